@@ -1,0 +1,19 @@
+# @package _global_
+# Sakov and Oke (2008). DAPPER tabulates an analysis RMSE of 0.18 for the ETKF with 24 members,
+# and 0.22 for the LETKF with 7.
+defaults:
+  - override /model: lorenz96
+  - override /observation: full
+  - override /vae: lorenz96
+  - override /filter: etkf
+
+steps: 1000
+spin_up: 400
+replicates:
+  climatologies: 2
+  runs: 8
+baselines:
+  etkf: &tuned
+    inflation: 1.013
+    rotate: true
+  etkf_debiased: *tuned

@@ -1,0 +1,7 @@
+# @package _global_
+# Pasmans et al. (2025), experiment III: skewed, and so biased, observation errors.
+defaults:
+  - override /filter: double_clima
+
+observation:
+  skewness: -8.0

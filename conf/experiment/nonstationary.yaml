@@ -1,0 +1,7 @@
+# @package _global_
+# Pasmans et al. (2025), experiment II: the radius swings between 0.8 and 1.2.
+defaults:
+  - override /filter: single_transfer
+
+model:
+  amplitude: 0.2

@@ -1,0 +1,2 @@
+# @package _global_
+# Pasmans et al. (2025), experiment I. The defaults of cycle.yaml are this experiment.

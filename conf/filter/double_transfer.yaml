@@ -1,0 +1,6 @@
+defaults:
+  - double_clima
+  - parts/finetune@_here_
+  - _self_
+
+name: double_transfer

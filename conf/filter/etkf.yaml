@@ -1,0 +1,5 @@
+defaults:
+  - parts/transform@_here_
+  - _self_
+
+name: etkf

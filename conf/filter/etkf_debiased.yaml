@@ -1,0 +1,6 @@
+defaults:
+  - etkf
+  - _self_
+
+name: etkf_debiased
+debias: true

@@ -1,0 +1,4 @@
+name: exact
+_target_: latentda.ExactFilter
+model: ${model}
+cells: 8000

@@ -1,0 +1,13 @@
+defaults:
+  - parts/first_vae@_here_
+  - _self_
+
+name: latent_resampling
+_target_: latentda.LatentResampling
+state_map:
+  sample: false
+candidates: 16
+neighbour: 7
+bandwidth: 0.7
+floor: 0.01
+min_effective: 0.1

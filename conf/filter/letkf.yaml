@@ -1,0 +1,6 @@
+defaults:
+  - etkf
+  - parts/localisation@_here_
+  - _self_
+
+name: letkf

@@ -1,0 +1,2 @@
+name: no_da
+_target_: latentda.NoDA

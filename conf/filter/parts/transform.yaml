@@ -1,0 +1,4 @@
+_target_: latentda.ETKF
+debias: false
+inflation: 1.0
+rotate: false

@@ -1,0 +1,6 @@
+defaults:
+  - single_clima
+  - _self_
+
+name: single_clima_debiased
+debias: true

@@ -1,0 +1,6 @@
+defaults:
+  - single_clima
+  - parts/finetune@_here_
+  - _self_
+
+name: single_transfer

@@ -1,0 +1,2 @@
+_target_: latentda.Lorenz63
+dt: 0.01

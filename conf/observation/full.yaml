@@ -1,0 +1,9 @@
+_target_: latentda.Observing
+operator: null  # The whole state.
+std: 1.0
+skewness: 0.0
+error: null
+every: 1
+times: null
+missing: 0.0
+positions: null

@@ -1,0 +1,6 @@
+# The departures from the paper; docs/method.md gives the effect of each.
+candidates: 16
+cap_variance: true
+paired: true
+innovation_start: identity
+standardise_innovations: true

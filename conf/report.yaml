@@ -1,0 +1,10 @@
+defaults:
+  - launch
+  - logger: none
+  - _self_
+  - override hydra/job_logging: stdout
+
+runs: ???
+logger:
+  group: report
+  name: report

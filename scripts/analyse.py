@@ -1,0 +1,8 @@
+"""`latentda analyse`, from a checkout."""
+
+import sys
+
+from latentda.commands.main import main
+
+if __name__ == "__main__":
+    main(["analyse", *sys.argv[1:]])

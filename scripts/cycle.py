@@ -1,0 +1,8 @@
+"""`latentda cycle`, from a checkout."""
+
+import sys
+
+from latentda.commands.main import main
+
+if __name__ == "__main__":
+    main(["cycle", *sys.argv[1:]])

@@ -1,0 +1,8 @@
+"""`latentda report`, from a checkout."""
+
+import sys
+
+from latentda.commands.main import main
+
+if __name__ == "__main__":
+    main(["report", *sys.argv[1:]])

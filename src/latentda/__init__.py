@@ -1,0 +1,51 @@
+"""Ensemble data assimilation in the latent space of a variational autoencoder.
+
+The names exported here are the public interface; everything else is internal. They are imported on
+first use, so that `latentda --help` need not wait for torch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from latentda.version import __version__
+
+_EXPORTS = {
+    "cycling.climatology": ["Climatology"],
+    "cycling.experiment": ["run_twin"],
+    "cycling.single": ["analyse"],
+    "cycling.twin": ["Twin"],
+    "filters.base": ["NoDA"],
+    "filters.etkf": ["ETKF"],
+    "filters.exact": ["ExactFilter"],
+    "filters.innovation_maps": ["SampledInnovations", "SecondVAE"],
+    "filters.latent_letkf": ["LatentLETKF"],
+    "filters.localisation": ["Localisation"],
+    "filters.resampling": ["LatentResampling", "ParticleFilter"],
+    "filters.state_maps": ["VAEMap"],
+    "models.circle": ["Circle"],
+    "models.function": ["FunctionModel"],
+    "models.lorenz": ["Lorenz63", "Lorenz96"],
+    "observations.errors": ["Gaussian", "SkewNormal"],
+    "observations.system": ["Observing"],
+    "settings": ["InputError"],
+    "storage.checkpoints": ["load_vae", "save_vae"],
+    "storage.results": ["load_results", "save_results"],
+    "vae.convolutional": ["Convolution"],
+    "vae.dense": ["Perceptron"],
+    "vae.schedule": ["Schedule"],
+    "vae.training": ["train_vae"],
+    "verification.summary": ["summarise"],
+}
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = ["__version__"]
+__all__ += sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'latentda' has no attribute {name!r}")
+    return getattr(import_module(f"latentda.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

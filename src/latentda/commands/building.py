@@ -1,0 +1,89 @@
+"""From a composed config to checked objects."""
+
+import os
+from dataclasses import fields
+from typing import Annotated, Any, TypeVar, cast
+
+import pydantic
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.utils import get_class, instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from latentda.settings import InputError, settings, whole
+
+__all__ = ["Running", "build", "checked", "resolve"]
+
+T = TypeVar("T")
+
+
+@settings
+class Running:
+    """The `trainer` group's settings for any command. Fits read `accelerator` by interpolation."""
+
+    accelerator: str
+    threads: Annotated[int, whole(1, 1024)] | None
+    progress: bool
+
+    def set_threads(self) -> None:
+        """Keep to this job's share of the cores. joblib sets that share itself, through OMP_NUM_THREADS."""
+        allotted = os.environ.get("SLURM_CPUS_PER_TASK")
+        if "SUBMITIT_EXECUTOR" in os.environ:
+            allotted = allotted or HydraConfig.get().launcher.get("cpus_per_task") or "1"
+        if threads := self.threads or allotted:
+            torch.set_num_threads(int(threads))
+
+
+def resolve(config: DictConfig) -> dict[str, Any]:
+    """The config as plain values."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"give a value for {', '.join(missing)}")
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+
+
+def _describe(error: pydantic.ValidationError, prefix: str, schema: Any) -> str:
+    problem = error.errors()[0]
+    path = [str(part) for part in problem["loc"] if isinstance(part, int) or part.isidentifier()]
+    key, message = ".".join(filter(None, [prefix, *path])), problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "unexpected_keyword_argument":
+        for name in path[:-1]:
+            schema = next(field.type for field in fields(schema) if field.name == name)
+        return f"unknown key {key}; the keys here are {', '.join(field.name for field in fields(schema))}"
+    if not path:
+        return f"{key}: {message}" if key else message
+    if problem["type"] == "missing":
+        return f"give a value for {key}"
+    return f"{key}={problem['input']!r:.60}: {message[0].lower()}{message[1:]}"
+
+
+def checked(schema: type[T], /, *arguments: Any, **values: Any) -> T:
+    """Make a settings object, with any complaint as one line."""
+    try:
+        return schema(*arguments, **values)
+    except pydantic.ValidationError as error:
+        raise InputError(_describe(error, "", schema)) from error
+
+
+def build(schema: type[T], values: dict[str, Any]) -> T:
+    """Instantiate every `_target_` in the values, then check the whole against a settings class.
+
+    Filters are the one kind of node with a key, `name`, that their class does not take.
+    """
+    values = dict(values)
+    if isinstance(values.get("filter"), dict):
+        values["filter"] = _unnamed(values["filter"])
+    if isinstance(values.get("baselines"), dict):
+        values["baselines"] = {name: _unnamed(node) for name, node in values["baselines"].items() if node}
+    try:
+        return checked(schema, **instantiate(values, _convert_="all"))
+    except InstantiationException as error:
+        key, cause = str(error).rpartition("full_key: ")[2].strip(), error.__cause__
+        if isinstance(cause, pydantic.ValidationError):
+            target = OmegaConf.select(OmegaConf.create(values), key)["_target_"]
+            raise InputError(_describe(cause, key, get_class(target))) from error
+        raise InputError(f"{key}: {str(cause or error).splitlines()[0]}") from error
+
+
+def _unnamed(node: Any) -> Any:
+    return {key: value for key, value in node.items() if key != "name"} if isinstance(node, dict) else node

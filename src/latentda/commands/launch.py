@@ -1,0 +1,102 @@
+"""Hand a command line to Hydra, and turn what goes wrong into a line or two."""
+
+import logging
+import os
+import re
+import sys
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from latentda.settings import InputError
+
+__all__ = ["config_folder", "launch"]
+
+_PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "observations", "output", "runs"}
+_PATH_KEYS |= {"hydra.run.dir", "hydra.sweep.dir"}
+
+
+def config_folder() -> Path:
+    """`conf/`: inside the package when it is installed from a wheel, else at the top of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+def _quote_paths(argument: str, multirun: bool) -> str:
+    """Hydra's grammar rejects accents, brackets and `=` unless they are quoted, so quote the paths."""
+    key, _, value = argument.partition("=")
+    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"[":
+        return argument
+    paths = value.split(",") if multirun and not key.startswith("hydra.") else [value]
+    escaped = (re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * len(found[2]), path) for path in paths)
+    return key + "=" + ",".join(f"'{path}'" for path in escaped)
+
+
+def _job(config: DictConfig) -> None:
+    """Runs in the launcher's worker, which may be another process on another machine."""
+    runtime = HydraConfig.get()
+    logging.getLogger("latentda").setLevel(logging.INFO)
+    if runtime.runtime.cwd not in sys.path:  # For the modules that a user's YAML names.
+        sys.path.append(runtime.runtime.cwd)
+    try:
+        import_module(f"latentda.commands.{runtime.job.name}").run(config)
+    finally:
+        with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.
+            Path(runtime.runtime.output_dir).rmdir()
+
+
+def _allowed_keys(command: str, arguments: list[str], key: str) -> str:
+    """The keys beside a misspelt one, under the config groups that the command line chose."""
+    groups = {path.name for path in config_folder().iterdir() if path.is_dir()}
+    choices = [argument.split(",")[0] for argument in arguments if argument.partition("=")[0] in groups]
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        try:
+            node = OmegaConf.to_container(hydra.compose(command, choices))
+        except HydraException:
+            node = OmegaConf.to_container(hydra.compose(command))
+    known = ""
+    for part in key.split("."):
+        if not isinstance(node, dict) or not isinstance(node.get(part), dict):
+            break
+        node, known = node[part], f"{known}{part}."
+    return ", ".join(f"{known}{name!s}" for name in node or () if name != "_target_")
+
+
+def _explain(error: Exception, command: str, arguments: list[str]) -> str:
+    first_line = str(error).strip().partition("\n")[0]
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, choice = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}={choice} does not exist; choose from {', '.join(error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}: write key=value, and quote odd values as \"key='value'\""
+    if unknown := re.match(r"Could not override '([^']+)'", first_line):
+        return f"unknown key {unknown[1]}; the keys here are {_allowed_keys(command, arguments, unknown[1])}"
+    if isinstance(error, MemoryError) or "can't allocate memory" in first_line:
+        return "out of memory: use fewer replicates, members, steps or cells"
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        return " ".join(line.strip() for line in str(error).strip().splitlines()[:2])
+    raise error
+
+
+def launch(command: str, arguments: list[str]) -> None:
+    """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
+    multirun = not {"-m", "--multirun"}.isdisjoint(arguments)
+    if any(argument.startswith("--exp") for argument in arguments):
+        sys.exit("error: --experimental-rerun loads a pickle, which can run code; repeat the command to resume")
+    sys.argv = [f"latentda {command}", *(_quote_paths(argument, multirun) for argument in arguments)]
+    tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise instead of print.
+    try:
+        hydra.main(str(config_folder()), command, version_base="1.3")(_job)()
+    except Exception as error:
+        if tracebacks:
+            raise
+        sys.exit(f"error: {_explain(error, command, arguments)}")

@@ -1,0 +1,40 @@
+"""`latentda cycle|train|analyse|report`. Nothing slow is imported until a command runs."""
+
+import sys
+
+from latentda.version import __version__
+
+__all__ = ["main"]
+
+_COMMANDS = ("cycle", "train", "analyse", "report")
+_HELP = """\
+Ensemble data assimilation in the latent space of a variational autoencoder.
+
+usage: latentda COMMAND [key=value ...]
+
+  cycle     run one filter through a twin experiment, or with -m a sweep
+  report    turn a folder of finished jobs into figures, tables and a page
+  train     fit a VAE to a history of fields
+  analyse   update an ensemble of fields with a table of observations
+
+examples:
+  latentda cycle experiment=nongaussian
+  latentda cycle -m sweep=skewness hydra/launcher=joblib hydra.sweep.dir=outputs/skewness
+  latentda report runs=outputs/skewness
+  latentda train data=history.nc variables=[ice_conc] bounds=[0,1] output=ice.ckpt
+  latentda analyse ensemble=prior.nc observations=obs.csv filter=latent_letkf checkpoint=ice.ckpt output=posterior.nc
+
+`latentda COMMAND --help` lists a command's settings, and `latentda --version` the release."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command; by default the one on the command line."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"latentda {__version__}" if command == "--version" else _HELP)
+    elif command in _COMMANDS:
+        from latentda.commands.launch import launch
+
+        launch(command, rest)
+    else:
+        sys.exit(f"error: unknown command {command!r}; choose from {', '.join(_COMMANDS)}")

@@ -1,0 +1,39 @@
+"""`latentda report`: figures, tables and a page from a folder of finished jobs."""
+
+import logging
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from latentda.commands.building import build, resolve
+from latentda.commands.tracking import Tracking
+from latentda.report.page import write_report
+from latentda.settings import settings
+
+__all__ = ["run"]
+
+_log = logging.getLogger(__name__)
+
+
+@settings
+class _ReportJob:
+    """The schema of `conf/report.yaml`."""
+
+    runs: Path
+    logger: Tracking
+
+
+def run(config: DictConfig) -> None:
+    """Write the report into the folder of runs."""
+    values = resolve(config)
+    job = build(_ReportJob, values)
+    report = write_report(job.runs)
+    for note in report.missing:
+        _log.info("Missing: %s", note)
+    with job.logger.start(job.runs, "report", values) as tracker:
+        if tracker:
+            for key, table in report.tables.items():
+                tracker.log_table(key, table)
+            for path in report.figures:
+                tracker.log_image(path.stem, path)
+    _log.info("Wrote %s", report.page)

@@ -1,0 +1,1 @@
+"""Twin experiments and the forecast-analysis loop."""

@@ -1,0 +1,73 @@
+"""Callbacks that show a run: a progress bar, and scores for the Trainer's logger."""
+
+from typing import Any
+
+import numpy as np
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.loggers import Logger
+from rich.console import Console
+from rich.progress import Progress, TaskID, TimeElapsedColumn
+
+from latentda.cycling.loop import Cycler
+from latentda.vae.module import VAE
+from latentda.verification.replicates import STAGES, scored_variables
+from latentda.verification.scores import series_scores
+
+__all__ = ["CycleScores", "ProgressBar", "log_losses"]
+
+
+class ProgressBar(Callback):
+    """Counts a Trainer's batches on standard error."""
+
+    def __init__(self, description: str, shown: bool = True) -> None:
+        columns = *Progress.get_default_columns(), TimeElapsedColumn()
+        self.progress = Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=2)
+        self.task: TaskID = self.progress.add_task(description, start=False)
+        self.shown = shown
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        self.progress.reset(self.task, total=trainer.num_training_batches)
+        self.progress.start()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.progress.advance(self.task)
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.shown:
+            self.progress.stop()
+
+    on_exception = on_train_end
+
+
+class CycleScores(Callback):
+    """Logs each cycle's scores and diagnostics, over the replicates still running; restored cycles too."""
+
+    def __init__(self, cycler: Cycler, logger: Logger) -> None:
+        self.cycler, self.logger = cycler, logger
+        for cycle in range(cycler.done):
+            self._log(cycle)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._log(self.cycler.done - 1)
+
+    def _log(self, cycle: int) -> None:
+        cases, now = self.cycler.cases, {name: values[:, cycle].numpy() for name, values in self.cycler.history.items()}
+        metrics = {"step": float(cases.steps[cycle])}
+        for name, values in now.items():
+            if values.ndim == 1 and np.isfinite(values).any():
+                metrics[name] = float(values.sum() if values.dtype == bool else np.nanmean(values))
+        running = np.isfinite(now["analysis"][:, 0, 0])
+        targets = scored_variables(cases.truth[:, cycle].numpy()[running], cases.model.variables)
+        for stage in STAGES if running.any() else ():
+            for name, ensemble in scored_variables(now[stage][running], cases.model.variables).items():
+                with np.errstate(over="ignore", invalid="ignore"):
+                    scores = series_scores(ensemble, targets[name])
+                metrics |= {f"{score}.{stage}.{name}": float(scores[score]) for score in ("crps", "rmse", "spread")}
+        self.logger.log_metrics({f"cycle/{name}": value for name, value in metrics.items()}, step=cycle)
+
+
+def log_losses(vae: VAE, logger: Logger) -> None:
+    """Log the recorded fit, averaged over the stack. A cached VAE carries its record."""
+    for epoch, (gamma, reconstruction, kl) in enumerate(vae.losses.nanmean(0).tolist()):
+        terms = {"epoch": epoch, "gamma": gamma, "reconstruction": reconstruction, "kl": kl, "loss": reconstruction + kl}
+        logger.log_metrics({f"climatology/{name}": value for name, value in terms.items()}, step=epoch)

@@ -1,0 +1,65 @@
+"""Checkpoint the cycling loop, and continue it after a kill."""
+
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback
+
+from latentda.cycling.loop import Cycler
+from latentda.settings import InputError
+from latentda.storage.cache import digest
+from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+
+__all__ = ["Resume"]
+
+_FORMAT = "latentda-resume"
+_log = logging.getLogger(__name__)
+
+
+class Resume(Callback):
+    """Every `seconds`, writes the cycles done since the last write, so total writing is linear in the steps.
+
+    A file is named after its first cycle. Making this callback restores what the folder holds.
+    """
+
+    def __init__(self, cycler: Cycler, folder: Path, seconds: float) -> None:
+        self.cycler, self.folder, self.seconds = cycler, folder, seconds
+        self.cases = digest(cycler.cases.truth, cycler.cases.observed, cycler.cases.initial)
+        while self._path(cycler.done).exists() and self._restore(self._path(cycler.done)):
+            pass
+        if cycler.done:
+            _log.info("Resuming after cycle %d of %d.", cycler.done, len(cycler.cases.steps))
+        self.saved, self.time = cycler.done, time.monotonic()
+
+    def _path(self, first: int) -> Path:
+        return self.folder / f"{first:08d}.ckpt"
+
+    def _restore(self, path: Path) -> bool:
+        try:
+            content = load_tensors(path, _FORMAT)
+        except DamagedFileError as error:
+            _log.warning("%s; its cycles will be run again.", error)
+            return False
+        if content["cases"] != self.cases:
+            raise InputError(
+                f"{path} was made with other truths or observations (has the model, the release or the machine "
+                f"changed?): delete {self.folder} to start again"
+            )
+        self.cycler.record(slice(self.cycler.done, content["done"]), slice(None), content["history"])
+        self.cycler.done, self.cycler.memory = content["done"], content["memory"]
+        return True
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        cycler = self.cycler
+        if time.monotonic() - self.time < self.seconds:
+            return
+        history = {name: values[:, self.saved : cycler.done].clone() for name, values in cycler.history.items()}
+        content = {"cases": self.cases, "done": cycler.done, "history": history, "memory": cycler.memory}
+        try:
+            save_tensors(self._path(self.saved), _FORMAT, content)
+            self.saved = cycler.done
+        except OSError as error:
+            _log.warning("Going on without this checkpoint: %s", error)
+        self.time = time.monotonic()

@@ -1,0 +1,1 @@
+"""The ensemble transform, and one file per family of filters."""

@@ -1,0 +1,74 @@
+"""The Bayes filter for the circle model, on a grid of angles."""
+
+import math
+from functools import lru_cache
+from typing import Annotated
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import matrix_power
+from torch import Tensor
+
+from latentda.filters.base import Analysis, Filter
+from latentda.models.base import Model
+from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
+from latentda.observations.observation import Observation
+from latentda.randomness import Streams
+from latentda.settings import InputError, settings, whole
+
+__all__ = ["ExactFilter"]
+
+
+@lru_cache(maxsize=16)
+def _transition(cells: int, stretch: float, steps: int) -> sparse.csr_array:
+    """Moves cell masses through ψ ← (1 + α) ψ mod 2π, for a density that is uniform within each cell."""
+    start = np.arange(cells)[:, None] * (1 + stretch)
+    targets = np.floor(start) + np.arange(math.ceil(stretch) + 2)
+    shares = (np.minimum(targets + 1, start + 1 + stretch) - np.maximum(targets, start)).clip(min=0) / (1 + stretch)
+    sources = np.broadcast_to(np.arange(cells)[:, None], targets.shape)
+    one_step = sparse.csr_array((shares.ravel(), (targets.astype(int).ravel() % cells, sources.ravel())), (cells, cells))
+    return matrix_power(one_step, steps)
+
+
+@settings
+class ExactFilter(Filter):
+    """Carries the density of the angle, and stores its M quantiles as members. No filter is better on average.
+
+    It is a yardstick that knows the circle model and its initial distribution. Its memory is the step
+    of the last analysis followed by the cell masses.
+    """
+
+    model: Model = Circle()
+    cells: Annotated[int, whole(100, 10**5)] = 8000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Circle):
+            raise InputError("the exact filter suits only the circle model; try particle or latent_resampling")
+
+    def analyse(
+        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+    ) -> Analysis:
+        assert isinstance(self.model, Circle)
+        replicates, members, _ = forecast.shape
+        width = math.tau / self.cells
+        centres = (torch.arange(self.cells, dtype=torch.float64) + 0.5) * width
+        if memory is None:
+            start, masses = 0, (centres.cos() > math.cos(INITIAL_HALF_ANGLE)).double().expand(replicates, -1)
+        else:
+            start, masses = int(memory[0, 0]), memory[:, 1:]
+        columns = masses.numpy().T
+        for step in range(start, observation.step, 10):
+            columns = _transition(self.cells, self.model.stretch, min(10, observation.step - step)) @ columns
+        radius = forecast[0, 0].norm()  # All members share it.
+
+        def place(angles: Tensor) -> Tensor:
+            return radius * torch.stack([angles.cos(), angles.sin()], -1)
+
+        likelihood = observation.error.log_density(observation.innovations(place(centres)[None]))
+        masses = (torch.from_numpy(columns.T).log() + likelihood).softmax(1)
+        cumulative = masses.cumsum(1)
+        levels = ((torch.arange(members, dtype=torch.float64) + 0.5) / members).repeat(replicates, 1)
+        cell = torch.searchsorted(cumulative, levels).clamp(max=self.cells - 1)
+        angles = width * (cell + 1 - (cumulative.gather(1, cell) - levels) / masses.gather(1, cell))
+        return Analysis(place(angles), memory=torch.cat([masses.new_full((replicates, 1), observation.step), masses], 1))

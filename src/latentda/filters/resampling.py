@@ -1,0 +1,86 @@
+"""Filters that weight by the true likelihood, and so can keep several modes."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from latentda.filters.base import Analysis, Criterion, Filter
+from latentda.filters.state_maps import MappedFilter, VAEMap
+from latentda.filters.weights import likelihood_weights, resample
+from latentda.observations.observation import Observation
+from latentda.randomness import Streams
+from latentda.settings import number, settings, whole
+from latentda.vae.schedule import read_samples
+
+__all__ = ["LatentResampling", "ParticleFilter"]
+
+
+@settings
+class LatentResampling(MappedFilter):
+    """Draw candidates around each member in latent space, decode them, weight them, and keep M.
+
+    Attributes:
+        candidates: Per member. The model never runs them.
+        neighbour, bandwidth, floor: A member's Gaussian kernel has the width
+            bandwidth · (distance to its neighbour-th nearest member) + floor.
+        min_effective: The likelihood is tempered to keep min_effective · M effective samples.
+    """
+
+    state_map: VAEMap | None = VAEMap(sample=False)
+    candidates: Annotated[int, whole(1, 1024)] = 16
+    neighbour: Annotated[int, whole(1, 1024)] = 7
+    bandwidth: Annotated[float, number(0, 100)] = 0.7
+    floor: Annotated[float, number(0, 100)] = 0.01
+    min_effective: Annotated[float, number(0, 1)] = 0.1
+    criterion: ClassVar[Criterion] = "reconstruction"
+
+    @torch.no_grad()
+    def analyse(
+        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+    ) -> Analysis:
+        encoded, members = self.encode(forecast, streams), forecast.shape[1]
+        widths = self.bandwidth * _neighbour_distance(encoded.latents, min(self.neighbour, members - 1)) + self.floor
+        noise = streams.normal(members, self.candidates, encoded.latents.shape[-1])
+        latents = (encoded.latents[:, :, None] + widths[..., None] * noise).flatten(1, 2)
+        states = encoded.decode(latents)
+        weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
+        kept = resample(latents, weights, members, streams)
+        pair = encoded.latents, read_samples(latents, kept)
+        return Analysis(read_samples(states, kept), pair, encoded.diagnostics | diagnostics)
+
+
+def _neighbour_distance(points: Tensor, rank: int) -> Tensor:
+    """(replicate, member, dimension) to (replicate, member, 1)."""
+    clouds = points.nan_to_num(0, 0, 0).numpy()
+    return torch.from_numpy(np.stack([KDTree(cloud).query(cloud, [rank + 1])[0] for cloud in clouds]))
+
+
+@settings
+class ParticleFilter(Filter):
+    """A regularised particle filter in state space (Musso et al. 2001), resampled at every analysis.
+
+    Attributes:
+        bandwidth: Each repeated particle gains noise of covariance bandwidth² · the weighted covariance.
+        jitter: It also gains white noise of this deviation, in the units of the state.
+        min_effective: The likelihood is tempered to keep min_effective · M effective samples.
+    """
+
+    bandwidth: Annotated[float, number(0, 100)] = 0.5
+    jitter: Annotated[float, number(0, 1e12)] = 0.0
+    min_effective: Annotated[float, number(0, 1)] = 0.1
+
+    def analyse(
+        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+    ) -> Analysis:
+        _, members, size = forecast.shape
+        weights, diagnostics = likelihood_weights(forecast, observation, self.min_effective * members)
+        spread = weights.sqrt()[..., None] * (forecast - weights[:, None] @ forecast)
+        root = torch.linalg.qr(spread, mode="r").R
+        noise = self.bandwidth * streams.normal(members, root.shape[1]) @ root
+        noise += self.jitter * streams.normal(members, size)
+        kept = resample(forecast, weights, members, streams)
+        repeated = kept.diff(prepend=torch.full((len(kept), 1), -1)) == 0
+        return Analysis(read_samples(forecast, kept) + repeated[..., None] * noise, diagnostics=diagnostics)

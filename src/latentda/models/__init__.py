@@ -1,0 +1,1 @@
+"""Dynamics: state in, state out."""

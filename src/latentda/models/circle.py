@@ -1,0 +1,59 @@
+"""The circle model of Pasmans et al. (2025)."""
+
+import math
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.models.base import Model
+from latentda.randomness import Streams
+from latentda.settings import number, settings
+
+__all__ = ["INITIAL_HALF_ANGLE", "Circle"]
+
+INITIAL_HALF_ANGLE = 0.1 * math.pi
+
+
+@settings
+class Circle(Model):
+    """r ← r + A ω cos(ω t) and ψ ← (1 + α) ψ mod 2π, with ψ in [0, 2π), on states (x, y).
+
+    Attributes:
+        amplitude: A. The climatology always has A = 0.
+        stretch: α.
+        period: 2π / ω, in steps.
+    """
+
+    amplitude: Annotated[float, number(0, 0.9)] = 0.0
+    stretch: Annotated[float, number(0, 1)] = 0.1
+    period: Annotated[float, number(10, 10**6)] = 50.0
+
+    def initial_states(self, members: int, streams: Streams) -> Tensor:
+        angle = (2 * streams.uniform(members) - 1) * INITIAL_HALF_ANGLE
+        return torch.stack([angle.cos(), angle.sin()], -1)
+
+    def radius_change(self, t: int) -> float:
+        """A ω cos(ω t)."""
+        frequency = math.tau / self.period
+        return self.amplitude * frequency * math.cos(frequency * t)
+
+    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+        # torch.atan2 rounds an element according to its place in memory, which chaos would amplify into
+        # a truth that depends on the other replicates. NumPy's does not.
+        x, y = np.moveaxis(states.numpy(), -1, 0).copy()
+        radius = np.sqrt(x * x + y * y) + self.radius_change(t)
+        angle = np.arctan2(y, x)
+        angle = (1 + self.stretch) * (angle + math.tau * (angle < 0))
+        turned = torch.from_numpy(angle)
+        return torch.stack([turned.cos(), turned.sin()], -1) * torch.from_numpy(radius)[..., None]
+
+    def climate(self) -> "Circle":
+        return replace(self, amplitude=0.0)
+
+    def variables(self, states: NDArray) -> dict[str, NDArray]:
+        x, y = states[..., 0], states[..., 1]
+        return {"x": x, "y": y, "radius": np.hypot(x, y), "angle": np.arctan2(y, x) % math.tau}

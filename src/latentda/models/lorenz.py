@@ -1,0 +1,71 @@
+"""The Lorenz (1963) and Lorenz (1996) systems, stepped by fourth-order Runge-Kutta."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.models.base import Model
+from latentda.randomness import Streams
+from latentda.settings import number, settings, whole
+
+__all__ = ["Lorenz63", "Lorenz96"]
+
+
+def _runge_kutta(tendency: Callable[[NDArray], NDArray], states: Tensor, dt: float) -> Tensor:
+    """One step, with the variables on the first axis so that each is contiguous in memory."""
+    x = np.ascontiguousarray(np.moveaxis(states.numpy(), -1, 0))
+    with np.errstate(all="ignore"):  # The cycling loop counts overflow as a fault.
+        k1 = tendency(x)
+        k2 = tendency(x + dt / 2 * k1)
+        k3 = tendency(x + dt / 2 * k2)
+        k4 = tendency(x + dt * k3)
+        return torch.from_numpy(x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)).movedim(0, -1)
+
+
+@settings
+class Lorenz63(Model):
+    """ẋ = 10 (y − x), ẏ = x (28 − z) − y, ż = x y − 8 z / 3, started as in Sakov et al. (2012)."""
+
+    dt: Annotated[float, number(1e-6, 1)] = 0.01
+
+    def initial_states(self, members: int, streams: Streams) -> Tensor:
+        return torch.tensor([1.509, -1.531, 25.46], dtype=torch.float64) + 2**0.5 * streams.normal(members, 3)
+
+    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+        return _runge_kutta(self._tendency, states, self.dt)
+
+    @staticmethod
+    def _tendency(state: NDArray) -> NDArray:
+        x, y, z = state
+        return np.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
+
+    def variables(self, states: NDArray) -> dict[str, NDArray]:
+        return {name: states[..., index] for index, name in enumerate("xyz")}
+
+
+@settings
+class Lorenz96(Model):
+    """ẋ_i = (x_{i+1} − x_{i−2}) x_{i−1} − x_i + F on a ring, started near (1, 0, …, 0)."""
+
+    size: Annotated[int, whole(4, 100_000)] = 40
+    forcing: Annotated[float, number(-1000, 1000)] = 8.0
+    dt: Annotated[float, number(1e-6, 1)] = 0.05
+
+    def initial_states(self, members: int, streams: Streams) -> Tensor:
+        states = 0.001**0.5 * streams.normal(members, self.size)
+        states[..., 0] += 1
+        return states
+
+    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+        return _runge_kutta(self._tendency, states, self.dt)
+
+    def _tendency(self, x: NDArray) -> NDArray:
+        ring = np.concatenate([x[-2:], x, x[:1]])
+        return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing
+
+    def grid(self) -> tuple[NDArray[np.float64], float]:
+        return np.arange(self.size, dtype=np.float64)[:, None], float(self.size)

@@ -1,0 +1,1 @@
+"""Observation operators and error distributions."""

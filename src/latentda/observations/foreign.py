@@ -1,0 +1,114 @@
+"""Use scipy and torch distributions as observation errors."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal
+
+from latentda.functions import as_float64
+from latentda.observations.errors import ErrorDistribution, Gaussian, subset
+from latentda.randomness import Streams
+from latentda.settings import InputError
+
+__all__ = ["as_error"]
+
+_MOMENT_SAMPLES = 100_000
+
+
+def as_error(error: Any) -> ErrorDistribution:
+    """Accept standard deviations, a covariance matrix, or a latentda, scipy or torch distribution."""
+    if isinstance(error, ErrorDistribution):
+        return error
+    if isinstance(error, MultivariateNormal):
+        return Gaussian(covariance=error.covariance_matrix, mean=error.mean)
+    if isinstance(error, type(stats.multivariate_normal())):
+        return Gaussian(covariance=error.cov, mean=error.mean)
+    if isinstance(error, Independent):
+        return as_error(error.base_dist)
+    if isinstance(error, Distribution) or hasattr(error, "logpdf"):
+        return _Foreign(error)
+    spread = as_float64(error, "error, unless it is a distribution with a density,")
+    return Gaussian(covariance=spread) if spread.ndim == 2 else Gaussian(spread)
+
+
+class _Foreign(ErrorDistribution):
+    """A univariate distribution applies to each observation independently, a multivariate one to all."""
+
+    def __init__(self, distribution: Any) -> None:
+        self._distribution = distribution
+        self._kept: Tensor | None = None
+        rng = np.random.default_rng(0)
+        pair = self._draw(rng, 2)
+        self._shape = pair.shape[1:]
+        if len(self._shape) > 1:
+            raise InputError(f"an error distribution must draw numbers or vectors, not {tuple(self._shape)}")
+        self._joint = self._log_density(pair).ndim < pair.ndim
+        moments = None if self._joint else self._stated_moments()
+        if moments is None:
+            draws = self._draw(rng, _MOMENT_SAMPLES)
+            moments = draws.mean(0), draws.std(0)
+            if self._joint:
+                moments = moments[0], torch.linalg.cholesky(torch.atleast_2d(draws.mT.cov()))
+        self.mean, self.root = moments
+
+    def _stated_moments(self) -> tuple[Tensor, Tensor] | None:
+        source = self._distribution
+        try:
+            if isinstance(source, Distribution):
+                mean, std = source.mean, source.stddev
+            else:
+                mean, std = source.mean(), (source.std if hasattr(source, "std") else source.standard_deviation)()
+        except (NotImplementedError, AttributeError):
+            return None
+        return as_float64(mean, "mean"), as_float64(std, "std")
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Tensor:
+        source = self._distribution
+        if isinstance(source, Distribution):
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(int(rng.integers(2**62)))
+                draws = source.sample((count,))
+        elif not hasattr(source, "rvs"):
+            draws = source.sample(count, rng=rng)
+        else:
+            batch = np.shape(source.support()[0]) if hasattr(source, "support") else ()
+            draws = source.rvs(size=(count, *batch), random_state=rng)
+        return as_float64(draws, "the error's draws")
+
+    def _log_density(self, errors: Tensor) -> Tensor:
+        source = self._distribution
+        if not isinstance(source, Distribution):
+            return as_float64(source.logpdf(errors.numpy()), "the error's density")
+        # torch raises outside the support, where the density is simply zero.
+        inside = source.support.check(errors)
+        stand_in = self._draw(np.random.default_rng(0), 1)[0]
+        safe = torch.where(inside[..., None] if source.event_shape else inside, errors, stand_in)
+        return torch.where(inside, source.log_prob(safe).double(), -torch.inf)
+
+    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+        draws = streams.draw(lambda rng: self._draw(rng, count if self._shape else count * size))
+        draws = draws.reshape(len(streams), count, -1)
+        return draws if self._kept is None else draws[..., self._kept]
+
+    def log_density(self, errors: Tensor) -> Tensor:
+        if self._kept is None:
+            density = self._log_density(errors)
+            return density.reshape(errors.shape[:-1]) if self._joint else density.sum(-1)
+        if self._joint:
+            raise InputError("with observations missing, a multivariate error has a density only if it is Gaussian")
+        padded = errors.new_zeros(*errors.shape[:-1], *self._shape)
+        padded[..., self._kept] = errors
+        return self._log_density(padded)[..., self._kept].sum(-1)
+
+    def take(self, indices: Tensor) -> "_Foreign":
+        if not self._shape:
+            return self
+        marginal = copy.copy(self)
+        marginal._kept = indices if self._kept is None else self._kept[indices]
+        marginal.mean, root = subset(self.mean, indices), subset(self.root, indices)
+        marginal.root = torch.linalg.cholesky(root @ root.mT) if root.ndim == 2 else root
+        return marginal

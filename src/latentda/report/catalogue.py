@@ -1,0 +1,124 @@
+"""Find the finished jobs in a folder, and sort them into sets that can be compared."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from latentda.report.style import in_order
+from latentda.settings import InputError
+from latentda.storage.folder import JobFolder, differences, flatten
+from latentda.storage.results import load_metrics, load_results
+from latentda.verification.intervals import Interval
+from latentda.verification.summary import baselines_of
+
+__all__ = ["Case", "Entry", "Study", "read_studies"]
+
+_SWEPT = ("name", "filter.", "baselines.", "model.amplitude", "observation.skewness")
+
+
+class Case(NamedTuple):
+    """A and λ."""
+
+    amplitude: float = 0.0
+    skewness: float = 0.0
+
+    def __str__(self) -> str:
+        return f"A = {self.amplitude:g}, λ = {self.skewness:g}"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One filter on one case. A baseline has scores, but no ensembles in its folder."""
+
+    experiment: str
+    name: str
+    case: Case
+    folder: Path
+    config: dict[str, Any]
+    metrics: dict[str, Any]
+    scores: xr.Dataset
+    is_baseline: bool
+
+    def interval(self, score: str, variable: str, stage: str = "forecast") -> Interval:
+        """A score with its limits."""
+        return self.metrics[score][stage][variable]
+
+
+@dataclass
+class Study:
+    """Jobs that differ only in the filter, A and λ, so that their replicates pair up."""
+
+    settings: dict[str, Any]
+    entries: list[Entry] = field(default_factory=list)
+    by_case: dict[Case, dict[str, Entry]] = field(default_factory=dict)
+
+    @property
+    def is_circle(self) -> bool:
+        """Whether the paper's figures and claims apply."""
+        return self.settings.get("model._target_") == "latentda.Circle"
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the scored variables."""
+        return list(self.entries[0].metrics["crps"]["forecast"])
+
+    def describe(self, case: Case) -> str:
+        """A case in words. Only the circle has an amplitude."""
+        return str(case) if self.is_circle else f"λ = {case.skewness:g}"
+
+    def at(self, case: Case) -> dict[str, Entry]:
+        """The filters that ran on a case, by label."""
+        return self.by_case.get(case, {})
+
+    def index(self) -> None:
+        """Label the entries. Jobs outrank baselines; a filter run with several settings gets a label for each."""
+        found: dict[Case, dict[str, Entry]] = defaultdict(dict)
+        jobs = [entry for entry in self.entries if not entry.is_baseline]
+        for entry in self.entries:
+            rivals = [job.config for job in jobs if job.name == entry.name]
+            if entry.is_baseline and any((job.name, job.case) == (entry.name, entry.case) for job in jobs):
+                continue
+            keys = sorted({key for rival in rivals for key in differences(rival, entry.config)})
+            varied = ", ".join(f"{key}={flatten(entry.config).get(key)}" for key in keys)
+            found[entry.case].setdefault(f"{entry.name} [{varied}]" if keys else entry.name, entry)
+        self.by_case = {case: {name: found[case][name] for name in in_order(found[case])} for case in sorted(found)}
+
+
+def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
+    metrics = load_metrics(folder.metrics)
+    with load_results(folder.results) as results:
+        config = json.loads(results.attrs["config"])
+        scores = results[[name for name in results.data_vars if "stage" in results[name].dims or "faults" in str(name)]].load()
+    case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
+    entries = [Entry(metrics["experiment"], metrics["filter"], case, folder.path, config["filter"], metrics, scores, False)]
+    for name, baseline in baselines_of(scores).items():
+        entries.append(Entry(metrics["experiment"], name, case, folder.path, config["baselines"][name], metrics["baselines"][name], baseline, True))
+    return {key: value for key, value in flatten(config).items() if not key.startswith(_SWEPT)}, entries
+
+
+def read_studies(root: Path) -> tuple[list[Study], list[str]]:
+    """The studies under a folder, largest first, and a note on each job that is unfinished or unreadable."""
+    if not root.is_dir():
+        raise InputError(f"runs={root}: no such folder")
+    studies: dict[str, Study] = {}
+    notes = []
+    for path in sorted({file.parent for name in ("job.json", "results.nc") for file in root.rglob(name)}):
+        folder = JobFolder(path)
+        if not (folder.results.exists() and folder.metrics.exists()):
+            notes.append(f"the job in {path.relative_to(root)} has not finished")
+            continue
+        try:
+            shared, entries = _read_job(folder)
+        except (InputError, KeyError, OSError, RuntimeError) as error:
+            notes.append(f"the job in {path.relative_to(root)} could not be read: {error}")
+            continue
+        studies.setdefault(json.dumps(shared, sort_keys=True), Study(shared)).entries.extend(entries)
+    if not studies:
+        raise InputError("; ".join([f"runs={root} holds no finished job", *notes[:1]]))
+    for study in studies.values():
+        study.index()
+    return sorted(studies.values(), key=lambda study: -len(study.entries)), notes

@@ -1,0 +1,132 @@
+"""Write the report: figures, CSV tables and one self-contained page."""
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import resources
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from latentda.report import circle_figures, score_figures
+from latentda.report.catalogue import Study, read_studies
+from latentda.report.claims import judge_claims
+from latentda.report.style import label, save_figure, styled
+from latentda.report.tables import format_interval, save_csv, score_row
+from latentda.storage.files import write_text
+from latentda.verification.replicates import STAGES
+from latentda.verification.summary import SCORES
+from latentda.version import __version__
+
+__all__ = ["Report", "write_report"]
+
+Drawing = Callable[[Study], Figure]
+
+# A figure's caption is the docstring of the function that draws it.
+_ANY_MODEL: dict[str, Drawing] = {
+    "crps_bars": score_figures.crps_bars,
+    "rank_histograms": score_figures.rank_histograms,
+    "spread_against_error": score_figures.spread_against_error,
+}
+_CIRCLE: dict[str, Drawing] = {
+    "crps_against_amplitude": partial(score_figures.crps_against, parameter="amplitude"),
+    "crps_against_skewness": partial(score_figures.crps_against, parameter="skewness"),
+    "skew_normal_densities": circle_figures.skew_normal_densities,
+    "taylor_forecast": partial(score_figures.taylor, stage="forecast"),
+    "taylor_analysis": partial(score_figures.taylor, stage="analysis"),
+    "snapshots_stationary": partial(circle_figures.snapshots, amplitude=0.0),
+    "snapshots_nonstationary": partial(circle_figures.snapshots, amplitude=0.2),
+    "climatology": circle_figures.climatology,
+    "latent_against_angle": circle_figures.latent_against_angle,
+}
+
+
+@dataclass
+class Report:
+    """What was written, and what the runs did not allow."""
+
+    page: Path
+    missing: list[str]
+    figures: list[Path] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def _tidy_scores(study: Study, number: int, root: Path) -> pd.DataFrame:
+    """One row per job, filter, score, stage and variable."""
+    rows = []
+    for entry in study.entries:
+        shared = {"study": number, "job": entry.folder.relative_to(root).as_posix(), "experiment": entry.experiment}
+        shared |= {"seed": study.settings["seed"], **entry.case._asdict(), "filter": entry.name, "baseline": entry.is_baseline}
+        counts = {"replicates": entry.metrics["replicates"]["total"], "scored": entry.metrics["replicates"]["scored"]}
+        for score, stage, variable in product(SCORES, STAGES, study.variables):
+            names = {"score": score, "stage": stage, "variable": variable}
+            rows.append({**shared, **names, **entry.interval(score, variable, stage), **counts, **entry.metrics["faults"]})
+    return pd.DataFrame(rows)
+
+
+def _draw(study: Study, number: int, report: Report) -> list[dict[str, str]]:
+    shown = []
+    for name, draw in (_ANY_MODEL | (_CIRCLE if study.is_circle else {})).items():
+        path = report.page.parent / "figures" / (f"{name}.png" if number == 1 else f"{name}_{number}.png")
+        try:
+            with styled():
+                figure = draw(study)
+        except score_figures.MissingRunsError as error:
+            report.missing.append(f"the figure {path.stem} needs {error}")
+            for suffix in (".png", ".pdf"):
+                path.with_suffix(suffix).unlink(missing_ok=True)
+            continue
+        save_figure(figure, path)
+        save_figure(figure, path.with_suffix(".pdf"))
+        report.figures.append(path)
+        caption, image = getattr(draw, "func", draw).__doc__ or "", base64.b64encode(path.read_bytes()).decode()
+        shown.append({"title": name.replace("_", " "), "caption": caption, "image": image})
+    return shown
+
+
+def _section(study: Study, number: int, report: Report, varied: list[str]) -> dict[str, Any]:
+    keys = dict.fromkeys(["seed", "steps", "ensemble.size", "replicates.climatologies", "replicates.runs", *varied])
+    scores = [
+        {"case": study.describe(case)} | score_row(label(name), entry.metrics)
+        for case, entries in study.by_case.items()
+        for name, entry in entries.items()
+    ]
+    claims = judge_claims(study) if study.is_circle else None
+    judged = []
+    if claims is not None:
+        report.tables["claims"] = pd.concat([report.tables.get("claims"), claims.assign(study=number)])
+        rows = claims.astype(object).where(claims.notna(), None).to_dict("records")
+        judged = [row | {"interval": format_interval(row, 4)} for row in rows if row["verdict"] != "not run"]
+        if len(judged) < len(rows):
+            report.missing.append(f"study {number} lacks the jobs for {len(rows) - len(judged)} of {len(rows)} comparisons")
+    return {
+        "title": ", ".join(dict.fromkeys(entry.experiment for entry in study.entries)),
+        "settings": {key: study.settings[key] for key in keys if key in study.settings},
+        "scores": scores,
+        "faulty": sum(row["faults"] != "0" for row in scores),
+        "claims": judged,
+        "figures": _draw(study, number, report),
+    }
+
+
+def write_report(root: Path) -> Report:
+    """Read every finished job under `root`, and write the report there."""
+    studies, notes = read_studies(root)
+    report = Report(root / "report.html", notes)
+    sections = []
+    for number, study in enumerate(studies, 1):
+        peers = [other.settings for other in studies if other.is_circle == study.is_circle]
+        varied = [key for key, value in study.settings.items() if any(peer.get(key) != value for peer in peers)]
+        sections.append(_section(study, number, report, varied))
+    report.tables["scores"] = pd.concat([_tidy_scores(study, number, root) for number, study in enumerate(studies, 1)])
+    for name, table in report.tables.items():
+        save_csv(table, root / f"{name}.csv")
+    source = resources.files("latentda.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    write_text(report.page, template.render(sections=sections, missing=report.missing, version=__version__))
+    return report

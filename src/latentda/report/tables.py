@@ -1,0 +1,70 @@
+"""Tables for the terminal and for CSV files, in which users' text stays text."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from latentda.storage.files import write_text
+from latentda.verification.intervals import Interval
+
+__all__ = ["closing_table", "format_interval", "print_table", "save_csv", "score_row", "shown_variables"]
+
+
+def shown_variables(names: Any) -> list[str]:
+    """At most four variables for a table or a row of panels; the whole state stands in for more."""
+    names = [str(name) for name in names]
+    return names if len(names) <= 4 else names[:4] if len(names) == 5 else [*names[:3], "state"]
+
+
+def format_interval(interval: Interval, digits: int = 3) -> str:
+    """`0.123 (0.120, 0.126)`."""
+    if interval["mean"] is None:
+        return "undefined"
+    kind = f".{digits}f" if abs(interval["mean"]) < 1e4 else ".2e"
+    limits = "" if interval["low"] is None else f" ({interval['low']:{kind}}, {interval['high']:{kind}})"
+    return f"{interval['mean']:{kind}}{limits}"
+
+
+def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
+    """One filter's forecast CRPS, analysis RMSE and faults."""
+    crps, counts = metrics["crps"]["forecast"], metrics["replicates"]
+    faults = ", ".join(f"{count} {kind}" for kind, count in metrics["faults"].items() if count)
+    return {
+        "filter": name,
+        **{f"CRPS {variable}": format_interval(crps[variable]) for variable in shown_variables(crps)},
+        "RMSE": format_interval(metrics["rmse"]["analysis"]["state"]),
+        "faults": faults or "0",
+        "scored": f"{counts['scored']}/{counts['total']}",
+    }
+
+
+def closing_table(metrics: dict[str, Any]) -> pd.DataFrame:
+    """The job's filter above its baselines."""
+    own = metrics["filter"]
+    rows = [score_row(f"{name} (baseline)" if name == own else name, entry) for name, entry in metrics["baselines"].items()]
+    return pd.DataFrame([score_row(own, metrics), *rows])
+
+
+def print_table(table: pd.DataFrame, title: str) -> None:
+    """Print to standard output, folding cells rather than cutting them."""
+    shown = Table(title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    for column in table.columns:
+        shown.add_column(Text(str(column)), overflow="fold", no_wrap=column == table.columns[0])
+    for row in table.itertuples(index=False):
+        shown.add_row(*(Text(str(cell)) for cell in row))
+    console = Console()
+    (console if console.is_terminal else Console(width=200)).print(shown)
+
+
+def save_csv(table: pd.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+    write_text(path, table.map(as_text).to_csv(index=False, lineterminator="\n"))

@@ -1,0 +1,71 @@
+"""A folder of climatology VAEs that any number of jobs can share."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock
+from torch import Tensor
+
+from latentda.storage.checkpoints import load_vae, save_vae
+from latentda.storage.files import remove_partial
+from latentda.storage.tensors import DamagedFileError
+from latentda.vae.dense import DenseVAE
+from latentda.version import __version__
+
+__all__ = ["Cache", "digest"]
+
+_log = logging.getLogger(__name__)
+
+
+def digest(*parts: object) -> str:
+    """A name for these tensors and plain settings, under this release."""
+    hasher = hashlib.sha256(__version__.encode())
+    for part in parts:
+        if isinstance(part, Tensor):
+            hasher.update(repr(part.shape).encode() + part.contiguous().numpy().tobytes())
+        else:
+            hasher.update(repr(part).encode() + b"\0")
+    return hasher.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Cache:
+    """With no folder, nothing is kept."""
+
+    folder: Path | None
+
+    def fetch(self, key: str, build: Callable[[], DenseVAE]) -> DenseVAE:
+        """Load an entry, or build it while other jobs that want it wait.
+
+        The lock belongs to the operating system, which frees it when its holder dies. A damaged entry
+        is built again, and one that cannot be written is still used.
+        """
+        if self.folder is None:
+            return build()
+        path = self.folder / f"{key}.ckpt"
+        if (vae := _read(path)) is not None:
+            return vae
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / f"{key}.lock"):
+            if (vae := _read(path)) is not None:
+                return vae
+            if path.exists():
+                _log.warning("The cache entry %s is damaged, and will be rebuilt.", path)
+            vae = build()
+            remove_partial(self.folder, path.name)
+            try:
+                save_vae(vae, path)
+            except OSError as error:
+                _log.warning("Going on without caching: %s", error)
+            return vae
+
+
+def _read(path: Path) -> DenseVAE | None:
+    try:
+        vae = load_vae(path) if path.exists() else None
+    except DamagedFileError:
+        return None
+    return vae if isinstance(vae, DenseVAE) else None

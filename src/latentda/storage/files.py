@@ -1,0 +1,69 @@
+"""Atomic writes, locks and format versions."""
+
+import glob
+import json
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentda.settings import InputError
+
+__all__ = ["atomic", "check_format", "read_json", "remove_partial", "write_text"]
+
+_PARTIAL = ".partial"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only once it is whole and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}{_PARTIAL}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except (OSError, RuntimeError) as error:  # netCDF and torch report a full disk as RuntimeError.
+        raise OSError(f"could not write {path} (is the disk full?): {error}") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def remove_partial(folder: Path, name: str = "") -> None:
+    """Delete the temporaries of killed writers. The caller holds the lock on them."""
+    for path in folder.glob(f".{glob.escape(name)}*{_PARTIAL}"):
+        path.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def check_format(path: Path, header: Any, name: str, newest: int) -> None:
+    """Refuse a file whose header lacks this `format`, or has a `format_version` that is too new."""
+    if not isinstance(header, dict) or header.get("format") != name:
+        raise InputError(f"{path} is not a {name} file")
+    version = header.get("format_version")
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"{path} has no valid format_version")
+    if version > newest:
+        raise InputError(
+            f"{path} has {name} format version {version}, and this release reads up to {newest}: upgrade latentda"
+        )
+
+
+def read_json(path: Path, name: str, newest: int) -> dict[str, Any]:
+    """Read a JSON file of this format."""
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    check_format(path, content, name, newest)
+    return content

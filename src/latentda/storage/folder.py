@@ -1,0 +1,87 @@
+"""A job's folder: who may write to it, and whether the job is done."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from latentda.settings import InputError
+from latentda.storage.files import read_json, remove_partial, write_text
+
+__all__ = ["JobFolder", "differences", "flatten"]
+
+_FORMAT, _VERSION = "latentda-job", 1
+
+
+def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dictionaries as one, with dotted keys."""
+    if not isinstance(tree, dict):
+        return {prefix[:-1]: tree}
+    return {key: leaf for name, value in tree.items() for key, leaf in flatten(value, f"{prefix}{name}.").items()}
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """The dotted keys at which two configs differ."""
+    ours, theirs = flatten(first), flatten(second)
+    return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+
+
+@dataclass(frozen=True)
+class JobFolder:
+    """`job.json` names the config whose work this is. `metrics.json` is written last."""
+
+    path: Path
+
+    @property
+    def results(self) -> Path:
+        return self.path / "results.nc"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.json"
+
+    @property
+    def figure(self) -> Path:
+        return self.path / "summary.png"
+
+    @property
+    def resume(self) -> Path:
+        return self.path / "resume"
+
+    @property
+    def finished(self) -> bool:
+        return all(path.is_file() for path in (self.results, self.figure, self.metrics))
+
+    @contextmanager
+    def claim(self, config: dict[str, Any]) -> Iterator[None]:
+        """Hold the folder for this config. One that holds other work is refused, and left untouched."""
+        self._check_owner(config)
+        try:
+            lock = FileLock(self.path / ".lock").acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"another job is running in {self.path}") from None
+        with lock:
+            if not self._check_owner(config):
+                header = {"format": _FORMAT, "format_version": _VERSION, "config": config}
+                write_text(self.path / "job.json", json.dumps(header, indent=1) + "\n")
+            for folder in (self.path, self.path / ".hydra"):
+                remove_partial(folder)
+            yield
+            shutil.rmtree(self.resume, ignore_errors=True)
+
+    def _check_owner(self, config: dict[str, Any]) -> bool:
+        """Whether the folder is already this config's."""
+        record, advice = self.path / "job.json", "choose another hydra.run.dir or hydra.sweep.dir"
+        if not record.exists():
+            if any(path.exists() for path in (self.results, self.metrics, self.figure, self.resume)):
+                raise InputError(f"{self.path} holds results of an unknown config: {advice}")
+            return False
+        header = read_json(record, _FORMAT, _VERSION)
+        if keys := differences(json.loads(json.dumps(config)), header.get("config", {})):
+            raise InputError(f"{self.path} holds the work of a different config ({', '.join(keys[:4])}): {advice}")
+        return True

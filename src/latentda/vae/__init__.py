@@ -1,0 +1,1 @@
+"""Networks, the ELBO, the Lightning modules and their fitting."""

@@ -1,0 +1,166 @@
+"""The Lightning module that every VAE shares."""
+
+import math
+from typing import Any, cast
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from latentda.randomness import Streams
+from latentda.trainers import run_trainer
+from latentda.vae.elbo import annealed_reconstruction, kl_divergence
+from latentda.vae.optimiser import StackAdam
+from latentda.vae.schedule import Batches, Samples, Schedule, Step, read_samples
+
+__all__ = ["VAE"]
+
+_RESCALE_SAMPLES = 1024
+
+
+class VAE(LightningModule):
+    """A stack of independent VAEs, trained together on the γ-annealed ELBO.
+
+    States are (stack, sample, state) and latents (stack, sample, latent). The networks see
+    (x − centre) / scale. A latent vector is laid out as (site, channel); a perceptron has one site.
+
+    Attributes:
+        encoder, decoder: Each returns a mean and a log variance.
+        slope, offset: The rescaling layer z → a z + b, per channel.
+        bounds: Lower and upper limits, shape (2, state), or None.
+        losses: (γ, reconstruction, KL) per epoch of the last recorded fit, shape (stack, epoch, 3).
+    """
+
+    centre: Tensor
+    scale: Tensor
+    slope: Tensor
+    offset: Tensor
+    bounds: Tensor | None
+
+    def __init__(
+        self, encoder: nn.Module, decoder: nn.Module, shape: tuple[int, int, int, int], reference_std: float
+    ) -> None:
+        """`shape` is (stack, state, site, channel); `reference_std` is in units of `scale`."""
+        super().__init__()
+        self.automatic_optimization = False
+        self.encoder, self.decoder = encoder, decoder
+        stack, self.state_size, self.sites, self.channels = shape
+        self.reference_std, self.reference_log_var = reference_std, 2 * math.log(reference_std)
+        self.register_buffer("centre", torch.zeros(stack, 1, self.state_size, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones_like(self.centre))
+        self.register_buffer("slope", torch.ones(stack, 1, self.channels))
+        self.register_buffer("offset", torch.zeros_like(self.slope))
+        self.register_buffer("bounds", None)
+        self.losses = torch.zeros(stack, 0, 3)
+        self._recording = False
+
+    @property
+    def stack(self) -> int:
+        """How many independent VAEs there are."""
+        return len(self.slope)
+
+    def encode(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and log variance of q(z | x)."""
+        return self._encode(self._standardise(states))
+
+    def decode(self, latents: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and log variance of p(x | z), in the units of the state and before `bound`."""
+        mean, log_var = self._decode(latents.to(self.slope))
+        return self.centre + self.scale * mean, log_var + 2 * self.scale.log()
+
+    def bound(self, states: Tensor) -> Tensor:
+        """The decoder's last step: whatever lies beyond a bound stands for the bound itself."""
+        return states if self.bounds is None else states.clamp(*self.bounds)
+
+    def residual(self, states: Tensor, decoded: Tensor) -> Tensor:
+        """x − μ, or 0 where x is at a bound and μ beyond it. Then bound(μ + residual) = x."""
+        return _censored_difference(states, decoded, self.bounds)
+
+    def reconstruct(self, states: Tensor) -> Tensor:
+        """The decoder's bounded mean at the encoder's mean."""
+        return self.bound(self.decode(self.encode(states)[0])[0])
+
+    def loss_terms(self, states: Tensor, noise: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
+        """Reconstruction and KL terms (stack, sample) of the negative ELBO, with z = μ + σ · noise."""
+        standard = self._standardise(states)
+        mean, log_var = self._encode(standard)
+        decoded, decoded_log_var = self._decode(torch.addcmul(mean, (0.5 * log_var).exp(), noise))
+        bounds = None if self.bounds is None else self._standardise(self.bounds[:, None, None])
+        residual = _censored_difference(standard, decoded, bounds)
+        reconstruction = annealed_reconstruction(residual, decoded_log_var, gamma, self.reference_log_var)
+        return reconstruction, kl_divergence(mean, log_var)
+
+    def _standardise(self, states: Tensor) -> Tensor:
+        return ((states - self.centre) / self.scale).to(self.slope)
+
+    def _affine(self) -> tuple[Tensor, Tensor]:
+        if self.sites == 1:
+            return self.slope, self.offset
+        return self.slope.repeat(1, 1, self.sites), self.offset.repeat(1, 1, self.sites)
+
+    def _encode(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        (mean, log_var), (slope, offset) = self.encoder(standard), self._affine()
+        return torch.addcmul(offset, slope, mean), log_var + 2 * slope.log()
+
+    def _decode(self, latents: Tensor) -> tuple[Tensor, Tensor]:
+        slope, offset = self._affine()
+        return self.decoder((latents - offset) / slope)
+
+    def standardise_like(self, states: Tensor) -> None:
+        """Take `centre` and `scale` from states (stack, sample, state). A constant keeps scale 1."""
+        std, self.centre = torch.std_mean(states.double(), 1, keepdim=True)
+        self.scale = torch.where(std > 1e-12 * self.centre.abs(), std, 1.0)
+
+    @torch.no_grad()
+    def rescale(self, batches: Batches) -> None:
+        """Set a and b so that the encoder means of the training data have mean 0 and variance 1."""
+        rows = torch.arange(0, batches.count, math.ceil(batches.count / _RESCALE_SAMPLES))
+        parts = (read_samples(batches.data, part.expand(self.stack, -1)) for part in rows.split(batches.size))
+        means = torch.cat([self.encoder(self._standardise(part))[0] for part in parts], 1)
+        std, mean = torch.std_mean(means.reshape(self.stack, -1, self.channels), 1, correction=0, keepdim=True)
+        self.slope = torch.where(std > 1e-6, 1 / std, 1.0)
+        self.offset = -self.slope * mean
+
+    def fit(
+        self, data: Tensor | Samples, schedule: Schedule, streams: Streams, record: bool = False, **options: Any
+    ) -> None:
+        """Rescale, then train in place. `record` keeps `losses`; `options` go to the Trainer."""
+        batches = Batches(data, self.sites * self.channels, schedule, streams)
+        self.rescale(batches)
+        self._clip, self._recording, self._count = schedule.clip, record, batches.count
+        if record:
+            self.losses = torch.zeros(self.stack, schedule.epochs, 3)
+        run_trainer(self, batches, accelerator=schedule.accelerator, **options)
+        self.trainer = None
+
+    def configure_optimizers(self) -> StackAdam:
+        return StackAdam(self.parameters(), self.stack, self._clip)
+
+    def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
+        return [step._replace(states=step.states.to(device), noise=step.noise.to(device)) for step in batch]
+
+    def training_step(self, batch: list[Step]) -> None:
+        """Descend the sum over the stack of each entry's mean loss."""
+        optimizer = cast(StackAdam, self.trainer.optimizers[0])
+        for step in batch:
+            reconstruction, kl = self.loss_terms(step.states, step.noise, step.gamma)
+            weights = torch.full_like(kl, 1 / kl.shape[1])
+            optimizer.descend(torch.autograd.grad([reconstruction, kl], optimizer.weights, [weights] * 2), step.rate)
+            if self._recording:
+                self.losses[:, step.epoch, 0] = step.gamma
+                self.losses[:, step.epoch, 1:] += torch.stack([reconstruction, kl], -1).detach().sum(1).cpu() / self._count
+
+    @torch.no_grad()
+    def is_usable(self, states: Tensor) -> Tensor:
+        """Which entries of the stack encode and decode these states to finite numbers, shape (stack,)."""
+        mean, log_var = self.encode(states)
+        decoded, decoded_log_var = self.decode(mean)
+        return ((mean + log_var.exp()).sum((1, 2)) + (decoded + decoded_log_var).sum((1, 2))).isfinite()
+
+
+def _censored_difference(states: Tensor, decoded: Tensor, bounds: Tensor | None) -> Tensor:
+    difference = states - decoded
+    if bounds is None:
+        return difference
+    lower, upper = bounds
+    return difference.masked_fill(((states <= lower) & (difference > 0)) | ((states >= upper) & (difference < 0)), 0)

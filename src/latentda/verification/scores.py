@@ -1,0 +1,55 @@
+"""Scores of ensembles against a truth."""
+
+import numpy as np
+import scoringrules
+from numpy.typing import NDArray
+
+__all__ = ["crps", "rank_histogram", "series_scores"]
+
+
+def crps(ensemble: NDArray, truth: NDArray, axis: int = -1) -> NDArray:
+    """mean|e_m − truth| − ½ mean|e_m − e_n|, with the members on `axis`.
+
+    The quantile decomposition gives this value from a sort, with no M × M array.
+    """
+    return np.asarray(scoringrules.crps_ensemble(truth, ensemble, axis, estimator="qd", backend="numpy"))
+
+
+def _signal(series: NDArray) -> NDArray:
+    """Departures from the time mean, and exactly 0 for a series that is constant but for rounding."""
+    departures = series - series.mean(-2, keepdims=True)
+    return departures * (np.ptp(series, -2, keepdims=True) > 1e-11 * np.abs(series[..., :1, :]))
+
+
+def series_scores(ensemble: NDArray, truth: NDArray) -> dict[str, NDArray]:
+    """Time-mean scores (*) of ensembles (*, time, member, component) against truths (*, time, component).
+
+    For one component, RMSE and spread are roots of time means, as a Taylor diagram needs. For several they
+    are time means of roots, the convention of the published Lorenz scores. `std` and `truth_std` are the
+    deviations over time of the ensemble mean and of the truth, and `covariance` is theirs.
+    """
+    mean, both = ensemble.mean(-2), (-2, -1)
+    signal, truth_signal = _signal(mean), _signal(truth)
+
+    def root(squares: NDArray) -> NDArray:
+        return np.sqrt(squares.mean(-1 if truth.shape[-1] > 1 else -2)).mean(-1)
+
+    return {
+        "crps": crps(ensemble, truth, axis=-2).mean(both),
+        "rmse": root((mean - truth) ** 2),
+        "spread": root(ensemble.var(-2, ddof=1)),
+        "std": np.sqrt((signal**2).mean(both)),
+        "truth_std": np.sqrt((truth_signal**2).mean(both)),
+        "covariance": (signal * truth_signal).mean(both),
+    }
+
+
+def rank_histogram(ensemble: NDArray, truth: NDArray, rng: np.random.Generator) -> NDArray:
+    """Counts (member + 1,) of the truth's rank, for arrays shaped as in `series_scores`.
+
+    Ties within rounding fall at random, so a variable that all members get right looks flat.
+    """
+    gap = ensemble - truth[..., None, :]
+    tolerance = 1e-12 * np.abs(truth[..., None, :])
+    ranks = rng.integers((gap < -tolerance).sum(-2), (gap <= tolerance).sum(-2), endpoint=True)
+    return np.bincount(ranks.ravel(), minlength=ensemble.shape[-2] + 1)
