@@ -7,4 +7,3 @@ defaults:
 runs: ???
 logger:
   group: report
-  name: report

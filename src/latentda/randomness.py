@@ -53,7 +53,8 @@ class Streams:
     @cached_property
     def generators(self) -> list[np.random.Generator]:
         """One generator per replicate, made on first use."""
-        stem = [self.seed, len(self.purpose), *self.purpose]
+        # NumPy pads a seed with zeros, so without the 1 a stream could equal a user's default_rng(seed).
+        stem = [self.seed, 1, len(self.purpose), *self.purpose]
         return [np.random.default_rng(np.array(stem + name, np.uint32)) for name in self.replicates.tolist()]
 
     def draw(self, sample: Callable[[np.random.Generator], ArrayLike]) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 import pydantic
 
-__all__ = ["InputError", "Label", "Seed", "number", "settings", "whole"]
+__all__ = ["InputError", "Label", "Names", "Seed", "number", "settings", "whole"]
 
 T = TypeVar("T")
 
@@ -42,3 +42,8 @@ def number(low: float, high: float) -> pydantic.BeforeValidator:
 
 Seed = Annotated[int, whole(0, 2**32 - 1)]
 Label = Annotated[str, pydantic.BeforeValidator(str)]
+Names = Annotated[
+    list[Label],
+    pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    pydantic.Field(min_length=1),
+]

@@ -111,7 +111,9 @@ def _records(folder: Path, config: DictConfig) -> Iterator[None]:
 
 def _work(job: CycleJob, twin: Twin, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]) -> None:
     name, started = str(values["filter"]["name"]), time.monotonic()
-    _log.info("%s, filter %s: %d replicates of %d members.", job.name, name, twin.climatologies * twin.runs, twin.members)
+    _log.info(
+        "%s, filter %s: %d replicates of %d members.", job.name, name, twin.climatologies * twin.runs, twin.members
+    )
     with job.logger.start(folder.path, name, values) as tracker:
         results = run_twin(
             twin,

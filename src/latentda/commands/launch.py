@@ -10,7 +10,9 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -49,6 +51,16 @@ def _job(config: DictConfig) -> None:
     finally:
         with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.
             Path(runtime.runtime.output_dir).rmdir()
+
+
+def _job_or_exit(config: DictConfig) -> None:
+    """In a sweep, Hydra adds the failed job's overrides to a refusal. A single job needs no such line."""
+    try:
+        _job(config)
+    except (InputError, OSError) as error:
+        if HydraConfig.get().mode == RunMode.RUN:
+            sys.exit(f"error: {error}")
+        raise
 
 
 def _allowed_keys(command: str, arguments: list[str], key: str) -> str:
@@ -91,12 +103,16 @@ def launch(command: str, arguments: list[str]) -> None:
     multirun = not {"-m", "--multirun"}.isdisjoint(arguments)
     if any(argument.startswith("--exp") for argument in arguments):
         sys.exit("error: --experimental-rerun loads a pickle, which can run code; repeat the command to resume")
+    if any(re.match(r"sweep=|(filter|experiment)=.*,", argument) for argument in arguments):
+        # Hydra first tries a sweep's overrides on the default filter, which may lack the key. The schema checks it.
+        arguments = [re.sub(r"^filter\.", "++filter.", argument) for argument in arguments]
     sys.argv = [f"latentda {command}", *(_quote_paths(argument, multirun) for argument in arguments)]
-    tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise instead of print.
+    start = hydra.main(str(config_folder()), command, version_base="1.3")
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        start(_job)()
+        return
     try:
-        hydra.main(str(config_folder()), command, version_base="1.3")(_job)()
+        with env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
+            start(_job_or_exit)()
     except Exception as error:
-        if tracebacks:
-            raise
         sys.exit(f"error: {_explain(error, command, arguments)}")

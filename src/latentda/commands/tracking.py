@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
+from hydra.core.hydra_config import HydraConfig
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
+from latentda.commands.sweeps import RUN_KEYS
 from latentda.settings import Label, settings
 
 __all__ = ["Tracker", "Tracking"]
@@ -19,6 +21,12 @@ __all__ = ["Tracker", "Tracking"]
 _log = logging.getLogger(__name__)
 # Each family of metrics is drawn against its own axis.
 _AXES = {"cycle/*": "cycle/step", "climatology/*": "climatology/epoch"}
+
+
+def _overrides() -> list[str]:
+    """What sets this job apart from others of its group and type."""
+    named = ("experiment=", "sweep=", "filter=", *RUN_KEYS)
+    return [override for override in HydraConfig.get().overrides.task if not override.startswith(named)]
 
 
 class Tracker(Logger):
@@ -80,8 +88,7 @@ class Tracking:
         tracker, status = Tracker(), 1
         try:
             if self.kind == "csv":
-                (folder / "metrics.csv").unlink(missing_ok=True)
-                tracker.inner = CSVLogger(folder, name="", version="")
+                tracker.inner = CSVLogger(folder, name="csv")
             else:
                 tracker.inner = WandbLogger(experiment=self._wandb_run(folder, job_type, config))
         except Exception as error:
@@ -100,8 +107,15 @@ class Tracking:
         import wandb
 
         def start(mode: Literal["online", "offline"]) -> Any:
-            options = wandb.Settings(silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True)
-            names: dict[str, Any] = {"project": self.project, "entity": self.entity, "group": self.group, "name": self.name}
+            options = wandb.Settings(
+                silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True
+            )
+            names: dict[str, Any] = {
+                "project": self.project,
+                "entity": self.entity,
+                "group": self.group,
+                "name": self.name or " ".join([self.group or "", job_type, *_overrides()]).strip(),
+            }
             return wandb.init(
                 **names, job_type=job_type, config=config, dir=folder, mode=mode, reinit="create_new", settings=options
             )

@@ -145,5 +145,8 @@ def _validation_crps(vae: DenseVAE, cases: Cases, climatology: int, scale: Tenso
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
     )
     forecast = Cycler(trial, ETKF(VAEMap(vae))).run()["forecast"]
-    scores = [crps((run / scale).numpy(), (truth / scale).numpy(), 1).mean() for run, truth in zip(forecast, trial.truth, strict=True)]
+    scores = [
+        crps((run / scale).numpy(), (truth / scale).numpy(), 1).mean()
+        for run, truth in zip(forecast, trial.truth, strict=True)
+    ]
     return torch.tensor(scores).reshape(vae.stack, -1).mean(1).nan_to_num(torch.inf)

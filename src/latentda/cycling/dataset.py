@@ -23,7 +23,9 @@ def ensembles_dataset(cases: Cases, history: dict[str, Tensor]) -> xr.Dataset:
         dimensions = ("replicate", "time", "member", "latent" if name.startswith("latent_") else "state")
         arrays[name] = (dimensions[: values.ndim], values.numpy())  # type: ignore[assignment]
     climatology, run = cases.streams.replicates.T
-    return xr.Dataset(arrays, {"time": cases.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)})
+    return xr.Dataset(
+        arrays, {"time": cases.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)}
+    )
 
 
 @torch.no_grad()
@@ -42,4 +44,6 @@ def vae_dataset(vae: DenseVAE, states: Tensor, seed: int) -> xr.Dataset:
         "vae_latent_sample": ("latent", sample(mean, log_var)),
         "vae_generated": ("state", sample(*vae.decode(streams.normal(*mean.shape[1:])))),
     }
-    return xr.Dataset({name: (("vae", "sample", last), values.float().numpy()) for name, (last, values) in arrays.items()})
+    return xr.Dataset(
+        {name: (("vae", "sample", last), values.float().numpy()) for name, (last, values) in arrays.items()}
+    )

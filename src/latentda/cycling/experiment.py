@@ -78,7 +78,9 @@ def run_twin(
 
     if baselines:
         scored = xr.concat([scores(Cycler(cases, baseline)) for baseline in baselines.values()], "baseline")
-        parts.append(scored.rename({name: f"baseline_{name}" for name in scored}).assign_coords(baseline=list(baselines)))
+        parts.append(
+            scored.rename({name: f"baseline_{name}" for name in scored}).assign_coords(baseline=list(baselines))
+        )
     cycler = Cycler(cases, filter)
     callbacks = [*callbacks, ProgressBar("Cycling", progress)]
     if resume is not None:

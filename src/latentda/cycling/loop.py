@@ -83,7 +83,9 @@ class Cycler(LightningModule):
     def _analyse(self, cycle: int, rows: Tensor) -> None:
         forecast, streams = self.history["forecast"][rows, cycle], self.cases.streams.take(rows)
         memory = None if self.memory is None or self.memory[rows].isnan().all() else self.memory[rows]
-        result = self.filter.analyse(forecast, self.cases.observation(cycle, rows), streams.child("filter", cycle), memory)
+        result = self.filter.analyse(
+            forecast, self.cases.observation(cycle, rows), streams.child("filter", cycle), memory
+        )
         self.record(cycle, rows, _entries(result, forecast))
         if result.memory is not None:
             if self.memory is None:

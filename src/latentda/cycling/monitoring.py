@@ -36,7 +36,8 @@ class ProgressBar(Callback):
         if self.shown:
             self.progress.stop()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 class CycleScores(Callback):
@@ -69,5 +70,11 @@ class CycleScores(Callback):
 def log_losses(vae: VAE, logger: Logger) -> None:
     """Log the recorded fit, averaged over the stack. A cached VAE carries its record."""
     for epoch, (gamma, reconstruction, kl) in enumerate(vae.losses.nanmean(0).tolist()):
-        terms = {"epoch": epoch, "gamma": gamma, "reconstruction": reconstruction, "kl": kl, "loss": reconstruction + kl}
+        terms = {
+            "epoch": epoch,
+            "gamma": gamma,
+            "reconstruction": reconstruction,
+            "kl": kl,
+            "loss": reconstruction + kl,
+        }
         logger.log_metrics({f"climatology/{name}": value for name, value in terms.items()}, step=epoch)

@@ -73,7 +73,9 @@ def analyse(
         distribution.check_size(len(values))
         geometry = Geometry.locate(state_positions, observation_positions, observe, period)
         observation = Observation(values[None], observe, distribution, geometry)
-        forecast = analyse_once(filter or ETKF(), forecast, observation, int(np.random.default_rng(seed).integers(2**32)))
+        forecast = analyse_once(
+            filter or ETKF(), forecast, observation, int(np.random.default_rng(seed).integers(2**32))
+        )
     if isinstance(ensemble, Tensor):
         return forecast.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     return forecast.numpy()

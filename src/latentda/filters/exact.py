@@ -27,7 +27,9 @@ def _transition(cells: int, stretch: float, steps: int) -> sparse.csr_array:
     targets = np.floor(start) + np.arange(math.ceil(stretch) + 2)
     shares = (np.minimum(targets + 1, start + 1 + stretch) - np.maximum(targets, start)).clip(min=0) / (1 + stretch)
     sources = np.broadcast_to(np.arange(cells)[:, None], targets.shape)
-    one_step = sparse.csr_array((shares.ravel(), (targets.astype(int).ravel() % cells, sources.ravel())), (cells, cells))
+    one_step = sparse.csr_array(
+        (shares.ravel(), (targets.astype(int).ravel() % cells, sources.ravel())), (cells, cells)
+    )
     return matrix_power(one_step, steps)
 
 
@@ -71,4 +73,6 @@ class ExactFilter(Filter):
         levels = ((torch.arange(members, dtype=torch.float64) + 0.5) / members).repeat(replicates, 1)
         cell = torch.searchsorted(cumulative, levels).clamp(max=self.cells - 1)
         angles = width * (cell + 1 - (cumulative.gather(1, cell) - levels) / masses.gather(1, cell))
-        return Analysis(place(angles), memory=torch.cat([masses.new_full((replicates, 1), observation.step), masses], 1))
+        return Analysis(
+            place(angles), memory=torch.cat([masses.new_full((replicates, 1), observation.step), masses], 1)
+        )

@@ -55,17 +55,16 @@ class LatentLETKF(Filter):
             raise InputError(f"the VAE takes one ensemble of {self.vae.state_size} variables")
         vae, diagnostics = self._adapted(self.vae, forecast, streams)
         latents = vae.encode(forecast)[0].double()
-        decoded = vae.decode(latents)[0]
-        residual = vae.residual(forecast, decoded)
-        unbounded = torch.where(residual == 0, decoded, forecast)
+        residual = vae.residual(forecast, vae.decode(latents)[0])
         geometry = self.localisation.geometry(observation) if isinstance(vae, ConvolutionalVAE) else None
         packing = _Packing(vae, geometry)
-        reach = torch.ones(forecast.shape[-1]) if geometry is None else self.localisation.reach(geometry.state, geometry)
+        reach = (
+            torch.ones(forecast.shape[-1]) if geometry is None else self.localisation.reach(geometry.state, geometry)
+        )
 
         def states(packed: Tensor) -> Tensor:
             new_latents, new_residual = packing.unpack(packed)
-            increment = (vae.decode(new_latents)[0] - decoded) + (new_residual - residual)
-            return torch.where(reach > 0, vae.bound(unbounded + increment), forecast)
+            return torch.where(reach > 0, vae.bound(vae.decode(new_latents)[0] + new_residual), forecast)
 
         packed, members = packing.pack(latents, residual), forecast
         if self.inflation != 1:

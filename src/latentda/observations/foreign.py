@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
 
 from latentda.functions import as_float64
 from latentda.observations.errors import ErrorDistribution, Gaussian, subset
@@ -84,7 +84,7 @@ class _Foreign(ErrorDistribution):
         if not isinstance(source, Distribution):
             return as_float64(source.logpdf(errors.numpy()), "the error's density")
         # torch raises outside the support, where the density is simply zero.
-        inside = source.support.check(errors)
+        inside = (source.support or constraints.real).check(errors)
         stand_in = self._draw(np.random.default_rng(0), 1)[0]
         safe = torch.where(inside[..., None] if source.event_shape else inside, errors, stand_in)
         return torch.where(inside, source.log_prob(safe).double(), -torch.inf)

@@ -92,11 +92,26 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
     metrics = load_metrics(folder.metrics)
     with load_results(folder.results) as results:
         config = json.loads(results.attrs["config"])
-        scores = results[[name for name in results.data_vars if "stage" in results[name].dims or "faults" in str(name)]].load()
+        scores = results[
+            [name for name in results.data_vars if "stage" in results[name].dims or "faults" in str(name)]
+        ].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
-    entries = [Entry(metrics["experiment"], metrics["filter"], case, folder.path, config["filter"], metrics, scores, False)]
+    entries = [
+        Entry(metrics["experiment"], metrics["filter"], case, folder.path, config["filter"], metrics, scores, False)
+    ]
     for name, baseline in baselines_of(scores).items():
-        entries.append(Entry(metrics["experiment"], name, case, folder.path, config["baselines"][name], metrics["baselines"][name], baseline, True))
+        entries.append(
+            Entry(
+                metrics["experiment"],
+                name,
+                case,
+                folder.path,
+                config["baselines"][name],
+                metrics["baselines"][name],
+                baseline,
+                True,
+            )
+        )
     return {key: value for key, value in flatten(config).items() if not key.startswith(_SWEPT)}, entries
 
 

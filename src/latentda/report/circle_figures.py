@@ -42,7 +42,9 @@ def climatology(study: Study) -> Figure:
     states.plot(*picture["vae_generated"].values[0].T, ".", ms=3, color="#0072B2", label="decoded draws")
     states.set(xlabel="x", ylabel="y", aspect="equal", title=f"The VAE of {name}")
     z = np.linspace(-4, 4, 200)
-    latents.hist(picture["vae_latent_sample"].values[0, :, 0], z[::5], density=True, color="#D55E00", label="encoded states")
+    latents.hist(
+        picture["vae_latent_sample"].values[0, :, 0], z[::5], density=True, color="#D55E00", label="encoded states"
+    )
     latents.plot(z, stats.norm.pdf(z), color="black", ls="--", label="N(0, 1)")
     latents.set(xlabel="latent z", ylabel="density")
     shared_legend(figure, [states, latents])

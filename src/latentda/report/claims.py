@@ -64,12 +64,16 @@ def _versus(text: str, first: _Score, expected: tuple[float, float] | None, **se
 def _stationary() -> Iterator[_Claim]:
     every = _SINGLE + _DOUBLE
     for name, variable in product(every, ("state", "angle")):
-        yield _versus("VAE filters and the ETKF have similar RMSE", _Score(name, variable, "rmse"), _SIMILAR, filter="etkf")
+        yield _versus(
+            "VAE filters and the ETKF have similar RMSE", _Score(name, variable, "rmse"), _SIMILAR, filter="etkf"
+        )
     for name in every:
         yield _versus("VAE filters underestimate variability", _Score(name, score="std"), _LESS, score="truth_std")
     yield _Claim("The ETKF's radius varies by 0.17 ± 0.04", [_Score("etkf", "radius", "std")], [], (0.13, 0.21))
     for name in every:
-        yield _Claim("VAE filters' radius varies by under 0.028", [_Score(name, "radius", "std")], [], (-math.inf, 0.028))
+        yield _Claim(
+            "VAE filters' radius varies by under 0.028", [_Score(name, "radius", "std")], [], (-math.inf, 0.028)
+        )
     for single, double in zip(_SINGLE, _DOUBLE, strict=True):
         yield _versus("Double filters have higher RMSE than single", _Score(double, score="rmse"), _MORE, filter=single)
     for (score, expected), name in product((("rmse", _LESS), ("correlation", _MORE)), ("etkf", *every)):
@@ -83,7 +87,9 @@ def _stationary() -> Iterator[_Claim]:
 
 
 def _nonstationary() -> Iterator[_Claim]:
-    def against_still(text: str, name: str, variable: str, amplitude: float, expected: tuple[float, float] | None) -> _Claim:
+    def against_still(
+        text: str, name: str, variable: str, amplitude: float, expected: tuple[float, float] | None
+    ) -> _Claim:
         return _versus(text, _Score(name, variable, amplitude=amplitude), expected, amplitude=0.0)
 
     yield against_still("A moving radius leaves the ETKF's x alone", "etkf", "x", 0.2, _SIMILAR)
@@ -114,11 +120,15 @@ def _nongaussian() -> Iterator[_Claim]:
         minus = [_Score("single_clima"), _Score("etkf", skewness=skewness)]
         yield _Claim("Skewness harms single clima less than the ETKF", plus, minus, _LESS)
     for skewness in ends:
-        yield _versus("Double clima ignores skewness", _Score("double_clima", skewness=skewness), _SIMILAR, skewness=0.0)
+        yield _versus(
+            "Double clima ignores skewness", _Score("double_clima", skewness=skewness), _SIMILAR, skewness=0.0
+        )
     for skewness in (-12.0, -8.0, 8.0, 12.0):
         double = _Score("double_clima", skewness=skewness)
         yield _versus("Double beats single clima beyond λ = ±5", double, _LESS, filter="single_clima")
-    yield _versus("The second VAE costs skill with Gaussian errors", _Score("double_clima"), _MORE, filter="single_clima")
+    yield _versus(
+        "The second VAE costs skill with Gaussian errors", _Score("double_clima"), _MORE, filter="single_clima"
+    )
     for rival, skewness in product(("single_clima_debiased", "etkf_debiased"), (-12.0, -8.0, 8.0, 12.0)):
         double = _Score("double_clima", skewness=skewness)
         yield _versus("Left open by the paper: the second VAE beats subtracting the mean", double, _LESS, filter=rival)
@@ -155,4 +165,6 @@ def _judge(claim: _Claim, study: Study) -> dict[str, object]:
 
 def judge_claims(study: Study) -> pd.DataFrame:
     """One row per comparison. Those whose jobs are missing are marked "not run"."""
-    return pd.DataFrame([_judge(claim, study) for part in (_stationary, _nonstationary, _nongaussian) for claim in part()])
+    return pd.DataFrame(
+        [_judge(claim, study) for part in (_stationary, _nonstationary, _nongaussian) for claim in part()]
+    )

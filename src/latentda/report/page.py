@@ -61,11 +61,18 @@ def _tidy_scores(study: Study, number: int, root: Path) -> pd.DataFrame:
     rows = []
     for entry in study.entries:
         shared = {"study": number, "job": entry.folder.relative_to(root).as_posix(), "experiment": entry.experiment}
-        shared |= {"seed": study.settings["seed"], **entry.case._asdict(), "filter": entry.name, "baseline": entry.is_baseline}
+        shared |= {
+            "seed": study.settings["seed"],
+            **entry.case._asdict(),
+            "filter": entry.name,
+            "baseline": entry.is_baseline,
+        }
         counts = {"replicates": entry.metrics["replicates"]["total"], "scored": entry.metrics["replicates"]["scored"]}
         for score, stage, variable in product(SCORES, STAGES, study.variables):
             names = {"score": score, "stage": stage, "variable": variable}
-            rows.append({**shared, **names, **entry.interval(score, variable, stage), **counts, **entry.metrics["faults"]})
+            rows.append(
+                {**shared, **names, **entry.interval(score, variable, stage), **counts, **entry.metrics["faults"]}
+            )
     return pd.DataFrame(rows)
 
 
@@ -103,7 +110,9 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         rows = claims.astype(object).where(claims.notna(), None).to_dict("records")
         judged = [row | {"interval": format_interval(row, 4)} for row in rows if row["verdict"] != "not run"]
         if len(judged) < len(rows):
-            report.missing.append(f"study {number} lacks the jobs for {len(rows) - len(judged)} of {len(rows)} comparisons")
+            report.missing.append(
+                f"study {number} lacks the jobs for {len(rows) - len(judged)} of {len(rows)} comparisons"
+            )
     return {
         "title": ", ".join(dict.fromkeys(entry.experiment for entry in study.entries)),
         "settings": {key: study.settings[key] for key in keys if key in study.settings},

@@ -37,14 +37,22 @@ def crps_bars(study: Study) -> Figure:
 
 def crps_against(study: Study, parameter: str) -> Figure:
     """Forecast CRPS along one parameter, with the other at 0. Bands are 90% intervals."""
-    cases = {getattr(case, parameter): case for case in study.by_case if case == Case(**{parameter: getattr(case, parameter)})}
+    cases = {
+        getattr(case, parameter): case
+        for case in study.by_case
+        if case == Case(**{parameter: getattr(case, parameter)})
+    }
     if len(cases) < 2:
         raise MissingRunsError(f"two or more values of the {parameter} (sweep={parameter})")
     figure, axes = panels(2, 2, (4.6, 3))
     names = in_order({name for case in cases.values() for name in study.at(case)})
     for variable, one in zip(shown_variables(study.variables), axes.flat, strict=False):
         for name in names:
-            points = {x: study.at(case)[name].interval("crps", variable) for x, case in cases.items() if name in study.at(case)}
+            points = {
+                x: study.at(case)[name].interval("crps", variable)
+                for x, case in cases.items()
+                if name in study.at(case)
+            }
             if 2 * len(points) > len(cases) or len(cases) == 2:
                 mean, low, high = np.array([[p["mean"], p["low"], p["high"]] for p in points.values()], float).T
                 one.plot(list(points), mean, ms=4, ls="--" if name == "exact" else "-", **line_style(name))
@@ -115,7 +123,9 @@ def _taylor_panel(axes: Any, entries: dict[str, Entry], stage: str, variable: st
     reach = max(1.25 * truth_std, axes.get_rmax())
     angle, radius = np.meshgrid(np.linspace(0, math.pi / 2, 60), np.linspace(0, reach, 60))
     distance = np.abs(radius * np.exp(1j * angle) - truth_std)
-    axes.clabel(axes.contour(angle, radius, distance, 5, colors="grey", linestyles="dashed", linewidths=0.6), fontsize=7)
+    axes.clabel(
+        axes.contour(angle, radius, distance, 5, colors="grey", linestyles="dashed", linewidths=0.6), fontsize=7
+    )
     axes.plot(0, truth_std, "o", color="black", mfc="white", clip_on=False, label="truth")
     ticks = [0, 0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99]
     axes.set_xticks(np.arccos(ticks), [f"{tick:g}" for tick in ticks])

@@ -46,7 +46,9 @@ def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
 def closing_table(metrics: dict[str, Any]) -> pd.DataFrame:
     """The job's filter above its baselines."""
     own = metrics["filter"]
-    rows = [score_row(f"{name} (baseline)" if name == own else name, entry) for name, entry in metrics["baselines"].items()]
+    rows = [
+        score_row(f"{name} (baseline)" if name == own else name, entry) for name, entry in metrics["baselines"].items()
+    ]
     return pd.DataFrame([score_row(own, metrics), *rows])
 
 

@@ -4,7 +4,7 @@ import glob
 import json
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from latentda.settings import InputError
 
-__all__ = ["atomic", "check_format", "read_json", "remove_partial", "write_text"]
+__all__ = ["atomic", "check_format", "check_outputs", "read_json", "remove_partial", "write_text"]
 
 _PARTIAL = ".partial"
 
@@ -67,3 +67,14 @@ def read_json(path: Path, name: str, newest: int) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}") from error
     check_format(path, content, name, newest)
     return content
+
+
+def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> None:
+    """Refuse to replace an input at all, or any other file unless asked."""
+    for output in filter(Path.exists, outputs):
+        if any(path.exists() and output.samefile(path) for path in inputs):
+            raise InputError(f"{output} is an input, and inputs are never modified: choose another output")
+        if not output.is_file():
+            raise InputError(f"{output} is not a regular file: choose another output")
+        if not overwrite:
+            raise InputError(f"{output} exists: add overwrite=true to replace it")

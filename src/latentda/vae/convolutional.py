@@ -29,7 +29,7 @@ class Convolution:
         reference_std: The decoder's standard deviation at γ = 1, in units of each variable's deviation.
     """
 
-    channels: Annotated[int, whole(1, 64)] = 4
+    channels: Annotated[int, whole(1, 64)] = 2
     levels: Annotated[int, whole(1, 5)] = 2
     width: Annotated[int, whole(4, 256)] = 32
     reference_std: Annotated[float, number(1e-6, 100)] = 0.1

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from latentda.randomness import Streams
 from latentda.trainers import run_trainer
+from latentda.vae.bounds import censored_difference, from_unbounded, to_unbounded
 from latentda.vae.elbo import annealed_reconstruction, kl_divergence
 from latentda.vae.optimiser import StackAdam
 from latentda.vae.schedule import Batches, Samples, Schedule, Step, read_samples
@@ -22,7 +23,8 @@ class VAE(LightningModule):
     """A stack of independent VAEs, trained together on the γ-annealed ELBO.
 
     States are (stack, sample, state) and latents (stack, sample, latent). The networks see
-    (x − centre) / scale. A latent vector is laid out as (site, channel); a perceptron has one site.
+    (u − centre) / scale, with u as in `bounds.py`.
+    A latent vector is laid out as (site, channel); a perceptron has one site.
 
     Attributes:
         encoder, decoder: Each returns a mean and a log variance.
@@ -64,17 +66,17 @@ class VAE(LightningModule):
         return self._encode(self._standardise(states))
 
     def decode(self, latents: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and log variance of p(x | z), in the units of the state and before `bound`."""
+        """Mean and log variance of p(u | z), which `bound` turns into states. Without bounds, u is x."""
         mean, log_var = self._decode(latents.to(self.slope))
         return self.centre + self.scale * mean, log_var + 2 * self.scale.log()
 
-    def bound(self, states: Tensor) -> Tensor:
-        """The decoder's last step: whatever lies beyond a bound stands for the bound itself."""
-        return states if self.bounds is None else states.clamp(*self.bounds)
+    def bound(self, values: Tensor) -> Tensor:
+        """The decoder's last step, from u to states within the bounds."""
+        return from_unbounded(values, self.bounds)
 
     def residual(self, states: Tensor, decoded: Tensor) -> Tensor:
-        """x − μ, or 0 where x is at a bound and μ beyond it. Then bound(μ + residual) = x."""
-        return _censored_difference(states, decoded, self.bounds)
+        """The smallest r for which bound(decoded + r) gives these states."""
+        return censored_difference(states, to_unbounded(states, self.bounds) - decoded, self.bounds)
 
     def reconstruct(self, states: Tensor) -> Tensor:
         """The decoder's bounded mean at the encoder's mean."""
@@ -85,13 +87,12 @@ class VAE(LightningModule):
         standard = self._standardise(states)
         mean, log_var = self._encode(standard)
         decoded, decoded_log_var = self._decode(torch.addcmul(mean, (0.5 * log_var).exp(), noise))
-        bounds = None if self.bounds is None else self._standardise(self.bounds[:, None, None])
-        residual = _censored_difference(standard, decoded, bounds)
+        residual = censored_difference(states, standard - decoded, self.bounds)
         reconstruction = annealed_reconstruction(residual, decoded_log_var, gamma, self.reference_log_var)
         return reconstruction, kl_divergence(mean, log_var)
 
     def _standardise(self, states: Tensor) -> Tensor:
-        return ((states - self.centre) / self.scale).to(self.slope)
+        return ((to_unbounded(states, self.bounds) - self.centre) / self.scale).to(self.slope)
 
     def _affine(self) -> tuple[Tensor, Tensor]:
         if self.sites == 1:
@@ -106,10 +107,14 @@ class VAE(LightningModule):
         slope, offset = self._affine()
         return self.decoder((latents - offset) / slope)
 
+    def set_scaling(self, mean: Tensor, std: Tensor) -> None:
+        """Set `centre` and `scale`, each (stack, 1, state). A constant keeps scale 1."""
+        self.centre, self.scale = mean, torch.where(std > 1e-7 * mean.abs(), std, 1.0)
+
     def standardise_like(self, states: Tensor) -> None:
-        """Take `centre` and `scale` from states (stack, sample, state). A constant keeps scale 1."""
-        std, self.centre = torch.std_mean(states.double(), 1, keepdim=True)
-        self.scale = torch.where(std > 1e-12 * self.centre.abs(), std, 1.0)
+        """Take the scaling from states (stack, sample, state)."""
+        std, mean = torch.std_mean(to_unbounded(states.double(), self.bounds), 1, keepdim=True)
+        self.set_scaling(mean, std)
 
     @torch.no_grad()
     def rescale(self, batches: Batches) -> None:
@@ -148,7 +153,9 @@ class VAE(LightningModule):
             optimizer.descend(torch.autograd.grad([reconstruction, kl], optimizer.weights, [weights] * 2), step.rate)
             if self._recording:
                 self.losses[:, step.epoch, 0] = step.gamma
-                self.losses[:, step.epoch, 1:] += torch.stack([reconstruction, kl], -1).detach().sum(1).cpu() / self._count
+                self.losses[:, step.epoch, 1:] += (
+                    torch.stack([reconstruction, kl], -1).detach().sum(1).cpu() / self._count
+                )
 
     @torch.no_grad()
     def is_usable(self, states: Tensor) -> Tensor:
@@ -156,11 +163,3 @@ class VAE(LightningModule):
         mean, log_var = self.encode(states)
         decoded, decoded_log_var = self.decode(mean)
         return ((mean + log_var.exp()).sum((1, 2)) + (decoded + decoded_log_var).sum((1, 2))).isfinite()
-
-
-def _censored_difference(states: Tensor, decoded: Tensor, bounds: Tensor | None) -> Tensor:
-    difference = states - decoded
-    if bounds is None:
-        return difference
-    lower, upper = bounds
-    return difference.masked_fill(((states <= lower) & (difference > 0)) | ((states >= upper) & (difference < 0)), 0)

@@ -25,7 +25,12 @@ def fit_or_refuse(vae: VAE, data: Tensor | Samples, fit: Schedule, streams: Stre
 
 
 def train_vae(
-    states: Any, network: Perceptron | None = None, fit: Schedule = CLIMATOLOGY_FIT, *, bounds: Any = None, seed: int = 0
+    states: Any,
+    network: Perceptron | None = None,
+    fit: Schedule = CLIMATOLOGY_FIT,
+    *,
+    bounds: Any = None,
+    seed: int = 0,
 ) -> DenseVAE:
     """Fit a dense VAE to standardised states (sample, n), for `VAEMap(vae)`.
 

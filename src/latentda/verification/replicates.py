@@ -45,7 +45,9 @@ def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables,
                 with np.errstate(over="ignore", invalid="ignore"):
                     scores[rows, i, j] = np.stack(list(series_scores(ensemble, targets[name]).values()), -1)
                 ranks[i, j] += rank_histogram(ensemble, targets[name], rng)
-    faults = np.stack([history[name].sum(1) if name in history else np.zeros(replicates, np.int64) for name in FAULTS], 1)
+    faults = np.stack(
+        [history[name].sum(1) if name in history else np.zeros(replicates, np.int64) for name in FAULTS], 1
+    )
     return xr.Dataset(
         {
             "scores": (("replicate", "stage", "variable", "score"), scores),

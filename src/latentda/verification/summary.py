@@ -36,7 +36,9 @@ def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> I
     groups = results["climatology"].values
     if score != "correlation":
         return mean_interval(_values(results, score, stage, variable), groups)
-    covariance, std, truth_std = (_values(results, name, stage, variable) for name in ("covariance", "std", "truth_std"))
+    covariance, std, truth_std = (
+        _values(results, name, stage, variable) for name in ("covariance", "std", "truth_std")
+    )
     return ratio_interval(covariance, std * truth_std, groups)
 
 

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+RUNS ?= outputs/paper
+SWEEPS := stationary nonstationary amplitude skewness
+
+.PHONY: install run test paper
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+run: install
+	$(BIN)/python scripts/cycle.py experiment=nongaussian $(ARGS)
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+paper: install
+	for sweep in $(SWEEPS); do \
+		$(BIN)/python scripts/cycle.py -m sweep=$$sweep hydra/launcher=joblib "hydra.sweep.dir=$(RUNS)/$$sweep" $(ARGS) || exit; \
+	done
+	$(BIN)/python scripts/report.py "runs=$(RUNS)"

@@ -1,0 +1,39 @@
+defaults:
+  - launch
+  - trainer: default
+  - logger: wandb
+  - _self_
+  - override hydra/job_logging: stdout
+
+data: ???  # A netCDF file, a folder, a glob pattern or a list.
+variables: ???
+bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
+output: ???
+overwrite: false
+seed: 0
+sample_dim: null  # The dimension along which samples lie, if it is not time or member.
+holdout: 0.1  # The share of samples, at the end, that training does not see.
+memory_mb: 512  # A larger history stays on disk and is read in batches.
+
+convolution:  # For 2-D fields.
+  _target_: latentda.Convolution
+  channels: 2
+  levels: 2
+  width: 32
+  reference_std: 0.1
+perceptron:  # For plain vectors.
+  _target_: latentda.Perceptron
+  latent_size: 8
+  depth: 3
+  width: 64
+  reference_std: 0.05
+fit:
+  _target_: latentda.Schedule
+  epochs: 60
+  batch_size: 8
+  rate: 2.0e-3
+  gamma_decay: 0.0
+  clip: 10.0
+  accelerator: ${trainer.accelerator}
+logger:
+  group: train

@@ -1,0 +1,112 @@
+"""`latentda train`: fit a VAE to a history of fields."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from latentda.commands.building import Running, build, resolve
+from latentda.commands.tracking import Tracking
+from latentda.cycling.monitoring import ProgressBar, log_losses
+from latentda.randomness import Streams
+from latentda.report.tables import print_table
+from latentda.settings import Label, Names, Seed, number, settings
+from latentda.storage.checkpoints import save_checkpoint
+from latentda.storage.fields import MEMBER_DIMS, TIME_DIMS, Fields, find_files
+from latentda.storage.files import check_outputs
+from latentda.storage.history import History
+from latentda.vae.bounds import to_unbounded
+from latentda.vae.convolutional import Convolution, ConvolutionalVAE
+from latentda.vae.dense import DenseVAE, Perceptron
+from latentda.vae.schedule import Schedule
+from latentda.vae.training import fit_or_refuse
+
+__all__ = ["run"]
+
+_log = logging.getLogger(__name__)
+
+
+@settings
+class _TrainJob:
+    """The schema of `conf/train.yaml`."""
+
+    data: Names
+    variables: Names
+    bounds: Any
+    output: Path
+    overwrite: bool
+    seed: Seed
+    sample_dim: Label | None
+    holdout: Annotated[float, number(0, 0.9)]
+    memory_mb: Annotated[float, number(0, 10**7)]
+    convolution: Convolution
+    perceptron: Perceptron
+    fit: Schedule
+    trainer: Running
+    logger: Tracking
+
+
+def _untrained(job: _TrainJob, history: History) -> DenseVAE | ConvolutionalVAE:
+    """Vectors are scaled entry by entry. A convolution shares its weights, so a field has one scale."""
+    layout, size = history.layout, len(history.mean)
+    is_vector = len(layout.grid.shape) == 1
+    vae = DenseVAE(job.perceptron, size) if is_vector else ConvolutionalVAE(job.convolution, torch.tensor(layout.mask))
+    vae.bounds = layout.per_state(layout.bounds) if np.isfinite(layout.bounds).any() else None
+    group = torch.arange(size) if is_vector else layout.owner
+    counts, moments = group.bincount() * len(history), torch.zeros(2, int(group.max()) + 1, dtype=torch.float64)
+    for rows in torch.arange(len(history)).split(8):
+        values = to_unbounded(history.read(rows), vae.bounds)
+        moments.index_add_(1, group, torch.stack([values, values.square()]).sum(1))
+    mean, square = (moments / counts)[:, None, None, group]
+    vae.set_scaling(mean, (square - mean**2).clamp(min=0).sqrt())
+    return vae
+
+
+@torch.no_grad()
+def _held_out_errors(vae: DenseVAE | ConvolutionalVAE, history: History) -> pd.DataFrame:
+    """RMSE of the reconstruction, and of the time mean, which is what a VAE that learnt nothing would give."""
+    squares = torch.zeros(2, vae.state_size, dtype=torch.float64)
+    for rows in (len(history) + torch.arange(history.held_out)).split(8):
+        states = history.read(rows)
+        squares += torch.stack([vae.reconstruct(states[None])[0] - states, history.mean - states]).square().sum(1)
+    layout = history.layout
+    errors = [
+        (squares[:, layout.owner == index].mean(1) / history.held_out).sqrt().tolist()
+        for index in layout.owner.unique()
+    ]
+    return pd.DataFrame(errors, layout.variables, ["reconstruction RMSE", "RMSE of the time mean"])
+
+
+def run(config: DictConfig) -> None:
+    """Train, write the checkpoint, and report the error on held-out samples."""
+    values = resolve(config)
+    job = build(_TrainJob, values)
+    paths, streams = find_files(job.data), Streams.grid(job.seed).child("train")
+    check_outputs([job.output], paths, job.overwrite)
+    job.trainer.set_threads()
+    sample_dims = (job.sample_dim.lower(),) if job.sample_dim else TIME_DIMS + MEMBER_DIMS
+    with Fields(paths, job.variables, sample_dims) as fields:
+        history = History(fields, job.bounds, job.holdout, job.memory_mb * 2**20)
+        vae = _untrained(job, history)
+        vae.initialise(streams)
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        _log.info("Training on %d samples of %d values.", len(history), vae.state_size)
+        with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
+            fit_or_refuse(vae, history, job.fit, streams, callbacks=[ProgressBar("Training", job.trainer.progress)])
+            save_checkpoint(job.output, vae, history.layout.to_plain())
+            if tracker:
+                log_losses(vae, tracker)
+            if history.held_out:
+                errors = _held_out_errors(vae, history)
+                print_table(
+                    errors.map("{:.4g}".format).reset_index(names="variable"),
+                    f"The last {history.held_out} samples, held out",
+                )
+                if tracker:
+                    tracker.log_metrics({f"held_out_rmse.{name}": error for name, error in errors.iloc[:, 0].items()})
+    _log.info("Wrote %s", job.output)

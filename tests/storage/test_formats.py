@@ -1,0 +1,75 @@
+"""The files in tests/formats were written by release 0.1.0. They are never regenerated: add new ones."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from helpers import ROOT, command
+
+import latentda as da
+from latentda.storage.checkpoints import load_checkpoint
+from latentda.storage.files import atomic
+from latentda.storage.layout import Layout
+from latentda.storage.results import load_metrics
+from latentda.storage.tensors import load_tensors
+
+STORED = ROOT / "tests" / "formats" / "v1"
+
+
+def test_stored_results_open_and_give_their_metrics():
+    metrics = load_metrics(STORED / "job" / "metrics.json")
+    with da.load_results(STORED / "job" / "results.nc") as results:
+        assert results["analysis"].shape == (2, 3, 4, 2)
+        assert da.summarise(results)["crps"]["forecast"]["x"] == pytest.approx(metrics["crps"]["forecast"]["x"])
+    shutil.copytree(STORED / "job", "runs")
+    command("report", "runs=runs")
+    assert "single_clima" in Path("runs/report.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["perceptron", "convolution"])
+def test_stored_checkpoints_still_compute_the_same(name):
+    vae, plain = load_checkpoint(STORED / f"{name}.ckpt")
+    expected = json.loads((STORED / "reconstructions.json").read_text())[name]
+    states = torch.linspace(0, 1, vae.state_size).double()[None, None]
+    np.testing.assert_allclose(vae.reconstruct(states).detach().flatten(), expected, atol=1e-4)
+    assert Layout.from_plain(plain).bounds.tolist() == [[0], [1]]
+
+
+def test_a_stored_resume_file_opens():
+    content = load_tensors(STORED / "resume.ckpt", "latentda-resume")
+    with da.load_results(STORED / "job" / "results.nc") as results:
+        np.testing.assert_array_equal(content["history"]["analysis"], results["analysis"][:, : content["done"]])
+
+
+def test_newer_formats_are_refused_by_name():
+    torch.save(torch.load(STORED / "perceptron.ckpt", weights_only=True) | {"format_version": 2}, "new.ckpt")
+    xr.load_dataset(STORED / "job" / "results.nc").assign_attrs(format_version=2).to_netcdf("new.nc")
+    for load, path in ((da.load_vae, "new.ckpt"), (da.load_results, "new.nc")):
+        with pytest.raises(da.InputError, match=f"{path} has latentda-.* format version 2.*upgrade"):
+            load(path)
+
+
+def test_a_checkpoint_cannot_run_code():
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, ("ran",)
+
+    content = torch.load(STORED / "perceptron.ckpt", weights_only=True)
+    for network in (Payload(), {"_target_": "os.mkdir", "path": "ran"}):
+        torch.save(content | {"network": network}, "bad.ckpt")
+        with pytest.raises(da.InputError, match="damaged"):
+            da.load_vae("bad.ckpt")
+    assert not Path("ran").exists()
+
+
+def test_a_failed_write_keeps_the_old_file():
+    Path("file").write_text("old")
+    with pytest.raises(OSError, match="could not write file"), atomic(Path("file")) as temporary:
+        temporary.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert [path.read_text() for path in Path().iterdir()] == ["old"]

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import stats
+
+from latentda.verification.intervals import mean_interval
+from latentda.verification.scores import crps, rank_histogram, series_scores
+
+
+@given(arrays(float, st.integers(1, 20), elements=st.floats(-5, 5)), st.floats(-5, 5))
+def test_crps_is_that_of_the_step_cdf(ensemble, truth):
+    expected = np.abs(ensemble - truth).mean() - np.abs(ensemble - ensemble[:, None]).mean() / 2
+    assert crps(ensemble, np.array(truth)) == pytest.approx(expected, abs=1e-12)
+
+
+def test_scores_of_a_reliable_gaussian_ensemble():
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(4000, 1, 1))
+    ensemble, truth = signal + rng.normal(size=(4000, 99, 1)), signal[:, 0] + rng.normal(size=(4000, 1))
+    expected = {"crps": np.pi**-0.5, "rmse": 1, "spread": 1, "std": 1, "truth_std": 2**0.5, "covariance": 1}
+    assert series_scores(ensemble, truth) == pytest.approx(expected, rel=0.05)
+    assert stats.chisquare(rank_histogram(ensemble, truth, rng)).pvalue > 0.01
+    assert stats.chisquare(rank_histogram(0 * ensemble + 1, 0 * truth + 1, rng)).pvalue > 0.01
+    assert rank_histogram(ensemble, truth + 100, rng)[-1] == 4000
+
+
+def test_rmse_of_a_vector_is_the_time_mean_of_its_root():
+    truth = np.array([[1.0, 1.0], [3.0, 3.0]])
+    assert series_scores(np.zeros((2, 2, 2)), truth)["rmse"] == 2
+
+
+def test_independent_replicates_get_scipys_bca_interval():
+    values = np.random.default_rng(0).exponential(size=60)
+    reference = stats.bootstrap((values,), np.mean, confidence_level=0.9, rng=1).confidence_interval
+    interval = mean_interval(values, np.arange(60))
+    assert (interval["low"], interval["high"]) == pytest.approx(reference, abs=0.03)
+
+
+@pytest.mark.parametrize("group_std", [0, 1])
+def test_coverage_with_seven_groups(group_std):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(7), 7)
+    intervals = [
+        mean_interval(group_std * rng.normal(size=7)[groups] + rng.normal(size=49), groups) for _ in range(300)
+    ]
+    assert 0.78 < np.mean([one["low"] < 0 < one["high"] for one in intervals]) < 0.96
+
+
+def test_degenerate_samples():
+    assert mean_interval(np.ones(5), np.arange(5)) == {"mean": 1, "low": 1, "high": 1}
+    assert mean_interval(np.array([2.0, np.nan]), np.arange(2)) == {"mean": 2, "low": None, "high": None}
+    assert mean_interval(np.array([np.nan]), np.arange(1))["mean"] is None
