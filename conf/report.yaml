@@ -7,3 +7,7 @@ defaults:
 runs: ???
 logger:
   group: report
+
+hydra:
+  run:
+    dir: .

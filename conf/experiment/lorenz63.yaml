@@ -6,6 +6,7 @@ defaults:
   - override /vae: lorenz63
   - override /filter: etkf
 
+name: lorenz63
 steps: 25000
 spin_up: 1600
 replicates:
@@ -14,6 +15,8 @@ replicates:
 observation:
   std: 1.4142135623730951
   every: 25
+procedure:
+  candidates: 4
 baselines:
   etkf: &tuned
     inflation: 1.02

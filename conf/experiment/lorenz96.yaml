@@ -7,11 +7,14 @@ defaults:
   - override /vae: lorenz96
   - override /filter: etkf
 
+name: lorenz96
 steps: 1000
 spin_up: 400
 replicates:
   climatologies: 2
   runs: 8
+procedure:
+  candidates: 1
 baselines:
   etkf: &tuned
     inflation: 1.013

@@ -3,5 +3,6 @@
 defaults:
   - override /filter: double_clima
 
+name: nongaussian
 observation:
   skewness: -8.0

@@ -3,5 +3,6 @@
 defaults:
   - override /filter: single_transfer
 
+name: nonstationary
 model:
   amplitude: 0.2

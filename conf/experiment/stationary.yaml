@@ -1,2 +1,3 @@
 # @package _global_
 # Pasmans et al. (2025), experiment I. The defaults of cycle.yaml are this experiment.
+name: stationary

@@ -1,8 +1,13 @@
 defaults:
   - parts/localisation@_here_
+  - parts/finetune@_here_
   - _self_
 
 name: latent_letkf
 _target_: latentda.LatentLETKF
 iterations: 4
-inflation: 1.0
+inflation: 1.2
+finetune:
+  epochs: 0  # Off.
+  batch_size: 8
+  gamma_decay: 0.0

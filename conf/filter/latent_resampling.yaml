@@ -6,8 +6,8 @@ name: latent_resampling
 _target_: latentda.LatentResampling
 state_map:
   sample: false
-candidates: 16
+candidates: 32
 neighbour: 7
 bandwidth: 0.7
-floor: 0.01
+floor: 0.03
 min_effective: 0.1

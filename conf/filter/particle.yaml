@@ -1,5 +1,5 @@
 name: particle
 _target_: latentda.ParticleFilter
-bandwidth: 0.5
+bandwidth: 0.7
 jitter: 0.0
-min_effective: 0.1
+min_effective: 0.05

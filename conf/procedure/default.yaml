@@ -1,5 +1,5 @@
 # The departures from the paper; docs/method.md gives the effect of each.
-candidates: 16
+candidates: 24
 cap_variance: true
 paired: true
 innovation_start: identity

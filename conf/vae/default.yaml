@@ -7,10 +7,10 @@ network:
   reference_std: 0.05
 fit:
   _target_: latentda.Schedule
-  epochs: 300
+  epochs: 150
   batch_size: 128
   rate: 3.0e-3
-  gamma_decay: 0.017
+  gamma_decay: 0.034
   clip: 10.0
   accelerator: ${trainer.accelerator}
 steps: 10000

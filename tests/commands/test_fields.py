@@ -79,9 +79,7 @@ def test_the_etkf_from_files_is_the_kalman_filter_and_clips_only_when_asked():
     xr.testing.assert_allclose(analysed("filter=etkf", "clip=[0,1]")["ice_conc"], free.clip(0, 1))
 
 
-@pytest.mark.parametrize(
-    "filter", [["filter=letkf"], LATENT, [*LATENT, "filter=latent_letkf_transfer", "filter.finetune.epochs=2"]]
-)
+@pytest.mark.parametrize("filter", [["filter=letkf"], LATENT, [*LATENT, "filter.finetune.epochs=2"]])
 def test_cells_out_of_reach_come_back_bit_for_bit(filter):
     Path("obs.csv").write_text("variable,x,y,value,error_std\nice_conc,-100,225,0.9,0.05\n")
     result = analysed(*filter, "filter.localisation.half_width=100")["ice_conc"]

@@ -12,6 +12,7 @@ from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from latentda.settings import InputError, settings, whole
+from latentda.trainers import Accelerator
 
 __all__ = ["Running", "build", "checked", "resolve"]
 
@@ -22,7 +23,7 @@ T = TypeVar("T")
 class Running:
     """The `trainer` group's settings for any command. Fits read `accelerator` by interpolation."""
 
-    accelerator: str
+    accelerator: Accelerator
     threads: Annotated[int, whole(1, 1024)] | None
     progress: bool
 

@@ -49,8 +49,9 @@ def _job(config: DictConfig) -> None:
     try:
         import_module(f"latentda.commands.{runtime.job.name}").run(config)
     finally:
-        with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.
-            Path(runtime.runtime.output_dir).rmdir()
+        if runtime.runtime.output_dir != runtime.runtime.cwd:
+            with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.
+                Path(runtime.runtime.output_dir).rmdir()
 
 
 def _job_or_exit(config: DictConfig) -> None:

@@ -51,6 +51,8 @@ class Climatology:
     validation_steps: Annotated[int, whole(1, MAX_STEPS)] = 500
 
     def __post_init__(self) -> None:
+        if not self.fit.epochs:
+            raise InputError("fit.epochs must be at least 1")
         if self.steps < 2 * self.every:
             raise InputError(f"steps must be at least twice every ({self.every})")
 

@@ -69,7 +69,7 @@ class SecondVAE(SampledInnovations):
         standardise: Scale the innovations by the synthetic set's mean and deviation.
     """
 
-    fit: Schedule = Schedule(epochs=15, batch_size=64, rate=5e-4, gamma_decay=0.1)
+    fit: Schedule = Schedule(epochs=8, batch_size=64, rate=5e-4, gamma_decay=0.1)
     start: Literal["identity", "first"] = "identity"
     standardise: bool = True
 

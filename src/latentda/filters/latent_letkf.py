@@ -38,7 +38,7 @@ class LatentLETKF(Filter):
     vae: VAE | None = None
     localisation: Localisation = Localisation()
     iterations: Annotated[int, whole(1, 100)] = 4
-    inflation: Annotated[float, number(0.1, 10)] = 1.0
+    inflation: Annotated[float, number(0.1, 10)] = 1.2
     finetune: Schedule | None = None
 
     def check(self, observation: Observation) -> None:
@@ -82,7 +82,7 @@ class LatentLETKF(Filter):
         return Analysis(members, diagnostics=diagnostics)
 
     def _adapted(self, vae: VAE, forecast: Tensor, streams: Streams) -> tuple[VAE, dict[str, Tensor]]:
-        if self.finetune is None:
+        if self.finetune is None or not self.finetune.epochs:
             return vae, {}
         tuned = copy.deepcopy(vae)
         tuned.fit(forecast, self.finetune, streams.child("finetune"))

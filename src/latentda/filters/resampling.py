@@ -9,6 +9,7 @@ from torch import Tensor
 
 from latentda.filters.base import Analysis, Criterion, Filter
 from latentda.filters.state_maps import MappedFilter, VAEMap
+from latentda.filters.transform import anomalies, eigh
 from latentda.filters.weights import likelihood_weights, resample
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
@@ -25,15 +26,16 @@ class LatentResampling(MappedFilter):
     Attributes:
         candidates: Per member. The model never runs them.
         neighbour, bandwidth, floor: A member's Gaussian kernel has the width
-            bandwidth · (distance to its neighbour-th nearest member) + floor.
+            bandwidth · (distance to its neighbour-th nearest member) + floor. In several dimensions the
+            first term follows the ensemble's covariance, so that a thin cloud stays thin.
         min_effective: The likelihood is tempered to keep min_effective · M effective samples.
     """
 
     state_map: VAEMap | None = VAEMap(sample=False)
-    candidates: Annotated[int, whole(1, 1024)] = 16
+    candidates: Annotated[int, whole(1, 1024)] = 32
     neighbour: Annotated[int, whole(1, 1024)] = 7
     bandwidth: Annotated[float, number(0, 100)] = 0.7
-    floor: Annotated[float, number(0, 100)] = 0.01
+    floor: Annotated[float, number(0, 100)] = 0.03
     min_effective: Annotated[float, number(0, 1)] = 0.1
     criterion: ClassVar[Criterion] = "reconstruction"
 
@@ -42,9 +44,14 @@ class LatentResampling(MappedFilter):
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         encoded, members = self.encode(forecast, streams), forecast.shape[1]
-        widths = self.bandwidth * _neighbour_distance(encoded.latents, min(self.neighbour, members - 1)) + self.floor
-        noise = streams.normal(members, self.candidates, encoded.latents.shape[-1])
-        latents = (encoded.latents[:, :, None] + widths[..., None] * noise).flatten(1, 2)
+        spread = anomalies(encoded.latents)
+        variances, axes = eigh(spread.mT @ spread / (members - 1))
+        deviations = variances.clamp(min=0).sqrt()[:, None]
+        whitened = spread @ axes / deviations.clamp(min=1e-6 * deviations[..., -1:])
+        distances = _neighbour_distance(whitened, min(self.neighbour, members - 1))
+        widths = self.bandwidth * distances * deviations + self.floor
+        noise = widths[:, :, None] * streams.normal(members, self.candidates, spread.shape[-1])
+        latents = encoded.latents.repeat_interleave(self.candidates, 1) + noise.flatten(1, 2) @ axes.mT
         states = encoded.decode(latents)
         weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
         kept = resample(latents, weights, members, streams)
@@ -68,9 +75,9 @@ class ParticleFilter(Filter):
         min_effective: The likelihood is tempered to keep min_effective · M effective samples.
     """
 
-    bandwidth: Annotated[float, number(0, 100)] = 0.5
+    bandwidth: Annotated[float, number(0, 100)] = 0.7
     jitter: Annotated[float, number(0, 1e12)] = 0.0
-    min_effective: Annotated[float, number(0, 1)] = 0.1
+    min_effective: Annotated[float, number(0, 1)] = 0.05
 
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None

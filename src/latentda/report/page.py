@@ -117,7 +117,7 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         "title": ", ".join(dict.fromkeys(entry.experiment for entry in study.entries)),
         "settings": {key: study.settings[key] for key in keys if key in study.settings},
         "scores": scores,
-        "faulty": sum(row["faults"] != "0" for row in scores),
+        "faulty": sum(row["faults"] != "0" or len(set(row["scored"].split("/"))) > 1 for row in scores),
         "claims": judged,
         "figures": _draw(study, number, report),
     }

@@ -130,6 +130,8 @@ class VAE(LightningModule):
         self, data: Tensor | Samples, schedule: Schedule, streams: Streams, record: bool = False, **options: Any
     ) -> None:
         """Rescale, then train in place. `record` keeps `losses`; `options` go to the Trainer."""
+        if not schedule.epochs:
+            return
         batches = Batches(data, self.sites * self.channels, schedule, streams)
         self.rescale(batches)
         self._clip, self._recording, self._count = schedule.clip, record, batches.count

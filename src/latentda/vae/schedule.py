@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated, Literal, NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
+from latentda.trainers import Accelerator
 
 __all__ = ["Batches", "Samples", "Schedule", "Step", "read_samples"]
 
@@ -20,17 +21,18 @@ class Schedule:
     """Adam with cosine decay of the rate, and γ = exp(−gamma_decay · epoch). The defaults suit fine-tuning.
 
     Attributes:
+        epochs: 0 turns fine-tuning off.
         batch_size: None takes all samples in each step.
         clip: Largest gradient norm of any one replicate.
         accelerator: Where Lightning runs the fit.
     """
 
-    epochs: Annotated[int, whole(1, 10**6)] = 100
+    epochs: Annotated[int, whole(0, 10**6)] = 50
     batch_size: Annotated[int, whole(1, 10**6)] | None = None
-    rate: Annotated[float, number(0, 10**6)] = 3e-4
-    gamma_decay: Annotated[float, number(0, 100)] = 0.03
+    rate: Annotated[float, number(0, 10**6)] = 1e-4
+    gamma_decay: Annotated[float, number(0, 100)] = 0.06
     clip: Annotated[float, number(1e-6, 1e30)] = 10.0
-    accelerator: Literal["cpu", "cuda", "mps", "auto"] = "cpu"
+    accelerator: Accelerator = "cpu"
 
 
 class Samples(Protocol):

@@ -14,11 +14,13 @@ from latentda.vae.schedule import Samples, Schedule, read_samples
 
 __all__ = ["CLIMATOLOGY_FIT", "fit_or_refuse", "train_vae"]
 
-CLIMATOLOGY_FIT = Schedule(epochs=300, batch_size=128, rate=3e-3, gamma_decay=0.017)
+CLIMATOLOGY_FIT = Schedule(epochs=150, batch_size=128, rate=3e-3, gamma_decay=0.034)
 
 
 def fit_or_refuse(vae: VAE, data: Tensor | Samples, fit: Schedule, streams: Streams, **options: Any) -> None:
     """Train a stack of one, which has nothing to fall back on if the fit diverges."""
+    if not fit.epochs:
+        raise InputError("fit.epochs must be at least 1")
     vae.fit(data, fit, streams, record=True, **options)
     if not vae.is_usable(read_samples(data, torch.arange(2)[None])).all():
         raise InputError(f"training diverged: lower the rate from {fit.rate:g}")

@@ -45,6 +45,7 @@ def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables,
                 with np.errstate(over="ignore", invalid="ignore"):
                     scores[rows, i, j] = np.stack(list(series_scores(ensemble, targets[name]).values()), -1)
                 ranks[i, j] += rank_histogram(ensemble, targets[name], rng)
+    scores[np.isinf(scores)] = np.nan
     faults = np.stack(
         [history[name].sum(1) if name in history else np.zeros(replicates, np.int64) for name in FAULTS], 1
     )

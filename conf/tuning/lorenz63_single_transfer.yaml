@@ -1,0 +1,3 @@
+# @package _global_
+defaults:
+  - lorenz63_single_clima

@@ -1,0 +1,129 @@
+"""Score analyses of monthly sea-ice fields on the years after a training period.
+
+Each later month is a case. Its prior is the latest 64 training fields within a calendar month of it, and 100
+random ocean cells are observed with errors of 0.05. With --tune, the last years of the training period are the
+cases instead, and both local filters try the same settings.
+"""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+import latentda as da
+from latentda.commands.main import main as latentda
+from latentda.report.tables import format_interval
+from latentda.verification.intervals import ratio_interval
+from latentda.verification.scores import crps
+
+MEMBERS, OBSERVED, ERROR, EDGE = 64, 100, 0.05, 0.15
+# Half-width in km and inflation of the prior: the best of --tune on the Barents and Kara Seas.
+TUNED_LETKF = (400.0, 1.2)
+Method = Callable[[NDArray, NDArray, dict[str, Any]], NDArray]
+
+
+def method(filter: Any, inflation: float = 1.0) -> Method:
+    def analyse(prior: NDArray, values: NDArray, options: dict[str, Any]) -> NDArray:
+        prior = prior + (inflation - 1) * (prior - prior.mean(0))
+        return da.analyse(prior, values, error=ERROR, filter=filter, seed=0, **options)
+
+    return analyse
+
+
+def letkf(half_width: float, inflation: float) -> Method:
+    return method(da.ETKF(localisation=da.Localisation(half_width)), inflation)
+
+
+def train(history: xr.DataArray) -> tuple[Any, Any]:
+    """The VAE that `latentda train` makes by default, and a copy with zero weights, which keeps only its logit."""
+    with tempfile.TemporaryDirectory() as folder:
+        history.to_netcdf(f"{folder}/history.nc")
+        start = time.perf_counter()
+        settings = [f"variables=[{history.name}]", "bounds=[0,1]", "logger=none", "trainer.progress=false"]
+        latentda(["train", f"data={folder}/history.nc", f"output={folder}/ice.ckpt", *settings])
+        print(f"Training took {time.perf_counter() - start:.0f} s.")
+        vae, blank = (da.load_vae(f"{folder}/ice.ckpt") for _ in range(2))
+    for weights in blank.parameters():
+        weights.data.zero_()
+    return vae, blank
+
+
+def evaluate(analyse: Method, history: xr.DataArray, cases: xr.DataArray) -> dict[str, NDArray]:
+    """Scores of each case, unclipped and clipped."""
+    ocean = history.notnull().all("time").values
+    positions = np.stack(np.meshgrid(history["y"], history["x"], indexing="ij"), -1)[ocean]
+    area = abs(float(history["x"].diff("x")[0] * history["y"].diff("y")[0])) / 1000
+    rows = []
+    for case in cases:
+        year, month, truth = int(case["time"].dt.year), int(case["time"].dt.month), case.values[ocean]
+        rng = np.random.default_rng([year, month])
+        prior = history[abs((history["time"].dt.month - month + 6) % 12 - 6) <= 1].values[-MEMBERS:, ocean]
+        cells = rng.choice(len(truth), OBSERVED, replace=False)
+        start = time.perf_counter()
+        members = analyse(
+            prior, truth[cells] + ERROR * rng.normal(size=OBSERVED), {"operator": cells, "state_positions": positions}
+        )
+        seconds, clipped = time.perf_counter() - start, members.clip(0, 1)
+        rows.append(
+            {
+                "CRPS": crps(members, truth, 0).mean(),
+                "% outside [0, 1]": 100 * (members != clipped).mean(),
+                "CRPS, clipped": crps(clipped, truth, 0).mean(),
+                "RMSE": np.sqrt(((clipped.mean(0) - truth) ** 2).mean()),
+                "spread": np.sqrt(clipped.var(0, ddof=1).mean()),
+                "ice-edge error, 1000 km²": area * ((clipped.mean(0) > EDGE) != (truth > EDGE)).sum(),
+                "seconds": seconds,
+            }
+        )
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="netCDF with ice_conc(time, y, x) as a fraction, and x and y in km")
+    parser.add_argument("--last-training-year", type=int, default=2006)
+    parser.add_argument("--tune", action="store_true")
+    arguments = parser.parse_args()
+    fields, last = xr.load_dataset(arguments.data)["ice_conc"].transpose("time", "y", "x"), arguments.last_training_year
+    years = fields["time"].dt.year
+    if arguments.tune:
+        history, cases = fields[years <= last - 6], fields[(years > last - 6) & (years <= last)][::5]
+    else:
+        history, cases = fields[years <= last], fields[years > last]
+    vae, blank = train(history)
+    methods = {"letkf, tuned": letkf(*TUNED_LETKF)}
+    if arguments.tune:
+        for width, inflation in product((300.0, 400.0, 500.0), (1.0, 1.2, 1.4)):
+            latent = da.LatentLETKF(vae, da.Localisation(width), inflation=inflation)
+            methods |= {
+                f"letkf {width} {inflation}": letkf(width, inflation),
+                f"latent_letkf {width} {inflation}": method(latent),
+            }
+    else:
+        methods |= {
+            "latent_letkf": method(da.LatentLETKF(vae)),
+            "the same with zero weights": method(da.LatentLETKF(blank)),
+        }
+        methods |= {"etkf": method(da.ETKF()), "prior": method(da.NoDA())}
+    reference = None
+    for name, analyse in methods.items():
+        scores = evaluate(analyse, history, cases)
+        if reference is None:
+            reference = scores["CRPS, clipped"]
+            print(
+                f"| {len(cases)} cases | {' | '.join(scores)} | clipped CRPS over the LETKF's |\n" + "| --- " * 9 + "|"
+            )
+        ratio = ratio_interval(scores["CRPS, clipped"], reference, cases["time"].dt.year.values)
+        means = " | ".join(f"{values.mean():.3g}" for values in scores.values())
+        print(f"| {name} | {means} | {format_interval(ratio)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

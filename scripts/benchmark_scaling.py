@@ -1,0 +1,78 @@
+"""Time and peak memory as twin experiments and field analyses grow. Each case has a process of its own."""
+
+import contextlib
+import io
+import multiprocessing
+import resource
+import tempfile
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+from latentda.commands.main import main as latentda
+
+TWIN = ["cycle", "experiment=nonstationary", "logger=none", "trainer.progress=false", "procedure.candidates=1"]
+TWINS = {
+    "14 replicates, 100 steps, 64 members": [],
+    "10 × the replicates": ["replicates.runs=20"],
+    "10 × the steps": ["steps=1000"],
+    "10 × the members": ["ensemble.size=640"],
+}
+FIELDS = ((64, 64, 100), (200, 200, 1000), (448, 304, 10_000))
+
+
+def write_sea(rows: int, columns: int, observations: int) -> None:
+    """64 members of patchy ice on 25 km cells, and observations of a 65th."""
+    rng = np.random.default_rng(0)
+    noise = gaussian_filter(rng.standard_normal((65, rows, columns), np.float32), (0, 5, 5))
+    fields = np.clip(0.5 + noise / noise.std(), 0, 1)
+    coordinates = {"y": 25.0 * np.arange(rows), "x": 25.0 * np.arange(columns)}
+    sea = xr.DataArray(fields, coordinates, ("member", "y", "x"), "ice")
+    sea[1:].to_netcdf("prior.nc")
+    table = sea[0].to_dataframe("value").sample(observations, random_state=0)
+    table.assign(variable="ice", error_std=0.05).to_csv("obs.csv")
+
+
+def timed(arguments: list[str]) -> tuple[float, float]:
+    """Seconds after start-up, and peak gigabytes."""
+    import_module(f"latentda.commands.{arguments[0]}")
+    start = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        latentda(arguments)
+    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def row(name: str, arguments: list[str]) -> None:
+    print("| {} | {:.1f} | {:.2f} |".format(name, *apart(timed, arguments)), flush=True)
+
+
+def main() -> None:
+    print("| case | seconds after start-up | peak GB |\n| --- | --- | --- |")
+    base = [*TWIN, "replicates.runs=2", "steps=100"]
+    apart(timed, base)  # Fills the cache.
+    for name, overrides in TWINS.items():
+        row(f"single_transfer, {name}", base + overrides)
+    for rows, columns, observations in FIELDS:
+        apart(write_sea, rows, columns, observations)
+        train = ["train", "data=prior.nc", "variables=[ice]", "bounds=[0,1]", "output=ice.ckpt", "fit.epochs=1"]
+        row(
+            f"train, one epoch, {rows} × {columns}", [*train, "overwrite=true", "logger=none", "trainer.progress=false"]
+        )
+        analyse = ["analyse", "ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true"]
+        for name, extra in (("latent_letkf", ["checkpoint=ice.ckpt"]), ("letkf", [])):
+            row(f"{name}, {rows} × {columns}, {observations:,} observations", [*analyse, f"filter={name}", *extra])
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        main()
