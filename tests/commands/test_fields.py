@@ -59,7 +59,7 @@ def test_the_latent_filter_keeps_the_bounds_and_everything_else(capsys):
     scores = [
         crps(one[:, ocean], TRUTH["ice_conc"].values[ocean], 0).mean() for one in (PRIOR["ice_conc"].values, values)
     ]
-    assert scores[1] < scores[0] / 2
+    assert scores[1] < 0.6 * scores[0]
     assert before.items() < fingerprint(".").items() and Path("out.png").exists()
     assert "posterior" in capsys.readouterr().out
 

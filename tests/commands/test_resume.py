@@ -105,4 +105,4 @@ def test_a_damaged_cache_entry_is_rebuilt():
         path.write_bytes(content)
     command("cycle", *TINY, "hydra.run.dir=second", "cache=cache")
     assert outputs("first") == outputs("second")
-    assert Path("second/cycle.log").read_text().count("damaged") == 2
+    assert Path("second/cycle.log").read_text().count("is damaged") == 2

@@ -75,16 +75,17 @@ class Study:
         return self.by_case.get(case, {})
 
     def index(self) -> None:
-        """Label the entries. Jobs outrank baselines; a filter run with several settings gets a label for each."""
+        """Label the entries. A filter's commonest settings get its plain name, and a job outranks a baseline."""
         found: dict[Case, dict[str, Entry]] = defaultdict(dict)
-        jobs = [entry for entry in self.entries if not entry.is_baseline]
-        for entry in self.entries:
-            rivals = [job.config for job in jobs if job.name == entry.name]
-            if entry.is_baseline and any((job.name, job.case) == (entry.name, entry.case) for job in jobs):
-                continue
-            keys = sorted({key for rival in rivals for key in differences(rival, entry.config)})
-            varied = ", ".join(f"{key}={flatten(entry.config).get(key)}" for key in keys)
-            found[entry.case].setdefault(f"{entry.name} [{varied}]" if keys else entry.name, entry)
+        for name in {entry.name for entry in self.entries}:
+            rivals = sorted((entry for entry in self.entries if entry.name == name), key=lambda one: one.is_baseline)
+            # The exact filter holds a copy of the model, whose amplitude is part of the case.
+            configs = [flatten(entry.config | {"model": None}) for entry in rivals]
+            usual = max(reversed(configs), key=configs.count)
+            keys = sorted({key for config in configs for key in differences(usual, config)})
+            for entry, config in zip(rivals, configs, strict=True):
+                varied = ", ".join(f"{key}={config.get(key)}" for key in keys)
+                found[entry.case].setdefault(name if config == usual else f"{name} [{varied}]", entry)
         self.by_case = {case: {name: found[case][name] for name in in_order(found[case])} for case in sorted(found)}
 
 
