@@ -92,6 +92,7 @@ def main() -> None:
     parser.add_argument("--tune", action="store_true")
     arguments = parser.parse_args()
     fields, last = xr.load_dataset(arguments.data)["ice_conc"].transpose("time", "y", "x"), arguments.last_training_year
+    fields = fields.sortby(["y", "x"])  # The order in which a checkpoint holds its cells.
     years = fields["time"].dt.year
     if arguments.tune:
         history, cases = fields[years <= last - 6], fields[(years > last - 6) & (years <= last)][::5]

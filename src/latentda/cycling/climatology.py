@@ -25,7 +25,7 @@ from latentda.verification.scores import crps
 
 __all__ = ["Climatology"]
 
-_WORST_ERROR_TO_MEDIAN = 2.5
+_WORST_ERROR_TO_MEDIAN = 1.5
 _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
 

@@ -74,6 +74,12 @@ class Study:
         """The filters that ran on a case, by label."""
         return self.by_case.get(case, {})
 
+    def drawn(self, case: Case) -> dict[str, Entry]:
+        """The same, less the debiased filters that would only hide their twins, as no bias is there to remove."""
+        entries = self.at(case)
+        twins = {f"{name}_debiased" for name in entries} if not case.skewness else set()
+        return {name: entry for name, entry in entries.items() if name not in twins}
+
     def index(self) -> None:
         """Label the entries. A filter's commonest settings get its plain name, and a job outranks a baseline."""
         found: dict[Case, dict[str, Entry]] = defaultdict(dict)

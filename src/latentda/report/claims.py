@@ -158,7 +158,9 @@ def _judge(claim: _Claim, study: Study) -> dict[str, object]:
     groups = study.entries[0].scores["climatology"].values
     margin = _SIMILAR_WITHIN * (mean_interval(minus + np.zeros(len(groups)), groups)["mean"] or 0)
     low, high = claim.expected or (-margin, margin)
-    expected = f"< {high:g}" if low == -math.inf else f"> {low:g}" if high == math.inf else f"{low:.3f} to {high:.3f}"
+    expected = (
+        f"< {high:g}" if low == -math.inf else f"> {low:g}" if high == math.inf else f"from {low:.3f} to {high:.3f}"
+    )
     interval = mean_interval(np.asarray(plus - minus), groups)
     return row | {"expected": expected, **interval, "verdict": verdict(interval, (low, high))}
 

@@ -1,9 +1,12 @@
 """Figures drawn from scores. Each raises `MissingRunsError` if the runs do not allow it."""
 
 import math
+from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentda.report.catalogue import Case, Entry, Study
@@ -28,7 +31,7 @@ def crps_bars(study: Study) -> Figure:
     cases, variables = _main_cases(study), shown_variables(study.variables)
     figure, axes = panels(len(cases), 1, (9, 2.5))
     for case, one in zip(cases, axes.flat, strict=True):
-        entries = study.at(case).items()
+        entries = study.drawn(case).items()
         draw_bars(one, {name: {key: entry.interval("crps", key) for key in variables} for name, entry in entries})
         one.set_title(study.describe(case))
     shared_legend(figure, axes.flat)
@@ -45,7 +48,7 @@ def crps_against(study: Study, parameter: str) -> Figure:
     if len(cases) < 2:
         raise MissingRunsError(f"two or more values of the {parameter} (sweep={parameter})")
     figure, axes = panels(2, 2, (4.6, 3))
-    names = in_order({name for case in cases.values() for name in study.at(case)})
+    names = in_order({name for case in cases.values() for name in study.drawn(case)})
     for variable, one in zip(shown_variables(study.variables), axes.flat, strict=False):
         for name in names:
             points = {
@@ -63,37 +66,43 @@ def crps_against(study: Study, parameter: str) -> Figure:
     return figure
 
 
-def rank_histograms(study: Study) -> Figure:
-    """Where the truth falls among the forecast members. Flat is reliable, and a U is too narrow."""
+def _panel_per_case_and_variable(study: Study, draw: Callable[[Axes, dict[str, Entry], str], None]) -> Figure:
     cases, variables = _main_cases(study), shown_variables(study.variables)
-    figure, axes = panels(len(cases), len(variables), (3, 2.4))
-    for case, row in zip(cases, axes, strict=True):
-        for variable, one in zip(variables, row, strict=True):
-            for name, entry in study.at(case).items():
-                draw_ranks(one, entry.metrics["rank_histogram"]["forecast"][variable], name)
-            one.set_title(f"{title(variable)}; {study.describe(case)}")
+    figure, axes = panels(len(cases), len(variables), (3, 2.5))
+    for (case, variable), one in zip(product(cases, variables), axes.flat, strict=True):
+        draw(one, study.drawn(case), variable)
+        one.set_title(f"{title(variable)}; {study.describe(case)}")
     shared_legend(figure, axes.flat)
     return figure
+
+
+def rank_histograms(study: Study) -> Figure:
+    """Where the truth falls among the forecast members. Flat is reliable, and a U is too narrow."""
+
+    def draw(axes: Axes, entries: dict[str, Entry], variable: str) -> None:
+        for name, entry in entries.items():
+            draw_ranks(axes, entry.metrics["rank_histogram"]["forecast"][variable], name)
+
+    return _panel_per_case_and_variable(study, draw)
 
 
 def spread_against_error(study: Study) -> Figure:
     """Forecast spread against RMSE, with 90% intervals. A reliable ensemble lies on the diagonal."""
-    cases, variables = _main_cases(study), shown_variables(study.variables)
-    figure, axes = panels(len(cases), len(variables), (3, 2.6))
-    for case, row in zip(cases, axes, strict=True):
-        for variable, one in zip(variables, row, strict=True):
-            for name, entry in study.at(case).items():
-                (x, across), (y, up) = (error_bar(entry.interval(score, variable)) for score in ("rmse", "spread"))
-                one.errorbar(x, y, up, across, ls="", **line_style(name))
-            one.plot(*[[0, max(one.get_xlim()[1], one.get_ylim()[1])]] * 2, ":", color="black", lw=0.5)
-            one.set(xlabel="RMSE", ylabel="spread", title=f"{title(variable)}; {study.describe(case)}")
-    shared_legend(figure, axes.flat)
-    return figure
+
+    def draw(axes: Axes, entries: dict[str, Entry], variable: str) -> None:
+        for name, entry in entries.items():
+            (x, across), (y, up) = (error_bar(entry.interval(score, variable)) for score in ("rmse", "spread"))
+            axes.errorbar(x, y, up, across, ls="", **line_style(name))
+        diagonal = [0, max(axes.get_xlim()[1], axes.get_ylim()[1])]
+        axes.plot(diagonal, diagonal, ":", color="black", lw=0.5)
+        axes.set(xlabel="RMSE", ylabel="spread")
+
+    return _panel_per_case_and_variable(study, draw)
 
 
 def taylor(study: Study, stage: str) -> Figure:
     """Deviation over time of the ensemble mean (radius), its correlation with the truth (angle), and 90% intervals."""
-    entries = study.at(Case())
+    entries = study.drawn(Case())
     if not entries:
         raise MissingRunsError("a job with A = 0 and λ = 0 (sweep=stationary)")
     figure = Figure(figsize=(9.5, 9.5), layout="constrained")
