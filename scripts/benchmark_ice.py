@@ -25,7 +25,7 @@ from latentda.verification.scores import crps
 
 MEMBERS, OBSERVED, ERROR, EDGE = 64, 100, 0.05, 0.15
 # Half-width in km and inflation of the prior: the best of --tune on the Barents and Kara Seas.
-TUNED_LETKF = (400.0, 1.2)
+TUNED_LETKF = (300.0, 1.3)
 Method = Callable[[NDArray, NDArray, dict[str, Any]], NDArray]
 
 
@@ -101,7 +101,7 @@ def main() -> None:
     vae, blank = train(history)
     methods = {"letkf, tuned": letkf(*TUNED_LETKF)}
     if arguments.tune:
-        for width, inflation in product((300.0, 400.0, 500.0), (1.0, 1.2, 1.4)):
+        for width, inflation in product((200.0, 300.0, 400.0), (1.0, 1.1, 1.3)):
             latent = da.LatentLETKF(vae, da.Localisation(width), inflation=inflation)
             methods |= {
                 f"letkf {width} {inflation}": letkf(width, inflation),

@@ -80,7 +80,7 @@ def run(overrides: str, seed: int, root: Path) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=TABLES)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3, 4])
     parser.add_argument("--folder", type=Path, default=Path("outputs/skill"))
     arguments = parser.parse_args()
     for index, overrides in enumerate(TABLES[arguments.table]):

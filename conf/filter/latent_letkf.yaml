@@ -6,7 +6,7 @@ defaults:
 name: latent_letkf
 _target_: latentda.LatentLETKF
 iterations: 4
-inflation: 1.2
+inflation: 1.1
 finetune:
   epochs: 0  # Off.
   batch_size: 8

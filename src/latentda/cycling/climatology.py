@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
 import torch
 from pytorch_lightning import Callback
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from latentda.cycling.loop import Cycler
@@ -26,6 +28,9 @@ from latentda.verification.scores import crps
 __all__ = ["Climatology"]
 
 _WORST_ERROR_TO_MEDIAN = 1.5
+# By CRPS alone, a VAE that cuts corners off the manifold would often win.
+_OFF_MANIFOLD_WEIGHT = 2.0
+_DISTANCE_SAMPLES = 2000
 _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
 
@@ -130,25 +135,31 @@ class Climatology:
             errors = ((vae.take(entries).reconstruct(states) - states) / scale).square().mean((1, 2)).sqrt()
             errors, order = errors.nan_to_num(torch.inf).sort(stable=True)
             entries = entries[order[errors <= _WORST_ERROR_TO_MEDIAN * errors.median()]]
+            manifold = KDTree((torch.cat([training[index], held_out[index]]) / scale).nan_to_num(0, 0, 0))
             for cases in rounds:
                 if len(entries) > 1:
-                    skill = _validation_crps(vae.take(entries), cases, index, scale)
-                    entries = entries[skill.argsort(stable=True)[: max(2, self.candidates // 4)]]
+                    loss = _validation_loss(vae.take(entries), cases, index, scale, manifold)
+                    entries = entries[loss.argsort(stable=True)[: max(2, self.candidates // 4)]]
             chosen.append(entries[0])
         return vae.take(torch.stack(chosen))
 
 
-def _validation_crps(vae: DenseVAE, cases: Cases, climatology: int, scale: Tensor) -> Tensor:
-    """Forecast CRPS (candidate,) of the latent ETKF, with all candidates on the same cases of one climatology."""
+def _validation_loss(vae: DenseVAE, cases: Cases, climatology: int, scale: Tensor, manifold: KDTree) -> Tensor:
+    """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
+
+    All candidates meet the same cases of one climatology. The result has shape (candidate,).
+    """
     rows = torch.nonzero(cases.streams.climatology == climatology)[:, 0]
     tiled = rows.repeat(vae.stack)
     streams = Streams.grid(cases.streams.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
     trial = replace(
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
     )
-    forecast = Cycler(trial, ETKF(VAEMap(vae))).run()["forecast"]
-    scores = [
-        crps((run / scale).numpy(), (truth / scale).numpy(), 1).mean()
-        for run, truth in zip(forecast, trial.truth, strict=True)
-    ]
-    return torch.tensor(scores).reshape(vae.stack, -1).mean(1).nan_to_num(torch.inf)
+    forecasts = (Cycler(trial, ETKF(VAEMap(vae))).run()["forecast"] / scale).unflatten(0, (vae.stack, -1)).numpy()
+    losses = torch.full((vae.stack,), torch.inf)
+    for candidate, forecast in enumerate(forecasts):
+        if np.isfinite(forecast).all():
+            members = np.random.default_rng(0).choice(forecast.reshape(-1, len(scale)), _DISTANCE_SAMPLES)
+            skill = crps(forecast, (cases.truth[rows] / scale).numpy(), 2).mean()
+            losses[candidate] = skill + _OFF_MANIFOLD_WEIGHT * manifold.query(members)[0].mean()
+    return losses

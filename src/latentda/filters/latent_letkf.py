@@ -38,7 +38,7 @@ class LatentLETKF(Filter):
     vae: VAE | None = None
     localisation: Localisation = Localisation()
     iterations: Annotated[int, whole(1, 100)] = 4
-    inflation: Annotated[float, number(0.1, 10)] = 1.2
+    inflation: Annotated[float, number(0.1, 10)] = 1.1
     finetune: Schedule | None = None
 
     def check(self, observation: Observation) -> None:
