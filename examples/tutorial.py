@@ -11,7 +11,7 @@ def bob(angle, speed):
 
 def step(state, rng):
     x, y, u, v = state.T
-    angle, speed = np.arctan2(x, -y), x * v - y * u
+    angle, speed = np.arctan2(x, -y), (x * v - y * u) / (x**2 + y**2)
     speed = 0.99 * speed - 0.1 * np.sin(angle) + 0.1 * rng.normal(size=np.shape(angle))
     return np.hypot(x, y)[..., None] * bob(angle + 0.1 * speed, speed)
 
@@ -26,3 +26,4 @@ metrics = da.summarise(results)
 rivals = {"latent resampling": metrics, "ETKF": metrics["baselines"]["ETKF"]}
 scores = {name: one["crps"]["forecast"]["state"]["mean"] for name, one in rivals.items()}
 print("forecast CRPS:", scores)
+print("replicates:", {name: one["replicates"] for name, one in rivals.items()})

@@ -102,6 +102,14 @@ def test_each_job_of_a_multirun_is_one_offline_wandb_run():
     assert {"scores", "claims", "crps_against_skewness"} <= read_wandb("sweep")[2].keys()
 
 
+def test_online_with_no_login_logs_offline_and_does_not_prompt():
+    environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_API_KEY", "NETRC")}
+    environment |= {"HOME": str(Path.cwd()), "WANDB_BASE_URL": "http://127.0.0.1:9"}
+    online = ["filter=no_da", "logger=wandb", "logger.offline=false", "hydra.run.dir=run"]
+    assert "Logging offline" in process("cycle", *TINY, *online, env=environment, timeout=100).stdout
+    assert read_wandb("run")[0].job_type == "no_da"
+
+
 @pytest.mark.parametrize("target", ["wandb.init", "pytorch_lightning.loggers.WandbLogger.log_metrics"])
 def test_a_wandb_failure_does_not_end_the_job(target, monkeypatch):
     monkeypatch.setattr(target, lambda *_, **__: 1 / 0)

@@ -147,6 +147,8 @@ def test_the_tutorial(capsys):
     path = ROOT / "examples" / "tutorial.py"
     assert len(path.read_text().splitlines()) < 40
     assert path.read_text() in (ROOT / "docs" / "own-model.md").read_text()
-    scores = runpy.run_path(str(path))["scores"]
+    names = runpy.run_path(str(path))
+    scores = names["scores"]
+    assert [one["replicates"]["scored"] for one in names["rivals"].values()] == [16, 16]
     assert scores["latent resampling"] < scores["ETKF"]
     assert "ETKF" in capsys.readouterr().out

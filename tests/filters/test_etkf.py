@@ -41,6 +41,12 @@ def test_the_innovation_form_tends_to_the_etkf(paired, members):
     assert many < min(0.01, few / 10)
 
 
+@pytest.mark.parametrize("iterations", [1, 5])
+def test_the_iterated_latent_filter_of_a_linear_vae_is_the_kalman_filter(iterations):
+    filter = da.LatentLETKF(linear_vae([2.0, -1.0, 0.5], 0.05), iterations=iterations, inflation=1.0)
+    assert moment_error(problem(0, 10, 3, 2), filter) < 1e-5
+
+
 def test_more_observations_than_draws_use_the_exact_covariance():
     assert moment_error(problem(0, 6, 3, 9), da.ETKF(innovation_map=da.SampledInnovations(draws=8))) < 1e-9
 

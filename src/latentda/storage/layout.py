@@ -49,7 +49,8 @@ def full_scale(units: str, low: float, high: float) -> int | None:
         return 100
     if units.strip().lower() not in ("", "1", "fraction", "-", "0-1", "1.0"):
         return None
-    return 1 if low >= -0.01 and high <= 1.01 else 100 if low >= -1 and 20 < high <= 101 else None
+    slack = 0.5 if units.strip() else 0.01  # A declared fraction may have been overshot by an unclipped analysis.
+    return 1 if low >= -slack and high <= 1 + slack else 100 if low >= -1 and 20 < high <= 101 else None
 
 
 @dataclass(frozen=True, eq=False)
