@@ -35,5 +35,7 @@ fit:
   gamma_decay: 0.0
   clip: 10.0
   accelerator: ${trainer.accelerator}
+trainer:
+  progress: true
 logger:
   group: train

@@ -32,6 +32,11 @@ _log = logging.getLogger(__name__)
 
 
 @settings
+class _Trainer(Running):
+    progress: bool
+
+
+@settings
 class _TrainJob:
     """The schema of `conf/train.yaml`."""
 
@@ -47,7 +52,7 @@ class _TrainJob:
     convolution: Convolution
     perceptron: Perceptron
     fit: Schedule
-    trainer: Running
+    trainer: _Trainer
     logger: Tracking
 
 

@@ -31,6 +31,7 @@ _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
 _OFF_MANIFOLD_WEIGHT = 2.0
 _DISTANCE_SAMPLES = 2000
+_VALUES_PER_VALIDATION = 2**24
 _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
 
@@ -138,7 +139,9 @@ class Climatology:
             manifold = KDTree((torch.cat([training[index], held_out[index]]) / scale).nan_to_num(0, 0, 0))
             for cases in rounds:
                 if len(entries) > 1:
-                    loss = _validation_loss(vae.take(entries), cases, index, scale, manifold)
+                    each = cases.initial.numel() * len(cases.steps) // len(training)
+                    groups = entries.split(max(1, _VALUES_PER_VALIDATION // each))
+                    loss = torch.cat([_validation_loss(vae.take(one), cases, index, scale, manifold) for one in groups])
                     entries = entries[loss.argsort(stable=True)[: max(2, self.candidates // 4)]]
             chosen.append(entries[0])
         return vae.take(torch.stack(chosen))
