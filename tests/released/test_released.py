@@ -1,0 +1,41 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import ROOT, command
+from released.programs import PROGRAMS, SHORT, STORED, keys, parameters
+
+RECORD = json.loads((ROOT / "tests" / "released" / "record.json").read_text())
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_released_programs_give_the_same_numbers(name):
+    """Networks work in float32, whose rounding differs between processors."""
+    tolerance = 1e-3 if any(word in name for word in ("single", "double", "latent")) else 1e-6
+    np.testing.assert_allclose(PROGRAMS[name](name), RECORD["numbers"][name], atol=tolerance)
+
+
+@pytest.mark.parametrize("name", RECORD["parameters"])
+def test_released_arguments_keep_their_names_and_places(name):
+    released, now = RECORD["parameters"][name], parameters(name)
+    assert now["positional"][: len(released["positional"])] == released["positional"]
+    assert set(released["keyword"]) <= {*now["positional"], *now["keyword"]}
+
+
+@pytest.mark.parametrize("choice", RECORD["keys"])
+def test_released_config_keys_exist(choice):
+    assert set(RECORD["keys"][choice].split()) <= set(keys(choice))
+
+
+def test_a_job_that_the_first_release_left_half_done_resumes():
+    """Lorenz-96 takes only sums and products, so its cases are the same on any processor."""
+    job = ["cycle", *SHORT, "experiment=lorenz96", "steps=6", "model.size=5", "filter=letkf"]
+    shutil.copytree(STORED / "half_done", "resumed")
+    for folder in ("resumed", "whole"):
+        command(*job, f"hydra.run.dir={folder}")
+    assert "Resuming after cycle 3 of 6" in Path("resumed/cycle.log").read_text()
+    resumed, whole = (xr.load_dataset(f"{folder}/results.nc") for folder in ("resumed", "whole"))
+    xr.testing.assert_allclose(resumed["analysis"], whole["analysis"])
