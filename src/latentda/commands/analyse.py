@@ -14,17 +14,17 @@ from latentda.cycling.single import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.latent_letkf import LatentLETKF
+from latentda.io.ensembles import posterior_paths, read_prior, write_posterior
+from latentda.io.fields import MEMBER_DIMS, Fields, find_files
+from latentda.io.layout import Layout, parse_bounds
+from latentda.io.placing import Placed, observed_variables, place
+from latentda.io.table import read_table
 from latentda.report.analysis import draw_analysis, innovation_table
 from latentda.report.style import save_figure
 from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, Names, Seed, settings
 from latentda.storage.checkpoints import load_checkpoint
-from latentda.storage.ensembles import posterior_paths, read_prior, write_posterior
-from latentda.storage.fields import MEMBER_DIMS, Fields, find_files
 from latentda.storage.files import atomic, check_outputs
-from latentda.storage.layout import Layout, parse_bounds
-from latentda.storage.placing import Placed, observed_variables, place
-from latentda.storage.table import read_table
 
 __all__ = ["run"]
 

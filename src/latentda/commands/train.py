@@ -13,13 +13,13 @@ from omegaconf import DictConfig
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
 from latentda.cycling.monitoring import ProgressBar, log_losses
+from latentda.io.fields import MEMBER_DIMS, TIME_DIMS, Fields, find_files
+from latentda.io.history import History
 from latentda.randomness import Streams
 from latentda.report.tables import print_table
 from latentda.settings import Label, Names, Seed, number, settings
 from latentda.storage.checkpoints import save_checkpoint
-from latentda.storage.fields import MEMBER_DIMS, TIME_DIMS, Fields, find_files
 from latentda.storage.files import check_outputs
-from latentda.storage.history import History
 from latentda.vae.bounds import to_unbounded
 from latentda.vae.convolutional import Convolution, ConvolutionalVAE
 from latentda.vae.dense import DenseVAE, Perceptron

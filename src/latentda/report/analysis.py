@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 
+from latentda.io.layout import Layout
+from latentda.io.placing import Placed
 from latentda.report.style import panels, styled
-from latentda.storage.layout import Layout
-from latentda.storage.placing import Placed
 
 __all__ = ["draw_analysis", "innovation_table"]
 

@@ -1,1 +1,1 @@
-"""Results, checkpoints, and users' fields and observation tables."""
+"""Our own files: results, checkpoints, the cache and job folders."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.settings import InputError
-from latentda.storage.grid import axis_role
+from latentda.state.grid import axis_role
 
 __all__ = ["Table", "read_table"]
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from latentda.io.fields import Fields
 from latentda.settings import InputError
-from latentda.storage.fields import Fields
-from latentda.storage.grid import Grid
+from latentda.state.grid import Grid
 
 __all__ = ["Layout", "full_scale", "parse_bounds"]
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from latentda.io.fields import Fields
+from latentda.io.layout import Layout, parse_bounds
 from latentda.settings import InputError
-from latentda.storage.fields import Fields
-from latentda.storage.layout import Layout, parse_bounds
 
 __all__ = ["History"]
 

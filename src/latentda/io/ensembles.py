@@ -14,11 +14,11 @@ import xarray as xr
 from numpy.typing import NDArray
 from torch import Tensor
 
+from latentda.io.fields import MEMBER_DIMS, Fields, without_flags
+from latentda.io.layout import Layout
 from latentda.settings import InputError
-from latentda.storage.fields import MEMBER_DIMS, Fields, without_flags
+from latentda.state.grid import orient
 from latentda.storage.files import atomic
-from latentda.storage.grid import orient
-from latentda.storage.layout import Layout
 from latentda.storage.results import open_netcdf
 
 __all__ = ["posterior_paths", "read_prior", "write_posterior"]

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.settings import InputError
-from latentda.storage.grid import Grid, axis_role, orient
+from latentda.state.grid import Grid, axis_role, orient
 from latentda.storage.results import open_netcdf
 
 __all__ = ["MEMBER_DIMS", "TIME_DIMS", "Fields", "find_files", "match_name", "without_flags"]

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from latentda.io.fields import match_name
+from latentda.io.layout import Layout
+from latentda.io.table import Table
 from latentda.observations.errors import MAX_SKEWNESS, SkewNormal
 from latentda.observations.observation import Geometry, Observation
 from latentda.observations.operators import Select
 from latentda.settings import InputError
-from latentda.storage.fields import match_name
-from latentda.storage.grid import Grid
-from latentda.storage.layout import Layout
-from latentda.storage.table import Table
+from latentda.state.grid import Grid
 
 __all__ = ["Placed", "observed_variables", "place"]
 

@@ -1,0 +1,1 @@
+"""What a state vector means: its variables, cells, distances and constraints."""
