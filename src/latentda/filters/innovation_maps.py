@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import torch
 from torch import Tensor
 
-from latentda.filters.transform import Transform, exact_transform, inverse_root, sampled_transform
+from latentda.filters.transform import Transform, exact_transform, sampled_transform, whitening
 from latentda.observations.errors import ErrorDistribution
 from latentda.randomness import Streams
 from latentda.settings import settings, whole
@@ -45,7 +45,7 @@ class SampledInnovations:
         mapped = encode(innovations)
         if not self.paired:
             return sampled_transform(mapped, perturbed), diagnostics
-        return exact_transform(mapped @ inverse_root(perturbed - read_samples(mapped, chosen))), diagnostics
+        return exact_transform(mapped @ whitening(perturbed - read_samples(mapped, chosen), mapped)), diagnostics
 
     def _bias(self, error: ErrorDistribution) -> Tensor | float:
         return 0.0

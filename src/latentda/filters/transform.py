@@ -1,16 +1,28 @@
 """The ensemble transform, in a factored form of rank min(M, p). Members are rows here."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from latentda.filters.graded import graded_solve
 from latentda.randomness import Streams
 
-__all__ = ["Transform", "anomalies", "eigh", "exact_transform", "inverse_root", "rotate", "sampled_transform"]
+__all__ = [
+    "MILD_TRACE",
+    "Transform",
+    "anomalies",
+    "eigh",
+    "exact_transform",
+    "rotate",
+    "sampled_transform",
+    "whitening",
+]
 
-_NEGLIGIBLE = 1e-14
+# Up to this trace of S Sᵀ, forming that matrix costs at most 10⁻¹⁰ of the ensemble's spread.
+MILD_TRACE = 1e6
+_NEGLIGIBLE = 1e-15
 
 
 class Transform(NamedTuple):
@@ -44,36 +56,57 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.masked_fill(broken[..., 0], torch.nan), vectors
 
 
-def _safe_rsqrt(values: Tensor) -> Tensor:
-    """λ^(−1/2), and 0 for eigenvalues that are rounding error."""
-    return values.rsqrt().masked_fill(values <= _NEGLIGIBLE * values[..., -1:].clamp(min=0), 0)
+def whitening(samples: Tensor, signal: Tensor) -> Tensor:
+    """W (*, p, p) with W Wᵀ the inverse of the covariance of samples (*, K, p), whatever the unit of each.
+
+    W is triangular in the order of rising spread of `signal` (*, member, p) over that of the samples, so a
+    nearly exact observation is never mixed into the others. One that the others determine gets a zero column.
+    """
+    spread = anomalies(samples) / (samples.shape[-2] - 1) ** 0.5
+    deviations = spread.norm(dim=-2, keepdim=True)
+    order = (signal.std(-2, keepdim=True) / deviations).argsort(dim=-1, stable=True)
+    triangle = torch.linalg.qr(spread.take_along_dim(order, -1), mode="r").R
+    lengths = triangle.diagonal(dim1=-2, dim2=-1).abs()[..., None, :]
+    dependent = lengths <= _NEGLIGIBLE * deviations.take_along_dim(order, -1)
+    identity = torch.eye(samples.shape[-1], dtype=samples.dtype, device=samples.device)
+    inverse = torch.linalg.solve_triangular(torch.where(dependent, identity, triangle), identity, upper=True)
+    return inverse.masked_fill(dependent, 0).take_along_dim(order.argsort(dim=-1).mT, -2)
 
 
-def inverse_root(samples: Tensor) -> Tensor:
-    """W (*, p, p) with W Wᵀ the pseudo-inverse of the covariance of samples (*, K, p)."""
-    spread = anomalies(samples)
-    values, vectors = eigh(spread.mT @ spread / (samples.shape[-2] - 1))
-    return vectors * _safe_rsqrt(values)[..., None, :]
+def _split(innovations: Tensor) -> tuple[Tensor, Tensor]:
+    """S = −D̃ / √(M − 1), shape (*, member, p), and d / √(M − 1), shape (*, p, 1)."""
+    mean, root = innovations.mean(-2, keepdim=True), (innovations.shape[-2] - 1) ** 0.5
+    return (mean - innovations) / root, mean.mT / root
 
 
-def _transform(innovations: Tensor, response: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Transform:
-    """With S = −D̃ / √(M − 1) and S Sᵀ = U Λ Uᵀ: w = g(S Sᵀ) S d / √(M − 1) and T = t(S Sᵀ)."""
-    members, size = innovations.shape[-2:]
-    mean = innovations.mean(-2, keepdim=True)
-    scaled = (mean - innovations) / (members - 1) ** 0.5
-    if size < members:
-        values, vectors = eigh(scaled.mT @ scaled)
-        basis = scaled @ (vectors * _safe_rsqrt(values)[..., None, :])
-    else:
+def _mild_transform(scaled: Tensor, mean: Tensor) -> Transform:
+    """From the eigenvalues λ of the smaller of S Sᵀ and Sᵀ S."""
+    members, size = scaled.shape[-2:]
+    if size >= members:
         values, basis = eigh(scaled @ scaled.mT)
-    gain, root = response(values.clamp(min=0)[..., None])
-    weights = basis @ (gain * (basis.mT @ (scaled @ mean.mT))) / (members - 1) ** 0.5
-    return Transform(weights, basis, root - 1)
+        growth = 1 + values.clamp(min=0)[..., None]
+        return Transform(basis @ (basis.mT @ (scaled @ mean) / growth), basis, growth.rsqrt() - 1)
+    values, vectors = eigh(scaled.mT @ scaled)
+    growth, basis = 1 + values.clamp(min=0)[..., None], scaled @ vectors
+    # The columns of this basis have length √λ, and ((1 + λ)^(−1/2) − 1) / λ is finite at λ = 0.
+    return Transform(basis @ (vectors.mT @ mean / growth), basis, -1 / (growth + growth.sqrt()))
 
 
 def exact_transform(innovations: Tensor) -> Transform:
-    """The ETKF for C = Y Yᵀ / (M − 1) + R, from R^(−1/2) (y − H(x_m)) of shape (*, member, p)."""
-    return _transform(innovations, lambda values: (1 / (1 + values), (1 + values).rsqrt()))
+    """The ETKF for C = Y Yᵀ / (M − 1) + R, from R^(−1/2) (y − H(x_m)) of shape (*, member, p).
+
+    With S = −D̃ / √(M − 1): w = (I + S Sᵀ)⁻¹ S d / √(M − 1) and T = (I + S Sᵀ)^(−1/2).
+    """
+    scaled, mean = _split(innovations)
+    transform, trace = _mild_transform(scaled, mean), scaled.square().sum((-2, -1))
+    graded = (trace > MILD_TRACE) & trace.isfinite()
+    if graded.any():
+        weights, basis, roots = graded_solve(scaled[graded], mean[graded])
+        spare = transform.basis.shape[-1] - basis.shape[-1]
+        transform.weights[graded] = weights
+        transform.basis[graded] = functional.pad(basis, (0, spare))
+        transform.shrink[graded] = functional.pad(roots - 1, (0, 0, 0, spare))
+    return transform
 
 
 def sampled_transform(innovations: Tensor, perturbed: Tensor) -> Transform:
@@ -81,8 +114,10 @@ def sampled_transform(innovations: Tensor, perturbed: Tensor) -> Transform:
 
     w = Yᵀ C⁻¹ d / (M − 1) and T = (I − Yᵀ C⁻¹ Y / (M − 1))^½, with negative eigenvalues clipped at 0.
     """
-    whitened = innovations @ inverse_root(perturbed)
-    return _transform(whitened, lambda values: (torch.ones_like(values), (1 - values).clamp(min=0).sqrt()))
+    scaled, mean = _split(innovations @ whitening(perturbed, innovations))
+    values, vectors = eigh(scaled.mT @ scaled)
+    shrink = torch.where(values < 1, -1 / (1 + (1 - values).clamp(min=0).sqrt()), -1 / values)
+    return Transform(scaled @ mean, scaled @ vectors, shrink[..., None])
 
 
 def rotate(ensemble: Tensor, streams: Streams) -> Tensor:
