@@ -36,3 +36,22 @@ def test_a_scalar_result_is_one_observation():
 def test_a_broken_function_is_named():
     with pytest.raises(InputError, match=r"the operator failed.*ZeroDivisionError"):
         StateFunction(lambda x: 1 / 0, "operator")(torch.ones(2, 2))
+
+
+def test_a_function_of_one_state_never_sees_other_members():
+    """The cap is idle at first, so a trial would find that rows give the same answer."""
+    shapes = set()
+
+    def capped(x):
+        shapes.add(x.shape)
+        return x / max(1, np.linalg.norm(x) / 10)
+
+    function, states = StateFunction(capped, "model"), torch.eye(4, dtype=torch.float64)
+    assert torch.equal(function(states), states) and torch.equal(function(20 * states), 10 * states)
+    assert shapes == {(4,)}
+
+
+def test_a_vectorised_function_gets_all_rows_at_once():
+    counts = []
+    StateFunction(lambda x: counts.append(len(x)) or x, "model", vectorised=True)(torch.ones(2, 9, 3))
+    assert counts[-1] == 18

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,74 +14,89 @@ from latentda.settings import InputError
 __all__ = ["StateFunction", "as_float64"]
 
 
+def _numbers(values: Any) -> Any:
+    """An array, or nested lists of arrays and numbers, with NaN for whatever is masked at any depth."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, _numbers(values.data))
+    if isinstance(values, Tensor):
+        return _numbers(values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64)).numpy())
+    if isinstance(values, list | tuple):
+        return [one if type(one) in (int, float) else _numbers(one) for one in values]
+    if hasattr(values, "set_auto_mask"):  # A netCDF4 variable masks its values only when it is indexed.
+        return _numbers(values[...])
+    array = np.asarray(values)
+    if array.dtype.kind in "cmM":
+        raise TypeError(f"{array.dtype} is not real")
+    if array.dtype.kind == "O" and array.ndim:
+        return _numbers(array.tolist())
+    return np.nan if type(values).__name__ == "NAType" else array.astype(np.float64, copy=False)
+
+
 def as_float64(values: Any, name: str) -> Tensor:
     """Copy numbers into a float64 tensor on the CPU; masked entries become NaN."""
-    if isinstance(values, Tensor):
-        return values.detach().to("cpu", torch.float64, copy=True)
     try:
-        if isinstance(values, np.ma.MaskedArray):
-            values = np.ma.filled(values.astype(np.float64), np.nan)
-        return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+        return torch.from_numpy(np.array(_numbers(values), dtype=np.float64, order="C"))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
 
 
-class StateFunction:
-    """A function of one state (n,) or of rows of states (N, n), on NumPy arrays or on tensors.
+class _Style(NamedTuple):
+    takes_rows: bool
+    takes_tensors: bool
 
-    The first call finds out which. Whole batches are passed only if that gives the same answer as
-    one state at a time, so that `x[0]` or `np.roll(x, 1)` can never mix members.
-    The function also receives `t`, the model step, and `rng`, a NumPy generator, if it has such parameters.
+
+class StateFunction:
+    """A function of one state or of rows of states, on NumPy arrays or on tensors.
+
+    No trial can show that a function of one state would keep rows apart: a cap on the norm, or a roll, may
+    matter only later in a run. So a function is given rows only if it is declared `vectorised`, or if it
+    fails on one state. It also receives `t`, the model step, and `rng`, a NumPy generator, if it has such parameters.
     """
 
-    def __init__(self, function: Callable[..., Any], role: str) -> None:
-        self.function, self.role = function, role
+    def __init__(self, function: Callable[..., Any], role: str, vectorised: bool = False) -> None:
+        self.function, self.role, self.vectorised = function, role, vectorised
         try:
-            parameters = set(inspect.signature(function).parameters)
+            parameters = dict(inspect.signature(function).parameters)
         except ValueError:  # Functions written in C may have no signature.
-            parameters = set()
-        self.extras = parameters & {"t", "rng"}
-        self._style: tuple[bool, bool] | None = None
+            parameters = {}
+        self.extras = {name for name in list(parameters)[1:] if name in ("t", "rng")}
+        self.required = {name for name in self.extras if parameters[name].default is inspect.Parameter.empty}
+        self._style: _Style | None = None
 
-    def __call__(self, states: Tensor, t: int = 0, rng: np.random.Generator | None = None) -> Tensor:
-        """Map (*, n) to (*, k)."""
-        rows = states.reshape(-1, states.shape[-1])
+    def __call__(
+        self, states: Tensor, t: int | None = 0, rng: np.random.Generator | None = None, state_axes: int = 1
+    ) -> Tensor:
+        """Map (*, *state) to (*, *result), where the state has `state_axes` axes and a result at least one."""
+        rows = states.reshape(-1, *states.shape[-state_axes:])
         if self._style is None:
             self._style = self._find_style(rows, t)
         try:
-            return self._evaluate(rows, *self._style, t=t, rng=rng).reshape(*states.shape[:-1], -1)
+            result = self._evaluate(rows, self._style, t=t, rng=rng)
         except Exception as error:
             raise InputError(f"the {self.role} failed: {error!r}") from error
+        return result.reshape(*states.shape[:-state_axes], *result.shape[1:] or (1,))
 
-    def _evaluate(self, rows: Tensor, on_tensors: bool, batched: bool, **extras: Any) -> Tensor:
-        extras = {name: extras[name] for name in self.extras}
-        copy = rows.clone() if on_tensors else rows.numpy().copy()
-        if batched:
-            result = as_float64(self.function(copy, **extras), "its result")
-            if result.ndim not in (1, 2) or len(result) != len(rows):
-                raise InputError(f"it turned shape {tuple(rows.shape)} into {tuple(result.shape)}")
-        else:
-            result = torch.stack([as_float64(self.function(row, **extras), "its result") for row in copy])
-        return result.reshape(len(rows), -1)
+    def _evaluate(self, rows: Tensor, style: _Style, **extras: Any) -> Tensor:
+        extras = {name: extras[name] for name in self.extras if extras[name] is not None}
+        copy = rows.clone() if style.takes_tensors else rows.numpy().copy()
+        if not style.takes_rows:
+            # Each result is copied at once, as a function may return the same buffer every time.
+            results = [np.array(_numbers(self.function(row, **extras)), np.float64) for row in copy]
+            return torch.from_numpy(np.stack(results))
+        result = as_float64(self.function(copy, **extras), "its result")
+        if result.shape[:1] != rows.shape[:1]:
+            raise InputError(f"it turned shape {tuple(rows.shape)} into {tuple(result.shape)}")
+        return result
 
-    def _find_style(self, rows: Tensor, t: int) -> tuple[bool, bool]:
-        """Return (takes tensors, takes batches), from a few distinct rows that do not form a square."""
-        count = 4 if rows.shape[-1] == 3 else 3
-        probe = rows[torch.arange(count) % len(rows)]
-        probe = probe + 1e-3 * (probe.abs() + 1e-3) * torch.rand(probe.shape, generator=torch.Generator())
+    def _find_style(self, rows: Tensor, t: int | None) -> _Style:
+        """The first way of calling that works. The trial of rows repeats one state, and is never square."""
         errors = []
-        for on_tensors in (False, True):
-            results = {}
-            for batched in (True, False):
-                try:
-                    rng = np.random.default_rng(0)
-                    results[batched] = self._evaluate(probe, on_tensors, batched, t=t, rng=rng)
-                except Exception as error:
-                    errors.append(error)
-            if len(results) == 2:
-                together, apart = results[True], results[False]
-                same = together.shape == apart.shape and together.allclose(apart, 1e-6, 1e-12, equal_nan=True)
-                return on_tensors, same
-            if results:
-                return on_tensors, True in results
-        raise InputError(f"the {self.role} failed on arrays ({errors[0]!r}) and on tensors ({errors[2]!r})")
+        for style in map(_Style._make, product((True,) if self.vectorised else (False, True), (False, True))):
+            count = min({2, 3, 4, 5} - set(rows.shape[1:])) if style.takes_rows else 1
+            try:
+                self._evaluate(rows[[0] * count], style, t=t, rng=np.random.default_rng(0))
+            except Exception as error:
+                errors.append(error)
+            else:
+                return style
+        raise InputError(f"the {self.role} failed on arrays ({errors[0]!r}) and on tensors ({errors[1]!r})")
