@@ -1,6 +1,7 @@
 defaults:
   - launch
   - _self_
+  - procedure: default
   - filter: letkf
   - trainer: default
   - override hydra/job_logging: stdout

@@ -1,12 +1,9 @@
 defaults:
-  - parts/localisation@_here_
+  - parts/iterated@_here_
   - parts/finetune@_here_
   - _self_
 
 name: latent_letkf
-_target_: latentda.LatentLETKF
-iterations: 4
-inflation: 1.1
 finetune:
   epochs: 0  # Off.
   batch_size: 8

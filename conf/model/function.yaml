@@ -6,3 +6,5 @@ noise: 0.0
 names: []
 positions: null
 period: null
+bounds: null
+vectorised: false

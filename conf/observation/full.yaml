@@ -7,3 +7,4 @@ every: 1
 times: null
 missing: 0.0
 positions: null
+vectorised: false

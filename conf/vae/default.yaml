@@ -1,7 +1,7 @@
 _target_: latentda.Climatology
 network:
   _target_: latentda.Perceptron
-  latent_size: 1
+  latent_size: null  # Fitted to the climatology.
   depth: 6
   width: 32
   reference_std: 0.05

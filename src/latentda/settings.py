@@ -1,17 +1,29 @@
-"""Checked, immutable settings objects, and the error that bad input raises."""
+"""Checked, immutable settings objects, the error that bad input raises, and warnings."""
 
+import inspect
+import warnings
 from numbers import Integral, Real
 from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 import pydantic
 
-__all__ = ["InputError", "Label", "Names", "Seed", "number", "settings", "whole"]
+__all__ = ["InputError", "Label", "Names", "Seed", "number", "settings", "warn", "whole"]
 
 T = TypeVar("T")
 
 
 class InputError(ValueError):
     """A setting, array or file that cannot be used. The message names the cause."""
+
+
+def warn(message: str) -> None:
+    """Give a RuntimeWarning from the line of the user's code that called latentda."""
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("latentda."):
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=outermost + 1)
 
 
 @dataclass_transform(frozen_default=True)

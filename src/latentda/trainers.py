@@ -3,27 +3,16 @@
 import logging
 import warnings
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal
+from typing import Any
 
-import pydantic
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-__all__ = ["Accelerator", "run_trainer"]
+__all__ = ["run_trainer"]
 
 _TERMINATED = 143
-
-
-def _available(accelerator: str) -> str:
-    if accelerator == "cuda" and not torch.cuda.is_available():
-        raise ValueError("must be cpu, as torch finds no GPU")
-    return accelerator
-
-
-# Apple's mps is left out because it has no float64.
-Accelerator = Annotated[Literal["cpu", "cuda"], pydantic.AfterValidator(_available)]
 
 
 def run_trainer(module: LightningModule, batches: Iterable[Any], **options: Any) -> None:

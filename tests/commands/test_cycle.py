@@ -135,7 +135,7 @@ def test_a_wandb_failure_does_not_end_the_job(target, monkeypatch):
         ("+filter.inflaton=3", "unknown key filter.inflaton.*inflation"),
         ("filter=enkf", "filter=enkf does not exist.*etkf"),
         ("filter=letkf", "filter: localisation needs positions"),
-        ("filter=latent_letkf", "filter: .*latentda analyse"),
+        ("filter=latent_letkf", "filter: localisation needs positions"),
         ("filter=exact experiment=lorenz63", "filter: .*only the circle"),
         ("hydra/launcher=joblib", "would be ignored"),
         ("--experimental-rerun=config.pickle", "pickle"),

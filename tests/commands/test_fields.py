@@ -219,7 +219,7 @@ def test_outputs_are_replaced_only_when_asked_and_inputs_never():
     assert "is an input" in refusal(*ANALYSE, "output=link.nc")
     assert "overwrite=true" in refusal(*TRAIN, "data=prior.nc", "output=ice.ckpt")
     assert "needs checkpoint" in refusal(*ANALYSE, "filter=latent_letkf")
-    assert "choose from" in refusal(*ANALYSE, "filter=single_clima")
+    assert "choose from" in refusal(*ANALYSE, "filter=exact")
     assert fingerprint(".") == before
 
 

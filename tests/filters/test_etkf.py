@@ -12,6 +12,7 @@ from latentda.filters.transform import rotate, sampled_transform
 from latentda.observations.observation import Observation
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
+from latentda.state.description import State
 
 
 def problem(seed, members, size, observed):
@@ -75,7 +76,7 @@ def test_linear_encoders_match_appendix_b():
             return lambda values: 3 * values + second_std * streams.normal(*values.shape[1:]), {}
 
     filter = da.ETKF(da.VAEMap(linear_vae(slopes, first_std)), innovation_map=Linear(100_000, paired=False))
-    observation = Observation(torch.tensor([[value]]).double(), Select([0]), da.Gaussian(error_std))
+    observation = Observation(torch.tensor([[value]]).double(), Select([0]), da.Gaussian(error_std), State.vector(2))
     latents = filter.analyse(torch.tensor(ensemble)[None], observation, Streams.grid(0)).latents[1][0].numpy()
     cross = slopes * prior[0] * 3
     gain = cross / (9 * prior[0, 0] + 9 * error_std**2 + second_std**2)
@@ -106,7 +107,7 @@ def test_rotation_favours_no_member():
 
 
 def test_gaspari_cohn_values():
-    result = gaspari_cohn(torch.tensor([0, 0.5, 1, 1.5, 2, 9]).double())
+    result = gaspari_cohn(np.array([0, 0.5, 1, 1.5, 2, 9]))
     np.testing.assert_allclose(result, [1, 263 / 384, 5 / 24, 19 / 1152, 0, 0], atol=1e-14)
 
 
@@ -121,7 +122,7 @@ def test_the_letkf_matches_hunts_formula_on_a_ring(members):
     spread = ensemble - ensemble.mean(0)
     for site in range(30):
         distance = np.minimum(abs(observed - site), 30 - abs(observed - site))
-        weighted = spread[:, observed] * gaspari_cohn(torch.tensor(distance / 3)).numpy() / 0.25
+        weighted = spread[:, observed] * gaspari_cohn(distance / 3) / 0.25
         inverse = np.linalg.inv((members - 1) * np.eye(members) + weighted @ spread[:, observed].T)
         weights = inverse @ weighted @ (values - ensemble.mean(0)[observed]) + sqrtm((members - 1) * inverse)
         np.testing.assert_allclose(result[:, site], ensemble[:, site].mean() + weights @ spread[:, site], atol=1e-9)

@@ -48,5 +48,5 @@ def test_a_noisy_function_is_a_random_walk(options):
 
 def test_a_step_that_changes_the_size_is_refused():
     model = da.FunctionModel(lambda x: x[..., :1], lambda rng: rng.random(2))
-    with pytest.raises(da.InputError, match="2 values into 1"):
+    with pytest.raises(da.InputError, match=r"shape \(2,\) into \(1,\)"):
         model.advance(model.initial_states(3, STREAMS), 0, STREAMS)

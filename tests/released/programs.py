@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 
 import latentda as da
 from latentda.commands.launch import config_folder
-from latentda.storage.folder import flatten
+from latentda.storage.configs import flatten
 
 STORED = ROOT / "tests" / "formats" / "v1"
 SHORT = [

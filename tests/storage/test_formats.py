@@ -47,10 +47,10 @@ def test_a_stored_resume_file_opens():
 
 
 def test_newer_formats_are_refused_by_name():
-    torch.save(torch.load(STORED / "perceptron.ckpt", weights_only=True) | {"format_version": 2}, "new.ckpt")
-    xr.load_dataset(STORED / "job" / "results.nc").assign_attrs(format_version=2).to_netcdf("new.nc")
+    torch.save(torch.load(STORED / "perceptron.ckpt", weights_only=True) | {"format_version": 99}, "new.ckpt")
+    xr.load_dataset(STORED / "job" / "results.nc").assign_attrs(format_version=99).to_netcdf("new.nc")
     for load, path in ((da.load_vae, "new.ckpt"), (da.load_results, "new.nc")):
-        with pytest.raises(da.InputError, match=f"{path} has latentda-.* format version 2.*upgrade"):
+        with pytest.raises(da.InputError, match=f"{path} has latentda-.* format version 99.*upgrade"):
             load(path)
 
 

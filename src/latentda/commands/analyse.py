@@ -10,20 +10,17 @@ from typing import Any
 from omegaconf import DictConfig
 
 from latentda.commands.building import Running, build, resolve
-from latentda.cycling.single import analyse_once
+from latentda.cycling.once import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.latent_letkf import LatentLETKF
 from latentda.io.ensembles import posterior_paths, read_prior, write_posterior
 from latentda.io.fields import MEMBER_DIMS, Fields, find_files
 from latentda.io.layout import Layout, parse_bounds
 from latentda.io.placing import Placed, observed_variables, place
 from latentda.io.table import read_table
-from latentda.report.analysis import draw_analysis, innovation_table
-from latentda.report.style import save_figure
+from latentda.report.innovations import innovation_table
 from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, Names, Seed, settings
-from latentda.storage.checkpoints import load_checkpoint
 from latentda.storage.files import atomic, check_outputs
 
 __all__ = ["run"]
@@ -47,17 +44,20 @@ class _AnalyseJob:
     map: bool
     seed: Seed
     filter: Filter
+    procedure: Any
     trainer: Running
 
 
 def _prepare_filter(job: _AnalyseJob) -> tuple[Filter, Layout | None]:
     """The filter with its VAE, and the layout that the VAE expects."""
-    if not isinstance(job.filter, LatentLETKF):
+    if not job.filter.wanted_vae():
         if job.checkpoint is not None:
             _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
         return job.filter, None
     if job.checkpoint is None:
-        raise InputError("filter=latent_letkf needs checkpoint=FILE, from `latentda train`")
+        raise InputError("this filter needs checkpoint=FILE, from `latentda train`")
+    from latentda.storage.checkpoints import load_checkpoint
+
     vae, plain = load_checkpoint(job.checkpoint)
     if plain is None:
         raise InputError(f"{job.checkpoint} carries no grid: make the checkpoint with `latentda train`")
@@ -66,7 +66,7 @@ def _prepare_filter(job: _AnalyseJob) -> tuple[Filter, Layout | None]:
         raise InputError(
             f"leave clip and variables unset: {job.checkpoint} fixes the bounds of {', '.join(layout.variables)}"
         )
-    return replace(job.filter, vae=vae), layout
+    return job.filter.with_vae(vae), layout
 
 
 def _report_rows(placed: Placed, job: _AnalyseJob) -> None:
@@ -86,8 +86,10 @@ def _report_rows(placed: Placed, job: _AnalyseJob) -> None:
 def run(config: DictConfig) -> None:
     """Read, check, analyse and write."""
     started = time.monotonic()
-    if config.filter.get("state_map") is not None or "model" in config.filter:
-        raise InputError(f"filter={config.filter.name} needs a model; choose from etkf, letkf, latent_letkf")
+    if "model" in config.filter:
+        raise InputError(
+            f"filter={config.filter.name} needs a model; choose from etkf, letkf, logit_letkf, latent_letkf"
+        )
     job = build(_AnalyseJob, resolve(config))
     job.trainer.set_threads()
     sources = find_files(job.ensemble)
@@ -118,12 +120,17 @@ def run(config: DictConfig) -> None:
         _report_rows(placed, job)
         if len(placed.cell):
             bounds = layout.per_state(layout.bounds)
-            posterior = analyse_once(chosen, prior.clamp(*bounds) if trained else prior, placed.observation, job.seed)
+            posterior, _ = analyse_once(
+                chosen, prior.clamp(*bounds) if trained else prior, placed.observation, job.seed
+            )
             posterior = posterior.clamp(*bounds)
             print_table(
                 innovation_table(layout, placed, prior, posterior), "Innovations: observation less ensemble mean"
             )
         write_posterior(fields, layout, prior, posterior, targets)
     if job.map:
+        from latentda.report.analysis import draw_analysis
+        from latentda.report.style import save_figure
+
         save_figure(draw_analysis(layout, placed, prior, posterior), picture)
     _log.info("Wrote %s in %.1f s.", job.output, time.monotonic() - started)

@@ -11,8 +11,8 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from latentda.devices import Accelerator
 from latentda.settings import InputError, settings, whole
-from latentda.trainers import Accelerator
 
 __all__ = ["Running", "build", "checked", "resolve"]
 

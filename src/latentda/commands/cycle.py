@@ -26,8 +26,9 @@ from latentda.report.job_figure import draw_job
 from latentda.report.style import save_figure
 from latentda.report.tables import closing_table, print_table
 from latentda.settings import Label, Seed, number, settings
+from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
-from latentda.storage.folder import JobFolder, flatten
+from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_metrics, save_metrics, save_results
 from latentda.verification.summary import SCORES, summarise
 

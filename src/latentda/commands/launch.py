@@ -1,12 +1,18 @@
 """Hand a command line to Hydra, and turn what goes wrong into a line or two."""
 
+import atexit
+import gc
 import logging
 import os
 import re
 import sys
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -22,6 +28,32 @@ __all__ = ["config_folder", "launch"]
 
 _PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "observations", "output", "runs"}
 _PATH_KEYS |= {"hydra.run.dir", "hydra.sweep.dir"}
+
+
+def _only_for(actual: str, wanted: str, value: object) -> object:
+    """`${latentda.only_for:actual,wanted,value}` is the value if the first two agree, and else null."""
+    return value if actual == wanted else None
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each of the library's warnings once, as a line of the log."""
+    shown, usual = set(), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *details: Any) -> None:
+        if category is not RuntimeWarning:
+            usual(message, category, *details)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            logging.getLogger("latentda").warning("warning: %s", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+OmegaConf.register_new_resolver("latentda.only_for", _only_for, replace=True)
 
 
 def config_folder() -> Path:
@@ -40,6 +72,16 @@ def _quote_paths(argument: str, multirun: bool) -> str:
     return key + "=" + ",".join(f"'{path}'" for path in escaped)
 
 
+def _import_command(name: str) -> ModuleType:
+    """Importing torch makes a million objects that never die. Collecting them, now and at exit, costs a second."""
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        return import_module(f"latentda.commands.{name}")
+    finally:
+        gc.enable()
+
+
 def _job(config: DictConfig) -> None:
     """Runs in the launcher's worker, which may be another process on another machine."""
     runtime = HydraConfig.get()
@@ -47,7 +89,8 @@ def _job(config: DictConfig) -> None:
     if runtime.runtime.cwd not in sys.path:  # For the modules that a user's YAML names.
         sys.path.append(runtime.runtime.cwd)
     try:
-        import_module(f"latentda.commands.{runtime.job.name}").run(config)
+        with _plain_warnings():
+            _import_command(runtime.job.name).run(config)
     finally:
         if runtime.runtime.output_dir != runtime.runtime.cwd:
             with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.

@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import pandas as pd
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -20,11 +19,10 @@ from latentda.report.tables import print_table
 from latentda.settings import Label, Names, Seed, number, settings
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
-from latentda.vae.bounds import to_unbounded
 from latentda.vae.convolutional import Convolution, ConvolutionalVAE
 from latentda.vae.dense import DenseVAE, Perceptron
 from latentda.vae.schedule import Schedule
-from latentda.vae.training import fit_or_refuse
+from latentda.vae.training import fit_or_refuse, untrained
 
 __all__ = ["run"]
 
@@ -56,22 +54,6 @@ class _TrainJob:
     logger: Tracking
 
 
-def _untrained(job: _TrainJob, history: History) -> DenseVAE | ConvolutionalVAE:
-    """Vectors are scaled entry by entry. A convolution shares its weights, so a field has one scale."""
-    layout, size = history.layout, len(history.mean)
-    is_vector = len(layout.grid.shape) == 1
-    vae = DenseVAE(job.perceptron, size) if is_vector else ConvolutionalVAE(job.convolution, torch.tensor(layout.mask))
-    vae.bounds = layout.per_state(layout.bounds) if np.isfinite(layout.bounds).any() else None
-    group = torch.arange(size) if is_vector else layout.owner
-    counts, moments = group.bincount() * len(history), torch.zeros(2, int(group.max()) + 1, dtype=torch.float64)
-    for rows in torch.arange(len(history)).split(8):
-        values = to_unbounded(history.read(rows), vae.bounds)
-        moments.index_add_(1, group, torch.stack([values, values.square()]).sum(1))
-    mean, square = (moments / counts)[:, None, None, group]
-    vae.set_scaling(mean, (square - mean**2).clamp(min=0).sqrt())
-    return vae
-
-
 @torch.no_grad()
 def _held_out_errors(vae: DenseVAE | ConvolutionalVAE, history: History) -> pd.DataFrame:
     """RMSE of the reconstruction, and of the time mean, which is what a VAE that learnt nothing would give."""
@@ -97,8 +79,8 @@ def run(config: DictConfig) -> None:
     sample_dims = (job.sample_dim.lower(),) if job.sample_dim else TIME_DIMS + MEMBER_DIMS
     with Fields(paths, job.variables, sample_dims) as fields:
         history = History(fields, job.bounds, job.holdout, job.memory_mb * 2**20)
-        vae = _untrained(job, history)
-        vae.initialise(streams)
+        state = history.layout.state
+        vae = untrained(job.convolution if state.is_field else job.perceptron, state, history, streams)
         job.output.parent.mkdir(parents=True, exist_ok=True)
         _log.info("Training on %d samples of %d values.", len(history), vae.state_size)
         with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:

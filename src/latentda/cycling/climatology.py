@@ -3,35 +3,30 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Annotated
 
-import numpy as np
 import torch
 from pytorch_lightning import Callback
-from scipy.spatial import KDTree
 from torch import Tensor
 
-from latentda.cycling.loop import Cycler
+from latentda.cycling.selection import reconstruction_errors, select
 from latentda.cycling.twin import Cases, Twin
 from latentda.filters.base import Criterion
-from latentda.filters.etkf import ETKF
-from latentda.filters.state_maps import VAEMap
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
-from latentda.settings import InputError, settings, whole
+from latentda.settings import InputError, settings, warn, whole
+from latentda.state.description import State
 from latentda.storage.cache import Cache, digest
+from latentda.vae.convolutional import Convolution
 from latentda.vae.dense import DenseVAE, Perceptron
+from latentda.vae.module import VAE, Trained
 from latentda.vae.schedule import Schedule
-from latentda.vae.training import CLIMATOLOGY_FIT
-from latentda.verification.scores import crps
+from latentda.vae.training import Network, default_fit, default_network, fit_or_refuse, untrained
 
-__all__ = ["Climatology"]
+__all__ = ["Climatology", "warn_of_parameters"]
 
-_WORST_ERROR_TO_MEDIAN = 1.5
-# By CRPS alone, a VAE that cuts corners off the manifold would often win.
-_OFF_MANIFOLD_WEIGHT = 2.0
-_DISTANCE_SAMPLES = 2000
-_VALUES_PER_VALIDATION = 2**24
+_PERCEPTRON_CANDIDATES = 8
 _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
 
@@ -41,33 +36,49 @@ class Climatology:
     """How a twin experiment gets its first VAE: from every `every`-th state of a free run of `steps` steps.
 
     Attributes:
-        standardise: Give the networks states of mean 0 and deviation 1.
-        candidates: VAEs trained per climatology, of which one is kept.
-        validation_runs, validation_steps: The twin runs that rank candidates by skill. They have their own
+        network, fit: As for `train_vae`, with the same defaults.
+        standardise: Give a perceptron states of mean 0 and deviation 1. A convolution always gets them.
+        candidates: VAEs trained per climatology, of which one is kept: by default 8 perceptrons or 1 convolution.
+        validation_runs, validation_steps: The twin runs that rank perceptrons by skill. They have their own
             random streams, the climate's model, and Gaussian errors of the experiment's covariance.
     """
 
-    network: Perceptron = Perceptron()
-    fit: Schedule = CLIMATOLOGY_FIT
+    network: Network | None = None
+    fit: Schedule | None = None
     steps: Annotated[int, whole(2, MAX_STEPS)] = 10_000
     every: Annotated[int, whole(1, MAX_STEPS)] = 10
     standardise: bool = True
-    candidates: Annotated[int, whole(1, 256)] = 8
+    candidates: Annotated[int, whole(1, 256)] | None = None
     validation_runs: Annotated[int, whole(1, 1000)] = 16
     validation_steps: Annotated[int, whole(1, MAX_STEPS)] = 500
 
     def __post_init__(self) -> None:
-        if not self.fit.epochs:
+        if self.fit and not self.fit.epochs:
             raise InputError("fit.epochs must be at least 1")
         if self.steps < 2 * self.every:
             raise InputError(f"steps must be at least twice every ({self.every})")
 
+    def _plan(self, state: State) -> tuple[Network, Schedule, int]:
+        """The network, its fit and the number of candidates, with the defaults that suit this state."""
+        network = self.network or default_network(state)
+        candidates = _PERCEPTRON_CANDIDATES if isinstance(network, Perceptron) else 1
+        return network, self.fit or default_fit(network), self.candidates or candidates
+
     def check(self, twin: Twin) -> None:
-        """Refuse sizes that would exhaust memory."""
-        size, net, samples = twin.probe()[1], self.network, self.steps // self.every
-        batch = max(min(self.fit.batch_size or samples, samples), twin.members)
-        each = 4 * net.width * (net.depth * (net.width + batch) + size + net.latent_size) + samples * size
-        if max(twin.climatologies * self.candidates, min(twin.climatologies * twin.runs, 64)) * each > _MAX_VALUES:
+        """Refuse a network that does not suit the state, and sizes that would exhaust memory."""
+        state, samples = twin.model.state, self.steps // self.every
+        network, fit, candidates = self._plan(state)
+        if isinstance(network, Convolution):
+            state.channel_mask()
+            values = 2 * twin.climatologies * samples * state.size
+        else:
+            if state.is_field:
+                warn("a perceptron's latents lie nowhere, so they are updated globally: for fields, use vae=field")
+            batch = max(min(fit.batch_size or samples, samples), twin.members)
+            layers = network.depth * (network.width + batch) + state.size + (network.latent_size or 1)
+            stack = max(twin.climatologies * candidates, min(twin.climatologies * twin.runs, 64))
+            values = stack * (4 * network.width * layers + samples * state.size)
+        if values > _MAX_VALUES:
             raise InputError(
                 f"the VAEs would exceed the limit of {_MAX_VALUES:,} numbers: lower vae.candidates, vae.steps, "
                 "vae.network.width, ensemble.size or replicates.climatologies"
@@ -87,35 +98,70 @@ class Climatology:
 
     def vae(
         self, twin: Twin, states: tuple[Tensor, Tensor], criterion: Criterion, cache: Cache, bar: Sequence[Callback]
-    ) -> DenseVAE:
-        """A stack of one VAE per climatology.
+    ) -> Trained:
+        """One VAE per climatology.
 
         Entries of the cache are named by the numbers they were made from, so an edited model function
         can never meet a stale one.
         """
         training, held_out = states
-        key = digest(twin.seed, self.network, self.fit, self.standardise, self.candidates, training, held_out)
+        state = twin.model.state
+        network, _, candidates = self._plan(state)
+        key = digest(twin.seed, network, self.fit, self.standardise, candidates, state.bounds, training, held_out)
+        if isinstance(network, Convolution):
+            builders = [partial(self._best_alone, twin, states, index, bar) for index in range(len(training))]
+            key = digest(key, state.channel_mask())
+            return tuple(cache.fetch(digest(key, index), build) for index, build in enumerate(builders))
 
-        def candidates() -> DenseVAE:
-            return cache.fetch(key, lambda: self._train(training, twin.seed, bar))
+        def stack() -> DenseVAE:
+            return cache.fetch(key, lambda: self._train_stack(twin, training, bar))
 
-        if self.candidates == 1:
-            return candidates()
+        if candidates == 1:
+            return stack()
         rounds = self._validation(twin) if criterion == "skill" else []
         inputs = [tensor for cases in rounds for tensor in (cases.truth, cases.observed, cases.initial)]
         inputs += [cases.template.error.root for cases in rounds]
-        return cache.fetch(digest(key, *inputs), lambda: self._select(candidates(), training, held_out, rounds))
 
-    def _train(self, training: Tensor, seed: int, bar: Sequence[Callback]) -> DenseVAE:
-        streams = Streams.grid(seed, len(training), self.candidates).child("candidates")
-        _log.info("Training %d VAEs on each of %d climatologies.", self.candidates, len(training))
+        def best() -> DenseVAE:
+            trained = stack()
+            _log.info("Choosing among the VAEs by %s.", criterion)
+            return select(trained, training, held_out, rounds)
+
+        return cache.fetch(digest(key, *inputs), best)
+
+    def _train_stack(self, twin: Twin, training: Tensor, bar: Sequence[Callback]) -> DenseVAE:
+        state = twin.model.state
+        network, _, candidates = self._plan(state)
+        assert isinstance(network, Perceptron)
+        first = training[training.isfinite().flatten(1).all(1)][0]
+        sized = network.sized_for(first)
+        streams = Streams.grid(twin.seed, len(training), candidates).child("candidates")
+        _log.info("Training %d VAEs on each of %d climatologies.", candidates, len(training))
+        if sized is not network:
+            _log.info("The latent size that fits these states is %d.", sized.latent_size)
         data = training[streams.climatology]
-        vae = DenseVAE(self.network, data.shape[-1], len(streams))
+        vae = DenseVAE(sized, data.shape[-1], len(streams))
+        vae.set_bounds(state.bounds, first, torch.arange(state.size))
         vae.initialise(streams)
         if self.standardise:
             vae.standardise_like(data)
-        vae.fit(data, self.fit, streams, record=True, callbacks=list(bar))
+        vae.fit(data, self.fit or default_fit(network, vae), streams, record=True, callbacks=list(bar))
         return vae
+
+    def _best_alone(self, twin: Twin, states: tuple[Tensor, Tensor], index: int, bar: Sequence[Callback]) -> VAE:
+        """For networks that train one at a time: the candidate of one climatology that reconstructs best."""
+        network, fit, candidates = self._plan(twin.model.state)
+        training, held_out = states[0][index], states[1][index]
+        streams = Streams.grid(twin.seed).child("candidates", index)
+        _log.info("Training the VAE of climatology %d on %d states.", index, len(training))
+        trained = []
+        for candidate in range(candidates):
+            vae = untrained(network, twin.model.state, training[None], streams.child(candidate))
+            fit_or_refuse(vae, training[None], fit, streams.child(candidate, "fit"), callbacks=list(bar))
+            trained.append(vae)
+        if candidates == 1:
+            return trained[0]
+        return min(trained, key=lambda vae: float(reconstruction_errors(vae, training, held_out)))
 
     def _validation(self, twin: Twin) -> list[Cases]:
         """Cases for two rounds: a few for all candidates, then four times as many for the best quarter."""
@@ -125,44 +171,13 @@ class Climatology:
         trial = replace(twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1)
         return [replace(trial, runs=factor * self.validation_runs).cases(f"validation {factor}") for factor in (1, 4)]
 
-    @torch.no_grad()
-    def _select(self, vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[Cases]) -> DenseVAE:
-        _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
-        chosen = []
-        for index, entries in enumerate(torch.arange(vae.stack).split(self.candidates)):
-            scale = training[index].std(0)
-            scale = torch.where(scale > 0, scale, 1.0)
-            states = held_out[index].expand(len(entries), -1, -1)
-            errors = ((vae.take(entries).reconstruct(states) - states) / scale).square().mean((1, 2)).sqrt()
-            errors, order = errors.nan_to_num(torch.inf).sort(stable=True)
-            entries = entries[order[errors <= _WORST_ERROR_TO_MEDIAN * errors.median()]]
-            manifold = KDTree((torch.cat([training[index], held_out[index]]) / scale).nan_to_num(0, 0, 0))
-            for cases in rounds:
-                if len(entries) > 1:
-                    each = cases.initial.numel() * len(cases.steps) // len(training)
-                    groups = entries.split(max(1, _VALUES_PER_VALIDATION // each))
-                    loss = torch.cat([_validation_loss(vae.take(one), cases, index, scale, manifold) for one in groups])
-                    entries = entries[loss.argsort(stable=True)[: max(2, self.candidates // 4)]]
-            chosen.append(entries[0])
-        return vae.take(torch.stack(chosen))
 
-
-def _validation_loss(vae: DenseVAE, cases: Cases, climatology: int, scale: Tensor, manifold: KDTree) -> Tensor:
-    """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
-
-    All candidates meet the same cases of one climatology. The result has shape (candidate,).
-    """
-    rows = torch.nonzero(cases.streams.climatology == climatology)[:, 0]
-    tiled = rows.repeat(vae.stack)
-    streams = Streams.grid(cases.streams.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
-    trial = replace(
-        cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
-    )
-    forecasts = (Cycler(trial, ETKF(VAEMap(vae))).run()["forecast"] / scale).unflatten(0, (vae.stack, -1)).numpy()
-    losses = torch.full((vae.stack,), torch.inf)
-    for candidate, forecast in enumerate(forecasts):
-        if np.isfinite(forecast).all():
-            members = np.random.default_rng(0).choice(forecast.reshape(-1, len(scale)), _DISTANCE_SAMPLES)
-            skill = crps(forecast, (cases.truth[rows] / scale).numpy(), 2).mean()
-            losses[candidate] = skill + _OFF_MANIFOLD_WEIGHT * manifold.query(members)[0].mean()
-    return losses
+def warn_of_parameters(training: Tensor, initial: Tensor) -> None:
+    """Say which entries differ between members but never change in a free run, so that no VAE can learn them."""
+    steady = (training.amax(1) - training.amin(1) <= 1e-12 * training[:, 0].abs()).all(0)
+    parameters = torch.nonzero(steady & (initial != initial[:, :1]).any(1).any(0))[:, 0].tolist()
+    if parameters:
+        warn(
+            f"state variables {parameters[:8]} differ between members but are constant in the climatology, so this "
+            "filter cannot estimate them: use latent_etkf (ResidualMap), which updates what the VAE has not seen"
+        )

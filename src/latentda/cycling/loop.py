@@ -10,6 +10,7 @@ from torch import Tensor
 from latentda.cycling.twin import Cases
 from latentda.filters.base import Analysis, Filter
 from latentda.trainers import run_trainer
+from latentda.verification.innovations import innovation_statistics
 
 __all__ = ["Cycler"]
 
@@ -24,15 +25,16 @@ class Cycler(LightningModule):
     them is replaced by the forecast. Both are recorded.
 
     Attributes:
+        diagnose: Whether to record the forecast's innovation statistics.
         done: Cycles completed.
         history: `forecast`, `analysis`, latent ensembles and diagnostics, each (replicate, time, ...).
         memory: What the filter carries between analyses; NaN before a replicate's first.
     """
 
-    def __init__(self, cases: Cases, filter: Filter) -> None:
+    def __init__(self, cases: Cases, filter: Filter, diagnose: bool = False) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.cases, self.filter = cases, filter
+        self.cases, self.filter, self.diagnose = cases, filter, diagnose
         self.done = 0
         self.history: dict[str, Tensor] = {}
         self.memory: Tensor | None = None
@@ -73,19 +75,20 @@ class Cycler(LightningModule):
 
     def _blocks(self, cycle: int, rows: Tensor) -> Iterator[Tensor]:
         """Groups of replicates that lack the same observations."""
-        missing = self.cases.observed[rows, cycle].isnan()
+        missing, block = self.cases.observed[rows, cycle].isnan(), _BLOCK if self.filter.takes_stacks() else 1
         while len(rows):
             alike = (missing == missing[0]).all(1)
             if not missing[0].all():
-                yield from rows[alike].tensor_split(-(-int(alike.sum()) // _BLOCK))
+                yield from rows[alike].tensor_split(-(-int(alike.sum()) // block))
             rows, missing = rows[~alike], missing[~alike]
 
     def _analyse(self, cycle: int, rows: Tensor) -> None:
         forecast, streams = self.history["forecast"][rows, cycle], self.cases.streams.take(rows)
         memory = None if self.memory is None or self.memory[rows].isnan().all() else self.memory[rows]
-        result = self.filter.analyse(
-            forecast, self.cases.observation(cycle, rows), streams.child("filter", cycle), memory
-        )
+        observation = self.cases.observation(cycle, rows)
+        if self.diagnose:
+            self.record(cycle, rows, innovation_statistics(forecast, observation))
+        result = self.filter.analyse(forecast, observation, streams.child("filter", cycle), memory)
         self.record(cycle, rows, _entries(result, forecast))
         if result.memory is not None:
             if self.memory is None:

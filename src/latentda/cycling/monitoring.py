@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import Logger
 from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from latentda.cycling.loop import Cycler
-from latentda.vae.module import VAE
+from latentda.vae.module import Trained
 from latentda.verification.replicates import STAGES, scored_variables
 from latentda.verification.scores import series_scores
 
@@ -67,9 +68,10 @@ class CycleScores(Callback):
         self.logger.log_metrics({f"cycle/{name}": value for name, value in metrics.items()}, step=cycle)
 
 
-def log_losses(vae: VAE, logger: Logger) -> None:
+def log_losses(vae: Trained, logger: Logger) -> None:
     """Log the recorded fit, averaged over the stack. A cached VAE carries its record."""
-    for epoch, (gamma, reconstruction, kl) in enumerate(vae.losses.nanmean(0).tolist()):
+    losses = torch.cat([one.losses for one in vae]) if isinstance(vae, tuple) else vae.losses
+    for epoch, (gamma, reconstruction, kl) in enumerate(losses.nanmean(0).tolist()):
         terms = {
             "epoch": epoch,
             "gamma": gamma,

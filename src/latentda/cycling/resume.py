@@ -26,7 +26,8 @@ class Resume(Callback):
 
     def __init__(self, cycler: Cycler, folder: Path, seconds: float) -> None:
         self.cycler, self.folder, self.seconds = cycler, folder, seconds
-        self.cases = digest(cycler.cases.truth, cycler.cases.observed, cycler.cases.initial)
+        self.inputs = cycler.cases.truth, cycler.cases.observed, cycler.cases.initial
+        self.cases = digest(*self.inputs)
         while self._path(cycler.done).exists() and self._restore(self._path(cycler.done)):
             pass
         if cycler.done:
@@ -42,9 +43,9 @@ class Resume(Callback):
         except DamagedFileError as error:
             _log.warning("%s; its cycles will be run again.", error)
             return False
-        if content["cases"] != self.cases:
+        if content["cases"] != digest(*self.inputs, release=content["latentda_version"]):
             raise InputError(
-                f"{path} was made with other truths or observations (has the model, the release or the machine "
+                f"{path} was made with other truths or observations (has the model or the machine "
                 f"changed?): delete {self.folder} to start again"
             )
         self.cycler.record(slice(self.cycler.done, content["done"]), slice(None), content["history"])

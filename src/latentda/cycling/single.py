@@ -1,39 +1,68 @@
 """One analysis of one ensemble, for people who run their own loop."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+import xarray as xr
 from torch import Tensor
 
+from latentda.cycling.once import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.functions import as_float64
+from latentda.observations.errors import Gaussian
 from latentda.observations.foreign import as_error
-from latentda.observations.observation import Geometry, Observation
-from latentda.observations.operators import as_operator
-from latentda.randomness import Streams
-from latentda.settings import InputError
+from latentda.observations.observation import Observation
+from latentda.observations.operators import Select, as_operator, locate_observations
+from latentda.settings import InputError, warn
+from latentda.state.arrays import Shaping, describe_array
+from latentda.state.labels import MEMBER_DIMS, aligned, labels_of, like_ensemble, samples_first
 
-__all__ = ["analyse", "analyse_once"]
+__all__ = ["analyse"]
 
 
-def analyse_once(filter: Filter, forecast: Tensor, observation: Observation, seed: int) -> Tensor:
-    """Update an ensemble (member, state). With no observation present it comes back as it is."""
-    observation = observation.without_missing()
-    if not observation.values.numel():
-        return forecast
-    filter.check(observation)
-    result = filter.analyse(forecast[None], observation, Streams.grid(seed))
-    if result.memory is not None:
-        raise InputError("this filter carries a state between analyses, so it needs run_twin")
-    if not result.ensemble.isfinite().all():
-        raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
-    for name, flags in result.diagnostics.items():
-        if name.startswith("failed_") and flags.any():
-            warnings.warn(f"{name}: the filter used its fallback", RuntimeWarning, stacklevel=3)
-    return forecast if result.diagnostics.get("failed_analysis", False) else result.ensemble[0]
+def _whole_state(observations: Any, ensemble: Any, shaping: Shaping) -> tuple[Any, Any]:
+    """With no operator: the observations and the indices that they observe, matched by label where both have some."""
+    if shaping.mask.ndim > 1:
+        if isinstance(observations, xr.DataArray) and isinstance(ensemble, xr.DataArray):
+            try:
+                observations = observations.transpose(*ensemble.dims[1:]).reindex_like(ensemble)
+            except ValueError as error:
+                raise InputError(f"the observations' dimensions do not match the ensemble's: {error}") from error
+        field = as_float64(observations, "observations")
+        if field.shape != shaping.mask.shape:
+            raise InputError(f"with no operator, observations must have the state's shape {shaping.mask.shape}")
+        return shaping.flatten(field), None
+    variables, observed = labels_of(ensemble, 1), labels_of(observations)
+    if variables is None or observed is None or variables.equals(observed):
+        return observations, None
+    if not variables.is_unique or (indices := variables.get_indexer(observed)).min(initial=0) < 0:
+        raise InputError(f"the labels of observations must be among the ensemble's: {list(observed[:5])}")
+    return observations, indices
+
+
+def _distribution(error: Any, values: Tensor, labels: pd.Index | None) -> Any:
+    """An absent observation may lack its error too."""
+    if not isinstance(error, np.ndarray | Tensor | list | tuple | pd.Series | pd.DataFrame | xr.DataArray):
+        return as_error(error)
+    spread = as_float64(aligned(error, labels, "error", "observations", square=True), "error")
+    absent = values.isnan()
+    if spread.shape == values.shape:
+        return Gaussian(spread.masked_fill(absent, 1))
+    if spread.shape == 2 * values.shape:
+        return Gaussian(covariance=torch.where(absent | absent[:, None], torch.eye(len(values)), spread))
+    return as_error(spread)
+
+
+def _warn_of_cut(forecast: Tensor, observation: Observation) -> None:
+    """A linear update of angles that are stored on both sides of their cut has no meaning."""
+    period = observation.error.period
+    if period is not None and isinstance(observation.operator, Select):
+        angles = observation.predict(forecast)
+        if (angles.amax(0) - angles.amin(0) > period / 2).any():
+            warn("an observed angle spans more than half a turn: unwrap the members around their mean first")
 
 
 def analyse(
@@ -46,36 +75,67 @@ def analyse(
     seed: int | np.random.Generator | None = None,
     state_positions: Any = None,
     observation_positions: Any = None,
-    period: float | None = None,
+    period: Any = None,
+    bounds: Any = None,
+    step: int | None = None,
+    vectorised: bool = False,
+    statistics: bool = False,
 ) -> Any:
     """Return the analysis ensemble: a tensor for a tensor, else a float64 array. Inputs are not modified.
 
+    pandas and xarray inputs are matched by their labels, and the result has the axes of `ensemble` in its order.
+
     Args:
-        ensemble: The forecast, shape (M, n).
+        ensemble: The forecast, shape (M, n). Or fields, (M, y, x) or (M, variable, y, x), with NaN on land.
         observations: Shape (p,). NaN marks one that is absent.
         error: Standard deviations, a covariance (p, p), or a latentda, scipy or torch distribution.
-        operator: A function on arrays or tensors, a list of state indices, or None for the whole state.
+        operator: A function of one state on arrays or tensors, a list of indices into the flattened state,
+            or None for the whole state.
         filter: The plain ETKF by default.
         seed: In a loop, pass one NumPy generator or a new integer each time. None is not repeatable.
-        state_positions, observation_positions, period: For localisation; shapes (n, d) and (p, d).
+        state_positions, observation_positions: For localisation; shapes (n, d) or (y, x, d), and (p, d). A row
+            of NaN lies nowhere. A field's cells lie at their (row, column) by default.
+        period: Of the domain: one for all axes, or one each with infinity for an axis that does not wrap.
+        bounds: (lower, upper), each a number or one per variable. The analysis keeps them.
+        step: The `t` of an operator that takes one.
+        vectorised: The operator takes rows of states and keeps them apart, which is faster.
+        statistics: Return (ensemble, statistics): a dictionary of `observations`, `chi_squared` per observation,
+            `spread_ratio` and the filter's own diagnostics.
     """
-    forecast, values = as_float64(ensemble, "ensemble"), torch.atleast_1d(as_float64(observations, "observations"))
-    if forecast.ndim != 2 or len(forecast) < 2:
-        raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(forecast.shape)}")
-    if not forecast.isfinite().all():
-        raise InputError(f"ensemble member {int(forecast.isfinite().all(1).int().argmin())} holds NaN or infinity")
+    ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
+    arrays = as_float64(ordered, "ensemble")
+    if arrays.ndim < 2 or len(arrays) < 2:
+        raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(arrays.shape)}")
+    shaping = Shaping.of(arrays, "ensemble", "member")
+    forecast = shaping.flatten(arrays)
+    variables = labels_of(ordered, 1) if arrays.ndim == 2 else None
+    if isinstance(bounds, tuple | list):
+        bounds = [aligned(side, variables, "bounds", "the ensemble") for side in bounds]
+    positions = aligned(state_positions, variables, "state_positions", "the ensemble")
+    state = describe_array(shaping, positions=positions, period=period, bounds=bounds, positions_key="state_positions")
+    labels = labels_of(observations)
+    if operator is None:
+        observations, operator = _whole_state(observations, ordered, shaping)
+    elif not callable(operator):
+        operator = aligned(operator, labels, "operator", "observations")
+    values = torch.atleast_1d(as_float64(observations, "observations"))
     if values.ndim != 1 or values.isinf().any():
         raise InputError("observations must be a vector of finite numbers or NaN")
+    observation = Observation(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
-        observe, distribution = as_operator(operator), as_error(error)
-        if (predicted := observe(forecast).shape[-1]) != len(values):
+        observe, distribution = as_operator(operator, shaping, vectorised), _distribution(error, values, labels)
+        if (predicted := observe(forecast[:1], step).shape[-1]) != len(values):
             raise InputError(f"the operator gives {predicted} values, but there are {len(values)} observations")
         distribution.check_size(len(values))
-        geometry = Geometry.locate(state_positions, observation_positions, observe, period)
-        observation = Observation(values[None], observe, distribution, geometry)
-        forecast = analyse_once(
-            filter or ETKF(), forecast, observation, int(np.random.default_rng(seed).integers(2**32))
-        )
+        given = aligned(observation_positions, labels, "observation_positions", "observations")
+        places = locate_observations(state, observe, given, len(values), "observation_positions")
+        observation = Observation(values[None], observe, distribution, state, places, step)
+        _warn_of_cut(forecast, observation)
+    seed = int(np.random.default_rng(seed).integers(2**32))
+    analysis, measured = analyse_once(filter or ETKF(), forecast, observation, seed)
+    result: Any = shaping.expand(analysis.contiguous())
     if isinstance(ensemble, Tensor):
-        return forecast.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
-    return forecast.numpy()
+        result = result.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
+    else:
+        result = like_ensemble(result.numpy(), ordered, ensemble)
+    return (result, measured) if statistics else result

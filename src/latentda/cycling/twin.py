@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from latentda.models.base import Model
-from latentda.observations.observation import Geometry, Observation
+from latentda.observations.observation import Observation
+from latentda.observations.operators import as_operator, locate_observations
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
@@ -73,7 +74,7 @@ class Twin:
                 f"steps={self.steps} leaves nothing to score: steps must reach an observation "
                 f"after spin_up={self.spin_up}"
             )
-        observation, size = self.probe()
+        observation, size = self.probe(), self.model.state.size
         observation.error.check_size(observation.values.shape[-1])
         stored = 2 * self.climatologies * self.runs * len(steps) * self.members * size
         if stored > _MAX_STORED_VALUES:
@@ -82,24 +83,27 @@ class Twin:
                 "lower ensemble.size, steps, replicates.runs or replicates.climatologies"
             )
 
-    def probe(self) -> tuple[Observation, int]:
-        """An error-free observation of one initial state, and the size of the state."""
+    def probe(self) -> Observation:
+        """An error-free observation of one initial state."""
+        description, observing = self.model.state, self.observing
         state = self.model.initial_states(1, Streams.grid(self.seed).child("probe"))
-        operator, (sites, period) = self.observing.observe, self.model.grid() or (None, None)
-        geometry = Geometry.locate(sites, self.observing.positions, operator, period)
-        return Observation(operator(state)[0], operator, self.observing.distribution, geometry), state.shape[-1]
+        operator = as_operator(observing.operator, self.model.shaping, observing.vectorised)
+        first = observing.steps(self.steps)[0]
+        values = operator(state, first)[0]
+        positions = locate_observations(description, operator, observing.positions, values.shape[-1], "positions")
+        return Observation(values, operator, observing.distribution, description, positions, first)
 
     def cases(self, purpose: str = "experiment") -> Cases:
         """Draw the cases. They depend on the seed, the purpose and the replicate, and never on a filter."""
         streams = Streams.grid(self.seed, self.climatologies, self.runs).child(purpose)
-        steps, template = list(self.observing.steps(self.steps)), self.probe()[0]
+        steps, template = list(self.observing.steps(self.steps)), self.probe()
         truth_streams = streams.child("truth")
         state, states = self.model.initial_states(1, truth_streams), []
         for start, stop in zip([0, *steps], steps, strict=False):
             state = self.model.run(state, start, stop, truth_streams)
             states.append(state)
         truth = torch.cat(states, 1)
-        observed = template.operator(truth)
+        observed = torch.cat([template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1)
         observed = observed + template.error.sample(streams.child("errors"), *observed.shape[1:])
         gaps = Streams.grid(self.seed).child(purpose, "gaps").uniform(*observed.shape[1:]) < self.observing.missing
         observed = observed.masked_fill(gaps | ~observed.isfinite(), torch.nan)

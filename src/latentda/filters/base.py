@@ -2,18 +2,33 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from torch import Tensor
 
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
 from latentda.settings import settings
-from latentda.vae.dense import DenseVAE
+from latentda.state.description import State
 
-__all__ = ["Analysis", "Criterion", "Filter", "NoDA"]
+if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no network does not need it.
+    from latentda.vae.module import Trained
+
+__all__ = ["Analysis", "Criterion", "Filter", "NoDA", "Wanted"]
 
 Criterion = Literal["skill", "reconstruction"]
+
+
+class Wanted(NamedTuple):
+    """The climatology VAE that a filter lacks.
+
+    Attributes:
+        criterion: How to choose among candidates.
+        exact: Whether the filter carries what the VAE fails to reconstruct.
+    """
+
+    criterion: Criterion
+    exact: bool
 
 
 @dataclass(frozen=True)
@@ -43,14 +58,22 @@ class Filter(ABC):
         """Update a finite float64 forecast (replicate, member, state) with at least one observation."""
 
     def check(self, observation: Observation) -> None:
-        """Refuse, before any work, observations that this filter cannot use."""
+        """Refuse, before any work, a state or observations that this filter cannot use."""
         del observation
 
-    def wanted_vae(self) -> Criterion | None:
-        """How to choose the climatology VAE that this filter still lacks, if it lacks one."""
+    def map_bounds(self, state: State) -> Tensor | None:
+        """Limits (2, state) that the forecast must keep, because the filter's map knows nothing beyond them."""
         return None
 
-    def with_vae(self, vae: DenseVAE) -> Self:
+    def takes_stacks(self) -> bool:
+        """Whether one call may hold several replicates."""
+        return True
+
+    def wanted_vae(self) -> Wanted | None:
+        """What this filter needs trained, if anything."""
+        return None
+
+    def with_vae(self, vae: "Trained") -> Self:
         """A copy that uses this VAE."""
         return self
 

@@ -48,10 +48,15 @@ class ExactFilter(Filter):
         if not isinstance(self.model, Circle):
             raise InputError("the exact filter suits only the circle model; try particle or latent_resampling")
 
+    def check(self, observation: Observation) -> None:
+        if observation.step is None:
+            raise InputError("this filter carries a state between analyses, so it needs run_twin")
+
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         assert isinstance(self.model, Circle)
+        assert observation.step is not None
         replicates, members, _ = forecast.shape
         width = math.tau / self.cells
         centres = (torch.arange(self.cells, dtype=torch.float64) + 0.5) * width

@@ -1,21 +1,36 @@
 """Innovation maps: the space in which a filter measures the misfit, and how it estimates C there."""
 
 from collections.abc import Callable
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from latentda.filters.transform import Transform, exact_transform, sampled_transform, whitening
+from latentda.filters.transform import whitening
 from latentda.observations.errors import ErrorDistribution
 from latentda.randomness import Streams
-from latentda.settings import settings, whole
-from latentda.vae.dense import DenseVAE, InnovationVAE
-from latentda.vae.schedule import Schedule, read_samples
+from latentda.sampling import read_samples
+from latentda.settings import InputError, settings, whole
+from latentda.vae.schedule import Schedule
 
-__all__ = ["SampledInnovations", "SecondVAE"]
+if TYPE_CHECKING:
+    from latentda.vae.module import VAE
+
+__all__ = ["Misfit", "SampledInnovations", "SecondVAE"]
 
 Encoder = Callable[[Tensor], Tensor]
+
+
+class Misfit(NamedTuple):
+    """Innovations (replicate, member, p), ready for the transform.
+
+    Attributes:
+        perturbed: D_K, shape (replicate, K, p), if all of C is to come from it. If not, R is the identity.
+    """
+
+    innovations: Tensor
+    perturbed: Tensor | None
+    diagnostics: dict[str, Tensor]
 
 
 @settings
@@ -32,28 +47,39 @@ class SampledInnovations:
     draws: Annotated[int, whole(4, 10**5)] = 256
     paired: bool = True
 
-    def transform(
-        self, innovations: Tensor, error: ErrorDistribution, first: DenseVAE | None, streams: Streams
-    ) -> tuple[Transform, dict[str, Tensor]]:
-        """The transform and its diagnostics, from D_M (replicate, member, p)."""
+    def check_combination(self, local: bool, iterations: int) -> None:
+        """Refuse what has no meaning."""
+        if not self.paired and (local or iterations > 1):
+            raise InputError(
+                "innovation_map.paired=false samples C whole, so it has no R for localisation or iterations to weight"
+            )
+
+    def misfit(
+        self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams, local: bool
+    ) -> Misfit:
+        """Map D_M (replicate, member, p). For a local analysis, whitening keeps the observations apart."""
         _, members, size = innovations.shape
         if size >= self.draws:
-            return exact_transform(error.whiten(innovations - self._bias(error))), {}
+            return Misfit(error.whiten(innovations - self._bias(error)), None, {})
         encode, diagnostics = self._encoder(innovations, error, first, streams)
         chosen = streams.integers(members, self.draws)
-        perturbed = encode(read_samples(innovations, chosen) + error.sample(streams, self.draws, size))
-        mapped = encode(innovations)
+        noise = error.sample(streams, self.draws, size)
+        perturbed, mapped = read_samples(innovations, chosen) + noise, innovations
+        if encode is not None:
+            perturbed, mapped = encode(perturbed), encode(innovations)
+            noise = perturbed - read_samples(mapped, chosen)
         if not self.paired:
-            return sampled_transform(mapped, perturbed), diagnostics
-        return exact_transform(mapped @ whitening(perturbed - read_samples(mapped, chosen), mapped)), diagnostics
+            return Misfit(mapped, perturbed, diagnostics)
+        whitened = mapped / noise.std(1, keepdim=True) if local else mapped @ whitening(noise, mapped)
+        return Misfit(whitened, None, diagnostics)
 
     def _bias(self, error: ErrorDistribution) -> Tensor | float:
         return 0.0
 
     def _encoder(
-        self, innovations: Tensor, error: ErrorDistribution, first: DenseVAE | None, streams: Streams
-    ) -> tuple[Encoder, dict[str, Tensor]]:
-        return torch.clone, {}
+        self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams
+    ) -> tuple[Encoder | None, dict[str, Tensor]]:
+        return None, {}
 
 
 @settings
@@ -64,8 +90,9 @@ class SecondVAE(SampledInnovations):
     K or more observations, the map is its linear limit: subtracting the error's mean.
 
     Attributes:
-        start: "identity" starts from a monotone map of low variance. "first" copies the first VAE where
-            shapes match, as the paper does; the ELBO then tends to ignore z, and nothing is assimilated.
+        start: "identity" starts from a monotone map of low variance, and each latent lies at its observation.
+            "first" copies the first VAE where shapes match, as the paper does; the ELBO then tends to
+            ignore z, and nothing is assimilated.
         standardise: Scale the innovations by the synthetic set's mean and deviation.
     """
 
@@ -73,19 +100,27 @@ class SecondVAE(SampledInnovations):
     start: Literal["identity", "first"] = "identity"
     standardise: bool = True
 
+    def check_combination(self, local: bool, iterations: int) -> None:
+        super().check_combination(local, iterations)
+        if local and self.start == "first":
+            raise InputError("innovation_map.start=first gives latents that lie nowhere, so localisation cannot apply")
+
     def _bias(self, error: ErrorDistribution) -> Tensor:
         return error.mean
 
     def _encoder(
-        self, innovations: Tensor, error: ErrorDistribution, first: DenseVAE | None, streams: Streams
+        self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams
     ) -> tuple[Encoder, dict[str, Tensor]]:
+        from latentda.vae.dense import DenseVAE, InnovationVAE
+
         _, members, size = innovations.shape
-        minuend, subtrahend = (read_samples(innovations, streams.integers(members, self.draws)) for _ in "ji")
+        minuend = read_samples(innovations, streams.integers(members, self.draws))
+        subtrahend = read_samples(innovations, streams.integers(members, self.draws))
         synthetic = minuend - subtrahend + error.sample(streams, self.draws, size)
         vae = InnovationVAE(size, streams)
         if self.start == "identity":
             vae.make_identity()
-        elif first is not None:
+        elif isinstance(first, DenseVAE):
             vae.copy_matching(first)
         if self.standardise:
             vae.standardise_like(synthetic)

@@ -1,118 +1,92 @@
-"""A local, iterated ETKF on the latent grid of a VAE."""
+"""A short spelling of the local, iterated `ETKF` for fields."""
 
-import copy
-from typing import Annotated
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-import torch
-from scipy import ndimage
 from torch import Tensor
 
-from latentda.filters.base import Analysis, Filter
+from latentda.filters.base import Analysis, Filter, Wanted
+from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.localisation import Localisation
-from latentda.filters.transform import exact_transform
-from latentda.observations.observation import Geometry, Observation
+from latentda.filters.state_maps import StateMap
+from latentda.observations.observation import Observation
 from latentda.randomness import Streams
-from latentda.settings import InputError, number, settings, whole
-from latentda.vae.convolutional import ConvolutionalVAE
-from latentda.vae.module import VAE
+from latentda.settings import InputError, settings
+from latentda.state.description import State
 from latentda.vae.schedule import Schedule
+
+if TYPE_CHECKING:
+    from latentda.vae.module import Trained
 
 __all__ = ["LatentLETKF"]
 
 
 @settings
 class LatentLETKF(Filter):
-    """Writes each member as x = bound(μ_dec(z) + r), and updates z and the residual r together.
+    """`ETKF(ResidualMap(vae), debias=True, localisation=..., iterations=4, prior_inflation=1.1)`.
 
-    Carrying r means that a member returns unblurred wherever the observations have no effect, and that
-    the VAE's reconstruction error is no floor on the analysis error. The errors' mean is subtracted.
-    A perceptron's latents lie nowhere, so with one the update is global.
+    A perceptron's latents lie nowhere, so with one the whole update is global. See `ETKF` for the other settings.
 
     Attributes:
-        iterations: n rounds of decode → H → update, each with R multiplied by n (Emerick and Reynolds 2013).
-        inflation: Factor on the prior's anomalies in (z, r), fading out with distance from the observations.
-        finetune: Refit a copy of the VAE on the prior members first.
+        vae: A trained VAE. `run_twin` trains one if there is none.
+        inflation: A short name for `prior_inflation`, which takes its place if it is given.
+        state_map: Another map in place of `ResidualMap(vae)`. `LogitMap()` gives the same filter with no network.
     """
 
-    vae: VAE | None = None
+    vae: Any = None
     localisation: Localisation = Localisation()
-    iterations: Annotated[int, whole(1, 100)] = 4
-    inflation: Annotated[float, number(0.1, 10)] = 1.1
+    iterations: Iterations = 4
+    inflation: Inflation = 1.1
     finetune: Schedule | None = None
+    relaxation: Relaxation = 0.0
+    prior_inflation: Inflation | None = None
+    posterior_inflation: Inflation = 1.0
+    state_map: StateMap | None = None
 
-    def check(self, observation: Observation) -> None:
-        if self.vae is None:
-            raise InputError("latent_letkf needs a checkpoint from `latentda train`, and suits `latentda analyse` only")
+    def __post_init__(self) -> None:
+        if self.vae is not None and self.state_map is not None:
+            raise InputError("give a vae or a state_map, not both")
+        _ = self._etkf
 
-    @torch.no_grad()
+    @cached_property
+    def _etkf(self) -> ETKF:
+        state_map, localisation = self.state_map, self.localisation
+        is_global = False
+        if state_map is None:
+            from latentda.filters.vae_maps import ResidualMap
+            from latentda.vae.dense import DenseVAE
+
+            state_map, is_global = ResidualMap(self.vae), isinstance(self.vae, DenseVAE)
+        return ETKF(
+            state_map,
+            self.finetune,
+            debias=True,
+            localisation=None if is_global else localisation,
+            iterations=self.iterations,
+            relaxation=self.relaxation,
+            prior_inflation=self.prior_inflation or self.inflation,
+            posterior_inflation=self.posterior_inflation,
+        )
+
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
-        self.check(observation)
-        assert self.vae is not None
-        if len(forecast) != self.vae.stack or forecast.shape[-1] != self.vae.state_size:
-            raise InputError(f"the VAE takes one ensemble of {self.vae.state_size} variables")
-        vae, diagnostics = self._adapted(self.vae, forecast, streams)
-        latents = vae.encode(forecast)[0].double()
-        residual = vae.residual(forecast, vae.decode(latents)[0])
-        geometry = self.localisation.geometry(observation) if isinstance(vae, ConvolutionalVAE) else None
-        packing = _Packing(vae, geometry)
-        reach = (
-            torch.ones(forecast.shape[-1]) if geometry is None else self.localisation.reach(geometry.state, geometry)
-        )
+        return self._etkf.analyse(forecast, observation, streams, memory)
 
-        def states(packed: Tensor) -> Tensor:
-            new_latents, new_residual = packing.unpack(packed)
-            return torch.where(reach > 0, vae.bound(vae.decode(new_latents)[0] + new_residual), forecast)
+    def check(self, observation: Observation) -> None:
+        self._etkf.check(observation)
 
-        packed, members = packing.pack(latents, residual), forecast
-        if self.inflation != 1:
-            fade = 1 if geometry is None else self.localisation.reach(packing.positions, geometry)[:, None]
-            packed = packed + (self.inflation - 1) * fade * (packed - packed.mean(1, keepdim=True))
-            members = states(packed)
-        for _ in range(self.iterations):
-            error = observation.error
-            innovations = error.whiten(observation.innovations(members) - error.mean) / self.iterations**0.5
-            if geometry is None:
-                packed = exact_transform(innovations).apply(packed[:, :, 0])[:, :, None]
-            else:
-                packed = self.localisation.update(packed, packing.positions, innovations, geometry)
-            members = states(packed)
-        return Analysis(members, diagnostics=diagnostics)
+    def map_bounds(self, state: State) -> Tensor | None:
+        return self._etkf.map_bounds(state)
 
-    def _adapted(self, vae: VAE, forecast: Tensor, streams: Streams) -> tuple[VAE, dict[str, Tensor]]:
-        if self.finetune is None or not self.finetune.epochs:
-            return vae, {}
-        tuned = copy.deepcopy(vae)
-        tuned.fit(forecast, self.finetune, streams.child("finetune"))
-        failed = ~tuned.is_usable(forecast)
-        return vae if failed.any() else tuned, {"failed_finetune": failed}
+    def takes_stacks(self) -> bool:
+        return self._etkf.takes_stacks()
 
+    def wanted_vae(self) -> Wanted | None:
+        return self._etkf.wanted_vae()
 
-class _Packing:
-    """Lays latents and residuals side by side, as (1, member, site, channel), with a position for each site."""
-
-    def __init__(self, vae: VAE, geometry: Geometry | None) -> None:
-        self.sites, self.channels = vae.sites, vae.channels
-        self.site_of = vae.site_of if isinstance(vae, ConvolutionalVAE) else torch.zeros(vae.state_size).long()
-        counts = self.site_of.bincount(minlength=self.sites)
-        order = self.site_of.argsort(stable=True)
-        self.slot = torch.empty_like(order)
-        self.slot[order] = self.channels + torch.arange(len(order)) - (counts.cumsum(0) - counts)[self.site_of[order]]
-        if isinstance(vae, ConvolutionalVAE) and geometry is not None:
-            sums = torch.zeros(self.sites, geometry.state.shape[1]).double()
-            centres = sums.index_add(0, self.site_of, torch.from_numpy(geometry.state)) / counts[:, None]
-            # A site over land still shapes the coast, so it stands where the nearest ocean site does.
-            land = (counts == 0).reshape(vae.site_shape).numpy()
-            nearest = ndimage.distance_transform_edt(land, return_distances=False, return_indices=True)
-            self.positions = centres.numpy()[np.ravel_multi_index(tuple(nearest), vae.site_shape).ravel()]
-
-    def pack(self, latents: Tensor, residual: Tensor) -> Tensor:
-        packed = latents.new_zeros(*latents.shape[:2], self.sites, int(self.slot.max()) + 1)
-        packed[..., : self.channels] = latents.unflatten(-1, (self.sites, self.channels))
-        packed[:, :, self.site_of, self.slot] = residual
-        return packed
-
-    def unpack(self, packed: Tensor) -> tuple[Tensor, Tensor]:
-        return packed[..., : self.channels].flatten(2), packed[:, :, self.site_of, self.slot]
+    def with_vae(self, vae: "Trained") -> Self:
+        if self.state_map is None:
+            return replace(self, vae=vae)
+        return replace(self, state_map=self.state_map.with_vae(vae))

@@ -8,13 +8,14 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from latentda.filters.base import Analysis, Criterion, Filter
-from latentda.filters.state_maps import MappedFilter, VAEMap
+from latentda.filters.state_maps import MappedFilter, StateMap
 from latentda.filters.transform import anomalies, eigh
+from latentda.filters.vae_maps import VAEMap
 from latentda.filters.weights import likelihood_weights, resample
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
+from latentda.sampling import read_samples
 from latentda.settings import number, settings, whole
-from latentda.vae.schedule import read_samples
 
 __all__ = ["LatentResampling", "ParticleFilter"]
 
@@ -31,7 +32,7 @@ class LatentResampling(MappedFilter):
         min_effective: The likelihood is tempered to keep min_effective · M effective samples.
     """
 
-    state_map: VAEMap | None = VAEMap(sample=False)
+    state_map: StateMap | None = VAEMap(sample=False)
     candidates: Annotated[int, whole(1, 1024)] = 32
     neighbour: Annotated[int, whole(1, 1024)] = 7
     bandwidth: Annotated[float, number(0, 100)] = 0.7
@@ -43,7 +44,7 @@ class LatentResampling(MappedFilter):
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
-        encoded, members = self.encode(forecast, streams), forecast.shape[1]
+        encoded, members = self.encode(forecast, observation.state, streams), forecast.shape[1]
         spread = anomalies(encoded.latents)
         variances, axes = eigh(spread.mT @ spread / (members - 1))
         deviations = variances.clamp(min=0).sqrt()[:, None]
@@ -52,7 +53,7 @@ class LatentResampling(MappedFilter):
         widths = self.bandwidth * distances * deviations + self.floor
         noise = widths[:, :, None] * streams.normal(members, self.candidates, spread.shape[-1])
         latents = encoded.latents.repeat_interleave(self.candidates, 1) + noise.flatten(1, 2) @ axes.mT
-        states = encoded.decode(latents)
+        states = observation.state.clamp(encoded.decode(latents))
         weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
         kept = resample(latents, weights, members, streams)
         pair = encoded.latents, read_samples(latents, kept)
@@ -90,4 +91,5 @@ class ParticleFilter(Filter):
         noise += self.jitter * streams.normal(members, size)
         kept = resample(forecast, weights, members, streams)
         repeated = kept.diff(prepend=torch.full((len(kept), 1), -1)) == 0
-        return Analysis(read_samples(forecast, kept) + repeated[..., None] * noise, diagnostics=diagnostics)
+        particles = read_samples(forecast, kept) + repeated[..., None] * noise
+        return Analysis(observation.state.clamp(particles), diagnostics=diagnostics)

@@ -1,80 +1,104 @@
 """State maps: the space in which a filter updates the members."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Annotated, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from latentda.filters.base import Criterion, Filter
+from latentda.filters.base import Criterion, Filter, Wanted
+from latentda.observations.observation import Observation
 from latentda.randomness import Streams
-from latentda.settings import InputError, number, settings
-from latentda.vae.dense import DenseVAE
+from latentda.settings import InputError, settings
+from latentda.state.description import State
+from latentda.vae.bounds import from_unbounded, to_unbounded
 from latentda.vae.schedule import Schedule
 
-__all__ = ["Encoded", "MappedFilter", "VAEMap"]
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from latentda.vae.module import VAE, Trained
+
+__all__ = ["Encoded", "LogitMap", "MappedFilter", "StateMap"]
+
+# Members that agree to this share of their value differ by rounding alone.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
 class Encoded:
     """Members (replicate, member, latent) in the space of the update, and the way back.
 
-    `decode` takes (replicate, member · k, latent): k new latents for each member in turn.
+    Attributes:
+        decode: Takes (replicate, member · k, latent): k new latents for each member in turn.
+        locate: Gives the latents' positions from those of the state's entries. None: they are the same.
+        recorded: Whether results keep the latents. Those that are as large as the state are not kept.
     """
 
     latents: Tensor
     decode: Callable[[Tensor], Tensor]
-    vae: DenseVAE | None = None
+    locate: "Callable[[NDArray], NDArray] | None" = None
+    vae: "VAE | None" = None
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    recorded: bool = False
+
+
+class StateMap(ABC):
+    """Into latents, and back. The identity is no map at all."""
+
+    has_network: ClassVar[bool] = False
+
+    @abstractmethod
+    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+        """Map members (replicate, member, state)."""
+
+    @abstractmethod
+    def check(self, state: State) -> None:
+        """Refuse a state that this map does not suit."""
+
+    @abstractmethod
+    def limits(self, state: State) -> Tensor | None:
+        """The bounds (2, state) within which it decodes."""
+
+    def lies_nowhere(self) -> bool:
+        """Whether none of its latents has a position."""
+        return False
+
+    def takes_stacks(self) -> bool:
+        """Whether it can map several replicates at once."""
+        return True
+
+    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
+        """What it needs trained, for a filter that would choose among VAEs by `criterion`."""
+        return None
+
+    def with_vae(self, vae: "Trained") -> Self:
+        """A copy that uses this VAE."""
+        return self
 
 
 @settings
-class VAEMap:
-    """Into the latent space of the first VAE, and back.
+class LogitMap(StateMap):
+    """The bounded map with no network: u = logit((s + 0.02) / 1.04), for the share s of a variable's range.
 
-    Attributes:
-        vae: A trained VAE. `run_twin` trains one if there is none.
-        sample: Draw from the encoder and decoder, as the paper does, instead of taking their means.
-        cap_variance: Sample the decoder with no more than the reference variance. Away from the training
-            data its variance is unbounded, and one far-flung member ruins the next fit.
-        keep_residual: The share of a member's reconstruction error x − μ_dec(μ_enc(x)) that is added
-            back after decoding.
+    It takes the bounds that the model, `analyse(bounds=...)` or the command declares. A variable with fewer
+    than two bounds is updated as it is.
     """
 
-    vae: DenseVAE | None = None
-    sample: bool = True
-    cap_variance: bool = True
-    keep_residual: Annotated[float, number(0, 1)] = 0.0
+    def check(self, state: State) -> None:
+        if state.bounds is None or not state.bounds.isfinite().all(0).any():
+            raise InputError(
+                "the logit needs a variable with a lower and an upper bound: give the model or analyse "
+                "bounds=(0, 1), or the command clip=[0,1]"
+            )
 
-    def encode(self, forecast: Tensor, finetune: Schedule | None, streams: Streams) -> Encoded:
-        """Encode with each replicate's climatology VAE, first fine-tuned on its members if asked."""
-        if self.vae is None:
-            raise InputError("this filter needs a VAE: pass VAEMap(vae=train_vae(history))")
-        if self.vae.state_size != forecast.shape[-1]:
-            raise InputError(f"the VAE has {self.vae.state_size} variables, the ensemble {forecast.shape[-1]}")
-        entries = streams.climatology % self.vae.stack
-        vae, diagnostics = self.vae.take(entries), {}
-        if finetune is not None:
-            vae.fit(forecast, finetune, streams.child("finetune"))
-            failed = diagnostics["failed_finetune"] = ~vae.is_usable(forecast)
-            if failed.any():
-                vae.restore(self.vae.take(entries), failed)
-        mean, log_var = vae.encode(forecast)
-        residual = self.keep_residual * vae.residual(forecast, vae.decode(mean)[0]) if self.keep_residual else None
+    def limits(self, state: State) -> Tensor | None:
+        return state.bounds
 
-        def decode(latents: Tensor) -> Tensor:
-            states, log_var = vae.decode(latents)
-            if self.cap_variance:
-                log_var = log_var.clamp(max=vae.reference_log_var + 2 * vae.scale.log())
-            if residual is not None:
-                states = states + residual.repeat_interleave(latents.shape[1] // forecast.shape[1], 1)
-            return vae.bound(self._draw(states, log_var, streams))
-
-        return Encoded(self._draw(mean.double(), log_var, streams), decode, vae, diagnostics)
-
-    def _draw(self, mean: Tensor, log_var: Tensor, streams: Streams) -> Tensor:
-        return mean + (0.5 * log_var).exp() * streams.normal(*mean.shape[1:]) if self.sample else mean
+    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+        return Encoded(to_unbounded(forecast, state.bounds), lambda values: from_unbounded(values, state.bounds))
 
 
 @settings
@@ -83,25 +107,46 @@ class MappedFilter(Filter):
 
     Attributes:
         state_map: None is the identity.
-        finetune: Refit the first VAE on the forecast at each analysis, always from the climatology weights.
+        finetune: Refit the map's VAE on the forecast at each analysis, always from the climatology weights.
     """
 
-    state_map: VAEMap | None = None
+    state_map: StateMap | None = None
     finetune: Schedule | None = None
     criterion: ClassVar[Criterion]
 
     def __post_init__(self) -> None:
-        if self.finetune is not None and self.state_map is None:
+        if self.finetune is not None and not (self.state_map and self.state_map.has_network):
             raise InputError("finetune needs a state_map with a VAE")
 
-    def encode(self, forecast: Tensor, streams: Streams) -> Encoded:
-        """Apply the state map."""
+    def encode(self, forecast: Tensor, state: State, streams: Streams) -> Encoded:
+        """Apply the state map. An entry on which all members agree comes back as it is, whatever the decoder says."""
         if self.state_map is None:
-            return Encoded(forecast, torch.clone)
-        return self.state_map.encode(forecast, self.finetune, streams)
+            encoded = Encoded(forecast, lambda latents: latents)
+        else:
+            encoded = self.state_map.encode(forecast, state, self.finetune, streams)
+        first = forecast[:, :1]
+        constant = forecast.amax(1, keepdim=True) - forecast.amin(1, keepdim=True) <= _ROUNDING * first.abs()
+        if not constant.any():
+            return encoded
 
-    def wanted_vae(self) -> Criterion | None:
-        return self.criterion if self.state_map is not None and self.state_map.vae is None else None
+        def decode(latents: Tensor) -> Tensor:
+            kept = forecast if latents.shape[1] == forecast.shape[1] else first
+            return torch.where(constant, kept, encoded.decode(latents))
 
-    def with_vae(self, vae: DenseVAE) -> Self:
-        return replace(self, state_map=self.state_map and replace(self.state_map, vae=vae))
+        return replace(encoded, decode=decode)
+
+    def check(self, observation: Observation) -> None:
+        if self.state_map:
+            self.state_map.check(observation.state)
+
+    def map_bounds(self, state: State) -> Tensor | None:
+        return self.state_map.limits(state) if self.state_map else None
+
+    def takes_stacks(self) -> bool:
+        return self.state_map is None or self.state_map.takes_stacks()
+
+    def wanted_vae(self) -> Wanted | None:
+        return self.state_map.wanted_vae(self.criterion) if self.state_map else None
+
+    def with_vae(self, vae: "Trained") -> Self:
+        return replace(self, state_map=self.state_map and self.state_map.with_vae(vae))

@@ -40,8 +40,11 @@ class Transform(NamedTuple):
 
     def apply(self, ensemble: Tensor) -> Tensor:
         """Update an ensemble (*, member, variable)."""
-        spread = anomalies(ensemble)
-        return ensemble + self.weights.mT @ spread + self.basis @ (self.shrink * (self.basis.mT @ spread))
+        return ensemble + self.increment(anomalies(ensemble))
+
+    def increment(self, spread: Tensor) -> Tensor:
+        """Zᵃ − Zᶠ, from the anomalies (*, member, variable)."""
+        return self.weights.mT @ spread + self.basis @ (self.shrink * (self.basis.mT @ spread))
 
 
 def anomalies(ensemble: Tensor) -> Tensor:

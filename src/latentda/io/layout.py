@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from latentda.io.fields import Fields
 from latentda.settings import InputError
+from latentda.state.description import State, Variable
 from latentda.state.grid import Grid
 
 __all__ = ["Layout", "full_scale", "parse_bounds"]
@@ -99,6 +100,18 @@ class Layout:
     def owner(self) -> torch.Tensor:
         """The index of the variable to which each entry of the state belongs."""
         return self.per_state(np.arange(len(self.variables)))
+
+    @property
+    def state(self) -> State:
+        """The description that filters read."""
+        parts = zip(self.variables, self.mask, self.bounds.T, self.units, strict=True)
+        grid = self.grid
+        return State(
+            tuple(
+                Variable(name, grid.axes, mask, grid.positions, tuple(pair), units, grid)
+                for name, mask, pair, units in parts
+            )
+        )
 
     def scale(self, index: int) -> int | None:
         """`full_scale` of one variable."""

@@ -11,7 +11,7 @@ from latentda.io.fields import match_name
 from latentda.io.layout import Layout
 from latentda.io.table import Table
 from latentda.observations.errors import MAX_SKEWNESS, SkewNormal
-from latentda.observations.observation import Geometry, Observation
+from latentda.observations.observation import Observation
 from latentda.observations.operators import Select
 from latentda.settings import InputError
 from latentda.state.grid import Grid
@@ -121,8 +121,6 @@ def place(table: Table, layout: Layout) -> Placed:
     if not np.isfinite(positions).all():
         raise InputError("the prior's coordinates are NaN in some ocean cells")
     error = SkewNormal(std[rows], skewness[rows])
-    observation = Observation(
-        torch.tensor(value[rows])[None], Select(indices), error, Geometry(positions, positions[indices])
-    )
+    observation = Observation(torch.tensor(value[rows])[None], Select(indices), error, layout.state, positions[indices])
     skipped = {reason: [table.lines[row] for row in np.flatnonzero(marked)] for reason, marked in reasons.items()}
     return Placed(observation, variable[rows], cell[rows], skipped)

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.randomness import Streams
+from latentda.state.arrays import Shaping
+from latentda.state.description import State
 
 __all__ = ["Model"]
 
@@ -32,10 +33,18 @@ class Model(ABC):
         """The model that makes the climatology."""
         return self
 
-    def variables(self, states: NDArray) -> dict[str, NDArray]:
-        """Named scalars to score beside the whole state: (*, state) to (*) each."""
-        return {}
+    @property
+    @abstractmethod
+    def state(self) -> State:
+        """What the state vector means."""
 
-    def grid(self) -> tuple[NDArray[np.float64], float | None] | None:
-        """Positions (state, dimension) of the variables and the domain's period, for localisation."""
+    @property
+    def shaping(self) -> Shaping | None:
+        """The shape in which users' operators see a state, if it is not the vector itself."""
         return None
+
+    def variables(self, states: NDArray) -> dict[str, NDArray]:
+        """What to score beside the whole state: from (*, state), a scalar (*) or a field's cells (*, cell) each."""
+        if not self.state.is_field:
+            return {}
+        return {name: states[..., part] for name, part in self.state.slices.items()}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import number, settings
+from latentda.state.description import State
 
 __all__ = ["INITIAL_HALF_ANGLE", "Circle"]
 
@@ -31,6 +33,10 @@ class Circle(Model):
     amplitude: Annotated[float, number(0, 0.9)] = 0.0
     stretch: Annotated[float, number(0, 1)] = 0.1
     period: Annotated[float, number(10, 10**6)] = 50.0
+
+    @cached_property
+    def state(self) -> State:
+        return State.vector(2)
 
     def initial_states(self, members: int, streams: Streams) -> Tensor:
         angle = (2 * streams.uniform(members) - 1) * INITIAL_HALF_ANGLE

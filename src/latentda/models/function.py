@@ -13,6 +13,8 @@ from latentda.functions import StateFunction, as_float64
 from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
+from latentda.state.arrays import Shaping, describe_array
+from latentda.state.description import State
 
 __all__ = ["FunctionModel"]
 
@@ -21,14 +23,19 @@ __all__ = ["FunctionModel"]
 class FunctionModel(Model):
     """x ← step(x) + noise · N(0, I).
 
+    A state is a vector (n,), a field (y, x) or fields (variable, y, x). In a field, NaN marks land.
+
     Attributes:
-        step: Maps a state (n,) or rows of states (N, n) to the next, on NumPy arrays or tensors.
-            It may also take `t`, the step number, and `rng`, a seeded NumPy generator for its own noise.
-        initial: `initial(rng)` draws one initial state (n,) from a NumPy generator.
+        step: Maps one state to the next, on NumPy arrays or tensors. It may also take `t`, the step number,
+            and `rng`, a seeded NumPy generator for its own noise.
+        initial: `initial(rng)` draws one initial state from a NumPy generator.
         noise: Standard deviation of the Gaussian noise added to every variable at every step.
-        names: One name per variable, to score each apart.
-        positions: Where each variable lies, shape (n,) or (n, dimension), for localisation.
-        period: Length of the domain, if it is periodic.
+        names: One name per entry of a vector, or per field, to score each apart.
+        positions: For localisation: shape (n,) or (n, dimension), with NaN for a parameter that lies nowhere.
+            For fields (y, x, dimension); by default each cell's (row, column).
+        period: Length of the domain: one for all axes, or one each with infinity for an axis that does not wrap.
+        bounds: (lower, upper), each a number or one per variable, or {name: (lower, upper)}. Analyses keep them.
+        vectorised: `step` takes rows of states and keeps them apart, which is much faster than one at a time.
     """
 
     step: Callable[..., Any]
@@ -36,35 +43,56 @@ class FunctionModel(Model):
     noise: Annotated[float, number(0, 1e12)] = 0.0
     names: Sequence[str] = ()
     positions: Any = None
-    period: Annotated[float, number(1e-12, 1e12)] | None = None
+    period: Any = None
+    bounds: Any = None
+    vectorised: bool = False
 
     @cached_property
     def _step(self) -> StateFunction:
-        return StateFunction(self.step, "model's step function")
+        return StateFunction(self.step, "model's step function", self.vectorised)
+
+    def _draw(self, rng: np.random.Generator) -> Tensor:
+        return as_float64(self.initial(rng), "initial(rng)")
+
+    @cached_property
+    def shaping(self) -> Shaping:
+        """The shape and the land of one initial state."""
+        sample = self._draw(np.random.default_rng(0))
+        return Shaping.of((sample if sample.ndim > 1 else torch.zeros_like(sample))[None], "initial(rng)", "draw")
+
+    @cached_property
+    def state(self) -> State:
+        return describe_array(
+            self.shaping, names=self.names, positions=self.positions, period=self.period, bounds=self.bounds
+        )
 
     def initial_states(self, members: int, streams: Streams) -> Tensor:
         def sample(rng: np.random.Generator) -> Tensor:
-            return torch.stack([as_float64(self.initial(rng), "initial(rng)") for _ in range(members)])
+            draws = [self._draw(rng) for _ in range(members)]
+            for draw in draws:
+                other_land = draw.ndim > 1 and not np.array_equal(~draw.isnan().numpy(), self.shaping.mask)
+                if draw.shape != self.shaping.mask.shape or other_land:
+                    raise InputError("initial(rng) must give the same shape and the same land every time")
+            return self.shaping.flatten(torch.stack(draws))
 
-        states = streams.draw(sample)
-        if states.ndim != 3:
-            raise InputError(f"initial(rng) must return one state of shape (n,), not {tuple(states.shape[2:])}")
-        if self.names and (len(set(self.names) - {"state"}) != states.shape[-1] or "state" in self.names):
-            raise InputError(f"names must be {states.shape[-1]} different names, none of them 'state'")
-        return states
+        return streams.draw(sample)
 
     def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+        arrays, axes = self.shaping.expand(states), self.shaping.mask.ndim
         if "rng" in self._step.extras:
-            pairs = zip(states, streams.generators, strict=True)
-            result = torch.stack([self._step(members, t, rng) for members, rng in pairs])
+            pairs = zip(arrays, streams.generators, strict=True)
+            result = torch.stack([self._step(members, t, rng, axes) for members, rng in pairs])
         else:
-            result = self._step(states, t)
-        if result.shape != states.shape:
-            raise InputError(f"the model's step function turned {states.shape[-1]} values into {result.shape[-1]}")
+            result = self._step(arrays, t, state_axes=axes)
+        if axes == 1:
+            result = result.flatten(2)
+        if result.shape != arrays.shape:
+            before, after = tuple(arrays.shape[2:]), tuple(result.shape[2:])
+            raise InputError(f"the model's step function turned shape {before} into {after}")
+        result = self.shaping.flatten(result)
         return result + self.noise * streams.normal(*states.shape[1:]) if self.noise else result
 
     def variables(self, states: NDArray) -> dict[str, NDArray]:
+        if self.state.is_field:
+            return super().variables(states)
         return {name: states[..., index] for index, name in enumerate(self.names)}
-
-    def grid(self) -> tuple[NDArray[np.float64], float | None] | None:
-        return None if self.positions is None else (as_float64(self.positions, "positions").numpy(), self.period)

@@ -1,6 +1,7 @@
 """The Lorenz (1963) and Lorenz (1996) systems, stepped by fourth-order Runge-Kutta."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
+from latentda.state.description import State
 
 __all__ = ["Lorenz63", "Lorenz96"]
 
@@ -31,6 +33,10 @@ class Lorenz63(Model):
     """ẋ = 10 (y − x), ẏ = x (28 − z) − y, ż = x y − 8 z / 3, started as in Sakov et al. (2012)."""
 
     dt: Annotated[float, number(1e-6, 1)] = 0.01
+
+    @cached_property
+    def state(self) -> State:
+        return State.vector(3)
 
     def initial_states(self, members: int, streams: Streams) -> Tensor:
         return torch.tensor([1.509, -1.531, 25.46], dtype=torch.float64) + 2**0.5 * streams.normal(members, 3)
@@ -67,5 +73,6 @@ class Lorenz96(Model):
         ring = np.concatenate([x[-2:], x, x[:1]])
         return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing
 
-    def grid(self) -> tuple[NDArray[np.float64], float]:
-        return np.arange(self.size, dtype=np.float64)[:, None], float(self.size)
+    @cached_property
+    def state(self) -> State:
+        return State.vector(self.size, np.arange(self.size, dtype=np.float64)[:, None], np.array([float(self.size)]))

@@ -25,10 +25,12 @@ class ErrorDistribution(ABC):
     Attributes:
         mean: Shape () if all observations share it, else (p,).
         root: Standard deviations, shape () or (p,), or the Cholesky factor (p, p) of correlated errors.
+        period: If the observations are angles, a whole turn.
     """
 
     mean: Tensor
     root: Tensor
+    period: Tensor | None = None
 
     @abstractmethod
     def sample(self, streams: Streams, count: int, size: int) -> Tensor:
@@ -50,6 +52,14 @@ class ErrorDistribution(ABC):
             return values / self.root
         rows = values.reshape(-1, values.shape[-1])
         return torch.linalg.solve_triangular(self.root.mT, rows, upper=True, left=False).reshape(values.shape)
+
+    def unwrap(self, innovations: Tensor) -> Tensor:
+        """For angles: add whole turns to y − H(x), shape (*, member, p), until all lie around their nearest mean."""
+        if self.period is None:
+            return innovations
+        phase = math.tau * innovations / self.period
+        centre = torch.atan2(phase.sin().mean(-2, keepdim=True), phase.cos().mean(-2, keepdim=True))
+        return innovations - self.period * ((phase - centre) / math.tau).round()
 
     def gaussian(self) -> "Gaussian":
         """The Gaussian of the same covariance and zero mean."""

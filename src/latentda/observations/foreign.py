@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
+from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises, constraints
 
 from latentda.functions import as_float64
 from latentda.observations.errors import ErrorDistribution, Gaussian, subset
@@ -35,6 +35,17 @@ def as_error(error: Any) -> ErrorDistribution:
     return Gaussian(covariance=spread) if spread.ndim == 2 else Gaussian(spread)
 
 
+def _turn(distribution: Any) -> Tensor | None:
+    """2π for a von Mises distribution, whose values are angles in radians."""
+    if getattr(getattr(distribution, "dist", None), "name", None) == "vonmises":
+        scale = distribution.args[2] if len(distribution.args) > 2 else distribution.kwds.get("scale", 1)
+        if np.any(np.asarray(scale) != 1):
+            raise InputError("a von Mises error takes no scale: give the angles in radians")
+    elif not isinstance(distribution, VonMises):
+        return None
+    return torch.tensor(2 * np.pi, dtype=torch.float64)
+
+
 class _Foreign(ErrorDistribution):
     """A univariate distribution applies to each observation independently, a multivariate one to all."""
 
@@ -47,7 +58,9 @@ class _Foreign(ErrorDistribution):
         if len(self._shape) > 1:
             raise InputError(f"an error distribution must draw numbers or vectors, not {tuple(self._shape)}")
         self._joint = self._log_density(pair).ndim < pair.ndim
-        moments = None if self._joint else self._stated_moments()
+        self.period = _turn(distribution)
+        # The stated variance of an angle is a circular one, which is not that of the innovations.
+        moments = None if self._joint or self.period is not None else self._stated_moments()
         if moments is None:
             draws = self._draw(rng, _MOMENT_SAMPLES)
             moments = draws.mean(0), draws.std(0)

@@ -1,41 +1,99 @@
 """Observation operators H: states (*, n) to predicted observations (*, p)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.functions import StateFunction
 from latentda.settings import InputError
+from latentda.state.arrays import Shaping
+from latentda.state.description import State
+from latentda.state.places import as_positions
 
-__all__ = ["Operator", "Select", "as_operator"]
-
-Operator = Callable[[Tensor], Tensor]
+__all__ = ["Operator", "Select", "as_operator", "locate_observations"]
 
 
-class Select:
+class Operator(ABC):
+    """H, which may change with the model step."""
+
+    @abstractmethod
+    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
+        """(*, state) to (*, p)."""
+
+    @abstractmethod
+    def take(self, kept: Tensor) -> "Operator":
+        """The operator of some of the observations."""
+
+
+class Select(Operator):
     """Observe the state variables at `indices`, or all of them."""
 
     def __init__(self, indices: Any = None) -> None:
         self.indices: Tensor | None = None
         if indices is not None:
             array = np.asarray(indices)
-            if array.ndim != 1 or (array.size and (array.dtype.kind not in "iu" or array.min() < 0)):
+            is_indices = array.dtype.kind in "iu" and not np.ma.is_masked(indices) and array.min(initial=0) >= 0
+            if array.ndim != 1 or (array.size and not is_indices):
                 raise InputError(f"operator must be a function, a list of state indices or null, not {indices}")
-            self.indices = torch.tensor(array, dtype=torch.int64)
+            self.indices = torch.tensor(array.astype(np.int64))
 
-    def __call__(self, states: Tensor) -> Tensor:
+    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
         if self.indices is None:
             return states
         if (self.indices >= states.shape[-1]).any():
             raise InputError(f"operator indices must be from 0 to {states.shape[-1] - 1}")
         return states[..., self.indices]
 
+    def take(self, kept: Tensor) -> "Select":
+        return Select(kept if self.indices is None else self.indices[kept])
 
-def as_operator(operator: Any) -> Operator:
-    """Accept a function on arrays or tensors, a list of state indices, or None for the whole state."""
-    if isinstance(operator, Select | StateFunction):
+
+@dataclass(frozen=True)
+class _FunctionOperator(Operator):
+    """A user's function, which sees states in the user's shape."""
+
+    function: StateFunction
+    shaping: Shaping | None
+    kept: Tensor | None = None
+
+    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
+        if step is None and "t" in self.function.required:
+            raise InputError("the observation operator takes t: say which model step this is, with step=...")
+        arrays = states if self.shaping is None else self.shaping.expand(states)
+        predicted = self.function(arrays, step, state_axes=arrays.ndim - states.ndim + 1).flatten(states.ndim - 1)
+        return predicted if self.kept is None else predicted[..., self.kept]
+
+    def take(self, kept: Tensor) -> "_FunctionOperator":
+        return replace(self, kept=kept if self.kept is None else self.kept[kept])
+
+
+def as_operator(
+    operator: Callable[..., Any] | Any, shaping: Shaping | None = None, vectorised: bool = False
+) -> Operator:
+    """Accept a function on arrays or tensors, a list of indices into the flattened array, or None for all of it."""
+    if isinstance(operator, Operator):
         return operator
-    return StateFunction(operator, "observation operator") if callable(operator) else Select(operator)
+    if callable(operator):
+        function = StateFunction(operator, "observation operator", vectorised)
+        if "rng" in function.required:
+            raise InputError("an observation operator takes no rng: its noise belongs in the error")
+        return _FunctionOperator(function, shaping)
+    select = Select(operator)
+    return select if shaping is None or select.indices is None else Select(shaping.entries(select.indices))
+
+
+def locate_observations(state: State, operator: Operator, given: Any, count: int, name: str) -> NDArray | None:
+    """Positions (p, dimension) of the observations, if they are known. Directly observed variables need none."""
+    if state.positions is None:
+        return None
+    if given is not None:
+        return as_positions(given, count, name, state.positions.shape[1])
+    if isinstance(operator, Select):
+        return operator(torch.from_numpy(state.positions).mT).mT.numpy()
+    return None

@@ -10,7 +10,8 @@ import xarray as xr
 
 from latentda.report.style import in_order
 from latentda.settings import InputError
-from latentda.storage.folder import JobFolder, differences, flatten
+from latentda.storage.configs import differences, flatten, without_neutral
+from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_metrics, load_results
 from latentda.verification.intervals import Interval
 from latentda.verification.summary import baselines_of
@@ -86,12 +87,13 @@ class Study:
         for name in {entry.name for entry in self.entries}:
             rivals = sorted((entry for entry in self.entries if entry.name == name), key=lambda one: one.is_baseline)
             # The exact filter holds a copy of the model, whose amplitude is part of the case.
-            configs = [flatten(entry.config | {"model": None}) for entry in rivals]
-            usual = max(reversed(configs), key=configs.count)
-            keys = sorted({key for config in configs for key in differences(usual, config)})
-            for entry, config in zip(rivals, configs, strict=True):
-                varied = ", ".join(f"{key}={config.get(key)}" for key in keys)
-                found[entry.case].setdefault(name if config == usual else f"{name} [{varied}]", entry)
+            configs = [{"filter": entry.config | {"model": None}} for entry in rivals]
+            plain = [without_neutral(config) for config in configs]
+            usual = max(reversed(plain), key=plain.count)
+            keys = sorted({key for config in plain for key in differences(usual, config)})
+            for entry, config, bare in zip(rivals, map(flatten, configs), plain, strict=True):
+                varied = ", ".join(f"{key.removeprefix('filter.')}={config.get(key)}" for key in keys)
+                found[entry.case].setdefault(name if bare == usual else f"{name} [{varied}]", entry)
         self.by_case = {case: {name: found[case][name] for name in in_order(found[case])} for case in sorted(found)}
 
 
@@ -119,7 +121,9 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
                 True,
             )
         )
-    return {key: value for key, value in flatten(config).items() if not key.startswith(_SWEPT)}, entries
+    return {
+        key: value for key, value in flatten(without_neutral(config)).items() if not key.startswith(_SWEPT)
+    }, entries
 
 
 def read_studies(root: Path) -> tuple[list[Study], list[str]]:

@@ -1,7 +1,7 @@
 """Tables for the terminal and for CSV files, in which users' text stays text."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from rich import box
@@ -10,7 +10,9 @@ from rich.table import Table
 from rich.text import Text
 
 from latentda.storage.files import write_text
-from latentda.verification.intervals import Interval
+
+if TYPE_CHECKING:  # scipy.stats is slow to import, and printing a table does not need it.
+    from latentda.verification.intervals import Interval
 
 __all__ = ["closing_table", "format_interval", "print_table", "save_csv", "score_row", "shown_variables"]
 
@@ -21,7 +23,7 @@ def shown_variables(names: Any) -> list[str]:
     return names if len(names) <= 4 else names[:4] if len(names) == 5 else [*names[:3], "state"]
 
 
-def format_interval(interval: Interval, digits: int = 3) -> str:
+def format_interval(interval: "Interval", digits: int = 3) -> str:
     """`0.123 (0.120, 0.126)`."""
     if interval["mean"] is None:
         return "undefined"

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 from filelock import FileLock
 from torch import Tensor
@@ -12,17 +13,18 @@ from torch import Tensor
 from latentda.storage.checkpoints import load_vae, save_vae
 from latentda.storage.files import remove_partial
 from latentda.storage.tensors import DamagedFileError
-from latentda.vae.dense import DenseVAE
+from latentda.vae.module import VAE
 from latentda.version import __version__
 
 __all__ = ["Cache", "digest"]
 
+V = TypeVar("V", bound=VAE)
 _log = logging.getLogger(__name__)
 
 
-def digest(*parts: object) -> str:
-    """A name for these tensors and plain settings, under this release."""
-    hasher = hashlib.sha256(__version__.encode())
+def digest(*parts: object, release: str = __version__) -> str:
+    """A name for these tensors and plain settings, under a release."""
+    hasher = hashlib.sha256(release.encode())
     for part in parts:
         if isinstance(part, Tensor):
             hasher.update(repr(part.shape).encode() + part.contiguous().numpy().tobytes())
@@ -37,7 +39,7 @@ class Cache:
 
     folder: Path | None
 
-    def fetch(self, key: str, build: Callable[[], DenseVAE]) -> DenseVAE:
+    def fetch(self, key: str, build: Callable[[], V]) -> V:
         """Load an entry, or build it while other jobs that want it wait.
 
         The lock belongs to the operating system, which frees it when its holder dies. A damaged entry
@@ -63,9 +65,8 @@ class Cache:
             return vae
 
 
-def _read(path: Path) -> DenseVAE | None:
+def _read(path: Path) -> Any:
     try:
-        vae = load_vae(path) if path.exists() else None
+        return load_vae(path) if path.exists() else None
     except DamagedFileError:
         return None
-    return vae if isinstance(vae, DenseVAE) else None

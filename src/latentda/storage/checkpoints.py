@@ -8,18 +8,20 @@ from typing import Any
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
 from latentda.vae.convolutional import Convolution, ConvolutionalVAE
 from latentda.vae.dense import DenseVAE, Perceptron
+from latentda.vae.module import VAE
 
 __all__ = ["load_checkpoint", "load_vae", "save_checkpoint", "save_vae"]
 
 _FORMAT = "latentda-vae"
 
 
-def save_checkpoint(path: Path, vae: DenseVAE | ConvolutionalVAE, layout: dict[str, Any] | None) -> None:
+def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None:
     """Write a VAE, with the layout of the fields it was trained on if there is one."""
     shape: dict[str, Any]
     if isinstance(vae, DenseVAE):
         shape = {"kind": "perceptron", "state_size": vae.state_size, "stack": vae.stack}
     else:
+        assert isinstance(vae, ConvolutionalVAE)
         shape = {"kind": "convolution", "mask": vae.mask}
     weights = {"network": asdict(vae.network), "state_dict": dict(vae.state_dict()), "losses": vae.losses}
     save_tensors(path, _FORMAT, shape | weights | {"layout": layout})
@@ -35,13 +37,14 @@ def load_checkpoint(path: Path) -> tuple[DenseVAE | ConvolutionalVAE, dict[str, 
         else:
             vae = ConvolutionalVAE(Convolution(**content["network"]), content["mask"])
         vae.bounds, vae.losses = content["state_dict"].get("bounds"), content["losses"]
+        vae.gaps = content["state_dict"].get("gaps")  # Version 1 has none.
         vae.load_state_dict(content["state_dict"])
         return vae, content["layout"]
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise DamagedFileError(f"{path} is damaged: its contents do not describe a VAE") from error
 
 
-def save_vae(vae: DenseVAE | ConvolutionalVAE, path: str | PathLike[str]) -> None:
+def save_vae(vae: VAE, path: str | PathLike[str]) -> None:
     """Write a VAE to a checkpoint, replacing any file there."""
     save_checkpoint(Path(path), vae, None)
 

@@ -11,24 +11,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from latentda.settings import InputError
+from latentda.storage.configs import differences
 from latentda.storage.files import read_json, remove_partial, write_text
 
-__all__ = ["JobFolder", "differences", "flatten"]
+__all__ = ["JobFolder"]
 
 _FORMAT, _VERSION = "latentda-job", 1
-
-
-def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
-    """Nested dictionaries as one, with dotted keys."""
-    if not isinstance(tree, dict):
-        return {prefix[:-1]: tree}
-    return {key: leaf for name, value in tree.items() for key, leaf in flatten(value, f"{prefix}{name}.").items()}
-
-
-def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
-    """The dotted keys at which two configs differ."""
-    ours, theirs = flatten(first), flatten(second)
-    return [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
 
 
 @dataclass(frozen=True)

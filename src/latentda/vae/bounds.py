@@ -3,36 +3,70 @@
 Bounds have shape (2, state), with infinity for an open side. Between two finite bounds, the share
 s = (x − lower) / (upper − lower) becomes u = logit((s + ε) / (1 + 2ε)), in which a moving front is closer to
 linear. The margin ε puts each bound at a finite u, and every u beyond it stands for the bound itself, so
-exact zeros are representable. Other variables keep u = x and are only clamped.
+exact zeros are representable.
+
+A variable with one bound and a long tail has a gap g > 0 in `gaps`, shape (state,). It becomes u = ln(x − lower + g),
+or −ln(upper − x + g), so that small values are resolved as well as large ones. Other variables keep u = x
+and are only clamped.
 """
 
 import torch
 from torch import Tensor
 
-__all__ = ["censored_difference", "from_unbounded", "to_unbounded"]
+__all__ = ["censored_difference", "from_unbounded", "tail_gap", "to_unbounded"]
 
 # Part of the checkpoint format: stored weights assume it.
 _MARGIN = 0.02
+_ROUNDING = 1e-12
+# The mean of an exponential distribution is 1.44 times its median. Longer tails take the logarithm.
+_LONG_TAIL = 1.5
+_LARGEST_LOGARITHM = 300.0
 
 
-def to_unbounded(states: Tensor, bounds: Tensor | None) -> Tensor:
+def _one_side(bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The finite bound, and 1 if it is the lower one or else −1."""
+    has_lower = bounds[0].isfinite()
+    return torch.where(has_lower, bounds[0], bounds[1]), torch.where(has_lower, 1.0, -1.0)
+
+
+def tail_gap(states: Tensor, bounds: Tensor) -> float:
+    """g for states (sample, entry) that share one scale, or 0 if they need no logarithm."""
+    bound, sign = _one_side(bounds)
+    distance = (sign * (states - bound))[:, bounds.isfinite().sum(0) == 1]
+    distance = distance[distance > 0]
+    if not len(distance) or distance.mean() <= _LONG_TAIL * distance.median():
+        return 0.0
+    return _MARGIN * float(distance.median())
+
+
+def to_unbounded(states: Tensor, bounds: Tensor | None, gaps: Tensor | None = None) -> Tensor:
     """x (*, state) to u."""
     if bounds is None:
         return states
     lower, upper = bounds
     states = states.clamp(lower, upper)
     share = ((states - lower) / (upper - lower) + _MARGIN) / (1 + 2 * _MARGIN)
-    return torch.where(bounds.isfinite().all(0), share.logit(), states)
+    values = torch.where(bounds.isfinite().all(0), share.logit(), states)
+    if gaps is None:
+        return values
+    bound, sign = _one_side(bounds)
+    return torch.where(gaps > 0, sign * (sign * (states - bound) + gaps).log(), values)
 
 
-def from_unbounded(values: Tensor, bounds: Tensor | None) -> Tensor:
+def from_unbounded(values: Tensor, bounds: Tensor | None, gaps: Tensor | None = None) -> Tensor:
     """Any u (*, state) to an x within the bounds. Rounding error does not lift a state off a bound."""
     if bounds is None:
         return values
     lower, upper = bounds
     share = values.sigmoid() * (1 + 2 * _MARGIN) - _MARGIN
-    between = torch.where(share < 1e-12, lower, torch.where(share > 1 - 1e-12, upper, lower + share * (upper - lower)))
-    return torch.where(bounds.isfinite().all(0), between, values).clamp(lower, upper)
+    between = torch.where(share < _ROUNDING, lower, lower + share * (upper - lower))
+    between = torch.where(share > 1 - _ROUNDING, upper, between)
+    states = torch.where(bounds.isfinite().all(0), between, values)
+    if gaps is not None:
+        bound, sign = _one_side(bounds)
+        distance = (sign * values).clamp(max=_LARGEST_LOGARITHM).exp() - gaps
+        states = torch.where(gaps > 0, bound + sign * distance.masked_fill(distance < _ROUNDING * gaps, 0), states)
+    return states.clamp(lower, upper)
 
 
 def censored_difference(states: Tensor, difference: Tensor, bounds: Tensor | None) -> Tensor:

@@ -1,15 +1,20 @@
 """A convolutional VAE for 2-D fields with land masks. Its latent space is a coarser grid."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Annotated
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy import ndimage
 from torch import Tensor, nn
 from torch.nn import functional
 
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
+from latentda.state.arrays import Shaping
 from latentda.vae.kernel import LEAK
 from latentda.vae.module import VAE
 
@@ -110,6 +115,29 @@ class ConvolutionalVAE(VAE):
         self.network, self.mask, self.site_shape = network, mask, site_shape
         _, row, column = mask.nonzero().unbind(1)
         self.site_of = row // block * site_shape[1] + column // block
+
+    def latent_positions(self, positions: NDArray) -> NDArray:
+        return np.repeat(self._site_positions(positions), self.channels, 0)
+
+    def residual_positions(self, positions: NDArray) -> NDArray:
+        """Cells take the transform of the latent site above them."""
+        return self._site_positions(positions)[self.site_of]
+
+    def _site_positions(self, positions: NDArray) -> NDArray:
+        """The centre of each site's cells. A site over land still shapes the coast, so it joins the nearest other."""
+        counts = np.bincount(self.site_of, minlength=self.sites)
+        sums = np.stack([np.bincount(self.site_of, axis, self.sites) for axis in positions.T], 1)
+        land = (counts == 0).reshape(self.site_shape)
+        nearest = ndimage.distance_transform_edt(land, return_distances=False, return_indices=True)
+        sites = np.ravel_multi_index(tuple(nearest), self.site_shape).ravel()
+        return sums[sites] / counts[sites, None]
+
+    def _as_vectors(self, arrays: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        mask = self.mask[0] if len(self.mask) == 1 else self.mask
+        if arrays.shape[-mask.ndim :] != mask.shape:
+            return super()._as_vectors(arrays)
+        shaping = Shaping(mask.numpy())
+        return shaping.flatten(arrays), shaping.expand
 
     def initialise(self, streams: Streams) -> None:
         """Draw He-normal weights. Both variances start at the reference."""

@@ -1,6 +1,7 @@
 """The paper's two VAEs, each made of four perceptrons."""
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 from latentda.vae.module import VAE
 from latentda.vae.perceptron import PerceptronPair
+from latentda.vae.sizing import MOST_MANIFOLD_DIMENSIONS, latent_size_for
 
 __all__ = ["DenseVAE", "InnovationVAE", "Perceptron"]
 
@@ -18,14 +20,27 @@ class Perceptron:
     """The shape of a dense VAE. The defaults are the paper's.
 
     Attributes:
+        latent_size: None fits it to the training states. Above 3 latents the network is then also made at most
+            2 layers deep and wide enough to carry them.
         depth, width: Hidden layers, and units in each.
         reference_std: The decoder's standard deviation at γ = 1, in standardised units.
     """
 
-    latent_size: Annotated[int, whole(1, 4096)] = 1
+    latent_size: Annotated[int, whole(1, 4096)] | None = 1
     depth: Annotated[int, whole(1, 32)] = 6
     width: Annotated[int, whole(1, 2048)] = 32
     reference_std: Annotated[float, number(1e-6, 100)] = 0.05
+
+    def sized_for(self, states: Tensor) -> "Perceptron":
+        """A copy with a latent size, for training states (sample, n)."""
+        if self.latent_size is not None:
+            return self
+        size = latent_size_for(states[states.isfinite().all(1)].numpy())
+        if size <= MOST_MANIFOLD_DIMENSIONS:
+            return replace(self, latent_size=size)
+        return replace(
+            self, latent_size=size, depth=min(self.depth, 2), width=max(self.width, 32 * math.ceil(size / 10))
+        )
 
 
 class DenseVAE(VAE):
@@ -35,6 +50,7 @@ class DenseVAE(VAE):
     decoder: PerceptronPair
 
     def __init__(self, network: Perceptron, state_size: int, stack: int = 1) -> None:
+        assert network.latent_size is not None
         encoder = PerceptronPair(stack, state_size, network.latent_size, network.depth, network.width)
         decoder = PerceptronPair(stack, network.latent_size, state_size, network.depth, network.width)
         super().__init__(encoder, decoder, (stack, state_size, 1, network.latent_size), network.reference_std)
@@ -53,7 +69,7 @@ class DenseVAE(VAE):
     def take(self, entries: Tensor) -> "DenseVAE":
         """An independent copy of some entries of the stack, which may repeat."""
         copy = DenseVAE(self.network, self.state_size, 0)
-        copy.bounds, copy.losses = self.bounds, self.losses[entries]
+        copy.bounds, copy.gaps, copy.losses = self.bounds, self.gaps, self.losses[entries]
         for mine, theirs in zip(self._stacked(), copy._stacked(), strict=True):
             theirs.data = mine.data.index_select(0, entries)
         return copy

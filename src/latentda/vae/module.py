@@ -1,22 +1,29 @@
 """The Lightning module that every VAE shares."""
 
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
+from latentda.functions import as_float64
 from latentda.randomness import Streams
+from latentda.sampling import Samples, read_samples
+from latentda.settings import InputError
 from latentda.trainers import run_trainer
-from latentda.vae.bounds import censored_difference, from_unbounded, to_unbounded
+from latentda.vae.bounds import censored_difference, from_unbounded, tail_gap, to_unbounded
 from latentda.vae.elbo import annealed_reconstruction, kl_divergence
 from latentda.vae.optimiser import StackAdam
-from latentda.vae.schedule import Batches, Samples, Schedule, Step, read_samples
+from latentda.vae.schedule import Batches, Schedule, Step
 
-__all__ = ["VAE"]
+__all__ = ["VAE", "Trained"]
 
 _RESCALE_SAMPLES = 1024
+_VALUES_PER_READ = 2**22
 
 
 class VAE(LightningModule):
@@ -30,6 +37,7 @@ class VAE(LightningModule):
         encoder, decoder: Each returns a mean and a log variance.
         slope, offset: The rescaling layer z → a z + b, per channel.
         bounds: Lower and upper limits, shape (2, state), or None.
+        gaps: Of the variables that take a logarithm, shape (state,), or None.
         losses: (γ, reconstruction, KL) per epoch of the last recorded fit, shape (stack, epoch, 3).
     """
 
@@ -38,6 +46,7 @@ class VAE(LightningModule):
     slope: Tensor
     offset: Tensor
     bounds: Tensor | None
+    gaps: Tensor | None
 
     def __init__(
         self, encoder: nn.Module, decoder: nn.Module, shape: tuple[int, int, int, int], reference_std: float
@@ -53,6 +62,7 @@ class VAE(LightningModule):
         self.register_buffer("slope", torch.ones(stack, 1, self.channels))
         self.register_buffer("offset", torch.zeros_like(self.slope))
         self.register_buffer("bounds", None)
+        self.register_buffer("gaps", None)
         self.losses = torch.zeros(stack, 0, 3)
         self._recording = False
 
@@ -70,17 +80,36 @@ class VAE(LightningModule):
         mean, log_var = self._decode(latents.to(self.slope))
         return self.centre + self.scale * mean, log_var + 2 * self.scale.log()
 
+    def unbound(self, states: Tensor) -> Tensor:
+        """The encoder's first step, from states to u."""
+        return to_unbounded(states, self.bounds, self.gaps)
+
     def bound(self, values: Tensor) -> Tensor:
         """The decoder's last step, from u to states within the bounds."""
-        return from_unbounded(values, self.bounds)
+        return from_unbounded(values, self.bounds, self.gaps)
 
     def residual(self, states: Tensor, decoded: Tensor) -> Tensor:
         """The smallest r for which bound(decoded + r) gives these states."""
-        return censored_difference(states, to_unbounded(states, self.bounds) - decoded, self.bounds)
+        return censored_difference(states, self.unbound(states) - decoded, self.bounds)
 
-    def reconstruct(self, states: Tensor) -> Tensor:
-        """The decoder's bounded mean at the encoder's mean."""
-        return self.bound(self.decode(self.encode(states)[0])[0])
+    def reconstruct(self, states: Any) -> Any:
+        """The decoder's bounded mean at the encoder's mean, in the shape of `states`; a tensor for a tensor.
+
+        Takes one state, (sample, state) or (stack, sample, state). A convolution also takes fields as it was
+        trained on them, with NaN on land.
+        """
+        arrays = states if isinstance(states, Tensor) else as_float64(states, "states")
+        flat, restore = self._as_vectors(arrays)
+        if flat.shape[-1:] != (self.state_size,) or (self.stack > 1 and (flat.ndim != 3 or len(flat) != self.stack)):
+            raise InputError(f"expected states of shape ({self.stack}, samples, {self.state_size}), not {arrays.shape}")
+        with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(states, Tensor)):
+            latents = self.encode(flat.reshape(self.stack, -1, self.state_size))[0]
+            result = restore(self.bound(self.decode(latents)[0]).reshape(flat.shape))
+        return result if isinstance(states, Tensor) else result.numpy()
+
+    def _as_vectors(self, arrays: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """A user's states as (*, state), and the way back."""
+        return arrays, lambda states: states
 
     def loss_terms(self, states: Tensor, noise: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
         """Reconstruction and KL terms (stack, sample) of the negative ELBO, with z = μ + σ · noise."""
@@ -92,7 +121,7 @@ class VAE(LightningModule):
         return reconstruction, kl_divergence(mean, log_var)
 
     def _standardise(self, states: Tensor) -> Tensor:
-        return ((to_unbounded(states, self.bounds) - self.centre) / self.scale).to(self.slope)
+        return ((self.unbound(states) - self.centre) / self.scale).to(self.slope)
 
     def _affine(self) -> tuple[Tensor, Tensor]:
         if self.sites == 1:
@@ -107,13 +136,44 @@ class VAE(LightningModule):
         slope, offset = self._affine()
         return self.decoder((latents - offset) / slope)
 
+    def latent_positions(self, positions: NDArray) -> NDArray:
+        """Where the latents lie, given the positions (state, dimension) of the state. NaN is nowhere."""
+        return np.full((self.sites * self.channels, positions.shape[1]), np.nan)
+
+    def residual_positions(self, positions: NDArray) -> NDArray:
+        """Where the reconstruction errors are updated."""
+        return positions
+
+    def set_bounds(self, bounds: Tensor | None, states: Tensor, group: Tensor) -> None:
+        """Take these bounds, and a logarithm for each group of entries in which states (sample, state) need one."""
+        self.bounds = bounds
+        if bounds is not None:
+            gaps = torch.zeros(self.state_size, dtype=torch.float64)
+            for label in group[bounds.isfinite().sum(0) == 1].unique():
+                gaps[group == label] = tail_gap(states[:, group == label], bounds[:, group == label])
+            self.gaps = gaps if gaps.any() else None
+
+    def standardise_groups(self, data: Tensor | Samples, group: Tensor) -> None:
+        """Give each group of entries (state,) one scaling, from the data of a stack of one, read in parts."""
+        count = data.shape[1] if isinstance(data, Tensor) else len(data)
+        parts = torch.arange(count)[None].split(max(1, _VALUES_PER_READ // self.state_size), 1)
+
+        def group_means(term: Callable[[Tensor], Tensor]) -> Tensor:
+            total = sum(term(self.unbound(read_samples(data, rows))[0]).sum(0) for rows in parts)
+            return (group.bincount(cast(Tensor, total)) / (group.bincount() * count))[group]
+
+        mean = group_means(lambda values: values)
+        variance = group_means(lambda values: (values - mean).square())
+        samples = group.bincount()[group].double() * count
+        self.set_scaling(mean[None, None], (variance * samples / (samples - 1)).sqrt()[None, None])
+
     def set_scaling(self, mean: Tensor, std: Tensor) -> None:
         """Set `centre` and `scale`, each (stack, 1, state). A constant keeps scale 1."""
         self.centre, self.scale = mean, torch.where(std > 1e-7 * mean.abs(), std, 1.0)
 
     def standardise_like(self, states: Tensor) -> None:
         """Take the scaling from states (stack, sample, state)."""
-        std, mean = torch.std_mean(to_unbounded(states.double(), self.bounds), 1, keepdim=True)
+        std, mean = torch.std_mean(self.unbound(states.double()), 1, keepdim=True)
         self.set_scaling(mean, std)
 
     @torch.no_grad()
@@ -165,3 +225,7 @@ class VAE(LightningModule):
         mean, log_var = self.encode(states)
         decoded, decoded_log_var = self.decode(mean)
         return ((mean + log_var.exp()).sum((1, 2)) + (decoded + decoded_log_var).sum((1, 2))).isfinite()
+
+
+# One VAE, which may be a stack with an entry per climatology; or one VAE per climatology.
+Trained = VAE | tuple[VAE, ...]

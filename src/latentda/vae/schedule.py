@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple, Protocol
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from latentda.devices import Accelerator
 from latentda.randomness import Streams
+from latentda.sampling import Samples, read_samples
 from latentda.settings import number, settings, whole
-from latentda.trainers import Accelerator
 
-__all__ = ["Batches", "Samples", "Schedule", "Step", "read_samples"]
+__all__ = ["Batches", "Schedule", "Step"]
 
 _NOISE_PER_BATCH = 2**11
 
@@ -33,22 +34,6 @@ class Schedule:
     gamma_decay: Annotated[float, number(0, 100)] = 0.06
     clip: Annotated[float, number(1e-6, 1e30)] = 10.0
     accelerator: Accelerator = "cpu"
-
-
-class Samples(Protocol):
-    """Training states that stay on disk until they are asked for."""
-
-    def __len__(self) -> int: ...
-
-    def read(self, rows: Tensor) -> Tensor:
-        """Shape (len(rows), state)."""
-
-
-def read_samples(data: Tensor | Samples, rows: Tensor) -> Tensor:
-    """Rows (stack, batch) of a tensor (stack, sample, state), or of the samples of a stack of one."""
-    if isinstance(data, Tensor):
-        return data.gather(1, rows[..., None].expand(-1, -1, data.shape[-1]))
-    return data.read(rows[0])[None]
 
 
 class Step(NamedTuple):

@@ -18,8 +18,9 @@ _VALUES_PER_BLOCK = 2**19
 
 
 def scored_variables(states: NDArray, variables: Variables) -> dict[str, NDArray]:
-    """The model's scalars, each (*, 1), and then the whole `state` (*, state)."""
-    return {name: values[..., None] for name, values in variables(states).items()} | {"state": states}
+    """The model's variables, each (*, component), and then the whole `state` (*, state)."""
+    named = {name: one if one.ndim == states.ndim else one[..., None] for name, one in variables(states).items()}
+    return named | {"state": states}
 
 
 def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables, first: int) -> xr.Dataset:

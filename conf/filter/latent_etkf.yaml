@@ -1,0 +1,7 @@
+defaults:
+  - parts/transform@_here_
+  - _self_
+
+name: latent_etkf
+state_map:
+  _target_: latentda.ResidualMap

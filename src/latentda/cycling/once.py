@@ -1,0 +1,42 @@
+"""One checked analysis of one ensemble, for the command and for Python alike."""
+
+from torch import Tensor
+
+from latentda.filters.base import Filter
+from latentda.observations.observation import Observation
+from latentda.randomness import Streams
+from latentda.settings import InputError, warn
+from latentda.state.arrays import check_within
+from latentda.state.description import State
+from latentda.verification.innovations import innovation_statistics, warn_of_analysis
+
+__all__ = ["analyse_once", "check_forecast"]
+
+
+def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) -> None:
+    """Refuse members (member, state) that the filter's map would silently cut to its bounds."""
+    if (bounds := filter.map_bounds(state)) is not None:
+        check_within(forecast.amin(0).numpy(), forecast.amax(0).numpy(), bounds[0].numpy(), bounds[1].numpy(), name)
+
+
+def analyse_once(
+    filter: Filter, forecast: Tensor, observation: Observation, seed: int
+) -> tuple[Tensor, dict[str, float]]:
+    """Update an ensemble (member, state), and give the statistics. With no observation it comes back as it is."""
+    observation = observation.without_missing()
+    if not observation.values.numel():
+        return forecast, {"observations": 0, "chi_squared": float("nan"), "spread_ratio": float("nan")}
+    filter.check(observation)
+    check_forecast(filter, forecast, observation.state, "the ensemble")
+    result = filter.analyse(forecast[None], observation, Streams.grid(seed))
+    if result.memory is not None:
+        raise InputError("this filter carries a state between analyses, so it needs run_twin")
+    if not result.ensemble.sum().isfinite():
+        raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
+    measured = innovation_statistics(forecast[None], observation) | result.diagnostics
+    statistics = {"observations": observation.values.shape[1]} | {name: one.item() for name, one in measured.items()}
+    for name, failed in statistics.items():
+        if name.startswith("failed_") and failed:
+            warn(f"{name}: the filter used its fallback")
+    warn_of_analysis(statistics)
+    return forecast if statistics.get("failed_analysis") else result.ensemble[0], statistics

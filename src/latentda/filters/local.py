@@ -1,0 +1,178 @@
+"""Local analyses: each site takes its own transform from the observations near it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from latentda.filters.lattice import lattice
+from latentda.filters.localisation import Localisation, gaspari_cohn
+from latentda.filters.transform import anomalies, exact_transform
+from latentda.observations.observation import Observation
+from latentda.state.places import Places, distances, wrap
+
+__all__ = ["LocalUpdate"]
+
+_NODES_PER_TILE = 64
+_VALUES_PER_CHUNK = 2**20
+# The compiled solver costs half a second to load, and holds M² / 2 numbers a node.
+_FEWEST_COMPILED_NODES = 200
+_MOST_COMPILED_MEMBERS = 256
+
+
+class _Share(NamedTuple):
+    """What a tile adds to the ensemble: increments (entry, replicate, member) of these entries."""
+
+    entries: NDArray
+    increments: NDArray
+
+
+def _tiles(points: NDArray, rows: NDArray) -> list[NDArray]:
+    """Split rows of points across their widest axis until the groups are small; all but one are then full."""
+    if len(rows) <= _NODES_PER_TILE:
+        return [rows] if len(rows) else []
+    members = points[rows]
+    order = members[:, np.ptp(members, axis=0).argmax()].argsort(kind="stable")
+    half = _NODES_PER_TILE * max(1, round(len(rows) / (2 * _NODES_PER_TILE)))
+    return _tiles(points, rows[order[:half]]) + _tiles(points, rows[order[half:]])
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _in_threads(work: Callable[[NDArray], _Share | None], tiles: Sequence[NDArray]) -> Iterator[_Share | None]:
+    """Results in order, from as many threads as torch may use. Each thread keeps to one core."""
+    threads = min(torch.get_num_threads(), len(tiles))
+    with _libraries().limit(limits=1, user_api="blas"):
+        if threads <= 1:
+            yield from map(work, tiles)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            yield from pool.map(work, tiles)
+
+
+def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
+    """By `exact_transform`, on each node's own observations.
+
+    Shapes are (replicate, member, p), (node, p) and (node, vector, replicate, member), which the result shares.
+    """
+    most = int(np.count_nonzero(taper, axis=1).max())
+    weights, nearby = torch.from_numpy(taper).topk(most)
+    by_observation = torch.from_numpy(innovations).mT.contiguous()
+    vectors = torch.from_numpy(spread).permute(2, 0, 3, 1)
+    parts = []
+    for rows in torch.arange(len(taper)).split(max(1, _VALUES_PER_CHUNK // (most * innovations[..., 0].size))):
+        local = by_observation[:, nearby[rows]] * weights[rows].sqrt()[..., None]
+        parts.append(exact_transform(local.mT).increment(vectors[:, rows]))
+    return torch.cat(parts, 1).permute(1, 3, 0, 2).numpy()
+
+
+def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
+    """The same result by `local_increments`, one replicate at a time."""
+    from latentda.filters.tridiagonal import local_increments
+
+    increments, by_observation = np.empty_like(spread), np.ascontiguousarray(taper.T)
+    for index, replicate in enumerate(innovations):
+        vectors = np.ascontiguousarray(spread[:, :, index].transpose(1, 2, 0))
+        result = local_increments(replicate, by_observation, vectors)
+        if result is None:
+            increments[:, :, [index]] = _direct_increments(replicate[None], taper, spread[:, :, [index]])
+        else:
+            increments[:, :, index] = result.transpose(2, 0, 1)
+    return increments
+
+
+class LocalUpdate:
+    """The local transform of vectors whose entries lie at `places`, for the observations of one time."""
+
+    def __init__(self, localisation: Localisation, observation: Observation, places: Places) -> None:
+        assert observation.positions is not None
+        self._places, self._stride = places, localisation.stride
+        if self._stride > 1:  # Latents may lie further apart than the cells in which a stride is counted.
+            self._stride = max(1, round(self._stride * observation.state.places.spacing / places.spacing))
+        self._half_width = localisation.width(observation.state)
+        unplaced = np.isnan(observation.positions).any(1)
+        self._placed, self._unplaced = np.flatnonzero(~unplaced), np.flatnonzero(unplaced)
+        self._points = wrap(observation.positions[self._placed], places.periods)
+        self._tree = places.tree(self._points)
+
+    def reach_of(self, places: Places) -> Tensor:
+        """The taper of the observation nearest to each entry, and 1 for what lies nowhere; shape (entry,)."""
+        if len(self._unplaced):
+            return torch.from_numpy(places.per_entry(np.ones(len(places.points)), 1.0))
+        nearest, _ = self._tree.query(places.points, distance_upper_bound=2 * self._half_width)
+        return torch.from_numpy(places.per_entry(gaspari_cohn(nearest / self._half_width), 1.0))
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """`reach_of` the entries that are updated."""
+        return self.reach_of(self._places)
+
+    @cached_property
+    def _plan(self) -> tuple[NDArray, sparse.csr_array, list[NDArray]]:
+        """The nodes, their weights (node, entry) in the entries that observations reach, and the tiles."""
+        places = self._places
+        nodes, by_site = lattice(places, self._stride)
+        reached = self.reach.numpy()[places.located] > 0
+        pairs = places.site[reached], places.located[reached]
+        weights = by_site @ sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
+        return nodes, weights, _tiles(nodes, np.flatnonzero(np.diff(weights.indptr)))
+
+    def _tapers(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
+        """The observations (p,) in reach of some of these nodes, and their tapers (node, p)."""
+        periods, centre = self._places.periods, (nodes.min(0) + nodes.max(0))[None] / 2
+        radius = distances(centre, nodes, periods).max() + 2 * self._half_width
+        near = np.array(self._tree.query_ball_point(centre[0], radius, return_sorted=True), np.int64)
+        ratios = distances(nodes, self._points[near], periods) / self._half_width
+        used = (ratios < 2).any(0)
+        taper = np.concatenate([gaspari_cohn(ratios[:, used]), np.ones((len(nodes), len(self._unplaced)))], 1)
+        return np.concatenate([self._placed[near[used]], self._unplaced]), taper
+
+    def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
+        """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
+
+        An entry with no spread or no observation in reach comes back bit for bit.
+        """
+        nodes, weights, tiles = self._plan
+        members, whitened = ensemble.shape[1], innovations.numpy()
+        by_entry = ensemble.permute(2, 0, 1).contiguous().numpy()
+        varying = (ensemble.amax(1) > ensemble.amin(1)).T.numpy()
+        use_compiled = len(nodes) >= _FEWEST_COMPILED_NODES and members <= _MOST_COMPILED_MEMBERS
+        solve = _compiled_increments if use_compiled else _direct_increments
+
+        def share(tile: NDArray) -> _Share | None:
+            counts = weights.indptr[tile + 1] - weights.indptr[tile]
+            slots = np.arange(counts.max())
+            filled = slots < counts[:, None]
+            stored = weights.indptr[tile, None] + slots * filled
+            entries = weights.indices[stored]
+            observed, taper = self._tapers(nodes[tile])
+            if not (len(observed) and varying[entries].any()):
+                return None
+            spread = by_entry[entries]
+            spread -= spread.mean(-1, keepdims=True)
+            spread[~varying[entries]] = 0
+            increments = solve(whitened[..., observed], taper, spread)
+            touched, row = np.unique(entries[filled], return_inverse=True)
+            blend = sparse.csr_array(
+                (weights.data[stored[filled]], (row, np.flatnonzero(filled))), (len(touched), filled.size)
+            )
+            return _Share(touched, (blend @ increments.reshape(filled.size, -1)).reshape(-1, *by_entry.shape[1:]))
+
+        updated = by_entry.copy()
+        for result in _in_threads(share, tiles):
+            if result is not None:
+                updated[result.entries] += result.increments
+        analysis = torch.from_numpy(updated).permute(1, 2, 0)
+        if len(nowhere := self._places.nowhere):
+            analysis[..., nowhere] += exact_transform(innovations).increment(anomalies(ensemble[..., nowhere]))
+        return analysis

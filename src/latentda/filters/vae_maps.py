@@ -1,0 +1,157 @@
+"""State maps through a VAE: the paper's, and one that carries the residual beside the latents."""
+
+import copy
+from dataclasses import replace
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.filters.base import Criterion, Wanted
+from latentda.filters.state_maps import Encoded, StateMap
+from latentda.randomness import Streams
+from latentda.settings import InputError, number, settings
+from latentda.state.description import State
+from latentda.vae.convolutional import ConvolutionalVAE
+from latentda.vae.dense import DenseVAE
+from latentda.vae.module import VAE, Trained
+from latentda.vae.schedule import Schedule
+
+__all__ = ["NetworkMap", "ResidualMap", "VAEMap"]
+
+
+@settings
+class NetworkMap(StateMap):
+    """A map through a VAE.
+
+    Attributes:
+        vae: A trained VAE. `run_twin` trains one for each climatology if there is none.
+    """
+
+    vae: Trained | None = None
+    has_network: ClassVar[bool] = True
+
+    @property
+    def _each(self) -> tuple[VAE, ...]:
+        if self.vae is None:
+            return ()
+        return self.vae if isinstance(self.vae, tuple) else (self.vae,)
+
+    def check(self, state: State) -> None:
+        for vae in self._each:
+            if vae.state_size != state.size:
+                raise InputError(f"the VAE has {vae.state_size} variables, the ensemble {state.size}")
+            if isinstance(vae, ConvolutionalVAE) and state.is_field and not torch.equal(vae.mask, state.channel_mask()):
+                raise InputError("the fields' shape or land differs from what the VAE was trained on")
+
+    def limits(self, state: State) -> Tensor | None:
+        return self._each[0].bounds if self._each else state.bounds
+
+    def takes_stacks(self) -> bool:
+        return self.vae is None or isinstance(self.vae, DenseVAE)
+
+    def with_vae(self, vae: Trained) -> Self:
+        return replace(self, vae=vae)
+
+    def adapted(self, data: Tensor, finetune: Schedule | None, streams: Streams) -> tuple[VAE, dict[str, Tensor]]:
+        """Each replicate's climatology VAE, first fine-tuned on data (replicate, sample, state) if asked."""
+        if self.vae is None:
+            raise InputError(f"this filter needs a VAE: pass {type(self).__name__}(vae=train_vae(history))")
+        if isinstance(self.vae, DenseVAE):
+            frozen: VAE = self.vae.take(streams.climatology % self.vae.stack)
+        else:
+            frozen = self._each[int(streams.climatology) % len(self._each)]
+        if finetune is None or not finetune.epochs:
+            return frozen, {}
+        tuned = frozen.take(torch.arange(frozen.stack)) if isinstance(frozen, DenseVAE) else copy.deepcopy(frozen)
+        tuned.fit(data, finetune, streams.child("finetune"))
+        failed = ~tuned.is_usable(data)
+        if failed.all():
+            tuned = frozen
+        elif isinstance(tuned, DenseVAE) and isinstance(frozen, DenseVAE) and failed.any():
+            tuned.restore(frozen, failed)
+        return tuned, {"failed_finetune": failed}
+
+
+@settings
+class VAEMap(NetworkMap):
+    """The paper's map: the filter updates the latents z alone, and the members are what they decode to.
+
+    The diagnostic `reconstruction_ratio` is the error that this adds, over the forecast's spread.
+
+    Attributes:
+        sample: Draw from the encoder and decoder, as the paper does, instead of taking their means.
+        cap_variance: Sample the decoder with no more than the reference variance. Away from the training
+            data its variance is unbounded, and one far-flung member ruins the next fit.
+        keep_residual: The share of a member's reconstruction error x − μ_dec(μ_enc(x)) that is added
+            back after decoding.
+    """
+
+    sample: bool = True
+    cap_variance: bool = True
+    keep_residual: Annotated[float, number(0, 1)] = 0.0
+
+    def lies_nowhere(self) -> bool:
+        return isinstance(self.vae, DenseVAE)
+
+    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
+        return Wanted(criterion, exact=False) if self.vae is None else None
+
+    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+        vae, diagnostics = self.adapted(forecast, finetune, streams)
+        mean, log_var = vae.encode(forecast)
+        decoded = vae.decode(mean)[0]
+        residual = self.keep_residual * vae.residual(forecast, decoded)
+        diagnostics["reconstruction_ratio"] = _error_over_spread(vae.bound(decoded + residual), forecast, vae)
+
+        def decode(latents: Tensor) -> Tensor:
+            values, log_var = vae.decode(latents)
+            if self.cap_variance:
+                log_var = log_var.clamp(max=vae.reference_log_var + 2 * vae.scale.log())
+            if self.keep_residual:
+                values = values + residual.repeat_interleave(latents.shape[1] // forecast.shape[1], 1)
+            return vae.bound(self._draw(values, log_var, streams))
+
+        latents = self._draw(mean.double(), log_var, streams)
+        return Encoded(latents, decode, vae.latent_positions, vae, diagnostics, recorded=isinstance(vae, DenseVAE))
+
+    def _draw(self, mean: Tensor, log_var: Tensor, streams: Streams) -> Tensor:
+        return mean + (0.5 * log_var).exp() * streams.normal(*mean.shape[1:]) if self.sample else mean
+
+
+def _error_over_spread(reconstructed: Tensor, forecast: Tensor, vae: VAE) -> Tensor:
+    """Per replicate. A vector's entries each count, so its worst one is taken; a field's cells are pooled."""
+    variance = forecast.var(1, correction=0)
+    error = (reconstructed - forecast).square().mean(1).masked_fill(forecast.amax(1) == forecast.amin(1), 0)
+    if not isinstance(vae, DenseVAE):
+        weight = vae.scale[:, 0] ** -2
+        variance, error = (weight * variance).sum(1, keepdim=True), (weight * error).sum(1, keepdim=True)
+    return torch.where(variance > 0, error / variance, 0).amax(1).sqrt()
+
+
+@settings
+class ResidualMap(NetworkMap):
+    """Writes each member as x = bound(μ_dec(z) + r) with z = μ_enc(x), and lets the filter update z and r together.
+
+    The map loses nothing. A member returns unblurred wherever the observations have no effect, and the VAE's
+    reconstruction error is no floor on the analysis error, so a VAE does no harm where there is no manifold.
+    """
+
+    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
+        return Wanted("reconstruction", exact=True) if self.vae is None else None
+
+    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+        vae, diagnostics = self.adapted(forecast, finetune, streams)
+        latents = vae.encode(forecast)[0].double()
+        residual = vae.residual(forecast, vae.decode(latents)[0])
+
+        def decode(both: Tensor) -> Tensor:
+            new_latents, new_residual = both.split([latents.shape[-1], residual.shape[-1]], -1)
+            return vae.bound(vae.decode(new_latents)[0] + new_residual)
+
+        def locate(positions: NDArray) -> NDArray:
+            return np.concatenate([vae.latent_positions(positions), vae.residual_positions(positions)])
+
+        return Encoded(torch.cat([latents, residual], -1), decode, locate, vae, diagnostics)

@@ -1,0 +1,42 @@
+"""Compare the configs of jobs, also across releases."""
+
+from fnmatch import fnmatchcase
+from typing import Any
+
+__all__ = ["differences", "flatten", "without_neutral"]
+
+# Keys that the first release lacked, each with the value that gives what that release did.
+_NEUTRAL = {
+    "*.iterations": 1,
+    "*.relaxation": 0,
+    "*.prior_inflation": 1,
+    "*.posterior_inflation": None,
+    "*.localisation.stride": 1,
+    "*.vectorised": False,
+    "model.bounds": None,
+}
+
+
+def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dictionaries as one, with dotted keys."""
+    if not isinstance(tree, dict):
+        return {prefix[:-1]: tree}
+    return {key: leaf for name, value in tree.items() for key, leaf in flatten(value, f"{prefix}{name}.").items()}
+
+
+def without_neutral(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The config less the keys whose value means the same as their absence."""
+    kept = {}
+    for name, value in config.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, dict):
+            kept[name] = without_neutral(value, f"{key}.")
+        elif not any(fnmatchcase(key, pattern) and value == neutral for pattern, neutral in _NEUTRAL.items()):
+            kept[name] = value
+    return kept
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """The dotted keys at which two configs differ."""
+    ours, theirs = flatten(without_neutral(first)), flatten(without_neutral(second))
+    return [key for key in ours | theirs if key not in ours or key not in theirs or ours[key] != theirs[key]]

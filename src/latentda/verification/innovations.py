@@ -1,0 +1,95 @@
+"""Judge a forecast by the observations alone, and say plainly when a filter has gone wrong."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.observations.observation import Observation
+from latentda.settings import warn
+
+__all__ = ["innovation_statistics", "warn_of_analysis", "warn_of_run"]
+
+# χ² per observation is 1 for a sound filter. One analysis may reach 25 / √p, which is five deviations for p = 1.
+_LOST_CHI_SQUARED = 4.0
+_LOST_CHI_SQUARED_OF_ONE = 25.0
+_LOST_ERROR_OVER_SPREAD = 4.0
+_FEWEST_CYCLES = 5
+_TEMPERED_SHARE = 0.25
+
+_LOST_REMEDY = "raise its inflation or relaxation, use more members, or check the errors and units"
+_TEMPERED_REMEDY = "use fewer observations at a time or more members, or an ETKF"
+_BLURRED_REMEDY = (
+    "raise the VAE's latent_size, train it on states in which every variable and parameter varies, "
+    "or use latent_etkf (ResidualMap), which loses nothing"
+)
+
+
+def innovation_statistics(forecast: Tensor, observation: Observation) -> dict[str, Tensor]:
+    """Two numbers per replicate, both near 1 for a sound filter, and NaN for errors of infinite variance.
+
+    With d = R^(−1/2) (y − mean ε − mean H(x)) and s² the members' variance of R^(−1/2) H(x):
+    `chi_squared` is the mean of d² / (1 + s²), and `spread_ratio` is √(mean (1 + s²) / mean d²).
+    """
+    error = observation.error
+    if not error.root.isfinite().all():
+        return dict.fromkeys(("chi_squared", "spread_ratio"), forecast.new_full((len(forecast),), torch.nan))
+    variance, mean = torch.var_mean(error.whiten(observation.innovations(forecast) - error.mean), 1)
+    expected, squares = 1 + variance, mean.square()
+    return {"chi_squared": (squares / expected).mean(1), "spread_ratio": (expected.sum(1) / squares.sum(1)).sqrt()}
+
+
+def warn_of_analysis(statistics: Mapping[str, float]) -> None:
+    """One warning for each thing that went wrong in a single analysis."""
+    chi_squared = statistics["chi_squared"]
+    if chi_squared > max(_LOST_CHI_SQUARED, _LOST_CHI_SQUARED_OF_ONE / statistics["observations"] ** 0.5):
+        warn(
+            f"χ² per observation is {chi_squared:.3g}, where 1 is expected, so the filter may have lost the truth: "
+            f"{_LOST_REMEDY}"
+        )
+    if statistics.get("tempering", 1) < 1:
+        warn(
+            f"the likelihood was tempered to the power {statistics['tempering']:.2g}, so the observations count for "
+            f"less than they should: {_TEMPERED_REMEDY}"
+        )
+    if statistics.get("reconstruction_ratio", 0) > 1:
+        warn(
+            f"the VAE's reconstruction error is {statistics['reconstruction_ratio']:.3g} times the ensemble's spread: "
+            f"{_BLURRED_REMEDY}"
+        )
+
+
+def _late_median(series: NDArray) -> NDArray:
+    """Each replicate's median over the later half of (replicate, time); NaN if that has too few values."""
+    late = np.ma.masked_invalid(series[:, series.shape[1] // 2 :])
+    return np.where(late.count(1) >= _FEWEST_CYCLES, np.ma.median(late, 1).filled(np.nan), np.nan)
+
+
+def warn_of_run(series: Mapping[str, NDArray], error_over_spread: NDArray | None) -> None:
+    """The same warnings for a cycled run, from series (replicate, time). A twin also knows its true error."""
+    if "chi_squared" not in series:
+        return
+    lost = _late_median(series["chi_squared"]) > _LOST_CHI_SQUARED
+    if error_over_spread is not None:
+        lost |= _late_median(error_over_spread) > _LOST_ERROR_OVER_SPREAD
+    if lost.any():
+        warn(
+            f"the filter lost the truth in {lost.sum()} of {len(lost)} replicates, whose errors are far beyond their "
+            f"spread: {_LOST_REMEDY}"
+        )
+    if "tempering" in series:
+        share = (series["tempering"] < 1).sum() / np.isfinite(series["tempering"]).sum()
+        if share > _TEMPERED_SHARE:
+            warn(
+                f"the likelihood was tempered in {share:.0%} of the analyses, so the observations count for less "
+                f"than they should: {_TEMPERED_REMEDY}"
+            )
+    if "reconstruction_ratio" in series:
+        ratios = np.ma.median(np.ma.masked_invalid(series["reconstruction_ratio"]), 1).filled(0)
+        if (ratios > 1).any():
+            warn(
+                f"the VAE's reconstruction error exceeds the ensemble's spread in {(ratios > 1).sum()} of "
+                f"{len(ratios)} replicates: {_BLURRED_REMEDY}"
+            )
