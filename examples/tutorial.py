@@ -16,8 +16,8 @@ def step(state, rng):
     return np.hypot(x, y)[..., None] * bob(angle + 0.1 * speed, speed)
 
 
-model = da.FunctionModel(step, initial=lambda rng: bob(*rng.normal(size=2)), names=["x", "y", "u", "v"])
-observing = da.Observing(operator=lambda state: state[..., 0], std=0.1, every=10)
+model = da.FunctionModel(step, initial=lambda rng: bob(*rng.normal(size=2)), names=list("xyuv"), vectorised=True)
+observing = da.Observing(operator=lambda state: state[..., 0], std=0.1, every=10, vectorised=True)
 twin = da.Twin(model, observing, steps=500, members=64, runs=16)
 vae = da.Climatology(da.Perceptron(latent_size=2), candidates=2)
 
