@@ -2,12 +2,13 @@
 
 Each later month is a case. Its prior is the latest 64 training fields within a calendar month of it, and 100
 random ocean cells are observed with errors of 0.05. With --tune, the last years of the training period are the
-cases instead, and both local filters try the same settings.
+cases instead, and the local filters try the same settings.
 """
 
 import argparse
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
@@ -26,13 +27,14 @@ from latentda.verification.scores import crps
 MEMBERS, OBSERVED, ERROR, EDGE = 64, 100, 0.05, 0.15
 # Half-width in km and inflation of the prior: the best of --tune on the Barents and Kara Seas.
 TUNED_LETKF = (300.0, 1.3)
+TUNED_LOGIT = (400.0, 1.1)
 Method = Callable[[NDArray, NDArray, dict[str, Any]], NDArray]
 
 
-def method(filter: Any, inflation: float = 1.0) -> Method:
+def method(filter: Any, inflation: float = 1.0, bounds: Any = None) -> Method:
     def analyse(prior: NDArray, values: NDArray, options: dict[str, Any]) -> NDArray:
         prior = prior + (inflation - 1) * (prior - prior.mean(0))
-        return da.analyse(prior, values, error=ERROR, filter=filter, seed=0, **options)
+        return da.analyse(prior, values, error=ERROR, filter=filter, seed=0, bounds=bounds, **options)
 
     return analyse
 
@@ -41,18 +43,20 @@ def letkf(half_width: float, inflation: float) -> Method:
     return method(da.ETKF(localisation=da.Localisation(half_width)), inflation)
 
 
-def train(history: xr.DataArray) -> tuple[Any, Any]:
-    """The VAE that `latentda train` makes by default, and a copy with zero weights, which keeps only its logit."""
+def logit_letkf(half_width: float, inflation: float) -> Method:
+    filter = da.LatentLETKF(None, da.Localisation(half_width), prior_inflation=inflation, state_map=da.LogitMap())
+    return method(filter, bounds=(0, 1))
+
+
+def train(history: xr.DataArray) -> Any:
+    """The VAE that `latentda train` makes by default."""
     with tempfile.TemporaryDirectory() as folder:
         history.to_netcdf(f"{folder}/history.nc")
         start = time.perf_counter()
         settings = [f"variables=[{history.name}]", "bounds=[0,1]", "logger=none", "trainer.progress=false"]
         latentda(["train", f"data={folder}/history.nc", f"output={folder}/ice.ckpt", *settings])
         print(f"Training took {time.perf_counter() - start:.0f} s.")
-        vae, blank = (da.load_vae(f"{folder}/ice.ckpt") for _ in range(2))
-    for weights in blank.parameters():
-        weights.data.zero_()
-    return vae, blank
+        return da.load_vae(f"{folder}/ice.ckpt")
 
 
 def evaluate(analyse: Method, history: xr.DataArray, cases: xr.DataArray) -> dict[str, NDArray]:
@@ -91,6 +95,7 @@ def main() -> None:
     parser.add_argument("--last-training-year", type=int, default=2006)
     parser.add_argument("--tune", action="store_true")
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "χ² per observation")  # A prior of past years is often far from the truth.
     fields, last = xr.load_dataset(arguments.data)["ice_conc"].transpose("time", "y", "x"), arguments.last_training_year
     fields = fields.sortby(["y", "x"])  # The order in which a checkpoint holds its cells.
     years = fields["time"].dt.year
@@ -98,19 +103,20 @@ def main() -> None:
         history, cases = fields[years <= last - 6], fields[(years > last - 6) & (years <= last)][::5]
     else:
         history, cases = fields[years <= last], fields[years > last]
-    vae, blank = train(history)
+    vae = train(history)
     methods = {"letkf, tuned": letkf(*TUNED_LETKF)}
     if arguments.tune:
         for width, inflation in product((200.0, 300.0, 400.0), (1.0, 1.1, 1.3)):
             latent = da.LatentLETKF(vae, da.Localisation(width), inflation=inflation)
             methods |= {
                 f"letkf {width} {inflation}": letkf(width, inflation),
+                f"logit_letkf {width} {inflation}": logit_letkf(width, inflation),
                 f"latent_letkf {width} {inflation}": method(latent),
             }
     else:
         methods |= {
             "latent_letkf": method(da.LatentLETKF(vae)),
-            "the same with zero weights": method(da.LatentLETKF(blank)),
+            "logit_letkf": logit_letkf(*TUNED_LOGIT),
         }
         methods |= {"etkf": method(da.ETKF()), "prior": method(da.NoDA())}
     reference = None

@@ -10,9 +10,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-import xarray as xr
-from scipy.ndimage import gaussian_filter
+from _shared import write_sea
 
 from latentda.commands.main import main as latentda
 
@@ -24,18 +22,6 @@ TWINS = {
     "10 × the members": ["ensemble.size=640"],
 }
 FIELDS = ((64, 64, 100), (200, 200, 1000), (448, 304, 10_000))
-
-
-def write_sea(rows: int, columns: int, observations: int) -> None:
-    """64 members of patchy ice on 25 km cells, and observations of a 65th."""
-    rng = np.random.default_rng(0)
-    noise = gaussian_filter(rng.standard_normal((65, rows, columns), np.float32), (0, 5, 5))
-    fields = np.clip(0.5 + noise / noise.std(), 0, 1)
-    coordinates = {"y": 25.0 * np.arange(rows), "x": 25.0 * np.arange(columns)}
-    sea = xr.DataArray(fields, coordinates, ("member", "y", "x"), "ice")
-    sea[1:].to_netcdf("prior.nc")
-    table = sea[0].to_dataframe("value").sample(observations, random_state=0)
-    table.assign(variable="ice", error_std=0.05).to_csv("obs.csv")
 
 
 def timed(arguments: list[str]) -> tuple[float, float]:

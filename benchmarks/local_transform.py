@@ -1,0 +1,67 @@
+"""Time `latentda analyse` on 448 × 304 cells, 64 members and 10,000 observations, beside the first release."""
+
+import argparse
+import contextlib
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from _shared import FIRST_RELEASE, first_release, timed, write_sea
+
+import latentda as da
+
+ROWS, COLUMNS, OBSERVATIONS = 448, 304, 10_000
+COMMAND = ["ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true", "map=false"]
+COMMAND += ["filter.localisation.half_width=400", "trainer.threads=1"]
+
+
+def field(path: str) -> np.ndarray:
+    return xr.load_dataset(path)["ice"].values.astype(np.float64)
+
+
+def whole_command(with_release: bool) -> None:
+    cases: dict[str, tuple[dict, list[str]]] = {}
+    if with_release:
+        cases[FIRST_RELEASE] = {"checkout": first_release(Path("first"))}, []
+    cases |= {f"stride {stride}": ({}, [f"filter.localisation.stride={stride}"]) for stride in (1, 4)}
+    timed("analyse", *COMMAND, "filter.localisation.stride=8")  # Fills numba's cache.
+    print("| one thread | CPU s | speed-up | peak GB | largest difference | change of the mean / increment |")
+    print("| --- " * 6 + "|")
+    prior, reference = field("prior.nc"), None
+    for name, (options, extra) in cases.items():
+        cost, posterior = timed("analyse", *COMMAND, *extra, threads=1, **options), field("out.nc")
+        reference = reference or (cost, posterior)
+        change = np.linalg.norm((posterior - reference[1]).mean(0)) / np.linalg.norm((reference[1] - prior).mean(0))
+        speed, largest = reference[0].cpu / cost.cpu, np.abs(posterior - reference[1]).max()
+        print(
+            f"| {name} | {cost.cpu:.1f} | {speed:.1f} × | {cost.peak:.2f} | {largest:.1g} | {change:.2%} |", flush=True
+        )
+
+
+def transform_alone() -> None:
+    prior, table = field("prior.nc"), pd.read_csv("obs.csv")
+    cells = (table["y"] / 25 * COLUMNS + table["x"] / 25).to_numpy(int)
+    filter = da.ETKF(localisation=da.Localisation(16))
+    da.analyse(prior[:, :20, :20], [0.5], operator=[0], error=1, filter=filter)
+    seconds = []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        start = time.perf_counter()
+        da.analyse(prior, table["value"], operator=cells, error=0.05, filter=filter)
+        seconds.append(time.perf_counter() - start)
+    print(f"\nStride 1 from Python: {seconds[0]:.1f} s on one thread, {seconds[1]:.1f} s on two.")
+    print(f"Two threads give {seconds[0] / seconds[1]:.2f} ×.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-release", action="store_true", help="skip the first release, which takes minutes")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        write_sea(ROWS, COLUMNS, OBSERVATIONS)
+        whole_command(not arguments.no_release)
+        transform_alone()
