@@ -11,3 +11,4 @@ neighbour: 7
 bandwidth: 0.7
 floor: 0.03
 min_effective: 0.1
+constraints: true

@@ -3,3 +3,4 @@ _target_: latentda.ParticleFilter
 bandwidth: 0.7
 jitter: 0.0
 min_effective: 0.05
+constraints: true

@@ -8,3 +8,4 @@ positions: null
 period: null
 bounds: null
 vectorised: false
+constraints: []

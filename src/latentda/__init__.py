@@ -29,6 +29,7 @@ _EXPORTS = {
     "observations.errors": ["Gaussian", "SkewNormal"],
     "observations.system": ["Observing"],
     "settings": ["InputError"],
+    "state.constraints": ["CellRule", "EmptyWhere", "Range", "RatioLimits", "SumLimit"],
     "storage.checkpoints": ["load_vae", "save_vae"],
     "storage.results": ["load_results", "save_results"],
     "vae.convolutional": ["Convolution"],

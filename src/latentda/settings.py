@@ -3,11 +3,12 @@
 import inspect
 import warnings
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 import pydantic
 
-__all__ = ["InputError", "Label", "Names", "Seed", "number", "settings", "warn", "whole"]
+__all__ = ["InputError", "Label", "Names", "Seed", "UserPath", "number", "settings", "warn", "whole"]
 
 T = TypeVar("T")
 
@@ -53,7 +54,8 @@ def number(low: float, high: float) -> pydantic.BeforeValidator:
 
 
 Seed = Annotated[int, whole(0, 2**32 - 1)]
-Label = Annotated[str, pydantic.BeforeValidator(str)]
+Label = Annotated[str, pydantic.BeforeValidator(lambda value: value if isinstance(value, dict | list) else str(value))]
+UserPath = Annotated[Path, pydantic.BeforeValidator(lambda value: Path(str(value)).expanduser())]
 Names = Annotated[
     list[Label],
     pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value),

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import latentda as da
-from latentda.filters.lattice import lattice
+from latentda.filters.lattice import knots_of, lattice
 from latentda.filters.localisation import gaspari_cohn
 from latentda.filters.tridiagonal import inverse_root_terms
-from latentda.state.places import Places
+from latentda.state.places import Frame, Places
 
 SHAPE = (24, 30)
 CELLS = np.argwhere(np.ones(SHAPE)).astype(float)
@@ -72,7 +72,7 @@ def test_a_stride_is_close_to_the_exact_analysis_on_grids_and_scattered_points(j
 @given(st.integers(0, 99), st.integers(1, 3), st.integers(2, 30))
 def test_the_lattice_interpolates_linear_functions_exactly(seed, dimensions, stride):
     places = Places.of(np.random.default_rng(seed).normal(size=(500, dimensions)), None)
-    nodes, weights = lattice(places, stride)
+    nodes, weights = lattice(places.points, knots_of(Frame.of([places.points], None), stride))
     np.testing.assert_allclose(weights.sum(0), 1)
     np.testing.assert_allclose(weights.T @ nodes, places.points, atol=1e-12)
 

@@ -6,3 +6,4 @@ prior_inflation: 1.0
 posterior_inflation: null  # null takes the value of its short name, inflation.
 inflation: 1.0
 rotate: false
+constraints: true

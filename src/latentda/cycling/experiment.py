@@ -81,7 +81,9 @@ def run_twin(
         bar = ProgressBar("Climatology", progress)
         if not wanted.exact:
             warn_of_parameters(states[0], cases.initial)
-        trained = vae.vae(twin, states, wanted.criterion, Cache(None if cache is None else Path(cache)), [bar])
+        trained = vae.vae(
+            twin, states, wanted.criterion, Cache(None if cache is None else Path(cache).expanduser()), [bar]
+        )
         filter = filter.with_vae(trained)
         filter.check(cases.template)
         if isinstance(trained, DenseVAE):
@@ -101,7 +103,7 @@ def run_twin(
     cycler = Cycler(cases, filter, diagnose=True)
     callbacks = [*callbacks, ProgressBar("Cycling", progress)]
     if resume is not None:
-        callbacks.append(Resume(cycler, Path(resume), checkpoint_seconds))
+        callbacks.append(Resume(cycler, Path(resume).expanduser(), checkpoint_seconds))
     if logger:
         callbacks.append(CycleScores(cycler, logger))
     history = cycler.run(callbacks=callbacks, logger=logger or False)

@@ -104,4 +104,6 @@ def _entries(result: Analysis, forecast: Tensor) -> dict[str, Tensor]:
     failed = ~_finite(result.ensemble) | result.diagnostics.get("failed_analysis", False)
     ensemble = torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
     latents = zip(("latent_forecast", "latent_analysis"), result.latents or (), strict=False)
+    if touched := result.tally.by_sample:
+        result.diagnostics["constrained_cells"] = torch.tensor(touched).double().view(len(forecast), -1).mean(1)
     return result.diagnostics | {"analysis": ensemble, "failed_analysis": failed} | dict(latents)

@@ -8,6 +8,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.arrays import check_within
 from latentda.state.description import State
+from latentda.state.projection import Tally
 from latentda.verification.innovations import innovation_statistics, warn_of_analysis
 
 __all__ = ["analyse_once", "check_forecast"]
@@ -21,11 +22,11 @@ def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) ->
 
 def analyse_once(
     filter: Filter, forecast: Tensor, observation: Observation, seed: int
-) -> tuple[Tensor, dict[str, float]]:
-    """Update an ensemble (member, state), and give the statistics. With no observation it comes back as it is."""
+) -> tuple[Tensor, dict[str, float], Tally]:
+    """Update an ensemble (member, state), with its statistics. With no observation it comes back as it is."""
     observation = observation.without_missing()
     if not observation.values.numel():
-        return forecast, {"observations": 0, "chi_squared": float("nan"), "spread_ratio": float("nan")}
+        return forecast, {"observations": 0, "chi_squared": float("nan"), "spread_ratio": float("nan")}, Tally()
     filter.check(observation)
     check_forecast(filter, forecast, observation.state, "the ensemble")
     result = filter.analyse(forecast[None], observation, Streams.grid(seed))
@@ -39,4 +40,4 @@ def analyse_once(
         if name.startswith("failed_") and failed:
             warn(f"{name}: the filter used its fallback")
     warn_of_analysis(statistics)
-    return forecast if statistics.get("failed_analysis") else result.ensemble[0], statistics
+    return forecast if statistics.get("failed_analysis") else result.ensemble[0], statistics, result.tally

@@ -1,5 +1,7 @@
 """One analysis of one ensemble, for people who run their own loop."""
 
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from latentda.observations.observation import Observation
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.settings import InputError, warn
 from latentda.state.arrays import Shaping, describe_array
+from latentda.state.constraints import Constraint
 from latentda.state.labels import MEMBER_DIMS, aligned, labels_of, like_ensemble, samples_first
 
 __all__ = ["analyse"]
@@ -77,6 +80,8 @@ def analyse(
     observation_positions: Any = None,
     period: Any = None,
     bounds: Any = None,
+    names: Sequence[str] = (),
+    constraints: Sequence[Constraint] = (),
     step: int | None = None,
     vectorised: bool = False,
     statistics: bool = False,
@@ -86,7 +91,8 @@ def analyse(
     pandas and xarray inputs are matched by their labels, and the result has the axes of `ensemble` in its order.
 
     Args:
-        ensemble: The forecast, shape (M, n). Or fields, (M, y, x) or (M, variable, y, x), with NaN on land.
+        ensemble: The forecast, shape (M, n). Or fields, (M, y, x), (M, variable, y, x) or
+            (M, variable, layer, y, x), with NaN on land.
         observations: Shape (p,). NaN marks one that is absent.
         error: Standard deviations, a covariance (p, p), or a latentda, scipy or torch distribution.
         operator: A function of one state on arrays or tensors, a list of indices into the flattened state,
@@ -97,10 +103,11 @@ def analyse(
             of NaN lies nowhere. A field's cells lie at their (row, column) by default.
         period: Of the domain: one for all axes, or one each with infinity for an axis that does not wrap.
         bounds: (lower, upper), each a number or one per variable. The analysis keeps them.
+        names, constraints: One name per entry of a vector or per field, and rules that speak of them.
         step: The `t` of an operator that takes one.
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
         statistics: Return (ensemble, statistics): a dictionary of `observations`, `chi_squared` per observation,
-            `spread_ratio` and the filter's own diagnostics.
+            `spread_ratio`, the filter's own diagnostics, and what the `constraints` changed.
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
@@ -109,10 +116,20 @@ def analyse(
     shaping = Shaping.of(arrays, "ensemble", "member")
     forecast = shaping.flatten(arrays)
     variables = labels_of(ordered, 1) if arrays.ndim == 2 else None
+    if variables is not None and not names and (constraints or isinstance(bounds, dict)):
+        names = [str(label) for label in variables]
     if isinstance(bounds, tuple | list):
         bounds = [aligned(side, variables, "bounds", "the ensemble") for side in bounds]
     positions = aligned(state_positions, variables, "state_positions", "the ensemble")
-    state = describe_array(shaping, positions=positions, period=period, bounds=bounds, positions_key="state_positions")
+    state = describe_array(
+        shaping,
+        names=names,
+        positions=positions,
+        period=period,
+        bounds=bounds,
+        constraints=constraints,
+        positions_key="state_positions",
+    )
     labels = labels_of(observations)
     if operator is None:
         observations, operator = _whole_state(observations, ordered, shaping)
@@ -132,10 +149,13 @@ def analyse(
         observation = Observation(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
-    analysis, measured = analyse_once(filter or ETKF(), forecast, observation, seed)
+    analysis, measured, tally = analyse_once(filter or ETKF(), forecast, observation, seed)
     result: Any = shaping.expand(analysis.contiguous())
     if isinstance(ensemble, Tensor):
         result = result.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     else:
         result = like_ensemble(result.numpy(), ordered, ensemble)
-    return (result, measured) if statistics else result
+    if not statistics:
+        return result
+    touched = {f"{rule}: {name}": asdict(one) for (rule, name), one in tally.entries.items()}
+    return result, {**measured, **({"constraints": touched} if state.is_bounded or constraints else {})}

@@ -10,8 +10,10 @@ from latentda.observations.observation import Observation
 from latentda.randomness import Streams
 from latentda.settings import settings
 from latentda.state.description import State
+from latentda.state.projection import Tally
 
 if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no network does not need it.
+    from latentda.filters.etkf import ETKF
     from latentda.vae.module import Trained
 
 __all__ = ["Analysis", "Criterion", "Filter", "NoDA", "Wanted"]
@@ -40,12 +42,14 @@ class Analysis:
         latents: The latent ensembles before and after, if there are any.
         diagnostics: One number per replicate. Names that start with `failed_` count faults.
         memory: What the filter wants back at its next analysis.
+        tally: What the constraints did in the end.
     """
 
     ensemble: Tensor
     latents: tuple[Tensor, Tensor] | None = None
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     memory: Tensor | None = None
+    tally: Tally = field(default_factory=Tally)
 
 
 class Filter(ABC):
@@ -60,6 +64,18 @@ class Filter(ABC):
     def check(self, observation: Observation) -> None:
         """Refuse, before any work, a state or observations that this filter cannot use."""
         del observation
+
+    def constrained_state(self, state: State) -> State:
+        """The state with those of its constraints that this filter applies."""
+        return state if getattr(self, "constraints", False) else state.ranges_only
+
+    def as_etkf(self) -> "ETKF | None":
+        """The Kalman analysis that this filter is, if it is one."""
+        return None
+
+    def has_map(self) -> bool:
+        """Whether it updates anything but the state itself."""
+        return False
 
     def map_bounds(self, state: State) -> Tensor | None:
         """Limits (2, state) that the forecast must keep, because the filter's map knows nothing beyond them."""

@@ -1,6 +1,6 @@
 """The one Kalman analysis: a state map, a global or local transform repeated n times, and the way back."""
 
-from typing import Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import torch
 from torch import Tensor
@@ -9,14 +9,19 @@ from latentda.filters.base import Analysis, Criterion
 from latentda.filters.innovation_maps import Misfit, SampledInnovations, SecondVAE
 from latentda.filters.local import LocalUpdate
 from latentda.filters.localisation import Localisation
-from latentda.filters.state_maps import Encoded, MappedFilter
+from latentda.filters.state_maps import MappedFilter
 from latentda.filters.transform import anomalies, exact_transform, rotate, sampled_transform
+from latentda.observations.errors import ErrorDistribution
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.places import Places
+from latentda.state.projection import Tally, constrain
 
-__all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
+if TYPE_CHECKING:
+    from latentda.vae.module import VAE
+
+__all__ = ["ETKF", "Inflation", "Iterations", "Relaxation", "Rounds"]
 
 Inflation = Annotated[float, number(0.1, 10)]
 Iterations = Annotated[int, whole(1, 100)]
@@ -39,6 +44,7 @@ class ETKF(MappedFilter):
         relaxation: α of the relaxation to the prior spread, σᵃ ← σᵃ + α (σᶠ − σᵃ) (Whitaker and Hamill 2012).
         prior_inflation: Factor on the forecast's anomalies, fading out with distance from the observations.
         posterior_inflation: Factor on the analysis anomalies.
+        constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
     """
 
     innovation_map: SampledInnovations | None = None
@@ -50,6 +56,7 @@ class ETKF(MappedFilter):
     relaxation: Relaxation = 0.0
     prior_inflation: Inflation = 1.0
     posterior_inflation: Inflation | None = None
+    constraints: bool = True
     criterion: ClassVar[Criterion] = "skill"
 
     def __post_init__(self) -> None:
@@ -67,65 +74,90 @@ class ETKF(MappedFilter):
             if self.state_map and self.state_map.lies_nowhere():
                 warn("a perceptron's latents lie nowhere, so localisation has no effect: use a Convolution")
 
+    def as_etkf(self) -> "ETKF":
+        return self
+
     @torch.no_grad()
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
-        encoded = self.encode(forecast, observation.state, streams)
-        local, untouched = self._localise(encoded, observation)
-        reach = torch.ones(1, dtype=forecast.dtype) if local is None else local.reach
-
-        def members_of(latents: Tensor) -> Tensor:
-            members = encoded.decode(latents)
-            return observation.state.clamp(members if untouched is None else torch.where(untouched, forecast, members))
-
-        latents, members, diagnostics = encoded.latents, forecast, dict(encoded.diagnostics)
-        if self.prior_inflation != 1:
-            latents = latents + (self.prior_inflation - 1) * reach * anomalies(latents)
-            members = members_of(latents)
-        for iteration in range(self.iterations):
-            if iteration:
-                members = members_of(latents)
-            misfit = self._misfit(members, observation, encoded, streams)
-            latents = self._transform(latents, misfit, local)
+        rounds = Rounds(self, forecast, observation, streams)
+        encoded, tally = rounds.encoded, Tally()
+        diagnostics = dict(encoded.diagnostics)
+        for _ in range(self.iterations):
+            misfit = self.misfit(observation.innovations(rounds.members()), observation.error, encoded.vae, streams)
+            rounds.update(misfit)
             diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
-        latents = self._respread(latents, encoded.latents, reach > 0, streams)
-        return Analysis(members_of(latents), (encoded.latents, latents) if encoded.recorded else None, diagnostics)
+        ensemble = constrain(rounds.finish(), self.constrained_state(observation.state), tally)
+        latents = (encoded.latents, rounds.latents) if encoded.recorded else None
+        return Analysis(ensemble, latents, diagnostics, tally=tally)
 
-    def _localise(self, encoded: Encoded, observation: Observation) -> tuple[LocalUpdate | None, Tensor | None]:
-        """The local transform of the latents, and which entries of the state must come back as they were."""
-        if self.localisation is None:
-            return None, None
-        state = observation.state
-        assert state.positions is not None
-        places = state.places if encoded.locate is None else Places.of(encoded.locate(state.positions), state.periods)
-        local = LocalUpdate(self.localisation, observation, places)
-        moves_everything = self.rotate or len(places.nowhere) > len(state.places.nowhere)
-        if self.state_map is None or moves_everything:
-            return local, None
-        return local, local.reach_of(state.places) == 0
-
-    def _misfit(self, members: Tensor, observation: Observation, encoded: Encoded, streams: Streams) -> Misfit:
-        innovations, error = observation.innovations(members), observation.error
+    def misfit(self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams) -> Misfit:
+        """Send y − H(x), shape (replicate, member, p), through the innovation map."""
         if self.debias:
             innovations = innovations - error.mean
         if self.innovation_map is None:
             return Misfit(error.whiten(innovations), None, {})
-        return self.innovation_map.misfit(innovations, error, encoded.vae, streams, self.localisation is not None)
+        return self.innovation_map.misfit(innovations, error, first, streams, self.localisation is not None)
 
-    def _transform(self, latents: Tensor, misfit: Misfit, local: LocalUpdate | None) -> Tensor:
+
+class Rounds:
+    """An analysis under way. It needs only the observations' positions, so it can work on a tile of the state."""
+
+    def __init__(self, filter: ETKF, forecast: Tensor, observation: Observation, streams: Streams) -> None:
+        self._filter, self._forecast, self._streams = filter, forecast, streams
+        self._state = filter.constrained_state(observation.state)
+        self.encoded = filter.encode(forecast, observation.state, streams)
+        self._local: LocalUpdate | None = None
+        self._untouched: Tensor | None = None
+        self._reach = torch.ones(1, dtype=forecast.dtype)
+        if filter.localisation is not None:
+            self._localise(filter.localisation, observation)
+        self.latents = self.encoded.latents
+        if filter.prior_inflation != 1:
+            self.latents = self.latents + (filter.prior_inflation - 1) * self._reach * anomalies(self.latents)
+
+    def _localise(self, localisation: Localisation, observation: Observation) -> None:
+        state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
+        assert state.positions is not None
+        places = state.places if locate is None else Places.of(locate(state.positions), state.periods)
+        self._local = LocalUpdate(localisation, observation, places, vae.block if vae else 1)
+        self._reach = self._local.reach
+        moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
+        if self._filter.has_map() and not moves_everything:
+            self._untouched = self._local.reach_of(state.places) == 0
+
+    def _decoded(self) -> Tensor:
+        """What no observation reaches comes back bit for bit, not through the map."""
+        members = self.encoded.decode(self.latents)
+        return members if self._untouched is None else torch.where(self._untouched, self._forecast, members)
+
+    def members(self) -> Tensor:
+        """The valid states that H is to see next."""
+        if self.latents is not self.encoded.latents:
+            return constrain(self._decoded(), self._state)
+        return constrain(self._forecast, self._state) if self._state.constraints else self._forecast
+
+    def update(self, misfit: Misfit) -> None:
+        """One of the n rounds."""
+        innovations = misfit.innovations / self._filter.iterations**0.5
         if misfit.perturbed is not None:
-            return sampled_transform(misfit.innovations, misfit.perturbed).apply(latents)
-        innovations = misfit.innovations / self.iterations**0.5
-        return exact_transform(innovations).apply(latents) if local is None else local(latents, innovations)
+            self.latents = sampled_transform(innovations, misfit.perturbed).apply(self.latents)
+        elif self._local is None:
+            self.latents = exact_transform(innovations).apply(self.latents)
+        else:
+            self.latents = self._local(self.latents, innovations)
 
-    def _respread(self, latents: Tensor, prior: Tensor, reached: Tensor, streams: Streams) -> Tensor:
-        """Relax, inflate and rotate the analysis."""
-        if self.relaxation:
-            before, after = (one.std(1, keepdim=True) for one in (prior, latents))
-            growth = torch.where(reached & (after > 0), self.relaxation * (before - after) / after, 0)
-            latents = latents + growth * anomalies(latents)
-        inflation = self.posterior_inflation or self.inflation
+    def finish(self) -> Tensor:
+        """Relax, inflate, rotate and decode. The constraints are still to be applied."""
+        filter, reached = self._filter, self._reach > 0
+        if filter.relaxation:
+            before, after = self.encoded.latents.std(1, keepdim=True), self.latents.std(1, keepdim=True)
+            growth = torch.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0)
+            self.latents = self.latents + growth * anomalies(self.latents)
+        inflation = filter.posterior_inflation or filter.inflation
         if inflation != 1:
-            latents = latents + (inflation - 1) * (reached * anomalies(latents))
-        return rotate(latents, streams) if self.rotate else latents
+            self.latents = self.latents + (inflation - 1) * (reached * anomalies(self.latents))
+        if filter.rotate:
+            self.latents = rotate(self.latents, self._streams)
+        return self._decoded()

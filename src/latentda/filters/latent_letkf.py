@@ -43,6 +43,7 @@ class LatentLETKF(Filter):
     prior_inflation: Inflation | None = None
     posterior_inflation: Inflation = 1.0
     state_map: StateMap | None = None
+    constraints: bool = True
 
     def __post_init__(self) -> None:
         if self.vae is not None and self.state_map is not None:
@@ -67,6 +68,7 @@ class LatentLETKF(Filter):
             relaxation=self.relaxation,
             prior_inflation=self.prior_inflation or self.inflation,
             posterior_inflation=self.posterior_inflation,
+            constraints=self.constraints,
         )
 
     def analyse(
@@ -76,6 +78,12 @@ class LatentLETKF(Filter):
 
     def check(self, observation: Observation) -> None:
         self._etkf.check(observation)
+
+    def as_etkf(self) -> ETKF:
+        return self._etkf
+
+    def has_map(self) -> bool:
+        return True
 
     def map_bounds(self, state: State) -> Tensor | None:
         return self._etkf.map_bounds(state)

@@ -6,55 +6,35 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.state.places import Places
+from latentda.state.places import Frame, Places
 
-__all__ = ["lattice"]
-
-# Sites that fill this share of the product of their distinct coordinates are taken to lie on lines.
-_LEAST_FILLED = 0.02
+__all__ = ["knots_of", "lattice"]
 
 
-def _lies_on_lines(lines: list[NDArray], places: Places) -> bool:
-    """Whether the sites are cells of a rectilinear grid, perhaps with land, rather than scattered."""
-    filled = len(places.points) / np.prod([float(len(line)) for line in lines])
-    gaps = [np.median(np.diff(line)) for line in lines if len(line) > 1]
-    return bool(filled >= _LEAST_FILLED and min(gaps, default=np.inf) > places.spacing / 2)
+def knots_of(frame: Frame, stride: int) -> list[NDArray]:
+    """Along each axis: every n-th line of a grid, or knots n spacings apart. The domain's ends are knots too."""
+    knots = []
+    for axis, ends in enumerate(zip(frame.low, frame.high, strict=True)):
+        inner = np.arange(*ends, stride * frame.spacing) if frame.lines is None else frame.lines[axis][::stride]
+        knots.append(np.union1d(inner, ends))
+    return knots
 
 
-def _knots(places: Places, stride: int) -> list[NDArray]:
-    """Along each axis: every n-th line of a grid, or knots n spacings apart. The last coordinate is one too."""
-    lines = [np.unique(coordinates) for coordinates in places.points.T]
-    if _lies_on_lines(lines, places):
-        return [np.union1d(line[::stride], line[-1:]) for line in lines]
-    return [np.union1d(np.arange(line[0], line[-1], stride * places.spacing), line[-1:]) for line in lines]
-
-
-def lattice(places: Places, stride: int) -> tuple[NDArray, sparse.csr_array]:
-    """The nodes (node, dimension), and the weights (node, site) of multilinear interpolation from them.
-
-    Each site's weights sum to 1. Where a lattice would save nothing, the nodes are the sites themselves.
-    """
-    points = places.points
-    exact = points, sparse.eye_array(len(points), format="csr")
-    if stride == 1 or len(points) < 2:
-        return exact
-    knots = _knots(places, stride)
+def lattice(points: NDArray, knots: list[NDArray]) -> tuple[NDArray, sparse.csr_array]:
+    """The nodes (node, dimension) around some points, and the weights (node, point) of multilinear interpolation."""
     sides = []
     for line, coordinates in zip(knots, points.T, strict=True):
-        below = np.searchsorted(line, coordinates, "right") - 1
+        below = (np.searchsorted(line, coordinates, "right") - 1).clip(min=0)
         above = np.minimum(below + 1, len(line) - 1)
-        gap = np.where(above > below, line[above] - line[below], 1)
-        share = (coordinates - line[below]) / gap
+        gap = np.where(above > below, line[above] - line[below], np.inf)
+        share = ((coordinates - line[below]) / gap).clip(0, 1)
         sides.append([(below, 1 - share), (above, share)])
     corners, weights = [], []
     for choice in product(*sides):
-        corners.append(np.stack([index for index, _ in choice], 1))
+        corners.append(np.stack([line[index] for line, (index, _) in zip(knots, choice, strict=True)], 1))
         weights.append(np.prod([share for _, share in choice], 0))
     weight = np.concatenate(weights)
     used = weight > 0
-    corner = np.concatenate(corners)[used]
-    nodes = Places.of(np.stack([line[index] for line, index in zip(knots, corner.T, strict=True)], 1), None)
-    if len(nodes.points) >= len(points):
-        return exact
-    site = np.tile(np.arange(len(points)), len(corners))[used]
-    return nodes.points, sparse.csr_array((weight[used], (nodes.site, site)), (len(nodes.points), len(points)))
+    nodes = Places.of(np.concatenate(corners)[used], None)
+    point = np.tile(np.arange(len(points)), len(corners))[used]
+    return nodes.points, sparse.csr_array((weight[used], (nodes.site, point)), (len(nodes.points), len(points)))

@@ -12,7 +12,7 @@ from scipy import sparse
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from latentda.filters.lattice import lattice
+from latentda.filters.lattice import knots_of, lattice
 from latentda.filters.localisation import Localisation, gaspari_cohn
 from latentda.filters.transform import anomalies, exact_transform
 from latentda.observations.observation import Observation
@@ -94,11 +94,12 @@ def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) 
 class LocalUpdate:
     """The local transform of vectors whose entries lie at `places`, for the observations of one time."""
 
-    def __init__(self, localisation: Localisation, observation: Observation, places: Places) -> None:
+    def __init__(self, localisation: Localisation, observation: Observation, places: Places, block: int = 1) -> None:
+        """`block` is how many cells apart the places already are. A stride up to that changes nothing."""
         assert observation.positions is not None
-        self._places, self._stride = places, localisation.stride
-        if self._stride > 1:  # Latents may lie further apart than the cells in which a stride is counted.
-            self._stride = max(1, round(self._stride * observation.state.places.spacing / places.spacing))
+        self._places, state = places, observation.state
+        is_strided = localisation.stride > block and not state.independent
+        self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
         self._half_width = localisation.width(observation.state)
         unplaced = np.isnan(observation.positions).any(1)
         self._placed, self._unplaced = np.flatnonzero(~unplaced), np.flatnonzero(unplaced)
@@ -121,7 +122,9 @@ class LocalUpdate:
     def _plan(self) -> tuple[NDArray, sparse.csr_array, list[NDArray]]:
         """The nodes, their weights (node, entry) in the entries that observations reach, and the tiles."""
         places = self._places
-        nodes, by_site = lattice(places, self._stride)
+        nodes, by_site = places.points, sparse.eye_array(len(places.points), format="csr")
+        if self._knots is not None:
+            nodes, by_site = lattice(places.points, self._knots)
         reached = self.reach.numpy()[places.located] > 0
         pairs = places.site[reached], places.located[reached]
         weights = by_site @ sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))

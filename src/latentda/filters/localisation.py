@@ -41,12 +41,15 @@ class Localisation:
             raise InputError("localisation needs positions of the state and the observations; use etkf without them")
         if observation.error.root.ndim == 2:
             raise InputError("localisation needs independent observation errors; use etkf for correlated ones")
-        if self.stride > 1 and self.stride * observation.state.places.spacing > self.width(observation.state):
+        state = observation.state
+        if self.stride > 1 and self.stride * state.frame.spacing > self.width(state) and not state.independent:
             warn(
                 f"stride={self.stride} puts the transforms further apart than the half-width, so they interpolate "
                 "badly: lower filter.localisation.stride"
             )
 
     def width(self, state: State) -> float:
-        """The half-width for this state."""
-        return self.half_width or _DEFAULT_CELLS * state.places.spacing
+        """The half-width for this state. Among independent columns, it reaches no other."""
+        if state.independent:
+            return state.frame.spacing / 4
+        return self.half_width or _DEFAULT_CELLS * state.frame.spacing

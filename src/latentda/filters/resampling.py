@@ -16,6 +16,7 @@ from latentda.observations.observation import Observation
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
 from latentda.settings import number, settings, whole
+from latentda.state.projection import Tally, constrain
 
 __all__ = ["LatentResampling", "ParticleFilter"]
 
@@ -30,6 +31,7 @@ class LatentResampling(MappedFilter):
             bandwidth · (distance to its neighbour-th nearest member) + floor. In several dimensions the
             first term follows the ensemble's covariance, so that a thin cloud stays thin.
         min_effective: The likelihood is tempered to keep min_effective · M effective samples.
+        constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
     """
 
     state_map: StateMap | None = VAEMap(sample=False)
@@ -38,6 +40,7 @@ class LatentResampling(MappedFilter):
     bandwidth: Annotated[float, number(0, 100)] = 0.7
     floor: Annotated[float, number(0, 100)] = 0.03
     min_effective: Annotated[float, number(0, 1)] = 0.1
+    constraints: bool = True
     criterion: ClassVar[Criterion] = "reconstruction"
 
     @torch.no_grad()
@@ -53,11 +56,12 @@ class LatentResampling(MappedFilter):
         widths = self.bandwidth * distances * deviations + self.floor
         noise = widths[:, :, None] * streams.normal(members, self.candidates, spread.shape[-1])
         latents = encoded.latents.repeat_interleave(self.candidates, 1) + noise.flatten(1, 2) @ axes.mT
-        states = observation.state.clamp(encoded.decode(latents))
+        tally = Tally()
+        states = constrain(encoded.decode(latents), self.constrained_state(observation.state), tally)
         weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
         kept = resample(latents, weights, members, streams)
         pair = encoded.latents, read_samples(latents, kept)
-        return Analysis(read_samples(states, kept), pair, encoded.diagnostics | diagnostics)
+        return Analysis(read_samples(states, kept), pair, encoded.diagnostics | diagnostics, tally=tally)
 
 
 def _neighbour_distance(points: Tensor, rank: int) -> Tensor:
@@ -74,11 +78,13 @@ class ParticleFilter(Filter):
         bandwidth: Each repeated particle gains noise of covariance bandwidth² · the weighted covariance.
         jitter: It also gains white noise of this deviation, in the units of the state.
         min_effective: The likelihood is tempered to keep min_effective · M effective samples.
+        constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
     """
 
     bandwidth: Annotated[float, number(0, 100)] = 0.7
     jitter: Annotated[float, number(0, 1e12)] = 0.0
     min_effective: Annotated[float, number(0, 1)] = 0.05
+    constraints: bool = True
 
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
@@ -92,4 +98,6 @@ class ParticleFilter(Filter):
         kept = resample(forecast, weights, members, streams)
         repeated = kept.diff(prepend=torch.full((len(kept), 1), -1)) == 0
         particles = read_samples(forecast, kept) + repeated[..., None] * noise
-        return Analysis(observation.state.clamp(particles), diagnostics=diagnostics)
+        tally = Tally()
+        valid = constrain(particles, self.constrained_state(observation.state), tally)
+        return Analysis(valid, diagnostics=diagnostics, tally=tally)

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.base import Criterion, Filter, Wanted
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
-from latentda.settings import InputError, settings
+from latentda.settings import InputError, settings, warn
 from latentda.state.description import State
 from latentda.vae.bounds import from_unbounded, to_unbounded
 from latentda.vae.schedule import Schedule
 
 if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
     from latentda.vae.module import VAE, Trained
 
 __all__ = ["Encoded", "LogitMap", "MappedFilter", "StateMap"]
@@ -39,7 +39,7 @@ class Encoded:
 
     latents: Tensor
     decode: Callable[[Tensor], Tensor]
-    locate: "Callable[[NDArray], NDArray] | None" = None
+    locate: Callable[[NDArray], NDArray] | None = None
     vae: "VAE | None" = None
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     recorded: bool = False
@@ -88,10 +88,12 @@ class LogitMap(StateMap):
     """
 
     def check(self, state: State) -> None:
-        if state.bounds is None or not state.bounds.isfinite().all(0).any():
+        if not any(
+            (np.isfinite(lower) & np.isfinite(upper)).any() for lower, upper in (one.bounds for one in state.variables)
+        ):
             raise InputError(
                 "the logit needs a variable with a lower and an upper bound: give the model or analyse "
-                "bounds=(0, 1), or the command clip=[0,1]"
+                "bounds=(0, 1), or the command bounds=[0,1]"
             )
 
     def limits(self, state: State) -> Tensor | None:
@@ -138,6 +140,12 @@ class MappedFilter(Filter):
     def check(self, observation: Observation) -> None:
         if self.state_map:
             self.state_map.check(observation.state)
+        etkf, state = self.as_etkf(), observation.state
+        if state.independent and len(state.places.points) > 1 and not (etkf and etkf.localisation):
+            warn("this filter is global, so an observation of one column changes the others: use a local filter")
+
+    def has_map(self) -> bool:
+        return self.state_map is not None
 
     def map_bounds(self, state: State) -> Tensor | None:
         return self.state_map.limits(state) if self.state_map else None

@@ -14,6 +14,7 @@ from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
 from latentda.state.arrays import Shaping, describe_array
+from latentda.state.constraints import Constraint
 from latentda.state.description import State
 
 __all__ = ["FunctionModel"]
@@ -23,7 +24,7 @@ __all__ = ["FunctionModel"]
 class FunctionModel(Model):
     """x ← step(x) + noise · N(0, I).
 
-    A state is a vector (n,), a field (y, x) or fields (variable, y, x). In a field, NaN marks land.
+    A state is a vector (n,), a field (y, x), or fields (variable, y, x) or (variable, layer, y, x). NaN marks land.
 
     Attributes:
         step: Maps one state to the next, on NumPy arrays or tensors. It may also take `t`, the step number,
@@ -36,6 +37,7 @@ class FunctionModel(Model):
         period: Length of the domain: one for all axes, or one each with infinity for an axis that does not wrap.
         bounds: (lower, upper), each a number or one per variable, or {name: (lower, upper)}. Analyses keep them.
         vectorised: `step` takes rows of states and keeps them apart, which is much faster than one at a time.
+        constraints: Rules that every analysis keeps. They speak of the `names`.
     """
 
     step: Callable[..., Any]
@@ -46,6 +48,7 @@ class FunctionModel(Model):
     period: Any = None
     bounds: Any = None
     vectorised: bool = False
+    constraints: Sequence[Constraint] = ()
 
     @cached_property
     def _step(self) -> StateFunction:
@@ -63,7 +66,12 @@ class FunctionModel(Model):
     @cached_property
     def state(self) -> State:
         return describe_array(
-            self.shaping, names=self.names, positions=self.positions, period=self.period, bounds=self.bounds
+            self.shaping,
+            names=self.names,
+            positions=self.positions,
+            period=self.period,
+            bounds=self.bounds,
+            constraints=self.constraints,
         )
 
     def initial_states(self, members: int, streams: Streams) -> Tensor:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from latentda.functions import as_float64
 from latentda.settings import InputError
+from latentda.state.constraints import Constraint
 from latentda.state.description import State, Variable
 from latentda.state.places import as_periods, as_positions
+from latentda.state.projection import check_constraints
 
 __all__ = ["Shaping", "check_within", "describe_array"]
 
@@ -24,14 +26,17 @@ _LEAST_RANGE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Shaping:
-    """A user's array is a vector (n,), a field (y, x) or fields (variable, y, x). The state is `array[mask]`."""
+    """A user's array is a vector (n,), a field (y, x), or fields (variable, y, x) or (variable, layer, y, x).
+
+    The state is `array[mask]`.
+    """
 
     mask: NDArray[np.bool_]
 
     @classmethod
     def of(cls, samples: Tensor, name: str, each: str) -> "Shaping":
         """From samples (sample, *shape). In a field, land is what is NaN in all of them."""
-        if not 2 <= samples.ndim <= 4 or not samples.numel():
+        if not 2 <= samples.ndim <= 5 or not samples.numel():
             raise InputError(
                 f"{name} must hold states of shape (n,), (rows, columns) or (variables, rows, columns), "
                 f"not {tuple(samples.shape[1:])}"
@@ -74,8 +79,8 @@ class Shaping:
 
 def _side(value: Any, default: float, shape: tuple[int, ...]) -> NDArray:
     limit = as_float64(default if value is None else value, "bounds").numpy()
-    if len(shape) == 3 and limit.shape == shape[:1]:
-        limit = limit[:, None, None]
+    if len(shape) > 2 and limit.shape == shape[:1]:
+        limit = limit.reshape(-1, *[1] * (len(shape) - 1))
     elif limit.shape not in ((), shape):
         raise InputError("bounds must be (lower, upper), each a number or one per variable")
     return np.broadcast_to(limit, shape)
@@ -116,6 +121,7 @@ def describe_array(
     positions: Any = None,
     period: Any = None,
     bounds: Any = None,
+    constraints: Sequence[Constraint] = (),
     positions_key: str = "positions",
 ) -> State:
     """The description of a vector or of fields. `names` has one per entry of a vector, or one per field."""
@@ -126,16 +132,19 @@ def describe_array(
     lower, upper = _bounds(bounds, mask.shape, names)
     places = _cell_positions(positions, mask.shape[-2:], positions_key)
     periods = None if places is None else as_periods(period, places.shape[-1])
-    if mask.ndim == 1:
-        return State((Variable("state", ("state",), mask, places, (lower, upper)),), periods)
-    if not names:
-        names = ["field"] if mask.ndim == 2 else [f"field_{index}" for index in range(count)]
-    masks, lower, upper = (array.reshape(count, *mask.shape[-2:]) for array in (mask, lower, upper))
-    variables = [
-        Variable(name, ("y", "x"), masks[index], places, (lower[index], upper[index]))
-        for index, name in enumerate(names)
-    ]
-    return State(tuple(variables), periods)
+    if mask.ndim > 1:
+        names = names or (["field"] if mask.ndim == 2 else [f"field_{index}" for index in range(count)])
+        dims = ("layer", "y", "x") if mask.ndim == 4 else ("y", "x")
+        masks, lower, upper = (array.reshape(count, *mask.shape[-len(dims) :]) for array in (mask, lower, upper))
+        variables = [Variable(name, dims, masks[i], places, (lower[i], upper[i])) for i, name in enumerate(names)]
+    elif names and constraints:  # The entries of a named vector are variables that share one cell.
+        own = [None if places is None else places[[i]] for i in range(count)]
+        variables = [Variable(name, ("cell",), mask[[i]], own[i], (lower[i], upper[i])) for i, name in enumerate(names)]
+    else:
+        variables = [Variable("state", ("state",), mask, places, (lower, upper))]
+    state = State(tuple(variables), periods, tuple(constraints))
+    check_constraints(state)
+    return state
 
 
 def check_within(low: Any, high: Any, lower: Any, upper: Any, name: str) -> None:

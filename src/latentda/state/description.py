@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,9 +11,15 @@ from torch import Tensor
 
 from latentda.settings import InputError
 from latentda.state.grid import Grid
-from latentda.state.places import Places
+from latentda.state.places import Frame, Places
+from latentda.state.storage import Storage
+
+if TYPE_CHECKING:
+    from latentda.state.constraints import Constraint
 
 __all__ = ["State", "Variable"]
+
+_ROUNDING_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +30,7 @@ class Variable:
         dims: The names of the mask's axes: first any layers, such as categories or levels, then the cells'.
         positions: Of the cells, shape (*cells, dimension). NaN lies nowhere.
         bounds: The lower and upper limit, each a number or an array of the mask's shape.
-        grid: The cells' coordinates, if the variable came from a file.
+        grid, storage: The cells' coordinates and the numbers that it can hold, if it came from a file.
     """
 
     name: str
@@ -34,6 +40,7 @@ class Variable:
     bounds: tuple[Any, Any] = (-np.inf, np.inf)
     units: str = ""
     grid: Grid | None = None
+    storage: Storage | None = None
 
     @cached_property
     def size(self) -> int:
@@ -43,12 +50,37 @@ class Variable:
     @property
     def cell_shape(self) -> tuple[int, ...]:
         """The mask's shape without the layers."""
+        if self.grid is not None:
+            return self.grid.shape
         return self.mask.shape if self.positions is None else self.positions.shape[:-1]
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return self.dims[: self.mask.ndim - len(self.cell_shape)]
 
     @property
     def cell(self) -> NDArray[np.int64]:
         """The flat index of the cell of each entry."""
         return np.flatnonzero(self.mask) % int(np.prod(self.cell_shape))
+
+    def slack(self, values: NDArray) -> NDArray:
+        """A margin that rounding these values, in sums or in the file, cannot use up."""
+        rounding = _ROUNDING_STEPS * np.finfo(np.float64).eps * np.abs(values)
+        return rounding if self.storage is None else rounding + self.storage.resolution(values)
+
+    def clip(self, values: NDArray, lower: Any, upper: Any) -> NDArray:
+        """To limits that rounding in the file cannot cross."""
+        return values.clip(*((lower, upper) if self.storage is None else self.storage.within(lower, upper)))
+
+    def window(self, slices: tuple[slice, ...]) -> "Variable":
+        """The part on some of the cells."""
+        positions = None if self.positions is None else self.positions[slices]
+        return replace(
+            self,
+            mask=self.mask[(slice(None),) * len(self.layers) + slices],
+            positions=positions,
+            grid=self.grid and self.grid.window(slices),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +89,32 @@ class State:
 
     Attributes:
         periods: The length of the domain along each axis of the positions, with infinity for an open one.
+        constraints: What a valid cell obeys, beside its variables' bounds.
+        independent: Whether the cells are columns that have nothing to do with each other.
+        whole_frame: If this is a window of a larger state, that one's `frame`.
     """
 
     variables: tuple[Variable, ...]
     periods: NDArray[np.float64] | None = None
+    constraints: "tuple[Constraint, ...]" = ()
+    independent: bool = False
+    whole_frame: Frame | None = None
 
     @classmethod
     def vector(cls, size: int, positions: NDArray | None = None, periods: NDArray | None = None) -> "State":
         """A plain vector."""
         return cls((Variable("state", ("state",), np.ones(size, bool), positions),), periods)
 
+    @cached_property
+    def _by_name(self) -> dict[str, Variable]:
+        return {variable.name: variable for variable in self.variables}
+
     @property
     def names(self) -> list[str]:
-        return [variable.name for variable in self.variables]
+        return list(self._by_name)
 
     def __getitem__(self, name: str) -> Variable:
-        return self.variables[self.names.index(name)]
+        return self._by_name[name]
 
     @property
     def size(self) -> int:
@@ -84,34 +126,65 @@ class State:
         ends = np.cumsum([variable.size for variable in self.variables]).tolist()
         return {one.name: slice(end - one.size, end) for one, end in zip(self.variables, ends, strict=True)}
 
+    @cached_property
+    def offsets(self) -> dict[str, int]:
+        """Where each variable would start if no entry were masked."""
+        ends = np.cumsum([variable.mask.size for variable in self.variables]).tolist()
+        return {one.name: end - one.mask.size for one, end in zip(self.variables, ends, strict=True)}
+
+    def unmasked_indices(self, slices: tuple[slice, ...] | None = None) -> NDArray[np.int64]:
+        """Where the entries, or those of a window of cells, would stand if none were masked."""
+        parts = []
+        for variable in self.variables:
+            window = (*[slice(None)] * len(variable.layers), *(slices or ()))
+            starts = [part.start or 0 for part in window] + [0] * (variable.mask.ndim - len(window))
+            index = [along + start for along, start in zip(np.nonzero(variable.mask[window]), starts, strict=True)]
+            parts.append(self.offsets[variable.name] + np.ravel_multi_index(index, variable.mask.shape))
+        return np.concatenate(parts)
+
     @property
-    def owner(self) -> Tensor:
-        """The index of the variable to which each entry belongs, shape (state,)."""
-        return torch.repeat_interleave(torch.tensor([variable.size for variable in self.variables]))
+    def dimensions(self) -> int:
+        """Of the positions; 0 if there are none."""
+        return next((one.positions.shape[-1] for one in self.variables if one.positions is not None), 0)
 
     @cached_property
     def positions(self) -> NDArray[np.float64] | None:
         """Of every entry, shape (state, dimension), or None if no variable has any."""
-        dimensions = [one.positions.shape[-1] for one in self.variables if one.positions is not None]
-        if not dimensions:
+        if not self.dimensions:
             return None
-        positions = np.full((self.size, dimensions[0]), np.nan)
+        positions = np.full((self.size, self.dimensions), np.nan)
         for variable in self.variables:
             if variable.positions is not None:
-                positions[self.slices[variable.name]] = variable.positions.reshape(-1, dimensions[0])[variable.cell]
+                positions[self.slices[variable.name]] = variable.positions.reshape(-1, self.dimensions)[variable.cell]
         return positions
 
     @cached_property
     def places(self) -> Places:
         """The sites of the entries."""
-        if self.positions is None:
-            raise InputError("localisation needs positions of the state and the observations; use etkf without them")
+        assert self.positions is not None
         return Places.of(self.positions, self.periods)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The spacing of the first variable's cells, and the extent of all."""
+        if self.whole_frame is not None:
+            return self.whole_frame
+        cells = [
+            one.positions[one.mask.reshape(-1, *one.cell_shape).any(0)]
+            for one in self.variables
+            if one.positions is not None
+        ]
+        is_named_vector = all(len(points) <= 1 for points in cells)
+        return Frame.of([np.concatenate(cells)] if is_named_vector else cells, self.periods)
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(np.isfinite(side).any() for variable in self.variables for side in variable.bounds)
 
     @cached_property
     def bounds(self) -> Tensor | None:
         """Lower and upper limits, shape (2, state), or None if there are none."""
-        if not any(np.isfinite(side).any() for variable in self.variables for side in variable.bounds):
+        if not self.is_bounded:
             return None
         parts = [[np.broadcast_to(side, one.mask.shape)[one.mask] for side in one.bounds] for one in self.variables]
         return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float64))
@@ -133,17 +206,18 @@ class State:
         padded = [np.pad(one, ((0, 0), (0, rows - one.shape[1]), (0, columns - one.shape[2]))) for one in images]
         return torch.from_numpy(np.concatenate(padded))
 
+    def field(self, states: NDArray, name: str) -> NDArray:
+        """One variable of states (*, state), shape (*, *mask), with NaN outside its mask. It may be a view."""
+        variable, values = self[name], states[..., self.slices[name]]
+        if variable.size == variable.mask.size:
+            return values.reshape(*states.shape[:-1], *variable.mask.shape)
+        field = np.full((*states.shape[:-1], *variable.mask.shape), np.nan, states.dtype)
+        field[..., variable.mask] = values
+        return field
+
     def split(self, states: NDArray) -> dict[str, NDArray]:
-        """States (*, state) as a copy of each variable, shape (*, *mask), with NaN outside its mask."""
-        fields = {}
-        for variable in self.variables:
-            values = states[..., self.slices[variable.name]]
-            if variable.size == variable.mask.size:
-                fields[variable.name] = values.reshape(*states.shape[:-1], *variable.mask.shape).copy()
-            else:
-                fields[variable.name] = np.full((*states.shape[:-1], *variable.mask.shape), np.nan)
-                fields[variable.name][..., variable.mask] = values
-        return fields
+        """Every `field`."""
+        return {name: self.field(states, name) for name in self.names}
 
     def join(self, fields: dict[str, NDArray]) -> NDArray:
         """The inverse of `split`."""
@@ -154,10 +228,20 @@ class State:
             parts.append(flat if variable.size == variable.mask.size else flat.compress(variable.mask.ravel(), -1))
         return np.concatenate(parts, -1)
 
+    def window(self, slices: tuple[slice, ...]) -> "State":
+        """The part on some of the cells, which measures distances as the whole does."""
+        variables = tuple(variable.window(slices) for variable in self.variables)
+        return replace(self, variables=variables, whole_frame=self.frame)
+
     def with_bounds(self, bounds: NDArray) -> "State":
         """A copy with these limits, shape (2, variable)."""
         pairs = zip(self.variables, bounds.T.tolist(), strict=True)
         return replace(self, variables=tuple(replace(variable, bounds=tuple(pair)) for variable, pair in pairs))
+
+    @cached_property
+    def ranges_only(self) -> "State":
+        """The same with no constraints but the bounds."""
+        return replace(self, constraints=()) if self.constraints else self
 
     def clamp(self, states: Tensor) -> Tensor:
         """Bring states (*, state) within each variable's range."""

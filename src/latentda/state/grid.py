@@ -1,30 +1,34 @@
-"""The grid of users' fields, in one orientation whatever the file's."""
+"""The cells on which a file's variable lies, and how distances between them are measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-__all__ = ["Grid", "axis_role", "orient"]
+from latentda.state.units import is_length
 
-_ROLES = {
+__all__ = ["GEOGRAPHIC", "PLANAR", "Grid", "System", "axis_role"]
+
+System = tuple[str, ...]
+PLANAR, GEOGRAPHIC = ("y", "x"), ("lat", "lon")
+
+_NAMES = {
     "x": ("x", "xc", "xgrid", "projection_x_coordinate"),
     "y": ("y", "yc", "ygrid", "projection_y_coordinate"),
     "lat": ("lat", "latitude", "nav_lat", "tlat", "degrees_north"),
     "lon": ("lon", "long", "longitude", "nav_lon", "tlon", "degrees_east"),
 }
-_EDGE = 0.5 + 1e-3
+_ROLES = {name: role for role, names in _NAMES.items() for name in names}
+# Two grids are the same if their cells agree to this share of a cell.
+_SAME_CELL = 0.02
 
 
-def axis_role(name: object, attributes: dict[Any, Any] | None = None) -> str:
-    """`x`, `y`, `lat` or `lon` for a coordinate that is one, else its own name in lower case."""
-    marks = [str(mark).lower() for mark in (*map((attributes or {}).get, ("standard_name", "units")), name)]
-    return next((role for mark in marks for role, names in _ROLES.items() if mark in names), marks[-1])
+def axis_role(name: object) -> str:
+    """`x`, `y`, `lat` or `lon` for a usual name of one, else the name in lower case."""
+    return _ROLES.get(str(name).lower(), str(name).lower())
 
 
 def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:
@@ -33,83 +37,71 @@ def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:
     return np.degrees(np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], -1))
 
 
-def orient(array: xr.DataArray, leading: list[str]) -> xr.DataArray:
-    """Put the leading dimensions first, then y or lat, then x or lon, with ascending coordinates. Reads no field."""
-    roles = {dim: axis_role(dim, array[dim].attrs) for dim in array.dims if dim not in leading}
-    for dim, role in roles.items():
-        values = array[dim].values
-        if dim in array.coords and values.dtype.kind in "fiu":
-            values = np.unwrap(values.astype(float), period=360) if role == "lon" else values
-            array = array.isel({dim: slice(None, None, -1)}) if values[0] > values[-1] else array
-    return array.transpose(*leading, *sorted(roles, key=lambda dim: (roles[dim] in ("x", "lon"), roles[dim])))
-
-
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """One or two dimensions.
+    """One or two dimensions of cells: a line, a mesh or a structured grid.
 
     Attributes:
         axes: The role of each dimension.
         coordinates: By role, each of the grid's shape.
-        indexed: The axes for which the file has no values. Their coordinate is the index.
+        indexed: The axes for which the file has no values. Their coordinate is the index, from 0.
+        units: Of the axes' coordinates, if they are known.
+        periods: By role, of the axes that wrap.
+        aliases: Other names by which a table may give a role.
+        projection: What pyproj needs to turn latitude and longitude into x and y in metres.
     """
 
     shape: tuple[int, ...]
     axes: tuple[str, ...]
     coordinates: dict[str, NDArray]
     indexed: tuple[str, ...]
+    units: str = ""
+    periods: dict[str, float] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
+    projection: str | None = None
 
-    @classmethod
-    def of(cls, field: xr.DataArray) -> "Grid":
-        """From one oriented field."""
-        coordinates = {}
-        for name, values in field.coords.items():
-            role = axis_role(name, values.attrs)
-            if values.ndim and values.dtype.kind in "fiu" and (name in field.dims or role in _ROLES):
-                coordinates[role] = values.variable.set_dims(field.sizes).values.astype(np.float64)
-        axes = tuple(axis_role(dim, field[dim].attrs) for dim in field.dims)
-        indexed = tuple(axis for axis in axes if axis not in coordinates)
-        indices = dict(zip(axes, np.indices(field.shape, dtype=np.float64), strict=True))
-        return cls(field.shape, axes, coordinates | {axis: indices[axis] for axis in indexed}, indexed)
+    def line(self, role: str) -> tuple[int, NDArray] | None:
+        """The axis along which alone a coordinate varies, and its values there; None if there is no such axis."""
+        values = self.coordinates[role]
+        for axis in sorted(range(len(self.shape)), key=lambda one: self.axes[one] != role):
+            lines = np.moveaxis(values, axis, 0).reshape(self.shape[axis], -1)
+            if (lines == lines[:, :1]).all():
+                return axis, lines[:, 0]
+        return None
 
-    @property
-    def systems(self) -> list[tuple[str, ...]]:
-        """The sets of coordinates that locate a cell. Distances are measured in the first."""
+    def counts_cells(self, system: System) -> bool:
+        """Whether a system only numbers the cells, and so says nothing of distances."""
+        if set(system) == set(GEOGRAPHIC):
+            return False
+        if set(system) & set(self.indexed):
+            return True
+        lines = [self.line(role) for role in system]
+        return not is_length(self.units) and all(one and (np.abs(np.diff(one[1])) == 1).all() for one in lines)
+
+    @cached_property
+    def systems(self) -> list[System]:
+        """The sets of coordinates that locate a cell. Real positions come before those that count cells."""
         valued = self.coordinates.keys() - set(self.indexed)
-        found: list[tuple[str, ...]] = [pair for pair in (("y", "x"), ("lat", "lon")) if set(pair) <= valued]
-        if set(self.axes) in map(set, found):
-            return found
-        return [*found, self.axes] if self.indexed else [self.axes, *found]
+        found: list[System] = [pair for pair in (PLANAR, GEOGRAPHIC) if set(pair) <= valued]
+        if set(self.axes) not in map(set, found):
+            found.insert(len(found) if self.indexed or GEOGRAPHIC in found else 0, self.axes)
+        return sorted(found, key=self.counts_cells)
 
-    def _points(self, system: tuple[str, ...], values: dict[str, NDArray]) -> NDArray:
-        if set(system) == {"lat", "lon"}:
+    @staticmethod
+    def points(system: System, values: dict[str, NDArray]) -> NDArray:
+        """Coordinates as points (*, dimension) between which distances are straight lines."""
+        if set(system) == set(GEOGRAPHIC):
             return _on_sphere(values["lat"], values["lon"])
         return np.stack([values[role] for role in system], -1)
 
-    @cached_property
-    def positions(self) -> NDArray:
-        """Shape (*grid, dimension)."""
-        return self._points(self.systems[0], self.coordinates)
+    def positions(self, system: System) -> NDArray:
+        """Of the cells, shape (*grid, dimension)."""
+        return self.points(system, self.coordinates)
 
-    def locate(self, system: tuple[str, ...], values: dict[str, NDArray]) -> NDArray:
-        """The flat index of the cell that holds each point, or −1 for a point off the grid."""
-        centres, points = self._points(system, self.coordinates), self._points(system, values)
-        flat = centres.reshape(-1, centres.shape[-1])
-        known = np.flatnonzero(np.isfinite(flat).all(1))
-        tree = KDTree(flat[known])
-        # The nudge settles a point midway between two centres the same way in every file.
-        distance, nearest = tree.query(points + 1e-9 * np.ptp(flat[known], axis=0))
-        cells = known[nearest]
-        if len(self.shape) < len(system):  # Scattered points have no edges.
-            return np.where(distance <= tree.query(flat[cells], [2])[0][:, 0], cells, -1)
-        outside, reach = np.zeros(len(cells), bool), np.zeros(len(cells))
-        for axis, (index, size) in enumerate(zip(np.unravel_index(cells, self.shape), self.shape, strict=True)):
-            step = np.gradient(centres, axis=axis).reshape(flat.shape)[cells]
-            length = np.linalg.norm(step, axis=1)
-            along = ((points - flat[cells]) * step).sum(1) / np.maximum(length**2, 1e-300)
-            outside |= ((index == 0) & (along < -_EDGE)) | ((index == size - 1) & (along > _EDGE))
-            reach += np.nan_to_num(length)
-        return np.where(outside | (distance > reach), -1, cells)
+    def window(self, slices: tuple[slice, ...]) -> "Grid":
+        """Part of the grid."""
+        coordinates = {role: values[slices] for role, values in self.coordinates.items()}
+        return replace(self, shape=next(iter(coordinates.values())).shape, coordinates=coordinates)
 
     def difference(self, other: "Grid") -> str | None:
         """How another grid differs from this one, if it does."""
@@ -117,19 +109,22 @@ class Grid:
             return f"its shape is {other.shape}, not {self.shape}"
         shared = [system for system in self.systems if system in other.systems]
         for system in shared:
-            ours, theirs = self._points(system, self.coordinates), self._points(system, other.coordinates)
-            tolerance = 0.02 * np.nanmedian(np.linalg.norm(np.diff(ours, axis=-2), axis=-1))
+            if all(np.array_equal(self.coordinates[role], other.coordinates[role], True) for role in system):
+                continue
+            ours, theirs = self.positions(system), other.positions(system)
+            steps = np.linalg.norm(np.diff(ours, axis=-2), axis=-1)
+            tolerance = _SAME_CELL * np.nanquantile(steps, 0.5 if len(self.shape) == 2 else 0.05) if steps.size else 0
             if not np.allclose(ours, theirs, rtol=1e-6, atol=tolerance, equal_nan=True):
                 return f"its {' and '.join(system)} values differ"
         return None if shared else f"its coordinates are {other.systems[0]}, not {self.systems[0]}"
 
     def to_plain(self) -> dict[str, Any]:
-        """As tensors and plain values, for a checkpoint."""
-        coordinates = {role: torch.tensor(values) for role, values in self.coordinates.items()}
+        """What identifies the cells, as tensors and plain values, for a checkpoint."""
+        coordinates = {role: torch.tensor(values.copy()) for role, values in self.coordinates.items()}
         return {"shape": self.shape, "axes": self.axes, "coordinates": coordinates, "indexed": self.indexed}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Grid":
         """The inverse of `to_plain`."""
         coordinates = {role: values.numpy() for role, values in plain["coordinates"].items()}
-        return cls(plain["shape"], plain["axes"], coordinates, plain["indexed"])
+        return cls(tuple(plain["shape"]), tuple(plain["axes"]), coordinates, tuple(plain["indexed"]))

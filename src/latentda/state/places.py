@@ -1,7 +1,6 @@
 """Where the entries of a vector lie."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,11 @@ from scipy.spatial import KDTree
 from latentda.functions import as_float64
 from latentda.settings import InputError
 
-__all__ = ["Places", "as_periods", "as_positions", "distances", "wrap"]
+__all__ = ["Frame", "Places", "as_periods", "as_positions", "distances", "wrap"]
 
 _SPACING_SAMPLES = 20_000
+# Cells that fill this share of the product of their distinct coordinates are taken to lie on lines.
+_LEAST_FILLED = 0.02
 
 
 def as_positions(values: Any, count: int, name: str, dimensions: int | None = None) -> NDArray[np.float64]:
@@ -94,18 +95,45 @@ class Places:
 
     def tree(self, points: NDArray) -> KDTree:
         """A k-d tree of wrapped points in this domain."""
-        return KDTree(points, boxsize=None if self.periods is None else np.nan_to_num(self.periods, posinf=0))
-
-    @cached_property
-    def spacing(self) -> float:
-        """The median distance from a site to the nearest other one."""
-        if len(self.points) < 2:
-            return 1.0
-        asked = self.points[:: 1 + len(self.points) // _SPACING_SAMPLES]
-        return float(np.median(self.tree(self.points).query(asked, k=[2])[0]))
+        box = None if self.periods is None else np.nan_to_num(self.periods, posinf=0)
+        return KDTree(points, boxsize=box, balanced_tree=False)
 
     def per_entry(self, by_site: NDArray, elsewhere: float) -> NDArray:
         """Spread one number per site over the entries; those that lie nowhere get `elsewhere`."""
         values = np.full(len(self.located) + len(self.nowhere), elsewhere)
         values[self.located] = by_site[self.site]
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What a localisation needs to know of the whole domain, even when it sees only a part.
+
+    Attributes:
+        spacing: The median distance from a cell to the nearest other one.
+        lines: The distinct coordinates along each axis of a rectilinear grid; None for scattered cells.
+        low, high: The corners of the domain.
+    """
+
+    spacing: float
+    lines: list[NDArray] | None
+    low: NDArray
+    high: NDArray
+
+    @classmethod
+    def of(cls, cells: list[NDArray], periods: NDArray | None) -> "Frame":
+        """From the positions (cell, dimension) of each variable. The first gives the spacing and the lines."""
+        first = Places.of(cells[0], periods)
+        points = first.points
+        if len(points) < 2:
+            return cls(1.0, None, *np.zeros((2, points.shape[1])))
+        asked = points[:: 1 + len(points) // _SPACING_SAMPLES]
+        spacing = float(np.median(first.tree(points).query(asked, k=[2])[0]))
+        lines = [np.unique(coordinates) for coordinates in points.T]
+        filled = len(points) / np.prod([float(len(line)) for line in lines])
+        closest = min(np.median(np.diff(line)) for line in lines if len(line) > 1)
+        on_lines = filled >= _LEAST_FILLED and closest > spacing / 2
+        wrapped = [wrap(one, periods) for one in cells]
+        low = np.nanmin([np.fmin.reduce(one, initial=np.inf) for one in wrapped], 0)
+        high = np.nanmax([np.fmax.reduce(one, initial=-np.inf) for one in wrapped], 0)
+        return cls(spacing, lines if on_lines else None, low, high)

@@ -46,9 +46,9 @@ def load_checkpoint(path: Path) -> tuple[DenseVAE | ConvolutionalVAE, dict[str, 
 
 def save_vae(vae: VAE, path: str | PathLike[str]) -> None:
     """Write a VAE to a checkpoint, replacing any file there."""
-    save_checkpoint(Path(path), vae, None)
+    save_checkpoint(Path(path).expanduser(), vae, None)
 
 
 def load_vae(path: str | PathLike[str]) -> DenseVAE | ConvolutionalVAE:
     """Read the VAE of a checkpoint. The file can run no code."""
-    return load_checkpoint(Path(path))[0]
+    return load_checkpoint(Path(path).expanduser())[0]

@@ -6,14 +6,17 @@ from typing import Any
 __all__ = ["differences", "flatten", "without_neutral"]
 
 # Keys that the first release lacked, each with the value that gives what that release did.
-_NEUTRAL = {
+_NEUTRAL: dict[str, Any] = {
     "*.iterations": 1,
     "*.relaxation": 0,
     "*.prior_inflation": 1,
     "*.posterior_inflation": None,
     "*.localisation.stride": 1,
     "*.vectorised": False,
+    "filter.constraints": True,
+    "baselines.*.constraints": True,
     "model.bounds": None,
+    "model.constraints": [],
 }
 
 

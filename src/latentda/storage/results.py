@@ -11,7 +11,7 @@ from latentda.settings import InputError
 from latentda.storage.files import atomic, check_format, read_json, write_text
 from latentda.version import __version__
 
-__all__ = ["load_metrics", "load_results", "open_netcdf", "save_metrics", "save_results"]
+__all__ = ["load_metrics", "load_results", "save_metrics", "save_results"]
 
 _RESULTS, _METRICS, _VERSION = "latentda-results", "latentda-metrics", 1
 
@@ -32,13 +32,13 @@ def open_netcdf(path: Path, **options: Any) -> xr.Dataset:
 
 def save_results(results: xr.Dataset, path: str | PathLike[str]) -> None:
     """Write the dataset of `run_twin` to netCDF, atomically."""
-    with atomic(Path(path)) as temporary:
+    with atomic(Path(path).expanduser()) as temporary:
         results.assign_attrs(_header(_RESULTS)).to_netcdf(temporary, engine="netcdf4")
 
 
 def load_results(path: str | PathLike[str]) -> xr.Dataset:
     """Open a `results.nc` of this or any earlier release. Arrays are read when they are used."""
-    results = open_netcdf(Path(path))
+    results = open_netcdf(Path(path).expanduser())
     try:
         check_format(Path(path), results.attrs, _RESULTS, _VERSION)
     except InputError:

@@ -112,7 +112,7 @@ class ConvolutionalVAE(VAE):
         site_shape = math.ceil(rows / block), math.ceil(columns / block)
         shape = 1, int(mask.sum()), math.prod(site_shape), channels
         super().__init__(_Encoder(padded, down), _Decoder(padded, up, block), shape, network.reference_std)
-        self.network, self.mask, self.site_shape = network, mask, site_shape
+        self.network, self.mask, self.site_shape, self.block = network, mask, site_shape, block
         _, row, column = mask.nonzero().unbind(1)
         self.site_of = row // block * site_shape[1] + column // block
 

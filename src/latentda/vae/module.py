@@ -41,6 +41,10 @@ class VAE(LightningModule):
         losses: (γ, reconstruction, KL) per epoch of the last recorded fit, shape (stack, epoch, 3).
     """
 
+    # How many cells apart its latent sites lie, and whether it suits only the cells that it was trained on.
+    block = 1
+    is_tied_to_grid = True
+
     centre: Tensor
     scale: Tensor
     slope: Tensor

@@ -1,0 +1,254 @@
+"""Rules that every cell of a valid state obeys, each with a projection that leaves a valid cell as it is.
+
+A projection takes the variables that it names, each of shape (sample, *layers, *cells) with NaN on land,
+and changes them in place.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.functions import as_float64
+from latentda.settings import InputError, Label, Names, number, settings
+
+if TYPE_CHECKING:
+    from latentda.state.description import State, Variable
+
+__all__ = ["CellRule", "Constraint", "EmptyWhere", "Fields", "Range", "RatioLimits", "SumLimit"]
+
+Fields = dict[str, NDArray]
+Limit = float | Sequence[float | None] | None
+
+
+class Constraint(ABC):
+    """A rule of one cell at a time."""
+
+    @property
+    @abstractmethod
+    def needs(self) -> list[str]:
+        """The variables without which it has no meaning."""
+
+    @property
+    def may_change(self) -> list[str]:
+        """Variables that it also changes, if the state has them."""
+        return []
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The rule in a few words."""
+
+    @abstractmethod
+    def project(self, fields: Fields, state: "State") -> None:
+        """Make the fields obey it."""
+
+
+def _layer_axes(variable: "Variable", over: str | None) -> tuple[int, ...]:
+    """The axes of (sample, *layers, *cells) that a sum runs over: one by name, or all layers."""
+    if over is None:
+        return tuple(range(1, 1 + len(variable.layers)))
+    if over not in variable.layers:
+        layers = ", ".join(variable.layers) or "none"
+        raise InputError(f"{variable.name} has no layers along {over!r} (it has: {layers}); name them in state.layers")
+    return (1 + variable.layers.index(over),)
+
+
+def _per_layer(limit: Limit, default: float, variable: "Variable") -> NDArray:
+    """A limit, or one for each entry of a variable's first layer axis, ready to broadcast."""
+    if not isinstance(limit, Sequence):
+        return np.array(default if limit is None else limit)
+    layers = variable.mask.shape[0] if variable.layers else 1
+    if len(limit) != layers:
+        raise InputError(
+            f"a constraint gives {len(limit)} limits, but {variable.name} has {layers} categories: put your "
+            "model's limits in a copy of the preset"
+        )
+    return np.array([default if one is None else one for one in limit]).reshape(-1, *[1] * (variable.mask.ndim - 1))
+
+
+@settings
+class Range(Constraint):
+    """lower ≤ x ≤ upper. Each limit is a number, None, or a list with one per category.
+
+    Attributes:
+        keep_sum: What is added to reach the lower limit is taken from the cell's other layers, in proportion.
+            Plain clipping adds mass at every analysis.
+    """
+
+    variable: Label
+    lower: Limit = None
+    upper: Limit = None
+    keep_sum: bool = False
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.variable]
+
+    @property
+    def label(self) -> str:
+        return f"{self.variable} within its range"
+
+    def project(self, fields: Fields, state: "State") -> None:
+        variable, values = state[self.variable], fields[self.variable]
+        lower, upper = _per_layer(self.lower, -np.inf, variable), _per_layer(self.upper, np.inf, variable)
+        if (lower > upper).any():
+            raise InputError(f"the lower limit of {self.variable} lies above its upper limit")
+        if self.keep_sum and np.isfinite(lower).all() and (values < lower).any():
+            axes, height = _layer_axes(variable, None), values - lower
+            above = np.nansum(height.clip(min=0), axes, keepdims=True)
+            below = -np.nansum(height.clip(max=0), axes, keepdims=True)
+            share = np.divide(above - below, above, out=np.zeros_like(above), where=above > below)
+            np.copyto(values, lower + share * height.clip(min=0), where=below > 0)
+        values[...] = variable.clip(values, lower, upper)
+
+
+@settings
+class SumLimit(Constraint):
+    """Σ x ≤ limit in each cell. A larger sum is scaled down.
+
+    Attributes:
+        variables: One with layers, or several that are added up.
+        over: The dimension to sum. None is all layers.
+        carries: Variables that are scaled along, as volume is with area, so that thickness stays.
+    """
+
+    variables: Names
+    limit: Annotated[float, number(1e-30, 1e30)] = 1.0
+    over: Label | None = None
+    carries: Sequence[Label] = ()
+
+    @property
+    def needs(self) -> list[str]:
+        return list(self.variables)
+
+    @property
+    def may_change(self) -> list[str]:
+        return list(self.carries)
+
+    @property
+    def label(self) -> str:
+        return f"sum of {' + '.join(self.variables)} ≤ {self.limit:g}"
+
+    def project(self, fields: Fields, state: "State") -> None:
+        first = state[self.variables[0]]
+        axes = _layer_axes(first, self.over)
+        if not axes and len(self.variables) == 1:
+            raise InputError(f"{first.name} has no layers to sum: name their dimension in state.layers")
+        total = np.sum([np.nansum(fields[name], axes, keepdims=True) for name in self.variables], 0)
+        if (over := total > self.limit).any():
+            terms = len(self.variables) * fields[first.name].size // total.size
+            target = self.limit - terms * first.slack(np.array(self.limit))
+            factor = np.divide(target, total, out=np.ones_like(total), where=over)
+            for name in fields:
+                fields[name] *= factor
+
+
+@settings
+class RatioLimits(Constraint):
+    """lower ≤ numerator / denominator ≤ upper where the denominator is positive. The numerator gives way.
+
+    Attributes:
+        lower, upper: A number, None, or a list with one per category.
+        margin: A ratio that breaks a limit is put this far inside it.
+    """
+
+    numerator: Label
+    denominator: Label
+    lower: Limit = None
+    upper: Limit = None
+    margin: Annotated[float, number(0, 1e30)] = 0.0
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.numerator, self.denominator]
+
+    @property
+    def label(self) -> str:
+        return f"{self.numerator} / {self.denominator} within its limits"
+
+    def project(self, fields: Fields, state: "State") -> None:
+        variable, top, bottom = state[self.numerator], fields[self.numerator], fields[self.denominator]
+        lower, upper = _per_layer(self.lower, -np.inf, variable), _per_layer(self.upper, np.inf, variable)
+        ratio = np.divide(top, bottom, out=np.full_like(top, np.nan), where=bottom > 0)
+        for limit, broken, inward in ((lower, ratio < lower, 1), (upper, ratio > upper, -1)):
+            if broken.any():
+                target = (np.broadcast_to(limit, top.shape)[broken] + inward * self.margin) * bottom[broken]
+                top[broken] = target + inward * variable.slack(target) * (target != 0)
+
+
+@settings
+class EmptyWhere(Constraint):
+    """Variables are 0 where their carrier is, as volume and snow are where there is no area.
+
+    Attributes:
+        threshold: A carrier at or below this counts as empty, and becomes 0 too.
+    """
+
+    variables: Names
+    carrier: Label
+    threshold: Annotated[float, number(0, 1e30)] = 0.0
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.carrier]
+
+    @property
+    def may_change(self) -> list[str]:
+        return list(self.variables)
+
+    @property
+    def label(self) -> str:
+        return f"no {' or '.join(self.variables)} without {self.carrier}"
+
+    def project(self, fields: Fields, state: "State") -> None:
+        empty = fields[self.carrier] <= self.threshold
+        for values in fields.values():
+            np.copyto(values, 0.0, where=empty & (values != 0))
+
+
+@settings
+class CellRule(Constraint):
+    """Your own projection. It must give a valid cell back unchanged.
+
+    Attributes:
+        function: Takes a dictionary of one cell's `variables`, each a number or an array of its layers, and
+            returns a dictionary of those that it changes, or None.
+        vectorised: The function takes many cells at once, along a new first axis, which is much faster.
+    """
+
+    function: Callable[[dict[str, Any]], Any]
+    variables: Names
+    vectorised: bool = False
+    name: Label | None = None
+
+    @property
+    def needs(self) -> list[str]:
+        return list(self.variables)
+
+    @property
+    def label(self) -> str:
+        return self.name or getattr(getattr(self.function, "func", self.function), "__name__", "your function")
+
+    def project(self, fields: Fields, state: "State") -> None:
+        cell_axes = len(state[self.variables[0]].cell_shape)
+        ends, starts = range(-cell_axes, 0), range(1, 1 + cell_axes)
+        views = {name: np.moveaxis(values, ends, starts) for name, values in fields.items()}
+        present = [~np.isnan(view).all(tuple(range(1 + cell_axes, view.ndim))) for view in views.values()]
+        sea = np.all(present, 0)
+        cells = {name: view[sea] for name, view in views.items()}
+        for rows in [slice(None)] if self.vectorised else range(int(sea.sum())):
+            self._apply(cells, rows)
+        for name, view in views.items():
+            view[sea] = cells[name]
+
+    def _apply(self, cells: Fields, rows: Any) -> None:
+        given = {name: values[rows].copy() for name, values in cells.items()}
+        try:
+            changes = self.function(given)
+            for name, values in {**given, **(changes or {})}.items():
+                cells[name][rows] = as_float64(values, name).numpy()
+        except Exception as error:
+            raise InputError(f"the constraint {self.label} failed: {error!r}") from error

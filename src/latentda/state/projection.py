@@ -1,0 +1,134 @@
+"""Bring states to where all their constraints hold at once, and count what that took."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.settings import InputError
+from latentda.state.constraints import Constraint, Fields
+from latentda.state.description import State
+
+__all__ = ["Tally", "Touched", "check_constraints", "constrain"]
+
+_MOST_SWEEPS = 100
+_VALUES_PER_PASS = 2**20
+
+
+@dataclass
+class Touched:
+    """What one rule did to one variable: in how many cells of members, and the sum and largest of its changes."""
+
+    cells: int = 0
+    total: float = 0.0
+    largest: float = 0.0
+
+
+@dataclass
+class Tally:
+    """`Touched` by (rule, variable); and for each sample, the most cells that one rule changed in one variable."""
+
+    entries: dict[tuple[str, str], Touched] = field(default_factory=dict)
+    by_sample: list[int] = field(default_factory=list)
+
+    def add(self, rule: str, variable: str, touched: Touched) -> None:
+        entry = self.entries.setdefault((rule, variable), Touched())
+        entry.cells += touched.cells
+        entry.total += touched.total
+        entry.largest = max(entry.largest, touched.largest)
+
+    def merge(self, other: "Tally") -> None:
+        for key, touched in other.entries.items():
+            self.add(*key, touched)
+
+
+def _names(constraint: Constraint, state: State) -> list[str]:
+    return list(dict.fromkeys([*constraint.needs, *(name for name in constraint.may_change if name in state.names)]))
+
+
+def check_constraints(state: State) -> None:
+    """Refuse constraints that name other variables than the state's, or variables that share no cells."""
+    for constraint in state.constraints:
+        if not isinstance(constraint, Constraint):
+            raise InputError(f"{constraint!r} is not a constraint: wrap a function as CellRule(function, variables)")
+        if unknown := [name for name in constraint.needs if name not in state.names]:
+            raise InputError(
+                f"the constraint '{constraint.label}' names {unknown[0]}, "
+                f"but the variables are {', '.join(state.names)}"
+            )
+        if len({state[name].cell_shape for name in _names(constraint, state)}) > 1:
+            raise InputError(f"the constraint '{constraint.label}' joins variables that lie on different grids")
+
+
+def _change(before: NDArray, after: NDArray, layers: int) -> NDArray | None:
+    """The largest change in each cell of each sample, or None if there is none."""
+    difference = np.abs(after - before)
+    if not (difference > 0).any():
+        return None
+    return (
+        np.fmax.reduce(np.nan_to_num(difference), tuple(range(1, 1 + layers))) if layers else np.nan_to_num(difference)
+    )
+
+
+def _sweep(fields: Fields, state: State, stored: bool) -> dict[tuple[str, str], NDArray]:
+    """Apply every rule once, the ranges last. Returns each rule's changes to each variable."""
+    changes = {}
+    if stored:
+        fields.update({one.name: one.storage.nearest(fields[one.name]) for one in state.variables if one.storage})
+    for constraint in state.constraints:
+        own = {name: fields[name].copy() for name in _names(constraint, state)}
+        try:
+            constraint.project(own, state)
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"the constraint '{constraint.label}' joins variables whose layers differ") from error
+        for name, values in own.items():
+            if (change := _change(fields[name], values, len(state[name].layers))) is not None:
+                changes[constraint.label, name], fields[name] = change, values
+    for variable in state.variables:
+        if any(np.isfinite(side).any() for side in variable.bounds):
+            clipped = (
+                variable.clip(fields[variable.name], *variable.bounds)
+                if stored
+                else fields[variable.name].clip(*variable.bounds)
+            )
+            if (change := _change(fields[variable.name], clipped, len(variable.layers))) is not None:
+                changes["bounds", variable.name], fields[variable.name] = change, clipped
+    return changes
+
+
+def _settle(rows: NDArray, state: State, stored: bool, tally: Tally | None) -> NDArray:
+    """Sweep states (sample, state) until nothing changes."""
+    fields, moved = state.split(rows), dict[tuple[str, str], NDArray]()
+    for _ in range(_MOST_SWEEPS):
+        changes = _sweep(fields, state, stored)
+        if not changes:
+            break
+        moved |= {key: change + moved.get(key, 0) for key, change in changes.items()}
+    else:
+        rules = " and ".join(dict.fromkeys(f"'{rule}'" for rule, _ in changes))
+        raise InputError(f"the constraints cannot all be met: {rules} still changed cells after {_MOST_SWEEPS} rounds")
+    if tally is not None:
+        counts = [np.count_nonzero(change.reshape(len(rows), -1), axis=1) for change in moved.values()]
+        tally.by_sample += np.max([np.zeros(len(rows), int), *counts], 0).tolist()
+        for key, change in moved.items():
+            tally.add(*key, Touched(int(np.count_nonzero(change)), float(change.sum()), float(change.max())))
+    return state.join(fields)
+
+
+def constrain(states: Tensor, state: State, tally: Tally | None = None, stored: bool = False) -> Tensor:
+    """Project states (*, state) until every constraint and range holds exactly. A valid cell stays bit for bit.
+
+    Args:
+        stored: Also round to what the variables' files can hold, so that the rules still hold there.
+    """
+    if not state.constraints and (tally is None or not state.is_bounded):
+        return state.clamp(states)
+    rows = states.reshape(-1, states.shape[-1]).split(max(1, _VALUES_PER_PASS // states.shape[-1]))
+    result = torch.empty(states.shape, dtype=states.dtype)
+    for part, target in zip(rows, result.view(-1, states.shape[-1]).split(len(rows[0])), strict=True):
+        target.copy_(torch.from_numpy(_settle(part.numpy(), state, stored, tally)))
+    return result

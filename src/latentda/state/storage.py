@@ -1,0 +1,80 @@
+"""Which numbers a variable's file can hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+__all__ = ["Storage"]
+
+# A limit within this share of a step from a code is that code; packing attributes are often float32.
+_ON_CODE = 1e-3
+
+
+@dataclass(frozen=True)
+class Storage:
+    """A value is code · scale + offset.
+
+    Attributes:
+        kind: The codes' type, unsigned if the file says so.
+        lowest, highest: The codes at the ends of the valid range.
+        reserved: Codes that read as missing.
+    """
+
+    kind: np.dtype
+    scale: float
+    offset: float
+    lowest: float
+    highest: float
+    reserved: tuple[float, ...]
+
+    @property
+    def is_integer(self) -> bool:
+        return self.kind.kind in "iu"
+
+    def resolution(self, values: NDArray) -> NDArray:
+        """At least the gap between neighbouring numbers near these values."""
+        if self.is_integer:
+            return np.full(np.shape(values), abs(self.scale))
+        return np.finfo(self.kind).eps * np.abs(values - self.offset)
+
+    def _unrounded(self, values: NDArray) -> NDArray:
+        return values if (self.scale, self.offset) == (1, 0) else (values - self.offset) / self.scale
+
+    def count_beyond(self, values: NDArray) -> int:
+        """How many values lie outside the valid range."""
+        codes, slack = self._unrounded(values), 0.5 * self.is_integer
+        if self.lowest - slack <= np.fmin.reduce(codes, None) and np.fmax.reduce(codes, None) <= self.highest + slack:
+            return 0
+        return int(np.count_nonzero((codes < self.lowest - slack) | (codes > self.highest + slack)))
+
+    def codes(self, values: NDArray) -> NDArray:
+        """The nearest valid codes, as floats that `kind` holds exactly. NaN stays."""
+        codes = self._unrounded(values).clip(self.lowest, self.highest)
+        codes = np.rint(codes) if self.is_integer else codes.astype(self.kind)
+        middle = self.lowest / 2 + self.highest / 2
+        for code in sorted(self.reserved, key=lambda one: -abs(one - middle)):
+            if self.lowest <= code <= self.highest and (taken := codes == code).any():
+                towards = np.inf if code <= middle else -np.inf
+                codes[taken] = code + np.sign(towards) if self.is_integer else np.nextafter(codes[taken], towards)
+        return codes
+
+    def nearest(self, values: NDArray) -> NDArray:
+        """The values as they will read back. One that is already a code's, to within float32 rounding, stays."""
+        rounded = self.codes(values).astype(np.float64) * self.scale + self.offset
+        if not self.is_integer:
+            return rounded
+        return np.where(np.abs(rounded - values) <= _ON_CODE * abs(self.scale), values, rounded)
+
+    def within(self, lower: ArrayLike, upper: ArrayLike) -> tuple[NDArray, NDArray]:
+        """The widest limits inside these that rounding to a code cannot cross."""
+        inner = []
+        for limit, inward in ((lower, 1), (upper, -1)):
+            limit = np.asarray(limit, np.float64)
+            if np.isfinite(limit).any():
+                rounded = self.nearest(np.atleast_1d(limit)).reshape(limit.shape)
+                crossed = inward * (rounded - limit) < 0
+                stepped = self.nearest(np.atleast_1d(rounded + inward * self.resolution(rounded))).reshape(limit.shape)
+                limit = np.where(crossed, stepped, limit)
+            inner.append(limit)
+        return inner[0], inner[1]
