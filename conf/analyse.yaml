@@ -1,19 +1,39 @@
 defaults:
   - launch
   - _self_
+  - state: none
   - procedure: default
   - filter: letkf
   - trainer: default
   - override hydra/job_logging: stdout
 
 ensemble: ???  # A file with a member dimension; or one file per member, as a folder, a glob pattern or a list.
-observations: ???
-checkpoint: null  # For latent_letkf.
+observations: ???  # A table, a netCDF product or a DART obs_seq; or a glob pattern or a list of them.
+checkpoint: null  # For filters with a VAE.
 output: ???  # A file, or a folder for one file per member.
 overwrite: false
-variables: null  # For etkf and letkf: what to analyse. By default, the variables observed.
-clip: null  # For etkf and letkf: bounds to clip to, such as [0,1].
-encoding: null  # Of the table. Detected by default.
+variables: null  # What to analyse. By default the preset's variables, or else those observed.
+bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
+clip: null  # Another name for bounds.
+mesh: null  # A file that holds the positions, where the ensemble's files do not.
+mask: null  # A variable that marks land, where it is not found unaided; false uses none.
+observed:
+  value: null
+  variable: null
+  error_std: null
+  error_floor: null
+  units: null
+  accept: null
+  window: null
+  at: null
+  interpolation: nearest
+encoding: null  # Of a table. Detected by default.
+quality:
+  gross: true
+  sigma: null
+  inflate: false
+superobservations: false
+withhold: 0.0
 map: true
 seed: 0
 

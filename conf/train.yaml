@@ -1,13 +1,16 @@
 defaults:
   - launch
+  - state: none
   - trainer: default
   - logger: wandb
   - _self_
   - override hydra/job_logging: stdout
 
 data: ???  # A netCDF file, a folder, a glob pattern or a list.
-variables: ???
+variables: null  # By default the preset's.
 bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
+mesh: null  # A file that holds the positions, where the data do not.
+mask: null  # A variable that marks land, where it is not found unaided; false uses none.
 output: ???
 overwrite: false
 seed: 0

@@ -114,6 +114,7 @@ def flagged(prior):
     ],
 )
 def test_priors_as_people_save_them(filter, change, options, tolerance):
+    filter = filter if filter == LATENT else [*filter, "bounds=[0,1]"]
     clean = analysed(*filter)["ice_conc"]
     change(PRIOR).to_netcdf("prior.nc", **options)
     result, prior = analysed(*filter), xr.load_dataset("prior.nc")
@@ -123,7 +124,7 @@ def test_priors_as_people_save_them(filter, change, options, tolerance):
     with netCDF4.Dataset("prior.nc") as old, netCDF4.Dataset("out.nc") as new:
         assert old.data_model == new.data_model
         assert np.array_equal(np.ma.getmaskarray(old["ice_conc"][:]), np.ma.getmaskarray(new["ice_conc"][:]))
-        assert old["ice_conc"].dtype == new["ice_conc"].dtype or filter != LATENT
+        assert old["ice_conc"].dtype == new["ice_conc"].dtype
 
 
 def test_one_file_per_member():

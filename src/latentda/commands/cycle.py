@@ -25,7 +25,7 @@ from latentda.observations.system import Observing
 from latentda.report.job_figure import draw_job
 from latentda.report.style import save_figure
 from latentda.report.tables import closing_table, print_table
-from latentda.settings import Label, Seed, number, settings
+from latentda.settings import Label, Seed, UserPath, number, settings
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
@@ -82,7 +82,7 @@ class CycleJob:
     procedure: _Procedure
     filter: Filter
     baselines: dict[str, Filter]
-    cache: Path | None
+    cache: UserPath | None
     trainer: _Trainer
     logger: Tracking
 

@@ -15,6 +15,8 @@ from types import ModuleType
 from typing import Any
 
 import hydra
+import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -26,7 +28,7 @@ from latentda.settings import InputError
 
 __all__ = ["config_folder", "launch"]
 
-_PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "observations", "output", "runs"}
+_PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "mesh", "observations", "output", "runs"}
 _PATH_KEYS |= {"hydra.run.dir", "hydra.sweep.dir"}
 
 
@@ -68,8 +70,25 @@ def _quote_paths(argument: str, multirun: bool) -> str:
     if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"[":
         return argument
     paths = value.split(",") if multirun and not key.startswith("hydra.") else [value]
+    paths = [os.path.expanduser(path) for path in paths]  # noqa: PTH111 (Path would drop a final slash)
     escaped = (re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * len(found[2]), path) for path in paths)
     return key + "=" + ",".join(f"'{path}'" for path in escaped)
+
+
+def _own_preset(argument: str) -> str:
+    """`state=FILE.yaml` makes that file an option of the group."""
+    key, _, value = argument.partition("=")
+    if key != "state" or not value.endswith((".yaml", ".yml")):
+        return re.sub(r"^(state\.(quantities|units|bounds|types|missing)[.=])", r"++\1", argument)
+    try:
+        preset = OmegaConf.load(Path(value).expanduser())
+    except (OSError, yaml.YAMLError) as error:
+        sys.exit(f"error: {argument}: {' '.join(str(error).split())}")
+    if not isinstance(preset, DictConfig):
+        sys.exit(f"error: {argument} must hold keys and values, as conf/state/cice.yaml does")
+    preset.setdefault("defaults", ["none", "_self_"])
+    ConfigStore.instance().store("own", preset, group="state")
+    return "state=own"
 
 
 def _import_command(name: str) -> ModuleType:
@@ -150,7 +169,7 @@ def launch(command: str, arguments: list[str]) -> None:
     if any(re.match(r"sweep=|(filter|experiment)=.*,", argument) for argument in arguments):
         # Hydra first tries a sweep's overrides on the default filter, which may lack the key. The schema checks it.
         arguments = [re.sub(r"^filter\.", "++filter.", argument) for argument in arguments]
-    sys.argv = [f"latentda {command}", *(_quote_paths(argument, multirun) for argument in arguments)]
+    sys.argv = [f"latentda {command}", *(_quote_paths(_own_preset(argument), multirun) for argument in arguments)]
     start = hydra.main(str(config_folder()), command, version_base="1.3")
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         start(_job)()

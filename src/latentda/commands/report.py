@@ -1,14 +1,14 @@
 """`latentda report`: figures, tables and a page from a folder of finished jobs."""
 
 import logging
-from pathlib import Path
 
 from omegaconf import DictConfig
 
 from latentda.commands.building import build, resolve
 from latentda.commands.tracking import Tracking
 from latentda.report.page import write_report
-from latentda.settings import settings
+from latentda.report.tables import print_table
+from latentda.settings import UserPath, settings
 
 __all__ = ["run"]
 
@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 class _ReportJob:
     """The schema of `conf/report.yaml`."""
 
-    runs: Path
+    runs: UserPath
     logger: Tracking
 
 
@@ -30,6 +30,8 @@ def run(config: DictConfig) -> None:
     report = write_report(job.runs)
     for note in report.missing:
         _log.info("Missing: %s", note)
+    if "ranking" in report.tables:
+        print_table(report.tables["ranking"], "Analyses, best first")
     with job.logger.start(job.runs, "report", values) as tracker:
         if tracker:
             for key, table in report.tables.items():

@@ -9,18 +9,25 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from latentda.analysis.prior import choose_variables, fitting_preset
+from latentda.analysis.telling import tell_state
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.io.fields import MEMBER_DIMS, TIME_DIMS, Fields, find_files
+from latentda.io.fields import Fields
 from latentda.io.history import History
+from latentda.io.layout import Layout
+from latentda.io.netcdf import find_files
+from latentda.io.preset import Preset
+from latentda.io.ranges import parse_bounds
 from latentda.randomness import Streams
 from latentda.report.tables import print_table
-from latentda.settings import Label, Names, Seed, number, settings
+from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
-from latentda.vae.convolutional import Convolution, ConvolutionalVAE
-from latentda.vae.dense import DenseVAE, Perceptron
+from latentda.vae.convolutional import Convolution
+from latentda.vae.dense import Perceptron
+from latentda.vae.module import VAE
 from latentda.vae.schedule import Schedule
 from latentda.vae.training import fit_or_refuse, untrained
 
@@ -39,9 +46,12 @@ class _TrainJob:
     """The schema of `conf/train.yaml`."""
 
     data: Names
-    variables: Names
+    variables: Names | None
     bounds: Any
-    output: Path
+    mesh: Label | None
+    mask: Label | None
+    state: Preset
+    output: UserPath
     overwrite: bool
     seed: Seed
     sample_dim: Label | None
@@ -55,18 +65,27 @@ class _TrainJob:
 
 
 @torch.no_grad()
-def _held_out_errors(vae: DenseVAE | ConvolutionalVAE, history: History) -> pd.DataFrame:
+def _held_out_errors(vae: VAE, history: History) -> pd.DataFrame:
     """RMSE of the reconstruction, and of the time mean, which is what a VAE that learnt nothing would give."""
     squares = torch.zeros(2, vae.state_size, dtype=torch.float64)
     for rows in (len(history) + torch.arange(history.held_out)).split(8):
         states = history.read(rows)
         squares += torch.stack([vae.reconstruct(states[None])[0] - states, history.mean - states]).square().sum(1)
-    layout = history.layout
-    errors = [
-        (squares[:, layout.owner == index].mean(1) / history.held_out).sqrt().tolist()
-        for index in layout.owner.unique()
-    ]
-    return pd.DataFrame(errors, layout.variables, ["reconstruction RMSE", "RMSE of the time mean"])
+    errors = [(squares[:, part].mean(1) / history.held_out).sqrt().tolist() for part in history.state.slices.values()]
+    return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])
+
+
+def _history(job: _TrainJob, paths: list[Path]) -> History:
+    if not job.variables and not job.state.variables:
+        raise InputError("give a value for variables, or a preset such as state=cice")
+    preset = job.state.overridden(bounds=job.bounds, mesh=job.mesh, mask=job.mask, member_dim=job.sample_dim)
+    names = job.variables or choose_variables(paths[0], preset, ())
+    preset = fitting_preset(preset, names)
+    fields, headers = Fields.open(paths, names, preset, ["member", "time"])
+    bounds = parse_bounds(preset.bounds, names, "bounds")
+    history = History(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
+    tell_state(fields, history.survey, "samples")
+    return history
 
 
 def run(config: DictConfig) -> None:
@@ -76,24 +95,20 @@ def run(config: DictConfig) -> None:
     paths, streams = find_files(job.data), Streams.grid(job.seed).child("train")
     check_outputs([job.output], paths, job.overwrite)
     job.trainer.set_threads()
-    sample_dims = (job.sample_dim.lower(),) if job.sample_dim else TIME_DIMS + MEMBER_DIMS
-    with Fields(paths, job.variables, sample_dims) as fields:
-        history = History(fields, job.bounds, job.holdout, job.memory_mb * 2**20)
-        state = history.layout.state
-        vae = untrained(job.convolution if state.is_field else job.perceptron, state, history, streams)
-        job.output.parent.mkdir(parents=True, exist_ok=True)
-        _log.info("Training on %d samples of %d values.", len(history), vae.state_size)
-        with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
-            fit_or_refuse(vae, history, job.fit, streams, callbacks=[ProgressBar("Training", job.trainer.progress)])
-            save_checkpoint(job.output, vae, history.layout.to_plain())
+    history = _history(job, paths)
+    state = history.state
+    vae = untrained(job.convolution if state.is_field else job.perceptron, state, history, streams)
+    job.output.parent.mkdir(parents=True, exist_ok=True)
+    _log.info("Training on %d samples of %d values.", len(history), state.size)
+    with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
+        fit_or_refuse(vae, history, job.fit, streams, callbacks=[ProgressBar("Training", job.trainer.progress)])
+        save_checkpoint(job.output, vae, Layout.of(history.survey).to_plain())
+        if tracker:
+            log_losses(vae, tracker)
+        if history.held_out:
+            errors = _held_out_errors(vae, history)
+            table = errors.map("{:.4g}".format).reset_index(names="variable")
+            print_table(table, f"The last {history.held_out} samples, held out")
             if tracker:
-                log_losses(vae, tracker)
-            if history.held_out:
-                errors = _held_out_errors(vae, history)
-                print_table(
-                    errors.map("{:.4g}".format).reset_index(names="variable"),
-                    f"The last {history.held_out} samples, held out",
-                )
-                if tracker:
-                    tracker.log_metrics({f"held_out_rmse.{name}": error for name, error in errors.iloc[:, 0].items()})
+                tracker.log_metrics({f"held_out_rmse.{name}": error for name, error in errors.iloc[:, 0].items()})
     _log.info("Wrote %s", job.output)

@@ -1,162 +1,186 @@
-"""Read ensembles and histories of fields from netCDF files."""
+"""Some variables of a set of netCDF files, as a sequence of samples that are read on demand."""
 
-import glob
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
+from latentda.io.axes import Axes, understand
+from latentda.io.conventions import visible
+from latentda.io.grids import read_grid, units_of
+from latentda.io.masks import Mask, find_mask
+from latentda.io.netcdf import find_variable, opened, read_values, storage_of
+from latentda.io.preset import Preset
 from latentda.settings import InputError
-from latentda.state.grid import Grid, axis_role, orient
-from latentda.storage.results import open_netcdf
+from latentda.state.grid import Grid
+from latentda.state.storage import Storage
 
-__all__ = ["MEMBER_DIMS", "TIME_DIMS", "Fields", "find_files", "match_name", "without_flags"]
+__all__ = ["Fields", "Header", "Window", "read_samples_of"]
 
-MEMBER_DIMS = ("member", "members", "ensemble", "ens", "realization", "realisation", "number")
-TIME_DIMS = ("time", "t", "time_counter", "sample", "samples")
+Window = tuple[slice, ...]
 _VALUES_PER_READ = 2**22
 
 
-def find_files(patterns: str | Sequence[str]) -> list[Path]:
-    """The files that a path, a folder, a glob pattern or a list of them names."""
-    found: list[Path] = []
-    for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        path = Path(pattern).expanduser()
-        if path.is_file():
-            matches = [path]
-        else:
-            matches = sorted(path.glob("*.nc") if path.is_dir() else map(Path, glob.glob(str(path))))  # noqa: PTH207
-        if not matches:
-            raise InputError(f"{pattern}: no such netCDF file")
-        found += matches
-    if not found or len({os.path.realpath(path) for path in found}) < len(found):
-        raise InputError(f"{patterns} must name at least one file, and each only once")
-    return found
-
-
-def match_name(name: str, names: Sequence[Any]) -> str | None:
-    """The name itself, or the one that differs from it only in case."""
-    matches = [name] if name in names else [str(other) for other in names if str(other).casefold() == name.casefold()]
-    return matches[0] if len(matches) == 1 else None
-
-
-def without_flags(values: NDArray, field: xr.DataArray) -> NDArray:
-    """NaN for what xarray leaves: netCDF's default fill, and the flags that packed products keep beyond their range."""
-    values = values.astype(np.float64)
-    missing = np.isfinite(values) & (np.abs(values) > 9e36)
-    if np.dtype(field.encoding.get("dtype", field.dtype)).kind in "iu":
-        attributes, packing = field.attrs, field.encoding
-        limits = attributes.get(
-            "valid_range", (attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf))
-        )
-        stored = np.rint((values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1))
-        for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
-            if isinstance(limit, np.integer):  # A float limit is in unpacked units, against CF, and marks no flags.
-                missing |= beyond(
-                    stored, limit.view(f"u{limit.itemsize}") if packing.get("_Unsigned") == "true" else limit
-                )
-        missing |= np.isin(stored, attributes.get("flag_values", []))
-    return np.where(missing, np.nan, values)
-
-
-class Fields(ExitStack):
-    """Some variables of open files, as a sequence of samples (variable, *grid), read on demand.
-
-    The samples are the entries of each file's `sample_dims`; a file without any holds one.
+@dataclass(frozen=True)
+class Header:
+    """What the first file says of a variable.
 
     Attributes:
-        arrays: For each file, its oriented variables.
-        attributes: Those of each variable in the first file.
+        levels: The coordinate of each layer dimension that has one.
     """
 
-    def __init__(self, paths: list[Path], variables: Sequence[str], sample_dims: Sequence[str]) -> None:
-        super().__init__()
-        self.paths, self.variables, self._sample_dims = paths, list(variables), sample_dims
-        self.arrays: list[list[xr.DataArray]] = []
-        with ExitStack() as opening:
+    grid: Grid
+    units: str
+    standard_name: str
+    storage: Storage
+    levels: dict[str, NDArray]
+    mask: Mask | None
+
+
+def read_samples_of(variable: Any, axes: Axes, start: int, stop: int, window: Window | None = None) -> NDArray:
+    """Shape (sample, *layers, *cells), with NaN where missing."""
+    inner = int(np.prod(axes.shape(axes.samples[1:])))
+    chosen = dict.fromkeys(axes.samples, slice(None)) | dict.fromkeys(
+        axes.samples[:1], slice(start // inner, -(-stop // inner))
+    )
+    index = axes.index(variable.dimensions, chosen, window)
+    values = axes.orient(
+        read_values(variable, index), variable.dimensions, index, (*axes.samples, *axes.layers, *axes.cells)
+    )
+    return values.reshape(-1, *values.shape[len(axes.samples) :])[start % inner :][: stop - start]
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A file with no dimension of samples holds one. No file stays open, so this can go to another process.
+
+    Attributes:
+        axes: For each file, those of each variable.
+    """
+
+    paths: list[Path]
+    axes: list[dict[str, Axes]]
+
+    @classmethod
+    def open(
+        cls,
+        paths: list[Path],
+        names: Sequence[str],
+        preset: Preset,
+        sample_kinds: Sequence[str],
+        like: Mapping[str, Sequence[str]] | None = None,
+    ) -> tuple["Fields", dict[str, Header]]:
+        """Check that all files hold the variables alike. `like` gives the order of each variable's cells."""
+        all_axes, headers, order = [], dict[str, Header](), dict(like or {})
+        with opened(Path(preset.mesh).expanduser()) if preset.mesh else nullcontext() as mesh:
             for path in paths:
-                dataset = opening.enter_context(
-                    open_netcdf(path, decode_times=False, decode_timedelta=False, cache=False)
-                )
-                located = [name for name, one in dataset.items() if axis_role(name, one.attrs) in ("lat", "lon")]
-                dataset = dataset.set_coords([name for name in located if name not in variables])
-                self.arrays.append([self._variable(path, dataset, name) for name in variables])
-            self.grid, self.attributes = self._grid(self.arrays[0][0]), [array.attrs for array in self.arrays[0]]
-            self._check_alike()
-            self.push(opening.pop_all())
-        self._starts = np.cumsum([0] + [arrays[0].size // np.prod(self.grid.shape) for arrays in self.arrays])
+                with opened(path) as dataset:
+                    variables = {name: find_variable(dataset, name, path) for name in names}
+                    axes = {
+                        name: understand(variable, path, preset, mesh, sample_kinds, order.get(name, ()))
+                        for name, variable in variables.items()
+                    }
+                    grids = _grids(variables, axes, path, preset, mesh)
+                    if not headers:
+                        headers = {
+                            name: _header(variables[name], axes[name], grids[name], preset, mesh) for name in names
+                        }
+                        order = {name: one.cells for name, one in axes.items()}
+                    all_axes.append(axes)
+                    _check_alike(path, paths[0], variables, grids, headers, axes, all_axes[0], preset)
+        if len({one.variable for one in all_axes[0].values()}) < len(names):
+            raise InputError(f"variables names one twice: {', '.join(names)}")
+        return cls(paths, all_axes), headers
 
-    def _leading(self, array: xr.DataArray) -> list[str]:
-        return sorted(str(dim) for dim in array.dims if str(dim).lower() in self._sample_dims)
+    @property
+    def names(self) -> list[str]:
+        return list(self.axes[0])
 
-    def _variable(self, path: Path, dataset: xr.Dataset, wanted: str) -> xr.DataArray:
-        name = match_name(wanted, list(dataset.data_vars))
-        if name is None:
-            raise InputError(f"{path} has no variable {wanted!r}; it has {', '.join(map(str, dataset.data_vars))}")
-        array, leading = dataset[name], self._leading(dataset[name])
-        array = array.isel({dim: 0 for dim, size in array.sizes.items() if size == 1 and dim not in leading})
-        spatial = [str(dim).lower() for dim in array.dims if dim not in leading]
-        if len(spatial) not in (1, 2) or set(spatial) & {*TIME_DIMS, *MEMBER_DIMS} or not array.size:
-            raise InputError(
-                f"{path}: {name} has dimensions {dict(array.sizes)}; beside {self._sample_dims[0]!r} it must have "
-                "one or two of space, and none empty"
-            )
-        if array.dtype.kind not in "fiu":
-            raise InputError(f"{path}: {name} does not hold numbers")
-        return orient(array, leading)
-
-    def _grid(self, array: xr.DataArray) -> Grid:
-        return Grid.of(array.isel(dict.fromkeys(self._leading(array), 0)))
-
-    def _check_alike(self) -> None:
-        for path, arrays in zip(self.paths, self.arrays, strict=True):
-            for array, attributes in zip(arrays, self.attributes, strict=True):
-                difference = self.grid.difference(self._grid(array))
-                if array.shape != arrays[0].shape:
-                    difference = f"its dimensions are {dict(array.sizes)}"
-                if array.attrs.get("units") != attributes.get("units"):
-                    difference = f"its units are {array.attrs.get('units')!r}, not {attributes.get('units')!r}"
-                if difference:
-                    raise InputError(
-                        f"{path}: {array.name} does not match the first field of {self.paths[0]}: {difference}"
-                    )
+    @property
+    def starts(self) -> NDArray:
+        """The index of each file's first sample, and then the number of samples."""
+        return np.cumsum([0] + [next(iter(axes.values())).count for axes in self.axes])
 
     def __len__(self) -> int:
-        return int(self._starts[-1])
+        return int(self.starts[-1])
+
+    @property
+    def values_per_sample(self) -> int:
+        return sum(int(np.prod(axes.field_shape)) for axes in self.axes[0].values())
 
     def describe(self, sample: int) -> str:
         """Which file and entry a sample is."""
-        file = int(np.searchsorted(self._starts, sample, "right")) - 1
-        leading = self._leading(self.arrays[file][0])
-        return f"{self.paths[file]}" + (
-            f", {' and '.join(leading)} index {sample - self._starts[file]}" if leading else ""
-        )
+        file = int(np.searchsorted(self.starts, sample, "right")) - 1
+        dims = next(iter(self.axes[file].values())).samples
+        return f"{self.paths[file]}" + (f", {' and '.join(dims)} index {sample - self.starts[file]}" if dims else "")
 
-    def read(self, start: int, stop: int) -> NDArray:
-        """Samples `start` to `stop`, shape (sample, variable, *grid), with NaN where missing."""
-        parts = []
-        for path, arrays, first, last in zip(self.paths, self.arrays, self._starts, self._starts[1:], strict=False):
-            if start < last and first < stop:
-                try:
-                    parts.append(
-                        np.stack([self._read(array, max(start, first) - first, stop - first) for array in arrays], 1)
-                    )
-                except (OSError, RuntimeError) as error:
-                    raise InputError(f"{path} is damaged: {error}") from error
-        return np.concatenate(parts)
+    def batches(
+        self, windows: Mapping[str, Window | None], start: int = 0, stop: int | None = None
+    ) -> Iterator[tuple[str, int, NDArray]]:
+        """A window of some variables, a few samples at a time: the name, the first sample's index, and the values."""
+        starts = self.starts.tolist()
+        stop = starts[-1] if stop is None else stop
+        for path, all_axes, first, last in zip(self.paths, self.axes, starts, starts[1:], strict=False):
+            if last <= start or stop <= first:
+                continue
+            with opened(path) as dataset:
+                for name, window in windows.items():
+                    axes, end = all_axes[name], min(stop, last)
+                    size = max(1, _VALUES_PER_READ // int(np.prod(axes.field_shape)))
+                    for begin in range(max(start, first), end, size):
+                        own = begin - first, min(begin + size, end) - first
+                        yield name, begin, read_samples_of(dataset[axes.variable], axes, *own, window)
 
-    def _read(self, array: xr.DataArray, start: int, stop: int) -> NDArray:
-        inner = int(np.prod(array.shape[1 : array.ndim - len(self.grid.shape)]))
-        slab = array[start // inner : -(-stop // inner)] if self._leading(array) else array
-        values = slab.values.reshape(-1, *self.grid.shape)[start % inner :][: stop - start]
-        return without_flags(values, array)
 
-    def batches(self) -> Iterator[NDArray]:
-        """All samples in order, a few tens of megabytes at a time."""
-        size = max(1, _VALUES_PER_READ // (len(self.variables) * int(np.prod(self.grid.shape))))
-        return (self.read(start, min(start + size, len(self))) for start in range(0, len(self), size))
+def _grids(variables: dict[str, Any], axes: dict[str, Axes], path: Path, preset: Preset, mesh: Any) -> dict[str, Grid]:
+    """Variables that lie alike share one grid, which is read once."""
+    read: dict[tuple, Grid] = {}
+    grids = {}
+    for name, variable in variables.items():
+        marks = (str(variable.__dict__.get(key)) for key in ("coordinates", "grid_mapping"))
+        key = variable.group().path, axes[name].cells, *marks
+        if key not in read:
+            read[key] = read_grid(variable, axes[name], path, preset, mesh)
+        grids[name] = read[key]
+    return grids
+
+
+def _header(variable: Any, axes: Axes, grid: Grid, preset: Preset, mesh: Any) -> Header:
+    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "fiu":
+        raise InputError(f"{variable.group().filepath()}: {variable.name} does not hold numbers")
+    lines = {dim: line for dim, line in visible(variable).items() if dim in axes.layers and line.dimensions == (dim,)}
+    levels = {dim: read_values(line, flags=False) for dim, line in lines.items() if np.dtype(line.dtype).kind in "fiu"}
+    standard_name = str(variable.__dict__.get("standard_name", ""))
+    mask = find_mask(variable, axes, preset, mesh)
+    return Header(grid, units_of(variable, preset.units), standard_name, storage_of(variable), levels, mask)
+
+
+def _check_alike(
+    path: Path,
+    first_path: Path,
+    variables: dict[str, Any],
+    grids: dict[str, Grid],
+    headers: dict[str, Header],
+    axes: dict[str, Axes],
+    first_axes: dict[str, Axes],
+    preset: Preset,
+) -> None:
+    count = next(iter(axes.values())).count
+    compared: dict[tuple[Grid, Grid], str | None] = {}
+    for name, variable in variables.items():
+        header, pair = headers[name], (headers[name].grid, grids[name])
+        if pair not in compared:
+            compared[pair] = header.grid.difference(grids[name])
+        difference = compared[pair]
+        if axes[name].count != count or axes[name].shape(axes[name].layers) != first_axes[name].shape(
+            first_axes[name].layers
+        ):
+            difference = f"its dimensions are {axes[name].sizes}"
+        if (units := units_of(variable, preset.units)) != header.units:
+            difference = f"its units are {units!r}, not {header.units!r}"
+        if difference:
+            raise InputError(f"{path}: {name} does not match the first field of {first_path}: {difference}")

@@ -1,126 +1,201 @@
-"""Place the rows of an observation table on the cells of a state."""
+"""Turn the rows of a table into observations of a state."""
 
-import logging
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
-from latentda.io.fields import match_name
-from latentda.io.layout import Layout
+from latentda.io.cells import coordinate_columns, find_cells, find_layers
+from latentda.io.netcdf import match_name
+from latentda.io.observables import check_scale, in_prior_units, observables_of
+from latentda.io.observed import Observed
+from latentda.io.preset import Preset
+from latentda.io.survey import Survey
 from latentda.io.table import Table
-from latentda.observations.errors import MAX_SKEWNESS, SkewNormal
-from latentda.observations.observation import Observation
-from latentda.observations.operators import Select
+from latentda.observations.errors import MAX_SKEWNESS
+from latentda.observations.locating import Located, bilinear
+from latentda.observations.placed import Observable, Placed, Status
+from latentda.observations.quantities import Ratios
 from latentda.settings import InputError
-from latentda.state.grid import Grid
+from latentda.state.description import State, Variable
 
-__all__ = ["Placed", "observed_variables", "place"]
-
-_log = logging.getLogger(__name__)
+__all__ = ["observed_names", "place"]
 
 
-@dataclass(frozen=True)
-class Placed:
-    """The usable rows, with the index of each one's variable and cell, and the lines skipped for each reason."""
+class _Terms(NamedTuple):
+    """Entries of a sparse matrix."""
 
-    observation: Observation
-    variable: NDArray
-    cell: NDArray
-    skipped: dict[str, list[int]]
+    weights: NDArray
+    rows: NDArray
+    columns: NDArray
 
 
-def observed_variables(table: Table) -> list[str]:
-    """The variables that the table names, once each."""
-    return sorted(
-        {name.casefold(): name for name in table.columns.get("variable", []) if name}.values(), key=str.casefold
+def _mapped(name: str, preset: Preset) -> str:
+    types = preset.types or {}
+    return types.get(match_name(name, list(types)) or "", name)
+
+
+def observed_names(table: Table, preset: Preset) -> list[str]:
+    """What the table says that it observes, once each."""
+    names = (
+        [_mapped(str(name), preset) for name in table.text("variable").categories]
+        if "variable" in table.columns
+        else []
     )
+    return list({name.casefold(): name for name in names if name}.values())
 
 
-def _systems(table: Table, grid: Grid) -> dict[tuple[str, ...], tuple[str, ...]]:
-    """The grid's coordinate systems that the table has, with their columns. `x` serves any single axis."""
-    found = {system: system for system in grid.systems if set(system) <= table.columns.keys()}
-    if not found and len(grid.axes) == 1 and "x" in table.columns:
-        found = {grid.axes: ("x",)}
-    if not found:
-        wanted = ", or ".join(" and ".join(system) for system in grid.systems)
-        raise InputError(f"{table.path} needs the columns {wanted} to locate its rows on this grid")
-    return found
+def _match(name: str, known: list[str]) -> str | None:
+    """Either side may give a variable's group, or leave it out."""
+    short = [one.rpartition("/")[2] for one in known]
+    if match := match_name(name, known) or match_name(name.rpartition("/")[2], known):
+        return match
+    match = match_name(name, short)
+    return known[short.index(match)] if match and short.count(match) == 1 else None
 
 
-def _cells(table: Table, grid: Grid, numbers: dict[str, NDArray]) -> NDArray:
-    """Flat cells: −1 off the grid, and −2 for a row with no position."""
-    cells = np.full(len(table.lines), -2)
-    for system, columns in _systems(table, grid).items():
-        values = {role: numbers[column] for role, column in zip(system, columns, strict=True)}
-        for role, (low, high) in {"lat": (-90, 90), "lon": (-360, 360)}.items():
-            if role in values and len(bad := np.flatnonzero((values[role] < low) | (values[role] > high))):
-                raise table.error(bad[0], f"{role} {values[role][bad[0]]:g} is not from {low} to {high}")
-        rows = np.flatnonzero(np.isfinite(list(values.values())).all(0))
-        found = grid.locate(system, {role: column[rows] for role, column in values.items()})
-        both = (cells[rows] >= 0) & (found >= 0)
-        earlier, later = (np.array(np.unravel_index(one[both], grid.shape)) for one in (cells[rows], found))
-        apart = np.abs(earlier - later).max(0) > 1
-        if apart.any():
-            raise table.error(rows[both][apart][0], f"its {' and '.join(system)} and its other coordinates disagree")
-        cells[rows] = np.where(cells[rows] < 0, found, cells[rows])
-    return cells
-
-
-def _variables(table: Table, layout: Layout, rows: NDArray) -> NDArray:
-    if "variable" not in table.columns and len(layout.variables) > 1:
-        raise InputError(f"{table.path} needs a column variable, as {', '.join(layout.variables)} are analysed")
-    names, indices = table.columns.get("variable", layout.variables * len(table.lines)), np.zeros(len(table.lines), int)
-    for row in rows:
-        name = match_name(names[row], layout.variables)
-        if name is None:
-            raise table.error(
-                row, f"the variable {names[row]!r} is not among those analysed: {', '.join(layout.variables)}"
-            )
-        indices[row] = layout.variables.index(name)
-    return indices
-
-
-def _check_scale(table: Table, layout: Layout, index: int, rows: NDArray, numbers: dict[str, NDArray]) -> None:
-    name, values, errors = layout.variables[index], numbers["value"][rows], numbers["error_std"][rows]
-    scale = layout.scale(index)
-    if scale == 1 and len(bad := np.flatnonzero(np.abs(values) > 1.5 + np.minimum(5 * errors, 1.5))):
-        cause = "is the table in percent?" if 0 < values[bad[0]] < 150 else "is it a fill value? Leave such cells blank"
-        raise table.error(rows[bad[0]], f"value {values[bad[0]]:g} is impossible for the fraction {name}: {cause}")
-    if scale == 1 and errors.min() >= 1:
-        _log.warning("%s: every error_std of the fraction %s is 1 or more. Are they in percent?", table.path, name)
-    if scale == 100 and values.max() < 1.5 and errors.max() < 0.5:
-        raise table.error(rows[0], f"the values and errors of {name} look like fractions, but the prior is in percent")
-
-
-def place(table: Table, layout: Layout) -> Placed:
-    """Each observation is of the one cell that holds it."""
-    coordinates = [column for columns in _systems(table, layout.grid).values() for column in columns]
-    numbers = table.numbers(
-        [name for name in (*coordinates, "value", "error_std", "skewness") if name in table.columns]
+def _quantities(table: Table, known: list[str], state: State, preset: Preset, status: NDArray) -> pd.Categorical:
+    """What each row observes, under the state's name for it. The rest keep the table's name."""
+    if "variable" not in table.columns:
+        if len(state.variables) > 1 and len(table):
+            raise InputError(f"{table.path} needs a column variable, as {', '.join(state.names)} are analysed")
+        return pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index(state.names[:1]))
+    given = table.text("variable")
+    matches = [_match(_mapped(str(name), preset), known) for name in given.categories]
+    unknown = np.array([match is None for match in matches], bool)[given.codes] & (status == Status.USED.code)
+    if unknown.any() and not table.unmapped_ok:
+        name = given[unknown.argmax()]
+        raise table.error(
+            int(unknown.argmax()), f"the variable {name!r:.60} is not among those analysed: {', '.join(known)}"
+        )
+    status[unknown] = Status.UNMAPPED.code
+    codes, names = pd.factorize(
+        np.array([match or name for match, name in zip(matches, given.categories, strict=True)], object)
     )
-    value, std = numbers["value"], numbers["error_std"]
-    skewness = np.nan_to_num(numbers.get("skewness", np.zeros(len(value))))
-    cell = _cells(table, layout.grid, numbers)
-    complete = ~np.isnan(value) & ~np.isnan(std) & (cell != -2)
-    if len(bad := np.flatnonzero(complete & (std <= 0))):
-        raise table.error(bad[0], f"error_std is {std[bad[0]]:g}, and must be above 0")
-    if len(bad := np.flatnonzero(complete & (np.abs(skewness) > MAX_SKEWNESS))):
+    return pd.Categorical.from_codes(codes[given.codes], pd.Index(names, object))
+
+
+def _footprint(
+    variable: Variable, sea: NDArray, located: Located, layer: NDArray, interpolation: str
+) -> tuple[NDArray, NDArray]:
+    """The cells that each row sees and their weights, both (row, corner). Land has no weight."""
+    if interpolation == "nearest":
+        return located.cell[:, None], np.ones((len(layer), 1))
+    assert variable.grid is not None
+    if len(variable.cell_shape) < len(variable.grid.systems[0]):
+        raise InputError("observed.interpolation=bilinear needs a structured grid, and this is a mesh")
+    cells, weights = bilinear(located, variable.cell_shape)
+    weights = weights * sea[layer[:, None], cells]
+    return cells, weights / weights.sum(1, keepdims=True)
+
+
+def _terms(
+    state: State, sums: dict[str, float], rows: NDArray, cells: NDArray, weights: NDArray, layer: NDArray | None
+) -> list[_Terms]:
+    """Σ weight · variable over a footprint, in one layer or in all."""
+    terms = []
+    for name, factor in sums.items():
+        mask = state[name].mask.reshape(-1, int(np.prod(state[name].cell_shape)))
+        for own in [layer[:, None]] if layer is not None else range(len(mask)):
+            present = mask[own, cells] & (weights > 0)
+            columns = state.offsets[name] + own * mask.shape[1] + cells
+            terms.append(_Terms(factor * weights[present], rows[np.nonzero(present)[0]], columns[present]))
+    return terms
+
+
+def _matrix(terms: list[_Terms], shape: tuple[int, int]) -> sparse.csr_array:
+    if not terms:
+        return sparse.csr_array(shape)
+    weights, rows, columns = (np.concatenate(part) for part in zip(*terms, strict=True))
+    return sparse.csr_array((weights, (rows, columns)), shape)
+
+
+def _first_status(table: Table, numbers: dict[str, NDArray], observed: Observed) -> NDArray:
+    status = np.full(len(table), Status.USED.code, np.int8)
+    status[np.isnan(numbers["value"]) | np.isnan(numbers["error_std"])] = Status.INCOMPLETE.code
+    if (window := observed.time_window()) is not None and len(table):
+        if "time" not in table.columns:
+            raise InputError(f"{table.path} has no column time, so observed.window cannot pick among its rows")
+        status[~window.holds(table.times())] = Status.OUT_OF_WINDOW.code
+    return status
+
+
+def _checked_errors(table: Table, numbers: dict[str, NDArray], rows: NDArray, floor: float | None) -> None:
+    errors, skewness = numbers["error_std"], numbers["skewness"]
+    if len(bad := rows[(errors[rows] < 0) | ((errors[rows] == 0) & (floor is None))]):
+        advice = f"; {len(bad):,} are not, and observed.error_floor gives them a least value" * bool(
+            errors[bad[0]] == 0
+        )
+        raise table.error(bad[0], f"error_std is {errors[bad[0]]:g}, and must be above 0{advice}")
+    if len(bad := rows[np.abs(skewness[rows]) > MAX_SKEWNESS]):
         raise table.error(bad[0], f"skewness must be from {-MAX_SKEWNESS} to {MAX_SKEWNESS}")
-    variable, mask = _variables(table, layout, np.flatnonzero(complete)), layout.mask.reshape(len(layout.mask), -1)
-    on_grid = complete & (cell >= 0)
-    usable = on_grid & mask[variable, cell]
-    reasons = {"with NaN": ~complete, "off the grid": complete & ~on_grid, "on land": on_grid & ~usable}
-    rows = np.flatnonzero(usable)
-    for index in np.unique(variable[rows]):
-        _check_scale(table, layout, index, rows[variable[rows] == index], numbers)
-    rows = rows[np.lexsort((value[rows], cell[rows], variable[rows]))]  # The file's order must not matter.
-    indices = mask.cumsum().reshape(mask.shape)[variable[rows], cell[rows]] - 1
-    positions = layout.grid.positions.reshape(mask.shape[1], -1)[mask.nonzero()[1]]
-    if not np.isfinite(positions).all():
-        raise InputError("the prior's coordinates are NaN in some ocean cells")
-    error = SkewNormal(std[rows], skewness[rows])
-    observation = Observation(torch.tensor(value[rows])[None], Select(indices), error, layout.state, positions[indices])
-    skipped = {reason: [table.lines[row] for row in np.flatnonzero(marked)] for reason, marked in reasons.items()}
-    return Placed(observation, variable[rows], cell[rows], skipped)
+    errors[rows] = errors[rows].clip(min=floor or 0)
+
+
+class _Placing:
+    """The rows of one table, as they find their places."""
+
+    def __init__(self, table: Table, survey: Survey, observed: Observed) -> None:
+        self.table, self.survey, self.observed = table, survey, observed
+        located_by = coordinate_columns(table, survey.state.variables)
+        measured = [name for name in ("value", "error_std", "skewness") if name in table.columns]
+        self.numbers = {name: np.array(one) for name, one in table.numbers([*located_by, *measured]).items()}
+        self.numbers["skewness"] = np.nan_to_num(self.numbers.get("skewness", np.zeros(len(table))))
+        self.coordinates = {name: self.numbers[name] for name in located_by}
+        self.status = _first_status(table, self.numbers, observed)
+        self.cell, self.layer = np.zeros((2, len(table)), np.int64)
+        self.positions = np.full((len(table), survey.state.dimensions), np.nan)
+        self.above: list[_Terms] = []
+        self.below: list[_Terms] = []
+
+    def add(self, name: str, observable: Observable, rows: NDArray) -> None:
+        """Place the rows of one quantity."""
+        state, table = self.survey.state, self.table
+        variable = state[next(iter(observable.above))]
+        assert variable.grid is not None and variable.positions is not None
+        positioned, located = find_cells(table, variable.grid, self.coordinates, rows)
+        sea: Any = variable.mask.reshape(-1, int(np.prod(variable.cell_shape)))
+        inside, layer = located.inside.copy(), np.zeros(len(rows), np.int64)
+        if observable.layered:
+            levels = self.survey.facts[variable.name].levels
+            inside[inside], layer[located.inside] = find_layers(table, variable, levels, self.coordinates, rows[inside])
+        else:
+            sea = sea.any(0, keepdims=True)
+        usable = inside & sea[layer, located.cell]
+        reasons = [Status.INCOMPLETE.code, Status.OFF_GRID.code, Status.ON_LAND.code]
+        self.status[rows] = np.select([~positioned, ~inside, ~usable], reasons, Status.USED.code)
+        rows, layer = rows[usable], layer[usable]
+        if not len(rows):
+            return
+        located = Located(located.inside[usable], located.cell[usable], located.offset[usable], located.wraps)
+        in_prior_units(table, self.numbers, rows, name, observable)
+        _checked_errors(table, self.numbers, rows, self.observed.error_floor)
+        check_scale(table, self.numbers, rows, name, observable)
+        cells, weights = _footprint(variable, sea, located, layer, self.observed.interpolation)
+        for terms, sums in ((self.above, observable.above), (self.below, observable.below)):
+            terms += _terms(state, sums, rows, cells, weights, layer if observable.layered else None)
+        self.cell[rows], self.layer[rows] = located.cell, layer
+        self.positions[rows] = variable.positions.reshape(-1, state.dimensions)[located.cell]
+
+
+def place(table: Table, survey: Survey, preset: Preset, observed: Observed) -> Placed:
+    """A row belongs to the cell that holds it, also when its value is interpolated."""
+    state, observables, placing = survey.state, observables_of(survey, preset), _Placing(table, survey, observed)
+    quantity = _quantities(table, list(observables), state, preset, placing.status)
+    waiting = placing.status == Status.USED.code
+    for code in np.unique(quantity.codes[waiting]):
+        name = quantity.categories[code]
+        placing.add(name, observables[name], np.flatnonzero(waiting & (quantity.codes == code)))
+    rows = {
+        "file": pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index([str(table.path)])),
+        "row": table.lines,
+        "quantity": quantity,
+        **{name: placing.numbers[name] for name in ("value", "error_std", "skewness")},
+        **{"status": placing.status, "cell": placing.cell, "layer": placing.layer},
+    }
+    shape = len(table), sum(variable.mask.size for variable in state.variables)
+    operator = Ratios(_matrix(placing.above, shape), _matrix(placing.below, shape))
+    coordinates = pd.DataFrame(placing.coordinates, pd.RangeIndex(len(table)))
+    return Placed(pd.DataFrame(rows), coordinates, operator, placing.positions, observables)

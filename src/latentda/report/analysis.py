@@ -1,66 +1,83 @@
-"""Show one analysis of fields: a map."""
+"""The map of one analysis of files."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from torch import Tensor
 
-from latentda.io.layout import Layout
-from latentda.io.placing import Placed
-from latentda.report.style import panels, styled
+from latentda.observations.placed import Placed, Status
+from latentda.report.style import LAND, panels, styled
+from latentda.state.description import State
+from latentda.state.grid import GEOGRAPHIC, Grid
 
 __all__ = ["draw_analysis"]
 
-
-def _axis_values(layout: Layout) -> list[NDArray]:
-    """The coordinate along each dimension, made monotonic across the date line."""
-    grid = layout.grid
-    lines = [
-        np.moveaxis(grid.coordinates[role], axis, 0).reshape(grid.shape[axis], -1)[:, 0]
-        for axis, role in enumerate(grid.axes)
-    ]
-    return [np.unwrap(line, period=360) if role == "lon" else line for role, line in zip(grid.axes, lines, strict=True)]
+_MOST_PIXELS = 500
+_MOST_POINTS = 20_000
+_TITLES = ("prior mean", "observations", "posterior mean", "posterior spread")
 
 
-def _draw_maps(
-    figure: Figure, row: Any, layout: Layout, fields: list[NDArray], cells: NDArray, values: NDArray
-) -> None:
-    y, x = _axis_values(layout)
-    prior, posterior, spread = fields
-    shared = {"vmin": np.nanmin([prior, posterior]), "vmax": np.nanmax([prior, posterior]), "cmap": "viridis"}
-    means = row[0].pcolormesh(x, y, prior, **shared)
-    row[1].pcolormesh(x, y, 0 * prior, cmap="Greys", vmin=0, vmax=1)
-    rows, columns = np.unravel_index(cells, prior.shape)
-    row[1].scatter(x[columns], y[rows], c=values, s=min(16, 4000 / max(1, len(cells))), **shared)
-    row[2].pcolormesh(x, y, posterior, **shared)
+def _axis_values(grid: Grid) -> list[NDArray]:
+    """The coordinate along each dimension, made monotonic across the date line; else the index."""
+    lines = []
+    for size, role in zip(grid.shape, grid.axes, strict=True):
+        found = grid.line(role)
+        line = found[1] if found and len(found[1]) == size else np.arange(size)
+        lines.append(np.unwrap(line, period=360) if role == "lon" else line)
+    return lines
+
+
+def _draw_maps(figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: NDArray, values: NDArray | None) -> None:
+    """On a structured grid or a mesh. `values` colour the observations, if they are of this variable."""
+    shared = {"vmin": np.nanmin(picture[:2]), "vmax": np.nanmax(picture[:2]), "cmap": "viridis"}
+    if len(grid.shape) == 2:
+        (y, x), labels, thin = _axis_values(grid), grid.axes, 1 + max(grid.shape) // _MOST_PIXELS
+        along_y, along_x = np.unravel_index(cells, grid.shape)
+        places = x[along_x], y[along_y]
+    else:
+        labels = grid.systems[0]
+        y, x = (grid.coordinates[role] for role in labels)
+        places = x[cells], y[cells]
+
+    def draw(axes: Any, field: NDArray, **style: Any) -> Any:
+        if len(grid.shape) == 2:
+            return axes.pcolormesh(x[::thin], y[::thin], field[::thin, ::thin], **style)
+        return axes.scatter(x, y, c=field, s=4, **style)
+
+    means = draw(row[0], picture[0], **shared)
+    draw(row[1], 0 * picture[0], cmap="Greys", vmin=0, vmax=1)
+    style = {"color": "black"} if values is None else {"c": values, **shared}
+    row[1].scatter(*places, s=min(16, 4000 / max(1, len(cells))), linewidths=0, **style)
+    draw(row[2], picture[1], **shared)
     figure.colorbar(means, ax=row[:3], shrink=0.8, pad=0.01)
-    figure.colorbar(row[3].pcolormesh(x, y, spread, cmap="magma", vmin=0), ax=row[3], shrink=0.8)
+    figure.colorbar(draw(row[3], picture[2], cmap="magma", vmin=0), ax=row[3], shrink=0.8)
     for axes in row:
-        axes.set(xlabel=layout.grid.axes[1], facecolor="#C8C0B0")
-    row[0].set_ylabel(layout.grid.axes[0])
+        axes.set(xlabel=labels[1], facecolor=LAND)
+    row[0].set_ylabel(labels[0])
 
 
 @styled()
-def draw_analysis(layout: Layout, placed: Placed, prior: Tensor, posterior: Tensor) -> Figure:
-    """For each variable: the prior mean, the observations, the posterior mean and the posterior spread."""
-    is_map = len(layout.grid.shape) == 2
-    figure, axes = panels(len(layout.variables), 4, (3.3, 2.5), sharex=True, sharey=is_map)
-    fields = np.full((3, *layout.mask.shape), np.nan)
-    fields[:, layout.mask] = [prior.mean(0).numpy(), posterior.mean(0).numpy(), posterior.numpy().std(0, ddof=1)]
-    for index, (name, row) in enumerate(zip(layout.variables, axes, strict=True)):
-        own = placed.variable == index
-        cells, values = placed.cell[own], placed.observation.values[0].numpy()[own]
-        if is_map:
-            _draw_maps(figure, row, layout, list(fields[:, index]), cells, values)
+def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray]) -> Figure:
+    """For each variable, or its mean over layers: the prior mean, the observations, and the posterior."""
+    figure, axes = panels(len(pictures), 4, (3.3, 2.5), sharex="row")
+    used = placed.rows.iloc[placed.having(Status.USED, Status.INFLATED)]
+    for (name, picture), row in zip(pictures.items(), axes, strict=True):
+        variable, grid = state[name], state[name].grid
+        assert grid is not None
+        own = used[used["quantity"].isin([key for key, one in placed.observables.items() if name in one.above])]
+        own = own.iloc[:: 1 + len(own) // _MOST_POINTS]
+        is_direct = not variable.layers and (own["quantity"] == name).all()
+        cells, values = own["cell"].to_numpy(), own["value"].to_numpy()
+        if len(grid.shape) == 2 or (grid.systems[0] == GEOGRAPHIC and grid.shape[0] > 1):
+            _draw_maps(figure, row, grid, picture, cells, values if is_direct else None)
         else:
-            (x,) = _axis_values(layout)
+            (x,) = _axis_values(grid)
             for one, points in zip(
-                row, [(x, fields[0, index]), (x[cells], values), *((x, f) for f in fields[1:, index])], strict=True
+                row, [(x, picture[0]), (x[cells], values), (x, picture[1]), (x, picture[2])], strict=True
             ):
                 one.plot(*points, ".")
-                one.set(xlabel=layout.grid.axes[0], ylabel=name)
-        for one, text in zip(row, ("prior mean", "observations", "posterior mean", "posterior spread"), strict=True):
-            one.set_title(f"{name}: {text}")
+                one.set(xlabel=grid.axes[0])
+        for one, text in zip(row, _TITLES, strict=True):
+            one.set_title(f"{name}{', mean of layers' * bool(variable.layers and text != 'observations')}: {text}")
     return figure

@@ -143,8 +143,6 @@ def read_studies(root: Path) -> tuple[list[Study], list[str]]:
             notes.append(f"the job in {path.relative_to(root)} could not be read: {error}")
             continue
         studies.setdefault(json.dumps(shared, sort_keys=True), Study(shared)).entries.extend(entries)
-    if not studies:
-        raise InputError("; ".join([f"runs={root} holds no finished job", *notes[:1]]))
     for study in studies.values():
         study.index()
     return sorted(studies.values(), key=lambda study: -len(study.entries)), notes

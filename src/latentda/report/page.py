@@ -16,8 +16,10 @@ from matplotlib.figure import Figure
 from latentda.report import circle_figures, score_figures
 from latentda.report.catalogue import Study, read_studies
 from latentda.report.claims import judge_claims
+from latentda.report.ranking import rank_analyses
 from latentda.report.style import label, save_figure, styled
 from latentda.report.tables import format_interval, save_csv, score_row
+from latentda.settings import InputError
 from latentda.storage.files import write_text
 from latentda.verification.replicates import STAGES
 from latentda.verification.summary import SCORES
@@ -126,16 +128,29 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
 def write_report(root: Path) -> Report:
     """Read every finished job under `root`, and write the report there."""
     studies, notes = read_studies(root)
-    report = Report(root / "report.html", notes)
+    ranking, more_notes = rank_analyses(root)
+    report = Report(root / "report.html", notes + more_notes)
+    if not studies and ranking.empty:
+        raise InputError("; ".join([f"runs={root} holds no finished job", *report.missing[:1]]))
     sections = []
     for number, study in enumerate(studies, 1):
         peers = [other.settings for other in studies if other.is_circle == study.is_circle]
         varied = [key for key, value in study.settings.items() if any(peer.get(key) != value for peer in peers)]
         sections.append(_section(study, number, report, varied))
-    report.tables["scores"] = pd.concat([_tidy_scores(study, number, root) for number, study in enumerate(studies, 1)])
+    if not ranking.empty:
+        report.tables["ranking"] = ranking
+    if studies:
+        report.tables["scores"] = pd.concat(
+            [_tidy_scores(study, number, root) for number, study in enumerate(studies, 1)]
+        )
     for name, table in report.tables.items():
         save_csv(table, root / f"{name}.csv")
     source = resources.files("latentda.report").joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
-    write_text(report.page, template.render(sections=sections, missing=report.missing, version=__version__))
+    write_text(
+        report.page,
+        template.render(
+            sections=sections, ranking=ranking.to_dict("records"), missing=report.missing, version=__version__
+        ),
+    )
     return report

@@ -14,7 +14,18 @@ from matplotlib.figure import Figure
 from latentda.storage.files import atomic
 from latentda.verification.intervals import Interval
 
-__all__ = ["error_bar", "in_order", "label", "line_style", "panels", "save_figure", "shared_legend", "styled", "title"]
+__all__ = [
+    "LAND",
+    "error_bar",
+    "in_order",
+    "label",
+    "line_style",
+    "panels",
+    "save_figure",
+    "shared_legend",
+    "styled",
+    "title",
+]
 
 # Colours from the colour-blind-safe sets of Okabe and Ito and of Tol. Markers tell close colours apart.
 _FILTERS = {
@@ -35,6 +46,7 @@ _FILTERS = {
     "latent_resampling_transfer": ("#225522", "d"),
     "exact": ("#000000", "_"),
 }
+LAND = "#C8C0B0"
 _PAPER = list(_FILTERS)[:6]
 _SPARE = ["#4477AA", "#EE6677", "#228833", "#CCBB44", "#66CCEE", "#AA3377"]
 

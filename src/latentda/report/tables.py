@@ -14,13 +14,15 @@ from latentda.storage.files import write_text
 if TYPE_CHECKING:  # scipy.stats is slow to import, and printing a table does not need it.
     from latentda.verification.intervals import Interval
 
-__all__ = ["closing_table", "format_interval", "print_table", "save_csv", "score_row", "shown_variables"]
+__all__ = ["as_text", "closing_table", "format_interval", "print_table", "save_csv", "score_row", "shown_variables"]
 
 
 def shown_variables(names: Any) -> list[str]:
     """At most four variables for a table or a row of panels; the whole state stands in for more."""
     names = [str(name) for name in names]
-    return names if len(names) <= 4 else names[:4] if len(names) == 5 else [*names[:3], "state"]
+    if len(names) <= 5:
+        return names[:4]
+    return [*names[:3], "state"]
 
 
 def format_interval(interval: "Interval", digits: int = 3) -> str:
@@ -65,10 +67,10 @@ def print_table(table: pd.DataFrame, title: str) -> None:
     (console if console.is_terminal else Console(width=200)).print(shown)
 
 
-def save_csv(table: pd.DataFrame, path: Path) -> None:
+def as_text(cell: Any) -> Any:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
-    def as_text(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
+def save_csv(table: pd.DataFrame, path: Path) -> None:
     write_text(path, table.map(as_text).to_csv(index=False, lineterminator="\n"))

@@ -1,0 +1,1 @@
+"""One analysis from files to files, in memory or tile by tile."""

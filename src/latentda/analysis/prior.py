@@ -1,0 +1,109 @@
+"""Open a prior, and give the filter what it needs from a checkpoint."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentda.filters.base import Filter
+from latentda.io.fields import Fields, Header
+from latentda.io.layout import Layout
+from latentda.io.netcdf import find_variable, match_name, opened, path_of, walk
+from latentda.io.preset import Preset
+from latentda.io.ranges import parse_bounds
+from latentda.io.staging import check_finished
+from latentda.io.survey import Survey
+from latentda.settings import InputError, warn
+from latentda.state.arrays import check_within
+
+__all__ = ["Trained", "bounded", "choose_variables", "fitting_preset", "load_trained", "names_in", "open_prior"]
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A checkpoint's VAE, and the fields that it was trained on."""
+
+    path: Path
+    vae: Any
+    layout: Layout
+
+
+def load_trained(path: Path) -> Trained:
+    from latentda.storage.checkpoints import load_checkpoint
+
+    vae, plain = load_checkpoint(path)
+    if plain is None:
+        raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train`")
+    return Trained(path, vae, Layout.from_plain(plain))
+
+
+def names_in(path: Path) -> list[str]:
+    """The variables of a file, by their names and by their paths."""
+    with opened(path) as dataset:
+        return list(dict.fromkeys(name for one in walk(dataset) for name in (one.name, path_of(one))))
+
+
+def choose_variables(path: Path, preset: Preset, observed: Sequence[str], optional: Sequence[str] = ()) -> list[str]:
+    """Those of the preset that the file has; or else whatever the observed quantities are made of.
+
+    Names among `optional` are left out where the file lacks them.
+    """
+    present = names_in(path)
+    if preset.variables:
+        if not (found := [name for name in preset.variables if match_name(name, present)]):
+            raise InputError(f"{path} has none of the preset's variables: {', '.join(preset.variables)}")
+        return found
+    quantities, names = preset.quantities or {}, []
+    for name in [*observed, *(name for name in optional if match_name(name, [*present, *quantities]))]:
+        quantity = quantities.get(match_name(name, list(quantities)) or "")
+        names += [name] if quantity is None else [one for side in quantity.terms for one in side]
+    with opened(path) as dataset:
+        variables = {path_of(one): one.name for one in (find_variable(dataset, name, path) for name in names)}
+        in_file = [one.name for one in walk(dataset)]
+    return sorted((name if in_file.count(name) == 1 else full for full, name in variables.items()), key=str.casefold)
+
+
+def fitting_preset(preset: Preset, names: list[str]) -> Preset:
+    """A preset less what concerns those of its own variables that are not analysed."""
+    absent = set(preset.variables or ()) - set(names)
+
+    def kept(entries: Any) -> Any:
+        return (
+            {key: value for key, value in entries.items() if key not in absent}
+            if isinstance(entries, dict)
+            else entries
+        )
+
+    constraints = [one for one in preset.constraints if not absent & set(one.needs)]
+    if dropped := [one.label for one in preset.constraints if one not in constraints and set(one.needs) & set(names)]:
+        warn(f"{', '.join(sorted(absent))} is not analysed, so these do not apply: {'; '.join(dropped)}")
+    return replace(preset, constraints=constraints, bounds=kept(preset.bounds), missing=kept(preset.missing))
+
+
+def open_prior(
+    paths: list[Path], names: list[str], preset: Preset, trained: Trained | None
+) -> tuple[Fields, dict[str, Header]]:
+    """Its cells are ordered as the checkpoint's were."""
+    check_finished(paths)
+    like = {one.name: one.grid.axes for one in trained.layout.state.variables if one.grid} if trained else {}
+    fields, headers = Fields.open(paths, names, preset, ["member"], like)
+    if len(fields) < 2:
+        raise InputError(
+            f"{paths[0]}: an ensemble needs a 'member' dimension or several files, and 2 members or more; "
+            "state.member_dim names another dimension"
+        )
+    return fields, headers
+
+
+def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Filter, source: Path) -> Survey:
+    """The survey with the checkpoint's bounds, or else the preset's. A map cannot take a prior beyond them."""
+    names = survey.state.names
+    bounds = trained.layout.bounds if trained else parse_bounds(preset.bounds, names, "bounds")
+    if trained or filter.has_map():
+        for name, (lower, upper) in zip(names, np.asarray(bounds).T, strict=True):
+            check_within(survey.facts[name].low, survey.facts[name].high, lower, upper, f"{source}: {name}")
+    if trained:
+        survey = trained.layout.matched(survey, str(source), trained.vae.is_tied_to_grid)
+    return replace(survey, state=survey.state.with_bounds(bounds))

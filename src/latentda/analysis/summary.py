@@ -1,0 +1,109 @@
+"""What an analysis did to a state or to a tile of it, in a form that tiles can add up."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.io.conventions import is_layer_name
+from latentda.io.survey import Survey
+from latentda.settings import warn
+from latentda.state.description import State, Variable
+from latentda.state.projection import Tally, constrain
+
+__all__ = ["Summary"]
+
+_MOST_PICTURES = 4
+_WHOLES = (1, 100)
+_ROUNDING = 1e-6
+
+
+def _summed_dims(variable: Variable) -> tuple[str, ...]:
+    """The first dimensions, if they could be categories whose shares add up."""
+    return variable.layers or (variable.dims if len(variable.dims) == 1 and is_layer_name(variable.dims[0]) else ())
+
+
+def _largest_sum(state: State, members: NDArray, name: str) -> float:
+    axes = tuple(range(len(_summed_dims(state[name]))))
+    return max(float(np.nansum(state.field(member, name), axes).max()) for member in members)
+
+
+def _picture(state: State, prior: Tensor, posterior: Tensor, name: str) -> NDArray:
+    """The prior mean, posterior mean and posterior spread of the mean over layers, shape (3, *cells)."""
+    variable = state[name]
+    layers = variable.mask.reshape(-1, *variable.cell_shape).sum(0)
+
+    def columns(members: Tensor) -> NDArray:
+        fields = (state.field(member, name).reshape(-1, *variable.cell_shape) for member in members.numpy())
+        return np.stack([np.nansum(one, 0) for one in fields]) / np.where(layers, layers, np.nan)
+
+    after = columns(posterior)
+    return np.stack([columns(prior).mean(0), after.mean(0), after.std(0, ddof=1)]).astype(np.float32)
+
+
+@dataclass
+class Summary:
+    """What the warnings and the map need.
+
+    Attributes:
+        extremes: For each variable: −min and max of the posterior, and the largest sum over layers before and after.
+        tally, invalid: What the constraints did to the analysis, and would do to the prior's first member.
+        pictures: For the map.
+    """
+
+    tally: Tally = field(default_factory=Tally)
+    invalid: Tally = field(default_factory=Tally)
+    extremes: dict[str, NDArray] = field(default_factory=dict)
+    pictures: dict[str, NDArray] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, state: State, prior: Tensor, posterior: Tensor, tally: Tally, pictured: bool) -> "Summary":
+        summary = cls(tally)
+        if state.constraints:
+            constrain(prior[:1], state, summary.invalid)
+        for name in [name for name in state.names if state[name].size]:
+            values = posterior[:, state.slices[name]]
+            is_shares = _summed_dims(state[name]) and not state.constraints and prior[:, state.slices[name]].amax() <= 1
+            sums = [_largest_sum(state, one.numpy(), name) if is_shares else np.inf for one in (prior, posterior)]
+            summary.extremes[name] = np.array([-float(values.amin()), float(values.amax()), *sums])
+        for name in state.names[:_MOST_PICTURES] if pictured else ():
+            summary.pictures[name] = _picture(state, prior, posterior, name)
+        return summary
+
+    def add(self, part: "Summary", state: State, window: tuple[slice, ...]) -> None:
+        """Take in a window of this state."""
+        self.tally.merge(part.tally)
+        self.invalid.merge(part.invalid)
+        self.extremes |= {name: np.maximum(one, self.extremes.get(name, one)) for name, one in part.extremes.items()}
+        for name, picture in part.pictures.items():
+            if name not in self.pictures:
+                self.pictures[name] = np.full((3, *state[name].cell_shape), np.nan, np.float32)
+            self.pictures[name][:, *window] = picture
+
+    def warn(self, survey: Survey) -> None:
+        """Of a prior that breaks the constraints, and of a posterior that leaves a range which the prior kept."""
+        for (rule, _), touched in self.invalid.entries.items():
+            if touched.largest > _ROUNDING:
+                warn(
+                    f"the prior's first member breaks '{rule}' in {touched.cells:,} cells: "
+                    "are those your model's limits?"
+                )
+        for name, (negated_low, high, sum_before, sum_after) in self.extremes.items():
+            facts, low = survey.facts[name], -negated_low
+            lower = 0 if facts.low >= 0 else None
+            upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < facts.high <= whole), None)
+            upper = 0 if facts.low < facts.high <= 0 else upper
+            if (lower is not None and low < lower) or (upper is not None and high > upper):
+                bounds = str([lower, upper]).replace("None", "null").replace(" ", "")
+                warn(
+                    f"{name} spans {low:.3g} to {high:.3g} after the analysis, and the prior kept within {bounds}. If "
+                    f'that is its range, add "bounds={{{name}:{bounds}}}", and try filter=logit_letkf'
+                )
+            if 0.5 < sum_before <= 1 + _ROUNDING < sum_after:
+                dim = _summed_dims(survey.state[name])[0]
+                warn(
+                    f"the sum of {name} over {dim} reaches {sum_after:.3g}, and in the prior it is at most 1. Use "
+                    f"state=cice, or state.layers=[{dim}] "
+                    f'"state.constraints=[{{_target_:latentda.SumLimit,variables:{name}}}]"'
+                )

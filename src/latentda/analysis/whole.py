@@ -1,0 +1,59 @@
+"""An analysis of a prior that is held in memory."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.analysis.engine import Engine, Outcome
+from latentda.analysis.summary import Summary
+from latentda.cycling.once import analyse_once
+from latentda.filters.base import Filter
+from latentda.io.posterior import write_posterior
+from latentda.observations.quantities import Ratios
+from latentda.observations.screening import Selection
+from latentda.state.projection import constrain
+
+__all__ = ["Whole"]
+
+
+@dataclass
+class Whole(Engine):
+    """`prior` and `members` have shape (member, state)."""
+
+    prior: Tensor
+    members: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.members = self.prior
+
+    @cached_property
+    def _columns(self) -> NDArray:
+        return self.survey.state.unmasked_indices()
+
+    def predict(self, operator: Ratios, rows: NDArray) -> NDArray:
+        return operator.take(rows).on(self._columns)(self.members).T.numpy()
+
+    def analyse(self, filter: Filter, selection: Selection, seed: int, pictured: bool) -> Outcome:
+        state = filter.constrained_state(self.survey.state)
+        members, statistics, tally = analyse_once(
+            filter, self.prior, selection.of(self.survey.state, self._columns), seed
+        )
+        self.members = constrain(members, state, stored=True) if state.constraints else members
+        return Outcome(statistics, Summary.of(state, self.prior, self.members, tally, pictured))
+
+    def _changes(self, name: str, sample: int) -> NDArray:
+        before, after = (self.survey.state.field(one[sample].numpy(), name) for one in (self.prior, self.members))
+        return np.where(after == before, np.nan, after)
+
+    def write(self, targets: list[Path]) -> Counter[str]:
+        cut: Counter[str] = Counter()
+        for source, target, axes, first in zip(
+            self.fields.paths, targets, self.fields.axes, self.fields.starts, strict=False
+        ):
+            cut += write_posterior(source, target, axes, int(first), self._changes, self.writing)
+        return cut

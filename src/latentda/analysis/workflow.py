@@ -1,0 +1,192 @@
+"""The steps of `latentda analyse`: read, place, screen, analyse, verify and write."""
+
+import logging
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentda.analysis.engine import Engine
+from latentda.analysis.prior import (
+    Trained,
+    bounded,
+    choose_variables,
+    fitting_preset,
+    load_trained,
+    names_in,
+    open_prior,
+)
+from latentda.analysis.telling import tell_observations, tell_state
+from latentda.analysis.verifying import withheld_scores
+from latentda.analysis.whole import Whole
+from latentda.filters.base import Filter
+from latentda.io.observed import Observed
+from latentda.io.placing import observed_names, place
+from latentda.io.preset import Preset
+from latentda.io.sources import read_observations
+from latentda.io.staging import Outputs, Stage
+from latentda.io.survey import gather, take_survey
+from latentda.io.table import Table
+from latentda.observations.placed import Placed, Status
+from latentda.observations.quality import QualityControl
+from latentda.observations.screening import Moments, control, select, withhold
+from latentda.report.innovations import constraint_table, innovation_table, withheld_table, write_diagnostics
+from latentda.report.tables import print_table
+from latentda.settings import InputError, warn
+from latentda.storage.files import check_outputs
+from latentda.storage.verdicts import SUFFIX, save_verdict
+
+__all__ = ["Request", "analyse_files"]
+
+_MAP, _DIAGNOSTICS = ".png", ".diagnostics.csv"
+_UNCHANGED = "The observations have no usable row, so the posterior is the prior."
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's settings, with its files found. `config` is stored beside the scores."""
+
+    priors: list[Path]
+    observations: list[tuple[Path, Observed]]
+    encoding: str | None
+    checkpoint: Path | None
+    output: Path
+    overwrite: bool
+    variables: list[str] | None
+    preset: Preset
+    filter: Filter
+    quality: QualityControl
+    merge: bool
+    withhold: float
+    map: bool
+    seed: int
+    config: dict[str, Any]
+
+
+def _outputs(request: Request) -> Outputs:
+    outputs = Outputs.of(request.priors, request.output)
+    wanted = {_MAP: request.map, _DIAGNOSTICS: True, SUFFIX: bool(request.withhold)}
+    companions = [outputs.companion(suffix) for suffix, is_wanted in wanted.items() if is_wanted]
+    if set(companions) & set(outputs.members):
+        raise InputError(f"output={request.output}: the map takes that name; end the posterior's in .nc")
+    inputs = [*request.priors, *(path for path, _ in request.observations)]
+    inputs += [Path(path).expanduser() for path in (request.checkpoint, request.preset.mesh) if path]
+    # The diagnostics belong to their posterior, so those of one that was moved away are replaced unasked.
+    check_outputs([*outputs.members, *companions[: request.map]], inputs, request.overwrite)
+    check_outputs(companions, inputs, overwrite=True)
+    return outputs
+
+
+def _checkpoint(request: Request) -> Trained | None:
+    """A filter with a map but no network takes only the variables and bounds, so that it can stand beside one."""
+    wants_bounds = request.filter.has_map() and request.preset.bounds is None
+    if not request.filter.wanted_vae() and not (request.checkpoint and wants_bounds):
+        if request.checkpoint is not None:
+            _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
+        return None
+    if request.checkpoint is None:
+        raise InputError("this filter needs checkpoint=FILE, from `latentda train`")
+    trained = load_trained(request.checkpoint)
+    names = trained.layout.state.names
+    if request.variables not in (None, names) or any(request.config.get(key) is not None for key in ("clip", "bounds")):
+        raise InputError(
+            f"leave bounds, clip and variables unset: {trained.path} fixes the bounds of {', '.join(names)}"
+        )
+    return trained
+
+
+def _variables(request: Request, trained: Trained | None, tables: list[Table]) -> list[str]:
+    if trained or request.variables:
+        return trained.layout.state.names if trained else list(request.variables or ())
+    named = [(table.unmapped_ok, name) for table in tables for name in observed_names(table, request.preset)]
+    sure, optional = ([name for is_type, name in named if is_type == wanted] for wanted in (False, True))
+    names = choose_variables(request.priors[0], request.preset, sure, optional)
+    for table in tables if not names else ():
+        if not np.isnan(table.numbers(["value"])["value"]).all():
+            advice = (
+                "map its types with state.types" if table.unmapped_ok else "add that column, or give variables=[...]"
+            )
+            raise InputError(f"{table.path} names no variable of the prior: {advice}")
+    return names
+
+
+def _engine(request: Request, names: list[str], trained: Trained | None, stage: Stage) -> tuple[Engine, Filter]:
+    preset, filter = fitting_preset(request.preset, names), request.filter
+    fields, headers = open_prior(request.priors, names, preset, trained)
+    if trained and filter.wanted_vae():
+        filter = filter.with_vae(trained.vae)
+    batches = list(fields.batches(dict.fromkeys(names)))
+    survey = bounded(take_survey(fields, headers, preset, batches), preset, trained, filter, fields.paths[0])
+    stand_ins = {name: facts.stand_in for name, facts in survey.facts.items()}
+    return Whole(fields, survey, preset, gather(batches, survey.state, len(fields), stand_ins)), filter
+
+
+def _assimilate(request: Request, engine: Engine, filter: Filter, tables: list[Table], stage: Stage) -> None:
+    survey, outputs = engine.survey, stage.outputs
+    settings = [observed for _, observed in request.observations]
+    placed = Placed.join(
+        [place(table, survey, engine.preset, one) for table, one in zip(tables, settings, strict=True)]
+    )
+    located = placed.having(Status.USED)
+    moments = {"prior": engine.moments(placed.operator, located)}
+    control(placed, Moments(*moments["prior"]), request.quality)
+    withhold(placed, request.withhold, request.seed)
+    tell_observations(tables, placed, moments["prior"][0])
+    scores, used = {"prior": withheld_scores(engine, placed, request.seed)}, placed.having(Status.USED, Status.INFLATED)
+    if not len(used):
+        _log.warning(_UNCHANGED)
+        write_diagnostics(
+            placed, moments | {"posterior": moments["prior"]}, stage.path(outputs.companion(_DIAGNOSTICS))
+        )
+        return _copy(request, stage)
+    selection = select(placed, used, request.merge)
+    if request.merge:
+        _log.info("%d observations make %d superobservations.", len(used), len(selection.values))
+    if selection.error.mean.any() and (etkf := filter.as_etkf()) and not etkf.debias:
+        _log.warning("Skewed errors are biased, and this filter ignores that: add filter.debias=true.")
+    outcome = engine.analyse(filter, selection, request.seed, request.map)
+    moments["posterior"] = engine.moments(placed.operator, located)
+    print_table(innovation_table(placed, moments), "Innovations: observation less ensemble mean")
+    rules = [one.label for one in filter.constrained_state(survey.state).constraints]
+    if rules or outcome.summary.tally.entries:
+        print_table(constraint_table(outcome.summary.tally, rules), "Constraints, in the cells of all members")
+    if request.withhold:
+        scores["posterior"] = withheld_scores(engine, placed, request.seed)
+        print_table(withheld_table(scores), "Withheld observations")
+        save_verdict(stage.path(outputs.companion(SUFFIX)), request.config, scores, placed.fingerprint(Status.WITHHELD))
+    outcome.summary.warn(survey)
+    for name, count in engine.write([stage.path(target) for target in outputs.members]).items():
+        warn(
+            f"{count:,} values of {name} do not fit its packing or valid range, and were written as the nearest that "
+            "do; bounds= keeps the analysis itself within a range"
+        )
+    write_diagnostics(placed, moments, stage.path(outputs.companion(_DIAGNOSTICS)))
+    if request.map:
+        from latentda.report.analysis import draw_analysis
+        from latentda.report.style import save_figure
+
+        save_figure(draw_analysis(survey.state, placed, outcome.summary.pictures), stage.path(outputs.companion(_MAP)))
+
+
+def _copy(request: Request, stage: Stage) -> None:
+    for source, target in zip(request.priors, stage.outputs.members, strict=True):
+        shutil.copyfile(source, stage.path(target))
+
+
+def analyse_files(request: Request) -> None:
+    """Nothing appears under the output's name until all of it is whole."""
+    outputs, trained = _outputs(request), _checkpoint(request)
+    known = [*names_in(request.priors[0]), *(request.preset.quantities or ())]
+    tables = [read_observations(path, observed, known, request.encoding) for path, observed in request.observations]
+    names = _variables(request, trained, tables)
+    with outputs.staged() as stage:
+        if not names:
+            _log.warning(_UNCHANGED)
+            return _copy(request, stage)
+        engine, filter = _engine(request, names, trained, stage)
+        etkf = filter.as_etkf()
+        tell_state(engine.fields, engine.survey, "members", etkf.localisation if etkf else None)
+        _assimilate(request, engine, filter, tables, stage)

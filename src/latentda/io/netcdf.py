@@ -1,0 +1,187 @@
+"""Open users' netCDF files, find variables in their groups, and read values with NaN for what is missing."""
+
+import glob
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.io.classic import expected_size
+from latentda.settings import InputError
+from latentda.state.storage import Storage
+
+__all__ = [
+    "find_files",
+    "find_variable",
+    "is_netcdf",
+    "match_name",
+    "opened",
+    "path_of",
+    "read_values",
+    "storage_of",
+    "walk",
+]
+
+_SIGNATURES = (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5")
+_DEFAULT_FILL = 9e36
+
+
+def find_files(patterns: str | Sequence[str], kind: str = "netCDF file") -> list[Path]:
+    """The files that a path, a folder, a glob pattern or a list of them names."""
+    found: list[Path] = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        path = Path(pattern).expanduser()
+        if path.is_file():
+            matches = [path]
+        else:
+            matches = sorted(path.glob("*.nc") if path.is_dir() else map(Path, glob.glob(str(path))))  # noqa: PTH207
+        if not matches:
+            raise InputError(f"{pattern}: no such {kind}")
+        found += matches
+    if not found or len({os.path.realpath(path) for path in found}) < len(found):
+        raise InputError(f"{patterns} must name at least one file, and each only once")
+    return found
+
+
+def match_name(name: str, names: Sequence[Any]) -> str | None:
+    """The name itself, or the one that differs from it only in case."""
+    matches = [name] if name in names else [str(other) for other in names if str(other).casefold() == name.casefold()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def is_netcdf(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _SIGNATURES
+
+
+def _check_whole(path: Path) -> None:
+    try:
+        expected = expected_size(path)
+    except (EOFError, KeyError, IndexError):
+        raise InputError(f"{path} is damaged: its header is cut short") from None
+    if (size := path.stat().st_size) < expected:
+        raise InputError(f"{path} is damaged: it has {size:,} of its {expected:,} bytes. Was it copied whole?")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """A local netCDF 3 or 4 file that is whole, for reading."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        dataset = netCDF4.Dataset(path.absolute())
+    except OSError as error:
+        raise InputError(f"{path} is damaged, or is not a readable netCDF file: {error.strerror or error}") from error
+    with dataset:
+        if dataset.data_model.startswith("NETCDF3"):
+            _check_whole(path)
+        try:
+            yield dataset
+        except RuntimeError as error:
+            if not str(error).startswith("NetCDF"):
+                raise
+            raise InputError(f"{path} is damaged: {error}") from error
+
+
+def walk(group: Any) -> Iterator[Any]:
+    """The variables of a group, and then those of the groups within it."""
+    yield from group.variables.values()
+    for child in group.groups.values():
+        yield from walk(child)
+
+
+def path_of(variable: Any) -> str:
+    """`name`, or `group/name`."""
+    return f"{variable.group().path}/{variable.name}".lstrip("/")
+
+
+def find_variable(dataset: Any, name: str, path: Path, required: bool = True) -> Any:
+    """By its path, or by its name in whichever group has it. Case matters only where it must."""
+    variables = {path_of(variable): variable for variable in walk(dataset)}
+    if (match := match_name(name.lstrip("/"), list(variables))) is not None:
+        return variables[match]
+    inner = [key for key, variable in variables.items() if variable.name.casefold() == name.casefold()]
+    if len(inner) > 1:
+        raise InputError(f"{path} has several variables named {name!r}: choose from {', '.join(inner)}")
+    if inner or not required:
+        return variables[inner[0]] if inner else None
+    fields = [key for key, variable in variables.items() if variable.name not in variable.dimensions]
+    raise InputError(f"{path} has no variable {name!r}; it has {', '.join(fields[:40])}{', …' * (len(fields) > 40)}")
+
+
+def _limits(attributes: dict[str, Any]) -> list[Any]:
+    """The two ends of the valid range, with None for an open one."""
+    limits: Any = attributes.get("valid_range")
+    if np.size(limits) != 2:
+        limits = attributes.get("valid_min"), attributes.get("valid_max")
+    return [limit if isinstance(limit, np.number) else None for limit in limits]
+
+
+def _has_unpacked_range(variable: Any) -> bool:
+    """Against CF, many packed products give their valid range as floats, in the unpacked unit."""
+    attributes = variable.__dict__
+    is_packed = variable.dtype.kind in "iu" and ("scale_factor" in attributes or "add_offset" in attributes)
+    return is_packed and any(isinstance(limit, np.floating) for limit in _limits(attributes))
+
+
+def storage_of(variable: Any) -> Storage:
+    """What a variable can hold, by its type, packing, valid range, fill values and flags."""
+    attributes, kind = variable.__dict__, variable.dtype.newbyteorder("=")
+    if str(attributes.get("_Unsigned", "")).lower() == "true" and kind.kind == "i":
+        kind = np.dtype(f"u{kind.itemsize}")
+    scale, offset = float(attributes.get("scale_factor", 1)), float(attributes.get("add_offset", 0))
+
+    def code(value: Any) -> float:
+        if kind.kind == "f":
+            return float(kind.type(value))
+        return float(value) + 2.0 ** (8 * kind.itemsize) * (kind.kind == "u" and value < 0)
+
+    ends: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
+    lowest, highest = float(ends.min), float(ends.max)
+    low, high = _limits(attributes)
+    if _has_unpacked_range(variable):
+        low, high = (None if one is None else np.rint((one - offset) / scale) for one in (low, high))
+        low, high = (low, high) if scale > 0 else (high, low)
+    else:
+        low, high = (None if one is None else code(one) for one in (low, high))
+    lowest, highest = max(lowest, lowest if low is None else low), min(highest, highest if high is None else high)
+    # The default fill of a signed type would fall in the middle of its unsigned values.
+    default = netCDF4.default_fillvals[variable.dtype.str[1:]] if kind.kind == variable.dtype.kind else np.nan
+    marks = [attributes.get("_FillValue", default)]
+    marks += [mark for key in ("missing_value", "flag_values") for mark in np.atleast_1d(attributes.get(key, []))]
+    numbers = [code(mark) for mark in marks if isinstance(mark, np.number | int | float) and np.isfinite(mark)]
+    return Storage(kind, scale, offset, float(lowest), float(highest), tuple(dict.fromkeys(numbers)))
+
+
+def read_values(variable: Any, index: Any = ..., flags: bool = True) -> NDArray:
+    """Unpacked floats, masked by netCDF4, and with NaN for flags too. float32 stays float32."""
+    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "fiu":
+        raise InputError(f"{variable.group().filepath()}: {variable.name} does not hold numbers")
+    unpacked_range = _has_unpacked_range(variable)
+    variable.set_auto_scale(True)
+    variable.set_auto_mask(not unpacked_range)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # netCDF4 speaks of attributes whose type is not the variable's.
+        masked = np.ma.asarray(variable[index])
+    values = np.asarray(masked.data if masked.dtype.kind == "f" else masked.data.astype(np.float64))
+    if masked.mask.any():
+        values = np.where(masked.mask, np.nan, values)
+    attributes = variable.__dict__
+    has_marks = any(key in attributes for key in ("valid_range", "valid_min", "valid_max", "missing_value"))
+    if flags and ("flag_values" in attributes or has_marks):
+        # netCDF4 knows no flags, and skips a limit or a missing value that the variable's type cannot hold exactly.
+        storage = storage_of(variable)
+        codes = values if (storage.scale, storage.offset) == (1, 0) else (values - storage.offset) / storage.scale
+        codes = np.rint(codes) if storage.is_integer else codes
+        if storage.is_integer or (storage.scale, storage.offset) == (1, 0):
+            invalid = np.isfinite(codes) & ((codes < storage.lowest) | (codes > storage.highest))
+            values = np.where(invalid | np.isin(codes, storage.reserved), np.nan, values)
+    if values.size and np.fmax.reduce(values, None) > _DEFAULT_FILL:  # netCDF4 leaves it if another fill is declared.
+        values = np.where(np.isfinite(values) & (values > _DEFAULT_FILL), np.nan, values)
+    return values

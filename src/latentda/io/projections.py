@@ -1,0 +1,73 @@
+"""Map projections, from a variable's `grid_mapping`, by pyproj. It is imported only where a projection is used."""
+
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.io.conventions import visible
+from latentda.settings import InputError, warn
+from latentda.state.grid import Grid
+from latentda.state.units import conversion
+
+__all__ = ["projection_of", "to_geographic", "to_planar"]
+
+# Whole definitions, which producers generate, are more often right than the single CF attributes, which they type.
+_DEFINITIONS = ("crs_wkt", "spatial_ref", "proj4text", "proj4_string", "proj4string", "proj4", "epsg_code")
+_SAME_METRES = 1000.0
+
+
+def projection_of(variable: Any) -> str | None:
+    """The attributes of a variable's grid mapping, as JSON."""
+    name = str(variable.__dict__.get("grid_mapping", "")).partition(":")[0].strip()
+    if (mapping := visible(variable).get(name)) is None:
+        return None
+    return json.dumps({key: np.asarray(value).tolist() for key, value in mapping.__dict__.items() if key[0] != "_"})
+
+
+def _transformer(grid: Grid) -> tuple[Any, float]:
+    """From longitude and latitude to the projection's x and y, and how many of its units one of the grid's is."""
+    import pyproj
+
+    attributes = json.loads(grid.projection or "{}")
+    typed = {key: value for key, value in attributes.items() if key not in _DEFINITIONS}
+    is_rotated = typed.get("grid_mapping_name") == "rotated_latitude_longitude"
+    metres = 1.0 if is_rotated else conversion(grid.units or "m", "m", "the projected grid")[0]
+    typed |= {
+        key: metres * typed[key] for key in ("false_easting", "false_northing") if isinstance(typed.get(key), float)
+    }
+    found = {}
+    for key in [*(key for key in _DEFINITIONS if key in attributes), "the CF attributes"]:
+        try:
+            crs = pyproj.CRS.from_user_input(attributes[key]) if key in attributes else pyproj.CRS.from_cf(typed)
+            base = crs.source_crs if is_rotated else crs.geodetic_crs
+            unit = 1.0 if is_rotated else metres / crs.axis_info[0].unit_conversion_factor
+            found[key] = pyproj.Transformer.from_crs(base, crs, always_xy=True), unit
+        except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError):
+            continue
+    if not found:
+        raise InputError("pyproj cannot read the grid_mapping: give latitude and longitude, or x and y, in both files")
+    (chosen, (transformer, unit)), *others = found.items()
+    x, y = (float(grid.coordinates[role].flat[0]) for role in "xy")
+    corner = transformer.transform(unit * x, unit * y, direction="INVERSE")
+    for key, (other, other_unit) in others:
+        if metres * np.hypot(*(np.array(other.transform(*corner)) / other_unit - (x, y))) > _SAME_METRES:
+            warn(f"a grid_mapping disagrees with itself: using {chosen}, and not {key}")
+    if not grid.units:
+        warn("a projected grid states no unit for x and y, so metres are assumed: state.units={x:km} says otherwise")
+    return transformer, unit
+
+
+def to_planar(grid: Grid, lat: NDArray, lon: NDArray) -> dict[str, NDArray]:
+    """`x` and `y` in the grid's unit."""
+    transformer, unit = _transformer(grid)
+    x, y = transformer.transform(lon, lat)
+    return {"x": np.asarray(x) / unit, "y": np.asarray(y) / unit}
+
+
+def to_geographic(grid: Grid, x: NDArray, y: NDArray) -> dict[str, NDArray]:
+    """`lat` and `lon` in degrees."""
+    transformer, unit = _transformer(grid)
+    lon, lat = transformer.transform(unit * x, unit * y, direction="INVERSE")
+    return {"lat": np.asarray(lat), "lon": np.asarray(lon)}

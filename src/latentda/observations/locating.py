@@ -1,0 +1,178 @@
+"""Find where points lie on a grid, in cells: 2.25 is a quarter of the way from centre 2 to centre 3."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from latentda.state.grid import GEOGRAPHIC, Grid, System
+
+__all__ = ["Located", "bilinear", "locate"]
+
+_EDGE = 0.5 + 1e-3
+# A step this many times longer than the one beside it is a gap in the grid, not a cell.
+_GAP = 3.0
+_MESH_NEIGHBOURS = 4
+_MESH_REACH = 0.7
+_POINTS_PER_PASS = 2**17
+
+
+class Located(NamedTuple):
+    """For each point: whether a cell holds it, that cell's flat index, and the way from its centre in steps.
+
+    Attributes:
+        offset: Shape (point, axis).
+        wraps: For each axis, whether its last cell borders its first.
+    """
+
+    inside: NDArray[np.bool_]
+    cell: NDArray[np.int64]
+    offset: NDArray[np.float64]
+    wraps: tuple[bool, ...]
+
+
+def _extents(steps: NDArray, is_ring: bool) -> tuple[NDArray, NDArray, bool]:
+    """The step before and after each of n cells, from the n + 1 steps around them; and whether none is a gap.
+
+    An open end has an infinite step. At a gap, a cell reaches as far as on its other side.
+    """
+    finite = np.where(np.isfinite(steps), steps, np.nan)
+    padded = np.r_[finite[-2], finite, finite[1]] if is_ring else np.r_[np.nan, finite, np.nan]
+    is_gap = np.isinf(steps) | (steps > _GAP * np.fmax(padded[:-2], padded[2:]))
+    usable = np.where(is_gap, np.nan, steps)
+    before = np.where(is_gap[:-1], usable[1:], usable[:-1])
+    after = np.where(is_gap[1:], usable[:-1], usable[1:])
+    usual = np.nanmedian(finite)
+    return np.nan_to_num(before, nan=usual), np.nan_to_num(after, nan=usual), not is_gap.any()
+
+
+def _along_line(line: NDArray, values: NDArray, period: float | None, pole: float | None) -> Located:
+    """On one axis, where a cell reaches halfway to each neighbour."""
+    if np.ptp(line) == 0:
+        first = np.zeros(len(values), np.int64)
+        return Located(np.isclose(values, line[0]), first, np.zeros((len(values), 1)), (False,))
+    places, cells = np.unique(line % period if period else line, return_index=True)
+    values = values % period if period else values
+    ends = (places[-1] - period, places[0] + period) if period else (-np.inf, np.inf)
+    beside = np.r_[ends[0], places, ends[1]]
+    before, after, wraps = _extents(np.diff(beside), bool(period))
+    upper = np.searchsorted(beside, values, "right").clip(1, len(beside) - 1)
+    # The nudge settles a point midway between two centres the same way in every file.
+    nearest = upper - (values - beside[upper - 1] + 1e-9 * after.min() < beside[upper] - values)
+    way, place = values - beside[nearest], (nearest - 1) % len(places)
+    offset = way / np.where(way < 0, before[place], after[place])
+    inside = np.abs(offset) <= _EDGE
+    if pole:  # The last row of a global grid covers the pole.
+        inside |= (pole - np.abs(places[place]) <= after[place]) & (np.abs(values) >= np.abs(places[place]))
+    return Located(inside, cells[place], np.sign(np.median(np.diff(line))) * offset[:, None], (wraps,))
+
+
+def _on_lines(grid: Grid, lines: dict[str, tuple[int, NDArray]], values: dict[str, NDArray]) -> Located:
+    """On a rectilinear grid, axis by axis."""
+    parts = {}
+    for role, (axis, line) in lines.items():
+        period = 360.0 if role == "lon" else grid.periods.get(role)
+        parts[axis] = _along_line(line, values[role], period, 90.0 if role == "lat" and "lon" in lines else None)
+    ordered = [parts[axis] for axis in sorted(parts)]
+    return Located(
+        np.all([part.inside for part in ordered], 0),
+        np.ravel_multi_index([part.cell for part in ordered], grid.shape),
+        np.concatenate([part.offset for part in ordered], 1),
+        tuple(part.wraps[0] for part in ordered),
+    )
+
+
+def _steps(centres: NDArray, index: tuple[NDArray, ...], axis: int) -> tuple[NDArray, NDArray, NDArray]:
+    """The step (point, dimension) along an axis at some cells, and whether each lacks a neighbour before and after."""
+    sides = []
+    for sign in (-1, 1):
+        beside = list(index)
+        beside[axis] = index[axis] + sign
+        exists = (beside[axis] >= 0) & (beside[axis] < centres.shape[axis])
+        beside[axis] = beside[axis].clip(0, centres.shape[axis] - 1)
+        sides.append(np.where(exists[:, None], sign * (centres[tuple(beside)] - centres[index]), np.nan))
+    lengths = [np.linalg.norm(side, axis=1) for side in sides]
+    lacks = [~(own > 0) | (own > _GAP * other) for own, other in zip(lengths, lengths[::-1], strict=True)]
+    total = sum(np.where(lack[:, None], 0, side) for lack, side in zip(lacks, sides, strict=True))
+    return total / np.maximum(1, 2 - np.sum(lacks, 0))[:, None], lacks[0], lacks[1]
+
+
+def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+    """Whether points lie in their nearest cells of a curvilinear grid, and their offsets there.
+
+    Beyond half a step from a cell that lacks a neighbour, a point is off the grid, unless some cell stands where
+    that neighbour would: then this is a seam or a fold.
+    """
+    index = np.unravel_index(cell, centres.shape[:-1])
+    way, by_axis = points - centres[index], [_steps(centres, index, axis) for axis in (0, 1)]
+    basis = np.stack([step for step, _, _ in by_axis], 1)
+    lengths = np.linalg.norm(basis, axis=2)
+    gram = basis @ basis.transpose(0, 2, 1) + np.eye(2) * (1e-9 * lengths[:, :, None] ** 2 + 1e-30)
+    offset = np.linalg.solve(gram, basis @ way[..., None])[..., 0]
+    inside = np.linalg.norm(way, axis=1) <= lengths.sum(1)
+    for axis, (step, lacks_before, lacks_after) in enumerate(by_axis):
+        along = offset[:, axis]
+        doubtful = np.flatnonzero(inside & ((lacks_before & (along < -_EDGE)) | (lacks_after & (along > _EDGE))))
+        missing_centre = centres[index][doubtful] + np.sign(along[doubtful, None]) * step[doubtful]
+        inside[doubtful] = tree.query(missing_centre)[0] < 0.5 * lengths[doubtful, axis]
+    return inside, offset
+
+
+def _by_nearest(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
+    """On a curvilinear grid or a mesh. A mesh has no edges, so a node reaches about as far as its neighbours."""
+    centres, points = grid.positions(system), grid.points(system, values)
+    flat = centres.reshape(-1, centres.shape[-1])
+    known = np.flatnonzero(np.isfinite(flat).all(1))
+    tree = KDTree(flat[known], balanced_tree=False, compact_nodes=False)
+    inside, cell = np.zeros(len(points), bool), np.zeros(len(points), np.int64)
+    offset, nudge = np.zeros((len(points), len(grid.shape))), 1e-9 * np.ptp(flat[known], axis=0)
+    if len(grid.shape) == 1:
+        around = np.nan_to_num(tree.query(flat[known], [2, 1 + _MESH_NEIGHBOURS])[0], posinf=0)
+        reach = np.maximum(around[:, 0], _MESH_REACH * around[:, 1])
+    else:
+        reach = np.array([sum(np.nanmax(np.linalg.norm(np.diff(centres, axis=axis), axis=-1)) for axis in (0, 1))])
+    for start in range(0, len(points), _POINTS_PER_PASS):
+        part = np.arange(start, min(start + _POINTS_PER_PASS, len(points)))
+        distance, nearest = tree.query(points[part] + nudge, distance_upper_bound=1.001 * reach.max() + 1e-6)
+        near = np.isfinite(distance)
+        part, distance, nearest = part[near], distance[near], nearest[near]
+        cell[part] = known[nearest]
+        if len(grid.shape) == 1:
+            inside[part] = distance <= reach[nearest] + 1e-6
+        else:
+            inside[part], offset[part] = _in_curved_cells(centres, tree, cell[part], points[part])
+    wraps = [False] * len(grid.shape)
+    for axis in range(2) if len(grid.shape) == 2 else ():
+        first, second, last = (centres.take(place, axis) for place in (0, 1, -1))
+        seam, step = np.linalg.norm(last - first, axis=-1), np.linalg.norm(second - first, axis=-1)
+        wraps[axis] = grid.shape[axis] > 3 and (seam < 1.5 * step).sum() > (seam >= 1.5 * step).sum()
+    return Located(inside, cell, offset, tuple(wraps))
+
+
+def locate(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
+    """Place points, given by finite values of each role of a system."""
+    lines = {role: line for role in system if (line := grid.line(role)) and np.isfinite(line[1]).all()}
+    if len(lines) == len(system) == len({axis for axis, _ in lines.values()}) == len(grid.shape):
+        return _on_lines(grid, lines, values)
+    if np.prod(grid.shape) == 1:  # One column: its extent is unknown, so it takes what lies within a degree.
+        way = np.linalg.norm(grid.points(system, values) - grid.positions(system).reshape(1, -1), axis=1)
+        inside = way <= (1.0 if system == GEOGRAPHIC else 0.0)
+        return Located(inside, np.zeros(len(way), np.int64), np.zeros((len(way), 1)), (False,))
+    return _by_nearest(grid, system, values)
+
+
+def bilinear(located: Located, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+    """The flat cells around each point and their weights, both (point, 2^axes). Past an edge, its value holds."""
+    sides = []
+    for index, offset, size, wraps in zip(
+        np.unravel_index(located.cell, shape), located.offset.T, shape, located.wraps, strict=True
+    ):
+        beside = index + np.sign(offset).astype(np.int64)
+        share = np.abs(offset).clip(max=1)
+        sides.append([(index, 1 - share), (beside % size if wraps else beside.clip(0, size - 1), share)])
+    corners = list(product(*sides))
+    cells = [np.ravel_multi_index([index for index, _ in corner], shape) for corner in corners]
+    weights = [np.prod([share for _, share in corner], 0) for corner in corners]
+    return np.stack(cells, 1), np.stack(weights, 1)

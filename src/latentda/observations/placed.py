@@ -1,0 +1,108 @@
+"""Rows of observation files once they are placed on a state, each with the reason why it is used or not."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from latentda.observations.quantities import Ratios
+
+__all__ = ["Observable", "Placed", "Status"]
+
+
+class Status(Enum):
+    """What became of a row."""
+
+    USED = "used"
+    INFLATED = "used with a larger error"
+    WITHHELD = "withheld"
+    INCOMPLETE = "with NaN"
+    UNMAPPED = "of a type that nothing maps"
+    OUT_OF_WINDOW = "outside the time window"
+    OFF_GRID = "off the grid"
+    ON_LAND = "on land"
+    GROSS = "rejected as impossible"
+    OUTLIER = "rejected as an outlier"
+
+    @property
+    def code(self) -> int:
+        return list(Status).index(self)
+
+
+class Observable(NamedTuple):
+    """Something that rows can observe.
+
+    Attributes:
+        above, below: The weights of the variables in its two sums.
+        layered: Whether a row picks one layer, rather than summing all.
+        possible: The range in which its true values lie.
+        variability: Its standard deviation over the domain, if that is known.
+    """
+
+    above: dict[str, float]
+    below: dict[str, float]
+    layered: bool
+    units: str
+    scale: int | None
+    sure: bool
+    possible: tuple[float, float]
+    variability: float
+
+
+@dataclass(frozen=True)
+class Placed:
+    """All rows of some files.
+
+    Attributes:
+        rows: `file`, `row`, `quantity`, `value` and `error_std` in the prior's units, `skewness`, `status` as a code,
+            and the flat `cell` and `layer`.
+        coordinates: The columns that located the rows, as the files gave them.
+        operator: Of every row, on all entries of the variables' masks; empty for a row that has no place.
+        positions: Of each row's cell, shape (row, dimension).
+    """
+
+    rows: pd.DataFrame
+    coordinates: pd.DataFrame
+    operator: Ratios
+    positions: NDArray[np.float64]
+    observables: dict[str, Observable]
+
+    @classmethod
+    def join(cls, parts: Sequence["Placed"]) -> "Placed":
+        if len(parts) == 1:
+            return parts[0]
+        rows = pd.concat([part.rows for part in parts], ignore_index=True)
+        above = sparse.vstack([part.operator.above for part in parts], "csr")
+        below = sparse.vstack([part.operator.below for part in parts], "csr")
+        return cls(
+            rows.astype({"file": "category", "quantity": "category"}),
+            pd.concat([part.coordinates for part in parts], ignore_index=True),
+            Ratios(above, below),
+            np.concatenate([part.positions for part in parts]),
+            parts[0].observables,
+        )
+
+    def having(self, *statuses: Status) -> NDArray[np.int64]:
+        """The indices of the rows with any of these statuses."""
+        return np.flatnonzero(np.isin(self.rows["status"].to_numpy(), [status.code for status in statuses]))
+
+    def in_order(self, indices: NDArray) -> NDArray[np.int64]:
+        """Rows sorted by what they say, so that the order of files and rows cannot matter."""
+        rows = self.rows.iloc[indices]
+        ranks = np.argsort(np.argsort(rows["quantity"].cat.categories.astype(str)))[rows["quantity"].cat.codes]
+        keys = [rows[name].to_numpy() for name in ("error_std", "value", "cell", "layer")]
+        return indices[np.lexsort([*keys, ranks])]
+
+    def mark(self, indices: NDArray, status: Status) -> None:
+        self.rows.loc[indices, "status"] = np.int8(status.code)
+
+    def fingerprint(self, status: Status) -> str:
+        """A hash of what the rows with this status say."""
+        rows = self.rows.iloc[self.in_order(self.having(status))]
+        return hashlib.sha256(rows[["value", "cell", "layer"]].to_numpy(np.float64).tobytes()).hexdigest()[:16]

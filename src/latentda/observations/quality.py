@@ -1,0 +1,71 @@
+"""Quality control: which observations the prior shows to be wrong."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.settings import InputError, number, settings
+
+__all__ = ["QualityControl", "Verdict"]
+
+_GROSS_DEVIATIONS = 8.0
+# An ensemble is often too sure of itself, so this share of the field's variation from place to place is added.
+_SHARE_OF_VARIABILITY = 0.25
+_ABSURD_DEVIATIONS = 1000.0
+
+
+class Verdict(NamedTuple):
+    """Masks of the rejected observations, and a factor on the error of each; all of shape (p,)."""
+
+    gross: NDArray[np.bool_]
+    outlier: NDArray[np.bool_]
+    factor: NDArray[np.float64]
+
+
+@settings
+class QualityControl:
+    """With d the innovation, σ the error, s the ensemble's spread, and c the field's deviation from place to place:
+
+    Attributes:
+        gross: Reject a value that lies 8σ beyond what the quantity can be. Unless it lies between two bounds, also
+            reject it if |d| > 8 √(σ² + s² + (c/4)²) and it would move the ensemble by more than s. So a collapsed
+            ensemble rejects no good data.
+        sigma: Also treat |d| > sigma · √(σ² + s²) as an outlier. 3 is usual.
+        inflate: Keep an outlier, with its error enlarged until it just passes that test.
+    """
+
+    gross: bool = True
+    sigma: Annotated[float, number(0.1, 1000)] | None = None
+    inflate: bool = False
+
+    def __post_init__(self) -> None:
+        if self.inflate and self.sigma is None:
+            raise InputError("inflate needs sigma, which says what an outlier is")
+
+    def judge(
+        self,
+        values: NDArray,
+        errors: NDArray,
+        mean: NDArray,
+        spread: NDArray,
+        possible: tuple[NDArray | float, NDArray | float],
+        variability: float,
+    ) -> Verdict:
+        """Observations (p,) of one quantity, beside the prior's mean and spread there and the quantity's bounds."""
+        misfit, expected = np.abs(values - mean), np.hypot(errors, spread)
+        gross = np.zeros(len(values), bool)
+        if self.gross:
+            lower, upper = possible
+            beyond = np.maximum(lower - values, values - upper)
+            deviations = misfit / np.hypot(expected, _SHARE_OF_VARIABILITY * max(variability, float(mean.std())))
+            is_harmful = (misfit * spread > expected**2) | (deviations > _ABSURD_DEVIATIONS)
+            # Members that all but sit on a bound say nothing of how far from it the truth may be.
+            on_bound = np.minimum(mean - lower, upper - mean) <= spread
+            excused = (beyond <= 0) & (np.isfinite(upper - lower) | (on_bound & (deviations <= _ABSURD_DEVIATIONS)))
+            gross = (beyond > _GROSS_DEVIATIONS * errors) | ((deviations > _GROSS_DEVIATIONS) & is_harmful & ~excused)
+        outlier = ~gross & (misfit > (self.sigma or np.inf) * expected)
+        factor = np.ones(len(values))
+        if self.inflate and self.sigma:
+            factor[outlier] = np.sqrt((misfit[outlier] / self.sigma) ** 2 - spread[outlier] ** 2) / errors[outlier]
+        return Verdict(gross, outlier & (not self.inflate), factor)

@@ -1,0 +1,83 @@
+"""What an observation of a cell is: a weighted sum of the state's numbers there, or a ratio of two such sums."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from torch import Tensor
+
+from latentda.observations.operators import Operator
+from latentda.settings import Label, settings
+
+__all__ = ["Quantity", "Ratios"]
+
+Terms = Label | dict[Label, float]
+
+
+@settings
+class Quantity:
+    """Σ weight · variable over all layers of a cell, divided by a second such sum if there is one.
+
+    Attributes:
+        sum, over: A variable, or {variable: weight}. Where `over` is 0, so is the quantity.
+        bounds: What it can be, for quality control.
+    """
+
+    sum: dict[Label, float] | Label
+    over: dict[Label, float] | Label | None = None
+    units: Label = ""
+    bounds: tuple[float | None, float | None] = (None, None)
+
+    @property
+    def terms(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The weights above and below the line."""
+        above, below = ({side: 1.0} if isinstance(side, str) else side or {} for side in (self.sum, self.over))
+        return above, below
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios(Operator):
+    """H(x) = N x / D x, or N x for an observation whose row of D is empty.
+
+    Attributes:
+        above, below: N and D, each (p, state).
+    """
+
+    above: sparse.csr_array
+    below: sparse.csr_array
+
+    @cached_property
+    def is_ratio(self) -> NDArray[np.bool_]:
+        return np.diff(self.below.indptr) > 0
+
+    def sums(self, states: NDArray) -> NDArray:
+        """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, p, sample)."""
+        matrices = [self.above, self.below] if self.below.nnz else [self.above]
+        used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
+        entries = np.ascontiguousarray(states[:, used].T)
+        return np.stack([matrix[:, used] @ entries for matrix in matrices])
+
+    def divide(self, sums: NDArray) -> NDArray:
+        """`sums` to predictions (p, sample)."""
+        if len(sums) == 1:
+            return sums[0]
+        ratios = np.divide(sums[0], sums[1], out=np.zeros_like(sums[0]), where=sums[1] > 0)
+        return np.where(self.is_ratio[:, None], ratios, sums[0])
+
+    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
+        predicted = self.divide(self.sums(states.reshape(-1, states.shape[-1]).numpy()))
+        return torch.from_numpy(predicted).T.reshape(*states.shape[:-1], -1)
+
+    def take(self, kept: Tensor | NDArray) -> "Ratios":
+        return Ratios(self.above[np.asarray(kept)], self.below[np.asarray(kept)])
+
+    def on(self, columns: NDArray) -> "Ratios":
+        """The operator of a state that holds only these of the entries."""
+        return Ratios(self.above[:, columns], self.below[:, columns])
+
+    def merged(self, weights: sparse.csr_array) -> "Ratios":
+        """Weighted means (merged, p) of the observations."""
+        return Ratios(weights @ self.above, weights @ self.below)

@@ -1,0 +1,60 @@
+"""Rank analyses of files by their scores on withheld observations."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentda.settings import InputError
+from latentda.storage.configs import flatten
+from latentda.storage.verdicts import SUFFIX, load_verdict
+
+__all__ = ["rank_analyses"]
+
+_NOT_DECIDING = ("output", "overwrite", "map", "trainer.", "tiles.", "parallel.")
+
+
+def _ratio(scores: dict[str, Any], score: str) -> float:
+    """Posterior over prior, averaged over the quantities."""
+    before = np.array([one[score] for one in scores["prior"].values()])
+    after = np.array([scores["posterior"][name][score] for name in scores["prior"]])
+    return float(np.mean(after[before > 0] / before[before > 0])) if before.any() else np.nan
+
+
+def _ranked(verdicts: dict[str, dict[str, Any]]) -> pd.DataFrame:
+    """A key counts as varied if it differs between analyses that have it."""
+    configs = {name: flatten(verdict["config"]) for name, verdict in verdicts.items()}
+    values: dict[tuple[str, Any], set[str]] = defaultdict(set)
+    for config in configs.values():
+        for key, value in config.items():
+            values[key, config["filter.name"] if key.startswith("filter.") else None].add(repr(value))
+    varied = {key for (key, _), seen in values.items() if len(seen) > 1 and not key.startswith(_NOT_DECIDING)}
+    rows = [
+        {
+            "filter": config["filter.name"],
+            "settings": " ".join(f"{key}={config[key]}" for key in sorted(varied & config.keys())),
+            "CRPS over the prior's": round(_ratio(verdicts[name]["scores"], "crps"), 4),
+            "RMSE over the prior's": round(_ratio(verdicts[name]["scores"], "rmse"), 4),
+            "withheld": sum(one["count"] for one in verdicts[name]["scores"]["prior"].values()),
+            "folder": name,
+        }
+        for name, config in configs.items()
+    ]
+    return pd.DataFrame(rows).sort_values("CRPS over the prior's", kind="stable")
+
+
+def rank_analyses(root: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The analyses below a folder, best first within each `set` that withheld the same rows; and notes."""
+    sets: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
+    notes = []
+    for path in sorted(root.rglob(f"*{SUFFIX}")):
+        name = path.relative_to(root).as_posix().removesuffix(SUFFIX)
+        try:
+            verdict = load_verdict(path)
+            sets[verdict["observations"]][name] = verdict
+        except (InputError, KeyError) as error:
+            notes.append(f"the analysis {name} could not be read: {error}")
+    tables = [_ranked(verdicts).assign(set=number) for number, verdicts in enumerate(sets.values(), 1)]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(), notes
