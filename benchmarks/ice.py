@@ -27,7 +27,7 @@ from latentda.verification.scores import crps
 MEMBERS, OBSERVED, ERROR, EDGE = 64, 100, 0.05, 0.15
 # Half-width in km and inflation of the prior: the best of --tune on the Barents and Kara Seas.
 TUNED_LETKF = (300.0, 1.3)
-TUNED_LOGIT = (400.0, 1.1)
+TUNED_LOGIT = (400.0, 1.3)
 Method = Callable[[NDArray, NDArray, dict[str, Any]], NDArray]
 
 

@@ -1,0 +1,124 @@
+"""Each member of an ensemble of Icepack restarts in turn as the truth, observing thickness and concentration.
+
+Every icy column is observed. The analyses are those of `latentda analyse state=cice`, made in memory.
+"""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from hydra import compose, initialize_config_dir
+from hydra.utils import instantiate
+from numpy.typing import NDArray
+from omegaconf import OmegaConf
+
+from latentda.analysis.prior import bounded
+from latentda.commands.launch import config_folder
+from latentda.commands.main import main as latentda
+from latentda.cycling.once import analyse_once
+from latentda.filters.base import Filter
+from latentda.io.fields import Fields
+from latentda.io.netcdf import find_files
+from latentda.io.observed import Observed
+from latentda.io.placing import place
+from latentda.io.preset import Preset
+from latentda.io.survey import Survey, read_states, take_survey
+from latentda.io.table import Table
+from latentda.observations.observation import Observation
+from latentda.observations.placed import Status
+from latentda.observations.screening import select
+from latentda.storage.checkpoints import load_vae
+from latentda.vae.module import VAE
+from latentda.verification.scores import crps
+
+ERRORS = {"thickness": 0.1, "concentration": 0.03}
+EDGES = np.array([0, 0.6445072, 1.391433, 2.470179, 4.567288, np.inf])[:, None]
+CASES = {
+    "prior": "filter=no_da",
+    "letkf, unconstrained": "filter=letkf state.bounds=null filter.constraints=false",
+    "letkf, bounds only": "filter=letkf filter.constraints=false",
+    "letkf": "filter=letkf",
+    "logit_letkf": "filter=logit_letkf",
+    "latent_letkf": "filter=latent_letkf",
+    "etkf": "filter=etkf",
+    "particle": "filter=particle",
+}
+
+
+def invalid(area: NDArray, volume: NDArray, snow: NDArray) -> NDArray:
+    """Which columns (member, column) Icepack could not hold, by rules written apart from the preset's."""
+    with np.errstate(all="ignore"):
+        thickness = volume / area
+    outside = (area > 0) & ((thickness <= EDGES[:-1]) | (thickness > EDGES[1:]))
+    broken = (area < 0) | (volume < 0) | (snow < 0) | ((area == 0) & ((volume != 0) | (snow != 0))) | outside
+    return broken.any(1) | (area.sum(1) > 1 + 1e-12)
+
+
+def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: np.random.Generator) -> Observation:
+    area, volume = truth["aicen"].sum(0), truth["vicen"].sum(0)
+    icy = np.flatnonzero(area > 0)
+    errors = np.repeat(list(ERRORS.values()), len(icy))
+    values = np.r_[volume[icy] / area[icy], area[icy]] + errors * rng.normal(size=len(errors))
+    columns = {
+        "variable": np.repeat(list(ERRORS), len(icy)),
+        "ni": np.tile(icy, 2),
+        "value": values,
+        "error_std": errors,
+    }
+    placed = place(Table(Path("twin"), np.arange(len(values)), columns), survey, preset, Observed())
+    return select(placed, placed.having(Status.USED), merge=False).of(survey.state, survey.state.unmasked_indices())
+
+
+def trained(paths: list[Path]) -> VAE:
+    with tempfile.TemporaryDirectory() as folder:
+        data = "[" + ",".join(f"'{path}'" for path in paths) + "]"
+        quiet = ["logger=none", "trainer.progress=false", "holdout=0", f"hydra.run.dir={folder}"]
+        latentda(["train", "state=cice", f"data={data}", f"output={folder}/vae.ckpt", *quiet])
+        return load_vae(f"{folder}/vae.ckpt")
+
+
+def evaluate(paths: list[Path], overrides: str, vaes: list, seed: int) -> tuple[float, float]:
+    """The CRPS of total volume, and the share of invalid columns."""
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        config = compose("analyse", ["state=cice", *overrides.split()])
+    settings = OmegaConf.to_container(config.filter, resolve=True)
+    del settings["name"]
+    preset, chosen = Preset(**instantiate(config.state, _convert_="all")), instantiate(settings, _convert_="all")
+    fields, headers = Fields.open(paths, preset.variables, preset, ["member"])
+    survey = bounded(take_survey(fields, headers, preset), preset, None, chosen, paths[0])
+    members = read_states(fields, survey.state, dict.fromkeys(preset.variables))
+    scores, broken = [], []
+    for index in range(len(members)):
+        truth, prior = survey.state.split(members[index].numpy()), members[torch.arange(len(members)) != index]
+        filter: Filter = chosen.with_vae(vaes[1 - index % 2]) if chosen.wanted_vae() else chosen
+        seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))
+        result = survey.state.split(analyse_once(filter, prior, seen, index)[0].numpy())
+        icy = truth["aicen"].sum(0) > 0
+        scores.append(crps(result["vicen"].sum(1), truth["vicen"].sum(0), 0)[icy].mean())
+        broken.append(invalid(result["aicen"], result["vicen"], result["vsnon"])[:, icy].mean())
+    return float(np.mean(scores)), float(np.mean(broken))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("restarts", help="a glob pattern, in quotes")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    paths = find_files(arguments.restarts)
+    vaes = [trained(paths[half::2]) for half in (0, 1)]  # A truth never meets a VAE that has seen it.
+    results = {name: evaluate(paths, overrides, vaes, arguments.seed) for name, overrides in CASES.items()}
+    print(
+        "| analysis | CRPS of total volume, m | over the unconstrained LETKF's | invalid columns |\n"
+        + "| --- " * 4
+        + "|"
+    )
+    for name, (score, share) in results.items():
+        print(f"| {name} | {score:.4f} | {score / results['letkf, unconstrained'][0]:.3f} | {share:.1%} |")
+
+
+if __name__ == "__main__":
+    main()
