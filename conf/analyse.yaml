@@ -4,6 +4,7 @@ defaults:
   - state: none
   - procedure: default
   - filter: letkf
+  - parallel: none
   - trainer: default
   - override hydra/job_logging: stdout
 
@@ -34,6 +35,10 @@ quality:
   inflate: false
 superobservations: false
 withhold: 0.0
+tiles:
+  size: null
+  above_mb: 512
+  memory_mb: 800
 map: true
 seed: 0
 

@@ -38,7 +38,5 @@ fit:
   gamma_decay: 0.0
   clip: 10.0
   accelerator: ${trainer.accelerator}
-trainer:
-  progress: true
 logger:
   group: train

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,13 @@ from latentda.analysis.prior import (
     names_in,
     open_prior,
 )
+from latentda.analysis.progress import TileStore
 from latentda.analysis.telling import tell_observations, tell_state
+from latentda.analysis.tiled import Tiled, why_not_tiled
+from latentda.analysis.tiles import Tiling
 from latentda.analysis.verifying import withheld_scores
 from latentda.analysis.whole import Whole
+from latentda.analysis.workers import Parallel
 from latentda.filters.base import Filter
 from latentda.io.observed import Observed
 from latentda.io.placing import observed_names, place
@@ -37,10 +42,12 @@ from latentda.report.tables import print_table
 from latentda.settings import InputError, warn
 from latentda.storage.files import check_outputs
 from latentda.storage.verdicts import SUFFIX, save_verdict
+from latentda.version import __version__
 
 __all__ = ["Request", "analyse_files"]
 
 _MAP, _DIAGNOSTICS = ".png", ".diagnostics.csv"
+_NOT_DECIDING = ("overwrite", "parallel", "trainer")
 _UNCHANGED = "The observations have no usable row, so the posterior is the prior."
 _log = logging.getLogger(__name__)
 
@@ -63,7 +70,15 @@ class Request:
     withhold: float
     map: bool
     seed: int
+    tiling: Tiling
+    parallel: Parallel
+    progress: bool
     config: dict[str, Any]
+
+    @property
+    def inputs(self) -> list[Path]:
+        others = [Path(path).expanduser() for path in (self.checkpoint, self.preset.mesh) if path]
+        return [*self.priors, *(path for path, _ in self.observations), *others]
 
 
 def _outputs(request: Request) -> Outputs:
@@ -72,11 +87,9 @@ def _outputs(request: Request) -> Outputs:
     companions = [outputs.companion(suffix) for suffix, is_wanted in wanted.items() if is_wanted]
     if set(companions) & set(outputs.members):
         raise InputError(f"output={request.output}: the map takes that name; end the posterior's in .nc")
-    inputs = [*request.priors, *(path for path, _ in request.observations)]
-    inputs += [Path(path).expanduser() for path in (request.checkpoint, request.preset.mesh) if path]
     # The diagnostics belong to their posterior, so those of one that was moved away are replaced unasked.
-    check_outputs([*outputs.members, *companions[: request.map]], inputs, request.overwrite)
-    check_outputs(companions, inputs, overwrite=True)
+    check_outputs([*outputs.members, *companions[: request.map]], request.inputs, request.overwrite)
+    check_outputs(companions, request.inputs, overwrite=True)
     return outputs
 
 
@@ -113,15 +126,37 @@ def _variables(request: Request, trained: Trained | None, tables: list[Table]) -
     return names
 
 
-def _engine(request: Request, names: list[str], trained: Trained | None, stage: Stage) -> tuple[Engine, Filter]:
-    preset, filter = fitting_preset(request.preset, names), request.filter
+def _identity(request: Request) -> dict[str, object]:
+    """What decides a tile's result. A file counts as the same while its size and time of change are."""
+    inputs = {str(path.resolve()): (path.stat().st_size, path.stat().st_mtime_ns) for path in request.inputs}
+    settings = {key: value for key, value in request.config.items() if key not in _NOT_DECIDING}
+    return {"release": __version__, "inputs": inputs, "settings": settings}
+
+
+def _engine(
+    request: Request, names: list[str], trained: Trained | None, stage: Stage, stack: ExitStack
+) -> tuple[Engine, Filter]:
+    preset, filter, tiling = fitting_preset(request.preset, names), request.filter, request.tiling
     fields, headers = open_prior(request.priors, names, preset, trained)
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
-    batches = list(fields.batches(dict.fromkeys(names)))
-    survey = bounded(take_survey(fields, headers, preset, batches), preset, trained, filter, fields.paths[0])
+    asked = tiling.size is not None or request.parallel.kind != "none"
+    in_tiles = asked or 8 * len(fields) * fields.values_per_sample > tiling.above_mb * 2**20
+    batches = None if in_tiles else list(fields.batches(dict.fromkeys(names)))
+    workers = stack.enter_context(request.parallel.start())
+    survey = take_survey(fields, headers, preset, batches, spread=workers.map)
+    survey = bounded(survey, preset, trained, filter, fields.paths[0])
+    reason = why_not_tiled(filter, survey.state) if in_tiles else None
+    if reason and asked:
+        raise InputError(f"this analysis cannot run in tiles: {reason}")
+    if reason:
+        _log.warning("The ensemble is large, and is held in memory, as %s.", reason)
+    elif in_tiles and (etkf := filter.as_etkf()):
+        store = TileStore(stage.tiles, _identity(request))
+        return Tiled(fields, survey, preset, etkf, tiling, workers, store, request.progress), filter
     stand_ins = {name: facts.stand_in for name, facts in survey.facts.items()}
-    return Whole(fields, survey, preset, gather(batches, survey.state, len(fields), stand_ins)), filter
+    prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), stand_ins)
+    return Whole(fields, survey, preset, prior), filter
 
 
 def _assimilate(request: Request, engine: Engine, filter: Filter, tables: list[Table], stage: Stage) -> None:
@@ -182,11 +217,11 @@ def analyse_files(request: Request) -> None:
     known = [*names_in(request.priors[0]), *(request.preset.quantities or ())]
     tables = [read_observations(path, observed, known, request.encoding) for path, observed in request.observations]
     names = _variables(request, trained, tables)
-    with outputs.staged() as stage:
+    with outputs.staged() as stage, ExitStack() as stack:
         if not names:
             _log.warning(_UNCHANGED)
             return _copy(request, stage)
-        engine, filter = _engine(request, names, trained, stage)
+        engine, filter = _engine(request, names, trained, stage, stack)
         etkf = filter.as_etkf()
         tell_state(engine.fields, engine.survey, "members", etkf.localisation if etkf else None)
         _assimilate(request, engine, filter, tables, stage)

@@ -10,6 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from latentda.analysis.tiles import Tiling
+from latentda.analysis.workers import Parallel
 from latentda.analysis.workflow import Request, analyse_files
 from latentda.commands.building import Running, build, checked, resolve
 from latentda.filters.base import Filter
@@ -48,6 +50,8 @@ class _AnalyseJob:
     seed: Seed
     filter: Filter
     procedure: Any
+    tiles: Tiling
+    parallel: Parallel
     trainer: Running
 
 
@@ -103,6 +107,9 @@ def run(config: DictConfig) -> None:
         withhold=job.withhold,
         map=job.map,
         seed=job.seed,
+        tiling=job.tiles,
+        parallel=job.parallel,
+        progress=job.trainer.progress,
         config=values,
     )
     analyse_files(request)

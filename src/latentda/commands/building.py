@@ -25,6 +25,7 @@ class Running:
 
     accelerator: Accelerator
     threads: Annotated[int, whole(1, 1024)] | None
+    progress: bool
 
     def set_threads(self) -> None:
         """Keep to this job's share of the cores. joblib sets that share itself, through OMP_NUM_THREADS."""

@@ -61,7 +61,6 @@ class _Procedure:
 
 @settings
 class _Trainer(Running):
-    progress: bool
     checkpoint_seconds: Annotated[float, number(0, 10**9)]
     callbacks: list[Callback]
 

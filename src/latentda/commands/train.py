@@ -37,11 +37,6 @@ _log = logging.getLogger(__name__)
 
 
 @settings
-class _Trainer(Running):
-    progress: bool
-
-
-@settings
 class _TrainJob:
     """The schema of `conf/train.yaml`."""
 
@@ -60,7 +55,7 @@ class _TrainJob:
     convolution: Convolution
     perceptron: Perceptron
     fit: Schedule
-    trainer: _Trainer
+    trainer: Running
     logger: Tracking
 
 

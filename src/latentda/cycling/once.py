@@ -5,7 +5,7 @@ from torch import Tensor
 from latentda.filters.base import Filter
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.arrays import check_within
 from latentda.state.description import State
 from latentda.state.projection import Tally
@@ -36,8 +36,5 @@ def analyse_once(
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
     measured = innovation_statistics(forecast[None], observation) | result.diagnostics
     statistics = {"observations": observation.values.shape[1]} | {name: one.item() for name, one in measured.items()}
-    for name, failed in statistics.items():
-        if name.startswith("failed_") and failed:
-            warn(f"{name}: the filter used its fallback")
     warn_of_analysis(statistics)
     return forecast if statistics.get("failed_analysis") else result.ensemble[0], statistics, result.tally

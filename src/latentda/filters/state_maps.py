@@ -62,6 +62,14 @@ class StateMap(ABC):
     def limits(self, state: State) -> Tensor | None:
         """The bounds (2, state) within which it decodes."""
 
+    def halo(self) -> tuple[int, int] | None:
+        """How many cells around a tile it must see, and the block in which its edges must fall; None: all cells."""
+        return None
+
+    def on(self, window: State) -> Self:
+        """The same map for a window of its state."""
+        return self
+
     def lies_nowhere(self) -> bool:
         """Whether none of its latents has a position."""
         return False
@@ -98,6 +106,9 @@ class LogitMap(StateMap):
 
     def limits(self, state: State) -> Tensor | None:
         return state.bounds
+
+    def halo(self) -> tuple[int, int]:
+        return 0, 1
 
     def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         return Encoded(to_unbounded(forecast, state.bounds), lambda values: from_unbounded(values, state.bounds))

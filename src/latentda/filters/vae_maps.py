@@ -14,7 +14,7 @@ from latentda.filters.state_maps import Encoded, StateMap
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
 from latentda.state.description import State
-from latentda.vae.convolutional import ConvolutionalVAE
+from latentda.vae.convolutional import HALO_SITES, ConvolutionalVAE
 from latentda.vae.dense import DenseVAE
 from latentda.vae.module import VAE, Trained
 from latentda.vae.schedule import Schedule
@@ -141,6 +141,13 @@ class ResidualMap(NetworkMap):
 
     def wanted_vae(self, criterion: Criterion) -> Wanted | None:
         return Wanted("reconstruction", exact=True) if self.vae is None else None
+
+    def halo(self) -> tuple[int, int] | None:
+        return (HALO_SITES * self.vae.block, self.vae.block) if isinstance(self.vae, ConvolutionalVAE) else None
+
+    def on(self, window: State) -> Self:
+        assert isinstance(self.vae, ConvolutionalVAE)
+        return replace(self, vae=self.vae.on(window.channel_mask()))
 
     def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         vae, diagnostics = self.adapted(forecast, finetune, streams)

@@ -130,7 +130,9 @@ class Fields:
             with opened(path) as dataset:
                 for name, window in windows.items():
                     axes, end = all_axes[name], min(stop, last)
-                    size = max(1, _VALUES_PER_READ // int(np.prod(axes.field_shape)))
+                    cells = [len(range(n)[part]) for n, part in zip(axes.cell_shape, window or (), strict=False)]
+                    shape = (*axes.shape(axes.layers), *cells) if window else axes.field_shape
+                    size = max(1, _VALUES_PER_READ // int(np.prod(shape)))
                     for begin in range(max(start, first), end, size):
                         own = begin - first, min(begin + size, end) - first
                         yield name, begin, read_samples_of(dataset[axes.variable], axes, *own, window)

@@ -1,8 +1,10 @@
 """Read every sample once, and so describe the state: its land, ranges, units and distances."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +23,8 @@ from latentda.state.units import conversion, share_scale
 __all__ = ["Facts", "Survey", "gather", "read_states", "take_survey"]
 
 Batches = Iterable[tuple[str, int, NDArray]]
+Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
+_SCANS = 4
 
 
 class Facts(NamedTuple):
@@ -53,29 +57,43 @@ class Survey:
 
 @dataclass
 class _Extent:
-    """Each cell's least and greatest value, and the first sample that lacks it."""
+    """Each cell's least and greatest value, and whether every sample has it."""
 
     low: NDArray
     high: NDArray
     complete: NDArray
-    empty_samples: list[int] = field(default_factory=list)
 
     @classmethod
     def of(cls, batches: Batches) -> "_Extent":
         extent = None
-        for _, first, values in batches:
+        for sample in (sample for _, _, values in batches for sample in values):
             if extent is None:
-                extent = cls(values[0].copy(), values[0].copy(), np.ones(values.shape[1:], bool))
-            for index, sample in enumerate(values, first):
-                np.fmin(extent.low, sample, out=extent.low)
-                np.fmax(extent.high, sample, out=extent.high)
-                present = np.isfinite(sample)
-                if present.any():
-                    extent.complete &= present
-                else:
-                    extent.empty_samples.append(index)
+                extent = cls(sample.copy(), sample.copy(), np.isfinite(sample))
+            else:
+                extent.add(cls(sample, sample, np.isfinite(sample)))
         assert extent is not None
         return extent
+
+    def add(self, other: "_Extent") -> "_Extent":
+        np.fmin(self.low, other.low, out=self.low)
+        np.fmax(self.high, other.high, out=self.high)
+        self.complete &= other.complete
+        return self
+
+
+def _scan(fields: Fields, name: str, start: int, stop: int) -> _Extent:
+    return _Extent.of(fields.batches({name: None}, start, stop))
+
+
+def _extent(fields: Fields, name: str, kept: Batches | None, spread: Spread | None) -> _Extent:
+    if kept is not None:
+        return _Extent.of(one for one in kept if one[0] == name)
+    if spread is None:
+        return _scan(fields, name, 0, len(fields))
+    located = replace(fields, paths=[path.absolute() for path in fields.paths])
+    edges = np.unique(np.linspace(0, len(fields), _SCANS + 1).astype(int)).tolist()
+    parts = spread(_scan, [(span, (located, name, *span)) for span in pairwise(edges)])
+    return reduce(_Extent.add, (extent for _, extent in parts))
 
 
 def _refuse_gaps(fields: Fields, name: str, mask: NDArray) -> None:
@@ -162,9 +180,19 @@ def _placed(variables: list[Variable], systems: dict[str, System], preset: Prese
 
 
 def take_survey(
-    fields: Fields, headers: dict[str, Header], preset: Preset, kept: Batches | None = None, allow_gaps: bool = False
+    fields: Fields,
+    headers: dict[str, Header],
+    preset: Preset,
+    kept: Batches | None = None,
+    allow_gaps: bool = False,
+    spread: Spread | None = None,
 ) -> Survey:
-    """Land is what a mask marks, or what is missing in every sample. `kept` saves reading the files again."""
+    """Land is what a mask marks, or what is missing in every sample.
+
+    Args:
+        kept: The files' batches, if they are in memory already.
+        spread: Shares the reading among workers.
+    """
     if preset.mask and preset.mask.lower() != "false" and not any(header.mask for header in headers.values()):
         raise InputError(
             f"mask={preset.mask}: {fields.paths[0]} and the mesh have no such variable on the fields' cells"
@@ -173,12 +201,12 @@ def take_survey(
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
     variables, facts = [], {}
     for name, header in headers.items():
-        extent = _Extent.of(fields.batches({name: None}) if kept is None else (one for one in kept if one[0] == name))
+        extent = _extent(fields, name, kept, spread)
         mask, land = _land(header, extent, preset, name)
         if np.isnan(extent.low[mask]).all():
             raise InputError(f"{fields.paths[0]}: {name} has no valid value")
         low, high = float(np.nanmin(extent.low[mask])), float(np.nanmax(extent.high[mask]))
-        has_gaps = bool(extent.empty_samples) or not extent.complete[mask].all()
+        has_gaps = not extent.complete[mask].all()
         stand_in = (preset.missing or {}).get(name) if has_gaps else None
         if has_gaps and stand_in is None and not allow_gaps:
             _refuse_gaps(fields, name, mask)

@@ -28,12 +28,17 @@ class Moments(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """What is assimilated. The operator acts on all entries of the variables' masks."""
+    """What is assimilated. The operator acts on all entries of the variables' masks.
+
+    Attributes:
+        weights: Of the placed rows in each observation, shape (p, row).
+    """
 
     values: NDArray
     error: SkewNormal
     operator: Ratios
     positions: NDArray
+    weights: sparse.csr_array
 
     def of(self, state: State, columns: NDArray) -> Observation:
         """As an observation of a state whose entries are these of the unmasked ones."""
@@ -101,12 +106,15 @@ def select(placed: Placed, indices: NDArray, merge: bool) -> Selection:
     rows, operator, positions = placed.rows.iloc[indices], placed.operator.take(indices), placed.positions[indices]
     values, errors = rows["value"].to_numpy().copy(), rows["error_std"].to_numpy()
     error = SkewNormal(errors, rows["skewness"].to_numpy() if rows["skewness"].any() else 0.0)
+    chosen = sparse.eye_array(len(placed.rows), format="csr")[indices]
     if not merge:
-        return Selection(values, error, operator, positions)
+        return Selection(values, error, operator, positions, chosen)
     keys = np.stack([rows["quantity"].cat.codes, rows["layer"], rows["cell"]], 1)
     is_first = np.r_[True, (np.diff(keys, axis=0) != 0).any(1)]
     group = is_first.cumsum() - 1
     precision = np.bincount(group, errors**-2.0)
     weights = sparse.csr_array((errors**-2.0 / precision[group], (group, np.arange(len(group)))))
     unbiased = values - error.mean.numpy()
-    return Selection(weights @ unbiased, SkewNormal(precision**-0.5), operator.merged(weights), positions[is_first])
+    return Selection(
+        weights @ unbiased, SkewNormal(precision**-0.5), operator.merged(weights), positions[is_first], weights @ chosen
+    )

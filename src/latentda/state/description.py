@@ -224,7 +224,7 @@ class State:
         parts = []
         for variable in self.variables:
             values = fields[variable.name]
-            flat = values.reshape(*values.shape[: values.ndim - variable.mask.ndim], -1)
+            flat = values.reshape(*values.shape[: values.ndim - variable.mask.ndim], variable.mask.size)
             parts.append(flat if variable.size == variable.mask.size else flat.compress(variable.mask.ravel(), -1))
         return np.concatenate(parts, -1)
 

@@ -32,6 +32,11 @@ class Storage:
     def is_integer(self) -> bool:
         return self.kind.kind in "iu"
 
+    @property
+    def is_single(self) -> bool:
+        """Whether the values are stored as they are, in float32."""
+        return (self.kind, self.scale, self.offset) == (np.float32, 1, 0)
+
     def resolution(self, values: NDArray) -> NDArray:
         """At least the gap between neighbouring numbers near these values."""
         if self.is_integer:

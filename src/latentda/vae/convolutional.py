@@ -18,9 +18,12 @@ from latentda.state.arrays import Shaping
 from latentda.vae.kernel import LEAK
 from latentda.vae.module import VAE
 
-__all__ = ["Convolution", "ConvolutionalVAE"]
+__all__ = ["HALO_SITES", "Convolution", "ConvolutionalVAE"]
 
 _CELLS_PER_PASS = 2**18
+# A cell is decoded from sites up to 4 away. Each of those is encoded from 3 more, or if it is land, takes the
+# position of an ocean site up to 4√2 further.
+HALO_SITES = 10
 
 
 @settings
@@ -115,6 +118,18 @@ class ConvolutionalVAE(VAE):
         self.network, self.mask, self.site_shape, self.block = network, mask, site_shape, block
         _, row, column = mask.nonzero().unbind(1)
         self.site_of = row // block * site_shape[1] + column // block
+
+    def on(self, mask: Tensor) -> "ConvolutionalVAE":
+        """The same networks on other cells of the same variables. A channel's scaling and bounds are uniform."""
+        other = ConvolutionalVAE(self.network, mask)
+        other.encoder.layers, other.decoder.layers = self.encoder.layers, self.decoder.layers
+        other.slope, other.offset = self.slope, self.offset
+        counts = self.mask.flatten(1).sum(1)
+        first_of_channel = (counts.cumsum(0) - counts)[mask.nonzero()[:, 0]]
+        for name in ("centre", "scale", "bounds", "gaps"):
+            values = getattr(self, name)
+            setattr(other, name, None if values is None else values[..., first_of_channel])
+        return other
 
     def latent_positions(self, positions: NDArray) -> NDArray:
         return np.repeat(self._site_positions(positions), self.channels, 0)

@@ -7,10 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from latentda.observations.errors import ErrorDistribution
 from latentda.observations.observation import Observation
 from latentda.settings import warn
 
-__all__ = ["innovation_statistics", "warn_of_analysis", "warn_of_run"]
+__all__ = ["innovation_statistics", "statistics_of", "warn_of_analysis", "warn_of_run"]
 
 # χ² per observation is 1 for a sound filter. One analysis may reach 25 / √p, which is five deviations for p = 1.
 _LOST_CHI_SQUARED = 4.0
@@ -33,16 +34,23 @@ def innovation_statistics(forecast: Tensor, observation: Observation) -> dict[st
     With d = R^(−1/2) (y − mean ε − mean H(x)) and s² the members' variance of R^(−1/2) H(x):
     `chi_squared` is the mean of d² / (1 + s²), and `spread_ratio` is √(mean (1 + s²) / mean d²).
     """
-    error = observation.error
+    return statistics_of(observation.innovations(forecast), observation.error)
+
+
+def statistics_of(innovations: Tensor, error: ErrorDistribution) -> dict[str, Tensor]:
+    """The same from y − H(x), shape (replicate, member, p)."""
     if not error.root.isfinite().all():
-        return dict.fromkeys(("chi_squared", "spread_ratio"), forecast.new_full((len(forecast),), torch.nan))
-    variance, mean = torch.var_mean(error.whiten(observation.innovations(forecast) - error.mean), 1)
+        return dict.fromkeys(("chi_squared", "spread_ratio"), innovations.new_full((len(innovations),), torch.nan))
+    variance, mean = torch.var_mean(error.whiten(innovations - error.mean), 1)
     expected, squares = 1 + variance, mean.square()
     return {"chi_squared": (squares / expected).mean(1), "spread_ratio": (expected.sum(1) / squares.sum(1)).sqrt()}
 
 
 def warn_of_analysis(statistics: Mapping[str, float]) -> None:
     """One warning for each thing that went wrong in a single analysis."""
+    for name, failed in statistics.items():
+        if name.startswith("failed_") and failed:
+            warn(f"{name}: the filter used its fallback")
     chi_squared = statistics["chi_squared"]
     if chi_squared > max(_LOST_CHI_SQUARED, _LOST_CHI_SQUARED_OF_ONE / statistics["observations"] ** 0.5):
         warn(

@@ -1,0 +1,3 @@
+kind: local
+workers: null  # One for each core that this job may use.
+threads: 1

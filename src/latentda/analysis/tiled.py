@@ -1,0 +1,218 @@
+"""An analysis in passes over tiles, which holds the observations whole and the state never.
+
+A round's transform needs H(x) of all observations in reach, and those lie in other tiles too. So each pass ends with
+every tile's predictions, and the next repeats the rounds so far from the prior. Only a convolution needs a halo.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from latentda.analysis.engine import Engine, Outcome
+from latentda.analysis.progress import TileStore
+from latentda.analysis.summary import Summary
+from latentda.analysis.tiles import Tile, TileJob, TileResult, Tiling, changes_path, cut, run_tile
+from latentda.analysis.workers import Workers
+from latentda.filters.base import Filter
+from latentda.filters.etkf import ETKF
+from latentda.filters.lattice import knots_of
+from latentda.io.posterior import write_posterior
+from latentda.observations.observation import Observation
+from latentda.observations.quantities import Ratios
+from latentda.observations.screening import Selection
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.state.description import State
+from latentda.state.places import distances, wrap
+from latentda.verification.innovations import statistics_of, warn_of_analysis
+
+__all__ = ["Tiled", "why_not_tiled"]
+
+
+def why_not_tiled(filter: Filter, state: State) -> str | None:
+    """What keeps this analysis from being cut into tiles, if anything does."""
+    etkf = filter.as_etkf()
+    if etkf is None or etkf.localisation is None:
+        return "only a local filter works in tiles"
+    if etkf.rotate or (etkf.finetune and etkf.finetune.epochs):
+        return "rotation and a convolution's fine-tuning need the whole state"
+    if etkf.state_map and etkf.state_map.halo() is None:
+        return "this state map needs the whole state"
+    if len({len(variable.cell_shape) for variable in state.variables}) > 1:
+        return "the variables mix a mesh with a grid"
+    return None
+
+
+def _assembled(shapes: dict[str, tuple[int, ...]], parts: list[tuple[Path, Tile]], name: str, sample: int) -> NDArray:
+    """One member's changes of one variable, from all tiles."""
+    changes = None
+    for folder, tile in parts:
+        if (path := changes_path(folder, list(shapes).index(name))).is_file():
+            part = np.load(path, mmap_mode="r")[sample]
+            changes = np.full(shapes[name], np.nan, part.dtype) if changes is None else changes
+            changes[(slice(None),) * (part.ndim - len(tile.core)) + tile.core] = part
+    return np.full(shapes[name], np.nan, np.float32) if changes is None else changes
+
+
+@dataclass
+class Tiled(Engine):
+    """`filter` must pass `why_not_tiled`. The sums of `predict` are kept, for one operator."""
+
+    filter: ETKF
+    tiling: Tiling
+    workers: Workers
+    store: TileStore
+    shown: bool
+    _operator: Ratios = field(init=False)
+    _sums: NDArray | None = field(init=False, default=None)
+
+    @cached_property
+    def _tiles(self) -> list[Tile]:
+        state = self.survey.state
+        halo, block = (self.filter.state_map and self.filter.state_map.halo()) or (0, 1)
+        tiles = cut(state, self.tiling.side(state, len(self.fields), halo), halo, block)
+        return [tile for tile in tiles if state.window(tile.core).size]
+
+    def _track(self, description: str, results: Iterator, total: int) -> Iterator:
+        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        with Progress(*columns, console=Console(stderr=True), disable=not self.shown, refresh_per_second=2) as progress:
+            yield from progress.track(results, total, description=description)
+
+    def _near(self, state: State, positions: NDArray) -> NDArray:
+        """The observations that can bear on a tile, also through the lattice's nodes around it."""
+        localisation, frame = self.filter.localisation, state.frame
+        assert localisation is not None
+        cells = np.concatenate(
+            [one.positions.reshape(-1, state.dimensions) for one in state.variables if one.positions is not None]
+        )
+        cells = wrap(cells[np.isfinite(cells).all(1)], state.periods)
+        centre = (cells.min(0) + cells.max(0))[None] / 2
+        radius = distances(centre, cells, state.periods).max() + 2 * localisation.width(state)
+        if localisation.stride > 1:
+            radius += np.linalg.norm([np.diff(line).max(initial=0) for line in knots_of(frame, localisation.stride)])
+        return np.flatnonzero(distances(centre, wrap(positions, state.periods), state.periods)[0] <= radius)
+
+    def _job(
+        self,
+        index: int,
+        operator: Ratios,
+        selection: Selection | None,
+        misfits: list[NDArray],
+        last: bool,
+        pictured: bool,
+    ) -> TileJob:
+        whole, tile = self.survey.state, self._tiles[index]
+        core, kept, filter = whole.window(tile.core), None, None
+        state, near, positions = core, np.zeros(0, np.int64), np.zeros((0, whole.dimensions))
+        if selection is None:
+            tile = Tile(tile.core, tile.core)
+        else:
+            state, filter = whole.window(tile.padded), self.filter
+            if filter.state_map:
+                filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
+            near = self._near(state, selection.positions)
+            positions = selection.positions[near]
+        if state.size > core.size:
+            kept = np.searchsorted(whole.unmasked_indices(tile.padded), whole.unmasked_indices(tile.core))
+        fields = replace(self.fields, paths=[path.absolute() for path in self.fields.paths])
+        target = self.store.changes(index) if last else None
+        rounds = [misfit[:, near] for misfit in misfits]
+        return TileJob(
+            fields, tile, state, core, kept, self.stand_ins, operator, filter, positions, rounds, target, pictured
+        )
+
+    def _pass(
+        self,
+        name: str,
+        operator: Ratios,
+        selection: Selection | None,
+        misfits: list[NDArray],
+        summary: Summary | None = None,
+        pictured: bool = False,
+    ) -> NDArray:
+        """`Ratios.sums` of the prior, or of the state after these rounds. With a `summary` to fill, it is the last."""
+        whole = self.survey.state
+        sums = np.zeros((1 + bool(operator.below.nnz), operator.above.shape[0], len(self.fields)))
+        parts = {}
+        for index, tile in enumerate(self._tiles):
+            own = operator.on(whole.unmasked_indices(tile.core))
+            rows = np.flatnonzero(np.diff(own.above.indptr) + np.diff(own.below.indptr))
+            if len(rows) or summary is not None:
+                parts[index] = rows, own.take(rows)
+
+        def results() -> Iterator[tuple[int, TileResult]]:
+            waiting = []
+            for index in parts:
+                if (result := self.store.load(name, index)) is None:
+                    waiting.append(index)
+                else:
+                    yield index, result
+            jobs = (
+                (index, (self._job(index, parts[index][1], selection, misfits, summary is not None, pictured),))
+                for index in waiting
+            )
+            for index, result in self.workers.map(run_tile, jobs):
+                self.store.save(name, index, result)
+                yield index, result
+
+        for index, result in self._track(f"Tiles: {name}", results(), len(parts)):
+            sums[: len(result.sums), parts[index][0]] += result.sums
+            if summary is not None and result.summary is not None:
+                summary.add(result.summary, whole, self._tiles[index].core)
+        return sums
+
+    def predict(self, operator: Ratios, rows: NDArray) -> NDArray:
+        if self._sums is None:
+            self._operator, self._sums = operator, self._pass("prior", operator, None, [])
+        return operator.take(rows).divide(self._sums[:, rows])
+
+    def analyse(self, filter: Filter, selection: Selection, seed: int, pictured: bool) -> Outcome:
+        etkf, state, operator = self.filter, self.survey.state, selection.operator
+        assert self._sums is not None and etkf.localisation is not None
+        values, streams = torch.from_numpy(selection.values), Streams.grid(seed)
+        etkf.localisation.check(Observation(values[None], operator, selection.error, state, selection.positions))
+        if etkf.state_map:
+            etkf.state_map.on(first := state.window(self._tiles[0].padded)).check(first)
+
+        def innovations_of(sums: NDArray) -> torch.Tensor:
+            return (values - torch.from_numpy(operator.divide(sums)).T)[None]
+
+        innovations = innovations_of(np.stack([selection.weights @ part for part in self._sums]))
+        measured = statistics_of(innovations, selection.error)
+        misfits: list[NDArray] = []
+        for index in range(etkf.iterations):
+            if index or etkf.prior_inflation != 1 or etkf.constrained_state(state).constraints:
+                innovations = innovations_of(self._pass(f"round {index + 1}", operator, selection, misfits))
+            misfit = etkf.misfit(innovations, selection.error, None, streams)
+            misfits.append(misfit.innovations[0].numpy())
+            measured |= misfit.diagnostics
+        summary = Summary()
+        self._sums = self._pass("posterior", self._operator, selection, misfits, summary, pictured)
+        if not all(np.isfinite(extremes[:2]).all() for extremes in summary.extremes.values()):
+            raise InputError("the analysis is not finite: check the scale of the errors")
+        statistics = {"observations": len(values)} | {name: one.item() for name, one in measured.items()}
+        warn_of_analysis(statistics)
+        return Outcome(statistics, summary)
+
+    def write(self, targets: list[Path]) -> Counter[str]:
+        shapes = {variable.name: variable.mask.shape for variable in self.survey.state.variables}
+        changes = partial(
+            _assembled, shapes, [(self.store.changes(index), tile) for index, tile in enumerate(self._tiles)]
+        )
+        files = zip(self.fields.paths, targets, self.fields.axes, self.fields.starts.tolist(), strict=False)
+        tasks = (
+            (target, (source.absolute(), target.absolute(), axes, first, changes, self.writing))
+            for source, target, axes, first in files
+        )
+        return sum(
+            (cut for _, cut in self._track("Writing", self.workers.map(write_posterior, tasks), len(targets))),
+            Counter(),
+        )

@@ -1,0 +1,120 @@
+"""Where the tiles of an analysis run: in this process, or on dask.distributed."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Annotated, Any, Literal, TypeVar
+
+import torch
+
+from latentda.settings import InputError, Label, number, settings, whole
+from latentda.version import __version__
+
+__all__ = ["Parallel", "Workers"]
+
+K = TypeVar("K")
+R = TypeVar("R")
+_QUEUED_PER_WORKER = 2
+# The netCDF library is not thread-safe, and a worker may have several threads.
+_ONE_AT_A_TIME = threading.Lock()
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """With no client, work is done here."""
+
+    client: Any = None
+    threads: int = 1
+
+    def map(self, work: Callable[..., R], tasks: Iterable[tuple[K, tuple[Any, ...]]]) -> Iterator[tuple[K, R]]:
+        """(key, arguments) to (key, result), in any order. Tasks are made only as workers come free.
+
+        The scheduler gives a dead worker's task to another.
+        """
+        if self.client is None:
+            yield from ((key, work(*arguments)) for key, arguments in tasks)
+            return
+        from distributed import KilledWorker, as_completed
+
+        waiting, running, finished = iter(tasks), dict[Any, K](), as_completed(loop=self.client.loop)
+        try:
+            while True:
+                room = _QUEUED_PER_WORKER * max(1, len(self.client.nthreads())) - len(running)
+                for key, arguments in islice(waiting, max(0, room)):
+                    future = self.client.submit(_Task(work, self.threads, arguments), pure=False)
+                    running[future] = key
+                    finished.add(future)
+                if not running:
+                    return
+                future = next(finished)
+                yield running.pop(future), future.result()
+        except KilledWorker as error:
+            raise InputError("one tile killed several workers in turn: lower tiles.memory_mb, and run again") from error
+        finally:
+            self.client.cancel(list(running))
+
+
+@dataclass(frozen=True)
+class _Task:
+    """A call as one object, so that dask does not search its arguments for tasks of its own."""
+
+    work: Callable[..., Any]
+    threads: int
+    arguments: tuple[Any, ...]
+    release: str = __version__
+
+    def __call__(self) -> Any:
+        if self.release != __version__:
+            raise InputError(f"a worker has latentda {__version__}, and the command {self.release}")
+        torch.set_num_threads(self.threads)
+        with _ONE_AT_A_TIME:
+            return self.work(*self.arguments)
+
+
+@settings
+class Parallel:
+    """The `parallel` group.
+
+    Attributes:
+        address: Of a running scheduler, for `cluster`.
+        workers: Processes to start, for `local`. None is one for each core that this job may use.
+        threads: For each tile.
+        timeout: Seconds to wait for the scheduler and its first worker.
+    """
+
+    kind: Literal["none", "local", "cluster"] = "none"
+    address: Label | None = None
+    workers: Annotated[int, whole(1, 1024)] | None = None
+    threads: Annotated[int, whole(1, 1024)] = 1
+    timeout: Annotated[float, number(1, 10**6)] = 600
+
+    def _connect(self, stack: ExitStack) -> Any:
+        try:
+            from distributed import Client, LocalCluster
+        except ImportError:
+            raise InputError(f"parallel={self.kind} needs the extra: pip install 'PATH_TO_THE_CLONE[dask]'") from None
+        if self.kind == "local":
+            count = self.workers or max(1, torch.get_num_threads() // self.threads)
+            options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
+            # With no dashboard, the scheduler would still serve HTTP on every interface.
+            http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+            cluster = LocalCluster(n_workers=count, threads_per_worker=1, scheduler_kwargs=http, **options)
+            return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        if not self.address:
+            raise InputError("parallel=cluster needs parallel.address, such as tcp://host:8786")
+        try:
+            client = stack.enter_context(Client(self.address, timeout=min(self.timeout, 30), set_as_default=False))
+            _log.info("Waiting for a worker at %s.", self.address)
+            client.wait_for_workers(1, timeout=self.timeout)
+        except OSError as error:
+            raise InputError(f"no scheduler with a worker answers at {self.address}: {error}") from error
+        return client
+
+    @contextmanager
+    def start(self) -> Iterator[Workers]:
+        with ExitStack() as stack:
+            yield Workers() if self.kind == "none" else Workers(self._connect(stack), self.threads)
