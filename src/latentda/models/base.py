@@ -44,7 +44,14 @@ class Model(ABC):
         return None
 
     def variables(self, states: NDArray) -> dict[str, NDArray]:
-        """What to score beside the whole state: from (*, state), a scalar (*) or a field's cells (*, cell) each."""
-        if not self.state.is_field:
-            return {}
-        return {name: states[..., part] for name, part in self.state.slices.items()}
+        """Named scalars of a vector to score beside the whole state: (*, state) to (*) each."""
+        return {}
+
+    @property
+    def compared(self) -> list[str]:
+        """The variables whose CRPS, each over that with no assimilation, make the overall score."""
+        return self.state.names
+
+    def physical_scores(self, forecast: Tensor, analysis: Tensor, t: int, streams: Streams) -> dict[str, NDArray]:
+        """How physical the analysis at step t is: for each score, a numerator and a denominator (replicate, 2)."""
+        return {}

@@ -101,6 +101,4 @@ class FunctionModel(Model):
         return result + self.noise * streams.normal(*states.shape[1:]) if self.noise else result
 
     def variables(self, states: NDArray) -> dict[str, NDArray]:
-        if self.state.is_field:
-            return super().variables(states)
         return {name: states[..., index] for index, name in enumerate(self.names)}
