@@ -4,6 +4,7 @@ defaults:
   - trainer: default
   - logger: wandb
   - _self_
+  - network: auto
   - override hydra/job_logging: stdout
 
 data: ???  # A netCDF file, a folder, a glob pattern or a list.
@@ -30,6 +31,14 @@ perceptron:  # For plain vectors.
   depth: 3
   width: 64
   reference_std: 0.05
+cell:  # For network=cell.
+  _target_: latentda.CellNetwork
+  variables: null
+  latent_size: null
+  depth: 2
+  width: 96
+  reference_std: 0.1
+  samples: 131072
 fit:
   _target_: latentda.Schedule
   epochs: 60

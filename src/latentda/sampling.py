@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-__all__ = ["Samples", "read_samples"]
+__all__ = ["Samples", "read_samples", "sample_count"]
 
 
 class Samples(Protocol):
@@ -21,3 +21,7 @@ def read_samples(data: Tensor | Samples, rows: Tensor) -> Tensor:
     if isinstance(data, Tensor):
         return data.gather(1, rows[..., None].expand(-1, -1, data.shape[-1]))
     return data.read(rows[0])[None]
+
+
+def sample_count(data: Tensor | Samples) -> int:
+    return data.shape[1] if isinstance(data, Tensor) else len(data)

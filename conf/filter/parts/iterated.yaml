@@ -9,3 +9,4 @@ prior_inflation: null  # null takes the value of its short name, inflation.
 inflation: 1.1
 posterior_inflation: 1.0
 constraints: true
+adaptive_inflation: false

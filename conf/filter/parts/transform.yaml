@@ -7,3 +7,4 @@ posterior_inflation: null  # null takes the value of its short name, inflation.
 inflation: 1.0
 rotate: false
 constraints: true
+adaptive_inflation: false

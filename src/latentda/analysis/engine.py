@@ -51,13 +51,9 @@ class Engine(ABC):
         """One posterior for each file of the prior. Returns how many values of each variable did not fit its file."""
 
     @property
-    def stand_ins(self) -> dict[str, float | None]:
-        return {name: facts.stand_in for name, facts in self.survey.facts.items()}
-
-    @property
     def writing(self) -> Writing:
         bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
-        return Writing(bounds, self.stand_ins, self.preset.tracers)
+        return Writing(bounds, self.survey.stand_ins, self.preset.tracers)
 
     def moments(self, operator: Ratios, rows: NDArray) -> NDArray:
         """The mean and deviation of `predict` for all of an operator's rows, shape (2, row); NaN beside `rows`."""

@@ -1,11 +1,14 @@
 """Open a prior, and give the filter what it needs from a checkpoint."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from latentda.filters.base import Filter
 from latentda.io.fields import Fields, Header
@@ -14,11 +17,23 @@ from latentda.io.netcdf import find_variable, match_name, opened, path_of, walk
 from latentda.io.preset import Preset
 from latentda.io.ranges import parse_bounds
 from latentda.io.staging import check_finished
-from latentda.io.survey import Survey
+from latentda.io.survey import Survey, gather
+from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.arrays import check_within
 
-__all__ = ["Trained", "bounded", "choose_variables", "fitting_preset", "load_trained", "names_in", "open_prior"]
+__all__ = [
+    "Trained",
+    "bounded",
+    "choose_variables",
+    "fitting_preset",
+    "load_trained",
+    "names_in",
+    "open_prior",
+    "settled",
+]
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -107,3 +122,33 @@ def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Fil
     if trained:
         survey = trained.layout.matched(survey, str(source), trained.vae.is_tied_to_grid)
     return replace(survey, state=survey.state.with_bounds(bounds))
+
+
+@dataclass(frozen=True)
+class _Members:
+    """The prior as training samples, read one at a time."""
+
+    fields: Fields
+    survey: Survey
+
+    def __len__(self) -> int:
+        return len(self.fields)
+
+    def read(self, rows: Tensor) -> Tensor:
+        state, stand_ins = self.survey.state, self.survey.stand_ins
+        parts = [
+            gather(self.fields.batches(dict.fromkeys(state.names), row, row + 1), state, 1, stand_ins, row)
+            for row in rows.tolist()
+        ]
+        return torch.cat(parts)
+
+
+def settled(filter: Filter, fields: Fields, survey: Survey, seed: int) -> Filter:
+    """A filter whose map has learnt from the prior beforehand where it can, so that all tiles meet the same one."""
+    etkf = filter.as_etkf()
+    if etkf is None or etkf.state_map is None:
+        return filter
+    if filter.wanted_vae():
+        _log.info("With no checkpoint, the VAE is fitted to the prior itself.")
+    state_map = etkf.state_map.settled(_Members(fields, survey), survey.state, etkf.finetune, Streams.grid(seed))
+    return filter if state_map is None else replace(etkf, state_map=state_map, finetune=None)

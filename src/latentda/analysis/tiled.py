@@ -42,6 +42,8 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
     etkf = filter.as_etkf()
     if etkf is None or etkf.localisation is None:
         return "only a local filter works in tiles"
+    if etkf.adaptive_inflation:
+        return "adaptive inflation is for cycled runs"
     if etkf.rotate or (etkf.finetune and etkf.finetune.epochs):
         return "rotation and a convolution's fine-tuning need the whole state"
     if etkf.state_map and etkf.state_map.halo() is None:
@@ -126,7 +128,18 @@ class Tiled(Engine):
         target = self.store.changes(index) if last else None
         rounds = [misfit[:, near] for misfit in misfits]
         return TileJob(
-            fields, tile, state, core, kept, self.stand_ins, operator, filter, positions, rounds, target, pictured
+            fields,
+            tile,
+            state,
+            core,
+            kept,
+            self.survey.stand_ins,
+            operator,
+            filter,
+            positions,
+            rounds,
+            target,
+            pictured,
         )
 
     def _pass(

@@ -18,6 +18,7 @@ from latentda.analysis.prior import (
     load_trained,
     names_in,
     open_prior,
+    settled,
 )
 from latentda.analysis.progress import TileStore
 from latentda.analysis.telling import tell_observations, tell_state
@@ -101,6 +102,8 @@ def _checkpoint(request: Request) -> Trained | None:
             _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
         return None
     if request.checkpoint is None:
+        if (wanted := request.filter.wanted_vae()) and wanted.network:
+            return None
         raise InputError("this filter needs checkpoint=FILE, from `latentda train`")
     trained = load_trained(request.checkpoint)
     names = trained.layout.state.names
@@ -146,6 +149,7 @@ def _engine(
     workers = stack.enter_context(request.parallel.start())
     survey = take_survey(fields, headers, preset, batches, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
+    filter = settled(filter, fields, survey, request.seed)
     reason = why_not_tiled(filter, survey.state) if in_tiles else None
     if reason and asked:
         raise InputError(f"this analysis cannot run in tiles: {reason}")
@@ -154,8 +158,7 @@ def _engine(
     elif in_tiles and (etkf := filter.as_etkf()):
         store = TileStore(stage.tiles, _identity(request))
         return Tiled(fields, survey, preset, etkf, tiling, workers, store, request.progress), filter
-    stand_ins = {name: facts.stand_in for name, facts in survey.facts.items()}
-    prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), stand_ins)
+    prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), survey.stand_ins)
     return Whole(fields, survey, preset, prior), filter
 
 

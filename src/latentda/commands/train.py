@@ -2,12 +2,13 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pandas as pd
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
+from torch import Tensor
 
 from latentda.analysis.prior import choose_variables, fitting_preset
 from latentda.analysis.telling import tell_state
@@ -25,15 +26,21 @@ from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
+from latentda.vae.cell import CellNetwork, Cells, CellVAE
 from latentda.vae.convolutional import Convolution
 from latentda.vae.dense import Perceptron
 from latentda.vae.module import VAE
 from latentda.vae.schedule import Schedule
-from latentda.vae.training import fit_or_refuse, untrained
+from latentda.vae.training import trained_on
 
 __all__ = ["run"]
 
 _log = logging.getLogger(__name__)
+
+
+@settings
+class _Network:
+    kind: Literal["auto", "cell"]
 
 
 @settings
@@ -52,6 +59,8 @@ class _TrainJob:
     sample_dim: Label | None
     holdout: Annotated[float, number(0, 0.9)]
     memory_mb: Annotated[float, number(0, 10**7)]
+    network: _Network
+    cell: CellNetwork
     convolution: Convolution
     perceptron: Perceptron
     fit: Schedule
@@ -59,13 +68,22 @@ class _TrainJob:
     logger: Tracking
 
 
+def _reconstructed(vae: VAE, states: Tensor, history: History) -> Tensor:
+    """States (sample, state) through the VAE. A cell VAE leaves the other variables as they are."""
+    if not isinstance(vae, CellVAE):
+        return vae.reconstruct(states)
+    cells, result = Cells.of(history.state, vae.network.variables), states.clone()
+    result[:, cells.entries[cells.present]] = vae.reconstruct(vae.filled(cells.gather(states)))[:, cells.present]
+    return result
+
+
 @torch.no_grad()
 def _held_out_errors(vae: VAE, history: History) -> pd.DataFrame:
     """RMSE of the reconstruction, and of the time mean, which is what a VAE that learnt nothing would give."""
-    squares = torch.zeros(2, vae.state_size, dtype=torch.float64)
+    squares = torch.zeros(2, history.state.size, dtype=torch.float64)
     for rows in (len(history) + torch.arange(history.held_out)).split(8):
         states = history.read(rows)
-        squares += torch.stack([vae.reconstruct(states[None])[0] - states, history.mean - states]).square().sum(1)
+        squares += torch.stack([_reconstructed(vae, states, history) - states, history.mean - states]).square().sum(1)
     errors = [(squares[:, part].mean(1) / history.held_out).sqrt().tolist() for part in history.state.slices.values()]
     return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])
 
@@ -92,11 +110,14 @@ def run(config: DictConfig) -> None:
     job.trainer.set_threads()
     history = _history(job, paths)
     state = history.state
-    vae = untrained(job.convolution if state.is_field else job.perceptron, state, history, streams)
+    usual = job.convolution if state.is_field else job.perceptron
+    network = job.cell if job.network.kind == "cell" else usual
     job.output.parent.mkdir(parents=True, exist_ok=True)
     _log.info("Training on %d samples of %d values.", len(history), state.size)
     with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
-        fit_or_refuse(vae, history, job.fit, streams, callbacks=[ProgressBar("Training", job.trainer.progress)])
+        vae = trained_on(
+            network, job.fit, state, history, streams, callbacks=[ProgressBar("Training", job.trainer.progress)]
+        )
         save_checkpoint(job.output, vae, Layout.of(history.survey).to_plain())
         if tracker:
             log_losses(vae, tracker)

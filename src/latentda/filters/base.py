@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
@@ -27,10 +27,13 @@ class Wanted(NamedTuple):
     Attributes:
         criterion: How to choose among candidates.
         exact: Whether the filter carries what the VAE fails to reconstruct.
+        network, fit: Those of a map that brings its own, and can fit itself to a prior.
     """
 
     criterion: Criterion
     exact: bool
+    network: Any = None
+    fit: Any = None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar
 import torch
 from torch import Tensor
 
+from latentda.filters.adaptive import adapt_inflation
 from latentda.filters.base import Analysis, Criterion
 from latentda.filters.innovation_maps import Misfit, SampledInnovations, SecondVAE
 from latentda.filters.local import LocalUpdate
@@ -45,6 +46,7 @@ class ETKF(MappedFilter):
         prior_inflation: Factor on the forecast's anomalies, fading out with distance from the observations.
         posterior_inflation: Factor on the analysis anomalies.
         constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
+        adaptive_inflation: In a cycled run, also inflate the forecast by a factor learnt from the innovations.
     """
 
     innovation_map: SampledInnovations | None = None
@@ -57,6 +59,7 @@ class ETKF(MappedFilter):
     prior_inflation: Inflation = 1.0
     posterior_inflation: Inflation | None = None
     constraints: bool = True
+    adaptive_inflation: bool = False
     criterion: ClassVar[Criterion] = "skill"
 
     def __post_init__(self) -> None:
@@ -81,16 +84,21 @@ class ETKF(MappedFilter):
     def analyse(
         self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
-        rounds = Rounds(self, forecast, observation, streams)
+        learnt, diagnostics = None, {}
+        if self.adaptive_inflation:
+            whitened = observation.error.whiten(observation.innovations(forecast) - observation.error.mean)
+            memory = adapt_inflation(memory, whitened)
+            learnt = diagnostics["inflation"] = (memory / 2).exp()
+        rounds = Rounds(self, forecast, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
-        diagnostics = dict(encoded.diagnostics)
+        diagnostics |= encoded.diagnostics
         for _ in range(self.iterations):
             misfit = self.misfit(observation.innovations(rounds.members()), observation.error, encoded.vae, streams)
             rounds.update(misfit)
             diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
         ensemble = constrain(rounds.finish(), self.constrained_state(observation.state), tally)
         latents = (encoded.latents, rounds.latents) if encoded.recorded else None
-        return Analysis(ensemble, latents, diagnostics, tally=tally)
+        return Analysis(ensemble, latents, diagnostics, memory, tally)
 
     def misfit(self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams) -> Misfit:
         """Send y − H(x), shape (replicate, member, p), through the innovation map."""
@@ -104,7 +112,10 @@ class ETKF(MappedFilter):
 class Rounds:
     """An analysis under way. It needs only the observations' positions, so it can work on a tile of the state."""
 
-    def __init__(self, filter: ETKF, forecast: Tensor, observation: Observation, streams: Streams) -> None:
+    def __init__(
+        self, filter: ETKF, forecast: Tensor, observation: Observation, streams: Streams, learnt: Tensor | None = None
+    ) -> None:
+        """`learnt` is a further prior inflation for each replicate."""
         self._filter, self._forecast, self._streams = filter, forecast, streams
         self._state = filter.constrained_state(observation.state)
         self.encoded = filter.encode(forecast, observation.state, streams)
@@ -114,8 +125,9 @@ class Rounds:
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
         self.latents = self.encoded.latents
-        if filter.prior_inflation != 1:
-            self.latents = self.latents + (filter.prior_inflation - 1) * self._reach * anomalies(self.latents)
+        if filter.prior_inflation != 1 or learnt is not None:
+            inflation = filter.prior_inflation if learnt is None else filter.prior_inflation * learnt[:, None, None]
+            self.latents = self.latents + (inflation - 1) * self._reach * anomalies(self.latents)
 
     def _localise(self, localisation: Localisation, observation: Observation) -> None:
         state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae

@@ -44,6 +44,7 @@ class LatentLETKF(Filter):
     posterior_inflation: Inflation = 1.0
     state_map: StateMap | None = None
     constraints: bool = True
+    adaptive_inflation: bool = False
 
     def __post_init__(self) -> None:
         if self.vae is not None and self.state_map is not None:
@@ -69,6 +70,7 @@ class LatentLETKF(Filter):
             prior_inflation=self.prior_inflation or self.inflation,
             posterior_inflation=self.posterior_inflation,
             constraints=self.constraints,
+            adaptive_inflation=self.adaptive_inflation,
         )
 
     def analyse(

@@ -13,6 +13,7 @@ from torch import Tensor
 from latentda.filters.base import Criterion, Filter, Wanted
 from latentda.observations.observation import Observation
 from latentda.randomness import Streams
+from latentda.sampling import Samples
 from latentda.settings import InputError, settings, warn
 from latentda.state.description import State
 from latentda.vae.bounds import from_unbounded, to_unbounded
@@ -64,6 +65,12 @@ class StateMap(ABC):
 
     def halo(self) -> tuple[int, int] | None:
         """How many cells around a tile it must see, and the block in which its edges must fall; None: all cells."""
+        return None
+
+    def settled(
+        self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams
+    ) -> Self | None:
+        """A copy that has learnt all it would from this prior, if it can do so from a few cells."""
         return None
 
     def on(self, window: State) -> Self:

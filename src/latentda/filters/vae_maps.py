@@ -34,20 +34,23 @@ class NetworkMap(StateMap):
     has_network: ClassVar[bool] = True
 
     @property
-    def _each(self) -> tuple[VAE, ...]:
+    def each(self) -> tuple[VAE, ...]:
+        """Its VAEs, of which there may be none yet."""
         if self.vae is None:
             return ()
         return self.vae if isinstance(self.vae, tuple) else (self.vae,)
 
     def check(self, state: State) -> None:
-        for vae in self._each:
+        for vae in self.each:
+            if not vae.is_tied_to_grid:
+                raise InputError("this is a cell VAE, which serves filter=cell_letkf (CellMap)")
             if vae.state_size != state.size:
                 raise InputError(f"the VAE has {vae.state_size} variables, the ensemble {state.size}")
             if isinstance(vae, ConvolutionalVAE) and state.is_field and not torch.equal(vae.mask, state.channel_mask()):
                 raise InputError("the fields' shape or land differs from what the VAE was trained on")
 
     def limits(self, state: State) -> Tensor | None:
-        return self._each[0].bounds if self._each else state.bounds
+        return self.each[0].bounds if self.each else state.bounds
 
     def takes_stacks(self) -> bool:
         return self.vae is None or isinstance(self.vae, DenseVAE)
@@ -62,7 +65,7 @@ class NetworkMap(StateMap):
         if isinstance(self.vae, DenseVAE):
             frozen: VAE = self.vae.take(streams.climatology % self.vae.stack)
         else:
-            frozen = self._each[int(streams.climatology) % len(self._each)]
+            frozen = self.each[int(streams.climatology) % len(self.each)]
         if finetune is None or not finetune.epochs:
             return frozen, {}
         tuned = frozen.take(torch.arange(frozen.stack)) if isinstance(frozen, DenseVAE) else copy.deepcopy(frozen)

@@ -40,7 +40,7 @@ class History:
             check_within(facts.low, facts.high, lower, upper, f"{fields.paths[0]}: {name}")
         self.fields, self.survey = fields, replace(survey, state=survey.state.with_bounds(bounds))
         self.state = self.survey.state
-        self._stand_ins = {name: facts.stand_in for name, facts in survey.facts.items()}
+        self._stand_ins = survey.stand_ins
         self._kept = None if batches is None else gather(batches, self.state, len(fields), self._stand_ins)
         count, total = torch.zeros(2, self.state.size, dtype=torch.float64)
         present, size = [], max(1, _VALUES_PER_READ // self.state.size)

@@ -54,6 +54,10 @@ class Survey:
     facts: dict[str, Facts]
     systems: dict[str, System]
 
+    @property
+    def stand_ins(self) -> dict[str, float | None]:
+        return {name: facts.stand_in for name, facts in self.facts.items()}
+
 
 @dataclass
 class _Extent:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.vae.cell import CellNetwork, CellVAE
 from latentda.vae.convolutional import Convolution, ConvolutionalVAE
 from latentda.vae.dense import DenseVAE, Perceptron
 from latentda.vae.module import VAE
@@ -20,6 +21,8 @@ def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None
     shape: dict[str, Any]
     if isinstance(vae, DenseVAE):
         shape = {"kind": "perceptron", "state_size": vae.state_size, "stack": vae.stack}
+    elif isinstance(vae, CellVAE):
+        shape = {"kind": "cell", "state_size": vae.state_size}
     else:
         assert isinstance(vae, ConvolutionalVAE)
         shape = {"kind": "convolution", "mask": vae.mask}
@@ -27,13 +30,15 @@ def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None
     save_tensors(path, _FORMAT, shape | weights | {"layout": layout})
 
 
-def load_checkpoint(path: Path) -> tuple[DenseVAE | ConvolutionalVAE, dict[str, Any] | None]:
+def load_checkpoint(path: Path) -> tuple[VAE, dict[str, Any] | None]:
     """Read what `save_checkpoint` wrote."""
     content = load_tensors(path, _FORMAT)
     try:
-        vae: DenseVAE | ConvolutionalVAE
+        vae: VAE
         if content["kind"] == "perceptron":
             vae = DenseVAE(Perceptron(**content["network"]), content["state_size"], content["stack"])
+        elif content["kind"] == "cell":
+            vae = CellVAE(CellNetwork(**content["network"]), content["state_size"])
         else:
             vae = ConvolutionalVAE(Convolution(**content["network"]), content["mask"])
         vae.bounds, vae.losses = content["state_dict"].get("bounds"), content["losses"]
@@ -49,6 +54,6 @@ def save_vae(vae: VAE, path: str | PathLike[str]) -> None:
     save_checkpoint(Path(path).expanduser(), vae, None)
 
 
-def load_vae(path: str | PathLike[str]) -> DenseVAE | ConvolutionalVAE:
+def load_vae(path: str | PathLike[str]) -> VAE:
     """Read the VAE of a checkpoint. The file can run no code."""
     return load_checkpoint(Path(path).expanduser())[0]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from latentda.functions import as_float64
 from latentda.randomness import Streams
-from latentda.sampling import Samples, read_samples
+from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError
 from latentda.trainers import run_trainer
 from latentda.vae.bounds import censored_difference, from_unbounded, tail_gap, to_unbounded
@@ -45,6 +45,7 @@ class VAE(LightningModule):
     block = 1
     is_tied_to_grid = True
 
+    network: Any
     centre: Tensor
     scale: Tensor
     slope: Tensor
@@ -120,9 +121,13 @@ class VAE(LightningModule):
         standard = self._standardise(states)
         mean, log_var = self._encode(standard)
         decoded, decoded_log_var = self._decode(torch.addcmul(mean, (0.5 * log_var).exp(), noise))
-        residual = censored_difference(states, standard - decoded, self.bounds)
+        residual = self.misfit(states, standard - decoded)
         reconstruction = annealed_reconstruction(residual, decoded_log_var, gamma, self.reference_log_var)
         return reconstruction, kl_divergence(mean, log_var)
+
+    def misfit(self, states: Tensor, difference: Tensor) -> Tensor:
+        """The part of u − μ that the loss counts."""
+        return censored_difference(states, difference, self.bounds)
 
     def _standardise(self, states: Tensor) -> Tensor:
         return ((self.unbound(states) - self.centre) / self.scale).to(self.slope)
@@ -159,7 +164,7 @@ class VAE(LightningModule):
 
     def standardise_groups(self, data: Tensor | Samples, group: Tensor) -> None:
         """Give each group of entries (state,) one scaling, from the data of a stack of one, read in parts."""
-        count = data.shape[1] if isinstance(data, Tensor) else len(data)
+        count = sample_count(data)
         parts = torch.arange(count)[None].split(max(1, _VALUES_PER_READ // self.state_size), 1)
 
         def group_means(term: Callable[[Tensor], Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from latentda.devices import Accelerator
 from latentda.randomness import Streams
-from latentda.sampling import Samples, read_samples
+from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import number, settings, whole
 
 __all__ = ["Batches", "Schedule", "Step"]
@@ -19,7 +19,9 @@ _NOISE_PER_BATCH = 2**11
 
 @settings
 class Schedule:
-    """Adam with cosine decay of the rate, and γ = exp(−gamma_decay · epoch). The defaults suit fine-tuning.
+    """Adam with cosine decay of the rate, and γ = gamma_start · exp(−gamma_decay · epoch).
+
+    The defaults suit fine-tuning.
 
     Attributes:
         epochs: 0 turns fine-tuning off.
@@ -34,6 +36,7 @@ class Schedule:
     gamma_decay: Annotated[float, number(0, 100)] = 0.06
     clip: Annotated[float, number(1e-6, 1e30)] = 10.0
     accelerator: Accelerator = "cpu"
+    gamma_start: Annotated[float, number(0, 1)] = 1.0
 
 
 class Step(NamedTuple):
@@ -54,7 +57,7 @@ class Batches:
 
     def __init__(self, data: Tensor | Samples, latent: int, schedule: Schedule, streams: Streams) -> None:
         self.data, self.latent, self.schedule, self.streams = data, latent, schedule, streams
-        self.count = data.shape[1] if isinstance(data, Tensor) else len(data)
+        self.count = sample_count(data)
         self.size = min(schedule.batch_size or self.count, self.count)
         self.steps = schedule.epochs * math.ceil(self.count / self.size)
         self._per_batch = max(1, _NOISE_PER_BATCH // (self.size * latent))
@@ -69,7 +72,7 @@ class Batches:
             yield [self._step(first + index, *next(samples), draw) for index, draw in enumerate(noise)]
 
     def _step(self, index: int, epoch: int, states: Tensor, noise: Tensor) -> Step:
-        gamma = math.exp(-self.schedule.gamma_decay * epoch)
+        gamma = self.schedule.gamma_start * math.exp(-self.schedule.gamma_decay * epoch)
         rate = self.schedule.rate * (1 + math.cos(math.pi * index / self.steps)) / 2
         return Step(states, noise[:, : states.shape[1]], epoch, gamma, rate)
 

@@ -1,0 +1,120 @@
+"""The state map through the cell VAE."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.filters.base import Criterion, Wanted
+from latentda.filters.state_maps import Encoded
+from latentda.filters.vae_maps import NetworkMap
+from latentda.randomness import Streams
+from latentda.sampling import Samples
+from latentda.settings import InputError, settings
+from latentda.state.description import State
+from latentda.vae.cell import CellNetwork, Cells, CellVAE
+from latentda.vae.schedule import Schedule
+from latentda.vae.training import CELL_FIT, trained_on
+
+__all__ = ["CellMap"]
+
+_CELLS_PER_PASS = 2**13
+_FINETUNE_CELLS = 2**15
+
+
+@settings
+class CellMap(NetworkMap):
+    """Writes each cell as u = μ_dec(z) + σ_dec(z) ε with z = μ_enc(u), and lets the filter update z and ε together.
+
+    The map is exactly invertible, so a small update equals the plain filter's to first order. σ_dec is tiny where
+    the physics leaves no freedom, and so keeps a large update near what is possible. Variables outside the VAE
+    are updated as they are.
+
+    Attributes:
+        network, fit: For training the VAE, if there is none: on the climatology in a cycled run, and else on the prior.
+    """
+
+    network: CellNetwork = CellNetwork()
+    fit: Schedule = CELL_FIT
+
+    def _cells(self, state: State) -> Cells:
+        network = self.each[0].network if self.each else self.network
+        return Cells.of(state, network.variables)
+
+    def check(self, state: State) -> None:
+        if not all(isinstance(vae, CellVAE) for vae in self.each):
+            raise InputError("this filter needs a cell VAE: train it with network=cell, or with a CellNetwork")
+        features = self._cells(state).entries.shape[1]
+        if self.each and self.each[0].state_size != features:
+            raise InputError(
+                f"the cell VAE takes {self.each[0].state_size} numbers a cell, and the state has {features}"
+            )
+
+    def limits(self, state: State) -> Tensor | None:
+        if not self.each or self.each[0].bounds is None:
+            return state.bounds
+        cells, open_sides = self._cells(state), torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64)
+        limits = open_sides.repeat(1, state.size)
+        limits[:, cells.entries[cells.present]] = self.each[0].bounds[:, cells.present.nonzero()[:, 1]]
+        return limits
+
+    def halo(self) -> tuple[int, int]:
+        return 0, 1
+
+    def takes_stacks(self) -> bool:
+        return False
+
+    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
+        return Wanted("reconstruction", True, self.network, self.fit) if self.vae is None else None
+
+    def settled(self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
+        if self.vae is None:
+            return replace(self, vae=trained_on(self.network, self.fit, state, prior, streams.child("train")))
+        return replace(self, vae=self._adapted_cells(prior, state, finetune, streams)[0])
+
+    def _adapted_cells(
+        self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams
+    ) -> tuple[CellVAE, dict[str, Tensor]]:
+        vae, diagnostics = self.adapted(torch.empty(0), None, streams)
+        assert isinstance(vae, CellVAE)
+        if finetune is not None and finetune.epochs:
+            cells = vae.filled(self._cells(state).draw(prior, _FINETUNE_CELLS, streams))
+            vae, diagnostics = self.adapted(cells, finetune, streams)
+            assert isinstance(vae, CellVAE)
+        return vae, diagnostics
+
+    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+        if self.vae is None:
+            return self.settled(forecast, state, None, streams).encode(forecast, state, None, streams)
+        vae, diagnostics = self._adapted_cells(forecast, state, finetune, streams)
+        cells, members = self._cells(state), forecast.shape[1]
+        numbers = vae.filled(cells.gather(forecast)).flatten(1, 2)
+        latents = torch.cat([vae.encode(part)[0] for part in numbers.split(_CELLS_PER_PASS, 1)], 1).double()
+        mean, deviation = _decoded(vae, latents)
+        both = torch.cat([latents, (vae.unbound(numbers) - mean) / deviation], -1)
+        width, count = both.shape[-1], len(cells.entries)
+
+        def decode(updated: Tensor) -> Tensor:
+            in_cells, others = updated.split([count * width, len(cells.others)], -1)
+            latents, noise = in_cells.reshape(1, -1, width).split([vae.channels, vae.state_size], -1)
+            mean, deviation = _decoded(vae, latents)
+            numbers = vae.bound(mean + deviation * noise).view(1, updated.shape[1], count, -1)
+            states = updated.new_empty(1, updated.shape[1], state.size)
+            states[..., cells.entries[cells.present]], states[..., cells.others] = numbers[:, :, cells.present], others
+            return states
+
+        def locate(positions: NDArray) -> NDArray:
+            return np.concatenate([np.repeat(cells.positions(positions), width, 0), positions[cells.others.numpy()]])
+
+        return Encoded(
+            torch.cat([both.view(1, members, -1), forecast[..., cells.others]], -1), decode, locate, vae, diagnostics
+        )
+
+
+def _decoded(vae: CellVAE, latents: Tensor) -> tuple[Tensor, Tensor]:
+    """μ_dec and σ_dec, a few cells at a time so that the hidden layers stay in the processor's cache."""
+    means, log_vars = zip(*(vae.decode(part) for part in latents.split(_CELLS_PER_PASS, 1)), strict=True)
+    return torch.cat(means, 1), (0.5 * torch.cat(log_vars, 1)).exp()
