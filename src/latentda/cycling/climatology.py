@@ -4,15 +4,16 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
 from latentda.cycling.selection import reconstruction_errors, select
-from latentda.cycling.twin import Cases, Twin
-from latentda.filters.base import Criterion
+from latentda.cycling.twin import Twin, TwinCases
+from latentda.filters.base import Criterion, Wanted
+from latentda.models.base import Model
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, warn, whole
@@ -22,13 +23,28 @@ from latentda.vae.convolutional import Convolution
 from latentda.vae.dense import DenseVAE, Perceptron
 from latentda.vae.module import VAE, Trained
 from latentda.vae.schedule import Schedule
-from latentda.vae.training import Network, default_fit, default_network, fit_or_refuse, untrained
+from latentda.vae.training import Network, default_fit, default_network, trained_on
 
-__all__ = ["Climatology", "warn_of_parameters"]
+__all__ = ["Climate", "Climatology", "warn_of_parameters"]
 
 _PERCEPTRON_CANDIDATES = 8
 _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
+
+
+class Climate(Protocol):
+    """What a climatology needs to know of an experiment."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def climatologies(self) -> int: ...
+    @property
+    def runs(self) -> int: ...
+    @property
+    def members(self) -> int: ...
 
 
 @settings
@@ -58,18 +74,23 @@ class Climatology:
         if self.steps < 2 * self.every:
             raise InputError(f"steps must be at least twice every ({self.every})")
 
+    def serving(self, wanted: Wanted) -> "Climatology":
+        """For a map that brings its own network, this only supplies the states."""
+        return replace(self, network=wanted.network, fit=wanted.fit, candidates=1) if wanted.network else self
+
     def _plan(self, state: State) -> tuple[Network, Schedule, int]:
         """The network, its fit and the number of candidates, with the defaults that suit this state."""
         network = self.network or default_network(state)
         candidates = _PERCEPTRON_CANDIDATES if isinstance(network, Perceptron) else 1
         return network, self.fit or default_fit(network), self.candidates or candidates
 
-    def check(self, twin: Twin) -> None:
+    def check(self, twin: Climate) -> None:
         """Refuse a network that does not suit the state, and sizes that would exhaust memory."""
         state, samples = twin.model.state, self.steps // self.every
         network, fit, candidates = self._plan(state)
         if isinstance(network, Convolution):
             state.channel_mask()
+        if not isinstance(network, Perceptron):
             values = 2 * twin.climatologies * samples * state.size
         else:
             if state.is_field:
@@ -84,7 +105,7 @@ class Climatology:
                 "vae.network.width, ensemble.size or replicates.climatologies"
             )
 
-    def states(self, twin: Twin) -> tuple[Tensor, Tensor]:
+    def states(self, twin: Climate) -> tuple[Tensor, Tensor]:
         """The training states and those of a second, held-out run: each (climatology, sample, state)."""
         model, streams = twin.model.climate(), Streams.grid(twin.seed, twin.climatologies).child("climatology")
         state, states = model.initial_states(2, streams), []
@@ -97,7 +118,7 @@ class Climatology:
         return training, held_out
 
     def vae(
-        self, twin: Twin, states: tuple[Tensor, Tensor], criterion: Criterion, cache: Cache, bar: Sequence[Callback]
+        self, twin: Climate, states: tuple[Tensor, Tensor], criterion: Criterion, cache: Cache, bar: Sequence[Callback]
     ) -> Trained:
         """One VAE per climatology.
 
@@ -108,9 +129,9 @@ class Climatology:
         state = twin.model.state
         network, _, candidates = self._plan(state)
         key = digest(twin.seed, network, self.fit, self.standardise, candidates, state.bounds, training, held_out)
-        if isinstance(network, Convolution):
+        if not isinstance(network, Perceptron):
             builders = [partial(self._best_alone, twin, states, index, bar) for index in range(len(training))]
-            key = digest(key, state.channel_mask())
+            key = digest(key, state.names, *(torch.from_numpy(variable.mask) for variable in state.variables))
             return tuple(cache.fetch(digest(key, index), build) for index, build in enumerate(builders))
 
         def stack() -> DenseVAE:
@@ -118,18 +139,22 @@ class Climatology:
 
         if candidates == 1:
             return stack()
-        rounds = self._validation(twin) if criterion == "skill" else []
+        rounds = (
+            self._validation(twin)
+            if criterion == "skill" and isinstance(twin, Twin) and not twin.observing.samples
+            else []
+        )
         inputs = [tensor for cases in rounds for tensor in (cases.truth, cases.observed, cases.initial)]
         inputs += [cases.template.error.root for cases in rounds]
 
         def best() -> DenseVAE:
             trained = stack()
-            _log.info("Choosing among the VAEs by %s.", criterion)
+            _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
             return select(trained, training, held_out, rounds)
 
         return cache.fetch(digest(key, *inputs), best)
 
-    def _train_stack(self, twin: Twin, training: Tensor, bar: Sequence[Callback]) -> DenseVAE:
+    def _train_stack(self, twin: Climate, training: Tensor, bar: Sequence[Callback]) -> DenseVAE:
         state = twin.model.state
         network, _, candidates = self._plan(state)
         assert isinstance(network, Perceptron)
@@ -148,22 +173,21 @@ class Climatology:
         vae.fit(data, self.fit or default_fit(network, vae), streams, record=True, callbacks=list(bar))
         return vae
 
-    def _best_alone(self, twin: Twin, states: tuple[Tensor, Tensor], index: int, bar: Sequence[Callback]) -> VAE:
+    def _best_alone(self, twin: Climate, states: tuple[Tensor, Tensor], index: int, bar: Sequence[Callback]) -> VAE:
         """For networks that train one at a time: the candidate of one climatology that reconstructs best."""
         network, fit, candidates = self._plan(twin.model.state)
         training, held_out = states[0][index], states[1][index]
         streams = Streams.grid(twin.seed).child("candidates", index)
         _log.info("Training the VAE of climatology %d on %d states.", index, len(training))
-        trained = []
-        for candidate in range(candidates):
-            vae = untrained(network, twin.model.state, training[None], streams.child(candidate))
-            fit_or_refuse(vae, training[None], fit, streams.child(candidate, "fit"), callbacks=list(bar))
-            trained.append(vae)
+        trained = [
+            trained_on(network, fit, twin.model.state, training[None], streams.child(candidate), callbacks=list(bar))
+            for candidate in range(candidates)
+        ]
         if candidates == 1:
             return trained[0]
         return min(trained, key=lambda vae: float(reconstruction_errors(vae, training, held_out)))
 
-    def _validation(self, twin: Twin) -> list[Cases]:
+    def _validation(self, twin: Twin) -> list[TwinCases]:
         """Cases for two rounds: a few for all candidates, then four times as many for the best quarter."""
         error = twin.observing.distribution.gaussian()
         observing = replace(twin.observing, error=error, skewness=0.0)

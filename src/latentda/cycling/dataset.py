@@ -1,31 +1,59 @@
-"""Lay out a finished twin experiment as one dataset."""
+"""Lay out a finished run as one dataset."""
+
+from pathlib import Path
+from typing import Any
 
 import torch
 import xarray as xr
 from torch import Tensor
 
-from latentda.cycling.twin import Cases
+from latentda.cycling.cases import Cases
+from latentda.cycling.twin import TwinCases
 from latentda.randomness import Streams
+from latentda.storage.archive import Archive
+from latentda.storage.results import load_results, write_results
 from latentda.vae.dense import DenseVAE
 
-__all__ = ["ensembles_dataset", "vae_dataset"]
+__all__ = ["series_dataset", "stored_results", "vae_dataset"]
 
 _SHOWN_VALUES = 4000
 
 
-def ensembles_dataset(cases: Cases, history: dict[str, Tensor]) -> xr.Dataset:
-    """The cases and everything that the loop recorded."""
-    arrays = {
-        "truth": (("replicate", "time", "state"), cases.truth.numpy()),
-        "observation": (("replicate", "time", "obs"), cases.observed.numpy()),
-    }
+def series_dataset(cases: Cases, history: dict[str, Tensor], kept: list[int], watched: bool) -> xr.Dataset:
+    """The cases and what the loop recorded. `time` holds the kept cycles; a watched run has all along `cycle`."""
+    along, arrays = "cycle" if watched else "time", dict[str, Any]()
+    if isinstance(cases, TwinCases):
+        if not watched:
+            arrays["truth"] = ("replicate", "time", "state"), cases.truth.numpy()
+        arrays["observation"] = ("replicate", along, "obs"), cases.observed.numpy()
+        if cases.sampled is not None:
+            arrays["observed_entry"] = ("replicate", along, "obs"), cases.sampled.numpy()
     for name, values in sorted(history.items()):
-        dimensions = ("replicate", "time", "member", "latent" if name.startswith("latent_") else "state")
-        arrays[name] = (dimensions[: values.ndim], values.numpy())  # type: ignore[assignment]
+        if values.ndim == 2 or not watched:
+            dimensions = ("replicate", along, "member", "latent" if name.startswith("latent_") else "state")
+            arrays[name] = dimensions[: values.ndim], values.numpy()
     climatology, run = cases.streams.replicates.T
-    return xr.Dataset(
-        arrays, {"time": cases.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)}
+    series = xr.Dataset(
+        arrays, {along: cases.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)}
     )
+    if watched:
+        return series.assign_coords(time=[cases.steps[cycle] for cycle in kept])
+    return series if len(kept) == len(cases.steps) else series.isel(time=kept)
+
+
+def stored_results(results: xr.Dataset, archive: Archive | None, output: Path | None) -> xr.Dataset | xr.DataTree:
+    """Join the archive's ensembles to the results, in `output` if there is one. Those of fields become groups."""
+    if archive is not None and archive.state.is_field:
+        if output is None:
+            return xr.DataTree.from_dict({"/": results, **archive.groups()})
+        write_results(results, output, archive)
+        return load_results(output)
+    if archive is not None:
+        dimensions = "replicate", "time", "member", "state"
+        results = results.assign({stage: (dimensions, values) for stage, values in archive.stacked().items()})
+    if output is not None:
+        write_results(results, output)
+    return results
 
 
 @torch.no_grad()

@@ -1,52 +1,172 @@
-"""Run one filter, and its baselines, through a twin experiment."""
+"""Run one filter, and its baselines, through a set of cases."""
 
+import tempfile
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from typing import Annotated, Any
 
+import torch
 import xarray as xr
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
-from latentda.cycling.climatology import Climatology, warn_of_parameters
-from latentda.cycling.dataset import ensembles_dataset, vae_dataset
+from latentda.cycling.cases import Cases
+from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
+from latentda.cycling.dataset import series_dataset, stored_results, vae_dataset
 from latentda.cycling.loop import Cycler
 from latentda.cycling.monitoring import CycleScores, ProgressBar, log_losses
 from latentda.cycling.once import check_forecast
 from latentda.cycling.resume import Resume
-from latentda.cycling.twin import Twin
+from latentda.cycling.twin import Twin, TwinCases
+from latentda.cycling.watching import Scorer, TwinScorer
 from latentda.filters.base import Filter
-from latentda.settings import InputError
+from latentda.observations.observation import Observation
+from latentda.settings import InputError, UserPath, number, settings, whole
+from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
 from latentda.vae.dense import DenseVAE
 from latentda.verification.innovations import warn_of_run
 from latentda.verification.replicates import verify
 
-__all__ = ["check_experiment", "run_twin"]
+__all__ = ["Every", "Experiment", "RunOptions", "run_twin", "twin_experiment"]
+
+Every = Annotated[int, whole(1, 10**7)]
 
 
-def check_experiment(twin: Twin, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> None:
-    """Refuse filters that do not suit the twin, before any work."""
-    observation = twin.probe()
-    for key, candidate in {"filter": filter, **{f"baselines.{name}": one for name, one in baselines.items()}}.items():
-        try:
-            candidate.check(observation)
-            if key != "filter" and candidate.wanted_vae():
-                raise InputError("a baseline cannot train a VAE")
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from error
-    if filter.wanted_vae():
-        vae.check(twin)
+@settings
+class RunOptions:
+    """How an experiment runs, is shown and is stored: the last arguments of `run_twin`."""
+
+    cache: UserPath | None = None
+    resume: UserPath | None = None
+    checkpoint_seconds: Annotated[float, number(0, float("inf"))] = 5.0
+    logger: Logger | None = None
+    callbacks: Sequence[Callback] = ()
+    progress: bool = False
+    output: UserPath | None = None
+    store_every: Every = 1
+    attributes: dict[str, str] = field(default_factory=dict)
 
 
-def _warn_of(history: dict[str, Tensor], truth: Tensor) -> None:
-    analysis = history["analysis"]
+@dataclass(frozen=True)
+class Experiment:
+    """Filters that are known to suit their cases. Making one refuses any that does not, before any work.
+
+    Attributes:
+        draw: Makes the cases, which may take a while.
+        probe: An observation of the kind that the filters will meet.
+        scorer: Makes the watcher of a run whose ensembles are not held in memory.
+    """
+
+    draw: Callable[[], Cases]
+    probe: Observation
+    climate: Climate
+    spin_up: int
+    scorer: Callable[[Any, int, Archive | None], Scorer] | None
+    filter: Filter
+    baselines: Mapping[str, Filter]
+    vae: Climatology
+
+    def __post_init__(self) -> None:
+        for key, one in {
+            "filter": self.filter,
+            **{f"baselines.{name}": one for name, one in self.baselines.items()},
+        }.items():
+            try:
+                one.check(self.probe)
+                if key != "filter" and one.wanted_vae():
+                    raise InputError("a baseline cannot train a VAE")
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from error
+        if wanted := self.filter.wanted_vae():
+            self.vae.serving(wanted).check(self.climate)
+
+    def _trained(self, cases: Cases, options: RunOptions) -> tuple[Filter, list[xr.Dataset]]:
+        """The filter with its VAE, and a picture of that."""
+        if not (wanted := self.filter.wanted_vae()):
+            return self.filter, []
+        climatology = self.vae.serving(wanted)
+        states = climatology.states(self.climate)
+        if not wanted.exact:
+            warn_of_parameters(states[0], cases.initial)
+        bar = ProgressBar("Climatology", options.progress)
+        trained = climatology.vae(self.climate, states, wanted.criterion, Cache(options.cache), [bar])
+        filter = self.filter.with_vae(trained)
+        filter.check(self.probe)
+        if options.logger:
+            log_losses(trained, options.logger)
+        return filter, [vae_dataset(trained, states[0], self.climate.seed)] if isinstance(trained, DenseVAE) else []
+
+    def _scores(self, cycler: Cycler, first: int) -> xr.Dataset:
+        if isinstance(cycler.watcher, Scorer):
+            return cycler.watcher.dataset(cycler.history, cycler.carried)
+        assert isinstance(cycler.cases, TwinCases)
+        history = {name: values.numpy() for name, values in cycler.history.items()}
+        return verify(history, cycler.cases.truth.numpy(), cycler.cases.model.variables, first)
+
+    def _baseline_scores(self, cases: Cases, first: int, options: RunOptions) -> xr.Dataset:
+        """A baseline that keeps no ensembles has small checkpoints and a slow model, so it resumes too."""
+        parts = []
+        for index, (name, filter) in enumerate(self.baselines.items()):
+            cycler = Cycler(cases, filter, watcher=self.scorer(cases, first, None) if self.scorer else None)
+            callbacks: list[Callback] = [ProgressBar(f"Baseline {name}", options.progress and bool(self.scorer))]
+            if options.resume and self.scorer:
+                callbacks.append(Resume(cycler, options.resume / f"baseline-{index}", options.checkpoint_seconds))
+            cycler.run(callbacks=callbacks)
+            parts.append(self._scores(cycler, first))
+        scored = xr.concat(parts, "baseline", data_vars="all", coords="minimal", compat="override")
+        return scored.rename({name: f"baseline_{name}" for name in scored}).assign_coords(baseline=list(self.baselines))
+
+    def run(self, options: RunOptions) -> Any:
+        """The content of `results.nc`."""
+        cases = self.draw()
+        first, state = bisect_right(cases.steps, self.spin_up), cases.model.state
+        check_forecast(self.filter, cases.initial.flatten(0, 1), state, "the initial ensemble")
+        filter, parts = self._trained(cases, options)
+        if self.baselines:
+            parts.append(self._baseline_scores(cases, first, options))
+        kept = kept_cycles(len(cases.steps), options.store_every)
+        with ExitStack() as stack:
+            archive = None
+            if self.scorer:
+                beside = options.output.parent if options.output and options.output.parent.is_dir() else None
+                folder = options.resume or Path(stack.enter_context(tempfile.TemporaryDirectory(dir=beside)))
+                archive = Archive(folder, state, kept)
+            cycler = Cycler(cases, filter, True, self.scorer(cases, first, archive) if self.scorer else None)
+            callbacks = [*options.callbacks, ProgressBar("Cycling", options.progress)]
+            if options.resume is not None:
+                callbacks.append(Resume(cycler, options.resume, options.checkpoint_seconds))
+            if options.logger:
+                callbacks.append(CycleScores(cycler, options.logger))
+            history = cycler.run(callbacks=callbacks, logger=options.logger or False)
+            warn_of_run({name: values.numpy() for name, values in history.items()}, _error_over_spread(cycler))
+            parts = [series_dataset(cases, history, kept, bool(archive)), self._scores(cycler, first), *parts]
+            results = xr.merge(parts, join="exact", compat="override").assign_attrs(options.attributes)
+            return stored_results(results, archive, options.output)
+
+
+def _error_over_spread(cycler: Cycler) -> Any:
+    """Of the analysis, shape (replicate, time), if there is a truth. Among fields, the median over the variables."""
+    if not isinstance(cycler.cases, TwinCases) or not {"analysis", "cycle_scores"} & cycler.history.keys():
+        return None
+    if cycler.watcher:
+        square, variance = cycler.history["cycle_scores"][:, :, 1, :-1, 1:].unbind(-1)
+        return (square / variance).sqrt().nanmedian(-1).values.numpy()
+    analysis: Tensor = cycler.history["analysis"]
+    truth = cycler.cases.truth
     error, spread = (analysis.mean(2) - truth).norm(dim=-1), analysis.std(2).norm(dim=-1)
-    exact = error <= 1e-12 * truth.norm(dim=-1)
-    series = {name: values.numpy() for name, values in history.items()}
-    warn_of_run(series, (error / spread).masked_fill(exact, 0).clamp(max=1e300).numpy())
+    ratio = (error / spread).masked_fill(error <= 1e-12 * truth.norm(dim=-1), 0)
+    return ratio.clamp(max=torch.finfo(ratio.dtype).max).numpy()
+
+
+def twin_experiment(twin: Twin, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:
+    scorer = TwinScorer if twin.model.state.is_field else None
+    return Experiment(twin.cases, twin.probe(), twin, twin.spin_up, scorer, filter, baselines, vae)
 
 
 def run_twin(
@@ -61,8 +181,10 @@ def run_twin(
     logger: Logger | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
-) -> xr.Dataset:
-    """Cycle and score a filter, and return the content of `results.nc`.
+    output: str | PathLike[str] | None = None,
+    store_every: int = 1,
+) -> Any:
+    """Cycle and score a filter, and return the content of `results.nc`: a Dataset, or for fields a DataTree.
 
     Args:
         baselines: Filters to score on the same cases. Only their scores are kept.
@@ -71,41 +193,16 @@ def run_twin(
         resume: A folder for this run's checkpoints, written every `checkpoint_seconds`. Give each
             filter and setting its own.
         logger, callbacks: For the Lightning Trainer that steps through the analysis times.
+        output: Also write the results here. Fields are then read from that file on demand, and not held in memory.
+        store_every: Keep the ensembles of every n-th analysis. Scores always use all.
     """
-    baselines, vae = baselines or {}, vae or Climatology()
-    check_experiment(twin, filter, baselines, vae)
-    cases, parts = twin.cases(), []
-    check_forecast(filter, cases.initial.flatten(0, 1), twin.model.state, "the initial ensemble")
-    if wanted := filter.wanted_vae():
-        states = vae.states(twin)
-        bar = ProgressBar("Climatology", progress)
-        if not wanted.exact:
-            warn_of_parameters(states[0], cases.initial)
-        trained = vae.vae(
-            twin, states, wanted.criterion, Cache(None if cache is None else Path(cache).expanduser()), [bar]
-        )
-        filter = filter.with_vae(trained)
-        filter.check(cases.template)
-        if isinstance(trained, DenseVAE):
-            parts.append(vae_dataset(trained, states[0], twin.seed))
-        if logger:
-            log_losses(trained, logger)
-
-    def scores(cycler: Cycler) -> xr.Dataset:
-        history = {name: values.numpy() for name, values in cycler.run().items()}
-        return verify(history, cases.truth.numpy(), twin.model.variables, bisect_right(cases.steps, twin.spin_up))
-
-    if baselines:
-        scored = xr.concat([scores(Cycler(cases, baseline)) for baseline in baselines.values()], "baseline")
-        parts.append(
-            scored.rename({name: f"baseline_{name}" for name in scored}).assign_coords(baseline=list(baselines))
-        )
-    cycler = Cycler(cases, filter, diagnose=True)
-    callbacks = [*callbacks, ProgressBar("Cycling", progress)]
-    if resume is not None:
-        callbacks.append(Resume(cycler, Path(resume).expanduser(), checkpoint_seconds))
-    if logger:
-        callbacks.append(CycleScores(cycler, logger))
-    history = cycler.run(callbacks=callbacks, logger=logger or False)
-    _warn_of(history, cases.truth)
-    return xr.merge([ensembles_dataset(cases, history), scores(cycler), *parts], join="exact", compat="override")
+    paths: Any = {"cache": cache, "resume": resume, "output": output}
+    options = RunOptions(
+        **paths,
+        checkpoint_seconds=checkpoint_seconds,
+        logger=logger or None,
+        callbacks=callbacks,
+        progress=progress,
+        store_every=store_every,
+    )
+    return twin_experiment(twin, filter, baselines or {}, vae or Climatology()).run(options)

@@ -1,21 +1,27 @@
 """The forecast-analysis loop, as a Lightning module whose batches are the analysis times."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from latentda.cycling.twin import Cases
+from latentda.cycling.cases import Cases
 from latentda.filters.base import Analysis, Filter
 from latentda.trainers import run_trainer
 from latentda.verification.innovations import innovation_statistics
 
-__all__ = ["Cycler"]
+__all__ = ["Cycler", "Watcher"]
 
 # More replicates than this are analysed in blocks, so that a stacked fit stays in the processor's cache.
 _BLOCK = 64
+
+
+class Watcher(Protocol):
+    """Looks at each cycle's ensembles, so that the loop need not keep them."""
+
+    def see(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What to record of the replicates `rows`, from their `forecast` and `analysis`. It may update `carried`."""
 
 
 class Cycler(LightningModule):
@@ -27,19 +33,21 @@ class Cycler(LightningModule):
     Attributes:
         diagnose: Whether to record the forecast's innovation statistics.
         done: Cycles completed.
-        history: `forecast`, `analysis`, latent ensembles and diagnostics, each (replicate, time, ...).
+        history: Diagnostics, each (replicate, time, ...). With no watcher, also `forecast`, `analysis` and latents.
+        carried: With a watcher: the last `analysis`, and the watcher's running sums.
         memory: What the filter carries between analyses; NaN before a replicate's first.
     """
 
-    def __init__(self, cases: Cases, filter: Filter, diagnose: bool = False) -> None:
+    def __init__(self, cases: Cases, filter: Filter, diagnose: bool = False, watcher: Watcher | None = None) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.cases, self.filter, self.diagnose = cases, filter, diagnose
+        self.cases, self.filter, self.diagnose, self.watcher = cases, filter, diagnose, watcher
         self.done = 0
         self.history: dict[str, Tensor] = {}
+        self.carried: dict[str, Tensor] = {}
         self.memory: Tensor | None = None
-        nobody = cases.initial[:0]
-        self.record(0, torch.arange(0), {"forecast": nobody, "analysis": nobody, "failed_model": torch.zeros(0).bool()})
+        nobody = {} if watcher else dict.fromkeys(("forecast", "analysis"), cases.initial[:0])
+        self.record(0, torch.arange(0), nobody | {"failed_model": torch.zeros(0).bool()})
 
     def run(self, **options: Any) -> dict[str, Tensor]:
         """Do the remaining cycles and return the history. `options` go to the Trainer."""
@@ -52,58 +60,69 @@ class Cycler(LightningModule):
         """The loop itself has nothing to optimise; filters start their own fits."""
 
     def training_step(self, cycle: int) -> None:
-        cases, everyone = self.cases, torch.arange(len(self.cases.initial))
-        previous = self.history["analysis"][:, cycle - 1] if cycle else cases.initial
-        running = everyone[_finite(previous)] if cycle else everyone
-        if len(running):
-            start, streams = cases.steps[cycle - 1] if cycle else 0, cases.streams.take(running)
-            forecast = cases.model.run(previous[running], start, cases.steps[cycle], streams.child("model", cycle))
-            sound = _finite(forecast) & _finite(cases.truth[running, cycle])
-            self.record(cycle, running, {"failed_model": ~sound})
-            self.record(cycle, running[sound], {"forecast": forecast[sound], "analysis": forecast[sound]})
-            for rows in self._blocks(cycle, running[sound]):
-                self._analyse(cycle, rows)
+        rows, forecast = self._forecast(cycle)
+        analysis, place = forecast.clone(), torch.zeros(len(self.cases.initial), dtype=torch.int64)
+        place[rows] = torch.arange(len(rows))
+        for block in self.cases.blocks(cycle, rows, _BLOCK if self.filter.takes_stacks() else 1):
+            analysis[place[block]] = self._analyse(cycle, block, forecast[place[block]])
+        stages = {"forecast": forecast, "analysis": analysis}
+        if self.watcher is None:
+            self.record(cycle, rows, stages)
+        else:
+            self.carried["analysis"] = torch.full_like(self.cases.initial, torch.nan).index_copy(0, rows, analysis)
+            self.record(cycle, rows, self.watcher.see(cycle, rows, stages, self.carried))
         self.done = cycle + 1
 
     def record(self, cycles: int | slice, rows: Tensor | slice, values: dict[str, Tensor]) -> None:
-        """Write into the history, which starts as NaN, or False for flags."""
+        """Write into the history, which starts as NaN, or 0 for flags and counts."""
         for name, value in values.items():
             if name not in self.history:
-                shape = (*self.cases.truth.shape[:2], *value.shape[2 if isinstance(cycles, slice) else 1 :])
+                rest = value.shape[2 if isinstance(cycles, slice) else 1 :]
+                shape = len(self.cases.initial), len(self.cases.steps), *rest
                 self.history[name] = value.new_full(shape, torch.nan if value.is_floating_point() else 0)
             self.history[name][rows, cycles] = value
 
-    def _blocks(self, cycle: int, rows: Tensor) -> Iterator[Tensor]:
-        """Groups of replicates that lack the same observations."""
-        missing, block = self.cases.observed[rows, cycle].isnan(), _BLOCK if self.filter.takes_stacks() else 1
-        while len(rows):
-            alike = (missing == missing[0]).all(1)
-            if not missing[0].all():
-                yield from rows[alike].tensor_split(-(-int(alike.sum()) // block))
-            rows, missing = rows[~alike], missing[~alike]
+    def _forecast(self, cycle: int) -> tuple[Tensor, Tensor]:
+        """The replicates that are still sound at this cycle, and their forecasts."""
+        cases, running = self.cases, torch.arange(len(self.cases.initial))
+        previous, start = cases.initial, cases.start
+        if cycle:
+            previous = self.carried["analysis"] if self.watcher else self.history["analysis"][:, cycle - 1]
+            running, start = running[_finite(previous)], cases.steps[cycle - 1]
+        if not len(running):
+            return running, previous[running]
+        streams = cases.streams.take(running).child("model", cycle)
+        forecast = cases.model.run(previous[running], start, cases.steps[cycle], streams)
+        sound = _finite(forecast) & cases.sound(cycle, running)
+        self.record(cycle, running, {"failed_model": ~sound})
+        return running[sound], forecast[sound]
 
-    def _analyse(self, cycle: int, rows: Tensor) -> None:
-        forecast, streams = self.history["forecast"][rows, cycle], self.cases.streams.take(rows)
-        memory = None if self.memory is None or self.memory[rows].isnan().all() else self.memory[rows]
-        observation = self.cases.observation(cycle, rows)
+    def _analyse(self, cycle: int, rows: Tensor, forecast: Tensor) -> Tensor:
+        observation = self.cases.observation(cycle, rows, forecast)
+        if not observation.values.numel():
+            return forecast
         if self.diagnose:
             self.record(cycle, rows, innovation_statistics(forecast, observation))
-        result = self.filter.analyse(forecast, observation, streams.child("filter", cycle), memory)
-        self.record(cycle, rows, _entries(result, forecast))
+        memory = None if self.memory is None or self.memory[rows].isnan().all() else self.memory[rows]
+        result = self.filter.analyse(
+            forecast, observation, self.cases.streams.take(rows).child("filter", cycle), memory
+        )
+        failed = ~_finite(result.ensemble) | result.diagnostics.get("failed_analysis", False)
+        self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
         if result.memory is not None:
             if self.memory is None:
                 self.memory = result.memory.new_full((len(self.cases.initial), *result.memory.shape[1:]), torch.nan)
             self.memory[rows] = result.memory
+        return torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
+
+    def _entries(self, result: Analysis) -> dict[str, Tensor]:
+        entries = dict(result.diagnostics)
+        if touched := result.tally.by_sample:
+            entries["constrained_cells"] = torch.tensor(touched).double().view(len(result.ensemble), -1).mean(1)
+        if result.latents and self.watcher is None:
+            entries["latent_forecast"], entries["latent_analysis"] = result.latents
+        return entries
 
 
 def _finite(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1).isfinite()
-
-
-def _entries(result: Analysis, forecast: Tensor) -> dict[str, Tensor]:
-    failed = ~_finite(result.ensemble) | result.diagnostics.get("failed_analysis", False)
-    ensemble = torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
-    latents = zip(("latent_forecast", "latent_analysis"), result.latents or (), strict=False)
-    if touched := result.tally.by_sample:
-        result.diagnostics["constrained_cells"] = torch.tensor(touched).double().view(len(forecast), -1).mean(1)
-    return result.diagnostics | {"analysis": ensemble, "failed_analysis": failed} | dict(latents)

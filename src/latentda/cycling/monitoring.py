@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.loggers import Logger
 from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from latentda.cycling.loop import Cycler
+from latentda.cycling.twin import TwinCases
+from latentda.cycling.watching import Scorer
 from latentda.vae.module import Trained
 from latentda.verification.replicates import STAGES, scored_variables
 from latentda.verification.scores import series_scores
@@ -58,6 +61,27 @@ class CycleScores(Callback):
         for name, values in now.items():
             if values.ndim == 1 and np.isfinite(values).any():
                 metrics[name] = float(values.sum() if values.dtype == bool else np.nanmean(values))
+        metrics |= self._watched(now) if self.cycler.watcher else self._scored(now, cycle)
+        self.logger.log_metrics({f"cycle/{name}": value for name, value in metrics.items()}, step=cycle)
+
+    def _watched(self, now: dict[str, NDArray]) -> dict[str, float]:
+        """From what the watcher recorded."""
+        assert isinstance(self.cycler.watcher, Scorer)
+        metrics = {}
+        for name, values in now.items():
+            if name.startswith("physical_") and np.nansum(values[:, 1]):
+                metrics[name.removeprefix("physical_")] = float(np.nansum(values[:, 0]) / np.nansum(values[:, 1]))
+        terms = np.ma.masked_invalid(now["cycle_scores"]).mean(0).filled(np.nan) if "cycle_scores" in now else ()
+        for stage, by_variable in zip(STAGES, terms, strict=False):
+            for name, (crps, square, variance) in zip(self.cycler.watcher.names, by_variable, strict=True):
+                scores = {"crps": crps, "rmse": square**0.5, "spread": variance**0.5}
+                metrics |= {f"{score}.{stage}.{name}": float(one) for score, one in scores.items() if np.isfinite(one)}
+        return metrics
+
+    def _scored(self, now: dict[str, NDArray], cycle: int) -> dict[str, float]:
+        """From the ensembles in the history."""
+        cases, metrics = self.cycler.cases, dict[str, float]()
+        assert isinstance(cases, TwinCases)
         running = np.isfinite(now["analysis"][:, 0, 0])
         targets = scored_variables(cases.truth[:, cycle].numpy()[running], cases.model.variables)
         for stage in STAGES if running.any() else ():
@@ -65,7 +89,7 @@ class CycleScores(Callback):
                 with np.errstate(over="ignore", invalid="ignore"):
                     scores = series_scores(ensemble, targets[name])
                 metrics |= {f"{score}.{stage}.{name}": float(scores[score]) for score in ("crps", "rmse", "spread")}
-        self.logger.log_metrics({f"cycle/{name}": value for name, value in metrics.items()}, step=cycle)
+        return metrics
 
 
 def log_losses(vae: Trained, logger: Logger) -> None:

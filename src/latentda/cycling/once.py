@@ -31,7 +31,7 @@ def analyse_once(
     check_forecast(filter, forecast, observation.state, "the ensemble")
     result = filter.analyse(forecast[None], observation, Streams.grid(seed))
     if result.memory is not None:
-        raise InputError("this filter carries a state between analyses, so it needs run_twin")
+        raise InputError("this filter carries a state between analyses, so it needs run_twin or run_cycle")
     if not result.ensemble.sum().isfinite():
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
     measured = innovation_statistics(forecast[None], observation) | result.diagnostics

@@ -26,7 +26,7 @@ class Resume(Callback):
 
     def __init__(self, cycler: Cycler, folder: Path, seconds: float) -> None:
         self.cycler, self.folder, self.seconds = cycler, folder, seconds
-        self.inputs = cycler.cases.truth, cycler.cases.observed, cycler.cases.initial
+        self.inputs = cycler.cases.identity
         self.cases = digest(*self.inputs)
         while self._path(cycler.done).exists() and self._restore(self._path(cycler.done)):
             pass
@@ -50,6 +50,7 @@ class Resume(Callback):
             )
         self.cycler.record(slice(self.cycler.done, content["done"]), slice(None), content["history"])
         self.cycler.done, self.cycler.memory = content["done"], content["memory"]
+        self.cycler.carried = content.get("carried", {})  # Version 1 carried nothing.
         return True
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -58,6 +59,7 @@ class Resume(Callback):
             return
         history = {name: values[:, self.saved : cycler.done].clone() for name, values in cycler.history.items()}
         content = {"cases": self.cases, "done": cycler.done, "history": history, "memory": cycler.memory}
+        content["carried"] = cycler.carried
         try:
             save_tensors(self._path(self.saved), _FORMAT, content)
             self.saved = cycler.done

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from latentda.cycling.loop import Cycler
-from latentda.cycling.twin import Cases
+from latentda.cycling.twin import TwinCases
 from latentda.filters.etkf import ETKF
 from latentda.filters.vae_maps import VAEMap
 from latentda.randomness import Streams
@@ -38,7 +38,7 @@ def reconstruction_errors(vae: VAE, training: Tensor, held_out: Tensor) -> Tenso
 
 
 @torch.no_grad()
-def select(vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[Cases]) -> DenseVAE:
+def select(vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[TwinCases]) -> DenseVAE:
     """One VAE per climatology, from a stack that holds each climatology's candidates in turn.
 
     Those that reconstruct badly are dropped. Each round of validation cases then keeps the best quarter.
@@ -59,7 +59,7 @@ def select(vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[Cases
     return vae.take(torch.stack(chosen))
 
 
-def _validation_loss(vae: DenseVAE, cases: Cases, climatology: int, scale: Tensor, manifold: KDTree) -> Tensor:
+def _validation_loss(vae: DenseVAE, cases: TwinCases, climatology: int, scale: Tensor, manifold: KDTree) -> Tensor:
     """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
 
     All candidates meet the same cases of one climatology. The result has shape (candidate,).

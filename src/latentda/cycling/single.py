@@ -5,7 +5,6 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -15,7 +14,7 @@ from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.functions import as_float64
 from latentda.observations.errors import Gaussian
-from latentda.observations.foreign import as_error
+from latentda.observations.foreign import error_for
 from latentda.observations.observation import Observation
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.settings import InputError, warn
@@ -44,19 +43,6 @@ def _whole_state(observations: Any, ensemble: Any, shaping: Shaping) -> tuple[An
     if not variables.is_unique or (indices := variables.get_indexer(observed)).min(initial=0) < 0:
         raise InputError(f"the labels of observations must be among the ensemble's: {list(observed[:5])}")
     return observations, indices
-
-
-def _distribution(error: Any, values: Tensor, labels: pd.Index | None) -> Any:
-    """An absent observation may lack its error too."""
-    if not isinstance(error, np.ndarray | Tensor | list | tuple | pd.Series | pd.DataFrame | xr.DataArray):
-        return as_error(error)
-    spread = as_float64(aligned(error, labels, "error", "observations", square=True), "error")
-    absent = values.isnan()
-    if spread.shape == values.shape:
-        return Gaussian(spread.masked_fill(absent, 1))
-    if spread.shape == 2 * values.shape:
-        return Gaussian(covariance=torch.where(absent | absent[:, None], torch.eye(len(values)), spread))
-    return as_error(spread)
 
 
 def _warn_of_cut(forecast: Tensor, observation: Observation) -> None:
@@ -140,7 +126,7 @@ def analyse(
         raise InputError("observations must be a vector of finite numbers or NaN")
     observation = Observation(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
-        observe, distribution = as_operator(operator, shaping, vectorised), _distribution(error, values, labels)
+        observe, distribution = as_operator(operator, shaping, vectorised), error_for(error, values, labels)
         if (predicted := observe(forecast[:1], step).shape[-1]) != len(values):
             raise InputError(f"the operator gives {predicted} values, but there are {len(values)} observations")
         distribution.check_size(len(values))

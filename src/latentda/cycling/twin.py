@@ -1,21 +1,25 @@
 """A twin experiment, and the cases that every filter meets in it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
+from latentda.cycling.cases import Cases
 from latentda.models.base import Model
 from latentda.observations.observation import Observation
-from latentda.observations.operators import as_operator, locate_observations
+from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
 
-__all__ = ["Cases", "Climatologies", "Members", "Runs", "SpinUp", "Steps", "Twin"]
+__all__ = ["Climatologies", "Members", "Runs", "SpinUp", "Steps", "Twin", "TwinCases", "check_memory"]
 
 _MAX_STORED_VALUES = 2**30
+# A run that keeps no ensembles still holds about this many at a time.
+_WORKING_ENSEMBLES = 6
 
 Steps = Annotated[int, whole(1, MAX_STEPS)]
 SpinUp = Annotated[int, whole(0, MAX_STEPS)]
@@ -24,28 +28,58 @@ Climatologies = Annotated[int, whole(1, 1000)]
 Runs = Annotated[int, whole(1, 10**4)]
 
 
+def check_memory(model: Model, replicates: int, cycles: int, members: int) -> None:
+    """Refuse a run whose ensembles would not fit. Those of fields go to disk, and only the truth stays."""
+    states = _WORKING_ENSEMBLES * members + cycles if model.state.is_field else 2 * cycles * members
+    if (stored := replicates * states * model.state.size) > _MAX_STORED_VALUES:
+        raise InputError(
+            f"the ensembles would take {stored / 2**27:,.0f} GiB and the limit is {_MAX_STORED_VALUES // 2**27}: "
+            "lower ensemble.size, steps, replicates.runs or replicates.climatologies"
+        )
+
+
 @dataclass(frozen=True)
-class Cases:
-    """Truths, their observations and the initial ensembles.
+class TwinCases(Cases):
+    """Cases with a truth.
 
     Attributes:
         truth: Shape (replicate, time, state), at the observation `steps`.
         observed: Shape (replicate, time, p), NaN where absent.
-        initial: Shape (replicate, member, state).
         template: The operator, error and positions that all times share.
+        sampled: If each time observes other entries, their indices (replicate, time, p).
     """
 
-    model: Model
-    steps: list[int]
     truth: Tensor
     observed: Tensor
-    initial: Tensor
     template: Observation
-    streams: Streams
+    sampled: Tensor | None = None
 
-    def observation(self, cycle: int, rows: Tensor) -> Observation:
-        """What some replicates observe at one cycle."""
-        return replace(self.template, values=self.observed[rows, cycle], step=self.steps[cycle]).without_missing()
+    @property
+    def identity(self) -> tuple[Tensor, ...]:
+        return self.truth, self.observed, self.initial
+
+    def sound(self, cycle: int, rows: Tensor) -> Tensor:
+        return self.truth[rows, cycle].sum(1).isfinite()
+
+    def blocks(self, cycle: int, rows: Tensor, most: int) -> Iterator[Tensor]:
+        """Replicates that lack the same observations."""
+        missing, most = self.observed[rows, cycle].isnan(), most if self.sampled is None else 1
+        while len(rows):
+            alike = (missing == missing[0]).all(1)
+            if not missing[0].all():
+                yield from rows[alike].tensor_split(-(-int(alike.sum()) // most))
+            rows, missing = rows[~alike], missing[~alike]
+
+    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> Observation:
+        observation = replace(self.template, values=self.observed[rows, cycle], step=self.steps[cycle])
+        if self.sampled is not None:
+            indices, positions = self.sampled[int(rows), cycle], self.model.state.positions
+            observation = replace(
+                observation,
+                operator=Select(indices),
+                positions=None if positions is None else positions[indices.numpy()],
+            )
+        return observation.without_missing()
 
 
 @settings
@@ -74,26 +108,24 @@ class Twin:
                 f"steps={self.steps} leaves nothing to score: steps must reach an observation "
                 f"after spin_up={self.spin_up}"
             )
-        observation, size = self.probe(), self.model.state.size
+        check_memory(self.model, self.climatologies * self.runs, len(steps), self.members)
+        observation = self.probe()
         observation.error.check_size(observation.values.shape[-1])
-        stored = 2 * self.climatologies * self.runs * len(steps) * self.members * size
-        if stored > _MAX_STORED_VALUES:
-            raise InputError(
-                f"the ensembles would take {stored / 2**27:,.0f} GiB and the limit is {_MAX_STORED_VALUES // 2**27}: "
-                "lower ensemble.size, steps, replicates.runs or replicates.climatologies"
-            )
 
     def probe(self) -> Observation:
         """An error-free observation of one initial state."""
         description, observing = self.model.state, self.observing
-        state = self.model.initial_states(1, Streams.grid(self.seed).child("probe"))
-        operator = as_operator(observing.operator, self.model.shaping, observing.vectorised)
-        first = observing.steps(self.steps)[0]
-        values = operator(state, first)[0]
+        streams, first = Streams.grid(self.seed).child("probe"), observing.steps(self.steps)[0]
+        if observing.samples:
+            operator = Select(observing.draw_entries(description, 1, streams)[0, 0])
+            values = operator(torch.zeros(1, description.size, dtype=torch.float64))
+        else:
+            operator = as_operator(observing.operator, self.model.shaping, observing.vectorised)  # type: ignore[assignment]
+            values = operator(self.model.initial_states(1, streams), first)[0]
         positions = locate_observations(description, operator, observing.positions, values.shape[-1], "positions")
         return Observation(values, operator, observing.distribution, description, positions, first)
 
-    def cases(self, purpose: str = "experiment") -> Cases:
+    def cases(self, purpose: str = "experiment") -> TwinCases:
         """Draw the cases. They depend on the seed, the purpose and the replicate, and never on a filter."""
         streams = Streams.grid(self.seed, self.climatologies, self.runs).child(purpose)
         steps, template = list(self.observing.steps(self.steps)), self.probe()
@@ -102,10 +134,14 @@ class Twin:
         for start, stop in zip([0, *steps], steps, strict=False):
             state = self.model.run(state, start, stop, truth_streams)
             states.append(state)
-        truth = torch.cat(states, 1)
-        observed = torch.cat([template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1)
+        truth, sampled = torch.cat(states, 1), None
+        if self.observing.samples:
+            sampled = self.observing.draw_entries(self.model.state, len(steps), streams.child("samples"))
+            observed = truth.gather(2, sampled)
+        else:
+            observed = torch.cat([template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1)
         observed = observed + template.error.sample(streams.child("errors"), *observed.shape[1:])
         gaps = Streams.grid(self.seed).child(purpose, "gaps").uniform(*observed.shape[1:]) < self.observing.missing
         observed = observed.masked_fill(gaps | ~observed.isfinite(), torch.nan)
         initial = self.model.initial_states(self.members, streams.child("ensemble"))
-        return Cases(self.model, steps, truth, observed, initial, template, streams)
+        return TwinCases(self.model, 0, steps, initial, streams, truth, observed, template, sampled)

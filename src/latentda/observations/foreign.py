@@ -4,7 +4,9 @@ import copy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+import xarray as xr
 from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises, constraints
@@ -13,8 +15,9 @@ from latentda.functions import as_float64
 from latentda.observations.errors import ErrorDistribution, Gaussian, subset
 from latentda.randomness import Streams
 from latentda.settings import InputError
+from latentda.state.labels import aligned
 
-__all__ = ["as_error"]
+__all__ = ["as_error", "error_for"]
 
 _MOMENT_SAMPLES = 100_000
 
@@ -33,6 +36,19 @@ def as_error(error: Any) -> ErrorDistribution:
         return _Foreign(error)
     spread = as_float64(error, "error, unless it is a distribution with a density,")
     return Gaussian(covariance=spread) if spread.ndim == 2 else Gaussian(spread)
+
+
+def error_for(error: Any, values: Tensor, labels: pd.Index | None) -> ErrorDistribution:
+    """The same for some observed values (p,), with these labels. An absent one may lack its error too."""
+    if not isinstance(error, np.ndarray | Tensor | list | tuple | pd.Series | pd.DataFrame | xr.DataArray):
+        return as_error(error)
+    spread = as_float64(aligned(error, labels, "error", "observations", square=True), "error")
+    absent = values.isnan()
+    if spread.shape == values.shape:
+        return Gaussian(spread.masked_fill(absent, 1))
+    if spread.shape == 2 * values.shape:
+        return Gaussian(covariance=torch.where(absent | absent[:, None], torch.eye(len(values)), spread))
+    return as_error(spread)
 
 
 def _turn(distribution: Any) -> Tensor | None:

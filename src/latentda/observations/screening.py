@@ -15,7 +15,7 @@ from latentda.observations.quantities import Ratios
 from latentda.settings import InputError
 from latentda.state.description import State
 
-__all__ = ["Moments", "Selection", "control", "select", "withhold"]
+__all__ = ["Moments", "Selection", "control", "likely_cause", "select", "withhold"]
 
 _ZERO_CELSIUS = 273.15
 
@@ -46,7 +46,7 @@ class Selection(NamedTuple):
         return Observation(torch.from_numpy(self.values)[None], operator, self.error, state, self.positions)
 
 
-def _likely_cause(values: NDArray, mean: NDArray) -> str:
+def likely_cause(values: NDArray, mean: NDArray) -> str:
     """Of many rejections."""
     distinct, counts = np.unique(values, return_counts=True)
     offset, ratio = np.median(values - mean), np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
@@ -84,7 +84,7 @@ def control(placed: Placed, prior: Moments, quality: QualityControl) -> None:
             raise InputError(
                 f"{rows['file'].cat.categories[code]}: quality control rejects {len(own):,} of {total:,} observations, "
                 f"such as {values[own[0]]:g} in row {rows['row'].iloc[own[0]]} where the prior has "
-                f"{prior.mean[own[0]]:.4g}: {_likely_cause(values[own], prior.mean[own])}"
+                f"{prior.mean[own[0]]:.4g}: {likely_cause(values[own], prior.mean[own])}"
             )
 
 

@@ -5,14 +5,28 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Any
 
+import numpy as np
+from torch import Tensor
+
 from latentda.observations.errors import MAX_SKEWNESS, ErrorDistribution, SkewNormal
 from latentda.observations.foreign import as_error
 from latentda.observations.operators import as_operator
-from latentda.settings import InputError, number, settings, whole
+from latentda.randomness import Streams
+from latentda.settings import InputError, Names, number, settings, whole
+from latentda.state.description import State
 
 __all__ = ["MAX_STEPS", "Observing"]
 
 MAX_STEPS = 10**7
+
+
+@settings
+class Sample:
+    """`count` random cells, at each of which all `variables` are observed with the error `std`."""
+
+    variables: Names
+    count: Annotated[int, whole(1, 10**7)]
+    std: Annotated[float, number(1e-12, 1e12)]
 
 
 @settings
@@ -30,6 +44,8 @@ class Observing:
         missing: Probability that any one observation is absent. All replicates share the gaps.
         positions: Where the observations lie, for localisation with a function as operator.
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
+        samples: For a model of fields, in place of `operator` and `std`: a list of {"variables", "count", "std"}.
+            Every time and replicate observes that many other random cells.
     """
 
     operator: Any = None
@@ -41,18 +57,41 @@ class Observing:
     missing: Annotated[float, number(0, 1)] = 0.0
     positions: Any = None
     vectorised: bool = False
+    samples: Sequence[Sample] = ()
 
     def __post_init__(self) -> None:
         if self.times is not None and any(later <= earlier for earlier, later in pairwise(self.times)):
             raise InputError("times must increase")
         if self.error is not None and self.skewness:
             raise InputError("skewness must be 0 when error is given")
+        if self.samples and (self.operator is not None or self.error is not None or self.positions is not None):
+            raise InputError("samples takes the place of operator, error and positions")
         _ = as_operator(self.operator), self.distribution
 
     @cached_property
     def distribution(self) -> ErrorDistribution:
         """The distribution of the errors."""
+        if self.samples:
+            counts = [sample.count * len(sample.variables) for sample in self.samples]
+            return SkewNormal(np.repeat([sample.std for sample in self.samples], counts), self.skewness)
         return SkewNormal(self.std, self.skewness) if self.error is None else as_error(self.error)
+
+    def draw_entries(self, state: State, times: int, streams: Streams) -> Tensor:
+        """The entries of the state that `samples` observes, shape (replicate, time, p)."""
+        choices = []
+        for sample in self.samples:
+            if unknown := set(sample.variables) - set(state.names):
+                raise InputError(f"samples names {', '.join(unknown)}, but the fields are {', '.join(state.names)}")
+            entries = [state.field(np.arange(state.size, dtype=float), name).ravel() for name in sample.variables]
+            together = np.stack(entries)[:, np.isfinite(entries).all(0)].astype(np.int64)
+            if sample.count > together.shape[1]:
+                raise InputError(f"samples asks for {sample.count} cells, and there are {together.shape[1]}")
+            choices.append((together, sample.count))
+
+        def one_time(rng: np.random.Generator) -> np.ndarray:
+            return np.concatenate([rng.choice(cells, count, False, axis=1).ravel() for cells, count in choices])
+
+        return streams.draw(lambda rng: np.stack([one_time(rng) for _ in range(times)]))
 
     def steps(self, last: int) -> Sequence[int]:
         """The observation steps up to `last`."""

@@ -15,6 +15,16 @@ _NEUTRAL: dict[str, Any] = {
     "*.vectorised": False,
     "filter.constraints": True,
     "baselines.*.constraints": True,
+    "*.adaptive_inflation": False,
+    "observation.samples": [],
+    "observations": None,
+    "ensemble.initial": None,
+    "start": 0,
+    "withhold": 0,
+    "quality.gross": True,
+    "quality.sigma": None,
+    "quality.inflate": False,
+    "store.every": 1,
     "model.bounds": None,
     "model.constraints": [],
 }
@@ -33,7 +43,8 @@ def without_neutral(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for name, value in config.items():
         key = f"{prefix}{name}"
         if isinstance(value, dict):
-            kept[name] = without_neutral(value, f"{key}.")
+            if inner := without_neutral(value, f"{key}."):
+                kept[name] = inner
         elif not any(fnmatchcase(key, pattern) and value == neutral for pattern, neutral in _NEUTRAL.items()):
             kept[name] = value
     return kept

@@ -8,19 +8,26 @@ from numpy.typing import NDArray
 
 from latentda.verification.scores import rank_histogram, series_scores
 
-__all__ = ["FAULTS", "STAGES", "Variables", "scored_variables", "verify"]
+__all__ = ["FAULTS", "KINDS", "STAGES", "Variables", "fault_counts", "scored_variables", "verify"]
 
 STAGES = ("forecast", "analysis")
 FAULTS = ("failed_model", "failed_analysis", "failed_finetune", "failed_innovation_fit")
+KINDS = ("crps", "rmse", "spread", "std", "truth_std", "covariance")
 Variables = Callable[[NDArray], dict[str, NDArray]]
 
 _VALUES_PER_BLOCK = 2**19
 
 
 def scored_variables(states: NDArray, variables: Variables) -> dict[str, NDArray]:
-    """The model's variables, each (*, component), and then the whole `state` (*, state)."""
-    named = {name: one if one.ndim == states.ndim else one[..., None] for name, one in variables(states).items()}
-    return named | {"state": states}
+    """The model's scalars, each (*, 1), and then the whole `state` (*, state)."""
+    return {name: values[..., None] for name, values in variables(states).items()} | {"state": states}
+
+
+def fault_counts(history: Mapping[str, NDArray]) -> xr.DataArray:
+    """How often each fault befell each replicate."""
+    none = np.zeros(len(history["failed_model"]), np.int64)
+    counts = np.stack([history[name].sum(1) if name in history else none for name in FAULTS], 1)
+    return xr.DataArray(counts, {"fault": list(FAULTS)}, ("replicate", "fault"))
 
 
 def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables, first: int) -> xr.Dataset:
@@ -34,8 +41,7 @@ def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables,
     names = list(scored_variables(truth[:1, :1], variables))
     replicates, _, members, _ = history["forecast"].shape
     block = max(1, _VALUES_PER_BLOCK // history["forecast"][0].size)
-    kinds = list(series_scores(np.zeros((1, 2, 1)), np.zeros((1, 1))))
-    scores = np.full((replicates, len(STAGES), len(names), len(kinds)), np.nan)
+    scores = np.full((replicates, len(STAGES), len(names), len(KINDS)), np.nan)
     ranks = np.zeros((len(STAGES), len(names), members + 1), np.int64)
     complete = np.flatnonzero(~history["failed_model"].any(1))
     for start in range(0, len(complete), block):
@@ -47,14 +53,11 @@ def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables,
                     scores[rows, i, j] = np.stack(list(series_scores(ensemble, targets[name]).values()), -1)
                 ranks[i, j] += rank_histogram(ensemble, targets[name], rng)
     scores[np.isinf(scores)] = np.nan
-    faults = np.stack(
-        [history[name].sum(1) if name in history else np.zeros(replicates, np.int64) for name in FAULTS], 1
-    )
     return xr.Dataset(
         {
             "scores": (("replicate", "stage", "variable", "score"), scores),
             "rank_histogram": (("stage", "variable", "rank"), ranks),
-            "faults": (("replicate", "fault"), faults),
+            "faults": fault_counts(history),
         },
-        {"stage": list(STAGES), "variable": names, "score": kinds, "fault": list(FAULTS)},
+        {"stage": list(STAGES), "variable": names, "score": list(KINDS)},
     )

@@ -9,18 +9,22 @@ from numpy.typing import NDArray
 from latentda.verification.intervals import Interval, mean_interval, ratio_interval
 from latentda.verification.replicates import FAULTS, STAGES
 
-__all__ = ["SCORES", "baselines_of", "interval_of", "summarise"]
+__all__ = ["SCORES", "baselines_of", "interval_of", "relative_crps", "root_of", "summarise"]
 
 SCORES = ("crps", "rmse", "spread", "std", "correlation")
-_VERIFIED = ("scores", "rank_histogram", "faults")
+
+
+def root_of(results: xr.Dataset | xr.DataTree) -> xr.Dataset:
+    """All but the groups of fields."""
+    return results.to_dataset() if isinstance(results, xr.DataTree) else results
 
 
 def baselines_of(results: xr.Dataset) -> dict[str, xr.Dataset]:
     """Each baseline's scores, under the names that the job's own filter has."""
     if "baseline" not in results.coords:
         return {}
-    baselines = results[[f"baseline_{name}" for name in _VERIFIED]]
-    baselines = baselines.rename({f"baseline_{name}": name for name in _VERIFIED})
+    names = {name: str(name).removeprefix("baseline_") for name in results if str(name).startswith("baseline_")}
+    baselines = results[list(names)].rename(names)
     return {str(name): baselines.sel(baseline=name, drop=True) for name in results["baseline"].values}
 
 
@@ -42,11 +46,27 @@ def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> I
     return ratio_interval(covariance, std * truth_std, groups)
 
 
+def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Interval]:
+    """Each compared field's forecast CRPS over a reference's on the same replicates, and their mean, `overall`."""
+    names = [str(name) for name in results["variable"].values[results["compared"].values]]
+    ours, theirs = (
+        np.stack([_values(one, "crps", "forecast", name) for name in names]) for one in (results, reference)
+    )
+    both, groups = np.isfinite(ours + theirs).all(0), results["climatology"].values
+    ratios = {
+        name: ratio_interval(above, below, groups) for name, above, below in zip(names, ours, theirs, strict=True)
+    }
+    weights = theirs[:, both].sum(1, keepdims=True)
+    varied = weights[:, 0] > 0
+    above, below = ((one[varied] / weights[varied]).sum(0) for one in (ours, theirs))
+    return ratios | {"overall": ratio_interval(above, below, groups)}
+
+
 def _median(values: NDArray) -> float | None:
     return float(np.nanmedian(values)) if np.isfinite(values).any() else None
 
 
-def _summarise_one(results: xr.Dataset) -> dict[str, Any]:
+def _summarise_one(results: xr.Dataset, free_run: xr.Dataset | None) -> dict[str, Any]:
     names = [str(name) for name in results["variable"].values]
 
     def table(entry: Any, *arguments: str) -> dict[str, dict[str, Any]]:
@@ -60,10 +80,23 @@ def _summarise_one(results: xr.Dataset) -> dict[str, Any]:
     summary["faults"] = {name: int(results["faults"].sel(fault=name).sum()) for name in FAULTS}
     scored = np.isfinite(_values(results, "rmse", "analysis", "state"))
     summary["replicates"] = {"total": len(scored), "scored": int(scored.sum())}
+    if "physical" in results:
+        sides = {
+            str(name): results["physical"].sel(physical_score=name).values.T
+            for name in results["physical_score"].values
+        }
+        summary["physical"] = {
+            name: ratio_interval(above, below, results["climatology"].values) for name, (above, below) in sides.items()
+        }
+    if free_run is not None and "compared" in results.coords:
+        summary["relative_crps"] = relative_crps(results, free_run)
     return summary
 
 
-def summarise(results: xr.Dataset) -> dict[str, Any]:
+def summarise(results: xr.Dataset | xr.DataTree) -> dict[str, Any]:
     """The content of `metrics.json`: for example `["crps"]["forecast"]["x"]` is `{"mean", "low", "high"}`."""
-    baselines = {name: _summarise_one(scores) for name, scores in baselines_of(results).items()}
-    return _summarise_one(results) | {"baselines": baselines}
+    root = root_of(results)
+    baselines = baselines_of(root)
+    summaries = {name: _summarise_one(scores, baselines.get("no_da")) for name, scores in baselines.items()}
+    against = {"scored_against": str(root["scored_against"].values)} if "scored_against" in root.coords else {}
+    return _summarise_one(root, baselines.get("no_da")) | against | {"baselines": summaries}

@@ -1,0 +1,41 @@
+"""What the cycling loop needs, whether it comes from a twin or from real observations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from latentda.models.base import Model
+from latentda.observations.observation import Observation
+from latentda.randomness import Streams
+
+__all__ = ["Cases"]
+
+
+@dataclass(frozen=True)
+class Cases(ABC):
+    """A model, its initial ensembles (replicate, member, state) at step `start`, and the steps of the analyses."""
+
+    model: Model
+    start: int
+    steps: list[int]
+    initial: Tensor
+    streams: Streams
+
+    @property
+    @abstractmethod
+    def identity(self) -> tuple[Tensor, ...]:
+        """The numbers that a resumed run must share with the one that was killed."""
+
+    @abstractmethod
+    def blocks(self, cycle: int, rows: Tensor, most: int) -> Iterator[Tensor]:
+        """Groups of at most `most` replicates that can be analysed at once. Those with no observation are left out."""
+
+    @abstractmethod
+    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> Observation:
+        """What one block assimilates, which quality control may make depend on its forecast."""
+
+    def sound(self, cycle: int, rows: Tensor) -> Tensor | bool:
+        """Which of these replicates can still be scored."""
+        return True

@@ -1,0 +1,245 @@
+"""Cycle on real observations, with no truth."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pytorch_lightning import Callback
+from pytorch_lightning.loggers import Logger
+from torch import Tensor
+
+from latentda.cycling.cases import Cases
+from latentda.cycling.climatology import Climatology
+from latentda.cycling.experiment import Experiment, RunOptions
+from latentda.cycling.series import Batch, Observations, prepare_series
+from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
+from latentda.cycling.watching import TERMS, Scorer
+from latentda.filters.base import Filter
+from latentda.functions import as_float64
+from latentda.models.base import Model
+from latentda.observations.observation import Observation
+from latentda.observations.quality import QualityControl
+from latentda.observations.screening import likely_cause
+from latentda.randomness import Streams
+from latentda.settings import InputError, Seed, number, settings, warn
+from latentda.state.labels import MEMBER_DIMS, samples_first
+from latentda.verification.replicates import STAGES
+from latentda.verification.scores import rank_histogram
+from latentda.verification.withheld import observation_scores
+
+__all__ = ["RealRun", "Withhold", "real_experiment", "run_cycle"]
+
+Withhold = Annotated[float, number(0, 0.99)]
+_FEWEST_REJECTED_TO_STOP = 5
+
+
+@dataclass(frozen=True)
+class RealCases(Cases):
+    """Replicates share the observations, and differ in their random streams."""
+
+    batches: list[Batch]
+    quality: QualityControl
+
+    @property
+    def identity(self) -> tuple[Tensor, ...]:
+        return self.initial, torch.tensor(self.steps), *(batch.observation.values for batch in self.batches)
+
+    def blocks(self, cycle: int, rows: Tensor, most: int) -> Iterator[Tensor]:
+        if len(rows) and self.batches[cycle].observation.values.numel():
+            yield from rows.split(1)
+
+    def screened(self, cycle: int, forecast: Tensor) -> tuple[Observation, NDArray[np.bool_]]:
+        """One time's observations with outliers' errors enlarged, and which of them pass, for a forecast (1, M, n)."""
+        batch = self.batches[cycle]
+        observation, passed, mean = batch.judged(forecast, self.quality)
+        if (rejected := int((~passed).sum())) > max(len(passed) / 2, _FEWEST_REJECTED_TO_STOP - 1):
+            cause = likely_cause(observation.values[0].numpy()[~passed], mean[~passed])
+            raise InputError(
+                f"step {self.steps[cycle]}: quality control rejects {rejected} of {len(passed)} observations: {cause}"
+            )
+        return observation, passed
+
+    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> Observation:
+        observation, passed = self.screened(cycle, forecast)
+        used = passed & ~self.batches[cycle].withheld
+        return observation if used.all() else observation.take(torch.from_numpy(np.flatnonzero(used)))
+
+
+@dataclass
+class ObservationScorer(Scorer):
+    """Against the withheld observations if the run has any, and else against those that it assimilates."""
+
+    cases: RealCases
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*sorted({str(name) for batch in self.cases.batches for name in batch.quantities} - {"state"}), "state"]
+
+    @cached_property
+    def withholds(self) -> bool:
+        return any(batch.withheld.any() for batch in self.cases.batches)
+
+    def score(
+        self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        batch, members = self.cases.batches[cycle], self.cases.initial.shape[1]
+        shape = len(rows), len(STAGES), len(self.names)
+        terms, counts = np.full((*shape, len(TERMS)), np.nan), np.zeros(shape)
+        ranks, rejected = np.zeros((*shape, members + 1), np.int64), np.zeros(len(rows))
+        for row in range(len(rows) if len(batch.quantities) else 0):
+            observation, passed = batch.observation, self.cases.screened(cycle, stages["forecast"][[row]])[1]
+            rejected[row], error = (~passed).sum(), observation.error
+            scored = passed & batch.withheld if self.withholds else passed
+            streams = self.cases.streams.take(rows[[row]]).child("scores", cycle)
+            noise = (error.sample(streams, members, len(passed))[0] - error.mean).T.numpy()
+            values = (observation.values[0] - error.mean).numpy()
+            for stage, name in enumerate(STAGES):
+                predicted = (observation.values - observation.innovations(stages[name][[row]])[0]).T.numpy()
+                each = observation_scores(predicted, values, noise, batch.deviations)
+                for index, quantity in enumerate(self.names):
+                    if (own := scored & ((batch.quantities == quantity) | (quantity == "state"))).any():
+                        terms[row, stage, index] = [each[term][own].mean() for term in TERMS]
+                        counts[row, stage, index] = own.sum()
+                        ranks[row, stage, index] = rank_histogram(
+                            (predicted + noise)[own].T, values[own], streams.generators[0]
+                        )
+        recorded = {"cycle_scores": terms, "cycle_counts": counts, "ranks": ranks, "rejected": rejected}
+        return {name: torch.from_numpy(values) for name, values in recorded.items()}
+
+    def dataset(self, history: dict[str, Tensor], carried: dict[str, Tensor]) -> Any:
+        if self.archive and "rejected" in history and (count := int(history["rejected"].nansum(1).max())):
+            warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
+        against = "withheld observations" if self.withholds else "assimilated observations"
+        return super().dataset(history, carried).assign_coords(scored_against=against)
+
+
+@settings
+class RealRun:
+    """The arguments of `run_cycle` that decide its result. It also says how long a climatology's stack must be."""
+
+    model: Model
+    ensemble: Any
+    observations: Sequence[Observations]
+    start: SpinUp = 0
+    spin_up: SpinUp = 0
+    withhold: Withhold = 0.0
+    quality: QualityControl = QualityControl()
+    runs: Runs = 1
+    seed: Seed = 0
+
+    @property
+    def climatologies(self) -> int:
+        return 1
+
+    @cached_property
+    def members(self) -> int:
+        return _Size(self.ensemble).size if isinstance(self.ensemble, int) else len(self._given)
+
+    @cached_property
+    def _given(self) -> Tensor:
+        """The user's ensemble as (member, state)."""
+        arrays, shaping = (
+            as_float64(samples_first(self.ensemble, MEMBER_DIMS, "ensemble"), "ensemble"),
+            self.model.shaping,
+        )
+        shape = (self.model.state.size,) if shaping is None else shaping.mask.shape
+        if arrays.shape[1:] != shape or len(arrays) < 2:
+            raise InputError(
+                f"ensemble must have shape (members ≥ 2, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}"
+            )
+        members = arrays if shaping is None else shaping.flatten(arrays)
+        if not members.isfinite().all():
+            raise InputError(f"ensemble member {int(members.isfinite().all(1).int().argmin())} holds NaN or infinity")
+        return members
+
+    @cached_property
+    def cases(self) -> RealCases:
+        """With the streams of a twin of the same seed."""
+        check_memory(self.model, self.runs, len(self.observations), self.members)
+        streams = Streams.grid(self.seed, 1, self.runs).child("experiment")
+        if isinstance(self.ensemble, int):
+            initial = self.model.initial_states(self.members, streams.child("ensemble"))
+        else:
+            initial = self._given.expand(self.runs, -1, -1).clone()
+        batches = prepare_series(self.observations, self.model, initial[0, :1], self.start, self.withhold, self.seed)
+        steps = [one.step for one in self.observations]
+        if steps[-1] <= self.scored_after:
+            raise InputError(f"spin_up={self.spin_up} leaves nothing to score")
+        return RealCases(self.model, self.start, steps, initial, streams, batches, self.quality)
+
+    @property
+    def scored_after(self) -> int:
+        """With no spin-up, observations at the very start count too."""
+        return self.start + self.spin_up - (not self.spin_up)
+
+
+@settings
+class _Size:
+    size: Members
+
+
+def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:
+    present = [batch.observation for batch in run.cases.batches if batch.observation.values.numel()]
+    if not present:
+        raise InputError("the observations hold no value")
+    for observation in present[1:]:
+        for one in (filter, *baselines.values()):
+            if (etkf := one.as_etkf()) and etkf.localisation:
+                etkf.localisation.check(observation)
+    return Experiment(lambda: run.cases, present[0], run, run.scored_after, ObservationScorer, filter, baselines, vae)
+
+
+def run_cycle(
+    model: Model,
+    ensemble: Any,
+    observations: Sequence[Observations],
+    filter: Filter,
+    *,
+    start: int = 0,
+    spin_up: int = 0,
+    withhold: float = 0.0,
+    quality: QualityControl | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    baselines: Mapping[str, Filter] | None = None,
+    vae: Climatology | None = None,
+    cache: str | PathLike[str] | None = None,
+    resume: str | PathLike[str] | None = None,
+    checkpoint_seconds: float = 5.0,
+    logger: Logger | None = None,
+    callbacks: Sequence[Callback] = (),
+    progress: bool = False,
+    output: str | PathLike[str] | None = None,
+    store_every: int = 1,
+) -> Any:
+    """Cycle a filter through a time series of observations, and score it against them. Returns what `run_twin` does.
+
+    The members are scored with the observations' errors added. If nothing is withheld, only the forecast's scores
+    are independent of what was assimilated. The arguments from `baselines` on are those of `run_twin`.
+
+    Args:
+        ensemble: The members at step `start`, shape (M, *state); or M, to draw them from the model.
+        observations: One entry for each analysis, in the order of their steps.
+        spin_up: Steps after `start` that are not scored.
+        withhold: The share of each time's observations that is kept out of the analysis, to score it.
+        quality: By default only what is grossly impossible is rejected.
+        runs: Replicates, which differ in the noise of the model and the filter.
+    """
+    run = RealRun(
+        model, ensemble, list(observations), start, spin_up, withhold, quality or QualityControl(), runs, seed
+    )
+    paths: Any = {"cache": cache, "resume": resume, "output": output}
+    options = RunOptions(
+        **paths,
+        checkpoint_seconds=checkpoint_seconds,
+        logger=logger or None,
+        callbacks=callbacks,
+        progress=progress,
+        store_every=store_every,
+    )
+    return real_experiment(run, filter, baselines or {}, vae or Climatology()).run(options)
