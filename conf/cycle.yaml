@@ -22,7 +22,17 @@ steps: 500
 spin_up: 0
 ensemble:
   size: 64
+  initial: null  # With real observations: a file of the members at step `start`. By default the model draws them.
 replicates:
   climatologies: 7
   runs: 7
+observations: null  # Real ones, in place of a twin: a table, or a function that returns a list of Observations.
+start: 0
+withhold: 0.0
+quality:
+  gross: true
+  sigma: null
+  inflate: false
+store:
+  every: 1
 cache: outputs/cache

@@ -8,3 +8,4 @@ times: null
 missing: 0.0
 positions: null
 vectorised: false
+samples: []

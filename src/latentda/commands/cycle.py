@@ -1,4 +1,4 @@
-"""`latentda cycle`: one filter through one twin experiment."""
+"""`latentda cycle`: one filter through a twin experiment, or through real observations."""
 
 import json
 import logging
@@ -14,22 +14,26 @@ from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Callback
 
 from latentda.commands.building import Running, build, checked, resolve
+from latentda.commands.real_inputs import read_initial, read_series
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.cycling.climatology import Climatology
-from latentda.cycling.experiment import check_experiment, run_twin
+from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_experiment
+from latentda.cycling.real import RealRun, Withhold, real_experiment
+from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, Twin
 from latentda.filters.base import Filter
 from latentda.models.base import Model
+from latentda.observations.quality import QualityControl
 from latentda.observations.system import Observing
-from latentda.report.job_figure import draw_job
-from latentda.report.style import save_figure
-from latentda.report.tables import closing_table, print_table
-from latentda.settings import Label, Seed, UserPath, number, settings
+from latentda.report.pictures import save_pictures
+from latentda.report.tables import closing_tables, print_table
+from latentda.settings import InputError, Label, Seed, UserPath, number, settings
+from latentda.storage.cache import digest
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
-from latentda.storage.results import load_metrics, save_metrics, save_results
+from latentda.storage.results import load_metrics, save_metrics
 from latentda.verification.summary import SCORES, summarise
 
 __all__ = ["CycleJob", "run"]
@@ -40,6 +44,12 @@ _log = logging.getLogger(__name__)
 @settings
 class _Ensemble:
     size: Members
+    initial: Label | None
+
+
+@settings
+class _Store:
+    every: Every
 
 
 @settings
@@ -81,16 +91,36 @@ class CycleJob:
     procedure: _Procedure
     filter: Filter
     baselines: dict[str, Filter]
+    observations: list[Observations] | UserPath | None
+    start: SpinUp
+    withhold: Withhold
+    quality: QualityControl
+    store: _Store
     cache: UserPath | None
     trainer: _Trainer
     logger: Tracking
 
     def twin(self) -> Twin:
-        """The experiment, once it is known to suit the filters."""
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
-        twin = checked(Twin, self.model, self.observation, *sizes, self.seed)
-        check_experiment(twin, self.filter, self.baselines, self.vae)
-        return twin
+        return checked(Twin, self.model, self.observation, *sizes, self.seed)
+
+    def _real_run(self) -> RealRun:
+        series = (
+            read_series(self.observations, self.model) if isinstance(self.observations, Path) else self.observations
+        )
+        ensemble = read_initial(self.ensemble.initial, self.model) if self.ensemble.initial else self.ensemble.size
+        rest = self.start, self.spin_up, self.withhold, self.quality, self.replicates.runs, self.seed
+        return checked(RealRun, self.model, ensemble, series, *rest)
+
+    def experiment(self) -> Experiment:
+        """The experiment, once it is known to suit the filters."""
+        if self.observations is not None:
+            return real_experiment(self._real_run(), self.filter, self.baselines, self.vae)
+        if self.ensemble.initial or self.start or self.withhold or self.quality != QualityControl():
+            raise InputError(
+                "ensemble.initial, start, withhold and quality are for real observations: give observations="
+            )
+        return twin_experiment(self.twin(), self.filter, self.baselines, self.vae)
 
 
 @contextmanager
@@ -110,32 +140,40 @@ def _records(folder: Path, config: DictConfig) -> Iterator[None]:
             handler.close()
 
 
-def _work(job: CycleJob, twin: Twin, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]) -> None:
-    name, started = str(values["filter"]["name"]), time.monotonic()
+def _work(
+    job: CycleJob, experiment: Experiment, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]
+) -> None:
+    name, started, climate = str(values["filter"]["name"]), time.monotonic(), experiment.climate
     _log.info(
-        "%s, filter %s: %d replicates of %d members.", job.name, name, twin.climatologies * twin.runs, twin.members
+        "%s, filter %s: %d replicates of %d members.",
+        job.name,
+        name,
+        climate.climatologies * climate.runs,
+        climate.members,
     )
     with job.logger.start(folder.path, name, values) as tracker:
-        results = run_twin(
-            twin,
-            job.filter,
-            baselines=job.baselines,
-            vae=job.vae,
+        options = RunOptions(
             cache=job.cache,
             resume=folder.resume,
             checkpoint_seconds=job.trainer.checkpoint_seconds,
             logger=tracker,
             callbacks=job.trainer.callbacks,
             progress=job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
+            output=folder.results,
+            store_every=job.store.every,
+            attributes={"config": json.dumps(identity, sort_keys=True)},
         )
-        metrics = {"experiment": job.name, "filter": name} | summarise(results)
-        save_results(results.assign_attrs(config=json.dumps(identity, sort_keys=True)), folder.results)
-        save_figure(draw_job(results, metrics), folder.figure)
+        with experiment.run(options) as results:
+            metrics = {"experiment": job.name, "filter": name} | summarise(results)
+            pictures = save_pictures(results, metrics, identity, folder.figure)
         if tracker:
-            final = flatten({key: metrics[key] for key in (*SCORES, "median_rmse", "faults", "replicates")})
+            keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
+            final = flatten({key: metrics[key] for key in keys if key in metrics})
             tracker.log_metrics({key: value for key, value in final.items() if value is not None})
-            tracker.log_table("scores", closing_table(metrics))
-            tracker.log_image("summary", folder.figure)
+            for key, (_, table) in closing_tables(metrics).items():
+                tracker.log_table(key, table)
+            for path in pictures:
+                tracker.log_image(path.stem, path)
     save_metrics(metrics, folder.metrics)
     _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
 
@@ -145,15 +183,17 @@ def run(config: DictConfig) -> None:
     check_launcher()
     values = resolve(config)
     job = build(CycleJob, values)
-    twin, folder = job.twin(), JobFolder(Path(HydraConfig.get().runtime.output_dir))
+    job.trainer.set_threads()
+    experiment, folder = job.experiment(), JobFolder(Path(HydraConfig.get().runtime.output_dir))
     values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
-    job.trainer.set_threads()
+    if job.observations is not None:  # Files may change under the same name.
+        identity["inputs"] = digest(*experiment.draw().identity, release="")
     with folder.claim(identity):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)
         else:
             with _records(folder.path, config):
-                _work(job, twin, folder, values, identity)
-    table = closing_table(load_metrics(folder.metrics))
-    print_table(table, f"{job.name}: forecast CRPS with its 90% interval, and analysis RMSE")
+                _work(job, experiment, folder, values, identity)
+    for title, table in closing_tables(load_metrics(folder.metrics)).values():
+        print_table(table, f"{job.name}: {title}")

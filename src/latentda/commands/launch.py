@@ -28,7 +28,7 @@ from latentda.settings import InputError
 
 __all__ = ["config_folder", "launch"]
 
-_PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "mesh", "observations", "output", "runs"}
+_PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "ensemble.initial", "mesh", "observations", "output", "runs"}
 _PATH_KEYS |= {"hydra.run.dir", "hydra.sweep.dir"}
 
 
@@ -67,7 +67,7 @@ def config_folder() -> Path:
 def _quote_paths(argument: str, multirun: bool) -> str:
     """Hydra's grammar rejects accents, brackets and `=` unless they are quoted, so quote the paths."""
     key, _, value = argument.partition("=")
-    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"[":
+    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"[{":
         return argument
     paths = value.split(",") if multirun and not key.startswith("hydra.") else [value]
     paths = [os.path.expanduser(path) for path in paths]  # noqa: PTH111 (Path would drop a final slash)

@@ -65,7 +65,10 @@ class Tracker(Logger):
 
     def log_image(self, key: str, path: Path) -> None:
         """For wandb only."""
-        self.attempt(lambda inner: inner.log_image(key, [str(path)]), WandbLogger)
+        if path.suffix == ".gif":
+            self.attempt(lambda inner: inner.log_video(key, [str(path)], format=["gif"]), WandbLogger)
+        else:
+            self.attempt(lambda inner: inner.log_image(key, [str(path)]), WandbLogger)
 
 
 @settings

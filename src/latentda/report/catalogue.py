@@ -14,10 +14,11 @@ from latentda.storage.configs import differences, flatten, without_neutral
 from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_metrics, load_results
 from latentda.verification.intervals import Interval
-from latentda.verification.summary import baselines_of
+from latentda.verification.summary import baselines_of, root_of
 
 __all__ = ["Case", "Entry", "Study", "read_studies"]
 
+_SCORED_DIMS = {"stage", "fault", "physical_score", "shown"}
 _SWEPT = ("name", "filter.", "baselines.", "model.amplitude", "observation.skewness")
 
 
@@ -63,6 +64,11 @@ class Study:
         return self.settings.get("model._target_") == "latentda.Circle"
 
     @property
+    def is_watched(self) -> bool:
+        """Whether its jobs have fields or real observations, and so were scored cycle by cycle."""
+        return "cycle_scores" in self.entries[0].scores
+
+    @property
     def variables(self) -> list[str]:
         """The names of the scored variables."""
         return list(self.entries[0].metrics["crps"]["forecast"])
@@ -101,9 +107,8 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
     metrics = load_metrics(folder.metrics)
     with load_results(folder.results) as results:
         config = json.loads(results.attrs["config"])
-        scores = results[
-            [name for name in results.data_vars if "stage" in results[name].dims or "faults" in str(name)]
-        ].load()
+        root = root_of(results)
+        scores = root[[name for name in root.data_vars if _SCORED_DIMS & set(root[name].dims)]].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
     entries = [
         Entry(metrics["experiment"], metrics["filter"], case, folder.path, config["filter"], metrics, scores, False)

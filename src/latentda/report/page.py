@@ -13,16 +13,16 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from latentda.report import circle_figures, score_figures
-from latentda.report.catalogue import Study, read_studies
+from latentda.report import circle_figures, field_figures, score_figures
+from latentda.report.catalogue import Entry, Study, read_studies
 from latentda.report.claims import judge_claims
 from latentda.report.ranking import rank_analyses
 from latentda.report.style import label, save_figure, styled
-from latentda.report.tables import format_interval, save_csv, score_row
+from latentda.report.tables import format_interval, physical_row, save_csv, score_row
 from latentda.settings import InputError
 from latentda.storage.files import write_text
 from latentda.verification.replicates import STAGES
-from latentda.verification.summary import SCORES
+from latentda.verification.summary import SCORES, relative_crps
 from latentda.version import __version__
 
 __all__ = ["Report", "write_report"]
@@ -78,9 +78,62 @@ def _tidy_scores(study: Study, number: int, root: Path) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def _all_entries(study: Study) -> dict[str, Entry]:
+    return {name: entry for entries in study.by_case.values() for name, entry in entries.items()}
+
+
+def scores_through_time(study: Study) -> Figure:
+    """Forecast CRPS at each analysis time, as a mean over the replicates."""
+    return field_figures.draw_courses({name: entry.scores for name, entry in _all_entries(study).items()})
+
+
+def stresses_over_the_envelope(study: Study) -> Figure:
+    """The last analysis of the first replicate: every cell of eight members."""
+    envelope = field_figures.envelope_of(
+        {"model": {key.removeprefix("model."): value for key, value in study.settings.items()}}
+    )
+    assert envelope is not None
+    return field_figures.draw_envelope(
+        envelope, {name: field_figures.last_fields(entry.scores) for name, entry in _all_entries(study).items()}
+    )
+
+
+def _drawings(study: Study) -> dict[str, Drawing]:
+    if not study.is_watched:
+        return _ANY_MODEL | (_CIRCLE if study.is_circle else {})
+    drawings: dict[str, Drawing] = {"scores_through_time": scores_through_time}
+    if study.settings.get("model._target_") == "latentda.SeaIce" and "last_analysis" in study.entries[0].scores:
+        drawings["stresses_over_the_envelope"] = stresses_over_the_envelope
+    return drawings
+
+
+def _job_pictures(study: Study) -> list[dict[str, str]]:
+    """The maps and the animation of the study's first job."""
+    entry = next(one for one in study.entries if not one.is_baseline)
+    paths = [path for path in (entry.folder / "maps.png", entry.folder / "animation.gif") if path.is_file()]
+    return [
+        {"title": path.stem, "caption": f"The first replicate of {entry.name}.", "kind": path.suffix[1:]}
+        | {"image": base64.b64encode(path.read_bytes()).decode()}
+        for path in paths
+    ]
+
+
+def _physical_rows(study: Study) -> list[dict[str, str]]:
+    """Every filter is paired with the study's free run, whichever job made it."""
+    entries = _all_entries(study)
+    if "compared" not in study.entries[0].scores.coords:
+        return []
+    free = next((entry for entry in entries.values() if entry.name == "no_da"), None)
+    paired = {
+        name: {"relative_crps": relative_crps(entry.scores, free.scores)} if free else {}
+        for name, entry in entries.items()
+    }
+    return [physical_row(name, entry.metrics | paired[name]) for name, entry in entries.items()]
+
+
 def _draw(study: Study, number: int, report: Report) -> list[dict[str, str]]:
     shown = []
-    for name, draw in (_ANY_MODEL | (_CIRCLE if study.is_circle else {})).items():
+    for name, draw in _drawings(study).items():
         path = report.page.parent / "figures" / (f"{name}.png" if number == 1 else f"{name}_{number}.png")
         try:
             with styled():
@@ -94,8 +147,8 @@ def _draw(study: Study, number: int, report: Report) -> list[dict[str, str]]:
         save_figure(figure, path.with_suffix(".pdf"))
         report.figures.append(path)
         caption, image = getattr(draw, "func", draw).__doc__ or "", base64.b64encode(path.read_bytes()).decode()
-        shown.append({"title": name.replace("_", " "), "caption": caption, "image": image})
-    return shown
+        shown.append({"title": name.replace("_", " "), "caption": caption, "kind": "png", "image": image})
+    return shown + _job_pictures(study)
 
 
 def _section(study: Study, number: int, report: Report, varied: list[str]) -> dict[str, Any]:
@@ -105,6 +158,10 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         for case, entries in study.by_case.items()
         for name, entry in entries.items()
     ]
+    if physical := _physical_rows(study):
+        report.tables["physical"] = pd.concat(
+            [report.tables.get("physical"), pd.DataFrame(physical).assign(study=number)]
+        )
     claims = judge_claims(study) if study.is_circle else None
     judged = []
     if claims is not None:
@@ -119,6 +176,7 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         "title": ", ".join(dict.fromkeys(entry.experiment for entry in study.entries)),
         "settings": {key: study.settings[key] for key in keys if key in study.settings},
         "scores": scores,
+        "physical": physical,
         "faulty": sum(row["faults"] != "0" or len(set(row["scored"].split("/"))) > 1 for row in scores),
         "claims": judged,
         "figures": _draw(study, number, report),

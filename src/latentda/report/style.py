@@ -41,6 +41,8 @@ _FILTERS = {
     "latent_etkf": ("#44AA99", ">"),
     "logit_letkf": ("#DDCC77", "8"),
     "latent_letkf": ("#AA4499", "H"),
+    "cell_letkf": ("#117733", "o"),
+    "cell_letkf_transfer": ("#88CCEE", "D"),
     "particle": ("#999933", "p"),
     "latent_resampling": ("#009E73", "*"),
     "latent_resampling_transfer": ("#225522", "d"),

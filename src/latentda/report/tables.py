@@ -14,15 +14,24 @@ from latentda.storage.files import write_text
 if TYPE_CHECKING:  # scipy.stats is slow to import, and printing a table does not need it.
     from latentda.verification.intervals import Interval
 
-__all__ = ["as_text", "closing_table", "format_interval", "print_table", "save_csv", "score_row", "shown_variables"]
+__all__ = [
+    "as_text",
+    "closing_tables",
+    "format_interval",
+    "physical_row",
+    "print_table",
+    "save_csv",
+    "score_row",
+    "shown_variables",
+]
 
 
-def shown_variables(names: Any) -> list[str]:
+def shown_variables(names: Any, is_physical: bool = False) -> list[str]:
     """At most four variables for a table or a row of panels; the whole state stands in for more."""
     names = [str(name) for name in names]
     if len(names) <= 5:
         return names[:4]
-    return [*names[:3], "state"]
+    return names[:4] if is_physical else [*names[:3], "state"]
 
 
 def format_interval(interval: "Interval", digits: int = 3) -> str:
@@ -40,20 +49,44 @@ def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
     faults = ", ".join(f"{count} {kind}" for kind, count in metrics["faults"].items() if count)
     return {
         "filter": name,
-        **{f"CRPS {variable}": format_interval(crps[variable]) for variable in shown_variables(crps)},
-        "RMSE": format_interval(metrics["rmse"]["analysis"]["state"]),
+        **{
+            f"CRPS {variable}": format_interval(crps[variable])
+            for variable in shown_variables(crps, "physical" in metrics)
+        },
+        # The fields of a physical model have different units, so they have no joint error.
+        **({} if "physical" in metrics else {"RMSE": format_interval(metrics["rmse"]["analysis"]["state"])}),
         "faults": faults or "0",
         "scored": f"{counts['scored']}/{counts['total']}",
     }
 
 
-def closing_table(metrics: dict[str, Any]) -> pd.DataFrame:
-    """The job's filter above its baselines."""
+def physical_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
+    """One filter's overall CRPS, and how physical its analyses are."""
+    overall = (
+        {"CRPS over no DA": format_interval(metrics["relative_crps"]["overall"])} if "relative_crps" in metrics else {}
+    )
+    physical = {
+        score.replace("_", " "): format_interval(value, 2) for score, value in metrics.get("physical", {}).items()
+    }
+    return {"filter": name, **overall, **physical}
+
+
+def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame]]:
+    """By key, a title and a table of the job's filter above its baselines."""
     own = metrics["filter"]
-    rows = [
-        score_row(f"{name} (baseline)" if name == own else name, entry) for name, entry in metrics["baselines"].items()
-    ]
-    return pd.DataFrame([score_row(own, metrics), *rows])
+    entries = {own: metrics} | {
+        f"{name} (baseline)" if name == own else name: one for name, one in metrics["baselines"].items()
+    }
+    title = "forecast CRPS with its 90% interval, and analysis RMSE"
+    if "scored_against" in metrics:
+        title = f"forecast CRPS and analysis RMSE against the {metrics['scored_against']}, their errors included"
+    tables = {"scores": (title, pd.DataFrame([score_row(name, one) for name, one in entries.items()]))}
+    if metrics.keys() & {"physical", "relative_crps"}:
+        tables["physical"] = (
+            "all fields together",
+            pd.DataFrame([physical_row(name, one) for name, one in entries.items()]),
+        )
+    return tables
 
 
 def print_table(table: pd.DataFrame, title: str) -> None:

@@ -1,0 +1,108 @@
+"""Read the observations and the initial ensemble that `latentda cycle` is given as files."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.cycling.series import Observations
+from latentda.io.fields import Fields
+from latentda.io.netcdf import find_files, match_name
+from latentda.io.preset import Preset
+from latentda.io.table import Table
+from latentda.io.text import read_table
+from latentda.models.base import Model
+from latentda.observations.errors import SkewNormal
+from latentda.settings import InputError
+
+__all__ = ["read_initial", "read_series"]
+
+_log = logging.getLogger(__name__)
+
+
+def _whole(table: Table, name: str, values: NDArray, count: float) -> NDArray[np.int64]:
+    if len(bad := np.flatnonzero(~((values >= 0) & (values < count) & (values == np.rint(values))))):
+        limit = f" to {count - 1:g}" if np.isfinite(count) else ""
+        raise table.error(bad[0], f"{name} {values[bad[0]]:g} is not a whole number from 0{limit}")
+    return values.astype(np.int64)
+
+
+def _flat_indices(table: Table, model: Model, shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """Into the flattened state: by `index`, or by `variable` and, in a field, the cell's `y`, `x` and `layer`."""
+    if "index" in table.columns:
+        return _whole(table, "index", table.numbers(["index"])["index"], int(np.prod(shape)))
+    state = model.state
+    names = state.names if state.is_field else list(getattr(model, "names", ()))
+    dims, sizes = (state.variables[0].dims, state.variables[0].mask.shape) if state.is_field else ((), ())
+    wanted = [*(["variable"] if len(names) > 1 else []), *dims]
+    if not names or not set(wanted) <= table.columns.keys():
+        raise InputError(f"{table.path} needs the column index" + f", or the columns {', '.join(wanted)}" * bool(names))
+    variable = np.zeros(len(table), np.int64)
+    if "variable" in table.columns:
+        given = table.text("variable")
+        matches = [match_name(str(name), names) for name in given.categories]
+        if None in matches:
+            row = int(np.argmax(given.codes == matches.index(None)))
+            raise table.error(row, f"the variable {given[row]!r:.60} is not among the model's: {', '.join(names)}")
+        variable = np.array([names.index(str(match)) for match in matches], np.int64)[given.codes]
+    numbers = table.numbers(dims)
+    cells = [_whole(table, dim, numbers[dim], size) for dim, size in zip(dims, sizes, strict=True)]
+    return np.ravel_multi_index([variable, *cells], (len(names), *sizes))
+
+
+def read_series(path: Path, model: Model) -> list[Observations]:
+    """A table with the columns `step`, `value` and `error_std`, and those that say what each row observes."""
+    table = read_table(path)
+    if "step" not in table.columns:
+        raise InputError(f"{path} needs a column step, the model step of each row")
+    numbers = table.numbers([name for name in ("step", "value", "error_std", "skewness") if name in table.columns])
+    sea = np.ones(model.state.size, bool) if model.shaping is None else model.shaping.mask
+    steps, indices = _whole(table, "step", numbers["step"], np.inf), _flat_indices(table, model, sea.shape)
+    complete = ~np.isnan(numbers["value"]) & ~np.isnan(numbers["error_std"])
+    if len(bad := np.flatnonzero(complete & (numbers["error_std"] <= 0))):
+        raise table.error(bad[0], f"error_std is {numbers['error_std'][bad[0]]:g}, and must be above 0")
+    usable = complete & sea.ravel()[indices]
+    counts = int(usable.sum()), int((~complete).sum()), int((complete & ~usable).sum())
+    _log.info("%s: %d observations used; %d with NaN and %d on land are skipped.", path, *counts)
+    skewness, order = np.nan_to_num(numbers.get("skewness", np.zeros(len(table)))), np.lexsort([indices, steps])
+    labels = None if "variable" not in table.columns or "index" in table.columns else np.asarray(table.text("variable"))
+    series = []
+    for rows in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1) if len(table) else ():
+        step, rows = int(steps[rows[0]]), rows[usable[rows]]
+        error = (
+            SkewNormal(numbers["error_std"][rows], skewness[rows])
+            if skewness[rows].any()
+            else numbers["error_std"][rows]
+        )
+        quantity = None if labels is None or model.state.is_field else labels[rows]
+        series.append(Observations(step, numbers["value"][rows], error, indices[rows], quantity=quantity))
+    return series
+
+
+def read_initial(pattern: str, model: Model) -> Any:
+    """Members (M, *state): from a `.npy` file, or from netCDF files that hold the model's variables by name."""
+    paths = find_files(pattern, "file")
+    if paths[0].suffix == ".npy":
+        try:
+            return np.load(paths[0], allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise InputError(f"{paths[0]} is not an array of numbers: {error}") from error
+    state = model.state
+    fields = Fields.open(
+        paths, state.names, Preset(), ["member"], {one.name: one.dims[-2:] for one in state.variables}
+    )[0]
+    members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
+    for name, first, values in fields.batches(dict.fromkeys(state.names)):
+        axes = fields.axes[0][name]
+        if values.shape[1:] != state[name].mask.shape:
+            raise InputError(
+                f"{paths[0]}: {name} has shape {values.shape[1:]}, and the model's {state[name].mask.shape}"
+            )
+        # A model's arrays are in the order of its own files, so descending coordinates are not turned round.
+        members[name][first : first + len(values)] = np.flip(
+            values, tuple(axes.cells.index(dim) - len(axes.cells) for dim in axes.flipped)
+        )
+    stacked = np.stack(list(members.values()), 1)
+    return stacked.reshape(len(fields), *((state.size,) if model.shaping is None else model.shaping.mask.shape))

@@ -1,0 +1,45 @@
+"""The figures in a job's folder."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from latentda.report.field_figures import (
+    draw_courses,
+    draw_envelope,
+    draw_maps,
+    envelope_of,
+    last_fields,
+    save_animation,
+)
+from latentda.report.job_figure import draw_job
+from latentda.report.style import save_figure
+from latentda.verification.summary import baselines_of, root_of
+
+__all__ = ["save_pictures"]
+
+
+def save_pictures(
+    results: xr.Dataset | xr.DataTree, metrics: dict[str, Any], config: dict[str, Any], summary: Path
+) -> list[Path]:
+    """`summary` and, beside it, what a run with fields adds. Returns their paths."""
+    root, name = root_of(results), metrics["filter"]
+    if "cycle_scores" not in root:
+        figures = {summary: draw_job(root, metrics)}
+    else:
+        scores = {**baselines_of(root), name: root}
+        figures = {summary: draw_courses(scores)}
+        if (envelope := envelope_of(config)) and "last_analysis" in root:
+            assimilating = [key for key in scores if key != "no_da" or key == name]
+            figures[summary.with_name("envelope.png")] = draw_envelope(
+                envelope, {key: last_fields(scores[key]) for key in assimilating}
+            )
+    if isinstance(results, xr.DataTree):
+        figures[summary.with_name("maps.png")] = draw_maps(results)
+    for path, figure in figures.items():
+        save_figure(figure, path)
+    if not isinstance(results, xr.DataTree):
+        return list(figures)
+    save_animation(results, animation := summary.with_name("animation.gif"))
+    return [*figures, animation]
