@@ -3,6 +3,9 @@
 Centres and corners are both stored as flat arrays of rows of n + 1, so that each loop is one long run. For the centre
 at index k, the corners are k (south-west), k + 1, k + row and k + row + 1. For the corner at k, the centres are
 k (north-east), k − 1, k − row and k − row − 1. The last column of centres is padding.
+
+The fast steps work in float32, which doubles their speed; fracture soon amplifies any rounding anyway. Their constants
+are typed, as one float64 would widen a whole loop. The state, the envelope and the slow step are float64.
 """
 
 import math
@@ -19,8 +22,12 @@ __all__ = ["MOST_DAMAGE", "Physics", "slow_step"]
 MOST_DAMAGE = 0.9999
 _COMPACTION = 20.0
 _LEAST_CORNER_THICKNESS = 0.05
-_CHECKERBOARD_DAMPING = 0.15
+_CHECKERBOARD_DAMPING = np.float32(0.15 / 4**2)
 _JUST_INSIDE = 1 - 1e-12
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+_LEAST_INTACT = np.float32(1 - MOST_DAMAGE)
+# In seconds. Shorter times change the stress by less than a millipascal, and would make denormal numbers.
+_LEAST_RELAXATION, _LEAST_SQUARE = np.float32(1e-3), np.float32(1e-18)
 
 
 class Physics(NamedTuple):
@@ -50,29 +57,33 @@ def _stress_step(
     physics: Physics, row: int, velocity: NDArray, stress: NDArray, intact: NDArray, compactness: NDArray, most: NDArray
 ) -> None:
     """Elastic growth, viscous relaxation beyond the plastic limit `most`, and the return to the envelope."""
-    dt, nu, per_length = physics.dt, physics.poisson, 0.5 / physics.dx
-    normal_stiffness, shear_stiffness = dt * physics.elasticity / (1 - nu * nu), dt * physics.elasticity / (1 + nu)
+    dt, nu, per_length = np.float32(physics.dt), np.float32(physics.poisson), np.float32(0.5 / physics.dx)
+    friction, cohesion = np.float32(physics.friction), np.float32(physics.cohesion)
+    relaxation_time, stiffness = np.float32(physics.relaxation_time), np.float32(physics.dt * physics.elasticity)
+    normal_stiffness, shear_stiffness = stiffness / (_ONE - nu * nu), stiffness / (_ONE + nu)
     u_south, v_south, u_north, v_north = velocity[0], velocity[1], velocity[0, row:], velocity[1, row:]
     stress_xx, stress_yy, stress_xy = stress[0], stress[1], stress[2]
     for k in range(len(u_north) - 1):
         u_rising, u_falling = u_north[k + 1] - u_south[k], u_south[k + 1] - u_north[k]
         v_rising, v_falling = v_north[k + 1] - v_south[k], v_south[k + 1] - v_north[k]
         strain_xx, strain_yy = per_length * (u_rising + u_falling), per_length * (v_rising - v_falling)
-        strain_xy = 0.5 * per_length * (u_rising - u_falling + v_rising + v_falling)
+        strain_xy = _HALF * per_length * (u_rising - u_falling + v_rising + v_falling)
         weakening = intact[k] * compactness[k]
-        relaxation = physics.relaxation_time * (weakening * weakening) * (weakening * weakening)
-        # r = λ / (λ + dt (1 − B)), multiplied through by the pressure so that there is one division.
-        pressure = -0.5 * (stress_xx[k] + stress_yy[k])
-        scale = pressure if pressure > 0 else 1.0
-        beyond = max(pressure - most[k], 0.0) if pressure > 0 else 1.0
-        kept = relaxation * scale / (relaxation * scale + dt * beyond) if beyond > 0 else 1.0
+        squared = max(weakening * weakening, _LEAST_SQUARE)
+        relaxation = max(relaxation_time * squared * squared, _LEAST_RELAXATION)
+        # r = λ / (λ + dt (1 − B)). In compression, 1 − B is the share of the pressure beyond P_max.
+        pressure = -_HALF * (stress_xx[k] + stress_yy[k])
+        whole = pressure if pressure > _ZERO else _ONE
+        beyond = max(pressure - most[k], _ZERO) if pressure > _ZERO else _ONE
+        kept = whole / (whole + dt * beyond / relaxation)
         xx = kept * (stress_xx[k] + normal_stiffness * weakening * (strain_xx + nu * strain_yy))
         yy = kept * (stress_yy[k] + normal_stiffness * weakening * (strain_yy + nu * strain_xx))
         xy = kept * (stress_xy[k] + shear_stiffness * weakening * strain_xy)
-        coulomb = math.sqrt(0.25 * (xx - yy) * (xx - yy) + xy * xy) + 0.5 * physics.friction * (xx + yy)
-        shrink = _JUST_INSIDE * physics.cohesion / coulomb if coulomb > physics.cohesion else 1.0
+        half_difference = _HALF * (xx - yy)
+        coulomb = np.sqrt(half_difference * half_difference + xy * xy) + _HALF * friction * (xx + yy)
+        shrink = cohesion / max(coulomb, cohesion)
         stress_xx[k], stress_yy[k], stress_xy[k] = shrink * xx, shrink * yy, shrink * xy
-        intact[k] = max(shrink * intact[k], 1 - MOST_DAMAGE)
+        intact[k] = max(shrink * intact[k], _LEAST_INTACT)
 
 
 @compiled
@@ -80,7 +91,7 @@ def _momentum_step(
     physics: Physics, row: int, velocity: NDArray, stress: NDArray, thickness: NDArray, corners: NDArray
 ) -> None:
     """`corners` holds dt / (ρ h), the wind's two forces and the water's drag. The first is 0 on the walls."""
-    per_length, first = 0.5 / physics.dx, row + 1
+    per_length, first = np.float32(0.5 / physics.dx), row + 1
     u, v = velocity[0, first:], velocity[1, first:]
     mobility, wind_x, wind_y, drag = corners[0, first:], corners[1, first:], corners[2, first:], corners[3, first:]
     h_south, xx_south, yy_south, xy_south = thickness, stress[0], stress[1], stress[2]
@@ -92,7 +103,7 @@ def _momentum_step(
         along_y = h_ne * yy_north[k + 1] + h_nw * yy_north[k] - h_se * yy_south[k + 1] - h_sw * yy_south[k]
         force_x = per_length * (along_x + xy_rising - xy_falling) + wind_x[k]
         force_y = per_length * (along_y + xy_rising + xy_falling) + wind_y[k]
-        slowing = 1 / (1 + mobility[k] * drag[k] * math.sqrt(u[k] * u[k] + v[k] * v[k]))
+        slowing = _ONE / (_ONE + mobility[k] * drag[k] * np.sqrt(u[k] * u[k] + v[k] * v[k]))
         u[k] = slowing * (u[k] + mobility[k] * force_x)
         v[k] = slowing * (v[k] + mobility[k] * force_y)
 
@@ -105,7 +116,7 @@ def _damp_checkerboard(row: int, component: NDArray, free: NDArray, twist: NDArr
         twist[k] = north[k + 1] - north[k] - component[k + 1] + component[k]
     inner, is_free, above = component[row + 1 :], free[row + 1 :], twist[row:]
     for k in range(len(inner) - row):
-        inner[k] -= is_free[k] * (_CHECKERBOARD_DAMPING / 16) * (above[k + 1] - above[k] - twist[k + 1] + twist[k])
+        inner[k] -= is_free[k] * _CHECKERBOARD_DAMPING * (above[k + 1] - above[k] - twist[k + 1] + twist[k])
 
 
 @compiled
@@ -131,9 +142,9 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     """Update damage, stress and velocity in place. Returns the velocity with all its walls, (2, n + 1, n + 1)."""
     size = fields.shape[1]
     row = size + 1
-    velocity, stress, corners = np.zeros((2, row * row)), np.zeros((3, row * row)), np.zeros((4, row * row))
-    thickness, intact, compactness = np.zeros(row * row), np.ones(row * row), np.zeros(row * row)
-    most, free, twist = np.zeros(row * row), np.zeros(row * row), np.zeros(row * row)
+    work = np.zeros((15, row * row), np.float32)
+    velocity, stress, corners = work[:2], work[2:5], work[5:9]
+    thickness, intact, compactness, most, free, twist = work[9], work[10], work[11], work[12], work[13], work[14]
     area, volume = fields[0], fields[1]
     for j in range(size):
         for i in range(size):
@@ -160,9 +171,11 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
         for i in range(size):
             k = j * row + i
             fields[2, j, i], fields[6, j, i], fields[7, j, i] = 1 - intact[k], velocity[0, k], velocity[1, k]
-            for component in range(3):
-                fields[3 + component, j, i] = stress[component, k]
-    return velocity.reshape(2, row, row)
+            xx, yy, xy = np.float64(stress[0, k]), np.float64(stress[1, k]), np.float64(stress[2, k])
+            coulomb = math.hypot((xx - yy) / 2, xy) + physics.friction * (xx + yy) / 2
+            shrink = _JUST_INSIDE * physics.cohesion / max(coulomb, _JUST_INSIDE * physics.cohesion)
+            fields[3, j, i], fields[4, j, i], fields[5, j, i] = shrink * xx, shrink * yy, shrink * xy
+    return velocity.astype(np.float64).reshape(2, row, row)
 
 
 @compiled
