@@ -87,7 +87,7 @@ class ETKF(MappedFilter):
         learnt, diagnostics = None, {}
         if self.adaptive_inflation:
             whitened = observation.error.whiten(observation.innovations(forecast) - observation.error.mean)
-            memory = adapt_inflation(memory, whitened)
+            memory = adapt_inflation(memory, whitened, self.localisation is not None)
             learnt = diagnostics["inflation"] = (memory / 2).exp()
         rounds = Rounds(self, forecast, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
