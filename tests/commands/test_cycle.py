@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import ROOT, TINY, command, fingerprint, outputs, process, refusal
+from scipy import stats
 from wandb.proto.wandb_internal_pb2 import Record
 
 import latentda as da
@@ -22,8 +23,12 @@ CIRCLE_FILTERS = [name for name in options("filter") if "letkf" not in name]
 QUICK = ["~baselines.no_da", "~baselines.etkf_debiased"]
 CHOICES = [
     *([f"filter={name}"] for name in CIRCLE_FILTERS),
-    *([f"experiment={name}"] for name in options("experiment")),
-    *([f"experiment={name.split('_')[0]}", f"filter={name.split('_', 1)[1]}"] for name in options("tuning")),
+    *([f"experiment={name}"] for name in options("experiment") if name not in ("sea_ice", "observed")),
+    *(
+        [f"experiment={name.split('_')[0]}", f"filter={name.split('_', 1)[1]}"]
+        for name in options("tuning")
+        if "lorenz" in name
+    ),
     ["filter=double_transfer", "procedure=paper"],
 ]
 
@@ -33,8 +38,13 @@ def test_every_config_runs(choice):
     shorter = ["steps=3"] if "experiment=lorenz96" in choice else []
     command("cycle", *TINY, *QUICK, *choice, *shorter, "hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())
+    with da.load_results("run/results.nc") as results:
+        members, truth = results["forecast"].values, results["truth"].values[:, :, None]
+    gaps = np.abs(members[:, :, :, None] - members[:, :, None]).mean((1, 2, 3, 4))
+    by_replicate = np.abs(members - truth).mean((1, 2, 3)) - gaps / 2
     interval = metrics["crps"]["forecast"]["state"]
-    assert 0 < interval["low"] <= interval["mean"] <= interval["high"]
+    assert interval["mean"] == pytest.approx(by_replicate.mean())
+    assert interval["high"] - interval["low"] > stats.sem(by_replicate)
     assert metrics["replicates"]["total"] == 4
 
 

@@ -25,7 +25,9 @@ def test_stored_results_open_and_give_their_metrics():
     metrics = load_metrics(STORED / "job" / "metrics.json")
     with da.load_results(STORED / "job" / "results.nc") as results:
         assert results["analysis"].shape == (2, 3, 4, 2)
-        assert da.summarise(results)["crps"]["forecast"]["x"] == pytest.approx(metrics["crps"]["forecast"]["x"])
+        assert da.summarise(results)["crps"]["forecast"]["x"]["mean"] == pytest.approx(
+            metrics["crps"]["forecast"]["x"]["mean"]
+        )
     shutil.copytree(STORED / "job", "runs")
     command("report", "runs=runs")
     assert "single_clima" in Path("runs/report.html").read_text()

@@ -31,20 +31,21 @@ def test_rmse_of_a_vector_is_the_time_mean_of_its_root():
     assert series_scores(np.zeros((2, 2, 2)), truth)["rmse"] == 2
 
 
-def test_independent_replicates_get_scipys_bca_interval():
+def test_independent_replicates_get_the_span_of_scipys_bca_and_t_intervals():
     values = np.random.default_rng(0).exponential(size=60)
     reference = stats.bootstrap((values,), np.mean, confidence_level=0.9, rng=1).confidence_interval
     interval = mean_interval(values, np.arange(60))
-    assert (interval["low"], interval["high"]) == pytest.approx(reference, abs=0.03)
+    both = [*reference, *stats.ttest_1samp(values, 0).confidence_interval(0.9)]
+    assert (interval["low"], interval["high"]) == pytest.approx((min(both), max(both)), abs=0.03)
 
 
-@pytest.mark.parametrize("group_std", [0, 1])
-def test_coverage_with_seven_groups(group_std):
-    rng, groups = np.random.default_rng(0), np.repeat(np.arange(7), 7)
-    intervals = [
-        mean_interval(group_std * rng.normal(size=7)[groups] + rng.normal(size=49), groups) for _ in range(300)
-    ]
-    assert 0.78 < np.mean([one["low"] < 0 < one["high"] for one in intervals]) < 0.96
+@pytest.mark.parametrize(("count", "runs", "group_std"), [(7, 7, 0), (7, 7, 1), (3, 7, 1), (2, 8, 3), (1, 4, 0)])
+def test_intervals_cover_nine_times_in_ten_even_with_few_groups(count, runs, group_std):
+    """500 trials measure 90% to within 1.4 points."""
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(count), runs)
+    draws = (group_std * rng.normal(size=count)[groups] + rng.normal(size=len(groups)) for _ in range(500))
+    intervals = [mean_interval(values, groups) for values in draws]
+    assert 0.87 < np.mean([one["low"] < 0 < one["high"] for one in intervals]) < 0.96
 
 
 def test_degenerate_samples():

@@ -29,6 +29,7 @@ from latentda.observations.observation import Observation
 from latentda.settings import InputError, UserPath, number, settings, whole
 from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
+from latentda.trainers import as_rank_zero
 from latentda.vae.dense import DenseVAE
 from latentda.verification.innovations import warn_of_run
 from latentda.verification.replicates import verify
@@ -122,6 +123,8 @@ class Experiment:
         scored = xr.concat(parts, "baseline", data_vars="all", coords="minimal", compat="override")
         return scored.rename({name: f"baseline_{name}" for name in scored}).assign_coords(baseline=list(self.baselines))
 
+    @torch.inference_mode(False)
+    @as_rank_zero()
     def run(self, options: RunOptions) -> Any:
         """The content of `results.nc`."""
         cases = self.draw()
@@ -146,6 +149,7 @@ class Experiment:
             history = cycler.run(callbacks=callbacks, logger=options.logger or False)
             warn_of_run({name: values.numpy() for name, values in history.items()}, _error_over_spread(cycler))
             parts = [series_dataset(cases, history, kept, bool(archive)), self._scores(cycler, first), *parts]
+            parts.append(xr.Dataset({"trained": bool(self.filter.wanted_vae())}))
             results = xr.merge(parts, join="exact", compat="override").assign_attrs(options.attributes)
             return stored_results(results, archive, options.output)
 

@@ -108,7 +108,9 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
     with load_results(folder.results) as results:
         config = json.loads(results.attrs["config"])
         root = root_of(results)
-        scores = root[[name for name in root.data_vars if _SCORED_DIMS & set(root[name].dims)]].load()
+        scores = root[
+            [name for name in root.data_vars if _SCORED_DIMS & set(root[name].dims) or name == "trained"]
+        ].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
     entries = [
         Entry(metrics["experiment"], metrics["filter"], case, folder.path, config["filter"], metrics, scores, False)

@@ -1,4 +1,4 @@
-"""90% BCa bootstrap intervals over replicates that come in dependent groups."""
+"""90% intervals over replicates that may come in dependent groups."""
 
 import warnings
 from typing import TypedDict
@@ -9,7 +9,7 @@ from scipy import stats
 
 __all__ = ["Interval", "mean_interval", "ratio_interval"]
 
-_FEWEST_GROUPS = 4
+_LEVEL = 0.9
 
 
 class Interval(TypedDict):
@@ -20,7 +20,7 @@ class Interval(TypedDict):
     high: float | None
 
 
-def _limits(numerator: NDArray, denominator: NDArray) -> list[float]:
+def _bootstrap_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
     def ratio(rows: NDArray, axis: int) -> NDArray:
         return numerator[rows].sum(axis) / denominator[rows].sum(axis)
 
@@ -31,30 +31,38 @@ def _limits(numerator: NDArray, denominator: NDArray) -> list[float]:
             ratio,
             n_resamples=999,
             batch=max(1, 2**20 // len(numerator)),
-            confidence_level=0.9,
+            confidence_level=_LEVEL,
             method="BCa",
             rng=np.random.default_rng(0),
         ).confidence_interval
     return [float(limit) for limit in interval if np.isfinite(limit)]
 
 
+def _student_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
+    """r ± t se for the ratio r of the sums, with the standard error of Σ (numerator − r · denominator)."""
+    count, ratio = len(numerator), numerator.sum() / denominator.sum()
+    error = np.sqrt(count * np.var(numerator - ratio * denominator, ddof=1)) / abs(denominator.sum())
+    half_width = stats.t.ppf((1 + _LEVEL) / 2, count - 1) * error
+    return [float(ratio - half_width), float(ratio + half_width)]
+
+
 def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray) -> Interval:
     """Σ numerator / Σ denominator over replicates, each array of shape (replicate,). NaN rows are left out.
 
-    Runs that share a climatology are dependent, so whole groups are resampled. A bootstrap of few groups is
-    often too narrow, so single runs are resampled too, and the interval spans both.
+    The interval spans two. A BCa bootstrap of the replicates follows skewed scores. Student's t on the groups' sums
+    allows for runs that share a climatology, and for having few of them. With one group, it is on the replicates.
     """
     usable = np.isfinite(numerator) & np.isfinite(denominator)
     numerator, denominator = numerator[usable], denominator[usable]
     if not denominator.sum():
         return {"mean": None, "low": None, "high": None}
     estimate = float(numerator.sum() / denominator.sum())
-    if len(numerator) < 2:
+    if np.count_nonzero(denominator) < 2:
         return {"mean": estimate, "low": None, "high": None}
-    limits = [estimate, *_limits(numerator, denominator)]
     labels, group = np.unique(groups[usable], return_inverse=True)
-    if _FEWEST_GROUPS <= len(labels) < len(group):
-        limits += _limits(np.bincount(group, numerator), np.bincount(group, denominator))
+    group = group if len(labels) > 1 else np.arange(len(group))
+    limits = _student_limits(np.bincount(group, numerator), np.bincount(group, denominator))
+    limits += _bootstrap_limits(numerator, denominator)
     return {"mean": estimate, "low": min(limits), "high": max(limits)}
 
 

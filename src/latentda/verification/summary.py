@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from latentda.verification.intervals import Interval, mean_interval, ratio_interval
 from latentda.verification.replicates import FAULTS, STAGES
 
-__all__ = ["SCORES", "baselines_of", "interval_of", "relative_crps", "root_of", "summarise"]
+__all__ = ["SCORES", "baselines_of", "groups_of", "interval_of", "relative_crps", "root_of", "summarise"]
 
 SCORES = ("crps", "rmse", "spread", "std", "correlation")
 
@@ -24,8 +24,14 @@ def baselines_of(results: xr.Dataset) -> dict[str, xr.Dataset]:
     if "baseline" not in results.coords:
         return {}
     names = {name: str(name).removeprefix("baseline_") for name in results if str(name).startswith("baseline_")}
-    baselines = results[list(names)].rename(names)
+    baselines = results[list(names)].rename(names).assign(trained=False)
     return {str(name): baselines.sel(baseline=name, drop=True) for name in results["baseline"].values}
+
+
+def groups_of(results: xr.Dataset) -> NDArray:
+    """Which replicates depend on each other: those of one climatology, if the filter has a VAE from it."""
+    climatologies = results["climatology"].values
+    return climatologies if results.get("trained", True) else np.arange(len(climatologies))
 
 
 def _values(results: xr.Dataset, score: str, stage: str, variable: str) -> NDArray:
@@ -37,7 +43,7 @@ def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> I
 
     The correlation is Σ ρ σ_truth σ / Σ σ_truth σ, and undefined where the truth is constant.
     """
-    groups = results["climatology"].values
+    groups = groups_of(results)
     if score != "correlation":
         return mean_interval(_values(results, score, stage, variable), groups)
     covariance, std, truth_std = (
@@ -52,7 +58,7 @@ def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Inter
     ours, theirs = (
         np.stack([_values(one, "crps", "forecast", name) for name in names]) for one in (results, reference)
     )
-    both, groups = np.isfinite(ours + theirs).all(0), results["climatology"].values
+    both, groups = np.isfinite(ours + theirs).all(0), groups_of(results)
     ratios = {
         name: ratio_interval(above, below, groups) for name, above, below in zip(names, ours, theirs, strict=True)
     }
@@ -86,7 +92,7 @@ def _summarise_one(results: xr.Dataset, free_run: xr.Dataset | None) -> dict[str
             for name in results["physical_score"].values
         }
         summary["physical"] = {
-            name: ratio_interval(above, below, results["climatology"].values) for name, (above, below) in sides.items()
+            name: ratio_interval(above, below, groups_of(results)) for name, (above, below) in sides.items()
         }
     if free_run is not None and "compared" in results.coords:
         summary["relative_crps"] = relative_crps(results, free_run)
