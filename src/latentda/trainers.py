@@ -1,45 +1,85 @@
-"""Run a Lightning Trainer in this process, on one device, without banners."""
+"""Run a Lightning Trainer in this process, on one device, whatever the cluster around it looks like."""
 
 import logging
+import signal
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-__all__ = ["run_trainer"]
+__all__ = ["as_rank_zero", "run_trainer"]
 
 _TERMINATED = 143
+
+
+@contextmanager
+def as_rank_zero() -> Iterator[None]:
+    """Lightning takes SLURM_PROCID for a rank in distributed training, and silences the loggers of all but 0."""
+    marker: Any = rank_zero_only
+    rank, marker.rank = marker.rank, 0
+    try:
+        yield
+    finally:
+        marker.rank = rank
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [log.level for log in logs]
+    try:
+        for log in logs:
+            log.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    finally:
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
+
+
+def _trainer(options: dict[str, Any]) -> Trainer:
+    """The environment is named because Lightning would read a Slurm allocation as a request for distributed training.
+
+    Two of its habits have no setting. Inside an allocation it loads any `hpc_ckpt_*.ckpt` in the working folder.
+    And it stops on SIGTERM even if a launcher has claimed that signal, as submitit does to wait for its cue to requeue.
+    """
+    trainer: Any = Trainer(
+        devices=1,
+        max_epochs=1,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        plugins=[LightningEnvironment()],
+        **{"logger": False, "enable_progress_bar": False, "accelerator": "cpu", **options},
+    )
+    trainer._checkpoint_connector._select_ckpt_path = lambda *_, **__: None
+    if signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        trainer._signal_connector.register_signal_handlers = lambda: None
+    return trainer
 
 
 def run_trainer(module: LightningModule, batches: Iterable[Any], **options: Any) -> None:
     """Pass once through `batches` with `Trainer.fit`. Calls may nest.
 
-    The environment is named because Lightning would otherwise read a Slurm allocation as a request for
-    distributed training. Lightning answers SIGTERM with exit status 0, which a scheduler takes for success.
+    Lightning answers SIGTERM with exit status 0, which a scheduler takes for success. It answers Ctrl-C with
+    an exit, and ignores that key from then on.
     """
-    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [log.level for log in logs]
-    options = {"logger": False, "enable_progress_bar": False, "accelerator": "cpu", **options}
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        for log in logs:
-            log.setLevel(logging.ERROR)
-        with warnings.catch_warnings(), torch.enable_grad():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            trainer = Trainer(
-                devices=1,
-                max_epochs=1,
-                enable_checkpointing=False,
-                enable_model_summary=False,
-                plugins=[LightningEnvironment()],
-                **options,
-            )
-            trainer.fit(module, batches)
+        with _quiet(), as_rank_zero(), torch.enable_grad():
+            _trainer(options).fit(module, batches)
     except SIGTERMException:
         raise SystemExit(_TERMINATED) from None
-    finally:
-        for log, level in zip(logs, levels, strict=True):
-            log.setLevel(level)
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
+        raise error.__context__ from None

@@ -78,7 +78,7 @@ def failing_on(call, original):
 def test_a_stop_while_writing_leaves_nothing_or_the_old_set(members, monkeypatch):
     for exists in (False, True):
         before = fingerprint("post")
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
             patch.setattr(shutil, "copyfile", failing_on(3, shutil.copyfile))
             analyse(*members, "filter.inflation=2")
         assert fingerprint("post") == before and Path("post").exists() == exists
@@ -87,7 +87,7 @@ def test_a_stop_while_writing_leaves_nothing_or_the_old_set(members, monkeypatch
 
 def test_a_stop_between_renames_is_marked_and_refused_as_a_prior(members, monkeypatch):
     analyse(*members)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
         patch.setattr(shutil, "move", failing_on(4, shutil.move))
         analyse(*members)
     assert len(list(Path("post").glob("*/restart.nc"))) == 2

@@ -8,8 +8,10 @@ import pydantic
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
+from hydra.types import RunMode
 from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
+from threadpoolctl import threadpool_limits
 
 from latentda.devices import Accelerator
 from latentda.settings import InputError, settings, whole
@@ -28,12 +30,22 @@ class Running:
     progress: bool
 
     def set_threads(self) -> None:
-        """Keep to this job's share of the cores. joblib sets that share itself, through OMP_NUM_THREADS."""
-        allotted = os.environ.get("SLURM_CPUS_PER_TASK")
-        if "SUBMITIT_EXECUTOR" in os.environ:
-            allotted = allotted or HydraConfig.get().launcher.get("cpus_per_task") or "1"
-        if threads := self.threads or allotted:
-            torch.set_num_threads(int(threads))
+        """Keep to this job's share of the cores."""
+        if threads := self.threads or _share_of_cores():
+            torch.set_num_threads(threads)
+            threadpool_limits(threads, "blas")
+
+
+def _share_of_cores() -> int | None:
+    """Of an allocation, if there is one. Outside one, joblib sets its workers' share itself."""
+    allotted = int(os.environ.get("SLURM_CPUS_PER_TASK", 0))
+    hydra = HydraConfig.get()
+    if "SUBMITIT_EXECUTOR" in os.environ:
+        return allotted or hydra.launcher.get("cpus_per_task") or 1
+    if allotted and hydra.mode == RunMode.MULTIRUN and "n_jobs" in hydra.launcher:
+        workers = hydra.launcher.n_jobs  # A negative number counts back from all cores.
+        return max(1, allotted // (workers if workers > 0 else max(1, allotted + 1 + workers)))
+    return allotted or None
 
 
 def resolve(config: DictConfig) -> dict[str, Any]:

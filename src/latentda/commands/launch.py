@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -28,6 +29,8 @@ from latentda.settings import InputError
 
 __all__ = ["config_folder", "launch"]
 
+# `wandb agent` passes --key=value. Hydra's own options keep their dashes.
+_DASHED_OVERRIDE = r"^--(?!config-|cfg=|package=|info=|exp(?!eriment=))([^=]+=)"
 _PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "ensemble.initial", "mesh", "observations", "output", "runs"}
 _PATH_KEYS |= {"hydra.run.dir", "hydra.sweep.dir"}
 
@@ -163,6 +166,7 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
 
 def launch(command: str, arguments: list[str]) -> None:
     """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
+    arguments = [re.sub(_DASHED_OVERRIDE, r"\1", argument) for argument in arguments]
     multirun = not {"-m", "--multirun"}.isdisjoint(arguments)
     if any(argument.startswith("--exp") for argument in arguments):
         sys.exit("error: --experimental-rerun loads a pickle, which can run code; repeat the command to resume")
@@ -177,5 +181,8 @@ def launch(command: str, arguments: list[str]) -> None:
     try:
         with env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
             start(_job_or_exit)()
+    except KeyboardInterrupt:
+        print("Interrupted. The same command continues from what was finished.", file=sys.stderr)
+        sys.exit(128 + signal.SIGINT)
     except Exception as error:
         sys.exit(f"error: {_explain(error, command, arguments)}")

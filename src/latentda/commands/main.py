@@ -1,5 +1,6 @@
 """`latentda cycle|train|analyse|report`. Nothing slow is imported until a command runs."""
 
+import os
 import sys
 
 from latentda.version import __version__
@@ -12,17 +13,19 @@ Ensemble data assimilation in the latent space of a variational autoencoder.
 
 usage: latentda COMMAND [key=value ...]
 
-  cycle     run one filter through a twin experiment, or with -m a sweep
+  cycle     run one filter through a twin experiment or real observations; -m makes a sweep
   report    turn a folder of finished jobs into figures, tables and a page
   train     fit a VAE to a history of fields
-  analyse   update an ensemble of fields with a table of observations
+  analyse   update an ensemble of fields with observations
 
 examples:
   latentda cycle experiment=nongaussian
   latentda cycle -m sweep=skewness hydra/launcher=joblib hydra.sweep.dir=outputs/skewness
+  latentda cycle experiment=sea_ice
   latentda report runs=outputs/skewness
   latentda train data=history.nc variables=[ice_conc] bounds=[0,1] output=ice.ckpt
   latentda analyse ensemble=prior.nc observations=obs.csv filter=latent_letkf checkpoint=ice.ckpt output=posterior.nc
+  latentda analyse state=cice "ensemble=mem*/iced.nc" observations=obs.csv output=posterior
 
 `latentda COMMAND --help` lists a command's settings, and `latentda --version` the release."""
 
@@ -33,6 +36,9 @@ def main(arguments: list[str] | None = None) -> None:
     if command in ("-h", "--help", "--version"):
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
+        # By default an idle OpenMP thread spins for milliseconds, and so starves the others if cores are shared.
+        if "OMP_WAIT_POLICY" not in os.environ:
+            os.environ.setdefault("GOMP_SPINCOUNT", "2000")
         from latentda.commands.launch import launch
 
         launch(command, rest)

@@ -11,10 +11,12 @@ from typing import Any, Literal
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from latentda.commands.sweeps import RUN_KEYS
 from latentda.settings import Label, settings
+from latentda.trainers import as_rank_zero
 
 __all__ = ["Tracker", "Tracking"]
 
@@ -73,10 +75,14 @@ class Tracker(Logger):
 
 @settings
 class Tracking:
-    """The `logger` group. All keys but `kind` are wandb's."""
+    """The `logger` group. All keys but `kind` are wandb's.
+
+    Attributes:
+        offline: None follows WANDB_MODE, and else is offline. Whichever of the two says offline or disabled wins.
+    """
 
     kind: Literal["wandb", "csv", "none"]
-    offline: bool = True
+    offline: bool | None = None
     project: Label = "latentda"
     entity: Label | None = None
     group: Label | None = None
@@ -85,9 +91,14 @@ class Tracking:
     @contextmanager
     def start(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker | None]:
         """One run, which is closed whatever happens, so that the next job of a sweep starts its own."""
-        if self.kind == "none":
+        if self.kind == "none" or (self.kind == "wandb" and os.environ.get("WANDB_MODE", "").lower() == "disabled"):
             yield None
             return
+        # wandb stages a run's tables in this folder, by default in the user's home.
+        with as_rank_zero(), env_override({"WANDB_DATA_DIR": str(folder.absolute() / "wandb" / "data")}):
+            yield from self._tracked(folder, job_type, config)
+
+    def _tracked(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker]:
         tracker, status = Tracker(), 1
         try:
             if self.kind == "csv":
@@ -109,7 +120,7 @@ class Tracking:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
-        def start(mode: Literal["online", "offline"]) -> Any:
+        def start(mode: Literal["offline"] | None) -> Any:
             options = wandb.Settings(
                 silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True
             )
@@ -123,12 +134,14 @@ class Tracking:
                 **names, job_type=job_type, config=config, dir=folder, mode=mode, reinit="create_new", settings=options
             )
 
+        offline = os.environ.get("WANDB_MODE", "").lower() != "online" if self.offline is None else self.offline
         folder.mkdir(parents=True, exist_ok=True)
         terminal, sys.stdin = sys.stdin, io.StringIO()  # With no terminal, wandb cannot prompt for a login.
         try:
-            run = start("offline" if self.offline else "online")
+            # With no mode, wandb heeds WANDB_MODE and its own settings, and else goes online.
+            run = start("offline" if offline else None)
         except wandb.Error as error:
-            if self.offline:
+            if offline:
                 raise
             _log.warning("Logging offline, because wandb could not go online: %s", error)
             run = start("offline")

@@ -54,6 +54,7 @@ def _warn_of_cut(forecast: Tensor, observation: Observation) -> None:
             warn("an observed angle spans more than half a turn: unwrap the members around their mean first")
 
 
+@torch.inference_mode(False)
 def analyse(
     ensemble: Any,
     observations: Any,

@@ -5,6 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
 from latentda.vae.cell import CellNetwork, CellVAE
 from latentda.vae.convolutional import Convolution, ConvolutionalVAE
@@ -30,6 +32,7 @@ def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None
     save_tensors(path, _FORMAT, shape | weights | {"layout": layout})
 
 
+@torch.inference_mode(False)
 def load_checkpoint(path: Path) -> tuple[VAE, dict[str, Any] | None]:
     """Read what `save_checkpoint` wrote."""
     content = load_tensors(path, _FORMAT)

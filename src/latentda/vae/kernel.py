@@ -12,6 +12,7 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -27,6 +28,14 @@ _WIDTHS = (32, 64, 96, 128)
 _log = logging.getLogger(__name__)
 
 
+def _build(compiler: list[str], flags: list[str], source: bytes) -> bool:
+    for tuning in (["-march=native", "-fopenmp"], ["-march=native"], []):
+        with suppress(OSError, subprocess.CalledProcessError):
+            subprocess.run([*compiler, *tuning, *flags], input=source, check=True, capture_output=True)
+            return True
+    return False
+
+
 @cache
 def _compile(width: int) -> ctypes.CDLL | None:
     # Freeing one large block teaches glibc to keep blocks of that size. Otherwise every training step
@@ -36,16 +45,22 @@ def _compile(width: int) -> ctypes.CDLL | None:
     compiler = shlex.split(os.environ.get("CC", "cc"))
     flags = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-shared", "-fPIC"]
     flags += [f"-DWIDTH={width}", f"-DLEAK={LEAK}", "-xc", "-"]
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        target = str(Path(folder) / "kernel.so")
-        for tuning in (["-march=native", "-fopenmp"], ["-march=native"], []):
-            try:
-                command = [*compiler, *tuning, *flags, "-o", target]
-                subprocess.run(command, input=source, check=True, capture_output=True)
+    # Clusters often forbid execution in the temporary folder.
+    for parent in (tempfile.gettempdir(), os.environ.get("XDG_CACHE_HOME") or Path.home()):
+        try:
+            with tempfile.TemporaryDirectory(prefix=".latentda", dir=parent, ignore_cleanup_errors=True) as folder:
+                target = str(Path(folder) / "kernel.so")
+                if not _build(compiler, [*flags, "-o", target], source):
+                    _log.info("No working C compiler: the perceptrons run in torch, which is slower.")
+                    return None
                 return ctypes.CDLL(target)
-            except (OSError, subprocess.CalledProcessError):
-                continue
-    _log.info("No working C compiler: the perceptrons run in torch, which is slower.")
+        except OSError:
+            continue
+    _log.warning(
+        "The compiled kernel cannot be loaded from %s, which may forbid execution: point TMPDIR elsewhere. "
+        "The perceptrons run in torch, which is slower.",
+        tempfile.gettempdir(),
+    )
     return None
 
 

@@ -116,6 +116,7 @@ def trained_on(
     return vae
 
 
+@torch.inference_mode(False)
 def train_vae(
     states: Any,
     network: Network | None = None,
