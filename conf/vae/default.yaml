@@ -19,3 +19,4 @@ standardise: true
 candidates: ${procedure.candidates}
 validation_runs: 16
 validation_steps: 500
+screening: 0.0

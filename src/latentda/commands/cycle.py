@@ -181,10 +181,12 @@ def _work(
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
-    values = resolve(config)
+    values, folder = resolve(config), JobFolder(Path(HydraConfig.get().runtime.output_dir))
+    if "screening" in values["vae"] and folder.predates("vae.screening"):
+        values["vae"]["screening"] = 0.0  # A job of the first release goes on with the VAE that it began with.
     job = build(CycleJob, values)
     job.trainer.set_threads()
-    experiment, folder = job.experiment(), JobFolder(Path(HydraConfig.get().runtime.output_dir))
+    experiment = job.experiment()
     values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
     if job.observations is not None:  # Files may change under the same name.

@@ -1,6 +1,7 @@
 """Train candidate VAEs on each climatology, and keep the best."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,13 +11,13 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
-from latentda.cycling.selection import reconstruction_errors, select
+from latentda.cycling.selection import reconstruction_errors, select, shortlist
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Criterion, Wanted
 from latentda.models.base import Model
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
-from latentda.settings import InputError, settings, warn, whole
+from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.description import State
 from latentda.storage.cache import Cache, digest
 from latentda.vae.convolutional import Convolution
@@ -57,6 +58,8 @@ class Climatology:
         candidates: VAEs trained per climatology, of which one is kept: by default 8 perceptrons or 1 convolution.
         validation_runs, validation_steps: The twin runs that rank perceptrons by skill. They have their own
             random streams, the climate's model, and Gaussian errors of the experiment's covariance.
+        screening: The share of the epochs after which only the best quarter of the perceptrons train on. Where an
+            encoder jumps is settled early. 0 trains them all to the end.
     """
 
     network: Network | None = None
@@ -67,6 +70,7 @@ class Climatology:
     candidates: Annotated[int, whole(1, 256)] | None = None
     validation_runs: Annotated[int, whole(1, 1000)] = 16
     validation_steps: Annotated[int, whole(1, MAX_STEPS)] = 500
+    screening: Annotated[float, number(0, 0.9)] = 0.0
 
     def __post_init__(self) -> None:
         if self.fit and not self.fit.epochs:
@@ -134,8 +138,11 @@ class Climatology:
             key = digest(key, state.names, *(torch.from_numpy(variable.mask) for variable in state.variables))
             return tuple(cache.fetch(digest(key, index), build) for index, build in enumerate(builders))
 
+        screened = self.screening > 0 and candidates > shortlist(candidates)
+        key = digest(key, self.screening) if screened else key
+
         def stack() -> DenseVAE:
-            return cache.fetch(key, lambda: self._train_stack(twin, training, bar))
+            return cache.fetch(key, lambda: self._train_stack(twin, training, bar, screened))
 
         if candidates == 1:
             return stack()
@@ -150,11 +157,29 @@ class Climatology:
         def best() -> DenseVAE:
             trained = stack()
             _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
-            return select(trained, training, held_out, rounds)
+            if not screened:
+                return select(trained, training, held_out, rounds)
+            finalists = select(trained, training, held_out, rounds[:1], shortlist(candidates), common=True)
+            self._train_on(finalists, twin, training, bar)
+            return select(finalists, training, held_out, rounds[1:], common=True)
 
         return cache.fetch(digest(key, *inputs), best)
 
-    def _train_stack(self, twin: Climate, training: Tensor, bar: Sequence[Callback]) -> DenseVAE:
+    def _stages(self, vae: DenseVAE) -> tuple[Schedule, Schedule]:
+        """The fit before and after the screening. γ runs on from one to the other, and the rate starts again."""
+        fit = self.fit or default_fit(vae.network, vae)
+        early = math.ceil(self.screening * fit.epochs)
+        gamma = fit.gamma_start * math.exp(-fit.gamma_decay * early)
+        return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, gamma_start=gamma)
+
+    def _train_on(self, vae: DenseVAE, twin: Climate, training: Tensor, bar: Sequence[Callback]) -> None:
+        streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
+        early_losses, rest = vae.losses, self._stages(vae)[1]
+        if rest.epochs:
+            vae.fit(training[streams.climatology], rest, streams, record=True, callbacks=list(bar))
+            vae.losses = torch.cat([early_losses, vae.losses], 1)
+
+    def _train_stack(self, twin: Climate, training: Tensor, bar: Sequence[Callback], screened: bool) -> DenseVAE:
         state = twin.model.state
         network, _, candidates = self._plan(state)
         assert isinstance(network, Perceptron)
@@ -170,7 +195,8 @@ class Climatology:
         vae.initialise(streams)
         if self.standardise:
             vae.standardise_like(data)
-        vae.fit(data, self.fit or default_fit(network, vae), streams, record=True, callbacks=list(bar))
+        fit = self._stages(vae)[0] if screened else self.fit or default_fit(network, vae)
+        vae.fit(data, fit, streams, record=True, callbacks=list(bar))
         return vae
 
     def _best_alone(self, twin: Climate, states: tuple[Tensor, Tensor], index: int, bar: Sequence[Callback]) -> VAE:

@@ -1,9 +1,12 @@
 """Choose among the candidate VAEs of a climatology."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -16,7 +19,7 @@ from latentda.vae.dense import DenseVAE
 from latentda.vae.module import VAE
 from latentda.verification.scores import crps
 
-__all__ = ["reconstruction_errors", "select"]
+__all__ = ["reconstruction_errors", "select", "shortlist"]
 
 _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
@@ -37,36 +40,63 @@ def reconstruction_errors(vae: VAE, training: Tensor, held_out: Tensor) -> Tenso
     return ((vae.reconstruct(states) - states) / _scale(training)).square().mean((1, 2)).sqrt().nan_to_num(torch.inf)
 
 
-@torch.no_grad()
-def select(vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[TwinCases]) -> DenseVAE:
-    """One VAE per climatology, from a stack that holds each climatology's candidates in turn.
+@dataclass(frozen=True, eq=False)
+class _CommonStreams(Streams):
+    """A grid of (candidate, run) in which all candidates get the same draws, so that luck does not rank them."""
 
-    Those that reconstruct badly are dropped. Each round of validation cases then keeps the best quarter.
+    @cached_property
+    def _runs(self) -> Streams:
+        return Streams(self.seed, self.replicates[self.replicates[:, 0] == self.replicates[0, 0]], self.purpose)
+
+    def child(self, *purpose: str | int) -> "Streams":
+        return _CommonStreams(self.seed, self.replicates, super().child(*purpose).purpose)
+
+    def draw(self, sample: Callable[[np.random.Generator], ArrayLike]) -> Tensor:
+        return torch.cat([self._runs.draw(sample)] * (len(self) // len(self._runs)))
+
+
+def shortlist(candidates: int) -> int:
+    """How many candidates a round keeps."""
+    return max(2, candidates // 4)
+
+
+@torch.no_grad()
+def select(
+    vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[TwinCases], count: int = 1, common: bool = False
+) -> DenseVAE:
+    """The best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.
+
+    Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
+    `common` gives all candidates the same random draws.
     """
     chosen, candidates = [], vae.stack // len(training)
-    for index, entries in enumerate(torch.arange(vae.stack).split(candidates)):
-        errors, order = reconstruction_errors(vae.take(entries), training[index], held_out[index]).sort(stable=True)
-        entries = entries[order[errors <= _WORST_ERROR_TO_MEDIAN * errors.median()]]
+    for index, own in enumerate(torch.arange(vae.stack).split(candidates)):
+        errors, order = reconstruction_errors(vae.take(own), training[index], held_out[index]).sort(stable=True)
+        sound = errors <= _WORST_ERROR_TO_MEDIAN * errors.median()
+        entries, unsound = own[order[sound]], own[order[~sound]]
         for cases in rounds:
-            if len(entries) > 1:
+            if len(entries) > count:
                 scale = _scale(training[index])
                 manifold = KDTree((torch.cat([training[index], held_out[index]]) / scale).nan_to_num(0, 0, 0))
                 each = cases.initial.numel() * len(cases.steps) // len(training)
                 groups = entries.split(max(1, _VALUES_PER_VALIDATION // each))
-                loss = torch.cat([_validation_loss(vae.take(one), cases, index, scale, manifold) for one in groups])
-                entries = entries[loss.argsort(stable=True)[: max(2, candidates // 4)]]
-        chosen.append(entries[0])
-    return vae.take(torch.stack(chosen))
+                losses = [_validation_loss(vae.take(one), cases, index, scale, manifold, common) for one in groups]
+                entries = entries[torch.cat(losses).argsort(stable=True)[: shortlist(candidates)]]
+        chosen.append(torch.cat([entries, unsound])[:count])
+    return vae.take(torch.cat(chosen))
 
 
-def _validation_loss(vae: DenseVAE, cases: TwinCases, climatology: int, scale: Tensor, manifold: KDTree) -> Tensor:
+def _validation_loss(
+    vae: DenseVAE, cases: TwinCases, climatology: int, scale: Tensor, manifold: KDTree, common: bool
+) -> Tensor:
     """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
 
     All candidates meet the same cases of one climatology. The result has shape (candidate,).
     """
     rows = torch.nonzero(cases.streams.climatology == climatology)[:, 0]
     tiled = rows.repeat(vae.stack)
-    streams = Streams.grid(cases.streams.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
+    kind = _CommonStreams if common else Streams
+    streams = kind.grid(cases.streams.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
     trial = replace(
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
     )

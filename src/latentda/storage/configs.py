@@ -25,6 +25,7 @@ _NEUTRAL: dict[str, Any] = {
     "quality.sigma": None,
     "quality.inflate": False,
     "store.every": 1,
+    "vae.screening": 0,
     "model.bounds": None,
     "model.constraints": [],
 }
