@@ -1,8 +1,8 @@
 """`latentda cycle|train|analyse|report`. Nothing slow is imported until a command runs."""
 
-import os
 import sys
 
+from latentda.commands.crowding import yield_if_crowded
 from latentda.version import __version__
 
 __all__ = ["main"]
@@ -36,9 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
     if command in ("-h", "--help", "--version"):
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
-        # By default an idle OpenMP thread spins for milliseconds, and so starves the others if cores are shared.
-        if "OMP_WAIT_POLICY" not in os.environ:
-            os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+        yield_if_crowded()
         from latentda.commands.launch import launch
 
         launch(command, rest)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -152,6 +152,15 @@ class CellVAE(VAE):
     def filled(self, cells: Tensor) -> Tensor:
         """Cells (*, feature) with the training mean for what is missing."""
         return torch.where(cells.isnan(), self.bound(self.centre[0, 0]), cells)
+
+    def fit(self, *arguments: Any, **options: Any) -> None:
+        """On one thread. The steps are too small to share, and a second thread only makes them wait."""
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            super().fit(*arguments, **options)
+        finally:
+            torch.set_num_threads(threads)
 
     def misfit(self, states: Tensor, difference: Tensor) -> Tensor:
         """A decoder beyond a bound is not excused, as the filter divides the difference by a tiny deviation."""
