@@ -43,6 +43,8 @@ CASES = {
     "letkf": "filter=letkf",
     "logit_letkf": "filter=logit_letkf",
     "latent_letkf": "filter=latent_letkf",
+    "cell_letkf, bounds only": "filter=cell_letkf filter.constraints=false",
+    "cell_letkf": "filter=cell_letkf",
     "etkf": "filter=etkf",
     "particle": "filter=particle",
 }
@@ -72,15 +74,15 @@ def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: 
     return select(placed, placed.having(Status.USED), merge=False).of(survey.state, survey.state.unmasked_indices())
 
 
-def trained(paths: list[Path]) -> VAE:
+def trained(paths: list[Path], network: str) -> VAE:
     with tempfile.TemporaryDirectory() as folder:
         data = "[" + ",".join(f"'{path}'" for path in paths) + "]"
         quiet = ["logger=none", "trainer.progress=false", "holdout=0", f"hydra.run.dir={folder}"]
-        latentda(["train", "state=cice", f"data={data}", f"output={folder}/vae.ckpt", *quiet])
+        latentda(["train", "state=cice", f"network={network}", f"data={data}", f"output={folder}/vae.ckpt", *quiet])
         return load_vae(f"{folder}/vae.ckpt")
 
 
-def evaluate(paths: list[Path], overrides: str, vaes: list, seed: int) -> tuple[float, float]:
+def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed: int) -> tuple[float, float]:
     """The CRPS of total volume, and the share of invalid columns."""
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         config = compose("analyse", ["state=cice", *overrides.split()])
@@ -93,7 +95,9 @@ def evaluate(paths: list[Path], overrides: str, vaes: list, seed: int) -> tuple[
     scores, broken = [], []
     for index in range(len(members)):
         truth, prior = survey.state.split(members[index].numpy()), members[torch.arange(len(members)) != index]
-        filter: Filter = chosen.with_vae(vaes[1 - index % 2]) if chosen.wanted_vae() else chosen
+        filter: Filter = chosen
+        if wanted := chosen.wanted_vae():
+            filter = chosen.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
         seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))
         result = survey.state.split(analyse_once(filter, prior, seen, index)[0].numpy())
         icy = truth["aicen"].sum(0) > 0
@@ -109,7 +113,8 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     paths = find_files(arguments.restarts)
-    vaes = [trained(paths[half::2]) for half in (0, 1)]  # A truth never meets a VAE that has seen it.
+    # A truth never meets a VAE that has seen it.
+    vaes = {network: [trained(paths[half::2], network) for half in (0, 1)] for network in ("auto", "cell")}
     results = {name: evaluate(paths, overrides, vaes, arguments.seed) for name, overrides in CASES.items()}
     print(
         "| analysis | CRPS of total volume, m | over the unconstrained LETKF's | invalid columns |\n"
