@@ -1,6 +1,8 @@
 """An analysis of a prior that is held in memory."""
 
+import shutil
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +15,7 @@ from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.summary import Summary
 from latentda.cycling.once import analyse_once
 from latentda.filters.base import Filter
-from latentda.io.posterior import write_posterior
+from latentda.io.posterior import patch_posterior
 from latentda.observations.quantities import Ratios
 from latentda.observations.screening import Selection
 from latentda.state.projection import constrain
@@ -48,12 +50,18 @@ class Whole(Engine):
 
     def _changes(self, name: str, sample: int) -> NDArray:
         before, after = (self.survey.state.field(one[sample].numpy(), name) for one in (self.prior, self.members))
-        return np.where(after == before, np.nan, after)
+        changes = after.copy()
+        changes[after == before] = np.nan
+        return changes
 
     def write(self, targets: list[Path]) -> Counter[str]:
+        """The files are copied ahead in another thread, which the disk keeps waiting."""
         cut: Counter[str] = Counter()
-        for source, target, axes, first in zip(
-            self.fields.paths, targets, self.fields.axes, self.fields.starts, strict=False
-        ):
-            cut += write_posterior(source, target, axes, int(first), self._changes, self.writing)
+        fields, copier = self.fields, ThreadPoolExecutor(1)
+        try:
+            copies = copier.map(shutil.copyfile, fields.paths, targets)
+            for source, target, axes, first in zip(fields.paths, copies, fields.axes, fields.starts, strict=False):
+                cut += patch_posterior(source, target, axes, int(first), self._changes, self.writing)
+        finally:
+            copier.shutdown(cancel_futures=True)
         return cut

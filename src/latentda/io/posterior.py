@@ -19,7 +19,7 @@ from latentda.io.preset import Tracer
 from latentda.settings import InputError
 from latentda.state.storage import Storage
 
-__all__ = ["Changes", "Writing", "write_posterior"]
+__all__ = ["Changes", "Writing", "patch_posterior", "write_posterior"]
 
 # Gives a variable's posterior for one sample of the ensemble, shape (*layers, *cells), with NaN where it is unchanged.
 Changes = Callable[[str, int], NDArray]
@@ -127,8 +127,15 @@ def write_posterior(
     source: Path, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
 ) -> Counter[str]:
     """One file, whose first sample is the ensemble's `first`. Returns how many values of each variable did not fit."""
-    cut: Counter[str] = Counter()
     shutil.copyfile(source, target)
+    return patch_posterior(source, target, axes, first, changes, writing)
+
+
+def patch_posterior(
+    source: Path, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
+) -> Counter[str]:
+    """The same, for a target that is already a copy of the source."""
+    cut: Counter[str] = Counter()
     try:
         with netCDF4.Dataset(target.absolute(), "r+") as posterior:
             for name, own in axes.items():

@@ -56,7 +56,7 @@ class Storage:
     def codes(self, values: NDArray) -> NDArray:
         """The nearest valid codes, as floats that `kind` holds exactly. NaN stays."""
         codes = self._unrounded(values).clip(self.lowest, self.highest)
-        codes = np.rint(codes) if self.is_integer else codes.astype(self.kind)
+        codes = np.rint(codes) if self.is_integer else codes.astype(self.kind, copy=False)
         middle = self.lowest / 2 + self.highest / 2
         for code in sorted(self.reserved, key=lambda one: -abs(one - middle)):
             if self.lowest <= code <= self.highest and (taken := codes == code).any():
