@@ -47,14 +47,14 @@ def transform_alone() -> None:
     cells = (table["y"] / 25 * COLUMNS + table["x"] / 25).to_numpy(int)
     filter = da.ETKF(localisation=da.Localisation(16))
     da.analyse(prior[:, :20, :20], [0.5], operator=[0], error=1, filter=filter)
-    seconds = []
-    for threads in (1, 2):
+    seconds = {1: np.inf, 2: np.inf}
+    for threads in (1, 2, 1, 2):
         torch.set_num_threads(threads)
         start = time.perf_counter()
         da.analyse(prior, table["value"], operator=cells, error=0.05, filter=filter)
-        seconds.append(time.perf_counter() - start)
-    print(f"\nStride 1 from Python: {seconds[0]:.1f} s on one thread, {seconds[1]:.1f} s on two.")
-    print(f"Two threads give {seconds[0] / seconds[1]:.2f} ×.")
+        seconds[threads] = min(seconds[threads], time.perf_counter() - start)
+    print(f"\nStride 1 from Python, the better of two: {seconds[1]:.1f} s on one thread, {seconds[2]:.1f} s on two.")
+    print(f"Two threads give {seconds[1] / seconds[2]:.2f} ×.")
 
 
 if __name__ == "__main__":

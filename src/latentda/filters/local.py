@@ -20,7 +20,7 @@ from latentda.state.places import Places, distances, wrap
 
 __all__ = ["LocalUpdate"]
 
-_NODES_PER_TILE = 64
+_NODES_PER_TILE = 128
 _VALUES_PER_CHUNK = 2**20
 # The compiled solver costs half a second to load, and holds M² / 2 numbers a node.
 _FEWEST_COMPILED_NODES = 200
@@ -77,17 +77,25 @@ def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray) ->
 
 
 def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
-    """The same result by `local_increments`, one replicate at a time."""
+    """The same result by `local_increments`, one replicate at a time.
+
+    A node with more vectors than members gets its M × M matrix, from the identity, and one product applies that.
+    """
     from latentda.filters.tridiagonal import local_increments
 
     increments, by_observation = np.empty_like(spread), np.ascontiguousarray(taper.T)
+    nodes, count, _, members = spread.shape
+    identity = np.repeat(np.eye(members)[..., None], nodes, 2) if count > members else None
     for index, replicate in enumerate(innovations):
-        vectors = np.ascontiguousarray(spread[:, :, index].transpose(1, 2, 0))
+        own = spread[:, :, index]
+        vectors = np.ascontiguousarray(own.transpose(1, 2, 0)) if identity is None else identity
         result = local_increments(replicate, by_observation, vectors)
         if result is None:
             increments[:, :, [index]] = _direct_increments(replicate[None], taper, spread[:, :, [index]])
-        else:
+        elif identity is None:
             increments[:, :, index] = result.transpose(2, 0, 1)
+        else:
+            np.matmul(own, np.ascontiguousarray(result.transpose(2, 0, 1)), out=increments[:, :, index])
     return increments
 
 
