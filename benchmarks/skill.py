@@ -40,10 +40,15 @@ TABLES = {
         *(f"filter=double_clima {LEFT} procedure.{one}=false" for one in ("standardise_innovations", "paired")),
         f"filter=latent_resampling_transfer {MOVING} filter.state_map.keep_residual=0",
     ],
-    "lorenz": [
+    "lorenz63": [
         f"{L63} filter=etkf",
         f"{L63} filter=etkf ensemble.size=64",
         *(f"{L63} filter={name}" for name in ("particle", "latent_resampling")),
+    ],
+    "lorenz96": [
+        f"{L96} filter=etkf ensemble.size=40 filter.inflation=1.01",
+        f"{L96} filter=latent_etkf",
+        *(f"{L96} filter={name} filter.inflation=1 filter.adaptive_inflation=true" for name in ("etkf", "letkf")),
         *(f"{L96} filter={name}" for name in ("etkf", "letkf")),
     ],
     "lorenz-vae": [
