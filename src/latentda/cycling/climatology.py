@@ -58,8 +58,8 @@ class Climatology:
         candidates: VAEs trained per climatology, of which one is kept: by default 8 perceptrons or 1 convolution.
         validation_runs, validation_steps: The twin runs that rank perceptrons by skill. They have their own
             random streams, the climate's model, and Gaussian errors of the experiment's covariance.
-        screening: The share of the epochs after which only the best quarter of the perceptrons train on. Where an
-            encoder jumps is settled early. 0 trains them all to the end.
+        screening: The share of the epochs after which only the best quarter of the perceptrons train on.
+            0 trains them all to the end.
     """
 
     network: Network | None = None
@@ -166,11 +166,12 @@ class Climatology:
         return cache.fetch(digest(key, *inputs), best)
 
     def _stages(self, vae: DenseVAE) -> tuple[Schedule, Schedule]:
-        """The fit before and after the screening. γ runs on from one to the other, and the rate starts again."""
+        """The fit before and after the screening. γ runs on, and a lower rate keeps what was screened."""
         fit = self.fit or default_fit(vae.network, vae)
         early = math.ceil(self.screening * fit.epochs)
         gamma = fit.gamma_start * math.exp(-fit.gamma_decay * early)
-        return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, gamma_start=gamma)
+        rate = fit.rate * (1 - self.screening) ** 2
+        return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, rate=rate, gamma_start=gamma)
 
     def _train_on(self, vae: DenseVAE, twin: Climate, training: Tensor, bar: Sequence[Callback]) -> None:
         streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
