@@ -9,7 +9,9 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	@# pip would use one core. Some packages ship files that do not compile, and are never imported.
+	$(BIN)/python -m compileall -qq -j 0 src .venv/lib || true
 	touch $@
 
 run: install

@@ -10,7 +10,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 KINDS = {"Schedule": "<fit>", "Perceptron": "<network>", "Convolution": "<network>", "CellNetwork": "<network>"}
 USERS_OWN = {"state.bounds", "state.units", "state.quantities", "state.types"}
 GROUPS = {
-    "cycle": ["experiment", "filter", "model", "observation", "vae", "procedure", "logger"],
+    "cycle": ["experiment", "filter", "model", "vae"],
     "analyse": ["state", "parallel"],
     "train": ["network"],
     "report": ["logger"],

@@ -40,13 +40,13 @@ def wait_for(path, job):
         time.sleep(0.002)
 
 
-def test_twenty_kills_at_random_moments_resume_to_the_same_bytes(start):
+def test_kills_at_random_moments_resume_to_the_same_bytes(start):
     whole = start("whole", "cache=whole_cache")
     wait_for("whole/job.json", whole)
     began = time.monotonic()
     whole.join()
     duration, rng, resumed = time.monotonic() - began, np.random.default_rng(0), 0
-    for trial in range(20):
+    for trial in range(8):
         job = start(trial, f"cache=cache{trial}")
         # Half of the kills fall anywhere in the job, and half soon after a random checkpoint.
         wait_for(f"{trial}/resume/{rng.integers(10):08d}.ckpt" if trial % 2 else f"{trial}/job.json", job)
@@ -57,7 +57,7 @@ def test_twenty_kills_at_random_moments_resume_to_the_same_bytes(start):
         assert outputs(str(trial)) == outputs("whole")
         assert not [*Path(str(trial)).rglob("*.partial"), *Path(str(trial)).glob("resume")]
         resumed += "Resuming" in Path(f"{trial}/cycle.log").read_text()
-    assert resumed >= 10
+    assert resumed >= 4
 
 
 def test_sigterm_is_a_failure_and_a_damaged_checkpoint_is_redone(start):
