@@ -104,7 +104,6 @@ def _read_regular(body: str, delimiter: str, names: list[str]) -> dict[str, Colu
             skipinitialspace=True,
             keep_default_na=False,
             na_values={index: _BLANKS for index in range(len(names)) if index not in kinds},
-            float_precision="round_trip",
             low_memory=False,
         )
     except ValueError:
