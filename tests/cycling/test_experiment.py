@@ -11,6 +11,7 @@ from scipy import stats
 
 import latentda as da
 from latentda.cycling.loop import Cycler
+from latentda.vae.dense import DenseVAE
 
 SMALL = {"steps": 40, "members": 10, "climatologies": 2, "runs": 2}
 BOTH_FITS = da.ETKF(da.VAEMap(), da.Schedule(epochs=3), da.SecondVAE(draws=32, fit=da.Schedule(epochs=2)))
@@ -152,3 +153,18 @@ def test_the_tutorial(capsys):
     assert [one["replicates"]["scored"] for one in names["rivals"].values()] == [16, 16]
     assert scores["latent resampling"] < scores["ETKF"]
     assert "ETKF" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("filter", [da.ETKF(da.VAEMap()), da.LatentResampling()])
+def test_screening_trains_only_a_quarter_to_the_end_and_gamma_runs_on(filter, monkeypatch):
+    fits, fit = [], DenseVAE.fit
+
+    def recorded(vae, *arguments, **options):
+        fit(vae, *arguments, **options)
+        fits.append((vae.stack, vae.losses[0, :, 0].tolist()))
+
+    monkeypatch.setattr(DenseVAE, "fit", recorded)
+    vae = replace(TINY_VAE, fit=da.Schedule(4, rate=3e-3, gamma_decay=0.5), candidates=12, screening=0.5)
+    results = da.run_twin(circle_twin(**SMALL), filter, vae=vae)
+    assert [stack for stack, _ in fits] == [24, 6] and results.sizes["vae"] == 2
+    np.testing.assert_allclose(fits[0][1] + fits[1][1], np.exp(-0.5 * np.arange(4)), rtol=1e-6)
