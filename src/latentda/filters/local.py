@@ -20,7 +20,8 @@ from latentda.state.places import Places, distances, wrap
 
 __all__ = ["LocalUpdate"]
 
-_NODES_PER_TILE = 128
+# Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
+_SITES_PER_TILE, _KNOTS_PER_TILE = 128, 64
 _VALUES_PER_CHUNK = 2**20
 # The compiled solver costs half a second to load, and holds M² / 2 numbers a node.
 _FEWEST_COMPILED_NODES = 200
@@ -34,14 +35,14 @@ class _Share(NamedTuple):
     increments: NDArray
 
 
-def _tiles(points: NDArray, rows: NDArray) -> list[NDArray]:
+def _tiles(points: NDArray, rows: NDArray, size: int) -> list[NDArray]:
     """Split rows of points across their widest axis until the groups are small; all but one are then full."""
-    if len(rows) <= _NODES_PER_TILE:
+    if len(rows) <= size:
         return [rows] if len(rows) else []
     members = points[rows]
     order = members[:, np.ptp(members, axis=0).argmax()].argsort(kind="stable")
-    half = _NODES_PER_TILE * max(1, round(len(rows) / (2 * _NODES_PER_TILE)))
-    return _tiles(points, rows[order[:half]]) + _tiles(points, rows[order[half:]])
+    half = size * max(1, round(len(rows) / (2 * size)))
+    return _tiles(points, rows[order[:half]], size) + _tiles(points, rows[order[half:]], size)
 
 
 @cache
@@ -136,7 +137,8 @@ class LocalUpdate:
         reached = self.reach.numpy()[places.located] > 0
         pairs = places.site[reached], places.located[reached]
         weights = by_site @ sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
-        return nodes, weights, _tiles(nodes, np.flatnonzero(np.diff(weights.indptr)))
+        size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
+        return nodes, weights, _tiles(nodes, np.flatnonzero(np.diff(weights.indptr)), size)
 
     def _tapers(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
         """The observations (p,) in reach of some of these nodes, and their tapers (node, p)."""
