@@ -15,7 +15,7 @@ import latentda as da
 
 MEMBERS, ERROR, OBSERVED_SHARE = 64, 0.05, 0.03
 # Half-width in cells, and inflation of the prior: the best of --tune on the Barents and Kara Seas.
-TUNED = {"letkf": (12, 1.0), "logit_letkf": (12, 1.0), "latent_letkf": (12, 1.0)}
+TUNED = {"letkf": (12, 1.15), "logit_letkf": (12, 1.15), "latent_letkf": (12, 1.0)}
 
 
 def synthetic_sea(years=30, shape=(20, 24)):
