@@ -161,7 +161,7 @@ def test_a_dart_obs_seq(capsys):
         " OBS {}\n 0.1\n 0.8\n {}\n -1 -1 -1\nobdef\nloc3d\n 3.14159265 1.3 0.0 -1\nkind\n {}\n 0 149750\n 4.0E-004\n"
     )
     text = header + "".join(record.format(*entry) for entry in ((1, 0.0, 27), (2, 0.0, 26), (3, 9.0, 27)))
-    Path("obs_seq.out").write_text(text)
+    Path("obs_seq.out").write_text(text + "\n \n")
     job = ["state=cice", "ensemble=mem*/iced.nc", "output=post", "observations=obs_seq.out"]
     with pytest.raises(SystemExit, match=r"observed.at=\{ni:0\}"):
         analyse(*job)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -49,15 +50,20 @@ def read_obs_seq(path: Path, observed: Observed) -> Table:
         raise InputError(
             f"{path} is a DART obs_seq, which needs the extra: pip install 'PATH_TO_THE_CLONE[dart]'"
         ) from None
-    try:
-        sequence = ObsSequence(str(path))
-    except Exception as error:
-        raise InputError(f"{path} is damaged, or is not an obs_seq file: {error!r:.100}") from error
+    content = path.read_bytes()
+    trimmed = content.rstrip()
+    with tempfile.TemporaryDirectory() as folder:
+        tidy = Path(folder, "obs_seq")  # pydartdiags fails on blank lines at the end.
+        tidy.write_bytes(trimmed + b"\n")
+        try:
+            sequence = ObsSequence(str(tidy))
+        except Exception as error:
+            raise InputError(f"{path} is damaged, or is not an obs_seq file: {error!r:.100}") from error
     frame = sequence.df
-    with path.open("rb") as file:
-        file.seek(-1, 2)
-        if len(frame) != count or file.read(1) != b"\n":
-            raise InputError(f"{path} is damaged: its header promises {count} whole records. Was it copied whole?")
+    if len(frame) != count or b"\n" not in content[len(trimmed) :]:
+        raise InputError(
+            f"{path} is damaged: its header promises {count} records, each ending in a line break. Was it copied whole?"
+        )
     copies = [name for name in frame.columns[1 : 1 + sequence.n_non_qc] if "observation" in name.lower()]
     copy = (observed.value or (copies[0] if copies else "")).replace(" ", "_")
     if copy not in frame.columns:
