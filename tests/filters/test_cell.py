@@ -81,3 +81,12 @@ def test_a_mesh_with_ragged_layers_in_tiles_and_whole(filter):
     whole = analyse(*job, prior=prior)
     assert abs(whole["a"][:, 0, 5].mean() - 0.3) < 0.03 and whole["a"].isnull().equals(prior["a"].isnull())
     xr.testing.assert_allclose(analyse(*job, "tiles.size=24"), whole, atol=1e-5)
+
+
+def test_a_far_observation_does_not_blow_up_a_variable_with_a_long_tail():
+    """b = exp(1.5 a), so a step of 10 in a would multiply b by three million."""
+    a = np.random.default_rng(0).normal(size=(32, 1, 4, 4))
+    prior, options = np.concatenate([a, np.exp(1.5 * a)], 1), {"bounds": {"b": (0, None)}, "names": ["a", "b"]}
+    vae = da.train_vae(prior, NETWORK, da.Schedule(10, 256, 1e-2, 0.5), **options)
+    posterior = da.analyse(prior, [10.0], operator=[0], error=0.1, filter=da.ETKF(da.CellMap(vae)), **options)
+    assert 1 < posterior[:, 1, 0, 0].mean() / prior[:, 1, 0, 0].max() < 30

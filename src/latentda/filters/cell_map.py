@@ -94,14 +94,16 @@ class CellMap(NetworkMap):
         numbers = vae.filled(cells.gather(forecast)).flatten(1, 2)
         latents = torch.cat([vae.encode(part)[0] for part in numbers.split(_CELLS_PER_PASS, 1)], 1).double()
         mean, deviation = _decoded(vae, latents)
-        both = torch.cat([latents, (vae.unbound(numbers) - mean) / deviation], -1)
+        values = vae.unbound(numbers)
+        both = torch.cat([latents, (values - mean) / deviation], -1)
         width, count = both.shape[-1], len(cells.entries)
 
         def decode(updated: Tensor) -> Tensor:
             in_cells, others = updated.split([count * width, len(cells.others)], -1)
             latents, noise = in_cells.reshape(1, -1, width).split([vae.channels, vae.state_size], -1)
             mean, deviation = _decoded(vae, latents)
-            numbers = vae.bound(mean + deviation * noise).view(1, updated.shape[1], count, -1)
+            new = (mean + deviation * noise).view(1, updated.shape[1], count, -1)
+            numbers = vae.bound(_tamed(new, values.view(1, members, count, -1), vae))
             states = updated.new_empty(1, updated.shape[1], state.size)
             states[..., cells.entries[cells.present]], states[..., cells.others] = numbers[:, :, cells.present], others
             return states
@@ -112,6 +114,18 @@ class CellMap(NetworkMap):
         return Encoded(
             torch.cat([both.view(1, members, -1), forecast[..., cells.others]], -1), decode, locate, vae, diagnostics
         )
+
+
+def _tamed(values: Tensor, prior: Tensor, vae: CellVAE) -> Tensor:
+    """Beyond a cell's farthest member, a variable behind a logarithm grows linearly; both (1, member, cell, feature).
+
+    An odd member has a large ε. Where it meets a large σ_dec, the exponential would make an absurd value.
+    """
+    if vae.gaps is None or vae.bounds is None:
+        return values
+    away = torch.where(vae.bounds[0].isfinite(), 1.0, -1.0)
+    beyond = (away * values - (away * prior).amax(1, keepdim=True)).clamp(min=0)
+    return torch.where(vae.gaps > 0, values + away * (beyond.log1p() - beyond), values)
 
 
 def _decoded(vae: CellVAE, latents: Tensor) -> tuple[Tensor, Tensor]:
