@@ -127,3 +127,9 @@ def test_the_monthly_ice_example_on_a_small_synthetic_sea():
     example = runpy.run_path(str(ROOT / "examples" / "monthly_ice.py"))
     scores = example["compare"](example["synthetic_sea"](years=12), last_training_year=2008, epochs=3)
     assert max(scores[name] for name in ("letkf", "logit_letkf", "latent_letkf")) < 0.85 * scores["no_da"]
+
+
+def test_full_cover_that_noise_lifts_past_its_bound_is_kept_over_open_water():
+    values, same = np.array([0.98, 1.08, 1.5]), np.ones(3)
+    verdict = da.QualityControl().judge(values, 0.05 * same, 0.02 * same, 0.04 * same, (0.0, 1.0), 0.0)
+    assert verdict.gross.tolist() == [False, False, True]

@@ -13,6 +13,8 @@ _GROSS_DEVIATIONS = 8.0
 # An ensemble is often too sure of itself, so this share of the field's variation from place to place is added.
 _SHARE_OF_VARIABILITY = 0.25
 _ABSURD_DEVIATIONS = 1000.0
+# Its own error may carry a good observation this far beyond a bound.
+_NOISE_DEVIATIONS = 5.0
 
 
 class Verdict(NamedTuple):
@@ -62,7 +64,8 @@ class QualityControl:
             is_harmful = (misfit * spread > expected**2) | (deviations > _ABSURD_DEVIATIONS)
             # Members that all but sit on a bound say nothing of how far from it the truth may be.
             on_bound = np.minimum(mean - lower, upper - mean) <= spread
-            excused = (beyond <= 0) & (np.isfinite(upper - lower) | (on_bound & (deviations <= _ABSURD_DEVIATIONS)))
+            is_possible = beyond <= _NOISE_DEVIATIONS * errors
+            excused = is_possible & (np.isfinite(upper - lower) | (on_bound & (deviations <= _ABSURD_DEVIATIONS)))
             gross = (beyond > _GROSS_DEVIATIONS * errors) | ((deviations > _GROSS_DEVIATIONS) & is_harmful & ~excused)
         outlier = ~gross & (misfit > (self.sigma or np.inf) * expected)
         factor = np.ones(len(values))
