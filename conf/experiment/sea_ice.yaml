@@ -28,4 +28,4 @@ baselines:
     constraints: ${oc.select:filter.constraints,true}
     iterations: 2
     relaxation: 0.3
-    localisation: {half_width: 128, stride: 2}
+    localisation: {half_width: 104, stride: 2}
