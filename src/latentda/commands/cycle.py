@@ -182,8 +182,6 @@ def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
     values, folder = resolve(config), JobFolder(Path(HydraConfig.get().runtime.output_dir))
-    if "screening" in values["vae"] and folder.predates("vae.screening"):
-        values["vae"]["screening"] = 0.0  # A job of the first release goes on with the VAE that it began with.
     job = build(CycleJob, values)
     job.trainer.set_threads()
     experiment = job.experiment()
