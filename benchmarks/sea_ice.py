@@ -30,7 +30,7 @@ TRIALS = {
     "filter.iterations": (1, 2, 4),
 }
 UNDECLARED = "filter.constraints=false"
-CASES = [f"filter=letkf {UNDECLARED}", f"filter=cell_letkf {UNDECLARED}", "filter=cell_letkf"]
+CASES = [*(f"filter={name} {UNDECLARED}" for name in FILTERS[:3]), "filter=cell_letkf"]
 _drawn: dict[str, TwinCases] = {}
 
 
@@ -80,7 +80,7 @@ def tune(name: str, shared: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES, help="overrides, in quotes, for each row")
-    parser.add_argument("--shared", default="seed=3", help="overrides for all rows")
+    parser.add_argument("--shared", default="seed=5", help="overrides for all rows")
     parser.add_argument("--tune", nargs="+", choices=FILTERS)
     arguments = parser.parse_args()
     warnings.simplefilter("once")
