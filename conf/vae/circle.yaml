@@ -6,3 +6,4 @@ defaults:
 network:
   latent_size: ${latentda.only_for:${model._target_},latentda.Circle,1}  # The paper's; another model's is fitted.
 standardise: false
+screening: 0.5

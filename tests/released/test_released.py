@@ -39,3 +39,16 @@ def test_a_job_that_the_first_release_left_half_done_resumes():
     assert "Resuming after cycle 3 of 6" in Path("resumed/cycle.log").read_text()
     resumed, whole = (xr.load_dataset(f"{folder}/results.nc") for folder in ("resumed", "whole"))
     xr.testing.assert_allclose(resumed["analysis"], whole["analysis"])
+
+
+def test_a_sweep_that_the_first_release_began_keeps_to_unscreened_vaes():
+    """That release wrote the same record, less the key."""
+    sweep = ["cycle", "-m", *SHORT, "steps=20", "filter=no_da,etkf", "hydra.sweep.dir=sweep"]
+    records = [Path(f"sweep/{number}/job.json") for number in range(2)]
+    command(*sweep)
+    first = json.loads(records[0].read_text())
+    assert first["config"]["vae"].pop("screening") > 0
+    records[0].write_text(json.dumps(first))
+    shutil.rmtree("sweep/1")
+    command(*sweep)
+    assert json.loads(records[1].read_text())["config"]["vae"]["screening"] == 0

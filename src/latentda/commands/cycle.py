@@ -178,10 +178,23 @@ def _work(
     _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
 
 
+def _began_unscreened(folder: JobFolder) -> bool:
+    """Whether the job, or its sweep, was begun before VAEs were screened. The jobs of a sweep must share their VAEs."""
+    hydra = HydraConfig.get()
+    if any(override.startswith("vae.screening=") for override in hydra.overrides.task):
+        return False
+    records = folder.path.parent.glob("*/job.json") if hydra.mode == RunMode.MULTIRUN else ()
+    siblings = [JobFolder(record.parent) for record in records]
+    return any(one.predates("vae.screening") for one in (folder, *siblings))
+
+
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
     values, folder = resolve(config), JobFolder(Path(HydraConfig.get().runtime.output_dir))
+    if values["vae"].get("screening") and _began_unscreened(folder):
+        _log.info("This folder is from release 0.1, so the job goes on with vae.screening=0.")
+        values["vae"]["screening"] = 0.0
     job = build(CycleJob, values)
     job.trainer.set_threads()
     experiment = job.experiment()

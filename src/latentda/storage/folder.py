@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from latentda.settings import InputError
-from latentda.storage.configs import differences
+from latentda.storage.configs import differences, flatten
 from latentda.storage.files import read_json, remove_partial, write_text
 
 __all__ = ["JobFolder"]
@@ -44,6 +44,11 @@ class JobFolder:
     @property
     def finished(self) -> bool:
         return all(path.is_file() for path in (self.results, self.figure, self.metrics))
+
+    def predates(self, key: str) -> bool:
+        """Whether the folder belongs to a job whose config had no such dotted key."""
+        record = self.path / "job.json"
+        return record.exists() and key not in flatten(read_json(record, _FORMAT, _VERSION).get("config", {}))
 
     @contextmanager
     def claim(self, config: dict[str, Any]) -> Iterator[None]:
