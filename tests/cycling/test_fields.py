@@ -73,6 +73,7 @@ def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(Cycler, "training_step", stopping)
         command(*job, "hydra.run.dir=resumed")
+    assert f"repeat the command with hydra.run.dir={Path.cwd()}/resumed" in Path("resumed/cycle.log").read_text()
     command(*job, "hydra.run.dir=resumed")
     assert "Resuming after cycle 2 of 4" in Path("resumed/cycle.log").read_text()
     files = [fingerprint(folder, "[rmsea]*.[ngpj]*") for folder in ("whole", "resumed")]

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -140,6 +141,19 @@ def _records(folder: Path, config: DictConfig) -> Iterator[None]:
             handler.close()
 
 
+@contextmanager
+def _advice_on_interrupt() -> Iterator[None]:
+    """The default folder is named after the time, so the same command alone would start anew."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        hydra = HydraConfig.get()
+        folder = Path(hydra.runtime.output_dir)
+        setting = f"hydra.run.dir={folder}" if hydra.mode == RunMode.RUN else f"hydra.sweep.dir={folder.parent}"
+        _log.warning("To go on from here, repeat the command with %s", shlex.quote(setting))
+        raise
+
+
 def _work(
     job: CycleJob, experiment: Experiment, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]
 ) -> None:
@@ -206,7 +220,7 @@ def run(config: DictConfig) -> None:
         if folder.finished:
             _log.info("Already finished: %s", folder.path)
         else:
-            with _records(folder.path, config):
+            with _records(folder.path, config), _advice_on_interrupt():
                 _work(job, experiment, folder, values, identity)
     for title, table in closing_tables(load_metrics(folder.metrics)).values():
         print_table(table, f"{job.name}: {title}")

@@ -182,7 +182,7 @@ def launch(command: str, arguments: list[str]) -> None:
         with env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
             start(_job_or_exit)()
     except KeyboardInterrupt:
-        print("Interrupted. The same command continues from what was finished.", file=sys.stderr)
+        print("Interrupted.", file=sys.stderr)
         sys.exit(128 + signal.SIGINT)
     except Exception as error:
         sys.exit(f"error: {_explain(error, command, arguments)}")
