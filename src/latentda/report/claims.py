@@ -144,6 +144,14 @@ def verdict(interval: Interval, expected: tuple[float, float]) -> str:
     return "contradicted" if high < expected[0] or low > expected[1] else "inconclusive"
 
 
+def _in_words(low: float, high: float) -> str:
+    if low == -math.inf:
+        return f"< {high:g}"
+    if high == math.inf:
+        return f"> {low:g}"
+    return f"from {low:.3f} to {high:.3f}"
+
+
 def _judge(claim: _Claim, study: Study) -> dict[str, object]:
     first = claim.plus[0]
     row: dict[str, object] = {
@@ -158,11 +166,8 @@ def _judge(claim: _Claim, study: Study) -> dict[str, object]:
     groups = study.entries[0].scores["climatology"].values
     margin = _SIMILAR_WITHIN * (mean_interval(minus + np.zeros(len(groups)), groups)["mean"] or 0)
     low, high = claim.expected or (-margin, margin)
-    expected = (
-        f"< {high:g}" if low == -math.inf else f"> {low:g}" if high == math.inf else f"from {low:.3f} to {high:.3f}"
-    )
     interval = mean_interval(np.asarray(plus - minus), groups)
-    return row | {"expected": expected, **interval, "verdict": verdict(interval, (low, high))}
+    return row | {"expected": _in_words(low, high), **interval, "verdict": verdict(interval, (low, high))}
 
 
 def judge_claims(study: Study) -> pd.DataFrame:

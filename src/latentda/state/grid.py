@@ -113,7 +113,9 @@ class Grid:
                 continue
             ours, theirs = self.positions(system), other.positions(system)
             steps = np.linalg.norm(np.diff(ours, axis=-2), axis=-1)
-            tolerance = _SAME_CELL * np.nanquantile(steps, 0.5 if len(self.shape) == 2 else 0.05) if steps.size else 0
+            # The cells of a mesh come in no order, so only its shortest steps are between neighbours.
+            quantile = 0.5 if len(self.shape) == 2 else 0.05
+            tolerance = _SAME_CELL * np.nanquantile(steps, quantile) if steps.size else 0
             if not np.allclose(ours, theirs, rtol=1e-6, atol=tolerance, equal_nan=True):
                 return f"its {' and '.join(system)} values differ"
         return None if shared else f"its coordinates are {other.systems[0]}, not {self.systems[0]}"
