@@ -163,6 +163,7 @@ def draw_courses(scores: Mapping[str, xr.Dataset]) -> Figure:
         one.set(title=title(variable), ylim=(0, None))
     for one in axes.flat[len(names) :]:
         one.set_visible(False)
+    figure.suptitle("Mean over the replicates   († not in the paper)")
     figure.supylabel("forecast CRPS", fontsize=9)
     for one in axes[-1]:
         one.set_xlabel("model step")
