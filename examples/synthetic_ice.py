@@ -22,7 +22,7 @@ def fields(dimension, count):
 
 
 folder = Path(sys.argv[1])
-folder.mkdir(parents=True)
+folder.mkdir(parents=True, exist_ok=True)
 truth = fields("time", 1).squeeze()
 fields("time", 200).to_netcdf(folder / "history.nc")
 fields("member", 32).to_netcdf(folder / "prior.nc")
