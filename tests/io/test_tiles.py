@@ -144,5 +144,7 @@ def test_parallel_local_starts_its_own_workers():
     serial = analyse(*NEAR)
     usual = "ensemble=prior.nc", "observations=obs.csv", "output=local.nc", "map=false", "tiles.size=32"
     script = Path(sys.executable).with_name("latentda")
-    subprocess.run([script, "analyse", *usual, *NEAR, "parallel=local", "parallel.workers=2"], check=True)
+    line = [script, "analyse", *usual, *NEAR, "parallel=local", "parallel.workers=2"]
+    printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout
+    assert "Wrote local.nc" in printed and "tcp://" not in printed
     xr.testing.assert_allclose(xr.load_dataset("local.nc"), serial, atol=1e-10)

@@ -97,6 +97,7 @@ class Parallel:
             from distributed import Client, LocalCluster
         except ImportError:
             raise InputError(f"parallel={self.kind} needs the extra: pip install 'PATH_TO_THE_CLONE[dask]'") from None
+        logging.getLogger("distributed").setLevel(logging.WARNING)  # Its notes would pass into the command's own log.
         if self.kind == "local":
             count = self.workers or max(1, torch.get_num_threads() // self.threads)
             options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
