@@ -55,6 +55,12 @@ class _CommonStreams(Streams):
         return torch.cat([self._runs.draw(sample)] * (len(self) // len(self._runs)))
 
 
+class _TrialMap(VAEMap):
+    """Nobody reads a trial's diagnostics, which would cost a third of its passes through the networks."""
+
+    diagnoses = False
+
+
 def shortlist(candidates: int) -> int:
     """How many candidates a round keeps."""
     return max(2, candidates // 4)
@@ -100,7 +106,7 @@ def _validation_loss(
     trial = replace(
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
     )
-    forecasts = (Cycler(trial, ETKF(VAEMap(vae))).run()["forecast"] / scale).unflatten(0, (vae.stack, -1)).numpy()
+    forecasts = (Cycler(trial, ETKF(_TrialMap(vae))).run()["forecast"] / scale).unflatten(0, (vae.stack, -1)).numpy()
     losses = torch.full((vae.stack,), torch.inf)
     for candidate, forecast in enumerate(forecasts):
         if np.isfinite(forecast).all():

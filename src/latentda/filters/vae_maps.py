@@ -95,6 +95,7 @@ class VAEMap(NetworkMap):
     sample: bool = True
     cap_variance: bool = True
     keep_residual: Annotated[float, number(0, 1)] = 0.0
+    diagnoses: ClassVar[bool] = True
 
     def lies_nowhere(self) -> bool:
         return isinstance(self.vae, DenseVAE)
@@ -105,9 +106,10 @@ class VAEMap(NetworkMap):
     def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         vae, diagnostics = self.adapted(forecast, finetune, streams)
         mean, log_var = vae.encode(forecast)
-        decoded = vae.decode(mean)[0]
-        residual = self.keep_residual * vae.residual(forecast, decoded)
-        diagnostics["reconstruction_ratio"] = _error_over_spread(vae.bound(decoded + residual), forecast, vae)
+        if self.diagnoses or self.keep_residual:
+            decoded = vae.decode(mean)[0]
+            residual = self.keep_residual * vae.residual(forecast, decoded)
+            diagnostics["reconstruction_ratio"] = _error_over_spread(vae.bound(decoded + residual), forecast, vae)
 
         def decode(latents: Tensor) -> Tensor:
             values, log_var = vae.decode(latents)
