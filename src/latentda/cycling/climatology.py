@@ -59,7 +59,8 @@ class Climatology:
         validation_runs, validation_steps: The twin runs that rank perceptrons by skill. They have their own
             random streams, the climate's model, and Gaussian errors of the experiment's covariance.
         screening: The share of the epochs after which only the best quarter of the perceptrons train on.
-            0 trains them all to the end.
+            0 trains them all to the end. Screened candidates share their random draws, and so need only half
+            of the validation runs.
     """
 
     network: Network | None = None
@@ -146,11 +147,9 @@ class Climatology:
 
         if candidates == 1:
             return stack()
-        rounds = (
-            self._validation(twin)
-            if criterion == "skill" and isinstance(twin, Twin) and not twin.observing.samples
-            else []
-        )
+        rounds = []
+        if criterion == "skill" and isinstance(twin, Twin) and not twin.observing.samples:
+            rounds = self._validation(twin, math.ceil(self.validation_runs / 2) if screened else self.validation_runs)
         inputs = [tensor for cases in rounds for tensor in (cases.truth, cases.observed, cases.initial)]
         inputs += [cases.template.error.root for cases in rounds]
 
@@ -214,13 +213,13 @@ class Climatology:
             return trained[0]
         return min(trained, key=lambda vae: float(reconstruction_errors(vae, training, held_out)))
 
-    def _validation(self, twin: Twin) -> list[TwinCases]:
+    def _validation(self, twin: Twin, runs: int) -> list[TwinCases]:
         """Cases for two rounds: a few for all candidates, then four times as many for the best quarter."""
         error = twin.observing.distribution.gaussian()
         observing = replace(twin.observing, error=error, skewness=0.0)
         steps = max(self.validation_steps, observing.steps(twin.steps)[0])
         trial = replace(twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1)
-        return [replace(trial, runs=factor * self.validation_runs).cases(f"validation {factor}") for factor in (1, 4)]
+        return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
 
 
 def warn_of_parameters(training: Tensor, initial: Tensor) -> None:
