@@ -158,9 +158,9 @@ class Climatology:
             _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
             if not screened:
                 return select(trained, training, held_out, rounds)
-            finalists = select(trained, training, held_out, rounds[:1], shortlist(candidates), common=True)
+            finalists = select(trained, training, held_out, rounds[:1], shortlist(candidates), screened=True)
             self._train_on(finalists, twin, training, bar)
-            return select(finalists, training, held_out, rounds[1:], common=True)
+            return select(finalists, training, held_out, rounds[1:], screened=True)
 
         return cache.fetch(digest(key, *inputs), best)
 

@@ -23,7 +23,8 @@ __all__ = ["reconstruction_errors", "select", "shortlist"]
 
 _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
-_OFF_MANIFOLD_WEIGHT = 2.0
+# Screening's own weight wins back the skill that it costs.
+_OFF_MANIFOLD_WEIGHT, _OFF_MANIFOLD_WEIGHT_IF_SCREENED = 2.0, 1.0
 _DISTANCE_SAMPLES = 2000
 _VALUES_PER_VALIDATION = 2**24
 
@@ -68,12 +69,12 @@ def shortlist(candidates: int) -> int:
 
 @torch.no_grad()
 def select(
-    vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[TwinCases], count: int = 1, common: bool = False
+    vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[TwinCases], count: int = 1, screened: bool = False
 ) -> DenseVAE:
     """The best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.
 
     Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
-    `common` gives all candidates the same random draws.
+    If they are being `screened`, all candidates get the same random draws.
     """
     chosen, candidates = [], vae.stack // len(training)
     for index, own in enumerate(torch.arange(vae.stack).split(candidates)):
@@ -86,14 +87,14 @@ def select(
                 manifold = KDTree((torch.cat([training[index], held_out[index]]) / scale).nan_to_num(0, 0, 0))
                 each = cases.initial.numel() * len(cases.steps) // len(training)
                 groups = entries.split(max(1, _VALUES_PER_VALIDATION // each))
-                losses = [_validation_loss(vae.take(one), cases, index, scale, manifold, common) for one in groups]
+                losses = [_validation_loss(vae.take(one), cases, index, scale, manifold, screened) for one in groups]
                 entries = entries[torch.cat(losses).argsort(stable=True)[: shortlist(candidates)]]
         chosen.append(torch.cat([entries, unsound])[:count])
     return vae.take(torch.cat(chosen))
 
 
 def _validation_loss(
-    vae: DenseVAE, cases: TwinCases, climatology: int, scale: Tensor, manifold: KDTree, common: bool
+    vae: DenseVAE, cases: TwinCases, climatology: int, scale: Tensor, manifold: KDTree, screened: bool
 ) -> Tensor:
     """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
 
@@ -101,7 +102,8 @@ def _validation_loss(
     """
     rows = torch.nonzero(cases.streams.climatology == climatology)[:, 0]
     tiled = rows.repeat(vae.stack)
-    kind = _CommonStreams if common else Streams
+    kind = _CommonStreams if screened else Streams
+    weight = _OFF_MANIFOLD_WEIGHT_IF_SCREENED if screened else _OFF_MANIFOLD_WEIGHT
     streams = kind.grid(cases.streams.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
     trial = replace(
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
@@ -112,5 +114,5 @@ def _validation_loss(
         if np.isfinite(forecast).all():
             members = np.random.default_rng(0).choice(forecast.reshape(-1, len(scale)), _DISTANCE_SAMPLES)
             skill = crps(forecast, (cases.truth[rows] / scale).numpy(), 2).mean()
-            losses[candidate] = skill + _OFF_MANIFOLD_WEIGHT * manifold.query(members)[0].mean()
+            losses[candidate] = skill + weight * manifold.query(members)[0].mean()
     return losses
