@@ -35,10 +35,12 @@ def shown_variables(names: Any, is_physical: bool = False) -> list[str]:
 
 
 def format_interval(interval: "Interval", digits: int = 3) -> str:
-    """`0.123 (0.120, 0.126)`."""
+    """`0.123 (0.120, 0.126)`. From 100 on, decimals would only be noise."""
     if interval["mean"] is None:
         return "undefined"
-    kind = f".{digits}f" if abs(interval["mean"]) < 1e4 else ".2e"
+    size = abs(interval["mean"])
+    decimals = digits if size < 100 else 0
+    kind = f".{decimals}f" if size < 1e4 else ".2e"
     limits = "" if interval["low"] is None else f" ({interval['low']:{kind}}, {interval['high']:{kind}})"
     return f"{interval['mean']:{kind}}{limits}"
 
