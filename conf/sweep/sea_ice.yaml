@@ -6,6 +6,8 @@ defaults:
 
 model:
   weakening: ${model.thinning}
+store:
+  every: 4  # With all ensembles, the sweep would write 10 GB.
 baselines:  # The report pairs every job with the free run beside the LETKF.
   letkf: null
   no_da: ${latentda.only_for:${filter.name},letkf,{_target_:latentda.NoDA,name:no_da}}
