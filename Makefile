@@ -10,8 +10,8 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
-	@# pip would use one core. Some packages ship files that do not compile, and are never imported.
-	$(BIN)/python -m compileall -qq -j 0 src .venv/lib || true
+	@# pip would use one core, and compile the packages' tests too. Some ship files that do not compile, and are never imported.
+	$(BIN)/python -m compileall -qq -j 0 -x /tests/ src .venv/lib || true
 	touch $@
 
 run: install
