@@ -1,6 +1,8 @@
 """Pictures of a run with fields: maps, an animation, stresses over the envelope, and scores through time."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from latentda.models.envelope import Envelope, invariants
-from latentda.report.style import LAND, in_order, line_style, panels, shared_legend, styled, title
+from latentda.report.style import LAND, in_order, label, line_style, panels, shared_legend, styled, title
 from latentda.storage.files import atomic
 
 __all__ = ["draw_courses", "draw_envelope", "draw_maps", "envelope_of", "last_fields", "save_animation"]
@@ -23,6 +25,7 @@ _MOST_COURSES = 8
 _MOST_FRAMES = 24
 _MAP_TITLES = ("truth", "analysis mean", "one member", "spread")
 _OPEN_WATER = 0.8
+_DASHES = ("solid", "dashed", "dotted", "dashdot")
 
 
 def _views(results: Tree, name: str, time: int) -> dict[str, NDArray]:
@@ -135,13 +138,22 @@ def draw_envelope(envelope: Envelope, analyses: Mapping[str, dict[str, NDArray]]
         for text, (chosen, colour, size) in groups.items():
             one.scatter(normal[chosen], shear[chosen], s=size, color=colour, linewidths=0, label=text, rasterized=True)
         one.set(xlim=(left, right), ylim=(0, 3.2 * cohesion), xlabel="normal stress σN (kPa)")
-        one.set_title(f"{name}: mean excess {envelope.excess(fields).mean():.0f} Pa")
+        one.set_title(f"{name}\nmean excess {envelope.excess(fields).mean():.0f} Pa")
     for one in axes.flat[len(analyses) :]:
         one.set_visible(False)
     for one in axes[:, 0]:
         one.set_ylabel("shear stress σS (kPa)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, markerscale=3)
     return figure
+
+
+def _course_styles(names: list[str]) -> dict[str, dict[str, Any]]:
+    """A filter with other settings, `name [key=value]`, keeps its colour and gets another dash."""
+    styles, dashes = {}, defaultdict[str, Iterator[str]](lambda: cycle(_DASHES))
+    for name in names:
+        plain = name.partition(" [")[0]
+        styles[name] = line_style(plain) | {"label": label(name), "linestyle": next(dashes[plain])}
+    return styles
 
 
 @styled()
@@ -152,14 +164,14 @@ def draw_courses(scores: Mapping[str, xr.Dataset]) -> Figure:
     columns = min(len(names), 4)
     figure, axes = panels(-(-len(names) // columns), columns, (3.0, 2.3), sharex=True)
     for one, variable in zip(axes.flat, names, strict=False):
-        for name in in_order(scores):
+        for name, style in _course_styles(in_order(scores)).items():
             course = (
                 scores[name]["cycle_scores"]
                 .sel(stage="forecast", variable=variable, cycle_score="crps")
                 .mean("replicate")
             )
             known = course.notnull().values
-            one.plot(first["cycle"].values[known], course.values[known], **line_style(name), ms=2.5, lw=1)
+            one.plot(first["cycle"].values[known], course.values[known], **style, ms=2.5, lw=1)
         one.set(title=title(variable), ylim=(0, None))
     for one in axes.flat[len(names) :]:
         one.set_visible(False)

@@ -79,7 +79,9 @@ def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame
     entries = {own: metrics} | {
         f"{name} (baseline)" if name == own else name: one for name, one in metrics["baselines"].items()
     }
-    title = "forecast CRPS with its 90% interval, and analysis RMSE"
+    title = "forecast CRPS with its 90% interval"
+    if "physical" not in metrics:
+        title += ", and analysis RMSE"
     if "scored_against" in metrics:
         title = f"forecast CRPS and analysis RMSE against the {metrics['scored_against']}, their errors included"
     tables = {"scores": (title, pd.DataFrame([score_row(name, one) for name, one in entries.items()]))}
