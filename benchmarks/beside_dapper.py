@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import tempfile
 import time
@@ -36,6 +37,14 @@ CASES = {
 }
 
 
+def run(members: int, filter: da.ETKF, seed: int) -> tuple[float, float]:
+    """Seconds per replicate, and the median RMSE. As for DAPPER, the median of three runs leaves out the imports."""
+    start = time.perf_counter()
+    twin = da.Twin(da.Lorenz96(), da.Observing(std=1, every=1), 1000, 400, members, runs=REPLICATES, seed=seed)
+    rmse = da.summarise(da.run_twin(twin, filter))["median_rmse"]["analysis"]["state"]
+    return (time.perf_counter() - start) / REPLICATES, rmse
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="the interpreter of an environment that has DAPPER")
@@ -47,10 +56,7 @@ def main() -> None:
             environment = os.environ | {"HOME": home, "MPLBACKEND": "Agg"}
             output = subprocess.check_output([python, "-c", DAPPER.format(method)], env=environment, text=True)
         theirs, their_rmse = json.loads(output.splitlines()[-1])
-        start = time.perf_counter()
-        twin = da.Twin(da.Lorenz96(), da.Observing(std=1, every=1), 1000, 400, members, runs=REPLICATES, seed=1)
-        rmse = da.summarise(da.run_twin(twin, filter))["median_rmse"]["analysis"]["state"]
-        ours = (time.perf_counter() - start) / REPLICATES
+        ours, rmse = map(statistics.median, zip(*(run(members, filter, seed) for seed in (1, 2, 3)), strict=True))
         print(f"| {name} | {theirs:.2f} | {ours:.2f} | {theirs / ours:.1f} × | {their_rmse:.3f} | {rmse:.3f} |")
 
 
