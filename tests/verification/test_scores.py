@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -7,6 +8,7 @@ from scipy import stats
 
 from latentda.verification.intervals import mean_interval
 from latentda.verification.scores import crps, rank_histogram, series_scores
+from latentda.verification.summary import interval_of
 
 
 @given(arrays(float, st.integers(1, 20), elements=st.floats(-5, 5)), st.floats(-5, 5))
@@ -52,3 +54,12 @@ def test_degenerate_samples():
     assert mean_interval(np.ones(5), np.arange(5)) == {"mean": 1, "low": 1, "high": 1}
     assert mean_interval(np.array([2.0, np.nan]), np.arange(2)) == {"mean": 2, "low": None, "high": None}
     assert mean_interval(np.array([np.nan]), np.arange(1))["mean"] is None
+
+
+def test_a_scores_interval_never_reaches_below_zero():
+    scores = xr.DataArray([0.1, 0.1, 0.3, 0.3], dims="replicate").expand_dims(
+        score=["crps"], stage=["forecast"], variable=["x"]
+    )
+    results = xr.Dataset({"scores": scores}, {"climatology": ("replicate", [0, 0, 1, 1])})
+    interval = interval_of(results, "crps", "forecast", "x")
+    assert interval == pytest.approx({"mean": 0.2, "low": 0, "high": 0.2 + 0.1 * stats.t.ppf(0.95, 1)})

@@ -45,7 +45,12 @@ def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> I
     """
     groups = groups_of(results)
     if score != "correlation":
-        return mean_interval(_values(results, score, stage, variable), groups)
+        interval = mean_interval(_values(results, score, stage, variable), groups)
+        if interval["low"] is not None:
+            interval["low"] = max(
+                0.0, interval["low"]
+            )  # With few groups, Student's t reaches below any possible score.
+        return interval
     covariance, std, truth_std = (
         _values(results, name, stage, variable) for name in ("covariance", "std", "truth_std")
     )
