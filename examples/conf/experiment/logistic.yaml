@@ -12,6 +12,7 @@ model:
   step: {_target_: logistic.step, _partial_: true, growth: 3.9}
   initial: {_target_: logistic.initial, _partial_: true}
   names: [share]
+  vectorised: true  # step treats each number alone, so it may take all members at once.
 observation:
   every: 2
   error: {_target_: scipy.stats.laplace, scale: 0.05}
