@@ -30,7 +30,7 @@ TRIALS = {
     "filter.iterations": (1, 2, 4),
 }
 UNDECLARED = "filter.constraints=false"
-CASES = [*(f"filter={name} {UNDECLARED}" for name in FILTERS[:3]), "filter=cell_letkf"]
+CASES = [*(f"filter={name} {UNDECLARED}" for name in FILTERS), "filter=cell_letkf"]
 _drawn: dict[str, TwinCases] = {}
 
 
