@@ -48,7 +48,10 @@ class JobFolder:
     def predates(self, key: str) -> bool:
         """Whether the folder belongs to a job whose config had no such dotted key."""
         record = self.path / "job.json"
-        return record.exists() and key not in flatten(read_json(record, _FORMAT, _VERSION).get("config", {}))
+        try:
+            return record.exists() and key not in flatten(read_json(record, _FORMAT, _VERSION).get("config", {}))
+        except InputError:  # A damaged record stops its own job, in `claim`, and no other job of its sweep.
+            return False
 
     @contextmanager
     def claim(self, config: dict[str, Any]) -> Iterator[None]:
