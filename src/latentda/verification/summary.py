@@ -47,9 +47,8 @@ def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> I
     if score != "correlation":
         interval = mean_interval(_values(results, score, stage, variable), groups)
         if interval["low"] is not None:
-            interval["low"] = max(
-                0.0, interval["low"]
-            )  # With few groups, Student's t reaches below any possible score.
+            # With few groups, Student's t reaches below any possible score.
+            interval["low"] = max(0.0, interval["low"])
         return interval
     covariance, std, truth_std = (
         _values(results, name, stage, variable) for name in ("covariance", "std", "truth_std")
