@@ -162,7 +162,8 @@ def test_bad_settings_are_refused_before_any_work(setting, message):
 )
 def test_sizes_past_the_limits_are_refused_under_a_memory_cap(setting):
     def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))  # A CUDA build of torch takes half of that.
+        limit = 2**31 if torch.version.cuda else 2**30  # A CUDA build does not even load within the smaller.
+        resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
 
     result = process("cycle", *setting.split(), status=1, preexec_fn=cap)
     assert "limit" in result.stderr and len(result.stderr.splitlines()) == 1
