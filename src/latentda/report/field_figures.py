@@ -163,8 +163,9 @@ def draw_courses(scores: Mapping[str, xr.Dataset]) -> Figure:
     names = ([str(name) for name in first["variable"].values[:-1]] or ["state"])[:_MOST_COURSES]
     columns = min(len(names), 4)
     figure, axes = panels(-(-len(names) // columns), columns, (3.0, 2.3), sharex=True)
+    styles = _course_styles(in_order(scores))
     for one, variable in zip(axes.flat, names, strict=False):
-        for name, style in _course_styles(in_order(scores)).items():
+        for name, style in styles.items():
             course = (
                 scores[name]["cycle_scores"]
                 .sel(stage="forecast", variable=variable, cycle_score="crps")
