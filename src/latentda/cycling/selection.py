@@ -74,7 +74,7 @@ def select(
     """The best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.
 
     Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
-    If they are being `screened`, all candidates get the same random draws.
+    If they are being `screened`, all candidates get the same random draws, and the manifold weighs less.
     """
     chosen, candidates = [], vae.stack // len(training)
     for index, own in enumerate(torch.arange(vae.stack).split(candidates)):
