@@ -6,28 +6,38 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import ROOT, command
-from released.programs import PROGRAMS, SHORT, STORED, keys, parameters
+from released import programs, second
+from released.programs import SHORT, STORED, keys, parameters
 
-RECORD = json.loads((ROOT / "tests" / "released" / "record.json").read_text())
+PROGRAMS = programs.PROGRAMS | second.PROGRAMS
+RECORDS = {
+    release: json.loads((ROOT / "tests" / "released" / name).read_text())
+    for release, name in {"0.1": "record.json", "0.2": "second.json"}.items()
+}
 
 
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_released_programs_give_the_same_numbers(name):
+def recorded(part):
+    entries = [(release, *entry) for release, record in RECORDS.items() for entry in record[part].items()]
+    return [pytest.param(name, value, id=f"{release} {name}") for release, name, value in entries]
+
+
+@pytest.mark.parametrize(("name", "numbers"), recorded("numbers"))
+def test_released_programs_give_the_same_numbers(name, numbers):
     """Networks work in float32, whose rounding differs between processors."""
     tolerance = 1e-3 if any(word in name for word in ("single", "double", "latent")) else 1e-6
-    np.testing.assert_allclose(PROGRAMS[name](name), RECORD["numbers"][name], atol=tolerance)
+    np.testing.assert_allclose(PROGRAMS[name](name), numbers, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", RECORD["parameters"])
-def test_released_arguments_keep_their_names_and_places(name):
-    released, now = RECORD["parameters"][name], parameters(name)
+@pytest.mark.parametrize(("name", "released"), recorded("parameters"))
+def test_released_arguments_keep_their_names_and_places(name, released):
+    now = parameters(name)
     assert now["positional"][: len(released["positional"])] == released["positional"]
     assert set(released["keyword"]) <= {*now["positional"], *now["keyword"]}
 
 
-@pytest.mark.parametrize("choice", RECORD["keys"])
-def test_released_config_keys_exist(choice):
-    assert set(RECORD["keys"][choice].split()) <= set(keys(choice))
+@pytest.mark.parametrize(("choice", "released"), recorded("keys"))
+def test_released_config_keys_exist(choice, released):
+    assert set(released.split()) <= set(keys(choice))
 
 
 def test_a_job_that_the_first_release_left_half_done_resumes():
