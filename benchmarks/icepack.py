@@ -15,21 +15,21 @@ from hydra.utils import instantiate
 from numpy.typing import NDArray
 from omegaconf import OmegaConf
 
+from latentda.analysis.once import analyse_once
 from latentda.analysis.prior import bounded
 from latentda.commands.launch import config_folder
 from latentda.commands.main import main as latentda
-from latentda.cycling.once import analyse_once
+from latentda.fields.preset import Preset
+from latentda.fields.samples import Fields
+from latentda.fields.survey import Survey, read_states, take_survey
 from latentda.filters.base import Filter
-from latentda.io.fields import Fields
-from latentda.io.netcdf import find_files
-from latentda.io.observed import Observed
-from latentda.io.placing import place
-from latentda.io.preset import Preset
-from latentda.io.survey import Survey, read_states, take_survey
-from latentda.io.table import Table
+from latentda.netcdf.files import find_files
 from latentda.observations.observation import Observation
 from latentda.observations.placed import Status
 from latentda.observations.screening import select
+from latentda.placing.rows import place
+from latentda.readers.options import Observed
+from latentda.readers.records import Table
 from latentda.storage.checkpoints import load_vae
 from latentda.vae.module import VAE
 from latentda.verification.scores import crps

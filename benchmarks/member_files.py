@@ -10,8 +10,8 @@ import numpy as np
 
 from latentda.analysis.prior import open_prior
 from latentda.analysis.whole import Whole
-from latentda.io.preset import Preset
-from latentda.io.survey import gather, take_survey
+from latentda.fields.preset import Preset
+from latentda.fields.survey import gather, take_survey
 
 SIZES = {"ncat": 5, "nj": 448, "ni": 304}
 NAMES = ["aicen", "vicen", "vsnon"]

@@ -17,7 +17,7 @@ _EXPORTS = {
     "filters.cell_map": ["CellMap"],
     "observations.quality": ["QualityControl"],
     "vae.cell": ["CellNetwork"],
-    "cycling.single": ["analyse"],
+    "analysis.arrays": ["analyse"],
     "cycling.twin": ["Twin"],
     "filters.base": ["NoDA"],
     "filters.etkf": ["ETKF"],

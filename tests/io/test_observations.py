@@ -15,7 +15,7 @@ from helpers import command, ice
 from hypothesis import given
 from hypothesis import strategies as st
 
-from latentda.observations.locating import bilinear, locate
+from latentda.placing.locating import bilinear, locate
 from latentda.state.grid import GEOGRAPHIC, Grid
 
 PRIOR = ice(12, "member", 1)

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.summary import Summary
+from latentda.fields.posterior import Writing
+from latentda.fields.preset import Preset
+from latentda.fields.samples import Fields
+from latentda.fields.survey import Survey
 from latentda.filters.base import Filter
-from latentda.io.fields import Fields
-from latentda.io.posterior import Writing
-from latentda.io.preset import Preset
-from latentda.io.survey import Survey
 from latentda.observations.quantities import Ratios
 from latentda.observations.screening import Selection
 

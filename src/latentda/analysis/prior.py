@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from latentda.fields.layout import Layout
+from latentda.fields.preset import Preset
+from latentda.fields.ranges import parse_bounds
+from latentda.fields.samples import Fields, Header
+from latentda.fields.staging import check_finished
+from latentda.fields.survey import Survey, gather
 from latentda.filters.base import Filter
-from latentda.io.fields import Fields, Header
-from latentda.io.layout import Layout
-from latentda.io.netcdf import find_variable, match_name, opened, path_of, walk
-from latentda.io.preset import Preset
-from latentda.io.ranges import parse_bounds
-from latentda.io.staging import check_finished
-from latentda.io.survey import Survey, gather
+from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.arrays import check_within

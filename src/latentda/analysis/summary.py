@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.io.conventions import is_layer_name
-from latentda.io.survey import Survey
+from latentda.fields.survey import Survey
+from latentda.netcdf.conventions import is_layer_name
 from latentda.settings import warn
 from latentda.state.description import State, Variable
 from latentda.state.projection import Tally, constrain

@@ -4,11 +4,11 @@ import logging
 
 import numpy as np
 
+from latentda.fields.samples import Fields
+from latentda.fields.survey import Survey
 from latentda.filters.localisation import Localisation
-from latentda.io.fields import Fields
-from latentda.io.survey import Survey
-from latentda.io.table import Table
 from latentda.observations.placed import Placed, Status
+from latentda.readers.records import Table
 from latentda.settings import warn
 from latentda.state.grid import GEOGRAPHIC
 

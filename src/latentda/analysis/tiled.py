@@ -21,10 +21,10 @@ from latentda.analysis.progress import TileStore
 from latentda.analysis.summary import Summary
 from latentda.analysis.tiles import Tile, TileJob, TileResult, Tiling, changes_path, cut, run_tile
 from latentda.analysis.workers import Workers
+from latentda.fields.posterior import write_posterior
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.lattice import knots_of
-from latentda.io.posterior import write_posterior
 from latentda.observations.observation import Observation
 from latentda.observations.quantities import Ratios
 from latentda.observations.screening import Selection

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.analysis.summary import Summary
+from latentda.fields.samples import Fields, Window
+from latentda.fields.survey import read_states
 from latentda.filters.etkf import ETKF, Rounds
 from latentda.filters.innovation_maps import Misfit
-from latentda.io.fields import Fields, Window
-from latentda.io.survey import read_states
 from latentda.observations.errors import Gaussian
 from latentda.observations.observation import Observation
 from latentda.observations.operators import Select

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.analysis.engine import Engine, Outcome
+from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
-from latentda.cycling.once import analyse_once
+from latentda.fields.posterior import patch_posterior
 from latentda.filters.base import Filter
-from latentda.io.posterior import patch_posterior
 from latentda.observations.quantities import Ratios
 from latentda.observations.screening import Selection
 from latentda.state.projection import constrain

@@ -27,17 +27,17 @@ from latentda.analysis.tiles import Tiling
 from latentda.analysis.verifying import withheld_scores
 from latentda.analysis.whole import Whole
 from latentda.analysis.workers import Parallel
+from latentda.fields.preset import Preset
+from latentda.fields.staging import Outputs, Stage
+from latentda.fields.survey import gather, take_survey
 from latentda.filters.base import Filter
-from latentda.io.observed import Observed
-from latentda.io.placing import observed_names, place
-from latentda.io.preset import Preset
-from latentda.io.sources import read_observations
-from latentda.io.staging import Outputs, Stage
-from latentda.io.survey import gather, take_survey
-from latentda.io.table import Table
 from latentda.observations.placed import Placed, Status
 from latentda.observations.quality import QualityControl
 from latentda.observations.screening import Moments, control, select, withhold
+from latentda.placing.rows import observed_names, place
+from latentda.readers.formats import read_observations
+from latentda.readers.options import Observed
+from latentda.readers.records import Table
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table, write_diagnostics
 from latentda.report.tables import print_table
 from latentda.settings import InputError, warn

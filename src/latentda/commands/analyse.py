@@ -14,11 +14,11 @@ from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.analysis.workflow import Request, analyse_files
 from latentda.commands.building import Running, build, checked, resolve
+from latentda.fields.preset import Preset
 from latentda.filters.base import Filter
-from latentda.io.netcdf import find_files
-from latentda.io.observed import Observed
-from latentda.io.preset import Preset
+from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
+from latentda.readers.options import Observed
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 
 __all__ = ["run"]

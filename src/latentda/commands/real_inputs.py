@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.cycling.series import Observations
-from latentda.io.fields import Fields
-from latentda.io.netcdf import find_files, match_name
-from latentda.io.preset import Preset
-from latentda.io.table import Table
-from latentda.io.text import read_table
+from latentda.fields.preset import Preset
+from latentda.fields.samples import Fields
 from latentda.models.base import Model
+from latentda.netcdf.files import find_files, match_name
 from latentda.observations.errors import SkewNormal
+from latentda.readers.records import Table
+from latentda.readers.text import read_table
 from latentda.settings import InputError
 
 __all__ = ["read_initial", "read_series"]

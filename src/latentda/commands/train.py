@@ -15,12 +15,12 @@ from latentda.analysis.telling import tell_state
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.io.fields import Fields
-from latentda.io.history import History
-from latentda.io.layout import Layout
-from latentda.io.netcdf import find_files
-from latentda.io.preset import Preset
-from latentda.io.ranges import parse_bounds
+from latentda.fields.history import History
+from latentda.fields.layout import Layout
+from latentda.fields.preset import Preset
+from latentda.fields.ranges import parse_bounds
+from latentda.fields.samples import Fields
+from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
 from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings

@@ -15,12 +15,12 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
+from latentda.analysis.once import check_forecast
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
 from latentda.cycling.dataset import series_dataset, stored_results, vae_dataset
 from latentda.cycling.loop import Cycler
 from latentda.cycling.monitoring import CycleScores, ProgressBar, log_losses
-from latentda.cycling.once import check_forecast
 from latentda.cycling.resume import Resume
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.cycling.watching import Scorer, TwinScorer

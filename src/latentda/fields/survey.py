@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.io.fields import Fields, Header, Window
-from latentda.io.preset import Preset
-from latentda.io.ranges import full_scale
+from latentda.fields.preset import Preset
+from latentda.fields.ranges import full_scale
+from latentda.fields.samples import Fields, Header, Window
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import GEOGRAPHIC, Grid, System

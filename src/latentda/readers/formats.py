@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from latentda.io.netcdf import is_netcdf
-from latentda.io.obs_seq import is_obs_seq, read_obs_seq
-from latentda.io.observed import Observed
-from latentda.io.products import read_product
-from latentda.io.table import Table
-from latentda.io.text import read_table
+from latentda.netcdf.files import is_netcdf
+from latentda.readers.obs_seq import is_obs_seq, read_obs_seq
+from latentda.readers.options import Observed
+from latentda.readers.products import read_product
+from latentda.readers.records import Table
+from latentda.readers.text import read_table
 from latentda.settings import InputError
 from latentda.state.grid import axis_role
 

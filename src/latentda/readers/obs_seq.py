@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from latentda.io.observed import Observed
-from latentda.io.table import Column, Table
-from latentda.io.text import check_size
+from latentda.readers.options import Observed
+from latentda.readers.records import Column, Table
+from latentda.readers.text import check_size
 from latentda.settings import InputError
 
 __all__ = ["is_obs_seq", "read_obs_seq"]

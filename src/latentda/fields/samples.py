@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.axes import Axes, understand
-from latentda.io.conventions import visible
-from latentda.io.grids import read_grid, units_of
-from latentda.io.masks import Mask, find_mask
-from latentda.io.netcdf import find_variable, opened, read_values, storage_of
-from latentda.io.preset import Preset
+from latentda.fields.axes import Axes, understand
+from latentda.fields.grids import read_grid
+from latentda.fields.masks import Mask, find_mask
+from latentda.fields.preset import Preset
+from latentda.netcdf.conventions import visible
+from latentda.netcdf.coordinates import units_of
+from latentda.netcdf.files import find_variable, opened, read_values, storage_of
 from latentda.settings import InputError
 from latentda.state.grid import Grid
 from latentda.state.storage import Storage

@@ -4,38 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from latentda.io.axes import Axes, find_coordinates
-from latentda.io.conventions import visible
-from latentda.io.preset import Preset
-from latentda.io.projections import projection_of
-from latentda.settings import InputError, warn
+from latentda.fields.axes import Axes
+from latentda.fields.preset import Preset
+from latentda.netcdf.conventions import visible
+from latentda.netcdf.coordinates import find_coordinates, in_degrees, units_of
+from latentda.netcdf.map_projections import projection_of
+from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
 from latentda.state.units import conversion, is_length
 
-__all__ = ["in_degrees", "read_grid", "units_of"]
-
-
-def units_of(variable: Any, stated: dict[str, str] | None, *other_names: str) -> str:
-    """What the user states under its name or another, and else what the file does."""
-    known = {name.casefold(): units for name, units in (stated or {}).items()}
-    given = [known[name.casefold()] for name in (variable.name, *other_names) if name.casefold() in known]
-    return given[0] if given else str(variable.__dict__.get("units", "")).strip()
-
-
-def in_degrees(values: dict[str, NDArray], units: dict[str, str], source: str, key: str) -> dict[str, NDArray]:
-    """Latitude and longitude, from degrees or from radians."""
-    angles = {role: np.degrees(values[role]) if units[role].startswith("rad") else values[role] for role in GEOGRAPHIC}
-    north, east = (np.nanmax(np.abs(angles[role])) for role in GEOGRAPHIC)
-    if north > 90.001:
-        raise InputError(f"{source}: a latitude is {north:g}. Are fill values undeclared?")
-    if not any(units.values()) and north <= np.pi / 2 + 1e-6 and east <= 2 * np.pi + 1e-6:
-        warn(
-            f"{source}: latitude and longitude state no unit and are read as degrees; "
-            f"{key}={{lat:rad,lon:rad}} says otherwise"
-        )
-    return angles
+__all__ = ["read_grid"]
 
 
 def _periods(preset: Preset, grid: Grid) -> dict[str, float]:

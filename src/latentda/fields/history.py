@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.io.fields import Fields, Header
-from latentda.io.preset import Preset
-from latentda.io.survey import gather, take_survey
+from latentda.fields.preset import Preset
+from latentda.fields.samples import Fields, Header
+from latentda.fields.survey import gather, take_survey
 from latentda.settings import InputError
 from latentda.state.arrays import check_within
 

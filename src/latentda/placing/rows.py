@@ -7,17 +7,17 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.io.cells import coordinate_columns, find_cells, find_layers
-from latentda.io.netcdf import match_name
-from latentda.io.observables import check_scale, in_prior_units, observables_of
-from latentda.io.observed import Observed
-from latentda.io.preset import Preset
-from latentda.io.survey import Survey
-from latentda.io.table import Table
+from latentda.fields.preset import Preset
+from latentda.fields.survey import Survey
+from latentda.netcdf.files import match_name
 from latentda.observations.errors import MAX_SKEWNESS
-from latentda.observations.locating import Located, bilinear
 from latentda.observations.placed import Observable, Placed, Status
 from latentda.observations.quantities import Ratios
+from latentda.placing.cells import coordinate_columns, find_cells, find_layers
+from latentda.placing.locating import Located, bilinear
+from latentda.placing.types import check_scale, in_prior_units, observables_of
+from latentda.readers.options import Observed
+from latentda.readers.records import Table
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
 

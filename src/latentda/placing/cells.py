@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.projections import to_geographic, to_planar
-from latentda.io.table import Table
-from latentda.observations.locating import Located, locate
+from latentda.netcdf.map_projections import to_geographic, to_planar
+from latentda.placing.locating import Located, locate
+from latentda.readers.records import Table
 from latentda.settings import InputError, warn
 from latentda.state.description import Variable
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, System, axis_role

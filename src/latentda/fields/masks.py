@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.axes import Axes, dims_in
-from latentda.io.conventions import named_coordinates, visible
-from latentda.io.netcdf import walk
-from latentda.io.preset import Preset
+from latentda.fields.axes import Axes
+from latentda.fields.preset import Preset
+from latentda.netcdf.conventions import named_coordinates, visible
+from latentda.netcdf.coordinates import dims_in
+from latentda.netcdf.files import walk
 
 __all__ = ["Mask", "find_mask"]
 

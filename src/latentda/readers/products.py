@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.io.axes import find_coordinates
-from latentda.io.conventions import dimension_kind, is_time, named_coordinates, role_of, visible
-from latentda.io.grids import in_degrees, units_of
-from latentda.io.netcdf import find_variable, match_name, opened, path_of, read_values, walk
-from latentda.io.observed import Observed
-from latentda.io.projections import projection_of
-from latentda.io.table import MAX_ROWS, Column, Table
+from latentda.netcdf.conventions import dimension_kind, is_time, named_coordinates, role_of, visible
+from latentda.netcdf.coordinates import find_coordinates, in_degrees, units_of
+from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
+from latentda.netcdf.map_projections import projection_of
+from latentda.readers.options import Observed
+from latentda.readers.records import MAX_ROWS, Column, Table
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
 

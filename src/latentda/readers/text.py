@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from latentda.io.table import MAX_ROWS, MISSING, Column, Table
+from latentda.readers.records import MAX_ROWS, MISSING, Column, Table
 from latentda.settings import InputError
 from latentda.state.grid import axis_role
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.conventions import visible
+from latentda.netcdf.conventions import visible
 from latentda.settings import InputError, warn
 from latentda.state.grid import Grid
 from latentda.state.units import conversion

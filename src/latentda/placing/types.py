@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.preset import Preset
-from latentda.io.survey import Survey
-from latentda.io.table import Table
+from latentda.fields.preset import Preset
+from latentda.fields.survey import Survey
 from latentda.observations.placed import Observable
+from latentda.readers.records import Table
 from latentda.settings import InputError, warn
 from latentda.state.units import conversion, share_scale
 

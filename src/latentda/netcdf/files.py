@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.classic import expected_size
+from latentda.netcdf.classic import expected_size
 from latentda.settings import InputError
 from latentda.state.storage import Storage
 

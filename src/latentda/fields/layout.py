@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from latentda.io.ranges import full_scale
-from latentda.io.survey import Survey
+from latentda.fields.ranges import full_scale
+from latentda.fields.survey import Survey
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
 from latentda.state.grid import Grid

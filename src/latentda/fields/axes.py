@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.conventions import dimension_kind, named_coordinates, role_of, visible
-from latentda.io.netcdf import path_of, read_values, walk
-from latentda.io.preset import Preset
+from latentda.fields.preset import Preset
+from latentda.netcdf.conventions import dimension_kind, role_of, visible
+from latentda.netcdf.coordinates import find_coordinates
+from latentda.netcdf.files import path_of, read_values
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
-from latentda.state.units import is_length
 
-__all__ = ["Axes", "dims_in", "find_coordinates", "understand"]
+__all__ = ["Axes", "understand"]
 
 
 @dataclass(frozen=True)
@@ -72,52 +72,6 @@ class Axes:
         """A coordinate or a mask, whose dimensions stand for `dims` of ours, at the first sample."""
         index = self.index(dims, {dim: 0 for dim in dims if dim not in order and dim not in self.fixed}, None)
         return self.orient(read_values(other, index, flags), dims, index, order)
-
-
-def dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | None:
-    """The dimensions of a variable that another's stand for, if it lies on them. A mesh may name them otherwise."""
-    sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
-    own = [(dim, size) for dim, size in zip(other.dimensions, other.shape, strict=True) if size > 1]
-    if all(sizes.get(dim) == size for dim, size in own):
-        return tuple(other.dimensions) if from_mesh or set(other.dimensions) <= sizes.keys() else None
-    last = [(dim, size) for dim, size in sizes.items() if size > 1][-len(own) :]
-    if from_mesh and [size for _, size in last] == [size for _, size in own]:
-        renamed = {theirs: ours for (theirs, _), (ours, _) in zip(own, last, strict=True)}
-        return tuple(renamed.get(dim, dim) for dim in other.dimensions)
-    return None
-
-
-def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: Path) -> dict[str, tuple[Any, tuple]]:
-    """By role: the coordinate, and the variable's dimensions on which it lies.
-
-    Among several, those that the `coordinates` attribute names come first, and then those that the user states.
-    """
-    named, wanted = named_coordinates(variable), [name.casefold() for name in stated]
-    others = [(other, False) for other in visible(variable).values() if other.name != variable.name]
-    others += [(other, True) for other in walk(mesh)] if mesh is not None else []
-    ranked: dict[str, list[tuple[tuple[bool, ...], Any, tuple]]] = {}
-    for other, from_mesh in others:
-        role, is_stated = role_of(other), other.name.casefold() in wanted
-        if role is None and is_stated:
-            is_planar = is_length(str(other.__dict__.get("units", "")))
-            role = (PLANAR if is_planar else GEOGRAPHIC)[wanted.index(other.name.casefold()) % 2]
-        is_numbers = isinstance(other.dtype, np.dtype) and other.dtype.kind in "fiu"
-        if role and is_numbers and (dims := dims_in(other, variable, from_mesh)) is not None:
-            has_length = is_length(str(other.__dict__.get("units", "")))
-            is_plain = other.name.lower() in (role, "latitude", "longitude")
-            rank = other.size > 1, other.name in named, is_stated, from_mesh, has_length, is_plain
-            ranked.setdefault(role, []).append((rank, other, dims))
-    found = {}
-    for role, candidates in ranked.items():
-        top = max(rank for rank, _, _ in candidates)
-        best = [(other, dims) for rank, other, dims in candidates if rank == top]
-        if len(best) > 1 and role in GEOGRAPHIC and top[0]:
-            raise InputError(
-                f"{path}: {variable.name} could lie at {' or '.join(other.name for other, _ in best)}: "
-                "name its positions with state.coordinates=[LAT,LON]"
-            )
-        found[role] = best[0]
-    return found
 
 
 def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, tuple[Any, tuple]], stated: set[str]) -> list:

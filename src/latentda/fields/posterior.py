@@ -12,10 +12,10 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.io.axes import Axes
-from latentda.io.conventions import visible
-from latentda.io.netcdf import opened, path_of, read_values, storage_of
-from latentda.io.preset import Tracer
+from latentda.fields.axes import Axes
+from latentda.fields.preset import Tracer
+from latentda.netcdf.conventions import visible
+from latentda.netcdf.files import opened, path_of, read_values, storage_of
 from latentda.settings import InputError
 from latentda.state.storage import Storage
 

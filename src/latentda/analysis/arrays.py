@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from latentda.cycling.once import analyse_once
+from latentda.analysis.once import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.functions import as_float64

@@ -1,1 +1,0 @@
-"""Users' files: fields, restarts and observations."""

@@ -1,0 +1,1 @@
+"""netCDF and its conventions, for models' files and observations alike."""

@@ -1,0 +1,1 @@
+"""Observation formats, one to a file. Each yields records, and knows nothing of the prior."""
