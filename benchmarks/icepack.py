@@ -24,11 +24,11 @@ from latentda.fields.samples import Fields
 from latentda.fields.survey import Survey, read_states, take_survey
 from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Status
 from latentda.observations.screening import select
 from latentda.placing.rows import place
-from latentda.readers.options import Observed
+from latentda.readers.options import ReadingOptions
 from latentda.readers.records import Table
 from latentda.storage.checkpoints import load_vae
 from latentda.vae.module import VAE
@@ -59,7 +59,7 @@ def invalid(area: NDArray, volume: NDArray, snow: NDArray) -> NDArray:
     return broken.any(1) | (area.sum(1) > 1 + 1e-12)
 
 
-def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: np.random.Generator) -> Observation:
+def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: np.random.Generator) -> ObservationSet:
     area, volume = truth["aicen"].sum(0), truth["vicen"].sum(0)
     icy = np.flatnonzero(area > 0)
     errors = np.repeat(list(ERRORS.values()), len(icy))
@@ -70,7 +70,7 @@ def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: 
         "value": values,
         "error_std": errors,
     }
-    placed = place(Table(Path("twin"), np.arange(len(values)), columns), survey, preset, Observed())
+    placed = place(Table(Path("twin"), np.arange(len(values)), columns), survey, preset, ReadingOptions())
     return select(placed, placed.having(Status.USED), merge=False).of(survey.state, survey.state.unmasked_indices())
 
 

@@ -136,8 +136,8 @@ def test_idle_threads_stop_spinning_soon_only_on_a_crowded_machine(running, spin
     """The OpenMP library itself says what it was given."""
     environment = {key: value for key, value in os.environ.items() if key not in ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")}
     Path("loadavg").write_text(f"0.5 0.5 0.5 {running}/20000 99\n")
-    code = "from latentda.commands import crowding, launch, main; launch.launch = lambda *_: __import__('torch')"
-    code += "; crowding._LOAD = crowding.Path('loadavg'); main.main(['cycle'])"
+    code = "from latentda.commands import idle_threads, launch, main; launch.launch = lambda *_: __import__('torch')"
+    code += "; idle_threads._LOAD = idle_threads.Path('loadavg'); main.main(['cycle'])"
     shown = subprocess.run(
         [sys.executable, "-c", code], env=environment | {"OMP_DISPLAY_ENV": "verbose"}, capture_output=True, text=True
     )

@@ -9,7 +9,7 @@ from scipy.linalg import sqrtm
 import latentda as da
 from latentda.filters.localisation import gaspari_cohn
 from latentda.filters.transform import rotate, sampled_transform
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
 from latentda.state.description import State
@@ -76,7 +76,7 @@ def test_linear_encoders_match_appendix_b():
             return lambda values: 3 * values + second_std * streams.normal(*values.shape[1:]), {}
 
     filter = da.ETKF(da.VAEMap(linear_vae(slopes, first_std)), innovation_map=Linear(100_000, paired=False))
-    observation = Observation(torch.tensor([[value]]).double(), Select([0]), da.Gaussian(error_std), State.vector(2))
+    observation = ObservationSet(torch.tensor([[value]]).double(), Select([0]), da.Gaussian(error_std), State.vector(2))
     latents = filter.analyse(torch.tensor(ensemble)[None], observation, Streams.grid(0)).latents[1][0].numpy()
     cross = slopes * prior[0] * 3
     gain = cross / (9 * prior[0, 0] + 9 * error_std**2 + second_std**2)

@@ -35,7 +35,7 @@ def test_the_sum_of_shifted_inverses_is_the_inverse_root(largest):
 
 @given(st.integers(0, 99), st.integers(2, 20), st.integers(1, 80), st.sampled_from([1e-9, 0.01, 1.0, 1e6]))
 def test_a_grid_equals_one_global_analysis_per_cell(seed, members, observed, error):
-    """This many cells take the compiled solver, and the smallest error makes it hand over to the graded one."""
+    """This many cells take the compiled solver, and the smallest error makes it hand over to the scaled one."""
     ensemble, values, cells = sea(members, observed, seed)
     errors = np.r_[error, np.full(observed - 1, 0.3)]
     result = da.analyse(ensemble, values, operator=cells, error=errors, filter=local(5), state_positions=CELLS)

@@ -9,7 +9,7 @@ from scipy import stats
 import latentda as da
 from latentda.cycling.loop import Cycler
 from latentda.filters.weights import likelihood_weights, resample
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
 from latentda.state.description import State
@@ -39,7 +39,7 @@ def test_an_impossible_observation_leaves_the_forecast_and_warns(filter):
 
 def test_only_degenerate_weights_are_tempered():
     states = Streams.grid(0, 2).normal(200, 1)
-    observation = Observation(torch.tensor([[0.0], [30.0]]).double(), Select(), da.Gaussian(0.5), State.vector(1))
+    observation = ObservationSet(torch.tensor([[0.0], [30.0]]).double(), Select(), da.Gaussian(0.5), State.vector(1))
     weights, diagnostics = likelihood_weights(states, observation, 20)
     expected = stats.norm.pdf(states[0, :, 0], scale=0.5)
     np.testing.assert_allclose(weights[0], expected / expected.sum())

@@ -7,7 +7,7 @@ from scipy import stats
 from torch import distributions
 
 import latentda as da
-from latentda.observations.foreign import as_error
+from latentda.observations.library_errors import as_error
 from latentda.randomness import Streams
 
 COVARIANCE = np.array([[2.0, 0.6, 0.3], [0.6, 1.0, 0.2], [0.3, 0.2, 0.5]])
@@ -49,7 +49,7 @@ def test_correlated_gaussians_and_their_marginals(error):
 
 
 @pytest.mark.parametrize("error", [stats.expon(scale=[1.0, 2.0]), distributions.Exponential(torch.tensor([1.0, 0.5]))])
-def test_foreign_distributions(error):
+def test_distributions_of_other_libraries(error):
     error = as_error(error)
     density = error.log_density(torch.tensor([[1.0, 2.0], [-1.0, 2.0]]).double())
     assert density.tolist() == pytest.approx([-2 - np.log(2), -np.inf])

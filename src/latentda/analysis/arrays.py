@@ -14,8 +14,8 @@ from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.functions import as_float64
 from latentda.observations.errors import Gaussian
-from latentda.observations.foreign import error_for
-from latentda.observations.observation import Observation
+from latentda.observations.library_errors import error_for
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.settings import InputError, warn
 from latentda.state.arrays import Shaping, describe_array
@@ -45,7 +45,7 @@ def _whole_state(observations: Any, ensemble: Any, shaping: Shaping) -> tuple[An
     return observations, indices
 
 
-def _warn_of_cut(forecast: Tensor, observation: Observation) -> None:
+def _warn_of_cut(forecast: Tensor, observation: ObservationSet) -> None:
     """A linear update of angles that are stored on both sides of their cut has no meaning."""
     period = observation.error.period
     if period is not None and isinstance(observation.operator, Select):
@@ -125,7 +125,7 @@ def analyse(
     values = torch.atleast_1d(as_float64(observations, "observations"))
     if values.ndim != 1 or values.isinf().any():
         raise InputError("observations must be a vector of finite numbers or NaN")
-    observation = Observation(values[None], Select([]), Gaussian(1.0), state)
+    observation = ObservationSet(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
         observe, distribution = as_operator(operator, shaping, vectorised), error_for(error, values, labels)
         if (predicted := observe(forecast[:1], step).shape[-1]) != len(values):
@@ -133,7 +133,7 @@ def analyse(
         distribution.check_size(len(values))
         given = aligned(observation_positions, labels, "observation_positions", "observations")
         places = locate_observations(state, observe, given, len(values), "observation_positions")
-        observation = Observation(values[None], observe, distribution, state, places, step)
+        observation = ObservationSet(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
     analysis, measured, tally = analyse_once(filter or ETKF(), forecast, observation, seed)

@@ -57,7 +57,7 @@ class Engine(ABC):
 
     def moments(self, operator: Ratios, rows: NDArray) -> NDArray:
         """The mean and deviation of `predict` for all of an operator's rows, shape (2, row); NaN beside `rows`."""
-        moments = np.full((2, operator.above.shape[0]), np.nan)
+        moments = np.full((2, operator.numerator.shape[0]), np.nan)
         for part in (
             np.array_split(rows, 1 + len(rows) * len(self.fields) // _VALUES_PER_PREDICTION) if len(rows) else ()
         ):

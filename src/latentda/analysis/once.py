@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from latentda.filters.base import Filter
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.arrays import check_within
 from latentda.state.description import State
-from latentda.state.projection import Tally
+from latentda.state.enforcing import Tally
 from latentda.verification.innovations import innovation_statistics, warn_of_analysis
 
 __all__ = ["analyse_once", "check_forecast"]
@@ -21,7 +21,7 @@ def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) ->
 
 
 def analyse_once(
-    filter: Filter, forecast: Tensor, observation: Observation, seed: int
+    filter: Filter, forecast: Tensor, observation: ObservationSet, seed: int
 ) -> tuple[Tensor, dict[str, float], Tally]:
     """Update an ensemble (member, state), with its statistics. With no observation it comes back as it is."""
     observation = observation.without_missing()

@@ -17,6 +17,7 @@ from latentda.fields.samples import Fields, Header
 from latentda.fields.staging import check_finished
 from latentda.fields.survey import Survey, gather
 from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
@@ -118,7 +119,7 @@ def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Fil
     bounds = trained.layout.bounds if trained else parse_bounds(preset.bounds, names, "bounds")
     if trained or filter.has_map():
         for name, (lower, upper) in zip(names, np.asarray(bounds).T, strict=True):
-            check_within(survey.facts[name].low, survey.facts[name].high, lower, upper, f"{source}: {name}")
+            check_within(survey.statistics[name].low, survey.statistics[name].high, lower, upper, f"{source}: {name}")
     if trained:
         survey = trained.layout.matched(survey, str(source), trained.vae.is_tied_to_grid)
     return replace(survey, state=survey.state.with_bounds(bounds))
@@ -145,7 +146,7 @@ class _Members:
 
 def settled(filter: Filter, fields: Fields, survey: Survey, seed: int) -> Filter:
     """A filter whose map has learnt from the prior beforehand where it can, so that all tiles meet the same one."""
-    etkf = filter.as_etkf()
+    etkf = etkf_of(filter)
     if etkf is None or etkf.state_map is None:
         return filter
     if filter.wanted_vae():

@@ -10,7 +10,7 @@ from latentda.fields.survey import Survey
 from latentda.netcdf.conventions import is_layer_name
 from latentda.settings import warn
 from latentda.state.description import State, Variable
-from latentda.state.projection import Tally, constrain
+from latentda.state.enforcing import Tally, constrain
 
 __all__ = ["Summary"]
 
@@ -90,10 +90,10 @@ class Summary:
                     "are those your model's limits?"
                 )
         for name, (negated_low, high, sum_before, sum_after) in self.extremes.items():
-            facts, low = survey.facts[name], -negated_low
-            lower = 0 if facts.low >= 0 else None
-            upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < facts.high <= whole), None)
-            upper = 0 if facts.low < facts.high <= 0 else upper
+            statistics, low = survey.statistics[name], -negated_low
+            lower = 0 if statistics.low >= 0 else None
+            upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < statistics.high <= whole), None)
+            upper = 0 if statistics.low < statistics.high <= 0 else upper
             if (lower is not None and low < lower) or (upper is not None and high > upper):
                 bounds = str([lower, upper]).replace("None", "null").replace(" ", "")
                 warn(

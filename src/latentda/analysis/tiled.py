@@ -17,15 +17,16 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from latentda.analysis.engine import Engine, Outcome
-from latentda.analysis.progress import TileStore
 from latentda.analysis.summary import Summary
+from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiles import Tile, TileJob, TileResult, Tiling, changes_path, cut, run_tile
 from latentda.analysis.workers import Workers
 from latentda.fields.posterior import write_posterior
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
+from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.lattice import knots_of
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.observations.screening import Selection
 from latentda.randomness import Streams
@@ -39,7 +40,7 @@ __all__ = ["Tiled", "why_not_tiled"]
 
 def why_not_tiled(filter: Filter, state: State) -> str | None:
     """What keeps this analysis from being cut into tiles, if anything does."""
-    etkf = filter.as_etkf()
+    etkf = etkf_of(filter)
     if etkf is None or etkf.localisation is None:
         return "only a local filter works in tiles"
     if etkf.adaptive_inflation:
@@ -153,11 +154,11 @@ class Tiled(Engine):
     ) -> NDArray:
         """`Ratios.sums` of the prior, or of the state after these rounds. With a `summary` to fill, it is the last."""
         whole = self.survey.state
-        sums = np.zeros((1 + bool(operator.below.nnz), operator.above.shape[0], len(self.fields)))
+        sums = np.zeros((1 + bool(operator.denominator.nnz), operator.numerator.shape[0], len(self.fields)))
         parts = {}
         for index, tile in enumerate(self._tiles):
             own = operator.on(whole.unmasked_indices(tile.core))
-            rows = np.flatnonzero(np.diff(own.above.indptr) + np.diff(own.below.indptr))
+            rows = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
             if len(rows) or summary is not None:
                 parts[index] = rows, own.take(rows)
 
@@ -191,7 +192,7 @@ class Tiled(Engine):
         etkf, state, operator = self.filter, self.survey.state, selection.operator
         assert self._sums is not None and etkf.localisation is not None
         values, streams = torch.from_numpy(selection.values), Streams.grid(seed)
-        etkf.localisation.check(Observation(values[None], operator, selection.error, state, selection.positions))
+        etkf.localisation.check(ObservationSet(values[None], operator, selection.error, state, selection.positions))
         if etkf.state_map:
             etkf.state_map.on(first := state.window(self._tiles[0].padded)).check(first)
 

@@ -17,13 +17,13 @@ from latentda.fields.survey import read_states
 from latentda.filters.etkf import ETKF, Rounds
 from latentda.filters.innovation_maps import Misfit
 from latentda.observations.errors import Gaussian
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 from latentda.state.description import State
-from latentda.state.projection import Tally, constrain
+from latentda.state.enforcing import Tally, constrain
 from latentda.storage.files import atomic
 
 __all__ = ["Tile", "TileJob", "TileResult", "Tiling", "changes_path", "cut", "run_tile"]
@@ -116,7 +116,7 @@ def _save_changes(folder: Path, state: State, prior: Tensor, posterior: Tensor) 
         if not torch.equal(prior[:, part], posterior[:, part]):
             before, after = (state.field(one.numpy(), variable.name) for one in (prior, posterior))
             changes = np.where(after == before, np.nan, after)
-            if variable.storage and variable.storage.is_single:
+            if variable.packing and variable.packing.is_single:
                 changes = variable.clip(changes, *variable.bounds).astype(np.float32)
             with atomic(changes_path(folder, index)) as temporary, temporary.open("wb") as file:
                 np.save(file, changes)
@@ -127,7 +127,7 @@ def _members(job: TileJob, prior: Tensor) -> Tensor:
     assert job.filter is not None
     if not len(job.positions):
         return prior if job.target else constrain(prior, job.filter.constrained_state(job.state))
-    where = Observation(torch.zeros(1, len(job.positions)), Select(), Gaussian(1.0), job.state, job.positions)
+    where = ObservationSet(torch.zeros(1, len(job.positions)), Select(), Gaussian(1.0), job.state, job.positions)
     rounds = Rounds(job.filter, prior[None], where, Streams.grid(0))
     for misfit in job.misfits:
         rounds.update(Misfit(torch.from_numpy(misfit)[None], None, {}))

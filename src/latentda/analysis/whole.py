@@ -18,7 +18,7 @@ from latentda.fields.posterior import patch_posterior
 from latentda.filters.base import Filter
 from latentda.observations.quantities import Ratios
 from latentda.observations.screening import Selection
-from latentda.state.projection import constrain
+from latentda.state.enforcing import constrain
 
 __all__ = ["Whole"]
 

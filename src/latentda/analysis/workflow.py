@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from latentda.analysis.engine import Engine
+from latentda.analysis.messages import tell_observations, tell_state
 from latentda.analysis.prior import (
     Trained,
     bounded,
@@ -20,8 +21,7 @@ from latentda.analysis.prior import (
     open_prior,
     settled,
 )
-from latentda.analysis.progress import TileStore
-from latentda.analysis.telling import tell_observations, tell_state
+from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiled import Tiled, why_not_tiled
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.verifying import withheld_scores
@@ -31,12 +31,13 @@ from latentda.fields.preset import Preset
 from latentda.fields.staging import Outputs, Stage
 from latentda.fields.survey import gather, take_survey
 from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.observations.placed import Placed, Status
 from latentda.observations.quality import QualityControl
 from latentda.observations.screening import Moments, control, select, withhold
 from latentda.placing.rows import observed_names, place
 from latentda.readers.formats import read_observations
-from latentda.readers.options import Observed
+from latentda.readers.options import ReadingOptions
 from latentda.readers.records import Table
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table, write_diagnostics
 from latentda.report.tables import print_table
@@ -58,7 +59,7 @@ class Request:
     """The command's settings, with its files found. `config` is stored beside the scores."""
 
     priors: list[Path]
-    observations: list[tuple[Path, Observed]]
+    observations: list[tuple[Path, ReadingOptions]]
     encoding: str | None
     checkpoint: Path | None
     output: Path
@@ -155,7 +156,7 @@ def _engine(
         raise InputError(f"this analysis cannot run in tiles: {reason}")
     if reason:
         _log.warning("The ensemble is large, and is held in memory, as %s.", reason)
-    elif in_tiles and (etkf := filter.as_etkf()):
+    elif in_tiles and (etkf := etkf_of(filter)):
         store = TileStore(stage.tiles, _identity(request))
         return Tiled(fields, survey, preset, etkf, tiling, workers, store, request.progress), filter
     prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), survey.stand_ins)
@@ -183,7 +184,7 @@ def _assimilate(request: Request, engine: Engine, filter: Filter, tables: list[T
     selection = select(placed, used, request.merge)
     if request.merge:
         _log.info("%d observations make %d superobservations.", len(used), len(selection.values))
-    if selection.error.mean.any() and (etkf := filter.as_etkf()) and not etkf.debias:
+    if selection.error.mean.any() and (etkf := etkf_of(filter)) and not etkf.debias:
         _log.warning("Skewed errors are biased, and this filter ignores that: add filter.debias=true.")
     outcome = engine.analyse(filter, selection, request.seed, request.map)
     moments["posterior"] = engine.moments(placed.operator, located)
@@ -225,6 +226,6 @@ def analyse_files(request: Request) -> None:
             _log.warning(_UNCHANGED)
             return _copy(request, stage)
         engine, filter = _engine(request, names, trained, stage, stack)
-        etkf = filter.as_etkf()
+        etkf = etkf_of(filter)
         tell_state(engine.fields, engine.survey, "members", etkf.localisation if etkf else None)
         _assimilate(request, engine, filter, tables, stage)

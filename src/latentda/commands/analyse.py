@@ -18,7 +18,7 @@ from latentda.fields.preset import Preset
 from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
-from latentda.readers.options import Observed
+from latentda.readers.options import ReadingOptions
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 
 __all__ = ["run"]
@@ -41,7 +41,7 @@ class _AnalyseJob:
     mesh: Label | None
     mask: Label | None
     state: Preset
-    observed: Observed
+    observed: ReadingOptions
     encoding: Label | None
     quality: QualityControl
     superobservations: bool
@@ -55,7 +55,7 @@ class _AnalyseJob:
     trainer: Running
 
 
-def _observation_files(job: _AnalyseJob) -> list[tuple[Path, Observed]]:
+def _observation_files(job: _AnalyseJob) -> list[tuple[Path, ReadingOptions]]:
     """An entry of the list may be a dictionary: a `path`, and its own values of the `observed` keys."""
     files = []
     for entry in job.observations if isinstance(job.observations, list) else [job.observations]:
@@ -63,7 +63,7 @@ def _observation_files(job: _AnalyseJob) -> list[tuple[Path, Observed]]:
         if "path" not in own:
             raise InputError(f"observations: {entry} needs a path")
         paths = find_files(str(own.pop("path")), "file")
-        files += [(path, checked(Observed, **asdict(job.observed) | own)) for path in paths]
+        files += [(path, checked(ReadingOptions, **asdict(job.observed) | own)) for path in paths]
     if len({(path.resolve(), repr(observed)) for path, observed in files}) < len(files):
         raise InputError("observations names a file twice")
     return files

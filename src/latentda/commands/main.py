@@ -2,7 +2,7 @@
 
 import sys
 
-from latentda.commands.crowding import yield_if_crowded
+from latentda.commands.idle_threads import yield_if_crowded
 from latentda.version import __version__
 
 __all__ = ["main"]

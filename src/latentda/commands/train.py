@@ -10,8 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
+from latentda.analysis.messages import tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset
-from latentda.analysis.telling import tell_state
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
 from latentda.cycling.monitoring import ProgressBar, log_losses

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from latentda.models.base import Model
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 
 __all__ = ["Cases"]
@@ -33,7 +33,7 @@ class Cases(ABC):
         """Groups of at most `most` replicates that can be analysed at once. Those with no observation are left out."""
 
     @abstractmethod
-    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> Observation:
+    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
         """What one block assimilates, which quality control may make depend on its forecast."""
 
     def sound(self, cycle: int, rows: Tensor) -> Tensor | bool:

@@ -22,10 +22,10 @@ from latentda.cycling.dataset import series_dataset, stored_results, vae_dataset
 from latentda.cycling.loop import Cycler
 from latentda.cycling.monitoring import CycleScores, ProgressBar, log_losses
 from latentda.cycling.resume import Resume
+from latentda.cycling.scoring import Scorer, TwinScorer
 from latentda.cycling.twin import Twin, TwinCases
-from latentda.cycling.watching import Scorer, TwinScorer
 from latentda.filters.base import Filter
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, UserPath, number, settings, whole
 from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
@@ -65,7 +65,7 @@ class Experiment:
     """
 
     draw: Callable[[], Cases]
-    probe: Observation
+    probe: ObservationSet
     climate: Climate
     spin_up: int
     scorer: Callable[[Any, int, Archive | None], Scorer] | None

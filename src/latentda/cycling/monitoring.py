@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from latentda.cycling.loop import Cycler
+from latentda.cycling.scoring import Scorer
 from latentda.cycling.twin import TwinCases
-from latentda.cycling.watching import Scorer
 from latentda.vae.module import Trained
 from latentda.verification.replicates import STAGES, scored_variables
 from latentda.verification.scores import series_scores

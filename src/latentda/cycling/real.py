@@ -16,13 +16,14 @@ from torch import Tensor
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Experiment, RunOptions
+from latentda.cycling.scoring import TERMS, Scorer
 from latentda.cycling.series import Batch, Observations, prepare_series
 from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
-from latentda.cycling.watching import TERMS, Scorer
 from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.functions import as_float64
 from latentda.models.base import Model
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
 from latentda.observations.screening import likely_cause
 from latentda.randomness import Streams
@@ -53,7 +54,7 @@ class RealCases(Cases):
         if len(rows) and self.batches[cycle].observation.values.numel():
             yield from rows.split(1)
 
-    def screened(self, cycle: int, forecast: Tensor) -> tuple[Observation, NDArray[np.bool_]]:
+    def screened(self, cycle: int, forecast: Tensor) -> tuple[ObservationSet, NDArray[np.bool_]]:
         """One time's observations with outliers' errors enlarged, and which of them pass, for a forecast (1, M, n)."""
         batch = self.batches[cycle]
         observation, passed, mean = batch.judged(forecast, self.quality)
@@ -64,7 +65,7 @@ class RealCases(Cases):
             )
         return observation, passed
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> Observation:
+    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
         observation, passed = self.screened(cycle, forecast)
         used = passed & ~self.batches[cycle].withheld
         return observation if used.all() else observation.take(torch.from_numpy(np.flatnonzero(used)))
@@ -189,7 +190,7 @@ def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter
         raise InputError("the observations hold no value")
     for observation in present[1:]:
         for one in (filter, *baselines.values()):
-            if (etkf := one.as_etkf()) and etkf.localisation:
+            if (etkf := etkf_of(one)) and etkf.localisation:
                 etkf.localisation.check(observation)
     return Experiment(lambda: run.cases, present[0], run, run.scored_after, ObservationScorer, filter, baselines, vae)
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from latentda.functions import as_float64
 from latentda.models.base import Model
 from latentda.observations.errors import Gaussian
-from latentda.observations.foreign import error_for
-from latentda.observations.observation import Observation
+from latentda.observations.library_errors import error_for
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.quality import QualityControl
 from latentda.observations.system import MAX_STEPS
@@ -51,7 +51,7 @@ class Observations:
 class Batch:
     """One time's observations that are present. `quantities`, `withheld` and `entries`, if known, have shape (p,)."""
 
-    observation: Observation
+    observation: ObservationSet
     quantities: NDArray[np.str_]
     withheld: NDArray[np.bool_]
     entries: Tensor | None
@@ -61,7 +61,7 @@ class Batch:
         root = self.observation.error.root
         return np.broadcast_to((root.norm(dim=1) if root.ndim == 2 else root).numpy(), len(self.quantities))
 
-    def judged(self, forecast: Tensor, quality: QualityControl) -> tuple[Observation, NDArray[np.bool_], NDArray]:
+    def judged(self, forecast: Tensor, quality: QualityControl) -> tuple[ObservationSet, NDArray[np.bool_], NDArray]:
         """The observation with outliers' errors enlarged, which values pass, and the forecast's mean of H(x)."""
         observation, state, errors = self.observation, self.observation.state, self.deviations
         spread, misfit = (
@@ -112,7 +112,7 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
         raise InputError("values must be a vector of finite numbers or NaN")
     if not len(values):
         return Batch(
-            Observation(values[None], Select([]), Gaussian(1.0), state), np.zeros(0, str), np.zeros(0, bool), None
+            ObservationSet(values[None], Select([]), Gaussian(1.0), state), np.zeros(0, str), np.zeros(0, bool), None
         )
     own = {
         name: aligned(getattr(given, name), labels, name, "values")
@@ -126,7 +126,7 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
         raise InputError(f"the operator gives {predicted} values, but there are {len(values)} observations")
     error.check_size(len(values))
     positions = locate_observations(state, operator, own["positions"], len(values), "positions")
-    observation = Observation(values[None], operator, error, state, positions, given.step).without_missing()
+    observation = ObservationSet(values[None], operator, error, state, positions, given.step).without_missing()
     present = ~values.isnan().numpy()
     entries = observation.operator(torch.arange(state.size)) if isinstance(operator, Select) else None
     if given.quantity is None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from latentda.cycling.cases import Cases
 from latentda.models.base import Model
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
@@ -51,7 +51,7 @@ class TwinCases(Cases):
 
     truth: Tensor
     observed: Tensor
-    template: Observation
+    template: ObservationSet
     sampled: Tensor | None = None
 
     @property
@@ -70,7 +70,7 @@ class TwinCases(Cases):
                 yield from rows[alike].tensor_split(-(-int(alike.sum()) // most))
             rows, missing = rows[~alike], missing[~alike]
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> Observation:
+    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
         observation = replace(self.template, values=self.observed[rows, cycle], step=self.steps[cycle])
         if self.sampled is not None:
             indices, positions = self.sampled[int(rows), cycle], self.model.state.positions
@@ -112,7 +112,7 @@ class Twin:
         observation = self.probe()
         observation.error.check_size(observation.values.shape[-1])
 
-    def probe(self) -> Observation:
+    def probe(self) -> ObservationSet:
         """An error-free observation of one initial state."""
         description, observing = self.model.state, self.observing
         streams, first = Streams.grid(self.seed).child("probe"), observing.steps(self.steps)[0]
@@ -123,7 +123,7 @@ class Twin:
             operator = as_operator(observing.operator, self.model.shaping, observing.vectorised)  # type: ignore[assignment]
             values = operator(self.model.initial_states(1, streams), first)[0]
         positions = locate_observations(description, operator, observing.positions, values.shape[-1], "positions")
-        return Observation(values, operator, observing.distribution, description, positions, first)
+        return ObservationSet(values, operator, observing.distribution, description, positions, first)
 
     def cases(self, purpose: str = "experiment") -> TwinCases:
         """Draw the cases. They depend on the seed, the purpose and the replicate, and never on a filter."""

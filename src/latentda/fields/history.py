@@ -36,8 +36,8 @@ class History:
         fits = 8 * len(fields) * fields.values_per_sample <= memory
         batches = list(fields.batches(dict.fromkeys(fields.names))) if fits else None
         survey = take_survey(fields, headers, preset, batches, allow_gaps=True)
-        for (name, facts), (lower, upper) in zip(survey.facts.items(), bounds.T, strict=True):
-            check_within(facts.low, facts.high, lower, upper, f"{fields.paths[0]}: {name}")
+        for (name, statistics), (lower, upper) in zip(survey.statistics.items(), bounds.T, strict=True):
+            check_within(statistics.low, statistics.high, lower, upper, f"{fields.paths[0]}: {name}")
         self.fields, self.survey = fields, replace(survey, state=survey.state.with_bounds(bounds))
         self.state = self.survey.state
         self._stand_ins = survey.stand_ins

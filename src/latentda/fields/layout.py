@@ -34,7 +34,9 @@ class Layout:
 
     @classmethod
     def of(cls, survey: Survey) -> "Layout":
-        return cls(survey.state, {name: (facts.low, facts.high) for name, facts in survey.facts.items()})
+        return cls(
+            survey.state, {name: (statistics.low, statistics.high) for name, statistics in survey.statistics.items()}
+        )
 
     @property
     def bounds(self) -> np.ndarray:
@@ -70,12 +72,12 @@ class Layout:
         return cls(State(tuple(variables)), {one["name"]: tuple(one["extremes"]) for one in entries})
 
     def _check_units(self, trained: Variable, prior: Survey, source: str) -> None:
-        name, facts = trained.name, prior.facts[trained.name]
+        name, statistics = trained.name, prior.statistics[trained.name]
         low, high = trained.bounds if np.isfinite(trained.bounds).all() else self.extremes[name]
         scale, units = full_scale(trained.units, low, high), prior.state[name].units
-        if scale and facts.scale and scale != facts.scale and facts.high > 0:
+        if scale and statistics.scale and scale != statistics.scale and statistics.high > 0:
             words = {1: "a fraction", 100: "in percent"}
-            raise InputError(f"{source}: {name} is {words[facts.scale]}, but the checkpoint's is {words[scale]}")
+            raise InputError(f"{source}: {name} is {words[statistics.scale]}, but the checkpoint's is {words[scale]}")
         if not scale and trained.units and units not in ("", trained.units):
             raise InputError(f"{source}: {name} is in {units!r}, the checkpoint's in {trained.units!r}")
 
@@ -94,7 +96,7 @@ class Layout:
                         f"{source}: {own.name} has the shape {own.mask.shape}, the checkpoint's {trained.mask.shape}"
                     )
                 # Version 1 knew no mask variables. Their land is constant, and so stays as it is.
-                if trained.mask.all() and prior.facts[own.name].land.startswith("the variable"):
+                if trained.mask.all() and prior.statistics[own.name].land.startswith("the variable"):
                     own = replace(own, mask=trained.mask)
                 if cells := int((trained.mask != own.mask).sum()):
                     raise InputError(

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from latentda.fields.axes import Axes
 from latentda.fields.preset import Tracer
 from latentda.netcdf.conventions import visible
-from latentda.netcdf.files import opened, path_of, read_values, storage_of
+from latentda.netcdf.files import opened, packing_of, path_of, read_values
 from latentda.settings import InputError
-from latentda.state.storage import Storage
+from latentda.state.packing import Packing
 
 __all__ = ["Changes", "Writing", "patch_posterior", "write_posterior"]
 
@@ -59,27 +59,27 @@ class _Slab:
         changed = ~np.isnan(values)
         if not changed.any():
             return 0
-        storage = storage_of(variable)
-        codes = storage.codes(values.clip(*storage.within(*bounds)) if np.isfinite(bounds).any() else values)
+        packing = packing_of(variable)
+        codes = packing.codes(values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values)
         if stand_in is not None:
-            codes[values == stand_in] = _missing_code(variable, storage)
+            codes[values == stand_in] = _missing_code(variable, packing)
         variable.set_auto_maskandscale(False)
         stored = np.asarray(variable[self._index(variable)])
         view = self._view(stored, variable)
         with np.errstate(invalid="ignore"):
-            typed = codes.astype(storage.kind, copy=False).view(stored.dtype.newbyteorder("="))
+            typed = codes.astype(packing.kind, copy=False).view(stored.dtype.newbyteorder("="))
         np.copyto(view, typed.reshape(view.shape), where=changed.reshape(view.shape))
         variable[self._index(variable)] = stored
-        return storage.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
+        return packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
 
 
-def _missing_code(variable: Any, storage: Storage) -> float:
+def _missing_code(variable: Any, packing: Packing) -> float:
     """Its fill value, or else its missing value. A float with neither is missing as NaN."""
     marks = [np.ravel(variable.__dict__[key])[0] for key in ("_FillValue", "missing_value") if key in variable.__dict__]
-    if not storage.is_integer:
+    if not packing.is_integer:
         return float(marks[0]) if marks else np.nan
     mark = marks[0] if marks else netCDF4.default_fillvals[variable.dtype.str[1:]]
-    return float(np.array(mark).astype(storage.kind))
+    return float(np.array(mark).astype(packing.kind))
 
 
 def _slabs(axes: Axes) -> list[tuple[range, _Slab]]:

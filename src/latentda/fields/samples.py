@@ -15,10 +15,10 @@ from latentda.fields.masks import Mask, find_mask
 from latentda.fields.preset import Preset
 from latentda.netcdf.conventions import visible
 from latentda.netcdf.coordinates import units_of
-from latentda.netcdf.files import find_variable, opened, read_values, storage_of
+from latentda.netcdf.files import find_variable, opened, packing_of, read_values
 from latentda.settings import InputError
 from latentda.state.grid import Grid
-from latentda.state.storage import Storage
+from latentda.state.packing import Packing
 
 __all__ = ["Fields", "Header", "Window", "read_samples_of"]
 
@@ -37,7 +37,7 @@ class Header:
     grid: Grid
     units: str
     standard_name: str
-    storage: Storage
+    packing: Packing
     levels: dict[str, NDArray]
     mask: Mask | None
 
@@ -159,7 +159,7 @@ def _header(variable: Any, axes: Axes, grid: Grid, preset: Preset, mesh: Any) ->
     levels = {dim: read_values(line, flags=False) for dim, line in lines.items() if np.dtype(line.dtype).kind in "fiu"}
     standard_name = str(variable.__dict__.get("standard_name", ""))
     mask = find_mask(variable, axes, preset, mesh)
-    return Header(grid, units_of(variable, preset.units), standard_name, storage_of(variable), levels, mask)
+    return Header(grid, units_of(variable, preset.units), standard_name, packing_of(variable), levels, mask)
 
 
 def _check_alike(

@@ -16,18 +16,18 @@ from latentda.fields.ranges import full_scale
 from latentda.fields.samples import Fields, Header, Window
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
+from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, Grid, System
-from latentda.state.projection import check_constraints
 from latentda.state.units import conversion, share_scale
 
-__all__ = ["Facts", "Survey", "gather", "read_states", "take_survey"]
+__all__ = ["FieldStatistics", "Survey", "gather", "read_states", "take_survey"]
 
 Batches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
 _SCANS = 4
 
 
-class Facts(NamedTuple):
+class FieldStatistics(NamedTuple):
     """What the samples show of one variable.
 
     Attributes:
@@ -51,12 +51,12 @@ class Survey:
     """`systems` names the coordinates in which each variable's distances are measured."""
 
     state: State
-    facts: dict[str, Facts]
+    statistics: dict[str, FieldStatistics]
     systems: dict[str, System]
 
     @property
     def stand_ins(self) -> dict[str, float | None]:
-        return {name: facts.stand_in for name, facts in self.facts.items()}
+        return {name: statistics.stand_in for name, statistics in self.statistics.items()}
 
 
 @dataclass
@@ -203,7 +203,7 @@ def take_survey(
         )
     if unknown := set(preset.missing or {}) - set(headers):
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
-    variables, facts = [], {}
+    variables, statistics = [], {}
     for name, header in headers.items():
         extent = _extent(fields, name, kept, spread)
         mask, land = _land(header, extent, preset, name)
@@ -219,16 +219,16 @@ def take_survey(
         if stand_in is not None:
             low, high = min(low, stand_in), max(high, stand_in)
         variability = float(np.nanstd((extent.low[mask] + extent.high[mask]) / 2, dtype=np.float64))
-        facts[name] = Facts(
+        statistics[name] = FieldStatistics(
             low, high, variability, *_scale(header, name, low, high, preset), stand_in, header.levels, land
         )
         axes = fields.axes[0][name]
         dims = *axes.layers, *(axes.cells or ("cell",))
-        variables.append(Variable(name, dims, mask, units=header.units, grid=header.grid, storage=header.storage))
+        variables.append(Variable(name, dims, mask, units=header.units, grid=header.grid, packing=header.packing))
     systems = _systems({name: header.grid for name, header in headers.items()})
     state = _placed(variables, systems, preset)
     check_constraints(state)
-    return Survey(state, facts, systems)
+    return Survey(state, statistics, systems)
 
 
 def gather(batches: Batches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0) -> Tensor:

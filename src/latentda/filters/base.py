@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
 from latentda.state.description import State
-from latentda.state.projection import Tally
+from latentda.state.enforcing import Tally
 
 if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no network does not need it.
-    from latentda.filters.etkf import ETKF
     from latentda.vae.module import Trained
 
 __all__ = ["Analysis", "Criterion", "Filter", "NoDA", "Wanted"]
@@ -60,11 +59,11 @@ class Filter(ABC):
 
     @abstractmethod
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         """Update a finite float64 forecast (replicate, member, state) with at least one observation."""
 
-    def check(self, observation: Observation) -> None:
+    def check(self, observation: ObservationSet) -> None:
         """Refuse, before any work, a state or observations that this filter cannot use."""
         del observation
 
@@ -72,9 +71,9 @@ class Filter(ABC):
         """The state with those of its constraints that this filter applies."""
         return state if getattr(self, "constraints", False) else state.ranges_only
 
-    def as_etkf(self) -> "ETKF | None":
-        """The Kalman analysis that this filter is, if it is one."""
-        return None
+    def is_local(self) -> bool:
+        """Whether an observation changes only what lies near it."""
+        return False
 
     def has_map(self) -> bool:
         """Whether it updates anything but the state itself."""
@@ -102,6 +101,6 @@ class NoDA(Filter):
     """Leave the forecast as it is."""
 
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         return Analysis(forecast)

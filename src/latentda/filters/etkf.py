@@ -13,11 +13,11 @@ from latentda.filters.localisation import Localisation
 from latentda.filters.state_maps import MappedFilter
 from latentda.filters.transform import anomalies, exact_transform, rotate, sampled_transform
 from latentda.observations.errors import ErrorDistribution
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
+from latentda.state.enforcing import Tally, constrain
 from latentda.state.places import Places
-from latentda.state.projection import Tally, constrain
 
 if TYPE_CHECKING:
     from latentda.vae.module import VAE
@@ -69,7 +69,7 @@ class ETKF(MappedFilter):
         if self.debias and isinstance(self.innovation_map, SecondVAE):
             raise InputError("debias must be false with a second VAE, which removes the bias itself")
 
-    def check(self, observation: Observation) -> None:
+    def check(self, observation: ObservationSet) -> None:
         super().check(observation)
         observation.error.whiten(observation.values)
         if self.localisation:
@@ -77,12 +77,12 @@ class ETKF(MappedFilter):
             if self.state_map and self.state_map.lies_nowhere():
                 warn("a perceptron's latents lie nowhere, so localisation has no effect: use a Convolution")
 
-    def as_etkf(self) -> "ETKF":
-        return self
+    def is_local(self) -> bool:
+        return self.localisation is not None
 
     @torch.no_grad()
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         learnt, diagnostics = None, {}
         if self.adaptive_inflation:
@@ -113,7 +113,12 @@ class Rounds:
     """An analysis under way. It needs only the observations' positions, so it can work on a tile of the state."""
 
     def __init__(
-        self, filter: ETKF, forecast: Tensor, observation: Observation, streams: Streams, learnt: Tensor | None = None
+        self,
+        filter: ETKF,
+        forecast: Tensor,
+        observation: ObservationSet,
+        streams: Streams,
+        learnt: Tensor | None = None,
     ) -> None:
         """`learnt` is a further prior inflation for each replicate."""
         self._filter, self._forecast, self._streams = filter, forecast, streams
@@ -129,7 +134,7 @@ class Rounds:
             inflation = filter.prior_inflation if learnt is None else filter.prior_inflation * learnt[:, None, None]
             self.latents = self.latents + (inflation - 1) * self._reach * anomalies(self.latents)
 
-    def _localise(self, localisation: Localisation, observation: Observation) -> None:
+    def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
         state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
         assert state.positions is not None
         places = state.places if locate is None else Places.of(locate(state.positions), state.periods)

@@ -13,7 +13,7 @@ from torch import Tensor
 from latentda.filters.base import Analysis, Filter
 from latentda.models.base import Model
 from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole
 
@@ -48,12 +48,12 @@ class ExactFilter(Filter):
         if not isinstance(self.model, Circle):
             raise InputError("the exact filter suits only the circle model; try particle or latent_resampling")
 
-    def check(self, observation: Observation) -> None:
+    def check(self, observation: ObservationSet) -> None:
         if observation.step is None:
             raise InputError("this filter carries a state between analyses, so it needs run_twin")
 
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         assert isinstance(self.model, Circle)
         assert observation.step is not None

@@ -10,7 +10,7 @@ from latentda.filters.base import Analysis, Filter, Wanted
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.localisation import Localisation
 from latentda.filters.state_maps import StateMap
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
 from latentda.state.description import State
@@ -19,7 +19,7 @@ from latentda.vae.schedule import Schedule
 if TYPE_CHECKING:
     from latentda.vae.module import Trained
 
-__all__ = ["LatentLETKF"]
+__all__ = ["LatentLETKF", "etkf_of"]
 
 
 @settings
@@ -74,15 +74,15 @@ class LatentLETKF(Filter):
         )
 
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         return self._etkf.analyse(forecast, observation, streams, memory)
 
-    def check(self, observation: Observation) -> None:
+    def check(self, observation: ObservationSet) -> None:
         self._etkf.check(observation)
 
-    def as_etkf(self) -> ETKF:
-        return self._etkf
+    def is_local(self) -> bool:
+        return self._etkf.is_local()
 
     def has_map(self) -> bool:
         return True
@@ -100,3 +100,10 @@ class LatentLETKF(Filter):
         if self.state_map is None:
             return replace(self, vae=vae)
         return replace(self, state_map=self.state_map.with_vae(vae))
+
+
+def etkf_of(filter: Filter) -> ETKF | None:
+    """The Kalman analysis that a filter is, under either spelling, if it is one."""
+    if isinstance(filter, LatentLETKF):
+        return filter._etkf
+    return filter if isinstance(filter, ETKF) else None

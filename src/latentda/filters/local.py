@@ -15,7 +15,7 @@ from torch import Tensor
 from latentda.filters.lattice import knots_of, lattice
 from latentda.filters.localisation import Localisation, gaspari_cohn
 from latentda.filters.transform import anomalies, exact_transform
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, wrap
 
 __all__ = ["LocalUpdate"]
@@ -103,7 +103,7 @@ def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) 
 class LocalUpdate:
     """The local transform of vectors whose entries lie at `places`, for the observations of one time."""
 
-    def __init__(self, localisation: Localisation, observation: Observation, places: Places, block: int = 1) -> None:
+    def __init__(self, localisation: Localisation, observation: ObservationSet, places: Places, block: int = 1) -> None:
         """`block` is how many cells apart the places already are. A stride up to that changes nothing."""
         assert observation.positions is not None
         self._places, state = places, observation.state

@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.description import State
 
@@ -35,7 +35,7 @@ class Localisation:
     half_width: Annotated[float, number(1e-12, 1e12)] | None = None
     stride: Annotated[int, whole(1, 1000)] = 1
 
-    def check(self, observation: Observation) -> None:
+    def check(self, observation: ObservationSet) -> None:
         """Refuse an observation that cannot be localised."""
         if observation.positions is None:
             raise InputError("localisation needs positions of the state and the observations; use etkf without them")

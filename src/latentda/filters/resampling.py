@@ -12,11 +12,11 @@ from latentda.filters.state_maps import MappedFilter, StateMap
 from latentda.filters.transform import anomalies, eigh
 from latentda.filters.vae_maps import VAEMap
 from latentda.filters.weights import likelihood_weights, resample
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
 from latentda.settings import number, settings, whole
-from latentda.state.projection import Tally, constrain
+from latentda.state.enforcing import Tally, constrain
 
 __all__ = ["LatentResampling", "ParticleFilter"]
 
@@ -45,7 +45,7 @@ class LatentResampling(MappedFilter):
 
     @torch.no_grad()
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         encoded, members = self.encode(forecast, observation.state, streams), forecast.shape[1]
         spread = anomalies(encoded.latents)
@@ -87,7 +87,7 @@ class ParticleFilter(Filter):
     constraints: bool = True
 
     def analyse(
-        self, forecast: Tensor, observation: Observation, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
     ) -> Analysis:
         _, members, size = forecast.shape
         weights, diagnostics = likelihood_weights(forecast, observation, self.min_effective * members)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.base import Criterion, Filter, Wanted
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import Samples
 from latentda.settings import InputError, settings, warn
@@ -155,11 +155,11 @@ class MappedFilter(Filter):
 
         return replace(encoded, decode=decode)
 
-    def check(self, observation: Observation) -> None:
+    def check(self, observation: ObservationSet) -> None:
         if self.state_map:
             self.state_map.check(observation.state)
-        etkf, state = self.as_etkf(), observation.state
-        if state.independent and len(state.places.points) > 1 and not (etkf and etkf.localisation):
+        state = observation.state
+        if state.independent and len(state.places.points) > 1 and not self.is_local():
             warn("this filter is global, so an observation of one column changes the others: use a local filter")
 
     def has_map(self) -> bool:

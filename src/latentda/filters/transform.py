@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from latentda.filters.graded import graded_solve
+from latentda.filters.scaled_solve import scaled_solve
 from latentda.randomness import Streams
 
 __all__ = [
@@ -102,13 +102,13 @@ def exact_transform(innovations: Tensor) -> Transform:
     """
     scaled, mean = _split(innovations)
     transform, trace = _mild_transform(scaled, mean), scaled.square().sum((-2, -1))
-    graded = (trace > MILD_TRACE) & trace.isfinite()
-    if graded.any():
-        weights, basis, roots = graded_solve(scaled[graded], mean[graded])
+    wide_ranging = (trace > MILD_TRACE) & trace.isfinite()
+    if wide_ranging.any():
+        weights, basis, roots = scaled_solve(scaled[wide_ranging], mean[wide_ranging])
         spare = transform.basis.shape[-1] - basis.shape[-1]
-        transform.weights[graded] = weights
-        transform.basis[graded] = functional.pad(basis, (0, spare))
-        transform.shrink[graded] = functional.pad(roots - 1, (0, 0, 0, spare))
+        transform.weights[wide_ranging] = weights
+        transform.basis[wide_ranging] = functional.pad(basis, (0, spare))
+        transform.shrink[wide_ranging] = functional.pad(roots - 1, (0, 0, 0, spare))
     return transform
 
 

@@ -175,7 +175,7 @@ def _gram_matrices(scaled: NDArray, taper: NDArray) -> NDArray:
 
 
 def local_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray | None:
-    """(1 wᵀ + T − I) Z̃ at every node, or None if some node needs the slower, graded transform.
+    """(1 wᵀ + T − I) Z̃ at every node, or None if some node needs the slower `scaled_solve`.
 
     Args:
         innovations: R^(−1/2) (y − H(x_m)), shape (member, p).

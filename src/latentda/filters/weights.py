@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from latentda.filters.transform import anomalies, eigh
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 
 __all__ = ["likelihood_weights", "resample"]
@@ -13,7 +13,7 @@ _BISECTIONS = 20
 _LOWEST_LOG_POWER = -30.0
 
 
-def likelihood_weights(states: Tensor, observation: Observation, least: float) -> tuple[Tensor, dict[str, Tensor]]:
+def likelihood_weights(states: Tensor, observation: ObservationSet, least: float) -> tuple[Tensor, dict[str, Tensor]]:
     """Weights (replicate, candidate) ∝ p(y | x)^β, with the largest β ≤ 1 that leaves `least` effective samples.
 
     The diagnostics are β and the effective sample size 1 / Σ w² at β = 1. If no candidate can have produced

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.classic import expected_size
 from latentda.settings import InputError
-from latentda.state.storage import Storage
+from latentda.state.packing import Packing
 
 __all__ = [
     "find_files",
@@ -22,9 +22,9 @@ __all__ = [
     "is_netcdf",
     "match_name",
     "opened",
+    "packing_of",
     "path_of",
     "read_values",
-    "storage_of",
     "walk",
 ]
 
@@ -130,7 +130,7 @@ def _has_unpacked_range(variable: Any) -> bool:
     return is_packed and any(isinstance(limit, np.floating) for limit in _limits(attributes))
 
 
-def storage_of(variable: Any) -> Storage:
+def packing_of(variable: Any) -> Packing:
     """What a variable can hold, by its type, packing, valid range, fill values and flags."""
     attributes, kind = variable.__dict__, variable.dtype.newbyteorder("=")
     if str(attributes.get("_Unsigned", "")).lower() == "true" and kind.kind == "i":
@@ -156,7 +156,7 @@ def storage_of(variable: Any) -> Storage:
     marks = [attributes.get("_FillValue", default)]
     marks += [mark for key in ("missing_value", "flag_values") for mark in np.atleast_1d(attributes.get(key, []))]
     numbers = [code(mark) for mark in marks if isinstance(mark, np.number | int | float) and np.isfinite(mark)]
-    return Storage(kind, scale, offset, float(lowest), float(highest), tuple(dict.fromkeys(numbers)))
+    return Packing(kind, scale, offset, float(lowest), float(highest), tuple(dict.fromkeys(numbers)))
 
 
 def read_values(variable: Any, index: Any = ..., flags: bool = True) -> NDArray:
@@ -176,12 +176,12 @@ def read_values(variable: Any, index: Any = ..., flags: bool = True) -> NDArray:
     has_marks = any(key in attributes for key in ("valid_range", "valid_min", "valid_max", "missing_value"))
     if flags and ("flag_values" in attributes or has_marks):
         # netCDF4 knows no flags, and skips a limit or a missing value that the variable's type cannot hold exactly.
-        storage = storage_of(variable)
-        codes = values if (storage.scale, storage.offset) == (1, 0) else (values - storage.offset) / storage.scale
-        codes = np.rint(codes) if storage.is_integer else codes
-        if storage.is_integer or (storage.scale, storage.offset) == (1, 0):
-            invalid = np.isfinite(codes) & ((codes < storage.lowest) | (codes > storage.highest))
-            values = np.where(invalid | np.isin(codes, storage.reserved), np.nan, values)
+        packing = packing_of(variable)
+        codes = values if (packing.scale, packing.offset) == (1, 0) else (values - packing.offset) / packing.scale
+        codes = np.rint(codes) if packing.is_integer else codes
+        if packing.is_integer or (packing.scale, packing.offset) == (1, 0):
+            invalid = np.isfinite(codes) & ((codes < packing.lowest) | (codes > packing.highest))
+            values = np.where(invalid | np.isin(codes, packing.reserved), np.nan, values)
     if values.size and np.fmax.reduce(values, None) > _DEFAULT_FILL:  # netCDF4 leaves it if another fill is declared.
         values = np.where(np.isfinite(values) & (values > _DEFAULT_FILL), np.nan, values)
     return values

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from latentda.observations.quantities import Ratios
 
-__all__ = ["Observable", "Placed", "Status"]
+__all__ = ["ObservationType", "Placed", "Status"]
 
 
 class Status(Enum):
@@ -35,18 +35,18 @@ class Status(Enum):
         return list(Status).index(self)
 
 
-class Observable(NamedTuple):
+class ObservationType(NamedTuple):
     """Something that rows can observe.
 
     Attributes:
-        above, below: The weights of the variables in its two sums.
+        numerator, denominator: The weights of the variables in its two sums.
         layered: Whether a row picks one layer, rather than summing all.
         possible: The range in which its true values lie.
         variability: Its standard deviation over the domain, if that is known.
     """
 
-    above: dict[str, float]
-    below: dict[str, float]
+    numerator: dict[str, float]
+    denominator: dict[str, float]
     layered: bool
     units: str
     scale: int | None
@@ -71,21 +71,21 @@ class Placed:
     coordinates: pd.DataFrame
     operator: Ratios
     positions: NDArray[np.float64]
-    observables: dict[str, Observable]
+    types: dict[str, ObservationType]
 
     @classmethod
     def join(cls, parts: Sequence["Placed"]) -> "Placed":
         if len(parts) == 1:
             return parts[0]
         rows = pd.concat([part.rows for part in parts], ignore_index=True)
-        above = sparse.vstack([part.operator.above for part in parts], "csr")
-        below = sparse.vstack([part.operator.below for part in parts], "csr")
+        numerator = sparse.vstack([part.operator.numerator for part in parts], "csr")
+        denominator = sparse.vstack([part.operator.denominator for part in parts], "csr")
         return cls(
             rows.astype({"file": "category", "quantity": "category"}),
             pd.concat([part.coordinates for part in parts], ignore_index=True),
-            Ratios(above, below),
+            Ratios(numerator, denominator),
             np.concatenate([part.positions for part in parts]),
-            parts[0].observables,
+            parts[0].types,
         )
 
     def having(self, *statuses: Status) -> NDArray[np.int64]:

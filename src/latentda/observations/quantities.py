@@ -34,8 +34,10 @@ class Quantity:
     @property
     def terms(self) -> tuple[dict[str, float], dict[str, float]]:
         """The weights above and below the line."""
-        above, below = ({side: 1.0} if isinstance(side, str) else side or {} for side in (self.sum, self.over))
-        return above, below
+        numerator, denominator = (
+            {side: 1.0} if isinstance(side, str) else side or {} for side in (self.sum, self.over)
+        )
+        return numerator, denominator
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +45,19 @@ class Ratios(Operator):
     """H(x) = N x / D x, or N x for an observation whose row of D is empty.
 
     Attributes:
-        above, below: N and D, each (p, state).
+        numerator, denominator: N and D, each (p, state).
     """
 
-    above: sparse.csr_array
-    below: sparse.csr_array
+    numerator: sparse.csr_array
+    denominator: sparse.csr_array
 
     @cached_property
     def is_ratio(self) -> NDArray[np.bool_]:
-        return np.diff(self.below.indptr) > 0
+        return np.diff(self.denominator.indptr) > 0
 
     def sums(self, states: NDArray) -> NDArray:
         """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, p, sample)."""
-        matrices = [self.above, self.below] if self.below.nnz else [self.above]
+        matrices = [self.numerator, self.denominator] if self.denominator.nnz else [self.numerator]
         used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
         entries = np.ascontiguousarray(states[:, used].T)
         return np.stack([matrix[:, used] @ entries for matrix in matrices])
@@ -72,12 +74,12 @@ class Ratios(Operator):
         return torch.from_numpy(predicted).T.reshape(*states.shape[:-1], -1)
 
     def take(self, kept: Tensor | NDArray) -> "Ratios":
-        return Ratios(self.above[np.asarray(kept)], self.below[np.asarray(kept)])
+        return Ratios(self.numerator[np.asarray(kept)], self.denominator[np.asarray(kept)])
 
     def on(self, columns: NDArray) -> "Ratios":
         """The operator of a state that holds only these of the entries."""
-        return Ratios(self.above[:, columns], self.below[:, columns])
+        return Ratios(self.numerator[:, columns], self.denominator[:, columns])
 
     def merged(self, weights: sparse.csr_array) -> "Ratios":
         """Weighted means (merged, p) of the observations."""
-        return Ratios(weights @ self.above, weights @ self.below)
+        return Ratios(weights @ self.numerator, weights @ self.denominator)

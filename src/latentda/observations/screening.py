@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.observations.errors import SkewNormal
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed, Status
 from latentda.observations.quality import QualityControl
 from latentda.observations.quantities import Ratios
@@ -40,10 +40,10 @@ class Selection(NamedTuple):
     positions: NDArray
     weights: sparse.csr_array
 
-    def of(self, state: State, columns: NDArray) -> Observation:
+    def of(self, state: State, columns: NDArray) -> ObservationSet:
         """As an observation of a state whose entries are these of the unmasked ones."""
         operator = self.operator.on(columns)
-        return Observation(torch.from_numpy(self.values)[None], operator, self.error, state, self.positions)
+        return ObservationSet(torch.from_numpy(self.values)[None], operator, self.error, state, self.positions)
 
 
 def likely_cause(values: NDArray, mean: NDArray) -> str:
@@ -65,13 +65,13 @@ def control(placed: Placed, prior: Moments, quality: QualityControl) -> None:
     values, errors = rows["value"].to_numpy(), rows["error_std"].to_numpy().copy()
     quantities = rows["quantity"].cat.codes.to_numpy()[candidates]
     for code in np.unique(quantities):
-        own, observable = candidates[quantities == code], placed.observables[rows["quantity"].cat.categories[code]]
-        lower, upper = np.full(len(own), observable.possible[0]), np.full(len(own), observable.possible[1])
-        if observable.scale and not observable.sure:  # What only looks like a share is given the benefit of the doubt.
-            within = (values[own] >= 0) & (values[own] <= observable.scale)
-            lower[within], upper[within] = 0, observable.scale
+        own, kind = candidates[quantities == code], placed.types[rows["quantity"].cat.categories[code]]
+        lower, upper = np.full(len(own), kind.possible[0]), np.full(len(own), kind.possible[1])
+        if kind.scale and not kind.sure:  # What only looks like a share is given the benefit of the doubt.
+            within = (values[own] >= 0) & (values[own] <= kind.scale)
+            lower[within], upper[within] = 0, kind.scale
         moments = prior.mean[own], prior.spread[own]
-        verdict = quality.judge(values[own], errors[own], *moments, (lower, upper), observable.variability)
+        verdict = quality.judge(values[own], errors[own], *moments, (lower, upper), kind.variability)
         errors[own] *= verdict.factor
         marks = {Status.GROSS: verdict.gross, Status.OUTLIER: verdict.outlier, Status.INFLATED: verdict.factor != 1}
         for status, marked in marks.items():

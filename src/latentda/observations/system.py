@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from latentda.observations.errors import MAX_SKEWNESS, ErrorDistribution, SkewNormal
-from latentda.observations.foreign import as_error
+from latentda.observations.library_errors import as_error
 from latentda.observations.operators import as_operator
 from latentda.randomness import Streams
 from latentda.settings import InputError, Names, number, settings, whole

@@ -11,12 +11,12 @@ from latentda.fields.preset import Preset
 from latentda.fields.survey import Survey
 from latentda.netcdf.files import match_name
 from latentda.observations.errors import MAX_SKEWNESS
-from latentda.observations.placed import Observable, Placed, Status
+from latentda.observations.placed import ObservationType, Placed, Status
 from latentda.observations.quantities import Ratios
 from latentda.placing.cells import coordinate_columns, find_cells, find_layers
 from latentda.placing.locating import Located, bilinear
-from latentda.placing.types import check_scale, in_prior_units, observables_of
-from latentda.readers.options import Observed
+from latentda.placing.types import check_scale, in_prior_units, observation_types
+from latentda.readers.options import ReadingOptions
 from latentda.readers.records import Table
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
@@ -112,7 +112,7 @@ def _matrix(terms: list[_Terms], shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((weights, (rows, columns)), shape)
 
 
-def _first_status(table: Table, numbers: dict[str, NDArray], observed: Observed) -> NDArray:
+def _first_status(table: Table, numbers: dict[str, NDArray], observed: ReadingOptions) -> NDArray:
     status = np.full(len(table), Status.USED.code, np.int8)
     status[np.isnan(numbers["value"]) | np.isnan(numbers["error_std"])] = Status.INCOMPLETE.code
     if (window := observed.time_window()) is not None and len(table):
@@ -137,7 +137,7 @@ def _checked_errors(table: Table, numbers: dict[str, NDArray], rows: NDArray, fl
 class _Placing:
     """The rows of one table, as they find their places."""
 
-    def __init__(self, table: Table, survey: Survey, observed: Observed) -> None:
+    def __init__(self, table: Table, survey: Survey, observed: ReadingOptions) -> None:
         self.table, self.survey, self.observed = table, survey, observed
         located_by = coordinate_columns(table, survey.state.variables)
         measured = [name for name in ("value", "error_std", "skewness") if name in table.columns]
@@ -147,19 +147,19 @@ class _Placing:
         self.status = _first_status(table, self.numbers, observed)
         self.cell, self.layer = np.zeros((2, len(table)), np.int64)
         self.positions = np.full((len(table), survey.state.dimensions), np.nan)
-        self.above: list[_Terms] = []
-        self.below: list[_Terms] = []
+        self.numerator: list[_Terms] = []
+        self.denominator: list[_Terms] = []
 
-    def add(self, name: str, observable: Observable, rows: NDArray) -> None:
+    def add(self, name: str, kind: ObservationType, rows: NDArray) -> None:
         """Place the rows of one quantity."""
         state, table = self.survey.state, self.table
-        variable = state[next(iter(observable.above))]
+        variable = state[next(iter(kind.numerator))]
         assert variable.grid is not None and variable.positions is not None
         positioned, located = find_cells(table, variable.grid, self.coordinates, rows)
         sea: Any = variable.mask.reshape(-1, int(np.prod(variable.cell_shape)))
         inside, layer = located.inside.copy(), np.zeros(len(rows), np.int64)
-        if observable.layered:
-            levels = self.survey.facts[variable.name].levels
+        if kind.layered:
+            levels = self.survey.statistics[variable.name].levels
             inside[inside], layer[located.inside] = find_layers(table, variable, levels, self.coordinates, rows[inside])
         else:
             sea = sea.any(0, keepdims=True)
@@ -170,24 +170,24 @@ class _Placing:
         if not len(rows):
             return
         located = Located(located.inside[usable], located.cell[usable], located.offset[usable], located.wraps)
-        in_prior_units(table, self.numbers, rows, name, observable)
+        in_prior_units(table, self.numbers, rows, name, kind)
         _checked_errors(table, self.numbers, rows, self.observed.error_floor)
-        check_scale(table, self.numbers, rows, name, observable)
+        check_scale(table, self.numbers, rows, name, kind)
         cells, weights = _footprint(variable, sea, located, layer, self.observed.interpolation)
-        for terms, sums in ((self.above, observable.above), (self.below, observable.below)):
-            terms += _terms(state, sums, rows, cells, weights, layer if observable.layered else None)
+        for terms, sums in ((self.numerator, kind.numerator), (self.denominator, kind.denominator)):
+            terms += _terms(state, sums, rows, cells, weights, layer if kind.layered else None)
         self.cell[rows], self.layer[rows] = located.cell, layer
         self.positions[rows] = variable.positions.reshape(-1, state.dimensions)[located.cell]
 
 
-def place(table: Table, survey: Survey, preset: Preset, observed: Observed) -> Placed:
+def place(table: Table, survey: Survey, preset: Preset, observed: ReadingOptions) -> Placed:
     """A row belongs to the cell that holds it, also when its value is interpolated."""
-    state, observables, placing = survey.state, observables_of(survey, preset), _Placing(table, survey, observed)
-    quantity = _quantities(table, list(observables), state, preset, placing.status)
+    state, types, placing = survey.state, observation_types(survey, preset), _Placing(table, survey, observed)
+    quantity = _quantities(table, list(types), state, preset, placing.status)
     waiting = placing.status == Status.USED.code
     for code in np.unique(quantity.codes[waiting]):
         name = quantity.categories[code]
-        placing.add(name, observables[name], np.flatnonzero(waiting & (quantity.codes == code)))
+        placing.add(name, types[name], np.flatnonzero(waiting & (quantity.codes == code)))
     rows = {
         "file": pd.Categorical.from_codes(np.zeros(len(table), np.int8), pd.Index([str(table.path)])),
         "row": table.lines,
@@ -196,6 +196,6 @@ def place(table: Table, survey: Survey, preset: Preset, observed: Observed) -> P
         **{"status": placing.status, "cell": placing.cell, "layer": placing.layer},
     }
     shape = len(table), sum(variable.mask.size for variable in state.variables)
-    operator = Ratios(_matrix(placing.above, shape), _matrix(placing.below, shape))
+    operator = Ratios(_matrix(placing.numerator, shape), _matrix(placing.denominator, shape))
     coordinates = pd.DataFrame(placing.coordinates, pd.RangeIndex(len(table)))
-    return Placed(pd.DataFrame(rows), coordinates, operator, placing.positions, observables)
+    return Placed(pd.DataFrame(rows), coordinates, operator, placing.positions, types)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from latentda.netcdf.files import is_netcdf
 from latentda.readers.obs_seq import is_obs_seq, read_obs_seq
-from latentda.readers.options import Observed
+from latentda.readers.options import ReadingOptions
 from latentda.readers.products import read_product
 from latentda.readers.records import Table
 from latentda.readers.text import read_table
@@ -19,7 +19,7 @@ from latentda.state.grid import axis_role
 __all__ = ["read_observations"]
 
 
-def read_observations(path: Path, observed: Observed, known: Collection[str], encoding: str | None) -> Table:
+def read_observations(path: Path, observed: ReadingOptions, known: Collection[str], encoding: str | None) -> Table:
     """The format is told from the content. Settings stand in for the columns that the file lacks."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")

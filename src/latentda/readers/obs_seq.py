@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from latentda.readers.options import Observed
+from latentda.readers.options import ReadingOptions
 from latentda.readers.records import Column, Table
 from latentda.readers.text import check_size
 from latentda.settings import InputError
@@ -39,7 +39,7 @@ def _stated_count(path: Path) -> int:
     return count
 
 
-def read_obs_seq(path: Path, observed: Observed) -> Table:
+def read_obs_seq(path: Path, observed: ReadingOptions) -> Table:
     """The variable of a row is its DART type. Angles become degrees, and variances deviations."""
     count = _stated_count(path)
     if not count:

@@ -8,11 +8,11 @@ import pandas as pd
 
 from latentda.settings import InputError, Label, number, settings
 
-__all__ = ["Observed", "Window"]
+__all__ = ["ReadingOptions", "TimeSpan"]
 
 
 @dataclass(frozen=True)
-class Window:
+class TimeSpan:
     """From `start`, up to but not including `stop`."""
 
     start: np.datetime64
@@ -23,7 +23,7 @@ class Window:
 
 
 @settings
-class Observed:
+class ReadingOptions:
     """`docs/reference.md` explains each key."""
 
     value: Label | None = None
@@ -39,10 +39,10 @@ class Observed:
     def __post_init__(self) -> None:
         self.time_window()
 
-    def time_window(self) -> Window | None:
+    def time_window(self) -> TimeSpan | None:
         if self.window is None:
             return None
         ends = pd.to_datetime(list(self.window), format="ISO8601", errors="coerce", utc=True)
         if ends.isna().any() or ends[0] >= ends[1]:
             raise InputError("window must be [start,stop], such as [2021-12-01,2022-01-01], and excludes its stop")
-        return Window(*ends.tz_localize(None).to_numpy().astype("M8[s]"))
+        return TimeSpan(*ends.tz_localize(None).to_numpy().astype("M8[s]"))

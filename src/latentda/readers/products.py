@@ -15,7 +15,7 @@ from latentda.netcdf.conventions import dimension_kind, is_time, named_coordinat
 from latentda.netcdf.coordinates import find_coordinates, in_degrees, units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
 from latentda.netcdf.map_projections import projection_of
-from latentda.readers.options import Observed
+from latentda.readers.options import ReadingOptions
 from latentda.readers.records import MAX_ROWS, Column, Table
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
@@ -86,7 +86,7 @@ def _time_variable(variable: Any) -> Any:
     return max(fitting, key=lambda one: (one.name in named, one.name == "time", one.ndim), default=None)
 
 
-def _slices(variable: Any, observed: Observed, path: Path) -> dict[str, slice]:
+def _slices(variable: Any, observed: ReadingOptions, path: Path) -> dict[str, slice]:
     """The part of a time axis that the window covers, so that no more is read."""
     clock, window = _time_variable(variable), observed.time_window()
     if window is not None and clock is None:
@@ -100,7 +100,7 @@ def _slices(variable: Any, observed: Observed, path: Path) -> dict[str, slice]:
     return {clock.dimensions[0]: slice(int(inside.min()), int(inside.max()) + 1) if len(inside) else slice(0, 0)}
 
 
-def _observed_variable(dataset: Any, observed: Observed, known: Collection[str], path: Path) -> Any:
+def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection[str], path: Path) -> Any:
     if observed.value or (observed.variable and find_variable(dataset, observed.variable, path, required=False)):
         return find_variable(dataset, observed.value or observed.variable or "", path)
     fields = [
@@ -117,7 +117,7 @@ def _observed_variable(dataset: Any, observed: Observed, known: Collection[str],
     return matching[0]
 
 
-def _uncertainty(dataset: Any, variable: Any, observed: Observed, path: Path) -> Any:
+def _uncertainty(dataset: Any, variable: Any, observed: ReadingOptions, path: Path) -> Any:
     """The variable that the user names, or the only one beside the value that is named like an uncertainty."""
     if isinstance(observed.error_std, str):
         return find_variable(dataset, observed.error_std, path)
@@ -137,7 +137,7 @@ def _uncertainty(dataset: Any, variable: Any, observed: Observed, path: Path) ->
     return (linked or likely)[0]
 
 
-def _positions(variable: Any, records: _Records, observed: Observed, path: Path) -> tuple[dict, dict, Grid]:
+def _positions(variable: Any, records: _Records, observed: ReadingOptions, path: Path) -> tuple[dict, dict, Grid]:
     """Coordinates and their units. A dimension with none is given by its index."""
     columns, units = {}, {}
     for role, (other, _) in find_coordinates(variable, (), None, path).items():
@@ -168,7 +168,7 @@ def _positions(variable: Any, records: _Records, observed: Observed, path: Path)
     return columns, {role: units[role] for role in PLANAR if role in units}, grid
 
 
-def read_product(path: Path, observed: Observed, known: Collection[str]) -> Table:
+def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -> Table:
     """One row for each value that is neither missing nor flagged. `known` are the names that can be observed."""
     with opened(path) as dataset:
         variable = _observed_variable(dataset, observed, known, path)

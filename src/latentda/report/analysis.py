@@ -65,7 +65,7 @@ def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray]) ->
     for (name, picture), row in zip(pictures.items(), axes, strict=True):
         variable, grid = state[name], state[name].grid
         assert grid is not None
-        own = used[used["quantity"].isin([key for key, one in placed.observables.items() if name in one.above])]
+        own = used[used["quantity"].isin([key for key, one in placed.types.items() if name in one.numerator])]
         own = own.iloc[:: 1 + len(own) // _MOST_POINTS]
         is_direct = not variable.layers and (own["quantity"] == name).all()
         cells, values = own["cell"].to_numpy(), own["value"].to_numpy()

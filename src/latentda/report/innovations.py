@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from latentda.observations.placed import Placed, Status
 from latentda.report.tables import as_text
-from latentda.state.projection import Tally
+from latentda.state.enforcing import Tally
 
 __all__ = ["constraint_table", "innovation_table", "withheld_table", "write_diagnostics"]
 

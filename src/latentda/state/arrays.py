@@ -14,8 +14,8 @@ from latentda.functions import as_float64
 from latentda.settings import InputError
 from latentda.state.constraints import Constraint
 from latentda.state.description import State, Variable
+from latentda.state.enforcing import check_constraints
 from latentda.state.places import as_periods, as_positions
-from latentda.state.projection import check_constraints
 
 __all__ = ["Shaping", "check_within", "describe_array"]
 

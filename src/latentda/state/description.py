@@ -11,8 +11,8 @@ from torch import Tensor
 
 from latentda.settings import InputError
 from latentda.state.grid import Grid
+from latentda.state.packing import Packing
 from latentda.state.places import Frame, Places
-from latentda.state.storage import Storage
 
 if TYPE_CHECKING:
     from latentda.state.constraints import Constraint
@@ -30,7 +30,7 @@ class Variable:
         dims: The names of the mask's axes: first any layers, such as categories or levels, then the cells'.
         positions: Of the cells, shape (*cells, dimension). NaN lies nowhere.
         bounds: The lower and upper limit, each a number or an array of the mask's shape.
-        grid, storage: The cells' coordinates and the numbers that it can hold, if it came from a file.
+        grid, packing: The cells' coordinates and the numbers that it can hold, if it came from a file.
     """
 
     name: str
@@ -40,7 +40,7 @@ class Variable:
     bounds: tuple[Any, Any] = (-np.inf, np.inf)
     units: str = ""
     grid: Grid | None = None
-    storage: Storage | None = None
+    packing: Packing | None = None
 
     @cached_property
     def size(self) -> int:
@@ -66,11 +66,11 @@ class Variable:
     def slack(self, values: NDArray) -> NDArray:
         """A margin that rounding these values, in sums or in the file, cannot use up."""
         rounding = _ROUNDING_STEPS * np.finfo(np.float64).eps * np.abs(values)
-        return rounding if self.storage is None else rounding + self.storage.resolution(values)
+        return rounding if self.packing is None else rounding + self.packing.resolution(values)
 
     def clip(self, values: NDArray, lower: Any, upper: Any) -> NDArray:
         """To limits that rounding in the file cannot cross."""
-        return values.clip(*((lower, upper) if self.storage is None else self.storage.within(lower, upper)))
+        return values.clip(*((lower, upper) if self.packing is None else self.packing.within(lower, upper)))
 
     def window(self, slices: tuple[slice, ...]) -> "Variable":
         """The part on some of the cells."""

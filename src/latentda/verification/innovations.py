@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.observations.errors import ErrorDistribution
-from latentda.observations.observation import Observation
+from latentda.observations.observation_set import ObservationSet
 from latentda.settings import warn
 
 __all__ = ["innovation_statistics", "statistics_of", "warn_of_analysis", "warn_of_run"]
@@ -28,7 +28,7 @@ _BLURRED_REMEDY = (
 )
 
 
-def innovation_statistics(forecast: Tensor, observation: Observation) -> dict[str, Tensor]:
+def innovation_statistics(forecast: Tensor, observation: ObservationSet) -> dict[str, Tensor]:
     """Two numbers per replicate, both near 1 for a sound filter, and NaN for errors of infinite variance.
 
     With d = R^(−1/2) (y − mean ε − mean H(x)) and s² the members' variance of R^(−1/2) H(x):

@@ -11,11 +11,11 @@ from latentda.observations.errors import ErrorDistribution
 from latentda.observations.operators import Operator
 from latentda.state.description import State
 
-__all__ = ["Observation"]
+__all__ = ["ObservationSet"]
 
 
 @dataclass(frozen=True)
-class Observation:
+class ObservationSet:
     """y = H(x) + ε, of a state x that `state` describes.
 
     Attributes:
@@ -39,7 +39,7 @@ class Observation:
         """y − H(x): (replicate, member, state) to (replicate, member, p). Angles differ the short way round."""
         return self.error.unwrap(self.values[:, None] - self.predict(states))
 
-    def take(self, kept: Tensor) -> "Observation":
+    def take(self, kept: Tensor) -> "ObservationSet":
         """Some of the observations, by their indices."""
         return replace(
             self,
@@ -49,7 +49,7 @@ class Observation:
             positions=None if self.positions is None else self.positions[kept.numpy()],
         )
 
-    def without_missing(self) -> "Observation":
+    def without_missing(self) -> "ObservationSet":
         """Leave out the observations that are NaN."""
         present = ~self.values.isnan().any(0)
         return self if present.all() else self.take(torch.nonzero(present)[:, 0])

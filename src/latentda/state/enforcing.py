@@ -76,7 +76,7 @@ def _sweep(fields: Fields, state: State, stored: bool) -> dict[tuple[str, str], 
     """Apply every rule once, the ranges last. Returns each rule's changes to each variable."""
     changes = {}
     if stored:
-        fields.update({one.name: one.storage.nearest(fields[one.name]) for one in state.variables if one.storage})
+        fields.update({one.name: one.packing.nearest(fields[one.name]) for one in state.variables if one.packing})
     for constraint in state.constraints:
         own = {name: fields[name].copy() for name in _names(constraint, state)}
         try:

@@ -56,13 +56,15 @@ def tell_state(fields: Fields, survey: Survey, samples: str, localisation: Local
     """The variables, their grids and masks, and the unit of distance."""
     _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" * (len(fields.paths) > 1))
     for variable in survey.state.variables:
-        facts, axes = survey.facts[variable.name], fields.axes[0][variable.name]
+        statistics, axes = survey.statistics[variable.name], fields.axes[0][variable.name]
         shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))
-        notes = [f"{variable.size:,} of {variable.mask.size:,} values are sea (land by {facts.land})"]
+        notes = [f"{variable.size:,} of {variable.mask.size:,} values are sea (land by {statistics.land})"]
         if variable.layers:
             notes.append(f"a cell's {' and '.join(variable.layers)} form one column")
-        if facts.scale:
-            notes.append(f"{'is' if facts.sure else 'looks like'} {'a fraction' if facts.scale == 1 else 'percent'}")
+        if statistics.scale:
+            notes.append(
+                f"{'is' if statistics.sure else 'looks like'} {'a fraction' if statistics.scale == 1 else 'percent'}"
+            )
         if variable.grid and variable.grid.aliases:
             named = [name for name, role in variable.grid.aliases.items() if role in survey.systems[variable.name]]
             notes.append(f"lies at {', '.join(named)}")

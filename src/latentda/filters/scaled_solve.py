@@ -7,13 +7,13 @@ more precise than the others, or one member 10⁸ deviations away, then erases a
 import torch
 from torch import Tensor
 
-__all__ = ["graded_solve"]
+__all__ = ["scaled_solve"]
 
 # What remains of an observation after projection is rounding error below this share of its length.
 _ROUNDING = 2e-15
 
 
-def _graded_basis(scaled: Tensor) -> tuple[Tensor, Tensor]:
+def _basis_by_scale(scaled: Tensor) -> tuple[Tensor, Tensor]:
     """Factor S (case, member, p) as Q L by Gram-Schmidt, always taking the longest remaining observation next.
 
     Q is (case, member, rank), orthonormal and normal to 1, but for zero columns once nothing remains.
@@ -40,7 +40,7 @@ def _graded_basis(scaled: Tensor) -> tuple[Tensor, Tensor]:
     return basis, torch.cat(rows, 1)
 
 
-def graded_solve(scaled: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def scaled_solve(scaled: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(I + S Sᵀ)⁻¹ S d, and U and t with (I + S Sᵀ)^(−1/2) = I + U diag(t − 1) Uᵀ.
 
     With S = Q L, the Cholesky factor C of I + L Lᵀ is accurate row by row, whatever their scales. C⁻¹ has
@@ -53,7 +53,7 @@ def graded_solve(scaled: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Returns:
         Shapes (case, member, 1), (case, member, rank) and (case, rank, 1).
     """
-    basis, loadings = _graded_basis(scaled)
+    basis, loadings = _basis_by_scale(scaled)
     identity = torch.eye(basis.shape[-1], dtype=scaled.dtype, device=scaled.device)
     factor = torch.linalg.cholesky_ex(identity + loadings @ loadings.mT).L
     solution = basis @ torch.cholesky_solve(loadings @ mean, factor)

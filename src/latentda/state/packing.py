@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["Storage"]
+__all__ = ["Packing"]
 
 # A limit within this share of a step from a code is that code; packing attributes are often float32.
 _ON_CODE = 1e-3
 
 
 @dataclass(frozen=True)
-class Storage:
+class Packing:
     """A value is code · scale + offset.
 
     Attributes:

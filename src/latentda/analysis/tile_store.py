@@ -10,7 +10,7 @@ import torch
 
 from latentda.analysis.summary import Summary
 from latentda.analysis.tiles import TileResult
-from latentda.state.projection import Tally, Touched
+from latentda.state.enforcing import Tally, Touched
 from latentda.storage.files import write_text
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
 
