@@ -1,50 +1,84 @@
-"""The few units that we convert: lengths, shares and temperatures."""
+"""Units, by UDUNITS through cf-units, with a table for the spellings that it lacks or misreads."""
 
-import re
+from functools import cache
+from typing import Any
 
-from latentda.settings import InputError
+import numpy as np
 
-__all__ = ["conversion", "is_length", "share_scale"]
+from latentda.settings import InputError, warn
 
-# Each unit's kind, and the factor and offset that give metres, a fraction or kelvin.
+__all__ = ["conversion", "is_convertible", "is_length", "is_pressure", "share_scale"]
+
+_SALINITY = "psu"
+# In lower case. UDUNITS takes `C` for coulombs, `mb` for millibarns, `ppt` for 10⁻¹², and `degrees C` for a product.
 _SPELLINGS = {
-    ("length", 1.0, 0.0): ("m", "meter", "meters", "metre", "metres"),
-    ("length", 1e3, 0.0): ("km", "kilometer", "kilometers", "kilometre", "kilometres"),
-    ("length", 1e-2, 0.0): ("cm", "centimeter", "centimeters", "centimetre", "centimetres"),
-    ("length", 1e-3, 0.0): ("mm",),
-    ("share", 1.0, 0.0): ("1", "1.0", "fraction", "0-1", "-"),
-    ("share", 1e-2, 0.0): ("%", "percent", "percentage"),
-    ("temperature", 1.0, 0.0): ("k", "kelvin", "degk", "degrees_k", "degree_k"),
-    ("temperature", 1.0, 273.15): (
-        "degc",
-        "°c",
-        "c",
-        "celsius",
-        "deg_c",
-        "degree_c",
-        "degrees_c",
-        "degree_celsius",
-        "degrees_celsius",
-    ),
+    "1": ("1.0", "fraction", "0-1", "(0 - 1)", "-", "dimensionless", "unitless"),
+    "%": ("percent", "percentage"),
+    "K": ("k", "deg k", "degree k", "degrees k", "degree kelvin", "degrees kelvin"),
+    "degC": ("c", "°c", "deg c", "deg. c", "degree c", "degrees c", "degree celsius", "degrees celsius", "celcius"),
+    "degF": ("f", "deg f", "degree f", "degrees f"),
+    "dbar": ("db", "decibars"),
+    "hPa": ("mb",),
+    "knot": ("kt", "kts"),
+    _SALINITY: ("psu", "pss", "pss-78", "pss78", "ppt", "practical salinity units", "parts per thousand"),
 }
-_KNOWN = {spelling: meaning for meaning, spellings in _SPELLINGS.items() for spelling in spellings}
+_MEANINGS = {spelling: meaning for meaning, spellings in _SPELLINGS.items() for spelling in spellings}
+# Practical salinity is labelled with each of these, and is near 35 under all.
+_SALINITY_LABELS = (_SALINITY, "1", "1e-3", "0.001", ".001")
 
 
 def _plain(units: str) -> str:
-    """One spelling of `m/s`, `m s-1` and `m s**-1`."""
-    text = re.sub(r"\*\*|\^", "", units.strip().lower())
-    text = re.sub(r"/\s*([a-z]+)(\d*)", lambda found: f" {found[1]}-{found[2] or 1}", text)
-    return " ".join(text.split())
+    text = " ".join(units.split())
+    return _MEANINGS.get(text.lower().replace("_", " "), text)
+
+
+@cache
+def _parsed(units: str) -> Any:
+    """None for what is no unit. Case counts, unless only the lower case is known, as for `KM`."""
+    import cf_units
+
+    text = "1e-3" if _plain(units) == _SALINITY else _plain(units)
+    for spelling in (text, text.lower()):
+        try:
+            with cf_units.suppress_errors():
+                unit = cf_units.Unit(spelling)
+        except ValueError:
+            continue
+        return unit if unit.is_udunits() and not unit.is_time_reference() else None
+    return None
+
+
+@cache
+def _linear_map(source: str, target: str) -> tuple[float, float] | None:
+    """UDUNITS also converts reciprocals, logarithms, and angles to plain numbers, none of which is meant here."""
+    ours, theirs = _parsed(source), _parsed(target)
+    if ours is None or theirs is None or not ours.is_convertible(theirs):
+        return None
+    if ("rad" in ours.definition) != ("rad" in theirs.definition):
+        return None
+    offset, one, thousand = ours.convert(np.array([0.0, 1.0, 1000.0]), theirs)
+    factor = (thousand - offset) / 1000
+    if not np.isfinite(offset) or not np.isclose(one, offset + factor, rtol=1e-9, atol=0):
+        return None
+    return float(f"{factor:.13g}"), float(f"{offset:.13g}")
+
+
+def is_convertible(source: str, target: str) -> bool:
+    """Whether both are stated, and measure the same kind of thing."""
+    return bool(source and target) and (_plain(source) == _plain(target) or _linear_map(source, target) is not None)
 
 
 def is_length(units: str) -> bool:
-    return _KNOWN.get(_plain(units), ("",))[0] == "length"
+    return is_convertible(units, "m")
+
+
+def is_pressure(units: str) -> bool:
+    return is_convertible(units, "Pa")
 
 
 def share_scale(units: str) -> int | None:
     """What the whole is in these units: 1 for a fraction and 100 for percent."""
-    kind, factor, _ = _KNOWN.get(_plain(units), ("", 1, 0))
-    return round(1 / factor) if kind == "share" else None
+    return {"1": 1, "%": 100}.get(_plain(units))
 
 
 def conversion(source: str, target: str, what: str) -> tuple[float, float]:
@@ -52,10 +86,13 @@ def conversion(source: str, target: str, what: str) -> tuple[float, float]:
     ours, theirs = _plain(source), _plain(target)
     if not ours or not theirs or ours == theirs:
         return 1.0, 0.0
-    if ours not in _KNOWN or theirs not in _KNOWN or _KNOWN[ours][0] != _KNOWN[theirs][0]:
+    if ours in _SALINITY_LABELS and theirs in _SALINITY_LABELS:
+        if "1" in (ours, theirs) and _SALINITY not in (ours, theirs):
+            warn(f"{what} is in {source!r} and the prior in {target!r}: both are taken to label practical salinity")
+        return 1.0, 0.0
+    if (found := _linear_map(source, target)) is None:
         raise InputError(
             f"{what} is in {source!r} and the prior in {target!r}, which latentda cannot convert: if they are the "
             "same, say so with observed.units or state.units"
         )
-    (_, factor, offset), (_, other_factor, other_offset) = _KNOWN[ours], _KNOWN[theirs]
-    return factor / other_factor, (offset - other_offset) / other_factor
+    return found
