@@ -12,7 +12,6 @@ from torch import Tensor
 
 from latentda.fields.layout import Layout
 from latentda.fields.preset import Preset
-from latentda.fields.ranges import parse_bounds
 from latentda.fields.samples import Fields, Header
 from latentda.fields.staging import check_finished
 from latentda.fields.survey import Survey, gather
@@ -22,6 +21,7 @@ from latentda.netcdf.files import find_variable, match_name, opened, path_of, wa
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.arrays import check_within
+from latentda.state.bounds import parse_bounds
 
 __all__ = [
     "Trained",
@@ -116,12 +116,12 @@ def open_prior(
 def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Filter, source: Path) -> Survey:
     """The survey with the checkpoint's bounds, or else the preset's. A map cannot take a prior beyond them."""
     names = survey.state.names
-    bounds = trained.layout.bounds if trained else parse_bounds(preset.bounds, names, "bounds")
+    bounds = trained.layout.bounds if trained else np.array(parse_bounds(preset.bounds, names))
     if trained or filter.has_map():
         for name, (lower, upper) in zip(names, np.asarray(bounds).T, strict=True):
             check_within(survey.statistics[name].low, survey.statistics[name].high, lower, upper, f"{source}: {name}")
     if trained:
-        survey = trained.layout.matched(survey, str(source), trained.vae.is_tied_to_grid)
+        survey = trained.layout.matched(survey, str(source), trained.vae.is_tied_to_grid, preset.missing or {})
     return replace(survey, state=survey.state.with_bounds(bounds))
 
 

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import pandas as pd
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -18,12 +19,12 @@ from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.fields.history import History
 from latentda.fields.layout import Layout
 from latentda.fields.preset import Preset
-from latentda.fields.ranges import parse_bounds
 from latentda.fields.samples import Fields
 from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
 from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
+from latentda.state.bounds import parse_bounds
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
 from latentda.vae.cell import CellNetwork, Cells, CellVAE
@@ -95,7 +96,7 @@ def _history(job: _TrainJob, paths: list[Path]) -> History:
     names = job.variables or choose_variables(paths[0], preset, ())
     preset = fitting_preset(preset, names)
     fields, headers = Fields.open(paths, names, preset, ["member", "time"])
-    bounds = parse_bounds(preset.bounds, names, "bounds")
+    bounds = np.array(parse_bounds(preset.bounds, names))
     history = History(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
     tell_state(fields, history.survey, "samples")
     return history

@@ -8,7 +8,7 @@ import torch
 
 from latentda.fields.ranges import full_scale
 from latentda.fields.survey import Survey
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import Grid
 
@@ -81,9 +81,12 @@ class Layout:
         if not scale and trained.units and units not in ("", trained.units):
             raise InputError(f"{source}: {name} is in {units!r}, the checkpoint's in {trained.units!r}")
 
-    def matched(self, prior: Survey, source: str, same_cells: bool) -> Survey:
-        """Refuse a prior that is not what the VAE was trained on. One with no grid need not have the `same_cells`."""
-        variables = []
+    def matched(self, prior: Survey, source: str, same_cells: bool, missing: dict[str, float]) -> Survey:
+        """Refuse a prior that is not what the VAE was trained on. One with no grid need not have the `same_cells`.
+
+        Where `missing` gives a variable's gaps a meaning, they are no land, and the checkpoint's cells hold.
+        """
+        variables, statistics = [], dict(prior.statistics)
         for trained in self.state.variables:
             own = prior.state[trained.name]
             assert trained.grid is not None and own.grid is not None
@@ -98,9 +101,16 @@ class Layout:
                 # Version 1 knew no mask variables. Their land is constant, and so stays as it is.
                 if trained.mask.all() and prior.statistics[own.name].land.startswith("the variable"):
                     own = replace(own, mask=trained.mask)
+                if own.name in missing and not np.array_equal(own.mask, trained.mask):
+                    if beyond := int((own.mask & ~trained.mask).sum()):
+                        warn(
+                            f"{own.name} has {beyond:,} cells that the checkpoint never saw, and they stay as they are"
+                        )
+                    own = replace(own, mask=trained.mask)
+                    statistics[own.name] = statistics[own.name]._replace(stand_in=missing[own.name])
                 if cells := int((trained.mask != own.mask).sum()):
                     raise InputError(
                         f"{source}: the land mask of {own.name} differs from the checkpoint's in {cells} cells"
                     )
             variables.append(own)
-        return replace(prior, state=replace(prior.state, variables=tuple(variables)))
+        return replace(prior, state=replace(prior.state, variables=tuple(variables)), statistics=statistics)

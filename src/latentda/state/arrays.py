@@ -1,6 +1,6 @@
 """Describe a state from the arrays of a Python user, and translate between the two."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,10 +12,12 @@ from torch import Tensor
 
 from latentda.functions import as_float64
 from latentda.settings import InputError
+from latentda.state.bounds import parse_bounds
 from latentda.state.constraints import Constraint
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import check_constraints
 from latentda.state.places import as_periods, as_positions
+from latentda.state.vertical import INDEX, Levels, Vertical
 
 __all__ = ["Shaping", "check_within", "describe_array"]
 
@@ -77,32 +79,6 @@ class Shaping:
         return torch.searchsorted(self._kept, indices)
 
 
-def _side(value: Any, default: float, shape: tuple[int, ...]) -> NDArray:
-    limit = as_float64(default if value is None else value, "bounds").numpy()
-    if len(shape) > 2 and limit.shape == shape[:1]:
-        limit = limit.reshape(-1, *[1] * (len(shape) - 1))
-    elif limit.shape not in ((), shape):
-        raise InputError("bounds must be (lower, upper), each a number or one per variable")
-    return np.broadcast_to(limit, shape)
-
-
-def _bounds(bounds: Any, shape: tuple[int, ...], names: Sequence[str]) -> tuple[NDArray, NDArray]:
-    """(lower, upper) or {name: (lower, upper)}, with None or infinity for an open side."""
-    if isinstance(bounds, Mapping):
-        if unknown := [str(name) for name in bounds if name not in names]:
-            raise InputError(f"bounds names {', '.join(unknown)}, but the names are: {', '.join(names) or 'none'}")
-        pairs = [_bounds(bounds.get(name), (), ()) for name in names]
-        bounds = np.array(pairs).T[:, 0] if len(shape) == 2 else np.array(pairs).T
-    if bounds is None:
-        bounds = None, None
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise InputError("bounds must be (lower, upper), each a number or one per variable")
-    lower, upper = _side(bounds[0], -np.inf, shape), _side(bounds[1], np.inf, shape)
-    if not (lower < upper).all():
-        raise InputError("each lower bound must lie below its upper bound")
-    return lower, upper
-
-
 def _cell_positions(positions: Any, cells: tuple[int, ...], name: str) -> NDArray | None:
     """A field's cells lie at their (row, column) unless the user says otherwise."""
     if len(cells) == 1:
@@ -129,14 +105,17 @@ def describe_array(
     count = 1 if mask.ndim == 2 else len(mask)
     if names and (len(set(names)) != count or len(names) != count or "state" in names):
         raise InputError(f"names must be {count} different names, none of them 'state'")
-    lower, upper = _bounds(bounds, mask.shape, names)
+    lower, upper = parse_bounds(bounds, names, mask.shape)
     places = _cell_positions(positions, mask.shape[-2:], positions_key)
     periods = None if places is None else as_periods(period, places.shape[-1])
     if mask.ndim > 1:
         names = names or (["field"] if mask.ndim == 2 else [f"field_{index}" for index in range(count)])
         dims = ("layer", "y", "x") if mask.ndim == 4 else ("y", "x")
         masks, lower, upper = (array.reshape(count, *mask.shape[-len(dims) :]) for array in (mask, lower, upper))
-        variables = [Variable(name, dims, masks[i], places, (lower[i], upper[i])) for i, name in enumerate(names)]
+        levels = Levels("layer", Vertical("layer", np.arange(float(mask.shape[1])), INDEX)) if mask.ndim == 4 else None
+        variables = [
+            Variable(name, dims, masks[i], places, (lower[i], upper[i]), levels=levels) for i, name in enumerate(names)
+        ]
     elif names and constraints:  # The entries of a named vector are variables that share one cell.
         own = [None if places is None else places[[i]] for i in range(count)]
         variables = [Variable(name, ("cell",), mask[[i]], own[i], (lower[i], upper[i])) for i, name in enumerate(names)]

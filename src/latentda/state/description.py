@@ -1,6 +1,6 @@
 """What a state vector means. Models and files both give such a description; filters, scores and maps read it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from latentda.settings import InputError
 from latentda.state.grid import Grid
 from latentda.state.packing import Packing
 from latentda.state.places import Frame, Places
+from latentda.state.vertical import Levels
 
 if TYPE_CHECKING:
     from latentda.state.constraints import Constraint
@@ -31,6 +32,8 @@ class Variable:
         positions: Of the cells, shape (*cells, dimension). NaN lies nowhere.
         bounds: The lower and upper limit, each a number or an array of the mask's shape.
         grid, packing: The cells' coordinates and the numbers that it can hold, if it came from a file.
+        labels: The coordinate of each layer dimension that has one.
+        levels: Its vertical dimension, or the one level at which it lies.
     """
 
     name: str
@@ -41,6 +44,8 @@ class Variable:
     units: str = ""
     grid: Grid | None = None
     packing: Packing | None = None
+    labels: dict[str, NDArray] = field(default_factory=dict)
+    levels: Levels | None = None
 
     @cached_property
     def size(self) -> int:
@@ -80,6 +85,7 @@ class Variable:
             mask=self.mask[(slice(None),) * len(self.layers) + slices],
             positions=positions,
             grid=self.grid and self.grid.window(slices),
+            levels=self.levels and replace(self.levels, columns=None),
         )
 
 
@@ -159,6 +165,40 @@ class State:
         return positions
 
     @cached_property
+    def vertical(self) -> Levels | None:
+        """The first vertical dimension, in whose coordinate all vertical distances are measured."""
+        return next((one.levels for one in self.variables if one.levels and one.levels.dim), None)
+
+    def common_level(self, variable: Variable, values: NDArray) -> NDArray:
+        """Values of a variable's vertical coordinate in terms of the state's; NaN if the two cannot be compared."""
+        assert variable.levels is not None
+        if self.vertical is None:
+            return np.full(values.shape, np.nan)
+        line, target = variable.levels.line, self.vertical.line
+        if (line.units, line.positive) == (target.units, target.positive):
+            return values
+        converted = replace(line, values=values).in_terms_of(target, None) if line.units else None
+        return np.full(values.shape, np.nan) if converted is None else converted
+
+    @cached_property
+    def levels(self) -> NDArray[np.float64]:
+        """The vertical position of every entry, with NaN for one that has none."""
+        levels = np.full(self.size, np.nan)
+        for variable in self.variables:
+            if variable.levels is None:
+                continue
+            line, dim = self.common_level(variable, variable.levels.line.values), variable.levels.dim
+            if dim is not None and np.isnan(line).all() and not np.isnan(variable.levels.line.values).all():
+                raise InputError(
+                    f"the levels of {variable.name} are in another unit than the first's: see state.levels"
+                )
+            shape = [-1 if own == dim else 1 for own in variable.dims]
+            levels[self.slices[variable.name]] = np.broadcast_to(line.reshape(shape), variable.mask.shape)[
+                variable.mask
+            ]
+        return levels
+
+    @cached_property
     def places(self) -> Places:
         """The sites of the entries."""
         assert self.positions is not None
@@ -211,9 +251,9 @@ class State:
         variable, values = self[name], states[..., self.slices[name]]
         if variable.size == variable.mask.size:
             return values.reshape(*states.shape[:-1], *variable.mask.shape)
-        field = np.full((*states.shape[:-1], *variable.mask.shape), np.nan, states.dtype)
-        field[..., variable.mask] = values
-        return field
+        filled = np.full((*states.shape[:-1], *variable.mask.shape), np.nan, states.dtype)
+        filled[..., variable.mask] = values
+        return filled
 
     def split(self, states: NDArray) -> dict[str, NDArray]:
         """Every `field`."""

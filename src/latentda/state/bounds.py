@@ -1,0 +1,68 @@
+"""Bounds as users write them, in Python or in a command's settings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.functions import as_float64
+from latentda.settings import InputError, warn
+
+__all__ = ["parse_bounds"]
+
+_FORMS = (
+    "(lower, upper), each a number or one per variable, with None or null for an open side; or {name: (lower, upper)}"
+)
+
+
+def _side(value: Any, default: float, shape: tuple[int, ...]) -> NDArray:
+    if isinstance(value, list | tuple):
+        value = [default if one is None else one for one in value]
+    limit = as_float64(default if value is None else value, "bounds").numpy()
+    if len(shape) > 2 and limit.shape == shape[:1]:
+        limit = limit.reshape(-1, *[1] * (len(shape) - 1))
+    elif limit.shape not in ((), shape):
+        raise InputError(f"bounds must be {_FORMS}")
+    return np.broadcast_to(limit, shape)
+
+
+def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+    bounds = (None, None) if bounds is None else bounds
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise InputError(f"bounds must be {_FORMS}")
+    lower, upper = _side(bounds[0], -np.inf, shape), _side(bounds[1], np.inf, shape)
+    if not (lower < upper).all():
+        raise InputError("bounds: each lower bound must lie below its upper bound")
+    return lower, upper
+
+
+def _is_ambiguous(bounds: Any) -> bool:
+    """Whether two pairs make sense both as (lowers, uppers) and as the bounds of two variables."""
+    try:
+        table = np.array(bounds, np.float64)
+    except (TypeError, ValueError):
+        return False
+    return table.shape == (2, 2) and bool((table[0] < table[1]).all() & (table[:, 0] < table[:, 1]).all())
+
+
+def parse_bounds(bounds: Any, names: Sequence[str], shape: tuple[int, ...] | None = None) -> tuple[NDArray, NDArray]:
+    """The lower and the upper limits, of a user's array of this `shape`, or else one for each of a file's variables.
+
+    A list of lists is (lowers, uppers) for an array, and one pair for each variable for files.
+    """
+    is_pairs = shape is None and isinstance(bounds, list) and any(isinstance(pair, list) for pair in bounds)
+    if _is_ambiguous(bounds) and (is_pairs or shape is not None):
+        meaning = "one [lower, upper] for each variable" if is_pairs else "(lower bounds, upper bounds)"
+        warn(f"bounds={bounds} is read as {meaning}; {{name: [lower, upper]}} leaves no doubt")
+    if is_pairs:
+        if len(bounds) != len(names):
+            raise InputError(f"bounds={bounds} must have one pair for each of {', '.join(names)}")
+        bounds = dict(zip(names, bounds, strict=True))
+    shape = (len(names),) if shape is None else shape
+    if not isinstance(bounds, Mapping):
+        return _sides(bounds, shape)
+    if unknown := [str(name) for name in bounds if name not in names]:
+        raise InputError(f"bounds names {', '.join(unknown)}, but the variables are {', '.join(names) or 'not named'}")
+    sides = np.array([_sides(bounds.get(name), ()) for name in names]).T
+    return _sides(sides[:, 0] if len(shape) == 2 else sides, shape)

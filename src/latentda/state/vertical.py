@@ -1,0 +1,94 @@
+"""Depths, heights and pressures, and the way from one kind to another."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.state.units import conversion, is_convertible, is_length, is_pressure
+
+__all__ = ["INDEX", "Direction", "Levels", "Vertical"]
+
+Direction = Literal["up", "down"]
+# The unit of a coordinate that counts the model's levels from 0.
+INDEX = "index"
+_MID_LATITUDE = 45.0
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    """Values of a vertical coordinate. Its unit and direction are empty where the file does not state them."""
+
+    name: str
+    values: NDArray
+    units: str = ""
+    positive: Direction | None = None
+
+    @property
+    def is_physical(self) -> bool:
+        return is_length(self.units) or is_pressure(self.units)
+
+    @property
+    def is_sea_pressure(self) -> bool:
+        """Oceanographers give the pressure less the atmosphere's, in decibars, and meteorologists never use those."""
+        return is_pressure(self.units) and conversion(self.units, "dbar", self.name)[0] in (1, 10)
+
+    def take(self, rows: NDArray) -> "Vertical":
+        return replace(self, values=self.values[rows])
+
+    def depths(self, lat: NDArray | None) -> NDArray | None:
+        """Metres below the sea's surface, by TEOS-10 for a pressure; None if these are not known to be depths."""
+        if self.is_sea_pressure:
+            import gsw
+
+            decibars = self.values * conversion(self.units, "dbar", self.name)[0]
+            return -gsw.z_from_p(decibars.clip(min=0), _latitudes(lat))
+        if not is_length(self.units) or self.positive is None:
+            return None
+        metres = self.values * conversion(self.units, "m", self.name)[0]
+        return metres if self.positive == "down" else -metres
+
+    def in_terms_of(self, target: "Vertical", lat: NDArray | None) -> NDArray | None:
+        """The values in another coordinate's unit and direction; None if the two cannot be compared.
+
+        Where either direction is not stated, it is taken to be the one that gives the values the target's sign.
+        """
+        if self.is_sea_pressure and is_length(target.units):
+            depths = self.depths(lat)
+            assert depths is not None
+            return Vertical(self.name, depths, "m", "down").in_terms_of(target, lat)
+        if is_length(self.units) and target.is_sea_pressure:
+            import gsw
+
+            depths = self.depths(lat) if self.positive else np.abs(self.values) * conversion(self.units, "m", "")[0]
+            assert depths is not None
+            return gsw.p_from_z(-depths.clip(min=0), _latitudes(lat)) * conversion("dbar", target.units, "")[0]
+        if self.units and not is_convertible(self.units, target.units):
+            return None
+        values = self.values * conversion(self.units, target.units, self.name)[0]
+        if not is_length(target.units):
+            return values
+        if self.positive and target.positive:
+            return values if self.positive == target.positive else -values
+        return -values if np.nansum(values) * np.nansum(target.values) < 0 else values
+
+
+def _latitudes(lat: NDArray | None) -> NDArray | float:
+    """Gravity changes a depth by a quarter of a percent either side of its value here."""
+    return _MID_LATITUDE if lat is None else np.nan_to_num(lat, nan=_MID_LATITUDE)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The vertical dimension of a variable.
+
+    Attributes:
+        dim: None for a field at one stated level.
+        line: The dimension's own coordinate, shape (level,), or else its indices.
+        columns: For levels that follow the terrain, where they lie in each cell, shape (level, cell).
+    """
+
+    dim: str | None
+    line: Vertical
+    columns: Vertical | None = None
