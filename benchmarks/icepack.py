@@ -6,6 +6,7 @@ Every icy column is observed. The analyses are those of `latentda analyse state=
 import argparse
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,10 +27,11 @@ from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Status
-from latentda.observations.screening import select
-from latentda.placing.rows import place
+from latentda.observations.selection import select
+from latentda.placing.rows import Target, place
+from latentda.placing.types import observation_types
 from latentda.readers.options import ReadingOptions
-from latentda.readers.records import Table
+from latentda.readers.records import Records
 from latentda.storage.checkpoints import load_vae
 from latentda.vae.module import VAE
 from latentda.verification.scores import crps
@@ -70,8 +72,10 @@ def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: 
         "value": values,
         "error_std": errors,
     }
-    placed = place(Table(Path("twin"), np.arange(len(values)), columns), survey, preset, ReadingOptions())
-    return select(placed, placed.having(Status.USED), merge=False).of(survey.state, survey.state.unmasked_indices())
+    target = Target(survey.state, observation_types(survey, preset), {})
+    placed = place(Records(Path("twin"), np.arange(len(values)), columns), target, ReadingOptions())
+    observation, _ = select(placed, placed.having(Status.USED), False, survey.state)
+    return replace(observation, operator=observation.operator.on(survey.state.unmasked_indices()))
 
 
 def trained(paths: list[Path], network: str) -> VAE:
@@ -99,7 +103,7 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
         if wanted := chosen.wanted_vae():
             filter = chosen.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
         seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))
-        result = survey.state.split(analyse_once(filter, prior, seen, index)[0].numpy())
+        result = survey.state.split(analyse_once(filter, prior, seen, index)[0].ensemble[0].numpy())
         icy = truth["aicen"].sum(0) > 0
         scores.append(crps(result["vicen"].sum(1), truth["vicen"].sum(0), 0)[icy].mean())
         broken.append(invalid(result["aicen"], result["vicen"], result["vsnon"])[:, icy].mean())

@@ -1,5 +1,6 @@
 defaults:
   - launch
+  - observed
   - _self_
   - state: none
   - procedure: default
@@ -18,16 +19,6 @@ bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
 clip: null  # Another name for bounds.
 mesh: null  # A file that holds the positions, where the ensemble's files do not.
 mask: null  # A variable that marks land, where it is not found unaided; false uses none.
-observed:
-  value: null
-  variable: null
-  error_std: null
-  error_floor: null
-  units: null
-  accept: null
-  window: null
-  at: null
-  interpolation: nearest
 encoding: null  # Of a table. Detected by default.
 quality:
   gross: true

@@ -1,5 +1,6 @@
 defaults:
   - launch
+  - observed
   - _self_
   - model: circle
   - observation: circle
@@ -27,6 +28,11 @@ replicates:
   climatologies: 7
   runs: 7
 observations: null  # Real ones, in place of a twin: a table, or a function that returns a list of Observations.
+mesh: null
+time:  # With these, observations are placed by position and date.
+  start: null
+  stop: null
+  step: null
 start: 0
 withhold: 0.0
 quality:

@@ -34,8 +34,12 @@ quantities:
   thickness: {sum: vicen, over: aicen, units: m, bounds: [0, null]}
   volume: {sum: vicen, units: m, bounds: [0, null]}
   snow_depth: {sum: vsnon, over: aicen, units: m, bounds: [0, null]}
+  # Afloat, with CICE's densities of 1026, 917 and 330 kg/m³ for water, ice and snow: the ice's top, and the snow's.
+  freeboard: {sum: {vicen: 0.10623782, vsnon: -0.32163743}, over: aicen, units: m}
+  total_freeboard: {sum: {vicen: 0.10623782, vsnon: 0.67836257}, over: aicen, units: m, bounds: [0, null]}
 types:  # DART's.
   SAT_SEAICE_AGREG_CONCENTR: concentration
   SAT_SEAICE_AGREG_THICKNESS: thickness
+  SAT_SEAICE_AGREG_FREEBOARD: freeboard
   SAT_SEAICE_AGREG_VOLUME: volume
   SAT_SEAICE_AGREG_SNOWDEPTH: snow_depth

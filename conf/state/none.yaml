@@ -5,6 +5,7 @@ units: null
 missing: null
 layers: null
 coordinates: null
+levels: null
 periodic: null
 independent: false
 member_dim: null

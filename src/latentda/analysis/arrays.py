@@ -136,13 +136,13 @@ def analyse(
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
-    analysis, measured, tally = analyse_once(filter or ETKF(), forecast, observation, seed)
-    result: Any = shaping.expand(analysis.contiguous())
+    analysis, measured = analyse_once(filter or ETKF(), forecast, observation, seed)
+    result: Any = shaping.expand(analysis.ensemble[0].contiguous())
     if isinstance(ensemble, Tensor):
         result = result.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     else:
         result = like_ensemble(result.numpy(), ordered, ensemble)
     if not statistics:
         return result
-    touched = {f"{rule}: {name}": asdict(one) for (rule, name), one in tally.entries.items()}
+    touched = {f"{rule}: {name}": asdict(one) for (rule, name), one in analysis.tally.entries.items()}
     return result, {**measured, **({"constraints": touched} if state.is_bounded or constraints else {})}

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from torch import Tensor
 
 from latentda.analysis.summary import Summary
 from latentda.fields.posterior import Writing
@@ -15,8 +17,10 @@ from latentda.fields.preset import Preset
 from latentda.fields.samples import Fields
 from latentda.fields.survey import Survey
 from latentda.filters.base import Filter
+from latentda.observations.observation_set import ObservationSet
+from latentda.observations.placed import Placed
 from latentda.observations.quantities import Ratios
-from latentda.observations.screening import Selection
+from latentda.observations.screening import Moments
 
 __all__ = ["Engine", "Outcome"]
 
@@ -24,10 +28,11 @@ _VALUES_PER_PREDICTION = 2**23
 
 
 class Outcome(NamedTuple):
-    """An analysis's innovation statistics and the filter's diagnostics, and what it did."""
+    """An analysis's innovation statistics and the filter's diagnostics, what it did, and its stored predictions."""
 
     statistics: dict[str, float]
     summary: Summary
+    stored: Tensor | None
 
 
 @dataclass
@@ -37,14 +42,17 @@ class Engine(ABC):
     fields: Fields
     survey: Survey
     preset: Preset
+    _stored: NDArray | None = field(init=False, default=None)
 
     @abstractmethod
-    def predict(self, operator: Ratios, rows: NDArray) -> NDArray:
-        """H(x) of some rows, shape (row, member). The operator acts on all entries of the variables' masks."""
+    def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
+        """Some rows of an operator on all entries of the variables' masks, shape (row, member)."""
 
     @abstractmethod
-    def analyse(self, filter: Filter, selection: Selection, seed: int, pictured: bool) -> Outcome:
-        """Update the prior."""
+    def update(
+        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
+    ) -> Outcome:
+        """Analyse what `select` gave."""
 
     @abstractmethod
     def write(self, targets: list[Path]) -> Counter[str]:
@@ -55,12 +63,27 @@ class Engine(ABC):
         bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
         return Writing(bounds, self.survey.stand_ins, self.preset.tracers)
 
-    def moments(self, operator: Ratios, rows: NDArray) -> NDArray:
-        """The mean and deviation of `predict` for all of an operator's rows, shape (2, row); NaN beside `rows`."""
-        moments = np.full((2, operator.numerator.shape[0]), np.nan)
-        for part in (
-            np.array_split(rows, 1 + len(rows) * len(self.fields) // _VALUES_PER_PREDICTION) if len(rows) else ()
-        ):
-            predicted = self.predict(operator, part)
-            moments[:, part] = predicted.mean(1), predicted.std(1, ddof=1)
-        return moments
+    def analyse(
+        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
+    ) -> Outcome:
+        outcome = self.update(filter, observation, weights, seed, pictured)
+        self._stored = None if outcome.stored is None else outcome.stored[0].T.numpy()
+        return outcome
+
+    def predict(self, placed: Placed, rows: NDArray) -> NDArray:
+        """H(x) of some rows, by their operator or as their file stores it, shape (row, member)."""
+        predicted = self.apply(placed.operator, rows)
+        if placed.stored is not None:
+            stored = placed.stored.predicted if self._stored is None else self._stored
+            own = np.isin(rows, placed.stored.rows)
+            predicted[own] = stored[np.searchsorted(placed.stored.rows, rows[own])]
+        return predicted
+
+    def moments(self, placed: Placed, rows: NDArray) -> Moments:
+        """Of `predict`, for all rows; NaN beside `rows`."""
+        mean, spread = np.full((2, len(placed.rows)), np.nan)
+        for start in range(0, len(rows), size := max(1, _VALUES_PER_PREDICTION // len(self.fields))):
+            part = rows[start : start + size]
+            predicted = self.predict(placed, part)
+            mean[part], spread[part] = predicted.mean(1), predicted.std(1, ddof=1)
+        return Moments(mean, spread)

@@ -8,15 +8,21 @@ from latentda.fields.samples import Fields
 from latentda.fields.survey import Survey
 from latentda.filters.localisation import Localisation
 from latentda.observations.placed import Placed, Status
-from latentda.readers.records import Table
+from latentda.readers.formats import Source
+from latentda.readers.records import Records
 from latentda.settings import warn
 from latentda.state.grid import GEOGRAPHIC
+from latentda.state.vertical import Levels
 
-__all__ = ["tell_observations", "tell_state"]
+__all__ = ["tell_observations", "tell_state", "tell_times"]
 
 _ROWS_LISTED = 8
 _ROWS_EXPLAINED = 20
 _HALF_CIRCLE = 180
+_IN_USE = (Status.USED, Status.INFLATED, Status.WITHHELD, Status.VERIFYING)
+_DAY = np.timedelta64(1, "D")
+# A span is long from here on, or from over a month if a window has chosen it.
+_FAR, _LONG, _LONG_WINDOW = 2 * _DAY, 3 * _DAY, 32 * _DAY
 _log = logging.getLogger(__name__)
 
 
@@ -40,6 +46,11 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
         return
     width, spacing = localisation.width(state), state.frame.spacing
     _log.info("The half-width is %.4g, and the cells are %.4g apart.", width, spacing)
+    if localisation.vertical and state.vertical:
+        line = state.vertical.line
+        _log.info(
+            "The vertical half-width is %g, in %s of %s.", localisation.vertical, line.units or "the unit", line.name
+        )
     if len(grid.shape) == 1 and grid.counts_cells(system):
         warn(
             f"localising by index along {system[0]}, which is wrong for a mesh or for unrelated columns: give "
@@ -52,15 +63,25 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
         )
 
 
+def _describe_levels(levels: Levels) -> str:
+    own = levels.columns or levels.line
+    if not own.is_physical and not own.positive:
+        return f"its levels along {levels.dim} have no known depth"
+    span = f"{np.nanmin(own.values):.4g} to {np.nanmax(own.values):.4g} {own.units or 'in an unstated unit'}"
+    return f"its levels are at {own.name}, {span}" + (f", positive {own.positive}" if own.positive else "")
+
+
 def tell_state(fields: Fields, survey: Survey, samples: str, localisation: Localisation | None = None) -> None:
     """The variables, their grids and masks, and the unit of distance."""
-    _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" * (len(fields.paths) > 1))
+    _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" if len(fields.paths) > 1 else "")
     for variable in survey.state.variables:
         statistics, axes = survey.statistics[variable.name], fields.axes[0][variable.name]
         shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))
         notes = [f"{variable.size:,} of {variable.mask.size:,} values are sea (land by {statistics.land})"]
         if variable.layers:
             notes.append(f"a cell's {' and '.join(variable.layers)} form one column")
+        if variable.levels and variable.levels.dim:
+            notes.append(_describe_levels(variable.levels))
         if statistics.scale:
             notes.append(
                 f"{'is' if statistics.sure else 'looks like'} {'a fraction' if statistics.scale == 1 else 'percent'}"
@@ -69,7 +90,7 @@ def tell_state(fields: Fields, survey: Survey, samples: str, localisation: Local
             named = [name for name, role in variable.grid.aliases.items() if role in survey.systems[variable.name]]
             notes.append(f"lies at {', '.join(named)}")
         _log.info(
-            "  %s%s: %s; %s.", axes.variable, f" [{variable.units}]" * bool(variable.units), shape, "; ".join(notes)
+            "  %s%s: %s; %s.", axes.variable, f" [{variable.units}]" if variable.units else "", shape, "; ".join(notes)
         )
         for dim, index in axes.fixed.items():
             if axes.sizes[dim] > 1:
@@ -82,24 +103,59 @@ def tell_state(fields: Fields, survey: Survey, samples: str, localisation: Local
     _tell_distances(survey, localisation)
 
 
-def tell_observations(tables: list[Table], placed: Placed, prior_mean: np.ndarray) -> None:
+def tell_observations(files: list[Records], placed: Placed, prior_mean: np.ndarray) -> None:
     """For each file: how many rows were used, and which were not, by reason."""
     rows, first = placed.rows, 0
-    for table in tables:
-        status = rows["status"].to_numpy()[first : first + len(table)]
+    for records in files:
+        status = rows["status"].to_numpy()[first : first + len(records)]
         used = int(np.isin(status, [Status.USED.code, Status.INFLATED.code]).sum())
-        _log.info("%s: %d observations used, %d skipped.", table.path, used, len(table) - used)
-        for cause, count in table.dropped.items():
+        _log.info("%s: %d observations used, %d skipped.", records.path, used, len(records) - used)
+        for cause, count in records.dropped.items():
             if count:
                 _log.info("  %d more are %s", count, cause)
         for reason in list(Status)[1:]:
             if len(own := np.flatnonzero(status == reason.code)):
-                listed = ", ".join(map(str, table.lines[own[:_ROWS_LISTED]])) + ", …" * (len(own) > _ROWS_LISTED)
-                _log.info("  %d %s (rows %s)", len(own), reason.value, listed)
+                listed = [*map(str, records.lines[own[:_ROWS_LISTED]]), *(["…"] if len(own) > _ROWS_LISTED else [])]
+                _log.info("  %d %s (rows %s)", len(own), reason.value, ", ".join(listed))
         for row in first + np.flatnonzero(status == Status.GROSS.code)[:_ROWS_EXPLAINED]:
             entry = rows.iloc[row]
             warn(
-                f"{table.path}, row {entry['row']}: {entry['quantity']} {entry['value']:g} ± {entry['error_std']:g} is "
-                f"rejected as impossible, where the prior has {prior_mean[row]:.4g}"
+                f"{records.path}, row {entry['row']}: {entry['quantity']} {entry['value']:g} ± {entry['error_std']:g} "
+                f"is rejected as impossible, where the prior has {prior_mean[row]:.4g}"
             )
-        first += len(table)
+        first += len(records)
+
+
+def _prior_date(fields: Fields) -> np.datetime64 | None:
+    """The one date of the members that state any."""
+    dated = {date: path for date, path in zip(fields.dates, fields.paths, strict=True) if date is not None}
+    if len(dated) > 1:
+        first, last = min(dated), max(dated)
+        warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")
+    elif dated:
+        _log.info("The prior is of %s.", *dated)
+        return next(iter(dated))
+    return None
+
+
+def tell_times(fields: Fields, sources: list[Source], files: list[Records], placed: Placed) -> None:
+    """The span that each file's rows cover, all of which are compared with the one prior."""
+    date, rows = _prior_date(fields), placed.rows
+    in_use = rows["status"].isin([one.code for one in _IN_USE]).to_numpy() & rows["time"].notna().to_numpy()
+    ends, earliest, latest = np.cumsum([len(records) for records in files]), [], []
+    for (path, observed), records, end in zip(sources, files, ends, strict=True):
+        own = slice(end - len(records), end)
+        if not len(times := rows["time"].to_numpy()[own][in_use[own]]):
+            continue
+        first, last = times.min(), times.max()
+        _log.info("%s: the rows in use span %s to %s.", path, first, last)
+        if date is not None and (gap := max(first - date, date - last)) > _FAR:
+            warn(f"{path} lies {gap / _DAY:,.0f} days from the prior's date, {date}; observed.window picks the times")
+        if observed.window is None or last - first > _LONG_WINDOW:
+            earliest.append(first)
+            latest.append(last)
+    if earliest and (span := max(latest) - min(earliest)) > _LONG:
+        warn(
+            f"observations from {min(earliest)} to {max(latest)}, which is {span / _DAY:,.0f} days, are all taken as "
+            "of one instant: pick some with observed.window=[start,stop]"
+        )

@@ -1,14 +1,16 @@
 """One checked analysis of one ensemble, for the command and for Python alike."""
 
+import math
+from dataclasses import replace
+
 from torch import Tensor
 
-from latentda.filters.base import Filter
+from latentda.filters.base import Analysis, Filter
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.arrays import check_within
 from latentda.state.description import State
-from latentda.state.enforcing import Tally
 from latentda.verification.innovations import innovation_statistics, warn_of_analysis
 
 __all__ = ["analyse_once", "check_forecast"]
@@ -22,11 +24,14 @@ def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) ->
 
 def analyse_once(
     filter: Filter, forecast: Tensor, observation: ObservationSet, seed: int
-) -> tuple[Tensor, dict[str, float], Tally]:
-    """Update an ensemble (member, state), with its statistics. With no observation it comes back as it is."""
+) -> tuple[Analysis, dict[str, float]]:
+    """Update an ensemble (member, state) as one replicate, with its statistics.
+
+    With no observation it comes back as it is.
+    """
     observation = observation.without_missing()
     if not observation.values.numel():
-        return forecast, {"observations": 0, "chi_squared": float("nan"), "spread_ratio": float("nan")}, Tally()
+        return Analysis(forecast[None]), {"observations": 0, "chi_squared": math.nan, "spread_ratio": math.nan}
     filter.check(observation)
     check_forecast(filter, forecast, observation.state, "the ensemble")
     result = filter.analyse(forecast[None], observation, Streams.grid(seed))
@@ -37,4 +42,4 @@ def analyse_once(
     measured = innovation_statistics(forecast[None], observation) | result.diagnostics
     statistics = {"observations": observation.values.shape[1]} | {name: one.item() for name, one in measured.items()}
     warn_of_analysis(statistics)
-    return forecast if statistics.get("failed_analysis") else result.ensemble[0], statistics, result.tally
+    return replace(result, ensemble=forecast[None]) if statistics.get("failed_analysis") else result, statistics

@@ -15,20 +15,34 @@ import torch
 from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+from scipy.sparse import csr_array
 
 from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_store import TileStore
-from latentda.analysis.tiles import Tile, TileJob, TileResult, Tiling, changes_path, cut, run_tile
+from latentda.analysis.tiles import (
+    Tile,
+    TileJob,
+    TileResult,
+    TileRounds,
+    TileSource,
+    Tiling,
+    changes_path,
+    cut,
+    run_tile,
+)
 from latentda.analysis.workers import Workers
 from latentda.fields.posterior import write_posterior
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
+from latentda.filters.innovation_maps import Misfit
 from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.lattice import knots_of
+from latentda.filters.rounds import UnderWay
+from latentda.observations.errors import Gaussian
 from latentda.observations.observation_set import ObservationSet
+from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
-from latentda.observations.screening import Selection
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -65,9 +79,33 @@ def _assembled(shapes: dict[str, tuple[int, ...]], parts: list[tuple[Path, Tile]
     return np.full(shapes[name], np.nan, np.float32) if changes is None else changes
 
 
+class _Passes(UnderWay):
+    """The rounds of an ensemble that is in files: each prediction is a pass over the tiles."""
+
+    def __init__(self, engine: "Tiled", so_far: TileRounds, prior_sums: NDArray) -> None:
+        assert isinstance(so_far.observation.operator, Ratios)
+        self.engine, self.so_far, self.operator = engine, so_far, so_far.observation.operator
+        self.prior = self._predictions(prior_sums)
+
+    def _predictions(self, sums: NDArray) -> torch.Tensor:
+        return torch.from_numpy(self.operator.divide(sums)).T[None]
+
+    def predict(self) -> torch.Tensor:
+        filter, done = self.so_far.filter, len(self.so_far.misfits)
+        is_changed = (
+            done or filter.prior_inflation != 1 or filter.constrained_state(self.engine.survey.state).constraints
+        )
+        if not is_changed:
+            return self.prior
+        return self._predictions(self.engine.run_pass(f"round {done + 1}", self.operator, self.so_far))
+
+    def update(self, misfit: Misfit) -> None:
+        self.so_far.misfits.append(misfit)
+
+
 @dataclass
 class Tiled(Engine):
-    """`filter` must pass `why_not_tiled`. The sums of `predict` are kept, for one operator."""
+    """`filter` must pass `why_not_tiled`. The sums of `apply` are kept, for one operator."""
 
     filter: ETKF
     tiling: Tiling
@@ -76,6 +114,7 @@ class Tiled(Engine):
     shown: bool
     _operator: Ratios = field(init=False)
     _sums: NDArray | None = field(init=False, default=None)
+    _pictured: bool = field(init=False, default=False)
 
     @cached_property
     def _tiles(self) -> list[Tile]:
@@ -89,68 +128,47 @@ class Tiled(Engine):
         with Progress(*columns, console=Console(stderr=True), disable=not self.shown, refresh_per_second=2) as progress:
             yield from progress.track(results, total, description=description)
 
-    def _near(self, state: State, positions: NDArray) -> NDArray:
+    def _near(self, state: State, observation: ObservationSet) -> NDArray:
         """The observations that can bear on a tile, also through the lattice's nodes around it."""
-        localisation, frame = self.filter.localisation, state.frame
-        assert localisation is not None
+        localisation, frame, periods = self.filter.localisation, state.frame, state.periods
+        assert localisation is not None and observation.positions is not None
         cells = np.concatenate(
             [one.positions.reshape(-1, state.dimensions) for one in state.variables if one.positions is not None]
         )
-        cells = wrap(cells[np.isfinite(cells).all(1)], state.periods)
+        cells = wrap(cells[np.isfinite(cells).all(1)], periods)
         centre = (cells.min(0) + cells.max(0))[None] / 2
-        radius = distances(centre, cells, state.periods).max() + 2 * localisation.width(state)
+        radius = distances(centre, cells, periods).max() + 2 * localisation.widths(observation)
         if localisation.stride > 1:
             radius += np.linalg.norm([np.diff(line).max(initial=0) for line in knots_of(frame, localisation.stride)])
-        return np.flatnonzero(distances(centre, wrap(positions, state.periods), state.periods)[0] <= radius)
+        return np.flatnonzero(distances(centre, wrap(observation.positions, periods), periods)[0] <= radius)
 
-    def _job(
-        self,
-        index: int,
-        operator: Ratios,
-        selection: Selection | None,
-        misfits: list[NDArray],
-        last: bool,
-        pictured: bool,
-    ) -> TileJob:
+    def _rounds_in(self, state: State, so_far: TileRounds) -> TileRounds:
+        """Only the places of the observations travel, and only those near the tile."""
+        filter, near = so_far.filter, torch.from_numpy(self._near(state, so_far.observation))
+        if filter.state_map:
+            filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
+        places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
+        misfits = [Misfit(misfit.innovations[..., near], None, {}) for misfit in so_far.misfits]
+        return TileRounds(filter, replace(places.take(near), quantities=None), misfits)
+
+    def _job(self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool) -> TileJob:
         whole, tile = self.survey.state, self._tiles[index]
-        core, kept, filter = whole.window(tile.core), None, None
-        state, near, positions = core, np.zeros(0, np.int64), np.zeros((0, whole.dimensions))
-        if selection is None:
-            tile = Tile(tile.core, tile.core)
-        else:
-            state, filter = whole.window(tile.padded), self.filter
-            if filter.state_map:
-                filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
-            near = self._near(state, selection.positions)
-            positions = selection.positions[near]
+        window = tile.core if so_far is None else tile.padded
+        core, kept = whole.window(tile.core), None
+        state = core if window == tile.core else whole.window(window)
         if state.size > core.size:
-            kept = np.searchsorted(whole.unmasked_indices(tile.padded), whole.unmasked_indices(tile.core))
+            kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
         fields = replace(self.fields, paths=[path.absolute() for path in self.fields.paths])
-        target = self.store.changes(index) if last else None
-        rounds = [misfit[:, near] for misfit in misfits]
         return TileJob(
-            fields,
-            tile,
-            state,
-            core,
-            kept,
-            self.survey.stand_ins,
-            operator,
-            filter,
-            positions,
-            rounds,
-            target,
-            pictured,
+            source=TileSource(fields, window, state, core, kept, self.survey.stand_ins),
+            operator=operator,
+            rounds=so_far and self._rounds_in(state, so_far),
+            target=self.store.changes(index) if is_last else None,
+            pictured=self._pictured,
         )
 
-    def _pass(
-        self,
-        name: str,
-        operator: Ratios,
-        selection: Selection | None,
-        misfits: list[NDArray],
-        summary: Summary | None = None,
-        pictured: bool = False,
+    def run_pass(
+        self, name: str, operator: Ratios, so_far: TileRounds | None, summary: Summary | None = None
     ) -> NDArray:
         """`Ratios.sums` of the prior, or of the state after these rounds. With a `summary` to fill, it is the last."""
         whole = self.survey.state
@@ -169,10 +187,7 @@ class Tiled(Engine):
                     waiting.append(index)
                 else:
                     yield index, result
-            jobs = (
-                (index, (self._job(index, parts[index][1], selection, misfits, summary is not None, pictured),))
-                for index in waiting
-            )
+            jobs = ((index, (self._job(index, parts[index][1], so_far, summary is not None),)) for index in waiting)
             for index, result in self.workers.map(run_tile, jobs):
                 self.store.save(name, index, result)
                 yield index, result
@@ -183,38 +198,30 @@ class Tiled(Engine):
                 summary.add(result.summary, whole, self._tiles[index].core)
         return sums
 
-    def predict(self, operator: Ratios, rows: NDArray) -> NDArray:
+    def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
         if self._sums is None:
-            self._operator, self._sums = operator, self._pass("prior", operator, None, [])
+            self._operator, self._sums = operator, self.run_pass("prior", operator, None)
         return operator.take(rows).divide(self._sums[:, rows])
 
-    def analyse(self, filter: Filter, selection: Selection, seed: int, pictured: bool) -> Outcome:
-        etkf, state, operator = self.filter, self.survey.state, selection.operator
-        assert self._sums is not None and etkf.localisation is not None
-        values, streams = torch.from_numpy(selection.values), Streams.grid(seed)
-        etkf.localisation.check(ObservationSet(values[None], operator, selection.error, state, selection.positions))
+    def update(
+        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
+    ) -> Outcome:
+        etkf, state = self.filter, self.survey.state
+        assert self._sums is not None
+        etkf.check_observations(observation)
         if etkf.state_map:
             etkf.state_map.on(first := state.window(self._tiles[0].padded)).check(first)
-
-        def innovations_of(sums: NDArray) -> torch.Tensor:
-            return (values - torch.from_numpy(operator.divide(sums)).T)[None]
-
-        innovations = innovations_of(np.stack([selection.weights @ part for part in self._sums]))
-        measured = statistics_of(innovations, selection.error)
-        misfits: list[NDArray] = []
-        for index in range(etkf.iterations):
-            if index or etkf.prior_inflation != 1 or etkf.constrained_state(state).constraints:
-                innovations = innovations_of(self._pass(f"round {index + 1}", operator, selection, misfits))
-            misfit = etkf.misfit(innovations, selection.error, None, streams)
-            misfits.append(misfit.innovations[0].numpy())
-            measured |= misfit.diagnostics
-        summary = Summary()
-        self._sums = self._pass("posterior", self._operator, selection, misfits, summary, pictured)
+        passes = _Passes(self, TileRounds(etkf, observation, []), np.stack([weights @ part for part in self._sums]))
+        measured = statistics_of(observation.innovations_of(passes.prior), observation.error)
+        diagnostics, stored = etkf.run_rounds(passes, observation, Streams.grid(seed))
+        summary, self._pictured = Summary(), pictured
+        self._sums = self.run_pass("posterior", self._operator, passes.so_far, summary)
         if not all(np.isfinite(extremes[:2]).all() for extremes in summary.extremes.values()):
             raise InputError("the analysis is not finite: check the scale of the errors")
-        statistics = {"observations": len(values)} | {name: one.item() for name, one in measured.items()}
+        statistics = {name: one.item() for name, one in (measured | diagnostics).items()}
+        statistics["observations"] = observation.values.shape[1]
         warn_of_analysis(statistics)
-        return Outcome(statistics, summary)
+        return Outcome(statistics, summary, stored)
 
     def write(self, targets: list[Path]) -> Counter[str]:
         shapes = {variable.name: variable.mask.shape for variable in self.survey.state.variables}

@@ -14,11 +14,10 @@ from torch import Tensor
 from latentda.analysis.summary import Summary
 from latentda.fields.samples import Fields, Window
 from latentda.fields.survey import read_states
-from latentda.filters.etkf import ETKF, Rounds
+from latentda.filters.etkf import ETKF
 from latentda.filters.innovation_maps import Misfit
-from latentda.observations.errors import Gaussian
+from latentda.filters.rounds import Rounds
 from latentda.observations.observation_set import ObservationSet
-from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
@@ -26,7 +25,7 @@ from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.storage.files import atomic
 
-__all__ = ["Tile", "TileJob", "TileResult", "Tiling", "changes_path", "cut", "run_tile"]
+__all__ = ["Tile", "TileJob", "TileResult", "TileRounds", "TileSource", "Tiling", "changes_path", "cut", "run_tile"]
 
 # An analysis holds about this many copies of a tile at once.
 _COPIES = 12
@@ -73,27 +72,44 @@ def cut(state: State, side: int, halo: int, block: int) -> list[Tile]:
 
 
 @dataclass(frozen=True)
-class TileJob:
-    """All that a worker needs.
+class TileSource:
+    """What a worker reads.
 
     Attributes:
-        state, core: Those of the padded tile and of its core; `kept` are the core's entries among the former's.
-        operator: The part that lies in the core of those rows which have one there.
-        filter: None predicts from the prior.
-        positions, misfits: Of the observations in reach: (p, dimension), and (member, p) for each round so far.
-        target: For the last pass, the folder in which to leave the changes.
+        state, core: Those of the cells that are read and of the tile's own; `kept` are the latter's entries among the
+            former's, if they differ.
     """
 
     fields: Fields
-    tile: Tile
+    window: Window
     state: State
     core: State
     kept: NDArray | None
     stand_ins: dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class TileRounds:
+    """The rounds so far, with only the observations in reach. `misfits` holds (1, member, p) for each round."""
+
+    filter: ETKF
+    observation: ObservationSet
+    misfits: list[Misfit]
+
+
+@dataclass(frozen=True)
+class TileJob:
+    """All that a worker needs.
+
+    Attributes:
+        operator: The part that lies in the core of those rows which have one there.
+        rounds: None predicts from the prior.
+        target: For the last pass, the folder in which to leave the changes.
+    """
+
+    source: TileSource
     operator: Ratios
-    filter: ETKF | None
-    positions: NDArray
-    misfits: list[NDArray]
+    rounds: TileRounds | None
     target: Path | None
     pictured: bool
 
@@ -122,30 +138,30 @@ def _save_changes(folder: Path, state: State, prior: Tensor, posterior: Tensor) 
                 np.save(file, changes)
 
 
-def _members(job: TileJob, prior: Tensor) -> Tensor:
+def _members(so_far: TileRounds, prior: Tensor, is_last: bool) -> Tensor:
     """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
-    assert job.filter is not None
-    if not len(job.positions):
-        return prior if job.target else constrain(prior, job.filter.constrained_state(job.state))
-    where = ObservationSet(torch.zeros(1, len(job.positions)), Select(), Gaussian(1.0), job.state, job.positions)
-    rounds = Rounds(job.filter, prior[None], where, Streams.grid(0))
-    for misfit in job.misfits:
-        rounds.update(Misfit(torch.from_numpy(misfit)[None], None, {}))
-    return (rounds.finish() if job.target else rounds.members())[0]
+    observation = so_far.observation
+    if not observation.values.numel():
+        return prior if is_last else constrain(prior, so_far.filter.constrained_state(observation.state))
+    rounds = Rounds(so_far.filter, prior[None], observation, Streams.grid(0))
+    for misfit in so_far.misfits:
+        rounds.update(misfit)
+    return (rounds.finish() if is_last else rounds.members())[0]
 
 
 @torch.no_grad()
 def run_tile(job: TileJob) -> TileResult:
     """Read the tile, repeat the rounds so far, and predict the observations that lie in it."""
-    prior = read_states(job.fields, job.state, job.stand_ins, dict.fromkeys(job.state.names, job.tile.padded))
-    members, summary = prior if job.filter is None else _members(job, prior), None
-    if job.kept is not None:
-        prior, members = prior[:, job.kept], members[:, job.kept]
-    if job.filter is not None and job.target is not None:
-        state, tally = job.filter.constrained_state(job.core), Tally()
+    source, summary = job.source, None
+    prior = read_states(source.fields, source.state, source.stand_ins, dict.fromkeys(source.state.names, source.window))
+    members = prior if job.rounds is None else _members(job.rounds, prior, job.target is not None)
+    if source.kept is not None:
+        prior, members = prior[:, source.kept], members[:, source.kept]
+    if job.rounds is not None and job.target is not None:
+        state, tally = job.rounds.filter.constrained_state(source.core), Tally()
         members = constrain(members, state, tally)
         if state.constraints:
             members = constrain(members, state, stored=True)
         summary = Summary.of(state, prior, members, tally, job.pictured)
-        _save_changes(job.target, job.core, prior, members)
+        _save_changes(job.target, source.core, prior, members)
     return TileResult(job.operator.sums(members.numpy()), summary)

@@ -1,10 +1,10 @@
-"""Score a prior or a posterior on the observations that were withheld."""
+"""Score a prior or a posterior on the observations that were withheld, or that only verify."""
 
 import numpy as np
 
 from latentda.analysis.engine import Engine
-from latentda.observations.errors import SkewNormal
 from latentda.observations.placed import Placed, Status
+from latentda.observations.selection import errors_of
 from latentda.randomness import Streams
 
 __all__ = ["withheld_scores"]
@@ -17,18 +17,19 @@ def withheld_scores(engine: Engine, placed: Placed, seed: int) -> dict[str, dict
 
     Prior and posterior, and all filters, meet the same draws of the errors.
     """
-    withheld, members = placed.in_order(placed.having(Status.WITHHELD)), len(engine.fields)
+    withheld, members = placed.in_order(placed.having(Status.WITHHELD, Status.VERIFYING)), len(engine.fields)
     if not len(withheld):
         return {}
-    from latentda.verification.withheld import observation_scores, root_of_mean
+    from latentda.verification.withheld import draw_errors, observation_scores, root_of_mean
 
     streams, parts = Streams.grid(seed).child("withheld"), []
     for part in np.array_split(withheld, 1 + len(withheld) * members // _VALUES_PER_PASS):
-        rows = placed.rows.iloc[part]
-        error = SkewNormal(rows["error_std"].to_numpy(), rows["skewness"].to_numpy() if rows["skewness"].any() else 0.0)
-        noise = (error.sample(streams, members, len(part))[0] - error.mean).T.numpy()
-        values = rows["value"].to_numpy() - error.mean.numpy()
-        parts.append(observation_scores(engine.predict(placed.operator, part), values, noise, error.root.numpy()))
+        values, error = placed.rows["value"].to_numpy()[part], errors_of(placed, part)
+        parts.append(
+            observation_scores(
+                engine.predict(placed, part), values, error, draw_errors(error, streams, members, len(part))
+            )
+        )
     terms = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     quantities, scores = placed.rows["quantity"].iloc[withheld], {}
     for name in quantities.unique():

@@ -3,12 +3,13 @@
 import shutil
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from latentda.analysis.engine import Engine, Outcome
@@ -16,8 +17,8 @@ from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
 from latentda.fields.posterior import patch_posterior
 from latentda.filters.base import Filter
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
-from latentda.observations.screening import Selection
 from latentda.state.enforcing import constrain
 
 __all__ = ["Whole"]
@@ -37,16 +38,18 @@ class Whole(Engine):
     def _columns(self) -> NDArray:
         return self.survey.state.unmasked_indices()
 
-    def predict(self, operator: Ratios, rows: NDArray) -> NDArray:
+    def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
         return operator.take(rows).on(self._columns)(self.members).T.numpy()
 
-    def analyse(self, filter: Filter, selection: Selection, seed: int, pictured: bool) -> Outcome:
+    def update(
+        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
+    ) -> Outcome:
+        assert isinstance(observation.operator, Ratios)
         state = filter.constrained_state(self.survey.state)
-        members, statistics, tally = analyse_once(
-            filter, self.prior, selection.of(self.survey.state, self._columns), seed
-        )
-        self.members = constrain(members, state, stored=True) if state.constraints else members
-        return Outcome(statistics, Summary.of(state, self.prior, self.members, tally, pictured))
+        observation = replace(observation, operator=observation.operator.on(self._columns))
+        result, statistics = analyse_once(filter, self.prior, observation, seed)
+        self.members = constrain(result.ensemble[0], state, stored=True) if state.constraints else result.ensemble[0]
+        return Outcome(statistics, Summary.of(state, self.prior, self.members, result.tally, pictured), result.stored)
 
     def _changes(self, name: str, sample: int) -> NDArray:
         before, after = (self.survey.state.field(one[sample].numpy(), name) for one in (self.prior, self.members))

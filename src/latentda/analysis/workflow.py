@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from latentda.analysis.engine import Engine
-from latentda.analysis.messages import tell_observations, tell_state
+from latentda.analysis.messages import tell_observations, tell_state, tell_times
 from latentda.analysis.prior import (
     Trained,
     bounded,
@@ -32,14 +32,17 @@ from latentda.fields.staging import Outputs, Stage
 from latentda.fields.survey import gather, take_survey
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed, Status
 from latentda.observations.quality import QualityControl
-from latentda.observations.screening import Moments, control, select, withhold
-from latentda.placing.rows import observed_names, place
-from latentda.readers.formats import read_observations
-from latentda.readers.options import ReadingOptions
-from latentda.readers.records import Table
-from latentda.report.innovations import constraint_table, innovation_table, withheld_table, write_diagnostics
+from latentda.observations.screening import control, sift, withhold
+from latentda.observations.selection import select
+from latentda.placing.rows import Target, observed_names, place
+from latentda.placing.types import observation_types
+from latentda.readers.formats import Source, read_sources
+from latentda.readers.records import Records
+from latentda.report.diagnostics import write_diagnostics
+from latentda.report.innovations import constraint_table, innovation_table, withheld_table
 from latentda.report.tables import print_table
 from latentda.settings import InputError, warn
 from latentda.storage.files import check_outputs
@@ -59,7 +62,7 @@ class Request:
     """The command's settings, with its files found. `config` is stored beside the scores."""
 
     priors: list[Path]
-    observations: list[tuple[Path, ReadingOptions]]
+    observations: list[Source]
     encoding: str | None
     checkpoint: Path | None
     output: Path
@@ -82,15 +85,20 @@ class Request:
         others = [Path(path).expanduser() for path in (self.checkpoint, self.preset.mesh) if path]
         return [*self.priors, *(path for path, _ in self.observations), *others]
 
+    @property
+    def verifies(self) -> bool:
+        return bool(self.withhold) or any(observed.role == "verify" for _, observed in self.observations)
+
 
 def _outputs(request: Request) -> Outputs:
     outputs = Outputs.of(request.priors, request.output)
-    wanted = {_MAP: request.map, _DIAGNOSTICS: True, SUFFIX: bool(request.withhold)}
+    wanted = {_MAP: request.map, _DIAGNOSTICS: True, SUFFIX: request.verifies}
     companions = [outputs.companion(suffix) for suffix, is_wanted in wanted.items() if is_wanted]
     if set(companions) & set(outputs.members):
         raise InputError(f"output={request.output}: the map takes that name; end the posterior's in .nc")
     # The diagnostics belong to their posterior, so those of one that was moved away are replaced unasked.
-    check_outputs([*outputs.members, *companions[: request.map]], request.inputs, request.overwrite)
+    guarded = [*outputs.members, outputs.companion(_MAP)] if request.map else outputs.members
+    check_outputs(guarded, request.inputs, request.overwrite)
     check_outputs(companions, request.inputs, overwrite=True)
     return outputs
 
@@ -115,19 +123,24 @@ def _checkpoint(request: Request) -> Trained | None:
     return trained
 
 
-def _variables(request: Request, trained: Trained | None, tables: list[Table]) -> list[str]:
+def _variables(request: Request, trained: Trained | None, files: list[Records]) -> list[str]:
+    """A format's types, and what has its H(x) stored, need not be in the prior."""
     if trained or request.variables:
         return trained.layout.state.names if trained else list(request.variables or ())
-    named = [(table.unmapped_ok, name) for table in tables for name in observed_names(table, request.preset)]
-    sure, optional = ([name for is_type, name in named if is_type == wanted] for wanted in (False, True))
-    names = choose_variables(request.priors[0], request.preset, sure, optional)
-    for table in tables if not names else ():
-        if not np.isnan(table.numbers(["value"])["value"]).all():
-            advice = (
-                "map its types with state.types" if table.unmapped_ok else "add that column, or give variables=[...]"
-            )
-            raise InputError(f"{table.path} names no variable of the prior: {advice}")
-    return names
+    sure, optional = list[str](), list[str]()
+    for records in files:
+        may_be_absent = records.unmapped_ok or records.predicted is not None
+        (optional if may_be_absent else sure).extend(observed_names(records, request.preset.types or {}))
+    if names := choose_variables(request.priors[0], request.preset, sure, optional):
+        return names
+    for records in files:
+        if np.isnan(records.numbers(["value"])["value"]).all():
+            continue
+        advice = "map its types with state.types" if records.unmapped_ok else "add that column, or give variables=[...]"
+        if records.predicted is not None:
+            advice = "say what its H(x) is to update, with variables=[...]"
+        raise InputError(f"{records.path} names no variable of the prior: {advice}")
+    return []
 
 
 def _identity(request: Request) -> dict[str, object]:
@@ -163,46 +176,67 @@ def _engine(
     return Whole(fields, survey, preset, prior), filter
 
 
-def _assimilate(request: Request, engine: Engine, filter: Filter, tables: list[Table], stage: Stage) -> None:
-    survey, outputs = engine.survey, stage.outputs
-    settings = [observed for _, observed in request.observations]
-    placed = Placed.join(
-        [place(table, survey, engine.preset, one) for table, one in zip(tables, settings, strict=True)]
-    )
-    located = placed.having(Status.USED)
-    moments = {"prior": engine.moments(placed.operator, located)}
-    control(placed, Moments(*moments["prior"]), request.quality)
-    withhold(placed, request.withhold, request.seed)
-    tell_observations(tables, placed, moments["prior"][0])
-    scores, used = {"prior": withheld_scores(engine, placed, request.seed)}, placed.having(Status.USED, Status.INFLATED)
-    if not len(used):
-        _log.warning(_UNCHANGED)
-        write_diagnostics(
-            placed, moments | {"posterior": moments["prior"]}, stage.path(outputs.companion(_DIAGNOSTICS))
-        )
-        return _copy(request, stage)
-    selection = select(placed, used, request.merge)
-    if request.merge:
-        _log.info("%d observations make %d superobservations.", len(used), len(selection.values))
-    if selection.error.mean.any() and (etkf := etkf_of(filter)) and not etkf.debias:
+def _placed(request: Request, engine: Engine, files: list[Records]) -> Placed:
+    members = len(engine.fields)
+    for records in files:
+        if records.predicted is not None and records.predicted.shape[1] != members:
+            raise InputError(
+                f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {members}"
+            )
+    target = Target(engine.survey.state, observation_types(engine.survey, engine.preset), engine.preset.types or {})
+    pairs = zip(files, request.observations, strict=True)
+    return Placed.join([place(records, target, observed) for records, (_, observed) in pairs])
+
+
+def _check_filter(filter: Filter, observation: ObservationSet) -> None:
+    """Refuse the settings of observations that this filter would ignore."""
+    etkf = etkf_of(filter)
+    if observation.half_widths is not None and not filter.is_local():
+        raise InputError("observed.half_width needs a local filter, such as filter=letkf")
+    if observation.stored is not None and (etkf is None or etkf.rotate):
+        raise InputError("observed.hofx needs a Kalman filter with no rotation, such as filter=letkf")
+    if observation.error.mean.any() and etkf and not etkf.debias:
         _log.warning("Skewed errors are biased, and this filter ignores that: add filter.debias=true.")
-    outcome = engine.analyse(filter, selection, request.seed, request.map)
-    moments["posterior"] = engine.moments(placed.operator, located)
-    print_table(innovation_table(placed, moments), "Innovations: observation less ensemble mean")
+
+
+def _assimilate(request: Request, engine: Engine, filter: Filter, files: list[Records], stage: Stage) -> None:
+    survey, outputs, placed = engine.survey, stage.outputs, _placed(request, engine, files)
+    located = placed.having(Status.USED)
+    sift(placed)
+    withhold(placed, request.withhold, request.seed)
+    moments = {"prior": engine.moments(placed, located)}
+    control(placed, moments["prior"], request.quality)
+    tell_observations(files, placed, moments["prior"].mean)
+    tell_times(engine.fields, request.observations, files, placed)
+    scores, used = {"prior": withheld_scores(engine, placed, request.seed)}, placed.having(Status.USED, Status.INFLATED)
+    outcome = None
+    if len(used):
+        observation, weights = select(placed, used, request.merge, survey.state)
+        if request.merge:
+            _log.info("%d observations make %d superobservations.", len(used), weights.shape[0])
+        _check_filter(filter, observation)
+        outcome = engine.analyse(filter, observation, weights, request.seed, request.map)
+    moments["posterior"] = engine.moments(placed, located) if outcome else moments["prior"]
+    write_diagnostics(placed, moments, survey.state, engine.fields.axes[0], stage.path(outputs.companion(_DIAGNOSTICS)))
+    if outcome:
+        print_table(innovation_table(placed, moments), "Innovations: observation less ensemble mean")
+    if scores["prior"]:
+        scores["posterior"] = withheld_scores(engine, placed, request.seed)
+        print_table(withheld_table(scores), "Withheld observations")
+        fingerprint = placed.fingerprint(Status.WITHHELD, Status.VERIFYING)
+        save_verdict(stage.path(outputs.companion(SUFFIX)), request.config, scores, fingerprint)
+    if outcome is None:
+        _log.warning(_UNCHANGED)
+        return _copy(request, stage)
     rules = [one.label for one in filter.constrained_state(survey.state).constraints]
     if rules or outcome.summary.tally.entries:
         print_table(constraint_table(outcome.summary.tally, rules), "Constraints, in the cells of all members")
-    if request.withhold:
-        scores["posterior"] = withheld_scores(engine, placed, request.seed)
-        print_table(withheld_table(scores), "Withheld observations")
-        save_verdict(stage.path(outputs.companion(SUFFIX)), request.config, scores, placed.fingerprint(Status.WITHHELD))
     outcome.summary.warn(survey)
     for name, count in engine.write([stage.path(target) for target in outputs.members]).items():
         warn(
             f"{count:,} values of {name} do not fit its packing or valid range, and were written as the nearest that "
             "do; bounds= keeps the analysis itself within a range"
         )
-    write_diagnostics(placed, moments, stage.path(outputs.companion(_DIAGNOSTICS)))
     if request.map:
         from latentda.report.analysis import draw_analysis
         from latentda.report.style import save_figure
@@ -219,13 +253,13 @@ def analyse_files(request: Request) -> None:
     """Nothing appears under the output's name until all of it is whole."""
     outputs, trained = _outputs(request), _checkpoint(request)
     known = [*names_in(request.priors[0]), *(request.preset.quantities or ())]
-    tables = [read_observations(path, observed, known, request.encoding) for path, observed in request.observations]
-    names = _variables(request, trained, tables)
+    files = read_sources(request.observations, known, request.encoding)
+    names = _variables(request, trained, files)
     with outputs.staged() as stage, ExitStack() as stack:
-        if not names:
+        if not names or not files:
             _log.warning(_UNCHANGED)
             return _copy(request, stage)
         engine, filter = _engine(request, names, trained, stage, stack)
         etkf = etkf_of(filter)
         tell_state(engine.fields, engine.survey, "members", etkf.localisation if etkf else None)
-        _assimilate(request, engine, filter, tables, stage)
+        _assimilate(request, engine, filter, files, stage)

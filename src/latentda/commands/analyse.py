@@ -2,7 +2,6 @@
 
 import logging
 import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,11 +12,13 @@ from omegaconf import DictConfig
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.analysis.workflow import Request, analyse_files
-from latentda.commands.building import Running, build, checked, resolve
+from latentda.commands.building import Running, build, resolve
+from latentda.commands.sources import find_sources
 from latentda.fields.preset import Preset
 from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
+from latentda.readers.formats import Source
 from latentda.readers.options import ReadingOptions
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 
@@ -55,27 +56,12 @@ class _AnalyseJob:
     trainer: Running
 
 
-def _observation_files(job: _AnalyseJob) -> list[tuple[Path, ReadingOptions]]:
-    """An entry of the list may be a dictionary: a `path`, and its own values of the `observed` keys."""
-    files = []
-    for entry in job.observations if isinstance(job.observations, list) else [job.observations]:
-        own = dict(entry) if isinstance(entry, dict) else {"path": entry}
-        if "path" not in own:
-            raise InputError(f"observations: {entry} needs a path")
-        paths = find_files(str(own.pop("path")), "file")
-        files += [(path, checked(ReadingOptions, **asdict(job.observed) | own)) for path in paths]
-    if len({(path.resolve(), repr(observed)) for path, observed in files}) < len(files):
-        raise InputError("observations names a file twice")
-    return files
-
-
-def _output(job: _AnalyseJob) -> Path:
+def _output(job: _AnalyseJob, sources: list[Source]) -> Path:
     """The jobs of a sweep that verifies would all write one output, so each writes in its own folder."""
     hydra = HydraConfig.get()
+    verifies = job.withhold or any(observed.role == "verify" for _, observed in sources)
     return (
-        Path(hydra.runtime.output_dir) / job.output.name
-        if job.withhold and hydra.mode == RunMode.MULTIRUN
-        else job.output
+        Path(hydra.runtime.output_dir) / job.output.name if verifies and hydra.mode == RunMode.MULTIRUN else job.output
     )
 
 
@@ -92,12 +78,13 @@ def run(config: DictConfig) -> None:
         raise InputError("clip is another name for bounds: give one of them")
     job.trainer.set_threads()
     own = {"bounds": job.clip if job.bounds is None else job.bounds, "mesh": job.mesh, "mask": job.mask}
+    sources = find_sources(job.observations, job.observed)
     request = Request(
         priors=find_files(job.ensemble),
-        observations=_observation_files(job),
+        observations=sources,
         encoding=job.encoding,
         checkpoint=job.checkpoint,
-        output=_output(job),
+        output=_output(job, sources),
         overwrite=job.overwrite,
         variables=job.variables,
         preset=job.state.overridden(**own),

@@ -4,7 +4,7 @@ import json
 import logging
 import shlex
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,17 +16,22 @@ from pytorch_lightning import Callback
 
 from latentda.commands.building import Running, build, checked, resolve
 from latentda.commands.real_inputs import read_initial, read_series
+from latentda.commands.sources import find_sources
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
+from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
+from latentda.cycling.dated import dated_series
 from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_experiment
 from latentda.cycling.real import RealRun, Withhold, real_experiment
-from latentda.cycling.series import Observations
+from latentda.cycling.series import Observations, PlacedStep
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, Twin
 from latentda.filters.base import Filter
 from latentda.models.base import Model
+from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
 from latentda.observations.system import Observing
+from latentda.readers.options import ReadingOptions
 from latentda.report.pictures import save_pictures
 from latentda.report.tables import closing_tables, print_table
 from latentda.settings import InputError, Label, Seed, UserPath, number, settings
@@ -92,7 +97,10 @@ class CycleJob:
     procedure: _Procedure
     filter: Filter
     baselines: dict[str, Filter]
-    observations: list[Observations] | UserPath | None
+    observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
+    observed: ReadingOptions
+    mesh: Label | None
+    time: Calendar
     start: SpinUp
     withhold: Withhold
     quality: QualityControl
@@ -105,10 +113,24 @@ class CycleJob:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
         return checked(Twin, self.model, self.observation, *sizes, self.seed)
 
+    def _series(self) -> Sequence[Observations | PlacedStep]:
+        """By the model's steps and indices, or with the `time` keys by date and position."""
+        given: Any = self.observations
+        is_made = isinstance(given, list) and all(isinstance(one, Observations) for one in given)
+        if self.time == Calendar():
+            if self.observed != ReadingOptions() or self.mesh or not (is_made or isinstance(given, Path)):
+                raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
+            return given if is_made else read_series(given, self.model)
+        if is_made or not self.ensemble.initial or self.ensemble.initial.endswith(".npy"):
+            raise InputError(
+                "the time keys place files of observations on the model's grid: give those as observations=, and "
+                "netCDF members with coordinates as ensemble.initial="
+            )
+        sources, initial = find_sources(given, self.observed), find_files(self.ensemble.initial)
+        return dated_series(sources, self.model, initial, self.mesh, self.time.dates(), self.start)
+
     def _real_run(self) -> RealRun:
-        series = (
-            read_series(self.observations, self.model) if isinstance(self.observations, Path) else self.observations
-        )
+        series = self._series()
         ensemble = read_initial(self.ensemble.initial, self.model) if self.ensemble.initial else self.ensemble.size
         rest = self.start, self.spin_up, self.withhold, self.quality, self.replicates.runs, self.seed
         return checked(RealRun, self.model, ensemble, series, *rest)
@@ -117,9 +139,11 @@ class CycleJob:
         """The experiment, once it is known to suit the filters."""
         if self.observations is not None:
             return real_experiment(self._real_run(), self.filter, self.baselines, self.vae)
-        if self.ensemble.initial or self.start or self.withhold or self.quality != QualityControl():
+        is_usual = (self.quality, self.observed, self.time) == (QualityControl(), ReadingOptions(), Calendar())
+        if self.ensemble.initial or self.start or self.withhold or self.mesh or not is_usual:
             raise InputError(
-                "ensemble.initial, start, withhold and quality are for real observations: give observations="
+                "ensemble.initial, start, withhold, quality, observed, mesh and time are for real observations: give "
+                "observations="
             )
         return twin_experiment(self.twin(), self.filter, self.baselines, self.vae)
 

@@ -11,9 +11,10 @@ from latentda.cycling.series import Observations
 from latentda.fields.preset import Preset
 from latentda.fields.samples import Fields
 from latentda.models.base import Model
-from latentda.netcdf.files import find_files, match_name
+from latentda.netcdf.files import find_files, is_netcdf, match_name
 from latentda.observations.errors import SkewNormal
-from latentda.readers.records import Table
+from latentda.readers.obs_seq import is_obs_seq
+from latentda.readers.records import Records
 from latentda.readers.text import read_table
 from latentda.settings import InputError
 
@@ -22,14 +23,14 @@ __all__ = ["read_initial", "read_series"]
 _log = logging.getLogger(__name__)
 
 
-def _whole(table: Table, name: str, values: NDArray, count: float) -> NDArray[np.int64]:
+def _whole(table: Records, name: str, values: NDArray, count: float) -> NDArray[np.int64]:
     if len(bad := np.flatnonzero(~((values >= 0) & (values < count) & (values == np.rint(values))))):
         limit = f" to {count - 1:g}" if np.isfinite(count) else ""
         raise table.error(bad[0], f"{name} {values[bad[0]]:g} is not a whole number from 0{limit}")
     return values.astype(np.int64)
 
 
-def _flat_indices(table: Table, model: Model, shape: tuple[int, ...]) -> NDArray[np.int64]:
+def _flat_indices(table: Records, model: Model, shape: tuple[int, ...]) -> NDArray[np.int64]:
     """Into the flattened state: by `index`, or by `variable` and, in a field, the cell's `y`, `x` and `layer`."""
     if "index" in table.columns:
         return _whole(table, "index", table.numbers(["index"])["index"], int(np.prod(shape)))
@@ -38,7 +39,8 @@ def _flat_indices(table: Table, model: Model, shape: tuple[int, ...]) -> NDArray
     dims, sizes = (state.variables[0].dims, state.variables[0].mask.shape) if state.is_field else ((), ())
     wanted = [*(["variable"] if len(names) > 1 else []), *dims]
     if not names or not set(wanted) <= table.columns.keys():
-        raise InputError(f"{table.path} needs the column index" + f", or the columns {', '.join(wanted)}" * bool(names))
+        alternative = f", or the columns {', '.join(wanted)}"
+        raise InputError(f"{table.path} needs the column index{alternative if names else ''}")
     variable = np.zeros(len(table), np.int64)
     if "variable" in table.columns:
         given = table.text("variable")
@@ -54,9 +56,11 @@ def _flat_indices(table: Table, model: Model, shape: tuple[int, ...]) -> NDArray
 
 def read_series(path: Path, model: Model) -> list[Observations]:
     """A table with the columns `step`, `value` and `error_std`, and those that say what each row observes."""
+    if path.is_file() and (is_netcdf(path) or is_obs_seq(path)):
+        raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
     table = read_table(path)
     if "step" not in table.columns:
-        raise InputError(f"{path} needs a column step, the model step of each row")
+        raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
     numbers = table.numbers([name for name in ("step", "value", "error_std", "skewness") if name in table.columns])
     sea = np.ones(model.state.size, bool) if model.shaping is None else model.shaping.mask
     steps, indices = _whole(table, "step", numbers["step"], np.inf), _flat_indices(table, model, sea.shape)
@@ -69,7 +73,7 @@ def read_series(path: Path, model: Model) -> list[Observations]:
     skewness, order = np.nan_to_num(numbers.get("skewness", np.zeros(len(table)))), np.lexsort([indices, steps])
     labels = None if "variable" not in table.columns or "index" in table.columns else np.asarray(table.text("variable"))
     series = []
-    for rows in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1) if len(table) else ():
+    for rows in filter(len, np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)):
         step, rows = int(steps[rows[0]]), rows[usable[rows]]
         error = (
             SkewNormal(numbers["error_std"][rows], skewness[rows])

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
@@ -17,7 +16,7 @@ from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.cycling.scoring import TERMS, Scorer
-from latentda.cycling.series import Batch, Observations, prepare_series
+from latentda.cycling.series import Batch, Observations, PlacedStep, prepare_series
 from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
@@ -25,18 +24,16 @@ from latentda.functions import as_float64
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
-from latentda.observations.screening import likely_cause
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, number, settings, warn
 from latentda.state.labels import MEMBER_DIMS, samples_first
 from latentda.verification.replicates import STAGES
 from latentda.verification.scores import rank_histogram
-from latentda.verification.withheld import observation_scores
+from latentda.verification.withheld import draw_errors, observation_scores
 
 __all__ = ["RealRun", "Withhold", "real_experiment", "run_cycle"]
 
 Withhold = Annotated[float, number(0, 0.99)]
-_FEWEST_REJECTED_TO_STOP = 5
 
 
 @dataclass(frozen=True)
@@ -54,20 +51,10 @@ class RealCases(Cases):
         if len(rows) and self.batches[cycle].observation.values.numel():
             yield from rows.split(1)
 
-    def screened(self, cycle: int, forecast: Tensor) -> tuple[ObservationSet, NDArray[np.bool_]]:
-        """One time's observations with outliers' errors enlarged, and which of them pass, for a forecast (1, M, n)."""
-        batch = self.batches[cycle]
-        observation, passed, mean = batch.judged(forecast, self.quality)
-        if (rejected := int((~passed).sum())) > max(len(passed) / 2, _FEWEST_REJECTED_TO_STOP - 1):
-            cause = likely_cause(observation.values[0].numpy()[~passed], mean[~passed])
-            raise InputError(
-                f"step {self.steps[cycle]}: quality control rejects {rejected} of {len(passed)} observations: {cause}"
-            )
-        return observation, passed
-
     def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
-        observation, passed = self.screened(cycle, forecast)
-        used = passed & ~self.batches[cycle].withheld
+        batch = self.batches[cycle]
+        observation, passed = batch.screened(forecast, self.quality)
+        used = passed & ~batch.candidates.verifies
         return observation if used.all() else observation.take(torch.from_numpy(np.flatnonzero(used)))
 
 
@@ -83,7 +70,7 @@ class ObservationScorer(Scorer):
 
     @cached_property
     def withholds(self) -> bool:
-        return any(batch.withheld.any() for batch in self.cases.batches)
+        return any(batch.candidates.verifies.any() for batch in self.cases.batches)
 
     def score(
         self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
@@ -93,15 +80,15 @@ class ObservationScorer(Scorer):
         terms, counts = np.full((*shape, len(TERMS)), np.nan), np.zeros(shape)
         ranks, rejected = np.zeros((*shape, members + 1), np.int64), np.zeros(len(rows))
         for row in range(len(rows) if len(batch.quantities) else 0):
-            observation, passed = batch.observation, self.cases.screened(cycle, stages["forecast"][[row]])[1]
+            observation, passed = batch.observation, batch.screened(stages["forecast"][[row]], self.cases.quality)[1]
             rejected[row], error = (~passed).sum(), observation.error
-            scored = passed & batch.withheld if self.withholds else passed
+            scored = passed & batch.candidates.verifies if self.withholds else passed
             streams = self.cases.streams.take(rows[[row]]).child("scores", cycle)
-            noise = (error.sample(streams, members, len(passed))[0] - error.mean).T.numpy()
+            noise = draw_errors(error, streams, members, len(passed))
             values = (observation.values[0] - error.mean).numpy()
             for stage, name in enumerate(STAGES):
                 predicted = (observation.values - observation.innovations(stages[name][[row]])[0]).T.numpy()
-                each = observation_scores(predicted, values, noise, batch.deviations)
+                each = observation_scores(predicted, batch.candidates.values, error, noise)
                 for index, quantity in enumerate(self.names):
                     if (own := scored & ((batch.quantities == quantity) | (quantity == "state"))).any():
                         terms[row, stage, index] = [each[term][own].mean() for term in TERMS]
@@ -125,7 +112,7 @@ class RealRun:
 
     model: Model
     ensemble: Any
-    observations: Sequence[Observations]
+    observations: Sequence[Observations | PlacedStep]
     start: SpinUp = 0
     spin_up: SpinUp = 0
     withhold: Withhold = 0.0
@@ -176,7 +163,7 @@ class RealRun:
     @property
     def scored_after(self) -> int:
         """With no spin-up, observations at the very start count too."""
-        return self.start + self.spin_up - (not self.spin_up)
+        return self.start + self.spin_up if self.spin_up else self.start - 1
 
 
 @settings
@@ -188,6 +175,8 @@ def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter
     present = [batch.observation for batch in run.cases.batches if batch.observation.values.numel()]
     if not present:
         raise InputError("the observations hold no value")
+    if any(one.half_widths is not None for one in present) and not filter.is_local():
+        raise InputError("observed.half_width needs a local filter, such as filter=letkf")
     for observation in present[1:]:
         for one in (filter, *baselines.values()):
             if (etkf := etkf_of(one)) and etkf.localisation:

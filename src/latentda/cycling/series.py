@@ -16,14 +16,18 @@ from latentda.observations.errors import Gaussian
 from latentda.observations.library_errors import error_for
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
+from latentda.observations.placed import Placed, Status
 from latentda.observations.quality import QualityControl
+from latentda.observations.quantities import Ratios
+from latentda.observations.screening import Candidates, Moments, candidates_of, check_rejections, judge
+from latentda.observations.selection import select
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole
 from latentda.state.description import State
 from latentda.state.labels import aligned, labels_of
 
-__all__ = ["Batch", "Observations", "prepare_series"]
+__all__ = ["Batch", "Observations", "PlacedStep", "prepare_series"]
 
 
 @settings
@@ -48,45 +52,49 @@ class Observations:
 
 
 @dataclass(frozen=True)
+class PlacedStep:
+    """The rows of files that fall in one step's window."""
+
+    step: int
+    placed: Placed
+    rows: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
 class Batch:
-    """One time's observations that are present. `quantities`, `withheld` and `entries`, if known, have shape (p,)."""
+    """One time's observations that are present, and what quality control knows of them."""
 
     observation: ObservationSet
-    quantities: NDArray[np.str_]
-    withheld: NDArray[np.bool_]
-    entries: Tensor | None
+    candidates: Candidates
+
+    @classmethod
+    def none(cls, state: State) -> "Batch":
+        nothing = ObservationSet(
+            torch.zeros(1, 0).double(), Select([]), Gaussian(1.0), state, quantities=np.zeros(0, str)
+        )
+        return cls(nothing, Candidates._make(np.zeros((len(Candidates._fields), 0), bool)))
 
     @property
-    def deviations(self) -> NDArray:
-        root = self.observation.error.root
-        return np.broadcast_to((root.norm(dim=1) if root.ndim == 2 else root).numpy(), len(self.quantities))
+    def quantities(self) -> NDArray[np.str_]:
+        assert self.observation.quantities is not None
+        return self.observation.quantities
 
-    def judged(self, forecast: Tensor, quality: QualityControl) -> tuple[ObservationSet, NDArray[np.bool_], NDArray]:
-        """The observation with outliers' errors enlarged, which values pass, and the forecast's mean of H(x)."""
-        observation, state, errors = self.observation, self.observation.state, self.deviations
-        spread, misfit = (
-            one.numpy() for one in torch.std_mean(observation.innovations(forecast)[0] - observation.error.mean, 0)
-        )
-        values = observation.values[0].numpy()
-        possible = np.full((2, len(values)), np.inf) * [[-1], [1]]
-        if state.bounds is not None and self.entries is not None:
-            possible = state.bounds[:, self.entries].numpy()
-        passed, factor = np.ones(len(values), bool), np.ones(len(values))
-        for name in np.unique(self.quantities):
-            own = (self.quantities == name) & np.isfinite(errors)
-            if own.any():
-                is_field = state.is_field and name in state.names
-                variability = float(forecast[0, :, state.slices[name]].mean(0).std()) if is_field else 0.0
-                moments = values[own] - misfit[own], spread[own]
-                verdict = quality.judge(
-                    values[own], errors[own], *moments, (possible[0, own], possible[1, own]), variability
-                )
-                passed[own], factor[own] = ~(verdict.gross | verdict.outlier), verdict.factor
+    def screened(self, forecast: Tensor, quality: QualityControl) -> tuple[ObservationSet, NDArray[np.bool_]]:
+        """The observation with outliers' errors enlarged, and which values pass, for a forecast (1, member, state)."""
+        observation, state, candidates = self.observation, self.observation.state, self.candidates
+        spread, misfit = torch.std_mean(observation.innovations(forecast)[0] - observation.error.mean, 0)
+        prior, variability = Moments(candidates.values - misfit.numpy(), spread.numpy()), np.zeros(len(spread))
+        for name in set(state.names) & set(self.quantities) if state.is_field else set():
+            variability[self.quantities == name] = float(forecast[0, :, state.slices[name]].mean(0).std())
+        status, factor = judge(candidates._replace(variability=variability), prior, quality)
+        failed = np.isin(status, [Status.GROSS.code, Status.OUTLIER.code])
+        total = int((failed | ~candidates.verifies).sum())
+        check_rejections(f"step {observation.step}", candidates.values[failed], prior.mean[failed], total)
         if (factor != 1).any():
             if observation.error.root.ndim == 2:
                 raise InputError("quality.inflate needs independent errors")
-            observation = replace(observation, error=Gaussian(errors * factor, mean=observation.error.mean))
-        return observation, passed, values - misfit
+            observation = replace(observation, error=Gaussian(candidates.errors * factor, mean=observation.error.mean))
+        return observation, ~failed
 
 
 def _each(values: Any, count: int, kind: type, name: str) -> NDArray:
@@ -103,6 +111,10 @@ def _field_names(state: State, entries: Tensor | None) -> Any:
     return np.array(state.names)[np.searchsorted(ends, entries.numpy(), "right")]
 
 
+def _drawn(count: int, share: float, streams: Streams) -> NDArray[np.bool_]:
+    return streams.uniform(count)[0].numpy() < share
+
+
 def _batch(given: Observations, model: Model, sample: Tensor, share: float, streams: Streams) -> Batch:
     state, values, labels = model.state, as_float64(given.values, "values"), labels_of(given.values)
     if given.operator is None and model.shaping is not None and values.shape == model.shaping.mask.shape:
@@ -111,9 +123,7 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
     if values.ndim != 1 or values.isinf().any():
         raise InputError("values must be a vector of finite numbers or NaN")
     if not len(values):
-        return Batch(
-            ObservationSet(values[None], Select([]), Gaussian(1.0), state), np.zeros(0, str), np.zeros(0, bool), None
-        )
+        return Batch.none(state)
     own = {
         name: aligned(getattr(given, name), labels, name, "values")
         for name in ("operator", "positions", "quantity", "withheld")
@@ -133,12 +143,38 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
         quantities = _each(_field_names(state, entries), int(present.sum()), str, "quantity")
     else:
         quantities = _each(own["quantity"], len(values), str, "quantity")[present]
-    withheld = _each(own["withheld"], len(values), bool, "withheld") | (streams.uniform(len(values))[0].numpy() < share)
-    return Batch(observation, quantities, withheld[present], entries)
+    withheld = _each(own["withheld"], len(values), bool, "withheld") | _drawn(len(values), share, streams)
+    count = len(quantities)
+    lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
+    if state.bounds is not None and entries is not None:
+        lower, upper = state.bounds[:, entries].numpy()
+    if not count:
+        return Batch.none(state)
+    candidates = Candidates(
+        values=observation.values[0].numpy(),
+        errors=np.broadcast_to(observation.error.deviations.numpy(), count),
+        group=np.unique(quantities, return_inverse=True)[1],
+        lower=lower,
+        upper=upper,
+        variability=np.zeros(count),
+        verifies=withheld[present],
+    )
+    return Batch(replace(observation, quantities=quantities), candidates)
+
+
+def _placed_batch(given: PlacedStep, state: State, share: float, streams: Streams) -> Batch:
+    placed = given.placed
+    if not len(rows := placed.in_order(given.rows)):
+        return Batch.none(state)
+    observation, _ = select(placed, rows, False, state)
+    assert isinstance(observation.operator, Ratios)
+    observation = replace(observation, operator=observation.operator.on(state.unmasked_indices()), step=given.step)
+    candidates = candidates_of(placed, rows)
+    return Batch(observation, candidates._replace(verifies=candidates.verifies | _drawn(len(rows), share, streams)))
 
 
 def prepare_series(
-    series: Sequence[Observations], model: Model, sample: Tensor, start: int, share: float, seed: int
+    series: Sequence[Observations | PlacedStep], model: Model, sample: Tensor, start: int, share: float, seed: int
 ) -> list[Batch]:
     """Check every time before any work. `sample` is one state (1, n), on which each operator is tried."""
     steps = [one.step for one in series]
@@ -149,7 +185,11 @@ def prepare_series(
     batches = []
     for given in series:
         try:
-            batches.append(_batch(given, model, sample, share, Streams.grid(seed).child("withhold", given.step)))
+            streams = Streams.grid(seed).child("withhold", given.step)
+            if isinstance(given, Observations):
+                batches.append(_batch(given, model, sample, share, streams))
+            else:
+                batches.append(_placed_batch(given, model.state, share, streams))
         except InputError as error:
             raise InputError(f"the observations of step {given.step}: {error}") from error
     return batches

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from latentda.fields.preset import Preset
 from latentda.netcdf.conventions import dimension_kind, role_of, visible
-from latentda.netcdf.coordinates import find_coordinates
+from latentda.netcdf.coordinates import Beside, find_coordinates
 from latentda.netcdf.files import path_of, read_values
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
@@ -74,14 +74,16 @@ class Axes:
         return self.orient(read_values(other, index, flags), dims, index, order)
 
 
-def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, tuple[Any, tuple]], stated: set[str]) -> list:
+def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, Beside], stated: set[str]) -> list:
     """Those on which real positions lie; else the last two that are not layers; else the only one."""
     for pair in (GEOGRAPHIC, PLANAR):
         if set(pair) <= coordinates.keys():
-            located = {dim for role in pair for dim in coordinates[role][1]}
-            if 1 <= len(cells := [dim for dim in free if dim in located]) <= 2:
+            located = {dim for role in pair for dim in coordinates[role].dims}
+            cells = [dim for dim in free if dim in located]
+            has_faces = len(cells) == 3 and not layered & located  # As a cubed sphere has.
+            if 1 <= len(cells) <= 2 or has_faces:
                 return cells
-            if not cells and any(coordinates[role][1] for role in pair):
+            if not cells and any(coordinates[role].dims for role in pair):
                 return []
     cells = [dim for dim in free if dim not in layered][-2:]
     return cells or [dim for dim in free if dim not in stated][-1:]
@@ -122,11 +124,11 @@ def understand(
     layered = {dim for dim in free if kinds[dim] == "layer"}
     cells = _cell_dims(free, layered, coordinates, {dim for dim in free if dim.casefold() in stated})
     roles = {dim: axis_role(dim) for dim in cells}
-    roles |= {dims[0]: role for role, (_, dims) in coordinates.items() if len(dims) == 1 and len(cells) == 2}
+    roles |= {dims[0]: role for role, (_, dims, _) in coordinates.items() if len(dims) == 1 and len(cells) == 2}
     by_name = {key: dim for dim in cells for key in (dim, roles[dim])}
     if len(like) == len(cells) and all(name in by_name for name in like):
         cells = [by_name[name] for name in like]
-    else:
+    elif len(cells) < 3:
         cells.sort(key=lambda dim: roles[dim] in ("x", "lon"))
     flipped = tuple(dim for dim in cells if _descends(dim, variables))
     layers = tuple(dim for dim in free if dim not in cells)

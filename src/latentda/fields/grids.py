@@ -35,7 +35,7 @@ def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
 def read_grid(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) -> Grid:
     """Coordinates that are wholly missing, or that do not lie on the cells, are left out."""
     values, units, aliases, along = {}, {}, {}, {}
-    for role, (other, dims) in find_coordinates(variable, preset.coordinates or (), mesh, path).items():
+    for role, (other, dims, _) in find_coordinates(variable, preset.coordinates or (), mesh, path).items():
         on_cells = not set(dims) & set(axes.layers) and (other.size > 1 or bool(dims) or not axes.cells)
         if on_cells and np.isfinite(read := axes.read_beside(other, dims, axes.cells, flags=False)).any():
             values[role], units[role] = read.astype(np.float64), units_of(other, preset.units, role)

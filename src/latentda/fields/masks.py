@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes
 from latentda.fields.preset import Preset
-from latentda.netcdf.conventions import named_coordinates, visible
-from latentda.netcdf.coordinates import dims_in
-from latentda.netcdf.files import walk
+from latentda.netcdf.conventions import named_coordinates
+from latentda.netcdf.coordinates import beside_field
 
 __all__ = ["Mask", "find_mask"]
 
@@ -58,15 +57,13 @@ def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | No
     """The mask that the user names, or else the first of a usual name that lies on the variable's cells."""
     if preset.mask and preset.mask.lower() == "false":
         return None
-    others = [(other, False) for other in visible(variable).values() if other.name != variable.name]
-    others += [(other, True) for other in walk(mesh)] if mesh is not None else []
+    others = beside_field(variable, mesh)
     for wanted in [preset.mask.lower()] if preset.mask else _SEA_MASKS + _OTHER_MASKS:
-        for other, from_mesh in others:
+        for other, dims, _ in others:
             if wanted not in (other.name.lower(), str(other.__dict__.get("standard_name"))):
                 continue
-            dims = dims_in(other, variable, from_mesh)
             ours, theirs = set(named_coordinates(variable)), set(named_coordinates(other))
-            if dims is None or not set(axes.cells) <= set(dims) or (ours and theirs and not ours & theirs):
+            if not set(axes.cells) <= set(dims) or (ours and theirs and not ours & theirs):
                 continue
             values = axes.read_beside(other, dims, (*axes.layers, *axes.cells), flags=False)
             if not np.isnan(values).all():

@@ -39,6 +39,7 @@ class Preset:
     missing: dict[Label, float] | None = None
     layers: Names | None = None
     coordinates: Names | None = None
+    levels: Names | None = None
     periodic: Names | dict[Label, Annotated[float, number(1e-12, 1e12)]] | None = None
     independent: bool = False
     member_dim: Label | None = None

@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes, understand
 from latentda.fields.grids import read_grid
+from latentda.fields.levels import read_date, read_levels
 from latentda.fields.masks import Mask, find_mask
 from latentda.fields.preset import Preset
-from latentda.netcdf.conventions import visible
+from latentda.netcdf.conventions import attribute, holds_numbers, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, opened, packing_of, read_values
 from latentda.settings import InputError
 from latentda.state.grid import Grid
 from latentda.state.packing import Packing
+from latentda.state.vertical import Levels
 
 __all__ = ["Fields", "Header", "Window", "read_samples_of"]
 
@@ -31,14 +33,15 @@ class Header:
     """What the first file says of a variable.
 
     Attributes:
-        levels: The coordinate of each layer dimension that has one.
+        labels: The coordinate of each layer dimension that has one.
     """
 
     grid: Grid
     units: str
     standard_name: str
     packing: Packing
-    levels: dict[str, NDArray]
+    labels: dict[str, NDArray]
+    levels: Levels | None
     mask: Mask | None
 
 
@@ -61,10 +64,12 @@ class Fields:
 
     Attributes:
         axes: For each file, those of each variable.
+        dates: For each file, the date at which its first variable holds, if it states one.
     """
 
     paths: list[Path]
     axes: list[dict[str, Axes]]
+    dates: list[np.datetime64 | None]
 
     @classmethod
     def open(
@@ -77,6 +82,7 @@ class Fields:
     ) -> tuple["Fields", dict[str, Header]]:
         """Check that all files hold the variables alike. `like` gives the order of each variable's cells."""
         all_axes, headers, order = [], dict[str, Header](), dict(like or {})
+        dates = []
         with opened(Path(preset.mesh).expanduser()) if preset.mesh else nullcontext() as mesh:
             for path in paths:
                 with opened(path) as dataset:
@@ -88,14 +94,16 @@ class Fields:
                     grids = _grids(variables, axes, path, preset, mesh)
                     if not headers:
                         headers = {
-                            name: _header(variables[name], axes[name], grids[name], preset, mesh) for name in names
+                            name: _header(variables[name], axes[name], grids[name], path, preset, mesh)
+                            for name in names
                         }
                         order = {name: one.cells for name, one in axes.items()}
                     all_axes.append(axes)
+                    dates.append(read_date(dataset, variables[names[0]], axes[names[0]], path))
                     _check_alike(path, paths[0], variables, grids, headers, axes, all_axes[0], preset)
         if len({one.variable for one in all_axes[0].values()}) < len(names):
             raise InputError(f"variables names one twice: {', '.join(names)}")
-        return cls(paths, all_axes), headers
+        return cls(paths, all_axes, dates), headers
 
     @property
     def names(self) -> list[str]:
@@ -152,14 +160,20 @@ def _grids(variables: dict[str, Any], axes: dict[str, Axes], path: Path, preset:
     return grids
 
 
-def _header(variable: Any, axes: Axes, grid: Grid, preset: Preset, mesh: Any) -> Header:
-    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "fiu":
+def _header(variable: Any, axes: Axes, grid: Grid, path: Path, preset: Preset, mesh: Any) -> Header:
+    if not holds_numbers(variable):
         raise InputError(f"{variable.group().filepath()}: {variable.name} does not hold numbers")
     lines = {dim: line for dim, line in visible(variable).items() if dim in axes.layers and line.dimensions == (dim,)}
-    levels = {dim: read_values(line, flags=False) for dim, line in lines.items() if np.dtype(line.dtype).kind in "fiu"}
-    standard_name = str(variable.__dict__.get("standard_name", ""))
-    mask = find_mask(variable, axes, preset, mesh)
-    return Header(grid, units_of(variable, preset.units), standard_name, packing_of(variable), levels, mask)
+    labels = {dim: read_values(line, flags=False) for dim, line in lines.items() if holds_numbers(line)}
+    return Header(
+        grid=grid,
+        units=units_of(variable, preset.units),
+        standard_name=attribute(variable, "standard_name"),
+        packing=packing_of(variable),
+        labels=labels,
+        levels=read_levels(variable, axes, path, preset, mesh),
+        mask=find_mask(variable, axes, preset, mesh),
+    )
 
 
 def _check_alike(

@@ -25,6 +25,7 @@ __all__ = ["FieldStatistics", "Survey", "gather", "read_states", "take_survey"]
 Batches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
 _SCANS = 4
+_FROM_HEADER = ("units", "grid", "packing", "labels", "levels")
 
 
 class FieldStatistics(NamedTuple):
@@ -42,7 +43,6 @@ class FieldStatistics(NamedTuple):
     scale: int | None
     sure: bool
     stand_in: float | None
-    levels: dict[str, NDArray]
     land: str
 
 
@@ -220,11 +220,12 @@ def take_survey(
             low, high = min(low, stand_in), max(high, stand_in)
         variability = float(np.nanstd((extent.low[mask] + extent.high[mask]) / 2, dtype=np.float64))
         statistics[name] = FieldStatistics(
-            low, high, variability, *_scale(header, name, low, high, preset), stand_in, header.levels, land
+            low, high, variability, *_scale(header, name, low, high, preset), stand_in, land
         )
         axes = fields.axes[0][name]
         dims = *axes.layers, *(axes.cells or ("cell",))
-        variables.append(Variable(name, dims, mask, units=header.units, grid=header.grid, packing=header.packing))
+        described: dict[str, Any] = {key: getattr(header, key) for key in _FROM_HEADER}
+        variables.append(Variable(name, dims, mask, **described))
     systems = _systems({name: header.grid for name, header in headers.items()})
     state = _placed(variables, systems, preset)
     check_constraints(state)

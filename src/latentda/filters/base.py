@@ -45,6 +45,7 @@ class Analysis:
         diagnostics: One number per replicate. Names that start with `failed_` count faults.
         memory: What the filter wants back at its next analysis.
         tally: What the constraints did in the end.
+        stored: The analysis of the observations' stored predictions, if they have any.
     """
 
     ensemble: Tensor
@@ -52,6 +53,7 @@ class Analysis:
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     memory: Tensor | None = None
     tally: Tally = field(default_factory=Tally)
+    stored: Tensor | None = None
 
 
 class Filter(ABC):

@@ -1,5 +1,6 @@
 """The one Kalman analysis: a state map, a global or local transform repeated n times, and the way back."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import torch
@@ -8,21 +9,19 @@ from torch import Tensor
 from latentda.filters.adaptive import adapt_inflation
 from latentda.filters.base import Analysis, Criterion
 from latentda.filters.innovation_maps import Misfit, SampledInnovations, SecondVAE
-from latentda.filters.local import LocalUpdate
 from latentda.filters.localisation import Localisation
+from latentda.filters.rounds import Rounds, UnderWay
 from latentda.filters.state_maps import MappedFilter
-from latentda.filters.transform import anomalies, exact_transform, rotate, sampled_transform
 from latentda.observations.errors import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.enforcing import Tally, constrain
-from latentda.state.places import Places
 
 if TYPE_CHECKING:
     from latentda.vae.module import VAE
 
-__all__ = ["ETKF", "Inflation", "Iterations", "Relaxation", "Rounds"]
+__all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
 
 Inflation = Annotated[float, number(0.1, 10)]
 Iterations = Annotated[int, whole(1, 100)]
@@ -71,11 +70,18 @@ class ETKF(MappedFilter):
 
     def check(self, observation: ObservationSet) -> None:
         super().check(observation)
+        self.check_observations(observation)
+
+    def check_observations(self, observation: ObservationSet) -> None:
+        """The part of `check` that does not try the state map on the whole state."""
         observation.error.whiten(observation.values)
-        if self.localisation:
-            self.localisation.check(observation)
-            if self.state_map and self.state_map.lies_nowhere():
-                warn("a perceptron's latents lie nowhere, so localisation has no effect: use a Convolution")
+        if self.localisation is None:
+            return
+        self.localisation.check(observation)
+        if self.localisation.vertical and self.state_map and self.state_map.has_network:
+            raise InputError("a VAE's latents mix the levels, so localisation.vertical needs letkf or logit_letkf")
+        if self.state_map and self.state_map.lies_nowhere():
+            warn("a perceptron's latents lie nowhere, so localisation has no effect: use a Convolution")
 
     def is_local(self) -> bool:
         return self.localisation is not None
@@ -91,90 +97,33 @@ class ETKF(MappedFilter):
             learnt = diagnostics["inflation"] = (memory / 2).exp()
         rounds = Rounds(self, forecast, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
-        diagnostics |= encoded.diagnostics
-        for _ in range(self.iterations):
-            misfit = self.misfit(observation.innovations(rounds.members()), observation.error, encoded.vae, streams)
-            rounds.update(misfit)
-            diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
+        measured, stored = self.run_rounds(rounds, observation, streams, learnt)
         ensemble = constrain(rounds.finish(), self.constrained_state(observation.state), tally)
         latents = (encoded.latents, rounds.latents) if encoded.recorded else None
-        return Analysis(ensemble, latents, diagnostics, memory, tally)
+        return Analysis(ensemble, latents, diagnostics | encoded.diagnostics | measured, memory, tally, stored)
 
-    def misfit(self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams) -> Misfit:
+    def run_rounds(
+        self, ensemble: UnderWay, observation: ObservationSet, streams: Streams, learnt: Tensor | None = None
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        """The one loop. Returns the innovation map's diagnostics, and the analysis of any stored predictions."""
+        diagnostics: dict[str, Tensor] = {}
+        stored = None
+        if observation.stored is not None:
+            plain = replace(self, state_map=None, finetune=None, rotate=False)
+            beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
+            stored = Rounds(plain, observation.stored.members, beside, streams, learnt)
+        for _ in range(self.iterations):
+            innovations = observation.innovations_of(ensemble.predict(), stored.members() if stored else None)
+            misfit = self._misfit(innovations, observation.error, ensemble.vae, streams)
+            for one in filter(None, (ensemble, stored)):
+                one.update(misfit)
+            diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
+        return diagnostics, stored.finish() if stored else None
+
+    def _misfit(self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams) -> Misfit:
         """Send y − H(x), shape (replicate, member, p), through the innovation map."""
         if self.debias:
             innovations = innovations - error.mean
         if self.innovation_map is None:
             return Misfit(error.whiten(innovations), None, {})
         return self.innovation_map.misfit(innovations, error, first, streams, self.localisation is not None)
-
-
-class Rounds:
-    """An analysis under way. It needs only the observations' positions, so it can work on a tile of the state."""
-
-    def __init__(
-        self,
-        filter: ETKF,
-        forecast: Tensor,
-        observation: ObservationSet,
-        streams: Streams,
-        learnt: Tensor | None = None,
-    ) -> None:
-        """`learnt` is a further prior inflation for each replicate."""
-        self._filter, self._forecast, self._streams = filter, forecast, streams
-        self._state = filter.constrained_state(observation.state)
-        self.encoded = filter.encode(forecast, observation.state, streams)
-        self._local: LocalUpdate | None = None
-        self._untouched: Tensor | None = None
-        self._reach = torch.ones(1, dtype=forecast.dtype)
-        if filter.localisation is not None:
-            self._localise(filter.localisation, observation)
-        self.latents = self.encoded.latents
-        if filter.prior_inflation != 1 or learnt is not None:
-            inflation = filter.prior_inflation if learnt is None else filter.prior_inflation * learnt[:, None, None]
-            self.latents = self.latents + (inflation - 1) * self._reach * anomalies(self.latents)
-
-    def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
-        state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
-        assert state.positions is not None
-        places = state.places if locate is None else Places.of(locate(state.positions), state.periods)
-        self._local = LocalUpdate(localisation, observation, places, vae.block if vae else 1)
-        self._reach = self._local.reach
-        moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
-        if self._filter.has_map() and not moves_everything:
-            self._untouched = self._local.reach_of(state.places) == 0
-
-    def _decoded(self) -> Tensor:
-        """What no observation reaches comes back bit for bit, not through the map."""
-        members = self.encoded.decode(self.latents)
-        return members if self._untouched is None else torch.where(self._untouched, self._forecast, members)
-
-    def members(self) -> Tensor:
-        """The valid states that H is to see next."""
-        if self.latents is not self.encoded.latents:
-            return constrain(self._decoded(), self._state)
-        return constrain(self._forecast, self._state) if self._state.constraints else self._forecast
-
-    def update(self, misfit: Misfit) -> None:
-        """One of the n rounds."""
-        innovations = misfit.innovations / self._filter.iterations**0.5
-        if misfit.perturbed is not None:
-            self.latents = sampled_transform(innovations, misfit.perturbed).apply(self.latents)
-        elif self._local is None:
-            self.latents = exact_transform(innovations).apply(self.latents)
-        else:
-            self.latents = self._local(self.latents, innovations)
-
-    def finish(self) -> Tensor:
-        """Relax, inflate, rotate and decode. The constraints are still to be applied."""
-        filter, reached = self._filter, self._reach > 0
-        if filter.relaxation:
-            before, after = self.encoded.latents.std(1, keepdim=True), self.latents.std(1, keepdim=True)
-            growth = torch.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0)
-            self.latents = self.latents + growth * anomalies(self.latents)
-        inflation = filter.posterior_inflation or filter.inflation
-        if inflation != 1:
-            self.latents = self.latents + (inflation - 1) * (reached * anomalies(self.latents))
-        if filter.rotate:
-            self.latents = rotate(self.latents, self._streams)
-        return self._decoded()

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.spatial import KDTree
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -33,6 +34,15 @@ class _Share(NamedTuple):
 
     entries: NDArray
     increments: NDArray
+
+
+class _Group(NamedTuple):
+    """The observations that share a half-width."""
+
+    rows: NDArray
+    points: NDArray
+    tree: KDTree
+    half_width: float
 
 
 def _tiles(points: NDArray, rows: NDArray, size: int) -> list[NDArray]:
@@ -109,18 +119,20 @@ class LocalUpdate:
         self._places, state = places, observation.state
         is_strided = localisation.stride > block and not state.independent
         self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
-        self._half_width = localisation.width(observation.state)
-        unplaced = np.isnan(observation.positions).any(1)
-        self._placed, self._unplaced = np.flatnonzero(~unplaced), np.flatnonzero(unplaced)
-        self._points = wrap(observation.positions[self._placed], places.periods)
-        self._tree = places.tree(self._points)
+        unplaced, widths = np.isnan(observation.positions).any(1), localisation.widths(observation)
+        self._unplaced, self._groups = np.flatnonzero(unplaced), []
+        for width in np.unique(widths[~unplaced]):
+            rows = np.flatnonzero(~unplaced & (widths == width))
+            points = wrap(observation.positions[rows], places.periods)
+            self._groups.append(_Group(rows, points, places.tree(points), width))
 
     def reach_of(self, places: Places) -> Tensor:
-        """The taper of the observation nearest to each entry, and 1 for what lies nowhere; shape (entry,)."""
-        if len(self._unplaced):
-            return torch.from_numpy(places.per_entry(np.ones(len(places.points)), 1.0))
-        nearest, _ = self._tree.query(places.points, distance_upper_bound=2 * self._half_width)
-        return torch.from_numpy(places.per_entry(gaspari_cohn(nearest / self._half_width), 1.0))
+        """The largest taper at each entry, and 1 for what lies nowhere; shape (entry,)."""
+        largest = np.full(len(places.points), 1.0 if len(self._unplaced) else 0.0)
+        for group in self._groups:
+            nearest, _ = group.tree.query(places.points, distance_upper_bound=2 * group.half_width)
+            largest = np.maximum(largest, gaspari_cohn(nearest / group.half_width))
+        return torch.from_numpy(places.per_entry(largest, 1.0))
 
     @cached_property
     def reach(self) -> Tensor:
@@ -143,12 +155,15 @@ class LocalUpdate:
     def _tapers(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
         """The observations (p,) in reach of some of these nodes, and their tapers (node, p)."""
         periods, centre = self._places.periods, (nodes.min(0) + nodes.max(0))[None] / 2
-        radius = distances(centre, nodes, periods).max() + 2 * self._half_width
-        near = np.array(self._tree.query_ball_point(centre[0], radius, return_sorted=True), np.int64)
-        ratios = distances(nodes, self._points[near], periods) / self._half_width
-        used = (ratios < 2).any(0)
-        taper = np.concatenate([gaspari_cohn(ratios[:, used]), np.ones((len(nodes), len(self._unplaced)))], 1)
-        return np.concatenate([self._placed[near[used]], self._unplaced]), taper
+        extent, observed, tapers = distances(centre, nodes, periods).max(), [], []
+        for rows, points, tree, half_width in self._groups:
+            near = np.array(tree.query_ball_point(centre[0], extent + 2 * half_width, return_sorted=True), np.int64)
+            ratios = distances(nodes, points[near], periods) / half_width
+            used = (ratios < 2).any(0)
+            observed.append(rows[near[used]])
+            tapers.append(gaspari_cohn(ratios[:, used]))
+        everywhere = np.ones((len(nodes), len(self._unplaced)))
+        return np.concatenate([*observed, self._unplaced]), np.concatenate([*tapers, everywhere], 1)
 
     def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).

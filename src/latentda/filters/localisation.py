@@ -30,10 +30,12 @@ class Localisation:
         half_width: In the units of the positions; the taper ends at twice this. None is 16 grid spacings.
         stride: Solve the transform at every n-th cell of a grid, or n spacings apart among scattered positions,
             and interpolate it. 1 is exact. Keep it below half the half-width, counted in cells.
+        vertical: A second half-width, in the unit of the levels. An array's layers lie at their index.
     """
 
     half_width: Annotated[float, number(1e-12, 1e12)] | None = None
     stride: Annotated[int, whole(1, 1000)] = 1
+    vertical: Annotated[float, number(1e-12, 1e12)] | None = None
 
     def check(self, observation: ObservationSet) -> None:
         """Refuse an observation that cannot be localised."""
@@ -42,11 +44,24 @@ class Localisation:
         if observation.error.root.ndim == 2:
             raise InputError("localisation needs independent observation errors; use etkf for correlated ones")
         state = observation.state
+        if self.vertical and state.vertical is None:
+            raise InputError("localisation.vertical needs a variable with levels; state.levels names their coordinate")
+        if self.vertical and observation.known_levels() is None:
+            raise InputError("localisation.vertical needs the observations' levels: give indices as the operator")
+        if observation.half_widths is not None and state.independent:
+            warn("the columns are independent, so observed.half_width has no effect")
         if self.stride > 1 and self.stride * state.frame.spacing > self.width(state) and not state.independent:
             warn(
                 f"stride={self.stride} puts the transforms further apart than the half-width, so they interpolate "
                 "badly: lower filter.localisation.stride"
             )
+
+    def widths(self, observation: ObservationSet) -> NDArray:
+        """The half-width of each observation, shape (p,)."""
+        usual, own = self.width(observation.state), observation.half_widths
+        if own is None or observation.state.independent:
+            return np.full(observation.values.shape[1], usual)
+        return np.nan_to_num(own, nan=usual)
 
     def width(self, state: State) -> float:
         """The half-width for this state. Among independent columns, it reaches no other."""

@@ -3,26 +3,54 @@
 import re
 from typing import Any
 
+import numpy as np
 from cf_xarray.criteria import coordinate_criteria
 
 from latentda.state.grid import axis_role
 from latentda.state.labels import MEMBER_DIMS
+from latentda.state.vertical import Direction
 
-__all__ = ["dimension_kind", "is_layer_name", "is_time", "named_coordinates", "role_of", "visible"]
+__all__ = [
+    "attribute",
+    "dimension_kind",
+    "direction_of",
+    "holds_numbers",
+    "is_layer_name",
+    "is_time",
+    "is_vertical",
+    "is_vertical_name",
+    "linked",
+    "named_coordinates",
+    "role_of",
+    "visible",
+]
 
 _CRITERIA = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}
 _GEOGRAPHIC_NAMES = re.compile(r"(?:[tuvx]|nav_|geo)?(lat|lon)g?(?:itude)?(?:_?(?:[tuv]|rho|psi|cell))?")
 _TIME_NAMES = re.compile(r"t|samples?|(\w+_)?times?(_\w+)?")
-_LAYER_NAMES = re.compile(
-    r"nc|n?cat\w*|\w*categor\w+|ice_?cat\w*|iceband|n?z\d?|z_\w+|k|nk\w+|s_(rho|w)|[pn]?lev\w*|\w*layers?\w*|depth\w?|"
-    r"bottom_top\w*|height|altitude|sigma|pressure|\w+_comp|nvertlevels"
+_CATEGORY_NAMES = re.compile(r"nc|n?cat\w*|\w*categor\w+|ice_?cat\w*|iceband|\w+_comp")
+_LEVEL_NAMES = re.compile(
+    r"n?z\d?|z_\w+|k|nk\w+|s_(rho|w)|[pn]?lev\w*|\w*layers?\w*|depth\w?|bottom_top\w*|height|altitude|sigma|pressure|"
+    r"nvertlevels"
 )
+_DOWNWARD = re.compile(r"dep(th|h)\w?|(nominal|sensor|instrument)_depth|depthbelowwatersurface")
+_UPWARD = re.compile(r"height|alt(itude)?|height_above_\w+|geopotential_height")
+_PRESSURE = re.compile(r"(sea_water_|air_)?pres(s|sure)?(_adjusted|_rel|_due_to_sea_water)?")
+
+
+def attribute(variable: Any, name: str) -> str:
+    """An attribute as text, which is empty if there is none."""
+    return str(variable.__dict__.get(name, "")).strip()
+
+
+def holds_numbers(variable: Any) -> bool:
+    return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
 
 def _meets(variable: Any, kind: str) -> bool:
     """A long name is free text, and CMIP's for a mere index reads like that of an axis."""
     criteria = {key: values for key, values in coordinate_criteria[kind].items() if key != "long_name"}
-    return any(str(variable.__dict__.get(key, "")).strip() in values for key, values in criteria.items())
+    return any(attribute(variable, key) in values for key, values in criteria.items())
 
 
 def role_of(variable: Any) -> str | None:
@@ -38,11 +66,41 @@ def role_of(variable: Any) -> str | None:
 
 def is_layer_name(dim: str) -> bool:
     """Whether models call their categories or levels so."""
-    return bool(_LAYER_NAMES.fullmatch(dim.lower()))
+    return bool(_CATEGORY_NAMES.fullmatch(dim.lower()) or _LEVEL_NAMES.fullmatch(dim.lower()))
+
+
+def is_vertical_name(name: str, of_dimension: bool = False) -> bool:
+    """Whether observers call a depth, height or pressure so; or, `of_dimension`, models their levels."""
+    if of_dimension and _LEVEL_NAMES.fullmatch(name.lower()):
+        return True
+    return name.lower() == "z" or any(one.fullmatch(name.lower()) for one in (_DOWNWARD, _UPWARD, _PRESSURE))
+
+
+def is_vertical(variable: Any) -> bool:
+    """Whether it may be a vertical coordinate. Fluxes have `positive` too, but no unit of length or pressure."""
+    if (
+        _meets(variable, "Z")
+        or is_vertical_name(variable.name)
+        or is_vertical_name(attribute(variable, "standard_name"))
+    ):
+        return True
+    return _meets(variable, "vertical") and variable.dimensions == (variable.name,)
+
+
+def direction_of(name: str, positive: str = "", standard_name: str = "") -> Direction | None:
+    """The way in which a vertical coordinate grows, if its attributes or its name tell."""
+    if positive.lower() in ("up", "down"):
+        return "up" if positive.lower() == "up" else "down"
+    for word in (standard_name.lower(), name.lower()):
+        if _DOWNWARD.fullmatch(word):
+            return "down"
+        if _UPWARD.fullmatch(word):
+            return "up"
+    return None
 
 
 def is_time(variable: Any) -> bool:
-    return _meets(variable, "T") or " since " in str(variable.__dict__.get("units", ""))
+    return _meets(variable, "T") or " since " in attribute(variable, "units")
 
 
 def visible(variable: Any) -> dict[str, Any]:
@@ -54,20 +112,29 @@ def visible(variable: Any) -> dict[str, Any]:
     return found
 
 
+def _names_in(variable: Any, key: str) -> list[str]:
+    return [name.rpartition("/")[2] for name in attribute(variable, key).replace(",", " ").split()]
+
+
 def named_coordinates(variable: Any) -> list[str]:
     """The names in its `coordinates` attribute."""
-    return [name.rpartition("/")[2] for name in str(variable.__dict__.get("coordinates", "")).split()]
+    return _names_in(variable, "coordinates")
+
+
+def linked(variable: Any) -> list[str]:
+    """The names in its `ancillary_variables` attribute."""
+    return _names_in(variable, "ancillary_variables")
 
 
 def dimension_kind(dim: str, variables: dict[str, Any]) -> str | None:
     """`member`, `time` or `layer`, if the dimension is one of those."""
     along = [variable for variable in variables.values() if variable.dimensions == (dim,)]
     own = [variables[dim]] if dim in variables else along
-    marks = {str(one.__dict__.get(key)) for one in own for key in ("standard_name", "axis", "_CoordinateAxisType")}
+    marks = {attribute(one, key) for one in own for key in ("standard_name", "axis", "_CoordinateAxisType")}
     if dim.lower() in MEMBER_DIMS or marks & {"realization", "E", "Ensemble"}:
         return "member"
     is_track = any(role_of(variable) for variable in along)
     if _TIME_NAMES.fullmatch(dim.lower()) or (not is_track and any(map(is_time, own))):
         return "time"
-    is_vertical = dim in variables and (_meets(variables[dim], "Z") or _meets(variables[dim], "vertical"))
-    return "layer" if is_vertical or is_layer_name(dim) else None
+    is_levels = dim in variables and (_meets(variables[dim], "Z") or _meets(variables[dim], "vertical"))
+    return "layer" if is_levels or is_layer_name(dim) else None

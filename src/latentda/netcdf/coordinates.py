@@ -1,23 +1,56 @@
-"""Find where a variable lies, in a model's file or in a product."""
+"""Find the coordinates of a variable, for priors and for observations alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import named_coordinates, role_of, visible
-from latentda.netcdf.files import walk
+from latentda.netcdf.conventions import (
+    attribute,
+    direction_of,
+    holds_numbers,
+    is_vertical,
+    named_coordinates,
+    role_of,
+    visible,
+)
+from latentda.netcdf.files import path_of, walk
+from latentda.netcdf.times import holds_times
 from latentda.settings import InputError, warn
 from latentda.state.grid import GEOGRAPHIC, PLANAR
-from latentda.state.units import is_length
+from latentda.state.units import is_length, is_pressure
+from latentda.state.vertical import Vertical
 
-__all__ = ["dims_in", "find_coordinates", "in_degrees", "units_of"]
+__all__ = [
+    "Beside",
+    "as_vertical",
+    "beside_field",
+    "choose_coordinates",
+    "find_coordinates",
+    "in_degrees",
+    "units_of",
+]
+
+_PLAIN_NAMES = ("lat", "latitude", "lon", "longitude", "x", "y", "depth", "pres", "time", "juld", "datetime")
 
 
-def dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | None:
-    """The dimensions of a variable that another's stand for, if it lies on them. A mesh may name them otherwise."""
+class Beside(NamedTuple):
+    """Another variable that has a value at each entry of ours.
+
+    Attributes:
+        dims: Our dimensions for which its own stand.
+        preference: Among equals, a larger one wins.
+    """
+
+    variable: Any
+    dims: tuple[str, ...]
+    preference: tuple[int, ...] = ()
+
+
+def _dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | None:
+    """A mesh may name the dimensions otherwise."""
     sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
     own = [(dim, size) for dim, size in zip(other.dimensions, other.shape, strict=True) if size > 1]
     if all(sizes.get(dim) == size for dim, size in own):
@@ -29,44 +62,89 @@ def dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | Non
     return None
 
 
-def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: Path) -> dict[str, tuple[Any, tuple]]:
-    """By role: the coordinate, and the variable's dimensions on which it lies.
+def beside_field(variable: Any, mesh: Any) -> list[Beside]:
+    """What lies on a model's field, in its own file and then in the mesh's.
 
-    Among several, those that the `coordinates` attribute names come first, and then those that the user states.
+    A staggered model marks each kind of point by the last letter of its dimensions, as `lonq` in a restart and `xq` in
+    the mesh, so the more of those agree, the better.
     """
-    named, wanted = named_coordinates(variable), [name.casefold() for name in stated]
     others = [(other, False) for other in visible(variable).values() if other.name != variable.name]
-    others += [(other, True) for other in walk(mesh)] if mesh is not None else []
-    ranked: dict[str, list[tuple[tuple[bool, ...], Any, tuple]]] = {}
+    if mesh is not None:
+        others += [(other, True) for other in walk(mesh)]
+    found = []
     for other, from_mesh in others:
-        role, is_stated = role_of(other), other.name.casefold() in wanted
-        if role is None and is_stated:
-            is_planar = is_length(str(other.__dict__.get("units", "")))
-            role = (PLANAR if is_planar else GEOGRAPHIC)[wanted.index(other.name.casefold()) % 2]
-        is_numbers = isinstance(other.dtype, np.dtype) and other.dtype.kind in "fiu"
-        if role and is_numbers and (dims := dims_in(other, variable, from_mesh)) is not None:
-            has_length = is_length(str(other.__dict__.get("units", "")))
-            is_plain = other.name.lower() in (role, "latitude", "longitude")
-            rank = other.size > 1, other.name in named, is_stated, from_mesh, has_length, is_plain
-            ranked.setdefault(role, []).append((rank, other, dims))
-    found = {}
-    for role, candidates in ranked.items():
-        top = max(rank for rank, _, _ in candidates)
-        best = [(other, dims) for rank, other, dims in candidates if rank == top]
-        if len(best) > 1 and role in GEOGRAPHIC and top[0]:
+        if holds_numbers(other) and (dims := _dims_in(other, variable, from_mesh)) is not None:
+            mismatched = sum(ours[-1] != theirs[-1] for ours, theirs in zip(dims, other.dimensions, strict=True))
+            found.append(Beside(other, dims, (from_mesh, -mismatched)))
+    return found
+
+
+def _role(other: Any, named: Sequence[str]) -> str | None:
+    if holds_times(other):
+        return "time"
+    if not holds_numbers(other) or "flag_meanings" in other.__dict__:
+        return None
+    if role := role_of(other):
+        return role
+    units = attribute(other, "units")
+    has_direction = "positive" in other.__dict__ and (is_length(units) or is_pressure(units))
+    return "depth" if is_vertical(other) or (has_direction and other.name in named) else None
+
+
+def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[str, str]) -> dict[str, list[Beside]]:
+    """For each of `lat`, `lon`, `x`, `y`, `depth` and `time`, the best coordinates. Several are a tie.
+
+    Those that the `coordinates` attribute names come first, and then those that the user states, by {name: role}.
+    """
+    named, ranked = named_coordinates(variable), dict[str, list[tuple[tuple, Beside]]]()
+    for beside in others:
+        other = beside.variable
+        is_stated = other.name.casefold() in stated
+        if role := _role(other, named) or stated.get(other.name.casefold()):
+            has_length = is_length(attribute(other, "units"))
+            is_marked = bool(attribute(other, "axis"))
+            is_plain = other.name.lower() in _PLAIN_NAMES
+            rank = other.size > 1, other.name in named, is_stated, beside.preference
+            if role in ("depth", "time"):  # One value for all records is usual here.
+                rank = other.name in named or other.name in variable.dimensions, is_marked, other.size > 1, rank[-1]
+            ranked.setdefault(role, []).append(((*rank, has_length, is_plain), beside))
+    best = {role: max(rank for rank, _ in candidates) for role, candidates in ranked.items()}
+    return {role: [one for rank, one in candidates if rank == best[role]] for role, candidates in ranked.items()}
+
+
+def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: Path) -> dict[str, Beside]:
+    """The horizontal coordinates of a model's field, by role. `stated` are pairs of names, north first."""
+    others, wanted, roles = beside_field(variable, mesh), [name.casefold() for name in stated], {}
+    for other, _, _ in others:
+        if other.name.casefold() in wanted:
+            system = PLANAR if is_length(attribute(other, "units")) else GEOGRAPHIC
+            roles[other.name.casefold()] = system[wanted.index(other.name.casefold()) % 2]
+    chosen = choose_coordinates(variable, others, roles)
+    for role in GEOGRAPHIC:
+        tied = [one.variable for one in chosen.get(role, ())]
+        if len(tied) > 1 and tied[0].size > 1:
             raise InputError(
-                f"{path}: {variable.name} could lie at {' or '.join(other.name for other, _ in best)}: "
+                f"{path}: {variable.name} could lie at {' or '.join(other.name for other in tied)}: "
                 "name its positions with state.coordinates=[LAT,LON]"
             )
-        found[role] = best[0]
-    return found
+    return {role: best[0] for role, best in chosen.items() if role in (*GEOGRAPHIC, *PLANAR)}
 
 
 def units_of(variable: Any, stated: dict[str, str] | None, *other_names: str) -> str:
     """What the user states under its name or another, and else what the file does."""
     known = {name.casefold(): units for name, units in (stated or {}).items()}
     given = [known[name.casefold()] for name in (variable.name, *other_names) if name.casefold() in known]
-    return given[0] if given else str(variable.__dict__.get("units", "")).strip()
+    return given[0] if given else attribute(variable, "units")
+
+
+def as_vertical(variable: Any, values: NDArray, stated_units: dict[str, str] | None) -> Vertical:
+    """Values of a vertical coordinate, with its unit if that is a length or a pressure, and its direction."""
+    units = units_of(variable, stated_units, "depth")
+    direction = direction_of(variable.name, attribute(variable, "positive"), attribute(variable, "standard_name"))
+    if direction == "down" and np.nanmax(values, initial=-np.inf) <= 0 < -np.nanmin(values, initial=0):
+        direction = None  # Some files count their depths upward, whatever they call them.
+    is_physical = is_length(units) or is_pressure(units)
+    return Vertical(path_of(variable), values.astype(np.float64), units if is_physical else "", direction)
 
 
 def in_degrees(values: dict[str, NDArray], units: dict[str, str], source: str, key: str) -> dict[str, NDArray]:

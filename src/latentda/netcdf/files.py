@@ -2,6 +2,8 @@
 
 import glob
 import os
+import re
+import shlex
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,26 +27,53 @@ __all__ = [
     "packing_of",
     "path_of",
     "read_values",
+    "refuse_other_formats",
     "walk",
 ]
 
 _SIGNATURES = (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5")
 _DEFAULT_FILL = 9e36
+# A WMO message may follow the heading of its bulletin.
+_BULLETIN_BYTES = 128
 
 
-def find_files(patterns: str | Sequence[str], kind: str = "netCDF file") -> list[Path]:
+def _is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def refuse_other_formats(path: Path) -> None:
+    """Name a format that we do not read, and the command that converts it."""
+    source, target = shlex.quote(str(path)), shlex.quote(f"{path.with_suffix('')}.nc") if path.name else ""
+    if _is_zarr(path):
+        script = "import sys, xarray; xarray.open_zarr(sys.argv[1]).to_netcdf(sys.argv[2])"
+        raise InputError(f"{path} is a zarr store. Convert it with: python -c '{script}' {source} {target}")
+    if not path.is_file():
+        return
+    with path.open("rb") as file:
+        opening = file.read(_BULLETIN_BYTES)
+    if opening[:4] in _SIGNATURES:
+        return
+    if re.search(rb"GRIB...[\1\2]", opening, re.DOTALL):
+        raise InputError(f"{path} is a GRIB file. Convert it with: cdo -f nc4 copy {source} {target}")
+    if re.search(rb"BUFR...[\2-\4]", opening, re.DOTALL):
+        raise InputError(f"{path} is a BUFR file. Convert it to IODA with JEDI's bufr2ioda, or to a table with pdbufr")
+    if opening.startswith(b"\x0e\3\x13\1"):
+        raise InputError(f"{path} is an HDF4 file. Convert it with: h4tonccf_nc4 {source} {target}")
+
+
+def find_files(patterns: str | Sequence[str], kind: str = "netCDF file", required: bool = True) -> list[Path]:
     """The files that a path, a folder, a glob pattern or a list of them names."""
     found: list[Path] = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         path = Path(pattern).expanduser()
-        if path.is_file():
+        if path.is_file() or _is_zarr(path):
             matches = [path]
         else:
             matches = sorted(path.glob("*.nc") if path.is_dir() else map(Path, glob.glob(str(path))))  # noqa: PTH207
-        if not matches:
+        if not matches and required:
             raise InputError(f"{pattern}: no such {kind}")
         found += matches
-    if not found or len({os.path.realpath(path) for path in found}) < len(found):
+    if (required and not found) or len({os.path.realpath(path) for path in found}) < len(found):
         raise InputError(f"{patterns} must name at least one file, and each only once")
     return found
 
@@ -72,6 +101,7 @@ def _check_whole(path: Path) -> None:
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """A local netCDF 3 or 4 file that is whole, for reading."""
+    refuse_other_formats(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from latentda.netcdf.conventions import visible
 from latentda.settings import InputError, warn
 from latentda.state.grid import Grid
-from latentda.state.units import conversion
+from latentda.state.units import conversion, is_convertible
 
 __all__ = ["projection_of", "to_geographic", "to_planar"]
 
 # Whole definitions, which producers generate, are more often right than the single CF attributes, which they type.
 _DEFINITIONS = ("crs_wkt", "spatial_ref", "proj4text", "proj4_string", "proj4string", "proj4", "epsg_code")
+_OFFSETS = ("false_easting", "false_northing")
 _SAME_METRES = 1000.0
 
 
@@ -26,6 +27,18 @@ def projection_of(variable: Any) -> str | None:
     return json.dumps({key: np.asarray(value).tolist() for key, value in mapping.__dict__.items() if key[0] != "_"})
 
 
+def _metres(units: str, mapping: dict[str, Any]) -> float:
+    """In one unit of x.
+
+    A geostationary imager's is a scanning angle, which pyproj wants times the satellite's height.
+    """
+    if mapping.get("grid_mapping_name") == "geostationary" and is_convertible(units, "rad"):
+        return conversion(units, "rad", "the scanning angle")[0] * float(
+            mapping.get("perspective_point_height", np.nan)
+        )
+    return conversion(units or "m", "m", "the projected grid")[0]
+
+
 def _transformer(grid: Grid) -> tuple[Any, float]:
     """From longitude and latitude to the projection's x and y, and how many of its units one of the grid's is."""
     import pyproj
@@ -33,10 +46,10 @@ def _transformer(grid: Grid) -> tuple[Any, float]:
     attributes = json.loads(grid.projection or "{}")
     typed = {key: value for key, value in attributes.items() if key not in _DEFINITIONS}
     is_rotated = typed.get("grid_mapping_name") == "rotated_latitude_longitude"
-    metres = 1.0 if is_rotated else conversion(grid.units or "m", "m", "the projected grid")[0]
-    typed |= {
-        key: metres * typed[key] for key in ("false_easting", "false_northing") if isinstance(typed.get(key), float)
-    }
+    metres = 1.0 if is_rotated else _metres(grid.units, typed)
+    typed |= {key: metres * typed[key] for key in _OFFSETS if isinstance(typed.get(key), int | float)}
+    if typed.get("grid_mapping_name") == "polar_stereographic" and "longitude_of_projection_origin" in typed:
+        typed.setdefault("straight_vertical_longitude_from_pole", typed["longitude_of_projection_origin"])
     found = {}
     for key in [*(key for key in _DEFINITIONS if key in attributes), "the CF attributes"]:
         try:
@@ -63,6 +76,9 @@ def to_planar(grid: Grid, lat: NDArray, lon: NDArray) -> dict[str, NDArray]:
     """`x` and `y` in the grid's unit."""
     transformer, unit = _transformer(grid)
     x, y = transformer.transform(lon, lat)
+    if "rotated_latitude_longitude" in (grid.projection or ""):  # The turn that is nearest to the grid's own.
+        middle = np.median(grid.coordinates["x"])
+        x = middle + (np.asarray(x) - middle + 180) % 360 - 180
     return {"x": np.asarray(x) / unit, "y": np.asarray(y) / unit}
 
 

@@ -44,6 +44,11 @@ class ErrorDistribution(ABC):
     def take(self, indices: Tensor) -> "ErrorDistribution":
         """The marginal distribution of some of the observations."""
 
+    @property
+    def deviations(self) -> Tensor:
+        """The standard deviations, shape () or (p,)."""
+        return self.root.norm(dim=1) if self.root.ndim == 2 else self.root
+
     def whiten(self, values: Tensor) -> Tensor:
         """Multiply vectors (*, p) by R^(−1/2)."""
         if not self.root.isfinite().all():

@@ -5,13 +5,36 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 from torch import Tensor
 
 from latentda.observations.errors import ErrorDistribution
-from latentda.observations.operators import Operator
+from latentda.observations.operators import Operator, Select
 from latentda.state.description import State
 
-__all__ = ["ObservationSet"]
+__all__ = ["ObservationSet", "StoredPredictions"]
+
+
+@dataclass(frozen=True)
+class StoredPredictions:
+    """H(x) that was worked out elsewhere: by the user's own operator, or from the states of another time.
+
+    An analysis updates these numbers as it does the state, so later rounds see them move.
+
+    Attributes:
+        members: Shape (replicate, member, s).
+        state: Where the s numbers lie.
+        weights: Their share in each observation, shape (p, s). The operator gives the rest.
+    """
+
+    members: Tensor
+    state: State
+    weights: sparse.csr_array
+
+    def predict(self, members: Tensor) -> Tensor:
+        """(replicate, member, s) to (replicate, member, p)."""
+        rows = members.flatten(0, 1).numpy()
+        return torch.from_numpy(np.ascontiguousarray((self.weights @ rows.T).T)).unflatten(0, members.shape[:2])
 
 
 @dataclass(frozen=True)
@@ -22,6 +45,8 @@ class ObservationSet:
         values: y, shape (replicate, p).
         positions: Shape (p, dimension). A row of NaN lies nowhere, and bears on the whole state.
         step: The model step, if it is known.
+        levels, half_widths: Shape (p,). NaN has no level, or takes the filter's half-width.
+        quantities: What each observes, shape (p,). None: one quantity, or that of the field that is selected.
     """
 
     values: Tensor
@@ -30,6 +55,10 @@ class ObservationSet:
     state: State
     positions: NDArray[np.float64] | None = None
     step: int | None = None
+    levels: NDArray[np.float64] | None = None
+    half_widths: NDArray[np.float64] | None = None
+    quantities: NDArray[np.str_] | None = None
+    stored: StoredPredictions | None = None
 
     def predict(self, states: Tensor) -> Tensor:
         """H(x): (*, state) to (*, p)."""
@@ -37,16 +66,31 @@ class ObservationSet:
 
     def innovations(self, states: Tensor) -> Tensor:
         """y − H(x): (replicate, member, state) to (replicate, member, p). Angles differ the short way round."""
-        return self.error.unwrap(self.values[:, None] - self.predict(states))
+        return self.innovations_of(self.predict(states))
+
+    def innovations_of(self, predicted: Tensor, stored: Tensor | None = None) -> Tensor:
+        """The same from the operator's values, and from the stored predictions as they now are or as they came."""
+        if self.stored is not None:
+            predicted = predicted + self.stored.predict(self.stored.members if stored is None else stored)
+        return self.error.unwrap(self.values[:, None] - predicted)
+
+    def known_levels(self) -> NDArray[np.float64] | None:
+        """Directly observed entries lie at their own."""
+        if self.levels is None and isinstance(self.operator, Select):
+            return self.operator(torch.from_numpy(self.state.levels)).numpy()
+        return self.levels
 
     def take(self, kept: Tensor) -> "ObservationSet":
         """Some of the observations, by their indices."""
+        rows = kept.numpy()
+        each = {name: getattr(self, name) for name in ("positions", "levels", "half_widths", "quantities")}
         return replace(
             self,
             values=self.values[:, kept],
             operator=self.operator.take(kept),
             error=self.error.take(kept) if len(kept) else self.error,
-            positions=None if self.positions is None else self.positions[kept.numpy()],
+            stored=self.stored and replace(self.stored, weights=self.stored.weights[rows]),
+            **{name: values[rows] for name, values in each.items() if values is not None},
         )
 
     def without_missing(self) -> "ObservationSet":

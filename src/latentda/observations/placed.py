@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.observations.quantities import Ratios
+from latentda.state.description import State
 
-__all__ = ["ObservationType", "Placed", "Status"]
+__all__ = ["ObservationType", "Placed", "Status", "StoredRows"]
 
 
 class Status(Enum):
@@ -22,6 +23,10 @@ class Status(Enum):
     USED = "used"
     INFLATED = "used with a larger error"
     WITHHELD = "withheld"
+    VERIFYING = "for verification only"
+    FLAGGED = "flagged"
+    DUPLICATE = "duplicate"
+    THINNED = "thinned out"
     INCOMPLETE = "with NaN"
     UNMAPPED = "of a type that nothing maps"
     OUT_OF_WINDOW = "outside the time window"
@@ -35,24 +40,41 @@ class Status(Enum):
         return list(Status).index(self)
 
 
-class ObservationType(NamedTuple):
+@dataclass(frozen=True)
+class ObservationType:
     """Something that rows can observe.
 
     Attributes:
+        variable: The one on whose grid its rows are placed.
         numerator, denominator: The weights of the variables in its two sums.
         layered: Whether a row picks one layer, rather than summing all.
         possible: The range in which its true values lie.
         variability: Its standard deviation over the domain, if that is known.
     """
 
-    numerator: dict[str, float]
-    denominator: dict[str, float]
-    layered: bool
-    units: str
-    scale: int | None
-    sure: bool
-    possible: tuple[float, float]
-    variability: float
+    variable: str
+    numerator: dict[str, float] = field(default_factory=dict)
+    denominator: dict[str, float] = field(default_factory=dict)
+    layered: bool = False
+    units: str = ""
+    scale: int | None = None
+    sure: bool = True
+    possible: tuple[float, float] = (-np.inf, np.inf)
+    variability: float = 0.0
+
+    @classmethod
+    def beyond(cls, state: State) -> "ObservationType":
+        """Of something that only the user's own operator can predict, such as a radiance."""
+        layered = [one for one in state.variables if one.levels and one.levels.dim]
+        return cls((layered or state.variables)[0].name)
+
+
+class StoredRows(NamedTuple):
+    """The rows (s,) whose H(x) came with them, that (s, member), and the level of the layer that each is nearest to."""
+
+    rows: NDArray[np.int64]
+    predicted: NDArray
+    levels: NDArray
 
 
 @dataclass(frozen=True)
@@ -61,7 +83,8 @@ class Placed:
 
     Attributes:
         rows: `file`, `row`, `quantity`, `value` and `error_std` in the prior's units, `skewness`, `status` as a code,
-            and the flat `cell` and `layer`.
+            the flat `cell` and `layer`, and `time`. `level`, `half_width` and the `box` in which a row is thinned may
+            be NaN. `verifies` and `may_repeat` are its file's settings.
         coordinates: The columns that located the rows, as the files gave them.
         operator: Of every row, on all entries of the variables' masks; empty for a row that has no place.
         positions: Of each row's cell, shape (row, dimension).
@@ -72,6 +95,7 @@ class Placed:
     operator: Ratios
     positions: NDArray[np.float64]
     types: dict[str, ObservationType]
+    stored: StoredRows | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Placed"]) -> "Placed":
@@ -80,12 +104,19 @@ class Placed:
         rows = pd.concat([part.rows for part in parts], ignore_index=True)
         numerator = sparse.vstack([part.operator.numerator for part in parts], "csr")
         denominator = sparse.vstack([part.operator.denominator for part in parts], "csr")
+        starts = np.cumsum([0, *(len(part.rows) for part in parts)])
+        stored = [
+            part.stored._replace(rows=start + part.stored.rows)
+            for start, part in zip(starts, parts, strict=False)
+            if part.stored is not None
+        ]
         return cls(
             rows.astype({"file": "category", "quantity": "category"}),
             pd.concat([part.coordinates for part in parts], ignore_index=True),
             Ratios(numerator, denominator),
             np.concatenate([part.positions for part in parts]),
-            parts[0].types,
+            {name: kind for part in parts for name, kind in part.types.items()},
+            StoredRows(*map(np.concatenate, zip(*stored, strict=True))) if stored else None,
         )
 
     def having(self, *statuses: Status) -> NDArray[np.int64]:
@@ -102,7 +133,7 @@ class Placed:
     def mark(self, indices: NDArray, status: Status) -> None:
         self.rows.loc[indices, "status"] = np.int8(status.code)
 
-    def fingerprint(self, status: Status) -> str:
-        """A hash of what the rows with this status say."""
-        rows = self.rows.iloc[self.in_order(self.having(status))]
+    def fingerprint(self, *statuses: Status) -> str:
+        """A hash of what the rows with these statuses say."""
+        rows = self.rows.iloc[self.in_order(self.having(*statuses))]
         return hashlib.sha256(rows[["value", "cell", "layer"]].to_numpy(np.float64).tobytes()).hexdigest()[:16]

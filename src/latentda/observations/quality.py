@@ -15,6 +15,8 @@ _SHARE_OF_VARIABILITY = 0.25
 _ABSURD_DEVIATIONS = 1000.0
 # Its own error may carry a good observation this far beyond a bound.
 _NOISE_DEVIATIONS = 5.0
+_FILL_VALUES = (99, 999, 9999, 99_999, 999_999, 32_767, 32_768, 888_888)
+_HUGE = 1e19
 
 
 class Verdict(NamedTuple):
@@ -72,3 +74,11 @@ class QualityControl:
         if self.inflate and self.sigma:
             factor[outlier] = np.sqrt((misfit[outlier] / self.sigma) ** 2 - spread[outlier] ** 2) / errors[outlier]
         return Verdict(gross, outlier & (not self.inflate), factor)
+
+    def impossible(
+        self, values: NDArray, errors: NDArray, gross: NDArray, possible: tuple[NDArray | float, NDArray | float]
+    ) -> NDArray[np.bool_]:
+        """Which values no forecast could make right: those beyond the bounds, and fill values among the `gross`."""
+        beyond = np.maximum(possible[0] - values, values - possible[1]) > _GROSS_DEVIATIONS * errors
+        is_fill = np.isin(np.floor(np.abs(values)), _FILL_VALUES) | (np.abs(values) >= _HUGE)
+        return gross & (beyond | is_fill)

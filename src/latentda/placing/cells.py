@@ -1,4 +1,4 @@
-"""Find the cell and the layer that each row of a table speaks of."""
+"""Find the cell that each record speaks of."""
 
 import logging
 from dataclasses import replace
@@ -8,62 +8,66 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.map_projections import to_geographic, to_planar
 from latentda.placing.locating import Located, locate
-from latentda.readers.records import Table
+from latentda.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.description import Variable
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, System, axis_role
 from latentda.state.units import conversion, is_length
 
-__all__ = ["coordinate_columns", "find_cells", "find_layers"]
+__all__ = ["coordinate_columns", "find_cells"]
 
 _KILO = 1000.0
 _log = logging.getLogger(__name__)
 
 
-def coordinate_columns(table: Table, variables: tuple[Variable, ...]) -> list[str]:
+def coordinate_columns(records: Records, variables: tuple[Variable, ...]) -> list[str]:
     """The columns that could locate a row on some of these variables."""
     names = {*PLANAR, *GEOGRAPHIC}
     for variable in variables:
         assert variable.grid is not None
         names |= {*variable.grid.coordinates, *variable.grid.aliases, *map(axis_role, variable.layers)}
-    return [name for name in table.columns if name in names - {"value", "error_std", "variable"}]
+    return [name for name in records.columns if name in names - {"value", "error_std", "variable"}]
 
 
-def _only_counts(table: Table, system: System) -> bool:
-    return table.grid is not None and bool(set(system) & set(table.grid.indexed))
+def _only_counts(records: Records, system: System) -> bool:
+    return records.grid is not None and bool(set(system) & set(records.grid.indexed))
 
 
-def _in_grid_terms(table: Table, grid: Grid, numbers: dict[str, NDArray]) -> dict[System, dict[str, NDArray]]:
+def _in_grid_terms(records: Records, grid: Grid, numbers: dict[str, NDArray]) -> dict[System, dict[str, NDArray]]:
     """The rows' coordinates in each of the grid's systems for which the table has enough."""
     given = {grid.aliases.get(name, name): values for name, values in numbers.items()} | numbers
     if len(grid.axes) == 1 and "x" in given and not any(set(system) <= given.keys() for system in grid.systems):
         given[grid.axes[0]] = given["x"]
-    own = table.grid
+    own = records.grid
     wants_geographic = not set(GEOGRAPHIC) <= given.keys() and (GEOGRAPHIC in grid.systems or grid.projection)
-    if own is not None and own.projection and set(PLANAR) <= table.units.keys() and wants_geographic:
-        given |= to_geographic(replace(own, units=table.units["x"]), given["x"], given["y"])
-    for role in set(PLANAR) & given.keys() & table.units.keys():
-        given[role] = given[role] * conversion(table.units[role], grid.units, f"{table.path}: {role}")[0]
+    if own is not None and own.projection and set(PLANAR) <= records.units.keys() and wants_geographic:
+        given |= to_geographic(replace(own, units=records.units["x"]), given["x"], given["y"])
+    is_geographic = set(GEOGRAPHIC) <= given.keys() and (GEOGRAPHIC in grid.systems or grid.projection)
+    if own is not None and is_geographic:  # A product's own x and y need not be the prior's.
+        given = {role: given[role] for role in GEOGRAPHIC}
+    for role in set(PLANAR) & given.keys() & records.units.keys():
+        given[role] = given[role] * conversion(records.units[role], grid.units, f"{records.path}: {role}")[0]
     found = {system: {role: given[role] for role in system} for system in grid.systems if set(system) <= given.keys()}
     can_project = grid.projection and PLANAR in grid.systems and set(GEOGRAPHIC) <= given.keys()
     if can_project and GEOGRAPHIC not in found and (own is not None or PLANAR not in found):
         return {PLANAR: to_planar(grid, given["lat"], given["lon"])}
     if own is None or not found:
         return found
-    # A product's own x and y, or its indices, need not be the prior's.
     system = GEOGRAPHIC if GEOGRAPHIC in found else next(iter(found))
-    if _only_counts(table, system) or (system != GEOGRAPHIC and set(system) & set(grid.indexed)):
+    if _only_counts(records, system) or (system != GEOGRAPHIC and set(system) & set(grid.indexed)):
         sizes = {grid.aliases.get(axis, axis): size for axis, size in zip(own.axes, own.shape, strict=True)}
         if not set(system) <= set(grid.indexed) or [sizes.get(axis) for axis in grid.axes] != list(grid.shape):
-            raise InputError(f"{table.path} shares neither coordinates nor a grid of indices with the prior: see mesh=")
+            raise InputError(
+                f"{records.path} shares neither coordinates nor a grid of indices with the prior: see mesh="
+            )
     if system != GEOGRAPHIC:
-        _log.info("%s: taking its %s to be the prior's.", table.path, " and ".join(system))
+        _log.info("%s: taking its %s to be the prior's.", records.path, " and ".join(system))
     return {system: found[system]}
 
 
-def _doubt_units(table: Table, grid: Grid, system: System, values: dict[str, NDArray], located: Located) -> None:
+def _doubt_units(records: Records, grid: Grid, system: System, values: dict[str, NDArray], located: Located) -> None:
     """Warn if the rows would cover the grid better in another unit, or if they lie just past an end of a line."""
-    if system == GEOGRAPHIC or table.units.keys() & set(system) or not len(located.cell):
+    if system == GEOGRAPHIC or records.units.keys() & set(system) or not len(located.cell):
         return
     distinct = len(np.unique(located.cell[located.inside]))
     if distinct <= 2 ** len(system) and not set(system) & set(grid.indexed):
@@ -73,76 +77,63 @@ def _doubt_units(table: Table, grid: Grid, system: System, values: dict[str, NDA
             fits_better = cells > distinct and other.inside.mean() > 0.5
             if fits_better and (factor > 1 or not distinct) and (is_length(grid.units) or not grid.units):
                 warn(
-                    f"{table.path}: its rows fall in {distinct} cells, but would fall in {cells} if their positions "
+                    f"{records.path}: its rows fall in {distinct} cells, but would fall in {cells} if their positions "
                     f"were in {unit}. The grid is in {grid.units or 'an unstated unit'}; "
                     f"observed.units={{x:{unit},y:{unit}}} converts them"
                 )
     near_end = ~located.inside & (np.abs(located.offset) < 1.5).all(1)
     if len(grid.shape) == 1 and len(system) == 1 and near_end.any() and not grid.periods:
-        warn(f"{table.path}: rows lie just past an end of {system[0]}; if it wraps, say state.periodic=[{system[0]}]")
+        warn(f"{records.path}: rows lie just past an end of {system[0]}; if it wraps, say state.periodic=[{system[0]}]")
 
 
-def find_cells(table: Table, grid: Grid, numbers: dict[str, NDArray], rows: NDArray) -> tuple[NDArray, Located]:
-    """For some rows: whether each has a position, and where that is on the grid."""
+def find_cells(
+    records: Records, grid: Grid, numbers: dict[str, NDArray], rows: NDArray
+) -> tuple[NDArray, Located, NDArray]:
+    """For some rows: whether each has a position, where that is on the grid, and its point in the grid's first system.
+
+    The point is NaN for a row that gives its position otherwise.
+    """
     count, axes = len(rows), len(grid.shape)
-    systems = _in_grid_terms(table, grid, {name: column[rows] for name, column in numbers.items()})
-    result = Located(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((count, axes)), (False,) * axes)
+    systems = _in_grid_terms(records, grid, {name: column[rows] for name, column in numbers.items()})
+    result = Located(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((count, axes)), (0,) * axes)
+    first, unknown = grid.systems[0], np.full(count, np.nan)
+    if first not in systems and GEOGRAPHIC in systems and first == PLANAR and grid.projection:
+        points = grid.points(first, to_planar(grid, **systems[GEOGRAPHIC]))
+    else:
+        points = grid.points(first, systems.get(first, dict.fromkeys(first, unknown)))
     if not systems and np.prod(grid.shape) == 1:
-        return np.ones(count, bool), result._replace(inside=np.ones(count, bool))
+        return np.ones(count, bool), result._replace(inside=np.ones(count, bool)), points
     if not systems:
         wanted = ", or ".join(" and ".join(system) for system in grid.systems)
         example = f"observed.at={{{grid.axes[0]}:0}} puts all in one column, and " if axes == 1 else ""
         raise InputError(
-            f"{table.path} needs the columns {wanted} to locate its rows on this grid; {example}mesh= gives the "
-            "prior positions from another file"
+            f"{records.path} needs the columns {wanted} to locate its rows on this grid; {example}"
+            "observed.coordinates={lat:NAME,lon:NAME} names the file's own, and mesh= gives the prior positions from "
+            "another file"
         )
     positioned = np.zeros(count, bool)
     for system, values in systems.items():
         for role, (low, high) in {"lat": (-90, 90), "lon": (-360, 360)}.items():
             if role in values and len(bad := np.flatnonzero((values[role] < low) | (values[role] > high))):
-                if table.grid is None:
-                    raise table.error(rows[bad[0]], f"{role} {values[role][bad[0]]:g} is not from {low} to {high}")
+                if records.grid is None:
+                    raise records.error(rows[bad[0]], f"{role} {values[role][bad[0]]:g} is not from {low} to {high}")
                 values[role] = np.where(np.abs(values[role]) <= high, values[role], np.nan)
         known = np.flatnonzero(np.isfinite(list(values.values())).all(0))
         finite = {role: column[known] for role, column in values.items()}
         located = locate(grid, system, finite)
-        _doubt_units(table, grid, system, finite, located)
+        _doubt_units(records, grid, system, finite, located)
         both = result.inside[known] & located.inside
         earlier, later = (
             np.array(np.unravel_index(one[both], grid.shape)) for one in (result.cell[known], located.cell)
         )
         apart = np.abs(earlier - later).T
-        if (disagree := (np.where(located.wraps, np.minimum(apart, grid.shape - apart), apart) > 1).any(1)).any():
+        the_other_way = np.abs(np.array(located.periods) - apart)
+        if (disagree := (np.minimum(apart, the_other_way) > 1).any(1)).any():
             row = rows[known[both][disagree][0]]
-            raise table.error(row, f"its {' and '.join(system)} and its other coordinates disagree")
+            raise records.error(row, f"its {' and '.join(system)} and its other coordinates disagree")
         fresh = ~result.inside[known]
         for ours, theirs in zip(result[:3], located[:3], strict=True):
             ours[known[fresh]] = theirs[fresh]
         positioned[known] = True
-        result = result._replace(wraps=tuple(np.logical_or(result.wraps, located.wraps)))
-    return positioned, result
-
-
-def find_layers(
-    table: Table, variable: Variable, levels: dict[str, NDArray], numbers: dict[str, NDArray], rows: NDArray
-) -> tuple[NDArray, NDArray]:
-    """For some rows: whether the variable has their layer, and its flat index.
-
-    A column named after a dimension holds a value of its coordinate, or else an index from 0.
-    """
-    exists, flat = np.ones(len(rows), bool), np.zeros(len(rows), np.int64)
-    for dim, size in zip(variable.layers, variable.mask.shape, strict=False):
-        column = numbers.get(axis_role(dim), np.full(len(table), np.nan))[rows]
-        if np.isnan(column).any():
-            raise table.error(
-                rows[np.isnan(column).argmax()],
-                f"{variable.name} has {size} layers along {dim}: pick one in a column {dim}, or observe their sum "
-                f"with state.quantities={{total:{{sum:{variable.name}}}}}",
-            )
-        line = levels.get(dim, np.arange(size))
-        if np.isnan(line).any():
-            line = np.arange(size)
-        role = "level"
-        located = locate(Grid((size,), (role,), {role: line.astype(np.float64)}, ()), (role,), {role: column})
-        exists, flat = exists & located.inside, flat * size + located.cell
-    return exists, flat
+        result = result._replace(periods=tuple(np.maximum(result.periods, located.periods)))
+    return positioned, result, points

@@ -16,6 +16,11 @@ _EDGE = 0.5 + 1e-3
 _GAP = 3.0
 _MESH_NEIGHBOURS = 4
 _MESH_REACH = 0.7
+# A stretched mesh's cells are found up to about half this ratio of length to width.
+_STRETCHED_NEIGHBOURS = 32
+_HALF_DIAGONAL = 0.55
+_SAME_PLACE = 0.01
+_MOST_REPEATED = 8
 _POINTS_PER_PASS = 2**17
 
 
@@ -24,13 +29,16 @@ class Located(NamedTuple):
 
     Attributes:
         offset: Shape (point, axis).
-        wraps: For each axis, whether its last cell borders its first.
+        periods: For each axis, after how many cells it comes round, or 0. Any cells beyond that repeat the first.
     """
 
     inside: NDArray[np.bool_]
     cell: NDArray[np.int64]
     offset: NDArray[np.float64]
-    wraps: tuple[bool, ...]
+    periods: tuple[int, ...]
+
+    def take(self, kept: NDArray) -> "Located":
+        return Located(self.inside[kept], self.cell[kept], self.offset[kept], self.periods)
 
 
 def _extents(steps: NDArray, is_ring: bool) -> tuple[NDArray, NDArray, bool]:
@@ -48,12 +56,21 @@ def _extents(steps: NDArray, is_ring: bool) -> tuple[NDArray, NDArray, bool]:
     return np.nan_to_num(before, nan=usual), np.nan_to_num(after, nan=usual), not is_gap.any()
 
 
+def _distinct(line: NDArray, period: float | None) -> tuple[NDArray, NDArray]:
+    """The sorted places of a line, and the first cell at each. Repeated seam columns may differ by rounding."""
+    places, cells = np.unique(line % period if period else line, return_index=True)
+    if not period:
+        return places, cells
+    repeats = np.diff(np.r_[places, places[0] + period]) < _SAME_PLACE * np.median(np.abs(np.diff(line)))
+    return (places[~repeats], cells[~repeats]) if not repeats.all() else (places, cells)
+
+
 def _along_line(line: NDArray, values: NDArray, period: float | None, pole: float | None) -> Located:
     """On one axis, where a cell reaches halfway to each neighbour."""
     if np.ptp(line) == 0:
         first = np.zeros(len(values), np.int64)
-        return Located(np.isclose(values, line[0]), first, np.zeros((len(values), 1)), (False,))
-    places, cells = np.unique(line % period if period else line, return_index=True)
+        return Located(np.isclose(values, line[0]), first, np.zeros((len(values), 1)), (0,))
+    places, cells = _distinct(line, period)
     values = values % period if period else values
     ends = (places[-1] - period, places[0] + period) if period else (-np.inf, np.inf)
     beside = np.r_[ends[0], places, ends[1]]
@@ -66,7 +83,9 @@ def _along_line(line: NDArray, values: NDArray, period: float | None, pole: floa
     inside = np.abs(offset) <= _EDGE
     if pole:  # The last row of a global grid covers the pole.
         inside |= (pole - np.abs(places[place]) <= after[place]) & (np.abs(values) >= np.abs(places[place]))
-    return Located(inside, cells[place], np.sign(np.median(np.diff(line))) * offset[:, None], (wraps,))
+    return Located(
+        inside, cells[place], np.sign(np.median(np.diff(line))) * offset[:, None], (len(places) if wraps else 0,)
+    )
 
 
 def _on_lines(grid: Grid, lines: dict[str, tuple[int, NDArray]], values: dict[str, NDArray]) -> Located:
@@ -80,7 +99,7 @@ def _on_lines(grid: Grid, lines: dict[str, tuple[int, NDArray]], values: dict[st
         np.all([part.inside for part in ordered], 0),
         np.ravel_multi_index([part.cell for part in ordered], grid.shape),
         np.concatenate([part.offset for part in ordered], 1),
-        tuple(part.wraps[0] for part in ordered),
+        tuple(part.periods[0] for part in ordered),
     )
 
 
@@ -99,6 +118,11 @@ def _steps(centres: NDArray, index: tuple[NDArray, ...], axis: int) -> tuple[NDA
     return total / np.maximum(1, 2 - np.sum(lacks, 0))[:, None], lacks[0], lacks[1]
 
 
+def _last_two(centres: NDArray) -> tuple[int, int]:
+    """The axes of a grid, or of each face of a cubed sphere."""
+    return centres.ndim - 3, centres.ndim - 2
+
+
 def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
     """Whether points lie in their nearest cells of a curvilinear grid, and their offsets there.
 
@@ -106,7 +130,7 @@ def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDAr
     that neighbour would: then this is a seam or a fold.
     """
     index = np.unravel_index(cell, centres.shape[:-1])
-    way, by_axis = points - centres[index], [_steps(centres, index, axis) for axis in (0, 1)]
+    way, by_axis = points - centres[index], [_steps(centres, index, axis) for axis in _last_two(centres)]
     basis = np.stack([step for step, _, _ in by_axis], 1)
     lengths = np.linalg.norm(basis, axis=2)
     gram = basis @ basis.transpose(0, 2, 1) + np.eye(2) * (1e-9 * lengths[:, :, None] ** 2 + 1e-30)
@@ -117,7 +141,32 @@ def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDAr
         doubtful = np.flatnonzero(inside & ((lacks_before & (along < -_EDGE)) | (lacks_after & (along > _EDGE))))
         missing_centre = centres[index][doubtful] + np.sign(along[doubtful, None]) * step[doubtful]
         inside[doubtful] = tree.query(missing_centre)[0] < 0.5 * lengths[doubtful, axis]
-    return inside, offset
+    return inside, np.pad(offset, ((0, 0), (len(index) - 2, 0)))
+
+
+def _mesh_reach(tree: KDTree, nodes: NDArray) -> NDArray:
+    """Half the diagonal of some nodes' cells: from the nearest neighbour, and the nearest off the line to that one."""
+    lengths, neighbours = tree.query(tree.data[nodes], range(2, 1 + min(_STRETCHED_NEIGHBOURS, tree.n)))
+    ways = (tree.data[neighbours] - tree.data[nodes, None]) / lengths.clip(min=1e-30)[..., None]
+    is_across = np.abs((ways * ways[:, :1]).sum(-1)) < np.cos(np.radians(30))
+    across = np.where(is_across.any(1), lengths[np.arange(len(nodes)), is_across.argmax(1)], 0)
+    return _HALF_DIAGONAL * np.hypot(lengths[:, 0], across)
+
+
+def _period(centres: NDArray, axis: int) -> int:
+    """Of a curvilinear grid's axis, on which the last cells may repeat the first."""
+    size = centres.shape[axis]
+    first, second = centres.take(0, axis), centres.take(1, axis)
+    step = np.linalg.norm(second - first, axis=-1)
+
+    def mostly_within(place: int, steps: float) -> bool:
+        gap = np.linalg.norm(centres.take(place, axis) - first, axis=-1)
+        return bool((gap < steps * step).sum() > (gap >= steps * step).sum())
+
+    for period in range(max(4, size - _MOST_REPEATED), size):
+        if mostly_within(period, 0.1):
+            return period
+    return size if size > 3 and mostly_within(size - 1, 1.5) else 0
 
 
 def _by_nearest(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
@@ -131,24 +180,26 @@ def _by_nearest(grid: Grid, system: System, values: dict[str, NDArray]) -> Locat
     if len(grid.shape) == 1:
         around = np.nan_to_num(tree.query(flat[known], [2, 1 + _MESH_NEIGHBOURS])[0], posinf=0)
         reach = np.maximum(around[:, 0], _MESH_REACH * around[:, 1])
+        farthest = reach.max() * _STRETCHED_NEIGHBOURS / 4
     else:
-        reach = np.array([sum(np.nanmax(np.linalg.norm(np.diff(centres, axis=axis), axis=-1)) for axis in (0, 1))])
+        farthest = sum(np.nanmax(np.linalg.norm(np.diff(centres, axis=axis), axis=-1)) for axis in _last_two(centres))
     for start in range(0, len(points), _POINTS_PER_PASS):
         part = np.arange(start, min(start + _POINTS_PER_PASS, len(points)))
-        distance, nearest = tree.query(points[part] + nudge, distance_upper_bound=1.001 * reach.max() + 1e-6)
+        distance, nearest = tree.query(points[part] + nudge, distance_upper_bound=1.001 * farthest + 1e-6)
         near = np.isfinite(distance)
         part, distance, nearest = part[near], distance[near], nearest[near]
         cell[part] = known[nearest]
         if len(grid.shape) == 1:
             inside[part] = distance <= reach[nearest] + 1e-6
+            if (doubtful := ~inside[part]).any() and tree.n > 2:
+                nodes, node = np.unique(nearest[doubtful], return_inverse=True)
+                inside[part[doubtful]] = distance[doubtful] <= _mesh_reach(tree, nodes)[node]
         else:
             inside[part], offset[part] = _in_curved_cells(centres, tree, cell[part], points[part])
-    wraps = [False] * len(grid.shape)
-    for axis in range(2) if len(grid.shape) == 2 else ():
-        first, second, last = (centres.take(place, axis) for place in (0, 1, -1))
-        seam, step = np.linalg.norm(last - first, axis=-1), np.linalg.norm(second - first, axis=-1)
-        wraps[axis] = grid.shape[axis] > 3 and (seam < 1.5 * step).sum() > (seam >= 1.5 * step).sum()
-    return Located(inside, cell, offset, tuple(wraps))
+            if len(grid.shape) == 3:  # Lines bend where faces meet, so a step beyond an edge may find no centre.
+                inside[part] |= np.abs(offset[part]).max(1) <= 1
+    periods = tuple(_period(centres, axis) for axis in (0, 1)) if len(grid.shape) == 2 else (0,) * len(grid.shape)
+    return Located(inside, cell, offset, periods)
 
 
 def locate(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
@@ -159,19 +210,20 @@ def locate(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
     if np.prod(grid.shape) == 1:  # One column: its extent is unknown, so it takes what lies within a degree.
         way = np.linalg.norm(grid.points(system, values) - grid.positions(system).reshape(1, -1), axis=1)
         inside = way <= (1.0 if system == GEOGRAPHIC else 0.0)
-        return Located(inside, np.zeros(len(way), np.int64), np.zeros((len(way), 1)), (False,))
+        return Located(inside, np.zeros(len(way), np.int64), np.zeros((len(way), 1)), (0,))
     return _by_nearest(grid, system, values)
 
 
 def bilinear(located: Located, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
     """The flat cells around each point and their weights, both (point, 2^axes). Past an edge, its value holds."""
     sides = []
-    for index, offset, size, wraps in zip(
-        np.unravel_index(located.cell, shape), located.offset.T, shape, located.wraps, strict=True
+    for index, offset, size, period in zip(
+        np.unravel_index(located.cell, shape), located.offset.T, shape, located.periods, strict=True
     ):
         beside = index + np.sign(offset).astype(np.int64)
         share = np.abs(offset).clip(max=1)
-        sides.append([(index, 1 - share), (beside % size if wraps else beside.clip(0, size - 1), share)])
+        beside = (beside + period * (beside < 0) - period * (beside >= size)).clip(0, size - 1)
+        sides.append([(index, 1 - share), (beside, share)])
     corners = list(product(*sides))
     cells = [np.ravel_multi_index([index for index, _ in corner], shape) for corner in corners]
     weights = [np.prod([share for _, share in corner], 0) for corner in corners]

@@ -1,14 +1,16 @@
-"""The `observed` keys: how to read a file of observations."""
+"""The `observed` keys: how to read a file of observations, and what to do with its rows."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from latentda.settings import InputError, Label, number, settings
+from latentda.settings import InputError, Label, number, settings, whole
 
-__all__ = ["ReadingOptions", "TimeSpan"]
+__all__ = ["Accepted", "Bits", "ReadingOptions", "TimeSpan", "as_date"]
+
+Positive = Annotated[float, number(1e-30, 1e30)]
 
 
 @dataclass(frozen=True)
@@ -22,27 +24,57 @@ class TimeSpan:
         return (times >= self.start) & (times < self.stop)
 
 
+def as_date(text: Any) -> np.datetime64:
+    """ISO 8601 as UTC to the second; NaT for anything else."""
+    parsed = pd.to_datetime([str(text)], format="ISO8601", errors="coerce", utc=True)
+    return parsed.tz_localize(None).to_numpy().astype("M8[s]")[0]
+
+
+@settings
+class Bits:
+    """Bits of a flag that must all be `clear`, and bits that must all be `set`: masks, or the flag's own meanings."""
+
+    clear: list[int | str] | int | str = 0
+    set: list[int | str] | int | str = 0
+
+
+Accepted = list[float | str] | Literal["all"] | Bits
+
+
 @settings
 class ReadingOptions:
     """`docs/reference.md` explains each key."""
 
     value: Label | None = None
     variable: Label | None = None
-    error_std: Annotated[float, number(1e-30, 1e30)] | str | None = None
-    error_floor: Annotated[float, number(1e-30, 1e30)] | None = None
+    error_std: Positive | str | None = None
+    error_floor: Positive | None = None
     units: dict[Label, Label] | None = None
-    accept: dict[Label, list[float]] | None = None
+    accept: dict[Label, Accepted] | None = None
     window: tuple[Label, Label] | None = None
     at: dict[Label, float] | None = None
-    interpolation: Literal["nearest", "bilinear"] = "nearest"
+    interpolation: Literal["nearest", "bilinear", "vertical"] = "nearest"
+    coordinates: dict[Literal["lat", "lon", "x", "y", "depth", "time"], str | None] | None = None
+    bias: Annotated[float, number(-1e30, 1e30)] | str | None = None
+    hofx: bool | str = False
+    footprint: Positive | str | None = None
+    role: Literal["assimilate", "verify"] = "assimilate"
+    duplicates: Literal["drop", "keep"] = "drop"
+    thin: Annotated[int, whole(1, 10**6)] | None = None
+    half_width: Positive | dict[Label, Positive] | None = None
+    optional: bool = False
 
     def __post_init__(self) -> None:
         self.time_window()
+        if self.footprint and self.interpolation == "bilinear":
+            raise InputError("a footprint takes the place of interpolation=bilinear: give one of them")
+        if self.hofx and (self.footprint or self.interpolation != "nearest"):
+            raise InputError("hofx takes H(x) from the file, so footprint and interpolation cannot apply")
 
     def time_window(self) -> TimeSpan | None:
         if self.window is None:
             return None
-        ends = pd.to_datetime(list(self.window), format="ISO8601", errors="coerce", utc=True)
-        if ends.isna().any() or ends[0] >= ends[1]:
+        start, stop = map(as_date, self.window)
+        if not start < stop:
             raise InputError("window must be [start,stop], such as [2021-12-01,2022-01-01], and excludes its stop")
-        return TimeSpan(*ends.tz_localize(None).to_numpy().astype("M8[s]"))
+        return TimeSpan(start, stop)

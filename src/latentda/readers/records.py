@@ -1,7 +1,7 @@
 """Observations as columns, whatever file they came from, and how their text becomes numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeAlias
@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.settings import InputError
 from latentda.state.grid import Grid
+from latentda.state.vertical import Vertical
 
-__all__ = ["MAX_ROWS", "MISSING", "Column", "Table"]
+__all__ = ["MAX_ROWS", "MISSING", "Column", "Records", "member_names"]
 
 MAX_ROWS = 5_000_000
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
@@ -22,7 +24,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ISO_DATE = re.compile(r"\d{4}-\d\d")
 
-# Numbers, times or text.
+# Numbers or text.
 Column: TypeAlias = NDArray | pd.Categorical
 
 
@@ -31,9 +33,21 @@ def _ungroup(cell: str) -> str:
     return cell.replace(grouped[1], "") if grouped else cell
 
 
+def member_names(path: Path, names: Sequence[str], patterns: Sequence[str]) -> list[str]:
+    """The names that match the first pattern that any does, in the order of the member's number, which `*` marks."""
+    for pattern in patterns:
+        expression = re.compile(r"(\d+)".join(map(re.escape, pattern.split("*"))))
+        if matches := [found for name in names if (found := expression.fullmatch(name))]:
+            return [found[0] for found in sorted(matches, key=lambda found: list(map(int, found.groups())))]
+    raise InputError(
+        f"{path} has no members' H(x) under {' or '.join(patterns)}, where * is a member's number: "
+        "observed.hofx=PATTERN names them"
+    )
+
+
 @dataclass(frozen=True)
-class Table:
-    """Columns by their role.
+class Records:
+    """The observations of one file, with columns by their role, in the file's own units.
 
     Attributes:
         lines: The line on which each row ends, or the index of each record in its file.
@@ -42,6 +56,11 @@ class Table:
         grid: For a gridded product, the grid whose unit and projection its `x` and `y` have.
         dropped: How many records the reader left out, by reason.
         unmapped_ok: Its `variable` column holds a format's types, so those that mean nothing here are skipped.
+        times: In UTC, with NaT for a record that has none.
+        verticals: The first that is not NaN, and that the prior's levels can be compared with, places a record.
+        flagged: Which records their flags leave out.
+        predicted: The members' H(x) as the file stores it, shape (record, member).
+        ignored: The settings that the file gave no use to.
     """
 
     path: Path
@@ -52,6 +71,24 @@ class Table:
     grid: Grid | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     unmapped_ok: bool = False
+    times: NDArray[np.datetime64] | None = None
+    verticals: Sequence[Vertical] = ()
+    flagged: NDArray[np.bool_] | None = None
+    predicted: NDArray | None = None
+    ignored: Sequence[str] = ()
+
+    @classmethod
+    def none(cls, path: Path) -> "Records":
+        """Of a file that holds no observation."""
+        return cls(path, np.zeros(0, np.int64), {"value": np.zeros(0), "error_std": np.zeros(0)})
+
+    def verticals_at(self, place: Mapping[str, float], units: Mapping[str, str]) -> list[Vertical]:
+        """The depth, height or pressure at which the user puts all records, if any."""
+        return [
+            Vertical(name, np.full(len(self), value), units.get(name.lower(), ""), direction_of(name))
+            for name, value in place.items()
+            if is_vertical_name(name)
+        ]
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -102,11 +139,8 @@ class Table:
         column = self.text(name)
         raise self.error(int(np.argmax(column.codes == code)), f"{name} {column.categories[code]!r:.40} {cause}")
 
-    def times(self) -> NDArray[np.datetime64]:
+    def parsed_times(self) -> NDArray[np.datetime64]:
         """The column `time` in UTC. Text must be ISO 8601, as 01/02/2024 could be either of two days."""
-        column = self.columns["time"]
-        if not isinstance(column, pd.Categorical) and column.dtype.kind == "M":
-            return column.astype("M8[s]")
         text = self.text("time")
         cells = text.categories.astype(str)
         parsed = pd.to_datetime(cells.where(cells.str.match(_ISO_DATE)), format="ISO8601", errors="coerce", utc=True)

@@ -29,7 +29,7 @@ def _axis_values(grid: Grid) -> list[NDArray]:
 
 
 def _draw_maps(figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: NDArray, values: NDArray | None) -> None:
-    """On a structured grid or a mesh. `values` colour the observations, if they are of this variable."""
+    """On a structured grid, or else as points. `values` colour the observations, if they are of this variable."""
     shared = {"vmin": np.nanmin(picture[:2]), "vmax": np.nanmax(picture[:2]), "cmap": "viridis"}
     if len(grid.shape) == 2:
         (y, x), labels, thin = _axis_values(grid), grid.axes, 1 + max(grid.shape) // _MOST_PIXELS
@@ -37,13 +37,13 @@ def _draw_maps(figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: ND
         places = x[along_x], y[along_y]
     else:
         labels = grid.systems[0]
-        y, x = (grid.coordinates[role] for role in labels)
+        y, x = (grid.coordinates[role].ravel() for role in labels)
         places = x[cells], y[cells]
 
     def draw(axes: Any, field: NDArray, **style: Any) -> Any:
         if len(grid.shape) == 2:
             return axes.pcolormesh(x[::thin], y[::thin], field[::thin, ::thin], **style)
-        return axes.scatter(x, y, c=field, s=4, **style)
+        return axes.scatter(x, y, c=field.ravel(), s=4, **style)
 
     means = draw(row[0], picture[0], **shared)
     draw(row[1], 0 * picture[0], cmap="Greys", vmin=0, vmax=1)
@@ -65,7 +65,11 @@ def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray]) ->
     for (name, picture), row in zip(pictures.items(), axes, strict=True):
         variable, grid = state[name], state[name].grid
         assert grid is not None
-        own = used[used["quantity"].isin([key for key, one in placed.types.items() if name in one.numerator])]
+        own = used[
+            used["quantity"].isin(
+                [key for key, one in placed.types.items() if name in one.numerator or not one.numerator]
+            )
+        ]
         own = own.iloc[:: 1 + len(own) // _MOST_POINTS]
         is_direct = not variable.layers and (own["quantity"] == name).all()
         cells, values = own["cell"].to_numpy(), own["value"].to_numpy()
@@ -79,5 +83,7 @@ def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray]) ->
                 one.plot(*points, ".")
                 one.set(xlabel=grid.axes[0])
         for one, text in zip(row, _TITLES, strict=True):
-            one.set_title(f"{name}{', mean of layers' * bool(variable.layers and text != 'observations')}: {text}")
+            one.set_title(
+                f"{name}, mean of layers: {text}" if variable.layers and text != "observations" else f"{name}: {text}"
+            )
     return figure

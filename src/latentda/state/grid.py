@@ -39,7 +39,7 @@ def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """One or two dimensions of cells: a line, a mesh or a structured grid.
+    """A line, a mesh, a structured grid, or the faces of a cubed sphere.
 
     Attributes:
         axes: The role of each dimension.
@@ -114,7 +114,7 @@ class Grid:
             ours, theirs = self.positions(system), other.positions(system)
             steps = np.linalg.norm(np.diff(ours, axis=-2), axis=-1)
             # The cells of a mesh come in no order, so only its shortest steps are between neighbours.
-            quantile = 0.5 if len(self.shape) == 2 else 0.05
+            quantile = 0.5 if len(self.shape) > 1 else 0.05
             tolerance = _SAME_CELL * np.nanquantile(steps, quantile) if steps.size else 0
             if not np.allclose(ours, theirs, rtol=1e-6, atol=tolerance, equal_nan=True):
                 return f"its {' and '.join(system)} values differ"

@@ -28,6 +28,16 @@ _NEUTRAL: dict[str, Any] = {
     "vae.screening": 0,
     "model.bounds": None,
     "model.constraints": [],
+    "*.localisation.vertical": None,
+    "mesh": None,
+    "time.*": None,
+    "observed.*": None,
+    "observed.interpolation": "nearest",
+    "observed.hofx": False,
+    "observed.role": "assimilate",
+    "observed.duplicates": "drop",
+    "observed.optional": False,
+    "state.levels": None,
 }
 
 

@@ -1,0 +1,32 @@
+"""The files that `observations` names, each with its settings."""
+
+import logging
+from dataclasses import asdict
+from typing import Any
+
+from latentda.commands.building import checked
+from latentda.netcdf.files import find_files
+from latentda.readers.formats import Source
+from latentda.readers.options import ReadingOptions
+from latentda.settings import InputError
+
+__all__ = ["find_sources"]
+
+_log = logging.getLogger(__name__)
+
+
+def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
+    """An entry of a list may be a dictionary: a `path`, and its own values of the `observed` keys."""
+    sources = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        own = dict(entry) if isinstance(entry, dict) else {"path": entry}
+        if "path" not in own:
+            raise InputError(f"observations: {entry} needs a path")
+        pattern = str(own.pop("path"))
+        observed = checked(ReadingOptions, **asdict(usual) | own)
+        if not (paths := find_files(pattern, "file", required=not observed.optional)):
+            _log.warning("%s: there is no such file, and it is optional.", pattern)
+        sources += [(path, observed) for path in paths]
+    if len({(path.resolve(), repr(observed)) for path, observed in sources}) < len(sources):
+        raise InputError("observations names a file twice")
+    return sources

@@ -1,0 +1,110 @@
+"""Read where the levels of a model's field lie, and the date at which it holds."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
+
+from latentda.fields.axes import Axes
+from latentda.fields.preset import Preset
+from latentda.netcdf.conventions import attribute, is_vertical, is_vertical_name, visible
+from latentda.netcdf.coordinates import Beside, as_vertical, beside_field, choose_coordinates
+from latentda.netcdf.files import match_name
+from latentda.netcdf.times import holds_times, read_times, restart_date
+from latentda.settings import InputError
+from latentda.state.units import is_length, is_pressure
+from latentda.state.vertical import INDEX, Levels, Vertical
+
+__all__ = ["read_date", "read_levels"]
+
+# Of the terms of CF's formulas, those that carry the result's unit.
+_DIMENSIONAL_TERMS = ("depth", "ps", "p0", "orog", "ztop")
+
+
+def _by_formula(line: Any, others: list[Beside], axes: Axes, dim: str) -> Vertical | None:
+    """From CF's `formula_terms`, by cf-xarray, with the first member's surface."""
+    transform = TRANSFORM_FROM_STDNAME.get(attribute(line, "standard_name"))
+    names = dict(re.findall(r"(\w+)\s*:\s*(\S+)", attribute(line, "formula_terms")))
+    by_name, order = {one.variable.name: one for one in others}, (dim, *axes.cells)
+    if transform is None or not names or not set(names.values()) <= by_name.keys():
+        return None
+    terms = {}
+    for term, name in names.items():
+        other, dims, _ = by_name[name]
+        values = xr.DataArray(axes.read_beside(other, dims, order, flags=False), dims=order)
+        terms[term.lower()] = values.squeeze([one for one in order if one not in dims])
+    stated = [attribute(by_name[name].variable, "units") for term, name in names.items() if term in _DIMENSIONAL_TERMS]
+    is_air_pressure = "ps" in terms or ("orog" not in terms and "p0" in terms)
+    units = next((one for one in stated if is_length(one) or is_pressure(one)), "Pa" if is_air_pressure else "m")
+    try:
+        decoded = transform.from_terms(terms).decode()
+    except (KeyError, ValueError):
+        return None
+    whole = decoded.broadcast_like(xr.DataArray(np.empty(axes.shape(order), bool), dims=order)).transpose(*order)
+    values = whole.to_numpy().reshape(axes.sizes[dim], -1)
+    return Vertical(f"the formula of {line.name}", values, units, None if is_pressure(units) else "up")
+
+
+def _coordinate(variable: Any, others: list[Beside], preset: Preset, path: Path) -> Beside | None:
+    """The one that the user names, or else the best that CF or its name marks as vertical."""
+    if not preset.levels:
+        return next(iter(choose_coordinates(variable, others, {}).get("depth", ())), None)
+    stated = [one for one in others if match_name(one.variable.name, preset.levels)]
+    if others and not stated:
+        raise InputError(f"state.levels: neither {path} nor the mesh has one of these on the levels of {variable.name}")
+    return next(iter(stated), None)
+
+
+def _one_level(variable: Any, others: list[Beside], axes: Axes, preset: Preset) -> Levels | None:
+    """Of a field with no layers, which a coordinate of one value may give."""
+    own = {*variable.dimensions, *attribute(variable, "coordinates").split()}
+    for other, dims, _ in others:
+        if other.size == 1 and other.name in own and is_vertical(other):
+            line = as_vertical(other, axes.read_beside(other, dims, (), flags=False).ravel(), preset.units)
+            return Levels(None, line) if line.is_physical else None
+    return None
+
+
+def read_levels(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) -> Levels | None:
+    """None for a field that has no vertical dimension and states no level."""
+    others = beside_field(variable, mesh)
+    if not axes.layers:
+        return _one_level(variable, others, axes, preset)
+    found = _coordinate(variable, [one for one in others if len(set(one.dims) & set(axes.layers)) == 1], preset, path)
+    dims = [dim for dim in axes.layers if (dim in found.dims if found else is_vertical_name(dim, of_dimension=True))]
+    if len(dims) != 1:
+        return None
+    dim, by_name = dims[0], {one.variable.name: one for one in reversed(others)}
+    line, columns = Vertical(dim, np.arange(axes.sizes[dim], dtype=np.float64), INDEX), None
+    for beside in filter(None, (by_name.get(dim), found)):
+        other, own_dims = beside.variable, beside.dims
+        if dim in own_dims and set(own_dims) & set(axes.cells):
+            values = axes.read_beside(other, own_dims, (dim, *axes.cells), flags=False)
+            whole = np.broadcast_to(values, (axes.sizes[dim], *axes.cell_shape)).reshape(axes.sizes[dim], -1)
+            columns = as_vertical(other, whole, preset.units)
+        elif dim in own_dims:
+            values = axes.read_beside(other, own_dims, (dim,), flags=False).ravel()
+            line = as_vertical(other, values, preset.units) if np.isfinite(values).all() else line
+            columns = _by_formula(other, others, axes, dim) or columns
+    return Levels(dim, line, columns if columns and columns.is_physical else None)
+
+
+def read_date(dataset: Any, variable: Any, axes: Axes, path: Path) -> np.datetime64 | None:
+    """The date of a file's field, if it states one that can be read. Samples along time have none."""
+    own = {*variable.dimensions, *attribute(variable, "coordinates").split()}
+    clocks = [one for one in visible(variable).values() if holds_times(one)]
+    for clock in sorted(clocks, key=lambda one: one.name not in own):
+        is_validity = clock.name in own or clock.name.lower() in ("time", "times", "xtime")
+        dims = [dim for dim in clock.dimensions if dim in axes.sizes]
+        if not is_validity or "reference" in attribute(clock, "standard_name") or not set(dims) <= axes.fixed.keys():
+            continue
+        try:
+            times = read_times(clock, path, tuple(axes.fixed[dim] for dim in dims) or ...).ravel()
+        except InputError:
+            continue
+        if len(times) == 1 and not np.isnat(times[0]):
+            return times[0]
+    return restart_date(dataset)

@@ -1,0 +1,120 @@
+"""An ensemble on its way through the rounds of a Kalman analysis."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from latentda.filters.innovation_maps import Misfit
+from latentda.filters.layered import LayeredUpdate
+from latentda.filters.local import LocalUpdate
+from latentda.filters.localisation import Localisation
+from latentda.filters.transform import anomalies, exact_transform, rotate, sampled_transform
+from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
+from latentda.state.enforcing import constrain
+from latentda.state.places import Places
+
+if TYPE_CHECKING:
+    from latentda.filters.etkf import ETKF
+    from latentda.vae.module import VAE
+
+__all__ = ["Rounds", "UnderWay"]
+
+
+class UnderWay(ABC):
+    """What the one loop over rounds needs of an ensemble, whether that is in memory or in tiles.
+
+    Attributes:
+        vae: That of the state map, if it has one and it is at hand.
+    """
+
+    vae: "VAE | None" = None
+
+    @abstractmethod
+    def predict(self) -> Tensor:
+        """The operator's values (replicate, member, p) after the rounds so far."""
+
+    @abstractmethod
+    def update(self, misfit: Misfit) -> None:
+        """One of the n rounds."""
+
+
+class Rounds(UnderWay):
+    """In memory. Its updates need only the observations' positions, so it can work on a tile of the state."""
+
+    def __init__(
+        self,
+        filter: "ETKF",
+        forecast: Tensor,
+        observation: ObservationSet,
+        streams: Streams,
+        learnt: Tensor | None = None,
+    ) -> None:
+        """`learnt` is a further prior inflation for each replicate."""
+        self._filter, self._forecast, self._streams = filter, forecast, streams
+        self._state = filter.constrained_state(observation.state)
+        self.encoded = filter.encode(forecast, observation.state, streams)
+        self._observation, self.vae = observation, self.encoded.vae
+        self._local: LocalUpdate | LayeredUpdate | None = None
+        self._untouched: Tensor | None = None
+        self._reach = torch.ones(1, dtype=forecast.dtype)
+        if filter.localisation is not None:
+            self._localise(filter.localisation, observation)
+        self.latents = self.encoded.latents
+        if filter.prior_inflation != 1 or learnt is not None:
+            inflation = filter.prior_inflation if learnt is None else filter.prior_inflation * learnt[:, None, None]
+            self.latents = self.latents + (inflation - 1) * self._reach * anomalies(self.latents)
+
+    def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
+        state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
+        assert state.positions is not None
+        places = state.places if locate is None else Places.of(locate(state.positions), state.periods)
+        if localisation.vertical is None:
+            self._local = LocalUpdate(localisation, observation, places, vae.block if vae else 1)
+        else:
+            self._local = LayeredUpdate(localisation, observation)
+        self._reach = self._local.reach
+        moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
+        if self._filter.has_map() and not moves_everything:
+            self._untouched = self._reach == 0
+            if locate is not None and isinstance(self._local, LocalUpdate):
+                self._untouched = self._local.reach_of(state.places) == 0
+
+    def _decoded(self) -> Tensor:
+        """What no observation reaches comes back bit for bit, not through the map."""
+        members = self.encoded.decode(self.latents)
+        return members if self._untouched is None else torch.where(self._untouched, self._forecast, members)
+
+    def members(self) -> Tensor:
+        """The valid states that H is to see next."""
+        if self.latents is not self.encoded.latents:
+            return constrain(self._decoded(), self._state)
+        return constrain(self._forecast, self._state) if self._state.constraints else self._forecast
+
+    def predict(self) -> Tensor:
+        return self._observation.predict(self.members())
+
+    def update(self, misfit: Misfit) -> None:
+        innovations = misfit.innovations / self._filter.iterations**0.5
+        if misfit.perturbed is not None:
+            self.latents = sampled_transform(innovations, misfit.perturbed).apply(self.latents)
+        elif self._local is None:
+            self.latents = exact_transform(innovations).apply(self.latents)
+        else:
+            self.latents = self._local(self.latents, innovations)
+
+    def finish(self) -> Tensor:
+        """Relax, inflate, rotate and decode. The constraints are still to be applied."""
+        filter, reached = self._filter, self._reach > 0
+        if filter.relaxation:
+            before, after = self.encoded.latents.std(1, keepdim=True), self.latents.std(1, keepdim=True)
+            growth = torch.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0)
+            self.latents = self.latents + growth * anomalies(self.latents)
+        inflation = filter.posterior_inflation or filter.inflation
+        if inflation != 1:
+            self.latents = self.latents + (inflation - 1) * (reached * anomalies(self.latents))
+        if filter.rotate:
+            self.latents = rotate(self.latents, self._streams)
+        return self._decoded()

@@ -1,0 +1,87 @@
+"""Times of any CF calendar as dates to the second, by cftime."""
+
+from pathlib import Path
+from typing import Any
+
+import cftime
+import netCDF4
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from latentda.netcdf.files import read_values
+from latentda.settings import InputError
+
+__all__ = ["holds_times", "read_times", "restart_date"]
+
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+# xarray writes a missing time as the least int64.
+_NOT_A_TIME = 9e18
+_SECOND = np.timedelta64(1, "s")
+_CICE_DATE = ("myear", "mmonth", "mday", "msec")
+
+
+def _is_text(variable: Any) -> bool:
+    return variable.dtype is str or np.dtype(variable.dtype).kind == "S"
+
+
+def holds_times(variable: Any) -> bool:
+    """Whether it has a unit such as `days since 1950-01-01`, or is text under a time's name."""
+    if _is_text(variable):
+        return variable.name.lower().replace("_", "") in ("time", "times", "datetime", "isotime")
+    return " since " in str(variable.__dict__.get("units", "")).lower()
+
+
+def _as_date(year: int, month: int, seconds: float) -> np.datetime64:
+    """A day that the real month lacks, such as 30 February, becomes that month's last second."""
+    start = np.datetime64(f"{year:04d}-{month:02d}")
+    month_start, month_end = start.astype("M8[s]"), (start + 1).astype("M8[s]")
+    date = month_start + round(seconds) * _SECOND
+    return date if date < month_end else month_end - _SECOND
+
+
+def _from_calendar(date: Any) -> np.datetime64:
+    return _as_date(date.year, date.month, 86400 * (date.day - 1) + 3600 * date.hour + 60 * date.minute + date.second)
+
+
+def _decoded(numbers: NDArray, units: str, calendar: str) -> NDArray:
+    """Real time runs evenly, so two dates give all. In a model's calendar, dates keep their year, month and day."""
+    half_second = pd.Timedelta(milliseconds=500).to_pytimedelta()
+    if calendar not in _REAL_CALENDARS:
+        distinct, inverse = np.unique(numbers, return_inverse=True)
+        dates = cftime.num2date(distinct, units, calendar)
+        return np.array([_from_calendar(date + half_second) for date in dates], "M8[s]")[inverse]
+    origin = np.floor(numbers.min())
+    first, second = cftime.num2date(np.array([origin, origin + 1000]), units, calendar)
+    seconds = (numbers - origin) * (second - first).total_seconds() / 1000 + first.microsecond / 1e6
+    return _from_calendar(first) + np.rint(seconds).astype("m8[s]")
+
+
+def read_times(variable: Any, path: Path, index: Any = ...) -> NDArray[np.datetime64]:
+    """With NaT for what is missing. The last dimension of a variable of characters spells each time."""
+    if _is_text(variable):
+        variable.set_auto_chartostring(False)
+        text = np.asarray(variable[index])
+        text = netCDF4.chartostring(text) if text.dtype.kind == "S" else text
+        cells = pd.Series(np.ravel(text), dtype=object).str.replace("_", "T")
+        parsed = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        return parsed.dt.tz_localize(None).to_numpy().astype("M8[s]").reshape(np.shape(text))
+    numbers = read_values(variable, index).astype(np.float64)
+    known = np.abs(numbers) < _NOT_A_TIME
+    times = np.full(numbers.shape, "NaT", "M8[s]")
+    calendar = str(variable.__dict__.get("calendar", "standard")).strip().lower()
+    try:
+        if known.any():
+            times[known] = _decoded(numbers[known], str(variable.__dict__.get("units", "")).strip(), calendar)
+    except (ValueError, OverflowError, TypeError) as error:
+        raise InputError(f"{path}: cannot read the times {variable.name}: {error}") from error
+    return times
+
+
+def restart_date(dataset: Any) -> np.datetime64 | None:
+    """The date that a CICE restart gives in its attributes."""
+    parts = [dataset.__dict__.get(name) for name in _CICE_DATE]
+    if not all(isinstance(part, np.integer) for part in parts):
+        return None
+    year, month, day, seconds = (int(part) for part in parts)
+    return _as_date(year, month, 86400 * (day - 1) + seconds) if 0 <= year < 10_000 and 1 <= month <= 12 else None
