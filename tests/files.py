@@ -17,6 +17,58 @@ def noise(*shape, seed=0):
     return np.random.default_rng(seed).uniform(0.3, 0.7, shape)
 
 
+NORTH, EAST, DOWN = {"units": "degrees_north"}, {"units": "degrees_east"}, {"units": "m", "positive": "down"}
+DEPTHS = np.array([5.0, 50, 100, 200, 400])
+SHIFTS = np.linspace(-1, 1, 8)
+
+
+def ocean(name="depth", levels=DEPTHS, attributes=DOWN):
+    """`temp` has the mean 20 − depth / 100 + lon / 10, and `sst` that of the surface."""
+    lat, lon = np.arange(70.0, 76), np.arange(6.0)
+    surface = 20 + SHIFTS[:, None, None] + lon / 10 + np.zeros((6, 1))
+    fields = {
+        "temp": (("member", name, "lat", "lon"), surface[:, None] - DEPTHS[:, None, None] / 100, {"units": "degC"}),
+        "sst": (("member", "lat", "lon"), surface, {"units": "degC"}),
+    }
+    return xr.Dataset(fields, {"lat": ("lat", lat, NORTH), "lon": ("lon", lon, EAST), name: (name, levels, attributes)})
+
+
+def points(count=3, name="sst", **more):
+    """Observations of 20 °C at 72° N, from 0° E on."""
+    places = {"lat": ("obs", np.full(count, 72.0), NORTH), "lon": ("obs", np.arange(float(count)), EAST)}
+    return xr.Dataset({name: ("obs", np.full(count, 20.0), {"units": "degC"}), **more}, places)
+
+
+def observe(product, *settings, prior=None):
+    """The diagnostics of a netCDF product, with an error of 1 unless the settings say otherwise."""
+    if product is not None:
+        product.to_netcdf("obs.nc")
+    analyse("observations=obs.nc", "observed.error_std=1", *settings, prior=prior)
+    return diagnostics()
+
+
+def obs_seq(records, copies=("observation",), flags=("QC",)):
+    """DART's `obs_seq.out`, from records of (copies and flags, lon, lat, vertical, its kind), all of type TEMP."""
+    lines = [
+        " obs_sequence",
+        "obs_type_definitions",
+        " 1",
+        " 16 TEMP",
+        f" num_copies: {len(copies)} num_qc: {len(flags)}",
+    ]
+    lines += [
+        f" num_obs: {len(records)} max_num_obs: {len(records)}",
+        *copies,
+        *flags,
+        f" first: 1 last: {len(records)}",
+    ]
+    for index, (numbers, lon, lat, vertical, kind) in enumerate(records, 1):
+        place = f" {np.radians(lon)} {np.radians(lat)} {vertical} {kind}"
+        lines += [f" OBS {index}", *(f" {one}" for one in numbers), " -1 -1 -1", "obdef", "loc3d", place]
+        lines += ["kind", " 16", " 0 149750", " 0.25"]
+    table(*lines, name="obs_seq.out")
+
+
 def table(*lines, name="obs.csv"):
     Path(name).write_text("\n".join(lines) + "\n")
 

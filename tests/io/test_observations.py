@@ -154,7 +154,9 @@ def test_a_product_with_no_coordinates_must_have_the_priors_shape():
 
 def test_a_dart_obs_seq(capsys):
     restarts({"ni": 3})
-    header = " obs_sequence\nobs_type_definitions\n 2\n 26 SAT_SEAICE_AGREG_FREEBOARD\n 27 SAT_SEAICE_AGREG_CONCENTR\n"
+    header = (
+        " obs_sequence\nobs_type_definitions\n 2\n 26 SAT_SEAICE_AGREG_SURFACETEMP\n 27 SAT_SEAICE_AGREG_CONCENTR\n"
+    )
     header += "  num_copies: 2  num_qc: 1\n  num_obs: 3  max_num_obs: 3\n"
     header += "truth\nobservations\nQuality Control\n  first: 1  last: 3\n"
     record = (
@@ -167,11 +169,9 @@ def test_a_dart_obs_seq(capsys):
         analyse(*job)
     analyse(*job, "observed.at={ni:2}", "observed.window=[2011-01-02,2011-01-03]")
     rows = diagnostics("post/analysis.diagnostics.csv")
-    assert rows["status"].tolist() == ["used", "of a type that nothing maps"]
+    assert rows["status"].tolist() == ["used", "of a type that nothing maps", "flagged"]
     assert rows.loc[0, ["value", "error_std", "lon"]].tolist() == pytest.approx([0.8, 0.02, 180])
-    assert (
-        abs(rows.loc[0, "posterior_mean"] - 0.8) < 0.02 and "1 more are with a quality flag" in capsys.readouterr().out
-    )
+    assert abs(rows.loc[0, "posterior_mean"] - 0.8) < 0.02 and "calls 1 of 3 values bad" in capsys.readouterr().out
     for cut in (3, 60):
         Path("obs_seq.out").write_text(text[:-cut])
         with pytest.raises(SystemExit, match="damaged"):
