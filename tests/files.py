@@ -83,7 +83,7 @@ def analyse(*settings, prior=None):
 
 
 def diagnostics(path="out.diagnostics.csv"):
-    return pd.read_csv(path)
+    return pd.read_csv(path, low_memory=False)
 
 
 def pinned(field, member="member"):

@@ -132,3 +132,9 @@ def test_an_arrays_layers_lie_at_their_index():
     assert changed.any((0, 1, 3, 4)).tolist() == [True, True, True, False, False]
     with pytest.raises(da.InputError, match="needs a variable with levels"):
         da.analyse(members[:, 0], [0.9], error=0.1, operator=[4], filter=filter)
+
+
+def test_a_height_above_the_sensor_is_no_depth():
+    bins = points(name="temp", HEIGHT_ABOVE_SENSOR=("obs", -AT, {"units": "m", "positive": "up", "axis": "Z"}))
+    with pytest.raises(SystemExit, match="cannot place its HEIGHT_ABOVE_SENSOR, in m from the sensor"):
+        observe(bins, prior=ocean())

@@ -122,8 +122,8 @@ def named_coordinates(variable: Any) -> list[str]:
 
 
 def linked(variable: Any) -> list[str]:
-    """The names in its `ancillary_variables` attribute."""
-    return _names_in(variable, "ancillary_variables")
+    """The names in its `ancillary_variables` attribute, or in the `quality_flag` that altimetry has for it."""
+    return _names_in(variable, "ancillary_variables") + _names_in(variable, "quality_flag")
 
 
 def dimension_kind(dim: str, variables: dict[str, Any]) -> str | None:

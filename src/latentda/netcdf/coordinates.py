@@ -1,5 +1,6 @@
 """Find the coordinates of a variable, for priors and for observations alike."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +35,8 @@ __all__ = [
 ]
 
 _PLAIN_NAMES = ("lat", "latitude", "lon", "longitude", "x", "y", "depth", "pres", "time", "juld", "datetime")
+# Such as a current profiler's bins, which say nothing of the depth by themselves.
+_OTHER_DATUM = re.compile(r"(?:above|below)_(sensor|instrument|sea_?floor|sea_?bed|bottom)| (sensor)$")
 
 
 class Beside(NamedTuple):
@@ -144,6 +147,9 @@ def as_vertical(variable: Any, values: NDArray, stated_units: dict[str, str] | N
     if direction == "down" and np.nanmax(values, initial=-np.inf) <= 0 < -np.nanmin(values, initial=0):
         direction = None  # Some files count their depths upward, whatever they call them.
     is_physical = is_length(units) or is_pressure(units)
+    described = f"{variable.name} {attribute(variable, 'standard_name')} {attribute(variable, 'reference_datum')}"
+    if found := _OTHER_DATUM.search(described.lower()):
+        units, is_physical = f"{units} from the {found[1] or found[2]}", True
     return Vertical(path_of(variable), values.astype(np.float64), units if is_physical else "", direction)
 
 

@@ -30,7 +30,9 @@ _GHRSST_LEAST_USABLE = 3
 # Argo's reference table 2, which OceanSITES and Copernicus share: probably bad, bad, and missing.
 _ARGO_BAD = (3, 4, 9)
 _FLAG_SUFFIXES = ("_qc", "_quality_control", "_qc_agg", "_qc_flag", "_quality_flag", "_quality_level")
-_UNCERTAINTY = re.compile(r"uncert|error|stdev|std_?dev|standard_deviation|sigma(?!_?(0|t|theta))|(^|_)(std|err)($|_)")
+_UNCERTAINTY = re.compile(
+    r"uncert|error|stdev|std_?dev|standard_deviation|sigma(?!_?(0|t|theta))|(^|_)(std|sd|err)($|_)"
+)
 _log = logging.getLogger(__name__)
 
 

@@ -115,7 +115,7 @@ def flagged_records(
     path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
 ) -> tuple[NDArray[np.bool_], list[str]]:
     """Which records are left out, and the names of those among the file's `own` flags that could not be read."""
-    flagged, unread = np.zeros(count, bool), []
+    flagged, unread, clean = np.zeros(count, bool), [], []
     for flag, accepted in chosen:
         failing = ~_passing(flag, accepted)
         flagged |= failing
@@ -136,7 +136,9 @@ def flagged_records(
                 *(path, flag.name, bad.sum(), count, codes, flag.name),
             )
         else:
-            _log.info("%s: %s calls no value bad.", path, flag.name)
+            clean.append(flag.name)
+    if clean:
+        _log.info("%s: no value is called bad by %s.", path, ", ".join(clean))
     return flagged, unread
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import attribute, is_time, is_vertical, role_of, visible
+from latentda.netcdf.conventions import attribute, is_time, is_vertical, linked, role_of, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
 from latentda.readers.companions import IODA_VALUES, find_error, read_flags, read_predictions
@@ -72,7 +72,9 @@ def _bias(dataset: Any, entries: Entries, observed: ReadingOptions, units: str) 
         source = find_variable(dataset, observed.bias, entries.path)
         factor, _ = conversion(attribute(source, "units"), units, f"{entries.path}: {source.name}")
         return factor * entries.at(source, read_values)
-    stated = [name for name, one in visible(entries.variable).items() if "bias" in name.lower() and entries.fits(one)]
+    variable = entries.variable
+    usual = "sses_bias", f"{variable.name}_bias", *(name for name in linked(variable) if "bias" in name)
+    stated = [name for name in usual if name in visible(variable)]
     if stated and observed.bias is None:
         _log.info("%s: no bias is subtracted; observed.bias=%s would do that.", entries.path, stated[0])
     return None
