@@ -9,3 +9,8 @@ missing: 0.0
 positions: null
 vectorised: false
 samples: []
+degrees: null
+contamination: 0.0
+clean: 0.4
+correlation: null
+understated: 1.0

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +37,13 @@ def check_memory(model: Model, replicates: int, cycles: int, members: int) -> No
             f"the ensembles would take {stored / 2**27:,.0f} GiB and the limit is {_MAX_STORED_VALUES // 2**27}: "
             "lower ensemble.size, steps, replicates.runs or replicates.climatologies"
         )
+
+
+def _of_entries(template: ObservationSet, indices: Tensor) -> ObservationSet:
+    positions = template.state.positions
+    return replace(
+        template, operator=Select(indices), positions=None if positions is None else positions[indices.numpy()]
+    )
 
 
 @dataclass(frozen=True)
@@ -73,12 +81,7 @@ class TwinCases(Cases):
     def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
         observation = replace(self.template, values=self.observed[rows, cycle], step=self.steps[cycle])
         if self.sampled is not None:
-            indices, positions = self.sampled[int(rows), cycle], self.model.state.positions
-            observation = replace(
-                observation,
-                operator=Select(indices),
-                positions=None if positions is None else positions[indices.numpy()],
-            )
+            observation = _of_entries(observation, self.sampled[int(rows), cycle])
         return observation.without_missing()
 
 
@@ -140,7 +143,13 @@ class Twin:
             observed = truth.gather(2, sampled)
         else:
             observed = torch.cat([template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1)
-        observed = observed + template.error.sample(streams.child("errors"), *observed.shape[1:])
+        errors = template.error.sample(streams.child("errors"), *observed.shape[1:])
+        if self.observing.correlation and sampled is None:
+            errors = self.observing.correlated(errors, template)
+        elif self.observing.correlation and sampled is not None:
+            for index in np.ndindex(*errors.shape[:2]):
+                errors[index] = self.observing.correlated(errors[index], _of_entries(template, sampled[index]))
+        observed = observed + self.observing.understated * errors
         gaps = Streams.grid(self.seed).child(purpose, "gaps").uniform(*observed.shape[1:]) < self.observing.missing
         observed = observed.masked_fill(gaps | ~observed.isfinite(), torch.nan)
         initial = self.model.initial_states(self.members, streams.child("ensemble"))

@@ -37,8 +37,12 @@ class ErrorDistribution(ABC):
         """Draw errors of shape (replicate, count, size)."""
 
     @abstractmethod
+    def log_densities(self, errors: Tensor) -> Tensor:
+        """Of each error (*, p); for correlated ones, given those before it."""
+
     def log_density(self, errors: Tensor) -> Tensor:
         """Joint log density: (*, p) to (*)."""
+        return self.log_densities(errors).sum(-1)
 
     @abstractmethod
     def take(self, indices: Tensor) -> "ErrorDistribution":
@@ -110,9 +114,9 @@ class Gaussian(ErrorDistribution):
         white = streams.normal(count, size)
         return self.mean + (white @ self.root.mT if self.root.ndim == 2 else white * self.root)
 
-    def log_density(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: Tensor) -> Tensor:
         scales = self.root.diagonal() if self.root.ndim == 2 else self.root
-        return -(0.5 * self.whiten(errors - self.mean).square() + (scales * math.tau**0.5).log()).sum(-1)
+        return -(0.5 * self.whiten(errors - self.mean).square() + (scales * math.tau**0.5).log())
 
     def take(self, indices: Tensor) -> "Gaussian":
         mean, root = subset(self.mean, indices), subset(self.root, indices)
@@ -152,10 +156,10 @@ class SkewNormal(ErrorDistribution):
         standard = self._delta * folded.abs() + (1 - self._delta.square()).sqrt() * free
         return self.location + self.scale * standard
 
-    def log_density(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: Tensor) -> Tensor:
         u = (errors - self.location) / self.scale
         constant = (self.scale * math.sqrt(math.pi / 2)).log()
-        return (torch.special.log_ndtr(self.skewness * u) - 0.5 * u.square() - constant).sum(-1)
+        return torch.special.log_ndtr(self.skewness * u) - 0.5 * u.square() - constant
 
     def take(self, indices: Tensor) -> "SkewNormal":
         return SkewNormal(subset(self.root, indices), subset(self.skewness, indices))

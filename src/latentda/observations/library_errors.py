@@ -123,15 +123,21 @@ class _Foreign(ErrorDistribution):
         draws = draws.reshape(len(streams), count, -1)
         return draws if self._kept is None else draws[..., self._kept]
 
-    def log_density(self, errors: Tensor) -> Tensor:
-        if self._kept is None:
-            density = self._log_density(errors)
-            return density.reshape(errors.shape[:-1]) if self._joint else density.sum(-1)
+    def log_densities(self, errors: Tensor) -> Tensor:
         if self._joint:
-            raise InputError("with observations missing, a multivariate error has a density only if it is Gaussian")
+            raise InputError(
+                "with observations missing or taken apart, a multivariate error has a density only if it is Gaussian"
+            )
+        if self._kept is None:
+            return self._log_density(errors)
         padded = errors.new_zeros(*errors.shape[:-1], *self._shape)
         padded[..., self._kept] = errors
-        return self._log_density(padded)[..., self._kept].sum(-1)
+        return self._log_density(padded)[..., self._kept]
+
+    def log_density(self, errors: Tensor) -> Tensor:
+        if self._joint and self._kept is None:
+            return self._log_density(errors).reshape(errors.shape[:-1])
+        return super().log_density(errors)
 
     def take(self, indices: Tensor) -> "_Foreign":
         if not self._shape:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from scipy import sparse
@@ -47,6 +48,7 @@ class ObservationSet:
         step: The model step, if it is known.
         levels, half_widths: Shape (p,). NaN has no level, or takes the filter's half-width.
         quantities: What each observes, shape (p,). None: one quantity, or that of the field that is selected.
+        points, layers: Where each was really made, if `positions` are those of cells; and a number for its layer.
     """
 
     values: Tensor
@@ -59,6 +61,8 @@ class ObservationSet:
     half_widths: NDArray[np.float64] | None = None
     quantities: NDArray[np.str_] | None = None
     stored: StoredPredictions | None = None
+    points: NDArray[np.float64] | None = None
+    layers: NDArray[np.int64] | None = None
 
     def predict(self, states: Tensor) -> Tensor:
         """H(x): (*, state) to (*, p)."""
@@ -80,10 +84,25 @@ class ObservationSet:
             return self.operator(torch.from_numpy(self.state.levels)).numpy()
         return self.levels
 
+    def by_quantity(self) -> dict[str, NDArray[np.int64]]:
+        """The indices of the observations of each quantity."""
+        names = self.quantities
+        if names is None and isinstance(self.operator, Select) and self.state.is_field:
+            ends = [part.stop for part in self.state.slices.values()]
+            entries = self.operator(torch.arange(self.state.size)).numpy()
+            names = np.array(self.state.names)[np.searchsorted(ends, entries, "right")]
+        if names is None:
+            return {"state": np.arange(self.values.shape[1])}
+        codes, distinct = pd.factorize(names)
+        return {str(name): np.flatnonzero(codes == code) for code, name in enumerate(distinct)}
+
     def take(self, kept: Tensor) -> "ObservationSet":
         """Some of the observations, by their indices."""
         rows = kept.numpy()
-        each = {name: getattr(self, name) for name in ("positions", "levels", "half_widths", "quantities")}
+        each = {
+            name: getattr(self, name)
+            for name in ("positions", "levels", "half_widths", "quantities", "points", "layers")
+        }
         return replace(
             self,
             values=self.values[:, kept],

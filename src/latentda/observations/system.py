@@ -6,18 +6,23 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from latentda.observations.errors import MAX_SKEWNESS, ErrorDistribution, SkewNormal
+from latentda.observations.heavy_tails import Contaminated, StudentT
 from latentda.observations.library_errors import as_error
+from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import as_operator
 from latentda.randomness import Streams
 from latentda.settings import InputError, Names, number, settings, whole
 from latentda.state.description import State
+from latentda.state.places import distances, wrap
 
 __all__ = ["MAX_STEPS", "Observing"]
 
 MAX_STEPS = 10**7
+_MOST_CORRELATED = 5000
 
 
 @settings
@@ -46,6 +51,11 @@ class Observing:
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
         samples: For a model of fields, in place of `operator` and `std`: a list of {"variables", "count", "std"}.
             Every time and replicate observes that many other random cells.
+        degrees: Student's t with this many degrees of freedom, in place of the skew normal.
+        contamination, clean: In its place too: a Gaussian of `clean` times `std`, less an exponential in this share of
+            the cases.
+        correlation: The length L of a correlation exp(−r / L) among one field's errors. Filters are not told of it.
+        understated: The errors are this many times as large as the filters are told.
     """
 
     operator: Any = None
@@ -58,12 +68,19 @@ class Observing:
     positions: Any = None
     vectorised: bool = False
     samples: Sequence[Sample] = ()
+    degrees: Annotated[float, number(2.001, 1e6)] | None = None
+    contamination: Annotated[float, number(0, 0.999)] = 0.0
+    clean: Annotated[float, number(0.001, 0.999)] = 0.4
+    correlation: Annotated[float, number(1e-12, 1e12)] | None = None
+    understated: Annotated[float, number(1e-6, 1e6)] = 1.0
 
     def __post_init__(self) -> None:
         if self.times is not None and any(later <= earlier for earlier, later in pairwise(self.times)):
             raise InputError("times must increase")
         if self.error is not None and self.skewness:
             raise InputError("skewness must be 0 when error is given")
+        if sum(map(bool, (self.skewness, self.degrees, self.contamination, self.error is not None))) > 1:
+            raise InputError("give only one of skewness, degrees, contamination and error")
         if self.samples and (self.operator is not None or self.error is not None or self.positions is not None):
             raise InputError("samples takes the place of operator, error and positions")
         _ = as_operator(self.operator), self.distribution
@@ -71,10 +88,34 @@ class Observing:
     @cached_property
     def distribution(self) -> ErrorDistribution:
         """The distribution of the errors."""
-        if self.samples:
-            counts = [sample.count * len(sample.variables) for sample in self.samples]
-            return SkewNormal(np.repeat([sample.std for sample in self.samples], counts), self.skewness)
-        return SkewNormal(self.std, self.skewness) if self.error is None else as_error(self.error)
+        if self.error is not None:
+            return as_error(self.error)
+        counts = [sample.count * len(sample.variables) for sample in self.samples]
+        std = np.repeat([sample.std for sample in self.samples], counts) if self.samples else self.std
+        if self.degrees:
+            return StudentT(std, self.degrees)
+        return (
+            Contaminated(std, self.contamination, self.clean) if self.contamination else SkewNormal(std, self.skewness)
+        )
+
+    def correlated(self, errors: Tensor, observation: ObservationSet) -> Tensor:
+        """Independent errors (*, p) as the noise that drives correlated ones, in the order of their coordinates."""
+        error, periods = observation.error, observation.state.periods
+        if observation.positions is None or np.isnan(observation.positions).any() or error.root.ndim == 2:
+            raise InputError(
+                "correlation needs independent errors to start from, and the position of every observation"
+            )
+        standard, points = (errors - error.mean) / error.root, wrap(observation.positions, periods)
+        for rows in observation.by_quantity().values():
+            if len(rows) > _MOST_CORRELATED:
+                raise InputError(f"a twin can correlate {_MOST_CORRELATED:,} errors of a field, not {len(rows):,}")
+            rows = rows[np.lexsort(points[rows].T[::-1])]
+            matrix = np.exp(-distances(points[rows], points[rows], periods) / self.correlation)
+            root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix + 1e-12 * np.eye(len(rows))))
+            if failed:
+                raise InputError(f"correlation={self.correlation} is too long for this periodic domain")
+            standard[..., rows] = standard[..., rows] @ root.mT
+        return error.mean + error.root * standard
 
     def draw_entries(self, state: State, times: int, streams: Streams) -> Tensor:
         """The entries of the state that `samples` observes, shape (replicate, time, p)."""

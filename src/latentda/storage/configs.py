@@ -38,6 +38,16 @@ _NEUTRAL: dict[str, Any] = {
     "observed.duplicates": "drop",
     "observed.optional": False,
     "state.levels": None,
+    "errors.kind": "stated",
+    "errors.*": None,
+    "errors.unbiased": False,
+    "errors.threshold": 1.345,
+    "errors.core": 1,
+    "observation.degrees": None,
+    "observation.contamination": 0,
+    "observation.clean": 0.4,
+    "observation.correlation": None,
+    "observation.understated": 1,
 }
 
 

@@ -1,0 +1,5 @@
+defaults:
+  - full
+  - _self_
+
+contamination: 0.15
