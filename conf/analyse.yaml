@@ -5,6 +5,7 @@ defaults:
   - state: none
   - procedure: default
   - filter: letkf
+  - errors: stated
   - parallel: none
   - trainer: default
   - override hydra/job_logging: stdout
@@ -12,6 +13,7 @@ defaults:
 ensemble: ???  # A file with a member dimension; or one file per member, as a folder, a glob pattern or a list.
 observations: ???  # A table, a netCDF product or a DART obs_seq; or a glob pattern or a list of them.
 checkpoint: null  # For filters with a VAE.
+memory: null  # The .memory.ckpt of the last analysis, which carries its inflation and learnt errors on.
 output: ???  # A file, or a folder for one file per member.
 overwrite: false
 variables: null  # What to analyse. By default the preset's variables, or else those observed.

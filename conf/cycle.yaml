@@ -10,6 +10,7 @@ defaults:
   - filter@baselines.no_da: no_da
   - filter@baselines.etkf: etkf
   - filter@baselines.etkf_debiased: etkf_debiased
+  - errors: stated
   - trainer: cycle
   - logger: wandb
   - experiment: stationary

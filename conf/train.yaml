@@ -1,6 +1,7 @@
 defaults:
   - launch
   - state: none
+  - errors: stated
   - trainer: default
   - logger: wandb
   - _self_

@@ -19,6 +19,8 @@ _EXPORTS = {
     "vae.cell": ["CellNetwork"],
     "analysis.arrays": ["analyse"],
     "cycling.twin": ["Twin"],
+    "errors.learnt": ["ErrorVAE"],
+    "errors.models": ["Huber", "StatedDensity", "StatedErrors"],
     "filters.base": ["NoDA"],
     "filters.etkf": ["ETKF"],
     "filters.exact": ["ExactFilter"],

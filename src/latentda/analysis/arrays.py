@@ -94,7 +94,8 @@ def analyse(
         step: The `t` of an operator that takes one.
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
         statistics: Return (ensemble, statistics): a dictionary of `observations`, `chi_squared` per observation,
-            `spread_ratio`, the filter's own diagnostics, and what the `constraints` changed.
+            `spread_ratio`, the filter's own diagnostics, what the `constraints` changed, and what was learnt of the
+            `errors`.
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
@@ -136,7 +137,9 @@ def analyse(
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
-    analysis, measured = analyse_once(filter or ETKF(), forecast, observation, seed)
+    filter = filter or ETKF()
+    analysis, measured = analyse_once(filter, forecast, observation, seed)
+    learnt = filter.learnt(analysis.memory)
     result: Any = shaping.expand(analysis.ensemble[0].contiguous())
     if isinstance(ensemble, Tensor):
         result = result.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
@@ -145,4 +148,7 @@ def analyse(
     if not statistics:
         return result
     touched = {f"{rule}: {name}": asdict(one) for (rule, name), one in analysis.tally.entries.items()}
-    return result, {**measured, **({"constraints": touched} if state.is_bounded or constraints else {})}
+    extras: dict[str, Any] = {"constraints": touched} if state.is_bounded or constraints else {}
+    if learnt is not None:
+        extras["errors"] = learnt.isel(replicate=0)
+    return result, measured | extras

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from latentda.analysis.summary import Summary
+from latentda.errors.maps import Memory
 from latentda.fields.posterior import Writing
 from latentda.fields.preset import Preset
 from latentda.fields.samples import Fields
@@ -28,11 +29,14 @@ _VALUES_PER_PREDICTION = 2**23
 
 
 class Outcome(NamedTuple):
-    """An analysis's innovation statistics and the filter's diagnostics, what it did, and its stored predictions."""
+    """An analysis's innovation statistics and the filter's diagnostics, what it did, its stored predictions and what it
+    learnt.
+    """
 
     statistics: dict[str, float]
     summary: Summary
     stored: Tensor | None
+    memory: Memory
 
 
 @dataclass
@@ -42,6 +46,7 @@ class Engine(ABC):
     fields: Fields
     survey: Survey
     preset: Preset
+    memory: Memory = field(init=False, default_factory=dict)
     _stored: NDArray | None = field(init=False, default=None)
 
     @abstractmethod

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
@@ -23,7 +24,7 @@ def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) ->
 
 
 def analyse_once(
-    filter: Filter, forecast: Tensor, observation: ObservationSet, seed: int
+    filter: Filter, forecast: Tensor, observation: ObservationSet, seed: int, memory: Memory | None = None
 ) -> tuple[Analysis, dict[str, float]]:
     """Update an ensemble (member, state) as one replicate, with its statistics.
 
@@ -34,9 +35,9 @@ def analyse_once(
         return Analysis(forecast[None]), {"observations": 0, "chi_squared": math.nan, "spread_ratio": math.nan}
     filter.check(observation)
     check_forecast(filter, forecast, observation.state, "the ensemble")
-    result = filter.analyse(forecast[None], observation, Streams.grid(seed))
-    if result.memory is not None:
+    if memory is None and filter.needs_memory():
         raise InputError("this filter carries a state between analyses, so it needs run_twin or run_cycle")
+    result = filter.analyse(forecast[None], observation, Streams.grid(seed), memory)
     if not result.ensemble.sum().isfinite():
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
     measured = innovation_statistics(forecast[None], observation) | result.diagnostics

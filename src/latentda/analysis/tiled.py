@@ -32,10 +32,10 @@ from latentda.analysis.tiles import (
     run_tile,
 )
 from latentda.analysis.workers import Workers
+from latentda.errors.maps import Misfit
 from latentda.fields.posterior import write_posterior
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.innovation_maps import Misfit
 from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.lattice import knots_of
 from latentda.filters.rounds import UnderWay
@@ -144,12 +144,16 @@ class Tiled(Engine):
 
     def _rounds_in(self, state: State, so_far: TileRounds) -> TileRounds:
         """Only the places of the observations travel, and only those near the tile."""
-        filter, near = so_far.filter, torch.from_numpy(self._near(state, so_far.observation))
+        filter, near = (
+            replace(so_far.filter, innovation_map=None),
+            torch.from_numpy(self._near(state, so_far.observation)),
+        )
         if filter.state_map:
             filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
         places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
+        places = replace(places, quantities=None, points=None, layers=None)
         misfits = [Misfit(misfit.innovations[..., near], None, {}) for misfit in so_far.misfits]
-        return TileRounds(filter, replace(places.take(near), quantities=None), misfits)
+        return TileRounds(filter, places.take(near), misfits)
 
     def _job(self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool) -> TileJob:
         whole, tile = self.survey.state, self._tiles[index]
@@ -213,7 +217,7 @@ class Tiled(Engine):
             etkf.state_map.on(first := state.window(self._tiles[0].padded)).check(first)
         passes = _Passes(self, TileRounds(etkf, observation, []), np.stack([weights @ part for part in self._sums]))
         measured = statistics_of(observation.innovations_of(passes.prior), observation.error)
-        diagnostics, stored = etkf.run_rounds(passes, observation, Streams.grid(seed))
+        diagnostics, memory, stored = etkf.run_rounds(passes, observation, Streams.grid(seed), self.memory)
         summary, self._pictured = Summary(), pictured
         self._sums = self.run_pass("posterior", self._operator, passes.so_far, summary)
         if not all(np.isfinite(extremes[:2]).all() for extremes in summary.extremes.values()):
@@ -221,7 +225,7 @@ class Tiled(Engine):
         statistics = {name: one.item() for name, one in (measured | diagnostics).items()}
         statistics["observations"] = observation.values.shape[1]
         warn_of_analysis(statistics)
-        return Outcome(statistics, summary, stored)
+        return Outcome(statistics, summary, stored, memory)
 
     def write(self, targets: list[Path]) -> Counter[str]:
         shapes = {variable.name: variable.mask.shape for variable in self.survey.state.variables}

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.analysis.summary import Summary
+from latentda.errors.maps import Misfit
 from latentda.fields.samples import Fields, Window
 from latentda.fields.survey import read_states
 from latentda.filters.etkf import ETKF
-from latentda.filters.innovation_maps import Misfit
 from latentda.filters.rounds import Rounds
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios

@@ -47,9 +47,14 @@ class Whole(Engine):
         assert isinstance(observation.operator, Ratios)
         state = filter.constrained_state(self.survey.state)
         observation = replace(observation, operator=observation.operator.on(self._columns))
-        result, statistics = analyse_once(filter, self.prior, observation, seed)
+        result, statistics = analyse_once(filter, self.prior, observation, seed, self.memory)
         self.members = constrain(result.ensemble[0], state, stored=True) if state.constraints else result.ensemble[0]
-        return Outcome(statistics, Summary.of(state, self.prior, self.members, result.tally, pictured), result.stored)
+        return Outcome(
+            statistics,
+            Summary.of(state, self.prior, self.members, result.tally, pictured),
+            result.stored,
+            result.memory,
+        )
 
     def _changes(self, name: str, sample: int) -> NDArray:
         before, after = (self.survey.state.field(one[sample].numpy(), name) for one in (self.prior, self.members))

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from latentda.analysis.carrying import ERRORS_FIGURE, hand_on, recalled
 from latentda.analysis.engine import Engine
+from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.messages import tell_observations, tell_state, tell_times
 from latentda.analysis.prior import (
     Trained,
@@ -45,6 +47,7 @@ from latentda.report.diagnostics import write_diagnostics
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table
 from latentda.report.tables import print_table
 from latentda.settings import InputError, warn
+from latentda.storage import memory
 from latentda.storage.files import check_outputs
 from latentda.storage.verdicts import SUFFIX, save_verdict
 from latentda.version import __version__
@@ -70,6 +73,8 @@ class Request:
     variables: list[str] | None
     preset: Preset
     filter: Filter
+    errors: ErrorChoice
+    memory: Path | None
     quality: QualityControl
     merge: bool
     withhold: float
@@ -82,7 +87,11 @@ class Request:
 
     @property
     def inputs(self) -> list[Path]:
-        others = [Path(path).expanduser() for path in (self.checkpoint, self.preset.mesh) if path]
+        others = [
+            Path(path).expanduser()
+            for path in (self.checkpoint, self.preset.mesh, self.errors.checkpoint, self.memory)
+            if path
+        ]
         return [*self.priors, *(path for path, _ in self.observations), *others]
 
     @property
@@ -92,7 +101,13 @@ class Request:
 
 def _outputs(request: Request) -> Outputs:
     outputs = Outputs.of(request.priors, request.output)
-    wanted = {_MAP: request.map, _DIAGNOSTICS: True, SUFFIX: request.verifies}
+    wanted = {
+        _MAP: request.map,
+        _DIAGNOSTICS: True,
+        SUFFIX: request.verifies,
+        memory.SUFFIX: True,
+        ERRORS_FIGURE: request.map,
+    }
     companions = [outputs.companion(suffix) for suffix, is_wanted in wanted.items() if is_wanted]
     if set(companions) & set(outputs.members):
         raise InputError(f"output={request.output}: the map takes that name; end the posterior's in .nc")
@@ -163,7 +178,7 @@ def _engine(
     workers = stack.enter_context(request.parallel.start())
     survey = take_survey(fields, headers, preset, batches, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
-    filter = settled(filter, fields, survey, request.seed)
+    filter = settled(request.errors.applied(filter, survey.metres), fields, survey, request.seed)
     reason = why_not_tiled(filter, survey.state) if in_tiles else None
     if reason and asked:
         raise InputError(f"this analysis cannot run in tiles: {reason}")
@@ -195,7 +210,12 @@ def _check_filter(filter: Filter, observation: ObservationSet) -> None:
         raise InputError("observed.half_width needs a local filter, such as filter=letkf")
     if observation.stored is not None and (etkf is None or etkf.rotate):
         raise InputError("observed.hofx needs a Kalman filter with no rotation, such as filter=letkf")
-    if observation.error.mean.any() and etkf and not etkf.debias:
+    if (
+        observation.error.mean.any()
+        and etkf
+        and not etkf.debias
+        and not (etkf.innovation_map and etkf.innovation_map.takes_mean)
+    ):
         _log.warning("Skewed errors are biased, and this filter ignores that: add filter.debias=true.")
 
 
@@ -209,7 +229,7 @@ def _assimilate(request: Request, engine: Engine, filter: Filter, files: list[Re
     tell_observations(files, placed, moments["prior"].mean)
     tell_times(engine.fields, request.observations, files, placed)
     scores, used = {"prior": withheld_scores(engine, placed, request.seed)}, placed.having(Status.USED, Status.INFLATED)
-    outcome = None
+    outcome, engine.memory = None, recalled(request.memory, filter)
     if len(used):
         observation, weights = select(placed, used, request.merge, survey.state)
         if request.merge:
@@ -225,6 +245,7 @@ def _assimilate(request: Request, engine: Engine, filter: Filter, files: list[Re
         print_table(withheld_table(scores), "Withheld observations")
         fingerprint = placed.fingerprint(Status.WITHHELD, Status.VERIFYING)
         save_verdict(stage.path(outputs.companion(SUFFIX)), request.config, scores, fingerprint)
+    hand_on(outcome.memory if outcome else engine.memory, filter, survey, stage, request.map)
     if outcome is None:
         _log.warning(_UNCHANGED)
         return _copy(request, stage)

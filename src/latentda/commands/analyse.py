@@ -9,6 +9,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.analysis.workflow import Request, analyse_files
@@ -50,6 +51,8 @@ class _AnalyseJob:
     map: bool
     seed: Seed
     filter: Filter
+    errors: ErrorChoice
+    memory: UserPath | None
     procedure: Any
     tiles: Tiling
     parallel: Parallel
@@ -89,6 +92,8 @@ def run(config: DictConfig) -> None:
         variables=job.variables,
         preset=job.state.overridden(**own),
         filter=job.filter,
+        errors=job.errors,
+        memory=job.memory,
         quality=job.quality,
         merge=job.superobservations,
         withhold=job.withhold,

@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Callback
 
+from latentda.analysis.error_choice import ErrorChoice
 from latentda.commands.building import Running, build, checked, resolve
 from latentda.commands.real_inputs import read_initial, read_series
 from latentda.commands.sources import find_sources
@@ -33,14 +34,15 @@ from latentda.observations.quality import QualityControl
 from latentda.observations.system import Observing
 from latentda.readers.options import ReadingOptions
 from latentda.report.pictures import save_pictures
-from latentda.report.tables import closing_tables, print_table
+from latentda.report.tables import closing_tables, errors_table, print_table
 from latentda.settings import InputError, Label, Seed, UserPath, number, settings
 from latentda.storage.cache import digest
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
+from latentda.storage.memory import load_memory
 from latentda.storage.results import load_metrics, save_metrics
-from latentda.verification.summary import SCORES, summarise
+from latentda.verification.summary import SCORES, root_of, summarise
 
 __all__ = ["CycleJob", "run"]
 
@@ -96,6 +98,7 @@ class CycleJob:
     vae: Climatology
     procedure: _Procedure
     filter: Filter
+    errors: ErrorChoice
     baselines: dict[str, Filter]
     observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
     observed: ReadingOptions
@@ -137,15 +140,16 @@ class CycleJob:
 
     def experiment(self) -> Experiment:
         """The experiment, once it is known to suit the filters."""
+        filter = self.errors.applied(self.filter)
         if self.observations is not None:
-            return real_experiment(self._real_run(), self.filter, self.baselines, self.vae)
+            return real_experiment(self._real_run(), filter, self.baselines, self.vae)
         is_usual = (self.quality, self.observed, self.time) == (QualityControl(), ReadingOptions(), Calendar())
         if self.ensemble.initial or self.start or self.withhold or self.mesh or not is_usual:
             raise InputError(
                 "ensemble.initial, start, withhold, quality, observed, mesh and time are for real observations: give "
                 "observations="
             )
-        return twin_experiment(self.twin(), self.filter, self.baselines, self.vae)
+        return twin_experiment(self.twin(), filter, self.baselines, self.vae)
 
 
 @contextmanager
@@ -203,6 +207,8 @@ def _work(
         )
         with experiment.run(options) as results:
             metrics = {"experiment": job.name, "filter": name} | summarise(results)
+            if "error_density" in (root := root_of(results)):
+                metrics["errors"] = errors_table(root).to_dict("list")
             pictures = save_pictures(results, metrics, identity, folder.figure)
         if tracker:
             keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
@@ -240,6 +246,8 @@ def run(config: DictConfig) -> None:
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
     if job.observations is not None:  # Files may change under the same name.
         identity["inputs"] = digest(*experiment.draw().identity, release="")
+    if job.errors.checkpoint:
+        identity["learnt"] = digest(*load_memory(job.errors.checkpoint).memory.values(), release="")
     with folder.claim(identity):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)

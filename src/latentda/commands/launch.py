@@ -32,7 +32,7 @@ __all__ = ["config_folder", "launch"]
 # `wandb agent` passes --key=value. Hydra's own options keep their dashes.
 _DASHED_OVERRIDE = r"^--(?!config-|cfg=|package=|info=|exp(?!eriment=))([^=]+=)"
 _PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "ensemble.initial", "mesh", "observations", "output", "runs"}
-_PATH_KEYS |= {"hydra.run.dir", "hydra.sweep.dir"}
+_PATH_KEYS |= {"errors.checkpoint", "memory", "anomalies", "hydra.run.dir", "hydra.sweep.dir"}
 
 
 def _only_for(actual: str, wanted: str, value: object) -> object:

@@ -11,10 +11,12 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from torch import Tensor
 
+from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.messages import tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
+from latentda.commands.train_errors import train_errors
 from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.fields.history import History
 from latentda.fields.layout import Layout
@@ -22,8 +24,10 @@ from latentda.fields.preset import Preset
 from latentda.fields.samples import Fields
 from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
-from latentda.report.tables import print_table
-from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
+from latentda.report.error_figures import draw_errors
+from latentda.report.style import save_figure
+from latentda.report.tables import errors_table, print_table
+from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings, whole
 from latentda.state.bounds import parse_bounds
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
@@ -41,7 +45,8 @@ _log = logging.getLogger(__name__)
 
 @settings
 class _Network:
-    kind: Literal["auto", "cell"]
+    kind: Literal["auto", "cell", "errors"]
+    steps: Annotated[int, whole(1, 10**7)] = 1
 
 
 @settings
@@ -65,6 +70,7 @@ class _TrainJob:
     convolution: Convolution
     perceptron: Perceptron
     fit: Schedule
+    errors: ErrorChoice
     trainer: Running
     logger: Tracking
 
@@ -102,18 +108,34 @@ def _history(job: _TrainJob, paths: list[Path]) -> History:
     return history
 
 
+def _learn_errors(job: _TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+    with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
+        bar = ProgressBar("Training", job.trainer.progress)
+        learnt = train_errors(paths, job.output, job.errors, job.network.steps, streams, callbacks=[bar])
+        print_table(table := errors_table(learnt), "What was learnt of the errors")
+        save_figure(draw_errors(learnt, table), figure := job.output.with_name(f"{job.output.name}.png"))
+        if tracker:
+            tracker.log_table("errors", table)
+            tracker.log_image("errors", figure)
+    _log.info("Wrote %s and %s", job.output, figure)
+
+
 def run(config: DictConfig) -> None:
     """Train, write the checkpoint, and report the error on held-out samples."""
     values = resolve(config)
     job = build(_TrainJob, values)
-    paths, streams = find_files(job.data), Streams.grid(job.seed).child("train")
+    paths, streams = find_files(job.data, "file"), Streams.grid(job.seed).child("train")
     check_outputs([job.output], paths, job.overwrite)
     job.trainer.set_threads()
+    job.output.parent.mkdir(parents=True, exist_ok=True)
+    if job.network.kind == "errors":
+        return _learn_errors(job, paths, streams, values)
+    if job.errors != ErrorChoice():
+        raise InputError("the errors keys are for network=errors")
     history = _history(job, paths)
     state = history.state
     usual = job.convolution if state.is_field else job.perceptron
     network = job.cell if job.network.kind == "cell" else usual
-    job.output.parent.mkdir(parents=True, exist_ok=True)
     _log.info("Training on %d samples of %d values.", len(history), state.size)
     with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
         vae = trained_on(

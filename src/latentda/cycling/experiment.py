@@ -149,6 +149,8 @@ class Experiment:
             history = cycler.run(callbacks=callbacks, logger=options.logger or False)
             warn_of_run({name: values.numpy() for name, values in history.items()}, _error_over_spread(cycler))
             parts = [series_dataset(cases, history, kept, bool(archive)), self._scores(cycler, first), *parts]
+            if (learnt := filter.learnt(cycler.memory)) is not None:
+                parts.append(learnt)
             parts.append(xr.Dataset({"trained": bool(self.filter.wanted_vae())}))
             results = xr.merge(parts, join="exact", compat="override").assign_attrs(options.attributes)
             return stored_results(results, archive, options.output)

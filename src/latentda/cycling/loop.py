@@ -7,6 +7,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from latentda.cycling.cases import Cases
+from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
 from latentda.trainers import run_trainer
 from latentda.verification.innovations import innovation_statistics
@@ -45,7 +46,7 @@ class Cycler(LightningModule):
         self.done = 0
         self.history: dict[str, Tensor] = {}
         self.carried: dict[str, Tensor] = {}
-        self.memory: Tensor | None = None
+        self.memory: Memory = {}
         nobody = {} if watcher else dict.fromkeys(("forecast", "analysis"), cases.initial[:0])
         self.record(0, torch.arange(0), nobody | {"failed_model": torch.zeros(0).bool()})
 
@@ -103,16 +104,16 @@ class Cycler(LightningModule):
             return forecast
         if self.diagnose:
             self.record(cycle, rows, innovation_statistics(forecast, observation))
-        memory = None if self.memory is None or self.memory[rows].isnan().all() else self.memory[rows]
+        memory = {name: values[rows] for name, values in self.memory.items()}
         result = self.filter.analyse(
             forecast, observation, self.cases.streams.take(rows).child("filter", cycle), memory
         )
         failed = ~_finite(result.ensemble) | result.diagnostics.get("failed_analysis", False)
         self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
-        if result.memory is not None:
-            if self.memory is None:
-                self.memory = result.memory.new_full((len(self.cases.initial), *result.memory.shape[1:]), torch.nan)
-            self.memory[rows] = result.memory
+        for name, values in result.memory.items():
+            if name not in self.memory:
+                self.memory[name] = values.new_full((len(self.cases.initial), *values.shape[1:]), torch.nan)
+            self.memory[name][rows] = values
         return torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
 
     def _entries(self, result: Analysis) -> dict[str, Tensor]:

@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback
+from torch import Tensor
 
 from latentda.cycling.loop import Cycler
+from latentda.errors.maps import Memory
+from latentda.filters.exact import ExactFilter
 from latentda.settings import InputError
 from latentda.storage.cache import digest
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
@@ -16,6 +19,13 @@ __all__ = ["Resume"]
 
 _FORMAT = "latentda-resume"
 _log = logging.getLogger(__name__)
+
+
+def _named(memory: Memory | Tensor | None, cycler: Cycler) -> Memory:
+    """Up to version 2, a memory was one tensor: the exact filter's density, or else the adaptive inflation."""
+    if not isinstance(memory, Tensor):
+        return memory or {}
+    return {"density" if isinstance(cycler.filter, ExactFilter) else "inflation": memory}
 
 
 class Resume(Callback):
@@ -49,7 +59,7 @@ class Resume(Callback):
                 f"changed?): delete {self.folder} to start again"
             )
         self.cycler.record(slice(self.cycler.done, content["done"]), slice(None), content["history"])
-        self.cycler.done, self.cycler.memory = content["done"], content["memory"]
+        self.cycler.done, self.cycler.memory = content["done"], _named(content["memory"], self.cycler)
         self.cycler.carried = content.get("carried", {})  # Version 1 carried nothing.
         return True
 

@@ -17,8 +17,8 @@ from latentda.fields.samples import Fields, Header, Window
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import check_constraints
-from latentda.state.grid import GEOGRAPHIC, Grid, System
-from latentda.state.units import conversion, share_scale
+from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
+from latentda.state.units import conversion, is_length, share_scale
 
 __all__ = ["FieldStatistics", "Survey", "gather", "read_states", "take_survey"]
 
@@ -53,6 +53,14 @@ class Survey:
     state: State
     statistics: dict[str, FieldStatistics]
     systems: dict[str, System]
+
+    @property
+    def metres(self) -> float | None:
+        """In one unit of distance, if that is known."""
+        first = self.state.variables[0]
+        if self.systems[first.name] == GEOGRAPHIC:
+            return METRES_PER_DEGREE
+        return conversion(first.grid.units, "m", "")[0] if first.grid and is_length(first.grid.units) else None
 
     @property
     def stand_ins(self) -> dict[str, float | None]:

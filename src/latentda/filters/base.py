@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
+from latentda.errors.maps import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
@@ -13,6 +14,8 @@ from latentda.state.description import State
 from latentda.state.enforcing import Tally
 
 if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no network does not need it.
+    import xarray as xr
+
     from latentda.vae.module import Trained
 
 __all__ = ["Analysis", "Criterion", "Filter", "NoDA", "Wanted"]
@@ -51,7 +54,7 @@ class Analysis:
     ensemble: Tensor
     latents: tuple[Tensor, Tensor] | None = None
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
-    memory: Tensor | None = None
+    memory: Memory = field(default_factory=dict)
     tally: Tally = field(default_factory=Tally)
     stored: Tensor | None = None
 
@@ -61,7 +64,7 @@ class Filter(ABC):
 
     @abstractmethod
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         """Update a finite float64 forecast (replicate, member, state) with at least one observation."""
 
@@ -76,6 +79,14 @@ class Filter(ABC):
     def is_local(self) -> bool:
         """Whether an observation changes only what lies near it."""
         return False
+
+    def needs_memory(self) -> bool:
+        """Whether a lone analysis has no meaning, as it learns only from one to the next."""
+        return False
+
+    def learnt(self, memory: Memory) -> "xr.Dataset | None":
+        """What it has learnt of the observations' errors, after warning of what should not be trusted."""
+        return None
 
     def has_map(self) -> bool:
         """Whether it updates anything but the state itself."""
@@ -103,6 +114,6 @@ class NoDA(Filter):
     """Leave the forecast as it is."""
 
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         return Analysis(forecast)

@@ -1,31 +1,38 @@
 """The one Kalman analysis: a state map, a global or local transform repeated n times, and the way back."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 import torch
+import xarray as xr
 from torch import Tensor
 
+from latentda.errors.maps import InnovationMap, Mapped, Memory, Misfit, Setting
+from latentda.errors.models import ErrorModel
 from latentda.filters.adaptive import adapt_inflation
 from latentda.filters.base import Analysis, Criterion
-from latentda.filters.innovation_maps import Misfit, SampledInnovations, SecondVAE
+from latentda.filters.innovation_maps import SecondVAE
 from latentda.filters.localisation import Localisation
 from latentda.filters.rounds import Rounds, UnderWay
 from latentda.filters.state_maps import MappedFilter
-from latentda.observations.errors import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.enforcing import Tally, constrain
-
-if TYPE_CHECKING:
-    from latentda.vae.module import VAE
 
 __all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
 
 Inflation = Annotated[float, number(0.1, 10)]
 Iterations = Annotated[int, whole(1, 100)]
 Relaxation = Annotated[float, number(0, 1)]
+
+
+class Finished(NamedTuple):
+    """After the rounds: the innovation map's diagnostics, the memory, and the analysis of any stored predictions."""
+
+    diagnostics: dict[str, Tensor]
+    memory: Memory
+    stored: Tensor | None
 
 
 @settings
@@ -35,7 +42,7 @@ class ETKF(MappedFilter):
     Inflation and relaxation act on the latents. They leave alone what no observation reaches.
 
     Attributes:
-        innovation_map: None uses the exact C = Y Yᵀ / (M − 1) + R.
+        innovation_map: None uses the exact C = Y Yᵀ / (M − 1) + R. `ErrorVAE` learns the errors.
         debias: Subtract the error's mean from the innovations.
         inflation: A short name for `posterior_inflation`, which takes its place if it is given.
         rotate: Apply a mean-preserving random rotation to the whole analysis.
@@ -48,7 +55,7 @@ class ETKF(MappedFilter):
         adaptive_inflation: In a cycled run, also inflate the forecast by a factor learnt from the innovations.
     """
 
-    innovation_map: SampledInnovations | None = None
+    innovation_map: InnovationMap | None = None
     debias: bool = False
     inflation: Inflation = 1.0
     rotate: bool = False
@@ -75,6 +82,8 @@ class ETKF(MappedFilter):
     def check_observations(self, observation: ObservationSet) -> None:
         """The part of `check` that does not try the state map on the whole state."""
         observation.error.whiten(observation.values)
+        if self.innovation_map:
+            self.innovation_map.check(observation)
         if self.localisation is None:
             return
         self.localisation.check(observation)
@@ -83,47 +92,73 @@ class ETKF(MappedFilter):
         if self.state_map and self.state_map.lies_nowhere():
             warn("a perceptron's latents lie nowhere, so localisation has no effect: use a Convolution")
 
+    def needs_memory(self) -> bool:
+        return self.adaptive_inflation
+
+    def learnt(self, memory: Memory) -> xr.Dataset | None:
+        return self.innovation_map.learnt(memory) if self.innovation_map else None
+
     def is_local(self) -> bool:
         return self.localisation is not None
 
     @torch.no_grad()
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
-        learnt, diagnostics = None, {}
+        learnt, diagnostics, memory = None, {}, dict(memory or {})
         if self.adaptive_inflation:
-            whitened = observation.error.whiten(observation.innovations(forecast) - observation.error.mean)
-            memory = adapt_inflation(memory, whitened, self.localisation is not None)
-            learnt = diagnostics["inflation"] = (memory / 2).exp()
+            whitened = self._as_gaussian(observation.innovations(forecast), observation, streams, memory)
+            memory["inflation"] = adapt_inflation(memory.get("inflation"), whitened, self.localisation is not None)
+            learnt = diagnostics["inflation"] = (memory["inflation"] / 2).exp()
         rounds = Rounds(self, forecast, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
-        measured, stored = self.run_rounds(rounds, observation, streams, learnt)
+        finished = self.run_rounds(rounds, observation, streams, memory, learnt)
         ensemble = constrain(rounds.finish(), self.constrained_state(observation.state), tally)
         latents = (encoded.latents, rounds.latents) if encoded.recorded else None
-        return Analysis(ensemble, latents, diagnostics | encoded.diagnostics | measured, memory, tally, stored)
+        diagnostics |= encoded.diagnostics | finished.diagnostics
+        return Analysis(ensemble, latents, diagnostics, finished.memory, tally, finished.stored)
 
     def run_rounds(
-        self, ensemble: UnderWay, observation: ObservationSet, streams: Streams, learnt: Tensor | None = None
-    ) -> tuple[dict[str, Tensor], Tensor | None]:
-        """The one loop. Returns the innovation map's diagnostics, and the analysis of any stored predictions."""
+        self,
+        ensemble: UnderWay,
+        observation: ObservationSet,
+        streams: Streams,
+        memory: Memory,
+        learnt: Tensor | None = None,
+    ) -> Finished:
+        """The one loop. `learnt` is the adaptive inflation that the ensemble has had."""
         diagnostics: dict[str, Tensor] = {}
-        stored = None
+        stored = mapped = None
         if observation.stored is not None:
             plain = replace(self, state_map=None, finetune=None, rotate=False)
             beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
             stored = Rounds(plain, observation.stored.members, beside, streams, learnt)
         for _ in range(self.iterations):
             innovations = observation.innovations_of(ensemble.predict(), stored.members() if stored else None)
-            misfit = self._misfit(innovations, observation.error, ensemble.vae, streams)
+            if self.debias and not (self.innovation_map and self.innovation_map.takes_mean):
+                innovations = innovations - observation.error.mean
+            mapped = mapped or self._begin(
+                innovations, observation, Setting(streams, memory, self.is_local(), ensemble.vae)
+            )
+            misfit = mapped.misfit(innovations)
             for one in filter(None, (ensemble, stored)):
                 one.update(misfit)
             diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
-        return diagnostics, stored.finish() if stored else None
+        assert mapped is not None
+        return Finished(diagnostics, mapped.memory, stored.finish() if stored else None)
 
-    def _misfit(self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams) -> Misfit:
-        """Send y − H(x), shape (replicate, member, p), through the innovation map."""
-        if self.debias:
-            innovations = innovations - error.mean
+    def _begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
         if self.innovation_map is None:
-            return Misfit(error.whiten(innovations), None, {})
-        return self.innovation_map.misfit(innovations, error, first, streams, self.localisation is not None)
+            return Mapped(lambda now: Misfit(observation.error.whiten(now), None, {}), setting.memory)
+        return self.innovation_map.begin(innovations, observation, setting)
+
+    def _as_gaussian(
+        self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> Tensor:
+        """Innovations whose errors are N(0, I), by all that is known of them so far."""
+        model, error = self.innovation_map, observation.error
+        if not isinstance(model, ErrorModel):
+            return error.whiten(innovations - error.mean)
+        innovations = innovations if model.takes_mean else innovations - error.mean
+        setting = Setting(streams, memory, self.is_local(), learns=False)
+        return model.begin(innovations, observation, setting).misfit(innovations).innovations

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 from torch import Tensor
 
+from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
 from latentda.models.base import Model
 from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
@@ -52,18 +53,21 @@ class ExactFilter(Filter):
         if observation.step is None:
             raise InputError("this filter carries a state between analyses, so it needs run_twin")
 
+    def needs_memory(self) -> bool:
+        return True
+
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         assert isinstance(self.model, Circle)
         assert observation.step is not None
         replicates, members, _ = forecast.shape
         width = math.tau / self.cells
         centres = (torch.arange(self.cells, dtype=torch.float64) + 0.5) * width
-        if memory is None:
+        if not memory or memory["density"].isnan().all():
             start, masses = 0, (centres.cos() > math.cos(INITIAL_HALF_ANGLE)).double().expand(replicates, -1)
         else:
-            start, masses = int(memory[0, 0]), memory[:, 1:]
+            start, masses = int(memory["density"][0, 0]), memory["density"][:, 1:]
         columns = masses.numpy().T
         for step in range(start, observation.step, 10):
             columns = _transition(self.cells, self.model.stretch, min(10, observation.step - step)) @ columns
@@ -79,5 +83,6 @@ class ExactFilter(Filter):
         cell = torch.searchsorted(cumulative, levels).clamp(max=self.cells - 1)
         angles = width * (cell + 1 - (cumulative.gather(1, cell) - levels) / masses.gather(1, cell))
         return Analysis(
-            place(angles), memory=torch.cat([masses.new_full((replicates, 1), observation.step), masses], 1)
+            place(angles),
+            memory={"density": torch.cat([masses.new_full((replicates, 1), observation.step), masses], 1)},
         )

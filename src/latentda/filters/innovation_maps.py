@@ -1,13 +1,15 @@
-"""Innovation maps: the space in which a filter measures the misfit, and how it estimates C there."""
+"""The paper's innovation maps, which sample C."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import torch
 from torch import Tensor
 
+from latentda.errors.maps import InnovationMap, Mapped, Misfit, Setting
 from latentda.filters.transform import whitening
 from latentda.observations.errors import ErrorDistribution
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
 from latentda.settings import InputError, settings, whole
@@ -16,25 +18,13 @@ from latentda.vae.schedule import Schedule
 if TYPE_CHECKING:
     from latentda.vae.module import VAE
 
-__all__ = ["Misfit", "SampledInnovations", "SecondVAE"]
+__all__ = ["SampledInnovations", "SecondVAE"]
 
 Encoder = Callable[[Tensor], Tensor]
 
 
-class Misfit(NamedTuple):
-    """Innovations (replicate, member, p), ready for the transform.
-
-    Attributes:
-        perturbed: D_K, shape (replicate, K, p), if all of C is to come from it. If not, R is the identity.
-    """
-
-    innovations: Tensor
-    perturbed: Tensor | None
-    diagnostics: dict[str, Tensor]
-
-
 @settings
-class SampledInnovations:
+class SampledInnovations(InnovationMap):
     """Estimate C from K perturbed innovations D_K[k] = y + ε_k − H(x_{m_k}).
 
     Attributes:
@@ -48,11 +38,16 @@ class SampledInnovations:
     paired: bool = True
 
     def check_combination(self, local: bool, iterations: int) -> None:
-        """Refuse what has no meaning."""
         if not self.paired and (local or iterations > 1):
             raise InputError(
                 "innovation_map.paired=false samples C whole, so it has no R for localisation or iterations to weight"
             )
+
+    def begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
+        def misfit(now: Tensor) -> Misfit:
+            return self.misfit(now, observation.error, setting.first, setting.streams, setting.is_local)
+
+        return Mapped(misfit, setting.memory)
 
     def misfit(
         self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams, local: bool

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
+from latentda.errors.maps import InnovationMap, Memory
 from latentda.filters.base import Analysis, Filter, Wanted
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.localisation import Localisation
@@ -45,6 +46,7 @@ class LatentLETKF(Filter):
     state_map: StateMap | None = None
     constraints: bool = True
     adaptive_inflation: bool = False
+    innovation_map: InnovationMap | None = None
 
     def __post_init__(self) -> None:
         if self.vae is not None and self.state_map is not None:
@@ -63,6 +65,7 @@ class LatentLETKF(Filter):
         return ETKF(
             state_map,
             self.finetune,
+            self.innovation_map,
             debias=True,
             localisation=None if is_global else localisation,
             iterations=self.iterations,
@@ -74,7 +77,7 @@ class LatentLETKF(Filter):
         )
 
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         return self._etkf.analyse(forecast, observation, streams, memory)
 
@@ -83,6 +86,12 @@ class LatentLETKF(Filter):
 
     def is_local(self) -> bool:
         return self._etkf.is_local()
+
+    def needs_memory(self) -> bool:
+        return self._etkf.needs_memory()
+
+    def learnt(self, memory: Memory) -> Any:
+        return self._etkf.learnt(memory)
 
     def has_map(self) -> bool:
         return True

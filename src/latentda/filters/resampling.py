@@ -7,6 +7,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Criterion, Filter
 from latentda.filters.state_maps import MappedFilter, StateMap
 from latentda.filters.transform import anomalies, eigh
@@ -45,7 +46,7 @@ class LatentResampling(MappedFilter):
 
     @torch.no_grad()
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         encoded, members = self.encode(forecast, observation.state, streams), forecast.shape[1]
         spread = anomalies(encoded.latents)
@@ -87,7 +88,7 @@ class ParticleFilter(Filter):
     constraints: bool = True
 
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Tensor | None = None
+        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         _, members, size = forecast.shape
         weights, diagnostics = likelihood_weights(forecast, observation, self.min_effective * members)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from latentda.filters.innovation_maps import Misfit
+from latentda.errors.maps import Misfit
 from latentda.filters.layered import LayeredUpdate
 from latentda.filters.local import LocalUpdate
 from latentda.filters.localisation import Localisation

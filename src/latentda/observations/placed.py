@@ -87,13 +87,14 @@ class Placed:
             be NaN. `verifies` and `may_repeat` are its file's settings.
         coordinates: The columns that located the rows, as the files gave them.
         operator: Of every row, on all entries of the variables' masks; empty for a row that has no place.
-        positions: Of each row's cell, shape (row, dimension).
+        positions, points: Of each row's cell, and of the row itself where it is known; shape (row, dimension).
     """
 
     rows: pd.DataFrame
     coordinates: pd.DataFrame
     operator: Ratios
     positions: NDArray[np.float64]
+    points: NDArray[np.float64]
     types: dict[str, ObservationType]
     stored: StoredRows | None = None
 
@@ -115,6 +116,7 @@ class Placed:
             pd.concat([part.coordinates for part in parts], ignore_index=True),
             Ratios(numerator, denominator),
             np.concatenate([part.positions for part in parts]),
+            np.concatenate([part.points for part in parts]),
             {name: kind for part in parts for name, kind in part.types.items()},
             StoredRows(*map(np.concatenate, zip(*stored, strict=True))) if stored else None,
         )

@@ -44,6 +44,7 @@ def select(placed: Placed, indices: NDArray, merge: bool, state: State) -> tuple
     values, levels = rows["value"].to_numpy().copy(), rows["level"].to_numpy()
     operator, firsts = placed.operator.take(indices), np.arange(len(indices))
     weights = sparse.eye_array(len(placed.rows), format="csr")[indices]
+    points = placed.points[indices]
     if merge:
         keys = np.stack([rows["quantity"].cat.codes, rows["layer"], rows["cell"]], 1)
         is_first = np.r_[True, (np.diff(keys, axis=0) != 0).any(1)]
@@ -51,6 +52,7 @@ def select(placed: Placed, indices: NDArray, merge: bool, state: State) -> tuple
         precision = np.bincount(group, own)
         merging = sparse.csr_array((own / precision[group], (group, firsts)))
         values, levels = merging @ (values - error.mean.numpy()), merging @ levels
+        points = merging @ points
         error, operator = SkewNormal(precision**-0.5), operator.merged(merging)
         weights, firsts = merging @ weights, np.flatnonzero(is_first)
     half_widths, quantity = rows["half_width"].to_numpy()[firsts], rows["quantity"].array
@@ -63,6 +65,8 @@ def select(placed: Placed, indices: NDArray, merge: bool, state: State) -> tuple
         levels=levels,
         half_widths=None if np.isnan(half_widths).all() else half_widths,
         quantities=np.asarray(quantity.categories, object)[quantity.codes[firsts]],
+        points=points,
+        layers=rows["layer"].to_numpy()[firsts],
         stored=_stored(placed, state, weights),
     )
     return observation, weights

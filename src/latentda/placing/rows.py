@@ -112,6 +112,12 @@ def _boxes(variable: Variable, cell: NDArray, size: int, spacing: float) -> NDAr
     return np.unique(np.floor(variable.positions[cell] / (size * spacing)), axis=0, return_inverse=True)[1].ravel()
 
 
+def _is_in_first_system(variable: Variable) -> bool:
+    """Whether the state measures distances in the grid's own best coordinates, as it does unless grids are mixed."""
+    assert variable.grid is not None and variable.positions is not None
+    return np.array_equal(variable.positions, variable.grid.positions(variable.grid.systems[0]), equal_nan=True)
+
+
 class _Placing:
     """The records of one file, as they find their places."""
 
@@ -130,7 +136,7 @@ class _Placing:
         self.status = _first_status(records, self.numbers, observed)
         self.cell, self.layer = np.zeros((2, len(records)), np.int64)
         self.level, self.layer_level, self.box = np.full((3, len(records)), np.nan)
-        self.positions = np.full((len(records), state.dimensions), np.nan)
+        self.positions, self.points = np.full((2, len(records), state.dimensions), np.nan)
         self.numerator: list[Terms] = []
         self.denominator: list[Terms] = []
 
@@ -180,6 +186,9 @@ class _Placing:
             self.denominator += stencil.terms(state, kind.denominator, rows, kind.layered)
         self.cell[rows], self.layer[rows] = located.cell, layers.nearest
         self.positions[rows] = variable.positions.reshape(-1, state.dimensions)[located.cell]
+        self.points[rows] = self.positions[rows]
+        if _is_in_first_system(variable):
+            self.points[rows] = np.where(np.isnan(points), self.positions[rows], points)
         if variable.levels is not None:
             self.level[rows] = state.common_level(variable, layers.level)
             if is_stored:
@@ -237,4 +246,4 @@ def place(records: Records, target: Target, observed: ReadingOptions) -> Placed:
         own = np.flatnonzero(placing.status == Status.USED.code)
         stored = StoredRows(own, placing.numbers["predicted"][own], placing.layer_level[own])
     frames = pd.DataFrame(rows, copy=False), pd.DataFrame(coordinates, pd.RangeIndex(count))
-    return Placed(*frames, operator, placing.positions, types, stored)
+    return Placed(*frames, operator, placing.positions, placing.points, types, stored)

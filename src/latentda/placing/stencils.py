@@ -12,13 +12,12 @@ from latentda.placing.locating import Located, bilinear
 from latentda.readers.options import ReadingOptions
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
-from latentda.state.grid import GEOGRAPHIC
+from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE
 from latentda.state.places import Places, wrap
 from latentda.state.units import conversion, is_length
 
 __all__ = ["Stencil", "Terms", "as_matrix", "stencil_of"]
 
-_METRES_PER_DEGREE = 111_195.0
 _MOST_TERMS = 2**26
 
 
@@ -67,7 +66,7 @@ def _radius(footprint: float | str, variable: Variable) -> float:
     if not found or not is_length(found[2]):
         raise InputError(f"observed.footprint={footprint}: must be a radius, as a number or a length such as 25km")
     if grid.systems[0] == GEOGRAPHIC:
-        return float(found[1]) * conversion(found[2], "m", "")[0] / _METRES_PER_DEGREE
+        return float(found[1]) * conversion(found[2], "m", "")[0] / METRES_PER_DEGREE
     if not is_length(grid.units):
         raise InputError(f"observed.footprint={footprint}: the grid states no unit of length, so give a plain number")
     return float(found[1]) * conversion(found[2], grid.units, "")[0]

@@ -19,7 +19,7 @@ from latentda.verification.summary import baselines_of, root_of
 __all__ = ["Case", "Entry", "Study", "read_studies"]
 
 _SCORED_DIMS = {"stage", "fault", "physical_score", "shown"}
-_SWEPT = ("name", "filter.", "baselines.", "model.amplitude", "observation.skewness")
+_SWEPT = ("name", "filter.", "baselines.", "errors.", "learnt", "model.amplitude", "observation.skewness")
 
 
 class Case(NamedTuple):
@@ -112,9 +112,9 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
             [name for name in root.data_vars if _SCORED_DIMS & set(root[name].dims) or name == "trained"]
         ].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
-    entries = [
-        Entry(metrics["experiment"], metrics["filter"], case, folder.path, config["filter"], metrics, scores, False)
-    ]
+    errors = without_neutral({"errors": config.get("errors", {})})
+    own = metrics["filter"] + (f" errors={kind}" if (kind := errors.get("errors", {}).get("kind")) else "")
+    entries = [Entry(metrics["experiment"], own, case, folder.path, config["filter"] | errors, metrics, scores, False)]
     for name, baseline in baselines_of(scores).items():
         entries.append(
             Entry(

@@ -108,14 +108,19 @@ def _drawings(study: Study) -> dict[str, Drawing]:
 
 
 def _job_pictures(study: Study) -> list[dict[str, str]]:
-    """The maps and the animation of the study's first job."""
+    """The maps and the animation of the study's first job, and the errors that any job learnt."""
     entry = next(one for one in study.entries if not one.is_baseline)
     name = next((name for name, one in _all_entries(study).items() if one is entry), entry.name)
     paths = [path for path in (entry.folder / "maps.png", entry.folder / "animation.gif") if path.is_file()]
+    captions = dict.fromkeys(paths, f"The first replicate of {name}.")
+    for case, entries in study.by_case.items():
+        for own, one in entries.items():
+            if not one.is_baseline and (path := one.folder / "errors.png").is_file():
+                captions[path] = f"The errors that {own} learnt, at {study.describe(case)}."
     return [
-        {"title": path.stem, "caption": f"The first replicate of {name}.", "kind": path.suffix[1:]}
+        {"title": path.stem, "caption": caption, "kind": path.suffix[1:]}
         | {"image": base64.b64encode(path.read_bytes()).decode()}
-        for path in paths
+        for path, caption in captions.items()
     ]
 
 

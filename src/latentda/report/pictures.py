@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from latentda.report.error_figures import draw_errors
 from latentda.report.field_figures import (
     draw_courses,
     draw_envelope,
@@ -15,6 +16,7 @@ from latentda.report.field_figures import (
 )
 from latentda.report.job_figure import draw_job
 from latentda.report.style import save_figure
+from latentda.report.tables import errors_table
 from latentda.verification.summary import baselines_of, root_of
 
 __all__ = ["save_pictures"]
@@ -35,6 +37,8 @@ def save_pictures(
             figures[summary.with_name("envelope.png")] = draw_envelope(
                 envelope, {key: last_fields(scores[key]) for key in assimilating}
             )
+    if "error_density" in root:
+        figures[summary.with_name("errors.png")] = draw_errors(root, errors_table(root))
     if isinstance(results, xr.DataTree):
         figures[summary.with_name("maps.png")] = draw_maps(results)
     for path, figure in figures.items():

@@ -12,11 +12,14 @@ from rich.text import Text
 from latentda.storage.files import write_text
 
 if TYPE_CHECKING:  # scipy.stats is slow to import, and printing a table does not need it.
+    import xarray as xr
+
     from latentda.verification.intervals import Interval
 
 __all__ = [
     "as_text",
     "closing_tables",
+    "errors_table",
     "format_interval",
     "physical_row",
     "print_table",
@@ -90,7 +93,30 @@ def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame
             "all fields together",
             pd.DataFrame([physical_row(name, one) for name, one in entries.items()]),
         )
+    if "errors" in metrics:
+        tables["errors"] = "what was learnt of the errors", pd.DataFrame(metrics["errors"])
     return tables
+
+
+def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:
+    """What the error VAE learnt, in each quantity's own unit, as the median over the replicates."""
+
+    def text(values: "xr.DataArray", pattern: str = ".3g") -> list[str]:
+        medians = values.to_pandas().median()
+        return ["none" if pd.isna(one) else f"{one:{pattern}}" for one in medians]
+
+    stated = learnt["error_stated"]
+    return pd.DataFrame(
+        {
+            "quantity": learnt["quantity"].values,
+            "stated deviation": text(stated),
+            "bias": text(stated * learnt["error_bias"]),
+            "deviation": text(stated * learnt["error_deviation"]),
+            "correlation length": text(learnt["error_correlation_length"]),
+            "persistence": text(learnt["error_persistence"], ".2f"),
+            "used": ["learnt" if one else "stated" for one in learnt["error_learnt"].any("replicate").values],
+        }
+    )
 
 
 def print_table(table: pd.DataFrame, title: str) -> None:

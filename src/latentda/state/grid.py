@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from latentda.state.units import is_length
 
-__all__ = ["GEOGRAPHIC", "PLANAR", "Grid", "System", "axis_role"]
+__all__ = ["GEOGRAPHIC", "METRES_PER_DEGREE", "PLANAR", "Grid", "System", "axis_role"]
 
 System = tuple[str, ...]
 PLANAR, GEOGRAPHIC = ("y", "x"), ("lat", "lon")
+METRES_PER_DEGREE = 111_195.0
 
 _NAMES = {
     "x": ("x", "xc", "xgrid", "projection_x_coordinate"),

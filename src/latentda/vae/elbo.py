@@ -10,7 +10,9 @@ def kl_divergence(mean: Tensor, log_var: Tensor) -> Tensor:
     return 0.5 * (mean * mean + log_var.expm1() - log_var).sum(-1)
 
 
-def annealed_reconstruction(residual: Tensor, log_var: Tensor, gamma: float, reference: float) -> Tensor:
+def annealed_reconstruction(
+    residual: Tensor, log_var: Tensor, gamma: float | Tensor, reference: float | Tensor
+) -> Tensor:
     """½ Σ [v′ + (x − μ)² e^(−v′) + (v′ − v)²] with v′ = (1 − γ) v + γ v_ref: (*, state) to (*).
 
     At γ = 0 this is −ln N(x; μ, e^v), less the constant ½ ln 2π per variable.

@@ -1,0 +1,76 @@
+"""The `errors` group: which model of the observation errors a Kalman filter gets."""
+
+import logging
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from latentda.errors.maps import InnovationMap
+from latentda.errors.models import Huber, Length, StatedDensity, StatedErrors
+from latentda.filters.base import Filter
+from latentda.filters.etkf import ETKF
+from latentda.filters.latent_letkf import LatentLETKF
+from latentda.settings import InputError, Label, UserPath, number, settings
+from latentda.storage.memory import load_memory
+
+__all__ = ["ErrorChoice"]
+
+_log = logging.getLogger(__name__)
+
+
+@settings
+class ErrorChoice:
+    """`docs/reference.md` explains each key."""
+
+    kind: Literal["stated", "density", "huber", "learn"] = "stated"
+    correlation: Length | Literal["learn"] | None = None
+    checkpoint: UserPath | None = None
+    unbiased: list[Label] | bool = False
+    threshold: Annotated[float, number(0.01, 100)] = Huber.threshold
+    core: Annotated[float, number(0.01, 100)] = Huber.core
+
+    def __post_init__(self) -> None:
+        if self.kind != "learn" and (self.checkpoint or self.unbiased or self.correlation == "learn"):
+            raise InputError("checkpoint, unbiased and correlation=learn need errors=learn")
+        if self.kind != "huber" and (self.threshold, self.core) != (Huber.threshold, Huber.core):
+            raise InputError("threshold and core need errors=huber")
+
+    def _innovation_map(self, metres: float | None) -> InnovationMap:
+        if self.kind != "learn":
+            length = self.correlation if isinstance(self.correlation, float) else None
+            if self.kind == "huber":
+                return Huber(length, self.threshold, self.core)
+            return StatedDensity(length) if self.kind == "density" else StatedErrors(length)
+        from latentda.errors.learnt import ErrorVAE
+
+        if self.checkpoint is None:
+            return ErrorVAE(self.correlation, self.unbiased)
+        memory, correlation, own_metres = load_memory(self.checkpoint)
+        if self.correlation is not None and (correlation == "learn", correlation is None) != (
+            self.correlation == "learn",
+            False,
+        ):
+            raise InputError(
+                f"{self.checkpoint} was trained with errors.correlation={correlation}: leave that key unset"
+            )
+        if correlation is not None and not (metres and own_metres):
+            _log.info(
+                "%s: its correlation length is taken to be in the unit of this grid's distances.", self.checkpoint
+            )
+        factor = own_metres / metres if metres and own_metres else 1.0
+        stored: Any = factor * correlation if isinstance(correlation, float) else correlation
+        vae = ErrorVAE(self.correlation or stored, self.unbiased)
+        vae.start_from(memory, factor, str(self.checkpoint))
+        _log.info("%s has learnt the errors of %s.", self.checkpoint, ", ".join(vae.quantities(vae.start)))
+        return vae
+
+    def applied(self, filter: Filter, metres: float | None = None) -> Filter:
+        """The filter with this model. `metres` are those in one unit of the state's distances, if that is known."""
+        if self == ErrorChoice():
+            return filter
+        if not isinstance(filter, ETKF | LatentLETKF):
+            raise InputError(
+                "the errors keys need a Kalman filter; a resampling filter uses the stated density as it is"
+            )
+        if filter.innovation_map is not None:
+            _log.info("errors=%s takes the place of this filter's own innovation map.", self.kind)
+        return replace(filter, innovation_map=self._innovation_map(metres))

@@ -1,0 +1,88 @@
+"""`latentda train network=errors`: learn the observations' errors from the diagnostics of earlier analyses."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from latentda.analysis.error_choice import ErrorChoice
+from latentda.errors.learnt import ErrorVAE
+from latentda.errors.maps import Memory, Setting
+from latentda.errors.models import Group
+from latentda.observations.errors import Gaussian
+from latentda.observations.placed import Status
+from latentda.randomness import Streams
+from latentda.readers.text import check_size
+from latentda.settings import InputError
+from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, PLANAR, Grid, System
+from latentda.state.places import Frame
+from latentda.storage.memory import Remembered, save_memory
+
+__all__ = ["train_errors"]
+
+_NUMBERS = ["value", "error_std", "prior_mean", "prior_spread"]
+_TRUSTED = [one.value for one in (Status.USED, Status.WITHHELD, Status.VERIFYING)]
+_log = logging.getLogger(__name__)
+
+
+def _read(path: Path) -> pd.DataFrame:
+    """The rows that passed quality control with their stated error."""
+    check_size(path)
+    try:
+        texts = dict.fromkeys(("quantity", "status", "layer"), "str")
+        rows = pd.read_csv(path, dtype=texts | dict.fromkeys(_NUMBERS, "float64"), low_memory=False)
+        rows = rows[rows["status"].isin(_TRUSTED) & rows["quantity"].notna()]
+        return rows[np.isfinite(rows[_NUMBERS]).all(axis=1) & (rows["error_std"] > 0)]
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path} is not the diagnostics file of an analysis: {str(error).strip():.100}") from error
+
+
+def _system(rows: pd.DataFrame) -> System | None:
+    for system in (GEOGRAPHIC, PLANAR, ("x",)):
+        if set(system) <= set(rows.select_dtypes("number")) and rows[list(system)].notna().all(axis=None):
+            return system
+    return None
+
+
+def _groups(rows: pd.DataFrame, system: System | None) -> Iterator[Group]:
+    """The file has only each row's spread, so two members stand in for the ensemble, and neighbours vary together."""
+    for name, own in rows.groupby("quantity"):
+        value, error, mean, spread = (torch.tensor(own[column].to_numpy()) for column in _NUMBERS)
+        members = torch.stack([value - mean + sign * spread / 2**0.5 for sign in (1, -1)])[None] / error
+        points = Grid.points(system, {role: own[role].to_numpy(float) for role in system}) if system else None
+        layers = pd.factorize(own["layer"])[0] if "layer" in own else None
+        reach = 0.0 if points is None else Frame.of([points], None).spacing / 2
+        yield Group(str(name), members, Gaussian(error), points, layers, None, reach)
+
+
+def train_errors(
+    paths: list[Path], output: Path, choice: ErrorChoice, steps: int, streams: Streams, **options: Any
+) -> xr.Dataset:
+    """Write the checkpoint, and return what was learnt. `options` go to the Trainer."""
+    vae, systems = ErrorVAE(choice.correlation, choice.unbiased), set()
+    if choice.checkpoint:
+        raise InputError("errors.checkpoint is for analyse and cycle; train starts anew")
+    memory: Memory = {}
+    for index, path in enumerate(paths):
+        rows = _read(path)
+        _log.info("%s: %d innovations.", path, len(rows))
+        if rows.empty:
+            continue
+        systems.add(system := _system(rows))
+        if choice.correlation and (None in systems or len(systems) > 1):
+            raise InputError(
+                f"{path}: a correlation needs lat and lon, or x and y, for every row and in all files alike"
+            )
+        for group in _groups(rows, system):
+            vae.model(group, Setting(streams.child(index), memory, False), memory, torch.zeros(1).bool(), fits=False)
+    memory = vae.refitted(memory, steps, streams, **options)
+    learnt = vae.learnt(memory)
+    if learnt is None or not learnt["error_learnt"].any():
+        raise InputError("these innovations are too few to learn from: give the diagnostics of more analyses")
+    save_memory(output, Remembered(memory, choice.correlation, METRES_PER_DEGREE if systems == {GEOGRAPHIC} else None))
+    return learnt

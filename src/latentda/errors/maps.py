@@ -1,0 +1,80 @@
+"""What every innovation map takes and gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from latentda.vae.module import VAE
+
+__all__ = ["InnovationMap", "Mapped", "Memory", "Misfit", "Setting"]
+
+# What a filter carries from one analysis to the next. Each tensor has the replicate as its first axis.
+Memory = dict[str, Tensor]
+
+
+class Misfit(NamedTuple):
+    """Innovations (replicate, member, p), ready for the transform.
+
+    Attributes:
+        perturbed: D_K, shape (replicate, K, p), if all of C is to come from it. If not, R is the identity.
+    """
+
+    innovations: Tensor
+    perturbed: Tensor | None
+    diagnostics: dict[str, Tensor]
+
+
+class Setting(NamedTuple):
+    """The analysis in which a map is used.
+
+    Attributes:
+        first: The state map's VAE, if there is one.
+        learns: False only asks what the map would make of these innovations.
+    """
+
+    streams: Streams
+    memory: Memory
+    is_local: bool
+    first: "VAE | None" = None
+    learns: bool = True
+
+
+class Mapped(NamedTuple):
+    """The map of one analysis, for each round's y − H(x); and the memory with what it has learnt."""
+
+    misfit: Callable[[Tensor], Misfit]
+    memory: Memory
+
+
+class InnovationMap(ABC):
+    """The space in which a filter measures the misfit.
+
+    Attributes:
+        takes_mean: Whether it deals with the error's mean itself, whatever the filter's `debias` says.
+    """
+
+    takes_mean: ClassVar[bool] = False
+
+    @abstractmethod
+    def begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
+        """From the first round's y − H(x), shape (replicate, member, p)."""
+
+    def check(self, observation: ObservationSet) -> None:
+        """Refuse observations that it cannot map."""
+        del observation
+
+    def check_combination(self, local: bool, iterations: int) -> None:
+        """Refuse a filter in which it has no meaning."""
+        del local, iterations
+
+    def learnt(self, memory: Memory) -> "xr.Dataset | None":
+        """What it has learnt of the errors, after warning of what should not be trusted."""
+        return None
