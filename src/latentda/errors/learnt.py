@@ -129,16 +129,17 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         """With `fits` false it only gathers the evidence."""
         stack, streams = len(group.innovations), setting.streams.child("errors", group.name)
         state, is_unbiased = self._recall(group.name, memory, stack), self._is_unbiased(group.name)
-        networks, evidence = ErrorNetworks(state, is_unbiased), Evidence.of(state)
+        networks, evidence = ErrorNetworks(state), Evidence.of(state)
         whitening = self._whitening(group, evidence, setting.learns)
         mean, spread = moments_of(whitened(whitening, group.innovations))
-        innovations = mean
-        if self.correlation is not None and not is_unbiased:  # Whitening would leave each residual a bias of its own.
-            bias = evidence.bias * (evidence.worth >= ENOUGH)
-            innovations = mean - whitened(whitening, bias[:, None, None].expand(-1, 1, mean.shape[1]))[:, 0]
+        # Whitening leaves each residual a share of the bias, so it is taken out first. A trusted instrument's is the
+        # model's: its density is learnt without it, and the analysis gets to correct it.
+        bias = evidence.bias * (evidence.worth >= ENOUGH) * (is_unbiased or self.correlation is not None)
+        centred = mean - whitened(whitening, bias[:, None, None].expand(-1, 1, mean.shape[1]))[:, 0]
+        innovations = mean if is_unbiased else centred
         if setting.learns:
-            is_settled = evidence.worth >= (ENOUGH if self.correlation is not None else 0)
-            evidence.add_samples(innovations, spread, is_settled, streams.child("kept"))
+            is_settled = evidence.worth >= (ENOUGH if is_unbiased or self.correlation is not None else 0)
+            evidence.add_samples(centred, spread, is_settled, streams.child("kept"))
             if fits:
                 self.fit(networks, evidence, self._step_counts(networks, evidence, mean.shape[1]), streams)
         found = of_mixture(_with_broad_tail(networks.mixture()), innovations, spread)
@@ -166,7 +167,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         memory = dict(memory)
         for name in self.quantities(memory):
             state = self._recall(name, memory, 1)
-            networks, evidence = ErrorNetworks(state, self._is_unbiased(name)), Evidence.of(state)
+            networks, evidence = ErrorNetworks(state), Evidence.of(state)
             self.fit(networks, evidence, steps * (evidence.worth >= ENOUGH), streams.child(name), **options)
             memory |= {f"{PREFIX}{name}/{key}": value for key, value in networks.state_dict().items()}
         return memory
@@ -178,7 +179,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         findings = {}
         for name in names:
             state = self._recall(name, memory, len(memory[f"{PREFIX}{name}/seen"]))
-            networks, evidence = ErrorNetworks(state, self._is_unbiased(name)), Evidence.of(state)
+            networks, evidence = ErrorNetworks(state), Evidence.of(state)
             correlation = fit_correlation(evidence.pairs, evidence.variance)
             length = torch.where(correlation.share > 0, correlation.length, math.nan)
             if isinstance(self.correlation, float):

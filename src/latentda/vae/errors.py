@@ -73,15 +73,14 @@ class ErrorNetworks(LightningModule):
     Attributes:
         weights: Of both perceptrons, shape (stack, weight).
         moments, steps: Adam's running means (stack, 2, weight), and the steps taken (stack,).
-        centred: Whether the error's mean is held at 0.
     """
 
     moments: Tensor
     steps: Tensor
 
-    def __init__(self, state: dict[str, Tensor] | None = None, centred: bool = False) -> None:
+    def __init__(self, state: dict[str, Tensor] | None = None) -> None:
         super().__init__()
-        self.automatic_optimization, self.centred = False, centred
+        self.automatic_optimization = False
         state = state or self.untrained(1)
         self.weights = torch.nn.Parameter(state["weights"].clone())
         self.register_buffer("moments", state["moments"].clone())
@@ -117,14 +116,8 @@ class ErrorNetworks(LightningModule):
         return _SLOPE * tamed / (1 + spread).sqrt() + shift, ((_VARIANCE + spread) / (1 + spread)).log() + log_var
 
     def _decode(self, layers: list[tuple[Tensor, Tensor]], latents: Tensor) -> tuple[Tensor, Tensor]:
-        count = latents.shape[1]
-        if self.centred:
-            latents = torch.cat([latents, _NODES.to(latents).expand(len(latents), -1)], 1)
         shift, log_var = self._through(layers, latents[..., None])
-        mean = _SLOPE * latents + shift
-        if self.centred:
-            mean = mean[:, :count] - (_NODE_WEIGHTS.to(mean) * mean[:, count:]).sum(1, keepdim=True)
-        return mean, _LEAST_VARIANCE + (_VARIANCE - _LEAST_VARIANCE) * log_var[:, :count].clamp(max=20).exp()
+        return _SLOPE * latents + shift, _LEAST_VARIANCE + (_VARIANCE - _LEAST_VARIANCE) * log_var.clamp(max=20).exp()
 
     @torch.no_grad()
     def mixture(self) -> Mixture:
