@@ -1,0 +1,79 @@
+"""Two-dimensional turbulence that a sinusoidal force drives."""
+
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentda.models.base import Model
+from latentda.randomness import Streams
+from latentda.settings import number, settings, whole
+from latentda.state.arrays import Shaping, describe_array
+from latentda.state.description import State
+
+__all__ = ["Kolmogorov"]
+
+_FORCED_WAVENUMBER = 4
+_SPIN_UP_TIME = 15.0
+
+
+@settings
+class Kolmogorov(Model):
+    """ω_t + u·∇ω = −drag ω − viscosity ∇⁴ω − forcing cos 4y on a periodic square of side 2π, with ω = ∇²ψ.
+
+    It is spectral, and keeps the wavenumbers below size / 3 each way, so that products have no aliasing. Steps are
+    fourth-order Runge-Kutta. Positions are in cells.
+    """
+
+    size: Annotated[int, whole(13, 1024)] = 32
+    drag: Annotated[float, number(0, 100)] = 0.1
+    viscosity: Annotated[float, number(0, 100)] = 1e-4
+    forcing: Annotated[float, number(-1000, 1000)] = 4.0
+    dt: Annotated[float, number(1e-6, 1)] = 1 / 30
+
+    @cached_property
+    def shaping(self) -> Shaping:
+        return Shaping(np.ones((self.size, self.size), bool))
+
+    @cached_property
+    def state(self) -> State:
+        return describe_array(self.shaping, names=["vorticity"], period=self.size)
+
+    @cached_property
+    def _operators(self) -> tuple[Tensor, ...]:
+        """In Fourier space: what is kept; u and v of ω; the advection of v² − u² and of u v; damping; and forcing."""
+        along_y = torch.fft.fftfreq(self.size, 1 / self.size, dtype=torch.float64)[:, None]
+        along_x = torch.fft.rfftfreq(self.size, 1 / self.size, dtype=torch.float64)[None]
+        kept, squares = (3 * along_y.abs() < self.size) & (3 * along_x < self.size), along_x**2 + along_y**2
+        velocities = 1j * torch.stack(torch.broadcast_tensors(along_y, -along_x)) / squares.clamp(min=1)
+        advection = kept * torch.stack([along_x * along_y, along_x**2 - along_y**2])
+        y = 2 * torch.pi * torch.arange(self.size, dtype=torch.float64)[:, None].expand(-1, self.size) / self.size
+        force = torch.fft.rfft2(-self.forcing * (_FORCED_WAVENUMBER * y).cos())
+        return kept, velocities, advection, self.drag + self.viscosity * squares**2, force
+
+    def _tendency(self, spectra: Tensor) -> Tensor:
+        """In Basdevant's form, u·∇ω = ∂xy (v² − u²) + (∂xx − ∂yy) u v, which takes four transforms."""
+        _, velocities, advection, damping, force = self._operators
+        u, v = torch.fft.irfft2(velocities * spectra[:, None], (self.size, self.size)).unbind(1)
+        products = torch.fft.rfft2(torch.stack([(v - u) * (v + u), u * v], 1))
+        return (advection * products).sum(1) - damping * spectra + force
+
+    def run(self, states: Tensor, start: int, stop: int, streams: Streams) -> Tensor:
+        spectra, dt = self._operators[0] * torch.fft.rfft2(states.reshape(-1, self.size, self.size)), self.dt
+        for _ in range(start, stop):
+            k1 = self._tendency(spectra)
+            k2 = self._tendency(spectra + dt / 2 * k1)
+            k3 = self._tendency(spectra + dt / 2 * k2)
+            k4 = self._tendency(spectra + dt * k3)
+            spectra = spectra + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return torch.fft.irfft2(spectra, (self.size, self.size)).reshape(states.shape)
+
+    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+        return self.run(states, t, t + 1, streams)
+
+    def initial_states(self, members: int, streams: Streams) -> Tensor:
+        """Unrelated states of the model's climate."""
+        noise = 4 * streams.normal(members, self.size**2)
+        return self.run(noise - noise.mean(-1, keepdim=True), 0, round(_SPIN_UP_TIME / self.dt), streams)
