@@ -1,6 +1,6 @@
 """The error VAE on Lorenz-96, beside the filters with no network. Every cell is an analysis RMSE, by seed.
 
-python benchmarks/errors.py etkf|letkf [--seeds 3 4] [--tune]
+python benchmarks/errors.py etkf|letkf [--seeds 5 6] [--tune]
 python benchmarks/errors.py million
 """
 
@@ -29,11 +29,12 @@ ERRORS = {
     "correlated and skewed": {"correlation": LENGTH, "skewness": -12},
 }
 FILTERS = {
-    "etkf": (40, da.ETKF(debias=True, rotate=True, inflation=1.02)),
-    "letkf": (10, da.ETKF(debias=True, rotate=True, inflation=1.03, localisation=da.Localisation(9))),
+    "etkf": (40, da.ETKF(debias=True, rotate=True)),
+    "letkf": (10, da.ETKF(debias=True, rotate=True, localisation=da.Localisation(9))),
 }
 INFLATIONS = {"etkf": (1.006, 1.013, 1.023), "letkf": (1.023, 1.03, 1.04)}
-# From --tune, on seed 1000: the reference's inflation, and the factor on its deviation. The others keep one inflation.
+# From --tune, on seed 1000: the reference's inflation, and the factor on its deviation. The others adapt their
+# inflation.
 REFERENCES = {("etkf", kind): (1.013, 1.0) for kind in ERRORS} | {
     ("etkf", "twice the stated deviation"): (1.023, 2.0),
     ("etkf", "correlated"): (1.013, 0.8),
@@ -81,11 +82,12 @@ def table(name: str, seeds: list[int], runs: int) -> None:
     for kind in kinds_of(name):
         (inflation, told), length = REFERENCES[name, kind], ERRORS[kind].get("correlation")
         true = ERRORS[kind].get("understated", 1.0)
+        adaptive = replace(filter, inflation=1.0, adaptive_inflation=True)
         columns = [
             (replace(filter, inflation=inflation), told),
-            (replace(filter, innovation_map=da.Huber(core=HUBER_CORES.get(kind, 1.0))), true),
-            (replace(filter, innovation_map=da.StatedDensity(length)), true),
-            (replace(filter, innovation_map=da.ErrorVAE("learn" if length else None)), 1.0),
+            (replace(adaptive, innovation_map=da.Huber(core=HUBER_CORES.get(kind, 1.0))), true),
+            (replace(adaptive, innovation_map=da.StatedDensity(length)), true),
+            (replace(adaptive, innovation_map=da.ErrorVAE("learn" if length else None)), 1.0),
         ]
         each = np.array([[scores(kind, members, one, seed, runs, told) for seed in seeds] for one, told in columns])
         cells = [*each.mean(2), each[3].mean(1) / each[0].mean(1), each[3].max(1)]
@@ -112,7 +114,7 @@ def million() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*FILTERS, "million"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[3, 4])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[5, 6])
     parser.add_argument("--runs", type=int, default=4)
     parser.add_argument("--tune", action="store_true")
     arguments = parser.parse_args()

@@ -14,6 +14,7 @@ ensemble: ???  # A file with a member dimension; or one file per member, as a fo
 observations: ???  # A table, a netCDF product or a DART obs_seq; or a glob pattern or a list of them.
 checkpoint: null  # For filters with a VAE.
 memory: null  # The .memory.ckpt of the last analysis, which carries its inflation and learnt errors on.
+anomalies: null  # For enoi and hybrid: past ensembles, or a history.
 output: ???  # A file, or a folder for one file per member.
 overwrite: false
 variables: null  # What to analyse. By default the preset's variables, or else those observed.

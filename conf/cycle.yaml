@@ -15,6 +15,8 @@ defaults:
   - logger: wandb
   - experiment: stationary
   - optional tuning: ${experiment}_${filter}
+  - optional tuning@_global_: ${experiment}_${filter}_${errors}
+  - budget: null
   - sweep: null
   - override hydra/job_logging: stdout
 
@@ -29,6 +31,7 @@ replicates:
   climatologies: 7
   runs: 7
 observations: null  # Real ones, in place of a twin: a table, or a function that returns a list of Observations.
+anomalies: null  # For enoi and hybrid, in place of a twin's own archive: states to take about their mean.
 mesh: null
 time:  # With these, observations are placed by position and date.
   start: null

@@ -9,6 +9,7 @@ defaults:
   - override hydra/job_logging: stdout
 
 data: ???  # A netCDF file, a folder, a glob pattern or a list.
+analyses: null  # For network=anomaly: those of the forecasts in data.
 variables: null  # By default the preset's.
 bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
 mesh: null  # A file that holds the positions, where the data do not.
@@ -40,6 +41,13 @@ cell:  # For network=cell.
   width: 96
   reference_std: 0.1
   samples: 131072
+anomaly:  # For network=anomaly.
+  _target_: latentda.AnomalyNetwork
+  width: 16
+  latent_size: null
+  steps: 2000
+  rate: 3.0e-3
+  accelerator: ${trainer.accelerator}
 fit:
   _target_: latentda.Schedule
   epochs: 60

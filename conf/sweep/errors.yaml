@@ -9,6 +9,9 @@ defaults:
 
 ensemble:
   size: 40
+filter:
+  inflation: 1.0
+  adaptive_inflation: true
 replicates:
   climatologies: 1
 store:

@@ -10,3 +10,4 @@ inflation: 1.1
 posterior_inflation: 1.0
 constraints: true
 adaptive_inflation: false
+half_gain: false

@@ -8,3 +8,4 @@ inflation: 1.0
 rotate: false
 constraints: true
 adaptive_inflation: false
+half_gain: false

@@ -1,7 +1,7 @@
 """One analysis of one ensemble, for people who run their own loop."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from latentda.analysis.once import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
+from latentda.filters.latent_letkf import etkf_of
 from latentda.functions import as_float64
 from latentda.observations.errors import Gaussian
 from latentda.observations.library_errors import error_for
@@ -99,7 +100,8 @@ def analyse(
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
-    if arrays.ndim < 2 or len(arrays) < 2:
+    filter = filter or ETKF()
+    if arrays.ndim < 2 or len(arrays) < (1 if filter.takes_one_member() else 2):
         raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(arrays.shape)}")
     shaping = Shaping.of(arrays, "ensemble", "member")
     forecast = shaping.flatten(arrays)
@@ -137,7 +139,10 @@ def analyse(
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
-    filter = filter or ETKF()
+    if (etkf := etkf_of(filter)) and etkf.extra:
+        if etkf.extra.season is not None:
+            raise InputError("a season needs dated files of anomalies: give only that season's as the source")
+        filter = replace(etkf, extra=etkf.extra.on_array(shaping))
     analysis, measured = analyse_once(filter, forecast, observation, seed)
     learnt = filter.learnt(analysis.memory)
     result: Any = shaping.expand(analysis.ensemble[0].contiguous())

@@ -7,17 +7,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from latentda.analysis.summary import Summary
-from latentda.errors.maps import Memory
+from latentda.errors.maps import Blend, Memory
 from latentda.fields.posterior import Writing
 from latentda.fields.preset import Preset
 from latentda.fields.samples import Fields
 from latentda.fields.survey import Survey
 from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed
 from latentda.observations.quantities import Ratios
@@ -46,17 +48,16 @@ class Engine(ABC):
     fields: Fields
     survey: Survey
     preset: Preset
+    filter: Filter
     memory: Memory = field(init=False, default_factory=dict)
     _stored: NDArray | None = field(init=False, default=None)
 
     @abstractmethod
     def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
-        """Some rows of an operator on all entries of the variables' masks, shape (row, member)."""
+        """Some rows of an operator on all entries of the variables' masks, shape (row, member and extra)."""
 
     @abstractmethod
-    def update(
-        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
-    ) -> Outcome:
+    def update(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         """Analyse what `select` gave."""
 
     @abstractmethod
@@ -68,12 +69,27 @@ class Engine(ABC):
         bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
         return Writing(bounds, self.survey.stand_ins, self.preset.tracers)
 
-    def analyse(
-        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
-    ) -> Outcome:
-        outcome = self.update(filter, observation, weights, seed, pictured)
+    def analyse(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
+        outcome = self.update(observation, weights, seed, pictured)
         self._stored = None if outcome.stored is None else outcome.stored[0].T.numpy()
+        self.memory = outcome.memory
         return outcome
+
+    @property
+    def blend(self) -> Blend | None:
+        etkf = etkf_of(self.filter)
+        return etkf.blend(len(self.fields), self.memory) if etkf else None
+
+    @property
+    def count(self) -> int:
+        """Of members, with the extra ones."""
+        etkf = etkf_of(self.filter)
+        return len(self.fields) + (etkf.extra.size if etkf and etkf.extra else 0)
+
+    def effective(self, placed: Placed, rows: NDArray) -> NDArray:
+        """`predict` as an ensemble of the covariance that the filter takes."""
+        predicted = self.predict(placed, rows)
+        return self.blend.blended(torch.from_numpy(predicted).T[None])[0].T.numpy() if self.blend else predicted
 
     def predict(self, placed: Placed, rows: NDArray) -> NDArray:
         """H(x) of some rows, by their operator or as their file stores it, shape (row, member)."""
@@ -84,11 +100,19 @@ class Engine(ABC):
             predicted[own] = stored[np.searchsorted(placed.stored.rows, rows[own])]
         return predicted
 
-    def moments(self, placed: Placed, rows: NDArray) -> Moments:
-        """Of `predict`, for all rows; NaN beside `rows`."""
-        mean, spread = np.full((2, len(placed.rows)), np.nan)
-        for start in range(0, len(rows), size := max(1, _VALUES_PER_PREDICTION // len(self.fields))):
+    def variances(self, placed: Placed, rows: NDArray) -> NDArray:
+        """The mean of `predict`, and its variance over the members and over the extra ones: (3, all rows), or NaN."""
+        found, members = np.full((3, len(placed.rows)), np.nan), len(self.fields)
+        for start in range(0, len(rows), size := max(1, _VALUES_PER_PREDICTION // self.count)):
             part = rows[start : start + size]
-            predicted = self.predict(placed, part)
-            mean[part], spread[part] = predicted.mean(1), predicted.std(1, ddof=1)
-        return Moments(mean, spread)
+            own, extra = np.split(self.predict(placed, part), [members], 1)
+            found[0, part] = mean = own.mean(1)
+            own = own - mean[:, None]
+            found[1, part] = np.einsum("ij,ij->i", own, own) / max(1, members - 1)
+            found[2, part] = extra.var(1) if extra.size else 0
+        return found
+
+    def moments(self, variances: NDArray) -> Moments:
+        """With the extra anomalies' weight as it now is."""
+        (mean, own, extra), blend = variances, self.blend
+        return Moments(mean, np.sqrt(blend.members_weight * own + blend.weight.item() * extra if blend else own))

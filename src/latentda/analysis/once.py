@@ -14,13 +14,21 @@ from latentda.state.arrays import check_within
 from latentda.state.description import State
 from latentda.verification.innovations import innovation_statistics, warn_of_analysis
 
-__all__ = ["analyse_once", "check_forecast"]
+__all__ = ["analyse_once", "check_forecast", "check_one_member"]
 
 
 def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) -> None:
     """Refuse members (member, state) that the filter's map would silently cut to its bounds."""
     if (bounds := filter.map_bounds(state)) is not None:
         check_within(forecast.amin(0).numpy(), forecast.amax(0).numpy(), bounds[0].numpy(), bounds[1].numpy(), name)
+
+
+def check_one_member(filter: Filter) -> None:
+    if not filter.takes_one_member():
+        raise InputError(
+            "an ensemble needs 2 members or more, unless stored anomalies stand in for them: see filter=enoi, or in "
+            "Python ETKF(extra=Anomalies(...))"
+        )
 
 
 def analyse_once(
@@ -40,7 +48,9 @@ def analyse_once(
     result = filter.analyse(forecast[None], observation, Streams.grid(seed), memory)
     if not result.ensemble.sum().isfinite():
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
-    measured = innovation_statistics(forecast[None], observation) | result.diagnostics
+    measured = (
+        result.diagnostics if result.extras else innovation_statistics(forecast[None], observation) | result.diagnostics
+    )
     statistics = {"observations": observation.values.shape[1]} | {name: one.item() for name, one in measured.items()}
     warn_of_analysis(statistics)
     return replace(result, ensemble=forecast[None]) if statistics.get("failed_analysis") else result, statistics

@@ -22,12 +22,14 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.arrays import check_within
 from latentda.state.bounds import parse_bounds
+from latentda.state.pool import Pool
 
 __all__ = [
     "Trained",
     "bounded",
     "choose_variables",
     "fitting_preset",
+    "load_anomaly_vae",
     "load_trained",
     "names_in",
     "open_prior",
@@ -39,11 +41,21 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Trained:
-    """A checkpoint's VAE, and the fields that it was trained on."""
+    """A checkpoint's VAE, and the fields that it was trained on. An anomaly VAE's also keeps a `pool` of those."""
 
     path: Path
     vae: Any
     layout: Layout
+    pool: Pool | None = None
+
+
+def load_anomaly_vae(path: Path) -> Trained:
+    from latentda.storage.anomalies import load_archived
+
+    pool, vae, plain = load_archived(path)
+    if plain is None or vae is None:
+        raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train network=anomaly`")
+    return Trained(path, vae, Layout.from_plain(plain), pool)
 
 
 def load_trained(path: Path) -> Trained:
@@ -99,16 +111,16 @@ def fitting_preset(preset: Preset, names: list[str]) -> Preset:
 
 
 def open_prior(
-    paths: list[Path], names: list[str], preset: Preset, trained: Trained | None
+    paths: list[Path], names: list[str], preset: Preset, trained: Trained | None, filter: Filter
 ) -> tuple[Fields, dict[str, Header]]:
     """Its cells are ordered as the checkpoint's were."""
     check_finished(paths)
     like = {one.name: one.grid.axes for one in trained.layout.state.variables if one.grid} if trained else {}
     fields, headers = Fields.open(paths, names, preset, ["member"], like)
-    if len(fields) < 2:
+    if len(fields) < 2 and not filter.takes_one_member():
         raise InputError(
             f"{paths[0]}: an ensemble needs a 'member' dimension or several files, and 2 members or more; "
-            "state.member_dim names another dimension"
+            "state.member_dim names another dimension, and filter=enoi takes one forecast"
         )
     return fields, headers
 
@@ -116,12 +128,15 @@ def open_prior(
 def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Filter, source: Path) -> Survey:
     """The survey with the checkpoint's bounds, or else the preset's. A map cannot take a prior beyond them."""
     names = survey.state.names
-    bounds = trained.layout.bounds if trained else np.array(parse_bounds(preset.bounds, names))
-    if trained or filter.has_map():
+    fixes_bounds = trained is not None and trained.pool is None
+    bounds = trained.layout.bounds if trained and fixes_bounds else np.array(parse_bounds(preset.bounds, names))
+    if fixes_bounds or filter.has_map():
         for name, (lower, upper) in zip(names, np.asarray(bounds).T, strict=True):
             check_within(survey.statistics[name].low, survey.statistics[name].high, lower, upper, f"{source}: {name}")
     if trained:
-        survey = trained.layout.matched(survey, str(source), trained.vae.is_tied_to_grid, preset.missing or {})
+        survey = trained.layout.matched(
+            survey, str(source), not fixes_bounds or trained.vae.is_tied_to_grid, preset.missing or {}
+        )
     return replace(survey, state=survey.state.with_bounds(bounds))
 
 

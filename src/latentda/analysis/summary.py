@@ -39,7 +39,9 @@ def _picture(state: State, prior: Tensor, posterior: Tensor, name: str) -> NDArr
         return np.stack([np.nansum(one, 0) for one in fields]) / np.where(layers, layers, np.nan)
 
     after = columns(posterior)
-    return np.stack([columns(prior).mean(0), after.mean(0), after.std(0, ddof=1)]).astype(np.float32)
+    return np.stack([columns(prior).mean(0), after.mean(0), after.std(0, ddof=min(1, len(after) - 1))]).astype(
+        np.float32
+    )
 
 
 @dataclass

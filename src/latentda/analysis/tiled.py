@@ -34,6 +34,7 @@ from latentda.analysis.tiles import (
 from latentda.analysis.workers import Workers
 from latentda.errors.maps import Misfit
 from latentda.fields.posterior import write_posterior
+from latentda.fields.samples import Window
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.latent_letkf import etkf_of
@@ -46,7 +47,9 @@ from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
+from latentda.state.images import Imaging
 from latentda.state.places import distances, wrap
+from latentda.vae.anomaly_network import HALO
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
 __all__ = ["Tiled", "why_not_tiled"]
@@ -59,6 +62,8 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
         return "only a local filter works in tiles"
     if etkf.adaptive_inflation:
         return "adaptive inflation is for cycled runs"
+    if etkf.extra and etkf.extra.network and any(Imaging.of(state).wraps):
+        return "the anomaly VAE needs the whole of a periodic domain"
     if etkf.rotate or (etkf.finetune and etkf.finetune.epochs):
         return "rotation and a convolution's fine-tuning need the whole state"
     if etkf.state_map and etkf.state_map.halo() is None:
@@ -91,7 +96,7 @@ class _Passes(UnderWay):
         return torch.from_numpy(self.operator.divide(sums)).T[None]
 
     def predict(self) -> torch.Tensor:
-        filter, done = self.so_far.filter, len(self.so_far.misfits)
+        filter, done = self.engine.filter, len(self.so_far.misfits)
         is_changed = (
             done or filter.prior_inflation != 1 or filter.constrained_state(self.engine.survey.state).constraints
         )
@@ -120,7 +125,9 @@ class Tiled(Engine):
     def _tiles(self) -> list[Tile]:
         state = self.survey.state
         halo, block = (self.filter.state_map and self.filter.state_map.halo()) or (0, 1)
-        tiles = cut(state, self.tiling.side(state, len(self.fields), halo), halo, block)
+        if self.filter.extra and self.filter.extra.network:
+            halo += block * -(-HALO // block)
+        tiles = cut(state, self.tiling.side(state, self.count, halo), halo, block)
         return [tile for tile in tiles if state.window(tile.core).size]
 
     def _track(self, description: str, results: Iterator, total: int) -> Iterator:
@@ -137,33 +144,45 @@ class Tiled(Engine):
         )
         cells = wrap(cells[np.isfinite(cells).all(1)], periods)
         centre = (cells.min(0) + cells.max(0))[None] / 2
-        radius = distances(centre, cells, periods).max() + 2 * localisation.widths(observation)
+        extra = self.filter.extra
+        wider = max(1.0, extra.half_width / localisation.width(state)) if extra and extra.half_width else 1.0
+        radius = distances(centre, cells, periods).max() + 2 * wider * localisation.widths(observation)
         if localisation.stride > 1:
             radius += np.linalg.norm([np.diff(line).max(initial=0) for line in knots_of(frame, localisation.stride)])
         return np.flatnonzero(distances(centre, wrap(observation.positions, periods), periods)[0] <= radius)
 
-    def _rounds_in(self, state: State, so_far: TileRounds) -> TileRounds:
-        """Only the places of the observations travel, and only those near the tile."""
-        filter, near = (
-            replace(so_far.filter, innovation_map=None),
-            torch.from_numpy(self._near(state, so_far.observation)),
-        )
+    @cached_property
+    def _entries(self) -> NDArray:
+        return self.survey.state.unmasked_indices()
+
+    def _filter_on(self, state: State, window: Window) -> ETKF:
+        filter = replace(self.filter, innovation_map=None)
         if filter.state_map:
             filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
+        if filter.extra:
+            columns = np.searchsorted(self._entries, self.survey.state.unmasked_indices(window))
+            filter = replace(filter, extra=filter.extra.on(columns))
+        return filter
+
+    def _rounds_in(self, state: State, so_far: TileRounds) -> TileRounds:
+        """Only the places of the observations travel, and only those near the tile."""
+        near = torch.from_numpy(self._near(state, so_far.observation))
         places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
         places = replace(places, quantities=None, points=None, layers=None)
-        misfits = [Misfit(misfit.innovations[..., near], None, {}) for misfit in so_far.misfits]
-        return TileRounds(filter, places.take(near), misfits)
+        misfits = [misfit._replace(innovations=misfit.innovations[..., near]) for misfit in so_far.misfits]
+        return TileRounds(places.take(near), misfits)
 
     def _job(self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool) -> TileJob:
         whole, tile = self.survey.state, self._tiles[index]
-        window = tile.core if so_far is None else tile.padded
+        window = tile.core if so_far is None and not self.filter.extra else tile.padded
         core, kept = whole.window(tile.core), None
         state = core if window == tile.core else whole.window(window)
         if state.size > core.size:
             kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
         fields = replace(self.fields, paths=[path.absolute() for path in self.fields.paths])
+        filter = self._filter_on(state, window)
         return TileJob(
+            filter=filter,
             source=TileSource(fields, window, state, core, kept, self.survey.stand_ins),
             operator=operator,
             rounds=so_far and self._rounds_in(state, so_far),
@@ -176,7 +195,7 @@ class Tiled(Engine):
     ) -> NDArray:
         """`Ratios.sums` of the prior, or of the state after these rounds. With a `summary` to fill, it is the last."""
         whole = self.survey.state
-        sums = np.zeros((1 + bool(operator.denominator.nnz), operator.numerator.shape[0], len(self.fields)))
+        sums = np.zeros((1 + bool(operator.denominator.nnz), operator.numerator.shape[0], self.count))
         parts = {}
         for index, tile in enumerate(self._tiles):
             own = operator.on(whole.unmasked_indices(tile.core))
@@ -207,17 +226,15 @@ class Tiled(Engine):
             self._operator, self._sums = operator, self.run_pass("prior", operator, None)
         return operator.take(rows).divide(self._sums[:, rows])
 
-    def update(
-        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
-    ) -> Outcome:
+    def update(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         etkf, state = self.filter, self.survey.state
         assert self._sums is not None
         etkf.check_observations(observation)
         if etkf.state_map:
             etkf.state_map.on(first := state.window(self._tiles[0].padded)).check(first)
-        passes = _Passes(self, TileRounds(etkf, observation, []), np.stack([weights @ part for part in self._sums]))
+        passes = _Passes(self, TileRounds(observation, []), np.stack([weights @ part for part in self._sums]))
         measured = statistics_of(observation.innovations_of(passes.prior), observation.error)
-        diagnostics, memory, stored = etkf.run_rounds(passes, observation, Streams.grid(seed), self.memory)
+        diagnostics, memory, stored, _ = etkf.run_rounds(passes, observation, Streams.grid(seed), self.memory)
         summary, self._pictured = Summary(), pictured
         self._sums = self.run_pass("posterior", self._operator, passes.so_far, summary)
         if not all(np.isfinite(extremes[:2]).all() for extremes in summary.extremes.values()):

@@ -92,7 +92,6 @@ class TileSource:
 class TileRounds:
     """The rounds so far, with only the observations in reach. `misfits` holds (1, member, p) for each round."""
 
-    filter: ETKF
     observation: ObservationSet
     misfits: list[Misfit]
 
@@ -107,6 +106,7 @@ class TileJob:
         target: For the last pass, the folder in which to leave the changes.
     """
 
+    filter: ETKF
     source: TileSource
     operator: Ratios
     rounds: TileRounds | None
@@ -138,12 +138,12 @@ def _save_changes(folder: Path, state: State, prior: Tensor, posterior: Tensor) 
                 np.save(file, changes)
 
 
-def _members(so_far: TileRounds, prior: Tensor, is_last: bool) -> Tensor:
+def _members(filter: ETKF, so_far: TileRounds, prior: Tensor, is_last: bool) -> Tensor:
     """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
     observation = so_far.observation
     if not observation.values.numel():
-        return prior if is_last else constrain(prior, so_far.filter.constrained_state(observation.state))
-    rounds = Rounds(so_far.filter, prior[None], observation, Streams.grid(0))
+        return prior if is_last else constrain(prior, filter.constrained_state(observation.state))
+    rounds = Rounds(filter, prior[None], observation, Streams.grid(0))
     for misfit in so_far.misfits:
         rounds.update(misfit)
     return (rounds.finish() if is_last else rounds.members())[0]
@@ -154,14 +154,17 @@ def run_tile(job: TileJob) -> TileResult:
     """Read the tile, repeat the rounds so far, and predict the observations that lie in it."""
     source, summary = job.source, None
     prior = read_states(source.fields, source.state, source.stand_ins, dict.fromkeys(source.state.names, source.window))
-    members = prior if job.rounds is None else _members(job.rounds, prior, job.target is not None)
+    members = job.filter.extended(prior[None], source.state, Streams.grid(0))[0]
+    if job.rounds is not None:
+        members = _members(job.filter, job.rounds, members, job.target is not None)
     if source.kept is not None:
         prior, members = prior[:, source.kept], members[:, source.kept]
     if job.rounds is not None and job.target is not None:
-        state, tally = job.rounds.filter.constrained_state(source.core), Tally()
-        members = constrain(members, state, tally)
+        state, tally = job.filter.constrained_state(source.core), Tally()
+        members, extra = constrain(members[: len(prior)], state, tally), members[len(prior) :]
         if state.constraints:
             members = constrain(members, state, stored=True)
         summary = Summary.of(state, prior, members, tally, job.pictured)
         _save_changes(job.target, source.core, prior, members)
+        members = torch.cat([members, extra]) if len(extra) else members
     return TileResult(job.operator.sums(members.numpy()), summary)

@@ -17,7 +17,7 @@ def withheld_scores(engine: Engine, placed: Placed, seed: int) -> dict[str, dict
 
     Prior and posterior, and all filters, meet the same draws of the errors.
     """
-    withheld, members = placed.in_order(placed.having(Status.WITHHELD, Status.VERIFYING)), len(engine.fields)
+    withheld, members = placed.in_order(placed.having(Status.WITHHELD, Status.VERIFYING)), engine.count
     if not len(withheld):
         return {}
     from latentda.verification.withheld import draw_errors, observation_scores, root_of_mean
@@ -27,7 +27,7 @@ def withheld_scores(engine: Engine, placed: Placed, seed: int) -> dict[str, dict
         values, error = placed.rows["value"].to_numpy()[part], errors_of(placed, part)
         parts.append(
             observation_scores(
-                engine.predict(placed, part), values, error, draw_errors(error, streams, members, len(part))
+                engine.effective(placed, part), values, error, draw_errors(error, streams, members, len(part))
             )
         )
     terms = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
@@ -16,9 +17,10 @@ from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
 from latentda.fields.posterior import patch_posterior
-from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
+from latentda.randomness import Streams
 from latentda.state.enforcing import constrain
 
 __all__ = ["Whole"]
@@ -30,24 +32,29 @@ class Whole(Engine):
 
     prior: Tensor
     members: Tensor = field(init=False)
+    _extra: Tensor | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.members = self.prior
+        if (etkf := etkf_of(self.filter)) and etkf.extra:
+            self._extra = etkf.extended(self.prior[None], self.survey.state, Streams.grid(0))[0, len(self.prior) :]
 
     @cached_property
     def _columns(self) -> NDArray:
         return self.survey.state.unmasked_indices()
 
     def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
-        return operator.take(rows).on(self._columns)(self.members).T.numpy()
+        own = operator.take(rows).on(self._columns)
+        return (
+            own(self.members) if self._extra is None else torch.cat([own(self.members), own(self._extra)])
+        ).T.numpy()
 
-    def update(
-        self, filter: Filter, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool
-    ) -> Outcome:
+    def update(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         assert isinstance(observation.operator, Ratios)
-        state = filter.constrained_state(self.survey.state)
+        state = self.filter.constrained_state(self.survey.state)
         observation = replace(observation, operator=observation.operator.on(self._columns))
-        result, statistics = analyse_once(filter, self.prior, observation, seed, self.memory)
+        result, statistics = analyse_once(self.filter, self.prior, observation, seed, self.memory)
+        self._extra = result.extras.analysis[0] if result.extras else None
         self.members = constrain(result.ensemble[0], state, stored=True) if state.constraints else result.ensemble[0]
         return Outcome(
             statistics,

@@ -18,11 +18,13 @@ from latentda.analysis.prior import (
     bounded,
     choose_variables,
     fitting_preset,
+    load_anomaly_vae,
     load_trained,
     names_in,
     open_prior,
     settled,
 )
+from latentda.analysis.supplying import supplied
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiled import Tiled, why_not_tiled
 from latentda.analysis.tiles import Tiling
@@ -33,6 +35,7 @@ from latentda.fields.preset import Preset
 from latentda.fields.staging import Outputs, Stage
 from latentda.fields.survey import gather, take_survey
 from latentda.filters.base import Filter
+from latentda.filters.extra import MOST_ANOMALIES
 from latentda.filters.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed, Status
@@ -68,6 +71,7 @@ class Request:
     observations: list[Source]
     encoding: str | None
     checkpoint: Path | None
+    anomalies: list[Path]
     output: Path
     overwrite: bool
     variables: list[str] | None
@@ -92,7 +96,7 @@ class Request:
             for path in (self.checkpoint, self.preset.mesh, self.errors.checkpoint, self.memory)
             if path
         ]
-        return [*self.priors, *(path for path, _ in self.observations), *others]
+        return [*self.priors, *self.anomalies, *(path for path, _ in self.observations), *others]
 
     @property
     def verifies(self) -> bool:
@@ -120,6 +124,20 @@ def _outputs(request: Request) -> Outputs:
 
 def _checkpoint(request: Request) -> Trained | None:
     """A filter with a map but no network takes only the variables and bounds, so that it can stand beside one."""
+    etkf = etkf_of(request.filter)
+    if request.anomalies and not (etkf and etkf.extra):
+        _log.warning("This filter does not use the anomalies; filter=enoi and filter=hybrid do.")
+    if (
+        etkf
+        and etkf.extra
+        and (etkf.extra.network or (request.checkpoint and not request.anomalies and not etkf.has_map()))
+    ):
+        if request.checkpoint is None:
+            raise InputError("this filter needs checkpoint=FILE, from `latentda train network=anomaly`")
+        trained = load_anomaly_vae(request.checkpoint)
+        if request.variables not in (None, trained.layout.state.names):
+            raise InputError(f"leave variables unset: {trained.path} is of {', '.join(trained.layout.state.names)}")
+        return trained
     wants_bounds = request.filter.has_map() and request.preset.bounds is None
     if not request.filter.wanted_vae() and not (request.checkpoint and wants_bounds):
         if request.checkpoint is not None:
@@ -169,16 +187,19 @@ def _engine(
     request: Request, names: list[str], trained: Trained | None, stage: Stage, stack: ExitStack
 ) -> tuple[Engine, Filter]:
     preset, filter, tiling = fitting_preset(request.preset, names), request.filter, request.tiling
-    fields, headers = open_prior(request.priors, names, preset, trained)
+    fields, headers = open_prior(request.priors, names, preset, trained, filter)
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
+    extra = (etkf := etkf_of(filter)) and etkf.extra
+    count = len(fields) + ((extra.count or MOST_ANOMALIES) if extra else 0)
     asked = tiling.size is not None or request.parallel.kind != "none"
-    in_tiles = asked or 8 * len(fields) * fields.values_per_sample > tiling.above_mb * 2**20
+    in_tiles = asked or 8 * count * fields.values_per_sample > tiling.above_mb * 2**20
     batches = None if in_tiles else list(fields.batches(dict.fromkeys(names)))
     workers = stack.enter_context(request.parallel.start())
     survey = take_survey(fields, headers, preset, batches, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
     filter = settled(request.errors.applied(filter, survey.metres), fields, survey, request.seed)
+    filter = supplied(filter, request.anomalies, trained, fields, survey, preset, stage.scratch)
     reason = why_not_tiled(filter, survey.state) if in_tiles else None
     if reason and asked:
         raise InputError(f"this analysis cannot run in tiles: {reason}")
@@ -188,7 +209,7 @@ def _engine(
         store = TileStore(stage.tiles, _identity(request))
         return Tiled(fields, survey, preset, etkf, tiling, workers, store, request.progress), filter
     prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), survey.stand_ins)
-    return Whole(fields, survey, preset, prior), filter
+    return Whole(fields, survey, preset, filter, prior), filter
 
 
 def _placed(request: Request, engine: Engine, files: list[Records]) -> Placed:
@@ -224,28 +245,33 @@ def _assimilate(request: Request, engine: Engine, filter: Filter, files: list[Re
     located = placed.having(Status.USED)
     sift(placed)
     withhold(placed, request.withhold, request.seed)
-    moments = {"prior": engine.moments(placed, located)}
+    engine.memory = recalled(request.memory, filter)
+    prior = engine.variances(placed, located)
+    moments = {"prior": engine.moments(prior)}
     control(placed, moments["prior"], request.quality)
     tell_observations(files, placed, moments["prior"].mean)
     tell_times(engine.fields, request.observations, files, placed)
     scores, used = {"prior": withheld_scores(engine, placed, request.seed)}, placed.having(Status.USED, Status.INFLATED)
-    outcome, engine.memory = None, recalled(request.memory, filter)
+    outcome = None
     if len(used):
         observation, weights = select(placed, used, request.merge, survey.state)
         if request.merge:
             _log.info("%d observations make %d superobservations.", len(used), weights.shape[0])
         _check_filter(filter, observation)
-        outcome = engine.analyse(filter, observation, weights, request.seed, request.map)
-    moments["posterior"] = engine.moments(placed, located) if outcome else moments["prior"]
+        outcome = engine.analyse(observation, weights, request.seed, request.map)
+    posterior = engine.variances(placed, located) if outcome else prior
+    moments = {"prior": engine.moments(prior), "posterior": engine.moments(posterior)}
     write_diagnostics(placed, moments, survey.state, engine.fields.axes[0], stage.path(outputs.companion(_DIAGNOSTICS)))
     if outcome:
+        if "extra_weight" in outcome.statistics:
+            _log.info("The extra anomalies have the weight %.3g.", outcome.statistics["extra_weight"])
         print_table(innovation_table(placed, moments), "Innovations: observation less ensemble mean")
     if scores["prior"]:
         scores["posterior"] = withheld_scores(engine, placed, request.seed)
         print_table(withheld_table(scores), "Withheld observations")
         fingerprint = placed.fingerprint(Status.WITHHELD, Status.VERIFYING)
         save_verdict(stage.path(outputs.companion(SUFFIX)), request.config, scores, fingerprint)
-    hand_on(outcome.memory if outcome else engine.memory, filter, survey, stage, request.map)
+    hand_on(engine.memory, filter, survey, stage, request.map)
     if outcome is None:
         _log.warning(_UNCHANGED)
         return _copy(request, stage)
@@ -262,7 +288,10 @@ def _assimilate(request: Request, engine: Engine, filter: Filter, files: list[Re
         from latentda.report.analysis import draw_analysis
         from latentda.report.style import save_figure
 
-        save_figure(draw_analysis(survey.state, placed, outcome.summary.pictures), stage.path(outputs.companion(_MAP)))
+        save_figure(
+            draw_analysis(survey.state, placed, outcome.summary.pictures, len(engine.fields)),
+            stage.path(outputs.companion(_MAP)),
+        )
 
 
 def _copy(request: Request, stage: Stage) -> None:

@@ -35,6 +35,7 @@ class _AnalyseJob:
     ensemble: Names
     observations: list[dict[str, Any] | Label] | Label
     checkpoint: UserPath | None
+    anomalies: Names | None
     output: UserPath
     overwrite: bool
     variables: Names | None
@@ -87,6 +88,7 @@ def run(config: DictConfig) -> None:
         observations=sources,
         encoding=job.encoding,
         checkpoint=job.checkpoint,
+        anomalies=find_files(job.anomalies) if job.anomalies else [],
         output=_output(job, sources),
         overwrite=job.overwrite,
         variables=job.variables,

@@ -6,6 +6,8 @@ import shlex
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +18,7 @@ from pytorch_lightning import Callback
 
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.commands.building import Running, build, checked, resolve
-from latentda.commands.real_inputs import read_initial, read_series
+from latentda.commands.real_inputs import read_anomalies, read_initial, read_series
 from latentda.commands.sources import find_sources
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
@@ -28,6 +30,7 @@ from latentda.cycling.real import RealRun, Withhold, real_experiment
 from latentda.cycling.series import Observations, PlacedStep
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, Twin
 from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
@@ -99,6 +102,7 @@ class CycleJob:
     procedure: _Procedure
     filter: Filter
     errors: ErrorChoice
+    anomalies: Label | None
     baselines: dict[str, Filter]
     observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
     observed: ReadingOptions
@@ -138,18 +142,31 @@ class CycleJob:
         rest = self.start, self.spin_up, self.withhold, self.quality, self.replicates.runs, self.seed
         return checked(RealRun, self.model, ensemble, series, *rest)
 
+    @cached_property
+    def _anomalies(self) -> Any:
+        assert self.anomalies is not None
+        return read_anomalies(self.anomalies, self.model)
+
+    def _with_anomalies(self, filter: Filter) -> Filter:
+        if not self.anomalies or (etkf := etkf_of(filter)) is None or etkf.extra is None:
+            return filter
+        return replace(etkf, extra=replace(etkf.extra, source=self._anomalies))
+
     def experiment(self) -> Experiment:
         """The experiment, once it is known to suit the filters."""
-        filter = self.errors.applied(self.filter)
+        filter = self._with_anomalies(self.errors.applied(self.filter))
+        baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
+        if self.anomalies and not filter.takes_one_member():
+            raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
         if self.observations is not None:
-            return real_experiment(self._real_run(), filter, self.baselines, self.vae)
+            return real_experiment(self._real_run(), filter, baselines, self.vae)
         is_usual = (self.quality, self.observed, self.time) == (QualityControl(), ReadingOptions(), Calendar())
         if self.ensemble.initial or self.start or self.withhold or self.mesh or not is_usual:
             raise InputError(
                 "ensemble.initial, start, withhold, quality, observed, mesh and time are for real observations: give "
                 "observations="
             )
-        return twin_experiment(self.twin(), filter, self.baselines, self.vae)
+        return twin_experiment(self.twin(), filter, baselines, self.vae)
 
 
 @contextmanager

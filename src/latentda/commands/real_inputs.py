@@ -1,6 +1,7 @@
 """Read the observations and the initial ensemble that `latentda cycle` is given as files."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from latentda.readers.records import Records
 from latentda.readers.text import read_table
 from latentda.settings import InputError
 
-__all__ = ["read_initial", "read_series"]
+__all__ = ["read_anomalies", "read_initial", "read_series"]
 
 _log = logging.getLogger(__name__)
 
@@ -85,7 +86,17 @@ def read_series(path: Path, model: Model) -> list[Observations]:
     return series
 
 
-def read_initial(pattern: str, model: Model) -> Any:
+def read_anomalies(pattern: str, model: Model) -> Any:
+    """Ensembles (file, member, *state) if each file holds one of the same size; or else a history (sample, *state)."""
+    parts = [read_initial(str(path), model, ["member", "time"]) for path in find_files(pattern, "file")]
+    if len(parts) == 1 or {len(part) for part in parts} == {1}:
+        return np.concatenate(parts)
+    if len({part.shape for part in parts}) > 1:
+        raise InputError(f"anomalies={pattern}: the files must each hold one state, or ensembles of one size")
+    return np.stack(parts)
+
+
+def read_initial(pattern: str, model: Model, kinds: Sequence[str] = ("member",)) -> Any:
     """Members (M, *state): from a `.npy` file, or from netCDF files that hold the model's variables by name."""
     paths = find_files(pattern, "file")
     if paths[0].suffix == ".npy":
@@ -94,9 +105,7 @@ def read_initial(pattern: str, model: Model) -> Any:
         except (ValueError, EOFError) as error:
             raise InputError(f"{paths[0]} is not an array of numbers: {error}") from error
     state = model.state
-    fields = Fields.open(
-        paths, state.names, Preset(), ["member"], {one.name: one.dims[-2:] for one in state.variables}
-    )[0]
+    fields = Fields.open(paths, state.names, Preset(), kinds, {one.name: one.dims[-2:] for one in state.variables})[0]
     members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
     for name, first, values in fields.batches(dict.fromkeys(state.names)):
         axes = fields.axes[0][name]

@@ -16,12 +16,14 @@ from latentda.analysis.messages import tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
+from latentda.commands.train_anomaly import train_anomaly
 from latentda.commands.train_errors import train_errors
 from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.fields.history import History
 from latentda.fields.layout import Layout
 from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields
+from latentda.fields.samples import Fields, Header
+from latentda.fields.survey import take_survey
 from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
 from latentda.report.error_figures import draw_errors
@@ -31,6 +33,7 @@ from latentda.settings import InputError, Label, Names, Seed, UserPath, number, 
 from latentda.state.bounds import parse_bounds
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
+from latentda.vae.anomaly_network import AnomalyNetwork
 from latentda.vae.cell import CellNetwork, Cells, CellVAE
 from latentda.vae.convolutional import Convolution
 from latentda.vae.dense import Perceptron
@@ -45,7 +48,7 @@ _log = logging.getLogger(__name__)
 
 @settings
 class _Network:
-    kind: Literal["auto", "cell", "errors"]
+    kind: Literal["auto", "cell", "errors", "anomaly"]
     steps: Annotated[int, whole(1, 10**7)] = 1
 
 
@@ -67,6 +70,8 @@ class _TrainJob:
     memory_mb: Annotated[float, number(0, 10**7)]
     network: _Network
     cell: CellNetwork
+    anomaly: AnomalyNetwork
+    analyses: Names | None
     convolution: Convolution
     perceptron: Perceptron
     fit: Schedule
@@ -95,14 +100,18 @@ def _held_out_errors(vae: VAE, history: History) -> pd.DataFrame:
     return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])
 
 
-def _history(job: _TrainJob, paths: list[Path]) -> History:
+def _opened(job: _TrainJob, paths: list[Path]) -> tuple[Fields, dict[str, Header], Preset]:
     if not job.variables and not job.state.variables:
         raise InputError("give a value for variables, or a preset such as state=cice")
     preset = job.state.overridden(bounds=job.bounds, mesh=job.mesh, mask=job.mask, member_dim=job.sample_dim)
     names = job.variables or choose_variables(paths[0], preset, ())
     preset = fitting_preset(preset, names)
-    fields, headers = Fields.open(paths, names, preset, ["member", "time"])
-    bounds = np.array(parse_bounds(preset.bounds, names))
+    return *Fields.open(paths, names, preset, ["member", "time"]), preset
+
+
+def _history(job: _TrainJob, paths: list[Path]) -> History:
+    fields, headers, preset = _opened(job, paths)
+    bounds = np.array(parse_bounds(preset.bounds, fields.names))
     history = History(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
     tell_state(fields, history.survey, "samples")
     return history
@@ -120,6 +129,29 @@ def _learn_errors(job: _TrainJob, paths: list[Path], streams: Streams, values: d
     _log.info("Wrote %s and %s", job.output, figure)
 
 
+def _learn_anomalies(job: _TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+    fields, headers, preset = _opened(job, paths)
+    survey, analyses = (
+        take_survey(fields, headers, preset, allow_gaps=True),
+        find_files(job.analyses) if job.analyses else [],
+    )
+    check_outputs([job.output], analyses, job.overwrite)
+    tell_state(fields, survey, "samples")
+    with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
+        bar = ProgressBar("Training", job.trainer.progress)
+        vae, errors = train_anomaly(
+            (paths, analyses), job.output, survey, preset, job.anomaly, job.holdout, streams, callbacks=[bar]
+        )
+        best = min(errors, key=errors.__getitem__)
+        rows = [(step, f"{error:.4f}", "kept" if step == best else "") for step, error in errors.items()]
+        table = pd.DataFrame(rows, columns=["steps", "analysis over forecast RMSE", ""])
+        print_table(table, "Trial analyses of held-out anomalies. With 0 steps, they are as stored")
+        if tracker:
+            log_losses(vae, tracker)
+            tracker.log_table("trials", table)
+    _log.info("Wrote %s", job.output)
+
+
 def run(config: DictConfig) -> None:
     """Train, write the checkpoint, and report the error on held-out samples."""
     values = resolve(config)
@@ -132,6 +164,10 @@ def run(config: DictConfig) -> None:
         return _learn_errors(job, paths, streams, values)
     if job.errors != ErrorChoice():
         raise InputError("the errors keys are for network=errors")
+    if job.network.kind == "anomaly":
+        return _learn_anomalies(job, paths, streams, values)
+    if job.analyses:
+        raise InputError("analyses is for network=anomaly")
     history = _history(job, paths)
     state = history.state
     usual = job.convolution if state.is_field else job.perceptron

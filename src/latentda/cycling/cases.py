@@ -1,7 +1,7 @@
 """What the cycling loop needs, whether it comes from a twin or from real observations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
+from latentda.verification.scores import QUANTILES
 
 __all__ = ["Cases"]
 
@@ -24,6 +25,11 @@ class Cases(ABC):
     streams: Streams
 
     @property
+    def scored_members(self) -> int:
+        """One forecast is scored as a Gaussian, by its quantiles."""
+        return self.initial.shape[1] if self.initial.shape[1] > 1 else QUANTILES
+
+    @property
     @abstractmethod
     def identity(self) -> tuple[Tensor, ...]:
         """The numbers that a resumed run must share with the one that was killed."""
@@ -33,8 +39,8 @@ class Cases(ABC):
         """Groups of at most `most` replicates that can be analysed at once. Those with no observation are left out."""
 
     @abstractmethod
-    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
-        """What one block assimilates, which quality control may make depend on its forecast."""
+    def observation(self, cycle: int, rows: Tensor, forecast: Callable[[], Tensor]) -> ObservationSet:
+        """What one block assimilates. Quality control may ask for the ensemble that the filter takes it to be."""
 
     def sound(self, cycle: int, rows: Tensor) -> Tensor | bool:
         """Which of these replicates can still be scored."""

@@ -1,20 +1,26 @@
 """Lay out a finished run as one dataset."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
 from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
+from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.randomness import Streams
+from latentda.state.description import State
+from latentda.state.images import Imaging
 from latentda.storage.archive import Archive
 from latentda.storage.results import load_results, write_results
 from latentda.vae.dense import DenseVAE
 
-__all__ = ["series_dataset", "stored_results", "vae_dataset"]
+__all__ = ["anomaly_datasets", "series_dataset", "stored_results", "vae_dataset"]
 
 _SHOWN_VALUES = 4000
 
@@ -30,7 +36,13 @@ def series_dataset(cases: Cases, history: dict[str, Tensor], kept: list[int], wa
             arrays["observed_entry"] = ("replicate", along, "obs"), cases.sampled.numpy()
     for name, values in sorted(history.items()):
         if values.ndim == 2 or not watched:
-            dimensions = ("replicate", along, "member", "latent" if name.startswith("latent_") else "state")
+            dimensions: tuple[str, ...] = (
+                "replicate",
+                along,
+                "member",
+                "latent" if name.startswith("latent_") else "state",
+            )
+            dimensions = dimensions[:2] + dimensions[3:] if name.endswith("_spread") else dimensions
             arrays[name] = dimensions[: values.ndim], values.numpy()
     climatology, run = cases.streams.replicates.T
     series = xr.Dataset(
@@ -50,7 +62,9 @@ def stored_results(results: xr.Dataset, archive: Archive | None, output: Path | 
         return load_results(output)
     if archive is not None:
         dimensions = "replicate", "time", "member", "state"
-        results = results.assign({stage: (dimensions, values) for stage, values in archive.stacked().items()})
+        results = results.assign(
+            {stage: (dimensions if values.ndim == 4 else (*dimensions[:2], "state"), values) for stage, values in archive.stacked().items()}
+        )
     if output is not None:
         write_results(results, output)
     return results
@@ -75,3 +89,25 @@ def vae_dataset(vae: DenseVAE, states: Tensor, seed: int) -> xr.Dataset:
     return xr.Dataset(
         {name: (("vae", "sample", last), values.float().numpy()) for name, (last, values) in arrays.items()}
     )
+
+
+def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Dataset]:
+    """If a VAE moves the anomalies: the first field's correlation with its steepest point, as stored and as moved."""
+    etkf = etkf_of(filter)
+    if etkf is None or etkf.extra is None or etkf.extra.network is None or not flow.isfinite().all():
+        return []
+    imaging, extra = Imaging.of(state), replace(etkf.extra, count=None)
+    image, sea = imaging.images(flow[None])[0, 0], imaging.mask[0]
+    steepness = sum((image.roll(1, axis) - image.roll(-1, axis)).square() for axis in (0, 1))
+    inner = torch.zeros_like(sea)
+    inner[tuple(slice(size // 4, size - size // 4) for size in sea.shape)] = True
+    point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
+    arrays = {"anomaly_flow": image}
+    for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
+        anomalies = imaging.images(one.members(flow[None, None], state, Streams.grid(0))[0] - flow)[:, 0]
+        unit = anomalies / anomalies.norm(dim=0)
+        arrays[name] = (unit * unit[:, *point, None, None]).sum(0)
+    fields = {
+        name: (("image_row", "image_column"), one.masked_fill(~sea, torch.nan).numpy()) for name, one in arrays.items()
+    }
+    return [xr.Dataset(fields | {"anomaly_point": ("image_axis", np.array(point))})]

@@ -1,32 +1,37 @@
 """Run one filter, and its baselines, through a set of cases."""
 
+import logging
 import tempfile
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import torch
 import xarray as xr
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
-from latentda.analysis.once import check_forecast
+from latentda.analysis.once import check_forecast, check_one_member
+from latentda.cycling.archive_run import with_archive
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
-from latentda.cycling.dataset import series_dataset, stored_results, vae_dataset
+from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
 from latentda.cycling.loop import Cycler
 from latentda.cycling.monitoring import CycleScores, ProgressBar, log_losses
 from latentda.cycling.resume import Resume
 from latentda.cycling.scoring import Scorer, TwinScorer
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Filter
+from latentda.filters.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, UserPath, number, settings, whole
+from latentda.state.arrays import Shaping
 from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
 from latentda.trainers import as_rank_zero
@@ -37,6 +42,7 @@ from latentda.verification.replicates import verify
 __all__ = ["Every", "Experiment", "RunOptions", "run_twin", "twin_experiment"]
 
 Every = Annotated[int, whole(1, 10**7)]
+_log = logging.getLogger(__name__)
 
 
 @settings
@@ -74,6 +80,13 @@ class Experiment:
     vae: Climatology
 
     def __post_init__(self) -> None:
+        if self.climate.members == 1:
+            check_one_member(self.filter)
+            if skipped := [name for name, one in self.baselines.items() if not one.takes_one_member()]:
+                _log.info("With one member, these baselines are left out: %s.", ", ".join(skipped))
+                object.__setattr__(
+                    self, "baselines", {key: one for key, one in self.baselines.items() if key not in skipped}
+                )
         for key, one in {
             "filter": self.filter,
             **{f"baselines.{name}": one for name, one in self.baselines.items()},
@@ -103,6 +116,20 @@ class Experiment:
             log_losses(trained, options.logger)
         return filter, [vae_dataset(trained, states[0], self.climate.seed)] if isinstance(trained, DenseVAE) else []
 
+    def _supplied(self, filter: Filter, cases: Cases, options: RunOptions) -> Filter:
+        """The filter with its extra anomalies, if it has any."""
+        if (etkf := etkf_of(filter)) is None or etkf.extra is None:
+            return filter
+        if etkf.extra.season is not None:
+            raise InputError("a season needs dated files of anomalies, and so `analyse` or experiment=external")
+        shaping = cases.model.shaping or Shaping(np.ones(cases.model.state.size, bool))
+        etkf = replace(etkf, extra=etkf.extra.on_array(shaping))
+        if isinstance(self.climate, Twin):
+            etkf = with_archive(etkf, self.climate, Cache(options.cache), options.progress)
+        if options.logger and etkf.extra and etkf.extra.vae:
+            log_losses(etkf.extra.vae, options.logger)
+        return etkf
+
     def _scores(self, cycler: Cycler, first: int) -> xr.Dataset:
         if isinstance(cycler.watcher, Scorer):
             return cycler.watcher.dataset(cycler.history, cycler.carried)
@@ -114,6 +141,7 @@ class Experiment:
         """A baseline that keeps no ensembles has small checkpoints and a slow model, so it resumes too."""
         parts = []
         for index, (name, filter) in enumerate(self.baselines.items()):
+            filter = self._supplied(filter, cases, options)
             cycler = Cycler(cases, filter, watcher=self.scorer(cases, first, None) if self.scorer else None)
             callbacks: list[Callback] = [ProgressBar(f"Baseline {name}", options.progress and bool(self.scorer))]
             if options.resume and self.scorer:
@@ -131,6 +159,7 @@ class Experiment:
         first, state = bisect_right(cases.steps, self.spin_up), cases.model.state
         check_forecast(self.filter, cases.initial.flatten(0, 1), state, "the initial ensemble")
         filter, parts = self._trained(cases, options)
+        filter = self._supplied(filter, cases, options)
         if self.baselines:
             parts.append(self._baseline_scores(cases, first, options))
         kept = kept_cycles(len(cases.steps), options.store_every)
@@ -151,6 +180,8 @@ class Experiment:
             parts = [series_dataset(cases, history, kept, bool(archive)), self._scores(cycler, first), *parts]
             if (learnt := filter.learnt(cycler.memory)) is not None:
                 parts.append(learnt)
+            last = cycler.carried["analysis"] if cycler.watcher else history["analysis"][:, -1]
+            parts += anomaly_datasets(filter, state, last[0].mean(0))
             parts.append(xr.Dataset({"trained": bool(self.filter.wanted_vae())}))
             results = xr.merge(parts, join="exact", compat="override").assign_attrs(options.attributes)
             return stored_results(results, archive, options.output)
@@ -165,7 +196,8 @@ def _error_over_spread(cycler: Cycler) -> Any:
         return (square / variance).sqrt().nanmedian(-1).values.numpy()
     analysis: Tensor = cycler.history["analysis"]
     truth = cycler.cases.truth
-    error, spread = (analysis.mean(2) - truth).norm(dim=-1), analysis.std(2).norm(dim=-1)
+    spreads = analysis.std(2) if analysis.shape[2] > 1 else cycler.history["analysis_spread"]
+    error, spread = (analysis.mean(2) - truth).norm(dim=-1), spreads.norm(dim=-1)
     ratio = (error / spread).masked_fill(error <= 1e-12 * truth.norm(dim=-1), 0)
     return ratio.clamp(max=torch.finfo(ratio.dtype).max).numpy()
 

@@ -16,6 +16,7 @@ __all__ = ["Cycler", "Watcher"]
 
 # More replicates than this are analysed in blocks, so that a stacked fit stays in the processor's cache.
 _BLOCK = 64
+_SPREADS = "forecast_spread", "analysis_spread"
 
 
 class Watcher(Protocol):
@@ -62,15 +63,20 @@ class Cycler(LightningModule):
 
     def training_step(self, cycle: int) -> None:
         rows, forecast = self._forecast(cycle)
-        analysis, place = forecast.clone(), torch.zeros(len(self.cases.initial), dtype=torch.int64)
+        stages = {"forecast": forecast, "analysis": forecast.clone()}
+        place = torch.zeros(len(self.cases.initial), dtype=torch.int64)
         place[rows] = torch.arange(len(rows))
         for block in self.cases.blocks(cycle, rows, _BLOCK if self.filter.takes_stacks() else 1):
-            analysis[place[block]] = self._analyse(cycle, block, forecast[place[block]])
-        stages = {"forecast": forecast, "analysis": analysis}
+            for name, values in self._analyse(cycle, block, forecast[place[block]]).items():
+                stages.setdefault(name, torch.full_like(forecast[:, 0], torch.nan))[place[block]] = values
+        if forecast.shape[1] == 1:
+            self._fill_spreads(cycle, rows, stages)
         if self.watcher is None:
             self.record(cycle, rows, stages)
         else:
-            self.carried["analysis"] = torch.full_like(self.cases.initial, torch.nan).index_copy(0, rows, analysis)
+            self.carried["analysis"] = torch.full_like(self.cases.initial, torch.nan).index_copy(
+                0, rows, stages["analysis"]
+            )
             self.record(cycle, rows, self.watcher.see(cycle, rows, stages, self.carried))
         self.done = cycle + 1
 
@@ -98,11 +104,12 @@ class Cycler(LightningModule):
         self.record(cycle, running, {"failed_model": ~sound})
         return running[sound], forecast[sound]
 
-    def _analyse(self, cycle: int, rows: Tensor, forecast: Tensor) -> Tensor:
-        observation = self.cases.observation(cycle, rows, forecast)
+    def _analyse(self, cycle: int, rows: Tensor, forecast: Tensor) -> dict[str, Tensor]:
+        """The `analysis`, and for one member the spreads of its extra ones."""
+        observation = self.cases.observation(cycle, rows, lambda: self._effective(cycle, rows, forecast))
         if not observation.values.numel():
-            return forecast
-        if self.diagnose:
+            return {}
+        if self.diagnose and forecast.shape[1] > 1:
             self.record(cycle, rows, innovation_statistics(forecast, observation))
         memory = {name: values[rows] for name, values in self.memory.items()}
         result = self.filter.analyse(
@@ -114,7 +121,25 @@ class Cycler(LightningModule):
             if name not in self.memory:
                 self.memory[name] = values.new_full((len(self.cases.initial), *values.shape[1:]), torch.nan)
             self.memory[name][rows] = values
-        return torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
+        analysis = torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
+        if forecast.shape[1] > 1 or result.extras is None:
+            return {"analysis": analysis}
+        before, after, blend = result.extras
+        spreads = (blend.weight.sqrt()[:, None] * one.std(1, correction=0) for one in (before, after))
+        return {"analysis": analysis, **dict(zip(_SPREADS, spreads, strict=True))}
+
+    def _effective(self, cycle: int, rows: Tensor, forecast: Tensor) -> Tensor:
+        memory = {name: values[rows] for name, values in self.memory.items()}
+        streams = self.cases.streams.take(rows).child("filter", cycle)
+        return self.filter.effective(forecast, self.cases.model.state, streams, memory)
+
+    def _fill_spreads(self, cycle: int, rows: Tensor, stages: dict[str, Tensor]) -> None:
+        """Of the replicates that had no analysis, or one that failed."""
+        forecast = stages["forecast"]
+        before, after = (stages.setdefault(name, torch.full_like(forecast[:, 0], torch.nan)) for name in _SPREADS)
+        if (lacking := ~_finite(before + after)).any():
+            whole = self._effective(cycle, rows[lacking], forecast[lacking])
+            before[lacking] = after[lacking] = whole.std(1, correction=min(1, whole.shape[1] - 1))
 
     def _entries(self, result: Analysis) -> dict[str, Tensor]:
         entries = dict(result.diagnostics)

@@ -13,9 +13,8 @@ from rich.progress import Progress, TaskID, TimeElapsedColumn
 from latentda.cycling.loop import Cycler
 from latentda.cycling.scoring import Scorer
 from latentda.cycling.twin import TwinCases
-from latentda.vae.module import Trained
 from latentda.verification.replicates import STAGES, scored_variables
-from latentda.verification.scores import series_scores
+from latentda.verification.scores import dressed, series_scores
 
 __all__ = ["CycleScores", "ProgressBar", "log_losses"]
 
@@ -85,14 +84,16 @@ class CycleScores(Callback):
         running = np.isfinite(now["analysis"][:, 0, 0])
         targets = scored_variables(cases.truth[:, cycle].numpy()[running], cases.model.variables)
         for stage in STAGES if running.any() else ():
-            for name, ensemble in scored_variables(now[stage][running], cases.model.variables).items():
+            for name, ensemble in scored_variables(
+                dressed(now[stage], now.get(f"{stage}_spread"))[running], cases.model.variables
+            ).items():
                 with np.errstate(over="ignore", invalid="ignore"):
                     scores = series_scores(ensemble, targets[name])
                 metrics |= {f"{score}.{stage}.{name}": float(scores[score]) for score in ("crps", "rmse", "spread")}
         return metrics
 
 
-def log_losses(vae: Trained, logger: Logger) -> None:
+def log_losses(vae: Any, logger: Logger) -> None:
     """Log the recorded fit, averaged over the stack. A cached VAE carries its record."""
     losses = torch.cat([one.losses for one in vae]) if isinstance(vae, tuple) else vae.losses
     for epoch, (gamma, reconstruction, kl) in enumerate(losses.nanmean(0).tolist()):

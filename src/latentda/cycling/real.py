@@ -1,6 +1,6 @@
 """Cycle on real observations, with no truth."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -51,9 +51,9 @@ class RealCases(Cases):
         if len(rows) and self.batches[cycle].observation.values.numel():
             yield from rows.split(1)
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
+    def observation(self, cycle: int, rows: Tensor, forecast: Callable[[], Tensor]) -> ObservationSet:
         batch = self.batches[cycle]
-        observation, passed = batch.screened(forecast, self.quality)
+        observation, passed = batch.screened(forecast(), self.quality)
         used = passed & ~batch.candidates.verifies
         return observation if used.all() else observation.take(torch.from_numpy(np.flatnonzero(used)))
 
@@ -75,7 +75,7 @@ class ObservationScorer(Scorer):
     def score(
         self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
     ) -> dict[str, Tensor]:
-        batch, members = self.cases.batches[cycle], self.cases.initial.shape[1]
+        batch, members = self.cases.batches[cycle], self.cases.scored_members
         shape = len(rows), len(STAGES), len(self.names)
         terms, counts = np.full((*shape, len(TERMS)), np.nan), np.zeros(shape)
         ranks, rejected = np.zeros((*shape, members + 1), np.int64), np.zeros(len(rows))
@@ -136,9 +136,9 @@ class RealRun:
             self.model.shaping,
         )
         shape = (self.model.state.size,) if shaping is None else shaping.mask.shape
-        if arrays.shape[1:] != shape or len(arrays) < 2:
+        if arrays.shape[1:] != shape or not len(arrays):
             raise InputError(
-                f"ensemble must have shape (members ≥ 2, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}"
+                f"ensemble must have shape (members, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}"
             )
         members = arrays if shaping is None else shaping.flatten(arrays)
         if not members.isfinite().all():

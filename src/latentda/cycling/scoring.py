@@ -13,7 +13,7 @@ from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
 from latentda.storage.archive import Archive, spread_over
 from latentda.verification.replicates import KINDS, STAGES, fault_counts
-from latentda.verification.scores import crps, rank_histogram
+from latentda.verification.scores import crps, dressed, rank_histogram
 
 __all__ = ["TERMS", "Scorer", "TwinScorer"]
 
@@ -52,7 +52,11 @@ class Scorer(ABC):
     def see(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> dict[str, Tensor]:
         if self.archive:
             self.archive.put(cycle, self.stored(cycle, rows, stages))
-        return self.score(cycle, rows, stages, carried) if len(rows) else {}
+        if not len(rows):
+            return {}
+        spreads = {stage: stages[f"{stage}_spread"].numpy() for stage in STAGES if f"{stage}_spread" in stages}
+        whole = {stage: torch.from_numpy(dressed(stages[stage].numpy(), spreads.get(stage))) for stage in STAGES}
+        return self.score(cycle, rows, whole, carried)
 
     def time_means(self, terms: NDArray, counts: NDArray, carried: dict[str, Tensor]) -> dict[str, NDArray]:
         """Scores (replicate, stage, variable) by name, from the terms and counts of the cycles that count."""
@@ -63,7 +67,7 @@ class Scorer(ABC):
     def dataset(self, history: dict[str, Tensor], carried: dict[str, Tensor]) -> xr.Dataset:
         """`scores`, `rank_histogram` and `faults` as `verify` gives them, and the scores of each cycle."""
         arrays = {name: values.numpy() for name, values in history.items()}
-        replicates, members = self.cases.initial.shape[:2]
+        replicates, members = len(self.cases.initial), self.cases.scored_members
         shape = replicates, len(self.cases.steps), len(STAGES), len(self.names)
         terms = arrays.get("cycle_scores", np.full((*shape, len(TERMS)), np.nan))
         counts, ranks = (
@@ -107,7 +111,7 @@ class TwinScorer(Scorer):
         self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
     ) -> dict[str, Tensor]:
         cases, parts = self.cases, self._parts
-        truth, members = cases.truth[rows, cycle].numpy(), cases.initial.shape[1]
+        truth, members = cases.truth[rows, cycle].numpy(), cases.scored_members
         terms = np.zeros((len(rows), len(STAGES), len(parts), len(TERMS)))
         ranks = np.zeros((*terms.shape[:3], members + 1), np.int64)
         ties = cases.streams.take(rows).child("ties", cycle).generators

@@ -1,6 +1,6 @@
 """A twin experiment, and the cases that every filter meets in it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -24,7 +24,7 @@ _WORKING_ENSEMBLES = 6
 
 Steps = Annotated[int, whole(1, MAX_STEPS)]
 SpinUp = Annotated[int, whole(0, MAX_STEPS)]
-Members = Annotated[int, whole(2, 10**5)]
+Members = Annotated[int, whole(1, 10**5)]
 Climatologies = Annotated[int, whole(1, 1000)]
 Runs = Annotated[int, whole(1, 10**4)]
 
@@ -78,7 +78,7 @@ class TwinCases(Cases):
                 yield from rows[alike].tensor_split(-(-int(alike.sum()) // most))
             rows, missing = rows[~alike], missing[~alike]
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Tensor) -> ObservationSet:
+    def observation(self, cycle: int, rows: Tensor, forecast: Callable[[], Tensor]) -> ObservationSet:
         observation = replace(self.template, values=self.observed[rows, cycle], step=self.steps[cycle])
         if self.sampled is not None:
             observation = _of_entries(observation, self.sampled[int(rows), cycle])

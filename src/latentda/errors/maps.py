@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from latentda.observations.observation_set import ObservationSet
@@ -14,10 +15,41 @@ if TYPE_CHECKING:
 
     from latentda.vae.module import VAE
 
-__all__ = ["InnovationMap", "Mapped", "Memory", "Misfit", "Setting"]
+__all__ = ["Blend", "InnovationMap", "Mapped", "Memory", "Misfit", "Setting"]
 
 # What a filter carries from one analysis to the next. Each tensor has the replicate as its first axis.
 Memory = dict[str, Tensor]
+
+
+class Blend(NamedTuple):
+    """M members followed by K extra ones, as one ensemble whose covariance is α P_members + β B Bᵀ / K.
+
+    Attributes:
+        members, members_weight, weight: M, α, and β of shape (replicate,).
+    """
+
+    members: int
+    members_weight: float
+    weight: Tensor
+
+    def _factors(self, count: int) -> Tensor:
+        """On each one's anomaly, shape (replicate, M + K, 1)."""
+        extra = count - self.members
+        own = torch.full_like(self.weight, self.members_weight / max(1, self.members - 1))
+        squares = torch.cat([own[:, None].expand(-1, self.members), self.weight[:, None].expand(-1, extra) / extra], 1)
+        return ((count - 1) * squares).sqrt()[..., None]
+
+    def blended(self, values: Tensor) -> Tensor:
+        """(replicate, M + K, any). Each kind is taken about its own mean, and the result lies about the members'."""
+        own, extra = values[:, : self.members], values[:, self.members :]
+        mean = own.mean(1, keepdim=True)
+        spread = torch.cat([own - mean, extra - extra.mean(1, keepdim=True)], 1)
+        return spread.mul_(self._factors(values.shape[1])).add_(mean)
+
+    def unblended(self, increments: Tensor) -> Tensor:
+        """What a transform added to `blended` values, as what to add to the values."""
+        shift = increments.mean(1, keepdim=True)
+        return (increments - shift).div_(self._factors(increments.shape[1])).add_(shift)
 
 
 class Misfit(NamedTuple):
@@ -25,11 +57,13 @@ class Misfit(NamedTuple):
 
     Attributes:
         perturbed: D_K, shape (replicate, K, p), if all of C is to come from it. If not, R is the identity.
+        blend: How the innovations of extra members were weighted, if there are any.
     """
 
     innovations: Tensor
     perturbed: Tensor | None
     diagnostics: dict[str, Tensor]
+    blend: Blend | None = None
 
 
 class Setting(NamedTuple):

@@ -1,12 +1,14 @@
 """Read where the levels of a model's field lie, and the date at which it holds."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
+from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes
 from latentda.fields.preset import Preset
@@ -18,7 +20,7 @@ from latentda.settings import InputError
 from latentda.state.units import is_length, is_pressure
 from latentda.state.vertical import INDEX, Levels, Vertical
 
-__all__ = ["read_date", "read_levels"]
+__all__ = ["read_date", "read_levels", "read_sample_dates"]
 
 # Of the terms of CF's formulas, those that carry the result's unit.
 _DIMENSIONAL_TERMS = ("depth", "ps", "p0", "orog", "ztop")
@@ -92,19 +94,28 @@ def read_levels(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any
     return Levels(dim, line, columns if columns and columns.is_physical else None)
 
 
-def read_date(dataset: Any, variable: Any, axes: Axes, path: Path) -> np.datetime64 | None:
-    """The date of a file's field, if it states one that can be read. Samples along time have none."""
+def read_sample_dates(dataset: Any, variable: Any, axes: Axes, path: Path) -> NDArray[np.datetime64]:
+    """The date at which each sample of a file's field holds; NaT where it states none that can be read."""
     own = {*variable.dimensions, *attribute(variable, "coordinates").split()}
     clocks = [one for one in visible(variable).values() if holds_times(one)]
     for clock in sorted(clocks, key=lambda one: one.name not in own):
         is_validity = clock.name in own or clock.name.lower() in ("time", "times", "xtime")
         dims = [dim for dim in clock.dimensions if dim in axes.sizes]
-        if not is_validity or "reference" in attribute(clock, "standard_name") or not set(dims) <= axes.fixed.keys():
+        if (
+            not is_validity
+            or "reference" in attribute(clock, "standard_name")
+            or not set(dims) <= {*axes.fixed, *axes.samples}
+        ):
             continue
-        try:
-            times = read_times(clock, path, tuple(axes.fixed[dim] for dim in dims) or ...).ravel()
-        except InputError:
-            continue
-        if len(times) == 1 and not np.isnat(times[0]):
-            return times[0]
-    return restart_date(dataset)
+        with suppress(InputError, ValueError):  # The latter if it has more times than the field.
+            times = read_times(clock, path, tuple(axes.fixed.get(dim, slice(None)) for dim in dims) or ...)
+            shape = [axes.sizes[dim] if dim in dims else 1 for dim in axes.samples]
+            if not np.isnat(times).all():
+                return np.broadcast_to(times.reshape(shape), axes.shape(axes.samples)).ravel()
+    return np.full(axes.count, restart_date(dataset), "M8[s]")
+
+
+def read_date(dataset: Any, variable: Any, axes: Axes, path: Path) -> np.datetime64 | None:
+    """The one date of all a file's samples, if they have one."""
+    dates = read_sample_dates(dataset, variable, axes, path)
+    return dates[0] if (dates == dates[0]).all() else None

@@ -68,6 +68,7 @@ class Outputs:
                 stage.publish()
                 shutil.rmtree(stage.tiles, ignore_errors=True)
             finally:
+                shutil.rmtree(stage.scratch, ignore_errors=True)
                 shutil.rmtree(stage.files, ignore_errors=True)
                 if not stage.tiles.exists():
                     shutil.rmtree(folder, ignore_errors=True)
@@ -81,6 +82,11 @@ class Stage:
     files: Path
     tiles: Path
     home: Path
+
+    @property
+    def scratch(self) -> Path:
+        """For what is needed only while the analysis runs."""
+        return self.files.with_name("scratch")
 
     def path(self, target: Path) -> Path:
         """Where to write what will become `target`."""

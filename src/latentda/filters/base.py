@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
-from latentda.errors.maps import Memory
+from latentda.errors.maps import Blend, Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no net
 
     from latentda.vae.module import Trained
 
-__all__ = ["Analysis", "Criterion", "Filter", "NoDA", "Wanted"]
+__all__ = ["Analysis", "Criterion", "Extras", "Filter", "NoDA", "Wanted"]
 
 Criterion = Literal["skill", "reconstruction"]
 
@@ -38,6 +38,14 @@ class Wanted(NamedTuple):
     fit: Any = None
 
 
+class Extras(NamedTuple):
+    """Extra members (replicate, K, state) before and after an analysis, and how they count."""
+
+    forecast: Tensor
+    analysis: Tensor
+    blend: Blend
+
+
 @dataclass(frozen=True)
 class Analysis:
     """The outcome of one analysis. Every tensor has the replicate as its first axis.
@@ -49,6 +57,7 @@ class Analysis:
         memory: What the filter wants back at its next analysis.
         tally: What the constraints did in the end.
         stored: The analysis of the observations' stored predictions, if they have any.
+        extras: Any extra members.
     """
 
     ensemble: Tensor
@@ -57,6 +66,7 @@ class Analysis:
     memory: Memory = field(default_factory=dict)
     tally: Tally = field(default_factory=Tally)
     stored: Tensor | None = None
+    extras: Extras | None = None
 
 
 class Filter(ABC):
@@ -79,6 +89,13 @@ class Filter(ABC):
     def is_local(self) -> bool:
         """Whether an observation changes only what lies near it."""
         return False
+
+    def takes_one_member(self) -> bool:
+        return False
+
+    def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+        """An ensemble with the mean and the covariance that this filter takes the forecast to have."""
+        return forecast
 
     def needs_memory(self) -> bool:
         """Whether a lone analysis has no meaning, as it learns only from one to the next."""
@@ -112,6 +129,9 @@ class Filter(ABC):
 @settings
 class NoDA(Filter):
     """Leave the forecast as it is."""
+
+    def takes_one_member(self) -> bool:
+        return True
 
     def analyse(
         self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None

@@ -7,10 +7,11 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from latentda.errors.maps import InnovationMap, Mapped, Memory, Misfit, Setting
-from latentda.errors.models import ErrorModel
+from latentda.errors.maps import Blend, InnovationMap, Mapped, Memory, Misfit, Setting
+from latentda.errors.models import ErrorModel, moments_of
 from latentda.filters.adaptive import adapt_inflation
-from latentda.filters.base import Analysis, Criterion
+from latentda.filters.base import Analysis, Criterion, Extras
+from latentda.filters.extra import Anomalies, Weighing
 from latentda.filters.innovation_maps import SecondVAE
 from latentda.filters.localisation import Localisation
 from latentda.filters.rounds import Rounds, UnderWay
@@ -18,7 +19,9 @@ from latentda.filters.state_maps import MappedFilter
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
+from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
+from latentda.verification.innovations import statistics_of
 
 __all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
 
@@ -33,6 +36,7 @@ class Finished(NamedTuple):
     diagnostics: dict[str, Tensor]
     memory: Memory
     stored: Tensor | None
+    blend: Blend | None
 
 
 @settings
@@ -53,6 +57,9 @@ class ETKF(MappedFilter):
         posterior_inflation: Factor on the analysis anomalies.
         constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
         adaptive_inflation: In a cycled run, also inflate the forecast by a factor learnt from the innovations.
+        half_gain: The anomalies take half the gain (the DEnKF of Sakov and Oke 2008). That is faster, and keeps more
+            spread. The mean is the same.
+        extra: `Anomalies` that add to the members' covariance, so that one member is enough.
     """
 
     innovation_map: InnovationMap | None = None
@@ -66,10 +73,16 @@ class ETKF(MappedFilter):
     posterior_inflation: Inflation | None = None
     constraints: bool = True
     adaptive_inflation: bool = False
+    half_gain: bool = False
+    extra: Anomalies | None = None
     criterion: ClassVar[Criterion] = "skill"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.extra and self.extra.weight == 0:
+            object.__setattr__(self, "extra", None)
+        if self.extra and self.extra.half_width and self.localisation is None:
+            raise InputError("the extra anomalies' half_width needs a localisation")
         if self.innovation_map:
             self.innovation_map.check_combination(self.localisation is not None, self.iterations)
         if self.debias and isinstance(self.innovation_map, SecondVAE):
@@ -84,6 +97,10 @@ class ETKF(MappedFilter):
         observation.error.whiten(observation.values)
         if self.innovation_map:
             self.innovation_map.check(observation)
+        if self.extra:
+            self.extra.check(observation.state)
+        if self.extra and observation.stored is not None:
+            raise InputError("extra anomalies need an operator of ours, as a file stores H(x) of the members alone")
         if self.localisation is None:
             return
         self.localisation.check(observation)
@@ -106,17 +123,50 @@ class ETKF(MappedFilter):
         self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         learnt, diagnostics, memory = None, {}, dict(memory or {})
-        if self.adaptive_inflation:
+        members = forecast.shape[1]
+        if self.adaptive_inflation and members > 1:
             whitened = self._as_gaussian(observation.innovations(forecast), observation, streams, memory)
             memory["inflation"] = adapt_inflation(memory.get("inflation"), whitened, self.localisation is not None)
             learnt = diagnostics["inflation"] = (memory["inflation"] / 2).exp()
-        rounds = Rounds(self, forecast, observation, streams, learnt)
+        extended = self.extended(forecast, observation.state, streams)
+        rounds = Rounds(self, extended, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
         finished = self.run_rounds(rounds, observation, streams, memory, learnt)
-        ensemble = constrain(rounds.finish(), self.constrained_state(observation.state), tally)
-        latents = (encoded.latents, rounds.latents) if encoded.recorded else None
+        result = rounds.finish()
+        ensemble = constrain(result[:, :members], self.constrained_state(observation.state), tally)
+        latents = (encoded.latents[:, :members], rounds.latents[:, :members]) if encoded.recorded else None
+        extras = finished.blend and Extras(extended[:, members:], result[:, members:], finished.blend)
         diagnostics |= encoded.diagnostics | finished.diagnostics
-        return Analysis(ensemble, latents, diagnostics, finished.memory, tally, finished.stored)
+        return Analysis(ensemble, latents, diagnostics, finished.memory, tally, finished.stored, extras)
+
+    def takes_one_member(self) -> bool:
+        return self.extra is not None
+
+    def extended(self, forecast: Tensor, state: State, streams: Streams) -> Tensor:
+        """The members, and then any extra ones. Those are made valid wherever a map or H may need that."""
+        if self.extra is None:
+            return forecast
+        extra, rules = self.extra.members(forecast, state, streams), self.constrained_state(state)
+        return torch.cat([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
+
+    def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
+        """With the weight that has been learnt so far."""
+        return self.extra.blend(members, Weighing.of(memory.get("weight"), replicates)) if self.extra else None
+
+    def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+        blend = self.blend(forecast.shape[1], memory, len(forecast))
+        return forecast if blend is None else blend.blended(self.extended(forecast, state, streams))
+
+    def _weighed(self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
+        """The memory after the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
+        assert self.extra is not None
+        members, weighing = innovations.shape[1] - self.extra.size, Weighing.of(memory.get("weight"), len(innovations))
+        if self.extra.weight is not None:
+            return memory
+        # By themselves, and at the weight so far, as a model of the errors depends on the spread.
+        alone = Blend(members, 0.0, weighing.log_factor.exp())
+        mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
+        return memory | {"weight": torch.stack(weighing.updated(mean, spread / alone.weight[:, None]), 1)}
 
     def run_rounds(
         self,
@@ -128,24 +178,31 @@ class ETKF(MappedFilter):
     ) -> Finished:
         """The one loop. `learnt` is the adaptive inflation that the ensemble has had."""
         diagnostics: dict[str, Tensor] = {}
-        stored = mapped = None
+        stored = mapped = blend = None
+        measured: dict[str, Tensor] = {}
         if observation.stored is not None:
             plain = replace(self, state_map=None, finetune=None, rotate=False)
             beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
             stored = Rounds(plain, observation.stored.members, beside, streams, learnt)
         for _ in range(self.iterations):
             innovations = observation.innovations_of(ensemble.predict(), stored.members() if stored else None)
+            if self.extra and blend is None:
+                memory = self._weighed(innovations, observation, streams, memory)
+                blend = self.blend(innovations.shape[1] - self.extra.size, memory, len(innovations))
+                assert blend is not None
+                measured = statistics_of(blend.blended(innovations), observation.error) | {"extra_weight": blend.weight}
+            innovations = innovations if blend is None else blend.blended(innovations)
             if self.debias and not (self.innovation_map and self.innovation_map.takes_mean):
                 innovations = innovations - observation.error.mean
             mapped = mapped or self._begin(
                 innovations, observation, Setting(streams, memory, self.is_local(), ensemble.vae)
             )
-            misfit = mapped.misfit(innovations)
+            misfit = mapped.misfit(innovations)._replace(blend=blend)
             for one in filter(None, (ensemble, stored)):
                 one.update(misfit)
             diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
         assert mapped is not None
-        return Finished(diagnostics, mapped.memory, stored.finish() if stored else None)
+        return Finished(measured | diagnostics, mapped.memory, stored.finish() if stored else None, blend)
 
     def _begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
         if self.innovation_map is None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from latentda.errors.maps import InnovationMap, Memory
 from latentda.filters.base import Analysis, Filter, Wanted
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
+from latentda.filters.extra import Anomalies
 from latentda.filters.localisation import Localisation
 from latentda.filters.state_maps import StateMap
 from latentda.observations.observation_set import ObservationSet
@@ -47,6 +48,8 @@ class LatentLETKF(Filter):
     constraints: bool = True
     adaptive_inflation: bool = False
     innovation_map: InnovationMap | None = None
+    half_gain: bool = False
+    extra: Anomalies | None = None
 
     def __post_init__(self) -> None:
         if self.vae is not None and self.state_map is not None:
@@ -74,6 +77,8 @@ class LatentLETKF(Filter):
             posterior_inflation=self.posterior_inflation,
             constraints=self.constraints,
             adaptive_inflation=self.adaptive_inflation,
+            half_gain=self.half_gain,
+            extra=self.extra,
         )
 
     def analyse(
@@ -86,6 +91,12 @@ class LatentLETKF(Filter):
 
     def is_local(self) -> bool:
         return self._etkf.is_local()
+
+    def takes_one_member(self) -> bool:
+        return self._etkf.takes_one_member()
+
+    def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+        return self._etkf.effective(forecast, state, streams, memory)
 
     def needs_memory(self) -> bool:
         return self._etkf.needs_memory()

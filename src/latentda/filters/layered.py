@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.filters.local import LocalUpdate
+from latentda.filters.local import LocalUpdate, Solving
 from latentda.filters.localisation import Localisation, gaspari_cohn
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places
@@ -31,7 +31,7 @@ class LayeredUpdate:
         reach: For each entry, the horizontal taper of the nearest observation that reaches its level.
     """
 
-    def __init__(self, localisation: Localisation, observation: ObservationSet) -> None:
+    def __init__(self, localisation: Localisation, observation: ObservationSet, solving: Solving) -> None:
         state, observed_levels = observation.state, observation.known_levels()
         assert state.positions is not None and observed_levels is not None and localisation.vertical
         self.reach, self._levels = torch.zeros(state.size, dtype=torch.float64), []
@@ -41,7 +41,7 @@ class LayeredUpdate:
             entries, observed = np.flatnonzero(level_of == index), torch.from_numpy(np.flatnonzero(taper))
             if len(observed):
                 places = Places.of(state.positions[entries], state.periods)
-                update = LocalUpdate(localisation, observation.take(observed), places)
+                update = LocalUpdate(localisation, observation.take(observed), places, solving)
                 roots = torch.from_numpy(taper)[observed].sqrt()
                 self._levels.append(_Level(torch.from_numpy(entries), observed, roots, update))
                 self.reach[entries] = update.reach

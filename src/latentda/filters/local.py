@@ -13,13 +13,14 @@ from scipy.spatial import KDTree
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from latentda.filters.half_gain import half_gain_increments
 from latentda.filters.lattice import knots_of, lattice
 from latentda.filters.localisation import Localisation, gaspari_cohn
 from latentda.filters.transform import anomalies, exact_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, wrap
 
-__all__ = ["LocalUpdate"]
+__all__ = ["LocalUpdate", "Solving"]
 
 # Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
 _SITES_PER_TILE, _KNOTS_PER_TILE = 128, 64
@@ -110,16 +111,33 @@ def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) 
     return increments
 
 
+class Solving(NamedTuple):
+    """How a local update solves.
+
+    Attributes:
+        members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
+    """
+
+    half_gain: bool = False
+    members: int | None = None
+    ratio: float = 1.0
+
+
 class LocalUpdate:
     """The local transform of vectors whose entries lie at `places`, for the observations of one time."""
 
-    def __init__(self, localisation: Localisation, observation: ObservationSet, places: Places, block: int = 1) -> None:
+    def __init__(
+        self, localisation: Localisation, observation: ObservationSet, places: Places, solving: Solving, block: int = 1
+    ) -> None:
         """`block` is how many cells apart the places already are. A stride up to that changes nothing."""
         assert observation.positions is not None
-        self._places, state = places, observation.state
+        self._places, self._solving, state = places, solving, observation.state
         is_strided = localisation.stride > block and not state.independent
         self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
-        unplaced, widths = np.isnan(observation.positions).any(1), localisation.widths(observation)
+        unplaced, widths = (
+            np.isnan(observation.positions).any(1),
+            max(1.0, solving.ratio) * localisation.widths(observation),
+        )
         self._unplaced, self._groups = np.flatnonzero(unplaced), []
         for width in np.unique(widths[~unplaced]):
             rows = np.flatnonzero(~unplaced & (widths == width))
@@ -152,18 +170,35 @@ class LocalUpdate:
         size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
         return nodes, weights, _tiles(nodes, np.flatnonzero(np.diff(weights.indptr)), size)
 
-    def _tapers(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
-        """The observations (p,) in reach of some of these nodes, and their tapers (node, p)."""
+    def _ratios(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
+        """The observations (p,) in reach of some of these nodes, and their distances (node, p) in half-widths."""
         periods, centre = self._places.periods, (nodes.min(0) + nodes.max(0))[None] / 2
-        extent, observed, tapers = distances(centre, nodes, periods).max(), [], []
+        extent, observed, ratios = distances(centre, nodes, periods).max(), [], []
         for rows, points, tree, half_width in self._groups:
             near = np.array(tree.query_ball_point(centre[0], extent + 2 * half_width, return_sorted=True), np.int64)
-            ratios = distances(nodes, points[near], periods) / half_width
-            used = (ratios < 2).any(0)
+            own = distances(nodes, points[near], periods) / half_width
+            used = (own < 2).any(0)
             observed.append(rows[near[used]])
-            tapers.append(gaspari_cohn(ratios[:, used]))
-        everywhere = np.ones((len(nodes), len(self._unplaced)))
-        return np.concatenate([*observed, self._unplaced]), np.concatenate([*tapers, everywhere], 1)
+            ratios.append(own[:, used])
+        everywhere = np.zeros((len(nodes), len(self._unplaced)))
+        return np.concatenate([*observed, self._unplaced]), np.concatenate([*ratios, everywhere], 1)
+
+    def _in_reach(self, nodes: NDArray, innovations: NDArray) -> tuple[NDArray, NDArray]:
+        """The innovations (replicate, member, p) that bear on some nodes, and their tapers (node, p).
+
+        With two half-widths an observation counts twice: under the narrower taper for all members, and under what the
+        wider one adds for only those that have it.
+        """
+        observed, ratios = self._ratios(nodes)
+        local, taper, (_, members, ratio) = innovations[..., observed], gaspari_cohn(ratios), self._solving
+        if ratio == 1:
+            return local, taper
+        narrow, apart = gaspari_cohn(ratios * max(ratio, 1 / ratio)), local.copy()
+        apart[:, slice(members) if ratio > 1 else slice(members, None)] = local.mean(1, keepdims=True)
+        shared = narrow.any(0)
+        return np.concatenate([local[..., shared], apart], -1), np.concatenate(
+            [narrow[:, shared], (taper - narrow).clip(min=0)], 1
+        )
 
     def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
@@ -176,6 +211,7 @@ class LocalUpdate:
         varying = (ensemble.amax(1) > ensemble.amin(1)).T.numpy()
         use_compiled = len(nodes) >= _FEWEST_COMPILED_NODES and members <= _MOST_COMPILED_MEMBERS
         solve = _compiled_increments if use_compiled else _direct_increments
+        solve = half_gain_increments if self._solving.half_gain else solve
 
         def share(tile: NDArray) -> _Share | None:
             counts = weights.indptr[tile + 1] - weights.indptr[tile]
@@ -183,13 +219,13 @@ class LocalUpdate:
             filled = slots < counts[:, None]
             stored = weights.indptr[tile, None] + slots * filled
             entries = weights.indices[stored]
-            observed, taper = self._tapers(nodes[tile])
-            if not (len(observed) and varying[entries].any()):
+            local, taper = self._in_reach(nodes[tile], whitened)
+            if not (taper.size and varying[entries].any()):
                 return None
             spread = by_entry[entries]
             spread -= spread.mean(-1, keepdims=True)
             spread[~varying[entries]] = 0
-            increments = solve(whitened[..., observed], taper, spread)
+            increments = solve(local, taper, spread)
             touched, row = np.unique(entries[filled], return_inverse=True)
             blend = sparse.csr_array(
                 (weights.data[stored[filled]], (row, np.flatnonzero(filled))), (len(touched), filled.size)
@@ -202,5 +238,7 @@ class LocalUpdate:
                 updated[result.entries] += result.increments
         analysis = torch.from_numpy(updated).permute(1, 2, 0)
         if len(nowhere := self._places.nowhere):
-            analysis[..., nowhere] += exact_transform(innovations).increment(anomalies(ensemble[..., nowhere]))
+            analysis[..., nowhere] += exact_transform(innovations, self._solving.half_gain).increment(
+                anomalies(ensemble[..., nowhere])
+            )
         return analysis

@@ -1,6 +1,7 @@
 """An ensemble on its way through the rounds of a Kalman analysis."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from latentda.errors.maps import Misfit
 from latentda.filters.layered import LayeredUpdate
-from latentda.filters.local import LocalUpdate
+from latentda.filters.local import LocalUpdate, Solving
 from latentda.filters.localisation import Localisation
 from latentda.filters.transform import anomalies, exact_transform, rotate, sampled_transform
 from latentda.observations.observation_set import ObservationSet
@@ -52,7 +53,8 @@ class Rounds(UnderWay):
         streams: Streams,
         learnt: Tensor | None = None,
     ) -> None:
-        """`learnt` is a further prior inflation for each replicate."""
+        """`learnt` is a further prior inflation for each replicate. `forecast` ends with any extra members."""
+        self._count = forecast.shape[1] - (filter.extra.size if filter.extra else 0)
         self._filter, self._forecast, self._streams = filter, forecast, streams
         self._state = filter.constrained_state(observation.state)
         self.encoded = filter.encode(forecast, observation.state, streams)
@@ -65,16 +67,27 @@ class Rounds(UnderWay):
         self.latents = self.encoded.latents
         if filter.prior_inflation != 1 or learnt is not None:
             inflation = filter.prior_inflation if learnt is None else filter.prior_inflation * learnt[:, None, None]
-            self.latents = self.latents + (inflation - 1) * self._reach * anomalies(self.latents)
+            self._scale((inflation - 1) * self._reach)
+
+    def _scale(self, growth: Tensor) -> None:
+        """Add this share of their anomalies to the members, and not to the extra ones."""
+        self.latents, own = self.latents.clone(), slice(self._count)
+        self.latents[:, own] += growth * anomalies(self.latents[:, own])
 
     def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
         state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
         assert state.positions is not None
         places = state.places if locate is None else Places.of(locate(state.positions), state.periods)
+        extra, usual = self._filter.extra, localisation.width(state)
+        solving = Solving(self._filter.half_gain)
+        if extra and extra.half_width and not state.independent:
+            solving = solving._replace(members=self._count, ratio=extra.half_width / usual)
+        if self._count == 1 and solving.ratio != 1:  # One member has no anomalies that the usual width could apply to.
+            localisation, solving = replace(localisation, half_width=solving.ratio * usual), Solving(solving.half_gain)
         if localisation.vertical is None:
-            self._local = LocalUpdate(localisation, observation, places, vae.block if vae else 1)
+            self._local = LocalUpdate(localisation, observation, places, solving, vae.block if vae else 1)
         else:
-            self._local = LayeredUpdate(localisation, observation)
+            self._local = LayeredUpdate(localisation, observation, solving)
         self._reach = self._local.reach
         moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
         if self._filter.has_map() and not moves_everything:
@@ -96,25 +109,30 @@ class Rounds(UnderWay):
     def predict(self) -> Tensor:
         return self._observation.predict(self.members())
 
-    def update(self, misfit: Misfit) -> None:
+    def _transformed(self, latents: Tensor, misfit: Misfit) -> Tensor:
         innovations = misfit.innovations / self._filter.iterations**0.5
         if misfit.perturbed is not None:
-            self.latents = sampled_transform(innovations, misfit.perturbed).apply(self.latents)
-        elif self._local is None:
-            self.latents = exact_transform(innovations).apply(self.latents)
+            return sampled_transform(innovations, misfit.perturbed).apply(latents)
+        if self._local is None:
+            return exact_transform(innovations, self._filter.half_gain).apply(latents)
+        return self._local(latents, innovations)
+
+    def update(self, misfit: Misfit) -> None:
+        if misfit.blend is None:
+            self.latents = self._transformed(self.latents, misfit)
         else:
-            self.latents = self._local(self.latents, innovations)
+            blended = misfit.blend.blended(self.latents)
+            self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
 
     def finish(self) -> Tensor:
         """Relax, inflate, rotate and decode. The constraints are still to be applied."""
-        filter, reached = self._filter, self._reach > 0
-        if filter.relaxation:
-            before, after = self.encoded.latents.std(1, keepdim=True), self.latents.std(1, keepdim=True)
-            growth = torch.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0)
-            self.latents = self.latents + growth * anomalies(self.latents)
+        filter, reached, own = self._filter, self._reach > 0, slice(self._count)
+        if filter.relaxation and self._count > 1:
+            before, after = (one[:, own].std(1, keepdim=True) for one in (self.encoded.latents, self.latents))
+            self._scale(torch.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0))
         inflation = filter.posterior_inflation or filter.inflation
         if inflation != 1:
-            self.latents = self.latents + (inflation - 1) * (reached * anomalies(self.latents))
-        if filter.rotate:
-            self.latents = rotate(self.latents, self._streams)
+            self._scale((inflation - 1) * reached.double())
+        if filter.rotate and self._count > 1:
+            self.latents = torch.cat([rotate(self.latents[:, own], self._streams), self.latents[:, self._count :]], 1)
         return self._decoded()

@@ -82,33 +82,39 @@ def _split(innovations: Tensor) -> tuple[Tensor, Tensor]:
     return (mean - innovations) / root, mean.mT / root
 
 
-def _mild_transform(scaled: Tensor, mean: Tensor) -> Transform:
+def _mild_transform(scaled: Tensor, mean: Tensor, half_gain: bool) -> Transform:
     """From the eigenvalues λ of the smaller of S Sᵀ and Sᵀ S."""
     members, size = scaled.shape[-2:]
     if size >= members:
         values, basis = eigh(scaled @ scaled.mT)
         growth = 1 + values.clamp(min=0)[..., None]
-        return Transform(basis @ (basis.mT @ (scaled @ mean) / growth), basis, growth.rsqrt() - 1)
+        shrink = (1 / growth - 1) / 2 if half_gain else growth.rsqrt() - 1
+        return Transform(basis @ (basis.mT @ (scaled @ mean) / growth), basis, shrink)
     values, vectors = eigh(scaled.mT @ scaled)
     growth, basis = 1 + values.clamp(min=0)[..., None], scaled @ vectors
     # The columns of this basis have length √λ, and ((1 + λ)^(−1/2) − 1) / λ is finite at λ = 0.
-    return Transform(basis @ (vectors.mT @ mean / growth), basis, -1 / (growth + growth.sqrt()))
+    return Transform(
+        basis @ (vectors.mT @ mean / growth), basis, -1 / (growth + (growth if half_gain else growth.sqrt()))
+    )
 
 
-def exact_transform(innovations: Tensor) -> Transform:
+def exact_transform(innovations: Tensor, half_gain: bool = False) -> Transform:
     """The ETKF for C = Y Yᵀ / (M − 1) + R, from R^(−1/2) (y − H(x_m)) of shape (*, member, p).
 
-    With S = −D̃ / √(M − 1): w = (I + S Sᵀ)⁻¹ S d / √(M − 1) and T = (I + S Sᵀ)^(−1/2).
+    With S = −D̃ / √(M − 1): w = (I + S Sᵀ)⁻¹ S d / √(M − 1) and T = (I + S Sᵀ)^(−1/2). With `half_gain` it is the DEnKF,
+    T = (I + (I + S Sᵀ)⁻¹) / 2.
     """
     scaled, mean = _split(innovations)
-    transform, trace = _mild_transform(scaled, mean), scaled.square().sum((-2, -1))
+    transform, trace = _mild_transform(scaled, mean, half_gain), scaled.square().sum((-2, -1))
     wide_ranging = (trace > MILD_TRACE) & trace.isfinite()
     if wide_ranging.any():
         weights, basis, roots = scaled_solve(scaled[wide_ranging], mean[wide_ranging])
         spare = transform.basis.shape[-1] - basis.shape[-1]
         transform.weights[wide_ranging] = weights
         transform.basis[wide_ranging] = functional.pad(basis, (0, spare))
-        transform.shrink[wide_ranging] = functional.pad(roots - 1, (0, 0, 0, spare))
+        transform.shrink[wide_ranging] = functional.pad(
+            (roots.square() - 1) / 2 if half_gain else roots - 1, (0, 0, 0, spare)
+        )
     return transform
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -15,7 +16,7 @@ __all__ = ["draw_analysis"]
 
 _MOST_PIXELS = 500
 _MOST_POINTS = 20_000
-_TITLES = ("prior mean", "observations", "posterior mean", "posterior spread")
+_TITLES = ("prior mean", "observations", "posterior mean")
 
 
 def _axis_values(grid: Grid) -> list[NDArray]:
@@ -28,7 +29,9 @@ def _axis_values(grid: Grid) -> list[NDArray]:
     return lines
 
 
-def _draw_maps(figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: NDArray, values: NDArray | None) -> None:
+def _draw_maps(
+    figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: NDArray, values: NDArray | None, members: int
+) -> None:
     """On a structured grid, or else as points. `values` colour the observations, if they are of this variable."""
     shared = {"vmin": np.nanmin(picture[:2]), "vmax": np.nanmax(picture[:2]), "cmap": "viridis"}
     if len(grid.shape) == 2:
@@ -47,34 +50,34 @@ def _draw_maps(figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: ND
 
     means = draw(row[0], picture[0], **shared)
     draw(row[1], 0 * picture[0], cmap="Greys", vmin=0, vmax=1)
-    style = {"color": "black"} if values is None else {"c": values, **shared}
+    style: dict[str, Any] = {"color": "black"} if values is None else {"c": values, **shared}
     row[1].scatter(*places, s=min(16, 4000 / max(1, len(cells))), linewidths=0, **style)
     draw(row[2], picture[1], **shared)
     figure.colorbar(means, ax=row[:3], shrink=0.8, pad=0.01)
-    figure.colorbar(draw(row[3], picture[2], cmap="magma", vmin=0), ax=row[3], shrink=0.8)
+    style = {"cmap": "magma", "vmin": 0} if members > 1 else {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    figure.colorbar(draw(row[3], picture[2], **style), ax=row[3], shrink=0.8)
     for axes in row:
         axes.set(xlabel=labels[1], facecolor=LAND)
     row[0].set_ylabel(labels[0])
 
 
 @styled()
-def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray]) -> Figure:
+def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray], members: int) -> Figure:
     """For each variable, or its mean over layers: the prior mean, the observations, and the posterior."""
     figure, axes = panels(len(pictures), 4, (3.3, 2.5), sharex="row")
     used = placed.rows.iloc[placed.having(Status.USED, Status.INFLATED)]
     for (name, picture), row in zip(pictures.items(), axes, strict=True):
         variable, grid = state[name], state[name].grid
         assert grid is not None
-        own = used[
-            used["quantity"].isin(
-                [key for key, one in placed.types.items() if name in one.numerator or not one.numerator]
-            )
-        ]
+        if members == 1:
+            picture = np.stack([*picture[:2], picture[1] - picture[0]])
+        seeing = [key for key, one in placed.types.items() if name in one.numerator or not one.numerator]
+        own = used[used["quantity"].isin(seeing)]
         own = own.iloc[:: 1 + len(own) // _MOST_POINTS]
         is_direct = not variable.layers and (own["quantity"] == name).all()
         cells, values = own["cell"].to_numpy(), own["value"].to_numpy()
         if len(grid.shape) == 2 or (grid.systems[0] == GEOGRAPHIC and grid.shape[0] > 1):
-            _draw_maps(figure, row, grid, picture, cells, values if is_direct else None)
+            _draw_maps(figure, row, grid, picture, cells, values if is_direct else None, members)
         else:
             (x,) = _axis_values(grid)
             for one, points in zip(
@@ -82,7 +85,7 @@ def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray]) ->
             ):
                 one.plot(*points, ".")
                 one.set(xlabel=grid.axes[0])
-        for one, text in zip(row, _TITLES, strict=True):
+        for one, text in zip(row, (*_TITLES, "posterior spread" if members > 1 else "increment"), strict=True):
             one.set_title(
                 f"{name}, mean of layers: {text}" if variable.layers and text != "observations" else f"{name}: {text}"
             )

@@ -32,7 +32,9 @@ def _views(results: Tree, name: str, time: int) -> dict[str, NDArray]:
     """The maps of the first replicate, by title. Layers are averaged."""
     members = results["analysis"][name][0, time].values
     members = members.mean(1) if members.ndim == 4 else members
-    views = dict(zip(_MAP_TITLES[1:], (members.mean(0), members[0], members.std(0, ddof=1)), strict=True))
+    spread = members.std(0, ddof=1) if len(members) > 1 else results["analysis_spread"][name][0, time].values
+    spread = spread.mean(0) if spread.ndim == 3 else spread
+    views = dict(zip(_MAP_TITLES[1:], (members.mean(0), members[0], spread), strict=True))
     if "truth" not in results.children:
         return views
     truth = results["truth"][name][0, time].values

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from latentda.report.style import error_bar, in_order, label, line_style, panels, shared_legend, styled, title
 from latentda.report.tables import shown_variables
 from latentda.verification.intervals import Interval
+from latentda.verification.scores import dressed
 
 __all__ = ["draw_bars", "draw_job", "draw_ranks"]
 
@@ -52,7 +53,8 @@ def draw_job(results: xr.Dataset, metrics: dict[str, Any]) -> Figure:
     draw_bars(bars, {key: {one: entry["crps"]["forecast"][one] for one in variables} for key, entry in entries.items()})
     bars.set_title("All replicates, with 90% intervals")
     first = results.isel(replicate=0, state=0, time=slice(-50, None))
-    low, high = np.quantile(first["analysis"].values, [0.05, 0.95], axis=1)
+    spread = first["analysis_spread"].values[:, None] if "analysis_spread" in first else None
+    low, high = np.quantile(dressed(first["analysis"].values[..., None], spread)[..., 0], [0.05, 0.95], axis=1)
     colour = line_style(name)["color"]
     course.vlines(first["time"], low, high, colour, lw=3, label="5–95% of the analysis members")
     course.plot(first["time"], first["truth"], ".", color="black", label="truth")

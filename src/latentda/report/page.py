@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from latentda.report import circle_figures, field_figures, score_figures
+from latentda.report.anomaly_figures import by_members, error_against_members
 from latentda.report.catalogue import Entry, Study, read_studies
 from latentda.report.claims import judge_claims
 from latentda.report.ranking import rank_analyses
@@ -117,6 +118,8 @@ def _job_pictures(study: Study) -> list[dict[str, str]]:
         for own, one in entries.items():
             if not one.is_baseline and (path := one.folder / "errors.png").is_file():
                 captions[path] = f"The errors that {own} learnt, at {study.describe(case)}."
+            if not one.is_baseline and (path := one.folder / "covariance.png").is_file():
+                captions[path] = f"One point's correlations in {own}, as stored and as moved to the last analysis."
     return [
         {"title": path.stem, "caption": caption, "kind": path.suffix[1:]}
         | {"image": base64.b64encode(path.read_bytes()).decode()}
@@ -137,9 +140,9 @@ def _physical_rows(study: Study) -> list[dict[str, str]]:
     return [physical_row(name, entry.metrics | paired[name]) for name, entry in entries.items()]
 
 
-def _draw(study: Study, number: int, report: Report) -> list[dict[str, str]]:
+def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing]) -> list[dict[str, str]]:
     shown = []
-    for name, draw in _drawings(study).items():
+    for name, draw in drawings.items():
         path = report.page.parent / "figures" / (f"{name}.png" if number == 1 else f"{name}_{number}.png")
         try:
             with styled():
@@ -154,7 +157,7 @@ def _draw(study: Study, number: int, report: Report) -> list[dict[str, str]]:
         report.figures.append(path)
         caption, image = getattr(draw, "func", draw).__doc__ or "", base64.b64encode(path.read_bytes()).decode()
         shown.append({"title": name.replace("_", " "), "caption": caption, "kind": "png", "image": image})
-    return shown + _job_pictures(study)
+    return shown
 
 
 def _section(study: Study, number: int, report: Report, varied: list[str]) -> dict[str, Any]:
@@ -185,7 +188,7 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         "physical": physical,
         "faulty": sum(row["faults"] != "0" or len(set(row["scored"].split("/"))) > 1 for row in scores),
         "claims": judged,
-        "figures": _draw(study, number, report),
+        "figures": _draw(study, number, report, _drawings(study)) + _job_pictures(study),
     }
 
 
@@ -201,6 +204,9 @@ def write_report(root: Path) -> Report:
         peers = [other.settings for other in studies if other.is_circle == study.is_circle]
         varied = [key for key, value in study.settings.items() if any(peer.get(key) != value for peer in peers)]
         sections.append(_section(study, number, report, varied))
+    if len(sized := by_members(studies)) > 1:
+        drawings: dict[str, Drawing] = {"error_against_members": partial(error_against_members, studies=sized)}
+        sections[0]["figures"][:0] = _draw(studies[0], 1, report, drawings)
     if not ranking.empty:
         report.tables["ranking"] = ranking
     if studies:

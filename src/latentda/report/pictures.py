@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from latentda.report.anomaly_figures import draw_covariances
 from latentda.report.error_figures import draw_errors
 from latentda.report.field_figures import (
     draw_courses,
@@ -37,6 +38,8 @@ def save_pictures(
             figures[summary.with_name("envelope.png")] = draw_envelope(
                 envelope, {key: last_fields(scores[key]) for key in assimilating}
             )
+    if "anomaly_moved" in root:
+        figures[summary.with_name("covariance.png")] = draw_covariances(root)
     if "error_density" in root:
         figures[summary.with_name("errors.png")] = draw_errors(root, errors_table(root))
     if isinstance(results, xr.DataTree):

@@ -7,7 +7,7 @@ import numpy as np
 
 from latentda.settings import InputError, warn
 
-__all__ = ["conversion", "is_convertible", "is_length", "is_pressure", "share_scale"]
+__all__ = ["conversion", "is_convertible", "is_length", "is_pressure", "is_same", "share_scale"]
 
 _SALINITY = "psu"
 # In lower case. UDUNITS takes `C` for coulombs, `mb` for millibarns, `ppt` for 10⁻¹², and `degrees C` for a product.
@@ -66,6 +66,11 @@ def _linear_map(source: str, target: str) -> tuple[float, float] | None:
 def is_convertible(source: str, target: str) -> bool:
     """Whether both are stated, and measure the same kind of thing."""
     return bool(source and target) and (_plain(source) == _plain(target) or _linear_map(source, target) is not None)
+
+
+def is_same(first: str, second: str) -> bool:
+    """Whether two spellings mean one unit."""
+    return _plain(first) == _plain(second) or _linear_map(first, second) == (1, 0)
 
 
 def is_length(units: str) -> bool:

@@ -24,7 +24,7 @@ def kept_cycles(count: int, every: int) -> list[int]:
 
 
 def _dims(stage: str, variable: Variable) -> tuple[str, ...]:
-    return "replicate", "time", *(() if stage == "truth" else ("member",)), *variable.dims
+    return "replicate", "time", *(() if stage == "truth" or stage.endswith("_spread") else ("member",)), *variable.dims
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A folder of climatology VAEs that any number of jobs can share."""
+"""A folder of climatology VAEs and archives that any number of jobs can share."""
 
 import hashlib
 import logging
@@ -13,12 +13,11 @@ from torch import Tensor
 from latentda.storage.checkpoints import load_vae, save_vae
 from latentda.storage.files import remove_partial
 from latentda.storage.tensors import DamagedFileError
-from latentda.vae.module import VAE
 from latentda.version import __version__
 
 __all__ = ["Cache", "digest"]
 
-V = TypeVar("V", bound=VAE)
+V = TypeVar("V")
 _log = logging.getLogger(__name__)
 
 
@@ -39,7 +38,13 @@ class Cache:
 
     folder: Path | None
 
-    def fetch(self, key: str, build: Callable[[], V]) -> V:
+    def fetch(
+        self,
+        key: str,
+        build: Callable[[], V],
+        load: Callable[[Path], Any] = load_vae,
+        save: Callable[[Any, Path], None] = save_vae,
+    ) -> V:
         """Load an entry, or build it while other jobs that want it wait.
 
         The lock belongs to the operating system, which frees it when its holder dies. A damaged entry
@@ -48,25 +53,25 @@ class Cache:
         if self.folder is None:
             return build()
         path = self.folder / f"{key}.ckpt"
-        if (vae := _read(path)) is not None:
-            return vae
+        if (entry := _read(path, load)) is not None:
+            return entry
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / f"{key}.lock"):
-            if (vae := _read(path)) is not None:
-                return vae
+            if (entry := _read(path, load)) is not None:
+                return entry
             if path.exists():
                 _log.warning("The cache entry %s is damaged, and will be rebuilt.", path)
-            vae = build()
+            entry = build()
             remove_partial(self.folder, path.name)
             try:
-                save_vae(vae, path)
+                save(entry, path)
             except OSError as error:
                 _log.warning("Going on without caching: %s", error)
-            return vae
+            return entry
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, load: Callable[[Path], Any]) -> Any:
     try:
-        return load_vae(path) if path.exists() else None
+        return load(path) if path.exists() else None
     except DamagedFileError:
         return None

@@ -13,7 +13,14 @@ from latentda.version import __version__
 
 __all__ = ["DamagedFileError", "load_tensors", "save_tensors"]
 
-_VERSIONS = {"latentda-vae": 2, "latentda-resume": 3, "latentda-memory": 1, "latentda-ensembles": 1, "latentda-tile": 1}
+_VERSIONS = {
+    "latentda-vae": 2,
+    "latentda-resume": 3,
+    "latentda-memory": 1,
+    "latentda-anomalies": 1,
+    "latentda-ensembles": 1,
+    "latentda-tile": 1,
+}
 
 
 class DamagedFileError(InputError):

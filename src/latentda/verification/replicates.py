@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.verification.scores import rank_histogram, series_scores
+from latentda.verification.scores import QUANTILES, dressed, rank_histogram, series_scores
 
 __all__ = ["FAULTS", "KINDS", "STAGES", "Variables", "fault_counts", "scored_variables", "verify"]
 
@@ -39,8 +39,9 @@ def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables,
     """
     rng = np.random.default_rng(0)
     names = list(scored_variables(truth[:1, :1], variables))
-    replicates, _, members, _ = history["forecast"].shape
-    block = max(1, _VALUES_PER_BLOCK // history["forecast"][0].size)
+    replicates, cycles, members, size = history["forecast"].shape
+    members = members if members > 1 else QUANTILES
+    block = max(1, _VALUES_PER_BLOCK // (cycles * members * size))
     scores = np.full((replicates, len(STAGES), len(names), len(KINDS)), np.nan)
     ranks = np.zeros((len(STAGES), len(names), members + 1), np.int64)
     complete = np.flatnonzero(~history["failed_model"].any(1))
@@ -48,7 +49,9 @@ def verify(history: Mapping[str, NDArray], truth: NDArray, variables: Variables,
         rows = complete[start : start + block]
         targets = scored_variables(truth[rows, first:], variables)
         for i, stage in enumerate(STAGES):
-            for j, (name, ensemble) in enumerate(scored_variables(history[stage][rows, first:], variables).items()):
+            spread = history[f"{stage}_spread"][rows, first:] if f"{stage}_spread" in history else None
+            whole = dressed(history[stage][rows, first:], spread)
+            for j, (name, ensemble) in enumerate(scored_variables(whole, variables).items()):
                 with np.errstate(over="ignore", invalid="ignore"):
                     scores[rows, i, j] = np.stack(list(series_scores(ensemble, targets[name]).values()), -1)
                 ranks[i, j] += rank_histogram(ensemble, targets[name], rng)

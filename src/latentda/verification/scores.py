@@ -3,8 +3,22 @@
 import numpy as np
 import scoringrules
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
-__all__ = ["crps", "rank_histogram", "series_scores"]
+__all__ = ["QUANTILES", "crps", "dressed", "rank_histogram", "series_scores"]
+
+
+QUANTILES = 32
+_SHAPE = ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES)[:, None]
+_SHAPE /= _SHAPE.std(ddof=1)
+
+
+def dressed(forecast: NDArray, spread: NDArray | None) -> NDArray:
+    """One forecast (*, 1, state) as the quantiles of a Gaussian of this spread (*, state).
+
+    An ensemble stays as it is.
+    """
+    return forecast if spread is None else forecast + spread[..., None, :] * _SHAPE
 
 
 def crps(ensemble: NDArray, truth: NDArray, axis: int = -1) -> NDArray:

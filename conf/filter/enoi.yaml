@@ -1,0 +1,7 @@
+# For one member.
+defaults:
+  - hybrid
+  - _self_
+
+name: enoi
+half_gain: true

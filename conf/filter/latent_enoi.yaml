@@ -1,0 +1,6 @@
+defaults:
+  - enoi
+  - parts/anomaly_vae@_here_
+  - _self_
+
+name: latent_enoi

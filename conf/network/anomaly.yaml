@@ -1,0 +1,1 @@
+kind: anomaly  # `data` names past ensembles; or past forecasts, with `analyses`.

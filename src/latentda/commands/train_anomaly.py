@@ -1,0 +1,102 @@
+"""`latentda train network=anomaly`: fit the anomaly VAE to past ensembles, or to past forecasts and their analyses."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from latentda.fields.anomalies import AnomalyFiles
+from latentda.fields.layout import Layout
+from latentda.fields.preset import Preset
+from latentda.fields.survey import Survey
+from latentda.filters.etkf import ETKF
+from latentda.filters.extra import Anomalies
+from latentda.filters.localisation import Localisation
+from latentda.observations.errors import Gaussian
+from latentda.observations.observation_set import ObservationSet
+from latentda.observations.operators import Select
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.state.description import State
+from latentda.state.images import Imaging
+from latentda.state.pool import Pool
+from latentda.storage.anomalies import Archived, save_archived
+from latentda.vae.anomaly import AnomalyVAE
+from latentda.vae.anomaly_network import AnomalyNetwork
+
+__all__ = ["train_anomaly"]
+
+_MOST_SAMPLES, _MOST_KEPT, _MOST_KEPT_VALUES = 20_000, 512, 2**27
+_CASES, _TRIAL_ANOMALIES, _TRIAL_SIDE = 32, 64, 96
+# A trial observes this share of the entries, with an error of this share of each variable's anomalies.
+_OBSERVED_SHARE, _ERROR_SHARE = 1 / 25, 0.3
+
+
+def _trial_error(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, streams: Streams) -> float:
+    """Each held-out anomaly is taken for a forecast's error, and observed.
+
+    Returns the analyses' RMSE over that error.
+    """
+    extra = Anomalies(pool.at_most(_TRIAL_ANOMALIES), weight=1.0, network=vae.network, vae=vae)
+    filter = ETKF(localisation=Localisation(stride=2), half_gain=True, extra=extra, constraints=False)
+    errors, scale, left = held_out.read(), torch.ones(state.size, dtype=torch.float64), []
+    for part in state.slices.values():
+        scale[part] = errors[:, part].square().mean().sqrt().clamp(min=1e-30)
+    for index, (forecast, error) in enumerate(zip(held_out.read_means(), errors, strict=True)):
+        own = streams.child("trial", index)
+        seen = own.integers(state.size, max(2, round(_OBSERVED_SHARE * state.size)))[0]
+        deviations = _ERROR_SHARE * scale[seen]
+        values = (forecast - error)[seen] + deviations * own.normal(len(seen))
+        assert state.positions is not None
+        observation = ObservationSet(values, Select(seen), Gaussian(deviations), state, state.positions[seen.numpy()])
+        left.append(filter.analyse(forecast[None, None], observation, own).ensemble[0, 0] - forecast + error)
+    return float((torch.stack(left) / scale).norm() / (errors / scale).norm())
+
+
+def _busiest_window(state: State) -> tuple[slice, ...]:
+    """Trials on a large grid keep to the square with the most sea."""
+    first = state.variables[0]
+    sea: Any = first.mask.reshape(-1, *first.cell_shape).any(0)
+    corners = np.ndindex(*(-(-size // _TRIAL_SIDE) for size in sea.shape))
+    windows = [tuple(slice(_TRIAL_SIDE * index, _TRIAL_SIDE * (index + 1)) for index in corner) for corner in corners]
+    return max(windows, key=lambda window: sea[window].sum())
+
+
+def train_anomaly(
+    paths: tuple[list[Path], list[Path]],
+    output: Path,
+    survey: Survey,
+    preset: Preset,
+    network: AnomalyNetwork,
+    holdout: float,
+    streams: Streams,
+    **options: Any,
+) -> tuple[AnomalyVAE, dict[int, float]]:
+    """From the `data` and any `analyses`. Returns the VAE, and the trials' error at each stop."""
+    state, (data, analyses) = survey.state, paths
+    imaging = Imaging.of(state)
+    with tempfile.TemporaryDirectory(dir=output.parent, prefix=f".{output.name}.") as folder:
+        later = AnomalyFiles(analyses, survey, preset) if analyses else None
+        whole = AnomalyFiles(data, survey, preset).pool(Path(folder), _MOST_SAMPLES, analyses=later)
+        first_held = len(whole) - round(holdout * len(whole))
+        if not 2 <= first_held < len(whole):
+            raise InputError(
+                f"holdout={holdout} of {len(whole)} anomalies leaves none to train on, or to choose the stop by"
+            )
+        training, held_out = (
+            whole.take(np.arange(first_held)),
+            whole.take(np.arange(first_held, len(whole))).at_most(_CASES),
+        )
+        window = _busiest_window(state)
+        columns = np.searchsorted(state.unmasked_indices(), state.unmasked_indices(window))
+
+        def error(vae: AnomalyVAE) -> float:
+            return _trial_error(vae, state.window(window), training.on(columns), held_out.on(columns), streams)
+
+        vae = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1)
+        errors = vae.fit(imaging, training, streams, error, **options)
+        kept = whole.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
+        save_archived(Archived(kept, vae, Layout.of(survey).to_plain()), output)
+    return vae, errors

@@ -1,0 +1,127 @@
+"""A twin's extra anomalies, from an assimilating run with random streams of its own; and the VAE that moves them."""
+
+import logging
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from latentda.cycling.loop import Cycler
+from latentda.cycling.monitoring import ProgressBar
+from latentda.cycling.twin import Members, Twin, TwinCases
+from latentda.filters.etkf import ETKF
+from latentda.filters.extra import Anomalies
+from latentda.randomness import Streams
+from latentda.settings import InputError, settings, whole
+from latentda.state.images import Imaging
+from latentda.state.pool import Pool
+from latentda.storage.anomalies import Archived, load_archived, save_archived
+from latentda.storage.cache import Cache, digest
+from latentda.vae.anomaly import AnomalyVAE
+
+__all__ = ["ArchiveRun", "with_archive"]
+
+Cycles = Annotated[int, whole(1, 10**6)]
+_MOST_VALUES = 2**27
+_log = logging.getLogger(__name__)
+
+
+@settings
+class ArchiveRun:
+    """The run whose forecast ensembles are the archive.
+
+    Attributes:
+        cycles, spin_up: Analyses that are kept, and those before them.
+        filter: None is the job's own with no extra anomalies, and with adaptive inflation.
+        validation: Analyses after the spin-up by whose error the VAE's stopping point is chosen.
+    """
+
+    members: Members = 24
+    cycles: Cycles = 300
+    spin_up: Cycles = 50
+    filter: ETKF | None = None
+    validation: Cycles = 100
+
+
+class _Keeper:
+    """A watcher that keeps the forecasts after the spin-up, as many members of each as fit."""
+
+    def __init__(self, run: ArchiveRun, size: int) -> None:
+        self.first, self.members = run.spin_up, max(2, _MOST_VALUES // (run.cycles * size))
+        self.means: list[Tensor] = []
+        self.anomalies: list[Tensor] = []
+
+    def see(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> dict[str, Tensor]:
+        if not len(rows):
+            raise InputError("the run that makes the archive left the finite numbers: see filter.extra.run")
+        if cycle >= self.first:
+            self.means.append(stages["forecast"][0].mean(0))
+            self.anomalies.append((stages["forecast"][0, : self.members] - self.means[-1]).float())
+        return {}
+
+    def pool(self) -> Pool:
+        """Shuffled within each forecast, so that an even choice of samples does not follow one member."""
+        rng, count = np.random.default_rng(0), len(self.means)
+        anomalies = torch.cat([one[rng.permutation(len(one))] for one in self.anomalies]).numpy()
+        mean_of, dates = np.arange(count).repeat(len(anomalies) // count), np.full(count, "NaT", "M8[s]")
+        return Pool(anomalies, torch.stack(self.means).float().numpy(), mean_of, dates, np.arange(len(anomalies)))
+
+
+def _cases(twin: Twin, purpose: str, cycles: int, members: int) -> TwinCases:
+    """With the twin's observations at their usual interval, in the climate that the VAEs know."""
+    every = int(np.diff([0, *twin.observing.steps(twin.steps)]).mean().round())
+    observing = replace(twin.observing, times=None, every=every)
+    return Twin(twin.model.climate(), observing, cycles * every, 0, members, 1, 1, twin.seed).cases(purpose)
+
+
+def _error(filter: ETKF, cases: TwinCases, first: int) -> float:
+    """The analysis RMSE of each variable over the truth's deviation, averaged."""
+    truth, state = cases.truth[0, first:], cases.model.state
+    misses = Cycler(cases, filter).run()["analysis"][0, first:].mean(1) - truth
+    parts = [state.slices[name] for name in cases.model.compared]
+    return float(np.mean([misses[:, part].square().mean().sqrt() / truth[:, part].std() for part in parts]))
+
+
+def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
+    """The filter with the anomalies, and the VAE, that it lacks. Filters with the same `run` share one archive."""
+    extra: Anomalies | None = filter.extra
+    assert extra is not None
+    run: ArchiveRun = extra.run or ArchiveRun()
+    if extra.source is None:
+        maker = run.filter or replace(filter, extra=None, state_map=None, finetune=None, adaptive_inflation=True)
+        cases = _cases(twin, "archive", run.spin_up + run.cycles, run.members)
+
+        def make() -> Archived:
+            keeper = _Keeper(run, twin.model.state.size)
+            Cycler(cases, maker, watcher=keeper).run(callbacks=[ProgressBar("Archive", shown)])
+            return Archived(keeper.pool())
+
+        key = digest("archive", *cases.identity, maker, run.spin_up)
+        extra = replace(extra, source=cache.fetch(key, make, load_archived, save_archived).pool)
+    if extra.network is None or extra.vae is not None:
+        return replace(filter, extra=extra)
+    network, pool, imaging = extra.network, extra.source, Imaging.of(twin.model.state)
+    trial = _cases(twin, "validation", run.spin_up + run.validation, twin.members)
+
+    def train() -> Archived:
+        def error(vae: Any) -> float:
+            return _error(replace(filter, extra=replace(extra, vae=vae)), trial, run.spin_up)
+
+        vae = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1)
+        errors = vae.fit(
+            imaging,
+            pool,
+            Streams.grid(twin.seed).child("anomaly"),
+            error,
+            callbacks=[ProgressBar("Anomaly VAE", shown)],
+        )
+        _log.info(
+            "Validation error by training step: %s.", ", ".join(f"{step}: {one:.4f}" for step, one in errors.items())
+        )
+        return Archived(pool.at_most(2), vae)
+
+    plain = replace(filter, extra=replace(extra, source=None))
+    key = digest("anomaly", pool.at_most(16).read(), len(pool), *trial.identity, plain)
+    return replace(filter, extra=replace(extra, vae=cache.fetch(key, train, load_archived, save_archived).vae))

@@ -1,0 +1,109 @@
+"""Anomalies of earlier forecasts, which stand in for model runs."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+__all__ = ["Pool", "evenly", "in_season"]
+
+_YEAR = 365.2425
+
+
+def evenly(count: int, most: int) -> NDArray[np.int64]:
+    """At most so many of some indices, spread over all."""
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.int64)
+
+
+def in_season(dates: NDArray, date: np.datetime64, days: float) -> NDArray[np.bool_]:
+    """Which dates, of any year, lie within so many days of one."""
+    apart = (dates - date) / np.timedelta64(1, "D") % _YEAR
+    return np.minimum(apart, _YEAR - apart) <= days
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Each array is in memory, or in an `.npy` file that is read as it is needed.
+
+    Attributes:
+        anomalies: Shape (sample, state).
+        means: The forecasts about which they lie, shape (forecast, state); `mean_of` gives each sample's.
+        dates: Of the forecasts, with NaT where unknown.
+        rows, columns: The samples, and the entries of the state, that this pool is limited to.
+    """
+
+    anomalies: NDArray | Path
+    means: NDArray | Path
+    mean_of: NDArray[np.int64]
+    dates: NDArray[np.datetime64]
+    rows: NDArray[np.int64]
+    columns: NDArray[np.int64] | None = None
+
+    @classmethod
+    def of_ensembles(cls, ensembles: NDArray) -> "Pool":
+        """From (forecast, member, state)."""
+        count, members, size = ensembles.shape
+        means, mean_of = ensembles.mean(1), np.arange(count).repeat(members)
+        anomalies = (ensembles - means[:, None]).reshape(-1, size)
+        return cls(anomalies, means, mean_of, np.full(count, "NaT", "M8[s]"), np.arange(len(mean_of)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _read(self, source: NDArray | Path, rows: NDArray) -> Tensor:
+        values: Any = np.load(source, mmap_mode="r", allow_pickle=False) if isinstance(source, Path) else source
+        return torch.from_numpy(values[rows] if self.columns is None else values[np.ix_(rows, self.columns)]).double()
+
+    def read(self) -> Tensor:
+        """The anomalies, shape (sample, state)."""
+        return self._read(self.anomalies, self.rows)
+
+    def read_means(self) -> Tensor:
+        """The forecast of each, shape (sample, state)."""
+        return self._read(self.means, self.mean_of[self.rows])
+
+    def take(self, chosen: NDArray) -> "Pool":
+        return replace(self, rows=self.rows[chosen])
+
+    def on(self, columns: NDArray | None) -> "Pool":
+        """Of some entries of the whole state."""
+        return replace(self, columns=columns)
+
+    def at_most(self, count: int) -> "Pool":
+        """From as many forecasts as possible."""
+        return self.take(evenly(len(self), count))
+
+    def in_season(self, date: np.datetime64, days: float) -> "Pool":
+        """Of the forecasts that are `in_season`."""
+        return self.take(np.flatnonzero(in_season(self.dates[self.mean_of[self.rows]], date, days)))
+
+    def on_disk(self, folder: Path) -> "Pool":
+        """So that it can go to another process cheaply."""
+        folder.mkdir(parents=True, exist_ok=True)
+        anomalies, means, rows = (
+            folder.absolute() / "anomalies.npy",
+            folder.absolute() / "means.npy",
+            np.arange(len(self)),
+        )
+        np.save(anomalies, self.read().numpy())
+        np.save(means, self.read_means().numpy())
+        return Pool(anomalies, means, rows, self.dates[self.mean_of[self.rows]], rows)
+
+    def to_plain(self) -> dict[str, Tensor]:
+        """As tensors, for a checkpoint."""
+        forecasts, mean_of = np.unique(self.mean_of[self.rows], return_inverse=True)
+        return {
+            "anomalies": self.read().float(),
+            "means": self._read(self.means, forecasts).float(),
+            "mean_of": torch.from_numpy(mean_of),
+            "dates": torch.from_numpy(self.dates[forecasts].astype(np.int64)),
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Tensor]) -> "Pool":
+        anomalies, means, mean_of, dates = (plain[key].numpy() for key in ("anomalies", "means", "mean_of", "dates"))
+        return cls(anomalies, means, mean_of, dates.astype("M8[s]"), np.arange(len(anomalies)))

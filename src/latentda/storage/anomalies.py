@@ -1,0 +1,49 @@
+"""Checkpoints of stored anomalies, with the VAE that moves them."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from latentda.state.pool import Pool
+from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.vae.anomaly import AnomalyVAE
+from latentda.vae.anomaly_network import AnomalyNetwork
+
+__all__ = ["Archived", "load_archived", "save_archived"]
+
+_FORMAT = "latentda-anomalies"
+
+
+class Archived(NamedTuple):
+    """`layout` describes the files that they came from, if any."""
+
+    pool: Pool
+    vae: AnomalyVAE | None = None
+    layout: dict[str, Any] | None = None
+
+
+def save_archived(archived: Archived, path: Path) -> None:
+    vae, plain = archived.vae, None
+    if vae is not None:
+        sizes = {
+            "network": asdict(vae.network) | {"accelerator": "cpu"},
+            "channels": vae.channels,
+            "is_line": vae.is_line,
+        }
+        plain = sizes | {"state_dict": dict(vae.state_dict()), "losses": vae.losses}
+    save_tensors(path, _FORMAT, {"pool": archived.pool.to_plain(), "vae": plain, "layout": archived.layout})
+
+
+@torch.inference_mode(False)
+def load_archived(path: Path) -> Archived:
+    content, vae = load_tensors(path, _FORMAT), None
+    try:
+        if plain := content["vae"]:
+            vae = AnomalyVAE(AnomalyNetwork(**plain["network"]), plain["channels"], plain["is_line"])
+            vae.load_state_dict(plain["state_dict"])
+            vae.losses = plain["losses"]
+        return Archived(Pool.from_plain(content["pool"]), vae, content["layout"])
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise DamagedFileError(f"{path} is damaged: its contents do not describe anomalies") from error
