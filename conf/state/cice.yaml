@@ -1,4 +1,4 @@
-# CICE and Icepack restarts, with five categories and kcatbound = 0.
+# CICE and Icepack restarts.
 defaults:
   - none
   - _self_
@@ -9,26 +9,32 @@ units: {aicen: fraction, vicen: m, vsnon: m}
 layers: [ncat, nc]
 coordinates: [TLAT, TLON]
 independent: true  # For Icepack's line of columns. It has no effect on a grid.
+kcatbound: 0  # As in the model's namelist. Icepack's own default is 1.
 constraints:
-  - {_target_: latentda.Range, variable: aicen, lower: 0, keep_sum: true}
+  - {_target_: latentda.Range, variable: aicen, lower: 0, keep_sum: true, carries: [vicen, vsnon]}
   - {_target_: latentda.Range, variable: vicen, lower: 0, keep_sum: true}
   - {_target_: latentda.SumLimit, variables: aicen, limit: 1}
-  - {_target_: latentda.EmptyWhere, variables: [vicen, vsnon], carrier: aicen, threshold: 1.0e-11}
-  - _target_: latentda.RatioLimits  # Thickness, in m.
-    numerator: vicen
-    denominator: aicen
-    lower: [0.01, 0.6445072, 1.391433, 2.470179, 4.567288]
-    upper: [0.6445072, 1.391433, 2.470179, 4.567288, 999.9]
-    margin: 1.0e-3
+  - {_target_: latentda.UpdatedAsRatio, variables: [vicen, vsnon], carrier: aicen, threshold: 1.0e-11}
+  - {_target_: latentda.CategoryLimits, volume: vicen, area: aicen, kcatbound: "${state.kcatbound}"}
   - {_target_: latentda.RatioLimits, numerator: vsnon, denominator: aicen, upper: 10}
-tracers:  # `new` is level ice of 4 ppt and snow, both at −2.5 °C.
-  - {names: "qice*", carrier: aicen, new: -2.85e8}
-  - {names: "sice*", carrier: aicen, new: 4.0}
-  - {names: Tsfcn, carrier: aicen, new: -2.5, empty: -1.8}
-  - {names: "qsno*", carrier: vsnon, new: -1.12e8}
-  - {names: [alvl, vlvl, FY], carrier: aicen, new: 1.0}
-  - {names: [iage, apnd, hpnd, ipnd, "aeroice*"], carrier: aicen, new: 0.0}
-  - {names: "aerosno*", carrier: vsnon, new: 0.0}
+tracers:  # The first entry that names a variable holds. `new` is level ice of 4 ppt and dry snow, both at −2.5 °C.
+  - {names: "qice*", carrier: aicen, threshold: &puny 1.0e-11, new: -2.85e8}
+  - {names: "sice*", carrier: aicen, threshold: *puny, new: 4.0}
+  - {names: Tsfcn, carrier: aicen, threshold: *puny, new: -2.5, empty: -1.8}
+  - {names: [alvl, vlvl, FY, fbrn, fsd001], carrier: aicen, threshold: *puny, new: 1.0}
+  - {names: [iage, apnd, hpnd, ipnd, dhs, ffrac, "fsd*", "aeroice*", "isoice*"], carrier: aicen, threshold: *puny, new: 0.0}
+  - {names: ["bgc_*", "zaero*", "zbgc_frac*"], carrier: aicen, threshold: *puny, new: 0.0}
+  - {names: first_ice, carrier: aicen, new: null}
+  # Snow from −100 to 0 °C. CICE leaves other values under a trace of it.
+  - {names: "qsno*", carrier: vsnon, threshold: *puny, new: -1.12e8, valid: [-1.8e8, -1.1e8]}
+  - {names: ["smice*", "rhos*"], carrier: vsnon, threshold: *puny, new: 330.0, empty: 330.0}
+  - {names: "rsnw*", carrier: vsnon, threshold: *puny, new: 100.0, empty: 100.0}
+  - {names: ["smliq*", "aerosno*", "isosno*"], carrier: vsnon, threshold: *puny, new: 0.0}
+stresses: {names: "stress*", amount: vicen, cover: aicen, decay: 20}
+create:  # state.create.spread=0.3 turns it on. New ice is 0.2 m thick.
+  quantity: concentration
+  amounts: {aicen: 1, vicen: 0.2}
+  spread: null
 quantities:
   concentration: {sum: aicen, units: "1", bounds: [0, 1]}
   thickness: {sum: vicen, over: aicen, units: m, bounds: [0, null]}

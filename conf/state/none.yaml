@@ -15,3 +15,6 @@ constraints: []
 tracers: []
 quantities: null
 types: null
+stresses: null
+create: null
+thickness: null

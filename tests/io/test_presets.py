@@ -67,8 +67,8 @@ def test_a_copy_of_a_preset_serves_another_model(capsys):
     analyse(*CICE, "state=mine.yaml")
     assert stacked("post/mem*/iced.nc")["aicen"].sum("ncat").max() == pytest.approx(0.5)
     assert "are those your model's limits" in capsys.readouterr().out
-    Path("mine.yaml").write_text(Path("mine.yaml").read_text().replace("[0.01, ", "["))
-    with pytest.raises(SystemExit, match="4 limits, but vicen has 5 categories"):
+    Path("mine.yaml").write_text(Path("mine.yaml").read_text().replace("upper: 10}", "upper: [1, 2, 3, 4]}"))
+    with pytest.raises(SystemExit, match="4 limits, but vsnon has 5 categories"):
         analyse(*CICE, "state=mine.yaml")
 
 

@@ -160,6 +160,14 @@ def _has_unpacked_range(variable: Any) -> bool:
     return is_packed and any(isinstance(limit, np.floating) for limit in _limits(attributes))
 
 
+def _quantising(variable: Any) -> Any:
+    if variable.dtype.kind != "f":
+        return None
+    if "least_significant_digit" in variable.__dict__:
+        return "decimals", int(variable.least_significant_digit)
+    return found[::-1] if (found := variable.quantization()) else None
+
+
 def packing_of(variable: Any) -> Packing:
     """What a variable can hold, by its type, packing, valid range, fill values and flags."""
     attributes, kind = variable.__dict__, variable.dtype.newbyteorder("=")
@@ -186,7 +194,9 @@ def packing_of(variable: Any) -> Packing:
     marks = [attributes.get("_FillValue", default)]
     marks += [mark for key in ("missing_value", "flag_values") for mark in np.atleast_1d(attributes.get(key, []))]
     numbers = [code(mark) for mark in marks if isinstance(mark, np.number | int | float) and np.isfinite(mark)]
-    return Packing(kind, scale, offset, float(lowest), float(highest), tuple(dict.fromkeys(numbers)))
+    return Packing(
+        kind, scale, offset, float(lowest), float(highest), tuple(dict.fromkeys(numbers)), _quantising(variable)
+    )
 
 
 def read_values(variable: Any, index: Any = ..., flags: bool = True) -> NDArray:

@@ -17,7 +17,7 @@ from latentda.settings import InputError, Label, Names, number, settings
 if TYPE_CHECKING:
     from latentda.state.description import State, Variable
 
-__all__ = ["CellRule", "Constraint", "EmptyWhere", "Fields", "Range", "RatioLimits", "SumLimit"]
+__all__ = ["CellRule", "Constraint", "EmptyWhere", "Fields", "Range", "RatioLimits", "SumLimit", "UpdatedAsRatio"]
 
 Fields = dict[str, NDArray]
 Limit = float | Sequence[float | None] | None
@@ -76,12 +76,18 @@ class Range(Constraint):
     Attributes:
         keep_sum: What is added to reach the lower limit is taken from the cell's other layers, in proportion.
             Plain clipping adds mass at every analysis.
+        carries: Variables that are scaled along when that is done, so that their ratios stay.
     """
 
     variable: Label
     lower: Limit = None
     upper: Limit = None
     keep_sum: bool = False
+    carries: Sequence[Label] = ()
+
+    @property
+    def may_change(self) -> list[str]:
+        return list(self.carries)
 
     @property
     def needs(self) -> list[str]:
@@ -101,7 +107,11 @@ class Range(Constraint):
             above = np.nansum(height.clip(min=0), axes, keepdims=True)
             below = -np.nansum(height.clip(max=0), axes, keepdims=True)
             share = np.divide(above - below, above, out=np.zeros_like(above), where=above > below)
-            np.copyto(values, lower + share * height.clip(min=0), where=below > 0)
+            kept = lower + share * height.clip(min=0)
+            factor = np.divide(kept, values, out=np.zeros_like(kept), where=values > 0)
+            for name in fields.keys() - {self.variable}:
+                np.multiply(fields[name], factor, out=fields[name], where=below > 0)
+            np.copyto(values, kept, where=below > 0)
         values[...] = variable.clip(values, lower, upper)
 
 
@@ -148,7 +158,8 @@ class SumLimit(Constraint):
 
 @settings
 class RatioLimits(Constraint):
-    """lower ≤ numerator / denominator ≤ upper where the denominator is positive. The numerator gives way.
+    """lower ≤ numerator / denominator ≤ upper where the denominator is positive. A ratio beyond a limit is mended by
+    changing the numerator.
 
     Attributes:
         lower, upper: A number, None, or a list with one per category.
@@ -207,6 +218,14 @@ class EmptyWhere(Constraint):
         empty = fields[self.carrier] <= self.threshold
         for values in fields.values():
             np.copyto(values, 0.0, where=empty & (values != 0))
+
+
+@settings
+class UpdatedAsRatio(EmptyWhere):
+    """`EmptyWhere`; and a Kalman filter updates variable / carrier in place of each variable.
+
+    Area and volume that are updated apart can leave a sliver of any thickness. Area and thickness cannot.
+    """
 
 
 @settings

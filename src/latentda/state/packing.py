@@ -1,6 +1,7 @@
 """Which numbers a variable's file can hold."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +10,8 @@ __all__ = ["Packing"]
 
 # A limit within this share of a step from a code is that code; packing attributes are often float32.
 _ON_CODE = 1e-3
+Quantising = Literal["decimals", "BitGroom", "GranularBitRound", "BitRound"]
+_BITS_PER_DIGIT = np.log2(10)
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Packing:
         kind: The codes' type, unsigned if the file says so.
         lowest, highest: The codes at the ends of the valid range.
         reserved: Codes that read as missing.
+        quantising: How netCDF rounds floats as they are written, and to how many digits or bits.
     """
 
     kind: np.dtype
@@ -27,6 +31,7 @@ class Packing:
     lowest: float
     highest: float
     reserved: tuple[float, ...]
+    quantising: tuple[Quantising, int] | None = None
 
     @property
     def is_integer(self) -> bool:
@@ -35,13 +40,36 @@ class Packing:
     @property
     def is_single(self) -> bool:
         """Whether the values are stored as they are, in float32."""
-        return (self.kind, self.scale, self.offset) == (np.float32, 1, 0)
+        return (self.kind, self.scale, self.offset) == (np.float32, 1, 0) and not self.quantising
 
     def resolution(self, values: NDArray) -> NDArray:
         """At least the gap between neighbouring numbers near these values."""
         if self.is_integer:
             return np.full(np.shape(values), abs(self.scale))
-        return np.finfo(self.kind).eps * np.abs(values - self.offset)
+        return np.finfo(self.kind).eps * np.abs(values - self.offset) + (
+            self._quantum(values) if self.quantising else 0
+        )
+
+    def _quantum(self, values: NDArray) -> NDArray:
+        """The power of 2 whose multiples netCDF keeps."""
+        assert self.quantising is not None
+        (kind, count), size = self.quantising, np.abs(values).clip(min=1e-30)
+        if kind == "decimals":
+            return np.full(np.shape(values), 2.0 ** -np.ceil(_BITS_PER_DIGIT * count))
+        if kind == "GranularBitRound":
+            return 2.0 ** np.floor(_BITS_PER_DIGIT * (np.floor(np.log10(size)) + 1 - count))
+        return 2.0 ** (
+            np.floor(np.log2(size)) - (count if kind == "BitRound" else np.ceil(_BITS_PER_DIGIT * count) + 1)
+        )
+
+    def _quantised(self, values: NDArray) -> NDArray:
+        """BitGroom clears or sets the last bits by turns, and this takes the larger of the two."""
+        assert self.quantising is not None
+        quantum = self._quantum(values)
+        if self.quantising[0] != "BitGroom":
+            return quantum * np.rint(values / quantum)
+        above = (np.sign(values) * quantum * (np.floor(np.abs(values) / quantum) + 1)).astype(self.kind)
+        return np.nextafter(above, self.kind.type(0)).astype(np.float64)
 
     def _unrounded(self, values: NDArray) -> NDArray:
         return values if (self.scale, self.offset) == (1, 0) else (values - self.offset) / self.scale
@@ -68,7 +96,7 @@ class Packing:
         """The values as they will read back. One that is already a code's, to within float32 rounding, stays."""
         rounded = self.codes(values).astype(np.float64) * self.scale + self.offset
         if not self.is_integer:
-            return rounded
+            return self._quantised(rounded) if self.quantising else rounded
         return np.where(np.abs(rounded - values) <= _ON_CODE * abs(self.scale), values, rounded)
 
     def within(self, lower: ArrayLike, upper: ArrayLike) -> tuple[NDArray, NDArray]:

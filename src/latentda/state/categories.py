@@ -1,0 +1,62 @@
+"""The thickness categories of CICE and Icepack."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+
+from latentda.settings import InputError, Label, number, settings, whole
+from latentda.state.constraints import Constraint, Fields, RatioLimits
+
+if TYPE_CHECKING:
+    from latentda.state.description import State
+
+__all__ = ["CategoryLimits", "category_edges"]
+
+_WMO = [0.1, 0.15, 0.3, 0.7, 1.2, 2.0]
+_THICKEST = 999.9
+
+
+def category_edges(count: int, kcatbound: int) -> list[float]:
+    """The thicknesses between categories, in m, by the four schemes of Icepack's manual, for linear remapping."""
+    n = np.arange(1, count)
+    if kcatbound == 0:
+        return np.cumsum(3 / count * (1 + 15 * (1 + np.tanh(3 * ((n - 1) / count - 1))))).tolist()
+    if kcatbound == 1:
+        return (n * (3 + 0.5 * (n - 1)) / count).tolist()
+    if kcatbound == 2:
+        if count not in (5, 6, 7):
+            raise InputError(f"kcatbound=2 has 5, 6 or 7 categories, not {count}")
+        return _WMO[1 - count :]
+    pairs = max(1, count * (count - 1))
+    return (0.1 * (n + max(pairs, 60) * n * (n + 1) / (2 * pairs))).tolist()
+
+
+@settings
+class CategoryLimits(Constraint):
+    """Each category's volume / area lies within its limits, for as many categories as there are.
+
+    Attributes:
+        kcatbound: The scheme, as in the model's namelist.
+        thinnest, margin: In m. A thickness that breaks a limit is put `margin` inside it, by changing the volume.
+    """
+
+    volume: Label
+    area: Label
+    kcatbound: Annotated[int, whole(0, 3)] = 0
+    thinnest: Annotated[float, number(0, 1)] = 0.01
+    margin: Annotated[float, number(0, 1)] = 1e-3
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.volume, self.area]
+
+    @property
+    def label(self) -> str:
+        return f"{self.volume} / {self.area} within the limits of kcatbound={self.kcatbound}"
+
+    def project(self, fields: Fields, state: "State") -> None:
+        variable = state[self.volume]
+        edges = category_edges(variable.mask.shape[0] if variable.layers else 1, self.kcatbound)
+        RatioLimits(self.volume, self.area, [self.thinnest, *edges], [*edges, _THICKEST], self.margin).project(
+            fields, state
+        )
