@@ -19,7 +19,7 @@ from latentda.settings import InputError
 from latentda.state.pool import Pool, evenly, in_season
 from latentda.state.units import is_same
 
-__all__ = ["AnomalyFiles"]
+__all__ = ["AnomalyFiles", "Samples"]
 
 _log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def _check_alike(path: Path, fields: Fields, headers: dict[str, Header], survey:
             raise InputError(f"{path}: {variable.name} is in {header.units!r}, and the prior in {variable.units!r}")
 
 
-class AnomalyFiles:
+class Samples:
     """The samples of some files, which must match a state.
 
     Attributes:
@@ -79,11 +79,15 @@ class AnomalyFiles:
         codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
         self.dates, self.groups = np.concatenate(dates), np.array([codes[label] for label in labels])
 
-    def _read(self, sample: int) -> NDArray:
+    def read(self, sample: int) -> NDArray:
         """NaN where it is missing."""
         state, stand_ins = self.survey.state, self.survey.stand_ins
         batches = self.fields.batches(dict.fromkeys(state.names), sample, sample + 1)
         return gather(batches, state, 1, stand_ins, sample)[0].numpy()
+
+
+class AnomalyFiles(Samples):
+    """Samples as the source of a pool."""
 
     def _is_blank(self, values: NDArray) -> bool:
         return any(np.isnan(values[part]).all() for part in self.survey.state.slices.values())
@@ -92,19 +96,19 @@ class AnomalyFiles:
         """Each chosen sample, its anomaly, and the mean of the eligible ones of its group."""
         for group in np.unique(self.groups[chosen]):
             total, count = np.zeros((2, self.survey.state.size))
-            for values in map(self._read, eligible[self.groups[eligible] == group]):
+            for values in map(self.read, eligible[self.groups[eligible] == group]):
                 total, count = total + np.nan_to_num(values), count + ~np.isnan(values)
             mean = total / np.where(count > 0, count, np.nan)
             for sample in chosen[self.groups[chosen] == group]:
-                yield sample, self._read(sample) - mean, mean
+                yield sample, self.read(sample) - mean, mean
 
     def _from_analyses(self, chosen: NDArray, analyses: "AnomalyFiles") -> Iterator[tuple[int, NDArray, NDArray]]:
         both = ~np.isnat(self.dates) & ~np.isnat(analyses.dates) if len(analyses.dates) == len(self.dates) else None
         if both is None or (self.dates != analyses.dates)[both].any():
             raise InputError("data and analyses must hold the same times, in the same order")
         for sample in chosen:
-            forecast = self._read(sample)
-            yield sample, forecast - analyses._read(sample), forecast
+            forecast = self.read(sample)
+            yield sample, forecast - analyses.read(sample), forecast
 
     def _eligible(self, season: tuple[np.datetime64, float] | None) -> NDArray:
         if season is None:

@@ -91,6 +91,13 @@ def read_levels(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any
             values = axes.read_beside(other, own_dims, (dim,), flags=False).ravel()
             line = as_vertical(other, values, preset.units) if np.isfinite(values).all() else line
             columns = _by_formula(other, others, axes, dim) or columns
+    if preset.thickness in by_name and dim in by_name[preset.thickness].dims:
+        other, own_dims, _ = by_name[preset.thickness]
+        thick = np.nan_to_num(axes.read_beside(other, own_dims, (dim, *axes.cells))).reshape(axes.sizes[dim], -1)
+        units = attribute(other, "units")
+        columns = Vertical(
+            f"the sums of {other.name}", thick.cumsum(0) - thick / 2, units if is_length(units) else "m", "down"
+        )
     return Levels(dim, line, columns if columns and columns.is_physical else None)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes
+from latentda.fields.ghosts import RING
 from latentda.fields.preset import Preset
 from latentda.netcdf.conventions import named_coordinates
 from latentda.netcdf.coordinates import beside_field
@@ -58,7 +59,7 @@ def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | No
     if preset.mask and preset.mask.lower() == "false":
         return None
     others = beside_field(variable, mesh)
-    for wanted in [preset.mask.lower()] if preset.mask else _SEA_MASKS + _OTHER_MASKS:
+    for wanted in [preset.mask.lower()] if preset.mask else (*_SEA_MASKS, *_OTHER_MASKS, RING):
         for other, dims, _ in others:
             if wanted not in (other.name.lower(), str(other.__dict__.get("standard_name"))):
                 continue
@@ -68,5 +69,6 @@ def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | No
             values = axes.read_beside(other, dims, (*axes.layers, *axes.cells), flags=False)
             if not np.isnan(values).all():
                 land = 0.0 if preset.land is None and wanted in _SEA_MASKS else preset.land
+                land = 0.0 if wanted == RING else land
                 return Mask(other.name, values, land, preset.mask is not None)
     return None

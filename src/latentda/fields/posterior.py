@@ -1,10 +1,9 @@
-"""Write a posterior as a copy of its prior's file, in which only the analysed values differ."""
+"""Write a posterior as a copy of its prior's file, in which only the analysed values and their followers differ."""
 
 import shutil
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,114 +12,50 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes
-from latentda.fields.preset import Tracer
-from latentda.netcdf.conventions import visible
-from latentda.netcdf.files import opened, packing_of, path_of, read_values
+from latentda.fields.followers import follow_carriers, weaken_stresses
+from latentda.fields.ghosts import mend_ghosts
+from latentda.fields.preset import Preset
+from latentda.fields.slabs import slabs
+from latentda.netcdf.files import opened, path_of, read_values
 from latentda.settings import InputError
-from latentda.state.packing import Packing
 
 __all__ = ["Changes", "Writing", "patch_posterior", "write_posterior"]
 
 # Gives a variable's posterior for one sample of the ensemble, shape (*layers, *cells), with NaN where it is unchanged.
 Changes = Callable[[str, int], NDArray]
-_VALUES_PER_WRITE = 2**22
 
 
 @dataclass(frozen=True)
 class Writing:
-    """What the writer must know of the state: each variable's bounds, what its gaps stand for, and the tracers."""
+    """What the writer must know of the state: each variable's bounds, what its gaps stand for, and its preset."""
 
     bounds: dict[str, tuple[float, float]]
     stand_ins: dict[str, float | None]
-    tracers: Sequence[Tracer]
+    preset: Preset
+    has_ghosts: bool
 
 
-@dataclass(frozen=True)
-class _Slab:
-    """Some samples of a file, which are read and written at once."""
-
-    axes: Axes
-    chosen: dict[str, slice]
-
-    def _view(self, values: NDArray, variable: Any) -> NDArray:
-        order = *self.axes.samples, *self.axes.layers, *self.axes.cells
-        return self.axes.orient(values, variable.dimensions, self._index(variable), order)
-
-    def _index(self, variable: Any) -> tuple[Any, ...]:
-        return self.axes.index(variable.dimensions, self.chosen, None)
-
-    def read(self, variable: Any) -> NDArray:
-        """Shape (sample, layer, cell)."""
-        values = self._view(read_values(variable, self._index(variable)), variable)
-        return values.reshape(-1, int(np.prod(self.axes.shape(self.axes.layers))), int(np.prod(self.axes.cell_shape)))
-
-    def patch(self, variable: Any, values: NDArray, bounds: tuple[float, float], stand_in: float | None) -> int:
-        """Overwrite where the values are not NaN. Returns how many the variable could not hold."""
-        changed = ~np.isnan(values)
-        if not changed.any():
-            return 0
-        packing = packing_of(variable)
-        codes = packing.codes(values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values)
-        if stand_in is not None:
-            codes[values == stand_in] = _missing_code(variable, packing)
-        variable.set_auto_maskandscale(False)
-        stored = np.asarray(variable[self._index(variable)])
-        view = self._view(stored, variable)
-        with np.errstate(invalid="ignore"):
-            typed = codes.astype(packing.kind, copy=False).view(stored.dtype.newbyteorder("="))
-        np.copyto(view, typed.reshape(view.shape), where=changed.reshape(view.shape))
-        variable[self._index(variable)] = stored
-        return packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
+def _checksum(variable: Any) -> int | None:
+    """As FMS has it for MOM6 and SIS2: the sum of the values' bits as integers."""
+    if variable.dtype.itemsize != 8:
+        return None
+    variable.set_auto_maskandscale(False)
+    return int(np.asarray(variable[...], variable.dtype.newbyteorder("=")).view(np.uint64).sum(dtype=np.uint64))
 
 
-def _missing_code(variable: Any, packing: Packing) -> float:
-    """Its fill value, or else its missing value. A float with neither is missing as NaN."""
-    marks = [np.ravel(variable.__dict__[key])[0] for key in ("_FillValue", "missing_value") if key in variable.__dict__]
-    if not packing.is_integer:
-        return float(marks[0]) if marks else np.nan
-    mark = marks[0] if marks else netCDF4.default_fillvals[variable.dtype.str[1:]]
-    return float(np.array(mark).astype(packing.kind))
-
-
-def _slabs(axes: Axes) -> list[tuple[range, _Slab]]:
-    """The samples of a file in groups along its first dimension of samples."""
-    if not axes.samples:
-        return [(range(1), _Slab(axes, {}))]
-    outer = axes.sizes[axes.samples[0]]
-    inner = axes.count // outer
-    size = max(1, _VALUES_PER_WRITE // (inner * int(np.prod(axes.field_shape))))
-    spans = [(start, min(start + size, outer)) for start in range(0, outer, size)]
-    whole = dict.fromkeys(axes.samples, slice(None))
-    return [(range(a * inner, b * inner), _Slab(axes, whole | {axes.samples[0]: slice(a, b)})) for a, b in spans]
-
-
-def _follow_carrier(prior: Any, posterior: Any, axes: Axes, tracers: list[Tracer], analysed: set[str]) -> None:
-    """Give tracers their values where this carrier appeared or vanished."""
-    carrier = posterior[axes.variable]
-    followers = [
-        (variable, tracer)
-        for tracer in tracers
-        for name, variable in visible(carrier).items()
-        if any(fnmatchcase(name, pattern) for pattern in tracer.names) and path_of(variable) not in analysed
-    ]
-    for _, slab in _slabs(axes) if followers else ():
-        before, after = (np.nan_to_num(slab.read(file[axes.variable])) for file in (prior, posterior))
-        created, removed = (before <= 0) & (after > 0), (before > 0) & (after <= 0)
-        fullest, had_any = before.argmax(1, keepdims=True), (before > 0).any(1, keepdims=True)
-        for variable, tracer in followers if (created | removed).any() else ():
-            if not set(carrier.dimensions) <= set(variable.dimensions):
-                continue
-            extra = {
-                dim: size
-                for dim, size in zip(variable.dimensions, variable.shape, strict=True)
-                if dim not in axes.sizes
-            }
-            for place in np.ndindex(*extra.values()):  # A tracer may have layers of its own.
-                own = replace(slab, axes=replace(axes, fixed=axes.fixed | dict(zip(extra, place, strict=True))))
-                inherited = np.take_along_axis(own.read(variable), fullest, 1)
-                born = np.where(had_any & ~np.isnan(inherited), inherited, tracer.new)
-                values = np.select([created, removed], [born, tracer.empty], np.nan)
-                own.patch(variable, values, (-np.inf, np.inf), None)
+def _renew_attributes(before: Any, after: Any) -> None:
+    """A checksum is renewed if the prior's shows that we know how it is made, and is else removed."""
+    if "actual_range" in after.__dict__:
+        values = (read_values(after, index) for index in np.ndindex(*after.shape[:-2]))
+        extremes = np.array([[np.fmin.reduce(one, None), np.fmax.reduce(one, None)] for one in values])
+        kind = np.asarray(after.actual_range).dtype
+        after.actual_range = np.array([np.nanmin(extremes), np.nanmax(extremes)], kind if kind.kind == "f" else None)
+    if "checksum" in after.__dict__:
+        known = _checksum(before)
+        if known is not None and str(before.checksum).strip().lstrip("0").upper() == f"{known:X}":
+            after.checksum = f"{_checksum(after):16X}"
+        else:
+            after.delncattr("checksum")
 
 
 def write_posterior(
@@ -131,25 +66,38 @@ def write_posterior(
     return patch_posterior(source, target, axes, first, changes, writing)
 
 
+def _follow(source: Path, posterior: Any, axes: dict[str, Axes], changed: list[Any], writing: Writing) -> None:
+    """Bring all else in line with the changed variables."""
+    preset = writing.preset
+    is_marked = any({"checksum", "actual_range"} & one.__dict__.keys() for one in changed)
+    if not (preset.tracers or preset.stresses or writing.has_ghosts or is_marked):
+        return
+    with opened(source) as prior:
+        changed = changed + follow_carriers(prior, posterior, axes, preset.tracers)
+        changed += weaken_stresses(prior, posterior, axes, preset.stresses)
+        by_path = {path_of(one): one for one in changed}
+        if writing.has_ghosts:
+            mend_ghosts(prior, next(iter(axes.values())), list(by_path.values()))
+        for path, variable in by_path.items():
+            _renew_attributes(prior[path], variable)
+
+
 def patch_posterior(
     source: Path, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
 ) -> Counter[str]:
     """The same, for a target that is already a copy of the source."""
-    cut: Counter[str] = Counter()
+    cut, changed = Counter[str](), []
     try:
         with netCDF4.Dataset(target.absolute(), "r+") as posterior:
             for name, own in axes.items():
-                for samples, slab in _slabs(own):
+                for samples, slab in slabs(own):
                     parts = [changes(name, first + sample) for sample in samples]
                     values = parts[0][None] if len(parts) == 1 else np.stack(parts)
-                    cut[name] += slab.patch(
-                        posterior[own.variable], values, writing.bounds[name], writing.stand_ins[name]
-                    )
-            carried = {name: [one for one in writing.tracers if one.carrier == name] for name in axes}
-            for name, tracers in carried.items():
-                if tracers:
-                    with opened(source) as prior:
-                        _follow_carrier(prior, posterior, axes[name], tracers, {one.variable for one in axes.values()})
+                    if not np.isnan(np.fmax.reduce(values, None)):
+                        changed.append(posterior[own.variable])
+                        cut[name] += slab.patch(changed[-1], values, writing.bounds[name], writing.stand_ins[name])
+            if changed:
+                _follow(source, posterior, axes, changed, writing)
     except RuntimeError as error:  # netCDF reports a full disk so.
         raise InputError(f"could not write the posterior of {source} (is the disk full?): {error}") from error
     return cut

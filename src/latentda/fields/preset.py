@@ -8,7 +8,7 @@ from latentda.observations.quantities import Quantity
 from latentda.settings import Label, Names, number, settings, whole
 from latentda.state.constraints import Constraint
 
-__all__ = ["Preset", "Tracer"]
+__all__ = ["Creation", "Preset", "Stresses", "Tracer"]
 
 
 @settings
@@ -19,14 +19,42 @@ class Tracer:
 
     Attributes:
         names: Patterns such as `qice0*`.
-        new: Their value where the member's cell had no carrier in any layer.
+        new: Their value where the member's cell had no carrier in any layer. None leaves them as they are.
         empty: Their value where the analysis removes the carrier.
+        threshold: A carrier up to this is a trace, and counts as none.
+        valid: Their range. Where the carrier changes, a value outside it is replaced as if the carrier were new.
     """
 
     names: Names
     carrier: Label
-    new: Annotated[float, number(-1e30, 1e30)]
+    new: Annotated[float, number(-1e30, 1e30)] | None
     empty: Annotated[float, number(-1e30, 1e30)] = 0.0
+    threshold: Annotated[float, number(0, 1e30)] = 0.0
+    valid: tuple[float, float] | None = None
+
+
+@settings
+class Stresses:
+    """Variables that shrink as far as the strength Σ amount · exp(−decay (1 − Σ cover)) does (Hibler 1979)."""
+
+    names: Names
+    amount: Label
+    cover: Label
+    decay: Annotated[float, number(0, 1000)] = 20.0
+
+
+@settings
+class Creation:
+    """How to create a quantity that is observed where no member has any.
+
+    Attributes:
+        amounts: What one unit of it adds to each variable's first layer.
+        spread: The deviation that the forecast is taken to have there. None creates nothing.
+    """
+
+    quantity: Label
+    amounts: dict[Label, float]
+    spread: Annotated[float, number(1e-12, 1e12)] | None = None
 
 
 @settings
@@ -47,6 +75,10 @@ class Preset:
     land: float | None = None
     constraints: Sequence[Constraint] = ()
     tracers: Sequence[Tracer] = ()
+    stresses: Stresses | None = None
+    create: Creation | None = None
+    kcatbound: Annotated[int, whole(0, 3)] | None = None
+    thickness: Label | None = None
     quantities: dict[Label, Quantity] | None = None
     types: dict[Label, Label] | None = None
     mask: Label | None = None

@@ -1,7 +1,6 @@
 """Some variables of a set of netCDF files, as a sequence of samples that are read on demand."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes, understand
+from latentda.fields.ghosts import RING, opened_mesh
 from latentda.fields.grids import read_grid
 from latentda.fields.levels import read_date, read_levels
 from latentda.fields.masks import Mask, find_mask
 from latentda.fields.preset import Preset
 from latentda.netcdf.conventions import attribute, holds_numbers, visible
-from latentda.netcdf.coordinates import units_of
+from latentda.netcdf.coordinates import beside_field, units_of
 from latentda.netcdf.files import find_variable, opened, packing_of, read_values
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.state.grid import Grid
 from latentda.state.packing import Packing
 from latentda.state.vertical import Levels
@@ -70,6 +70,7 @@ class Fields:
     paths: list[Path]
     axes: list[dict[str, Axes]]
     dates: list[np.datetime64 | None]
+    has_ghosts: bool
 
     @classmethod
     def open(
@@ -83,7 +84,8 @@ class Fields:
         """Check that all files hold the variables alike. `like` gives the order of each variable's cells."""
         all_axes, headers, order = [], dict[str, Header](), dict(like or {})
         dates = []
-        with opened(Path(preset.mesh).expanduser()) if preset.mesh else nullcontext() as mesh:
+        with opened_mesh(preset.mesh, paths[0], names[0]) as mesh:
+            has_ghosts = mesh is not None and RING in mesh.variables
             for path in paths:
                 with opened(path) as dataset:
                     variables = {name: find_variable(dataset, name, path) for name in names}
@@ -97,13 +99,14 @@ class Fields:
                             name: _header(variables[name], axes[name], grids[name], path, preset, mesh)
                             for name in names
                         }
+                        _check_mesh(mesh, variables[names[0]], headers[names[0]].grid, preset)
                         order = {name: one.cells for name, one in axes.items()}
                     all_axes.append(axes)
                     dates.append(read_date(dataset, variables[names[0]], axes[names[0]], path))
                     _check_alike(path, paths[0], variables, grids, headers, axes, all_axes[0], preset)
         if len({one.variable for one in all_axes[0].values()}) < len(names):
             raise InputError(f"variables names one twice: {', '.join(names)}")
-        return cls(paths, all_axes, dates), headers
+        return cls(paths, all_axes, dates, has_ghosts), headers
 
     @property
     def names(self) -> list[str]:
@@ -145,6 +148,15 @@ class Fields:
                     for begin in range(max(start, first), end, size):
                         own = begin - first, min(begin + size, end) - first
                         yield name, begin, read_samples_of(dataset[axes.variable], axes, *own, window)
+
+
+def _check_mesh(mesh: Any, variable: Any, grid: Grid, preset: Preset) -> None:
+    if mesh is None or any(other.preference[0] and other.variable.size > 1 for other in beside_field(variable, mesh)):
+        return
+    message = f"nothing in mesh={preset.mesh} lies on the cells of {variable.name}, whose shape is {grid.shape}"
+    if grid.counts_cells(grid.systems[0]):
+        raise InputError(message)
+    warn(f"{message}, so its own coordinates are used")
 
 
 def _grids(variables: dict[str, Any], axes: dict[str, Axes], path: Path, preset: Preset, mesh: Any) -> dict[str, Grid]:
