@@ -24,6 +24,7 @@ name: ${hydra:runtime.choices.experiment}
 seed: 0
 steps: 500
 spin_up: 0
+window: 1  # Observation times for each analysis.
 ensemble:
   size: 64
   initial: null  # With real observations: a file of the members at step `start`. By default the model draws them.

@@ -1,10 +1,10 @@
 """What one analysis of files takes over from the last, and leaves for the next."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 from latentda.errors.maps import Memory
-from latentda.fields.staging import Stage
 from latentda.fields.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
@@ -26,7 +26,7 @@ def _correlation(filter: Filter) -> float | str | None:
 def recalled(path: Path | None, filter: Filter) -> Memory:
     if path is None:
         if filter.needs_memory():
-            _log.warning("The inflation starts anew: give the last analysis's %s as memory=.", SUFFIX)
+            _log.info("The inflation starts anew: give the last analysis's %s as memory=.", SUFFIX)
         return {}
     memory, correlation, _ = load_memory(path)
     if correlation != _correlation(filter):
@@ -34,12 +34,10 @@ def recalled(path: Path | None, filter: Filter) -> Memory:
     return memory
 
 
-def hand_on(memory: Memory, filter: Filter, survey: Survey, stage: Stage, pictured: bool) -> None:
+def hand_on(memory: Memory, filter: Filter, survey: Survey, companion: Callable[[str], Path], pictured: bool) -> None:
     """Write the memory beside the posterior, and show what it says of the errors."""
     if memory or filter.needs_memory():
-        save_memory(
-            stage.path(stage.outputs.companion(SUFFIX)), Remembered(memory, _correlation(filter), survey.metres)
-        )
+        save_memory(companion(SUFFIX), Remembered(memory, _correlation(filter), survey.metres))
     if (learnt := filter.learnt(memory)) is None:
         return
     print_table(table := errors_table(learnt), "What was learnt of the errors")
@@ -47,4 +45,4 @@ def hand_on(memory: Memory, filter: Filter, survey: Survey, stage: Stage, pictur
         from latentda.report.error_figures import draw_errors
         from latentda.report.style import save_figure
 
-        save_figure(draw_errors(learnt, table), stage.path(stage.outputs.companion(ERRORS_FIGURE)))
+        save_figure(draw_errors(learnt, table), companion(ERRORS_FIGURE))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,7 +12,19 @@ from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.verification.scores import QUANTILES
 
-__all__ = ["Cases"]
+__all__ = ["Cases", "Forecast"]
+
+
+class Forecast(NamedTuple):
+    """What the observations may need of a block's forecast.
+
+    Attributes:
+        earlier: The members at the `earlier_steps`.
+        effective: Gives the ensemble that the filter takes the forecast to be, for quality control.
+    """
+
+    earlier: list[Tensor]
+    effective: Callable[[], Tensor]
 
 
 @dataclass(frozen=True)
@@ -39,8 +52,12 @@ class Cases(ABC):
         """Groups of at most `most` replicates that can be analysed at once. Those with no observation are left out."""
 
     @abstractmethod
-    def observation(self, cycle: int, rows: Tensor, forecast: Callable[[], Tensor]) -> ObservationSet:
-        """What one block assimilates. Quality control may ask for the ensemble that the filter takes it to be."""
+    def observation(self, cycle: int, rows: Tensor, forecast: Forecast) -> ObservationSet:
+        """What one block assimilates."""
+
+    def earlier_steps(self, cycle: int) -> list[int]:
+        """The steps since the last analysis whose observations this one takes too."""
+        return []
 
     def sound(self, cycle: int, rows: Tensor) -> Tensor | bool:
         """Which of these replicates can still be scored."""

@@ -63,7 +63,10 @@ def stored_results(results: xr.Dataset, archive: Archive | None, output: Path | 
     if archive is not None:
         dimensions = "replicate", "time", "member", "state"
         results = results.assign(
-            {stage: (dimensions if values.ndim == 4 else (*dimensions[:2], "state"), values) for stage, values in archive.stacked().items()}
+            {
+                stage: (dimensions if values.ndim == 4 else (*dimensions[:2], "state"), values)
+                for stage, values in archive.stacked().items()
+            }
         )
     if output is not None:
         write_results(results, output)
@@ -103,7 +106,7 @@ def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Data
     inner[tuple(slice(size // 4, size - size // 4) for size in sea.shape)] = True
     point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
     arrays = {"anomaly_flow": image}
-    for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
+    for name, one in {"anomaly_stored": replace(extra, network=None, draw=False), "anomaly_moved": extra}.items():
         anomalies = imaging.images(one.members(flow[None, None], state, Streams.grid(0))[0] - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)

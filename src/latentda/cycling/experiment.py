@@ -203,6 +203,10 @@ def _error_over_spread(cycler: Cycler) -> Any:
 
 
 def twin_experiment(twin: Twin, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:
+    if twin.window > 1 and twin.observing.distribution.root.ndim == 2:
+        raise InputError("a window needs independent observation errors")
+    if twin.window > 1 and not all(one.takes_stored() for one in (filter, *baselines.values())):
+        raise InputError("a window needs Kalman filters with no extra anomalies")
     scorer = TwinScorer if twin.model.state.is_field else None
     return Experiment(twin.cases, twin.probe(), twin, twin.spin_up, scorer, filter, baselines, vae)
 

@@ -6,13 +6,13 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from latentda.cycling.cases import Cases
+from latentda.cycling.cases import Cases, Forecast
 from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
 from latentda.trainers import run_trainer
 from latentda.verification.innovations import innovation_statistics
 
-__all__ = ["Cycler", "Watcher"]
+__all__ = ["Cycler", "Loop", "Watcher"]
 
 # More replicates than this are analysed in blocks, so that a stacked fit stays in the processor's cache.
 _BLOCK = 64
@@ -26,7 +26,25 @@ class Watcher(Protocol):
         """What to record of the replicates `rows`, from their `forecast` and `analysis`. It may update `carried`."""
 
 
-class Cycler(LightningModule):
+class Loop(LightningModule):
+    """Its `training_step` does one of the `cycles`, and counts it as `done`."""
+
+    def __init__(self, cycles: int) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.cycles, self.done = cycles, 0
+
+    def run(self, **options: Any) -> Any:
+        """Do the remaining cycles. `options` go to the Trainer."""
+        if self.done < self.cycles:
+            run_trainer(self, range(self.done, self.cycles), **options)
+            self.trainer = None
+
+    def configure_optimizers(self) -> None:
+        """The loop itself has nothing to optimise; filters start their own fits."""
+
+
+class Cycler(Loop):
     """Cycles one filter through a set of cases. Callbacks may read its attributes.
 
     A replicate whose model leaves the finite numbers stops there, and stays NaN. An analysis that leaves
@@ -41,10 +59,9 @@ class Cycler(LightningModule):
     """
 
     def __init__(self, cases: Cases, filter: Filter, diagnose: bool = False, watcher: Watcher | None = None) -> None:
-        super().__init__()
-        self.automatic_optimization = False
+        super().__init__(len(cases.steps))
         self.cases, self.filter, self.diagnose, self.watcher = cases, filter, diagnose, watcher
-        self.done = 0
+        self._earlier: list[Tensor] = []
         self.history: dict[str, Tensor] = {}
         self.carried: dict[str, Tensor] = {}
         self.memory: Memory = {}
@@ -52,14 +69,9 @@ class Cycler(LightningModule):
         self.record(0, torch.arange(0), nobody | {"failed_model": torch.zeros(0).bool()})
 
     def run(self, **options: Any) -> dict[str, Tensor]:
-        """Do the remaining cycles and return the history. `options` go to the Trainer."""
-        if self.done < len(self.cases.steps):
-            run_trainer(self, range(self.done, len(self.cases.steps)), **options)
-            self.trainer = None
+        """Do the remaining cycles and return the history."""
+        super().run(**options)
         return self.history
-
-    def configure_optimizers(self) -> None:
-        """The loop itself has nothing to optimise; filters start their own fits."""
 
     def training_step(self, cycle: int) -> None:
         rows, forecast = self._forecast(cycle)
@@ -99,14 +111,21 @@ class Cycler(LightningModule):
         if not len(running):
             return running, previous[running]
         streams = cases.streams.take(running).child("model", cycle)
-        forecast = cases.model.run(previous[running], start, cases.steps[cycle], streams)
+        forecast, self._earlier = previous[running], []
+        for step in cases.earlier_steps(cycle):
+            forecast, start = cases.model.run(forecast, start, step, streams), step
+            self._earlier.append(torch.full_like(previous, torch.nan).index_copy(0, running, forecast))
+        forecast = cases.model.run(forecast, start, cases.steps[cycle], streams)
         sound = _finite(forecast) & cases.sound(cycle, running)
         self.record(cycle, running, {"failed_model": ~sound})
         return running[sound], forecast[sound]
 
     def _analyse(self, cycle: int, rows: Tensor, forecast: Tensor) -> dict[str, Tensor]:
         """The `analysis`, and for one member the spreads of its extra ones."""
-        observation = self.cases.observation(cycle, rows, lambda: self._effective(cycle, rows, forecast))
+        earlier = [states[rows] for states in self._earlier]
+        observation = self.cases.observation(
+            cycle, rows, Forecast(earlier, lambda: self._effective(cycle, rows, forecast))
+        )
         if not observation.values.numel():
             return {}
         if self.diagnose and forecast.shape[1] > 1:
@@ -118,7 +137,7 @@ class Cycler(LightningModule):
         failed = ~_finite(result.ensemble) | result.diagnostics.get("failed_analysis", False)
         self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
         for name, values in result.memory.items():
-            if name not in self.memory:
+            if name not in self.memory or self.memory[name].shape[1:] != values.shape[1:]:
                 self.memory[name] = values.new_full((len(self.cases.initial), *values.shape[1:]), torch.nan)
             self.memory[name][rows] = values
         analysis = torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble

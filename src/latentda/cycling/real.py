@@ -1,6 +1,6 @@
 """Cycle on real observations, with no truth."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -12,7 +12,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
 
-from latentda.cycling.cases import Cases
+from latentda.cycling.cases import Cases, Forecast
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.cycling.scoring import TERMS, Scorer
@@ -51,9 +51,9 @@ class RealCases(Cases):
         if len(rows) and self.batches[cycle].observation.values.numel():
             yield from rows.split(1)
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Callable[[], Tensor]) -> ObservationSet:
+    def observation(self, cycle: int, rows: Tensor, forecast: Forecast) -> ObservationSet:
         batch = self.batches[cycle]
-        observation, passed = batch.screened(forecast(), self.quality)
+        observation, passed = batch.screened(forecast.effective(), self.quality)
         used = passed & ~batch.candidates.verifies
         return observation if used.all() else observation.take(torch.from_numpy(np.flatnonzero(used)))
 

@@ -15,11 +15,36 @@ from latentda.storage.archive import Archive, spread_over
 from latentda.verification.replicates import KINDS, STAGES, fault_counts
 from latentda.verification.scores import crps, dressed, rank_histogram
 
-__all__ = ["TERMS", "Scorer", "TwinScorer"]
+__all__ = ["TERMS", "Scorer", "TwinScorer", "pooled_means", "scores_dataset"]
 
 # What `cycle_scores` holds for each stage and variable: means over its components.
 TERMS = ("crps", "square", "variance")
 _SHOWN_MEMBERS = 8
+
+
+def pooled_means(terms: NDArray, counts: NDArray) -> dict[str, NDArray]:
+    """Scores (replicate, stage, variable) over all that some cycles scored."""
+    with np.errstate(invalid="ignore"):
+        means = np.nansum(terms * counts[..., None], 1) / counts.sum(1)[..., None]
+    return {"crps": means[..., 0], "rmse": np.sqrt(means[..., 1]), "spread": np.sqrt(means[..., 2])}
+
+
+def scores_dataset(arrays: dict[str, NDArray], means: dict[str, NDArray], names: list[str], first: int) -> xr.Dataset:
+    """From what was recorded of each cycle, and the scores over those from `first` on."""
+    terms, ranks = arrays["cycle_scores"], arrays["ranks"]
+    scores = np.stack([means.get(kind, np.full_like(means["crps"], np.nan)) for kind in KINDS], -1)
+    stopped = np.asarray(arrays["failed_model"].any(1))
+    scores[stopped[:, None, None, None] | np.isinf(scores)] = np.nan
+    by_cycle = np.concatenate([terms[..., :1], np.sqrt(terms[..., 1:])], -1)
+    return xr.Dataset(
+        {
+            "scores": (("replicate", "stage", "variable", "score"), scores),
+            "rank_histogram": (("stage", "variable", "rank"), ranks[~stopped, first:].sum((0, 1))),
+            "faults": fault_counts(arrays),
+            "cycle_scores": (("replicate", "cycle", "stage", "variable", "cycle_score"), by_cycle),
+        },
+        {"stage": list(STAGES), "variable": names, "score": list(KINDS), "cycle_score": list(KINDS[:3])},
+    )
 
 
 @dataclass
@@ -60,9 +85,7 @@ class Scorer(ABC):
 
     def time_means(self, terms: NDArray, counts: NDArray, carried: dict[str, Tensor]) -> dict[str, NDArray]:
         """Scores (replicate, stage, variable) by name, from the terms and counts of the cycles that count."""
-        with np.errstate(invalid="ignore"):
-            means = np.nansum(terms * counts[..., None], 1) / counts.sum(1)[..., None]
-        return {"crps": means[..., 0], "rmse": np.sqrt(means[..., 1]), "spread": np.sqrt(means[..., 2])}
+        return pooled_means(terms, counts)
 
     def dataset(self, history: dict[str, Tensor], carried: dict[str, Tensor]) -> xr.Dataset:
         """`scores`, `rank_histogram` and `faults` as `verify` gives them, and the scores of each cycle."""
@@ -75,19 +98,7 @@ class Scorer(ABC):
             arrays.get("ranks", np.zeros((*shape, members + 1), int)),
         )
         means = self.time_means(terms[:, self.first :], np.nan_to_num(counts[:, self.first :]), carried)
-        scores = np.stack([means.get(kind, np.full_like(means["crps"], np.nan)) for kind in KINDS], -1)
-        stopped = np.asarray(arrays["failed_model"].any(1))
-        scores[stopped[:, None, None, None] | np.isinf(scores)] = np.nan
-        by_cycle = np.concatenate([terms[..., :1], np.sqrt(terms[..., 1:])], -1)
-        return xr.Dataset(
-            {
-                "scores": (("replicate", "stage", "variable", "score"), scores),
-                "rank_histogram": (("stage", "variable", "rank"), ranks[~stopped, self.first :].sum((0, 1))),
-                "faults": fault_counts(arrays),
-                "cycle_scores": (("replicate", "cycle", "stage", "variable", "cycle_score"), by_cycle),
-            },
-            {"stage": list(STAGES), "variable": self.names, "score": list(KINDS), "cycle_score": list(KINDS[:3])},
-        )
+        return scores_dataset(arrays | {"cycle_scores": terms, "ranks": ranks}, means, self.names, self.first)
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """A twin experiment, and the cases that every filter meets in it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentda.cycling.cases import Cases
+from latentda.cycling.cases import Cases, Forecast
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.system import MAX_STEPS, Observing
+from latentda.observations.windows import joined
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
 
-__all__ = ["Climatologies", "Members", "Runs", "SpinUp", "Steps", "Twin", "TwinCases", "check_memory"]
+__all__ = ["Climatologies", "Members", "Runs", "SpinUp", "Steps", "Twin", "TwinCases", "Window", "check_memory"]
 
 _MAX_STORED_VALUES = 2**30
 # A run that keeps no ensembles still holds about this many at a time.
@@ -26,6 +27,7 @@ Steps = Annotated[int, whole(1, MAX_STEPS)]
 SpinUp = Annotated[int, whole(0, MAX_STEPS)]
 Members = Annotated[int, whole(1, 10**5)]
 Climatologies = Annotated[int, whole(1, 1000)]
+Window = Annotated[int, whole(1, 1000)]
 Runs = Annotated[int, whole(1, 10**4)]
 
 
@@ -55,12 +57,14 @@ class TwinCases(Cases):
         observed: Shape (replicate, time, p), NaN where absent.
         template: The operator, error and positions that all times share.
         sampled: If each time observes other entries, their indices (replicate, time, p).
+        windows: The observation steps of each analysis, if it takes several. p then counts those of all, in turn.
     """
 
     truth: Tensor
     observed: Tensor
     template: ObservationSet
     sampled: Tensor | None = None
+    windows: list[list[int]] | None = None
 
     @property
     def identity(self) -> tuple[Tensor, ...]:
@@ -78,11 +82,19 @@ class TwinCases(Cases):
                 yield from rows[alike].tensor_split(-(-int(alike.sum()) // most))
             rows, missing = rows[~alike], missing[~alike]
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Callable[[], Tensor]) -> ObservationSet:
-        observation = replace(self.template, values=self.observed[rows, cycle], step=self.steps[cycle])
-        if self.sampled is not None:
-            observation = _of_entries(observation, self.sampled[int(rows), cycle])
-        return observation.without_missing()
+    def earlier_steps(self, cycle: int) -> list[int]:
+        return self.windows[cycle][:-1] if self.windows else []
+
+    def observation(self, cycle: int, rows: Tensor, forecast: Forecast) -> ObservationSet:
+        steps, parts = [*self.earlier_steps(cycle), self.steps[cycle]], []
+        for index, (step, values) in enumerate(
+            zip(steps, self.observed[rows, cycle].chunk(len(steps), 1), strict=True)
+        ):
+            part = replace(self.template, values=values, step=step)
+            if self.sampled is not None:
+                part = _of_entries(part, self.sampled[int(rows), cycle].chunk(len(steps))[index])
+            parts.append(part)
+        return (joined(parts, forecast.earlier) if self.windows else parts[0]).without_missing()
 
 
 @settings
@@ -93,6 +105,8 @@ class Twin:
         spin_up: Steps at the start that are not scored.
         members: M.
         climatologies, runs: Each climatology has its own VAE and `runs` replicates.
+        window: Analyse at every n-th observation time, and compare the earlier observations with the members' states
+            of their own times.
     """
 
     model: Model
@@ -103,9 +117,10 @@ class Twin:
     climatologies: Climatologies = 1
     runs: Runs = 16
     seed: Seed = 0
+    window: Window = 1
 
     def __post_init__(self) -> None:
-        steps = self.observing.steps(self.steps)
+        steps = self.observing.steps(self.steps)[self.window - 1 :: self.window]
         if not steps or steps[-1] <= self.spin_up:
             raise InputError(
                 f"steps={self.steps} leaves nothing to score: steps must reach an observation "
@@ -132,6 +147,7 @@ class Twin:
         """Draw the cases. They depend on the seed, the purpose and the replicate, and never on a filter."""
         streams = Streams.grid(self.seed, self.climatologies, self.runs).child(purpose)
         steps, template = list(self.observing.steps(self.steps)), self.probe()
+        steps = steps[: len(steps) - len(steps) % self.window]
         truth_streams = streams.child("truth")
         state, states = self.model.initial_states(1, truth_streams), []
         for start, stop in zip([0, *steps], steps, strict=False):
@@ -153,4 +169,11 @@ class Twin:
         gaps = Streams.grid(self.seed).child(purpose, "gaps").uniform(*observed.shape[1:]) < self.observing.missing
         observed = observed.masked_fill(gaps | ~observed.isfinite(), torch.nan)
         initial = self.model.initial_states(self.members, streams.child("ensemble"))
-        return TwinCases(self.model, 0, steps, initial, streams, truth, observed, template, sampled)
+        if self.window == 1:
+            return TwinCases(self.model, 0, steps, initial, streams, truth, observed, template, sampled)
+        last, windows = slice(self.window - 1, None, self.window), np.reshape(steps, (-1, self.window)).tolist()
+        observed = observed.reshape(len(truth), len(windows), -1)
+        sampled = None if sampled is None else sampled.reshape(observed.shape)
+        return TwinCases(
+            self.model, 0, steps[last], initial, streams, truth[:, last], observed, template, sampled, windows
+        )

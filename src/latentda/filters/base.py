@@ -90,6 +90,10 @@ class Filter(ABC):
         """Whether an observation changes only what lies near it."""
         return False
 
+    def takes_stored(self) -> bool:
+        """Whether it can use an H(x) that was worked out elsewhere."""
+        return False
+
     def takes_one_member(self) -> bool:
         return False
 
@@ -129,6 +133,9 @@ class Filter(ABC):
 @settings
 class NoDA(Filter):
     """Leave the forecast as it is."""
+
+    def takes_stored(self) -> bool:
+        return True
 
     def takes_one_member(self) -> bool:
         return True

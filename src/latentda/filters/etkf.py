@@ -1,10 +1,13 @@
 """The one Kalman analysis: a state map, a global or local transform repeated n times, and the way back."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, ClassVar, NamedTuple
 
 import torch
 import xarray as xr
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.errors.maps import Blend, InnovationMap, Mapped, Memory, Misfit, Setting
@@ -88,6 +91,9 @@ class ETKF(MappedFilter):
         if self.debias and isinstance(self.innovation_map, SecondVAE):
             raise InputError("debias must be false with a second VAE, which removes the bias itself")
 
+    def takes_stored(self) -> bool:
+        return self.extra is None
+
     def check(self, observation: ObservationSet) -> None:
         super().check(observation)
         self.check_observations(observation)
@@ -100,7 +106,9 @@ class ETKF(MappedFilter):
         if self.extra:
             self.extra.check(observation.state)
         if self.extra and observation.stored is not None:
-            raise InputError("extra anomalies need an operator of ours, as a file stores H(x) of the members alone")
+            raise InputError(
+                "extra anomalies need H(x) of their own, which neither a file nor an earlier state can give"
+            )
         if self.localisation is None:
             return
         self.localisation.check(observation)
@@ -122,12 +130,12 @@ class ETKF(MappedFilter):
     def analyse(
         self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
-        learnt, diagnostics, memory = None, {}, dict(memory or {})
+        inflating, learnt, diagnostics, memory = None, None, {}, dict(memory or {})
         members = forecast.shape[1]
         if self.adaptive_inflation and members > 1:
             whitened = self._as_gaussian(observation.innovations(forecast), observation, streams, memory)
-            memory["inflation"] = adapt_inflation(memory.get("inflation"), whitened, self.localisation is not None)
-            learnt = diagnostics["inflation"] = (memory["inflation"] / 2).exp()
+            inflating = adapt_inflation(memory, whitened, observation, self.localisation)
+            learnt, diagnostics["inflation"] = partial(inflating.at, observation.state), inflating.factors.mean(1)
         extended = self.extended(forecast, observation.state, streams)
         rounds = Rounds(self, extended, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
@@ -137,7 +145,8 @@ class ETKF(MappedFilter):
         latents = (encoded.latents[:, :members], rounds.latents[:, :members]) if encoded.recorded else None
         extras = finished.blend and Extras(extended[:, members:], result[:, members:], finished.blend)
         diagnostics |= encoded.diagnostics | finished.diagnostics
-        return Analysis(ensemble, latents, diagnostics, finished.memory, tally, finished.stored, extras)
+        memory = finished.memory | (inflating.memory(forecast, ensemble) if inflating else {})
+        return Analysis(ensemble, latents, diagnostics, memory, tally, finished.stored, extras)
 
     def takes_one_member(self) -> bool:
         return self.extra is not None
@@ -174,7 +183,7 @@ class ETKF(MappedFilter):
         observation: ObservationSet,
         streams: Streams,
         memory: Memory,
-        learnt: Tensor | None = None,
+        learnt: Callable[[NDArray | None], Tensor] | None = None,
     ) -> Finished:
         """The one loop. `learnt` is the adaptive inflation that the ensemble has had."""
         diagnostics: dict[str, Tensor] = {}
@@ -183,7 +192,8 @@ class ETKF(MappedFilter):
         if observation.stored is not None:
             plain = replace(self, state_map=None, finetune=None, rotate=False)
             beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
-            stored = Rounds(plain, observation.stored.members, beside, streams, learnt)
+            there = beside.state.positions
+            stored = Rounds(plain, observation.stored.members, beside, streams, learnt and (lambda _: learnt(there)))
         for _ in range(self.iterations):
             innovations = observation.innovations_of(ensemble.predict(), stored.members() if stored else None)
             if self.extra and blend is None:

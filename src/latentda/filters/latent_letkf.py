@@ -92,6 +92,9 @@ class LatentLETKF(Filter):
     def is_local(self) -> bool:
         return self._etkf.is_local()
 
+    def takes_stored(self) -> bool:
+        return self._etkf.takes_stored()
+
     def takes_one_member(self) -> bool:
         return self._etkf.takes_one_member()
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from latentda.observations.errors import ErrorDistribution
 from latentda.observations.operators import Operator, Select
-from latentda.state.description import State
+from latentda.state.description import State, Variable
+from latentda.state.vertical import Levels, Vertical
 
 __all__ = ["ObservationSet", "StoredPredictions"]
 
@@ -31,6 +32,19 @@ class StoredPredictions:
     members: Tensor
     state: State
     weights: sparse.csr_array
+
+    @classmethod
+    def at(
+        cls, members: Tensor, state: State, positions: NDArray | None, levels: NDArray | None, weights: sparse.csr_array
+    ) -> "StoredPredictions":
+        """At the first s of some places in a state's domain."""
+        count = members.shape[-1]
+        line = Levels("row", Vertical("row", np.full(count, np.nan) if levels is None else levels[:count]))
+        variable = Variable(
+            "stored", ("row",), np.ones(count, bool), None if positions is None else positions[:count], levels=line
+        )
+        frame = None if positions is None else state.frame
+        return cls(members, replace(state, variables=(variable,), constraints=(), whole_frame=frame), weights)
 
     def predict(self, members: Tensor) -> Tensor:
         """(replicate, member, s) to (replicate, member, p)."""

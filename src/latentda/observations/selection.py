@@ -1,7 +1,5 @@
 """From screened rows to the observations that a filter gets."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -10,8 +8,7 @@ from scipy import sparse
 from latentda.observations.errors import SkewNormal
 from latentda.observations.observation_set import ObservationSet, StoredPredictions
 from latentda.observations.placed import Placed
-from latentda.state.description import State, Variable
-from latentda.state.vertical import Levels, Vertical
+from latentda.state.description import State
 
 __all__ = ["errors_of", "select"]
 
@@ -27,10 +24,9 @@ def _stored(placed: Placed, state: State, weights: sparse.csr_array) -> StoredPr
     if placed.stored is None or not len(placed.stored.rows):
         return None
     rows, predicted, levels = placed.stored
-    own_levels = Levels("row", Vertical("row", levels))
-    variable = Variable("stored", ("row",), np.ones(len(rows), bool), placed.positions[rows], levels=own_levels)
-    own = replace(state, variables=(variable,), constraints=(), whole_frame=state.frame)
-    return StoredPredictions(torch.from_numpy(predicted.T.copy())[None], own, weights[:, rows])
+    return StoredPredictions.at(
+        torch.from_numpy(predicted.T.copy())[None], state, placed.positions[rows], levels, weights[:, rows]
+    )
 
 
 def select(placed: Placed, indices: NDArray, merge: bool, state: State) -> tuple[ObservationSet, sparse.csr_array]:
