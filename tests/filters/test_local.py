@@ -108,3 +108,16 @@ def test_a_parameter_takes_the_global_transform_and_its_observation_bears_on_eve
         result = da.analyse(ensemble, values, filter=local(2), state_positions=positions, **options)
         agree = np.isclose(result, da.analyse(ensemble, values, **options), atol=1e-9).all(0)
         assert agree[-1] and agree.all() == (observed is not cells)
+
+
+@pytest.mark.parametrize(("stride", "half_gain"), [(1, False), (2, False), (2, True)])
+def test_many_layers_take_the_update_that_each_would_take_alone(stride, half_gain):
+    """Together they are enough for the transforms to be interpolated, and alone their increments are."""
+    first, values, cells = sea(10)
+    layers = [first, *(sea(10, seed=seed)[0] for seed in range(1, 12))]
+    layers[5] = np.full_like(first, 0.1)
+    options = {"operator": cells, "error": 0.3, "filter": local(2, stride, half_gain=half_gain)}
+    together = da.analyse(np.hstack(layers), values, state_positions=np.tile(CELLS, (12, 1)), **options)
+    together = np.split(together, 12, 1)
+    np.testing.assert_allclose(together[0], da.analyse(first, values, state_positions=CELLS, **options), atol=1e-10)
+    assert np.array_equal(together[5], layers[5]) and not np.allclose(together[11], layers[11])

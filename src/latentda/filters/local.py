@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from latentda.filters.half_gain import half_gain_increments
 from latentda.filters.lattice import knots_of, lattice
 from latentda.filters.localisation import Localisation, gaspari_cohn
+from latentda.filters.solvers import Solver, repays_compiling, solver
 from latentda.filters.transform import anomalies, exact_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, wrap
@@ -24,10 +24,9 @@ __all__ = ["LocalUpdate", "Solving"]
 
 # Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
 _SITES_PER_TILE, _KNOTS_PER_TILE = 128, 64
-_VALUES_PER_CHUNK = 2**20
-# The compiled solver costs half a second to load, and holds M² / 2 numbers a node.
-_FEWEST_COMPILED_NODES = 200
-_MOST_COMPILED_MEMBERS = 256
+_SITES_PER_TASK = 2**12
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class _Share(NamedTuple):
@@ -35,6 +34,22 @@ class _Share(NamedTuple):
 
     entries: NDArray
     increments: NDArray
+
+
+class _Plan(NamedTuple):
+    """Where transforms are solved.
+
+    Attributes:
+        nodes: Their positions, shape (node, dimension).
+        entries: Ones (site, entry) that give the entries of each site which observations reach.
+        weights: Of the nodes in those sites, shape (site, node).
+        tiles: The nodes that have a weight, in groups of neighbours.
+    """
+
+    nodes: NDArray
+    entries: sparse.csr_array
+    weights: sparse.csr_array
+    tiles: list[NDArray]
 
 
 class _Group(NamedTuple):
@@ -61,7 +76,7 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _in_threads(work: Callable[[NDArray], _Share | None], tiles: Sequence[NDArray]) -> Iterator[_Share | None]:
+def _in_threads(work: Callable[[T], R], tiles: Sequence[T]) -> Iterator[R]:
     """Results in order, from as many threads as torch may use. Each thread keeps to one core."""
     threads = min(torch.get_num_threads(), len(tiles))
     with _libraries().limit(limits=1, user_api="blas"):
@@ -70,45 +85,6 @@ def _in_threads(work: Callable[[NDArray], _Share | None], tiles: Sequence[NDArra
             return
         with ThreadPoolExecutor(threads) as pool:
             yield from pool.map(work, tiles)
-
-
-def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
-    """By `exact_transform`, on each node's own observations.
-
-    Shapes are (replicate, member, p), (node, p) and (node, vector, replicate, member), which the result shares.
-    """
-    most = int(np.count_nonzero(taper, axis=1).max())
-    weights, nearby = torch.from_numpy(taper).topk(most)
-    by_observation = torch.from_numpy(innovations).mT.contiguous()
-    vectors = torch.from_numpy(spread).permute(2, 0, 3, 1)
-    parts = []
-    for rows in torch.arange(len(taper)).split(max(1, _VALUES_PER_CHUNK // (most * innovations[..., 0].size))):
-        local = by_observation[:, nearby[rows]] * weights[rows].sqrt()[..., None]
-        parts.append(exact_transform(local.mT).increment(vectors[:, rows]))
-    return torch.cat(parts, 1).permute(1, 3, 0, 2).numpy()
-
-
-def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
-    """The same result by `local_increments`, one replicate at a time.
-
-    A node with more vectors than members gets its M × M matrix, from the identity, and one product applies that.
-    """
-    from latentda.filters.tridiagonal import local_increments
-
-    increments, by_observation = np.empty_like(spread), np.ascontiguousarray(taper.T)
-    nodes, count, _, members = spread.shape
-    identity = np.repeat(np.eye(members)[..., None], nodes, 2) if count > members else None
-    for index, replicate in enumerate(innovations):
-        own = spread[:, :, index]
-        vectors = np.ascontiguousarray(own.transpose(1, 2, 0)) if identity is None else identity
-        result = local_increments(replicate, by_observation, vectors)
-        if result is None:
-            increments[:, :, [index]] = _direct_increments(replicate[None], taper, spread[:, :, [index]])
-        elif identity is None:
-            increments[:, :, index] = result.transpose(2, 0, 1)
-        else:
-            np.matmul(own, np.ascontiguousarray(result.transpose(2, 0, 1)), out=increments[:, :, index])
-    return increments
 
 
 class Solving(NamedTuple):
@@ -158,17 +134,19 @@ class LocalUpdate:
         return self.reach_of(self._places)
 
     @cached_property
-    def _plan(self) -> tuple[NDArray, sparse.csr_array, list[NDArray]]:
-        """The nodes, their weights (node, entry) in the entries that observations reach, and the tiles."""
+    def _plan(self) -> _Plan:
         places = self._places
-        nodes, by_site = places.points, sparse.eye_array(len(places.points), format="csr")
-        if self._knots is not None:
-            nodes, by_site = lattice(places.points, self._knots)
         reached = self.reach.numpy()[places.located] > 0
         pairs = places.site[reached], places.located[reached]
-        weights = by_site @ sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
-        size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
-        return nodes, weights, _tiles(nodes, np.flatnonzero(np.diff(weights.indptr)), size)
+        entries = sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
+        sites = np.flatnonzero(np.diff(entries.indptr))
+        nodes, by_node = places.points, sparse.eye_array(len(places.points), format="csr")
+        if self._knots is not None:
+            nodes, by_node = lattice(places.points, self._knots)
+        sites = sites[entries.indices[entries.indptr[sites]].argsort()]  # As they lie in memory.
+        weights, size = by_node.T.tocsr()[sites], _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
+        used = np.flatnonzero(np.bincount(weights.indices, minlength=len(nodes)))
+        return _Plan(nodes, entries[sites], weights, _tiles(nodes, used, size))
 
     def _ratios(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
         """The observations (p,) in reach of some of these nodes, and their distances (node, p) in half-widths."""
@@ -200,18 +178,54 @@ class LocalUpdate:
             [narrow[:, shared], (taper - narrow).clip(min=0)], 1
         )
 
-    def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
-        """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
+    def tapered_sums(self, values: Tensor) -> Tensor:
+        """Σ taper · value over the observations, at each entry: (*, p) to (*, entry)."""
+        nodes, entries, weights, tiles = self._plan
+        flat = values.reshape(-1, values.shape[-1]).numpy()
+        at_nodes = np.zeros((len(nodes), len(flat)))
+        for tile in tiles:
+            observed, ratios = self._ratios(nodes[tile])
+            at_nodes[tile] = gaspari_cohn(ratios) @ flat[:, observed].T
+        sums = entries.T @ (weights @ at_nodes)
+        sums[self._places.nowhere] = flat.sum(1)
+        return torch.from_numpy(sums.T).unflatten(0, values.shape[:-1])
 
-        An entry with no spread or no observation in reach comes back bit for bit.
-        """
-        nodes, weights, tiles = self._plan
-        members, whitened = ensemble.shape[1], innovations.numpy()
+    @cached_property
+    def _entry_weights(self) -> sparse.csr_array:
+        """Shape (node, entry)."""
+        return (self._plan.weights.T @ self._plan.entries).tocsr()
+
+    def _by_matrices(self, ensemble: Tensor, innovations: NDArray, solve: Solver) -> Tensor:
+        """Solve for each node's M × M transform, and interpolate those."""
+        from latentda.filters.interpolated import add_increments
+
+        (nodes, entries, weights, tiles), (replicates, members, _) = self._plan, ensemble.shape
+        matrices, centred = np.zeros((replicates, len(nodes), members, members)), np.eye(members) - 1 / members
+
+        def fill(tile: NDArray) -> None:
+            local, taper = self._in_reach(nodes[tile], innovations)
+            if taper.size:
+                basis = np.tile(centred[:, None], (len(tile), 1, replicates, 1))
+                matrices[:, tile] = solve(local, taper, basis).transpose(2, 0, 1, 3)
+
+        analysis, sites = ensemble.clone(memory_format=torch.contiguous_format), weights.shape[0]
+        by_site = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+        of_site = entries.indptr.astype(np.int64), entries.indices.astype(np.int64, copy=False)
+
+        def apply(first: int) -> None:
+            span = first, min(first + _SITES_PER_TASK, sites)
+            for own, transforms in zip(analysis.numpy(), matrices, strict=True):
+                add_increments(own, transforms.reshape(len(nodes), -1), by_site, of_site, span)
+
+        list(_in_threads(fill, tiles))
+        list(_in_threads(apply, range(0, sites, _SITES_PER_TASK)))
+        return analysis
+
+    def _by_vectors(self, ensemble: Tensor, whitened: NDArray, solve: Solver) -> Tensor:
+        """Solve at each node for the increments of the entries around it, and interpolate those."""
+        nodes, tiles, weights = self._plan.nodes, self._plan.tiles, self._entry_weights
         by_entry = ensemble.permute(2, 0, 1).contiguous().numpy()
         varying = (ensemble.amax(1) > ensemble.amin(1)).T.numpy()
-        use_compiled = len(nodes) >= _FEWEST_COMPILED_NODES and members <= _MOST_COMPILED_MEMBERS
-        solve = _compiled_increments if use_compiled else _direct_increments
-        solve = half_gain_increments if self._solving.half_gain else solve
 
         def share(tile: NDArray) -> _Share | None:
             counts = weights.indptr[tile + 1] - weights.indptr[tile]
@@ -236,7 +250,18 @@ class LocalUpdate:
         for result in _in_threads(share, tiles):
             if result is not None:
                 updated[result.entries] += result.increments
-        analysis = torch.from_numpy(updated).permute(1, 2, 0)
+        return torch.from_numpy(updated).permute(1, 2, 0)
+
+    def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
+        """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
+
+        An entry with no spread or no observation in reach comes back bit for bit.
+        """
+        (nodes, entries, weights, tiles), members = self._plan, ensemble.shape[1]
+        vectors = np.diff(weights.indptr) @ np.diff(entries.indptr).astype(np.int64)
+        has_many_vectors = vectors > members * sum(map(len, tiles)) and repays_compiling(len(nodes), members)
+        update = self._by_matrices if has_many_vectors else self._by_vectors
+        analysis = update(ensemble, innovations.numpy(), solver(len(nodes), members, self._solving.half_gain))
         if len(nowhere := self._places.nowhere):
             analysis[..., nowhere] += exact_transform(innovations, self._solving.half_gain).increment(
                 anomalies(ensemble[..., nowhere])

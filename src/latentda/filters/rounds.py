@@ -1,17 +1,20 @@
 """An ensemble on its way through the rounds of a Kalman analysis."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.errors.maps import Misfit
 from latentda.filters.layered import LayeredUpdate
 from latentda.filters.local import LocalUpdate, Solving
 from latentda.filters.localisation import Localisation
-from latentda.filters.transform import anomalies, exact_transform, rotate, sampled_transform
+from latentda.filters.ratios import with_ratios
+from latentda.filters.transform import exact_transform, rotate, sampled_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.state.enforcing import constrain
@@ -51,13 +54,18 @@ class Rounds(UnderWay):
         forecast: Tensor,
         observation: ObservationSet,
         streams: Streams,
-        learnt: Tensor | None = None,
+        learnt: Callable[[NDArray | None], Tensor] | None = None,
     ) -> None:
-        """`learnt` is a further prior inflation for each replicate. `forecast` ends with any extra members."""
+        """`learnt` gives a further prior inflation at some positions, or with None at the state's own entries.
+
+        `forecast` ends with any extra members."""
         self._count = forecast.shape[1] - (filter.extra.size if filter.extra else 0)
         self._filter, self._forecast, self._streams = filter, forecast, streams
         self._state = filter.constrained_state(observation.state)
-        self.encoded = filter.encode(forecast, observation.state, streams)
+        has_network = bool(filter.state_map and filter.state_map.has_network)
+        self.encoded = with_ratios(
+            filter.encode(forecast, observation.state, streams), forecast, self._state, has_network
+        )
         self._observation, self.vae = observation, self.encoded.vae
         self._local: LocalUpdate | LayeredUpdate | None = None
         self._untouched: Tensor | None = None
@@ -66,18 +74,24 @@ class Rounds(UnderWay):
             self._localise(filter.localisation, observation)
         self.latents = self.encoded.latents
         if filter.prior_inflation != 1 or learnt is not None:
-            inflation = filter.prior_inflation if learnt is None else filter.prior_inflation * learnt[:, None, None]
+            inflation: Tensor | float = filter.prior_inflation
+            if learnt is not None:
+                locate, positions = self.encoded.locate, observation.state.positions
+                inflation = inflation * learnt(None if locate is None or positions is None else locate(positions))
             self._scale((inflation - 1) * self._reach)
 
     def _scale(self, growth: Tensor) -> None:
         """Add this share of their anomalies to the members, and not to the extra ones."""
-        self.latents, own = self.latents.clone(), slice(self._count)
-        self.latents[:, own] += growth * anomalies(self.latents[:, own])
+        scaled = self.latents - self.latents[:, : self._count].mean(-2, keepdim=True)
+        scaled[:, self._count :] = 0
+        self.latents = scaled.mul_(growth).add_(self.latents)
 
     def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
         state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
-        assert state.positions is not None
-        places = state.places if locate is None else Places.of(locate(state.positions), state.periods)
+        places = state.places
+        if locate is not None:
+            assert state.positions is not None
+            places = Places.of(locate(state.positions), state.periods)
         extra, usual = self._filter.extra, localisation.width(state)
         solving = Solving(self._filter.half_gain)
         if extra and extra.half_width and not state.independent:
@@ -98,7 +112,9 @@ class Rounds(UnderWay):
     def _decoded(self) -> Tensor:
         """What no observation reaches comes back bit for bit, not through the map."""
         members = self.encoded.decode(self.latents)
-        return members if self._untouched is None else torch.where(self._untouched, self._forecast, members)
+        if self._untouched is None or not self._untouched.any():
+            return members
+        return torch.where(self._untouched, self._forecast, members)
 
     def members(self) -> Tensor:
         """The valid states that H is to see next."""

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -26,6 +27,7 @@ __all__ = ["Encoded", "LogitMap", "MappedFilter", "StateMap"]
 
 # Members that agree to this share of their value differ by rounding alone.
 _ROUNDING = 1e-15
+_VALUES_PER_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,15 @@ class StateMap(ABC):
         return self
 
 
+def _in_blocks(function: Callable[[Tensor, Tensor], Tensor], bounds: Tensor, values: Tensor) -> Tensor:
+    """A map of each value (*, state), a few entries at a time, so that its intermediates stay in the cache."""
+    result, size = torch.empty(values.shape, dtype=values.dtype), max(64, _VALUES_PER_BLOCK // values[..., 0].numel())
+    for start in range(0, values.shape[-1], size):
+        block = slice(start, start + size)
+        result[..., block] = function(values[..., block], bounds[:, block])
+    return result
+
+
 @settings
 class LogitMap(StateMap):
     """The bounded map with no network: u = logit((s + 0.02) / 1.04), for the share s of a variable's range.
@@ -118,7 +129,10 @@ class LogitMap(StateMap):
         return 0, 1
 
     def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        return Encoded(to_unbounded(forecast, state.bounds), lambda values: from_unbounded(values, state.bounds))
+        assert state.bounds is not None
+        return Encoded(
+            _in_blocks(to_unbounded, state.bounds, forecast), partial(_in_blocks, from_unbounded, state.bounds)
+        )
 
 
 @settings
@@ -145,6 +159,8 @@ class MappedFilter(Filter):
         else:
             encoded = self.state_map.encode(forecast, state, self.finetune, streams)
         first = forecast[:, :1]
+        if ((forecast[:, -1:] - first).abs() > _ROUNDING * first.abs()).all():  # Two members suffice to show it.
+            return encoded
         constant = forecast.amax(1, keepdim=True) - forecast.amin(1, keepdim=True) <= _ROUNDING * first.abs()
         if not constant.any():
             return encoded

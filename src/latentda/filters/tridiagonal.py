@@ -19,7 +19,9 @@ from latentda.filters.transform import MILD_TRACE
 __all__ = ["inverse_root_terms", "local_increments"]
 
 _ACCURACY = 1e-13
-_PRODUCTS_PER_PASS = 2**20
+_PRODUCTS_PER_PASS = 2**19
+# So many share each reading of a reflection, and still fit the processor's cache.
+_VECTORS_PER_SWEEP = 8
 
 
 @cache
@@ -119,11 +121,12 @@ def _reflect(reflections: NDArray, vectors: NDArray, back: bool) -> None:
     """Take vectors (vector, member, node) into the basis in which the matrix is tridiagonal, or back."""
     count, members, nodes = vectors.shape
     work = np.empty(nodes)
-    for index in range(count):
+    for first in range(0, count, _VECTORS_PER_SWEEP):
         for step in range(members - 1):
             k = members - 2 - step if back else step
             start = k * members - k * (k - 1) // 2
-            _subtract_projection(vectors[index, k + 1 :], reflections[start + 1 : start + members - k], 1.0, work)
+            for index in range(first, min(first + _VECTORS_PER_SWEEP, count)):
+                _subtract_projection(vectors[index, k + 1 :], reflections[start + 1 : start + members - k], 1.0, work)
 
 
 @compiled

@@ -40,6 +40,15 @@ class Quantity:
         return numerator, denominator
 
 
+def _columns_of(matrix: sparse.csr_array, columns: NDArray) -> sparse.csr_array:
+    """`matrix[:, columns]`, at a cost that does not grow with the width of the matrix."""
+    places = np.searchsorted(columns, matrix.indices)
+    is_kept = places < len(columns)
+    is_kept[is_kept] = columns[places[is_kept]] == matrix.indices[is_kept]
+    starts = np.r_[0, is_kept.cumsum()][matrix.indptr]
+    return sparse.csr_array((matrix.data[is_kept], places[is_kept], starts), (matrix.shape[0], len(columns)))
+
+
 @dataclass(frozen=True, eq=False)
 class Ratios(Operator):
     """H(x) = N x / D x, or N x for an observation whose row of D is empty.
@@ -60,7 +69,7 @@ class Ratios(Operator):
         matrices = [self.numerator, self.denominator] if self.denominator.nnz else [self.numerator]
         used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
         entries = np.ascontiguousarray(states[:, used].T)
-        return np.stack([matrix[:, used] @ entries for matrix in matrices])
+        return np.stack([_columns_of(matrix, used) @ entries for matrix in matrices])
 
     def divide(self, sums: NDArray) -> NDArray:
         """`sums` to predictions (p, sample)."""
@@ -76,9 +85,14 @@ class Ratios(Operator):
     def take(self, kept: Tensor | NDArray) -> "Ratios":
         return Ratios(self.numerator[np.asarray(kept)], self.denominator[np.asarray(kept)])
 
+    def without(self, rows: NDArray) -> "Ratios":
+        """With these rows empty."""
+        kept = np.setdiff1d(np.arange(count := self.numerator.shape[0]), rows)
+        return self.merged(sparse.csr_array((np.ones(len(kept)), (kept, kept)), (count, count)))
+
     def on(self, columns: NDArray) -> "Ratios":
-        """The operator of a state that holds only these of the entries."""
-        return Ratios(self.numerator[:, columns], self.denominator[:, columns])
+        """The operator of a state that holds only these of the entries, which are in rising order."""
+        return Ratios(_columns_of(self.numerator, columns), _columns_of(self.denominator, columns))
 
     def merged(self, weights: sparse.csr_array) -> "Ratios":
         """Weighted means (merged, p) of the observations."""

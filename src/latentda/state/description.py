@@ -201,8 +201,18 @@ class State:
     @cached_property
     def places(self) -> Places:
         """The sites of the entries."""
-        assert self.positions is not None
-        return Places.of(self.positions, self.periods)
+        nowhere = np.full((1, self.dimensions), np.nan)
+        points, rows, start = [], [], 0
+        for variable in self.variables:  # Sorting the cells is cheaper than sorting the entries.
+            if variable.positions is None:
+                points.append(nowhere)
+                rows.append(np.full(variable.size, start))
+            else:
+                in_use = variable.mask.reshape(-1, *variable.cell_shape).any(0)
+                points.append(variable.positions[in_use])
+                rows.append((start + in_use.cumsum() - 1)[variable.cell])
+            start += len(points[-1])
+        return Places.of(np.concatenate(points), self.periods).take(np.concatenate(rows))
 
     @cached_property
     def frame(self) -> Frame:

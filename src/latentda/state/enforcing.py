@@ -119,6 +119,13 @@ def _settle(rows: NDArray, state: State, stored: bool, tally: Tally | None) -> N
     return state.join(fields)
 
 
+def _is_within(states: Tensor, state: State) -> bool:
+    if state.bounds is None or not states.numel():
+        return True
+    rows = states.reshape(-1, states.shape[-1])
+    return bool((rows.amin(0) >= state.bounds[0]).all() and (rows.amax(0) <= state.bounds[1]).all())
+
+
 def constrain(states: Tensor, state: State, tally: Tally | None = None, stored: bool = False) -> Tensor:
     """Project states (*, state) until every constraint and range holds exactly. A valid cell stays bit for bit.
 
@@ -126,7 +133,10 @@ def constrain(states: Tensor, state: State, tally: Tally | None = None, stored: 
         stored: Also round to what the variables' files can hold, so that the rules still hold there.
     """
     if not state.constraints and (tally is None or not state.is_bounded):
-        return state.clamp(states)
+        return states if _is_within(states, state) else state.clamp(states)
+    if not state.constraints and not stored and tally is not None and _is_within(states, state):
+        tally.by_sample += [0] * states[..., 0].numel()
+        return states
     rows = states.reshape(-1, states.shape[-1]).split(max(1, _VALUES_PER_PASS // states.shape[-1]))
     result = torch.empty(states.shape, dtype=states.dtype)
     for part, target in zip(rows, result.view(-1, states.shape[-1]).split(len(rows[0])), strict=True):

@@ -93,6 +93,14 @@ class Places:
         site[order] = is_new.cumsum() - 1
         return cls(points[order[is_new]], located, site, np.flatnonzero(unplaced), periods)
 
+    def take(self, entries: NDArray) -> "Places":
+        """Those of a vector that repeats these entries, each at least once."""
+        count = len(self.located) + len(self.nowhere)
+        site, is_located = np.zeros(count, np.int64), np.zeros(count, bool)
+        site[self.located], is_located[self.located] = self.site, True
+        located, nowhere = np.flatnonzero(is_located[entries]), np.flatnonzero(~is_located[entries])
+        return Places(self.points, located, site[entries[located]], nowhere, self.periods)
+
     def tree(self, points: NDArray) -> KDTree:
         """A k-d tree of wrapped points in this domain."""
         box = None if self.periods is None else np.nan_to_num(self.periods, posinf=0)

@@ -29,6 +29,12 @@ def _one_side(bounds: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(has_lower, bounds[0], bounds[1]), torch.where(has_lower, 1.0, -1.0)
 
 
+def _where_closed(bounds: Tensor, closed: Tensor, other: Tensor) -> Tensor:
+    """The first where both bounds are finite."""
+    is_closed = bounds.isfinite().all(0)
+    return closed if is_closed.all() else torch.where(is_closed, closed, other)
+
+
 def tail_gap(states: Tensor, bounds: Tensor) -> float:
     """g for states (sample, entry) that share one scale, or 0 if they need no logarithm."""
     bound, sign = _one_side(bounds)
@@ -46,7 +52,7 @@ def to_unbounded(states: Tensor, bounds: Tensor | None, gaps: Tensor | None = No
     lower, upper = bounds
     states = states.clamp(lower, upper)
     share = ((states - lower) / (upper - lower) + _MARGIN) / (1 + 2 * _MARGIN)
-    values = torch.where(bounds.isfinite().all(0), share.logit(), states)
+    values = _where_closed(bounds, share.logit(), states)
     if gaps is None:
         return values
     bound, sign = _one_side(bounds)
@@ -61,7 +67,7 @@ def from_unbounded(values: Tensor, bounds: Tensor | None, gaps: Tensor | None = 
     share = values.sigmoid() * (1 + 2 * _MARGIN) - _MARGIN
     between = torch.where(share < _ROUNDING, lower, lower + share * (upper - lower))
     between = torch.where(share > 1 - _ROUNDING, upper, between)
-    states = torch.where(bounds.isfinite().all(0), between, values)
+    states = _where_closed(bounds, between, values)
     if gaps is not None:
         bound, sign = _one_side(bounds)
         distance = (sign * values).clamp(max=_LARGEST_LOGARITHM).exp() - gaps
