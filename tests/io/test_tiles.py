@@ -13,7 +13,11 @@ from distributed import Client, LocalCluster
 from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
 
+from latentda import InputError
 from latentda.analysis import tiled
+from latentda.analysis.workers import Parallel
+from latentda.fields.samples import Fields
+from latentda.filters.rounds import Rounds
 
 SHAPE = (56, 70)
 PRIOR = ice(10, "member", 1, SHAPE)
@@ -113,6 +117,45 @@ def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
         analyse(*NEAR, "tiles.size=16")
     ROWS.assign(value=0.5).to_csv("obs.csv")
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
+
+
+@pytest.mark.parametrize("moment", ["between runs", "before writing"])
+def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatch):
+    def lose_one(*_):
+        min(Path(".out.nc.partial/tiles").glob("changes-*/0.npy")).unlink()
+        if moment == "between runs":
+            raise SystemExit("killed")
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"killed|gone or damaged"):
+        patch.setattr(tiled, "warn_of_analysis", lose_one)
+        analyse(*NEAR, "tiles.size=16")
+    assert not Path("out.nc").exists()
+    xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
+
+
+def test_tiles_make_each_round_once_and_read_the_files_once(monkeypatch):
+    updates, read = [], []
+    monkeypatch.setattr(Rounds, "update", lambda *given, run=Rounds.update: updates.append(1) or run(*given))
+    monkeypatch.setattr(
+        Fields, "batches", lambda *given, run=Fields.batches: (read.append(len(one[2])) or one for one in run(*given))
+    )
+    posterior = analyse(*NEAR, "filter=logit_letkf", "tiles.size=1000")
+    assert len(updates) == 4 and sum(read) == posterior.sizes["member"]
+
+
+@pytest.mark.parametrize(("loss", "message"), [("workers", "no worker for"), ("scheduler", "scheduler went away")])
+def test_a_lost_cluster_ends_with_a_message(loss, message):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
+        Parallel("cluster", cluster.scheduler_address, timeout=1).start() as workers,
+    ):
+        results = workers.map(abs, ((number, (number,)) for number in range(-50, 0)))
+        number, size = next(results)
+        assert size == -number
+        cluster.scale(0) if loss == "workers" else cluster.close()
+        with pytest.raises(InputError, match=message):
+            list(results)
 
 
 def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from latentda.analysis.creating import Created
 from latentda.analysis.summary import Summary
 from latentda.errors.maps import Blend, Memory
 from latentda.fields.posterior import Writing
@@ -50,6 +51,7 @@ class Engine(ABC):
     preset: Preset
     filter: Filter
     memory: Memory = field(init=False, default_factory=dict)
+    created: Created | None = field(init=False, default=None)
     _stored: NDArray | None = field(init=False, default=None)
 
     @abstractmethod
@@ -67,7 +69,7 @@ class Engine(ABC):
     @property
     def writing(self) -> Writing:
         bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
-        return Writing(bounds, self.survey.stand_ins, self.preset.tracers)
+        return Writing(bounds, self.survey.stand_ins, self.preset, self.fields.has_ghosts)
 
     def analyse(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         outcome = self.update(observation, weights, seed, pictured)

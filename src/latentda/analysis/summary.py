@@ -1,8 +1,10 @@
 """What an analysis did to a state or to a tile of it, in a form that tiles can add up."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -24,24 +26,30 @@ def _summed_dims(variable: Variable) -> tuple[str, ...]:
     return variable.layers or (variable.dims if len(variable.dims) == 1 and is_layer_name(variable.dims[0]) else ())
 
 
-def _largest_sum(state: State, members: NDArray, name: str) -> float:
-    axes = tuple(range(len(_summed_dims(state[name]))))
-    return max(float(np.nansum(state.field(member, name), axes).max()) for member in members)
+def _layer_sums(state: State, members: Tensor, name: str, axes: int) -> NDArray:
+    """Over a variable's first axes, shape (member, cell)."""
+    variable, values = state[name], members[:, state.slices[name]]
+    if not axes:
+        return state.field(members.numpy(), name).reshape(len(values), -1)
+    layers = variable.mask.reshape(math.prod(variable.mask.shape[:axes]), -1)
+    sums = values.new_zeros(len(values), layers.shape[1])
+    for layer, part in zip(layers, values.split(layers.sum(1).tolist(), 1), strict=True):
+        if layer.all():
+            sums += part
+        else:
+            sums.index_add_(1, torch.from_numpy(np.flatnonzero(layer)), part)
+    return sums.numpy()
 
 
 def _picture(state: State, prior: Tensor, posterior: Tensor, name: str) -> NDArray:
     """The prior mean, posterior mean and posterior spread of the mean over layers, shape (3, *cells)."""
     variable = state[name]
     layers = variable.mask.reshape(-1, *variable.cell_shape).sum(0)
-
-    def columns(members: Tensor) -> NDArray:
-        fields = (state.field(member, name).reshape(-1, *variable.cell_shape) for member in members.numpy())
-        return np.stack([np.nansum(one, 0) for one in fields]) / np.where(layers, layers, np.nan)
-
-    after = columns(posterior)
-    return np.stack([columns(prior).mean(0), after.mean(0), after.std(0, ddof=min(1, len(after) - 1))]).astype(
-        np.float32
-    )
+    before, after = (_layer_sums(state, one, name, len(variable.layers)) for one in (prior, posterior))
+    mean = after.mean(0)
+    variance = sum(np.square(member - mean) for member in after) / max(1, len(after) - 1)
+    sums = np.stack([before.mean(0), mean, np.sqrt(variance)])
+    return (sums.reshape(3, *variable.cell_shape) / np.where(layers, layers, np.nan)).astype(np.float32)
 
 
 @dataclass
@@ -66,8 +74,9 @@ class Summary:
             constrain(prior[:1], state, summary.invalid)
         for name in [name for name in state.names if state[name].size]:
             values = posterior[:, state.slices[name]]
-            is_shares = _summed_dims(state[name]) and not state.constraints and prior[:, state.slices[name]].amax() <= 1
-            sums = [_largest_sum(state, one.numpy(), name) if is_shares else np.inf for one in (prior, posterior)]
+            axes = len(_summed_dims(state[name]))
+            is_shares = axes and not state.constraints and prior[:, state.slices[name]].amax() <= 1
+            sums = [_layer_sums(state, one, name, axes).max() if is_shares else np.inf for one in (prior, posterior)]
             summary.extremes[name] = np.array([-float(values.amin()), float(values.amax()), *sums])
         for name in state.names[:_MOST_PICTURES] if pictured else ():
             summary.pictures[name] = _picture(state, prior, posterior, name)

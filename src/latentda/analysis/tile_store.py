@@ -3,12 +3,14 @@
 import json
 import logging
 import shutil
+from collections.abc import Iterable
 from dataclasses import astuple
 from pathlib import Path
 
 import torch
 
 from latentda.analysis.summary import Summary
+from latentda.analysis.tile_changes import changes_path
 from latentda.analysis.tiles import TileResult
 from latentda.state.enforcing import Tally, Touched
 from latentda.storage.files import write_text
@@ -46,6 +48,11 @@ class TileStore:
         """The folder of a tile's changes."""
         return self.folder / f"changes-{tile}"
 
+    def _sizes(self, tile: int, changed: Iterable[int]) -> dict[int, int]:
+        """In bytes, of those files of changes that exist."""
+        paths = {index: changes_path(self.changes(tile), index) for index in changed}
+        return {index: path.stat().st_size for index, path in paths.items() if path.is_file()}
+
     def save(self, name: str, tile: int, result: TileResult) -> None:
         content: dict[str, object] = {"sums": torch.from_numpy(result.sums)}
         if (summary := result.summary) is not None:
@@ -54,6 +61,7 @@ class TileStore:
                 kind: {key: torch.from_numpy(one) for key, one in each.items()} for kind, each in arrays.items()
             }
             content |= {"tally": _plain(summary.tally), "invalid": _plain(summary.invalid)}
+            content["sizes"] = dict.fromkeys(result.changed) | self._sizes(tile, result.changed)
         save_tensors(self.folder / f"{name}-{tile}.ckpt", _FORMAT, content)
 
     def load(self, name: str, tile: int) -> TileResult | None:
@@ -65,9 +73,12 @@ class TileStore:
         if content is None:
             return None
         if "tally" not in content:
-            return TileResult(content["sums"].numpy(), None)
+            return TileResult(content["sums"].numpy(), None, [])
+        sizes = content.get("sizes")
+        if sizes is None or sizes != self._sizes(tile, sizes):  # Its changes may be lost, so the tile is made again.
+            return None
         extremes, pictures = (
             {key: one.numpy() for key, one in content[kind].items()} for kind in ("extremes", "pictures")
         )
         summary = Summary(_tally(content["tally"]), _tally(content["invalid"]), extremes, pictures)
-        return TileResult(content["sums"].numpy(), summary)
+        return TileResult(content["sums"].numpy(), summary, list(sizes))

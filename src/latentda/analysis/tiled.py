@@ -1,9 +1,10 @@
 """An analysis in passes over tiles, which holds the observations whole and the state never.
 
 A round's transform needs H(x) of all observations in reach, and those lie in other tiles too. So each pass ends with
-every tile's predictions, and the next repeats the rounds so far from the prior. Only a convolution needs a halo.
+every tile's predictions, and the next goes on from the latents that it stored. Only a convolution needs a halo.
 """
 
+import shutil
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,7 @@ from scipy.sparse import csr_array
 
 from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.summary import Summary
+from latentda.analysis.tile_changes import TileChanges, assembled, changes_path
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiles import (
     Tile,
@@ -27,7 +29,6 @@ from latentda.analysis.tiles import (
     TileRounds,
     TileSource,
     Tiling,
-    changes_path,
     cut,
     run_tile,
 )
@@ -35,6 +36,7 @@ from latentda.analysis.workers import Workers
 from latentda.errors.maps import Misfit
 from latentda.fields.posterior import write_posterior
 from latentda.fields.samples import Window
+from latentda.fields.unpacked import Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.latent_letkf import etkf_of
@@ -61,9 +63,11 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
     if etkf is None or etkf.localisation is None:
         return "only a local filter works in tiles"
     if etkf.adaptive_inflation:
-        return "adaptive inflation is for cycled runs"
+        return "adaptive inflation keeps a factor for every value of the state"
     if etkf.extra and etkf.extra.network and any(Imaging.of(state).wraps):
         return "the anomaly VAE needs the whole of a periodic domain"
+    if etkf.extra and etkf.extra.draw:
+        return "drawn anomalies would differ from tile to tile"
     if etkf.rotate or (etkf.finetune and etkf.finetune.epochs):
         return "rotation and a convolution's fine-tuning need the whole state"
     if etkf.state_map and etkf.state_map.halo() is None:
@@ -71,17 +75,6 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
     if len({len(variable.cell_shape) for variable in state.variables}) > 1:
         return "the variables mix a mesh with a grid"
     return None
-
-
-def _assembled(shapes: dict[str, tuple[int, ...]], parts: list[tuple[Path, Tile]], name: str, sample: int) -> NDArray:
-    """One member's changes of one variable, from all tiles."""
-    changes = None
-    for folder, tile in parts:
-        if (path := changes_path(folder, list(shapes).index(name))).is_file():
-            part = np.load(path, mmap_mode="r")[sample]
-            changes = np.full(shapes[name], np.nan, part.dtype) if changes is None else changes
-            changes[(slice(None),) * (part.ndim - len(tile.core)) + tile.core] = part
-    return np.full(shapes[name], np.nan, np.float32) if changes is None else changes
 
 
 class _Passes(UnderWay):
@@ -113,6 +106,7 @@ class Tiled(Engine):
     """`filter` must pass `why_not_tiled`. The sums of `apply` are kept, for one operator."""
 
     filter: ETKF
+    samples: Unpacked
     tiling: Tiling
     workers: Workers
     store: TileStore
@@ -120,6 +114,7 @@ class Tiled(Engine):
     _operator: Ratios = field(init=False)
     _sums: NDArray | None = field(init=False, default=None)
     _pictured: bool = field(init=False, default=False)
+    _changed: dict[int, list[int]] = field(init=False, default_factory=dict)
 
     @cached_property
     def _tiles(self) -> list[Tile]:
@@ -174,20 +169,20 @@ class Tiled(Engine):
 
     def _job(self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool) -> TileJob:
         whole, tile = self.survey.state, self._tiles[index]
-        window = tile.core if so_far is None and not self.filter.extra else tile.padded
+        window = tile.padded
         core, kept = whole.window(tile.core), None
         state = core if window == tile.core else whole.window(window)
         if state.size > core.size:
             kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
-        fields = replace(self.fields, paths=[path.absolute() for path in self.fields.paths])
-        filter = self._filter_on(state, window)
         return TileJob(
-            filter=filter,
-            source=TileSource(fields, window, state, core, kept, self.survey.stand_ins),
+            filter=self._filter_on(state, window),
+            source=TileSource(self.samples, window, state, core, kept, self.survey.stand_ins),
             operator=operator,
             rounds=so_far and self._rounds_in(state, so_far),
-            target=self.store.changes(index) if is_last else None,
+            folder=self.store.changes(index),
+            is_last=is_last,
             pictured=self._pictured,
+            created=self.created and self.created.within(whole.unmasked_indices(tile.core)),
         )
 
     def run_pass(
@@ -219,6 +214,7 @@ class Tiled(Engine):
             sums[: len(result.sums), parts[index][0]] += result.sums
             if summary is not None and result.summary is not None:
                 summary.add(result.summary, whole, self._tiles[index].core)
+                self._changed[index] = result.changed
         return sums
 
     def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
@@ -245,10 +241,14 @@ class Tiled(Engine):
         return Outcome(statistics, summary, stored, memory)
 
     def write(self, targets: list[Path]) -> Counter[str]:
+        shutil.rmtree(self.samples.folder, ignore_errors=True)
         shapes = {variable.name: variable.mask.shape for variable in self.survey.state.variables}
-        changes = partial(
-            _assembled, shapes, [(self.store.changes(index), tile) for index, tile in enumerate(self._tiles)]
-        )
+        parts: dict[str, list[TileChanges]] = {name: [] for name in shapes}
+        for tile, indices in self._changed.items():
+            for index in indices:
+                path = changes_path(self.store.changes(tile), index)
+                parts[list(shapes)[index]].append(TileChanges.of(path, self._tiles[tile].core))
+        changes = partial(assembled, shapes, parts)
         files = zip(self.fields.paths, targets, self.fields.axes, self.fields.starts.tolist(), strict=False)
         tasks = (
             (target, (source.absolute(), target.absolute(), axes, first, changes, self.writing))

@@ -1,6 +1,7 @@
 """Cut a state into tiles, and do one pass of an analysis on one of them."""
 
 import math
+import shutil
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
@@ -11,10 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from latentda.analysis.creating import Created
 from latentda.analysis.summary import Summary
+from latentda.analysis.tile_changes import save_array, save_changes
 from latentda.errors.maps import Misfit
-from latentda.fields.samples import Fields, Window
-from latentda.fields.survey import read_states
+from latentda.fields.samples import Window
+from latentda.fields.survey import gather
+from latentda.fields.unpacked import Unpacked
 from latentda.filters.etkf import ETKF
 from latentda.filters.rounds import Rounds
 from latentda.observations.observation_set import ObservationSet
@@ -23,9 +27,8 @@ from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
-from latentda.storage.files import atomic
 
-__all__ = ["Tile", "TileJob", "TileResult", "TileRounds", "TileSource", "Tiling", "changes_path", "cut", "run_tile"]
+__all__ = ["Tile", "TileJob", "TileResult", "TileRounds", "TileSource", "Tiling", "cut", "run_tile"]
 
 # An analysis holds about this many copies of a tile at once.
 _COPIES = 12
@@ -42,7 +45,7 @@ class Tiling:
     """
 
     size: Annotated[int, whole(1, 10**9)] | None = None
-    above_mb: Annotated[float, number(0, 10**9)] = 512
+    above_mb: Annotated[float, number(0, 10**9)] = 128
     memory_mb: Annotated[float, number(1, 10**9)] = 800
 
     def side(self, state: State, members: int, halo: int) -> int:
@@ -80,7 +83,7 @@ class TileSource:
             former's, if they differ.
     """
 
-    fields: Fields
+    samples: Unpacked
     window: Window
     state: State
     core: State
@@ -103,68 +106,86 @@ class TileJob:
     Attributes:
         operator: The part that lies in the core of those rows which have one there.
         rounds: None predicts from the prior.
-        target: For the last pass, the folder in which to leave the changes.
+        folder: Holds the tile's latents from pass to pass, and in the end its changes.
     """
 
     filter: ETKF
     source: TileSource
     operator: Ratios
     rounds: TileRounds | None
-    target: Path | None
+    folder: Path
+    is_last: bool
     pictured: bool
+    created: Created | None
 
 
 class TileResult(NamedTuple):
-    """The tile's share of `Ratios.sums`, shape (1 or 2, row, member), and after the last pass what it did."""
+    """The tile's share of `Ratios.sums`, shape (1 or 2, row, member), and after the last pass what it did.
+
+    Attributes:
+        changed: The indices of the variables whose changes it left in its folder.
+    """
 
     sums: NDArray
     summary: Summary | None
+    changed: list[int]
 
 
-def changes_path(folder: Path, index: int) -> Path:
-    """The changes of a state's index-th variable, shape (member, *layers, *cells), with NaN where there is none."""
-    return folder / f"{index}.npy"
+def _kept(path: Path, shape: tuple[int, ...]) -> Tensor | None:
+    """What an earlier pass left, if that is whole."""
+    try:
+        values = np.load(path)
+    except (OSError, ValueError, EOFError):
+        return None
+    return torch.from_numpy(values) if values.shape == shape else None
 
 
-def _save_changes(folder: Path, state: State, prior: Tensor, posterior: Tensor) -> None:
-    for index, variable in enumerate(state.variables):
-        part = state.slices[variable.name]
-        if not torch.equal(prior[:, part], posterior[:, part]):
-            before, after = (state.field(one.numpy(), variable.name) for one in (prior, posterior))
-            changes = np.where(after == before, np.nan, after)
-            if variable.packing and variable.packing.is_single:
-                changes = variable.clip(changes, *variable.bounds).astype(np.float32)
-            with atomic(changes_path(folder, index)) as temporary, temporary.open("wb") as file:
-                np.save(file, changes)
-
-
-def _members(filter: ETKF, so_far: TileRounds, prior: Tensor, is_last: bool) -> Tensor:
+def _members(job: TileJob, so_far: TileRounds, prior: Tensor) -> Tensor:
     """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
-    observation = so_far.observation
+    observation, misfits = so_far.observation, so_far.misfits
     if not observation.values.numel():
-        return prior if is_last else constrain(prior, filter.constrained_state(observation.state))
-    rounds = Rounds(filter, prior[None], observation, Streams.grid(0))
-    for misfit in so_far.misfits:
+        return prior if job.is_last else constrain(prior, job.filter.constrained_state(observation.state))
+    rounds = Rounds(job.filter, prior[None], observation, Streams.grid(0))
+    before, after = (job.folder / "passing" / f"latents-{count}.npy" for count in (len(misfits) - 1, len(misfits)))
+    if (latents := _kept(before, rounds.latents.shape)) is not None:
+        rounds.latents, misfits = latents, misfits[-1:]
+    del latents
+    for misfit in misfits:
         rounds.update(misfit)
-    return (rounds.finish() if is_last else rounds.members())[0]
+    if misfits and not job.is_last:
+        save_array(after, rounds.latents.numpy())
+        before.unlink(missing_ok=True)
+    return (rounds.finish() if job.is_last else rounds.members())[0]
+
+
+def _needed(job: TileJob) -> list[str]:
+    """The plain prior's predictions need only the variables that are observed."""
+    core = job.source.core
+    if job.rounds is not None or job.filter.extra:
+        return core.names
+    used = np.r_[job.operator.numerator.indices, job.operator.denominator.indices]
+    return [name for name, part in core.slices.items() if ((used >= part.start) & (used < part.stop)).any()]
 
 
 @torch.no_grad()
 def run_tile(job: TileJob) -> TileResult:
-    """Read the tile, repeat the rounds so far, and predict the observations that lie in it."""
-    source, summary = job.source, None
-    prior = read_states(source.fields, source.state, source.stand_ins, dict.fromkeys(source.state.names, source.window))
+    """Read the tile, make the latest round, and predict the observations that lie in it."""
+    source = job.source
+    batches = source.samples.batches(source.window, _needed(job))
+    prior = gather(batches, source.state, source.samples.count, source.stand_ins)
+    summary, changed = None, []
     members = job.filter.extended(prior[None], source.state, Streams.grid(0))[0]
     if job.rounds is not None:
-        members = _members(job.filter, job.rounds, members, job.target is not None)
+        members = _members(job, job.rounds, members)
     if source.kept is not None:
         prior, members = prior[:, source.kept], members[:, source.kept]
-    if job.rounds is not None and job.target is not None:
+    if job.is_last:
         state, tally = job.filter.constrained_state(source.core), Tally()
         members, extra = constrain(members[: len(prior)], state, tally), members[len(prior) :]
-        if state.constraints:
-            members = constrain(members, state, stored=True)
+        if state.constraints or job.created:
+            members = constrain(job.created.added(members) if job.created else members, state, stored=True)
         summary = Summary.of(state, prior, members, tally, job.pictured)
-        _save_changes(job.target, source.core, prior, members)
+        changed = save_changes(job.folder, source.core, prior, members)
+        shutil.rmtree(job.folder / "passing", ignore_errors=True)
         members = torch.cat([members, extra]) if len(extra) else members
-    return TileResult(job.operator.sums(members.numpy()), summary)
+    return TileResult(job.operator.sums(members.numpy()), summary, changed)

@@ -18,6 +18,7 @@ from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
 from latentda.fields.posterior import patch_posterior
 from latentda.filters.latent_letkf import etkf_of
+from latentda.filters.solvers import only_analysis
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
@@ -53,9 +54,11 @@ class Whole(Engine):
         assert isinstance(observation.operator, Ratios)
         state = self.filter.constrained_state(self.survey.state)
         observation = replace(observation, operator=observation.operator.on(self._columns))
-        result, statistics = analyse_once(self.filter, self.prior, observation, seed, self.memory)
+        with only_analysis():
+            result, statistics = analyse_once(self.filter, self.prior, observation, seed, self.memory)
         self._extra = result.extras.analysis[0] if result.extras else None
-        self.members = constrain(result.ensemble[0], state, stored=True) if state.constraints else result.ensemble[0]
+        members = self.created.within(self._columns).added(result.ensemble[0]) if self.created else result.ensemble[0]
+        self.members = constrain(members, state, stored=True) if state.constraints or self.created else members
         return Outcome(
             statistics,
             Summary.of(state, self.prior, self.members, result.tally, pictured),

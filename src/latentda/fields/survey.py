@@ -1,8 +1,7 @@
 """Read every sample once, and so describe the state: its land, ranges, units and distances."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,18 +12,19 @@ from torch import Tensor
 
 from latentda.fields.preset import Preset
 from latentda.fields.ranges import full_scale
-from latentda.fields.samples import Fields, Header, Window
+from latentda.fields.samples import Fields, Header
+from latentda.fields.unpacked import Unpacked
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
 from latentda.state.units import conversion, is_length, share_scale
 
-__all__ = ["FieldStatistics", "Survey", "gather", "read_states", "take_survey"]
+__all__ = ["FieldStatistics", "Survey", "gather", "take_survey"]
 
 Batches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
-_SCANS = 4
+_SCANS, _VALUES_PER_SCAN = 4, 2**22
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels")
 
 
@@ -75,17 +75,6 @@ class _Extent:
     high: NDArray
     complete: NDArray
 
-    @classmethod
-    def of(cls, batches: Batches) -> "_Extent":
-        extent = None
-        for sample in (sample for _, _, values in batches for sample in values):
-            if extent is None:
-                extent = cls(sample.copy(), sample.copy(), np.isfinite(sample))
-            else:
-                extent.add(cls(sample, sample, np.isfinite(sample)))
-        assert extent is not None
-        return extent
-
     def add(self, other: "_Extent") -> "_Extent":
         np.fmin(self.low, other.low, out=self.low)
         np.fmax(self.high, other.high, out=self.high)
@@ -93,19 +82,39 @@ class _Extent:
         return self
 
 
-def _scan(fields: Fields, name: str, start: int, stop: int) -> _Extent:
-    return _Extent.of(fields.batches({name: None}, start, stop))
+def _measure(batches: Batches) -> dict[str, _Extent]:
+    extents: dict[str, _Extent] = {}
+    for name, _, values in batches:
+        for sample in values:
+            if name in extents:
+                extents[name].add(_Extent(sample, sample, np.isfinite(sample)))
+            else:
+                extents[name] = _Extent(sample.copy(), sample.copy(), np.isfinite(sample))
+    return extents
 
 
-def _extent(fields: Fields, name: str, kept: Batches | None, spread: Spread | None) -> _Extent:
-    if kept is not None:
-        return _Extent.of(one for one in kept if one[0] == name)
-    if spread is None:
-        return _scan(fields, name, 0, len(fields))
+def _scan(fields: Fields, names: list[str], unpacked: Unpacked | None, start: int, stop: int) -> dict[str, _Extent]:
+    batches = fields.batches(dict.fromkeys(names), start, stop)
+    return _measure(unpacked.keeping(batches) if unpacked else batches)
+
+
+def _extents(fields: Fields, kept: Batches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
+    """Of each variable in turn. Large ones are read one at a time, and small ones together."""
+    if isinstance(kept, Iterable):
+        yield from map(_measure(kept).pop, fields.names)
+        return
     located = replace(fields, paths=[path.absolute() for path in fields.paths])
     edges = np.unique(np.linspace(0, len(fields), _SCANS + 1).astype(int)).tolist()
-    parts = spread(_scan, [(span, (located, name, *span)) for span in pairwise(edges)])
-    return reduce(_Extent.add, (extent for _, extent in parts))
+    for names in [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]:
+        if spread is None:
+            parts = iter([_scan(fields, names, kept, 0, len(fields))])
+        else:
+            tasks = [(span, (located, names, kept, *span)) for span in pairwise(edges)]
+            parts = (part for _, part in spread(_scan, tasks))
+        found = next(parts)
+        for part in parts:
+            found = {name: found[name].add(part[name]) for name in names}
+        yield from map(found.pop, names)
 
 
 def _refuse_gaps(fields: Fields, name: str, mask: NDArray) -> None:
@@ -195,14 +204,14 @@ def take_survey(
     fields: Fields,
     headers: dict[str, Header],
     preset: Preset,
-    kept: Batches | None = None,
+    kept: Batches | Unpacked | None = None,
     allow_gaps: bool = False,
     spread: Spread | None = None,
 ) -> Survey:
     """Land is what a mask marks, or what is missing in every sample.
 
     Args:
-        kept: The files' batches, if they are in memory already.
+        kept: The files' batches, if they are in memory already; or where to keep them.
         spread: Shares the reading among workers.
     """
     if preset.mask and preset.mask.lower() != "false" and not any(header.mask for header in headers.values()):
@@ -212,8 +221,8 @@ def take_survey(
     if unknown := set(preset.missing or {}) - set(headers):
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
     variables, statistics = [], {}
-    for name, header in headers.items():
-        extent = _extent(fields, name, kept, spread)
+    for name, extent in zip(fields.names, _extents(fields, kept, spread), strict=True):
+        header = headers[name]
         mask, land = _land(header, extent, preset, name)
         if np.isnan(extent.low[mask]).all():
             raise InputError(f"{fields.paths[0]}: {name} has no valid value")
@@ -241,19 +250,15 @@ def take_survey(
 
 
 def gather(batches: Batches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0) -> Tensor:
-    """Batches as states (count, state), from sample `first` on."""
-    states = np.empty((count, state.size))
+    """Batches as states (count, state), from sample `first` on. What they lack is 0."""
+    states = np.zeros((count, state.size))
     for name, start, values in batches:
-        variable, flat = state[name], values.reshape(len(values), -1)
+        variable = state[name]
         target = states[start - first : start - first + len(values), state.slices[name]]
-        target[...] = flat if variable.size == flat.shape[1] else flat.compress(variable.mask.ravel(), 1)
+        if variable.size == variable.mask.size:
+            target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
+        else:
+            target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
         if (stand_in := stand_ins[name]) is not None:
             target[np.isnan(target)] = stand_in
     return torch.from_numpy(states)
-
-
-def read_states(
-    fields: Fields, state: State, stand_ins: dict[str, float | None], windows: dict[str, Window] | None = None
-) -> Tensor:
-    """All samples (sample, state) of a state, which is that of the `windows` if there are any."""
-    return gather(fields.batches(windows or dict.fromkeys(state.names)), state, len(fields), stand_ins)

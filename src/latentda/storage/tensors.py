@@ -19,7 +19,7 @@ _VERSIONS = {
     "latentda-memory": 1,
     "latentda-anomalies": 1,
     "latentda-ensembles": 1,
-    "latentda-tile": 1,
+    "latentda-tile": 2,
 }
 
 
