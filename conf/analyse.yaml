@@ -16,7 +16,9 @@ checkpoint: null  # For filters with a VAE.
 memory: null  # The .memory.ckpt of the last analysis, which carries its inflation and learnt errors on.
 anomalies: null  # For enoi and hybrid: past ensembles, or a history.
 output: ???  # A file, or a folder for one file per member.
+increments: null  # The same for posterior less prior.
 overwrite: false
+dry_run: false
 variables: null  # What to analyse. By default the preset's variables, or else those observed.
 bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
 clip: null  # Another name for bounds.
@@ -31,7 +33,7 @@ superobservations: false
 withhold: 0.0
 tiles:
   size: null
-  above_mb: 512
+  above_mb: 128
   memory_mb: 800
 map: true
 seed: 0

@@ -138,8 +138,8 @@ def _prior_date(fields: Fields) -> np.datetime64 | None:
     return None
 
 
-def tell_times(fields: Fields, sources: list[Source], files: list[Records], placed: Placed) -> None:
-    """The span that each file's rows cover, all of which are compared with the one prior."""
+def tell_times(fields: Fields, sources: list[Source], files: list[Records], placed: Placed, is_cycled: bool) -> None:
+    """The span that each file's rows cover. A cycled run chooses its own windows, and needs no warning of them."""
     date, rows = _prior_date(fields), placed.rows
     in_use = rows["status"].isin([one.code for one in _IN_USE]).to_numpy() & rows["time"].notna().to_numpy()
     ends, earliest, latest = np.cumsum([len(records) for records in files]), [], []
@@ -149,6 +149,8 @@ def tell_times(fields: Fields, sources: list[Source], files: list[Records], plac
             continue
         first, last = times.min(), times.max()
         _log.info("%s: the rows in use span %s to %s.", path, first, last)
+        if is_cycled:
+            continue
         if date is not None and (gap := max(first - date, date - last)) > _FAR:
             warn(f"{path} lies {gap / _DAY:,.0f} days from the prior's date, {date}; observed.window picks the times")
         if observed.window is None or last - first > _LONG_WINDOW:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,37 +11,33 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from latentda.analysis.error_choice import ErrorChoice
+from latentda.analysis.request import Request
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
-from latentda.analysis.workflow import Request, analyse_files
+from latentda.analysis.workflow import analyse_files
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.sources import find_sources
 from latentda.fields.preset import Preset
 from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
-from latentda.readers.formats import Source
 from latentda.readers.options import ReadingOptions
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 
-__all__ = ["run"]
+__all__ = ["AnalysisKeys", "request_of", "run"]
 
 _log = logging.getLogger(__name__)
 
 
 @settings
-class _AnalyseJob:
-    """The schema of `conf/analyse.yaml`."""
+class AnalysisKeys:
+    """The keys that `conf/analyse.yaml` shares with an external cycle."""
 
-    ensemble: Names
     observations: list[dict[str, Any] | Label] | Label
     checkpoint: UserPath | None
     anomalies: Names | None
-    output: UserPath
-    overwrite: bool
     variables: Names | None
     bounds: Any
-    clip: Any
     mesh: Label | None
     mask: Label | None
     state: Preset
@@ -53,19 +50,46 @@ class _AnalyseJob:
     seed: Seed
     filter: Filter
     errors: ErrorChoice
-    memory: UserPath | None
-    procedure: Any
     tiles: Tiling
     parallel: Parallel
+
+
+@settings
+class _AnalyseJob(AnalysisKeys):
+    """The schema of `conf/analyse.yaml`."""
+
+    ensemble: Names
+    output: UserPath
+    increments: UserPath | None
+    memory: UserPath | None
+    overwrite: bool
+    dry_run: bool
+    clip: Any
+    procedure: Any
     trainer: Running
 
 
-def _output(job: _AnalyseJob, sources: list[Source]) -> Path:
-    """The jobs of a sweep that verifies would all write one output, so each writes in its own folder."""
-    hydra = HydraConfig.get()
-    verifies = job.withhold or any(observed.role == "verify" for _, observed in sources)
-    return (
-        Path(hydra.runtime.output_dir) / job.output.name if verifies and hydra.mode == RunMode.MULTIRUN else job.output
+def request_of(keys: AnalysisKeys, values: dict[str, Any], priors: list[Path], output: Path) -> Request:
+    """With the files found."""
+    return Request(
+        priors=priors,
+        observations=find_sources(keys.observations, keys.observed),
+        encoding=keys.encoding,
+        checkpoint=keys.checkpoint,
+        anomalies=find_files(keys.anomalies) if keys.anomalies else [],
+        output=output,
+        variables=keys.variables,
+        preset=keys.state.overridden(bounds=keys.bounds, mesh=keys.mesh, mask=keys.mask),
+        filter=keys.filter,
+        errors=keys.errors,
+        quality=keys.quality,
+        merge=keys.superobservations,
+        withhold=keys.withhold,
+        map=keys.map,
+        seed=keys.seed,
+        tiling=keys.tiles,
+        parallel=keys.parallel,
+        config=values,
     )
 
 
@@ -81,30 +105,14 @@ def run(config: DictConfig) -> None:
     if job.bounds is not None and job.clip is not None:
         raise InputError("clip is another name for bounds: give one of them")
     job.trainer.set_threads()
-    own = {"bounds": job.clip if job.bounds is None else job.bounds, "mesh": job.mesh, "mask": job.mask}
-    sources = find_sources(job.observations, job.observed)
-    request = Request(
-        priors=find_files(job.ensemble),
-        observations=sources,
-        encoding=job.encoding,
-        checkpoint=job.checkpoint,
-        anomalies=find_files(job.anomalies) if job.anomalies else [],
-        output=_output(job, sources),
-        overwrite=job.overwrite,
-        variables=job.variables,
-        preset=job.state.overridden(**own),
-        filter=job.filter,
-        errors=job.errors,
-        memory=job.memory,
-        quality=job.quality,
-        merge=job.superobservations,
-        withhold=job.withhold,
-        map=job.map,
-        seed=job.seed,
-        tiling=job.tiles,
-        parallel=job.parallel,
-        progress=job.trainer.progress,
-        config=values,
+    request, hydra = request_of(job, values, find_files(job.ensemble), job.output), HydraConfig.get()
+    if request.verifies and hydra.mode == RunMode.MULTIRUN:  # The jobs of such a sweep would all write one output.
+        request = replace(request, output=Path(hydra.runtime.output_dir) / job.output.name)
+    own: dict[str, Any] = {key: getattr(job, key) for key in ("overwrite", "increments", "memory", "dry_run")}
+    analyse_files(
+        replace(request, preset=request.preset.overridden(bounds=job.clip), progress=job.trainer.progress, **own)
     )
-    analyse_files(request)
-    _log.info("Wrote %s in %.1f s.", request.output, time.monotonic() - started)
+    if job.dry_run:
+        _log.info("This was a dry run, and nothing is written.")
+    else:
+        _log.info("Wrote %s in %.1f s.", request.output, time.monotonic() - started)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -31,6 +31,10 @@ Column: TypeAlias = NDArray | pd.Categorical
 def _ungroup(cell: str) -> str:
     grouped = _GROUPED.fullmatch(cell)
     return cell.replace(grouped[1], "") if grouped else cell
+
+
+def _taken(column: Column, rows: NDArray) -> Column:
+    return column[rows].remove_unused_categories() if isinstance(column, pd.Categorical) else column[rows]
 
 
 def member_names(path: Path, names: Sequence[str], patterns: Sequence[str]) -> list[str]:
@@ -92,6 +96,17 @@ class Records:
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def take(self, rows: NDArray) -> "Records":
+        """Some of the records."""
+        each = {name: getattr(self, name) for name in ("times", "flagged", "predicted")}
+        return replace(
+            self,
+            lines=self.lines[rows],
+            columns={name: _taken(column, rows) for name, column in self.columns.items()},
+            verticals=[one.take(rows) for one in self.verticals],
+            **{name: values[rows] for name, values in each.items() if values is not None},
+        )
 
     def error(self, row: int, cause: str) -> InputError:
         """A complaint about one row."""

@@ -16,6 +16,10 @@ _FORMAT, _VERSION = "latentda-withheld", 1
 def save_verdict(path: Path, config: dict[str, Any], scores: dict[str, Any], observations: str) -> None:
     """`observations` is a hash of the withheld rows. Only analyses that share it can be compared."""
     header = {"format": _FORMAT, "format_version": _VERSION, "latentda_version": __version__}
+    scores = {
+        stage: {name: {key: value for key, value in own.items() if key != "ranks"} for name, own in by_quantity.items()}
+        for stage, by_quantity in scores.items()
+    }
     content = header | {"observations": observations, "scores": scores, "config": config}
     write_text(path, json.dumps(content, indent=1) + "\n")
 
