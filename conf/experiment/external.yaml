@@ -1,0 +1,37 @@
+# @package _global_
+# Cycle your own executable. docs/external.md goes through it.
+defaults:
+  - /state: none
+  - /parallel: none
+  - override /model: external
+  - override /vae: default
+  - override /filter: letkf
+  - override /filter@baselines.no_da: null
+  - override /filter@baselines.etkf: null
+  - override /filter@baselines.etkf_debiased: null
+
+name: external
+baselines: {}
+ensemble:
+  initial: ???
+observations: ???
+time: {start: "???", stop: "???", step: "???"}
+replicates:
+  climatologies: 1
+  runs: 1
+checkpoint: null
+variables: null
+bounds: null
+mask: null
+encoding: null
+superobservations: false
+increments: false
+map: false
+tiles:
+  size: null
+  above_mb: 128
+  memory_mb: 800
+
+hydra:
+  run:
+    dir: outputs/external  # The same command finds its work again.

@@ -1,0 +1,100 @@
+"""`latentda cycle experiment=external`: cycle the user's own executable."""
+
+import json
+import logging
+from dataclasses import fields, replace
+from typing import Any
+
+from omegaconf import DictConfig
+
+from latentda.analysis.prior import names_in
+from latentda.commands.analyse import AnalysisKeys, request_of
+from latentda.commands.building import build
+from latentda.commands.records import Trainer, finish, keep_records, show
+from latentda.commands.sweeps import RUN_KEYS
+from latentda.commands.tracking import Tracking
+from latentda.cycling.calendar import Calendar
+from latentda.cycling.twin import SpinUp
+from latentda.external.loop import ExternalCycler, Plan
+from latentda.external.members import ExternalModel, heartbeat
+from latentda.external.results import external_results
+from latentda.external.windows import Windows
+from latentda.netcdf.files import find_files
+from latentda.settings import InputError, Label, Names, settings
+from latentda.storage.folder import JobFolder
+from latentda.storage.memory import load_memory
+from latentda.storage.results import write_results
+
+__all__ = ["run_external"]
+
+# A job goes on under other values of these, so that it can be mended and made longer.
+_FREE = {"model": ("jobs", "timeout", "retries", "replace_failed", "keep"), "time": ("stop",)}
+_log = logging.getLogger(__name__)
+
+
+@settings
+class _ExternalJob(AnalysisKeys):
+    """The keys of `conf/cycle.yaml` and `conf/experiment/external.yaml` that apply."""
+
+    name: Label
+    model: ExternalModel
+    initial: Names
+    time: Calendar
+    spin_up: SpinUp
+    increments: bool
+    trainer: Trainer
+    logger: Tracking
+
+
+def _plan(job: _ExternalJob, folder: JobFolder, values: dict[str, Any]) -> Plan:
+    initial, dates, path = find_files(job.initial), job.time.dates(), folder.path.absolute()
+    if any(one.resolve().is_relative_to((path / "cycles").resolve()) for one in initial):
+        raise InputError(
+            "ensemble.initial lies in this job's own cycles: raise time.stop to go on, or choose another hydra.run.dir"
+        )
+    if job.spin_up >= len(dates) - 1:
+        raise InputError(f"spin_up={job.spin_up} cycles leave nothing to score")
+    request = replace(request_of(job, values, initial, path), overwrite=True, scores_all=True, progress=False)
+    if len(initial) == 1 and not request.filter.takes_one_member():
+        raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
+    job.model.words(dict.fromkeys(("input", "output", "start", "stop", "member", "folder"), ""))
+    known = [*names_in(initial[0]), *(request.preset.quantities or ())]
+    return Plan(
+        path, dates, job.model, request, Windows(request.observations, known, job.encoding, dates), job.increments
+    )
+
+
+def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) -> None:
+    """Start, resume or lengthen the job."""
+    if any(values["baselines"].values()) or values["start"] or set(values["replicates"].values()) != {1}:
+        raise InputError("experiment=external takes no baselines, replicates or start; filter=no_da makes a free run")
+    own = {field.name: values[field.name] for field in fields(_ExternalJob) if field.name in values}
+    job = build(_ExternalJob, own | {"initial": values["ensemble"]["initial"]})
+    job.trainer.set_threads()
+    plan, name = _plan(job, folder, values), str(values["filter"]["name"])
+    identity = {key: value for key, value in values.items() if key not in (*RUN_KEYS, "parallel", "spin_up")}
+    identity |= {
+        group: {key: value for key, value in values[group].items() if key not in free} for group, free in _FREE.items()
+    }
+    identity["ensemble"] = values["ensemble"] | {"size": len(plan.analysis.priors)}
+    with (
+        folder.claim(identity),
+        keep_records(folder.path, config),
+        job.logger.start(folder.path, name, values) as tracker,
+    ):
+        _log.info(
+            "%s, filter %s: %d cycles of %d members.", job.name, name, len(plan.dates) - 1, len(plan.analysis.priors)
+        )
+        with job.parallel.start() as workers, heartbeat(plan.folder / ".alive") as alive:
+            cycler = ExternalCycler(plan, workers, alive, tracker)
+            if cycler.done < cycler.cycles:
+                folder.metrics.unlink(missing_ok=True)
+            cycler.run(callbacks=job.trainer.callbacks)
+        records = [record for cycle in range(cycler.cycles) if (record := plan.record(cycle))]
+        results = external_results(records, plan.dates, job.spin_up, plan.analysis.verifies)
+        if cycler.remembered:
+            learnt = job.errors.applied(job.filter).learnt(load_memory(cycler.remembered).memory)
+            results = results if learnt is None else results.merge(learnt)
+        write_results(results.assign_attrs(config=json.dumps(identity, sort_keys=True)), folder.results)
+        finish(results, job.name, name, identity, folder, tracker)
+    show(job.name, folder)

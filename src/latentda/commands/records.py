@@ -1,0 +1,73 @@
+"""What every kind of cycled job leaves in its folder, and shows at its end."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from pytorch_lightning import Callback
+
+from latentda.commands.building import Running
+from latentda.commands.tracking import Tracker
+from latentda.report.pictures import save_pictures
+from latentda.report.tables import closing_tables, errors_table, print_table
+from latentda.settings import number, settings
+from latentda.storage.configs import flatten
+from latentda.storage.files import write_text
+from latentda.storage.folder import JobFolder
+from latentda.storage.results import load_metrics, save_metrics
+from latentda.verification.summary import SCORES, root_of, summarise
+
+__all__ = ["Trainer", "finish", "keep_records", "show"]
+
+
+@settings
+class Trainer(Running):
+    """The `trainer` group of `cycle`."""
+
+    checkpoint_seconds: Annotated[float, number(0, 10**9)]
+    callbacks: list[Callback]
+
+
+@contextmanager
+def keep_records(folder: Path, config: DictConfig) -> Iterator[None]:
+    """Hydra's usual files. Hydra would write them before the folder is known to be this job's."""
+    hydra = HydraConfig.get()
+    for name, node in {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}.items():
+        write_text(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(node))
+    handler = logging.FileHandler(folder / "cycle.log", encoding="utf-8")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logging.getLogger().addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        with suppress(OSError):
+            handler.close()
+
+
+def finish(
+    results: Any, experiment: str, name: str, identity: dict[str, Any], folder: JobFolder, tracker: Tracker | None
+) -> None:
+    """Draw and log the results. `metrics.json` comes last, as it marks a finished job."""
+    metrics = {"experiment": experiment, "filter": name} | summarise(results)
+    if "error_density" in (root := root_of(results)):
+        metrics["errors"] = errors_table(root).to_dict("list")
+    pictures = save_pictures(results, metrics, identity, folder.figure)
+    if tracker:
+        keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
+        final = flatten({key: metrics[key] for key in keys if key in metrics})
+        tracker.log_metrics({key: value for key, value in final.items() if value is not None})
+        for key, (_, table) in closing_tables(metrics).items():
+            tracker.log_table(key, table)
+        for path in pictures:
+            tracker.log_image(path.stem, path)
+    save_metrics(metrics, folder.metrics)
+
+
+def show(experiment: str, folder: JobFolder) -> None:
+    for title, table in closing_tables(load_metrics(folder.metrics)).values():
+        print_table(table, f"{experiment}: {title}")

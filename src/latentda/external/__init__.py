@@ -1,0 +1,1 @@
+"""Cycle a model that is a command, and whose states are files."""
