@@ -2,8 +2,10 @@
 
 import logging
 import threading
+import time
+from asyncio import CancelledError
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Annotated, Any, Literal, TypeVar
@@ -18,6 +20,8 @@ __all__ = ["Parallel", "Workers"]
 K = TypeVar("K")
 R = TypeVar("R")
 _QUEUED_PER_WORKER = 2
+_POLL_SECONDS = 1
+_RESUME = "finished work is kept, and the same command goes on from it"
 # The netCDF library is not thread-safe, and a worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
 _log = logging.getLogger(__name__)
@@ -29,6 +33,30 @@ class Workers:
 
     client: Any = None
     threads: int = 1
+    timeout: float = 600
+
+    def _next_finished(self, running: list[Any]) -> Any:
+        """Wait for as long as there are workers, and `timeout` longer."""
+        from distributed import wait
+
+        last_seen, is_told = time.monotonic(), False
+        while True:
+            with suppress(TimeoutError), self.client.as_current():
+                return next(iter(wait(running, _POLL_SECONDS, "FIRST_COMPLETED").done))
+            if self.client.nthreads():
+                last_seen, is_told = time.monotonic(), False
+            elif time.monotonic() - last_seen > self.timeout:
+                raise InputError(f"the cluster has had no worker for parallel.timeout={self.timeout:g} s; {_RESUME}")
+            elif not is_told:
+                _log.warning("The cluster has no worker left. Waiting up to %g s for one.", self.timeout)
+                is_told = True
+
+    def _is_connected(self) -> bool:
+        try:
+            self.client.nthreads()
+        except Exception:  # A lost client fails in many ways.
+            return False
+        return self.client.status == "running"
 
     def map(self, work: Callable[..., R], tasks: Iterable[tuple[K, tuple[Any, ...]]]) -> Iterator[tuple[K, R]]:
         """(key, arguments) to (key, result), in any order. Tasks are made only as workers come free.
@@ -38,24 +66,30 @@ class Workers:
         if self.client is None:
             yield from ((key, work(*arguments)) for key, arguments in tasks)
             return
-        from distributed import KilledWorker, as_completed
+        from distributed import KilledWorker
 
-        waiting, running, finished = iter(tasks), dict[Any, K](), as_completed(loop=self.client.loop)
+        waiting, running = iter(tasks), dict[Any, K]()
         try:
             while True:
                 room = _QUEUED_PER_WORKER * max(1, len(self.client.nthreads())) - len(running)
                 for key, arguments in islice(waiting, max(0, room)):
                     future = self.client.submit(_Task(work, self.threads, arguments), pure=False)
                     running[future] = key
-                    finished.add(future)
                 if not running:
                     return
-                future = next(finished)
+                future = self._next_finished(list(running))
                 yield running.pop(future), future.result()
         except KilledWorker as error:
             raise InputError("one tile killed several workers in turn: lower tiles.memory_mb, and run again") from error
+        except InputError:
+            raise
+        except (Exception, CancelledError) as error:
+            if self._is_connected():
+                raise
+            raise InputError(f"the dask scheduler went away; {_RESUME}") from error
         finally:
-            self.client.cancel(list(running))
+            with suppress(Exception):
+                self.client.cancel(list(running))
 
 
 @dataclass(frozen=True)
@@ -83,7 +117,7 @@ class Parallel:
         address: Of a running scheduler, for `cluster`.
         workers: Processes to start, for `local`. None is one for each core that this job may use.
         threads: For each tile.
-        timeout: Seconds to wait for the scheduler and its first worker.
+        timeout: Seconds to wait for the scheduler, and whenever it has no worker.
     """
 
     kind: Literal["none", "local", "cluster"] = "none"
@@ -98,6 +132,8 @@ class Parallel:
         except ImportError:
             raise InputError(f"parallel={self.kind} needs the extra: pip install 'PATH_TO_THE_CLONE[dask]'") from None
         logging.getLogger("distributed").setLevel(logging.WARNING)  # Its notes would pass into the command's own log.
+        for name in ("distributed.client", "distributed.batched", "distributed.core"):  # Tracebacks of what we report.
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         if self.kind == "local":
             count = self.workers or max(1, torch.get_num_threads() // self.threads)
             options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
@@ -118,4 +154,4 @@ class Parallel:
     @contextmanager
     def start(self) -> Iterator[Workers]:
         with ExitStack() as stack:
-            yield Workers() if self.kind == "none" else Workers(self._connect(stack), self.threads)
+            yield Workers() if self.kind == "none" else Workers(self._connect(stack), self.threads, self.timeout)
