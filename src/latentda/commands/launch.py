@@ -17,6 +17,7 @@ from typing import Any
 
 import hydra
 import yaml
+from hydra._internal.hydra import Hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
@@ -32,12 +33,12 @@ __all__ = ["config_folder", "launch"]
 # `wandb agent` passes --key=value. Hydra's own options keep their dashes.
 _DASHED_OVERRIDE = r"^--(?!config-|cfg=|package=|info=|exp(?!eriment=))([^=]+=)"
 _PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "ensemble.initial", "mesh", "observations", "output", "runs"}
-_PATH_KEYS |= {"errors.checkpoint", "memory", "anomalies", "hydra.run.dir", "hydra.sweep.dir"}
+_PATH_KEYS |= {"errors.checkpoint", "memory", "increments", "anomalies", "hydra.run.dir", "hydra.sweep.dir"}
 
 
-def _only_for(actual: str, wanted: str, value: object) -> object:
-    """`${latentda.only_for:actual,wanted,value}` is the value if the first two agree, and else null."""
-    return value if actual == wanted else None
+def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
+    """`${latentda.only_for:actual,wanted,value}` is the value if the first two agree, and else null or a fourth."""
+    return value if actual == wanted else otherwise
 
 
 @contextmanager
@@ -101,6 +102,7 @@ def _import_command(name: str) -> ModuleType:
     try:
         return import_module(f"latentda.commands.{name}")
     finally:
+        gc.freeze()
         gc.enable()
 
 
@@ -164,6 +166,20 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
     raise error
 
 
+@contextmanager
+def _composing_once(arguments: list[str]) -> Iterator[None]:
+    """Hydra composes the config a first time only to learn whether it asks for a sweep. Most command lines cannot."""
+    if any(re.match(r"-|[+~]*(sweep|hydra[./](?!run\.dir=))", argument) for argument in arguments):
+        yield
+        return
+    usual = Hydra.get_mode
+    Hydra.get_mode = lambda *_, **__: None  # type: ignore[method-assign]
+    try:
+        yield
+    finally:
+        Hydra.get_mode = usual  # type: ignore[method-assign]
+
+
 def launch(command: str, arguments: list[str]) -> None:
     """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
     arguments = [re.sub(_DASHED_OVERRIDE, r"\1", argument) for argument in arguments]
@@ -179,7 +195,7 @@ def launch(command: str, arguments: list[str]) -> None:
         start(_job)()
         return
     try:
-        with env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
+        with _composing_once(arguments), env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
             start(_job_or_exit)()
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -40,7 +40,7 @@ _PRESSURE = re.compile(r"(sea_water_|air_)?pres(s|sure)?(_adjusted|_rel|_due_to_
 
 def attribute(variable: Any, name: str) -> str:
     """An attribute as text, which is empty if there is none."""
-    return str(variable.__dict__.get(name, "")).strip()
+    return str(variable.getncattr(name)).strip() if name in variable.ncattrs() else ""
 
 
 def holds_numbers(variable: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize, special
+from scipy import special
 from torch import Tensor
 
 from latentda.functions import as_float64
@@ -130,7 +130,11 @@ def _standard_mode(skewness: float) -> float:
     def slope(u: float) -> float:
         return -u + skewness * math.sqrt(2 / math.pi) / special.erfcx(-skewness * u / math.sqrt(2))
 
-    return float(optimize.brentq(slope, -1, 1, xtol=1e-14)) if skewness else 0.0
+    if not skewness:
+        return 0.0
+    from scipy import optimize  # Slow to import.
+
+    return float(optimize.brentq(slope, -1, 1, xtol=1e-14))
 
 
 class SkewNormal(ErrorDistribution):

@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from latentda.observations.placed import Placed, Status
-from latentda.report.style import LAND, panels, styled
+from latentda.report.style import LAND, styled
 from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, Grid
 
 __all__ = ["draw_analysis"]
 
-_MOST_PIXELS = 500
+_MOST_PIXELS = 260
 _MOST_POINTS = 20_000
+_BAR = (1.03, 0.05, 0.045, 0.9)
 _TITLES = ("prior mean", "observations", "posterior mean")
 
 
@@ -53,18 +55,31 @@ def _draw_maps(
     style: dict[str, Any] = {"color": "black"} if values is None else {"c": values, **shared}
     row[1].scatter(*places, s=min(16, 4000 / max(1, len(cells))), linewidths=0, **style)
     draw(row[2], picture[1], **shared)
-    figure.colorbar(means, ax=row[:3], shrink=0.8, pad=0.01)
+    figure.colorbar(means, row[2].inset_axes(_BAR), ticks=MaxNLocator(4))
     style = {"cmap": "magma", "vmin": 0} if members > 1 else {"cmap": "RdBu_r", "norm": CenteredNorm()}
-    figure.colorbar(draw(row[3], picture[2], **style), ax=row[3], shrink=0.8)
+    figure.colorbar(draw(row[3], picture[2], **style), row[3].inset_axes(_BAR), ticks=MaxNLocator(4))
     for axes in row:
         axes.set(xlabel=labels[1], facecolor=LAND)
+        axes.locator_params(nbins=4)
     row[0].set_ylabel(labels[0])
+    for axes in row[1:]:
+        axes.set(ylim=row[0].get_ylim())
+        axes.yaxis.set_visible(False)
+
+
+def _panels(rows: int) -> tuple[Figure, Any]:
+    """Placed by hand, in inches, because a fitted layout takes longer than a small analysis."""
+    figure = Figure(figsize=(13.8, 3.2 * rows))
+    width, height = figure.get_size_inches()
+    boxes = [[(left, 3.2 * row + 0.55, 2.7, 2.3) for left in (0.8, 3.8, 6.8, 10.3)] for row in reversed(range(rows))]
+    scale = np.array([width, height, width, height])
+    return figure, [[figure.add_axes(tuple(box / scale)) for box in np.array(row)] for row in boxes]
 
 
 @styled()
 def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray], members: int) -> Figure:
     """For each variable, or its mean over layers: the prior mean, the observations, and the posterior."""
-    figure, axes = panels(len(pictures), 4, (3.3, 2.5), sharex="row")
+    figure, axes = _panels(len(pictures))
     used = placed.rows.iloc[placed.having(Status.USED, Status.INFLATED)]
     for (name, picture), row in zip(pictures.items(), axes, strict=True):
         variable, grid = state[name], state[name].grid
@@ -86,7 +101,6 @@ def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray], me
                 one.plot(*points, ".")
                 one.set(xlabel=grid.axes[0])
         for one, text in zip(row, (*_TITLES, "posterior spread" if members > 1 else "increment"), strict=True):
-            one.set_title(
-                f"{name}, mean of layers: {text}" if variable.layers and text != "observations" else f"{name}: {text}"
-            )
+            what = f"{name}, mean of layers" if variable.layers and text != "observations" else name
+            one.set_title(f"{what}: {text}", y=1.0, fontsize=9)  # A given height spares a search for one.
     return figure

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -12,7 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentda.storage.files import atomic
-from latentda.verification.intervals import Interval
+
+if TYPE_CHECKING:
+    from latentda.verification.intervals import Interval
 
 __all__ = [
     "LAND",
@@ -86,7 +88,7 @@ def line_style(name: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "label": label(name)}
 
 
-def error_bar(interval: Interval) -> tuple[float, list[list[float]]]:
+def error_bar(interval: "Interval") -> tuple[float, list[list[float]]]:
     """The estimate and its distances to the limits, with NaN for what is undefined."""
     mean, low, high = np.array([interval["mean"], interval["low"], interval["high"]], float)
     return mean, [[mean - low], [high - mean]]

@@ -1,7 +1,6 @@
 """Scores of ensembles against a truth."""
 
 import numpy as np
-import scoringrules
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
@@ -24,9 +23,12 @@ def dressed(forecast: NDArray, spread: NDArray | None) -> NDArray:
 def crps(ensemble: NDArray, truth: NDArray, axis: int = -1) -> NDArray:
     """mean|e_m − truth| − ½ mean|e_m − e_n|, with the members on `axis`.
 
-    The quantile decomposition gives this value from a sort, with no M × M array.
+    That is twice the mean pinball loss of the sorted members as quantiles, which needs no M × M array. It is written
+    out because importing scoringrules compiles for three seconds.
     """
-    return np.asarray(scoringrules.crps_ensemble(truth, ensemble, axis, estimator="qd", backend="numpy"))
+    errors = np.sort(np.moveaxis(ensemble, axis, -1), -1) - np.asarray(truth)[..., None]
+    levels = (np.arange(errors.shape[-1]) + 0.5) / errors.shape[-1]
+    return np.asarray(2 * (errors * ((errors > 0) - levels)).mean(-1))
 
 
 def _signal(series: NDArray) -> NDArray:
