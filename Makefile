@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNS ?= outputs/paper
 SWEEPS := stationary nonstationary amplitude skewness
 
-.PHONY: install run test paper
+.PHONY: install run test test-lowest paper
 
 install: .venv/installed
 
@@ -23,6 +23,13 @@ test: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The tests again, in an environment of its own with the oldest dependencies that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv outputs/lowest
+	$(PYTHON) scripts/lowest.py > outputs/lowest/constraints.txt
+	outputs/lowest/bin/pip install --quiet --constraint outputs/lowest/constraints.txt --editable ".[dev]"
+	outputs/lowest/bin/pytest --numprocesses 2 --dist worksteal
 
 paper: install
 	for sweep in $(SWEEPS); do \
