@@ -6,4 +6,4 @@ defaults:
 network:
   latent_size: ${latentda.only_for:${model._target_},latentda.Circle,1}  # The paper's; another model's is fitted.
 standardise: false
-screening: 0.5
+screening: ${latentda.only_for:${oc.select:filter.finetune._target_,none},none,0.5,0.0}  # It harms fine-tuning.

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import resource
 import struct
 from pathlib import Path
@@ -9,32 +10,45 @@ import pandas as pd
 import pytest
 import torch
 from helpers import ROOT, TINY, command, fingerprint, outputs, process, refusal
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 from scipy import stats
 from wandb.proto.wandb_internal_pb2 import Record
 
 import latentda as da
+from latentda.commands import launch  # noqa: F401 (it registers the resolvers)
+from latentda.commands.building import build, resolve
+from latentda.commands.cycle import CycleJob
 
 
 def options(group):
     return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
 
 
-CIRCLE_FILTERS = [name for name in options("filter") if "letkf" not in name]
+CIRCLE_FILTERS = [name for name in options("filter") if not re.search("letkf|enoi|hybrid", name)]
 QUICK = ["~baselines.no_da", "~baselines.etkf_debiased"]
 CHOICES = [
     *([f"filter={name}"] for name in CIRCLE_FILTERS),
-    *([f"experiment={name}"] for name in options("experiment") if name not in ("sea_ice", "observed")),
-    *(
-        [f"experiment={name.split('_')[0]}", f"filter={name.split('_', 1)[1]}"]
-        for name in options("tuning")
-        if "lorenz" in name
-    ),
+    *([f"experiment={name}"] for name in ("lorenz63", "lorenz96", "nongaussian", "nonstationary")),
+    ["experiment=lorenz63", "filter=latent_resampling"],
+    *(["experiment=lorenz96", f"filter={name}"] for name in ("double_transfer", "latent_etkf", "letkf", "particle")),
     ["filter=double_transfer", "procedure=paper"],
 ]
 
 
+@pytest.mark.parametrize("name", options("tuning"))
+def test_every_tuning_is_found_and_valid(name):
+    experiment = max((one for one in options("experiment") if name.startswith(one)), key=len)
+    filter, _, errors = re.fullmatch(rf"{experiment}_(.*?)(_(learn))?", name).groups()
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        choices = [f"experiment={experiment}", f"filter={filter}", f"errors={errors or 'stated'}"]
+        config = compose("cycle", [*choices, "name=test"], return_hydra_config=True)
+    assert name in config.hydra.runtime.choices.values()
+    build(CycleJob, resolve(OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])))
+
+
 @pytest.mark.parametrize("choice", CHOICES, ids=" ".join)
-def test_every_config_runs(choice):
+def test_every_filter_runs(choice):
     shorter = ["steps=3"] if "experiment=lorenz96" in choice else []
     command("cycle", *TINY, *QUICK, *choice, *shorter, "hydra.run.dir=run")
     metrics = json.loads(Path("run/metrics.json").read_text())
@@ -108,7 +122,7 @@ def test_each_job_of_a_multirun_is_one_offline_wandb_run():
         assert np.mean(history["cycle/crps.forecast.x"]) == pytest.approx(metrics["crps"]["forecast"]["x"]["mean"])
         assert history["crps.forecast.x.mean"] == [metrics["crps"]["forecast"]["x"]["mean"]]
         assert {"scores", "summary"} <= history.keys()
-    process("report", "runs=sweep", "logger=wandb")
+    command("report", "runs=sweep", "logger=wandb")
     assert {"scores", "claims", "crps_against_skewness"} <= read_wandb("sweep")[2].keys()
 
 
@@ -131,7 +145,7 @@ def test_a_wandb_failure_does_not_end_the_job(target, monkeypatch):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ("ensemble.size=1", "ensemble.size=1: must be an integer from 2 to 100,000"),
+        ("ensemble.size=1", "needs 2 members or more"),
         ("steps=-5", "steps=-5: must be an integer from 1"),
         ("steps=5", "nothing to score"),
         ("seed=true", "seed=True"),

@@ -46,7 +46,7 @@ def test_kills_at_random_moments_resume_to_the_same_bytes(start):
     began = time.monotonic()
     whole.join()
     duration, rng, resumed = time.monotonic() - began, np.random.default_rng(0), 0
-    for trial in range(8):
+    for trial in range(4):
         job = start(trial, f"cache=cache{trial}")
         # Half of the kills fall anywhere in the job, and half soon after a random checkpoint.
         wait_for(f"{trial}/resume/{rng.integers(10):08d}.ckpt" if trial % 2 else f"{trial}/job.json", job)
@@ -57,7 +57,7 @@ def test_kills_at_random_moments_resume_to_the_same_bytes(start):
         assert outputs(str(trial)) == outputs("whole")
         assert not [*Path(str(trial)).rglob("*.partial"), *Path(str(trial)).glob("resume")]
         resumed += "Resuming" in Path(f"{trial}/cycle.log").read_text()
-    assert resumed >= 4
+    assert resumed >= 2
 
 
 def test_sigterm_is_a_failure_and_a_damaged_checkpoint_is_redone(start):

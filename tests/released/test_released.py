@@ -51,14 +51,19 @@ def test_a_job_that_the_first_release_left_half_done_resumes():
     xr.testing.assert_allclose(resumed["analysis"], whole["analysis"])
 
 
-def test_a_sweep_that_the_first_release_began_keeps_to_unscreened_vaes():
-    """That release wrote the same record, less the key."""
-    sweep = ["cycle", "-m", *SHORT, "steps=20", "filter=no_da,etkf", "hydra.sweep.dir=sweep"]
+@pytest.mark.parametrize(("filter", "began"), [("etkf", {}), ("single_transfer", {"screening": 0.5})])
+def test_a_sweep_that_an_earlier_release_began_keeps_to_its_screening(filter, began, monkeypatch):
+    """Those releases wrote the same record with no version, and the first with no such key."""
+    monkeypatch.setattr("latentda.commands.cycle._work", lambda *_: None)
+    monkeypatch.setattr("latentda.commands.cycle.show", lambda *_: None)
+    sweep = ["cycle", "-m", *SHORT, "steps=20", f"filter=no_da,{filter}", "hydra.sweep.dir=sweep"]
     records = [Path(f"sweep/{number}/job.json") for number in range(2)]
     command(*sweep)
-    first = json.loads(records[0].read_text())
-    assert first["config"]["vae"].pop("screening") > 0
+    first, second = (json.loads(record.read_text()) for record in records)
+    assert second["config"]["vae"]["screening"] != began.get("screening", 0)
+    del first["config"]["vae"]["screening"], first["latentda_version"]
+    first["config"]["vae"] |= began
     records[0].write_text(json.dumps(first))
     shutil.rmtree("sweep/1")
     command(*sweep)
-    assert json.loads(records[1].read_text())["config"]["vae"]["screening"] == 0
+    assert json.loads(records[1].read_text())["config"]["vae"]["screening"] == began.get("screening", 0)

@@ -5,20 +5,20 @@ import logging
 import shlex
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning import Callback
+from omegaconf import DictConfig
 
 from latentda.analysis.error_choice import ErrorChoice
-from latentda.commands.building import Running, build, checked, resolve
+from latentda.commands.building import build, checked, resolve
 from latentda.commands.real_inputs import read_anomalies, read_initial, read_series
+from latentda.commands.records import Trainer, finish, keep_records, show
 from latentda.commands.sources import find_sources
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
@@ -28,7 +28,7 @@ from latentda.cycling.dated import dated_series
 from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_experiment
 from latentda.cycling.real import RealRun, Withhold, real_experiment
 from latentda.cycling.series import Observations, PlacedStep
-from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, Twin
+from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, Twin, Window
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
 from latentda.models.base import Model
@@ -36,16 +36,10 @@ from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
 from latentda.observations.system import Observing
 from latentda.readers.options import ReadingOptions
-from latentda.report.pictures import save_pictures
-from latentda.report.tables import closing_tables, errors_table, print_table
-from latentda.settings import InputError, Label, Seed, UserPath, number, settings
+from latentda.settings import InputError, Label, Seed, UserPath, settings
 from latentda.storage.cache import digest
-from latentda.storage.configs import flatten
-from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
 from latentda.storage.memory import load_memory
-from latentda.storage.results import load_metrics, save_metrics
-from latentda.verification.summary import SCORES, root_of, summarise
 
 __all__ = ["CycleJob", "run"]
 
@@ -81,18 +75,13 @@ class _Procedure:
 
 
 @settings
-class _Trainer(Running):
-    checkpoint_seconds: Annotated[float, number(0, 10**9)]
-    callbacks: list[Callback]
-
-
-@settings
 class CycleJob:
     """The schema of `conf/cycle.yaml`."""
 
     name: Label
     seed: Seed
     steps: Steps
+    window: Window
     spin_up: SpinUp
     ensemble: _Ensemble
     replicates: _Replicates
@@ -113,12 +102,12 @@ class CycleJob:
     quality: QualityControl
     store: _Store
     cache: UserPath | None
-    trainer: _Trainer
+    trainer: Trainer
     logger: Tracking
 
     def twin(self) -> Twin:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
-        return checked(Twin, self.model, self.observation, *sizes, self.seed)
+        return checked(Twin, self.model, self.observation, *sizes, self.seed, self.window)
 
     def _series(self) -> Sequence[Observations | PlacedStep]:
         """By the model's steps and indices, or with the `time` keys by date and position."""
@@ -158,6 +147,8 @@ class CycleJob:
         baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
         if self.anomalies and not filter.takes_one_member():
             raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
+        if self.observations is not None and self.window > 1:
+            raise InputError("window is for twins; experiment=external has model.states")
         if self.observations is not None:
             return real_experiment(self._real_run(), filter, baselines, self.vae)
         is_usual = (self.quality, self.observed, self.time) == (QualityControl(), ReadingOptions(), Calendar())
@@ -167,23 +158,6 @@ class CycleJob:
                 "observations="
             )
         return twin_experiment(self.twin(), filter, baselines, self.vae)
-
-
-@contextmanager
-def _records(folder: Path, config: DictConfig) -> Iterator[None]:
-    """Hydra's usual files. Hydra would write them before the folder is known to be this job's."""
-    hydra = HydraConfig.get()
-    for name, node in {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}.items():
-        write_text(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(node))
-    handler = logging.FileHandler(folder / "cycle.log", encoding="utf-8")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logging.getLogger().addHandler(handler)
-    try:
-        yield
-    finally:
-        logging.getLogger().removeHandler(handler)
-        with suppress(OSError):
-            handler.close()
 
 
 @contextmanager
@@ -223,39 +197,37 @@ def _work(
             attributes={"config": json.dumps(identity, sort_keys=True)},
         )
         with experiment.run(options) as results:
-            metrics = {"experiment": job.name, "filter": name} | summarise(results)
-            if "error_density" in (root := root_of(results)):
-                metrics["errors"] = errors_table(root).to_dict("list")
-            pictures = save_pictures(results, metrics, identity, folder.figure)
-        if tracker:
-            keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
-            final = flatten({key: metrics[key] for key in keys if key in metrics})
-            tracker.log_metrics({key: value for key, value in final.items() if value is not None})
-            for key, (_, table) in closing_tables(metrics).items():
-                tracker.log_table(key, table)
-            for path in pictures:
-                tracker.log_image(path.stem, path)
-    save_metrics(metrics, folder.metrics)
+            finish(results, job.name, name, identity, folder, tracker)
     _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
 
 
-def _began_unscreened(folder: JobFolder) -> bool:
-    """Whether the job, or its sweep, was begun before VAEs were screened. The jobs of a sweep must share their VAEs."""
+def _earlier_screening(folder: JobFolder) -> float | None:
+    """That with which an earlier release began the job or its sweep.
+
+    Their defaults differed, and a sweep keeps to one.
+    """
     hydra = HydraConfig.get()
     if any(override.startswith("vae.screening=") for override in hydra.overrides.task):
-        return False
+        return None
     records = folder.path.parent.glob("*/job.json") if hydra.mode == RunMode.MULTIRUN else ()
-    siblings = [JobFolder(record.parent) for record in records]
-    return any(one.predates("vae.screening") for one in (folder, *siblings))
+    for one in (folder, *(JobFolder(record.parent) for record in records)):
+        if (config := one.earlier_config()) is not None:
+            return config.get("vae.screening", 0.0)
+    return None
 
 
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
     values, folder = resolve(config), JobFolder(Path(HydraConfig.get().runtime.output_dir))
-    if values["vae"].get("screening") and _began_unscreened(folder):
-        _log.info("This folder is from release 0.1, so the job goes on with vae.screening=0.")
-        values["vae"]["screening"] = 0.0
+    if "command" in values["model"]:
+        from latentda.commands.external import run_external
+
+        return run_external(config, values, folder)
+    earlier = _earlier_screening(folder)
+    if earlier is not None and earlier != values["vae"].get("screening", earlier):
+        _log.info("An earlier release began this folder, so the job goes on with its vae.screening=%g.", earlier)
+        values["vae"]["screening"] = earlier
     job = build(CycleJob, values)
     job.trainer.set_threads()
     experiment = job.experiment()
@@ -269,7 +241,6 @@ def run(config: DictConfig) -> None:
         if folder.finished:
             _log.info("Already finished: %s", folder.path)
         else:
-            with _records(folder.path, config), _advice_on_interrupt():
+            with keep_records(folder.path, config), _advice_on_interrupt():
                 _work(job, experiment, folder, values, identity)
-    for title, table in closing_tables(load_metrics(folder.metrics)).values():
-        print_table(table, f"{job.name}: {title}")
+    show(job.name, folder)

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from latentda.settings import InputError
 from latentda.storage.configs import differences, flatten
 from latentda.storage.files import read_json, remove_partial, write_text
+from latentda.version import __version__
 
 __all__ = ["JobFolder"]
 
@@ -45,13 +46,14 @@ class JobFolder:
     def finished(self) -> bool:
         return all(path.is_file() for path in (self.results, self.figure, self.metrics))
 
-    def predates(self, key: str) -> bool:
-        """Whether the folder belongs to a job whose config had no such dotted key."""
+    def earlier_config(self) -> dict[str, Any] | None:
+        """That of its job, with dotted keys, if a release up to 0.2 began it. Those did not name themselves."""
         record = self.path / "job.json"
         try:
-            return record.exists() and key not in flatten(read_json(record, _FORMAT, _VERSION).get("config", {}))
+            header = read_json(record, _FORMAT, _VERSION) if record.exists() else None
         except InputError:  # A damaged record stops its own job, in `claim`, and no other job of its sweep.
-            return False
+            return None
+        return None if header is None or "latentda_version" in header else flatten(header.get("config", {}))
 
     @contextmanager
     def claim(self, config: dict[str, Any]) -> Iterator[None]:
@@ -63,8 +65,8 @@ class JobFolder:
             raise InputError(f"another job is running in {self.path}") from None
         with lock:
             if not self._check_owner(config):
-                header = {"format": _FORMAT, "format_version": _VERSION, "config": config}
-                write_text(self.path / "job.json", json.dumps(header, indent=1) + "\n")
+                header = {"format": _FORMAT, "format_version": _VERSION, "latentda_version": __version__}
+                write_text(self.path / "job.json", json.dumps(header | {"config": config}, indent=1) + "\n")
             for folder in (self.path, self.path / ".hydra"):
                 remove_partial(folder)
             yield
