@@ -1,4 +1,5 @@
 extra:
+  draw: false
   network:
     _target_: latentda.AnomalyNetwork
     width: 16

@@ -23,7 +23,7 @@ from latentda.state.description import State
 from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, save_archived
-from latentda.vae.anomaly import AnomalyVAE
+from latentda.vae.anomaly import AnomalyVAE, most_skilful
 from latentda.vae.anomaly_network import AnomalyNetwork
 
 __all__ = ["train_anomaly"]
@@ -96,7 +96,7 @@ def train_anomaly(
             return _trial_error(vae, state.window(window), training.on(columns), held_out.on(columns), streams)
 
         vae = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1)
-        errors = vae.fit(imaging, training, streams, error, **options)
+        vae, errors = most_skilful(vae.fit(imaging, training, streams, **options), error)
         kept = whole.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
         save_archived(Archived(kept, vae, Layout.of(survey).to_plain()), output)
     return vae, errors

@@ -2,7 +2,8 @@
 
 import logging
 from dataclasses import replace
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -19,12 +20,14 @@ from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, load_archived, save_archived
 from latentda.storage.cache import Cache, digest
-from latentda.vae.anomaly import AnomalyVAE
+from latentda.vae.anomaly import AnomalyVAE, most_skilful
 
 __all__ = ["ArchiveRun", "with_archive"]
 
 Cycles = Annotated[int, whole(1, 10**6)]
 _MOST_VALUES = 2**27
+# A small state's error is noisy, and its runs are cheap.
+_VALIDATION_ENTRIES, _MOST_VALIDATION_RUNS = 256, 3
 _log = logging.getLogger(__name__)
 
 
@@ -69,19 +72,39 @@ class _Keeper:
         return Pool(anomalies, torch.stack(self.means).float().numpy(), mean_of, dates, np.arange(len(anomalies)))
 
 
-def _cases(twin: Twin, purpose: str, cycles: int, members: int) -> TwinCases:
+def _cases(twin: Twin, purpose: str, cycles: int, members: int, runs: int = 1) -> TwinCases:
     """With the twin's observations at their usual interval, in the climate that the VAEs know."""
     every = int(np.diff([0, *twin.observing.steps(twin.steps)]).mean().round())
     observing = replace(twin.observing, times=None, every=every)
-    return Twin(twin.model.climate(), observing, cycles * every, 0, members, 1, 1, twin.seed).cases(purpose)
+    return Twin(twin.model.climate(), observing, cycles * every, 0, members, 1, runs, twin.seed).cases(purpose)
 
 
 def _error(filter: ETKF, cases: TwinCases, first: int) -> float:
     """The analysis RMSE of each variable over the truth's deviation, averaged."""
-    truth, state = cases.truth[0, first:], cases.model.state
-    misses = Cycler(cases, filter).run()["analysis"][0, first:].mean(1) - truth
+    truth, state = cases.truth[:, first:].flatten(0, 1), cases.model.state
+    misses = Cycler(cases, filter).run()["analysis"][:, first:].mean(2).flatten(0, 1) - truth
     parts = [state.slices[name] for name in cases.model.compared]
     return float(np.mean([misses[:, part].square().mean().sqrt() / truth[:, part].std() for part in parts]))
+
+
+def _stops(extra: Anomalies, twin: Twin, key: str, cache: Cache, shown: bool) -> dict[int, AnomalyVAE]:
+    """One training serves every filter and ensemble size."""
+    network, imaging, trained = extra.network, Imaging.of(twin.model.state), dict[int, AnomalyVAE]()
+    assert network is not None
+
+    def stop(step: int) -> Archived:
+        if not trained:
+            vae, streams = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1), Streams.grid(twin.seed)
+            bar = ProgressBar("Anomaly VAE", shown)
+            trained.update(vae.fit(imaging, extra.source, streams.child("anomaly"), callbacks=[bar]))
+        return Archived(extra.source.at_most(2), trained[step])
+
+    stops = {}
+    for step in sorted({0, *network.stops()}):
+        kept = cache.fetch(digest(key, step), partial(stop, step), load_archived, save_archived).vae
+        assert kept is not None
+        stops[step] = kept
+    return stops
 
 
 def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
@@ -102,26 +125,19 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
         extra = replace(extra, source=cache.fetch(key, make, load_archived, save_archived).pool)
     if extra.network is None or extra.vae is not None:
         return replace(filter, extra=extra)
-    network, pool, imaging = extra.network, extra.source, Imaging.of(twin.model.state)
-    trial = _cases(twin, "validation", run.spin_up + run.validation, twin.members)
+    pool, size = extra.source, twin.model.state.size
+    runs = int(np.clip(_VALIDATION_ENTRIES // size, 1, _MOST_VALIDATION_RUNS))
+    trial = _cases(twin, "validation", run.spin_up + run.validation, twin.members, runs)
+    key = digest("anomaly", pool.at_most(16).read(), len(pool), extra.network, twin.seed)
 
-    def train() -> Archived:
-        def error(vae: Any) -> float:
-            return _error(replace(filter, extra=replace(extra, vae=vae)), trial, run.spin_up)
+    def error(vae: AnomalyVAE) -> float:
+        return _error(replace(filter, extra=replace(extra, vae=vae)), trial, run.spin_up)
 
-        vae = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1)
-        errors = vae.fit(
-            imaging,
-            pool,
-            Streams.grid(twin.seed).child("anomaly"),
-            error,
-            callbacks=[ProgressBar("Anomaly VAE", shown)],
-        )
-        _log.info(
-            "Validation error by training step: %s.", ", ".join(f"{step}: {one:.4f}" for step, one in errors.items())
-        )
+    def choose() -> Archived:
+        vae, errors = most_skilful(_stops(extra, twin, key, cache, shown), error)
+        listed = ", ".join(f"{step}: {one:.4f}" for step, one in errors.items())
+        _log.info("Validation error by training step: %s.", listed)
         return Archived(pool.at_most(2), vae)
 
-    plain = replace(filter, extra=replace(extra, source=None))
-    key = digest("anomaly", pool.at_most(16).read(), len(pool), *trial.identity, plain)
-    return replace(filter, extra=replace(extra, vae=cache.fetch(key, train, load_archived, save_archived).vae))
+    chosen = digest(key, *trial.identity, replace(filter, extra=replace(extra, source=None)))
+    return replace(filter, extra=replace(extra, vae=cache.fetch(chosen, choose, load_archived, save_archived).vae))

@@ -19,7 +19,7 @@ from latentda.trainers import run_trainer
 from latentda.vae.anomaly_network import AnomalyNetwork
 from latentda.vae.elbo import annealed_reconstruction, kl_divergence
 
-__all__ = ["AnomalyVAE", "Codes"]
+__all__ = ["AnomalyVAE", "Codes", "most_skilful"]
 
 # A training batch holds about this many cells, in crops of at most this side.
 _CELLS_PER_BATCH, _MOST_SAMPLES, _CROP = 12_288, 64, 48
@@ -77,6 +77,7 @@ class AnomalyVAE(LightningModule):
     centre: Tensor
     scale: Tensor
     anomaly_scale: Tensor
+    _stops: dict[int, dict[str, Tensor]]
 
     def __init__(self, network: AnomalyNetwork, channels: int, is_line: bool) -> None:
         super().__init__()
@@ -131,6 +132,11 @@ class AnomalyVAE(LightningModule):
             parts.append((latents, rest * (-0.5 * flow.log_var).exp()))
         return Codes(*(torch.cat(each) for each in zip(*parts, strict=True)))
 
+    def drawn(self, imaging: Imaging, count: int, rng: np.random.Generator) -> Codes:
+        """From the prior."""
+        shapes = [(count, channels, *imaging.mask.shape[1:]) for channels in (self.latents, self.channels)]
+        return Codes(*(torch.from_numpy(rng.standard_normal(shape, np.float32)) for shape in shapes))
+
     @torch.no_grad()
     def decode(self, imaging: Imaging, codes: Codes, forecast: Tensor) -> Tensor:
         """Anomalies (sample, state) in the flow of one forecast (state,)."""
@@ -161,12 +167,12 @@ class AnomalyVAE(LightningModule):
         return reconstruction + kl
 
     def on_train_batch_end(self, *_: Any) -> None:
-        """A running mean of the weights is what gets judged, and kept if it is the best so far."""
+        """A running mean of the weights is what a stop keeps."""
         with torch.no_grad():
             for name, weights in self.state_dict().items():
                 self._averaged[name].lerp_(weights.cpu(), _AVERAGING)
         if self.global_step in self.network.stops():
-            self._judge(self.global_step)
+            self._stops[self.global_step] = deepcopy(self._averaged)
 
     def _standardise(self, imaging: Imaging, pool: Pool) -> None:
         some, counts = pool.at_most(_SCALING_SAMPLES), imaging.mask.sum((1, 2), keepdim=True).clamp(min=1)
@@ -208,28 +214,28 @@ class AnomalyVAE(LightningModule):
                 wraps,
             )
 
-    def fit(
-        self, imaging: Imaging, pool: Pool, streams: Streams, error: Callable[["AnomalyVAE"], float], **options: Any
-    ) -> dict[int, float]:
-        """Train, and keep the weights of the stop with the least `error`, as a better ELBO is not a better filter.
+    def fit(self, imaging: Imaging, pool: Pool, streams: Streams, **options: Any) -> dict[int, "AnomalyVAE"]:
+        """Train, and return a copy for each of the network's stops. `options` go to the Trainer.
 
-        Returns that error by step. Step 0 is the stored anomalies. `options` go to the Trainer.
+        The copy of step 0 leaves the anomalies as they are stored. Choose among them with `most_skilful`.
         """
         self._standardise(imaging, pool)
-        judged, errors, kept = deepcopy(self), dict[int, float](), {}
-        self._averaged, self._recorded = deepcopy(self.state_dict()), list[list[float]]()
-
-        def judge(step: int) -> None:
-            judged.load_state_dict(self._averaged)
-            errors[step], kept[step] = np.nan_to_num(error(judged), nan=math.inf), deepcopy(self._averaged)
-
-        self._judge = judge
-        judge(0)
-        reader = deepcopy(judged)  # It stays on the CPU, and only scales the batches.
-        batches = reader._batches(imaging, pool, streams.generators[0])
+        first = deepcopy(self)  # It stays on the CPU, and scales the batches.
+        self._averaged, self._stops, self._recorded = deepcopy(self.state_dict()), {}, list[list[float]]()
+        batches = first._batches(imaging, pool, streams.generators[0])
         limits = {"limit_train_batches": self.network.steps, "gradient_clip_val": 1.0}
         run_trainer(self, batches, accelerator=self.network.accelerator, **limits, **options)
-        self.trainer, self.losses = None, torch.tensor(self._recorded)[None]
-        self.load_state_dict(kept[min(errors, key=errors.__getitem__)])
-        del self._judge, self._averaged, self._recorded
-        return errors
+        first.losses = torch.tensor(self._recorded)[None]
+        copies = {0: first}
+        for step, weights in self._stops.items():
+            copies[step] = deepcopy(first)
+            copies[step].load_state_dict(weights)
+        return copies
+
+
+def most_skilful(
+    stops: dict[int, AnomalyVAE], error: Callable[[AnomalyVAE], float]
+) -> tuple[AnomalyVAE, dict[int, float]]:
+    """The one with the least `error`, as a better ELBO is not a better filter; and the error by step."""
+    errors = {step: float(np.nan_to_num(error(vae), nan=math.inf)) for step, vae in stops.items()}
+    return stops[min(errors, key=errors.__getitem__)], errors
