@@ -1,5 +1,6 @@
-"""What several benchmarks need: a synthetic sea, the first release, and a timed command."""
+"""What several benchmarks need: a synthetic sea, earlier releases, and a timed command."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -14,7 +15,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE = "f0b4258"
+FIRST_RELEASE, SECOND_RELEASE = "f0b4258", "fb12622"
 
 
 class Cost(NamedTuple):
@@ -37,11 +38,12 @@ def write_sea(rows: int, columns: int, observations: int) -> None:
     table.assign(variable="ice", error_std=0.05).to_csv("obs.csv")
 
 
-def first_release(folder: Path) -> Path:
-    """Unpack that commit of this clone."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
+def release(commit: str, folder: Path) -> Path:
+    """Unpack a commit of this clone, and compile it as an installation would."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+    compileall.compile_dir(folder / "src", quiet=1)
     return folder
 
 

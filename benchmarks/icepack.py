@@ -22,7 +22,7 @@ from latentda.commands.launch import config_folder
 from latentda.commands.main import main as latentda
 from latentda.fields.preset import Preset
 from latentda.fields.samples import Fields
-from latentda.fields.survey import Survey, read_states, take_survey
+from latentda.fields.survey import Survey, gather, take_survey
 from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.observation_set import ObservationSet
@@ -95,7 +95,7 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
     preset, chosen = Preset(**instantiate(config.state, _convert_="all")), instantiate(settings, _convert_="all")
     fields, headers = Fields.open(paths, preset.variables, preset, ["member"])
     survey = bounded(take_survey(fields, headers, preset), preset, None, chosen, paths[0])
-    members = read_states(fields, survey.state, dict.fromkeys(preset.variables))
+    members = gather(fields.batches(dict.fromkeys(preset.variables)), survey.state, len(fields), survey.stand_ins)
     scores, broken = [], []
     for index in range(len(members)):
         truth, prior = survey.state.split(members[index].numpy()), members[torch.arange(len(members)) != index]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
-from _shared import FIRST_RELEASE, first_release, timed, write_sea
+from _shared import FIRST_RELEASE, release, timed, write_sea
 
 import latentda as da
 
@@ -26,7 +26,7 @@ def field(path: str) -> np.ndarray:
 def whole_command(with_release: bool) -> None:
     cases: dict[str, tuple[dict, list[str]]] = {}
     if with_release:
-        cases[FIRST_RELEASE] = {"checkout": first_release(Path("first"))}, []
+        cases[FIRST_RELEASE] = {"checkout": release(FIRST_RELEASE, Path("first"))}, []
     cases |= {f"stride {stride}": ({}, [f"filter.localisation.stride={stride}"]) for stride in (1, 4)}
     timed("analyse", *COMMAND, "filter.localisation.stride=8")  # Fills numba's cache.
     print("| one thread | CPU s | speed-up | peak GB | largest difference | change of the mean / increment |")

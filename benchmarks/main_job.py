@@ -5,13 +5,13 @@ import json
 import tempfile
 from pathlib import Path
 
-from _shared import FIRST_RELEASE, ROOT, first_release, timed
+from _shared import FIRST_RELEASE, ROOT, release, timed
 
 
 def main() -> None:
     print("| | seconds | speed-up | peak GB | CRPS of position | of radius |\n" + "| --- " * 6 + "|")
     reference = None
-    for name, checkout in {FIRST_RELEASE: first_release(Path("first")), "now": ROOT}.items():
+    for name, checkout in {FIRST_RELEASE: release(FIRST_RELEASE, Path("first")), "now": ROOT}.items():
         cost = timed(
             "cycle", "experiment=nongaussian", f"hydra.run.dir={name}", f"cache={name}_vaes", checkout=checkout
         )

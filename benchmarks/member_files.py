@@ -12,6 +12,7 @@ from latentda.analysis.prior import open_prior
 from latentda.analysis.whole import Whole
 from latentda.fields.preset import Preset
 from latentda.fields.survey import gather, take_survey
+from latentda.filters.base import NoDA
 
 SIZES = {"ncat": 5, "nj": 448, "ni": 304}
 NAMES = ["aicen", "vicen", "vsnon"]
@@ -38,10 +39,10 @@ def plain_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, floa
 
 def our_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, float]:
     start, preset = time.perf_counter(), Preset(layers=["ncat"])
-    fields, headers = open_prior(sources, NAMES, preset, None)
+    fields, headers = open_prior(sources, NAMES, preset, None, NoDA())
     batches = list(fields.batches(dict.fromkeys(NAMES)))
     survey = take_survey(fields, headers, preset, batches)
-    engine = Whole(fields, survey, preset, gather(batches, survey.state, len(fields), survey.stand_ins))
+    engine = Whole(fields, survey, preset, NoDA(), gather(batches, survey.state, len(fields), survey.stand_ins))
     reading = time.perf_counter() - start
     engine.members = 0.9 * engine.prior
     start = time.perf_counter()
