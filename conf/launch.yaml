@@ -14,13 +14,3 @@ hydra:
   job_logging:
     root:
       level: WARNING
-  help:
-    template: |
-      latentda ${hydra.job.name} [key=value ...]
-
-      Choose from a group with group=option. Add -m to sweep over comma-separated values.
-
-      $APP_CONFIG_GROUPS
-      The settings, each of which key.subkey=value overrides:
-
-      $CONFIG

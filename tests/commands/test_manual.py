@@ -1,44 +1,55 @@
 import re
+from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from files import ocean, table
+from helpers import ROOT, command
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
+from latentda.commands.help import explained_keys, reference_rows
+
 CONF = ROOT / "conf"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-KINDS = {"Schedule": "<fit>", "Perceptron": "<network>", "Convolution": "<network>", "CellNetwork": "<network>"}
-USERS_OWN = {"state.bounds", "state.units", "state.quantities", "state.types"}
 GROUPS = {
     "cycle": ["experiment", "filter", "model", "vae"],
-    "analyse": ["state", "parallel"],
+    "analyse": ["state", "parallel", "filter"],
     "train": ["network"],
     "report": ["logger"],
 }
 
 
-def keys_of(node, prefix=""):
-    kind = KINDS.get(str(node.get("_target_")).removeprefix("latentda."))
-    keys = {prefix[:-1]} if kind else set()
-    for name, value in node.items():
-        key = f"{kind}.{name}" if kind else f"{prefix}{name}"
-        if key == "baselines":
-            keys |= {key}.union(*(keys_of(one, "filter.") for one in value.values() if one))
-        elif isinstance(value, dict) and key not in USERS_OWN:
-            keys |= keys_of(value, f"{key}.")
-        elif name != "_target_":
-            keys.add(key)
-    return keys
-
-
 def test_the_reference_has_every_config_key_and_no_other():
-    configured = set()
+    configured, explained = set(), set()
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        for command, groups in GROUPS.items():
-            for option in (f"{group}={path.stem}" for group in groups for path in (CONF / group).glob("*.yaml")):
-                configured |= keys_of(OmegaConf.to_container(compose(command, [option])))
-    first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
-    assert set(re.findall(r"`(.*?)`", " ".join(first_cells))) == configured
+        for name, groups in GROUPS.items():
+            options = [f"{group}={path.stem}" for group in groups for path in (CONF / group).glob("*.yaml")]
+            configs = [OmegaConf.to_container(compose(name, [option])) for option in options]
+            own = {key for config in configs for _, key, _ in explained_keys(config)}
+            rows = {key for row in reference_rows(name) for key in row.names if not key.endswith("=")}
+            assert own - rows == set(), name
+            configured, explained = configured | own, explained | rows
+    assert explained - configured == set()
+
+
+def test_help_explains_only_a_commands_own_groups_and_keys(capsys):
+    command("analyse", "--help")
+    text = " ".join(capsys.readouterr().out.split())
+    assert text.index("latentda analyse ensemble=prior.nc") < text.index("state=cice, mom6")
+    assert "superobservations=false Merge the rows of one quantity" in text and "ensemble (required)" in text
+    assert not any(word in text for word in ("lorenz", "experiment=", "filter.extra.weight", "_target_", "]("))
+    command("analyse", "filter=enoi", "--help")
+    assert "filter.extra.weight" in capsys.readouterr().out
+
+
+def test_a_dry_run_says_what_it_understood_and_writes_nothing(capsys):
+    ocean().to_netcdf("prior.nc")
+    table("variable,lat,lon,depth,value,error_std", "temp,72,1,100,19,0.5", "temp,10,1,100,19,0.5")
+    for tiles in ("tiles.size=null", "tiles.size=3"):
+        command("analyse", "ensemble=prior.nc", "observations=obs.csv", "dry_run=true", tiles)
+        said = capsys.readouterr().out
+        assert "temp" in said and "off the grid" in said and "Innovations" in said
+        assert sorted(path.name for path in Path().iterdir()) == ["obs.csv", "prior.nc"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

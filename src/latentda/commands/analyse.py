@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.request import Request
@@ -100,6 +100,8 @@ def run(config: DictConfig) -> None:
         raise InputError(
             f"filter={config.filter.name} needs a model; choose from etkf, letkf, logit_letkf, latent_letkf"
         )
+    if config.dry_run and OmegaConf.is_missing(config, "output"):
+        config.output = "unused.nc"
     values = resolve(config)
     job = build(_AnalyseJob, values)
     if job.bounds is not None and job.clip is not None:

@@ -180,6 +180,16 @@ def _composing_once(arguments: list[str]) -> Iterator[None]:
         Hydra.get_mode = usual  # type: ignore[method-assign]
 
 
+def _show_help(command: str, arguments: list[str]) -> None:
+    from latentda.commands.help import help_text
+
+    overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        config: Any = OmegaConf.to_container(hydra.compose(command, overrides, return_hydra_config=True))
+    choices = config.pop("hydra")["runtime"]["choices"]
+    print(help_text(command, config, choices, config_folder()))
+
+
 def launch(command: str, arguments: list[str]) -> None:
     """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
     arguments = [re.sub(_DASHED_OVERRIDE, r"\1", argument) for argument in arguments]
@@ -195,6 +205,9 @@ def launch(command: str, arguments: list[str]) -> None:
         start(_job)()
         return
     try:
+        if not {"-h", "--help"}.isdisjoint(arguments):
+            _show_help(command, sys.argv[1:])
+            return
         with _composing_once(arguments), env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
             start(_job_or_exit)()
     except KeyboardInterrupt:

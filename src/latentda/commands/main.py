@@ -14,21 +14,19 @@ Ensemble data assimilation in the latent space of a variational autoencoder.
 
 usage: latentda COMMAND [key=value ...]
 
-  cycle     run one filter through a twin experiment or real observations; -m makes a sweep
+  cycle     run a filter through a twin experiment, real observations or your own executable
+  analyse   update an ensemble of netCDF files with observations
+  train     fit a VAE to a history of fields, to past anomalies, or to past innovations
   report    turn a folder of finished jobs into figures, tables and a page
-  train     fit a VAE to a history of fields
-  analyse   update an ensemble of fields with observations
 
 examples:
   latentda cycle experiment=nongaussian
-  latentda cycle -m sweep=skewness hydra/launcher=joblib hydra.sweep.dir=outputs/skewness
-  latentda cycle experiment=sea_ice
-  latentda report runs=outputs/skewness
+  latentda cycle experiment=lorenz96 observation.skewness=-12 errors=learn
+  latentda analyse ensemble=prior.nc observations=obs.csv output=posterior.nc
   latentda train data=history.nc variables=[ice_conc] bounds=[0,1] output=ice.ckpt
-  latentda analyse ensemble=prior.nc observations=obs.csv filter=latent_letkf checkpoint=ice.ckpt output=posterior.nc
-  latentda analyse state=cice "ensemble=mem*/iced.nc" observations=obs.csv output=posterior
+  latentda report runs=outputs
 
-`latentda COMMAND --help` lists a command's settings, and `latentda --version` the release."""
+`latentda COMMAND --help` explains a command's settings, and `latentda --version` the release."""
 
 
 def main(arguments: list[str] | None = None) -> None:
