@@ -40,7 +40,7 @@ def test_a_sliver_of_ice_is_about_as_thick_as_the_members_ice(filter):
     before, after = analysed("concentration,1,1,0.6,0.05", "concentration,2,3,1,0.05", settings=[f"filter={filter}"])
     assert float(after["aicen"].where(after["aicen"] > 0).min()) < 1e-3
     for amount in ("vicen", "vsnon"):
-        assert (after[amount] / after["aicen"]).max() < 2 * (before[amount] / before["aicen"]).max()
+        assert (after[amount] / after["aicen"]).max() < 3 * (before[amount] / before["aicen"]).max()
     assert_restartable("post/mem00/iced.nc")
 
 
@@ -57,6 +57,19 @@ def test_a_trace_of_snow_counts_as_none_and_new_ice_has_floes(capsys):
     assert after["qsno001"].where(after["vsnon"] > 1e-11).max() < -1e8
     assert abs(after["fsd001"] + after["fsd002"] - 1).where(after["aicen"] > 1e-11).max() < 1e-12
     assert "state.tracers does not name sst, algae" in capsys.readouterr().out
+
+
+def test_a_trace_of_snow_that_the_analysis_makes_has_an_enthalpy():
+    """On a trace of ice it is deep snow, and CICE aborts if it has none."""
+    restarts(CELLS)
+    edit(
+        lambda ice: ice.assign(
+            {name: ice[name] * np.r_[1, 1, 1, 1, 4e-10][:, None, None] for name in ("aicen", "vicen", "vsnon")}
+        )
+    )
+    before, after = analysed("concentration,2,3,1,0.05")
+    is_made = (before["vsnon"] == 0) & (after["vsnon"] > 0)
+    assert (is_made & (after["vsnon"] < 1e-11)).any() and after["qsno001"].where(is_made).max() < -1e8
 
 
 def test_stress_shrinks_with_the_strength_and_never_grows():

@@ -42,8 +42,12 @@ def unknown_tracers(dataset: Any, axes: dict[str, Axes], preset: Preset) -> list
 
 
 def _followed(values: NDArray, before: NDArray, after: NDArray, tracer: Tracer) -> NDArray:
-    """A tracer's new values, with NaN where it stays; all are (sample, layer, cell)."""
-    was_there, is_there = before > tracer.threshold, after > tracer.threshold
+    """A tracer's new values, with NaN where it stays; all are (sample, layer, cell).
+
+    What lay under a trace is not trusted. But a trace that the analysis makes gets sound values, since a model may
+    judge it by another measure, such as its depth.
+    """
+    was_there, is_there = before > tracer.threshold, after > 0
     lower, upper = tracer.valid or (-np.inf, np.inf)
     is_sound = was_there & (values >= lower) & (values <= upper)
     donor = np.where(is_sound, before, 0).argmax(1, keepdims=True)
@@ -69,7 +73,7 @@ def follow_carriers(prior: Any, posterior: Any, axes: dict[str, Axes], tracers: 
         for _, slab in slabs(axes[name]):
             before, after = (np.nan_to_num(slab.read(file[axes[name].variable])) for file in (prior, posterior))
             for variable, tracer in pairs:
-                crossed = (before > tracer.threshold) != (after > tracer.threshold)
+                crossed = ((before > tracer.threshold) != (after > 0)) & (after != before)
                 if tracer.carrier == name and (crossed.any() or tracer.valid):
                     for own in _own_layers(variable, slab):
                         own.patch(variable, values := _followed(own.read(variable), before, after, tracer))
