@@ -1,5 +1,4 @@
 extra:
-  draw: false
   network:
     _target_: latentda.AnomalyNetwork
     width: 16

@@ -66,8 +66,6 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
         return "adaptive inflation keeps a factor for every value of the state"
     if etkf.extra and etkf.extra.network and any(Imaging.of(state).wraps):
         return "the anomaly VAE needs the whole of a periodic domain"
-    if etkf.extra and etkf.extra.draw:
-        return "drawn anomalies would differ from tile to tile"
     if etkf.rotate or (etkf.finetune and etkf.finetune.epochs):
         return "rotation and a convolution's fine-tuning need the whole state"
     if etkf.state_map and etkf.state_map.halo() is None:

@@ -106,7 +106,7 @@ def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Data
     inner[tuple(slice(size // 4, size - size // 4) for size in sea.shape)] = True
     point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
     arrays = {"anomaly_flow": image}
-    for name, one in {"anomaly_stored": replace(extra, network=None, draw=False), "anomaly_moved": extra}.items():
+    for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
         anomalies = imaging.images(one.members(flow[None, None], state, Streams.grid(0))[0] - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)

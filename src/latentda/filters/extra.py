@@ -72,8 +72,6 @@ class Anomalies:
         count: How many to use at each analysis, drawn anew in a cycled run. None is all, up to 256.
         season: Take only those within this many days of the prior's date, in any year.
         network: An `AnomalyNetwork` moves them to the flow of the forecast. A twin trains it.
-        draw: The VAE draws new anomalies, with z and ε from N(0, I), and moves no stored one. That gains a little on
-            chaotic flow, and can lose much where noise drives the errors.
         run: The `ArchiveRun` of a twin.
         vae: The trained `AnomalyVAE`.
     """
@@ -86,7 +84,6 @@ class Anomalies:
     count: Annotated[int, whole(2, 4096)] | None = None
     season: Annotated[float, number(0, 183)] | None = None
     network: AnomalyNetwork | None = None
-    draw: bool = False
     run: Any = None
     vae: Any = None
 
@@ -125,8 +122,6 @@ class Anomalies:
     def check(self, state: State) -> None:
         if self.network is not None:
             Imaging.of(state)
-        elif self.draw:
-            raise InputError("only the anomaly VAE can draw anomalies: use latent_enoi or latent_hybrid")
 
     def members(self, forecast: Tensor, state: State, streams: Streams) -> Tensor:
         """The extra ones (replicate, K, state), about the mean of a forecast (replicate, member, state)."""
@@ -134,24 +129,24 @@ class Anomalies:
         chosen = torch.arange(len(pool)).expand(len(forecast), -1)
         if self.size < len(pool):
             chosen = streams.child("anomalies").draw(lambda rng: rng.choice(len(pool), self.size, replace=False))
-        anomalies = self._stored[chosen] if self.network is None else self._decoded(mean, chosen, state, streams)
+        anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state)
         return anomalies + (mean - anomalies.mean(1))[:, None]
 
     @cached_property
     def _stored(self) -> Tensor:
         return self.pool.read()
 
-    def _decoded(self, means: Tensor, chosen: Tensor, state: State, streams: Streams) -> Tensor:
+    def _moved(self, means: Tensor, chosen: Tensor, state: State) -> Tensor:
         """Anomalies (replicate, K, state) in the flow of each replicate's mean."""
         if self.vae is None:
             raise InputError("this filter needs a trained anomaly VAE: give checkpoint=FILE, or run it in a twin")
         prepared, anomalies = self._prepared, []
         if not prepared:
             prepared["imaging"] = Imaging.of(state)
-            prepared["codes"] = None if self.draw else self.vae.encode(prepared["imaging"], self.pool)
+            prepared["codes"] = self.vae.encode(prepared["imaging"], self.pool)
         imaging, stored = prepared["imaging"], prepared["codes"]
-        for mean, rows, rng in zip(means, chosen, streams.child("codes").generators, strict=True):
-            codes = self.vae.drawn(imaging, len(rows), rng) if self.draw else stored._make(one[rows] for one in stored)
+        for mean, rows in zip(means, chosen, strict=True):
+            codes = stored._make(one[rows] for one in stored)
             anomalies.append(self.vae.decode(imaging, codes, mean))
         return torch.stack(anomalies)
 

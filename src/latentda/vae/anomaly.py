@@ -132,11 +132,6 @@ class AnomalyVAE(LightningModule):
             parts.append((latents, rest * (-0.5 * flow.log_var).exp()))
         return Codes(*(torch.cat(each) for each in zip(*parts, strict=True)))
 
-    def drawn(self, imaging: Imaging, count: int, rng: np.random.Generator) -> Codes:
-        """From the prior."""
-        shapes = [(count, channels, *imaging.mask.shape[1:]) for channels in (self.latents, self.channels)]
-        return Codes(*(torch.from_numpy(rng.standard_normal(shape, np.float32)) for shape in shapes))
-
     @torch.no_grad()
     def decode(self, imaging: Imaging, codes: Codes, forecast: Tensor) -> Tensor:
         """Anomalies (sample, state) in the flow of one forecast (state,)."""
