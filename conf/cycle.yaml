@@ -16,8 +16,8 @@ defaults:
   - experiment: stationary
   - optional tuning: ${experiment}_${filter}
   - optional tuning@_global_: ${experiment}_${filter}_${errors}
-  - budget: null
   - sweep: null
+  - budget: null
   - override hydra/job_logging: stdout
 
 name: ${hydra:runtime.choices.experiment}

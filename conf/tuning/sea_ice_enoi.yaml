@@ -1,0 +1,22 @@
+# @package _global_
+ensemble:
+  size: 1
+filter:
+  half_gain: true
+  localisation: {half_width: 140, stride: 2}
+  extra:
+    count: 192
+    margin: 0.6
+    run:
+      members: 32
+      cycles: 24
+      spin_up: 6
+      validation: 4
+      filter:
+        _target_: latentda.ETKF
+        relaxation: 0.3
+        localisation: {_target_: latentda.Localisation, half_width: 104, stride: 2}
+replicates:
+  runs: 2
+baselines:
+  letkf: null

@@ -1,0 +1,20 @@
+# @package _global_
+defaults:
+  - sea_ice_hybrid
+  - /filter@baselines.hybrid: hybrid
+  - _self_
+
+filter:
+  half_gain: true
+  localisation: {half_width: 140, stride: 2}
+  extra:
+    count: 192
+    margin: 0.6
+baselines:
+  hybrid:  # As in sea_ice_hybrid.yaml.
+    half_gain: true
+    localisation: {half_width: 140, stride: 2}
+    extra:
+      count: 192
+      margin: 0.6
+      run: ${filter.extra.run}
