@@ -1,4 +1,4 @@
-"""Write a small synthetic sea into a folder: history.nc, prior.nc, truth.nc and obs.csv."""
+"""Write a small synthetic sea into a folder: history.nc, prior.nc, forecast.nc, truth.nc and obs.csv."""
 
 import sys
 from pathlib import Path
@@ -30,3 +30,4 @@ truth.to_netcdf(folder / "truth.nc")
 table = truth["ice_conc"].to_dataframe("value").dropna().sample(60, random_state=rng).reset_index()
 table["value"] += 0.05 * rng.normal(size=len(table))
 table.assign(variable="ice_conc", error_std=0.05).round(4).to_csv(folder / "obs.csv", index=False)
+fields("time", 1).to_netcdf(folder / "forecast.nc")

@@ -1,0 +1,33 @@
+"""Our share of a cycle of `experiment=external`: 12 members of 16 × 16 cells, with `cp` as the model, for 200 cycles."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from _shared import timed
+
+MEMBERS, CYCLES, ROWS = 12, 200, 80
+
+
+def main() -> None:
+    rng, days = np.random.default_rng(0), np.datetime64("2020-01-01") + np.arange(CYCLES + 1)
+    for member in range(MEMBERS):
+        xr.Dataset({"a": (("y", "x"), rng.normal(size=(16, 16)))}).to_netcdf(f"member{member:02d}.nc")
+    y, x = rng.integers(16, size=(2, CYCLES * ROWS))
+    rows = {"variable": "a", "time": days[1:].repeat(ROWS), "y": y, "x": x, "value": rng.normal(size=len(x))}
+    pd.DataFrame(rows).assign(error_std=1).to_csv("obs.csv", index=False)
+    job = ["experiment=external", "model.command=[cp,'{input}','{output}']", "ensemble.initial=member*.nc"]
+    job += ["observations=obs.csv", f"time.start={days[0]}", f"time.stop={days[-1]}", "time.step=1d"]
+    timed("cycle", *job, "filter.localisation.half_width=3", "hydra.run.dir=job")
+    ends = np.array([path.stat().st_mtime for path in sorted(Path("job/cycles").glob("*/cycle.json"))])
+    print("| cycles | median seconds, with the starting of the members |\n| --- | --- |")
+    for first in (0, CYCLES - 51):
+        print(f"| {first + 2} to {first + 51} | {np.median(np.diff(ends)[first : first + 50]):.2f} |")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        main()
