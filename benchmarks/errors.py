@@ -140,11 +140,7 @@ def fewer(seeds: list[int], runs: int) -> None:
     print("| kept as | number | RMSE | worst replicate |\n" + "| --- " * 4 + "|")
     ways = "thinning", "superobservations", "latents that reconstruct best", "latents along the whitened ensemble"
     for way, count in [("thinning", 40), *product(ways, (20, 10))]:
-        filters = [da.ETKF(inflation=one, rotate=True, innovation_map=Fewer(way, count)) for one in (1.023, 1.06, 1.12)]
-        if count > 10:
-            filter = filters[0]
-        else:  # So few can lose the truth.
-            filter = min(filters, key=lambda one: scores("correlated", 40, one, 1000, 2).mean())
+        filter = da.ETKF(inflation=1.023, rotate=True, innovation_map=Fewer(way, count))
         each = np.array([scores("correlated", 40, filter, seed, runs) for seed in seeds])
         print(
             f"| {way} | {count} | {' / '.join(f'{one:.3f}' for one in each.mean(1))} | {each.max():.3f} |", flush=True

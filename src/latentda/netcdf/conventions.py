@@ -49,14 +49,19 @@ def holds_numbers(variable: Any) -> bool:
 
 def _meets(variable: Any, kind: str) -> bool:
     """A long name is free text, and CMIP's for a mere index reads like that of an axis."""
-    criteria = {key: values for key, values in coordinate_criteria[kind].items() if key != "long_name"}
-    return any(attribute(variable, key) in values for key, values in criteria.items())
+    criteria = coordinate_criteria[kind]
+    return any(
+        attribute(variable, key) in criteria[key]
+        for key in variable.ncattrs()
+        if key in criteria and key != "long_name"
+    )
 
 
 def role_of(variable: Any) -> str | None:
     """`lat`, `lon`, `x` or `y`, if the variable is such a coordinate."""
+    has_attributes = bool(variable.ncattrs())
     for role, kind in _CRITERIA.items():
-        if _meets(variable, kind):
+        if has_attributes and _meets(variable, kind):
             by_name = axis_role(variable.name)  # Some files mark `lat` only with axis = "Y".
             return by_name if role in "xy" and by_name in ("lat", "lon") else role
     if found := _GEOGRAPHIC_NAMES.fullmatch(variable.name.lower()):

@@ -1,7 +1,7 @@
 """Find the coordinates of a variable, for priors and for observations alike."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,7 +65,7 @@ def _dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | No
     return None
 
 
-def beside_field(variable: Any, mesh: Any) -> list[Beside]:
+def beside_field(variable: Any, mesh: Any, is_wanted: Callable[[Any], object] = lambda _: True) -> list[Beside]:
     """What lies on a model's field, in its own file and then in the mesh's.
 
     A staggered model marks each kind of point by the last letter of its dimensions, as `lonq` in a restart and `xq` in
@@ -76,7 +76,7 @@ def beside_field(variable: Any, mesh: Any) -> list[Beside]:
         others += [(other, True) for other in walk(mesh)]
     found = []
     for other, from_mesh in others:
-        if holds_numbers(other) and (dims := _dims_in(other, variable, from_mesh)) is not None:
+        if is_wanted(other) and holds_numbers(other) and (dims := _dims_in(other, variable, from_mesh)) is not None:
             mismatched = sum(ours[-1] != theirs[-1] for ours, theirs in zip(dims, other.dimensions, strict=True))
             found.append(Beside(other, dims, (from_mesh, -mismatched)))
     return found
@@ -117,7 +117,8 @@ def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[
 
 def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: Path) -> dict[str, Beside]:
     """The horizontal coordinates of a model's field, by role. `stated` are pairs of names, north first."""
-    others, wanted, roles = beside_field(variable, mesh), [name.casefold() for name in stated], {}
+    wanted, roles = [name.casefold() for name in stated], {}
+    others = beside_field(variable, mesh, lambda other: other.name.casefold() in wanted or role_of(other))
     for other, _, _ in others:
         if other.name.casefold() in wanted:
             system = PLANAR if is_length(attribute(other, "units")) else GEOGRAPHIC
