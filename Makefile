@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNS ?= outputs/paper
 SWEEPS := stationary nonstationary amplitude skewness
 
-.PHONY: install run test test-lowest paper
+.PHONY: install run test lint pytest test-lowest paper
 
 install: .venv/installed
 
@@ -18,10 +18,15 @@ run: install
 	$(BIN)/python scripts/cycle.py experiment=nongaussian $(ARGS)
 
 test: install
+	$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+pytest:
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # The tests again, in an environment of its own with the oldest dependencies that pyproject.toml allows.

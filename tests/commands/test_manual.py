@@ -13,7 +13,7 @@ CONF = ROOT / "conf"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GROUPS = {
     "cycle": ["experiment", "filter", "model", "vae"],
-    "analyse": ["state", "parallel", "filter"],
+    "analyse": ["state", "parallel"],
     "train": ["network"],
     "report": ["logger"],
 }
@@ -24,6 +24,7 @@ def test_the_reference_has_every_config_key_and_no_other():
     with initialize_config_dir(str(CONF), version_base="1.3"):
         for name, groups in GROUPS.items():
             options = [f"{group}={path.stem}" for group in groups for path in (CONF / group).glob("*.yaml")]
+            options += ["filter=double_transfer", "filter=latent_enoi"] if name == "analyse" else []
             configs = [OmegaConf.to_container(compose(name, [option])) for option in options]
             own = {key for config in configs for _, key, _ in explained_keys(config)}
             rows = {key for row in reference_rows(name) for key in row.names if not key.endswith("=")}

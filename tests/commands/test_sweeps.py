@@ -10,6 +10,7 @@ from helpers import ROOT, TINY, command, fingerprint, outputs, process, refusal
 @pytest.mark.parametrize(
     "launcher", [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]]
 )
+@pytest.mark.renders
 def test_parallel_jobs_share_the_cache_and_match_serial_ones(launcher):
     sweep = ["cycle", "-m", *TINY, "filter=single_clima,double_clima"]
     process(*sweep, *launcher, "hydra.sweep.dir=parallel", "cache=shared")

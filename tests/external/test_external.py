@@ -72,6 +72,11 @@ def wait_until(condition):
         time.sleep(0.01)
 
 
+def heed_interrupts():
+    """A shell's background jobs ignore them, and the tests may be one."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_a_linear_model_gives_the_kalman_filter_and_a_job_can_be_made_longer():
     arguments = job("increments=true")
     before = fingerprint(".")
@@ -117,7 +122,7 @@ def test_kills_leave_no_model_running_and_lose_no_finished_work():
     arguments = job(days=6)
     Path("hang6").touch()
     for sign, count in [(signal.SIGINT, 7), (signal.SIGKILL, 24)]:
-        with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
+        with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.DEVNULL, preexec_fn=heed_interrupts) as child:
             wait_until(lambda count=count: len(calls()) >= count or child.poll() is not None)
             os.kill(child.pid, sign)
         assert child.returncode in (128 + sign, -sign)

@@ -37,7 +37,9 @@ def ring_twin():
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_stored_networks_still_give_the_same_analysis(name):
-    np.testing.assert_allclose(posterior_with(name), json.loads((THIRD / "posteriors.json").read_text())[name], atol=1e-4)
+    np.testing.assert_allclose(
+        posterior_with(name), json.loads((THIRD / "posteriors.json").read_text())[name], atol=1e-4
+    )
 
 
 def test_a_stored_half_done_run_resumes_with_its_memory(caplog):
