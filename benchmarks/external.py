@@ -1,4 +1,4 @@
-"""Our share of a cycle of `experiment=external`: 12 members of 16 × 16 cells, with `cp` as the model, for 200 cycles."""
+"""Our share of a cycle of `experiment=external`: 12 members of 16 × 16 cells, with `cp` as the model."""
 
 import contextlib
 import tempfile

@@ -6,8 +6,8 @@ defaults:
   - _self_
 
 filter:
-  inflation: 1.05
-  localisation: {half_width: 7}
+  inflation: 1.08
+  localisation: {half_width: 5}
   extra:
     count: 96
 baselines:
