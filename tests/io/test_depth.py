@@ -93,6 +93,21 @@ def test_terrain_following_levels_need_a_formula_or_their_depths():
         assert depths_met(rows) == pytest.approx([44, 44, np.nan], abs=1e-2, nan_ok=True)
 
 
+def test_the_levels_of_roms_follow_from_terms_that_have_no_standard_names():
+    """With Vtransform = 2 and a level surface, z = h (h_c s + h C) / (h_c + h)."""
+    floor, s = 100.0 * (1 + np.indices((6, 6))[1]), np.linspace(-0.9, -0.1, 5)
+    stretching, critical = -(s**2), 20.0
+    depths = -floor * (critical * s[:, None, None] + floor * stretching[:, None, None]) / (critical + floor)
+    formula = "s: s_rho C: Cs_r eta: zeta depth: h depth_c: hc"
+    prior = ocean("s_rho", s, {"standard_name": "ocean_s_coordinate_g2", "formula_terms": formula, "positive": "up"})
+    prior["temp"] = prior["sst"].expand_dims(s_rho=5, axis=1) - depths / 100
+    prior["h"], prior["zeta"] = (("lat", "lon"), floor, {"units": "meter"}), 0 * prior["sst"]
+    prior["Cs_r"], prior["hc"] = ("s_rho", stretching), ((), critical, {"units": "meter"})
+    product = points(name="temp", depth=("obs", [44.0, 70, 120], DOWN))
+    rows = observe(product, "observed.interpolation=vertical", prior=prior)
+    assert depths_met(rows) == pytest.approx([44, 70, 120], abs=1e-2)
+
+
 def test_darts_verticals():
     obs_seq([([19, 0], 0, 72, 100.0, 3), ([19, 0], 1, 72, 4, 1), ([19, 0], 2, 72, 0, -1), ([19, 0], 3, 72, 0, -2)])
     analyse("observations=obs_seq.out", prior=ocean())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
+from cf_xarray.parametric import OCEAN_STDNAME_MAP, TRANSFORM_FROM_STDNAME
 from numpy.typing import NDArray
 
 from latentda.fields.axes import Axes
@@ -24,6 +24,13 @@ __all__ = ["read_date", "read_levels", "read_sample_dates"]
 
 # Of the terms of CF's formulas, those that carry the result's unit.
 _DIMENSIONAL_TERMS = ("depth", "ps", "p0", "orog", "ztop")
+# cf-xarray names its result after the terms' standard names, and fails without them. Few models write any, and the
+# values do not depend on them.
+_STANDARD_NAMES = {
+    **OCEAN_STDNAME_MAP["altitude"],
+    "orog": "surface_altitude",
+    "ztop": "altitude_at_top_of_atmosphere_model",
+}
 
 
 def _by_formula(line: Any, others: list[Beside], axes: Axes, dim: str) -> Vertical | None:
@@ -37,6 +44,7 @@ def _by_formula(line: Any, others: list[Beside], axes: Axes, dim: str) -> Vertic
     for term, name in names.items():
         other, dims, _ = by_name[name]
         values = xr.DataArray(axes.read_beside(other, dims, order, flags=False), dims=order)
+        values.attrs["standard_name"] = _STANDARD_NAMES.get(term.lower(), "")
         terms[term.lower()] = values.squeeze([one for one in order if one not in dims])
     stated = [attribute(by_name[name].variable, "units") for term, name in names.items() if term in _DIMENSIONAL_TERMS]
     is_air_pressure = "ps" in terms or ("orog" not in terms and "p0" in terms)
