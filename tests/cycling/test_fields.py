@@ -84,7 +84,6 @@ def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(
 
 def test_the_sweep_runs_every_local_filter_and_the_report_pairs_them(monkeypatch):
     """The pictures of single jobs are tested above."""
-    monkeypatch.setattr("latentda.commands.cycle.save_pictures", lambda *arguments: [arguments[-1].touch()])
     sweep = [*JOB, "-m", "sweep=sea_ice", "model.thinning=0.5", "filter.constraints=false", "vae.fit.epochs=1"]
     sweep = ["cycle", "-m", *(one for one in sweep[1:] if one != "-m")]
     command(*sweep, "filter=letkf,logit_letkf,latent_letkf", "hydra.sweep.dir=runs/a")

@@ -79,7 +79,7 @@ def test_withheld_observations_are_scored_with_their_errors_and_never_assimilate
 @pytest.mark.parametrize(
     ("ensemble", "series", "message"),
     [
-        (np.ones((4, 3)), [da.Observations(1, [0], 1, [0])], r"shape \(members ≥ 2, 200\)"),
+        (np.ones((4, 3)), [da.Observations(1, [0], 1, [0])], r"shape \(members, 200\)"),
         (4, [da.Observations(2, [0], 1, [0]), da.Observations(1, [0], 1, [0])], "must increase"),
         (4, [da.Observations(1, [0], 1, [0]), da.Observations(2, [0, 1], 1, [0])], "step 2: the operator gives 1"),
         (4, [da.Observations(1, np.full(200, 273.0), stats.laplace())], "rejects 200 of 200.*kelvin"),
