@@ -38,6 +38,7 @@ def error_against_members(_: Study, studies: list[Study]) -> Figure:
     sizes = sorted({size for own in points.values() for size in own})
     axes.set_xscale("log", base=2)
     axes.set_xticks(sizes, map(str, sizes))
+    axes.minorticks_off()
     axes.set(xlabel="model runs", ylabel="analysis RMSE", ylim=(0, None), title=studies[0].entries[0].experiment)
     axes.legend()
     return figure

@@ -28,6 +28,8 @@ def draw_errors(learnt: xr.Dataset, table: pd.DataFrame) -> Figure:
             one.set_xlabel("in stated deviations" if entry["correlation length"] == "none" else "whitened")
         row[0].set_title(f"{entry['quantity']}: bias {entry['bias']}, deviation {entry['deviation']}")
         row[1].set_title(f"correlation length {entry['correlation length']}, persistence {entry['persistence']}")
-        row[1].set(yscale="log", ylim=(_FAINTEST, None))
+        row[1].set(yscale="log", ylim=(_FAINTEST, 2 * row[0].get_ylim()[1]))
+        row[1].yaxis.set_major_formatter("{x:g}")  # The usual labels need math text, which is off.
+        row[1].minorticks_off()
     shared_legend(figure, axes.ravel())
     return figure
