@@ -10,4 +10,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      budget: 1,4,8,16
+      budget: one,four,eight,sixteen

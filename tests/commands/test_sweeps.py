@@ -55,6 +55,16 @@ def test_the_papers_sweeps_lay_out_valid_jobs(sweep, jobs, last_case, monkeypatc
     assert {"no_da", "etkf", "single_clima", "exact"} <= {name for name, _, _ in seen}
 
 
+def test_the_sweep_over_members_lays_out_each_size(monkeypatch):
+    seen = {}
+    monkeypatch.setattr(
+        "latentda.commands.cycle.run",
+        lambda config: seen.update({config.ensemble.size: {name for name, one in config.baselines.items() if one}}),
+    )
+    command("cycle", "-m", "sweep=members")
+    assert seen == {1: {"hybrid"}} | {size: {"hybrid", "letkf"} for size in (4, 8, 16)}
+
+
 def test_a_launcher_in_a_swept_file_is_not_ignored_silently():
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/mine.yaml").write_text(
