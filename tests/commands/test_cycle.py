@@ -159,6 +159,7 @@ def test_a_wandb_failure_does_not_end_the_job(target, monkeypatch):
         ("+ensemble.sise=3", "unknown key ensemble.sise; the keys here are size"),
         ("+filter.inflaton=3", "unknown key filter.inflaton.*inflation"),
         ("filter=enkf", "filter=enkf does not exist.*etkf"),
+        ("budget=4", "takes the name of an option"),
         ("filter=letkf", "filter: localisation needs positions"),
         ("filter=latent_letkf", "filter: localisation needs positions"),
         ("filter=exact experiment=lorenz63", "filter: .*only the circle"),

@@ -157,6 +157,8 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
         return f"cannot read {error.override!r}: write key=value, and quote odd values as \"key='value'\""
     if unknown := re.match(r"Could not override '([^']+)'", first_line):
         return f"unknown key {unknown[1]}; the keys here are {_allowed_keys(command, arguments, unknown[1])}"
+    if first_line.startswith("Config group override must be"):
+        return f"a config group takes the name of an option, and no number; `latentda {command} --help` lists them"
     if isinstance(error, MemoryError) or "can't allocate memory" in first_line:
         return "out of memory: use fewer replicates, members, steps or cells"
     if isinstance(error, InputError | OSError):
