@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_RELEASE, SECOND_RELEASE = "f0b4258", "fb12622"
+SECOND_RELEASE = "fb12622"
 
 
 class Cost(NamedTuple):

@@ -1,4 +1,4 @@
-"""Analyse a state that is larger than memory in tiles, with one worker and with two. It needs 15 GB of disk.
+"""Analyse a state that is larger than memory in tiles, beside release 0.2. It needs 15 GB of disk.
 
 Every process is held to 2 GB of data by the operating system (RLIMIT_DATA).
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import timed
+from _shared import ROOT, SECOND_RELEASE, release, timed
 from scipy.ndimage import gaussian_filter
 
 MEMBERS, CATEGORIES, NAMES, OBSERVATIONS = 64, 5, ("area", "volume", "snow"), 100_000
@@ -48,13 +48,12 @@ def main(rows: int, columns: int, workers: list[int]) -> None:
     print(
         f"{rows} × {columns} cells: {size / 1e9:.1f} GB in float64, and {len(pd.read_csv('obs.csv')):,} observations.\n"
     )
-    print("| workers | seconds | speed-up | peak GB of a process |\n" + "| --- " * 4 + "|")
+    print("| release | workers | seconds | CPU s | peak GB of a process |\n" + "| --- " * 5 + "|")
+    runs = [("now", ROOT, count) for count in workers] + [("0.2", release(SECOND_RELEASE, Path("old")), workers[-1])]
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
-    first = None
-    for count in workers:
-        cost = timed("analyse", *COMMAND, f"parallel.workers={count}", threads=1)
-        first = first or cost
-        print(f"| {count} | {cost.wall:.0f} | {first.wall / cost.wall:.2f} × | {cost.peak:.2f} |", flush=True)
+    for name, checkout, count in runs:
+        cost = timed("analyse", *COMMAND, f"parallel.workers={count}", checkout=checkout.absolute(), threads=1)
+        print(f"| {name} | {count} | {cost.wall:.0f} | {cost.cpu:.0f} | {cost.peak:.2f} |", flush=True)
         shutil.rmtree("posterior")
         os.sync()
 

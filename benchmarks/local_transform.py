@@ -1,16 +1,14 @@
-"""Time `latentda analyse` on 448 × 304 cells, 64 members and 10,000 observations, beside the first release."""
+"""Time `latentda analyse` on 448 × 304 cells, 64 members and 10,000 observations, at two strides."""
 
-import argparse
 import contextlib
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
-from _shared import FIRST_RELEASE, release, timed, write_sea
+from _shared import timed, write_sea
 
 import latentda as da
 
@@ -23,22 +21,20 @@ def field(path: str) -> np.ndarray:
     return xr.load_dataset(path)["ice"].values.astype(np.float64)
 
 
-def whole_command(with_release: bool) -> None:
-    cases: dict[str, tuple[dict, list[str]]] = {}
-    if with_release:
-        cases[FIRST_RELEASE] = {"checkout": release(FIRST_RELEASE, Path("first"))}, []
-    cases |= {f"stride {stride}": ({}, [f"filter.localisation.stride={stride}"]) for stride in (1, 4)}
+def whole_command() -> None:
     timed("analyse", *COMMAND, "filter.localisation.stride=8")  # Fills numba's cache.
-    print("| one thread | CPU s | speed-up | peak GB | largest difference | change of the mean / increment |")
+    print("| stride | CPU s | speed-up | peak GB | largest difference | change of the mean / increment |")
     print("| --- " * 6 + "|")
     prior, reference = field("prior.nc"), None
-    for name, (options, extra) in cases.items():
-        cost, posterior = timed("analyse", *COMMAND, *extra, threads=1, **options), field("out.nc")
+    for stride in (1, 4):
+        cost = timed("analyse", *COMMAND, f"filter.localisation.stride={stride}", threads=1)
+        posterior = field("out.nc")
         reference = reference or (cost, posterior)
         change = np.linalg.norm((posterior - reference[1]).mean(0)) / np.linalg.norm((reference[1] - prior).mean(0))
         speed, largest = reference[0].cpu / cost.cpu, np.abs(posterior - reference[1]).max()
         print(
-            f"| {name} | {cost.cpu:.1f} | {speed:.1f} × | {cost.peak:.2f} | {largest:.1g} | {change:.2%} |", flush=True
+            f"| {stride} | {cost.cpu:.1f} | {speed:.1f} × | {cost.peak:.2f} | {largest:.1g} | {change:.2%} |",
+            flush=True,
         )
 
 
@@ -58,10 +54,7 @@ def transform_alone() -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-release", action="store_true", help="skip the first release, which takes minutes")
-    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_sea(ROWS, COLUMNS, OBSERVATIONS)
-        whole_command(not arguments.no_release)
+        whole_command()
         transform_alone()

@@ -2,11 +2,12 @@
 
 import contextlib
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import timed, write_sea
+from _shared import ROOT, SECOND_RELEASE, release, timed, write_sea
 
 SIDE = 100
 COMMAND = ["ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true", "map=false"]
@@ -24,9 +25,11 @@ def write_table(rows: int) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_sea(SIDE, SIDE, 10)
-        timed("analyse", *COMMAND)  # Fills numba's cache.
-        print("| observations | seconds | peak GB |\n| --- | --- | --- |")
-        for rows in (10_000, 500_000, 1_000_000):
+        checkouts = release(SECOND_RELEASE, Path("old").absolute()), ROOT
+        for checkout in checkouts:
+            timed("analyse", *COMMAND, checkout=checkout)  # Fills numba's cache.
+        print("| observations | 0.2: seconds | peak GB | now: seconds | peak GB |\n" + "| --- " * 5 + "|")
+        for rows in (500_000, 1_000_000):
             write_table(rows)
-            cost = timed("analyse", *COMMAND)
-            print(f"| {rows:,} | {cost.wall:.1f} | {cost.peak:.2f} |", flush=True)
+            costs = [timed("analyse", *COMMAND, checkout=checkout) for checkout in checkouts]
+            print(f"| {rows:,} | " + " | ".join(f"{cost.wall:.1f} | {cost.peak:.2f}" for cost in costs) + " |")
