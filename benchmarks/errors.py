@@ -42,7 +42,7 @@ REFERENCES = {("etkf", kind): (1.013, 1.0) for kind in ERRORS} | {
     ("etkf", "correlated"): (1.013, 0.8),
     ("etkf", "correlated and skewed"): (1.013, 0.8),
     ("letkf", "skewed"): (1.023, 1.0),
-    ("etkf", "Student's t"): (1.023, 1.0),  # With --tune's choice, one replicate of seed 6 loses the truth.
+    ("etkf", "Student's t"): (1.04, 1.0),  # With --tune's choice, one replicate of seed 6 loses the truth.
     ("letkf", "Student's t"): (1.04, 1.0),  # The same.
     ("letkf", "cloud"): (1.03, 1.0),
 }

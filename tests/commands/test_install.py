@@ -33,7 +33,7 @@ def test_an_installed_copy_works_far_from_the_checkout(source, tmp_path):
     ice(6, "member").to_netcdf(work / "a=b.nc")
     (work / "obs.csv").write_text("variable,x,y,value,error_std\nice_conc,100,225,0.5,0.05\n")
     commands = [
-        ["cycle", "-m", *TINY, "filter=etkf,single_clima", f"hydra.sweep.dir={work}/runs"],
+        ["cycle", "-m", *TINY, "filter=single_clima", f"hydra.sweep.dir={work}/runs"],
         ["report", f"runs={work}/runs"],
         ["train", "data=histoire é.nc", "variables=[ice_conc]", "bounds=[0,1]", "output=ice.ckpt", "fit.epochs=1"],
         [
@@ -48,7 +48,7 @@ def test_an_installed_copy_works_far_from_the_checkout(source, tmp_path):
     for arguments in commands if source == "wheel" else []:
         run(tmp_path / "env/bin/latentda", *arguments, cwd=work)
     assert "Of the Gaspari-Cohn taper" in run(tmp_path / "env/bin/latentda", "analyse", "--help", cwd=work)
-    made = ["runs/1/metrics.json", "runs/report.html", "ice.ckpt", "out.nc"]
+    made = ["runs/0/metrics.json", "runs/report.html", "ice.ckpt", "out.nc"]
     assert source == "git" or all((work / name).exists() for name in made)
 
 

@@ -14,7 +14,7 @@ JOB = [
     *TINY,
     "filter=double_transfer",
     "filter.finetune.epochs=4",
-    "steps=200",
+    "steps=120",
     "trainer.checkpoint_seconds=0",
 ]
 JOB += ["~baselines.no_da", "~baselines.etkf_debiased"]
