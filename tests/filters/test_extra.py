@@ -19,6 +19,7 @@ from latentda.filters.localisation import gaspari_cohn
 from latentda.randomness import Streams
 from latentda.state.images import Imaging
 from latentda.state.pool import Pool
+from latentda.vae.anomaly import most_skilful
 
 HISTORY, VALUES, RING = noise(30, 12, seed=1), noise(12, seed=2), {"state_positions": np.arange(12), "period": 12}
 STORED = HISTORY - HISTORY.mean(0)
@@ -144,6 +145,12 @@ def test_a_trained_vae_beats_the_stored_anomalies_whole_and_in_tiles():
     moved, stored = (analyse(*job, f"filter={name}", "map=true") for name in ("latent_enoi", "enoi"))
     assert float((moved["h"] - truth).std()) < 0.8 * float((stored["h"] - truth).std())
     xr.testing.assert_allclose(analyse(*job, "filter=latent_enoi", "tiles.size=24"), moved, atol=1e-4)
+
+
+def test_a_later_stage_is_kept_only_for_a_real_gain():
+    stages = {0: "stored", 500: "early", 1000: "late"}
+    assert most_skilful(stages, {"stored": 0.48, "early": np.nan, "late": 0.47999}.get)[0] == "stored"
+    assert most_skilful(stages, {"stored": 0.48, "early": 0.46, "late": 0.47}.get)[0] == "early"
 
 
 def test_an_untrained_vae_moves_nothing_and_a_mesh_is_refused():

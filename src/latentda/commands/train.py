@@ -33,6 +33,7 @@ from latentda.settings import InputError, Label, Names, Seed, UserPath, number, 
 from latentda.state.bounds import parse_bounds
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
+from latentda.vae.anomaly import best_step
 from latentda.vae.anomaly_network import AnomalyNetwork
 from latentda.vae.cell import CellNetwork, Cells, CellVAE
 from latentda.vae.convolutional import Convolution
@@ -142,7 +143,7 @@ def _learn_anomalies(job: _TrainJob, paths: list[Path], streams: Streams, values
         vae, errors = train_anomaly(
             (paths, analyses), job.output, survey, preset, job.anomaly, job.holdout, streams, callbacks=[bar]
         )
-        best = min(errors, key=errors.__getitem__)
+        best = best_step(errors)
         rows = [(step, f"{error:.4f}", "kept" if step == best else "") for step, error in errors.items()]
         table = pd.DataFrame(rows, columns=["steps", "analysis over forecast RMSE", ""])
         print_table(table, "Trial analyses of held-out anomalies. With 0 steps, they are as stored")

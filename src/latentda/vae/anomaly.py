@@ -19,8 +19,9 @@ from latentda.trainers import run_trainer
 from latentda.vae.anomaly_network import AnomalyNetwork
 from latentda.vae.elbo import annealed_reconstruction, kl_divergence
 
-__all__ = ["AnomalyVAE", "Codes", "most_skilful"]
+__all__ = ["AnomalyVAE", "Codes", "best_step", "most_skilful"]
 
+_TIE = 1e-3
 # A training batch holds about this many cells, in crops of at most this side.
 _CELLS_PER_BATCH, _MOST_SAMPLES, _CROP = 12_288, 64, 48
 _SCALING_SAMPLES, _SAMPLES_PER_PASS = 128, 32
@@ -228,9 +229,14 @@ class AnomalyVAE(LightningModule):
         return copies
 
 
+def best_step(errors: dict[int, float]) -> int:
+    """The earliest that ties with the best, so that rounding never chooses a network that has learnt nothing."""
+    return min(step for step, error in errors.items() if error <= (1 + _TIE) * min(errors.values()))
+
+
 def most_skilful(
     stops: dict[int, AnomalyVAE], error: Callable[[AnomalyVAE], float]
 ) -> tuple[AnomalyVAE, dict[int, float]]:
     """The one with the least `error`, as a better ELBO is not a better filter; and the error by step."""
     errors = {step: float(np.nan_to_num(error(vae), nan=math.inf)) for step, vae in stops.items()}
-    return stops[min(errors, key=errors.__getitem__)], errors
+    return stops[best_step(errors)], errors
