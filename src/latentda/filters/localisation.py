@@ -16,12 +16,13 @@ _DEFAULT_CELLS = 16
 
 def gaspari_cohn(ratio: NDArray) -> NDArray:
     """Equation 4.10 of Gaspari and Cohn (1999) at distance / half-width: 1 at 0, and 0 from 2 on."""
-    taper, is_near = np.zeros(np.shape(ratio)), ratio <= 1
-    is_far = ~is_near & ~(ratio >= 2)
-    near, far = ratio[is_near], ratio[is_far]
-    taper[is_near] = 1 + near * near * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-    taper[is_far] = np.square(np.square(2 - far)) * (2 * far * (far + 2) - 1) / (24 * far)
-    return taper
+    flat = np.ravel(ratio)
+    taper, is_near = np.zeros(len(flat)), flat <= 1
+    inner, outer = np.flatnonzero(is_near), np.flatnonzero(~is_near & ~(flat >= 2))  # Faster than masks.
+    near, far = flat[inner], flat[outer]
+    taper[inner] = 1 + near * near * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    taper[outer] = np.square(np.square(2 - far)) * (2 * far * (far + 2) - 1) / (24 * far)
+    return taper.reshape(np.shape(ratio))
 
 
 @settings

@@ -67,9 +67,12 @@ class Ratios(Operator):
     def sums(self, states: NDArray) -> NDArray:
         """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, p, sample)."""
         matrices = [self.numerator, self.denominator] if self.denominator.nnz else [self.numerator]
-        used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
-        entries = np.ascontiguousarray(states[:, used].T)
-        return np.stack([_columns_of(matrix, used) @ entries for matrix in matrices])
+        if self.numerator.nnz < states.shape[1]:  # Then leaving out the entries that no row reads saves time.
+            used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
+            matrices, states = [_columns_of(matrix, used) for matrix in matrices], states[:, used]
+        entries = np.ascontiguousarray(states.T)
+        sums = [matrix @ entries for matrix in matrices]
+        return np.stack(sums) if len(sums) > 1 else sums[0][None]
 
     def divide(self, sums: NDArray) -> NDArray:
         """`sums` to predictions (p, sample)."""
