@@ -136,7 +136,8 @@ class Parallel:
             logging.getLogger(name).setLevel(logging.CRITICAL)
         if self.kind == "local":
             count = self.workers or max(1, torch.get_num_threads() // self.threads)
-            options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
+            options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
+            options["silence_logs"] = logging.CRITICAL  # A heartbeat can meet the closing scheduler, and log an error.
             # With no dashboard, the scheduler would still serve HTTP on every interface.
             http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
             cluster = LocalCluster(n_workers=count, threads_per_worker=1, scheduler_kwargs=http, **options)
