@@ -57,7 +57,7 @@ def main(cases: list[str], repeats: int) -> None:
     print(
         "| case | 0.2: CPU s | peak GB | now: CPU s | peak GB | faster | posteriors differ by |\n" + "| --- " * 7 + "|"
     )
-    for index, case in enumerate(cases):
+    for case in cases:
         folder, keys = CASES[case]
         is_new = not Path(folder).exists()
         Path(folder).mkdir(exist_ok=True)
@@ -66,20 +66,18 @@ def main(cases: list[str], repeats: int) -> None:
                 WRITERS[folder]()
             suffix = "" if folder == "many" else ".nc"
             keys = [*keys, "observations=obs.csv", "overwrite=true", "trainer.progress=false"]
-            costs = []
-            for checkout, name in ((old, "old"), (ROOT, "new")):
-                # The very first run also fills numba's cache.
-                count = repeats + 1 if index == 0 else repeats
-                runs = [
-                    timed("analyse", *keys, f"output={name}{suffix}", checkout=checkout, threads=1)
-                    for _ in range(count)
-                ]
-                costs.append(min(runs))
+            lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, f"output=new{suffix}"]}
+            # The two take turns, as a shared host's speed drifts. The least of each also leaves out numba's compiling.
+            turns = [
+                [timed("analyse", *line, checkout=checkout, threads=1) for checkout, line in lines.items()]
+                for _ in range(repeats)
+            ]
+            costs = [min(runs) for runs in zip(*turns, strict=True)]
             cells = " | ".join(f"{cost.cpu:.1f} | {cost.peak:.2f}" for cost in costs)
             apart = difference(Path(f"old{suffix}"), Path(f"new{suffix}"))
             print(f"| {case} | {cells} | {costs[0].cpu / costs[1].cpu:.2f} × | {apart:.0e} |", flush=True)
             if case == "one field":
-                half = timed("analyse", *keys, "output=new.nc", "filter.half_gain=true", threads=1)
+                half = min(timed("analyse", *lines[ROOT], "filter.half_gain=true", threads=1) for _ in range(repeats))
                 print(
                     f"| with the half gain | | | {half.cpu:.1f} | {half.peak:.2f} | {costs[0].cpu / half.cpu:.2f} × | |"
                 )
@@ -88,7 +86,7 @@ def main(cases: list[str], repeats: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         main(arguments.cases, arguments.repeats)

@@ -26,10 +26,9 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_sea(SIDE, SIDE, 10)
         checkouts = release(SECOND_RELEASE, Path("old").absolute()), ROOT
-        for checkout in checkouts:
-            timed("analyse", *COMMAND, checkout=checkout)  # Fills numba's cache.
         print("| observations | 0.2: seconds | peak GB | now: seconds | peak GB |\n" + "| --- " * 5 + "|")
         for rows in (500_000, 1_000_000):
             write_table(rows)
-            costs = [timed("analyse", *COMMAND, checkout=checkout) for checkout in checkouts]
+            turns = [[timed("analyse", *COMMAND, checkout=checkout) for checkout in checkouts] for _ in range(3)]
+            costs = [min(runs, key=lambda cost: cost.wall) for runs in zip(*turns, strict=True)]
             print(f"| {rows:,} | " + " | ".join(f"{cost.wall:.1f} | {cost.peak:.2f}" for cost in costs) + " |")
