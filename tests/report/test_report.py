@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import TINY, command, refusal
 
+from latentda.report.catalogue import Case, read_studies
 from latentda.report.claims import verdict
 
 
@@ -26,6 +27,17 @@ def test_a_full_report():
     claims = pd.read_csv("runs/claims.csv").query("score == 'crps x'").set_index("difference")
     assert claims.loc["single_clima − etkf", "mean"] == pytest.approx(means["single_clima"] - means["etkf"])
     assert claims.loc["single_transfer − etkf", "verdict"] == "not run"
+
+
+def test_filters_whose_screening_differs_are_compared_in_one_study():
+    job = ["cycle", *TINY, "~baselines.no_da", "~baselines.etkf_debiased"]
+    command(*job, "filter=single_clima", "hydra.run.dir=runs/a")
+    command(*job, "filter=single_clima", "vae.screening=0", "hydra.run.dir=runs/b")
+    command(*job, "filter=single_transfer", "filter.finetune.epochs=1", "hydra.run.dir=runs/c")
+    (study,), _ = read_studies(Path("runs"))
+    names = sorted(study.at(Case()))
+    assert [name.split()[0] for name in names] == ["etkf", "single_clima", "single_clima", "single_transfer"]
+    assert "vae.screening=" in names[2]
 
 
 @pytest.mark.renders

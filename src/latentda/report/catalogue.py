@@ -19,7 +19,8 @@ from latentda.verification.summary import baselines_of, root_of
 __all__ = ["Case", "Entry", "Study", "read_studies"]
 
 _SCORED_DIMS = {"stage", "fault", "physical_score", "shown"}
-_SWEPT = ("name", "filter.", "baselines.", "errors.", "learnt", "model.amplitude", "observation.skewness")
+_OF_THE_FILTER = ("filter.", "baselines.", "errors.", "learnt", "vae.screening")
+_SWEPT = ("name", "model.amplitude", "observation.skewness", *_OF_THE_FILTER)
 
 
 class Case(NamedTuple):
@@ -103,6 +104,13 @@ class Study:
         self.by_case = {case: {name: found[case][name] for name in in_order(found[case])} for case in sorted(found)}
 
 
+def _with_screening(filter: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
+    """Its default depends on the filter, so it tells apart filters with a state map, and not studies."""
+    if not filter.get("state_map"):
+        return filter
+    return filter | {"vae.screening": flatten(job).get("vae.screening", 0.0)}
+
+
 def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
     metrics = load_metrics(folder.metrics)
     with load_results(folder.results) as results:
@@ -114,7 +122,8 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
     errors = without_neutral({"errors": config.get("errors", {})})
     own = metrics["filter"] + (f" errors={kind}" if (kind := errors.get("errors", {}).get("kind")) else "")
-    entries = [Entry(metrics["experiment"], own, case, folder.path, config["filter"] | errors, metrics, scores, False)]
+    filter = _with_screening(config["filter"], config) | errors
+    entries = [Entry(metrics["experiment"], own, case, folder.path, filter, metrics, scores, False)]
     for name, baseline in baselines_of(scores).items():
         entries.append(
             Entry(
@@ -122,7 +131,7 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
                 name,
                 case,
                 folder.path,
-                config["baselines"][name],
+                _with_screening(config["baselines"][name], config),
                 metrics["baselines"][name],
                 baseline,
                 True,
