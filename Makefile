@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNS ?= outputs/paper
 SWEEPS := stationary nonstationary amplitude skewness
 
-.PHONY: install run test lint pytest test-lowest paper
+.PHONY: install run test lint pytest test-slow test-lowest paper
 
 install: .venv/installed
 
@@ -27,9 +27,12 @@ lint:
 	$(BIN)/lint-imports --no-cache --no-logo
 
 pytest:
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-# The tests again, in an environment of its own with the oldest dependencies that pyproject.toml allows.
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+
+# All tests again, in an environment of its own with the oldest dependencies that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv outputs/lowest
 	$(PYTHON) scripts/lowest.py > outputs/lowest/constraints.txt

@@ -53,6 +53,7 @@ def test_a_launchers_own_sigterm_handler_is_left_to_decide():
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_a_preempted_job_is_requeued_and_resumes():
     """submitit's local executor stands in for Slurm: it handles both signals in the same way, and starts again."""
     sweep = [

@@ -127,6 +127,7 @@ def test_each_job_of_a_multirun_is_one_offline_wandb_run():
     assert {"scores", "claims", "crps_against_skewness"} <= read_wandb("sweep")[2].keys()
 
 
+@pytest.mark.slow
 def test_online_with_no_login_logs_offline_and_does_not_prompt():
     environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_API_KEY", "NETRC")}
     environment |= {"HOME": str(Path.cwd()), "WANDB_BASE_URL": "http://127.0.0.1:9"}
@@ -176,6 +177,7 @@ def test_bad_settings_are_refused_before_any_work(setting, message):
 @pytest.mark.parametrize(
     "setting", ["steps=10000000 ensemble.size=100000", "vae.network.width=2048 vae.candidates=256"]
 )
+@pytest.mark.slow
 def test_sizes_past_the_limits_are_refused_under_a_memory_cap(setting):
     def cap():
         limit = 2**31 if torch.version.cuda else 2**30  # A CUDA build does not even load within the smaller.

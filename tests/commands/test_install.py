@@ -16,7 +16,7 @@ def run(*arguments, cwd=None):
     return result.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", [pytest.param("wheel", marks=pytest.mark.slow), "git"])
 def test_an_installed_copy_works_far_from_the_checkout(source, tmp_path):
     """The new environment borrows the dependencies, so that no network is needed, but not latentda."""
     if source == "git" and not (ROOT / ".git").exists():

@@ -8,7 +8,11 @@ from helpers import ROOT, TINY, command, fingerprint, outputs, process, refusal
 
 
 @pytest.mark.parametrize(
-    "launcher", [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]]
+    "launcher",
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+        pytest.param(["hydra/launcher=submitit_local"], marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.renders
 def test_parallel_jobs_share_the_cache_and_match_serial_ones(launcher):

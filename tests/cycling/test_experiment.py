@@ -144,6 +144,7 @@ def test_the_cache_key_follows_what_the_vae_depends_on(tmp_path):
     assert entries(twin, replace(TINY_VAE, fit=da.Schedule(epochs=2))) == 9
 
 
+@pytest.mark.slow
 def test_the_tutorial(capsys):
     path = ROOT / "examples" / "tutorial.py"
     assert len(path.read_text().splitlines()) < 40

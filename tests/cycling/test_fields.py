@@ -82,6 +82,7 @@ def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(
     assert json.loads(Path("whole/metrics.json").read_text())["physical"]["excess"]["mean"] == 0
 
 
+@pytest.mark.slow
 def test_the_sweep_runs_every_local_filter_and_the_report_pairs_them(monkeypatch):
     """The pictures of single jobs are tested above."""
     sweep = [*JOB, "-m", "sweep=sea_ice", "model.thinning=0.5", "filter.constraints=false", "vae.fit.epochs=1"]

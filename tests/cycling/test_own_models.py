@@ -108,6 +108,7 @@ def test_fields_cycle_with_several_climatologies_and_land():
     assert da.summarise(many)["rmse"]["analysis"]["a"]["mean"] < 0.1
 
 
+@pytest.mark.slow
 def test_the_field_example():
     path = ROOT / "examples" / "field_model.py"
     assert path.read_text() in (ROOT / "docs" / "own-model.md").read_text()

@@ -50,6 +50,7 @@ def test_quality_control_removes_gross_errors_and_nothing_else():
 
 
 @pytest.mark.parametrize(("members", "localisation", "inflation"), [(24, None, 1.013), (7, da.Localisation(7.3), 1.04)])
+@pytest.mark.slow
 def test_adaptive_inflation_is_near_the_tuned_one(members, localisation, inflation):
     twin = da.Twin(da.Lorenz96(), da.Observing(std=1, every=1), steps=500, spin_up=200, members=members, runs=5)
     tuned = da.ETKF(inflation=inflation, rotate=True, localisation=localisation)

@@ -183,6 +183,7 @@ def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch)
     xr.testing.assert_allclose(result, serial, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_parallel_local_starts_its_own_workers():
     serial = analyse(*NEAR)
     usual = "ensemble=prior.nc", "observations=obs.csv", "output=local.nc", "map=false", "tiles.size=32"
