@@ -3,15 +3,16 @@
 defaults:
   - override /experiment: lorenz96
   - override /filter: etkf_debiased
-  - override /filter@baselines.no_da: null
-  - override /filter@baselines.etkf: null
-  - override /filter@baselines.etkf_debiased: null
 
 ensemble:
   size: 40
 filter:
   inflation: 1.0
   adaptive_inflation: true
+baselines:
+  no_da: null
+  etkf: null
+  etkf_debiased: null
 replicates:
   climatologies: 1
 store:

@@ -69,6 +69,14 @@ def test_the_sweep_over_members_lays_out_each_size(monkeypatch):
     assert seen == {1: {"hybrid"}} | {size: {"hybrid", "letkf"} for size in (4, 8, 16)}
 
 
+def test_the_sweep_over_errors_runs():
+    sweep = ["sweep=errors", "observation=cloud", "errors=learn,stated", "steps=6", "spin_up=0", "replicates.runs=1"]
+    command("cycle", "-m", *sweep, "store.every=2", "logger=none", "hydra.sweep.dir=runs")
+    configs = [yaml.safe_load(Path(f"runs/{job}/.hydra/config.yaml").read_text()) for job in (0, 1)]
+    assert [config["errors"]["kind"] for config in configs] == ["learn", "stated"]
+    assert all(json.loads(Path(f"runs/{job}/metrics.json").read_text())["replicates"]["total"] == 1 for job in (0, 1))
+
+
 def test_a_launcher_in_a_swept_file_is_not_ignored_silently():
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/mine.yaml").write_text(
