@@ -41,7 +41,8 @@ def test_tables_as_people_save_them(text, encoding):
 @given(st.lists(st.floats(-1e7, 1e7), min_size=1, max_size=5), st.sampled_from(".,"))
 def test_numbers_survive_either_decimal_mark(values, mark):
     table = read("value;error_std\n" + "".join(f"{value!r};1\n" for value in values).replace(".", mark))
-    np.testing.assert_array_equal(table.numbers(["value"])["value"], values)
+    # The oldest pandas that we allow can round the last digits otherwise than Python.
+    np.testing.assert_allclose(table.numbers(["value"])["value"], values, rtol=1e-12, atol=1e-300)
 
 
 @pytest.mark.parametrize(
