@@ -59,3 +59,15 @@ def timed(command: str, *arguments: str, checkout: Path = ROOT, threads: int | N
     if status:
         sys.exit(f"{command} failed")
     return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss / 2**20)
+
+
+def least_in_turns(lines: dict[Path, list[str]], repeats: int, threads: int | None = None) -> list[Cost]:
+    """The least cost of `latentda analyse` in each checkout, with its arguments.
+
+    They take turns, as a shared host's speed drifts. Taking the least also leaves out numba's compiling.
+    """
+    turns = [
+        [timed("analyse", *line, checkout=checkout, threads=threads) for checkout, line in lines.items()]
+        for _ in range(repeats)
+    ]
+    return [min(runs) for runs in zip(*turns, strict=True)]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import ROOT, SECOND_RELEASE, release, timed, write_sea
+from _shared import ROOT, SECOND_RELEASE, least_in_turns, release, write_sea
 from scipy.ndimage import gaussian_filter
 
 ROWS, COLUMNS, CATEGORIES, NAMES = 448, 304, 5, ("area", "ridged", "ponded")
@@ -67,17 +67,12 @@ def main(cases: list[str], repeats: int) -> None:
             suffix = "" if folder == "many" else ".nc"
             keys = [*keys, "observations=obs.csv", "overwrite=true", "trainer.progress=false"]
             lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, f"output=new{suffix}"]}
-            # The two take turns, as a shared host's speed drifts. The least of each also leaves out numba's compiling.
-            turns = [
-                [timed("analyse", *line, checkout=checkout, threads=1) for checkout, line in lines.items()]
-                for _ in range(repeats)
-            ]
-            costs = [min(runs) for runs in zip(*turns, strict=True)]
+            costs = least_in_turns(lines, repeats, threads=1)
             cells = " | ".join(f"{cost.cpu:.1f} | {cost.peak:.2f}" for cost in costs)
             apart = difference(Path(f"old{suffix}"), Path(f"new{suffix}"))
             print(f"| {case} | {cells} | {costs[0].cpu / costs[1].cpu:.2f} × | {apart:.0e} |", flush=True)
             if case == "one field":
-                half = min(timed("analyse", *lines[ROOT], "filter.half_gain=true", threads=1) for _ in range(repeats))
+                [half] = least_in_turns({ROOT: [*lines[ROOT], "filter.half_gain=true"]}, repeats, threads=1)
                 print(
                     f"| with the half gain | | | {half.cpu:.1f} | {half.peak:.2f} | {costs[0].cpu / half.cpu:.2f} × | |"
                 )

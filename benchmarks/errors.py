@@ -1,6 +1,6 @@
 """The error VAE on Lorenz-96, beside the filters with no network. Every cell is an analysis RMSE, by seed.
 
-python benchmarks/errors.py etkf|letkf [--seeds 5 6] [--tune]
+python benchmarks/errors.py etkf|letkf [--seeds 7 8] [--tune]
 python benchmarks/errors.py million|fewer
 """
 
@@ -34,7 +34,8 @@ FILTERS = {
     "etkf": (40, da.ETKF(debias=True, rotate=True)),
     "letkf": (10, da.ETKF(debias=True, rotate=True, localisation=da.Localisation(9))),
 }
-INFLATIONS = {"etkf": (1.006, 1.013, 1.023), "letkf": (1.023, 1.03, 1.04)}
+INFLATIONS = {"etkf": (1.006, 1.013, 1.023, 1.03, 1.04), "letkf": (1.023, 1.03, 1.04, 1.05)}
+HUBER_INFLATIONS = {"etkf": 1.023, "letkf": 1.04}
 # From --tune, on seed 1000: the reference's inflation, and the factor on its deviation. Huber weights
 # do best with a fixed inflation, and the others adapt theirs.
 REFERENCES = {("etkf", kind): (1.013, 1.0) for kind in ERRORS} | {
@@ -42,7 +43,7 @@ REFERENCES = {("etkf", kind): (1.013, 1.0) for kind in ERRORS} | {
     ("etkf", "correlated"): (1.013, 0.8),
     ("etkf", "correlated and skewed"): (1.013, 0.8),
     ("letkf", "skewed"): (1.023, 1.0),
-    ("etkf", "Student's t"): (1.04, 1.0),  # With --tune's choice, one replicate of seed 6 loses the truth.
+    ("etkf", "Student's t"): (1.04, 1.0),  # Tuned on 16 replicates, as rare outliers lose the truth.
     ("letkf", "Student's t"): (1.04, 1.0),  # The same.
     ("letkf", "cloud"): (1.03, 1.0),
 }
@@ -65,9 +66,9 @@ def kinds_of(name: str) -> list[str]:
     return list(ERRORS) if name == "etkf" else list(ERRORS)[:3]
 
 
-def tune(name: str, runs: int) -> None:
+def tune(name: str, kinds: list[str], runs: int) -> None:
     members, filter = FILTERS[name]
-    for kind in kinds_of(name):
+    for kind in kinds:
         deviations = (0.8, 1.0, 1.3) if "correlation" in ERRORS[kind] else (ERRORS[kind].get("understated", 1.0),)
         trials = list(product(INFLATIONS[name], deviations))
         means = [scores(kind, members, replace(filter, inflation=one), 1000, runs, told).mean() for one, told in trials]
@@ -86,14 +87,10 @@ def table(name: str, kinds: list[str], seeds: list[int], runs: int) -> None:
         (inflation, told), length = REFERENCES[name, kind], ERRORS[kind].get("correlation")
         true = ERRORS[kind].get("understated", 1.0)
         adaptive = replace(filter, inflation=1.0, adaptive_inflation=True)
+        huber = da.Huber(core=HUBER_CORES.get(kind, 1.0))
         columns = [
             (replace(filter, inflation=inflation), told),
-            (
-                replace(
-                    filter, inflation=INFLATIONS[name][-1], innovation_map=da.Huber(core=HUBER_CORES.get(kind, 1.0))
-                ),
-                true,
-            ),
+            (replace(filter, inflation=HUBER_INFLATIONS[name], innovation_map=huber), true),
             (replace(adaptive, innovation_map=da.StatedDensity(length)), true),
             (replace(adaptive, innovation_map=da.ErrorVAE("learn" if length else None)), 1.0),
         ]
@@ -165,7 +162,7 @@ def million() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=[*FILTERS, "million", "fewer"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[5, 6])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[7, 8])
     parser.add_argument("--kinds", nargs="+", choices=ERRORS)
     parser.add_argument("--runs", type=int, default=4)
     parser.add_argument("--tune", action="store_true")
@@ -177,6 +174,6 @@ if __name__ == "__main__":
     elif arguments.what == "fewer":
         fewer(arguments.seeds, arguments.runs)
     elif arguments.tune:
-        tune(arguments.what, arguments.runs)
+        tune(arguments.what, arguments.kinds or kinds_of(arguments.what), arguments.runs)
     else:
         table(arguments.what, arguments.kinds or kinds_of(arguments.what), arguments.seeds, arguments.runs)

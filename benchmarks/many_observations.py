@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import ROOT, SECOND_RELEASE, release, timed, write_sea
+from _shared import ROOT, SECOND_RELEASE, least_in_turns, release, write_sea
 
 SIDE = 100
 COMMAND = ["ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true", "map=false"]
@@ -29,6 +29,5 @@ if __name__ == "__main__":
         print("| observations | 0.2: seconds | peak GB | now: seconds | peak GB |\n" + "| --- " * 5 + "|")
         for rows in (500_000, 1_000_000):
             write_table(rows)
-            turns = [[timed("analyse", *COMMAND, checkout=checkout) for checkout in checkouts] for _ in range(3)]
-            costs = [min(runs, key=lambda cost: cost.wall) for runs in zip(*turns, strict=True)]
+            costs = least_in_turns(dict.fromkeys(checkouts, COMMAND), repeats=3)
             print(f"| {rows:,} | " + " | ".join(f"{cost.wall:.1f} | {cost.peak:.2f}" for cost in costs) + " |")
