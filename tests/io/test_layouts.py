@@ -58,10 +58,12 @@ def test_a_damaged_ragged_array_is_refused():
         observe(samples(rowSize=("profile", [2, 5], {"sample_dimension": "obs"})), prior=ocean())
 
 
-def test_argo_takes_adjusted_values_with_adjusted_pressure_and_their_flags():
-    dims, pressure = ("N_PROF", "N_LEVELS"), {"units": "decibar", "axis": "Z"}
+@pytest.mark.parametrize("marks", [{}, {"axis": "Z"}])
+def test_argo_takes_adjusted_values_with_adjusted_pressure_and_their_flags(marks):
+    dims, pressure = ("N_PROF", "N_LEVELS"), {"units": "decibar"}
     fields = {name: (dims, [[19.0] * 3] * 2) for name in ("TEMP", "TEMP_ADJUSTED", "TEMP_ADJUSTED_ERROR")}
-    fields |= {"PRES": (dims, [[5.0] * 3] * 2, pressure), "PRES_ADJUSTED": (dims, [[51.0, 101, 202]] * 2, pressure)}
+    fields["PRES"] = dims, [[5.0] * 3] * 2, pressure | {"axis": "Z"}
+    fields["PRES_ADJUSTED"] = dims, [[51.0, 101, 202]] * 2, pressure | marks
     xr.Dataset(fields | {"LATITUDE": ("N_PROF", [72.0, 73]), "LONGITUDE": ("N_PROF", [3.0, 3])}).to_netcdf("obs.nc")
     with netCDF4.Dataset("obs.nc", "a") as file:
         file.createVariable("TEMP_ADJUSTED_QC", "S1", dims)[:] = np.array([list("124")] * 2, "S1")

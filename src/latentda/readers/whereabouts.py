@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import attribute, dimension_kind, holds_numbers, role_of, visible
+from latentda.netcdf.conventions import attribute, dimension_kind, holds_numbers, named_coordinates, role_of, visible
 from latentda.netcdf.coordinates import Beside, as_vertical, choose_coordinates, in_degrees, units_of
 from latentda.netcdf.files import find_variable, path_of, read_values, walk
 from latentda.netcdf.map_projections import projection_of
@@ -52,17 +52,23 @@ def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Pat
     return {}
 
 
+def _gives_way_to_twin(other: Any, variable: Any) -> bool:
+    """Argo's adjusted values go with the adjusted pressure, though only the raw one is marked as the axis."""
+    is_alike = other.name.endswith(_ADJUSTED) == variable.name.endswith(_ADJUSTED)
+    twin = other.name + _ADJUSTED if variable.name.endswith(_ADJUSTED) else other.name.removesuffix(_ADJUSTED)
+    return not is_alike and twin in other.group().variables and other.name not in named_coordinates(variable)
+
+
 def _candidates(dataset: Any, entries: Entries) -> list[Beside]:
-    """Those in sight come before those of other groups. Argo's adjusted values go with the adjusted pressure."""
+    """Those in sight come before those of other groups."""
     variable, found = entries.variable, []
     in_sight = {path_of(one) for one in visible(variable).values()}
     for other in walk(dataset):
         is_bottom = attribute(other, "standard_name").startswith("sea_floor")
         is_sibling_value = other.group().name.startswith(("Obs", "hofx", "Pre", "Effective"))
         is_ruled_out = is_bottom or is_sibling_value or path_of(other) == path_of(variable)
-        if not is_ruled_out and entries.fits(other, text=True):
-            is_alike = other.name.endswith(_ADJUSTED) == variable.name.endswith(_ADJUSTED)
-            found.append(Beside(other, other.dimensions, (path_of(other) in in_sight, is_alike)))
+        if not is_ruled_out and not _gives_way_to_twin(other, variable) and entries.fits(other, text=True):
+            found.append(Beside(other, other.dimensions, (path_of(other) in in_sight,)))
     return found
 
 
