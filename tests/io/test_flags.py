@@ -103,3 +103,14 @@ def test_units():
     for pair in [("m", "K"), ("s", "Hz"), ("degrees", "1"), ("furlongs of fog", "m")]:
         with pytest.raises(InputError, match="cannot convert"):
             conversion(*pair, "")
+
+
+def test_a_linked_flag_that_cannot_be_read_is_warned_of_if_it_varies(capsys):
+    product = points(sst_qc=("obs", [0, 0, 0]))
+    observe(product, prior=ocean())
+    assert "warning" not in "".join(capsys.readouterr())
+    product["sst_qc"][1] = 7
+    assert len(observe(product).query("status == 'used'")) == 3
+    assert "sst_qc holds 0, 7, and no flag_meanings say which are bad" in "".join(capsys.readouterr())
+    assert len(observe(product, "observed.accept={sst_qc:[0]}").query("status == 'used'")) == 2
+    assert "warning" not in "".join(capsys.readouterr())

@@ -111,6 +111,10 @@ def _passing(flag: Flag, accepted: Accepted) -> NDArray[np.bool_]:
     return passing
 
 
+def _listed(codes: NDArray) -> str:
+    return ", ".join(str(code).removesuffix(".0") for code in np.unique(codes)[:_MOST_NAMED].tolist())
+
+
 def flagged_records(
     path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
 ) -> tuple[NDArray[np.bool_], list[str]]:
@@ -121,19 +125,20 @@ def flagged_records(
         flagged |= failing
         _log.info("%s: observed.accept leaves out %d of %d values by %s.", path, failing.sum(), count, flag.name)
         if count and failing.all():
-            found = ", ".join(map(str, np.unique(flag.codes)[:_MOST_NAMED].tolist()))
-            warn(f"{path}: observed.accept takes none of its values, whose {flag.name} is {found}")
+            warn(f"{path}: observed.accept takes none of its values, whose {flag.name} is {_listed(flag.codes)}")
     for flag in own:
         if (bad := flag.called_bad()) is None:
             unread.append(flag.name)
+            if not flag.meanings and len(np.unique(flag.codes)) > 1:
+                warn(
+                    f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and no flag_meanings say which are "
+                    f"bad, so all are kept; say which are good with observed.accept={{{flag.name}:[…]}}"
+                )
         elif bad.any():
             flagged |= bad
-            codes = ", ".join(
-                str(code).removesuffix(".0") for code in np.unique(flag.codes[bad])[:_MOST_NAMED].tolist()
-            )
             _log.info(
                 "%s: %s calls %d of %d values bad (%s), and they are left out; observed.accept={%s:all} keeps them.",
-                *(path, flag.name, bad.sum(), count, codes, flag.name),
+                *(path, flag.name, bad.sum(), count, _listed(flag.codes[bad]), flag.name),
             )
         else:
             clean.append(flag.name)
