@@ -153,3 +153,34 @@ def test_a_height_above_the_sensor_is_no_depth():
     bins = points(name="temp", HEIGHT_ABOVE_SENSOR=("obs", -AT, {"units": "m", "positive": "up", "axis": "Z"}))
     with pytest.raises(SystemExit, match="cannot place its HEIGHT_ABOVE_SENSOR, in m from the sensor"):
         observe(bins, prior=ocean())
+
+
+def along(dim, attributes, name):
+    """Two values at each of three points."""
+    product = points().drop_vars("sst").assign_coords({dim: (dim, [11.0, 16], attributes)})
+    return product.assign({name: (("obs", dim), [[19.0, 19.5]] * 3)})
+
+
+def test_a_profilers_bins_do_not_lie_at_its_own_depth():
+    product = along("DIST_ALONG_BEAMS", {"units": "m", "reference_datum": "sensor"}, "temp")
+    product["NOMINAL_DEPTH"] = (), 194.0, DOWN | {"axis": "Z"}
+    with pytest.raises(SystemExit, match="cannot place its DIST_ALONG_BEAMS, in m from the sensor"):
+        observe(product, prior=ocean())
+
+
+@pytest.mark.parametrize(
+    ("dim", "attributes"), [("frequency", {"units": "Hz"}), ("bin", {"reference_datum": "sensor"})]
+)
+def test_values_that_the_prior_cannot_tell_apart_are_warned_of(dim, attributes, capsys):
+    observe(along(dim, attributes, "sst"), prior=ocean())
+    assert f"its 2 values along {dim} apart" in "".join(capsys.readouterr())
+    rows = observe(None, f"observed.accept={{{dim}:[16]}}")
+    assert rows.query("status == 'used'")["value"].tolist() == [19.5] * 3
+    assert "warning" not in "".join(capsys.readouterr())
+
+
+def test_a_measured_depth_is_named_beside_the_nominal_one(capsys):
+    product = points(name="temp", NOMINAL_DEPTH=((), 50.0, DOWN | {"axis": "Z"}), DEPTH=("obs", [50.0, 100, 200], DOWN))
+    assert observe(product, prior=ocean())["level"].tolist() == [50] * 3
+    assert "a depth that varies more: DEPTH" in capsys.readouterr().out
+    assert observe(None, "observed.coordinates={depth:DEPTH}")["level"].tolist() == [50, 100, 200]

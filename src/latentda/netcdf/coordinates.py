@@ -31,6 +31,7 @@ __all__ = [
     "choose_coordinates",
     "find_coordinates",
     "in_degrees",
+    "other_datum",
     "units_of",
 ]
 
@@ -82,6 +83,13 @@ def beside_field(variable: Any, mesh: Any, is_wanted: Callable[[Any], object] = 
     return found
 
 
+def other_datum(variable: Any) -> str | None:
+    """What a distance is measured from, if that is an instrument or the sea floor."""
+    described = f"{variable.name} {attribute(variable, 'standard_name')} {attribute(variable, 'reference_datum')}"
+    found = _OTHER_DATUM.search(described.lower())
+    return found and (found[1] or found[2])
+
+
 def _role(other: Any, named: Sequence[str]) -> str | None:
     if holds_times(other):
         return "time"
@@ -91,7 +99,8 @@ def _role(other: Any, named: Sequence[str]) -> str | None:
         return role
     units = attribute(other, "units")
     has_direction = "positive" in other.__dict__ and (is_length(units) or is_pressure(units))
-    return "depth" if is_vertical(other) or (has_direction and other.name in named) else None
+    is_bins = other.dimensions == (other.name,) and other_datum(other)
+    return "depth" if is_vertical(other) or is_bins or (has_direction and other.name in named) else None
 
 
 def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[str, str]) -> dict[str, list[Beside]]:
@@ -148,9 +157,8 @@ def as_vertical(variable: Any, values: NDArray, stated_units: dict[str, str] | N
     if direction == "down" and np.nanmax(values, initial=-np.inf) <= 0 < -np.nanmin(values, initial=0):
         direction = None  # Some files count their depths upward, whatever they call them.
     is_physical = is_length(units) or is_pressure(units)
-    described = f"{variable.name} {attribute(variable, 'standard_name')} {attribute(variable, 'reference_datum')}"
-    if found := _OTHER_DATUM.search(described.lower()):
-        units, is_physical = f"{units} from the {found[1] or found[2]}", True
+    if datum := other_datum(variable):
+        units, is_physical = f"{units} from the {datum}", True
     return Vertical(path_of(variable), values.astype(np.float64), units if is_physical else "", direction)
 
 

@@ -131,7 +131,8 @@ def _by_vertical(given: Vertical, levels: Levels, rows: Rows, name: str) -> Laye
         raise InputError(
             f"{rows.records.path}: cannot place its {given.name}, in {given.units}, as the levels of {name} along "
             f"{levels.dim} {known}. state.levels=NAME names their depths in the prior or in mesh=, also for levels "
-            "that follow the terrain, and observed.units={depth:UNIT} gives the records' unit"
+            "that follow the terrain. observed.units={depth:UNIT} gives the records' unit, and "
+            "observed.coordinates={depth:NAME} takes another of their variables"
         )
     found = _between_levels(values, target, rows.cell, levels.line.values)
     opposite = _between_levels(-values, target, rows.cell, levels.line.values) if is_length(target.units) else found

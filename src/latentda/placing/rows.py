@@ -157,6 +157,17 @@ class _Placing:
             found = found._replace(level=np.full(len(rows.indices), variable.levels.line.values[0]))
         return found
 
+    def _warn_of_stacked(self, name: str, rows: NDArray) -> None:
+        """Channels, frequencies or a profiler's bins would all count as measurements of one value."""
+        records = self.records
+        unplaced = [axis for axis in records.loose_axes if axis in records.columns and axis not in self.coordinates]
+        for axis, values in records.numbers(unplaced).items():
+            if (count := len(np.unique(values[rows]))) > 1:
+                warn(
+                    f"{records.path}: nothing in the prior tells its {count} values along {axis} apart, so all "
+                    f"observe the same {name}; observed.accept can pick one by that coordinate"
+                )
+
     def add(self, name: str, kind: ObservationType, rows: NDArray) -> None:
         """Place the rows of one quantity."""
         state, records, is_stored = self.state, self.records, self.records.predicted is not None
@@ -181,6 +192,7 @@ class _Placing:
         _check_errors(records, self.numbers, rows, self.observed.error_floor)
         check_scale(records, self.numbers, rows, name, kind)
         if not is_stored:
+            self._warn_of_stacked(name, rows)
             stencil = stencil_of(variable, sea, located, points, layers, self.observed)
             self.numerator += stencil.terms(state, kind.numerator, rows, kind.layered)
             self.denominator += stencil.terms(state, kind.denominator, rows, kind.layered)

@@ -18,6 +18,7 @@ from latentda.readers.options import ReadingOptions
 from latentda.readers.records import MAX_ROWS, Column, Records
 from latentda.readers.whereabouts import (
     find_whereabouts,
+    loose_axes,
     read_positions,
     read_record_times,
     read_verticals,
@@ -124,6 +125,7 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
             dropped=dropped,
             times=read_record_times(entries, found, observed),
             verticals=read_verticals(entries, found, observed),
+            loose_axes=loose_axes(entries, found),
             flagged=flagged,
             predicted=read_predictions(dataset, entries, observed) if observed.hofx else None,
         )

@@ -62,6 +62,7 @@ class Records:
         unmapped_ok: Its `variable` column holds a format's types, so those that mean nothing here are skipped.
         times: In UTC, with NaT for a record that has none.
         verticals: The first that is not NaN, and that the prior's levels can be compared with, places a record.
+        loose_axes: The columns of a product's dimensions along which its own coordinates do not vary.
         flagged: Which records their flags leave out.
         predicted: The members' H(x) as the file stores it, shape (record, member).
         ignored: The settings that the file gave no use to.
@@ -77,6 +78,7 @@ class Records:
     unmapped_ok: bool = False
     times: NDArray[np.datetime64] | None = None
     verticals: Sequence[Vertical] = ()
+    loose_axes: Sequence[str] = ()
     flagged: NDArray[np.bool_] | None = None
     predicted: NDArray | None = None
     ignored: Sequence[str] = ()

@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import attribute, dimension_kind, holds_numbers, named_coordinates, role_of, visible
-from latentda.netcdf.coordinates import Beside, as_vertical, choose_coordinates, in_degrees, units_of
+from latentda.netcdf.conventions import (
+    attribute,
+    dimension_kind,
+    holds_numbers,
+    is_vertical,
+    named_coordinates,
+    role_of,
+    visible,
+)
+from latentda.netcdf.coordinates import Beside, as_vertical, choose_coordinates, in_degrees, other_datum, units_of
 from latentda.netcdf.files import find_variable, path_of, read_values, walk
 from latentda.netcdf.map_projections import projection_of
 from latentda.netcdf.times import holds_times, read_times
@@ -19,7 +27,7 @@ from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
 from latentda.state.units import conversion
 from latentda.state.vertical import Vertical
 
-__all__ = ["find_whereabouts", "read_positions", "read_record_times", "read_verticals", "time_slices"]
+__all__ = ["find_whereabouts", "loose_axes", "read_positions", "read_record_times", "read_verticals", "time_slices"]
 
 # GHRSST's delay of each pixel after the file's reference time.
 _DELAY = "sst_dtime"
@@ -72,6 +80,19 @@ def _candidates(dataset: Any, entries: Entries) -> list[Beside]:
     return found
 
 
+def _tell_finer_depths(entries: Entries, taken: list[Any]) -> None:
+    """A mooring may mark its nominal depth as the axis, and also record how far the current pulled it down."""
+    if not taken or any(map(other_datum, taken)):
+        return
+    most = max(one.size for one in taken)
+    others = [one for one in visible(entries.variable).values() if one.name != entries.variable.name]
+    if finer := [one.name for one in others if one.size > most and is_vertical(one) and entries.fits(one)]:
+        _log.info(
+            "%s: observed.coordinates={depth:NAME} would take a depth that varies more: %s.",
+            *(entries.path, ", ".join(finer)),
+        )
+
+
 def find_whereabouts(dataset: Any, entries: Entries, observed: ReadingOptions) -> dict[str, list[Any]]:
     """The coordinates by role: one each, but any number for `depth`, as a sonde has both pressure and height."""
     variable, path = entries.variable, entries.path
@@ -96,7 +117,23 @@ def find_whereabouts(dataset: Any, entries: Entries, observed: ReadingOptions) -
     if found:
         listed = ", ".join(f"{role} {' or '.join(map(path_of, best))}" for role, best in found.items())
         _log.info("%s: %s lies at %s.", path, path_of(variable), listed)
+    if "depth" not in stated:
+        _tell_finer_depths(entries, found.get("depth", []))
     return found
+
+
+def loose_axes(entries: Entries, found: dict[str, list[Any]]) -> list[str]:
+    """The dimensions along which no place, depth or time varies, such as a spectrum's, by their columns' names.
+
+    Only grids are judged, as the samples of a ragged array or a list may well share all three.
+    """
+    variable = entries.variable
+    placing = [one for best in found.values() for one in best if not other_datum(one)]
+    spanned = {dim for one in placing for dim in one.dimensions}
+    is_paired_by_shape = any(one.shape == variable.shape for one in placing)
+    if variable.ndim < 2 or is_paired_by_shape:
+        return []
+    return [axis_role(dim) for dim in variable.dimensions if dim not in spanned]
 
 
 def read_positions(
