@@ -105,12 +105,13 @@ def test_units():
             conversion(*pair, "")
 
 
-def test_a_linked_flag_that_cannot_be_read_is_warned_of_if_it_varies(capsys):
-    product = points(sst_qc=("obs", [0, 0, 0]))
+@pytest.mark.parametrize("name", ["sst_qc", "qc_sst"])
+def test_a_linked_flag_that_cannot_be_read_is_warned_of_if_it_varies(name, capsys):
+    product = points(**{name: ("obs", [0, 0, 0])})
     observe(product, prior=ocean())
     assert "warning" not in "".join(capsys.readouterr())
-    product["sst_qc"][1] = 7
+    product[name][1] = 7
     assert len(observe(product).query("status == 'used'")) == 3
-    assert "sst_qc holds 0, 7, and no flag_meanings say which are bad" in "".join(capsys.readouterr())
-    assert len(observe(product, "observed.accept={sst_qc:[0]}").query("status == 'used'")) == 2
+    assert f"{name} holds 0, 7, and no flag_meanings say which are bad" in "".join(capsys.readouterr())
+    assert len(observe(product, f"observed.accept={{{name}:[0]}}").query("status == 'used'")) == 2
     assert "warning" not in "".join(capsys.readouterr())

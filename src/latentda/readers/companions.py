@@ -140,6 +140,7 @@ def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed:
     owners = [variable, *coordinates]
     wanted = {name.lower() for owner in owners for name in linked(owner)} | {_GHRSST_QUALITY, "position_qc"}
     wanted |= {owner.name.lower() + suffix for owner in owners for suffix in _FLAG_SUFFIXES}
+    wanted |= {f"qc_{owner.name.lower()}" for owner in owners}
     taken = {path_of(variable), *chosen}
     present = [one for one in visible(variable).values() if path_of(one) not in taken and entries.fits(one)]
     present = [one for one in present if _is_flag(one) and "stdev" not in one.name]
