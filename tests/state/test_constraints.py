@@ -45,6 +45,22 @@ def test_all_rules_hold_exactly_and_valid_cells_stay_bit_for_bit(seed, noise):
 
 
 @pytest.mark.parametrize(
+    ("area", "thickness"),
+    [
+        ([1.0, -0.2, 0], 0.4 - 0.2 / 1.0 * (1.2 - 0.4)),  # Less than no thick ice thins the rest.
+        ([-0.5, 0, 0.501], 5 + 0.5 / 0.501 * (5 - 0.4)),  # Keeping all of the volume would make this 2,305 m.
+    ],
+)
+def test_a_negative_area_changes_the_thickness_by_no_more_than_the_categories_differ(area, thickness):
+    fields = np.stack([area, np.multiply(area, [0.4, 1.2, 5])])[..., None, None]
+    rule = da.Range("area", 0, keep_sum=True, carries=["volume"])
+    state = describe_array(Shaping(np.ones(fields.shape, bool)), names=NAMES, constraints=[rule])
+    new_area, volume = constrain(torch.tensor(fields).reshape(1, -1), state, Tally()).numpy().reshape(2, 3)
+    assert new_area.sum() == pytest.approx(sum(area)) and np.array_equal(volume > 0, new_area > 0)
+    assert volume.sum() / new_area.sum() == pytest.approx(thickness)
+
+
+@pytest.mark.parametrize(
     "filter", [da.ETKF(iterations=3, prior_inflation=2), da.LatentLETKF(state_map=da.LogitMap()), da.ParticleFilter()]
 )
 def test_the_operator_only_ever_sees_valid_states(filter):

@@ -58,7 +58,7 @@ def with_ratios(inner: Encoded, forecast: Tensor, state: State, has_network: boo
         states = inner.decode(own).clone()
         for (amount, carrier, before), after in zip(ratios, new, strict=True):
             is_same = (after == before) & (states[..., carrier] == forecast[..., carrier])
-            states[..., amount] = torch.where(is_same, forecast[..., amount], states[..., carrier].clamp(min=0) * after)
+            states[..., amount] = torch.where(is_same, forecast[..., amount], states[..., carrier] * after)
         return states
 
     def locate(positions: NDArray) -> NDArray:

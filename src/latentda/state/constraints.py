@@ -69,6 +69,18 @@ def _per_layer(limit: Limit, default: float, variable: "Variable") -> NDArray:
     return np.array([default if one is None else one for one in limit]).reshape(-1, *[1] * (variable.mask.ndim - 1))
 
 
+def _carried(amounts: NDArray, factor: NDArray, share: NDArray, axes: tuple[int, ...]) -> NDArray:
+    """Amounts scaled by their carrier's `factor`, with their sum then taken `share` of the way back to what it was.
+
+    A negative area of thick ice says that the ice is thinner, which scaling alone would forget. Going all the way
+    back would pile the whole volume onto a sliver, where little area is left.
+    """
+    scaled = amounts * factor
+    before, after = (np.nansum(one, axes, keepdims=True) for one in (amounts, scaled))
+    wanted = (after + share * (before - after)).clip(min=0)
+    return scaled * np.divide(wanted, after, out=np.ones_like(after), where=after > 0)
+
+
 @settings
 class Range(Constraint):
     """lower ≤ x ≤ upper. Each limit is a number, None, or a list with one per category.
@@ -76,7 +88,8 @@ class Range(Constraint):
     Attributes:
         keep_sum: What is added to reach the lower limit is taken from the cell's other layers, in proportion.
             Plain clipping adds mass at every analysis.
-        carries: Variables that are scaled along when that is done, so that their ratios stay.
+        carries: Amounts that are scaled along when that is done. They keep most of their own sum, unless little
+            of this variable is left.
     """
 
     variable: Label
@@ -110,7 +123,7 @@ class Range(Constraint):
             kept = lower + share * height.clip(min=0)
             factor = np.divide(kept, values, out=np.zeros_like(kept), where=values > 0)
             for name in fields.keys() - {self.variable}:
-                np.multiply(fields[name], factor, out=fields[name], where=below > 0)
+                np.copyto(fields[name], _carried(fields[name], factor, share, axes), where=below > 0)
             np.copyto(values, kept, where=below > 0)
         values[...] = variable.clip(values, lower, upper)
 
