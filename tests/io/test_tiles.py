@@ -3,13 +3,14 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
 
@@ -143,13 +144,32 @@ def test_tiles_make_each_round_once_and_read_the_files_once(monkeypatch):
     assert len(updates) == 4 and sum(read) == posterior.sizes["member"]
 
 
-@pytest.mark.parametrize(("loss", "message"), [("workers", "no worker for"), ("scheduler", "scheduler went away")])
-def test_a_lost_cluster_ends_with_a_message(loss, message):
+@contextmanager
+def one_worker():
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
         LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
         Parallel("cluster", cluster.scheduler_address, timeout=1).start() as workers,
     ):
+        yield cluster, workers
+
+
+def test_a_result_that_is_lost_before_it_is_fetched_is_not_awaited_for_ever(monkeypatch):
+    def wait_and_lose(*given):
+        finished = wait(*given)
+        cluster.scale(0)
+        while workers.client.nthreads():
+            time.sleep(0.05)
+        return finished
+
+    monkeypatch.setattr("distributed.wait", wait_and_lose)
+    with one_worker() as (cluster, workers), pytest.raises(InputError, match="no worker for"):
+        next(workers.map(abs, [("only", (-1,))]))
+
+
+@pytest.mark.parametrize(("loss", "message"), [("workers", "no worker for"), ("scheduler", "scheduler went away")])
+def test_a_lost_cluster_ends_with_a_message(loss, message):
+    with one_worker() as (cluster, workers):
         results = workers.map(abs, ((number, (number,)) for number in range(-50, 0)))
         number, size = next(results)
         assert size == -number

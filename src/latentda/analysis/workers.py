@@ -35,14 +35,27 @@ class Workers:
     threads: int = 1
     timeout: float = 600
 
-    def _next_finished(self, running: list[Any]) -> Any:
-        """Wait for as long as there are workers, and `timeout` longer."""
+    def _next_finished(self, running: list[Any]) -> tuple[Any, Any]:
+        """A future and its result. Wait for as long as there are workers, and `timeout` longer.
+
+        A result can be lost with its worker before it is fetched, so the fetching has a limit too. That doubles
+        each time, to let a large result through.
+        """
         from distributed import wait
 
-        last_seen, is_told = time.monotonic(), False
+        last_seen, is_told, fetching_seconds = time.monotonic(), False, _POLL_SECONDS
         while True:
+            finished = set()
             with suppress(TimeoutError), self.client.as_current():
-                return next(iter(wait(running, _POLL_SECONDS, "FIRST_COMPLETED").done))
+                finished = wait(running, _POLL_SECONDS, "FIRST_COMPLETED").done
+            if finished:
+                future = next(iter(finished))
+                try:
+                    return future, future.result(fetching_seconds)
+                except TimeoutError:
+                    if future.status == "error":
+                        raise
+                    fetching_seconds *= 2
             if self.client.nthreads():
                 last_seen, is_told = time.monotonic(), False
             elif time.monotonic() - last_seen > self.timeout:
@@ -77,8 +90,8 @@ class Workers:
                     running[future] = key
                 if not running:
                     return
-                future = self._next_finished(list(running))
-                yield running.pop(future), future.result()
+                future, result = self._next_finished(list(running))
+                yield running.pop(future), result
         except KilledWorker as error:
             raise InputError("one tile killed several workers in turn: lower tiles.memory_mb, and run again") from error
         except InputError:
