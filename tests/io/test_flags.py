@@ -112,6 +112,6 @@ def test_a_linked_flag_that_cannot_be_read_is_warned_of_if_it_varies(name, capsy
     assert "warning" not in "".join(capsys.readouterr())
     product[name][1] = 7
     assert len(observe(product).query("status == 'used'")) == 3
-    assert f"{name} holds 0, 7, and no flag_meanings say which are bad" in "".join(capsys.readouterr())
+    assert f"{name} holds 0, 7, and has no usable flag_meanings" in "".join(capsys.readouterr())
     assert len(observe(product, f"observed.accept={{{name}:[0]}}").query("status == 'used'")) == 2
     assert "warning" not in "".join(capsys.readouterr())

@@ -142,7 +142,8 @@ class RealRun:
             )
         members = arrays if shaping is None else shaping.flatten(arrays)
         if not members.isfinite().all():
-            raise InputError(f"ensemble member {int(members.isfinite().all(1).int().argmin())} holds NaN or infinity")
+            broken = int(members.isfinite().all(1).int().argmin())
+            raise InputError(f"ensemble member {broken} holds NaN or infinity where the model's own states have values")
         return members
 
     @cached_property

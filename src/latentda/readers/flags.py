@@ -131,8 +131,8 @@ def flagged_records(
             unread.append(flag.name)
             if not flag.meanings and len(np.unique(flag.codes)) > 1:
                 warn(
-                    f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and no flag_meanings say which are "
-                    f"bad, so all are kept; say which are good with observed.accept={{{flag.name}:[…]}}"
+                    f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and has no usable flag_meanings, "
+                    f"so all values are kept; say which are good with observed.accept={{{flag.name}:[…]}}"
                 )
         elif bad.any():
             flagged |= bad
