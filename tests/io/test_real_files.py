@@ -104,7 +104,7 @@ def test_the_dart_observations_correct_the_icepack_restarts():
     ensemble = f"ensemble={members[0].parents[1]}/mem*/*.nc"
     analyse("state=cice", ensemble, f"observations={real('icepack/obs_seq*')[0]}", "observed.at={ni:2}", "output=post")
     rows = diagnostics("post/analysis.diagnostics.csv").set_index("quantity")
-    assert rows["status"].tolist() == ["used", "used", "of a type that nothing maps"]
+    assert rows["status"].tolist() == ["used"] * 3 and "freeboard" in rows.index
     assert rows.loc["thickness", "posterior_mean"] > rows.loc["thickness", "prior_mean"] + 0.03
     for member in members:
         result = Path("post", member.parent.name, member.name)
