@@ -22,7 +22,8 @@ tracers:  # The first entry that names a variable holds. `new` is level ice of 4
   - {names: "sice*", carrier: aicen, threshold: *puny, new: 4.0}
   - {names: Tsfcn, carrier: aicen, threshold: *puny, new: -2.5, empty: -1.8}
   - {names: [alvl, vlvl, FY, fbrn, fsd001], carrier: aicen, threshold: *puny, new: 1.0}
-  - {names: [iage, apnd, hpnd, ipnd, dhs, ffrac, "fsd*", "aeroice*", "isoice*"], carrier: aicen, threshold: *puny, new: 0.0}
+  - {names: [iage, apnd, hpnd, ipnd, "fsd*", "aeroice*", "isoice*"], carrier: aicen, threshold: *puny, new: 0.0}
+  - {names: [dhs, ffrac, dhsn, ffracn], carrier: aicen, threshold: *puny, new: 0.0}  # CICE's names, and Icepack's.
   - {names: ["bgc_*", "zaero*", "zbgc_frac*"], carrier: aicen, threshold: *puny, new: 0.0}
   - {names: first_ice, carrier: aicen, new: null}
   # Snow from −100 to 0 °C. CICE leaves other values under a trace of it.
