@@ -145,7 +145,8 @@ class Parallel:
         except ImportError:
             raise InputError(f"parallel={self.kind} needs the extra: pip install 'PATH_TO_THE_CLONE[dask]'") from None
         logging.getLogger("distributed").setLevel(logging.WARNING)  # Its notes would pass into the command's own log.
-        for name in ("distributed.client", "distributed.batched", "distributed.core"):  # Tracebacks of what we report.
+        # These log tracebacks of what we report, and asyncio one for each fetch that we give up.
+        for name in ("distributed.client", "distributed.batched", "distributed.core", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
         if self.kind == "local":
             count = self.workers or max(1, torch.get_num_threads() // self.threads)
