@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.readers.options import Accepted, Bits
@@ -118,7 +119,7 @@ def _listed(codes: NDArray) -> str:
 def flagged_records(
     path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
 ) -> tuple[NDArray[np.bool_], list[str]]:
-    """Which records are left out, and the names of those among the file's `own` flags that could not be read."""
+    """Which records are left out, and the file's `own` flags that could not be read and got no warning."""
     flagged, unread, clean = np.zeros(count, bool), [], []
     for flag, accepted in chosen:
         failing = ~_passing(flag, accepted)
@@ -128,8 +129,9 @@ def flagged_records(
             warn(f"{path}: observed.accept takes none of its values, whose {flag.name} is {_listed(flag.codes)}")
     for flag in own:
         if (bad := flag.called_bad()) is None:
-            unread.append(flag.name)
-            if not flag.meanings and len(np.unique(flag.codes)) > 1:
+            if flag.meanings or pd.unique(flag.codes).size <= 1:
+                unread.append(flag.name)
+            else:
                 warn(
                     f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and has no usable flag_meanings, "
                     f"so all values are kept; say which are good with observed.accept={{{flag.name}:[…]}}"
