@@ -1,6 +1,7 @@
 """Where the tiles of an analysis run: in this process, or on dask.distributed."""
 
 import logging
+import os
 import threading
 import time
 from asyncio import CancelledError
@@ -122,6 +123,11 @@ class _Task:
             return self.work(*self.arguments)
 
 
+def _is_not_about_dask(record: logging.LogRecord) -> bool:
+    """asyncio logs a traceback for each fetch that we give up, and names the file of its coroutine."""
+    return f"{os.sep}distributed{os.sep}" not in record.getMessage()
+
+
 @settings
 class Parallel:
     """The `parallel` group.
@@ -145,9 +151,9 @@ class Parallel:
         except ImportError:
             raise InputError(f"parallel={self.kind} needs the extra: pip install 'PATH_TO_THE_CLONE[dask]'") from None
         logging.getLogger("distributed").setLevel(logging.WARNING)  # Its notes would pass into the command's own log.
-        # These log tracebacks of what we report, and asyncio one for each fetch that we give up.
-        for name in ("distributed.client", "distributed.batched", "distributed.core", "asyncio"):
+        for name in ("distributed.client", "distributed.batched", "distributed.core"):  # Tracebacks of what we report.
             logging.getLogger(name).setLevel(logging.CRITICAL)
+        logging.getLogger("asyncio").addFilter(_is_not_about_dask)
         if self.kind == "local":
             count = self.workers or max(1, torch.get_num_threads() // self.threads)
             options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
