@@ -62,7 +62,7 @@ def timed(command: str, *arguments: str, checkout: Path = ROOT, threads: int | N
 
 
 def least_in_turns(lines: dict[Path, list[str]], repeats: int, threads: int | None = None) -> list[Cost]:
-    """The least cost of `latentda analyse` in each checkout, with its arguments.
+    """The least of each cost of `latentda analyse` in each checkout, with its arguments.
 
     They take turns, as a shared host's speed drifts. Taking the least also leaves out numba's compiling.
     """
@@ -70,4 +70,4 @@ def least_in_turns(lines: dict[Path, list[str]], repeats: int, threads: int | No
         [timed("analyse", *line, checkout=checkout, threads=threads) for checkout, line in lines.items()]
         for _ in range(repeats)
     ]
-    return [min(runs) for runs in zip(*turns, strict=True)]
+    return [Cost(*np.min(runs, 0)) for runs in zip(*turns, strict=True)]
