@@ -105,6 +105,8 @@ class Summary:
             lower = 0 if statistics.low >= 0 else None
             upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < statistics.high <= whole), None)
             upper = 0 if statistics.low < statistics.high <= 0 else upper
+            if any(np.isfinite(side).any() for side in survey.state[name].bounds):  # Declared, so not to be guessed.
+                lower = upper = None
             if (lower is not None and low < lower) or (upper is not None and high > upper):
                 bounds = str([lower, upper]).replace("None", "null").replace(" ", "")
                 warn(
