@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 import latentda as da
 from latentda.filters.lattice import knots_of, lattice
 from latentda.filters.localisation import gaspari_cohn
-from latentda.filters.tridiagonal import inverse_root_terms
+from latentda.filters.tridiagonal import inverse_root_terms, local_increments
 from latentda.state.places import Frame, Places
 
 SHAPE = (24, 30)
@@ -31,6 +31,18 @@ def test_the_sum_of_shifted_inverses_is_the_inverse_root(largest):
     shifts, weights = inverse_root_terms(largest)
     x = np.geomspace(1, largest, 200)
     np.testing.assert_allclose((weights / (x[:, None] + shifts)).sum(1), x**-0.5, rtol=1e-9)
+
+
+@given(st.integers(0, 99), st.integers(2, 24), st.integers(1, 40), st.integers(1, 30), st.sampled_from([0.01, 1, 30]))
+def test_few_vectors_and_many_take_the_transform_of_each_nodes_eigenvectors(seed, members, observed, vectors, size):
+    rng = np.random.default_rng(seed)
+    innovations, taper = size * rng.normal(size=(members, observed)), rng.normal(size=(observed, 5)).clip(0, 1)
+    anomalies = rng.normal(size=(5, vectors, members))
+    scaled = (innovations.mean(0) - innovations) / np.sqrt(members - 1)
+    for weights, own, result in zip(taper.T, anomalies, local_increments(innovations, taper, anomalies), strict=True):
+        values, basis = np.linalg.eigh(np.eye(members) + scaled * weights @ scaled.T)
+        mean = basis / values @ basis.T @ (scaled * weights @ innovations.mean(0)) / np.sqrt(members - 1)
+        np.testing.assert_allclose(result, own @ (basis / values**0.5 @ basis.T + mean[:, None]) - own, atol=1e-9)
 
 
 @given(st.integers(0, 99), st.integers(2, 20), st.integers(1, 80), st.sampled_from([1e-9, 0.01, 1.0, 1e6]))

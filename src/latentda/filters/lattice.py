@@ -3,10 +3,11 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.state.places import Frame, Places
+from latentda.state.places import Frame
 
 __all__ = ["knots_of", "lattice"]
 
@@ -29,12 +30,13 @@ def lattice(points: NDArray, knots: list[NDArray]) -> tuple[NDArray, sparse.csr_
         gap = np.where(above > below, line[above] - line[below], np.inf)
         share = ((coordinates - line[below]) / gap).clip(0, 1)
         sides.append([(below, 1 - share), (above, share)])
-    corners, weights = [], []
+    corners, weights, shape = [], [], [len(line) for line in knots]
     for choice in product(*sides):
-        corners.append(np.stack([line[index] for line, (index, _) in zip(knots, choice, strict=True)], 1))
+        corners.append(np.ravel_multi_index([index for index, _ in choice], shape))
         weights.append(np.prod([share for _, share in choice], 0))
     weight = np.concatenate(weights)
     used = weight > 0
-    nodes = Places.of(np.concatenate(corners)[used], None)
+    node, numbers = pd.factorize(np.concatenate(corners)[used], sort=True)
+    nodes = np.stack([line[index] for line, index in zip(knots, np.unravel_index(numbers, shape), strict=True)], 1)
     point = np.tile(np.arange(len(points)), len(corners))[used]
-    return nodes.points, sparse.csr_array((weight[used], (nodes.site, point)), (len(nodes.points), len(points)))
+    return nodes, sparse.csr_array((weight[used], (node, point)), (len(nodes), len(points)))

@@ -59,12 +59,11 @@ def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) 
 
     increments, by_observation = np.empty_like(spread), np.ascontiguousarray(taper.T)
     for index, replicate in enumerate(innovations):
-        vectors = np.ascontiguousarray(spread[:, :, index].transpose(1, 2, 0))
-        result = local_increments(replicate, by_observation, vectors)
+        result = local_increments(replicate, by_observation, spread[:, :, index])
         if result is None:
             increments[:, :, [index]] = _direct_increments(replicate[None], taper, spread[:, :, [index]])
         else:
-            increments[:, :, index] = result.transpose(2, 0, 1)
+            increments[:, :, index] = result
     return increments
 
 

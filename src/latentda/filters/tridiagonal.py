@@ -2,7 +2,7 @@
 
 A node's transform needs A = I + S Sᵀ only through A⁻¹ and A^(−1/2) on a few vectors. Householder reflections make
 A tridiagonal, at a tenth of the cost of diagonalising it. A^(−1/2) is then a short sum of shifted inverses,
-each of which costs O(M). The node is the last axis of every array, so that the processor's vector lanes
+each of which costs O(M). The node is the last axis of most arrays, so that the processor's vector lanes
 work on different nodes. A symmetric matrix is stored as its upper triangle, row after row.
 """
 
@@ -130,13 +130,11 @@ def _reflect(reflections: NDArray, vectors: NDArray, back: bool) -> None:
 
 
 @compiled
-def _solve_shifted(diagonal: NDArray, beside: NDArray, shifts: NDArray, weights: NDArray, vectors: NDArray) -> NDArray:
-    """Σ c (T + s I)⁻¹ x for vectors (vector, member, node), by elimination down and substitution up."""
-    count, members, nodes = vectors.shape
-    total = np.zeros((count, members, nodes))
+def _eliminate(diagonal: NDArray, beside: NDArray, shifts: NDArray) -> tuple[NDArray, NDArray]:
+    """T + s I = L D Lᵀ for each shift: the entries beside L's diagonal, and D⁻¹, each (shift, member, node)."""
+    members, nodes = diagonal.shape
     ratio = np.empty((len(shifts), members, nodes))
     inverse_pivot = np.empty((len(shifts), members, nodes))
-    partial = np.empty((members, nodes))
     for term in range(len(shifts)):
         for i in range(members):
             for n in range(nodes):
@@ -145,8 +143,17 @@ def _solve_shifted(diagonal: NDArray, beside: NDArray, shifts: NDArray, weights:
                     pivot -= ratio[term, i - 1, n] * beside[i - 1, n]
                 inverse_pivot[term, i, n] = 1 / pivot
                 ratio[term, i, n] = beside[i, n] * inverse_pivot[term, i, n]
+    return ratio, inverse_pivot
+
+
+@compiled
+def _solve_shifted(ratio: NDArray, inverse_pivot: NDArray, weights: NDArray, vectors: NDArray) -> NDArray:
+    """Σ c (T + s I)⁻¹ x for vectors (vector, member, node), by elimination down and substitution up."""
+    count, members, nodes = vectors.shape
+    total = np.zeros((count, members, nodes))
+    partial = np.empty((members, nodes))
     for index in range(count):
-        for term in range(len(shifts)):
+        for term in range(len(weights)):
             weight = weights[term]
             for n in range(nodes):
                 partial[0, n] = vectors[index, 0, n]
@@ -160,6 +167,51 @@ def _solve_shifted(diagonal: NDArray, beside: NDArray, shifts: NDArray, weights:
                 for n in range(nodes):
                     partial[i, n] = partial[i, n] * inverse_pivot[term, i, n] - ratio[term, i, n] * partial[i + 1, n]
                     total[index, i, n] += weight * partial[i, n]
+    return total
+
+
+@compiled
+def _bases(reflections: NDArray, members: int) -> NDArray:
+    """Qᵀ, shape (member, member, node), where Qᵀ A Q is tridiagonal. Later reflections leave a row of I as it is."""
+    bases, work = np.zeros((members, members, reflections.shape[1])), np.empty(reflections.shape[1])
+    for row in range(members):
+        bases[row, row] = 1
+    for first in range(0, members, _VECTORS_PER_SWEEP):
+        last = min(first + _VECTORS_PER_SWEEP, members)
+        for k in range(last - 2, -1, -1):
+            start = k * members - k * (k - 1) // 2
+            for row in range(max(first, k + 1), last):
+                _subtract_projection(bases[row, k + 1 :], reflections[start + 1 : start + members - k], 1.0, work)
+    return bases
+
+
+@compiled
+def _shifted_inverses(ratio: NDArray, inverse_pivot: NDArray, weights: NDArray) -> NDArray:
+    """Σ c (T + s I)⁻¹ as matrices (node, member, member), from the factors of `_eliminate`.
+
+    An inverse G has G_jj = 1 / pivot_j + ratio_j² G_(j+1)(j+1), and above that G_ij = −ratio_i G_(i+1)j.
+    """
+    terms, members, nodes = ratio.shape
+    total, column = np.empty((nodes, members, members)), np.empty((members, nodes))
+    on_diagonal, entry = np.zeros((terms, nodes)), np.empty(nodes)
+    for j in range(members - 1, -1, -1):
+        column[:] = 0
+        for term in range(terms):
+            for n in range(nodes):
+                on_diagonal[term, n] = inverse_pivot[term, j, n] + ratio[term, j, n] ** 2 * on_diagonal[term, n]
+                entry[n] = weights[term] * on_diagonal[term, n]
+                column[j, n] += entry[n]
+            for i in range(j - 1, -1, -1):
+                for n in range(nodes):
+                    entry[n] *= -ratio[term, i, n]
+                    column[i, n] += entry[n]
+        for n in range(nodes):
+            for i in range(j + 1):
+                total[n, j, i] = column[i, n]
+    for n in range(nodes):
+        for i in range(members):
+            for j in range(i + 1, members):
+                total[n, i, j] = total[n, j, i]
     return total
 
 
@@ -183,7 +235,7 @@ def local_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -
     Args:
         innovations: R^(−1/2) (y − H(x_m)), shape (member, p).
         taper: The weight of each observation at each node, shape (p, node).
-        anomalies: Z̃, shape (vector, member, node), as is the result.
+        anomalies: Z̃, shape (node, vector, member), as is the result.
     """
     members = len(innovations)
     mean = innovations.mean(0)
@@ -196,13 +248,21 @@ def local_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -
     _tridiagonalise(matrix, diagonal, beside)
     diagonal += 1
     forcing = ((scaled * mean) @ taper / math.sqrt(members - 1))[None]
-    reflected = anomalies.copy()
     _reflect(matrix, forcing, False)
-    _reflect(matrix, reflected, False)
-    weights = _solve_shifted(diagonal, beside, np.zeros(1), np.ones(1), forcing)
-    largest = 2.0 ** math.ceil(math.log2(2 + trace))
-    shrunk = _solve_shifted(diagonal, beside, *inverse_root_terms(largest), reflected)
-    _reflect(matrix, shrunk, True)
+    weights = _solve_shifted(*_eliminate(diagonal, beside, np.zeros(1)), np.ones(1), forcing)
+    _reflect(matrix, weights, True)
+    bound = diagonal.max() + 2 * np.abs(beside).max()  # On every eigenvalue, by Gershgorin's circles.
+    shifts, coefficients = inverse_root_terms(2.0 ** math.ceil(math.log2(1 + min(bound, 1 + trace))))
+    factors = _eliminate(diagonal, beside, shifts)
+    if 2 * anomalies.shape[1] < members:
+        reflected = anomalies.transpose(1, 2, 0).copy()
+        _reflect(matrix, reflected, False)
+        solved = _solve_shifted(*factors, coefficients, reflected)
+        _reflect(matrix, solved, True)
+        shrunk = solved.transpose(2, 0, 1)
+    else:  # For many vectors, whole matrices repay their making.
+        bases = _bases(matrix, members).transpose(2, 0, 1).copy()
+        shrunk = anomalies @ bases.transpose(0, 2, 1) @ _shifted_inverses(*factors, coefficients) @ bases
     shrunk -= anomalies
-    shrunk += np.einsum("mn,vmn->vn", weights[0], reflected)[:, None]
+    shrunk += anomalies @ weights.T.copy()
     return shrunk
