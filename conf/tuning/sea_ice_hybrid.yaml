@@ -3,8 +3,9 @@ ensemble:
   size: 8
 filter:
   half_gain: true
-  localisation: {half_width: 140, stride: 2}
+  localisation: {half_width: 70, stride: 2}
   extra:
+    half_width: 230
     count: 192
     margin: 0.6
     run:

@@ -6,15 +6,17 @@ defaults:
 
 filter:
   half_gain: true
-  localisation: {half_width: 140, stride: 2}
+  localisation: {half_width: 70, stride: 2}
   extra:
+    half_width: 230
     count: 192
     margin: 0.6
 baselines:
   hybrid:  # As in sea_ice_hybrid.yaml.
     half_gain: true
-    localisation: {half_width: 140, stride: 2}
+    localisation: {half_width: 70, stride: 2}
     extra:
+      half_width: 230
       count: 192
       margin: 0.6
       run: ${filter.extra.run}
