@@ -45,7 +45,9 @@ anomaly:  # For network=anomaly.
   _target_: latentda.AnomalyNetwork
   width: 16
   latent_size: null
-  steps: 2000
+  steps: 1000
+  analysis_steps: 1200
+  half_width: 6
   rate: 3.0e-3
   accelerator: ${trainer.accelerator}
 fit:

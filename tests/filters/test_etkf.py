@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 
 import latentda as da
-from latentda.filters.localisation import gaspari_cohn
 from latentda.filters.transform import rotate, sampled_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
 from latentda.state.description import State
+from latentda.state.taper import gaspari_cohn
 
 
 def problem(seed, members, size, observed):

@@ -15,10 +15,12 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter
 
 import latentda as da
-from latentda.filters.localisation import gaspari_cohn
 from latentda.randomness import Streams
 from latentda.state.images import Imaging
 from latentda.state.pool import Pool
+from latentda.state.taper import gaspari_cohn
+from latentda.storage.anomalies import load_archived
+from latentda.storage.memory import Remembered, save_memory
 from latentda.vae.anomaly import most_skilful
 
 HISTORY, VALUES, RING = noise(30, 12, seed=1), noise(12, seed=2), {"state_positions": np.arange(12), "period": 12}
@@ -140,11 +142,16 @@ def test_a_trained_vae_beats_the_stored_anomalies_whole_and_in_tiles():
         "logger=none",
         "holdout=0.04",
     )
-    command("train", *train, "output=a.ckpt", "anomaly.steps=250", "anomaly.width=8", "anomaly.rate=0.01")
+    sizes = "anomaly.steps=250", "anomaly.analysis_steps=200", "anomaly.width=8", "anomaly.rate=0.01"
+    command("train", *train, "output=a.ckpt", *sizes)
+    assert load_archived(Path("a.ckpt")).vae.has_trained_mover
     truth, job = one_forecast(), ["checkpoint=a.ckpt", "filter.localisation.half_width=5", "filter.extra.count=48"]
     moved, stored = (analyse(*job, f"filter={name}", "map=true") for name in ("latent_enoi", "enoi"))
     assert float((moved["h"] - truth).std()) < 0.8 * float((stored["h"] - truth).std())
     xr.testing.assert_allclose(analyse(*job, "filter=latent_enoi", "tiles.size=24"), moved, atol=1e-4)
+    save_memory(Path("lost.pt"), Remembered({"weight": torch.tensor([[0.5, 1.0]]).double()}, None, None))
+    whole, tiled = (analyse(*job, "filter=latent_enoi", "memory=lost.pt", f"tiles.size={n}") for n in ("null", 24))
+    xr.testing.assert_allclose(tiled, whole, atol=1e-4)
 
 
 def test_a_later_stage_is_kept_only_for_a_real_gain():
@@ -238,8 +245,9 @@ def test_a_sweep_over_members_draws_its_figures():
         "trainer.progress=false",
     ]
     tiny += [f"filter.extra.run.{key}=2" for key in ("members", "cycles", "spin_up", "validation")]
+    network = "filter.extra.network.steps=4", "filter.extra.network.analysis_steps=2"
     job = ["cycle", "experiment=kolmogorov", *tiny, "filter.localisation.stride=1"]
-    command(*job, "filter=latent_enoi", "filter.extra.network.steps=4", "~baselines.enoi", "hydra.run.dir=runs/a")
+    command(*job, "filter=latent_enoi", *network, "~baselines.enoi", "hydra.run.dir=runs/a")
     command(*job, "filter=enoi", "ensemble.size=2", "hydra.run.dir=runs/b")
     command("report", "runs=runs")
     assert Path("runs/a/covariance.png").is_file() and Path("runs/figures/error_against_members.png").is_file()

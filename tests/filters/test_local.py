@@ -7,9 +7,9 @@ from scipy.ndimage import gaussian_filter
 
 import latentda as da
 from latentda.filters.lattice import knots_of, lattice
-from latentda.filters.localisation import gaspari_cohn
 from latentda.filters.tridiagonal import inverse_root_terms, local_increments
 from latentda.state.places import Frame, Places
+from latentda.state.taper import gaspari_cohn
 
 SHAPE = (24, 30)
 CELLS = np.argwhere(np.ones(SHAPE)).astype(float)

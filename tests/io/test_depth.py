@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 
 import latentda as da
-from latentda.filters.localisation import gaspari_cohn
+from latentda.state.taper import gaspari_cohn
 from latentda.state.vertical import Vertical
 
 UP = {"units": "m", "positive": "up"}

@@ -174,6 +174,7 @@ class Tiled(Engine):
             kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
         return TileJob(
             filter=self._filter_on(state, window),
+            memory={name: values for name, values in self.memory.items() if name == "weight"},
             source=TileSource(self.samples, window, state, core, kept, self.survey.stand_ins),
             operator=operator,
             rounds=so_far and self._rounds_in(state, so_far),

@@ -15,7 +15,7 @@ from torch import Tensor
 from latentda.analysis.creating import Created
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
-from latentda.errors.maps import Misfit
+from latentda.errors.maps import Memory, Misfit
 from latentda.fields.samples import Window
 from latentda.fields.survey import gather
 from latentda.fields.unpacked import Unpacked
@@ -104,12 +104,14 @@ class TileJob:
     """All that a worker needs.
 
     Attributes:
+        memory: What the extra members depend on.
         operator: The part that lies in the core of those rows which have one there.
         rounds: None predicts from the prior.
         folder: Holds the tile's latents from pass to pass, and in the end its changes.
     """
 
     filter: ETKF
+    memory: Memory
     source: TileSource
     operator: Ratios
     rounds: TileRounds | None
@@ -174,7 +176,7 @@ def run_tile(job: TileJob) -> TileResult:
     batches = source.samples.batches(source.window, _needed(job))
     prior = gather(batches, source.state, source.samples.count, source.stand_ins)
     summary, changed = None, []
-    members = job.filter.extended(prior[None], source.state, Streams.grid(0))[0]
+    members = job.filter.extended(prior[None], source.state, Streams.grid(0), job.memory)[0]
     if job.rounds is not None:
         members = _members(job, job.rounds, members)
     if source.kept is not None:

@@ -33,12 +33,17 @@ class Whole(Engine):
 
     prior: Tensor
     members: Tensor = field(init=False)
-    _extra: Tensor | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.members = self.prior
-        if (etkf := etkf_of(self.filter)) and etkf.extra:
-            self._extra = etkf.extended(self.prior[None], self.survey.state, Streams.grid(0))[0, len(self.prior) :]
+
+    @cached_property
+    def _extra(self) -> Tensor | None:
+        """The extra members. They depend on the memory, so they are made when first needed."""
+        etkf = etkf_of(self.filter)
+        if etkf is None or etkf.extra is None:
+            return None
+        return etkf.extended(self.prior[None], self.survey.state, Streams.grid(0), self.memory)[0, len(self.prior) :]
 
     @cached_property
     def _columns(self) -> NDArray:

@@ -95,7 +95,7 @@ def train_anomaly(
         def error(vae: AnomalyVAE) -> float:
             return _trial_error(vae, state.window(window), training.on(columns), held_out.on(columns), streams)
 
-        vae = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1)
+        vae = AnomalyVAE(network, len(imaging.mask), imaging.is_line)
         vae, errors = most_skilful(vae.fit(imaging, training, streams, **options), error)
         kept = whole.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
         save_archived(Archived(kept, vae, Layout.of(survey).to_plain()), output)

@@ -94,13 +94,13 @@ def _stops(extra: Anomalies, twin: Twin, key: str, cache: Cache, shown: bool) ->
 
     def stop(step: int) -> Archived:
         if not trained:
-            vae, streams = AnomalyVAE(network, len(imaging.mask), imaging.mask.shape[1] == 1), Streams.grid(twin.seed)
+            vae, streams = AnomalyVAE(network, len(imaging.mask), imaging.is_line), Streams.grid(twin.seed)
             bar = ProgressBar("Anomaly VAE", shown)
             trained.update(vae.fit(imaging, extra.source, streams.child("anomaly"), callbacks=[bar]))
         return Archived(extra.source.at_most(2), trained[step])
 
     stops = {}
-    for step in sorted({0, *network.stops()}):
+    for step in sorted(network.stops()):
         kept = cache.fetch(digest(key, step), partial(stop, step), load_archived, save_archived).vae
         assert kept is not None
         stops[step] = kept

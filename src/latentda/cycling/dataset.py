@@ -12,6 +12,7 @@ from torch import Tensor
 from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
 from latentda.filters.base import Filter
+from latentda.filters.extra import Weighing
 from latentda.filters.latent_letkf import etkf_of
 from latentda.randomness import Streams
 from latentda.state.description import State
@@ -107,7 +108,8 @@ def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Data
     point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
     arrays = {"anomaly_flow": image}
     for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
-        anomalies = imaging.images(one.members(flow[None, None], state, Streams.grid(0))[0] - flow)[:, 0]
+        members = one.members(flow[None, None], state, Streams.grid(0), Weighing.of(None, 1))[0]
+        anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)
     fields = {

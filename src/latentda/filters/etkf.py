@@ -136,7 +136,7 @@ class ETKF(MappedFilter):
             whitened = self._as_gaussian(observation.innovations(forecast), observation, streams, memory)
             inflating = adapt_inflation(memory, whitened, observation, self.localisation)
             learnt, diagnostics["inflation"] = partial(inflating.at, observation.state), inflating.factors.mean(1)
-        extended = self.extended(forecast, observation.state, streams)
+        extended = self.extended(forecast, observation.state, streams, memory)
         rounds = Rounds(self, extended, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
         finished = self.run_rounds(rounds, observation, streams, memory, learnt)
@@ -151,11 +151,12 @@ class ETKF(MappedFilter):
     def takes_one_member(self) -> bool:
         return self.extra is not None
 
-    def extended(self, forecast: Tensor, state: State, streams: Streams) -> Tensor:
+    def extended(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
         """The members, and then any extra ones. Those are made valid wherever a map or H may need that."""
         if self.extra is None:
             return forecast
-        extra, rules = self.extra.members(forecast, state, streams), self.constrained_state(state)
+        weighing = Weighing.of(memory.get("weight"), len(forecast))
+        extra, rules = self.extra.members(forecast, state, streams, weighing), self.constrained_state(state)
         return torch.cat([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
 
     def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
@@ -164,13 +165,13 @@ class ETKF(MappedFilter):
 
     def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
         blend = self.blend(forecast.shape[1], memory, len(forecast))
-        return forecast if blend is None else blend.blended(self.extended(forecast, state, streams))
+        return forecast if blend is None else blend.blended(self.extended(forecast, state, streams, memory))
 
     def _weighed(self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
         """The memory after the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
         assert self.extra is not None
         members, weighing = innovations.shape[1] - self.extra.size, Weighing.of(memory.get("weight"), len(innovations))
-        if self.extra.weight is not None:
+        if not self.extra.learns:
             return memory
         # By themselves, and at the weight so far, as a model of the errors depends on the spread.
         alone = Blend(members, 0.0, weighing.log_factor.exp())

@@ -119,24 +119,29 @@ class Anomalies:
         """What is worked out once for all analyses."""
         return {}
 
+    @property
+    def learns(self) -> bool:
+        """Whether λ is needed: for the weight, or for how far a VAE may trust the forecast's flow."""
+        return self.weight is None or self.network is not None
+
     def check(self, state: State) -> None:
         if self.network is not None:
             Imaging.of(state)
 
-    def members(self, forecast: Tensor, state: State, streams: Streams) -> Tensor:
+    def members(self, forecast: Tensor, state: State, streams: Streams, weighing: Weighing) -> Tensor:
         """The extra ones (replicate, K, state), about the mean of a forecast (replicate, member, state)."""
         pool, mean = self.pool, forecast.mean(1)
         chosen = torch.arange(len(pool)).expand(len(forecast), -1)
         if self.size < len(pool):
             chosen = streams.child("anomalies").draw(lambda rng: rng.choice(len(pool), self.size, replace=False))
-        anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state)
+        anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state, weighing)
         return anomalies + (mean - anomalies.mean(1))[:, None]
 
     @cached_property
     def _stored(self) -> Tensor:
         return self.pool.read()
 
-    def _moved(self, means: Tensor, chosen: Tensor, state: State) -> Tensor:
+    def _moved(self, means: Tensor, chosen: Tensor, state: State, weighing: Weighing) -> Tensor:
         """Anomalies (replicate, K, state) in the flow of each replicate's mean."""
         if self.vae is None:
             raise InputError("this filter needs a trained anomaly VAE: give checkpoint=FILE, or run it in a twin")
@@ -144,10 +149,12 @@ class Anomalies:
         if not prepared:
             prepared["imaging"] = Imaging.of(state)
             prepared["codes"] = self.vae.encode(prepared["imaging"], self.pool)
-        imaging, stored = prepared["imaging"], prepared["codes"]
-        for mean, rows in zip(means, chosen, strict=True):
-            codes = stored._make(one[rows] for one in stored)
-            anomalies.append(self.vae.decode(imaging, codes, mean))
+        imaging, codes = prepared["imaging"], prepared["codes"]
+        for mean, rows, share in zip(means, chosen, self.vae.stored_share(weighing.log_factor.exp()), strict=True):
+            moved = self.vae.decode(imaging, codes.take(rows), mean)
+            if share > 0:  # Each is paired with another stored one, so that the covariances add.
+                moved = (1 - share).sqrt() * moved + share.sqrt() * self._stored[rows.roll(len(rows) // 2)]
+            anomalies.append(moved)
         return torch.stack(anomalies)
 
     def blend(self, members: int, weighing: Weighing) -> Blend:

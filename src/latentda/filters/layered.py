@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.local import LocalUpdate, Solving
-from latentda.filters.localisation import Localisation, gaspari_cohn
+from latentda.filters.localisation import Localisation
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places
+from latentda.state.taper import gaspari_cohn
 
 __all__ = ["LayeredUpdate"]
 

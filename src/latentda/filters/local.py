@@ -14,11 +14,12 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from latentda.filters.lattice import knots_of, lattice
-from latentda.filters.localisation import Localisation, gaspari_cohn
+from latentda.filters.localisation import Localisation
 from latentda.filters.solvers import Solver, repays_compiling, solver
 from latentda.filters.transform import anomalies, exact_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, wrap
+from latentda.state.taper import gaspari_cohn
 
 __all__ = ["LocalUpdate", "Solving"]
 

@@ -1,4 +1,4 @@
-"""The settings of a local analysis, and its taper."""
+"""The settings of a local analysis."""
 
 from typing import Annotated
 
@@ -9,20 +9,9 @@ from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.description import State
 
-__all__ = ["Localisation", "gaspari_cohn"]
+__all__ = ["Localisation"]
 
 _DEFAULT_CELLS = 16
-
-
-def gaspari_cohn(ratio: NDArray) -> NDArray:
-    """Equation 4.10 of Gaspari and Cohn (1999) at distance / half-width: 1 at 0, and 0 from 2 on."""
-    flat = np.ravel(ratio)
-    taper, is_near = np.zeros(len(flat)), flat <= 1
-    inner, outer = np.flatnonzero(is_near), np.flatnonzero(~is_near & ~(flat >= 2))  # Faster than masks.
-    near, far = flat[inner], flat[outer]
-    taper[inner] = 1 + near * near * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-    taper[outer] = np.square(np.square(2 - far)) * (2 * far * (far + 2) - 1) / (24 * far)
-    return taper.reshape(np.shape(ratio))
 
 
 @settings

@@ -1,10 +1,12 @@
 """A state on a ring or a grid as an image, for a convolution."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.settings import InputError
@@ -59,6 +61,27 @@ class Imaging:
             f"the anomaly VAE needs a ring or a grid, and this is {'a mesh' if is_mesh else 'neither'}: filter=enoi "
             "and filter=hybrid take the stored anomalies as they are"
         )
+
+    @property
+    def is_line(self) -> bool:
+        return self.mask.shape[1] == 1
+
+    @cached_property
+    def _entries(self) -> Tensor:
+        """Where in the state each place of an image lies."""
+        return (self.mask.flatten().cumsum(0) - 1).view_as(self.mask)
+
+    def crop(self, most: int, rng: np.random.Generator) -> tuple["Imaging", NDArray | None]:
+        """A random part with some sea, of at most so many cells each way; and its entries, unless it is the whole."""
+        rows, columns = shape = self.mask.shape[1:]
+        if max(shape) <= most:
+            return self, None
+        wraps = self.wraps[0] and rows <= most, self.wraps[1] and columns <= most
+        while True:
+            starts = [rng.integers(max(0, size - most) + 1) for size in shape]
+            window = slice(None), *(slice(start, start + most) for start in starts)
+            if (mask := self.mask[window]).any():
+                return Imaging(mask, wraps), self._entries[window][mask].numpy()
 
     def images(self, states: Tensor) -> Tensor:
         """(sample, state) to (sample, channel, row, column) in float32, with 0 on land."""

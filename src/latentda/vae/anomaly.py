@@ -1,16 +1,14 @@
 """The anomaly VAE, which moves the anomalies of earlier forecasts to today's flow."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
-from torch import Tensor, nn
-from torch.nn import functional
+from pytorch_lightning import Callback, LightningModule, Trainer
+from torch import Tensor
 
 from latentda.randomness import Streams
 from latentda.state.images import Imaging
@@ -18,22 +16,20 @@ from latentda.state.pool import Pool
 from latentda.trainers import run_trainer
 from latentda.vae.anomaly_network import AnomalyNetwork
 from latentda.vae.elbo import annealed_reconstruction, kl_divergence
+from latentda.vae.gated import REFERENCE_LOG_VAR, Codes, GatedDecoder, convolutions, gated
+from latentda.vae.mover import MoverTraining, trials
 
-__all__ = ["AnomalyVAE", "Codes", "best_step", "most_skilful"]
+__all__ = ["AnomalyVAE", "best_step", "most_skilful"]
 
 _TIE = 1e-3
 # A training batch holds about this many cells, in crops of at most this side.
 _CELLS_PER_BATCH, _MOST_SAMPLES, _CROP = 12_288, 64, 48
 _SCALING_SAMPLES, _SAMPLES_PER_PASS = 128, 32
-_REFERENCE_LOG_VAR, _LEAST_LOG_VAR = 2 * math.log(0.3), 2 * math.log(0.03)
 _ANNEALING_STEPS, _AVERAGING = 100, 0.02
+# The stored anomalies' share of a trained mover's variance: the least, and its growth with the forecast's error.
+_LEAST_STORED, _STORED_PER_ERROR = 0.2, 2.0
 
-
-class Codes(NamedTuple):
-    """z and ε of some anomalies, each (sample, channel, row, column)."""
-
-    latents: Tensor
-    noise: Tensor
+Weights = dict[str, Tensor]
 
 
 class _Batch(NamedTuple):
@@ -46,21 +42,18 @@ class _Batch(NamedTuple):
     wraps: tuple[bool, bool]
 
 
-class _Flow(NamedTuple):
-    """What a forecast decides: four gates, and the log variances of the decoder and the encoder."""
+class _Averaging(Callback):
+    """Keeps a running mean of the weights, and a copy of it after each of some steps."""
 
-    gates: tuple[Tensor, ...]
-    log_var: Tensor
-    latent_log_var: Tensor
+    def __init__(self, weights: Weights, stops: set[int]) -> None:
+        self.mean, self.stops, self.kept = deepcopy(weights), stops, dict[int, Weights]()
 
-
-def _convolve(layer: Any, images: Tensor, wraps: tuple[bool, bool]) -> Tensor:
-    rows, columns = (size // 2 for size in layer.kernel_size)
-    if any(wraps):
-        images = functional.pad(images, (columns * wraps[1],) * 2 + (rows * wraps[0],) * 2, "circular")
-    return functional.conv2d(
-        images, layer.weight, layer.bias, padding=(0 if wraps[0] else rows, 0 if wraps[1] else columns)
-    )
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        for name, weights in module.state_dict().items():
+            if weights.is_floating_point():
+                self.mean[name].lerp_(weights.cpu(), _AVERAGING)
+        if trainer.global_step in self.stops:
+            self.kept[trainer.global_step] = deepcopy(self.mean)
 
 
 class AnomalyVAE(LightningModule):
@@ -71,85 +64,76 @@ class AnomalyVAE(LightningModule):
     whose gates are 0, leaves it as it is.
 
     Attributes:
+        decoder: D and σ as the ELBO leaves them. They give a stored anomaly's ε.
+        mover: A copy of the decoder that is trained further, on the analysis error. It gives today's anomalies.
+        has_trained_mover: If not, the mover is the decoder.
         centre, scale, anomaly_scale: Of each channel, shape (channel, 1, 1).
-        losses: (γ, reconstruction, KL) per cell at each step of the fit, shape (1, step, 3).
+        losses: (γ, reconstruction, KL) per cell at each step on the ELBO, shape (1, step, 3).
     """
 
     centre: Tensor
     scale: Tensor
     anomaly_scale: Tensor
-    _stops: dict[int, dict[str, Tensor]]
+    has_trained_mover: Tensor
 
     def __init__(self, network: AnomalyNetwork, channels: int, is_line: bool) -> None:
         super().__init__()
         self.network, self.channels, self.is_line = network, channels, is_line
         self.latents, width = network.latent_size or math.ceil(channels / 2), network.width
-        kernel = (1, 5) if is_line else (3, 3)
-
-        def layers(*sizes: int, bias: bool) -> nn.ModuleList:
-            return nn.ModuleList(nn.Conv2d(a, b, kernel, bias=bias) for a, b in pairwise(sizes))
-
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            self.encoder = layers(channels, width, width, self.latents, bias=False)
-            self.decoder = layers(self.latents, width, width, channels, bias=False)
-            self.reader = layers(channels + 1, width, width, bias=True)
-            self.head = nn.Conv2d(width, 4 * width + channels + self.latents, (1, 5) if is_line else 1)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)  # type: ignore[arg-type]
+            self.encoder = convolutions([channels, width, width, self.latents], is_line)
+            self.decoder = GatedDecoder(channels, self.latents, width, is_line)
+        self.mover = deepcopy(self.decoder)
+        self.register_buffer("has_trained_mover", torch.tensor(False))
         for name, value in {"centre": 0.0, "scale": 1.0, "anomaly_scale": 1.0}.items():
             self.register_buffer(name, torch.full((channels, 1, 1), value))
         self.losses = torch.zeros(1, 0, 3)
 
-    def _flow(self, forecasts: Tensor, mask: Tensor, wraps: tuple[bool, bool]) -> _Flow:
-        sea = mask.any(0, keepdim=True).expand(len(forecasts), -1, -1, -1)
-        features = torch.cat([forecasts, sea], 1).contiguous(memory_format=torch.channels_last)
-        for layer in self.reader:
-            features = functional.silu(_convolve(layer, features, wraps))
-        sizes = [self.network.width] * 4 + [self.channels, self.latents]
-        *gates, log_var, latent_log_var = _convolve(self.head, features, wraps).split(sizes, 1)
-        log_var = _LEAST_LOG_VAR + functional.softplus(log_var + _REFERENCE_LOG_VAR - _LEAST_LOG_VAR)
-        return _Flow(tuple(1 + gate for gate in gates), log_var, latent_log_var - 1)
-
-    @staticmethod
-    def _linear(layers: nn.ModuleList, gates: tuple[Tensor, ...], images: Tensor, wraps: tuple[bool, bool]) -> Tensor:
-        images = images.contiguous(memory_format=torch.channels_last)
-        for layer, gate in zip(layers, gates, strict=False):
-            images = _convolve(layer, images, wraps) * gate
-        return _convolve(layers[-1], images, wraps)
-
     def _scaled(self, imaging: Imaging, forecasts: Tensor) -> Tensor:
         return (imaging.images(forecasts) - self.centre) / self.scale * imaging.mask
+
+    def _images(self, imaging: Imaging, pool: Pool) -> tuple[Tensor, Tensor]:
+        """Standardised forecasts and anomalies, each (sample, channel, row, column)."""
+        return self._scaled(imaging, pool.read_means()), imaging.images(pool.read()) / self.anomaly_scale
 
     @torch.no_grad()
     def encode(self, imaging: Imaging, pool: Pool) -> Codes:
         """Each anomaly in the flow of its own day."""
-        parts, wraps = [], imaging.wraps
+        parts = []
         for rows in np.array_split(np.arange(len(pool)), math.ceil(len(pool) / _SAMPLES_PER_PASS)):
-            flow = self._flow(self._scaled(imaging, pool.take(rows).read_means()), imaging.mask, wraps)
-            anomalies = imaging.images(pool.take(rows).read()) / self.anomaly_scale
-            latents = self._linear(self.encoder, flow.gates[:2], anomalies, wraps)
-            rest = anomalies - self._linear(self.decoder, flow.gates[2:], latents, wraps)
+            forecasts, anomalies = self._images(imaging, pool.take(rows))
+            flow = self.decoder.flow(forecasts, imaging)
+            latents = gated(self.encoder, flow.encoder_gates, anomalies, imaging.wraps)
+            rest = anomalies - self.decoder.mean(flow, latents, imaging)
             parts.append((latents, rest * (-0.5 * flow.log_var).exp()))
         return Codes(*(torch.cat(each) for each in zip(*parts, strict=True)))
 
     @torch.no_grad()
     def decode(self, imaging: Imaging, codes: Codes, forecast: Tensor) -> Tensor:
         """Anomalies (sample, state) in the flow of one forecast (state,)."""
-        flow = self._flow(self._scaled(imaging, forecast[None]), imaging.mask, imaging.wraps)
+        flow = self.mover.flow(self._scaled(imaging, forecast[None]), imaging)
         size = max(1, 8 * _CELLS_PER_BATCH // imaging.mask[0].numel())
-        decoded = [
-            self._linear(self.decoder, flow.gates[2:], part, imaging.wraps) for part in codes.latents.split(size)
-        ]
-        return imaging.states((torch.cat(decoded) + (0.5 * flow.log_var).exp() * codes.noise) * self.anomaly_scale)
+        parts = [codes.take(slice(first, first + size)) for first in range(0, len(codes.latents), size)]
+        return imaging.states(torch.cat([self.mover(flow, part, imaging) for part in parts]) * self.anomaly_scale)
+
+    def stored_share(self, factor: Tensor) -> Tensor:
+        """The part of the covariance to leave as stored, if a forecast errs by `factor` × the archive's variance.
+
+        A trained mover takes the forecast's flow for the true one, and makes a wrong flow worse. So the share is 1
+        once the error's variance nears that of the forecasts themselves.
+        """
+        error = factor * (self.anomaly_scale / self.scale).square().median()
+        return self.has_trained_mover * (_LEAST_STORED + _STORED_PER_ERROR * error).clamp(max=1)
 
     def loss_terms(self, batch: _Batch, gamma: float) -> tuple[Tensor, Tensor]:
         """The reconstruction and KL terms of the negative ELBO, per cell."""
-        flow = self._flow(batch.forecasts, batch.mask, batch.wraps)
-        mean = self._linear(self.encoder, flow.gates[:2], batch.anomalies, batch.wraps)
+        crop = Imaging(batch.mask, batch.wraps)
+        flow = self.decoder.flow(batch.forecasts, crop)
+        mean = gated(self.encoder, flow.encoder_gates, batch.anomalies, crop.wraps)
         latents = mean + (0.5 * flow.latent_log_var).exp() * batch.noise
-        residual = batch.anomalies - self._linear(self.decoder, flow.gates[2:], latents, batch.wraps)
-        terms = annealed_reconstruction(residual[..., None], flow.log_var[..., None], gamma, _REFERENCE_LOG_VAR)
+        residual = batch.anomalies - self.decoder.mean(flow, latents, crop)
+        terms = annealed_reconstruction(residual[..., None], flow.log_var[..., None], gamma, REFERENCE_LOG_VAR)
         cells = len(mean) * batch.mask.any(0).sum().clamp(min=1)
         return (terms * batch.mask).sum() / cells, kl_divergence(mean, flow.latent_log_var).sum() / cells
 
@@ -161,14 +145,6 @@ class AnomalyVAE(LightningModule):
         reconstruction, kl = self.loss_terms(batch, gamma)
         self._recorded.append([gamma, reconstruction.item(), kl.item()])
         return reconstruction + kl
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        """A running mean of the weights is what a stop keeps."""
-        with torch.no_grad():
-            for name, weights in self.state_dict().items():
-                self._averaged[name].lerp_(weights.cpu(), _AVERAGING)
-        if self.global_step in self.network.stops():
-            self._stops[self.global_step] = deepcopy(self._averaged)
 
     def _standardise(self, imaging: Imaging, pool: Pool) -> None:
         some, counts = pool.at_most(_SCALING_SAMPLES), imaging.mask.sum((1, 2), keepdim=True).clamp(min=1)
@@ -183,50 +159,50 @@ class AnomalyVAE(LightningModule):
         self.scale, self.anomaly_scale = (torch.where(one > 1e-7 * mean.abs(), one, 1).float() for one in deviations)
 
     def _batches(self, imaging: Imaging, pool: Pool, rng: np.random.Generator) -> Iterator[_Batch]:
-        shape = imaging.mask.shape[1:]
-        sides = [min(size, _CROP**2 if self.is_line else _CROP) for size in shape]
-        wraps: Any = tuple(
-            wraps and side == size for wraps, side, size in zip(imaging.wraps, sides, shape, strict=True)
-        )
-        count, entry = min(_MOST_SAMPLES, _CELLS_PER_BATCH // math.prod(sides)), imaging.mask.flatten().cumsum(0) - 1
         while True:
-            starts = [rng.integers(size - side + 1) for size, side in zip(shape, sides, strict=True)]
-            window = slice(None), *(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
-            crop = Imaging(imaging.mask[window], wraps)
-            if not crop.mask.any():
-                continue
-            columns = (
-                None
-                if crop.mask.shape == imaging.mask.shape
-                else entry.view_as(imaging.mask)[window][crop.mask].numpy()
-            )
-            own = pool.take(rng.integers(len(pool), size=count)).on(columns)
-            noise = torch.from_numpy(rng.standard_normal((count, self.latents, *sides), np.float32))
-            yield _Batch(
-                self._scaled(crop, own.read_means()),
-                crop.images(own.read()) / self.anomaly_scale,
-                crop.mask,
-                noise,
-                wraps,
-            )
+            crop, columns = imaging.crop(_CROP**2 if self.is_line else _CROP, rng)
+            count = min(_MOST_SAMPLES, _CELLS_PER_BATCH // crop.mask[0].numel())
+            forecasts, anomalies = self._images(crop, pool.take(rng.integers(len(pool), size=count)).on(columns))
+            noise = rng.standard_normal((count, self.latents, *crop.mask.shape[1:]), np.float32)
+            yield _Batch(forecasts, anomalies, crop.mask, torch.from_numpy(noise), crop.wraps)
+
+    def _train(
+        self, module: LightningModule, batches: Iterable[Any], stops: set[int], options: dict[str, Any]
+    ) -> dict[int, Weights]:
+        averaging = _Averaging(module.state_dict(), stops)
+        options = options | {"callbacks": [averaging, *options.get("callbacks", [])], "gradient_clip_val": 1.0}
+        run_trainer(module, batches, accelerator=self.network.accelerator, limit_train_batches=max(stops), **options)
+        return averaging.kept
 
     def fit(self, imaging: Imaging, pool: Pool, streams: Streams, **options: Any) -> dict[int, "AnomalyVAE"]:
-        """Train, and return a copy for each of the network's stops. `options` go to the Trainer.
+        """Train on the ELBO, and then the mover on the analysis error. `options` go to each Trainer.
 
-        The copy of step 0 leaves the anomalies as they are stored. Choose among them with `most_skilful`.
+        Returns a copy for each of the network's stops. That of step 0 leaves the anomalies as they are stored.
+        Choose among them with `most_skilful`.
         """
         self._standardise(imaging, pool)
-        first = deepcopy(self)  # It stays on the CPU, and scales the batches.
-        self._averaged, self._stops, self._recorded = deepcopy(self.state_dict()), {}, list[list[float]]()
-        batches = first._batches(imaging, pool, streams.generators[0])
-        limits = {"limit_train_batches": self.network.steps, "gradient_clip_val": 1.0}
-        run_trainer(self, batches, accelerator=self.network.accelerator, **limits, **options)
-        first.losses = torch.tensor(self._recorded)[None]
-        copies = {0: first}
-        for step, weights in self._stops.items():
-            copies[step] = deepcopy(first)
-            copies[step].load_state_dict(weights)
+        network, rng = self.network, streams.generators[0]
+        untrained = deepcopy(self)  # The copies stay on the CPU, and make the batches.
+        self._recorded: list[list[float]] = []
+        kept = self._train(self, untrained._batches(imaging, pool, rng), network.elbo_stops(), options)
+        untrained.losses = torch.tensor(self._recorded)[None]
+        copies = {0: untrained}
+        for step, weights in kept.items():
+            copy = copies[step] = deepcopy(untrained)
+            copy.load_state_dict(weights)
+            copy.mover = deepcopy(copy.decoder)
+        if network.analysis_steps:
+            copies[network.steps + network.analysis_steps] = copies[network.steps]._moving(imaging, pool, rng, options)
         return copies
+
+    def _moving(self, imaging: Imaging, pool: Pool, rng: np.random.Generator, options: dict[str, Any]) -> "AnomalyVAE":
+        """A copy whose mover is trained on the analysis error."""
+        copy, steps = deepcopy(self), self.network.analysis_steps
+        training = MoverTraining(copy.mover, 2 * self.network.rate)
+        batches = trials(imaging, pool, self.encode, self._images, self.network.half_width, rng)
+        training.load_state_dict(self._train(training, batches, {steps}, options)[steps])
+        copy.has_trained_mover.fill_(True)
+        return copy.cpu()
 
 
 def best_step(errors: dict[int, float]) -> int:

@@ -1,5 +1,6 @@
 """The settings of the anomaly VAE, which a filter can hold without importing Lightning."""
 
+import math
 from typing import Annotated
 
 from latentda.devices import Accelerator
@@ -17,14 +18,22 @@ class AnomalyNetwork:
 
     Attributes:
         latent_size: Latent channels, at full resolution. None is half as many as there are variables and layers.
-        steps, rate: Of Adam. The VAE is judged by skill at the start, at a quarter, at half and at the end.
+        steps, rate: Of Adam, on the ELBO.
+        analysis_steps: Those that follow, on the error of trial analyses and at twice the rate.
+        half_width: Of the localisation in those analyses, in cells.
     """
 
     width: Annotated[int, whole(1, 1024)] = 16
     latent_size: Annotated[int, whole(1, 1024)] | None = None
-    steps: Annotated[int, whole(1, 10**7)] = 2000
+    steps: Annotated[int, whole(1, 10**7)] = 1000
     rate: Annotated[float, number(0, 1)] = 3e-3
     accelerator: Accelerator = "cpu"
+    analysis_steps: Annotated[int, whole(0, 10**7)] = 1200
+    half_width: Annotated[float, number(0.5, 1000)] = 6.0
+
+    def elbo_stops(self) -> set[int]:
+        return {math.ceil(self.steps / 2), self.steps}
 
     def stops(self) -> set[int]:
-        return {self.steps // 4, self.steps // 2, self.steps}
+        """After how many steps of both kinds the VAE is judged by skill."""
+        return {0, *self.elbo_stops(), self.steps + self.analysis_steps}
