@@ -4,9 +4,9 @@ ensemble:
   size: 4
 filter:
   inflation: 1.12
-  localisation: {half_width: 6, stride: 2}
+  localisation: {half_width: 10, stride: 2}
   extra:
-    count: 192
+    count: 96
 baselines:
   hybrid:
     inflation: 1.15

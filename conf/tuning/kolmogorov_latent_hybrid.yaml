@@ -6,9 +6,9 @@ defaults:
 
 filter:
   inflation: 1.12
-  localisation: {half_width: 6, stride: 2}
+  localisation: {half_width: 10, stride: 2}
   extra:
-    count: 192
+    count: 96
 baselines:
   hybrid:  # As in kolmogorov_hybrid.yaml.
     half_gain: true

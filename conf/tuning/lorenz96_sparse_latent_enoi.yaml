@@ -8,6 +8,9 @@ filter:
   localisation: {half_width: 5}
   extra:
     count: 96
+    network:
+      steps: 2000
+      analysis_steps: 0  # They gained nothing here.
 baselines:
   enoi:  # As in lorenz96_sparse_enoi.yaml.
     localisation: {half_width: 3}

@@ -10,6 +10,9 @@ filter:
   localisation: {half_width: 5}
   extra:
     count: 96
+    network:
+      steps: 2000
+      analysis_steps: 0  # They gained nothing here.
 baselines:
   hybrid:  # As in lorenz96_sparse_hybrid.yaml.
     inflation: 1.05

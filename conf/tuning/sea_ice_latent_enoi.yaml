@@ -10,6 +10,8 @@ filter:
   extra:
     count: 192
     margin: 0.6
+    network:
+      analysis_steps: 0  # They gained nothing here.
 baselines:
   enoi:  # As in sea_ice_enoi.yaml.
     half_gain: true

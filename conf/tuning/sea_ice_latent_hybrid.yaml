@@ -11,6 +11,8 @@ filter:
     half_width: 230
     count: 192
     margin: 0.6
+    network:
+      analysis_steps: 0  # They gained nothing here.
 baselines:
   hybrid:  # As in sea_ice_hybrid.yaml.
     half_gain: true
