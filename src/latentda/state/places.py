@@ -56,11 +56,12 @@ def distances(first: NDArray, second: NDArray, periods: NDArray | None) -> NDArr
     """The shortest way from each of some wrapped points (a, dimension) to each of others (b, dimension): (a, b)."""
     squares = np.zeros((len(first), len(second)))
     for axis in range(first.shape[1]):
-        gaps = np.abs(first[:, None, axis] - second[:, axis])
+        gaps = first[:, None, axis] - np.ascontiguousarray(second[:, axis])
         if periods is not None:
+            gaps = np.abs(gaps)
             gaps = np.minimum(gaps, periods[axis] - gaps)
-        squares += gaps * gaps
-    return np.sqrt(squares)
+        squares += np.square(gaps, out=gaps)
+    return np.sqrt(squares, out=squares)
 
 
 @dataclass(frozen=True, eq=False)
