@@ -27,8 +27,16 @@ def _axis_values(grid: Grid) -> list[NDArray]:
     for size, role in zip(grid.shape, grid.axes, strict=True):
         found = grid.line(role)
         line = found[1] if found and len(found[1]) == size else np.arange(size)
-        lines.append(np.unwrap(line, period=360) if role == "lon" else line)
+        line = np.unwrap(line, period=360) if role == "lon" else line
+        is_monotonic = (np.diff(line) > 0).all() or (np.diff(line) < 0).all()
+        lines.append(line if is_monotonic else np.arange(size))
     return lines
+
+
+def _edges(centres: NDArray) -> NDArray:
+    """Of the cells along a monotonic line."""
+    gaps = np.diff(centres) if len(centres) > 1 else np.ones(1)
+    return np.concatenate([centres[:1] - gaps[0] / 2, centres[:-1] + np.diff(centres) / 2, centres[-1:] + gaps[-1] / 2])
 
 
 def _draw_maps(
@@ -47,7 +55,7 @@ def _draw_maps(
 
     def draw(axes: Any, field: NDArray, **style: Any) -> Any:
         if len(grid.shape) == 2:
-            return axes.pcolormesh(x[::thin], y[::thin], field[::thin, ::thin], **style)
+            return axes.pcolorfast(_edges(x[::thin]), _edges(y[::thin]), field[::thin, ::thin], **style)
         return axes.scatter(x, y, c=field.ravel(), s=4, **style)
 
     means = draw(row[0], picture[0], **shared)
@@ -60,7 +68,9 @@ def _draw_maps(
     figure.colorbar(draw(row[3], picture[2], **style), row[3].inset_axes(_BAR), ticks=MaxNLocator(4))
     for axes in row:
         axes.set(xlabel=labels[1], facecolor=LAND)
+        axes.xaxis.set_label_coords(0.5, -0.12)  # A given place spares measuring the ticks.
         axes.locator_params(nbins=4)
+        axes.set(xlim=sorted(axes.get_xlim()), ylim=sorted(axes.get_ylim()))
     row[0].set_ylabel(labels[0])
     for axes in row[1:]:
         axes.set(ylim=row[0].get_ylim())

@@ -110,5 +110,6 @@ def shared_legend(figure: Figure, axes: Iterable[Axes]) -> None:
 @styled()
 def save_figure(figure: Figure, path: Path) -> None:
     """Write PNG or PDF, by the suffix, atomically."""
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}  # For speed.
     with atomic(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:], dpi=110)
+        figure.savefig(temporary, format=path.suffix[1:], dpi=110, **options)
