@@ -16,6 +16,7 @@ THIRD = ROOT / "tests" / "formats" / "v3"
 CHECKPOINTS = {
     "errors": ["errors=learn", f"errors.checkpoint={THIRD}/errors.ckpt"],
     "anomaly": ["filter=latent_hybrid", f"checkpoint={THIRD}/anomaly.ckpt"],
+    "mover": ["filter=latent_hybrid", f"checkpoint={THIRD}/mover.ckpt"],
 }
 EXTERNAL = [
     *("cycle", "experiment=external", "model.command=[cp,'{input}','{output}']", "ensemble.initial=member?.nc"),

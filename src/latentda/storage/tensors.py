@@ -17,7 +17,7 @@ _VERSIONS = {
     "latentda-vae": 2,
     "latentda-resume": 3,
     "latentda-memory": 1,
-    "latentda-anomalies": 1,
+    "latentda-anomalies": 2,
     "latentda-ensembles": 1,
     "latentda-tile": 2,
 }
