@@ -1,6 +1,7 @@
 """Training the anomaly VAE's mover on the analysis error, and how far a filter trusts it."""
 
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,13 +24,23 @@ def numbered_trials(imaging, forecasts, members, half_width):
     mean_of, dates = np.arange(forecasts).repeat(members), np.full(forecasts, "NaT", "M8[s]")
     pool = Pool(numbers, numbers[:forecasts], mean_of, dates, np.arange(len(numbers)))
 
-    def images(crop, part):
-        return crop.images(part.read_means()), crop.images(part.read())
-
     def encode(crop, part):
         return Codes(*[crop.images(part.read())] * 2)
 
-    return trials(imaging, pool, encode, images, half_width, np.random.default_rng(0))
+    coder = SimpleNamespace(encode=encode, forecast_images=Imaging.images, anomaly_images=Imaging.images)
+    return trials(imaging, pool, coder, half_width, np.random.default_rng(0))
+
+
+@given(st.integers(1, 12), st.integers(5, 12), st.integers(1, 4), st.integers(0, 99))
+def test_a_crop_and_its_entries_give_a_window_of_the_whole_image(rows, columns, most, seed):
+    rng = np.random.default_rng(seed)
+    mask = torch.from_numpy(rng.random((2, rows, columns)) < 0.7)
+    whole, state = Imaging(mask, (True, True)), 1 + torch.arange(int(mask.sum()))[None]
+    crop, entries = whole.crop(most, rng)
+    image = crop.images(state[:, entries])[0].numpy()
+    windows = np.lib.stride_tricks.sliding_window_view(whole.images(state)[0].numpy(), image.shape)
+    assert image.any() and (windows == image).all((-3, -2, -1)).any()
+    assert image.shape == (2, min(rows, most), most) and crop.wraps == (rows <= most, False)
 
 
 def test_the_loss_is_the_mean_error_of_simulated_analyses():

@@ -90,12 +90,16 @@ class AnomalyVAE(LightningModule):
             self.register_buffer(name, torch.full((channels, 1, 1), value))
         self.losses = torch.zeros(1, 0, 3)
 
-    def _scaled(self, imaging: Imaging, forecasts: Tensor) -> Tensor:
+    def forecast_images(self, imaging: Imaging, forecasts: Tensor) -> Tensor:
+        """(sample, state) to standardised images (sample, channel, row, column)."""
         return (imaging.images(forecasts) - self.centre) / self.scale * imaging.mask
 
+    def anomaly_images(self, imaging: Imaging, anomalies: Tensor) -> Tensor:
+        """The same for anomalies, which have a scale of their own."""
+        return imaging.images(anomalies) / self.anomaly_scale
+
     def _images(self, imaging: Imaging, pool: Pool) -> tuple[Tensor, Tensor]:
-        """Standardised forecasts and anomalies, each (sample, channel, row, column)."""
-        return self._scaled(imaging, pool.read_means()), imaging.images(pool.read()) / self.anomaly_scale
+        return self.forecast_images(imaging, pool.read_means()), self.anomaly_images(imaging, pool.read())
 
     @torch.no_grad()
     def encode(self, imaging: Imaging, pool: Pool) -> Codes:
@@ -112,7 +116,7 @@ class AnomalyVAE(LightningModule):
     @torch.no_grad()
     def decode(self, imaging: Imaging, codes: Codes, forecast: Tensor) -> Tensor:
         """Anomalies (sample, state) in the flow of one forecast (state,)."""
-        flow = self.mover.flow(self._scaled(imaging, forecast[None]), imaging)
+        flow = self.mover.flow(self.forecast_images(imaging, forecast[None]), imaging)
         size = max(1, 8 * _CELLS_PER_BATCH // imaging.mask[0].numel())
         parts = [codes.take(slice(first, first + size)) for first in range(0, len(codes.latents), size)]
         return imaging.states(torch.cat([self.mover(flow, part, imaging) for part in parts]) * self.anomaly_scale)
@@ -160,7 +164,7 @@ class AnomalyVAE(LightningModule):
 
     def _batches(self, imaging: Imaging, pool: Pool, rng: np.random.Generator) -> Iterator[_Batch]:
         while True:
-            crop, columns = imaging.crop(_CROP**2 if self.is_line else _CROP, rng)
+            crop, columns = imaging.crop(_CROP**2 if imaging.is_line else _CROP, rng)
             count = min(_MOST_SAMPLES, _CELLS_PER_BATCH // crop.mask[0].numel())
             forecasts, anomalies = self._images(crop, pool.take(rng.integers(len(pool), size=count)).on(columns))
             noise = rng.standard_normal((count, self.latents, *crop.mask.shape[1:]), np.float32)
@@ -199,7 +203,7 @@ class AnomalyVAE(LightningModule):
         """A copy whose mover is trained on the analysis error."""
         copy, steps = deepcopy(self), self.network.analysis_steps
         training = MoverTraining(copy.mover, 2 * self.network.rate)
-        batches = trials(imaging, pool, self.encode, self._images, self.network.half_width, rng)
+        batches = trials(imaging, pool, self, self.network.half_width, rng)
         training.load_state_dict(self._train(training, batches, {steps}, options)[steps])
         copy.has_trained_mover.fill_(True)
         return copy.cpu()

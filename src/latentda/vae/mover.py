@@ -4,8 +4,8 @@ The ELBO values every direction of an anomaly alike. An analysis needs the large
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -28,6 +28,16 @@ _STEPS_PER_ROUND, _CODES_PER_ROUND = 8, 96
 _CELLS_PER_OBSERVATION, _MOST_JUDGED = 8, 2048
 # Of the observations' error, over that of the anomalies.
 _ERROR_VARIANCES = 0.5, 8.0
+
+
+class Coder(Protocol):
+    """What trials need of a VAE. Its images are standardised, and have the shape (sample, channel, row, column)."""
+
+    def encode(self, imaging: Imaging, pool: Pool) -> Codes: ...
+
+    def forecast_images(self, imaging: Imaging, forecasts: Tensor) -> Tensor: ...
+
+    def anomaly_images(self, imaging: Imaging, anomalies: Tensor) -> Tensor: ...
 
 
 class Trial(NamedTuple):
@@ -83,32 +93,27 @@ def _fellows(pool: Pool, forecasts: int, rng: np.random.Generator) -> NDArray:
     return np.stack([rng.choice(group, count, replace=False) for group in groups])
 
 
-def trials(
-    imaging: Imaging,
-    pool: Pool,
-    encode: Callable[[Imaging, Pool], Codes],
-    images: Callable[[Imaging, Pool], tuple[Tensor, Tensor]],
-    half_width: float,
-    rng: np.random.Generator,
-) -> Iterator[Trial]:
-    """Without end. `images` gives a pool's standardised forecasts and anomalies. None is moved to judge itself."""
+def trials(imaging: Imaging, pool: Pool, coder: Coder, half_width: float, rng: np.random.Generator) -> Iterator[Trial]:
+    """Without end. No anomaly is moved to judge itself."""
     while True:
         crop, columns = imaging.crop(_MOST_CELLS_IN_LINE if imaging.is_line else _CROP, rng)
         order, stored = rng.permutation(len(pool)), min(_CODES_PER_ROUND, len(pool) // 2)
-        codes, others = encode(crop, pool.take(order[:stored]).on(columns)), pool.take(order[stored:]).on(columns)
+        codes = coder.encode(crop, pool.take(order[:stored]).on(columns))
+        others = pool.take(order[stored:]).on(columns)
         entries, tapers = np.flatnonzero(crop.mask), _tapers(crop, half_width)
         count = max(1, _CELLS_PER_STEP // tapers.size)
         observations = math.ceil(int(crop.mask.any(0).sum()) / _CELLS_PER_OBSERVATION)
         for _ in range(_STEPS_PER_ROUND):
             samples = _fellows(others, count, rng)
-            forecasts, errors = images(crop, others.take(samples.ravel()))
+            forecasts = coder.forecast_images(crop, others.take(samples[:, 0]).read_means())
+            errors = coder.anomaly_images(crop, others.take(samples.ravel()).read())
             observed = rng.choice(entries, observations, replace=False)
             judged = rng.choice(entries, min(len(entries), _MOST_JUDGED), replace=False)
             _, *places = np.unravel_index(np.concatenate([observed, judged]), crop.mask.shape)
             rows_apart, columns_apart = (np.abs(place[:, None] - place[:observations]) for place in places)
             moved = np.concatenate([rng.permutation(stored)[:_MOVED] for _ in range(count)])
             yield Trial(
-                forecasts[:: samples.shape[1]],
+                forecasts,
                 codes.take(moved),
                 errors.reshape(*samples.shape, -1),
                 torch.from_numpy(observed),
