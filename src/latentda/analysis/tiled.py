@@ -39,6 +39,7 @@ from latentda.fields.samples import Window
 from latentda.fields.unpacked import Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
+from latentda.filters.extra import Weighing
 from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.lattice import knots_of
 from latentda.filters.rounds import UnderWay
@@ -174,7 +175,7 @@ class Tiled(Engine):
             kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
         return TileJob(
             filter=self._filter_on(state, window),
-            memory={name: values for name, values in self.memory.items() if name == "weight"},
+            memory=Weighing.of(self.memory, 1).memory(),
             source=TileSource(self.samples, window, state, core, kept, self.survey.stand_ins),
             operator=operator,
             rounds=so_far and self._rounds_in(state, so_far),

@@ -108,7 +108,7 @@ def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Data
     point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
     arrays = {"anomaly_flow": image}
     for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
-        members = one.members(flow[None, None], state, Streams.grid(0), Weighing.of(None, 1))[0]
+        members = one.members(flow[None, None], state, Streams.grid(0), Weighing.of({}, 1))[0]
         anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)

@@ -155,13 +155,13 @@ class ETKF(MappedFilter):
         """The members, and then any extra ones. Those are made valid wherever a map or H may need that."""
         if self.extra is None:
             return forecast
-        weighing = Weighing.of(memory.get("weight"), len(forecast))
+        weighing = Weighing.of(memory, len(forecast))
         extra, rules = self.extra.members(forecast, state, streams, weighing), self.constrained_state(state)
         return torch.cat([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
 
     def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
         """With the weight that has been learnt so far."""
-        return self.extra.blend(members, Weighing.of(memory.get("weight"), replicates)) if self.extra else None
+        return self.extra.blend(members, Weighing.of(memory, replicates)) if self.extra else None
 
     def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
         blend = self.blend(forecast.shape[1], memory, len(forecast))
@@ -170,13 +170,13 @@ class ETKF(MappedFilter):
     def _weighed(self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
         """The memory after the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
         assert self.extra is not None
-        members, weighing = innovations.shape[1] - self.extra.size, Weighing.of(memory.get("weight"), len(innovations))
+        members, weighing = innovations.shape[1] - self.extra.size, Weighing.of(memory, len(innovations))
         if not self.extra.learns:
             return memory
         # By themselves, and at the weight so far, as a model of the errors depends on the spread.
         alone = Blend(members, 0.0, weighing.log_factor.exp())
         mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
-        return memory | {"weight": torch.stack(weighing.updated(mean, spread / alone.weight[:, None]), 1)}
+        return memory | weighing.updated(mean, spread / alone.weight[:, None]).memory()
 
     def run_rounds(
         self,

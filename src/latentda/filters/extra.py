@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.errors.maps import Blend
+from latentda.errors.maps import Blend, Memory
 from latentda.functions import as_float64
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
@@ -31,6 +31,7 @@ MOST_ANOMALIES = 256
 _FIRST_VARIANCE, _DRIFT = 4.0, 0.005
 _LEAST_LOG, _MOST_LOG = math.log(1e-4), math.log(1e4)
 _SCORING_STEPS, _LARGEST_SQUARE = 8, 25.0
+_MEMORY_KEY = "weight"
 
 
 class Weighing(NamedTuple):
@@ -40,9 +41,15 @@ class Weighing(NamedTuple):
     variance: Tensor
 
     @classmethod
-    def of(cls, memory: Tensor | None, replicates: int) -> "Weighing":
+    def of(cls, memory: Memory, replicates: int) -> "Weighing":
+        """What a filter's memory holds, or the first guess for a replicate that has learnt nothing."""
         first = torch.tensor([0.0, _FIRST_VARIANCE], dtype=torch.float64).expand(replicates, -1)
-        return cls(*(first if memory is None else torch.where(memory.isnan(), first, memory)).unbind(1))
+        learnt = memory.get(_MEMORY_KEY, first)
+        return cls(*torch.where(learnt.isnan(), first, learnt).unbind(1))
+
+    def memory(self) -> Memory:
+        """Its part of a filter's memory, which is all that the extra members depend on."""
+        return {_MEMORY_KEY: torch.stack(self, 1)}
 
     def updated(self, innovations: Tensor, spread: Tensor) -> "Weighing":
         """The mode of the posterior, by Fisher scoring, if each whitened d (replicate, p) has the variance 1 + λ s²."""
@@ -153,7 +160,8 @@ class Anomalies:
         for mean, rows, share in zip(means, chosen, self.vae.stored_share(weighing.log_factor.exp()), strict=True):
             moved = self.vae.decode(imaging, codes.take(rows), mean)
             if share > 0:  # Each is paired with another stored one, so that the covariances add.
-                moved = (1 - share).sqrt() * moved + share.sqrt() * self._stored[rows.roll(len(rows) // 2)]
+                stored = self.pool.take(np.roll(rows.numpy(), len(rows) // 2)).read()
+                moved = (1 - share).sqrt() * moved + share.sqrt() * stored
             anomalies.append(moved)
         return torch.stack(anomalies)
 
