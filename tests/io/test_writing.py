@@ -48,6 +48,14 @@ def test_types_flags_and_structure_survive_values_that_do_not_fit(kind, attribut
     assert "do not fit its packing or valid range" in output and "bounds={c:[0,1]}" in output
 
 
+@pytest.mark.parametrize(("declared", "is_guessed"), [([], True), (["bounds=[0,null]"], False)])
+def test_a_range_is_guessed_only_where_none_was_declared(declared, is_guessed, capsys):
+    table("variable,x,y,value,error_std", "c,2,2,1.1,0.02")
+    posterior = analyse(*declared, prior=xr.Dataset({"c": (("member", "y", "x"), noise(8, 4, 4))}))
+    assert posterior["c"].max() > 1
+    assert ("kept within [0,1]" in " ".join(capsys.readouterr().out.split())) == is_guessed
+
+
 def test_rounding_in_the_file_never_crosses_a_bound():
     prior = xr.Dataset({"c": (("member", "y", "x"), noise(8, 4, 4).astype("f4") / 2)})
     table("variable,x,y,value,error_std", "c,2,2,0.6,0.05")

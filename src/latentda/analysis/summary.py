@@ -52,6 +52,20 @@ def _picture(state: State, prior: Tensor, posterior: Tensor, name: str) -> NDArr
     return (sums.reshape(3, *variable.cell_shape) / np.where(layers, layers, np.nan)).astype(np.float32)
 
 
+def _warn_of_range(name: str, prior: tuple[float, float], posterior: tuple[float, float]) -> None:
+    """If the prior's extremes suggest a sign, a fraction or a percentage, and the posterior's leave that range."""
+    (prior_low, prior_high), (low, high) = prior, posterior
+    lower = 0 if prior_low >= 0 else None
+    upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < prior_high <= whole), None)
+    upper = 0 if prior_low < prior_high <= 0 else upper
+    if (lower is not None and low < lower) or (upper is not None and high > upper):
+        bounds = str([lower, upper]).replace("None", "null").replace(" ", "")
+        warn(
+            f"{name} spans {low:.3g} to {high:.3g} after the analysis, and the prior kept within {bounds}. If "
+            f'that is its range, add "bounds={{{name}:{bounds}}}", and try filter=logit_letkf'
+        )
+
+
 @dataclass
 class Summary:
     """What the warnings and the map need.
@@ -101,18 +115,9 @@ class Summary:
                     "are those your model's limits?"
                 )
         for name, (negated_low, high, sum_before, sum_after) in self.extremes.items():
-            statistics, low = survey.statistics[name], -negated_low
-            lower = 0 if statistics.low >= 0 else None
-            upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < statistics.high <= whole), None)
-            upper = 0 if statistics.low < statistics.high <= 0 else upper
-            if any(np.isfinite(side).any() for side in survey.state[name].bounds):  # Declared, so not to be guessed.
-                lower = upper = None
-            if (lower is not None and low < lower) or (upper is not None and high > upper):
-                bounds = str([lower, upper]).replace("None", "null").replace(" ", "")
-                warn(
-                    f"{name} spans {low:.3g} to {high:.3g} after the analysis, and the prior kept within {bounds}. If "
-                    f'that is its range, add "bounds={{{name}:{bounds}}}", and try filter=logit_letkf'
-                )
+            if not survey.state[name].is_bounded:
+                prior = survey.statistics[name]
+                _warn_of_range(name, (prior.low, prior.high), (-negated_low, high))
             if 0.5 < sum_before <= 1 + _ROUNDING < sum_after:
                 dim = _summed_dims(survey.state[name])[0]
                 warn(

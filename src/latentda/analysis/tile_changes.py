@@ -37,7 +37,7 @@ def save_changes(folder: Path, state: State, prior: Tensor, posterior: Tensor) -
             continue
         if variable.packing and variable.packing.is_single:  # Rounding keeps the order, so the clip can follow it.
             changes = after.astype(np.float32)
-            if np.isfinite(variable.bounds).any():
+            if variable.is_bounded:
                 changes.clip(*variable.packing.within(*variable.bounds), out=changes)
         else:
             changes = after.copy()

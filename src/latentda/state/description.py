@@ -53,6 +53,10 @@ class Variable:
         return int(np.count_nonzero(self.mask))
 
     @property
+    def is_bounded(self) -> bool:
+        return any(np.isfinite(side).any() for side in self.bounds)
+
+    @property
     def cell_shape(self) -> tuple[int, ...]:
         """The mask's shape without the layers."""
         if self.grid is not None:
@@ -229,7 +233,7 @@ class State:
 
     @property
     def is_bounded(self) -> bool:
-        return any(np.isfinite(side).any() for variable in self.variables for side in variable.bounds)
+        return any(variable.is_bounded for variable in self.variables)
 
     @cached_property
     def bounds(self) -> Tensor | None:

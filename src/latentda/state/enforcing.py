@@ -89,7 +89,7 @@ def _sweep(fields: Fields, state: State, stored: bool) -> dict[tuple[str, str], 
             if (change := _change(fields[name], values, len(state[name].layers))) is not None:
                 changes[constraint.label, name], fields[name] = change, values
     for variable in state.variables:
-        if any(np.isfinite(side).any() for side in variable.bounds):
+        if variable.is_bounded:
             clipped = (
                 variable.clip(fields[variable.name], *variable.bounds)
                 if stored
