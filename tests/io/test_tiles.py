@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import subprocess
@@ -152,6 +153,13 @@ def one_worker():
         Parallel("cluster", cluster.scheduler_address, timeout=1).start() as workers,
     ):
         yield cluster, workers
+
+
+def test_of_asyncios_messages_only_those_about_dask_are_dropped(caplog):
+    with one_worker():
+        for package in ("distributed", "mine"):
+            logging.getLogger("asyncio").error("Task exception was never retrieved: %s", Path("lib", package, "run.py"))
+    assert [record.args[0].parent.name for record in caplog.records if record.name == "asyncio"] == ["mine"]
 
 
 def test_a_result_that_is_lost_before_it_is_fetched_is_not_awaited_for_ever(monkeypatch):
