@@ -1,9 +1,12 @@
+import inspect
 import os
 
 import pytest
 import torch
 from hypothesis import settings
 from matplotlib.figure import Figure
+
+import latentda as da
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -17,6 +20,12 @@ def private_folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
         monkeypatch.setenv(name, str(tmp_path / ".wandb"))
+
+
+@pytest.fixture(autouse=True)
+def seeded_analyses(monkeypatch):
+    """`analyse` is the one function that draws afresh when it is given no seed."""
+    monkeypatch.setitem(inspect.unwrap(da.analyse).__kwdefaults__, "seed", 0)
 
 
 @pytest.fixture(autouse=True)
