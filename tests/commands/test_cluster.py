@@ -52,7 +52,6 @@ def test_a_launchers_own_sigterm_handler_is_left_to_decide():
     assert len(seen) == 3 and results["analysis"].notnull().all()
 
 
-@pytest.mark.renders
 @pytest.mark.slow
 def test_a_preempted_job_is_requeued_and_resumes():
     """submitit's local executor stands in for Slurm: it handles both signals in the same way, and starts again."""

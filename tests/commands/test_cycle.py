@@ -62,7 +62,6 @@ def test_every_filter_runs(choice):
     assert metrics["replicates"]["total"] == 4
 
 
-@pytest.mark.renders
 def test_a_job_is_quiet_and_repeats_its_bytes_even_inside_a_slurm_allocation():
     job = ["cycle", *TINY, "experiment=nongaussian", "filter=double_transfer", "filter.finetune.epochs=3"]
     slurm = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "2", "SLURM_CPUS_PER_TASK": "2"}

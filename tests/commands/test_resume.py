@@ -40,7 +40,6 @@ def wait_for(path, job):
         time.sleep(0.002)
 
 
-@pytest.mark.renders
 def test_kills_at_random_moments_resume_to_the_same_bytes(start):
     whole = start("whole", "cache=whole_cache")
     wait_for("whole/job.json", whole)
@@ -84,7 +83,6 @@ def test_a_running_job_keeps_its_folder(start):
         job.kill()
 
 
-@pytest.mark.renders
 def test_a_full_disk_loses_nothing():
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))

@@ -14,7 +14,6 @@ from helpers import ROOT, TINY, command, fingerprint, outputs, process, refusal
         pytest.param(["hydra/launcher=submitit_local"], marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.renders
 def test_parallel_jobs_share_the_cache_and_match_serial_ones(launcher):
     sweep = ["cycle", "-m", *TINY, "filter=single_clima,double_clima"]
     process(*sweep, *launcher, "hydra.sweep.dir=parallel", "cache=shared")

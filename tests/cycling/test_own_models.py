@@ -45,7 +45,7 @@ def test_a_vae_that_blurs_more_than_the_spread_is_named_unless_the_residual_is_c
     vae = da.train_vae(MEMBERS, da.Perceptron(), da.Schedule(5))
     narrow = MEMBERS[0] + 0.01 * MEMBERS
     for state_map, count in ((da.VAEMap(vae), 1), (da.ResidualMap(vae), 0)):
-        said = said_by(lambda: da.analyse(narrow, MEMBERS[0], error=1, filter=da.ETKF(state_map)))  # noqa: B023
+        said = said_by(lambda: da.analyse(narrow, MEMBERS[0], error=1, seed=0, filter=da.ETKF(state_map)))  # noqa: B023
         assert ["reconstruction error" in one for one in said] == [True] * count
 
 

@@ -92,7 +92,7 @@ def test_too_few_innovations_say_so_and_a_trusted_mean_stays():
     learnt = da.analyse(members, values, error=1, filter=filter, seed=0, statistics=True)[1]["errors"]
     assert abs(np.average(learnt["error_axis"][0], weights=learnt["error_density"][0])) < 0.05
     with pytest.warns(RuntimeWarning, match="cannot be told from a bias of the model"):
-        da.analyse(members, values, error=1, filter=da.ETKF(innovation_map=da.ErrorVAE()))
+        da.analyse(members, values, error=1, seed=0, filter=da.ETKF(innovation_map=da.ErrorVAE()))
 
 
 def cloudy_day(seed, count):

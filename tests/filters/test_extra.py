@@ -233,7 +233,6 @@ def test_kolmogorov_follows_an_exact_solution_and_conserves_what_it_should():
     assert (after - before).std() > 1
 
 
-@pytest.mark.renders
 def test_a_sweep_over_members_draws_its_figures():
     tiny = [
         "model.size=13",

@@ -92,7 +92,9 @@ def test_fields_that_do_not_suit_the_vae_are_refused(vae):
 @pytest.mark.parametrize("make", [da.ETKF, da.LatentResampling])
 def test_constants_stay_constant_through_a_vae(make):
     ensemble = np.c_[VECTORS[:, :2], np.full(12, 9.81)]
-    result = da.analyse(ensemble, [0.5], operator=[0], error=1, filter=make(da.VAEMap(linear_vae([1.0] * 3, 0.05))))
+    result = da.analyse(
+        ensemble, [0.5], operator=[0], error=1, seed=0, filter=make(da.VAEMap(linear_vae([1.0] * 3, 0.05)))
+    )
     assert (result[:, 2] == 9.81).all() and (result[:, :2] != ensemble[:, :2]).all()
 
 

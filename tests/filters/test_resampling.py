@@ -33,7 +33,7 @@ def test_a_squared_observation_leaves_two_modes(filter):
 def test_an_impossible_observation_leaves_the_forecast_and_warns(filter):
     ensemble = np.random.default_rng(0).normal(size=(20, 2))
     with pytest.warns(RuntimeWarning, match="failed_analysis"):
-        result = da.analyse(ensemble, [50.0], operator=[0], error=stats.uniform(-1, 2), filter=filter)
+        result = da.analyse(ensemble, [50.0], operator=[0], seed=0, error=stats.uniform(-1, 2), filter=filter)
     assert np.array_equal(result, ensemble)
 
 

@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import ROOT, command
-from released import programs, second
+from released import programs, second, third
 from released.programs import SHORT, STORED, keys, parameters
 
-PROGRAMS = programs.PROGRAMS | second.PROGRAMS
+PROGRAMS = programs.PROGRAMS | second.PROGRAMS | third.PROGRAMS
 RECORDS = {
     release: json.loads((ROOT / "tests" / "released" / name).read_text())
-    for release, name in {"0.1": "record.json", "0.2": "second.json"}.items()
+    for release, name in {"0.1": "record.json", "0.2": "second.json", "0.3": "third.json"}.items()
 }
 
 
 def recorded(part):
-    entries = [(release, *entry) for release, record in RECORDS.items() for entry in record[part].items()]
+    entries = [(release, *entry) for release, record in RECORDS.items() for entry in record.get(part, {}).items()]
     return [pytest.param(name, value, id=f"{release} {name}") for release, name, value in entries]
 
 
@@ -38,6 +38,18 @@ def test_released_arguments_keep_their_names_and_places(name, released):
 @pytest.mark.parametrize(("choice", "released"), recorded("keys"))
 def test_released_config_keys_exist(choice, released):
     assert set(released.split()) <= set(keys(choice))
+
+
+@pytest.mark.parametrize(("name", "released"), recorded("defaults"))
+def test_released_arguments_keep_their_defaults(name, released):
+    now = third.defaults(name)
+    assert {key: now[key] for key in released} == released
+
+
+@pytest.mark.parametrize(("choice", "released"), recorded("values"))
+def test_released_config_keys_keep_their_values(choice, released):
+    now = third.values(choice)
+    assert {key: now[key] for key in released} == released
 
 
 def test_a_job_that_the_first_release_left_half_done_resumes():

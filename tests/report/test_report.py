@@ -40,7 +40,6 @@ def test_filters_whose_screening_differs_are_compared_in_one_study():
     assert "vae.screening=" in names[2]
 
 
-@pytest.mark.renders
 def test_a_partial_folder_with_faults_and_hostile_names():
     faulty = ["filter=single_transfer", "filter.finetune.rate=1e6", "filter.finetune.epochs=5"]
     command("cycle", *TINY, *faulty, "name='=<script>$x^$'", "filter.name='@[/b]<i>$_$'", "hydra.run.dir=runs/=a")

@@ -72,7 +72,7 @@ def test_the_operator_only_ever_sees_valid_states(filter):
 
     options = {"names": NAMES, "constraints": ICE, "bounds": {"area": (0, 1)}, "observation_positions": [2, 2]}
     result, statistics = da.analyse(
-        members(), [0.5], operator=total_volume, error=0.5, filter=filter, statistics=True, **options
+        members(), [0.5], operator=total_volume, error=0.5, filter=filter, statistics=True, seed=0, **options
     )
     assert all(seen) and valid_cells(result).all()
     assert max(entry["cells"] for entry in statistics["constraints"].values()) > 0

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from files import analyse, noise, table
 from helpers import ROOT, command
+from released import third
 
 import latentda as da
 
@@ -57,3 +58,30 @@ def test_a_stored_external_job_goes_on():
         command(*EXTERNAL, "time.stop=2020-01-03", f"hydra.run.dir={folder}")
     assert "Resuming after cycle 1 of 2" in Path("job/cycle.log").read_text()
     xr.testing.assert_allclose(*(xr.load_dataset(f"{folder}/latest/member0.nc") for folder in ("job", "whole")))
+
+
+@pytest.mark.parametrize("run", [third.field_twin, third.real_run])
+def test_stored_half_done_runs_of_fields_resume_with_their_scores(run, caplog):
+    shutil.copytree(THIRD / run.__name__, "resume")
+    with caplog.at_level("INFO", "latentda"):
+        resumed = run(resume="resume")
+    assert "Resuming after cycle 3 of 4" in caplog.text
+    whole = run()
+    for name in ("scores", "cycle_scores", "analysis/a", "chi_squared"):
+        xr.testing.assert_allclose(resumed[name], whole[name])
+    np.testing.assert_array_equal(resumed["rank_histogram"].sum("rank"), whole["rank_histogram"].sum("rank"))
+
+
+def remembering_analysis(*settings):
+    table("variable,y,x,value,error_std", "a,1,1,0.9,0.1", "a,2,3,0.2,0.1")
+    xr.Dataset({"a": (("time", "y", "x"), noise(6, 4, 4, seed=1))}).to_netcdf("history.nc")
+    prior = xr.Dataset({"a": (("member", "y", "x"), noise(5, 4, 4))})
+    return analyse("filter=hybrid", "anomalies=history.nc", "filter.adaptive_inflation=true", *settings, prior=prior)
+
+
+def test_a_stored_memory_is_taken_up():
+    first = remembering_analysis()
+    shutil.copyfile("out.memory.ckpt", "own.ckpt")
+    stored = remembering_analysis(f"memory={THIRD}/hybrid.memory.ckpt")
+    xr.testing.assert_allclose(stored, remembering_analysis("memory=own.ckpt"))
+    assert np.abs(stored["a"] - first["a"]).max() > 1e-4
