@@ -16,7 +16,7 @@ import torch
 
 import latentda as da
 from latentda.cycling.loop import Cycler
-from latentda.errors.maps import InnovationMap, Mapped, Misfit, Setting
+from latentda.observations.error_models.base import InnovationMap, Mapped, Misfit, Setting
 from latentda.observations.observation_set import ObservationSet
 
 SPIN_UP = 400

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 import latentda as da
+from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.trainers import run_trainer
-from latentda.vae.elbo import annealed_reconstruction, kl_divergence
 
 STEPS, MEMBERS, REPLICATES = 100, 64, 49
 

@@ -20,20 +20,20 @@ from latentda.analysis.once import analyse_once
 from latentda.analysis.prior import bounded
 from latentda.commands.launch import config_folder
 from latentda.commands.main import main as latentda
-from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields
-from latentda.fields.survey import Survey, gather, take_survey
+from latentda.ensemble.files.observable import observation_types
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.survey import Survey, gather, take_survey
 from latentda.filters.base import Filter
+from latentda.learning.module import VAE
 from latentda.netcdf.files import find_files
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Status
+from latentda.observations.placing.rows import Target, place
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import Records
 from latentda.observations.selection import select
-from latentda.placing.rows import Target, place
-from latentda.placing.types import observation_types
-from latentda.readers.options import ReadingOptions
-from latentda.readers.records import Records
 from latentda.storage.checkpoints import load_vae
-from latentda.vae.module import VAE
 from latentda.verification.scores import crps
 
 ERRORS = {"thickness": 0.1, "concentration": 0.03}

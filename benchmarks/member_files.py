@@ -10,8 +10,8 @@ import numpy as np
 
 from latentda.analysis.prior import open_prior
 from latentda.analysis.whole import Whole
-from latentda.fields.preset import Preset
-from latentda.fields.survey import gather, take_survey
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.survey import gather, take_survey
 from latentda.filters.base import NoDA
 
 SIZES = {"ncat": 5, "nj": 448, "ni": 304}

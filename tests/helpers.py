@@ -12,8 +12,8 @@ import xarray as xr
 
 import latentda as da
 from latentda.commands.main import main
+from latentda.learning.dense import DenseVAE
 from latentda.randomness import Streams
-from latentda.vae.dense import DenseVAE
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-c", "from latentda.commands.main import main; main()"]

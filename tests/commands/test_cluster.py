@@ -27,7 +27,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.utilities import rank_zero_only
 
 import latentda as da
-from latentda.vae import kernel
+from latentda.learning import kernel
 
 TWIN = circle_twin(steps=30, members=4, runs=2)
 JOB = ["cycle", *TINY, "filter=no_da", "~baselines.etkf", "~baselines.etkf_debiased", "hydra.run.dir=run"]

@@ -11,7 +11,7 @@ from scipy import stats
 
 import latentda as da
 from latentda.cycling.loop import Cycler
-from latentda.vae.dense import DenseVAE
+from latentda.learning.dense import DenseVAE
 
 SMALL = {"steps": 40, "members": 10, "climatologies": 2, "runs": 2}
 BOTH_FITS = da.ETKF(da.VAEMap(), da.Schedule(epochs=3), da.SecondVAE(draws=32, fit=da.Schedule(epochs=2)))

@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT, linear_vae
 
 import latentda as da
-from latentda.vae.sizing import latent_size_for
+from latentda.learning.sizing import latent_size_for
 
 MEMBERS = np.random.default_rng(0).normal(size=(64, 10))
 QUICK = da.Climatology(fit=da.Schedule(10, 64, 3e-3), steps=1000, candidates=1)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 
 import latentda as da
-from latentda.filters.transform import rotate, sampled_transform
+from latentda.filters.solvers.transform import rotate, sampled_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import latentda as da
-from latentda.filters.lattice import knots_of, lattice
-from latentda.filters.tridiagonal import inverse_root_terms, local_increments
+from latentda.filters.solvers.lattice import knots_of, lattice
+from latentda.filters.solvers.tridiagonal import inverse_root_terms, local_increments
 from latentda.state.places import Frame, Places
 from latentda.state.taper import gaspari_cohn
 

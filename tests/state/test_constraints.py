@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentda as da
-from latentda.state.arrays import Shaping, describe_array
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.layout import Shaping, describe_array
 
 LOWER, UPPER = np.array([0.1, 1, 2])[:, None, None], np.array([1, 2, 9])[:, None, None]
 ICE = [

@@ -12,7 +12,7 @@ import xarray as xr
 from helpers import ROOT, command
 
 import latentda as da
-from latentda.fields.layout import Layout
+from latentda.ensemble.files.trained import Layout
 from latentda.storage.checkpoints import load_checkpoint
 from latentda.storage.files import atomic
 from latentda.storage.results import load_metrics

@@ -14,14 +14,14 @@ from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.latent_letkf import etkf_of
 from latentda.functions import as_float64
-from latentda.observations.errors import Gaussian
-from latentda.observations.library_errors import error_for
+from latentda.observations.distributions.libraries import error_for
+from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.settings import InputError, warn
-from latentda.state.arrays import Shaping, describe_array
 from latentda.state.constraints import Constraint
 from latentda.state.labels import MEMBER_DIMS, aligned, labels_of, like_ensemble, samples_first
+from latentda.state.layout import Shaping, describe_array
 
 __all__ = ["analyse"]
 

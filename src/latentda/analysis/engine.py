@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from latentda.analysis.creating import Created
+from latentda.analysis.new_ice import Created
 from latentda.analysis.summary import Summary
-from latentda.errors.maps import Blend, Memory
-from latentda.fields.posterior import Writing
-from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields
-from latentda.fields.survey import Survey
+from latentda.ensemble.files.posterior import Writing
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
+from latentda.observations.error_models.base import Blend, Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed
 from latentda.observations.quantities import Ratios

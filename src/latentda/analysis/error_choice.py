@@ -4,11 +4,11 @@ import logging
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from latentda.errors.maps import InnovationMap
-from latentda.errors.models import Huber, Length, StatedDensity, StatedErrors
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.latent_letkf import LatentLETKF
+from latentda.observations.error_models.base import InnovationMap
+from latentda.observations.error_models.stated import Huber, Length, StatedDensity, StatedErrors
 from latentda.settings import InputError, Label, UserPath, number, settings
 from latentda.storage.memory import load_memory
 
@@ -40,7 +40,7 @@ class ErrorChoice:
             if self.kind == "huber":
                 return Huber(length, self.threshold, self.core)
             return StatedDensity(length) if self.kind == "density" else StatedErrors(length)
-        from latentda.errors.learnt import ErrorVAE
+        from latentda.learning.error_vae import ErrorVAE
 
         if self.checkpoint is None:
             return ErrorVAE(self.correlation, self.unbiased)

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
-from latentda.fields.samples import Fields
-from latentda.fields.survey import Survey
+from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.survey import Survey
 from latentda.filters.localisation import Localisation
 from latentda.observations.placed import Placed, Status
-from latentda.readers.formats import Source
-from latentda.readers.records import Records
+from latentda.observations.readers.formats import Source
+from latentda.observations.readers.records import Records
 from latentda.settings import warn
 from latentda.state.grid import GEOGRAPHIC
 from latentda.state.vertical import Levels

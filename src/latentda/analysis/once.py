@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
+from latentda.observations.error_models.base import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError
-from latentda.state.arrays import check_within
 from latentda.state.description import State
+from latentda.state.layout import check_within
 from latentda.verification.innovations import innovation_statistics, warn_of_analysis
 
 __all__ = ["analyse_once", "check_forecast", "check_one_member"]

@@ -17,18 +17,18 @@ from latentda.analysis.prior import (
     settled,
 )
 from latentda.analysis.request import Request
-from latentda.analysis.supplying import supplied
+from latentda.analysis.static_covariance import supplied
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiled import Tiled, why_not_tiled
 from latentda.analysis.whole import Whole
 from latentda.analysis.workers import Workers
-from latentda.fields.staging import Stage
-from latentda.fields.survey import gather, take_survey
-from latentda.fields.unpacked import Unpacked
-from latentda.filters.extra import MOST_ANOMALIES
+from latentda.ensemble.files.staging import Stage
+from latentda.ensemble.files.survey import gather, take_survey
+from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.hybrid import MOST_ANOMALIES
 from latentda.filters.latent_letkf import etkf_of
-from latentda.placing.rows import observed_names
-from latentda.readers.records import Records
+from latentda.observations.placing.rows import observed_names
+from latentda.observations.readers.records import Records
 from latentda.settings import InputError
 from latentda.version import __version__
 

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentda.fields.layout import Layout
-from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields, Header
-from latentda.fields.staging import check_finished
-from latentda.fields.survey import Survey, gather
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.staging import check_finished
+from latentda.ensemble.files.survey import Survey, gather
+from latentda.ensemble.files.trained import Layout
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
-from latentda.state.arrays import check_within
 from latentda.state.bounds import parse_bounds
+from latentda.state.layout import check_within
 from latentda.state.pool import Pool
 
 __all__ = [

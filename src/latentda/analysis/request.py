@@ -9,10 +9,10 @@ import numpy as np
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
-from latentda.fields.preset import Preset
+from latentda.ensemble.files.preset import Preset
 from latentda.filters.base import Filter
 from latentda.observations.quality import QualityControl
-from latentda.readers.formats import Source
+from latentda.observations.readers.formats import Source
 
 __all__ = ["Request"]
 

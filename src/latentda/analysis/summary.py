@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.fields.survey import Survey
+from latentda.ensemble.files.survey import Survey
 from latentda.netcdf.conventions import is_layer_name
 from latentda.settings import warn
 from latentda.state.description import State, Variable

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.fields.samples import Window
+from latentda.ensemble.files.samples import Window
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.storage.files import atomic

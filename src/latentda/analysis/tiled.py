@@ -33,17 +33,18 @@ from latentda.analysis.tiles import (
     run_tile,
 )
 from latentda.analysis.workers import Workers
-from latentda.errors.maps import Misfit
-from latentda.fields.posterior import write_posterior
-from latentda.fields.samples import Window
-from latentda.fields.unpacked import Unpacked
+from latentda.ensemble.files.posterior import write_posterior
+from latentda.ensemble.files.samples import Window
+from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.extra import Weighing
+from latentda.filters.hybrid import Weighing
 from latentda.filters.latent_letkf import etkf_of
-from latentda.filters.lattice import knots_of
-from latentda.filters.rounds import UnderWay
-from latentda.observations.errors import Gaussian
+from latentda.filters.mda import UnderWay
+from latentda.filters.solvers.lattice import knots_of
+from latentda.learning.anomaly_network import HALO
+from latentda.observations.distributions.normal import Gaussian
+from latentda.observations.error_models.base import Misfit
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
@@ -52,7 +53,6 @@ from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.images import Imaging
 from latentda.state.places import distances, wrap
-from latentda.vae.anomaly_network import HALO
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
 __all__ = ["Tiled", "why_not_tiled"]

@@ -12,15 +12,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.analysis.creating import Created
+from latentda.analysis.new_ice import Created
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
-from latentda.errors.maps import Memory, Misfit
-from latentda.fields.samples import Window
-from latentda.fields.survey import gather
-from latentda.fields.unpacked import Unpacked
+from latentda.ensemble.files.samples import Window
+from latentda.ensemble.files.survey import gather
+from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.etkf import ETKF
-from latentda.filters.rounds import Rounds
+from latentda.filters.mda import Rounds
+from latentda.observations.error_models.base import Memory, Misfit
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams

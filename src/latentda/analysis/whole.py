@@ -16,9 +16,9 @@ from torch import Tensor
 from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
-from latentda.fields.posterior import patch_posterior
+from latentda.ensemble.files.posterior import patch_posterior
 from latentda.filters.latent_letkf import etkf_of
-from latentda.filters.solvers import only_analysis
+from latentda.filters.solvers.choice import only_analysis
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams

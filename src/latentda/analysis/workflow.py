@@ -10,40 +10,40 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from latentda.analysis.carrying import ERRORS_FIGURE, hand_on, recalled
-from latentda.analysis.creating import created
+from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.engine import Engine, Outcome
+from latentda.analysis.filter_state import ERRORS_FIGURE, hand_on, recalled
 from latentda.analysis.messages import tell_observations, tell_state, tell_times
+from latentda.analysis.new_ice import created
 from latentda.analysis.preparing import analysed_variables, load_checkpoint, make_engine
 from latentda.analysis.prior import (
     names_in,
 )
 from latentda.analysis.request import Request
 from latentda.analysis.verifying import scores_on
-from latentda.analysis.within import at_own_times
 from latentda.analysis.workers import Workers
-from latentda.fields.followers import unknown_tracers
-from latentda.fields.increments import write_increment
-from latentda.fields.staging import Outputs, Stage
+from latentda.ensemble.files.increments import write_increment
+from latentda.ensemble.files.observable import observation_types
+from latentda.ensemble.files.staging import Outputs, Stage
+from latentda.ensemble.files.tracers import unknown_tracers
 from latentda.filters.base import Filter, NoDA
 from latentda.filters.latent_letkf import etkf_of
 from latentda.netcdf.files import opened
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed, Status
+from latentda.observations.placing.rows import Target, place
+from latentda.observations.readers.formats import read_sources
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import Records
 from latentda.observations.screening import Moments, control, sift, withhold
 from latentda.observations.selection import select
-from latentda.placing.rows import Target, place
-from latentda.placing.types import observation_types
-from latentda.readers.formats import read_sources
-from latentda.readers.options import ReadingOptions
-from latentda.readers.records import Records
 from latentda.report.diagnostics import write_diagnostics
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table
 from latentda.report.tables import print_table
 from latentda.settings import InputError, warn
 from latentda.storage import memory
 from latentda.storage.files import check_outputs
-from latentda.storage.verdicts import SUFFIX, save_verdict
+from latentda.storage.withheld_scores import SUFFIX, save_verdict
 
 __all__ = ["Measured", "analyse_files"]
 

@@ -17,11 +17,11 @@ from latentda.analysis.workers import Parallel
 from latentda.analysis.workflow import analyse_files
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.sources import find_sources
-from latentda.fields.preset import Preset
+from latentda.ensemble.files.preset import Preset
 from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
-from latentda.readers.options import ReadingOptions
+from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 
 __all__ = ["AnalysisKeys", "request_of", "run"]

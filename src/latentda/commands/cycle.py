@@ -34,8 +34,8 @@ from latentda.filters.latent_letkf import etkf_of
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
+from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.system import Observing
-from latentda.readers.options import ReadingOptions
 from latentda.settings import InputError, Label, Seed, UserPath, settings
 from latentda.storage.cache import digest
 from latentda.storage.folder import JobFolder

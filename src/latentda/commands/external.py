@@ -14,11 +14,11 @@ from latentda.commands.records import Trainer, finish, keep_records, show
 from latentda.commands.sweeps import RUN_KEYS
 from latentda.commands.tracking import Tracking
 from latentda.cycling.calendar import Calendar
+from latentda.cycling.external.loop import ExternalCycler, Plan
+from latentda.cycling.external.members import ExternalModel, heartbeat
+from latentda.cycling.external.results import external_results
+from latentda.cycling.external.windows import Windows
 from latentda.cycling.twin import SpinUp
-from latentda.external.loop import ExternalCycler, Plan
-from latentda.external.members import ExternalModel, heartbeat
-from latentda.external.results import external_results
-from latentda.external.windows import Windows
 from latentda.netcdf.files import find_files
 from latentda.settings import InputError, Label, Names, settings
 from latentda.storage.folder import JobFolder

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.cycling.series import Observations
-from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files, is_netcdf, match_name
-from latentda.observations.errors import SkewNormal
-from latentda.readers.obs_seq import is_obs_seq
-from latentda.readers.records import Records
-from latentda.readers.text import read_table
+from latentda.observations.distributions.normal import SkewNormal
+from latentda.observations.readers.obs_seq import is_obs_seq
+from latentda.observations.readers.records import Records
+from latentda.observations.readers.text import read_table
 from latentda.settings import InputError
 
 __all__ = ["read_anomalies", "read_initial", "read_series"]

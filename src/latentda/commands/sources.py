@@ -6,8 +6,8 @@ from typing import Any
 
 from latentda.commands.building import checked
 from latentda.netcdf.files import find_files
-from latentda.readers.formats import Source
-from latentda.readers.options import ReadingOptions
+from latentda.observations.readers.formats import Source
+from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError
 
 __all__ = ["find_sources"]

@@ -19,11 +19,19 @@ from latentda.commands.tracking import Tracking
 from latentda.commands.train_anomaly import train_anomaly
 from latentda.commands.train_errors import train_errors
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.fields.history import History
-from latentda.fields.layout import Layout
-from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields, Header
-from latentda.fields.survey import take_survey
+from latentda.ensemble.files.history import History
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.survey import take_survey
+from latentda.ensemble.files.trained import Layout
+from latentda.learning.anomaly import best_step
+from latentda.learning.anomaly_network import AnomalyNetwork
+from latentda.learning.cell import CellNetwork, Cells, CellVAE
+from latentda.learning.convolutional import Convolution
+from latentda.learning.dense import Perceptron
+from latentda.learning.module import VAE
+from latentda.learning.schedule import Schedule
+from latentda.learning.training import trained_on
 from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
 from latentda.report.error_figures import draw_errors
@@ -33,14 +41,6 @@ from latentda.settings import InputError, Label, Names, Seed, UserPath, number, 
 from latentda.state.bounds import parse_bounds
 from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.files import check_outputs
-from latentda.vae.anomaly import best_step
-from latentda.vae.anomaly_network import AnomalyNetwork
-from latentda.vae.cell import CellNetwork, Cells, CellVAE
-from latentda.vae.convolutional import Convolution
-from latentda.vae.dense import Perceptron
-from latentda.vae.module import VAE
-from latentda.vae.schedule import Schedule
-from latentda.vae.training import trained_on
 
 __all__ = ["run"]
 

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from latentda.fields.anomalies import AnomalyFiles
-from latentda.fields.layout import Layout
-from latentda.fields.preset import Preset
-from latentda.fields.survey import Survey
+from latentda.ensemble.files.anomalies import AnomalyFiles
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.survey import Survey
+from latentda.ensemble.files.trained import Layout
 from latentda.filters.etkf import ETKF
-from latentda.filters.extra import Anomalies
+from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
-from latentda.observations.errors import Gaussian
+from latentda.learning.anomaly import AnomalyVAE, most_skilful
+from latentda.learning.anomaly_network import AnomalyNetwork
+from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
@@ -23,8 +25,6 @@ from latentda.state.description import State
 from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, save_archived
-from latentda.vae.anomaly import AnomalyVAE, most_skilful
-from latentda.vae.anomaly_network import AnomalyNetwork
 
 __all__ = ["train_anomaly"]
 

@@ -11,13 +11,13 @@ import torch
 import xarray as xr
 
 from latentda.analysis.error_choice import ErrorChoice
-from latentda.errors.learnt import ErrorVAE
-from latentda.errors.maps import Memory, Setting
-from latentda.errors.models import Group
-from latentda.observations.errors import Gaussian
+from latentda.learning.error_vae import ErrorVAE
+from latentda.observations.distributions.normal import Gaussian
+from latentda.observations.error_models.base import Memory, Setting
+from latentda.observations.error_models.stated import Group
 from latentda.observations.placed import Status
+from latentda.observations.readers.text import check_size
 from latentda.randomness import Streams
-from latentda.readers.text import check_size
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, PLANAR, Grid, System
 from latentda.state.places import Frame

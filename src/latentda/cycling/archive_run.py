@@ -13,14 +13,14 @@ from latentda.cycling.loop import Cycler
 from latentda.cycling.monitoring import ProgressBar
 from latentda.cycling.twin import Members, Twin, TwinCases
 from latentda.filters.etkf import ETKF
-from latentda.filters.extra import Anomalies
+from latentda.filters.hybrid import Anomalies
+from latentda.learning.anomaly import AnomalyVAE, most_skilful
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole
 from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, load_archived, save_archived
 from latentda.storage.cache import Cache, digest
-from latentda.vae.anomaly import AnomalyVAE, most_skilful
 
 __all__ = ["ArchiveRun", "with_archive"]
 

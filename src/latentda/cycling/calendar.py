@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from latentda.readers.options import as_date
+from latentda.observations.readers.options import as_date
 from latentda.settings import InputError, Label, settings
 
 __all__ = ["Calendar"]

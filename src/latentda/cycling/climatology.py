@@ -14,17 +14,17 @@ from torch import Tensor
 from latentda.cycling.selection import reconstruction_errors, select, shortlist
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Criterion, Wanted
+from latentda.learning.convolutional import Convolution
+from latentda.learning.dense import DenseVAE, Perceptron
+from latentda.learning.module import VAE, Trained
+from latentda.learning.schedule import Schedule
+from latentda.learning.training import Network, default_fit, default_network, trained_on
 from latentda.models.base import Model
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.description import State
 from latentda.storage.cache import Cache, digest
-from latentda.vae.convolutional import Convolution
-from latentda.vae.dense import DenseVAE, Perceptron
-from latentda.vae.module import VAE, Trained
-from latentda.vae.schedule import Schedule
-from latentda.vae.training import Network, default_fit, default_network, trained_on
 
 __all__ = ["Climate", "Climatology", "warn_of_parameters"]
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
 from latentda.filters.base import Filter
-from latentda.filters.extra import Weighing
+from latentda.filters.hybrid import Weighing
 from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.dense import DenseVAE
 from latentda.randomness import Streams
 from latentda.state.description import State
 from latentda.state.images import Imaging
 from latentda.storage.archive import Archive
 from latentda.storage.results import load_results, write_results
-from latentda.vae.dense import DenseVAE
 
 __all__ = ["anomaly_datasets", "series_dataset", "stored_results", "vae_dataset"]
 

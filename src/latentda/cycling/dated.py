@@ -8,13 +8,13 @@ import numpy as np
 
 from latentda.analysis.messages import tell_observations
 from latentda.cycling.series import PlacedStep
-from latentda.fields.preset import Preset
-from latentda.fields.samples import Fields
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields
 from latentda.models.base import Model
 from latentda.observations.placed import ObservationType, Placed, Status
+from latentda.observations.placing.rows import Target, place
+from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.screening import sift
-from latentda.placing.rows import Target, place
-from latentda.readers.formats import Source, read_sources
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.units import share_scale

@@ -29,13 +29,13 @@ from latentda.cycling.scoring import Scorer, TwinScorer
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.dense import DenseVAE
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, UserPath, number, settings, whole
-from latentda.state.arrays import Shaping
+from latentda.state.layout import Shaping
 from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
 from latentda.trainers import as_rank_zero
-from latentda.vae.dense import DenseVAE
 from latentda.verification.innovations import warn_of_run
 from latentda.verification.replicates import verify
 

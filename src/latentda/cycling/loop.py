@@ -7,8 +7,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from latentda.cycling.cases import Cases, Forecast
-from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
+from latentda.observations.error_models.base import Memory
 from latentda.trainers import run_trainer
 from latentda.verification.innovations import innovation_statistics
 

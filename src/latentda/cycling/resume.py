@@ -9,8 +9,8 @@ from pytorch_lightning import Callback
 from torch import Tensor
 
 from latentda.cycling.loop import Cycler
-from latentda.errors.maps import Memory
 from latentda.filters.exact import ExactFilter
+from latentda.observations.error_models.base import Memory
 from latentda.settings import InputError
 from latentda.storage.cache import digest
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors

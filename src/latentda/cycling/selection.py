@@ -14,9 +14,9 @@ from latentda.cycling.loop import Cycler
 from latentda.cycling.twin import TwinCases
 from latentda.filters.etkf import ETKF
 from latentda.filters.vae_maps import VAEMap
+from latentda.learning.dense import DenseVAE
+from latentda.learning.module import VAE
 from latentda.randomness import Streams
-from latentda.vae.dense import DenseVAE
-from latentda.vae.module import VAE
 from latentda.verification.scores import crps
 
 __all__ = ["reconstruction_errors", "select", "shortlist"]

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from latentda.functions import as_float64
 from latentda.models.base import Model
-from latentda.observations.errors import Gaussian
-from latentda.observations.library_errors import error_for
+from latentda.observations.distributions.libraries import error_for
+from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.placed import Placed, Status

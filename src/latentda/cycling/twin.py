@@ -10,10 +10,10 @@ from torch import Tensor
 
 from latentda.cycling.cases import Cases, Forecast
 from latentda.models.base import Model
+from latentda.observations.asynchronous import joined
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.system import MAX_STEPS, Observing
-from latentda.observations.windows import joined
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from torch import Tensor
 
-from latentda.errors.maps import Blend, Memory
+from latentda.observations.error_models.base import Blend, Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
@@ -16,7 +16,7 @@ from latentda.state.enforcing import Tally
 if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no network does not need it.
     import xarray as xr
 
-    from latentda.vae.module import Trained
+    from latentda.learning.module import Trained
 
 __all__ = ["Analysis", "Criterion", "Extras", "Filter", "NoDA", "Wanted"]
 

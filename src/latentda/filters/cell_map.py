@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.base import Criterion, Wanted
-from latentda.filters.state_maps import Encoded
+from latentda.filters.maps.base import Encoded
 from latentda.filters.vae_maps import NetworkMap
+from latentda.learning.cell import CellNetwork, Cells, CellVAE
+from latentda.learning.schedule import Schedule
+from latentda.learning.training import CELL_FIT, trained_on
 from latentda.randomness import Streams
 from latentda.sampling import Samples
 from latentda.settings import InputError, settings
 from latentda.state.description import State
-from latentda.vae.cell import CellNetwork, Cells, CellVAE
-from latentda.vae.schedule import Schedule
-from latentda.vae.training import CELL_FIT, trained_on
 
 __all__ = ["CellMap"]
 

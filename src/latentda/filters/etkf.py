@@ -10,15 +10,15 @@ import xarray as xr
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.errors.maps import Blend, InnovationMap, Mapped, Memory, Misfit, Setting
-from latentda.errors.models import ErrorModel, moments_of
-from latentda.filters.adaptive import adapt_inflation
 from latentda.filters.base import Analysis, Criterion, Extras
-from latentda.filters.extra import Anomalies, Weighing
-from latentda.filters.innovation_maps import SecondVAE
+from latentda.filters.hybrid import Anomalies, Weighing
+from latentda.filters.inflation import adapt_inflation
 from latentda.filters.localisation import Localisation
-from latentda.filters.rounds import Rounds, UnderWay
-from latentda.filters.state_maps import MappedFilter
+from latentda.filters.maps.base import MappedFilter
+from latentda.filters.maps.sampled import SecondVAE
+from latentda.filters.mda import Rounds, UnderWay
+from latentda.observations.error_models.base import Blend, InnovationMap, Mapped, Memory, Misfit, Setting
+from latentda.observations.error_models.stated import ErrorModel, moments_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole

@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 from torch import Tensor
 
-from latentda.errors.maps import Memory
 from latentda.filters.base import Analysis, Filter
 from latentda.models.base import Model
 from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
+from latentda.observations.error_models.base import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole

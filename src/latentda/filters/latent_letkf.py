@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
-from latentda.errors.maps import InnovationMap, Memory
 from latentda.filters.base import Analysis, Filter, Wanted
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
-from latentda.filters.extra import Anomalies
+from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
-from latentda.filters.state_maps import StateMap
+from latentda.filters.maps.base import StateMap
+from latentda.learning.schedule import Schedule
+from latentda.observations.error_models.base import InnovationMap, Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
 from latentda.state.description import State
-from latentda.vae.schedule import Schedule
 
 if TYPE_CHECKING:
-    from latentda.vae.module import Trained
+    from latentda.learning.module import Trained
 
 __all__ = ["LatentLETKF", "etkf_of"]
 
@@ -62,7 +62,7 @@ class LatentLETKF(Filter):
         is_global = False
         if state_map is None:
             from latentda.filters.vae_maps import ResidualMap
-            from latentda.vae.dense import DenseVAE
+            from latentda.learning.dense import DenseVAE
 
             state_map, is_global = ResidualMap(self.vae), isinstance(self.vae, DenseVAE)
         return ETKF(

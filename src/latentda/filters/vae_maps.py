@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.base import Criterion, Wanted
-from latentda.filters.state_maps import Encoded, StateMap
+from latentda.filters.maps.base import Encoded, StateMap
+from latentda.learning.convolutional import HALO_SITES, ConvolutionalVAE
+from latentda.learning.dense import DenseVAE
+from latentda.learning.module import VAE, Trained
+from latentda.learning.schedule import Schedule
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
 from latentda.state.description import State
-from latentda.vae.convolutional import HALO_SITES, ConvolutionalVAE
-from latentda.vae.dense import DenseVAE
-from latentda.vae.module import VAE, Trained
-from latentda.vae.schedule import Schedule
 
 __all__ = ["NetworkMap", "ResidualMap", "VAEMap"]
 

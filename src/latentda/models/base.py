@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.randomness import Streams
-from latentda.state.arrays import Shaping
 from latentda.state.description import State
+from latentda.state.layout import Shaping
 
 __all__ = ["Model"]
 

@@ -13,9 +13,9 @@ from latentda.functions import StateFunction, as_float64
 from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
-from latentda.state.arrays import Shaping, describe_array
 from latentda.state.constraints import Constraint
 from latentda.state.description import State
+from latentda.state.layout import Shaping, describe_array
 
 __all__ = ["FunctionModel"]
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
-from latentda.state.arrays import Shaping, describe_array
 from latentda.state.description import State
+from latentda.state.layout import Shaping, describe_array
 
 __all__ = ["Kolmogorov"]
 

@@ -16,8 +16,8 @@ from latentda.models.brittle import MOST_DAMAGE, Physics, slow_step
 from latentda.models.envelope import STRESSES, Envelope
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
-from latentda.state.arrays import Shaping
 from latentda.state.description import State, Variable
+from latentda.state.layout import Shaping
 
 __all__ = ["SeaIce"]
 

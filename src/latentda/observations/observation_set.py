@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
-from latentda.observations.errors import ErrorDistribution
+from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.operators import Operator, Select
 from latentda.state.description import State, Variable
 from latentda.state.vertical import Levels, Vertical

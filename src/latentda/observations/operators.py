@@ -12,8 +12,8 @@ from torch import Tensor
 
 from latentda.functions import StateFunction
 from latentda.settings import InputError
-from latentda.state.arrays import Shaping
 from latentda.state.description import State
+from latentda.state.layout import Shaping
 from latentda.state.places import as_positions
 
 __all__ = ["Operator", "Select", "as_operator", "locate_observations"]

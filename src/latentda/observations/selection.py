@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.errors import SkewNormal
+from latentda.observations.distributions.normal import SkewNormal
 from latentda.observations.observation_set import ObservationSet, StoredPredictions
 from latentda.observations.placed import Placed
 from latentda.state.description import State

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentda.observations.errors import MAX_SKEWNESS, ErrorDistribution, SkewNormal
-from latentda.observations.heavy_tails import Contaminated, StudentT
-from latentda.observations.library_errors import as_error
+from latentda.observations.distributions.heavy_tails import Contaminated, StudentT
+from latentda.observations.distributions.libraries import as_error
+from latentda.observations.distributions.normal import MAX_SKEWNESS, ErrorDistribution, SkewNormal
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import as_operator
 from latentda.randomness import Streams

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from latentda.models.circle import Circle
-from latentda.observations.errors import SkewNormal
+from latentda.observations.distributions.normal import SkewNormal
 from latentda.report.catalogue import Case, Study
 from latentda.report.score_figures import MissingRunsError
 from latentda.report.style import label, panels, shared_legend

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.fields.axes import Axes
+from latentda.ensemble.files.axes import Axes
 from latentda.observations.placed import Placed, Status
 from latentda.observations.screening import Moments
 from latentda.report.tables import as_text

@@ -9,7 +9,7 @@ import pandas as pd
 
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
-from latentda.storage.verdicts import SUFFIX, load_verdict
+from latentda.storage.withheld_scores import SUFFIX, load_verdict
 
 __all__ = ["rank_analyses"]
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from latentda.settings import InputError, warn
 
-__all__ = ["conversion", "is_convertible", "is_length", "is_pressure", "is_same", "share_scale"]
+__all__ = ["SHARE_UNITS", "conversion", "is_convertible", "is_length", "is_pressure", "is_same", "share_scale"]
 
+# The unit of a share, by what the whole is in it.
+SHARE_UNITS = {1: "1", 100: "%"}
 _SALINITY = "psu"
 # In lower case. UDUNITS takes `C` for coulombs, `mb` for millibarns, `ppt` for 10⁻¹², and `degrees C` for a product.
 _SPELLINGS = {

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 
+from latentda.learning.anomaly import AnomalyVAE
+from latentda.learning.anomaly_network import AnomalyNetwork
 from latentda.state.pool import Pool
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
-from latentda.vae.anomaly import AnomalyVAE
-from latentda.vae.anomaly_network import AnomalyNetwork
 
 __all__ = ["Archived", "load_archived", "save_archived"]
 

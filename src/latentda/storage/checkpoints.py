@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
+from latentda.learning.cell import CellNetwork, CellVAE
+from latentda.learning.convolutional import Convolution, ConvolutionalVAE
+from latentda.learning.dense import DenseVAE, Perceptron
+from latentda.learning.module import VAE
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
-from latentda.vae.cell import CellNetwork, CellVAE
-from latentda.vae.convolutional import Convolution, ConvolutionalVAE
-from latentda.vae.dense import DenseVAE, Perceptron
-from latentda.vae.module import VAE
 
 __all__ = ["load_checkpoint", "load_vae", "save_checkpoint", "save_vae"]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from latentda.errors.maps import Memory
+from latentda.observations.error_models.base import Memory
 from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
 
 __all__ = ["SUFFIX", "Remembered", "load_memory", "save_memory"]

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.observations.errors import ErrorDistribution
+from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import warn
 

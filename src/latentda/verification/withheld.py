@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.errors import ErrorDistribution
+from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.randomness import Streams
 from latentda.verification.scores import crps
 

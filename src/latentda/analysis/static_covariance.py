@@ -1,0 +1,52 @@
+"""Give a filter its extra anomalies, from files or from the anomaly VAE's checkpoint."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from latentda.analysis.prior import Trained
+from latentda.ensemble.files.anomalies import AnomalyFiles
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.survey import Survey
+from latentda.filters.base import Filter
+from latentda.filters.hybrid import MOST_ANOMALIES
+from latentda.filters.latent_letkf import etkf_of
+from latentda.settings import InputError
+
+__all__ = ["supplied"]
+
+
+def supplied(
+    filter: Filter,
+    paths: list[Path],
+    trained: Trained | None,
+    prior: Fields,
+    survey: Survey,
+    preset: Preset,
+    folder: Path,
+) -> Filter:
+    """The anomalies are left in `folder`, where tiles can read their parts. Files take the place of a checkpoint's."""
+    etkf = etkf_of(filter)
+    if etkf is None or etkf.extra is None:
+        return filter
+    extra, season, most = etkf.extra, None, etkf.extra.count or MOST_ANOMALIES
+    extra.check(survey.state)
+    if extra.season is not None:
+        if prior.dates[0] is None:
+            raise InputError(f"{prior.paths[0]} states no date, so filter.extra.season cannot pick anomalies for it")
+        season = prior.dates[0], extra.season
+    if paths:
+        pool = AnomalyFiles(paths, survey, preset).pool(folder, most, season)
+    elif trained and trained.pool:
+        pool = trained.pool.in_season(*season) if season else trained.pool
+        if len(pool) < 2:
+            is_dated = not np.isnat(trained.pool.dates).all()
+            raise InputError(
+                f"{trained.path} has too few {'anomalies in that season' if is_dated else 'dates for a season'}"
+            )
+        pool = pool.at_most(most).on_disk(folder)
+    else:
+        raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
+    return replace(etkf, extra=replace(extra, source=pool, vae=trained.vae if trained and extra.network else None))

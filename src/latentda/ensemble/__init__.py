@@ -1,0 +1,1 @@
+"""Where the members live: in memory, or in files that are read piece by piece."""

@@ -1,0 +1,156 @@
+"""Anomalies from files: of ensembles, of a history, or of forecasts from their analyses. They go through the disk."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.format import open_memmap
+from numpy.typing import NDArray
+
+from latentda.ensemble.files.levels import read_sample_dates
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.survey import Survey, gather
+from latentda.netcdf.conventions import dimension_kind, visible
+from latentda.netcdf.files import opened
+from latentda.settings import InputError
+from latentda.state.pool import Pool, evenly, in_season
+from latentda.state.units import is_same
+
+__all__ = ["AnomalyFiles", "Samples"]
+
+_log = logging.getLogger(__name__)
+
+
+def _check_alike(path: Path, fields: Fields, headers: dict[str, Header], survey: Survey) -> None:
+    for variable in survey.state.variables:
+        header, shape = headers[variable.name], fields.axes[0][variable.name].field_shape
+        assert variable.grid is not None
+        difference = variable.grid.difference(header.grid)
+        if not difference and shape != variable.mask.shape:
+            difference = f"its shape is {shape}, not {variable.mask.shape}"
+        ours, theirs = (one.line.values if one else np.zeros(1) for one in (variable.levels, header.levels))
+        if not difference and variable.levels and header.levels and not np.allclose(ours, theirs):
+            difference = "its levels differ"
+        if difference:
+            raise InputError(f"{path}: {variable.name} lies on another grid than the prior's: {difference}")
+        if header.units and variable.units and not is_same(header.units, variable.units):
+            raise InputError(f"{path}: {variable.name} is in {header.units!r}, and the prior in {variable.units!r}")
+
+
+class Samples:
+    """The samples of some files, which must match a state.
+
+    Attributes:
+        dates: Of each sample, with NaT where unknown.
+        groups: Each sample's ensemble. All that are in no ensemble share one group, which is the history.
+    """
+
+    def __init__(self, paths: list[Path], survey: Survey, preset: Preset) -> None:
+        self.survey, state = survey, survey.state
+        like = {one.name: one.grid.axes for one in state.variables if one.grid}
+        self.fields, headers = Fields.open(
+            paths, state.names, replace(preset, time_index=None), ["member", "time"], like
+        )
+        _check_alike(paths[0], self.fields, headers, survey)
+        dates, labels = [], list[tuple[int, int] | None]()
+        for index, (path, all_axes) in enumerate(zip(paths, self.fields.axes, strict=True)):
+            axes = all_axes[state.names[0]]
+            with opened(path) as dataset:
+                variable = dataset[axes.variable]
+                dates.append(read_sample_dates(dataset, variable, axes, path))
+                times = [
+                    dim
+                    for dim in axes.samples
+                    if dimension_kind(dim, visible(variable)) == "time" and dim != preset.member_dim
+                ]
+            along = dict(
+                zip(
+                    axes.samples,
+                    np.indices(axes.shape(axes.samples)).reshape(len(axes.samples), axes.count),
+                    strict=True,
+                )
+            )
+            is_ensemble = axes.count > np.prod(axes.shape(times))
+            when = along[times[0]] if times else np.zeros(axes.count, int)
+            labels += [(index, int(time)) if is_ensemble else None for time in when]
+        codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+        self.dates, self.groups = np.concatenate(dates), np.array([codes[label] for label in labels])
+
+    def read(self, sample: int) -> NDArray:
+        """NaN where it is missing."""
+        state, stand_ins = self.survey.state, self.survey.stand_ins
+        batches = self.fields.batches(dict.fromkeys(state.names), sample, sample + 1)
+        return gather(batches, state, 1, stand_ins, sample)[0].numpy()
+
+
+class AnomalyFiles(Samples):
+    """Samples as the source of a pool."""
+
+    def _is_blank(self, values: NDArray) -> bool:
+        return any(np.isnan(values[part]).all() for part in self.survey.state.slices.values())
+
+    def _about_means(self, eligible: NDArray, chosen: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
+        """Each chosen sample, its anomaly, and the mean of the eligible ones of its group."""
+        for group in np.unique(self.groups[chosen]):
+            total, count = np.zeros((2, self.survey.state.size))
+            for values in map(self.read, eligible[self.groups[eligible] == group]):
+                total, count = total + np.nan_to_num(values), count + ~np.isnan(values)
+            mean = total / np.where(count > 0, count, np.nan)
+            for sample in chosen[self.groups[chosen] == group]:
+                yield sample, self.read(sample) - mean, mean
+
+    def _from_analyses(self, chosen: NDArray, analyses: "AnomalyFiles") -> Iterator[tuple[int, NDArray, NDArray]]:
+        both = ~np.isnat(self.dates) & ~np.isnat(analyses.dates) if len(analyses.dates) == len(self.dates) else None
+        if both is None or (self.dates != analyses.dates)[both].any():
+            raise InputError("data and analyses must hold the same times, in the same order")
+        for sample in chosen:
+            forecast = self.read(sample)
+            yield sample, forecast - analyses.read(sample), forecast
+
+    def _eligible(self, season: tuple[np.datetime64, float] | None) -> NDArray:
+        if season is None:
+            return np.arange(len(self.dates))
+        if np.isnat(self.dates).any():
+            raise InputError(
+                f"{self.fields.describe(int(np.isnat(self.dates).argmax()))} has no date, which a season needs"
+            )
+        return np.flatnonzero(in_season(self.dates, *season))
+
+    def pool(
+        self,
+        folder: Path,
+        most: int,
+        season: tuple[np.datetime64, float] | None = None,
+        analyses: "AnomalyFiles | None" = None,
+    ) -> Pool:
+        """At most so many, of those within some days of a date. A sample with a wholly missing variable is skipped."""
+        eligible, size = self._eligible(season), self.survey.state.size
+        chosen = eligible[evenly(len(eligible), most)]
+        if len(chosen) < 2:
+            raise InputError(
+                f"{self.fields.paths[0]}: anomalies need 2 samples or more, and there are {len(chosen)} to take"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = [(folder / f"{name}.npy").absolute() for name in ("anomalies", "means")]
+        anomalies, means = (open_memmap(path, "w+", np.float64, (len(chosen), size)) for path in paths)
+        kept, gaps = list[int](), np.zeros(size, bool)
+        for sample, anomaly, mean in (
+            self._from_analyses(chosen, analyses) if analyses else self._about_means(eligible, chosen)
+        ):
+            if not self._is_blank(anomaly):
+                if np.isinf(anomaly).any():
+                    raise InputError(f"{self.fields.describe(sample)} holds infinity")
+                anomalies[len(kept)], means[len(kept)] = np.nan_to_num(anomaly), np.nan_to_num(mean)
+                kept.append(sample)
+                gaps |= np.isnan(anomaly)
+        if not anomalies[: len(kept)].any():
+            raise InputError(f"{self.fields.paths[0]}: the samples do not differ, so they give no anomalies")
+        if gaps.any():
+            _log.warning("%d of the prior's values are missing in some anomalies, which are 0 there.", gaps.sum())
+        _log.info("%d anomalies, of %d samples in %d groups.", len(kept), len(self.dates), len(np.unique(self.groups)))
+        anomalies.flush()
+        means.flush()
+        return Pool(paths[0], paths[1], np.arange(len(kept)), self.dates[kept], np.arange(len(kept)))

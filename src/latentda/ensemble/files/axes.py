@@ -1,0 +1,135 @@
+"""Decide what each dimension of a variable is, and read it in one orientation whatever the file's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.ensemble.files.preset import Preset
+from latentda.netcdf.conventions import dimension_kind, role_of, visible
+from latentda.netcdf.coordinates import Beside, find_coordinates
+from latentda.netcdf.files import path_of, read_values
+from latentda.settings import InputError
+from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
+
+__all__ = ["Axes", "understand"]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """A variable is read as (*samples, *layers, *cells).
+
+    Attributes:
+        fixed: The one index taken along each other dimension.
+        flipped: The cells' dimensions whose coordinate descends in the file.
+    """
+
+    variable: str
+    sizes: dict[str, int]
+    samples: tuple[str, ...]
+    layers: tuple[str, ...]
+    cells: tuple[str, ...]
+    fixed: dict[str, int]
+    flipped: tuple[str, ...]
+
+    def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in dims)
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        """A lone column counts as a line of one cell."""
+        return self.shape(self.cells) or (1,)
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        return *self.shape(self.layers), *self.cell_shape
+
+    @property
+    def count(self) -> int:
+        """Of samples."""
+        return int(np.prod(self.shape(self.samples)))
+
+    def index(self, dims: Sequence[str], chosen: dict[str, Any], window: Sequence[slice] | None) -> tuple[Any, ...]:
+        """What to read of a variable with these dimensions: the `chosen` samples, and a window of the cells."""
+        picks: dict[str, Any] = {**self.fixed, **dict.fromkeys(self.samples, 0), **chosen}
+        for dim, part in zip(self.cells, window or (), strict=False):
+            start, stop, _ = part.indices(self.sizes[dim])
+            picks[dim] = slice(self.sizes[dim] - stop, self.sizes[dim] - start) if dim in self.flipped else part
+        return tuple(picks.get(dim, slice(None)) for dim in dims)
+
+    def orient(self, values: NDArray, dims: Sequence[str], index: tuple[Any, ...], order: Sequence[str]) -> NDArray:
+        """A view of what `index` read, with axes in this order. A dimension that it lacks gets length 1."""
+        kept = [dim for dim, pick in zip(dims, index, strict=True) if isinstance(pick, slice)]
+        values = np.flip(values, tuple(kept.index(dim) for dim in self.flipped if dim in kept))
+        values = np.transpose(values, [kept.index(dim) for dim in order if dim in kept])
+        values = np.expand_dims(values, [place for place, dim in enumerate(order) if dim not in kept])
+        return values if self.cells else values[..., None]
+
+    def read_beside(self, other: Any, dims: Sequence[str], order: Sequence[str], flags: bool = True) -> NDArray:
+        """A coordinate or a mask, whose dimensions stand for `dims` of ours, at the first sample."""
+        index = self.index(dims, {dim: 0 for dim in dims if dim not in order and dim not in self.fixed}, None)
+        return self.orient(read_values(other, index, flags), dims, index, order)
+
+
+def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, Beside], stated: set[str]) -> list:
+    """Those on which real positions lie; else the last two that are not layers; else the only one."""
+    for pair in (GEOGRAPHIC, PLANAR):
+        if set(pair) <= coordinates.keys():
+            located = {dim for role in pair for dim in coordinates[role].dims}
+            cells = [dim for dim in free if dim in located]
+            has_faces = len(cells) == 3 and not layered & located  # As a cubed sphere has.
+            if 1 <= len(cells) <= 2 or has_faces:
+                return cells
+            if not cells and any(coordinates[role].dims for role in pair):
+                return []
+    cells = [dim for dim in free if dim not in layered][-2:]
+    return cells or [dim for dim in free if dim not in stated][-1:]
+
+
+def _descends(dim: str, variables: dict[str, Any]) -> bool:
+    line = variables.get(dim)
+    if line is None or line.dimensions != (dim,) or np.dtype(line.dtype).kind not in "fiu":
+        return False
+    values = read_values(line, flags=False).astype(np.float64)
+    values = np.unwrap(values, period=360) if role_of(line) == "lon" else values
+    return bool(values[0] > values[-1])
+
+
+def understand(
+    variable: Any, path: Path, preset: Preset, mesh: Any, sample_kinds: Sequence[str], like: Sequence[str] = ()
+) -> Axes:
+    """Sort a variable's dimensions. Its cells are ordered `like` these names where they are the same, else y first.
+
+    Args:
+        sample_kinds: `member`, `time` or both. Along a time axis that holds no samples, the last time is taken.
+    """
+    variables, sizes = visible(variable), dict(zip(variable.dimensions, variable.shape, strict=True))
+    if not all(sizes.values()) or len(sizes) < variable.ndim:
+        raise InputError(f"{path}: {variable.name} has dimensions {sizes}; none may be empty or repeated")
+    stated = {name.casefold() for name in preset.layers or ()}
+    kinds = {dim: "layer" if dim.casefold() in stated else dimension_kind(dim, variables) for dim in sizes}
+    kinds |= {dim: "member" for dim in sizes if dim.casefold() == (preset.member_dim or "").casefold()}
+    samples = sorted(dim for dim in sizes if kinds[dim] in sample_kinds)
+    fixed = {dim: 0 for dim, size in sizes.items() if size == 1 and dim not in samples}
+    for dim in [dim for dim in sizes if kinds[dim] == "time" and dim not in samples and sizes[dim] > 1]:
+        wanted = -1 if preset.time_index is None else preset.time_index
+        if not -sizes[dim] <= wanted < sizes[dim]:
+            raise InputError(f"state.time_index={wanted}, but {path} has {sizes[dim]} times along {dim}")
+        fixed[dim] = wanted % sizes[dim]
+    free = [dim for dim in sizes if dim not in samples and dim not in fixed]
+    coordinates = find_coordinates(variable, preset.coordinates or (), mesh, path)
+    layered = {dim for dim in free if kinds[dim] == "layer"}
+    cells = _cell_dims(free, layered, coordinates, {dim for dim in free if dim.casefold() in stated})
+    roles = {dim: axis_role(dim) for dim in cells}
+    roles |= {dims[0]: role for role, (_, dims, _) in coordinates.items() if len(dims) == 1 and len(cells) == 2}
+    by_name = {key: dim for dim in cells for key in (dim, roles[dim])}
+    if len(like) == len(cells) and all(name in by_name for name in like):
+        cells = [by_name[name] for name in like]
+    elif len(cells) < 3:
+        cells.sort(key=lambda dim: roles[dim] in ("x", "lon"))
+    flipped = tuple(dim for dim in cells if _descends(dim, variables))
+    layers = tuple(dim for dim in free if dim not in cells)
+    return Axes(path_of(variable), sizes, tuple(samples), layers, tuple(cells), fixed, flipped)

@@ -1,0 +1,89 @@
+"""Restarts with a ring of ghost cells, which their grid's file lacks."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.ensemble.files.axes import Axes
+from latentda.netcdf.conventions import holds_numbers, role_of, visible
+from latentda.netcdf.files import find_variable, opened, read_values, walk
+
+__all__ = ["RING", "mend_ghosts", "opened_mesh"]
+
+# The mask that is added to a mesh, which is 0 on the ring.
+RING = "latentda_interior"
+_MOST_VALUES = 2**25
+_log = logging.getLogger(__name__)
+_ALL, _BACK = slice(None), slice(None, None, -1)
+# Each side's ghosts as (row, column), and what they may copy: the far side, a tripole's fold, or their neighbours.
+_SEAMS: list[tuple[tuple, list[tuple]]] = [
+    ((0, _ALL), [(-2, _ALL), (1, _ALL)]),
+    ((-1, _ALL), [(1, _ALL), (-2, _BACK), (-3, _BACK), (-2, _ALL)]),
+    ((_ALL, 0), [(_ALL, -2), (_ALL, 1)]),
+    ((_ALL, -1), [(_ALL, 1), (_ALL, -2)]),
+]
+
+
+@contextmanager
+def opened_mesh(path: str | None, prior: Path, name: str) -> Iterator[Any]:
+    """The mesh; or, if it is one cell short on every side of a variable, a copy with a ring of land round it."""
+    if path is None:
+        yield None
+        return
+    with opened(Path(path).expanduser()) as mesh:
+        with opened(prior) as dataset:
+            shape = find_variable(dataset, name, prior).shape[-2:]
+        shapes = {one.shape[-2:] for one in walk(mesh) if role_of(one) and one.ndim >= 2}
+        inner = tuple(size - 2 for size in shape)
+        if shape in shapes or inner not in shapes:
+            yield mesh
+            return
+        _log.info(
+            "%s has a ring of ghost cells round the grid of %s. They copy the cells that they stand for.", prior, path
+        )
+        with netCDF4.Dataset("mesh with ghost cells", "w", diskless=True) as padded:
+            dims = [padded.createDimension(dim, size).name for dim, size in zip(("row", "column"), shape, strict=True)]
+            padded.createVariable(RING, "f8", dims)[:] = np.pad(np.ones(inner), 1)
+            for one in walk(mesh):
+                if holds_numbers(one) and one.shape == inner and one.name not in padded.variables:
+                    copy = padded.createVariable(one.name, "f8", dims)
+                    copy.setncatts(
+                        {key: value for key, value in one.__dict__.items() if isinstance(value, str) and key[0] != "_"}
+                    )
+                    copy[:] = np.pad(read_values(one, flags=False), 1, constant_values=np.nan)
+            yield padded
+
+
+def _copies(field: NDArray, ghosts: tuple, source: tuple) -> bool:
+    """Only a field that varies along the side can show it. The corners belong to two sides, and are left out."""
+    side = field[..., *ghosts][..., 1:-1]
+    return bool(np.ptp(side, axis=-1).any()) and np.array_equal(side, field[..., *source][..., 1:-1])
+
+
+def _stored(variable: Any) -> NDArray:
+    variable.set_auto_maskandscale(False)
+    return np.asarray(variable[...])
+
+
+def mend_ghosts(prior: Any, axes: Axes, changed: Sequence[Any]) -> None:
+    """Where the prior's ghosts are copies of other cells, make them so again in the changed variables."""
+    cells = prior[axes.variable].dimensions[-2:]
+    seams: dict[int, tuple] = {}
+    for other in visible(prior[axes.variable]).values():
+        if other.dimensions[-2:] == cells and holds_numbers(other) and other.size <= _MOST_VALUES:
+            field = _stored(other)
+            for side, (ghosts, sources) in enumerate(_SEAMS):
+                for source in sources:
+                    if side not in seams and _copies(field, ghosts, source):
+                        seams[side] = source
+    for variable in [one for one in changed if seams and one.dimensions[-2:] == cells]:
+        values = _stored(variable)
+        for side in sorted(seams):
+            values[..., *_SEAMS[side][0]] = values[..., *seams[side]]
+        variable[...] = values

@@ -1,0 +1,66 @@
+"""Read the grid on which a variable lies."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentda.ensemble.files.axes import Axes
+from latentda.ensemble.files.preset import Preset
+from latentda.netcdf.conventions import visible
+from latentda.netcdf.coordinates import find_coordinates, in_degrees, units_of
+from latentda.netcdf.map_projections import projection_of
+from latentda.settings import InputError
+from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
+from latentda.state.units import conversion, is_length
+
+__all__ = ["read_grid"]
+
+
+def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
+    """Of the axes named as periodic. With no length given, the last cell lies one step before the first."""
+    given = preset.periodic if isinstance(preset.periodic, dict) else dict.fromkeys(preset.periodic or ())
+    periods = {}
+    for name, length in given.items():
+        role = grid.aliases.get(axis_role(name), axis_role(name))
+        line = grid.line(role) if role in grid.axes and role not in GEOGRAPHIC else None
+        if line is not None:
+            span, count = float(np.ptp(line[1])), len(line[1])
+            if length is not None and length < span * (1 - 1e-6):
+                raise InputError(f"state.periodic gives {name} the period {length:g}, but its cells span {span:g}")
+            periods[role] = length or span * count / max(1, count - 1)
+    return periods
+
+
+def read_grid(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) -> Grid:
+    """Coordinates that are wholly missing, or that do not lie on the cells, are left out."""
+    values, units, aliases, along = {}, {}, {}, {}
+    for role, (other, dims, _) in find_coordinates(variable, preset.coordinates or (), mesh, path).items():
+        on_cells = not set(dims) & set(axes.layers) and (other.size > 1 or bool(dims) or not axes.cells)
+        if on_cells and np.isfinite(read := axes.read_beside(other, dims, axes.cells, flags=False)).any():
+            values[role], units[role] = read.astype(np.float64), units_of(other, preset.units, role)
+            aliases[axis_role(other.name)] = role
+            spanned = [dim for dim in dims if dim in axes.cells]
+            if len(spanned) == 1 and (len(axes.cells) == 2 or other.name == spanned[0]):
+                along[spanned[0]] = role
+    if set(GEOGRAPHIC) <= values.keys():
+        values |= in_degrees(values, {role: units[role] for role in GEOGRAPHIC}, str(path), "state.units")
+    if set(PLANAR) <= values.keys() and is_length(units["x"]) and is_length(units["y"]):
+        values["y"] = values["y"] * conversion(units["y"], units["x"], "y")[0]
+    roles, indexed = [along.get(dim, axis_role(dim)) for dim in axes.cells] or ["cell"], []
+    for axis, (dim, role) in enumerate(zip(axes.cells or ["cell"], roles, strict=True)):
+        aliases.setdefault(axis_role(dim), role)
+        line = visible(variable).get(dim)
+        if role in values:
+            continue
+        if line is not None and line.dimensions == (dim,) and np.dtype(line.dtype).kind in "fiu":
+            values[role] = axes.read_beside(line, (dim,), axes.cells, flags=False).astype(np.float64)
+            units[role] = units_of(line, preset.units)
+        else:
+            values[role] = np.indices(axes.cell_shape, np.float64, sparse=True)[axis]
+            indexed.append(role)
+    coordinates = {role: np.broadcast_to(line, axes.cell_shape) for role, line in values.items()}
+    unit = units.get("x" if "x" in units else roles[-1], "")
+    grid = Grid(axes.cell_shape, tuple(roles), coordinates, tuple(indexed), unit, {}, aliases, projection_of(variable))
+    grid.periods.update(_periods(preset, grid))
+    return grid

@@ -1,0 +1,76 @@
+"""A history of fields as training samples, which need not fit in memory."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.survey import gather, take_survey
+from latentda.settings import InputError
+from latentda.state.layout import check_within
+
+__all__ = ["History"]
+
+_VALUES_PER_READ = 2**22
+_log = logging.getLogger(__name__)
+
+
+class History:
+    """Scans the files, then serves samples. All but the last `held_out` are for training.
+
+    A cell that is ever valid is ocean. A field that is wholly missing is skipped, and a gap in another
+    is filled with that cell's mean.
+
+    Attributes:
+        mean: Over all samples, shape (state,).
+    """
+
+    def __init__(
+        self, fields: Fields, headers: dict[str, Header], preset: Preset, bounds: NDArray, holdout: float, memory: float
+    ) -> None:
+        fits = 8 * len(fields) * fields.values_per_sample <= memory
+        batches = list(fields.batches(dict.fromkeys(fields.names))) if fits else None
+        survey = take_survey(fields, headers, preset, batches, allow_gaps=True)
+        for (name, statistics), (lower, upper) in zip(survey.statistics.items(), bounds.T, strict=True):
+            check_within(statistics.low, statistics.high, lower, upper, f"{fields.paths[0]}: {name}")
+        self.fields, self.survey = fields, replace(survey, state=survey.state.with_bounds(bounds))
+        self.state = self.survey.state
+        self._stand_ins = survey.stand_ins
+        self._kept = None if batches is None else gather(batches, self.state, len(fields), self._stand_ins)
+        count, total = torch.zeros(2, self.state.size, dtype=torch.float64)
+        present, size = [], max(1, _VALUES_PER_READ // self.state.size)
+        for start in range(0, len(fields), size):
+            states = self._raw(start, min(start + size, len(fields)))
+            valid = ~states.isnan()
+            present.append(torch.stack([valid[:, part].any(1) for part in self.state.slices.values()]).all(0))
+            count, total = count + valid.sum(0), total + states.nansum(0)
+        self.mean, self._samples = total / count, np.flatnonzero(torch.cat(present))
+        self.held_out = max(1, round(holdout * len(self._samples))) if holdout else 0
+        if len(self) < 2:
+            raise InputError(
+                f"{fields.paths[0]}: training needs at least 2 samples along time or member, beside those held out; "
+                "sample_dim names another dimension"
+            )
+        if skipped := len(fields) - len(self._samples):
+            _log.warning("Skipping %d samples in which a variable is wholly missing.", skipped)
+        if gaps := int((count < len(self._samples)).sum()):
+            _log.warning("%d cells are missing in some samples, and get their mean there; see state.missing.", gaps)
+
+    def __len__(self) -> int:
+        return len(self._samples) - self.held_out
+
+    def _raw(self, start: int, stop: int) -> Tensor:
+        if self._kept is not None:
+            return self._kept[start:stop]
+        batches = self.fields.batches(dict.fromkeys(self.state.names), start, stop)
+        return gather(batches, self.state, stop - start, self._stand_ins, start)
+
+    def read(self, rows: Tensor) -> Tensor:
+        """Shape (len(rows), state), within the bounds. Rows from `len(self)` on are the held-out ones."""
+        states = torch.cat([self._raw(sample, sample + 1) for sample in self._samples[rows.numpy()].tolist()])
+        return self.state.clamp(torch.where(states.isnan(), self.mean, states))

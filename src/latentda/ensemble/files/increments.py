@@ -1,0 +1,50 @@
+"""Increments as files, for models that apply them gradually."""
+
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from latentda.ensemble.files.axes import Axes
+from latentda.netcdf.conventions import holds_numbers, named_coordinates, visible
+from latentda.netcdf.files import opened, read_values
+from latentda.storage.files import atomic
+
+__all__ = ["write_increment"]
+
+_KEPT = ("units", "long_name", "coordinates", "standard_name", "calendar", "axis", "positive")
+
+
+def _like(target: Any, variable: Any, dropped: str = "") -> Any:
+    """A variable of doubles on the same dimensions."""
+    for dim, size in zip(variable.dimensions, variable.shape, strict=True):
+        if dim not in target.dimensions:
+            target.createDimension(dim, size)
+    copy = target.createVariable(variable.name, "f8", variable.dimensions)
+    copy.setncatts({key: value for key, value in variable.__dict__.items() if key in _KEPT and key != dropped})
+    return copy
+
+
+def write_increment(
+    prior: Path, posterior: Path, target: Path, axes: dict[str, Axes], stand_ins: dict[str, float | None]
+) -> None:
+    """Posterior less prior of the analysed variables, on the prior's dimensions. It is 0 on land."""
+    with (
+        opened(prior) as before,
+        opened(posterior) as after,
+        atomic(target) as path,
+        netCDF4.Dataset(path, "w") as file,
+    ):
+        file.title = "analysis increments: posterior less prior"
+        for name, own in axes.items():
+            variable = before[own.variable]
+            increment = _like(file, variable, "standard_name")
+            for index in np.ndindex(*variable.shape[:-2]):
+                old, new = (read_values(one[own.variable], index or ...).astype(np.float64) for one in (before, after))
+                if (stand_in := stand_ins[name]) is not None:
+                    old, new = np.nan_to_num(old, nan=stand_in), np.nan_to_num(new, nan=stand_in)
+                increment[index or ...] = np.nan_to_num(new - old)
+            for other in map(visible(variable).get, [*variable.dimensions, *named_coordinates(variable)]):
+                if other is not None and holds_numbers(other) and other.name not in file.variables:
+                    _like(file, other)[...] = read_values(other, flags=False)

@@ -1,0 +1,74 @@
+"""Land that holds numbers, and that a mask variable marks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.ensemble.files.axes import Axes
+from latentda.ensemble.files.ghosts import RING
+from latentda.ensemble.files.preset import Preset
+from latentda.netcdf.conventions import named_coordinates
+from latentda.netcdf.coordinates import beside_field
+
+__all__ = ["Mask", "find_mask"]
+
+# Ocean and ice models write these, with 0 on land.
+_SEA_MASKS = ("tmask", "mask_rho", "kmt", "wet", "umask", "vmask", "mask_u", "mask_v", "sea_binary_mask")
+# These may mean either, and may stand beside a field that lives on land too, as an atmosphere's does.
+_OTHER_MASKS = ("mask", "sea_mask", "ocean_mask", "land_mask", "landmask", "land_sea_mask", "lsm", "land_binary_mask")
+
+
+@dataclass(frozen=True)
+class Mask:
+    """A mask variable's values, which broadcast to (*layers, *cells).
+
+    Attributes:
+        land: Its value on land, if that is known.
+        required: Whether the user named it.
+    """
+
+    name: str
+    values: NDArray
+    land: float | None
+    required: bool
+
+    def sea(self, low: NDArray, high: NDArray) -> NDArray[np.bool_] | None:
+        """Where the sea is, or None if that cannot be told, given each cell's least and greatest value.
+
+        Unless it is known, land is the side of the mask on which the field is one constant, or missing.
+        """
+        known = np.broadcast_to(~np.isnan(self.values), low.shape)
+        if self.land is not None:
+            return known & (self.values != self.land)
+        nonzero = known & (self.values != 0)
+        varies = [
+            bool(np.fmin.reduce(low[side], initial=np.inf) < np.fmax.reduce(high[side], initial=-np.inf))
+            for side in (nonzero, ~nonzero)
+        ]
+        if varies[0] != varies[1]:
+            return nonzero if varies[0] else ~nonzero
+        if not self.required:
+            return None
+        return ~nonzero if "land" in self.name.lower() or self.name.lower() == "lsm" else nonzero
+
+
+def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | None:
+    """The mask that the user names, or else the first of a usual name that lies on the variable's cells."""
+    if preset.mask and preset.mask.lower() == "false":
+        return None
+    others = beside_field(variable, mesh)
+    for wanted in [preset.mask.lower()] if preset.mask else (*_SEA_MASKS, *_OTHER_MASKS, RING):
+        for other, dims, _ in others:
+            if wanted not in (other.name.lower(), str(other.__dict__.get("standard_name"))):
+                continue
+            ours, theirs = set(named_coordinates(variable)), set(named_coordinates(other))
+            if not set(axes.cells) <= set(dims) or (ours and theirs and not ours & theirs):
+                continue
+            values = axes.read_beside(other, dims, (*axes.layers, *axes.cells), flags=False)
+            if not np.isnan(values).all():
+                land = 0.0 if preset.land is None and wanted in _SEA_MASKS else preset.land
+                land = 0.0 if wanted == RING else land
+                return Mask(other.name, values, land, preset.mask is not None)
+    return None

@@ -1,0 +1,50 @@
+"""What rows can observe of a state from files."""
+
+import numpy as np
+
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.survey import Survey
+from latentda.observations.placed import ObservationType
+from latentda.settings import InputError
+from latentda.state.units import SHARE_UNITS, share_scale
+
+__all__ = ["observation_types"]
+
+
+def observation_types(survey: Survey, preset: Preset) -> dict[str, ObservationType]:
+    """The variables, and those of the preset's quantities whose variables are analysed."""
+    state, found = survey.state, {}
+    for variable in state.variables:
+        statistics, (lower, upper) = survey.statistics[variable.name], variable.bounds
+        scale, sure = statistics.scale, statistics.sure
+        if lower == 0 and upper in SHARE_UNITS and (scale or not variable.units):
+            scale, sure = int(upper), True
+        if scale and sure:
+            lower, upper = max(lower, 0), min(upper, scale)
+        units = SHARE_UNITS[scale] if scale and (sure or variable.units) else variable.units
+        found[variable.name] = ObservationType(
+            variable=variable.name,
+            numerator={variable.name: 1.0},
+            layered=True,
+            units=units,
+            scale=scale,
+            sure=sure,
+            possible=(lower, upper),
+            variability=statistics.variability,
+        )
+    for name, quantity in (preset.quantities or {}).items():
+        numerator, denominator = quantity.terms
+        if {*numerator, *denominator} <= set(state.names) and name not in found:
+            if len({state[one].cell_shape for one in (*numerator, *denominator)}) > 1:
+                raise InputError(f"the quantity {name} joins variables that lie on different grids")
+            low, high = quantity.bounds
+            possible = -np.inf if low is None else low, np.inf if high is None else high
+            found[name] = ObservationType(
+                variable=next(iter(numerator)),
+                numerator=numerator,
+                denominator=denominator,
+                units=quantity.units,
+                scale=share_scale(quantity.units),
+                possible=possible,
+            )
+    return found

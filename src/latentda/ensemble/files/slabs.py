@@ -1,0 +1,82 @@
+"""Read and overwrite a file's variable, some samples at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.ensemble.files.axes import Axes
+from latentda.netcdf.files import packing_of, read_values
+from latentda.state.packing import Packing
+
+__all__ = ["Slab", "slabs"]
+
+_VALUES_PER_WRITE = 2**22
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Some samples of a file, which are read and written at once."""
+
+    axes: Axes
+    chosen: dict[str, slice]
+
+    def _view(self, values: NDArray, variable: Any) -> NDArray:
+        order = *self.axes.samples, *self.axes.layers, *self.axes.cells
+        return self.axes.orient(values, variable.dimensions, self._index(variable), order)
+
+    def _index(self, variable: Any) -> tuple[Any, ...]:
+        return self.axes.index(variable.dimensions, self.chosen, None)
+
+    def read(self, variable: Any) -> NDArray:
+        """Shape (sample, layer, cell)."""
+        values = self._view(read_values(variable, self._index(variable)), variable)
+        return values.reshape(-1, int(np.prod(self.axes.shape(self.axes.layers))), int(np.prod(self.axes.cell_shape)))
+
+    def patch(
+        self,
+        variable: Any,
+        values: NDArray,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+        stand_in: float | None = None,
+    ) -> int:
+        """Overwrite where the values are not NaN. Returns how many the variable could not hold."""
+        changed = ~np.isnan(values)
+        if not changed.any():
+            return 0
+        packing = packing_of(variable)
+        within = values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values
+        codes = packing.codes(within)
+        if stand_in is not None:
+            codes[values == stand_in] = _missing_code(variable, packing)
+        variable.set_auto_maskandscale(False)
+        stored = np.asarray(variable[self._index(variable)])
+        view = self._view(stored, variable)
+        with np.errstate(invalid="ignore"):
+            typed = codes.astype(packing.kind, copy=False).view(stored.dtype.newbyteorder("="))
+        np.copyto(view, typed.reshape(view.shape), where=changed.reshape(view.shape))
+        variable[self._index(variable)] = stored
+        return packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
+
+
+def _missing_code(variable: Any, packing: Packing) -> float:
+    """Its fill value, or else its missing value. A float with neither is missing as NaN."""
+    marks = [np.ravel(variable.__dict__[key])[0] for key in ("_FillValue", "missing_value") if key in variable.__dict__]
+    if not packing.is_integer:
+        return float(marks[0]) if marks else np.nan
+    mark = marks[0] if marks else netCDF4.default_fillvals[variable.dtype.str[1:]]
+    return float(np.array(mark).astype(packing.kind))
+
+
+def slabs(axes: Axes) -> list[tuple[range, Slab]]:
+    """The samples of a file in groups along its first dimension of samples."""
+    if not axes.samples:
+        return [(range(1), Slab(axes, {}))]
+    outer = axes.sizes[axes.samples[0]]
+    inner = axes.count // outer
+    size = max(1, _VALUES_PER_WRITE // (inner * int(np.prod(axes.field_shape))))
+    spans = [(start, min(start + size, outer)) for start in range(0, outer, size)]
+    whole = dict.fromkeys(axes.samples, slice(None))
+    return [(range(a * inner, b * inner), Slab(axes, whole | {axes.samples[0]: slice(a, b)})) for a, b in spans]

@@ -1,0 +1,116 @@
+"""Gather the files of an analysis out of sight, and show them only when all are whole."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from latentda.settings import InputError
+
+__all__ = ["Outputs", "Stage", "check_finished"]
+
+_MARKER = "INCOMPLETE"
+_MARKER_TEXT = "latentda was stopped while it replaced the files here. Run the same analysis again.\n"
+
+
+def check_finished(paths: Sequence[Path]) -> None:
+    """Refuse members from a folder whose analysis was killed between its renames."""
+    for folder in {parent for path in paths for parent in path.absolute().parents}:
+        marker = folder / _MARKER
+        if marker.is_file() and marker.stat().st_size == len(_MARKER_TEXT) and marker.read_text() == _MARKER_TEXT:
+            raise InputError(f"{folder} holds an unfinished analysis: run that again first")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """One posterior with its companions beside it; or a folder, in which members keep their relative paths."""
+
+    path: Path
+    is_folder: bool
+    members: list[Path]
+
+    @classmethod
+    def of(cls, priors: list[Path], output: Path) -> "Outputs":
+        if len(priors) == 1:
+            return cls(output, False, [output])
+        if output.exists() and not output.is_dir():
+            raise InputError(f"output={output} is a file, and one file per member needs a folder")
+        absolute = [Path(os.path.abspath(path)) for path in priors]  # noqa: PTH100 (links keep their own names)
+        return cls(output, True, [output / path.relative_to(os.path.commonpath(absolute)) for path in absolute])
+
+    @property
+    def _home(self) -> Path:
+        return self.path if self.is_folder else self.path.parent
+
+    def companion(self, suffix: str) -> Path:
+        """The path of the map, the diagnostics or the scores."""
+        return self._home / f"{'analysis' if self.is_folder else self.path.stem}{suffix}"
+
+    @contextmanager
+    def staged(self) -> Iterator["Stage"]:
+        """A hidden folder on the same disk. It outlives a kill, so that finished tiles need not be made again."""
+        inside = self.is_folder and self.path.exists()
+        folder = self.path / ".latentda.partial" if inside else self.path.with_name(f".{self.path.name}.partial")
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(folder / "lock").acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"another analysis is writing {self.path}") from None
+        stage = Stage(self, folder / "files", folder / "tiles", self._home)
+        with lock:
+            shutil.rmtree(stage.files, ignore_errors=True)
+            try:
+                yield stage
+                stage.publish()
+                shutil.rmtree(stage.tiles, ignore_errors=True)
+            finally:
+                shutil.rmtree(stage.scratch, ignore_errors=True)
+                shutil.rmtree(stage.files, ignore_errors=True)
+                if not stage.tiles.exists():
+                    shutil.rmtree(folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`files` mirrors the outputs' folder, and `tiles` holds work in progress."""
+
+    outputs: Outputs
+    files: Path
+    tiles: Path
+    home: Path
+
+    @property
+    def scratch(self) -> Path:
+        """For what is needed only while the analysis runs."""
+        return self.files.with_name("scratch")
+
+    def path(self, target: Path) -> Path:
+        """Where to write what will become `target`."""
+        path = self.files / target.relative_to(self.home)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def publish(self) -> None:
+        """A new folder appears in one step. In an old one, no new member ever stands beside an old one."""
+        written = {self.home / path.relative_to(self.files): path for path in self.files.rglob("*") if path.is_file()}
+        for path in written.values():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        if self.outputs.is_folder and not self.home.exists():
+            self.files.rename(self.home)
+            return
+        marker = self.home / _MARKER
+        if self.outputs.is_folder:
+            marker.write_text(_MARKER_TEXT)
+            for member in self.outputs.members:
+                member.unlink(missing_ok=True)
+        members = set(self.outputs.members)
+        for target in sorted(written, key=members.__contains__):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(written[target], target)
+        if self.outputs.is_folder:
+            marker.unlink()

@@ -1,0 +1,264 @@
+"""Read every sample once, and so describe the state: its land, ranges, units and distances."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.ranges import full_scale
+from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.unpacked import Unpacked
+from latentda.settings import InputError, warn
+from latentda.state.description import State, Variable
+from latentda.state.enforcing import check_constraints
+from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
+from latentda.state.units import conversion, is_length, share_scale
+
+__all__ = ["FieldStatistics", "Survey", "gather", "take_survey"]
+
+Batches = Iterable[tuple[str, int, NDArray]]
+Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
+_SCANS, _VALUES_PER_SCAN = 4, 2**22
+_FROM_HEADER = ("units", "grid", "packing", "labels", "levels")
+
+
+class FieldStatistics(NamedTuple):
+    """What the samples show of one variable.
+
+    Attributes:
+        variability: The standard deviation from cell to cell.
+        scale: 1 for a fraction and 100 for a percentage; `sure` unless that is only how it looks.
+        stand_in: What a missing value means, if it has gaps that mean something.
+    """
+
+    low: float
+    high: float
+    variability: float
+    scale: int | None
+    sure: bool
+    stand_in: float | None
+    land: str
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`systems` names the coordinates in which each variable's distances are measured."""
+
+    state: State
+    statistics: dict[str, FieldStatistics]
+    systems: dict[str, System]
+
+    @property
+    def metres(self) -> float | None:
+        """In one unit of distance, if that is known."""
+        first = self.state.variables[0]
+        if self.systems[first.name] == GEOGRAPHIC:
+            return METRES_PER_DEGREE
+        return conversion(first.grid.units, "m", "")[0] if first.grid and is_length(first.grid.units) else None
+
+    @property
+    def stand_ins(self) -> dict[str, float | None]:
+        return {name: statistics.stand_in for name, statistics in self.statistics.items()}
+
+
+@dataclass
+class _Extent:
+    """Each cell's least and greatest value, and whether every sample has it."""
+
+    low: NDArray
+    high: NDArray
+    complete: NDArray
+
+    def add(self, other: "_Extent") -> "_Extent":
+        np.fmin(self.low, other.low, out=self.low)
+        np.fmax(self.high, other.high, out=self.high)
+        self.complete &= other.complete
+        return self
+
+
+def _measure(batches: Batches) -> dict[str, _Extent]:
+    extents: dict[str, _Extent] = {}
+    for name, _, values in batches:
+        for sample in values:
+            if name in extents:
+                extents[name].add(_Extent(sample, sample, np.isfinite(sample)))
+            else:
+                extents[name] = _Extent(sample.copy(), sample.copy(), np.isfinite(sample))
+    return extents
+
+
+def _scan(fields: Fields, names: list[str], unpacked: Unpacked | None, start: int, stop: int) -> dict[str, _Extent]:
+    batches = fields.batches(dict.fromkeys(names), start, stop)
+    return _measure(unpacked.keeping(batches) if unpacked else batches)
+
+
+def _extents(fields: Fields, kept: Batches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
+    """Of each variable in turn. Large ones are read one at a time, and small ones together."""
+    if isinstance(kept, Iterable):
+        yield from map(_measure(kept).pop, fields.names)
+        return
+    located = replace(fields, paths=[path.absolute() for path in fields.paths])
+    edges = np.unique(np.linspace(0, len(fields), _SCANS + 1).astype(int)).tolist()
+    for names in [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]:
+        if spread is None:
+            parts = iter([_scan(fields, names, kept, 0, len(fields))])
+        else:
+            tasks = [(span, (located, names, kept, *span)) for span in pairwise(edges)]
+            parts = (part for _, part in spread(_scan, tasks))
+        found = next(parts)
+        for part in parts:
+            found = {name: found[name].add(part[name]) for name in names}
+        yield from map(found.pop, names)
+
+
+def _refuse_gaps(fields: Fields, name: str, mask: NDArray) -> None:
+    for _, first, values in fields.batches({name: None}):
+        for sample, count in enumerate((~np.isfinite(values) & mask).reshape(len(values), -1).sum(1), first):
+            if count:
+                raise InputError(
+                    f"{fields.describe(sample)}: this member's {name} is NaN or infinite in {count} ocean cells; "
+                    f"if missing means 0, say state.missing={{{name}:0}}"
+                )
+
+
+def _land(header: Header, extent: _Extent, preset: Preset, name: str) -> tuple[NDArray, str]:
+    """The cells that the state holds, and how they were told from land."""
+    present = ~np.isnan(extent.low)
+    if header.mask is None:
+        return present, "missing values"
+    sea = header.mask.sea(extent.low, extent.high)
+    if sea is None:
+        name = header.mask.name
+        return present, f"missing values, as the field does not show {name} to mark land; mask={name} applies it"
+    return sea if name in (preset.missing or {}) else sea & present, f"the variable {header.mask.name}"
+
+
+def _scale(header: Header, name: str, low: float, high: float, preset: Preset) -> tuple[int | None, bool]:
+    if name in (preset.units or {}):
+        return (None if header.units == "1" else share_scale(header.units)), True
+    scale, stated = full_scale(header.units, low, high, header.standard_name), share_scale(header.units)
+    if scale and stated and scale != stated and (stated == 100 or "fraction" in header.standard_name):
+        word, other = ("a fraction", "percent") if scale == 1 else ("percent", "fraction")
+        warn(
+            f"{name} is labelled {header.units!r} but spans {low:.3g} to {high:.3g}, so it is read as {word}: "
+            f"state.units={{{name}:{other}}} says otherwise"
+        )
+    return scale, stated == 100 or "fraction" in header.standard_name
+
+
+def _systems(grids: dict[str, Grid]) -> dict[str, System]:
+    """One kind of coordinates for all variables, the best that they share; or indices, if none has anything else."""
+    first, *others = grids.values()
+    has_positions = not all(grid.counts_cells(grid.systems[0]) for grid in grids.values())
+    for system in first.systems:
+        is_shared = all(system in grid.systems for grid in others)
+        if is_shared and not (has_positions and any(grid.counts_cells(system) for grid in grids.values())):
+            return dict.fromkeys(grids, system)
+    best = {name: grid.systems[0] for name, grid in grids.items()}
+    kinds = {(len(best[name]), best[name] == GEOGRAPHIC, grid.counts_cells(best[name])) for name, grid in grids.items()}
+    if len(kinds) > 1:
+        listed = "; ".join(f"{name} on {', '.join(system)}" for name, system in best.items())
+        raise InputError(
+            f"the variables share no coordinates, so distances between them are unknown ({listed}): see mesh="
+        )
+    return best
+
+
+def _placed(variables: list[Variable], systems: dict[str, System], preset: Preset) -> State:
+    """Give the variables their positions, all in the first one's unit."""
+    first, system = variables[0].grid, systems[variables[0].name]
+    assert first is not None
+    positions: dict[Grid, NDArray] = {}
+    for variable in variables:
+        grid = variable.grid
+        assert grid is not None
+        if grid not in positions:
+            factor = (
+                1.0 if system == GEOGRAPHIC else conversion(grid.units, first.units, f"the grid of {variable.name}")[0]
+            )
+            positions[grid] = factor * grid.positions(systems[variable.name])
+        in_use = variable.mask.reshape(-1, *grid.shape).any(0)
+        if unplaced := int((in_use & ~np.isfinite(positions[grid]).all(-1)).sum()):
+            raise InputError(
+                f"the coordinates of {variable.name} are missing in {unplaced} ocean cells: see mask= and mesh="
+            )
+    if preset.periodic and not first.periods:
+        raise InputError(
+            f"state.periodic must name evenly placed axes among {', '.join(first.axes)}; longitude always wraps"
+        )
+    periods = (
+        np.array([first.periods.get(role, np.inf) for role in system]) if set(system) & set(first.periods) else None
+    )
+    located = tuple(replace(one, positions=positions[one.grid]) for one in variables if one.grid)
+    independent = preset.independent and len(first.shape) == 1 and first.counts_cells(system)
+    return State(located, periods, tuple(preset.constraints), independent)
+
+
+def take_survey(
+    fields: Fields,
+    headers: dict[str, Header],
+    preset: Preset,
+    kept: Batches | Unpacked | None = None,
+    allow_gaps: bool = False,
+    spread: Spread | None = None,
+) -> Survey:
+    """Land is what a mask marks, or what is missing in every sample.
+
+    Args:
+        kept: The files' batches, if they are in memory already; or where to keep them.
+        spread: Shares the reading among workers.
+    """
+    if preset.mask and preset.mask.lower() != "false" and not any(header.mask for header in headers.values()):
+        raise InputError(
+            f"mask={preset.mask}: {fields.paths[0]} and the mesh have no such variable on the fields' cells"
+        )
+    if unknown := set(preset.missing or {}) - set(headers):
+        raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
+    variables, statistics = [], {}
+    for name, extent in zip(fields.names, _extents(fields, kept, spread), strict=True):
+        header = headers[name]
+        mask, land = _land(header, extent, preset, name)
+        if np.isnan(extent.low[mask]).all():
+            raise InputError(f"{fields.paths[0]}: {name} has no valid value")
+        low, high = float(np.nanmin(extent.low[mask])), float(np.nanmax(extent.high[mask]))
+        has_gaps = not extent.complete[mask].all()
+        stand_in = (preset.missing or {}).get(name) if has_gaps else None
+        if has_gaps and stand_in is None and not allow_gaps:
+            _refuse_gaps(fields, name, mask)
+        if not np.isfinite([low, high]).all():
+            raise InputError(f"{fields.paths[0]}: {name} holds infinity")
+        if stand_in is not None:
+            low, high = min(low, stand_in), max(high, stand_in)
+        variability = float(np.nanstd((extent.low[mask] + extent.high[mask]) / 2, dtype=np.float64))
+        statistics[name] = FieldStatistics(
+            low, high, variability, *_scale(header, name, low, high, preset), stand_in, land
+        )
+        axes = fields.axes[0][name]
+        dims = *axes.layers, *(axes.cells or ("cell",))
+        described: dict[str, Any] = {key: getattr(header, key) for key in _FROM_HEADER}
+        variables.append(Variable(name, dims, mask, **described))
+    systems = _systems({name: header.grid for name, header in headers.items()})
+    state = _placed(variables, systems, preset)
+    check_constraints(state)
+    return Survey(state, statistics, systems)
+
+
+def gather(batches: Batches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0) -> Tensor:
+    """Batches as states (count, state), from sample `first` on. What they lack is 0."""
+    states = np.zeros((count, state.size))
+    for name, start, values in batches:
+        variable = state[name]
+        target = states[start - first : start - first + len(values), state.slices[name]]
+        if variable.size == variable.mask.size:
+            target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
+        else:
+            target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
+        if (stand_in := stand_ins[name]) is not None:
+            target[np.isnan(target)] = stand_in
+    return torch.from_numpy(states)

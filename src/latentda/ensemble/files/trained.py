@@ -1,0 +1,116 @@
+"""What a checkpoint remembers of the fields that its VAE was trained on."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from latentda.ensemble.files.ranges import full_scale
+from latentda.ensemble.files.survey import Survey
+from latentda.settings import InputError, warn
+from latentda.state.description import State, Variable
+from latentda.state.grid import Grid
+
+__all__ = ["Layout"]
+
+
+def _from_version_1(plain: dict[str, Any]) -> list[dict[str, Any]]:
+    """Version 1 had one grid for all variables, and no layers."""
+    return [
+        {"name": name, "units": plain["units"][index], "grid": plain["grid"], "mask": plain["mask"][index]}
+        | {"dims": plain["grid"]["axes"]}
+        | {key: plain[key][:, index].tolist() for key in ("extremes", "bounds")}
+        for index, name in enumerate(plain["variables"])
+    ]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A state with no positions, and the least and greatest value of each variable."""
+
+    state: State
+    extremes: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Layout":
+        return cls(
+            survey.state, {name: (statistics.low, statistics.high) for name, statistics in survey.statistics.items()}
+        )
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Shape (2, variable)."""
+        return np.array([variable.bounds for variable in self.state.variables], np.float64).T
+
+    def to_plain(self) -> dict[str, Any]:
+        """As tensors and plain values."""
+        return {
+            "fields": [
+                {"name": one.name, "units": one.units, "dims": one.dims, "grid": one.grid and one.grid.to_plain()}
+                | {"mask": torch.tensor(one.mask), "extremes": self.extremes[one.name], "bounds": one.bounds}
+                for one in self.state.variables
+            ]
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Layout":
+        """The inverse of `to_plain`, of this release or an earlier one."""
+        entries = plain["fields"] if "fields" in plain else _from_version_1(plain)
+        variables = [
+            Variable(
+                one["name"],
+                tuple(one["dims"]),
+                one["mask"].numpy(),
+                None,
+                tuple(one["bounds"]),
+                one["units"],
+                Grid.from_plain(one["grid"]),
+            )
+            for one in entries
+        ]
+        return cls(State(tuple(variables)), {one["name"]: tuple(one["extremes"]) for one in entries})
+
+    def _check_units(self, trained: Variable, prior: Survey, source: str) -> None:
+        name, statistics = trained.name, prior.statistics[trained.name]
+        low, high = trained.bounds if np.isfinite(trained.bounds).all() else self.extremes[name]
+        scale, units = full_scale(trained.units, low, high), prior.state[name].units
+        if scale and statistics.scale and scale != statistics.scale and statistics.high > 0:
+            words = {1: "a fraction", 100: "in percent"}
+            raise InputError(f"{source}: {name} is {words[statistics.scale]}, but the checkpoint's is {words[scale]}")
+        if not scale and trained.units and units not in ("", trained.units):
+            raise InputError(f"{source}: {name} is in {units!r}, the checkpoint's in {trained.units!r}")
+
+    def matched(self, prior: Survey, source: str, same_cells: bool, missing: dict[str, float]) -> Survey:
+        """Refuse a prior that is not what the VAE was trained on. One with no grid need not have the `same_cells`.
+
+        Where `missing` gives a variable's gaps a meaning, they are no land, and the checkpoint's cells hold.
+        """
+        variables, statistics = [], dict(prior.statistics)
+        for trained in self.state.variables:
+            own = prior.state[trained.name]
+            assert trained.grid is not None and own.grid is not None
+            self._check_units(trained, prior, source)
+            if same_cells:
+                if difference := trained.grid.difference(own.grid):
+                    raise InputError(f"{source}: the grid differs from the checkpoint's: {difference}")
+                if trained.mask.shape != own.mask.shape:
+                    raise InputError(
+                        f"{source}: {own.name} has the shape {own.mask.shape}, the checkpoint's {trained.mask.shape}"
+                    )
+                # Version 1 knew no mask variables. Their land is constant, and so stays as it is.
+                if trained.mask.all() and prior.statistics[own.name].land.startswith("the variable"):
+                    own = replace(own, mask=trained.mask)
+                if own.name in missing and not np.array_equal(own.mask, trained.mask):
+                    if beyond := int((own.mask & ~trained.mask).sum()):
+                        warn(
+                            f"{own.name} has {beyond:,} cells that the checkpoint never saw, and they stay as they are"
+                        )
+                    own = replace(own, mask=trained.mask)
+                    statistics[own.name] = statistics[own.name]._replace(stand_in=missing[own.name])
+                if cells := int((trained.mask != own.mask).sum()):
+                    raise InputError(
+                        f"{source}: the land mask of {own.name} differs from the checkpoint's in {cells} cells"
+                    )
+            variables.append(own)
+        return replace(prior, state=replace(prior.state, variables=tuple(variables)), statistics=statistics)

@@ -1,0 +1,173 @@
+"""Extra anomalies, which cost no model run: P = α P_members + β B Bᵀ / K.
+
+They enter the one analysis as K more members, at the forecast's mean plus each anomaly. So they pass through the state
+map, the constraints and H as members do. `Blend` then weights the two kinds for the transform.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.functions import as_float64
+from latentda.learning.anomaly_network import AnomalyNetwork
+from latentda.observations.error_models.base import Blend, Memory
+from latentda.randomness import Streams
+from latentda.settings import InputError, number, settings, whole
+from latentda.state.description import State
+from latentda.state.images import Imaging
+from latentda.state.layout import Shaping
+from latentda.state.pool import Pool
+
+__all__ = ["MOST_ANOMALIES", "Anomalies", "Weighing"]
+
+MOST_ANOMALIES = 256
+# Of ln λ: its variance before any innovation, how much that grows at each analysis, and the limits.
+_FIRST_VARIANCE, _DRIFT = 4.0, 0.005
+_LEAST_LOG, _MOST_LOG = math.log(1e-4), math.log(1e4)
+_SCORING_STEPS, _LARGEST_SQUARE = 8, 25.0
+_MEMORY_KEY = "weight"
+
+
+class Weighing(NamedTuple):
+    """ln λ and its variance for each replicate, where λ B Bᵀ / K would explain the innovations by itself."""
+
+    log_factor: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, memory: Memory, replicates: int) -> "Weighing":
+        """What a filter's memory holds, or the first guess for a replicate that has learnt nothing."""
+        first = torch.tensor([0.0, _FIRST_VARIANCE], dtype=torch.float64).expand(replicates, -1)
+        learnt = memory.get(_MEMORY_KEY, first)
+        return cls(*torch.where(learnt.isnan(), first, learnt).unbind(1))
+
+    def memory(self) -> Memory:
+        """Its part of a filter's memory, which is all that the extra members depend on."""
+        return {_MEMORY_KEY: torch.stack(self, 1)}
+
+    def updated(self, innovations: Tensor, spread: Tensor) -> "Weighing":
+        """The mode of the posterior, by Fisher scoring, if each whitened d (replicate, p) has the variance 1 + λ s²."""
+        log_factor, squares = self.log_factor, innovations.square()
+        for _ in range(_SCORING_STEPS):
+            expected = 1 + log_factor.exp()[:, None] * spread
+            share = 1 - 1 / expected
+            slope = 0.5 * (share * ((squares / expected).clamp(max=_LARGEST_SQUARE) - 1)).sum(1)
+            precision = 1 / self.variance + 0.5 * share.square().sum(1)
+            step = (slope - (log_factor - self.log_factor) / self.variance) / precision
+            log_factor = (log_factor + step.nan_to_num(0).clamp(-1, 1)).clamp(_LEAST_LOG, _MOST_LOG)
+        return Weighing(log_factor, 1 / precision + _DRIFT)
+
+
+@settings
+class Anomalies:
+    """The `extra` of an ETKF. With one member that is EnOI, and with several a hybrid.
+
+    Attributes:
+        source: States (sample, *state), taken about their mean; or ensembles (time, member, *state), each about its
+            own. With None, a twin makes them by an assimilating run of its own.
+        weight: β. None learns it from the innovations.
+        margin: A learnt β is this many times what would explain the innovations with no members. Too little loses the
+            truth, and too much costs little. None is 1.1 / √M for M members.
+        members_weight: α.
+        half_width: Their own. None is the members'.
+        count: How many to use at each analysis, drawn anew in a cycled run. None is all, up to 256.
+        season: Take only those within this many days of the prior's date, in any year.
+        network: An `AnomalyNetwork` moves them to the flow of the forecast. A twin trains it.
+        run: The `ArchiveRun` of a twin.
+        vae: The trained `AnomalyVAE`.
+    """
+
+    source: Any = None
+    weight: Annotated[float, number(0, 1e6)] | None = None
+    margin: Annotated[float, number(0.01, 100)] | None = None
+    members_weight: Annotated[float, number(0.01, 100)] = 1.0
+    half_width: Annotated[float, number(1e-12, 1e12)] | None = None
+    count: Annotated[int, whole(2, 4096)] | None = None
+    season: Annotated[float, number(0, 183)] | None = None
+    network: AnomalyNetwork | None = None
+    run: Any = None
+    vae: Any = None
+
+    def on_array(self, shaping: Shaping) -> "Anomalies":
+        """With a user's array as a pool, for states of this shape."""
+        if self.source is None or isinstance(self.source, Pool):
+            return self
+        arrays, shape = as_float64(self.source, "the anomalies' source"), shaping.mask.shape
+        if arrays.shape[-len(shape) :] != shape or arrays.ndim - len(shape) not in (1, 2):
+            raise InputError(f"the anomalies' source must hold states of shape {shape}, and has {tuple(arrays.shape)}")
+        states = shaping.flatten(arrays)
+        if states.shape[-2] < 2 or not states.isfinite().all():
+            raise InputError("the anomalies' source needs 2 states or more, with no NaN but on the ensemble's land")
+        return replace(self, source=Pool.of_ensembles(states.reshape(-1, *states.shape[-2:]).numpy()))
+
+    def on(self, columns: NDArray) -> "Anomalies":
+        """The same for some entries of the state."""
+        return replace(self, source=self.pool.on(columns))
+
+    @cached_property
+    def pool(self) -> Pool:
+        if not isinstance(self.source, Pool):
+            raise InputError("this filter needs anomalies: give anomalies=FILES, or in Python Anomalies(source)")
+        return self.source.at_most(4 * self.count if self.count else MOST_ANOMALIES)
+
+    @property
+    def size(self) -> int:
+        """K."""
+        return min(self.count or MOST_ANOMALIES, len(self.pool))
+
+    @cached_property
+    def _prepared(self) -> dict[str, Any]:
+        """What is worked out once for all analyses."""
+        return {}
+
+    @property
+    def learns(self) -> bool:
+        """Whether λ is needed: for the weight, or for how far a VAE may trust the forecast's flow."""
+        return self.weight is None or self.network is not None
+
+    def check(self, state: State) -> None:
+        if self.network is not None:
+            Imaging.of(state)
+
+    def members(self, forecast: Tensor, state: State, streams: Streams, weighing: Weighing) -> Tensor:
+        """The extra ones (replicate, K, state), about the mean of a forecast (replicate, member, state)."""
+        pool, mean = self.pool, forecast.mean(1)
+        chosen = torch.arange(len(pool)).expand(len(forecast), -1)
+        if self.size < len(pool):
+            chosen = streams.child("anomalies").draw(lambda rng: rng.choice(len(pool), self.size, replace=False))
+        anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state, weighing)
+        return anomalies + (mean - anomalies.mean(1))[:, None]
+
+    @cached_property
+    def _stored(self) -> Tensor:
+        return self.pool.read()
+
+    def _moved(self, means: Tensor, chosen: Tensor, state: State, weighing: Weighing) -> Tensor:
+        """Anomalies (replicate, K, state) in the flow of each replicate's mean."""
+        if self.vae is None:
+            raise InputError("this filter needs a trained anomaly VAE: give checkpoint=FILE, or run it in a twin")
+        prepared, anomalies = self._prepared, []
+        if not prepared:
+            prepared["imaging"] = Imaging.of(state)
+            prepared["codes"] = self.vae.encode(prepared["imaging"], self.pool)
+        imaging, codes = prepared["imaging"], prepared["codes"]
+        for mean, rows, share in zip(means, chosen, self.vae.stored_share(weighing.log_factor.exp()), strict=True):
+            moved = self.vae.decode(imaging, codes.take(rows), mean)
+            if share > 0:  # Each is paired with another stored one, so that the covariances add.
+                stored = self.pool.take(np.roll(rows.numpy(), len(rows) // 2)).read()
+                moved = (1 - share).sqrt() * moved + share.sqrt() * stored
+            anomalies.append(moved)
+        return torch.stack(anomalies)
+
+    def blend(self, members: int, weighing: Weighing) -> Blend:
+        margin = self.margin or 1.1 / np.sqrt(members)
+        learnt = margin * weighing.log_factor.exp()
+        return Blend(
+            members, self.members_weight, learnt if self.weight is None else torch.full_like(learnt, self.weight)
+        )

@@ -1,0 +1,1 @@
+"""The spaces in which a filter updates the members, and measures their misfit."""

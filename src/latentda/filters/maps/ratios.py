@@ -1,0 +1,68 @@
+"""Update amounts as ratios to their carrier, as `UpdatedAsRatio` declares, whatever the state map."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from latentda.filters.maps.base import Encoded
+from latentda.settings import InputError
+from latentda.state.constraints import UpdatedAsRatio
+from latentda.state.description import State
+
+__all__ = ["with_ratios"]
+
+
+class _Ratio(NamedTuple):
+    """Where an amount and its carrier lie in the state, and their ratio (replicate, member, entry) in the forecast."""
+
+    amount: slice
+    carrier: slice
+    values: Tensor
+
+
+def _ratios(forecast: Tensor, state: State) -> list[_Ratio]:
+    """A member with no carrier takes the ratio of the ensemble's sums, so it pulls the update neither way."""
+    found = []
+    for rule in [rule for rule in state.constraints if isinstance(rule, UpdatedAsRatio)]:
+        for name in [name for name in rule.variables if name in state.names]:
+            if not np.array_equal(state[name].mask, state[rule.carrier].mask):
+                raise InputError(f"{name} is updated as a ratio to {rule.carrier}, but they differ in layers or land")
+            amount, carrier = forecast[..., state.slices[name]], forecast[..., state.slices[rule.carrier]]
+            present = carrier > rule.threshold
+            usual = (amount * present).sum(1, keepdim=True) / (carrier * present).sum(1, keepdim=True)
+            values = torch.where(present, amount / carrier, usual.nan_to_num(0))
+            found.append(_Ratio(state.slices[name], state.slices[rule.carrier], values))
+    return found
+
+
+def with_ratios(inner: Encoded, forecast: Tensor, state: State, has_network: bool) -> Encoded:
+    """The ratios take their amounts' places. A network must see the state itself, so they join its latents."""
+    if not (ratios := _ratios(forecast, state)):
+        return inner
+    if has_network:
+        latents = torch.cat([inner.latents, *(ratio.values for ratio in ratios)], -1)
+        sizes = [inner.latents.shape[-1], *(ratio.values.shape[-1] for ratio in ratios)]
+    else:
+        latents = inner.latents.clone()
+        for ratio in ratios:
+            latents[..., ratio.amount] = ratio.values
+
+    def decode(updated: Tensor) -> Tensor:
+        own, *new = (
+            updated.split(sizes, -1) if has_network else (updated, *(updated[..., one.amount] for one in ratios))
+        )
+        states = inner.decode(own).clone()
+        for (amount, carrier, before), after in zip(ratios, new, strict=True):
+            is_same = (after == before) & (states[..., carrier] == forecast[..., carrier])
+            states[..., amount] = torch.where(is_same, forecast[..., amount], states[..., carrier] * after)
+        return states
+
+    def locate(positions: NDArray) -> NDArray:
+        own = positions if inner.locate is None else inner.locate(positions)
+        return np.concatenate([own, *(positions[ratio.amount] for ratio in ratios)])
+
+    return replace(inner, latents=latents, decode=decode, locate=locate if has_network else None, recorded=False)

@@ -1,0 +1,222 @@
+"""The anomaly VAE, which moves the anomalies of earlier forecasts to today's flow."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from latentda.learning.anomaly_network import AnomalyNetwork
+from latentda.learning.elbo import annealed_reconstruction, kl_divergence
+from latentda.learning.gated import REFERENCE_LOG_VAR, Codes, GatedDecoder, convolutions, gated
+from latentda.learning.mover import MoverTraining, trials
+from latentda.randomness import Streams
+from latentda.state.images import Imaging
+from latentda.state.pool import Pool
+from latentda.trainers import run_trainer
+
+__all__ = ["AnomalyVAE", "best_step", "most_skilful"]
+
+_TIE = 1e-3
+# A training batch holds about this many cells, in crops of at most this side.
+_CELLS_PER_BATCH, _MOST_SAMPLES, _CROP = 12_288, 64, 48
+_SCALING_SAMPLES, _SAMPLES_PER_PASS = 128, 32
+_ANNEALING_STEPS, _AVERAGING = 100, 0.02
+# The stored anomalies' share of a trained mover's variance: the least, and its growth with the forecast's error.
+_LEAST_STORED, _STORED_PER_ERROR = 0.2, 2.0
+
+Weights = dict[str, Tensor]
+
+
+class _Batch(NamedTuple):
+    """Scaled forecasts, anomalies and their mask, and standard normal noise."""
+
+    forecasts: Tensor
+    anomalies: Tensor
+    mask: Tensor
+    noise: Tensor
+    wraps: tuple[bool, bool]
+
+
+class _Averaging(Callback):
+    """Keeps a running mean of the weights, and a copy of it after each of some steps."""
+
+    def __init__(self, weights: Weights, stops: set[int]) -> None:
+        self.mean, self.stops, self.kept = deepcopy(weights), stops, dict[int, Weights]()
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        for name, weights in module.state_dict().items():
+            if weights.is_floating_point():
+                self.mean[name].lerp_(weights.cpu(), _AVERAGING)
+        if trainer.global_step in self.stops:
+            self.kept[trainer.global_step] = deepcopy(self.mean)
+
+
+class AnomalyVAE(LightningModule):
+    """Conditional on the forecast x, and linear in the anomaly: δ = D(x) z + σ(x) ε, with z = E(x) δ.
+
+    D and E are three convolutions each, with no bias or activation. Between them the channels are multiplied by
+    1 + gates, which a small CNN computes from x. An anomaly keeps its z and ε when it is moved, so an untrained VAE,
+    whose gates are 0, leaves it as it is.
+
+    Attributes:
+        decoder: D and σ as the ELBO leaves them. They give a stored anomaly's ε.
+        mover: A copy of the decoder that is trained further, on the analysis error. It gives today's anomalies.
+        has_trained_mover: If not, the mover is the decoder.
+        centre, scale, anomaly_scale: Of each channel, shape (channel, 1, 1).
+        losses: (γ, reconstruction, KL) per cell at each step on the ELBO, shape (1, step, 3).
+    """
+
+    centre: Tensor
+    scale: Tensor
+    anomaly_scale: Tensor
+    has_trained_mover: Tensor
+
+    def __init__(self, network: AnomalyNetwork, channels: int, is_line: bool) -> None:
+        super().__init__()
+        self.network, self.channels, self.is_line = network, channels, is_line
+        self.latents, width = network.latent_size or math.ceil(channels / 2), network.width
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            self.encoder = convolutions([channels, width, width, self.latents], is_line)
+            self.decoder = GatedDecoder(channels, self.latents, width, is_line)
+        self.mover = deepcopy(self.decoder)
+        self.register_buffer("has_trained_mover", torch.tensor(False))
+        for name, value in {"centre": 0.0, "scale": 1.0, "anomaly_scale": 1.0}.items():
+            self.register_buffer(name, torch.full((channels, 1, 1), value))
+        self.losses = torch.zeros(1, 0, 3)
+
+    def forecast_images(self, imaging: Imaging, forecasts: Tensor) -> Tensor:
+        """(sample, state) to standardised images (sample, channel, row, column)."""
+        return (imaging.images(forecasts) - self.centre) / self.scale * imaging.mask
+
+    def anomaly_images(self, imaging: Imaging, anomalies: Tensor) -> Tensor:
+        """The same for anomalies, which have a scale of their own."""
+        return imaging.images(anomalies) / self.anomaly_scale
+
+    def _images(self, imaging: Imaging, pool: Pool) -> tuple[Tensor, Tensor]:
+        return self.forecast_images(imaging, pool.read_means()), self.anomaly_images(imaging, pool.read())
+
+    @torch.no_grad()
+    def encode(self, imaging: Imaging, pool: Pool) -> Codes:
+        """Each anomaly in the flow of its own day."""
+        parts = []
+        for rows in np.array_split(np.arange(len(pool)), math.ceil(len(pool) / _SAMPLES_PER_PASS)):
+            forecasts, anomalies = self._images(imaging, pool.take(rows))
+            flow = self.decoder.flow(forecasts, imaging)
+            latents = gated(self.encoder, flow.encoder_gates, anomalies, imaging.wraps)
+            rest = anomalies - self.decoder.mean(flow, latents, imaging)
+            parts.append((latents, rest * (-0.5 * flow.log_var).exp()))
+        return Codes(*(torch.cat(each) for each in zip(*parts, strict=True)))
+
+    @torch.no_grad()
+    def decode(self, imaging: Imaging, codes: Codes, forecast: Tensor) -> Tensor:
+        """Anomalies (sample, state) in the flow of one forecast (state,)."""
+        flow = self.mover.flow(self.forecast_images(imaging, forecast[None]), imaging)
+        size = max(1, 8 * _CELLS_PER_BATCH // imaging.mask[0].numel())
+        parts = [codes.take(slice(first, first + size)) for first in range(0, len(codes.latents), size)]
+        return imaging.states(torch.cat([self.mover(flow, part, imaging) for part in parts]) * self.anomaly_scale)
+
+    def stored_share(self, factor: Tensor) -> Tensor:
+        """The part of the covariance to leave as stored, if a forecast errs by `factor` × the archive's variance.
+
+        A trained mover takes the forecast's flow for the true one, and makes a wrong flow worse. So the share is 1
+        once the error's variance nears that of the forecasts themselves.
+        """
+        error = factor * (self.anomaly_scale / self.scale).square().median()
+        return self.has_trained_mover * (_LEAST_STORED + _STORED_PER_ERROR * error).clamp(max=1)
+
+    def loss_terms(self, batch: _Batch, gamma: float) -> tuple[Tensor, Tensor]:
+        """The reconstruction and KL terms of the negative ELBO, per cell."""
+        crop = Imaging(batch.mask, batch.wraps)
+        flow = self.decoder.flow(batch.forecasts, crop)
+        mean = gated(self.encoder, flow.encoder_gates, batch.anomalies, crop.wraps)
+        latents = mean + (0.5 * flow.latent_log_var).exp() * batch.noise
+        residual = batch.anomalies - self.decoder.mean(flow, latents, crop)
+        terms = annealed_reconstruction(residual[..., None], flow.log_var[..., None], gamma, REFERENCE_LOG_VAR)
+        cells = len(mean) * batch.mask.any(0).sum().clamp(min=1)
+        return (terms * batch.mask).sum() / cells, kl_divergence(mean, flow.latent_log_var).sum() / cells
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.network.rate, fused=True)
+
+    def training_step(self, batch: _Batch) -> Tensor:
+        gamma = math.exp(-self.global_step / _ANNEALING_STEPS)
+        reconstruction, kl = self.loss_terms(batch, gamma)
+        self._recorded.append([gamma, reconstruction.item(), kl.item()])
+        return reconstruction + kl
+
+    def _standardise(self, imaging: Imaging, pool: Pool) -> None:
+        some, counts = pool.at_most(_SCALING_SAMPLES), imaging.mask.sum((1, 2), keepdim=True).clamp(min=1)
+        sums = torch.zeros(3, *self.centre.shape, dtype=torch.float64)
+        for row in range(len(some)):
+            own = some.take(np.array([row]))
+            forecast, anomaly = (imaging.images(one)[0].double() for one in (own.read_means(), own.read()))
+            sums += torch.stack([forecast, forecast.square(), anomaly.square()]).sum((2, 3), keepdim=True)
+        mean, square, anomaly_square = sums / (counts * len(some))
+        deviations = (square - mean.square()).clamp(min=0).sqrt(), anomaly_square.sqrt()
+        self.centre = mean.float()
+        self.scale, self.anomaly_scale = (torch.where(one > 1e-7 * mean.abs(), one, 1).float() for one in deviations)
+
+    def _batches(self, imaging: Imaging, pool: Pool, rng: np.random.Generator) -> Iterator[_Batch]:
+        while True:
+            crop, columns = imaging.crop(_CROP**2 if imaging.is_line else _CROP, rng)
+            count = min(_MOST_SAMPLES, _CELLS_PER_BATCH // crop.mask[0].numel())
+            forecasts, anomalies = self._images(crop, pool.take(rng.integers(len(pool), size=count)).on(columns))
+            noise = rng.standard_normal((count, self.latents, *crop.mask.shape[1:]), np.float32)
+            yield _Batch(forecasts, anomalies, crop.mask, torch.from_numpy(noise), crop.wraps)
+
+    def _train(
+        self, module: LightningModule, batches: Iterable[Any], stops: set[int], options: dict[str, Any]
+    ) -> dict[int, Weights]:
+        averaging = _Averaging(module.state_dict(), stops)
+        options = options | {"callbacks": [averaging, *options.get("callbacks", [])], "gradient_clip_val": 1.0}
+        run_trainer(module, batches, accelerator=self.network.accelerator, limit_train_batches=max(stops), **options)
+        return averaging.kept
+
+    def fit(self, imaging: Imaging, pool: Pool, streams: Streams, **options: Any) -> dict[int, "AnomalyVAE"]:
+        """Train on the ELBO, and then the mover on the analysis error. `options` go to each Trainer.
+
+        Returns a copy for each of the network's stops. That of step 0 leaves the anomalies as they are stored.
+        Choose among them with `most_skilful`.
+        """
+        self._standardise(imaging, pool)
+        network, rng = self.network, streams.generators[0]
+        untrained = deepcopy(self)  # The copies stay on the CPU, and make the batches.
+        self._recorded: list[list[float]] = []
+        kept = self._train(self, untrained._batches(imaging, pool, rng), network.elbo_stops(), options)
+        untrained.losses = torch.tensor(self._recorded)[None]
+        copies = {0: untrained}
+        for step, weights in kept.items():
+            copy = copies[step] = deepcopy(untrained)
+            copy.load_state_dict(weights)
+            copy.mover = deepcopy(copy.decoder)
+        if network.analysis_steps:
+            copies[network.steps + network.analysis_steps] = copies[network.steps]._moving(imaging, pool, rng, options)
+        return copies
+
+    def _moving(self, imaging: Imaging, pool: Pool, rng: np.random.Generator, options: dict[str, Any]) -> "AnomalyVAE":
+        """A copy whose mover is trained on the analysis error."""
+        copy, steps = deepcopy(self), self.network.analysis_steps
+        training = MoverTraining(copy.mover, 2 * self.network.rate)
+        batches = trials(imaging, pool, self, self.network.half_width, rng)
+        training.load_state_dict(self._train(training, batches, {steps}, options)[steps])
+        copy.has_trained_mover.fill_(True)
+        return copy.cpu()
+
+
+def best_step(errors: dict[int, float]) -> int:
+    """The earliest that ties with the best, so that rounding never chooses a network that has learnt nothing."""
+    return min(step for step, error in errors.items() if error <= (1 + _TIE) * min(errors.values()))
+
+
+def most_skilful(
+    stops: dict[int, AnomalyVAE], error: Callable[[AnomalyVAE], float]
+) -> tuple[AnomalyVAE, dict[int, float]]:
+    """The one with the least `error`, as a better ELBO is not a better filter; and the error by step."""
+    errors = {step: float(np.nan_to_num(error(vae), nan=math.inf)) for step, vae in stops.items()}
+    return stops[best_step(errors)], errors

@@ -1,0 +1,170 @@
+"""One small VAE that all cells share. Of the grid it knows only which numbers lie in one cell."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from latentda.learning.module import VAE
+from latentda.learning.schedule import Batches
+from latentda.randomness import Streams
+from latentda.sampling import Samples, read_samples, sample_count
+from latentda.settings import InputError, Names, number, settings, whole
+from latentda.state.description import State, Variable
+
+__all__ = ["CellNetwork", "CellVAE", "Cells"]
+
+_LEAST_STD, _MOST_STD = 0.005, 3.0
+
+
+@settings
+class CellNetwork:
+    """The shape of a cell VAE.
+
+    Attributes:
+        variables: Whose numbers, in all layers, make a cell's input. None is all that share the first one's cells.
+        latent_size: None is one for each of those numbers.
+        depth, width: Hidden layers, and units in each.
+        reference_std: The decoder's standard deviation at γ = 1, in standardised units.
+        samples: How many cells are drawn from the training states. An epoch is one pass over them.
+    """
+
+    variables: Names | None = None
+    latent_size: Annotated[int, whole(1, 1024)] | None = None
+    depth: Annotated[int, whole(1, 32)] = 2
+    width: Annotated[int, whole(1, 2048)] = 96
+    reference_std: Annotated[float, number(_LEAST_STD, _MOST_STD)] = 0.1
+    samples: Annotated[int, whole(2, 2**22)] = 2**17
+
+
+def _lie_together(first: Variable, other: Variable) -> bool:
+    if first.cell_shape != other.cell_shape or (first.positions is None) != (other.positions is None):
+        return False
+    return first.positions is other.positions or np.array_equal(first.positions, other.positions, equal_nan=True)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Which entries of a state share a cell.
+
+    Attributes:
+        entries, present: Shape (cell, feature). A layer may be missing in a cell, as one is below the sea floor.
+        others: The entries that belong to no cell.
+    """
+
+    names: list[str]
+    entries: Tensor
+    present: Tensor
+    others: Tensor
+
+    @classmethod
+    def of(cls, state: State, names: Sequence[str] | None) -> "Cells":
+        if unknown := [name for name in names or () if name not in state.names]:
+            raise InputError(f"the cell VAE needs {unknown[0]}, but the variables are {', '.join(state.names)}")
+        first = state[names[0]] if names else state.variables[0]
+        names = list(names or (one.name for one in state.variables if _lie_together(first, one)))
+        if any(state[name].cell_shape != first.cell_shape for name in names):
+            raise InputError(f"the cell VAE's variables must lie on one grid: {', '.join(names)}")
+        masks = [state[name].mask.reshape(-1, math.prod(first.cell_shape)) for name in names]
+        counted = [
+            state.slices[name].start - 1 + mask.cumsum().reshape(mask.shape)
+            for name, mask in zip(names, masks, strict=True)
+        ]
+        present = np.concatenate(masks).T
+        used = present.any(1)
+        entries = np.where(present, np.concatenate(counted).T, 0)[used]
+        is_other = np.ones(state.size, bool)
+        is_other[entries[present[used]]] = False
+        return cls(
+            names,
+            torch.from_numpy(entries),
+            torch.from_numpy(present[used]),
+            torch.from_numpy(np.flatnonzero(is_other)),
+        )
+
+    def gather(self, states: Tensor, cells: Tensor | slice = slice(None)) -> Tensor:
+        """(*, state) to (*, cell, feature), with NaN for what is missing."""
+        return states[..., self.entries[cells]].masked_fill(~self.present[cells], torch.nan)
+
+    def positions(self, positions: NDArray) -> NDArray:
+        """Of the cells, from those of the entries."""
+        return positions[self.entries.gather(1, self.present.int().argmax(1, keepdim=True))[:, 0]]
+
+    def draw(self, data: Tensor | Samples, count: int, streams: Streams) -> Tensor:
+        """`count` cells (1, count, feature) from the states of a stack of one. None repeats before all have come."""
+        rng, cells = streams.child("cells").generators[0], len(self.entries)
+        total = sample_count(data) * cells
+        passes, rest = divmod(count, total)
+        drawn = np.sort(np.r_[np.arange(passes * total) % total, rng.choice(total, rest, replace=False)])
+        samples, starts = np.unique(drawn // cells, return_index=True)
+        parts = [
+            self.gather(read_samples(data, torch.tensor([[sample]]))[0, 0], torch.from_numpy(own % cells))
+            for sample, own in zip(samples.tolist(), np.split(drawn, starts[1:]), strict=True)
+        ]
+        return torch.cat(parts)[None]
+
+
+class _Coder(nn.Module):
+    """A SiLU perceptron that gives a mean and a log variance, the latter softly kept within limits if it has any."""
+
+    def __init__(self, inputs: int, outputs: int, network: CellNetwork, limits: tuple[float, float] | None) -> None:
+        super().__init__()
+        sizes = [inputs, *[network.width] * network.depth]
+        hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.SiLU())]
+        self.layers, self.limits = nn.Sequential(*hidden, nn.Linear(network.width, 2 * outputs)), limits
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_var = self.layers(inputs[0])[None].chunk(2, -1)
+        if self.limits is None:
+            return mean, log_var
+        low, high = self.limits
+        return mean, low + (high - low) * log_var.sigmoid()
+
+
+class CellVAE(VAE):
+    """A stack of one VAE whose state is the numbers of one cell. `network.variables` says whose they are.
+
+    The decoder's deviation is learnt, between 0.005 and 3. It is tiny where the physics leaves a number no freedom.
+    """
+
+    is_tied_to_grid = False
+
+    def __init__(self, network: CellNetwork, features: int) -> None:
+        latents = network.latent_size or features
+        limits = 2 * math.log(_LEAST_STD), 2 * math.log(_MOST_STD)
+        encoder, decoder = _Coder(features, latents, network, None), _Coder(latents, features, network, limits)
+        super().__init__(encoder, decoder, (1, features, 1, latents), network.reference_std)
+        self.network = network
+
+    def initialise(self, streams: Streams) -> None:
+        """Draw weights of variance 1 / (3 fan-in)."""
+        for layer in self.modules():
+            if isinstance(layer, nn.Linear):
+                for values in (layer.weight.data, layer.bias.data):
+                    values.copy_((2 * streams.uniform(*values.shape)[0] - 1) / math.sqrt(layer.in_features))
+
+    def filled(self, cells: Tensor) -> Tensor:
+        """Cells (*, feature) with the training mean for what is missing."""
+        return torch.where(cells.isnan(), self.bound(self.centre[0, 0]), cells)
+
+    def fit(self, *arguments: Any, **options: Any) -> None:
+        """On one thread. The steps are too small to share, and a second thread only makes them wait."""
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            super().fit(*arguments, **options)
+        finally:
+            torch.set_num_threads(threads)
+
+    def misfit(self, states: Tensor, difference: Tensor) -> Tensor:
+        """A decoder beyond a bound is not excused, as the filter divides the difference by a tiny deviation."""
+        return difference
+
+    def rescale(self, batches: Batches) -> None:
+        """The latents are left as the ELBO made them. Rescaling one that it had switched off would undo the fit."""

@@ -1,0 +1,100 @@
+"""The paper's two VAEs, each made of four perceptrons."""
+
+import math
+from dataclasses import replace
+from typing import Annotated
+
+from torch import Tensor
+
+from latentda.learning.module import VAE
+from latentda.learning.perceptron import PerceptronPair
+from latentda.learning.sizing import MOST_MANIFOLD_DIMENSIONS, latent_size_for
+from latentda.randomness import Streams
+from latentda.settings import number, settings, whole
+
+__all__ = ["DenseVAE", "InnovationVAE", "Perceptron"]
+
+
+@settings
+class Perceptron:
+    """The shape of a dense VAE. The defaults are the paper's.
+
+    Attributes:
+        latent_size: None fits it to the training states. Above 3 latents the network is then also made at most
+            2 layers deep and wide enough to carry them.
+        depth, width: Hidden layers, and units in each.
+        reference_std: The decoder's standard deviation at γ = 1, in standardised units.
+    """
+
+    latent_size: Annotated[int, whole(1, 4096)] | None = 1
+    depth: Annotated[int, whole(1, 32)] = 6
+    width: Annotated[int, whole(1, 2048)] = 32
+    reference_std: Annotated[float, number(1e-6, 100)] = 0.05
+
+    def sized_for(self, states: Tensor) -> "Perceptron":
+        """A copy with a latent size, for training states (sample, n)."""
+        if self.latent_size is not None:
+            return self
+        size = latent_size_for(states[states.isfinite().all(1)].numpy())
+        if size <= MOST_MANIFOLD_DIMENSIONS:
+            return replace(self, latent_size=size)
+        return replace(
+            self, latent_size=size, depth=min(self.depth, 2), width=max(self.width, 32 * math.ceil(size / 10))
+        )
+
+
+class DenseVAE(VAE):
+    """A stack of VAEs for plain vectors: the first VAE of the paper."""
+
+    encoder: PerceptronPair
+    decoder: PerceptronPair
+
+    def __init__(self, network: Perceptron, state_size: int, stack: int = 1) -> None:
+        assert network.latent_size is not None
+        encoder = PerceptronPair(stack, state_size, network.latent_size, network.depth, network.width)
+        decoder = PerceptronPair(stack, network.latent_size, state_size, network.depth, network.width)
+        super().__init__(encoder, decoder, (stack, state_size, 1, network.latent_size), network.reference_std)
+        self.network = network
+
+    def initialise(self, streams: Streams) -> None:
+        """Draw He-normal weights, each entry of the stack from its own stream."""
+        self.encoder.initialise(streams)
+        self.decoder.initialise(streams)
+
+    def make_identity(self) -> None:
+        """Make both means the identity, with the reference variance. Needs as many latents as variables."""
+        self.encoder.make_identity(self.reference_log_var)
+        self.decoder.make_identity(self.reference_log_var)
+
+    def take(self, entries: Tensor) -> "DenseVAE":
+        """An independent copy of some entries of the stack, which may repeat."""
+        copy = DenseVAE(self.network, self.state_size, 0)
+        copy.bounds, copy.gaps, copy.losses = self.bounds, self.gaps, self.losses[entries]
+        for mine, theirs in zip(self._stacked(), copy._stacked(), strict=True):
+            theirs.data = mine.data.index_select(0, entries)
+        return copy
+
+    def restore(self, source: "DenseVAE", entries: Tensor) -> None:
+        """Overwrite the entries marked in a mask (stack,) with those of a stack of the same shape."""
+        for mine, theirs in zip(self._stacked(), source._stacked(), strict=True):
+            mine.data[entries] = theirs.data[entries]
+
+    def _stacked(self) -> list[Tensor]:
+        return [*self.parameters(), self.centre, self.scale, self.slope, self.offset]
+
+
+class InnovationVAE(DenseVAE):
+    """The second VAE, with one latent per observation and He-normal weights.
+
+    It is as wide as the paper's, or wide enough to hold the identity.
+    """
+
+    def __init__(self, observations: int, streams: Streams) -> None:
+        network = Perceptron(latent_size=observations, width=32 * math.ceil(observations / 16))
+        super().__init__(network, observations, len(streams))
+        self.initialise(streams)
+
+    def copy_matching(self, first: DenseVAE) -> None:
+        """Start from the first VAE's weights wherever the shapes match, as the paper does."""
+        self.encoder.copy_matching(first.encoder)
+        self.decoder.copy_matching(first.decoder)

@@ -1,0 +1,137 @@
+"""The networks of the error VAE, whose decoder is a model of an observation's error."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+from torch.nn import functional
+
+from latentda.learning.elbo import annealed_reconstruction, kl_divergence
+from latentda.observations.error_models.mixture import Mixture
+
+__all__ = ["ErrorNetworks", "ErrorStep"]
+
+_WIDTH = 32
+# Inputs, hidden units and outputs: the encoder's, then the decoder's.
+_SIZES = (2, _WIDTH, _WIDTH, 2), (1, _WIDTH, _WIDTH, 2)
+_LAYERS = [pair for sizes in _SIZES for pair in pairwise(sizes)]
+# With no training, μ = 0.9 z and σ² = 0.19, which is N(0, 1).
+_SLOPE, _VARIANCE = 0.9, 0.19
+_LEAST_VARIANCE, _REFERENCE_VARIANCE = 0.03**2, 0.15**2
+_NODES = torch.linspace(-4, 4, 41)
+_NODE_WEIGHTS = (-0.5 * _NODES**2).softmax(0)
+_RATE, _LEAST_RATE, _STEPS_TO_HALF_RATE = 5e-3, 1e-3, 500
+_STEPS_PER_ANNEALING = 60
+_CLIP = 5.0
+
+
+class ErrorStep(NamedTuple):
+    """Innovations d, the ensemble's variances s² and standard normal noise (stack, sample); and who learns (stack,)."""
+
+    innovations: Tensor
+    spread: Tensor
+    noise: Tensor
+    active: Tensor
+
+
+def _first_weights() -> Tensor:
+    """The last layers are 0. The draw is fixed, so that all replicates and all runs start alike."""
+    rng, parts = np.random.default_rng(0), []
+    for inputs, outputs in _LAYERS:
+        bound = (3 / inputs) ** 0.5 if outputs == _WIDTH else 0.0
+        parts += [rng.uniform(-bound, bound, inputs * outputs), rng.uniform(-bound, bound, outputs)]
+    return torch.from_numpy(np.concatenate(parts)).float()
+
+
+class ErrorNetworks(LightningModule):
+    """A stack of independent VAEs of one number: z ~ N(0, 1) and ε | z ~ N(μ(z), σ²(z)), in stated deviations.
+
+    They learn from innovations alone, since d | z ~ N(μ(z), σ²(z) + s²) for an ensemble of variance s².
+
+    Attributes:
+        weights: Of both perceptrons, shape (stack, weight).
+        moments, steps: Adam's running means (stack, 2, weight), and the steps taken (stack,).
+    """
+
+    moments: Tensor
+    steps: Tensor
+
+    def __init__(self, state: dict[str, Tensor] | None = None) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        state = state or self.untrained(1)
+        self.weights = torch.nn.Parameter(state["weights"].clone())
+        self.register_buffer("moments", state["moments"].clone())
+        self.register_buffer("steps", state["steps"].clone())
+        self.last_losses = torch.zeros(len(self.steps), 3)
+
+    @staticmethod
+    def untrained(stack: int) -> dict[str, Tensor]:
+        """The `state_dict` of VAEs that are N(0, 1)."""
+        weights = _first_weights().expand(stack, -1)
+        return {"weights": weights, "moments": torch.zeros(stack, 2, weights.shape[1]), "steps": torch.zeros(stack)}
+
+    def _perceptrons(self) -> list[list[tuple[Tensor, Tensor]]]:
+        parts = self.weights.split([size for inputs, outputs in _LAYERS for size in (inputs * outputs, outputs)], 1)
+        layers = [
+            (matrix.unflatten(1, shape), bias[:, None])
+            for matrix, bias, shape in zip(parts[::2], parts[1::2], _LAYERS, strict=True)
+        ]
+        return [layers[:3], layers[3:]]
+
+    @staticmethod
+    def _through(layers: list[tuple[Tensor, Tensor]], values: Tensor) -> tuple[Tensor, ...]:
+        for matrix, bias in layers[:-1]:
+            values = functional.silu(torch.baddbmm(bias, values, matrix))
+        return torch.baddbmm(layers[-1][1], values, layers[-1][0]).unbind(-1)
+
+    def _encode(
+        self, layers: list[tuple[Tensor, Tensor]], innovations: Tensor, spread: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Corrections to the exact posterior of z under N(0, 1), with far innovations drawn in."""
+        tamed = 2 * (innovations / (2 * (1 + spread).sqrt())).asinh()
+        shift, log_var = self._through(layers, torch.stack([innovations.asinh(), spread.sqrt().asinh()], -1))
+        return _SLOPE * tamed / (1 + spread).sqrt() + shift, ((_VARIANCE + spread) / (1 + spread)).log() + log_var
+
+    def _decode(self, layers: list[tuple[Tensor, Tensor]], latents: Tensor) -> tuple[Tensor, Tensor]:
+        shift, log_var = self._through(layers, latents[..., None])
+        return _SLOPE * latents + shift, _LEAST_VARIANCE + (_VARIANCE - _LEAST_VARIANCE) * log_var.clamp(max=20).exp()
+
+    @torch.no_grad()
+    def mixture(self) -> Mixture:
+        """The error's density, with z summed over 41 nodes."""
+        means, variances = self._decode(self._perceptrons()[1], _NODES.to(self.weights).expand(len(self.steps), -1))
+        return Mixture(_NODE_WEIGHTS.double(), means.double().cpu(), variances.double().cpu())
+
+    def loss_terms(self, step: ErrorStep, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        """Reconstruction and KL terms (stack, sample) of the negative ELBO, for γ of shape (stack, 1, 1)."""
+        encoder, decoder = self._perceptrons()
+        mean, log_var = self._encode(encoder, step.innovations, step.spread)
+        decoded, variance = self._decode(decoder, mean + (0.5 * log_var).exp() * step.noise)
+        total, reference = ((one + step.spread).log()[..., None] for one in (variance, _REFERENCE_VARIANCE))
+        reconstruction = annealed_reconstruction((step.innovations - decoded)[..., None], total, gamma, reference)
+        return reconstruction, kl_divergence(mean[..., None], log_var[..., None])
+
+    def configure_optimizers(self) -> None:
+        """Each VAE of the stack has its own count of steps, which must survive a resume, so `training_step` is Adam."""
+
+    def training_step(self, step: ErrorStep) -> None:
+        """One step for the active VAEs. γ and the rate fall with each one's own steps."""
+        gamma = (-self.steps / _STEPS_PER_ANNEALING).exp()
+        with torch.enable_grad():
+            reconstruction, kl = (term.mean(1) for term in self.loss_terms(step, gamma[:, None, None]))
+            (gradient,) = torch.autograd.grad((reconstruction + kl).sum(), self.weights)
+        with torch.no_grad():
+            self.last_losses = torch.stack([gamma, reconstruction, kl], 1)
+            gradient *= (_CLIP / gradient.norm(dim=1, keepdim=True)).clamp(max=1)
+            active, steps = step.active[:, None], (self.steps + 1)[:, None]
+            first, second = self.moments.unbind(1)
+            first.copy_(torch.where(active, first.lerp(gradient, 0.1), first))
+            second.copy_(torch.where(active, second.lerp(gradient.square(), 0.001), second))
+            rate = (_RATE / (1 + steps / _STEPS_TO_HALF_RATE)).clamp(min=_LEAST_RATE)
+            change = rate * first / (1 - 0.9**steps) / ((second / (1 - 0.999**steps)).sqrt() + 1e-8)
+            self.weights.sub_(torch.where(active, change, 0))
+            self.steps += step.active

@@ -1,0 +1,189 @@
+"""The error VAE as an innovation map."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+import pydantic
+import torch
+import xarray as xr
+from torch import Tensor
+
+from latentda.learning.error_networks import ErrorNetworks, ErrorStep
+from latentda.observations.error_models.base import Memory, Setting
+from latentda.observations.error_models.correlation import fit_correlation, pair_sums, rescaled
+from latentda.observations.error_models.equivalent import Equivalent, of_mixture
+from latentda.observations.error_models.evidence import Evidence
+from latentda.observations.error_models.findings import Findings, describe
+from latentda.observations.error_models.mixture import Mixture
+from latentda.observations.error_models.stated import ErrorModel, Group, Length, Modelled, moments_of, whitened
+from latentda.randomness import Streams
+from latentda.settings import InputError, Label, warn
+from latentda.trainers import run_trainer
+
+__all__ = ["ENOUGH", "PREFIX", "ErrorVAE"]
+
+PREFIX = "errors/"
+# In errors seen directly. With fewer, the stated error is used.
+ENOUGH = 300
+_BATCH = 256
+# The first fit takes a step for every few innovations. Later ones take a step for every `_NEW_PER_STEP` new ones.
+_FIRST_STEPS, _MOST_FIRST_STEPS, _INNOVATIONS_PER_FIRST_STEP = 100, 1200, 4
+_FEWEST_STEPS, _MOST_STEPS, _NEW_PER_STEP = 2, 100, 20
+# The last node's Gaussian would take an innovation beyond it for a precise one, so a broad one stands behind it.
+_BROAD_WEIGHT, _BROAD_VARIANCE = 1e-4, 16.0
+
+
+def _with_broad_tail(mixture: Mixture) -> Mixture:
+    mean, variance = mixture.moments()
+    weights = torch.cat([(1 - _BROAD_WEIGHT) * mixture.weights, mixture.weights.new_tensor([_BROAD_WEIGHT])])
+    return Mixture(
+        weights, torch.cat([mixture.means, mean], 1), torch.cat([mixture.variances, _BROAD_VARIANCE * variance], 1)
+    )
+
+
+def _steps(evidence: Evidence, counts: Tensor, streams: Streams) -> Iterator[ErrorStep]:
+    """`counts` (replicate,) says how many steps each takes."""
+    for index in range(int(counts.max())):
+        yield ErrorStep(*evidence.draw(_BATCH, streams), streams.normal(_BATCH).float(), index < counts)
+
+
+class ErrorVAE(ErrorNetworks, ErrorModel):
+    """Learn each quantity's error density from the innovations, and assimilate with it. It is told only the deviation.
+
+    In a cycled run it is fine-tuned at every analysis. A lone analysis learns from its own innovations, if they are
+    enough. What is learnt travels with the run, and this object stays as it is.
+
+    Args:
+        correlation: The length L of a correlation exp(−r / L) between one quantity's errors, or "learn".
+        unbiased: The quantities whose errors are trusted to have mean 0, or True for all. A model's bias looks like
+            an instrument's, so name at least one if the model may have any.
+    """
+
+    @pydantic.validate_call
+    def __init__(
+        self, correlation: Length | Literal["learn"] | None = None, unbiased: Sequence[Label] | bool = False
+    ) -> None:
+        super().__init__()
+        self.correlation, self.unbiased = correlation, unbiased
+        self.start: Memory = {}
+
+    def __repr__(self) -> str:
+        return f"ErrorVAE(correlation={self.correlation!r}, unbiased={self.unbiased!r})"
+
+    def start_from(self, memory: Memory, factor: float, source: str) -> None:
+        """Begin every run with this memory of one replicate, whose distances are `factor` times ours."""
+        fresh = self.untrained(1) | Evidence.none(1)
+        for key in (f"{PREFIX}{name}/{part}" for name in self.quantities(memory) for part in fresh):
+            if key not in memory or memory[key].shape != fresh[key.rpartition("/")[2]].shape:
+                raise InputError(f"{source} is damaged: {key} is missing, or of another shape")
+            self.start[key] = rescaled(memory[key], factor) if key.endswith("/pairs") else memory[key]
+        if not self.start:
+            raise InputError(f"{source} holds no learnt errors: make it with `latentda train network=errors`")
+        self.start = {key: one for key, one in self.start.items() if not key.endswith("/last")}
+
+    def _is_unbiased(self, name: str) -> bool:
+        return self.unbiased if isinstance(self.unbiased, bool) else name in self.unbiased
+
+    def _recall(self, name: str, memory: Memory, stack: int) -> dict[str, Tensor]:
+        """A replicate that has not met this quantity has NaN in the memory, and takes the `start` or nothing."""
+        prefix = f"{PREFIX}{name}/"
+        known = {
+            key.removeprefix(prefix): value for key, value in memory.items() if key.rpartition("/")[0] == prefix[:-1]
+        }
+        if known and known["seen"].isfinite().all():
+            return known
+        state = self.untrained(stack) | Evidence.none(stack)
+        state = {key: self.start.get(prefix + key, value).expand_as(value).clone() for key, value in state.items()}
+        for key, value in known.items():
+            state[key][known["seen"].isfinite()] = value[known["seen"].isfinite()]
+        return state
+
+    def _whitening(self, group: Group, evidence: Evidence, learns: bool) -> Any:
+        """The matrix, if there is any correlation. This also takes in the moments of the innovations."""
+        neighbours = group.neighbours() if self.correlation == "learn" else None
+        if learns:
+            pairs = pair_sums(neighbours, group.innovations) if neighbours else None
+            evidence.add_moments(*moments_of(group.innovations), group.error.deviations, pairs)
+        if neighbours is None:
+            return self.stated_whitening(group)
+        found = fit_correlation(evidence.pairs, evidence.variance)
+        return neighbours.whitening(found) if found.share.any() else None
+
+    def fit(
+        self, networks: ErrorNetworks, evidence: Evidence, counts: Tensor, streams: Streams, **options: Any
+    ) -> None:
+        """A long fit gets its own Trainer. A few steps are part of the step of the loop that is running."""
+        steps = _steps(evidence, counts, streams)
+        if counts.max() > _MOST_STEPS:
+            run_trainer(networks, steps, limit_train_batches=int(counts.max()), **options)
+            return
+        for step in steps:
+            networks.training_step(step)
+
+    def _step_counts(self, networks: ErrorNetworks, evidence: Evidence, new: int) -> Tensor:
+        first = (evidence.count // _INNOVATIONS_PER_FIRST_STEP).clamp(_FIRST_STEPS, _MOST_FIRST_STEPS)
+        later = min(max(_FEWEST_STEPS, new // _NEW_PER_STEP), _MOST_STEPS)
+        return torch.where(networks.steps > 0, later, first * (evidence.worth >= ENOUGH))
+
+    def model(self, group: Group, setting: Setting, memory: Memory, failed: Tensor, fits: bool = True) -> Modelled:
+        """With `fits` false it only gathers the evidence."""
+        stack, streams = len(group.innovations), setting.streams.child("errors", group.name)
+        state, is_unbiased = self._recall(group.name, memory, stack), self._is_unbiased(group.name)
+        networks, evidence = ErrorNetworks(state), Evidence.of(state)
+        whitening = self._whitening(group, evidence, setting.learns)
+        mean, spread = moments_of(whitened(whitening, group.innovations))
+        # Whitening leaves each residual a share of the bias, so it is taken out first. A trusted instrument's is the
+        # model's: its density is learnt without it, and the analysis gets to correct it.
+        bias = evidence.bias * (evidence.worth >= ENOUGH) * (is_unbiased or self.correlation is not None)
+        centred = mean - whitened(whitening, bias[:, None, None].expand(-1, 1, mean.shape[1]))[:, 0]
+        innovations = mean if is_unbiased else centred
+        if setting.learns:
+            is_settled = evidence.worth >= (ENOUGH if is_unbiased or self.correlation is not None else 0)
+            evidence.add_samples(centred, spread, is_settled, streams.child("kept"))
+            if fits:
+                self.fit(networks, evidence, self._step_counts(networks, evidence, mean.shape[1]), streams)
+        found = of_mixture(_with_broad_tail(networks.mixture()), innovations, spread)
+        broken = ~(found.precision * found.innovation).isfinite().all(1)
+        failed |= broken
+        found = found.where(((networks.steps > 0) & ~broken)[:, None], Equivalent.stated(innovations))
+        if setting.learns:
+            scores = found.innovation / (1 / found.precision + spread) * (evidence.variance[:, None] + spread).sqrt()
+            evidence.follow(scores, group.points, group.periods, group.reach)
+            learnt = dict(networks.state_dict()) | vars(evidence)
+            if broken.any():
+                afresh = self.untrained(stack) | Evidence.none(stack)
+                learnt = {
+                    key: torch.where(broken.view(-1, *[1] * (one.ndim - 1)), afresh[key], one)
+                    for key, one in learnt.items()
+                }
+            memory |= {f"{PREFIX}{group.name}/{key}": value for key, value in learnt.items()}
+        return Modelled(whitening, found.precision, found.innovation - mean)
+
+    def quantities(self, memory: Memory) -> list[str]:
+        return sorted(key.removeprefix(PREFIX).removesuffix("/seen") for key in memory if key.endswith("/seen"))
+
+    def refitted(self, memory: Memory, steps: int, streams: Streams, **options: Any) -> Memory:
+        """The memory after a long fit to each quantity's evidence, where that is enough."""
+        memory = dict(memory)
+        for name in self.quantities(memory):
+            state = self._recall(name, memory, 1)
+            networks, evidence = ErrorNetworks(state), Evidence.of(state)
+            self.fit(networks, evidence, steps * (evidence.worth >= ENOUGH), streams.child(name), **options)
+            memory |= {f"{PREFIX}{name}/{key}": value for key, value in networks.state_dict().items()}
+        return memory
+
+    def learnt(self, memory: Memory) -> xr.Dataset | None:
+        names = self.quantities(memory)
+        if not isinstance(self.unbiased, bool) and (unknown := set(self.unbiased) - set(names)):
+            warn(f"unbiased names {', '.join(sorted(unknown))}, but the quantities are {', '.join(names)}")
+        findings = {}
+        for name in names:
+            state = self._recall(name, memory, len(memory[f"{PREFIX}{name}/seen"]))
+            networks, evidence = ErrorNetworks(state), Evidence.of(state)
+            correlation = fit_correlation(evidence.pairs, evidence.variance)
+            length = torch.where(correlation.share > 0, correlation.length, math.nan)
+            if isinstance(self.correlation, float):
+                length = torch.full_like(length, self.correlation)
+            findings[name] = Findings(evidence, networks.mixture(), networks.steps > 0, length, self._is_unbiased(name))
+        return describe(findings, ENOUGH) if findings else None

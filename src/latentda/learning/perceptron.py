@@ -1,0 +1,86 @@
+"""Stacks of independent perceptrons in one flat parameter."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from latentda.learning.kernel import LEAK, CompiledPair, kernel_for
+from latentda.randomness import Streams
+
+__all__ = ["PerceptronPair"]
+
+_ALIGNMENT = 16
+
+
+class PerceptronPair(nn.Module):
+    """For each entry of a stack, two separate LeakyReLU perceptrons: a mean and a log variance.
+
+    `weights` has shape (stack, 2, size). Each row holds, layer by layer, a matrix (in, out) and a bias,
+    then padding to a whole cache line. The last matrix is stored transposed.
+    """
+
+    def __init__(self, stack: int, inputs: int, outputs: int, depth: int, width: int) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.depth, self.width = inputs, outputs, depth, width
+        self._shapes = list(pairwise([inputs, *[width] * depth, outputs]))
+        self._sizes = [size for rows, columns in self._shapes for size in (rows * columns, columns)]
+        self._sizes.append(-sum(self._sizes) % _ALIGNMENT)
+        self.weights = nn.Parameter(torch.zeros(stack, 2, sum(self._sizes)))
+
+    def layers(self, weights: Tensor | None = None) -> list[tuple[Tensor, Tensor]]:
+        """Views (stack, 2, in, out) and (stack, 2, out) of each layer; by default outside autograd."""
+        parts = (self.weights.data if weights is None else weights).split(self._sizes, -1)
+        matrices = [part.unflatten(-1, shape) for part, shape in zip(parts[:-3:2], self._shapes, strict=False)]
+        matrices.append(parts[-3].unflatten(-1, (self.outputs, self.width)).mT)
+        return list(zip(matrices, parts[1::2], strict=True))
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """(stack, sample, in) to the mean and log variance, each (stack, sample, out)."""
+        if (len(inputs), inputs.shape[-1]) != (len(self.weights), self.inputs):
+            raise ValueError(f"expected shape ({len(self.weights)}, *, {self.inputs}), got {tuple(inputs.shape)}")
+        inputs = inputs.to(self.weights).contiguous()
+        if library := kernel_for(self.weights, self.width):
+            weights = (self.weights if torch.is_grad_enabled() else self.weights.data).contiguous()
+            result = CompiledPair.apply(weights, inputs, library, self.outputs, self.depth, self.width)
+        else:
+            result = inputs.repeat_interleave(2, 0)
+            for index, (matrix, bias) in enumerate(self.layers(self.weights)):
+                result = torch.baddbmm(bias.flatten(0, 1)[:, None], result, matrix.flatten(0, 1))
+                if index < self.depth:
+                    result = nn.functional.leaky_relu_(result, LEAK)
+            result = result.unflatten(0, (-1, 2))
+        mean, log_var = result.unbind(1)
+        return mean, log_var
+
+    def initialise(self, streams: Streams) -> None:
+        """He et al. (2015): weights N(0, 2 / fan-in) and zero biases."""
+        self.weights.data.copy_(streams.draw(lambda rng: rng.standard_normal(self.weights.shape[1:], "f4")))
+        for matrix, bias in self.layers():
+            matrix *= math.sqrt(2 / matrix.shape[-2])
+            bias.zero_()
+
+    def make_identity(self, log_var: float) -> None:
+        """Make the mean equal the input, and the log variance a constant. Needs width ≥ 2 · inputs.
+
+        Pairs of units carry f(u) and f(−u), whose difference is (1 + leak) u. The other units keep their
+        weights but start with no path to the output.
+        """
+        split = torch.cat([torch.eye(self.inputs), -torch.eye(self.inputs)], 1)
+        join, used = split.mT / (1 + LEAK), 2 * self.inputs
+        first, *middle, last = self.layers()
+        first[0][:, 0, :, :used] = split
+        for matrix, _ in middle:
+            matrix[:, 0, :, :used] = 0
+            matrix[:, 0, :used, :used] = join @ split
+        last[0].zero_()
+        last[0][:, 0, :used] = join
+        last[1][:, 1] = log_var
+
+    def copy_matching(self, source: "PerceptronPair") -> None:
+        """Copy each layer of `source` that has the same place and shape."""
+        for (matrix, bias), (their_matrix, their_bias) in zip(self.layers(), source.layers(), strict=False):
+            if matrix.shape == their_matrix.shape:
+                matrix.copy_(their_matrix)
+                bias.copy_(their_bias)

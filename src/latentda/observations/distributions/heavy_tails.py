@@ -1,0 +1,58 @@
+"""Errors with heavy tails, for twin experiments."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from latentda.functions import as_float64
+from latentda.observations.distributions.normal import ErrorDistribution, subset
+from latentda.randomness import Streams
+
+__all__ = ["Contaminated", "StudentT"]
+
+
+class StudentT(ErrorDistribution):
+    """Student's t with over 2 degrees of freedom, scaled to the standard deviations `std`."""
+
+    def __init__(self, std: Any, degrees: float) -> None:
+        self.root, self.mean, self.degrees = as_float64(std, "std"), torch.zeros((), dtype=torch.float64), degrees
+        self.scale = self.root * math.sqrt(1 - 2 / degrees)
+
+    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+        return self.scale * streams.draw(lambda rng: rng.standard_t(self.degrees, (count, size)))
+
+    def log_densities(self, errors: Tensor) -> Tensor:
+        half = (self.degrees + 1) / 2
+        constant = math.lgamma(half) - math.lgamma(half - 0.5) - 0.5 * math.log(math.pi * self.degrees)
+        return constant - self.scale.log() - half * ((errors / self.scale).square() / self.degrees).log1p()
+
+    def take(self, indices: Tensor) -> "StudentT":
+        return StudentT(subset(self.root, indices), self.degrees)
+
+
+class Contaminated(ErrorDistribution):
+    """A Gaussian, less an exponential in a `share` of the cases, as undetected cloud makes a surface look cold.
+
+    The Gaussian's deviation is `clean` times `std`, and the exponential's mean makes up the rest of the variance.
+    """
+
+    def __init__(self, std: Any, share: float, clean: float) -> None:
+        self.root, self.share, self.clean = as_float64(std, "std"), share, clean
+        self.depth = self.root * math.sqrt((1 - clean**2) / (share * (2 - share)))
+        self.mean = -share * self.depth
+
+    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+        drops = streams.draw(lambda rng: rng.exponential(size=(count, size)) * (rng.random((count, size)) < self.share))
+        return self.clean * self.root * streams.normal(count, size) - self.depth * drops
+
+    def log_densities(self, errors: Tensor) -> Tensor:
+        core = self.clean * self.root
+        standard, ratio = errors / core, core / self.depth
+        clear = -0.5 * standard.square() - (core * math.sqrt(math.tau)).log()
+        cloudy = ratio * (standard + ratio / 2) + torch.special.log_ndtr(-standard - ratio) - self.depth.log()
+        return torch.logaddexp(math.log1p(-self.share) + clear, math.log(self.share) + cloudy)
+
+    def take(self, indices: Tensor) -> "Contaminated":
+        return Contaminated(subset(self.root, indices), self.share, self.clean)

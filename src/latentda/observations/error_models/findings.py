@@ -1,0 +1,101 @@
+"""What the error VAE has learnt, as a dataset; and the warnings that go with it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from latentda.observations.error_models.evidence import Evidence
+from latentda.observations.error_models.mixture import Mixture
+from latentda.settings import warn
+
+__all__ = ["Findings", "describe"]
+
+_POINTS, _SPREADS = 121, 64
+_SHOWN_SHARE = 0.001
+# Of the scores' correlation from one analysis to the next: the least that matters, and the least that is no accident.
+_PERSISTENT, _DEVIATIONS_TO_BELIEVE = 0.04, 4.0
+# In stated deviations. One analysis cannot tell whose fault this much is.
+_LARGE_BIAS, _LARGE_DEVIATION = 0.5, 1.5
+
+
+class Findings(NamedTuple):
+    """Of one quantity, for each replicate. `length` is NaN where the errors are independent."""
+
+    evidence: Evidence
+    mixture: Mixture
+    is_trained: Tensor
+    length: Tensor
+    is_unbiased: bool
+
+
+def _curves(found: Findings) -> dict[str, np.ndarray]:
+    """Densities over all replicates, in stated deviations."""
+    evidence, mixture = found.evidence, found.mixture
+    own = [samples[:, :count] for samples, count in zip(evidence.samples.double(), evidence.count, strict=True)]
+    innovations, spread = torch.cat(own, 1).numpy() if evidence.count.any() else np.zeros((2, 1))
+    low, high = np.quantile(innovations, [_SHOWN_SHARE, 1 - _SHOWN_SHARE])
+    edges = np.linspace(min(low, -4), max(high, 4), _POINTS + 1)
+    axis = torch.from_numpy((edges[1:] + edges[:-1]) / 2).expand(len(mixture.means), -1)
+
+    def density(variance: float) -> np.ndarray:
+        return mixture.log_terms(axis, torch.full_like(axis, variance)).exp().sum(-1).mean(0).numpy()
+
+    typical = np.quantile(spread, (np.arange(_SPREADS) + 0.5) / _SPREADS)
+    return {
+        "error_axis": axis[0].numpy(),
+        "error_density": density(0.0),
+        "innovation_density": np.mean([density(variance) for variance in typical], 0),
+        "innovation_histogram": np.histogram(innovations, edges)[0] / len(innovations) / (edges[1] - edges[0]),
+    }
+
+
+def _numbers(found: Findings) -> dict[str, Tensor]:
+    evidence = found.evidence
+    return {
+        "error_bias": 0 * evidence.bias if found.is_unbiased else evidence.bias,
+        "error_deviation": evidence.variance.sqrt(),
+        "error_stated": evidence.sums[:, 3] / evidence.worth,
+        "error_correlation_length": found.length,
+        "error_persistence": evidence.persistence,
+        "error_learnt": found.is_trained,
+    }
+
+
+def _warn(name: str, found: Findings, enough: int) -> None:
+    """An instrument's errors are new at each time, but what a forecast misses is still there at the next."""
+    evidence, pairs = found.evidence, found.evidence.echo[:, 0]
+    if not found.is_trained.any():
+        warn(
+            f"the innovations of {name} are too few to learn its errors from, so the stated error is used. With the "
+            f"ensemble's spread they are worth {evidence.worth.max():.0f} errors, and {enough} are needed"
+        )
+        return
+    persists = evidence.persistence > (_DEVIATIONS_TO_BELIEVE / pairs.sqrt()).clamp(min=_PERSISTENT)
+    remedy = "raise the inflation or make it adaptive, and name the quantities that you trust in errors.unbiased"
+    if persists.any():
+        warn(
+            f"the innovations of {name} persist from one analysis to the next in {persists.sum()} of {len(persists)} "
+            f"replicates (correlation {evidence.persistence[persists].mean():.2f}), so a bias of the model or too "
+            f"little spread is being learnt as the instrument's error: {remedy}"
+        )
+    numbers = _numbers(found)
+    is_large = (numbers["error_bias"].abs() > _LARGE_BIAS) | (numbers["error_deviation"] > _LARGE_DEVIATION)
+    if (is_large & (pairs < enough)).any():
+        warn(
+            f"{name} is learnt to have a bias of {numbers['error_bias'].mean():.2g} and a deviation of "
+            f"{numbers['error_deviation'].mean():.2g} stated deviations. With no earlier analyses at the same places, "
+            f"that cannot be told from a bias of the model or too little spread. If it may be either, {remedy}"
+        )
+
+
+def describe(findings: dict[str, Findings], enough: int) -> xr.Dataset:
+    """Numbers (replicate, quantity) and curves (quantity, error_bin). All but `error_stated` are in its unit."""
+    parts = []
+    for name, found in findings.items():
+        _warn(name, found, enough)
+        arrays = {key: ("replicate", values.numpy()) for key, values in _numbers(found).items()}
+        parts.append(xr.Dataset(arrays | {key: ("error_bin", values) for key, values in _curves(found).items()}))
+    return xr.concat(parts, "quantity").assign_coords(quantity=list(findings)).transpose("replicate", ...)

@@ -1,0 +1,139 @@
+"""Find the cell that each record speaks of."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.netcdf.map_projections import to_geographic, to_planar
+from latentda.observations.placing.locating import Located, locate
+from latentda.observations.readers.records import Records
+from latentda.settings import InputError, warn
+from latentda.state.description import Variable
+from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, System, axis_role
+from latentda.state.units import conversion, is_length
+
+__all__ = ["coordinate_columns", "find_cells"]
+
+_KILO = 1000.0
+_log = logging.getLogger(__name__)
+
+
+def coordinate_columns(records: Records, variables: tuple[Variable, ...]) -> list[str]:
+    """The columns that could locate a row on some of these variables."""
+    names = {*PLANAR, *GEOGRAPHIC}
+    for variable in variables:
+        assert variable.grid is not None
+        names |= {*variable.grid.coordinates, *variable.grid.aliases, *map(axis_role, variable.layers)}
+    return [name for name in records.columns if name in names - {"value", "error_std", "variable"}]
+
+
+def _only_counts(records: Records, system: System) -> bool:
+    return records.grid is not None and bool(set(system) & set(records.grid.indexed))
+
+
+def _in_grid_terms(records: Records, grid: Grid, numbers: dict[str, NDArray]) -> dict[System, dict[str, NDArray]]:
+    """The rows' coordinates in each of the grid's systems for which the table has enough."""
+    given = {grid.aliases.get(name, name): values for name, values in numbers.items()} | numbers
+    if len(grid.axes) == 1 and "x" in given and not any(set(system) <= given.keys() for system in grid.systems):
+        given[grid.axes[0]] = given["x"]
+    own = records.grid
+    wants_geographic = not set(GEOGRAPHIC) <= given.keys() and (GEOGRAPHIC in grid.systems or grid.projection)
+    if own is not None and own.projection and set(PLANAR) <= records.units.keys() and wants_geographic:
+        given |= to_geographic(replace(own, units=records.units["x"]), given["x"], given["y"])
+    is_geographic = set(GEOGRAPHIC) <= given.keys() and (GEOGRAPHIC in grid.systems or grid.projection)
+    if own is not None and is_geographic:  # A product's own x and y need not be the prior's.
+        given = {role: given[role] for role in GEOGRAPHIC}
+    for role in set(PLANAR) & given.keys() & records.units.keys():
+        given[role] = given[role] * conversion(records.units[role], grid.units, f"{records.path}: {role}")[0]
+    found = {system: {role: given[role] for role in system} for system in grid.systems if set(system) <= given.keys()}
+    can_project = grid.projection and PLANAR in grid.systems and set(GEOGRAPHIC) <= given.keys()
+    if can_project and GEOGRAPHIC not in found and (own is not None or PLANAR not in found):
+        return {PLANAR: to_planar(grid, given["lat"], given["lon"])}
+    if own is None or not found:
+        return found
+    system = GEOGRAPHIC if GEOGRAPHIC in found else next(iter(found))
+    if _only_counts(records, system) or (system != GEOGRAPHIC and set(system) & set(grid.indexed)):
+        sizes = {grid.aliases.get(axis, axis): size for axis, size in zip(own.axes, own.shape, strict=True)}
+        if not set(system) <= set(grid.indexed) or [sizes.get(axis) for axis in grid.axes] != list(grid.shape):
+            raise InputError(
+                f"{records.path} shares neither coordinates nor a grid of indices with the prior: see mesh="
+            )
+    if system != GEOGRAPHIC:
+        _log.info("%s: taking its %s to be the prior's.", records.path, " and ".join(system))
+    return {system: found[system]}
+
+
+def _doubt_units(records: Records, grid: Grid, system: System, values: dict[str, NDArray], located: Located) -> None:
+    """Warn if the rows would cover the grid better in another unit, or if they lie just past an end of a line."""
+    if system == GEOGRAPHIC or records.units.keys() & set(system) or not len(located.cell):
+        return
+    distinct = len(np.unique(located.cell[located.inside]))
+    if distinct <= 2 ** len(system) and not set(system) & set(grid.indexed):
+        for factor, unit in ((_KILO, "km"), (1 / _KILO, "m")):
+            other = locate(grid, system, {role: factor * column for role, column in values.items()})
+            cells = len(np.unique(other.cell[other.inside]))
+            fits_better = cells > distinct and other.inside.mean() > 0.5
+            if fits_better and (factor > 1 or not distinct) and (is_length(grid.units) or not grid.units):
+                warn(
+                    f"{records.path}: its rows fall in {distinct} cells, but would fall in {cells} if their positions "
+                    f"were in {unit}. The grid is in {grid.units or 'an unstated unit'}; "
+                    f"observed.units={{x:{unit},y:{unit}}} converts them"
+                )
+    near_end = ~located.inside & (np.abs(located.offset) < 1.5).all(1)
+    if len(grid.shape) == 1 and len(system) == 1 and near_end.any() and not grid.periods:
+        warn(f"{records.path}: rows lie just past an end of {system[0]}; if it wraps, say state.periodic=[{system[0]}]")
+
+
+def find_cells(
+    records: Records, grid: Grid, numbers: dict[str, NDArray], rows: NDArray
+) -> tuple[NDArray, Located, NDArray]:
+    """For some rows: whether each has a position, where that is on the grid, and its point in the grid's first system.
+
+    The point is NaN for a row that gives its position otherwise.
+    """
+    count, axes = len(rows), len(grid.shape)
+    systems = _in_grid_terms(records, grid, {name: column[rows] for name, column in numbers.items()})
+    result = Located(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((count, axes)), (0,) * axes)
+    first, unknown = grid.systems[0], np.full(count, np.nan)
+    if first not in systems and GEOGRAPHIC in systems and first == PLANAR and grid.projection:
+        points = grid.points(first, to_planar(grid, **systems[GEOGRAPHIC]))
+    else:
+        points = grid.points(first, systems.get(first, dict.fromkeys(first, unknown)))
+    if not systems and np.prod(grid.shape) == 1:
+        return np.ones(count, bool), result._replace(inside=np.ones(count, bool)), points
+    if not systems:
+        wanted = ", or ".join(" and ".join(system) for system in grid.systems)
+        example = f"observed.at={{{grid.axes[0]}:0}} puts all in one column, and " if axes == 1 else ""
+        raise InputError(
+            f"{records.path} needs the columns {wanted} to locate its rows on this grid; {example}"
+            "observed.coordinates={lat:NAME,lon:NAME} names the file's own, and mesh= gives the prior positions from "
+            "another file"
+        )
+    positioned = np.zeros(count, bool)
+    for system, values in systems.items():
+        for role, (low, high) in {"lat": (-90, 90), "lon": (-360, 360)}.items():
+            if role in values and len(bad := np.flatnonzero((values[role] < low) | (values[role] > high))):
+                if records.grid is None:
+                    raise records.error(rows[bad[0]], f"{role} {values[role][bad[0]]:g} is not from {low} to {high}")
+                values[role] = np.where(np.abs(values[role]) <= high, values[role], np.nan)
+        known = np.flatnonzero(np.isfinite(list(values.values())).all(0))
+        finite = {role: column[known] for role, column in values.items()}
+        located = locate(grid, system, finite)
+        _doubt_units(records, grid, system, finite, located)
+        both = result.inside[known] & located.inside
+        earlier, later = (
+            np.array(np.unravel_index(one[both], grid.shape)) for one in (result.cell[known], located.cell)
+        )
+        apart = np.abs(earlier - later).T
+        the_other_way = np.abs(np.array(located.periods) - apart)
+        if (disagree := (np.minimum(apart, the_other_way) > 1).any(1)).any():
+            row = rows[known[both][disagree][0]]
+            raise records.error(row, f"its {' and '.join(system)} and its other coordinates disagree")
+        fresh = ~result.inside[known]
+        for ours, theirs in zip(result[:3], located[:3], strict=True):
+            ours[known[fresh]] = theirs[fresh]
+        positioned[known] = True
+        result = result._replace(periods=tuple(np.maximum(result.periods, located.periods)))
+    return positioned, result, points

@@ -1,0 +1,87 @@
+"""Bring observed values to the units of the prior."""
+
+import logging
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.observations.placed import ObservationType
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import Records
+from latentda.settings import warn
+from latentda.state.units import SHARE_UNITS, conversion, share_scale
+
+__all__ = ["check_scale", "in_prior_units"]
+
+# Values from here to 150 look like percent. The second limit is for a variable that only looks like a fraction.
+_PERCENT_FROM, _PERCENT_FROM_IF_UNSURE, _PERCENT_TO = 1.5, 5.0, 150.0
+_MANY = 0.25
+_log = logging.getLogger(__name__)
+
+
+def in_prior_units(
+    records: Records,
+    numbers: dict[str, NDArray],
+    rows: NDArray,
+    name: str,
+    kind: ObservationType,
+    observed: ReadingOptions,
+) -> None:
+    """Convert the values and errors of some rows in place, where the table states their unit."""
+    groups = {records.units.get("value", ""): rows}
+    if "units" in records.columns and "value" not in records.units:
+        stated = records.text("units")[rows]
+        groups = {str(stated.categories[code]): rows[stated.codes == code] for code in np.unique(stated.codes)}
+    for units, own in groups.items():
+        if (
+            records.grid is not None
+            and share_scale(units) == 100
+            and 0 < numbers["value"][own].max() <= 1
+            and len(own) > 20
+        ):
+            warn(
+                f"{records.path} is labelled {units!r} but never passes 1: observed.units={{value:fraction}} reads it "
+                f"so"
+            )
+        target = kind.units or (SHARE_UNITS[kind.scale] if kind.scale and share_scale(units) else "")
+        factor, offset = conversion(units, target, f"{records.path}: {name}")
+        if units and not target and kind.numerator:
+            warn(f"{records.path} gives {name} in {units!r}; the prior states no unit, so it is taken to be the same")
+        numbers["value"][own] = factor * numbers["value"][own] + offset
+        if "predicted" in numbers:
+            numbers["predicted"][own] = factor * numbers["predicted"][own] + offset
+        error_units = records.units.get("error_std") or units
+        error_factor, _ = conversion(error_units, target or units, f"{records.path}: the error")
+        numbers["error_std"][own] *= error_factor
+        priors, read_in = target or "the prior's unit", error_units or target or "the values' unit"
+        if isinstance(observed.error_std, float):
+            converted = f", which is {error_factor * observed.error_std:g} in {priors}" if error_factor != 1 else ""
+            _log.info(
+                "%s: observed.error_std=%g is read in %s%s.", records.path, observed.error_std, read_in, converted
+            )
+        if observed.error_floor:
+            _log.info("%s: observed.error_floor=%g is read in %s.", records.path, observed.error_floor, priors)
+
+
+def check_scale(records: Records, numbers: dict[str, NDArray], rows: NDArray, name: str, kind: ObservationType) -> None:
+    """Refuse percent against a fraction, either way. A few wild values are left to quality control."""
+    values, errors = numbers["value"][rows], numbers["error_std"][rows]
+    advice = "" if kind.sure else f", or state.units={{{name}:1}} if it is no fraction"
+    if kind.scale == 1:
+        start = _PERCENT_FROM if kind.sure else _PERCENT_FROM_IF_UNSURE
+        like_percent = (values > start + np.minimum(5 * errors, _PERCENT_FROM)) & (values < _PERCENT_TO)
+        if like_percent.sum() > _MANY * np.count_nonzero(values > 0.5):
+            raise records.error(
+                rows[like_percent.argmax()],
+                f"value {values[like_percent][0]:g} is impossible for the fraction {name}: is the table in percent? "
+                f"Say observed.units={{value:percent}}{advice}",
+            )
+        if errors.min() >= 1:
+            warn(f"{records.path}: every error_std of the fraction {name} is 1 or more. Are they in percent?")
+    is_stated = records.units.get("value") or "units" in records.columns
+    if kind.scale == 100 and values.max() < _PERCENT_FROM and errors.max() < 0.5 and not is_stated:
+        raise records.error(
+            rows[0],
+            f"the values and errors of {name} look like fractions, but the prior is in percent: say which with "
+            "observed.units={value:fraction} or {value:percent}",
+        )

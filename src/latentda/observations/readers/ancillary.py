@@ -1,0 +1,171 @@
+"""The variables that go with an observed one in a netCDF file: its error, its flags and the members' H(x).
+
+CF links them by `ancillary_variables`. GHRSST, Argo and IODA fix their names in place of that.
+"""
+
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.netcdf.conventions import attribute, holds_numbers, linked, visible
+from latentda.netcdf.files import find_variable, path_of, read_values, walk
+from latentda.observations.readers.flags import Flag, Meaning, flagged_records, is_flag_name, tell_unused
+from latentda.observations.readers.layouts import Entries, check_count
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import member_names
+from latentda.settings import InputError
+
+__all__ = ["IODA_VALUES", "find_error", "read_flags", "read_predictions"]
+
+IODA_VALUES = "ObsValue"
+# Prior groups first. In each, 0 is good.
+_IODA_FLAGS = ("PreQC", "EffectiveQC0", "EffectiveQC")
+_IODA_MEMBERS = ("hofx0_*", "hofx_*")
+_GHRSST_QUALITY = "quality_level"
+_GHRSST_LEAST_USABLE = 3
+# Argo's reference table 2, which OceanSITES and Copernicus share: probably bad, bad, and missing.
+_ARGO_BAD = (3, 4, 9)
+_FLAG_SUFFIXES = ("_qc", "_quality_control", "_qc_agg", "_qc_flag", "_quality_flag", "_quality_level")
+_UNCERTAINTY = re.compile(
+    r"uncert|error|stdev|std_?dev|standard_deviation|sigma(?!_?(0|t|theta))|(^|_)(std|sd|err)($|_)"
+)
+_log = logging.getLogger(__name__)
+
+
+def _in_group(variable: Any, group: str) -> Any:
+    """IODA keeps what belongs to `ObsValue/name` under the same name in other groups."""
+    if variable.group().name != IODA_VALUES:
+        return None
+    sibling = variable.group().parent.groups.get(group)
+    return None if sibling is None else sibling.variables.get(variable.name)
+
+
+def _belongs_elsewhere(other: Any, variable: Any, neighbours: list[Any]) -> bool:
+    """Whether a link, its name or its standard name gives a variable to another one than ours."""
+    if any(other.name in linked(one) for one in neighbours if one.name != variable.name):
+        return True
+    words = f"_{other.name.lower()}_"
+    namesakes = [one.name for one in neighbours if one.name != other.name and f"_{one.name.lower()}_" in words]
+    if namesakes:
+        return max(namesakes, key=len) != variable.name
+    theirs, ours = attribute(other, "standard_name").split(), attribute(variable, "standard_name").split()
+    return len(theirs) > 1 and bool(ours) and theirs[0] != ours[0]
+
+
+def find_error(dataset: Any, entries: Entries, observed: ReadingOptions) -> Any:
+    """The variable that the user names, or the only one that is named like an uncertainty and is not another's."""
+    variable, path = entries.variable, entries.path
+    if isinstance(observed.error_std, str):
+        return find_variable(dataset, observed.error_std, path)
+    neighbours = [one for one in visible(variable).values() if one.dimensions == variable.dimensions]
+    likely = [
+        one
+        for one in neighbours
+        if one.name != variable.name
+        and holds_numbers(one)
+        and "flag_meanings" not in one.__dict__
+        and _UNCERTAINTY.search(f"{one.name} {attribute(one, 'standard_name')}".lower())
+    ]
+    ours = [one for one in likely if one.name in linked(variable)]
+    ours = ours or [one for one in likely if not _belongs_elsewhere(one, variable, neighbours)]
+    if (in_group := _in_group(variable, "ObsError")) is not None:
+        ours = [in_group]
+    if len(ours) != 1:
+        choices = f" ({', '.join(one.name for one in likely)})" if likely else ""
+        raise InputError(
+            f"{path}: give the error of {variable.name} with observed.error_std, a number or a variable{choices}"
+        )
+    _log.info("%s: taking %s as the error; observed.error_std says otherwise.", path, path_of(ours[0]))
+    return ours[0]
+
+
+def _codes(variable: Any, index: Any) -> NDArray:
+    """A flag's fill value is one of its codes, and often the one for no flag at all."""
+    variable.set_auto_mask(False)
+    variable.set_auto_chartostring(False)
+    codes = np.asarray(variable[index])
+    return codes if codes.dtype.kind in "fiu" else np.char.strip(codes.astype(str))
+
+
+def _listed_numbers(variable: Any, key: str) -> list[Any]:
+    """Some files write the list as text."""
+    given = variable.__dict__.get(key, [])
+    if isinstance(given, str):
+        return [int(word) for word in re.findall(r"-?\d+", given)]
+    return np.atleast_1d(given).tolist()
+
+
+def _meanings(variable: Any) -> list[Meaning]:
+    """None at all if the lists are not of one length, as they could then be paired wrongly."""
+    names = attribute(variable, "flag_meanings").replace(",", " ").split()
+    values, masks = _listed_numbers(variable, "flag_values"), _listed_numbers(variable, "flag_masks")
+    if {len(one) for one in (values, masks) if one} != {len(names)}:
+        return []
+    return [
+        Meaning(name, values[index] if values else None, int(masks[index]) if masks else None)
+        for index, name in enumerate(names)
+    ]
+
+
+def _flag(other: Any, entries: Entries) -> Flag:
+    """With the verdict of its format, where the file gives no meanings."""
+    codes, meanings = entries.at(other, _codes), _meanings(other)
+    flag, bad = Flag(path_of(other), codes, meanings), None
+    if other.group().name in _IODA_FLAGS:
+        bad = (codes != 0) & (codes != other.__dict__.get("_FillValue", 0))
+    elif other.name == _GHRSST_QUALITY and flag.called_bad() is None:
+        bad = codes < _GHRSST_LEAST_USABLE
+    elif (not meanings and re.search("argo|oceansites", attribute(other, "conventions").lower())) or (
+        not meanings and codes.dtype.kind == "U" and other.name.lower().endswith("_qc")
+    ):
+        bad = np.isin(flag.numbers, _ARGO_BAD)
+    return Flag(flag.name, codes, meanings, bad)
+
+
+def _is_flag(other: Any) -> bool:
+    return "flag_meanings" in other.__dict__ or "flag_masks" in other.__dict__ or is_flag_name(other.name)
+
+
+def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed: ReadingOptions) -> NDArray[np.bool_]:
+    """Which entries are left out, by the flags of the variable and of its coordinates."""
+    variable, path = entries.variable, entries.path
+    chosen = {
+        path_of(other := find_variable(dataset, name, path)): (_flag(other, entries), accepted)
+        for name, accepted in (observed.accept or {}).items()
+    }
+    owners = [variable, *coordinates]
+    wanted = {name.lower() for owner in owners for name in linked(owner)} | {_GHRSST_QUALITY, "position_qc"}
+    wanted |= {owner.name.lower() + suffix for owner in owners for suffix in _FLAG_SUFFIXES}
+    wanted |= {f"qc_{owner.name.lower()}" for owner in owners}
+    taken = {path_of(variable), *chosen}
+    present = [one for one in visible(variable).values() if path_of(one) not in taken and entries.fits(one)]
+    present = [one for one in present if _is_flag(one) and "stdev" not in one.name]
+    own = [one for one in present if one.name.lower() in wanted]
+    own += [
+        one for group in _IODA_FLAGS if (one := _in_group(variable, group)) is not None and path_of(one) not in taken
+    ]
+    flagged, unread = flagged_records(path, len(entries), list(chosen.values()), [_flag(one, entries) for one in own])
+    tell_unused(path, [*unread, *(path_of(one) for one in present if one.name.lower() not in wanted)], None)
+    return flagged
+
+
+def _member_variables(dataset: Any, variable: Any, hofx: bool | str, path: Path) -> list[Any]:
+    by_path = {path_of(one): one for one in walk(dataset)}
+    patterns = [hofx] if isinstance(hofx, str) else [f"{group}/{variable.name}" for group in _IODA_MEMBERS]
+    return [by_path[name] for name in member_names(path, list(by_path), patterns)]
+
+
+def read_predictions(dataset: Any, entries: Entries, observed: ReadingOptions) -> NDArray:
+    """H(x), shape (entry, member): from one variable for each member, or from one with a dimension of members."""
+    path = entries.path
+    members = _member_variables(dataset, entries.variable, observed.hofx, path)
+    extra = [dim for dim, size in zip(members[0].dimensions, members[0].shape, strict=True) if size > 1]
+    extra = [dim for dim in extra if dim not in entries.sizes]
+    if len(members) > 1 or len(extra) != 1:
+        check_count(path, "H(x)", len(entries) * len(members))
+        return np.stack([entries.at(one, read_values) for one in members], 1).astype(np.float64)
+    return entries.along(members[0], extra[0]).astype(np.float64)

@@ -1,0 +1,157 @@
+"""Which records a file's flags leave out: by the user's `accept`, and else by what the file itself calls bad."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from latentda.observations.readers.options import Accepted, Bits
+from latentda.settings import InputError, warn
+
+__all__ = ["Flag", "Meaning", "flagged_records", "is_flag_name", "tell_unused"]
+
+_BAD_WORDS = re.compile(
+    r"(?<![a-z])(?<!no_)(?<!not_)(bad|worst|fail(s|ed|ure)?|invalid|reject(ed)?|suspect|doubtful|questionable|"
+    r"erroneous|unuse?able|not_use?able|do_not_use|no_data|missing(_data|_value)?$)(?![a-z])"
+)
+_FLAG_NAMES = re.compile(r"(^|_)(qc|qa|qcs?flags?|flags?|quality)($|_)")
+_MOST_NAMED = 12
+_log = logging.getLogger(__name__)
+
+
+class Meaning(NamedTuple):
+    """One of CF's `flag_meanings`. It holds where code & mask equals the value, or with no value is not 0."""
+
+    name: str
+    value: float | None
+    mask: int | None
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A flag of every record.
+
+    Attributes:
+        codes: Numbers, or text.
+        bad: Where its format calls a record bad, if the format says so and the meanings need not.
+    """
+
+    name: str
+    codes: NDArray
+    meanings: Sequence[Meaning] = ()
+    bad: NDArray[np.bool_] | None = None
+
+    @property
+    def numbers(self) -> NDArray:
+        """Digits count as numbers, and other text as NaN."""
+        if self.codes.dtype.kind in "fiu":
+            return self.codes
+        distinct, inverse = np.unique(self.codes, return_inverse=True)
+        return np.array([float(text) if text.isdecimal() else np.nan for text in distinct.tolist()])[inverse]
+
+    @property
+    def bits(self) -> NDArray[np.int64]:
+        return np.nan_to_num(self.numbers).astype(np.int64)
+
+    def meaning(self, name: str) -> Meaning:
+        for one in self.meanings:
+            if one.name.casefold() == name.casefold():
+                return one
+        listed = ", ".join(one.name for one in self.meanings) or "none"
+        raise InputError(f"observed.accept: {self.name} has no meaning {name!r:.60}; its flag_meanings are {listed}")
+
+    def holds(self, meaning: Meaning) -> NDArray[np.bool_]:
+        if meaning.mask is None:
+            return self.numbers == meaning.value
+        masked = self.bits & meaning.mask
+        return masked != 0 if meaning.value is None else masked == meaning.value
+
+    def called_bad(self) -> NDArray[np.bool_] | None:
+        """None if nothing tells which codes are bad."""
+        bad_meanings = [one for one in self.meanings if _BAD_WORDS.search(one.name.lower())]
+        if self.bad is not None or not bad_meanings:
+            return self.bad
+        return np.any([self.holds(one) for one in bad_meanings], 0)
+
+
+def is_flag_name(name: str) -> bool:
+    return bool(_FLAG_NAMES.search(name.lower()))
+
+
+def _bit_tests(flag: Flag, given: list[int | str] | int | str) -> list[NDArray[np.bool_]]:
+    """For each bit of the masks, and each meaning, where it is set."""
+    tests = []
+    for entry in given if isinstance(given, list) else [given]:
+        if isinstance(entry, str):
+            tests.append(flag.holds(flag.meaning(entry)))
+        else:
+            tests += [flag.bits & (1 << bit) != 0 for bit in range(min(entry.bit_length(), 63)) if entry >> bit & 1]
+    return tests
+
+
+def _passing(flag: Flag, accepted: Accepted) -> NDArray[np.bool_]:
+    if isinstance(accepted, str):
+        return np.ones(len(flag.codes), bool)
+    if isinstance(accepted, Bits):
+        tests = [*_bit_tests(flag, accepted.set), *(~is_set for is_set in _bit_tests(flag, accepted.clear))]
+        return np.all([np.ones(len(flag.codes), bool), *tests], 0)
+    passing = np.zeros(len(flag.codes), bool)
+    for entry in accepted:
+        if not isinstance(entry, str) or entry.isdecimal():
+            passing |= flag.numbers == float(entry)
+        elif flag.codes.dtype.kind in "fiu" or any(one.name == entry for one in flag.meanings):
+            passing |= flag.holds(flag.meaning(entry))
+        else:
+            passing |= flag.codes == entry
+    return passing
+
+
+def _listed(codes: NDArray) -> str:
+    return ", ".join(str(code).removesuffix(".0") for code in np.unique(codes)[:_MOST_NAMED].tolist())
+
+
+def flagged_records(
+    path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
+) -> tuple[NDArray[np.bool_], list[str]]:
+    """Which records are left out, and the file's `own` flags that could not be read and got no warning."""
+    flagged, unread, clean = np.zeros(count, bool), [], []
+    for flag, accepted in chosen:
+        failing = ~_passing(flag, accepted)
+        flagged |= failing
+        _log.info("%s: observed.accept leaves out %d of %d values by %s.", path, failing.sum(), count, flag.name)
+        if count and failing.all():
+            warn(f"{path}: observed.accept takes none of its values, whose {flag.name} is {_listed(flag.codes)}")
+    for flag in own:
+        if (bad := flag.called_bad()) is None:
+            if flag.meanings or pd.unique(flag.codes).size <= 1:
+                unread.append(flag.name)
+            else:
+                warn(
+                    f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and has no usable flag_meanings, "
+                    f"so all values are kept; say which are good with observed.accept={{{flag.name}:[…]}}"
+                )
+        elif bad.any():
+            flagged |= bad
+            _log.info(
+                "%s: %s calls %d of %d values bad (%s), and they are left out; observed.accept={%s:all} keeps them.",
+                *(path, flag.name, bad.sum(), count, _listed(flag.codes[bad]), flag.name),
+            )
+        else:
+            clean.append(flag.name)
+    if clean:
+        _log.info("%s: no value is called bad by %s.", path, ", ".join(clean))
+    return flagged, unread
+
+
+def tell_unused(path: Path, names: Sequence[str], accept: Mapping[str, Accepted] | None) -> None:
+    """Name the flags that nothing has read."""
+    chosen = {name.casefold() for name in accept or ()}
+    if unused := [name for name in dict.fromkeys(names) if name.casefold() not in chosen]:
+        listed = ", ".join(unused[:_MOST_NAMED]) + (", …" if len(unused) > _MOST_NAMED else "")
+        _log.info("%s: these flags are not applied, and observed.accept can choose by them: %s.", path, listed)

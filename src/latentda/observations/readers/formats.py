@@ -1,0 +1,84 @@
+"""Read observations from files of any format."""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from latentda.netcdf.files import is_netcdf, refuse_other_formats
+from latentda.observations.readers.obs_seq import is_obs_seq, read_obs_seq
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.products import read_product
+from latentda.observations.readers.records import Records
+from latentda.observations.readers.tables import read_text_records
+from latentda.observations.readers.text import is_blank
+from latentda.settings import InputError, warn
+from latentda.state.grid import axis_role
+
+__all__ = ["Source", "read_observations", "read_sources"]
+
+Source = tuple[Path, ReadingOptions]
+# Going on without one of these would assimilate what the user has ruled out, or put it in the wrong place.
+_ESSENTIAL = ("observed.accept", "observed.bias", "observed.coordinates")
+_log = logging.getLogger(__name__)
+
+
+def _by_format(path: Path, observed: ReadingOptions, known: Collection[str], encoding: str | None) -> Records:
+    refuse_other_formats(path)
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    if is_blank(path):
+        if not observed.optional:
+            raise InputError(f"{path} is empty, with no header row; observed.optional=true goes on without it")
+        _log.info("%s is empty.", path)
+        return Records.none(path)
+    if is_netcdf(path):
+        return read_product(path, observed, known)
+    return read_obs_seq(path, observed) if is_obs_seq(path) else read_text_records(path, observed, encoding)
+
+
+def read_observations(path: Path, observed: ReadingOptions, known: Collection[str], encoding: str | None) -> Records:
+    """The format is told from the content. Settings stand in for the file's columns."""
+    records = _by_format(path, observed, known, encoding)
+    count, ignored = len(records), list(records.ignored)
+    columns = records.columns | {axis_role(name): np.full(count, value) for name, value in (observed.at or {}).items()}
+    if isinstance(observed.error_std, float):
+        columns["error_std"] = np.full(count, observed.error_std)
+    if isinstance(observed.bias, float):
+        columns["bias"] = np.full(count, observed.bias)
+    if observed.variable and "variable" not in columns:
+        columns["variable"] = pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([observed.variable]))
+    elif observed.variable and records.grid is None and set(records.text("variable").categories) - {observed.variable}:
+        ignored.append(f"observed.variable={observed.variable}")
+    stated = {axis_role(name): units for name, units in (observed.units or {}).items()}
+    units = records.units | {name: units for name, units in stated.items() if name in columns}
+    verticals = records.verticals_at(observed.at or {}, stated) or records.verticals
+    meaningful = {
+        *columns,
+        "depth" if verticals else "",
+        *(axis_role(one.name.rpartition("/")[2]) for one in verticals),
+    }
+    if records.grid is None:  # A product's units are also stated under the names of its variables.
+        ignored += [f"observed.units={{{name}:{unit}}}" for name, unit in stated.items() if name not in meaningful]
+    if observed.window is not None and count and records.times is None:
+        raise InputError(
+            f"{path} has no times, so observed.window cannot pick among its rows: give a column time, or name the "
+            "variable with observed.coordinates={time:NAME}"
+        )
+    return replace(records, columns=columns, units=units, verticals=verticals, ignored=ignored if count else [])
+
+
+def read_sources(sources: Sequence[Source], known: Collection[str], encoding: str | None) -> list[Records]:
+    """A setting may be meant for some of the files only, so one that a file cannot use gets a warning."""
+    read = [read_observations(path, observed, known, encoding) for path, observed in sources]
+    for records, (_, observed) in zip(read, sources, strict=True):
+        sharing = [other for other, (_, own) in zip(read, sources, strict=True) if own == observed and len(other)]
+        for setting in records.ignored:
+            message = f"{records.path} has nothing to which {setting} could apply"
+            if setting.startswith(_ESSENTIAL) and all(setting in other.ignored for other in sharing):
+                raise InputError(f"{message}; its columns are {', '.join(records.columns)}")
+            warn(f"{message}, so it is read without that")
+    return read

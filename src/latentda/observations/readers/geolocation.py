@@ -1,0 +1,190 @@
+"""Where and when each value of a netCDF file was observed."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.netcdf.conventions import (
+    attribute,
+    dimension_kind,
+    holds_numbers,
+    is_vertical,
+    named_coordinates,
+    role_of,
+    visible,
+)
+from latentda.netcdf.coordinates import Beside, as_vertical, choose_coordinates, in_degrees, other_datum, units_of
+from latentda.netcdf.files import find_variable, path_of, read_values, walk
+from latentda.netcdf.map_projections import projection_of
+from latentda.netcdf.times import holds_times, read_times
+from latentda.observations.readers.layouts import Entries, check_count
+from latentda.observations.readers.options import ReadingOptions
+from latentda.settings import InputError, warn
+from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
+from latentda.state.units import conversion
+from latentda.state.vertical import Vertical
+
+__all__ = ["find_whereabouts", "loose_axes", "read_positions", "read_record_times", "read_verticals", "time_slices"]
+
+# GHRSST's delay of each pixel after the file's reference time.
+_DELAY = "sst_dtime"
+_ADJUSTED = "_ADJUSTED"
+_log = logging.getLogger(__name__)
+
+
+def _stated(dataset: Any, observed: ReadingOptions, path: Path) -> dict[str, list[Any]]:
+    given = observed.coordinates or {}
+    return {role: [find_variable(dataset, name, path)] if name else [] for role, name in given.items()}
+
+
+def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Path) -> dict[str, slice]:
+    """The part of a time axis that the window covers, so that no more is read."""
+    window, variables = observed.time_window(), visible(variable)
+    for dim, size in zip(variable.dimensions, variable.shape, strict=True):
+        if size == 1 or dimension_kind(dim, variables) != "time":
+            continue
+        if window is None and variable.ndim > 2:
+            raise InputError(f"{path} holds {size} times: pick some with observed.window=[start,stop]")
+        clock = variables.get(dim)
+        is_only_clock = "time" not in (observed.coordinates or {}) and _DELAY not in variables
+        if window and is_only_clock and clock is not None and clock.dimensions == (dim,) and holds_times(clock):
+            check_count(path, dim, size)
+            times = read_times(clock, path)
+            inside = np.flatnonzero(window.holds(times))
+            if not len(inside) and len(known := times[~np.isnat(times)]):
+                _log.info("%s: its times, from %s to %s, are outside the window.", path, known.min(), known.max())
+            return {dim: slice(int(inside.min()), int(inside.max()) + 1) if len(inside) else slice(0, 0)}
+    return {}
+
+
+def _gives_way_to_twin(other: Any, variable: Any) -> bool:
+    """Argo's adjusted values go with the adjusted pressure, though only the raw one is marked as the axis."""
+    is_alike = other.name.endswith(_ADJUSTED) == variable.name.endswith(_ADJUSTED)
+    twin = other.name + _ADJUSTED if variable.name.endswith(_ADJUSTED) else other.name.removesuffix(_ADJUSTED)
+    return not is_alike and twin in other.group().variables and other.name not in named_coordinates(variable)
+
+
+def _candidates(dataset: Any, entries: Entries) -> list[Beside]:
+    """Those in sight come before those of other groups."""
+    variable, found = entries.variable, []
+    in_sight = {path_of(one) for one in visible(variable).values()}
+    for other in walk(dataset):
+        is_bottom = attribute(other, "standard_name").startswith("sea_floor")
+        is_sibling_value = other.group().name.startswith(("Obs", "hofx", "Pre", "Effective"))
+        is_ruled_out = is_bottom or is_sibling_value or path_of(other) == path_of(variable)
+        if not is_ruled_out and not _gives_way_to_twin(other, variable) and entries.fits(other, text=True):
+            found.append(Beside(other, other.dimensions, (path_of(other) in in_sight,)))
+    return found
+
+
+def _tell_finer_depths(entries: Entries, taken: list[Any]) -> None:
+    """A mooring may mark its nominal depth as the axis, and also record how far the current pulled it down."""
+    if not taken or any(map(other_datum, taken)):
+        return
+    most = max(one.size for one in taken)
+    others = [one for one in visible(entries.variable).values() if one.name != entries.variable.name]
+    if finer := [one.name for one in others if one.size > most and is_vertical(one) and entries.fits(one)]:
+        _log.info(
+            "%s: observed.coordinates={depth:NAME} would take a depth that varies more: %s.",
+            *(entries.path, ", ".join(finer)),
+        )
+
+
+def find_whereabouts(dataset: Any, entries: Entries, observed: ReadingOptions) -> dict[str, list[Any]]:
+    """The coordinates by role: one each, but any number for `depth`, as a sonde has both pressure and height."""
+    variable, path = entries.variable, entries.path
+    stated = _stated(dataset, observed, path)
+    for other in [one for given in stated.values() for one in given]:
+        if not entries.fits(other, text=True):
+            entries.adopt(other)
+    chosen = choose_coordinates(variable, _candidates(dataset, entries), {})
+    if not {"lat", "lon", "y"} & (chosen.keys() | stated.keys()):
+        adopted = [entries.adopt(other) for other in walk(dataset) if role_of(other) in GEOGRAPHIC]
+        chosen = choose_coordinates(variable, _candidates(dataset, entries), {}) if any(adopted) else chosen
+    found = {role: [one.variable for one in best] for role, best in chosen.items()} | stated
+    for role in (*GEOGRAPHIC, "time"):
+        if len(tied := found.get(role, [])) > 1:
+            names = " or ".join(map(path_of, tied))
+            if role != "time" and tied[0].size > 1:
+                raise InputError(
+                    f"{path}: {variable.name} could lie at {names}: say observed.coordinates={{{role}:NAME}}"
+                )
+            warn(f"{path}: the {role} could be {names}; the first is taken, and observed.coordinates says otherwise")
+    found = {role: best if role == "depth" else best[:1] for role, best in found.items() if best}
+    if found:
+        listed = ", ".join(f"{role} {' or '.join(map(path_of, best))}" for role, best in found.items())
+        _log.info("%s: %s lies at %s.", path, path_of(variable), listed)
+    if "depth" not in stated:
+        _tell_finer_depths(entries, found.get("depth", []))
+    return found
+
+
+def loose_axes(entries: Entries, found: dict[str, list[Any]]) -> list[str]:
+    """The dimensions along which no place, depth or time varies, such as a spectrum's, by their columns' names.
+
+    Only grids are judged, as the samples of a ragged array or a list may well share all three.
+    """
+    variable = entries.variable
+    placing = [one for best in found.values() for one in best if not other_datum(one)]
+    spanned = {dim for one in placing for dim in one.dimensions}
+    is_paired_by_shape = any(one.shape == variable.shape for one in placing)
+    if variable.ndim < 2 or is_paired_by_shape:
+        return []
+    return [axis_role(dim) for dim in variable.dimensions if dim not in spanned]
+
+
+def read_positions(
+    entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions
+) -> tuple[dict[str, NDArray], dict[str, str], Grid]:
+    """Horizontal coordinates and their units, and a column for each other dimension: its coordinate or its index."""
+    variable, columns, units = entries.variable, {}, {}
+    for role in (*PLANAR, *GEOGRAPHIC):
+        if role in found:
+            columns[role] = entries.at(found[role][0]).astype(np.float64)
+            units[role] = units_of(found[role][0], observed.units, role)
+    if set(GEOGRAPHIC) <= columns.keys() and np.isfinite(columns["lat"]).any():
+        columns |= in_degrees(columns, {role: units[role] for role in GEOGRAPHIC}, str(entries.path), "observed.units")
+    indexed, variables = {}, visible(variable)
+    for dim in variable.dimensions:
+        line, role = variables.get(dim), axis_role(dim)
+        if role in columns or dimension_kind(dim, variables) == "time":
+            continue
+        if line is not None and line.dimensions == (dim,) and holds_numbers(line):
+            columns[role] = entries.at(line).astype(np.float64)
+        else:
+            columns[role], indexed[role] = entries.indices[dim].astype(np.float64), entries.sizes[dim]
+    grid = Grid(
+        shape=tuple(indexed.values()),
+        axes=tuple(indexed),
+        coordinates={role: columns[role] for role in PLANAR if role in columns},
+        indexed=tuple(indexed),
+        units=units.get("x", ""),
+        projection=projection_of(variable),
+    )
+    return columns, {role: units[role] for role in PLANAR if role in units}, grid
+
+
+def read_verticals(entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions) -> list[Vertical]:
+    return [as_vertical(other, entries.at(other), observed.units) for other in found.get("depth", ())]
+
+
+def read_record_times(entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions) -> NDArray | None:
+    """None if the file has no times. Those that cannot be read matter only to a window."""
+    if "time" not in found:
+        return None
+    path = entries.path
+    try:
+        times = entries.at(found["time"][0], lambda clock, index: read_times(clock, path, index), text=True)
+    except InputError as error:
+        if observed.window is not None or "time" in (observed.coordinates or {}):
+            raise
+        warn(f"{error}. They are taken to be the prior's")
+        return None
+    delay = visible(entries.variable).get(_DELAY)
+    if delay is None or not entries.fits(delay):
+        return times
+    seconds = entries.at(delay, read_values) * conversion(attribute(delay, "units"), "s", f"{path}: {_DELAY}")[0]
+    return np.where(np.isnan(seconds), np.datetime64("NaT"), times + np.rint(np.nan_to_num(seconds)).astype("m8[s]"))

@@ -1,0 +1,157 @@
+"""Read DART's ASCII `obs_seq` and `obs_seq.final`, by pydartdiags."""
+
+import logging
+import re
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from latentda.observations.readers.flags import Flag, flagged_records, tell_unused
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import Column, Records, member_names
+from latentda.observations.readers.text import check_size
+from latentda.settings import InputError
+from latentda.state.vertical import INDEX, Vertical
+
+__all__ = ["is_obs_seq", "read_obs_seq"]
+
+_MAX_RECORDS = 500_000
+_HEADER_BYTES = 2**17
+_MISSING = -888888.0
+# DART's own default for the incoming quality flag.
+_WORST_QUALITY = 3
+# DART's own verdicts on the prior: its operator failed, or the vertical could not be converted.
+_NO_PRIOR = (4, 8)
+_MEMBER_COPIES = "prior_ensemble_member_*"
+_log = logging.getLogger(__name__)
+
+
+def is_obs_seq(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"obs_sequence" in file.read(32)
+
+
+def _stated_count(path: Path) -> int:
+    check_size(path)
+    with path.open("rb") as file:
+        opening = file.read(_HEADER_BYTES)
+    if b"\0" in opening or not (found := re.search(rb"\snum_obs:\s*(\d+)", opening)):
+        raise InputError(f"{path} is not a whole ASCII obs_seq file; DART's obs_sequence_tool converts a binary one")
+    if (count := int(found[1])) > _MAX_RECORDS:
+        raise InputError(f"{path} has {count:,} observations, and the limit for obs_seq is {_MAX_RECORDS:,}")
+    return count
+
+
+def _sequence(path: Path, count: int) -> Any:
+    try:
+        from pydartdiags.obs_sequence.obs_sequence import ObsSequence
+    except ImportError:
+        raise InputError(
+            f"{path} is a DART obs_seq, which needs the extra: pip install 'PATH_TO_THE_CLONE[dart]'"
+        ) from None
+    content = path.read_bytes()
+    trimmed = content.rstrip()
+    with tempfile.TemporaryDirectory() as folder:
+        tidy = Path(folder, "obs_seq")  # pydartdiags fails on blank lines at the end.
+        tidy.write_bytes(trimmed + b"\n")
+        try:
+            sequence = ObsSequence(str(tidy))
+        except Exception as error:
+            raise InputError(f"{path} is damaged, or is not an obs_seq file: {error!r:.100}") from error
+    if len(sequence.df) != count or b"\n" not in content[len(trimmed) :]:
+        raise InputError(
+            f"{path} is damaged: its header promises {count} records, each ending in a line break. Was it copied whole?"
+        )
+    return sequence
+
+
+def _verticals(frame: pd.DataFrame) -> list[Vertical]:
+    """Ocean converters give a depth as a positive height, so a height's direction is left to the prior's levels."""
+    if "vertical" not in frame:
+        return []
+    values, kinds = frame["vertical"].replace(_MISSING, np.nan).to_numpy(float), frame["vert_unit"].to_numpy(str)
+    by_kind = {
+        "height (m)": Vertical("height", values, "m"),
+        "pressure (Pa)": Vertical("pressure", values, "Pa"),
+        "model level": Vertical("model level", values - 1, INDEX),
+        "surface (m)": Vertical("surface", np.zeros(len(values)), "m"),
+        "scale height": Vertical("scale height", values, "scale heights"),
+    }
+    return [
+        replace(one, values=np.where(kinds == kind, one.values, np.nan))
+        for kind, one in by_kind.items()
+        if (kinds == kind).any()
+    ]
+
+
+def _flagged(path: Path, sequence: Any, observed: ReadingOptions) -> tuple[NDArray[np.bool_], list[str]]:
+    """By the first incoming flag, and for stored H(x) by DART's own too; and the accepted flags that it lacks."""
+    flags = {name.casefold(): Flag(name, sequence.df[name].to_numpy(float)) for name in sequence.qc_copie_names}
+    accept = {name.replace(" ", "_").casefold(): accepted for name, accepted in (observed.accept or {}).items()}
+    verdicts = {name: flag.codes > _WORST_QUALITY for name, flag in flags.items() if "dart" not in name}
+    verdicts = dict(list(verdicts.items())[:1])
+    if observed.hofx:
+        verdicts |= {name: np.isin(flag.codes, _NO_PRIOR) for name, flag in flags.items() if "dart" in name}
+    chosen = [(flags[name], accepted) for name, accepted in accept.items() if name in flags]
+    own = [replace(flags[name], bad=bad) for name, bad in verdicts.items() if name not in accept]
+    tell_unused(path, [flag.name for name, flag in flags.items() if name not in verdicts], accept)
+    lacking = [f"observed.accept={{{name}:…}}" for name in accept if name not in flags]
+    return flagged_records(path, len(sequence.df), chosen, own)[0], lacking
+
+
+def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
+    """The variable of a record is its DART type. Angles become degrees, and variances deviations."""
+    if not (count := _stated_count(path)):
+        return Records.none(path)
+    sequence = _sequence(path, count)
+    frame = sequence.df
+    copies = list(frame.columns[1 : 1 + sequence.n_non_qc])
+
+    def numbers(names: Any) -> NDArray:
+        return frame[names].replace(_MISSING, np.nan).to_numpy(float)
+
+    usual = next((name for name in copies if "observation" in name.lower()), "")
+    if (copy := (observed.value or usual).replace(" ", "_")) not in copies:
+        raise InputError(
+            f"{path}: say which copy holds the observations with observed.value; it has {', '.join(copies)}"
+        )
+    _log.info("%s: a DART obs_seq; the values are its copy '%s'.", path, copy)
+    variances = numbers("obs_err_var")
+    places = {"lat": "latitude", "lon": "longitude"} if "latitude" in frame else {"x": "location"}
+    columns: dict[str, Column] = {role: frame[name].to_numpy(float) for role, name in places.items()}
+    columns |= {
+        "variable": pd.Categorical(frame["type"].astype(str)),
+        "value": numbers(copy),
+        "error_std": np.sign(variances) * np.sqrt(np.abs(variances)),
+    }
+    flagged, ignored = _flagged(path, sequence, observed)
+    for role, name in {"error_std": observed.error_std, "bias": observed.bias}.items():
+        if isinstance(name, str) and name.replace(" ", "_") in copies:
+            columns[role] = numbers(name.replace(" ", "_"))
+        elif isinstance(name, str):
+            ignored.append(f"observed.{role}={name}")
+    coordinates = observed.coordinates or {}
+    ignored += [f"observed.coordinates={{{role}:{name}}}" for role, name in coordinates.items() if name]
+    predicted = None
+    if observed.hofx:
+        pattern = observed.hofx.replace(" ", "_") if isinstance(observed.hofx, str) else _MEMBER_COPIES
+        predicted = numbers(member_names(path, copies, [pattern]))
+    elif _MEMBER_COPIES.replace("*", "1") in copies:
+        _log.info("%s stores its members' H(x), which observed.hofx=true takes in place of our operator.", path)
+    seconds = (86400 * frame["days"] + frame["seconds"]).to_numpy().astype("m8[s]")
+    return Records(
+        path,
+        frame["obs_num"].to_numpy(np.int64),
+        columns,
+        unmapped_ok=True,
+        times=np.datetime64("1601-01-01") + seconds,
+        verticals=[] if "depth" in coordinates else _verticals(frame),
+        flagged=flagged,
+        predicted=predicted,
+        ignored=ignored,
+    )

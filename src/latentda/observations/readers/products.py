@@ -1,0 +1,131 @@
+"""Read observations from netCDF: grids, swaths, CF's points, stations, tracks and profiles, Argo, GHRSST and IODA."""
+
+import logging
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from latentda.netcdf.conventions import attribute, is_time, is_vertical, linked, role_of, visible
+from latentda.netcdf.coordinates import units_of
+from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
+from latentda.observations.readers.ancillary import IODA_VALUES, find_error, read_flags, read_predictions
+from latentda.observations.readers.geolocation import (
+    find_whereabouts,
+    loose_axes,
+    read_positions,
+    read_record_times,
+    read_verticals,
+    time_slices,
+)
+from latentda.observations.readers.layouts import MAX_VALUES, Entries
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import MAX_ROWS, Column, Records
+from latentda.settings import InputError
+from latentda.state.units import conversion
+
+__all__ = ["read_product"]
+
+_CHANNELS = ("channel", "nchans", "channels")
+_log = logging.getLogger(__name__)
+
+
+def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection[str], path: Path) -> Any:
+    """In IODA, only the group of values is searched, as every other group repeats its names."""
+    source = dataset.groups.get(IODA_VALUES, dataset)
+    if observed.value:
+        return find_variable(dataset if "/" in observed.value else source, observed.value, path)
+    if observed.variable and (named := find_variable(source, observed.variable, path, required=False)) is not None:
+        return named
+    fields = [
+        one
+        for one in walk(source)
+        if one.ndim and one.name not in one.dimensions and not role_of(one) and not is_time(one)
+    ]
+    matching = [one for one in fields if match_name(one.name, list(known)) and "mask" not in one.name.lower()]
+    matching = [one for one in matching if not is_vertical(one)] or matching
+    if source is not dataset and len(fields) == 1:
+        return fields[0]
+    if len(matching) != 1:
+        raise InputError(
+            f"{path}: say which variable is observed with observed.value, and of what with observed.variable; "
+            f"it has {', '.join(path_of(one) for one in fields[:20])}"
+        )
+    return matching[0]
+
+
+def _errors(dataset: Any, entries: Entries, observed: ReadingOptions) -> tuple[NDArray, str]:
+    """Standard deviations, and their unit if it is known to differ from the values'."""
+    source = find_error(dataset, entries, observed)
+    errors = entries.at(source, read_values)
+    if "variance" not in f"{source.name} {attribute(source, 'standard_name')}".lower():
+        return errors, units_of(source, observed.units, "error_std")
+    _log.info("%s: %s is a variance, so its root is taken.", entries.path, source.name)
+    return np.sign(errors) * np.sqrt(np.abs(errors)), ""
+
+
+def _bias(dataset: Any, entries: Entries, observed: ReadingOptions, units: str) -> NDArray | None:
+    """In the values' unit."""
+    if isinstance(observed.bias, str):
+        source = find_variable(dataset, observed.bias, entries.path)
+        factor, _ = conversion(attribute(source, "units"), units, f"{entries.path}: {source.name}")
+        return factor * entries.at(source, read_values)
+    variable = entries.variable
+    usual = "sses_bias", f"{variable.name}_bias", *(name for name in linked(variable) if "bias" in name)
+    stated = [name for name in usual if name in visible(variable)]
+    if stated and observed.bias is None:
+        _log.info("%s: no bias is subtracted; observed.bias=%s would do that.", entries.path, stated[0])
+    return None
+
+
+def _quantities(entries: Entries, columns: dict[str, Column], observed: ReadingOptions) -> pd.Categorical:
+    """With stored H(x), each channel of a radiometer is a quantity of its own."""
+    name = observed.variable or entries.variable.name
+    channels = next((columns[dim] for dim in _CHANNELS if dim in columns), None)
+    if channels is None or not observed.hofx:
+        return pd.Categorical.from_codes(np.zeros(len(entries), np.int8), pd.Index([name]))
+    numbers, codes = np.unique(channels, return_inverse=True)
+    return pd.Categorical.from_codes(codes, pd.Index([f"{name}_{number:g}" for number in numbers]))
+
+
+def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -> Records:
+    """One record for each value that is not missing. `known` are the names that can be observed."""
+    with opened(path) as dataset:
+        variable = _observed_variable(dataset, observed, known, path)
+        # What `accept` leaves out does not count towards the limit.
+        most = MAX_VALUES if observed.accept else MAX_ROWS
+        entries = Entries(variable, time_slices(dataset, variable, observed, path), path, most)
+        found = find_whereabouts(dataset, entries, observed)
+        flagged = read_flags(dataset, entries, [one for best in found.values() for one in best], observed)
+        dropped = {"missing": entries.missing}
+        if len(entries) > MAX_ROWS:
+            entries.keep(~flagged, MAX_ROWS)
+            dropped["flagged"], flagged = int(flagged.sum()), flagged[~flagged]
+        if f"{variable.name}_ADJUSTED" in visible(variable):
+            _log.info(
+                "%s: these are the raw values; observed.value=%s_ADJUSTED takes the calibrated.", path, variable.name
+            )
+        positions, units, grid = read_positions(entries, found, observed)
+        columns: dict[str, Column] = {**positions, "value": entries.values}
+        units["value"] = units_of(variable, observed.units, "value")
+        if not isinstance(observed.error_std, float):
+            columns["error_std"], units["error_std"] = _errors(dataset, entries, observed)
+        if (bias := _bias(dataset, entries, observed, units["value"])) is not None:
+            columns["bias"] = bias
+        columns["variable"] = _quantities(entries, columns, observed)
+        return Records(
+            path,
+            entries.flat,
+            columns,
+            units=units,
+            grid=grid,
+            dropped=dropped,
+            times=read_record_times(entries, found, observed),
+            verticals=read_verticals(entries, found, observed),
+            loose_axes=loose_axes(entries, found),
+            flagged=flagged,
+            predicted=read_predictions(dataset, entries, observed) if observed.hofx else None,
+        )

@@ -1,0 +1,222 @@
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, wait
+from files import analyse, diagnostics, noise, restarts, table
+from helpers import COMMAND, command, fingerprint, ice
+
+from latentda import InputError
+from latentda.analysis import tiled
+from latentda.analysis.workers import Parallel
+from latentda.ensemble.files.samples import Fields
+from latentda.filters.mda import Rounds
+
+SHAPE = (56, 70)
+PRIOR = ice(10, "member", 1, SHAPE)
+PRIOR["ice_conc"][:, 20:45, 30:52] = np.nan
+TRUTH = ice(1, "time", 3, SHAPE).isel(time=0)["ice_conc"].drop_vars(["lat", "lon"])
+ROWS = TRUTH[22:34:2, ::3].to_dataframe("value").reset_index().assign(variable="ice_conc", error_std=0.1)
+NEAR = ["filter.localisation.half_width=100", "bounds=[0,1]"]
+
+
+@pytest.fixture(autouse=True)
+def inputs(private_folders):
+    PRIOR.isel(y=slice(None, None, -1)).to_netcdf("prior.nc")
+    ROWS.assign(x=ROWS["x"] + 9).to_csv("obs.csv")
+
+
+def assert_tiles_agree(*settings, size=16, tolerance=1e-10):
+    whole, rows = analyse(*settings), diagnostics()
+    assert abs(whole - xr.load_dataset("prior.nc")).to_dataarray().max() > 0.01
+    xr.testing.assert_allclose(analyse(*settings, f"tiles.size={size}"), whole, rtol=0, atol=tolerance)
+    pd.testing.assert_frame_equal(diagnostics(), rows, atol=max(tolerance, 1e-6))
+    assert not list(Path().glob(".*partial"))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        [],
+        ["filter.localisation.stride=3", "filter.relaxation=0.3", "filter.inflation=1.1", "map=true"],
+        ["filter=logit_letkf", "observed.interpolation=bilinear", "withhold=0.2", "superobservations=true"],
+        ["filter=logit_letkf", "state.periodic=[x]", "filter.localisation.stride=2"],
+        ["+filter.innovation_map._target_=latentda.SampledInnovations", "filter.iterations=2"],
+    ],
+    ids=" ".join,
+)
+def test_tiles_give_the_untiled_posterior(settings):
+    assert_tiles_agree(*NEAR, *settings)
+
+
+def test_tiles_with_a_convolution():
+    """Its halo is 20 cells here, so no tile sees the whole grid. Networks round in float32."""
+    network = "convolution.levels=1", "convolution.width=8", "fit.epochs=2", "logger=none", "trainer.progress=false"
+    command("train", "data=prior.nc", "variables=[ice_conc]", "bounds=[0,1]", "output=vae.ckpt", *network)
+    assert_tiles_agree(NEAR[0], "filter=latent_letkf", "checkpoint=vae.ckpt", size=24, tolerance=2e-5)
+
+
+def test_tiles_of_a_mesh():
+    lat, lon = np.random.default_rng(0).uniform(-10, 10, (2, 500))
+    xr.Dataset({"a": (("member", "n"), noise(8, 500)), "lat": ("n", lat), "lon": ("n", lon)}).to_netcdf("prior.nc")
+    table("variable,lat,lon,value,error_std", *(f"a,{lat[k]},{lon[k]},0.6,0.05" for k in range(20)))
+    assert_tiles_agree("filter.localisation.half_width=3", "filter.localisation.stride=2", size=120)
+
+
+def test_tiles_of_restarts_meet_the_constraints_alike(capsys):
+    restarts({"nj": 7, "ni": 8})
+    table("variable,nj,ni,value,error_std", "concentration,3,3,1,0.02", "thickness,4,4,1,0.1")
+    job = "state=cice", "ensemble=mem*/iced.nc", "filter.iterations=2", "filter.localisation.half_width=2"
+    tables = []
+    for folder, tiles in (("whole", "tiles.size=null"), ("tiled", "tiles.size=4")):
+        analyse(*job, f"output={folder}", tiles)
+        tables.append(sorted(line for line in capsys.readouterr().out.splitlines() if " aicen  " in line))
+    assert tables[0] == tables[1] != []
+    xr.testing.assert_allclose(
+        xr.load_dataset("whole/mem03/iced.nc"), xr.load_dataset("tiled/mem03/iced.nc"), atol=1e-12
+    )
+
+
+def test_a_filter_that_needs_the_whole_state_is_refused_in_tiles_and_else_runs_whole(capsys):
+    with pytest.raises(SystemExit, match="only a local filter"):
+        analyse("filter=etkf", "tiles.size=16")
+    analyse("filter=etkf", "tiles.above_mb=0")
+    assert "held in memory" in capsys.readouterr().out
+
+
+def test_a_killed_analysis_resumes_from_its_finished_tiles(monkeypatch):
+    job = [*NEAR, "filter=logit_letkf", "filter.iterations=2", "tiles.size=16"]
+    calls = []
+    monkeypatch.setattr(tiled, "run_tile", lambda job, run=tiled.run_tile: calls.append(1) or run(job))
+    analyse(*job)
+    whole, total = fingerprint(".", "out*"), len(calls)
+    for path in whole:
+        Path(path).unlink()
+    usual = "analyse", "ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "map=false"
+    with subprocess.Popen([*COMMAND, *usual, *job], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while not list(Path().glob(".out.nc.partial/tiles/posterior-3.ckpt")):
+            assert process.poll() is None
+            time.sleep(0.002)
+        process.kill()
+    assert not Path("out.nc").exists()
+    finished = len(list(Path().glob(".out.nc.partial/tiles/*.ckpt")))
+    analyse(*job)
+    assert fingerprint(".", "out*") == whole and len(calls) == 2 * total - finished
+
+
+def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(tiled, "write_posterior", lambda *_: 1 / 0)
+        analyse(*NEAR, "tiles.size=16")
+    ROWS.assign(value=0.5).to_csv("obs.csv")
+    xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
+
+
+@pytest.mark.parametrize("moment", ["between runs", "before writing"])
+def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatch):
+    def lose_one(*_):
+        min(Path(".out.nc.partial/tiles").glob("changes-*/0.npy")).unlink()
+        if moment == "between runs":
+            raise SystemExit("killed")
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"killed|gone or damaged"):
+        patch.setattr(tiled, "warn_of_analysis", lose_one)
+        analyse(*NEAR, "tiles.size=16")
+    assert not Path("out.nc").exists()
+    xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
+
+
+def test_tiles_make_each_round_once_and_read_the_files_once(monkeypatch):
+    updates, read = [], []
+    monkeypatch.setattr(Rounds, "update", lambda *given, run=Rounds.update: updates.append(1) or run(*given))
+    monkeypatch.setattr(
+        Fields, "batches", lambda *given, run=Fields.batches: (read.append(len(one[2])) or one for one in run(*given))
+    )
+    posterior = analyse(*NEAR, "filter=logit_letkf", "tiles.size=1000")
+    assert len(updates) == 4 and sum(read) == posterior.sizes["member"]
+
+
+@contextmanager
+def one_worker():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
+        Parallel("cluster", cluster.scheduler_address, timeout=1).start() as workers,
+    ):
+        yield cluster, workers
+
+
+def test_of_asyncios_messages_only_those_about_dask_are_dropped(caplog):
+    with one_worker():
+        for package in ("distributed", "mine"):
+            logging.getLogger("asyncio").error("Task exception was never retrieved: %s", Path("lib", package, "run.py"))
+    assert [record.args[0].parent.name for record in caplog.records if record.name == "asyncio"] == ["mine"]
+
+
+def test_a_result_that_is_lost_before_it_is_fetched_is_not_awaited_for_ever(monkeypatch):
+    def wait_and_lose(*given):
+        finished = wait(*given)
+        cluster.scale(0)
+        while workers.client.nthreads():
+            time.sleep(0.05)
+        return finished
+
+    monkeypatch.setattr("distributed.wait", wait_and_lose)
+    with one_worker() as (cluster, workers), pytest.raises(InputError, match="no worker for"):
+        next(workers.map(abs, [("only", (-1,))]))
+
+
+@pytest.mark.parametrize(("loss", "message"), [("workers", "no worker for"), ("scheduler", "scheduler went away")])
+def test_a_lost_cluster_ends_with_a_message(loss, message):
+    with one_worker() as (cluster, workers):
+        results = workers.map(abs, ((number, (number,)) for number in range(-50, 0)))
+        number, size = next(results)
+        assert size == -number
+        cluster.scale(0) if loss == "workers" else cluster.close()
+        with pytest.raises(InputError, match=message):
+            list(results)
+
+
+def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch):
+    job = [*NEAR, "filter=logit_letkf", "filter.iterations=2", "tiles.size=16"]
+    serial = analyse(*job)
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        victims, save = list(client.run(os.getpid).values())[:1], tiled.TileStore.save
+
+        def save_and_kill(store, name, *rest):
+            if name == "round 2" and victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+            save(store, name, *rest)
+
+        monkeypatch.setattr(tiled.TileStore, "save", save_and_kill)
+        result = analyse(*job, "parallel=cluster", f"parallel.address={cluster.scheduler_address}")
+    assert not victims
+    xr.testing.assert_allclose(result, serial, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_parallel_local_starts_its_own_workers():
+    serial = analyse(*NEAR)
+    usual = "ensemble=prior.nc", "observations=obs.csv", "output=local.nc", "map=false", "tiles.size=32"
+    script = Path(sys.executable).with_name("latentda")
+    line = [script, "analyse", *usual, *NEAR, "parallel=local", "parallel.workers=2"]
+    printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout
+    assert "Wrote local.nc" in printed and "tcp://" not in printed
+    xr.testing.assert_allclose(xr.load_dataset("local.nc"), serial, atol=1e-10)
