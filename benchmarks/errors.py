@@ -16,7 +16,7 @@ import torch
 
 import latentda as da
 from latentda.cycling.loop import Cycler
-from latentda.observations.error_models.base import InnovationMap, Mapped, Misfit, Setting
+from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 
 SPIN_UP = 400
@@ -124,12 +124,12 @@ class Fewer(InnovationMap):
         whitening = torch.linalg.cholesky(errors).inverse().T
         return whitening @ torch.linalg.svd(spread @ whitening)[2][:, : self.count].mT
 
-    def begin(self, innovations: torch.Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
+    def begin(self, innovations: torch.Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
         apart = (torch.arange(40.0)[:, None] - torch.arange(40.0)).abs().double()
         errors = (-torch.minimum(apart, 40 - apart) / LENGTH).exp()
         combinations = self._combinations(innovations, errors)
         encoder = combinations @ torch.linalg.cholesky(combinations.mT @ errors @ combinations).inverse().mT
-        return Mapped(lambda now: Misfit(now @ encoder, None, {}), setting.memory)
+        return Mapped(lambda now: WhitenedInnovations(now @ encoder, None, {}), setting.memory)
 
 
 def fewer(seeds: list[int], runs: int) -> None:

@@ -22,7 +22,7 @@ from latentda.commands.launch import config_folder
 from latentda.commands.main import main as latentda
 from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, gather, take_survey
 from latentda.filters.base import Filter
 from latentda.learning.module import VAE
@@ -93,7 +93,7 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
     settings = OmegaConf.to_container(config.filter, resolve=True)
     del settings["name"]
     preset, chosen = Preset(**instantiate(config.state, _convert_="all")), instantiate(settings, _convert_="all")
-    fields, headers = Fields.open(paths, preset.variables, preset, ["member"])
+    fields, headers = FieldFiles.open(paths, preset.variables, preset, ["member"])
     survey = bounded(take_survey(fields, headers, preset), preset, None, chosen, paths[0])
     members = gather(fields.batches(dict.fromkeys(preset.variables)), survey.state, len(fields), survey.stand_ins)
     scores, broken = [], []

@@ -18,8 +18,8 @@ from helpers import COMMAND, command, fingerprint, ice
 from latentda import InputError
 from latentda.analysis import tiled
 from latentda.analysis.workers import Parallel
-from latentda.ensemble.files.samples import Fields
-from latentda.filters.mda import Rounds
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.filters.mda import MDAIterations
 
 SHAPE = (56, 70)
 PRIOR = ice(10, "member", 1, SHAPE)
@@ -137,9 +137,13 @@ def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatc
 
 def test_tiles_make_each_round_once_and_read_the_files_once(monkeypatch):
     updates, read = [], []
-    monkeypatch.setattr(Rounds, "update", lambda *given, run=Rounds.update: updates.append(1) or run(*given))
     monkeypatch.setattr(
-        Fields, "batches", lambda *given, run=Fields.batches: (read.append(len(one[2])) or one for one in run(*given))
+        MDAIterations, "update", lambda *given, run=MDAIterations.update: updates.append(1) or run(*given)
+    )
+    monkeypatch.setattr(
+        FieldFiles,
+        "batches",
+        lambda *given, run=FieldFiles.batches: (read.append(len(one[2])) or one for one in run(*given)),
     )
     posterior = analyse(*NEAR, "filter=logit_letkf", "tiles.size=1000")
     assert len(updates) == 4 and sum(read) == posterior.sizes["member"]

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentda as da
-from latentda.filters.hybrid import Weighing
+from latentda.filters.hybrid import HybridWeight
 from latentda.learning.gated import Codes
 from latentda.learning.mover import analysis_error, trials
 from latentda.randomness import Streams
@@ -75,8 +75,8 @@ def test_a_forecast_that_has_lost_the_flow_gets_the_stored_anomalies():
     forecast, stored = pool.read_means()[None, :1], pool.read().T.cov()
 
     def covariance(factor):
-        weighing = Weighing(torch.tensor([factor]).double().log(), torch.ones(1))
-        return da.Anomalies(pool, network=network, vae=vae).members(forecast, state, None, weighing)[0].T.cov()
+        hybrid_weight = HybridWeight(torch.tensor([factor]).double().log(), torch.ones(1))
+        return da.Anomalies(pool, network=network, vae=vae).members(forecast, state, None, hybrid_weight)[0].T.cov()
 
     assert (covariance(1) - stored).abs().max() > 0.1
     torch.testing.assert_close(covariance(100), stored)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import latentda as da
 from latentda.state.enforcing import Tally, constrain
-from latentda.state.layout import Shaping, describe_array
+from latentda.state.layout import StateLayout, describe_array
 
 LOWER, UPPER = np.array([0.1, 1, 2])[:, None, None], np.array([1, 2, 9])[:, None, None]
 ICE = [
@@ -35,7 +35,7 @@ def members(seed=0, noise=0.0):
 @given(st.integers(0, 999), st.floats(0, 1))
 def test_all_rules_hold_exactly_and_valid_cells_stay_bit_for_bit(seed, noise):
     fields, tally = members(seed, noise), Tally()
-    state = describe_array(Shaping(np.ones(fields.shape[1:], bool)), names=NAMES, constraints=ICE)
+    state = describe_array(StateLayout(np.ones(fields.shape[1:], bool)), names=NAMES, constraints=ICE)
     result = constrain(torch.tensor(fields).flatten(1), state, tally).numpy().reshape(fields.shape)
     assert valid_cells(result).all()
     assert np.array_equal((result != fields).any((1, 2)), ~valid_cells(fields))
@@ -54,7 +54,7 @@ def test_all_rules_hold_exactly_and_valid_cells_stay_bit_for_bit(seed, noise):
 def test_a_negative_area_changes_the_thickness_by_no_more_than_the_categories_differ(area, thickness):
     fields = np.stack([area, np.multiply(area, [0.4, 1.2, 5])])[..., None, None]
     rule = da.Range("area", 0, keep_sum=True, carries=["volume"])
-    state = describe_array(Shaping(np.ones(fields.shape, bool)), names=NAMES, constraints=[rule])
+    state = describe_array(StateLayout(np.ones(fields.shape, bool)), names=NAMES, constraints=[rule])
     new_area, volume = constrain(torch.tensor(fields).reshape(1, -1), state, Tally()).numpy().reshape(2, 3)
     assert new_area.sum() == pytest.approx(sum(area)) and np.array_equal(volume > 0, new_area > 0)
     assert volume.sum() / new_area.sum() == pytest.approx(thickness)

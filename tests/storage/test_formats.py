@@ -12,7 +12,7 @@ import xarray as xr
 from helpers import ROOT, command
 
 import latentda as da
-from latentda.ensemble.files.trained import Layout
+from latentda.ensemble.files.trained import TrainedFields
 from latentda.storage.checkpoints import load_checkpoint
 from latentda.storage.files import atomic
 from latentda.storage.results import load_metrics
@@ -46,7 +46,7 @@ def test_stored_checkpoints_still_compute_the_same(name):
     expected = json.loads((STORED / "reconstructions.json").read_text())[name]
     states = torch.linspace(0, 1, vae.state_size).double()[None, None]
     np.testing.assert_allclose(vae.reconstruct(states).detach().flatten(), expected, atol=1e-4)
-    assert Layout.from_plain(plain).bounds.tolist() == [[0], [1]]
+    assert TrainedFields.from_plain(plain).bounds.tolist() == [[0], [1]]
 
 
 def test_a_stored_resume_file_opens():
@@ -79,7 +79,7 @@ def test_a_stored_cell_vae_still_computes_the_same():
     vae, plain = load_checkpoint(SECOND / "cell.ckpt")
     expected = json.loads((SECOND / "reconstructions.json").read_text())["cell"]
     np.testing.assert_allclose(vae.reconstruct([0.5, 0.7]), expected, atol=1e-4)
-    assert Layout.from_plain(plain).bounds.tolist() == [[0, 0], [1, np.inf]]
+    assert TrainedFields.from_plain(plain).bounds.tolist() == [[0, 0], [1, np.inf]]
 
 
 def test_newer_formats_are_refused_by_name():

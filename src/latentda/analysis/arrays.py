@@ -21,23 +21,23 @@ from latentda.observations.operators import Select, as_operator, locate_observat
 from latentda.settings import InputError, warn
 from latentda.state.constraints import Constraint
 from latentda.state.labels import MEMBER_DIMS, aligned, labels_of, like_ensemble, samples_first
-from latentda.state.layout import Shaping, describe_array
+from latentda.state.layout import StateLayout, describe_array
 
 __all__ = ["analyse"]
 
 
-def _whole_state(observations: Any, ensemble: Any, shaping: Shaping) -> tuple[Any, Any]:
+def _whole_state(observations: Any, ensemble: Any, layout: StateLayout) -> tuple[Any, Any]:
     """With no operator: the observations and the indices that they observe, matched by label where both have some."""
-    if shaping.mask.ndim > 1:
+    if layout.mask.ndim > 1:
         if isinstance(observations, xr.DataArray) and isinstance(ensemble, xr.DataArray):
             try:
                 observations = observations.transpose(*ensemble.dims[1:]).reindex_like(ensemble)
             except ValueError as error:
                 raise InputError(f"the observations' dimensions do not match the ensemble's: {error}") from error
         field = as_float64(observations, "observations")
-        if field.shape != shaping.mask.shape:
-            raise InputError(f"with no operator, observations must have the state's shape {shaping.mask.shape}")
-        return shaping.flatten(field), None
+        if field.shape != layout.mask.shape:
+            raise InputError(f"with no operator, observations must have the state's shape {layout.mask.shape}")
+        return layout.flatten(field), None
     variables, observed = labels_of(ensemble, 1), labels_of(observations)
     if variables is None or observed is None or variables.equals(observed):
         return observations, None
@@ -103,8 +103,8 @@ def analyse(
     filter = filter or ETKF()
     if arrays.ndim < 2 or len(arrays) < (1 if filter.takes_one_member() else 2):
         raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(arrays.shape)}")
-    shaping = Shaping.of(arrays, "ensemble", "member")
-    forecast = shaping.flatten(arrays)
+    layout = StateLayout.of(arrays, "ensemble", "member")
+    forecast = layout.flatten(arrays)
     variables = labels_of(ordered, 1) if arrays.ndim == 2 else None
     if variables is not None and not names and (constraints or isinstance(bounds, dict)):
         names = [str(label) for label in variables]
@@ -112,7 +112,7 @@ def analyse(
         bounds = [aligned(side, variables, "bounds", "the ensemble") for side in bounds]
     positions = aligned(state_positions, variables, "state_positions", "the ensemble")
     state = describe_array(
-        shaping,
+        layout,
         names=names,
         positions=positions,
         period=period,
@@ -122,7 +122,7 @@ def analyse(
     )
     labels = labels_of(observations)
     if operator is None:
-        observations, operator = _whole_state(observations, ordered, shaping)
+        observations, operator = _whole_state(observations, ordered, layout)
     elif not callable(operator):
         operator = aligned(operator, labels, "operator", "observations")
     values = torch.atleast_1d(as_float64(observations, "observations"))
@@ -130,7 +130,7 @@ def analyse(
         raise InputError("observations must be a vector of finite numbers or NaN")
     observation = ObservationSet(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
-        observe, distribution = as_operator(operator, shaping, vectorised), error_for(error, values, labels)
+        observe, distribution = as_operator(operator, layout, vectorised), error_for(error, values, labels)
         if (predicted := observe(forecast[:1], step).shape[-1]) != len(values):
             raise InputError(f"the operator gives {predicted} values, but there are {len(values)} observations")
         distribution.check_size(len(values))
@@ -142,10 +142,10 @@ def analyse(
     if (etkf := etkf_of(filter)) and etkf.extra:
         if etkf.extra.season is not None:
             raise InputError("a season needs dated files of anomalies: give only that season's as the source")
-        filter = replace(etkf, extra=etkf.extra.on_array(shaping))
+        filter = replace(etkf, extra=etkf.extra.on_array(layout))
     analysis, measured = analyse_once(filter, forecast, observation, seed)
     learnt = filter.learnt(analysis.memory)
-    result: Any = shaping.expand(analysis.ensemble[0].contiguous())
+    result: Any = layout.expand(analysis.ensemble[0].contiguous())
     if isinstance(ensemble, Tensor):
         result = result.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     else:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.anomalies import Samples
+from latentda.ensemble.files.anomalies import DatedSamples
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import Survey
 from latentda.observations.placed import Placed, Status, StoredRows
@@ -22,7 +22,7 @@ def at_own_times(
     placed: Placed, paths: list[list[Path]], date: np.datetime64, survey: Survey, preset: Preset
 ) -> Placed:
     """`paths` are each member's files of states before the prior's `date`. Their H(x) becomes a stored one."""
-    members = [Samples(own, survey, preset) for own in paths]
+    members = [DatedSamples(own, survey, preset) for own in paths]
     dates = np.unique(members[0].dates)
     for one in members:
         if np.isnat(one.dates).any() or not np.array_equal(np.sort(one.dates), dates):

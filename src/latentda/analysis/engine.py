@@ -16,7 +16,7 @@ from latentda.analysis.new_ice import Created
 from latentda.analysis.summary import Summary
 from latentda.ensemble.files.posterior import Writing
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
 class Engine(ABC):
     """Call `analyse` at most once. `predict` speaks of the prior before that, and of the posterior after."""
 
-    fields: Fields
+    fields: FieldFiles
     survey: Survey
     preset: Preset
     filter: Filter

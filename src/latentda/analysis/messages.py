@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.localisation import Localisation
 from latentda.observations.placed import Placed, Status
@@ -71,7 +71,7 @@ def _describe_levels(levels: Levels) -> str:
     return f"its levels are at {own.name}, {span}" + (f", positive {own.positive}" if own.positive else "")
 
 
-def tell_state(fields: Fields, survey: Survey, samples: str, localisation: Localisation | None = None) -> None:
+def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: Localisation | None = None) -> None:
     """The variables, their grids and masks, and the unit of distance."""
     _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" if len(fields.paths) > 1 else "")
     for variable in survey.state.variables:
@@ -126,7 +126,7 @@ def tell_observations(files: list[Records], placed: Placed, prior_mean: np.ndarr
         first += len(records)
 
 
-def _prior_date(fields: Fields) -> np.datetime64 | None:
+def _prior_date(fields: FieldFiles) -> np.datetime64 | None:
     """The one date of the members that state any."""
     dated = {date: path for date, path in zip(fields.dates, fields.paths, strict=True) if date is not None}
     if len(dated) > 1:
@@ -138,7 +138,9 @@ def _prior_date(fields: Fields) -> np.datetime64 | None:
     return None
 
 
-def tell_times(fields: Fields, sources: list[Source], files: list[Records], placed: Placed, is_cycled: bool) -> None:
+def tell_times(
+    fields: FieldFiles, sources: list[Source], files: list[Records], placed: Placed, is_cycled: bool
+) -> None:
     """The span that each file's rows cover. A cycled run chooses its own windows, and needs no warning of them."""
     date, rows = _prior_date(fields), placed.rows
     in_use = rows["status"].isin([one.code for one in _IN_USE]).to_numpy() & rows["time"].notna().to_numpy()

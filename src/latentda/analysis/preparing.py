@@ -7,7 +7,7 @@ import numpy as np
 
 from latentda.analysis.engine import Engine
 from latentda.analysis.prior import (
-    Trained,
+    Checkpoint,
     bounded,
     choose_variables,
     fitting_preset,
@@ -38,7 +38,7 @@ _NOT_DECIDING = ("overwrite", "dry_run", "parallel", "trainer")
 _log = logging.getLogger(__name__)
 
 
-def load_checkpoint(request: Request) -> Trained | None:
+def load_checkpoint(request: Request) -> Checkpoint | None:
     """A filter with a map but no network takes only the variables and bounds, so that it can stand beside one."""
     etkf = etkf_of(request.filter)
     if request.anomalies and not (etkf and etkf.extra):
@@ -72,7 +72,7 @@ def load_checkpoint(request: Request) -> Trained | None:
     return trained
 
 
-def analysed_variables(request: Request, trained: Trained | None, files: list[Records]) -> list[str]:
+def analysed_variables(request: Request, trained: Checkpoint | None, files: list[Records]) -> list[str]:
     """A format's types, and what has its H(x) stored, need not be in the prior."""
     if trained or request.variables:
         return trained.layout.state.names if trained else list(request.variables or ())
@@ -99,7 +99,9 @@ def _identity(request: Request) -> dict[str, object]:
     return {"release": __version__, "inputs": inputs, "settings": settings}
 
 
-def make_engine(request: Request, names: list[str], trained: Trained | None, stage: Stage, workers: Workers) -> Engine:
+def make_engine(
+    request: Request, names: list[str], trained: Checkpoint | None, stage: Stage, workers: Workers
+) -> Engine:
     preset, filter, tiling = fitting_preset(request.preset, names), request.filter, request.tiling
     fields, headers = open_prior(request.priors, names, preset, trained, filter)
     if request.date is not None and fields.dates[0] is None:

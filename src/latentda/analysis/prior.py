@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.staging import check_finished
 from latentda.ensemble.files.survey import Survey, gather
-from latentda.ensemble.files.trained import Layout
+from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
@@ -25,7 +25,7 @@ from latentda.state.layout import check_within
 from latentda.state.pool import Pool
 
 __all__ = [
-    "Trained",
+    "Checkpoint",
     "bounded",
     "choose_variables",
     "fitting_preset",
@@ -40,31 +40,31 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Trained:
+class Checkpoint:
     """A checkpoint's VAE, and the fields that it was trained on. An anomaly VAE's also keeps a `pool` of those."""
 
     path: Path
     vae: Any
-    layout: Layout
+    layout: TrainedFields
     pool: Pool | None = None
 
 
-def load_anomaly_vae(path: Path) -> Trained:
+def load_anomaly_vae(path: Path) -> Checkpoint:
     from latentda.storage.anomalies import load_archived
 
     pool, vae, plain = load_archived(path)
     if plain is None or vae is None:
         raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train network=anomaly`")
-    return Trained(path, vae, Layout.from_plain(plain), pool)
+    return Checkpoint(path, vae, TrainedFields.from_plain(plain), pool)
 
 
-def load_trained(path: Path) -> Trained:
+def load_trained(path: Path) -> Checkpoint:
     from latentda.storage.checkpoints import load_checkpoint
 
     vae, plain = load_checkpoint(path)
     if plain is None:
         raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train`")
-    return Trained(path, vae, Layout.from_plain(plain))
+    return Checkpoint(path, vae, TrainedFields.from_plain(plain))
 
 
 def names_in(path: Path) -> list[str]:
@@ -111,12 +111,12 @@ def fitting_preset(preset: Preset, names: list[str]) -> Preset:
 
 
 def open_prior(
-    paths: list[Path], names: list[str], preset: Preset, trained: Trained | None, filter: Filter
-) -> tuple[Fields, dict[str, Header]]:
+    paths: list[Path], names: list[str], preset: Preset, trained: Checkpoint | None, filter: Filter
+) -> tuple[FieldFiles, dict[str, Header]]:
     """Its cells are ordered as the checkpoint's were."""
     check_finished(paths)
     like = {one.name: one.grid.axes for one in trained.layout.state.variables if one.grid} if trained else {}
-    fields, headers = Fields.open(paths, names, preset, ["member"], like)
+    fields, headers = FieldFiles.open(paths, names, preset, ["member"], like)
     if len(fields) < 2 and not filter.takes_one_member():
         raise InputError(
             f"{paths[0]}: an ensemble needs a 'member' dimension or several files, and 2 members or more; "
@@ -125,7 +125,7 @@ def open_prior(
     return fields, headers
 
 
-def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Filter, source: Path) -> Survey:
+def bounded(survey: Survey, preset: Preset, trained: Checkpoint | None, filter: Filter, source: Path) -> Survey:
     """The survey with the checkpoint's bounds, or else the preset's. A map cannot take a prior beyond them."""
     names = survey.state.names
     fixes_bounds = trained is not None and trained.pool is None
@@ -144,7 +144,7 @@ def bounded(survey: Survey, preset: Preset, trained: Trained | None, filter: Fil
 class _Members:
     """The prior as training samples, read one at a time."""
 
-    fields: Fields
+    fields: FieldFiles
     survey: Survey
 
     def __len__(self) -> int:
@@ -159,7 +159,7 @@ class _Members:
         return torch.cat(parts)
 
 
-def settled(filter: Filter, fields: Fields, survey: Survey, seed: int) -> Filter:
+def settled(filter: Filter, fields: FieldFiles, survey: Survey, seed: int) -> Filter:
     """A filter whose map has learnt from the prior beforehand where it can, so that all tiles meet the same one."""
     etkf = etkf_of(filter)
     if etkf is None or etkf.state_map is None:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from latentda.analysis.prior import Trained
+from latentda.analysis.prior import Checkpoint
 from latentda.ensemble.files.anomalies import AnomalyFiles
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import MOST_ANOMALIES
@@ -21,8 +21,8 @@ __all__ = ["supplied"]
 def supplied(
     filter: Filter,
     paths: list[Path],
-    trained: Trained | None,
-    prior: Fields,
+    trained: Checkpoint | None,
+    prior: FieldFiles,
     survey: Survey,
     preset: Preset,
     folder: Path,

@@ -38,13 +38,13 @@ from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.hybrid import Weighing
+from latentda.filters.hybrid import HybridWeight
 from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.mda import UnderWay
 from latentda.filters.solvers.lattice import knots_of
 from latentda.learning.anomaly_network import HALO
 from latentda.observations.distributions.normal import Gaussian
-from latentda.observations.error_models.base import Misfit
+from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
@@ -96,7 +96,7 @@ class _Passes(UnderWay):
             return self.prior
         return self._predictions(self.engine.run_pass(f"round {done + 1}", self.operator, self.so_far))
 
-    def update(self, misfit: Misfit) -> None:
+    def update(self, misfit: WhitenedInnovations) -> None:
         self.so_far.misfits.append(misfit)
 
 
@@ -175,7 +175,7 @@ class Tiled(Engine):
             kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
         return TileJob(
             filter=self._filter_on(state, window),
-            memory=Weighing.of(self.memory, 1).memory(),
+            memory=HybridWeight.of(self.memory, 1).memory(),
             source=TileSource(self.samples, window, state, core, kept, self.survey.stand_ins),
             operator=operator,
             rounds=so_far and self._rounds_in(state, so_far),

@@ -19,8 +19,8 @@ from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.survey import gather
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.etkf import ETKF
-from latentda.filters.mda import Rounds
-from latentda.observations.error_models.base import Memory, Misfit
+from latentda.filters.mda import MDAIterations
+from latentda.observations.error_models.base import Memory, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
@@ -96,7 +96,7 @@ class TileRounds:
     """The rounds so far, with only the observations in reach. `misfits` holds (1, member, p) for each round."""
 
     observation: ObservationSet
-    misfits: list[Misfit]
+    misfits: list[WhitenedInnovations]
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def _members(job: TileJob, so_far: TileRounds, prior: Tensor) -> Tensor:
     observation, misfits = so_far.observation, so_far.misfits
     if not observation.values.numel():
         return prior if job.is_last else constrain(prior, job.filter.constrained_state(observation.state))
-    rounds = Rounds(job.filter, prior[None], observation, Streams.grid(0))
+    rounds = MDAIterations(job.filter, prior[None], observation, Streams.grid(0))
     before, after = (job.folder / "passing" / f"latents-{count}.npy" for count in (len(misfits) - 1, len(misfits)))
     if (latents := _kept(before, rounds.latents.shape)) is not None:
         rounds.latents, misfits = latents, misfits[-1:]

@@ -35,7 +35,7 @@ from latentda.observations.placing.rows import Target, place
 from latentda.observations.readers.formats import read_sources
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
-from latentda.observations.screening import Moments, control, sift, withhold
+from latentda.observations.screening import Moments, background_check, thin, withhold
 from latentda.observations.selection import select
 from latentda.report.diagnostics import write_diagnostics
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table
@@ -43,7 +43,7 @@ from latentda.report.tables import print_table
 from latentda.settings import InputError, warn
 from latentda.storage import memory
 from latentda.storage.files import check_outputs
-from latentda.storage.withheld_scores import SUFFIX, save_verdict
+from latentda.storage.withheld_scores import SUFFIX, save_withheld_scores
 
 __all__ = ["Measured", "analyse_files"]
 
@@ -119,10 +119,10 @@ def _screened(request: Request, engine: Engine, files: list[Records]) -> tuple[P
     """The rows with their statuses, those that have a place, and the prior's `variances` there."""
     placed = _placed(request, engine, files)
     located = placed.having(Status.USED)
-    sift(placed)
+    thin(placed)
     withhold(placed, request.withhold, request.seed)
     prior = engine.variances(placed, located)
-    control(placed, engine.moments(prior), request.quality)
+    background_check(placed, engine.moments(prior), request.quality)
     tell_observations(files, placed, prior[0])
     tell_times(engine.fields, request.observations, files, placed, is_cycled=request.date is not None)
     return placed, located, prior
@@ -188,7 +188,9 @@ def _assimilate(request: Request, engine: Engine, files: list[Records], stage: S
     scores["posterior"] = scores_on(engine, placed, scored, request.seed)
     if request.verifies and len(scored):
         print_table(withheld_table(scores), "Withheld observations")
-        save_verdict(companion(SUFFIX), request.config, scores, placed.fingerprint(Status.WITHHELD, Status.VERIFYING))
+        save_withheld_scores(
+            companion(SUFFIX), request.config, scores, placed.fingerprint(Status.WITHHELD, Status.VERIFYING)
+        )
     hand_on(engine.memory, engine.filter, survey, companion, request.map)
     if outcome:
         _write(request, engine, outcome, stage)

@@ -28,7 +28,7 @@ from latentda.cycling.dated import dated_series
 from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_experiment
 from latentda.cycling.real import RealRun, Withhold, real_experiment
 from latentda.cycling.series import Observations, PlacedStep
-from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, Twin, Window
+from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
 from latentda.filters.base import Filter
 from latentda.filters.latent_letkf import etkf_of
 from latentda.models.base import Model
@@ -81,7 +81,7 @@ class CycleJob:
     name: Label
     seed: Seed
     steps: Steps
-    window: Window
+    window: TimesPerAnalysis
     spin_up: SpinUp
     ensemble: _Ensemble
     replicates: _Replicates

@@ -17,7 +17,7 @@ from latentda.cycling.calendar import Calendar
 from latentda.cycling.external.loop import ExternalCycler, Plan
 from latentda.cycling.external.members import ExternalModel, heartbeat
 from latentda.cycling.external.results import external_results
-from latentda.cycling.external.windows import Windows
+from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.twin import SpinUp
 from latentda.netcdf.files import find_files
 from latentda.settings import InputError, Label, Names, settings
@@ -60,7 +60,12 @@ def _plan(job: _ExternalJob, folder: JobFolder, values: dict[str, Any]) -> Plan:
     job.model.words(dict.fromkeys(("input", "output", "start", "stop", "member", "folder"), ""))
     known = [*names_in(initial[0]), *(request.preset.quantities or ())]
     return Plan(
-        path, dates, job.model, request, Windows(request.observations, known, job.encoding, dates), job.increments
+        path,
+        dates,
+        job.model,
+        request,
+        DatedObservations(request.observations, known, job.encoding, dates),
+        job.increments,
     )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from latentda.cycling.series import Observations
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files, is_netcdf, match_name
 from latentda.observations.distributions.normal import SkewNormal
@@ -63,7 +63,7 @@ def read_series(path: Path, model: Model) -> list[Observations]:
     if "step" not in table.columns:
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
     numbers = table.numbers([name for name in ("step", "value", "error_std", "skewness") if name in table.columns])
-    sea = np.ones(model.state.size, bool) if model.shaping is None else model.shaping.mask
+    sea = np.ones(model.state.size, bool) if model.layout is None else model.layout.mask
     steps, indices = _whole(table, "step", numbers["step"], np.inf), _flat_indices(table, model, sea.shape)
     complete = ~np.isnan(numbers["value"]) & ~np.isnan(numbers["error_std"])
     if len(bad := np.flatnonzero(complete & (numbers["error_std"] <= 0))):
@@ -105,7 +105,9 @@ def read_initial(pattern: str, model: Model, kinds: Sequence[str] = ("member",))
         except (ValueError, EOFError) as error:
             raise InputError(f"{paths[0]} is not an array of numbers: {error}") from error
     state = model.state
-    fields = Fields.open(paths, state.names, Preset(), kinds, {one.name: one.dims[-2:] for one in state.variables})[0]
+    fields = FieldFiles.open(paths, state.names, Preset(), kinds, {one.name: one.dims[-2:] for one in state.variables})[
+        0
+    ]
     members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
     for name, first, values in fields.batches(dict.fromkeys(state.names)):
         axes = fields.axes[0][name]
@@ -118,4 +120,4 @@ def read_initial(pattern: str, model: Model, kinds: Sequence[str] = ("member",))
             values, tuple(axes.cells.index(dim) - len(axes.cells) for dim in axes.flipped)
         )
     stacked = np.stack(list(members.values()), 1)
-    return stacked.reshape(len(fields), *((state.size,) if model.shaping is None else model.shaping.mask.shape))
+    return stacked.reshape(len(fields), *((state.size,) if model.layout is None else model.layout.mask.shape))

@@ -21,9 +21,9 @@ from latentda.commands.train_errors import train_errors
 from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.ensemble.files.history import History
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.survey import take_survey
-from latentda.ensemble.files.trained import Layout
+from latentda.ensemble.files.trained import TrainedFields
 from latentda.learning.anomaly import best_step
 from latentda.learning.anomaly_network import AnomalyNetwork
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
@@ -101,13 +101,13 @@ def _held_out_errors(vae: VAE, history: History) -> pd.DataFrame:
     return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])
 
 
-def _opened(job: _TrainJob, paths: list[Path]) -> tuple[Fields, dict[str, Header], Preset]:
+def _opened(job: _TrainJob, paths: list[Path]) -> tuple[FieldFiles, dict[str, Header], Preset]:
     if not job.variables and not job.state.variables:
         raise InputError("give a value for variables, or a preset such as state=cice")
     preset = job.state.overridden(bounds=job.bounds, mesh=job.mesh, mask=job.mask, member_dim=job.sample_dim)
     names = job.variables or choose_variables(paths[0], preset, ())
     preset = fitting_preset(preset, names)
-    return *Fields.open(paths, names, preset, ["member", "time"]), preset
+    return *FieldFiles.open(paths, names, preset, ["member", "time"]), preset
 
 
 def _history(job: _TrainJob, paths: list[Path]) -> History:
@@ -178,7 +178,7 @@ def run(config: DictConfig) -> None:
         vae = trained_on(
             network, job.fit, state, history, streams, callbacks=[ProgressBar("Training", job.trainer.progress)]
         )
-        save_checkpoint(job.output, vae, Layout.of(history.survey).to_plain())
+        save_checkpoint(job.output, vae, TrainedFields.of(history.survey).to_plain())
         if tracker:
             log_losses(vae, tracker)
         if history.held_out:

@@ -10,7 +10,7 @@ import torch
 from latentda.ensemble.files.anomalies import AnomalyFiles
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import Survey
-from latentda.ensemble.files.trained import Layout
+from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
@@ -98,5 +98,5 @@ def train_anomaly(
         vae = AnomalyVAE(network, len(imaging.mask), imaging.is_line)
         vae, errors = most_skilful(vae.fit(imaging, training, streams, **options), error)
         kept = whole.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
-        save_archived(Archived(kept, vae, Layout.of(survey).to_plain()), output)
+        save_archived(Archived(kept, vae, TrainedFields.of(survey).to_plain()), output)
     return vae, errors

@@ -13,7 +13,7 @@ import xarray as xr
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.learning.error_vae import ErrorVAE
 from latentda.observations.distributions.normal import Gaussian
-from latentda.observations.error_models.base import Memory, Setting
+from latentda.observations.error_models.base import AnalysisContext, Memory
 from latentda.observations.error_models.stated import Group
 from latentda.observations.placed import Status
 from latentda.observations.readers.text import check_size
@@ -79,7 +79,9 @@ def train_errors(
                 f"{path}: a correlation needs lat and lon, or x and y, for every row and in all files alike"
             )
         for group in _groups(rows, system):
-            vae.model(group, Setting(streams.child(index), memory, False), memory, torch.zeros(1).bool(), fits=False)
+            vae.model(
+                group, AnalysisContext(streams.child(index), memory, False), memory, torch.zeros(1).bool(), fits=False
+            )
     memory = vae.refitted(memory, steps, streams, **options)
     learnt = vae.learnt(memory)
     if learnt is None or not learnt["error_learnt"].any():

@@ -11,9 +11,9 @@ import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
-from latentda.cycling.selection import reconstruction_errors, select, shortlist
+from latentda.cycling.selection import best_candidates, reconstruction_errors, shortlist
 from latentda.cycling.twin import Twin, TwinCases
-from latentda.filters.base import Criterion, Wanted
+from latentda.filters.base import Criterion, VAERequirement
 from latentda.learning.convolutional import Convolution
 from latentda.learning.dense import DenseVAE, Perceptron
 from latentda.learning.module import VAE, Trained
@@ -79,7 +79,7 @@ class Climatology:
         if self.steps < 2 * self.every:
             raise InputError(f"steps must be at least twice every ({self.every})")
 
-    def serving(self, wanted: Wanted) -> "Climatology":
+    def serving(self, wanted: VAERequirement) -> "Climatology":
         """For a map that brings its own network, this only supplies the states."""
         return replace(self, network=wanted.network, fit=wanted.fit, candidates=1) if wanted.network else self
 
@@ -157,10 +157,10 @@ class Climatology:
             trained = stack()
             _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
             if not screened:
-                return select(trained, training, held_out, rounds)
-            finalists = select(trained, training, held_out, rounds[:1], shortlist(candidates), screened=True)
+                return best_candidates(trained, training, held_out, rounds)
+            finalists = best_candidates(trained, training, held_out, rounds[:1], shortlist(candidates), screened=True)
             self._train_on(finalists, twin, training, bar)
-            return select(finalists, training, held_out, rounds[1:], screened=True)
+            return best_candidates(finalists, training, held_out, rounds[1:], screened=True)
 
         return cache.fetch(digest(key, *inputs), best)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
 from latentda.filters.base import Filter
-from latentda.filters.hybrid import Weighing
+from latentda.filters.hybrid import HybridWeight
 from latentda.filters.latent_letkf import etkf_of
 from latentda.learning.dense import DenseVAE
 from latentda.randomness import Streams
@@ -108,7 +108,7 @@ def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Data
     point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
     arrays = {"anomaly_flow": image}
     for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
-        members = one.members(flow[None, None], state, Streams.grid(0), Weighing.of({}, 1))[0]
+        members = one.members(flow[None, None], state, Streams.grid(0), HybridWeight.of({}, 1))[0]
         anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)

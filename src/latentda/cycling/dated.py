@@ -9,12 +9,12 @@ import numpy as np
 from latentda.analysis.messages import tell_observations
 from latentda.cycling.series import PlacedStep
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
 from latentda.observations.placed import ObservationType, Placed, Status
 from latentda.observations.placing.rows import Target, place
 from latentda.observations.readers.formats import Source, read_sources
-from latentda.observations.screening import sift
+from latentda.observations.screening import thin
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.units import share_scale
@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 def _on_files_grid(state: State, initial: list[Path], mesh: str | None) -> State:
     """The model's state with the grids, units and levels of its members' files, in the order of its own arrays."""
     like = {one.name: one.dims[-2:] for one in state.variables}
-    fields, headers = Fields.open(initial, state.names, Preset(mesh=mesh), ["member"], like)
+    fields, headers = FieldFiles.open(initial, state.names, Preset(mesh=mesh), ["member"], like)
     variables = []
     for variable in state.variables:
         header, axes = headers[variable.name], fields.axes[0][variable.name]
@@ -76,7 +76,7 @@ def dated_series(
         placed.rows["level"] = np.interp(placed.rows["level"], np.sort(line), np.argsort(line))
     cycle = np.searchsorted(dates, placed.rows["time"].to_numpy())
     placed.rows["box"] = placed.rows["box"] * (len(dates) + 1) + cycle  # Each window is thinned apart.
-    sift(placed)
+    thin(placed)
     tell_observations(files, placed, np.zeros(0))
     usable = placed.having(Status.USED, Status.VERIFYING)
     usable = usable[cycle[usable].argsort(kind="stable")]

@@ -32,7 +32,7 @@ from latentda.filters.latent_letkf import etkf_of
 from latentda.learning.dense import DenseVAE
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, UserPath, number, settings, whole
-from latentda.state.layout import Shaping
+from latentda.state.layout import StateLayout
 from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
 from latentda.trainers import as_rank_zero
@@ -122,8 +122,8 @@ class Experiment:
             return filter
         if etkf.extra.season is not None:
             raise InputError("a season needs dated files of anomalies, and so `analyse` or experiment=external")
-        shaping = cases.model.shaping or Shaping(np.ones(cases.model.state.size, bool))
-        etkf = replace(etkf, extra=etkf.extra.on_array(shaping))
+        layout = cases.model.layout or StateLayout(np.ones(cases.model.state.size, bool))
+        etkf = replace(etkf, extra=etkf.extra.on_array(layout))
         if isinstance(self.climate, Twin):
             etkf = with_archive(etkf, self.climate, Cache(options.cache), options.progress)
         if options.logger and etkf.extra and etkf.extra.vae:

@@ -131,16 +131,16 @@ class RealRun:
     @cached_property
     def _given(self) -> Tensor:
         """The user's ensemble as (member, state)."""
-        arrays, shaping = (
+        arrays, layout = (
             as_float64(samples_first(self.ensemble, MEMBER_DIMS, "ensemble"), "ensemble"),
-            self.model.shaping,
+            self.model.layout,
         )
-        shape = (self.model.state.size,) if shaping is None else shaping.mask.shape
+        shape = (self.model.state.size,) if layout is None else layout.mask.shape
         if arrays.shape[1:] != shape or not len(arrays):
             raise InputError(
                 f"ensemble must have shape (members, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}"
             )
-        members = arrays if shaping is None else shaping.flatten(arrays)
+        members = arrays if layout is None else layout.flatten(arrays)
         if not members.isfinite().all():
             broken = int(members.isfinite().all(1).int().argmin())
             raise InputError(f"ensemble member {broken} holds NaN or infinity where the model's own states have values")

@@ -19,7 +19,7 @@ from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.verification.scores import crps
 
-__all__ = ["reconstruction_errors", "select", "shortlist"]
+__all__ = ["best_candidates", "reconstruction_errors", "shortlist"]
 
 _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
@@ -68,7 +68,7 @@ def shortlist(candidates: int) -> int:
 
 
 @torch.no_grad()
-def select(
+def best_candidates(
     vae: DenseVAE, training: Tensor, held_out: Tensor, rounds: list[TwinCases], count: int = 1, screened: bool = False
 ) -> DenseVAE:
     """The best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.

@@ -117,8 +117,8 @@ def _drawn(count: int, share: float, streams: Streams) -> NDArray[np.bool_]:
 
 def _batch(given: Observations, model: Model, sample: Tensor, share: float, streams: Streams) -> Batch:
     state, values, labels = model.state, as_float64(given.values, "values"), labels_of(given.values)
-    if given.operator is None and model.shaping is not None and values.shape == model.shaping.mask.shape:
-        values = model.shaping.flatten(values)
+    if given.operator is None and model.layout is not None and values.shape == model.layout.mask.shape:
+        values = model.layout.flatten(values)
     values = torch.atleast_1d(values)
     if values.ndim != 1 or values.isinf().any():
         raise InputError("values must be a vector of finite numbers or NaN")
@@ -129,7 +129,7 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
         for name in ("operator", "positions", "quantity", "withheld")
     }
     operator, error = (
-        as_operator(own["operator"], model.shaping, given.vectorised),
+        as_operator(own["operator"], model.layout, given.vectorised),
         error_for(given.error, values, labels),
     )
     if (predicted := operator(sample, given.step).shape[-1]) != len(values):

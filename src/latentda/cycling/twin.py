@@ -17,7 +17,17 @@ from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
 
-__all__ = ["Climatologies", "Members", "Runs", "SpinUp", "Steps", "Twin", "TwinCases", "Window", "check_memory"]
+__all__ = [
+    "Climatologies",
+    "Members",
+    "Runs",
+    "SpinUp",
+    "Steps",
+    "TimesPerAnalysis",
+    "Twin",
+    "TwinCases",
+    "check_memory",
+]
 
 _MAX_STORED_VALUES = 2**30
 # A run that keeps no ensembles still holds about this many at a time.
@@ -27,7 +37,7 @@ Steps = Annotated[int, whole(1, MAX_STEPS)]
 SpinUp = Annotated[int, whole(0, MAX_STEPS)]
 Members = Annotated[int, whole(1, 10**5)]
 Climatologies = Annotated[int, whole(1, 1000)]
-Window = Annotated[int, whole(1, 1000)]
+TimesPerAnalysis = Annotated[int, whole(1, 1000)]
 Runs = Annotated[int, whole(1, 10**4)]
 
 
@@ -117,7 +127,7 @@ class Twin:
     climatologies: Climatologies = 1
     runs: Runs = 16
     seed: Seed = 0
-    window: Window = 1
+    window: TimesPerAnalysis = 1
 
     def __post_init__(self) -> None:
         steps = self.observing.steps(self.steps)[self.window - 1 :: self.window]
@@ -138,7 +148,7 @@ class Twin:
             operator = Select(observing.draw_entries(description, 1, streams)[0, 0])
             values = operator(torch.zeros(1, description.size, dtype=torch.float64))
         else:
-            operator = as_operator(observing.operator, self.model.shaping, observing.vectorised)  # type: ignore[assignment]
+            operator = as_operator(observing.operator, self.model.layout, observing.vectorised)  # type: ignore[assignment]
             values = operator(self.model.initial_states(1, streams), first)[0]
         positions = locate_observations(description, operator, observing.positions, values.shape[-1], "positions")
         return ObservationSet(values, operator, observing.distribution, description, positions, first)

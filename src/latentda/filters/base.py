@@ -18,12 +18,12 @@ if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no net
 
     from latentda.learning.module import Trained
 
-__all__ = ["Analysis", "Criterion", "Extras", "Filter", "NoDA", "Wanted"]
+__all__ = ["Analysis", "Criterion", "Extras", "Filter", "NoDA", "VAERequirement"]
 
 Criterion = Literal["skill", "reconstruction"]
 
 
-class Wanted(NamedTuple):
+class VAERequirement(NamedTuple):
     """The climatology VAE that a filter lacks.
 
     Attributes:
@@ -121,7 +121,7 @@ class Filter(ABC):
         """Whether one call may hold several replicates."""
         return True
 
-    def wanted_vae(self) -> Wanted | None:
+    def wanted_vae(self) -> VAERequirement | None:
         """What this filter needs trained, if anything."""
         return None
 

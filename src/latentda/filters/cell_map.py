@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.filters.base import Criterion, Wanted
+from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.maps.base import Encoded
 from latentda.filters.vae_maps import NetworkMap
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
@@ -67,8 +67,8 @@ class CellMap(NetworkMap):
     def takes_stacks(self) -> bool:
         return False
 
-    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
-        return Wanted("reconstruction", True, self.network, self.fit) if self.vae is None else None
+    def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
+        return VAERequirement("reconstruction", True, self.network, self.fit) if self.vae is None else None
 
     def settled(self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
         if self.vae is None:

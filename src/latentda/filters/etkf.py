@@ -11,13 +11,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.base import Analysis, Criterion, Extras
-from latentda.filters.hybrid import Anomalies, Weighing
+from latentda.filters.hybrid import Anomalies, HybridWeight
 from latentda.filters.inflation import adapt_inflation
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import MappedFilter
 from latentda.filters.maps.sampled import SecondVAE
-from latentda.filters.mda import Rounds, UnderWay
-from latentda.observations.error_models.base import Blend, InnovationMap, Mapped, Memory, Misfit, Setting
+from latentda.filters.mda import MDAIterations, UnderWay
+from latentda.observations.error_models.base import (
+    AnalysisContext,
+    Blend,
+    InnovationMap,
+    Mapped,
+    Memory,
+    WhitenedInnovations,
+)
 from latentda.observations.error_models.stated import ErrorModel, moments_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
@@ -137,7 +144,7 @@ class ETKF(MappedFilter):
             inflating = adapt_inflation(memory, whitened, observation, self.localisation)
             learnt, diagnostics["inflation"] = partial(inflating.at, observation.state), inflating.factors.mean(1)
         extended = self.extended(forecast, observation.state, streams, memory)
-        rounds = Rounds(self, extended, observation, streams, learnt)
+        rounds = MDAIterations(self, extended, observation, streams, learnt)
         encoded, tally = rounds.encoded, Tally()
         finished = self.run_rounds(rounds, observation, streams, memory, learnt)
         result = rounds.finish()
@@ -155,13 +162,13 @@ class ETKF(MappedFilter):
         """The members, and then any extra ones. Those are made valid wherever a map or H may need that."""
         if self.extra is None:
             return forecast
-        weighing = Weighing.of(memory, len(forecast))
-        extra, rules = self.extra.members(forecast, state, streams, weighing), self.constrained_state(state)
+        hybrid_weight = HybridWeight.of(memory, len(forecast))
+        extra, rules = self.extra.members(forecast, state, streams, hybrid_weight), self.constrained_state(state)
         return torch.cat([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
 
     def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
         """With the weight that has been learnt so far."""
-        return self.extra.blend(members, Weighing.of(memory, replicates)) if self.extra else None
+        return self.extra.blend(members, HybridWeight.of(memory, replicates)) if self.extra else None
 
     def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
         blend = self.blend(forecast.shape[1], memory, len(forecast))
@@ -170,13 +177,13 @@ class ETKF(MappedFilter):
     def _weighed(self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
         """The memory after the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
         assert self.extra is not None
-        members, weighing = innovations.shape[1] - self.extra.size, Weighing.of(memory, len(innovations))
+        members, hybrid_weight = innovations.shape[1] - self.extra.size, HybridWeight.of(memory, len(innovations))
         if not self.extra.learns:
             return memory
         # By themselves, and at the weight so far, as a model of the errors depends on the spread.
-        alone = Blend(members, 0.0, weighing.log_factor.exp())
+        alone = Blend(members, 0.0, hybrid_weight.log_factor.exp())
         mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
-        return memory | weighing.updated(mean, spread / alone.weight[:, None]).memory()
+        return memory | hybrid_weight.updated(mean, spread / alone.weight[:, None]).memory()
 
     def run_rounds(
         self,
@@ -194,7 +201,9 @@ class ETKF(MappedFilter):
             plain = replace(self, state_map=None, finetune=None, rotate=False)
             beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
             there = beside.state.positions
-            stored = Rounds(plain, observation.stored.members, beside, streams, learnt and (lambda _: learnt(there)))
+            stored = MDAIterations(
+                plain, observation.stored.members, beside, streams, learnt and (lambda _: learnt(there))
+            )
         for _ in range(self.iterations):
             innovations = observation.innovations_of(ensemble.predict(), stored.members() if stored else None)
             if self.extra and blend is None:
@@ -206,7 +215,7 @@ class ETKF(MappedFilter):
             if self.debias and not (self.innovation_map and self.innovation_map.takes_mean):
                 innovations = innovations - observation.error.mean
             mapped = mapped or self._begin(
-                innovations, observation, Setting(streams, memory, self.is_local(), ensemble.vae)
+                innovations, observation, AnalysisContext(streams, memory, self.is_local(), ensemble.vae)
             )
             misfit = mapped.misfit(innovations)._replace(blend=blend)
             for one in filter(None, (ensemble, stored)):
@@ -215,9 +224,9 @@ class ETKF(MappedFilter):
         assert mapped is not None
         return Finished(measured | diagnostics, mapped.memory, stored.finish() if stored else None, blend)
 
-    def _begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
+    def _begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
         if self.innovation_map is None:
-            return Mapped(lambda now: Misfit(observation.error.whiten(now), None, {}), setting.memory)
+            return Mapped(lambda now: WhitenedInnovations(observation.error.whiten(now), None, {}), setting.memory)
         return self.innovation_map.begin(innovations, observation, setting)
 
     def _as_gaussian(
@@ -228,5 +237,5 @@ class ETKF(MappedFilter):
         if not isinstance(model, ErrorModel):
             return error.whiten(innovations - error.mean)
         innovations = innovations if model.takes_mean else innovations - error.mean
-        setting = Setting(streams, memory, self.is_local(), learns=False)
+        setting = AnalysisContext(streams, memory, self.is_local(), learns=False)
         return model.begin(innovations, observation, setting).misfit(innovations).innovations

@@ -21,10 +21,10 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
 from latentda.state.images import Imaging
-from latentda.state.layout import Shaping
+from latentda.state.layout import StateLayout
 from latentda.state.pool import Pool
 
-__all__ = ["MOST_ANOMALIES", "Anomalies", "Weighing"]
+__all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight"]
 
 MOST_ANOMALIES = 256
 # Of ln λ: its variance before any innovation, how much that grows at each analysis, and the limits.
@@ -34,14 +34,14 @@ _SCORING_STEPS, _LARGEST_SQUARE = 8, 25.0
 _MEMORY_KEY = "weight"
 
 
-class Weighing(NamedTuple):
+class HybridWeight(NamedTuple):
     """ln λ and its variance for each replicate, where λ B Bᵀ / K would explain the innovations by itself."""
 
     log_factor: Tensor
     variance: Tensor
 
     @classmethod
-    def of(cls, memory: Memory, replicates: int) -> "Weighing":
+    def of(cls, memory: Memory, replicates: int) -> "HybridWeight":
         """What a filter's memory holds, or the first guess for a replicate that has learnt nothing."""
         first = torch.tensor([0.0, _FIRST_VARIANCE], dtype=torch.float64).expand(replicates, -1)
         learnt = memory.get(_MEMORY_KEY, first)
@@ -51,7 +51,7 @@ class Weighing(NamedTuple):
         """Its part of a filter's memory, which is all that the extra members depend on."""
         return {_MEMORY_KEY: torch.stack(self, 1)}
 
-    def updated(self, innovations: Tensor, spread: Tensor) -> "Weighing":
+    def updated(self, innovations: Tensor, spread: Tensor) -> "HybridWeight":
         """The mode of the posterior, by Fisher scoring, if each whitened d (replicate, p) has the variance 1 + λ s²."""
         log_factor, squares = self.log_factor, innovations.square()
         for _ in range(_SCORING_STEPS):
@@ -61,7 +61,7 @@ class Weighing(NamedTuple):
             precision = 1 / self.variance + 0.5 * share.square().sum(1)
             step = (slope - (log_factor - self.log_factor) / self.variance) / precision
             log_factor = (log_factor + step.nan_to_num(0).clamp(-1, 1)).clamp(_LEAST_LOG, _MOST_LOG)
-        return Weighing(log_factor, 1 / precision + _DRIFT)
+        return HybridWeight(log_factor, 1 / precision + _DRIFT)
 
 
 @settings
@@ -94,14 +94,14 @@ class Anomalies:
     run: Any = None
     vae: Any = None
 
-    def on_array(self, shaping: Shaping) -> "Anomalies":
+    def on_array(self, layout: StateLayout) -> "Anomalies":
         """With a user's array as a pool, for states of this shape."""
         if self.source is None or isinstance(self.source, Pool):
             return self
-        arrays, shape = as_float64(self.source, "the anomalies' source"), shaping.mask.shape
+        arrays, shape = as_float64(self.source, "the anomalies' source"), layout.mask.shape
         if arrays.shape[-len(shape) :] != shape or arrays.ndim - len(shape) not in (1, 2):
             raise InputError(f"the anomalies' source must hold states of shape {shape}, and has {tuple(arrays.shape)}")
-        states = shaping.flatten(arrays)
+        states = layout.flatten(arrays)
         if states.shape[-2] < 2 or not states.isfinite().all():
             raise InputError("the anomalies' source needs 2 states or more, with no NaN but on the ensemble's land")
         return replace(self, source=Pool.of_ensembles(states.reshape(-1, *states.shape[-2:]).numpy()))
@@ -135,20 +135,20 @@ class Anomalies:
         if self.network is not None:
             Imaging.of(state)
 
-    def members(self, forecast: Tensor, state: State, streams: Streams, weighing: Weighing) -> Tensor:
+    def members(self, forecast: Tensor, state: State, streams: Streams, hybrid_weight: HybridWeight) -> Tensor:
         """The extra ones (replicate, K, state), about the mean of a forecast (replicate, member, state)."""
         pool, mean = self.pool, forecast.mean(1)
         chosen = torch.arange(len(pool)).expand(len(forecast), -1)
         if self.size < len(pool):
             chosen = streams.child("anomalies").draw(lambda rng: rng.choice(len(pool), self.size, replace=False))
-        anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state, weighing)
+        anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state, hybrid_weight)
         return anomalies + (mean - anomalies.mean(1))[:, None]
 
     @cached_property
     def _stored(self) -> Tensor:
         return self.pool.read()
 
-    def _moved(self, means: Tensor, chosen: Tensor, state: State, weighing: Weighing) -> Tensor:
+    def _moved(self, means: Tensor, chosen: Tensor, state: State, hybrid_weight: HybridWeight) -> Tensor:
         """Anomalies (replicate, K, state) in the flow of each replicate's mean."""
         if self.vae is None:
             raise InputError("this filter needs a trained anomaly VAE: give checkpoint=FILE, or run it in a twin")
@@ -157,7 +157,7 @@ class Anomalies:
             prepared["imaging"] = Imaging.of(state)
             prepared["codes"] = self.vae.encode(prepared["imaging"], self.pool)
         imaging, codes = prepared["imaging"], prepared["codes"]
-        for mean, rows, share in zip(means, chosen, self.vae.stored_share(weighing.log_factor.exp()), strict=True):
+        for mean, rows, share in zip(means, chosen, self.vae.stored_share(hybrid_weight.log_factor.exp()), strict=True):
             moved = self.vae.decode(imaging, codes.take(rows), mean)
             if share > 0:  # Each is paired with another stored one, so that the covariances add.
                 stored = self.pool.take(np.roll(rows.numpy(), len(rows) // 2)).read()
@@ -165,9 +165,9 @@ class Anomalies:
             anomalies.append(moved)
         return torch.stack(anomalies)
 
-    def blend(self, members: int, weighing: Weighing) -> Blend:
+    def blend(self, members: int, hybrid_weight: HybridWeight) -> Blend:
         margin = self.margin or 1.1 / np.sqrt(members)
-        learnt = margin * weighing.log_factor.exp()
+        learnt = margin * hybrid_weight.log_factor.exp()
         return Blend(
             members, self.members_weight, learnt if self.weight is None else torch.full_like(learnt, self.weight)
         )

@@ -23,7 +23,7 @@ from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.places import wrap
 
-__all__ = ["Inflating", "adapt_inflation"]
+__all__ = ["InflationEstimate", "adapt_inflation"]
 
 # The variance of ln λ that each analysis starts from: how fast λ may change.
 _VARIANCE, _LOCAL_VARIANCE = 0.003, 0.01
@@ -37,7 +37,7 @@ _DECAY = 0.1
 
 
 @dataclass(frozen=True)
-class Inflating:
+class InflationEstimate:
     """One analysis's inflation.
 
     Attributes:
@@ -84,7 +84,7 @@ def _step(log_factor: Tensor, slope: Tensor, information: Tensor, variance: floa
     return (log_factor + step).clamp(_LEAST_LOG, _MOST_LOG)
 
 
-def _global(log_factor: Tensor, innovations: Tensor) -> Inflating:
+def _global(log_factor: Tensor, innovations: Tensor) -> InflationEstimate:
     """A global filter corrects only along the ensemble's principal axes."""
     spread, mean = anomalies(innovations) / (innovations.shape[1] - 1) ** 0.5, innovations.mean(1)
     variances, axes = eigh(spread @ spread.mT)
@@ -92,15 +92,15 @@ def _global(log_factor: Tensor, innovations: Tensor) -> Inflating:
     expected = 1 + factor * variances.clamp(min=0)
     share = 1 - 1 / expected
     slope = 0.5 * (factor * weighted_squares / expected**2 - share).sum(1, keepdim=True)
-    return Inflating(_step(log_factor, slope, 0.5 * share.square().sum(1, keepdim=True), _VARIANCE))
+    return InflationEstimate(_step(log_factor, slope, 0.5 * share.square().sum(1, keepdim=True), _VARIANCE))
 
 
 def _local(
     log_factor: Tensor, shares: Tensor, innovations: Tensor, observation: ObservationSet, localisation: Localisation
-) -> Inflating:
+) -> InflationEstimate:
     """A local one also meets what lies outside their span, so each observation is an axis, weighted by its taper."""
     state, (mean, variances) = observation.state, moments_of(innovations)
-    before = Inflating(log_factor, seen=shares).at(state, observation.positions)[:, 0].square()
+    before = InflationEstimate(log_factor, seen=shares).at(state, observation.positions)[:, 0].square()
     expected = 1 + before * variances
     share = 1 - 1 / expected
     wide = replace(localisation, half_width=_WIDER * localisation.width(state))
@@ -111,12 +111,12 @@ def _local(
         LocalUpdate(wide, observation, state.places, Solving()).tapered_sums(terms).unbind(1)
     )
     learnt = _step(log_factor, slope, information, _LOCAL_VARIANCE)
-    return Inflating(learnt * (1 - _DECAY * (1 - weight).clamp(min=0)), shares, total / weight)
+    return InflationEstimate(learnt * (1 - _DECAY * (1 - weight).clamp(min=0)), shares, total / weight)
 
 
 def adapt_inflation(
     memory: Memory, innovations: Tensor, observation: ObservationSet, localisation: Localisation | None
-) -> Inflating:
+) -> InflationEstimate:
     """From R^(−1/2) (y − H(x_m)), shape (replicate, member, p)."""
     shape = len(innovations), 1 if localisation is None else observation.state.size
     unknown = innovations.new_full(shape, torch.nan)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
-from latentda.filters.base import Analysis, Filter, Wanted
+from latentda.filters.base import Analysis, Filter, VAERequirement
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
@@ -116,7 +116,7 @@ class LatentLETKF(Filter):
     def takes_stacks(self) -> bool:
         return self._etkf.takes_stacks()
 
-    def wanted_vae(self) -> Wanted | None:
+    def wanted_vae(self) -> VAERequirement | None:
         return self._etkf.wanted_vae()
 
     def with_vae(self, vae: "Trained") -> Self:

@@ -14,7 +14,7 @@ from latentda.filters.maps.ratios import with_ratios
 from latentda.filters.solvers.layered import LayeredUpdate
 from latentda.filters.solvers.local import LocalUpdate, Solving
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
-from latentda.observations.error_models.base import Misfit
+from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.state.enforcing import constrain
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from latentda.filters.etkf import ETKF
     from latentda.learning.module import VAE
 
-__all__ = ["Rounds", "UnderWay"]
+__all__ = ["MDAIterations", "UnderWay"]
 
 
 class UnderWay(ABC):
@@ -41,11 +41,11 @@ class UnderWay(ABC):
         """The operator's values (replicate, member, p) after the rounds so far."""
 
     @abstractmethod
-    def update(self, misfit: Misfit) -> None:
+    def update(self, misfit: WhitenedInnovations) -> None:
         """One of the n rounds."""
 
 
-class Rounds(UnderWay):
+class MDAIterations(UnderWay):
     """In memory. Its updates need only the observations' positions, so it can work on a tile of the state."""
 
     def __init__(
@@ -125,7 +125,7 @@ class Rounds(UnderWay):
     def predict(self) -> Tensor:
         return self._observation.predict(self.members())
 
-    def _transformed(self, latents: Tensor, misfit: Misfit) -> Tensor:
+    def _transformed(self, latents: Tensor, misfit: WhitenedInnovations) -> Tensor:
         innovations = misfit.innovations / self._filter.iterations**0.5
         if misfit.perturbed is not None:
             return sampled_transform(innovations, misfit.perturbed).apply(latents)
@@ -133,7 +133,7 @@ class Rounds(UnderWay):
             return exact_transform(innovations, self._filter.half_gain).apply(latents)
         return self._local(latents, innovations)
 
-    def update(self, misfit: Misfit) -> None:
+    def update(self, misfit: WhitenedInnovations) -> None:
         if misfit.blend is None:
             self.latents = self._transformed(self.latents, misfit)
         else:

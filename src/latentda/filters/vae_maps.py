@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.filters.base import Criterion, Wanted
+from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.maps.base import Encoded, StateMap
 from latentda.learning.convolutional import HALO_SITES, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE
@@ -100,8 +100,8 @@ class VAEMap(NetworkMap):
     def lies_nowhere(self) -> bool:
         return isinstance(self.vae, DenseVAE)
 
-    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
-        return Wanted(criterion, exact=False) if self.vae is None else None
+    def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
+        return VAERequirement(criterion, exact=False) if self.vae is None else None
 
     def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         vae, diagnostics = self.adapted(forecast, finetune, streams)
@@ -144,8 +144,8 @@ class ResidualMap(NetworkMap):
     reconstruction error is no floor on the analysis error, so a VAE does no harm where there is no manifold.
     """
 
-    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
-        return Wanted("reconstruction", exact=True) if self.vae is None else None
+    def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
+        return VAERequirement("reconstruction", exact=True) if self.vae is None else None
 
     def halo(self) -> tuple[int, int] | None:
         return (HALO_SITES * self.vae.block, self.vae.block) if isinstance(self.vae, ConvolutionalVAE) else None

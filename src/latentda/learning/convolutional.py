@@ -16,7 +16,7 @@ from latentda.learning.kernel import LEAK
 from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
-from latentda.state.layout import Shaping
+from latentda.state.layout import StateLayout
 
 __all__ = ["HALO_SITES", "Convolution", "ConvolutionalVAE"]
 
@@ -151,8 +151,8 @@ class ConvolutionalVAE(VAE):
         mask = self.mask[0] if len(self.mask) == 1 else self.mask
         if arrays.shape[-mask.ndim :] != mask.shape:
             return super()._as_vectors(arrays)
-        shaping = Shaping(mask.numpy())
-        return shaping.flatten(arrays), shaping.expand
+        layout = StateLayout(mask.numpy())
+        return layout.flatten(arrays), layout.expand
 
     def initialise(self, streams: Streams) -> None:
         """Draw He-normal weights. Both variances start at the reference."""

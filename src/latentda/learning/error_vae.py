@@ -10,7 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from latentda.learning.error_networks import ErrorNetworks, ErrorStep
-from latentda.observations.error_models.base import Memory, Setting
+from latentda.observations.error_models.base import AnalysisContext, Memory
 from latentda.observations.error_models.correlation import fit_correlation, pair_sums, rescaled
 from latentda.observations.error_models.equivalent import Equivalent, of_mixture
 from latentda.observations.error_models.evidence import Evidence
@@ -126,7 +126,9 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         later = min(max(_FEWEST_STEPS, new // _NEW_PER_STEP), _MOST_STEPS)
         return torch.where(networks.steps > 0, later, first * (evidence.worth >= ENOUGH))
 
-    def model(self, group: Group, setting: Setting, memory: Memory, failed: Tensor, fits: bool = True) -> Modelled:
+    def model(
+        self, group: Group, setting: AnalysisContext, memory: Memory, failed: Tensor, fits: bool = True
+    ) -> Modelled:
         """With `fits` false it only gathers the evidence."""
         stack, streams = len(group.innovations), setting.streams.child("errors", group.name)
         state, is_unbiased = self._recall(group.name, memory, stack), self._is_unbiased(group.name)

@@ -20,7 +20,7 @@ from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.labels import MEMBER_DIMS, samples_first
-from latentda.state.layout import Shaping, describe_array
+from latentda.state.layout import StateLayout, describe_array
 
 __all__ = ["CELL_FIT", "Network", "default_fit", "default_network", "train_vae", "trained_on"]
 
@@ -139,8 +139,8 @@ def train_vae(
     arrays = as_float64(samples_first(states, ("time", "sample", "samples", *MEMBER_DIMS), "states"), "states")
     if arrays.ndim < 2 or len(arrays) < 2:
         raise InputError("states must be finite, with shape (samples ≥ 2, variables)")
-    shaping = Shaping.of(arrays, "states:", "sample")
-    data, state = shaping.flatten(arrays), describe_array(shaping, names=names, bounds=bounds)
+    layout = StateLayout.of(arrays, "states:", "sample")
+    data, state = layout.flatten(arrays), describe_array(layout, names=names, bounds=bounds)
     if (outside := float((state.clamp(data) != data).double().mean())) > _FEW_OUTSIDE:
         warn(f"{outside:.0%} of the states' values lie beyond the bounds, and count as lying on them: check the units")
     return trained_on(network or default_network(state), fit, state, data[None], Streams.grid(seed).child("train"))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from latentda.randomness import Streams
 from latentda.state.description import State
-from latentda.state.layout import Shaping
+from latentda.state.layout import StateLayout
 
 __all__ = ["Model"]
 
@@ -39,7 +39,7 @@ class Model(ABC):
         """What the state vector means."""
 
     @property
-    def shaping(self) -> Shaping | None:
+    def layout(self) -> StateLayout | None:
         """The shape in which users' operators see a state, if it is not the vector itself."""
         return None
 

@@ -15,7 +15,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
 from latentda.state.constraints import Constraint
 from latentda.state.description import State
-from latentda.state.layout import Shaping, describe_array
+from latentda.state.layout import StateLayout, describe_array
 
 __all__ = ["FunctionModel"]
 
@@ -58,15 +58,15 @@ class FunctionModel(Model):
         return as_float64(self.initial(rng), "initial(rng)")
 
     @cached_property
-    def shaping(self) -> Shaping:
+    def layout(self) -> StateLayout:
         """The shape and the land of one initial state."""
         sample = self._draw(np.random.default_rng(0))
-        return Shaping.of((sample if sample.ndim > 1 else torch.zeros_like(sample))[None], "initial(rng)", "draw")
+        return StateLayout.of((sample if sample.ndim > 1 else torch.zeros_like(sample))[None], "initial(rng)", "draw")
 
     @cached_property
     def state(self) -> State:
         return describe_array(
-            self.shaping,
+            self.layout,
             names=self.names,
             positions=self.positions,
             period=self.period,
@@ -78,15 +78,15 @@ class FunctionModel(Model):
         def sample(rng: np.random.Generator) -> Tensor:
             draws = [self._draw(rng) for _ in range(members)]
             for draw in draws:
-                other_land = draw.ndim > 1 and not np.array_equal(~draw.isnan().numpy(), self.shaping.mask)
-                if draw.shape != self.shaping.mask.shape or other_land:
+                other_land = draw.ndim > 1 and not np.array_equal(~draw.isnan().numpy(), self.layout.mask)
+                if draw.shape != self.layout.mask.shape or other_land:
                     raise InputError("initial(rng) must give the same shape and the same land every time")
-            return self.shaping.flatten(torch.stack(draws))
+            return self.layout.flatten(torch.stack(draws))
 
         return streams.draw(sample)
 
     def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
-        arrays, axes = self.shaping.expand(states), self.shaping.mask.ndim
+        arrays, axes = self.layout.expand(states), self.layout.mask.ndim
         if "rng" in self._step.extras:
             pairs = zip(arrays, streams.generators, strict=True)
             result = torch.stack([self._step(members, t, rng, axes) for members, rng in pairs])
@@ -97,7 +97,7 @@ class FunctionModel(Model):
         if result.shape != arrays.shape:
             before, after = tuple(arrays.shape[2:]), tuple(result.shape[2:])
             raise InputError(f"the model's step function turned shape {before} into {after}")
-        result = self.shaping.flatten(result)
+        result = self.layout.flatten(result)
         return result + self.noise * streams.normal(*states.shape[1:]) if self.noise else result
 
     def variables(self, states: NDArray) -> dict[str, NDArray]:

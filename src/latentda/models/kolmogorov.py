@@ -11,7 +11,7 @@ from latentda.models.base import Model
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 from latentda.state.description import State
-from latentda.state.layout import Shaping, describe_array
+from latentda.state.layout import StateLayout, describe_array
 
 __all__ = ["Kolmogorov"]
 
@@ -34,12 +34,12 @@ class Kolmogorov(Model):
     dt: Annotated[float, number(1e-6, 1)] = 1 / 30
 
     @cached_property
-    def shaping(self) -> Shaping:
-        return Shaping(np.ones((self.size, self.size), bool))
+    def layout(self) -> StateLayout:
+        return StateLayout(np.ones((self.size, self.size), bool))
 
     @cached_property
     def state(self) -> State:
-        return describe_array(self.shaping, names=["vorticity"], period=self.size)
+        return describe_array(self.layout, names=["vorticity"], period=self.size)
 
     @cached_property
     def _operators(self) -> tuple[Tensor, ...]:

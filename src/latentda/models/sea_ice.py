@@ -17,7 +17,7 @@ from latentda.models.envelope import STRESSES, Envelope
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State, Variable
-from latentda.state.layout import Shaping
+from latentda.state.layout import StateLayout
 
 __all__ = ["SeaIce"]
 
@@ -132,8 +132,8 @@ class SeaIce(Model):
         return State(tuple(variables), constraints=(self.envelope,))
 
     @cached_property
-    def shaping(self) -> Shaping:
-        return Shaping(np.ones((len(self.state.variables), self.size, self.size), bool))
+    def layout(self) -> StateLayout:
+        return StateLayout(np.ones((len(self.state.variables), self.size, self.size), bool))
 
     @property
     def compared(self) -> list[str]:
@@ -161,7 +161,7 @@ class SeaIce(Model):
         return np.stack([wind.real, wind.imag])
 
     def initial_states(self, members: int, streams: Streams) -> Tensor:
-        fields = np.zeros((len(streams), members, *self.shaping.mask.shape))
+        fields = np.zeros((len(streams), members, *self.layout.mask.shape))
         roughness = 1 + _THICKNESS_DEVIATION * self._smooth_noise(streams, members)
         fields[:, :, 0], fields[:, :, 1] = 1, (self.physics.usual_thickness * roughness).clip(min=0)
         fields[:, :, -2:] = self.wind_deviation * self._smooth_noise(streams, members, 2)
@@ -172,7 +172,7 @@ class SeaIce(Model):
         return self.run(states, t, t + 1, streams)
 
     def run(self, states: Tensor, start: int, stop: int, streams: Streams) -> Tensor:
-        fields = self.shaping.expand(states).numpy().copy()
+        fields = self.layout.expand(states).numpy().copy()
         members = fields.reshape(-1, *fields.shape[2:])
         memory = math.exp(-self.slow_step / (_WIND_DAYS * _DAY))
         groups = np.array_split(members, min(len(members), torch.get_num_threads()))

@@ -13,7 +13,7 @@ from torch import Tensor
 from latentda.functions import StateFunction
 from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.layout import Shaping
+from latentda.state.layout import StateLayout
 from latentda.state.places import as_positions
 
 __all__ = ["Operator", "Select", "as_operator", "locate_observations"]
@@ -59,13 +59,13 @@ class _FunctionOperator(Operator):
     """A user's function, which sees states in the user's shape."""
 
     function: StateFunction
-    shaping: Shaping | None
+    layout: StateLayout | None
     kept: Tensor | None = None
 
     def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
         if step is None and "t" in self.function.required:
             raise InputError("the observation operator takes t: say which model step this is, with step=...")
-        arrays = states if self.shaping is None else self.shaping.expand(states)
+        arrays = states if self.layout is None else self.layout.expand(states)
         predicted = self.function(arrays, step, state_axes=arrays.ndim - states.ndim + 1).flatten(states.ndim - 1)
         return predicted if self.kept is None else predicted[..., self.kept]
 
@@ -74,7 +74,7 @@ class _FunctionOperator(Operator):
 
 
 def as_operator(
-    operator: Callable[..., Any] | Any, shaping: Shaping | None = None, vectorised: bool = False
+    operator: Callable[..., Any] | Any, layout: StateLayout | None = None, vectorised: bool = False
 ) -> Operator:
     """Accept a function on arrays or tensors, a list of indices into the flattened array, or None for all of it."""
     if isinstance(operator, Operator):
@@ -83,9 +83,9 @@ def as_operator(
         function = StateFunction(operator, "observation operator", vectorised)
         if "rng" in function.required:
             raise InputError("an observation operator takes no rng: its noise belongs in the error")
-        return _FunctionOperator(function, shaping)
+        return _FunctionOperator(function, layout)
     select = Select(operator)
-    return select if shaping is None or select.indices is None else Select(shaping.entries(select.indices))
+    return select if layout is None or select.indices is None else Select(layout.entries(select.indices))
 
 
 def locate_observations(state: State, operator: Operator, given: Any, count: int, name: str) -> NDArray | None:

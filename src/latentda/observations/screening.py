@@ -11,7 +11,16 @@ from latentda.observations.quality import QualityControl
 from latentda.settings import InputError, warn
 from latentda.state.grid import GEOGRAPHIC
 
-__all__ = ["Candidates", "Moments", "candidates_of", "check_rejections", "control", "judge", "sift", "withhold"]
+__all__ = [
+    "Candidates",
+    "Moments",
+    "background_check",
+    "candidates_of",
+    "check_rejections",
+    "judge",
+    "thin",
+    "withhold",
+]
 
 _ZERO_CELSIUS = 273.15
 _FEWEST_REJECTED_TO_STOP = 5
@@ -75,7 +84,7 @@ def _drop_duplicates(placed: Placed) -> None:
     placed.mark(suspects[keys.duplicated().to_numpy()], Status.DUPLICATE)
 
 
-def _thin(placed: Placed) -> None:
+def _keep_one_per_box(placed: Placed) -> None:
     """In each box, a row of the least error stays. Among equals it is drawn, as their order follows their values."""
     rows = placed.rows
     usable = placed.in_order(np.flatnonzero((rows["status"] == Status.USED.code) & rows["box"].notna()))
@@ -85,10 +94,10 @@ def _thin(placed: Placed) -> None:
     placed.mark(usable[repeated.to_numpy()], Status.THINNED)
 
 
-def sift(placed: Placed) -> None:
+def thin(placed: Placed) -> None:
     """What needs no forecast: drop duplicates, thin, and set aside the files that only verify."""
     _drop_duplicates(placed)
-    _thin(placed)
+    _keep_one_per_box(placed)
     usable = placed.having(Status.USED)
     placed.mark(usable[placed.rows["verifies"].to_numpy()[usable]], Status.VERIFYING)
 
@@ -154,7 +163,7 @@ def candidates_of(placed: Placed, indices: NDArray) -> Candidates:
     return Candidates(values, rows["error_std"].to_numpy()[indices], group, lower, upper, variability, verifies)
 
 
-def control(placed: Placed, prior: Moments, quality: QualityControl) -> None:
+def background_check(placed: Placed, prior: Moments, quality: QualityControl) -> None:
     """Mark the rows that fail, and enlarge outliers' errors."""
     rows, indices = placed.rows, placed.having(Status.USED, Status.WITHHELD, Status.VERIFYING)
     candidates = candidates_of(placed, indices)

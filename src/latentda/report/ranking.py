@@ -9,7 +9,7 @@ import pandas as pd
 
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
-from latentda.storage.withheld_scores import SUFFIX, load_verdict
+from latentda.storage.withheld_scores import SUFFIX, load_withheld_scores
 
 __all__ = ["rank_analyses"]
 
@@ -52,7 +52,7 @@ def rank_analyses(root: Path) -> tuple[pd.DataFrame, list[str]]:
     for path in sorted(root.rglob(f"*{SUFFIX}")):
         name = path.relative_to(root).as_posix().removesuffix(SUFFIX)
         try:
-            verdict = load_verdict(path)
+            verdict = load_withheld_scores(path)
             sets[verdict["observations"]][name] = verdict
         except (InputError, KeyError) as error:
             notes.append(f"the analysis {name} could not be read: {error}")

@@ -19,7 +19,7 @@ from latentda.state.enforcing import check_constraints
 from latentda.state.places import as_periods, as_positions
 from latentda.state.vertical import INDEX, Levels, Vertical
 
-__all__ = ["Shaping", "check_within", "describe_array"]
+__all__ = ["StateLayout", "check_within", "describe_array"]
 
 # Values may pass a bound by this share of the variable's range, as rounding and packing make them.
 _ROUNDING = 0.01
@@ -27,7 +27,7 @@ _LEAST_RANGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Shaping:
+class StateLayout:
     """A user's array is a vector (n,), a field (y, x), or fields (variable, y, x) or (variable, layer, y, x).
 
     The state is `array[mask]`.
@@ -36,7 +36,7 @@ class Shaping:
     mask: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, samples: Tensor, name: str, each: str) -> "Shaping":
+    def of(cls, samples: Tensor, name: str, each: str) -> "StateLayout":
         """From samples (sample, *shape). In a field, land is what is NaN in all of them."""
         if not 2 <= samples.ndim <= 5 or not samples.numel():
             raise InputError(
@@ -91,7 +91,7 @@ def _cell_positions(positions: Any, cells: tuple[int, ...], name: str) -> NDArra
 
 
 def describe_array(
-    shaping: Shaping,
+    layout: StateLayout,
     *,
     names: Sequence[str] = (),
     positions: Any = None,
@@ -101,7 +101,7 @@ def describe_array(
     positions_key: str = "positions",
 ) -> State:
     """The description of a vector or of fields. `names` has one per entry of a vector, or one per field."""
-    mask = shaping.mask
+    mask = layout.mask
     count = 1 if mask.ndim == 2 else len(mask)
     if names and (len(set(names)) != count or len(names) != count or "state" in names):
         raise InputError(f"names must be {count} different names, none of them 'state'")

@@ -7,13 +7,13 @@ from typing import Any
 from latentda.storage.files import read_json, write_text
 from latentda.version import __version__
 
-__all__ = ["SUFFIX", "load_verdict", "save_verdict"]
+__all__ = ["SUFFIX", "load_withheld_scores", "save_withheld_scores"]
 
 SUFFIX = ".withheld.json"
 _FORMAT, _VERSION = "latentda-withheld", 1
 
 
-def save_verdict(path: Path, config: dict[str, Any], scores: dict[str, Any], observations: str) -> None:
+def save_withheld_scores(path: Path, config: dict[str, Any], scores: dict[str, Any], observations: str) -> None:
     """`observations` is a hash of the withheld rows. Only analyses that share it can be compared."""
     header = {"format": _FORMAT, "format_version": _VERSION, "latentda_version": __version__}
     scores = {
@@ -24,5 +24,5 @@ def save_verdict(path: Path, config: dict[str, Any], scores: dict[str, Any], obs
     write_text(path, json.dumps(content, indent=1) + "\n")
 
 
-def load_verdict(path: Path) -> dict[str, Any]:
+def load_withheld_scores(path: Path) -> dict[str, Any]:
     return read_json(path, _FORMAT, _VERSION)

@@ -17,7 +17,7 @@ from latentda.analysis.request import Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files
 from latentda.cycling.external.members import ExternalModel, MemberRun, run_members
-from latentda.cycling.external.windows import Windows
+from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.loop import Loop
 from latentda.ensemble.files.staging import Outputs
 from latentda.settings import InputError
@@ -41,7 +41,7 @@ class Plan:
     dates: np.ndarray
     model: ExternalModel
     analysis: Request
-    windows: Windows
+    windows: DatedObservations
     increments: bool
 
     def cycle_folder(self, cycle: int) -> Path:

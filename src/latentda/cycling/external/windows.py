@@ -13,7 +13,7 @@ from latentda.observations.readers.layouts import MAX_VALUES
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError
 
-__all__ = ["Windows"]
+__all__ = ["DatedObservations"]
 
 # A swath's pixels may lie this long from the times that its file states.
 _MARGIN = np.timedelta64(1, "D")
@@ -41,7 +41,7 @@ def _stated_times(path: Path) -> np.ndarray:
     return np.r_[known - margin, known + margin]
 
 
-class Windows:
+class DatedObservations:
     """Looks once at the times in every file."""
 
     def __init__(self, sources: list[Source], known: Collection[str], encoding: str | None, dates: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from latentda.ensemble.files.levels import read_sample_dates
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.survey import Survey, gather
 from latentda.netcdf.conventions import dimension_kind, visible
 from latentda.netcdf.files import opened
@@ -19,12 +19,12 @@ from latentda.settings import InputError
 from latentda.state.pool import Pool, evenly, in_season
 from latentda.state.units import is_same
 
-__all__ = ["AnomalyFiles", "Samples"]
+__all__ = ["AnomalyFiles", "DatedSamples"]
 
 _log = logging.getLogger(__name__)
 
 
-def _check_alike(path: Path, fields: Fields, headers: dict[str, Header], survey: Survey) -> None:
+def _check_alike(path: Path, fields: FieldFiles, headers: dict[str, Header], survey: Survey) -> None:
     for variable in survey.state.variables:
         header, shape = headers[variable.name], fields.axes[0][variable.name].field_shape
         assert variable.grid is not None
@@ -40,7 +40,7 @@ def _check_alike(path: Path, fields: Fields, headers: dict[str, Header], survey:
             raise InputError(f"{path}: {variable.name} is in {header.units!r}, and the prior in {variable.units!r}")
 
 
-class Samples:
+class DatedSamples:
     """The samples of some files, which must match a state.
 
     Attributes:
@@ -51,7 +51,7 @@ class Samples:
     def __init__(self, paths: list[Path], survey: Survey, preset: Preset) -> None:
         self.survey, state = survey, survey.state
         like = {one.name: one.grid.axes for one in state.variables if one.grid}
-        self.fields, headers = Fields.open(
+        self.fields, headers = FieldFiles.open(
             paths, state.names, replace(preset, time_index=None), ["member", "time"], like
         )
         _check_alike(paths[0], self.fields, headers, survey)
@@ -86,7 +86,7 @@ class Samples:
         return gather(batches, state, 1, stand_ins, sample)[0].numpy()
 
 
-class AnomalyFiles(Samples):
+class AnomalyFiles(DatedSamples):
     """Samples as the source of a pool."""
 
     def _is_blank(self, values: NDArray) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.survey import gather, take_survey
 from latentda.settings import InputError
 from latentda.state.layout import check_within
@@ -31,7 +31,13 @@ class History:
     """
 
     def __init__(
-        self, fields: Fields, headers: dict[str, Header], preset: Preset, bounds: NDArray, holdout: float, memory: float
+        self,
+        fields: FieldFiles,
+        headers: dict[str, Header],
+        preset: Preset,
+        bounds: NDArray,
+        holdout: float,
+        memory: float,
     ) -> None:
         fits = 8 * len(fields) * fields.values_per_sample <= memory
         batches = list(fields.batches(dict.fromkeys(fields.names))) if fits else None

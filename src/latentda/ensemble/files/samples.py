@@ -22,7 +22,7 @@ from latentda.state.grid import Grid
 from latentda.state.packing import Packing
 from latentda.state.vertical import Levels
 
-__all__ = ["Fields", "Header", "Window", "read_samples_of"]
+__all__ = ["FieldFiles", "Header", "Window", "read_samples_of"]
 
 Window = tuple[slice, ...]
 _VALUES_PER_READ = 2**22
@@ -59,7 +59,7 @@ def read_samples_of(variable: Any, axes: Axes, start: int, stop: int, window: Wi
 
 
 @dataclass(frozen=True)
-class Fields:
+class FieldFiles:
     """A file with no dimension of samples holds one. No file stays open, so this can go to another process.
 
     Attributes:
@@ -80,7 +80,7 @@ class Fields:
         preset: Preset,
         sample_kinds: Sequence[str],
         like: Mapping[str, Sequence[str]] | None = None,
-    ) -> tuple["Fields", dict[str, Header]]:
+    ) -> tuple["FieldFiles", dict[str, Header]]:
         """Check that all files hold the variables alike. `like` gives the order of each variable's cells."""
         all_axes, headers, order = [], dict[str, Header](), dict(like or {})
         dates = []

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.ranges import full_scale
-from latentda.ensemble.files.samples import Fields, Header
+from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
@@ -93,12 +93,12 @@ def _measure(batches: Batches) -> dict[str, _Extent]:
     return extents
 
 
-def _scan(fields: Fields, names: list[str], unpacked: Unpacked | None, start: int, stop: int) -> dict[str, _Extent]:
+def _scan(fields: FieldFiles, names: list[str], unpacked: Unpacked | None, start: int, stop: int) -> dict[str, _Extent]:
     batches = fields.batches(dict.fromkeys(names), start, stop)
     return _measure(unpacked.keeping(batches) if unpacked else batches)
 
 
-def _extents(fields: Fields, kept: Batches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
+def _extents(fields: FieldFiles, kept: Batches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
     """Of each variable in turn. Large ones are read one at a time, and small ones together."""
     if isinstance(kept, Iterable):
         yield from map(_measure(kept).pop, fields.names)
@@ -117,7 +117,7 @@ def _extents(fields: Fields, kept: Batches | Unpacked | None, spread: Spread | N
         yield from map(found.pop, names)
 
 
-def _refuse_gaps(fields: Fields, name: str, mask: NDArray) -> None:
+def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray) -> None:
     for _, first, values in fields.batches({name: None}):
         for sample, count in enumerate((~np.isfinite(values) & mask).reshape(len(values), -1).sum(1), first):
             if count:
@@ -201,7 +201,7 @@ def _placed(variables: list[Variable], systems: dict[str, System], preset: Prese
 
 
 def take_survey(
-    fields: Fields,
+    fields: FieldFiles,
     headers: dict[str, Header],
     preset: Preset,
     kept: Batches | Unpacked | None = None,

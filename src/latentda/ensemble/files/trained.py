@@ -12,7 +12,7 @@ from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import Grid
 
-__all__ = ["Layout"]
+__all__ = ["TrainedFields"]
 
 
 def _from_version_1(plain: dict[str, Any]) -> list[dict[str, Any]]:
@@ -26,14 +26,14 @@ def _from_version_1(plain: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TrainedFields:
     """A state with no positions, and the least and greatest value of each variable."""
 
     state: State
     extremes: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, survey: Survey) -> "Layout":
+    def of(cls, survey: Survey) -> "TrainedFields":
         return cls(
             survey.state, {name: (statistics.low, statistics.high) for name, statistics in survey.statistics.items()}
         )
@@ -54,7 +54,7 @@ class Layout:
         }
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Layout":
+    def from_plain(cls, plain: dict[str, Any]) -> "TrainedFields":
         """The inverse of `to_plain`, of this release or an earlier one."""
         entries = plain["fields"] if "fields" in plain else _from_version_1(plain)
         variables = [

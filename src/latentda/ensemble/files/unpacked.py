@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.samples import Fields, Window
+from latentda.ensemble.files.samples import FieldFiles, Window
 from latentda.settings import InputError
 
 __all__ = ["Unpacked"]
@@ -31,7 +31,7 @@ class Unpacked:
     count: int
 
     @classmethod
-    def of(cls, fields: Fields, folder: Path) -> "Unpacked":
+    def of(cls, fields: FieldFiles, folder: Path) -> "Unpacked":
         """An empty one."""
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
@@ -53,7 +53,7 @@ class Unpacked:
             yield name, first, values
 
     def batches(self, window: Window, names: list[str]) -> Iterator[Batch]:
-        """As `Fields.batches` gives them."""
+        """As `FieldFiles.batches` gives them."""
         paths = {path.stem: path for path in self.folder.glob("*")}
         for name in names:
             shape = self.shapes[name]

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.filters.base import Criterion, Filter, Wanted
+from latentda.filters.base import Criterion, Filter, VAERequirement
 from latentda.learning.bounds import from_unbounded, to_unbounded
 from latentda.learning.schedule import Schedule
 from latentda.observations.observation_set import ObservationSet
@@ -87,7 +87,7 @@ class StateMap(ABC):
         """Whether it can map several replicates at once."""
         return True
 
-    def wanted_vae(self, criterion: Criterion) -> Wanted | None:
+    def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         """What it needs trained, for a filter that would choose among VAEs by `criterion`."""
         return None
 
@@ -187,7 +187,7 @@ class MappedFilter(Filter):
     def takes_stacks(self) -> bool:
         return self.state_map is None or self.state_map.takes_stacks()
 
-    def wanted_vae(self) -> Wanted | None:
+    def wanted_vae(self) -> VAERequirement | None:
         return self.state_map.wanted_vae(self.criterion) if self.state_map else None
 
     def with_vae(self, vae: "Trained") -> Self:

@@ -9,7 +9,7 @@ from torch import Tensor
 from latentda.filters.solvers.transform import whitening
 from latentda.learning.schedule import Schedule
 from latentda.observations.distributions.normal import ErrorDistribution
-from latentda.observations.error_models.base import InnovationMap, Mapped, Misfit, Setting
+from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
@@ -43,19 +43,19 @@ class SampledInnovations(InnovationMap):
                 "innovation_map.paired=false samples C whole, so it has no R for localisation or iterations to weight"
             )
 
-    def begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
-        def misfit(now: Tensor) -> Misfit:
+    def begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+        def misfit(now: Tensor) -> WhitenedInnovations:
             return self.misfit(now, observation.error, setting.first, setting.streams, setting.is_local)
 
         return Mapped(misfit, setting.memory)
 
     def misfit(
         self, innovations: Tensor, error: ErrorDistribution, first: "VAE | None", streams: Streams, local: bool
-    ) -> Misfit:
+    ) -> WhitenedInnovations:
         """Map D_M (replicate, member, p). For a local analysis, whitening keeps the observations apart."""
         _, members, size = innovations.shape
         if size >= self.draws:
-            return Misfit(error.whiten(innovations - self._bias(error)), None, {})
+            return WhitenedInnovations(error.whiten(innovations - self._bias(error)), None, {})
         encode, diagnostics = self._encoder(innovations, error, first, streams)
         chosen = streams.integers(members, self.draws)
         noise = error.sample(streams, self.draws, size)
@@ -64,9 +64,9 @@ class SampledInnovations(InnovationMap):
             perturbed, mapped = encode(perturbed), encode(innovations)
             noise = perturbed - read_samples(mapped, chosen)
         if not self.paired:
-            return Misfit(mapped, perturbed, diagnostics)
+            return WhitenedInnovations(mapped, perturbed, diagnostics)
         whitened = mapped / noise.std(1, keepdim=True) if local else mapped @ whitening(noise, mapped)
-        return Misfit(whitened, None, diagnostics)
+        return WhitenedInnovations(whitened, None, diagnostics)
 
     def _bias(self, error: ErrorDistribution) -> Tensor | float:
         return 0.0

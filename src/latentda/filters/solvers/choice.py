@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from latentda.filters.solvers.denkf import half_gain_increments
+from latentda.filters.solvers.denkf import denkf_increments
 from latentda.filters.solvers.transform import exact_transform
 
 __all__ = ["Solver", "only_analysis", "repays_compiling", "solver"]
@@ -69,5 +69,5 @@ def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) 
 
 def solver(nodes: int, members: int, half_gain: bool) -> Solver:
     if half_gain:
-        return half_gain_increments
+        return denkf_increments
     return _compiled_increments if repays_compiling(nodes, members) else _direct_increments

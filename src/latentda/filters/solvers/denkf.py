@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-__all__ = ["half_gain_increments"]
+__all__ = ["denkf_increments"]
 
 _VALUES_PER_CHUNK = 2**21
 
@@ -43,7 +43,7 @@ def _among_members(scaled: Tensor, mean: Tensor, taper: Tensor, vectors: Tensor)
     return solved @ ((taper * mean) @ scaled.T)[..., None] - (vectors - solved) / 2
 
 
-def half_gain_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
+def denkf_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
     """From (replicate, member, p), (node, p) and anomalies (node, vector, replicate, member), whose shape it has."""
     members, most = innovations.shape[1], int(np.count_nonzero(taper, axis=1).max())
     increments, tapers, root = np.empty_like(spread), torch.from_numpy(taper), (members - 1) ** 0.5

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-__all__ = ["Blend", "InnovationMap", "Mapped", "Memory", "Misfit", "Setting"]
+__all__ = ["AnalysisContext", "Blend", "InnovationMap", "Mapped", "Memory", "WhitenedInnovations"]
 
 # What a filter carries from one analysis to the next. Each tensor has the replicate as its first axis.
 Memory = dict[str, Tensor]
@@ -51,7 +51,7 @@ class Blend(NamedTuple):
         return (increments - shift).div_(self._factors(increments.shape[1])).add_(shift)
 
 
-class Misfit(NamedTuple):
+class WhitenedInnovations(NamedTuple):
     """Innovations (replicate, member, p), ready for the transform.
 
     Attributes:
@@ -65,7 +65,7 @@ class Misfit(NamedTuple):
     blend: Blend | None = None
 
 
-class Setting(NamedTuple):
+class AnalysisContext(NamedTuple):
     """The analysis in which a map is used.
 
     Attributes:
@@ -83,7 +83,7 @@ class Setting(NamedTuple):
 class Mapped(NamedTuple):
     """The map of one analysis, for each round's y − H(x); and the memory with what it has learnt."""
 
-    misfit: Callable[[Tensor], Misfit]
+    misfit: Callable[[Tensor], WhitenedInnovations]
     memory: Memory
 
 
@@ -97,7 +97,7 @@ class InnovationMap(ABC):
     takes_mean: ClassVar[bool] = False
 
     @abstractmethod
-    def begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
+    def begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
         """From the first round's y − H(x), shape (replicate, member, p)."""
 
     def check(self, observation: ObservationSet) -> None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from latentda.observations.distributions.normal import ErrorDistribution
-from latentda.observations.error_models.base import InnovationMap, Mapped, Memory, Misfit, Setting
+from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, Memory, WhitenedInnovations
 from latentda.observations.error_models.correlation import Correlation, Neighbours
 from latentda.observations.error_models.equivalent import Equivalent, of_density, of_huber
 from latentda.observations.observation_set import ObservationSet
@@ -99,7 +99,7 @@ class ErrorModel(InnovationMap):
     takes_mean: ClassVar[bool] = True
 
     @abstractmethod
-    def model(self, group: Group, setting: Setting, memory: Memory, failed: Tensor) -> Modelled:
+    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: Tensor) -> Modelled:
         """It may put what it learns in `memory`, and mark the replicates that fell back in `failed`."""
 
     def check(self, observation: ObservationSet) -> None:
@@ -114,18 +114,18 @@ class ErrorModel(InnovationMap):
         ones = group.innovations.new_ones(len(group.innovations))
         return group.neighbours().whitening(Correlation(self.correlation * ones, ones))
 
-    def begin(self, innovations: Tensor, observation: ObservationSet, setting: Setting) -> Mapped:
+    def begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
         memory, failed = dict(setting.memory), torch.zeros(len(innovations), dtype=torch.bool)
         parts = [
             (rows, self.model(group, setting, memory, failed)) for rows, group in _groups(innovations, observation)
         ]
 
-        def misfit(now: Tensor) -> Misfit:
+        def misfit(now: Tensor) -> WhitenedInnovations:
             mapped = now / observation.error.deviations
             for rows, (whitening, precision, shift) in parts:
                 own = whitened(whitening, mapped[..., rows])
                 mapped[..., rows] = own.add_(shift[:, None]).mul_(precision.sqrt()[:, None])
-            return Misfit(mapped, None, {"failed_innovation_fit": failed} if memory else {})
+            return WhitenedInnovations(mapped, None, {"failed_innovation_fit": failed} if memory else {})
 
         return Mapped(misfit, memory)
 
@@ -140,7 +140,7 @@ class _Unlearnt(ErrorModel):
     def equivalent(self, error: ErrorDistribution, innovations: Tensor, spread: Tensor) -> Equivalent:
         """From d less the stated mean, and s²."""
 
-    def model(self, group: Group, setting: Setting, memory: Memory, failed: Tensor) -> Modelled:
+    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: Tensor) -> Modelled:
         whitening = self.stated_whitening(group)
         mean, spread = moments_of(whitened(whitening, group.innovations))
         bias = (group.error.mean / group.error.deviations).expand_as(mean) if self.takes_mean else 0 * mean
