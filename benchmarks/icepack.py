@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import torch
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 from numpy.typing import NDArray
@@ -98,12 +97,12 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
     members = gather(fields.batches(dict.fromkeys(preset.variables)), survey.state, len(fields), survey.stand_ins)
     scores, broken = [], []
     for index in range(len(members)):
-        truth, prior = survey.state.split(members[index].numpy()), members[torch.arange(len(members)) != index]
+        truth, prior = survey.state.split(members[index]), members[np.arange(len(members)) != index]
         filter: Filter = chosen
         if wanted := chosen.wanted_vae():
             filter = chosen.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
         seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))
-        result = survey.state.split(analyse_once(filter, prior, seen, index)[0].ensemble[0].numpy())
+        result = survey.state.split(analyse_once(filter, prior, seen, index)[0].ensemble[0])
         icy = truth["aicen"].sum(0) > 0
         scores.append(crps(result["vicen"].sum(1), truth["vicen"].sum(0), 0)[icy].mean())
         broken.append(invalid(result["aicen"], result["vicen"], result["vsnon"])[:, icy].mean())

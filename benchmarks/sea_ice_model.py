@@ -65,7 +65,7 @@ def main() -> None:
     for size, members in ((32, MEMBERS), (32, 4 * MEMBERS), (64, MEMBERS)):
         model, streams = da.SeaIce(size, spin_up_days=1), Streams.grid(0)
         states = model.initial_states(members, streams)
-        fields = model.layout.expand(states)[0].numpy()
+        fields = model.layout.expand(states)[0]
         start = time.process_time()
         model.run(states, 0, STEPS, streams)
         middle = time.process_time()

@@ -1,25 +1,44 @@
 """Call a user's plain function, written for arrays or tensors, on a batch of states."""
 
 import inspect
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.settings import InputError
 
-__all__ = ["StateFunction", "as_float64"]
+__all__ = ["StateFunction", "allowing_fits", "as_float64", "as_tensor", "is_tensor"]
+
+
+def is_tensor(values: Any) -> bool:
+    """Nobody can hold a tensor before torch is imported."""
+    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
+
+
+def as_tensor(values: NDArray) -> Any:
+    """For a user who works in torch. It shares the array's memory."""
+    import torch
+
+    return torch.from_numpy(values)
+
+
+def allowing_fits() -> AbstractContextManager:
+    """A caller may be in torch's inference mode, in which a filter could not train."""
+    return sys.modules["torch"].inference_mode(False) if "torch" in sys.modules else nullcontext()
 
 
 def _numbers(values: Any) -> Any:
     """An array, or nested lists of arrays and numbers, with NaN for whatever is masked at any depth."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, _numbers(values.data))
-    if isinstance(values, Tensor):
-        return _numbers(values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64)).numpy())
+    if is_tensor(values):
+        on_cpu = values.detach().cpu()
+        return _numbers(on_cpu.numpy() if on_cpu.is_complex() else on_cpu.double().numpy())
     if isinstance(values, list | tuple):
         return [one if type(one) in (int, float) else _numbers(one) for one in values]
     if hasattr(values, "set_auto_mask"):  # A netCDF4 variable masks its values only when it is indexed.
@@ -32,10 +51,10 @@ def _numbers(values: Any) -> Any:
     return np.nan if type(values).__name__ == "NAType" else array.astype(np.float64, copy=False)
 
 
-def as_float64(values: Any, name: str) -> Tensor:
-    """Copy numbers into a float64 tensor on the CPU; masked entries become NaN."""
+def as_float64(values: Any, name: str) -> NDArray[np.float64]:
+    """Copy numbers into a float64 array; masked entries become NaN."""
     try:
-        return torch.from_numpy(np.array(_numbers(values), dtype=np.float64, order="C"))
+        return np.array(_numbers(values), dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
 
@@ -54,7 +73,9 @@ class StateFunction:
     """
 
     def __init__(self, function: Callable[..., Any], role: str, vectorised: bool = False) -> None:
-        self.function, self.role, self.vectorised = function, role, vectorised
+        self.function = function
+        self.role = role
+        self.vectorised = vectorised
         try:
             parameters = dict(inspect.signature(function).parameters)
         except ValueError:  # Functions written in C may have no signature.
@@ -64,8 +85,8 @@ class StateFunction:
         self._style: _Style | None = None
 
     def __call__(
-        self, states: Tensor, t: int | None = 0, rng: np.random.Generator | None = None, state_axes: int = 1
-    ) -> Tensor:
+        self, states: NDArray, t: int | None = 0, rng: np.random.Generator | None = None, state_axes: int = 1
+    ) -> NDArray:
         """Map (*, *state) to (*, *result), where the state has `state_axes` axes and a result at least one."""
         rows = states.reshape(-1, *states.shape[-state_axes:])
         if self._style is None:
@@ -76,19 +97,19 @@ class StateFunction:
             raise InputError(f"the {self.role} failed: {error!r}") from error
         return result.reshape(*states.shape[:-state_axes], *result.shape[1:] or (1,))
 
-    def _evaluate(self, rows: Tensor, style: _Style, **extras: Any) -> Tensor:
+    def _evaluate(self, rows: NDArray, style: _Style, **extras: Any) -> NDArray:
         extras = {name: extras[name] for name in self.extras if extras[name] is not None}
-        copy = rows.clone() if style.takes_tensors else rows.numpy().copy()
+        copy = as_tensor(rows.copy()) if style.takes_tensors else rows.copy()
         if not style.takes_rows:
             # Each result is copied at once, as a function may return the same buffer every time.
             results = [np.array(_numbers(self.function(row, **extras)), np.float64) for row in copy]
-            return torch.from_numpy(np.stack(results))
+            return np.stack(results)
         result = as_float64(self.function(copy, **extras), "its result")
         if result.shape[:1] != rows.shape[:1]:
             raise InputError(f"it turned shape {tuple(rows.shape)} into {tuple(result.shape)}")
         return result
 
-    def _find_style(self, rows: Tensor, t: int | None) -> _Style:
+    def _find_style(self, rows: NDArray, t: int | None) -> _Style:
         """The first way of calling that works. The trial of rows repeats one state, and is never square."""
         errors = []
         for style in map(_Style._make, product((True,) if self.vectorised else (False, True), (False, True))):

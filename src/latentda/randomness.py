@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
 
 __all__ = ["Streams"]
 
@@ -37,18 +35,18 @@ class Streams:
         return len(self.replicates)
 
     @property
-    def climatology(self) -> Tensor:
+    def climatology(self) -> NDArray:
         """Index of each replicate's climatology, shape (replicate,)."""
-        return torch.tensor(self.replicates[:, 0])
+        return self.replicates[:, 0].copy()
 
     def child(self, *purpose: str | int) -> "Streams":
         """Fresh streams for a named purpose, independent of these."""
         words = (zlib.crc32(word.encode()) if isinstance(word, str) else word for word in purpose)
         return Streams(self.seed, self.replicates, (*self.purpose, *words))
 
-    def take(self, rows: Tensor) -> "Streams":
+    def take(self, rows: NDArray) -> "Streams":
         """The streams of some replicates, from their start."""
-        return Streams(self.seed, self.replicates[rows.numpy()], self.purpose)
+        return Streams(self.seed, self.replicates[rows], self.purpose)
 
     @cached_property
     def generators(self) -> list[np.random.Generator]:
@@ -57,18 +55,18 @@ class Streams:
         stem = [self.seed, 1, len(self.purpose), *self.purpose]
         return [np.random.default_rng(np.array(stem + name, np.uint32)) for name in self.replicates.tolist()]
 
-    def draw(self, sample: Callable[[np.random.Generator], ArrayLike]) -> Tensor:
+    def draw(self, sample: Callable[[np.random.Generator], ArrayLike]) -> NDArray:
         """Call `sample` on each replicate's generator and stack the results on a new first axis."""
-        return torch.from_numpy(np.stack([sample(generator) for generator in self.generators]))
+        return np.stack([sample(generator) for generator in self.generators])
 
-    def normal(self, *shape: int) -> Tensor:
+    def normal(self, *shape: int) -> NDArray:
         """Standard normal draws, shape (replicate, *shape), in float64."""
         return self.draw(lambda generator: generator.standard_normal(shape))
 
-    def uniform(self, *shape: int) -> Tensor:
+    def uniform(self, *shape: int) -> NDArray:
         """Draws on [0, 1), shape (replicate, *shape), in float64."""
         return self.draw(lambda generator: generator.random(shape))
 
-    def integers(self, high: int, *shape: int) -> Tensor:
+    def integers(self, high: int, *shape: int) -> NDArray:
         """Draws from 0, …, high − 1, shape (replicate, *shape)."""
         return self.draw(lambda generator: generator.integers(high, size=shape))

@@ -2,7 +2,8 @@
 
 from typing import Protocol
 
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 __all__ = ["Samples", "read_samples", "sample_count"]
 
@@ -12,16 +13,16 @@ class Samples(Protocol):
 
     def __len__(self) -> int: ...
 
-    def read(self, rows: Tensor) -> Tensor:
+    def read(self, rows: NDArray) -> NDArray:
         """Shape (len(rows), state)."""
 
 
-def read_samples(data: Tensor | Samples, rows: Tensor) -> Tensor:
-    """Rows (stack, batch) of a tensor (stack, sample, state), or of the samples of a stack of one."""
-    if isinstance(data, Tensor):
-        return data.gather(1, rows[..., None].expand(-1, -1, data.shape[-1]))
+def read_samples(data: NDArray | Samples, rows: NDArray) -> NDArray:
+    """Rows (stack, batch) of an array (stack, sample, state), or of the samples of a stack of one."""
+    if isinstance(data, np.ndarray):
+        return data[np.arange(len(rows))[:, None], rows]
     return data.read(rows[0])[None]
 
 
-def sample_count(data: Tensor | Samples) -> int:
-    return data.shape[1] if isinstance(data, Tensor) else len(data)
+def sample_count(data: NDArray | Samples) -> int:
+    return data.shape[1] if isinstance(data, np.ndarray) else len(data)

@@ -14,9 +14,13 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from latentda.threads import limit_torch
+
 __all__ = ["as_rank_zero", "run_trainer"]
 
 _TERMINATED = 143
+
+limit_torch()
 
 
 @contextmanager

@@ -3,7 +3,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 import xarray as xr
 from helpers import ROOT, TINY_VAE, circle_twin
 from pytorch_lightning import Callback
@@ -70,7 +69,7 @@ def test_validation_and_climatology_never_meet_the_reported_cases():
 def test_no_filter_sees_the_truth():
     cases = circle_twin(**SMALL).cases()
     analyses = [Cycler(one, da.ETKF()).run()["analysis"] for one in (cases, replace(cases, truth=0 * cases.truth))]
-    assert torch.equal(*analyses)
+    assert np.array_equal(*analyses)
 
 
 def test_lightning_callbacks_see_every_cycle():
@@ -102,12 +101,12 @@ def test_irregular_and_missing_observations(filter):
 
 def test_a_model_that_fails_in_one_replicate_leaves_the_others_alone():
     cases = circle_twin(**SMALL).cases()
-    broken = cases.initial.clone()
-    broken[1, 3] = torch.inf
+    broken = cases.initial.copy()
+    broken[1, 3] = np.inf
     clean, faulty = (Cycler(one, da.ETKF(rotate=True)).run() for one in (cases, replace(cases, initial=broken)))
     assert faulty["failed_model"].sum(1).tolist() == [0, 1, 0, 0]
-    assert faulty["analysis"][1].isnan().all()
-    torch.testing.assert_close(faulty["analysis"][[0, 2, 3]], clean["analysis"][[0, 2, 3]])
+    assert np.isnan(faulty["analysis"][1]).all()
+    np.testing.assert_allclose(faulty["analysis"][[0, 2, 3]], clean["analysis"][[0, 2, 3]])
 
 
 def test_lost_replicates_are_counted():

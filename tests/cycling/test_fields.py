@@ -44,7 +44,7 @@ def test_scores_gathered_on_the_way_equal_those_of_the_stored_ensembles():
 
 
 def test_each_time_and_replicate_observes_other_cells_and_a_vector_shares_one():
-    entries = TWIN.cases().sampled.numpy()
+    entries = TWIN.cases().sampled
     assert len({row.tobytes() for row in entries.reshape(-1, 18)}) == 10
     assert (entries[..., 9:] - entries[..., :9] == 64).all() and (entries[..., :9] // 64 == 6).all()
 
@@ -65,7 +65,7 @@ def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(
     step = Cycler.training_step
 
     def stopping(cycler, cycle):
-        assert all(values[0, 0].numel() < 8 * 8 * 10 for values in cycler.history.values())
+        assert all(values[0, 0].size < 8 * 8 * 10 for values in cycler.history.values())
         if cycler.diagnose and cycle == 2:
             raise KeyboardInterrupt
         step(cycler, cycle)

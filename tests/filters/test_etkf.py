@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from helpers import kalman, linear_vae
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,7 +60,7 @@ def test_the_sampled_transform_matches_its_dense_formula_and_clips():
     values, vectors = np.linalg.eigh(np.eye(7) - projected @ y)
     assert values.min() < 0
     transform = (projected @ innovations.mean(0))[:, None] + vectors * np.sqrt(values.clip(0)) @ vectors.T
-    result = sampled_transform(torch.tensor(innovations), torch.tensor(perturbed)).apply(torch.tensor(latents))
+    result = sampled_transform(np.array(innovations), np.array(perturbed)).apply(np.array(latents))
     np.testing.assert_allclose(result, latents.mean(0) + transform.T @ (latents - latents.mean(0)), atol=1e-10)
 
 
@@ -76,8 +75,8 @@ def test_linear_encoders_match_appendix_b():
             return lambda values: 3 * values + second_std * streams.normal(*values.shape[1:]), {}
 
     filter = da.ETKF(da.VAEMap(linear_vae(slopes, first_std)), innovation_map=Linear(100_000, paired=False))
-    observation = ObservationSet(torch.tensor([[value]]).double(), Select([0]), da.Gaussian(error_std), State.vector(2))
-    latents = filter.analyse(torch.tensor(ensemble)[None], observation, Streams.grid(0)).latents[1][0].numpy()
+    observation = ObservationSet(np.array([[value]]), Select([0]), da.Gaussian(error_std), State.vector(2))
+    latents = filter.analyse(np.array(ensemble)[None], observation, Streams.grid(0)).latents[1][0]
     cross = slopes * prior[0] * 3
     gain = cross / (9 * prior[0, 0] + 9 * error_std**2 + second_std**2)
     expected = np.outer(slopes, slopes) * prior + first_std**2 * np.eye(2) - np.outer(gain, cross)
@@ -100,7 +99,7 @@ def test_inflation_scales_the_analysis_anomalies():
 
 
 def test_rotation_favours_no_member():
-    ensemble = torch.tensor([[3.0], [-1.0], [-1.0], [-1.0]]).double().expand(4000, -1, -1)
+    ensemble = np.tile([[3.0], [-1.0], [-1.0], [-1.0]], (4000, 1, 1))
     rotated = rotate(ensemble, Streams.grid(0, 4000))
     np.testing.assert_allclose(rotated.mean(0), 0, atol=0.1)
     np.testing.assert_allclose(rotated.var(0), 3, atol=0.15)

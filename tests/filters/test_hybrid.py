@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 import xarray as xr
 from files import analyse, assert_restartable, diagnostics, noise, restarts, table
 from helpers import command, refusal
@@ -16,8 +15,8 @@ from scipy.ndimage import gaussian_filter
 
 import latentda as da
 from latentda.learning.anomaly import most_skilful
+from latentda.learning.images import Imaging
 from latentda.randomness import Streams
-from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.state.taper import gaspari_cohn
 from latentda.storage.anomalies import load_archived
@@ -149,7 +148,7 @@ def test_a_trained_vae_beats_the_stored_anomalies_whole_and_in_tiles():
     moved, stored = (analyse(*job, f"filter={name}", "map=true") for name in ("latent_enoi", "enoi"))
     assert float((moved["h"] - truth).std()) < 0.8 * float((stored["h"] - truth).std())
     xr.testing.assert_allclose(analyse(*job, "filter=latent_enoi", "tiles.size=24"), moved, atol=1e-4)
-    save_memory(Path("lost.pt"), Remembered({"weight": torch.tensor([[0.5, 1.0]]).double()}, None, None))
+    save_memory(Path("lost.pt"), Remembered({"weight": np.array([[0.5, 1.0]])}, None, None))
     whole, tiled = (analyse(*job, "filter=latent_enoi", "memory=lost.pt", f"tiles.size={n}") for n in ("null", 24))
     xr.testing.assert_allclose(tiled, whole, atol=1e-4)
 
@@ -164,7 +163,7 @@ def test_an_untrained_vae_moves_nothing_and_a_mesh_is_refused():
     state, pool = da.Lorenz96(12).state, Pool.of_ensembles(HISTORY.reshape(5, 6, 12))
     vae, imaging = da.AnomalyVAE(da.AnomalyNetwork(), 1, True), Imaging.of(state)
     assert imaging.wraps == (False, True)
-    np.testing.assert_allclose(vae.decode(imaging, vae.encode(imaging, pool), torch.ones(12)), pool.read(), atol=1e-6)
+    np.testing.assert_allclose(vae.decode(imaging, vae.encode(imaging, pool), np.ones(12)), pool.read(), atol=1e-6)
     filter = da.ETKF(extra=da.Anomalies(HISTORY, network=da.AnomalyNetwork(), vae=vae))
     with pytest.raises(da.InputError, match="this is a mesh"):
         da.analyse(HISTORY[:1], VALUES, error=1, filter=filter, state_positions=noise(12, 2))
@@ -216,17 +215,17 @@ def test_behind_a_logit_one_forecast_keeps_its_bounds():
 def test_kolmogorov_follows_an_exact_solution_and_conserves_what_it_should():
     y, x = 2 * np.pi * np.indices((32, 32)) / 32
     streams, rate = Streams.grid(0), 0.1 + 1e-4 * 4**4
-    laminar = da.Kolmogorov().run(torch.zeros(1, 1, 1024).double(), 0, 30, streams).view(32, 32)
+    laminar = da.Kolmogorov().run(np.zeros((1, 1, 1024)), 0, 30, streams).reshape(32, 32)
     np.testing.assert_allclose(laminar, -4 * np.cos(4 * y) * (1 - np.exp(-rate)) / rate, atol=1e-8)
     free = da.Kolmogorov(drag=0, viscosity=0, forcing=0, dt=1e-3)
     # ψ = sin x + sin 2y has u·∇ω = −6 cos x cos 2y.
-    start = torch.tensor(-np.sin(x) - 4 * np.sin(2 * y)).view(1, 1, -1)
+    start = np.array(-np.sin(x) - 4 * np.sin(2 * y)).reshape(1, 1, -1)
     np.testing.assert_allclose(
-        1e3 * (free.advance(start, 0, streams) - start).view(32, 32), 6 * np.cos(x) * np.cos(2 * y), atol=0.02
+        1e3 * (free.advance(start, 0, streams) - start).reshape(32, 32), 6 * np.cos(x) * np.cos(2 * y), atol=0.02
     )
     before = da.Kolmogorov().initial_states(1, streams)
     after, squares = free.run(before, 0, 200, streams), np.add.outer(*[np.fft.fftfreq(32, 1 / 32) ** 2] * 2).clip(1)
-    powers = [np.abs(np.fft.fft2(one.view(32, 32))) ** 2 for one in (before, after)]
+    powers = [np.abs(np.fft.fft2(one.reshape(32, 32))) ** 2 for one in (before, after)]
     assert [powers[1].sum(), (powers[1] / squares).sum()] == pytest.approx(
         [powers[0].sum(), (powers[0] / squares).sum()], rel=1e-8
     )

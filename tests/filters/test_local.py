@@ -39,7 +39,7 @@ def test_few_vectors_and_many_take_the_transform_of_each_nodes_eigenvectors(seed
     innovations, taper = size * rng.normal(size=(members, observed)), rng.normal(size=(observed, 5)).clip(0, 1)
     anomalies = rng.normal(size=(5, vectors, members))
     scaled = (innovations.mean(0) - innovations) / np.sqrt(members - 1)
-    for weights, own, result in zip(taper.T, anomalies, local_increments(innovations, taper, anomalies), strict=True):
+    for weights, own, result in zip(taper.T, anomalies, local_increments(innovations, taper.T, anomalies), strict=True):
         values, basis = np.linalg.eigh(np.eye(members) + scaled * weights @ scaled.T)
         mean = basis / values @ basis.T @ (scaled * weights @ innovations.mean(0)) / np.sqrt(members - 1)
         np.testing.assert_allclose(result, own @ (basis / values**0.5 @ basis.T + mean[:, None]) - own, atol=1e-9)

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-import torch
 from helpers import circle_twin, linear_vae
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import latentda as da
 from latentda.cycling.loop import Cycler
@@ -39,21 +38,21 @@ def test_an_impossible_observation_leaves_the_forecast_and_warns(filter):
 
 def test_only_degenerate_weights_are_tempered():
     states = Streams.grid(0, 2).normal(200, 1)
-    observation = ObservationSet(torch.tensor([[0.0], [30.0]]).double(), Select(), da.Gaussian(0.5), State.vector(1))
+    observation = ObservationSet(np.array([[0.0], [30.0]]), Select(), da.Gaussian(0.5), State.vector(1))
     weights, diagnostics = likelihood_weights(states, observation, 20)
     expected = stats.norm.pdf(states[0, :, 0], scale=0.5)
     np.testing.assert_allclose(weights[0], expected / expected.sum())
     assert diagnostics["tempering"][0] == 1 > diagnostics["tempering"][1]
     assert diagnostics["effective_sample_size"][1] < 2
-    assert 1 / weights[1].square().sum() == pytest.approx(20, rel=1e-3)
+    assert 1 / np.square(weights[1]).sum() == pytest.approx(20, rel=1e-3)
 
 
 @given(st.integers(0, 999), st.integers(1, 40), st.integers(2, 30))
 def test_stratified_counts_stay_near_their_expectation(seed, dimension, count):
     streams = Streams.grid(seed)
-    weights = (3 * streams.normal(25)).softmax(1)
+    weights = special.softmax(3 * streams.normal(25), 1)
     kept = resample(streams.normal(25, dimension), weights, count, streams)
-    assert (kept[0].bincount(minlength=25) - count * weights[0]).abs().max() < 2
+    assert np.abs(np.bincount(kept[0], minlength=25) - count * weights[0]).max() < 2
 
 
 def test_the_exact_filter_matches_brute_force_importance_sampling():
@@ -63,6 +62,6 @@ def test_the_exact_filter_matches_brute_force_importance_sampling():
     for cycle, step in enumerate(cases.steps):
         particles = cases.model.run(particles, step - 10, step, cases.streams)
         log_weights += cases.template.error.log_density(cases.observed[:, cycle] - particles[0, :, :1])
-    weights = log_weights.softmax(0)
-    torch.testing.assert_close(members.mean(0), weights @ particles[0], atol=0.01, rtol=0)
-    torch.testing.assert_close(members.square().mean(0), weights @ particles[0].square(), atol=0.01, rtol=0)
+    weights = special.softmax(log_weights, 0)
+    np.testing.assert_allclose(members.mean(0), weights @ particles[0], atol=0.01, rtol=0)
+    np.testing.assert_allclose(np.square(members).mean(0), weights @ np.square(particles[0]), atol=0.01, rtol=0)

@@ -6,9 +6,9 @@ import torch
 from torch.distributions import Normal, kl_divergence
 
 import latentda as da
+from latentda.learning.batches import Batches
 from latentda.learning.convolutional import ConvolutionalVAE
 from latentda.learning.dense import DenseVAE, InnovationVAE
-from latentda.learning.schedule import Batches
 from latentda.randomness import Streams
 
 
@@ -21,8 +21,9 @@ def fresh(streams):
 @pytest.mark.parametrize("gamma", [0.0, 0.3, 1.0])
 def test_the_elbo(gamma):
     streams = Streams.grid(0, 2)
-    vae, states, noise = fresh(streams), 0.3 * streams.normal(9, 3), streams.normal(9, 2).float()
-    vae.rescale(Batches(states, 2, da.Schedule(), streams))
+    vae = fresh(streams)
+    states, noise = torch.from_numpy(0.3 * streams.normal(9, 3)), torch.from_numpy(streams.normal(9, 2)).float()
+    vae.rescale(Batches(states.numpy(), 2, da.Schedule(), streams))
     mean, log_var = vae.encode(states)
     encoder = Normal(mean, (log_var / 2).exp())
     decoded, v = vae.decode(encoder.mean + encoder.stddev * noise)
@@ -37,9 +38,9 @@ def test_the_elbo(gamma):
 
 def test_rescaling_standardises_the_latents_and_the_decoder_undoes_it():
     streams = Streams.grid(0, 2)
-    vae, states = fresh(streams), streams.normal(50, 3)
+    vae, states = fresh(streams), torch.from_numpy(streams.normal(50, 3))
     before, log_var = vae.reconstruct(states), vae.encode(states)[1]
-    vae.rescale(Batches(states, 2, da.Schedule(batch_size=16), streams))
+    vae.rescale(Batches(states.numpy(), 2, da.Schedule(batch_size=16), streams))
     mean, new_log_var = vae.encode(states)
     torch.testing.assert_close(torch.std_mean(mean, 1, correction=0), (torch.ones(2, 2), torch.zeros(2, 2)))
     torch.testing.assert_close(new_log_var, log_var + 2 * vae.slope.log())
@@ -56,7 +57,7 @@ def test_a_stacked_fit_matches_separate_fits_even_beside_nan(kernel, monkeypatch
     stacked = start.take(torch.arange(3))
     stacked.fit(states, schedule, streams.child("fit"))
     assert stacked.is_usable(states).tolist() == [True, False, True]
-    for entry in torch.tensor([[0], [2]]):
+    for entry in np.array([[0], [2]]):
         alone = start.take(entry)
         alone.fit(states[entry], schedule, streams.take(entry).child("fit"))
         torch.testing.assert_close(alone.state_dict(), stacked.take(entry).state_dict())

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import latentda as da
 from latentda.filters.hybrid import HybridWeight
 from latentda.learning.gated import Codes
+from latentda.learning.images import Imaging
 from latentda.learning.mover import analysis_error, trials
 from latentda.randomness import Streams
-from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 
 
@@ -35,7 +35,7 @@ def numbered_trials(imaging, forecasts, members, half_width):
 def test_a_crop_and_its_entries_give_a_window_of_the_whole_image(rows, columns, most, seed):
     rng = np.random.default_rng(seed)
     mask = torch.from_numpy(rng.random((2, rows, columns)) < 0.7)
-    whole, state = Imaging(mask, (True, True)), 1 + torch.arange(int(mask.sum()))[None]
+    whole, state = Imaging(mask, (True, True)), 1 + np.arange(int(mask.sum()))[None]
     crop, entries = whole.crop(most, rng)
     image = crop.images(state[:, entries])[0].numpy()
     windows = np.lib.stride_tricks.sliding_window_view(whole.images(state)[0].numpy(), image.shape)
@@ -72,11 +72,11 @@ def test_a_forecast_that_has_lost_the_flow_gets_the_stored_anomalies():
     rng, state, network = np.random.default_rng(0), da.Lorenz96(12).state, da.AnomalyNetwork(steps=2, analysis_steps=30)
     pool = Pool.of_ensembles(10 * rng.normal(size=(20, 1, 12)) + rng.normal(size=(20, 4, 12)))
     vae = da.AnomalyVAE(network, 1, True).fit(Imaging.of(state), pool, Streams.grid(0))[32]
-    forecast, stored = pool.read_means()[None, :1], pool.read().T.cov()
+    forecast, stored = pool.read_means()[None, :1], np.cov(pool.read().T)
 
     def covariance(factor):
-        hybrid_weight = HybridWeight(torch.tensor([factor]).double().log(), torch.ones(1))
-        return da.Anomalies(pool, network=network, vae=vae).members(forecast, state, None, hybrid_weight)[0].T.cov()
+        hybrid_weight = HybridWeight(np.log([factor]), np.ones(1))
+        return np.cov(da.Anomalies(pool, network=network, vae=vae).members(forecast, state, None, hybrid_weight)[0].T)
 
-    assert (covariance(1) - stored).abs().max() > 0.1
-    torch.testing.assert_close(covariance(100), stored)
+    assert np.abs(covariance(1) - stored).max() > 0.1
+    np.testing.assert_allclose(covariance(100), stored, atol=1e-7)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -16,7 +15,7 @@ def test_circle_matches_the_papers_cartesian_form(angle, radius, t, amplitude):
     x, y, omega = radius * np.cos(angle), radius * np.sin(angle), 2 * np.pi / 50
     push = amplitude * omega * np.cos(omega * t) / radius
     expected = (x + 1j * y) * (1 + push) * np.exp(0.1j * angle)
-    result = da.Circle(amplitude).advance(torch.tensor([[[x, y]]], dtype=torch.float64), t, STREAMS)
+    result = da.Circle(amplitude).advance(np.array([[[x, y]]]), t, STREAMS)
     np.testing.assert_allclose(result[0, 0], [expected.real, expected.imag], atol=1e-12)
 
 
@@ -31,7 +30,7 @@ def lorenz96(_, s):
 @pytest.mark.parametrize(("model", "tendency"), [(da.Lorenz63(0.002), lorenz63), (da.Lorenz96(9, dt=0.002), lorenz96)])
 def test_lorenz_models_match_scipy(model, tendency):
     start = model.initial_states(2, STREAMS)
-    expected = solve_ivp(tendency, (0, 0.5), start[0, 1].numpy(), rtol=1e-11, atol=1e-11).y[:, -1]
+    expected = solve_ivp(tendency, (0, 0.5), start[0, 1], rtol=1e-11, atol=1e-11).y[:, -1]
     np.testing.assert_allclose(model.run(start, 0, 250, STREAMS)[0, 1], expected, atol=1e-5)
 
 
@@ -42,7 +41,7 @@ def test_lorenz_models_match_scipy(model, tendency):
 def test_a_noisy_function_is_a_random_walk(options):
     model = da.FunctionModel(initial=lambda rng: [0.0], **options)
     ends = [model.run(model.initial_states(1000, STREAMS), 0, 4, Streams.grid(1)) for _ in range(2)]
-    assert torch.equal(*ends)
+    assert np.array_equal(*ends)
     assert (ends[0].mean(), ends[0].std()) == pytest.approx((6, 1), abs=0.1)
 
 

@@ -29,10 +29,10 @@ def test_volume_is_conserved_and_every_step_is_possible(seed, size):
     volume = states[..., model.state.slices["thickness"]].sum(-1)
     for t in range(12):
         states = model.advance(states, t, streams)
-        xx, yy, xy = model.layout.expand(states)[0, :, 3:6].unbind(1)
-        assert (((xx - yy) ** 2 / 4 + xy**2).sqrt() + 0.7 * (xx + yy) / 2).max() <= 1e3
-        assert torch.equal(model.state.clamp(states), states)
-    torch.testing.assert_close(states[..., model.state.slices["thickness"]].sum(-1), volume, rtol=1e-12, atol=0)
+        xx, yy, xy = model.layout.expand(states)[0, :, 3:6].swapaxes(0, 1)
+        assert (np.hypot((xx - yy) / 2, xy) + 0.7 * (xx + yy) / 2).max() <= 1e3
+        assert np.array_equal(model.state.clamp(states), states)
+    np.testing.assert_allclose(states[..., model.state.slices["thickness"]].sum(-1), volume, rtol=1e-12, atol=0)
     assert states[..., model.state.slices["damage"]].max() > 0.1
 
 
@@ -63,7 +63,7 @@ def test_the_compiled_steps_are_the_plain_equations():
     """For a few steps: fracture amplifies rounding a thousandfold in a few minutes."""
     plain = runpy.run_path(str(ROOT / "benchmarks" / "sea_ice_model.py"))["plain_fast_steps"]
     model = da.SeaIce(12, spin_up_days=1, cohesion=2e3)
-    fields = model.layout.expand(model.initial_states(1, STREAMS))[0].numpy()
+    fields = model.layout.expand(model.initial_states(1, STREAMS))[0]
     physics, wind = model.physics._replace(fast_steps=5), model.cyclone(0) + fields[:, -2:]
     expected = plain(physics, fields, wind)
     slow_step(physics, fields[0], wind[0])
@@ -74,18 +74,18 @@ def test_the_compiled_steps_are_the_plain_equations():
 def test_members_are_independent_of_each_other_and_of_the_threads():
     model = da.SeaIce(8, spin_up_days=0.2)
     states = model.initial_states(5, STREAMS)
-    other = states.clone()
-    other[:, 2] = torch.nan
+    other = states.copy()
+    other[:, 2] = np.nan
     results = []
     for threads, one in ((2, other), (1, states)):
         torch.set_num_threads(threads)
         results.append(model.run(one, 0, 4, Streams.grid(1))[:, [0, 1, 3, 4]])
-    assert torch.equal(*results)
+    assert np.array_equal(*results)
 
 
 def test_the_wind_has_its_deviation_correlation_and_cyclone():
     model = da.SeaIce(16, resolution=25, spin_up_days=0)
-    wind = model.layout.expand(model.initial_states(3000, STREAMS))[0, :, 8].numpy()
+    wind = model.layout.expand(model.initial_states(3000, STREAMS))[0, :, 8]
     assert wind.std() == pytest.approx(3, rel=0.03)
     assert np.corrcoef(wind[:, 2, 3], wind[:, 2, 11])[0, 1] == pytest.approx(np.exp(-1), abs=0.05)
     angle = np.radians(72)  # 100 km west of the centre, the wind blows inward and to the south.

@@ -26,7 +26,7 @@ def test_skew_normal_matches_scipy_and_peaks_at_zero(skewness, std):
     error = da.SkewNormal(std, skewness)
     reference = stats.skewnorm(skewness, error.location.item(), error.scale.item())
     points = std * np.array([-1, -1e-3, 0, 1e-3, 1])
-    density = error.log_density(torch.tensor(points)[:, None])
+    density = error.log_density(np.array(points)[:, None])
     np.testing.assert_allclose(density, reference.logpdf(points), rtol=1e-7, atol=1e-9)
     assert density.argmax() == 2
     assert reference.std() == pytest.approx(std)
@@ -44,27 +44,27 @@ def test_skew_normal_matches_scipy_and_peaks_at_zero(skewness, std):
 def test_correlated_gaussians_and_their_marginals(error):
     error, points = as_error(error), np.array([[0.3, -1.0], [2.0, 0.1]])
     expected = stats.multivariate_normal(cov=COVARIANCE[::2, ::2]).logpdf(points)
-    np.testing.assert_allclose(error.take(torch.tensor([0, 2])).log_density(torch.tensor(points)), expected)
-    np.testing.assert_allclose(error.sample(Streams.grid(0), 40_000, 3)[0].T.cov(), COVARIANCE, atol=0.04)
+    np.testing.assert_allclose(error.take(np.array([0, 2])).log_density(np.array(points)), expected)
+    np.testing.assert_allclose(np.cov(error.sample(Streams.grid(0), 40_000, 3)[0].T), COVARIANCE, atol=0.04)
 
 
 @pytest.mark.parametrize("error", [stats.expon(scale=[1.0, 2.0]), distributions.Exponential(torch.tensor([1.0, 0.5]))])
 def test_distributions_of_other_libraries(error):
     error = as_error(error)
-    density = error.log_density(torch.tensor([[1.0, 2.0], [-1.0, 2.0]]).double())
+    density = error.log_density(np.array([[1.0, 2.0], [-1.0, 2.0]]))
     assert density.tolist() == pytest.approx([-2 - np.log(2), -np.inf])
     assert error.mean.tolist() == error.root.tolist() == [1, 2]
-    second = error.take(torch.tensor([1]))
-    assert second.log_density(torch.tensor([[2.0]]).double()).item() == pytest.approx(-1 - np.log(2))
+    second = error.take(np.array([1]))
+    assert second.log_density(np.array([[2.0]])).item() == pytest.approx(-1 - np.log(2))
     draws = [second.sample(Streams.grid(0), 3000, 1) for _ in range(2)]
-    assert torch.equal(*draws)
+    assert np.array_equal(*draws)
     assert stats.kstest(draws[0].flatten(), stats.expon(scale=2).cdf).pvalue > 1e-3
 
 
 def test_a_multivariate_t_keeps_its_joint_density():
     source = stats.multivariate_t(shape=COVARIANCE, df=10)
     error, points = as_error(source), np.random.default_rng(0).normal(size=(1, 4, 3))
-    np.testing.assert_allclose(error.log_density(torch.tensor(points))[0], source.logpdf(points[0]))
+    np.testing.assert_allclose(error.log_density(np.array(points))[0], source.logpdf(points[0]))
     np.testing.assert_allclose(error.root @ error.root.T, COVARIANCE * 10 / 8, atol=0.05)
 
 

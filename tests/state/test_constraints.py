@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -36,7 +35,7 @@ def members(seed=0, noise=0.0):
 def test_all_rules_hold_exactly_and_valid_cells_stay_bit_for_bit(seed, noise):
     fields, tally = members(seed, noise), Tally()
     state = describe_array(StateLayout(np.ones(fields.shape[1:], bool)), names=NAMES, constraints=ICE)
-    result = constrain(torch.tensor(fields).flatten(1), state, tally).numpy().reshape(fields.shape)
+    result = constrain(np.array(fields).reshape(len(fields), -1), state, tally).reshape(fields.shape)
     assert valid_cells(result).all()
     assert np.array_equal((result != fields).any((1, 2)), ~valid_cells(fields))
     negative = (fields[:, 0] < 0).any(1)
@@ -55,7 +54,7 @@ def test_a_negative_area_changes_the_thickness_by_no_more_than_the_categories_di
     fields = np.stack([area, np.multiply(area, [0.4, 1.2, 5])])[..., None, None]
     rule = da.Range("area", 0, keep_sum=True, carries=["volume"])
     state = describe_array(StateLayout(np.ones(fields.shape, bool)), names=NAMES, constraints=[rule])
-    new_area, volume = constrain(torch.tensor(fields).reshape(1, -1), state, Tally()).numpy().reshape(2, 3)
+    new_area, volume = constrain(np.array(fields).reshape(1, -1), state, Tally()).reshape(2, 3)
     assert new_area.sum() == pytest.approx(sum(area)) and np.array_equal(volume > 0, new_area > 0)
     assert volume.sum() / new_area.sum() == pytest.approx(thickness)
 

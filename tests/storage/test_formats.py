@@ -15,8 +15,8 @@ import latentda as da
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.storage.checkpoints import load_checkpoint
 from latentda.storage.files import atomic
+from latentda.storage.networks import load_tensors
 from latentda.storage.results import load_metrics
-from latentda.storage.tensors import load_tensors
 
 STORED = ROOT / "tests" / "formats" / "v1"
 SECOND = STORED.with_name("v2")

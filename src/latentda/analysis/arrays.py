@@ -5,15 +5,14 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.analysis.once import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.latent_letkf import etkf_of
-from latentda.functions import as_float64
+from latentda.functions import as_float64, as_tensor, is_tensor
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.distributions.libraries import error_for
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
@@ -46,16 +45,15 @@ def _whole_state(observations: Any, ensemble: Any, layout: StateLayout) -> tuple
     return observations, indices
 
 
-def _warn_of_cut(forecast: Tensor, observation: ObservationSet) -> None:
+def _warn_of_cut(forecast: NDArray, observation: ObservationSet) -> None:
     """A linear update of angles that are stored on both sides of their cut has no meaning."""
     period = observation.error.period
     if period is not None and isinstance(observation.operator, Select):
         angles = observation.predict(forecast)
-        if (angles.amax(0) - angles.amin(0) > period / 2).any():
+        if (np.ptp(angles, 0) > period / 2).any():
             warn("an observed angle spans more than half a turn: unwrap the members around their mean first")
 
 
-@torch.inference_mode(False)
 def analyse(
     ensemble: Any,
     observations: Any,
@@ -125,8 +123,8 @@ def analyse(
         observations, operator = _whole_state(observations, ordered, layout)
     elif not callable(operator):
         operator = aligned(operator, labels, "operator", "observations")
-    values = torch.atleast_1d(as_float64(observations, "observations"))
-    if values.ndim != 1 or values.isinf().any():
+    values = np.atleast_1d(as_float64(observations, "observations"))
+    if values.ndim != 1 or np.isinf(values).any():
         raise InputError("observations must be a vector of finite numbers or NaN")
     observation = ObservationSet(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
@@ -145,11 +143,11 @@ def analyse(
         filter = replace(etkf, extra=etkf.extra.on_array(layout))
     analysis, measured = analyse_once(filter, forecast, observation, seed)
     learnt = filter.learnt(analysis.memory)
-    result: Any = layout.expand(analysis.ensemble[0].contiguous())
-    if isinstance(ensemble, Tensor):
-        result = result.to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
+    result: Any = layout.expand(analysis.ensemble[0])
+    if is_tensor(ensemble):
+        result = as_tensor(result).to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     else:
-        result = like_ensemble(result.numpy(), ordered, ensemble)
+        result = like_ensemble(result, ordered, ensemble)
     if not statistics:
         return result
     touched = {f"{rule}: {name}": asdict(one) for (rule, name), one in analysis.tally.entries.items()}

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from torch import Tensor
 
 from latentda.analysis.new_ice import Created
 from latentda.analysis.summary import Summary
@@ -19,7 +17,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.error_models.base import Blend, Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed
@@ -38,7 +36,7 @@ class Outcome(NamedTuple):
 
     statistics: dict[str, float]
     summary: Summary
-    stored: Tensor | None
+    stored: NDArray | None
     memory: Memory
 
 
@@ -73,7 +71,7 @@ class Engine(ABC):
 
     def analyse(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         outcome = self.update(observation, weights, seed, pictured)
-        self._stored = None if outcome.stored is None else outcome.stored[0].T.numpy()
+        self._stored = None if outcome.stored is None else outcome.stored[0].T
         self.memory = outcome.memory
         return outcome
 
@@ -91,7 +89,7 @@ class Engine(ABC):
     def effective(self, placed: Placed, rows: NDArray) -> NDArray:
         """`predict` as an ensemble of the covariance that the filter takes."""
         predicted = self.predict(placed, rows)
-        return self.blend.blended(torch.from_numpy(predicted).T[None])[0].T.numpy() if self.blend else predicted
+        return self.blend.blended(predicted.T[None])[0].T if self.blend else predicted
 
     def predict(self, placed: Placed, rows: NDArray) -> NDArray:
         """H(x) of some rows, by their operator or as their file stores it, shape (row, member)."""

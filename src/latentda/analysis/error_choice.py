@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.latent_letkf import LatentLETKF
+from latentda.learning.latent_letkf import LatentLETKF
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.error_models.stated import Huber, Length, StatedDensity, StatedErrors
 from latentda.settings import InputError, Label, UserPath, number, settings

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.error_models.base import Memory
 from latentda.report.tables import errors_table, print_table
 from latentda.settings import InputError

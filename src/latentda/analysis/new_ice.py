@@ -4,9 +4,7 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.ensemble.files.preset import Creation
 from latentda.observations.placed import Placed, Status
@@ -24,15 +22,17 @@ class Created(NamedTuple):
     """What to add (member, entry) to some of all the entries of the variables' masks."""
 
     entries: NDArray[np.int64]
-    amounts: Tensor
+    amounts: NDArray
 
     def within(self, entries: NDArray) -> "Created":
         """The part among some entries, by its place in them."""
         own = np.isin(self.entries, entries)
-        return Created(np.searchsorted(entries, self.entries[own]), self.amounts[:, torch.from_numpy(own)])
+        return Created(np.searchsorted(entries, self.entries[own]), self.amounts[:, own])
 
-    def added(self, members: Tensor) -> Tensor:
-        return members.index_add(1, torch.from_numpy(self.entries), self.amounts) if len(self.entries) else members
+    def added(self, members: NDArray) -> NDArray:
+        members = members.copy()
+        members[:, self.entries] += self.amounts
+        return members
 
 
 def created(rule: Creation | None, placed: Placed, prior: Moments, state: State, members: int) -> Created | None:
@@ -60,4 +60,4 @@ def created(rule: Creation | None, placed: Placed, prior: Moments, state: State,
     amounts = {name: amount for name, amount in rule.amounts.items() if name in state.names}
     _log.info("%s is created in %d cells where no member had any.", rule.quantity, len(sums))
     entries = np.concatenate([state.offsets[name] + sums.index.to_numpy() for name in amounts])
-    return Created(entries, torch.from_numpy(np.concatenate([amount * values for amount in amounts.values()], 1)))
+    return Created(entries, np.concatenate([amount * values for amount in amounts.values()], 1))

@@ -3,9 +3,11 @@
 import math
 from dataclasses import replace
 
-from torch import Tensor
+from numpy.typing import NDArray
 
+from latentda.arrays import finite_rows, quietly
 from latentda.filters.base import Analysis, Filter
+from latentda.functions import allowing_fits
 from latentda.observations.error_models.base import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
@@ -17,10 +19,10 @@ from latentda.verification.innovations import innovation_statistics, warn_of_ana
 __all__ = ["analyse_once", "check_forecast", "check_one_member"]
 
 
-def check_forecast(filter: Filter, forecast: Tensor, state: State, name: str) -> None:
+def check_forecast(filter: Filter, forecast: NDArray, state: State, name: str) -> None:
     """Refuse members (member, state) that the filter's map would silently cut to its bounds."""
     if (bounds := filter.map_bounds(state)) is not None:
-        check_within(forecast.amin(0).numpy(), forecast.amax(0).numpy(), bounds[0].numpy(), bounds[1].numpy(), name)
+        check_within(forecast.min(0), forecast.max(0), bounds[0], bounds[1], name)
 
 
 def check_one_member(filter: Filter) -> None:
@@ -31,22 +33,24 @@ def check_one_member(filter: Filter) -> None:
         )
 
 
+@quietly
 def analyse_once(
-    filter: Filter, forecast: Tensor, observation: ObservationSet, seed: int, memory: Memory | None = None
+    filter: Filter, forecast: NDArray, observation: ObservationSet, seed: int, memory: Memory | None = None
 ) -> tuple[Analysis, dict[str, float]]:
     """Update an ensemble (member, state) as one replicate, with its statistics.
 
     With no observation it comes back as it is.
     """
     observation = observation.without_missing()
-    if not observation.values.numel():
+    if not observation.values.size:
         return Analysis(forecast[None]), {"observations": 0, "chi_squared": math.nan, "spread_ratio": math.nan}
     filter.check(observation)
     check_forecast(filter, forecast, observation.state, "the ensemble")
     if memory is None and filter.needs_memory():
         raise InputError("this filter carries a state between analyses, so it needs run_twin or run_cycle")
-    result = filter.analyse(forecast[None], observation, Streams.grid(seed), memory)
-    if not result.ensemble.sum().isfinite():
+    with allowing_fits():
+        result = filter.analyse(forecast[None], observation, Streams.grid(seed), memory)
+    if not finite_rows(result.ensemble).all():
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
     measured = (
         result.diagnostics if result.extras else innovation_statistics(forecast[None], observation) | result.diagnostics

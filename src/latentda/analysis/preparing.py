@@ -26,7 +26,7 @@ from latentda.ensemble.files.staging import Stage
 from latentda.ensemble.files.survey import gather, take_survey
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.hybrid import MOST_ANOMALIES
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.placing.rows import observed_names
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, Header
@@ -16,7 +15,7 @@ from latentda.ensemble.files.staging import check_finished
 from latentda.ensemble.files.survey import Survey, gather
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.base import Filter
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
@@ -150,13 +149,13 @@ class _Members:
     def __len__(self) -> int:
         return len(self.fields)
 
-    def read(self, rows: Tensor) -> Tensor:
+    def read(self, rows: NDArray) -> NDArray:
         state, stand_ins = self.survey.state, self.survey.stand_ins
         parts = [
             gather(self.fields.batches(dict.fromkeys(state.names), row, row + 1), state, 1, stand_ins, row)
             for row in rows.tolist()
         ]
-        return torch.cat(parts)
+        return np.concatenate(parts)
 
 
 def settled(filter: Filter, fields: FieldFiles, survey: Survey, seed: int) -> Filter:

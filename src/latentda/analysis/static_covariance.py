@@ -12,7 +12,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import MOST_ANOMALIES
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.settings import InputError
 
 __all__ = ["supplied"]

@@ -4,9 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.ensemble.files.survey import Survey
 from latentda.netcdf.conventions import is_layer_name
@@ -26,22 +24,20 @@ def _summed_dims(variable: Variable) -> tuple[str, ...]:
     return variable.layers or (variable.dims if len(variable.dims) == 1 and is_layer_name(variable.dims[0]) else ())
 
 
-def _layer_sums(state: State, members: Tensor, name: str, axes: int) -> NDArray:
+def _layer_sums(state: State, members: NDArray, name: str, axes: int) -> NDArray:
     """Over a variable's first axes, shape (member, cell)."""
-    variable, values = state[name], members[:, state.slices[name]]
     if not axes:
-        return state.field(members.numpy(), name).reshape(len(values), -1)
-    layers = variable.mask.reshape(math.prod(variable.mask.shape[:axes]), -1)
-    sums = values.new_zeros(len(values), layers.shape[1])
-    for layer, part in zip(layers, values.split(layers.sum(1).tolist(), 1), strict=True):
-        if layer.all():
-            sums += part
-        else:
-            sums.index_add_(1, torch.from_numpy(np.flatnonzero(layer)), part)
-    return sums.numpy()
+        return state.field(members, name).reshape(len(members), -1)
+    mask = state[name].mask
+    layers = mask.reshape(math.prod(mask.shape[:axes]), -1)
+    parts = np.split(members[:, state.slices[name]], layers.sum(1).cumsum()[:-1], 1)
+    sums = np.zeros((len(members), layers.shape[1]))
+    for layer, part in zip(layers, parts, strict=True):
+        sums[:, slice(None) if layer.all() else layer] += part
+    return sums
 
 
-def _picture(state: State, prior: Tensor, posterior: Tensor, name: str) -> NDArray:
+def _picture(state: State, prior: NDArray, posterior: NDArray, name: str) -> NDArray:
     """The prior mean, posterior mean and posterior spread of the mean over layers, shape (3, *cells)."""
     variable = state[name]
     layers = variable.mask.reshape(-1, *variable.cell_shape).sum(0)
@@ -82,16 +78,16 @@ class Summary:
     pictures: dict[str, NDArray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, state: State, prior: Tensor, posterior: Tensor, tally: Tally, pictured: bool) -> "Summary":
+    def of(cls, state: State, prior: NDArray, posterior: NDArray, tally: Tally, pictured: bool) -> "Summary":
         summary = cls(tally)
         if state.constraints:
             constrain(prior[:1], state, summary.invalid)
         for name in [name for name in state.names if state[name].size]:
             values = posterior[:, state.slices[name]]
             axes = len(_summed_dims(state[name]))
-            is_shares = axes and not state.constraints and prior[:, state.slices[name]].amax() <= 1
+            is_shares = axes and not state.constraints and prior[:, state.slices[name]].max() <= 1
             sums = [_layer_sums(state, one, name, axes).max() if is_shares else np.inf for one in (prior, posterior)]
-            summary.extremes[name] = np.array([-float(values.amin()), float(values.amax()), *sums])
+            summary.extremes[name] = np.array([-float(values.min()), float(values.max()), *sums])
         for name in state.names[:_MOST_PICTURES] if pictured else ():
             summary.pictures[name] = _picture(state, prior, posterior, name)
         return summary

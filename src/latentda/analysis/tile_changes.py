@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.ensemble.files.samples import Window
 from latentda.settings import InputError
@@ -28,11 +27,11 @@ def save_array(path: Path, values: NDArray) -> None:
         np.save(file, values)
 
 
-def save_changes(folder: Path, state: State, prior: Tensor, posterior: Tensor) -> list[int]:
+def save_changes(folder: Path, state: State, prior: NDArray, posterior: NDArray) -> list[int]:
     """Returns the indices of the variables that have any."""
     saved = []
     for index, variable in enumerate(state.variables):
-        before, after = (one[:, state.slices[variable.name]].numpy() for one in (prior, posterior))
+        before, after = (one[:, state.slices[variable.name]] for one in (prior, posterior))
         if (is_same := before == after).all():
             continue
         if variable.packing and variable.packing.is_single:  # Rounding keeps the order, so the clip can follow it.

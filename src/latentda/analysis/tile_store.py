@@ -7,14 +7,12 @@ from collections.abc import Iterable
 from dataclasses import astuple
 from pathlib import Path
 
-import torch
-
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import changes_path
 from latentda.analysis.tiles import TileResult
 from latentda.state.enforcing import Tally, Touched
-from latentda.storage.files import write_text
-from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.storage.arrays import load_arrays, save_arrays
+from latentda.storage.files import DamagedFileError, write_text
 
 __all__ = ["TileStore"]
 
@@ -22,12 +20,12 @@ _FORMAT = "latentda-tile"
 _log = logging.getLogger(__name__)
 
 
-def _plain(tally: Tally) -> dict[tuple[str, str], tuple]:
-    return {key: astuple(touched) for key, touched in tally.entries.items()}
+def _plain(tally: Tally) -> list[tuple]:
+    return [(*key, *astuple(touched)) for key, touched in tally.entries.items()]
 
 
-def _tally(plain: dict[tuple[str, str], tuple]) -> Tally:
-    return Tally({key: Touched(*numbers) for key, numbers in plain.items()})
+def _tally(plain: list[list]) -> Tally:
+    return Tally({(rule, variable): Touched(*numbers) for rule, variable, *numbers in plain})
 
 
 class TileStore:
@@ -48,37 +46,33 @@ class TileStore:
         """The folder of a tile's changes."""
         return self.folder / f"changes-{tile}"
 
-    def _sizes(self, tile: int, changed: Iterable[int]) -> dict[int, int]:
-        """In bytes, of those files of changes that exist."""
-        paths = {index: changes_path(self.changes(tile), index) for index in changed}
-        return {index: path.stat().st_size for index, path in paths.items() if path.is_file()}
+    def _sizes(self, tile: int, changed: Iterable[int]) -> list[int | None]:
+        """Of the files of changes in bytes, or None for one that is gone."""
+        paths = [changes_path(self.changes(tile), index) for index in changed]
+        return [path.stat().st_size if path.is_file() else None for path in paths]
 
     def save(self, name: str, tile: int, result: TileResult) -> None:
-        content: dict[str, object] = {"sums": torch.from_numpy(result.sums)}
+        content: dict[str, object] = {"sums": result.sums}
         if (summary := result.summary) is not None:
-            arrays = {"extremes": summary.extremes, "pictures": summary.pictures}
-            content |= {
-                kind: {key: torch.from_numpy(one) for key, one in each.items()} for kind, each in arrays.items()
-            }
+            content |= {"extremes": summary.extremes, "pictures": summary.pictures}
             content |= {"tally": _plain(summary.tally), "invalid": _plain(summary.invalid)}
-            content["sizes"] = dict.fromkeys(result.changed) | self._sizes(tile, result.changed)
-        save_tensors(self.folder / f"{name}-{tile}.ckpt", _FORMAT, content)
+            content |= {"changed": result.changed, "sizes": self._sizes(tile, result.changed)}
+        save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, content)
 
     def load(self, name: str, tile: int) -> TileResult | None:
         path = self.folder / f"{name}-{tile}.ckpt"
         try:
-            content = load_tensors(path, _FORMAT) if path.is_file() else None
+            content = load_arrays(path, _FORMAT) if path.is_file() else None
         except DamagedFileError:
             return None
         if content is None:
             return None
         if "tally" not in content:
-            return TileResult(content["sums"].numpy(), None, [])
-        sizes = content.get("sizes")
-        if sizes is None or sizes != self._sizes(tile, sizes):  # Its changes may be lost, so the tile is made again.
+            return TileResult(content["sums"], None, [])
+        sizes = self._sizes(tile, content["changed"])
+        if None in sizes or sizes != content["sizes"]:  # Its changes are lost, so the tile is made again.
             return None
-        extremes, pictures = (
-            {key: one.numpy() for key, one in content[kind].items()} for kind in ("extremes", "pictures")
+        summary = Summary(
+            _tally(content["tally"]), _tally(content["invalid"]), content["extremes"], content["pictures"]
         )
-        summary = Summary(_tally(content["tally"]), _tally(content["invalid"]), extremes, pictures)
-        return TileResult(content["sums"].numpy(), summary, list(sizes))
+        return TileResult(content["sums"], summary, content["changed"])

@@ -12,7 +12,6 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
@@ -33,16 +32,17 @@ from latentda.analysis.tiles import (
     run_tile,
 )
 from latentda.analysis.workers import Workers
+from latentda.arrays import quietly
 from latentda.ensemble.files.posterior import write_posterior
 from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import HybridWeight
-from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.mda import UnderWay
 from latentda.filters.solvers.lattice import knots_of
-from latentda.learning.anomaly_network import HALO
+from latentda.fits import HALO
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -51,7 +51,7 @@ from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.images import Imaging
+from latentda.state.images import image_mask
 from latentda.state.places import distances, wrap
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
@@ -65,7 +65,7 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
         return "only a local filter works in tiles"
     if etkf.adaptive_inflation:
         return "adaptive inflation keeps a factor for every value of the state"
-    if etkf.extra and etkf.extra.network and any(Imaging.of(state).wraps):
+    if etkf.extra and etkf.extra.network and any(image_mask(state)[1]):
         return "the anomaly VAE needs the whole of a periodic domain"
     if etkf.rotate or (etkf.finetune and etkf.finetune.epochs):
         return "rotation and a convolution's fine-tuning need the whole state"
@@ -84,10 +84,10 @@ class _Passes(UnderWay):
         self.engine, self.so_far, self.operator = engine, so_far, so_far.observation.operator
         self.prior = self._predictions(prior_sums)
 
-    def _predictions(self, sums: NDArray) -> torch.Tensor:
-        return torch.from_numpy(self.operator.divide(sums)).T[None]
+    def _predictions(self, sums: NDArray) -> NDArray:
+        return self.operator.divide(sums).T[None]
 
-    def predict(self) -> torch.Tensor:
+    def predict(self) -> NDArray:
         filter, done = self.engine.filter, len(self.so_far.misfits)
         is_changed = (
             done or filter.prior_inflation != 1 or filter.constrained_state(self.engine.survey.state).constraints
@@ -160,7 +160,7 @@ class Tiled(Engine):
 
     def _rounds_in(self, state: State, so_far: TileRounds) -> TileRounds:
         """Only the places of the observations travel, and only those near the tile."""
-        near = torch.from_numpy(self._near(state, so_far.observation))
+        near = self._near(state, so_far.observation)
         places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
         places = replace(places, quantities=None, points=None, layers=None)
         misfits = [misfit._replace(innovations=misfit.innovations[..., near]) for misfit in so_far.misfits]
@@ -222,6 +222,7 @@ class Tiled(Engine):
             self._operator, self._sums = operator, self.run_pass("prior", operator, None)
         return operator.take(rows).divide(self._sums[:, rows])
 
+    @quietly
     def update(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         etkf, state = self.filter, self.survey.state
         assert self._sums is not None

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.analysis.new_ice import Created
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
+from latentda.arrays import quietly
 from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.survey import gather
 from latentda.ensemble.files.unpacked import Unpacked
@@ -133,19 +132,19 @@ class TileResult(NamedTuple):
     changed: list[int]
 
 
-def _kept(path: Path, shape: tuple[int, ...]) -> Tensor | None:
+def _kept(path: Path, shape: tuple[int, ...]) -> NDArray | None:
     """What an earlier pass left, if that is whole."""
     try:
         values = np.load(path)
     except (OSError, ValueError, EOFError):
         return None
-    return torch.from_numpy(values) if values.shape == shape else None
+    return values if values.shape == shape else None
 
 
-def _members(job: TileJob, so_far: TileRounds, prior: Tensor) -> Tensor:
+def _members(job: TileJob, so_far: TileRounds, prior: NDArray) -> NDArray:
     """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
     observation, misfits = so_far.observation, so_far.misfits
-    if not observation.values.numel():
+    if not observation.values.size:
         return prior if job.is_last else constrain(prior, job.filter.constrained_state(observation.state))
     rounds = MDAIterations(job.filter, prior[None], observation, Streams.grid(0))
     before, after = (job.folder / "passing" / f"latents-{count}.npy" for count in (len(misfits) - 1, len(misfits)))
@@ -155,7 +154,7 @@ def _members(job: TileJob, so_far: TileRounds, prior: Tensor) -> Tensor:
     for misfit in misfits:
         rounds.update(misfit)
     if misfits and not job.is_last:
-        save_array(after, rounds.latents.numpy())
+        save_array(after, rounds.latents)
         before.unlink(missing_ok=True)
     return (rounds.finish() if job.is_last else rounds.members())[0]
 
@@ -169,7 +168,7 @@ def _needed(job: TileJob) -> list[str]:
     return [name for name, part in core.slices.items() if ((used >= part.start) & (used < part.stop)).any()]
 
 
-@torch.no_grad()
+@quietly
 def run_tile(job: TileJob) -> TileResult:
     """Read the tile, make the latest round, and predict the observations that lie in it."""
     source = job.source
@@ -189,5 +188,5 @@ def run_tile(job: TileJob) -> TileResult:
         summary = Summary.of(state, prior, members, tally, job.pictured)
         changed = save_changes(job.folder, source.core, prior, members)
         shutil.rmtree(job.folder / "passing", ignore_errors=True)
-        members = torch.cat([members, extra]) if len(extra) else members
-    return TileResult(job.operator.sums(members.numpy()), summary, changed)
+        members = np.concatenate([members, extra]) if len(extra) else members
+    return TileResult(job.operator.sums(members), summary, changed)

@@ -29,7 +29,7 @@ def scores_on(engine: Engine, placed: Placed, rows: NDArray, seed: int) -> dict[
     for part in np.array_split(withheld, 1 + len(withheld) * members // _VALUES_PER_PASS):
         values, error = placed.rows["value"].to_numpy()[part], errors_of(placed, part)
         predicted, noise = engine.effective(placed, part), draw_errors(error, streams, members, len(part))
-        below = predicted + noise < (values - error.mean.numpy())[:, None]
+        below = predicted + noise < (values - error.mean)[:, None]
         parts.append(observation_scores(predicted, values, error, noise) | {"rank": below.sum(1)})
     terms = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     quantities, scores = placed.rows["quantity"].iloc[withheld], dict[str, dict[str, Any]]()

@@ -8,17 +8,15 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from torch import Tensor
 
 from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
 from latentda.ensemble.files.posterior import patch_posterior
-from latentda.filters.latent_letkf import etkf_of
 from latentda.filters.solvers.choice import only_analysis
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
@@ -31,14 +29,14 @@ __all__ = ["Whole"]
 class Whole(Engine):
     """`prior` and `members` have shape (member, state)."""
 
-    prior: Tensor
-    members: Tensor = field(init=False)
+    prior: NDArray
+    members: NDArray = field(init=False)
 
     def __post_init__(self) -> None:
         self.members = self.prior
 
     @cached_property
-    def _extra(self) -> Tensor | None:
+    def _extra(self) -> NDArray | None:
         """The extra members. They depend on the memory, so they are made when first needed."""
         etkf = etkf_of(self.filter)
         if etkf is None or etkf.extra is None:
@@ -51,9 +49,7 @@ class Whole(Engine):
 
     def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
         own = operator.take(rows).on(self._columns)
-        return (
-            own(self.members) if self._extra is None else torch.cat([own(self.members), own(self._extra)])
-        ).T.numpy()
+        return (own(self.members) if self._extra is None else np.concatenate([own(self.members), own(self._extra)])).T
 
     def update(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:
         assert isinstance(observation.operator, Ratios)
@@ -72,7 +68,7 @@ class Whole(Engine):
         )
 
     def _changes(self, name: str, sample: int) -> NDArray:
-        before, after = (self.survey.state.field(one[sample].numpy(), name) for one in (self.prior, self.members))
+        before, after = (self.survey.state.field(one[sample], name) for one in (self.prior, self.members))
         changes = after.copy()
         changes[after == before] = np.nan
         return changes

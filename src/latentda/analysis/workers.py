@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Annotated, Any, Literal, TypeVar
 
-import torch
-
 from latentda.settings import InputError, Label, number, settings, whole
+from latentda.threads import limit_threads, thread_count
 from latentda.version import __version__
 
 __all__ = ["Parallel", "Workers"]
@@ -118,7 +117,7 @@ class _Task:
     def __call__(self) -> Any:
         if self.release != __version__:
             raise InputError(f"a worker has latentda {__version__}, and the command {self.release}")
-        torch.set_num_threads(self.threads)
+        limit_threads(self.threads)
         with _ONE_AT_A_TIME:
             return self.work(*self.arguments)
 
@@ -155,7 +154,7 @@ class Parallel:
             logging.getLogger(name).setLevel(logging.CRITICAL)
         logging.getLogger("asyncio").addFilter(_is_not_about_dask)
         if self.kind == "local":
-            count = self.workers or max(1, torch.get_num_threads() // self.threads)
+            count = self.workers or max(1, thread_count() // self.threads)
             options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
             options["silence_logs"] = logging.CRITICAL  # A heartbeat can meet the closing scheduler, and log an error.
             # With no dashboard, the scheduler would still serve HTTP on every interface.

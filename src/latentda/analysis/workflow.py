@@ -27,7 +27,7 @@ from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.ensemble.files.tracers import unknown_tracers
 from latentda.filters.base import Filter, NoDA
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.netcdf.files import opened
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed, Status

@@ -5,16 +5,15 @@ from dataclasses import fields
 from typing import Annotated, Any, TypeVar, cast
 
 import pydantic
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.types import RunMode
 from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
-from threadpoolctl import threadpool_limits
 
-from latentda.devices import Accelerator
+from latentda.fits import Accelerator
 from latentda.settings import InputError, settings, whole
+from latentda.threads import limit_threads
 
 __all__ = ["Running", "build", "checked", "resolve"]
 
@@ -32,8 +31,7 @@ class Running:
     def set_threads(self) -> None:
         """Keep to this job's share of the cores."""
         if threads := self.threads or _share_of_cores():
-            torch.set_num_threads(threads)
-            threadpool_limits(threads, "blas")
+            limit_threads(threads)
 
 
 def _share_of_cores() -> int | None:

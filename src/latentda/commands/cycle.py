@@ -30,7 +30,7 @@ from latentda.cycling.real import RealRun, Withhold, real_experiment
 from latentda.cycling.series import Observations, PlacedStep
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
 from latentda.filters.base import Filter
-from latentda.filters.latent_letkf import etkf_of
+from latentda.learning.latent_letkf import etkf_of
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl

@@ -1,6 +1,5 @@
 """`latentda cycle|train|analyse|report`. Nothing slow is imported until a command runs."""
 
-import os
 import sys
 
 from latentda.commands.idle_threads import yield_if_crowded
@@ -36,8 +35,6 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
         yield_if_crowded()
-        if command == "analyse":  # Huge pages for torch, as NumPy has them. Small ones cost more than filling them.
-            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         from latentda.commands.launch import launch
 
         launch(command, rest)

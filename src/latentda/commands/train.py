@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-import torch
 from hydra.core.hydra_config import HydraConfig
+from numpy.typing import NDArray
 from omegaconf import DictConfig
-from torch import Tensor
 
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.messages import tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset
+from latentda.arrays import chunks
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.tracking import Tracking
 from latentda.commands.train_anomaly import train_anomaly
@@ -24,13 +24,12 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.files.trained import TrainedFields
+from latentda.fits import AnomalyNetwork, Schedule
 from latentda.learning.anomaly import best_step
-from latentda.learning.anomaly_network import AnomalyNetwork
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
 from latentda.learning.convolutional import Convolution
 from latentda.learning.dense import Perceptron
 from latentda.learning.module import VAE
-from latentda.learning.schedule import Schedule
 from latentda.learning.training import trained_on
 from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
@@ -81,23 +80,24 @@ class _TrainJob:
     logger: Tracking
 
 
-def _reconstructed(vae: VAE, states: Tensor, history: History) -> Tensor:
+def _reconstructed(vae: VAE, states: NDArray, history: History) -> NDArray:
     """States (sample, state) through the VAE. A cell VAE leaves the other variables as they are."""
     if not isinstance(vae, CellVAE):
         return vae.reconstruct(states)
-    cells, result = Cells.of(history.state, vae.network.variables), states.clone()
+    cells = Cells.of(history.state, vae.network.variables)
+    result = states.copy()
     result[:, cells.entries[cells.present]] = vae.reconstruct(vae.filled(cells.gather(states)))[:, cells.present]
     return result
 
 
-@torch.no_grad()
 def _held_out_errors(vae: VAE, history: History) -> pd.DataFrame:
     """RMSE of the reconstruction, and of the time mean, which is what a VAE that learnt nothing would give."""
-    squares = torch.zeros(2, history.state.size, dtype=torch.float64)
-    for rows in (len(history) + torch.arange(history.held_out)).split(8):
-        states = history.read(rows)
-        squares += torch.stack([_reconstructed(vae, states, history) - states, history.mean - states]).square().sum(1)
-    errors = [(squares[:, part].mean(1) / history.held_out).sqrt().tolist() for part in history.state.slices.values()]
+    squares = np.zeros((2, history.state.size))
+    held_out = len(history) + np.arange(history.held_out)
+    for part in chunks(len(held_out), 8):
+        states = history.read(held_out[part])
+        squares += np.square([_reconstructed(vae, states, history) - states, history.mean - states]).sum(1)
+    errors = [np.sqrt(squares[:, part].mean(1) / history.held_out) for part in history.state.slices.values()]
     return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])
 
 

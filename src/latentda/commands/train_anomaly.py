@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
+from latentda.arrays import quietly
 from latentda.ensemble.files.anomalies import AnomalyFiles
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import Survey
@@ -14,15 +14,15 @@ from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
+from latentda.fits import AnomalyNetwork
 from latentda.learning.anomaly import AnomalyVAE, most_skilful
-from latentda.learning.anomaly_network import AnomalyNetwork
+from latentda.learning.images import Imaging
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, save_archived
 
@@ -34,6 +34,7 @@ _CASES, _TRIAL_ANOMALIES, _TRIAL_SIDE = 32, 64, 96
 _OBSERVED_SHARE, _ERROR_SHARE = 1 / 25, 0.3
 
 
+@quietly
 def _trial_error(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, streams: Streams) -> float:
     """Each held-out anomaly is taken for a forecast's error, and observed.
 
@@ -41,18 +42,20 @@ def _trial_error(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, stre
     """
     extra = Anomalies(pool.at_most(_TRIAL_ANOMALIES), weight=1.0, network=vae.network, vae=vae)
     filter = ETKF(localisation=Localisation(stride=2), half_gain=True, extra=extra, constraints=False)
-    errors, scale, left = held_out.read(), torch.ones(state.size, dtype=torch.float64), []
+    errors = held_out.read()
+    scale = np.ones(state.size)
+    left = []
     for part in state.slices.values():
-        scale[part] = errors[:, part].square().mean().sqrt().clamp(min=1e-30)
+        scale[part] = max(1e-30, np.sqrt(np.square(errors[:, part]).mean()))
     for index, (forecast, error) in enumerate(zip(held_out.read_means(), errors, strict=True)):
         own = streams.child("trial", index)
         seen = own.integers(state.size, max(2, round(_OBSERVED_SHARE * state.size)))[0]
         deviations = _ERROR_SHARE * scale[seen]
         values = (forecast - error)[seen] + deviations * own.normal(len(seen))
         assert state.positions is not None
-        observation = ObservationSet(values, Select(seen), Gaussian(deviations), state, state.positions[seen.numpy()])
+        observation = ObservationSet(values, Select(seen), Gaussian(deviations), state, state.positions[seen])
         left.append(filter.analyse(forecast[None, None], observation, own).ensemble[0, 0] - forecast + error)
-    return float((torch.stack(left) / scale).norm() / (errors / scale).norm())
+    return float(np.linalg.norm(left / scale) / np.linalg.norm(errors / scale))
 
 
 def _busiest_window(state: State) -> tuple[slice, ...]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 
 from latentda.analysis.error_choice import ErrorChoice
@@ -52,8 +51,8 @@ def _system(rows: pd.DataFrame) -> System | None:
 def _groups(rows: pd.DataFrame, system: System | None) -> Iterator[Group]:
     """The file has only each row's spread, so two members stand in for the ensemble, and neighbours vary together."""
     for name, own in rows.groupby("quantity"):
-        value, error, mean, spread = (torch.tensor(own[column].to_numpy()) for column in _NUMBERS)
-        members = torch.stack([value - mean + sign * spread / 2**0.5 for sign in (1, -1)])[None] / error
+        value, error, mean, spread = (own[column].to_numpy() for column in _NUMBERS)
+        members = np.stack([value - mean + sign * spread / 2**0.5 for sign in (1, -1)])[None] / error
         points = Grid.points(system, {role: own[role].to_numpy(float) for role in system}) if system else None
         layers = pd.factorize(own["layer"])[0] if "layer" in own else None
         reach = 0.0 if points is None else Frame.of([points], None).spacing / 2
@@ -80,7 +79,7 @@ def train_errors(
             )
         for group in _groups(rows, system):
             vae.model(
-                group, AnalysisContext(streams.child(index), memory, False), memory, torch.zeros(1).bool(), fits=False
+                group, AnalysisContext(streams.child(index), memory, False), memory, np.zeros(1, bool), fits=False
             )
     memory = vae.refitted(memory, steps, streams, **options)
     learnt = vae.learnt(memory)

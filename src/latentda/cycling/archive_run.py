@@ -6,8 +6,7 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.cycling.loop import Cycler
 from latentda.cycling.monitoring import ProgressBar
@@ -15,9 +14,9 @@ from latentda.cycling.twin import Members, Twin, TwinCases
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
 from latentda.learning.anomaly import AnomalyVAE, most_skilful
+from latentda.learning.images import Imaging
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole
-from latentda.state.images import Imaging
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, load_archived, save_archived
 from latentda.storage.cache import Cache, digest
@@ -53,23 +52,25 @@ class _Keeper:
 
     def __init__(self, run: ArchiveRun, size: int) -> None:
         self.first, self.members = run.spin_up, max(2, _MOST_VALUES // (run.cycles * size))
-        self.means: list[Tensor] = []
-        self.anomalies: list[Tensor] = []
+        self.means: list[NDArray] = []
+        self.anomalies: list[NDArray] = []
 
-    def see(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> dict[str, Tensor]:
+    def see(
+        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
+    ) -> dict[str, NDArray]:
         if not len(rows):
             raise InputError("the run that makes the archive left the finite numbers: see filter.extra.run")
         if cycle >= self.first:
             self.means.append(stages["forecast"][0].mean(0))
-            self.anomalies.append((stages["forecast"][0, : self.members] - self.means[-1]).float())
+            self.anomalies.append((stages["forecast"][0, : self.members] - self.means[-1]).astype(np.float32))
         return {}
 
     def pool(self) -> Pool:
         """Shuffled within each forecast, so that an even choice of samples does not follow one member."""
         rng, count = np.random.default_rng(0), len(self.means)
-        anomalies = torch.cat([one[rng.permutation(len(one))] for one in self.anomalies]).numpy()
+        anomalies = np.concatenate([one[rng.permutation(len(one))] for one in self.anomalies])
         mean_of, dates = np.arange(count).repeat(len(anomalies) // count), np.full(count, "NaT", "M8[s]")
-        return Pool(anomalies, torch.stack(self.means).float().numpy(), mean_of, dates, np.arange(len(anomalies)))
+        return Pool(anomalies, np.array(self.means, np.float32), mean_of, dates, np.arange(len(anomalies)))
 
 
 def _cases(twin: Twin, purpose: str, cycles: int, members: int, runs: int = 1) -> TwinCases:
@@ -81,10 +82,13 @@ def _cases(twin: Twin, purpose: str, cycles: int, members: int, runs: int = 1) -
 
 def _error(filter: ETKF, cases: TwinCases, first: int) -> float:
     """The analysis RMSE of each variable over the truth's deviation, averaged."""
-    truth, state = cases.truth[:, first:].flatten(0, 1), cases.model.state
-    misses = Cycler(cases, filter).run()["analysis"][:, first:].mean(2).flatten(0, 1) - truth
+    truth = cases.truth[:, first:]
+    state = cases.model.state
+    misses = Cycler(cases, filter).run()["analysis"][:, first:].mean(2) - truth
     parts = [state.slices[name] for name in cases.model.compared]
-    return float(np.mean([misses[:, part].square().mean().sqrt() / truth[:, part].std() for part in parts]))
+    return float(
+        np.mean([np.sqrt(np.square(misses[..., part]).mean()) / truth[..., part].std(ddof=1) for part in parts])
+    )
 
 
 def _stops(extra: Anomalies, twin: Twin, key: str, cache: Cache, shown: bool) -> dict[int, AnomalyVAE]:

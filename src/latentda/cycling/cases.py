@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
@@ -23,8 +23,8 @@ class Forecast(NamedTuple):
         effective: Gives the ensemble that the filter takes the forecast to be, for quality control.
     """
 
-    earlier: list[Tensor]
-    effective: Callable[[], Tensor]
+    earlier: list[NDArray]
+    effective: Callable[[], NDArray]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Cases(ABC):
     model: Model
     start: int
     steps: list[int]
-    initial: Tensor
+    initial: NDArray
     streams: Streams
 
     @property
@@ -44,21 +44,21 @@ class Cases(ABC):
 
     @property
     @abstractmethod
-    def identity(self) -> tuple[Tensor, ...]:
+    def identity(self) -> tuple[NDArray, ...]:
         """The numbers that a resumed run must share with the one that was killed."""
 
     @abstractmethod
-    def blocks(self, cycle: int, rows: Tensor, most: int) -> Iterator[Tensor]:
+    def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
         """Groups of at most `most` replicates that can be analysed at once. Those with no observation are left out."""
 
     @abstractmethod
-    def observation(self, cycle: int, rows: Tensor, forecast: Forecast) -> ObservationSet:
+    def observation(self, cycle: int, rows: NDArray, forecast: Forecast) -> ObservationSet:
         """What one block assimilates."""
 
     def earlier_steps(self, cycle: int) -> list[int]:
         """The steps since the last analysis whose observations this one takes too."""
         return []
 
-    def sound(self, cycle: int, rows: Tensor) -> Tensor | bool:
+    def sound(self, cycle: int, rows: NDArray) -> NDArray | bool:
         """Which of these replicates can still be scored."""
         return True

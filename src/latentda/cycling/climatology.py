@@ -7,17 +7,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Annotated, Protocol
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import Callback
-from torch import Tensor
 
+from latentda.arrays import finite_rows
 from latentda.cycling.selection import best_candidates, reconstruction_errors, shortlist
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Criterion, VAERequirement
+from latentda.fits import Schedule
 from latentda.learning.convolutional import Convolution
 from latentda.learning.dense import DenseVAE, Perceptron
 from latentda.learning.module import VAE, Trained
-from latentda.learning.schedule import Schedule
 from latentda.learning.training import Network, default_fit, default_network, trained_on
 from latentda.models.base import Model
 from latentda.observations.system import MAX_STEPS
@@ -110,20 +112,25 @@ class Climatology:
                 "vae.network.width, ensemble.size or replicates.climatologies"
             )
 
-    def states(self, twin: Climate) -> tuple[Tensor, Tensor]:
+    def states(self, twin: Climate) -> tuple[NDArray, NDArray]:
         """The training states and those of a second, held-out run: each (climatology, sample, state)."""
         model, streams = twin.model.climate(), Streams.grid(twin.seed, twin.climatologies).child("climatology")
         state, states = model.initial_states(2, streams), []
         for start in range(0, self.steps - self.every + 1, self.every):
             state = model.run(state, start, start + self.every, streams)
             states.append(state)
-        training, held_out = torch.stack(states, 2).unbind(1)
-        if not training.isfinite().flatten(1).all(1).any():
+        training, held_out = np.moveaxis(np.stack(states, 2), 1, 0)
+        if not finite_rows(training).any():
             raise InputError(f"the model reaches NaN or infinity within the climatology's {self.steps} steps")
         return training, held_out
 
     def vae(
-        self, twin: Climate, states: tuple[Tensor, Tensor], criterion: Criterion, cache: Cache, bar: Sequence[Callback]
+        self,
+        twin: Climate,
+        states: tuple[NDArray, NDArray],
+        criterion: Criterion,
+        cache: Cache,
+        bar: Sequence[Callback],
     ) -> Trained:
         """One VAE per climatology.
 
@@ -136,7 +143,7 @@ class Climatology:
         key = digest(twin.seed, network, self.fit, self.standardise, candidates, state.bounds, training, held_out)
         if not isinstance(network, Perceptron):
             builders = [partial(self._best_alone, twin, states, index, bar) for index in range(len(training))]
-            key = digest(key, state.names, *(torch.from_numpy(variable.mask) for variable in state.variables))
+            key = digest(key, state.names, *(variable.mask for variable in state.variables))
             return tuple(cache.fetch(digest(key, index), build) for index, build in enumerate(builders))
 
         screened = self.screening > 0 and candidates > shortlist(candidates)
@@ -172,18 +179,18 @@ class Climatology:
         rate = fit.rate * (1 - self.screening) ** 2
         return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, rate=rate, gamma_start=gamma)
 
-    def _train_on(self, vae: DenseVAE, twin: Climate, training: Tensor, bar: Sequence[Callback]) -> None:
+    def _train_on(self, vae: DenseVAE, twin: Climate, training: NDArray, bar: Sequence[Callback]) -> None:
         streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
         early_losses, rest = vae.losses, self._stages(vae)[1]
         if rest.epochs:
             vae.fit(training[streams.climatology], rest, streams, record=True, callbacks=list(bar))
             vae.losses = torch.cat([early_losses, vae.losses], 1)
 
-    def _train_stack(self, twin: Climate, training: Tensor, bar: Sequence[Callback], screened: bool) -> DenseVAE:
+    def _train_stack(self, twin: Climate, training: NDArray, bar: Sequence[Callback], screened: bool) -> DenseVAE:
         state = twin.model.state
         network, _, candidates = self._plan(state)
         assert isinstance(network, Perceptron)
-        first = training[training.isfinite().flatten(1).all(1)][0]
+        first = training[finite_rows(training)][0]
         sized = network.sized_for(first)
         streams = Streams.grid(twin.seed, len(training), candidates).child("candidates")
         _log.info("Training %d VAEs on each of %d climatologies.", candidates, len(training))
@@ -194,12 +201,12 @@ class Climatology:
         vae.set_bounds(state.bounds, first, torch.arange(state.size))
         vae.initialise(streams)
         if self.standardise:
-            vae.standardise_like(data)
+            vae.standardise_like(torch.from_numpy(data))
         fit = self._stages(vae)[0] if screened else self.fit or default_fit(network, vae)
         vae.fit(data, fit, streams, record=True, callbacks=list(bar))
         return vae
 
-    def _best_alone(self, twin: Climate, states: tuple[Tensor, Tensor], index: int, bar: Sequence[Callback]) -> VAE:
+    def _best_alone(self, twin: Climate, states: tuple[NDArray, NDArray], index: int, bar: Sequence[Callback]) -> VAE:
         """For networks that train one at a time: the candidate of one climatology that reconstructs best."""
         network, fit, candidates = self._plan(twin.model.state)
         training, held_out = states[0][index], states[1][index]
@@ -211,7 +218,7 @@ class Climatology:
         ]
         if candidates == 1:
             return trained[0]
-        return min(trained, key=lambda vae: float(reconstruction_errors(vae, training, held_out)))
+        return min(trained, key=lambda vae: reconstruction_errors(vae, training, held_out).item())
 
     def _validation(self, twin: Twin, runs: int) -> list[TwinCases]:
         """Cases for two rounds: a few for all candidates, then four times as many for the best quarter."""
@@ -222,10 +229,10 @@ class Climatology:
         return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
 
 
-def warn_of_parameters(training: Tensor, initial: Tensor) -> None:
+def warn_of_parameters(training: NDArray, initial: NDArray) -> None:
     """Say which entries differ between members but never change in a free run, so that no VAE can learn them."""
-    steady = (training.amax(1) - training.amin(1) <= 1e-12 * training[:, 0].abs()).all(0)
-    parameters = torch.nonzero(steady & (initial != initial[:, :1]).any(1).any(0))[:, 0].tolist()
+    steady = (np.ptp(training, 1) <= 1e-12 * np.abs(training[:, 0])).all(0)
+    parameters = np.flatnonzero(steady & (initial != initial[:, :1]).any((0, 1))).tolist()
     if parameters:
         warn(
             f"state variables {parameters[:8]} differ between members but are constant in the climatology, so this "

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import HybridWeight
-from latentda.filters.latent_letkf import etkf_of
 from latentda.learning.dense import DenseVAE
+from latentda.learning.images import Imaging
+from latentda.learning.latent_letkf import etkf_of
+from latentda.learning.module import drawn_from
 from latentda.randomness import Streams
 from latentda.state.description import State
-from latentda.state.images import Imaging
 from latentda.storage.archive import Archive
 from latentda.storage.results import load_results, write_results
 
@@ -26,15 +27,15 @@ __all__ = ["anomaly_datasets", "series_dataset", "stored_results", "vae_dataset"
 _SHOWN_VALUES = 4000
 
 
-def series_dataset(cases: Cases, history: dict[str, Tensor], kept: list[int], watched: bool) -> xr.Dataset:
+def series_dataset(cases: Cases, history: dict[str, NDArray], kept: list[int], watched: bool) -> xr.Dataset:
     """The cases and what the loop recorded. `time` holds the kept cycles; a watched run has all along `cycle`."""
     along, arrays = "cycle" if watched else "time", dict[str, Any]()
     if isinstance(cases, TwinCases):
         if not watched:
-            arrays["truth"] = ("replicate", "time", "state"), cases.truth.numpy()
-        arrays["observation"] = ("replicate", along, "obs"), cases.observed.numpy()
+            arrays["truth"] = ("replicate", "time", "state"), cases.truth
+        arrays["observation"] = ("replicate", along, "obs"), cases.observed
         if cases.sampled is not None:
-            arrays["observed_entry"] = ("replicate", along, "obs"), cases.sampled.numpy()
+            arrays["observed_entry"] = ("replicate", along, "obs"), cases.sampled
     for name, values in sorted(history.items()):
         if values.ndim == 2 or not watched:
             dimensions: tuple[str, ...] = (
@@ -44,7 +45,7 @@ def series_dataset(cases: Cases, history: dict[str, Tensor], kept: list[int], wa
                 "latent" if name.startswith("latent_") else "state",
             )
             dimensions = dimensions[:2] + dimensions[3:] if name.endswith("_spread") else dimensions
-            arrays[name] = dimensions[: values.ndim], values.numpy()
+            arrays[name] = dimensions[: values.ndim], values
     climatology, run = cases.streams.replicates.T
     series = xr.Dataset(
         arrays, {along: cases.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)}
@@ -75,30 +76,30 @@ def stored_results(results: xr.Dataset, archive: Archive | None, output: Path | 
 
 
 @torch.no_grad()
-def vae_dataset(vae: DenseVAE, states: Tensor, seed: int) -> xr.Dataset:
+def vae_dataset(vae: DenseVAE, states: NDArray, seed: int) -> xr.Dataset:
     """A picture of each climatology's VAE, from its training states (climatology, sample, state)."""
     streams = Streams.grid(seed, vae.stack).child("picture")
     states = states[:, : max(2, _SHOWN_VALUES // states.shape[-1])]
 
-    def sample(mean: Tensor, log_var: Tensor) -> Tensor:
-        return mean + (0.5 * log_var).exp() * streams.normal(*mean.shape[1:])
-
-    mean, log_var = vae.encode(states)
+    shown = torch.from_numpy(states)
+    mean, log_var = vae.encode(shown)
+    sample = drawn_from(mean, log_var, streams)
+    generated = drawn_from(*vae.decode(torch.from_numpy(streams.normal(*mean.shape[1:]))), streams)
     arrays = {
-        "vae_state": ("state", states),
+        "vae_state": ("state", shown),
         "vae_latent_mean": ("latent", mean),
-        "vae_latent_sample": ("latent", sample(mean, log_var)),
-        "vae_generated": ("state", sample(*vae.decode(streams.normal(*mean.shape[1:])))),
+        "vae_latent_sample": ("latent", sample),
+        "vae_generated": ("state", generated),
     }
     return xr.Dataset(
         {name: (("vae", "sample", last), values.float().numpy()) for name, (last, values) in arrays.items()}
     )
 
 
-def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Dataset]:
+def anomaly_datasets(filter: Filter, state: State, flow: NDArray) -> list[xr.Dataset]:
     """If a VAE moves the anomalies: the first field's correlation with its steepest point, as stored and as moved."""
     etkf = etkf_of(filter)
-    if etkf is None or etkf.extra is None or etkf.extra.network is None or not flow.isfinite().all():
+    if etkf is None or etkf.extra is None or etkf.extra.network is None or not np.isfinite(flow).all():
         return []
     imaging, extra = Imaging.of(state), replace(etkf.extra, count=None)
     image, sea = imaging.images(flow[None])[0, 0], imaging.mask[0]
@@ -112,7 +113,5 @@ def anomaly_datasets(filter: Filter, state: State, flow: Tensor) -> list[xr.Data
         anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)
-    fields = {
-        name: (("image_row", "image_column"), one.masked_fill(~sea, torch.nan).numpy()) for name, one in arrays.items()
-    }
+    fields = {name: (("image_row", "image_column"), np.where(sea, one, np.nan)) for name, one in arrays.items()}
     return [xr.Dataset(fields | {"anomaly_point": ("image_axis", np.array(point))})]

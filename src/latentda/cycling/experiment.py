@@ -13,11 +13,12 @@ from typing import Annotated, Any
 import numpy as np
 import torch
 import xarray as xr
+from numpy.typing import NDArray
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
-from torch import Tensor
 
 from latentda.analysis.once import check_forecast, check_one_member
+from latentda.arrays import quietly
 from latentda.cycling.archive_run import with_archive
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
@@ -28,8 +29,8 @@ from latentda.cycling.resume import Resume
 from latentda.cycling.scoring import Scorer, TwinScorer
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Filter
-from latentda.filters.latent_letkf import etkf_of
 from latentda.learning.dense import DenseVAE
+from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, UserPath, number, settings, whole
 from latentda.state.layout import StateLayout
@@ -134,8 +135,8 @@ class Experiment:
         if isinstance(cycler.watcher, Scorer):
             return cycler.watcher.dataset(cycler.history, cycler.carried)
         assert isinstance(cycler.cases, TwinCases)
-        history = {name: values.numpy() for name, values in cycler.history.items()}
-        return verify(history, cycler.cases.truth.numpy(), cycler.cases.model.variables, first)
+        history = dict(cycler.history.items())
+        return verify(history, cycler.cases.truth, cycler.cases.model.variables, first)
 
     def _baseline_scores(self, cases: Cases, first: int, options: RunOptions) -> xr.Dataset:
         """A baseline that keeps no ensembles has small checkpoints and a slow model, so it resumes too."""
@@ -157,7 +158,7 @@ class Experiment:
         """The content of `results.nc`."""
         cases = self.draw()
         first, state = bisect_right(cases.steps, self.spin_up), cases.model.state
-        check_forecast(self.filter, cases.initial.flatten(0, 1), state, "the initial ensemble")
+        check_forecast(self.filter, cases.initial.reshape(-1, state.size), state, "the initial ensemble")
         filter, parts = self._trained(cases, options)
         filter = self._supplied(filter, cases, options)
         if self.baselines:
@@ -176,7 +177,7 @@ class Experiment:
             if options.logger:
                 callbacks.append(CycleScores(cycler, options.logger))
             history = cycler.run(callbacks=callbacks, logger=options.logger or False)
-            warn_of_run({name: values.numpy() for name, values in history.items()}, _error_over_spread(cycler))
+            warn_of_run(dict(history.items()), _error_over_spread(cycler))
             parts = [series_dataset(cases, history, kept, bool(archive)), self._scores(cycler, first), *parts]
             if (learnt := filter.learnt(cycler.memory)) is not None:
                 parts.append(learnt)
@@ -187,19 +188,20 @@ class Experiment:
             return stored_results(results, archive, options.output)
 
 
+@quietly
 def _error_over_spread(cycler: Cycler) -> Any:
     """Of the analysis, shape (replicate, time), if there is a truth. Among fields, the median over the variables."""
     if not isinstance(cycler.cases, TwinCases) or not {"analysis", "cycle_scores"} & cycler.history.keys():
         return None
     if cycler.watcher:
-        square, variance = cycler.history["cycle_scores"][:, :, 1, :-1, 1:].unbind(-1)
-        return (square / variance).sqrt().nanmedian(-1).values.numpy()
-    analysis: Tensor = cycler.history["analysis"]
+        square, variance = np.moveaxis(cycler.history["cycle_scores"][:, :, 1, :-1, 1:], -1, 0)
+        return np.ma.median(np.ma.masked_invalid(np.sqrt(square / variance)), -1).filled(np.nan)
+    analysis: NDArray = cycler.history["analysis"]
     truth = cycler.cases.truth
-    spreads = analysis.std(2) if analysis.shape[2] > 1 else cycler.history["analysis_spread"]
-    error, spread = (analysis.mean(2) - truth).norm(dim=-1), spreads.norm(dim=-1)
-    ratio = (error / spread).masked_fill(error <= 1e-12 * truth.norm(dim=-1), 0)
-    return ratio.clamp(max=torch.finfo(ratio.dtype).max).numpy()
+    spreads = analysis.std(2, ddof=1) if analysis.shape[2] > 1 else cycler.history["analysis_spread"]
+    error, spread = np.linalg.norm([analysis.mean(2) - truth, spreads], axis=-1)
+    ratio = np.where(error <= 1e-12 * np.linalg.norm(truth, axis=-1), 0, error / spread)
+    return ratio.clip(max=np.finfo(float).max)
 
 
 def twin_experiment(twin: Twin, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:

@@ -2,13 +2,15 @@
 
 from typing import Any, Protocol
 
-import torch
+import numpy as np
+from numpy.typing import NDArray
 from pytorch_lightning import LightningModule
-from torch import Tensor
 
+from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases, Forecast
 from latentda.filters.base import Analysis, Filter
 from latentda.observations.error_models.base import Memory
+from latentda.storage.archive import spread_over
 from latentda.trainers import run_trainer
 from latentda.verification.innovations import innovation_statistics
 
@@ -22,7 +24,9 @@ _SPREADS = "forecast_spread", "analysis_spread"
 class Watcher(Protocol):
     """Looks at each cycle's ensembles, so that the loop need not keep them."""
 
-    def see(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> dict[str, Tensor]:
+    def see(
+        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
+    ) -> dict[str, NDArray]:
         """What to record of the replicates `rows`, from their `forecast` and `analysis`. It may update `carried`."""
 
 
@@ -61,72 +65,71 @@ class Cycler(Loop):
     def __init__(self, cases: Cases, filter: Filter, diagnose: bool = False, watcher: Watcher | None = None) -> None:
         super().__init__(len(cases.steps))
         self.cases, self.filter, self.diagnose, self.watcher = cases, filter, diagnose, watcher
-        self._earlier: list[Tensor] = []
-        self.history: dict[str, Tensor] = {}
-        self.carried: dict[str, Tensor] = {}
+        self._earlier: list[NDArray] = []
+        self.history: dict[str, NDArray] = {}
+        self.carried: dict[str, NDArray] = {}
         self.memory: Memory = {}
         nobody = {} if watcher else dict.fromkeys(("forecast", "analysis"), cases.initial[:0])
-        self.record(0, torch.arange(0), nobody | {"failed_model": torch.zeros(0).bool()})
+        self.record(0, np.arange(0), nobody | {"failed_model": np.zeros(0, bool)})
 
-    def run(self, **options: Any) -> dict[str, Tensor]:
+    def run(self, **options: Any) -> dict[str, NDArray]:
         """Do the remaining cycles and return the history."""
         super().run(**options)
         return self.history
 
+    @quietly
     def training_step(self, cycle: int) -> None:
         rows, forecast = self._forecast(cycle)
-        stages = {"forecast": forecast, "analysis": forecast.clone()}
-        place = torch.zeros(len(self.cases.initial), dtype=torch.int64)
-        place[rows] = torch.arange(len(rows))
+        stages = {"forecast": forecast, "analysis": forecast.copy()}
+        place = np.zeros(len(self.cases.initial), int)
+        place[rows] = np.arange(len(rows))
         for block in self.cases.blocks(cycle, rows, _BLOCK if self.filter.takes_stacks() else 1):
             for name, values in self._analyse(cycle, block, forecast[place[block]]).items():
-                stages.setdefault(name, torch.full_like(forecast[:, 0], torch.nan))[place[block]] = values
+                stages.setdefault(name, np.full_like(forecast[:, 0], np.nan))[place[block]] = values
         if forecast.shape[1] == 1:
             self._fill_spreads(cycle, rows, stages)
         if self.watcher is None:
             self.record(cycle, rows, stages)
         else:
-            self.carried["analysis"] = torch.full_like(self.cases.initial, torch.nan).index_copy(
-                0, rows, stages["analysis"]
-            )
+            self.carried["analysis"] = spread_over(rows, len(self.cases.initial), stages["analysis"])
             self.record(cycle, rows, self.watcher.see(cycle, rows, stages, self.carried))
         self.done = cycle + 1
 
-    def record(self, cycles: int | slice, rows: Tensor | slice, values: dict[str, Tensor]) -> None:
+    def record(self, cycles: int | slice, rows: NDArray | slice, values: dict[str, NDArray]) -> None:
         """Write into the history, which starts as NaN, or 0 for flags and counts."""
         for name, value in values.items():
             if name not in self.history:
                 rest = value.shape[2 if isinstance(cycles, slice) else 1 :]
                 shape = len(self.cases.initial), len(self.cases.steps), *rest
-                self.history[name] = value.new_full(shape, torch.nan if value.is_floating_point() else 0)
+                self.history[name] = np.full(shape, np.nan if value.dtype.kind == "f" else 0, value.dtype)
             self.history[name][rows, cycles] = value
 
-    def _forecast(self, cycle: int) -> tuple[Tensor, Tensor]:
+    def _forecast(self, cycle: int) -> tuple[NDArray, NDArray]:
         """The replicates that are still sound at this cycle, and their forecasts."""
-        cases, running = self.cases, torch.arange(len(self.cases.initial))
+        cases, running = self.cases, np.arange(len(self.cases.initial))
         previous, start = cases.initial, cases.start
         if cycle:
             previous = self.carried["analysis"] if self.watcher else self.history["analysis"][:, cycle - 1]
-            running, start = running[_finite(previous)], cases.steps[cycle - 1]
+            running, start = running[finite_rows(previous)], cases.steps[cycle - 1]
         if not len(running):
             return running, previous[running]
         streams = cases.streams.take(running).child("model", cycle)
         forecast, self._earlier = previous[running], []
         for step in cases.earlier_steps(cycle):
             forecast, start = cases.model.run(forecast, start, step, streams), step
-            self._earlier.append(torch.full_like(previous, torch.nan).index_copy(0, running, forecast))
+            self._earlier.append(spread_over(running, len(previous), forecast))
         forecast = cases.model.run(forecast, start, cases.steps[cycle], streams)
-        sound = _finite(forecast) & cases.sound(cycle, running)
+        sound = finite_rows(forecast) & cases.sound(cycle, running)
         self.record(cycle, running, {"failed_model": ~sound})
         return running[sound], forecast[sound]
 
-    def _analyse(self, cycle: int, rows: Tensor, forecast: Tensor) -> dict[str, Tensor]:
+    def _analyse(self, cycle: int, rows: NDArray, forecast: NDArray) -> dict[str, NDArray]:
         """The `analysis`, and for one member the spreads of its extra ones."""
         earlier = [states[rows] for states in self._earlier]
         observation = self.cases.observation(
             cycle, rows, Forecast(earlier, lambda: self._effective(cycle, rows, forecast))
         )
-        if not observation.values.numel():
+        if not observation.values.size:
             return {}
         if self.diagnose and forecast.shape[1] > 1:
             self.record(cycle, rows, innovation_statistics(forecast, observation))
@@ -134,40 +137,36 @@ class Cycler(Loop):
         result = self.filter.analyse(
             forecast, observation, self.cases.streams.take(rows).child("filter", cycle), memory
         )
-        failed = ~_finite(result.ensemble) | result.diagnostics.get("failed_analysis", False)
+        failed = ~finite_rows(result.ensemble) | result.diagnostics.get("failed_analysis", False)
         self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
         for name, values in result.memory.items():
             if name not in self.memory or self.memory[name].shape[1:] != values.shape[1:]:
-                self.memory[name] = values.new_full((len(self.cases.initial), *values.shape[1:]), torch.nan)
+                self.memory[name] = np.full((len(self.cases.initial), *values.shape[1:]), np.nan, values.dtype)
             self.memory[name][rows] = values
-        analysis = torch.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
+        analysis = np.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
         if forecast.shape[1] > 1 or result.extras is None:
             return {"analysis": analysis}
         before, after, blend = result.extras
-        spreads = (blend.weight.sqrt()[:, None] * one.std(1, correction=0) for one in (before, after))
+        spreads = (np.sqrt(blend.weight)[:, None] * one.std(1) for one in (before, after))
         return {"analysis": analysis, **dict(zip(_SPREADS, spreads, strict=True))}
 
-    def _effective(self, cycle: int, rows: Tensor, forecast: Tensor) -> Tensor:
+    def _effective(self, cycle: int, rows: NDArray, forecast: NDArray) -> NDArray:
         memory = {name: values[rows] for name, values in self.memory.items()}
         streams = self.cases.streams.take(rows).child("filter", cycle)
         return self.filter.effective(forecast, self.cases.model.state, streams, memory)
 
-    def _fill_spreads(self, cycle: int, rows: Tensor, stages: dict[str, Tensor]) -> None:
+    def _fill_spreads(self, cycle: int, rows: NDArray, stages: dict[str, NDArray]) -> None:
         """Of the replicates that had no analysis, or one that failed."""
         forecast = stages["forecast"]
-        before, after = (stages.setdefault(name, torch.full_like(forecast[:, 0], torch.nan)) for name in _SPREADS)
-        if (lacking := ~_finite(before + after)).any():
+        before, after = (stages.setdefault(name, np.full_like(forecast[:, 0], np.nan)) for name in _SPREADS)
+        if (lacking := ~finite_rows(before + after)).any():
             whole = self._effective(cycle, rows[lacking], forecast[lacking])
-            before[lacking] = after[lacking] = whole.std(1, correction=min(1, whole.shape[1] - 1))
+            before[lacking] = after[lacking] = whole.std(1, ddof=min(1, whole.shape[1] - 1))
 
-    def _entries(self, result: Analysis) -> dict[str, Tensor]:
+    def _entries(self, result: Analysis) -> dict[str, NDArray]:
         entries = dict(result.diagnostics)
         if touched := result.tally.by_sample:
-            entries["constrained_cells"] = torch.tensor(touched).double().view(len(result.ensemble), -1).mean(1)
+            entries["constrained_cells"] = np.array(touched, float).reshape(len(result.ensemble), -1).mean(1)
         if result.latents and self.watcher is None:
             entries["latent_forecast"], entries["latent_analysis"] = result.latents
         return entries
-
-
-def _finite(values: Tensor) -> Tensor:
-    return values.flatten(1).sum(1).isfinite()

@@ -55,7 +55,7 @@ class CycleScores(Callback):
         self._log(self.cycler.done - 1)
 
     def _log(self, cycle: int) -> None:
-        cases, now = self.cycler.cases, {name: values[:, cycle].numpy() for name, values in self.cycler.history.items()}
+        cases, now = self.cycler.cases, {name: values[:, cycle] for name, values in self.cycler.history.items()}
         metrics = {"step": float(cases.steps[cycle])}
         for name, values in now.items():
             if values.ndim == 1 and np.isfinite(values).any():
@@ -82,7 +82,7 @@ class CycleScores(Callback):
         cases, metrics = self.cycler.cases, dict[str, float]()
         assert isinstance(cases, TwinCases)
         running = np.isfinite(now["analysis"][:, 0, 0])
-        targets = scored_variables(cases.truth[:, cycle].numpy()[running], cases.model.variables)
+        targets = scored_variables(cases.truth[:, cycle][running], cases.model.variables)
         for stage in STAGES if running.any() else ():
             for name, ensemble in scored_variables(
                 dressed(now[stage], now.get(f"{stage}_spread"))[running], cases.model.variables

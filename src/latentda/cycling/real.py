@@ -7,10 +7,9 @@ from os import PathLike
 from typing import Annotated, Any
 
 import numpy as np
-import torch
+from numpy.typing import NDArray
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
-from torch import Tensor
 
 from latentda.cycling.cases import Cases, Forecast
 from latentda.cycling.climatology import Climatology
@@ -19,8 +18,8 @@ from latentda.cycling.scoring import TERMS, Scorer
 from latentda.cycling.series import Batch, Observations, PlacedStep, prepare_series
 from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
 from latentda.filters.base import Filter
-from latentda.filters.latent_letkf import etkf_of
 from latentda.functions import as_float64
+from latentda.learning.latent_letkf import etkf_of
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
@@ -44,18 +43,18 @@ class RealCases(Cases):
     quality: QualityControl
 
     @property
-    def identity(self) -> tuple[Tensor, ...]:
-        return self.initial, torch.tensor(self.steps), *(batch.observation.values for batch in self.batches)
+    def identity(self) -> tuple[NDArray, ...]:
+        return self.initial, np.array(self.steps), *(batch.observation.values for batch in self.batches)
 
-    def blocks(self, cycle: int, rows: Tensor, most: int) -> Iterator[Tensor]:
-        if len(rows) and self.batches[cycle].observation.values.numel():
-            yield from rows.split(1)
+    def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
+        if len(rows) and self.batches[cycle].observation.values.size:
+            yield from rows[:, None]
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Forecast) -> ObservationSet:
+    def observation(self, cycle: int, rows: NDArray, forecast: Forecast) -> ObservationSet:
         batch = self.batches[cycle]
         observation, passed = batch.screened(forecast.effective(), self.quality)
         used = passed & ~batch.candidates.verifies
-        return observation if used.all() else observation.take(torch.from_numpy(np.flatnonzero(used)))
+        return observation if used.all() else observation.take(np.flatnonzero(used))
 
 
 @dataclass
@@ -73,8 +72,8 @@ class ObservationScorer(Scorer):
         return any(batch.candidates.verifies.any() for batch in self.cases.batches)
 
     def score(
-        self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
-    ) -> dict[str, Tensor]:
+        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
+    ) -> dict[str, NDArray]:
         batch, members = self.cases.batches[cycle], self.cases.scored_members
         shape = len(rows), len(STAGES), len(self.names)
         terms, counts = np.full((*shape, len(TERMS)), np.nan), np.zeros(shape)
@@ -85,9 +84,9 @@ class ObservationScorer(Scorer):
             scored = passed & batch.candidates.verifies if self.withholds else passed
             streams = self.cases.streams.take(rows[[row]]).child("scores", cycle)
             noise = draw_errors(error, streams, members, len(passed))
-            values = (observation.values[0] - error.mean).numpy()
+            values = observation.values[0] - error.mean
             for stage, name in enumerate(STAGES):
-                predicted = (observation.values - observation.innovations(stages[name][[row]])[0]).T.numpy()
+                predicted = (observation.values - observation.innovations(stages[name][[row]])[0]).T
                 each = observation_scores(predicted, batch.candidates.values, error, noise)
                 for index, quantity in enumerate(self.names):
                     if (own := scored & ((batch.quantities == quantity) | (quantity == "state"))).any():
@@ -97,10 +96,10 @@ class ObservationScorer(Scorer):
                             (predicted + noise)[own].T, values[own], streams.generators[0]
                         )
         recorded = {"cycle_scores": terms, "cycle_counts": counts, "ranks": ranks, "rejected": rejected}
-        return {name: torch.from_numpy(values) for name, values in recorded.items()}
+        return recorded
 
-    def dataset(self, history: dict[str, Tensor], carried: dict[str, Tensor]) -> Any:
-        if self.archive and "rejected" in history and (count := int(history["rejected"].nansum(1).max())):
+    def dataset(self, history: dict[str, NDArray], carried: dict[str, NDArray]) -> Any:
+        if self.archive and "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
             warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
         against = "withheld observations" if self.withholds else "assimilated observations"
         return super().dataset(history, carried).assign_coords(scored_against=against)
@@ -129,7 +128,7 @@ class RealRun:
         return _Size(self.ensemble).size if isinstance(self.ensemble, int) else len(self._given)
 
     @cached_property
-    def _given(self) -> Tensor:
+    def _given(self) -> NDArray:
         """The user's ensemble as (member, state)."""
         arrays, layout = (
             as_float64(samples_first(self.ensemble, MEMBER_DIMS, "ensemble"), "ensemble"),
@@ -141,8 +140,8 @@ class RealRun:
                 f"ensemble must have shape (members, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}"
             )
         members = arrays if layout is None else layout.flatten(arrays)
-        if not members.isfinite().all():
-            broken = int(members.isfinite().all(1).int().argmin())
+        if not np.isfinite(members).all():
+            broken = np.isfinite(members).all(1).argmin()
             raise InputError(f"ensemble member {broken} holds NaN or infinity where the model's own states have values")
         return members
 
@@ -154,7 +153,7 @@ class RealRun:
         if isinstance(self.ensemble, int):
             initial = self.model.initial_states(self.members, streams.child("ensemble"))
         else:
-            initial = self._given.expand(self.runs, -1, -1).clone()
+            initial = np.tile(self._given, (self.runs, 1, 1))
         batches = prepare_series(self.observations, self.model, initial[0, :1], self.start, self.withhold, self.seed)
         steps = [one.step for one in self.observations]
         if steps[-1] <= self.scored_after:
@@ -173,7 +172,7 @@ class _Size:
 
 
 def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:
-    present = [batch.observation for batch in run.cases.batches if batch.observation.values.numel()]
+    present = [batch.observation for batch in run.cases.batches if batch.observation.values.size]
     if not present:
         raise InputError("the observations hold no value")
     if any(one.half_widths is not None for one in present) and not filter.is_local():

@@ -5,15 +5,17 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from pytorch_lightning import Callback
-from torch import Tensor
 
 from latentda.cycling.loop import Cycler
 from latentda.filters.exact import ExactFilter
 from latentda.observations.error_models.base import Memory
 from latentda.settings import InputError
+from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.cache import digest
-from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.storage.files import DamagedFileError
 
 __all__ = ["Resume"]
 
@@ -21,9 +23,9 @@ _FORMAT = "latentda-resume"
 _log = logging.getLogger(__name__)
 
 
-def _named(memory: Memory | Tensor | None, cycler: Cycler) -> Memory:
+def _named(memory: Memory | NDArray | None, cycler: Cycler) -> Memory:
     """Up to version 2, a memory was one tensor: the exact filter's density, or else the adaptive inflation."""
-    if not isinstance(memory, Tensor):
+    if not isinstance(memory, np.ndarray):
         return memory or {}
     return {"density" if isinstance(cycler.filter, ExactFilter) else "inflation": memory}
 
@@ -49,7 +51,7 @@ class Resume(Callback):
 
     def _restore(self, path: Path) -> bool:
         try:
-            content = load_tensors(path, _FORMAT)
+            content = load_arrays(path, _FORMAT)
         except DamagedFileError as error:
             _log.warning("%s; its cycles will be run again.", error)
             return False
@@ -67,11 +69,11 @@ class Resume(Callback):
         cycler = self.cycler
         if time.monotonic() - self.time < self.seconds:
             return
-        history = {name: values[:, self.saved : cycler.done].clone() for name, values in cycler.history.items()}
+        history = {name: values[:, self.saved : cycler.done] for name, values in cycler.history.items()}
         content = {"cases": self.cases, "done": cycler.done, "history": history, "memory": cycler.memory}
         content["carried"] = cycler.carried
         try:
-            save_tensors(self._path(self.saved), _FORMAT, content)
+            save_arrays(self._path(self.saved), _FORMAT, content)
             self.saved = cycler.done
         except OSError as error:
             _log.warning("Going on without this checkpoint: %s", error)

@@ -4,10 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 import xarray as xr
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.cycling.cases import Cases
 from latentda.cycling.twin import TwinCases
@@ -67,29 +65,31 @@ class Scorer(ABC):
 
     @abstractmethod
     def score(
-        self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
-    ) -> dict[str, Tensor]:
+        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
+    ) -> dict[str, NDArray]:
         """What to record of at least one replicate."""
 
-    def stored(self, cycle: int, rows: Tensor, stages: dict[str, Tensor]) -> dict[str, Tensor]:
+    def stored(self, cycle: int, rows: NDArray, stages: dict[str, NDArray]) -> dict[str, NDArray]:
         return {stage: spread_over(rows, len(self.cases.initial), values) for stage, values in stages.items()}
 
-    def see(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> dict[str, Tensor]:
+    def see(
+        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
+    ) -> dict[str, NDArray]:
         if self.archive:
             self.archive.put(cycle, self.stored(cycle, rows, stages))
         if not len(rows):
             return {}
-        spreads = {stage: stages[f"{stage}_spread"].numpy() for stage in STAGES if f"{stage}_spread" in stages}
-        whole = {stage: torch.from_numpy(dressed(stages[stage].numpy(), spreads.get(stage))) for stage in STAGES}
+        spreads = {stage: stages[f"{stage}_spread"] for stage in STAGES if f"{stage}_spread" in stages}
+        whole = {stage: dressed(stages[stage], spreads.get(stage)) for stage in STAGES}
         return self.score(cycle, rows, whole, carried)
 
-    def time_means(self, terms: NDArray, counts: NDArray, carried: dict[str, Tensor]) -> dict[str, NDArray]:
+    def time_means(self, terms: NDArray, counts: NDArray, carried: dict[str, NDArray]) -> dict[str, NDArray]:
         """Scores (replicate, stage, variable) by name, from the terms and counts of the cycles that count."""
         return pooled_means(terms, counts)
 
-    def dataset(self, history: dict[str, Tensor], carried: dict[str, Tensor]) -> xr.Dataset:
+    def dataset(self, history: dict[str, NDArray], carried: dict[str, NDArray]) -> xr.Dataset:
         """`scores`, `rank_histogram` and `faults` as `verify` gives them, and the scores of each cycle."""
-        arrays = {name: values.numpy() for name, values in history.items()}
+        arrays = dict(history.items())
         replicates, members = len(self.cases.initial), self.cases.scored_members
         shape = replicates, len(self.cases.steps), len(STAGES), len(self.names)
         terms = arrays.get("cycle_scores", np.full((*shape, len(TERMS)), np.nan))
@@ -115,19 +115,19 @@ class TwinScorer(Scorer):
     def names(self) -> list[str]:
         return [*self.cases.model.state.names, "state"]
 
-    def stored(self, cycle: int, rows: Tensor, stages: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {"truth": self.cases.truth[:, cycle].clone(), **super().stored(cycle, rows, stages)}
+    def stored(self, cycle: int, rows: NDArray, stages: dict[str, NDArray]) -> dict[str, NDArray]:
+        return {"truth": self.cases.truth[:, cycle], **super().stored(cycle, rows, stages)}
 
     def score(
-        self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]
-    ) -> dict[str, Tensor]:
+        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
+    ) -> dict[str, NDArray]:
         cases, parts = self.cases, self._parts
-        truth, members = cases.truth[rows, cycle].numpy(), cases.scored_members
+        truth, members = cases.truth[rows, cycle], cases.scored_members
         terms = np.zeros((len(rows), len(STAGES), len(parts), len(TERMS)))
         ranks = np.zeros((*terms.shape[:3], members + 1), np.int64)
         ties = cases.streams.take(rows).child("ties", cycle).generators
         for row, stage in np.ndindex(*terms.shape[:2]):
-            ensemble = stages[STAGES[stage]][row].numpy()
+            ensemble = stages[STAGES[stage]][row]
             by_entry = np.stack(
                 [crps(ensemble, truth[row], 0), (ensemble.mean(0) - truth[row]) ** 2, ensemble.var(0, ddof=1)]
             )
@@ -146,24 +146,24 @@ class TwinScorer(Scorer):
                 cases.streams.take(rows).child("scores", cycle),
             )
             recorded |= {f"physical_{name}": values.astype(np.float64) for name, values in physical.items()}
-        return {name: torch.from_numpy(values) for name, values in recorded.items()}
+        return recorded
 
-    def _add_moments(self, cycle: int, rows: Tensor, stages: dict[str, Tensor], carried: dict[str, Tensor]) -> None:
+    def _add_moments(self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]) -> None:
         """Running sums of m, m² and m · truth for the ensemble mean m, all less the truth's mean over time."""
         truth = self.cases.truth[rows]
-        centre = truth[:, self.first :].mean(1, keepdim=True)
-        means = torch.stack([values.mean(1) for values in stages.values()], 1) - centre
+        centre = truth[:, self.first :].mean(1, keepdims=True)
+        means = np.stack([values.mean(1) for values in stages.values()], 1) - centre
         if "moments" not in carried:
-            carried["moments"] = truth.new_zeros(len(self.cases.initial), 3, *means.shape[1:])
-        carried["moments"][rows] += torch.stack([means, means**2, means * (truth[:, [cycle]] - centre)], 1)
+            carried["moments"] = np.zeros((len(self.cases.initial), 3, *means.shape[1:]))
+        carried["moments"][rows] += np.stack([means, means**2, means * (truth[:, [cycle]] - centre)], 1)
 
-    def time_means(self, terms: NDArray, counts: NDArray, carried: dict[str, Tensor]) -> dict[str, NDArray]:
+    def time_means(self, terms: NDArray, counts: NDArray, carried: dict[str, NDArray]) -> dict[str, NDArray]:
         """As `series_scores` defines them for several components."""
         scores = {"crps": terms[..., 0], "rmse": np.sqrt(terms[..., 1]), "spread": np.sqrt(terms[..., 2])}
         scores = {name: values.mean(1) for name, values in scores.items()}
         if "moments" in carried:
-            mean, square, product = np.moveaxis(carried["moments"].numpy() / terms.shape[1], 1, 0)
-            truth = np.broadcast_to(self.cases.truth[:, self.first :].numpy().var(1)[:, None], mean.shape)
+            mean, square, product = np.moveaxis(carried["moments"] / terms.shape[1], 1, 0)
+            truth = np.broadcast_to(self.cases.truth[:, self.first :].var(1)[:, None], mean.shape)
             variance, truth, product = (
                 np.stack([values[..., part].mean(-1) for part in self._parts], -1)
                 for values in (square - mean**2, truth, product)
@@ -171,13 +171,13 @@ class TwinScorer(Scorer):
             scores |= {"std": np.sqrt(variance.clip(min=0)), "truth_std": np.sqrt(truth), "covariance": product}
         return scores
 
-    def dataset(self, history: dict[str, Tensor], carried: dict[str, Tensor]) -> xr.Dataset:
+    def dataset(self, history: dict[str, NDArray], carried: dict[str, NDArray]) -> xr.Dataset:
         """Also `physical`, and a few members of the first replicate's last analysis."""
         result = super().dataset(history, carried)
-        result["last_analysis"] = ("shown", "state"), carried["analysis"][0, :_SHOWN_MEMBERS].numpy()
+        result["last_analysis"] = ("shown", "state"), carried["analysis"][0, :_SHOWN_MEMBERS]
         result = result.assign_coords(compared=("variable", np.isin(self.names, self.cases.model.compared)))
         if names := [name for name in sorted(history) if name.startswith("physical_")]:
-            sums = np.stack([history[name][:, self.first :].sum(1).numpy() for name in names], 1)
+            sums = np.stack([history[name][:, self.first :].sum(1) for name in names], 1)
             result["physical"] = ("replicate", "physical_score", "side"), sums
             result = result.assign_coords(physical_score=[name.removeprefix("physical_") for name in names])
         return result

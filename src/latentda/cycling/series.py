@@ -6,9 +6,7 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.functions import as_float64
 from latentda.models.base import Model
@@ -69,9 +67,7 @@ class Batch:
 
     @classmethod
     def none(cls, state: State) -> "Batch":
-        nothing = ObservationSet(
-            torch.zeros(1, 0).double(), Select([]), Gaussian(1.0), state, quantities=np.zeros(0, str)
-        )
+        nothing = ObservationSet(np.zeros((1, 0)), Select([]), Gaussian(1.0), state, quantities=np.zeros(0, str))
         return cls(nothing, Candidates._make(np.zeros((len(Candidates._fields), 0), bool)))
 
     @property
@@ -79,13 +75,14 @@ class Batch:
         assert self.observation.quantities is not None
         return self.observation.quantities
 
-    def screened(self, forecast: Tensor, quality: QualityControl) -> tuple[ObservationSet, NDArray[np.bool_]]:
+    def screened(self, forecast: NDArray, quality: QualityControl) -> tuple[ObservationSet, NDArray[np.bool_]]:
         """The observation with outliers' errors enlarged, and which values pass, for a forecast (1, member, state)."""
         observation, state, candidates = self.observation, self.observation.state, self.candidates
-        spread, misfit = torch.std_mean(observation.innovations(forecast)[0] - observation.error.mean, 0)
-        prior, variability = Moments(candidates.values - misfit.numpy(), spread.numpy()), np.zeros(len(spread))
+        innovations = observation.innovations(forecast)[0] - observation.error.mean
+        spread, misfit = innovations.std(0, ddof=1), innovations.mean(0)
+        prior, variability = Moments(candidates.values - misfit, spread), np.zeros(len(spread))
         for name in set(state.names) & set(self.quantities) if state.is_field else set():
-            variability[self.quantities == name] = float(forecast[0, :, state.slices[name]].mean(0).std())
+            variability[self.quantities == name] = float(forecast[0, :, state.slices[name]].mean(0).std(ddof=1))
         status, factor = judge(candidates._replace(variability=variability), prior, quality)
         failed = np.isin(status, [Status.GROSS.code, Status.OUTLIER.code])
         total = int((failed | ~candidates.verifies).sum())
@@ -104,23 +101,23 @@ def _each(values: Any, count: int, kind: type, name: str) -> NDArray:
     return np.broadcast_to(array, count)
 
 
-def _field_names(state: State, entries: Tensor | None) -> Any:
+def _field_names(state: State, entries: NDArray | None) -> Any:
     if entries is None or not state.is_field:
         return "state"
     ends = [part.stop for part in state.slices.values()]
-    return np.array(state.names)[np.searchsorted(ends, entries.numpy(), "right")]
+    return np.array(state.names)[np.searchsorted(ends, entries, "right")]
 
 
 def _drawn(count: int, share: float, streams: Streams) -> NDArray[np.bool_]:
-    return streams.uniform(count)[0].numpy() < share
+    return streams.uniform(count)[0] < share
 
 
-def _batch(given: Observations, model: Model, sample: Tensor, share: float, streams: Streams) -> Batch:
+def _batch(given: Observations, model: Model, sample: NDArray, share: float, streams: Streams) -> Batch:
     state, values, labels = model.state, as_float64(given.values, "values"), labels_of(given.values)
     if given.operator is None and model.layout is not None and values.shape == model.layout.mask.shape:
         values = model.layout.flatten(values)
-    values = torch.atleast_1d(values)
-    if values.ndim != 1 or values.isinf().any():
+    values = np.atleast_1d(values)
+    if values.ndim != 1 or np.isinf(values).any():
         raise InputError("values must be a vector of finite numbers or NaN")
     if not len(values):
         return Batch.none(state)
@@ -137,8 +134,8 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
     error.check_size(len(values))
     positions = locate_observations(state, operator, own["positions"], len(values), "positions")
     observation = ObservationSet(values[None], operator, error, state, positions, given.step).without_missing()
-    present = ~values.isnan().numpy()
-    entries = observation.operator(torch.arange(state.size)) if isinstance(operator, Select) else None
+    present = ~np.isnan(values)
+    entries = observation.operator(np.arange(state.size)) if isinstance(operator, Select) else None
     if given.quantity is None:
         quantities = _each(_field_names(state, entries), int(present.sum()), str, "quantity")
     else:
@@ -147,12 +144,12 @@ def _batch(given: Observations, model: Model, sample: Tensor, share: float, stre
     count = len(quantities)
     lower, upper = np.full(count, -np.inf), np.full(count, np.inf)
     if state.bounds is not None and entries is not None:
-        lower, upper = state.bounds[:, entries].numpy()
+        lower, upper = state.bounds[:, entries]
     if not count:
         return Batch.none(state)
     candidates = Candidates(
-        values=observation.values[0].numpy(),
-        errors=np.broadcast_to(observation.error.deviations.numpy(), count),
+        values=observation.values[0],
+        errors=np.broadcast_to(observation.error.deviations, count),
         group=np.unique(quantities, return_inverse=True)[1],
         lower=lower,
         upper=upper,
@@ -174,7 +171,7 @@ def _placed_batch(given: PlacedStep, state: State, share: float, streams: Stream
 
 
 def prepare_series(
-    series: Sequence[Observations | PlacedStep], model: Model, sample: Tensor, start: int, share: float, seed: int
+    series: Sequence[Observations | PlacedStep], model: Model, sample: NDArray, start: int, share: float, seed: int
 ) -> list[Batch]:
     """Check every time before any work. `sample` is one state (1, n), on which each operator is tried."""
     steps = [one.step for one in series]

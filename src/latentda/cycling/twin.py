@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
+from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases, Forecast
+from latentda.cycling.twin_errors import correlated, draw_twin_errors
 from latentda.models.base import Model
 from latentda.observations.asynchronous import joined
 from latentda.observations.observation_set import ObservationSet
@@ -51,11 +52,9 @@ def check_memory(model: Model, replicates: int, cycles: int, members: int) -> No
         )
 
 
-def _of_entries(template: ObservationSet, indices: Tensor) -> ObservationSet:
+def _of_entries(template: ObservationSet, indices: NDArray) -> ObservationSet:
     positions = template.state.positions
-    return replace(
-        template, operator=Select(indices), positions=None if positions is None else positions[indices.numpy()]
-    )
+    return replace(template, operator=Select(indices), positions=None if positions is None else positions[indices])
 
 
 @dataclass(frozen=True)
@@ -70,39 +69,39 @@ class TwinCases(Cases):
         windows: The observation steps of each analysis, if it takes several. p then counts those of all, in turn.
     """
 
-    truth: Tensor
-    observed: Tensor
+    truth: NDArray
+    observed: NDArray
     template: ObservationSet
-    sampled: Tensor | None = None
+    sampled: NDArray | None = None
     windows: list[list[int]] | None = None
 
     @property
-    def identity(self) -> tuple[Tensor, ...]:
+    def identity(self) -> tuple[NDArray, ...]:
         return self.truth, self.observed, self.initial
 
-    def sound(self, cycle: int, rows: Tensor) -> Tensor:
-        return self.truth[rows, cycle].sum(1).isfinite()
+    def sound(self, cycle: int, rows: NDArray) -> NDArray:
+        return finite_rows(self.truth[rows, cycle])
 
-    def blocks(self, cycle: int, rows: Tensor, most: int) -> Iterator[Tensor]:
+    def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
         """Replicates that lack the same observations."""
-        missing, most = self.observed[rows, cycle].isnan(), most if self.sampled is None else 1
+        missing, most = np.isnan(self.observed[rows, cycle]), most if self.sampled is None else 1
         while len(rows):
             alike = (missing == missing[0]).all(1)
             if not missing[0].all():
-                yield from rows[alike].tensor_split(-(-int(alike.sum()) // most))
+                yield from np.array_split(rows[alike], -(-int(alike.sum()) // most))
             rows, missing = rows[~alike], missing[~alike]
 
     def earlier_steps(self, cycle: int) -> list[int]:
         return self.windows[cycle][:-1] if self.windows else []
 
-    def observation(self, cycle: int, rows: Tensor, forecast: Forecast) -> ObservationSet:
+    def observation(self, cycle: int, rows: NDArray, forecast: Forecast) -> ObservationSet:
         steps, parts = [*self.earlier_steps(cycle), self.steps[cycle]], []
         for index, (step, values) in enumerate(
-            zip(steps, self.observed[rows, cycle].chunk(len(steps), 1), strict=True)
+            zip(steps, np.split(self.observed[rows, cycle], len(steps), 1), strict=True)
         ):
             part = replace(self.template, values=values, step=step)
             if self.sampled is not None:
-                part = _of_entries(part, self.sampled[int(rows), cycle].chunk(len(steps))[index])
+                part = _of_entries(part, np.split(self.sampled[rows.item(), cycle], len(steps))[index])
             parts.append(part)
         return (joined(parts, forecast.earlier) if self.windows else parts[0]).without_missing()
 
@@ -146,13 +145,14 @@ class Twin:
         streams, first = Streams.grid(self.seed).child("probe"), observing.steps(self.steps)[0]
         if observing.samples:
             operator = Select(observing.draw_entries(description, 1, streams)[0, 0])
-            values = operator(torch.zeros(1, description.size, dtype=torch.float64))
+            values = operator(np.zeros((1, description.size)))
         else:
             operator = as_operator(observing.operator, self.model.layout, observing.vectorised)  # type: ignore[assignment]
             values = operator(self.model.initial_states(1, streams), first)[0]
         positions = locate_observations(description, operator, observing.positions, values.shape[-1], "positions")
         return ObservationSet(values, operator, observing.distribution, description, positions, first)
 
+    @quietly
     def cases(self, purpose: str = "experiment") -> TwinCases:
         """Draw the cases. They depend on the seed, the purpose and the replicate, and never on a filter."""
         streams = Streams.grid(self.seed, self.climatologies, self.runs).child(purpose)
@@ -163,21 +163,25 @@ class Twin:
         for start, stop in zip([0, *steps], steps, strict=False):
             state = self.model.run(state, start, stop, truth_streams)
             states.append(state)
-        truth, sampled = torch.cat(states, 1), None
+        truth, sampled = np.concatenate(states, 1), None
         if self.observing.samples:
             sampled = self.observing.draw_entries(self.model.state, len(steps), streams.child("samples"))
-            observed = truth.gather(2, sampled)
+            observed = np.take_along_axis(truth, sampled, 2)
         else:
-            observed = torch.cat([template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1)
-        errors = template.error.sample(streams.child("errors"), *observed.shape[1:])
+            observed = np.concatenate(
+                [template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1
+            )
+        errors = draw_twin_errors(template.error, streams.child("errors"), *observed.shape[1:])
         if self.observing.correlation and sampled is None:
-            errors = self.observing.correlated(errors, template)
+            errors = correlated(errors, template, self.observing.correlation)
         elif self.observing.correlation and sampled is not None:
             for index in np.ndindex(*errors.shape[:2]):
-                errors[index] = self.observing.correlated(errors[index], _of_entries(template, sampled[index]))
+                errors[index] = correlated(
+                    errors[index], _of_entries(template, sampled[index]), self.observing.correlation
+                )
         observed = observed + self.observing.understated * errors
         gaps = Streams.grid(self.seed).child(purpose, "gaps").uniform(*observed.shape[1:]) < self.observing.missing
-        observed = observed.masked_fill(gaps | ~observed.isfinite(), torch.nan)
+        observed = np.where(gaps | ~np.isfinite(observed), np.nan, observed)
         initial = self.model.initial_states(self.members, streams.child("ensemble"))
         if self.window == 1:
             return TwinCases(self.model, 0, steps, initial, streams, truth, observed, template, sampled)

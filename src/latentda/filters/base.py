@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.observations.error_models.base import Blend, Memory
 from latentda.observations.observation_set import ObservationSet
@@ -13,10 +13,8 @@ from latentda.settings import settings
 from latentda.state.description import State
 from latentda.state.enforcing import Tally
 
-if TYPE_CHECKING:  # Lightning takes seconds to import, and a filter with no network does not need it.
+if TYPE_CHECKING:
     import xarray as xr
-
-    from latentda.learning.module import Trained
 
 __all__ = ["Analysis", "Criterion", "Extras", "Filter", "NoDA", "VAERequirement"]
 
@@ -41,14 +39,14 @@ class VAERequirement(NamedTuple):
 class Extras(NamedTuple):
     """Extra members (replicate, K, state) before and after an analysis, and how they count."""
 
-    forecast: Tensor
-    analysis: Tensor
+    forecast: NDArray
+    analysis: NDArray
     blend: Blend
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The outcome of one analysis. Every tensor has the replicate as its first axis.
+    """The outcome of one analysis. Every array has the replicate as its first axis.
 
     Attributes:
         ensemble: Shape (replicate, member, state).
@@ -60,12 +58,12 @@ class Analysis:
         extras: Any extra members.
     """
 
-    ensemble: Tensor
-    latents: tuple[Tensor, Tensor] | None = None
-    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    ensemble: NDArray
+    latents: tuple[NDArray, NDArray] | None = None
+    diagnostics: dict[str, NDArray] = field(default_factory=dict)
     memory: Memory = field(default_factory=dict)
     tally: Tally = field(default_factory=Tally)
-    stored: Tensor | None = None
+    stored: NDArray | None = None
     extras: Extras | None = None
 
 
@@ -74,7 +72,7 @@ class Filter(ABC):
 
     @abstractmethod
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         """Update a finite float64 forecast (replicate, member, state) with at least one observation."""
 
@@ -97,7 +95,7 @@ class Filter(ABC):
     def takes_one_member(self) -> bool:
         return False
 
-    def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+    def effective(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
         """An ensemble with the mean and the covariance that this filter takes the forecast to have."""
         return forecast
 
@@ -113,7 +111,7 @@ class Filter(ABC):
         """Whether it updates anything but the state itself."""
         return False
 
-    def map_bounds(self, state: State) -> Tensor | None:
+    def map_bounds(self, state: State) -> NDArray | None:
         """Limits (2, state) that the forecast must keep, because the filter's map knows nothing beyond them."""
         return None
 
@@ -125,7 +123,7 @@ class Filter(ABC):
         """What this filter needs trained, if anything."""
         return None
 
-    def with_vae(self, vae: "Trained") -> Self:
+    def with_vae(self, vae: Any) -> Self:
         """A copy that uses this VAE."""
         return self
 
@@ -141,6 +139,6 @@ class NoDA(Filter):
         return True
 
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         return Analysis(forecast)

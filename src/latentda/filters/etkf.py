@@ -5,17 +5,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Annotated, ClassVar, NamedTuple
 
-import torch
+import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from torch import Tensor
 
+from latentda.arrays import moments_of
 from latentda.filters.base import Analysis, Criterion, Extras
 from latentda.filters.hybrid import Anomalies, HybridWeight
 from latentda.filters.inflation import adapt_inflation
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import MappedFilter
-from latentda.filters.maps.sampled import SecondVAE
 from latentda.filters.mda import MDAIterations, UnderWay
 from latentda.observations.error_models.base import (
     AnalysisContext,
@@ -25,7 +24,7 @@ from latentda.observations.error_models.base import (
     Memory,
     WhitenedInnovations,
 )
-from latentda.observations.error_models.stated import ErrorModel, moments_of
+from latentda.observations.error_models.stated import ErrorModel
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
@@ -43,9 +42,9 @@ Relaxation = Annotated[float, number(0, 1)]
 class Finished(NamedTuple):
     """After the rounds: the innovation map's diagnostics, the memory, and the analysis of any stored predictions."""
 
-    diagnostics: dict[str, Tensor]
+    diagnostics: dict[str, NDArray]
     memory: Memory
-    stored: Tensor | None
+    stored: NDArray | None
     blend: Blend | None
 
 
@@ -95,7 +94,7 @@ class ETKF(MappedFilter):
             raise InputError("the extra anomalies' half_width needs a localisation")
         if self.innovation_map:
             self.innovation_map.check_combination(self.localisation is not None, self.iterations)
-        if self.debias and isinstance(self.innovation_map, SecondVAE):
+        if self.debias and self.innovation_map and self.innovation_map.removes_bias:
             raise InputError("debias must be false with a second VAE, which removes the bias itself")
 
     def takes_stored(self) -> bool:
@@ -133,9 +132,8 @@ class ETKF(MappedFilter):
     def is_local(self) -> bool:
         return self.localisation is not None
 
-    @torch.no_grad()
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         inflating, learnt, diagnostics, memory = None, None, {}, dict(memory or {})
         members = forecast.shape[1]
@@ -158,30 +156,30 @@ class ETKF(MappedFilter):
     def takes_one_member(self) -> bool:
         return self.extra is not None
 
-    def extended(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+    def extended(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
         """The members, and then any extra ones. Those are made valid wherever a map or H may need that."""
         if self.extra is None:
             return forecast
         hybrid_weight = HybridWeight.of(memory, len(forecast))
         extra, rules = self.extra.members(forecast, state, streams, hybrid_weight), self.constrained_state(state)
-        return torch.cat([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
+        return np.concatenate([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
 
     def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
         """With the weight that has been learnt so far."""
         return self.extra.blend(members, HybridWeight.of(memory, replicates)) if self.extra else None
 
-    def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+    def effective(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
         blend = self.blend(forecast.shape[1], memory, len(forecast))
         return forecast if blend is None else blend.blended(self.extended(forecast, state, streams, memory))
 
-    def _weighed(self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
+    def _weighed(self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
         """The memory after the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
         assert self.extra is not None
         members, hybrid_weight = innovations.shape[1] - self.extra.size, HybridWeight.of(memory, len(innovations))
         if not self.extra.learns:
             return memory
         # By themselves, and at the weight so far, as a model of the errors depends on the spread.
-        alone = Blend(members, 0.0, hybrid_weight.log_factor.exp())
+        alone = Blend(members, 0.0, np.exp(hybrid_weight.log_factor))
         mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
         return memory | hybrid_weight.updated(mean, spread / alone.weight[:, None]).memory()
 
@@ -191,12 +189,12 @@ class ETKF(MappedFilter):
         observation: ObservationSet,
         streams: Streams,
         memory: Memory,
-        learnt: Callable[[NDArray | None], Tensor] | None = None,
+        learnt: Callable[[NDArray | None], NDArray] | None = None,
     ) -> Finished:
         """The one loop. `learnt` is the adaptive inflation that the ensemble has had."""
-        diagnostics: dict[str, Tensor] = {}
+        diagnostics: dict[str, NDArray] = {}
         stored = mapped = blend = None
-        measured: dict[str, Tensor] = {}
+        measured: dict[str, NDArray] = {}
         if observation.stored is not None:
             plain = replace(self, state_map=None, finetune=None, rotate=False)
             beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
@@ -224,14 +222,14 @@ class ETKF(MappedFilter):
         assert mapped is not None
         return Finished(measured | diagnostics, mapped.memory, stored.finish() if stored else None, blend)
 
-    def _begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+    def _begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
         if self.innovation_map is None:
             return Mapped(lambda now: WhitenedInnovations(observation.error.whiten(now), None, {}), setting.memory)
         return self.innovation_map.begin(innovations, observation, setting)
 
     def _as_gaussian(
-        self, innovations: Tensor, observation: ObservationSet, streams: Streams, memory: Memory
-    ) -> Tensor:
+        self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> NDArray:
         """Innovations whose errors are N(0, I), by all that is known of them so far."""
         model, error = self.innovation_map, observation.error
         if not isinstance(model, ErrorModel):

@@ -5,10 +5,9 @@ from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
-import torch
-from scipy import sparse
+from numpy.typing import NDArray
+from scipy import sparse, special
 from scipy.sparse.linalg import matrix_power
-from torch import Tensor
 
 from latentda.filters.base import Analysis, Filter
 from latentda.models.base import Model
@@ -57,32 +56,32 @@ class ExactFilter(Filter):
         return True
 
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         assert isinstance(self.model, Circle)
         assert observation.step is not None
         replicates, members, _ = forecast.shape
         width = math.tau / self.cells
-        centres = (torch.arange(self.cells, dtype=torch.float64) + 0.5) * width
-        if not memory or memory["density"].isnan().all():
-            start, masses = 0, (centres.cos() > math.cos(INITIAL_HALF_ANGLE)).double().expand(replicates, -1)
+        centres = (np.arange(self.cells) + 0.5) * width
+        if not memory or np.isnan(memory["density"]).all():
+            start = 0
+            masses = np.ones((replicates, 1)) * (np.cos(centres) > math.cos(INITIAL_HALF_ANGLE))
         else:
-            start, masses = int(memory["density"][0, 0]), memory["density"][:, 1:]
-        columns = masses.numpy().T
+            start = int(memory["density"][0, 0])
+            masses = memory["density"][:, 1:]
+        columns = masses.T
         for step in range(start, observation.step, 10):
             columns = _transition(self.cells, self.model.stretch, min(10, observation.step - step)) @ columns
-        radius = forecast[0, 0].norm()  # All members share it.
+        radius = np.linalg.norm(forecast[0, 0])  # All members share it.
 
-        def place(angles: Tensor) -> Tensor:
-            return radius * torch.stack([angles.cos(), angles.sin()], -1)
+        def place(angles: NDArray) -> NDArray:
+            return radius * np.stack([np.cos(angles), np.sin(angles)], -1)
 
         likelihood = observation.error.log_density(observation.innovations(place(centres)[None]))
-        masses = (torch.from_numpy(columns.T).log() + likelihood).softmax(1)
+        masses = special.softmax(np.log(columns.T) + likelihood, 1)
         cumulative = masses.cumsum(1)
-        levels = ((torch.arange(members, dtype=torch.float64) + 0.5) / members).repeat(replicates, 1)
-        cell = torch.searchsorted(cumulative, levels).clamp(max=self.cells - 1)
-        angles = width * (cell + 1 - (cumulative.gather(1, cell) - levels) / masses.gather(1, cell))
-        return Analysis(
-            place(angles),
-            memory={"density": torch.cat([masses.new_full((replicates, 1), observation.step), masses], 1)},
-        )
+        levels = (np.arange(members) + 0.5) / members
+        cell = np.stack([own.searchsorted(levels) for own in cumulative]).clip(max=self.cells - 1)
+        beyond = np.take_along_axis(cumulative, cell, 1) - levels
+        angles = width * (cell + 1 - beyond / np.take_along_axis(masses, cell, 1))
+        return Analysis(place(angles), memory={"density": np.insert(masses, 0, observation.step, axis=1)})

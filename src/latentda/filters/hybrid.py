@@ -10,17 +10,15 @@ from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
+from latentda.fits import AnomalyNetwork
 from latentda.functions import as_float64
-from latentda.learning.anomaly_network import AnomalyNetwork
 from latentda.observations.error_models.base import Blend, Memory
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
-from latentda.state.images import Imaging
+from latentda.state.images import image_mask
 from latentda.state.layout import StateLayout
 from latentda.state.pool import Pool
 
@@ -37,30 +35,31 @@ _MEMORY_KEY = "weight"
 class HybridWeight(NamedTuple):
     """ln λ and its variance for each replicate, where λ B Bᵀ / K would explain the innovations by itself."""
 
-    log_factor: Tensor
-    variance: Tensor
+    log_factor: NDArray
+    variance: NDArray
 
     @classmethod
     def of(cls, memory: Memory, replicates: int) -> "HybridWeight":
         """What a filter's memory holds, or the first guess for a replicate that has learnt nothing."""
-        first = torch.tensor([0.0, _FIRST_VARIANCE], dtype=torch.float64).expand(replicates, -1)
+        first = np.tile([0.0, _FIRST_VARIANCE], (replicates, 1))
         learnt = memory.get(_MEMORY_KEY, first)
-        return cls(*torch.where(learnt.isnan(), first, learnt).unbind(1))
+        return cls(*np.where(np.isnan(learnt), first, learnt).T)
 
     def memory(self) -> Memory:
         """Its part of a filter's memory, which is all that the extra members depend on."""
-        return {_MEMORY_KEY: torch.stack(self, 1)}
+        return {_MEMORY_KEY: np.stack(self, 1)}
 
-    def updated(self, innovations: Tensor, spread: Tensor) -> "HybridWeight":
+    def updated(self, innovations: NDArray, spread: NDArray) -> "HybridWeight":
         """The mode of the posterior, by Fisher scoring, if each whitened d (replicate, p) has the variance 1 + λ s²."""
-        log_factor, squares = self.log_factor, innovations.square()
+        log_factor = self.log_factor
+        squares = np.square(innovations)
         for _ in range(_SCORING_STEPS):
-            expected = 1 + log_factor.exp()[:, None] * spread
+            expected = 1 + np.exp(log_factor)[:, None] * spread
             share = 1 - 1 / expected
-            slope = 0.5 * (share * ((squares / expected).clamp(max=_LARGEST_SQUARE) - 1)).sum(1)
-            precision = 1 / self.variance + 0.5 * share.square().sum(1)
+            slope = 0.5 * (share * ((squares / expected).clip(max=_LARGEST_SQUARE) - 1)).sum(1)
+            precision = 1 / self.variance + 0.5 * np.square(share).sum(1)
             step = (slope - (log_factor - self.log_factor) / self.variance) / precision
-            log_factor = (log_factor + step.nan_to_num(0).clamp(-1, 1)).clamp(_LEAST_LOG, _MOST_LOG)
+            log_factor = (log_factor + np.nan_to_num(step).clip(-1, 1)).clip(_LEAST_LOG, _MOST_LOG)
         return HybridWeight(log_factor, 1 / precision + _DRIFT)
 
 
@@ -98,13 +97,14 @@ class Anomalies:
         """With a user's array as a pool, for states of this shape."""
         if self.source is None or isinstance(self.source, Pool):
             return self
-        arrays, shape = as_float64(self.source, "the anomalies' source"), layout.mask.shape
+        arrays = as_float64(self.source, "the anomalies' source")
+        shape = layout.mask.shape
         if arrays.shape[-len(shape) :] != shape or arrays.ndim - len(shape) not in (1, 2):
             raise InputError(f"the anomalies' source must hold states of shape {shape}, and has {tuple(arrays.shape)}")
         states = layout.flatten(arrays)
-        if states.shape[-2] < 2 or not states.isfinite().all():
+        if states.shape[-2] < 2 or not np.isfinite(states).all():
             raise InputError("the anomalies' source needs 2 states or more, with no NaN but on the ensemble's land")
-        return replace(self, source=Pool.of_ensembles(states.reshape(-1, *states.shape[-2:]).numpy()))
+        return replace(self, source=Pool.of_ensembles(states.reshape(-1, *states.shape[-2:])))
 
     def on(self, columns: NDArray) -> "Anomalies":
         """The same for some entries of the state."""
@@ -133,41 +133,33 @@ class Anomalies:
 
     def check(self, state: State) -> None:
         if self.network is not None:
-            Imaging.of(state)
+            image_mask(state)
 
-    def members(self, forecast: Tensor, state: State, streams: Streams, hybrid_weight: HybridWeight) -> Tensor:
+    def members(self, forecast: NDArray, state: State, streams: Streams, hybrid_weight: HybridWeight) -> NDArray:
         """The extra ones (replicate, K, state), about the mean of a forecast (replicate, member, state)."""
-        pool, mean = self.pool, forecast.mean(1)
-        chosen = torch.arange(len(pool)).expand(len(forecast), -1)
+        pool = self.pool
+        mean = forecast.mean(1)
+        chosen = np.tile(np.arange(len(pool)), (len(forecast), 1))
         if self.size < len(pool):
             chosen = streams.child("anomalies").draw(lambda rng: rng.choice(len(pool), self.size, replace=False))
         anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state, hybrid_weight)
         return anomalies + (mean - anomalies.mean(1))[:, None]
 
     @cached_property
-    def _stored(self) -> Tensor:
+    def _stored(self) -> NDArray:
         return self.pool.read()
 
-    def _moved(self, means: Tensor, chosen: Tensor, state: State, hybrid_weight: HybridWeight) -> Tensor:
+    def _moved(self, means: NDArray, chosen: NDArray, state: State, hybrid_weight: HybridWeight) -> NDArray:
         """Anomalies (replicate, K, state) in the flow of each replicate's mean."""
         if self.vae is None:
             raise InputError("this filter needs a trained anomaly VAE: give checkpoint=FILE, or run it in a twin")
-        prepared, anomalies = self._prepared, []
-        if not prepared:
-            prepared["imaging"] = Imaging.of(state)
-            prepared["codes"] = self.vae.encode(prepared["imaging"], self.pool)
-        imaging, codes = prepared["imaging"], prepared["codes"]
-        for mean, rows, share in zip(means, chosen, self.vae.stored_share(hybrid_weight.log_factor.exp()), strict=True):
-            moved = self.vae.decode(imaging, codes.take(rows), mean)
-            if share > 0:  # Each is paired with another stored one, so that the covariances add.
-                stored = self.pool.take(np.roll(rows.numpy(), len(rows) // 2)).read()
-                moved = (1 - share).sqrt() * moved + share.sqrt() * stored
-            anomalies.append(moved)
-        return torch.stack(anomalies)
+        if "move" not in self._prepared:
+            self._prepared["move"] = self.vae.moving(state, self.pool)
+        return np.stack(list(map(self._prepared["move"], chosen, means, np.exp(hybrid_weight.log_factor))))
 
     def blend(self, members: int, hybrid_weight: HybridWeight) -> Blend:
         margin = self.margin or 1.1 / np.sqrt(members)
-        learnt = margin * hybrid_weight.log_factor.exp()
-        return Blend(
-            members, self.members_weight, learnt if self.weight is None else torch.full_like(learnt, self.weight)
-        )
+        weight = margin * np.exp(hybrid_weight.log_factor)
+        if self.weight is not None:
+            weight[:] = self.weight
+        return Blend(members, self.members_weight, weight)

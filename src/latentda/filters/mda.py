@@ -3,11 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import torch
+import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.ratios import with_ratios
@@ -22,7 +21,6 @@ from latentda.state.places import Places
 
 if TYPE_CHECKING:
     from latentda.filters.etkf import ETKF
-    from latentda.learning.module import VAE
 
 __all__ = ["MDAIterations", "UnderWay"]
 
@@ -34,10 +32,10 @@ class UnderWay(ABC):
         vae: That of the state map, if it has one and it is at hand.
     """
 
-    vae: "VAE | None" = None
+    vae: Any = None
 
     @abstractmethod
-    def predict(self) -> Tensor:
+    def predict(self) -> NDArray:
         """The operator's values (replicate, member, p) after the rounds so far."""
 
     @abstractmethod
@@ -51,10 +49,10 @@ class MDAIterations(UnderWay):
     def __init__(
         self,
         filter: "ETKF",
-        forecast: Tensor,
+        forecast: NDArray,
         observation: ObservationSet,
         streams: Streams,
-        learnt: Callable[[NDArray | None], Tensor] | None = None,
+        learnt: Callable[[NDArray | None], NDArray] | None = None,
     ) -> None:
         """`learnt` gives a further prior inflation at some positions, or with None at the state's own entries.
 
@@ -68,23 +66,25 @@ class MDAIterations(UnderWay):
         )
         self._observation, self.vae = observation, self.encoded.vae
         self._local: LocalUpdate | LayeredUpdate | None = None
-        self._untouched: Tensor | None = None
-        self._reach = torch.ones(1, dtype=forecast.dtype)
+        self._untouched: NDArray | None = None
+        self._reach = np.ones(1)
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
         self.latents = self.encoded.latents
         if filter.prior_inflation != 1 or learnt is not None:
-            inflation: Tensor | float = filter.prior_inflation
+            inflation: NDArray | float = filter.prior_inflation
             if learnt is not None:
                 locate, positions = self.encoded.locate, observation.state.positions
                 inflation = inflation * learnt(None if locate is None or positions is None else locate(positions))
             self._scale((inflation - 1) * self._reach)
 
-    def _scale(self, growth: Tensor) -> None:
+    def _scale(self, growth: NDArray) -> None:
         """Add this share of their anomalies to the members, and not to the extra ones."""
-        scaled = self.latents - self.latents[:, : self._count].mean(-2, keepdim=True)
+        scaled = self.latents - self.latents[:, : self._count].mean(-2, keepdims=True)
         scaled[:, self._count :] = 0
-        self.latents = scaled.mul_(growth).add_(self.latents)
+        scaled *= growth
+        scaled += self.latents
+        self.latents = scaled
 
     def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
         state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
@@ -109,23 +109,23 @@ class MDAIterations(UnderWay):
             if locate is not None and isinstance(self._local, LocalUpdate):
                 self._untouched = self._local.reach_of(state.places) == 0
 
-    def _decoded(self) -> Tensor:
+    def _decoded(self) -> NDArray:
         """What no observation reaches comes back bit for bit, not through the map."""
         members = self.encoded.decode(self.latents)
         if self._untouched is None or not self._untouched.any():
             return members
-        return torch.where(self._untouched, self._forecast, members)
+        return np.where(self._untouched, self._forecast, members)
 
-    def members(self) -> Tensor:
+    def members(self) -> NDArray:
         """The valid states that H is to see next."""
         if self.latents is not self.encoded.latents:
             return constrain(self._decoded(), self._state)
         return constrain(self._forecast, self._state) if self._state.constraints else self._forecast
 
-    def predict(self) -> Tensor:
+    def predict(self) -> NDArray:
         return self._observation.predict(self.members())
 
-    def _transformed(self, latents: Tensor, misfit: WhitenedInnovations) -> Tensor:
+    def _transformed(self, latents: NDArray, misfit: WhitenedInnovations) -> NDArray:
         innovations = misfit.innovations / self._filter.iterations**0.5
         if misfit.perturbed is not None:
             return sampled_transform(innovations, misfit.perturbed).apply(latents)
@@ -140,15 +140,17 @@ class MDAIterations(UnderWay):
             blended = misfit.blend.blended(self.latents)
             self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
 
-    def finish(self) -> Tensor:
+    def finish(self) -> NDArray:
         """Relax, inflate, rotate and decode. The constraints are still to be applied."""
         filter, reached, own = self._filter, self._reach > 0, slice(self._count)
         if filter.relaxation and self._count > 1:
-            before, after = (one[:, own].std(1, keepdim=True) for one in (self.encoded.latents, self.latents))
-            self._scale(torch.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0))
+            before, after = (one[:, own].std(1, keepdims=True) for one in (self.encoded.latents, self.latents))
+            self._scale(np.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0))
         inflation = filter.posterior_inflation or filter.inflation
         if inflation != 1:
-            self._scale((inflation - 1) * reached.double())
+            self._scale((inflation - 1) * reached)
         if filter.rotate and self._count > 1:
-            self.latents = torch.cat([rotate(self.latents[:, own], self._streams), self.latents[:, self._count :]], 1)
+            self.latents = np.concatenate(
+                [rotate(self.latents[:, own], self._streams), self.latents[:, self._count :]], 1
+            )
         return self._decoded()

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from latentda.learning.anomaly_network import AnomalyNetwork
+from latentda.fits import AnomalyNetwork
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.gated import REFERENCE_LOG_VAR, Codes, GatedDecoder, convolutions, gated
+from latentda.learning.images import Imaging
 from latentda.learning.mover import MoverTraining, trials
 from latentda.randomness import Streams
-from latentda.state.images import Imaging
+from latentda.state.description import State
 from latentda.state.pool import Pool
 from latentda.trainers import run_trainer
 
@@ -90,11 +92,11 @@ class AnomalyVAE(LightningModule):
             self.register_buffer(name, torch.full((channels, 1, 1), value))
         self.losses = torch.zeros(1, 0, 3)
 
-    def forecast_images(self, imaging: Imaging, forecasts: Tensor) -> Tensor:
+    def forecast_images(self, imaging: Imaging, forecasts: NDArray) -> Tensor:
         """(sample, state) to standardised images (sample, channel, row, column)."""
         return (imaging.images(forecasts) - self.centre) / self.scale * imaging.mask
 
-    def anomaly_images(self, imaging: Imaging, anomalies: Tensor) -> Tensor:
+    def anomaly_images(self, imaging: Imaging, anomalies: NDArray) -> Tensor:
         """The same for anomalies, which have a scale of their own."""
         return imaging.images(anomalies) / self.anomaly_scale
 
@@ -114,21 +116,38 @@ class AnomalyVAE(LightningModule):
         return Codes(*(torch.cat(each) for each in zip(*parts, strict=True)))
 
     @torch.no_grad()
-    def decode(self, imaging: Imaging, codes: Codes, forecast: Tensor) -> Tensor:
+    def decode(self, imaging: Imaging, codes: Codes, forecast: NDArray) -> NDArray:
         """Anomalies (sample, state) in the flow of one forecast (state,)."""
         flow = self.mover.flow(self.forecast_images(imaging, forecast[None]), imaging)
         size = max(1, 8 * _CELLS_PER_BATCH // imaging.mask[0].numel())
         parts = [codes.take(slice(first, first + size)) for first in range(0, len(codes.latents), size)]
         return imaging.states(torch.cat([self.mover(flow, part, imaging) for part in parts]) * self.anomaly_scale)
 
-    def stored_share(self, factor: Tensor) -> Tensor:
+    def moving(self, state: State, pool: Pool) -> Callable[[NDArray, NDArray, float], NDArray]:
+        """A function that gives some rows of the pool in the flow of a forecast, whose error has some `factor`."""
+        imaging = Imaging.of(state)
+        codes = self.encode(imaging, pool)
+
+        def move(rows: NDArray, forecast: NDArray, factor: float) -> NDArray:
+            moved = self.decode(imaging, codes.take(rows), forecast)
+            if not (share := self.stored_share(factor)):
+                return moved
+            # Each is paired with another stored one, so that the covariances add.
+            stored = pool.take(np.roll(rows, len(rows) // 2)).read()
+            return math.sqrt(1 - share) * moved + math.sqrt(share) * stored
+
+        return move
+
+    def stored_share(self, factor: float) -> float:
         """The part of the covariance to leave as stored, if a forecast errs by `factor` × the archive's variance.
 
         A trained mover takes the forecast's flow for the true one, and makes a wrong flow worse. So the share is 1
         once the error's variance nears that of the forecasts themselves.
         """
-        error = factor * (self.anomaly_scale / self.scale).square().median()
-        return self.has_trained_mover * (_LEAST_STORED + _STORED_PER_ERROR * error).clamp(max=1)
+        if not self.has_trained_mover:
+            return 0.0
+        error = factor * float((self.anomaly_scale / self.scale).square().median())
+        return min(1.0, _LEAST_STORED + _STORED_PER_ERROR * error)
 
     def loss_terms(self, batch: _Batch, gamma: float) -> tuple[Tensor, Tensor]:
         """The reconstruction and KL terms of the negative ELBO, per cell."""

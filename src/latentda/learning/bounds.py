@@ -13,11 +13,10 @@ and are only clamped.
 import torch
 from torch import Tensor
 
+from latentda.filters.maps.logit import MARGIN, NEAR_BOUND
+
 __all__ = ["censored_difference", "from_unbounded", "tail_gap", "to_unbounded"]
 
-# Part of the checkpoint format: stored weights assume it.
-_MARGIN = 0.02
-_ROUNDING = 1e-12
 # The mean of an exponential distribution is 1.44 times its median. Longer tails take the logarithm.
 _LONG_TAIL = 1.5
 _LARGEST_LOGARITHM = 300.0
@@ -42,7 +41,7 @@ def tail_gap(states: Tensor, bounds: Tensor) -> float:
     distance = distance[distance > 0]
     if not len(distance) or distance.mean() <= _LONG_TAIL * distance.median():
         return 0.0
-    return _MARGIN * float(distance.median())
+    return MARGIN * float(distance.median())
 
 
 def to_unbounded(states: Tensor, bounds: Tensor | None, gaps: Tensor | None = None) -> Tensor:
@@ -51,7 +50,7 @@ def to_unbounded(states: Tensor, bounds: Tensor | None, gaps: Tensor | None = No
         return states
     lower, upper = bounds
     states = states.clamp(lower, upper)
-    share = ((states - lower) / (upper - lower) + _MARGIN) / (1 + 2 * _MARGIN)
+    share = ((states - lower) / (upper - lower) + MARGIN) / (1 + 2 * MARGIN)
     values = _where_closed(bounds, share.logit(), states)
     if gaps is None:
         return values
@@ -64,14 +63,14 @@ def from_unbounded(values: Tensor, bounds: Tensor | None, gaps: Tensor | None = 
     if bounds is None:
         return values
     lower, upper = bounds
-    share = values.sigmoid() * (1 + 2 * _MARGIN) - _MARGIN
-    between = torch.where(share < _ROUNDING, lower, lower + share * (upper - lower))
-    between = torch.where(share > 1 - _ROUNDING, upper, between)
+    share = values.sigmoid() * (1 + 2 * MARGIN) - MARGIN
+    between = torch.where(share < NEAR_BOUND, lower, lower + share * (upper - lower))
+    between = torch.where(share > 1 - NEAR_BOUND, upper, between)
     states = _where_closed(bounds, between, values)
     if gaps is not None:
         bound, sign = _one_side(bounds)
         distance = (sign * values).clamp(max=_LARGEST_LOGARITHM).exp() - gaps
-        states = torch.where(gaps > 0, bound + sign * distance.masked_fill(distance < _ROUNDING * gaps, 0), states)
+        states = torch.where(gaps > 0, bound + sign * distance.masked_fill(distance < NEAR_BOUND * gaps, 0), states)
     return states.clamp(lower, upper)
 
 

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from latentda.learning.batches import Batches
 from latentda.learning.module import VAE
-from latentda.learning.schedule import Batches
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError, Names, number, settings, whole
@@ -59,9 +59,9 @@ class Cells:
     """
 
     names: list[str]
-    entries: Tensor
-    present: Tensor
-    others: Tensor
+    entries: NDArray[np.int64]
+    present: NDArray[np.bool_]
+    others: NDArray[np.int64]
 
     @classmethod
     def of(cls, state: State, names: Sequence[str] | None) -> "Cells":
@@ -81,22 +81,17 @@ class Cells:
         entries = np.where(present, np.concatenate(counted).T, 0)[used]
         is_other = np.ones(state.size, bool)
         is_other[entries[present[used]]] = False
-        return cls(
-            names,
-            torch.from_numpy(entries),
-            torch.from_numpy(present[used]),
-            torch.from_numpy(np.flatnonzero(is_other)),
-        )
+        return cls(names, entries, present[used], np.flatnonzero(is_other))
 
-    def gather(self, states: Tensor, cells: Tensor | slice = slice(None)) -> Tensor:
+    def gather(self, states: NDArray, cells: NDArray | slice = slice(None)) -> NDArray:
         """(*, state) to (*, cell, feature), with NaN for what is missing."""
-        return states[..., self.entries[cells]].masked_fill(~self.present[cells], torch.nan)
+        return np.where(self.present[cells], states.take(self.entries[cells], -1), np.nan)
 
     def positions(self, positions: NDArray) -> NDArray:
         """Of the cells, from those of the entries."""
-        return positions[self.entries.gather(1, self.present.int().argmax(1, keepdim=True))[:, 0]]
+        return positions[self.entries[np.arange(len(self.entries)), self.present.argmax(1)]]
 
-    def draw(self, data: Tensor | Samples, count: int, streams: Streams) -> Tensor:
+    def draw(self, data: NDArray | Samples, count: int, streams: Streams) -> NDArray:
         """`count` cells (1, count, feature) from the states of a stack of one. None repeats before all have come."""
         rng, cells = streams.child("cells").generators[0], len(self.entries)
         total = sample_count(data) * cells
@@ -104,10 +99,10 @@ class Cells:
         drawn = np.sort(np.r_[np.arange(passes * total) % total, rng.choice(total, rest, replace=False)])
         samples, starts = np.unique(drawn // cells, return_index=True)
         parts = [
-            self.gather(read_samples(data, torch.tensor([[sample]]))[0, 0], torch.from_numpy(own % cells))
+            self.gather(read_samples(data, np.array([[sample]]))[0, 0], own % cells)
             for sample, own in zip(samples.tolist(), np.split(drawn, starts[1:]), strict=True)
         ]
-        return torch.cat(parts)[None]
+        return np.concatenate(parts)[None]
 
 
 class _Coder(nn.Module):
@@ -147,11 +142,12 @@ class CellVAE(VAE):
         for layer in self.modules():
             if isinstance(layer, nn.Linear):
                 for values in (layer.weight.data, layer.bias.data):
-                    values.copy_((2 * streams.uniform(*values.shape)[0] - 1) / math.sqrt(layer.in_features))
+                    drawn = (2 * streams.uniform(*values.shape)[0] - 1) / math.sqrt(layer.in_features)
+                    values.copy_(torch.from_numpy(drawn))
 
-    def filled(self, cells: Tensor) -> Tensor:
+    def filled(self, cells: NDArray) -> NDArray:
         """Cells (*, feature) with the training mean for what is missing."""
-        return torch.where(cells.isnan(), self.bound(self.centre[0, 0]), cells)
+        return np.where(np.isnan(cells), self.bound(self.centre[0, 0]).numpy(), cells)
 
     def fit(self, *arguments: Any, **options: Any) -> None:
         """On one thread. The steps are too small to share, and a second thread only makes them wait."""

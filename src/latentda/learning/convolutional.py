@@ -16,7 +16,6 @@ from latentda.learning.kernel import LEAK
 from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
-from latentda.state.layout import StateLayout
 
 __all__ = ["HALO_SITES", "Convolution", "ConvolutionalVAE"]
 
@@ -151,8 +150,12 @@ class ConvolutionalVAE(VAE):
         mask = self.mask[0] if len(self.mask) == 1 else self.mask
         if arrays.shape[-mask.ndim :] != mask.shape:
             return super()._as_vectors(arrays)
-        layout = StateLayout(mask.numpy())
-        return layout.flatten(arrays), layout.expand
+
+        def expand(states: Tensor) -> Tensor:
+            fields = states.new_full((*states.shape[:-1], *mask.shape), torch.nan)
+            return fields.masked_scatter(mask, states)
+
+        return arrays[..., mask], expand
 
     def initialise(self, streams: Streams) -> None:
         """Draw He-normal weights. Both variances start at the reference."""
@@ -161,7 +164,7 @@ class ConvolutionalVAE(VAE):
             for layer in layers:
                 weight, bias = (parameter.data for parameter in layer.parameters())
                 fan_in = weight[0].numel() if isinstance(layer, nn.Conv2d) else 4 * len(weight)
-                weight.copy_(streams.normal(*weight.shape)[0] * math.sqrt(2 / fan_in))
+                weight.copy_(torch.from_numpy(streams.normal(*weight.shape)[0] * math.sqrt(2 / fan_in)))
                 bias.zero_()
             weight[len(weight) // 2 :] = 0
             bias[len(bias) // 2 :] = self.reference_log_var

@@ -4,6 +4,9 @@ import math
 from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.learning.module import VAE
@@ -31,11 +34,11 @@ class Perceptron:
     width: Annotated[int, whole(1, 2048)] = 32
     reference_std: Annotated[float, number(1e-6, 100)] = 0.05
 
-    def sized_for(self, states: Tensor) -> "Perceptron":
+    def sized_for(self, states: NDArray) -> "Perceptron":
         """A copy with a latent size, for training states (sample, n)."""
         if self.latent_size is not None:
             return self
-        size = latent_size_for(states[states.isfinite().all(1)].numpy())
+        size = latent_size_for(states[np.isfinite(states).all(1)])
         if size <= MOST_MANIFOLD_DIMENSIONS:
             return replace(self, latent_size=size)
         return replace(
@@ -66,15 +69,16 @@ class DenseVAE(VAE):
         self.encoder.make_identity(self.reference_log_var)
         self.decoder.make_identity(self.reference_log_var)
 
-    def take(self, entries: Tensor) -> "DenseVAE":
+    def take(self, indices: NDArray) -> "DenseVAE":
         """An independent copy of some entries of the stack, which may repeat."""
+        entries = torch.as_tensor(indices)
         copy = DenseVAE(self.network, self.state_size, 0)
         copy.bounds, copy.gaps, copy.losses = self.bounds, self.gaps, self.losses[entries]
         for mine, theirs in zip(self._stacked(), copy._stacked(), strict=True):
             theirs.data = mine.data.index_select(0, entries)
         return copy
 
-    def restore(self, source: "DenseVAE", entries: Tensor) -> None:
+    def restore(self, source: "DenseVAE", entries: NDArray) -> None:
         """Overwrite the entries marked in a mask (stack,) with those of a stack of the same shape."""
         for mine, theirs in zip(self._stacked(), source._stacked(), strict=True):
             mine.data[entries] = theirs.data[entries]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn import functional
@@ -37,13 +38,13 @@ class ErrorStep(NamedTuple):
     active: Tensor
 
 
-def _first_weights() -> Tensor:
+def _first_weights() -> NDArray:
     """The last layers are 0. The draw is fixed, so that all replicates and all runs start alike."""
     rng, parts = np.random.default_rng(0), []
     for inputs, outputs in _LAYERS:
         bound = (3 / inputs) ** 0.5 if outputs == _WIDTH else 0.0
         parts += [rng.uniform(-bound, bound, inputs * outputs), rng.uniform(-bound, bound, outputs)]
-    return torch.from_numpy(np.concatenate(parts)).float()
+    return np.concatenate(parts).astype(np.float32)
 
 
 class ErrorNetworks(LightningModule):
@@ -59,20 +60,29 @@ class ErrorNetworks(LightningModule):
     moments: Tensor
     steps: Tensor
 
-    def __init__(self, state: dict[str, Tensor] | None = None) -> None:
+    def __init__(self, state: dict[str, NDArray] | None = None) -> None:
         super().__init__()
         self.automatic_optimization = False
         state = state or self.untrained(1)
-        self.weights = torch.nn.Parameter(state["weights"].clone())
-        self.register_buffer("moments", state["moments"].clone())
-        self.register_buffer("steps", state["steps"].clone())
+        self.weights = torch.nn.Parameter(torch.tensor(state["weights"]))
+        self.register_buffer("moments", torch.tensor(state["moments"]))
+        self.register_buffer("steps", torch.tensor(state["steps"]))
         self.last_losses = torch.zeros(len(self.steps), 3)
 
     @staticmethod
-    def untrained(stack: int) -> dict[str, Tensor]:
-        """The `state_dict` of VAEs that are N(0, 1)."""
-        weights = _first_weights().expand(stack, -1)
-        return {"weights": weights, "moments": torch.zeros(stack, 2, weights.shape[1]), "steps": torch.zeros(stack)}
+    def untrained(stack: int) -> dict[str, NDArray]:
+        """The `arrays` of VAEs that are N(0, 1)."""
+        weights = np.tile(_first_weights(), (stack, 1))
+        moments = np.zeros((stack, 2, weights.shape[1]), np.float32)
+        return {"weights": weights, "moments": moments, "steps": np.zeros(stack, np.float32)}
+
+    def arrays(self) -> dict[str, NDArray]:
+        """All that they have learnt."""
+        return {name: values.cpu().numpy() for name, values in self.state_dict().items()}
+
+    @property
+    def is_trained(self) -> NDArray[np.bool_]:
+        return self.steps.cpu().numpy() > 0
 
     def _perceptrons(self) -> list[list[tuple[Tensor, Tensor]]]:
         parts = self.weights.split([size for inputs, outputs in _LAYERS for size in (inputs * outputs, outputs)], 1)
@@ -104,7 +114,7 @@ class ErrorNetworks(LightningModule):
     def mixture(self) -> Mixture:
         """The error's density, with z summed over 41 nodes."""
         means, variances = self._decode(self._perceptrons()[1], _NODES.to(self.weights).expand(len(self.steps), -1))
-        return Mixture(_NODE_WEIGHTS.double(), means.double().cpu(), variances.double().cpu())
+        return Mixture(*(one.double().cpu().numpy() for one in (_NODE_WEIGHTS, means, variances)))
 
     def loss_terms(self, step: ErrorStep, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """Reconstruction and KL terms (stack, sample) of the negative ELBO, for γ of shape (stack, 1, 1)."""

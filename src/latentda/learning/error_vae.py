@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pydantic
 import torch
 import xarray as xr
-from torch import Tensor
+from numpy.typing import NDArray
 
+from latentda.arrays import moments_of, quietly
 from latentda.learning.error_networks import ErrorNetworks, ErrorStep
 from latentda.observations.error_models.base import AnalysisContext, Memory
 from latentda.observations.error_models.correlation import fit_correlation, pair_sums, rescaled
@@ -16,7 +18,7 @@ from latentda.observations.error_models.equivalent import Equivalent, of_mixture
 from latentda.observations.error_models.evidence import Evidence
 from latentda.observations.error_models.findings import Findings, describe
 from latentda.observations.error_models.mixture import Mixture
-from latentda.observations.error_models.stated import ErrorModel, Group, Length, Modelled, moments_of, whitened
+from latentda.observations.error_models.stated import ErrorModel, Group, Length, Modelled, whitened
 from latentda.randomness import Streams
 from latentda.settings import InputError, Label, warn
 from latentda.trainers import run_trainer
@@ -36,16 +38,17 @@ _BROAD_WEIGHT, _BROAD_VARIANCE = 1e-4, 16.0
 
 def _with_broad_tail(mixture: Mixture) -> Mixture:
     mean, variance = mixture.moments()
-    weights = torch.cat([(1 - _BROAD_WEIGHT) * mixture.weights, mixture.weights.new_tensor([_BROAD_WEIGHT])])
+    weights = np.append((1 - _BROAD_WEIGHT) * mixture.weights, _BROAD_WEIGHT)
     return Mixture(
-        weights, torch.cat([mixture.means, mean], 1), torch.cat([mixture.variances, _BROAD_VARIANCE * variance], 1)
+        weights, np.hstack([mixture.means, mean]), np.hstack([mixture.variances, _BROAD_VARIANCE * variance])
     )
 
 
-def _steps(evidence: Evidence, counts: Tensor, streams: Streams) -> Iterator[ErrorStep]:
+def _steps(evidence: Evidence, counts: NDArray, streams: Streams) -> Iterator[ErrorStep]:
     """`counts` (replicate,) says how many steps each takes."""
     for index in range(int(counts.max())):
-        yield ErrorStep(*evidence.draw(_BATCH, streams), streams.normal(_BATCH).float(), index < counts)
+        arrays = *evidence.draw(_BATCH, streams), streams.normal(_BATCH).astype(np.float32), index < counts
+        yield ErrorStep(*map(torch.from_numpy, arrays))
 
 
 class ErrorVAE(ErrorNetworks, ErrorModel):
@@ -85,18 +88,21 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
     def _is_unbiased(self, name: str) -> bool:
         return self.unbiased if isinstance(self.unbiased, bool) else name in self.unbiased
 
-    def _recall(self, name: str, memory: Memory, stack: int) -> dict[str, Tensor]:
+    def _recall(self, name: str, memory: Memory, stack: int) -> dict[str, NDArray]:
         """A replicate that has not met this quantity has NaN in the memory, and takes the `start` or nothing."""
         prefix = f"{PREFIX}{name}/"
         known = {
             key.removeprefix(prefix): value for key, value in memory.items() if key.rpartition("/")[0] == prefix[:-1]
         }
-        if known and known["seen"].isfinite().all():
+        if known and np.isfinite(known["seen"]).all():
             return known
         state = self.untrained(stack) | Evidence.none(stack)
-        state = {key: self.start.get(prefix + key, value).expand_as(value).clone() for key, value in state.items()}
+        state = {
+            key: np.broadcast_to(self.start.get(prefix + key, one), one.shape).copy() for key, one in state.items()
+        }
         for key, value in known.items():
-            state[key][known["seen"].isfinite()] = value[known["seen"].isfinite()]
+            has_met = np.isfinite(known["seen"])
+            state[key][has_met] = value[has_met]
         return state
 
     def _whitening(self, group: Group, evidence: Evidence, learns: bool) -> Any:
@@ -111,7 +117,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         return neighbours.whitening(found) if found.share.any() else None
 
     def fit(
-        self, networks: ErrorNetworks, evidence: Evidence, counts: Tensor, streams: Streams, **options: Any
+        self, networks: ErrorNetworks, evidence: Evidence, counts: NDArray, streams: Streams, **options: Any
     ) -> None:
         """A long fit gets its own Trainer. A few steps are part of the step of the loop that is running."""
         steps = _steps(evidence, counts, streams)
@@ -121,13 +127,14 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         for step in steps:
             networks.training_step(step)
 
-    def _step_counts(self, networks: ErrorNetworks, evidence: Evidence, new: int) -> Tensor:
-        first = (evidence.count // _INNOVATIONS_PER_FIRST_STEP).clamp(_FIRST_STEPS, _MOST_FIRST_STEPS)
+    def _step_counts(self, networks: ErrorNetworks, evidence: Evidence, new: int) -> NDArray:
+        first = (evidence.count // _INNOVATIONS_PER_FIRST_STEP).clip(_FIRST_STEPS, _MOST_FIRST_STEPS)
         later = min(max(_FEWEST_STEPS, new // _NEW_PER_STEP), _MOST_STEPS)
-        return torch.where(networks.steps > 0, later, first * (evidence.worth >= ENOUGH))
+        return np.where(networks.is_trained, later, first * (evidence.worth >= ENOUGH))
 
+    @quietly
     def model(
-        self, group: Group, setting: AnalysisContext, memory: Memory, failed: Tensor, fits: bool = True
+        self, group: Group, setting: AnalysisContext, memory: Memory, failed: NDArray, fits: bool = True
     ) -> Modelled:
         """With `fits` false it only gathers the evidence."""
         stack, streams = len(group.innovations), setting.streams.child("errors", group.name)
@@ -138,7 +145,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         # Whitening leaves each residual a share of the bias, so it is taken out first. A trusted instrument's is the
         # model's: its density is learnt without it, and the analysis gets to correct it.
         bias = evidence.bias * (evidence.worth >= ENOUGH) * (is_unbiased or self.correlation is not None)
-        centred = mean - whitened(whitening, bias[:, None, None].expand(-1, 1, mean.shape[1]))[:, 0]
+        centred = mean - whitened(whitening, bias[:, None, None].repeat(mean.shape[1], 2))[:, 0]
         innovations = mean if is_unbiased else centred
         if setting.learns:
             is_settled = evidence.worth >= (ENOUGH if is_unbiased or self.correlation is not None else 0)
@@ -146,19 +153,18 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             if fits:
                 self.fit(networks, evidence, self._step_counts(networks, evidence, mean.shape[1]), streams)
         found = of_mixture(_with_broad_tail(networks.mixture()), innovations, spread)
-        broken = ~(found.precision * found.innovation).isfinite().all(1)
+        broken = ~np.isfinite(found.precision * found.innovation).all(1)
         failed |= broken
-        found = found.where(((networks.steps > 0) & ~broken)[:, None], Equivalent.stated(innovations))
+        found = found.where((networks.is_trained & ~broken)[:, None], Equivalent.stated(innovations))
         if setting.learns:
-            scores = found.innovation / (1 / found.precision + spread) * (evidence.variance[:, None] + spread).sqrt()
+            scores = found.innovation / (1 / found.precision + spread) * np.sqrt(evidence.variance[:, None] + spread)
             evidence.follow(scores, group.points, group.periods, group.reach)
-            learnt = dict(networks.state_dict()) | vars(evidence)
+            learnt = networks.arrays() | vars(evidence)
             if broken.any():
                 afresh = self.untrained(stack) | Evidence.none(stack)
-                learnt = {
-                    key: torch.where(broken.view(-1, *[1] * (one.ndim - 1)), afresh[key], one)
-                    for key, one in learnt.items()
-                }
+                for key, values in afresh.items():
+                    values[~broken] = learnt[key][~broken]
+                learnt = afresh
             memory |= {f"{PREFIX}{group.name}/{key}": value for key, value in learnt.items()}
         return Modelled(whitening, found.precision, found.innovation - mean)
 
@@ -172,9 +178,10 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             state = self._recall(name, memory, 1)
             networks, evidence = ErrorNetworks(state), Evidence.of(state)
             self.fit(networks, evidence, steps * (evidence.worth >= ENOUGH), streams.child(name), **options)
-            memory |= {f"{PREFIX}{name}/{key}": value for key, value in networks.state_dict().items()}
+            memory |= {f"{PREFIX}{name}/{key}": value for key, value in networks.arrays().items()}
         return memory
 
+    @quietly
     def learnt(self, memory: Memory) -> xr.Dataset | None:
         names = self.quantities(memory)
         if not isinstance(self.unbiased, bool) and (unknown := set(self.unbiased) - set(names)):
@@ -184,8 +191,10 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             state = self._recall(name, memory, len(memory[f"{PREFIX}{name}/seen"]))
             networks, evidence = ErrorNetworks(state), Evidence.of(state)
             correlation = fit_correlation(evidence.pairs, evidence.variance)
-            length = torch.where(correlation.share > 0, correlation.length, math.nan)
+            length = np.where(correlation.share > 0, correlation.length, math.nan)
             if isinstance(self.correlation, float):
-                length = torch.full_like(length, self.correlation)
-            findings[name] = Findings(evidence, networks.mixture(), networks.steps > 0, length, self._is_unbiased(name))
+                length = np.full_like(length, self.correlation)
+            findings[name] = Findings(
+                evidence, networks.mixture(), networks.is_trained, length, self._is_unbiased(name)
+            )
         return describe(findings, ENOUGH) if findings else None

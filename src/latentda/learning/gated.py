@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from latentda.state.images import Imaging
+from latentda.learning.images import Imaging
 
 __all__ = ["REFERENCE_LOG_VAR", "Codes", "Flow", "GatedDecoder", "convolutions", "gated"]
 

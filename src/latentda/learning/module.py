@@ -10,20 +10,27 @@ from numpy.typing import NDArray
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
+from latentda.arrays import chunks
+from latentda.fits import Schedule
 from latentda.functions import as_float64
+from latentda.learning.batches import Batches, Step, read_tensor
 from latentda.learning.bounds import censored_difference, from_unbounded, tail_gap, to_unbounded
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.optimiser import StackAdam
-from latentda.learning.schedule import Batches, Schedule, Step
 from latentda.randomness import Streams
-from latentda.sampling import Samples, read_samples, sample_count
+from latentda.sampling import Samples, sample_count
 from latentda.settings import InputError
 from latentda.trainers import run_trainer
 
-__all__ = ["VAE", "Trained"]
+__all__ = ["VAE", "Trained", "drawn_from"]
 
 _RESCALE_SAMPLES = 1024
 _VALUES_PER_READ = 2**22
+
+
+def drawn_from(mean: Tensor, log_var: Tensor, streams: Streams) -> Tensor:
+    """A sample of each Gaussian (stack, sample, any), in float64."""
+    return mean + (0.5 * log_var).exp() * torch.from_numpy(streams.normal(*mean.shape[1:]))
 
 
 class VAE(LightningModule):
@@ -103,7 +110,7 @@ class VAE(LightningModule):
         Takes one state, (sample, state) or (stack, sample, state). A convolution also takes fields as it was
         trained on them, with NaN on land.
         """
-        arrays = states if isinstance(states, Tensor) else as_float64(states, "states")
+        arrays = states if isinstance(states, Tensor) else torch.from_numpy(as_float64(states, "states"))
         flat, restore = self._as_vectors(arrays)
         if flat.shape[-1:] != (self.state_size,) or (self.stack > 1 and (flat.ndim != 3 or len(flat) != self.stack)):
             raise InputError(f"expected states of shape ({self.stack}, samples, {self.state_size}), not {arrays.shape}")
@@ -153,22 +160,24 @@ class VAE(LightningModule):
         """Where the reconstruction errors are updated."""
         return positions
 
-    def set_bounds(self, bounds: Tensor | None, states: Tensor, group: Tensor) -> None:
-        """Take these bounds, and a logarithm for each group of entries in which states (sample, state) need one."""
-        self.bounds = bounds
-        if bounds is not None:
+    def set_bounds(self, limits: NDArray | None, samples: NDArray, group: Tensor) -> None:
+        """Take these bounds, and a logarithm for each group of entries whose samples (sample, state) need one."""
+        self.bounds = None
+        if limits is not None:
+            self.bounds = bounds = torch.from_numpy(limits)
+            states = torch.from_numpy(samples)
             gaps = torch.zeros(self.state_size, dtype=torch.float64)
             for label in group[bounds.isfinite().sum(0) == 1].unique():
                 gaps[group == label] = tail_gap(states[:, group == label], bounds[:, group == label])
             self.gaps = gaps if gaps.any() else None
 
-    def standardise_groups(self, data: Tensor | Samples, group: Tensor) -> None:
+    def standardise_groups(self, data: NDArray | Samples, group: Tensor) -> None:
         """Give each group of entries (state,) one scaling, from the data of a stack of one, read in parts."""
         count = sample_count(data)
-        parts = torch.arange(count)[None].split(max(1, _VALUES_PER_READ // self.state_size), 1)
+        parts = [np.arange(count)[None, rows] for rows in chunks(count, _VALUES_PER_READ // self.state_size)]
 
         def group_means(term: Callable[[Tensor], Tensor]) -> Tensor:
-            total = sum(term(self.unbound(read_samples(data, rows))[0]).sum(0) for rows in parts)
+            total = sum(term(self.unbound(read_tensor(data, rows))[0]).sum(0) for rows in parts)
             return (group.bincount(cast(Tensor, total)) / (group.bincount() * count))[group]
 
         mean = group_means(lambda values: values)
@@ -188,15 +197,15 @@ class VAE(LightningModule):
     @torch.no_grad()
     def rescale(self, batches: Batches) -> None:
         """Set a and b so that the encoder means of the training data have mean 0 and variance 1."""
-        rows = torch.arange(0, batches.count, math.ceil(batches.count / _RESCALE_SAMPLES))
-        parts = (read_samples(batches.data, part.expand(self.stack, -1)) for part in rows.split(batches.size))
+        rows = np.tile(np.arange(0, batches.count, math.ceil(batches.count / _RESCALE_SAMPLES)), (self.stack, 1))
+        parts = (read_tensor(batches.data, rows[:, part]) for part in chunks(rows.shape[1], batches.size))
         means = torch.cat([self.encoder(self._standardise(part))[0] for part in parts], 1)
         std, mean = torch.std_mean(means.reshape(self.stack, -1, self.channels), 1, correction=0, keepdim=True)
         self.slope = torch.where(std > 1e-6, 1 / std, 1.0)
         self.offset = -self.slope * mean
 
     def fit(
-        self, data: Tensor | Samples, schedule: Schedule, streams: Streams, record: bool = False, **options: Any
+        self, data: NDArray | Samples, schedule: Schedule, streams: Streams, record: bool = False, **options: Any
     ) -> None:
         """Rescale, then train in place. `record` keeps `losses`; `options` go to the Trainer."""
         if not schedule.epochs:
@@ -229,11 +238,11 @@ class VAE(LightningModule):
                 )
 
     @torch.no_grad()
-    def is_usable(self, states: Tensor) -> Tensor:
+    def is_usable(self, states: NDArray) -> NDArray[np.bool_]:
         """Which entries of the stack encode and decode these states to finite numbers, shape (stack,)."""
-        mean, log_var = self.encode(states)
+        mean, log_var = self.encode(torch.from_numpy(states))
         decoded, decoded_log_var = self.decode(mean)
-        return ((mean + log_var.exp()).sum((1, 2)) + (decoded + decoded_log_var).sum((1, 2))).isfinite()
+        return ((mean + log_var.exp()).sum((1, 2)) + (decoded + decoded_log_var).sum((1, 2))).isfinite().numpy()
 
 
 # One VAE, which may be a stack with an entry per climatology; or one VAE per climatology.

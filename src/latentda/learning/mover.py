@@ -14,7 +14,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from latentda.learning.gated import Codes, GatedDecoder
-from latentda.state.images import Imaging
+from latentda.learning.images import Imaging
 from latentda.state.pool import Pool
 from latentda.state.taper import gaspari_cohn
 
@@ -35,9 +35,9 @@ class Coder(Protocol):
 
     def encode(self, imaging: Imaging, pool: Pool) -> Codes: ...
 
-    def forecast_images(self, imaging: Imaging, forecasts: Tensor) -> Tensor: ...
+    def forecast_images(self, imaging: Imaging, forecasts: NDArray) -> Tensor: ...
 
-    def anomaly_images(self, imaging: Imaging, anomalies: Tensor) -> Tensor: ...
+    def anomaly_images(self, imaging: Imaging, anomalies: NDArray) -> Tensor: ...
 
 
 class Trial(NamedTuple):

@@ -56,7 +56,8 @@ class PerceptronPair(nn.Module):
 
     def initialise(self, streams: Streams) -> None:
         """He et al. (2015): weights N(0, 2 / fan-in) and zero biases."""
-        self.weights.data.copy_(streams.draw(lambda rng: rng.standard_normal(self.weights.shape[1:], "f4")))
+        drawn = streams.draw(lambda rng: rng.standard_normal(self.weights.shape[1:], "f4"))
+        self.weights.data.copy_(torch.from_numpy(drawn))
         for matrix, bias in self.layers():
             matrix *= math.sqrt(2 / matrix.shape[-2])
             bias.zero_()

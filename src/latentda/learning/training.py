@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
+from latentda.fits import Schedule
 from latentda.functions import as_float64
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
 from latentda.learning.convolutional import Convolution, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE, Perceptron
 from latentda.learning.module import VAE
-from latentda.learning.schedule import Schedule
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError, warn
@@ -54,17 +54,17 @@ def default_fit(network: Network, vae: VAE | None = None) -> Schedule:
 
 
 def _untrained(
-    network: Perceptron | Convolution, state: State, data: Tensor | Samples, streams: Streams
+    network: Perceptron | Convolution, state: State, data: NDArray | Samples, streams: Streams
 ) -> DenseVAE | ConvolutionalVAE:
     """A stack of one with its bounds, scaling and first weights, for data (1, sample, state).
 
     A vector is scaled entry by entry. A convolution shares its weights, so each field has one scale.
     """
     count = sample_count(data)
-    survey = read_samples(data, torch.arange(0, count, 1 + count * state.size // _SURVEYED_VALUES)[None])[0]
+    survey = read_samples(data, np.arange(0, count, 1 + count * state.size // _SURVEYED_VALUES)[None])[0]
     vae: DenseVAE | ConvolutionalVAE
     if isinstance(network, Convolution):
-        vae = ConvolutionalVAE(network, state.channel_mask())
+        vae = ConvolutionalVAE(network, torch.from_numpy(state.channel_mask()))
         group = vae.mask.nonzero()[:, 0]
     else:
         vae, group = DenseVAE(network.sized_for(survey), state.size), torch.arange(state.size)
@@ -75,32 +75,30 @@ def _untrained(
 
 
 def _untrained_cells(
-    network: CellNetwork, state: State, data: Tensor | Samples, streams: Streams
-) -> tuple[VAE, Tensor]:
+    network: CellNetwork, state: State, data: NDArray | Samples, streams: Streams
+) -> tuple[VAE, NDArray]:
     """The same for a cell VAE, with the cells (1, sample, feature) that it is to train on."""
     cells = Cells.of(state, network.variables)
-    drawn, features = cells.draw(data, network.samples, streams), torch.arange(cells.entries.shape[1])
-    drawn = torch.where(drawn.isnan(), drawn.nanmedian(1, keepdim=True).values.nan_to_num(0), drawn)
+    drawn = cells.draw(data, network.samples, streams)
+    features = torch.arange(cells.entries.shape[1])
+    medians = torch.from_numpy(drawn).nanmedian(1, keepdim=True).values.nan_to_num(0)
+    drawn = np.where(np.isnan(drawn), medians.numpy(), drawn)
     limits = [
         np.broadcast_to(side, state[name].mask.shape).reshape(-1, math.prod(state[name].cell_shape))
         for name in cells.names
         for side in state[name].bounds
     ]
-    lower, upper = (
-        np.concatenate([one.min(1) for one in limits[::2]]),
-        np.concatenate([one.max(1) for one in limits[1::2]]),
-    )
+    lower = np.concatenate([one.min(1) for one in limits[::2]])
+    upper = np.concatenate([one.max(1) for one in limits[1::2]])
     vae = CellVAE(replace(network, variables=cells.names), len(features))
-    vae.set_bounds(
-        torch.from_numpy(np.stack([lower, upper])).double() if state.is_bounded else None, drawn[0], features
-    )
+    vae.set_bounds(np.array([lower, upper], float) if state.is_bounded else None, drawn[0], features)
     vae.standardise_groups(drawn, features)
     vae.initialise(streams)
     return vae, drawn
 
 
 def trained_on(
-    network: Network, fit: Schedule | None, state: State, data: Tensor | Samples, streams: Streams, **options: Any
+    network: Network, fit: Schedule | None, state: State, data: NDArray | Samples, streams: Streams, **options: Any
 ) -> VAE:
     """Train a stack of one on data (1, sample, state). It has nothing to fall back on if the fit diverges."""
     if fit and not fit.epochs:
@@ -111,7 +109,7 @@ def trained_on(
         vae = _untrained(network, state, data, streams)
     fit = fit or default_fit(network, vae)
     vae.fit(data, fit, streams, record=True, **options)
-    if not vae.is_usable(read_samples(data, torch.arange(2)[None])).all():
+    if not vae.is_usable(read_samples(data, np.arange(2)[None])).all():
         raise InputError(f"training diverged: lower the rate from {fit.rate:g}")
     return vae
 
@@ -140,7 +138,8 @@ def train_vae(
     if arrays.ndim < 2 or len(arrays) < 2:
         raise InputError("states must be finite, with shape (samples ≥ 2, variables)")
     layout = StateLayout.of(arrays, "states:", "sample")
-    data, state = layout.flatten(arrays), describe_array(layout, names=names, bounds=bounds)
-    if (outside := float((state.clamp(data) != data).double().mean())) > _FEW_OUTSIDE:
+    data = layout.flatten(arrays)
+    state = describe_array(layout, names=names, bounds=bounds)
+    if (outside := float((state.clamp(data) != data).mean())) > _FEW_OUTSIDE:
         warn(f"{outside:.0%} of the states' values lie beyond the bounds, and count as lying on them: check the units")
     return trained_on(network or default_network(state), fit, state, data[None], Streams.grid(seed).child("train"))

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.randomness import Streams
 from latentda.state.description import State
@@ -16,14 +15,14 @@ class Model(ABC):
     """A discrete-time model on float64 states of shape (replicate, member, state)."""
 
     @abstractmethod
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
         """Draw from the initial distribution, shape (replicate, member, state)."""
 
     @abstractmethod
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         """Go from step t to step t + 1."""
 
-    def run(self, states: Tensor, start: int, stop: int, streams: Streams) -> Tensor:
+    def run(self, states: NDArray, start: int, stop: int, streams: Streams) -> NDArray:
         """Go from step `start` to step `stop`."""
         for t in range(start, stop):
             states = self.advance(states, t, streams)
@@ -52,6 +51,6 @@ class Model(ABC):
         """The variables whose CRPS, each over that with no assimilation, make the overall score."""
         return self.state.names
 
-    def physical_scores(self, forecast: Tensor, analysis: Tensor, t: int, streams: Streams) -> dict[str, NDArray]:
+    def physical_scores(self, forecast: NDArray, analysis: NDArray, t: int, streams: Streams) -> dict[str, NDArray]:
         """How physical the analysis at step t is: for each score, a numerator and a denominator (replicate, 2)."""
         return {}

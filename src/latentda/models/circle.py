@@ -8,7 +8,6 @@ from typing import Annotated
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.models.base import Model
 from latentda.randomness import Streams
@@ -18,6 +17,12 @@ from latentda.state.description import State
 __all__ = ["INITIAL_HALF_ANGLE", "Circle"]
 
 INITIAL_HALF_ANGLE = 0.1 * math.pi
+
+
+def _on_unit_circle(angle: NDArray) -> NDArray:
+    """By torch, whose rounding differs from NumPy's. Chaos would make other truths of that than a stored run's."""
+    turned = torch.from_numpy(angle)
+    return torch.stack([turned.cos(), turned.sin()], -1).numpy()
 
 
 @settings
@@ -38,24 +43,23 @@ class Circle(Model):
     def state(self) -> State:
         return State.vector(2)
 
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
         angle = (2 * streams.uniform(members) - 1) * INITIAL_HALF_ANGLE
-        return torch.stack([angle.cos(), angle.sin()], -1)
+        return _on_unit_circle(angle)
 
     def radius_change(self, t: int) -> float:
         """A ω cos(ω t)."""
         frequency = math.tau / self.period
         return self.amplitude * frequency * math.cos(frequency * t)
 
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         # torch.atan2 rounds an element according to its place in memory, which chaos would amplify into
         # a truth that depends on the other replicates. NumPy's does not.
-        x, y = np.moveaxis(states.numpy(), -1, 0).copy()
+        x, y = np.moveaxis(states, -1, 0).copy()
         radius = np.sqrt(x * x + y * y) + self.radius_change(t)
         angle = np.arctan2(y, x)
         angle = (1 + self.stretch) * (angle + math.tau * (angle < 0))
-        turned = torch.from_numpy(angle)
-        return torch.stack([turned.cos(), turned.sin()], -1) * torch.from_numpy(radius)[..., None]
+        return _on_unit_circle(angle) * radius[..., None]
 
     def climate(self) -> "Circle":
         return replace(self, amplitude=0.0)

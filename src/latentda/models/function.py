@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.functions import StateFunction, as_float64
 from latentda.models.base import Model
@@ -54,14 +52,14 @@ class FunctionModel(Model):
     def _step(self) -> StateFunction:
         return StateFunction(self.step, "model's step function", self.vectorised)
 
-    def _draw(self, rng: np.random.Generator) -> Tensor:
+    def _draw(self, rng: np.random.Generator) -> NDArray:
         return as_float64(self.initial(rng), "initial(rng)")
 
     @cached_property
     def layout(self) -> StateLayout:
         """The shape and the land of one initial state."""
         sample = self._draw(np.random.default_rng(0))
-        return StateLayout.of((sample if sample.ndim > 1 else torch.zeros_like(sample))[None], "initial(rng)", "draw")
+        return StateLayout.of((sample if sample.ndim > 1 else np.zeros_like(sample))[None], "initial(rng)", "draw")
 
     @cached_property
     def state(self) -> State:
@@ -74,26 +72,27 @@ class FunctionModel(Model):
             constraints=self.constraints,
         )
 
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
-        def sample(rng: np.random.Generator) -> Tensor:
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
+        def sample(rng: np.random.Generator) -> NDArray:
             draws = [self._draw(rng) for _ in range(members)]
             for draw in draws:
-                other_land = draw.ndim > 1 and not np.array_equal(~draw.isnan().numpy(), self.layout.mask)
+                other_land = draw.ndim > 1 and not np.array_equal(~np.isnan(draw), self.layout.mask)
                 if draw.shape != self.layout.mask.shape or other_land:
                     raise InputError("initial(rng) must give the same shape and the same land every time")
-            return self.layout.flatten(torch.stack(draws))
+            return self.layout.flatten(np.stack(draws))
 
         return streams.draw(sample)
 
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
-        arrays, axes = self.layout.expand(states), self.layout.mask.ndim
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
+        arrays = self.layout.expand(states)
+        axes = self.layout.mask.ndim
         if "rng" in self._step.extras:
             pairs = zip(arrays, streams.generators, strict=True)
-            result = torch.stack([self._step(members, t, rng, axes) for members, rng in pairs])
+            result = np.stack([self._step(members, t, rng, axes) for members, rng in pairs])
         else:
             result = self._step(arrays, t, state_axes=axes)
         if axes == 1:
-            result = result.flatten(2)
+            result = result.reshape(*states.shape[:2], -1)
         if result.shape != arrays.shape:
             before, after = tuple(arrays.shape[2:]), tuple(result.shape[2:])
             raise InputError(f"the model's step function turned shape {before} into {after}")

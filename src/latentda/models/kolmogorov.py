@@ -5,6 +5,7 @@ from typing import Annotated
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.models.base import Model
@@ -60,20 +61,23 @@ class Kolmogorov(Model):
         products = torch.fft.rfft2(torch.stack([(v - u) * (v + u), u * v], 1))
         return (advection * products).sum(1) - damping * spectra + force
 
-    def run(self, states: Tensor, start: int, stop: int, streams: Streams) -> Tensor:
-        spectra, dt = self._operators[0] * torch.fft.rfft2(states.reshape(-1, self.size, self.size)), self.dt
+    def run(self, states: NDArray, start: int, stop: int, streams: Streams) -> NDArray:
+        fields = torch.from_numpy(states).reshape(-1, self.size, self.size)
+        spectra = self._operators[0] * torch.fft.rfft2(fields)
+        dt = self.dt
         for _ in range(start, stop):
             k1 = self._tendency(spectra)
             k2 = self._tendency(spectra + dt / 2 * k1)
             k3 = self._tendency(spectra + dt / 2 * k2)
             k4 = self._tendency(spectra + dt * k3)
             spectra = spectra + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return torch.fft.irfft2(spectra, (self.size, self.size)).reshape(states.shape)
+        return torch.fft.irfft2(spectra, (self.size, self.size)).reshape(states.shape).numpy()
 
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         return self.run(states, t, t + 1, streams)
 
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
         """Unrelated states of the model's climate."""
-        noise = 4 * streams.normal(members, self.size**2)
-        return self.run(noise - noise.mean(-1, keepdim=True), 0, round(_SPIN_UP_TIME / self.dt), streams)
+        noise = 4 * torch.from_numpy(streams.normal(members, self.size**2))
+        centred = noise - noise.mean(-1, keepdim=True)
+        return self.run(centred.numpy(), 0, round(_SPIN_UP_TIME / self.dt), streams)

@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import Annotated
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.models.base import Model
 from latentda.randomness import Streams
@@ -17,15 +15,15 @@ from latentda.state.description import State
 __all__ = ["Lorenz63", "Lorenz96"]
 
 
-def _runge_kutta(tendency: Callable[[NDArray], NDArray], states: Tensor, dt: float) -> Tensor:
+def _runge_kutta(tendency: Callable[[NDArray], NDArray], states: NDArray, dt: float) -> NDArray:
     """One step, with the variables on the first axis so that each is contiguous in memory."""
-    x = np.ascontiguousarray(np.moveaxis(states.numpy(), -1, 0))
+    x = np.ascontiguousarray(np.moveaxis(states, -1, 0))
     with np.errstate(all="ignore"):  # The cycling loop counts overflow as a fault.
         k1 = tendency(x)
         k2 = tendency(x + dt / 2 * k1)
         k3 = tendency(x + dt / 2 * k2)
         k4 = tendency(x + dt * k3)
-        return torch.from_numpy(x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)).movedim(0, -1)
+        return np.moveaxis(x + dt / 6 * (k1 + 2 * (k2 + k3) + k4), 0, -1)
 
 
 @settings
@@ -38,10 +36,10 @@ class Lorenz63(Model):
     def state(self) -> State:
         return State.vector(3)
 
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
-        return torch.tensor([1.509, -1.531, 25.46], dtype=torch.float64) + 2**0.5 * streams.normal(members, 3)
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
+        return np.array([1.509, -1.531, 25.46]) + 2**0.5 * streams.normal(members, 3)
 
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         return _runge_kutta(self._tendency, states, self.dt)
 
     @staticmethod
@@ -61,12 +59,12 @@ class Lorenz96(Model):
     forcing: Annotated[float, number(-1000, 1000)] = 8.0
     dt: Annotated[float, number(1e-6, 1)] = 0.05
 
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
         states = 0.001**0.5 * streams.normal(members, self.size)
         states[..., 0] += 1
         return states
 
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         return _runge_kutta(self._tendency, states, self.dt)
 
     def _tendency(self, x: NDArray) -> NDArray:

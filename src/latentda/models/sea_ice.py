@@ -7,9 +7,7 @@ from functools import cached_property
 from typing import Annotated
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.models.base import Model
 from latentda.models.brittle import MOST_DAMAGE, Physics, slow_step
@@ -18,6 +16,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State, Variable
 from latentda.state.layout import StateLayout
+from latentda.threads import thread_count
 
 __all__ = ["SeaIce"]
 
@@ -150,7 +149,7 @@ class SeaIce(Model):
     def _smooth_noise(self, streams: Streams, *shape: int) -> NDArray:
         """Fields of unit variance with the wind's correlation, shape (replicate, *shape, n, n)."""
         root = self._correlation_root
-        return root @ streams.normal(*shape, root.shape[1], root.shape[1]).numpy() @ root.T
+        return root @ streams.normal(*shape, root.shape[1], root.shape[1]) @ root.T
 
     def cyclone(self, t: int) -> NDArray:
         """The steady part of the wind at the corners at step t, shape (2, n, n)."""
@@ -160,22 +159,22 @@ class SeaIce(Model):
         wind = -self.cyclone_speed * outward * np.exp(1 - np.abs(outward) - 1j * _INFLOW_ANGLE)
         return np.stack([wind.real, wind.imag])
 
-    def initial_states(self, members: int, streams: Streams) -> Tensor:
+    def initial_states(self, members: int, streams: Streams) -> NDArray:
         fields = np.zeros((len(streams), members, *self.layout.mask.shape))
         roughness = 1 + _THICKNESS_DEVIATION * self._smooth_noise(streams, members)
         fields[:, :, 0], fields[:, :, 1] = 1, (self.physics.usual_thickness * roughness).clip(min=0)
         fields[:, :, -2:] = self.wind_deviation * self._smooth_noise(streams, members, 2)
         steps = round(self.spin_up_days * _DAY / self.slow_step)
-        return self.run(torch.from_numpy(fields).flatten(2), -steps, 0, streams)
+        return self.run(self.layout.flatten(fields), -steps, 0, streams)
 
-    def advance(self, states: Tensor, t: int, streams: Streams) -> Tensor:
+    def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         return self.run(states, t, t + 1, streams)
 
-    def run(self, states: Tensor, start: int, stop: int, streams: Streams) -> Tensor:
-        fields = self.layout.expand(states).numpy().copy()
+    def run(self, states: NDArray, start: int, stop: int, streams: Streams) -> NDArray:
+        fields = self.layout.expand(states).copy()
         members = fields.reshape(-1, *fields.shape[2:])
         memory = math.exp(-self.slow_step / (_WIND_DAYS * _DAY))
-        groups = np.array_split(members, min(len(members), torch.get_num_threads()))
+        groups = np.array_split(members, min(len(members), thread_count()))
 
         def step(group: NDArray, cyclone: NDArray) -> None:
             for member in group:
@@ -188,20 +187,20 @@ class SeaIce(Model):
                 fields[:, :, -2:] += (
                     self.wind_deviation * math.sqrt(1 - memory**2) * self._smooth_noise(streams, fields.shape[1], 2)
                 )
-        return torch.from_numpy(fields).flatten(2)
+        return self.layout.flatten(fields)
 
     def climate(self) -> "SeaIce":
         return replace(self, thinning=1.0, weakening=1.0)
 
-    def physical_scores(self, forecast: Tensor, analysis: Tensor, t: int, streams: Streams) -> dict[str, NDArray]:
+    def physical_scores(self, forecast: NDArray, analysis: NDArray, t: int, streams: Streams) -> dict[str, NDArray]:
         """`excess` beyond the envelope, `open_water_stress`, and the `shock` of new damage in the next step."""
-        fields, cells = self.state.split(analysis.numpy()), (1, 2, 3)
+        fields, cells = self.state.split(analysis), (1, 2, 3)
         open_water = fields["concentration"] < _OPEN_WATER
         largest = np.abs([fields[name] for name in STRESSES]).max(0)
         damage = self.state.slices["damage"]
-        stages = [analysis] if torch.equal(analysis, forecast) else [analysis, forecast]
+        stages = [analysis] if np.array_equal(analysis, forecast) else [analysis, forecast]
         gains = [
-            (self.advance(states, t, streams.child("shock")) - states)[..., damage].clamp(min=0).sum((1, 2)).numpy()
+            (self.advance(states, t, streams.child("shock")) - states)[..., damage].clip(min=0).sum((1, 2))
             for states in stages
         ]
         return {

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
+from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
 from latentda.observations.observation_set import ObservationSet, StoredPredictions
 from latentda.observations.operators import Operator
@@ -19,19 +18,20 @@ class _OfLast(Operator):
 
     operator: Operator
     earlier: int
-    kept: Tensor
+    kept: NDArray
 
-    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
-        return torch.nn.functional.pad(self.operator(states, step), (self.earlier, 0))[..., self.kept]
+    def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
+        zeros = np.zeros((*states.shape[:-1], self.earlier))
+        return np.concatenate([zeros, self.operator(states, step)], -1)[..., self.kept]
 
-    def take(self, kept: Tensor) -> "_OfLast":
+    def take(self, kept: NDArray) -> "_OfLast":
         return replace(self, kept=self.kept[kept])
 
 
-def joined(parts: list[ObservationSet], earlier: list[Tensor]) -> ObservationSet:
+def joined(parts: list[ObservationSet], earlier: list[NDArray]) -> ObservationSet:
     """`parts` share their errors and their number. `earlier` holds the members at the times of all but the last."""
     last, size = parts[-1], parts[-1].values.shape[1]
-    predicted = torch.cat([part.predict(states) for part, states in zip(parts, earlier, strict=False)], -1)
+    predicted = np.concatenate([part.predict(states) for part, states in zip(parts, earlier, strict=False)], -1)
     count, total = predicted.shape[-1], size * len(parts)
     positions = None if last.positions is None else np.concatenate([np.asarray(part.positions) for part in parts])
     known = [part.known_levels() for part in parts]
@@ -41,9 +41,9 @@ def joined(parts: list[ObservationSet], earlier: list[Tensor]) -> ObservationSet
         quantities[rows] = name
     return replace(
         last,
-        values=torch.cat([part.values for part in parts], 1),
-        operator=_OfLast(last.operator, count, torch.arange(total)),
-        error=last.error.take(torch.arange(size).repeat(len(parts))),
+        values=np.concatenate([part.values for part in parts], 1),
+        operator=_OfLast(last.operator, count, np.arange(total)),
+        error=last.error.take(np.tile(np.arange(size), len(parts))),
         positions=positions,
         levels=levels,
         quantities=np.tile(quantities, len(parts)),

@@ -4,10 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
 from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.operators import Operator, Select
@@ -29,13 +27,18 @@ class StoredPredictions:
         weights: Their share in each observation, shape (p, s). The operator gives the rest.
     """
 
-    members: Tensor
+    members: NDArray
     state: State
     weights: sparse.csr_array
 
     @classmethod
     def at(
-        cls, members: Tensor, state: State, positions: NDArray | None, levels: NDArray | None, weights: sparse.csr_array
+        cls,
+        members: NDArray,
+        state: State,
+        positions: NDArray | None,
+        levels: NDArray | None,
+        weights: sparse.csr_array,
     ) -> "StoredPredictions":
         """At the first s of some places in a state's domain."""
         count = members.shape[-1]
@@ -46,10 +49,9 @@ class StoredPredictions:
         frame = None if positions is None else state.frame
         return cls(members, replace(state, variables=(variable,), constraints=(), whole_frame=frame), weights)
 
-    def predict(self, members: Tensor) -> Tensor:
+    def predict(self, members: NDArray) -> NDArray:
         """(replicate, member, s) to (replicate, member, p)."""
-        rows = members.flatten(0, 1).numpy()
-        return torch.from_numpy(np.ascontiguousarray((self.weights @ rows.T).T)).unflatten(0, members.shape[:2])
+        return np.stack([(self.weights @ own.T).T for own in members])
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class ObservationSet:
         points, layers: Where each was really made, if `positions` are those of cells; and a number for its layer.
     """
 
-    values: Tensor
+    values: NDArray
     operator: Operator
     error: ErrorDistribution
     state: State
@@ -78,15 +80,15 @@ class ObservationSet:
     points: NDArray[np.float64] | None = None
     layers: NDArray[np.int64] | None = None
 
-    def predict(self, states: Tensor) -> Tensor:
+    def predict(self, states: NDArray) -> NDArray:
         """H(x): (*, state) to (*, p)."""
         return self.operator(states, self.step)
 
-    def innovations(self, states: Tensor) -> Tensor:
+    def innovations(self, states: NDArray) -> NDArray:
         """y − H(x): (replicate, member, state) to (replicate, member, p). Angles differ the short way round."""
         return self.innovations_of(self.predict(states))
 
-    def innovations_of(self, predicted: Tensor, stored: Tensor | None = None) -> Tensor:
+    def innovations_of(self, predicted: NDArray, stored: NDArray | None = None) -> NDArray:
         """The same from the operator's values, and from the stored predictions as they now are or as they came."""
         if self.stored is not None:
             predicted = predicted + self.stored.predict(self.stored.members if stored is None else stored)
@@ -95,7 +97,7 @@ class ObservationSet:
     def known_levels(self) -> NDArray[np.float64] | None:
         """Directly observed entries lie at their own."""
         if self.levels is None and isinstance(self.operator, Select):
-            return self.operator(torch.from_numpy(self.state.levels)).numpy()
+            return self.operator(self.state.levels)
         return self.levels
 
     def by_quantity(self) -> dict[str, NDArray[np.int64]]:
@@ -103,16 +105,15 @@ class ObservationSet:
         names = self.quantities
         if names is None and isinstance(self.operator, Select) and self.state.is_field:
             ends = [part.stop for part in self.state.slices.values()]
-            entries = self.operator(torch.arange(self.state.size)).numpy()
+            entries = self.operator(np.arange(self.state.size))
             names = np.array(self.state.names)[np.searchsorted(ends, entries, "right")]
         if names is None:
             return {"state": np.arange(self.values.shape[1])}
         codes, distinct = pd.factorize(names)
         return {str(name): np.flatnonzero(codes == code) for code, name in enumerate(distinct)}
 
-    def take(self, kept: Tensor) -> "ObservationSet":
+    def take(self, kept: NDArray) -> "ObservationSet":
         """Some of the observations, by their indices."""
-        rows = kept.numpy()
         each = {
             name: getattr(self, name)
             for name in ("positions", "levels", "half_widths", "quantities", "points", "layers")
@@ -122,11 +123,11 @@ class ObservationSet:
             values=self.values[:, kept],
             operator=self.operator.take(kept),
             error=self.error.take(kept) if len(kept) else self.error,
-            stored=self.stored and replace(self.stored, weights=self.stored.weights[rows]),
-            **{name: values[rows] for name, values in each.items() if values is not None},
+            stored=self.stored and replace(self.stored, weights=self.stored.weights[kept]),
+            **{name: values[kept] for name, values in each.items() if values is not None},
         )
 
     def without_missing(self) -> "ObservationSet":
         """Leave out the observations that are NaN."""
-        present = ~self.values.isnan().any(0)
-        return self if present.all() else self.take(torch.nonzero(present)[:, 0])
+        present = ~np.isnan(self.values).any(0)
+        return self if present.all() else self.take(np.flatnonzero(present))

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.functions import StateFunction
 from latentda.settings import InputError
@@ -23,11 +21,11 @@ class Operator(ABC):
     """H, which may change with the model step."""
 
     @abstractmethod
-    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
+    def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
         """(*, state) to (*, p)."""
 
     @abstractmethod
-    def take(self, kept: Tensor) -> "Operator":
+    def take(self, kept: NDArray) -> "Operator":
         """The operator of some of the observations."""
 
 
@@ -35,22 +33,22 @@ class Select(Operator):
     """Observe the state variables at `indices`, or all of them."""
 
     def __init__(self, indices: Any = None) -> None:
-        self.indices: Tensor | None = None
+        self.indices: NDArray | None = None
         if indices is not None:
             array = np.asarray(indices)
             is_indices = array.dtype.kind in "iu" and not np.ma.is_masked(indices) and array.min(initial=0) >= 0
             if array.ndim != 1 or (array.size and not is_indices):
                 raise InputError(f"operator must be a function, a list of state indices or null, not {indices}")
-            self.indices = torch.tensor(array.astype(np.int64))
+            self.indices = array.astype(np.int64)
 
-    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
+    def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
         if self.indices is None:
             return states
         if (self.indices >= states.shape[-1]).any():
             raise InputError(f"operator indices must be from 0 to {states.shape[-1] - 1}")
         return states[..., self.indices]
 
-    def take(self, kept: Tensor) -> "Select":
+    def take(self, kept: NDArray) -> "Select":
         return Select(kept if self.indices is None else self.indices[kept])
 
 
@@ -60,16 +58,17 @@ class _FunctionOperator(Operator):
 
     function: StateFunction
     layout: StateLayout | None
-    kept: Tensor | None = None
+    kept: NDArray | None = None
 
-    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
+    def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
         if step is None and "t" in self.function.required:
             raise InputError("the observation operator takes t: say which model step this is, with step=...")
         arrays = states if self.layout is None else self.layout.expand(states)
-        predicted = self.function(arrays, step, state_axes=arrays.ndim - states.ndim + 1).flatten(states.ndim - 1)
+        predicted = self.function(arrays, step, state_axes=arrays.ndim - states.ndim + 1)
+        predicted = predicted.reshape(*states.shape[:-1], -1)
         return predicted if self.kept is None else predicted[..., self.kept]
 
-    def take(self, kept: Tensor) -> "_FunctionOperator":
+    def take(self, kept: NDArray) -> "_FunctionOperator":
         return replace(self, kept=kept if self.kept is None else self.kept[kept])
 
 
@@ -95,5 +94,5 @@ def locate_observations(state: State, operator: Operator, given: Any, count: int
     if given is not None:
         return as_positions(given, count, name, state.positions.shape[1])
     if isinstance(operator, Select):
-        return operator(torch.from_numpy(state.positions).mT).mT.numpy()
+        return operator(state.positions.T).T
     return None

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
 from latentda.observations.operators import Operator
 from latentda.settings import Label, settings
@@ -81,12 +79,12 @@ class Ratios(Operator):
         ratios = np.divide(sums[0], sums[1], out=np.zeros_like(sums[0]), where=sums[1] > 0)
         return np.where(self.is_ratio[:, None], ratios, sums[0])
 
-    def __call__(self, states: Tensor, step: int | None = None) -> Tensor:
-        predicted = self.divide(self.sums(states.reshape(-1, states.shape[-1]).numpy()))
-        return torch.from_numpy(predicted).T.reshape(*states.shape[:-1], -1)
+    def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
+        predicted = self.divide(self.sums(states.reshape(-1, states.shape[-1])))
+        return predicted.T.reshape(*states.shape[:-1], -1)
 
-    def take(self, kept: Tensor | NDArray) -> "Ratios":
-        return Ratios(self.numerator[np.asarray(kept)], self.denominator[np.asarray(kept)])
+    def take(self, kept: NDArray) -> "Ratios":
+        return Ratios(self.numerator[kept], self.denominator[kept])
 
     def without(self, rows: NDArray) -> "Ratios":
         """With these rows empty."""

@@ -1,7 +1,6 @@
 """From screened rows to the observations that a filter gets."""
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -24,9 +23,7 @@ def _stored(placed: Placed, state: State, weights: sparse.csr_array) -> StoredPr
     if placed.stored is None or not len(placed.stored.rows):
         return None
     rows, predicted, levels = placed.stored
-    return StoredPredictions.at(
-        torch.from_numpy(predicted.T.copy())[None], state, placed.positions[rows], levels, weights[:, rows]
-    )
+    return StoredPredictions.at(predicted.T.copy()[None], state, placed.positions[rows], levels, weights[:, rows])
 
 
 def select(placed: Placed, indices: NDArray, merge: bool, state: State) -> tuple[ObservationSet, sparse.csr_array]:
@@ -47,13 +44,13 @@ def select(placed: Placed, indices: NDArray, merge: bool, state: State) -> tuple
         group, own = is_first.cumsum() - 1, rows["error_std"].to_numpy() ** -2.0
         precision = np.bincount(group, own)
         merging = sparse.csr_array((own / precision[group], (group, firsts)))
-        values, levels = merging @ (values - error.mean.numpy()), merging @ levels
+        values, levels = merging @ (values - error.mean), merging @ levels
         points = merging @ points
         error, operator = SkewNormal(precision**-0.5), operator.merged(merging)
         weights, firsts = merging @ weights, np.flatnonzero(is_first)
     half_widths, quantity = rows["half_width"].to_numpy()[firsts], rows["quantity"].array
     observation = ObservationSet(
-        torch.from_numpy(values)[None],
+        values[None],
         operator,
         error,
         state,

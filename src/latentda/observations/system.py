@@ -6,23 +6,19 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.observations.distributions.heavy_tails import Contaminated, StudentT
 from latentda.observations.distributions.libraries import as_error
 from latentda.observations.distributions.normal import MAX_SKEWNESS, ErrorDistribution, SkewNormal
-from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import as_operator
 from latentda.randomness import Streams
 from latentda.settings import InputError, Names, number, settings, whole
 from latentda.state.description import State
-from latentda.state.places import distances, wrap
 
 __all__ = ["MAX_STEPS", "Observing"]
 
 MAX_STEPS = 10**7
-_MOST_CORRELATED = 5000
 
 
 @settings
@@ -98,26 +94,7 @@ class Observing:
             Contaminated(std, self.contamination, self.clean) if self.contamination else SkewNormal(std, self.skewness)
         )
 
-    def correlated(self, errors: Tensor, observation: ObservationSet) -> Tensor:
-        """Independent errors (*, p) as the noise that drives correlated ones, in the order of their coordinates."""
-        error, periods = observation.error, observation.state.periods
-        if observation.positions is None or np.isnan(observation.positions).any() or error.root.ndim == 2:
-            raise InputError(
-                "correlation needs independent errors to start from, and the position of every observation"
-            )
-        standard, points = (errors - error.mean) / error.root, wrap(observation.positions, periods)
-        for rows in observation.by_quantity().values():
-            if len(rows) > _MOST_CORRELATED:
-                raise InputError(f"a twin can correlate {_MOST_CORRELATED:,} errors of a field, not {len(rows):,}")
-            rows = rows[np.lexsort(points[rows].T[::-1])]
-            matrix = np.exp(-distances(points[rows], points[rows], periods) / self.correlation)
-            root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix + 1e-12 * np.eye(len(rows))))
-            if failed:
-                raise InputError(f"correlation={self.correlation} is too long for this periodic domain")
-            standard[..., rows] = standard[..., rows] @ root.mT
-        return error.mean + error.root * standard
-
-    def draw_entries(self, state: State, times: int, streams: Streams) -> Tensor:
+    def draw_entries(self, state: State, times: int, streams: Streams) -> NDArray:
         """The entries of the state that `samples` observes, shape (replicate, time, p)."""
         choices = []
         for sample in self.samples:

@@ -4,7 +4,6 @@ import math
 
 import matplotlib
 import numpy as np
-import torch
 import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
@@ -100,9 +99,9 @@ def skew_normal_densities(study: Study) -> Figure:
         raise MissingRunsError("a job with skewed errors (sweep=skewness)")
     figure, ((axes,),) = panels(1, 1, (7, 3.2))
     std = study.settings["observation.std"]
-    errors = torch.linspace(-5 * std, 5 * std, 500, dtype=torch.float64)
+    errors = np.linspace(-5 * std, 5 * std, 500)
     for index, skewness in enumerate(values):
-        density = SkewNormal(std, skewness).log_density(errors[:, None]).exp()
+        density = np.exp(SkewNormal(std, skewness).log_density(errors[:, None]))
         colour = matplotlib.colormaps["viridis"](0.92 * index / max(1, len(values) - 1))
         axes.plot(errors, density, color=colour, label=f"λ = {skewness:g}")
     axes.set(xlabel="observation error", ylabel="density")

@@ -19,7 +19,7 @@ _FORMS = (
 def _side(value: Any, default: float, shape: tuple[int, ...]) -> NDArray:
     if isinstance(value, list | tuple):
         value = [default if one is None else one for one in value]
-    limit = as_float64(default if value is None else value, "bounds").numpy()
+    limit = as_float64(default if value is None else value, "bounds")
     if len(shape) > 2 and limit.shape == shape[:1]:
         limit = limit.reshape(-1, *[1] * (len(shape) - 1))
     elif limit.shape not in ((), shape):

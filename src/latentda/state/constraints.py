@@ -281,6 +281,6 @@ class CellRule(Constraint):
         try:
             changes = self.function(given)
             for name, values in {**given, **(changes or {})}.items():
-                cells[name][rows] = as_float64(values, name).numpy()
+                cells[name][rows] = as_float64(values, name)
         except Exception as error:
             raise InputError(f"the constraint {self.label} failed: {error!r}") from error

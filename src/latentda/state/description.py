@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.settings import InputError
 from latentda.state.grid import Grid
@@ -236,19 +234,19 @@ class State:
         return any(variable.is_bounded for variable in self.variables)
 
     @cached_property
-    def bounds(self) -> Tensor | None:
+    def bounds(self) -> NDArray | None:
         """Lower and upper limits, shape (2, state), or None if there are none."""
         if not self.is_bounded:
             return None
         parts = [[np.broadcast_to(side, one.mask.shape)[one.mask] for side in one.bounds] for one in self.variables]
-        return torch.from_numpy(np.concatenate(parts, 1, dtype=np.float64))
+        return np.concatenate(parts, 1, dtype=np.float64)
 
     @property
     def is_field(self) -> bool:
         """Whether every variable lies on two dimensions of cells."""
         return all(len(variable.cell_shape) == 2 for variable in self.variables)
 
-    def channel_mask(self) -> Tensor:
+    def channel_mask(self) -> NDArray:
         """The masks of all variables and layers as one image (channel, row, column), for a convolution."""
         if not self.is_field:
             raise InputError(
@@ -258,7 +256,7 @@ class State:
         rows, columns = np.max([variable.cell_shape for variable in self.variables], 0)
         images = [variable.mask.reshape(-1, *variable.cell_shape) for variable in self.variables]
         padded = [np.pad(one, ((0, 0), (0, rows - one.shape[1]), (0, columns - one.shape[2]))) for one in images]
-        return torch.from_numpy(np.concatenate(padded))
+        return np.concatenate(padded)
 
     def field(self, states: NDArray, name: str) -> NDArray:
         """One variable of states (*, state), shape (*, *mask), with NaN outside its mask. It may be a view."""
@@ -297,6 +295,6 @@ class State:
         """The same with no constraints but the bounds."""
         return replace(self, constraints=()) if self.constraints else self
 
-    def clamp(self, states: Tensor) -> Tensor:
+    def clamp(self, states: NDArray) -> NDArray:
         """Bring states (*, state) within each variable's range."""
-        return states if self.bounds is None else states.clamp(self.bounds[0], self.bounds[1])
+        return states if self.bounds is None else states.clip(self.bounds[0], self.bounds[1])

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
+from latentda.arrays import chunks
 from latentda.settings import InputError
 from latentda.state.constraints import Constraint, Fields
 from latentda.state.description import State
@@ -119,14 +118,15 @@ def _settle(rows: NDArray, state: State, stored: bool, tally: Tally | None) -> N
     return state.join(fields)
 
 
-def _is_within(states: Tensor, state: State) -> bool:
-    if state.bounds is None or not states.numel():
+def _is_within(states: NDArray, state: State) -> bool:
+    if state.bounds is None or not states.size:
         return True
     rows = states.reshape(-1, states.shape[-1])
-    return bool((rows.amin(0) >= state.bounds[0]).all() and (rows.amax(0) <= state.bounds[1]).all())
+    lower, upper = state.bounds
+    return bool((rows.min(0) >= lower).all() and (rows.max(0) <= upper).all())
 
 
-def constrain(states: Tensor, state: State, tally: Tally | None = None, stored: bool = False) -> Tensor:
+def constrain(states: NDArray, state: State, tally: Tally | None = None, stored: bool = False) -> NDArray:
     """Project states (*, state) until every constraint and range holds exactly. A valid cell stays bit for bit.
 
     Args:
@@ -135,10 +135,10 @@ def constrain(states: Tensor, state: State, tally: Tally | None = None, stored: 
     if not state.constraints and (tally is None or not state.is_bounded):
         return states if _is_within(states, state) else state.clamp(states)
     if not state.constraints and not stored and tally is not None and _is_within(states, state):
-        tally.by_sample += [0] * states[..., 0].numel()
+        tally.by_sample += [0] * states[..., 0].size
         return states
-    rows = states.reshape(-1, states.shape[-1]).split(max(1, _VALUES_PER_PASS // states.shape[-1]))
-    result = torch.empty(states.shape, dtype=states.dtype)
-    for part, target in zip(rows, result.view(-1, states.shape[-1]).split(len(rows[0])), strict=True):
-        target.copy_(torch.from_numpy(_settle(part.numpy(), state, stored, tally)))
-    return result
+    rows = states.reshape(-1, states.shape[-1])
+    result = np.empty(rows.shape, states.dtype)
+    for part in chunks(len(rows), _VALUES_PER_PASS // states.shape[-1]):
+        result[part] = _settle(rows[part], state, stored, tally)
+    return result.reshape(states.shape)

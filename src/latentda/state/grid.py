@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from latentda.state.units import is_length
@@ -122,12 +121,11 @@ class Grid:
         return None if shared else f"its coordinates are {other.systems[0]}, not {self.systems[0]}"
 
     def to_plain(self) -> dict[str, Any]:
-        """What identifies the cells, as tensors and plain values, for a checkpoint."""
-        coordinates = {role: torch.tensor(values.copy()) for role, values in self.coordinates.items()}
-        return {"shape": self.shape, "axes": self.axes, "coordinates": coordinates, "indexed": self.indexed}
+        """What identifies the cells, as arrays and plain values, for a checkpoint."""
+        return {"shape": self.shape, "axes": self.axes, "coordinates": self.coordinates, "indexed": self.indexed}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Grid":
         """The inverse of `to_plain`."""
-        coordinates = {role: values.numpy() for role, values in plain["coordinates"].items()}
+        coordinates = {role: np.asarray(values) for role, values in plain["coordinates"].items()}
         return cls(tuple(plain["shape"]), tuple(plain["axes"]), coordinates, tuple(plain["indexed"]))

@@ -6,9 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.functions import as_float64
 from latentda.settings import InputError
@@ -36,47 +34,49 @@ class StateLayout:
     mask: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, samples: Tensor, name: str, each: str) -> "StateLayout":
+    def of(cls, samples: NDArray, name: str, each: str) -> "StateLayout":
         """From samples (sample, *shape). In a field, land is what is NaN in all of them."""
-        if not 2 <= samples.ndim <= 5 or not samples.numel():
+        if not 2 <= samples.ndim <= 5 or not samples.size:
             raise InputError(
                 f"{name} must hold states of shape (n,), (rows, columns) or (variables, rows, columns), "
-                f"not {tuple(samples.shape[1:])}"
+                f"not {samples.shape[1:]}"
             )
-        mask = torch.ones(samples.shape[1:], dtype=torch.bool)
-        if samples.sum().isfinite():
-            return cls(mask.numpy())
+        mask = np.ones(samples.shape[1:], bool)
+        is_finite = np.isfinite(samples)
+        if is_finite.all():
+            return cls(mask)
         if samples.ndim > 2:
-            mask = ~samples.isnan().all(0)
-        broken = (~samples.isfinite() & mask).flatten(1).any(1)
+            mask = ~np.isnan(samples).all(0)
+        broken = (~is_finite & mask).reshape(len(samples), -1).any(1)
         if broken.any() or not mask.any():
-            raise InputError(f"{name} {each} {int(broken.int().argmax())} holds NaN or infinity")
-        return cls(mask.numpy())
+            raise InputError(f"{name} {each} {broken.argmax()} holds NaN or infinity")
+        return cls(mask)
 
     @cached_property
-    def _kept(self) -> Tensor:
-        return torch.from_numpy(np.flatnonzero(self.mask))
+    def _kept(self) -> NDArray:
+        return np.flatnonzero(self.mask)
 
-    def flatten(self, arrays: Tensor) -> Tensor:
+    def flatten(self, arrays: NDArray) -> NDArray:
         """(*, *shape) to (*, state)."""
-        flat = arrays.flatten(arrays.ndim - self.mask.ndim)
-        return flat if len(self._kept) == self.mask.size else flat.index_select(-1, self._kept)
+        flat = arrays.reshape(*arrays.shape[: arrays.ndim - self.mask.ndim], self.mask.size)
+        return flat if len(self._kept) == self.mask.size else flat.take(self._kept, -1)
 
-    def expand(self, states: Tensor) -> Tensor:
+    def expand(self, states: NDArray) -> NDArray:
         """(*, state) to (*, *shape), with NaN on land."""
-        if len(self._kept) < self.mask.size:
-            land = states.new_full((*states.shape[:-1], self.mask.size), torch.nan)
-            states = land.index_copy(-1, self._kept, states)
-        return states.unflatten(-1, self.mask.shape)
+        if len(self._kept) == self.mask.size:
+            return states.reshape(*states.shape[:-1], *self.mask.shape)
+        arrays = np.full((*states.shape[:-1], *self.mask.shape), np.nan, states.dtype)
+        arrays[..., self.mask] = states
+        return arrays
 
-    def entries(self, indices: Tensor) -> Tensor:
+    def entries(self, indices: NDArray) -> NDArray:
         """Indices into the flattened array as indices into the state."""
         if (indices >= self.mask.size).any():
             raise InputError(f"operator indices must be from 0 to {self.mask.size - 1}")
-        on_land = ~self.mask.ravel()[indices.numpy()]
+        on_land = ~self.mask.ravel()[indices]
         if on_land.any():
             raise InputError(f"operator index {int(indices[on_land][0])} is on land, where the state is NaN")
-        return torch.searchsorted(self._kept, indices)
+        return np.searchsorted(self._kept, indices)
 
 
 def _cell_positions(positions: Any, cells: tuple[int, ...], name: str) -> NDArray | None:
@@ -86,7 +86,7 @@ def _cell_positions(positions: Any, cells: tuple[int, ...], name: str) -> NDArra
     if positions is None:
         return np.moveaxis(np.indices(cells, dtype=np.float64), 0, -1)
     given = as_float64(positions, name)
-    rows = given.flatten(0, 1) if given.ndim == 3 and given.shape[:2] == cells else given
+    rows = given.reshape(-1, given.shape[-1]) if given.ndim == 3 and given.shape[:2] == cells else given
     return as_positions(rows, cells[0] * cells[1], name).reshape(*cells, -1)
 
 

@@ -19,7 +19,7 @@ _LEAST_FILLED = 0.02
 
 def as_positions(values: Any, count: int, name: str, dimensions: int | None = None) -> NDArray[np.float64]:
     """A user's positions as (count, dimension). A row of NaN lies nowhere."""
-    positions = as_float64(values, name).numpy()
+    positions = as_float64(values, name)
     if positions.ndim < 2:
         positions = positions.reshape(1, -1) if count == 1 else positions.reshape(-1, 1)
     if positions.ndim != 2 or len(positions) != count or dimensions not in (None, positions.shape[1]):
@@ -36,7 +36,7 @@ def as_periods(period: Any, dimensions: int) -> NDArray[np.float64] | None:
         return None
     if isinstance(period, list | tuple):
         period = [np.inf if one is None else one for one in period]
-    periods = as_float64(period, "period").numpy()
+    periods = as_float64(period, "period")
     if periods.shape not in ((), (dimensions,)) or not (periods > 0).all():
         raise InputError(f"period must be a positive number, or {dimensions} of them with inf for an open axis")
     return np.broadcast_to(periods, dimensions).copy()

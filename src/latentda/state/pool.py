@@ -5,9 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 __all__ = ["Pool", "evenly", "in_season"]
 
@@ -54,15 +52,16 @@ class Pool:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _read(self, source: NDArray | Path, rows: NDArray) -> Tensor:
+    def _read(self, source: NDArray | Path, rows: NDArray) -> NDArray:
         values: Any = np.load(source, mmap_mode="r", allow_pickle=False) if isinstance(source, Path) else source
-        return torch.from_numpy(values[rows] if self.columns is None else values[np.ix_(rows, self.columns)]).double()
+        chosen = values[rows] if self.columns is None else values[np.ix_(rows, self.columns)]
+        return np.asarray(chosen, np.float64)
 
-    def read(self) -> Tensor:
+    def read(self) -> NDArray:
         """The anomalies, shape (sample, state)."""
         return self._read(self.anomalies, self.rows)
 
-    def read_means(self) -> Tensor:
+    def read_means(self) -> NDArray:
         """The forecast of each, shape (sample, state)."""
         return self._read(self.means, self.mean_of[self.rows])
 
@@ -84,26 +83,26 @@ class Pool:
     def on_disk(self, folder: Path) -> "Pool":
         """So that it can go to another process cheaply."""
         folder.mkdir(parents=True, exist_ok=True)
-        anomalies, means, rows = (
-            folder.absolute() / "anomalies.npy",
-            folder.absolute() / "means.npy",
-            np.arange(len(self)),
-        )
-        np.save(anomalies, self.read().numpy())
-        np.save(means, self.read_means().numpy())
+        anomalies = folder.absolute() / "anomalies.npy"
+        means = folder.absolute() / "means.npy"
+        np.save(anomalies, self.read())
+        np.save(means, self.read_means())
+        rows = np.arange(len(self))
         return Pool(anomalies, means, rows, self.dates[self.mean_of[self.rows]], rows)
 
-    def to_plain(self) -> dict[str, Tensor]:
-        """As tensors, for a checkpoint."""
+    def to_plain(self) -> dict[str, NDArray]:
+        """As arrays, for a checkpoint."""
         forecasts, mean_of = np.unique(self.mean_of[self.rows], return_inverse=True)
         return {
-            "anomalies": self.read().float(),
-            "means": self._read(self.means, forecasts).float(),
-            "mean_of": torch.from_numpy(mean_of),
-            "dates": torch.from_numpy(self.dates[forecasts].astype(np.int64)),
+            "anomalies": self.read().astype(np.float32),
+            "means": self._read(self.means, forecasts).astype(np.float32),
+            "mean_of": mean_of,
+            "dates": self.dates[forecasts].astype(np.int64),
         }
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Tensor]) -> "Pool":
-        anomalies, means, mean_of, dates = (plain[key].numpy() for key in ("anomalies", "means", "mean_of", "dates"))
+    def from_plain(cls, plain: dict[str, Any]) -> "Pool":
+        anomalies, means, mean_of, dates = (
+            np.asarray(plain[key]) for key in ("anomalies", "means", "mean_of", "dates")
+        )
         return cls(anomalies, means, mean_of, dates.astype("M8[s]"), np.arange(len(anomalies)))

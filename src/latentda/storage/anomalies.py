@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import torch
 
+from latentda.fits import AnomalyNetwork
 from latentda.learning.anomaly import AnomalyVAE
-from latentda.learning.anomaly_network import AnomalyNetwork
 from latentda.state.pool import Pool
-from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.storage.files import DamagedFileError
+from latentda.storage.networks import load_tensors, save_tensors
 
 __all__ = ["Archived", "load_archived", "save_archived"]
 

@@ -5,13 +5,11 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
-import torch
 import xarray as xr
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.state.description import State, Variable
-from latentda.storage.tensors import load_tensors, save_tensors
+from latentda.storage.arrays import load_arrays, save_arrays
 
 __all__ = ["Archive", "kept_cycles", "spread_over"]
 
@@ -38,12 +36,12 @@ class Archive:
     def _path(self, cycle: int) -> Path:
         return self.folder / f"{cycle:08d}.ensembles"
 
-    def put(self, cycle: int, stages: dict[str, Tensor]) -> None:
+    def put(self, cycle: int, stages: dict[str, NDArray]) -> None:
         if cycle in self.cycles:
-            save_tensors(self._path(cycle), _FORMAT, {"stages": stages})
+            save_arrays(self._path(cycle), _FORMAT, {"stages": stages})
 
     def get(self, cycle: int) -> dict[str, NDArray]:
-        return {stage: values.numpy() for stage, values in load_tensors(self._path(cycle), _FORMAT)["stages"].items()}
+        return load_arrays(self._path(cycle), _FORMAT)["stages"]
 
     def stacked(self) -> dict[str, NDArray]:
         """All of it in memory, with time as the second axis."""
@@ -78,6 +76,8 @@ class Archive:
                         group[variable.name][:, index] = field
 
 
-def spread_over(rows: Tensor, replicates: int, values: Tensor) -> Tensor:
+def spread_over(rows: NDArray, replicates: int, values: NDArray) -> NDArray:
     """The values of some replicates among NaN for the others."""
-    return torch.full((replicates, *values.shape[1:]), torch.nan, dtype=values.dtype).index_copy(0, rows, values)
+    whole = np.full((replicates, *values.shape[1:]), np.nan)
+    whole[rows] = values
+    return whole

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from filelock import FileLock
-from torch import Tensor
 
 from latentda.storage.checkpoints import load_vae, save_vae
-from latentda.storage.files import remove_partial
-from latentda.storage.tensors import DamagedFileError
+from latentda.storage.files import DamagedFileError, remove_partial
 from latentda.version import __version__
 
 __all__ = ["Cache", "digest"]
@@ -22,11 +21,11 @@ _log = logging.getLogger(__name__)
 
 
 def digest(*parts: object, release: str = __version__) -> str:
-    """A name for these tensors and plain settings, under a release."""
+    """A name for these arrays and plain settings, under a release."""
     hasher = hashlib.sha256(release.encode())
     for part in parts:
-        if isinstance(part, Tensor):
-            hasher.update(repr(part.shape).encode() + part.contiguous().numpy().tobytes())
+        if isinstance(part, np.ndarray):  # Its shape is spelt as it was when stored jobs were named.
+            hasher.update(f"torch.Size({list(part.shape)})".encode() + part.tobytes())
         else:
             hasher.update(repr(part).encode() + b"\0")
     return hasher.hexdigest()[:32]

@@ -11,7 +11,8 @@ from latentda.learning.cell import CellNetwork, CellVAE
 from latentda.learning.convolutional import Convolution, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE, Perceptron
 from latentda.learning.module import VAE
-from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.storage.files import DamagedFileError
+from latentda.storage.networks import load_tensors, save_tensors
 
 __all__ = ["load_checkpoint", "load_vae", "save_checkpoint", "save_vae"]
 

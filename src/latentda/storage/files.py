@@ -12,10 +12,40 @@ from typing import Any
 import numpy as np
 
 from latentda.settings import InputError
+from latentda.version import __version__
 
-__all__ = ["atomic", "check_format", "check_outputs", "read_json", "remove_partial", "write_text"]
+__all__ = [
+    "VERSIONS",
+    "DamagedFileError",
+    "atomic",
+    "check_format",
+    "check_outputs",
+    "header_of",
+    "read_json",
+    "remove_partial",
+    "write_text",
+]
 
 _PARTIAL = ".partial"
+
+
+# The newest version of each format that holds arrays.
+VERSIONS = {
+    "latentda-vae": 2,
+    "latentda-anomalies": 2,
+    "latentda-resume": 4,
+    "latentda-memory": 2,
+    "latentda-ensembles": 2,
+    "latentda-tile": 3,
+}
+
+
+class DamagedFileError(InputError):
+    """A file that is cut short, altered, or holds more than arrays and plain values."""
+
+
+def header_of(kind: str) -> dict[str, Any]:
+    return {"format": kind, "format_version": VERSIONS[kind], "latentda_version": __version__}
 
 
 @contextmanager

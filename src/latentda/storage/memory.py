@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
 
 from latentda.observations.error_models.base import Memory
-from latentda.storage.tensors import DamagedFileError, load_tensors, save_tensors
+from latentda.storage.arrays import load_arrays, save_arrays
+from latentda.storage.files import DamagedFileError
 
 __all__ = ["SUFFIX", "Remembered", "load_memory", "save_memory"]
 
@@ -28,15 +29,14 @@ class Remembered(NamedTuple):
 
 
 def save_memory(path: Path, remembered: Remembered) -> None:
-    memory = {name: values.detach().clone() for name, values in remembered.memory.items()}
-    save_tensors(path, _FORMAT, remembered._replace(memory=memory)._asdict())
+    save_arrays(path, _FORMAT, remembered._asdict())
 
 
 def load_memory(path: Path) -> Remembered:
-    content = load_tensors(path, _FORMAT)
+    content = load_arrays(path, _FORMAT)
     memory = content.get("memory")
     is_whole = isinstance(memory, dict) and all(
-        isinstance(one, Tensor) and one.shape[:1] == (1,) for one in memory.values()
+        isinstance(one, np.ndarray) and one.shape[:1] == (1,) for one in memory.values()
     )
     if not is_whole or not set(Remembered._fields) <= content.keys():
         raise DamagedFileError(f"{path} is damaged: its contents are not a filter's memory")

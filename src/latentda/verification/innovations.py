@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
+from latentda.arrays import moments_of, quietly
 from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import warn
@@ -28,7 +27,7 @@ _BLURRED_REMEDY = (
 )
 
 
-def innovation_statistics(forecast: Tensor, observation: ObservationSet) -> dict[str, Tensor]:
+def innovation_statistics(forecast: NDArray, observation: ObservationSet) -> dict[str, NDArray]:
     """Two numbers per replicate, both near 1 for a sound filter, and NaN for errors of infinite variance.
 
     With d = R^(−1/2) (y − mean ε − mean H(x)) and s² the members' variance of R^(−1/2) H(x):
@@ -37,13 +36,15 @@ def innovation_statistics(forecast: Tensor, observation: ObservationSet) -> dict
     return statistics_of(observation.innovations(forecast), observation.error)
 
 
-def statistics_of(innovations: Tensor, error: ErrorDistribution) -> dict[str, Tensor]:
+@quietly
+def statistics_of(innovations: NDArray, error: ErrorDistribution) -> dict[str, NDArray]:
     """The same from y − H(x), shape (replicate, member, p)."""
-    if not error.root.isfinite().all():
-        return dict.fromkeys(("chi_squared", "spread_ratio"), innovations.new_full((len(innovations),), torch.nan))
-    variance, mean = torch.var_mean(error.whiten(innovations - error.mean), 1)
-    expected, squares = 1 + variance, mean.square()
-    return {"chi_squared": (squares / expected).mean(1), "spread_ratio": (expected.sum(1) / squares.sum(1)).sqrt()}
+    if not np.isfinite(error.root).all():
+        return dict.fromkeys(("chi_squared", "spread_ratio"), np.full(len(innovations), np.nan))
+    mean, variance = moments_of(error.whiten(innovations - error.mean))
+    expected = 1 + variance
+    squares = np.square(mean)
+    return {"chi_squared": (squares / expected).mean(1), "spread_ratio": np.sqrt(expected.sum(1) / squares.sum(1))}
 
 
 def warn_of_analysis(statistics: Mapping[str, float]) -> None:

@@ -12,7 +12,7 @@ __all__ = ["draw_errors", "observation_scores", "root_of_mean"]
 
 def draw_errors(error: ErrorDistribution, streams: Streams, members: int, count: int) -> NDArray:
     """Shape (p, member), less their mean."""
-    return (error.sample(streams, members, count)[0] - error.mean).T.numpy()
+    return (error.sample(streams, members, count)[0] - error.mean).T
 
 
 def observation_scores(
@@ -23,11 +23,11 @@ def observation_scores(
     With d = y − mean ε − mean H(x), `square` is d², and `net_square` is d² − σ², whose mean estimates the squared error
     against the truth. `crps` is that of the members with the errors added, which is what they predict y to be.
     """
-    unbiased = values - error.mean.numpy()
+    unbiased = values - error.mean
     square = (unbiased - predicted.mean(1)) ** 2
     return {
         "square": square,
-        "net_square": square - error.deviations.numpy() ** 2,
+        "net_square": square - error.deviations**2,
         "variance": predicted.var(1, ddof=1),
         "crps": crps(predicted + noise, unbiased),
     }

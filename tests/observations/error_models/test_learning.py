@@ -44,9 +44,7 @@ def test_a_skewed_correlated_error_is_learnt_and_halves_the_rmse():
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_a_wrong_forcing_is_not_learnt_without_a_word(adaptive):
     cases = twin(forcing=10).cases()
-    series = [
-        da.Observations(step, values.numpy(), 1.0) for step, values in zip(cases.steps, cases.observed[0], strict=True)
-    ]
+    series = [da.Observations(step, values, 1.0) for step, values in zip(cases.steps, cases.observed[0], strict=True)]
     with pytest.warns(RuntimeWarning, match="persist from one analysis to the next"):
         da.run_cycle(da.Lorenz96(), 30, series, learning(adaptive_inflation=adaptive), quality=da.QualityControl(False))
 

@@ -44,7 +44,7 @@ def test_a_gaussian_density_gives_the_etkf_at_any_spread(exponent, miss, error):
 )
 @pytest.mark.parametrize(("spread", "value"), [(0.3, 0.2), (1, -0.4), (6, 5)])
 def test_one_observation_gives_the_exact_posterior(error, spread, value):
-    density = getattr(error, "logpdf", lambda errors: error.log_densities(torch.from_numpy(errors)).numpy())
+    density = getattr(error, "logpdf", lambda errors: error.log_densities(errors))
     mean, variance = posterior(density, spread, value)
     result = da.analyse(
         spread * STANDARD, [value], error=error, filter=da.ETKF(innovation_map=da.StatedDensity(), iterations=2)
@@ -53,12 +53,12 @@ def test_one_observation_gives_the_exact_posterior(error, spread, value):
 
 
 def test_the_decoder_starts_as_the_stated_error_and_any_decoder_gives_its_posterior():
-    networks, innovations = ErrorNetworks(), torch.tensor([[-1.5, 0.3]]).double()
+    networks, innovations = ErrorNetworks(), np.array([[-1.5, 0.3]])
     for spread in (1e-8, 1.0, 1e8):
-        found = of_mixture(networks.mixture(), innovations, torch.full_like(innovations, spread))
-        np.testing.assert_allclose(torch.cat(found), torch.cat([innovations**0, innovations]), rtol=3e-3)
-    networks.weights.data += 0.1 * Streams.grid(0).normal(networks.weights.shape[1]).float()
-    weights, means, variances = (one.numpy().ravel() for one in networks.mixture())
+        found = of_mixture(networks.mixture(), innovations, np.full_like(innovations, spread))
+        np.testing.assert_allclose(np.concatenate(found), np.concatenate([innovations**0, innovations]), rtol=3e-3)
+    networks.weights.data += 0.1 * torch.from_numpy(Streams.grid(0).normal(networks.weights.shape[1])).float()
+    weights, means, variances = (one.ravel() for one in networks.mixture())
     expected = posterior(
         lambda errors: np.log(stats.norm.pdf(errors[:, None], means, variances**0.5) @ weights + 1e-300), 0.5, 0.3
     )
@@ -70,9 +70,9 @@ def test_the_decoder_starts_as_the_stated_error_and_any_decoder_gives_its_poster
 
 @pytest.mark.parametrize("error", [StudentT(2, 6), Contaminated(2, 0.15, 0.4)])
 def test_heavy_tails_have_their_stated_moments_and_density(error):
-    draws, grid = error.sample(Streams.grid(0), 200_000, 1).ravel(), torch.linspace(-90, 90, 90_001).double()
+    draws, grid = error.sample(Streams.grid(0), 200_000, 1).ravel(), np.linspace(-90, 90, 90_001)
     assert [draws.mean(), draws.std()] == pytest.approx([float(error.mean), 2], abs=0.03)
-    cumulative = 0.002 * error.log_densities(grid).exp().cumsum(0)
+    cumulative = 0.002 * np.exp(error.log_densities(grid)).cumsum(0)
     assert stats.kstest(draws, lambda x: np.interp(x, grid + 0.001, cumulative)).pvalue > 0.01
 
 
@@ -89,7 +89,7 @@ def test_a_stated_correlation_gives_the_kalman_filter_with_the_full_covariance()
 def test_scattered_errors_come_out_nearly_white_and_layers_stay_apart():
     points = 20 * np.random.default_rng(0).random((300, 2))
     covariance = np.exp(-np.linalg.norm(points[:, None] - points, axis=-1) / 4)
-    correlation = Correlation(torch.tensor([4.0]).double(), torch.ones(1).double())
+    correlation = Correlation(np.array([4.0]), np.ones(1))
     matrix = Neighbours.of(points, None, None).whitening(correlation).toarray()
     assert np.sqrt(np.square(matrix @ covariance @ matrix.T - np.eye(300)).mean()) < 0.02
     layered = Neighbours.of(points, None, np.arange(300) % 2).whitening(correlation).toarray()

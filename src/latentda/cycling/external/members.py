@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import Annotated
 
 import pydantic
-import torch
 
 from latentda.analysis.workers import Workers
 from latentda.settings import InputError, Label, number, settings, whole
+from latentda.threads import thread_count
 
 __all__ = ["ExternalModel", "MemberRun", "heartbeat", "run_members"]
 
@@ -158,7 +158,7 @@ def run_members(runs: Sequence[MemberRun], jobs: int | None, workers: Workers) -
     if workers.client is not None:
         causes = dict(workers.map(MemberRun.__call__, ((index, (run,)) for index, run in waiting.items())))
     else:
-        with ThreadPoolExecutor(jobs or torch.get_num_threads()) as pool:
+        with ThreadPoolExecutor(jobs or thread_count()) as pool:
             try:
                 causes = dict(zip(waiting, pool.map(MemberRun.__call__, waiting.values()), strict=True))
             except BaseException:

@@ -83,7 +83,7 @@ class DatedSamples:
         """NaN where it is missing."""
         state, stand_ins = self.survey.state, self.survey.stand_ins
         batches = self.fields.batches(dict.fromkeys(state.names), sample, sample + 1)
-        return gather(batches, state, 1, stand_ins, sample)[0].numpy()
+        return gather(batches, state, 1, stand_ins, sample)[0]
 
 
 class AnomalyFiles(DatedSamples):

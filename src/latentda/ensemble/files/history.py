@@ -4,9 +4,7 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, Header
@@ -48,14 +46,16 @@ class History:
         self.state = self.survey.state
         self._stand_ins = survey.stand_ins
         self._kept = None if batches is None else gather(batches, self.state, len(fields), self._stand_ins)
-        count, total = torch.zeros(2, self.state.size, dtype=torch.float64)
+        count, total = np.zeros((2, self.state.size))
         present, size = [], max(1, _VALUES_PER_READ // self.state.size)
         for start in range(0, len(fields), size):
             states = self._raw(start, min(start + size, len(fields)))
-            valid = ~states.isnan()
-            present.append(torch.stack([valid[:, part].any(1) for part in self.state.slices.values()]).all(0))
-            count, total = count + valid.sum(0), total + states.nansum(0)
-        self.mean, self._samples = total / count, np.flatnonzero(torch.cat(present))
+            valid = ~np.isnan(states)
+            present.append(np.all([valid[:, part].any(1) for part in self.state.slices.values()], 0))
+            count += valid.sum(0)
+            total += np.nansum(states, 0)
+        self.mean = total / count
+        self._samples = np.flatnonzero(np.concatenate(present))
         self.held_out = max(1, round(holdout * len(self._samples))) if holdout else 0
         if len(self) < 2:
             raise InputError(
@@ -70,13 +70,13 @@ class History:
     def __len__(self) -> int:
         return len(self._samples) - self.held_out
 
-    def _raw(self, start: int, stop: int) -> Tensor:
+    def _raw(self, start: int, stop: int) -> NDArray:
         if self._kept is not None:
             return self._kept[start:stop]
         batches = self.fields.batches(dict.fromkeys(self.state.names), start, stop)
         return gather(batches, self.state, stop - start, self._stand_ins, start)
 
-    def read(self, rows: Tensor) -> Tensor:
+    def read(self, rows: NDArray) -> NDArray:
         """Shape (len(rows), state), within the bounds. Rows from `len(self)` on are the held-out ones."""
-        states = torch.cat([self._raw(sample, sample + 1) for sample in self._samples[rows.numpy()].tolist()])
-        return self.state.clamp(torch.where(states.isnan(), self.mean, states))
+        states = np.concatenate([self._raw(sample, sample + 1) for sample in self._samples[rows].tolist()])
+        return self.state.clamp(np.where(np.isnan(states), self.mean, states))

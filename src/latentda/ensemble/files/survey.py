@@ -6,9 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.ranges import full_scale
@@ -22,7 +20,7 @@ from latentda.state.units import conversion, is_length, share_scale
 
 __all__ = ["FieldStatistics", "Survey", "gather", "take_survey"]
 
-Batches = Iterable[tuple[str, int, NDArray]]
+FieldBatches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
 _SCANS, _VALUES_PER_SCAN = 4, 2**22
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels")
@@ -82,7 +80,7 @@ class _Extent:
         return self
 
 
-def _measure(batches: Batches) -> dict[str, _Extent]:
+def _measure(batches: FieldBatches) -> dict[str, _Extent]:
     extents: dict[str, _Extent] = {}
     for name, _, values in batches:
         for sample in values:
@@ -98,7 +96,7 @@ def _scan(fields: FieldFiles, names: list[str], unpacked: Unpacked | None, start
     return _measure(unpacked.keeping(batches) if unpacked else batches)
 
 
-def _extents(fields: FieldFiles, kept: Batches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
+def _extents(fields: FieldFiles, kept: FieldBatches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
     """Of each variable in turn. Large ones are read one at a time, and small ones together."""
     if isinstance(kept, Iterable):
         yield from map(_measure(kept).pop, fields.names)
@@ -204,7 +202,7 @@ def take_survey(
     fields: FieldFiles,
     headers: dict[str, Header],
     preset: Preset,
-    kept: Batches | Unpacked | None = None,
+    kept: FieldBatches | Unpacked | None = None,
     allow_gaps: bool = False,
     spread: Spread | None = None,
 ) -> Survey:
@@ -249,8 +247,10 @@ def take_survey(
     return Survey(state, statistics, systems)
 
 
-def gather(batches: Batches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0) -> Tensor:
-    """Batches as states (count, state), from sample `first` on. What they lack is 0."""
+def gather(
+    batches: FieldBatches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0
+) -> NDArray:
+    """FieldBatches as states (count, state), from sample `first` on. What they lack is 0."""
     states = np.zeros((count, state.size))
     for name, start, values in batches:
         variable = state[name]
@@ -261,4 +261,4 @@ def gather(batches: Batches, state: State, count: int, stand_ins: dict[str, floa
             target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
         if (stand_in := stand_ins[name]) is not None:
             target[np.isnan(target)] = stand_in
-    return torch.from_numpy(states)
+    return states

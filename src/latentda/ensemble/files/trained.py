@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from latentda.ensemble.files.ranges import full_scale
 from latentda.ensemble.files.survey import Survey
@@ -44,11 +43,11 @@ class TrainedFields:
         return np.array([variable.bounds for variable in self.state.variables], np.float64).T
 
     def to_plain(self) -> dict[str, Any]:
-        """As tensors and plain values."""
+        """As arrays and plain values."""
         return {
             "fields": [
                 {"name": one.name, "units": one.units, "dims": one.dims, "grid": one.grid and one.grid.to_plain()}
-                | {"mask": torch.tensor(one.mask), "extremes": self.extremes[one.name], "bounds": one.bounds}
+                | {"mask": one.mask, "extremes": self.extremes[one.name], "bounds": one.bounds}
                 for one in self.state.variables
             ]
         }
@@ -61,7 +60,7 @@ class TrainedFields:
             Variable(
                 one["name"],
                 tuple(one["dims"]),
-                one["mask"].numpy(),
+                np.asarray(one["mask"]),
                 None,
                 tuple(one["bounds"]),
                 one["units"],

@@ -3,31 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.filters.base import Criterion, Filter, VAERequirement
-from latentda.learning.bounds import from_unbounded, to_unbounded
-from latentda.learning.schedule import Schedule
+from latentda.fits import Schedule
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import Samples
 from latentda.settings import InputError, settings, warn
 from latentda.state.description import State
 
-if TYPE_CHECKING:
-    from latentda.learning.module import VAE, Trained
-
-__all__ = ["Encoded", "LogitMap", "MappedFilter", "StateMap"]
+__all__ = ["Encoded", "MappedFilter", "StateMap"]
 
 # Members that agree to this share of their value differ by rounding alone.
 _ROUNDING = 1e-15
-_VALUES_PER_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -40,11 +32,11 @@ class Encoded:
         recorded: Whether results keep the latents. Those that are as large as the state are not kept.
     """
 
-    latents: Tensor
-    decode: Callable[[Tensor], Tensor]
+    latents: NDArray
+    decode: Callable[[NDArray], NDArray]
     locate: Callable[[NDArray], NDArray] | None = None
-    vae: "VAE | None" = None
-    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    vae: Any = None
+    diagnostics: dict[str, NDArray] = field(default_factory=dict)
     recorded: bool = False
 
 
@@ -54,7 +46,7 @@ class StateMap(ABC):
     has_network: ClassVar[bool] = False
 
     @abstractmethod
-    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         """Map members (replicate, member, state)."""
 
     @abstractmethod
@@ -62,7 +54,7 @@ class StateMap(ABC):
         """Refuse a state that this map does not suit."""
 
     @abstractmethod
-    def limits(self, state: State) -> Tensor | None:
+    def limits(self, state: State) -> NDArray | None:
         """The bounds (2, state) within which it decodes."""
 
     def halo(self) -> tuple[int, int] | None:
@@ -70,7 +62,7 @@ class StateMap(ABC):
         return None
 
     def settled(
-        self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams
+        self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams
     ) -> Self | None:
         """A copy that has learnt all it would from this prior, if it can do so from a few cells."""
         return None
@@ -91,48 +83,9 @@ class StateMap(ABC):
         """What it needs trained, for a filter that would choose among VAEs by `criterion`."""
         return None
 
-    def with_vae(self, vae: "Trained") -> Self:
+    def with_vae(self, vae: Any) -> Self:
         """A copy that uses this VAE."""
         return self
-
-
-def _in_blocks(function: Callable[[Tensor, Tensor], Tensor], bounds: Tensor, values: Tensor) -> Tensor:
-    """A map of each value (*, state), a few entries at a time, so that its intermediates stay in the cache."""
-    result, size = torch.empty(values.shape, dtype=values.dtype), max(64, _VALUES_PER_BLOCK // values[..., 0].numel())
-    for start in range(0, values.shape[-1], size):
-        block = slice(start, start + size)
-        result[..., block] = function(values[..., block], bounds[:, block])
-    return result
-
-
-@settings
-class LogitMap(StateMap):
-    """The bounded map with no network: u = logit((s + 0.02) / 1.04), for the share s of a variable's range.
-
-    It takes the bounds that the model, `analyse(bounds=...)` or the command declares. A variable with fewer
-    than two bounds is updated as it is.
-    """
-
-    def check(self, state: State) -> None:
-        if not any(
-            (np.isfinite(lower) & np.isfinite(upper)).any() for lower, upper in (one.bounds for one in state.variables)
-        ):
-            raise InputError(
-                "the logit needs a variable with a lower and an upper bound: give the model or analyse "
-                "bounds=(0, 1), or the command bounds=[0,1]"
-            )
-
-    def limits(self, state: State) -> Tensor | None:
-        return state.bounds
-
-    def halo(self) -> tuple[int, int]:
-        return 0, 1
-
-    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        assert state.bounds is not None
-        return Encoded(
-            _in_blocks(to_unbounded, state.bounds, forecast), partial(_in_blocks, from_unbounded, state.bounds)
-        )
 
 
 @settings
@@ -152,22 +105,23 @@ class MappedFilter(Filter):
         if self.finetune is not None and not (self.state_map and self.state_map.has_network):
             raise InputError("finetune needs a state_map with a VAE")
 
-    def encode(self, forecast: Tensor, state: State, streams: Streams) -> Encoded:
+    def encode(self, forecast: NDArray, state: State, streams: Streams) -> Encoded:
         """Apply the state map. An entry on which all members agree comes back as it is, whatever the decoder says."""
         if self.state_map is None:
             encoded = Encoded(forecast, lambda latents: latents)
         else:
             encoded = self.state_map.encode(forecast, state, self.finetune, streams)
         first = forecast[:, :1]
-        if ((forecast[:, -1:] - first).abs() > _ROUNDING * first.abs()).all():  # Two members suffice to show it.
+        rounding = _ROUNDING * np.abs(first)
+        if (np.abs(forecast[:, -1:] - first) > rounding).all():  # Two members suffice to show it.
             return encoded
-        constant = forecast.amax(1, keepdim=True) - forecast.amin(1, keepdim=True) <= _ROUNDING * first.abs()
+        constant = np.ptp(forecast, 1, keepdims=True) <= rounding
         if not constant.any():
             return encoded
 
-        def decode(latents: Tensor) -> Tensor:
+        def decode(latents: NDArray) -> NDArray:
             kept = forecast if latents.shape[1] == forecast.shape[1] else first
-            return torch.where(constant, kept, encoded.decode(latents))
+            return np.where(constant, kept, encoded.decode(latents))
 
         return replace(encoded, decode=decode)
 
@@ -181,7 +135,7 @@ class MappedFilter(Filter):
     def has_map(self) -> bool:
         return self.state_map is not None
 
-    def map_bounds(self, state: State) -> Tensor | None:
+    def map_bounds(self, state: State) -> NDArray | None:
         return self.state_map.limits(state) if self.state_map else None
 
     def takes_stacks(self) -> bool:
@@ -190,5 +144,5 @@ class MappedFilter(Filter):
     def wanted_vae(self) -> VAERequirement | None:
         return self.state_map.wanted_vae(self.criterion) if self.state_map else None
 
-    def with_vae(self, vae: "Trained") -> Self:
+    def with_vae(self, vae: Any) -> Self:
         return replace(self, state_map=self.state_map and self.state_map.with_vae(vae))

@@ -4,9 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.filters.maps.base import Encoded
 from latentda.settings import InputError
@@ -21,44 +19,48 @@ class _Ratio(NamedTuple):
 
     amount: slice
     carrier: slice
-    values: Tensor
+    values: NDArray
 
 
-def _ratios(forecast: Tensor, state: State) -> list[_Ratio]:
+def _ratios(forecast: NDArray, state: State) -> list[_Ratio]:
     """A member with no carrier takes the ratio of the ensemble's sums, so it pulls the update neither way."""
     found = []
     for rule in [rule for rule in state.constraints if isinstance(rule, UpdatedAsRatio)]:
         for name in [name for name in rule.variables if name in state.names]:
             if not np.array_equal(state[name].mask, state[rule.carrier].mask):
                 raise InputError(f"{name} is updated as a ratio to {rule.carrier}, but they differ in layers or land")
-            amount, carrier = forecast[..., state.slices[name]], forecast[..., state.slices[rule.carrier]]
+            amount = forecast[..., state.slices[name]]
+            carrier = forecast[..., state.slices[rule.carrier]]
             present = carrier > rule.threshold
-            usual = (amount * present).sum(1, keepdim=True) / (carrier * present).sum(1, keepdim=True)
-            values = torch.where(present, amount / carrier, usual.nan_to_num(0))
+            usual = (amount * present).sum(1, keepdims=True) / (carrier * present).sum(1, keepdims=True)
+            values = np.where(present, amount / carrier, np.nan_to_num(usual))
             found.append(_Ratio(state.slices[name], state.slices[rule.carrier], values))
     return found
 
 
-def with_ratios(inner: Encoded, forecast: Tensor, state: State, has_network: bool) -> Encoded:
+def with_ratios(inner: Encoded, forecast: NDArray, state: State, has_network: bool) -> Encoded:
     """The ratios take their amounts' places. A network must see the state itself, so they join its latents."""
     if not (ratios := _ratios(forecast, state)):
         return inner
     if has_network:
-        latents = torch.cat([inner.latents, *(ratio.values for ratio in ratios)], -1)
-        sizes = [inner.latents.shape[-1], *(ratio.values.shape[-1] for ratio in ratios)]
+        parts = [inner.latents, *(ratio.values for ratio in ratios)]
+        latents = np.concatenate(parts, -1)
+        ends = np.cumsum([part.shape[-1] for part in parts[:-1]])
     else:
-        latents = inner.latents.clone()
+        latents = inner.latents.copy()
         for ratio in ratios:
             latents[..., ratio.amount] = ratio.values
 
-    def decode(updated: Tensor) -> Tensor:
-        own, *new = (
-            updated.split(sizes, -1) if has_network else (updated, *(updated[..., one.amount] for one in ratios))
-        )
-        states = inner.decode(own).clone()
+    def decode(updated: NDArray) -> NDArray:
+        if has_network:
+            own, *new = np.split(updated, ends, -1)
+        else:
+            own = updated
+            new = [updated[..., ratio.amount] for ratio in ratios]
+        states = inner.decode(own).copy()
         for (amount, carrier, before), after in zip(ratios, new, strict=True):
             is_same = (after == before) & (states[..., carrier] == forecast[..., carrier])
-            states[..., amount] = torch.where(is_same, forecast[..., amount], states[..., carrier] * after)
+            states[..., amount] = np.where(is_same, forecast[..., amount], states[..., carrier] * after)
         return states
 
     def locate(positions: NDArray) -> NDArray:

@@ -7,13 +7,14 @@ A solver takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), the ta
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from latentda.filters.solvers.denkf import denkf_increments
-from latentda.filters.solvers.transform import exact_transform
+from latentda.arrays import chunks
+from latentda.filters.solvers.denkf import denkf_increments, own_observations
+from latentda.filters.solvers.transform import MILD_TRACE, exact_transform
 
 __all__ = ["Solver", "only_analysis", "repays_compiling", "solver"]
 
@@ -40,34 +41,36 @@ def repays_compiling(nodes: int, members: int) -> bool:
     return nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS
 
 
-def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
+def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool = False) -> NDArray:
     """By `exact_transform`, on each node's own observations."""
-    most = int(np.count_nonzero(taper, axis=1).max())
-    weights, nearby = torch.from_numpy(taper).topk(most)
-    by_observation = torch.from_numpy(innovations).mT.contiguous()
-    vectors = torch.from_numpy(spread).permute(2, 0, 3, 1)
+    nearby, weights = own_observations(taper)
+    by_observation = np.ascontiguousarray(innovations.mT)
+    vectors = spread.transpose(2, 0, 3, 1)
     parts = []
-    for rows in torch.arange(len(taper)).split(max(1, _VALUES_PER_CHUNK // (most * innovations[..., 0].size))):
-        local = by_observation[:, nearby[rows]] * weights[rows].sqrt()[..., None]
-        parts.append(exact_transform(local.mT).increment(vectors[:, rows]))
-    return torch.cat(parts, 1).permute(1, 3, 0, 2).numpy()
+    for rows in chunks(len(taper), _VALUES_PER_CHUNK // (nearby.shape[1] * innovations[..., 0].size)):
+        local = by_observation[:, nearby[rows]] * np.sqrt(weights[rows])[..., None]
+        parts.append(exact_transform(local.mT, half_gain).increment(vectors[:, rows]))
+    return np.concatenate(parts, 1).transpose(1, 3, 0, 2)
 
 
-def _compiled_increments(innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
-    """The same result by `local_increments`, one replicate at a time."""
-    from latentda.filters.solvers.tridiagonal import local_increments
+def _fast_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool) -> NDArray:
+    """The same, one replicate at a time, by solvers that form S Sᵀ. A nearly exact observation rules those out."""
+    fast = denkf_increments
+    if not half_gain:
+        from latentda.filters.solvers.tridiagonal import local_increments
 
-    increments, by_observation = np.empty_like(spread), np.ascontiguousarray(taper.T)
-    for index, replicate in enumerate(innovations):
-        result = local_increments(replicate, by_observation, spread[:, :, index])
-        if result is None:
-            increments[:, :, [index]] = _direct_increments(replicate[None], taper, spread[:, :, [index]])
+        fast = local_increments
+    increments = np.empty_like(spread)
+    for index, own in enumerate(innovations):
+        largest_trace = (taper @ own.var(0, ddof=1)).max()
+        if largest_trace <= MILD_TRACE:
+            increments[:, :, index] = fast(own, taper, spread[:, :, index])
         else:
-            increments[:, :, index] = result
+            increments[:, :, [index]] = _direct_increments(own[None], taper, spread[:, :, [index]], half_gain)
     return increments
 
 
 def solver(nodes: int, members: int, half_gain: bool) -> Solver:
-    if half_gain:
-        return denkf_increments
-    return _compiled_increments if repays_compiling(nodes, members) else _direct_increments
+    if half_gain or repays_compiling(nodes, members):
+        return partial(_fast_increments, half_gain=half_gain)
+    return _direct_increments

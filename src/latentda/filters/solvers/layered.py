@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.local import LocalUpdate, Solving
@@ -19,9 +17,9 @@ __all__ = ["LayeredUpdate"]
 class _Level(NamedTuple):
     """The entries at one level, the observations in its reach, and the roots of their vertical tapers."""
 
-    entries: Tensor
-    observed: Tensor
-    roots: Tensor
+    entries: NDArray
+    observed: NDArray
+    roots: NDArray
     update: LocalUpdate
 
 
@@ -33,23 +31,25 @@ class LayeredUpdate:
     """
 
     def __init__(self, localisation: Localisation, observation: ObservationSet, solving: Solving) -> None:
-        state, observed_levels = observation.state, observation.known_levels()
+        state = observation.state
+        observed_levels = observation.known_levels()
         assert state.positions is not None and observed_levels is not None and localisation.vertical
-        self.reach, self._levels = torch.zeros(state.size, dtype=torch.float64), []
+        self.reach = np.zeros(state.size)
+        self._levels = []
         levels, level_of = np.unique(state.levels, return_inverse=True)
         for index, level in enumerate(levels):
             taper: NDArray = gaspari_cohn(np.nan_to_num(np.abs(observed_levels - level)) / localisation.vertical)
-            entries, observed = np.flatnonzero(level_of == index), torch.from_numpy(np.flatnonzero(taper))
+            entries = np.flatnonzero(level_of == index)
+            observed = np.flatnonzero(taper)
             if len(observed):
                 places = Places.of(state.positions[entries], state.periods)
                 update = LocalUpdate(localisation, observation.take(observed), places, solving)
-                roots = torch.from_numpy(taper)[observed].sqrt()
-                self._levels.append(_Level(torch.from_numpy(entries), observed, roots, update))
+                self._levels.append(_Level(entries, observed, np.sqrt(taper[observed]), update))
                 self.reach[entries] = update.reach
 
-    def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
+    def __call__(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
         """As `LocalUpdate` does."""
-        analysis = ensemble.clone()
+        analysis = ensemble.copy()
         for entries, observed, roots, update in self._levels:
             analysis[..., entries] = update(ensemble[..., entries], roots * innovations[..., observed])
         return analysis

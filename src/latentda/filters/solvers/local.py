@@ -6,20 +6,20 @@ from functools import cache, cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 from threadpoolctl import ThreadpoolController
-from torch import Tensor
 
+from latentda.arrays import quietly
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.choice import Solver, repays_compiling, solver
 from latentda.filters.solvers.lattice import knots_of, lattice
-from latentda.filters.solvers.transform import anomalies, exact_transform
+from latentda.filters.solvers.transform import exact_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, wrap
 from latentda.state.taper import gaspari_cohn
+from latentda.threads import thread_count
 
 __all__ = ["LocalUpdate", "Solving"]
 
@@ -78,14 +78,14 @@ def _libraries() -> ThreadpoolController:
 
 
 def _in_threads(work: Callable[[T], R], tiles: Sequence[T]) -> Iterator[R]:
-    """Results in order, from as many threads as torch may use. Each thread keeps to one core."""
-    threads = min(torch.get_num_threads(), len(tiles))
+    """Results in order, from as many threads as the job may use. Each thread keeps to one core."""
+    threads = min(thread_count(), len(tiles))
     with _libraries().limit(limits=1, user_api="blas"):
         if threads <= 1:
             yield from map(work, tiles)
             return
         with ThreadPoolExecutor(threads) as pool:
-            yield from pool.map(work, tiles)
+            yield from pool.map(quietly(work), tiles)
 
 
 class Solving(NamedTuple):
@@ -108,36 +108,37 @@ class LocalUpdate:
     ) -> None:
         """`block` is how many cells apart the places already are. A stride up to that changes nothing."""
         assert observation.positions is not None
-        self._places, self._solving, state = places, solving, observation.state
+        self._places = places
+        self._solving = solving
+        state = observation.state
         is_strided = localisation.stride > block and not state.independent
         self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
-        unplaced, widths = (
-            np.isnan(observation.positions).any(1),
-            max(1.0, solving.ratio) * localisation.widths(observation),
-        )
-        self._unplaced, self._groups = np.flatnonzero(unplaced), []
+        unplaced = np.isnan(observation.positions).any(1)
+        widths = max(1.0, solving.ratio) * localisation.widths(observation)
+        self._unplaced = np.flatnonzero(unplaced)
+        self._groups = []
         for width in np.unique(widths[~unplaced]):
             rows = np.flatnonzero(~unplaced & (widths == width))
             points = wrap(observation.positions[rows], places.periods)
             self._groups.append(_Group(rows, points, places.tree(points), width))
 
-    def reach_of(self, places: Places) -> Tensor:
+    def reach_of(self, places: Places) -> NDArray:
         """The largest taper at each entry, and 1 for what lies nowhere; shape (entry,)."""
         largest = np.full(len(places.points), 1.0 if len(self._unplaced) else 0.0)
         for group in self._groups:
             nearest, _ = group.tree.query(places.points, distance_upper_bound=2 * group.half_width)
             largest = np.maximum(largest, gaspari_cohn(nearest / group.half_width))
-        return torch.from_numpy(places.per_entry(largest, 1.0))
+        return places.per_entry(largest, 1.0)
 
     @cached_property
-    def reach(self) -> Tensor:
+    def reach(self) -> NDArray:
         """`reach_of` the entries that are updated."""
         return self.reach_of(self._places)
 
     @cached_property
     def _plan(self) -> _Plan:
         places = self._places
-        reached = self.reach.numpy()[places.located] > 0
+        reached = self.reach[places.located] > 0
         pairs = places.site[reached], places.located[reached]
         entries = sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
         sites = np.flatnonzero(np.diff(entries.indptr))
@@ -145,14 +146,17 @@ class LocalUpdate:
         if self._knots is not None:
             nodes, by_node = lattice(places.points, self._knots)
         sites = sites[entries.indices[entries.indptr[sites]].argsort()]  # As they lie in memory.
-        weights, size = by_node.T.tocsr()[sites], _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
+        weights = by_node.T.tocsr()[sites]
+        size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
         used = np.flatnonzero(np.bincount(weights.indices, minlength=len(nodes)))
         return _Plan(nodes, entries[sites], weights, _tiles(nodes, used, size))
 
     def _ratios(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
         """The observations (p,) in reach of some of these nodes, and their distances (node, p) in half-widths."""
-        periods, centre = self._places.periods, (nodes.min(0) + nodes.max(0))[None] / 2
-        extent, observed, ratios = distances(centre, nodes, periods).max(), [], []
+        periods = self._places.periods
+        centre = (nodes.min(0) + nodes.max(0))[None] / 2
+        extent = distances(centre, nodes, periods).max()
+        observed, ratios = [], []
         for rows, points, tree, half_width in self._groups:
             near = np.array(tree.query_ball_point(centre[0], extent + 2 * half_width, return_sorted=True), np.int64)
             own = distances(nodes, points[near], periods) / half_width
@@ -169,39 +173,42 @@ class LocalUpdate:
         wider one adds for only those that have it.
         """
         observed, ratios = self._ratios(nodes)
-        local, taper, (_, members, ratio) = innovations[..., observed], gaspari_cohn(ratios), self._solving
+        local = innovations[..., observed]
+        taper = gaspari_cohn(ratios)
+        _, members, ratio = self._solving
         if ratio == 1:
             return local, taper
-        narrow, apart = gaspari_cohn(ratios * max(ratio, 1 / ratio)), local.copy()
-        apart[:, slice(members) if ratio > 1 else slice(members, None)] = local.mean(1, keepdims=True)
+        narrow = gaspari_cohn(ratios * max(ratio, 1 / ratio))
+        with_narrow_taper = slice(members) if ratio > 1 else slice(members, None)
+        apart = local.copy()
+        apart[:, with_narrow_taper] = local.mean(1, keepdims=True)
         shared = narrow.any(0)
-        return np.concatenate([local[..., shared], apart], -1), np.concatenate(
-            [narrow[:, shared], (taper - narrow).clip(min=0)], 1
-        )
+        tapers = np.concatenate([narrow[:, shared], (taper - narrow).clip(min=0)], 1)
+        return np.concatenate([local[..., shared], apart], -1), tapers
 
-    def tapered_sums(self, values: Tensor) -> Tensor:
+    def tapered_sums(self, values: NDArray) -> NDArray:
         """Σ taper · value over the observations, at each entry: (*, p) to (*, entry)."""
         nodes, entries, weights, tiles = self._plan
-        flat = values.reshape(-1, values.shape[-1]).numpy()
+        flat = values.reshape(-1, values.shape[-1])
         at_nodes = np.zeros((len(nodes), len(flat)))
         for tile in tiles:
             observed, ratios = self._ratios(nodes[tile])
             at_nodes[tile] = gaspari_cohn(ratios) @ flat[:, observed].T
         sums = entries.T @ (weights @ at_nodes)
         sums[self._places.nowhere] = flat.sum(1)
-        return torch.from_numpy(sums.T).unflatten(0, values.shape[:-1])
+        return sums.T.reshape(*values.shape[:-1], -1)
 
     @cached_property
     def _entry_weights(self) -> sparse.csr_array:
         """Shape (node, entry)."""
         return (self._plan.weights.T @ self._plan.entries).tocsr()
 
-    def _by_matrices(self, ensemble: Tensor, innovations: NDArray, solve: Solver) -> Tensor:
-        """Solve for each node's M × M transform, and interpolate those."""
-        from latentda.filters.solvers.interpolated import add_increments
-
-        (nodes, entries, weights, tiles), (replicates, members, _) = self._plan, ensemble.shape
-        matrices, centred = np.zeros((replicates, len(nodes), members, members)), np.eye(members) - 1 / members
+    def _solved_weights(self, innovations: NDArray, solve: Solver) -> NDArray:
+        """Each node's W, with Xᵃ = Xᶠ + Wᵀ X̃ᶠ; shape (replicate, node, member, member)."""
+        nodes, tiles = self._plan.nodes, self._plan.tiles
+        replicates, members, _ = innovations.shape
+        matrices = np.zeros((replicates, len(nodes), members, members))
+        centred = np.eye(members) - 1 / members
 
         def fill(tile: NDArray) -> None:
             local, taper = self._in_reach(nodes[tile], innovations)
@@ -209,24 +216,33 @@ class LocalUpdate:
                 basis = np.tile(centred[:, None], (len(tile), 1, replicates, 1))
                 matrices[:, tile] = solve(local, taper, basis).transpose(2, 0, 1, 3)
 
-        analysis, sites = ensemble.clone(memory_format=torch.contiguous_format), weights.shape[0]
+        list(_in_threads(fill, tiles))
+        return matrices
+
+    def _by_matrices(self, ensemble: NDArray, matrices: NDArray) -> NDArray:
+        """Interpolate the nodes' weights to each site, and apply them there."""
+        from latentda.filters.solvers.interpolated import add_increments
+
+        nodes, entries, weights, _ = self._plan
+        analysis = ensemble.copy()
+        sites = weights.shape[0]
         by_site = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
         of_site = entries.indptr.astype(np.int64), entries.indices.astype(np.int64, copy=False)
 
         def apply(first: int) -> None:
             span = first, min(first + _SITES_PER_TASK, sites)
-            for own, transforms in zip(analysis.numpy(), matrices, strict=True):
+            for own, transforms in zip(analysis, matrices, strict=True):
                 add_increments(own, transforms.reshape(len(nodes), -1), by_site, of_site, span)
 
-        list(_in_threads(fill, tiles))
         list(_in_threads(apply, range(0, sites, _SITES_PER_TASK)))
         return analysis
 
-    def _by_vectors(self, ensemble: Tensor, whitened: NDArray, solve: Solver) -> Tensor:
+    def _by_vectors(self, ensemble: NDArray, whitened: NDArray, solve: Solver) -> NDArray:
         """Solve at each node for the increments of the entries around it, and interpolate those."""
-        nodes, tiles, weights = self._plan.nodes, self._plan.tiles, self._entry_weights
-        by_entry = ensemble.permute(2, 0, 1).contiguous().numpy()
-        varying = (ensemble.amax(1) > ensemble.amin(1)).T.numpy()
+        nodes, tiles = self._plan.nodes, self._plan.tiles
+        weights = self._entry_weights
+        by_entry = np.ascontiguousarray(ensemble.transpose(2, 0, 1))
+        varying = (ensemble.max(1) > ensemble.min(1)).T
 
         def share(tile: NDArray) -> _Share | None:
             counts = weights.indptr[tile + 1] - weights.indptr[tile]
@@ -251,20 +267,23 @@ class LocalUpdate:
         for result in _in_threads(share, tiles):
             if result is not None:
                 updated[result.entries] += result.increments
-        return torch.from_numpy(updated).permute(1, 2, 0)
+        return np.ascontiguousarray(updated.transpose(1, 2, 0))
 
-    def __call__(self, ensemble: Tensor, innovations: Tensor) -> Tensor:
+    def __call__(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
 
         An entry with no spread or no observation in reach comes back bit for bit.
         """
-        (nodes, entries, weights, tiles), members = self._plan, ensemble.shape[1]
+        nodes, entries, weights, tiles = self._plan
+        members = ensemble.shape[1]
         vectors = np.diff(weights.indptr) @ np.diff(entries.indptr).astype(np.int64)
         has_many_vectors = vectors > members * sum(map(len, tiles)) and repays_compiling(len(nodes), members)
-        update = self._by_matrices if has_many_vectors else self._by_vectors
-        analysis = update(ensemble, innovations.numpy(), solver(len(nodes), members, self._solving.half_gain))
+        solve = solver(len(nodes), members, self._solving.half_gain)
+        if has_many_vectors:
+            analysis = self._by_matrices(ensemble, self._solved_weights(innovations, solve))
+        else:
+            analysis = self._by_vectors(ensemble, innovations, solve)
         if len(nowhere := self._places.nowhere):
-            analysis[..., nowhere] += exact_transform(innovations, self._solving.half_gain).increment(
-                anomalies(ensemble[..., nowhere])
-            )
+            transform = exact_transform(innovations, self._solving.half_gain)
+            analysis[..., nowhere] = transform.apply(ensemble[..., nowhere])
         return analysis

@@ -4,8 +4,8 @@ The usual route forms S Sᵀ, whose rounding error is 10⁻¹⁶ of its largest 
 more precise than the others, or one member 10⁸ deviations away, then erases all else. Here no sum ever mixes scales.
 """
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 __all__ = ["scaled_solve"]
 
@@ -13,7 +13,7 @@ __all__ = ["scaled_solve"]
 _ROUNDING = 2e-15
 
 
-def _basis_by_scale(scaled: Tensor) -> tuple[Tensor, Tensor]:
+def _basis_by_scale(scaled: NDArray) -> tuple[NDArray, NDArray]:
     """Factor S (case, member, p) as Q L by Gram-Schmidt, always taking the longest remaining observation next.
 
     Q is (case, member, rank), orthonormal and normal to 1, but for zero columns once nothing remains.
@@ -21,26 +21,32 @@ def _basis_by_scale(scaled: Tensor) -> tuple[Tensor, Tensor]:
     has exact zeros in the later rows.
     """
     cases, members, size = scaled.shape
-    remainder = scaled - scaled.mean(1, keepdim=True)
-    negligible = _ROUNDING * members**0.5 * remainder.norm(dim=1, keepdim=True)
-    basis = scaled.new_zeros(cases, members, min(members - 1, size))
+    remainder = scaled - scaled.mean(1, keepdims=True)
+    negligible = _ROUNDING * members**0.5 * np.linalg.norm(remainder, axis=1, keepdims=True)
+    basis = np.zeros((cases, members, min(members - 1, size)))
     rows = []
     for index in range(basis.shape[-1]):
-        lengths = remainder.norm(dim=1, keepdim=True)
-        remainder = remainder.masked_fill(lengths <= negligible, 0)
-        longest = lengths.masked_fill(lengths <= negligible, 0).argmax(2, keepdim=True)
-        direction = remainder.gather(2, longest.expand(-1, members, -1))
-        direction = direction - direction.mean(1, keepdim=True)
+        lengths = np.linalg.norm(remainder, axis=1, keepdims=True)
+        remains = lengths > negligible
+        remainder = remainder * remains
+        longest = (lengths * remains).argmax(2, keepdims=True)
+        direction = np.take_along_axis(remainder, longest, 2)
+        direction = direction - direction.mean(1, keepdims=True)
         direction = direction - basis @ (basis.mT @ direction)
-        length = direction.norm(dim=1, keepdim=True)
-        direction = torch.where(length > 0, direction / length, 0)
+        length = np.linalg.norm(direction, axis=1, keepdims=True)
+        direction = direction / np.where(length > 0, length, 1)
         basis[:, :, index] = direction[..., 0]
         rows.append(direction.mT @ remainder)
         remainder = remainder - direction @ rows[-1]
-    return basis, torch.cat(rows, 1)
+    return basis, np.concatenate(rows, 1)
 
 
-def scaled_solve(scaled: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _solve_lower(triangle: NDArray, vectors: NDArray) -> NDArray:
+    """By substitution. NumPy's solver swaps no rows of an upper triangle, which this one is when it is turned round."""
+    return np.linalg.solve(triangle[:, ::-1, ::-1], vectors[:, ::-1])[:, ::-1]
+
+
+def scaled_solve(scaled: NDArray, mean: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """(I + S Sᵀ)⁻¹ S d, and U and t with (I + S Sᵀ)^(−1/2) = I + U diag(t − 1) Uᵀ.
 
     With S = Q L, the Cholesky factor C of I + L Lᵀ is accurate row by row, whatever their scales. C⁻¹ has
@@ -54,9 +60,8 @@ def scaled_solve(scaled: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         Shapes (case, member, 1), (case, member, rank) and (case, rank, 1).
     """
     basis, loadings = _basis_by_scale(scaled)
-    identity = torch.eye(basis.shape[-1], dtype=scaled.dtype, device=scaled.device)
-    factor = torch.linalg.cholesky_ex(identity + loadings @ loadings.mT).L
-    solution = basis @ torch.cholesky_solve(loadings @ mean, factor)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    _, roots, axes = torch.linalg.svd(inverse.nan_to_num(0, 0, 0))
+    identity = np.eye(basis.shape[-1])
+    factor = np.linalg.cholesky(identity + loadings @ loadings.mT)
+    solution = basis @ np.linalg.solve(factor.mT, _solve_lower(factor, loadings @ mean))
+    _, roots, axes = np.linalg.svd(_solve_lower(factor, identity[None]))
     return solution, basis @ axes.mT, roots[..., None]

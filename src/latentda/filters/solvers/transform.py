@@ -1,10 +1,9 @@
 """The ensemble transform, in a factored form of rank min(M, p). Members are rows here."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-import torch
-from torch import Tensor
-from torch.nn import functional
+import numpy as np
+from numpy.typing import NDArray
 
 from latentda.filters.solvers.scaled_solve import scaled_solve
 from latentda.randomness import Streams
@@ -17,6 +16,8 @@ __all__ = [
     "exact_transform",
     "rotate",
     "sampled_transform",
+    "scaled_innovations",
+    "triangle_of",
     "whitening",
 ]
 
@@ -34,102 +35,109 @@ class Transform(NamedTuple):
         shrink: Shape (*, rank, 1).
     """
 
-    weights: Tensor
-    basis: Tensor
-    shrink: Tensor
+    weights: NDArray
+    basis: NDArray
+    shrink: NDArray
 
-    def apply(self, ensemble: Tensor) -> Tensor:
+    def apply(self, ensemble: NDArray) -> NDArray:
         """Update an ensemble (*, member, variable)."""
         return ensemble + self.increment(anomalies(ensemble))
 
-    def increment(self, spread: Tensor) -> Tensor:
+    def increment(self, spread: NDArray) -> NDArray:
         """Zᵃ − Zᶠ, from the anomalies (*, member, variable)."""
         return self.weights.mT @ spread + self.basis @ (self.shrink * (self.basis.mT @ spread))
 
 
-def anomalies(ensemble: Tensor) -> Tensor:
+def anomalies(ensemble: NDArray) -> NDArray:
     """Remove the mean over members from (*, member, variable)."""
-    return ensemble - ensemble.mean(-2, keepdim=True)
+    return ensemble - ensemble.mean(-2, keepdims=True)
 
 
-def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and vectors of a batch. A non-finite matrix gives NaN, where torch would fail them all."""
-    broken = ~matrices.sum((-2, -1), keepdim=True).isfinite()
-    values, vectors = torch.linalg.eigh(matrices.masked_fill(broken, 0) if broken.any() else matrices)
-    return values.masked_fill(broken[..., 0], torch.nan), vectors
+def eigh(matrices: NDArray) -> tuple[NDArray, NDArray]:
+    """Eigenvalues and vectors of a batch. A non-finite matrix gives NaN, where NumPy would fail them all."""
+    broken = ~np.isfinite(matrices.sum((-2, -1), keepdims=True))
+    values, vectors = np.linalg.eigh(np.where(broken, 0, matrices) if broken.any() else matrices)
+    return np.where(broken[..., 0], np.nan, values), vectors
 
 
-def whitening(samples: Tensor, signal: Tensor) -> Tensor:
+def triangle_of(matrices: NDArray) -> NDArray:
+    """R of the QR factorisation."""
+    return cast(NDArray, np.linalg.qr(matrices, mode="r"))
+
+
+def whitening(samples: NDArray, signal: NDArray) -> NDArray:
     """W (*, p, p) with W Wᵀ the inverse of the covariance of samples (*, K, p), whatever the unit of each.
 
     W is triangular in the order of rising spread of `signal` (*, member, p) over that of the samples, so a
     nearly exact observation is never mixed into the others. One that the others determine gets a zero column.
     """
     spread = anomalies(samples) / (samples.shape[-2] - 1) ** 0.5
-    deviations = spread.norm(dim=-2, keepdim=True)
-    order = (signal.std(-2, keepdim=True) / deviations).argsort(dim=-1, stable=True)
-    triangle = torch.linalg.qr(spread.take_along_dim(order, -1), mode="r").R
-    lengths = triangle.diagonal(dim1=-2, dim2=-1).abs()[..., None, :]
-    dependent = lengths <= _NEGLIGIBLE * deviations.take_along_dim(order, -1)
-    identity = torch.eye(samples.shape[-1], dtype=samples.dtype, device=samples.device)
-    inverse = torch.linalg.solve_triangular(torch.where(dependent, identity, triangle), identity, upper=True)
-    return inverse.masked_fill(dependent, 0).take_along_dim(order.argsort(dim=-1).mT, -2)
+    deviations = np.linalg.norm(spread, axis=-2, keepdims=True)
+    order = (signal.std(-2, keepdims=True) / deviations).argsort(-1, kind="stable")
+    triangle = triangle_of(np.take_along_axis(spread, order, -1))
+    lengths = np.abs(np.linalg.diagonal(triangle))[..., None, :]
+    dependent = lengths <= _NEGLIGIBLE * np.take_along_axis(deviations, order, -1)
+    broken = ~np.isfinite(triangle.sum((-2, -1), keepdims=True))
+    inverse = np.linalg.inv(np.where(dependent | broken, np.eye(samples.shape[-1]), triangle))
+    inverse = np.where(broken, np.nan, inverse * ~dependent)
+    return np.take_along_axis(inverse, order.argsort(-1).mT, -2)
 
 
-def _split(innovations: Tensor) -> tuple[Tensor, Tensor]:
+def scaled_innovations(innovations: NDArray) -> tuple[NDArray, NDArray]:
     """S = −D̃ / √(M − 1), shape (*, member, p), and d / √(M − 1), shape (*, p, 1)."""
-    mean, root = innovations.mean(-2, keepdim=True), (innovations.shape[-2] - 1) ** 0.5
+    mean = innovations.mean(-2, keepdims=True)
+    root = (innovations.shape[-2] - 1) ** 0.5
     return (mean - innovations) / root, mean.mT / root
 
 
-def _mild_transform(scaled: Tensor, mean: Tensor, half_gain: bool) -> Transform:
+def _mild_transform(scaled: NDArray, mean: NDArray, half_gain: bool) -> Transform:
     """From the eigenvalues λ of the smaller of S Sᵀ and Sᵀ S."""
     members, size = scaled.shape[-2:]
     if size >= members:
         values, basis = eigh(scaled @ scaled.mT)
-        growth = 1 + values.clamp(min=0)[..., None]
-        shrink = (1 / growth - 1) / 2 if half_gain else growth.rsqrt() - 1
+        growth = 1 + values.clip(min=0)[..., None]
+        shrink = (1 / growth - 1) / 2 if half_gain else 1 / np.sqrt(growth) - 1
         return Transform(basis @ (basis.mT @ (scaled @ mean) / growth), basis, shrink)
     values, vectors = eigh(scaled.mT @ scaled)
-    growth, basis = 1 + values.clamp(min=0)[..., None], scaled @ vectors
+    growth = 1 + values.clip(min=0)[..., None]
+    basis = scaled @ vectors
     # The columns of this basis have length √λ, and ((1 + λ)^(−1/2) − 1) / λ is finite at λ = 0.
-    return Transform(
-        basis @ (vectors.mT @ mean / growth), basis, -1 / (growth + (growth if half_gain else growth.sqrt()))
-    )
+    shrink = -1 / (2 * growth) if half_gain else -1 / (growth + np.sqrt(growth))
+    return Transform(basis @ (vectors.mT @ mean / growth), basis, shrink)
 
 
-def exact_transform(innovations: Tensor, half_gain: bool = False) -> Transform:
+def exact_transform(innovations: NDArray, half_gain: bool = False) -> Transform:
     """The ETKF for C = Y Yᵀ / (M − 1) + R, from R^(−1/2) (y − H(x_m)) of shape (*, member, p).
 
     With S = −D̃ / √(M − 1): w = (I + S Sᵀ)⁻¹ S d / √(M − 1) and T = (I + S Sᵀ)^(−1/2). With `half_gain` it is the DEnKF,
     T = (I + (I + S Sᵀ)⁻¹) / 2.
     """
-    scaled, mean = _split(innovations)
-    transform, trace = _mild_transform(scaled, mean, half_gain), scaled.square().sum((-2, -1))
-    wide_ranging = (trace > MILD_TRACE) & trace.isfinite()
+    scaled, mean = scaled_innovations(innovations)
+    transform = _mild_transform(scaled, mean, half_gain)
+    trace = np.square(scaled).sum((-2, -1))
+    wide_ranging = (trace > MILD_TRACE) & np.isfinite(trace)
     if wide_ranging.any():
         weights, basis, roots = scaled_solve(scaled[wide_ranging], mean[wide_ranging])
         spare = transform.basis.shape[-1] - basis.shape[-1]
         transform.weights[wide_ranging] = weights
-        transform.basis[wide_ranging] = functional.pad(basis, (0, spare))
-        transform.shrink[wide_ranging] = functional.pad(
-            (roots.square() - 1) / 2 if half_gain else roots - 1, (0, 0, 0, spare)
-        )
+        transform.basis[wide_ranging] = np.pad(basis, [(0, 0), (0, 0), (0, spare)])
+        shrink = (roots**2 - 1) / 2 if half_gain else roots - 1
+        transform.shrink[wide_ranging] = np.pad(shrink, [(0, 0), (0, spare), (0, 0)])
     return transform
 
 
-def sampled_transform(innovations: Tensor, perturbed: Tensor) -> Transform:
+def sampled_transform(innovations: NDArray, perturbed: NDArray) -> Transform:
     """The paper's form: C is the covariance of D_K (*, K, p), and D_M is (*, member, p).
 
     w = Yᵀ C⁻¹ d / (M − 1) and T = (I − Yᵀ C⁻¹ Y / (M − 1))^½, with negative eigenvalues clipped at 0.
     """
-    scaled, mean = _split(innovations @ whitening(perturbed, innovations))
+    scaled, mean = scaled_innovations(innovations @ whitening(perturbed, innovations))
     values, vectors = eigh(scaled.mT @ scaled)
-    shrink = torch.where(values < 1, -1 / (1 + (1 - values).clamp(min=0).sqrt()), -1 / values)
+    shrink = np.where(values < 1, -1 / (1 + np.sqrt((1 - values).clip(min=0))), -1 / values.clip(min=1))
     return Transform(scaled @ mean, scaled @ vectors, shrink[..., None])
 
 
-def rotate(ensemble: Tensor, streams: Streams) -> Tensor:
+def rotate(ensemble: NDArray, streams: Streams) -> NDArray:
     """Mix the members (replicate, member, variable) at random, keeping their mean and covariance.
 
     The anomalies are Q B for an orthonormal frame Q normal to 1. Drawing Q anew, uniformly, is the
@@ -140,6 +148,7 @@ def rotate(ensemble: Tensor, streams: Streams) -> Tensor:
     # A Householder reflection sends 1 to the last axis, and leaves M − 1 free rows.
     factor = spread[:, :-1] - spread[:, -1:] / (1 + members**0.5)
     if size < members - 1:
-        factor = torch.linalg.qr(factor, mode="r").R
-    frame, triangle = torch.linalg.qr(anomalies(streams.normal(members, factor.shape[-2])))
-    return ensemble - spread + (frame * triangle.diagonal(dim1=-2, dim2=-1).sign()[:, None]) @ factor
+        factor = triangle_of(factor)
+    frame, triangle = np.linalg.qr(anomalies(streams.normal(members, factor.shape[-2])))
+    signs = np.sign(np.linalg.diagonal(triangle))
+    return ensemble - spread + (frame * signs[:, None]) @ factor

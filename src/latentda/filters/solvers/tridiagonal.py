@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from scipy import special
 
 from latentda.compiling import compiled
-from latentda.filters.solvers.transform import MILD_TRACE
 
 __all__ = ["inverse_root_terms", "local_increments"]
 
@@ -229,20 +228,19 @@ def _gram_matrices(scaled: NDArray, taper: NDArray) -> NDArray:
     return np.ascontiguousarray(gram.T)
 
 
-def local_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray | None:
-    """(1 wᵀ + T − I) Z̃ at every node, or None if some node needs the slower `scaled_solve`.
+def local_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray:
+    """(1 wᵀ + T − I) Z̃ at every node. No trace of S Sᵀ may exceed `MILD_TRACE`.
 
     Args:
         innovations: R^(−1/2) (y − H(x_m)), shape (member, p).
-        taper: The weight of each observation at each node, shape (p, node).
+        taper: The weight of each observation at each node, shape (node, p).
         anomalies: Z̃, shape (node, vector, member), as is the result.
     """
+    taper = np.ascontiguousarray(taper.T)
     members = len(innovations)
     mean = innovations.mean(0)
     scaled = (mean - innovations) / math.sqrt(members - 1)
     trace = ((scaled * scaled).sum(0) @ taper).max()
-    if not trace <= MILD_TRACE:
-        return None
     matrix = _gram_matrices(scaled, taper)
     diagonal, beside = np.zeros((2, members, taper.shape[1]))
     _tridiagonalise(matrix, diagonal, beside)

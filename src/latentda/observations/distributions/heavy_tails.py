@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
 
 from latentda.functions import as_float64
 from latentda.observations.distributions.normal import ErrorDistribution, subset
@@ -17,18 +18,20 @@ class StudentT(ErrorDistribution):
     """Student's t with over 2 degrees of freedom, scaled to the standard deviations `std`."""
 
     def __init__(self, std: Any, degrees: float) -> None:
-        self.root, self.mean, self.degrees = as_float64(std, "std"), torch.zeros((), dtype=torch.float64), degrees
+        self.root = as_float64(std, "std")
+        self.mean = np.zeros(())
+        self.degrees = degrees
         self.scale = self.root * math.sqrt(1 - 2 / degrees)
 
-    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+    def sample(self, streams: Streams, count: int, size: int) -> NDArray:
         return self.scale * streams.draw(lambda rng: rng.standard_t(self.degrees, (count, size)))
 
-    def log_densities(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: NDArray) -> NDArray:
         half = (self.degrees + 1) / 2
         constant = math.lgamma(half) - math.lgamma(half - 0.5) - 0.5 * math.log(math.pi * self.degrees)
-        return constant - self.scale.log() - half * ((errors / self.scale).square() / self.degrees).log1p()
+        return constant - np.log(self.scale) - half * np.log1p(np.square(errors / self.scale) / self.degrees)
 
-    def take(self, indices: Tensor) -> "StudentT":
+    def take(self, indices: NDArray) -> "StudentT":
         return StudentT(subset(self.root, indices), self.degrees)
 
 
@@ -39,20 +42,23 @@ class Contaminated(ErrorDistribution):
     """
 
     def __init__(self, std: Any, share: float, clean: float) -> None:
-        self.root, self.share, self.clean = as_float64(std, "std"), share, clean
+        self.root = as_float64(std, "std")
+        self.share = share
+        self.clean = clean
         self.depth = self.root * math.sqrt((1 - clean**2) / (share * (2 - share)))
         self.mean = -share * self.depth
 
-    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+    def sample(self, streams: Streams, count: int, size: int) -> NDArray:
         drops = streams.draw(lambda rng: rng.exponential(size=(count, size)) * (rng.random((count, size)) < self.share))
         return self.clean * self.root * streams.normal(count, size) - self.depth * drops
 
-    def log_densities(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: NDArray) -> NDArray:
         core = self.clean * self.root
-        standard, ratio = errors / core, core / self.depth
-        clear = -0.5 * standard.square() - (core * math.sqrt(math.tau)).log()
-        cloudy = ratio * (standard + ratio / 2) + torch.special.log_ndtr(-standard - ratio) - self.depth.log()
-        return torch.logaddexp(math.log1p(-self.share) + clear, math.log(self.share) + cloudy)
+        standard = errors / core
+        ratio = core / self.depth
+        clear = -0.5 * np.square(standard) - np.log(core * math.sqrt(math.tau))
+        cloudy = ratio * (standard + ratio / 2) + special.log_ndtr(-standard - ratio) - np.log(self.depth)
+        return np.logaddexp(math.log1p(-self.share) + clear, math.log(self.share) + cloudy)
 
-    def take(self, indices: Tensor) -> "Contaminated":
+    def take(self, indices: NDArray) -> "Contaminated":
         return Contaminated(subset(self.root, indices), self.share, self.clean)

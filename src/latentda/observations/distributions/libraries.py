@@ -1,17 +1,15 @@
 """Use scipy and torch distributions as observation errors."""
 
 import copy
+import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
-from scipy import stats
-from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises, constraints
+from numpy.typing import NDArray
 
-from latentda.functions import as_float64
+from latentda.functions import as_float64, is_tensor
 from latentda.observations.distributions.normal import ErrorDistribution, Gaussian, subset
 from latentda.randomness import Streams
 from latentda.settings import InputError
@@ -24,42 +22,45 @@ _MOMENT_SAMPLES = 100_000
 
 def as_error(error: Any) -> ErrorDistribution:
     """Accept standard deviations, a covariance matrix, or a latentda, scipy or torch distribution."""
+    if "torch" in sys.modules:
+        from latentda.observations.distributions.from_torch import without_torch
+
+        error = without_torch(error)
     if isinstance(error, ErrorDistribution):
         return error
-    if isinstance(error, MultivariateNormal):
-        return Gaussian(covariance=error.covariance_matrix, mean=error.mean)
-    if isinstance(error, type(stats.multivariate_normal())):
-        return Gaussian(covariance=error.cov, mean=error.mean)
-    if isinstance(error, Independent):
-        return as_error(error.base_dist)
-    if isinstance(error, Distribution) or hasattr(error, "logpdf"):
+    if hasattr(error, "logpdf"):
+        from scipy import stats  # Slow to import.
+
+        if isinstance(error, type(stats.multivariate_normal())):
+            return Gaussian(covariance=error.cov, mean=error.mean)
         return _Foreign(error)
     spread = as_float64(error, "error, unless it is a distribution with a density,")
     return Gaussian(covariance=spread) if spread.ndim == 2 else Gaussian(spread)
 
 
-def error_for(error: Any, values: Tensor, labels: pd.Index | None) -> ErrorDistribution:
+def error_for(error: Any, values: NDArray, labels: pd.Index | None) -> ErrorDistribution:
     """The same for some observed values (p,), with these labels. An absent one may lack its error too."""
-    if not isinstance(error, np.ndarray | Tensor | list | tuple | pd.Series | pd.DataFrame | xr.DataArray):
+    is_array = isinstance(error, np.ndarray | list | tuple | pd.Series | pd.DataFrame | xr.DataArray)
+    if not is_array and not is_tensor(error):
         return as_error(error)
     spread = as_float64(aligned(error, labels, "error", "observations", square=True), "error")
-    absent = values.isnan()
+    absent = np.isnan(values)
     if spread.shape == values.shape:
-        return Gaussian(spread.masked_fill(absent, 1))
+        return Gaussian(np.where(absent, 1, spread))
     if spread.shape == 2 * values.shape:
-        return Gaussian(covariance=torch.where(absent | absent[:, None], torch.eye(len(values)), spread))
+        return Gaussian(covariance=np.where(absent | absent[:, None], np.eye(len(values)), spread))
     return as_error(spread)
 
 
-def _turn(distribution: Any) -> Tensor | None:
+def _turn(distribution: Any) -> float | None:
     """2π for a von Mises distribution, whose values are angles in radians."""
     if getattr(getattr(distribution, "dist", None), "name", None) == "vonmises":
         scale = distribution.args[2] if len(distribution.args) > 2 else distribution.kwds.get("scale", 1)
         if np.any(np.asarray(scale) != 1):
             raise InputError("a von Mises error takes no scale: give the angles in radians")
-    elif not isinstance(distribution, VonMises):
+    elif not getattr(distribution, "is_angle", False):
         return None
-    return torch.tensor(2 * np.pi, dtype=torch.float64)
+    return 2 * np.pi
 
 
 class _Foreign(ErrorDistribution):
@@ -67,7 +68,7 @@ class _Foreign(ErrorDistribution):
 
     def __init__(self, distribution: Any) -> None:
         self._distribution = distribution
-        self._kept: Tensor | None = None
+        self._kept: NDArray | None = None
         rng = np.random.default_rng(0)
         pair = self._draw(rng, 2)
         self._shape = pair.shape[1:]
@@ -79,71 +80,59 @@ class _Foreign(ErrorDistribution):
         moments = None if self._joint or self.period is not None else self._stated_moments()
         if moments is None:
             draws = self._draw(rng, _MOMENT_SAMPLES)
-            moments = draws.mean(0), draws.std(0)
+            moments = draws.mean(0), draws.std(0, ddof=1)
             if self._joint:
-                moments = moments[0], torch.linalg.cholesky(torch.atleast_2d(draws.mT.cov()))
+                moments = moments[0], np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
         self.mean, self.root = moments
 
-    def _stated_moments(self) -> tuple[Tensor, Tensor] | None:
+    def _stated_moments(self) -> tuple[NDArray, NDArray] | None:
         source = self._distribution
         try:
-            if isinstance(source, Distribution):
-                mean, std = source.mean, source.stddev
-            else:
-                mean, std = source.mean(), (source.std if hasattr(source, "std") else source.standard_deviation)()
+            mean = source.mean()
+            std = source.std() if hasattr(source, "std") else source.standard_deviation()
         except (NotImplementedError, AttributeError):
             return None
         return as_float64(mean, "mean"), as_float64(std, "std")
 
-    def _draw(self, rng: np.random.Generator, count: int) -> Tensor:
+    def _draw(self, rng: np.random.Generator, count: int) -> NDArray:
         source = self._distribution
-        if isinstance(source, Distribution):
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(int(rng.integers(2**62)))
-                draws = source.sample((count,))
-        elif not hasattr(source, "rvs"):
+        if not hasattr(source, "rvs"):
             draws = source.sample(count, rng=rng)
         else:
             batch = np.shape(source.support()[0]) if hasattr(source, "support") else ()
             draws = source.rvs(size=(count, *batch), random_state=rng)
         return as_float64(draws, "the error's draws")
 
-    def _log_density(self, errors: Tensor) -> Tensor:
-        source = self._distribution
-        if not isinstance(source, Distribution):
-            return as_float64(source.logpdf(errors.numpy()), "the error's density")
-        # torch raises outside the support, where the density is simply zero.
-        inside = (source.support or constraints.real).check(errors)
-        stand_in = self._draw(np.random.default_rng(0), 1)[0]
-        safe = torch.where(inside[..., None] if source.event_shape else inside, errors, stand_in)
-        return torch.where(inside, source.log_prob(safe).double(), -torch.inf)
+    def _log_density(self, errors: NDArray) -> NDArray:
+        return as_float64(self._distribution.logpdf(errors), "the error's density")
 
-    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+    def sample(self, streams: Streams, count: int, size: int) -> NDArray:
         draws = streams.draw(lambda rng: self._draw(rng, count if self._shape else count * size))
         draws = draws.reshape(len(streams), count, -1)
         return draws if self._kept is None else draws[..., self._kept]
 
-    def log_densities(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: NDArray) -> NDArray:
         if self._joint:
             raise InputError(
                 "with observations missing or taken apart, a multivariate error has a density only if it is Gaussian"
             )
         if self._kept is None:
             return self._log_density(errors)
-        padded = errors.new_zeros(*errors.shape[:-1], *self._shape)
+        padded = np.zeros((*errors.shape[:-1], *self._shape))
         padded[..., self._kept] = errors
         return self._log_density(padded)[..., self._kept]
 
-    def log_density(self, errors: Tensor) -> Tensor:
+    def log_density(self, errors: NDArray) -> NDArray:
         if self._joint and self._kept is None:
             return self._log_density(errors).reshape(errors.shape[:-1])
         return super().log_density(errors)
 
-    def take(self, indices: Tensor) -> "_Foreign":
+    def take(self, indices: NDArray) -> "_Foreign":
         if not self._shape:
             return self
         marginal = copy.copy(self)
         marginal._kept = indices if self._kept is None else self._kept[indices]
-        marginal.mean, root = subset(self.mean, indices), subset(self.root, indices)
-        marginal.root = torch.linalg.cholesky(root @ root.mT) if root.ndim == 2 else root
+        marginal.mean = subset(self.mean, indices)
+        root = subset(self.root, indices)
+        marginal.root = np.linalg.cholesky(root @ root.mT) if root.ndim == 2 else root
         return marginal

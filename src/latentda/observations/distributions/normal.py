@@ -6,9 +6,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import torch
-from scipy import special
-from torch import Tensor
+from numpy.typing import NDArray
+from scipy import linalg, special
 
 from latentda.functions import as_float64
 from latentda.randomness import Streams
@@ -28,46 +27,46 @@ class ErrorDistribution(ABC):
         period: If the observations are angles, a whole turn.
     """
 
-    mean: Tensor
-    root: Tensor
-    period: Tensor | None = None
+    mean: NDArray
+    root: NDArray
+    period: float | None = None
 
     @abstractmethod
-    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+    def sample(self, streams: Streams, count: int, size: int) -> NDArray:
         """Draw errors of shape (replicate, count, size)."""
 
     @abstractmethod
-    def log_densities(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: NDArray) -> NDArray:
         """Of each error (*, p); for correlated ones, given those before it."""
 
-    def log_density(self, errors: Tensor) -> Tensor:
+    def log_density(self, errors: NDArray) -> NDArray:
         """Joint log density: (*, p) to (*)."""
         return self.log_densities(errors).sum(-1)
 
     @abstractmethod
-    def take(self, indices: Tensor) -> "ErrorDistribution":
+    def take(self, indices: NDArray) -> "ErrorDistribution":
         """The marginal distribution of some of the observations."""
 
     @property
-    def deviations(self) -> Tensor:
+    def deviations(self) -> NDArray:
         """The standard deviations, shape () or (p,)."""
-        return self.root.norm(dim=1) if self.root.ndim == 2 else self.root
+        return np.linalg.norm(self.root, axis=1) if self.root.ndim == 2 else self.root
 
-    def whiten(self, values: Tensor) -> Tensor:
+    def whiten(self, values: NDArray) -> NDArray:
         """Multiply vectors (*, p) by R^(−1/2)."""
-        if not self.root.isfinite().all():
+        if not np.isfinite(self.root).all():
             raise InputError("this filter needs errors of finite variance; a resampling filter does not")
         if self.root.ndim < 2:
             return values / self.root
-        rows = values.reshape(-1, values.shape[-1])
-        return torch.linalg.solve_triangular(self.root.mT, rows, upper=True, left=False).reshape(values.shape)
+        columns = values.reshape(-1, values.shape[-1]).T
+        return linalg.solve_triangular(self.root, columns, lower=True, check_finite=False).T.reshape(values.shape)
 
-    def unwrap(self, innovations: Tensor) -> Tensor:
+    def unwrap(self, innovations: NDArray) -> NDArray:
         """For angles: add whole turns to y − H(x), shape (*, member, p), until all lie around their nearest mean."""
         if self.period is None:
             return innovations
         phase = math.tau * innovations / self.period
-        centre = torch.atan2(phase.sin().mean(-2, keepdim=True), phase.cos().mean(-2, keepdim=True))
+        centre = np.arctan2(np.sin(phase).mean(-2, keepdims=True), np.cos(phase).mean(-2, keepdims=True))
         return innovations - self.period * ((phase - centre) / math.tau).round()
 
     def gaussian(self) -> "Gaussian":
@@ -81,16 +80,16 @@ class ErrorDistribution(ABC):
                 raise InputError(f"the error describes {len(moment)} observations, but there are {size}")
 
 
-def subset(values: Tensor, indices: Tensor) -> Tensor:
+def subset(values: NDArray, indices: NDArray) -> NDArray:
     """Index per-observation values; a shared scalar stays as it is."""
     return values[indices] if values.ndim else values
 
 
-def _parameter(values: Any, name: str, low: float, high: float) -> Tensor:
-    tensor = as_float64(values, name)
-    if tensor.ndim > 1 or not ((tensor >= low) & (tensor <= high)).all():
+def _parameter(values: Any, name: str, low: float, high: float) -> NDArray:
+    array = as_float64(values, name)
+    if array.ndim > 1 or not ((array >= low) & (array <= high)).all():
         raise InputError(f"{name} must be a number from {low:g} to {high:g}, or one per observation")
-    return tensor
+    return array
 
 
 class Gaussian(ErrorDistribution):
@@ -104,22 +103,25 @@ class Gaussian(ErrorDistribution):
             self.root = _parameter(std, "std", 1e-30, 1e30)
             return
         matrix = as_float64(covariance, "covariance")
-        if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.allclose(matrix.mT, atol=0):
+        if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not np.allclose(matrix, matrix.T, atol=0):
             raise InputError("covariance must be a symmetric matrix")
-        self.root, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
-            raise InputError("covariance must be positive definite")
+        self.covariance = matrix
+        try:
+            self.root = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            raise InputError("covariance must be positive definite") from None
 
-    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
+    def sample(self, streams: Streams, count: int, size: int) -> NDArray:
         white = streams.normal(count, size)
         return self.mean + (white @ self.root.mT if self.root.ndim == 2 else white * self.root)
 
-    def log_densities(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: NDArray) -> NDArray:
         scales = self.root.diagonal() if self.root.ndim == 2 else self.root
-        return -(0.5 * self.whiten(errors - self.mean).square() + (scales * math.tau**0.5).log())
+        return -0.5 * np.square(self.whiten(errors - self.mean)) - np.log(scales * math.tau**0.5)
 
-    def take(self, indices: Tensor) -> "Gaussian":
-        mean, root = subset(self.mean, indices), subset(self.root, indices)
+    def take(self, indices: NDArray) -> "Gaussian":
+        mean = subset(self.mean, indices)
+        root = subset(self.root, indices)
         return Gaussian(covariance=root @ root.mT, mean=mean) if root.ndim == 2 else Gaussian(root, mean=mean)
 
 
@@ -148,22 +150,22 @@ class SkewNormal(ErrorDistribution):
         self.skewness = _parameter(skewness, "skewness", -MAX_SKEWNESS, MAX_SKEWNESS)
         if self.root.ndim and self.skewness.ndim and len(self.root) != len(self.skewness):
             raise InputError(f"std has {len(self.root)} values but skewness has {len(self.skewness)}")
-        self._delta = self.skewness / (1 + self.skewness.square()).sqrt()
+        self._delta = self.skewness / np.sqrt(1 + np.square(self.skewness))
         standard_mean = self._delta * math.sqrt(2 / math.pi)
-        self.scale = self.root / (1 - standard_mean.square()).sqrt()
-        modes = np.vectorize(_standard_mode, otypes=[float])(self.skewness.numpy())
-        self.location = -self.scale * torch.as_tensor(modes)
+        self.scale = self.root / np.sqrt(1 - np.square(standard_mean))
+        modes = np.vectorize(_standard_mode, otypes=[float])(self.skewness)
+        self.location = -self.scale * modes
         self.mean = self.location + self.scale * standard_mean
 
-    def sample(self, streams: Streams, count: int, size: int) -> Tensor:
-        folded, free = streams.normal(count, size, 2).unbind(-1)
-        standard = self._delta * folded.abs() + (1 - self._delta.square()).sqrt() * free
+    def sample(self, streams: Streams, count: int, size: int) -> NDArray:
+        folded, free = np.moveaxis(streams.normal(count, size, 2), -1, 0)
+        standard = self._delta * np.abs(folded) + np.sqrt(1 - np.square(self._delta)) * free
         return self.location + self.scale * standard
 
-    def log_densities(self, errors: Tensor) -> Tensor:
+    def log_densities(self, errors: NDArray) -> NDArray:
         u = (errors - self.location) / self.scale
-        constant = (self.scale * math.sqrt(math.pi / 2)).log()
-        return torch.special.log_ndtr(self.skewness * u) - 0.5 * u.square() - constant
+        constant = np.log(self.scale * math.sqrt(math.pi / 2))
+        return special.log_ndtr(self.skewness * u) - 0.5 * np.square(u) - constant
 
-    def take(self, indices: Tensor) -> "SkewNormal":
+    def take(self, indices: NDArray) -> "SkewNormal":
         return SkewNormal(subset(self.root, indices), subset(self.skewness, indices))

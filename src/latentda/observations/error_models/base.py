@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 __all__ = ["AnalysisContext", "Blend", "InnovationMap", "Mapped", "Memory", "WhitenedInnovations"]
 
 # What a filter carries from one analysis to the next. Each tensor has the replicate as its first axis.
-Memory = dict[str, Tensor]
+Memory = dict[str, NDArray]
 
 
 class Blend(NamedTuple):
@@ -29,26 +29,28 @@ class Blend(NamedTuple):
 
     members: int
     members_weight: float
-    weight: Tensor
+    weight: NDArray
 
-    def _factors(self, count: int) -> Tensor:
+    def _factors(self, count: int) -> NDArray:
         """On each one's anomaly, shape (replicate, M + K, 1)."""
-        extra = count - self.members
-        own = torch.full_like(self.weight, self.members_weight / max(1, self.members - 1))
-        squares = torch.cat([own[:, None].expand(-1, self.members), self.weight[:, None].expand(-1, extra) / extra], 1)
-        return ((count - 1) * squares).sqrt()[..., None]
+        squares = np.empty((len(self.weight), count, 1))
+        squares[:, : self.members] = self.members_weight / max(1, self.members - 1)
+        squares[:, self.members :] = self.weight[:, None, None] / (count - self.members)
+        return np.sqrt((count - 1) * squares)
 
-    def blended(self, values: Tensor) -> Tensor:
+    def blended(self, values: NDArray) -> NDArray:
         """(replicate, M + K, any). Each kind is taken about its own mean, and the result lies about the members'."""
-        own, extra = values[:, : self.members], values[:, self.members :]
-        mean = own.mean(1, keepdim=True)
-        spread = torch.cat([own - mean, extra - extra.mean(1, keepdim=True)], 1)
-        return spread.mul_(self._factors(values.shape[1])).add_(mean)
+        own, static = np.split(values, [self.members], 1)
+        mean = own.mean(1, keepdims=True)
+        blended = np.concatenate([own - mean, static - static.mean(1, keepdims=True)], 1)
+        blended *= self._factors(values.shape[1])
+        blended += mean
+        return blended
 
-    def unblended(self, increments: Tensor) -> Tensor:
+    def unblended(self, increments: NDArray) -> NDArray:
         """What a transform added to `blended` values, as what to add to the values."""
-        shift = increments.mean(1, keepdim=True)
-        return (increments - shift).div_(self._factors(increments.shape[1])).add_(shift)
+        shift = increments.mean(1, keepdims=True)
+        return (increments - shift) / self._factors(increments.shape[1]) + shift
 
 
 class WhitenedInnovations(NamedTuple):
@@ -59,9 +61,9 @@ class WhitenedInnovations(NamedTuple):
         blend: How the innovations of extra members were weighted, if there are any.
     """
 
-    innovations: Tensor
-    perturbed: Tensor | None
-    diagnostics: dict[str, Tensor]
+    innovations: NDArray
+    perturbed: NDArray | None
+    diagnostics: dict[str, NDArray]
     blend: Blend | None = None
 
 
@@ -83,7 +85,7 @@ class AnalysisContext(NamedTuple):
 class Mapped(NamedTuple):
     """The map of one analysis, for each round's y − H(x); and the memory with what it has learnt."""
 
-    misfit: Callable[[Tensor], WhitenedInnovations]
+    misfit: Callable[[NDArray], WhitenedInnovations]
     memory: Memory
 
 
@@ -92,12 +94,14 @@ class InnovationMap(ABC):
 
     Attributes:
         takes_mean: Whether it deals with the error's mean itself, whatever the filter's `debias` says.
+        removes_bias: Whether `debias` would then take the mean out twice.
     """
 
     takes_mean: ClassVar[bool] = False
+    removes_bias: ClassVar[bool] = False
 
     @abstractmethod
-    def begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+    def begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
         """From the first round's y − H(x), shape (replicate, member, p)."""
 
     def check(self, observation: ObservationSet) -> None:

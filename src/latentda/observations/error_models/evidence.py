@@ -1,11 +1,9 @@
-"""What the innovations of one quantity have shown so far. Every tensor has the replicate as its first axis."""
+"""What the innovations of one quantity have shown so far. Every array has the replicate as its first axis."""
 
 from dataclasses import dataclass, fields
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from latentda.observations.error_models.correlation import BINS
 from latentda.randomness import Streams
@@ -20,9 +18,9 @@ _FADING_INNOVATIONS, _FADING_ANALYSES = 8_000, 10
 _LARGEST_SCORE = 3.0
 
 
-def _ranks(count: int, most: int) -> Tensor:
+def _ranks(count: int, most: int) -> NDArray:
     """At most so many, spread evenly."""
-    return torch.arange(count) if count <= most else torch.linspace(0, count - 1, most, dtype=torch.float64).long()
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).astype(np.int64)
 
 
 @dataclass
@@ -37,95 +35,92 @@ class Evidence:
         echo: The sums of 1, e e′ and (e² + e′²) / 2, for a score e and the last one e′ at the same place.
     """
 
-    samples: Tensor
-    seen: Tensor
-    sums: Tensor
-    pairs: Tensor
-    last: Tensor
-    echo: Tensor
+    samples: NDArray
+    seen: NDArray
+    sums: NDArray
+    pairs: NDArray
+    last: NDArray
+    echo: NDArray
 
     @classmethod
-    def none(cls, stack: int) -> dict[str, Tensor]:
+    def none(cls, stack: int) -> dict[str, NDArray]:
         """The fields, before any innovation."""
         shapes = {"seen": (), "sums": (4,), "pairs": (3, BINS), "echo": (3,)}
-        zeros = {name: torch.zeros(stack, *shape, dtype=torch.float64) for name, shape in shapes.items()}
-        last = torch.full((stack, _FOLLOWED, 4), torch.nan, dtype=torch.float64)
-        return zeros | {"samples": torch.zeros(stack, 2, _KEPT), "last": last}
+        zeros = {name: np.zeros((stack, *shape)) for name, shape in shapes.items()}
+        last = np.full((stack, _FOLLOWED, 4), np.nan)
+        return zeros | {"samples": np.zeros((stack, 2, _KEPT), np.float32), "last": last}
 
     @classmethod
-    def of(cls, state: dict[str, Tensor]) -> "Evidence":
+    def of(cls, state: dict[str, NDArray]) -> "Evidence":
         return cls(**{field.name: state[field.name] for field in fields(cls)})
 
     @property
-    def count(self) -> Tensor:
+    def count(self) -> NDArray:
         """Of the samples in the ring."""
-        return self.seen.clamp(max=_KEPT).long()
+        return self.seen.clip(max=_KEPT).astype(np.int64)
 
     @property
-    def worth(self) -> Tensor:
+    def worth(self) -> NDArray:
         """How many errors seen directly would tell as much of their variance as these innovations do."""
         return self.sums[:, 0]
 
     @property
-    def bias(self) -> Tensor:
-        return (self.sums[:, 1] / self.worth).nan_to_num(0)
+    def bias(self) -> NDArray:
+        return np.nan_to_num(self.sums[:, 1] / self.worth)
 
     @property
-    def variance(self) -> Tensor:
-        return (self.sums[:, 2] / self.worth - self.bias.square()).nan_to_num(1).clamp(min=0.01)
+    def variance(self) -> NDArray:
+        return np.nan_to_num(self.sums[:, 2] / self.worth - self.bias**2, nan=1).clip(min=0.01)
 
     @property
-    def persistence(self) -> Tensor:
+    def persistence(self) -> NDArray:
         """The correlation of scores from one analysis to the next, which is 0 for a sound filter."""
         return self.echo[:, 1] / self.echo[:, 2]
 
-    def add_moments(self, innovations: Tensor, spread: Tensor, deviations: Tensor, pairs: Tensor | None) -> None:
+    def add_moments(self, innovations: NDArray, spread: NDArray, deviations: NDArray, pairs: NDArray | None) -> None:
         """Take in one analysis's d and s² before any whitening."""
         fading = np.exp(-min(innovations.shape[1] / _FADING_INNOVATIONS, 1 / _FADING_ANALYSES))
-        terms = torch.ones_like(spread), innovations, innovations.square() - spread, deviations.expand_as(spread)
-        self.sums = fading * self.sums + (torch.stack(terms, 1) / (1 + spread[:, None]).square()).sum(-1)
+        terms = np.broadcast_arrays(1.0, innovations, np.square(innovations) - spread, deviations)
+        self.sums = fading * self.sums + (np.stack(terms, 1) / np.square(1 + spread[:, None])).sum(-1)
         self.pairs = self.pairs if pairs is None else fading * self.pairs + pairs
         self.echo = fading * self.echo
 
-    def add_samples(self, innovations: Tensor, spread: Tensor, active: Tensor, streams: Streams) -> None:
+    def add_samples(self, innovations: NDArray, spread: NDArray, active: NDArray, streams: Streams) -> None:
         """Too many are drawn from at random, as their order may follow their values."""
-        new = torch.stack([innovations, spread], 1).float()
+        new = np.stack([innovations, spread], 1)
         if (count := new.shape[2]) > _MOST_NEW:
             chosen = streams.draw(lambda rng: rng.choice(count, _MOST_NEW, replace=False))
-            new = new.gather(2, chosen[:, None].expand(-1, 2, -1))
-        slots = (self.seen.long()[:, None] + torch.arange(new.shape[2])) % _KEPT
-        self.samples = self.samples.scatter(2, slots[:, None].expand_as(new), new)
+            new = np.take_along_axis(new, chosen[:, None], 2)
+        slots = (self.seen.astype(np.int64)[:, None] + np.arange(new.shape[2])) % _KEPT
+        self.samples = self.samples.copy()
+        np.put_along_axis(self.samples, slots[:, None], new, 2)
         self.seen = self.seen + new.shape[2] * active
 
-    def draw(self, count: int, streams: Streams) -> tuple[Tensor, Tensor]:
+    def draw(self, count: int, streams: Streams) -> tuple[NDArray, NDArray]:
         """d and s² from the ring, each (replicate, count)."""
-        slots = (streams.uniform(count) * self.count[:, None]).long()
-        innovations, spread = self.samples.gather(2, slots[:, None].expand(-1, 2, -1)).unbind(1)
-        return innovations, spread
+        slots = (streams.uniform(count) * self.count[:, None]).astype(np.int64)
+        drawn = np.take_along_axis(self.samples, slots[:, None], 2)
+        return drawn[:, 0], drawn[:, 1]
 
-    def follow(self, scores: Tensor, points: NDArray | None, periods: NDArray | None, reach: float) -> None:
+    def follow(self, scores: NDArray, points: NDArray | None, periods: NDArray | None, reach: float) -> None:
         """Pair the last analysis's scores with the nearest of these (replicate, p). With no places, pair by index."""
         if points is None:
             points, periods, reach = np.arange(float(scores.shape[1]))[:, None], None, 0.5
-        points, scores = (
-            wrap(points[:, :3], None if periods is None else periods[:3]),
-            scores.clamp(-_LARGEST_SCORE, _LARGEST_SCORE),
-        )
-        placed = np.flatnonzero(np.isfinite(points).all(1))
-        points, scores, dimensions = points[placed], scores[:, placed], points.shape[1]
-        replicate, slot = torch.nonzero(self.last[..., 0].isfinite(), as_tuple=True)
-        if len(slot) and len(placed):
-            tree = Places.of(points[:0], None if periods is None else periods[:3]).tree(points)
-            nearest = torch.from_numpy(
-                tree.query(self.last[replicate, slot, 1 : 1 + dimensions], distance_upper_bound=reach)[1]
-            )
+        periods = None if periods is None else periods[:3]
+        placed = np.isfinite(points[:, :3]).all(1)
+        points = wrap(points[placed, :3], periods)
+        scores = scores[:, placed].clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        place = slice(1, 1 + points.shape[1])
+        replicate, slot = np.nonzero(np.isfinite(self.last[..., 0]))
+        if len(slot) and len(points):
+            tree = Places.of(points[:0], periods).tree(points)
+            _, nearest = tree.query(self.last[replicate, slot, place], distance_upper_bound=reach)
             found = nearest < len(points)
-            before, now = self.last[replicate[found], slot[found], 0], scores[replicate[found], nearest[found]]
-            terms = torch.stack([torch.ones_like(now), before * now, (before.square() + now.square()) / 2], 1)
-            self.echo = self.echo.index_add(0, replicate[found], terms)
+            before = self.last[replicate[found], slot[found], 0]
+            now = scores[replicate[found], nearest[found]]
+            terms = None, before * now, (before**2 + now**2) / 2
+            self.echo = self.echo + np.stack([np.bincount(replicate[found], term, len(scores)) for term in terms], 1)
         kept = _ranks(len(points), _FOLLOWED)
-        self.last = torch.full_like(self.last, torch.nan)
-        self.last[:, : len(kept), 0], self.last[:, : len(kept), 1 : 1 + dimensions] = (
-            scores[:, kept],
-            torch.from_numpy(points)[kept],
-        )
+        self.last = np.full_like(self.last, np.nan)
+        self.last[:, : len(kept), 0] = scores[:, kept]
+        self.last[:, : len(kept), place] = points[kept]

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 import xarray as xr
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.observations.error_models.evidence import Evidence
 from latentda.observations.error_models.mixture import Mixture
@@ -26,37 +25,37 @@ class Findings(NamedTuple):
 
     evidence: Evidence
     mixture: Mixture
-    is_trained: Tensor
-    length: Tensor
+    is_trained: NDArray
+    length: NDArray
     is_unbiased: bool
 
 
 def _curves(found: Findings) -> dict[str, np.ndarray]:
     """Densities over all replicates, in stated deviations."""
     evidence, mixture = found.evidence, found.mixture
-    own = [samples[:, :count] for samples, count in zip(evidence.samples.double(), evidence.count, strict=True)]
-    innovations, spread = torch.cat(own, 1).numpy() if evidence.count.any() else np.zeros((2, 1))
+    own = [samples[:, :count] for samples, count in zip(evidence.samples, evidence.count, strict=True)]
+    innovations, spread = np.concatenate(own, 1, dtype=float) if evidence.count.any() else np.zeros((2, 1))
     low, high = np.quantile(innovations, [_SHOWN_SHARE, 1 - _SHOWN_SHARE])
     edges = np.linspace(min(low, -4), max(high, 4), _POINTS + 1)
-    axis = torch.from_numpy((edges[1:] + edges[:-1]) / 2).expand(len(mixture.means), -1)
+    axis = (edges[None, 1:] + edges[None, :-1]) / 2
 
     def density(variance: float) -> np.ndarray:
-        return mixture.log_terms(axis, torch.full_like(axis, variance)).exp().sum(-1).mean(0).numpy()
+        return np.exp(mixture.log_terms(axis, np.full_like(axis, variance))).sum(-1).mean(0)
 
     typical = np.quantile(spread, (np.arange(_SPREADS) + 0.5) / _SPREADS)
     return {
-        "error_axis": axis[0].numpy(),
+        "error_axis": axis[0],
         "error_density": density(0.0),
         "innovation_density": np.mean([density(variance) for variance in typical], 0),
         "innovation_histogram": np.histogram(innovations, edges)[0] / len(innovations) / (edges[1] - edges[0]),
     }
 
 
-def _numbers(found: Findings) -> dict[str, Tensor]:
+def _numbers(found: Findings) -> dict[str, NDArray]:
     evidence = found.evidence
     return {
         "error_bias": 0 * evidence.bias if found.is_unbiased else evidence.bias,
-        "error_deviation": evidence.variance.sqrt(),
+        "error_deviation": np.sqrt(evidence.variance),
         "error_stated": evidence.sums[:, 3] / evidence.worth,
         "error_correlation_length": found.length,
         "error_persistence": evidence.persistence,
@@ -66,14 +65,15 @@ def _numbers(found: Findings) -> dict[str, Tensor]:
 
 def _warn(name: str, found: Findings, enough: int) -> None:
     """An instrument's errors are new at each time, but what a forecast misses is still there at the next."""
-    evidence, pairs = found.evidence, found.evidence.echo[:, 0]
+    evidence = found.evidence
+    pairs = evidence.echo[:, 0]
     if not found.is_trained.any():
         warn(
             f"the innovations of {name} are too few to learn its errors from, so the stated error is used. With the "
             f"ensemble's spread they are worth {evidence.worth.max():.0f} errors, and {enough} are needed"
         )
         return
-    persists = evidence.persistence > (_DEVIATIONS_TO_BELIEVE / pairs.sqrt()).clamp(min=_PERSISTENT)
+    persists = evidence.persistence > (_DEVIATIONS_TO_BELIEVE / np.sqrt(pairs)).clip(min=_PERSISTENT)
     remedy = "raise the inflation or make it adaptive, and name the quantities that you trust in errors.unbiased"
     if persists.any():
         warn(
@@ -82,7 +82,7 @@ def _warn(name: str, found: Findings, enough: int) -> None:
             f"little spread is being learnt as the instrument's error: {remedy}"
         )
     numbers = _numbers(found)
-    is_large = (numbers["error_bias"].abs() > _LARGE_BIAS) | (numbers["error_deviation"] > _LARGE_DEVIATION)
+    is_large = (np.abs(numbers["error_bias"]) > _LARGE_BIAS) | (numbers["error_deviation"] > _LARGE_DEVIATION)
     if (is_large & (pairs < enough)).any():
         warn(
             f"{name} is learnt to have a bias of {numbers['error_bias'].mean():.2g} and a deviation of "
@@ -96,6 +96,6 @@ def describe(findings: dict[str, Findings], enough: int) -> xr.Dataset:
     parts = []
     for name, found in findings.items():
         _warn(name, found, enough)
-        arrays = {key: ("replicate", values.numpy()) for key, values in _numbers(found).items()}
+        arrays = {key: ("replicate", values) for key, values in _numbers(found).items()}
         parts.append(xr.Dataset(arrays | {key: ("error_bin", values) for key, values in _curves(found).items()}))
     return xr.concat(parts, "quantity").assign_coords(quantity=list(findings)).transpose("replicate", ...)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
-import torch
+import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
+from latentda.arrays import moments_of
 from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, Memory, WhitenedInnovations
 from latentda.observations.error_models.correlation import Correlation, Neighbours
@@ -17,17 +17,7 @@ from latentda.observations.error_models.equivalent import Equivalent, of_density
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings
 
-__all__ = [
-    "ErrorModel",
-    "Group",
-    "Huber",
-    "Length",
-    "Modelled",
-    "StatedDensity",
-    "StatedErrors",
-    "moments_of",
-    "whitened",
-]
+__all__ = ["ErrorModel", "Group", "Huber", "Length", "Modelled", "StatedDensity", "StatedErrors", "whitened"]
 
 Length = Annotated[float, number(1e-12, 1e12)]
 _ALIKE_SPACINGS = 1.5
@@ -43,7 +33,7 @@ class Group(NamedTuple):
     """
 
     name: str
-    innovations: Tensor
+    innovations: NDArray
     error: ErrorDistribution
     points: NDArray | None
     layers: NDArray | None
@@ -59,31 +49,25 @@ class Modelled(NamedTuple):
     """The transform gets √τ (W D + shift) for the innovations D; τ and the shift have shape (replicate, p)."""
 
     whitening: sparse.csr_array | None
-    precision: Tensor
-    shift: Tensor
+    precision: NDArray
+    shift: NDArray
 
 
-def whitened(matrix: sparse.csr_array | None, innovations: Tensor) -> Tensor:
+def whitened(matrix: sparse.csr_array | None, innovations: NDArray) -> NDArray:
     """(replicate, member, p) through `Neighbours.whitening`."""
     if matrix is None:
         return innovations
-    rows = innovations.mT.flatten(0, 1).contiguous().numpy()
-    return torch.from_numpy(matrix @ rows).unflatten(0, (len(innovations), -1)).mT
+    rows = innovations.mT.reshape(-1, innovations.shape[1])
+    return (matrix @ rows).reshape(innovations.mT.shape).mT
 
 
-def moments_of(innovations: Tensor) -> tuple[Tensor, Tensor]:
-    """d and s², each (replicate, p)."""
-    mean = innovations.mean(1)
-    return mean, torch.linalg.vector_norm(innovations - mean[:, None], dim=1).square() / (innovations.shape[1] - 1)
-
-
-def _groups(innovations: Tensor, observation: ObservationSet) -> Iterator[tuple[Tensor | slice, Group]]:
+def _groups(innovations: NDArray, observation: ObservationSet) -> Iterator[tuple[NDArray | slice, Group]]:
     points = observation.positions if observation.points is None else observation.points
     quantities = observation.by_quantity()
     reach = _ALIKE_SPACINGS * observation.state.frame.spacing if points is not None else 0.0
     for name, indices in quantities.items():
-        rows = torch.from_numpy(indices) if len(quantities) > 1 else slice(None)
-        error = observation.error.take(rows) if isinstance(rows, Tensor) else observation.error
+        rows = indices if len(quantities) > 1 else slice(None)
+        error = observation.error.take(indices) if len(quantities) > 1 else observation.error
         own_points, layers = (None if one is None else one[indices] for one in (points, observation.layers))
         scaled = innovations[..., rows] / error.deviations
         yield rows, Group(name, scaled, error, own_points, layers, observation.state.periods, reach)
@@ -99,7 +83,7 @@ class ErrorModel(InnovationMap):
     takes_mean: ClassVar[bool] = True
 
     @abstractmethod
-    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: Tensor) -> Modelled:
+    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: NDArray) -> Modelled:
         """It may put what it learns in `memory`, and mark the replicates that fell back in `failed`."""
 
     def check(self, observation: ObservationSet) -> None:
@@ -111,20 +95,23 @@ class ErrorModel(InnovationMap):
     def stated_whitening(self, group: Group) -> sparse.csr_array | None:
         if not isinstance(self.correlation, float):
             return None
-        ones = group.innovations.new_ones(len(group.innovations))
+        ones = np.ones(len(group.innovations))
         return group.neighbours().whitening(Correlation(self.correlation * ones, ones))
 
-    def begin(self, innovations: Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
-        memory, failed = dict(setting.memory), torch.zeros(len(innovations), dtype=torch.bool)
+    def begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+        memory = dict(setting.memory)
+        failed = np.zeros(len(innovations), bool)
         parts = [
             (rows, self.model(group, setting, memory, failed)) for rows, group in _groups(innovations, observation)
         ]
 
-        def misfit(now: Tensor) -> WhitenedInnovations:
+        def misfit(now: NDArray) -> WhitenedInnovations:
             mapped = now / observation.error.deviations
             for rows, (whitening, precision, shift) in parts:
                 own = whitened(whitening, mapped[..., rows])
-                mapped[..., rows] = own.add_(shift[:, None]).mul_(precision.sqrt()[:, None])
+                own += shift[:, None]
+                own *= np.sqrt(precision)[:, None]
+                mapped[..., rows] = own
             return WhitenedInnovations(mapped, None, {"failed_innovation_fit": failed} if memory else {})
 
         return Mapped(misfit, memory)
@@ -137,14 +124,16 @@ class _Unlearnt(ErrorModel):
     correlation: Length | None = None
 
     @abstractmethod
-    def equivalent(self, error: ErrorDistribution, innovations: Tensor, spread: Tensor) -> Equivalent:
+    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
         """From d less the stated mean, and s²."""
 
-    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: Tensor) -> Modelled:
+    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: NDArray) -> Modelled:
         whitening = self.stated_whitening(group)
         mean, spread = moments_of(whitened(whitening, group.innovations))
-        bias = (group.error.mean / group.error.deviations).expand_as(mean) if self.takes_mean else 0 * mean
-        found = self.equivalent(group.error, mean - whitened(whitening, bias[:, None].clone())[:, 0], spread)
+        bias = np.zeros_like(mean)
+        if self.takes_mean:
+            bias += group.error.mean / group.error.deviations
+        found = self.equivalent(group.error, mean - whitened(whitening, bias[:, None])[:, 0], spread)
         return Modelled(whitening, found.precision, found.innovation - mean)
 
 
@@ -154,7 +143,7 @@ class StatedErrors(_Unlearnt):
 
     takes_mean: ClassVar[bool] = False
 
-    def equivalent(self, error: ErrorDistribution, innovations: Tensor, spread: Tensor) -> Equivalent:
+    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
         return Equivalent.stated(innovations)
 
 
@@ -162,7 +151,7 @@ class StatedErrors(_Unlearnt):
 class StatedDensity(_Unlearnt):
     """The stated non-Gaussian density, which is what `ErrorVAE` would learn at best."""
 
-    def equivalent(self, error: ErrorDistribution, innovations: Tensor, spread: Tensor) -> Equivalent:
+    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
         return of_density(error, innovations + error.mean / error.deviations, spread)
 
 
@@ -177,5 +166,5 @@ class Huber(_Unlearnt):
     threshold: Annotated[float, number(0.01, 100)] = 1.345
     core: Annotated[float, number(0.01, 100)] = 1.0
 
-    def equivalent(self, error: ErrorDistribution, innovations: Tensor, spread: Tensor) -> Equivalent:
+    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
         return of_huber(innovations, spread, self.threshold, self.core)

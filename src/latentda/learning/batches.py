@@ -1,42 +1,26 @@
-"""The settings of one fit, and the batches that they lay out."""
+"""The batches of one fit."""
 
 import math
 from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.devices import Accelerator
+from latentda.arrays import chunks
+from latentda.fits import Schedule
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
-from latentda.settings import number, settings, whole
 
-__all__ = ["Batches", "Schedule", "Step"]
+__all__ = ["Batches", "Step", "read_tensor"]
 
 _NOISE_PER_BATCH = 2**11
 
 
-@settings
-class Schedule:
-    """Adam with cosine decay of the rate, and γ = gamma_start · exp(−gamma_decay · epoch).
-
-    The defaults suit fine-tuning.
-
-    Attributes:
-        epochs: 0 turns fine-tuning off.
-        batch_size: None takes all samples in each step.
-        clip: Largest gradient norm of any one replicate.
-        accelerator: Where Lightning runs the fit.
-    """
-
-    epochs: Annotated[int, whole(0, 10**6)] = 50
-    batch_size: Annotated[int, whole(1, 10**6)] | None = None
-    rate: Annotated[float, number(0, 10**6)] = 1e-4
-    gamma_decay: Annotated[float, number(0, 100)] = 0.06
-    clip: Annotated[float, number(1e-6, 1e30)] = 10.0
-    accelerator: Accelerator = "cpu"
-    gamma_start: Annotated[float, number(0, 1)] = 1.0
+def read_tensor(data: NDArray | Samples, rows: NDArray) -> Tensor:
+    return torch.from_numpy(read_samples(data, rows))
 
 
 class Step(NamedTuple):
@@ -55,7 +39,7 @@ class Batches:
     Each entry of the stack takes its order and its noise from its own stream.
     """
 
-    def __init__(self, data: Tensor | Samples, latent: int, schedule: Schedule, streams: Streams) -> None:
+    def __init__(self, data: NDArray | Samples, latent: int, schedule: Schedule, streams: Streams) -> None:
         self.data, self.latent, self.schedule, self.streams = data, latent, schedule, streams
         self.count = sample_count(data)
         self.size = min(schedule.batch_size or self.count, self.count)
@@ -77,11 +61,12 @@ class Batches:
         return Step(states, noise[:, : states.shape[1]], epoch, gamma, rate)
 
     def _epoch(self) -> Iterator[Tensor]:
-        if isinstance(self.data, Tensor) and self.size == self.count:
-            yield self.data
+        if isinstance(self.data, np.ndarray) and self.size == self.count:
+            yield torch.from_numpy(self.data)
         else:
             order = self.streams.draw(lambda rng: rng.permutation(self.count))
-            yield from (read_samples(self.data, rows) for rows in order.split(self.size, 1))
+            yield from (read_tensor(self.data, order[:, part]) for part in chunks(self.count, self.size))
 
     def _noise(self, steps: int) -> tuple[Tensor, ...]:
-        return self.streams.draw(lambda rng: rng.standard_normal((steps, self.size, self.latent), np.float32)).unbind(1)
+        noise = self.streams.draw(lambda rng: rng.standard_normal((steps, self.size, self.latent), np.float32))
+        return torch.from_numpy(noise).unbind(1)

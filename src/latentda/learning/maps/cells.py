@@ -10,9 +10,9 @@ from torch import Tensor
 
 from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.maps.base import Encoded
-from latentda.filters.vae_maps import NetworkMap
+from latentda.fits import Schedule
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
-from latentda.learning.schedule import Schedule
+from latentda.learning.maps.states import NetworkMap
 from latentda.learning.training import CELL_FIT, trained_on
 from latentda.randomness import Streams
 from latentda.sampling import Samples
@@ -53,12 +53,13 @@ class CellMap(NetworkMap):
                 f"the cell VAE takes {self.each[0].state_size} numbers a cell, and the state has {features}"
             )
 
-    def limits(self, state: State) -> Tensor | None:
+    def limits(self, state: State) -> NDArray | None:
         if not self.each or self.each[0].bounds is None:
             return state.bounds
-        cells, open_sides = self._cells(state), torch.tensor([[-torch.inf], [torch.inf]], dtype=torch.float64)
-        limits = open_sides.repeat(1, state.size)
-        limits[:, cells.entries[cells.present]] = self.each[0].bounds[:, cells.present.nonzero()[:, 1]]
+        cells = self._cells(state)
+        _, feature = cells.present.nonzero()
+        limits = np.repeat([[-np.inf], [np.inf]], state.size, 1)
+        limits[:, cells.entries[cells.present]] = self.each[0].bounds.numpy()[:, feature]
         return limits
 
     def halo(self) -> tuple[int, int]:
@@ -70,15 +71,15 @@ class CellMap(NetworkMap):
     def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         return VAERequirement("reconstruction", True, self.network, self.fit) if self.vae is None else None
 
-    def settled(self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
+    def settled(self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
         if self.vae is None:
             return replace(self, vae=trained_on(self.network, self.fit, state, prior, streams.child("train")))
         return replace(self, vae=self._adapted_cells(prior, state, finetune, streams)[0])
 
     def _adapted_cells(
-        self, prior: Tensor | Samples, state: State, finetune: Schedule | None, streams: Streams
-    ) -> tuple[CellVAE, dict[str, Tensor]]:
-        vae, diagnostics = self.adapted(torch.empty(0), None, streams)
+        self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams
+    ) -> tuple[CellVAE, dict[str, NDArray]]:
+        vae, diagnostics = self.adapted(np.empty(0), None, streams)
         assert isinstance(vae, CellVAE)
         if finetune is not None and finetune.epochs:
             cells = vae.filled(self._cells(state).draw(prior, _FINETUNE_CELLS, streams))
@@ -86,34 +87,38 @@ class CellMap(NetworkMap):
             assert isinstance(vae, CellVAE)
         return vae, diagnostics
 
-    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    @torch.no_grad()
+    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         if self.vae is None:
             return self.settled(forecast, state, None, streams).encode(forecast, state, None, streams)
         vae, diagnostics = self._adapted_cells(forecast, state, finetune, streams)
-        cells, members = self._cells(state), forecast.shape[1]
-        numbers = vae.filled(cells.gather(forecast)).flatten(1, 2)
+        cells = self._cells(state)
+        members = forecast.shape[1]
+        numbers = torch.from_numpy(vae.filled(cells.gather(forecast))).flatten(1, 2)
         latents = torch.cat([vae.encode(part)[0] for part in numbers.split(_CELLS_PER_PASS, 1)], 1).double()
         mean, deviation = _decoded(vae, latents)
         values = vae.unbound(numbers)
         both = torch.cat([latents, (values - mean) / deviation], -1)
-        width, count = both.shape[-1], len(cells.entries)
+        width = both.shape[-1]
+        count = len(cells.entries)
 
-        def decode(updated: Tensor) -> Tensor:
-            in_cells, others = updated.split([count * width, len(cells.others)], -1)
-            latents, noise = in_cells.reshape(1, -1, width).split([vae.channels, vae.state_size], -1)
+        @torch.no_grad()
+        def decode(updated: NDArray) -> NDArray:
+            in_cells, others = np.split(updated, [count * width], -1)
+            latents, noise = torch.from_numpy(in_cells).reshape(1, -1, width).split([vae.channels, vae.state_size], -1)
             mean, deviation = _decoded(vae, latents)
             new = (mean + deviation * noise).view(1, updated.shape[1], count, -1)
-            numbers = vae.bound(_tamed(new, values.view(1, members, count, -1), vae))
-            states = updated.new_empty(1, updated.shape[1], state.size)
-            states[..., cells.entries[cells.present]], states[..., cells.others] = numbers[:, :, cells.present], others
+            numbers = vae.bound(_tamed(new, values.view(1, members, count, -1), vae)).numpy()
+            states = np.empty((1, updated.shape[1], state.size))
+            states[..., cells.entries[cells.present]] = numbers[:, :, cells.present]
+            states[..., cells.others] = others
             return states
 
         def locate(positions: NDArray) -> NDArray:
-            return np.concatenate([np.repeat(cells.positions(positions), width, 0), positions[cells.others.numpy()]])
+            return np.concatenate([np.repeat(cells.positions(positions), width, 0), positions[cells.others]])
 
-        return Encoded(
-            torch.cat([both.view(1, members, -1), forecast[..., cells.others]], -1), decode, locate, vae, diagnostics
-        )
+        encoded = np.concatenate([both.view(1, members, -1).numpy(), forecast[..., cells.others]], -1)
+        return Encoded(encoded, decode, locate, vae, diagnostics)
 
 
 def _tamed(values: Tensor, prior: Tensor, vae: CellVAE) -> Tensor:

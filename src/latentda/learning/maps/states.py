@@ -11,10 +11,10 @@ from torch import Tensor
 
 from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.maps.base import Encoded, StateMap
+from latentda.fits import Schedule
 from latentda.learning.convolutional import HALO_SITES, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE
-from latentda.learning.module import VAE, Trained
-from latentda.learning.schedule import Schedule
+from latentda.learning.module import VAE, Trained, drawn_from
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
 from latentda.state.description import State
@@ -46,11 +46,18 @@ class NetworkMap(StateMap):
                 raise InputError("this is a cell VAE, which serves filter=cell_letkf (CellMap)")
             if vae.state_size != state.size:
                 raise InputError(f"the VAE has {vae.state_size} variables, the ensemble {state.size}")
-            if isinstance(vae, ConvolutionalVAE) and state.is_field and not torch.equal(vae.mask, state.channel_mask()):
+            if (
+                isinstance(vae, ConvolutionalVAE)
+                and state.is_field
+                and not np.array_equal(vae.mask.numpy(), state.channel_mask())
+            ):
                 raise InputError("the fields' shape or land differs from what the VAE was trained on")
 
-    def limits(self, state: State) -> Tensor | None:
-        return self.each[0].bounds if self.each else state.bounds
+    def limits(self, state: State) -> NDArray | None:
+        if not self.each:
+            return state.bounds
+        bounds = self.each[0].bounds
+        return None if bounds is None else bounds.numpy()
 
     def takes_stacks(self) -> bool:
         return self.vae is None or isinstance(self.vae, DenseVAE)
@@ -58,17 +65,17 @@ class NetworkMap(StateMap):
     def with_vae(self, vae: Trained) -> Self:
         return replace(self, vae=vae)
 
-    def adapted(self, data: Tensor, finetune: Schedule | None, streams: Streams) -> tuple[VAE, dict[str, Tensor]]:
+    def adapted(self, data: NDArray, finetune: Schedule | None, streams: Streams) -> tuple[VAE, dict[str, NDArray]]:
         """Each replicate's climatology VAE, first fine-tuned on data (replicate, sample, state) if asked."""
         if self.vae is None:
             raise InputError(f"this filter needs a VAE: pass {type(self).__name__}(vae=train_vae(history))")
         if isinstance(self.vae, DenseVAE):
             frozen: VAE = self.vae.take(streams.climatology % self.vae.stack)
         else:
-            frozen = self.each[int(streams.climatology) % len(self.each)]
+            frozen = self.each[streams.climatology.item() % len(self.each)]
         if finetune is None or not finetune.epochs:
             return frozen, {}
-        tuned = frozen.take(torch.arange(frozen.stack)) if isinstance(frozen, DenseVAE) else copy.deepcopy(frozen)
+        tuned = frozen.take(np.arange(frozen.stack)) if isinstance(frozen, DenseVAE) else copy.deepcopy(frozen)
         tuned.fit(data, finetune, streams.child("finetune"))
         failed = ~tuned.is_usable(data)
         if failed.all():
@@ -103,27 +110,32 @@ class VAEMap(NetworkMap):
     def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         return VAERequirement(criterion, exact=False) if self.vae is None else None
 
-    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    @torch.no_grad()
+    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         vae, diagnostics = self.adapted(forecast, finetune, streams)
-        mean, log_var = vae.encode(forecast)
+        members = torch.from_numpy(forecast)
+        mean, log_var = vae.encode(members)
         if self.diagnoses or self.keep_residual:
-            decoded = vae.decode(mean)[0]
-            residual = self.keep_residual * vae.residual(forecast, decoded)
-            diagnostics["reconstruction_ratio"] = _error_over_spread(vae.bound(decoded + residual), forecast, vae)
+            decoded, _ = vae.decode(mean)
+            residual = self.keep_residual * vae.residual(members, decoded)
+            diagnostics["reconstruction_ratio"] = _error_over_spread(
+                vae.bound(decoded + residual), members, vae
+            ).numpy()
 
-        def decode(latents: Tensor) -> Tensor:
-            values, log_var = vae.decode(latents)
+        @torch.no_grad()
+        def decode(latents: NDArray) -> NDArray:
+            values, log_var = vae.decode(torch.from_numpy(latents))
             if self.cap_variance:
                 log_var = log_var.clamp(max=vae.reference_log_var + 2 * vae.scale.log())
             if self.keep_residual:
                 values = values + residual.repeat_interleave(latents.shape[1] // forecast.shape[1], 1)
-            return vae.bound(self._draw(values, log_var, streams))
+            return vae.bound(self._draw(values, log_var, streams)).numpy()
 
-        latents = self._draw(mean.double(), log_var, streams)
+        latents = self._draw(mean.double(), log_var, streams).numpy()
         return Encoded(latents, decode, vae.latent_positions, vae, diagnostics, recorded=isinstance(vae, DenseVAE))
 
     def _draw(self, mean: Tensor, log_var: Tensor, streams: Streams) -> Tensor:
-        return mean + (0.5 * log_var).exp() * streams.normal(*mean.shape[1:]) if self.sample else mean
+        return drawn_from(mean, log_var, streams) if self.sample else mean
 
 
 def _error_over_spread(reconstructed: Tensor, forecast: Tensor, vae: VAE) -> Tensor:
@@ -152,18 +164,22 @@ class ResidualMap(NetworkMap):
 
     def on(self, window: State) -> Self:
         assert isinstance(self.vae, ConvolutionalVAE)
-        return replace(self, vae=self.vae.on(window.channel_mask()))
+        return replace(self, vae=self.vae.on(torch.from_numpy(window.channel_mask())))
 
-    def encode(self, forecast: Tensor, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    @torch.no_grad()
+    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
         vae, diagnostics = self.adapted(forecast, finetune, streams)
-        latents = vae.encode(forecast)[0].double()
-        residual = vae.residual(forecast, vae.decode(latents)[0])
+        members = torch.from_numpy(forecast)
+        latents = vae.encode(members)[0].double()
+        residual = vae.residual(members, vae.decode(latents)[0])
+        sizes = [latents.shape[-1], residual.shape[-1]]
 
-        def decode(both: Tensor) -> Tensor:
-            new_latents, new_residual = both.split([latents.shape[-1], residual.shape[-1]], -1)
-            return vae.bound(vae.decode(new_latents)[0] + new_residual)
+        @torch.no_grad()
+        def decode(both: NDArray) -> NDArray:
+            new_latents, new_residual = torch.from_numpy(both).split(sizes, -1)
+            return vae.bound(vae.decode(new_latents)[0] + new_residual).numpy()
 
         def locate(positions: NDArray) -> NDArray:
             return np.concatenate([vae.latent_positions(positions), vae.residual_positions(positions)])
 
-        return Encoded(torch.cat([latents, residual], -1), decode, locate, vae, diagnostics)
+        return Encoded(torch.cat([latents, residual], -1).numpy(), decode, locate, vae, diagnostics)

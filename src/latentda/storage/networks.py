@@ -1,37 +1,39 @@
-"""Files of tensors and plain values, which can name no code."""
+"""Checkpoints in torch's format, which hold tensors and plain values and can name no code."""
 
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from latentda.settings import InputError
-from latentda.storage.files import atomic, check_format
-from latentda.version import __version__
+from latentda.storage.files import VERSIONS, DamagedFileError, atomic, check_format, header_of
 
-__all__ = ["DamagedFileError", "load_tensors", "save_tensors"]
-
-_VERSIONS = {
-    "latentda-vae": 2,
-    "latentda-resume": 3,
-    "latentda-memory": 1,
-    "latentda-anomalies": 2,
-    "latentda-ensembles": 1,
-    "latentda-tile": 2,
-}
+__all__ = ["as_arrays", "load_tensors", "save_tensors"]
 
 
-class DamagedFileError(InputError):
-    """A file that is cut short, altered, or holds more than tensors and plain values."""
+def _converted(content: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
+    """With every value of one kind converted, at any depth."""
+    if isinstance(content, dict):
+        return {key: _converted(value, kind, convert) for key, value in content.items()}
+    if isinstance(content, list):
+        return [_converted(value, kind, convert) for value in content]
+    return convert(content) if isinstance(content, kind) else content
+
+
+def as_arrays(content: Any) -> Any:
+    return _converted(content, Tensor, lambda tensor: tensor.detach().numpy())
 
 
 def save_tensors(path: Path, kind: str, content: dict[str, Any]) -> None:
     """Write atomically, under the newest version of the format `kind`."""
-    header = {"format": kind, "format_version": _VERSIONS[kind], "latentda_version": __version__}
+    tensors = _converted(content, np.ndarray, lambda array: torch.from_numpy(array.copy()))
     with atomic(path) as temporary, temporary.open("wb") as file:  # Given a name, torch would store it.
-        torch.save(header | content, file)
+        torch.save(header_of(kind) | tensors, file)
 
 
 def load_tensors(path: Path, kind: str) -> dict[str, Any]:
@@ -47,5 +49,5 @@ def load_tensors(path: Path, kind: str) -> dict[str, Any]:
         raise
     except Exception as error:
         raise DamagedFileError(f"{path} is damaged, or is not a {kind} file of tensors and plain values") from error
-    check_format(path, content, kind, _VERSIONS[kind])
+    check_format(path, content, kind, VERSIONS[kind])
     return content

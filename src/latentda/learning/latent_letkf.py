@@ -2,24 +2,21 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from torch import Tensor
+from numpy.typing import NDArray
 
 from latentda.filters.base import Analysis, Filter, VAERequirement
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import StateMap
-from latentda.learning.schedule import Schedule
+from latentda.fits import Schedule
 from latentda.observations.error_models.base import InnovationMap, Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
 from latentda.state.description import State
-
-if TYPE_CHECKING:
-    from latentda.learning.module import Trained
 
 __all__ = ["LatentLETKF", "etkf_of"]
 
@@ -61,8 +58,8 @@ class LatentLETKF(Filter):
         state_map, localisation = self.state_map, self.localisation
         is_global = False
         if state_map is None:
-            from latentda.filters.vae_maps import ResidualMap
             from latentda.learning.dense import DenseVAE
+            from latentda.learning.maps.states import ResidualMap
 
             state_map, is_global = ResidualMap(self.vae), isinstance(self.vae, DenseVAE)
         return ETKF(
@@ -82,7 +79,7 @@ class LatentLETKF(Filter):
         )
 
     def analyse(
-        self, forecast: Tensor, observation: ObservationSet, streams: Streams, memory: Memory | None = None
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
     ) -> Analysis:
         return self._etkf.analyse(forecast, observation, streams, memory)
 
@@ -98,7 +95,7 @@ class LatentLETKF(Filter):
     def takes_one_member(self) -> bool:
         return self._etkf.takes_one_member()
 
-    def effective(self, forecast: Tensor, state: State, streams: Streams, memory: Memory) -> Tensor:
+    def effective(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
         return self._etkf.effective(forecast, state, streams, memory)
 
     def needs_memory(self) -> bool:
@@ -110,7 +107,7 @@ class LatentLETKF(Filter):
     def has_map(self) -> bool:
         return True
 
-    def map_bounds(self, state: State) -> Tensor | None:
+    def map_bounds(self, state: State) -> NDArray | None:
         return self._etkf.map_bounds(state)
 
     def takes_stacks(self) -> bool:
@@ -119,7 +116,7 @@ class LatentLETKF(Filter):
     def wanted_vae(self) -> VAERequirement | None:
         return self._etkf.wanted_vae()
 
-    def with_vae(self, vae: "Trained") -> Self:
+    def with_vae(self, vae: Any) -> Self:
         if self.state_map is None:
             return replace(self, vae=vae)
         return replace(self, state_map=self.state_map.with_vae(vae))

@@ -1,0 +1,35 @@
+"""Small tools for arrays, which NumPy lacks."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = ["chunks", "finite_rows", "moments_of", "quietly"]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Consecutive parts of range(count), each of `size` entries at most and of one at least."""
+    size = max(1, size)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def quietly(function: F) -> F:
+    """Without NumPy's warnings. A replicate that leaves the finite numbers is counted as a fault, and said once."""
+    return np.errstate(all="ignore")(function)
+
+
+@quietly
+def finite_rows(values: NDArray) -> NDArray[np.bool_]:
+    """Which entries along the first axis hold only finite numbers."""
+    return np.isfinite(values.sum(tuple(range(1, values.ndim))))
+
+
+def moments_of(values: NDArray) -> tuple[NDArray, NDArray]:
+    """The mean and the variance over the members: from (replicate, member, p) to (replicate, p) each."""
+    mean = values.mean(1)
+    spread = values - mean[:, None]
+    return mean, np.einsum("rmp,rmp->rp", spread, spread) / (values.shape[1] - 1)

@@ -1,0 +1,48 @@
+"""Draw the observation errors of a twin.
+
+A resumed job must meet the same observations bit for bit, and NumPy's linear algebra rounds otherwise than torch's.
+So torch correlates them, as it did for every stored job.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from latentda.observations.distributions.normal import ErrorDistribution, Gaussian
+from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.state.places import distances, wrap
+
+__all__ = ["correlated", "draw_twin_errors"]
+
+
+_MOST_CORRELATED = 5000
+
+
+def draw_twin_errors(error: ErrorDistribution, streams: Streams, times: int, size: int) -> NDArray:
+    """Shape (replicate, time, p)."""
+    if not isinstance(error, Gaussian) or error.root.ndim < 2:
+        return error.sample(streams, times, size)
+    root = torch.linalg.cholesky(torch.from_numpy(error.covariance))
+    return error.mean + (torch.from_numpy(streams.normal(times, size)) @ root.mT).numpy()
+
+
+def correlated(errors: NDArray, observation: ObservationSet, length: float) -> NDArray:
+    """Independent errors (*, p) as the noise that drives correlated ones, in the order of their coordinates."""
+    error = observation.error
+    periods = observation.state.periods
+    if observation.positions is None or np.isnan(observation.positions).any() or error.root.ndim == 2:
+        raise InputError("correlation needs independent errors to start from, and the position of every observation")
+    standard = torch.from_numpy((errors - error.mean) / error.root)
+    points = wrap(observation.positions, periods)
+    for rows in observation.by_quantity().values():
+        if len(rows) > _MOST_CORRELATED:
+            raise InputError(f"a twin can correlate {_MOST_CORRELATED:,} errors of a field, not {len(rows):,}")
+        rows = rows[np.lexsort(points[rows].T[::-1])]
+        matrix = np.exp(-distances(points[rows], points[rows], periods) / length)
+        root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix + 1e-12 * np.eye(len(rows))))
+        if failed:
+            raise InputError(f"correlation={length} is too long for this periodic domain")
+        standard[..., rows] = standard[..., rows] @ root.mT
+    return error.mean + error.root * standard.numpy()

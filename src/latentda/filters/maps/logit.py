@@ -1,0 +1,77 @@
+"""The state map that keeps bounds with no network."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.arrays import chunks
+from latentda.filters.maps.base import Encoded, StateMap
+from latentda.fits import Schedule
+from latentda.randomness import Streams
+from latentda.settings import InputError, settings
+from latentda.state.description import State
+
+__all__ = ["MARGIN", "NEAR_BOUND", "LogitMap"]
+
+
+# Puts each bound at a finite u. It is part of the checkpoint format, as stored weights assume it.
+MARGIN = 0.02
+# Rounding error must not lift a state off its bound.
+NEAR_BOUND = 1e-12
+_VALUES_PER_BLOCK = 2**16
+
+
+def _logit(states: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
+    share = ((states - lower) / (upper - lower) + MARGIN) / (1 + 2 * MARGIN)
+    return np.log(share / (1 - share))
+
+
+def _logistic(values: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
+    share = (1 + 2 * MARGIN) / (1 + np.exp(-values)) - MARGIN
+    states = np.where(share < NEAR_BOUND, lower, lower + share * (upper - lower))
+    return np.where(share > 1 - NEAR_BOUND, upper, states)
+
+
+def _mapped(values: NDArray, bounds: NDArray, to_latents: bool) -> NDArray:
+    """Values (*, state), a few entries at a time, so that the intermediates stay in the processor's cache."""
+    result = np.empty(values.shape)
+    for block in chunks(values.shape[-1], max(64, _VALUES_PER_BLOCK // values[..., 0].size)):
+        lower, upper = bounds[:, block]
+        is_closed = np.isfinite(upper - lower)
+        within = values[..., block].clip(lower, upper)
+        if not is_closed.any():
+            result[..., block] = within
+        elif to_latents:
+            result[..., block] = np.where(is_closed, _logit(within, lower, upper), within)
+        else:
+            result[..., block] = np.where(is_closed, _logistic(values[..., block], lower, upper), within)
+    return result
+
+
+@settings
+class LogitMap(StateMap):
+    """The bounded map with no network: u = logit((s + 0.02) / 1.04), for the share s of a variable's range.
+
+    It takes the bounds that the model, `analyse(bounds=...)` or the command declares. A variable with fewer
+    than two bounds is updated as it is.
+    """
+
+    def check(self, state: State) -> None:
+        bounds = [variable.bounds for variable in state.variables]
+        if not any((np.isfinite(lower) & np.isfinite(upper)).any() for lower, upper in bounds):
+            raise InputError(
+                "the logit needs a variable with a lower and an upper bound: give the model or analyse "
+                "bounds=(0, 1), or the command bounds=[0,1]"
+            )
+
+    def limits(self, state: State) -> NDArray | None:
+        return state.bounds
+
+    def halo(self) -> tuple[int, int]:
+        return 0, 1
+
+    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+        assert state.bounds is not None
+        latents = _mapped(forecast, state.bounds, to_latents=True)
+        return Encoded(latents, partial(_mapped, bounds=state.bounds, to_latents=False))

@@ -1,0 +1,70 @@
+"""Resampling in the latent space of a VAE."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from latentda.filters.base import Analysis, Criterion
+from latentda.filters.importance import likelihood_weights, resample
+from latentda.filters.maps.base import MappedFilter, StateMap
+from latentda.filters.solvers.transform import anomalies, eigh
+from latentda.learning.maps.states import VAEMap
+from latentda.observations.error_models.base import Memory
+from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
+from latentda.sampling import read_samples
+from latentda.settings import number, settings, whole
+from latentda.state.enforcing import Tally, constrain
+
+__all__ = ["LatentResampling"]
+
+
+@settings
+class LatentResampling(MappedFilter):
+    """Draw candidates around each member in latent space, decode them, weight them, and keep M.
+
+    Attributes:
+        candidates: Per member. The model never runs them.
+        neighbour, bandwidth, floor: A member's Gaussian kernel has the width
+            bandwidth · (distance to its neighbour-th nearest member) + floor. In several dimensions the
+            first term follows the ensemble's covariance, so that a thin cloud stays thin.
+        min_effective: The likelihood is tempered to keep min_effective · M effective samples.
+        constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
+    """
+
+    state_map: StateMap | None = VAEMap(sample=False)
+    candidates: Annotated[int, whole(1, 1024)] = 32
+    neighbour: Annotated[int, whole(1, 1024)] = 7
+    bandwidth: Annotated[float, number(0, 100)] = 0.7
+    floor: Annotated[float, number(0, 100)] = 0.03
+    min_effective: Annotated[float, number(0, 1)] = 0.1
+    constraints: bool = True
+    criterion: ClassVar[Criterion] = "reconstruction"
+
+    def analyse(
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
+    ) -> Analysis:
+        encoded = self.encode(forecast, observation.state, streams)
+        replicates, members, size = encoded.latents.shape
+        spread = anomalies(encoded.latents)
+        variances, axes = eigh(spread.mT @ spread / (members - 1))
+        deviations = np.sqrt(variances.clip(min=0))[:, None]
+        whitened = spread @ axes / deviations.clip(min=1e-6 * deviations[..., -1:])
+        distances = _neighbour_distance(whitened, min(self.neighbour, members - 1))
+        widths = self.bandwidth * distances * deviations + self.floor
+        noise = widths[:, :, None] * streams.normal(members, self.candidates, size)
+        latents = encoded.latents.repeat(self.candidates, 1) + noise.reshape(replicates, -1, size) @ axes.mT
+        tally = Tally()
+        states = constrain(encoded.decode(latents), self.constrained_state(observation.state), tally)
+        weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
+        kept = resample(latents, weights, members, streams)
+        pair = encoded.latents, read_samples(latents, kept)
+        return Analysis(read_samples(states, kept), pair, encoded.diagnostics | diagnostics, tally=tally)
+
+
+def _neighbour_distance(points: NDArray, rank: int) -> NDArray:
+    """(replicate, member, dimension) to (replicate, member, 1)."""
+    clouds = np.where(np.isfinite(points), points, 0)
+    return np.stack([KDTree(cloud).query(cloud, [rank + 1])[0] for cloud in clouds])

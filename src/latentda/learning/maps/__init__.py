@@ -1,0 +1,1 @@
+"""The maps of a filter that go through a network."""

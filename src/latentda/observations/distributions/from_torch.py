@@ -1,0 +1,50 @@
+"""A user's torch distribution, with the methods of one of scipy's."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises, constraints
+
+from latentda.observations.distributions.normal import Gaussian
+
+__all__ = ["without_torch"]
+
+
+class TorchDistribution:
+    """Arrays in and out."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+        self.is_angle = isinstance(distribution, VonMises)
+
+    def mean(self) -> Tensor:
+        return self._distribution.mean
+
+    def std(self) -> Tensor:
+        return self._distribution.stddev
+
+    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(rng.integers(2**62)))
+            return self._distribution.sample((count,))
+
+    def logpdf(self, errors: NDArray) -> Tensor:
+        """torch raises outside the support, where the density is simply zero."""
+        source = self._distribution
+        values = torch.tensor(errors)
+        inside = (source.support or constraints.real).check(values)
+        stand_in = self.sample(1, np.random.default_rng(0))[0].double()
+        safe = torch.where(inside[..., None] if source.event_shape else inside, values, stand_in)
+        return torch.where(inside, source.log_prob(safe).double(), -torch.inf)
+
+
+def without_torch(error: Any) -> Any:
+    """What is no torch distribution stays as it is."""
+    if isinstance(error, MultivariateNormal):
+        return Gaussian(covariance=error.covariance_matrix, mean=error.mean)
+    if isinstance(error, Independent):
+        return without_torch(error.base_dist)
+    return TorchDistribution(error) if isinstance(error, Distribution) else error
