@@ -50,6 +50,7 @@ _EXPORTS = {
     "state.categories": ["CategoryLimits"],
     "state.constraints": ["CellRule", "EmptyWhere", "Range", "RatioLimits", "SumLimit", "UpdatedAsRatio"],
     "storage.checkpoints": ["load_vae", "save_vae"],
+    "storage.memory": ["load_memory"],
     "storage.results": ["load_results", "save_results"],
     "verification.summary": ["summarise"],
 }

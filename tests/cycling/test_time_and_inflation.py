@@ -36,7 +36,7 @@ def test_inflation_carries_over_between_analyses_and_decays_where_nothing_is_obs
         table("variable,x,value,error_std", *(f"a,{x + k},0.9,0.05" for k in range(4)))
         analyse("filter.adaptive_inflation=true", "filter.localisation.half_width=2", *settings)
         Path("out.memory.ckpt").replace("last.ckpt")
-        return load_memory(Path("last.ckpt")).memory["inflation"][0]
+        return load_memory(Path("last.ckpt")).inflation[0]
 
     xr.Dataset({"a": (("member", "x"), noise(10, 60))}).to_netcdf("prior.nc")
     first, second, elsewhere = learnt(3), learnt(3, "memory=last.ckpt"), learnt(50, "memory=last.ckpt")

@@ -16,11 +16,12 @@ from scipy.ndimage import gaussian_filter
 import latentda as da
 from latentda.learning.anomaly import most_skilful
 from latentda.learning.images import Imaging
+from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.state.pool import Pool
 from latentda.state.taper import gaspari_cohn
 from latentda.storage.anomalies import load_archived
-from latentda.storage.memory import Remembered, save_memory
+from latentda.storage.memory import save_memory
 
 HISTORY, VALUES, RING = noise(30, 12, seed=1), noise(12, seed=2), {"state_positions": np.arange(12), "period": 12}
 STORED = HISTORY - HISTORY.mean(0)
@@ -148,7 +149,7 @@ def test_a_trained_vae_beats_the_stored_anomalies_whole_and_in_tiles():
     moved, stored = (analyse(*job, f"filter={name}", "map=true") for name in ("latent_enoi", "enoi"))
     assert float((moved["h"] - truth).std()) < 0.8 * float((stored["h"] - truth).std())
     xr.testing.assert_allclose(analyse(*job, "filter=latent_enoi", "tiles.size=24"), moved, atol=1e-4)
-    save_memory(Path("lost.pt"), Remembered({"weight": np.array([[0.5, 1.0]])}, None, None))
+    save_memory(Path("lost.pt"), Memory(weight=np.array([[0.5, 1.0]])))
     whole, tiled = (analyse(*job, "filter=latent_enoi", "memory=lost.pt", f"tiles.size={n}") for n in ("null", 24))
     xr.testing.assert_allclose(tiled, whole, atol=1e-4)
 

@@ -1,7 +1,7 @@
 """One analysis of one ensemble, for people who run their own loop."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from latentda.analysis.once import analyse_once
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.functions import as_float64, as_tensor, is_tensor
-from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.distributions.libraries import error_for
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
@@ -98,7 +97,7 @@ def analyse(
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
-    filter = filter or ETKF()
+    filter = filter.expanded() if filter else ETKF()
     if arrays.ndim < 2 or len(arrays) < (1 if filter.takes_one_member() else 2):
         raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(arrays.shape)}")
     layout = StateLayout.of(arrays, "ensemble", "member")
@@ -137,10 +136,7 @@ def analyse(
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
-    if (etkf := etkf_of(filter)) and etkf.extra:
-        if etkf.extra.season is not None:
-            raise InputError("a season needs dated files of anomalies: give only that season's as the source")
-        filter = replace(etkf, extra=etkf.extra.on_array(layout))
+    filter = filter.with_anomalies(source=filter.extra.pool_of_array(layout)) if filter.extra else filter
     analysis, measured = analyse_once(filter, forecast, observation, seed)
     learnt = filter.learnt(analysis.memory)
     result: Any = layout.expand(analysis.ensemble[0])

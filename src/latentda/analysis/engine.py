@@ -17,8 +17,9 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
-from latentda.learning.latent_letkf import etkf_of
-from latentda.observations.error_models.base import Blend, Memory
+from latentda.filters.etkf import ETKF
+from latentda.memory import Memory
+from latentda.observations.error_models.base import Blend
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed
 from latentda.observations.quantities import Ratios
@@ -48,7 +49,7 @@ class Engine(ABC):
     survey: Survey
     preset: Preset
     filter: Filter
-    memory: Memory = field(init=False, default_factory=dict)
+    memory: Memory = field(init=False, default_factory=Memory)
     created: Created | None = field(init=False, default=None)
     _stored: NDArray | None = field(init=False, default=None)
 
@@ -77,13 +78,13 @@ class Engine(ABC):
 
     @property
     def blend(self) -> Blend | None:
-        etkf = etkf_of(self.filter)
+        etkf = self.filter if isinstance(self.filter, ETKF) else None
         return etkf.blend(len(self.fields), self.memory) if etkf else None
 
     @property
     def count(self) -> int:
         """Of members, with the extra ones."""
-        etkf = etkf_of(self.filter)
+        etkf = self.filter if isinstance(self.filter, ETKF) else None
         return len(self.fields) + (etkf.extra.size if etkf and etkf.extra else 0)
 
     def effective(self, placed: Placed, rows: NDArray) -> NDArray:

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.learning.latent_letkf import LatentLETKF
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.error_models.stated import Huber, Length, StatedDensity, StatedErrors
 from latentda.settings import InputError, Label, UserPath, number, settings
@@ -44,30 +43,29 @@ class ErrorChoice:
 
         if self.checkpoint is None:
             return ErrorVAE(self.correlation, self.unbiased)
-        memory, correlation, own_metres = load_memory(self.checkpoint)
-        if self.correlation is not None and (correlation == "learn", correlation is None) != (
-            self.correlation == "learn",
-            False,
-        ):
+        memory = load_memory(self.checkpoint)
+        correlation = memory.correlation
+        is_same_kind = correlation is not None and (correlation == "learn") == (self.correlation == "learn")
+        if self.correlation is not None and not is_same_kind:
             raise InputError(
                 f"{self.checkpoint} was trained with errors.correlation={correlation}: leave that key unset"
             )
-        if correlation is not None and not (metres and own_metres):
+        if correlation is not None and not (metres and memory.metres):
             _log.info(
                 "%s: its correlation length is taken to be in the unit of this grid's distances.", self.checkpoint
             )
-        factor = own_metres / metres if metres and own_metres else 1.0
+        factor = memory.metres / metres if metres and memory.metres else 1.0
         stored: Any = factor * correlation if isinstance(correlation, float) else correlation
         vae = ErrorVAE(self.correlation or stored, self.unbiased)
-        vae.start_from(memory, factor, str(self.checkpoint))
-        _log.info("%s has learnt the errors of %s.", self.checkpoint, ", ".join(vae.quantities(vae.start)))
+        vae.start_from(memory.errors, factor, str(self.checkpoint))
+        _log.info("%s has learnt the errors of %s.", self.checkpoint, ", ".join(sorted(vae.start)))
         return vae
 
     def applied(self, filter: Filter, metres: float | None = None) -> Filter:
         """The filter with this model. `metres` are those in one unit of the state's distances, if that is known."""
         if self == ErrorChoice():
             return filter
-        if not isinstance(filter, ETKF | LatentLETKF):
+        if not isinstance(filter, ETKF):
             raise InputError(
                 "the errors keys need a Kalman filter; a resampling filter uses the stated density as it is"
             )

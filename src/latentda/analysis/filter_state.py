@@ -2,15 +2,15 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
-from latentda.learning.latent_letkf import etkf_of
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.report.tables import errors_table, print_table
 from latentda.settings import InputError
-from latentda.storage.memory import SUFFIX, Remembered, load_memory, save_memory
+from latentda.storage.memory import SUFFIX, load_memory, save_memory
 
 __all__ = ["ERRORS_FIGURE", "hand_on", "recalled"]
 
@@ -19,25 +19,27 @@ _log = logging.getLogger(__name__)
 
 
 def _correlation(filter: Filter) -> float | str | None:
-    etkf = etkf_of(filter)
-    return getattr(etkf and etkf.innovation_map, "correlation", None)
+    return getattr(filter.innovation_map, "correlation", None)
 
 
 def recalled(path: Path | None, filter: Filter) -> Memory:
     if path is None:
         if filter.needs_memory():
             _log.info("The inflation starts anew: give the last analysis's %s as memory=.", SUFFIX)
-        return {}
-    memory, correlation, _ = load_memory(path)
-    if correlation != _correlation(filter):
-        raise InputError(f"{path} was learnt with errors.correlation={correlation}, so this analysis needs that too")
+        return Memory()
+    memory = load_memory(path)
+    if memory.correlation != _correlation(filter):
+        raise InputError(
+            f"{path} was learnt with errors.correlation={memory.correlation}, so this analysis needs that too"
+        )
     return memory
 
 
 def hand_on(memory: Memory, filter: Filter, survey: Survey, companion: Callable[[str], Path], pictured: bool) -> None:
     """Write the memory beside the posterior, and show what it says of the errors."""
-    if memory or filter.needs_memory():
-        save_memory(companion(SUFFIX), Remembered(memory, _correlation(filter), survey.metres))
+    if memory.arrays() or filter.needs_memory():
+        known = replace(memory, state=survey.state.signature, correlation=_correlation(filter), metres=survey.metres)
+        save_memory(companion(SUFFIX), known)
     if (learnt := filter.learnt(memory)) is None:
         return
     print_table(table := errors_table(learnt), "What was learnt of the errors")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from latentda.arrays import finite_rows, quietly
 from latentda.filters.base import Analysis, Filter
 from latentda.functions import allowing_fits
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError
@@ -21,7 +21,7 @@ __all__ = ["analyse_once", "check_forecast", "check_one_member"]
 
 def check_forecast(filter: Filter, forecast: NDArray, state: State, name: str) -> None:
     """Refuse members (member, state) that the filter's map would silently cut to its bounds."""
-    if (bounds := filter.map_bounds(state)) is not None:
+    if filter.state_map and (bounds := filter.state_map.limits(state)) is not None:
         check_within(forecast.min(0), forecast.max(0), bounds[0], bounds[1], name)
 
 
@@ -49,7 +49,7 @@ def analyse_once(
     if memory is None and filter.needs_memory():
         raise InputError("this filter carries a state between analyses, so it needs run_twin or run_cycle")
     with allowing_fits():
-        result = filter.analyse(forecast[None], observation, Streams.grid(seed), memory)
+        result = filter.analyse(forecast[None], observation, Streams.grid(seed), memory or Memory())
     if not finite_rows(result.ensemble).all():
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
     measured = (

@@ -25,8 +25,8 @@ from latentda.analysis.workers import Workers
 from latentda.ensemble.files.staging import Stage
 from latentda.ensemble.files.survey import gather, take_survey
 from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES
-from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.placing.rows import observed_names
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError
@@ -40,13 +40,13 @@ _log = logging.getLogger(__name__)
 
 def load_checkpoint(request: Request) -> Checkpoint | None:
     """A filter with a map but no network takes only the variables and bounds, so that it can stand beside one."""
-    etkf = etkf_of(request.filter)
+    etkf = request.filter if isinstance(request.filter, ETKF) else None
     if request.anomalies and not (etkf and etkf.extra):
         _log.warning("This filter does not use the anomalies; filter=enoi and filter=hybrid do.")
     if (
         etkf
         and etkf.extra
-        and (etkf.extra.network or (request.checkpoint and not request.anomalies and not etkf.has_map()))
+        and (etkf.extra.network or (request.checkpoint and not request.anomalies and not etkf.state_map))
     ):
         if request.checkpoint is None:
             raise InputError("this filter needs checkpoint=FILE, from `latentda train network=anomaly`")
@@ -54,7 +54,7 @@ def load_checkpoint(request: Request) -> Checkpoint | None:
         if request.variables not in (None, trained.layout.state.names):
             raise InputError(f"leave variables unset: {trained.path} is of {', '.join(trained.layout.state.names)}")
         return trained
-    wants_bounds = request.filter.has_map() and request.preset.bounds is None
+    wants_bounds = request.filter.state_map and request.preset.bounds is None
     if not request.filter.wanted_vae() and not (request.checkpoint and wants_bounds):
         if request.checkpoint is not None:
             _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
@@ -108,7 +108,7 @@ def make_engine(
         fields = replace(fields, dates=[request.date] * len(fields.paths))
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
-    extra = (etkf := etkf_of(filter)) and etkf.extra
+    extra = filter.extra
     count = len(fields) + ((extra.count or MOST_ANOMALIES) if extra else 0)
     asked = tiling.size is not None or (request.parallel.kind != "none" and request.date is None)
     in_tiles = asked or 8 * count * fields.values_per_sample > tiling.above_mb * 2**20
@@ -123,7 +123,7 @@ def make_engine(
         raise InputError(f"this analysis cannot run in tiles: {reason}")
     if reason:
         _log.info("The ensemble is held in memory, as %s.", reason)
-    elif unpacked and (etkf := etkf_of(filter)):
+    elif unpacked and isinstance(etkf := filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
         return Tiled(fields, survey, preset, etkf, unpacked, tiling, workers, store, request.progress)
     prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), survey.stand_ins)

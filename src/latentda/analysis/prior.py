@@ -15,7 +15,7 @@ from latentda.ensemble.files.staging import check_finished
 from latentda.ensemble.files.survey import Survey, gather
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.base import Filter
-from latentda.learning.latent_letkf import etkf_of
+from latentda.filters.etkf import ETKF
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
@@ -129,7 +129,7 @@ def bounded(survey: Survey, preset: Preset, trained: Checkpoint | None, filter: 
     names = survey.state.names
     fixes_bounds = trained is not None and trained.pool is None
     bounds = trained.layout.bounds if trained and fixes_bounds else np.array(parse_bounds(preset.bounds, names))
-    if fixes_bounds or filter.has_map():
+    if fixes_bounds or filter.state_map:
         for name, (lower, upper) in zip(names, np.asarray(bounds).T, strict=True):
             check_within(survey.statistics[name].low, survey.statistics[name].high, lower, upper, f"{source}: {name}")
     if trained:
@@ -160,10 +160,9 @@ class _Members:
 
 def settled(filter: Filter, fields: FieldFiles, survey: Survey, seed: int) -> Filter:
     """A filter whose map has learnt from the prior beforehand where it can, so that all tiles meet the same one."""
-    etkf = etkf_of(filter)
-    if etkf is None or etkf.state_map is None:
+    if not isinstance(filter, ETKF) or filter.state_map is None:
         return filter
     if filter.wanted_vae():
         _log.info("With no checkpoint, the VAE is fitted to the prior itself.")
-    state_map = etkf.state_map.settled(_Members(fields, survey), survey.state, etkf.finetune, Streams.grid(seed))
-    return filter if state_map is None else replace(etkf, state_map=state_map, finetune=None)
+    state_map = filter.state_map.settled(_Members(fields, survey), survey.state, filter.finetune, Streams.grid(seed))
+    return filter if state_map is None else replace(filter, state_map=state_map, finetune=None)

@@ -1,6 +1,5 @@
 """Give a filter its extra anomalies, from files or from the anomaly VAE's checkpoint."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import MOST_ANOMALIES
-from latentda.learning.latent_letkf import etkf_of
 from latentda.settings import InputError
 
 __all__ = ["supplied"]
@@ -28,10 +26,10 @@ def supplied(
     folder: Path,
 ) -> Filter:
     """The anomalies are left in `folder`, where tiles can read their parts. Files take the place of a checkpoint's."""
-    etkf = etkf_of(filter)
-    if etkf is None or etkf.extra is None:
+    if (extra := filter.extra) is None:
         return filter
-    extra, season, most = etkf.extra, None, etkf.extra.count or MOST_ANOMALIES
+    season = None
+    most = extra.count or MOST_ANOMALIES
     extra.check(survey.state)
     if extra.season is not None:
         if prior.dates[0] is None:
@@ -49,4 +47,4 @@ def supplied(
         pool = pool.at_most(most).on_disk(folder)
     else:
         raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
-    return replace(etkf, extra=replace(extra, source=pool, vae=trained.vae if trained and extra.network else None))
+    return filter.with_anomalies(source=pool, vae=trained.vae if trained and extra.network else None)

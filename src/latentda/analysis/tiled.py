@@ -38,11 +38,10 @@ from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.hybrid import HybridWeight
 from latentda.filters.mda import UnderWay
 from latentda.filters.solvers.lattice import knots_of
 from latentda.fits import HALO
-from latentda.learning.latent_letkf import etkf_of
+from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -60,7 +59,7 @@ __all__ = ["Tiled", "why_not_tiled"]
 
 def why_not_tiled(filter: Filter, state: State) -> str | None:
     """What keeps this analysis from being cut into tiles, if anything does."""
-    etkf = etkf_of(filter)
+    etkf = filter if isinstance(filter, ETKF) else None
     if etkf is None or etkf.localisation is None:
         return "only a local filter works in tiles"
     if etkf.adaptive_inflation:
@@ -155,7 +154,7 @@ class Tiled(Engine):
             filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
         if filter.extra:
             columns = np.searchsorted(self._entries, self.survey.state.unmasked_indices(window))
-            filter = replace(filter, extra=filter.extra.on(columns))
+            filter = filter.with_anomalies(source=filter.extra.pool.on(columns))
         return filter
 
     def _rounds_in(self, state: State, so_far: TileRounds) -> TileRounds:
@@ -175,7 +174,7 @@ class Tiled(Engine):
             kept = np.searchsorted(whole.unmasked_indices(window), whole.unmasked_indices(tile.core))
         return TileJob(
             filter=self._filter_on(state, window),
-            memory=HybridWeight.of(self.memory, 1).memory(),
+            memory=Memory(weight=self.memory.weight),
             source=TileSource(self.samples, window, state, core, kept, self.survey.stand_ins),
             operator=operator,
             rounds=so_far and self._rounds_in(state, so_far),

@@ -19,7 +19,8 @@ from latentda.ensemble.files.survey import gather
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.etkf import ETKF
 from latentda.filters.mda import MDAIterations
-from latentda.observations.error_models.base import Memory, WhitenedInnovations
+from latentda.memory import Memory
+from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams

@@ -15,8 +15,8 @@ from latentda.analysis.engine import Engine, Outcome
 from latentda.analysis.once import analyse_once
 from latentda.analysis.summary import Summary
 from latentda.ensemble.files.posterior import patch_posterior
+from latentda.filters.etkf import ETKF
 from latentda.filters.solvers.choice import only_analysis
-from latentda.learning.latent_letkf import etkf_of
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
@@ -38,7 +38,7 @@ class Whole(Engine):
     @cached_property
     def _extra(self) -> NDArray | None:
         """The extra members. They depend on the memory, so they are made when first needed."""
-        etkf = etkf_of(self.filter)
+        etkf = self.filter if isinstance(self.filter, ETKF) else None
         if etkf is None or etkf.extra is None:
             return None
         return etkf.extended(self.prior[None], self.survey.state, Streams.grid(0), self.memory)[0, len(self.prior) :]

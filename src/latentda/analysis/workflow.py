@@ -27,7 +27,7 @@ from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.ensemble.files.tracers import unknown_tracers
 from latentda.filters.base import Filter, NoDA
-from latentda.learning.latent_letkf import etkf_of
+from latentda.filters.etkf import ETKF
 from latentda.netcdf.files import opened
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.placed import Placed, Status
@@ -101,8 +101,8 @@ def _placed(request: Request, engine: Engine, files: list[Records]) -> Placed:
 
 def _check_filter(filter: Filter, observation: ObservationSet) -> None:
     """Refuse the settings of observations that this filter would ignore."""
-    etkf = etkf_of(filter)
-    if observation.half_widths is not None and not filter.is_local():
+    etkf = filter if isinstance(filter, ETKF) else None
+    if observation.half_widths is not None and filter.localisation is None:
         raise InputError("observed.half_width needs a local filter, such as filter=letkf")
     if observation.stored is not None and not filter.takes_stored():
         raise InputError("observed.hofx and model.states need a Kalman filter with no extra anomalies, such as letkf")
@@ -232,7 +232,10 @@ def analyse_files(request: Request, files: list[Records] | None = None, workers:
             _copy(request, stage)
             return Measured({}, {})
         engine = make_engine(request, names, trained, stage, workers or stack.enter_context(request.parallel.start()))
-        engine.memory, etkf = recalled(request.memory, engine.filter), etkf_of(engine.filter)
+        engine.memory, etkf = (
+            recalled(request.memory, engine.filter),
+            (engine.filter if isinstance(engine.filter, ETKF) else None),
+        )
         tell_state(engine.fields, engine.survey, "members", etkf.localisation if etkf else None)
         if not files:
             request, files = (

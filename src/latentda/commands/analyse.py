@@ -18,7 +18,7 @@ from latentda.analysis.workflow import analyse_files
 from latentda.commands.building import Running, build, resolve
 from latentda.commands.sources import find_sources
 from latentda.ensemble.files.preset import Preset
-from latentda.filters.base import Filter
+from latentda.filters.base import AnyFilter
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
@@ -48,7 +48,7 @@ class AnalysisKeys:
     withhold: Annotated[float, number(0, 0.99)]
     map: bool
     seed: Seed
-    filter: Filter
+    filter: AnyFilter
     errors: ErrorChoice
     tiles: Tiling
     parallel: Parallel

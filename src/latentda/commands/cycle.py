@@ -6,7 +6,6 @@ import shlex
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -29,8 +28,7 @@ from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_expe
 from latentda.cycling.real import RealRun, Withhold, real_experiment
 from latentda.cycling.series import Observations, PlacedStep
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
-from latentda.filters.base import Filter
-from latentda.learning.latent_letkf import etkf_of
+from latentda.filters.base import AnyFilter, Filter
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
@@ -89,10 +87,10 @@ class CycleJob:
     observation: Observing
     vae: Climatology
     procedure: _Procedure
-    filter: Filter
+    filter: AnyFilter
     errors: ErrorChoice
     anomalies: Label | None
-    baselines: dict[str, Filter]
+    baselines: dict[str, AnyFilter]
     observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
     observed: ReadingOptions
     mesh: Label | None
@@ -137,9 +135,7 @@ class CycleJob:
         return read_anomalies(self.anomalies, self.model)
 
     def _with_anomalies(self, filter: Filter) -> Filter:
-        if not self.anomalies or (etkf := etkf_of(filter)) is None or etkf.extra is None:
-            return filter
-        return replace(etkf, extra=replace(etkf.extra, source=self._anomalies))
+        return filter.with_anomalies(source=self._anomalies) if self.anomalies and filter.extra else filter
 
     def experiment(self) -> Experiment:
         """The experiment, once it is known to suit the filters."""
@@ -236,7 +232,7 @@ def run(config: DictConfig) -> None:
     if job.observations is not None:  # Files may change under the same name.
         identity["inputs"] = digest(*experiment.draw().identity, release="")
     if job.errors.checkpoint:
-        identity["learnt"] = digest(*load_memory(job.errors.checkpoint).memory.values(), release="")
+        identity["learnt"] = digest(*load_memory(job.errors.checkpoint).arrays().values(), release="")
     with folder.claim(identity):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)

@@ -98,7 +98,7 @@ def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) 
         records = [record for cycle in range(cycler.cycles) if (record := plan.record(cycle))]
         results = external_results(records, plan.dates, job.spin_up, plan.analysis.verifies)
         if cycler.remembered:
-            learnt = job.errors.applied(job.filter).learnt(load_memory(cycler.remembered).memory)
+            learnt = job.errors.applied(job.filter).learnt(load_memory(cycler.remembered))
             results = results if learnt is None else results.merge(learnt)
         write_results(results.assign_attrs(config=json.dumps(identity, sort_keys=True)), folder.results)
         finish(results, job.name, name, identity, folder, tracker)

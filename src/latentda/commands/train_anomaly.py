@@ -17,6 +17,7 @@ from latentda.filters.localisation import Localisation
 from latentda.fits import AnomalyNetwork
 from latentda.learning.anomaly import AnomalyVAE, most_skilful
 from latentda.learning.images import Imaging
+from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
@@ -54,7 +55,7 @@ def _trial_error(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, stre
         values = (forecast - error)[seen] + deviations * own.normal(len(seen))
         assert state.positions is not None
         observation = ObservationSet(values, Select(seen), Gaussian(deviations), state, state.positions[seen])
-        left.append(filter.analyse(forecast[None, None], observation, own).ensemble[0, 0] - forecast + error)
+        left.append(filter.analyse(forecast[None, None], observation, own, Memory()).ensemble[0, 0] - forecast + error)
     return float(np.linalg.norm(left / scale) / np.linalg.norm(errors / scale))
 
 

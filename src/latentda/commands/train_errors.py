@@ -11,16 +11,17 @@ import xarray as xr
 
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.learning.error_vae import ErrorVAE
+from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
-from latentda.observations.error_models.base import AnalysisContext, Memory
-from latentda.observations.error_models.stated import Group
+from latentda.observations.error_models.base import AnalysisContext
+from latentda.observations.error_models.stated import Group, Learnt
 from latentda.observations.placed import Status
 from latentda.observations.readers.text import check_size
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, PLANAR, Grid, System
 from latentda.state.places import Frame
-from latentda.storage.memory import Remembered, save_memory
+from latentda.storage.memory import save_memory
 
 __all__ = ["train_errors"]
 
@@ -63,10 +64,11 @@ def train_errors(
     paths: list[Path], output: Path, choice: ErrorChoice, steps: int, streams: Streams, **options: Any
 ) -> xr.Dataset:
     """Write the checkpoint, and return what was learnt. `options` go to the Trainer."""
-    vae, systems = ErrorVAE(choice.correlation, choice.unbiased), set()
+    vae = ErrorVAE(choice.correlation, choice.unbiased)
+    systems = set()
     if choice.checkpoint:
         raise InputError("errors.checkpoint is for analyse and cycle; train starts anew")
-    memory: Memory = {}
+    evidence: Learnt = {}
     for index, path in enumerate(paths):
         rows = _read(path)
         _log.info("%s: %d innovations.", path, len(rows))
@@ -78,12 +80,13 @@ def train_errors(
                 f"{path}: a correlation needs lat and lon, or x and y, for every row and in all files alike"
             )
         for group in _groups(rows, system):
-            vae.model(
-                group, AnalysisContext(streams.child(index), memory, False), memory, np.zeros(1, bool), fits=False
-            )
-    memory = vae.refitted(memory, steps, streams, **options)
+            context = AnalysisContext(streams.child(index), Memory(), is_local=False)
+            vae.model(group, context, evidence, np.zeros(1, bool), fits=False)
+    metres = METRES_PER_DEGREE if systems == {GEOGRAPHIC} else None
+    errors = vae.refitted(evidence, steps, streams, **options)
+    memory = Memory(errors=errors, correlation=choice.correlation, metres=metres)
     learnt = vae.learnt(memory)
     if learnt is None or not learnt["error_learnt"].any():
         raise InputError("these innovations are too few to learn from: give the diagnostics of more analyses")
-    save_memory(output, Remembered(memory, choice.correlation, METRES_PER_DEGREE if systems == {GEOGRAPHIC} else None))
+    save_memory(output, memory)
     return learnt

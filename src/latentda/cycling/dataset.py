@@ -15,8 +15,8 @@ from latentda.filters.base import Filter
 from latentda.filters.hybrid import HybridWeight
 from latentda.learning.dense import DenseVAE
 from latentda.learning.images import Imaging
-from latentda.learning.latent_letkf import etkf_of
 from latentda.learning.module import drawn_from
+from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.state.description import State
 from latentda.storage.archive import Archive
@@ -98,18 +98,19 @@ def vae_dataset(vae: DenseVAE, states: NDArray, seed: int) -> xr.Dataset:
 
 def anomaly_datasets(filter: Filter, state: State, flow: NDArray) -> list[xr.Dataset]:
     """If a VAE moves the anomalies: the first field's correlation with its steepest point, as stored and as moved."""
-    etkf = etkf_of(filter)
-    if etkf is None or etkf.extra is None or etkf.extra.network is None or not np.isfinite(flow).all():
+    if filter.extra is None or filter.extra.network is None or not np.isfinite(flow).all():
         return []
-    imaging, extra = Imaging.of(state), replace(etkf.extra, count=None)
-    image, sea = imaging.images(flow[None])[0, 0], imaging.mask[0]
+    imaging = Imaging.of(state)
+    extra = replace(filter.extra, count=None)
+    image = imaging.images(flow[None])[0, 0]
+    sea = imaging.mask[0]
     steepness = sum((image.roll(1, axis) - image.roll(-1, axis)).square() for axis in (0, 1))
     inner = torch.zeros_like(sea)
     inner[tuple(slice(size // 4, size - size // 4) for size in sea.shape)] = True
     point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
     arrays = {"anomaly_flow": image}
     for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
-        members = one.members(flow[None, None], state, Streams.grid(0), HybridWeight.of({}, 1))[0]
+        members = one.members(flow[None, None], state, Streams.grid(0), HybridWeight.of(Memory(), 1))[0]
         anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)

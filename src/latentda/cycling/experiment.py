@@ -5,7 +5,7 @@ import tempfile
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -29,8 +29,9 @@ from latentda.cycling.resume import Resume
 from latentda.cycling.scoring import Scorer, TwinScorer
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Filter
+from latentda.filters.etkf import ETKF
 from latentda.learning.dense import DenseVAE
-from latentda.learning.latent_letkf import etkf_of
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, UserPath, number, settings, whole
 from latentda.state.layout import StateLayout
@@ -119,12 +120,10 @@ class Experiment:
 
     def _supplied(self, filter: Filter, cases: Cases, options: RunOptions) -> Filter:
         """The filter with its extra anomalies, if it has any."""
-        if (etkf := etkf_of(filter)) is None or etkf.extra is None:
+        if not isinstance(filter, ETKF) or filter.extra is None:
             return filter
-        if etkf.extra.season is not None:
-            raise InputError("a season needs dated files of anomalies, and so `analyse` or experiment=external")
         layout = cases.model.layout or StateLayout(np.ones(cases.model.state.size, bool))
-        etkf = replace(etkf, extra=etkf.extra.on_array(layout))
+        etkf = filter.with_anomalies(source=filter.extra.pool_of_array(layout))
         if isinstance(self.climate, Twin):
             etkf = with_archive(etkf, self.climate, Cache(options.cache), options.progress)
         if options.logger and etkf.extra and etkf.extra.vae:
@@ -179,7 +178,7 @@ class Experiment:
             history = cycler.run(callbacks=callbacks, logger=options.logger or False)
             warn_of_run(dict(history.items()), _error_over_spread(cycler))
             parts = [series_dataset(cases, history, kept, bool(archive)), self._scores(cycler, first), *parts]
-            if (learnt := filter.learnt(cycler.memory)) is not None:
+            if (learnt := filter.learnt(Memory.of(cycler.memory))) is not None:
                 parts.append(learnt)
             last = cycler.carried["analysis"] if cycler.watcher else history["analysis"][:, -1]
             parts += anomaly_datasets(filter, state, last[0].mean(0))
@@ -249,4 +248,6 @@ def run_twin(
         progress=progress,
         store_every=store_every,
     )
-    return twin_experiment(twin, filter, baselines or {}, vae or Climatology()).run(options)
+    return twin_experiment(
+        twin, filter.expanded(), {k: one.expanded() for k, one in (baselines or {}).items()}, vae or Climatology()
+    ).run(options)

@@ -9,7 +9,7 @@ from pytorch_lightning import LightningModule
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases, Forecast
 from latentda.filters.base import Analysis, Filter
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.storage.archive import spread_over
 from latentda.trainers import run_trainer
 from latentda.verification.innovations import innovation_statistics
@@ -68,7 +68,7 @@ class Cycler(Loop):
         self._earlier: list[NDArray] = []
         self.history: dict[str, NDArray] = {}
         self.carried: dict[str, NDArray] = {}
-        self.memory: Memory = {}
+        self.memory: dict[str, NDArray] = {}
         nobody = {} if watcher else dict.fromkeys(("forecast", "analysis"), cases.initial[:0])
         self.record(0, np.arange(0), nobody | {"failed_model": np.zeros(0, bool)})
 
@@ -83,7 +83,9 @@ class Cycler(Loop):
         stages = {"forecast": forecast, "analysis": forecast.copy()}
         place = np.zeros(len(self.cases.initial), int)
         place[rows] = np.arange(len(rows))
-        for block in self.cases.blocks(cycle, rows, _BLOCK if self.filter.takes_stacks() else 1):
+        for block in self.cases.blocks(
+            cycle, rows, 1 if self.filter.state_map and not self.filter.state_map.takes_stacks() else _BLOCK
+        ):
             for name, values in self._analyse(cycle, block, forecast[place[block]]).items():
                 stages.setdefault(name, np.full_like(forecast[:, 0], np.nan))[place[block]] = values
         if forecast.shape[1] == 1:
@@ -133,13 +135,13 @@ class Cycler(Loop):
             return {}
         if self.diagnose and forecast.shape[1] > 1:
             self.record(cycle, rows, innovation_statistics(forecast, observation))
-        memory = {name: values[rows] for name, values in self.memory.items()}
+        memory = Memory.of(self.memory, rows)
         result = self.filter.analyse(
             forecast, observation, self.cases.streams.take(rows).child("filter", cycle), memory
         )
         failed = ~finite_rows(result.ensemble) | result.diagnostics.get("failed_analysis", False)
         self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
-        for name, values in result.memory.items():
+        for name, values in result.memory.arrays().items():
             if name not in self.memory or self.memory[name].shape[1:] != values.shape[1:]:
                 self.memory[name] = np.full((len(self.cases.initial), *values.shape[1:]), np.nan, values.dtype)
             self.memory[name][rows] = values
@@ -151,7 +153,7 @@ class Cycler(Loop):
         return {"analysis": analysis, **dict(zip(_SPREADS, spreads, strict=True))}
 
     def _effective(self, cycle: int, rows: NDArray, forecast: NDArray) -> NDArray:
-        memory = {name: values[rows] for name, values in self.memory.items()}
+        memory = Memory.of(self.memory, rows)
         streams = self.cases.streams.take(rows).child("filter", cycle)
         return self.filter.effective(forecast, self.cases.model.state, streams, memory)
 

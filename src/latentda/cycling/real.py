@@ -19,7 +19,6 @@ from latentda.cycling.series import Batch, Observations, PlacedStep, prepare_ser
 from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
 from latentda.filters.base import Filter
 from latentda.functions import as_float64
-from latentda.learning.latent_letkf import etkf_of
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
@@ -175,12 +174,12 @@ def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter
     present = [batch.observation for batch in run.cases.batches if batch.observation.values.size]
     if not present:
         raise InputError("the observations hold no value")
-    if any(one.half_widths is not None for one in present) and not filter.is_local():
+    if any(one.half_widths is not None for one in present) and filter.localisation is None:
         raise InputError("observed.half_width needs a local filter, such as filter=letkf")
     for observation in present[1:]:
         for one in (filter, *baselines.values()):
-            if (etkf := etkf_of(one)) and etkf.localisation:
-                etkf.localisation.check(observation)
+            if one.localisation:
+                one.localisation.check(observation)
     return Experiment(lambda: run.cases, present[0], run, run.scored_after, ObservationScorer, filter, baselines, vae)
 
 
@@ -232,4 +231,6 @@ def run_cycle(
         progress=progress,
         store_every=store_every,
     )
-    return real_experiment(run, filter, baselines or {}, vae or Climatology()).run(options)
+    return real_experiment(
+        run, filter.expanded(), {k: one.expanded() for k, one in (baselines or {}).items()}, vae or Climatology()
+    ).run(options)

@@ -11,7 +11,6 @@ from pytorch_lightning import Callback
 
 from latentda.cycling.loop import Cycler
 from latentda.filters.exact import ExactFilter
-from latentda.observations.error_models.base import Memory
 from latentda.settings import InputError
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.cache import digest
@@ -23,7 +22,7 @@ _FORMAT = "latentda-resume"
 _log = logging.getLogger(__name__)
 
 
-def _named(memory: Memory | NDArray | None, cycler: Cycler) -> Memory:
+def _named(memory: dict[str, NDArray] | NDArray | None, cycler: Cycler) -> dict[str, NDArray]:
     """Up to version 2, a memory was one tensor: the exact filter's density, or else the adaptive inflation."""
     if not isinstance(memory, np.ndarray):
         return memory or {}

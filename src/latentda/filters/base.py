@@ -1,12 +1,14 @@
 """What every filter takes and returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
+import pydantic
 from numpy.typing import NDArray
 
-from latentda.observations.error_models.base import Blend, Memory
+from latentda.memory import Memory
+from latentda.observations.error_models.base import Blend, InnovationMap
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
@@ -16,7 +18,11 @@ from latentda.state.enforcing import Tally
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = ["Analysis", "Criterion", "Extras", "Filter", "NoDA", "VAERequirement"]
+    from latentda.filters.hybrid import Anomalies
+    from latentda.filters.localisation import Localisation
+    from latentda.filters.maps.base import StateMap
+
+__all__ = ["Analysis", "AnyFilter", "Criterion", "Extras", "Filter", "NoDA", "VAERequirement"]
 
 Criterion = Literal["skill", "reconstruction"]
 
@@ -61,19 +67,30 @@ class Analysis:
     ensemble: NDArray
     latents: tuple[NDArray, NDArray] | None = None
     diagnostics: dict[str, NDArray] = field(default_factory=dict)
-    memory: Memory = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     tally: Tally = field(default_factory=Tally)
     stored: NDArray | None = None
     extras: Extras | None = None
 
 
 class Filter(ABC):
-    """An immutable analysis step. Replicates never affect each other."""
+    """An immutable analysis step. Replicates never affect each other.
+
+    Attributes:
+        localisation, state_map, innovation_map, extra: The parts of an `ETKF`. Any other filter may lack them.
+    """
+
+    localisation: "Localisation | None" = None
+    state_map: "StateMap | None" = None
+    innovation_map: InnovationMap | None = None
+    extra: "Anomalies | None" = None
+
+    def expanded(self) -> "Filter":
+        """The filter for which a short spelling stands. Every entry point asks for it, once."""
+        return self
 
     @abstractmethod
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         """Update a finite float64 forecast (replicate, member, state) with at least one observation."""
 
     def check(self, observation: ObservationSet) -> None:
@@ -83,10 +100,6 @@ class Filter(ABC):
     def constrained_state(self, state: State) -> State:
         """The state with those of its constraints that this filter applies."""
         return state if getattr(self, "constraints", False) else state.ranges_only
-
-    def is_local(self) -> bool:
-        """Whether an observation changes only what lies near it."""
-        return False
 
     def takes_stored(self) -> bool:
         """Whether it can use an H(x) that was worked out elsewhere."""
@@ -105,19 +118,7 @@ class Filter(ABC):
 
     def learnt(self, memory: Memory) -> "xr.Dataset | None":
         """What it has learnt of the observations' errors, after warning of what should not be trusted."""
-        return None
-
-    def has_map(self) -> bool:
-        """Whether it updates anything but the state itself."""
-        return False
-
-    def map_bounds(self, state: State) -> NDArray | None:
-        """Limits (2, state) that the forecast must keep, because the filter's map knows nothing beyond them."""
-        return None
-
-    def takes_stacks(self) -> bool:
-        """Whether one call may hold several replicates."""
-        return True
+        return self.innovation_map.learnt(memory) if self.innovation_map else None
 
     def wanted_vae(self) -> VAERequirement | None:
         """What this filter needs trained, if anything."""
@@ -126,6 +127,14 @@ class Filter(ABC):
     def with_vae(self, vae: Any) -> Self:
         """A copy that uses this VAE."""
         return self
+
+    def with_anomalies(self, **changes: Any) -> Self:
+        """A copy whose extra anomalies, if it takes any, have this `source` or `vae`."""
+        filter: Any = self
+        return replace(filter, extra=replace(self.extra, **changes)) if self.extra else self
+
+
+AnyFilter = Annotated[Filter, pydantic.AfterValidator(lambda filter: filter.expanded())]
 
 
 @settings
@@ -138,7 +147,5 @@ class NoDA(Filter):
     def takes_one_member(self) -> bool:
         return True
 
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         return Analysis(forecast)

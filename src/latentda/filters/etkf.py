@@ -6,7 +6,6 @@ from functools import partial
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.arrays import moments_of
@@ -16,14 +15,8 @@ from latentda.filters.inflation import adapt_inflation
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import MappedFilter
 from latentda.filters.mda import MDAIterations, UnderWay
-from latentda.observations.error_models.base import (
-    AnalysisContext,
-    Blend,
-    InnovationMap,
-    Mapped,
-    Memory,
-    WhitenedInnovations,
-)
+from latentda.memory import Memory
+from latentda.observations.error_models.base import AnalysisContext, Blend, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.error_models.stated import ErrorModel
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
@@ -126,16 +119,8 @@ class ETKF(MappedFilter):
     def needs_memory(self) -> bool:
         return self.adaptive_inflation
 
-    def learnt(self, memory: Memory) -> xr.Dataset | None:
-        return self.innovation_map.learnt(memory) if self.innovation_map else None
-
-    def is_local(self) -> bool:
-        return self.localisation is not None
-
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
-        inflating, learnt, diagnostics, memory = None, None, {}, dict(memory or {})
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        inflating, learnt, diagnostics = None, None, {}
         members = forecast.shape[1]
         if self.adaptive_inflation and members > 1:
             whitened = self._as_gaussian(observation.innovations(forecast), observation, streams, memory)
@@ -150,7 +135,9 @@ class ETKF(MappedFilter):
         latents = (encoded.latents[:, :members], rounds.latents[:, :members]) if encoded.recorded else None
         extras = finished.blend and Extras(extended[:, members:], result[:, members:], finished.blend)
         diagnostics |= encoded.diagnostics | finished.diagnostics
-        memory = finished.memory | (inflating.memory(forecast, ensemble) if inflating else {})
+        memory = finished.memory
+        if inflating:
+            memory = inflating.remembered(memory, lambda: moments_of(ensemble)[1] / moments_of(forecast)[1])
         return Analysis(ensemble, latents, diagnostics, memory, tally, finished.stored, extras)
 
     def takes_one_member(self) -> bool:
@@ -162,7 +149,7 @@ class ETKF(MappedFilter):
             return forecast
         hybrid_weight = HybridWeight.of(memory, len(forecast))
         extra, rules = self.extra.members(forecast, state, streams, hybrid_weight), self.constrained_state(state)
-        return np.concatenate([forecast, constrain(extra, rules) if rules.constraints or self.has_map() else extra], 1)
+        return np.concatenate([forecast, constrain(extra, rules) if rules.constraints or self.state_map else extra], 1)
 
     def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
         """With the weight that has been learnt so far."""
@@ -181,7 +168,7 @@ class ETKF(MappedFilter):
         # By themselves, and at the weight so far, as a model of the errors depends on the spread.
         alone = Blend(members, 0.0, np.exp(hybrid_weight.log_factor))
         mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
-        return memory | hybrid_weight.updated(mean, spread / alone.weight[:, None]).memory()
+        return replace(memory, weight=np.stack(hybrid_weight.updated(mean, spread / alone.weight[:, None]), 1))
 
     def run_rounds(
         self,
@@ -213,7 +200,7 @@ class ETKF(MappedFilter):
             if self.debias and not (self.innovation_map and self.innovation_map.takes_mean):
                 innovations = innovations - observation.error.mean
             mapped = mapped or self._begin(
-                innovations, observation, AnalysisContext(streams, memory, self.is_local(), ensemble.vae)
+                innovations, observation, AnalysisContext(streams, memory, self.localisation is not None, ensemble.vae)
             )
             misfit = mapped.misfit(innovations)._replace(blend=blend)
             for one in filter(None, (ensemble, stored)):
@@ -222,10 +209,10 @@ class ETKF(MappedFilter):
         assert mapped is not None
         return Finished(measured | diagnostics, mapped.memory, stored.finish() if stored else None, blend)
 
-    def _begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+    def _begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
         if self.innovation_map is None:
-            return Mapped(lambda now: WhitenedInnovations(observation.error.whiten(now), None, {}), setting.memory)
-        return self.innovation_map.begin(innovations, observation, setting)
+            return Mapped(lambda now: WhitenedInnovations(observation.error.whiten(now), None, {}), context.memory)
+        return self.innovation_map.begin(innovations, observation, context)
 
     def _as_gaussian(
         self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory
@@ -235,5 +222,5 @@ class ETKF(MappedFilter):
         if not isinstance(model, ErrorModel):
             return error.whiten(innovations - error.mean)
         innovations = innovations if model.takes_mean else innovations - error.mean
-        setting = AnalysisContext(streams, memory, self.is_local(), learns=False)
-        return model.begin(innovations, observation, setting).misfit(innovations).innovations
+        context = AnalysisContext(streams, memory, self.localisation is not None, learns=False)
+        return model.begin(innovations, observation, context).misfit(innovations).innovations

@@ -10,9 +10,9 @@ from scipy import sparse, special
 from scipy.sparse.linalg import matrix_power
 
 from latentda.filters.base import Analysis, Filter
+from latentda.memory import Memory
 from latentda.models.base import Model
 from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
-from latentda.observations.error_models.base import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole
@@ -55,20 +55,18 @@ class ExactFilter(Filter):
     def needs_memory(self) -> bool:
         return True
 
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         assert isinstance(self.model, Circle)
         assert observation.step is not None
         replicates, members, _ = forecast.shape
         width = math.tau / self.cells
         centres = (np.arange(self.cells) + 0.5) * width
-        if not memory or np.isnan(memory["density"]).all():
+        if memory.density is None or np.isnan(memory.density).all():
             start = 0
             masses = np.ones((replicates, 1)) * (np.cos(centres) > math.cos(INITIAL_HALF_ANGLE))
         else:
-            start = int(memory["density"][0, 0])
-            masses = memory["density"][:, 1:]
+            start = int(memory.density[0, 0])
+            masses = memory.density[:, 1:]
         columns = masses.T
         for step in range(start, observation.step, 10):
             columns = _transition(self.cells, self.model.stretch, min(10, observation.step - step)) @ columns
@@ -84,4 +82,4 @@ class ExactFilter(Filter):
         cell = np.stack([own.searchsorted(levels) for own in cumulative]).clip(max=self.cells - 1)
         beyond = np.take_along_axis(cumulative, cell, 1) - levels
         angles = width * (cell + 1 - beyond / np.take_along_axis(masses, cell, 1))
-        return Analysis(place(angles), memory={"density": np.insert(masses, 0, observation.step, axis=1)})
+        return Analysis(place(angles), memory=Memory(density=np.insert(masses, 0, observation.step, axis=1)))

@@ -5,7 +5,6 @@ map, the constraints and H as members do. `Blend` then weights the two kinds for
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -14,7 +13,8 @@ from numpy.typing import NDArray
 
 from latentda.fits import AnomalyNetwork
 from latentda.functions import as_float64
-from latentda.observations.error_models.base import Blend, Memory
+from latentda.memory import Memory
+from latentda.observations.error_models.base import Blend
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
@@ -29,7 +29,6 @@ MOST_ANOMALIES = 256
 _FIRST_VARIANCE, _DRIFT = 4.0, 0.005
 _LEAST_LOG, _MOST_LOG = math.log(1e-4), math.log(1e4)
 _SCORING_STEPS, _LARGEST_SQUARE = 8, 25.0
-_MEMORY_KEY = "weight"
 
 
 class HybridWeight(NamedTuple):
@@ -42,12 +41,8 @@ class HybridWeight(NamedTuple):
     def of(cls, memory: Memory, replicates: int) -> "HybridWeight":
         """What a filter's memory holds, or the first guess for a replicate that has learnt nothing."""
         first = np.tile([0.0, _FIRST_VARIANCE], (replicates, 1))
-        learnt = memory.get(_MEMORY_KEY, first)
+        learnt = first if memory.weight is None else memory.weight
         return cls(*np.where(np.isnan(learnt), first, learnt).T)
-
-    def memory(self) -> Memory:
-        """Its part of a filter's memory, which is all that the extra members depend on."""
-        return {_MEMORY_KEY: np.stack(self, 1)}
 
     def updated(self, innovations: NDArray, spread: NDArray) -> "HybridWeight":
         """The mode of the posterior, by Fisher scoring, if each whitened d (replicate, p) has the variance 1 + λ s²."""
@@ -93,10 +88,12 @@ class Anomalies:
     run: Any = None
     vae: Any = None
 
-    def on_array(self, layout: StateLayout) -> "Anomalies":
-        """With a user's array as a pool, for states of this shape."""
+    def pool_of_array(self, layout: StateLayout) -> Pool | None:
+        """A user's array as a pool, for states of this shape."""
+        if self.season is not None:
+            raise InputError("a season needs dated files of anomalies: give only that season's as the source")
         if self.source is None or isinstance(self.source, Pool):
-            return self
+            return self.source
         arrays = as_float64(self.source, "the anomalies' source")
         shape = layout.mask.shape
         if arrays.shape[-len(shape) :] != shape or arrays.ndim - len(shape) not in (1, 2):
@@ -104,11 +101,7 @@ class Anomalies:
         states = layout.flatten(arrays)
         if states.shape[-2] < 2 or not np.isfinite(states).all():
             raise InputError("the anomalies' source needs 2 states or more, with no NaN but on the ensemble's land")
-        return replace(self, source=Pool.of_ensembles(states.reshape(-1, *states.shape[-2:])))
-
-    def on(self, columns: NDArray) -> "Anomalies":
-        """The same for some entries of the state."""
-        return replace(self, source=self.pool.on(columns))
+        return Pool.of_ensembles(states.reshape(-1, *states.shape[-2:]))
 
     @cached_property
     def pool(self) -> Pool:

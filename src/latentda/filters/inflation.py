@@ -6,6 +6,7 @@ Each analysis takes one damped step of Fisher scoring.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from latentda.arrays import moments_of
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.local import LocalUpdate, Solving
 from latentda.filters.solvers.transform import anomalies, eigh
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -64,12 +65,13 @@ class InflationEstimate:
         nearest = places.tree(places.points).query(wrap(np.nan_to_num(positions), state.periods))[1]
         return np.where(np.isnan(positions).any(1), factors.mean(1, keepdims=True), means[:, nearest])[:, None]
 
-    def memory(self, forecast: NDArray, analysis: NDArray) -> Memory:
-        """For the next analysis, from this one's members (replicate, member, entry)."""
+    def remembered(self, memory: Memory, variance_ratio: Callable[[], NDArray]) -> Memory:
+        """For the next analysis. `variance_ratio` gives the analysis's over the forecast's, (replicate, entry)."""
         if self.seen is None:
-            return {"inflation": self.log_factor[:, 0]}
-        reduction = 1 - moments_of(analysis)[1] / (moments_of(forecast)[1] * self.factors**2)
-        return {"inflation": self.log_factor, "inflated_share": np.nan_to_num(reduction / self.seen).clip(0, 1)}
+            return replace(memory, inflation=self.log_factor[:, 0])
+        reduction = 1 - variance_ratio() / self.factors**2
+        shares = np.nan_to_num(reduction / self.seen).clip(0, 1)
+        return replace(memory, inflation=self.log_factor, inflated_share=shares)
 
 
 def _step(log_factor: NDArray, slope: NDArray, information: NDArray, variance: float) -> NDArray:
@@ -112,11 +114,12 @@ def adapt_inflation(
 ) -> InflationEstimate:
     """From R^(−1/2) (y − H(x_m)), shape (replicate, member, p)."""
     shape = len(innovations), 1 if localisation is None else observation.state.size
-    unknown = np.full(shape, np.nan)
-    log_factor = np.nan_to_num(memory.get("inflation", unknown).reshape(shape[0], -1), nan=_FIRST_LOG)
+    log_factor = np.full(shape, _FIRST_LOG)
+    if memory.inflation is not None:
+        log_factor = np.nan_to_num(memory.inflation.reshape(shape[0], -1), nan=_FIRST_LOG)
     if log_factor.shape[1] not in (1, shape[1]):
         raise InputError("the memory's inflation is of another state, or of a local filter")
     if localisation is None:
         return _global(log_factor, innovations)
-    shares = np.nan_to_num(memory.get("inflated_share", unknown))
+    shares = np.zeros(shape) if memory.inflated_share is None else np.nan_to_num(memory.inflated_share)
     return _local(np.broadcast_to(log_factor, shape), shares, innovations, observation, localisation)

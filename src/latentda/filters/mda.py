@@ -104,7 +104,7 @@ class MDAIterations(UnderWay):
             self._local = LayeredUpdate(localisation, observation, solving)
         self._reach = self._local.reach
         moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
-        if self._filter.has_map() and not moves_everything:
+        if self._filter.state_map and not moves_everything:
             self._untouched = self._reach == 0
             if locate is not None and isinstance(self._local, LocalUpdate):
                 self._untouched = self._local.reach_of(state.places) == 0

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from latentda.filters.base import Analysis, Filter
 from latentda.filters.importance import likelihood_weights, resample
 from latentda.filters.solvers.transform import triangle_of
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
@@ -34,9 +34,7 @@ class ParticleFilter(Filter):
     min_effective: Annotated[float, number(0, 1)] = 0.05
     constraints: bool = True
 
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         _, members, size = forecast.shape
         weights, diagnostics = likelihood_weights(forecast, observation, self.min_effective * members)
         spread = np.sqrt(weights)[..., None] * (forecast - weights[:, None] @ forecast)

@@ -12,20 +12,20 @@ from numpy.typing import NDArray
 
 from latentda.arrays import moments_of, quietly
 from latentda.learning.error_networks import ErrorNetworks, ErrorStep
-from latentda.observations.error_models.base import AnalysisContext, Memory
+from latentda.memory import Memory
+from latentda.observations.error_models.base import AnalysisContext
 from latentda.observations.error_models.correlation import fit_correlation, pair_sums, rescaled
 from latentda.observations.error_models.equivalent import Equivalent, of_mixture
 from latentda.observations.error_models.evidence import Evidence
 from latentda.observations.error_models.findings import Findings, describe
 from latentda.observations.error_models.mixture import Mixture
-from latentda.observations.error_models.stated import ErrorModel, Group, Length, Modelled, whitened
+from latentda.observations.error_models.stated import ErrorModel, Group, Learnt, Length, Modelled, whitened
 from latentda.randomness import Streams
 from latentda.settings import InputError, Label, warn
 from latentda.trainers import run_trainer
 
-__all__ = ["ENOUGH", "PREFIX", "ErrorVAE"]
+__all__ = ["ENOUGH", "ErrorVAE"]
 
-PREFIX = "errors/"
 # In errors seen directly. With fewer, the stated error is used.
 ENOUGH = 300
 _BATCH = 256
@@ -42,6 +42,10 @@ def _with_broad_tail(mixture: Mixture) -> Mixture:
     return Mixture(
         weights, np.hstack([mixture.means, mean]), np.hstack([mixture.variances, _BROAD_VARIANCE * variance])
     )
+
+
+def _parts(state: dict[str, NDArray]) -> tuple[ErrorNetworks, Evidence]:
+    return ErrorNetworks(state), Evidence.of(state)
 
 
 def _steps(evidence: Evidence, counts: NDArray, streams: Streams) -> Iterator[ErrorStep]:
@@ -68,38 +72,35 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         self, correlation: Length | Literal["learn"] | None = None, unbiased: Sequence[Label] | bool = False
     ) -> None:
         super().__init__()
-        self.correlation, self.unbiased = correlation, unbiased
-        self.start: Memory = {}
+        self.correlation = correlation
+        self.unbiased = unbiased
+        self.start: Learnt = {}
 
     def __repr__(self) -> str:
         return f"ErrorVAE(correlation={self.correlation!r}, unbiased={self.unbiased!r})"
 
-    def start_from(self, memory: Memory, factor: float, source: str) -> None:
-        """Begin every run with this memory of one replicate, whose distances are `factor` times ours."""
-        fresh = self.untrained(1) | Evidence.none(1)
-        for key in (f"{PREFIX}{name}/{part}" for name in self.quantities(memory) for part in fresh):
-            if key not in memory or memory[key].shape != fresh[key.rpartition("/")[2]].shape:
-                raise InputError(f"{source} is damaged: {key} is missing, or of another shape")
-            self.start[key] = rescaled(memory[key], factor) if key.endswith("/pairs") else memory[key]
-        if not self.start:
+    def start_from(self, learnt: Learnt, factor: float, source: str) -> None:
+        """Begin every run with what one replicate has learnt, whose distances are `factor` times ours."""
+        if not learnt:
             raise InputError(f"{source} holds no learnt errors: make it with `latentda train network=errors`")
-        self.start = {key: one for key, one in self.start.items() if not key.endswith("/last")}
+        fresh = self.untrained(1) | Evidence.none(1)
+        for name, parts in learnt.items():
+            for part, values in fresh.items():
+                if part not in parts or parts[part].shape != values.shape:
+                    raise InputError(f"{source} is damaged: errors/{name}/{part} is missing, or of another shape")
+            self.start[name] = parts | {"pairs": rescaled(parts["pairs"], factor), "last": fresh["last"]}
 
     def _is_unbiased(self, name: str) -> bool:
         return self.unbiased if isinstance(self.unbiased, bool) else name in self.unbiased
 
-    def _recall(self, name: str, memory: Memory, stack: int) -> dict[str, NDArray]:
+    def _recall(self, name: str, learnt: Learnt, stack: int) -> dict[str, NDArray]:
         """A replicate that has not met this quantity has NaN in the memory, and takes the `start` or nothing."""
-        prefix = f"{PREFIX}{name}/"
-        known = {
-            key.removeprefix(prefix): value for key, value in memory.items() if key.rpartition("/")[0] == prefix[:-1]
-        }
+        known = learnt.get(name, {})
         if known and np.isfinite(known["seen"]).all():
             return known
-        state = self.untrained(stack) | Evidence.none(stack)
-        state = {
-            key: np.broadcast_to(self.start.get(prefix + key, one), one.shape).copy() for key, one in state.items()
-        }
+        start = self.start.get(name, {})
+        fresh = self.untrained(stack) | Evidence.none(stack)
+        state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}
         for key, value in known.items():
             has_met = np.isfinite(known["seen"])
             state[key][has_met] = value[has_met]
@@ -134,20 +135,21 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
 
     @quietly
     def model(
-        self, group: Group, setting: AnalysisContext, memory: Memory, failed: NDArray, fits: bool = True
+        self, group: Group, context: AnalysisContext, learnt: Learnt, failed: NDArray, fits: bool = True
     ) -> Modelled:
         """With `fits` false it only gathers the evidence."""
-        stack, streams = len(group.innovations), setting.streams.child("errors", group.name)
-        state, is_unbiased = self._recall(group.name, memory, stack), self._is_unbiased(group.name)
-        networks, evidence = ErrorNetworks(state), Evidence.of(state)
-        whitening = self._whitening(group, evidence, setting.learns)
+        stack = len(group.innovations)
+        streams = context.streams.child("errors", group.name)
+        is_unbiased = self._is_unbiased(group.name)
+        networks, evidence = _parts(self._recall(group.name, learnt, stack))
+        whitening = self._whitening(group, evidence, context.learns)
         mean, spread = moments_of(whitened(whitening, group.innovations))
         # Whitening leaves each residual a share of the bias, so it is taken out first. A trusted instrument's is the
         # model's: its density is learnt without it, and the analysis gets to correct it.
         bias = evidence.bias * (evidence.worth >= ENOUGH) * (is_unbiased or self.correlation is not None)
         centred = mean - whitened(whitening, bias[:, None, None].repeat(mean.shape[1], 2))[:, 0]
         innovations = mean if is_unbiased else centred
-        if setting.learns:
+        if context.learns:
             is_settled = evidence.worth >= (ENOUGH if is_unbiased or self.correlation is not None else 0)
             evidence.add_samples(centred, spread, is_settled, streams.child("kept"))
             if fits:
@@ -156,40 +158,34 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         broken = ~np.isfinite(found.precision * found.innovation).all(1)
         failed |= broken
         found = found.where((networks.is_trained & ~broken)[:, None], Equivalent.stated(innovations))
-        if setting.learns:
+        if context.learns:
             scores = found.innovation / (1 / found.precision + spread) * np.sqrt(evidence.variance[:, None] + spread)
             evidence.follow(scores, group.points, group.periods, group.reach)
-            learnt = networks.arrays() | vars(evidence)
+            learnt[group.name] = networks.arrays() | vars(evidence)
             if broken.any():
                 afresh = self.untrained(stack) | Evidence.none(stack)
                 for key, values in afresh.items():
-                    values[~broken] = learnt[key][~broken]
-                learnt = afresh
-            memory |= {f"{PREFIX}{group.name}/{key}": value for key, value in learnt.items()}
+                    values[~broken] = learnt[group.name][key][~broken]
+                learnt[group.name] = afresh
         return Modelled(whitening, found.precision, found.innovation - mean)
 
-    def quantities(self, memory: Memory) -> list[str]:
-        return sorted(key.removeprefix(PREFIX).removesuffix("/seen") for key in memory if key.endswith("/seen"))
-
-    def refitted(self, memory: Memory, steps: int, streams: Streams, **options: Any) -> Memory:
-        """The memory after a long fit to each quantity's evidence, where that is enough."""
-        memory = dict(memory)
-        for name in self.quantities(memory):
-            state = self._recall(name, memory, 1)
-            networks, evidence = ErrorNetworks(state), Evidence.of(state)
+    def refitted(self, learnt: Learnt, steps: int, streams: Streams, **options: Any) -> Learnt:
+        """After a long fit to each quantity's evidence, where that is enough."""
+        fitted = {}
+        for name in sorted(learnt):
+            networks, evidence = _parts(learnt[name])
             self.fit(networks, evidence, steps * (evidence.worth >= ENOUGH), streams.child(name), **options)
-            memory |= {f"{PREFIX}{name}/{key}": value for key, value in networks.arrays().items()}
-        return memory
+            fitted[name] = learnt[name] | networks.arrays()
+        return fitted
 
     @quietly
     def learnt(self, memory: Memory) -> xr.Dataset | None:
-        names = self.quantities(memory)
+        names = sorted(memory.errors)
         if not isinstance(self.unbiased, bool) and (unknown := set(self.unbiased) - set(names)):
             warn(f"unbiased names {', '.join(sorted(unknown))}, but the quantities are {', '.join(names)}")
         findings = {}
         for name in names:
-            state = self._recall(name, memory, len(memory[f"{PREFIX}{name}/seen"]))
-            networks, evidence = ErrorNetworks(state), Evidence.of(state)
+            networks, evidence = _parts(self._recall(name, memory.errors, len(memory.errors[name]["seen"])))
             correlation = fit_correlation(evidence.pairs, evidence.variance)
             length = np.where(correlation.share > 0, correlation.length, math.nan)
             if isinstance(self.correlation, float):

@@ -1,24 +1,33 @@
 """A short spelling of the local, iterated `ETKF` for fields."""
 
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import fields, replace
 from typing import Any, Self
 
 from numpy.typing import NDArray
 
-from latentda.filters.base import Analysis, Filter, VAERequirement
+from latentda.filters.base import Analysis, Filter
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import StateMap
 from latentda.fits import Schedule
-from latentda.observations.error_models.base import InnovationMap, Memory
+from latentda.memory import Memory
+from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
-from latentda.state.description import State
 
-__all__ = ["LatentLETKF", "etkf_of"]
+__all__ = ["LatentLETKF"]
+
+
+class _LocalUnlessDense(ETKF):
+    """A perceptron's latents lie nowhere, so it takes the localisation away."""
+
+    def with_vae(self, vae: Any) -> Self:
+        from latentda.learning.dense import DenseVAE
+
+        filter = super().with_vae(vae)
+        return replace(filter, localisation=None) if isinstance(vae, DenseVAE) else filter
 
 
 @settings
@@ -51,79 +60,19 @@ class LatentLETKF(Filter):
     def __post_init__(self) -> None:
         if self.vae is not None and self.state_map is not None:
             raise InputError("give a vae or a state_map, not both")
-        _ = self._etkf
+        self.expanded()
 
-    @cached_property
-    def _etkf(self) -> ETKF:
-        state_map, localisation = self.state_map, self.localisation
-        is_global = False
-        if state_map is None:
-            from latentda.learning.dense import DenseVAE
-            from latentda.learning.maps.states import ResidualMap
+    def expanded(self) -> ETKF:
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        vae = parts.pop("vae")
+        short_inflation = parts.pop("inflation")
+        parts |= {"debias": True, "prior_inflation": self.prior_inflation or short_inflation}
+        if self.state_map is not None:
+            return ETKF(**parts)
+        from latentda.learning.maps.states import ResidualMap
 
-            state_map, is_global = ResidualMap(self.vae), isinstance(self.vae, DenseVAE)
-        return ETKF(
-            state_map,
-            self.finetune,
-            self.innovation_map,
-            debias=True,
-            localisation=None if is_global else localisation,
-            iterations=self.iterations,
-            relaxation=self.relaxation,
-            prior_inflation=self.prior_inflation or self.inflation,
-            posterior_inflation=self.posterior_inflation,
-            constraints=self.constraints,
-            adaptive_inflation=self.adaptive_inflation,
-            half_gain=self.half_gain,
-            extra=self.extra,
-        )
+        parts["state_map"] = ResidualMap()
+        return _LocalUnlessDense(**parts).with_vae(vae)
 
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
-        return self._etkf.analyse(forecast, observation, streams, memory)
-
-    def check(self, observation: ObservationSet) -> None:
-        self._etkf.check(observation)
-
-    def is_local(self) -> bool:
-        return self._etkf.is_local()
-
-    def takes_stored(self) -> bool:
-        return self._etkf.takes_stored()
-
-    def takes_one_member(self) -> bool:
-        return self._etkf.takes_one_member()
-
-    def effective(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
-        return self._etkf.effective(forecast, state, streams, memory)
-
-    def needs_memory(self) -> bool:
-        return self._etkf.needs_memory()
-
-    def learnt(self, memory: Memory) -> Any:
-        return self._etkf.learnt(memory)
-
-    def has_map(self) -> bool:
-        return True
-
-    def map_bounds(self, state: State) -> NDArray | None:
-        return self._etkf.map_bounds(state)
-
-    def takes_stacks(self) -> bool:
-        return self._etkf.takes_stacks()
-
-    def wanted_vae(self) -> VAERequirement | None:
-        return self._etkf.wanted_vae()
-
-    def with_vae(self, vae: Any) -> Self:
-        if self.state_map is None:
-            return replace(self, vae=vae)
-        return replace(self, state_map=self.state_map.with_vae(vae))
-
-
-def etkf_of(filter: Filter) -> ETKF | None:
-    """The Kalman analysis that a filter is, under either spelling, if it is one."""
-    if isinstance(filter, LatentLETKF):
-        return filter._etkf
-    return filter if isinstance(filter, ETKF) else None
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        return self.expanded().analyse(forecast, observation, streams, memory)

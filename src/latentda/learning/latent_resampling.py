@@ -11,7 +11,7 @@ from latentda.filters.importance import likelihood_weights, resample
 from latentda.filters.maps.base import MappedFilter, StateMap
 from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.learning.maps.states import VAEMap
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
@@ -43,9 +43,7 @@ class LatentResampling(MappedFilter):
     constraints: bool = True
     criterion: ClassVar[Criterion] = "reconstruction"
 
-    def analyse(
-        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory | None = None
-    ) -> Analysis:
+    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         encoded = self.encode(forecast, observation.state, streams)
         replicates, members, size = encoded.latents.shape
         spread = anomalies(encoded.latents)

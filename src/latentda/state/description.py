@@ -1,5 +1,6 @@
 """What a state vector means. Models and files both give such a description; filters, scores and maps read it."""
 
+import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -127,6 +128,11 @@ class State:
     @property
     def size(self) -> int:
         return sum(variable.size for variable in self.variables)
+
+    @property
+    def signature(self) -> str:
+        """Equal for states that hold the same variables in the same cells."""
+        return ", ".join(f"{one.name} {one.mask.shape} {zlib.crc32(one.mask.tobytes()):08x}" for one in self.variables)
 
     @cached_property
     def slices(self) -> dict[str, slice]:

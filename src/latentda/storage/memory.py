@@ -1,43 +1,39 @@
 """What a filter has learnt, as a file: the error VAE's checkpoint, and what one analysis hands to the next."""
 
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from latentda.observations.error_models.base import Memory
+from latentda.memory import Memory
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.files import DamagedFileError
 
-__all__ = ["SUFFIX", "Remembered", "load_memory", "save_memory"]
+__all__ = ["SUFFIX", "load_memory", "save_memory"]
 
 SUFFIX = ".memory.ckpt"
 _FORMAT = "latentda-memory"
 
 
-class Remembered(NamedTuple):
-    """The memory of one replicate, and what is needed to read it.
+def save_memory(path: Path, memory: Memory) -> None:
+    """That of one replicate."""
+    content = {"memory": memory.arrays(), "correlation": memory.correlation, "metres": memory.metres}
+    save_arrays(path, _FORMAT, content | {"state": memory.state})
 
-    Attributes:
-        correlation: The error VAE's setting, as its density is that of the whitened errors.
-        metres: In one unit of its distances, if that is known.
+
+def load_memory(path: str | PathLike[str]) -> Memory:
+    """Read the `.memory.ckpt` of an analysis, or a checkpoint of `latentda train network=errors`.
+
+    Give it to `assimilate` as `memory`. The file can run no code.
     """
-
-    memory: Memory
-    correlation: float | str | None
-    metres: float | None
-
-
-def save_memory(path: Path, remembered: Remembered) -> None:
-    save_arrays(path, _FORMAT, remembered._asdict())
-
-
-def load_memory(path: Path) -> Remembered:
-    content = load_arrays(path, _FORMAT)
-    memory = content.get("memory")
-    is_whole = isinstance(memory, dict) and all(
-        isinstance(one, np.ndarray) and one.shape[:1] == (1,) for one in memory.values()
-    )
-    if not is_whole or not set(Remembered._fields) <= content.keys():
+    content = load_arrays(Path(path).expanduser(), _FORMAT)
+    arrays = content.get("memory")
+    if (
+        not isinstance(arrays, dict)
+        or not all(isinstance(one, np.ndarray) and one.shape[:1] == (1,) for one in arrays.values())
+        or not {"correlation", "metres"} <= content.keys()
+    ):
         raise DamagedFileError(f"{path} is damaged: its contents are not a filter's memory")
-    return Remembered(*(content[name] for name in Remembered._fields))
+    state = content.get("state")  # Version 1 does not know it.
+    return replace(Memory.of(arrays), state=state, correlation=content["correlation"], metres=content["metres"])

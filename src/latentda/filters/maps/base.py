@@ -129,17 +129,8 @@ class MappedFilter(Filter):
         if self.state_map:
             self.state_map.check(observation.state)
         state = observation.state
-        if state.independent and len(state.places.points) > 1 and not self.is_local():
+        if state.independent and len(state.places.points) > 1 and self.localisation is None:
             warn("this filter is global, so an observation of one column changes the others: use a local filter")
-
-    def has_map(self) -> bool:
-        return self.state_map is not None
-
-    def map_bounds(self, state: State) -> NDArray | None:
-        return self.state_map.limits(state) if self.state_map else None
-
-    def takes_stacks(self) -> bool:
-        return self.state_map is None or self.state_map.takes_stacks()
 
     def wanted_vae(self) -> VAERequirement | None:
         return self.state_map.wanted_vae(self.criterion) if self.state_map else None

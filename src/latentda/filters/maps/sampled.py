@@ -38,11 +38,11 @@ class SampledInnovations(InnovationMap):
                 "innovation_map.paired=false samples C whole, so it has no R for localisation or iterations to weight"
             )
 
-    def begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+    def begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
         def misfit(now: NDArray) -> WhitenedInnovations:
-            return self.misfit(now, observation.error, setting.first, setting.streams, setting.is_local)
+            return self.misfit(now, observation.error, context.first, context.streams, context.is_local)
 
-        return Mapped(misfit, setting.memory)
+        return Mapped(misfit, context.memory)
 
     def misfit(
         self, innovations: NDArray, error: ErrorDistribution, first: Any, streams: Streams, local: bool

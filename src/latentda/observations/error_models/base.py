@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 
@@ -14,10 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-__all__ = ["AnalysisContext", "Blend", "InnovationMap", "Mapped", "Memory", "WhitenedInnovations"]
-
-# What a filter carries from one analysis to the next. Each tensor has the replicate as its first axis.
-Memory = dict[str, NDArray]
+__all__ = ["AnalysisContext", "Blend", "InnovationMap", "Mapped", "WhitenedInnovations"]
 
 
 class Blend(NamedTuple):
@@ -101,7 +99,7 @@ class InnovationMap(ABC):
     removes_bias: ClassVar[bool] = False
 
     @abstractmethod
-    def begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
+    def begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
         """From the first round's y − H(x), shape (replicate, member, p)."""
 
     def check(self, observation: ObservationSet) -> None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,15 +11,16 @@ from scipy import sparse
 
 from latentda.arrays import moments_of
 from latentda.observations.distributions.normal import ErrorDistribution
-from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, Memory, WhitenedInnovations
+from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.error_models.correlation import Correlation, Neighbours
 from latentda.observations.error_models.equivalent import Equivalent, of_density, of_huber
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings
 
-__all__ = ["ErrorModel", "Group", "Huber", "Length", "Modelled", "StatedDensity", "StatedErrors", "whitened"]
+__all__ = ["ErrorModel", "Group", "Huber", "Learnt", "Length", "Modelled", "StatedDensity", "StatedErrors", "whitened"]
 
 Length = Annotated[float, number(1e-12, 1e12)]
+Learnt = dict[str, dict[str, NDArray]]
 _ALIKE_SPACINGS = 1.5
 
 
@@ -83,8 +84,8 @@ class ErrorModel(InnovationMap):
     takes_mean: ClassVar[bool] = True
 
     @abstractmethod
-    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: NDArray) -> Modelled:
-        """It may put what it learns in `memory`, and mark the replicates that fell back in `failed`."""
+    def model(self, group: Group, context: AnalysisContext, learnt: Learnt, failed: NDArray) -> Modelled:
+        """It may put what it learns in `learnt`, and mark the replicates that fell back in `failed`."""
 
     def check(self, observation: ObservationSet) -> None:
         if observation.error.root.ndim == 2:
@@ -98,11 +99,11 @@ class ErrorModel(InnovationMap):
         ones = np.ones(len(group.innovations))
         return group.neighbours().whitening(Correlation(self.correlation * ones, ones))
 
-    def begin(self, innovations: NDArray, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
-        memory = dict(setting.memory)
+    def begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
+        learnt = dict(context.memory.errors)
         failed = np.zeros(len(innovations), bool)
         parts = [
-            (rows, self.model(group, setting, memory, failed)) for rows, group in _groups(innovations, observation)
+            (rows, self.model(group, context, learnt, failed)) for rows, group in _groups(innovations, observation)
         ]
 
         def misfit(now: NDArray) -> WhitenedInnovations:
@@ -112,9 +113,9 @@ class ErrorModel(InnovationMap):
                 own += shift[:, None]
                 own *= np.sqrt(precision)[:, None]
                 mapped[..., rows] = own
-            return WhitenedInnovations(mapped, None, {"failed_innovation_fit": failed} if memory else {})
+            return WhitenedInnovations(mapped, None, {"failed_innovation_fit": failed} if learnt else {})
 
-        return Mapped(misfit, memory)
+        return Mapped(misfit, replace(context.memory, errors=learnt))
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ class _Unlearnt(ErrorModel):
     def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
         """From d less the stated mean, and s²."""
 
-    def model(self, group: Group, setting: AnalysisContext, memory: Memory, failed: NDArray) -> Modelled:
+    def model(self, group: Group, context: AnalysisContext, learnt: Learnt, failed: NDArray) -> Modelled:
         whitening = self.stated_whitening(group)
         mean, spread = moments_of(whitened(whitening, group.innovations))
         bias = np.zeros_like(mean)

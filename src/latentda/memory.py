@@ -1,0 +1,58 @@
+"""What a filter carries from one analysis to the next."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = ["Memory"]
+
+_ARRAYS = ("inflation", "inflated_share", "weight", "density")
+_ERRORS = "errors/"
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Every array has the replicate as its first axis, and NaN for a replicate that has learnt nothing yet.
+
+    Attributes:
+        inflation: ln λ of the adaptive inflation: one number, or in a local filter one for each entry of the state.
+        inflated_share: The share of a local λ that each entry takes.
+        weight: ln λ of the extra anomalies, and its variance.
+        density: The exact filter's last step, followed by the masses of its cells.
+        errors: The networks and evidence of the error VAE, by quantity.
+        state: The `State.signature` of the state for which it was learnt, if that is known.
+        correlation: The error VAE's setting, as its density is that of the whitened errors.
+        metres: In one unit of its distances, if that is known.
+    """
+
+    inflation: NDArray | None = None
+    inflated_share: NDArray | None = None
+    weight: NDArray | None = None
+    density: NDArray | None = None
+    errors: dict[str, dict[str, NDArray]] = field(default_factory=dict)
+    state: str | None = None
+    correlation: float | str | None = None
+    metres: float | None = None
+
+    def __repr__(self) -> str:
+        parts = [name for name in _ARRAYS if getattr(self, name) is not None]
+        return f"Memory({', '.join([*parts, *(f'errors of {name}' for name in self.errors)])})"
+
+    def arrays(self) -> dict[str, NDArray]:
+        """Under the names that files give them."""
+        named = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
+        for quantity, parts in self.errors.items():
+            named |= {f"{_ERRORS}{quantity}/{part}": values for part, values in parts.items()}
+        return named
+
+    @classmethod
+    def of(cls, arrays: dict[str, NDArray], rows: NDArray | slice = np.s_[:]) -> "Memory":
+        """The inverse of `arrays`, for some of the replicates."""
+        errors: dict[str, dict[str, NDArray]] = {}
+        for name, values in arrays.items():
+            if name.startswith(_ERRORS):
+                quantity, _, part = name.removeprefix(_ERRORS).rpartition("/")
+                errors.setdefault(quantity, {})[part] = values[rows]
+        own: dict = {name: arrays[name][rows] for name in _ARRAYS if name in arrays}
+        return cls(errors=errors, **own)
