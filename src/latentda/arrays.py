@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["chunks", "finite_rows", "moments_of", "quietly"]
+__all__ = ["chunks", "finite_rows", "moments_of", "quietly", "weighted_sums"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,3 +33,9 @@ def moments_of(values: NDArray) -> tuple[NDArray, NDArray]:
     mean = values.mean(1)
     spread = values - mean[:, None]
     return mean, np.einsum("rmp,rmp->rp", spread, spread) / (values.shape[1] - 1)
+
+
+def weighted_sums(weights: Any, values: NDArray) -> NDArray:
+    """By a sparse matrix (q, p): from (*, p) to (*, q)."""
+    columns = values.reshape(-1, values.shape[-1]).T
+    return (weights @ columns).T.reshape(*values.shape[:-1], -1)

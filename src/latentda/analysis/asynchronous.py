@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from latentda.ensemble.files.anomalies import DatedSamples
 from latentda.ensemble.files.preset import Preset
@@ -49,4 +50,5 @@ def at_own_times(
     ]
     joined: list[NDArray] = [np.concatenate(each) for each in zip(*parts, strict=True)]
     stored = StoredRows(*(each[joined[0].argsort()] for each in joined))
-    return replace(placed, operator=placed.operator.without(rows), stored=stored)
+    others = sparse.diags_array(1.0 * ~np.isin(np.arange(len(placed.rows)), rows), format="csr")
+    return replace(placed, operator=placed.operator.merged(others).plain, stored=stored)

@@ -195,7 +195,7 @@ class Tiled(Engine):
             own = operator.on(whole.unmasked_indices(tile.core))
             rows = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
             if len(rows) or summary is not None:
-                parts[index] = rows, own.take(rows)
+                parts[index] = rows, own.take(rows).plain
 
         def results() -> Iterator[tuple[int, TileResult]]:
             waiting = []
@@ -219,7 +219,7 @@ class Tiled(Engine):
     def apply(self, operator: Ratios, rows: NDArray) -> NDArray:
         if self._sums is None:
             self._operator, self._sums = operator, self.run_pass("prior", operator, None)
-        return operator.take(rows).divide(self._sums[:, rows])
+        return operator.take(rows).divide(self._sums)
 
     @quietly
     def update(self, observation: ObservationSet, weights: csr_array, seed: int, pictured: bool) -> Outcome:

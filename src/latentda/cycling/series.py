@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.functions import as_float64
@@ -67,13 +68,13 @@ class Batch:
 
     @classmethod
     def none(cls, state: State) -> "Batch":
-        nothing = ObservationSet(np.zeros((1, 0)), Select([]), Gaussian(1.0), state, quantities=np.zeros(0, str))
+        nothing = ObservationSet(np.zeros((1, 0)), Select([]), Gaussian(1.0), state, quantities=pd.Categorical([]))
         return cls(nothing, Candidates._make(np.zeros((len(Candidates._fields), 0), bool)))
 
     @property
     def quantities(self) -> NDArray[np.str_]:
         assert self.observation.quantities is not None
-        return self.observation.quantities
+        return np.asarray(self.observation.quantities)
 
     def screened(self, forecast: NDArray, quality: QualityControl) -> tuple[ObservationSet, NDArray[np.bool_]]:
         """The observation with outliers' errors enlarged, and which values pass, for a forecast (1, member, state)."""
@@ -156,7 +157,7 @@ def _batch(given: Observations, model: Model, sample: NDArray, share: float, str
         variability=np.zeros(count),
         verifies=withheld[present],
     )
-    return Batch(replace(observation, quantities=quantities), candidates)
+    return Batch(replace(observation, quantities=pd.Categorical(quantities)), candidates)
 
 
 def _placed_batch(given: PlacedStep, state: State, share: float, streams: Streams) -> Batch:

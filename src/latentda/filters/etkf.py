@@ -184,7 +184,9 @@ class ETKF(MappedFilter):
         measured: dict[str, NDArray] = {}
         if observation.stored is not None:
             plain = replace(self, state_map=None, finetune=None, rotate=False)
-            beside = replace(observation, state=observation.stored.state, levels=observation.known_levels())
+            beside = replace(
+                observation, state=observation.stored.as_state(observation.state), levels=observation.known_levels()
+            )
             there = beside.state.positions
             stored = MDAIterations(
                 plain, observation.stored.members, beside, streams, learnt and (lambda _: learnt(there))

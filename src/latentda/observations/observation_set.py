@@ -1,18 +1,25 @@
 """Everything that a filter may know about the observations of one time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.distributions.normal import ErrorDistribution
-from latentda.observations.operators import Operator, Select
+from latentda.arrays import weighted_sums
+from latentda.observations.distributions.normal import ErrorDistribution, SkewNormal, joined_errors
+from latentda.observations.operators import Operator, Select, picking
+from latentda.settings import InputError
 from latentda.state.description import State, Variable
 from latentda.state.vertical import Levels, Vertical
 
 __all__ = ["ObservationSet", "StoredPredictions"]
+
+
+_PER_OBSERVATION = ("positions", "levels", "half_widths", "quantities", "points", "layers")
 
 
 @dataclass(frozen=True)
@@ -23,35 +30,43 @@ class StoredPredictions:
 
     Attributes:
         members: Shape (replicate, member, s).
-        state: Where the s numbers lie.
+        positions, levels: Where the s numbers lie.
         weights: Their share in each observation, shape (p, s). The operator gives the rest.
     """
 
     members: NDArray
-    state: State
+    positions: NDArray | None
+    levels: NDArray
     weights: sparse.csr_array
 
     @classmethod
-    def at(
-        cls,
-        members: NDArray,
-        state: State,
-        positions: NDArray | None,
-        levels: NDArray | None,
-        weights: sparse.csr_array,
-    ) -> "StoredPredictions":
-        """At the first s of some places in a state's domain."""
-        count = members.shape[-1]
-        line = Levels("row", Vertical("row", np.full(count, np.nan) if levels is None else levels[:count]))
-        variable = Variable(
-            "stored", ("row",), np.ones(count, bool), None if positions is None else positions[:count], levels=line
-        )
-        frame = None if positions is None else state.frame
-        return cls(members, replace(state, variables=(variable,), constraints=(), whole_frame=frame), weights)
+    def join(cls, parts: Sequence["StoredPredictions"], weights: sparse.csr_array) -> "StoredPredictions":
+        members = np.concatenate([part.members for part in parts], -1)
+        positions = joined_column([part.positions for part in parts])
+        return cls(members, positions, np.concatenate([part.levels for part in parts]), weights)
 
-    def predict(self, members: NDArray) -> NDArray:
-        """(replicate, member, s) to (replicate, member, p)."""
-        return np.stack([(self.weights @ own.T).T for own in members])
+    @property
+    def rows(self) -> NDArray:
+        """The observations that they predict."""
+        return np.flatnonzero(np.diff(self.weights.indptr))
+
+    def as_state(self, domain: State) -> State:
+        """The s numbers as the one variable of a state that measures distances as `domain` does."""
+        levels = Levels("row", Vertical("row", self.levels))
+        variable = Variable("stored", ("row",), np.ones(len(self.levels), bool), self.positions, levels=levels)
+        frame = None if self.positions is None else domain.frame
+        return replace(domain, variables=(variable,), constraints=(), whole_frame=frame)
+
+
+def joined_column(parts: Sequence[Any]) -> Any:
+    """Arrays or categoricals end to end; None if one is missing."""
+    if any(part is None for part in parts):
+        return None
+    if not isinstance(parts[0], pd.Categorical):
+        return np.concatenate(parts)
+    names = pd.Index(list(dict.fromkeys(name for part in parts for name in part.categories)), object)
+    codes = [names.get_indexer(part.categories)[part.codes] for part in parts]
+    return pd.Categorical.from_codes(np.concatenate(codes), names)
 
 
 @dataclass(frozen=True)
@@ -75,10 +90,35 @@ class ObservationSet:
     step: int | None = None
     levels: NDArray[np.float64] | None = None
     half_widths: NDArray[np.float64] | None = None
-    quantities: NDArray[np.str_] | None = None
+    quantities: pd.Categorical | None = None
     stored: StoredPredictions | None = None
     points: NDArray[np.float64] | None = None
     layers: NDArray[np.int64] | None = None
+
+    @classmethod
+    def join(cls, parts: Sequence["ObservationSet"], operator: Operator) -> "ObservationSet":
+        """Several sets as one, whose operator this is, at the step of the last."""
+        parts = [part.described() for part in parts]
+        stored = [part.stored for part in parts if part.stored]
+        blocks = [part.stored.weights if part.stored else sparse.csr_array((part.count, 0)) for part in parts]
+        return replace(
+            parts[-1],
+            values=np.concatenate([part.values for part in parts], 1),
+            operator=operator,
+            error=joined_errors([part.error for part in parts], [part.count for part in parts]),
+            stored=StoredPredictions.join(stored, sparse.block_diag(blocks, "csr")) if stored else None,
+            **{name: joined_column([getattr(part, name) for part in parts]) for name in _PER_OBSERVATION},
+        )
+
+    @property
+    def count(self) -> int:
+        """p."""
+        return self.values.shape[1]
+
+    @property
+    def entries(self) -> NDArray | None:
+        """Those of the state that are observed, if they are observed directly."""
+        return self.operator(np.arange(self.state.size)) if isinstance(self.operator, Select) else None
 
     def predict(self, states: NDArray) -> NDArray:
         """H(x): (*, state) to (*, p)."""
@@ -89,10 +129,29 @@ class ObservationSet:
         return self.innovations_of(self.predict(states))
 
     def innovations_of(self, predicted: NDArray, stored: NDArray | None = None) -> NDArray:
-        """The same from the operator's values, and from the stored predictions as they now are or as they came."""
-        if self.stored is not None:
-            predicted = predicted + self.stored.predict(self.stored.members if stored is None else stored)
-        return self.error.unwrap(self.values[:, None] - predicted)
+        """The same from the operator's values."""
+        return self.error.unwrap(self.values[:, None] - self.plus_stored(predicted, stored))
+
+    def plus_stored(self, predicted: NDArray, stored: NDArray | None = None) -> NDArray:
+        """H(x) from the operator's values, and from the stored predictions as they now are or else as they came."""
+        if self.stored is None:
+            return predicted
+        return predicted + weighted_sums(self.stored.weights, self.stored.members if stored is None else stored)
+
+    def with_stored(self, rows: NDArray, members: NDArray, levels: NDArray | None) -> "ObservationSet":
+        """With H(x) (replicate, member, row) of some observations, for which the operator gives 0."""
+        if not len(rows):
+            return self
+        stored = StoredPredictions(
+            members,
+            None if self.positions is None else self.positions[rows],
+            np.full(len(rows), np.nan) if levels is None else levels[rows],
+            picking(rows, self.count).T.tocsr(),
+        )
+        if self.stored:
+            weights = sparse.hstack([self.stored.weights, stored.weights], "csr")
+            stored = StoredPredictions.join([self.stored, stored], weights)
+        return replace(self, stored=stored)
 
     def known_levels(self) -> NDArray[np.float64] | None:
         """Directly observed entries lie at their own."""
@@ -100,31 +159,54 @@ class ObservationSet:
             return self.operator(self.state.levels)
         return self.levels
 
+    def described(self) -> "ObservationSet":
+        """With the levels and quantities spelt out that the operator implies."""
+        state = self.state
+        quantities = self.quantities
+        if quantities is None and state.is_field and self.entries is not None:
+            ends = [part.stop for part in state.slices.values()]
+            quantities = pd.Categorical.from_codes(np.searchsorted(ends, self.entries, "right"), pd.Index(state.names))
+        elif quantities is None:
+            quantities = pd.Categorical.from_codes(np.zeros(self.count, np.int8), pd.Index(["state"]))
+        return replace(self, levels=self.known_levels(), quantities=quantities)
+
     def by_quantity(self) -> dict[str, NDArray[np.int64]]:
         """The indices of the observations of each quantity."""
-        names = self.quantities
-        if names is None and isinstance(self.operator, Select) and self.state.is_field:
-            ends = [part.stop for part in self.state.slices.values()]
-            entries = self.operator(np.arange(self.state.size))
-            names = np.array(self.state.names)[np.searchsorted(ends, entries, "right")]
-        if names is None:
-            return {"state": np.arange(self.values.shape[1])}
-        codes, distinct = pd.factorize(names)
+        codes, distinct = pd.factorize(self.described().quantities)
         return {str(name): np.flatnonzero(codes == code) for code, name in enumerate(distinct)}
 
     def take(self, kept: NDArray) -> "ObservationSet":
-        """Some of the observations, by their indices."""
-        each = {
-            name: getattr(self, name)
-            for name in ("positions", "levels", "half_widths", "quantities", "points", "layers")
-        }
+        """Some of the observations, by their indices. All stored predictions stay, so that all get a posterior."""
+        if np.array_equal(kept, np.arange(self.count)):
+            return self
         return replace(
             self,
             values=self.values[:, kept],
             operator=self.operator.take(kept),
             error=self.error.take(kept) if len(kept) else self.error,
             stored=self.stored and replace(self.stored, weights=self.stored.weights[kept]),
-            **{name: values[kept] for name, values in each.items() if values is not None},
+            **{name: getattr(self, name)[kept] for name in _PER_OBSERVATION if getattr(self, name) is not None},
+        )
+
+    def merged(self, groups: NDArray) -> "ObservationSet":
+        """One superobservation for each group, which are numbered from 0 in the order in which they first appear.
+
+        It is their mean weighted by 1/σ², less the errors' means, with the error of that mean.
+        """
+        if self.error.root.ndim == 2 or self.error.period or not np.isfinite(self.error.root).all():
+            raise InputError("superobservations need independent errors of finite variance, and no angles")
+        whole = self.described()
+        own = np.broadcast_to(self.error.root, self.count) ** -2.0
+        precision = np.bincount(groups, own)
+        weights = sparse.csr_array((own / precision[groups], (groups, np.arange(self.count))))
+        return replace(
+            whole.take(np.unique(groups, return_index=True)[1]),
+            values=weighted_sums(weights, self.values - self.error.mean),
+            operator=self.operator.merged(weights),
+            error=SkewNormal(precision**-0.5),
+            stored=self.stored and replace(self.stored, weights=weights @ self.stored.weights),
+            levels=None if whole.levels is None else weights @ whole.levels,
+            points=None if whole.points is None else weights @ whole.points,
         )
 
     def without_missing(self) -> "ObservationSet":

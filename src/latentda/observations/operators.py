@@ -7,14 +7,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from latentda.arrays import weighted_sums
 from latentda.functions import StateFunction
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
 from latentda.state.places import as_positions
 
-__all__ = ["Operator", "Select", "as_operator", "locate_observations"]
+__all__ = ["Operator", "Select", "as_operator", "locate_observations", "picking"]
+
+
+def picking(kept: NDArray, count: int) -> sparse.csr_array:
+    """These rows of the identity of size `count`."""
+    return sparse.csr_array((np.ones(len(kept)), kept, np.arange(len(kept) + 1)), (len(kept), count))
 
 
 class Operator(ABC):
@@ -27,6 +34,22 @@ class Operator(ABC):
     @abstractmethod
     def take(self, kept: NDArray) -> "Operator":
         """The operator of some of the observations."""
+
+    def merged(self, weights: sparse.csr_array) -> "Operator":
+        """The operator of weighted sums (merged, p) of the observations."""
+        return _Merged(self, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Merged(Operator):
+    operator: Operator
+    weights: sparse.csr_array
+
+    def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
+        return weighted_sums(self.weights, self.operator(states, step))
+
+    def take(self, kept: NDArray) -> "_Merged":
+        return replace(self, weights=self.weights[kept])
 
 
 class Select(Operator):

@@ -1,18 +1,17 @@
 """What an observation of a cell is: a weighted sum of the state's numbers there, or a ratio of two such sums."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.operators import Operator
+from latentda.observations.operators import Operator, picking
 from latentda.settings import Label, settings
 
 __all__ = ["Quantity", "Ratios"]
-
-Terms = Label | dict[Label, float]
 
 
 @settings
@@ -32,10 +31,9 @@ class Quantity:
     @property
     def terms(self) -> tuple[dict[str, float], dict[str, float]]:
         """The weights above and below the line."""
-        numerator, denominator = (
-            {side: 1.0} if isinstance(side, str) else side or {} for side in (self.sum, self.over)
-        )
-        return numerator, denominator
+        numerator = {self.sum: 1.0} if isinstance(self.sum, str) else self.sum
+        denominator = {self.over: 1.0} if isinstance(self.over, str) else self.over
+        return numerator, denominator or {}
 
 
 def _columns_of(matrix: sparse.csr_array, columns: NDArray) -> sparse.csr_array:
@@ -49,52 +47,65 @@ def _columns_of(matrix: sparse.csr_array, columns: NDArray) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class Ratios(Operator):
-    """H(x) = N x / D x, or N x for an observation whose row of D is empty.
+    """H(x) = S N x / S D x, or S N x for an observation whose row of S D is empty.
+
+    Taking or merging observations changes only S. So the `sums` of one pass over a large state serve them all.
 
     Attributes:
-        numerator, denominator: N and D, each (p, state).
+        numerator, denominator: N and D, each (row, state).
+        shares: S, shape (p, row). None is the identity.
     """
 
     numerator: sparse.csr_array
     denominator: sparse.csr_array
+    shares: sparse.csr_array | None = None
+
+    @classmethod
+    def join(cls, parts: Sequence["Ratios"]) -> "Ratios":
+        numerator = sparse.vstack([part.plain.numerator for part in parts], "csr")
+        denominator = sparse.vstack([part.plain.denominator for part in parts], "csr")
+        return cls(numerator, denominator)
 
     @cached_property
-    def is_ratio(self) -> NDArray[np.bool_]:
-        return np.diff(self.denominator.indptr) > 0
+    def plain(self) -> "Ratios":
+        """The same operator with no S."""
+        if self.shares is None:
+            return replace(self)
+        return Ratios(self.shares @ self.numerator, self.shares @ self.denominator)
 
     def sums(self, states: NDArray) -> NDArray:
-        """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, p, sample)."""
+        """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, row, sample)."""
         matrices = [self.numerator, self.denominator] if self.denominator.nnz else [self.numerator]
         if self.numerator.nnz < states.shape[1]:  # Then leaving out the entries that no row reads saves time.
             used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
-            matrices, states = [_columns_of(matrix, used) for matrix in matrices], states[:, used]
+            matrices = [_columns_of(matrix, used) for matrix in matrices]
+            states = states[:, used]
         entries = np.ascontiguousarray(states.T)
         sums = [matrix @ entries for matrix in matrices]
         return np.stack(sums) if len(sums) > 1 else sums[0][None]
 
     def divide(self, sums: NDArray) -> NDArray:
         """`sums` to predictions (p, sample)."""
-        if len(sums) == 1:
-            return sums[0]
-        ratios = np.divide(sums[0], sums[1], out=np.zeros_like(sums[0]), where=sums[1] > 0)
-        return np.where(self.is_ratio[:, None], ratios, sums[0])
+        above, *below = sums if self.shares is None else [self.shares @ part for part in sums]
+        if not below:
+            return above
+        terms_below = np.diff(self.denominator.indptr)
+        if self.shares is not None:
+            terms_below = self.shares @ terms_below
+        ratios = np.divide(above, below[0], out=np.zeros_like(above), where=below[0] > 0)
+        return np.where(terms_below[:, None] > 0, ratios, above)
 
     def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
-        predicted = self.divide(self.sums(states.reshape(-1, states.shape[-1])))
-        return predicted.T.reshape(*states.shape[:-1], -1)
+        sums = self.plain.sums(states.reshape(-1, states.shape[-1]))
+        return self.plain.divide(sums).T.reshape(*states.shape[:-1], -1)
 
     def take(self, kept: NDArray) -> "Ratios":
-        return Ratios(self.numerator[kept], self.denominator[kept])
+        shares = picking(kept, self.numerator.shape[0]) if self.shares is None else self.shares[kept]
+        return replace(self, shares=shares)
 
-    def without(self, rows: NDArray) -> "Ratios":
-        """With these rows empty."""
-        kept = np.setdiff1d(np.arange(count := self.numerator.shape[0]), rows)
-        return self.merged(sparse.csr_array((np.ones(len(kept)), (kept, kept)), (count, count)))
+    def merged(self, weights: sparse.csr_array) -> "Ratios":
+        return replace(self, shares=weights if self.shares is None else weights @ self.shares)
 
     def on(self, columns: NDArray) -> "Ratios":
         """The operator of a state that holds only these of the entries, which are in rising order."""
-        return Ratios(_columns_of(self.numerator, columns), _columns_of(self.denominator, columns))
-
-    def merged(self, weights: sparse.csr_array) -> "Ratios":
-        """Weighted means (merged, p) of the observations."""
-        return Ratios(weights @ self.numerator, weights @ self.denominator)
+        return Ratios(_columns_of(self.numerator, columns), _columns_of(self.denominator, columns), self.shares)

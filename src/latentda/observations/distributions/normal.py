@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -13,7 +14,7 @@ from latentda.functions import as_float64
 from latentda.randomness import Streams
 from latentda.settings import InputError
 
-__all__ = ["MAX_SKEWNESS", "ErrorDistribution", "Gaussian", "SkewNormal", "subset"]
+__all__ = ["MAX_SKEWNESS", "ErrorDistribution", "Gaussian", "SkewNormal", "joined_errors", "subset"]
 
 MAX_SKEWNESS = 1000
 
@@ -169,3 +170,22 @@ class SkewNormal(ErrorDistribution):
 
     def take(self, indices: NDArray) -> "SkewNormal":
         return SkewNormal(subset(self.root, indices), subset(self.skewness, indices))
+
+
+def joined_errors(errors: Sequence[ErrorDistribution], counts: Sequence[int]) -> ErrorDistribution:
+    """The errors of several sets of observations, which are independent of each other."""
+
+    def each(name: str) -> NDArray:
+        pairs = zip(errors, counts, strict=True)
+        values = np.concatenate([np.broadcast_to(getattr(error, name, 0.0), count) for error, count in pairs])
+        return values if values.any() else np.zeros(())
+
+    if any(error.root.ndim == 2 for error in errors):
+        raise InputError("a window needs independent observation errors")
+    if len(set(errors)) == 1:
+        return errors[0].take(np.concatenate([np.arange(count) for count in counts]))
+    if all(type(error) is Gaussian for error in errors):
+        return Gaussian(each("root"), mean=each("mean"))
+    if all(type(error) is SkewNormal or (type(error) is Gaussian and not error.mean.any()) for error in errors):
+        return SkewNormal(each("root"), each("skewness"))
+    raise InputError("a window needs Gaussian or skew-normal errors, or one latentda distribution for all its times")
