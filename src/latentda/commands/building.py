@@ -1,21 +1,20 @@
 """From a composed config to checked objects."""
 
 import os
-from dataclasses import fields
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast
 
-import pydantic
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.types import RunMode
-from hydra.utils import get_class, instantiate
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from latentda.fits import Accelerator
-from latentda.settings import InputError, settings, whole
+from latentda.settings import InputError, SettingError, settings, whole
 from latentda.threads import limit_threads
 
-__all__ = ["Running", "build", "checked", "resolve"]
+__all__ = ["Running", "build", "resolve"]
 
 T = TypeVar("T")
 
@@ -53,30 +52,7 @@ def resolve(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
 
 
-def _describe(error: pydantic.ValidationError, prefix: str, schema: Any) -> str:
-    problem = error.errors()[0]
-    path = [str(part) for part in problem["loc"] if isinstance(part, int) or part.isidentifier()]
-    key, message = ".".join(filter(None, [prefix, *path])), problem["msg"].removeprefix("Value error, ")
-    if problem["type"] == "unexpected_keyword_argument":
-        for name in path[:-1]:
-            schema = next(field.type for field in fields(schema) if field.name == name)
-        return f"unknown key {key}; the keys here are {', '.join(field.name for field in fields(schema))}"
-    if not path:
-        return f"{key}: {message}" if key else message
-    if problem["type"] == "missing":
-        return f"give a value for {key}"
-    return f"{key}={problem['input']!r:.60}: {message[0].lower()}{message[1:]}"
-
-
-def checked(schema: type[T], /, *arguments: Any, **values: Any) -> T:
-    """Make a settings object, with any complaint as one line."""
-    try:
-        return schema(*arguments, **values)
-    except pydantic.ValidationError as error:
-        raise InputError(_describe(error, "", schema)) from error
-
-
-def build(schema: type[T], values: dict[str, Any]) -> T:
+def build(schema: Callable[..., T], values: dict[str, Any]) -> T:
     """Instantiate every `_target_` in the values, then check the whole against a settings class.
 
     Filters are the one kind of node with a key, `name`, that their class does not take.
@@ -87,12 +63,12 @@ def build(schema: type[T], values: dict[str, Any]) -> T:
     if isinstance(values.get("baselines"), dict):
         values["baselines"] = {name: _unnamed(node) for name, node in values["baselines"].items() if node}
     try:
-        return checked(schema, **instantiate(values, _convert_="all"))
+        return schema(**instantiate(values, _convert_="all"))
     except InstantiationException as error:
-        key, cause = str(error).rpartition("full_key: ")[2].strip(), error.__cause__
-        if isinstance(cause, pydantic.ValidationError):
-            target = OmegaConf.select(OmegaConf.create(values), key)["_target_"]
-            raise InputError(_describe(cause, key, get_class(target))) from error
+        key = str(error).rpartition("full_key: ")[2].strip()
+        cause = error.__cause__
+        if isinstance(cause, SettingError):
+            raise InputError(cause.under(key)) from error
         raise InputError(f"{key}: {str(cause or error).splitlines()[0]}") from error
 
 

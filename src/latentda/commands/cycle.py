@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from latentda.analysis.error_choice import ErrorChoice
-from latentda.commands.building import build, checked, resolve
+from latentda.commands.building import build, resolve
 from latentda.commands.real_inputs import read_anomalies, read_initial, read_series
 from latentda.commands.records import Trainer, finish, keep_records, show
 from latentda.commands.sources import find_sources
@@ -105,7 +105,7 @@ class CycleJob:
 
     def twin(self) -> Twin:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
-        return checked(Twin, self.model, self.observation, *sizes, self.seed, self.window)
+        return Twin(self.model, self.observation, *sizes, self.seed, self.window)
 
     def _series(self) -> Sequence[Observations | PlacedStep]:
         """By the model's steps and indices, or with the `time` keys by date and position."""
@@ -127,7 +127,7 @@ class CycleJob:
         series = self._series()
         ensemble = read_initial(self.ensemble.initial, self.model) if self.ensemble.initial else self.ensemble.size
         rest = self.start, self.spin_up, self.withhold, self.quality, self.replicates.runs, self.seed
-        return checked(RealRun, self.model, ensemble, series, *rest)
+        return RealRun(self.model, ensemble, series, *rest)
 
     @cached_property
     def _anomalies(self) -> Any:

@@ -4,7 +4,6 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
-from latentda.commands.building import checked
 from latentda.netcdf.files import find_files
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
@@ -23,7 +22,7 @@ def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
         if "path" not in own:
             raise InputError(f"observations: {entry} needs a path")
         pattern = str(own.pop("path"))
-        observed = checked(ReadingOptions, **asdict(usual) | own)
+        observed = ReadingOptions(**asdict(usual) | own)
         if not (paths := find_files(pattern, "file", required=not observed.optional)):
             _log.warning("%s: there is no such file, and it is optional.", pattern)
         sources += [(path, observed) for path in paths]
