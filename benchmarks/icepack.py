@@ -6,7 +6,6 @@ Every icy column is observed. The analyses are those of `latentda analyse state=
 import argparse
 import tempfile
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,8 @@ from hydra.utils import instantiate
 from numpy.typing import NDArray
 from omegaconf import OmegaConf
 
-from latentda.analysis.once import analyse_once
 from latentda.analysis.prior import bounded
+from latentda.analysis.step import Problem, assimilate, screen
 from latentda.commands.launch import config_folder
 from latentda.commands.main import main as latentda
 from latentda.ensemble.files.observable import observation_types
@@ -24,14 +23,16 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, gather, take_survey
 from latentda.filters.base import Filter
+from latentda.filters.in_memory import InMemory
 from latentda.learning.module import VAE
 from latentda.netcdf.files import find_files
-from latentda.observations.observation_set import ObservationSet
-from latentda.observations.placed import Status
+from latentda.observations.feedback import Feedback
+from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.rows import Target, place
+from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
-from latentda.observations.selection import select
+from latentda.randomness import Streams
 from latentda.storage.checkpoints import load_vae
 from latentda.verification.scores import crps
 
@@ -60,7 +61,7 @@ def invalid(area: NDArray, volume: NDArray, snow: NDArray) -> NDArray:
     return broken.any(1) | (area.sum(1) > 1 + 1e-12)
 
 
-def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: np.random.Generator) -> ObservationSet:
+def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: np.random.Generator) -> Feedback:
     area, volume = truth["aicen"].sum(0), truth["vicen"].sum(0)
     icy = np.flatnonzero(area > 0)
     errors = np.repeat(list(ERRORS.values()), len(icy))
@@ -72,9 +73,9 @@ def observation(survey: Survey, preset: Preset, truth: dict[str, NDArray], rng: 
         "error_std": errors,
     }
     target = Target(survey.state, observation_types(survey, preset), {})
-    placed = place(Records(Path("twin"), np.arange(len(values)), columns), target, ReadingOptions())
-    observation, _ = select(placed, placed.having(Status.USED), False, survey.state)
-    return replace(observation, operator=observation.operator.on(survey.state.unmasked_indices()))
+    records = Records(Path("twin"), np.arange(len(values)), columns)
+    feedback = place([records], [Source(records.path, ReadingOptions())], target)
+    return feedback.with_observations(operator=ratios_of(feedback.observations).on(survey.state.unmasked_indices()))
 
 
 def trained(paths: list[Path], network: str) -> VAE:
@@ -98,11 +99,12 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
     scores, broken = [], []
     for index in range(len(members)):
         truth, prior = survey.state.split(members[index]), members[np.arange(len(members)) != index]
-        filter: Filter = chosen
-        if wanted := chosen.wanted_vae():
-            filter = chosen.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
+        filter: Filter = chosen.expanded()
+        if wanted := filter.wanted_vae():
+            filter = filter.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
         seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))
-        result = survey.state.split(analyse_once(filter, prior, seen, index)[0].ensemble[0])
+        problem = Problem(InMemory(survey.state, prior[None]), seen, filter, Streams.grid(index))
+        result = survey.state.split(assimilate(screen(problem)).posterior.whole().members[0])
         icy = truth["aicen"].sum(0) > 0
         scores.append(crps(result["vicen"].sum(1), truth["vicen"].sum(0), 0)[icy].mean())
         broken.append(invalid(result["aicen"], result["vicen"], result["vsnon"])[:, icy].mean())

@@ -8,8 +8,11 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from latentda.analysis.preparing import PriorFiles
 from latentda.analysis.prior import open_prior
-from latentda.analysis.whole import Whole
+from latentda.analysis.summary import Summary
+from latentda.analysis.workers import Workers
+from latentda.analysis.writing import Changed, write_members
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import gather, take_survey
 from latentda.filters.base import NoDA
@@ -42,11 +45,11 @@ def our_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, float]
     fields, headers = open_prior(sources, NAMES, preset, None, NoDA())
     batches = list(fields.batches(dict.fromkeys(NAMES)))
     survey = take_survey(fields, headers, preset, batches)
-    engine = Whole(fields, survey, preset, NoDA(), gather(batches, survey.state, len(fields), survey.stand_ins))
+    members = gather(batches, survey.state, len(fields), survey.stand_ins)
     reading = time.perf_counter() - start
-    engine.members = 0.9 * engine.prior
+    changed = Changed(Summary(), lambda name, member: 0.9 * survey.state.field(members[member], name), Workers())
     start = time.perf_counter()
-    engine.write(targets)
+    write_members(PriorFiles(fields, survey, preset), targets, changed, shown=False)
     return reading, time.perf_counter() - start
 
 

@@ -1,5 +1,6 @@
 """Small tools for arrays, which NumPy lacks."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -32,10 +33,10 @@ def moments_of(values: NDArray) -> tuple[NDArray, NDArray]:
     """The mean and the variance over the members: from (replicate, member, p) to (replicate, p) each."""
     mean = values.mean(1)
     spread = values - mean[:, None]
-    return mean, np.einsum("rmp,rmp->rp", spread, spread) / (values.shape[1] - 1)
+    return mean, np.einsum("rmp,rmp->rp", spread, spread) / max(1, values.shape[1] - 1)
 
 
 def weighted_sums(weights: Any, values: NDArray) -> NDArray:
     """By a sparse matrix (q, p): from (*, p) to (*, q)."""
-    columns = values.reshape(-1, values.shape[-1]).T
-    return (weights @ columns).T.reshape(*values.shape[:-1], -1)
+    columns = values.reshape(math.prod(values.shape[:-1]), values.shape[-1]).T
+    return (weights @ columns).T.reshape(*values.shape[:-1], weights.shape[0])

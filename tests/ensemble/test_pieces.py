@@ -16,10 +16,10 @@ from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
 
 from latentda import InputError
-from latentda.analysis import tiled
+from latentda.analysis import passes, step, writing
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.samples import FieldFiles
-from latentda.filters.mda import MDAIterations
+from latentda.filters.mda import ArrayIterations
 
 SHAPE = (56, 70)
 PRIOR = ice(10, "member", 1, SHAPE)
@@ -50,6 +50,7 @@ def assert_tiles_agree(*settings, size=16, tolerance=1e-10):
         ["filter.localisation.stride=3", "filter.relaxation=0.3", "filter.inflation=1.1", "map=true"],
         ["filter=logit_letkf", "observed.interpolation=bilinear", "withhold=0.2", "superobservations=true"],
         ["filter=logit_letkf", "state.periodic=[x]", "filter.localisation.stride=2"],
+        ["filter.adaptive_inflation=true"],
         ["+filter.innovation_map._target_=latentda.SampledInnovations", "filter.iterations=2"],
     ],
     ids=" ".join,
@@ -96,7 +97,7 @@ def test_a_filter_that_needs_the_whole_state_is_refused_in_tiles_and_else_runs_w
 def test_a_killed_analysis_resumes_from_its_finished_tiles(monkeypatch):
     job = [*NEAR, "filter=logit_letkf", "filter.iterations=2", "tiles.size=16"]
     calls = []
-    monkeypatch.setattr(tiled, "run_tile", lambda job, run=tiled.run_tile: calls.append(1) or run(job))
+    monkeypatch.setattr(passes, "run_tile", lambda job, run=passes.run_tile: calls.append(1) or run(job))
     analyse(*job)
     whole, total = fingerprint(".", "out*"), len(calls)
     for path in whole:
@@ -115,7 +116,7 @@ def test_a_killed_analysis_resumes_from_its_finished_tiles(monkeypatch):
 
 def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(tiled, "write_posterior", lambda *_: 1 / 0)
+        patch.setattr(writing, "patch_posterior", lambda *_: 1 / 0)
         analyse(*NEAR, "tiles.size=16")
     ROWS.assign(value=0.5).to_csv("obs.csv")
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
@@ -129,7 +130,7 @@ def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatc
             raise SystemExit("killed")
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"killed|gone or damaged"):
-        patch.setattr(tiled, "warn_of_analysis", lose_one)
+        patch.setattr(step, "warn_of_analysis", lose_one)
         analyse(*NEAR, "tiles.size=16")
     assert not Path("out.nc").exists()
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
@@ -138,7 +139,7 @@ def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatc
 def test_tiles_make_each_round_once_and_read_the_files_once(monkeypatch):
     updates, read = [], []
     monkeypatch.setattr(
-        MDAIterations, "update", lambda *given, run=MDAIterations.update: updates.append(1) or run(*given)
+        ArrayIterations, "update", lambda *given, run=ArrayIterations.update: updates.append(1) or run(*given)
     )
     monkeypatch.setattr(
         FieldFiles,
@@ -202,14 +203,14 @@ def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch)
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        victims, save = list(client.run(os.getpid).values())[:1], tiled.TileStore.save
+        victims, save = list(client.run(os.getpid).values())[:1], passes.TileStore.save
 
         def save_and_kill(store, name, *rest):
             if name == "round 2" and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
             save(store, name, *rest)
 
-        monkeypatch.setattr(tiled.TileStore, "save", save_and_kill)
+        monkeypatch.setattr(passes.TileStore, "save", save_and_kill)
         result = analyse(*job, "parallel=cluster", f"parallel.address={cluster.scheduler_address}")
     assert not victims
     xr.testing.assert_allclose(result, serial, atol=1e-12)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 
 import latentda as da
+from latentda.filters.in_memory import InMemory
 from latentda.filters.solvers.transform import rotate, sampled_transform
 from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
@@ -77,7 +78,8 @@ def test_linear_encoders_match_appendix_b():
 
     filter = da.ETKF(da.VAEMap(linear_vae(slopes, first_std)), innovation_map=Linear(100_000, paired=False))
     observation = ObservationSet(np.array([[value]]), Select([0]), da.Gaussian(error_std), State.vector(2))
-    latents = filter.analyse(np.array(ensemble)[None], observation, Streams.grid(0), Memory()).latents[1][0]
+    prior_members = InMemory(observation.state, np.array(ensemble)[None])
+    latents = filter.analyse(prior_members, observation, Streams.grid(0), Memory()).latents[1][0]
     cross = slopes * prior[0] * 3
     gain = cross / (9 * prior[0, 0] + 9 * error_std**2 + second_std**2)
     expected = np.outer(slopes, slopes) * prior + first_std**2 * np.eye(2) - np.outer(gain, cross)

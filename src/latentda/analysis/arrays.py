@@ -8,14 +8,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.once import analyse_once
+from latentda.analysis.step import Problem, assimilate, screen
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
+from latentda.filters.in_memory import InMemory
 from latentda.functions import as_float64, as_tensor, is_tensor
 from latentda.observations.distributions.libraries import error_for
 from latentda.observations.distributions.normal import Gaussian
+from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
+from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.constraints import Constraint
 from latentda.state.labels import MEMBER_DIMS, aligned, labels_of, like_ensemble, samples_first
@@ -125,9 +128,12 @@ def analyse(
     values = np.atleast_1d(as_float64(observations, "observations"))
     if values.ndim != 1 or np.isinf(values).any():
         raise InputError("observations must be a vector of finite numbers or NaN")
+    if filter.needs_memory() and not np.isnan(values).all():
+        raise InputError("this filter carries a state between analyses, so it needs run_twin, run_cycle or assimilate")
     observation = ObservationSet(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
-        observe, distribution = as_operator(operator, layout, vectorised), error_for(error, values, labels)
+        observe = as_operator(operator, layout, vectorised)
+        distribution = error_for(error, values, labels)
         if (predicted := observe(forecast[:1], step).shape[-1]) != len(values):
             raise InputError(f"the operator gives {predicted} values, but there are {len(values)} observations")
         distribution.check_size(len(values))
@@ -137,9 +143,12 @@ def analyse(
         _warn_of_cut(forecast, observation)
     seed = int(np.random.default_rng(seed).integers(2**32))
     filter = filter.with_anomalies(source=filter.extra.pool_of_array(layout)) if filter.extra else filter
-    analysis, measured = analyse_once(filter, forecast, observation, seed)
+    prior = InMemory(state, forecast[None])
+    outcome = assimilate(screen(Problem(prior, Feedback.of(observation), filter, Streams.grid(seed))))
+    analysis = outcome.analysis
+    measured = {"chi_squared": np.nan, "spread_ratio": np.nan} | outcome.statistics
     learnt = filter.learnt(analysis.memory)
-    result: Any = layout.expand(analysis.ensemble[0])
+    result: Any = layout.expand(outcome.posterior.whole().members[0])
     if is_tensor(ensemble):
         result = as_tensor(result).to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     else:

@@ -3,11 +3,12 @@
 import logging
 
 import numpy as np
+from numpy.typing import NDArray
 
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.localisation import Localisation
-from latentda.observations.placed import Placed, Status
+from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback, Status
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.records import Records
 from latentda.settings import warn
@@ -19,7 +20,7 @@ __all__ = ["tell_observations", "tell_state", "tell_times"]
 _ROWS_LISTED = 8
 _ROWS_EXPLAINED = 20
 _HALF_CIRCLE = 180
-_IN_USE = (Status.USED, Status.INFLATED, Status.WITHHELD, Status.VERIFYING)
+_IN_USE = *ASSIMILATED, *SET_ASIDE
 _DAY = np.timedelta64(1, "D")
 # A span is long from here on, or from over a month if a window has chosen it.
 _FAR, _LONG, _LONG_WINDOW = 2 * _DAY, 3 * _DAY, 32 * _DAY
@@ -103,25 +104,31 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
     _tell_distances(survey, localisation)
 
 
-def tell_observations(files: list[Records], placed: Placed, prior_mean: np.ndarray) -> None:
+def _listed(lines: NDArray) -> str:
+    more = ", …" if len(lines) > _ROWS_LISTED else ""
+    return ", ".join(map(str, lines[:_ROWS_LISTED])) + more
+
+
+def tell_observations(files: list[Records], feedback: Feedback) -> None:
     """For each file: how many rows were used, and which were not, by reason."""
-    rows, first = placed.rows, 0
+    is_used = feedback.has(*ASSIMILATED)
+    first = 0
     for records in files:
-        status = rows["status"].to_numpy()[first : first + len(records)]
-        used = int(np.isin(status, [Status.USED.code, Status.INFLATED.code]).sum())
+        rows = slice(first, first + len(records))
+        status = feedback["status"][rows]
+        used = int(is_used[rows].sum())
         _log.info("%s: %d observations used, %d skipped.", records.path, used, len(records) - used)
         for cause, count in records.dropped.items():
             if count:
                 _log.info("  %d more are %s", count, cause)
         for reason in list(Status)[1:]:
-            if len(own := np.flatnonzero(status == reason.code)):
-                listed = [*map(str, records.lines[own[:_ROWS_LISTED]]), *(["…"] if len(own) > _ROWS_LISTED else [])]
-                _log.info("  %d %s (rows %s)", len(own), reason.value, ", ".join(listed))
+            if len(lines := records.lines[status == reason.code]):
+                _log.info("  %d %s (rows %s)", len(lines), reason.value, _listed(lines))
         for row in first + np.flatnonzero(status == Status.GROSS.code)[:_ROWS_EXPLAINED]:
-            entry = rows.iloc[row]
+            said = f"{feedback.quantities[row]} {feedback.values[row]:g} ± {feedback['error_std'][row]:g}"
             warn(
-                f"{records.path}, row {entry['row']}: {entry['quantity']} {entry['value']:g} ± {entry['error_std']:g} "
-                f"is rejected as impossible, where the prior has {prior_mean[row]:.4g}"
+                f"{records.path}, row {feedback['row'][row]}: {said} is rejected as impossible, "
+                f"where the prior has {feedback['prior_mean'][row]:.4g}"
             )
         first += len(records)
 
@@ -139,17 +146,20 @@ def _prior_date(fields: FieldFiles) -> np.datetime64 | None:
 
 
 def tell_times(
-    fields: FieldFiles, sources: list[Source], files: list[Records], placed: Placed, is_cycled: bool
+    fields: FieldFiles, sources: list[Source], files: list[Records], feedback: Feedback, is_cycled: bool
 ) -> None:
     """The span that each file's rows cover. A cycled run chooses its own windows, and needs no warning of them."""
-    date, rows = _prior_date(fields), placed.rows
-    in_use = rows["status"].isin([one.code for one in _IN_USE]).to_numpy() & rows["time"].notna().to_numpy()
-    ends, earliest, latest = np.cumsum([len(records) for records in files]), [], []
-    for (path, observed), records, end in zip(sources, files, ends, strict=True):
+    date = _prior_date(fields)
+    in_use = feedback.has(*_IN_USE) & ~np.isnat(feedback["time"])
+    ends = np.cumsum([len(records) for records in files])
+    earliest = []
+    latest = []
+    for (path, observed, _), records, end in zip(sources, files, ends, strict=True):
         own = slice(end - len(records), end)
-        if not len(times := rows["time"].to_numpy()[own][in_use[own]]):
+        if not len(times := feedback["time"][own][in_use[own]]):
             continue
-        first, last = times.min(), times.max()
+        first = times.min()
+        last = times.max()
         _log.info("%s: the rows in use span %s to %s.", path, first, last)
         if is_cycled:
             continue

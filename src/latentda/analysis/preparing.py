@@ -1,11 +1,16 @@
-"""From a request to an engine that holds its prior and its filter."""
+"""From a request to the problem that its files pose."""
 
 import logging
-from dataclasses import replace
+import secrets
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from latentda.analysis.engine import Engine
+from latentda.analysis.asynchronous import at_own_times
+from latentda.analysis.in_pieces import InPieces
+from latentda.analysis.messages import tell_state
+from latentda.analysis.passes import Passes, why_not_tiled
 from latentda.analysis.prior import (
     Checkpoint,
     bounded,
@@ -16,56 +21,65 @@ from latentda.analysis.prior import (
     open_prior,
     settled,
 )
-from latentda.analysis.request import Request
+from latentda.analysis.request import AnalysisSettings, Request
 from latentda.analysis.static_covariance import supplied
+from latentda.analysis.step import Problem, Screening
 from latentda.analysis.tile_store import TileStore
-from latentda.analysis.tiled import Tiled, why_not_tiled
-from latentda.analysis.whole import Whole
 from latentda.analysis.workers import Workers
+from latentda.ensemble.files.observable import observation_types
+from latentda.ensemble.files.posterior import Writing
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage
-from latentda.ensemble.files.survey import gather, take_survey
+from latentda.ensemble.files.survey import Survey, gather, take_survey
 from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES
-from latentda.observations.placing.rows import observed_names
+from latentda.filters.in_memory import InMemory
+from latentda.memory import Memory
+from latentda.observations.feedback import Feedback
+from latentda.observations.observation_set import ratios_of
+from latentda.observations.placing.rows import Target, observed_names, place
+from latentda.observations.readers.formats import Source
+from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
+from latentda.observations.screening import thinned, withheld_share
+from latentda.randomness import Streams
 from latentda.settings import InputError
+from latentda.state.description import State
 from latentda.version import __version__
 
-__all__ = ["analysed_variables", "load_checkpoint", "make_engine"]
+__all__ = ["PriorFiles", "analysed_variables", "pose", "read_checkpoint"]
 
 _NOT_DECIDING = ("overwrite", "dry_run", "parallel", "trainer")
+
 _log = logging.getLogger(__name__)
 
 
-def load_checkpoint(request: Request) -> Checkpoint | None:
+def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
     """A filter with a map but no network takes only the variables and bounds, so that it can stand beside one."""
-    etkf = request.filter if isinstance(request.filter, ETKF) else None
-    if request.anomalies and not (etkf and etkf.extra):
+    filter = keys.filter
+    if keys.anomalies and not filter.extra:
         _log.warning("This filter does not use the anomalies; filter=enoi and filter=hybrid do.")
-    if (
-        etkf
-        and etkf.extra
-        and (etkf.extra.network or (request.checkpoint and not request.anomalies and not etkf.state_map))
-    ):
-        if request.checkpoint is None:
+    if filter.extra and (filter.extra.network or (keys.checkpoint and not keys.anomalies and not filter.state_map)):
+        if keys.checkpoint is None:
             raise InputError("this filter needs checkpoint=FILE, from `latentda train network=anomaly`")
-        trained = load_anomaly_vae(request.checkpoint)
-        if request.variables not in (None, trained.layout.state.names):
+        trained = load_anomaly_vae(keys.checkpoint)
+        if keys.variables not in (None, trained.layout.state.names):
             raise InputError(f"leave variables unset: {trained.path} is of {', '.join(trained.layout.state.names)}")
         return trained
-    wants_bounds = request.filter.state_map and request.preset.bounds is None
-    if not request.filter.wanted_vae() and not (request.checkpoint and wants_bounds):
-        if request.checkpoint is not None:
-            _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
+    wanted = filter.wanted_vae()
+    if keys.checkpoint is None:
+        if wanted and not wanted.network:
+            raise InputError("this filter needs checkpoint=FILE, from `latentda train`")
         return None
-    if request.checkpoint is None:
-        if (wanted := request.filter.wanted_vae()) and wanted.network:
-            return None
-        raise InputError("this filter needs checkpoint=FILE, from `latentda train`")
-    trained = load_trained(request.checkpoint)
+    if not wanted and not (filter.state_map and keys.preset.bounds is None):
+        _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
+        return None
+    trained = load_trained(keys.checkpoint)
     names = trained.layout.state.names
-    if request.variables not in (None, names) or any(request.config.get(key) is not None for key in ("clip", "bounds")):
+    if keys.variables not in (None, names) or keys.bounds is not None:
         raise InputError(
             f"leave bounds, clip and variables unset: {trained.path} fixes the bounds of {', '.join(names)}"
         )
@@ -74,13 +88,17 @@ def load_checkpoint(request: Request) -> Checkpoint | None:
 
 def analysed_variables(request: Request, trained: Checkpoint | None, files: list[Records]) -> list[str]:
     """A format's types, and what has its H(x) stored, need not be in the prior."""
-    if trained or request.variables:
-        return trained.layout.state.names if trained else list(request.variables or ())
-    sure, optional = list[str](), list[str]()
+    keys = request.settings
+    if trained:
+        return trained.layout.state.names
+    if keys.variables:
+        return keys.variables
+    sure: list[str] = []
+    optional: list[str] = []
     for records in files:
         may_be_absent = records.unmapped_ok or records.predicted is not None
-        (optional if may_be_absent else sure).extend(observed_names(records, request.preset.types or {}))
-    if names := choose_variables(request.priors[0], request.preset, sure, optional):
+        (optional if may_be_absent else sure).extend(observed_names(records, keys.state.types or {}))
+    if names := choose_variables(request.priors[0], keys.preset, sure, optional):
         return names
     for records in files:
         if np.isnan(records.numbers(["value"])["value"]).all():
@@ -96,35 +114,91 @@ def _identity(request: Request) -> dict[str, object]:
     """What decides a tile's result. A file counts as the same while its size and time of change are."""
     inputs = {str(path.resolve()): (path.stat().st_size, path.stat().st_mtime_ns) for path in request.inputs}
     settings = {key: value for key, value in request.config.items() if key not in _NOT_DECIDING}
-    return {"release": __version__, "inputs": inputs, "settings": settings}
+    # Python's objects have no name by which they could be known again, so their tiles are never taken up.
+    return {"release": __version__, "inputs": inputs, "settings": settings or secrets.token_hex()}
 
 
-def make_engine(
-    request: Request, names: list[str], trained: Checkpoint | None, stage: Stage, workers: Workers
-) -> Engine:
-    preset, filter, tiling = fitting_preset(request.preset, names), request.filter, request.tiling
+@dataclass(frozen=True)
+class PriorFiles:
+    """The members' files, and what they were found to hold."""
+
+    fields: FieldFiles
+    survey: Survey
+    preset: Preset
+
+    @property
+    def writing(self) -> Writing:
+        bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
+        return Writing(bounds, self.survey.stand_ins, self.preset, self.fields.has_ghosts)
+
+
+def _feedback(request: Request, files: list[Records], prior: PriorFiles) -> Feedback:
+    """With all that needs no forecast."""
+    keys = request.settings
+    members = len(prior.fields)
+    for records in files:
+        if records.predicted is not None and records.predicted.shape[1] != members:
+            raise InputError(
+                f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {members}"
+            )
+    target = Target(prior.survey.state, observation_types(prior.survey, prior.preset), prior.preset.types or {})
+    if files:
+        feedback = place(files, request.sources, target)
+    else:
+        feedback = place([Records.none(Path("no file"))], [Source(Path(), ReadingOptions())], target)
+    if request.within and request.date is not None:
+        feedback = at_own_times(feedback, request.within, request.date, prior.survey, prior.preset)
+    return withheld_share(thinned(feedback), keys.withhold, keys.seed)
+
+
+def _check_memory(memory: Memory, state: State) -> None:
+    """Only a local inflation belongs to the cells of one state."""
+    if memory.inflated_share is not None and memory.state not in (None, state.signature):
+        raise InputError("the memory's inflation is of another state: its variables, grid or land differ")
+
+
+def pose(
+    request: Request, files: list[Records], names: list[str], trained: Checkpoint | None, stage: Stage, workers: Workers
+) -> tuple[Problem, PriorFiles]:
+    """Open the prior, give the filter what it needs, and place the observations."""
+    keys = request.settings
+    preset = fitting_preset(keys.preset, names)
+    filter = keys.filter
     fields, headers = open_prior(request.priors, names, preset, trained, filter)
     if request.date is not None and fields.dates[0] is None:
         fields = replace(fields, dates=[request.date] * len(fields.paths))
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
-    extra = filter.extra
-    count = len(fields) + ((extra.count or MOST_ANOMALIES) if extra else 0)
-    asked = tiling.size is not None or (request.parallel.kind != "none" and request.date is None)
-    in_tiles = asked or 8 * count * fields.values_per_sample > tiling.above_mb * 2**20
+    count = len(fields)
+    if filter.extra:
+        count += filter.extra.count or MOST_ANOMALIES
+    is_asked = keys.tiles.size is not None or (keys.parallel.kind != "none" and request.date is None)
+    in_tiles = is_asked or 8 * count * fields.values_per_sample > keys.tiles.above_mb * 2**20
     batches = None if in_tiles else list(fields.batches(dict.fromkeys(names)))
     unpacked = Unpacked.of(fields, stage.scratch / "prior") if in_tiles else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
-    filter = settled(request.errors.applied(filter, survey.metres), fields, survey, request.seed)
+    state = survey.state
+    filter = settled(keys.errors.applied(filter, survey.metres), fields, survey, keys.seed)
     filter = supplied(filter, request.anomalies, trained, fields, survey, preset, stage.scratch)
-    reason = why_not_tiled(filter, survey.state) if in_tiles else None
-    if reason and asked:
-        raise InputError(f"this analysis cannot run in tiles: {reason}")
-    if reason:
+    _check_memory(request.memory, state)
+    if in_tiles and (reason := why_not_tiled(filter, state)):
+        if is_asked:
+            raise InputError(f"this analysis cannot run in tiles: {reason}")
         _log.info("The ensemble is held in memory, as %s.", reason)
-    elif unpacked and isinstance(etkf := filter, ETKF):
+        unpacked = None
+    tell_state(fields, survey, "members", filter.localisation)
+    prior_files = PriorFiles(fields, survey, preset)
+    feedback = _feedback(request, files, prior_files)
+    operator = ratios_of(feedback.observations)
+    prior: Ensemble
+    if unpacked and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
-        return Tiled(fields, survey, preset, etkf, unpacked, tiling, workers, store, request.progress)
-    prior = gather(batches or fields.batches(dict.fromkeys(names)), survey.state, len(fields), survey.stand_ins)
-    return Whole(fields, survey, preset, filter, prior)
+        work = unpacked, keys.tiles, workers, store, keys.map, request.progress
+        prior = InPieces(state, Passes(survey, filter, operator, request.memory, *work))
+    else:
+        members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
+        prior = InMemory(state, members[None])
+        feedback = feedback.with_observations(operator=operator.on(state.unmasked_indices()))
+    screening = Screening(keys.quality, keys.superobservations, preset.create)
+    return Problem(prior, feedback, filter, Streams.grid(keys.seed), request.memory, screening), prior_files

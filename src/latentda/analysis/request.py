@@ -1,72 +1,147 @@
-"""What one analysis of files is asked to do."""
+"""What one analysis of files is asked to do: its settings, its inputs, and where its outputs go."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from latentda.analysis.error_choice import ErrorChoice
+from latentda.analysis.prior import names_in
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.preset import Preset
-from latentda.filters.base import Filter
+from latentda.ensemble.files.staging import Outputs
+from latentda.filters.base import AnyFilter
+from latentda.filters.etkf import ETKF
+from latentda.filters.localisation import Localisation
+from latentda.memory import Memory
+from latentda.netcdf.files import find_files
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.formats import Source
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import Records
+from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
+from latentda.storage import memory, withheld_scores
+from latentda.storage.files import check_outputs
 
-__all__ = ["Request"]
+__all__ = ["DIAGNOSTICS", "ERRORS_FIGURE", "MAP", "AnalysisSettings", "Destination", "Request", "Withhold"]
+
+MAP, DIAGNOSTICS, ERRORS_FIGURE = ".png", ".diagnostics.csv", ".errors.png"
+Withhold = Annotated[float, number(0, 0.99)]
+
+
+@settings
+class AnalysisSettings:
+    """The keys that `latentda analyse`, `assimilate` and an external cycle share."""
+
+    filter: AnyFilter = ETKF(localisation=Localisation())
+    errors: ErrorChoice = ErrorChoice()
+    checkpoint: UserPath | None = None
+    anomalies: Names | None = None
+    variables: Names | None = None
+    bounds: Any = None
+    mesh: Label | None = None
+    mask: Label | None = None
+    state: Preset = Preset()
+    observed: ReadingOptions = ReadingOptions()
+    encoding: Label | None = None
+    quality: QualityControl = QualityControl()
+    superobservations: bool = False
+    withhold: Withhold = 0.0
+    map: bool = True
+    seed: Seed = 0
+    tiles: Tiling = Tiling()
+    parallel: Parallel = Parallel()
+
+    @property
+    def preset(self) -> Preset:
+        return self.state.overridden(bounds=self.bounds, mesh=self.mesh, mask=self.mask)
+
+    def known_names(self, prior: Path) -> list[str]:
+        """What a file of observations may be of."""
+        return [*names_in(prior), *(self.state.quantities or ())]
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the posterior goes.
+
+    Attributes:
+        output, increments: A file, or a folder for one file per member.
+
+        beside: The folder of the diagnostics and the other companions, if it is not the posterior's.
+        has_companions: False writes only the members.
+    """
+
+    output: Path
+    increments: Path | None = None
+    overwrite: bool = False
+    beside: Path | None = None
+    has_companions: bool = True
 
 
 @dataclass(frozen=True)
 class Request:
-    """The command's settings, with its files found. `config` is stored beside the scores.
-
-    The attributes from `date` on are for a cycled run.
+    """With its files found. The attributes from `records` on are for a cycled run.
 
     Attributes:
+        config: A command's settings as plain values, which are stored beside the scores.
+        memory_file: That from which the memory was read.
+        records: The sources' rows, if they are read already.
         date: The prior's, which its files then need not state.
         within: Each member's files of states at other times.
-        beside: The folder of the diagnostics and the other companions, if it is not the posterior's.
-        scores_all: Score the assimilated rows, if none only verifies.
     """
 
+    settings: AnalysisSettings
     priors: list[Path]
-    observations: list[Source]
-    encoding: str | None
-    checkpoint: Path | None
-    anomalies: list[Path]
-    output: Path
-    variables: list[str] | None
-    preset: Preset
-    filter: Filter
-    errors: ErrorChoice
-    quality: QualityControl
-    merge: bool
-    withhold: float
-    map: bool
-    seed: int
-    tiling: Tiling
-    parallel: Parallel
-    config: dict[str, Any]
-    overwrite: bool = False
-    progress: bool = False
-    memory: Path | None = None
-    increments: Path | None = None
+    sources: list[Source]
+    memory: Memory = field(default_factory=Memory)
+    memory_file: Path | None = None
     dry_run: bool = False
+    progress: bool = False
+
+    config: dict[str, Any] = field(default_factory=dict)
+    records: list[Records] | None = None
     date: np.datetime64 | None = None
     within: list[list[Path]] = field(default_factory=list)
-    beside: Path | None = None
-    scores_all: bool = False
+
+    @cached_property
+    def anomalies(self) -> list[Path]:
+        return find_files(self.settings.anomalies) if self.settings.anomalies else []
 
     @property
     def inputs(self) -> list[Path]:
-        others = [
-            Path(path).expanduser()
-            for path in (self.checkpoint, self.preset.mesh, self.errors.checkpoint, self.memory)
-            if path
-        ]
-        return [*self.priors, *self.anomalies, *(path for path, _ in self.observations), *others]
+        keys = self.settings
+        others = keys.checkpoint, keys.preset.mesh, keys.errors.checkpoint, self.memory_file
+        files = [source.path for source in self.sources if source.table is None]
+        return [*self.priors, *self.anomalies, *files, *(Path(path).expanduser() for path in others if path)]
 
     @property
     def verifies(self) -> bool:
-        return bool(self.withhold) or any(observed.role == "verify" for _, observed in self.observations)
+        return bool(self.settings.withhold) or any(source.observed.role == "verify" for source in self.sources)
+
+    def increments(self, destination: Destination) -> list[Path]:
+        return Outputs.of(self.priors, destination.increments).members if destination.increments else []
+
+    def outputs(self, destination: Destination) -> Outputs:
+        """Once they are known to harm no other file."""
+        outputs = Outputs.of(self.priors, destination.output)
+        suffixes = [DIAGNOSTICS, memory.SUFFIX]
+        guarded = [*outputs.members, *self.increments(destination)]
+        if self.verifies:
+            suffixes.append(withheld_scores.SUFFIX)
+        if self.settings.map:
+            suffixes += [MAP, ERRORS_FIGURE]
+            guarded.append(outputs.companion(MAP))
+        companions = [outputs.companion(suffix) for suffix in suffixes]
+        if set(companions) & set(outputs.members):
+            raise InputError(f"output={destination.output}: the map takes that name; end the posterior's in .nc")
+        taken = {path.resolve() for path in (*outputs.members, *companions)}
+        if any(path.resolve() in taken for path in self.increments(destination)):
+            raise InputError("increments and output must differ")
+        check_outputs(guarded, self.inputs, destination.overwrite or self.dry_run)
+        # The diagnostics belong to their posterior, so those of one that was moved away are replaced unasked.
+        check_outputs(companions, self.inputs, overwrite=True)
+        return outputs

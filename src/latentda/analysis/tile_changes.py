@@ -74,7 +74,8 @@ class TileChanges(NamedTuple):
 
 def assembled(shapes: dict[str, tuple], parts: dict[str, list[TileChanges]], name: str, member: int) -> NDArray:
     """One member's changes of one variable, from the tiles that changed it."""
-    changes = np.full(shapes[name], np.nan, parts[name][0].kind if parts[name] else np.float32)
-    for part in parts[name]:
+    own = parts.get(name, [])
+    changes = np.full(shapes[name], np.nan, own[0].kind if own else np.float32)
+    for part in own:
         changes[(slice(None),) * (len(part.shape) - len(part.core)) + part.core] = part.read(member)
     return changes

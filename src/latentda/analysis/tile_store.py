@@ -33,7 +33,8 @@ class TileStore:
 
     def __init__(self, folder: Path, identity: dict[str, object]) -> None:
         self.folder = folder.absolute()
-        record, text = folder / "identity.json", json.dumps(identity, sort_keys=True, default=str)
+        record = folder / "identity.json"
+        text = json.dumps(identity, sort_keys=True, default=str)
         if record.is_file() and record.read_text(encoding="utf-8") == text:
             _log.info("Resuming from %d finished passes over tiles.", len(list(folder.glob("*.ckpt"))))
             return
@@ -52,7 +53,7 @@ class TileStore:
         return [path.stat().st_size if path.is_file() else None for path in paths]
 
     def save(self, name: str, tile: int, result: TileResult) -> None:
-        content: dict[str, object] = {"sums": result.sums}
+        content: dict[str, object] = {"sums": result.sums, "variance_ratio": result.variance_ratio}
         if (summary := result.summary) is not None:
             content |= {"extremes": summary.extremes, "pictures": summary.pictures}
             content |= {"tally": _plain(summary.tally), "invalid": _plain(summary.invalid)}
@@ -68,11 +69,11 @@ class TileStore:
         if content is None:
             return None
         if "tally" not in content:
-            return TileResult(content["sums"], None, [])
+            return TileResult(content["sums"])
         sizes = self._sizes(tile, content["changed"])
         if None in sizes or sizes != content["sizes"]:  # Its changes are lost, so the tile is made again.
             return None
         summary = Summary(
             _tally(content["tally"]), _tally(content["invalid"]), content["extremes"], content["pictures"]
         )
-        return TileResult(content["sums"], summary, content["changed"])
+        return TileResult(content["sums"], summary, content["changed"], content.get("variance_ratio"))

@@ -2,29 +2,32 @@
 
 import math
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.analysis.new_ice import Created
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
 from latentda.arrays import quietly
 from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.survey import gather
 from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.base import Analysis
+from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
-from latentda.filters.mda import MDAIterations
+from latentda.filters.in_memory import InMemory
+from latentda.filters.inflation import InflationEstimate
 from latentda.memory import Memory
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
-from latentda.settings import number, settings, whole
+from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 
@@ -64,13 +67,17 @@ class Tile(NamedTuple):
     padded: Window
 
 
+def _padded(start: Any, stop: int | None, halo: int) -> slice:
+    return slice(max(0, start - halo), None if stop is None else stop + halo)
+
+
 def cut(state: State, side: int, halo: int, block: int) -> list[Tile]:
     """Edges fall on whole blocks. The last tile of an axis is open, as a staggered variable has one cell more."""
     side = block * math.ceil(side / block)
     by_axis = []
     for length in np.min([variable.cell_shape for variable in state.variables], 0).tolist():
         spans = pairwise([*range(0, length, side), None])
-        by_axis.append([(slice(a, b), slice(max(0, (a or 0) - halo), b and b + halo)) for a, b in spans])
+        by_axis.append([(slice(start, stop), _padded(start, stop, halo)) for start, stop in spans])
     return [Tile(tuple(core for core, _ in axes), tuple(padded for _, padded in axes)) for axes in product(*by_axis)]
 
 
@@ -80,14 +87,14 @@ class TileSource:
 
     Attributes:
         state, core: Those of the cells that are read and of the tile's own; `kept` are the latter's entries among the
-            former's, if they differ.
+            former's.
     """
 
     samples: Unpacked
     window: Window
     state: State
     core: State
-    kept: NDArray | None
+    kept: NDArray | slice
     stand_ins: dict[str, float | None]
 
 
@@ -96,6 +103,7 @@ class TileRounds:
     """The rounds so far, with only the observations in reach. `misfits` holds (1, member, p) for each round."""
 
     observation: ObservationSet
+    inflation: InflationEstimate | None
     misfits: list[WhitenedInnovations]
 
 
@@ -126,11 +134,13 @@ class TileResult(NamedTuple):
 
     Attributes:
         changed: The indices of the variables whose changes it left in its folder.
+        variance_ratio: Posterior over prior at each entry, if the inflation adapts.
     """
 
     sums: NDArray
-    summary: Summary | None
-    changed: list[int]
+    summary: Summary | None = None
+    changed: Sequence[int] = ()
+    variance_ratio: NDArray | None = None
 
 
 def _kept(path: Path, shape: tuple[int, ...]) -> NDArray | None:
@@ -142,22 +152,24 @@ def _kept(path: Path, shape: tuple[int, ...]) -> NDArray | None:
     return values if values.shape == shape else None
 
 
-def _members(job: TileJob, so_far: TileRounds, prior: NDArray) -> NDArray:
+def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> NDArray:
     """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
-    observation, misfits = so_far.observation, so_far.misfits
-    if not observation.values.size:
-        return prior if job.is_last else constrain(prior, job.filter.constrained_state(observation.state))
-    rounds = MDAIterations(job.filter, prior[None], observation, Streams.grid(0))
-    before, after = (job.folder / "passing" / f"latents-{count}.npy" for count in (len(misfits) - 1, len(misfits)))
+    misfits = so_far.misfits
+    if not so_far.observation.count:
+        rules = job.filter.constrained_state(prior.state)
+        return prior.with_extra() if job.is_last else constrain(prior.with_extra(), rules)
+    rounds = prior.begin(job.filter, so_far.observation, Streams.grid(0), so_far.inflation)
+    before = job.folder / "passing" / f"latents-{len(misfits) - 1}.npy"
     if (latents := _kept(before, rounds.latents.shape)) is not None:
-        rounds.latents, misfits = latents, misfits[-1:]
+        rounds.latents = latents
+        misfits = misfits[-1:]
     del latents
     for misfit in misfits:
         rounds.update(misfit)
     if misfits and not job.is_last:
-        save_array(after, rounds.latents)
+        save_array(before.with_name(f"latents-{len(so_far.misfits)}.npy"), rounds.latents)
         before.unlink(missing_ok=True)
-    return (rounds.finish() if job.is_last else rounds.members())[0]
+    return rounds.finished() if job.is_last else rounds.members()
 
 
 def _needed(job: TileJob) -> list[str]:
@@ -174,20 +186,23 @@ def run_tile(job: TileJob) -> TileResult:
     """Read the tile, make the latest round, and predict the observations that lie in it."""
     source = job.source
     batches = source.samples.batches(source.window, _needed(job))
-    prior = gather(batches, source.state, source.samples.count, source.stand_ins)
-    summary, changed = None, []
-    members = job.filter.extended(prior[None], source.state, Streams.grid(0), job.memory)[0]
-    if job.rounds is not None:
-        members = _members(job, job.rounds, members)
-    if source.kept is not None:
-        prior, members = prior[:, source.kept], members[:, source.kept]
-    if job.is_last:
-        state, tally = job.filter.constrained_state(source.core), Tally()
-        members, extra = constrain(members[: len(prior)], state, tally), members[len(prior) :]
-        if state.constraints or job.created:
-            members = constrain(job.created.added(members) if job.created else members, state, stored=True)
-        summary = Summary.of(state, prior, members, tally, job.pictured)
-        changed = save_changes(job.folder, source.core, prior, members)
-        shutil.rmtree(job.folder / "passing", ignore_errors=True)
-        members = np.concatenate([members, extra]) if len(extra) else members
-    return TileResult(job.operator.sums(members), summary, changed)
+    prior = InMemory(source.state, gather(batches, source.state, source.samples.count, source.stand_ins)[None])
+    prior = prior.extended(job.filter, Streams.grid(0), job.memory)
+    members = prior.with_extra() if job.rounds is None else _members(job, job.rounds, prior)
+    members = members[..., source.kept]
+    if not job.is_last:
+        return TileResult(job.operator.sums(members[0]))
+    prior = InMemory(source.core, prior.members[..., source.kept], created=job.created)
+    rules = job.filter.constrained_state(source.core)
+    tally = Tally()
+    members, extra = np.split(members, [source.samples.count], 1)
+    posterior = prior.holding(constrain(members, rules, tally), extra if extra.size else None)
+    ratio = posterior.variance_over(prior)[0] if job.filter.adaptive_inflation else None
+    analysis = prior.completed(Analysis(posterior), rules)
+    if not analysis.is_finite.all():
+        raise InputError("the analysis is not finite: check the scale of the errors")
+    posterior = analysis.ensemble.whole()
+    summary = Summary.of(rules, prior.members[0], posterior.members[0], tally, job.pictured)
+    changed = save_changes(job.folder, source.core, prior.members[0], posterior.members[0])
+    shutil.rmtree(job.folder / "passing", ignore_errors=True)
+    return TileResult(job.operator.sums(posterior.with_extra()[0]), summary, changed, ratio)

@@ -15,29 +15,32 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from latentda.analysis.error_choice import ErrorChoice
+from latentda.analysis.request import Withhold
 from latentda.commands.building import build, resolve
 from latentda.commands.real_inputs import read_anomalies, read_initial, read_series
 from latentda.commands.records import Trainer, finish, keep_records, show
-from latentda.commands.sources import find_sources
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.dated import dated_series
 from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_experiment
-from latentda.cycling.real import RealRun, Withhold, real_experiment
-from latentda.cycling.series import Observations, PlacedStep
+from latentda.cycling.real import RealRun, real_experiment
+from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
+from latentda.ensemble.files.preset import Preset
 from latentda.filters.base import AnyFilter, Filter
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
+from latentda.observations.feedback import Feedback
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.sources import find_sources
 from latentda.observations.system import Observing
 from latentda.settings import InputError, Label, Seed, UserPath, settings
+from latentda.storage.arrays import load_arrays
 from latentda.storage.cache import digest
 from latentda.storage.folder import JobFolder
-from latentda.storage.memory import load_memory
 
 __all__ = ["CycleJob", "run"]
 
@@ -107,7 +110,7 @@ class CycleJob:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
         return Twin(self.model, self.observation, *sizes, self.seed, self.window)
 
-    def _series(self) -> Sequence[Observations | PlacedStep]:
+    def _series(self) -> Sequence[Observations | Feedback]:
         """By the model's steps and indices, or with the `time` keys by date and position."""
         given: Any = self.observations
         is_made = isinstance(given, list) and all(isinstance(one, Observations) for one in given)
@@ -121,7 +124,7 @@ class CycleJob:
                 "netCDF members with coordinates as ensemble.initial="
             )
         sources, initial = find_sources(given, self.observed), find_files(self.ensemble.initial)
-        return dated_series(sources, self.model, initial, self.mesh, self.time.dates(), self.start)
+        return dated_series(sources, self.model, initial, Preset(mesh=self.mesh), self.time.dates(), self.start)
 
     def _real_run(self) -> RealRun:
         series = self._series()
@@ -232,7 +235,9 @@ def run(config: DictConfig) -> None:
     if job.observations is not None:  # Files may change under the same name.
         identity["inputs"] = digest(*experiment.draw().identity, release="")
     if job.errors.checkpoint:
-        identity["learnt"] = digest(*load_memory(job.errors.checkpoint).arrays().values(), release="")
+        identity["learnt"] = digest(
+            *load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values(), release=""
+        )
     with folder.claim(identity):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)

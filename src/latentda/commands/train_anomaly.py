@@ -13,6 +13,7 @@ from latentda.ensemble.files.survey import Survey
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
+from latentda.filters.in_memory import InMemory
 from latentda.filters.localisation import Localisation
 from latentda.fits import AnomalyNetwork
 from latentda.learning.anomaly import AnomalyVAE, most_skilful
@@ -55,7 +56,8 @@ def _trial_error(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, stre
         values = (forecast - error)[seen] + deviations * own.normal(len(seen))
         assert state.positions is not None
         observation = ObservationSet(values, Select(seen), Gaussian(deviations), state, state.positions[seen])
-        left.append(filter.analyse(forecast[None, None], observation, own, Memory()).ensemble[0, 0] - forecast + error)
+        posterior = filter.analyse(InMemory(state, forecast[None, None]), observation, own, Memory()).ensemble
+        left.append(posterior.whole().members[0, 0] - forecast + error)
     return float(np.linalg.norm(left / scale) / np.linalg.norm(errors / scale))
 
 

@@ -15,7 +15,7 @@ from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import AnalysisContext
 from latentda.observations.error_models.stated import Group, Learnt
-from latentda.observations.placed import Status
+from latentda.observations.feedback import Status
 from latentda.observations.readers.text import check_size
 from latentda.randomness import Streams
 from latentda.settings import InputError

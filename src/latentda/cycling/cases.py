@@ -1,41 +1,54 @@
 """What the cycling loop needs, whether it comes from a twin or from real observations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+from latentda.analysis.step import Screening
 from latentda.models.base import Model
-from latentda.observations.observation_set import ObservationSet
+from latentda.observations.asynchronous import joined
+from latentda.observations.feedback import Feedback
 from latentda.randomness import Streams
 from latentda.verification.scores import QUANTILES
 
-__all__ = ["Cases", "Forecast"]
+__all__ = ["Cases", "in_windows"]
 
 
-class Forecast(NamedTuple):
-    """What the observations may need of a block's forecast.
-
-    Attributes:
-        earlier: The members at the `earlier_steps`.
-        effective: Gives the ensemble that the filter takes the forecast to be, for quality control.
-    """
-
-    earlier: list[NDArray]
-    effective: Callable[[], NDArray]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Cases(ABC):
-    """A model, its initial ensembles (replicate, member, state) at step `start`, and the steps of the analyses."""
+    """A model, its initial ensembles (replicate, member, state) at step `start`, and what each cycle observes.
+
+    Attributes:
+        windows: For each cycle, the steps whose observations it takes. Its analysis is at the last.
+        spin_up: The last step that is not scored.
+    """
 
     model: Model
     start: int
-    steps: list[int]
+    windows: list[list[int]]
+    spin_up: int
     initial: NDArray
     streams: Streams
+    screening: Screening
+
+    @cached_property
+    def steps(self) -> list[int]:
+        """Of the analyses."""
+        return [window[-1] for window in self.windows]
+
+    @cached_property
+    def first(self) -> int:
+        """The first cycle that is scored."""
+        return bisect_right(self.steps, self.spin_up)
 
     @property
     def scored_members(self) -> int:
@@ -48,17 +61,31 @@ class Cases(ABC):
         """The numbers that a resumed run must share with the one that was killed."""
 
     @abstractmethod
+    def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
+        """The observations of one block of replicates, at each step of a window."""
+
     def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
-        """Groups of at most `most` replicates that can be analysed at once. Those with no observation are left out."""
+        """Groups of at most `most` replicates that can be analysed at once."""
+        yield from rows[:, None]
 
-    @abstractmethod
-    def observation(self, cycle: int, rows: NDArray, forecast: Forecast) -> ObservationSet:
-        """What one block assimilates."""
-
-    def earlier_steps(self, cycle: int) -> list[int]:
-        """The steps since the last analysis whose observations this one takes too."""
-        return []
+    def feedback(self, cycle: int, rows: NDArray, states: list[NDArray]) -> Feedback:
+        """Of a block's whole window, at each step of which `states` holds the members."""
+        tables = self.tables(cycle, rows)
+        feedback = joined(tables, states[:-1]) if len(tables) > 1 else tables[0]
+        state = self.model.state
+        if self.screening.quality is None or not state.is_field:
+            return feedback
+        variability = np.zeros(len(feedback))
+        for name, own in feedback.observations.by_quantity().items():
+            if name in state.names:
+                variability[own] = states[-1][0, :, state.slices[name]].mean(0).std(ddof=1)
+        return feedback.with_columns(variability=variability)
 
     def sound(self, cycle: int, rows: NDArray) -> NDArray | bool:
         """Which of these replicates can still be scored."""
         return True
+
+
+def in_windows(items: Sequence[T], size: int) -> list[list[T]]:
+    """Consecutive groups. Those left over at the end are left out."""
+    return [list(items[start : start + size]) for start in range(0, len(items) - size + 1, size)]

@@ -7,14 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from latentda.analysis.messages import tell_observations
-from latentda.cycling.series import PlacedStep
+from latentda.ensemble.files.observable import quantity_types
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
-from latentda.observations.placed import ObservationType, Placed, Status
+from latentda.observations.feedback import Feedback, ObservationType, Status
+from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.rows import Target, place
 from latentda.observations.readers.formats import Source, read_sources
-from latentda.observations.screening import thin
+from latentda.observations.screening import thinned
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.units import share_scale
@@ -24,17 +25,19 @@ __all__ = ["dated_series"]
 _log = logging.getLogger(__name__)
 
 
-def _on_files_grid(state: State, initial: list[Path], mesh: str | None) -> State:
+def _on_files_grid(state: State, initial: list[Path], preset: Preset) -> State:
     """The model's state with the grids, units and levels of its members' files, in the order of its own arrays."""
     like = {one.name: one.dims[-2:] for one in state.variables}
-    fields, headers = FieldFiles.open(initial, state.names, Preset(mesh=mesh), ["member"], like)
+    fields, headers = FieldFiles.open(initial, state.names, preset, ["member"], like)
     variables = []
     for variable in state.variables:
-        header, axes = headers[variable.name], fields.axes[0][variable.name]
+        header = headers[variable.name]
+        axes = fields.axes[0][variable.name]
         if variable.positions is None:
             raise InputError("observations by date need a model of fields, or one with positions")
         unflipped = tuple(slice(None, None, -1 if dim in axes.flipped else 1) for dim in axes.cells)
-        grid, levels = header.grid.window(unflipped), header.levels
+        grid = header.grid.window(unflipped)
+        levels = header.levels
         if levels and levels.columns:
             columns = levels.columns.values.reshape(-1, *grid.shape)[:, *unflipped].reshape(len(levels.line.values), -1)
             levels = replace(levels, columns=replace(levels.columns, values=columns))
@@ -57,31 +60,30 @@ def _types(state: State) -> dict[str, ObservationType]:
 
 
 def dated_series(
-    sources: list[Source], model: Model, initial: list[Path], mesh: str | None, dates: np.ndarray, start: int
-) -> list[PlacedStep]:
+    sources: list[Source], model: Model, initial: list[Path], preset: Preset, dates: np.ndarray, start: int
+) -> list[Feedback]:
     """The model's step `start` + k is at dates[k], and takes the observations of (dates[k − 1], dates[k]]."""
-    if any(observed.window or observed.hofx for _, observed in sources):
+    if any(source.observed.window or source.observed.hofx for source in sources):
         raise InputError("a cycled run sets observed.window from the time keys, and has its own H(x) for observed.hofx")
-    window = str(dates[0] + 1), str(dates[-1] + 1)
-    sources = [(path, replace(observed, window=window)) for path, observed in sources]
-    state = _on_files_grid(model.state, initial, mesh)
-    files, target = read_sources(sources, state.names, None), Target(state, _types(state), {})
+    sources = [source.during(dates[0], dates[-1]) for source in sources]
+    state = _on_files_grid(model.state, initial, preset)
+    types = _types(state) | quantity_types(state, preset)
+    files = read_sources(sources, list(types), None)
     if not files:
         raise InputError("the observations hold no value")
-    placed = Placed.join(
-        [place(records, target, observed) for records, (_, observed) in zip(files, sources, strict=True)]
-    )
+    feedback = place(files, sources, Target(state, types, preset.types or {}))
+    operator = ratios_of(feedback.observations).on(state.unmasked_indices())
+    feedback = feedback.with_observations(operator=operator, state=model.state)
     if state.vertical is not None:  # The model's own layers lie at their index.
         line = state.vertical.line.values
-        placed.rows["level"] = np.interp(placed.rows["level"], np.sort(line), np.argsort(line))
-    cycle = np.searchsorted(dates, placed.rows["time"].to_numpy())
-    placed.rows["box"] = placed.rows["box"] * (len(dates) + 1) + cycle  # Each window is thinned apart.
-    thin(placed)
-    tell_observations(files, placed, np.zeros(0))
-    usable = placed.having(Status.USED, Status.VERIFYING)
-    usable = usable[cycle[usable].argsort(kind="stable")]
-    parts = np.split(usable, np.searchsorted(cycle[usable], np.arange(2, len(dates))))
-    _log.info(
-        "%d of %d windows from %s to %s hold observations.", len(np.unique(cycle[usable])), len(parts), *dates[[0, -1]]
-    )
-    return [PlacedStep(start + index, placed, rows) for index, rows in enumerate(parts, 1)]
+        levels = np.interp(np.asarray(feedback.observations.levels), np.sort(line), np.argsort(line))
+        feedback = feedback.with_observations(levels=levels)
+    cycle = np.searchsorted(dates, feedback["time"])
+    feedback = thinned(feedback.with_columns(box=feedback["box"] * (len(dates) + 1) + cycle))  # Each window apart.
+    tell_observations(files, feedback)
+    observed = len(np.unique(cycle[feedback.has(Status.USED, Status.VERIFYING)]))
+    _log.info("%d of %d windows from %s to %s hold observations.", observed, len(dates) - 1, dates[0], dates[-1])
+    rows = feedback.having(*Status)
+    rows = rows[cycle[rows].argsort(kind="stable")]
+    _, *parts, _ = np.split(rows, np.searchsorted(cycle[rows], np.arange(1, len(dates) + 1)))
+    return [feedback.take(own).with_observations(step=step) for step, own in enumerate(parts, start + 1)]

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
-from latentda.analysis.once import check_forecast, check_one_member
 from latentda.arrays import quietly
 from latentda.cycling.archive_run import with_archive
 from latentda.cycling.cases import Cases
@@ -30,6 +29,7 @@ from latentda.cycling.scoring import Scorer, TwinScorer
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
+from latentda.filters.in_memory import InMemory
 from latentda.learning.dense import DenseVAE
 from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
@@ -83,7 +83,11 @@ class Experiment:
 
     def __post_init__(self) -> None:
         if self.climate.members == 1:
-            check_one_member(self.filter)
+            if not self.filter.takes_one_member():
+                raise InputError(
+                    "an ensemble needs 2 members or more, unless stored anomalies stand in for them: see filter=enoi, "
+                    "or in Python ETKF(extra=Anomalies(...))"
+                )
             if skipped := [name for name, one in self.baselines.items() if not one.takes_one_member()]:
                 _log.info("With one member, these baselines are left out: %s.", ", ".join(skipped))
                 object.__setattr__(
@@ -157,7 +161,7 @@ class Experiment:
         """The content of `results.nc`."""
         cases = self.draw()
         first, state = bisect_right(cases.steps, self.spin_up), cases.model.state
-        check_forecast(self.filter, cases.initial.reshape(-1, state.size), state, "the initial ensemble")
+        InMemory(state, cases.initial).check_bounds(self.filter, "the initial ensemble")
         filter, parts = self._trained(cases, options)
         filter = self._supplied(filter, cases, options)
         if self.baselines:

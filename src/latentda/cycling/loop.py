@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pytorch_lightning import LightningModule
 
+from latentda.analysis.step import Problem, assimilate, screen
 from latentda.arrays import finite_rows, quietly
-from latentda.cycling.cases import Cases, Forecast
+from latentda.cycling.cases import Cases
 from latentda.filters.base import Analysis, Filter
+from latentda.filters.in_memory import InMemory
 from latentda.memory import Memory
 from latentda.storage.archive import spread_over
 from latentda.trainers import run_trainer
-from latentda.verification.innovations import innovation_statistics
 
 __all__ = ["Cycler", "Loop", "Watcher"]
 
@@ -88,8 +89,7 @@ class Cycler(Loop):
         ):
             for name, values in self._analyse(cycle, block, forecast[place[block]]).items():
                 stages.setdefault(name, np.full_like(forecast[:, 0], np.nan))[place[block]] = values
-        if forecast.shape[1] == 1:
-            self._fill_spreads(cycle, rows, stages)
+
         if self.watcher is None:
             self.record(cycle, rows, stages)
         else:
@@ -117,7 +117,7 @@ class Cycler(Loop):
             return running, previous[running]
         streams = cases.streams.take(running).child("model", cycle)
         forecast, self._earlier = previous[running], []
-        for step in cases.earlier_steps(cycle):
+        for step in cases.windows[cycle][:-1]:
             forecast, start = cases.model.run(forecast, start, step, streams), step
             self._earlier.append(spread_over(running, len(previous), forecast))
         forecast = cases.model.run(forecast, start, cases.steps[cycle], streams)
@@ -127,48 +127,28 @@ class Cycler(Loop):
 
     def _analyse(self, cycle: int, rows: NDArray, forecast: NDArray) -> dict[str, NDArray]:
         """The `analysis`, and for one member the spreads of its extra ones."""
-        earlier = [states[rows] for states in self._earlier]
-        observation = self.cases.observation(
-            cycle, rows, Forecast(earlier, lambda: self._effective(cycle, rows, forecast))
-        )
-        if not observation.values.size:
-            return {}
-        if self.diagnose and forecast.shape[1] > 1:
-            self.record(cycle, rows, innovation_statistics(forecast, observation))
-        memory = Memory.of(self.memory, rows)
-        result = self.filter.analyse(
-            forecast, observation, self.cases.streams.take(rows).child("filter", cycle), memory
-        )
-        failed = ~finite_rows(result.ensemble) | result.diagnostics.get("failed_analysis", False)
-        self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
+        cases = self.cases
+        feedback = cases.feedback(cycle, rows, [*(states[rows] for states in self._earlier), forecast])
+        streams = cases.streams.take(rows).child("filter", cycle)
+        prior = InMemory(cases.model.state, forecast)
+        problem = Problem(prior, feedback, self.filter, streams, Memory.of(self.memory, rows), cases.screening, False)
+        outcome = assimilate(screen(problem))
+        result = outcome.analysis
+        getattr(self.watcher, "screened", {})[rows[0]] = outcome.problem.feedback
+        if outcome.problem.observation.count:
+            failed = np.broadcast_to(~result.is_finite | result.diagnostics.get("failed_analysis", False), len(rows))
+            self.record(cycle, rows, self._entries(result) | {"failed_analysis": failed})
         for name, values in result.memory.arrays().items():
             if name not in self.memory or self.memory[name].shape[1:] != values.shape[1:]:
-                self.memory[name] = np.full((len(self.cases.initial), *values.shape[1:]), np.nan, values.dtype)
+                self.memory[name] = np.full((len(cases.initial), *values.shape[1:]), np.nan, values.dtype)
             self.memory[name][rows] = values
-        analysis = np.where(failed[:, None, None], forecast, result.ensemble) if failed.any() else result.ensemble
-        if forecast.shape[1] > 1 or result.extras is None:
-            return {"analysis": analysis}
-        before, after, blend = result.extras
-        spreads = (np.sqrt(blend.weight)[:, None] * one.std(1) for one in (before, after))
-        return {"analysis": analysis, **dict(zip(_SPREADS, spreads, strict=True))}
-
-    def _effective(self, cycle: int, rows: NDArray, forecast: NDArray) -> NDArray:
-        memory = Memory.of(self.memory, rows)
-        streams = self.cases.streams.take(rows).child("filter", cycle)
-        return self.filter.effective(forecast, self.cases.model.state, streams, memory)
-
-    def _fill_spreads(self, cycle: int, rows: NDArray, stages: dict[str, NDArray]) -> None:
-        """Of the replicates that had no analysis, or one that failed."""
-        forecast = stages["forecast"]
-        before, after = (stages.setdefault(name, np.full_like(forecast[:, 0], np.nan)) for name in _SPREADS)
-        if (lacking := ~finite_rows(before + after)).any():
-            whole = self._effective(cycle, rows[lacking], forecast[lacking])
-            before[lacking] = after[lacking] = whole.std(1, ddof=min(1, whole.shape[1] - 1))
+        spreads = zip(_SPREADS, (outcome.prior.whole().spread(), outcome.posterior.whole().spread()), strict=True)
+        return {"analysis": outcome.posterior.whole().members} | {key: one for key, one in spreads if one is not None}
 
     def _entries(self, result: Analysis) -> dict[str, NDArray]:
         entries = dict(result.diagnostics)
         if touched := result.tally.by_sample:
-            entries["constrained_cells"] = np.array(touched, float).reshape(len(result.ensemble), -1).mean(1)
+            entries["constrained_cells"] = np.array(touched, float).reshape(result.ensemble.shape[0], -1).mean(1)
         if result.latents and self.watcher is None:
             entries["latent_forecast"], entries["latent_analysis"] = result.latents
         return entries

@@ -1,59 +1,62 @@
 """Cycle on real observations, with no truth."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
-from latentda.cycling.cases import Cases, Forecast
+from latentda.analysis.request import Withhold
+from latentda.analysis.step import Screening
+from latentda.cycling.cases import Cases, in_windows
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.cycling.scoring import TERMS, Scorer
-from latentda.cycling.series import Batch, Observations, PlacedStep, prepare_series
+from latentda.cycling.series import Observations, series_tables
 from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
 from latentda.filters.base import Filter
+from latentda.filters.in_memory import InMemory
 from latentda.functions import as_float64
 from latentda.models.base import Model
+from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
-from latentda.settings import InputError, Seed, number, settings, warn
+from latentda.settings import InputError, Seed, settings, warn
 from latentda.state.labels import MEMBER_DIMS, samples_first
 from latentda.verification.replicates import STAGES
-from latentda.verification.scores import rank_histogram
-from latentda.verification.withheld import draw_errors, observation_scores
+from latentda.verification.scorer import score_observations, with_total
 
-__all__ = ["RealRun", "Withhold", "real_experiment", "run_cycle"]
-
-Withhold = Annotated[float, number(0, 0.99)]
+__all__ = ["RealRun", "real_experiment", "run_cycle"]
 
 
 @dataclass(frozen=True)
 class RealCases(Cases):
-    """Replicates share the observations, and differ in their random streams."""
+    """Replicates share the observations, and differ in their random streams. `series` is laid out as the windows."""
 
-    batches: list[Batch]
-    quality: QualityControl
+    series: list[list[Feedback]]
+
+    @cached_property
+    def present(self) -> list[ObservationSet]:
+        """At each step, what may be assimilated or scored."""
+        tables = (table for window in self.series for table in window)
+        return [table.observations.take(table.having(Status.USED, *SET_ASIDE)) for table in tables]
+
+    @cached_property
+    def withholds(self) -> bool:
+        return any(table.has(*SET_ASIDE).any() for window in self.series for table in window)
 
     @property
     def identity(self) -> tuple[NDArray, ...]:
-        return self.initial, np.array(self.steps), *(batch.observation.values for batch in self.batches)
+        return self.initial, np.array(self.steps), *(observation.values for observation in self.present)
 
-    def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
-        if len(rows) and self.batches[cycle].observation.values.size:
-            yield from rows[:, None]
-
-    def observation(self, cycle: int, rows: NDArray, forecast: Forecast) -> ObservationSet:
-        batch = self.batches[cycle]
-        observation, passed = batch.screened(forecast.effective(), self.quality)
-        used = passed & ~batch.candidates.verifies
-        return observation if used.all() else observation.take(np.flatnonzero(used))
+    def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
+        return self.series[cycle]
 
 
 @dataclass
@@ -64,43 +67,40 @@ class ObservationScorer(Scorer):
 
     @cached_property
     def names(self) -> list[str]:
-        return [*sorted({str(name) for batch in self.cases.batches for name in batch.quantities} - {"state"}), "state"]
+        return [*sorted({name for one in self.cases.present for name in one.by_quantity()} - {"state"}), "state"]
 
-    @cached_property
-    def withholds(self) -> bool:
-        return any(batch.candidates.verifies.any() for batch in self.cases.batches)
+    screened: dict[int, Feedback] = field(default_factory=dict)
 
     def score(
         self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
     ) -> dict[str, NDArray]:
-        batch, members = self.cases.batches[cycle], self.cases.scored_members
+        members = self.cases.scored_members
         shape = len(rows), len(STAGES), len(self.names)
-        terms, counts = np.full((*shape, len(TERMS)), np.nan), np.zeros(shape)
-        ranks, rejected = np.zeros((*shape, members + 1), np.int64), np.zeros(len(rows))
-        for row in range(len(rows) if len(batch.quantities) else 0):
-            observation, passed = batch.observation, batch.screened(stages["forecast"][[row]], self.cases.quality)[1]
-            rejected[row], error = (~passed).sum(), observation.error
-            scored = passed & batch.candidates.verifies if self.withholds else passed
+        terms = np.full((*shape, len(TERMS)), np.nan)
+        counts = np.zeros(shape)
+        ranks = np.zeros((*shape, members + 1), np.int64)
+        rejected = np.zeros(len(rows))
+        for row, stage in np.ndindex(*shape[:2]):
+            feedback = self.screened[rows[row]]
+            rejected[row] = feedback.has(*REJECTED).sum()
+            present = feedback.having(*ASSIMILATED, *SET_ASIDE, *REJECTED)
+            counted = feedback.has(*(SET_ASIDE if self.cases.withholds else ASSIMILATED))[present]
             streams = self.cases.streams.take(rows[[row]]).child("scores", cycle)
-            noise = draw_errors(error, streams, members, len(passed))
-            values = observation.values[0] - error.mean
-            for stage, name in enumerate(STAGES):
-                predicted = (observation.values - observation.innovations(stages[name][[row]])[0]).T
-                each = observation_scores(predicted, batch.candidates.values, error, noise)
-                for index, quantity in enumerate(self.names):
-                    if (own := scored & ((batch.quantities == quantity) | (quantity == "state"))).any():
-                        terms[row, stage, index] = [each[term][own].mean() for term in TERMS]
-                        counts[row, stage, index] = own.sum()
-                        ranks[row, stage, index] = rank_histogram(
-                            (predicted + noise)[own].T, values[own], streams.generators[0]
-                        )
-        recorded = {"cycle_scores": terms, "cycle_counts": counts, "ranks": ranks, "rejected": rejected}
-        return recorded
+            ensemble = InMemory(self.cases.model.state, stages[STAGES[stage]][[row]])
+            scores = score_observations(
+                ensemble.predict, members, feedback.observations.take(present), streams, counted
+            )
+            for name, score in with_total(scores).items():
+                index = row, stage, self.names.index(name)
+                terms[index] = score.crps[0], score.rmse[0] ** 2, score.spread[0] ** 2
+                counts[index] = score.count[0]
+                ranks[index] = score.ranks[0]
+        return {"cycle_scores": terms, "cycle_counts": counts, "ranks": ranks, "rejected": rejected}
 
     def dataset(self, history: dict[str, NDArray], carried: dict[str, NDArray]) -> Any:
         if self.archive and "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
             warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
-        against = "withheld observations" if self.withholds else "assimilated observations"
+        against = "withheld observations" if self.cases.withholds else "assimilated observations"
         return super().dataset(history, carried).assign_coords(scored_against=against)
 
 
@@ -110,7 +110,7 @@ class RealRun:
 
     model: Model
     ensemble: Any
-    observations: Sequence[Observations | PlacedStep]
+    observations: Sequence[Any]
     start: SpinUp = 0
     spin_up: SpinUp = 0
     withhold: Withhold = 0.0
@@ -153,11 +153,13 @@ class RealRun:
             initial = self.model.initial_states(self.members, streams.child("ensemble"))
         else:
             initial = np.tile(self._given, (self.runs, 1, 1))
-        batches = prepare_series(self.observations, self.model, initial[0, :1], self.start, self.withhold, self.seed)
-        steps = [one.step for one in self.observations]
-        if steps[-1] <= self.scored_after:
+        tables = series_tables(self.observations, self.model, initial[0, :1], self.start, self.withhold, self.seed)
+        series = in_windows(tables, 1)
+        windows = [[table.step for table in window] for window in series]
+        if windows[-1][-1] <= self.scored_after:
             raise InputError(f"spin_up={self.spin_up} leaves nothing to score")
-        return RealCases(self.model, self.start, steps, initial, streams, batches, self.quality)
+        screening = Screening(self.quality)
+        return RealCases(self.model, self.start, windows, self.scored_after, initial, streams, screening, series)
 
     @property
     def scored_after(self) -> int:
@@ -171,7 +173,9 @@ class _Size:
 
 
 def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:
-    present = [batch.observation for batch in run.cases.batches if batch.observation.values.size]
+    tables = [table for window in run.cases.series for table in window]
+    present = [one for one in map(Feedback.assimilated, tables) if one.count]
+    present = present or [one for one in run.cases.present if one.count]
     if not present:
         raise InputError("the observations hold no value")
     if any(one.half_widths is not None for one in present) and filter.localisation is None:

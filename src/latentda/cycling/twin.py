@@ -1,19 +1,23 @@
 """A twin experiment, and the cases that every filter meets in it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import finite_rows, quietly
-from latentda.cycling.cases import Cases, Forecast
+from latentda.analysis.step import Screening
+from latentda.arrays import chunks, finite_rows, quietly
+from latentda.cycling.cases import Cases, in_windows
 from latentda.cycling.twin_errors import correlated, draw_twin_errors
 from latentda.models.base import Model
-from latentda.observations.asynchronous import joined
+from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
-from latentda.observations.operators import Select, as_operator, locate_observations
+from latentda.observations.operators import Operator, Select, as_operator, locate_observations
+from latentda.observations.screening import withheld_by_chance
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
@@ -63,17 +67,17 @@ class TwinCases(Cases):
 
     Attributes:
         truth: Shape (replicate, time, state), at the observation `steps`.
-        observed: Shape (replicate, time, p), NaN where absent.
+        observed: Shape (replicate, time, p), NaN where absent. p counts those of all steps of a window, in turn.
         template: The operator, error and positions that all times share.
         sampled: If each time observes other entries, their indices (replicate, time, p).
-        windows: The observation steps of each analysis, if it takes several. p then counts those of all, in turn.
+        withhold: The chance that an observation is not assimilated.
     """
 
     truth: NDArray
     observed: NDArray
     template: ObservationSet
     sampled: NDArray | None = None
-    windows: list[list[int]] | None = None
+    withhold: float = 0.0
 
     @property
     def identity(self) -> tuple[NDArray, ...]:
@@ -84,26 +88,23 @@ class TwinCases(Cases):
 
     def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
         """Replicates that lack the same observations."""
-        missing, most = np.isnan(self.observed[rows, cycle]), most if self.sampled is None else 1
+        if self.sampled is not None or self.screening.quality:
+            most = 1
+        missing = np.isnan(self.observed[rows, cycle])
         while len(rows):
             alike = (missing == missing[0]).all(1)
-            if not missing[0].all():
-                yield from np.array_split(rows[alike], -(-int(alike.sum()) // most))
-            rows, missing = rows[~alike], missing[~alike]
+            yield from np.array_split(rows[alike], math.ceil(alike.sum() / most))
+            rows = rows[~alike]
+            missing = missing[~alike]
 
-    def earlier_steps(self, cycle: int) -> list[int]:
-        return self.windows[cycle][:-1] if self.windows else []
-
-    def observation(self, cycle: int, rows: NDArray, forecast: Forecast) -> ObservationSet:
-        steps, parts = [*self.earlier_steps(cycle), self.steps[cycle]], []
-        for index, (step, values) in enumerate(
-            zip(steps, np.split(self.observed[rows, cycle], len(steps), 1), strict=True)
-        ):
-            part = replace(self.template, values=values, step=step)
+    def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
+        tables = []
+        for step, part in zip(self.windows[cycle], chunks(self.observed.shape[2], self.template.count), strict=True):
+            observation = replace(self.template, values=self.observed[rows, cycle, part], step=step)
             if self.sampled is not None:
-                part = _of_entries(part, np.split(self.sampled[rows.item(), cycle], len(steps))[index])
-            parts.append(part)
-        return (joined(parts, forecast.earlier) if self.windows else parts[0]).without_missing()
+                observation = _of_entries(observation, self.sampled[rows.item(), cycle, part])
+            tables.append(withheld_by_chance(Feedback.of(observation), self.withhold, self.streams.seed))
+        return tables
 
 
 @settings
@@ -141,53 +142,63 @@ class Twin:
 
     def probe(self) -> ObservationSet:
         """An error-free observation of one initial state."""
-        description, observing = self.model.state, self.observing
-        streams, first = Streams.grid(self.seed).child("probe"), observing.steps(self.steps)[0]
+        description = self.model.state
+        observing = self.observing
+        streams = Streams.grid(self.seed).child("probe")
+        first = observing.steps(self.steps)[0]
+        operator: Operator
         if observing.samples:
             operator = Select(observing.draw_entries(description, 1, streams)[0, 0])
             values = operator(np.zeros((1, description.size)))
         else:
-            operator = as_operator(observing.operator, self.model.layout, observing.vectorised)  # type: ignore[assignment]
+            operator = as_operator(observing.operator, self.model.layout, observing.vectorised)
             values = operator(self.model.initial_states(1, streams), first)[0]
         positions = locate_observations(description, operator, observing.positions, values.shape[-1], "positions")
         return ObservationSet(values, operator, observing.distribution, description, positions, first)
+
+    def _errors(self, template: ObservationSet, sampled: NDArray | None, times: int, streams: Streams) -> NDArray:
+        """Shape (replicate, time, p)."""
+        errors = draw_twin_errors(template.error, streams.child("errors"), times, template.count)
+        length = self.observing.correlation
+        if not length:
+            return errors
+        if sampled is None:
+            return correlated(errors, template, length)
+        for index in np.ndindex(*errors.shape[:2]):
+            errors[index] = correlated(errors[index], _of_entries(template, sampled[index]), length)
+        return errors
 
     @quietly
     def cases(self, purpose: str = "experiment") -> TwinCases:
         """Draw the cases. They depend on the seed, the purpose and the replicate, and never on a filter."""
         streams = Streams.grid(self.seed, self.climatologies, self.runs).child(purpose)
-        steps, template = list(self.observing.steps(self.steps)), self.probe()
-        steps = steps[: len(steps) - len(steps) % self.window]
+        windows = in_windows(self.observing.steps(self.steps), self.window)
+        steps = [step for window in windows for step in window]
+        template = self.probe()
         truth_streams = streams.child("truth")
-        state, states = self.model.initial_states(1, truth_streams), []
-        for start, stop in zip([0, *steps], steps, strict=False):
-            state = self.model.run(state, start, stop, truth_streams)
-            states.append(state)
-        truth, sampled = np.concatenate(states, 1), None
+        states = [self.model.initial_states(1, truth_streams)]
+        for start, stop in pairwise([0, *steps]):
+            states.append(self.model.run(states[-1], start, stop, truth_streams))
+        truth = np.concatenate(states[1:], 1)
+        sampled = None
         if self.observing.samples:
             sampled = self.observing.draw_entries(self.model.state, len(steps), streams.child("samples"))
             observed = np.take_along_axis(truth, sampled, 2)
         else:
-            observed = np.concatenate(
-                [template.operator(state, step) for state, step in zip(states, steps, strict=True)], 1
-            )
-        errors = draw_twin_errors(template.error, streams.child("errors"), *observed.shape[1:])
-        if self.observing.correlation and sampled is None:
-            errors = correlated(errors, template, self.observing.correlation)
-        elif self.observing.correlation and sampled is not None:
-            for index in np.ndindex(*errors.shape[:2]):
-                errors[index] = correlated(
-                    errors[index], _of_entries(template, sampled[index]), self.observing.correlation
-                )
-        observed = observed + self.observing.understated * errors
+            observed = np.concatenate(list(map(template.operator, states[1:], steps)), 1)
+        observed = observed + self.observing.understated * self._errors(template, sampled, len(steps), streams)
         gaps = Streams.grid(self.seed).child(purpose, "gaps").uniform(*observed.shape[1:]) < self.observing.missing
-        observed = np.where(gaps | ~np.isfinite(observed), np.nan, observed)
-        initial = self.model.initial_states(self.members, streams.child("ensemble"))
-        if self.window == 1:
-            return TwinCases(self.model, 0, steps, initial, streams, truth, observed, template, sampled)
-        last, windows = slice(self.window - 1, None, self.window), np.reshape(steps, (-1, self.window)).tolist()
-        observed = observed.reshape(len(truth), len(windows), -1)
-        sampled = None if sampled is None else sampled.reshape(observed.shape)
+        by_window = len(truth), len(windows), -1
         return TwinCases(
-            self.model, 0, steps[last], initial, streams, truth[:, last], observed, template, sampled, windows
+            model=self.model,
+            start=0,
+            windows=windows,
+            spin_up=self.spin_up,
+            initial=self.model.initial_states(self.members, streams.child("ensemble")),
+            streams=streams,
+            screening=Screening(),
+            truth=truth[:, self.window - 1 :: self.window],
+            observed=np.where(gaps | ~np.isfinite(observed), np.nan, observed).reshape(by_window),
+            template=template,
+            sampled=None if sampled is None else sampled.reshape(by_window),
         )

@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
+import numpy as np
 import pydantic
 from numpy.typing import NDArray
 
+from latentda.filters.ensemble import Ensemble
 from latentda.memory import Memory
-from latentda.observations.error_models.base import Blend, InnovationMap
+from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
     from latentda.filters.localisation import Localisation
     from latentda.filters.maps.base import StateMap
 
-__all__ = ["Analysis", "AnyFilter", "Criterion", "Extras", "Filter", "NoDA", "VAERequirement"]
+__all__ = ["Analysis", "AnyFilter", "Criterion", "Filter", "NoDA", "VAERequirement"]
 
 Criterion = Literal["skill", "reconstruction"]
 
@@ -42,35 +44,25 @@ class VAERequirement(NamedTuple):
     fit: Any = None
 
 
-class Extras(NamedTuple):
-    """Extra members (replicate, K, state) before and after an analysis, and how they count."""
-
-    forecast: NDArray
-    analysis: NDArray
-    blend: Blend
-
-
 @dataclass(frozen=True)
 class Analysis:
-    """The outcome of one analysis. Every array has the replicate as its first axis.
+    """What a filter makes of a prior. Every array has the replicate as its first axis.
 
     Attributes:
-        ensemble: Shape (replicate, member, state).
+        ensemble: The posterior.
         latents: The latent ensembles before and after, if there are any.
         diagnostics: One number per replicate. Names that start with `failed_` count faults.
         memory: What the filter wants back at its next analysis.
         tally: What the constraints did in the end.
-        stored: The analysis of the observations' stored predictions, if they have any.
-        extras: Any extra members.
+        is_finite: Whether the filter's own result was, which `Ensemble.completed` finds out.
     """
 
-    ensemble: NDArray
+    ensemble: Ensemble
     latents: tuple[NDArray, NDArray] | None = None
     diagnostics: dict[str, NDArray] = field(default_factory=dict)
     memory: Memory = field(default_factory=Memory)
     tally: Tally = field(default_factory=Tally)
-    stored: NDArray | None = None
-    extras: Extras | None = None
+    is_finite: NDArray | np.bool_ = np.True_
 
 
 class Filter(ABC):
@@ -89,9 +81,13 @@ class Filter(ABC):
         """The filter for which a short spelling stands. Every entry point asks for it, once."""
         return self
 
+    def prepare(self, prior: Ensemble, streams: Streams, memory: Memory) -> Ensemble:
+        """The prior with the covariance that this filter takes it to have, by which observations are screened too."""
+        return prior
+
     @abstractmethod
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        """Update a finite float64 forecast (replicate, member, state) with at least one observation."""
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        """Update a finite float64 prior with at least one observation."""
 
     def check(self, observation: ObservationSet) -> None:
         """Refuse, before any work, a state or observations that this filter cannot use."""
@@ -107,10 +103,6 @@ class Filter(ABC):
 
     def takes_one_member(self) -> bool:
         return False
-
-    def effective(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
-        """An ensemble with the mean and the covariance that this filter takes the forecast to have."""
-        return forecast
 
     def needs_memory(self) -> bool:
         """Whether a lone analysis has no meaning, as it learns only from one to the next."""
@@ -147,5 +139,5 @@ class NoDA(Filter):
     def takes_one_member(self) -> bool:
         return True
 
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        return Analysis(forecast)
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        return Analysis(prior)

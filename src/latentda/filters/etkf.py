@@ -1,20 +1,20 @@
 """The one Kalman analysis: a state map, a global or local transform repeated n times, and the way back."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import moments_of
-from latentda.filters.base import Analysis, Criterion, Extras
+from latentda.filters.base import Analysis, Criterion
+from latentda.filters.ensemble import Ensemble
 from latentda.filters.hybrid import Anomalies, HybridWeight
-from latentda.filters.inflation import adapt_inflation
+from latentda.filters.in_memory import InMemory
+from latentda.filters.inflation import InflationEstimate, adapt_inflation
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import MappedFilter
-from latentda.filters.mda import MDAIterations, UnderWay
+from latentda.filters.mda import ArrayIterations
 from latentda.memory import Memory
 from latentda.observations.error_models.base import AnalysisContext, Blend, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.error_models.stated import ErrorModel
@@ -22,7 +22,7 @@ from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.description import State
-from latentda.state.enforcing import Tally, constrain
+from latentda.state.enforcing import constrain
 from latentda.verification.innovations import statistics_of
 
 __all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
@@ -30,15 +30,6 @@ __all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
 Inflation = Annotated[float, number(0.1, 10)]
 Iterations = Annotated[int, whole(1, 100)]
 Relaxation = Annotated[float, number(0, 1)]
-
-
-class Finished(NamedTuple):
-    """After the rounds: the innovation map's diagnostics, the memory, and the analysis of any stored predictions."""
-
-    diagnostics: dict[str, NDArray]
-    memory: Memory
-    stored: NDArray | None
-    blend: Blend | None
 
 
 @settings
@@ -119,97 +110,98 @@ class ETKF(MappedFilter):
     def needs_memory(self) -> bool:
         return self.adaptive_inflation
 
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        inflating, learnt, diagnostics = None, None, {}
-        members = forecast.shape[1]
+    def extra_members(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray | None:
+        """Shape (replicate, K, state). They are made valid wherever a map or H may need that."""
+        if self.extra is None:
+            return None
+        extra = self.extra.members(forecast, state, streams, HybridWeight.of(memory, len(forecast)))
+        rules = self.constrained_state(state)
+        return constrain(extra, rules) if rules.constraints or self.state_map else extra
+
+    def prepare(self, prior: Ensemble, streams: Streams, memory: Memory) -> Ensemble:
+        if self.extra is None or prior.blend:
+            return prior
+        replicates, members, _ = prior.shape
+        blend = self.extra.blend(members, HybridWeight.of(memory, replicates))
+        return replace(prior.extended(self, streams, memory), blend=blend)
+
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        prior = self.prepare(prior, streams, memory)
+        members = prior.shape[1]
+        diagnostics = {}
+        inflation = None
         if self.adaptive_inflation and members > 1:
-            whitened = self._as_gaussian(observation.innovations(forecast), observation, streams, memory)
-            inflating = adapt_inflation(memory, whitened, observation, self.localisation)
-            learnt, diagnostics["inflation"] = partial(inflating.at, observation.state), inflating.factors.mean(1)
-        extended = self.extended(forecast, observation.state, streams, memory)
-        rounds = MDAIterations(self, extended, observation, streams, learnt)
-        encoded, tally = rounds.encoded, Tally()
-        finished = self.run_rounds(rounds, observation, streams, memory, learnt)
-        result = rounds.finish()
-        ensemble = constrain(result[:, :members], self.constrained_state(observation.state), tally)
-        latents = (encoded.latents[:, :members], rounds.latents[:, :members]) if encoded.recorded else None
-        extras = finished.blend and Extras(extended[:, members:], result[:, members:], finished.blend)
-        diagnostics |= encoded.diagnostics | finished.diagnostics
-        memory = finished.memory
-        if inflating:
-            memory = inflating.remembered(memory, lambda: moments_of(ensemble)[1] / moments_of(forecast)[1])
-        return Analysis(ensemble, latents, diagnostics, memory, tally, finished.stored, extras)
+            innovations = observation.innovations_of(prior.apply(observation)[:, :members])
+            whitened = self._as_gaussian(innovations, observation, streams, memory)
+            inflation = adapt_inflation(memory, whitened, observation, self.localisation)
+            diagnostics["inflation"] = inflation.factors.mean(1)
+        rounds = prior.begin(self, observation, streams, inflation)
+        stored = self._begin_stored(observation, streams, inflation)
+        mapped = None
+        blend = None
+        for _ in range(self.iterations):
+            innovations = observation.innovations_of(rounds.predict(), stored.members() if stored else None)
+            if self.extra and blend is None:
+                memory, blend = self._weighed(innovations, observation, streams, memory)
+                diagnostics |= statistics_of(blend.blended(innovations), observation.error)
+                diagnostics["extra_weight"] = blend.weight
+            if blend:
+                innovations = blend.blended(innovations)
+            if self.debias and not self.takes_mean:
+                innovations = innovations - observation.error.mean
+            if mapped is None:
+                context = AnalysisContext(streams, memory, self.localisation is not None, rounds.vae)
+                mapped = self._begin(innovations, observation, context)
+                memory = mapped.memory
+            misfit = mapped.misfit(innovations)._replace(blend=blend)
+            rounds.update(misfit)
+            if stored:
+                stored.update(misfit)
+            diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
+        analysis = rounds.finish()
+        posterior = replace(analysis.ensemble, blend=blend, stored=stored.finished() if stored else None)
+        if inflation:
+            memory = inflation.remembered(memory, lambda: posterior.variance_over(prior))
+        return replace(analysis, ensemble=posterior, diagnostics=analysis.diagnostics | diagnostics, memory=memory)
+
+    @property
+    def takes_mean(self) -> bool:
+        """Whether its innovation map deals with the errors' mean."""
+        return bool(self.innovation_map and self.innovation_map.takes_mean)
+
+    def _begin_stored(
+        self, observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None
+    ) -> ArrayIterations | None:
+        """Stored predictions go through the rounds beside the state, with no map."""
+        if observation.stored is None:
+            return None
+
+        state = observation.stored.as_state(observation.state)
+        return ArrayIterations(
+            replace(self, state_map=None, finetune=None, rotate=False),
+            InMemory(state, observation.stored.members),
+            replace(observation, state=state, levels=observation.known_levels()),
+            streams,
+            inflation.moved_to(observation.state, state.positions) if inflation else None,
+        )
+
+    def _weighed(
+        self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> tuple[Memory, Blend]:
+        """After the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
+        assert self.extra is not None
+        members = innovations.shape[1] - self.extra.size
+        weight = HybridWeight.of(memory, len(innovations))
+        if self.extra.learns:
+            # By themselves, and at the weight so far, as a model of the errors depends on the spread.
+            alone = Blend(members, 0.0, np.exp(weight.log_factor))
+            mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
+            weight = weight.updated(mean, spread / alone.weight[:, None])
+            memory = replace(memory, weight=np.stack(weight, 1))
+        return memory, self.extra.blend(members, weight)
 
     def takes_one_member(self) -> bool:
         return self.extra is not None
-
-    def extended(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
-        """The members, and then any extra ones. Those are made valid wherever a map or H may need that."""
-        if self.extra is None:
-            return forecast
-        hybrid_weight = HybridWeight.of(memory, len(forecast))
-        extra, rules = self.extra.members(forecast, state, streams, hybrid_weight), self.constrained_state(state)
-        return np.concatenate([forecast, constrain(extra, rules) if rules.constraints or self.state_map else extra], 1)
-
-    def blend(self, members: int, memory: Memory, replicates: int = 1) -> Blend | None:
-        """With the weight that has been learnt so far."""
-        return self.extra.blend(members, HybridWeight.of(memory, replicates)) if self.extra else None
-
-    def effective(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray:
-        blend = self.blend(forecast.shape[1], memory, len(forecast))
-        return forecast if blend is None else blend.blended(self.extended(forecast, state, streams, memory))
-
-    def _weighed(self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Memory:
-        """The memory after the extra anomalies' weight has learnt from y − H(x), shape (replicate, M + K, p)."""
-        assert self.extra is not None
-        members, hybrid_weight = innovations.shape[1] - self.extra.size, HybridWeight.of(memory, len(innovations))
-        if not self.extra.learns:
-            return memory
-        # By themselves, and at the weight so far, as a model of the errors depends on the spread.
-        alone = Blend(members, 0.0, np.exp(hybrid_weight.log_factor))
-        mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
-        return replace(memory, weight=np.stack(hybrid_weight.updated(mean, spread / alone.weight[:, None]), 1))
-
-    def run_rounds(
-        self,
-        ensemble: UnderWay,
-        observation: ObservationSet,
-        streams: Streams,
-        memory: Memory,
-        learnt: Callable[[NDArray | None], NDArray] | None = None,
-    ) -> Finished:
-        """The one loop. `learnt` is the adaptive inflation that the ensemble has had."""
-        diagnostics: dict[str, NDArray] = {}
-        stored = mapped = blend = None
-        measured: dict[str, NDArray] = {}
-        if observation.stored is not None:
-            plain = replace(self, state_map=None, finetune=None, rotate=False)
-            beside = replace(
-                observation, state=observation.stored.as_state(observation.state), levels=observation.known_levels()
-            )
-            there = beside.state.positions
-            stored = MDAIterations(
-                plain, observation.stored.members, beside, streams, learnt and (lambda _: learnt(there))
-            )
-        for _ in range(self.iterations):
-            innovations = observation.innovations_of(ensemble.predict(), stored.members() if stored else None)
-            if self.extra and blend is None:
-                memory = self._weighed(innovations, observation, streams, memory)
-                blend = self.blend(innovations.shape[1] - self.extra.size, memory, len(innovations))
-                assert blend is not None
-                measured = statistics_of(blend.blended(innovations), observation.error) | {"extra_weight": blend.weight}
-            innovations = innovations if blend is None else blend.blended(innovations)
-            if self.debias and not (self.innovation_map and self.innovation_map.takes_mean):
-                innovations = innovations - observation.error.mean
-            mapped = mapped or self._begin(
-                innovations, observation, AnalysisContext(streams, memory, self.localisation is not None, ensemble.vae)
-            )
-            misfit = mapped.misfit(innovations)._replace(blend=blend)
-            for one in filter(None, (ensemble, stored)):
-                one.update(misfit)
-            diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
-        assert mapped is not None
-        return Finished(measured | diagnostics, mapped.memory, stored.finish() if stored else None, blend)
 
     def _begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
         if self.innovation_map is None:
@@ -220,7 +212,8 @@ class ETKF(MappedFilter):
         self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory
     ) -> NDArray:
         """Innovations whose errors are N(0, I), by all that is known of them so far."""
-        model, error = self.innovation_map, observation.error
+        model = self.innovation_map
+        error = observation.error
         if not isinstance(model, ErrorModel):
             return error.whiten(innovations - error.mean)
         innovations = innovations if model.takes_mean else innovations - error.mean

@@ -10,6 +10,7 @@ from scipy import sparse, special
 from scipy.sparse.linalg import matrix_power
 
 from latentda.filters.base import Analysis, Filter
+from latentda.filters.ensemble import Ensemble
 from latentda.memory import Memory
 from latentda.models.base import Model
 from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
@@ -55,7 +56,8 @@ class ExactFilter(Filter):
     def needs_memory(self) -> bool:
         return True
 
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        forecast = prior.whole().members
         assert isinstance(self.model, Circle)
         assert observation.step is not None
         replicates, members, _ = forecast.shape
@@ -82,4 +84,5 @@ class ExactFilter(Filter):
         cell = np.stack([own.searchsorted(levels) for own in cumulative]).clip(max=self.cells - 1)
         beyond = np.take_along_axis(cumulative, cell, 1) - levels
         angles = width * (cell + 1 - beyond / np.take_along_axis(masses, cell, 1))
-        return Analysis(place(angles), memory=Memory(density=np.insert(masses, 0, observation.step, axis=1)))
+        memory = Memory(density=np.insert(masses, 0, observation.step, axis=1))
+        return Analysis(prior.whole().holding(place(angles)), memory=memory)

@@ -65,6 +65,15 @@ class InflationEstimate:
         nearest = places.tree(places.points).query(wrap(np.nan_to_num(positions), state.periods))[1]
         return np.where(np.isnan(positions).any(1), factors.mean(1, keepdims=True), means[:, nearest])[:, None]
 
+    def moved_to(self, state: State, positions: NDArray | None) -> "InflationEstimate":
+        """For a vector whose entries lie at these positions in the state's domain."""
+        return InflationEstimate(2 * np.log(self.at(state, positions)[:, 0]))
+
+    def on(self, entries: NDArray) -> "InflationEstimate":
+        """A local one for some entries of the state."""
+        assert self.seen is not None
+        return InflationEstimate((self.log_factor * self.shares)[:, entries], seen=self.seen[:, entries])
+
     def remembered(self, memory: Memory, variance_ratio: Callable[[], NDArray]) -> Memory:
         """For the next analysis. `variance_ratio` gives the analysis's over the forecast's, (replicate, entry)."""
         if self.seen is None:

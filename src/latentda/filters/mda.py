@@ -1,13 +1,14 @@
-"""An ensemble on its way through the rounds of a Kalman analysis."""
+"""The rounds of a Kalman analysis on members that are in memory."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.filters.base import Analysis
+from latentda.filters.ensemble import MDAIterations
+from latentda.filters.inflation import InflationEstimate
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.ratios import with_ratios
 from latentda.filters.solvers.layered import LayeredUpdate
@@ -16,67 +17,56 @@ from latentda.filters.solvers.transform import exact_transform, rotate, sampled_
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
-from latentda.state.enforcing import constrain
+from latentda.state.enforcing import Tally, constrain
 from latentda.state.places import Places
 
 if TYPE_CHECKING:
     from latentda.filters.etkf import ETKF
+    from latentda.filters.in_memory import InMemory
 
-__all__ = ["MDAIterations", "UnderWay"]
-
-
-class UnderWay(ABC):
-    """What the one loop over rounds needs of an ensemble, whether that is in memory or in tiles.
-
-    Attributes:
-        vae: That of the state map, if it has one and it is at hand.
-    """
-
-    vae: Any = None
-
-    @abstractmethod
-    def predict(self) -> NDArray:
-        """The operator's values (replicate, member, p) after the rounds so far."""
-
-    @abstractmethod
-    def update(self, misfit: WhitenedInnovations) -> None:
-        """One of the n rounds."""
+__all__ = ["ArrayIterations"]
 
 
-class MDAIterations(UnderWay):
-    """In memory. Its updates need only the observations' positions, so it can work on a tile of the state."""
+class ArrayIterations(MDAIterations):
+    """Its updates need only H(x) and the observations' positions, so it can work on any piece of a state."""
 
     def __init__(
         self,
         filter: "ETKF",
-        forecast: NDArray,
+        prior: "InMemory",
         observation: ObservationSet,
         streams: Streams,
-        learnt: Callable[[NDArray | None], NDArray] | None = None,
+        learnt: InflationEstimate | None = None,
     ) -> None:
-        """`learnt` gives a further prior inflation at some positions, or with None at the state's own entries.
-
-        `forecast` ends with any extra members."""
-        self._count = forecast.shape[1] - (filter.extra.size if filter.extra else 0)
-        self._filter, self._forecast, self._streams = filter, forecast, streams
-        self._state = filter.constrained_state(observation.state)
+        self._filter = filter
+        self._prior = prior
+        self._observation = observation
+        self._streams = streams
+        self._count = prior.members.shape[1]
+        self._forecast = prior.with_extra()
+        self._state = filter.constrained_state(prior.state)
         has_network = bool(filter.state_map and filter.state_map.has_network)
-        self.encoded = with_ratios(
-            filter.encode(forecast, observation.state, streams), forecast, self._state, has_network
-        )
-        self._observation, self.vae = observation, self.encoded.vae
+        encoded = filter.encode(self._forecast, prior.state, streams)
+        self.encoded = with_ratios(encoded, self._forecast, self._state, has_network)
+        self.vae = self.encoded.vae
         self._local: LocalUpdate | LayeredUpdate | None = None
         self._untouched: NDArray | None = None
         self._reach = np.ones(1)
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
         self.latents = self.encoded.latents
+        inflation: NDArray | float = filter.prior_inflation
+        if learnt is not None:
+            inflation = inflation * learnt.at(prior.state, self._latent_positions())
         if filter.prior_inflation != 1 or learnt is not None:
-            inflation: NDArray | float = filter.prior_inflation
-            if learnt is not None:
-                locate, positions = self.encoded.locate, observation.state.positions
-                inflation = inflation * learnt(None if locate is None or positions is None else locate(positions))
             self._scale((inflation - 1) * self._reach)
+
+    def _latent_positions(self) -> NDArray | None:
+        """None if they are the state's own, or unknown."""
+        locate = self.encoded.locate
+        if locate is None or self._prior.state.positions is None:
+            return None
+        return locate(self._prior.state.positions)
 
     def _scale(self, growth: NDArray) -> None:
         """Add this share of their anomalies to the members, and not to the extra ones."""
@@ -87,26 +77,26 @@ class MDAIterations(UnderWay):
         self.latents = scaled
 
     def _localise(self, localisation: Localisation, observation: ObservationSet) -> None:
-        state, locate, vae = observation.state, self.encoded.locate, self.encoded.vae
-        places = state.places
-        if locate is not None:
-            assert state.positions is not None
-            places = Places.of(locate(state.positions), state.periods)
-        extra, usual = self._filter.extra, localisation.width(state)
+        state = observation.state
+        positions = self._latent_positions()
+        places = state.places if positions is None else Places.of(positions, state.periods)
+        extra = self._filter.extra
+        usual = localisation.width(state)
         solving = Solving(self._filter.half_gain)
         if extra and extra.half_width and not state.independent:
             solving = solving._replace(members=self._count, ratio=extra.half_width / usual)
         if self._count == 1 and solving.ratio != 1:  # One member has no anomalies that the usual width could apply to.
-            localisation, solving = replace(localisation, half_width=solving.ratio * usual), Solving(solving.half_gain)
+            localisation = replace(localisation, half_width=solving.ratio * usual)
+            solving = Solving(solving.half_gain)
         if localisation.vertical is None:
-            self._local = LocalUpdate(localisation, observation, places, solving, vae.block if vae else 1)
+            self._local = LocalUpdate(localisation, observation, places, solving, self.vae.block if self.vae else 1)
         else:
             self._local = LayeredUpdate(localisation, observation, solving)
         self._reach = self._local.reach
         moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
         if self._filter.state_map and not moves_everything:
             self._untouched = self._reach == 0
-            if locate is not None and isinstance(self._local, LocalUpdate):
+            if positions is not None and isinstance(self._local, LocalUpdate):
                 self._untouched = self._local.reach_of(state.places) == 0
 
     def _decoded(self) -> NDArray:
@@ -140,17 +130,28 @@ class MDAIterations(UnderWay):
             blended = misfit.blend.blended(self.latents)
             self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
 
-    def finish(self) -> NDArray:
+    def finished(self) -> NDArray:
         """Relax, inflate, rotate and decode. The constraints are still to be applied."""
-        filter, reached, own = self._filter, self._reach > 0, slice(self._count)
+        filter = self._filter
+        reached = self._reach > 0
+        own = slice(self._count)
         if filter.relaxation and self._count > 1:
-            before, after = (one[:, own].std(1, keepdims=True) for one in (self.encoded.latents, self.latents))
+            before = self.encoded.latents[:, own].std(1, keepdims=True)
+            after = self.latents[:, own].std(1, keepdims=True)
             self._scale(np.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0))
         inflation = filter.posterior_inflation or filter.inflation
         if inflation != 1:
             self._scale((inflation - 1) * reached)
         if filter.rotate and self._count > 1:
-            self.latents = np.concatenate(
-                [rotate(self.latents[:, own], self._streams), self.latents[:, self._count :]], 1
-            )
+            rotated = rotate(self.latents[:, own], self._streams)
+            self.latents = np.concatenate([rotated, self.latents[:, self._count :]], 1)
         return self._decoded()
+
+    def finish(self) -> Analysis:
+        members, extra = np.split(self.finished(), [self._count], 1)
+        tally = Tally()
+        posterior = self._prior.holding(constrain(members, self._state, tally), extra if extra.size else None)
+        latents = None
+        if self.encoded.recorded:
+            latents = self.encoded.latents[:, : self._count], self.latents[:, : self._count]
+        return Analysis(posterior, latents, self.encoded.diagnostics, tally=tally)

@@ -3,9 +3,9 @@
 from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 
 from latentda.filters.base import Analysis, Filter
+from latentda.filters.ensemble import Ensemble
 from latentda.filters.importance import likelihood_weights, resample
 from latentda.filters.solvers.transform import triangle_of
 from latentda.memory import Memory
@@ -34,7 +34,8 @@ class ParticleFilter(Filter):
     min_effective: Annotated[float, number(0, 1)] = 0.05
     constraints: bool = True
 
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        forecast = prior.whole().members
         _, members, size = forecast.shape
         weights, diagnostics = likelihood_weights(forecast, observation, self.min_effective * members)
         spread = np.sqrt(weights)[..., None] * (forecast - weights[:, None] @ forecast)
@@ -46,4 +47,4 @@ class ParticleFilter(Filter):
         particles = read_samples(forecast, kept) + repeated[..., None] * noise
         tally = Tally()
         valid = constrain(particles, self.constrained_state(observation.state), tally)
-        return Analysis(valid, diagnostics=diagnostics, tally=tally)
+        return Analysis(prior.whole().holding(valid), diagnostics=diagnostics, tally=tally)

@@ -3,9 +3,8 @@
 from dataclasses import fields, replace
 from typing import Any, Self
 
-from numpy.typing import NDArray
-
 from latentda.filters.base import Analysis, Filter
+from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF, Inflation, Iterations, Relaxation
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
@@ -74,5 +73,5 @@ class LatentLETKF(Filter):
         parts["state_map"] = ResidualMap()
         return _LocalUnlessDense(**parts).with_vae(vae)
 
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        return self.expanded().analyse(forecast, observation, streams, memory)
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        return self.expanded().analyse(prior, observation, streams, memory)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from latentda.filters.base import Analysis, Criterion
+from latentda.filters.ensemble import Ensemble
 from latentda.filters.importance import likelihood_weights, resample
 from latentda.filters.maps.base import MappedFilter, StateMap
 from latentda.filters.solvers.transform import anomalies, eigh
@@ -43,8 +44,8 @@ class LatentResampling(MappedFilter):
     constraints: bool = True
     criterion: ClassVar[Criterion] = "reconstruction"
 
-    def analyse(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        encoded = self.encode(forecast, observation.state, streams)
+    def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
+        encoded = self.encode(prior.whole().members, observation.state, streams)
         replicates, members, size = encoded.latents.shape
         spread = anomalies(encoded.latents)
         variances, axes = eigh(spread.mT @ spread / (members - 1))
@@ -59,7 +60,9 @@ class LatentResampling(MappedFilter):
         weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
         kept = resample(latents, weights, members, streams)
         pair = encoded.latents, read_samples(latents, kept)
-        return Analysis(read_samples(states, kept), pair, encoded.diagnostics | diagnostics, tally=tally)
+        return Analysis(
+            prior.whole().holding(read_samples(states, kept)), pair, encoded.diagnostics | diagnostics, tally=tally
+        )
 
 
 def _neighbour_distance(points: NDArray, rank: int) -> NDArray:

@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 
 __all__ = ["joined"]
 
 
-def joined(parts: list[ObservationSet], earlier: list[NDArray]) -> ObservationSet:
-    """`earlier` holds the members at the times of all parts but the last."""
+def joined(tables: list[Feedback], earlier: list[NDArray]) -> Feedback:
+    """`earlier` holds the members at the times of all tables but the last."""
+    parts = [table.observations for table in tables]
     counts = [part.count for part in parts]
     before = sum(counts[:-1])
     padding = sparse.eye_array(sum(counts), counts[-1], k=-before, format="csr")
@@ -21,5 +23,7 @@ def joined(parts: list[ObservationSet], earlier: list[NDArray]) -> ObservationSe
     layers = np.arange(len(parts)).repeat(counts)
     if whole.layers is not None:
         layers += len(parts) * whole.layers
-    predicted = [part.predict(states) for part, states in zip(parts, earlier, strict=False)]
-    return replace(whole, layers=layers).with_stored(np.arange(before), np.concatenate(predicted, -1), whole.levels)
+    predicted = np.concatenate([part.predict(states) for part, states in zip(parts, earlier, strict=False)], -1)
+    feedback = Feedback.join(tables, replace(whole, layers=layers))
+    rows = np.flatnonzero(feedback["placed"][:before])
+    return replace(feedback, observations=feedback.observations.with_stored(rows, predicted[..., rows], whole.levels))

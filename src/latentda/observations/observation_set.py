@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.arrays import weighted_sums
-from latentda.observations.distributions.normal import ErrorDistribution, SkewNormal, joined_errors
+from latentda.observations.distributions.normal import ErrorDistribution, Gaussian, SkewNormal, joined_errors
 from latentda.observations.operators import Operator, Select, picking
+from latentda.observations.quantities import Ratios
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
 from latentda.state.vertical import Levels, Vertical
 
-__all__ = ["ObservationSet", "StoredPredictions"]
+__all__ = ["ObservationSet", "StoredPredictions", "ratios_of"]
 
 
 _PER_OBSERVATION = ("positions", "levels", "half_widths", "quantities", "points", "layers")
@@ -183,7 +184,7 @@ class ObservationSet:
             self,
             values=self.values[:, kept],
             operator=self.operator.take(kept),
-            error=self.error.take(kept) if len(kept) else self.error,
+            error=self.error.take(kept) if len(kept) else Gaussian(1.0),
             stored=self.stored and replace(self.stored, weights=self.stored.weights[kept]),
             **{name: getattr(self, name)[kept] for name in _PER_OBSERVATION if getattr(self, name) is not None},
         )
@@ -213,3 +214,9 @@ class ObservationSet:
         """Leave out the observations that are NaN."""
         present = ~np.isnan(self.values).any(0)
         return self if present.all() else self.take(np.flatnonzero(present))
+
+
+def ratios_of(observation: ObservationSet) -> Ratios:
+    """The operator of observations that were placed on a grid."""
+    assert isinstance(observation.operator, Ratios)
+    return observation.operator

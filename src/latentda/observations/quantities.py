@@ -97,7 +97,7 @@ class Ratios(Operator):
 
     def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
         sums = self.plain.sums(states.reshape(-1, states.shape[-1]))
-        return self.plain.divide(sums).T.reshape(*states.shape[:-1], -1)
+        return self.plain.divide(sums).T.reshape(*states.shape[:-1], sums.shape[1])
 
     def take(self, kept: NDArray) -> "Ratios":
         shares = picking(kept, self.numerator.shape[0]) if self.shares is None else self.shares[kept]

@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from latentda.observations.placed import Placed, Status
+from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.report.style import LAND, styled
-from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, Grid
 
 __all__ = ["draw_analysis"]
@@ -87,20 +86,22 @@ def _panels(rows: int) -> tuple[Figure, Any]:
 
 
 @styled()
-def draw_analysis(state: State, placed: Placed, pictures: dict[str, NDArray], members: int) -> Figure:
+def draw_analysis(feedback: Feedback, pictures: dict[str, NDArray], members: int) -> Figure:
     """For each variable, or its mean over layers: the prior mean, the observations, and the posterior."""
     figure, axes = _panels(len(pictures))
-    used = placed.rows.iloc[placed.having(Status.USED, Status.INFLATED)]
+    state = feedback.observations.state
     for (name, picture), row in zip(pictures.items(), axes, strict=True):
-        variable, grid = state[name], state[name].grid
+        variable = state[name]
+        grid = variable.grid
         assert grid is not None
         if members == 1:
             picture = np.stack([*picture[:2], picture[1] - picture[0]])
-        seeing = [key for key, one in placed.types.items() if name in one.numerator or not one.numerator]
-        own = used[used["quantity"].isin(seeing)]
-        own = own.iloc[:: 1 + len(own) // _MOST_POINTS]
-        is_direct = not variable.layers and (own["quantity"] == name).all()
-        cells, values = own["cell"].to_numpy(), own["value"].to_numpy()
+        seeing = [key for key, one in feedback.types.items() if name in one.numerator or not one.numerator]
+        rows = np.flatnonzero(feedback.has(*ASSIMILATED) & feedback.quantities.isin(seeing))
+        rows = rows[:: 1 + len(rows) // _MOST_POINTS]
+        is_direct = not variable.layers and (feedback.quantities[rows] == name).all()
+        cells = feedback["cell"][rows]
+        values = feedback.values[rows]
         if len(grid.shape) == 2 or (grid.systems[0] == GEOGRAPHIC and grid.shape[0] > 1):
             _draw_maps(figure, row, grid, picture, cells, values if is_direct else None, members)
         else:

@@ -5,31 +5,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentda.observations.placed import Placed, Status
-from latentda.observations.screening import Moments
+from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.state.enforcing import Tally
 
 __all__ = ["constraint_table", "innovation_table", "withheld_table"]
 
 
-def innovation_table(placed: Placed, moments: dict[str, Moments]) -> pd.DataFrame:
-    """Statistics of y − mean H(x) for each observed quantity, from the mean and spread of each stage."""
-    entries, used = [], placed.rows.iloc[placed.having(Status.USED, Status.INFLATED)]
-    for name, rows in used.groupby("quantity", observed=True):
-        for stage, (mean, spread) in moments.items():
-            innovations, errors, spreads = rows["value"] - mean[rows.index], rows["error_std"], spread[rows.index]
-            squares = {"RMS innovation": innovations**2, "spread": spreads**2, "error_std": errors**2}
+def innovation_table(feedback: Feedback) -> pd.DataFrame:
+    """Statistics of y − mean H(x) for each observed quantity, at each stage that the table knows."""
+    entries = []
+    used = feedback.has(*ASSIMILATED)
+    stages = [stage for stage in ("prior", "posterior") if f"{stage}_mean" in feedback.columns]
+    for code in np.unique(feedback.quantities.codes[used]):
+        rows = used & (feedback.quantities.codes == code)
+        errors = feedback["error_std"][rows] * feedback["error_factor"][rows]
+        for stage in stages:
+            innovations = feedback.values[rows] - feedback[f"{stage}_mean"][rows]
+            spreads = feedback[f"{stage}_spread"][rows]
             chi_squared = (innovations**2 / (spreads**2 + errors**2)).mean()
-            entries.append(
-                {
-                    "quantity": name,
-                    "ensemble": stage,
-                    "observations": len(rows),
-                    "mean innovation": f"{innovations.mean():.4g}",
-                }
-                | {column: f"{np.sqrt(values.mean()):.4g}" for column, values in squares.items()}
-                | {"χ² per observation": f"{chi_squared:.3g}" if stage == "prior" else ""}
-            )
+            entry = {"quantity": feedback.quantities.categories[code], "ensemble": stage, "observations": len(errors)}
+            entry["mean innovation"] = f"{innovations.mean():.4g}"
+            for column, values in {"RMS innovation": innovations, "spread": spreads, "error_std": errors}.items():
+                entry[column] = f"{np.sqrt(np.square(values).mean()):.4g}"
+            entries.append(entry | {"χ² per observation": f"{chi_squared:.3g}" if stage == "prior" else ""})
     return pd.DataFrame(entries)
 
 

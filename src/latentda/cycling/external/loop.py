@@ -13,16 +13,19 @@ from typing import Any
 import numpy as np
 from pytorch_lightning.loggers import Logger
 
-from latentda.analysis.request import Request
+from latentda.analysis.request import Destination, Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files
 from latentda.cycling.external.members import ExternalModel, MemberRun, run_members
 from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.loop import Loop
 from latentda.ensemble.files.staging import Outputs
+from latentda.memory import Memory
 from latentda.settings import InputError
 from latentda.storage import memory
 from latentda.storage.files import read_json, write_text
+from latentda.storage.memory import load_memory
+from latentda.verification.replicates import STAGES
 
 __all__ = ["ExternalCycler", "Plan"]
 
@@ -138,23 +141,29 @@ class ExternalCycler(Loop):
 
     def _analyse(self, cycle: int, runs: list[MemberRun]) -> dict[str, Any]:
         plan, folder = self.plan, self.plan.cycle_folder(cycle)
+        seed = int(np.random.default_rng([plan.analysis.settings.seed, cycle]).integers(2**32))
         with _logged_in(folder / "analysis.log"):
             sources, files = plan.windows.between(*plan.dates[cycle : cycle + 2])
             request = replace(
                 plan.analysis,
                 priors=[run.output for run in runs],
-                observations=sources,
-                output=plan.members_in(folder / "analysis")[0] if len(runs) == 1 else folder / "analysis",
-                increments=plan.members_in(folder / "increments")[0] if len(runs) == 1 else folder / "increments",
-                memory=self.remembered,
-                seed=int(np.random.default_rng([plan.analysis.seed, cycle]).integers(2**32)),
+                sources=sources,
+                records=files,
+                memory=load_memory(self.remembered) if self.remembered else Memory(),
+                settings=replace(plan.analysis.settings, seed=seed),
                 date=plan.dates[cycle + 1],
                 within=self._states_within(runs),
-                beside=folder,
             )
-            return analyse_files(
-                request if plan.increments else replace(request, increments=None), files, self.workers
-            )._asdict()
+            output = plan.members_in(folder / "analysis")[0] if len(runs) == 1 else folder / "analysis"
+            increments = plan.members_in(folder / "increments")[0] if len(runs) == 1 else folder / "increments"
+            destination = Destination(output, increments if plan.increments else None, True, folder)
+            analysed = analyse_files(request, destination, self.workers)
+            if analysed is None:
+                return {"statistics": {}, "scores": {}}
+            analysed.show()
+        stages = zip(STAGES, analysed.scores.values(), strict=True)
+        scores = {stage: {name: one.plain() for name, one in own.items()} for stage, own in stages}
+        return {"statistics": analysed.statistics, "scores": scores}
 
     def _tidy(self, cycle: int) -> None:
         """Point `latest` at this cycle, and prune the one that is now too old. Logs, diagnostics and scores stay."""

@@ -1,7 +1,7 @@
 """The observations of each window, without reading every file at every cycle."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -45,36 +45,32 @@ class DatedObservations:
     """Looks once at the times in every file."""
 
     def __init__(self, sources: list[Source], known: Collection[str], encoding: str | None, dates: np.ndarray) -> None:
-        if any(observed.window for _, observed in sources):
+        if any(source.observed.window for source in sources):
             raise InputError("a cycled run sets observed.window from the time keys")
-        self.known, self.encoding, self.files = known, encoding, list[_File]()
-        for path, observed in sources:
+        self.known = known
+        self.encoding = encoding
+        self.files: list[_File] = []
+        for source in sources:
             records = None
-            if path.is_file() and is_netcdf(path):
-                times = _stated_times(path)
+            if source.table is None and source.path.is_file() and is_netcdf(source.path):
+                times = _stated_times(source.path)
             else:
-                (records,) = read_sources(
-                    [(path, replace(observed, window=_window(dates[0], dates[-1])))], known, encoding
-                )
+                (records,) = read_sources([source.during(dates[0], dates[-1])], known, encoding)
                 times = dates[:0] if records.times is None else records.times[~np.isnat(records.times)]
             if len(times):
                 is_long = len(set(np.searchsorted(dates, [times.min(), times.max()]))) > 1
-                self.files.append(_File((path, observed), times.min(), times.max(), records if is_long else None))
+                self.files.append(_File(source, times.min(), times.max(), records if is_long else None))
         if not any(one.first <= dates[-1] and one.last > dates[0] for one in self.files):
             raise InputError(f"no observation lies between {dates[0]} and {dates[-1]}")
 
     def between(self, start: np.datetime64, stop: np.datetime64) -> tuple[list[Source], list[Records]]:
         """The records of (start, stop], with their files and settings."""
-        sources, files = [], []
+        sources = []
+        files = []
         for one in [one for one in self.files if one.first <= stop and one.last > start]:
-            source = one.source[0], replace(one.source[1], window=_window(start, stop))
+            source = one.source.during(start, stop)
             records = one.records or read_sources([source], self.known, self.encoding)[0]
             if records.times is not None and (inside := (records.times > start) & (records.times <= stop)).any():
                 sources.append(source)
                 files.append(records.take(np.flatnonzero(inside)))
         return sources, files
-
-
-def _window(start: np.datetime64, stop: np.datetime64) -> tuple[str, str]:
-    """Times are whole seconds, and `observed.window` excludes its stop."""
-    return str(start + 1), str(stop + 1)

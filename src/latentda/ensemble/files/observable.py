@@ -4,19 +4,23 @@ import numpy as np
 
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import Survey
-from latentda.observations.placed import ObservationType
+from latentda.observations.feedback import ObservationType
 from latentda.settings import InputError
+from latentda.state.description import State
 from latentda.state.units import SHARE_UNITS, share_scale
 
-__all__ = ["observation_types"]
+__all__ = ["observation_types", "quantity_types"]
 
 
 def observation_types(survey: Survey, preset: Preset) -> dict[str, ObservationType]:
     """The variables, and those of the preset's quantities whose variables are analysed."""
-    state, found = survey.state, {}
+    state = survey.state
+    found = {}
     for variable in state.variables:
-        statistics, (lower, upper) = survey.statistics[variable.name], variable.bounds
-        scale, sure = statistics.scale, statistics.sure
+        statistics = survey.statistics[variable.name]
+        lower, upper = variable.bounds
+        scale = statistics.scale
+        sure = statistics.sure
         if lower == 0 and upper in SHARE_UNITS and (scale or not variable.units):
             scale, sure = int(upper), True
         if scale and sure:
@@ -32,9 +36,14 @@ def observation_types(survey: Survey, preset: Preset) -> dict[str, ObservationTy
             possible=(lower, upper),
             variability=statistics.variability,
         )
+    return found | quantity_types(state, preset)
+
+
+def quantity_types(state: State, preset: Preset) -> dict[str, ObservationType]:
+    found = {}
     for name, quantity in (preset.quantities or {}).items():
         numerator, denominator = quantity.terms
-        if {*numerator, *denominator} <= set(state.names) and name not in found:
+        if {*numerator, *denominator} <= set(state.names) and name not in state.names:
             if len({state[one].cell_shape for one in (*numerator, *denominator)}) > 1:
                 raise InputError(f"the quantity {name} joins variables that lie on different grids")
             low, high = quantity.bounds

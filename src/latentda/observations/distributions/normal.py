@@ -74,6 +74,12 @@ class ErrorDistribution(ABC):
         """The Gaussian of the same covariance and zero mean."""
         return Gaussian(covariance=self.root @ self.root.mT) if self.root.ndim == 2 else Gaussian(self.root)
 
+    def enlarged(self, factors: NDArray) -> "ErrorDistribution":
+        """With each standard deviation multiplied by a factor (p,)."""
+        if self.root.ndim == 2:
+            raise InputError("quality.inflate needs independent errors")
+        return Gaussian(self.root * factors, mean=self.mean)
+
     def check_size(self, size: int) -> None:
         """Refuse a number of observations that this distribution does not describe."""
         for moment in (self.mean, self.root):
@@ -170,6 +176,9 @@ class SkewNormal(ErrorDistribution):
 
     def take(self, indices: NDArray) -> "SkewNormal":
         return SkewNormal(subset(self.root, indices), subset(self.skewness, indices))
+
+    def enlarged(self, factors: NDArray) -> "SkewNormal":
+        return SkewNormal(self.root * factors, self.skewness)
 
 
 def joined_errors(errors: Sequence[ErrorDistribution], counts: Sequence[int]) -> ErrorDistribution:

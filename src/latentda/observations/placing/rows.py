@@ -1,9 +1,9 @@
 """Turn the records of a file into observations of a state."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.files import match_name
-from latentda.observations.distributions.normal import MAX_SKEWNESS
-from latentda.observations.placed import ObservationType, Placed, Status, StoredRows
+from latentda.observations.distributions.normal import MAX_SKEWNESS, SkewNormal
+from latentda.observations.feedback import Feedback, ObservationType, Status
+from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.observations.placing.cells import coordinate_columns, find_cells
 from latentda.observations.placing.layers import Layers, Rows, beyond_flat_field, find_layers, find_levels
 from latentda.observations.placing.stencils import Terms, as_matrix, stencil_of
 from latentda.observations.placing.units import check_scale, in_prior_units
 from latentda.observations.quantities import Ratios
+from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
@@ -137,6 +139,9 @@ class _Placing:
         self.cell, self.layer = np.zeros((2, len(records)), np.int64)
         self.level, self.layer_level, self.box = np.full((3, len(records)), np.nan)
         self.positions, self.points = np.full((2, len(records), state.dimensions), np.nan)
+        self.lower = np.full(len(records), -np.inf)
+        self.upper = np.full(len(records), np.inf)
+        self.variability = np.zeros(len(records))
         self.numerator: list[Terms] = []
         self.denominator: list[Terms] = []
 
@@ -191,6 +196,13 @@ class _Placing:
         in_prior_units(records, self.numbers, rows, name, kind, self.observed)
         _check_errors(records, self.numbers, rows, self.observed.error_floor)
         check_scale(records, self.numbers, rows, name, kind)
+        self.lower[rows], self.upper[rows] = kind.possible
+        self.variability[rows] = kind.variability
+        if kind.scale and not kind.sure:  # What only looks like a share is given the benefit of the doubt.
+            values = self.numbers["value"][rows]
+            within = rows[(values >= 0) & (values <= kind.scale)]
+            self.lower[within] = 0
+            self.upper[within] = kind.scale
         if not is_stored:
             self._warn_of_stacked(name, rows)
             stencil = stencil_of(variable, sea, located, points, layers, self.observed)
@@ -221,9 +233,10 @@ def _half_widths(quantity: pd.Categorical, target: Target, given: float | dict[s
     return np.array([widths.get(name, np.nan) for name in names])[quantity.codes]
 
 
-def place(records: Records, target: Target, observed: ReadingOptions) -> Placed:
+def _place(records: Records, target: Target, observed: ReadingOptions) -> Feedback:
     """A row belongs to the cell that holds it, also when its value is interpolated."""
-    state, types, count = target.state, dict(target.types), len(records)
+    state = target.state
+    types = dict(target.types)
     placing = _Placing(records, state, observed)
     quantity = _quantities(records, target, placing.status)
     waiting = placing.status == Status.USED.code
@@ -231,31 +244,42 @@ def place(records: Records, target: Target, observed: ReadingOptions) -> Placed:
         name = quantity.categories[code]
         kind = types.setdefault(name, ObservationType.beyond(state))
         placing.add(name, kind, np.flatnonzero(waiting & (quantity.codes == code)))
-    rows = {
-        "file": pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([str(records.path)])),
-        "row": records.lines,
-        "quantity": quantity,
-        **{name: placing.numbers[name] for name in ("value", "error_std", "skewness")},
-        "status": placing.status,
-        "cell": placing.cell,
-        "layer": placing.layer,
-        "level": placing.level,
-        "time": np.full(count, "NaT", "M8[s]") if records.times is None else records.times,
-        "half_width": _half_widths(quantity, target, observed.half_width),
-        "box": placing.box,
-        "verifies": np.full(count, observed.role == "verify"),
-        "may_repeat": np.full(count, observed.duplicates == "keep"),
-    }
-    coordinates = placing.coordinates | {
-        one.name.lower().rpartition("/")[2]: one.values
-        for one in records.verticals
-        if one.name not in placing.coordinates
-    }
-    shape = count, sum(variable.mask.size for variable in state.variables)
-    operator = Ratios(as_matrix(placing.numerator, shape), as_matrix(placing.denominator, shape))
-    stored = None
+    numbers = placing.numbers
+    is_placed = placing.status == Status.USED.code
+    shape = len(records), sum(variable.mask.size for variable in state.variables)
+    skewness = numbers["skewness"] * is_placed
+    observations = ObservationSet(
+        numbers["value"][None],
+        Ratios(as_matrix(placing.numerator, shape), as_matrix(placing.denominator, shape)),
+        SkewNormal(np.where(is_placed, numbers["error_std"], 1), skewness if skewness.any() else 0.0),
+        state,
+        placing.positions,
+        levels=placing.level,
+        half_widths=_half_widths(quantity, target, observed.half_width),
+        quantities=quantity,
+        points=placing.points,
+        layers=placing.layer,
+    )
     if records.predicted is not None:
-        own = np.flatnonzero(placing.status == Status.USED.code)
-        stored = StoredRows(own, placing.numbers["predicted"][own], placing.layer_level[own])
-    frames = pd.DataFrame(rows, copy=False), pd.DataFrame(coordinates, pd.RangeIndex(count))
-    return Placed(*frames, operator, placing.positions, placing.points, types, stored)
+        predicted = numbers["predicted"][is_placed].T.copy()[None]
+        observations = observations.with_stored(np.flatnonzero(is_placed), predicted, placing.layer_level)
+    columns = {
+        name: getattr(placing, name) for name in ("status", "cell", "layer", "box", "lower", "upper", "variability")
+    }
+    columns |= {"row": records.lines, "error_std": numbers["error_std"]}
+    columns |= {"verifies": observed.role == "verify", "may_repeat": observed.duplicates == "keep"}
+    if records.times is not None:
+        columns["time"] = records.times
+    verticals = [one for one in records.verticals if one.name not in placing.coordinates]
+    coordinates = placing.coordinates | {one.name.lower().rpartition("/")[2]: one.values for one in verticals}
+    return replace(Feedback.of(observations, str(records.path), **columns), coordinates=coordinates, types=types)
+
+
+def place(files: Sequence[Records], sources: Sequence[Source], target: Target) -> Feedback:
+    """The rows of all files. Their operator is on all entries of the variables' masks."""
+    parts = [_place(records, target, source.observed) for records, source in zip(files, sources, strict=True)]
+    if len(parts) == 1:
+        return parts[0].sorted()
+    observations = [part.observations for part in parts]
+    operator = Ratios.join([ratios_of(one) for one in observations])
+    return Feedback.join(parts, ObservationSet.join(observations, operator)).sorted()

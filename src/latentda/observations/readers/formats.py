@@ -4,6 +4,7 @@ import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,20 +14,35 @@ from latentda.observations.readers.obs_seq import is_obs_seq, read_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import read_product
 from latentda.observations.readers.records import Records
-from latentda.observations.readers.tables import read_text_records
+from latentda.observations.readers.tables import read_text_records, with_roles
 from latentda.observations.readers.text import is_blank
 from latentda.settings import InputError, warn
 from latentda.state.grid import axis_role
 
 __all__ = ["Source", "read_observations", "read_sources"]
 
-Source = tuple[Path, ReadingOptions]
+
+class Source(NamedTuple):
+    """A file with its settings. With a `table` in memory, the path only names that."""
+
+    path: Path
+    observed: ReadingOptions
+    table: Records | None = None
+
+    def during(self, start: np.datetime64, stop: np.datetime64) -> "Source":
+        """For the times in (start, stop]. They are whole seconds, and `observed.window` excludes its stop."""
+        return self._replace(observed=replace(self.observed, window=(str(start + 1), str(stop + 1))))
+
+
 # Going on without one of these would assimilate what the user has ruled out, or put it in the wrong place.
 _ESSENTIAL = ("observed.accept", "observed.bias", "observed.coordinates")
 _log = logging.getLogger(__name__)
 
 
-def _by_format(path: Path, observed: ReadingOptions, known: Collection[str], encoding: str | None) -> Records:
+def _by_format(source: Source, known: Collection[str], encoding: str | None) -> Records:
+    path, observed, table = source
+    if table is not None:
+        return with_roles(table, observed)
     refuse_other_formats(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -40,10 +56,12 @@ def _by_format(path: Path, observed: ReadingOptions, known: Collection[str], enc
     return read_obs_seq(path, observed) if is_obs_seq(path) else read_text_records(path, observed, encoding)
 
 
-def read_observations(path: Path, observed: ReadingOptions, known: Collection[str], encoding: str | None) -> Records:
+def read_observations(source: Source, known: Collection[str], encoding: str | None) -> Records:
     """The format is told from the content. Settings stand in for the file's columns."""
-    records = _by_format(path, observed, known, encoding)
-    count, ignored = len(records), list(records.ignored)
+    path, observed, _ = source
+    records = _by_format(source, known, encoding)
+    count = len(records)
+    ignored = list(records.ignored)
     columns = records.columns | {axis_role(name): np.full(count, value) for name, value in (observed.at or {}).items()}
     if isinstance(observed.error_std, float):
         columns["error_std"] = np.full(count, observed.error_std)
@@ -73,9 +91,10 @@ def read_observations(path: Path, observed: ReadingOptions, known: Collection[st
 
 def read_sources(sources: Sequence[Source], known: Collection[str], encoding: str | None) -> list[Records]:
     """A setting may be meant for some of the files only, so one that a file cannot use gets a warning."""
-    read = [read_observations(path, observed, known, encoding) for path, observed in sources]
-    for records, (_, observed) in zip(read, sources, strict=True):
-        sharing = [other for other, (_, own) in zip(read, sources, strict=True) if own == observed and len(other)]
+    read = [read_observations(source, known, encoding) for source in sources]
+    pairs = list(zip(read, sources, strict=True))
+    for records, source in pairs:
+        sharing = [other for other, own in pairs if own.observed == source.observed and len(other)]
         for setting in records.ignored:
             message = f"{records.path} has nothing to which {setting} could apply"
             if setting.startswith(_ESSENTIAL) and all(setting in other.ignored for other in sharing):

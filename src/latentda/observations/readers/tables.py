@@ -15,7 +15,7 @@ from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError, warn
 from latentda.state.vertical import Vertical
 
-__all__ = ["column_flag", "read_text_records"]
+__all__ = ["column_flag", "read_text_records", "with_roles"]
 
 _MEMBER_COLUMNS = ("hofx_*", "hofx*")
 
@@ -53,18 +53,22 @@ def _verticals(records: Records, observed: ReadingOptions, names: dict[str, str]
 
 
 def read_text_records(path: Path, observed: ReadingOptions, encoding: str | None) -> Records:
-    """Settings that name a column which the table lacks are listed in `ignored`."""
-    named = _named_columns(observed)
-    wanted = {role: name for role, (_, name) in named.items()}
+    wanted = {role: name for role, (_, name) in _named_columns(observed).items()}
     error = None if isinstance(observed.error_std, float) else wanted.get("error_std", "error_std")
-    table = read_table(path, encoding, wanted.get("value", "value"), error)
+    return with_roles(read_table(path, encoding, wanted.get("value", "value"), error), observed)
+
+
+def with_roles(table: Records, observed: ReadingOptions) -> Records:
+    """Settings that name a column which the table lacks are listed in `ignored`."""
+    path = table.path
+    named = _named_columns(observed)
     accept = {column_name(name): accepted for name, accepted in (observed.accept or {}).items()}
     chosen = [(column_flag(table, name), accepted) for name, accepted in accept.items() if name in table.columns]
     flagged, _ = flagged_records(path, len(table), chosen, [])
     tell_unused(path, list(filter(is_flag_name, table.columns)), accept)
     ignored = [setting for setting, name in named.values() if name not in table.columns]
     ignored += [f"observed.accept={{{name}:…}}" for name in accept if name not in table.columns]
-    renamed = {role: name for role, name in wanted.items() if name in table.columns}
+    renamed = {role: name for role, (_, name) in named.items() if name in table.columns}
     unwanted = {role for role, name in (observed.coordinates or {}).items() if not name} | {"bias"}
     columns = {name: column for name, column in table.columns.items() if name not in unwanted}
     columns |= {role: table.columns[name] for role, name in renamed.items()}

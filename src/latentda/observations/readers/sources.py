@@ -1,7 +1,7 @@
 """The files that `observations` names, each with its settings."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 from latentda.netcdf.files import find_files
@@ -22,10 +22,10 @@ def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
         if "path" not in own:
             raise InputError(f"observations: {entry} needs a path")
         pattern = str(own.pop("path"))
-        observed = ReadingOptions(**asdict(usual) | own)
+        observed = replace(usual, **own)
         if not (paths := find_files(pattern, "file", required=not observed.optional)):
             _log.warning("%s: there is no such file, and it is optional.", pattern)
-        sources += [(path, observed) for path in paths]
-    if len({(path.resolve(), repr(observed)) for path, observed in sources}) < len(sources):
+        sources += [Source(path, observed) for path in paths]
+    if len({(source.path.resolve(), repr(source.observed)) for source in sources}) < len(sources):
         raise InputError("observations names a file twice")
     return sources

@@ -1,0 +1,125 @@
+"""What one analysis of files found, and the tables and files that show it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from latentda.analysis.preparing import PriorFiles
+from latentda.analysis.request import DIAGNOSTICS, ERRORS_FIGURE, MAP, Destination, Request
+from latentda.analysis.summary import Summary
+from latentda.ensemble.files.increments import write_increment
+from latentda.ensemble.files.staging import Stage
+from latentda.filters.base import Filter
+from latentda.memory import Memory
+from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
+from latentda.report.diagnostics import diagnostic_columns, write_diagnostics
+from latentda.report.innovations import constraint_table, innovation_table, withheld_table
+from latentda.report.tables import errors_table, print_table
+from latentda.settings import InputError
+from latentda.storage import memory, withheld_scores
+from latentda.storage.memory import save_memory
+from latentda.storage.withheld_scores import save_withheld_scores
+from latentda.verification.scorer import Scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Analysed"]
+
+
+@dataclass(frozen=True)
+class Analysed:
+    """It holds no ensemble.
+
+    Attributes:
+        scores: Of the `prior` and the `posterior`, on the rows that verify.
+        summary: None if nothing was assimilated.
+    """
+
+    request: Request
+    files: PriorFiles
+    filter: Filter
+    feedback: Feedback
+    memory: Memory
+    statistics: dict[str, float] = field(default_factory=dict)
+    scores: Scores = field(default_factory=dict)
+    summary: Summary | None = None
+
+    @cached_property
+    def learnt(self) -> "xr.Dataset | None":
+        """Of the errors."""
+        return self.filter.learnt(self.memory)
+
+    @property
+    def withheld(self) -> dict[str, dict[str, dict[str, Any]]]:
+        """The scores as plain values, if any row was kept out for them."""
+        if not (self.request.verifies and any(self.scores.values())):
+            return {}
+        return {stage: {name: one.plain() for name, one in own.items()} for stage, own in self.scores.items()}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By their titles."""
+        tables = {}
+        if self.feedback.has(*ASSIMILATED).any():
+            tables["Innovations: observation less ensemble mean"] = innovation_table(self.feedback)
+        if self.withheld:
+            tables["Withheld observations"] = withheld_table(self.withheld)
+        if self.learnt is not None:
+            tables["What was learnt of the errors"] = errors_table(self.learnt)
+        rules = [one.label for one in self.filter.constrained_state(self.files.survey.state).constraints]
+        if self.summary and (rules or self.summary.tally.entries):
+            tables["Constraints, in the cells of all members"] = constraint_table(self.summary.tally, rules)
+        return tables
+
+    def show(self) -> None:
+        for title, table in self.tables().items():
+            print_table(table, title)
+
+    def diagnostics(self) -> dict[str, Any]:
+        return diagnostic_columns(self.feedback, self.files.fields.axes[0])
+
+    def figure(self) -> "Figure":
+        from latentda.report.analysis import draw_analysis
+
+        if self.summary is None or not self.summary.pictures:
+            raise InputError("there is no map of a dry run, of map=false, or of an analysis with no usable observation")
+        return draw_analysis(self.feedback, self.summary.pictures, len(self.files.fields))
+
+    def _draw(self, companion: Callable[[str], Path]) -> None:
+        from latentda.report.error_figures import draw_errors
+        from latentda.report.style import save_figure
+
+        if self.learnt is not None:
+            save_figure(draw_errors(self.learnt, errors_table(self.learnt)), companion(ERRORS_FIGURE))
+        if self.summary:
+            save_figure(self.figure(), companion(MAP))
+
+    def write(self, stage: Stage, destination: Destination) -> None:
+        """All that goes with members which are in the stage already."""
+
+        def companion(suffix: str) -> Path:
+            if destination.beside:
+                return destination.beside / f"analysis{suffix}"
+            return stage.path(stage.outputs.companion(suffix))
+
+        fields = self.files.fields
+        increments = self.request.increments(destination)
+        for source, member, target, axes in zip(
+            fields.paths, stage.outputs.members, increments, fields.axes, strict=False
+        ):
+            write_increment(source, stage.path(member), target, axes, self.files.survey.stand_ins)
+        if not destination.has_companions:
+            return
+        write_diagnostics(self.diagnostics(), companion(DIAGNOSTICS))
+        if self.withheld:
+            rows = self.feedback.fingerprint(*SET_ASIDE)
+            save_withheld_scores(companion(withheld_scores.SUFFIX), self.request.config, self.withheld, rows)
+        if self.memory.arrays() or self.filter.needs_memory():
+            save_memory(companion(memory.SUFFIX), self.memory)
+        if self.request.settings.map:
+            self._draw(companion)

@@ -1,0 +1,243 @@
+"""Passes over the tiles of a state that is never held whole.
+
+A round's transform needs H(x) of all observations in reach, and those lie in other tiles too. So each pass ends with
+every tile's predictions, and the next goes on from the latents that it stored. Only a convolution needs a halo.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from latentda.analysis.summary import Summary
+from latentda.analysis.tile_changes import TileChanges, changes_path
+from latentda.analysis.tile_store import TileStore
+from latentda.analysis.tiles import (
+    Tile,
+    TileJob,
+    TileResult,
+    TileRounds,
+    TileSource,
+    Tiling,
+    cut,
+    run_tile,
+)
+from latentda.analysis.workers import Workers
+from latentda.ensemble.files.samples import Window
+from latentda.ensemble.files.survey import Survey
+from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.base import Filter
+from latentda.filters.ensemble import Created
+from latentda.filters.etkf import ETKF
+from latentda.filters.solvers.lattice import knots_of
+from latentda.fits import HALO
+from latentda.memory import Memory
+from latentda.observations.distributions.normal import Gaussian
+from latentda.observations.observation_set import ObservationSet
+from latentda.observations.operators import Select
+from latentda.observations.quantities import Ratios
+from latentda.state.description import State
+from latentda.state.images import image_mask
+from latentda.state.places import distances, wrap
+
+__all__ = ["Passed", "Passes", "tracked", "why_not_tiled"]
+
+
+T = TypeVar("T")
+
+
+def why_not_tiled(filter: Filter, state: State) -> str | None:
+    """What keeps this analysis from being cut into tiles, if anything does."""
+    if not isinstance(filter, ETKF) or filter.localisation is None:
+        return "only a local filter works in tiles"
+    if filter.extra and filter.extra.network and any(image_mask(state)[1]):
+        return "the anomaly VAE needs the whole of a periodic domain"
+    if filter.rotate or (filter.finetune and filter.finetune.epochs):
+        return "rotation and a convolution's fine-tuning need the whole state"
+    if filter.state_map and filter.state_map.halo() is None:
+        return "this state map needs the whole state"
+    if len({len(variable.cell_shape) for variable in state.variables}) > 1:
+        return "the variables mix a mesh with a grid"
+    return None
+
+
+def tracked(description: str, results: Iterable[T], total: int, shown: bool) -> Iterator[T]:
+    """With a progress bar."""
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=2) as progress:
+        yield from progress.track(results, total, description=description)
+
+
+@dataclass
+class Passed:
+    """What a pass gives: `Ratios.sums`. The last also gives what `TileResult` says, for the whole state."""
+
+    sums: NDArray
+    summary: Summary = field(default_factory=Summary)
+    changes: dict[str, list[TileChanges]] = field(default_factory=dict)
+    variance_ratio: NDArray | None = None
+
+
+@dataclass
+class Passes:
+    """`filter` must pass `why_not_tiled`.
+
+    Attributes:
+        operator: Of all rows. Each pass gives its sums, from which those of any observations follow.
+        memory: What the extra members depend on.
+    """
+
+    survey: Survey
+    filter: ETKF
+    operator: Ratios
+    memory: Memory
+    samples: Unpacked
+    tiling: Tiling
+    workers: Workers
+    store: TileStore
+    pictured: bool
+    shown: bool
+
+    @property
+    def count(self) -> int:
+        """Of members, with the extra ones."""
+        return self.samples.count + (self.filter.extra.size if self.filter.extra else 0)
+
+    @cached_property
+    def prior(self) -> Passed:
+        return self.run("prior", None)
+
+    def check(self, observation: ObservationSet) -> None:
+        """The state map is tried on one tile."""
+        self.filter.check_observations(observation)
+        if self.filter.state_map:
+            first = self.survey.state.window(self._tiles[0].padded)
+            self.filter.state_map.on(first).check(first)
+
+    @cached_property
+    def _tiles(self) -> list[Tile]:
+        state = self.survey.state
+        halo, block = (self.filter.state_map and self.filter.state_map.halo()) or (0, 1)
+        if self.filter.extra and self.filter.extra.network:
+            halo += block * -(-HALO // block)
+        tiles = cut(state, self.tiling.side(state, self.count, halo), halo, block)
+        return [tile for tile in tiles if state.window(tile.core).size]
+
+    def _near(self, state: State, observation: ObservationSet) -> NDArray:
+        """The observations that can bear on a tile, also through the lattice's nodes around it."""
+        localisation = self.filter.localisation
+        periods = state.periods
+        assert localisation is not None and observation.positions is not None
+        cells = np.concatenate(
+            [one.positions.reshape(-1, state.dimensions) for one in state.variables if one.positions is not None]
+        )
+        cells = wrap(cells[np.isfinite(cells).all(1)], periods)
+        centre = (cells.min(0) + cells.max(0))[None] / 2
+        extra = self.filter.extra
+        wider = max(1.0, extra.half_width / localisation.width(state)) if extra and extra.half_width else 1.0
+        radius = distances(centre, cells, periods).max() + 2 * wider * localisation.widths(observation)
+        if localisation.stride > 1:
+            radius += np.linalg.norm(
+                [np.diff(line).max(initial=0) for line in knots_of(state.frame, localisation.stride)]
+            )
+        return np.flatnonzero(distances(centre, wrap(observation.positions, periods), periods)[0] <= radius)
+
+    @cached_property
+    def _entries(self) -> NDArray:
+        return self.survey.state.unmasked_indices()
+
+    def _columns(self, window: Window) -> NDArray:
+        """A window's entries among the state's."""
+        return np.searchsorted(self._entries, self.survey.state.unmasked_indices(window))
+
+    def _filter_on(self, state: State, window: Window) -> ETKF:
+        filter = replace(self.filter, innovation_map=None)
+        if filter.state_map:
+            filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
+        if filter.extra:
+            filter = filter.with_anomalies(source=filter.extra.pool.on(self._columns(window)))
+        return filter
+
+    def _rounds_in(self, state: State, window: Window, so_far: TileRounds) -> TileRounds:
+        """Only the places of the observations travel, and only those near the tile."""
+        near = self._near(state, so_far.observation)
+        places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
+        places = replace(places, quantities=None, points=None, layers=None)
+        misfits = [misfit._replace(innovations=misfit.innovations[..., near]) for misfit in so_far.misfits]
+        inflation = so_far.inflation.on(self._columns(window)) if so_far.inflation else None
+        return TileRounds(places.take(near), inflation, misfits)
+
+    def _job(
+        self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool, created: Created | None
+    ) -> TileJob:
+        whole = self.survey.state
+        tile = self._tiles[index]
+        core = whole.window(tile.core)
+        state = core if tile.padded == tile.core else whole.window(tile.padded)
+        kept: NDArray | slice = slice(None)
+        if state.size > core.size:
+            kept = np.searchsorted(whole.unmasked_indices(tile.padded), whole.unmasked_indices(tile.core))
+        return TileJob(
+            filter=self._filter_on(state, tile.padded),
+            memory=Memory(weight=self.memory.weight),
+            source=TileSource(self.samples, tile.padded, state, core, kept, self.survey.stand_ins),
+            operator=operator,
+            rounds=self._rounds_in(state, tile.padded, so_far) if so_far else None,
+            folder=self.store.changes(index),
+            is_last=is_last,
+            pictured=self.pictured,
+            created=created.within(whole.unmasked_indices(tile.core)) if created else None,
+        )
+
+    def _take_in(self, passed: Passed, index: int, result: TileResult) -> None:
+        """What a tile did in the last pass."""
+        whole = self.survey.state
+        core = self._tiles[index].core
+        assert result.summary is not None
+        passed.summary.add(result.summary, whole, core)
+        for variable in result.changed:
+            changes = TileChanges.of(changes_path(self.store.changes(index), variable), core)
+            passed.changes.setdefault(whole.names[variable], []).append(changes)
+        if result.variance_ratio is not None:
+            if passed.variance_ratio is None:
+                passed.variance_ratio = np.ones((1, whole.size))
+            passed.variance_ratio[0, self._columns(core)] = result.variance_ratio
+
+    def run(
+        self, name: str, so_far: TileRounds | None, is_last: bool = False, created: Created | None = None
+    ) -> Passed:
+        """Over the prior, or over the state after these rounds."""
+        whole = self.survey.state
+        operator = replace(self.operator, shares=None)
+        passed = Passed(np.zeros((1 + bool(operator.denominator.nnz), operator.numerator.shape[0], self.count)))
+        rows = {}
+        operators = {}
+        for index, tile in enumerate(self._tiles):
+            own = operator.on(whole.unmasked_indices(tile.core))
+            observed = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
+            if len(observed) or is_last:
+                rows[index] = observed
+                operators[index] = own.take(observed).plain
+
+        def results() -> Iterator[tuple[int, TileResult]]:
+            waiting = []
+            for index in rows:
+                if (result := self.store.load(name, index)) is None:
+                    waiting.append(index)
+                else:
+                    yield index, result
+            jobs = ((index, (self._job(index, operators[index], so_far, is_last, created),)) for index in waiting)
+            for index, result in self.workers.map(run_tile, jobs):
+                self.store.save(name, index, result)
+                yield index, result
+
+        for index, result in tracked(f"Tiles: {name}", results(), len(rows), self.shown):
+            passed.sums[: len(result.sums), rows[index]] += result.sums
+            if is_last:
+                self._take_in(passed, index, result)
+        return passed

@@ -1,0 +1,155 @@
+"""The one assimilation: screen the observations against a prior, solve, and say what came of it.
+
+Arrays, files and every kind of cycled run come through here. It prints, draws and writes nothing.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from latentda.analysis.new_ice import created
+from latentda.arrays import chunks, moments_of, quietly
+from latentda.ensemble.files.preset import Creation
+from latentda.filters.base import Analysis, Filter, NoDA
+from latentda.filters.ensemble import Ensemble
+from latentda.functions import allowing_fits
+from latentda.memory import Memory
+from latentda.observations.feedback import Feedback
+from latentda.observations.observation_set import ObservationSet
+from latentda.observations.quality import QualityControl
+from latentda.observations.screening import background_check
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.verification.innovations import statistics_of, warn_of_analysis
+
+__all__ = ["Outcome", "Problem", "Screening", "assimilate", "screen"]
+
+_VALUES_PER_PREDICTION = 2**23
+
+
+class Screening(NamedTuple):
+    """What is done with the observations once the prior is known.
+
+    Attributes:
+        quality: None rejects nothing. Any other judges one replicate at a time.
+        creation: Of what is observed where no member has any.
+    """
+
+    quality: QualityControl | None = None
+    superobservations: bool = False
+    creation: Creation | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that decides one analysis.
+
+    Attributes:
+
+        is_alone: No experiment has checked the filter beforehand, and none will count a failure. So both are done
+            here, and a failure stops the job.
+    """
+
+    prior: Ensemble
+    feedback: Feedback
+    filter: Filter
+    streams: Streams
+    memory: Memory = field(default_factory=Memory)
+    screening: Screening = field(default_factory=Screening)
+    is_alone: bool = True
+
+    @cached_property
+    def observation(self) -> ObservationSet:
+        """What the filter gets."""
+        return self.feedback.assimilated(self.screening.superobservations)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A problem's analysis. Its diagnostics hold the innovation statistics too, unless nothing was assimilated."""
+
+    problem: Problem
+    analysis: Analysis
+
+    @property
+    def prior(self) -> Ensemble:
+        """With the weight of the extra members that the analysis has learnt."""
+        return replace(self.problem.prior, blend=self.posterior.blend)
+
+    @property
+    def posterior(self) -> Ensemble:
+        return self.analysis.ensemble
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """Of one replicate."""
+        own = {name: values.item() for name, values in self.analysis.diagnostics.items()}
+        return {"observations": self.problem.observation.count} | own
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        """With the moments of both stages."""
+        feedback = self.problem.feedback
+        if self.prior.blend or "prior_mean" not in feedback.columns:
+            feedback = _with_moments(feedback, self.prior, "prior")
+        return _with_moments(feedback, self.posterior, "posterior")
+
+
+@quietly
+def _with_moments(feedback: Feedback, ensemble: Ensemble, stage: str) -> Feedback:
+    """The mean and the deviation of H(x) in the first replicate; NaN for a row that has no place."""
+    mean, variance = np.full((2, len(feedback)), np.nan)
+    placed = np.flatnonzero(feedback["placed"])
+    replicates, members, extra = ensemble.shape
+    for part in chunks(len(placed), _VALUES_PER_PREDICTION // (replicates * (members + extra))):
+        rows = placed[part]
+        mean[rows], variance[rows] = moments_of(ensemble.predict(feedback.observations.take(rows))[:1])
+    return feedback.with_columns(**{f"{stage}_mean": mean, f"{stage}_spread": np.sqrt(variance)})
+
+
+@quietly
+def screen(problem: Problem) -> Problem:
+    """All that comes before the solve. A dry run ends here."""
+    prior = problem.filter.prepare(problem.prior, problem.streams, problem.memory)
+    feedback = problem.feedback
+    quality, _, creation = problem.screening
+    if quality is not None:
+        feedback = background_check(_with_moments(feedback, prior, "prior"), quality, problem.is_alone)
+    if creation and not isinstance(problem.filter, NoDA):
+        prior = replace(prior, created=created(creation, feedback, prior))
+    screened = replace(problem, prior=prior, feedback=feedback)
+    if problem.is_alone and screened.observation.count:
+        check_use(problem.filter, screened.observation)
+        prior.check(problem.filter, screened.observation)
+    return screened
+
+
+@quietly
+def assimilate(problem: Problem) -> Outcome:
+    """Solve a problem that has passed `screen`. With no observation the prior comes back as it is."""
+    prior = problem.prior
+    observation = problem.observation
+    if not observation.count:
+        return Outcome(problem, Analysis(prior, memory=problem.memory))
+    with allowing_fits():
+        analysis = problem.filter.analyse(prior, observation, problem.streams, problem.memory)
+    analysis = prior.completed(analysis, problem.filter.constrained_state(prior.state))
+    if prior.blend is None and (prior.shape[1] > 1 or problem.is_alone):
+        measured = statistics_of(observation.innovations_of(prior.apply(observation)), observation.error)
+        analysis = replace(analysis, diagnostics=measured | analysis.diagnostics)
+    outcome = Outcome(problem, analysis)
+    if problem.is_alone:
+        if not analysis.is_finite.all():
+            raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
+        warn_of_analysis(outcome.statistics)
+    return outcome
+
+
+def check_use(filter: Filter, observation: ObservationSet) -> None:
+    """Refuse the settings of observations that this filter would ignore."""
+    if observation.half_widths is not None and filter.localisation is None and not isinstance(filter, NoDA):
+        raise InputError("observed.half_width needs a local filter, such as filter=letkf")
+    if observation.stored is not None and not filter.takes_stored():
+        raise InputError("observed.hofx and model.states need a Kalman filter with no extra anomalies, such as letkf")

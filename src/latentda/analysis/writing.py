@@ -1,0 +1,85 @@
+"""Write the members of a posterior, as copies of the prior's files with the changes."""
+
+import shutil
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.analysis.in_pieces import InPieces
+from latentda.analysis.passes import tracked
+from latentda.analysis.preparing import PriorFiles
+from latentda.analysis.step import Outcome
+from latentda.analysis.summary import Summary
+from latentda.analysis.tile_changes import assembled
+from latentda.analysis.workers import Workers
+from latentda.ensemble.files.posterior import Changes, patch_posterior, write_posterior
+from latentda.ensemble.files.tracers import unknown_tracers
+from latentda.netcdf.files import opened
+from latentda.settings import warn
+
+__all__ = ["Changed", "write_members"]
+
+
+class Changed(NamedTuple):
+    """What an analysis did: in short, and member by member. Only `workers` that can reach the changes write."""
+
+    summary: Summary
+    changes: Changes
+    workers: Workers
+
+    @classmethod
+    def of(cls, outcome: Outcome, pictured: bool) -> "Changed":
+        state = outcome.prior.state
+        if isinstance(outcome.posterior, InPieces):
+            last = outcome.posterior.last
+            assert last is not None
+            shutil.rmtree(outcome.posterior.passes.samples.folder, ignore_errors=True)  # To make room.
+            shapes = {variable.name: variable.mask.shape for variable in state.variables}
+            return cls(last.summary, partial(assembled, shapes, last.changes), outcome.posterior.passes.workers)
+        prior = outcome.prior.whole().members[0]
+        posterior = outcome.posterior.whole().members[0]
+
+        def changes(name: str, member: int) -> NDArray:
+            after = state.field(posterior[member], name)
+            return np.where(after == state.field(prior[member], name), np.nan, after)
+
+        rules = outcome.problem.filter.constrained_state(state)
+        return cls(Summary.of(rules, prior, posterior, outcome.analysis.tally, pictured), changes, Workers())
+
+
+def _written(files: PriorFiles, targets: list[Path], changed: Changed) -> Iterator[Counter[str]]:
+    """For each file, how many values of each variable did not fit."""
+    fields = files.fields
+    places = zip(fields.paths, targets, fields.axes, fields.starts.tolist(), strict=False)
+    tasks = [
+        (source.absolute(), target.absolute(), axes, first, changed.changes, files.writing)
+        for source, target, axes, first in places
+    ]
+    if changed.workers.client is not None:
+        yield from (cut for _, cut in changed.workers.map(write_posterior, enumerate(tasks)))
+        return
+    copier = ThreadPoolExecutor(1)  # It copies ahead, and the disk keeps it waiting.
+    try:
+        for task, _ in zip(tasks, copier.map(shutil.copyfile, fields.paths, targets), strict=True):
+            yield patch_posterior(*task)
+    finally:
+        copier.shutdown(cancel_futures=True)
+
+
+def write_members(files: PriorFiles, targets: list[Path], changed: Changed, shown: bool) -> None:
+    """One posterior for each file of the prior."""
+    with opened(files.fields.paths[0]) as dataset:
+        if unknown := ", ".join(unknown_tracers(dataset, files.fields.axes[0], files.preset)):
+            warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
+    cut = sum(tracked("Writing", _written(files, targets, changed), len(targets), shown), Counter[str]())
+    for name, count in cut.items():
+        warn(
+            f"{count:,} values of {name} do not fit its packing or valid range, and were written as the nearest "
+            "that do; bounds= keeps the analysis itself within a range"
+        )
