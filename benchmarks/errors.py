@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import latentda as da
-from latentda.cycling.loop import Cycler
+from latentda.cycling.recorders import cycled
 from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 
@@ -58,7 +58,7 @@ def scores(kind: str, members: int, filter: da.ETKF, seed: int, runs: int, told:
         cases = replace(
             cases, template=replace(cases.template, error=da.Gaussian(told, mean=cases.template.error.mean))
         )
-    analysis = Cycler(cases, filter).run()["analysis"]
+    analysis = cycled(cases, filter)["analysis"]
     return (analysis.mean(2) - cases.truth)[:, SPIN_UP:].square().mean(2).sqrt().mean(1).numpy()
 
 

@@ -34,7 +34,7 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.randomness import Streams
 from latentda.storage.checkpoints import load_vae
-from latentda.verification.scores import crps
+from latentda.verification.scorer import crps
 
 ERRORS = {"thickness": 0.1, "concentration": 0.03}
 EDGES = np.array([0, 0.6445072, 1.391433, 2.470179, 4.567288, np.inf])[:, None]

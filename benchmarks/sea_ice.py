@@ -20,7 +20,8 @@ from latentda.commands.building import build
 from latentda.commands.cycle import CycleJob
 from latentda.commands.launch import config_folder
 from latentda.cycling.experiment import RunOptions
-from latentda.cycling.twin import Twin, TwinCases
+from latentda.cycling.twin import Twin
+from latentda.cycling.twin_cases import TwinCases
 from latentda.verification.summary import relative_crps, root_of, summarise
 
 FILTERS = ("letkf", "logit_letkf", "cell_letkf", "latent_letkf")

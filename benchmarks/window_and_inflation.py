@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 import latentda as da
-from latentda.cycling.loop import Cycler
+from latentda.cycling.recorders import cycled
 
 STEPS, SPIN_UP, MEMBERS, RUNS = 800, 300, 20, 3
 LETKF = da.ETKF(localisation=da.Localisation(10))
@@ -18,7 +18,7 @@ def scores(filter: da.ETKF, observed: int, window: int, seed: int) -> tuple[floa
     """The analysis RMSE of the observed variables, and the largest spread of any."""
     observing = da.Observing(list(range(observed)), std=1, every=1)
     cases = da.Twin(da.Lorenz96(), observing, STEPS, 0, MEMBERS, 1, RUNS, seed, window).cases()
-    analysis = Cycler(cases, filter).run()["analysis"]
+    analysis = cycled(cases, filter)["analysis"]
     errors = (analysis.mean(2) - cases.truth)[:, SPIN_UP // window :, :observed]
     return float(errors.square().mean(2).sqrt().mean()), float(analysis.std(2).max())
 

@@ -77,6 +77,23 @@ def kalman(ensemble, operator, covariance, values):
     return mean + gain @ (values - operator @ mean), prior - gain @ operator @ prior
 
 
+def plain_scores(members, truth):
+    """By their definitions, from (replicate, time, member, component) and (replicate, time, component)."""
+    mean = members.mean(2)
+    pairs = np.abs(members[:, :, None] - members[:, :, :, None]).mean((2, 3))
+    signal = mean - mean.mean(1, keepdims=True)
+    true_signal = truth - truth.mean(1, keepdims=True)
+    inner = 2 if truth.shape[2] > 1 else 1  # A vector's RMSE is the time mean of its root.
+    return {
+        "crps": (np.abs(members - truth[:, :, None]).mean(2) - pairs / 2).mean((1, 2)),
+        "rmse": np.sqrt(np.square(mean - truth).mean(inner)).mean(1),
+        "spread": np.sqrt(members.var(2, ddof=1).mean(inner)).mean(1),
+        "std": np.sqrt(np.square(signal).mean((1, 2))),
+        "truth_std": np.sqrt(np.square(true_signal).mean((1, 2))),
+        "covariance": (signal * true_signal).mean((1, 2)),
+    }
+
+
 def ice(count, dimension, seed=0, shape=(18, 22)):
     """Fields with a wavy ice edge, open water, an island, and both kinds of coordinates."""
     rng = np.random.default_rng(seed)

@@ -11,10 +11,9 @@ from latentda.version import __version__
 
 _EXPORTS = {
     "analysis.arrays": ["analyse"],
+    "api.cycles": ["run_cycle", "run_twin"],
     "cycling.archive_run": ["ArchiveRun"],
     "cycling.climatology": ["Climatology"],
-    "cycling.experiment": ["run_twin"],
-    "cycling.real": ["run_cycle"],
     "cycling.series": ["Observations"],
     "cycling.twin": ["Twin"],
     "filters.base": ["NoDA"],

@@ -12,7 +12,7 @@ import xarray as xr
 from helpers import ROOT, command, fingerprint, ice, kalman, refusal
 
 import latentda as da
-from latentda.verification.scores import crps
+from latentda.verification.scorer import crps
 
 TRAIN = ["train", "data=history.nc", "variables=[ice_conc]", "bounds=[0,1]", "logger=none", "trainer.progress=false"]
 ANALYSE = ["analyse", "ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "map=false", "overwrite=true"]

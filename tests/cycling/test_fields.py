@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import command, fingerprint
+from helpers import command, fingerprint, plain_scores
 
 import latentda as da
-from latentda.cycling.loop import Cycler
-from latentda.verification.scores import series_scores
+from latentda.cycling.loop import Loop
 
 MODEL = da.SeaIce(8, spin_up_days=0.5, cohesion=2e3)
 OBSERVING = da.Observing(every=4, samples=[{"variables": ["u", "v"], "count": 9, "std": 0.02}])
@@ -28,7 +27,7 @@ def test_scores_gathered_on_the_way_equal_those_of_the_stored_ensembles():
     assert results["truth"]["damage"].dims == ("replicate", "time", "y", "x")
     for stage, name in (("forecast", "u"), ("analysis", "stress_xy")):
         members, truth = (results[group][name].values[:, 1:] for group in (stage, "truth"))
-        expected = series_scores(members.reshape(2, 4, 6, 64), truth.reshape(2, 4, 64))
+        expected = plain_scores(members.reshape(2, 4, 6, 64), truth.reshape(2, 4, 64))
         found = results["scores"].sel(stage=stage, variable=name)
         np.testing.assert_allclose(found.sel(score=list(expected)).T, list(expected.values()), rtol=1e-6)
     fields, metrics = results["analysis"].to_dataset().isel(time=slice(1, None)), da.summarise(results)
@@ -62,16 +61,16 @@ def test_storing_fewer_ensembles_changes_no_score_and_files_hold_the_same():
 def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(monkeypatch):
     job = [*JOB, "experiment=sea_ice", *CELL, "trainer.checkpoint_seconds=0"]
     command(*job, "hydra.run.dir=whole")
-    step = Cycler.training_step
+    step = Loop.training_step
 
-    def stopping(cycler, cycle):
-        assert all(values[0, 0].size < 8 * 8 * 10 for values in cycler.history.values())
-        if cycler.diagnose and cycle == 2:
+    def stopping(loop, cycle):
+        assert all(values[0, 0].size < 8 * 8 * 10 for values in loop.history.values())
+        if loop.filter.state_map and cycle == 2:
             raise KeyboardInterrupt
-        step(cycler, cycle)
+        step(loop, cycle)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Cycler, "training_step", stopping)
+        patch.setattr(Loop, "training_step", stopping)
         command(*job, "hydra.run.dir=resumed")
     assert f"repeat the command with hydra.run.dir={Path.cwd()}/resumed" in Path("resumed/cycle.log").read_text()
     command(*job, "hydra.run.dir=resumed")

@@ -24,7 +24,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
-__all__ = ["Outcome", "Problem", "Screening", "assimilate", "screen"]
+__all__ = ["Outcome", "Problem", "Screening", "assimilate", "check_use", "screen"]
 
 _VALUES_PER_PREDICTION = 2**23
 

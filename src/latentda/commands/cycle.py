@@ -1,6 +1,5 @@
 """`latentda cycle`: one filter through a twin experiment, or through real observations."""
 
-import json
 import logging
 import shlex
 import time
@@ -16,15 +15,17 @@ from omegaconf import DictConfig
 
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.request import Withhold
+from latentda.analysis.step import Screening
 from latentda.commands.building import build, resolve
 from latentda.commands.real_inputs import read_anomalies, read_initial, read_series
-from latentda.commands.records import Trainer, finish, keep_records, show
+from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.dated import dated_series
-from latentda.cycling.experiment import Every, Experiment, RunOptions, twin_experiment
+from latentda.cycling.experiment import Every, RunOptions
+from latentda.cycling.function_experiment import FunctionExperiment, twin_experiment
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
@@ -140,7 +141,7 @@ class CycleJob:
     def _with_anomalies(self, filter: Filter) -> Filter:
         return filter.with_anomalies(source=self._anomalies) if self.anomalies and filter.extra else filter
 
-    def experiment(self) -> Experiment:
+    def experiment(self) -> FunctionExperiment:
         """The experiment, once it is known to suit the filters."""
         filter = self._with_anomalies(self.errors.applied(self.filter))
         baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
@@ -156,7 +157,7 @@ class CycleJob:
                 "ensemble.initial, start, withhold, quality, observed, mesh and time are for real observations: give "
                 "observations="
             )
-        return twin_experiment(self.twin(), filter, baselines, self.vae)
+        return twin_experiment(self.twin(), filter, baselines, self.vae, Screening())
 
 
 @contextmanager
@@ -173,30 +174,20 @@ def _advice_on_interrupt() -> Iterator[None]:
 
 
 def _work(
-    job: CycleJob, experiment: Experiment, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]
+    job: CycleJob, experiment: FunctionExperiment, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]
 ) -> None:
-    name, started, climate = str(values["filter"]["name"]), time.monotonic(), experiment.climate
-    _log.info(
-        "%s, filter %s: %d replicates of %d members.",
-        job.name,
-        name,
-        climate.climatologies * climate.runs,
-        climate.members,
+    started = time.monotonic()
+    climate = experiment.climate
+    sizes = climate.climatologies * climate.runs, climate.members
+    _log.info("%s, filter %s: %d replicates of %d members.", job.name, values["filter"]["name"], *sizes)
+    options = RunOptions(
+        cache=job.cache,
+        resume=folder.resume,
+        checkpoint_seconds=job.trainer.checkpoint_seconds,
+        progress=job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
+        store_every=job.store.every,
     )
-    with job.logger.start(folder.path, name, values) as tracker:
-        options = RunOptions(
-            cache=job.cache,
-            resume=folder.resume,
-            checkpoint_seconds=job.trainer.checkpoint_seconds,
-            logger=tracker,
-            callbacks=job.trainer.callbacks,
-            progress=job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
-            output=folder.results,
-            store_every=job.store.every,
-            attributes={"config": json.dumps(identity, sort_keys=True)},
-        )
-        with experiment.run(options) as results:
-            finish(results, job.name, name, identity, folder, tracker)
+    run_job(experiment, options, job, folder, values, identity)
     _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
 
 
@@ -233,7 +224,7 @@ def run(config: DictConfig) -> None:
     values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
     if job.observations is not None:  # Files may change under the same name.
-        identity["inputs"] = digest(*experiment.draw().identity, release="")
+        identity["inputs"] = digest(*experiment.cases.identity, release="")
     if job.errors.checkpoint:
         identity["learnt"] = digest(
             *load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values(), release=""

@@ -1,17 +1,20 @@
 """What every kind of cycled job leaves in its folder, and shows at its end."""
 
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Protocol
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Callback
 
 from latentda.commands.building import Running
-from latentda.commands.tracking import Tracker
+from latentda.commands.tracking import Tracker, Tracking
+from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.report.pictures import save_pictures
 from latentda.report.tables import closing_tables, errors_table, print_table
 from latentda.settings import number, settings
@@ -21,7 +24,7 @@ from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_metrics, save_metrics
 from latentda.verification.summary import SCORES, root_of, summarise
 
-__all__ = ["Trainer", "finish", "keep_records", "show"]
+__all__ = ["Trainer", "keep_records", "run_job", "show"]
 
 
 @settings
@@ -49,23 +52,50 @@ def keep_records(folder: Path, config: DictConfig) -> Iterator[None]:
             handler.close()
 
 
-def finish(
-    results: Any, experiment: str, name: str, identity: dict[str, Any], folder: JobFolder, tracker: Tracker | None
+class Job(Protocol):
+    """What every kind of cycled job has."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def trainer(self) -> Trainer: ...
+    @property
+    def logger(self) -> Tracking: ...
+
+
+def _log_results(tracker: Tracker, metrics: dict[str, Any], pictures: list[Path]) -> None:
+    keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
+    final = flatten({key: metrics[key] for key in keys if key in metrics})
+    tracker.log_metrics({key: value for key, value in final.items() if value is not None})
+    for key, (_, table) in closing_tables(metrics).items():
+        tracker.log_table(key, table)
+    for path in pictures:
+        tracker.log_image(path.stem, path)
+
+
+def run_job(
+    experiment: Experiment,
+    options: RunOptions,
+    job: Job,
+    folder: JobFolder,
+    values: dict[str, Any],
+    identity: dict[str, Any],
 ) -> None:
-    """Draw and log the results. `metrics.json` comes last, as it marks a finished job."""
-    metrics = {"experiment": experiment, "filter": name} | summarise(results)
-    if "error_density" in (root := root_of(results)):
-        metrics["errors"] = errors_table(root).to_dict("list")
-    pictures = save_pictures(results, metrics, identity, folder.figure)
-    if tracker:
-        keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
-        final = flatten({key: metrics[key] for key in keys if key in metrics})
-        tracker.log_metrics({key: value for key, value in final.items() if value is not None})
-        for key, (_, table) in closing_tables(metrics).items():
-            tracker.log_table(key, table)
-        for path in pictures:
-            tracker.log_image(path.stem, path)
-    save_metrics(metrics, folder.metrics)
+    """Run, draw and log an experiment. `metrics.json` comes last, as it marks a finished job."""
+    name = str(values["filter"]["name"])
+    with job.logger.start(folder.path, name, values) as tracker:
+        attributes = {"config": json.dumps(identity, sort_keys=True)}
+        options = replace(
+            options, logger=tracker, callbacks=job.trainer.callbacks, output=folder.results, attributes=attributes
+        )
+        with experiment.run(options) as results:
+            metrics = {"experiment": job.name, "filter": name} | summarise(results)
+            if "error_density" in (root := root_of(results)):
+                metrics["errors"] = errors_table(root).to_dict("list")
+            pictures = save_pictures(results, metrics, identity, folder.figure)
+        if tracker:
+            _log_results(tracker, metrics, pictures)
+        save_metrics(metrics, folder.metrics)
 
 
 def show(experiment: str, folder: JobFolder) -> None:

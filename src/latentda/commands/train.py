@@ -19,11 +19,11 @@ from latentda.commands.tracking import Tracking
 from latentda.commands.train_anomaly import train_anomaly
 from latentda.commands.train_errors import train_errors
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.ensemble.files.history import History
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, Header
 from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.files.trained import TrainedFields
+from latentda.ensemble.files.training_samples import TrainingSamples
 from latentda.fits import AnomalyNetwork, Schedule
 from latentda.learning.anomaly import best_step
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
@@ -80,7 +80,7 @@ class _TrainJob:
     logger: Tracking
 
 
-def _reconstructed(vae: VAE, states: NDArray, history: History) -> NDArray:
+def _reconstructed(vae: VAE, states: NDArray, history: TrainingSamples) -> NDArray:
     """States (sample, state) through the VAE. A cell VAE leaves the other variables as they are."""
     if not isinstance(vae, CellVAE):
         return vae.reconstruct(states)
@@ -90,7 +90,7 @@ def _reconstructed(vae: VAE, states: NDArray, history: History) -> NDArray:
     return result
 
 
-def _held_out_errors(vae: VAE, history: History) -> pd.DataFrame:
+def _held_out_errors(vae: VAE, history: TrainingSamples) -> pd.DataFrame:
     """RMSE of the reconstruction, and of the time mean, which is what a VAE that learnt nothing would give."""
     squares = np.zeros((2, history.state.size))
     held_out = len(history) + np.arange(history.held_out)
@@ -110,10 +110,10 @@ def _opened(job: _TrainJob, paths: list[Path]) -> tuple[FieldFiles, dict[str, He
     return *FieldFiles.open(paths, names, preset, ["member", "time"]), preset
 
 
-def _history(job: _TrainJob, paths: list[Path]) -> History:
+def _history(job: _TrainJob, paths: list[Path]) -> TrainingSamples:
     fields, headers, preset = _opened(job, paths)
     bounds = np.array(parse_bounds(preset.bounds, fields.names))
-    history = History(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
+    history = TrainingSamples(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
     tell_state(fields, history.survey, "samples")
     return history
 

@@ -8,9 +8,13 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.cycling.loop import Cycler
+from latentda.cycling.function import FunctionPropagator
+from latentda.cycling.history import Block, History
+from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import ProgressBar
-from latentda.cycling.twin import Members, Twin, TwinCases
+from latentda.cycling.recorders import cycled
+from latentda.cycling.twin import Members, Twin
+from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
 from latentda.learning.anomaly import AnomalyVAE, most_skilful
@@ -48,22 +52,21 @@ class ArchiveRun:
 
 
 class _Keeper:
-    """A watcher that keeps the forecasts after the spin-up, as many members of each as fit."""
+    """A recorder that keeps the forecasts after the spin-up, as many members of each as fit."""
 
     def __init__(self, run: ArchiveRun, size: int) -> None:
-        self.first, self.members = run.spin_up, max(2, _MOST_VALUES // (run.cycles * size))
+        self.first = run.spin_up
+        self.members = max(2, _MOST_VALUES // (run.cycles * size))
         self.means: list[NDArray] = []
         self.anomalies: list[NDArray] = []
 
-    def see(
-        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
-    ) -> dict[str, NDArray]:
-        if not len(rows):
+    def __call__(self, cycle: int, blocks: list[Block], history: History) -> None:
+        if not blocks or blocks[0].outcome is None:
             raise InputError("the run that makes the archive left the finite numbers: see filter.extra.run")
         if cycle >= self.first:
-            self.means.append(stages["forecast"][0].mean(0))
-            self.anomalies.append((stages["forecast"][0, : self.members] - self.means[-1]).astype(np.float32))
-        return {}
+            forecast = blocks[0].outcome.prior.whole().members[0]
+            self.means.append(forecast.mean(0))
+            self.anomalies.append((forecast[: self.members] - self.means[-1]).astype(np.float32))
 
     def pool(self) -> Pool:
         """Shuffled within each forecast, so that an even choice of samples does not follow one member."""
@@ -84,7 +87,7 @@ def _error(filter: ETKF, cases: TwinCases, first: int) -> float:
     """The analysis RMSE of each variable over the truth's deviation, averaged."""
     truth = cases.truth[:, first:]
     state = cases.model.state
-    misses = Cycler(cases, filter).run()["analysis"][:, first:].mean(2) - truth
+    misses = cycled(cases, filter)["analysis"][:, first:].mean(2) - truth
     parts = [state.slices[name] for name in cases.model.compared]
     return float(
         np.mean([np.sqrt(np.square(misses[..., part]).mean()) / truth[..., part].std(ddof=1) for part in parts])
@@ -122,7 +125,8 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
 
         def make() -> Archived:
             keeper = _Keeper(run, twin.model.state.size)
-            Cycler(cases, maker, watcher=keeper).run(callbacks=[ProgressBar("Archive", shown)])
+            loop = Loop(FunctionPropagator(cases, is_scored=False), maker, [keeper])
+            loop.run(callbacks=[ProgressBar("Archive", shown)])
             return Archived(keeper.pool())
 
         key = digest("archive", *cases.identity, maker, run.spin_up)

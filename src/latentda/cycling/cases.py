@@ -8,14 +8,17 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.step import Screening
+from latentda.cycling.history import Block, History
+from latentda.filters.in_memory import InMemory
 from latentda.models.base import Model
 from latentda.observations.asynchronous import joined
 from latentda.observations.feedback import Feedback
 from latentda.randomness import Streams
-from latentda.verification.scores import QUANTILES
+from latentda.verification.scorer import QUANTILES
 
 __all__ = ["Cases", "in_windows"]
 
@@ -84,6 +87,36 @@ class Cases(ABC):
     def sound(self, cycle: int, rows: NDArray) -> NDArray | bool:
         """Which of these replicates can still be scored."""
         return True
+
+    @abstractmethod
+    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
+        """Give a block its scores."""
+
+    @abstractmethod
+    def scores(self, history: History) -> xr.Dataset:
+        """Of the whole run."""
+
+    @property
+    @abstractmethod
+    def names(self) -> list[str]:
+        """Of what is scored. The last is `state`, which is all of it."""
+
+    @property
+    def is_small(self) -> bool:
+        """Whether all of a run's ensembles are kept in its history. Others go to disk as they come."""
+        return False
+
+    def known(self, cycle: int) -> dict[str, NDArray]:
+        """States (replicate, state) that are stored beside a cycle's ensembles."""
+        return {}
+
+    def given(self) -> dict[str, tuple[tuple[str, ...], NDArray]]:
+        """What the results tell of the cases, each (replicate, cycle, ...) with the names of its further axes."""
+        return {}
+
+    def error_over_spread(self, history: History) -> NDArray | None:
+        """Of the analysis, shape (replicate, cycle), if there is a truth."""
+        return None
 
 
 def in_windows(items: Sequence[T], size: int) -> list[list[T]]:

@@ -14,7 +14,8 @@ from pytorch_lightning import Callback
 
 from latentda.arrays import finite_rows
 from latentda.cycling.selection import best_candidates, reconstruction_errors, shortlist
-from latentda.cycling.twin import Twin, TwinCases
+from latentda.cycling.twin import Twin
+from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.base import Criterion, VAERequirement
 from latentda.fits import Schedule
 from latentda.learning.convolutional import Convolution
@@ -48,6 +49,9 @@ class Climate(Protocol):
     def runs(self) -> int: ...
     @property
     def members(self) -> int: ...
+
+    @property
+    def window(self) -> int: ...
 
 
 @settings

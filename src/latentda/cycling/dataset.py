@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.cycling.cases import Cases
-from latentda.cycling.twin import TwinCases
+from latentda.cycling.history import History
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import HybridWeight
 from latentda.learning.dense import DenseVAE
@@ -21,36 +20,23 @@ from latentda.randomness import Streams
 from latentda.state.description import State
 from latentda.storage.archive import Archive
 from latentda.storage.results import load_results, write_results
+from latentda.verification.scorer import STAGES
 
 __all__ = ["anomaly_datasets", "series_dataset", "stored_results", "vae_dataset"]
 
 _SHOWN_VALUES = 4000
 
 
-def series_dataset(cases: Cases, history: dict[str, NDArray], kept: list[int], watched: bool) -> xr.Dataset:
-    """The cases and what the loop recorded. `time` holds the kept cycles; a watched run has all along `cycle`."""
-    along, arrays = "cycle" if watched else "time", dict[str, Any]()
-    if isinstance(cases, TwinCases):
-        if not watched:
-            arrays["truth"] = ("replicate", "time", "state"), cases.truth
-        arrays["observation"] = ("replicate", along, "obs"), cases.observed
-        if cases.sampled is not None:
-            arrays["observed_entry"] = ("replicate", along, "obs"), cases.sampled
-    for name, values in sorted(history.items()):
-        if values.ndim == 2 or not watched:
-            dimensions: tuple[str, ...] = (
-                "replicate",
-                along,
-                "member",
-                "latent" if name.startswith("latent_") else "state",
-            )
-            dimensions = dimensions[:2] + dimensions[3:] if name.endswith("_spread") else dimensions
-            arrays[name] = dimensions[: values.ndim], values
-    climatology, run = cases.streams.replicates.T
-    series = xr.Dataset(
-        arrays, {along: cases.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)}
-    )
-    if watched:
+def series_dataset(cases: Cases, history: History, kept: list[int]) -> xr.Dataset:
+    """The cases and what the loop recorded. `time` holds the kept cycles; a large run has all along `cycle`."""
+    along = "time" if cases.is_small else "cycle"
+    arrays = cases.given()
+    for stage in STAGES:
+        axes = {stage: ("member", "state"), f"{stage}_spread": ("state",), f"latent_{stage}": ("member", "latent")}
+        arrays |= {name: (own, history[name]) for name, own in axes.items() if name in history}
+    series = history.series(along, cases.steps, cases.streams)
+    series = series.assign({name: (("replicate", along, *axes), values) for name, (axes, values) in arrays.items()})
+    if not cases.is_small:
         return series.assign_coords(time=[cases.steps[cycle] for cycle in kept])
     return series if len(kept) == len(cases.steps) else series.isel(time=kept)
 

@@ -1,24 +1,23 @@
 """Cycle on real observations, with no truth."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
-from pytorch_lightning import Callback
-from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import Withhold
-from latentda.analysis.step import Screening
+from latentda.analysis.step import Screening, check_use
 from latentda.cycling.cases import Cases, in_windows
 from latentda.cycling.climatology import Climatology
-from latentda.cycling.experiment import Experiment, RunOptions
-from latentda.cycling.scoring import TERMS, Scorer
-from latentda.cycling.series import Observations, series_tables
-from latentda.cycling.twin import Members, Runs, SpinUp, check_memory
+from latentda.cycling.function_experiment import FunctionExperiment
+from latentda.cycling.history import Block, History
+from latentda.cycling.series import series_tables
+from latentda.cycling.twin import Members, Runs, SpinUp, TimesPerAnalysis, check_memory
+from latentda.ensemble.files.preset import Creation
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.functions import as_float64
@@ -29,10 +28,14 @@ from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, warn
 from latentda.state.labels import MEMBER_DIMS, samples_first
-from latentda.verification.replicates import STAGES
 from latentda.verification.scorer import score_observations, with_total
 
-__all__ = ["RealRun", "real_experiment", "run_cycle"]
+__all__ = ["RealRun", "against", "real_experiment"]
+
+
+def against(withholds: bool) -> str:
+    """What a run with no truth is scored against."""
+    return "withheld observations" if withholds else "assimilated observations"
 
 
 @dataclass(frozen=True)
@@ -58,50 +61,24 @@ class RealCases(Cases):
     def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
         return self.series[cycle]
 
-
-@dataclass
-class ObservationScorer(Scorer):
-    """Against the withheld observations if the run has any, and else against those that it assimilates."""
-
-    cases: RealCases
-
     @cached_property
     def names(self) -> list[str]:
-        return [*sorted({name for one in self.cases.present for name in one.by_quantity()} - {"state"}), "state"]
+        return [*sorted({name for one in self.present for name in one.by_quantity()} - {"state"}), "state"]
 
-    screened: dict[int, Feedback] = field(default_factory=dict)
+    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
+        """Against the withheld observations if the run has any, and else against those that it assimilates."""
+        assert block.outcome is not None
+        feedback = block.outcome.problem.feedback
+        present = feedback.having(*ASSIMILATED, *SET_ASIDE, *REJECTED)
+        counted = feedback.has(*(SET_ASIDE if self.withholds else ASSIMILATED))[present]
+        observation = feedback.observations.take(present)
+        streams = self.streams.take(block.rows).child("scores", cycle)
+        for stage, ensemble in stages.items():
+            scores = score_observations(ensemble.predict, self.scored_members, observation, streams, counted)
+            block.scores[stage] = with_total(scores)
 
-    def score(
-        self, cycle: int, rows: NDArray, stages: dict[str, NDArray], carried: dict[str, NDArray]
-    ) -> dict[str, NDArray]:
-        members = self.cases.scored_members
-        shape = len(rows), len(STAGES), len(self.names)
-        terms = np.full((*shape, len(TERMS)), np.nan)
-        counts = np.zeros(shape)
-        ranks = np.zeros((*shape, members + 1), np.int64)
-        rejected = np.zeros(len(rows))
-        for row, stage in np.ndindex(*shape[:2]):
-            feedback = self.screened[rows[row]]
-            rejected[row] = feedback.has(*REJECTED).sum()
-            present = feedback.having(*ASSIMILATED, *SET_ASIDE, *REJECTED)
-            counted = feedback.has(*(SET_ASIDE if self.cases.withholds else ASSIMILATED))[present]
-            streams = self.cases.streams.take(rows[[row]]).child("scores", cycle)
-            ensemble = InMemory(self.cases.model.state, stages[STAGES[stage]][[row]])
-            scores = score_observations(
-                ensemble.predict, members, feedback.observations.take(present), streams, counted
-            )
-            for name, score in with_total(scores).items():
-                index = row, stage, self.names.index(name)
-                terms[index] = score.crps[0], score.rmse[0] ** 2, score.spread[0] ** 2
-                counts[index] = score.count[0]
-                ranks[index] = score.ranks[0]
-        return {"cycle_scores": terms, "cycle_counts": counts, "ranks": ranks, "rejected": rejected}
-
-    def dataset(self, history: dict[str, NDArray], carried: dict[str, NDArray]) -> Any:
-        if self.archive and "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
-            warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
-        against = "withheld observations" if self.cases.withholds else "assimilated observations"
-        return super().dataset(history, carried).assign_coords(scored_against=against)
+    def scores(self, history: History) -> xr.Dataset:
+        return history.scores(self.names, self.scored_members).assign_coords(scored_against=against(self.withholds))
 
 
 @settings
@@ -117,6 +94,9 @@ class RealRun:
     quality: QualityControl = QualityControl()
     runs: Runs = 1
     seed: Seed = 0
+    window: TimesPerAnalysis = 1
+    superobservations: bool = False
+    creation: Creation | None = None
 
     @property
     def climatologies(self) -> int:
@@ -129,10 +109,8 @@ class RealRun:
     @cached_property
     def _given(self) -> NDArray:
         """The user's ensemble as (member, state)."""
-        arrays, layout = (
-            as_float64(samples_first(self.ensemble, MEMBER_DIMS, "ensemble"), "ensemble"),
-            self.model.layout,
-        )
+        arrays = as_float64(samples_first(self.ensemble, MEMBER_DIMS, "ensemble"), "ensemble")
+        layout = self.model.layout
         shape = (self.model.state.size,) if layout is None else layout.mask.shape
         if arrays.shape[1:] != shape or not len(arrays):
             raise InputError(
@@ -154,11 +132,13 @@ class RealRun:
         else:
             initial = np.tile(self._given, (self.runs, 1, 1))
         tables = series_tables(self.observations, self.model, initial[0, :1], self.start, self.withhold, self.seed)
-        series = in_windows(tables, 1)
+        series = in_windows(tables, self.window)
+        if left_over := tables[len(series) * self.window :]:
+            warn(f"window={self.window} leaves out the observations from step {left_over[0].step} on")
         windows = [[table.step for table in window] for window in series]
-        if windows[-1][-1] <= self.scored_after:
+        if not windows or windows[-1][-1] <= self.scored_after:
             raise InputError(f"spin_up={self.spin_up} leaves nothing to score")
-        screening = Screening(self.quality)
+        screening = Screening(self.quality, self.superobservations, self.creation)
         return RealCases(self.model, self.start, windows, self.scored_after, initial, streams, screening, series)
 
     @property
@@ -172,69 +152,18 @@ class _Size:
     size: Members
 
 
-def real_experiment(run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology) -> Experiment:
+def real_experiment(
+    run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology
+) -> FunctionExperiment:
     tables = [table for window in run.cases.series for table in window]
     present = [one for one in map(Feedback.assimilated, tables) if one.count]
     present = present or [one for one in run.cases.present if one.count]
     if not present:
         raise InputError("the observations hold no value")
-    if any(one.half_widths is not None for one in present) and filter.localisation is None:
-        raise InputError("observed.half_width needs a local filter, such as filter=letkf")
+    for observation in present:
+        check_use(filter, observation)
     for observation in present[1:]:
         for one in (filter, *baselines.values()):
             if one.localisation:
                 one.localisation.check(observation)
-    return Experiment(lambda: run.cases, present[0], run, run.scored_after, ObservationScorer, filter, baselines, vae)
-
-
-def run_cycle(
-    model: Model,
-    ensemble: Any,
-    observations: Sequence[Observations],
-    filter: Filter,
-    *,
-    start: int = 0,
-    spin_up: int = 0,
-    withhold: float = 0.0,
-    quality: QualityControl | None = None,
-    runs: int = 1,
-    seed: int = 0,
-    baselines: Mapping[str, Filter] | None = None,
-    vae: Climatology | None = None,
-    cache: str | PathLike[str] | None = None,
-    resume: str | PathLike[str] | None = None,
-    checkpoint_seconds: float = 5.0,
-    logger: Logger | None = None,
-    callbacks: Sequence[Callback] = (),
-    progress: bool = False,
-    output: str | PathLike[str] | None = None,
-    store_every: int = 1,
-) -> Any:
-    """Cycle a filter through a time series of observations, and score it against them. Returns what `run_twin` does.
-
-    The members are scored with the observations' errors added. If nothing is withheld, only the forecast's scores
-    are independent of what was assimilated. The arguments from `baselines` on are those of `run_twin`.
-
-    Args:
-        ensemble: The members at step `start`, shape (M, *state); or M, to draw them from the model.
-        observations: One entry for each analysis, in the order of their steps.
-        spin_up: Steps after `start` that are not scored.
-        withhold: The share of each time's observations that is kept out of the analysis, to score it.
-        quality: By default only what is grossly impossible is rejected.
-        runs: Replicates, which differ in the noise of the model and the filter.
-    """
-    run = RealRun(
-        model, ensemble, list(observations), start, spin_up, withhold, quality or QualityControl(), runs, seed
-    )
-    paths: Any = {"cache": cache, "resume": resume, "output": output}
-    options = RunOptions(
-        **paths,
-        checkpoint_seconds=checkpoint_seconds,
-        logger=logger or None,
-        callbacks=callbacks,
-        progress=progress,
-        store_every=store_every,
-    )
-    return real_experiment(
-        run, filter.expanded(), {k: one.expanded() for k, one in (baselines or {}).items()}, vae or Climatology()
-    ).run(options)
+    return FunctionExperiment(filter, baselines, lambda: run.cases, present[0], run, vae)

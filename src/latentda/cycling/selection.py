@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from latentda.arrays import chunks, quietly
-from latentda.cycling.loop import Cycler
-from latentda.cycling.twin import TwinCases
+from latentda.cycling.recorders import cycled
+from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.etkf import ETKF
 from latentda.learning.dense import DenseVAE
 from latentda.learning.maps.states import VAEMap
 from latentda.learning.module import VAE
 from latentda.randomness import Streams
-from latentda.verification.scores import crps
+from latentda.verification.scorer import crps
 
 __all__ = ["best_candidates", "reconstruction_errors", "shortlist"]
 
@@ -110,7 +110,7 @@ def _validation_loss(
     trial = replace(
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
     )
-    forecasts = Cycler(trial, ETKF(_TrialMap(vae))).run()["forecast"] / scale
+    forecasts = cycled(trial, ETKF(_TrialMap(vae)))["forecast"] / scale
     losses = np.full(vae.stack, np.inf)
     for candidate, forecast in enumerate(np.split(forecasts, vae.stack)):
         if np.isfinite(forecast).all():

@@ -1,8 +1,5 @@
-"""A twin experiment, and the cases that every filter meets in it."""
+"""A twin experiment, which draws the cases that every filter meets."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Annotated
 
@@ -10,29 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.step import Screening
-from latentda.arrays import chunks, finite_rows, quietly
-from latentda.cycling.cases import Cases, in_windows
+from latentda.arrays import quietly
+from latentda.cycling.cases import in_windows
+from latentda.cycling.twin_cases import TwinCases, of_entries
 from latentda.cycling.twin_errors import correlated, draw_twin_errors
 from latentda.models.base import Model
-from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Operator, Select, as_operator, locate_observations
-from latentda.observations.screening import withheld_by_chance
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
 
-__all__ = [
-    "Climatologies",
-    "Members",
-    "Runs",
-    "SpinUp",
-    "Steps",
-    "TimesPerAnalysis",
-    "Twin",
-    "TwinCases",
-    "check_memory",
-]
+__all__ = ["Climatologies", "Members", "Runs", "SpinUp", "Steps", "TimesPerAnalysis", "Twin", "check_memory"]
 
 _MAX_STORED_VALUES = 2**30
 # A run that keeps no ensembles still holds about this many at a time.
@@ -54,57 +40,6 @@ def check_memory(model: Model, replicates: int, cycles: int, members: int) -> No
             f"the ensembles would take {stored / 2**27:,.0f} GiB and the limit is {_MAX_STORED_VALUES // 2**27}: "
             "lower ensemble.size, steps, replicates.runs or replicates.climatologies"
         )
-
-
-def _of_entries(template: ObservationSet, indices: NDArray) -> ObservationSet:
-    positions = template.state.positions
-    return replace(template, operator=Select(indices), positions=None if positions is None else positions[indices])
-
-
-@dataclass(frozen=True)
-class TwinCases(Cases):
-    """Cases with a truth.
-
-    Attributes:
-        truth: Shape (replicate, time, state), at the observation `steps`.
-        observed: Shape (replicate, time, p), NaN where absent. p counts those of all steps of a window, in turn.
-        template: The operator, error and positions that all times share.
-        sampled: If each time observes other entries, their indices (replicate, time, p).
-        withhold: The chance that an observation is not assimilated.
-    """
-
-    truth: NDArray
-    observed: NDArray
-    template: ObservationSet
-    sampled: NDArray | None = None
-    withhold: float = 0.0
-
-    @property
-    def identity(self) -> tuple[NDArray, ...]:
-        return self.truth, self.observed, self.initial
-
-    def sound(self, cycle: int, rows: NDArray) -> NDArray:
-        return finite_rows(self.truth[rows, cycle])
-
-    def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
-        """Replicates that lack the same observations."""
-        if self.sampled is not None or self.screening.quality:
-            most = 1
-        missing = np.isnan(self.observed[rows, cycle])
-        while len(rows):
-            alike = (missing == missing[0]).all(1)
-            yield from np.array_split(rows[alike], math.ceil(alike.sum() / most))
-            rows = rows[~alike]
-            missing = missing[~alike]
-
-    def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
-        tables = []
-        for step, part in zip(self.windows[cycle], chunks(self.observed.shape[2], self.template.count), strict=True):
-            observation = replace(self.template, values=self.observed[rows, cycle, part], step=step)
-            if self.sampled is not None:
-                observation = _of_entries(observation, self.sampled[rows.item(), cycle, part])
-            tables.append(withheld_by_chance(Feedback.of(observation), self.withhold, self.streams.seed))
-        return tables
 
 
 @settings
@@ -165,7 +100,7 @@ class Twin:
         if sampled is None:
             return correlated(errors, template, length)
         for index in np.ndindex(*errors.shape[:2]):
-            errors[index] = correlated(errors[index], _of_entries(template, sampled[index]), length)
+            errors[index] = correlated(errors[index], of_entries(template, sampled[index]), length)
         return errors
 
     @quietly

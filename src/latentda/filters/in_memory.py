@@ -17,6 +17,7 @@ from latentda.randomness import Streams
 from latentda.state.description import State
 from latentda.state.enforcing import constrain
 from latentda.state.layout import check_within
+from latentda.verification.scorer import dressed
 
 if TYPE_CHECKING:
     from latentda.filters.etkf import ETKF
@@ -53,6 +54,10 @@ class InMemory(Ensemble):
         if self.extra is None or self.blend is None:
             return np.zeros_like(self.members[:, 0])
         return np.sqrt(self.blend.weight)[:, None] * self.extra.std(1)
+
+    def as_scored(self) -> "InMemory":
+        """The members alone; or for one forecast, the quantiles of a Gaussian of its spread."""
+        return InMemory(self.state, dressed(self.members, self.spread()), stored=self.stored)
 
     def check(self, filter: Filter, observation: ObservationSet) -> None:
         filter.check(observation)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from latentda.report.style import error_bar, in_order, label, line_style, panels, shared_legend, styled, title
 from latentda.report.tables import shown_variables
 from latentda.verification.intervals import Interval
-from latentda.verification.scores import dressed
+from latentda.verification.scorer import dressed
 
 __all__ = ["draw_bars", "draw_job", "draw_ranks"]
 

@@ -22,7 +22,7 @@ from latentda.report.style import label, save_figure, styled
 from latentda.report.tables import format_interval, physical_row, save_csv, score_row
 from latentda.settings import InputError
 from latentda.storage.files import write_text
-from latentda.verification.replicates import STAGES
+from latentda.verification.scorer import STAGES
 from latentda.verification.summary import SCORES, relative_crps
 from latentda.version import __version__
 

@@ -81,7 +81,8 @@ def rank_histograms(study: Study) -> Figure:
 
     def draw(axes: Axes, entries: dict[str, Entry], variable: str) -> None:
         for name, entry in entries.items():
-            draw_ranks(axes, entry.metrics["rank_histogram"]["forecast"][variable], name)
+            if "rank_histogram" in entry.metrics:
+                draw_ranks(axes, entry.metrics["rank_histogram"]["forecast"][variable], name)
 
     return _panel_per_case_and_variable(study, draw)
 

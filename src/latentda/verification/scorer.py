@@ -5,17 +5,40 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from latentda.arrays import chunks, moments_of, quietly
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
-from latentda.verification.scores import crps
 
-__all__ = ["Scores", "score_observations", "with_total"]
+__all__ = [
+    "FAULTS",
+    "KINDS",
+    "QUANTILES",
+    "STAGES",
+    "Score",
+    "Scores",
+    "crps",
+    "dressed",
+    "pooled",
+    "score_observations",
+    "score_states",
+    "with_total",
+]
+
+STAGES = "forecast", "analysis"
+FAULTS = "failed_model", "failed_analysis", "failed_finetune", "failed_innovation_fit"
+# Of a run's scores over time. The last three are those of the ensemble mean and the truth, as series.
+KINDS = "crps", "rmse", "spread", "std", "truth_std", "covariance"
 
 _VALUES_PER_PASS = 2**22
 # A member this close to the truth, as a share of it, ties with it.
 _ROUNDING = 1e-12
+
+# One forecast is scored as this many quantiles of a Gaussian.
+QUANTILES = 32
+_SHAPE = special.ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES)[:, None]
+_SHAPE /= _SHAPE.std(ddof=1)
 
 
 class Score(NamedTuple):
@@ -137,3 +160,22 @@ def with_total(scores: dict[str, Score]) -> dict[str, Score]:
     counts, *means, ranks = (np.stack(field) for field in zip(*scores.values(), strict=True))
     mean_crps, rmse, spread, error = pooled(counts, np.stack(means, -1), 0).T
     return scores | {"state": Score(counts.sum(0), mean_crps, rmse, spread, error, ranks.sum(0))}
+
+
+def dressed(forecast: NDArray, spread: NDArray | None) -> NDArray:
+    """One forecast (*, 1, state) as the quantiles of a Gaussian of this spread (*, state).
+
+    An ensemble stays as it is.
+    """
+    return forecast if spread is None else forecast + spread[..., None, :] * _SHAPE
+
+
+def crps(ensemble: NDArray, truth: NDArray, axis: int = -1) -> NDArray:
+    """mean|e_m − truth| − ½ mean|e_m − e_n|, with the members on `axis`.
+
+    That is twice the mean pinball loss of the sorted members as quantiles, which needs no M × M array. It is written
+    out because importing scoringrules compiles for three seconds.
+    """
+    errors = np.sort(np.moveaxis(ensemble, axis, -1), -1) - np.asarray(truth)[..., None]
+    levels = (np.arange(errors.shape[-1]) + 0.5) / errors.shape[-1]
+    return np.asarray(2 * (errors * ((errors > 0) - levels)).mean(-1))

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.verification.intervals import Interval, mean_interval, ratio_interval
-from latentda.verification.replicates import FAULTS, STAGES
+from latentda.verification.scorer import FAULTS, STAGES
 
 __all__ = ["SCORES", "baselines_of", "groups_of", "interval_of", "relative_crps", "root_of", "summarise"]
 
@@ -84,9 +84,8 @@ def _summarise_one(results: xr.Dataset, free_run: xr.Dataset | None) -> dict[str
 
     summary: dict[str, Any] = {score: table(lambda *key: interval_of(results, *key), score) for score in SCORES}
     summary["median_rmse"] = table(lambda *key: _median(_values(results, *key)), "rmse")
-    summary["rank_histogram"] = table(
-        lambda stage, name: results["rank_histogram"].sel(stage=stage, variable=name).values.tolist()
-    )
+    if (ranks := results.get("rank_histogram")) is not None:
+        summary["rank_histogram"] = table(lambda stage, name: ranks.sel(stage=stage, variable=name).values.tolist())
     summary["faults"] = {name: int(results["faults"].sel(fault=name).sum()) for name in FAULTS}
     scored = np.isfinite(_values(results, "rmse", "analysis", "state"))
     summary["replicates"] = {"total": len(scored), "scored": int(scored.sum())}

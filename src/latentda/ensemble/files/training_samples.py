@@ -12,13 +12,13 @@ from latentda.ensemble.files.survey import gather, take_survey
 from latentda.settings import InputError
 from latentda.state.layout import check_within
 
-__all__ = ["History"]
+__all__ = ["TrainingSamples"]
 
 _VALUES_PER_READ = 2**22
 _log = logging.getLogger(__name__)
 
 
-class History:
+class TrainingSamples:
     """Scans the files, then serves samples. All but the last `held_out` are for training.
 
     A cell that is ever valid is ocean. A field that is wholly missing is skipped, and a gap in another

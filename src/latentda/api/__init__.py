@@ -1,0 +1,1 @@
+"""The public functions. They take users' objects, and the commands are thin calls of them."""

@@ -1,0 +1,106 @@
+"""An experiment whose model is a command. Its ensembles stay in the model's own files."""
+
+import re
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import xarray as xr
+
+from latentda.analysis.error_choice import ErrorChoice
+from latentda.analysis.preparing import read_checkpoint
+from latentda.analysis.request import Request
+from latentda.analysis.workers import Workers
+from latentda.cycling.calendar import Calendar
+from latentda.cycling.experiment import Experiment, RunOptions
+from latentda.cycling.external.members import ExternalModel, heartbeat
+from latentda.cycling.external.propagator import CommandPropagator, Plan
+from latentda.cycling.external.windows import DatedObservations
+from latentda.cycling.loop import Loop
+from latentda.filters.base import Filter
+from latentda.memory import Memory
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.storage.folder import JobFolder
+from latentda.storage.results import write_results
+from latentda.verification.innovations import warn_of_run
+
+__all__ = ["CommandExperiment"]
+
+
+@dataclass
+class CommandExperiment(Experiment):
+    """Each baseline runs the model too, in a folder of its own."""
+
+    plan: Plan
+    _workers: Workers = field(init=False, default_factory=Workers)
+
+    @classmethod
+    def of(
+        cls,
+        model: ExternalModel,
+        request: Request,
+        calendar: Calendar,
+        folder: Path,
+        baselines: Mapping[str, Filter],
+        spin_up: int = 0,
+        increments: bool = False,
+    ) -> "CommandExperiment":
+        """Check all that can be known before the model runs. The request's priors are the initial members."""
+        keys = request.settings
+        dates = calendar.dates()
+        folder = folder.absolute()
+        if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in request.priors):
+            raise InputError(
+                "ensemble.initial lies in this job's own cycles: raise time.stop to go on, or choose another "
+                "hydra.run.dir"
+            )
+        if spin_up >= len(dates) - 1:
+            raise InputError(f"spin_up={spin_up} cycles leave nothing to score")
+        if len(request.priors) == 1 and not keys.filter.takes_one_member():
+            raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
+        if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
+            raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
+        model.words(dict.fromkeys(("input", "output", "start", "stop", "member", "folder"), ""))
+        windows = DatedObservations(request.sources, keys.known_names(request.priors[0]), keys.encoding, dates)
+        experiment = cls(keys.filter, baselines, Plan(folder, dates, model, request, windows, increments, spin_up))
+        experiment.check_members(len(request.priors))
+        return experiment
+
+    def _loop(self, plan: Plan, filter: Filter) -> Loop:
+        return Loop(CommandPropagator(plan, self._workers, self.plan.folder / ".alive"), filter)
+
+    def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
+        self._workers = stack.enter_context(self.plan.analysis.settings.parallel.start())
+        stack.enter_context(heartbeat(self.plan.folder / ".alive"))
+        loop = self._loop(self.plan, self.filter)
+        if loop.done < loop.history.cycles:  # The job has been made longer, so it is finished no more.
+            JobFolder(self.plan.folder).metrics.unlink(missing_ok=True)
+        return loop
+
+    def baseline_loop(self, name: str, options: RunOptions) -> Loop:
+        """As in a twin, it takes the errors as they are stated. Its variables are the job's."""
+        filter = self.baselines[name]
+        request = self.plan.analysis
+        keys = request.settings
+        if trained := read_checkpoint(keys):
+            keys = replace(keys, variables=trained.layout.state.names)
+        if not (filter.wanted_vae() or (filter.extra and not keys.anomalies)):
+            keys = replace(keys, checkpoint=None)
+        keys = replace(keys, errors=ErrorChoice(), anomalies=keys.anomalies if filter.extra else None, map=False)
+        folder = self.plan.folder / "baselines" / name
+        return self._loop(replace(self.plan, folder=folder, analysis=replace(request, settings=keys)), filter)
+
+    def learnt(self, loop: Loop) -> xr.Dataset | None:
+        return self.plan.analysis.settings.errors.applied(loop.filter).learnt(Memory.of(loop.history.memory))
+
+    def results(self, loop: Loop, parts: list[xr.Dataset], options: RunOptions) -> xr.Dataset:
+        warn_of_run(loop.history, None)
+        series = loop.history.series("cycle", loop.propagator.steps, Streams.grid(0))
+        series = series.assign_coords(date=("cycle", self.plan.dates[1:]))
+        results = xr.merge([series, *parts], join="exact", compat="override").assign(trained=False)
+        results = results.assign_attrs(options.attributes)
+        if options.output:
+            write_results(results, options.output)
+        return results

@@ -1,0 +1,97 @@
+"""The propagator of a model that is a function, whose members stay in memory."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from latentda.analysis.step import Outcome, Problem, assimilate, screen
+from latentda.arrays import finite_rows, quietly
+from latentda.cycling.cases import Cases
+from latentda.cycling.history import Block, History
+from latentda.cycling.loop import Propagator
+from latentda.filters.base import Filter
+from latentda.filters.in_memory import InMemory
+from latentda.memory import Memory
+from latentda.observations.feedback import REJECTED
+from latentda.storage.archive import spread_over
+from latentda.verification.scorer import STAGES
+
+__all__ = ["FunctionPropagator"]
+
+# More replicates than this are analysed in blocks, so that a stacked fit stays in the processor's cache.
+_BLOCK = 64
+
+
+@dataclass
+class FunctionPropagator(Propagator):
+    """A replicate whose model leaves the finite numbers stops there, and stays NaN.
+
+    An analysis that leaves them is replaced by the forecast. Both are recorded.
+    """
+
+    cases: Cases
+    is_scored: bool = True
+    _window: list[NDArray] = field(init=False, default_factory=list)
+
+    @property
+    def steps(self) -> list[int]:
+        return self.cases.steps
+
+    def start(self) -> History:
+        history = History(len(self.cases.initial), len(self.steps), self.cases.first)
+        history.carried["analysis"] = self.cases.initial
+        return history
+
+    @quietly
+    def forecast(self, cycle: int, filter: Filter, history: History) -> Iterable[NDArray]:
+        cases = self.cases
+        previous = history.carried["analysis"]
+        history.carried["analysis"] = np.full_like(previous, np.nan)
+        running = np.flatnonzero(finite_rows(previous)) if cycle else np.arange(len(previous))
+        if not len(running):
+            return []
+        streams = cases.streams.take(running).child("model", cycle)
+        states = previous[running]
+        self._window = []
+        for start, stop in pairwise([self.steps[cycle - 1] if cycle else cases.start, *cases.windows[cycle]]):
+            states = cases.model.run(states, start, stop, streams)
+            self._window.append(spread_over(running, len(previous), states))
+        is_sound = finite_rows(states) & cases.sound(cycle, running)
+        history.record(cycle, running, {"failed_model": ~is_sound})
+        takes_stacks = filter.state_map is None or filter.state_map.takes_stacks()
+        return list(cases.blocks(cycle, running[is_sound], _BLOCK if takes_stacks else 1))
+
+    @quietly
+    def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
+        cases = self.cases
+        window = [states[rows] for states in self._window]
+        prior = InMemory(cases.model.state, window[-1])
+        feedback = cases.feedback(cycle, rows, window)
+        streams = cases.streams.take(rows).child("filter", cycle)
+        outcome = assimilate(screen(Problem(prior, feedback, filter, streams, memory, cases.screening, is_alone=False)))
+        history.carried["analysis"][rows] = outcome.posterior.whole().members
+        block = Block(rows, _series(outcome), memory=outcome.analysis.memory, outcome=outcome)
+        if self.is_scored:
+            stages = dict(zip(STAGES, (outcome.prior.whole(), outcome.posterior.whole()), strict=True))
+            cases.verify(cycle, block, {stage: one.as_scored() for stage, one in stages.items()})
+        return block
+
+    def scores(self, history: History) -> xr.Dataset:
+        return self.cases.scores(history)
+
+
+def _series(outcome: Outcome) -> dict[str, NDArray]:
+    analysis = outcome.analysis
+    series = dict(analysis.diagnostics)
+    replicates = outcome.prior.shape[0]
+    if outcome.problem.screening.quality:
+        series["rejected"] = np.full(replicates, outcome.problem.feedback.has(*REJECTED).sum(), float)
+    if outcome.problem.observation.count:
+        series["failed_analysis"] = ~analysis.is_finite | series.get("failed_analysis", np.zeros(replicates, bool))
+    if touched := analysis.tally.by_sample:
+        series["constrained_cells"] = np.reshape(touched, (replicates, -1)).mean(1)
+    return series

@@ -1,0 +1,157 @@
+"""An experiment whose model is a function: a twin, or a run on real observations."""
+
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from latentda.analysis.step import Screening
+from latentda.cycling.archive_run import with_archive
+from latentda.cycling.cases import Cases
+from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
+from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
+from latentda.cycling.experiment import Experiment, RunOptions
+from latentda.cycling.function import FunctionPropagator
+from latentda.cycling.loop import Loop
+from latentda.cycling.monitoring import ProgressBar, log_losses
+from latentda.cycling.recorders import keep_diagnostics, keep_in_archive, keep_in_history
+from latentda.cycling.resume import Checkpoints
+from latentda.cycling.twin import Twin
+from latentda.filters.base import Filter
+from latentda.filters.etkf import ETKF
+from latentda.filters.in_memory import InMemory
+from latentda.learning.dense import DenseVAE
+from latentda.observations.observation_set import ObservationSet
+from latentda.settings import InputError, warn
+from latentda.state.layout import StateLayout
+from latentda.storage.archive import Archive, kept_cycles
+from latentda.storage.cache import Cache
+from latentda.verification.innovations import warn_of_run
+
+__all__ = ["FunctionExperiment", "twin_experiment"]
+
+
+@dataclass
+class FunctionExperiment(Experiment):
+    """Making one refuses any filter that does not suit the cases, before any work.
+
+    Attributes:
+        draw: Makes the cases, which may take a while.
+        probe: An observation of the kind that the filters will meet.
+    """
+
+    draw: Callable[[], Cases]
+    probe: ObservationSet
+    climate: Climate
+    vae: Climatology
+    _pictures: list[xr.Dataset] = field(init=False, default_factory=list)
+    _archive: Archive | None = field(init=False, default=None)
+
+    def __post_init__(self) -> None:
+        self.check_members(self.climate.members)
+        filters = {"filter": self.filter} | {f"baselines.{name}": one for name, one in self.baselines.items()}
+        if self.climate.window > 1 and self.probe.error.root.ndim == 2:
+            raise InputError("a window needs independent observation errors")
+        if self.climate.window > 1 and not all(one.takes_stored() for one in filters.values()):
+            raise InputError("a window needs Kalman filters with no extra anomalies")
+        for key, one in filters.items():
+            try:
+                one.check(self.probe)
+                if key != "filter" and one.wanted_vae():
+                    raise InputError("a baseline cannot train a VAE")
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from error
+        if wanted := self.filter.wanted_vae():
+            self.vae.serving(wanted).check(self.climate)
+
+    @cached_property
+    def cases(self) -> Cases:
+        return self.draw()
+
+    def _trained(self, options: RunOptions) -> Filter:
+        """The filter with its VAE."""
+        if not (wanted := self.filter.wanted_vae()):
+            return self.filter
+        climatology = self.vae.serving(wanted)
+        states = climatology.states(self.climate)
+        if not wanted.exact:
+            warn_of_parameters(states[0], self.cases.initial)
+        bar = ProgressBar("Climatology", options.progress)
+        trained = climatology.vae(self.climate, states, wanted.criterion, Cache(options.cache), [bar])
+        filter = self.filter.with_vae(trained)
+        filter.check(self.probe)
+        if options.logger:
+            log_losses(trained, options.logger)
+        if isinstance(trained, DenseVAE):
+            self._pictures.append(vae_dataset(trained, states[0], self.climate.seed))
+        return filter
+
+    def _supplied(self, filter: Filter, options: RunOptions) -> Filter:
+        """The filter with its extra anomalies, if it has any."""
+        if not isinstance(filter, ETKF) or filter.extra is None:
+            return filter
+        model = self.cases.model
+        layout = model.layout or StateLayout(np.ones(model.state.size, bool))
+        etkf = filter.with_anomalies(source=filter.extra.pool_of_array(layout))
+        if isinstance(self.climate, Twin):
+            etkf = with_archive(etkf, self.climate, Cache(options.cache), options.progress)
+        if options.logger and etkf.extra and etkf.extra.vae:
+            log_losses(etkf.extra.vae, options.logger)
+        return etkf
+
+    def baseline_loop(self, name: str, options: RunOptions) -> Loop:
+        """A large run has a slow model, so its baselines resume too."""
+        loop = Loop(FunctionPropagator(self.cases), self._supplied(self.baselines[name], options))
+        if options.resume and not self.cases.is_small:
+            folder = options.resume / f"baseline-{list(self.baselines).index(name)}"
+            loop.recorders.append(Checkpoints(loop, self.cases, folder, options.checkpoint_seconds))
+        return loop
+
+    def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
+        cases = self.cases
+        InMemory(cases.model.state, cases.initial).check_bounds(self.filter, "the initial ensemble")
+        loop = Loop(FunctionPropagator(cases), self._supplied(self._trained(options), options))
+        if cases.is_small:
+            loop.recorders.append(partial(keep_in_history, cases))
+        else:
+            beside = options.output.parent if options.output and options.output.parent.is_dir() else None
+            folder = options.resume or Path(stack.enter_context(tempfile.TemporaryDirectory(dir=beside)))
+            self._archive = Archive(folder, cases.model.state, kept_cycles(len(cases.steps), options.store_every))
+            loop.recorders.append(partial(keep_in_archive, self._archive, cases))
+        if options.diagnostics:
+            loop.recorders.append(partial(keep_diagnostics, options.diagnostics, cases))
+        if options.resume:
+            loop.recorders.append(Checkpoints(loop, cases, options.resume, options.checkpoint_seconds))
+        return loop
+
+    def results(self, loop: Loop, parts: list[xr.Dataset], options: RunOptions) -> Any:
+        cases = self.cases
+        history = loop.history
+        warn_of_run(history, cases.error_over_spread(history))
+        if "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
+            warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
+        series = series_dataset(cases, history, kept_cycles(len(cases.steps), options.store_every))
+        moved = anomaly_datasets(loop.filter, cases.model.state, history.carried["analysis"][0].mean(0))
+        results = xr.merge([series, *parts, *self._pictures, *moved], join="exact", compat="override")
+        results = results.assign(trained=bool(self.filter.wanted_vae())).assign_attrs(options.attributes)
+        return stored_results(results, self._archive, options.output)
+
+
+def twin_experiment(
+    twin: Twin,
+    filter: Filter,
+    baselines: Mapping[str, Filter],
+    vae: Climatology,
+    screening: Screening,
+    withhold: float = 0.0,
+) -> FunctionExperiment:
+    def draw() -> Cases:
+        return replace(twin.cases(), screening=screening, withhold=withhold)
+
+    return FunctionExperiment(filter, baselines, draw, twin.probe(), twin, vae)

@@ -1,0 +1,142 @@
+"""All that a cycled run keeps of its cycles, and its scores over time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from latentda.analysis.step import Outcome
+from latentda.memory import Memory
+from latentda.randomness import Streams
+from latentda.verification.scorer import FAULTS, KINDS, STAGES, Scores, pooled
+
+__all__ = ["TERMS", "Block", "History"]
+
+# What the history holds of each stage and variable at each cycle.
+TERMS = "count", "crps", "rmse", "spread"
+
+
+@dataclass
+class Block:
+    """What became of one block of replicates at one cycle. Each array has these `rows` as its first axis.
+
+    Attributes:
+        series: What to record of this cycle.
+        sums: What to add up over the cycles that are scored.
+        outcome: That of the analysis, if its ensembles are in memory.
+    """
+
+    rows: NDArray
+    series: dict[str, NDArray] = field(default_factory=dict)
+    scores: Scores = field(default_factory=dict)
+    sums: dict[str, NDArray] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
+    outcome: Outcome | None = None
+
+
+class History(dict[str, NDArray]):
+    """Series (replicate, cycle, ...) by name. They start as NaN, or as 0 for flags and counts.
+
+    Attributes:
+        first: The first cycle that is scored.
+        done: Cycles completed.
+        carried: Running sums, and what the propagator needs for the next cycle.
+        memory: The filter's, with NaN for a replicate that has learnt nothing.
+    """
+
+    def __init__(self, replicates: int, cycles: int, first: int) -> None:
+        super().__init__(failed_model=np.zeros((replicates, cycles), bool))
+        self.replicates = replicates
+        self.cycles = cycles
+        self.first = first
+        self.done = 0
+        self.carried: dict[str, NDArray] = {}
+        self.memory: dict[str, NDArray] = {}
+
+    def record(self, cycles: int | slice, rows: NDArray | slice, values: Mapping[str, NDArray]) -> None:
+        for name, value in values.items():
+            if name not in self:
+                rest = value.shape[2:] if isinstance(cycles, slice) else value.shape[1:]
+                blank = np.nan if value.dtype.kind == "f" else 0
+                self[name] = np.full((self.replicates, self.cycles, *rest), blank, value.dtype)
+            self[name][rows, cycles] = value
+
+    def _add(self, rows: NDArray, name: str, values: NDArray) -> None:
+        if name not in self.carried:
+            self.carried[name] = np.zeros((self.replicates, *values.shape[1:]), values.dtype)
+        self.carried[name][rows] += values
+
+    def _rank_bins(self, usual: int) -> int:
+        return next((sums.shape[1] for name, sums in self.carried.items() if name.startswith("ranks/")), usual)
+
+    def _rebinned(self, ranks: NDArray) -> NDArray:
+        """In the bins of the first cycle, as the number of extra members may change with the season."""
+        given = ranks.shape[1]
+        bins = self._rank_bins(given)
+        return ranks if bins == given else ranks @ np.eye(bins, dtype=np.int64)[np.arange(given) * bins // given]
+
+    def take_in(self, cycle: int, block: Block) -> None:
+        self.record(cycle, block.rows, block.series)
+        sums = dict(block.sums)
+        for stage, by_name in block.scores.items():
+            for name, score in by_name.items():
+                terms = np.stack([getattr(score, term) for term in TERMS], 1)
+                self.record(cycle, block.rows, {f"scores/{stage}/{name}": terms})
+                sums[f"ranks/{stage}/{name}"] = self._rebinned(score.ranks)
+        if cycle >= self.first:
+            for name, values in sums.items():
+                self._add(block.rows, name, values)
+        for name, values in block.memory.arrays().items():
+            if name not in self.memory or self.memory[name].shape[1:] != values.shape[1:]:
+                self.memory[name] = np.full((self.replicates, *values.shape[1:]), np.nan, values.dtype)
+            self.memory[name][block.rows] = values
+
+    def scored(self) -> Iterator[tuple[str, str, NDArray]]:
+        """The stage, the name and the series (replicate, cycle, term) of all that has been scored."""
+        for key, values in self.items():
+            if key.startswith("scores/"):
+                _, stage, name = key.split("/", 2)
+                yield stage, name, values
+
+    def by_cycle(self, names: Sequence[str]) -> xr.DataArray:
+        """The scores of some variables."""
+        terms = np.full((self.replicates, self.cycles, len(STAGES), len(names), len(TERMS)), np.nan)
+        for stage, name, values in self.scored():
+            terms[:, :, STAGES.index(stage), names.index(name)] = values
+        labels = {"stage": list(STAGES), "variable": list(names), "cycle_score": list(TERMS)}
+        return xr.DataArray(terms, labels, ("replicate", "cycle", *labels))
+
+    def scores(self, names: Sequence[str], members: int, averaged: Sequence[str] = (), **others: NDArray) -> xr.Dataset:
+        """`scores`, `cycle_scores`, `rank_histogram` and `faults`. A replicate that stopped scores NaN.
+
+        RMSE and spread are roots of time means, as a Taylor diagram needs. For the variables that are `averaged` they
+        are time means of roots, the convention of the published Lorenz scores. `others` are further kinds of score,
+        each (replicate, stage, variable).
+        """
+        by_cycle = self.by_cycle(names)
+        counts = by_cycle.sel(cycle_score="count").values[:, self.first :]
+        by_cycle = by_cycle.drop_sel(cycle_score="count")
+        counted = by_cycle.values[:, self.first :]
+        means = np.where(np.isin(names, averaged)[:, None], counted.mean(1), pooled(counts, counted, 1))
+        kinds = dict(zip(TERMS[1:], np.moveaxis(means, -1, 0), strict=True)) | others
+        scores = np.stack([kinds.get(kind, np.full_like(kinds["crps"], np.nan)) for kind in KINDS], -1)
+        stopped = np.asarray(self["failed_model"].any(1))
+        scores[stopped[:, None, None, None] | np.isinf(scores)] = np.nan
+        none = np.zeros((self.replicates, self._rank_bins(members + 1)), np.int64)
+        ranks = np.array([[self.carried.get(f"ranks/{stage}/{name}", none) for name in names] for stage in STAGES])
+        faults = [self.get(name, np.zeros_like(self["failed_model"])).sum(1) for name in FAULTS]
+        arrays = {
+            "scores": (("replicate", "stage", "variable", "score"), scores),
+            "rank_histogram": (("stage", "variable", "rank"), ranks[:, :, ~stopped].sum(2)),
+            "faults": (("replicate", "fault"), np.stack(faults, 1)),
+            "cycle_scores": by_cycle,
+        }
+        return xr.Dataset(arrays, {"score": list(KINDS), "fault": list(FAULTS)})
+
+    def series(self, along: str, steps: Sequence[int], streams: Streams) -> xr.Dataset:
+        """Those of one number a cycle."""
+        arrays = {name: (("replicate", along), self[name]) for name in sorted(self) if self[name].ndim == 2}
+        climatology, run = streams.replicates.T
+        return xr.Dataset(arrays, {along: steps, "climatology": ("replicate", climatology), "run": ("replicate", run)})
