@@ -14,10 +14,10 @@ from hydra.utils import instantiate
 from numpy.typing import NDArray
 from omegaconf import OmegaConf
 
+from latentda.analysis.assimilation import Problem, screen, solve
 from latentda.analysis.prior import bounded
-from latentda.analysis.step import Problem, assimilate, screen
-from latentda.commands.launch import config_folder
 from latentda.commands.main import main as latentda
+from latentda.config.folder import config_folder
 from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
@@ -104,7 +104,7 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
             filter = filter.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
         seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))
         problem = Problem(InMemory(survey.state, prior[None]), seen, filter, Streams.grid(index))
-        result = survey.state.split(assimilate(screen(problem)).posterior.whole().members[0])
+        result = survey.state.split(solve(screen(problem)).posterior.whole().members[0])
         icy = truth["aicen"].sum(0) > 0
         scores.append(crps(result["vicen"].sum(1), truth["vicen"].sum(0), 0)[icy].mean())
         broken.append(invalid(result["aicen"], result["vicen"], result["vsnon"])[:, icy].mean())

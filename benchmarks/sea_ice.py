@@ -16,9 +16,9 @@ import xarray as xr
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from latentda.commands.building import build
 from latentda.commands.cycle import CycleJob
-from latentda.commands.launch import config_folder
+from latentda.config.building import build
+from latentda.config.folder import config_folder
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_cases import TwinCases

@@ -17,6 +17,7 @@ memory: null  # The .memory.ckpt of the last analysis, which carries its inflati
 anomalies: null  # For enoi and hybrid: past ensembles, or a history.
 output: ???  # A file, or a folder for one file per member.
 increments: null  # The same for posterior less prior.
+baselines: {}
 overwrite: false
 dry_run: false
 variables: null  # What to analyse. By default the preset's variables, or else those observed.

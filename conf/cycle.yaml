@@ -44,6 +44,8 @@ quality:
   gross: true
   sigma: null
   inflate: false
+superobservations: false
+diagnostics: false
 store:
   every: 1
 cache: outputs/cache

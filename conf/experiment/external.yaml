@@ -24,7 +24,6 @@ variables: null
 bounds: null
 mask: null
 encoding: null
-superobservations: false
 increments: false
 map: false
 tiles:

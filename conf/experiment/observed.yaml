@@ -1,6 +1,7 @@
 # @package _global_
 # Cycle on real observations. Give `observations`, and your model.
 defaults:
+  - /state: none
   - override /model: function
   - override /vae: default
   - override /filter: etkf

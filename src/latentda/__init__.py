@@ -10,10 +10,14 @@ from typing import Any
 from latentda.version import __version__
 
 _EXPORTS = {
-    "analysis.arrays": ["analyse"],
+    "api.arrays": ["analyse"],
+    "api.assimilation": ["assimilate"],
+    "api.checkpoints": ["load_anomalies", "load_errors"],
     "api.cycles": ["run_cycle", "run_twin"],
+    "api.result": ["Result"],
     "cycling.archive_run": ["ArchiveRun"],
     "cycling.climatology": ["Climatology"],
+    "cycling.external.members": ["ExternalModel"],
     "cycling.series": ["Observations"],
     "cycling.twin": ["Twin"],
     "filters.base": ["NoDA"],

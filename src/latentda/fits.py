@@ -6,8 +6,9 @@ from typing import Annotated, Literal
 import pydantic
 
 from latentda.settings import number, settings, whole
+from latentda.threads import limit_threads
 
-__all__ = ["HALO", "Accelerator", "AnomalyNetwork", "Schedule"]
+__all__ = ["HALO", "Accelerator", "AnomalyNetwork", "Computing", "Schedule"]
 
 
 # How many cells away a moved anomaly depends on the stored one and on the forecasts, along a line at most.
@@ -74,3 +75,22 @@ class AnomalyNetwork:
     def stops(self) -> set[int]:
         """After how many steps of both kinds the VAE is judged by skill."""
         return {0, *self.elbo_stops(), self.steps + self.analysis_steps}
+
+
+@settings
+class Computing:
+    """The `trainer` keys of every command.
+
+    Attributes:
+        accelerator: `cpu` or `cuda`, for the fits only. GPUs are untested.
+        threads: None is all cores, or this job's share under a launcher.
+        progress: Show progress bars.
+    """
+
+    accelerator: Accelerator = "cpu"
+    threads: Annotated[int, whole(1, 1024)] | None = None
+    progress: bool = True
+
+    def set_threads(self) -> None:
+        if self.threads:
+            limit_threads(self.threads)

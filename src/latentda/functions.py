@@ -17,7 +17,8 @@ __all__ = ["StateFunction", "allowing_fits", "as_float64", "as_tensor", "is_tens
 
 def is_tensor(values: Any) -> bool:
     """Nobody can hold a tensor before torch is imported."""
-    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(values, torch.Tensor)
 
 
 def as_tensor(values: NDArray) -> Any:
@@ -29,7 +30,7 @@ def as_tensor(values: NDArray) -> Any:
 
 def allowing_fits() -> AbstractContextManager:
     """A caller may be in torch's inference mode, in which a filter could not train."""
-    return sys.modules["torch"].inference_mode(False) if "torch" in sys.modules else nullcontext()
+    return sys.modules["torch"].inference_mode(False) if sys.modules.get("torch") else nullcontext()
 
 
 def _numbers(values: Any) -> Any:

@@ -20,13 +20,13 @@ def limit_threads(count: int) -> None:
 
 def limit_torch() -> None:
     """Pass the limit on to torch, which may be imported after it was set."""
-    if _limit is not None and "torch" in sys.modules:
+    if _limit is not None and sys.modules.get("torch"):
         sys.modules["torch"].set_num_threads(_limit)
 
 
 def thread_count() -> int:
     """torch's count if it is in use, as a user may have set that. Else the limit, or the cores that we may use."""
-    if "torch" in sys.modules:
+    if sys.modules.get("torch"):
         return int(sys.modules["torch"].get_num_threads())
     if _limit is not None:
         return _limit

@@ -17,8 +17,8 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 import latentda as da
 from latentda.commands import launch  # noqa: F401 (it registers the resolvers)
-from latentda.commands.building import build, resolve
 from latentda.commands.cycle import CycleJob
+from latentda.config.building import build, resolve
 
 
 def options(group):

@@ -16,7 +16,7 @@ from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
 
 from latentda import InputError
-from latentda.analysis import passes, step, writing
+from latentda.analysis import assimilation, passes, writing
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.filters.mda import ArrayIterations
@@ -130,7 +130,7 @@ def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatc
             raise SystemExit("killed")
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"killed|gone or damaged"):
-        patch.setattr(step, "warn_of_analysis", lose_one)
+        patch.setattr(assimilation, "warn_of_analysis", lose_one)
         analyse(*NEAR, "tiles.size=16")
     assert not Path("out.nc").exists()
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)

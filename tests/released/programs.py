@@ -13,7 +13,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import latentda as da
-from latentda.commands.launch import config_folder
+from latentda.config.folder import config_folder
 from latentda.storage.configs import flatten
 
 STORED = ROOT / "tests" / "formats" / "v1"

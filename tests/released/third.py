@@ -15,7 +15,7 @@ from released import second
 from released.programs import SHORT, sample
 
 import latentda as da
-from latentda.commands.launch import config_folder
+from latentda.config.folder import config_folder
 from latentda.storage.configs import flatten
 
 ANALYSES = [

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import xarray as xr
 
 from latentda.analysis.preparing import PriorFiles
 from latentda.analysis.request import DIAGNOSTICS, ERRORS_FIGURE, MAP, Destination, Request
@@ -19,7 +17,7 @@ from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.report.diagnostics import diagnostic_columns, write_diagnostics
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table
-from latentda.report.tables import errors_table, print_table
+from latentda.report.tables import errors_table
 from latentda.settings import InputError
 from latentda.storage import memory, withheld_scores
 from latentda.storage.memory import save_memory
@@ -27,6 +25,7 @@ from latentda.storage.withheld_scores import save_withheld_scores
 from latentda.verification.scorer import Scores
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 __all__ = ["Analysed"]
@@ -37,8 +36,9 @@ class Analysed:
     """It holds no ensemble.
 
     Attributes:
-        scores: Of the `prior` and the `posterior`, on the rows that verify.
+        scores: Of the `prior`, the `posterior` and any baselines, on the rows that verify.
         summary: None if nothing was assimilated.
+        learnt: Of the errors.
     """
 
     request: Request
@@ -50,10 +50,7 @@ class Analysed:
     scores: Scores = field(default_factory=dict)
     summary: Summary | None = None
 
-    @cached_property
-    def learnt(self) -> "xr.Dataset | None":
-        """Of the errors."""
-        return self.filter.learnt(self.memory)
+    learnt: "xr.Dataset | None" = None
 
     @property
     def withheld(self) -> dict[str, dict[str, dict[str, Any]]]:
@@ -75,10 +72,6 @@ class Analysed:
         if self.summary and (rules or self.summary.tally.entries):
             tables["Constraints, in the cells of all members"] = constraint_table(self.summary.tally, rules)
         return tables
-
-    def show(self) -> None:
-        for title, table in self.tables().items():
-            print_table(table, title)
 
     def diagnostics(self) -> dict[str, Any]:
         return diagnostic_columns(self.feedback, self.files.fields.axes[0])

@@ -33,7 +33,7 @@ class ErrorChoice:
         if self.kind != "huber" and (self.threshold, self.core) != (Huber.threshold, Huber.core):
             raise InputError("threshold and core need errors=huber")
 
-    def _innovation_map(self, metres: float | None) -> InnovationMap:
+    def innovation_map(self, metres: float | None) -> InnovationMap:
         if self.kind != "learn":
             length = self.correlation if isinstance(self.correlation, float) else None
             if self.kind == "huber":
@@ -71,4 +71,4 @@ class ErrorChoice:
             )
         if filter.innovation_map is not None:
             _log.info("errors=%s takes the place of this filter's own innovation map.", self.kind)
-        return replace(filter, innovation_map=self._innovation_map(metres))
+        return replace(filter, innovation_map=self.innovation_map(metres))

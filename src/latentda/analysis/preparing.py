@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from latentda.analysis.assimilation import Problem, Screening
 from latentda.analysis.asynchronous import at_own_times
+from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_state
 from latentda.analysis.passes import Passes, why_not_tiled
@@ -23,7 +25,6 @@ from latentda.analysis.prior import (
 )
 from latentda.analysis.request import AnalysisSettings, Request
 from latentda.analysis.static_covariance import supplied
-from latentda.analysis.step import Problem, Screening
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.observable import observation_types
@@ -33,6 +34,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage
 from latentda.ensemble.files.survey import Survey, gather, take_survey
 from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.base import Filter
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES
@@ -50,7 +52,7 @@ from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.version import __version__
 
-__all__ = ["PriorFiles", "analysed_variables", "pose", "read_checkpoint"]
+__all__ = ["PriorFiles", "analysed_variables", "baseline_settings", "pose", "read_checkpoint"]
 
 _NOT_DECIDING = ("overwrite", "dry_run", "parallel", "trainer")
 
@@ -84,6 +86,21 @@ def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
             f"leave bounds, clip and variables unset: {trained.path} fixes the bounds of {', '.join(names)}"
         )
     return trained
+
+
+def baseline_settings(keys: AnalysisSettings, filter: Filter) -> AnalysisSettings:
+    """As in a twin, a baseline takes the errors as they are stated. Its variables and bounds are the job's."""
+    own = replace(keys, filter=filter, errors=ErrorChoice(), map=False)
+    if not filter.extra:
+        own = replace(own, anomalies=None)
+    if filter.wanted_vae() or (filter.extra and not keys.anomalies):
+        return own
+    if trained := read_checkpoint(keys):
+        names = trained.layout.state.names
+        own = replace(own, variables=names)
+        if trained.pool is None:
+            own = replace(own, bounds=dict(zip(names, np.transpose(trained.layout.bounds).tolist(), strict=True)))
+    return replace(own, checkpoint=None)
 
 
 def analysed_variables(request: Request, trained: Checkpoint | None, files: list[Records]) -> list[str]:

@@ -13,7 +13,7 @@ from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.staging import Outputs
-from latentda.filters.base import AnyFilter
+from latentda.filters.base import AnyFilter, Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
 from latentda.memory import Memory
@@ -64,7 +64,7 @@ class AnalysisSettings:
         return [*names_in(prior), *(self.state.quantities or ())]
 
 
-@dataclass(frozen=True)
+@settings
 class Destination:
     """Where the posterior goes.
 
@@ -75,8 +75,8 @@ class Destination:
         has_companions: False writes only the members.
     """
 
-    output: Path
-    increments: Path | None = None
+    output: UserPath
+    increments: UserPath | None = None
     overwrite: bool = False
     beside: Path | None = None
     has_companions: bool = True
@@ -103,6 +103,8 @@ class Request:
     progress: bool = False
 
     config: dict[str, Any] = field(default_factory=dict)
+
+    baselines: dict[str, Filter] = field(default_factory=dict)
     records: list[Records] | None = None
     date: np.datetime64 | None = None
     within: list[list[Path]] = field(default_factory=list)

@@ -9,17 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from latentda.analysis.analysed import Analysed
+from latentda.analysis.assimilation import Outcome, Problem, screen, solve
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_observations, tell_times
-from latentda.analysis.preparing import PriorFiles, analysed_variables, pose, read_checkpoint
+from latentda.analysis.preparing import PriorFiles, analysed_variables, baseline_settings, pose, read_checkpoint
 from latentda.analysis.request import Destination, Request
-from latentda.analysis.step import Outcome, Problem, assimilate, screen
 from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.solvers.choice import only_analysis
+from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE
 from latentda.observations.readers.formats import read_sources
 from latentda.observations.readers.records import Records
@@ -84,7 +85,7 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
     """Assimilate, and put the members in the stage."""
     in_pieces = isinstance(problem.prior, InPieces)
     with nullcontext() if in_pieces else only_analysis():
-        outcome = assimilate(problem)
+        outcome = solve(problem)
     statistics: dict[str, float] = {"rejected": int(problem.feedback.has(*REJECTED).sum())}
     summary = None
     if problem.observation.count:
@@ -101,7 +102,26 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
     known: dict[str, Any] = {"state": prior.survey.state.signature, "correlation": correlation_of(problem.filter)}
     memory = replace(outcome.analysis.memory, metres=prior.survey.metres, **known)
     scores = _scores(request, outcome)
-    return Analysed(request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary)
+    learnt = problem.filter.learnt(memory)
+    return Analysed(request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary, learnt)
+
+
+def _baseline_scores(request: Request, stage: Stage, workers: Workers) -> Scores:
+    """Of each baseline's posterior. Its members are thrown away."""
+    if request.baselines and not request.verifies:
+        raise InputError("baselines are scored on observations that they do not use: give withhold, such as 0.2")
+    if taken := request.baselines.keys() & {"prior", "posterior"}:
+        raise InputError(f"a baseline cannot be named {taken.pop()}")
+    scores = {}
+    for name, filter in request.baselines.items():
+        _log.info("The baseline %s:", name)
+        keys = baseline_settings(request.settings, filter)
+        own = replace(request, settings=keys, baselines={}, memory=Memory(), memory_file=None, config={})
+        folder = stage.scratch / "baseline"
+        if analysed := analyse_files(own, Destination(folder / "posterior", has_companions=False), workers):
+            scores[name] = analysed.scores.get("posterior", {})
+        shutil.rmtree(folder, ignore_errors=True)
+    return scores
 
 
 def analyse_files(request: Request, destination: Destination, workers: Workers | None = None) -> Analysed | None:
@@ -126,6 +146,7 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
             _copy(request, stage)
             return None
         workers = workers or stack.enter_context(keys.parallel.start())
+        baselines = _baseline_scores(replace(request, records=files), stage, workers)
         problem, prior = pose(request, files, names, trained, stage, workers)
         _check_memory(request, problem.filter)
         problem = screen(problem)
@@ -134,5 +155,6 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
             return Analysed(request, prior, problem.filter, problem.feedback, request.memory)
         analysed = _analysed(request, problem, prior, stage)
         del problem  # Its members are not needed while the map is drawn.
+        analysed = replace(analysed, scores=analysed.scores | baselines)
         analysed.write(stage, destination)
         return analysed

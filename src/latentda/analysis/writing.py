@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.analysis.assimilation import Outcome
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.passes import tracked
 from latentda.analysis.preparing import PriorFiles
-from latentda.analysis.step import Outcome
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import assembled
 from latentda.analysis.workers import Workers

@@ -1,44 +1,76 @@
 """Cycle a filter from Python."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+import re
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+import xarray as xr
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
-from latentda.analysis.step import Screening
+from latentda.analysis.assimilation import Screening
+from latentda.analysis.error_choice import ErrorChoice
+from latentda.analysis.request import AnalysisSettings, Request, Withhold
+from latentda.api.inputs import as_datasets, field_files, is_path, observation_sources, settings_of, write_dataset
+from latentda.config.options import as_filter, as_filters, with_options
+from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import RunOptions
+from latentda.cycling.external.experiment import CommandExperiment
+from latentda.cycling.external.members import ExternalModel
 from latentda.cycling.function_experiment import twin_experiment
+from latentda.cycling.inputs import read_initial, read_series, with_preset
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
-from latentda.cycling.twin import Twin
-from latentda.filters.base import Filter
+from latentda.cycling.twin import SpinUp, TimesPerAnalysis, Twin
+from latentda.ensemble.files.preset import Preset
 from latentda.models.base import Model
 from latentda.observations.quality import QualityControl
+from latentda.observations.readers.options import ReadingOptions
+from latentda.settings import InputError, Label, UserPath, settings
+from latentda.state.layout import MEMBER_DIMS
+from latentda.storage.folder import JobFolder
 
 __all__ = ["run_cycle", "run_twin"]
+
+Folder = str | PathLike[str] | None
+
+
+@settings
+class _Screening:
+    quality: QualityControl | None = None
+    superobservations: bool = False
+    withhold: Withhold = 0.0
+    state: Preset = Preset()
 
 
 def run_twin(
     twin: Twin,
-    filter: Filter,
+    filter: Any,
     *,
-    baselines: Mapping[str, Filter] | None = None,
+    baselines: Mapping[str, Any] | Sequence[str] | None = None,
     vae: Climatology | None = None,
-    cache: str | PathLike[str] | None = None,
-    resume: str | PathLike[str] | None = None,
+    cache: Folder = None,
+    resume: Folder = None,
     checkpoint_seconds: float = 5.0,
     logger: Logger | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
-    output: str | PathLike[str] | None = None,
+    output: Folder = None,
     store_every: int = 1,
+    diagnostics: Folder = None,
+    **keys: Any,
 ) -> Any:
     """Cycle and score a filter, and return the content of `results.nc`: a Dataset, or for fields a DataTree.
 
     Args:
+        filter: An object or a name, as for `assimilate`.
         baselines: Filters to score on the same cases. Only their scores are kept.
         vae: How to train the first VAE, if the filter needs one and has none.
         cache: A folder in which trained VAEs are kept and shared.
@@ -47,25 +79,113 @@ def run_twin(
         logger, callbacks: For the Lightning Trainer that steps through the analysis times.
         output: Also write the results here. Fields are then read from that file on demand, and not held in memory.
         store_every: Keep the ensembles of every n-th analysis. Scores always use all.
+        diagnostics: A folder for each analysis's feedback table, of the first replicate.
+        keys: `quality`, `withhold`, `superobservations` and `state`, as for `assimilate`. By default a twin
+            assimilates every observation as it is.
     """
-    paths: Any = {"cache": cache, "resume": resume, "output": output}
-    options = RunOptions(
-        **paths,
-        checkpoint_seconds=checkpoint_seconds,
-        logger=logger or None,
-        callbacks=callbacks,
-        progress=progress,
-        store_every=store_every,
-    )
-    others = {name: one.expanded() for name, one in (baselines or {}).items()}
-    return twin_experiment(twin, filter.expanded(), others, vae or Climatology(), Screening()).run(options)
+    if not isinstance(twin, Twin):
+        raise InputError(f"twin must be a Twin, not a {type(twin).__name__}")
+    paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
+    options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
+    own = _Screening(**with_options(keys))
+    twin = replace(twin, model=with_preset(twin.model, own.state)) if "state" in keys else twin
+    screening = Screening(own.quality, own.superobservations)
+    filters = as_filter(filter), as_filters(baselines)
+    return twin_experiment(twin, *filters, vae or Climatology(), screening, own.withhold).run(options)
+
+
+@settings
+class _FunctionKeys:
+    """Those of `run_cycle` that a model in memory takes."""
+
+    time: Calendar = Calendar()
+    observed: ReadingOptions = ReadingOptions()
+    state: Preset = Preset()
+    mesh: Label | None = None
+    errors: ErrorChoice = ErrorChoice()
+    window: TimesPerAnalysis = 1
+    superobservations: bool = False
+
+
+def _has_grid(ensemble: Any, is_dated: bool) -> bool:
+    """Whether members are to be read as files are. A DataArray is a plain array unless dates need its coordinates."""
+    first = ensemble[0] if isinstance(ensemble, list | tuple) and ensemble else ensemble
+    return is_path(first) or isinstance(first, xr.Dataset) or (is_dated and isinstance(first, xr.DataArray))
+
+
+def _function_run(
+    model: Model, ensemble: Any, observations: Any, own: _FunctionKeys, folder: Path, **rest: Any
+) -> RealRun:
+    model = with_preset(model, own.state)
+    preset = own.state.overridden(mesh=own.mesh)
+    is_dated = own.time != Calendar()
+    initial = []
+    if _has_grid(ensemble, is_dated):
+        initial = field_files(as_datasets(ensemble, "ensemble", model.state.names), folder, "ensemble")
+        ensemble = read_initial(initial, model, preset)
+    if isinstance(observations, Iterable) and not isinstance(observations, str | Mapping | pd.DataFrame | xr.DataArray):
+        observations = list(observations)
+    if not (isinstance(observations, list) and all(isinstance(one, Observations) for one in observations)):
+        sources = observation_sources(observations, own.observed, folder)
+        observations = read_series(sources, model, initial, preset, own.time, rest["start"])
+    elif is_dated or own.observed != ReadingOptions() or own.mesh:
+        raise InputError("time, observed and mesh are for tables and files of observations, and not for Observations")
+    rest |= {"window": own.window, "superobservations": own.superobservations, "creation": preset.create}
+    return RealRun(model, ensemble, observations, **rest)
+
+
+@settings
+class _CommandKeys:
+    """Those that an executable takes, beside the `AnalysisSettings`."""
+
+    model: ExternalModel
+    time: Calendar
+    folder: UserPath
+    spin_up: SpinUp
+    increments: bool = False
+
+
+def _one_file_each(members: list[Any], folder: Path) -> list[Path]:
+    """A model starts each member from a file of its own."""
+    if len(members) == 1 and not is_path(members[0]):
+        for dim in set(members[0].dims) & set(MEMBER_DIMS):
+            members = [members[0].isel({dim: index}, drop=True) for index in range(members[0].sizes[dim])]
+    return field_files(members, folder, "initial")
+
+
+def _identity(own: _CommandKeys, request: Request, experiment: CommandExperiment, scratch: Path) -> dict[str, str]:
+    """What a run must share with the one that began its folder. Addresses in memory and scratch paths are left out."""
+    parts = {
+        one.name: getattr(request.settings, one.name) for one in fields(AnalysisSettings) if one.name != "parallel"
+    }
+    parts |= {"model": (own.model.command, own.model.states), "time": (own.time.start, own.time.step)}
+    parts |= {"baselines": experiment.baselines, "observations": [one[:2] for one in request.sources]}
+    parts["ensemble"] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in request.priors]
+    return {key: re.sub(r" at 0x\w+", "", repr(value)).replace(str(scratch), "") for key, value in parts.items()}
+
+
+def _run_command(
+    ensemble: Any, observations: Any, filter: Any, baselines: Any, keys: dict[str, Any], options: RunOptions
+) -> Any:
+    own = _CommandKeys(**{one.name: keys.pop(one.name) for one in fields(_CommandKeys) if one.name in keys})
+    members = as_datasets(ensemble, "ensemble")
+    own.folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=".inputs-") as name:  # Workers must see it.
+        scratch = Path(name)
+        settings = settings_of(filter, {"map": False} | keys, members, scratch)
+        sources = observation_sources(observations, settings.observed, scratch)
+        request = Request(settings, _one_file_each(members, scratch), sources)
+        plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments
+        experiment = CommandExperiment.of(own.model, request, *plan)
+        with JobFolder(own.folder).claim(_identity(own, request, experiment, scratch)):
+            return experiment.run(options)
 
 
 def run_cycle(
-    model: Model,
+    model: Any,
     ensemble: Any,
-    observations: Sequence[Observations],
-    filter: Filter,
+    observations: Any,
+    filter: Any,
     *,
     start: int = 0,
     spin_up: int = 0,
@@ -73,42 +193,56 @@ def run_cycle(
     quality: QualityControl | None = None,
     runs: int = 1,
     seed: int = 0,
-    baselines: Mapping[str, Filter] | None = None,
+    baselines: Mapping[str, Any] | Sequence[str] | None = None,
     vae: Climatology | None = None,
-    cache: str | PathLike[str] | None = None,
-    resume: str | PathLike[str] | None = None,
+    cache: Folder = None,
+    resume: Folder = None,
     checkpoint_seconds: float = 5.0,
     logger: Logger | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
-    output: str | PathLike[str] | None = None,
+    output: Folder = None,
     store_every: int = 1,
+    diagnostics: Folder = None,
+    **keys: Any,
 ) -> Any:
     """Cycle a filter through a time series of observations, and score it against them. Returns what `run_twin` does.
 
     The members are scored with the observations' errors added. If nothing is withheld, only the forecast's scores
-    are independent of what was assimilated. The arguments from `baselines` on are those of `run_twin`.
+    are independent of what was assimilated. The arguments from `baselines` to `diagnostics` are those of `run_twin`.
 
     Args:
-        ensemble: The members at step `start`, shape (M, *state); or M, to draw them from the model.
-        observations: One entry for each analysis, in the order of their steps.
+        model: A `FunctionModel` or another model in memory; or an `ExternalModel`, or the words of its command.
+        ensemble: The members at step `start`: an array (M, *state), a Dataset, a list of them, or paths. Or M, to
+            draw them from the model.
+        observations: A list of `Observations` in the order of their steps, or a table with a column `step`. With
+            `time`, anything that `assimilate` takes: its rows are placed by date and position.
         spin_up: Steps after `start` that are not scored.
         withhold: The share of each time's observations that is kept out of the analysis, to score it.
         quality: By default only what is grossly impossible is rejected.
         runs: Replicates, which differ in the noise of the model and the filter.
+        keys: `time`, a dictionary of `start`, `stop` and `step`, where one step of the model takes that long;
+            `observed`, `state`, `mesh`, `errors` and `superobservations`, as for `assimilate`; and `window`, as for a
+            `Twin`. An executable needs `time` and a `folder`, in which it works and resumes. It takes `increments`
+            and the keys of `assimilate`, and no `window`.
     """
-    run = RealRun(
-        model, ensemble, list(observations), start, spin_up, withhold, quality or QualityControl(), runs, seed
-    )
-    paths: Any = {"cache": cache, "resume": resume, "output": output}
-    options = RunOptions(
-        **paths,
-        checkpoint_seconds=checkpoint_seconds,
-        logger=logger or None,
-        callbacks=callbacks,
-        progress=progress,
-        store_every=store_every,
-    )
-    return real_experiment(
-        run, filter.expanded(), {k: one.expanded() for k, one in (baselines or {}).items()}, vae or Climatology()
-    ).run(options)
+    paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
+    options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
+    shared = {"spin_up": spin_up, "withhold": withhold, "quality": quality or QualityControl(), "seed": seed}
+    if isinstance(model, ExternalModel | list | tuple):
+        if (start, runs, vae, cache, resume, store_every, diagnostics) != (0, 1, None, None, None, 1, None):
+            raise InputError(
+                "an executable takes no start, runs, vae, cache, resume, store_every or diagnostics: its `folder` "
+                "holds its checkpoints, ensembles and diagnostics"
+            )
+        keys["model"] = model if isinstance(model, ExternalModel) else ExternalModel(list(model))
+        return _run_command(ensemble, observations, filter, baselines, keys | shared, options)
+    if not isinstance(model, Model):
+        raise InputError("model must be a FunctionModel(step, initial), an ExternalModel, or the words of a command")
+    with tempfile.TemporaryDirectory(prefix="latentda-") as name:
+        if isinstance(keys.get("mesh"), xr.Dataset):
+            keys["mesh"] = write_dataset(keys["mesh"], Path(name) / "mesh.nc")
+        own = _FunctionKeys(**with_options(keys))
+        run = _function_run(model, ensemble, observations, own, Path(name), start=start, runs=runs, **shared)
+    filters = own.errors.applied(as_filter(filter)), as_filters(baselines)
+    return real_experiment(run, *filters, vae or Climatology()).run(options)

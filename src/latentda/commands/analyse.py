@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import fields
+from dataclasses import KW_ONLY, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from latentda.analysis.request import AnalysisSettings, Destination, Request
-from latentda.analysis.workflow import analyse_files
-from latentda.commands.building import Running, build, resolve
-from latentda.memory import Memory
-from latentda.netcdf.files import find_files
-from latentda.observations.readers.sources import find_sources
+from latentda.analysis.request import AnalysisSettings
+from latentda.api.assimilation import assimilate
+from latentda.commands.running import Running
+from latentda.config.building import build, resolve
+from latentda.filters.base import AnyFilter
+from latentda.fits import Computing
+from latentda.report.tables import print_tables
 from latentda.settings import InputError, Label, Names, UserPath, settings
-from latentda.storage.memory import load_memory
 
 __all__ = ["run"]
 
@@ -25,22 +25,30 @@ _log = logging.getLogger(__name__)
 
 
 @settings
-class _AnalyseJob:
-    """The keys of `conf/analyse.yaml` beside the `AnalysisSettings`."""
+class AnalyseJob(AnalysisSettings):
+    """The schema of `conf/analyse.yaml`."""
 
+    _: KW_ONLY
     ensemble: Names
     observations: list[dict[str, Any] | Label] | Label
     output: UserPath
-    increments: UserPath | None
-    memory: UserPath | None
-    overwrite: bool
-    dry_run: bool
-    procedure: Any
+    increments: UserPath | None = None
+    memory: UserPath | None = None
+    baselines: dict[str, AnyFilter] = field(default_factory=dict)
+    overwrite: bool = False
+    dry_run: bool = False
+    clip: Any = None
+    procedure: Any = None
     trainer: Running
+
+    @property
+    def verifies(self) -> bool:
+        entries = [one for one in self.observations if isinstance(one, dict)]
+        return bool(self.withhold) or "verify" in (self.observed.role, *(one.get("role") for one in entries))
 
 
 def run(config: DictConfig) -> None:
-    """Check the settings, then analyse."""
+    """Check the settings, call `assimilate`, and print its tables."""
     started = time.monotonic()
     if "model" in config.filter:
         raise InputError(
@@ -49,31 +57,15 @@ def run(config: DictConfig) -> None:
     if config.dry_run and OmegaConf.is_missing(config, "output"):
         config.output = "unused.nc"
     values = resolve(config)
-    shared = {one.name: values[one.name] for one in fields(AnalysisSettings)}
-    if values["clip"] is not None:
-        if values["bounds"] is not None:
-            raise InputError("clip is another name for bounds: give one of them")
-        shared["bounds"] = values["clip"]
-    keys = build(AnalysisSettings, shared)
-    job = build(_AnalyseJob, {key: value for key, value in values.items() if key not in (*shared, "clip")})
+    job = build(AnalyseJob, values)
     job.trainer.set_threads()
-    request = Request(
-        keys,
-        find_files(job.ensemble),
-        find_sources(job.observations, keys.observed),
-        load_memory(job.memory) if job.memory else Memory(),
-        job.memory,
-        job.dry_run,
-        job.trainer.progress,
-        values,
-    )
-    output = job.output
+    keys = {one.name: getattr(job, one.name) for one in fields(job)}
+    keys |= {"procedure": None, "trainer": Computing(progress=job.trainer.progress)}
     hydra = HydraConfig.get()
-    if request.verifies and hydra.mode == RunMode.MULTIRUN:  # The jobs of such a sweep would all write one output.
-        output = Path(hydra.runtime.output_dir) / output.name
-    if analysed := analyse_files(request, Destination(output, job.increments, job.overwrite)):
-        analysed.show()
+    if job.verifies and hydra.mode == RunMode.MULTIRUN:  # The jobs of such a sweep would all write one output.
+        keys["output"] = Path(hydra.runtime.output_dir) / job.output.name
+    print_tables(assimilate(keys.pop("ensemble"), config=values, **keys).tables())
     if job.dry_run:
         _log.info("This was a dry run, and nothing is written.")
     else:
-        _log.info("Wrote %s in %.1f s.", output, time.monotonic() - started)
+        _log.info("Wrote %s in %.1f s.", keys["output"], time.monotonic() - started)

@@ -3,7 +3,7 @@
 import logging
 import shlex
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -13,19 +13,18 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from latentda.analysis.assimilation import Screening
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.request import Withhold
-from latentda.analysis.step import Screening
-from latentda.commands.building import build, resolve
-from latentda.commands.real_inputs import read_anomalies, read_initial, read_series
 from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
+from latentda.config.building import build, resolve
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
-from latentda.cycling.dated import dated_series
 from latentda.cycling.experiment import Every, RunOptions
 from latentda.cycling.function_experiment import FunctionExperiment, twin_experiment
+from latentda.cycling.inputs import read_anomalies, read_initial, read_series, with_preset
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
@@ -33,7 +32,6 @@ from latentda.ensemble.files.preset import Preset
 from latentda.filters.base import AnyFilter, Filter
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
-from latentda.observations.feedback import Feedback
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.sources import find_sources
@@ -102,36 +100,48 @@ class CycleJob:
     start: SpinUp
     withhold: Withhold
     quality: QualityControl
+    superobservations: bool
+    diagnostics: bool
     store: _Store
     cache: UserPath | None
     trainer: Trainer
     logger: Tracking
+    state: Preset = Preset()
+
+    @cached_property
+    def _model(self) -> Model:
+        return with_preset(self.model, self.state)
 
     def twin(self) -> Twin:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
-        return Twin(self.model, self.observation, *sizes, self.seed, self.window)
-
-    def _series(self) -> Sequence[Observations | Feedback]:
-        """By the model's steps and indices, or with the `time` keys by date and position."""
-        given: Any = self.observations
-        is_made = isinstance(given, list) and all(isinstance(one, Observations) for one in given)
-        if self.time == Calendar():
-            if self.observed != ReadingOptions() or self.mesh or not (is_made or isinstance(given, Path)):
-                raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
-            return given if is_made else read_series(given, self.model)
-        if is_made or not self.ensemble.initial or self.ensemble.initial.endswith(".npy"):
-            raise InputError(
-                "the time keys place files of observations on the model's grid: give those as observations=, and "
-                "netCDF members with coordinates as ensemble.initial="
-            )
-        sources, initial = find_sources(given, self.observed), find_files(self.ensemble.initial)
-        return dated_series(sources, self.model, initial, Preset(mesh=self.mesh), self.time.dates(), self.start)
+        return Twin(self._model, self.observation, *sizes, self.seed, self.window)
 
     def _real_run(self) -> RealRun:
-        series = self._series()
-        ensemble = read_initial(self.ensemble.initial, self.model) if self.ensemble.initial else self.ensemble.size
-        rest = self.start, self.spin_up, self.withhold, self.quality, self.replicates.runs, self.seed
-        return RealRun(self.model, ensemble, series, *rest)
+        preset = self.state.overridden(mesh=self.mesh)
+        initial = find_files(self.ensemble.initial, "file") if self.ensemble.initial else []
+        series: Any = self.observations
+        if not (isinstance(series, list) and all(isinstance(one, Observations) for one in series)):
+            series = read_series(
+                find_sources(series, self.observed), self._model, initial, preset, self.time, self.start
+            )
+        elif (self.time, self.observed, self.mesh) != (Calendar(), ReadingOptions(), None):
+            raise InputError(
+                "the time keys, observed and mesh are for files of observations: give those as observations="
+            )
+        return RealRun(
+            model=self._model,
+            ensemble=read_initial(initial, self._model, preset) if initial else self.ensemble.size,
+            observations=series,
+            start=self.start,
+            spin_up=self.spin_up,
+            withhold=self.withhold,
+            quality=self.quality,
+            runs=self.replicates.runs,
+            seed=self.seed,
+            window=self.window,
+            superobservations=self.superobservations,
+            creation=preset.create,
+        )
 
     @cached_property
     def _anomalies(self) -> Any:
@@ -147,17 +157,17 @@ class CycleJob:
         baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
         if self.anomalies and not filter.takes_one_member():
             raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
-        if self.observations is not None and self.window > 1:
-            raise InputError("window is for twins; experiment=external has model.states")
+
         if self.observations is not None:
             return real_experiment(self._real_run(), filter, baselines, self.vae)
-        is_usual = (self.quality, self.observed, self.time) == (QualityControl(), ReadingOptions(), Calendar())
-        if self.ensemble.initial or self.start or self.withhold or self.mesh or not is_usual:
+        is_usual = (self.observed, self.time) == (ReadingOptions(), Calendar())
+        if self.ensemble.initial or self.start or self.mesh or not is_usual:
             raise InputError(
-                "ensemble.initial, start, withhold, quality, observed, mesh and time are for real observations: give "
-                "observations="
+                "ensemble.initial, start, observed, mesh and time are for real observations: give observations="
             )
-        return twin_experiment(self.twin(), filter, baselines, self.vae, Screening())
+        quality = self.quality if self.quality.sigma else None  # A twin makes no gross errors.
+        screening = Screening(quality, self.superobservations)
+        return twin_experiment(self.twin(), filter, baselines, self.vae, screening, self.withhold)
 
 
 @contextmanager
@@ -186,6 +196,7 @@ def _work(
         checkpoint_seconds=job.trainer.checkpoint_seconds,
         progress=job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
         store_every=job.store.every,
+        diagnostics=folder.path / "diagnostics" if job.diagnostics else None,
     )
     run_job(experiment, options, job, folder, values, identity)
     _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
@@ -209,7 +220,8 @@ def _earlier_screening(folder: JobFolder) -> float | None:
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
-    values, folder = resolve(config), JobFolder(Path(HydraConfig.get().runtime.output_dir))
+    values = resolve(config)
+    folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
     if "command" in values["model"]:
         from latentda.commands.external import run_external
 

@@ -7,10 +7,10 @@ from typing import Any
 from omegaconf import DictConfig
 
 from latentda.analysis.request import AnalysisSettings, Request
-from latentda.commands.building import build
 from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS
 from latentda.commands.tracking import Tracking
+from latentda.config.building import build
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.external.experiment import CommandExperiment

@@ -16,9 +16,7 @@ from types import ModuleType
 from typing import Any
 
 import hydra
-import yaml
 from hydra._internal.hydra import Hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -26,19 +24,15 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from latentda.config.folder import config_folder, store_preset
 from latentda.settings import InputError
 
-__all__ = ["config_folder", "launch"]
+__all__ = ["launch"]
 
 # `wandb agent` passes --key=value. Hydra's own options keep their dashes.
 _DASHED_OVERRIDE = r"^--(?!config-|cfg=|package=|info=|exp(?!eriment=))([^=]+=)"
 _PATH_KEYS = {"cache", "checkpoint", "data", "ensemble", "ensemble.initial", "mesh", "observations", "output", "runs"}
 _PATH_KEYS |= {"errors.checkpoint", "memory", "increments", "anomalies", "hydra.run.dir", "hydra.sweep.dir"}
-
-
-def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
-    """`${latentda.only_for:actual,wanted,value}` is the value if the first two agree, and else null or a fourth."""
-    return value if actual == wanted else otherwise
 
 
 @contextmanager
@@ -59,15 +53,6 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
-OmegaConf.register_new_resolver("latentda.only_for", _only_for, replace=True)
-
-
-def config_folder() -> Path:
-    """`conf/`: inside the package when it is installed from a wheel, else at the top of the checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
-
-
 def _quote_paths(argument: str, multirun: bool) -> str:
     """Hydra's grammar rejects accents, brackets and `=` unless they are quoted, so quote the paths."""
     key, _, value = argument.partition("=")
@@ -85,14 +70,9 @@ def _own_preset(argument: str) -> str:
     if key != "state" or not value.endswith((".yaml", ".yml")):
         return re.sub(r"^(state\.(quantities|units|bounds|types|missing)[.=])", r"++\1", argument)
     try:
-        preset = OmegaConf.load(Path(value).expanduser())
-    except (OSError, yaml.YAMLError) as error:
-        sys.exit(f"error: {argument}: {' '.join(str(error).split())}")
-    if not isinstance(preset, DictConfig):
-        sys.exit(f"error: {argument} must hold keys and values, as conf/state/cice.yaml does")
-    preset.setdefault("defaults", ["none", "_self_"])
-    ConfigStore.instance().store("own", preset, group="state")
-    return "state=own"
+        return f"state={store_preset(value)}"
+    except InputError as error:
+        sys.exit(f"error: {error}")
 
 
 def _import_command(name: str) -> ModuleType:

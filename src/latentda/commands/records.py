@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Callback
 
-from latentda.commands.building import Running
+from latentda.commands.running import Running
 from latentda.commands.tracking import Tracker, Tracking
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.report.pictures import save_pictures
@@ -31,8 +31,8 @@ __all__ = ["Trainer", "keep_records", "run_job", "show"]
 class Trainer(Running):
     """The `trainer` group of `cycle`."""
 
-    checkpoint_seconds: Annotated[float, number(0, 10**9)]
-    callbacks: list[Callback]
+    checkpoint_seconds: Annotated[float, number(0, 10**9)] = 2
+    callbacks: Sequence[Callback] = ()
 
 
 @contextmanager

@@ -4,8 +4,8 @@ import logging
 
 from omegaconf import DictConfig
 
-from latentda.commands.building import build, resolve
 from latentda.commands.tracking import Tracking
+from latentda.config.building import build, resolve
 from latentda.report.page import write_report
 from latentda.report.tables import print_table
 from latentda.settings import UserPath, settings

@@ -16,7 +16,7 @@ from latentda.settings import InputError
 __all__ = ["RUN_KEYS", "SweepGuard", "check_launcher"]
 
 # These say how a job runs and is shown. They do not change its results.
-RUN_KEYS = ("cache", "logger", "trainer")
+RUN_KEYS = ("cache", "diagnostics", "logger", "trainer")
 _LAUNCHER = "LATENTDA_LAUNCHER"
 
 

@@ -14,10 +14,11 @@ from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.messages import tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset
 from latentda.arrays import chunks
-from latentda.commands.building import Running, build, resolve
+from latentda.commands.running import Running
 from latentda.commands.tracking import Tracking
 from latentda.commands.train_anomaly import train_anomaly
 from latentda.commands.train_errors import train_errors
+from latentda.config.building import build, resolve
 from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, Header

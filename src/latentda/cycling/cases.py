@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.step import Screening
+from latentda.analysis.assimilation import Screening
 from latentda.cycling.history import Block, History
 from latentda.filters.in_memory import InMemory
 from latentda.models.base import Model

@@ -31,14 +31,15 @@ _log = logging.getLogger(__name__)
 class RunOptions:
     """How an experiment runs, is shown and is stored: the last arguments of `run_twin`."""
 
-    cache: UserPath | None = None
-    resume: UserPath | None = None
     checkpoint_seconds: Annotated[float, number(0, float("inf"))] = 5.0
     logger: Logger | None = None
     callbacks: Sequence[Callback] = ()
     progress: bool = False
-    output: UserPath | None = None
     store_every: Every = 1
+
+    cache: UserPath | None = None
+    resume: UserPath | None = None
+    output: UserPath | None = None
     diagnostics: UserPath | None = None
     attributes: dict[str, str] = field(default_factory=dict)
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.step import Outcome, Problem, assimilate, screen
+from latentda.analysis.assimilation import Outcome, Problem, screen, solve
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
 from latentda.cycling.history import Block, History
@@ -72,7 +72,7 @@ class FunctionPropagator(Propagator):
         prior = InMemory(cases.model.state, window[-1])
         feedback = cases.feedback(cycle, rows, window)
         streams = cases.streams.take(rows).child("filter", cycle)
-        outcome = assimilate(screen(Problem(prior, feedback, filter, streams, memory, cases.screening, is_alone=False)))
+        outcome = solve(screen(Problem(prior, feedback, filter, streams, memory, cases.screening, is_alone=False)))
         history.carried["analysis"][rows] = outcome.posterior.whole().members
         block = Block(rows, _series(outcome), memory=outcome.analysis.memory, outcome=outcome)
         if self.is_scored:

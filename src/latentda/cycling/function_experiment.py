@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from latentda.analysis.step import Screening
+from latentda.analysis.assimilation import Screening
 from latentda.cycling.archive_run import with_archive
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.step import Outcome
+from latentda.analysis.assimilation import Outcome
 from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Scores, pooled

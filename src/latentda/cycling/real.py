@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from latentda.analysis.assimilation import Screening, check_use
 from latentda.analysis.request import Withhold
-from latentda.analysis.step import Screening, check_use
 from latentda.cycling.cases import Cases, in_windows
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.function_experiment import FunctionExperiment
@@ -27,7 +27,8 @@ from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, warn
-from latentda.state.labels import MEMBER_DIMS, samples_first
+from latentda.state.labels import samples_first
+from latentda.state.layout import MEMBER_DIMS
 from latentda.verification.scorer import score_observations, with_total
 
 __all__ = ["RealRun", "against", "real_experiment"]

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.analysis.step import Screening
+from latentda.analysis.assimilation import Screening
 from latentda.arrays import quietly
 from latentda.cycling.cases import in_windows
 from latentda.cycling.twin_cases import TwinCases, of_entries

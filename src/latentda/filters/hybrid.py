@@ -16,13 +16,13 @@ from latentda.functions import as_float64
 from latentda.memory import Memory
 from latentda.observations.error_models.base import Blend
 from latentda.randomness import Streams
-from latentda.settings import InputError, number, settings, whole
+from latentda.settings import InputError, UserPath, number, settings, whole
 from latentda.state.description import State
 from latentda.state.images import image_mask
 from latentda.state.layout import StateLayout
 from latentda.state.pool import Pool
 
-__all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight"]
+__all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight", "StoredAnomalies"]
 
 MOST_ANOMALIES = 256
 # Of ln λ: its variance before any innovation, how much that grows at each analysis, and the limits.
@@ -92,6 +92,8 @@ class Anomalies:
         """A user's array as a pool, for states of this shape."""
         if self.season is not None:
             raise InputError("a season needs dated files of anomalies: give only that season's as the source")
+        if isinstance(self.source, Pool) and (size := self.source.at_most(2).read().shape[1]) != layout.mask.sum():
+            raise InputError(f"the anomalies are of a state of {size:,} values, and this has {layout.mask.sum():,}")
         if self.source is None or isinstance(self.source, Pool):
             return self.source
         arrays = as_float64(self.source, "the anomalies' source")
@@ -156,3 +158,10 @@ class Anomalies:
         if self.weight is not None:
             weight[:] = self.weight
         return Blend(members, self.members_weight, weight)
+
+
+@settings
+class StoredAnomalies(Anomalies):
+    """Those of a checkpoint. On files they are read from its `path`, which also says on what grid they lie."""
+
+    path: UserPath | None = None

@@ -19,8 +19,8 @@ from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError, warn
 from latentda.state.description import State
-from latentda.state.labels import MEMBER_DIMS, samples_first
-from latentda.state.layout import StateLayout, describe_array
+from latentda.state.labels import samples_first
+from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
 
 __all__ = ["CELL_FIT", "Network", "default_fit", "default_network", "train_vae", "trained_on"]
 

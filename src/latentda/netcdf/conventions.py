@@ -7,7 +7,7 @@ import numpy as np
 from cf_xarray.criteria import coordinate_criteria
 
 from latentda.state.grid import axis_role
-from latentda.state.labels import MEMBER_DIMS
+from latentda.state.layout import MEMBER_DIMS
 from latentda.state.vertical import Direction
 
 __all__ = [

@@ -39,6 +39,7 @@ def withheld_table(scores: dict[str, Any]) -> pd.DataFrame:
         | {column: f"{scores[stage][name][score]:.4g}" for score, column in columns.items()}
         for name in scores["prior"]
         for stage in scores
+        if name in scores[stage]
     ]
     return pd.DataFrame(entries)
 

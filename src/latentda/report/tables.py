@@ -1,5 +1,6 @@
 """Tables for the terminal and for CSV files, in which users' text stays text."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ __all__ = [
     "format_interval",
     "physical_row",
     "print_table",
+    "print_tables",
     "save_csv",
     "score_row",
     "shown_variables",
@@ -128,6 +130,11 @@ def print_table(table: pd.DataFrame, title: str) -> None:
         shown.add_row(*(Text(str(cell)) for cell in row))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(shown)
+
+
+def print_tables(tables: Mapping[str, pd.DataFrame]) -> None:
+    for title, table in tables.items():
+        print_table(table, title)
 
 
 def as_text(cell: Any) -> Any:

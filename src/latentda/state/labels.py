@@ -8,9 +8,7 @@ import xarray as xr
 
 from latentda.settings import InputError
 
-__all__ = ["MEMBER_DIMS", "aligned", "labels_of", "like_ensemble", "samples_first"]
-
-MEMBER_DIMS = ("member", "members", "ensemble", "ens", "realization", "realisation", "number")
+__all__ = ["aligned", "labels_of", "like_ensemble", "samples_first"]
 
 
 def _is_counting(index: pd.Index) -> bool:
@@ -30,7 +28,7 @@ def labels_of(values: Any, axis: int = 0) -> pd.Index | None:
 def samples_first(values: Any, dims: Sequence[str], name: str) -> Any:
     """Put first the axis of a labelled array that one of `dims` names. A Dataset is refused."""
     if isinstance(values, xr.Dataset):
-        raise InputError(f"{name} is a Dataset: pass one variable, or all of them as dataset.to_dataarray()")
+        raise InputError(f"{name} is a Dataset: pass one variable or dataset.to_dataarray(), or use assimilate")
     if isinstance(values, pd.DataFrame):
         return values.T if str(values.columns.name).lower() in dims else values
     if not isinstance(values, xr.DataArray):

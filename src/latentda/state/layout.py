@@ -17,7 +17,9 @@ from latentda.state.enforcing import check_constraints
 from latentda.state.places import as_periods, as_positions
 from latentda.state.vertical import INDEX, Levels, Vertical
 
-__all__ = ["StateLayout", "check_within", "describe_array"]
+__all__ = ["MEMBER_DIMS", "StateLayout", "check_within", "describe_array"]
+
+MEMBER_DIMS = ("member", "members", "ensemble", "ens", "realization", "realisation", "number")
 
 # Values may pass a bound by this share of the variable's range, as rounding and packing make them.
 _ROUNDING = 0.01

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from latentda.analysis.error_choice import ErrorChoice
-from latentda.analysis.preparing import read_checkpoint
+from latentda.analysis.preparing import baseline_settings
 from latentda.analysis.request import Request
 from latentda.analysis.workers import Workers
 from latentda.cycling.calendar import Calendar
@@ -80,17 +79,9 @@ class CommandExperiment(Experiment):
         return loop
 
     def baseline_loop(self, name: str, options: RunOptions) -> Loop:
-        """As in a twin, it takes the errors as they are stated. Its variables are the job's."""
         filter = self.baselines[name]
-        request = self.plan.analysis
-        keys = request.settings
-        if trained := read_checkpoint(keys):
-            keys = replace(keys, variables=trained.layout.state.names)
-        if not (filter.wanted_vae() or (filter.extra and not keys.anomalies)):
-            keys = replace(keys, checkpoint=None)
-        keys = replace(keys, errors=ErrorChoice(), anomalies=keys.anomalies if filter.extra else None, map=False)
-        folder = self.plan.folder / "baselines" / name
-        return self._loop(replace(self.plan, folder=folder, analysis=replace(request, settings=keys)), filter)
+        request = replace(self.plan.analysis, settings=baseline_settings(self.plan.analysis.settings, filter))
+        return self._loop(replace(self.plan, folder=self.plan.folder / "baselines" / name, analysis=request), filter)
 
     def learnt(self, loop: Loop) -> xr.Dataset | None:
         return self.plan.analysis.settings.errors.applied(loop.filter).learnt(Memory.of(loop.history.memory))

@@ -26,6 +26,7 @@ from latentda.cycling.real import against
 from latentda.ensemble.files.staging import Outputs
 from latentda.filters.base import Filter
 from latentda.memory import Memory
+from latentda.report.tables import print_tables
 from latentda.settings import InputError
 from latentda.storage import memory
 from latentda.storage.files import read_json, write_text
@@ -199,7 +200,7 @@ class CommandPropagator(Propagator):
                 within=self._states_within(),
             )
             if analysed := analyse_files(request, destination, self.workers):
-                analysed.show()
+                print_tables(analysed.tables())
         return analysed
 
     def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:

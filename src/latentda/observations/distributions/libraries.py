@@ -22,7 +22,7 @@ _MOMENT_SAMPLES = 100_000
 
 def as_error(error: Any) -> ErrorDistribution:
     """Accept standard deviations, a covariance matrix, or a latentda, scipy or torch distribution."""
-    if "torch" in sys.modules:
+    if sys.modules.get("torch"):
         from latentda.observations.distributions.from_torch import without_torch
 
         error = without_torch(error)

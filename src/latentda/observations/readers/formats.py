@@ -71,6 +71,8 @@ def read_observations(source: Source, known: Collection[str], encoding: str | No
         columns["variable"] = pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([observed.variable]))
     elif observed.variable and records.grid is None and set(records.text("variable").categories) - {observed.variable}:
         ignored.append(f"observed.variable={observed.variable}")
+    if count and (lacking := [name for name in ("value", "error_std") if name not in columns]):
+        raise InputError(f"{path} needs a column {lacking[0]}, or observed.{lacking[0]}; it has {', '.join(columns)}")
     stated = {axis_role(name): units for name, units in (observed.units or {}).items()}
     units = records.units | {name: units for name, units in stated.items() if name in columns}
     verticals = records.verticals_at(observed.at or {}, stated) or records.verticals

@@ -5,11 +5,12 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.step import Problem, assimilate, screen
-from latentda.filters.base import Filter
+from latentda.analysis.assimilation import Problem, screen, solve
+from latentda.config.options import as_filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.functions import as_float64, as_tensor, is_tensor
@@ -21,8 +22,8 @@ from latentda.observations.operators import Select, as_operator, locate_observat
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.constraints import Constraint
-from latentda.state.labels import MEMBER_DIMS, aligned, labels_of, like_ensemble, samples_first
-from latentda.state.layout import StateLayout, describe_array
+from latentda.state.labels import aligned, labels_of, like_ensemble, samples_first
+from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
 
 __all__ = ["analyse"]
 
@@ -39,7 +40,8 @@ def _whole_state(observations: Any, ensemble: Any, layout: StateLayout) -> tuple
         if field.shape != layout.mask.shape:
             raise InputError(f"with no operator, observations must have the state's shape {layout.mask.shape}")
         return layout.flatten(field), None
-    variables, observed = labels_of(ensemble, 1), labels_of(observations)
+    variables = labels_of(ensemble, 1)
+    observed = labels_of(observations)
     if variables is None or observed is None or variables.equals(observed):
         return observations, None
     if not variables.is_unique or (indices := variables.get_indexer(observed)).min(initial=0) < 0:
@@ -62,7 +64,7 @@ def analyse(
     *,
     error: Any,
     operator: Any = None,
-    filter: Filter | None = None,
+    filter: Any = None,
     seed: int | np.random.Generator | None = None,
     state_positions: Any = None,
     observation_positions: Any = None,
@@ -73,6 +75,7 @@ def analyse(
     step: int | None = None,
     vectorised: bool = False,
     statistics: bool = False,
+    labels: bool = False,
 ) -> Any:
     """Return the analysis ensemble: a tensor for a tensor, else a float64 array. Inputs are not modified.
 
@@ -85,7 +88,7 @@ def analyse(
         error: Standard deviations, a covariance (p, p), or a latentda, scipy or torch distribution.
         operator: A function of one state on arrays or tensors, a list of indices into the flattened state,
             or None for the whole state.
-        filter: The plain ETKF by default.
+        filter: An object or a name, as for `assimilate`. The plain ETKF by default.
         seed: In a loop, pass one NumPy generator or a new integer each time. None is not repeatable.
         state_positions, observation_positions: For localisation; shapes (n, d) or (y, x, d), and (p, d). A row
             of NaN lies nowhere. A field's cells lie at their (row, column) by default.
@@ -97,10 +100,11 @@ def analyse(
         statistics: Return (ensemble, statistics): a dictionary of `observations`, `chi_squared` per observation,
             `spread_ratio`, the filter's own diagnostics, what the `constraints` changed, and what was learnt of the
             `errors`.
+        labels: Give a DataArray or a DataFrame back as one, with its labels.
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
-    filter = filter.expanded() if filter else ETKF()
+    filter = ETKF() if filter is None else as_filter(filter)
     if arrays.ndim < 2 or len(arrays) < (1 if filter.takes_one_member() else 2):
         raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(arrays.shape)}")
     layout = StateLayout.of(arrays, "ensemble", "member")
@@ -120,11 +124,11 @@ def analyse(
         constraints=constraints,
         positions_key="state_positions",
     )
-    labels = labels_of(observations)
+    observed = labels_of(observations)
     if operator is None:
         observations, operator = _whole_state(observations, ordered, layout)
     elif not callable(operator):
-        operator = aligned(operator, labels, "operator", "observations")
+        operator = aligned(operator, observed, "operator", "observations")
     values = np.atleast_1d(as_float64(observations, "observations"))
     if values.ndim != 1 or np.isinf(values).any():
         raise InputError("observations must be a vector of finite numbers or NaN")
@@ -133,18 +137,21 @@ def analyse(
     observation = ObservationSet(values[None], Select([]), Gaussian(1.0), state)
     if len(values):
         observe = as_operator(operator, layout, vectorised)
-        distribution = error_for(error, values, labels)
+        distribution = error_for(error, values, observed)
         if (predicted := observe(forecast[:1], step).shape[-1]) != len(values):
             raise InputError(f"the operator gives {predicted} values, but there are {len(values)} observations")
         distribution.check_size(len(values))
-        given = aligned(observation_positions, labels, "observation_positions", "observations")
+        given = aligned(observation_positions, observed, "observation_positions", "observations")
         places = locate_observations(state, observe, given, len(values), "observation_positions")
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
         _warn_of_cut(forecast, observation)
-    seed = int(np.random.default_rng(seed).integers(2**32))
+    try:
+        seed = int(np.random.default_rng(seed).integers(2**32))
+    except (TypeError, ValueError):
+        raise InputError(f"seed={seed!r:.40}: must be an integer from 0 on, a NumPy generator or None") from None
     filter = filter.with_anomalies(source=filter.extra.pool_of_array(layout)) if filter.extra else filter
     prior = InMemory(state, forecast[None])
-    outcome = assimilate(screen(Problem(prior, Feedback.of(observation), filter, Streams.grid(seed))))
+    outcome = solve(screen(Problem(prior, Feedback.of(observation), filter, Streams.grid(seed))))
     analysis = outcome.analysis
     measured = {"chi_squared": np.nan, "spread_ratio": np.nan} | outcome.statistics
     learnt = filter.learnt(analysis.memory)
@@ -153,6 +160,12 @@ def analyse(
         result = as_tensor(result).to(ensemble.device, ensemble.dtype if ensemble.is_floating_point() else None)
     else:
         result = like_ensemble(result, ordered, ensemble)
+    if labels and isinstance(ensemble, xr.DataArray):
+        result = ensemble.copy(data=result)
+    elif labels and isinstance(ensemble, pd.DataFrame):
+        result = pd.DataFrame(result, ensemble.index, ensemble.columns)
+    elif labels:
+        raise InputError("labels=True needs an ensemble that is a DataArray or a DataFrame")
     if not statistics:
         return result
     touched = {f"{rule}: {name}": asdict(one) for (rule, name), one in analysis.tally.entries.items()}

@@ -24,7 +24,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
-__all__ = ["Outcome", "Problem", "Screening", "assimilate", "check_use", "screen"]
+__all__ = ["Outcome", "Problem", "Screening", "check_use", "screen", "solve"]
 
 _VALUES_PER_PREDICTION = 2**23
 
@@ -127,7 +127,7 @@ def screen(problem: Problem) -> Problem:
 
 
 @quietly
-def assimilate(problem: Problem) -> Outcome:
+def solve(problem: Problem) -> Outcome:
     """Solve a problem that has passed `screen`. With no observation the prior comes back as it is."""
     prior = problem.prior
     observation = problem.observation

@@ -1,25 +1,33 @@
-"""Read the observations and the initial ensemble that `latentda cycle` is given as files."""
+"""Read the observations and the members of a model in memory from files, and hold it to a preset."""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.analysis.prior import fitting_preset
+from latentda.cycling.calendar import Calendar
+from latentda.cycling.dated import dated_series
 from latentda.cycling.series import Observations
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
+from latentda.models.function import FunctionModel
 from latentda.netcdf.files import find_files, is_netcdf, match_name
 from latentda.observations.distributions.normal import SkewNormal
+from latentda.observations.feedback import Feedback
+from latentda.observations.readers.formats import Source
 from latentda.observations.readers.obs_seq import is_obs_seq
+from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.observations.readers.text import read_table
 from latentda.settings import InputError
 
-__all__ = ["read_anomalies", "read_initial", "read_series"]
+__all__ = ["read_anomalies", "read_initial", "read_series", "with_preset"]
 
 _log = logging.getLogger(__name__)
 
@@ -37,7 +45,8 @@ def _flat_indices(table: Records, model: Model, shape: tuple[int, ...]) -> NDArr
         return _whole(table, "index", table.numbers(["index"])["index"], int(np.prod(shape)))
     state = model.state
     names = state.names if state.is_field else list(getattr(model, "names", ()))
-    dims, sizes = (state.variables[0].dims, state.variables[0].mask.shape) if state.is_field else ((), ())
+    dims = state.variables[0].dims if state.is_field else ()
+    sizes = state.variables[0].mask.shape if state.is_field else ()
     wanted = [*(["variable"] if len(names) > 1 else []), *dims]
     if not names or not set(wanted) <= table.columns.keys():
         alternative = f", or the columns {', '.join(wanted)}"
@@ -55,40 +64,72 @@ def _flat_indices(table: Records, model: Model, shape: tuple[int, ...]) -> NDArr
     return np.ravel_multi_index([variable, *cells], (len(names), *sizes))
 
 
-def read_series(path: Path, model: Model) -> list[Observations]:
+def _by_steps(source: Source, model: Model) -> list[Observations]:
     """A table with the columns `step`, `value` and `error_std`, and those that say what each row observes."""
-    if path.is_file() and (is_netcdf(path) or is_obs_seq(path)):
+    path = source.path
+    if source.table is None and path.is_file() and (is_netcdf(path) or is_obs_seq(path)):
         raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
-    table = read_table(path)
+    table = read_table(path) if source.table is None else source.table
+    if lacking := {"value", "error_std"} - table.columns.keys():
+        raise InputError(f"{path} needs a column {lacking.pop()}")
     if "step" not in table.columns:
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
     numbers = table.numbers([name for name in ("step", "value", "error_std", "skewness") if name in table.columns])
     sea = np.ones(model.state.size, bool) if model.layout is None else model.layout.mask
-    steps, indices = _whole(table, "step", numbers["step"], np.inf), _flat_indices(table, model, sea.shape)
+    steps = _whole(table, "step", numbers["step"], np.inf)
+    indices = _flat_indices(table, model, sea.shape)
     complete = ~np.isnan(numbers["value"]) & ~np.isnan(numbers["error_std"])
     if len(bad := np.flatnonzero(complete & (numbers["error_std"] <= 0))):
         raise table.error(bad[0], f"error_std is {numbers['error_std'][bad[0]]:g}, and must be above 0")
     usable = complete & sea.ravel()[indices]
     counts = int(usable.sum()), int((~complete).sum()), int((complete & ~usable).sum())
     _log.info("%s: %d observations used; %d with NaN and %d on land are skipped.", path, *counts)
-    skewness, order = np.nan_to_num(numbers.get("skewness", np.zeros(len(table)))), np.lexsort([indices, steps])
+    skewness = np.nan_to_num(numbers.get("skewness", np.zeros(len(table))))
+    order = np.lexsort([indices, steps])
     labels = None if "variable" not in table.columns or "index" in table.columns else np.asarray(table.text("variable"))
     series = []
     for rows in filter(len, np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)):
-        step, rows = int(steps[rows[0]]), rows[usable[rows]]
-        error = (
-            SkewNormal(numbers["error_std"][rows], skewness[rows])
-            if skewness[rows].any()
-            else numbers["error_std"][rows]
-        )
+        step = int(steps[rows[0]])
+        rows = rows[usable[rows]]
+        deviations = numbers["error_std"][rows]
+        error = SkewNormal(deviations, skewness[rows]) if skewness[rows].any() else deviations
         quantity = None if labels is None or model.state.is_field else labels[rows]
         series.append(Observations(step, numbers["value"][rows], error, indices[rows], quantity=quantity))
     return series
 
 
+def read_series(
+    sources: list[Source], model: Model, initial: list[Path], preset: Preset, calendar: Calendar, start: int
+) -> Sequence[Observations | Feedback]:
+    """By the model's steps and indices; or with the `time` keys by date, and by position on the `initial` files."""
+    if calendar == Calendar():
+        if len(sources) != 1 or sources[0].observed != ReadingOptions() or preset.mesh:
+            raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
+        return _by_steps(sources[0], model)
+    if not initial or initial[0].suffix == ".npy":
+        raise InputError(
+            "the time keys place files of observations on the model's grid: give those as observations=, and "
+            "netCDF members with coordinates as ensemble.initial="
+        )
+    return dated_series(sources, model, initial, preset, calendar.dates(), start)
+
+
+def with_preset(model: Model, preset: Preset) -> Model:
+    """A user's model with the preset's bounds and constraints, for those of its variables that it has."""
+    if preset.bounds is None and not preset.constraints:
+        return model
+    if not isinstance(model, FunctionModel):
+        raise InputError("this model has bounds and constraints of its own, so it takes no state preset")
+    if preset.variables and not set(preset.variables) & set(model.names):
+        raise InputError(f"model.names must hold some of the preset's variables: {', '.join(preset.variables)}")
+    preset = fitting_preset(preset, list(model.names))
+    bounds = preset.bounds if model.bounds is None else model.bounds
+    return replace(model, bounds=bounds, constraints=[*model.constraints, *preset.constraints])
+
+
 def read_anomalies(pattern: str, model: Model) -> Any:
     """Ensembles (file, member, *state) if each file holds one of the same size; or else a history (sample, *state)."""
-    parts = [read_initial(str(path), model, ["member", "time"]) for path in find_files(pattern, "file")]
+    parts = [read_initial([path], model, Preset(), ["member", "time"]) for path in find_files(pattern, "file")]
     if len(parts) == 1 or {len(part) for part in parts} == {1}:
         return np.concatenate(parts)
     if len({part.shape for part in parts}) > 1:
@@ -96,18 +137,17 @@ def read_anomalies(pattern: str, model: Model) -> Any:
     return np.stack(parts)
 
 
-def read_initial(pattern: str, model: Model, kinds: Sequence[str] = ("member",)) -> Any:
+def read_initial(paths: list[Path], model: Model, preset: Preset, kinds: Sequence[str] = ("member",)) -> Any:
     """Members (M, *state): from a `.npy` file, or from netCDF files that hold the model's variables by name."""
-    paths = find_files(pattern, "file")
+
     if paths[0].suffix == ".npy":
         try:
             return np.load(paths[0], allow_pickle=False)
         except (ValueError, EOFError) as error:
             raise InputError(f"{paths[0]} is not an array of numbers: {error}") from error
     state = model.state
-    fields = FieldFiles.open(paths, state.names, Preset(), kinds, {one.name: one.dims[-2:] for one in state.variables})[
-        0
-    ]
+    like = {one.name: one.dims[-2:] for one in state.variables}
+    fields, _ = FieldFiles.open(paths, state.names, preset, kinds, like)
     members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
     for name, first, values in fields.batches(dict.fromkeys(state.names)):
         axes = fields.axes[0][name]

@@ -1,48 +1,17 @@
 """From a composed config to checked objects."""
 
-import os
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
-from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from latentda.fits import Accelerator
-from latentda.settings import InputError, SettingError, settings, whole
-from latentda.threads import limit_threads
+from latentda.settings import InputError, SettingError
 
-__all__ = ["Running", "build", "resolve"]
+__all__ = ["build", "resolve"]
 
 T = TypeVar("T")
-
-
-@settings
-class Running:
-    """The `trainer` group's settings for any command. Fits read `accelerator` by interpolation."""
-
-    accelerator: Accelerator
-    threads: Annotated[int, whole(1, 1024)] | None
-    progress: bool
-
-    def set_threads(self) -> None:
-        """Keep to this job's share of the cores."""
-        if threads := self.threads or _share_of_cores():
-            limit_threads(threads)
-
-
-def _share_of_cores() -> int | None:
-    """Of an allocation, if there is one. Outside one, joblib sets its workers' share itself."""
-    allotted = int(os.environ.get("SLURM_CPUS_PER_TASK", 0))
-    hydra = HydraConfig.get()
-    if "SUBMITIT_EXECUTOR" in os.environ:
-        return allotted or hydra.launcher.get("cpus_per_task") or 1
-    if allotted and hydra.mode == RunMode.MULTIRUN and "n_jobs" in hydra.launcher:
-        workers = hydra.launcher.n_jobs  # A negative number counts back from all cores.
-        return max(1, allotted // (workers if workers > 0 else max(1, allotted + 1 + workers)))
-    return allotted or None
 
 
 def resolve(config: DictConfig) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""From the files of `conf/` to checked objects."""

@@ -1,0 +1,38 @@
+"""What Hydra must know before it composes a config. This module stays light, as `--help` loads it."""
+
+from pathlib import Path
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from latentda.settings import InputError
+
+__all__ = ["config_folder", "store_preset"]
+
+
+def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
+    """`${latentda.only_for:actual,wanted,value}` is the value if the first two agree, and else null or a fourth."""
+    return value if actual == wanted else otherwise
+
+
+def config_folder() -> Path:
+    """`conf/`: inside the package when it is installed from a wheel, else at the top of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+def store_preset(path: str) -> str:
+    """Make a user's file an option of the group `state`, and return its name."""
+    try:
+        preset = OmegaConf.load(Path(path).expanduser())
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"state={path}: {' '.join(str(error).split())}") from error
+    if not isinstance(preset, DictConfig):
+        raise InputError(f"state={path} must hold keys and values, as conf/state/cice.yaml does")
+    preset.setdefault("defaults", ["none", "_self_"])
+    ConfigStore.instance().store("own", preset, group="state")
+    return "own"
+
+
+OmegaConf.register_new_resolver("latentda.only_for", _only_for, replace=True)

@@ -1,0 +1,102 @@
+"""The options of the config groups, which Python can name as the command line does."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from latentda.config.building import build
+from latentda.config.folder import config_folder, store_preset
+from latentda.filters.base import Filter
+from latentda.settings import InputError
+
+__all__ = ["as_filter", "as_filters", "with_options"]
+
+# The groups of `conf/analyse.yaml`, each with the key by which a dictionary picks an option.
+_GROUPS = {
+    "filter": "name",
+    "state": "name",
+    "errors": "kind",
+    "parallel": "kind",
+    "procedure": "name",
+    "trainer": "name",
+}
+
+
+def _option(group: str, name: str) -> str:
+    if group == "state" and name.endswith((".yaml", ".yml")):
+        return store_preset(name)
+    options = sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
+    if name not in options:
+        raise InputError(f"{group}={name} does not exist; choose from {', '.join(options)}")
+    return name
+
+
+def _composed(overrides: list[str]) -> DictConfig:
+    """The user's own program may be a Hydra app, whose state is left as it was."""
+    shared = GlobalHydra.instance()
+    theirs = shared.hydra
+    shared.clear()
+    try:
+        with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+            config = hydra.compose("analyse", overrides)
+    finally:
+        GlobalHydra.instance().hydra = theirs
+    OmegaConf.set_struct(config, False)
+    return config
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return all(map(_is_plain, value.values()))
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def with_options(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys in which a group is an option's name, or a dictionary of changes to one, with objects in their place."""
+    given = {group: keys[group] for group in _GROUPS if isinstance(keys.get(group), str | PathLike | Mapping)}
+    if not given:
+        return dict(keys)
+    overrides = []
+    changes: dict[str, dict[str, Any]] = {}
+    for group, value in given.items():
+        changes[group] = dict(value) if isinstance(value, Mapping) else {_GROUPS[group]: value}
+        if name := changes[group].pop(_GROUPS[group], None):
+            overrides.append(f"{group}={_option(group, str(name))}")
+    if "filter=exact" in overrides:
+        raise InputError("filter=exact needs a model; in a twin of the circle, give ExactFilter()")
+    plain = {group: {key: one for key, one in own.items() if _is_plain(one)} for group, own in changes.items()}
+    try:
+        config: Any = OmegaConf.merge(_composed(overrides), plain)
+        values = {group: OmegaConf.to_container(config[group], resolve=True) for group in given}
+    except OmegaConfBaseException as error:
+        raise InputError(f"{', '.join(given)}: {str(error).splitlines()[0]}") from error
+    made: dict[str, Any] = build(dict, values)
+    for group, own in changes.items():
+        objects = {key: one for key, one in own.items() if key not in plain[group]}
+        made[group] = made[group] | objects if isinstance(made[group], dict) else replace(made[group], **objects)
+    return dict(keys) | made
+
+
+def as_filter(filter: Any) -> Filter:
+    """An object, the name of an option, or a dictionary of a `name` and changes to that."""
+    made = with_options({"filter": filter})["filter"]
+    if not isinstance(made, Filter):
+        raise InputError(f"filter={made!r:.60} is no filter: give one such as ETKF(), or a name such as 'letkf'")
+    return made.expanded()
+
+
+def as_filters(filters: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Filter]:
+    """Baselines by their names, or a list of options."""
+    if isinstance(filters, list | tuple) and all(isinstance(name, str) for name in filters):
+        return {name: as_filter(name) for name in filters}
+    if not isinstance(filters, Mapping | None):
+        raise InputError("baselines must be a dictionary of filters by name, or a list of names such as ['letkf']")
+    return {str(name): as_filter(one) for name, one in (filters or {}).items()}
