@@ -1,4 +1,0 @@
-# @package _global_
-filter:
-  inflation: 1.1
-  localisation: {half_width: 4, stride: 2}

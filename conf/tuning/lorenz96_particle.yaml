@@ -1,4 +1,0 @@
-# @package _global_
-filter:
-  jitter: 0.3
-  min_effective: 0.2

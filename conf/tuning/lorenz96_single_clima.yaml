@@ -1,4 +1,0 @@
-# @package _global_
-filter:
-  inflation: 1.02
-  rotate: true

@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - sea_ice_cell_letkf
