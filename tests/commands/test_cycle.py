@@ -3,6 +3,7 @@ import os
 import re
 import resource
 import struct
+import time
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +92,8 @@ def wandb_records(path):
             at += left
             continue
         _, length, kind = struct.unpack_from("<IHB", data, at)
+        if at + 7 + length > len(data):  # Not yet whole.
+            return
         pending, at = pending + data[at + 7 : at + 7 + length], at + 7 + length
         if kind in (1, 4):
             yield Record.FromString(pending)
@@ -98,13 +101,19 @@ def wandb_records(path):
 
 
 def read_wandb(folder):
+    """wandb's own process writes the file, and may still be at it after the run has finished."""
     (path,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    deadline = time.monotonic() + 120
+    while not any(record.HasField("exit") for record in wandb_records(path)):
+        assert time.monotonic() < deadline, "the run was never closed"
+        time.sleep(0.05)
+
     records = list(wandb_records(path))
     run = next(record.run for record in records if record.HasField("run"))
     history = {}
     for item in (item for record in records for item in record.history.item):
         history.setdefault(item.key or item.nested_key[0], []).append(json.loads(item.value_json))
-    assert any(record.HasField("exit") for record in records)
+
     return run, {item.key: json.loads(item.value_json) for item in run.config.update}, history
 
 
