@@ -21,30 +21,22 @@ defaults:
   - override hydra/job_logging: stdout
 
 name: ${hydra:runtime.choices.experiment}
-seed: 0
 steps: 500
 spin_up: 0
-window: 1  # Observation times for each analysis.
+window: 1
 ensemble:
   size: 64
-  initial: null  # With real observations: a file of the members at step `start`. By default the model draws them.
+  initial: null
 replicates:
   climatologies: 7
   runs: 7
-observations: null  # Real ones, in place of a twin: a table, or a function that returns a list of Observations.
-anomalies: null  # For enoi and hybrid, in place of a twin's own archive: states to take about their mean.
-mesh: null
-time:  # With these, observations are placed by position and date.
+observations: null
+anomalies: null
+time:
   start: null
   stop: null
   step: null
 start: 0
-withhold: 0.0
-quality:
-  gross: true
-  sigma: null
-  inflate: false
-superobservations: false
 diagnostics: false
 store:
   every: 1

@@ -1,20 +1,28 @@
-# How `analyse` and `cycle` read files of observations.
+# `python scripts/reference.py` writes this from the settings classes.
 observed:
   value: null
   variable: null
-  coordinates: null
-  units: null
   error_std: null
   error_floor: null
-  bias: null
+  units: null
   accept: null
   window: null
   at: null
   interpolation: nearest
-  footprint: null
+  coordinates: null
+  bias: null
   hofx: false
+  footprint: null
   role: assimilate
   duplicates: drop
   thin: null
   half_width: null
   optional: false
+quality:
+  gross: true
+  sigma: null
+  inflate: false
+mesh: null
+superobservations: false
+withhold: 0.0
+seed: 0

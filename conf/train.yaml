@@ -8,18 +8,18 @@ defaults:
   - network: auto
   - override hydra/job_logging: stdout
 
-data: ???  # A netCDF file, a folder, a glob pattern or a list.
-analyses: null  # For network=anomaly: those of the forecasts in data.
-variables: null  # By default the preset's.
-bounds: null  # [0,1], [0,null], or {name:[0,1],other:[0,null]}
-mesh: null  # A file that holds the positions, where the data do not.
-mask: null  # A variable that marks land, where it is not found unaided; false uses none.
+data: ???
+analyses: null
+variables: null
+bounds: null
+mesh: null
+mask: null
 output: ???
 overwrite: false
 seed: 0
-sample_dim: null  # The dimension along which samples lie, if it is not time or member.
-holdout: 0.1  # The share of samples, at the end, that training does not see.
-memory_mb: 512  # A larger history stays on disk and is read in batches.
+sample_dim: null
+holdout: 0.1
+memory_mb: 512
 
 convolution:  # For 2-D fields.
   _target_: latentda.Convolution

@@ -1,6 +1,6 @@
-# The stated mean and variance.
+# `python scripts/reference.py` writes this from the settings classes.
 kind: stated
-correlation: null  # A length; or, with errors=learn, learn.
+correlation: null
 checkpoint: null
 unbiased: false
 threshold: 1.345

@@ -1,6 +1,7 @@
 # @package _global_
 # Cycle your own executable. docs/external.md goes through it.
 defaults:
+  - /files@_global_
   - /state: none
   - /parallel: none
   - override /model: external
@@ -19,17 +20,10 @@ time: {start: "???", stop: "???", step: "???"}
 replicates:
   climatologies: 1
   runs: 1
-checkpoint: null
-variables: null
-bounds: null
-mask: null
-encoding: null
+
 increments: false
 map: false
-tiles:
-  size: null
-  above_mb: 128
-  memory_mb: 800
+
 
 hydra:
   run:

@@ -24,7 +24,7 @@ vae:
   fit:
     epochs: 20
 baselines:
-  letkf:  # As in tuning/sea_ice_letkf.yaml. It knows of the envelope if the job's filter does.
+  letkf:  # As in tuning/sea_ice.yaml. It knows of the envelope if the job's filter does.
     constraints: ${oc.select:filter.constraints,true}
     iterations: 2
     relaxation: 0.3

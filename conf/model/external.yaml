@@ -1,6 +1,6 @@
-# A command, for experiment=external.
-command: ???  # Words, with {input}, {output}, {start}, {stop}, {member} and {folder}.
-states: null  # A pattern, in {folder}, of files with the member's states within the window.
+# `python scripts/reference.py` writes this from the settings classes.
+command: ???
+states: null
 jobs: null
 timeout: null
 retries: 0

@@ -1,4 +1,4 @@
-# No preset: the files speak for themselves. A preset gives any of these keys; docs/reference.md explains them.
+# `python scripts/reference.py` writes this from the settings classes.
 variables: null
 bounds: null
 units: null
@@ -13,8 +13,8 @@ time_index: null
 land: null
 constraints: []
 tracers: []
-quantities: null
-types: null
 stresses: null
 create: null
 thickness: null
+quantities: null
+types: null

@@ -1,3 +1,4 @@
-accelerator: cpu  # For the fits. GPUs are untested.
-threads: null  # All cores, or this job's share under a launcher.
+# `python scripts/reference.py` writes this from the settings classes.
+accelerator: cpu
+threads: null
 progress: true

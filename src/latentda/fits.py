@@ -39,6 +39,8 @@ class Schedule:
         batch_size: None takes all samples in each step.
         clip: Largest gradient norm of any one replicate.
         accelerator: Where Lightning runs the fit.
+        rate: Adam's first.
+        gamma_start, gamma_decay: Of γ, the weight that anneals the decoder's variance.
     """
 
     epochs: Annotated[int, whole(0, 10**6)] = 50
@@ -59,6 +61,8 @@ class AnomalyNetwork:
         steps, rate: Of Adam, on the ELBO.
         analysis_steps: Those that follow, on the error of trial analyses and at twice the rate.
         half_width: Of the localisation in those analyses, in cells.
+        width: Features in each hidden layer.
+        accelerator: Where Lightning runs the fit.
     """
 
     width: Annotated[int, whole(1, 1024)] = 16

@@ -20,6 +20,7 @@ import latentda as da
 from latentda.commands import launch  # noqa: F401 (it registers the resolvers)
 from latentda.commands.cycle import CycleJob
 from latentda.config.building import build, resolve
+from latentda.config.tuning import tunings
 
 
 def options(group):
@@ -37,7 +38,7 @@ CHOICES = [
 ]
 
 
-@pytest.mark.parametrize("name", options("tuning"))
+@pytest.mark.parametrize("name", tunings())
 def test_every_tuning_is_found_and_valid(name):
     experiment = max((one for one in options("experiment") if name.startswith(one)), key=len)
     filter, _, errors = re.fullmatch(rf"{experiment}_(.*?)(_(learn))?", name).groups()

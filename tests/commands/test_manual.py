@@ -1,9 +1,10 @@
 import re
+import runpy
 from pathlib import Path
 
 import pytest
 from files import ocean, table
-from helpers import ROOT, command
+from helpers import ROOT, TINY, command
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
@@ -19,18 +20,44 @@ GROUPS = {
 }
 
 
-def test_the_reference_has_every_config_key_and_no_other():
-    configured, explained = set(), set()
+def test_the_reference_and_the_defaults_are_those_of_the_schemas():
+    for path, text in runpy.run_path(str(ROOT / "scripts/reference.py"))["files"]().items():
+        assert path.read_text() == text, "run python scripts/reference.py"
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_every_config_key_is_explained(name):
+    options = [f"{group}={path.stem}" for group in GROUPS[name] for path in (CONF / group).glob("*.yaml")]
+    options += ["filter=double_transfer", "filter=latent_enoi"] if name == "analyse" else []
+    rows = list(reference_rows(name))
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        for name, groups in GROUPS.items():
-            options = [f"{group}={path.stem}" for group in groups for path in (CONF / group).glob("*.yaml")]
-            options += ["filter=double_transfer", "filter=latent_enoi"] if name == "analyse" else []
-            configs = [OmegaConf.to_container(compose(name, [option])) for option in options]
-            own = {key for config in configs for _, key, _ in explained_keys(config)}
-            rows = {key for row in reference_rows(name) for key in row.names if not key.endswith("=")}
-            assert own - rows == set(), name
-            configured, explained = configured | own, explained | rows
-    assert explained - configured == set()
+        configs = [OmegaConf.to_container(compose(name, [option])) for option in options]
+    assert {key for config in configs for key, _, row in explained_keys(config, rows) if row is None} == set()
+
+
+@pytest.mark.parametrize(
+    ("settings", "unread"),
+    [
+        (["filter=etkf", "filter.inflation=1.1"], "vae.steps, vae.fit.epochs"),
+        (["filter=etkf", "filter.inflation=1.1", "filter.posterior_inflation=1.2"], "filter.inflation"),
+        (["filter=no_da", "procedure=paper"], "procedure"),
+        (["filter=single_clima", "procedure.paired=false", "observation.clean=0.5"], "observation.clean"),
+    ],
+)
+def test_a_key_that_nothing_reads_gets_a_warning(settings, unread):
+    command("cycle", *TINY, *settings, "hydra.run.dir=run")
+    warned = "".join(re.findall(r"warning: (.*) has no effect", Path("run/cycle.log").read_text()))
+    assert unread in warned
+    if "filter=single_clima" in settings:
+        assert warned == unread
+
+
+def test_a_job_logs_the_tuning_that_holds():
+    sizes = "steps=4", "spin_up=0", "replicates.runs=1", "logger=none", "trainer.progress=false"
+    command("cycle", "experiment=lorenz96", "filter=letkf", "filter.rotate=false", *sizes, "hydra.run.dir=run")
+    log = Path("run/cycle.log").read_text()
+    assert "lorenz96_letkf: ensemble.size=7 filter.inflation=1.04 filter.localisation.half_width=7.3\n" in log
+    assert "has no effect" not in log
 
 
 def test_help_explains_only_a_commands_own_groups_and_keys(capsys):

@@ -123,6 +123,8 @@ def screen(problem: Problem) -> Problem:
     if problem.is_alone and screened.observation.count:
         check_use(problem.filter, screened.observation)
         prior.check(problem.filter, screened.observation)
+        if prior.shape[1] == 1:
+            problem.filter.warn_of_one_member()
     return screened
 
 

@@ -18,7 +18,17 @@ _log = logging.getLogger(__name__)
 
 @settings
 class ErrorChoice:
-    """`docs/reference.md` explains each key."""
+    """What a Kalman filter takes the observations' errors for. See docs/errors.md.
+
+    Attributes:
+        kind: Set by the group `errors`.
+        correlation: The length L of a correlation exp(−r / L) within each quantity, in the unit of the half-width; or
+            `learn`.
+        checkpoint: From `latentda train network=errors`.
+        unbiased: The quantities whose errors you trust to have mean 0, or true for all.
+        threshold, core: Huber weights: where they start to fall, in deviations of the errors' core; and that deviation
+            over the stated one.
+    """
 
     kind: Literal["stated", "density", "huber", "learn"] = "stated"
     correlation: Length | Literal["learn"] | None = None

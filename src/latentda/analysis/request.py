@@ -1,6 +1,6 @@
 """What one analysis of files is asked to do: its settings, its inputs, and where its outputs go."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
@@ -26,32 +26,67 @@ from latentda.settings import InputError, Label, Names, Seed, UserPath, number, 
 from latentda.storage import memory, withheld_scores
 from latentda.storage.files import check_outputs
 
-__all__ = ["DIAGNOSTICS", "ERRORS_FIGURE", "MAP", "AnalysisSettings", "Destination", "Request", "Withhold"]
+__all__ = [
+    "DIAGNOSTICS",
+    "ERRORS_FIGURE",
+    "MAP",
+    "AnalysisSettings",
+    "Destination",
+    "Request",
+    "SharedSettings",
+    "Withhold",
+]
 
 MAP, DIAGNOSTICS, ERRORS_FIGURE = ".png", ".diagnostics.csv", ".errors.png"
 Withhold = Annotated[float, number(0, 0.99)]
 
 
 @settings
-class AnalysisSettings:
-    """The keys that `latentda analyse`, `assimilate` and an external cycle share."""
+class SharedSettings:
+    """The keys of every analysis, alone or in a cycle.
 
-    filter: AnyFilter = ETKF(localisation=Localisation())
+    Attributes:
+        mesh: A file with the positions, where the others lack them.
+        superobservations: Merge the rows of one quantity in one cell.
+        withhold: The share of observations that only verify.
+        seed: The root of all random streams. A twin's cases depend on it and on the replicate alone.
+    """
+
+    _: KW_ONLY
     errors: ErrorChoice = ErrorChoice()
+    state: Preset = Preset()
+    observed: ReadingOptions = ReadingOptions()
+    quality: QualityControl = QualityControl()
+    mesh: Label | None = None
+    superobservations: bool = False
+    withhold: Withhold = 0.0
+    seed: Seed = 0
+
+
+@settings
+class AnalysisSettings(SharedSettings):
+    """The keys of an analysis of files.
+
+    Attributes:
+        checkpoint: From `latentda train`. It fixes the variables and their bounds.
+        anomalies: For `enoi` and `hybrid`: files of past ensembles, each taken about its own mean; or a history,
+            taken about its mean. A twin makes its own. See docs/few-members.md.
+        variables: What to analyse. By default the preset's, or those observed.
+        bounds: `[0,1]`, `[0,null]` or `{ice:[0,1],thickness:[0,null]}`.
+        mask: A variable that marks land, where none is found unaided. false uses none.
+        encoding: A table's, if it is not detected.
+        map: false skips the figure.
+    """
+
+    _: KW_ONLY
+    filter: AnyFilter = ETKF(localisation=Localisation())
     checkpoint: UserPath | None = None
     anomalies: Names | None = None
     variables: Names | None = None
     bounds: Any = None
-    mesh: Label | None = None
     mask: Label | None = None
-    state: Preset = Preset()
-    observed: ReadingOptions = ReadingOptions()
     encoding: Label | None = None
-    quality: QualityControl = QualityControl()
-    superobservations: bool = False
-    withhold: Withhold = 0.0
     map: bool = True
-    seed: Seed = 0
     tiles: Tiling = Tiling()
     parallel: Parallel = Parallel()
 

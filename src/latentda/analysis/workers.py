@@ -136,6 +136,7 @@ class Parallel:
         workers: Processes to start, for `local`. None is one for each core that this job may use.
         threads: For each tile.
         timeout: Seconds to wait for the scheduler, and whenever it has no worker.
+        kind: Set by `parallel=none`, `local` or `cluster`.
     """
 
     kind: Literal["none", "local", "cluster"] = "none"

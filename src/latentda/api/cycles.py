@@ -15,8 +15,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.assimilation import Screening
-from latentda.analysis.error_choice import ErrorChoice
-from latentda.analysis.request import AnalysisSettings, Request, Withhold
+from latentda.analysis.request import AnalysisSettings, Request, SharedSettings, Withhold
 from latentda.api.inputs import as_datasets, field_files, is_path, observation_sources, settings_of, write_dataset
 from latentda.config.options import as_filter, as_filters, with_options
 from latentda.cycling.calendar import Calendar
@@ -33,7 +32,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.models.base import Model
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
-from latentda.settings import InputError, Label, UserPath, settings
+from latentda.settings import InputError, UserPath, settings
 from latentda.state.layout import MEMBER_DIMS
 from latentda.storage.folder import JobFolder
 
@@ -95,16 +94,11 @@ def run_twin(
 
 
 @settings
-class _FunctionKeys:
+class _FunctionKeys(SharedSettings):
     """Those of `run_cycle` that a model in memory takes."""
 
     time: Calendar = Calendar()
-    observed: ReadingOptions = ReadingOptions()
-    state: Preset = Preset()
-    mesh: Label | None = None
-    errors: ErrorChoice = ErrorChoice()
     window: TimesPerAnalysis = 1
-    superobservations: bool = False
 
 
 def _has_grid(ensemble: Any, is_dated: bool) -> bool:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from latentda.analysis.request import AnalysisSettings
 from latentda.api.assimilation import assimilate
 from latentda.commands.running import Running
+from latentda.commands.unread import warn_of_unread
 from latentda.config.building import build, resolve
 from latentda.filters.base import AnyFilter
 from latentda.fits import Computing
@@ -26,7 +27,21 @@ _log = logging.getLogger(__name__)
 
 @settings
 class AnalyseJob(AnalysisSettings):
-    """The schema of `conf/analyse.yaml`."""
+    """The schema of `conf/analyse.yaml`.
+
+    Attributes:
+        ensemble: One file with a member dimension; or one file per member, as a folder, a glob pattern or a list.
+        observations: A file, a glob pattern or a list. An entry may be a dictionary of a `path` and its own `observed`
+            keys.
+        output, overwrite: What to write: a file, or a folder for one file per member. It replaces another only on
+            request.
+        increments: Also write posterior less prior, to this file or folder.
+        memory: The `.memory.ckpt` beside the last posterior. It carries on the inflation, the learnt errors and the
+            anomalies' weight.
+        baselines: Filters to score on the same withheld observations. `+filter@baselines.plain=etkf` adds one.
+        dry_run: Print what was understood of the files, and write nothing.
+        clip: Another name for `bounds`.
+    """
 
     _: KW_ONLY
     ensemble: Names
@@ -58,6 +73,7 @@ def run(config: DictConfig) -> None:
         config.output = "unused.nc"
     values = resolve(config)
     job = build(AnalyseJob, values)
+    warn_of_unread(config, values)
     job.trainer.set_threads()
     keys = {one.name: getattr(job, one.name) for one in fields(job)}
     keys |= {"procedure": None, "trainer": Computing(progress=job.trainer.progress)}

@@ -14,12 +14,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from latentda.analysis.assimilation import Screening
-from latentda.analysis.error_choice import ErrorChoice
-from latentda.analysis.request import Withhold
+from latentda.analysis.request import SharedSettings
 from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
+from latentda.config.tuning import store_tunings
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Every, RunOptions
@@ -28,15 +28,13 @@ from latentda.cycling.inputs import read_anomalies, read_initial, read_series, w
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
-from latentda.ensemble.files.preset import Preset
 from latentda.filters.base import AnyFilter, Filter
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
-from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.sources import find_sources
 from latentda.observations.system import Observing
-from latentda.settings import InputError, Label, Seed, UserPath, settings
+from latentda.settings import InputError, Label, UserPath, settings
 from latentda.storage.arrays import load_arrays
 from latentda.storage.cache import digest
 from latentda.storage.folder import JobFolder
@@ -45,27 +43,53 @@ __all__ = ["CycleJob", "run"]
 
 _log = logging.getLogger(__name__)
 
+store_tunings()  # For programs that compose this command's config themselves.
+
 
 @settings
 class _Ensemble:
+    """The members.
+
+    Attributes:
+        size: Their number, M.
+        initial: With real observations: a netCDF or `.npy` file of them. For an executable, one restart for each.
+    """
+
     size: Members
     initial: Label | None
 
 
 @settings
 class _Store:
+    """What the results hold.
+
+    Attributes:
+        every: Keep the ensembles of every n-th analysis. Scores use all.
+    """
+
     every: Every
 
 
 @settings
 class _Replicates:
+    """The independent runs of an experiment.
+
+    Attributes:
+        climatologies, runs: VAEs, and runs with each.
+    """
+
     climatologies: Climatologies
     runs: Runs
 
 
 @settings
 class _Procedure:
-    """Other groups read these by interpolation, and check them."""
+    """Other groups read these by interpolation, and check them.
+
+    Attributes:
+        candidates, paired, cap_variance, innovation_start, standardise_innovations: Only for the paper's filters: where
+            they depart from the paper; see docs/method.md#departures-from-the-paper.
+    """
 
     candidates: Any
     cap_variance: Any
@@ -75,11 +99,22 @@ class _Procedure:
 
 
 @settings
-class CycleJob:
-    """The schema of `conf/cycle.yaml`."""
+class CycleJob(SharedSettings):
+    """The schema of `conf/cycle.yaml`.
+
+    Attributes:
+        name: The experiment's name in tables and wandb.
+        steps, spin_up: Model steps, and how many at the start are not scored.
+        window: How many observation times each analysis takes in. Each is compared with the state of its own time.
+        baselines: Filters scored beside the job's, by name. `~baselines.no_da` removes one, and
+            `+filter@baselines.plain=etkf` adds one.
+        observations: Real ones, in place of a twin; see docs/observations.md#cycling.
+        start: With those, the model step of the initial members.
+        diagnostics: Write each analysis's feedback table, for the first replicate. An executable always does.
+        cache: The folder of trained VAEs and archives, or None.
+    """
 
     name: Label
-    seed: Seed
     steps: Steps
     window: TimesPerAnalysis
     spin_up: SpinUp
@@ -90,23 +125,16 @@ class CycleJob:
     vae: Climatology
     procedure: _Procedure
     filter: AnyFilter
-    errors: ErrorChoice
     anomalies: Label | None
     baselines: dict[str, AnyFilter]
     observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
-    observed: ReadingOptions
-    mesh: Label | None
     time: Calendar
     start: SpinUp
-    withhold: Withhold
-    quality: QualityControl
-    superobservations: bool
     diagnostics: bool
     store: _Store
     cache: UserPath | None
     trainer: Trainer
     logger: Tracking
-    state: Preset = Preset()
 
     @cached_property
     def _model(self) -> Model:
@@ -245,6 +273,6 @@ def run(config: DictConfig) -> None:
         if folder.finished:
             _log.info("Already finished: %s", folder.path)
         else:
-            with keep_records(folder.path, config), _advice_on_interrupt():
+            with keep_records(folder.path, config, values), _advice_on_interrupt():
                 _work(job, experiment, folder, values, identity)
     show(job.name, folder)

@@ -30,8 +30,12 @@ _log = logging.getLogger(__name__)
 
 
 @settings
-class _ExternalJob:
-    """The keys of `conf/cycle.yaml` and `conf/experiment/external.yaml` that apply."""
+class ExternalJob:
+    """The keys of `conf/cycle.yaml` and `conf/experiment/external.yaml` that apply.
+
+    Attributes:
+        increments: For an executable, also write posterior less prior in each cycle's folder.
+    """
 
     name: Label
     model: ExternalModel
@@ -49,8 +53,8 @@ def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) 
     """Start, resume or lengthen the job."""
     if values["start"] or set(values["replicates"].values()) != {1}:
         raise InputError("experiment=external takes no replicates or start")
-    own = {field.name: values[field.name] for field in fields(_ExternalJob) if field.name in values}
-    job = build(_ExternalJob, own | {"initial": values["ensemble"]["initial"]})
+    own = {field.name: values[field.name] for field in fields(ExternalJob) if field.name in values}
+    job = build(ExternalJob, own | {"initial": values["ensemble"]["initial"]})
     keys = build(AnalysisSettings, {field.name: values[field.name] for field in fields(AnalysisSettings)})
     job.trainer.set_threads()
     request = Request(keys, find_files(job.initial), find_sources(job.observations, keys.observed), config=values)
@@ -62,7 +66,7 @@ def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) 
         identity[group] = {key: value for key, value in values[group].items() if key not in free}
     identity["ensemble"] = values["ensemble"] | {"size": len(request.priors)}
     name = values["filter"]["name"]
-    with folder.claim(identity), keep_records(folder.path, config):
+    with folder.claim(identity), keep_records(folder.path, config, values):
         _log.info(
             "%s, filter %s: %d cycles of %d members.", job.name, name, len(job.time.dates()) - 1, len(request.priors)
         )

@@ -32,22 +32,18 @@ EXAMPLES = {
     ],
     "report": ["runs=outputs/paper"],
 }
-# A node with one of these targets is explained once, under this name, wherever it stands.
-_KINDS = dict.fromkeys(("Perceptron", "Convolution", "CellNetwork", "AnomalyNetwork"), "<network>") | {
-    "Schedule": "<fit>"
-}
 # Their inner keys are the user's own names, or are explained elsewhere.
-_WHOLE = {"state.bounds", "state.units", "state.quantities", "state.types", "state.stresses", "state.coordinates"}
-_WHOLE |= {"state.create.amounts", "baselines", "filter.extra.run.filter", "filter.model"}
+_WHOLE = {"state.bounds", "state.units", "state.quantities", "state.types", "state.coordinates", "state.create.amounts"}
+_WHOLE |= {"baselines", "filter.extra.run.filter", "filter.model"}
 _NEED_A_MODEL = {"exact"}
 _LONGEST_VALUE, _WIDEST = 40, 120
 
 
 class Row(NamedTuple):
-    """Of the reference page. A group's name ends in `=`."""
+    """Of the reference page. A group's name ends in `=`, and a class's argument is named `Class:argument`."""
 
     section: str
-    names: list[str]
+    names: tuple[str, ...]
     meaning: str
 
 
@@ -61,7 +57,8 @@ def _page() -> Path:
 
 def reference_rows(command: str) -> Iterator[Row]:
     """A chapter whose title names commands applies only to those."""
-    applies, section = True, ""
+    applies = True
+    section = ""
     for line in _page().read_text(encoding="utf-8").splitlines():
         if line.startswith("## "):
             named = set(re.findall(r"\w+", line)) & EXAMPLES.keys()
@@ -69,21 +66,22 @@ def reference_rows(command: str) -> Iterator[Row]:
         if line.startswith("#"):
             section = line.lstrip("# ")
         elif applies and (cells := re.fullmatch(r"\| (`.*?) \| (.*) \|", line)):
-            meaning = re.sub(r"\[([^]]*)\]\(([^)#]*)[^)]*\)", r"\1 (docs/\2)", cells[2]).replace("`", "")
-            yield Row(section, re.findall(r"`(.*?)`", cells[1]), meaning)
+            kind = "".join(f"{name}:" for name in re.findall(r"`(\w+)`", section))
+            meaning = re.sub(r"\[[^]]*\]\(([^)#]*)[^)]*\)", r"docs/\1", cells[2]).replace("`", "").replace(r"\|", "|")
+            names = tuple(kind + name for name in re.findall(r"`(.*?)`", cells[1]))
+            yield Row(section.replace("`", ""), names, meaning)
 
 
-def explained_keys(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str, Any]]:
-    """Each key of a config, with its name on the reference page and its value."""
-    kind = _KINDS.get(str(node.get("_target_")).removeprefix("latentda."))
-    if kind:
-        yield prefix[:-1], prefix[:-1], node
+def explained_keys(node: dict[str, Any], rows: list[Row], prefix: str = "") -> Iterator[tuple[str, Any, Row | None]]:
+    """Each key of a config, with its value and its row."""
+    kind = str(node.get("_target_")).removeprefix("latentda.")
     for name, value in node.items():
         key = f"{prefix}{name}"
         if isinstance(value, dict) and key not in _WHOLE:
-            yield from explained_keys(value, f"{key}.")
-        elif name != "_target_":
-            yield key, f"{kind}.{name}" if kind else key, value
+            yield from explained_keys(value, rows, f"{key}.")
+        elif name != "_target_" and key != "filter.name":
+            names = key, f"{kind}:{name}", f"{kind.replace('LatentLETKF', 'ETKF')}:{name}"
+            yield key, value, next((row for one in names for row in rows if one in row.names), None)
 
 
 def _setting(key: str, value: Any) -> str:
@@ -100,7 +98,9 @@ def _options(command: str, folder: Path, chosen: str | None) -> str:
 
 def help_text(command: str, config: dict[str, Any], choices: dict[str, str | None], folder: Path) -> str:
     """For a composed config, and the options that it took from the groups in `folder`."""
-    width, keys = min(_WIDEST, shutil.get_terminal_size().columns), list(explained_keys(config))
+    width = min(_WIDEST, shutil.get_terminal_size().columns)
+    rows = list(reference_rows(command))
+    keys = list(explained_keys(config, rows))
 
     def wrapped(text: str, indent: int) -> str:
         return textwrap.indent(textwrap.fill(text, width - indent, break_on_hyphens=False), " " * indent)
@@ -109,8 +109,8 @@ def help_text(command: str, config: dict[str, Any], choices: dict[str, str | Non
     lines += [f"  latentda {command} {example}" for example in EXAMPLES[command]]
     lines += ["", "Other options bring other keys: add them before --help. -m sweeps over comma-separated values."]
     section = ""
-    for row in reference_rows(command):
-        shown = [_setting(key, value) for key, name, value in keys if name in row.names]
+    for row in rows:
+        shown = [_setting(key, value) for key, value, own in keys if own is row]
         if (group := row.names[0].removesuffix("=")) != row.names[0] and group in choices:
             shown = [_options(command, folder / group, choices[group])]
         if shown:

@@ -25,6 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from latentda.config.folder import config_folder, store_preset
+from latentda.config.tuning import store_tunings
 from latentda.settings import InputError
 
 __all__ = ["launch"]
@@ -182,6 +183,8 @@ def launch(command: str, arguments: list[str]) -> None:
         # Hydra first tries a sweep's overrides on the default filter, which may lack the key. The schema checks it.
         arguments = [re.sub(r"^filter\.", "++filter.", argument) for argument in arguments]
     sys.argv = [f"latentda {command}", *(_quote_paths(_own_preset(argument), multirun) for argument in arguments)]
+    if command == "cycle":
+        store_tunings()
     start = hydra.main(str(config_folder()), command, version_base="1.3")
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         start(_job)()

@@ -14,6 +14,8 @@ from pytorch_lightning import Callback
 
 from latentda.commands.running import Running
 from latentda.commands.tracking import Tracker, Tracking
+from latentda.commands.unread import warn_of_unread
+from latentda.config.tuning import applied_tuning
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.report.pictures import save_pictures
 from latentda.report.tables import closing_tables, errors_table, print_table
@@ -27,17 +29,25 @@ from latentda.verification.summary import SCORES, root_of, summarise
 __all__ = ["Trainer", "keep_records", "run_job", "show"]
 
 
+_log = logging.getLogger(__name__)
+
+
 @settings
 class Trainer(Running):
-    """The `trainer` group of `cycle`."""
+    """The `trainer` group of `cycle`.
+
+    Attributes:
+        checkpoint_seconds: The time between checkpoints.
+        callbacks: Lightning callbacks for the loop, each with a `_target_`.
+    """
 
     checkpoint_seconds: Annotated[float, number(0, 10**9)] = 2
     callbacks: Sequence[Callback] = ()
 
 
 @contextmanager
-def keep_records(folder: Path, config: DictConfig) -> Iterator[None]:
-    """Hydra's usual files. Hydra would write them before the folder is known to be this job's."""
+def keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> Iterator[None]:
+    """Hydra's usual files, which it would write before the folder is known to be this job's; and the job's log."""
     hydra = HydraConfig.get()
     for name, node in {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}.items():
         write_text(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(node))
@@ -45,6 +55,10 @@ def keep_records(folder: Path, config: DictConfig) -> Iterator[None]:
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     logging.getLogger().addHandler(handler)
     try:
+        for choice in (hydra.runtime.choices.get(group) for group in ("tuning", "tuning@_global_")):
+            if applied := applied_tuning(choice, values):
+                _log.info("Tuned as %s: %s", choice, applied)
+        warn_of_unread(config, values)
         yield
     finally:
         logging.getLogger().removeHandler(handler)

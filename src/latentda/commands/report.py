@@ -16,8 +16,12 @@ _log = logging.getLogger(__name__)
 
 
 @settings
-class _ReportJob:
-    """The schema of `conf/report.yaml`."""
+class ReportJob:
+    """The schema of `conf/report.yaml`.
+
+    Attributes:
+        runs: The folder below which the jobs lie.
+    """
 
     runs: UserPath
     logger: Tracking
@@ -26,7 +30,7 @@ class _ReportJob:
 def run(config: DictConfig) -> None:
     """Write the report into the folder of runs."""
     values = resolve(config)
-    job = build(_ReportJob, values)
+    job = build(ReportJob, values)
     report = write_report(job.runs)
     for note in report.missing:
         _log.info("Missing: %s", note)

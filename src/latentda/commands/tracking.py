@@ -79,6 +79,8 @@ class Tracking:
 
     Attributes:
         offline: None follows WANDB_MODE, and else is offline. Whichever of the two says offline or disabled wins.
+        kind: Set by `logger=wandb`, `csv` or `none`.
+        project, entity, group, name: Passed to wandb.
     """
 
     kind: Literal["wandb", "csv", "none"]

@@ -18,6 +18,7 @@ from latentda.commands.running import Running
 from latentda.commands.tracking import Tracking
 from latentda.commands.train_anomaly import train_anomaly
 from latentda.commands.train_errors import train_errors
+from latentda.commands.unread import warn_of_unread
 from latentda.config.building import build, resolve
 from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.ensemble.files.preset import Preset
@@ -49,13 +50,31 @@ _log = logging.getLogger(__name__)
 
 @settings
 class _Network:
+    """What to train.
+
+    Attributes:
+        kind: Set by the group `network`. `auto` is a convolution for 2-D fields, and else a perceptron.
+        steps: For `network=errors`: the steps of Adam.
+    """
+
     kind: Literal["auto", "cell", "errors", "anomaly"]
     steps: Annotated[int, whole(1, 10**7)] = 1
 
 
 @settings
-class _TrainJob:
-    """The schema of `conf/train.yaml`."""
+class TrainJob:
+    """The schema of `conf/train.yaml`.
+
+    Attributes:
+        data: A netCDF file, a folder, a glob pattern or a list.
+        analyses: For `network=anomaly`: the analyses of the forecasts in `data`. Their differences are the anomalies.
+        variables, bounds, mesh, mask: As for `analyse`.
+        output, overwrite: The checkpoint to write. It replaces another only on request.
+        seed: The root of all random streams.
+        sample_dim: The dimension of the samples, if it is neither time nor member.
+        holdout: The share at the end that only measures the reconstruction error.
+        memory_mb: A larger history is read from disk batch by batch.
+    """
 
     data: Names
     variables: Names | None
@@ -102,7 +121,7 @@ def _held_out_errors(vae: VAE, history: TrainingSamples) -> pd.DataFrame:
     return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])
 
 
-def _opened(job: _TrainJob, paths: list[Path]) -> tuple[FieldFiles, dict[str, Header], Preset]:
+def _opened(job: TrainJob, paths: list[Path]) -> tuple[FieldFiles, dict[str, Header], Preset]:
     if not job.variables and not job.state.variables:
         raise InputError("give a value for variables, or a preset such as state=cice")
     preset = job.state.overridden(bounds=job.bounds, mesh=job.mesh, mask=job.mask, member_dim=job.sample_dim)
@@ -111,7 +130,7 @@ def _opened(job: _TrainJob, paths: list[Path]) -> tuple[FieldFiles, dict[str, He
     return *FieldFiles.open(paths, names, preset, ["member", "time"]), preset
 
 
-def _history(job: _TrainJob, paths: list[Path]) -> TrainingSamples:
+def _history(job: TrainJob, paths: list[Path]) -> TrainingSamples:
     fields, headers, preset = _opened(job, paths)
     bounds = np.array(parse_bounds(preset.bounds, fields.names))
     history = TrainingSamples(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
@@ -119,7 +138,7 @@ def _history(job: _TrainJob, paths: list[Path]) -> TrainingSamples:
     return history
 
 
-def _learn_errors(job: _TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+def _learn_errors(job: TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
     with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
         bar = ProgressBar("Training", job.trainer.progress)
         learnt = train_errors(paths, job.output, job.errors, job.network.steps, streams, callbacks=[bar])
@@ -131,7 +150,7 @@ def _learn_errors(job: _TrainJob, paths: list[Path], streams: Streams, values: d
     _log.info("Wrote %s and %s", job.output, figure)
 
 
-def _learn_anomalies(job: _TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+def _learn_anomalies(job: TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
     fields, headers, preset = _opened(job, paths)
     survey, analyses = (
         take_survey(fields, headers, preset, allow_gaps=True),
@@ -157,8 +176,10 @@ def _learn_anomalies(job: _TrainJob, paths: list[Path], streams: Streams, values
 def run(config: DictConfig) -> None:
     """Train, write the checkpoint, and report the error on held-out samples."""
     values = resolve(config)
-    job = build(_TrainJob, values)
-    paths, streams = find_files(job.data, "file"), Streams.grid(job.seed).child("train")
+    job = build(TrainJob, values)
+    warn_of_unread(config, values)
+    paths = find_files(job.data, "file")
+    streams = Streams.grid(job.seed).child("train")
     check_outputs([job.output], paths, job.overwrite)
     job.trainer.set_threads()
     job.output.parent.mkdir(parents=True, exist_ok=True)

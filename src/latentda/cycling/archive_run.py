@@ -42,6 +42,7 @@ class ArchiveRun:
         cycles, spin_up: Analyses that are kept, and those before them.
         filter: None is the job's own with no extra anomalies, and with adaptive inflation.
         validation: Analyses after the spin-up by whose error the VAE's stopping point is chosen.
+        members: Its ensemble size.
     """
 
     members: Members = 24

@@ -67,6 +67,7 @@ class Climatology:
         screening: The share of the epochs after which only the best quarter of the perceptrons train on.
             0 trains them all to the end. Screened candidates share their random draws, and so need only half
             of the validation runs.
+        steps, every: The free run that it learns from, and the gap between samples.
     """
 
     network: Network | None = None

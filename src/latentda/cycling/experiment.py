@@ -70,6 +70,7 @@ class Experiment(ABC):
                 "an ensemble needs 2 members or more, unless stored anomalies stand in for them: see filter=enoi, or "
                 "in Python ETKF(extra=Anomalies(...))"
             )
+        self.filter.warn_of_one_member()
         if skipped := [name for name, one in self.baselines.items() if not one.takes_one_member()]:
             _log.info("With one member, these baselines are left out: %s.", ", ".join(skipped))
             self.baselines = {name: one for name, one in self.baselines.items() if name not in skipped}

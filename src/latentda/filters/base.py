@@ -13,7 +13,7 @@ from latentda.memory import Memory
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
-from latentda.settings import settings
+from latentda.settings import settings, warn
 from latentda.state.description import State
 from latentda.state.enforcing import Tally
 
@@ -103,6 +103,13 @@ class Filter(ABC):
 
     def takes_one_member(self) -> bool:
         return False
+
+    def warn_of_one_member(self) -> None:
+        """Of the settings that act on the members' own spread."""
+        neutral = {"inflation": 1, "prior_inflation": 1, "posterior_inflation": 1, "relaxation": 0}
+        neutral |= {"adaptive_inflation": False, "rotate": False}
+        if idle := [name for name, value in neutral.items() if getattr(self, name, None) not in (None, value)]:
+            warn(f"one member has no spread of its own, so {', '.join(idle)} has no effect: see filter.extra.weight")
 
     def needs_memory(self) -> bool:
         """Whether a lone analysis has no meaning, as it learns only from one to the next."""

@@ -40,6 +40,9 @@ class ExactFilter(Filter):
 
     It is a yardstick that knows the circle model and its initial distribution. Its memory is the step
     of the last analysis followed by the cell masses.
+
+    Attributes:
+        model, cells: The circle, and the cells of the density.
     """
 
     model: Model = Circle()

@@ -26,6 +26,10 @@ class Kolmogorov(Model):
 
     It is spectral, and keeps the wavenumbers below size / 3 each way, so that products have no aliasing. Steps are
     fourth-order Runge-Kutta. Positions are in cells.
+
+    Attributes:
+        size, dt: Cells along a side, and the time step.
+        drag, viscosity, forcing: The factors of those terms.
     """
 
     size: Annotated[int, whole(13, 1024)] = 32

@@ -28,7 +28,11 @@ def _runge_kutta(tendency: Callable[[NDArray], NDArray], states: NDArray, dt: fl
 
 @settings
 class Lorenz63(Model):
-    """ẋ = 10 (y − x), ẏ = x (28 − z) − y, ż = x y − 8 z / 3, started as in Sakov et al. (2012)."""
+    """ẋ = 10 (y − x), ẏ = x (28 − z) − y, ż = x y − 8 z / 3, started as in Sakov et al. (2012).
+
+    Attributes:
+        dt: The time step.
+    """
 
     dt: Annotated[float, number(1e-6, 1)] = 0.01
 
@@ -53,7 +57,11 @@ class Lorenz63(Model):
 
 @settings
 class Lorenz96(Model):
-    """ẋ_i = (x_{i+1} − x_{i−2}) x_{i−1} − x_i + F on a ring, started near (1, 0, …, 0)."""
+    """ẋ_i = (x_{i+1} − x_{i−2}) x_{i−1} − x_i + F on a ring, started near (1, 0, …, 0).
+
+    Attributes:
+        size, forcing, dt: The number of variables, F, and the time step.
+    """
 
     size: Annotated[int, whole(4, 100_000)] = 40
     forcing: Annotated[float, number(-1000, 1000)] = 8.0

@@ -31,12 +31,14 @@ class Verdict(NamedTuple):
 class QualityControl:
     """With d the innovation, σ the error, s the ensemble's spread, and c the field's deviation from place to place:
 
+    A value is gross if it lies 8σ beyond what the quantity can be. Unless it lies between two bounds, it also is if
+    |d| > 8 √(σ² + s² + (c/4)²) and it would move the ensemble by more than s. So a collapsed ensemble rejects no good
+    data. It is an outlier if |d| > sigma · √(σ² + s²).
+
     Attributes:
-        gross: Reject a value that lies 8σ beyond what the quantity can be. Unless it lies between two bounds, also
-            reject it if |d| > 8 √(σ² + s² + (c/4)²) and it would move the ensemble by more than s. So a collapsed
-            ensemble rejects no good data.
-        sigma: Also treat |d| > sigma · √(σ² + s²) as an outlier. 3 is usual.
-        inflate: Keep an outlier, with its error enlarged until it just passes that test.
+        gross: Reject what is impossible, or absurdly far from the prior; see docs/observations.md#quality-control.
+        sigma: Also reject what lies this many expected deviations from the prior. 3 is usual.
+        inflate: Keep such an outlier, with its error enlarged until it just passes that test.
     """
 
     gross: bool = True

@@ -33,7 +33,17 @@ _log = logging.getLogger(__name__)
 
 @settings
 class ExternalModel:
-    """`docs/reference.md` explains each key."""
+    """A model that is a command, and whose states are netCDF files. See docs/external.md.
+
+    Attributes:
+        command: Words, run with no shell for each member and window. They may hold `{input}`, `{output}`, `{start}`,
+            `{stop}`, `{member}` and `{folder}`.
+        states: A pattern for the files in `{folder}` that hold the member's states within the window.
+        jobs: Members that run at once on this machine. None is one for each core.
+        timeout, retries: Seconds that one run may take, and how often a failed one is tried again.
+        replace_failed: Go on with a copy of another member, if fewer than half fail.
+        keep: How many of the latest cycles keep their restarts. None keeps all.
+    """
 
     command: Annotated[list[Label], pydantic.Field(min_length=1)]
     states: Label | None = None

@@ -35,7 +35,12 @@ class Tracer:
 
 @settings
 class Stresses:
-    """Variables that shrink as far as the strength Σ amount · exp(−decay (1 − Σ cover)) does (Hibler 1979)."""
+    """Variables that shrink as far as the strength Σ amount · exp(−decay (1 − Σ cover)) does (Hibler 1979).
+
+    Attributes:
+        names: Their patterns.
+        amount, cover, decay: The variables and the number of that formula.
+    """
 
     names: Names
     amount: Label
@@ -50,6 +55,7 @@ class Creation:
     Attributes:
         amounts: What one unit of it adds to each variable's first layer.
         spread: The deviation that the forecast is taken to have there. None creates nothing.
+        quantity: Its name among `state.quantities`.
     """
 
     quantity: Label
@@ -59,7 +65,31 @@ class Creation:
 
 @settings
 class Preset:
-    """`docs/reference.md` explains each key. The last two come from the command's own `mesh` and `mask`."""
+    """A preset (`state=cice`, `mom6`, `nextsimdg` or `state=my_model.yaml`) sets these.
+
+    `mask` and `mesh` come from the command's own keys.
+
+    Attributes:
+        variables, bounds: Defaults for `variables` and `bounds`.
+        units: Units that the file lacks or misstates, such as `{aice:fraction,x:km}`.
+        missing: What a missing value in the sea means, such as `{thickness:0}`.
+        layers: Dimensions that are categories or levels, where that cannot be told.
+        coordinates: The variables that hold the positions, where no attribute names them.
+        levels: The variables that hold the depths, heights or pressures of the levels, where no attribute marks them.
+        periodic: Axes that wrap, as a list or as `{x:period}`. Longitude always does.
+        independent: A line of cells with no positions holds unrelated columns.
+        member_dim, time_index: The members' dimension; and which of several times to analyse, by default the last.
+        land: The mask's value on land.
+        constraints: A list of rules; see docs/own-files.md#constraints.
+        tracers: Variables that come and go with a carrier, as a list of `{names, carrier, new, empty, threshold,
+            valid}`; see docs/own-files.md#variables-that-follow.
+        stresses: Variables that shrink as far as the strength does.
+        create: A quantity that may be created where no member has any.
+        kcatbound: For CICE: the scheme of category limits, as in its namelist.
+        thickness: The variable that holds each layer's thickness, from which depths follow.
+        quantities: What rows may observe besides variables: `{name: {sum, over, units, bounds}}`.
+        types: A format's observation types, mapped to those names.
+    """
 
     variables: Names | None = None
     bounds: Any = None

@@ -30,6 +30,7 @@ class SecondVAE(SampledInnovations):
             "first" copies the first VAE where shapes match, as the paper does; the ELBO then tends to
             ignore z, and nothing is assimilated.
         standardise: Scale the innovations by the synthetic set's mean and deviation.
+        fit: Its training at each analysis.
     """
 
     fit: Schedule = Schedule(epochs=8, batch_size=64, rate=5e-4, gamma_decay=0.1)

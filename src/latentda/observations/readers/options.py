@@ -43,7 +43,27 @@ Accepted = list[float | str] | Literal["all"] | Bits
 
 @settings
 class ReadingOptions:
-    """`docs/reference.md` explains each key."""
+    """How to read a file of observations. docs/observations.md has examples.
+
+    Attributes:
+        value, variable: The file's variable or column, and what of the state it observes.
+        coordinates: The file's `lat`, `lon`, `x`, `y`, `depth` and `time`, where no attribute names them. None
+            ignores one.
+        units: Units that the file lacks or misstates, such as `{value:percent,depth:dbar}`.
+        error_std: The error: a variable, a column, or a number in the unit of the file's values.
+        error_floor: The error's least value, in the prior's units.
+        bias: A variable, column or number to subtract from the values.
+        accept: Flag values to keep, such as `{qa_flag:[0,1]}`.
+        window: `[start,stop]` in ISO 8601, without the stop.
+        at: A place for every row, such as `{ni:2}` or `{depth:0}`.
+        interpolation: `nearest`, `bilinear` or `vertical`.
+        footprint: The radius of a mean, in the unit of the half-width or as a length such as `25km`.
+        hofx: true, or a pattern, takes the members' H(x) from the file.
+        role: `assimilate`, or `verify` to score the file and never assimilate it.
+        duplicates, thin: `drop` or `keep` repeated rows; keep one row in each box of n × n cells.
+        half_width: For this file's rows: a number, or `{quantity:number}`.
+        optional: The file may be absent or empty.
+    """
 
     value: Label | None = None
     variable: Label | None = None
