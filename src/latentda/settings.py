@@ -32,11 +32,14 @@ class SettingError(InputError):
 
 def warn(message: str) -> None:
     """Give a RuntimeWarning from the line of the user's code that called latentda."""
-    frame, level, outermost = inspect.currentframe(), 1, 1
+    frame = inspect.currentframe()
+    level = 1
+    outermost = 1
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith("latentda."):
             outermost = level
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=outermost + 1)
 
 

@@ -27,7 +27,8 @@ limit_torch()
 def as_rank_zero() -> Iterator[None]:
     """Lightning takes SLURM_PROCID for a rank in distributed training, and silences the loggers of all but 0."""
     marker: Any = rank_zero_only
-    rank, marker.rank = marker.rank, 0
+    rank = marker.rank
+    marker.rank = 0
     try:
         yield
     finally:

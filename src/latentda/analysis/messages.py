@@ -23,14 +23,17 @@ _HALF_CIRCLE = 180
 _IN_USE = *ASSIMILATED, *SET_ASIDE
 _DAY = np.timedelta64(1, "D")
 # A span is long from here on, or from over a month if a window has chosen it.
-_FAR, _LONG, _LONG_WINDOW = 2 * _DAY, 3 * _DAY, 32 * _DAY
+_FAR = 2 * _DAY
+_LONG = 3 * _DAY
+_LONG_WINDOW = 32 * _DAY
 _log = logging.getLogger(__name__)
 
 
 def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
     state = survey.state
     first = state.variables[0]
-    grid, system = first.grid, survey.systems[first.name]
+    grid = first.grid
+    system = survey.systems[first.name]
     assert grid is not None
     if state.independent or np.prod(grid.shape) == 1:
         _log.info("The columns are independent: an observation changes only its own.")
@@ -45,7 +48,8 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
     _log.info("Distances are along %s, in %s%s.", " and ".join(system), unit, wraps)
     if localisation is None:
         return
-    width, spacing = localisation.width(state), state.frame.spacing
+    width = localisation.width(state)
+    spacing = state.frame.spacing
     _log.info("The half-width is %.4g, and the cells are %.4g apart.", width, spacing)
     if localisation.vertical and state.vertical:
         line = state.vertical.line
@@ -76,7 +80,8 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
     """The variables, their grids and masks, and the unit of distance."""
     _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" if len(fields.paths) > 1 else "")
     for variable in survey.state.variables:
-        statistics, axes = survey.statistics[variable.name], fields.axes[0][variable.name]
+        statistics = survey.statistics[variable.name]
+        axes = fields.axes[0][variable.name]
         shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))
         notes = [f"{variable.size:,} of {variable.mask.size:,} values are sea (land by {statistics.land})"]
         if variable.layers:
@@ -137,7 +142,8 @@ def _prior_date(fields: FieldFiles) -> np.datetime64 | None:
     """The one date of the members that state any."""
     dated = {date: path for date, path in zip(fields.dates, fields.paths, strict=True) if date is not None}
     if len(dated) > 1:
-        first, last = min(dated), max(dated)
+        first = min(dated)
+        last = max(dated)
         warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")
     elif dated:
         _log.info("The prior is of %s.", *dated)

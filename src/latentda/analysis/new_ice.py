@@ -12,7 +12,8 @@ from latentda.observations.feedback import ASSIMILATED, Feedback
 __all__ = ["created"]
 
 # Less than this is none, and an observation must be this many errors above none.
-_TRACE, _SURE = 1e-6, 3.0
+_TRACE = 1e-6
+_SURE = 3.0
 _log = logging.getLogger(__name__)
 
 

@@ -82,7 +82,8 @@ def choose_variables(path: Path, preset: Preset, observed: Sequence[str], option
         if not (found := [name for name in preset.variables if match_name(name, present)]):
             raise InputError(f"{path} has none of the preset's variables: {', '.join(preset.variables)}")
         return found
-    quantities, names = preset.quantities or {}, []
+    quantities = preset.quantities or {}
+    names = []
     for name in [*observed, *(name for name in optional if match_name(name, [*present, *quantities]))]:
         quantity = quantities.get(match_name(name, list(quantities)) or "")
         names += [name] if quantity is None else [one for side in quantity.terms for one in side]
@@ -150,7 +151,8 @@ class _Members:
         return len(self.fields)
 
     def read(self, rows: NDArray) -> NDArray:
-        state, stand_ins = self.survey.state, self.survey.stand_ins
+        state = self.survey.state
+        stand_ins = self.survey.stand_ins
         parts = [
             gather(self.fields.batches(dict.fromkeys(state.names), row, row + 1), state, 1, stand_ins, row)
             for row in rows.tolist()

@@ -37,7 +37,9 @@ __all__ = [
     "Withhold",
 ]
 
-MAP, DIAGNOSTICS, ERRORS_FIGURE = ".png", ".diagnostics.csv", ".errors.png"
+MAP = ".png"
+DIAGNOSTICS = ".diagnostics.csv"
+ERRORS_FIGURE = ".errors.png"
 Withhold = Annotated[float, number(0, 0.99)]
 
 

@@ -50,7 +50,8 @@ def _picture(state: State, prior: NDArray, posterior: NDArray, name: str) -> NDA
 
 def _warn_of_range(name: str, prior: tuple[float, float], posterior: tuple[float, float]) -> None:
     """If the prior's extremes suggest a sign, a fraction or a percentage, and the posterior's leave that range."""
-    (prior_low, prior_high), (low, high) = prior, posterior
+    prior_low, prior_high = prior
+    low, high = posterior
     lower = 0 if prior_low >= 0 else None
     upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < prior_high <= whole), None)
     upper = 0 if prior_low < prior_high <= 0 else upper

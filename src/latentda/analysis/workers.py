@@ -43,7 +43,9 @@ class Workers:
         """
         from distributed import wait
 
-        last_seen, is_told, fetching_seconds = time.monotonic(), False, _POLL_SECONDS
+        last_seen = time.monotonic()
+        is_told = False
+        fetching_seconds = _POLL_SECONDS
         while True:
             finished = set()
             with suppress(TimeoutError), self.client.as_current():
@@ -57,7 +59,8 @@ class Workers:
                         raise
                     fetching_seconds *= 2
             if self.client.nthreads():
-                last_seen, is_told = time.monotonic(), False
+                last_seen = time.monotonic()
+                is_told = False
             elif time.monotonic() - last_seen > self.timeout:
                 raise InputError(f"the cluster has had no worker for parallel.timeout={self.timeout:g} s; {_RESUME}")
             elif not is_told:
@@ -81,7 +84,8 @@ class Workers:
             return
         from distributed import KilledWorker
 
-        waiting, running = iter(tasks), dict[Any, K]()
+        waiting = iter(tasks)
+        running = dict[Any, K]()
         try:
             while True:
                 room = _QUEUED_PER_WORKER * max(1, len(self.client.nthreads())) - len(running)

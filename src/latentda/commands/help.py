@@ -36,7 +36,8 @@ EXAMPLES = {
 _WHOLE = {"state.bounds", "state.units", "state.quantities", "state.types", "state.coordinates", "state.create.amounts"}
 _WHOLE |= {"baselines", "filter.extra.run.filter", "filter.model"}
 _NEED_A_MODEL = {"exact"}
-_LONGEST_VALUE, _WIDEST = 40, 120
+_LONGEST_VALUE = 40
+_WIDEST = 120
 
 
 class Row(NamedTuple):

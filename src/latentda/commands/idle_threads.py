@@ -7,7 +7,8 @@ from pathlib import Path
 __all__ = ["yield_if_crowded"]
 
 _LOAD = Path("/proc/loadavg")
-_SAMPLES, _SECONDS_APART = 5, 0.005
+_SAMPLES = 5
+_SECONDS_APART = 0.005
 
 
 def _running_tasks() -> int:

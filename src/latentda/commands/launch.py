@@ -39,7 +39,8 @@ _PATH_KEYS |= {"errors.checkpoint", "memory", "increments", "anomalies", "hydra.
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
     """Show each of the library's warnings once, as a line of the log."""
-    shown, usual = set(), warnings.showwarning
+    shown = set()
+    usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *details: Any) -> None:
         if category is not RuntimeWarning:
@@ -125,7 +126,8 @@ def _allowed_keys(command: str, arguments: list[str], key: str) -> str:
     for part in key.split("."):
         if not isinstance(node, dict) or not isinstance(node.get(part), dict):
             break
-        node, known = node[part], f"{known}{part}."
+        node = node[part]
+        known = f"{known}{part}."
     return ", ".join(f"{known}{name!s}" for name in node or () if name != "_target_")
 
 

@@ -45,7 +45,8 @@ class SweepGuard(Callback):
 def check_launcher() -> None:
     """Hydra ignores a launcher that it meets without -m, or only in a swept file. Say so."""
     hydra = HydraConfig.get()
-    wanted, name = hydra.launcher._target_, hydra.runtime.choices["hydra/launcher"]
+    wanted = hydra.launcher._target_
+    name = hydra.runtime.choices["hydra/launcher"]
     ignored = name != "basic" if hydra.mode == RunMode.RUN else os.environ.get(_LAUNCHER, wanted) != wanted
     if ignored:
         raise InputError(f"the launcher {name} would be ignored: put -m and hydra/launcher={name} on the command line")

@@ -101,7 +101,8 @@ class Tracking:
             yield from self._tracked(folder, job_type, config)
 
     def _tracked(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker]:
-        tracker, status = Tracker(), 1
+        tracker = Tracker()
+        status = 1
         try:
             if self.kind == "csv":
                 tracker.inner = CSVLogger(folder, name="csv")
@@ -138,7 +139,8 @@ class Tracking:
 
         offline = os.environ.get("WANDB_MODE", "").lower() != "online" if self.offline is None else self.offline
         folder.mkdir(parents=True, exist_ok=True)
-        terminal, sys.stdin = sys.stdin, io.StringIO()  # With no terminal, wandb cannot prompt for a login.
+        terminal = sys.stdin  # With no terminal, wandb cannot prompt for a login.
+        sys.stdin = io.StringIO()
         try:
             # With no mode, wandb heeds WANDB_MODE and its own settings, and else goes online.
             run = start("offline" if offline else None)

@@ -152,10 +152,8 @@ def _learn_errors(job: TrainJob, paths: list[Path], streams: Streams, values: di
 
 def _learn_anomalies(job: TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
     fields, headers, preset = _opened(job, paths)
-    survey, analyses = (
-        take_survey(fields, headers, preset, allow_gaps=True),
-        find_files(job.analyses) if job.analyses else [],
-    )
+    survey = take_survey(fields, headers, preset, allow_gaps=True)
+    analyses = find_files(job.analyses) if job.analyses else []
     check_outputs([job.output], analyses, job.overwrite)
     tell_state(fields, survey, "samples")
     with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:

@@ -30,10 +30,15 @@ from latentda.storage.anomalies import Archived, save_archived
 
 __all__ = ["train_anomaly"]
 
-_MOST_SAMPLES, _MOST_KEPT, _MOST_KEPT_VALUES = 20_000, 512, 2**27
-_CASES, _TRIAL_ANOMALIES, _TRIAL_SIDE = 32, 64, 96
+_MOST_SAMPLES = 20_000
+_MOST_KEPT = 512
+_MOST_KEPT_VALUES = 2**27
+_CASES = 32
+_TRIAL_ANOMALIES = 64
+_TRIAL_SIDE = 96
 # A trial observes this share of the entries, with an error of this share of each variable's anomalies.
-_OBSERVED_SHARE, _ERROR_SHARE = 1 / 25, 0.3
+_OBSERVED_SHARE = 1 / 25
+_ERROR_SHARE = 0.3
 
 
 @quietly
@@ -81,7 +86,8 @@ def train_anomaly(
     **options: Any,
 ) -> tuple[AnomalyVAE, dict[int, float]]:
     """From the `data` and any `analyses`. Returns the VAE, and the trials' error at each stop."""
-    state, (data, analyses) = survey.state, paths
+    state = survey.state
+    data, analyses = paths
     imaging = Imaging.of(state)
     with tempfile.TemporaryDirectory(dir=output.parent, prefix=f".{output.name}.") as folder:
         later = AnomalyFiles(analyses, survey, preset) if analyses else None
@@ -91,10 +97,8 @@ def train_anomaly(
             raise InputError(
                 f"holdout={holdout} of {len(whole)} anomalies leaves none to train on, or to choose the stop by"
             )
-        training, held_out = (
-            whole.take(np.arange(first_held)),
-            whole.take(np.arange(first_held, len(whole))).at_most(_CASES),
-        )
+        training = whole.take(np.arange(first_held))
+        held_out = whole.take(np.arange(first_held, len(whole))).at_most(_CASES)
         window = _busiest_window(state)
         columns = np.searchsorted(state.unmasked_indices(), state.unmasked_indices(window))
 

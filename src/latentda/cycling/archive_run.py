@@ -30,7 +30,8 @@ __all__ = ["ArchiveRun", "with_archive"]
 Cycles = Annotated[int, whole(1, 10**6)]
 _MOST_VALUES = 2**27
 # A small state's error is noisy, and its runs are cheap.
-_VALIDATION_ENTRIES, _MOST_VALIDATION_RUNS = 256, 3
+_VALIDATION_ENTRIES = 256
+_MOST_VALIDATION_RUNS = 3
 _log = logging.getLogger(__name__)
 
 
@@ -71,9 +72,11 @@ class _Keeper:
 
     def pool(self) -> Pool:
         """Shuffled within each forecast, so that an even choice of samples does not follow one member."""
-        rng, count = np.random.default_rng(0), len(self.means)
+        rng = np.random.default_rng(0)
+        count = len(self.means)
         anomalies = np.concatenate([one[rng.permutation(len(one))] for one in self.anomalies])
-        mean_of, dates = np.arange(count).repeat(len(anomalies) // count), np.full(count, "NaT", "M8[s]")
+        mean_of = np.arange(count).repeat(len(anomalies) // count)
+        dates = np.full(count, "NaT", "M8[s]")
         return Pool(anomalies, np.array(self.means, np.float32), mean_of, dates, np.arange(len(anomalies)))
 
 
@@ -97,12 +100,15 @@ def _error(filter: ETKF, cases: TwinCases, first: int) -> float:
 
 def _stops(extra: Anomalies, twin: Twin, key: str, cache: Cache, shown: bool) -> dict[int, AnomalyVAE]:
     """One training serves every filter and ensemble size."""
-    network, imaging, trained = extra.network, Imaging.of(twin.model.state), dict[int, AnomalyVAE]()
+    network = extra.network
+    imaging = Imaging.of(twin.model.state)
+    trained = dict[int, AnomalyVAE]()
     assert network is not None
 
     def stop(step: int) -> Archived:
         if not trained:
-            vae, streams = AnomalyVAE(network, len(imaging.mask), imaging.is_line), Streams.grid(twin.seed)
+            vae = AnomalyVAE(network, len(imaging.mask), imaging.is_line)
+            streams = Streams.grid(twin.seed)
             bar = ProgressBar("Anomaly VAE", shown)
             trained.update(vae.fit(imaging, extra.source, streams.child("anomaly"), callbacks=[bar]))
         return Archived(extra.source.at_most(2), trained[step])
@@ -134,7 +140,8 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
         extra = replace(extra, source=cache.fetch(key, make, load_archived, save_archived).pool)
     if extra.network is None or extra.vae is not None:
         return replace(filter, extra=extra)
-    pool, size = extra.source, twin.model.state.size
+    pool = extra.source
+    size = twin.model.state.size
     runs = int(np.clip(_VALIDATION_ENTRIES // size, 1, _MOST_VALIDATION_RUNS))
     trial = _cases(twin, "validation", run.spin_up + run.validation, twin.members, runs)
     key = digest("anomaly", pool.at_most(16).read(), len(pool), extra.network, twin.seed)

@@ -30,7 +30,8 @@ class Calendar:
 
     def dates(self) -> np.ndarray:
         """`start`, and then the date of each analysis."""
-        start, stop = as_date(self.start), as_date(self.stop)
+        start = as_date(self.start)
+        stop = as_date(self.stop)
         if not start < stop:
             raise InputError("give time.start and a later time.stop, such as 2005-04-05 or 2005-04-05T06:00")
         found = re.fullmatch(r"(\d+\.?\d*)\s*(s|min|h|d|mo)", str(self.step).lower())

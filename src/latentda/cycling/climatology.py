@@ -98,7 +98,8 @@ class Climatology:
 
     def check(self, twin: Climate) -> None:
         """Refuse a network that does not suit the state, and sizes that would exhaust memory."""
-        state, samples = twin.model.state, self.steps // self.every
+        state = twin.model.state
+        samples = self.steps // self.every
         network, fit, candidates = self._plan(state)
         if isinstance(network, Convolution):
             state.channel_mask()
@@ -119,8 +120,10 @@ class Climatology:
 
     def states(self, twin: Climate) -> tuple[NDArray, NDArray]:
         """The training states and those of a second, held-out run: each (climatology, sample, state)."""
-        model, streams = twin.model.climate(), Streams.grid(twin.seed, twin.climatologies).child("climatology")
-        state, states = model.initial_states(2, streams), []
+        model = twin.model.climate()
+        streams = Streams.grid(twin.seed, twin.climatologies).child("climatology")
+        state = model.initial_states(2, streams)
+        states = []
         for start in range(0, self.steps - self.every + 1, self.every):
             state = model.run(state, start, start + self.every, streams)
             states.append(state)
@@ -186,7 +189,8 @@ class Climatology:
 
     def _train_on(self, vae: DenseVAE, twin: Climate, training: NDArray, bar: Sequence[Callback]) -> None:
         streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
-        early_losses, rest = vae.losses, self._stages(vae)[1]
+        early_losses = vae.losses
+        rest = self._stages(vae)[1]
         if rest.epochs:
             vae.fit(training[streams.climatology], rest, streams, record=True, callbacks=list(bar))
             vae.losses = torch.cat([early_losses, vae.losses], 1)
@@ -214,7 +218,8 @@ class Climatology:
     def _best_alone(self, twin: Climate, states: tuple[NDArray, NDArray], index: int, bar: Sequence[Callback]) -> VAE:
         """For networks that train one at a time: the candidate of one climatology that reconstructs best."""
         network, fit, candidates = self._plan(twin.model.state)
-        training, held_out = states[0][index], states[1][index]
+        training = states[0][index]
+        held_out = states[1][index]
         streams = Streams.grid(twin.seed).child("candidates", index)
         _log.info("Training the VAE of climatology %d on %d states.", index, len(training))
         trained = [

@@ -23,7 +23,8 @@ __all__ = ["best_candidates", "reconstruction_errors", "shortlist"]
 _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
 # Screening's own weight wins back the skill that it costs.
-_OFF_MANIFOLD_WEIGHT, _OFF_MANIFOLD_WEIGHT_IF_SCREENED = 2.0, 1.0
+_OFF_MANIFOLD_WEIGHT = 2.0
+_OFF_MANIFOLD_WEIGHT_IF_SCREENED = 1.0
 _DISTANCE_SAMPLES = 2000
 _VALUES_PER_VALIDATION = 2**24
 
@@ -76,12 +77,14 @@ def best_candidates(
     Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
     If they are being `screened`, all candidates get the same random draws, and the manifold weighs less.
     """
-    chosen, candidates = [], vae.stack // len(training)
+    chosen = []
+    candidates = vae.stack // len(training)
     for index, own in enumerate(np.arange(vae.stack).reshape(-1, candidates)):
         errors = reconstruction_errors(vae.take(own), training[index], held_out[index])
         order = errors.argsort(kind="stable")
         sound = errors[order] <= _WORST_ERROR_TO_MEDIAN * np.quantile(errors, 0.5, method="lower")
-        entries, unsound = own[order[sound]], own[order[~sound]]
+        entries = own[order[sound]]
+        unsound = own[order[~sound]]
         for cases in rounds:
             if len(entries) > count:
                 scale = _scale(training[index])

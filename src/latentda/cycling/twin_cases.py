@@ -23,7 +23,8 @@ __all__ = ["TwinCases", "of_entries"]
 
 _SHOWN_MEMBERS = 8
 # Of a number: a series that moves by less is constant but for rounding, and so is an error.
-_CONSTANT, _EXACT = 1e-11, 1e-12
+_CONSTANT = 1e-11
+_EXACT = 1e-12
 # Of a mean of squares: a smaller variance is what cancellation leaves.
 _CANCELLED = 1e-14
 

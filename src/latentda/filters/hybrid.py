@@ -26,9 +26,12 @@ __all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight", "StoredAnomalies"]
 
 MOST_ANOMALIES = 256
 # Of ln λ: its variance before any innovation, how much that grows at each analysis, and the limits.
-_FIRST_VARIANCE, _DRIFT = 4.0, 0.005
-_LEAST_LOG, _MOST_LOG = math.log(1e-4), math.log(1e4)
-_SCORING_STEPS, _LARGEST_SQUARE = 8, 25.0
+_FIRST_VARIANCE = 4.0
+_DRIFT = 0.005
+_LEAST_LOG = math.log(1e-4)
+_MOST_LOG = math.log(1e4)
+_SCORING_STEPS = 8
+_LARGEST_SQUARE = 25.0
 
 
 class HybridWeight(NamedTuple):

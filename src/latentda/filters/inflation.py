@@ -25,8 +25,10 @@ from latentda.state.places import wrap
 __all__ = ["InflationEstimate", "adapt_inflation"]
 
 # The variance of ln λ that each analysis starts from: how fast λ may change.
-_VARIANCE, _LOCAL_VARIANCE = 0.003, 0.01
-_LEAST_LOG, _MOST_LOG = math.log(1.02), math.log(9.0)
+_VARIANCE = 0.003
+_LOCAL_VARIANCE = 0.01
+_LEAST_LOG = math.log(1.02)
+_MOST_LOG = math.log(9.0)
 _FIRST_LOG = math.log(1.1)
 _LARGEST_STEP = 0.2
 # A local λ learns from further away than the analysis reaches, as few observations would make it noisy.
@@ -59,7 +61,8 @@ class InflationEstimate:
         """`factors` (replicate, 1, entry) of other entries than the state's: the mean of the nearest site's."""
         if positions is None or self.seen is None:
             return self.factors[:, None]
-        places, factors = state.places, self.factors
+        places = state.places
+        factors = self.factors
         sums = np.stack([np.bincount(places.site, own[places.located]) for own in factors])
         means = sums / np.bincount(places.site)
         nearest = places.tree(places.points).query(wrap(np.nan_to_num(positions), state.periods))[1]

@@ -50,7 +50,8 @@ class Localisation:
 
     def widths(self, observation: ObservationSet) -> NDArray:
         """The half-width of each observation, shape (p,)."""
-        usual, own = self.width(observation.state), observation.half_widths
+        usual = self.width(observation.state)
+        own = observation.half_widths
         if own is None or observation.state.independent:
             return np.full(observation.values.shape[1], usual)
         return np.nan_to_num(own, nan=usual)

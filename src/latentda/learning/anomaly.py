@@ -25,11 +25,16 @@ __all__ = ["AnomalyVAE", "best_step", "most_skilful"]
 
 _TIE = 1e-3
 # A training batch holds about this many cells, in crops of at most this side.
-_CELLS_PER_BATCH, _MOST_SAMPLES, _CROP = 12_288, 64, 48
-_SCALING_SAMPLES, _SAMPLES_PER_PASS = 128, 32
-_ANNEALING_STEPS, _AVERAGING = 100, 0.02
+_CELLS_PER_BATCH = 12_288
+_MOST_SAMPLES = 64
+_CROP = 48
+_SCALING_SAMPLES = 128
+_SAMPLES_PER_PASS = 32
+_ANNEALING_STEPS = 100
+_AVERAGING = 0.02
 # The stored anomalies' share of a trained mover's variance: the least, and its growth with the forecast's error.
-_LEAST_STORED, _STORED_PER_ERROR = 0.2, 2.0
+_LEAST_STORED = 0.2
+_STORED_PER_ERROR = 2.0
 
 Weights = dict[str, Tensor]
 
@@ -48,7 +53,9 @@ class _Averaging(Callback):
     """Keeps a running mean of the weights, and a copy of it after each of some steps."""
 
     def __init__(self, weights: Weights, stops: set[int]) -> None:
-        self.mean, self.stops, self.kept = deepcopy(weights), stops, dict[int, Weights]()
+        self.mean = deepcopy(weights)
+        self.stops = stops
+        self.kept = dict[int, Weights]()
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         for name, weights in module.state_dict().items():
@@ -80,8 +87,11 @@ class AnomalyVAE(LightningModule):
 
     def __init__(self, network: AnomalyNetwork, channels: int, is_line: bool) -> None:
         super().__init__()
-        self.network, self.channels, self.is_line = network, channels, is_line
-        self.latents, width = network.latent_size or math.ceil(channels / 2), network.width
+        self.network = network
+        self.channels = channels
+        self.is_line = is_line
+        self.latents = network.latent_size or math.ceil(channels / 2)
+        width = network.width
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.encoder = convolutions([channels, width, width, self.latents], is_line)
@@ -170,7 +180,8 @@ class AnomalyVAE(LightningModule):
         return reconstruction + kl
 
     def _standardise(self, imaging: Imaging, pool: Pool) -> None:
-        some, counts = pool.at_most(_SCALING_SAMPLES), imaging.mask.sum((1, 2), keepdim=True).clamp(min=1)
+        some = pool.at_most(_SCALING_SAMPLES)
+        counts = imaging.mask.sum((1, 2), keepdim=True).clamp(min=1)
         sums = torch.zeros(3, *self.centre.shape, dtype=torch.float64)
         for row in range(len(some)):
             own = some.take(np.array([row]))
@@ -204,7 +215,8 @@ class AnomalyVAE(LightningModule):
         Choose among them with `most_skilful`.
         """
         self._standardise(imaging, pool)
-        network, rng = self.network, streams.generators[0]
+        network = self.network
+        rng = streams.generators[0]
         untrained = deepcopy(self)  # The copies stay on the CPU, and make the batches.
         self._recorded: list[list[float]] = []
         kept = self._train(self, untrained._batches(imaging, pool, rng), network.elbo_stops(), options)
@@ -220,7 +232,8 @@ class AnomalyVAE(LightningModule):
 
     def _moving(self, imaging: Imaging, pool: Pool, rng: np.random.Generator, options: dict[str, Any]) -> "AnomalyVAE":
         """A copy whose mover is trained on the analysis error."""
-        copy, steps = deepcopy(self), self.network.analysis_steps
+        copy = deepcopy(self)
+        steps = self.network.analysis_steps
         training = MoverTraining(copy.mover, 2 * self.network.rate)
         batches = trials(imaging, pool, self, self.network.half_width, rng)
         training.load_state_dict(self._train(training, batches, {steps}, options)[steps])

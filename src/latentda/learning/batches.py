@@ -40,7 +40,10 @@ class Batches:
     """
 
     def __init__(self, data: NDArray | Samples, latent: int, schedule: Schedule, streams: Streams) -> None:
-        self.data, self.latent, self.schedule, self.streams = data, latent, schedule, streams
+        self.data = data
+        self.latent = latent
+        self.schedule = schedule
+        self.streams = streams
         self.count = sample_count(data)
         self.size = min(schedule.batch_size or self.count, self.count)
         self.steps = schedule.epochs * math.ceil(self.count / self.size)

@@ -20,7 +20,8 @@ from latentda.state.description import State, Variable
 
 __all__ = ["CellNetwork", "CellVAE", "Cells"]
 
-_LEAST_STD, _MOST_STD = 0.005, 3.0
+_LEAST_STD = 0.005
+_MOST_STD = 3.0
 
 
 @settings
@@ -93,7 +94,8 @@ class Cells:
 
     def draw(self, data: NDArray | Samples, count: int, streams: Streams) -> NDArray:
         """`count` cells (1, count, feature) from the states of a stack of one. None repeats before all have come."""
-        rng, cells = streams.child("cells").generators[0], len(self.entries)
+        rng = streams.child("cells").generators[0]
+        cells = len(self.entries)
         total = sample_count(data) * cells
         passes, rest = divmod(count, total)
         drawn = np.sort(np.r_[np.arange(passes * total) % total, rng.choice(total, rest, replace=False)])
@@ -112,7 +114,8 @@ class _Coder(nn.Module):
         super().__init__()
         sizes = [inputs, *[network.width] * network.depth]
         hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.SiLU())]
-        self.layers, self.limits = nn.Sequential(*hidden, nn.Linear(network.width, 2 * outputs)), limits
+        self.layers = nn.Sequential(*hidden, nn.Linear(network.width, 2 * outputs))
+        self.limits = limits
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_var = self.layers(inputs[0])[None].chunk(2, -1)
@@ -133,7 +136,8 @@ class CellVAE(VAE):
     def __init__(self, network: CellNetwork, features: int) -> None:
         latents = network.latent_size or features
         limits = 2 * math.log(_LEAST_STD), 2 * math.log(_MOST_STD)
-        encoder, decoder = _Coder(features, latents, network, None), _Coder(latents, features, network, limits)
+        encoder = _Coder(features, latents, network, None)
+        decoder = _Coder(latents, features, network, limits)
         super().__init__(encoder, decoder, (1, features, 1, latents), network.reference_std)
         self.network = network
 

@@ -101,7 +101,8 @@ class ConvolutionalVAE(VAE):
 
     def __init__(self, network: Convolution, mask: Tensor) -> None:
         variables, rows, columns = mask.shape
-        block, channels = 2**network.levels, network.channels * variables
+        block = 2**network.levels
+        channels = network.channels * variables
         padded = functional.pad(mask, (0, -columns % block, 0, -rows % block))
         widths = [network.width] + [2 * network.width] * (network.levels - 1)
         down = [nn.PixelUnshuffle(2), *_layer(8 * variables, widths[0])]
@@ -114,15 +115,20 @@ class ConvolutionalVAE(VAE):
         site_shape = math.ceil(rows / block), math.ceil(columns / block)
         shape = 1, int(mask.sum()), math.prod(site_shape), channels
         super().__init__(_Encoder(padded, down), _Decoder(padded, up, block), shape, network.reference_std)
-        self.network, self.mask, self.site_shape, self.block = network, mask, site_shape, block
+        self.network = network
+        self.mask = mask
+        self.site_shape = site_shape
+        self.block = block
         _, row, column = mask.nonzero().unbind(1)
         self.site_of = row // block * site_shape[1] + column // block
 
     def on(self, mask: Tensor) -> "ConvolutionalVAE":
         """The same networks on other cells of the same variables. A channel's scaling and bounds are uniform."""
         other = ConvolutionalVAE(self.network, mask)
-        other.encoder.layers, other.decoder.layers = self.encoder.layers, self.decoder.layers
-        other.slope, other.offset = self.slope, self.offset
+        other.encoder.layers = self.encoder.layers
+        other.decoder.layers = self.decoder.layers
+        other.slope = self.slope
+        other.offset = self.offset
         counts = self.mask.flatten(1).sum(1)
         first_of_channel = (counts.cumsum(0) - counts)[mask.nonzero()[:, 0]]
         for name in ("centre", "scale", "bounds", "gaps"):

@@ -73,7 +73,9 @@ class DenseVAE(VAE):
         """An independent copy of some entries of the stack, which may repeat."""
         entries = torch.as_tensor(indices)
         copy = DenseVAE(self.network, self.state_size, 0)
-        copy.bounds, copy.gaps, copy.losses = self.bounds, self.gaps, self.losses[entries]
+        copy.bounds = self.bounds
+        copy.gaps = self.gaps
+        copy.losses = self.losses[entries]
         for mine, theirs in zip(self._stacked(), copy._stacked(), strict=True):
             theirs.data = mine.data.index_select(0, entries)
         return copy

@@ -20,11 +20,15 @@ _WIDTH = 32
 _SIZES = (2, _WIDTH, _WIDTH, 2), (1, _WIDTH, _WIDTH, 2)
 _LAYERS = [pair for sizes in _SIZES for pair in pairwise(sizes)]
 # With no training, μ = 0.9 z and σ² = 0.19, which is N(0, 1).
-_SLOPE, _VARIANCE = 0.9, 0.19
-_LEAST_VARIANCE, _REFERENCE_VARIANCE = 0.03**2, 0.15**2
+_SLOPE = 0.9
+_VARIANCE = 0.19
+_LEAST_VARIANCE = 0.03**2
+_REFERENCE_VARIANCE = 0.15**2
 _NODES = torch.linspace(-4, 4, 41)
 _NODE_WEIGHTS = (-0.5 * _NODES**2).softmax(0)
-_RATE, _LEAST_RATE, _STEPS_TO_HALF_RATE = 5e-3, 1e-3, 500
+_RATE = 5e-3
+_LEAST_RATE = 1e-3
+_STEPS_TO_HALF_RATE = 500
 _STEPS_PER_ANNEALING = 60
 _CLIP = 5.0
 
@@ -40,7 +44,8 @@ class ErrorStep(NamedTuple):
 
 def _first_weights() -> NDArray:
     """The last layers are 0. The draw is fixed, so that all replicates and all runs start alike."""
-    rng, parts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    parts = []
     for inputs, outputs in _LAYERS:
         bound = (3 / inputs) ** 0.5 if outputs == _WIDTH else 0.0
         parts += [rng.uniform(-bound, bound, inputs * outputs), rng.uniform(-bound, bound, outputs)]
@@ -137,7 +142,8 @@ class ErrorNetworks(LightningModule):
         with torch.no_grad():
             self.last_losses = torch.stack([gamma, reconstruction, kl], 1)
             gradient *= (_CLIP / gradient.norm(dim=1, keepdim=True)).clamp(max=1)
-            active, steps = step.active[:, None], (self.steps + 1)[:, None]
+            active = step.active[:, None]
+            steps = (self.steps + 1)[:, None]
             first, second = self.moments.unbind(1)
             first.copy_(torch.where(active, first.lerp(gradient, 0.1), first))
             second.copy_(torch.where(active, second.lerp(gradient.square(), 0.001), second))

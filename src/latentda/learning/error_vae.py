@@ -30,10 +30,15 @@ __all__ = ["ENOUGH", "ErrorVAE"]
 ENOUGH = 300
 _BATCH = 256
 # The first fit takes a step for every few innovations. Later ones take a step for every `_NEW_PER_STEP` new ones.
-_FIRST_STEPS, _MOST_FIRST_STEPS, _INNOVATIONS_PER_FIRST_STEP = 100, 1200, 4
-_FEWEST_STEPS, _MOST_STEPS, _NEW_PER_STEP = 2, 100, 20
+_FIRST_STEPS = 100
+_MOST_FIRST_STEPS = 1200
+_INNOVATIONS_PER_FIRST_STEP = 4
+_FEWEST_STEPS = 2
+_MOST_STEPS = 100
+_NEW_PER_STEP = 20
 # The last node's Gaussian would take an innovation beyond it for a precise one, so a broad one stands behind it.
-_BROAD_WEIGHT, _BROAD_VARIANCE = 1e-4, 16.0
+_BROAD_WEIGHT = 1e-4
+_BROAD_VARIANCE = 16.0
 
 
 def _with_broad_tail(mixture: Mixture) -> Mixture:

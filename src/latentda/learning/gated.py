@@ -12,7 +12,8 @@ from latentda.learning.images import Imaging
 
 __all__ = ["REFERENCE_LOG_VAR", "Codes", "Flow", "GatedDecoder", "convolutions", "gated"]
 
-REFERENCE_LOG_VAR, _LEAST_LOG_VAR = 2 * math.log(0.3), 2 * math.log(0.03)
+REFERENCE_LOG_VAR = 2 * math.log(0.3)
+_LEAST_LOG_VAR = 2 * math.log(0.03)
 
 
 class Codes(NamedTuple):

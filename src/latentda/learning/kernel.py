@@ -92,7 +92,8 @@ class CompiledPair(torch.autograd.Function):
         ctx: Any, weights: Tensor, inputs: Tensor, library: ctypes.CDLL, outputs: int, depth: int, width: int
     ) -> Tensor:
         stack, samples, features = inputs.shape
-        ctx.library, ctx.shape = library, (2 * stack, weights.shape[-1], samples, features, outputs, depth)
+        ctx.library = library
+        ctx.shape = (2 * stack, weights.shape[-1], samples, features, outputs, depth)
         ctx.hidden = inputs.new_empty(2 * stack, depth, samples, width) if any(ctx.needs_input_grad) else None
         ctx.save_for_backward(weights, inputs)
         result = inputs.new_empty(stack, 2, samples, outputs)
@@ -102,7 +103,8 @@ class CompiledPair(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         weights, inputs = ctx.saved_tensors
-        hidden, ctx.hidden = ctx.hidden, None
+        hidden = ctx.hidden
+        ctx.hidden = None
         if hidden is None:
             raise RuntimeError("the compiled perceptron allows one backward pass; set LATENTDA_KERNEL=0")
         weight_grad = torch.empty_like(weights)

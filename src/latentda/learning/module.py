@@ -66,9 +66,11 @@ class VAE(LightningModule):
         """`shape` is (stack, state, site, channel); `reference_std` is in units of `scale`."""
         super().__init__()
         self.automatic_optimization = False
-        self.encoder, self.decoder = encoder, decoder
+        self.encoder = encoder
+        self.decoder = decoder
         stack, self.state_size, self.sites, self.channels = shape
-        self.reference_std, self.reference_log_var = reference_std, 2 * math.log(reference_std)
+        self.reference_std = reference_std
+        self.reference_log_var = 2 * math.log(reference_std)
         self.register_buffer("centre", torch.zeros(stack, 1, self.state_size, dtype=torch.float64))
         self.register_buffer("scale", torch.ones_like(self.centre))
         self.register_buffer("slope", torch.ones(stack, 1, self.channels))
@@ -145,7 +147,8 @@ class VAE(LightningModule):
         return self.slope.repeat(1, 1, self.sites), self.offset.repeat(1, 1, self.sites)
 
     def _encode(self, standard: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, log_var), (slope, offset) = self.encoder(standard), self._affine()
+        mean, log_var = self.encoder(standard)
+        slope, offset = self._affine()
         return torch.addcmul(offset, slope, mean), log_var + 2 * slope.log()
 
     def _decode(self, latents: Tensor) -> tuple[Tensor, Tensor]:
@@ -187,7 +190,8 @@ class VAE(LightningModule):
 
     def set_scaling(self, mean: Tensor, std: Tensor) -> None:
         """Set `centre` and `scale`, each (stack, 1, state). A constant keeps scale 1."""
-        self.centre, self.scale = mean, torch.where(std > 1e-7 * mean.abs(), std, 1.0)
+        self.centre = mean
+        self.scale = torch.where(std > 1e-7 * mean.abs(), std, 1.0)
 
     def standardise_like(self, states: Tensor) -> None:
         """Take the scaling from states (stack, sample, state)."""
@@ -212,7 +216,9 @@ class VAE(LightningModule):
             return
         batches = Batches(data, self.sites * self.channels, schedule, streams)
         self.rescale(batches)
-        self._clip, self._recording, self._count = schedule.clip, record, batches.count
+        self._clip = schedule.clip
+        self._recording = record
+        self._count = batches.count
         if record:
             self.losses = torch.zeros(self.stack, schedule.epochs, 3)
         run_trainer(self, batches, accelerator=schedule.accelerator, **options)

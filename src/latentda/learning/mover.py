@@ -20,12 +20,17 @@ from latentda.state.taper import gaspari_cohn
 
 __all__ = ["MoverTraining", "Trial", "analysis_error", "trials"]
 
-_CROP, _MOST_CELLS_IN_LINE, _CELLS_PER_STEP = 32, 1024, 1024
+_CROP = 32
+_MOST_CELLS_IN_LINE = 1024
+_CELLS_PER_STEP = 1024
 # Each forecast is analysed with so many moved anomalies, and so many of its own stand for its error.
-_MOVED, _ERRORS = 24, 20
+_MOVED = 24
+_ERRORS = 20
 # Encoding is the dearer part, so a round of steps shares its crop and its codes.
-_STEPS_PER_ROUND, _CODES_PER_ROUND = 8, 96
-_CELLS_PER_OBSERVATION, _MOST_JUDGED = 8, 2048
+_STEPS_PER_ROUND = 8
+_CODES_PER_ROUND = 96
+_CELLS_PER_OBSERVATION = 8
+_MOST_JUDGED = 2048
 # Of the observations' error, over that of the anomalies.
 _ERROR_VARIANCES = 0.5, 8.0
 
@@ -67,7 +72,9 @@ def analysis_error(moved: Tensor, trial: Trial) -> Tensor:
 
     The second term is what the observations' errors add on average. `moved` is B, shape (forecast, K, entry).
     """
-    observed, judged, count = trial.observed, trial.judged, len(trial.observed)
+    observed = trial.observed
+    judged = trial.judged
+    count = len(trial.observed)
     covariances = trial.taper * (moved[..., torch.cat([observed, judged])].mT @ moved[..., observed]) / moved.shape[1]
     expected = covariances[:, :count] + trial.error_variance * torch.eye(count, device=moved.device)
     gains = torch.linalg.solve(expected, covariances[:, count:].mT)
@@ -97,10 +104,12 @@ def trials(imaging: Imaging, pool: Pool, coder: Coder, half_width: float, rng: n
     """Without end. No anomaly is moved to judge itself."""
     while True:
         crop, columns = imaging.crop(_MOST_CELLS_IN_LINE if imaging.is_line else _CROP, rng)
-        order, stored = rng.permutation(len(pool)), min(_CODES_PER_ROUND, len(pool) // 2)
+        order = rng.permutation(len(pool))
+        stored = min(_CODES_PER_ROUND, len(pool) // 2)
         codes = coder.encode(crop, pool.take(order[:stored]).on(columns))
         others = pool.take(order[stored:]).on(columns)
-        entries, tapers = np.flatnonzero(crop.mask), _tapers(crop, half_width)
+        entries = np.flatnonzero(crop.mask)
+        tapers = _tapers(crop, half_width)
         count = max(1, _CELLS_PER_STEP // tapers.size)
         observations = math.ceil(int(crop.mask.any(0).sum()) / _CELLS_PER_OBSERVATION)
         for _ in range(_STEPS_PER_ROUND):
@@ -130,7 +139,8 @@ class MoverTraining(LightningModule):
 
     def __init__(self, mover: GatedDecoder, rate: float) -> None:
         super().__init__()
-        self.mover, self.rate = mover, rate
+        self.mover = mover
+        self.rate = rate
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.rate, fused=True)

@@ -17,7 +17,9 @@ class StackAdam(torch.optim.Adam):
     def __init__(self, parameters: Iterable[Tensor], stack: int, clip: float) -> None:
         super().__init__(parameters, fused=True)
         self.weights: list[Tensor] = self.param_groups[0]["params"]
-        self.stack, self.clip, self.steps = stack, clip, 0
+        self.stack = stack
+        self.clip = clip
+        self.steps = 0
         self.library = kernel_for(self.weights[0])
         self.moments = [torch.zeros(2, *weights.shape) for weights in self.weights if self.library]
 

@@ -23,7 +23,10 @@ class PerceptronPair(nn.Module):
 
     def __init__(self, stack: int, inputs: int, outputs: int, depth: int, width: int) -> None:
         super().__init__()
-        self.inputs, self.outputs, self.depth, self.width = inputs, outputs, depth, width
+        self.inputs = inputs
+        self.outputs = outputs
+        self.depth = depth
+        self.width = width
         self._shapes = list(pairwise([inputs, *[width] * depth, outputs]))
         self._sizes = [size for rows, columns in self._shapes for size in (rows * columns, columns)]
         self._sizes.append(-sum(self._sizes) % _ALIGNMENT)
@@ -69,7 +72,8 @@ class PerceptronPair(nn.Module):
         weights but start with no path to the output.
         """
         split = torch.cat([torch.eye(self.inputs), -torch.eye(self.inputs)], 1)
-        join, used = split.mT / (1 + LEAK), 2 * self.inputs
+        join = split.mT / (1 + LEAK)
+        used = 2 * self.inputs
         first, *middle, last = self.layers()
         first[0][:, 0, :, :used] = split
         for matrix, _ in middle:

@@ -67,7 +67,8 @@ def _untrained(
         vae = ConvolutionalVAE(network, torch.from_numpy(state.channel_mask()))
         group = vae.mask.nonzero()[:, 0]
     else:
-        vae, group = DenseVAE(network.sized_for(survey), state.size), torch.arange(state.size)
+        vae = DenseVAE(network.sized_for(survey), state.size)
+        group = torch.arange(state.size)
     vae.set_bounds(state.bounds, survey, group)
     vae.standardise_groups(data, group)
     vae.initialise(streams)

@@ -24,10 +24,13 @@ _COMPACTION = 20.0
 _LEAST_CORNER_THICKNESS = 0.05
 _CHECKERBOARD_DAMPING = np.float32(0.15 / 4**2)
 _JUST_INSIDE = 1 - 1e-12
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+_ZERO = np.float32(0)
+_HALF = np.float32(0.5)
+_ONE = np.float32(1)
 _LEAST_INTACT = np.float32(1 - MOST_DAMAGE)
 # In seconds. Shorter times change the stress by less than a millipascal, and would make denormal numbers.
-_LEAST_RELAXATION, _LEAST_SQUARE = np.float32(1e-3), np.float32(1e-18)
+_LEAST_RELAXATION = np.float32(1e-3)
+_LEAST_SQUARE = np.float32(1e-18)
 
 
 class Physics(NamedTuple):
@@ -57,16 +60,29 @@ def _stress_step(
     physics: Physics, row: int, velocity: NDArray, stress: NDArray, intact: NDArray, compactness: NDArray, most: NDArray
 ) -> None:
     """Elastic growth, viscous relaxation beyond the plastic limit `most`, and the return to the envelope."""
-    dt, nu, per_length = np.float32(physics.dt), np.float32(physics.poisson), np.float32(0.5 / physics.dx)
-    friction, cohesion = np.float32(physics.friction), np.float32(physics.cohesion)
-    relaxation_time, stiffness = np.float32(physics.relaxation_time), np.float32(physics.dt * physics.elasticity)
-    normal_stiffness, shear_stiffness = stiffness / (_ONE - nu * nu), stiffness / (_ONE + nu)
-    u_south, v_south, u_north, v_north = velocity[0], velocity[1], velocity[0, row:], velocity[1, row:]
-    stress_xx, stress_yy, stress_xy = stress[0], stress[1], stress[2]
+    dt = np.float32(physics.dt)
+    nu = np.float32(physics.poisson)
+    per_length = np.float32(0.5 / physics.dx)
+    friction = np.float32(physics.friction)
+    cohesion = np.float32(physics.cohesion)
+    relaxation_time = np.float32(physics.relaxation_time)
+    stiffness = np.float32(physics.dt * physics.elasticity)
+    normal_stiffness = stiffness / (_ONE - nu * nu)
+    shear_stiffness = stiffness / (_ONE + nu)
+    u_south = velocity[0]
+    v_south = velocity[1]
+    u_north = velocity[0, row:]
+    v_north = velocity[1, row:]
+    stress_xx = stress[0]
+    stress_yy = stress[1]
+    stress_xy = stress[2]
     for k in range(len(u_north) - 1):
-        u_rising, u_falling = u_north[k + 1] - u_south[k], u_south[k + 1] - u_north[k]
-        v_rising, v_falling = v_north[k + 1] - v_south[k], v_south[k + 1] - v_north[k]
-        strain_xx, strain_yy = per_length * (u_rising + u_falling), per_length * (v_rising - v_falling)
+        u_rising = u_north[k + 1] - u_south[k]
+        u_falling = u_south[k + 1] - u_north[k]
+        v_rising = v_north[k + 1] - v_south[k]
+        v_falling = v_south[k + 1] - v_north[k]
+        strain_xx = per_length * (u_rising + u_falling)
+        strain_yy = per_length * (v_rising - v_falling)
         strain_xy = _HALF * per_length * (u_rising - u_falling + v_rising + v_falling)
         weakening = intact[k] * compactness[k]
         squared = max(weakening * weakening, _LEAST_SQUARE)
@@ -82,7 +98,9 @@ def _stress_step(
         half_difference = _HALF * (xx - yy)
         coulomb = np.sqrt(half_difference * half_difference + xy * xy) + _HALF * friction * (xx + yy)
         shrink = cohesion / max(coulomb, cohesion)
-        stress_xx[k], stress_yy[k], stress_xy[k] = shrink * xx, shrink * yy, shrink * xy
+        stress_xx[k] = shrink * xx
+        stress_yy[k] = shrink * yy
+        stress_xy[k] = shrink * xy
         intact[k] = max(shrink * intact[k], _LEAST_INTACT)
 
 
@@ -91,14 +109,29 @@ def _momentum_step(
     physics: Physics, row: int, velocity: NDArray, stress: NDArray, thickness: NDArray, corners: NDArray
 ) -> None:
     """`corners` holds dt / (ρ h), the wind's two forces and the water's drag. The first is 0 on the walls."""
-    per_length, first = np.float32(0.5 / physics.dx), row + 1
-    u, v = velocity[0, first:], velocity[1, first:]
-    mobility, wind_x, wind_y, drag = corners[0, first:], corners[1, first:], corners[2, first:], corners[3, first:]
-    h_south, xx_south, yy_south, xy_south = thickness, stress[0], stress[1], stress[2]
-    h_north, xx_north, yy_north, xy_north = thickness[row:], stress[0, row:], stress[1, row:], stress[2, row:]
+    per_length = np.float32(0.5 / physics.dx)
+    first = row + 1
+    u = velocity[0, first:]
+    v = velocity[1, first:]
+    mobility = corners[0, first:]
+    wind_x = corners[1, first:]
+    wind_y = corners[2, first:]
+    drag = corners[3, first:]
+    h_south = thickness
+    xx_south = stress[0]
+    yy_south = stress[1]
+    xy_south = stress[2]
+    h_north = thickness[row:]
+    xx_north = stress[0, row:]
+    yy_north = stress[1, row:]
+    xy_north = stress[2, row:]
     for k in range(len(u) - row):
-        h_ne, h_nw, h_se, h_sw = h_north[k + 1], h_north[k], h_south[k + 1], h_south[k]
-        xy_rising, xy_falling = h_ne * xy_north[k + 1] - h_sw * xy_south[k], h_se * xy_south[k + 1] - h_nw * xy_north[k]
+        h_ne = h_north[k + 1]
+        h_nw = h_north[k]
+        h_se = h_south[k + 1]
+        h_sw = h_south[k]
+        xy_rising = h_ne * xy_north[k + 1] - h_sw * xy_south[k]
+        xy_falling = h_se * xy_south[k + 1] - h_nw * xy_north[k]
         along_x = h_ne * xx_north[k + 1] - h_nw * xx_north[k] + h_se * xx_south[k + 1] - h_sw * xx_south[k]
         along_y = h_ne * yy_north[k + 1] + h_nw * yy_north[k] - h_se * yy_south[k + 1] - h_sw * yy_south[k]
         force_x = per_length * (along_x + xy_rising - xy_falling) + wind_x[k]
@@ -114,7 +147,9 @@ def _damp_checkerboard(row: int, component: NDArray, free: NDArray, twist: NDArr
     north = component[row:]
     for k in range(len(north) - 1):
         twist[k] = north[k + 1] - north[k] - component[k + 1] + component[k]
-    inner, is_free, above = component[row + 1 :], free[row + 1 :], twist[row:]
+    inner = component[row + 1 :]
+    is_free = free[row + 1 :]
+    above = twist[row:]
     for k in range(len(inner) - row):
         inner[k] -= is_free[k] * _CHECKERBOARD_DAMPING * (above[k + 1] - above[k] - twist[k + 1] + twist[k])
 
@@ -122,7 +157,8 @@ def _damp_checkerboard(row: int, component: NDArray, free: NDArray, twist: NDArr
 @compiled
 def _advect(physics: Physics, u: NDArray, v: NDArray, field: NDArray) -> NDArray:
     """First-order upwind fluxes through the faces over one slow step. u and v are (n + 1, n + 1), the field (n, n)."""
-    size, courant = len(field), physics.dt * physics.fast_steps / physics.dx
+    size = len(field)
+    courant = physics.dt * physics.fast_steps / physics.dx
     result = field.copy()
     for j in range(size):
         for i in range(1, size):
@@ -143,13 +179,22 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     size = fields.shape[1]
     row = size + 1
     work = np.zeros((15, row * row), np.float32)
-    velocity, stress, corners = work[:2], work[2:5], work[5:9]
-    thickness, intact, compactness, most, free, twist = work[9], work[10], work[11], work[12], work[13], work[14]
-    area, volume = fields[0], fields[1]
+    velocity = work[:2]
+    stress = work[2:5]
+    corners = work[5:9]
+    thickness = work[9]
+    intact = work[10]
+    compactness = work[11]
+    most = work[12]
+    free = work[13]
+    twist = work[14]
+    area = fields[0]
+    volume = fields[1]
     for j in range(size):
         for i in range(size):
             k = j * row + i
-            thickness[k], intact[k] = volume[j, i], 1 - fields[2, j, i]
+            thickness[k] = volume[j, i]
+            intact[k] = 1 - fields[2, j, i]
             compactness[k] = math.exp(-_COMPACTION * (1 - area[j, i]))
             most[k] = physics.strength * volume[j, i] * math.sqrt(volume[j, i]) * compactness[k]
             for component in range(3):
@@ -158,9 +203,12 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
                 cover = (area[j, i] + area[j, i - 1] + area[j - 1, i] + area[j - 1, i - 1]) / 4
                 mass = (volume[j, i] + volume[j, i - 1] + volume[j - 1, i] + volume[j - 1, i - 1]) / 4
                 pull = cover * physics.air_drag * math.hypot(wind[0, j, i], wind[1, j, i])
-                free[k], velocity[0, k], velocity[1, k] = 1, fields[6, j, i], fields[7, j, i]
+                free[k] = 1
+                velocity[0, k] = fields[6, j, i]
+                velocity[1, k] = fields[7, j, i]
                 corners[0, k] = physics.dt / (physics.density * max(mass, _LEAST_CORNER_THICKNESS))
-                corners[1, k], corners[2, k] = pull * wind[0, j, i], pull * wind[1, j, i]
+                corners[1, k] = pull * wind[0, j, i]
+                corners[2, k] = pull * wind[1, j, i]
                 corners[3, k] = cover * physics.water_drag
     for _ in range(physics.fast_steps):
         _stress_step(physics, row, velocity, stress, intact, compactness, most)
@@ -170,11 +218,17 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     for j in range(size):
         for i in range(size):
             k = j * row + i
-            fields[2, j, i], fields[6, j, i], fields[7, j, i] = 1 - intact[k], velocity[0, k], velocity[1, k]
-            xx, yy, xy = np.float64(stress[0, k]), np.float64(stress[1, k]), np.float64(stress[2, k])
+            fields[2, j, i] = 1 - intact[k]
+            fields[6, j, i] = velocity[0, k]
+            fields[7, j, i] = velocity[1, k]
+            xx = np.float64(stress[0, k])
+            yy = np.float64(stress[1, k])
+            xy = np.float64(stress[2, k])
             coulomb = math.hypot((xx - yy) / 2, xy) + physics.friction * (xx + yy) / 2
             shrink = _JUST_INSIDE * physics.cohesion / max(coulomb, _JUST_INSIDE * physics.cohesion)
-            fields[3, j, i], fields[4, j, i], fields[5, j, i] = shrink * xx, shrink * yy, shrink * xy
+            fields[3, j, i] = shrink * xx
+            fields[4, j, i] = shrink * yy
+            fields[5, j, i] = shrink * xy
     return velocity.astype(np.float64).reshape(2, row, row)
 
 
@@ -182,8 +236,11 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
 def slow_step(physics: Physics, fields: NDArray, wind: NDArray) -> None:
     """Advance A, h, d, σxx, σyy, σxy, u and v, the first of `fields` (variable, n, n), under a wind (2, n, n)."""
     velocity = _fast_steps(physics, fields, wind)
-    u, v, period = velocity[0], velocity[1], physics.dt * physics.fast_steps
-    area, volume = _advect(physics, u, v, fields[0]), _advect(physics, u, v, fields[1])
+    u = velocity[0]
+    v = velocity[1]
+    period = physics.dt * physics.fast_steps
+    area = _advect(physics, u, v, fields[0])
+    volume = _advect(physics, u, v, fields[1])
     damaged = _advect(physics, u, v, fields[1] * fields[2])
     for j in range(len(area)):
         for i in range(len(area)):
@@ -192,5 +249,6 @@ def slow_step(physics: Physics, fields: NDArray, wind: NDArray) -> None:
             frozen = (1 - cover) * period * physics.freezing
             cover += frozen
             grown = (cover * physics.usual_thickness - volume[j, i]) * period * physics.growth
-            fields[0, j, i], fields[1, j, i] = cover, volume[j, i] + physics.new_thickness * frozen + grown
+            fields[0, j, i] = cover
+            fields[1, j, i] = volume[j, i] + physics.new_thickness * frozen + grown
             fields[2, j, i] = min(max(damage - period * physics.healing, 0.0), MOST_DAMAGE)

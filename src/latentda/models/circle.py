@@ -65,5 +65,6 @@ class Circle(Model):
         return replace(self, amplitude=0.0)
 
     def variables(self, states: NDArray) -> dict[str, NDArray]:
-        x, y = states[..., 0], states[..., 1]
+        x = states[..., 0]
+        y = states[..., 1]
         return {"x": x, "y": y, "radius": np.hypot(x, y), "angle": np.arctan2(y, x) % math.tau}

@@ -94,7 +94,8 @@ class FunctionModel(Model):
         if axes == 1:
             result = result.reshape(*states.shape[:2], -1)
         if result.shape != arrays.shape:
-            before, after = tuple(arrays.shape[2:]), tuple(result.shape[2:])
+            before = tuple(arrays.shape[2:])
+            after = tuple(result.shape[2:])
             raise InputError(f"the model's step function turned shape {before} into {after}")
         result = self.layout.flatten(result)
         return result + self.noise * streams.normal(*states.shape[1:]) if self.noise else result

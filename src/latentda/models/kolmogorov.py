@@ -51,7 +51,8 @@ class Kolmogorov(Model):
         """In Fourier space: what is kept; u and v of ω; the advection of v² − u² and of u v; damping; and forcing."""
         along_y = torch.fft.fftfreq(self.size, 1 / self.size, dtype=torch.float64)[:, None]
         along_x = torch.fft.rfftfreq(self.size, 1 / self.size, dtype=torch.float64)[None]
-        kept, squares = (3 * along_y.abs() < self.size) & (3 * along_x < self.size), along_x**2 + along_y**2
+        kept = (3 * along_y.abs() < self.size) & (3 * along_x < self.size)
+        squares = along_x**2 + along_y**2
         velocities = 1j * torch.stack(torch.broadcast_tensors(along_y, -along_x)) / squares.clamp(min=1)
         advection = kept * torch.stack([along_x * along_y, along_x**2 - along_y**2])
         y = 2 * torch.pi * torch.arange(self.size, dtype=torch.float64)[:, None].expand(-1, self.size) / self.size

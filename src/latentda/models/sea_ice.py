@@ -21,10 +21,17 @@ from latentda.threads import thread_count
 __all__ = ["SeaIce"]
 
 _DAY = 86400.0
-_DENSITY, _AIR_DRAG, _WATER_DRAG = 917.0, 1.3 * 2e-3, 1026 * 5.5e-3
-_NEW_THICKNESS, _THICKNESS_DEVIATION = 0.3, 0.15
-_ORBIT, _ORBIT_DAYS, _CYCLONE_RADIUS, _INFLOW_ANGLE = 150e3, 8.0, 100e3, math.radians(72)
-_WIND_LENGTH, _WIND_DAYS = 200e3, 2.0
+_DENSITY = 917.0
+_AIR_DRAG = 1.3 * 2e-3
+_WATER_DRAG = 1026 * 5.5e-3
+_NEW_THICKNESS = 0.3
+_THICKNESS_DEVIATION = 0.15
+_ORBIT = 150e3
+_ORBIT_DAYS = 8.0
+_CYCLONE_RADIUS = 100e3
+_INFLOW_ANGLE = math.radians(72)
+_WIND_LENGTH = 200e3
+_WIND_DAYS = 2.0
 _OPEN_WATER = 0.8
 _FREE = (-np.inf, np.inf)
 _AT_CENTRES: dict[str, tuple[str, tuple[float, float]]] = {
@@ -162,7 +169,8 @@ class SeaIce(Model):
     def initial_states(self, members: int, streams: Streams) -> NDArray:
         fields = np.zeros((len(streams), members, *self.layout.mask.shape))
         roughness = 1 + _THICKNESS_DEVIATION * self._smooth_noise(streams, members)
-        fields[:, :, 0], fields[:, :, 1] = 1, (self.physics.usual_thickness * roughness).clip(min=0)
+        fields[:, :, 0] = 1
+        fields[:, :, 1] = (self.physics.usual_thickness * roughness).clip(min=0)
         fields[:, :, -2:] = self.wind_deviation * self._smooth_noise(streams, members, 2)
         steps = round(self.spin_up_days * _DAY / self.slow_step)
         return self.run(self.layout.flatten(fields), -steps, 0, streams)
@@ -194,7 +202,8 @@ class SeaIce(Model):
 
     def physical_scores(self, forecast: NDArray, analysis: NDArray, t: int, streams: Streams) -> dict[str, NDArray]:
         """`excess` beyond the envelope, `open_water_stress`, and the `shock` of new damage in the next step."""
-        fields, cells = self.state.split(analysis), (1, 2, 3)
+        fields = self.state.split(analysis)
+        cells = (1, 2, 3)
         open_water = fields["concentration"] < _OPEN_WATER
         largest = np.abs([fields[name] for name in STRESSES]).max(0)
         damage = self.state.slices["damage"]

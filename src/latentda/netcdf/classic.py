@@ -19,7 +19,8 @@ class _Header:
     def __init__(self, file: BinaryIO) -> None:
         self.file = file
         version = file.read(4)[3]
-        self.count_bytes, self.offset_bytes = (8 if version == 5 else 4), (4 if version == 1 else 8)
+        self.count_bytes = 8 if version == 5 else 4
+        self.offset_bytes = 4 if version == 1 else 8
 
     def number(self, size: int | None = None) -> int:
         wanted = size or self.count_bytes
@@ -46,7 +47,8 @@ def expected_size(path: Path) -> int:
     """The byte at which the last value ends, by the header. Raises EOFError if the header itself is cut."""
     with path.open("rb") as file:
         header = _Header(file)
-        records, lengths = header.number(), []
+        records = header.number()
+        lengths = []
         for _ in header.items():
             header.skip_name()
             lengths.append(header.number())

@@ -113,7 +113,8 @@ def visible(variable: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     group = variable.group()
     while group is not None:
-        found, group = group.variables | found, group.parent
+        found = group.variables | found
+        group = group.parent
     return found
 
 

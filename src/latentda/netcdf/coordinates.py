@@ -108,7 +108,8 @@ def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[
 
     Those that the `coordinates` attribute names come first, and then those that the user states, by {name: role}.
     """
-    named, ranked = named_coordinates(variable), dict[str, list[tuple[tuple, Beside]]]()
+    named = named_coordinates(variable)
+    ranked = dict[str, list[tuple[tuple, Beside]]]()
     for beside in others:
         other = beside.variable
         is_stated = other.name.casefold() in stated
@@ -126,7 +127,8 @@ def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[
 
 def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: Path) -> dict[str, Beside]:
     """The horizontal coordinates of a model's field, by role. `stated` are pairs of names, north first."""
-    wanted, roles = [name.casefold() for name in stated], {}
+    wanted = [name.casefold() for name in stated]
+    roles = {}
     others = beside_field(variable, mesh, lambda other: other.name.casefold() in wanted or role_of(other))
     for other, _, _ in others:
         if other.name.casefold() in wanted:
@@ -158,7 +160,8 @@ def as_vertical(variable: Any, values: NDArray, stated_units: dict[str, str] | N
         direction = None  # Some files count their depths upward, whatever they call them.
     is_physical = is_length(units) or is_pressure(units)
     if datum := other_datum(variable):
-        units, is_physical = f"{units} from the {datum}", True
+        units = f"{units} from the {datum}"
+        is_physical = True
     return Vertical(path_of(variable), values.astype(np.float64), units if is_physical else "", direction)
 
 

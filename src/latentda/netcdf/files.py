@@ -43,7 +43,8 @@ def _is_zarr(path: Path) -> bool:
 
 def refuse_other_formats(path: Path) -> None:
     """Name a format that we do not read, and the command that converts it."""
-    source, target = shlex.quote(str(path)), shlex.quote(f"{path.with_suffix('')}.nc") if path.name else ""
+    source = shlex.quote(str(path))
+    target = shlex.quote(f"{path.with_suffix('')}.nc") if path.name else ""
     if _is_zarr(path):
         script = "import sys, xarray; xarray.open_zarr(sys.argv[1]).to_netcdf(sys.argv[2])"
         raise InputError(f"{path} is a zarr store. Convert it with: python -c '{script}' {source} {target}")
@@ -170,10 +171,12 @@ def _quantising(variable: Any) -> Any:
 
 def packing_of(variable: Any) -> Packing:
     """What a variable can hold, by its type, packing, valid range, fill values and flags."""
-    attributes, kind = variable.__dict__, variable.dtype.newbyteorder("=")
+    attributes = variable.__dict__
+    kind = variable.dtype.newbyteorder("=")
     if str(attributes.get("_Unsigned", "")).lower() == "true" and kind.kind == "i":
         kind = np.dtype(f"u{kind.itemsize}")
-    scale, offset = float(attributes.get("scale_factor", 1)), float(attributes.get("add_offset", 0))
+    scale = float(attributes.get("scale_factor", 1))
+    offset = float(attributes.get("add_offset", 0))
 
     def code(value: Any) -> float:
         if kind.kind == "f":
@@ -181,14 +184,16 @@ def packing_of(variable: Any) -> Packing:
         return float(value) + 2.0 ** (8 * kind.itemsize) * (kind.kind == "u" and value < 0)
 
     ends: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    lowest, highest = float(ends.min), float(ends.max)
+    lowest = float(ends.min)
+    highest = float(ends.max)
     low, high = _limits(attributes)
     if _has_unpacked_range(variable):
         low, high = (None if one is None else np.rint((one - offset) / scale) for one in (low, high))
         low, high = (low, high) if scale > 0 else (high, low)
     else:
         low, high = (None if one is None else code(one) for one in (low, high))
-    lowest, highest = max(lowest, lowest if low is None else low), min(highest, highest if high is None else high)
+    lowest = max(lowest, lowest if low is None else low)
+    highest = min(highest, highest if high is None else high)
     # The default fill of a signed type would fall in the middle of its unsigned values.
     default = netCDF4.default_fillvals[variable.dtype.str[1:]] if kind.kind == variable.dtype.kind else np.nan
     marks = [attributes.get("_FillValue", default)]

@@ -35,7 +35,8 @@ def holds_times(variable: Any) -> bool:
 def _as_date(year: int, month: int, seconds: float) -> np.datetime64:
     """A day that the real month lacks, such as 30 February, becomes that month's last second."""
     start = np.datetime64(f"{year:04d}-{month:02d}")
-    month_start, month_end = start.astype("M8[s]"), (start + 1).astype("M8[s]")
+    month_start = start.astype("M8[s]")
+    month_end = (start + 1).astype("M8[s]")
     date = month_start + round(seconds) * _SECOND
     return date if date < month_end else month_end - _SECOND
 

@@ -59,7 +59,8 @@ class QualityControl:
         variability: float,
     ) -> Verdict:
         """Observations (p,) of one quantity, beside the prior's mean and spread there and the quantity's bounds."""
-        misfit, expected = np.abs(values - mean), np.hypot(errors, spread)
+        misfit = np.abs(values - mean)
+        expected = np.hypot(errors, spread)
         gross = np.zeros(len(values), bool)
         if self.gross:
             lower, upper = possible

@@ -21,7 +21,8 @@ _DECIMALS = 4
 def likely_cause(values: NDArray, mean: NDArray) -> str:
     """Of many rejections."""
     distinct, counts = np.unique(values, return_counts=True)
-    offset, ratio = np.median(values - mean), np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
+    offset = np.median(values - mean)
+    ratio = np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
     if abs(abs(offset) - _ZERO_CELSIUS) < 0.1 * _ZERO_CELSIUS:
         return "kelvin against °C? Say observed.units={value:K} or {value:degC}"
     if counts.max() > len(values) / 2 and (len(values) > 1 or abs(values[0]) >= 99):

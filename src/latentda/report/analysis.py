@@ -44,7 +44,9 @@ def _draw_maps(
     """On a structured grid, or else as points. `values` colour the observations, if they are of this variable."""
     shared = {"vmin": np.nanmin(picture[:2]), "vmax": np.nanmax(picture[:2]), "cmap": "viridis"}
     if len(grid.shape) == 2:
-        (y, x), labels, thin = _axis_values(grid), grid.axes, 1 + max(grid.shape) // _MOST_PIXELS
+        y, x = _axis_values(grid)
+        labels = grid.axes
+        thin = 1 + max(grid.shape) // _MOST_PIXELS
         along_y, along_x = np.unravel_index(cells, grid.shape)
         places = x[along_x], y[along_y]
     else:

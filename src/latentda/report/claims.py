@@ -14,9 +14,12 @@ from latentda.verification.intervals import Interval, mean_interval
 
 __all__ = ["judge_claims", "verdict"]
 
-_LESS, _MORE, _SIMILAR = (-math.inf, 0.0), (0.0, math.inf), None
+_LESS = (-math.inf, 0.0)
+_MORE = (0.0, math.inf)
+_SIMILAR = None
 _SIMILAR_WITHIN = 0.1
-_SINGLE, _DOUBLE = ("single_clima", "single_transfer"), ("double_clima", "double_transfer")
+_SINGLE = ("single_clima", "single_transfer")
+_DOUBLE = ("double_clima", "double_transfer")
 _CLIMA, _TRANSFER = zip(_SINGLE, _DOUBLE, strict=True)
 _ALL = ("state", "radius", "angle")
 
@@ -136,7 +139,8 @@ def _nongaussian() -> Iterator[_Claim]:
 
 def verdict(interval: Interval, expected: tuple[float, float]) -> str:
     """Reproduced if the interval lies inside the expected range, contradicted if it lies outside."""
-    low, high = interval["low"], interval["high"]
+    low = interval["low"]
+    high = interval["high"]
     if low is None or high is None:
         return "inconclusive"
     if expected[0] < low and high < expected[1]:

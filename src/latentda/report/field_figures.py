@@ -82,7 +82,8 @@ def draw_maps(results: Tree) -> Figure:
 @styled()
 def save_animation(results: Tree, path: Path) -> None:
     """The first variable of the first replicate through the last kept analyses, as a GIF."""
-    name, steps = _field_names(results)[0], results["time"].values
+    name = _field_names(results)[0]
+    steps = results["time"].values
     figure, images = _maps(results, [name], (2.3, 1.6))
     heading = figure.suptitle(" ")
     figure.draw_without_rendering()
@@ -120,11 +121,14 @@ def draw_envelope(envelope: Envelope, analyses: Mapping[str, dict[str, NDArray]]
     """The stresses of each filter's last analysis, in the cells of a few members."""
     columns = min(len(analyses), 4)
     figure, axes = panels(-(-len(analyses) // columns), columns, (4.4, 3.3), sharex=True, sharey=True)
-    cohesion, friction = envelope.cohesion / 1e3, envelope.friction
-    left, right = -3 * cohesion, 2.2 * cohesion
+    cohesion = envelope.cohesion / 1e3
+    friction = envelope.friction
+    left = -3 * cohesion
+    right = 2.2 * cohesion
     for one, (name, fields) in zip(axes.flat, analyses.items(), strict=False):
         normal, shear = (values / 1e3 for values in invariants(fields))
-        outside, is_open = envelope.excess(fields) > 0, fields["concentration"] < _OPEN_WATER
+        outside = envelope.excess(fields) > 0
+        is_open = fields["concentration"] < _OPEN_WATER
         edge = np.array([left, min(right, cohesion / max(friction, 1e-9))])
         one.fill_between(edge, cohesion - friction * edge, color="#E8EEF4", label="the envelope")
         one.plot(edge, cohesion - friction * edge, color="black", lw=1)
@@ -151,7 +155,8 @@ def draw_envelope(envelope: Envelope, analyses: Mapping[str, dict[str, NDArray]]
 
 def _course_styles(names: list[str]) -> dict[str, dict[str, Any]]:
     """A filter with other settings, `name [key=value]`, keeps its colour and gets another dash."""
-    styles, dashes = {}, defaultdict[str, Iterator[str]](lambda: cycle(_DASHES))
+    styles = {}
+    dashes = defaultdict[str, Iterator[str]](lambda: cycle(_DASHES))
     for name in names:
         plain = name.partition(" [")[0]
         styles[name] = line_style(plain) | {"label": label(name), "linestyle": next(dashes[plain])}

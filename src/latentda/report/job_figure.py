@@ -25,7 +25,8 @@ def draw_bars(axes: Axes, intervals: Mapping[str, Mapping[str, Interval]]) -> No
     for place, variable in enumerate(variables):
         for index, name in enumerate(names):
             mean, limits = error_bar(intervals[name][variable])
-            left, colour = place - 0.425 + index * width, line_style(name)["color"]
+            left = place - 0.425 + index * width
+            colour = line_style(name)["color"]
             axes.bar(left + width / 2, mean, width, yerr=limits, color=colour, label=label(name), error_kw={"lw": 1})
         if "exact" in intervals:
             floor = error_bar(intervals["exact"][variable])[0]
@@ -48,7 +49,8 @@ def draw_ranks(axes: Axes, counts: NDArray, name: str) -> None:
 def draw_job(results: xr.Dataset, metrics: dict[str, Any]) -> Figure:
     """CRPS beside the baselines', one replicate's course, and the rank histograms."""
     figure, ((bars, course, ranks),) = panels(1, 3, (4.2, 3.2))
-    name, entries = metrics["filter"], metrics["baselines"] | {metrics["filter"]: metrics}
+    name = metrics["filter"]
+    entries = metrics["baselines"] | {metrics["filter"]: metrics}
     variables = shown_variables(results["variable"].values)
     draw_bars(bars, {key: {one: entry["crps"]["forecast"][one] for one in variables} for key, entry in entries.items()})
     bars.set_title("All replicates, with 90% intervals")

@@ -155,7 +155,8 @@ def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing
         save_figure(figure, path)
         save_figure(figure, path.with_suffix(".pdf"))
         report.figures.append(path)
-        caption, image = getattr(draw, "func", draw).__doc__ or "", base64.b64encode(path.read_bytes()).decode()
+        caption = getattr(draw, "func", draw).__doc__ or ""
+        image = base64.b64encode(path.read_bytes()).decode()
         shown.append({"title": name.replace("_", " "), "caption": caption, "kind": "png", "image": image})
     return shown
 

@@ -27,7 +27,8 @@ def save_pictures(
     results: xr.Dataset | xr.DataTree, metrics: dict[str, Any], config: dict[str, Any], summary: Path
 ) -> list[Path]:
     """`summary` and, beside it, what a run with fields adds. Returns their paths."""
-    root, name = root_of(results), metrics["filter"]
+    root = root_of(results)
+    name = metrics["filter"]
     if "cycle_scores" not in root:
         figures = {summary: draw_job(root, metrics)}
     else:

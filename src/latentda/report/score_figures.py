@@ -28,7 +28,8 @@ def _main_cases(study: Study) -> list[Case]:
 
 def crps_bars(study: Study) -> Figure:
     """Forecast CRPS of every filter, with 90% intervals."""
-    cases, variables = _main_cases(study), shown_variables(study.variables)
+    cases = _main_cases(study)
+    variables = shown_variables(study.variables)
     figure, axes = panels(len(cases), 1, (9, 2.5))
     for case, one in zip(cases, axes.flat, strict=True):
         entries = study.drawn(case).items()
@@ -67,7 +68,8 @@ def crps_against(study: Study, parameter: str) -> Figure:
 
 
 def _panel_per_case_and_variable(study: Study, draw: Callable[[Axes, dict[str, Entry], str], None]) -> Figure:
-    cases, variables = _main_cases(study), shown_variables(study.variables)
+    cases = _main_cases(study)
+    variables = shown_variables(study.variables)
     figure, axes = panels(len(cases), len(variables), (3, 2.5))
     for (case, variable), one in zip(product(cases, variables), axes.flat, strict=True):
         draw(one, study.drawn(case), variable)

@@ -52,7 +52,8 @@ def format_interval(interval: "Interval", digits: int = 3) -> str:
 
 def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
     """One filter's forecast CRPS, analysis RMSE and faults."""
-    crps, counts = metrics["crps"]["forecast"], metrics["replicates"]
+    crps = metrics["crps"]["forecast"]
+    counts = metrics["replicates"]
     faults = ", ".join(f"{count} {kind}" for kind, count in metrics["faults"].items() if count)
     return {
         "filter": name,

@@ -31,7 +31,8 @@ def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
     bounds = (None, None) if bounds is None else bounds
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise InputError(f"bounds must be {_FORMS}")
-    lower, upper = _side(bounds[0], -np.inf, shape), _side(bounds[1], np.inf, shape)
+    lower = _side(bounds[0], -np.inf, shape)
+    upper = _side(bounds[1], np.inf, shape)
     if not (lower < upper).all():
         raise InputError("bounds: each lower bound must lie below its upper bound")
     return lower, upper

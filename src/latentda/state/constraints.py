@@ -111,12 +111,15 @@ class Range(Constraint):
         return f"{self.variable} within its range"
 
     def project(self, fields: Fields, state: "State") -> None:
-        variable, values = state[self.variable], fields[self.variable]
-        lower, upper = _per_layer(self.lower, -np.inf, variable), _per_layer(self.upper, np.inf, variable)
+        variable = state[self.variable]
+        values = fields[self.variable]
+        lower = _per_layer(self.lower, -np.inf, variable)
+        upper = _per_layer(self.upper, np.inf, variable)
         if (lower > upper).any():
             raise InputError(f"the lower limit of {self.variable} lies above its upper limit")
         if self.keep_sum and np.isfinite(lower).all() and (values < lower).any():
-            axes, height = _layer_axes(variable, None), values - lower
+            axes = _layer_axes(variable, None)
+            height = values - lower
             above = np.nansum(height.clip(min=0), axes, keepdims=True)
             below = -np.nansum(height.clip(max=0), axes, keepdims=True)
             share = np.divide(above - below, above, out=np.zeros_like(above), where=above > below)
@@ -194,8 +197,11 @@ class RatioLimits(Constraint):
         return f"{self.numerator} / {self.denominator} within its limits"
 
     def project(self, fields: Fields, state: "State") -> None:
-        variable, top, bottom = state[self.numerator], fields[self.numerator], fields[self.denominator]
-        lower, upper = _per_layer(self.lower, -np.inf, variable), _per_layer(self.upper, np.inf, variable)
+        variable = state[self.numerator]
+        top = fields[self.numerator]
+        bottom = fields[self.denominator]
+        lower = _per_layer(self.lower, -np.inf, variable)
+        upper = _per_layer(self.upper, np.inf, variable)
         ratio = np.divide(top, bottom, out=np.full_like(top, np.nan), where=bottom > 0)
         for limit, broken, inward in ((lower, ratio < lower, 1), (upper, ratio > upper, -1)):
             if broken.any():
@@ -266,7 +272,8 @@ class CellRule(Constraint):
 
     def project(self, fields: Fields, state: "State") -> None:
         cell_axes = len(state[self.variables[0]].cell_shape)
-        ends, starts = range(-cell_axes, 0), range(1, 1 + cell_axes)
+        ends = range(-cell_axes, 0)
+        starts = range(1, 1 + cell_axes)
         views = {name: np.moveaxis(values, ends, starts) for name, values in fields.items()}
         present = [~np.isnan(view).all(tuple(range(1 + cell_axes, view.ndim))) for view in views.values()]
         sea = np.all(present, 0)

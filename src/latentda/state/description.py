@@ -182,7 +182,8 @@ class State:
         assert variable.levels is not None
         if self.vertical is None:
             return np.full(values.shape, np.nan)
-        line, target = variable.levels.line, self.vertical.line
+        line = variable.levels.line
+        target = self.vertical.line
         if (line.units, line.positive) == (target.units, target.positive):
             return values
         converted = replace(line, values=values).in_terms_of(target, None) if line.units else None
@@ -195,7 +196,8 @@ class State:
         for variable in self.variables:
             if variable.levels is None:
                 continue
-            line, dim = self.common_level(variable, variable.levels.line.values), variable.levels.dim
+            line = self.common_level(variable, variable.levels.line.values)
+            dim = variable.levels.dim
             if dim is not None and np.isnan(line).all() and not np.isnan(variable.levels.line.values).all():
                 raise InputError(
                     f"the levels of {variable.name} are in another unit than the first's: see state.levels"
@@ -210,7 +212,9 @@ class State:
     def places(self) -> Places:
         """The sites of the entries."""
         nowhere = np.full((1, self.dimensions), np.nan)
-        points, rows, start = [], [], 0
+        points = []
+        rows = []
+        start = 0
         for variable in self.variables:  # Sorting the cells is cheaper than sorting the entries.
             if variable.positions is None:
                 points.append(nowhere)
@@ -266,7 +270,8 @@ class State:
 
     def field(self, states: NDArray, name: str) -> NDArray:
         """One variable of states (*, state), shape (*, *mask), with NaN outside its mask. It may be a view."""
-        variable, values = self[name], states[..., self.slices[name]]
+        variable = self[name]
+        values = states[..., self.slices[name]]
         if variable.size == variable.mask.size:
             return values.reshape(*states.shape[:-1], *variable.mask.shape)
         filled = np.full((*states.shape[:-1], *variable.mask.shape), np.nan, states.dtype)

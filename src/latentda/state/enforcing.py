@@ -86,7 +86,8 @@ def _sweep(fields: Fields, state: State, stored: bool) -> dict[tuple[str, str], 
             raise InputError(f"the constraint '{constraint.label}' joins variables whose layers differ") from error
         for name, values in own.items():
             if (change := _change(fields[name], values, len(state[name].layers))) is not None:
-                changes[constraint.label, name], fields[name] = change, values
+                changes[constraint.label, name] = change
+                fields[name] = values
     for variable in state.variables:
         if variable.is_bounded:
             clipped = (
@@ -95,13 +96,15 @@ def _sweep(fields: Fields, state: State, stored: bool) -> dict[tuple[str, str], 
                 else fields[variable.name].clip(*variable.bounds)
             )
             if (change := _change(fields[variable.name], clipped, len(variable.layers))) is not None:
-                changes["bounds", variable.name], fields[variable.name] = change, clipped
+                changes["bounds", variable.name] = change
+                fields[variable.name] = clipped
     return changes
 
 
 def _settle(rows: NDArray, state: State, stored: bool, tally: Tally | None) -> NDArray:
     """Sweep states (sample, state) until nothing changes."""
-    fields, moved = state.split(rows), dict[tuple[str, str], NDArray]()
+    fields = state.split(rows)
+    moved = dict[tuple[str, str], NDArray]()
     for _ in range(_MOST_SWEEPS):
         changes = _sweep(fields, state, stored)
         if not changes:

@@ -12,7 +12,8 @@ from latentda.state.units import is_length
 __all__ = ["GEOGRAPHIC", "METRES_PER_DEGREE", "PLANAR", "Grid", "System", "axis_role"]
 
 System = tuple[str, ...]
-PLANAR, GEOGRAPHIC = ("y", "x"), ("lat", "lon")
+PLANAR = ("y", "x")
+GEOGRAPHIC = ("lat", "lon")
 METRES_PER_DEGREE = 111_195.0
 
 _NAMES = {
@@ -33,7 +34,8 @@ def axis_role(name: object) -> str:
 
 def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:
     """Points (*, 3) on a sphere so scaled that short distances are degrees of arc."""
-    phi, lam = np.radians(lat), np.radians(lon)
+    phi = np.radians(lat)
+    lam = np.radians(lon)
     return np.degrees(np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], -1))
 
 
@@ -111,7 +113,8 @@ class Grid:
         for system in shared:
             if all(np.array_equal(self.coordinates[role], other.coordinates[role], True) for role in system):
                 continue
-            ours, theirs = self.positions(system), other.positions(system)
+            ours = self.positions(system)
+            theirs = other.positions(system)
             steps = np.linalg.norm(np.diff(ours, axis=-2), axis=-1)
             # The cells of a mesh come in no order, so only its shortest steps are between neighbours.
             quantile = 0.5 if len(self.shape) > 1 else 0.05

@@ -53,7 +53,8 @@ class Packing:
     def _quantum(self, values: NDArray) -> NDArray:
         """The power of 2 whose multiples netCDF keeps."""
         assert self.quantising is not None
-        (kind, count), size = self.quantising, np.abs(values).clip(min=1e-30)
+        kind, count = self.quantising
+        size = np.abs(values).clip(min=1e-30)
         if kind == "decimals":
             return np.full(np.shape(values), 2.0 ** -np.ceil(_BITS_PER_DIGIT * count))
         if kind == "GranularBitRound":
@@ -76,7 +77,8 @@ class Packing:
 
     def count_beyond(self, values: NDArray) -> int:
         """How many values lie outside the valid range."""
-        codes, slack = self._unrounded(values), 0.5 * self.is_integer
+        codes = self._unrounded(values)
+        slack = 0.5 * self.is_integer
         if self.lowest - slack <= np.fmin.reduce(codes, None) and np.fmax.reduce(codes, None) <= self.highest + slack:
             return 0
         return int(np.count_nonzero((codes < self.lowest - slack) | (codes > self.highest + slack)))

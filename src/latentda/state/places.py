@@ -46,7 +46,8 @@ def wrap(points: NDArray, periods: NDArray | None) -> NDArray:
     """Bring points (*, dimension) into [0, period) along each periodic axis."""
     if periods is None:
         return points
-    wrapped, closed = points.copy(), np.isfinite(periods)
+    wrapped = points.copy()
+    closed = np.isfinite(periods)
     # Twice, because −1e-20 % L rounds to L.
     wrapped[..., closed] = points[..., closed] % periods[closed] % periods[closed]
     return wrapped
@@ -97,9 +98,12 @@ class Places:
     def take(self, entries: NDArray) -> "Places":
         """Those of a vector that repeats these entries, each at least once."""
         count = len(self.located) + len(self.nowhere)
-        site, is_located = np.zeros(count, np.int64), np.zeros(count, bool)
-        site[self.located], is_located[self.located] = self.site, True
-        located, nowhere = np.flatnonzero(is_located[entries]), np.flatnonzero(~is_located[entries])
+        site = np.zeros(count, np.int64)
+        is_located = np.zeros(count, bool)
+        site[self.located] = self.site
+        is_located[self.located] = True
+        located = np.flatnonzero(is_located[entries])
+        nowhere = np.flatnonzero(~is_located[entries])
         return Places(self.points, located, site[entries[located]], nowhere, self.periods)
 
     def tree(self, points: NDArray) -> KDTree:

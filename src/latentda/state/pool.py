@@ -45,7 +45,8 @@ class Pool:
     def of_ensembles(cls, ensembles: NDArray) -> "Pool":
         """From (forecast, member, state)."""
         count, members, size = ensembles.shape
-        means, mean_of = ensembles.mean(1), np.arange(count).repeat(members)
+        means = ensembles.mean(1)
+        mean_of = np.arange(count).repeat(members)
         anomalies = (ensembles - means[:, None]).reshape(-1, size)
         return cls(anomalies, means, mean_of, np.full(count, "NaT", "M8[s]"), np.arange(len(mean_of)))
 

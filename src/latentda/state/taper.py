@@ -9,9 +9,12 @@ __all__ = ["gaspari_cohn"]
 def gaspari_cohn(ratio: NDArray) -> NDArray:
     """Equation 4.10 of Gaspari and Cohn (1999) at distance / half-width: 1 at 0, and 0 from 2 on."""
     flat = np.ravel(ratio)
-    taper, is_near = np.zeros(len(flat)), flat <= 1
-    inner, outer = np.flatnonzero(is_near), np.flatnonzero(~is_near & ~(flat >= 2))  # Faster than masks.
-    near, far = flat[inner], flat[outer]
+    taper = np.zeros(len(flat))
+    is_near = flat <= 1
+    inner = np.flatnonzero(is_near)  # Faster than masks.
+    outer = np.flatnonzero(~is_near & ~(flat >= 2))
+    near = flat[inner]
+    far = flat[outer]
     taper[inner] = 1 + near * near * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     taper[outer] = np.square(np.square(2 - far)) * (2 * far * (far + 2) - 1) / (24 * far)
     return taper.reshape(np.shape(ratio))

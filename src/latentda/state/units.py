@@ -53,7 +53,8 @@ def _parsed(units: str) -> Any:
 @cache
 def _linear_map(source: str, target: str) -> tuple[float, float] | None:
     """UDUNITS also converts reciprocals, logarithms, and angles to plain numbers, none of which is meant here."""
-    ours, theirs = _parsed(source), _parsed(target)
+    ours = _parsed(source)
+    theirs = _parsed(target)
     if ours is None or theirs is None or not ours.is_convertible(theirs):
         return None
     if ("rad" in ours.definition) != ("rad" in theirs.definition):
@@ -90,7 +91,8 @@ def share_scale(units: str) -> int | None:
 
 def conversion(source: str, target: str, what: str) -> tuple[float, float]:
     """The factor and offset from one unit to another. If either is not stated, they are taken to be the same."""
-    ours, theirs = _plain(source), _plain(target)
+    ours = _plain(source)
+    theirs = _plain(target)
     if not ours or not theirs or ours == theirs:
         return 1.0, 0.0
     if ours in _SALINITY_LABELS and theirs in _SALINITY_LABELS:

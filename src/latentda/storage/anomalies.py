@@ -26,7 +26,8 @@ class Archived(NamedTuple):
 
 
 def save_archived(archived: Archived, path: Path) -> None:
-    vae, plain = archived.vae, None
+    vae = archived.vae
+    plain = None
     if vae is not None:
         sizes = {
             "network": asdict(vae.network) | {"accelerator": "cpu"},
@@ -51,7 +52,8 @@ def _with_mover(plain: dict[str, Any]) -> dict[str, Any]:
 
 @torch.inference_mode(False)
 def load_archived(path: Path) -> Archived:
-    content, vae = load_tensors(path, _FORMAT), None
+    content = load_tensors(path, _FORMAT)
+    vae = None
     try:
         if plain := content["vae"]:
             plain = _with_mover(plain) if content["format_version"] == 1 else plain

@@ -67,7 +67,8 @@ class Archive:
                 for stage, states in self.get(cycle).items():
                     group = file.groups.get(stage) or file.createGroup(stage)
                     for variable in self.state.variables:
-                        field, dims = self.state.field(states, variable.name), _dims(stage, variable)
+                        field = self.state.field(states, variable.name)
+                        dims = _dims(stage, variable)
                         if not index:
                             for dim, size in zip(dims[2:], field.shape[1:], strict=True):
                                 if dim not in group.dimensions and dim not in file.dimensions:

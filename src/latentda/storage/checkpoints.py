@@ -45,7 +45,8 @@ def load_checkpoint(path: Path) -> tuple[VAE, dict[str, Any] | None]:
             vae = CellVAE(CellNetwork(**content["network"]), content["state_size"])
         else:
             vae = ConvolutionalVAE(Convolution(**content["network"]), content["mask"])
-        vae.bounds, vae.losses = content["state_dict"].get("bounds"), content["losses"]
+        vae.bounds = content["state_dict"].get("bounds")
+        vae.losses = content["losses"]
         vae.gaps = content["state_dict"].get("gaps")  # Version 1 has none.
         vae.load_state_dict(content["state_dict"])
         return vae, content["layout"]

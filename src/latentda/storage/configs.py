@@ -84,5 +84,6 @@ def without_neutral(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     """The dotted keys at which two configs differ."""
-    ours, theirs = flatten(without_neutral(first)), flatten(without_neutral(second))
+    ours = flatten(without_neutral(first))
+    theirs = flatten(without_neutral(second))
     return [key for key in ours | theirs if key not in ours or key not in theirs or ours[key] != theirs[key]]

@@ -17,7 +17,8 @@ from latentda.version import __version__
 
 __all__ = ["JobFolder"]
 
-_FORMAT, _VERSION = "latentda-job", 1
+_FORMAT = "latentda-job"
+_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class JobFolder:
 
     def _check_owner(self, config: dict[str, Any]) -> bool:
         """Whether the folder is already this config's."""
-        record, advice = self.path / "job.json", "choose another hydra.run.dir or hydra.sweep.dir"
+        record = self.path / "job.json"
+        advice = "choose another hydra.run.dir or hydra.sweep.dir"
         if not record.exists():
             if any(path.exists() for path in (self.results, self.metrics, self.figure, self.resume)):
                 raise InputError(f"{self.path} holds results of an unknown config: {advice}")

@@ -15,8 +15,10 @@ from latentda.version import __version__
 
 __all__ = ["load_metrics", "load_results", "save_metrics", "save_results", "write_results"]
 
-_RESULTS, _RESULTS_VERSION = "latentda-results", 2
-_METRICS, _VERSION = "latentda-metrics", 1
+_RESULTS = "latentda-results"
+_RESULTS_VERSION = 2
+_METRICS = "latentda-metrics"
+_VERSION = 1
 
 
 def _header(name: str, version: int) -> dict[str, Any]:

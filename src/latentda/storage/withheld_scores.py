@@ -10,7 +10,8 @@ from latentda.version import __version__
 __all__ = ["SUFFIX", "load_withheld_scores", "save_withheld_scores"]
 
 SUFFIX = ".withheld.json"
-_FORMAT, _VERSION = "latentda-withheld", 1
+_FORMAT = "latentda-withheld"
+_VERSION = 1
 
 
 def save_withheld_scores(path: Path, config: dict[str, Any], scores: dict[str, Any], observations: str) -> None:

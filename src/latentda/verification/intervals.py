@@ -40,7 +40,8 @@ def _bootstrap_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
 
 def _student_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
     """r ± t se for the ratio r of the sums, with the standard error of Σ (numerator − r · denominator)."""
-    count, ratio = len(numerator), numerator.sum() / denominator.sum()
+    count = len(numerator)
+    ratio = numerator.sum() / denominator.sum()
     error = np.sqrt(count * np.var(numerator - ratio * denominator, ddof=1)) / abs(denominator.sum())
     half_width = stats.t.ppf((1 + _LEVEL) / 2, count - 1) * error
     return [float(ratio - half_width), float(ratio + half_width)]
@@ -53,7 +54,8 @@ def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray) ->
     allows for runs that share a climatology, and for having few of them. With one group, it is on the replicates.
     """
     usable = np.isfinite(numerator) & np.isfinite(denominator)
-    numerator, denominator = numerator[usable], denominator[usable]
+    numerator = numerator[usable]
+    denominator = denominator[usable]
     if not denominator.sum():
         return {"mean": None, "low": None, "high": None}
     estimate = float(numerator.sum() / denominator.sum())

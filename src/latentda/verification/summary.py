@@ -62,7 +62,8 @@ def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Inter
     ours, theirs = (
         np.stack([_values(one, "crps", "forecast", name) for name in names]) for one in (results, reference)
     )
-    both, groups = np.isfinite(ours + theirs).all(0), groups_of(results)
+    both = np.isfinite(ours + theirs).all(0)
+    groups = groups_of(results)
     ratios = {
         name: ratio_interval(above, below, groups) for name, above, below in zip(names, ours, theirs, strict=True)
     }

@@ -26,8 +26,11 @@ __all__ = ["ExternalModel", "MemberRun", "heartbeat", "run_members"]
 
 _PLACEHOLDER = re.compile(r"\{(input|output|start|stop|member|folder)\}")
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
-_LOG_LINES, _LOG_BYTES = 15, 4000
-_BEAT_SECONDS, _SILENT_SECONDS, _POLL_SECONDS = 2.0, 90.0, 0.1
+_LOG_LINES = 15
+_LOG_BYTES = 4000
+_BEAT_SECONDS = 2.0
+_SILENT_SECONDS = 90.0
+_POLL_SECONDS = 0.1
 _log = logging.getLogger(__name__)
 
 

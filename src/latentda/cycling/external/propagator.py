@@ -35,7 +35,8 @@ from latentda.verification.scorer import STAGES, Score, with_total
 
 __all__ = ["CommandPropagator", "Plan"]
 
-_FORMAT, _VERSION = "latentda-cycle", 1
+_FORMAT = "latentda-cycle"
+_VERSION = 1
 
 _RECORD = "cycle.json"
 _log = logging.getLogger(__name__)

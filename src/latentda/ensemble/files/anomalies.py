@@ -26,7 +26,8 @@ _log = logging.getLogger(__name__)
 
 def _check_alike(path: Path, fields: FieldFiles, headers: dict[str, Header], survey: Survey) -> None:
     for variable in survey.state.variables:
-        header, shape = headers[variable.name], fields.axes[0][variable.name].field_shape
+        header = headers[variable.name]
+        shape = fields.axes[0][variable.name].field_shape
         assert variable.grid is not None
         difference = variable.grid.difference(header.grid)
         if not difference and shape != variable.mask.shape:
@@ -49,13 +50,15 @@ class DatedSamples:
     """
 
     def __init__(self, paths: list[Path], survey: Survey, preset: Preset) -> None:
-        self.survey, state = survey, survey.state
+        self.survey = survey
+        state = survey.state
         like = {one.name: one.grid.axes for one in state.variables if one.grid}
         self.fields, headers = FieldFiles.open(
             paths, state.names, replace(preset, time_index=None), ["member", "time"], like
         )
         _check_alike(paths[0], self.fields, headers, survey)
-        dates, labels = [], list[tuple[int, int] | None]()
+        dates = []
+        labels = list[tuple[int, int] | None]()
         for index, (path, all_axes) in enumerate(zip(paths, self.fields.axes, strict=True)):
             axes = all_axes[state.names[0]]
             with opened(path) as dataset:
@@ -77,11 +80,13 @@ class DatedSamples:
             when = along[times[0]] if times else np.zeros(axes.count, int)
             labels += [(index, int(time)) if is_ensemble else None for time in when]
         codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
-        self.dates, self.groups = np.concatenate(dates), np.array([codes[label] for label in labels])
+        self.dates = np.concatenate(dates)
+        self.groups = np.array([codes[label] for label in labels])
 
     def read(self, sample: int) -> NDArray:
         """NaN where it is missing."""
-        state, stand_ins = self.survey.state, self.survey.stand_ins
+        state = self.survey.state
+        stand_ins = self.survey.stand_ins
         batches = self.fields.batches(dict.fromkeys(state.names), sample, sample + 1)
         return gather(batches, state, 1, stand_ins, sample)[0]
 
@@ -97,7 +102,8 @@ class AnomalyFiles(DatedSamples):
         for group in np.unique(self.groups[chosen]):
             total, count = np.zeros((2, self.survey.state.size))
             for values in map(self.read, eligible[self.groups[eligible] == group]):
-                total, count = total + np.nan_to_num(values), count + ~np.isnan(values)
+                total = total + np.nan_to_num(values)
+                count = count + ~np.isnan(values)
             mean = total / np.where(count > 0, count, np.nan)
             for sample in chosen[self.groups[chosen] == group]:
                 yield sample, self.read(sample) - mean, mean
@@ -127,7 +133,8 @@ class AnomalyFiles(DatedSamples):
         analyses: "AnomalyFiles | None" = None,
     ) -> Pool:
         """At most so many, of those within some days of a date. A sample with a wholly missing variable is skipped."""
-        eligible, size = self._eligible(season), self.survey.state.size
+        eligible = self._eligible(season)
+        size = self.survey.state.size
         chosen = eligible[evenly(len(eligible), most)]
         if len(chosen) < 2:
             raise InputError(
@@ -136,14 +143,16 @@ class AnomalyFiles(DatedSamples):
         folder.mkdir(parents=True, exist_ok=True)
         paths = [(folder / f"{name}.npy").absolute() for name in ("anomalies", "means")]
         anomalies, means = (open_memmap(path, "w+", np.float64, (len(chosen), size)) for path in paths)
-        kept, gaps = list[int](), np.zeros(size, bool)
+        kept = list[int]()
+        gaps = np.zeros(size, bool)
         for sample, anomaly, mean in (
             self._from_analyses(chosen, analyses) if analyses else self._about_means(eligible, chosen)
         ):
             if not self._is_blank(anomaly):
                 if np.isinf(anomaly).any():
                     raise InputError(f"{self.fields.describe(sample)} holds infinity")
-                anomalies[len(kept)], means[len(kept)] = np.nan_to_num(anomaly), np.nan_to_num(mean)
+                anomalies[len(kept)] = np.nan_to_num(anomaly)
+                means[len(kept)] = np.nan_to_num(mean)
                 kept.append(sample)
                 gaps |= np.isnan(anomaly)
         if not anomalies[: len(kept)].any():

@@ -106,7 +106,8 @@ def understand(
     Args:
         sample_kinds: `member`, `time` or both. Along a time axis that holds no samples, the last time is taken.
     """
-    variables, sizes = visible(variable), dict(zip(variable.dimensions, variable.shape, strict=True))
+    variables = visible(variable)
+    sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
     if not all(sizes.values()) or len(sizes) < variable.ndim:
         raise InputError(f"{path}: {variable.name} has dimensions {sizes}; none may be empty or repeated")
     stated = {name.casefold() for name in preset.layers or ()}

@@ -20,7 +20,8 @@ __all__ = ["RING", "mend_ghosts", "opened_mesh"]
 RING = "latentda_interior"
 _MOST_VALUES = 2**25
 _log = logging.getLogger(__name__)
-_ALL, _BACK = slice(None), slice(None, None, -1)
+_ALL = slice(None)
+_BACK = slice(None, None, -1)
 # Each side's ghosts as (row, column), and what they may copy: the far side, a tripole's fold, or their neighbours.
 _SEAMS: list[tuple[tuple, list[tuple]]] = [
     ((0, _ALL), [(-2, _ALL), (1, _ALL)]),

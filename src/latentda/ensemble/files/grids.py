@@ -25,7 +25,8 @@ def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
         role = grid.aliases.get(axis_role(name), axis_role(name))
         line = grid.line(role) if role in grid.axes and role not in GEOGRAPHIC else None
         if line is not None:
-            span, count = float(np.ptp(line[1])), len(line[1])
+            span = float(np.ptp(line[1]))
+            count = len(line[1])
             if length is not None and length < span * (1 - 1e-6):
                 raise InputError(f"state.periodic gives {name} the period {length:g}, but its cells span {span:g}")
             periods[role] = length or span * count / max(1, count - 1)
@@ -34,11 +35,15 @@ def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
 
 def read_grid(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) -> Grid:
     """Coordinates that are wholly missing, or that do not lie on the cells, are left out."""
-    values, units, aliases, along = {}, {}, {}, {}
+    values = {}
+    units = {}
+    aliases = {}
+    along = {}
     for role, (other, dims, _) in find_coordinates(variable, preset.coordinates or (), mesh, path).items():
         on_cells = not set(dims) & set(axes.layers) and (other.size > 1 or bool(dims) or not axes.cells)
         if on_cells and np.isfinite(read := axes.read_beside(other, dims, axes.cells, flags=False)).any():
-            values[role], units[role] = read.astype(np.float64), units_of(other, preset.units, role)
+            values[role] = read.astype(np.float64)
+            units[role] = units_of(other, preset.units, role)
             aliases[axis_role(other.name)] = role
             spanned = [dim for dim in dims if dim in axes.cells]
             if len(spanned) == 1 and (len(axes.cells) == 2 or other.name == spanned[0]):
@@ -47,7 +52,8 @@ def read_grid(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) 
         values |= in_degrees(values, {role: units[role] for role in GEOGRAPHIC}, str(path), "state.units")
     if set(PLANAR) <= values.keys() and is_length(units["x"]) and is_length(units["y"]):
         values["y"] = values["y"] * conversion(units["y"], units["x"], "y")[0]
-    roles, indexed = [along.get(dim, axis_role(dim)) for dim in axes.cells] or ["cell"], []
+    roles = [along.get(dim, axis_role(dim)) for dim in axes.cells] or ["cell"]
+    indexed = []
     for axis, (dim, role) in enumerate(zip(axes.cells or ["cell"], roles, strict=True)):
         aliases.setdefault(axis_role(dim), role)
         line = visible(variable).get(dim)

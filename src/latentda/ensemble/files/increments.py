@@ -43,7 +43,8 @@ def write_increment(
             for index in np.ndindex(*variable.shape[:-2]):
                 old, new = (read_values(one[own.variable], index or ...).astype(np.float64) for one in (before, after))
                 if (stand_in := stand_ins[name]) is not None:
-                    old, new = np.nan_to_num(old, nan=stand_in), np.nan_to_num(new, nan=stand_in)
+                    old = np.nan_to_num(old, nan=stand_in)
+                    new = np.nan_to_num(new, nan=stand_in)
                 increment[index or ...] = np.nan_to_num(new - old)
             for other in map(visible(variable).get, [*variable.dimensions, *named_coordinates(variable)]):
                 if other is not None and holds_numbers(other) and other.name not in file.variables:

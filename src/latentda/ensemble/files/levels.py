@@ -37,7 +37,8 @@ def _by_formula(line: Any, others: list[Beside], axes: Axes, dim: str) -> Vertic
     """From CF's `formula_terms`, by cf-xarray, with the first member's surface."""
     transform = TRANSFORM_FROM_STDNAME.get(attribute(line, "standard_name"))
     names = dict(re.findall(r"(\w+)\s*:\s*(\S+)", attribute(line, "formula_terms")))
-    by_name, order = {one.variable.name: one for one in others}, (dim, *axes.cells)
+    by_name = {one.variable.name: one for one in others}
+    order = (dim, *axes.cells)
     if transform is None or not names or not set(names.values()) <= by_name.keys():
         return None
     terms = {}
@@ -87,10 +88,13 @@ def read_levels(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any
     dims = [dim for dim in axes.layers if (dim in found.dims if found else is_vertical_name(dim, of_dimension=True))]
     if len(dims) != 1:
         return None
-    dim, by_name = dims[0], {one.variable.name: one for one in reversed(others)}
-    line, columns = Vertical(dim, np.arange(axes.sizes[dim], dtype=np.float64), INDEX), None
+    dim = dims[0]
+    by_name = {one.variable.name: one for one in reversed(others)}
+    line = Vertical(dim, np.arange(axes.sizes[dim], dtype=np.float64), INDEX)
+    columns = None
     for beside in filter(None, (by_name.get(dim), found)):
-        other, own_dims = beside.variable, beside.dims
+        other = beside.variable
+        own_dims = beside.dims
         if dim in own_dims and set(own_dims) & set(axes.cells):
             values = axes.read_beside(other, own_dims, (dim, *axes.cells), flags=False)
             whole = np.broadcast_to(values, (axes.sizes[dim], *axes.cell_shape)).reshape(axes.sizes[dim], -1)

@@ -63,7 +63,8 @@ def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | No
         for other, dims, _ in others:
             if wanted not in (other.name.lower(), str(other.__dict__.get("standard_name"))):
                 continue
-            ours, theirs = set(named_coordinates(variable)), set(named_coordinates(other))
+            ours = set(named_coordinates(variable))
+            theirs = set(named_coordinates(other))
             if not set(axes.cells) <= set(dims) or (ours and theirs and not ours & theirs):
                 continue
             values = axes.read_beside(other, dims, (*axes.layers, *axes.cells), flags=False)

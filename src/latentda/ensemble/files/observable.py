@@ -22,9 +22,11 @@ def observation_types(survey: Survey, preset: Preset) -> dict[str, ObservationTy
         scale = statistics.scale
         sure = statistics.sure
         if lower == 0 and upper in SHARE_UNITS and (scale or not variable.units):
-            scale, sure = int(upper), True
+            scale = int(upper)
+            sure = True
         if scale and sure:
-            lower, upper = max(lower, 0), min(upper, scale)
+            lower = max(lower, 0)
+            upper = min(upper, scale)
         units = SHARE_UNITS[scale] if scale and (sure or variable.units) else variable.units
         found[variable.name] = ObservationType(
             variable=variable.name,

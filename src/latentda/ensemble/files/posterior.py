@@ -86,7 +86,8 @@ def patch_posterior(
     source: Path, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
 ) -> Counter[str]:
     """The same, for a target that is already a copy of the source."""
-    cut, changed = Counter[str](), []
+    cut = Counter[str]()
+    changed = []
     try:
         with netCDF4.Dataset(target.absolute(), "r+") as posterior:
             for name, own in axes.items():

@@ -82,7 +82,9 @@ class FieldFiles:
         like: Mapping[str, Sequence[str]] | None = None,
     ) -> tuple["FieldFiles", dict[str, Header]]:
         """Check that all files hold the variables alike. `like` gives the order of each variable's cells."""
-        all_axes, headers, order = [], dict[str, Header](), dict(like or {})
+        all_axes = []
+        headers = dict[str, Header]()
+        order = dict(like or {})
         dates = []
         with opened_mesh(preset.mesh, paths[0], names[0]) as mesh:
             has_ghosts = mesh is not None and RING in mesh.variables
@@ -141,7 +143,8 @@ class FieldFiles:
                 continue
             with opened(path) as dataset:
                 for name, window in windows.items():
-                    axes, end = all_axes[name], min(stop, last)
+                    axes = all_axes[name]
+                    end = min(stop, last)
                     cells = [len(range(n)[part]) for n, part in zip(axes.cell_shape, window or (), strict=False)]
                     shape = (*axes.shape(axes.layers), *cells) if window else axes.field_shape
                     size = max(1, _VALUES_PER_READ // int(np.prod(shape)))
@@ -201,7 +204,8 @@ def _check_alike(
     count = next(iter(axes.values())).count
     compared: dict[tuple[Grid, Grid], str | None] = {}
     for name, variable in variables.items():
-        header, pair = headers[name], (headers[name].grid, grids[name])
+        header = headers[name]
+        pair = (headers[name].grid, grids[name])
         if pair not in compared:
             compared[pair] = header.grid.difference(grids[name])
         difference = compared[pair]

@@ -22,7 +22,8 @@ __all__ = ["FieldStatistics", "Survey", "gather", "take_survey"]
 
 FieldBatches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
-_SCANS, _VALUES_PER_SCAN = 4, 2**22
+_SCANS = 4
+_VALUES_PER_SCAN = 2**22
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels")
 
 
@@ -140,7 +141,8 @@ def _land(header: Header, extent: _Extent, preset: Preset, name: str) -> tuple[N
 def _scale(header: Header, name: str, low: float, high: float, preset: Preset) -> tuple[int | None, bool]:
     if name in (preset.units or {}):
         return (None if header.units == "1" else share_scale(header.units)), True
-    scale, stated = full_scale(header.units, low, high, header.standard_name), share_scale(header.units)
+    scale = full_scale(header.units, low, high, header.standard_name)
+    stated = share_scale(header.units)
     if scale and stated and scale != stated and (stated == 100 or "fraction" in header.standard_name):
         word, other = ("a fraction", "percent") if scale == 1 else ("percent", "fraction")
         warn(
@@ -170,7 +172,8 @@ def _systems(grids: dict[str, Grid]) -> dict[str, System]:
 
 def _placed(variables: list[Variable], systems: dict[str, System], preset: Preset) -> State:
     """Give the variables their positions, all in the first one's unit."""
-    first, system = variables[0].grid, systems[variables[0].name]
+    first = variables[0].grid
+    system = systems[variables[0].name]
     assert first is not None
     positions: dict[Grid, NDArray] = {}
     for variable in variables:
@@ -218,13 +221,15 @@ def take_survey(
         )
     if unknown := set(preset.missing or {}) - set(headers):
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
-    variables, statistics = [], {}
+    variables = []
+    statistics = {}
     for name, extent in zip(fields.names, _extents(fields, kept, spread), strict=True):
         header = headers[name]
         mask, land = _land(header, extent, preset, name)
         if np.isnan(extent.low[mask]).all():
             raise InputError(f"{fields.paths[0]}: {name} has no valid value")
-        low, high = float(np.nanmin(extent.low[mask])), float(np.nanmax(extent.high[mask]))
+        low = float(np.nanmin(extent.low[mask]))
+        high = float(np.nanmax(extent.high[mask]))
         has_gaps = not extent.complete[mask].all()
         stand_in = (preset.missing or {}).get(name) if has_gaps else None
         if has_gaps and stand_in is None and not allow_gaps:
@@ -232,7 +237,8 @@ def take_survey(
         if not np.isfinite([low, high]).all():
             raise InputError(f"{fields.paths[0]}: {name} holds infinity")
         if stand_in is not None:
-            low, high = min(low, stand_in), max(high, stand_in)
+            low = min(low, stand_in)
+            high = max(high, stand_in)
         variability = float(np.nanstd((extent.low[mask] + extent.high[mask]) / 2, dtype=np.float64))
         statistics[name] = FieldStatistics(
             low, high, variability, *_scale(header, name, low, high, preset), stand_in, land

@@ -47,7 +47,8 @@ def _followed(values: NDArray, before: NDArray, after: NDArray, tracer: Tracer) 
     What lay under a trace is not trusted. But a trace that the analysis makes gets sound values, since a model may
     judge it by another measure, such as its depth.
     """
-    was_there, is_there = before > tracer.threshold, after > 0
+    was_there = before > tracer.threshold
+    is_there = after > 0
     lower, upper = tracer.valid or (-np.inf, np.inf)
     is_sound = was_there & (values >= lower) & (values <= upper)
     donor = np.where(is_sound, before, 0).argmax(1, keepdims=True)
@@ -85,7 +86,9 @@ def weaken_stresses(prior: Any, posterior: Any, axes: dict[str, Axes], rule: Str
     """Scale the stresses down as far as the strength fell. Returns the variables that changed."""
     if rule is None or not {rule.amount, rule.cover} <= axes.keys():
         return []
-    amount, cover, changed = axes[rule.amount], axes[rule.cover], []
+    amount = axes[rule.amount]
+    cover = axes[rule.cover]
+    changed = []
     dims = set(amount.sizes) - set(amount.layers)
     named = [one for name, one in visible(posterior[amount.variable]).items() if _matches(name, rule.names)]
     for (_, slab), (_, cover_slab) in zip(slabs(amount), slabs(cover), strict=True):
@@ -96,7 +99,8 @@ def weaken_stresses(prior: Any, posterior: Any, axes: dict[str, Axes], rule: Str
             )
             return total * np.exp(-rule.decay * (1 - share))
 
-        before, after = strength(prior), strength(posterior)
+        before = strength(prior)
+        after = strength(posterior)
         factor = np.divide(after, before, out=np.full_like(before, np.nan), where=after < before)
         flat = replace(slab, axes=replace(amount, layers=()))
         for variable in [one for one in named if dims == set(one.dimensions) and not np.isnan(factor).all()]:

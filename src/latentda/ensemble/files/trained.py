@@ -71,9 +71,11 @@ class TrainedFields:
         return cls(State(tuple(variables)), {one["name"]: tuple(one["extremes"]) for one in entries})
 
     def _check_units(self, trained: Variable, prior: Survey, source: str) -> None:
-        name, statistics = trained.name, prior.statistics[trained.name]
+        name = trained.name
+        statistics = prior.statistics[trained.name]
         low, high = trained.bounds if np.isfinite(trained.bounds).all() else self.extremes[name]
-        scale, units = full_scale(trained.units, low, high), prior.state[name].units
+        scale = full_scale(trained.units, low, high)
+        units = prior.state[name].units
         if scale and statistics.scale and scale != statistics.scale and statistics.high > 0:
             words = {1: "a fraction", 100: "in percent"}
             raise InputError(f"{source}: {name} is {words[statistics.scale]}, but the checkpoint's is {words[scale]}")
@@ -85,7 +87,8 @@ class TrainedFields:
 
         Where `missing` gives a variable's gaps a meaning, they are no land, and the checkpoint's cells hold.
         """
-        variables, statistics = [], dict(prior.statistics)
+        variables = []
+        statistics = dict(prior.statistics)
         for trained in self.state.variables:
             own = prior.state[trained.name]
             assert trained.grid is not None and own.grid is not None

@@ -42,12 +42,14 @@ class TrainingSamples:
         survey = take_survey(fields, headers, preset, batches, allow_gaps=True)
         for (name, statistics), (lower, upper) in zip(survey.statistics.items(), bounds.T, strict=True):
             check_within(statistics.low, statistics.high, lower, upper, f"{fields.paths[0]}: {name}")
-        self.fields, self.survey = fields, replace(survey, state=survey.state.with_bounds(bounds))
+        self.fields = fields
+        self.survey = replace(survey, state=survey.state.with_bounds(bounds))
         self.state = self.survey.state
         self._stand_ins = survey.stand_ins
         self._kept = None if batches is None else gather(batches, self.state, len(fields), self._stand_ins)
         count, total = np.zeros((2, self.state.size))
-        present, size = [], max(1, _VALUES_PER_READ // self.state.size)
+        present = []
+        size = max(1, _VALUES_PER_READ // self.state.size)
         for start in range(0, len(fields), size):
             states = self._raw(start, min(start + size, len(fields)))
             valid = ~np.isnan(states)

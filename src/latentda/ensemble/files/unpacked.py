@@ -57,7 +57,8 @@ class Unpacked:
         paths = {path.stem: path for path in self.folder.glob("*")}
         for name in names:
             shape = self.shapes[name]
-            first, index = 0, (slice(None),) * (1 + len(shape) - len(window)) + window
+            first = 0
+            index = (slice(None),) * (1 + len(shape) - len(window)) + window
             while first < self.count:
                 path = paths.get(self._stem(name, first))
                 size = 0 if path is None else np.dtype(path.suffix[1:]).itemsize * math.prod(shape)

@@ -57,7 +57,8 @@ class SampledInnovations(InnovationMap):
         perturbed = read_samples(innovations, chosen) + noise
         mapped = innovations
         if encode is not None:
-            perturbed, mapped = encode(perturbed), encode(innovations)
+            perturbed = encode(perturbed)
+            mapped = encode(innovations)
             noise = perturbed - read_samples(mapped, chosen)
         if not self.paired:
             return WhitenedInnovations(mapped, perturbed, diagnostics)

@@ -21,7 +21,8 @@ __all__ = ["Solver", "only_analysis", "repays_compiling", "solver"]
 Solver = Callable[[NDArray, NDArray, NDArray], NDArray]
 _VALUES_PER_CHUNK = 2**20
 # Compiled code costs a second to load. A cycled run gains that back on a small grid, and a single analysis does not.
-_FEWEST_NODES, _FEWEST_NODES_ONCE = 200, 1000
+_FEWEST_NODES = 200
+_FEWEST_NODES_ONCE = 1000
 _fewest_nodes = ContextVar("fewest_nodes", default=_FEWEST_NODES)
 # The compiled solver holds M² / 2 numbers a node.
 _MOST_COMPILED_MEMBERS = 256

@@ -15,7 +15,8 @@ _SITES_PER_BLOCK = 16
 def _centre(spread: NDArray) -> None:
     """Rows (entry, member) less their means, and exactly 0 where the members agree."""
     for row in spread:
-        first, total = row[0], 0.0
+        first = row[0]
+        total = 0.0
         for member in range(len(row)):
             row[member] -= first
             total += row[member]
@@ -29,7 +30,8 @@ def _interpolate(matrices: NDArray, nodes: NDArray, weights: NDArray, result: ND
     """Σ weight · matrix, for matrices as rows (node, member²)."""
     result[:] = 0
     for index in range(len(nodes)):
-        matrix, weight = matrices[nodes[index]], weights[index]
+        matrix = matrices[nodes[index]]
+        weight = weights[index]
         for place in range(len(result)):
             result[place] += weight * matrix[place]
 
@@ -50,13 +52,15 @@ def add_increments(
         nodes: The weights (site, node) in compressed rows: where each row starts, its nodes, and their weights.
         entries: Where each site's entries start, and those.
     """
-    (node_starts, node_indices, weights), (starts, indices) = nodes, entries
+    node_starts, node_indices, weights = nodes
+    starts, indices = entries
     members = len(ensemble)
     matrix = np.empty((members, members))
     for first in range(sites[0], sites[1], _SITES_PER_BLOCK):
         last = min(first + _SITES_PER_BLOCK, sites[1])
         block = indices[starts[first] : starts[last]]
-        spread, increments = np.empty((len(block), members)), np.empty((len(block), members))
+        spread = np.empty((len(block), members))
+        increments = np.empty((len(block), members))
         for member in range(members):
             values = ensemble[member]
             for row in range(len(block)):

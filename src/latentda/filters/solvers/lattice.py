@@ -30,7 +30,9 @@ def lattice(points: NDArray, knots: list[NDArray]) -> tuple[NDArray, sparse.csr_
         gap = np.where(above > below, line[above] - line[below], np.inf)
         share = ((coordinates - line[below]) / gap).clip(0, 1)
         sides.append([(below, 1 - share), (above, share)])
-    corners, weights, shape = [], [], [len(line) for line in knots]
+    corners = []
+    weights = []
+    shape = [len(line) for line in knots]
     for choice in product(*sides):
         corners.append(np.ravel_multi_index([index for index, _ in choice], shape))
         weights.append(np.prod([share for _, share in choice], 0))

@@ -24,7 +24,8 @@ from latentda.threads import thread_count
 __all__ = ["LocalUpdate", "Solving"]
 
 # Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
-_SITES_PER_TILE, _KNOTS_PER_TILE = 128, 64
+_SITES_PER_TILE = 128
+_KNOTS_PER_TILE = 64
 _SITES_PER_TASK = 2**12
 T = TypeVar("T")
 R = TypeVar("R")
@@ -142,7 +143,8 @@ class LocalUpdate:
         pairs = places.site[reached], places.located[reached]
         entries = sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
         sites = np.flatnonzero(np.diff(entries.indptr))
-        nodes, by_node = places.points, sparse.eye_array(len(places.points), format="csr")
+        nodes = places.points
+        by_node = sparse.eye_array(len(places.points), format="csr")
         if self._knots is not None:
             nodes, by_node = lattice(places.points, self._knots)
         sites = sites[entries.indices[entries.indptr[sites]].argsort()]  # As they lie in memory.
@@ -156,7 +158,8 @@ class LocalUpdate:
         periods = self._places.periods
         centre = (nodes.min(0) + nodes.max(0))[None] / 2
         extent = distances(centre, nodes, periods).max()
-        observed, ratios = [], []
+        observed = []
+        ratios = []
         for rows, points, tree, half_width in self._groups:
             near = np.array(tree.query_ball_point(centre[0], extent + 2 * half_width, return_sorted=True), np.int64)
             own = distances(nodes, points[near], periods) / half_width
@@ -205,7 +208,8 @@ class LocalUpdate:
 
     def _solved_weights(self, innovations: NDArray, solve: Solver) -> NDArray:
         """Each node's W, with Xᵃ = Xᶠ + Wᵀ X̃ᶠ; shape (replicate, node, member, member)."""
-        nodes, tiles = self._plan.nodes, self._plan.tiles
+        nodes = self._plan.nodes
+        tiles = self._plan.tiles
         replicates, members, _ = innovations.shape
         matrices = np.zeros((replicates, len(nodes), members, members))
         centred = np.eye(members) - 1 / members
@@ -239,7 +243,8 @@ class LocalUpdate:
 
     def _by_vectors(self, ensemble: NDArray, whitened: NDArray, solve: Solver) -> NDArray:
         """Solve at each node for the increments of the entries around it, and interpolate those."""
-        nodes, tiles = self._plan.nodes, self._plan.tiles
+        nodes = self._plan.nodes
+        tiles = self._plan.tiles
         weights = self._entry_weights
         by_entry = np.ascontiguousarray(ensemble.transpose(2, 0, 1))
         varying = (ensemble.max(1) > ensemble.min(1)).T

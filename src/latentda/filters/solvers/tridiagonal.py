@@ -44,7 +44,9 @@ def _pair_products(scaled: NDArray, products: NDArray) -> None:
     for k in range(size):
         start = 0
         for i in range(members):
-            factor, row, target = scaled[k, i], scaled[k, i:], products[k, start:]
+            factor = scaled[k, i]
+            row = scaled[k, i:]
+            target = products[k, start:]
             for j in range(members - i):
                 target[j] = factor * row[j]
             start += members - i
@@ -172,7 +174,8 @@ def _solve_shifted(ratio: NDArray, inverse_pivot: NDArray, weights: NDArray, vec
 @compiled
 def _bases(reflections: NDArray, members: int) -> NDArray:
     """Qᵀ, shape (member, member, node), where Qᵀ A Q is tridiagonal. Later reflections leave a row of I as it is."""
-    bases, work = np.zeros((members, members, reflections.shape[1])), np.empty(reflections.shape[1])
+    bases = np.zeros((members, members, reflections.shape[1]))
+    work = np.empty(reflections.shape[1])
     for row in range(members):
         bases[row, row] = 1
     for first in range(0, members, _VECTORS_PER_SWEEP):
@@ -191,8 +194,10 @@ def _shifted_inverses(ratio: NDArray, inverse_pivot: NDArray, weights: NDArray) 
     An inverse G has G_jj = 1 / pivot_j + ratio_j² G_(j+1)(j+1), and above that G_ij = −ratio_i G_(i+1)j.
     """
     terms, members, nodes = ratio.shape
-    total, column = np.empty((nodes, members, members)), np.empty((members, nodes))
-    on_diagonal, entry = np.zeros((terms, nodes)), np.empty(nodes)
+    total = np.empty((nodes, members, members))
+    column = np.empty((members, nodes))
+    on_diagonal = np.zeros((terms, nodes))
+    entry = np.empty(nodes)
     for j in range(members - 1, -1, -1):
         column[:] = 0
         for term in range(terms):

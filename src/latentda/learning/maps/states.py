@@ -144,7 +144,8 @@ def _error_over_spread(reconstructed: Tensor, forecast: Tensor, vae: VAE) -> Ten
     error = (reconstructed - forecast).square().mean(1).masked_fill(forecast.amax(1) == forecast.amin(1), 0)
     if not isinstance(vae, DenseVAE):
         weight = vae.scale[:, 0] ** -2
-        variance, error = (weight * variance).sum(1, keepdim=True), (weight * error).sum(1, keepdim=True)
+        variance = (weight * variance).sum(1, keepdim=True)
+        error = (weight * error).sum(1, keepdim=True)
     return torch.where(variance > 0, error / variance, 0).amax(1).sqrt()
 
 

@@ -13,15 +13,18 @@ from latentda.state.places import Places, wrap
 __all__ = ["BINS", "Correlation", "Neighbours", "fit_correlation", "pair_sums", "rescaled"]
 
 # Along a line, the one before would do if there were no white part and no seam.
-_EARLIER, _SEARCHED = 8, 20
+_EARLIER = 8
+_SEARCHED = 20
 _ROWS_PER_PASS = 2**15
 # Two observations at one place count as this many lengths apart, or their errors would be the same.
 _LEAST_APART = 0.02
 # Distances are binned by half octaves, from 2⁻²⁰ to 2²⁸, so that any unit fits.
-BINS, _FIRST_BIN = 96, -40
+BINS = 96
+_FIRST_BIN = -40
 _MOST_PAIRED = 2**16
 _LENGTHS = np.logspace(-1, 2, 121)
-_LEAST_CORRELATION, _DEVIATIONS_TO_BELIEVE = 0.05, 4.0
+_LEAST_CORRELATION = 0.05
+_DEVIATIONS_TO_BELIEVE = 4.0
 
 
 class Correlation(NamedTuple):
@@ -55,7 +58,8 @@ class Neighbours:
         """Only observations of one layer are neighbours. One that lies nowhere has none."""
         points, count = wrap(points, periods), len(points)
         indices = np.repeat(np.arange(count, dtype=np.int32)[:, None], _EARLIER, 1)
-        layers, placed = np.zeros(count) if layers is None else layers, np.isfinite(points).all(1)
+        layers = np.zeros(count) if layers is None else layers
+        placed = np.isfinite(points).all(1)
         for layer in np.unique(layers[placed]):
             own = np.flatnonzero(placed & (layers == layer))
             own = own[np.lexsort(points[own].T[::-1])]
@@ -83,7 +87,8 @@ class Neighbours:
 
     def whitening(self, correlation: Correlation) -> sparse.csr_array:
         """The matrix that replaces each value by its residual, for the replicates one after another."""
-        count, stack = len(self.points), len(correlation.length)
+        count = len(self.points)
+        stack = len(correlation.length)
         parts = chunks(count, _ROWS_PER_PASS // stack)
         weights = np.concatenate([self._regression(rows, correlation) for rows in parts], 1)
         columns = np.concatenate([np.arange(count, dtype=np.int32)[:, None], self.indices], 1)
@@ -131,7 +136,8 @@ def fit_correlation(sums: NDArray, variance: NDArray) -> Correlation:
     shares = (((weights * observed)[:, None] * shapes).sum(-1) / information).clip(0, 1)
     misfits = (weights[:, None] * np.square(observed[:, None] - shares[..., None] * shapes)).sum(-1)
     best = np.arange(len(sums)), misfits.argmin(1)
-    length, share = lengths[best], shares[best]
+    length = lengths[best]
+    share = shares[best]
     strongest = (share[:, None] * np.exp(-apart / length[:, None]) * (counts > 0)).max(1)
     deviations = share * np.sqrt(information[best] / _EARLIER)
     is_real = (strongest > _LEAST_CORRELATION) & (deviations > _DEVIATIONS_TO_BELIEVE)

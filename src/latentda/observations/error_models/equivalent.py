@@ -61,7 +61,8 @@ def of_mixture(mixture: Mixture, innovations: NDArray, spread: NDArray) -> Equiv
     parts = []
     variances = mixture.variances[:, None]
     for rows in chunks(innovations.shape[1], _VALUES_PER_PASS // mixture.means.size):
-        own, own_spread = innovations[:, rows], spread[:, rows]
+        own = innovations[:, rows]
+        own_spread = spread[:, rows]
         shares = special.softmax(mixture.log_terms(own, own_spread), -1)
         total = variances + own_spread[..., None]
         slopes = (own[..., None] - mixture.means[:, None]) / total

@@ -11,10 +11,12 @@ from latentda.state.places import Places, wrap
 
 __all__ = ["Evidence"]
 
-_KEPT, _MOST_NEW = 12_000, 6_000
+_KEPT = 12_000
+_MOST_NEW = 6_000
 _FOLLOWED = 1024
 # Sums fade by e after this many innovations, or this many analyses if that is longer.
-_FADING_INNOVATIONS, _FADING_ANALYSES = 8_000, 10
+_FADING_INNOVATIONS = 8_000
+_FADING_ANALYSES = 10
 _LARGEST_SCORE = 3.0
 
 
@@ -105,7 +107,9 @@ class Evidence:
     def follow(self, scores: NDArray, points: NDArray | None, periods: NDArray | None, reach: float) -> None:
         """Pair the last analysis's scores with the nearest of these (replicate, p). With no places, pair by index."""
         if points is None:
-            points, periods, reach = np.arange(float(scores.shape[1]))[:, None], None, 0.5
+            points = np.arange(float(scores.shape[1]))[:, None]
+            periods = None
+            reach = 0.5
         periods = None if periods is None else periods[:3]
         placed = np.isfinite(points[:, :3]).all(1)
         points = wrap(points[placed, :3], periods)

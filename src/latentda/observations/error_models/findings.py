@@ -12,12 +12,15 @@ from latentda.settings import warn
 
 __all__ = ["Findings", "describe"]
 
-_POINTS, _SPREADS = 121, 64
+_POINTS = 121
+_SPREADS = 64
 _SHOWN_SHARE = 0.001
 # Of the scores' correlation from one analysis to the next: the least that matters, and the least that is no accident.
-_PERSISTENT, _DEVIATIONS_TO_BELIEVE = 0.04, 4.0
+_PERSISTENT = 0.04
+_DEVIATIONS_TO_BELIEVE = 4.0
 # In stated deviations. One analysis cannot tell whose fault this much is.
-_LARGE_BIAS, _LARGE_DEVIATION = 0.5, 1.5
+_LARGE_BIAS = 0.5
+_LARGE_DEVIATION = 1.5
 
 
 class Findings(NamedTuple):
@@ -32,7 +35,8 @@ class Findings(NamedTuple):
 
 def _curves(found: Findings) -> dict[str, np.ndarray]:
     """Densities over all replicates, in stated deviations."""
-    evidence, mixture = found.evidence, found.mixture
+    evidence = found.evidence
+    mixture = found.mixture
     own = [samples[:, :count] for samples, count in zip(evidence.samples, evidence.count, strict=True)]
     innovations, spread = np.concatenate(own, 1, dtype=float) if evidence.count.any() else np.zeros((2, 1))
     low, high = np.quantile(innovations, [_SHOWN_SHARE, 1 - _SHOWN_SHARE])

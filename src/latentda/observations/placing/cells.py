@@ -93,10 +93,12 @@ def find_cells(
 
     The point is NaN for a row that gives its position otherwise.
     """
-    count, axes = len(rows), len(grid.shape)
+    count = len(rows)
+    axes = len(grid.shape)
     systems = _in_grid_terms(records, grid, {name: column[rows] for name, column in numbers.items()})
     result = Located(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((count, axes)), (0,) * axes)
-    first, unknown = grid.systems[0], np.full(count, np.nan)
+    first = grid.systems[0]
+    unknown = np.full(count, np.nan)
     if first not in systems and GEOGRAPHIC in systems and first == PLANAR and grid.projection:
         points = grid.points(first, to_planar(grid, **systems[GEOGRAPHIC]))
     else:

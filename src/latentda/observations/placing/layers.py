@@ -20,7 +20,8 @@ __all__ = ["Layers", "Rows", "beyond_flat_field", "find_layers", "find_levels"]
 
 _EDGE = 0.5 + 1e-3
 # The outermost level reaches the surface if it is within this many steps of it, and a share of that way beyond.
-_STEPS_TO_SURFACE, _BEYOND_SURFACE = 2.0, 0.2
+_STEPS_TO_SURFACE = 2.0
+_BEYOND_SURFACE = 0.2
 # Bulk temperatures are measured down to here, and pass for the surface's.
 _SAME_DEPTH_METRES = 10.0
 _log = logging.getLogger(__name__)
@@ -57,7 +58,8 @@ class Layers(NamedTuple):
     @classmethod
     def first(cls, count: int) -> "Layers":
         """All in the one layer of a flat field."""
-        everywhere, zeros = np.ones(count, bool), np.zeros(count, np.int64)
+        everywhere = np.ones(count, bool)
+        zeros = np.zeros(count, np.int64)
         return cls(everywhere, everywhere, zeros, zeros, np.zeros(count), np.full(count, np.nan))
 
     def take(self, kept: NDArray) -> "Layers":
@@ -71,8 +73,10 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, line: NDAr
     order = np.argsort(np.nanmean(table, 1), kind="stable")
     passed = np.sum([table[level, column] <= values for level in order], 0, np.int64)
     step = (passed - 1).clip(0, len(order) - 2)
-    low, high = order[step], order[step + 1]
-    start, gap = table[low, column], table[high, column] - table[low, column]
+    low = order[step]
+    high = order[step + 1]
+    start = table[low, column]
+    gap = table[high, column] - table[low, column]
     with np.errstate(divide="ignore", invalid="ignore"):
         way = (values - start) / gap
     inside = np.abs(way - 0.5) <= 0.5 + _EDGE
@@ -91,7 +95,8 @@ def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:
 
     A product's array indices mean the prior's only where it has as many.
     """
-    grid, name = rows.records.grid, axis_role(dim)
+    grid = rows.records.grid
+    name = axis_role(dim)
     if grid is not None and name in grid.indexed and grid.shape[grid.axes.index(name)] != size:
         return None
     return rows.column(name)
@@ -99,7 +104,8 @@ def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:
 
 def _with_units(given: Vertical, levels: Levels, rows: Rows, name: str) -> tuple[Vertical, Vertical]:
     """The records' coordinate and the prior's, with what has to be assumed of either."""
-    target, path = levels.columns or levels.line, rows.records.path
+    target = levels.columns or levels.line
+    path = rows.records.path
     if given.units == INDEX:
         return given, Vertical(target.name, np.arange(len(levels.line.values), dtype=np.float64), INDEX)
     if not target.is_physical and direction_of(target.name) and given.is_physical:
@@ -150,7 +156,8 @@ def _by_vertical(given: Vertical, levels: Levels, rows: Rows, name: str) -> Laye
 
 def find_levels(rows: Rows, variable: Variable) -> Layers | None:
     """Along the vertical dimension alone. None if the records say nothing of it."""
-    levels, records = variable.levels, rows.records
+    levels = variable.levels
+    records = rows.records
     assert levels is not None and levels.dim is not None
     line = levels.line.values
     column = _own_column(rows, levels.dim, len(line))
@@ -164,7 +171,8 @@ def find_levels(rows: Rows, variable: Variable) -> Layers | None:
             target = Vertical(levels.dim, np.arange(len(line), dtype=np.float64), INDEX) if is_indexed else levels.line
             _log.info("%s: its %s is read as the prior's, in %s.", records.path, levels.dim, target.units or "its unit")
             return _between_levels(column, target, rows.cell, line)
-    found, refusal = None, None
+    found = None
+    refusal = None
     for given in (one.take(rows.indices) for one in described):
         if np.isnan(given.values).all() or (found is not None and found.known.all()):
             continue
@@ -230,7 +238,8 @@ def beyond_flat_field(rows: Rows, variable: Variable) -> NDArray[np.bool_]:
 
     A table's column may be the sea floor's depth, so against a field that states none it only gets a warning.
     """
-    records, beyond = rows.records, np.zeros(len(rows.indices), bool)
+    records = rows.records
+    beyond = np.zeros(len(rows.indices), bool)
     stated = variable.levels.line.depths(None) if variable.levels else None
     for given in (one.take(rows.indices) for one in records.verticals):
         is_unsigned = given.name.lower().rpartition("/")[2] == "z" and not given.positive

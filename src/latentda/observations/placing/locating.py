@@ -78,7 +78,8 @@ def _along_line(line: NDArray, values: NDArray, period: float | None, pole: floa
     upper = np.searchsorted(beside, values, "right").clip(1, len(beside) - 1)
     # The nudge settles a point midway between two centres the same way in every file.
     nearest = upper - (values - beside[upper - 1] + 1e-9 * after.min() < beside[upper] - values)
-    way, place = values - beside[nearest], (nearest - 1) % len(places)
+    way = values - beside[nearest]
+    place = (nearest - 1) % len(places)
     offset = way / np.where(way < 0, before[place], after[place])
     inside = np.abs(offset) <= _EDGE
     if pole:  # The last row of a global grid covers the pole.
@@ -130,7 +131,8 @@ def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDAr
     that neighbour would: then this is a seam or a fold.
     """
     index = np.unravel_index(cell, centres.shape[:-1])
-    way, by_axis = points - centres[index], [_steps(centres, index, axis) for axis in _last_two(centres)]
+    way = points - centres[index]
+    by_axis = [_steps(centres, index, axis) for axis in _last_two(centres)]
     basis = np.stack([step for step, _, _ in by_axis], 1)
     lengths = np.linalg.norm(basis, axis=2)
     gram = basis @ basis.transpose(0, 2, 1) + np.eye(2) * (1e-9 * lengths[:, :, None] ** 2 + 1e-30)
@@ -156,7 +158,8 @@ def _mesh_reach(tree: KDTree, nodes: NDArray) -> NDArray:
 def _period(centres: NDArray, axis: int) -> int:
     """Of a curvilinear grid's axis, on which the last cells may repeat the first."""
     size = centres.shape[axis]
-    first, second = centres.take(0, axis), centres.take(1, axis)
+    first = centres.take(0, axis)
+    second = centres.take(1, axis)
     step = np.linalg.norm(second - first, axis=-1)
 
     def mostly_within(place: int, steps: float) -> bool:
@@ -171,12 +174,15 @@ def _period(centres: NDArray, axis: int) -> int:
 
 def _by_nearest(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
     """On a curvilinear grid or a mesh. A mesh has no edges, so a node reaches about as far as its neighbours."""
-    centres, points = grid.positions(system), grid.points(system, values)
+    centres = grid.positions(system)
+    points = grid.points(system, values)
     flat = centres.reshape(-1, centres.shape[-1])
     known = np.flatnonzero(np.isfinite(flat).all(1))
     tree = KDTree(flat[known], balanced_tree=False, compact_nodes=False)
-    inside, cell = np.zeros(len(points), bool), np.zeros(len(points), np.int64)
-    offset, nudge = np.zeros((len(points), len(grid.shape))), 1e-9 * np.ptp(flat[known], axis=0)
+    inside = np.zeros(len(points), bool)
+    cell = np.zeros(len(points), np.int64)
+    offset = np.zeros((len(points), len(grid.shape)))
+    nudge = 1e-9 * np.ptp(flat[known], axis=0)
     if len(grid.shape) == 1:
         around = np.nan_to_num(tree.query(flat[known], [2, 1 + _MESH_NEIGHBOURS])[0], posinf=0)
         reach = np.maximum(around[:, 0], _MESH_REACH * around[:, 1])
@@ -187,7 +193,9 @@ def _by_nearest(grid: Grid, system: System, values: dict[str, NDArray]) -> Locat
         part = np.arange(start, min(start + _POINTS_PER_PASS, len(points)))
         distance, nearest = tree.query(points[part] + nudge, distance_upper_bound=1.001 * farthest + 1e-6)
         near = np.isfinite(distance)
-        part, distance, nearest = part[near], distance[near], nearest[near]
+        part = part[near]
+        distance = distance[near]
+        nearest = nearest[near]
         cell[part] = known[nearest]
         if len(grid.shape) == 1:
             inside[part] = distance <= reach[nearest] + 1e-6

@@ -62,7 +62,9 @@ def _match(name: str, known: list[str]) -> str | None:
 
 def _quantities(records: Records, target: Target, status: NDArray) -> pd.Categorical:
     """What each row observes, under the state's name for it. The rest keep the file's name."""
-    names, known, is_stored = target.state.names, list(target.types), records.predicted is not None
+    names = target.state.names
+    known = list(target.types)
+    is_stored = records.predicted is not None
     if "variable" not in records.columns:
         if len(names) > 1 and len(records) and not is_stored:
             raise InputError(f"{records.path} needs a column variable, as {', '.join(names)} are analysed")
@@ -94,7 +96,8 @@ def _first_status(records: Records, numbers: dict[str, NDArray], observed: Readi
 
 
 def _check_errors(records: Records, numbers: dict[str, NDArray], rows: NDArray, floor: float | None) -> None:
-    errors, skewness = numbers["error_std"], numbers["skewness"]
+    errors = numbers["error_std"]
+    skewness = numbers["skewness"]
     if len(bad := rows[(errors[rows] < 0) | ((errors[rows] == 0) & (floor is None))]):
         advice = f"; {len(bad):,} are not, and observed.error_floor gives them a least value"
         first = errors[bad[0]]
@@ -124,7 +127,9 @@ class _Placing:
     """The records of one file, as they find their places."""
 
     def __init__(self, records: Records, state: State, observed: ReadingOptions) -> None:
-        self.records, self.state, self.observed = records, state, observed
+        self.records = records
+        self.state = state
+        self.observed = observed
         located_by = coordinate_columns(records, state.variables)
         measured = [name for name in ("value", "error_std", "skewness", "bias") if name in records.columns]
         self.numbers = {name: np.array(one) for name, one in records.numbers([*located_by, *measured]).items()}
@@ -175,12 +180,16 @@ class _Placing:
 
     def add(self, name: str, kind: ObservationType, rows: NDArray) -> None:
         """Place the rows of one quantity."""
-        state, records, is_stored = self.state, self.records, self.records.predicted is not None
+        state = self.state
+        records = self.records
+        is_stored = self.records.predicted is not None
         variable = state[kind.variable]
         assert variable.grid is not None and variable.positions is not None
         positioned, located, points = find_cells(records, variable.grid, self.coordinates, rows)
         self.status[rows] = np.where(positioned, Status.OFF_GRID.code, Status.INCOMPLETE.code)
-        rows, points, located = rows[located.inside], points[located.inside], located.take(located.inside)
+        rows = rows[located.inside]
+        points = points[located.inside]
+        located = located.take(located.inside)
         if not len(rows):
             return
         layers = self._layers(Rows(records, self.coordinates, rows, located.cell), variable, kind)
@@ -190,7 +199,10 @@ class _Placing:
         reasons = [Status.INCOMPLETE.code, Status.OFF_GRID.code, Status.ON_LAND.code]
         self.status[rows] = np.select([~layers.known, ~layers.inside, ~is_sea], reasons, Status.USED.code)
         usable = self.status[rows] == Status.USED.code
-        rows, points, located, layers = rows[usable], points[usable], located.take(usable), layers.take(usable)
+        rows = rows[usable]
+        points = points[usable]
+        located = located.take(usable)
+        layers = layers.take(usable)
         if not len(rows):
             return
         in_prior_units(records, self.numbers, rows, name, kind, self.observed)
@@ -208,7 +220,8 @@ class _Placing:
             stencil = stencil_of(variable, sea, located, points, layers, self.observed)
             self.numerator += stencil.terms(state, kind.numerator, rows, kind.layered)
             self.denominator += stencil.terms(state, kind.denominator, rows, kind.layered)
-        self.cell[rows], self.layer[rows] = located.cell, layers.nearest
+        self.cell[rows] = located.cell
+        self.layer[rows] = layers.nearest
         self.positions[rows] = variable.positions.reshape(-1, state.dimensions)[located.cell]
         self.points[rows] = self.positions[rows]
         if _is_in_first_system(variable):

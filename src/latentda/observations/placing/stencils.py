@@ -90,7 +90,8 @@ def _within(variable: Variable, located: Located, points: NDArray, radius: float
             "the unit of the half-width? A length such as 25km is converted"
         )
     pairs = places.tree(points).sparse_distance_matrix(tree, radius * (1 + 1e-9), output_type="ndarray")
-    row, cell = pairs["i"], known[pairs["j"]]
+    row = pairs["i"]
+    cell = known[pairs["j"]]
     others = cell != located.cell[row]
     return np.r_[np.arange(len(points)), row[others]], np.r_[located.cell, cell[others]]
 
@@ -100,7 +101,9 @@ def stencil_of(
 ) -> Stencil:
     """Land, which `sea` (layer, cell) tells, has no weight. `points` are the rows' own, in the grid's first system."""
     assert variable.grid is not None
-    row, cell, weight = np.arange(len(located.cell)), located.cell, np.ones(len(located.cell))
+    row = np.arange(len(located.cell))
+    cell = located.cell
+    weight = np.ones(len(located.cell))
     if observed.footprint:
         row, cell = _within(variable, located, points, _radius(observed.footprint, variable))
         weight = np.ones(len(row))
@@ -111,12 +114,17 @@ def stencil_of(
                 "interpolation=vertical works on any"
             )
         corners, weights = bilinear(located, variable.cell_shape)
-        row, cell, weight = row.repeat(corners.shape[1]), corners.ravel(), weights.ravel()
+        row = row.repeat(corners.shape[1])
+        cell = corners.ravel()
+        weight = weights.ravel()
     layer = layers.nearest[row]
     if observed.interpolation != "nearest" and layers.share.any():
         share = layers.share[row]
-        layer, weight = np.r_[layer, layers.other[row]], np.r_[weight * (1 - share), weight * share]
-        row, cell = np.r_[row, row], np.r_[cell, cell]
+        layer = np.r_[layer, layers.other[row]]
+        weight = np.r_[weight * (1 - share), weight * share]
+        row = np.r_[row, row]
+        cell = np.r_[cell, cell]
     kept = sea[layer, cell] & (weight > 0)
-    row, weight = row[kept], weight[kept]
+    row = row[kept]
+    weight = weight[kept]
     return Stencil(row, cell[kept], layer[kept], weight / np.bincount(row, weight)[row])

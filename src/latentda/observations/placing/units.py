@@ -14,7 +14,9 @@ from latentda.state.units import SHARE_UNITS, conversion, share_scale
 __all__ = ["check_scale", "in_prior_units"]
 
 # Values from here to 150 look like percent. The second limit is for a variable that only looks like a fraction.
-_PERCENT_FROM, _PERCENT_FROM_IF_UNSURE, _PERCENT_TO = 1.5, 5.0, 150.0
+_PERCENT_FROM = 1.5
+_PERCENT_FROM_IF_UNSURE = 5.0
+_PERCENT_TO = 150.0
 _MANY = 0.25
 _log = logging.getLogger(__name__)
 
@@ -53,7 +55,8 @@ def in_prior_units(
         error_units = records.units.get("error_std") or units
         error_factor, _ = conversion(error_units, target or units, f"{records.path}: the error")
         numbers["error_std"][own] *= error_factor
-        priors, read_in = target or "the prior's unit", error_units or target or "the values' unit"
+        priors = target or "the prior's unit"
+        read_in = error_units or target or "the values' unit"
         if isinstance(observed.error_std, float):
             converted = f", which is {error_factor * observed.error_std:g} in {priors}" if error_factor != 1 else ""
             _log.info(
@@ -65,7 +68,8 @@ def in_prior_units(
 
 def check_scale(records: Records, numbers: dict[str, NDArray], rows: NDArray, name: str, kind: ObservationType) -> None:
     """Refuse percent against a fraction, either way. A few wild values are left to quality control."""
-    values, errors = numbers["value"][rows], numbers["error_std"][rows]
+    values = numbers["value"][rows]
+    errors = numbers["error_std"][rows]
     advice = "" if kind.sure else f", or state.units={{{name}:1}} if it is no fraction"
     if kind.scale == 1:
         start = _PERCENT_FROM if kind.sure else _PERCENT_FROM_IF_UNSURE

@@ -52,13 +52,15 @@ def _belongs_elsewhere(other: Any, variable: Any, neighbours: list[Any]) -> bool
     namesakes = [one.name for one in neighbours if one.name != other.name and f"_{one.name.lower()}_" in words]
     if namesakes:
         return max(namesakes, key=len) != variable.name
-    theirs, ours = attribute(other, "standard_name").split(), attribute(variable, "standard_name").split()
+    theirs = attribute(other, "standard_name").split()
+    ours = attribute(variable, "standard_name").split()
     return len(theirs) > 1 and bool(ours) and theirs[0] != ours[0]
 
 
 def find_error(dataset: Any, entries: Entries, observed: ReadingOptions) -> Any:
     """The variable that the user names, or the only one that is named like an uncertainty and is not another's."""
-    variable, path = entries.variable, entries.path
+    variable = entries.variable
+    path = entries.path
     if isinstance(observed.error_std, str):
         return find_variable(dataset, observed.error_std, path)
     neighbours = [one for one in visible(variable).values() if one.dimensions == variable.dimensions]
@@ -102,7 +104,8 @@ def _listed_numbers(variable: Any, key: str) -> list[Any]:
 def _meanings(variable: Any) -> list[Meaning]:
     """None at all if the lists are not of one length, as they could then be paired wrongly."""
     names = attribute(variable, "flag_meanings").replace(",", " ").split()
-    values, masks = _listed_numbers(variable, "flag_values"), _listed_numbers(variable, "flag_masks")
+    values = _listed_numbers(variable, "flag_values")
+    masks = _listed_numbers(variable, "flag_masks")
     if {len(one) for one in (values, masks) if one} != {len(names)}:
         return []
     return [
@@ -113,8 +116,10 @@ def _meanings(variable: Any) -> list[Meaning]:
 
 def _flag(other: Any, entries: Entries) -> Flag:
     """With the verdict of its format, where the file gives no meanings."""
-    codes, meanings = entries.at(other, _codes), _meanings(other)
-    flag, bad = Flag(path_of(other), codes, meanings), None
+    codes = entries.at(other, _codes)
+    meanings = _meanings(other)
+    flag = Flag(path_of(other), codes, meanings)
+    bad = None
     if other.group().name in _IODA_FLAGS:
         bad = (codes != 0) & (codes != other.__dict__.get("_FillValue", 0))
     elif other.name == _GHRSST_QUALITY and flag.called_bad() is None:
@@ -132,7 +137,8 @@ def _is_flag(other: Any) -> bool:
 
 def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed: ReadingOptions) -> NDArray[np.bool_]:
     """Which entries are left out, by the flags of the variable and of its coordinates."""
-    variable, path = entries.variable, entries.path
+    variable = entries.variable
+    path = entries.path
     chosen = {
         path_of(other := find_variable(dataset, name, path)): (_flag(other, entries), accepted)
         for name, accepted in (observed.accept or {}).items()

@@ -120,7 +120,9 @@ def flagged_records(
     path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
 ) -> tuple[NDArray[np.bool_], list[str]]:
     """Which records are left out, and the file's `own` flags that could not be read and got no warning."""
-    flagged, unread, clean = np.zeros(count, bool), [], []
+    flagged = np.zeros(count, bool)
+    unread = []
+    clean = []
     for flag, accepted in chosen:
         failing = ~_passing(flag, accepted)
         flagged |= failing

@@ -42,7 +42,8 @@ def _stated(dataset: Any, observed: ReadingOptions, path: Path) -> dict[str, lis
 
 def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Path) -> dict[str, slice]:
     """The part of a time axis that the window covers, so that no more is read."""
-    window, variables = observed.time_window(), visible(variable)
+    window = observed.time_window()
+    variables = visible(variable)
     for dim, size in zip(variable.dimensions, variable.shape, strict=True):
         if size == 1 or dimension_kind(dim, variables) != "time":
             continue
@@ -69,7 +70,8 @@ def _gives_way_to_twin(other: Any, variable: Any) -> bool:
 
 def _candidates(dataset: Any, entries: Entries) -> list[Beside]:
     """Those in sight come before those of other groups."""
-    variable, found = entries.variable, []
+    variable = entries.variable
+    found = []
     in_sight = {path_of(one) for one in visible(variable).values()}
     for other in walk(dataset):
         is_bottom = attribute(other, "standard_name").startswith("sea_floor")
@@ -95,7 +97,8 @@ def _tell_finer_depths(entries: Entries, taken: list[Any]) -> None:
 
 def find_whereabouts(dataset: Any, entries: Entries, observed: ReadingOptions) -> dict[str, list[Any]]:
     """The coordinates by role: one each, but any number for `depth`, as a sonde has both pressure and height."""
-    variable, path = entries.variable, entries.path
+    variable = entries.variable
+    path = entries.path
     stated = _stated(dataset, observed, path)
     for other in [one for given in stated.values() for one in given]:
         if not entries.fits(other, text=True):
@@ -140,22 +143,27 @@ def read_positions(
     entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions
 ) -> tuple[dict[str, NDArray], dict[str, str], Grid]:
     """Horizontal coordinates and their units, and a column for each other dimension: its coordinate or its index."""
-    variable, columns, units = entries.variable, {}, {}
+    variable = entries.variable
+    columns = {}
+    units = {}
     for role in (*PLANAR, *GEOGRAPHIC):
         if role in found:
             columns[role] = entries.at(found[role][0]).astype(np.float64)
             units[role] = units_of(found[role][0], observed.units, role)
     if set(GEOGRAPHIC) <= columns.keys() and np.isfinite(columns["lat"]).any():
         columns |= in_degrees(columns, {role: units[role] for role in GEOGRAPHIC}, str(entries.path), "observed.units")
-    indexed, variables = {}, visible(variable)
+    indexed = {}
+    variables = visible(variable)
     for dim in variable.dimensions:
-        line, role = variables.get(dim), axis_role(dim)
+        line = variables.get(dim)
+        role = axis_role(dim)
         if role in columns or dimension_kind(dim, variables) == "time":
             continue
         if line is not None and line.dimensions == (dim,) and holds_numbers(line):
             columns[role] = entries.at(line).astype(np.float64)
         else:
-            columns[role], indexed[role] = entries.indices[dim].astype(np.float64), entries.sizes[dim]
+            columns[role] = entries.indices[dim].astype(np.float64)
+            indexed[role] = entries.sizes[dim]
     grid = Grid(
         shape=tuple(indexed.values()),
         axes=tuple(indexed),

@@ -42,7 +42,9 @@ class Entries:
     """
 
     def __init__(self, variable: Any, window: dict[str, slice], path: Path, most: int) -> None:
-        self.variable, self.window, self.path = variable, window, path
+        self.variable = variable
+        self.window = window
+        self.path = path
         self.sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
         if len(self.sizes) < variable.ndim:
             raise InputError(f"{path}: {variable.name} repeats a dimension, in {variable.dimensions}")
@@ -88,7 +90,8 @@ class Entries:
     def _join_instances(self) -> bool:
         """Follow one count or index variable of a ragged array (CF 9.3) that is not yet followed, if there is one."""
         for other in visible(self.variable).values():
-            samples, instances = attribute(other, "sample_dimension"), attribute(other, "instance_dimension")
+            samples = attribute(other, "sample_dimension")
+            instances = attribute(other, "instance_dimension")
             if other.ndim != 1:
                 continue
             if samples in self.indices and other.dimensions[0] not in self.indices:
@@ -108,7 +111,8 @@ class Entries:
     def _add_dimension(self, source: Any, dim: str, size: int, instance: NDArray) -> None:
         if not ((instance >= 0) & (instance < size)).all():
             raise InputError(f"{self.path} is damaged: {source.name} does not give every value its place along {dim}")
-        self.sizes[dim], self.indices[dim] = size, instance.astype(np.int64)
+        self.sizes[dim] = size
+        self.indices[dim] = instance.astype(np.int64)
 
     def _dims_of(self, other: Any, text: bool) -> tuple[str, ...] | None:
         """Those of its dimensions that tell entries apart or have one index; None if it has any other."""

@@ -74,7 +74,8 @@ def _verticals(frame: pd.DataFrame) -> list[Vertical]:
     """Ocean converters give a depth as a positive height, so a height's direction is left to the prior's levels."""
     if "vertical" not in frame:
         return []
-    values, kinds = frame["vertical"].replace(_MISSING, np.nan).to_numpy(float), frame["vert_unit"].to_numpy(str)
+    values = frame["vertical"].replace(_MISSING, np.nan).to_numpy(float)
+    kinds = frame["vert_unit"].to_numpy(str)
     by_kind = {
         "height (m)": Vertical("height", values, "m"),
         "pressure (Pa)": Vertical("pressure", values, "Pa"),

@@ -103,7 +103,8 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
         dropped = {"missing": entries.missing}
         if len(entries) > MAX_ROWS:
             entries.keep(~flagged, MAX_ROWS)
-            dropped["flagged"], flagged = int(flagged.sum()), flagged[~flagged]
+            dropped["flagged"] = int(flagged.sum())
+            flagged = flagged[~flagged]
         if f"{variable.name}_ADJUSTED" in visible(variable):
             _log.info(
                 "%s: these are the raw values; observed.value=%s_ADJUSTED takes the calibrated.", path, variable.name

@@ -102,7 +102,8 @@ def _as_text(cells: Iterable[str]) -> pd.Categorical:
 
 def _read_regular(body: str, delimiter: str, names: list[str], value: int) -> dict[str, Column] | None:
     """By pandas, ten times faster, if every line has all its fields and there is only one decimal mark."""
-    rows, commas = body.count("\n") + 1, delimiter != "," and "," in body
+    rows = body.count("\n") + 1
+    commas = delimiter != "," and "," in body
     is_irregular = "#" in body or "\n\n" in body or "\0" in body or (commas and "." in body)
     if is_irregular or body.count(delimiter) != rows * (len(names) - 1):
         return None
@@ -135,9 +136,11 @@ def _read_any(
 ) -> tuple[list[int], dict[str, Column]]:
     """Line by line, skipping blank rows, `#` comments and repeated headers."""
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
-    lines, cells = [], [list[str]() for _ in names]
+    lines = []
+    cells = [list[str]() for _ in names]
     for raw in reader:
-        row, line = [_clean(cell) for cell in raw], first + reader.line_num
+        row = [_clean(cell) for cell in raw]
+        line = first + reader.line_num
         if not any(row) or (row[0].startswith("#") and row[0].lower() not in MISSING):
             continue
         if len(row) == len(names) and row[needed[0]][:1].isalpha() and list(map(column_name, row)) == names:
