@@ -19,7 +19,9 @@ from latentda import InputError
 from latentda.analysis import assimilation, passes, writing
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.mda import ArrayIterations
+from latentda.filters.solvers.local import LocalUpdate
 
 SHAPE = (56, 70)
 PRIOR = ice(10, "member", 1, SHAPE)
@@ -57,6 +59,27 @@ def assert_tiles_agree(*settings, size=16, tolerance=1e-10):
 )
 def test_tiles_give_the_untiled_posterior(settings):
     assert_tiles_agree(*NEAR, *settings)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [["map=true"], ["filter.adaptive_inflation=true", "filter.relaxation=0.3"], ["filter=hybrid", "anomalies=past.nc"]],
+    ids=" ".join,
+)
+@pytest.mark.parametrize("is_alike", [True, False])
+def test_variables_that_lie_alike_stream_past_one_set_of_weights(settings, is_alike, monkeypatch):
+    prior = PRIOR.assign(thickness=2 * PRIOR["ice_conc"] ** 2) if is_alike else PRIOR
+    prior.to_netcdf("prior.nc")
+    prior.isel(member=[0, 3, 4]).to_netcdf("past.nc")
+    job = [NEAR[0], "variables=[ice_conc,thickness]", "filter.localisation.stride=2", *settings]
+    whole = analyse(*job)
+    calls = []
+    for owner, name in ((LocalUpdate, "_solved_weights"), (Unpacked, "keeping")):
+        run = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given, name=name, run=run: calls.append(name) or run(*given))
+    xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), whole, rtol=0, atol=1e-10)
+    assert abs(whole["thickness"] - prior["thickness"]).max() > 0.01
+    assert calls == ["_solved_weights"] if is_alike else "keeping" in calls
 
 
 def test_tiles_with_a_convolution():

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from latentda.analysis.summary import Summary
+from latentda.analysis.summary import MOST_PICTURES, Summary
 from latentda.analysis.tile_changes import TileChanges, changes_path
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiles import (
@@ -28,13 +28,15 @@ from latentda.analysis.tiles import (
     run_tile,
 )
 from latentda.analysis.workers import Workers
+from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.survey import Survey
-from latentda.ensemble.files.unpacked import Unpacked
+from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
 from latentda.filters.solvers.lattice import knots_of
+from latentda.filters.solvers.local import LocalUpdate
 from latentda.fits import HALO
 from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
@@ -45,7 +47,7 @@ from latentda.state.description import State
 from latentda.state.images import image_mask
 from latentda.state.places import distances, wrap
 
-__all__ = ["Passed", "Passes", "tracked", "why_not_tiled"]
+__all__ = ["Passed", "Passes", "lie_alike", "needs_only_weights", "tracked", "why_not_tiled"]
 
 
 T = TypeVar("T")
@@ -64,6 +66,19 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
     if len({len(variable.cell_shape) for variable in state.variables}) > 1:
         return "the variables mix a mesh with a grid"
     return None
+
+
+def needs_only_weights(filter: Filter, preset: Preset) -> bool:
+    """Whether one set of weights serves each variable by itself."""
+    if not isinstance(filter, ETKF) or filter.localisation is None or filter.localisation.vertical:
+        return False
+    has_network = filter.extra and filter.extra.network
+    return filter.iterations == 1 and not (filter.state_map or has_network or preset.constraints)
+
+
+def lie_alike(state: State) -> bool:
+    first = state.variables[0]
+    return all(one.positions is first.positions and np.array_equal(one.mask, first.mask) for one in state.variables)
 
 
 def tracked(description: str, results: Iterable[T], total: int, shown: bool) -> Iterator[T]:
@@ -90,18 +105,20 @@ class Passes:
     Attributes:
         operator: Of all rows. Each pass gives its sums, from which those of any observations follow.
         memory: What the extra members depend on.
+        samples: With those `InPlace`, each piece is a whole variable, which streams past the one set of weights.
     """
 
     survey: Survey
     filter: ETKF
     operator: Ratios
     memory: Memory
-    samples: Unpacked
+    samples: Unpacked | InPlace
     tiling: Tiling
     workers: Workers
     store: TileStore
     pictured: bool
     shown: bool
+    _solved: list[LocalUpdate] = field(init=False, default_factory=list)
 
     @property
     def count(self) -> int:
@@ -122,6 +139,9 @@ class Passes:
     @cached_property
     def _tiles(self) -> list[Tile]:
         state = self.survey.state
+        if isinstance(self.samples, InPlace):
+            everywhere = (slice(None),) * len(state.variables[0].cell_shape)
+            return [Tile(everywhere, everywhere, name) for name in state.names]
         halo, block = (self.filter.state_map and self.filter.state_map.halo()) or (0, 1)
         if self.filter.extra and self.filter.extra.network:
             halo += block * -(-HALO // block)
@@ -151,25 +171,25 @@ class Passes:
     def _entries(self) -> NDArray:
         return self.survey.state.unmasked_indices()
 
-    def _columns(self, window: Window) -> NDArray:
-        """A window's entries among the state's."""
-        return np.searchsorted(self._entries, self.survey.state.unmasked_indices(window))
+    def _columns(self, tile: Tile, window: Window) -> NDArray:
+        """A piece's entries among the state's."""
+        return np.searchsorted(self._entries, tile.entries(self.survey.state, window))
 
-    def _filter_on(self, state: State, window: Window) -> ETKF:
+    def _filter_on(self, state: State, tile: Tile) -> ETKF:
         filter = replace(self.filter, innovation_map=None)
         if filter.state_map:
             filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
         if filter.extra:
-            filter = filter.with_anomalies(source=filter.extra.pool.on(self._columns(window)))
+            filter = filter.with_anomalies(source=filter.extra.pool.on(self._columns(tile, tile.padded)))
         return filter
 
-    def _rounds_in(self, state: State, window: Window, so_far: TileRounds) -> TileRounds:
+    def _rounds_in(self, state: State, tile: Tile, so_far: TileRounds) -> TileRounds:
         """Only the places of the observations travel, and only those near the tile."""
         near = self._near(state, so_far.observation)
         places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
         places = replace(places, quantities=None, points=None, layers=None)
         misfits = [misfit._replace(innovations=misfit.innovations[..., near]) for misfit in so_far.misfits]
-        inflation = so_far.inflation.on(self._columns(window)) if so_far.inflation else None
+        inflation = so_far.inflation.on(self._columns(tile, tile.padded)) if so_far.inflation else None
         return TileRounds(places.take(near), inflation, misfits)
 
     def _job(
@@ -177,36 +197,38 @@ class Passes:
     ) -> TileJob:
         whole = self.survey.state
         tile = self._tiles[index]
-        core = whole.window(tile.core)
-        state = core if tile.padded == tile.core else whole.window(tile.padded)
+        core = tile.part(whole, tile.core)
+        state = core if tile.padded == tile.core else tile.part(whole, tile.padded)
         kept: NDArray | slice = slice(None)
         if state.size > core.size:
             kept = np.searchsorted(whole.unmasked_indices(tile.padded), whole.unmasked_indices(tile.core))
         return TileJob(
-            filter=self._filter_on(state, tile.padded),
+            filter=self._filter_on(state, tile),
             memory=Memory(weight=self.memory.weight),
             source=TileSource(self.samples, tile.padded, state, core, kept, self.survey.stand_ins),
             operator=operator,
-            rounds=self._rounds_in(state, tile.padded, so_far) if so_far else None,
+            rounds=self._rounds_in(state, tile, so_far) if so_far else None,
             folder=self.store.changes(index),
             is_last=is_last,
-            pictured=self.pictured,
-            created=created.within(whole.unmasked_indices(tile.core)) if created else None,
+            pictured=self.pictured and core.names[0] in whole.names[:MOST_PICTURES],
+            created=created.within(tile.entries(whole, tile.core)) if created else None,
+            solved=self._solved if tile.variable else None,
         )
 
     def _take_in(self, passed: Passed, index: int, result: TileResult) -> None:
         """What a tile did in the last pass."""
         whole = self.survey.state
-        core = self._tiles[index].core
+        tile = self._tiles[index]
+        core = tile.core
         assert result.summary is not None
         passed.summary.add(result.summary, whole, core)
         for variable in result.changed:
             changes = TileChanges.of(changes_path(self.store.changes(index), variable), core)
-            passed.changes.setdefault(whole.names[variable], []).append(changes)
+            passed.changes.setdefault(tile.variable or whole.names[variable], []).append(changes)
         if result.variance_ratio is not None:
             if passed.variance_ratio is None:
                 passed.variance_ratio = np.ones((1, whole.size))
-            passed.variance_ratio[0, self._columns(core)] = result.variance_ratio
+            passed.variance_ratio[0, self._columns(tile, core)] = result.variance_ratio
 
     def run(
         self, name: str, so_far: TileRounds | None, is_last: bool = False, created: Created | None = None
@@ -218,7 +240,7 @@ class Passes:
         rows = {}
         operators = {}
         for index, tile in enumerate(self._tiles):
-            own = operator.on(whole.unmasked_indices(tile.core))
+            own = operator.on(tile.entries(whole, tile.core))
             observed = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
             if len(observed) or is_last:
                 rows[index] = observed
@@ -240,4 +262,5 @@ class Passes:
             passed.sums[: len(result.sums), rows[index]] += result.sums
             if is_last:
                 self._take_in(passed, index, result)
+        self._solved.clear()
         return passed

@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+from collections import deque
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_state
-from latentda.analysis.passes import Passes, why_not_tiled
+from latentda.analysis.passes import Passes, lie_alike, needs_only_weights, why_not_tiled
 from latentda.analysis.prior import (
     Checkpoint,
     bounded,
@@ -33,7 +34,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage
 from latentda.ensemble.files.survey import Survey, gather, take_survey
-from latentda.ensemble.files.unpacked import Unpacked
+from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF
@@ -191,8 +192,11 @@ def pose(
         count += filter.extra.count or MOST_ANOMALIES
     is_asked = keys.tiles.size is not None or (keys.parallel.kind != "none" and request.date is None)
     in_tiles = is_asked or 8 * count * fields.values_per_sample > keys.tiles.above_mb * 2**20
+    is_streamed = workers.client is None and needs_only_weights(filter, preset)
+    if is_streamed and filter.localisation:
+        is_streamed = keys.tiles.holds_weights(fields, count, filter.localisation.stride)
     batches = None if in_tiles else list(fields.batches(dict.fromkeys(names)))
-    unpacked = Unpacked.of(fields, stage.scratch / "prior") if in_tiles else None
+    unpacked = Unpacked.of(fields, stage.scratch / "prior") if in_tiles and not is_streamed else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
     state = survey.state
@@ -203,15 +207,18 @@ def pose(
         if is_asked:
             raise InputError(f"this analysis cannot run in tiles: {reason}")
         _log.info("The ensemble is held in memory, as %s.", reason)
-        unpacked = None
+        in_tiles = False
+    if in_tiles and unpacked is None and not lie_alike(state):
+        unpacked = Unpacked.of(fields, stage.scratch / "prior")
+        deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
     tell_state(fields, survey, "members", filter.localisation)
     prior_files = PriorFiles(fields, survey, preset)
     feedback = _feedback(request, files, prior_files)
     operator = ratios_of(feedback.observations)
     prior: Ensemble
-    if unpacked and isinstance(filter, ETKF):
+    if in_tiles and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
-        work = unpacked, keys.tiles, workers, store, keys.map, request.progress
+        work = unpacked or InPlace(fields), keys.tiles, workers, store, keys.map, request.progress
         prior = InPieces(state, Passes(survey, filter, operator, request.memory, *work))
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)

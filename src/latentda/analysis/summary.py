@@ -12,9 +12,9 @@ from latentda.settings import warn
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import Tally, constrain
 
-__all__ = ["Summary"]
+__all__ = ["MOST_PICTURES", "Summary"]
 
-_MOST_PICTURES = 4
+MOST_PICTURES = 4
 _WHOLES = (1, 100)
 _ROUNDING = 1e-6
 
@@ -89,8 +89,8 @@ class Summary:
             is_shares = axes and not state.constraints and prior[:, state.slices[name]].max() <= 1
             sums = [_layer_sums(state, one, name, axes).max() if is_shares else np.inf for one in (prior, posterior)]
             summary.extremes[name] = np.array([-float(values.min()), float(values.max()), *sums])
-        for name in state.names[:_MOST_PICTURES] if pictured else ():
-            summary.pictures[name] = _picture(state, prior, posterior, name)
+        if pictured:
+            summary.pictures = {name: _picture(state, prior, posterior, name) for name in state.names[:MOST_PICTURES]}
         return summary
 
     def add(self, part: "Summary", state: State, window: tuple[slice, ...]) -> None:

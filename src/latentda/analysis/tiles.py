@@ -3,7 +3,7 @@
 import math
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
 from latentda.arrays import quietly
-from latentda.ensemble.files.samples import Window
+from latentda.ensemble.files.samples import FieldFiles, Window
 from latentda.ensemble.files.survey import gather
-from latentda.ensemble.files.unpacked import Unpacked
+from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Analysis
 from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.filters.inflation import InflationEstimate
+from latentda.filters.mda import ArrayIterations
+from latentda.filters.solvers.local import LocalUpdate
 from latentda.memory import Memory
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -35,6 +37,8 @@ __all__ = ["Tile", "TileJob", "TileResult", "TileRounds", "TileSource", "Tiling"
 
 # An analysis holds about this many copies of a tile at once.
 _COPIES = 12
+
+_STREAMED_COPIES = 6
 
 
 @settings
@@ -59,12 +63,32 @@ class Tiling:
         cells = self.memory_mb * 2**20 / (8 * _COPIES * per_cell)
         return max(1, 2 * halo, int(cells ** (1 / len(state.variables[0].cell_shape))) - 2 * halo)
 
+    def holds_weights(self, fields: FieldFiles, members: int, stride: int) -> bool:
+        """Whether there is room for one whole variable and for the weights of all its nodes."""
+        axes = next(iter(fields.axes[0].values()))
+        nodes = math.prod(math.ceil(size / stride) + 1 for size in axes.cell_shape)
+        values = _STREAMED_COPIES * members * math.prod(axes.field_shape) + nodes * members**2
+        return self.size is None and 8 * values <= self.memory_mb * 2**20
+
 
 class Tile(NamedTuple):
-    """The cells that a tile analyses, and those that it reads."""
+    """The cells that a piece analyses, and those that it reads; of one `variable`, or of all."""
 
     core: Window
     padded: Window
+    variable: str | None = None
+
+    def part(self, state: State, window: Window) -> State:
+        """Of a state, in one of the two windows."""
+        if self.variable is None:
+            return state.window(window)
+        return replace(state, variables=(state[self.variable],), whole_frame=state.frame)
+
+    def entries(self, state: State, window: Window) -> NDArray:
+        """Where that part's would stand in the state if none were masked."""
+        if self.variable is None:
+            return state.unmasked_indices(window)
+        return state.offsets[self.variable] + np.flatnonzero(state[self.variable].mask)
 
 
 def _padded(start: Any, stop: int | None, halo: int) -> slice:
@@ -90,7 +114,7 @@ class TileSource:
             former's.
     """
 
-    samples: Unpacked
+    samples: Unpacked | InPlace
     window: Window
     state: State
     core: State
@@ -115,6 +139,7 @@ class TileJob:
         memory: What the extra members depend on.
         operator: The part that lies in the core of those rows which have one there.
         rounds: None predicts from the prior.
+        solved: The weights that the pieces share, if each is a whole variable.
         folder: Holds the tile's latents from pass to pass, and in the end its changes.
     """
 
@@ -127,6 +152,7 @@ class TileJob:
     is_last: bool
     pictured: bool
     created: Created | None
+    solved: list[LocalUpdate] | None
 
 
 class TileResult(NamedTuple):
@@ -158,7 +184,7 @@ def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> NDArray:
     if not so_far.observation.count:
         rules = job.filter.constrained_state(prior.state)
         return prior.with_extra() if job.is_last else constrain(prior.with_extra(), rules)
-    rounds = prior.begin(job.filter, so_far.observation, Streams.grid(0), so_far.inflation)
+    rounds = ArrayIterations(job.filter, prior, so_far.observation, Streams.grid(0), so_far.inflation, job.solved)
     before = job.folder / "passing" / f"latents-{len(misfits) - 1}.npy"
     if (latents := _kept(before, rounds.latents.shape)) is not None:
         rounds.latents = latents

@@ -20,6 +20,7 @@ from latentda.analysis.tile_changes import assembled
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.posterior import Changes, patch_posterior, write_posterior
 from latentda.ensemble.files.tracers import unknown_tracers
+from latentda.ensemble.files.unpacked import Unpacked
 from latentda.netcdf.files import opened
 from latentda.settings import warn
 
@@ -39,7 +40,8 @@ class Changed(NamedTuple):
         if isinstance(outcome.posterior, InPieces):
             last = outcome.posterior.last
             assert last is not None
-            shutil.rmtree(outcome.posterior.passes.samples.folder, ignore_errors=True)  # To make room.
+            if isinstance(samples := outcome.posterior.passes.samples, Unpacked):
+                shutil.rmtree(samples.folder, ignore_errors=True)  # To make room.
             shapes = {variable.name: variable.mask.shape for variable in state.variables}
             return cls(last.summary, partial(assembled, shapes, last.changes), outcome.posterior.passes.workers)
         prior = outcome.prior.whole().members[0]

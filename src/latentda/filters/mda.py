@@ -37,7 +37,10 @@ class ArrayIterations(MDAIterations):
         observation: ObservationSet,
         streams: Streams,
         learnt: InflationEstimate | None = None,
+        solved: list[LocalUpdate] | None = None,
     ) -> None:
+        """Pieces that lie at the same places and have one round share a list, which holds the weights once `solved`."""
+        self._solved = solved
         self._filter = filter
         self._prior = prior
         self._observation = observation
@@ -88,7 +91,9 @@ class ArrayIterations(MDAIterations):
         if self._count == 1 and solving.ratio != 1:  # One member has no anomalies that the usual width could apply to.
             localisation = replace(localisation, half_width=solving.ratio * usual)
             solving = Solving(solving.half_gain)
-        if localisation.vertical is None:
+        if self._solved:
+            self._local = self._solved[0]
+        elif localisation.vertical is None:
             self._local = LocalUpdate(localisation, observation, places, solving, self.vae.block if self.vae else 1)
         else:
             self._local = LayeredUpdate(localisation, observation, solving)
@@ -121,6 +126,9 @@ class ArrayIterations(MDAIterations):
             return sampled_transform(innovations, misfit.perturbed).apply(latents)
         if self._local is None:
             return exact_transform(innovations, self._filter.half_gain).apply(latents)
+        if self._solved is not None and isinstance(self._local, LocalUpdate):
+            self._local.keep_weights(innovations)
+            self._solved[:] = [self._local]
         return self._local(latents, innovations)
 
     def update(self, misfit: WhitenedInnovations) -> None:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from latentda.ensemble.files.samples import FieldFiles, Window
 from latentda.settings import InputError
 
-__all__ = ["Unpacked"]
+__all__ = ["InPlace", "Unpacked"]
 
 Batch = tuple[str, int, NDArray]
 # What is mapped counts as a process's memory, so only this much of a file is mapped at a time.
@@ -68,3 +68,17 @@ class Unpacked:
                     values = np.memmap(path, path.suffix[1:], "r", start * size, (min(step, count - start), *shape))
                     yield name, first + start, np.asarray(values)[index]
                 first += count
+
+
+@dataclass(frozen=True)
+class InPlace:
+    """The same for pieces that are whole variables, which the files themselves give as fast."""
+
+    fields: FieldFiles
+
+    @property
+    def count(self) -> int:
+        return len(self.fields)
+
+    def batches(self, window: Window, names: list[str]) -> Iterator[Batch]:
+        return self.fields.batches(dict.fromkeys(names))

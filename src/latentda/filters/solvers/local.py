@@ -111,6 +111,7 @@ class LocalUpdate:
         assert observation.positions is not None
         self._places = places
         self._solving = solving
+        self._kept_weights: NDArray | None = None
         state = observation.state
         is_strided = localisation.stride > block and not state.independent
         self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
@@ -274,6 +275,12 @@ class LocalUpdate:
                 updated[result.entries] += result.increments
         return np.ascontiguousarray(updated.transpose(1, 2, 0))
 
+    def keep_weights(self, innovations: NDArray) -> None:
+        """Solve once for all calls, whose variables must lie at the same places and bring these same innovations."""
+        if self._kept_weights is None:
+            solve = solver(len(self._plan.nodes), innovations.shape[1], self._solving.half_gain)
+            self._kept_weights = self._solved_weights(innovations, solve)
+
     def __call__(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
 
@@ -284,7 +291,9 @@ class LocalUpdate:
         vectors = np.diff(weights.indptr) @ np.diff(entries.indptr).astype(np.int64)
         has_many_vectors = vectors > members * sum(map(len, tiles)) and repays_compiling(len(nodes), members)
         solve = solver(len(nodes), members, self._solving.half_gain)
-        if has_many_vectors:
+        if self._kept_weights is not None:
+            analysis = self._by_matrices(ensemble, self._kept_weights)
+        elif has_many_vectors:
             analysis = self._by_matrices(ensemble, self._solved_weights(innovations, solve))
         else:
             analysis = self._by_vectors(ensemble, innovations, solve)
