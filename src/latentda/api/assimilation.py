@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -85,6 +84,4 @@ def assimilate(
         destination = Destination(**paths, overwrite=overwrite, has_companions=bool(output))
         analysed = analyse_files(request, destination)
         posterior = Outputs.of(request.priors, destination.output.absolute()).members
-        result = Result(request, analysed, posterior, members)
-        weakref.finalize(result, unless_kept.pop_all().close)
-    return result
+        return Result(request, analysed, posterior, members, unless_kept.pop_all())

@@ -2,6 +2,8 @@
 
 import html
 import shutil
+import weakref
+from contextlib import ExitStack
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -53,8 +55,11 @@ def _read_like(path: Path, prior: Any) -> "xr.Dataset":
 class Result:
     """One analysis. In a notebook it shows its tables."""
 
-    def __init__(self, request: Request, analysed: Analysed | None, members: list[Path], prior: list[Any]) -> None:
-        """`members` are the posterior's files, and `prior` what the user gave."""
+    def __init__(
+        self, request: Request, analysed: Analysed | None, members: list[Path], prior: list[Any], scratch: ExitStack
+    ) -> None:
+        """`members` are the posterior's files, `prior` is what the user gave, and `scratch` ends with the result."""
+        weakref.finalize(self, scratch.close)
         self._request = request
         self._analysed = analysed
         self._members = members

@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from latentda.analysis.assimilation import Screening
-from latentda.cycling.archive_run import with_archive
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
 from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
@@ -23,6 +22,7 @@ from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.cycling.recorders import keep_diagnostics, keep_in_archive, keep_in_history
 from latentda.cycling.resume import Checkpoints
 from latentda.cycling.twin import Twin
+from latentda.cycling.twin_anomalies import with_archive
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory

@@ -210,11 +210,6 @@ class ObservationSet:
             points=None if whole.points is None else weights @ whole.points,
         )
 
-    def without_missing(self) -> "ObservationSet":
-        """Leave out the observations that are NaN."""
-        present = ~np.isnan(self.values).any(0)
-        return self if present.all() else self.take(np.flatnonzero(present))
-
 
 def ratios_of(observation: ObservationSet) -> Ratios:
     """The operator of observations that were placed on a grid."""

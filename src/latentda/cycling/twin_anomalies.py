@@ -3,7 +3,6 @@
 import logging
 from dataclasses import replace
 from functools import partial
-from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,44 +12,26 @@ from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import ProgressBar
 from latentda.cycling.recorders import cycled
-from latentda.cycling.twin import Members, Twin
+from latentda.cycling.twin import Twin
 from latentda.cycling.twin_cases import TwinCases
+from latentda.filters.archive_run import ArchiveRun
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
 from latentda.learning.anomaly import AnomalyVAE, most_skilful
 from latentda.learning.images import Imaging
 from latentda.randomness import Streams
-from latentda.settings import InputError, settings, whole
+from latentda.settings import InputError
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, load_archived, save_archived
 from latentda.storage.cache import Cache, digest
 
-__all__ = ["ArchiveRun", "with_archive"]
+__all__ = ["with_archive"]
 
-Cycles = Annotated[int, whole(1, 10**6)]
 _MOST_VALUES = 2**27
 # A small state's error is noisy, and its runs are cheap.
 _VALIDATION_ENTRIES = 256
 _MOST_VALIDATION_RUNS = 3
 _log = logging.getLogger(__name__)
-
-
-@settings
-class ArchiveRun:
-    """The run whose forecast ensembles are the archive.
-
-    Attributes:
-        cycles, spin_up: Analyses that are kept, and those before them.
-        filter: None is the job's own with no extra anomalies, and with adaptive inflation.
-        validation: Analyses after the spin-up by whose error the VAE's stopping point is chosen.
-        members: Its ensemble size.
-    """
-
-    members: Members = 24
-    cycles: Cycles = 300
-    spin_up: Cycles = 50
-    filter: ETKF | None = None
-    validation: Cycles = 100
 
 
 class _Keeper:
