@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from latentda.commands.help import explained_keys, reference_rows
+from latentda.observations.readers import formats
 
 CONF = ROOT / "conf"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -88,3 +89,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("page", ["architecture", "python"])
+def test_the_programs_of_a_page_work_as_written(page, monkeypatch):
+    """Each recipe checks its own result. A page's blocks follow on from each other."""
+    monkeypatch.setattr(formats, "FORMATS", list(formats.FORMATS))
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)
+    Path("page.py").write_text("\n".join(blocks))
+    assert "result" in runpy.run_path("page.py")

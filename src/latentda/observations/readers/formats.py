@@ -1,7 +1,7 @@
 """Read observations from files of any format."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +39,20 @@ _ESSENTIAL = ("observed.accept", "observed.bias", "observed.coordinates")
 _log = logging.getLogger(__name__)
 
 
+class Format(NamedTuple):
+    """How to tell a file of this format by its content; and its reader, which is given the state's names too."""
+
+    recognises: Callable[[Path], bool]
+    read: Callable[[Path, ReadingOptions, Collection[str]], Records]
+
+
+# A file of none of these is a table of text.
+FORMATS = [
+    Format(is_netcdf, read_product),
+    Format(is_obs_seq, lambda path, observed, _: read_obs_seq(path, observed)),
+]
+
+
 def _by_format(source: Source, known: Collection[str], encoding: str | None) -> Records:
     path, observed, table = source
     if table is not None:
@@ -51,9 +65,10 @@ def _by_format(source: Source, known: Collection[str], encoding: str | None) -> 
             raise InputError(f"{path} is empty, with no header row; observed.optional=true goes on without it")
         _log.info("%s is empty.", path)
         return Records.none(path)
-    if is_netcdf(path):
-        return read_product(path, observed, known)
-    return read_obs_seq(path, observed) if is_obs_seq(path) else read_text_records(path, observed, encoding)
+    for recognises, read in FORMATS:
+        if recognises(path):
+            return read(path, observed, known)
+    return read_text_records(path, observed, encoding)
 
 
 def read_observations(source: Source, known: Collection[str], encoding: str | None) -> Records:
