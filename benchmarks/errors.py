@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-import torch
 
 import latentda as da
 from latentda.cycling.recorders import cycled
 from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
+from latentda.threads import limit_threads
 
 SPIN_UP = 400
 LENGTH = -1 / np.log(0.8)
@@ -59,7 +59,7 @@ def scores(kind: str, members: int, filter: da.ETKF, seed: int, runs: int, told:
             cases, template=replace(cases.template, error=da.Gaussian(told, mean=cases.template.error.mean))
         )
     analysis = cycled(cases, filter)["analysis"]
-    return (analysis.mean(2) - cases.truth)[:, SPIN_UP:].square().mean(2).sqrt().mean(1).numpy()
+    return np.sqrt(np.square(analysis.mean(2) - cases.truth)[:, SPIN_UP:].mean(2)).mean(1)
 
 
 def kinds_of(name: str) -> list[str]:
@@ -111,25 +111,25 @@ class Fewer(InnovationMap):
     way: str
     count: int
 
-    def _combinations(self, innovations: torch.Tensor, errors: torch.Tensor) -> torch.Tensor:
+    def _combinations(self, innovations: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Shape (*, 40, count)."""
-        identity, step = torch.eye(40, dtype=torch.float64), 40 // self.count
-        spread = innovations - innovations.mean(1, keepdim=True)
+        step = 40 // self.count
+        spread = innovations - innovations.mean(1, keepdims=True)
         if self.way == "thinning":
-            return identity[:, ::step]
+            return np.eye(40)[:, ::step]
         if self.way == "superobservations":
-            return identity.unflatten(1, (self.count, step)).mean(2)
+            return np.eye(40).reshape(40, self.count, step).mean(2)
         if self.way == "latents that reconstruct best":
-            return torch.linalg.eigh(spread.mT @ spread / (spread.shape[1] - 1) + errors)[1][..., -self.count :]
-        whitening = torch.linalg.cholesky(errors).inverse().T
-        return whitening @ torch.linalg.svd(spread @ whitening)[2][:, : self.count].mT
+            return np.linalg.eigh(spread.mT @ spread / (spread.shape[1] - 1) + errors)[1][..., -self.count :]
+        whitening = np.linalg.inv(np.linalg.cholesky(errors)).T
+        return whitening @ np.linalg.svd(spread @ whitening)[2][:, : self.count].mT
 
-    def begin(self, innovations: torch.Tensor, observation: ObservationSet, setting: AnalysisContext) -> Mapped:
-        apart = (torch.arange(40.0)[:, None] - torch.arange(40.0)).abs().double()
-        errors = (-torch.minimum(apart, 40 - apart) / LENGTH).exp()
+    def begin(self, innovations: np.ndarray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
+        apart = np.abs(np.arange(40.0)[:, None] - np.arange(40.0))
+        errors = np.exp(-np.minimum(apart, 40 - apart) / LENGTH)
         combinations = self._combinations(innovations, errors)
-        encoder = combinations @ torch.linalg.cholesky(combinations.mT @ errors @ combinations).inverse().mT
-        return Mapped(lambda now: WhitenedInnovations(now @ encoder, None, {}), setting.memory)
+        encoder = combinations @ np.linalg.inv(np.linalg.cholesky(combinations.mT @ errors @ combinations)).mT
+        return Mapped(lambda now: WhitenedInnovations(now @ encoder, None, {}), context.memory)
 
 
 def fewer(seeds: list[int], runs: int) -> None:
@@ -167,7 +167,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=4)
     parser.add_argument("--tune", action="store_true")
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
+    limit_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)  # A lost truth shows in the scores.
     if arguments.what == "million":
         million()

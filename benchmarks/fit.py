@@ -55,7 +55,7 @@ def job_per_fit(filter: da.ETKF, steps: int) -> float:
 def main() -> None:
     history = da.Climatology().states(da.Twin(da.Circle(), da.Observing([0])))[0][0]
     filter = da.ETKF(da.VAEMap(da.train_vae(history)), da.Schedule(epochs=STEPS), da.SampledInnovations())
-    loader = DataLoader([history[:MEMBERS].float()] * STEPS, batch_size=None)
+    loader = DataLoader([torch.tensor(history[:MEMBERS]).float()] * STEPS, batch_size=None)
     plain = statistics.median(seconds(lambda: run_trainer(PlainVAE(), loader, gradient_clip_val=10)) for _ in range(9))
     rows = {"plain Lightning, one replicate at a time": plain, "a transfer job": job_per_fit(filter, 500)}
     os.environ["LATENTDA_KERNEL"] = "0"

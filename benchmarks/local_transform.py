@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 import pandas as pd
-import torch
 import xarray as xr
 from _shared import timed, write_sea
 
 import latentda as da
+from latentda.threads import limit_threads
 
 ROWS, COLUMNS, OBSERVATIONS = 448, 304, 10_000
 COMMAND = ["ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true", "map=false"]
@@ -45,7 +45,7 @@ def transform_alone() -> None:
     da.analyse(prior[:, :20, :20], [0.5], operator=[0], error=1, filter=filter)
     seconds = {1: np.inf, 2: np.inf}
     for threads in (1, 2, 1, 2):
-        torch.set_num_threads(threads)
+        limit_threads(threads)
         start = time.perf_counter()
         da.analyse(prior, table["value"], operator=cells, error=0.05, filter=filter)
         seconds[threads] = min(seconds[threads], time.perf_counter() - start)

@@ -3,12 +3,12 @@
 import time
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 import latentda as da
 from latentda.models.brittle import MOST_DAMAGE, Physics
 from latentda.randomness import Streams
+from latentda.threads import limit_threads
 
 MEMBERS, STEPS = 32, 4
 
@@ -60,7 +60,7 @@ def plain_fast_steps(p: Physics, fields: NDArray, wind: NDArray) -> NDArray:
 
 
 def main() -> None:
-    torch.set_num_threads(1)
+    limit_threads(1)
     print("| cells | members | CPU s per model day | plain NumPy | speed-up |\n" + "| --- " * 5 + "|")
     for size, members in ((32, MEMBERS), (32, 4 * MEMBERS), (64, MEMBERS)):
         model, streams = da.SeaIce(size, spin_up_days=1), Streams.grid(0)

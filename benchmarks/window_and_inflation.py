@@ -4,10 +4,11 @@ import argparse
 import warnings
 from dataclasses import replace
 
-import torch
+import numpy as np
 
 import latentda as da
 from latentda.cycling.recorders import cycled
+from latentda.threads import limit_threads
 
 STEPS, SPIN_UP, MEMBERS, RUNS = 800, 300, 20, 3
 LETKF = da.ETKF(localisation=da.Localisation(10))
@@ -20,7 +21,7 @@ def scores(filter: da.ETKF, observed: int, window: int, seed: int) -> tuple[floa
     cases = da.Twin(da.Lorenz96(), observing, STEPS, 0, MEMBERS, 1, RUNS, seed, window).cases()
     analysis = cycled(cases, filter)["analysis"]
     errors = (analysis.mean(2) - cases.truth)[:, SPIN_UP // window :, :observed]
-    return float(errors.square().mean(2).sqrt().mean()), float(analysis.std(2).max())
+    return float(np.sqrt(np.square(errors).mean(2)).mean()), float(analysis.std(2, ddof=1).max())
 
 
 def main(seeds: list[int]) -> None:
@@ -42,6 +43,6 @@ def main(seeds: list[int]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[5, 6])
-    torch.set_num_threads(1)
+    limit_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)
     main(parser.parse_args().seeds)
