@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["chunks", "finite_rows", "moments_of", "quietly", "weighted_sums"]
+__all__ = ["chunks", "evenly", "finite_rows", "moments_of", "quietly", "weighted_sums"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,3 +40,8 @@ def weighted_sums(weights: Any, values: NDArray) -> NDArray:
     """By a sparse matrix (q, p): from (*, p) to (*, q)."""
     columns = values.reshape(math.prod(values.shape[:-1]), values.shape[-1]).T
     return (weights @ columns).T.reshape(*values.shape[:-1], weights.shape[0])
+
+
+def evenly(count: int, most: int) -> NDArray[np.int64]:
+    """At most so many of some indices, spread over all."""
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.int64)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from latentda.filters.base import Analysis
 from latentda.filters.ensemble import MDAIterations
+from latentda.filters.hybrid import Anomalies
 from latentda.filters.inflation import InflationEstimate
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.ratios import with_ratios
@@ -17,6 +18,7 @@ from latentda.filters.solvers.transform import exact_transform, rotate, sampled_
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
+from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.places import Places
 
@@ -24,7 +26,18 @@ if TYPE_CHECKING:
     from latentda.filters.etkf import ETKF
     from latentda.filters.in_memory import InMemory
 
-__all__ = ["ArrayIterations"]
+__all__ = ["ArrayIterations", "local_solving"]
+
+
+def local_solving(
+    localisation: Localisation, state: State, extra: Anomalies | None, members: int
+) -> tuple[Localisation, Solving]:
+    """With the half-width of any extra anomalies."""
+    if not (extra and extra.half_width) or state.independent:
+        return localisation, Solving()
+    if members == 1:  # It has no anomalies that the usual width could apply to.
+        return replace(localisation, half_width=extra.half_width), Solving()
+    return localisation, Solving(members=members, ratio=extra.half_width / localisation.width(state))
 
 
 class ArrayIterations(MDAIterations):
@@ -83,14 +96,8 @@ class ArrayIterations(MDAIterations):
         state = observation.state
         positions = self._latent_positions()
         places = state.places if positions is None else Places.of(positions, state.periods)
-        extra = self._filter.extra
-        usual = localisation.width(state)
-        solving = Solving(self._filter.half_gain)
-        if extra and extra.half_width and not state.independent:
-            solving = solving._replace(members=self._count, ratio=extra.half_width / usual)
-        if self._count == 1 and solving.ratio != 1:  # One member has no anomalies that the usual width could apply to.
-            localisation = replace(localisation, half_width=solving.ratio * usual)
-            solving = Solving(solving.half_gain)
+        localisation, solving = local_solving(localisation, state, self._filter.extra, self._count)
+        solving = solving._replace(half_gain=self._filter.half_gain)
         if self._solved:
             self._local = self._solved[0]
         elif localisation.vertical is None:

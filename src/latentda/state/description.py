@@ -209,6 +209,13 @@ class State:
         return levels
 
     @cached_property
+    def distinct_levels(self) -> NDArray[np.float64]:
+        """Those of `levels` that are known, in rising order."""
+        lines = [self.common_level(one, one.levels.line.values) for one in self.variables if one.levels]
+        levels = np.unique(np.concatenate(lines))
+        return levels[~np.isnan(levels)]
+
+    @cached_property
     def places(self) -> Places:
         """The sites of the entries."""
         nowhere = np.full((1, self.dimensions), np.nan)

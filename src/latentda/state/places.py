@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from latentda.functions import as_float64
 from latentda.settings import InputError
 
-__all__ = ["Frame", "Places", "as_periods", "as_positions", "distances", "wrap"]
+__all__ = ["Frame", "Places", "as_periods", "as_positions", "distances", "separations", "wrap"]
 
 _SPACING_SAMPLES = 20_000
 # Cells that fill this share of the product of their distinct coordinates are taken to lie on lines.
@@ -150,3 +150,10 @@ class Frame:
         low = np.nanmin([np.fmin.reduce(one, initial=np.inf) for one in wrapped], 0)
         high = np.nanmax([np.fmax.reduce(one, initial=-np.inf) for one in wrapped], 0)
         return cls(spacing, lines if on_lines else None, low, high)
+
+
+def separations(first: NDArray, second: NDArray, periods: NDArray | None) -> NDArray:
+    """Between wrapped points (*, dimension), pair by pair."""
+    gaps = np.abs(first - second)
+    gaps = gaps if periods is None else np.minimum(gaps, periods - gaps)
+    return np.sqrt(np.einsum("...i,...i", gaps, gaps))

@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Pool", "evenly", "in_season"]
+from latentda.arrays import evenly
+
+__all__ = ["Pool", "in_season"]
 
 _YEAR = 365.2425
-
-
-def evenly(count: int, most: int) -> NDArray[np.int64]:
-    """At most so many of some indices, spread over all."""
-    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.int64)
 
 
 def in_season(dates: NDArray, date: np.datetime64, days: float) -> NDArray[np.bool_]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.format import open_memmap
 from numpy.typing import NDArray
 
+from latentda.arrays import evenly
 from latentda.ensemble.files.levels import read_sample_dates
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, Header
@@ -16,7 +17,7 @@ from latentda.ensemble.files.survey import Survey, gather
 from latentda.netcdf.conventions import dimension_kind, visible
 from latentda.netcdf.files import opened
 from latentda.settings import InputError
-from latentda.state.pool import Pool, evenly, in_season
+from latentda.state.pool import Pool, in_season
 from latentda.state.units import is_same
 
 __all__ = ["AnomalyFiles", "DatedSamples"]

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from latentda.arrays import chunks
 from latentda.filters.solvers.transform import scaled_innovations
 
-__all__ = ["denkf_increments", "own_observations"]
+__all__ = ["denkf_increments", "kalman_moments", "own_observations"]
 
 _VALUES_PER_CHUNK = 2**21
 
@@ -56,3 +56,12 @@ def denkf_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -
     if np.count_nonzero(taper, axis=1).max() < len(innovations):
         return _among_observations(scaled, mean[:, 0], taper, anomalies)
     return _among_members(scaled, mean[:, 0], taper, anomalies)
+
+
+def kalman_moments(anomalies: NDArray, increments: NDArray) -> NDArray:
+    """The change of the mean and the Kalman variance (2, *), from anomalies and their DEnKF increments (*, member).
+
+    With the whole gain the anomalies a would become a + 2δ, and the variance is the covariance of that with a.
+    """
+    variance = np.vecdot(anomalies, anomalies + 2 * increments) / (anomalies.shape[-1] - 1)
+    return np.stack([increments.mean(-1), variance])

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from latentda.arrays import quietly
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.choice import Solver, repays_compiling, solver
+from latentda.filters.solvers.denkf import kalman_moments
 from latentda.filters.solvers.lattice import knots_of, lattice
 from latentda.filters.solvers.transform import exact_transform
 from latentda.observations.observation_set import ObservationSet
@@ -27,6 +28,8 @@ __all__ = ["LocalUpdate", "Solving"]
 _SITES_PER_TILE = 128
 _KNOTS_PER_TILE = 64
 _SITES_PER_TASK = 2**12
+
+_SAMPLES_PER_TILE = 16
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -94,11 +97,14 @@ class Solving(NamedTuple):
 
     Attributes:
         members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
+        is_sample: The places are few among many observations, and far apart.
     """
 
     half_gain: bool = False
     members: int | None = None
     ratio: float = 1.0
+
+    is_sample: bool = False
 
 
 class LocalUpdate:
@@ -151,6 +157,8 @@ class LocalUpdate:
         sites = sites[entries.indices[entries.indptr[sites]].argsort()]  # As they lie in memory.
         weights = by_node.T.tocsr()[sites]
         size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
+        if self._solving.is_sample:
+            size = _SAMPLES_PER_TILE
         used = np.flatnonzero(np.bincount(weights.indices, minlength=len(nodes)))
         return _Plan(nodes, entries[sites], weights, _tiles(nodes, used, size))
 
@@ -179,7 +187,8 @@ class LocalUpdate:
         observed, ratios = self._ratios(nodes)
         local = innovations[..., observed]
         taper = gaspari_cohn(ratios)
-        _, members, ratio = self._solving
+        members = self._solving.members
+        ratio = self._solving.ratio
         if ratio == 1:
             return local, taper
         narrow = gaspari_cohn(ratios * max(ratio, 1 / ratio))
@@ -203,7 +212,7 @@ class LocalUpdate:
         return sums.T.reshape(*values.shape[:-1], -1)
 
     @cached_property
-    def _entry_weights(self) -> sparse.csr_array:
+    def entry_weights(self) -> sparse.csr_array:
         """Shape (node, entry)."""
         return (self._plan.weights.T @ self._plan.entries).tocsr()
 
@@ -242,19 +251,48 @@ class LocalUpdate:
         list(_in_threads(apply, range(0, sites, _SITES_PER_TASK)))
         return analysis
 
+    def _slots(self, tile: NDArray) -> tuple[NDArray, NDArray]:
+        """For each node of a tile, the places of its entries in `entry_weights`; and which of those are no padding."""
+        starts = self.entry_weights.indptr
+        counts = starts[tile + 1] - starts[tile]
+        slots = np.arange(counts.max())
+        filled = slots < counts[:, None]
+        return starts[tile, None] + slots * filled, filled
+
+    @property
+    def nodes(self) -> NDArray:
+        return self._plan.nodes
+
+    def moments(self, spread: NDArray, innovations: NDArray) -> NDArray:
+        """What each node's Kalman analysis adds to the mean of each of its entries, and the variance that it leaves.
+
+        `spread` holds the anomalies (replicate, member, entry). The result has shape (2, replicate, pair), with the
+        pairs in the order of `entry_weights`.
+        """
+        by_entry = np.ascontiguousarray(spread.transpose(2, 0, 1))
+        moments = np.zeros((2, self.entry_weights.nnz, len(spread)))
+        solve = solver(len(self.nodes), spread.shape[1], half_gain=True)
+
+        def fill(tile: NDArray) -> None:
+            stored, filled = self._slots(tile)
+            vectors = by_entry[self.entry_weights.indices[stored]]
+            local, taper = self._in_reach(self.nodes[tile], innovations)
+            increments = solve(local, taper, vectors) if taper.size else np.zeros_like(vectors)
+            moments[:, stored[filled]] = kalman_moments(vectors, increments)[:, filled]
+
+        list(_in_threads(fill, self._plan.tiles))
+        return moments.mT
+
     def _by_vectors(self, ensemble: NDArray, whitened: NDArray, solve: Solver) -> NDArray:
         """Solve at each node for the increments of the entries around it, and interpolate those."""
         nodes = self._plan.nodes
         tiles = self._plan.tiles
-        weights = self._entry_weights
+        weights = self.entry_weights
         by_entry = np.ascontiguousarray(ensemble.transpose(2, 0, 1))
         varying = (ensemble.max(1) > ensemble.min(1)).T
 
         def share(tile: NDArray) -> _Share | None:
-            counts = weights.indptr[tile + 1] - weights.indptr[tile]
-            slots = np.arange(counts.max())
-            filled = slots < counts[:, None]
-            stored = weights.indptr[tile, None] + slots * filled
+            stored, filled = self._slots(tile)
             entries = weights.indices[stored]
             local, taper = self._in_reach(nodes[tile], whitened)
             if not (taper.size and varying[entries].any()):

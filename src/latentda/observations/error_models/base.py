@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.memory import Memory
+from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-__all__ = ["AnalysisContext", "Blend", "InnovationMap", "Mapped", "WhitenedInnovations"]
+__all__ = ["AnalysisContext", "Blend", "Gaussians", "InnovationMap", "LeftOut", "Mapped", "WhitenedInnovations"]
 
 
 class Blend(NamedTuple):
@@ -65,12 +66,56 @@ class WhitenedInnovations(NamedTuple):
     blend: Blend | None = None
 
 
+class LeftOut(NamedTuple):
+    """Of each observation's H(x) in the analysis of the others, shape (replicate, p).
+
+    Attributes:
+        shift, variance: How far its mean moves, and the variance that is left.
+        influence: The share of a change in the observation that the analysis with it would follow.
+    """
+
+    shift: NDArray
+    variance: NDArray
+    influence: NDArray
+
+
+# From whitened innovations (replicate, member, p), a function of their means and precisions (replicate, p).
+LeaveOut = Callable[[NDArray], Callable[[NDArray, NDArray], LeftOut]]
+
+
+class Gaussians(NamedTuple):
+    """The observations as the independent Gaussian ones that stand for them.
+
+    Attributes:
+        innovations: y − H(x) less the error's mean, decorrelated and in `units`, shape (replicate, member, p).
+        equivalent, precision: The mean innovation that the filter takes for each, and its τ, shape (replicate, p).
+        units: The stated deviations, times any station's scale.
+    """
+
+    innovations: NDArray
+    equivalent: NDArray
+    precision: NDArray
+    units: NDArray
+
+    @classmethod
+    def stated(cls, innovations: NDArray, error: ErrorDistribution) -> "Gaussians":
+        whitened = error.whiten(innovations)
+        mean = whitened.mean(1)
+        return cls(whitened, mean, np.ones_like(mean), error.deviations)
+
+    def whitened(self) -> NDArray:
+        """The members' innovations, with errors that are N(0, I)."""
+        shift = self.equivalent - self.innovations.mean(1)
+        return (self.innovations + shift[:, None]) * np.sqrt(self.precision)[:, None]
+
+
 class AnalysisContext(NamedTuple):
     """The analysis in which a map is used.
 
     Attributes:
         first: The state map's VAE, if there is one.
         learns: False only asks what the map would make of these innovations.
+        leave_out: None judges each observation against the forecast alone.
     """
 
     streams: Streams
@@ -79,12 +124,18 @@ class AnalysisContext(NamedTuple):
     first: Any = None
     learns: bool = True
 
+    leave_out: LeaveOut | None = None
+
 
 class Mapped(NamedTuple):
-    """The map of one analysis, for each round's y − H(x); and the memory with what it has learnt."""
+    """The map of one analysis, for each round's y − H(x); and the memory with what it has learnt.
+
+    `gaussians` are those of the first round, if the map takes the errors for anything but the stated ones.
+    """
 
     misfit: Callable[[NDArray], WhitenedInnovations]
     memory: Memory
+    gaussians: Gaussians | None = None
 
 
 class InnovationMap(ABC):
@@ -93,7 +144,10 @@ class InnovationMap(ABC):
     Attributes:
         takes_mean: Whether it deals with the error's mean itself, whatever the filter's `debias` says.
         removes_bias: Whether `debias` would then take the mean out twice.
+        correlation: The length over which it takes one instrument's errors to be correlated, or "learn".
     """
+
+    correlation: float | str | None = None
 
     takes_mean: ClassVar[bool] = False
     removes_bias: ClassVar[bool] = False

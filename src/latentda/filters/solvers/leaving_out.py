@@ -1,0 +1,168 @@
+"""Each observation against the analysis of all the others, with no solve for each.
+
+A row of precision τ and innovation d, whose H(x) the analysis moves by m and leaves with the variance v, has the
+influence τ v. Without the row, H(x) would move by (m − τ v d) / (1 − τ v), and keep the variance v / (1 − τ v). In a
+local analysis that holds at each node, with τ times the row's taper there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from latentda.arrays import weighted_sums
+from latentda.filters.localisation import Localisation
+from latentda.filters.solvers.denkf import kalman_moments
+from latentda.filters.solvers.local import LocalUpdate, Solving
+from latentda.filters.solvers.transform import exact_transform
+from latentda.observations.distributions.normal import Gaussian
+from latentda.observations.error_models.base import LeftOut
+from latentda.observations.observation_set import ObservationSet
+from latentda.observations.operators import Select, picking
+from latentda.state.places import Places, separations, wrap
+from latentda.state.taper import gaspari_cohn
+
+__all__ = ["LeavingOut"]
+
+# Above this many observations, a sample of them lies too far apart to share its neighbours.
+_MANY = 2000
+
+
+class _Part(NamedTuple):
+    """Observations that are judged by one update, which sees `observed` with their precisions times `weights`.
+
+    Attributes:
+        pairs: The weight (judged, pair) of each of the update's pairs of a node and an entry.
+        tapers: Of each pair's own observation at its node.
+    """
+
+    judged: NDArray
+    observed: NDArray
+    weights: NDArray
+    update: LocalUpdate | None
+    pairs: sparse.csr_array
+    tapers: NDArray
+
+
+def _alike(directions: NDArray, observation: ObservationSet, is_local: bool) -> NDArray:
+    """A number for each set of rows that observe the same thing at the same place. One row can stand for a set."""
+    probe = np.cos(np.arange(directions.shape[1]) ** 2.0)
+    keys = [*(probe @ directions).astype(np.float32)]
+    if is_local:
+        assert observation.positions is not None
+        others = observation.half_widths, observation.known_levels()
+        keys += [*observation.positions.T, *(one for one in others if one is not None)]
+    codes = np.zeros(observation.count, np.int64)
+    for key in keys:
+        own, distinct = pd.factorize(key, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0]
+        if codes[-1] == observation.count - 1:  # All differ already.
+            break
+    return codes
+
+
+class LeavingOut:
+    """For whitened innovations (replicate, member, p), of which only the anomalies count. It judges some `rows`."""
+
+    def __init__(
+        self,
+        innovations: NDArray,
+        observation: ObservationSet,
+        localisation: Localisation | None,
+        solving: Solving,
+        rows: NDArray | None = None,
+    ) -> None:
+        spread = innovations.mean(1, keepdims=True) - innovations
+        self._variances = np.einsum("rmp,rmp->rp", spread, spread) / (spread.shape[1] - 1)
+        self._scales = np.sqrt(np.where(self._variances > 0, self._variances, 1))
+        spread /= self._scales[:, None]
+        self._set = _alike(spread, observation, localisation is not None)
+        firsts = np.unique(self._set, return_index=True)[1]
+        self._spread = spread[..., firsts]
+        self._sums = picking(self._set, len(firsts)).T.tocsr()
+        self._rows = np.arange(observation.count) if rows is None else rows
+        self._solving = solving._replace(is_sample=len(self._rows) < _MANY < len(firsts))
+        judged = np.unique(self._set[self._rows])
+        if localisation is None:
+            self._parts = [self._global(judged, np.ones(len(firsts)))]
+        else:
+            places = replace(observation, operator=Select(), error=Gaussian(1.0), levels=observation.known_levels())
+            self._parts = list(self._local_parts(judged, places.take(firsts), localisation))
+
+    def _global(self, judged: NDArray, weights: NDArray) -> _Part:
+        pairs = sparse.eye_array(len(judged), format="csr")
+        return _Part(judged, np.arange(len(weights)), weights, None, pairs, weights[judged])
+
+    def _local_parts(self, judged: NDArray, sets: ObservationSet, localisation: Localisation) -> Iterator[_Part]:
+        """With a vertical half-width, each is judged at the state's nearest level."""
+        assert sets.positions is not None
+        levels = np.full(len(judged), np.nan)
+        heights = np.full(sets.count, np.nan)
+        if localisation.vertical:
+            heights = np.asarray(sets.levels)
+            line = sets.state.distinct_levels
+            levels = line[np.searchsorted((line[1:] + line[:-1]) / 2, heights[judged])]
+            levels[np.isnan(heights[judged])] = np.nan
+        distinct, level_of = np.unique(levels, return_inverse=True)
+        for index, level in enumerate(distinct):
+            weights = gaspari_cohn(np.nan_to_num(np.abs(heights - level)) / (localisation.vertical or 1))
+            own = judged[level_of == index]
+            lies_nowhere = np.isnan(sets.positions[own]).any(1)
+            if lies_nowhere.any():
+                yield self._global(own[lies_nowhere], weights)
+            if not lies_nowhere.all() and weights.any():
+                yield self._local(own[~lies_nowhere], weights, sets, localisation)
+
+    def _local(self, judged: NDArray, weights: NDArray, sets: ObservationSet, localisation: Localisation) -> _Part:
+        assert sets.positions is not None
+        observed = np.flatnonzero(weights)
+        periods = sets.state.periods
+        points = wrap(sets.positions[judged], periods)
+        update = LocalUpdate(localisation, sets.take(observed), Places.of(points, periods), self._solving)
+        node, entry = update.entry_weights.tocoo().coords
+        pairs = sparse.csr_array((update.entry_weights.data, (entry, np.arange(len(entry)))), (len(judged), len(entry)))
+        widths = min(1.0, self._solving.ratio) * localisation.widths(sets)[judged]
+        tapers = gaspari_cohn(separations(update.nodes[node], points[entry], periods) / widths[entry])
+        return _Part(judged, observed, weights[observed], update, pairs, tapers * weights[judged][entry])
+
+    def _moments(self, part: _Part, whitened: NDArray) -> NDArray:
+        innovations = whitened[..., part.observed] * np.sqrt(part.weights)
+        spread = self._spread[..., part.judged]
+        if part.update is not None:
+            return part.update.moments(spread, innovations)
+        return kalman_moments(spread.mT, exact_transform(innovations, half_gain=True).increment(spread).mT)
+
+    @cached_property
+    def _lookups(self) -> list[tuple[NDArray, sparse.csr_array]]:
+        """For each part: which of the judged rows are its own, and the weights of their pairs."""
+        lookups = []
+        for part in self._parts:
+            own = np.flatnonzero(np.isin(self._set[self._rows], part.judged))
+            lookups.append((own, part.pairs[np.searchsorted(part.judged, self._set[self._rows[own]])]))
+        return lookups
+
+    def __call__(self, innovations: NDArray, precision: NDArray) -> LeftOut:
+        """For observations of these innovations and precisions (replicate, p)."""
+        innovations = innovations / self._scales
+        precision = precision * self._scales**2
+        total = weighted_sums(self._sums, precision)
+        mean = weighted_sums(self._sums, precision * innovations) / np.where(total > 0, total, 1)
+        whitened = np.sqrt(total)[:, None] * (mean[:, None] - self._spread)
+        found = np.zeros((3, len(innovations), len(self._rows)))
+        found[1] = 1
+        for part, (own, weights) in zip(self._parts, self._lookups, strict=True):
+            shift, variance = self._moments(part, whitened)[..., weights.indices]
+            rows = self._rows[own].repeat(np.diff(weights.indptr))
+            tapered = precision[:, rows] * part.tapers[weights.indices]
+            # Beside a nearly exact observation rounding could pass the limit, which is that of a row by itself.
+            influence = (tapered * variance).clip(0, tapered / (1 + tapered))
+            kept = np.maximum(1 - influence, 1 / (1 + tapered))
+            terms = (shift - influence * innovations[:, rows]) / kept, (variance / kept).clip(0, 1), influence
+            blend = sparse.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), (len(own), weights.nnz))
+            found[..., own] = weighted_sums(blend, np.stack(terms))
+        return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
