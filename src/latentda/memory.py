@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 __all__ = ["Memory"]
 
-_ARRAYS = ("inflation", "inflated_share", "weight", "density")
+_ARRAYS = ("inflation", "inflated_share", "weight", "density", "half_width")
+_STATIONS = "stations/"
 _ERRORS = "errors/"
 
 
@@ -20,7 +21,9 @@ class Memory:
         inflated_share: The share of a local λ that each entry takes.
         weight: ln λ of the extra anomalies, and its variance.
         density: The exact filter's last step, followed by the masses of its cells.
-        errors: The networks and evidence of the error VAE, by quantity.
+        errors: The networks and evidence of the error VAE, by instrument.
+        stations: Their `names`, and the `moments` of their residuals.
+        half_width: The rung of an automatic half-width, followed by what each step up the ladder has lost.
         state: The `State.signature` of the state for which it was learnt, if that is known.
         correlation: The error VAE's setting, as its density is that of the whitened errors.
         metres: In one unit of its distances, if that is known.
@@ -31,12 +34,17 @@ class Memory:
     weight: NDArray | None = None
     density: NDArray | None = None
     errors: dict[str, dict[str, NDArray]] = field(default_factory=dict)
+
+    stations: dict[str, NDArray] = field(default_factory=dict)
+    half_width: NDArray | None = None
     state: str | None = None
     correlation: float | str | None = None
     metres: float | None = None
 
     def __repr__(self) -> str:
         parts = [name for name in _ARRAYS if getattr(self, name) is not None]
+        if self.stations:
+            parts.append("stations")
         return f"Memory({', '.join([*parts, *(f'errors of {name}' for name in self.errors)])})"
 
     def arrays(self) -> dict[str, NDArray]:
@@ -44,7 +52,7 @@ class Memory:
         named = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
         for quantity, parts in self.errors.items():
             named |= {f"{_ERRORS}{quantity}/{part}": values for part, values in parts.items()}
-        return named
+        return named | {_STATIONS + part: values for part, values in self.stations.items()}
 
     @classmethod
     def of(cls, arrays: dict[str, NDArray], rows: NDArray | slice = np.s_[:]) -> "Memory":
@@ -55,4 +63,5 @@ class Memory:
                 quantity, _, part = name.removeprefix(_ERRORS).rpartition("/")
                 errors.setdefault(quantity, {})[part] = values[rows]
         own: dict = {name: arrays[name][rows] for name in _ARRAYS if name in arrays}
-        return cls(errors=errors, **own)
+        stations = {name.removeprefix(_STATIONS): arrays[name][rows] for name in arrays if name.startswith(_STATIONS)}
+        return cls(errors=errors, stations=stations, **own)

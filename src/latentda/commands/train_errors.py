@@ -13,9 +13,9 @@ from latentda.analysis.error_choice import ErrorChoice
 from latentda.learning.error_vae import ErrorVAE
 from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
-from latentda.observations.error_models.base import AnalysisContext
 from latentda.observations.error_models.stated import Group, Learnt
 from latentda.observations.feedback import Status
+from latentda.observations.observation_set import instrument_name
 from latentda.observations.readers.text import check_size
 from latentda.randomness import Streams
 from latentda.settings import InputError
@@ -26,6 +26,8 @@ from latentda.storage.memory import save_memory
 __all__ = ["train_errors"]
 
 _NUMBERS = ["value", "error_std", "prior_mean", "prior_spread"]
+
+_RESIDUALS = ["residual", "residual_spread"]
 _TRUSTED = [one.value for one in (Status.USED, Status.WITHHELD, Status.VERIFYING)]
 _log = logging.getLogger(__name__)
 
@@ -34,10 +36,11 @@ def _read(path: Path) -> pd.DataFrame:
     """The rows that passed quality control with their stated error."""
     check_size(path)
     try:
-        texts = dict.fromkeys(("quantity", "status", "layer"), "str")
-        rows = pd.read_csv(path, dtype=texts | dict.fromkeys(_NUMBERS, "float64"), low_memory=False)
+        texts = dict.fromkeys(("quantity", "status", "layer", "source"), "str")
+        rows = pd.read_csv(path, dtype=texts | dict.fromkeys(_NUMBERS + _RESIDUALS, "float64"), low_memory=False)
         rows = rows[rows["status"].isin(_TRUSTED) & rows["quantity"].notna()]
-        return rows[np.isfinite(rows[_NUMBERS]).all(axis=1) & (rows["error_std"] > 0)]
+        numbers = _NUMBERS + [name for name in _RESIDUALS if name in rows]
+        return rows[np.isfinite(rows[numbers]).all(axis=1) & (rows["error_std"] > 0)]
     except (KeyError, ValueError) as error:
         raise InputError(f"{path} is not the diagnostics file of an analysis: {str(error).strip():.100}") from error
 
@@ -49,15 +52,19 @@ def _system(rows: pd.DataFrame) -> System | None:
     return None
 
 
-def _groups(rows: pd.DataFrame, system: System | None) -> Iterator[Group]:
+def _groups(rows: pd.DataFrame, system: System | None, uses_residuals: bool) -> Iterator[Group]:
     """The file has only each row's spread, so two members stand in for the ensemble, and neighbours vary together."""
-    for name, own in rows.groupby("quantity"):
+    sources = rows["source"].fillna("") if "source" in rows else np.full(len(rows), "")
+    for (quantity, source), own in rows.groupby([rows["quantity"], sources]):
         value, error, mean, spread = (own[column].to_numpy() for column in _NUMBERS)
-        members = np.stack([value - mean + sign * spread / 2**0.5 for sign in (1, -1)])[None] / error
+        misfit = value - mean
+        if uses_residuals and set(_RESIDUALS) <= set(own):
+            misfit, spread = (own[column].to_numpy() for column in _RESIDUALS)
+        members = np.stack([misfit + sign * spread / 2**0.5 for sign in (1, -1)])[None] / error
         points = Grid.points(system, {role: own[role].to_numpy(float) for role in system}) if system else None
         layers = pd.factorize(own["layer"])[0] if "layer" in own else None
         reach = 0.0 if points is None else Frame.of([points], None).spacing / 2
-        yield Group(str(name), members, Gaussian(error), points, layers, None, reach)
+        yield Group(instrument_name(str(quantity), str(source)), members, Gaussian(error), points, layers, None, reach)
 
 
 def train_errors(
@@ -79,9 +86,9 @@ def train_errors(
             raise InputError(
                 f"{path}: a correlation needs lat and lon, or x and y, for every row and in all files alike"
             )
-        for group in _groups(rows, system):
-            context = AnalysisContext(streams.child(index), Memory(), is_local=False)
-            vae.model(group, context, evidence, np.zeros(1, bool), fits=False)
+        # Neighbours that share an error predict it, so a correlation is learnt from the innovations.
+        for group in _groups(rows, system, uses_residuals=choice.correlation is None):
+            vae.gather(group, streams.child(index), evidence)
     metres = METRES_PER_DEGREE if systems == {GEOGRAPHIC} else None
     errors = vae.refitted(evidence, steps, streams, **options)
     memory = Memory(errors=errors, correlation=choice.correlation, metres=metres)

@@ -72,7 +72,6 @@ class ErrorNetworks(LightningModule):
         self.weights = torch.nn.Parameter(torch.tensor(state["weights"]))
         self.register_buffer("moments", torch.tensor(state["moments"]))
         self.register_buffer("steps", torch.tensor(state["steps"]))
-        self.last_losses = torch.zeros(len(self.steps), 3)
 
     @staticmethod
     def untrained(stack: int) -> dict[str, NDArray]:
@@ -140,7 +139,6 @@ class ErrorNetworks(LightningModule):
             reconstruction, kl = (term.mean(1) for term in self.loss_terms(step, gamma[:, None, None]))
             (gradient,) = torch.autograd.grad((reconstruction + kl).sum(), self.weights)
         with torch.no_grad():
-            self.last_losses = torch.stack([gamma, reconstruction, kl], 1)
             gradient *= (_CLIP / gradient.norm(dim=1, keepdim=True)).clamp(max=1)
             active = step.active[:, None]
             steps = (self.steps + 1)[:, None]

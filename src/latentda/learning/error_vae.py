@@ -5,23 +5,24 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
-import pydantic
 import torch
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.arrays import moments_of, quietly
+from latentda.arrays import evenly, finite_rows, moments_of, quietly
 from latentda.learning.error_networks import ErrorNetworks, ErrorStep
 from latentda.memory import Memory
 from latentda.observations.error_models.base import AnalysisContext
 from latentda.observations.error_models.correlation import fit_correlation, pair_sums, rescaled
-from latentda.observations.error_models.equivalent import Equivalent, of_mixture
+from latentda.observations.error_models.equivalent import Equivalent, of_huber, of_mixture
 from latentda.observations.error_models.evidence import Evidence
 from latentda.observations.error_models.findings import Findings, describe
-from latentda.observations.error_models.mixture import Mixture
+from latentda.observations.error_models.mixture import MODE_POWER, Mixture
+from latentda.observations.error_models.passes import HUBER_THRESHOLD, Equivalents, robust_start
 from latentda.observations.error_models.stated import ErrorModel, Group, Learnt, Length, Modelled, whitened
+from latentda.observations.observation_set import OF_SOURCE
 from latentda.randomness import Streams
-from latentda.settings import InputError, Label, warn
+from latentda.settings import InputError, Label, settings, warn
 from latentda.trainers import run_trainer
 
 __all__ = ["ENOUGH", "ErrorVAE"]
@@ -36,6 +37,11 @@ _INNOVATIONS_PER_FIRST_STEP = 4
 _FEWEST_STEPS = 2
 _MOST_STEPS = 100
 _NEW_PER_STEP = 20
+
+_MOST_FOLLOWED = 2**16
+
+# Where the density is in doubt, Huber's weights take its place, with a core of this share of the density's.
+_CORE = 0.6
 # The last node's Gaussian would take an innovation beyond it for a precise one, so a broad one stands behind it.
 _BROAD_WEIGHT = 1e-4
 _BROAD_VARIANCE = 16.0
@@ -49,8 +55,21 @@ def _with_broad_tail(mixture: Mixture) -> Mixture:
     )
 
 
+def _mode(mixture: Mixture, evidence: Evidence) -> NDArray:
+    """A doubtful density has bumps, so more of it is averaged."""
+    return mixture.mode(MODE_POWER / (1 + 1.5 * evidence.doubt[:, None]))
+
+
 def _parts(state: dict[str, NDArray]) -> tuple[ErrorNetworks, Evidence]:
     return ErrorNetworks(state), Evidence.of(state)
+
+
+def _stated(residuals: NDArray, spread: NDArray, cautious: Any) -> Equivalent:
+    return Equivalent.stated(residuals)
+
+
+def _robust(residuals: NDArray, spread: NDArray, cautious: Any) -> Equivalent:
+    return robust_start(residuals, spread).equivalent
 
 
 def _steps(evidence: Evidence, counts: NDArray, streams: Streams) -> Iterator[ErrorStep]:
@@ -60,25 +79,31 @@ def _steps(evidence: Evidence, counts: NDArray, streams: Streams) -> Iterator[Er
         yield ErrorStep(*map(torch.from_numpy, arrays))
 
 
-class ErrorVAE(ErrorNetworks, ErrorModel):
-    """Learn each quantity's error density from the innovations, and assimilate with it. It is told only the deviation.
+@settings
+class _Arguments:
+    correlation: Length | Literal["learn"] | None
+    unbiased: Sequence[Label] | bool
 
-    In a cycled run it is fine-tuned at every analysis. A lone analysis learns from its own innovations, if they are
+
+class ErrorVAE(ErrorNetworks, ErrorModel):
+    """Learn each instrument's error density from its residuals, and assimilate with it. It is told only the deviation.
+
+    In a cycled run it is fine-tuned at every analysis. A lone analysis learns from its own residuals, if they are
     enough. What is learnt travels with the run, and this object stays as it is.
 
     Args:
-        correlation: The length L of a correlation exp(−r / L) between one quantity's errors, or "learn".
-        unbiased: The quantities whose errors are trusted to have mean 0, or True for all. A model's bias looks like
-            an instrument's, so name at least one if the model may have any.
+        correlation: The length L of a correlation exp(−r / L) between one instrument's errors, or "learn".
+        unbiased: The quantities or sources whose errors are trusted to have mean 0, or True for all. A model's bias
+            looks like an instrument's, so name at least one if the model may have any.
     """
 
-    @pydantic.validate_call
     def __init__(
-        self, correlation: Length | Literal["learn"] | None = None, unbiased: Sequence[Label] | bool = False
+        self, correlation: float | Literal["learn"] | None = None, unbiased: Sequence[str] | bool = False
     ) -> None:
         super().__init__()
-        self.correlation = correlation
-        self.unbiased = unbiased
+        checked = _Arguments(correlation, unbiased)
+        self.correlation = checked.correlation
+        self.unbiased = checked.unbiased
         self.start: Learnt = {}
 
     def __repr__(self) -> str:
@@ -90,20 +115,27 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             raise InputError(f"{source} holds no learnt errors: make it with `latentda train network=errors`")
         fresh = self.untrained(1) | Evidence.none(1)
         for name, parts in learnt.items():
+            parts = {"held": fresh["held"]} | parts
             for part, values in fresh.items():
                 if part not in parts or parts[part].shape != values.shape:
                     raise InputError(f"{source} is damaged: errors/{name}/{part} is missing, or of another shape")
             self.start[name] = parts | {"pairs": rescaled(parts["pairs"], factor), "last": fresh["last"]}
 
     def _is_unbiased(self, name: str) -> bool:
-        return self.unbiased if isinstance(self.unbiased, bool) else name in self.unbiased
+        if isinstance(self.unbiased, bool):
+            return self.unbiased
+        return not {name, *name.split(OF_SOURCE, 1)}.isdisjoint(self.unbiased)
 
     def _recall(self, name: str, learnt: Learnt, stack: int) -> dict[str, NDArray]:
-        """A replicate that has not met this quantity has NaN in the memory, and takes the `start` or nothing."""
-        known = learnt.get(name, {})
+        """A replicate that has not met this instrument has NaN in the memory, and takes the `start` or nothing.
+
+        A source that is new starts from what was learnt of its quantity with no source named.
+        """
+        quantity = name.partition(OF_SOURCE)[0]
+        known = learnt.get(name) or learnt.get(quantity, {})
         if known and np.isfinite(known["seen"]).all():
-            return known
-        start = self.start.get(name, {})
+            return {"held": np.ones(stack)} | known  # Release 0.3 lacks that.
+        start = self.start.get(name) or self.start.get(quantity, {})
         fresh = self.untrained(stack) | Evidence.none(stack)
         state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}
         for key, value in known.items():
@@ -112,15 +144,43 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         return state
 
     def _whitening(self, group: Group, evidence: Evidence, learns: bool) -> Any:
-        """The matrix, if there is any correlation. This also takes in the moments of the innovations."""
+        """The matrix, if there is a correlation. Whitened residuals hide the moments, so the forecast gives them."""
         neighbours = group.neighbours() if self.correlation == "learn" else None
-        if learns:
+        if learns and self.correlation is not None:
             pairs = pair_sums(neighbours, group.innovations) if neighbours else None
             evidence.add_moments(*moments_of(group.innovations), group.error.deviations, pairs)
         if neighbours is None:
             return self.stated_whitening(group)
         found = fit_correlation(evidence.pairs, evidence.variance)
         return neighbours.whitening(found) if found.share.any() else None
+
+    def _density(self, name: str, networks: ErrorNetworks, evidence: Evidence) -> Mixture:
+        """The decoder's, with its mode drawn towards 0 as far as the residuals cannot tell an offset."""
+        mixture = networks.mixture()
+        if self._is_unbiased(name):
+            return mixture.shifted(-mixture.moments()[0])
+        return mixture.shifted((evidence.freedom[:, None] - 1) * _mode(mixture, evidence))
+
+    def _equivalents(
+        self, name: str, networks: ErrorNetworks, evidence: Evidence, untrained: Equivalents
+    ) -> Equivalents:
+        density = _with_broad_tail(self._density(name, networks, evidence))
+        is_trained = networks.is_trained[:, None]
+        if not is_trained.any():
+            return untrained
+
+        doubt = evidence.doubt[:, None]
+        core = (_CORE * density.core(), _mode(density, evidence)) if doubt.any() else None
+
+        def equivalents(residuals: NDArray, spread: NDArray, cautious: NDArray) -> Equivalent:
+            found = of_mixture(density, residuals, spread, cautious)
+            if core:
+                deviation, mode = core
+                found = found.towards(of_huber(residuals - mode, spread, HUBER_THRESHOLD, deviation), doubt)
+            is_usable = is_trained & np.isfinite(found.precision * found.innovation)
+            return found if is_usable.all() else found.where(is_usable, untrained(residuals, spread, cautious))
+
+        return equivalents
 
     def fit(
         self, networks: ErrorNetworks, evidence: Evidence, counts: NDArray, streams: Streams, **options: Any
@@ -138,47 +198,66 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         later = min(max(_FEWEST_STEPS, new // _NEW_PER_STEP), _MOST_STEPS)
         return np.where(networks.is_trained, later, first * (evidence.worth >= ENOUGH))
 
+    def gather(self, group: Group, streams: Streams, learnt: Learnt) -> None:
+        """Take in an earlier analysis's residuals, which the group holds in place of innovations, with no fit."""
+        context = AnalysisContext(streams, Memory(), is_local=False)
+        modelled = self.model(group, context, learnt, np.zeros(1, bool), fits=False)
+        mean, spread = moments_of(whitened(modelled.whitening, group.innovations))
+        assert modelled.learn is not None
+        modelled.learn(mean - modelled.offset, spread, np.ones_like(mean))
+
     @quietly
     def model(
         self, group: Group, context: AnalysisContext, learnt: Learnt, failed: NDArray, fits: bool = True
     ) -> Modelled:
-        """With `fits` false it only gathers the evidence."""
-        stack = len(group.innovations)
-        streams = context.streams.child("errors", group.name)
-        is_unbiased = self._is_unbiased(group.name)
-        networks, evidence = _parts(self._recall(group.name, learnt, stack))
+        """Until a density is learnt, Huber's weights give the residuals, and the analysis takes the stated error."""
+        stack, _, count = group.innovations.shape
+        name = group.name
+        streams = context.streams.child("errors", name)
+        networks, evidence = _parts(self._recall(name, learnt, stack))
         whitening = self._whitening(group, evidence, context.learns)
-        mean, spread = moments_of(whitened(whitening, group.innovations))
         # Whitening leaves each residual a share of the bias, so it is taken out first. A trusted instrument's is the
         # model's: its density is learnt without it, and the analysis gets to correct it.
-        bias = evidence.bias * (evidence.worth >= ENOUGH) * (is_unbiased or self.correlation is not None)
-        centred = mean - whitened(whitening, bias[:, None, None].repeat(mean.shape[1], 2))[:, 0]
-        innovations = mean if is_unbiased else centred
-        if context.learns:
-            is_settled = evidence.worth >= (ENOUGH if is_unbiased or self.correlation is not None else 0)
+        bias = evidence.bias * (evidence.worth >= ENOUGH) * (self.correlation is not None)
+        whole_offset = whitened(whitening, bias[:, None, None].repeat(count, 2))[:, 0]
+        offset = whole_offset * evidence.freedom[:, None] * (not self._is_unbiased(name))
+        was_trained = networks.is_trained
+
+        def learn(residuals: NDArray, spread: NDArray, stays: NDArray) -> Modelled | None:
+            evidence.add_held(stays)
+            if self.correlation is None:
+                evidence.add_moments(residuals, spread, group.error.deviations, None)
+            is_settled = evidence.worth >= (0 if self.correlation is None else ENOUGH)
+            centred = residuals + (offset - whole_offset) * evidence.held[:, None]
             evidence.add_samples(centred, spread, is_settled, streams.child("kept"))
             if fits:
-                self.fit(networks, evidence, self._step_counts(networks, evidence, mean.shape[1]), streams)
-        found = of_mixture(_with_broad_tail(networks.mixture()), innovations, spread)
-        broken = ~np.isfinite(found.precision * found.innovation).all(1)
-        failed |= broken
-        found = found.where((networks.is_trained & ~broken)[:, None], Equivalent.stated(innovations))
-        if context.learns:
-            scores = found.innovation / (1 / found.precision + spread) * np.sqrt(evidence.variance[:, None] + spread)
-            evidence.follow(scores, group.points, group.periods, group.reach)
-            learnt[group.name] = networks.arrays() | vars(evidence)
+                self.fit(networks, evidence, self._step_counts(networks, evidence, count), streams)
+            equivalents = self._equivalents(name, networks, evidence, _stated)
+            some = evenly(count, _MOST_FOLLOWED)
+            found = equivalents(residuals[:, some], spread[:, some], np.False_)
+            pull = found.innovation / (1 / found.precision + spread[:, some])
+            points = None if group.points is None else group.points[some]
+            evidence.follow(
+                pull * np.sqrt(evidence.variance[:, None] + spread[:, some]), points, group.periods, group.reach
+            )
+            learnt[name] = networks.arrays() | vars(evidence)
+            broken = ~finite_rows(learnt[name]["weights"])
             if broken.any():
+                failed[broken] = True
                 afresh = self.untrained(stack) | Evidence.none(stack)
                 for key, values in afresh.items():
-                    values[~broken] = learnt[group.name][key][~broken]
-                learnt[group.name] = afresh
-        return Modelled(whitening, found.precision, found.innovation - mean)
+                    values[~broken] = learnt[name][key][~broken]
+                learnt[name] = afresh
+            return None if was_trained.all() else Modelled(whitening, offset, equivalents)
+
+        equivalents = self._equivalents(name, networks, evidence, _robust if context.learns else _stated)
+        return Modelled(whitening, offset, equivalents, learn if context.learns else None)
 
     def refitted(self, learnt: Learnt, steps: int, streams: Streams, **options: Any) -> Learnt:
         """After a long fit to each quantity's evidence, where that is enough."""
         fitted = {}
         for name in sorted(learnt):
-            networks, evidence = _parts(learnt[name])
+            networks, evidence = _parts(self._recall(name, learnt, 1))
             self.fit(networks, evidence, steps * (evidence.worth >= ENOUGH), streams.child(name), **options)
             fitted[name] = learnt[name] | networks.arrays()
         return fitted
@@ -186,7 +265,8 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
     @quietly
     def learnt(self, memory: Memory) -> xr.Dataset | None:
         names = sorted(memory.errors)
-        if not isinstance(self.unbiased, bool) and (unknown := set(self.unbiased) - set(names)):
+        known = {part for name in names for part in (name, *name.split(OF_SOURCE, 1))}
+        if not isinstance(self.unbiased, bool) and (unknown := set(self.unbiased) - known):
             warn(f"unbiased names {', '.join(sorted(unknown))}, but the quantities are {', '.join(names)}")
         findings = {}
         for name in names:
@@ -195,7 +275,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             length = np.where(correlation.share > 0, correlation.length, math.nan)
             if isinstance(self.correlation, float):
                 length = np.full_like(length, self.correlation)
-            findings[name] = Findings(
-                evidence, networks.mixture(), networks.is_trained, length, self._is_unbiased(name)
-            )
+            density = self._density(name, networks, evidence)
+            bias = evidence.bias + (density.moments()[0] - networks.mixture().moments()[0])[:, 0]
+            findings[name] = Findings(evidence, density, networks.is_trained, length, self._is_unbiased(name), bias)
         return describe(findings, ENOUGH) if findings else None

@@ -104,6 +104,7 @@ class Feedback:
         box                      In which it is thinned, or NaN.
         verifies, may_repeat     The settings of its file.
         prior_mean, prior_spread, posterior_mean, posterior_spread   Of H(x), once they are known.
+        residual, residual_spread, influence   Against the analysis of the other rows, in a Kalman filter.
 
     Attributes:
         observations: Of every row. Those that are not `placed` have no meaningful operator or error.
@@ -203,8 +204,19 @@ class Feedback:
         coordinates = {name: values[rows] for name, values in self.coordinates.items()}
         return Feedback(self.observations.take(rows), self.files, columns, coordinates, self.types)
 
-    def assimilated(self, merge: bool = False) -> ObservationSet:
-        """What a filter gets. `merge` makes one superobservation of the rows of a quantity in a cell and layer."""
+    def superobservations(self, by_source: bool) -> NDArray:
+        """A number for each assimilated row, which those of one quantity in one cell and layer share.
+
+        A station's rows stay apart from the others', and so do a source's where its errors are its own.
+        """
+        rows = self.having(*ASSIMILATED)
+        keys = [self.quantities.codes, self["layer"], self["cell"]]
+        apart = self.observations.stations, self.observations.sources if by_source else None
+        keys = [key[rows] for key in (*keys, *(names.codes for names in apart if names is not None))]
+        return pd.factorize(np.ravel_multi_index(keys, [int(key.max(initial=0)) + 1 for key in keys]))[0]
+
+    def assimilated(self) -> ObservationSet:
+        """What a filter gets, unless they are merged."""
         rows = self.having(*ASSIMILATED)
         observation = self.observations.take(rows)
         factors = self["error_factor"][rows]
@@ -212,11 +224,7 @@ class Feedback:
             observation = replace(observation, error=observation.error.enlarged(factors))
         if observation.half_widths is not None and np.isnan(observation.half_widths).all():
             observation = replace(observation, half_widths=None)
-        if not (merge and len(rows)):
-            return observation
-        keys = [self.quantities.codes[rows], self["layer"][rows], self["cell"][rows]]
-        places = np.ravel_multi_index(keys, [int(key.max()) + 1 for key in keys])
-        return observation.merged(pd.factorize(places)[0])
+        return observation
 
     def fingerprint(self, *statuses: Status) -> str:
         """A hash of what the rows with these statuses say."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,17 @@ from latentda.observations.operators import Operator, Select, picking
 from latentda.observations.quantities import Ratios
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
+from latentda.state.places import separations, wrap
 from latentda.state.vertical import Levels, Vertical
 
-__all__ = ["ObservationSet", "StoredPredictions", "ratios_of"]
+__all__ = ["OF_SOURCE", "ObservationSet", "StoredPredictions", "instrument_name", "named", "ratios_of"]
 
 
-_PER_OBSERVATION = ("positions", "levels", "half_widths", "quantities", "points", "layers")
+_PER_OBSERVATION = ("positions", "levels", "half_widths", "quantities", "points", "layers", "sources", "stations")
+
+OF_SOURCE = " from "
+
+_MOST_PARTNERS = 32
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,16 @@ class StoredPredictions:
         return replace(domain, variables=(variable,), constraints=(), whole_frame=frame)
 
 
+def instrument_name(quantity: str, source: str) -> str:
+    return f"{quantity}{OF_SOURCE}{source}" if source else quantity
+
+
+@lru_cache(maxsize=4)  # pandas takes longer over this than a small analysis does.
+def named(name: str, count: int) -> pd.Categorical:
+    """A column that is the same throughout."""
+    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([name], object))
+
+
 def joined_column(parts: Sequence[Any]) -> Any:
     """Arrays or categoricals end to end; None if one is missing."""
     if any(part is None for part in parts):
@@ -81,6 +97,7 @@ class ObservationSet:
         levels, half_widths: Shape (p,). NaN has no level, or takes the filter's half-width.
         quantities: What each observes, shape (p,). None: one quantity, or that of the field that is selected.
         points, layers: Where each was really made, if `positions` are those of cells; and a number for its layer.
+        sources, stations: The names of its instrument and of its station, or "". None: no observation has any.
     """
 
     values: NDArray
@@ -96,10 +113,18 @@ class ObservationSet:
     points: NDArray[np.float64] | None = None
     layers: NDArray[np.int64] | None = None
 
+    sources: pd.Categorical | None = None
+    stations: pd.Categorical | None = None
+
     @classmethod
     def join(cls, parts: Sequence["ObservationSet"], operator: Operator) -> "ObservationSet":
         """Several sets as one, whose operator this is, at the step of the last."""
         parts = [part.described() for part in parts]
+        for name in ("sources", "stations"):
+            if any(getattr(part, name) is not None for part in parts):
+                blank: Any = [{name: named("", part.count)} for part in parts]
+                pairs = zip(parts, blank, strict=True)
+                parts = [replace(part, **own) if getattr(part, name) is None else part for part, own in pairs]
         stored = [part.stored for part in parts if part.stored]
         blocks = [part.stored.weights if part.stored else sparse.csr_array((part.count, 0)) for part in parts]
         return replace(
@@ -168,13 +193,37 @@ class ObservationSet:
             ends = [part.stop for part in state.slices.values()]
             quantities = pd.Categorical.from_codes(np.searchsorted(ends, self.entries, "right"), pd.Index(state.names))
         elif quantities is None:
-            quantities = pd.Categorical.from_codes(np.zeros(self.count, np.int8), pd.Index(["state"]))
+            quantities = named("state", self.count)
         return replace(self, levels=self.known_levels(), quantities=quantities)
+
+    def by_instrument(self) -> dict[str, NDArray[np.int64]]:
+        """The indices of the observations whose errors are alike: those of one quantity from one source."""
+        if self.sources is None:
+            return self.by_quantity()
+        return {
+            instrument_name(quantity, self.sources.categories[code]): rows[self.sources.codes[rows] == code]
+            for quantity, rows in self.by_quantity().items()
+            for code in np.unique(self.sources.codes[rows])
+        }
 
     def by_quantity(self) -> dict[str, NDArray[np.int64]]:
         """The indices of the observations of each quantity."""
-        codes, distinct = pd.factorize(self.described().quantities)
-        return {str(name): np.flatnonzero(codes == code) for code, name in enumerate(distinct)}
+        quantities = self.described().quantities
+        assert quantities is not None
+        codes = quantities.codes
+        return {str(quantities.categories[code]): np.flatnonzero(codes == code) for code in pd.unique(codes)}
+
+    def station_names(self) -> pd.Categorical:
+        """Each station under its instrument too, as two networks may number theirs alike. "" for a row with none."""
+        assert self.stations is not None
+        names = [""]
+        codes = np.zeros(self.count, np.int64)
+        for instrument, rows in self.by_instrument().items():
+            rows = rows[self.stations[rows] != ""]
+            own, distinct = pd.factorize(self.stations[rows])
+            codes[rows] = len(names) + own
+            names += [f"{station} ({instrument})" for station in distinct]
+        return pd.Categorical.from_codes(codes, pd.Index(names, object))
 
     def take(self, kept: NDArray) -> "ObservationSet":
         """Some of the observations, by their indices. All stored predictions stay, so that all get a posterior."""
@@ -189,10 +238,30 @@ class ObservationSet:
             **{name: getattr(self, name)[kept] for name in _PER_OBSERVATION if getattr(self, name) is not None},
         )
 
-    def merged(self, groups: NDArray) -> "ObservationSet":
+    def _shared_variance(self, groups: NDArray, terms: NDArray, length: float) -> NDArray:
+        """Σ t_i t_j exp(−r / length) over each group's pairs i ≠ j. A large group's are sampled evenly."""
+        points = self.positions if self.points is None else self.points
+        assert points is not None
+        points = wrap(points, self.state.periods)
+        order = groups.argsort(kind="stable")
+        sizes = np.bincount(groups)
+        group = groups[order]
+        first = (sizes.cumsum() - sizes)[group]
+        steps = np.minimum(sizes - 1, _MOST_PARTNERS)[group]
+        sums = np.zeros(len(sizes))
+        for step in range(steps.max()):
+            own = np.flatnonzero(step < steps)
+            size = sizes[group[own]]
+            other = first[own] + (own - first[own] + 1 + step * (size - 1) // steps[own]) % size
+            apart = separations(points[order[own]], points[order[other]], self.state.periods)
+            products = terms[order[own]] * terms[order[other]] * np.nan_to_num(np.exp(-apart / length))
+            sums += np.bincount(group[own], products * (size - 1) / steps[own], len(sizes))
+        return sums
+
+    def merged(self, groups: NDArray, correlation: float | None = None) -> "ObservationSet":
         """One superobservation for each group, which are numbered from 0 in the order in which they first appear.
 
-        It is their mean weighted by 1/σ², less the errors' means, with the error of that mean.
+        It is their mean weighted by 1/σ², less the errors' means, with the error of that mean under any `correlation`.
         """
         if self.error.root.ndim == 2 or self.error.period or not np.isfinite(self.error.root).all():
             raise InputError("superobservations need independent errors of finite variance, and no angles")
@@ -200,11 +269,14 @@ class ObservationSet:
         own = np.broadcast_to(self.error.root, self.count) ** -2.0
         precision = np.bincount(groups, own)
         weights = sparse.csr_array((own / precision[groups], (groups, np.arange(self.count))))
+        variances = 1 / precision
+        if correlation:
+            variances += self._shared_variance(groups, np.sqrt(own) / precision[groups], correlation)
         return replace(
             whole.take(np.unique(groups, return_index=True)[1]),
             values=weighted_sums(weights, self.values - self.error.mean),
             operator=self.operator.merged(weights),
-            error=SkewNormal(precision**-0.5),
+            error=SkewNormal(np.sqrt(variances)),
             stored=self.stored and replace(self.stored, weights=weights @ self.stored.weights),
             levels=None if whole.levels is None else weights @ whole.levels,
             points=None if whole.points is None else weights @ whole.points,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.arrays import chunks, quietly
-from latentda.state.places import Places, wrap
+from latentda.state.places import Places, separations, wrap
 
 __all__ = ["BINS", "Correlation", "Neighbours", "fit_correlation", "pair_sums", "rescaled"]
 
@@ -32,12 +32,6 @@ class Correlation(NamedTuple):
 
     length: NDArray
     share: NDArray
-
-
-def _separations(first: NDArray, second: NDArray, periods: NDArray | None) -> NDArray:
-    gaps = np.abs(first - second)
-    gaps = gaps if periods is None else np.minimum(gaps, periods - gaps)
-    return np.sqrt(np.einsum("...i,...i", gaps, gaps))
 
 
 @dataclass(frozen=True)
@@ -75,7 +69,7 @@ class Neighbours:
         """Weights (replicate, row, 1 + neighbour) that give each error's residual, with variance 1."""
         points = np.concatenate([self.points[rows, None], self.points[self.indices[rows]]], 1)
         present = np.pad(self.present[rows], ((0, 0), (1, 0)), constant_values=True)
-        apart = _separations(points[:, :, None], points[:, None], self.periods)
+        apart = separations(points[:, :, None], points[:, None], self.periods)
         length, share = (one[:, None, None, None] for one in correlation)
         matrices = share * np.exp(-np.sqrt(np.square(apart / length) + _LEAST_APART**2))
         matrices *= present[:, :, None] & present[:, None]
@@ -106,7 +100,7 @@ def pair_sums(neighbours: Neighbours, innovations: NDArray) -> NDArray:
     first, slot = np.nonzero(neighbours.present[::step])
     first = step * first
     second = neighbours.indices[first, slot]
-    apart = _separations(neighbours.points[first], neighbours.points[second], neighbours.periods)
+    apart = separations(neighbours.points[first], neighbours.points[second], neighbours.periods)
     differences = innovations[..., first] - innovations[..., second]
     halves = 0.5 * (np.square(differences.mean(1)) - differences.var(1, ddof=1))
     with np.errstate(divide="ignore"):

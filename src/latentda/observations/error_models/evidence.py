@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.arrays import evenly
 from latentda.observations.error_models.correlation import BINS
 from latentda.randomness import Streams
 from latentda.state.places import Places, wrap
@@ -19,10 +20,7 @@ _FADING_INNOVATIONS = 8_000
 _FADING_ANALYSES = 10
 _LARGEST_SCORE = 3.0
 
-
-def _ranks(count: int, most: int) -> NDArray:
-    """At most so many, spread evenly."""
-    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).astype(np.int64)
+_DEVIATIONS_TO_BELIEVE = 4.0
 
 
 @dataclass
@@ -35,6 +33,8 @@ class Evidence:
         pairs: The `pair_sums`.
         last: The scores and places of some of the last analysis's observations, shape (followed, 4).
         echo: The sums of 1, e e′ and (e² + e′²) / 2, for a score e and the last one e′ at the same place.
+        held: The running share of an offset of all rows that stays in the residuals. If it is small, the analysis
+            follows any offset, and the error's own cannot be learnt.
     """
 
     samples: NDArray
@@ -44,13 +44,15 @@ class Evidence:
     last: NDArray
     echo: NDArray
 
+    held: NDArray
+
     @classmethod
     def none(cls, stack: int) -> dict[str, NDArray]:
         """The fields, before any innovation."""
         shapes = {"seen": (), "sums": (4,), "pairs": (3, BINS), "echo": (3,)}
         zeros = {name: np.zeros((stack, *shape)) for name, shape in shapes.items()}
         last = np.full((stack, _FOLLOWED, 4), np.nan)
-        return zeros | {"samples": np.zeros((stack, 2, _KEPT), np.float32), "last": last}
+        return zeros | {"samples": np.zeros((stack, 2, _KEPT), np.float32), "last": last, "held": np.ones(stack)}
 
     @classmethod
     def of(cls, state: dict[str, NDArray]) -> "Evidence":
@@ -78,6 +80,22 @@ class Evidence:
     def persistence(self) -> NDArray:
         """The correlation of scores from one analysis to the next, which is 0 for a sound filter."""
         return self.echo[:, 1] / self.echo[:, 2]
+
+    @property
+    def doubt(self) -> NDArray:
+        """From 0 to 1. Errors that persist are few draws seen many times, whose density is not to be trusted."""
+        noise = _DEVIATIONS_TO_BELIEVE / np.sqrt(self.echo[:, 0].clip(min=1))
+        return (np.nan_to_num(self.persistence) - noise).clip(0, 1)
+
+    @property
+    def freedom(self) -> NDArray:
+        """How much of a learnt offset to believe. It is below 1 where the model cannot hold one, so none drifts."""
+        return self.held**2 * (3 - 2 * self.held)
+
+    def add_held(self, shares: NDArray) -> None:
+        """Take in one analysis's (replicate, p)."""
+        rate = np.where(self.seen > 0, 1 / _FADING_ANALYSES, 1)
+        self.held = self.held + rate * (shares.mean(1).clip(0, 1) - self.held)
 
     def add_moments(self, innovations: NDArray, spread: NDArray, deviations: NDArray, pairs: NDArray | None) -> None:
         """Take in one analysis's d and s² before any whitening."""
@@ -124,7 +142,7 @@ class Evidence:
             now = scores[replicate[found], nearest[found]]
             terms = None, before * now, (before**2 + now**2) / 2
             self.echo = self.echo + np.stack([np.bincount(replicate[found], term, len(scores)) for term in terms], 1)
-        kept = _ranks(len(points), _FOLLOWED)
+        kept = evenly(len(points), _FOLLOWED)
         self.last = np.full_like(self.last, np.nan)
         self.last[:, : len(kept), 0] = scores[:, kept]
         self.last[:, : len(kept), place] = points[kept]

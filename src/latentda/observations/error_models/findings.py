@@ -32,6 +32,8 @@ class Findings(NamedTuple):
     length: NDArray
     is_unbiased: bool
 
+    bias: NDArray
+
 
 def _curves(found: Findings) -> dict[str, np.ndarray]:
     """Densities over all replicates, in stated deviations."""
@@ -58,7 +60,7 @@ def _curves(found: Findings) -> dict[str, np.ndarray]:
 def _numbers(found: Findings) -> dict[str, NDArray]:
     evidence = found.evidence
     return {
-        "error_bias": 0 * evidence.bias if found.is_unbiased else evidence.bias,
+        "error_bias": 0 * evidence.bias if found.is_unbiased else found.bias,
         "error_deviation": np.sqrt(evidence.variance),
         "error_stated": evidence.sums[:, 3] / evidence.worth,
         "error_correlation_length": found.length,
@@ -74,7 +76,7 @@ def _warn(name: str, found: Findings, enough: int) -> None:
     if not found.is_trained.any():
         warn(
             f"the innovations of {name} are too few to learn its errors from, so the stated error is used. With the "
-            f"ensemble's spread they are worth {evidence.worth.max():.0f} errors, and {enough} are needed"
+            f"analysis's spread they are worth {evidence.worth.max():.0f} errors, and {enough} are needed"
         )
         return
     persists = evidence.persistence > (_DEVIATIONS_TO_BELIEVE / np.sqrt(pairs)).clip(min=_PERSISTENT)

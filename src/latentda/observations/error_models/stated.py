@@ -1,8 +1,9 @@
-"""Innovation maps that treat each quantity's errors apart, and those of them that have no network."""
+"""Innovation maps that treat each instrument's errors apart, and those of them that have no network."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,10 +11,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.arrays import moments_of
-from latentda.observations.distributions.normal import ErrorDistribution
-from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
+from latentda.observations.distributions.normal import ErrorDistribution, Gaussian
+from latentda.observations.error_models.base import (
+    AnalysisContext,
+    Gaussians,
+    InnovationMap,
+    Mapped,
+    WhitenedInnovations,
+)
 from latentda.observations.error_models.correlation import Correlation, Neighbours
 from latentda.observations.error_models.equivalent import Equivalent, of_density, of_huber
+from latentda.observations.error_models.passes import Equivalents, Solved, in_passes, robust_start
+from latentda.observations.error_models.stations import Stations
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings
 
@@ -25,10 +34,10 @@ _ALIKE_SPACINGS = 1.5
 
 
 class Group(NamedTuple):
-    """The observations of one quantity.
+    """The observations of one quantity from one source.
 
     Attributes:
-        innovations: y − H(x) in stated deviations, shape (replicate, member, p).
+        innovations: y − H(x) in stated deviations, times any station's scale; shape (replicate, member, p).
         points, layers: Where each was made, if that is known.
         reach: How near two of them must be for the forecast to miss both alike.
     """
@@ -47,11 +56,19 @@ class Group(NamedTuple):
 
 
 class Modelled(NamedTuple):
-    """The transform gets √τ (W D + shift) for the innovations D; τ and the shift have shape (replicate, p)."""
+    """What a model makes of one group's errors.
+
+    Attributes:
+        offset: What to take off the mean innovations after the whitening, shape (replicate, p).
+        equivalents: None leaves the errors Gaussian.
+        learn: Takes the residuals, their s², and the share of an offset of all rows that would stay in them.
+            It returns the model with which to solve again, if that is needed.
+    """
 
     whitening: sparse.csr_array | None
-    precision: NDArray
-    shift: NDArray
+    offset: NDArray
+    equivalents: Equivalents | None
+    learn: Callable[[NDArray, NDArray, NDArray], "Modelled | None"] | None = None
 
 
 def whitened(matrix: sparse.csr_array | None, innovations: NDArray) -> NDArray:
@@ -62,25 +79,63 @@ def whitened(matrix: sparse.csr_array | None, innovations: NDArray) -> NDArray:
     return (matrix @ rows).reshape(innovations.mT.shape).mT
 
 
-def _groups(innovations: NDArray, observation: ObservationSet) -> Iterator[tuple[NDArray | slice, Group]]:
+def _groups(scaled: NDArray, observation: ObservationSet) -> Iterator[tuple[NDArray | slice, Group]]:
     points = observation.positions if observation.points is None else observation.points
-    quantities = observation.by_quantity()
+    instruments = observation.by_instrument()
     reach = _ALIKE_SPACINGS * observation.state.frame.spacing if points is not None else 0.0
-    for name, indices in quantities.items():
-        rows = indices if len(quantities) > 1 else slice(None)
-        error = observation.error.take(indices) if len(quantities) > 1 else observation.error
+    for name, indices in instruments.items():
+        rows = indices if len(instruments) > 1 else slice(None)
+        error = observation.error.take(indices) if len(instruments) > 1 else observation.error
         own_points, layers = (None if one is None else one[indices] for one in (points, observation.layers))
-        scaled = innovations[..., rows] / error.deviations
-        yield rows, Group(name, scaled, error, own_points, layers, observation.state.periods, reach)
+        yield rows, Group(name, scaled[..., rows], error, own_points, layers, observation.state.periods, reach)
+
+
+Parts = list[tuple[NDArray | slice, Modelled]]
+
+
+def _centred(scaled: NDArray, parts: Parts) -> NDArray:
+    """Whitened, and less the offsets."""
+    centred = np.empty_like(scaled)
+    for rows, part in parts:
+        centred[..., rows] = whitened(part.whitening, scaled[..., rows]) - part.offset[:, None]
+    return centred
+
+
+def _equivalents(parts: Parts, residuals: NDArray, spread: NDArray, cautious: NDArray) -> Equivalent:
+    found = Equivalent.stated(residuals.copy())
+    for rows, part in parts:
+        if part.equivalents:
+            own = part.equivalents(residuals[:, rows], spread[:, rows], cautious[:, rows])
+            found.precision[:, rows], found.innovation[:, rows] = own
+    return found
+
+
+def _solved(centred: NDArray, parts: Parts, context: AnalysisContext, needs_residuals: bool) -> Solved:
+    """In passes, after which those models that learn have done so."""
+    mean, spread = moments_of(centred)
+    if context.leave_out is None or not (needs_residuals or any(part.equivalents for _, part in parts)):
+        return Solved(_equivalents(parts, mean, spread, np.zeros(mean.shape, bool)), mean, spread)
+    leave_out = context.leave_out(centred)
+    solved = in_passes(mean, robust_start(mean, spread), partial(_equivalents, parts), leave_out)
+    if not any(part.learn for _, part in parts):
+        return solved
+    stays = 1 - leave_out(np.ones_like(mean), solved.equivalent.precision).shift
+    renewed = []
+    for rows, part in parts:
+        assert part.learn is not None
+        renewed.append((rows, part.learn(solved.residuals[:, rows], solved.spread[:, rows], stays[:, rows])))
+    if not any(part for _, part in renewed):
+        return solved
+    parts = [(rows, new or old) for (rows, new), (_, old) in zip(renewed, parts, strict=True)]
+    return in_passes(mean, solved, partial(_equivalents, parts), leave_out)
 
 
 class ErrorModel(InnovationMap):
-    """Whitens correlated errors, then replaces each observation by an equivalent Gaussian one.
+    """Scales each station, whitens correlated errors, and replaces each observation by an equivalent Gaussian one.
 
-    Both are worked out from the forecast alone, and hold for all rounds.
+    All that is worked out from the forecast's H(x), and holds for all rounds.
     """
 
-    correlation: float | str | None
     takes_mean: ClassVar[bool] = True
 
     @abstractmethod
@@ -102,20 +157,34 @@ class ErrorModel(InnovationMap):
     def begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
         learnt = dict(context.memory.errors)
         failed = np.zeros(len(innovations), bool)
-        parts = [
-            (rows, self.model(group, context, learnt, failed)) for rows, group in _groups(innovations, observation)
-        ]
+        scales = np.ones(observation.count)
+        offsets = np.zeros(observation.count)
+        stations = None
+        if observation.stations is not None and len(at_stations := np.flatnonzero(observation.stations != "")):
+            names = observation.station_names()[at_stations]
+            stations = Stations.of(context.memory, names.unique())
+            index = stations.index_of(names)
+            scales[at_stations] = stations.scales[index]
+            offsets[at_stations] = stations.offsets[index] / stations.scales[index]
+        units = observation.error.deviations * scales
+        scaled = innovations / units - offsets
+        parts = [(rows, self.model(group, context, learnt, failed)) for rows, group in _groups(scaled, observation)]
+        centred = _centred(scaled, parts)
+        solved = _solved(centred, parts, context, needs_residuals=stations is not None)
+        memory = replace(context.memory, errors=learnt)
+        if stations and context.learns:
+            residuals = (scales * solved.residuals[0])[at_stations]
+            spread = (scales**2 * solved.spread[0])[at_stations]
+            memory = replace(memory, stations=stations.updated(index, residuals, spread).arrays())
+        precision, equivalent = solved.equivalent
+        shift = equivalent - centred.mean(1)
 
         def misfit(now: NDArray) -> WhitenedInnovations:
-            mapped = now / observation.error.deviations
-            for rows, (whitening, precision, shift) in parts:
-                own = whitened(whitening, mapped[..., rows])
-                own += shift[:, None]
-                own *= np.sqrt(precision)[:, None]
-                mapped[..., rows] = own
+            mapped = (centred if now is innovations else _centred(now / units - offsets, parts)) + shift[:, None]
+            mapped *= np.sqrt(precision)[:, None]
             return WhitenedInnovations(mapped, None, {"failed_innovation_fit": failed} if learnt else {})
 
-        return Mapped(misfit, replace(context.memory, errors=learnt))
+        return Mapped(misfit, memory, Gaussians(centred, equivalent, precision, units))
 
 
 @dataclass(frozen=True)
@@ -125,40 +194,41 @@ class _Unlearnt(ErrorModel):
     correlation: Length | None = None
 
     @abstractmethod
-    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
-        """From d less the stated mean, and s²."""
+    def equivalents(self, error: ErrorDistribution) -> Equivalents | None:
+        """For residuals less the stated mean."""
 
     def model(self, group: Group, context: AnalysisContext, learnt: Learnt, failed: NDArray) -> Modelled:
         whitening = self.stated_whitening(group)
-        mean, spread = moments_of(whitened(whitening, group.innovations))
-        bias = np.zeros_like(mean)
+        bias = np.zeros_like(group.innovations[:, :1])
         if self.takes_mean:
             bias += group.error.mean / group.error.deviations
-        found = self.equivalent(group.error, mean - whitened(whitening, bias[:, None])[:, 0], spread)
-        return Modelled(whitening, found.precision, found.innovation - mean)
+        return Modelled(whitening, whitened(whitening, bias)[:, 0], self.equivalents(group.error))
 
 
 @settings
 class StatedErrors(_Unlearnt):
-    """Gaussian errors of the stated deviations. Those of one quantity have the correlation exp(−r / correlation)."""
+    """Gaussian errors of the stated deviations. Those of one instrument have the correlation exp(−r / correlation)."""
 
     takes_mean: ClassVar[bool] = False
 
-    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
-        return Equivalent.stated(innovations)
+    def equivalents(self, error: ErrorDistribution) -> None:
+        return None
 
 
 @settings
 class StatedDensity(_Unlearnt):
     """The stated non-Gaussian density, which is what `ErrorVAE` would learn at best."""
 
-    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
-        return of_density(error, innovations + error.mean / error.deviations, spread)
+    def equivalents(self, error: ErrorDistribution) -> Equivalents | None:
+        if isinstance(error, Gaussian):
+            return None
+        mean = error.mean / error.deviations
+        return lambda residuals, spread, cautious: of_density(error, residuals + mean, spread, cautious)
 
 
 @settings
 class Huber(_Unlearnt):
-    """Huber's weights: beyond `threshold` deviations, an innovation's pull grows no more.
+    """Huber's weights: beyond `threshold` deviations, a residual's pull grows no more.
 
     Attributes:
         core: The deviation of the errors' Gaussian core, as a share of the stated one.
@@ -167,5 +237,5 @@ class Huber(_Unlearnt):
     threshold: Annotated[float, number(0.01, 100)] = 1.345
     core: Annotated[float, number(0.01, 100)] = 1.0
 
-    def equivalent(self, error: ErrorDistribution, innovations: NDArray, spread: NDArray) -> Equivalent:
-        return of_huber(innovations, spread, self.threshold, self.core)
+    def equivalents(self, error: ErrorDistribution) -> Equivalents:
+        return lambda residuals, spread, _: of_huber(residuals, spread, self.threshold, self.core)
