@@ -18,6 +18,8 @@ observed:
   thin: null
   half_width: null
   optional: false
+  source: null
+  station: null
 quality:
   gross: true
   sigma: null

@@ -23,8 +23,8 @@ from latentda.observations.feedback import Feedback
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.records import Records
-from latentda.observations.readers.text import read_table
+from latentda.observations.readers.records import Records, as_names
+from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError
 
 __all__ = ["read_anomalies", "read_initial", "read_series", "with_preset"]
@@ -87,6 +87,11 @@ def _by_steps(source: Source, model: Model) -> list[Observations]:
     skewness = np.nan_to_num(numbers.get("skewness", np.zeros(len(table))))
     order = np.lexsort([indices, steps])
     labels = None if "variable" not in table.columns or "index" in table.columns else np.asarray(table.text("variable"))
+    stations = None
+    if station := source.observed.station:
+        if column_name(station) not in table.columns:
+            raise InputError(f"{path} has no column {station} for observed.station")
+        stations = np.asarray(as_names(table.columns[column_name(station)]))
     series = []
     for rows in filter(len, np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)):
         step = int(steps[rows[0]])
@@ -94,7 +99,8 @@ def _by_steps(source: Source, model: Model) -> list[Observations]:
         deviations = numbers["error_std"][rows]
         error = SkewNormal(deviations, skewness[rows]) if skewness[rows].any() else deviations
         quantity = None if labels is None or model.state.is_field else labels[rows]
-        series.append(Observations(step, numbers["value"][rows], error, indices[rows], quantity=quantity))
+        own = None if stations is None else stations[rows]
+        series.append(Observations(step, numbers["value"][rows], error, indices[rows], quantity=quantity, station=own))
     return series
 
 
@@ -103,7 +109,7 @@ def read_series(
 ) -> Sequence[Observations | Feedback]:
     """By the model's steps and indices; or with the `time` keys by date, and by position on the `initial` files."""
     if calendar == Calendar():
-        if len(sources) != 1 or sources[0].observed != ReadingOptions() or preset.mesh:
+        if len(sources) != 1 or replace(sources[0].observed, station=None) != ReadingOptions() or preset.mesh:
             raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
         return _by_steps(sources[0], model)
     if not initial or initial[0].suffix == ".npy":

@@ -33,6 +33,8 @@ class Observations:
             the operator, it is by default the field that each observes.
         withheld: Which of the values only verify the analysis, beside those that `withhold` draws.
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
+        station: A name for each value. Each station gets an error scale of its own, from its running residuals.
+        source: The instrument's name, or one for each value. Each has its own model of the errors.
     """
 
     step: Annotated[int, whole(0, MAX_STEPS)]
@@ -43,6 +45,8 @@ class Observations:
     quantity: Any = None
     withheld: Any = False
     vectorised: bool = False
+    station: Any = None
+    source: Any = None
 
 
 def _each(values: Any, count: int, kind: type, name: str) -> NDArray:
@@ -75,9 +79,10 @@ def _table(given: Observations, model: Model, sample: NDArray) -> Feedback:
     error.check_size(len(values))
     positions = locate_observations(state, operator, own("positions"), len(values), "positions")
     observation = ObservationSet(values[None], operator, error, state, positions, given.step)
-    if given.quantity is not None:
-        quantities = pd.Categorical(_each(own("quantity"), len(values), str, "quantity"))
-        observation = replace(observation, quantities=quantities)
+    for name, column in {"quantity": "quantities", "station": "stations", "source": "sources"}.items():
+        if getattr(given, name) is not None:
+            names: Any = pd.Categorical(_each(own(name), len(values), str, name))
+            observation = replace(observation, **{column: names})
     feedback = Feedback.of(observation)
     return feedback.marked(_each(own("withheld"), len(values), bool, "withheld") & feedback["placed"], Status.WITHHELD)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from latentda.netcdf.files import match_name
 from latentda.observations.distributions.normal import MAX_SKEWNESS, SkewNormal
 from latentda.observations.feedback import Feedback, ObservationType, Status
-from latentda.observations.observation_set import ObservationSet, ratios_of
+from latentda.observations.observation_set import ObservationSet, named, ratios_of
 from latentda.observations.placing.cells import coordinate_columns, find_cells
 from latentda.observations.placing.layers import Layers, Rows, beyond_flat_field, find_layers, find_levels
 from latentda.observations.placing.stencils import Terms, as_matrix, stencil_of
@@ -246,8 +246,9 @@ def _half_widths(quantity: pd.Categorical, target: Target, given: float | dict[s
     return np.array([widths.get(name, np.nan) for name in names])[quantity.codes]
 
 
-def _place(records: Records, target: Target, observed: ReadingOptions) -> Feedback:
+def _place(records: Records, target: Target, source: Source) -> Feedback:
     """A row belongs to the cell that holds it, also when its value is interpolated."""
+    observed = source.observed
     state = target.state
     types = dict(target.types)
     placing = _Placing(records, state, observed)
@@ -272,6 +273,8 @@ def _place(records: Records, target: Target, observed: ReadingOptions) -> Feedba
         quantities=quantity,
         points=placing.points,
         layers=placing.layer,
+        sources=named(source.name, len(records)) if source.name else None,
+        stations=records.stations,
     )
     if records.predicted is not None:
         predicted = numbers["predicted"][is_placed].T.copy()[None]
@@ -290,7 +293,7 @@ def _place(records: Records, target: Target, observed: ReadingOptions) -> Feedba
 
 def place(files: Sequence[Records], sources: Sequence[Source], target: Target) -> Feedback:
     """The rows of all files. Their operator is on all entries of the variables' masks."""
-    parts = [_place(records, target, source.observed) for records, source in zip(files, sources, strict=True)]
+    parts = [_place(records, target, source) for records, source in zip(files, sources, strict=True)]
     if len(parts) == 1:
         return parts[0].sorted()
     observations = [part.observations for part in parts]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, holds_numbers, linked, visible
@@ -16,10 +17,10 @@ from latentda.netcdf.files import find_variable, path_of, read_values, walk
 from latentda.observations.readers.flags import Flag, Meaning, flagged_records, is_flag_name, tell_unused
 from latentda.observations.readers.layouts import Entries, check_count
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.records import member_names
+from latentda.observations.readers.records import as_names, member_names
 from latentda.settings import InputError
 
-__all__ = ["IODA_VALUES", "find_error", "read_flags", "read_predictions"]
+__all__ = ["IODA_VALUES", "find_error", "read_flags", "read_predictions", "read_stations"]
 
 IODA_VALUES = "ObsValue"
 # Prior groups first. In each, 0 is good.
@@ -157,6 +158,22 @@ def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed:
     flagged, unread = flagged_records(path, len(entries), list(chosen.values()), [_flag(one, entries) for one in own])
     tell_unused(path, [*unread, *(path_of(one) for one in present if one.name.lower() not in wanted)], None)
     return flagged
+
+
+def _names(variable: Any, index: Any) -> NDArray:
+    """Characters along the last dimension spell a name."""
+    codes = _codes(variable, index)
+    if np.dtype(variable.dtype).kind != "S":
+        return codes
+    letters = np.where(codes == "", " ", codes).reshape(-1, codes.shape[-1])
+    return np.array(["".join(word).strip() for word in letters]).reshape(codes.shape[:-1])
+
+
+def read_stations(dataset: Any, entries: Entries, name: str) -> pd.Categorical | None:
+    """From a variable, or from the index along a dimension that has none. None if the file has neither."""
+    if (variable := find_variable(dataset, name, entries.path, required=False)) is not None:
+        return as_names(entries.at(variable, _names, text=True))
+    return as_names(entries.indices[name]) if name in entries.indices else None
 
 
 def _member_variables(dataset: Any, variable: Any, hofx: bool | str, path: Path) -> list[Any]:

@@ -23,11 +23,12 @@ __all__ = ["Source", "read_observations", "read_sources"]
 
 
 class Source(NamedTuple):
-    """A file with its settings. With a `table` in memory, the path only names that."""
+    """A file with its settings and its instrument's `name`. With a `table` in memory, the path only names that."""
 
     path: Path
     observed: ReadingOptions
     table: Records | None = None
+    name: str = ""
 
     def during(self, start: np.datetime64, stop: np.datetime64) -> "Source":
         """For the times in (start, stop]. They are whole seconds, and `observed.window` excludes its stop."""
@@ -54,7 +55,7 @@ FORMATS = [
 
 
 def _by_format(source: Source, known: Collection[str], encoding: str | None) -> Records:
-    path, observed, table = source
+    path, observed, table, _ = source
     if table is not None:
         return with_roles(table, observed)
     refuse_other_formats(path)
@@ -73,10 +74,12 @@ def _by_format(source: Source, known: Collection[str], encoding: str | None) -> 
 
 def read_observations(source: Source, known: Collection[str], encoding: str | None) -> Records:
     """The format is told from the content. Settings stand in for the file's columns."""
-    path, observed, _ = source
+    path, observed, *_ = source
     records = _by_format(source, known, encoding)
     count = len(records)
     ignored = list(records.ignored)
+    if observed.station and records.stations is None:
+        ignored.append(f"observed.station={observed.station}")
     columns = records.columns | {axis_role(name): np.full(count, value) for name, value in (observed.at or {}).items()}
     if isinstance(observed.error_std, float):
         columns["error_std"] = np.full(count, observed.error_std)

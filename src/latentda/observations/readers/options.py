@@ -63,6 +63,9 @@ class ReadingOptions:
         duplicates, thin: `drop` or `keep` repeated rows; keep one row in each box of n × n cells.
         half_width: For this file's rows: a number, or `{quantity:number}`.
         optional: The file may be absent or empty.
+        source: The instrument's name. Files with one name share a model of their errors. By default it is the file's
+            name without its digits.
+        station: The column or variable that names each row's station, which then gets an error scale of its own.
     """
 
     value: Label | None = None
@@ -83,6 +86,8 @@ class ReadingOptions:
     thin: Annotated[int, whole(1, 10**6)] | None = None
     half_width: Positive | dict[Label, Positive] | None = None
     optional: bool = False
+    source: Label | None = None
+    station: Label | None = None
 
     def __post_init__(self) -> None:
         self.time_window()

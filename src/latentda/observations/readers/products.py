@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from latentda.netcdf.conventions import attribute, is_time, is_vertical, linked, role_of, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
-from latentda.observations.readers.ancillary import IODA_VALUES, find_error, read_flags, read_predictions
+from latentda.observations.readers.ancillary import IODA_VALUES, find_error, read_flags, read_predictions, read_stations
 from latentda.observations.readers.geolocation import (
     find_whereabouts,
     loose_axes,
@@ -129,4 +129,5 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
             loose_axes=loose_axes(entries, found),
             flagged=flagged,
             predicted=read_predictions(dataset, entries, observed) if observed.hofx else None,
+            stations=read_stations(dataset, entries, observed.station) if observed.station else None,
         )

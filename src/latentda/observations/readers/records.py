@@ -15,7 +15,7 @@ from latentda.settings import InputError
 from latentda.state.grid import Grid
 from latentda.state.vertical import Vertical
 
-__all__ = ["MAX_ROWS", "MISSING", "Column", "Records", "member_names"]
+__all__ = ["MAX_ROWS", "MISSING", "Column", "Records", "as_names", "member_names"]
 
 MAX_ROWS = 5_000_000
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
@@ -35,6 +35,13 @@ def _ungroup(cell: str) -> str:
 
 def _taken(column: Column, rows: NDArray) -> Column:
     return column[rows].remove_unused_categories() if isinstance(column, pd.Categorical) else column[rows]
+
+
+def as_names(column: Column) -> pd.Categorical:
+    """Numbers or text as text, with "" for what is blank."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    texts = [f"{one:.16g}" if isinstance(one, float) else str(one).strip() for one in distinct.tolist()]
+    return pd.Categorical(["" if text.lower() in ("nan", "-", "--") else text for text in texts])[codes]
 
 
 def member_names(path: Path, names: Sequence[str], patterns: Sequence[str]) -> list[str]:
@@ -65,6 +72,7 @@ class Records:
         loose_axes: The columns of a product's dimensions along which its own coordinates do not vary.
         flagged: Which records their flags leave out.
         predicted: The members' H(x) as the file stores it, shape (record, member).
+        stations: The name of each record's, or "".
         ignored: The settings that the file gave no use to.
     """
 
@@ -81,6 +89,7 @@ class Records:
     loose_axes: Sequence[str] = ()
     flagged: NDArray[np.bool_] | None = None
     predicted: NDArray | None = None
+    stations: pd.Categorical | None = None
     ignored: Sequence[str] = ()
 
     @classmethod
@@ -101,7 +110,7 @@ class Records:
 
     def take(self, rows: NDArray) -> "Records":
         """Some of the records."""
-        each = {name: getattr(self, name) for name in ("times", "flagged", "predicted")}
+        each = {name: getattr(self, name) for name in ("times", "flagged", "predicted", "stations")}
         return replace(
             self,
             lines=self.lines[rows],

@@ -1,8 +1,11 @@
 """The files that `observations` names, each with its settings."""
 
 import logging
+import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from latentda.netcdf.files import find_files
@@ -16,9 +19,30 @@ __all__ = ["find_sources"]
 _log = logging.getLogger(__name__)
 
 
+def _without_digits(path: Path) -> str:
+    """Those are mostly dates and orbits."""
+    return re.sub(r"[\d_.-]*\d[\dTZ_.-]*", "_", path.stem).strip("_") or "observations"
+
+
+def _named(entries: list[list[Source]]) -> list[Source]:
+    """Files of different entries are different instruments, unless the user pools them. A lone one needs no name."""
+    stems = [{_without_digits(source.path) for source in sources} for sources in entries]
+    uses = Counter(stem for own in stems for stem in own)
+    named = []
+    for index, sources in enumerate(entries, 1):
+        for source in sources:
+            stem = _without_digits(source.path)
+            usual = stem if uses[stem] == 1 else f"{stem} {index}"
+            named.append(source._replace(name=source.observed.source or usual))
+    is_one_absent = not all(entries)
+    if is_one_absent or len({source.name for source in named if source.observed.role != "verify"}) > 1:
+        return named
+    return [source._replace(name=source.observed.source or "") for source in named]
+
+
 def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
     """An entry is a pattern of files or a table's records; or a dictionary of such a `path` and its own settings."""
-    sources = []
+    found = []
     for entry in entries if isinstance(entries, list) else [entries]:
         own = dict(entry) if isinstance(entry, Mapping) else {"path": entry}
         if "path" not in own:
@@ -26,11 +50,12 @@ def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
         given = own.pop("path")
         observed = replace(usual, **own)
         if isinstance(given, Records):
-            sources.append(Source(given.path, observed, given))
+            found.append([Source(given.path, observed, given)])
             continue
         if not (paths := find_files(str(given), "file", required=not observed.optional)):
             _log.warning("%s: there is no such file, and it is optional.", given)
-        sources += [Source(path, observed) for path in paths]
+        found.append([Source(path, observed) for path in paths])
+    sources = _named(found)
     if len({(source.path.resolve(), repr(source.observed)) for source in sources}) < len(sources):
         raise InputError("observations names a file twice")
     return sources

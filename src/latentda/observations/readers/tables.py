@@ -10,7 +10,7 @@ import pandas as pd
 from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, tell_unused
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.records import Records, member_names
+from latentda.observations.readers.records import Records, as_names, member_names
 from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError, warn
 from latentda.state.vertical import Vertical
@@ -86,4 +86,6 @@ def with_roles(table: Records, observed: ReadingOptions) -> Records:
         numbers = table.numbers(members)
         predicted = np.stack([numbers[name] for name in members], 1)
     verticals = [] if "depth" in unwanted else _verticals(records, observed, renamed)
+    if observed.station and column_name(observed.station) in table.columns:
+        records = replace(records, stations=as_names(table.columns[column_name(observed.station)]))
     return replace(records, times=times, verticals=verticals, predicted=predicted)
