@@ -224,5 +224,5 @@ def pose(
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
         prior = InMemory(state, members[None])
         feedback = feedback.with_observations(operator=operator.on(state.unmasked_indices()))
-    screening = Screening(keys.quality, keys.superobservations, preset.create)
+    screening = Screening(keys.quality, keys.superobservations, preset.create, request.course)
     return Problem(prior, feedback, filter, Streams.grid(keys.seed), request.memory, screening), prior_files

@@ -18,6 +18,7 @@ from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
 from latentda.memory import Memory
 from latentda.netcdf.files import find_files
+from latentda.observations.background import Course
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
@@ -129,6 +130,7 @@ class Request:
         records: The sources' rows, if they are read already.
         date: The prior's, which its files then need not state.
         within: Each member's files of states at other times.
+        course: How far the run has come.
     """
 
     settings: AnalysisSettings
@@ -145,6 +147,7 @@ class Request:
     records: list[Records] | None = None
     date: np.datetime64 | None = None
     within: list[list[Path]] = field(default_factory=list)
+    course: Course = field(default_factory=Course)
 
     @cached_property
     def anomalies(self) -> list[Path]:

@@ -62,8 +62,8 @@ class FunctionPropagator(Propagator):
             self._window.append(spread_over(running, len(previous), states))
         is_sound = finite_rows(states) & cases.sound(cycle, running)
         history.record(cycle, running, {"failed_model": ~is_sound})
-        takes_stacks = filter.state_map is None or filter.state_map.takes_stacks()
-        return list(cases.blocks(cycle, running[is_sound], _BLOCK if takes_stacks else 1))
+
+        return list(cases.blocks(cycle, running[is_sound], _BLOCK if filter.takes_stacks() else 1))
 
     @quietly
     def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
@@ -72,7 +72,10 @@ class FunctionPropagator(Propagator):
         prior = InMemory(cases.model.state, window[-1])
         feedback = cases.feedback(cycle, rows, window)
         streams = cases.streams.take(rows).child("filter", cycle)
-        outcome = solve(screen(Problem(prior, feedback, filter, streams, memory, cases.screening, is_alone=False)))
+        screening = cases.screening
+        if screening.quality:
+            screening = screening._replace(course=history.course(cycle, rows))
+        outcome = solve(screen(Problem(prior, feedback, filter, streams, memory, screening, is_alone=False)))
         history.carried["analysis"][rows] = outcome.posterior.whole().members
         block = Block(rows, _series(outcome), memory=outcome.analysis.memory, outcome=outcome)
         if self.is_scored:

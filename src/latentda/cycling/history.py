@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome
 from latentda.memory import Memory
+from latentda.observations.background import Course
 from latentda.randomness import Streams
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Scores, pooled
 
@@ -63,10 +64,25 @@ class History(dict[str, NDArray]):
                 self[name] = np.full((self.replicates, self.cycles, *rest), blank, value.dtype)
             self[name][rows, cycles] = value
 
+    def course(self, cycle: int, rows: NDArray) -> Course:
+        """Of some replicates, for their quality control."""
+        has_assimilated = "chi_squared" in self and bool(np.isfinite(self["chi_squared"][rows, :cycle]).any())
+        return Course(cycle, cycle == self.cycles - 1, has_assimilated)
+
     def _add(self, rows: NDArray, name: str, values: NDArray) -> None:
         if name not in self.carried:
             self.carried[name] = np.zeros((self.replicates, *values.shape[1:]), values.dtype)
         self.carried[name][rows] += values
+
+    def _remember(self, rows: NDArray, name: str, values: NDArray) -> None:
+        """A list of stations grows, and the replicates take their turns at that."""
+        known = self.memory.get(name)
+        if known is None or known.shape[1:] != values.shape[1:] or known.dtype != values.dtype:
+            blank = "" if values.dtype.kind == "U" else np.nan
+            self.memory[name] = np.full((self.replicates, *values.shape[1:]), blank, values.dtype)
+            if known is not None and name.startswith("stations/"):
+                self.memory[name][:, : known.shape[1]] = known[:, : values.shape[1]]
+        self.memory[name][rows] = values
 
     def _rank_bins(self, usual: int) -> int:
         return next((sums.shape[1] for name, sums in self.carried.items() if name.startswith("ranks/")), usual)
@@ -89,9 +105,7 @@ class History(dict[str, NDArray]):
             for name, values in sums.items():
                 self._add(block.rows, name, values)
         for name, values in block.memory.arrays().items():
-            if name not in self.memory or self.memory[name].shape[1:] != values.shape[1:]:
-                self.memory[name] = np.full((self.replicates, *values.shape[1:]), np.nan, values.dtype)
-            self.memory[name][block.rows] = values
+            self._remember(block.rows, name, values)
 
     def scored(self) -> Iterator[tuple[str, str, NDArray]]:
         """The stage, the name and the series (replicate, cycle, term) of all that has been scored."""

@@ -26,6 +26,10 @@ class Verdict(NamedTuple):
     outlier: NDArray[np.bool_]
     factor: NDArray[np.float64]
 
+    @property
+    def suspect(self) -> NDArray[np.bool_]:
+        return self.gross | self.outlier
+
 
 @settings
 class QualityControl:
@@ -33,7 +37,8 @@ class QualityControl:
 
     A value is gross if it lies 8σ beyond what the quantity can be. Unless it lies between two bounds, it also is if
     |d| > 8 √(σ² + s² + (c/4)²) and it would move the ensemble by more than s. So a collapsed ensemble rejects no good
-    data. It is an outlier if |d| > sigma · √(σ² + s²).
+    data. It is an outlier if |d| > sigma · √(σ² + s²). A row is kept all the same if its neighbours' median
+    innovation is half of d or more, and the rest of d passes.
 
     Attributes:
         gross: Reject what is impossible, or absurdly far from the prior; see docs/observations.md#quality-control.
@@ -65,7 +70,7 @@ class QualityControl:
         if self.gross:
             lower, upper = possible
             beyond = np.maximum(lower - values, values - upper)
-            deviations = misfit / np.hypot(expected, _SHARE_OF_VARIABILITY * max(variability, float(mean.std())))
+            deviations = misfit / np.hypot(expected, _SHARE_OF_VARIABILITY * variability)
             is_harmful = (misfit * spread > expected**2) | (deviations > _ABSURD_DEVIATIONS)
             # Members that all but sit on a bound say nothing of how far from it the truth may be.
             on_bound = np.minimum(mean - lower, upper - mean) <= spread

@@ -1,35 +1,18 @@
-"""Which rows are used: duplicates, thinning, withholding and quality control. Each row keeps its reason."""
+"""Which rows are used before any forecast is known: duplicates, thinning and withholding. Each keeps its reason."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
-from latentda.observations.quality import QualityControl
+from latentda.observations.feedback import Feedback, Status
 from latentda.randomness import Streams
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC
 
-__all__ = ["background_check", "thinned", "withheld_by_chance", "withheld_share"]
+__all__ = ["thinned", "withheld_by_chance", "withheld_share"]
 
-_ZERO_CELSIUS = 273.15
-_FEWEST_REJECTED_TO_STOP = 5
 # Of a latitude or longitude. Files round one position differently, and 10⁻⁴ degrees are 11 m.
 _DECIMALS = 4
-
-
-def likely_cause(values: NDArray, mean: NDArray) -> str:
-    """Of many rejections."""
-    distinct, counts = np.unique(values, return_counts=True)
-    offset = np.median(values - mean)
-    ratio = np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
-    if abs(abs(offset) - _ZERO_CELSIUS) < 0.1 * _ZERO_CELSIUS:
-        return "kelvin against °C? Say observed.units={value:K} or {value:degC}"
-    if counts.max() > len(values) / 2 and (len(values) > 1 or abs(values[0]) >= 99):
-        return f"is {distinct[counts.argmax()]:g} a fill value? Leave such cells blank"
-    if not 0.1 < ratio < 10:
-        return f"the values are {ratio:.3g} times the prior's; are the units the same? See observed.units"
-    return "are the variable, the positions, the time and the errors right? quality.gross=false takes all"
 
 
 def _without_duplicates(feedback: Feedback) -> Feedback:
@@ -87,53 +70,3 @@ def withheld_by_chance(feedback: Feedback, share: float, seed: int, rows: NDArra
     rows = np.arange(len(feedback)) if rows is None else rows
     drawn = rows[Streams.grid(seed).child("withhold", feedback.step).uniform(len(rows))[0] < share]
     return feedback.marked(drawn[feedback.has(Status.USED)[drawn]], Status.WITHHELD)
-
-
-def _check_rejections(feedback: Feedback, is_alone: bool) -> None:
-    """Stop if over half of a file or a step is rejected, unless those are too few to tell and others are left."""
-    rejected = feedback.has(*REJECTED)
-    step = feedback.observations.step
-    names = feedback.files if step is None else [f"step {step}"]
-    sources = feedback["file"] if step is None else np.zeros(len(feedback), int)
-    leaves_none = is_alone and not feedback.has(*ASSIMILATED, *SET_ASIDE).any()
-    for code in np.unique(sources[rejected]):
-        own = rejected & (sources == code)
-        values = feedback.values[own]
-        mean = feedback["prior_mean"][own]
-        total = len(values) + int((feedback.has(*ASSIMILATED) & (sources == code)).sum())
-        if len(values) <= total / 2:
-            continue
-        message = (
-            f"{names[code]}: quality control rejects {len(values):,} of {total:,} observations, such as {values[0]:g} "
-            f"where the prior has {mean[0]:.4g}: {likely_cause(values, mean)}"
-        )
-        if leaves_none or len(values) >= _FEWEST_REJECTED_TO_STOP:
-            raise InputError(message)
-        warn(message)
-
-
-def background_check(feedback: Feedback, quality: QualityControl, is_alone: bool) -> Feedback:
-    """Mark the rows that fail beside the prior's moments, and enlarge outliers' errors. Each quantity is judged apart.
-
-    A row that verifies is never dropped because the forecast missed it, or a poor forecast would score well.
-    """
-    status = feedback["status"].copy()
-    factor = np.ones(len(feedback))
-    is_judged = feedback.has(Status.USED, *SET_ASIDE) & np.isfinite(feedback["error_std"])
-    expected = feedback["prior_mean"] + feedback.observations.error.mean
-    for code in np.unique(feedback.quantities.codes[is_judged]):
-        own = np.flatnonzero(is_judged & (feedback.quantities.codes == code))
-        values = feedback.values[own]
-        errors = feedback["error_std"][own]
-        possible = feedback["lower"][own], feedback["upper"][own]
-        spread = feedback["prior_spread"][own]
-        verdict = quality.judge(values, errors, expected[own], spread, possible, feedback["variability"][own[0]])
-        impossible = quality.impossible(values, errors, verdict.gross, possible)
-        verifies = status[own] != Status.USED.code
-        factor[own] = np.where(verifies, 1, verdict.factor)
-        status[own[factor[own] != 1]] = Status.INFLATED.code
-        status[own[verdict.outlier & ~verifies]] = Status.OUTLIER.code
-        status[own[np.where(verifies, impossible, verdict.gross)]] = Status.GROSS.code
-    feedback = feedback.with_columns(status=status, error_factor=factor)
-    _check_rejections(feedback, is_alone)
-    return feedback

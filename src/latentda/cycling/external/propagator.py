@@ -26,6 +26,7 @@ from latentda.cycling.real import against
 from latentda.ensemble.files.staging import Outputs
 from latentda.filters.base import Filter
 from latentda.memory import Memory
+from latentda.observations.background import Course
 from latentda.report.tables import print_tables
 from latentda.settings import InputError
 from latentda.storage import memory
@@ -181,7 +182,7 @@ class CommandPropagator(Propagator):
             raise InputError(f"model.states={pattern} names no file in {self._runs[within.index([])].folder}")
         return within
 
-    def _analysed(self, cycle: int, filter: Filter, learnt: Memory) -> Analysed | None:
+    def _analysed(self, cycle: int, filter: Filter, learnt: Memory, course: Course) -> Analysed | None:
         plan = self.plan
         folder = plan.cycle_folder(cycle)
         keys = plan.analysis.settings
@@ -199,6 +200,7 @@ class CommandPropagator(Propagator):
                 memory=learnt,
                 date=plan.dates[cycle + 1],
                 within=self._states_within(),
+                course=course,
             )
             if analysed := analyse_files(request, destination, self.workers):
                 print_tables(analysed.tables())
@@ -208,7 +210,7 @@ class CommandPropagator(Propagator):
         started = time.monotonic()
         statistics: dict[str, float] = {}
         scores = {}
-        if analysed := self._analysed(cycle, filter, memory):
+        if analysed := self._analysed(cycle, filter, memory, history.course(cycle, rows)):
             memory = analysed.memory
             statistics = analysed.statistics
             for stage, own in zip(STAGES, analysed.scores.values(), strict=True):

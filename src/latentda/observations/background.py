@@ -1,0 +1,167 @@
+"""Quality control of rows against the prior and against their neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
+from latentda.observations.neighbours import shared_surprise
+from latentda.observations.quality import QualityControl, Verdict
+from latentda.settings import InputError, warn
+
+__all__ = ["Course", "background_check"]
+
+_ZERO_CELSIUS = 273.15
+
+_FAR_SPREADS = 20
+
+# Of a suspect's innovation. Neighbours that share less only show their own noise.
+_SHARE_TO_CONFIRM = 0.5
+_FEWEST_REJECTED_TO_STOP = 5
+
+_OTHER_CAUSES = "are the variable, the units, the positions, the time and errors right? quality.gross=false takes all"
+
+
+class Course(NamedTuple):
+    """Where in a cycled run an analysis stands. The default is a lone one.
+
+    Attributes:
+        has_assimilated: An earlier window passed quality control, so a surprise is unlikely to be a wrong unit.
+    """
+
+    cycle: int | None = None
+    is_last: bool = True
+    has_assimilated: bool = False
+
+    @property
+    def may_stop(self) -> bool:
+        """A cycled run stops only if it would else end with nothing assimilated."""
+        return self.is_last and not self.has_assimilated
+
+
+def _signature(feedback: Feedback, rows: NDArray) -> str | None:
+    """The wrong unit or the fill value that many suspect rows look like."""
+    values = feedback.values[rows]
+    mean = feedback["prior_mean"][rows]
+    spread = feedback["prior_spread"][rows]
+    distinct, counts = np.unique(values, return_counts=True)
+    offset = np.median(values - mean)
+    ratio = np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
+    if abs(abs(offset) - _ZERO_CELSIUS) < 0.1 * _ZERO_CELSIUS:
+        return "kelvin against °C? Say observed.units={value:K} or {value:degC}"
+    if counts.max() > len(values) / 2 and (len(values) > 1 or abs(values[0]) >= 99):
+        return f"is {distinct[counts.argmax()]:g} a fill value? Leave such cells blank"
+    if np.median(np.abs(values - 1.8 * mean - 32)) < 0.1 * abs(offset):
+        return "°F against °C? Say observed.units={value:degF}"
+    # Near 0 a ratio means nothing, as a small change makes a large one.
+    is_far = np.abs(offset) > _FAR_SPREADS * np.median(spread)
+    if not 0.1 < ratio < 10 and is_far:
+        return f"the values are {ratio:.3g} times the prior's; are the units the same? See observed.units"
+    return None
+
+
+def _origins(feedback: Feedback) -> tuple[list[str], NDArray]:
+    """The files, and the index of each row's. In a series they are named with their step."""
+    step = feedback.observations.step
+    if step is None:
+        return feedback.files, feedback["file"]
+    if len(feedback.files) == 1:
+        return [f"step {step}"], feedback["file"]
+    return [f"step {step}, {name}" for name in feedback.files], feedback["file"]
+
+
+def _check_rejections(feedback: Feedback, may_stop: bool) -> None:
+    """Name a file of which over half is rejected. It stops the job, unless those are few and others are left."""
+    rejected = feedback.has(*REJECTED)
+    names, origins = _origins(feedback)
+    leaves_none = not feedback.has(*ASSIMILATED, *SET_ASIDE).any()
+    for code in np.unique(origins[rejected]):
+        own = rejected & (origins == code)
+        values = feedback.values[own]
+        mean = feedback["prior_mean"][own]
+        total = len(values) + int((feedback.has(*ASSIMILATED) & (origins == code)).sum())
+        if len(values) <= total / 2:
+            continue
+
+        message = (
+            f"{names[code]}: quality control rejects {len(values):,} of {total:,} observations, such as {values[0]:g} "
+            f"where the prior has {mean[0]:.4g}: {_signature(feedback, own) or _OTHER_CAUSES}"
+        )
+        if may_stop and (leaves_none or len(values) >= _FEWEST_REJECTED_TO_STOP):
+            raise InputError(message)
+        warn(message)
+
+
+def _credible(feedback: Feedback, rows: NDArray, verdict: Verdict, course: Course) -> NDArray[np.bool_]:
+    """Which of these rows may bear witness. Those of a file in the wrong unit agree with each other too."""
+    is_credible = np.ones(len(rows), bool)
+    files = feedback["file"][rows]
+    for code in np.unique(files[verdict.suspect]):
+        own = files == code
+        suspects = rows[own & verdict.suspect]
+        if len(suspects) > own.sum() / 2:
+            is_unproven = verdict.gross[own].mean() > 0.5 and not course.has_assimilated
+            is_credible[own] = not (is_unproven or _signature(feedback, suspects))
+    return is_credible
+
+
+def _tell_of_weather(feedback: Feedback, rows: NDArray, kept: NDArray) -> None:
+    """If most of a file is a surprise, the user should look at it."""
+    names, origins = _origins(feedback)
+    for code in np.unique(origins[kept]):
+        count = (origins[kept] == code).sum()
+        if count > (total := (origins[rows] == code).sum()) / 2:
+            warn(
+                f"{names[code]}: {count:,} of {total:,} observations lie far from the prior, and are kept as their "
+                "neighbours confirm them. If that is not the weather, check their units and bias"
+            )
+
+
+def _verdict(feedback: Feedback, rows: NDArray, quality: QualityControl, course: Course) -> Verdict:
+    """Of one quantity's rows. A suspect is tried again, against the prior plus its neighbours' surprise."""
+    values = feedback.values[rows]
+    errors = feedback["error_std"][rows]
+    possible = feedback["lower"][rows], feedback["upper"][rows]
+    expected = feedback["prior_mean"] + feedback.observations.error.mean
+
+    def judged(mean: NDArray) -> Verdict:
+        spread = feedback["prior_spread"][rows]
+        variability = max(feedback["variability"][rows[0]], float(expected[rows].std()))
+        return quality.judge(values, errors, mean, spread, possible, variability)
+
+    first = judged(expected[rows])
+    impossible = quality.impossible(values, errors, first.gross, possible)
+    is_used = feedback.has(Status.USED)[rows]
+    is_retried = first.suspect & is_used & ~impossible
+    second = first
+    if is_retried.any():
+        witnesses = rows[is_used & ~impossible & _credible(feedback, rows, first, course)]
+        mean = expected[rows]
+        innovations = feedback.values - expected
+        surprise = shared_surprise(feedback, rows[is_retried], witnesses, innovations)
+        mean[is_retried] += np.where(surprise / innovations[rows[is_retried]] >= _SHARE_TO_CONFIRM, surprise, 0)
+        second = judged(mean)
+    is_kept = is_retried & ~second.suspect
+    _tell_of_weather(feedback, rows[is_used], rows[is_kept])
+    stands = is_used & ~is_kept
+    return Verdict(impossible | (first.gross & stands), first.outlier & stands, np.where(stands, first.factor, 1))
+
+
+def background_check(feedback: Feedback, quality: QualityControl, course: Course) -> Feedback:
+    """Mark the rows that fail, and enlarge outliers' errors. Each quantity is judged apart.
+
+    A row that verifies is never dropped because the forecast missed it, or a poor forecast would score well.
+    """
+    status = feedback["status"].copy()
+    factor = np.ones(len(feedback))
+    is_judged = feedback.has(Status.USED, *SET_ASIDE) & np.isfinite(feedback["error_std"])
+    for code in np.unique(feedback.quantities.codes[is_judged]):
+        rows = np.flatnonzero(is_judged & (feedback.quantities.codes == code))
+        gross, outlier, factor[rows] = _verdict(feedback, rows, quality, course)
+        status[rows[factor[rows] != 1]] = Status.INFLATED.code
+        status[rows[outlier]] = Status.OUTLIER.code
+        status[rows[gross]] = Status.GROSS.code
+    feedback = feedback.with_columns(status=status, error_factor=factor)
+    _check_rejections(feedback, course.may_stop)
+    return feedback
