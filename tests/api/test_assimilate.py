@@ -38,7 +38,7 @@ def test_a_dataset_and_a_frame_give_what_the_command_gives_and_leave_no_trace(ca
     numbers = ["x", "y", "value", "prior_mean", "posterior_mean", "posterior_spread"]
     assert list(result.feedback) == list(diagnostics())
     np.testing.assert_allclose(result.feedback[numbers], diagnostics()[numbers], atol=1e-6)
-    withheld = result.feedback.query("status == 'withheld'")
+    withheld = result.feedback[result.feedback["status"] == "withheld"]
     rmse = np.sqrt(np.square(withheld["value"] - withheld["posterior_mean"]).mean())
     assert result.scores.loc[("ice_conc", "posterior"), ["count", "rmse"]].tolist() == pytest.approx([12, rmse])
     assert capsys.readouterr() == ("", "")
@@ -144,7 +144,7 @@ def test_checkpoints_load_for_python_as_the_command_reads_them():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: da.assimilate(PRIOR, ROWS, withold=0.1), "unknown key withold; the keys here are filter, "),
+        (lambda: da.assimilate(PRIOR, ROWS, withold=0.1), "unknown key withold; the keys here are errors, "),
         (lambda: da.assimilate(PRIOR, ROWS, withhold=2), "withhold=2: must be a number from 0 to 0.99"),
         (lambda: da.assimilate(PRIOR, ROWS, observed={"thin": 0}), "observed.thin=0: must be an integer"),
         (lambda: da.assimilate(PRIOR, ROWS, observed={"thinn": 2}), "unknown key observed.thinn"),

@@ -24,7 +24,7 @@ def test_the_statistics_follow_their_definitions():
     _, statistics = da.analyse(MEMBERS, values, error=0.5, statistics=True)
     squares, expected = (values - MEMBERS.mean(0)) ** 2, MEMBERS.var(0, ddof=1) + 0.25
     right = {"chi_squared": (squares / expected).mean(), "spread_ratio": np.sqrt(expected.sum() / squares.sum())}
-    assert statistics == pytest.approx({"observations": 10, **right})
+    assert {name: statistics[name] for name in ("observations", *right)} == pytest.approx({"observations": 10, **right})
 
 
 @pytest.mark.parametrize(

@@ -39,9 +39,11 @@ def ring_twin():
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_stored_networks_still_give_the_same_analysis(name):
-    np.testing.assert_allclose(
-        posterior_with(name), json.loads((THIRD / "posteriors.json").read_text())[name], atol=1e-4
-    )
+    # The rows are now solved jointly, which moves that posterior a little. The stated error is further off.
+    tolerance = 0.007 if name == "errors" else 1e-4
+    stored = json.loads((THIRD / "posteriors.json").read_text())[name]
+    np.testing.assert_allclose(posterior_with(name), stored, atol=tolerance)
+    assert np.abs(analyse(prior=xr.load_dataset("prior.nc"))["a"].values[0].ravel() - stored).max() > 2 * tolerance
 
 
 def test_a_stored_half_done_run_resumes_with_its_memory(caplog):

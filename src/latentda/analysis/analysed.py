@@ -17,7 +17,7 @@ from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.report.diagnostics import diagnostic_columns, write_diagnostics
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table
-from latentda.report.tables import errors_table
+from latentda.report.tables import errors_table, stations_table
 from latentda.settings import InputError
 from latentda.storage import memory, withheld_scores
 from latentda.storage.memory import save_memory
@@ -66,8 +66,10 @@ class Analysed:
             tables["Innovations: observation less ensemble mean"] = innovation_table(self.feedback)
         if self.withheld:
             tables["Withheld observations"] = withheld_table(self.withheld)
-        if self.learnt is not None:
+        if self.learnt is not None and "error_density" in self.learnt:
             tables["What was learnt of the errors"] = errors_table(self.learnt)
+        if self.learnt is not None and "station_scale" in self.learnt:
+            tables["The worst stations, in stated deviations"] = stations_table(self.learnt)
         rules = [one.label for one in self.filter.constrained_state(self.files.survey.state).constraints]
         if self.summary and (rules or self.summary.tally.entries):
             tables["Constraints, in the cells of all members"] = constraint_table(self.summary.tally, rules)
@@ -87,7 +89,7 @@ class Analysed:
         from latentda.report.error_figures import draw_errors
         from latentda.report.style import save_figure
 
-        if self.learnt is not None:
+        if self.learnt is not None and "error_density" in self.learnt:
             save_figure(draw_errors(self.learnt, errors_table(self.learnt)), companion(ERRORS_FIGURE))
         if self.summary:
             save_figure(self.figure(), companion(MAP))

@@ -8,25 +8,29 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from latentda.analysis.new_ice import created
+from latentda.analysis.residuals import judged, with_residuals
 from latentda.arrays import chunks, moments_of, quietly
 from latentda.ensemble.files.preset import Creation
 from latentda.filters.base import Analysis, Filter, NoDA
 from latentda.filters.ensemble import Ensemble
 from latentda.functions import allowing_fits
 from latentda.memory import Memory
-from latentda.observations.feedback import Feedback
+from latentda.observations.background import Course, background_check
+from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
-from latentda.observations.screening import background_check
 from latentda.randomness import Streams
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
 __all__ = ["Outcome", "Problem", "Screening", "check_use", "screen", "solve"]
 
 _VALUES_PER_PREDICTION = 2**23
+
+_CYCLES_PER_HALF_WIDTH_CHECK = 8
 
 
 class Screening(NamedTuple):
@@ -35,11 +39,13 @@ class Screening(NamedTuple):
     Attributes:
         quality: None rejects nothing. Any other judges one replicate at a time.
         creation: Of what is observed where no member has any.
+        course: How far a cycled run has come.
     """
 
     quality: QualityControl | None = None
     superobservations: bool = False
     creation: Creation | None = None
+    course: Course = Course()
 
 
 @dataclass(frozen=True)
@@ -61,9 +67,24 @@ class Problem:
     is_alone: bool = True
 
     @cached_property
+    def groups(self) -> NDArray | None:
+        """The superobservation of each assimilated row, if they are merged."""
+        if not self.screening.superobservations or not self.feedback.has(*ASSIMILATED).any():
+            return None
+        return self.feedback.superobservations(by_source=self.filter.innovation_map is not None)
+
+    @cached_property
     def observation(self) -> ObservationSet:
         """What the filter gets."""
-        return self.feedback.assimilated(self.screening.superobservations)
+        observation = self.feedback.assimilated()
+        if self.groups is None:
+            return observation
+        length = self.filter.correlation
+        if length is not None and observation.positions is None:
+            raise InputError("correlated errors need the positions of the observations")
+        if length == "learn":
+            warn("superobservations take the errors in a cell as independent: state errors.correlation, or merge none")
+        return observation.merged(self.groups, length if isinstance(length, float) else None)
 
 
 @dataclass(frozen=True)
@@ -90,11 +111,15 @@ class Outcome:
 
     @cached_property
     def feedback(self) -> Feedback:
-        """With the moments of both stages."""
+        """With the moments of both stages, and a Kalman filter's residuals."""
         feedback = self.problem.feedback
         if self.prior.blend or "prior_mean" not in feedback.columns:
             feedback = _with_moments(feedback, self.prior, "prior")
-        return _with_moments(feedback, self.posterior, "posterior")
+        feedback = _with_moments(feedback, self.posterior, "posterior")
+        if self.analysis.judge is None:
+            return feedback
+        is_whitened = self.problem.filter.correlation is not None or feedback.observations.error.root.ndim == 2
+        return with_residuals(feedback, self.analysis.judge, self.problem.groups, is_whitened)
 
 
 @quietly
@@ -114,9 +139,9 @@ def screen(problem: Problem) -> Problem:
     """All that comes before the solve. A dry run ends here."""
     prior = problem.filter.prepare(problem.prior, problem.streams, problem.memory)
     feedback = problem.feedback
-    quality, _, creation = problem.screening
+    quality, _, creation, course = problem.screening
     if quality is not None:
-        feedback = background_check(_with_moments(feedback, prior, "prior"), quality, problem.is_alone)
+        feedback = background_check(_with_moments(feedback, prior, "prior"), quality, course)
     if creation and not isinstance(problem.filter, NoDA):
         prior = replace(prior, created=created(creation, feedback, prior))
     screened = replace(problem, prior=prior, feedback=feedback)
@@ -141,17 +166,28 @@ def solve(problem: Problem) -> Outcome:
     if prior.blend is None and (prior.shape[1] > 1 or problem.is_alone):
         measured = statistics_of(observation.innovations_of(prior.apply(observation)), observation.error)
         analysis = replace(analysis, diagnostics=measured | analysis.diagnostics)
-    outcome = Outcome(problem, analysis)
+    if problem.is_alone and not analysis.is_finite.all():
+        raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
+    outcome = Outcome(problem, replace(analysis, diagnostics=analysis.diagnostics | _judged(problem, analysis)))
     if problem.is_alone:
-        if not analysis.is_finite.all():
-            raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
         warn_of_analysis(outcome.statistics)
     return outcome
+
+
+def _judged(problem: Problem, analysis: Analysis) -> dict[str, NDArray]:
+    """A twin has its truth instead. A cycled run checks its half-width now and then, and warns once at its end."""
+    if analysis.judge is None or not (problem.is_alone or problem.screening.quality) or not analysis.is_finite.all():
+        return {}
+    cycle = problem.screening.course.cycle
+    is_due = (cycle or 0) % _CYCLES_PER_HALF_WIDTH_CHECK == 0
+    return judged(analysis.judge, is_due and "half_width" not in analysis.diagnostics, warns=cycle is None)
 
 
 def check_use(filter: Filter, observation: ObservationSet) -> None:
     """Refuse the settings of observations that this filter would ignore."""
     if observation.half_widths is not None and filter.localisation is None and not isinstance(filter, NoDA):
         raise InputError("observed.half_width needs a local filter, such as filter=letkf")
+    if observation.stations is not None and not filter.takes_stations():
+        raise InputError("stations need a Kalman filter with no second VAE, such as letkf")
     if observation.stored is not None and not filter.takes_stored():
         raise InputError("observed.hofx and model.states need a Kalman filter with no extra anomalies, such as letkf")

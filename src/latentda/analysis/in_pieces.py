@@ -49,7 +49,8 @@ class InPieces(Ensemble):
     def begin(
         self, filter: ETKF, observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None
     ) -> MDAIterations:
-        return _PassIterations(self, TileRounds(observation, inflation, []))
+        assert filter.localisation is not None
+        return _PassIterations(self, TileRounds(observation, filter.localisation, inflation, []))
 
     def variance_over(self, prior: "InPieces") -> NDArray:
         assert self.last is not None and self.last.variance_ratio is not None

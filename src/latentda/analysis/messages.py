@@ -50,7 +50,8 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
         return
     width = localisation.width(state)
     spacing = state.frame.spacing
-    _log.info("The half-width is %.4g, and the cells are %.4g apart.", width, spacing)
+    shown = "chosen by the observations" if localisation.is_automatic else f"{width:.4g}"
+    _log.info("The half-width is %s, and the cells are %.4g apart.", shown, spacing)
     if localisation.vertical and state.vertical:
         line = state.vertical.line
         _log.info(
@@ -61,7 +62,7 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
             f"localising by index along {system[0]}, which is wrong for a mesh or for unrelated columns: give "
             "mesh=FILE, or state.independent=true"
         )
-    if width < spacing / 20 or (system == GEOGRAPHIC and width > _HALF_CIRCLE):
+    if not localisation.is_automatic and (width < spacing / 20 or (system == GEOGRAPHIC and width > _HALF_CIRCLE)):
         warn(
             f"filter.localisation.half_width={width:g} is in {unit}, "
             f"and the cells are {spacing:.4g} apart: is that meant?"
@@ -160,7 +161,7 @@ def tell_times(
     ends = np.cumsum([len(records) for records in files])
     earliest = []
     latest = []
-    for (path, observed, _), records, end in zip(sources, files, ends, strict=True):
+    for (path, observed, *_), records, end in zip(sources, files, ends, strict=True):
         own = slice(end - len(records), end)
         if not len(times := feedback["time"][own][in_use[own]]):
             continue

@@ -35,6 +35,7 @@ from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Filter
 from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
+from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.lattice import knots_of
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.fits import HALO
@@ -148,11 +149,11 @@ class Passes:
         tiles = cut(state, self.tiling.side(state, self.count, halo), halo, block)
         return [tile for tile in tiles if state.window(tile.core).size]
 
-    def _near(self, state: State, observation: ObservationSet) -> NDArray:
+    def _near(self, state: State, observation: ObservationSet, localisation: Localisation) -> NDArray:
         """The observations that can bear on a tile, also through the lattice's nodes around it."""
-        localisation = self.filter.localisation
+
         periods = state.periods
-        assert localisation is not None and observation.positions is not None
+        assert observation.positions is not None
         cells = np.concatenate(
             [one.positions.reshape(-1, state.dimensions) for one in state.variables if one.positions is not None]
         )
@@ -179,18 +180,19 @@ class Passes:
         filter = replace(self.filter, innovation_map=None)
         if filter.state_map:
             filter = replace(filter, state_map=filter.state_map.on(state), finetune=None)
-        if filter.extra:
-            filter = filter.with_anomalies(source=filter.extra.pool.on(self._columns(tile, tile.padded)))
+        if extra := self.filter.extra:
+            limits = extra.limits_in(self.survey.state) if extra.network else None
+            filter = filter.with_anomalies(limits=limits, source=extra.pool.on(self._columns(tile, tile.padded)))
         return filter
 
     def _rounds_in(self, state: State, tile: Tile, so_far: TileRounds) -> TileRounds:
         """Only the places of the observations travel, and only those near the tile."""
-        near = self._near(state, so_far.observation)
+        near = self._near(state, so_far.observation, so_far.localisation)
         places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
-        places = replace(places, quantities=None, points=None, layers=None)
+        places = replace(places, quantities=None, points=None, layers=None, sources=None, stations=None)
         misfits = [misfit._replace(innovations=misfit.innovations[..., near]) for misfit in so_far.misfits]
         inflation = so_far.inflation.on(self._columns(tile, tile.padded)) if so_far.inflation else None
-        return TileRounds(places.take(near), inflation, misfits)
+        return TileRounds(places.take(near), so_far.localisation, inflation, misfits)
 
     def _job(
         self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool, created: Created | None
@@ -202,8 +204,9 @@ class Passes:
         kept: NDArray | slice = slice(None)
         if state.size > core.size:
             kept = np.searchsorted(whole.unmasked_indices(tile.padded), whole.unmasked_indices(tile.core))
+        filter = self._filter_on(state, tile)
         return TileJob(
-            filter=self._filter_on(state, tile),
+            filter=replace(filter, localisation=so_far.localisation) if so_far else filter,
             memory=Memory(weight=self.memory.weight),
             source=TileSource(self.samples, tile.padded, state, core, kept, self.survey.stand_ins),
             operator=operator,

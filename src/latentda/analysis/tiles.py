@@ -22,6 +22,7 @@ from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.filters.inflation import InflationEstimate
+from latentda.filters.localisation import Localisation
 from latentda.filters.mda import ArrayIterations
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.memory import Memory
@@ -127,6 +128,7 @@ class TileRounds:
     """The rounds so far, with only the observations in reach. `misfits` holds (1, member, p) for each round."""
 
     observation: ObservationSet
+    localisation: Localisation
     inflation: InflationEstimate | None
     misfits: list[WhitenedInnovations]
 

@@ -32,10 +32,6 @@ __all__ = ["analyse_files"]
 _log = logging.getLogger(__name__)
 
 
-def correlation_of(filter: Filter) -> float | str | None:
-    return getattr(filter.innovation_map, "correlation", None)
-
-
 def _check_memory(request: Request, filter: Filter) -> None:
     if request.date is not None:  # A cycled run keeps its own.
         return
@@ -43,7 +39,7 @@ def _check_memory(request: Request, filter: Filter) -> None:
     if request.memory_file is None and not memory.arrays():
         if filter.needs_memory():
             _log.info("The inflation starts anew: give the last analysis's .memory.ckpt as memory=.")
-    elif memory.correlation != correlation_of(filter):
+    elif memory.correlation != filter.correlation:
         name = request.memory_file or "the memory"
         raise InputError(
             f"{name} was learnt with errors.correlation={memory.correlation}, so this analysis needs that too"
@@ -58,6 +54,9 @@ def _tell(request: Request, problem: Problem, prior: PriorFiles, files: list[Rec
     tell_times(prior.fields, request.sources, files, feedback, is_cycled=request.date is not None)
     if not observation.count:
         return
+    if observation.sources is not None and filter.innovation_map:
+        names = ", ".join(observation.by_instrument())
+        _log.info("Each of these has errors of its own, and observed.source can pool them: %s.", names)
     if problem.screening.superobservations:
         _log.info("%d observations make %d superobservations.", feedback.has(*ASSIMILATED).sum(), observation.count)
     if observation.error.mean.any() and isinstance(filter, ETKF) and not (filter.debias or filter.takes_mean):
@@ -92,6 +91,8 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
         statistics = outcome.statistics | statistics
         if "extra_weight" in statistics:
             _log.info("The extra anomalies have the weight %.3g.", statistics["extra_weight"])
+        if "half_width" in statistics:
+            _log.info("The half-width that best predicts the rows left out is %.4g.", statistics["half_width"])
         changed = Changed.of(outcome, request.settings.map)
         summary = changed.summary
         summary.warn(prior.survey)
@@ -99,7 +100,7 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
         write_members(prior, targets, changed, request.progress and in_pieces)
     else:
         _copy(request, stage)
-    known: dict[str, Any] = {"state": prior.survey.state.signature, "correlation": correlation_of(problem.filter)}
+    known: dict[str, Any] = {"state": prior.survey.state.signature, "correlation": problem.filter.correlation}
     memory = replace(outcome.analysis.memory, metres=prior.survey.metres, **known)
     scores = _scores(request, outcome)
     learnt = problem.filter.learnt(memory)

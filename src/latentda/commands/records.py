@@ -18,7 +18,7 @@ from latentda.commands.unread import warn_of_unread
 from latentda.config.tuning import applied_tuning
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.report.pictures import save_pictures
-from latentda.report.tables import closing_tables, errors_table, print_table
+from latentda.report.tables import closing_tables, errors_table, print_table, stations_table
 from latentda.settings import number, settings
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
@@ -106,6 +106,8 @@ def run_job(
             metrics = {"experiment": job.name, "filter": name} | summarise(results)
             if "error_density" in (root := root_of(results)):
                 metrics["errors"] = errors_table(root).to_dict("list")
+            if "station_scale" in root:
+                metrics["stations"] = stations_table(root).to_dict("list")
             pictures = save_pictures(results, metrics, identity, folder.figure)
         if tracker:
             _log_results(tracker, metrics, pictures)

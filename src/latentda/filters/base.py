@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from latentda.filters.ensemble import Ensemble
 from latentda.memory import Memory
 from latentda.observations.error_models.base import InnovationMap
+from latentda.observations.error_models.stations import Stations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings, warn
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from latentda.filters.hybrid import Anomalies
+    from latentda.filters.judging import Judge
     from latentda.filters.localisation import Localisation
     from latentda.filters.maps.base import StateMap
 
@@ -55,6 +57,7 @@ class Analysis:
         memory: What the filter wants back at its next analysis.
         tally: What the constraints did in the end.
         is_finite: Whether the filter's own result was, which `Ensemble.completed` finds out.
+        judge: Of a Kalman analysis, by the observations that it leaves out.
     """
 
     ensemble: Ensemble
@@ -63,6 +66,8 @@ class Analysis:
     memory: Memory = field(default_factory=Memory)
     tally: Tally = field(default_factory=Tally)
     is_finite: NDArray | np.bool_ = np.True_
+
+    judge: "Judge | None" = None
 
 
 class Filter(ABC):
@@ -101,6 +106,20 @@ class Filter(ABC):
         """Whether it can use an H(x) that was worked out elsewhere."""
         return False
 
+    def takes_stations(self) -> bool:
+        """Whether it can give each station a scale of its own."""
+        return False
+
+    @property
+    def correlation(self) -> float | str | None:
+        """That of its innovation map."""
+        return self.innovation_map.correlation if self.innovation_map else None
+
+    def takes_stacks(self) -> bool:
+        """Whether it can analyse several replicates at once."""
+        is_automatic = self.localisation and self.localisation.is_automatic
+        return not is_automatic and (self.state_map is None or self.state_map.takes_stacks())
+
     def takes_one_member(self) -> bool:
         return False
 
@@ -117,7 +136,11 @@ class Filter(ABC):
 
     def learnt(self, memory: Memory) -> "xr.Dataset | None":
         """What it has learnt of the observations' errors, after warning of what should not be trusted."""
-        return self.innovation_map.learnt(memory) if self.innovation_map else None
+        learnt = self.innovation_map.learnt(memory) if self.innovation_map else None
+        if not memory.stations:
+            return learnt
+        stations = Stations.of(memory).dataset()
+        return stations if learnt is None else learnt.merge(stations)
 
     def wanted_vae(self) -> VAERequirement | None:
         """What this filter needs trained, if anything."""
@@ -141,6 +164,9 @@ class NoDA(Filter):
     """Leave the forecast as it is."""
 
     def takes_stored(self) -> bool:
+        return True
+
+    def takes_stations(self) -> bool:
         return True
 
     def takes_one_member(self) -> bool:

@@ -12,12 +12,21 @@ from latentda.filters.ensemble import Ensemble
 from latentda.filters.hybrid import Anomalies, HybridWeight
 from latentda.filters.in_memory import InMemory
 from latentda.filters.inflation import InflationEstimate, adapt_inflation
+from latentda.filters.judging import Judge
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import MappedFilter
 from latentda.filters.mda import ArrayIterations
 from latentda.memory import Memory
-from latentda.observations.error_models.base import AnalysisContext, Blend, InnovationMap, Mapped, WhitenedInnovations
-from latentda.observations.error_models.stated import ErrorModel
+from latentda.observations.error_models.base import (
+    AnalysisContext,
+    Blend,
+    Gaussians,
+    InnovationMap,
+    Mapped,
+    WhitenedInnovations,
+)
+from latentda.observations.error_models.passes import robust_start
+from latentda.observations.error_models.stated import ErrorModel, StatedErrors
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, warn, whole
@@ -84,6 +93,9 @@ class ETKF(MappedFilter):
     def takes_stored(self) -> bool:
         return self.extra is None
 
+    def takes_stations(self) -> bool:
+        return self.innovation_map is None or isinstance(self.innovation_map, ErrorModel)
+
     def check(self, observation: ObservationSet) -> None:
         super().check(observation)
         self.check_observations(observation)
@@ -93,6 +105,8 @@ class ETKF(MappedFilter):
         observation.error.whiten(observation.values)
         if self.innovation_map:
             self.innovation_map.check(observation)
+        elif observation.stations is not None:
+            StatedErrors().check(observation)
         if self.extra:
             self.extra.check(observation.state)
         if self.extra and observation.stored is not None:
@@ -127,12 +141,38 @@ class ETKF(MappedFilter):
 
     def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         prior = self.prepare(prior, streams, memory)
+        filter = self
+        if observation.stations is not None and self.innovation_map is None:
+            filter = replace(filter, innovation_map=StatedErrors())
+        if not (self.localisation and self.localisation.is_automatic):
+            return filter._analysed(prior, observation, streams, memory)
+        half_width, memory = filter._chosen_half_width(prior, observation, streams, memory)
+        filter = replace(filter, localisation=replace(self.localisation, half_width=half_width))
+        analysis = filter._analysed(prior, observation, streams, memory)
+        return replace(analysis, diagnostics=analysis.diagnostics | {"half_width": np.array([half_width])})
+
+    def _chosen_half_width(
+        self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> tuple[float, Memory]:
+        """With the errors as the forecast alone shows them. Outliers then count for less in the choice."""
+        innovations = observation.innovations_of(prior.apply(observation))
+        if self.extra:
+            innovations = self._weighed(innovations, observation, streams, memory)[1].blended(innovations)
+        gaussians = self._against_forecast(innovations, observation, streams, memory)
+        if self.takes_mean:
+            weights = robust_start(*moments_of(gaussians.innovations)).equivalent
+            gaussians = gaussians._replace(
+                equivalent=weights.innovation, precision=gaussians.precision.mean() * weights.precision
+            )
+        return Judge(gaussians, observation, self.localisation, self.extra, prior.shape[1]).chosen_half_width(memory)
+
+    def _analysed(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         members = prior.shape[1]
         diagnostics = {}
         inflation = None
         if self.adaptive_inflation and members > 1:
             innovations = observation.innovations_of(prior.apply(observation)[:, :members])
-            whitened = self._as_gaussian(innovations, observation, streams, memory)
+            whitened = self._against_forecast(innovations, observation, streams, memory).whitened()
             inflation = adapt_inflation(memory, whitened, observation, self.localisation)
             diagnostics["inflation"] = inflation.factors.mean(1)
         rounds = prior.begin(self, observation, streams, inflation)
@@ -150,8 +190,12 @@ class ETKF(MappedFilter):
             if self.debias and not self.takes_mean:
                 innovations = innovations - observation.error.mean
             if mapped is None:
-                context = AnalysisContext(streams, memory, self.localisation is not None, rounds.vae)
+                stated = Gaussians.stated(innovations, observation.error)
+                judge = Judge(stated, observation, self.localisation, self.extra, members)
+                is_local = self.localisation is not None
+                context = AnalysisContext(streams, memory, is_local, rounds.vae, leave_out=judge.leaving_out)
                 mapped = self._begin(innovations, observation, context)
+                judge = replace(judge, gaussians=mapped.gaussians or stated)
                 memory = mapped.memory
             misfit = mapped.misfit(innovations)._replace(blend=blend)
             rounds.update(misfit)
@@ -162,7 +206,8 @@ class ETKF(MappedFilter):
         posterior = replace(analysis.ensemble, blend=blend, stored=stored.finished() if stored else None)
         if inflation:
             memory = inflation.remembered(memory, lambda: posterior.variance_over(prior))
-        return replace(analysis, ensemble=posterior, diagnostics=analysis.diagnostics | diagnostics, memory=memory)
+        diagnostics = analysis.diagnostics | diagnostics
+        return replace(analysis, ensemble=posterior, diagnostics=diagnostics, memory=memory, judge=judge)
 
     @property
     def takes_mean(self) -> bool:
@@ -195,7 +240,8 @@ class ETKF(MappedFilter):
         if self.extra.learns:
             # By themselves, and at the weight so far, as a model of the errors depends on the spread.
             alone = Blend(members, 0.0, np.exp(weight.log_factor))
-            mean, spread = moments_of(self._as_gaussian(alone.blended(innovations), observation, streams, memory))
+            gaussians = self._against_forecast(alone.blended(innovations), observation, streams, memory)
+            mean, spread = moments_of(gaussians.whitened())
             weight = weight.updated(mean, spread / alone.weight[:, None])
             memory = replace(memory, weight=np.stack(weight, 1))
         return memory, self.extra.blend(members, weight)
@@ -208,14 +254,16 @@ class ETKF(MappedFilter):
             return Mapped(lambda now: WhitenedInnovations(observation.error.whiten(now), None, {}), context.memory)
         return self.innovation_map.begin(innovations, observation, context)
 
-    def _as_gaussian(
+    def _against_forecast(
         self, innovations: NDArray, observation: ObservationSet, streams: Streams, memory: Memory
-    ) -> NDArray:
-        """Innovations whose errors are N(0, I), by all that is known of them so far."""
+    ) -> Gaussians:
+        """Each observation by itself, with all that is known of the errors so far."""
         model = self.innovation_map
-        error = observation.error
+        if not self.takes_mean:
+            innovations = innovations - observation.error.mean
         if not isinstance(model, ErrorModel):
-            return error.whiten(innovations - error.mean)
-        innovations = innovations if model.takes_mean else innovations - error.mean
+            return Gaussians.stated(innovations, observation.error)
         context = AnalysisContext(streams, memory, self.localisation is not None, learns=False)
-        return model.begin(innovations, observation, context).misfit(innovations).innovations
+        gaussians = model.begin(innovations, observation, context).gaussians
+        assert gaussians is not None
+        return gaussians

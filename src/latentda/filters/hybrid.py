@@ -25,6 +25,9 @@ from latentda.state.pool import Pool
 __all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight", "StoredAnomalies"]
 
 MOST_ANOMALIES = 256
+
+# Of a moved anomaly, over the largest that is stored.
+_LARGEST_MOVED = 1.25
 # Of ln λ: its variance before any innovation, how much that grows at each analysis, and the limits.
 _FIRST_VARIANCE = 4.0
 _DRIFT = 0.005
@@ -78,6 +81,7 @@ class Anomalies:
         network: An `AnomalyNetwork` moves them to the flow of the forecast. A twin trains it.
         run: The `ArchiveRun` of a twin.
         vae: The trained `AnomalyVAE`.
+        limits: For a part of a state, what `limits_in` gives for the whole.
     """
 
     source: Any = None
@@ -90,6 +94,8 @@ class Anomalies:
     network: AnomalyNetwork | None = None
     run: Any = None
     vae: Any = None
+
+    limits: dict[str, float] | None = None
 
     def pool_of_array(self, layout: StateLayout) -> Pool | None:
         """A user's array as a pool, for states of this shape."""
@@ -147,13 +153,28 @@ class Anomalies:
     def _stored(self) -> NDArray:
         return self.pool.read()
 
+    def limits_in(self, state: State) -> dict[str, float]:
+        """The size that no moved anomaly of each variable may pass. A VAE can blow up on a flow that is new to it."""
+        if self.limits is not None:
+            return self.limits
+        if "limits" not in self._prepared:
+            largest = np.zeros(len(state.names))
+            for row in range(len(self.pool)):
+                sizes = np.abs(self.pool.take(np.array([row])).read()[0])
+                largest = np.maximum(largest, [sizes[part].max(initial=0) for part in state.slices.values()])
+            self._prepared["limits"] = dict(zip(state.names, (_LARGEST_MOVED * largest).tolist(), strict=True))
+        return self._prepared["limits"]
+
     def _moved(self, means: NDArray, chosen: NDArray, state: State, hybrid_weight: HybridWeight) -> NDArray:
         """Anomalies (replicate, K, state) in the flow of each replicate's mean."""
         if self.vae is None:
             raise InputError("this filter needs a trained anomaly VAE: give checkpoint=FILE, or run it in a twin")
         if "move" not in self._prepared:
             self._prepared["move"] = self.vae.moving(state, self.pool)
-        return np.stack(list(map(self._prepared["move"], chosen, means, np.exp(hybrid_weight.log_factor))))
+        moved = np.stack(list(map(self._prepared["move"], chosen, means, np.exp(hybrid_weight.log_factor))))
+        for name, limit in self.limits_in(state).items():
+            moved[..., state.slices[name]] = moved[..., state.slices[name]].clip(-limit, limit)
+        return moved
 
     def blend(self, members: int, hybrid_weight: HybridWeight) -> Blend:
         margin = self.margin or 1.1 / np.sqrt(members)

@@ -1,6 +1,6 @@
 """The settings of a local analysis."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,12 +20,13 @@ class Localisation:
 
     Attributes:
         half_width: In the units of the positions; the taper ends at twice this. None is 16 grid spacings.
+            "auto" takes the one that best predicts each observation from the others.
         stride: Solve the transform at every n-th cell of a grid, or n spacings apart among scattered positions,
             and interpolate it. 1 is exact. Keep it below half the half-width, counted in cells.
         vertical: A second half-width, in the unit of the levels. An array's layers lie at their index.
     """
 
-    half_width: Annotated[float, number(1e-12, 1e12)] | None = None
+    half_width: Annotated[float, number(1e-12, 1e12)] | Literal["auto"] | None = None
     stride: Annotated[int, whole(1, 1000)] = 1
     vertical: Annotated[float, number(1e-12, 1e12)] | None = None
 
@@ -42,7 +43,8 @@ class Localisation:
             raise InputError("localisation.vertical needs the observations' levels: give indices as the operator")
         if observation.half_widths is not None and state.independent:
             warn("the columns are independent, so observed.half_width has no effect")
-        if self.stride > 1 and self.stride * state.frame.spacing > self.width(state) and not state.independent:
+        is_coarse = self.stride > 1 and self.stride * state.frame.spacing > self.width(state)
+        if is_coarse and not (state.independent or self.is_automatic):
             warn(
                 f"stride={self.stride} puts the transforms further apart than the half-width, so they interpolate "
                 "badly: lower filter.localisation.stride"
@@ -60,4 +62,9 @@ class Localisation:
         """The half-width for this state. Among independent columns, it reaches no other."""
         if state.independent:
             return state.frame.spacing / 4
-        return self.half_width or _DEFAULT_CELLS * state.frame.spacing
+        return self.half_width if isinstance(self.half_width, float) else _DEFAULT_CELLS * state.frame.spacing
+
+    @property
+    def is_automatic(self) -> bool:
+        """Then each analysis sets the half-width, and until it has the default stands in."""
+        return self.half_width == "auto"

@@ -17,6 +17,8 @@ _ROWS_PER_WRITE = 2**16
 
 _MOMENTS = "prior_mean", "prior_spread", "posterior_mean", "posterior_spread"
 
+_RESIDUALS = "residual", "residual_spread", "influence"
+
 
 def _quoted(text: object) -> str:
     cell = as_text(str(text))
@@ -87,7 +89,9 @@ def diagnostic_columns(feedback: Feedback, axes: dict[str, Axes] | None = None) 
     places = _places(feedback, axes) if axes else {name: feedback[name] for name in ("cell", "layer")}
     for name, column in (places | {"time": feedback["time"]}).items():
         columns[f"prior_{name}" if name in columns else name] = column
-    return columns
+    columns |= {name: feedback[name] for name in _RESIDUALS if name in feedback.columns}
+    origins = {"source": feedback.observations.sources, "station": feedback.observations.stations}
+    return columns | {name: column for name, column in origins.items() if column is not None and name not in columns}
 
 
 def _field(column: NDArray) -> tuple[str, NDArray | None]:

@@ -12,22 +12,29 @@ __all__ = ["constraint_table", "innovation_table", "withheld_table"]
 
 
 def innovation_table(feedback: Feedback) -> pd.DataFrame:
-    """Statistics of y − mean H(x) for each observed quantity, at each stage that the table knows."""
+    """Statistics of y − mean H(x) for each observed quantity, at each stage that the table knows.
+
+    `left out` takes each row against the analysis of the others, so it should beat the prior.
+    """
+    stages = {
+        stage: (feedback.values - feedback[f"{stage}_mean"], feedback[f"{stage}_spread"])
+        for stage in ("prior", "posterior")
+        if f"{stage}_mean" in feedback.columns
+    }
+    if "residual" in feedback.columns:
+        stages["left out"] = feedback["residual"], feedback["residual_spread"]
     entries = []
     used = feedback.has(*ASSIMILATED)
-    stages = [stage for stage in ("prior", "posterior") if f"{stage}_mean" in feedback.columns]
     for code in np.unique(feedback.quantities.codes[used]):
         rows = used & (feedback.quantities.codes == code)
         errors = feedback["error_std"][rows] * feedback["error_factor"][rows]
-        for stage in stages:
-            innovations = feedback.values[rows] - feedback[f"{stage}_mean"][rows]
-            spreads = feedback[f"{stage}_spread"][rows]
-            chi_squared = (innovations**2 / (spreads**2 + errors**2)).mean()
+        for stage, (innovations, spreads) in stages.items():
+            columns = {"RMS innovation": innovations[rows], "spread": spreads[rows], "error_std": errors}
+            chi_squared = (innovations[rows] ** 2 / (spreads[rows] ** 2 + errors**2)).mean()
             entry = {"quantity": feedback.quantities.categories[code], "ensemble": stage, "observations": len(errors)}
-            entry["mean innovation"] = f"{innovations.mean():.4g}"
-            for column, values in {"RMS innovation": innovations, "spread": spreads, "error_std": errors}.items():
-                entry[column] = f"{np.sqrt(np.square(values).mean()):.4g}"
-            entries.append(entry | {"χ² per observation": f"{chi_squared:.3g}" if stage == "prior" else ""})
+            entry["mean innovation"] = f"{innovations[rows].mean():.4g}"
+            entry |= {column: f"{np.sqrt(np.square(values).mean()):.4g}" for column, values in columns.items()}
+            entries.append(entry | {"χ² per observation": "" if stage == "posterior" else f"{chi_squared:.3g}"})
     return pd.DataFrame(entries)
 
 

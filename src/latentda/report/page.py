@@ -187,6 +187,11 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         "settings": {key: study.settings[key] for key in keys if key in study.settings},
         "scores": scores,
         "physical": physical,
+        "stations": [
+            {"filter": name} | row
+            for name, entry in _all_entries(study).items()
+            for row in pd.DataFrame(entry.metrics.get("stations", {})).to_dict("records")
+        ],
         "faulty": sum(row["faults"] != "0" or len(set(row["scored"].split("/"))) > 1 for row in scores),
         "claims": judged,
         "figures": _draw(study, number, report, _drawings(study)) + _job_pictures(study),

@@ -28,7 +28,11 @@ __all__ = [
     "save_csv",
     "score_row",
     "shown_variables",
+    "stations_table",
 ]
+
+
+_WORST_STATIONS = 10
 
 
 def shown_variables(names: Any, is_physical: bool = False) -> list[str]:
@@ -98,6 +102,8 @@ def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame
         )
     if "errors" in metrics:
         tables["errors"] = "what was learnt of the errors", pd.DataFrame(metrics["errors"])
+    if "stations" in metrics:
+        tables["stations"] = "the worst stations, in stated deviations", pd.DataFrame(metrics["stations"])
     return tables
 
 
@@ -118,6 +124,19 @@ def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:
             "correlation length": text(learnt["error_correlation_length"]),
             "persistence": text(learnt["error_persistence"], ".2f"),
             "used": ["learnt" if one else "stated" for one in learnt["error_learnt"].any("replicate").values],
+        }
+    )
+
+
+def stations_table(learnt: "xr.Dataset") -> pd.DataFrame:
+    """Those with the largest scales."""
+    worst = learnt.isel(station=(-learnt["station_scale"].values).argsort(kind="stable")[:_WORST_STATIONS])
+    return pd.DataFrame(
+        {
+            "station": worst["station"].values.astype(str),
+            "scale": [f"{one:.3g}" for one in worst["station_scale"].values],
+            "mean residual": [f"{one:.3g}" for one in worst["station_bias"].values],
+            "reports": [f"{one:.0f}" for one in worst["station_reports"].values],
         }
     )
 

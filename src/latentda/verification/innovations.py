@@ -10,7 +10,14 @@ from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import warn
 
-__all__ = ["innovation_statistics", "statistics_of", "warn_of_analysis", "warn_of_run"]
+__all__ = [
+    "HALF_WIDTH_REMEDY",
+    "WORSE_REMEDY",
+    "innovation_statistics",
+    "statistics_of",
+    "warn_of_analysis",
+    "warn_of_run",
+]
 
 # χ² per observation is 1 for a sound filter. One analysis may reach 25 / √p, which is five deviations for p = 1.
 _LOST_CHI_SQUARED = 4.0
@@ -21,6 +28,13 @@ _TEMPERED_SHARE = 0.25
 
 _LOST_REMEDY = "raise its inflation or relaxation, use more members, or check the errors and units"
 _TEMPERED_REMEDY = "use fewer observations at a time or more members, or an ETKF"
+
+HALF_WIDTH_REMEDY = "try filter.localisation.half_width=auto"
+WORSE_REMEDY = f"{HALF_WIDTH_REMEDY}, errors=huber if some are wild, or less spread or larger errors"
+# Over a run: of the residuals over the innovations, and over the residuals with the best half-width.
+_WORSE_RATIO = 1.02
+_HALF_WIDTH_RATIO = 1.05
+_FEWEST_CHECKS = 2
 _BLURRED_REMEDY = (
     "raise the VAE's latent_size, train it on states in which every variable and parameter varies, "
     "or use latent_etkf (ResidualMap), which loses nothing"
@@ -76,10 +90,29 @@ def _late_median(series: NDArray) -> NDArray:
     return np.where(late.count(1) >= _FEWEST_CYCLES, np.ma.median(late, 1).filled(np.nan), np.nan)
 
 
+def _warn_of_residuals(series: Mapping[str, NDArray]) -> None:
+    """Of the analyses of all replicates together."""
+    ratios, checks, widths = (
+        np.ma.masked_invalid(series.get(name, np.zeros(0))).compressed()
+        for name in ("residual_ratio", "half_width_ratio", "best_half_width")
+    )
+    if len(ratios) >= _FEWEST_CYCLES and (ratio := np.median(ratios)) > _WORSE_RATIO:
+        warn(
+            f"the analyses predict the observations that they leave out {ratio - 1:.0%} worse than the forecasts do: "
+            f"{WORSE_REMEDY}"
+        )
+    if len(checks) >= _FEWEST_CHECKS and (ratio := np.median(checks)) > _HALF_WIDTH_RATIO:
+        warn(
+            f"a half-width of {np.median(widths):.3g} predicts the observations that are left out {1 - 1 / ratio:.0%} "
+            f"better than the one in use: {HALF_WIDTH_REMEDY}"
+        )
+
+
 def warn_of_run(series: Mapping[str, NDArray], error_over_spread: NDArray | None) -> None:
     """The same warnings for a cycled run, from series (replicate, time). A twin also knows its true error."""
     if "chi_squared" not in series:
         return
+    _warn_of_residuals(series)
     lost = _late_median(series["chi_squared"]) > _LOST_CHI_SQUARED
     if error_over_spread is not None:
         lost |= _late_median(error_over_spread) > _LOST_ERROR_OVER_SPREAD
