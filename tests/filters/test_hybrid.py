@@ -160,6 +160,16 @@ def test_a_later_stage_is_kept_only_for_a_real_gain():
     assert most_skilful(stages, {"stored": 0.48, "early": 0.46, "late": 0.47}.get)[0] == "early"
 
 
+def test_anomalies_that_say_nothing_of_their_neighbours_are_kept_as_stored_and_warned_of(capsys):
+    fields, _ = displaced(60, 0)
+    dataset(fields).to_netcdf("forecasts.nc")
+    dataset(fields + np.random.default_rng(0).normal(size=fields.shape)).to_netcdf("analyses.nc")
+    keys = "data=forecasts.nc", "analyses=analyses.nc", "variables=[h]", "anomaly.steps=20", "anomaly.analysis_steps=0"
+    command("train", "network=anomaly", *keys, "logger=none", "output=a.ckpt")
+    said = "".join(capsys.readouterr())
+    assert "kept as stored" in said and "do not beat the forecast" in said
+
+
 def test_an_untrained_vae_moves_nothing_and_a_mesh_is_refused():
     state, pool = da.Lorenz96(12).state, Pool.of_ensembles(HISTORY.reshape(5, 6, 12))
     vae, imaging = da.AnomalyVAE(da.AnomalyNetwork(), 1, True), Imaging.of(state)

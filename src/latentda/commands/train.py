@@ -27,7 +27,6 @@ from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.ensemble.files.training_samples import TrainingSamples
 from latentda.fits import AnomalyNetwork, Schedule
-from latentda.learning.anomaly import best_step
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
 from latentda.learning.convolutional import Convolution
 from latentda.learning.dense import Perceptron
@@ -158,13 +157,14 @@ def _learn_anomalies(job: TrainJob, paths: list[Path], streams: Streams, values:
     tell_state(fields, survey, "samples")
     with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
         bar = ProgressBar("Training", job.trainer.progress)
-        vae, errors = train_anomaly(
+        vae, best, errors = train_anomaly(
             (paths, analyses), job.output, survey, preset, job.anomaly, job.holdout, streams, callbacks=[bar]
         )
-        best = best_step(errors)
         rows = [(step, f"{error:.4f}", "kept" if step == best else "") for step, error in errors.items()]
         table = pd.DataFrame(rows, columns=["steps", "analysis over forecast RMSE", ""])
         print_table(table, "Trial analyses of held-out anomalies. With 0 steps, they are as stored")
+        if not best:
+            _log.info("The VAE does not win by more than the trial's noise, so the anomalies are kept as stored.")
         if tracker:
             log_losses(vae, tracker)
             tracker.log_table("trials", table)

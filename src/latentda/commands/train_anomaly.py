@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from latentda.arrays import quietly
 from latentda.ensemble.files.anomalies import AnomalyFiles
@@ -16,14 +17,14 @@ from latentda.filters.hybrid import Anomalies
 from latentda.filters.in_memory import InMemory
 from latentda.filters.localisation import Localisation
 from latentda.fits import AnomalyNetwork
-from latentda.learning.anomaly import AnomalyVAE, most_skilful
+from latentda.learning.anomaly import AnomalyVAE, best_step
 from latentda.learning.images import Imaging
 from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, save_archived
@@ -40,30 +41,50 @@ _TRIAL_SIDE = 96
 _OBSERVED_SHARE = 1 / 25
 _ERROR_SHARE = 0.3
 
+_ERRORS_TO_WIN = 2.0
+
+_USELESS = 0.99
+
 
 @quietly
-def _trial_error(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, streams: Streams) -> float:
+def _trial(vae: AnomalyVAE, state: State, pool: Pool, held_out: Pool, streams: Streams) -> NDArray:
     """Each held-out anomaly is taken for a forecast's error, and observed.
 
-    Returns the analyses' RMSE over that error.
+    Returns each case's squared error where it is not observed, over the mean of the forecasts'. Few cases are each
+    observed several times.
     """
     extra = Anomalies(pool.at_most(_TRIAL_ANOMALIES), weight=1.0, network=vae.network, vae=vae)
-    filter = ETKF(localisation=Localisation(stride=2), half_gain=True, extra=extra, constraints=False)
+    filter = ETKF(localisation=Localisation("auto", stride=2), half_gain=True, extra=extra, constraints=False)
     errors = held_out.read()
     scale = np.ones(state.size)
     left = []
+    memory = Memory()
     for part in state.slices.values():
         scale[part] = max(1e-30, np.sqrt(np.square(errors[:, part]).mean()))
-    for index, (forecast, error) in enumerate(zip(held_out.read_means(), errors, strict=True)):
+    cases = list(zip(held_out.read_means(), errors, strict=True))
+    for index, (forecast, error) in enumerate(cases * (_CASES // len(cases))):
         own = streams.child("trial", index)
         seen = own.integers(state.size, max(2, round(_OBSERVED_SHARE * state.size)))[0]
         deviations = _ERROR_SHARE * scale[seen]
         values = (forecast - error)[seen] + deviations * own.normal(len(seen))
         assert state.positions is not None
         observation = ObservationSet(values, Select(seen), Gaussian(deviations), state, state.positions[seen])
-        posterior = filter.analyse(InMemory(state, forecast[None, None]), observation, own, Memory()).ensemble
-        left.append(posterior.whole().members[0, 0] - forecast + error)
-    return float(np.linalg.norm(left / scale) / np.linalg.norm(errors / scale))
+        analysis = filter.analyse(InMemory(state, forecast[None, None]), observation, own, memory)
+        memory = Memory(half_width=analysis.memory.half_width)
+        misses = np.stack([error, analysis.ensemble.whole().members[0, 0] - forecast + error])
+        left.append(np.square(np.delete(misses / scale, seen, 1)).sum(1))
+    before, after = np.reshape(left, (-1, len(cases), 2)).mean(0).T
+    return np.nan_to_num(after / before.mean(), nan=np.inf)
+
+
+@quietly
+def chosen_step(trials: dict[int, NDArray]) -> int:
+    """The best, if it beats the stored anomalies of step 0 by more than the noise of the paired cases."""
+    best = best_step({step: float(np.sqrt(squares.mean())) for step, squares in trials.items()})
+    gains = np.nan_to_num(np.log(trials[0] / trials[best]))
+    if len(gains) > 1 and gains.mean() > _ERRORS_TO_WIN * gains.std(ddof=1) / np.sqrt(len(gains)):
+        return best
+    return 0
 
 
 def _busiest_window(state: State) -> tuple[slice, ...]:
@@ -84,8 +105,8 @@ def train_anomaly(
     holdout: float,
     streams: Streams,
     **options: Any,
-) -> tuple[AnomalyVAE, dict[int, float]]:
-    """From the `data` and any `analyses`. Returns the VAE, and the trials' error at each stop."""
+) -> tuple[AnomalyVAE, int, dict[int, float]]:
+    """From the `data` and any `analyses`. Returns the VAE, its step, and each step's RMSE over the forecasts'."""
     state = survey.state
     data, analyses = paths
     imaging = Imaging.of(state)
@@ -102,11 +123,17 @@ def train_anomaly(
         window = _busiest_window(state)
         columns = np.searchsorted(state.unmasked_indices(), state.unmasked_indices(window))
 
-        def error(vae: AnomalyVAE) -> float:
-            return _trial_error(vae, state.window(window), training.on(columns), held_out.on(columns), streams)
-
-        vae = AnomalyVAE(network, len(imaging.mask), imaging.is_line)
-        vae, errors = most_skilful(vae.fit(imaging, training, streams, **options), error)
+        stops = AnomalyVAE(network, len(imaging.mask), imaging.is_line).fit(imaging, training, streams, **options)
+        case = state.window(window), training.on(columns), held_out.on(columns), streams
+        trials = {step: _trial(vae, *case) for step, vae in stops.items()}
+        step = chosen_step(trials)
+        vae = stops[step]
         kept = whole.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
         save_archived(Archived(kept, vae, TrainedFields.of(survey).to_plain()), output)
-    return vae, errors
+    errors = {own: float(np.sqrt(squares.mean())) for own, squares in trials.items()}
+    if errors[step] > _USELESS:
+        warn(
+            "the anomalies do not beat the forecast in the held-out trial, so an analysis with them may do harm: "
+            "give more of them, from forecasts like those that you will analyse"
+        )
+    return vae, step, errors
