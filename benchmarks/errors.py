@@ -1,7 +1,7 @@
 """The error VAE on Lorenz-96, beside the filters with no network. Every cell is an analysis RMSE, by seed.
 
 python benchmarks/errors.py etkf|letkf [--seeds 7 8] [--tune]
-python benchmarks/errors.py million|fewer
+python benchmarks/errors.py million|fewer|dense
 """
 
 import argparse
@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import latentda as da
 from latentda.cycling.recorders import cycled
 from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
 from latentda.threads import limit_threads
 
 SPIN_UP = 400
@@ -144,6 +146,25 @@ def fewer(seeds: list[int], runs: int) -> None:
         )
 
 
+def dense(seeds: list[int]) -> None:
+    """One analysis of 2,500 cloudy rows, whose smooth prior has three times their deviation."""
+    error = da.Observing(std=1, **ERRORS["cloud"]).distribution
+    maps = {"stated": None, "huber": da.Huber(core=0.4), "density": da.StatedDensity(), "learn": da.ErrorVAE()}
+    print(f"| seed | {' | '.join(maps)} |\n" + "| --- " * 5 + "|")
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        fields = gaussian_filter(rng.normal(size=(65, 50, 50)), (0, 10, 10), mode="wrap")
+        truth, members = np.split(3 * fields / fields.std(), [1])
+        values = truth[0] + error.sample(Streams.grid(seed), 50, 50)[0]
+        cells = []
+        for name, innovation_map in maps.items():
+            filter = da.ETKF(innovation_map=innovation_map, debias=name == "stated")
+            told = error if name in ("stated", "density") else 1.0
+            posterior = da.analyse(members, values, error=told, filter=filter, seed=0)
+            cells.append(f"{np.sqrt(np.square(posterior.mean(0) - truth).mean()):.3f}")
+        print(f"| {seed} | {' | '.join(cells)} |", flush=True)
+
+
 def million() -> None:
     """Scattered observations of one field of 100 × 100 cells with 16 members, whose correlation is learnt."""
     rng = np.random.default_rng(0)
@@ -161,7 +182,7 @@ def million() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=[*FILTERS, "million", "fewer"])
+    parser.add_argument("what", choices=[*FILTERS, "million", "fewer", "dense"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[7, 8])
     parser.add_argument("--kinds", nargs="+", choices=ERRORS)
     parser.add_argument("--runs", type=int, default=4)
@@ -171,6 +192,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", RuntimeWarning)  # A lost truth shows in the scores.
     if arguments.what == "million":
         million()
+    elif arguments.what == "dense":
+        dense(arguments.seeds)
     elif arguments.what == "fewer":
         fewer(arguments.seeds, arguments.runs)
     elif arguments.tune:

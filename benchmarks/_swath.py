@@ -3,7 +3,6 @@
 No ocean ensemble ships with such a file, so the prior is made up: a temperature by latitude, plus smooth noise.
 """
 
-import argparse
 import contextlib
 import io
 import json
@@ -48,7 +47,7 @@ def split(swath: Path) -> None:
             values[:, is_withheld == (name == "used.nc")] = np.ma.masked
 
 
-def main(swath: Path) -> None:
+def _table(swath: Path) -> None:
     write_prior()
     split(swath)
     job = ["ensemble=sea.nc", "output=out.nc", "overwrite=true", "map=false", "filter.localisation.half_width=2"]
@@ -63,9 +62,8 @@ def main(swath: Path) -> None:
         print(f"| {name} | {cells} | {time.perf_counter() - start:.0f} |", flush=True)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("swath", type=Path, help="an L2P file that lies within 80° S to 20° N and 110° W to 10° W")
-    path = parser.parse_args().swath.absolute()
+def swath(path: Path) -> None:
+    """Of an L2P file that lies within 80° S to 20° N and 110° W to 10° W."""
+    path = path.absolute()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        main(path)
+        _table(path)
