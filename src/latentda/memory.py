@@ -23,7 +23,7 @@ class Memory:
         density: The exact filter's last step, followed by the masses of its cells.
         errors: The networks and evidence of the error VAE, by instrument.
         stations: Their `names`, and the `moments` of their residuals.
-        half_width: The rung of an automatic half-width, followed by what each step up the ladder has lost.
+        half_width: The `Ladder` of an automatic half-width.
         state: The `State.signature` of the state for which it was learnt, if that is known.
         correlation: The error VAE's setting, as its density is that of the whitened errors.
         metres: In one unit of its distances, if that is known.

@@ -1,7 +1,6 @@
 """Judge a Kalman analysis by how well it predicts the observations that it leaves out, and choose its half-width so."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.filters.hybrid import Anomalies
+from latentda.filters.ladder import RUNGS, Ladder
 from latentda.filters.localisation import Localisation
 from latentda.filters.mda import local_solving
 from latentda.filters.solvers.leaving_out import LeavingOut
@@ -20,12 +20,9 @@ from latentda.observations.observation_set import ObservationSet
 
 __all__ = ["Judge"]
 
-# The ladder of half-widths, in grid spacings.
-_RUNGS = 2 ** (np.arange(-1, 25) / 2)
 _ROWS_TO_CHOOSE = 400
 _ROWS_TO_CHECK = 128
 _FEWEST_ROWS = 20
-_FADING = 0.995
 
 _LEAST_GAIN = 0.02
 # A difference counts if it is this share of the RMS residual, and this many of its own standard errors.
@@ -127,54 +124,17 @@ class Judge:
         return BestHalfWidth(best, float(np.sqrt(ours.mean() / least.mean())), is_clearly_worse(ours, least))
 
     def chosen_half_width(self, memory: Memory) -> tuple[float, Memory]:
-        """Go down the ladder of all residuals so far. The memory holds the rung, and what each step up has lost."""
+        """By the residuals of this analysis and of those that the memory holds."""
         assert self.localisation is not None
-        state = self.observation.state
-        widths = state.frame.spacing * _RUNGS
-        extent = np.linalg.norm(state.frame.high - state.frame.low)
-        lowest = int(np.searchsorted(_RUNGS, self.localisation.stride)) if self.localisation.stride > 1 else 0
-        highest = int(np.clip(np.searchsorted(widths, 2 * extent), lowest, len(widths) - 1))
-        is_new = memory.half_width is None or np.isnan(memory.half_width[0, 0])
-        if not self._has_choice or (is_new and self.observation.count < _FEWEST_ROWS // 2):
-            return self.localisation.width(state) if is_new else widths[int(_remembered(memory)[0])], memory
-        rows = self.sample(_ROWS_TO_CHOOSE)
-
-        @cache
-        def loss(rung: int) -> float:
-            return float(self._squares(widths[rung], rows).mean())
-
-        if is_new:
-            rung = _first_rung(loss, range(lowest, highest + 1, 2))
-            steps = np.zeros(len(widths) - 1)
-        else:
-            rung = int(np.clip(_remembered(memory)[0], lowest, highest))
-            steps = _FADING * _remembered(memory)[1:]
-
-        @cache
-        def step_up(rung: int) -> float:
-            """Each analysis counts as its rows do, whatever the size of its errors."""
-            steps[rung] += len(rows) * np.nan_to_num((loss(rung + 1) - loss(rung)) / (loss(rung + 1) + loss(rung)))
-            return steps[rung]
-
-        while True:
-            down = step_up(rung - 1) if rung > lowest else 0.0
-            up = -step_up(rung) if rung < highest else 0.0
-            if not max(down, up) > 0:
-                return widths[rung], replace(memory, half_width=np.r_[rung, steps][None])
-            rung += -1 if down > up else 1
-
-
-def _remembered(memory: Memory) -> NDArray:
-    assert memory.half_width is not None
-    return memory.half_width[0]
-
-
-def _first_rung(loss: Callable[[int], float], rungs: range) -> int:
-    """The best of these. The wide ones cost most, so the search ends two past the best."""
-    best = rungs[0]
-    for rung in rungs:
-        if loss(rung) < loss(best):
-            best = rung
-        if rung >= best + 2 * rungs.step and loss(rung) > loss(best):
-            break
-    return best
+        frame = self.observation.state.frame
+        widths = frame.spacing * RUNGS
+        stride = self.localisation.stride
+        lowest = int(np.searchsorted(RUNGS, stride).clip(max=len(RUNGS) - 1)) if stride > 1 else 0
+        highest = np.searchsorted(widths, 2 * np.linalg.norm(frame.high - frame.low)).clip(lowest, len(RUNGS) - 1)
+        allowed = range(lowest, highest + 1)
+        members = self.gaussians.innovations.shape[1]
+        ladder = Ladder.of(memory.half_width, members, allowed)
+        if self._has_choice and self.observation.count >= _FEWEST_ROWS // 4:
+            rows = self.sample(_ROWS_TO_CHOOSE)
+            ladder.climb(cache(lambda rung: self._squares(widths[rung], rows)), members, allowed)
+        return widths[ladder.rung], replace(memory, half_width=ladder.array())
