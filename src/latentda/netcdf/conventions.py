@@ -85,6 +85,7 @@ def is_vertical(variable: Any) -> bool:
     """Whether it may be a vertical coordinate. Fluxes have `positive` too, but no unit of length or pressure."""
     if (
         _meets(variable, "Z")
+        or "formula_terms" in variable.ncattrs()
         or is_vertical_name(variable.name)
         or is_vertical_name(attribute(variable, "standard_name"))
     ):

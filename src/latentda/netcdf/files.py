@@ -62,8 +62,20 @@ def refuse_other_formats(path: Path) -> None:
         raise InputError(f"{path} is an HDF4 file. Convert it with: h4tonccf_nc4 {source} {target}")
 
 
-def find_files(patterns: str | Sequence[str], kind: str = "netCDF file", required: bool = True) -> list[Path]:
-    """The files that a path, a folder, a glob pattern or a list of them names."""
+def _natural(path: Path) -> list[list[Any]]:
+    """A key by which `mem2` comes before `mem10`."""
+    pieces = [re.split(r"([0-9]+)", part) for part in path.parts]
+    return [[int(piece) if index % 2 else piece for index, piece in enumerate(own)] for own in pieces]
+
+
+def find_files(
+    patterns: str | Sequence[str], kind: str = "netCDF file", required: bool = True, natural: bool = True
+) -> list[Path]:
+    """The files that a path, a folder, a glob pattern or a list of them names. A list keeps its order.
+
+    Args:
+        natural: Sort numbers by their value. Jobs that were begun before release 0.4 sort them as text.
+    """
     found: list[Path] = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         path = Path(pattern).expanduser()
@@ -71,6 +83,8 @@ def find_files(patterns: str | Sequence[str], kind: str = "netCDF file", require
             matches = [path]
         else:
             matches = sorted(path.glob("*.nc") if path.is_dir() else map(Path, glob.glob(str(path))))  # noqa: PTH207
+        if natural:
+            matches.sort(key=_natural)
         if not matches and required:
             raise InputError(f"{pattern}: no such {kind}")
         found += matches

@@ -1,5 +1,6 @@
 """Times of any CF calendar as dates to the second, by cftime."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ from numpy.typing import NDArray
 from latentda.netcdf.files import read_values
 from latentda.settings import InputError
 
-__all__ = ["holds_times", "read_times", "restart_date"]
+__all__ = ["calendar_of", "from_calendar", "holds_times", "read_times", "restart_date"]
 
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+# Leap seconds are ignored, as they move no observation to another window.
+_ALIASES = {"utc": "standard", "tai": "standard", "365_day": "noleap", "no_leap": "noleap", "366_day": "all_leap"}
 # xarray writes a missing time as the least int64.
 _NOT_A_TIME = 9e18
 _SECOND = np.timedelta64(1, "s")
@@ -41,25 +44,37 @@ def _as_date(year: int, month: int, seconds: float) -> np.datetime64:
     return date if date < month_end else month_end - _SECOND
 
 
-def _from_calendar(date: Any) -> np.datetime64:
+def from_calendar(date: Any) -> np.datetime64:
     return _as_date(date.year, date.month, 86400 * (date.day - 1) + 3600 * date.hour + 60 * date.minute + date.second)
 
 
 def _decoded(numbers: NDArray, units: str, calendar: str) -> NDArray:
     """Real time runs evenly, so two dates give all. In a model's calendar, dates keep their year, month and day."""
+    if found := re.match(r"(?i)(nanoseconds?|ns)( since .*)", units):
+        return _decoded(numbers / 1e9, f"seconds{found[2]}", calendar)
+    units = re.sub(r"(\d-\d\d?[ T]\d\d?)\s*(Z|UTC)?$", r"\1:00", units)  # cftime ignores an hour that stands alone.
     half_second = pd.Timedelta(milliseconds=500).to_pytimedelta()
-    if calendar not in _REAL_CALENDARS:
+    if calendar not in REAL_CALENDARS:
         distinct, inverse = np.unique(numbers, return_inverse=True)
         dates = cftime.num2date(distinct, units, calendar)
-        return np.array([_from_calendar(date + half_second) for date in dates], "M8[s]")[inverse]
+        return np.array([from_calendar(date + half_second) for date in dates], "M8[s]")[inverse]
     origin = np.floor(numbers.min())
     first, second = cftime.num2date(np.array([origin, origin + 1000]), units, calendar)
     seconds = (numbers - origin) * (second - first).total_seconds() / 1000 + first.microsecond / 1e6
-    return _from_calendar(first) + np.rint(seconds).astype("m8[s]")
+    return from_calendar(first) + np.rint(seconds).astype("m8[s]")
 
 
-def read_times(variable: Any, path: Path, index: Any = ...) -> NDArray[np.datetime64]:
-    """With NaT for what is missing. The last dimension of a variable of characters spells each time."""
+def calendar_of(clock: Any) -> str:
+    attributes = clock.__dict__
+    name = str(attributes.get("calendar", attributes.get("calendar_type", "standard"))).strip().lower()
+    return _ALIASES.get(name, name)
+
+
+def read_times(variable: Any, path: Path, index: Any = ..., like: Any = None) -> NDArray[np.datetime64]:
+    """With NaT for what is missing. The last dimension of a variable of characters spells each time.
+
+    Bounds are in the unit and the calendar of the coordinate that they are `like`.
+    """
     if _is_text(variable):
         variable.set_auto_chartostring(False)
         text = np.asarray(variable[index])
@@ -70,10 +85,10 @@ def read_times(variable: Any, path: Path, index: Any = ...) -> NDArray[np.dateti
     numbers = read_values(variable, index).astype(np.float64)
     known = np.abs(numbers) < _NOT_A_TIME
     times = np.full(numbers.shape, "NaT", "M8[s]")
-    calendar = str(variable.__dict__.get("calendar", "standard")).strip().lower()
+    clock = variable if like is None else like
     try:
         if known.any():
-            times[known] = _decoded(numbers[known], str(variable.__dict__.get("units", "")).strip(), calendar)
+            times[known] = _decoded(numbers[known], str(clock.__dict__.get("units", "")).strip(), calendar_of(clock))
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(f"{path}: cannot read the times {variable.name}: {error}") from error
     return times

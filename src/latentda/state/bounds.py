@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from latentda.functions import as_float64
 from latentda.settings import InputError, warn
+from latentda.state.polynomials import split_component
 
 __all__ = ["parse_bounds"]
 
@@ -52,6 +53,11 @@ def parse_bounds(bounds: Any, names: Sequence[str], shape: tuple[int, ...] | Non
 
     A list of lists is (lowers, uppers) for an array, and one pair for each variable for files.
     """
+    means = [name for name in names if not split_component(name)[1]]
+    if shape is None and len(means) < len(names):  # A polynomial's higher components have no bounds.
+        sides = np.tile([[-np.inf], [np.inf]], len(names))
+        sides[:, np.isin(names, means)] = parse_bounds(bounds, means)
+        return sides[0], sides[1]
     is_pairs = shape is None and isinstance(bounds, list) and any(isinstance(pair, list) for pair in bounds)
     if _is_ambiguous(bounds) and (is_pairs or shape is not None):
         meaning = "one [lower, upper] for each variable" if is_pairs else "(lower bounds, upper bounds)"

@@ -16,10 +16,15 @@ _WMO = [0.1, 0.15, 0.3, 0.7, 1.2, 2.0]
 _THICKEST = 999.9
 
 
-def category_edges(count: int, kcatbound: int) -> list[float]:
-    """The thicknesses between categories, in m, by the four schemes of Icepack's manual, for linear remapping."""
+def category_edges(count: int, kcatbound: int, kitd: int = 1, thinnest: float = 0.01) -> list[float]:
+    """The thicknesses between categories, in m, by the schemes of Icepack's manual."""
     n = np.arange(1, count)
-    if kcatbound == 0:
+    if kcatbound == -1 and count > 1:
+        raise InputError(f"kcatbound=-1 is for one category, and there are {count}")
+    if kcatbound == 0 and kitd == 0:
+        step = max(1.1 / count, thinnest)
+        return (thinnest + np.cumsum(step * (1 + 25 * (1 + np.tanh(2.25 * ((n - 1) / count - 1)))))).tolist()
+    if kcatbound <= 0:
         return np.cumsum(3 / count * (1 + 15 * (1 + np.tanh(3 * ((n - 1) / count - 1))))).tolist()
     if kcatbound == 1:
         return (n * (3 + 0.5 * (n - 1)) / count).tolist()
@@ -36,15 +41,16 @@ class CategoryLimits(Constraint):
     """Each category's volume / area lies within its limits, for as many categories as there are.
 
     Attributes:
-        kcatbound: The scheme, as in the model's namelist.
+        kcatbound, kitd: The scheme and the kind of remapping, as in the model's namelist.
         thinnest, margin: In m. A thickness that breaks a limit is put `margin` inside it, by changing the volume.
     """
 
     volume: Label
     area: Label
-    kcatbound: Annotated[int, whole(0, 3)] = 0
+    kcatbound: Annotated[int, whole(-1, 3)] = 0
     thinnest: Annotated[float, number(0, 1)] = 0.01
     margin: Annotated[float, number(0, 1)] = 1e-3
+    kitd: Annotated[int, whole(0, 1)] = 1
 
     @property
     def needs(self) -> list[str]:
@@ -56,7 +62,8 @@ class CategoryLimits(Constraint):
 
     def project(self, fields: Fields, state: "State") -> None:
         variable = state[self.volume]
-        edges = category_edges(variable.mask.shape[0] if variable.layers else 1, self.kcatbound)
+        count = variable.mask.shape[0] if variable.layers else 1
+        edges = category_edges(count, self.kcatbound, self.kitd, self.thinnest)
         RatioLimits(self.volume, self.area, [self.thinnest, *edges], [*edges, _THICKEST], self.margin).project(
             fields, state
         )

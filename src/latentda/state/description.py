@@ -1,5 +1,6 @@
 """What a state vector means. Models and files both give such a description; filters, scores and maps read it."""
 
+import math
 import zlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from latentda.settings import InputError
 from latentda.state.grid import Grid
+from latentda.state.meaning import Meaning
 from latentda.state.packing import Packing
 from latentda.state.places import Frame, Places
 from latentda.state.vertical import Levels
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 __all__ = ["State", "Variable"]
 
 _ROUNDING_STEPS = 4
+
+_STEPS_PER_HALF_WIDTH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Variable:
         grid, packing: The cells' coordinates and the numbers that it can hold, if it came from a file.
         labels: The coordinate of each layer dimension that has one.
         levels: Its vertical dimension, or the one level at which it lies.
+        meaning: What kind of thing it is.
     """
 
     name: str
@@ -45,6 +50,7 @@ class Variable:
     packing: Packing | None = None
     labels: dict[str, NDArray] = field(default_factory=dict)
     levels: Levels | None = None
+    meaning: Meaning = field(default_factory=Meaning)
 
     @cached_property
     def size(self) -> int:
@@ -83,12 +89,15 @@ class Variable:
     def window(self, slices: tuple[slice, ...]) -> "Variable":
         """The part on some of the cells."""
         positions = None if self.positions is None else self.positions[slices]
+        levels = self.levels
+        if levels and levels.columns:
+            levels = levels.on(np.arange(math.prod(self.cell_shape)).reshape(self.cell_shape)[slices].ravel())
         return replace(
             self,
             mask=self.mask[(slice(None),) * len(self.layers) + slices],
             positions=positions,
             grid=self.grid and self.grid.window(slices),
-            levels=self.levels and replace(self.levels, columns=None),
+            levels=levels,
         )
 
 
@@ -130,9 +139,11 @@ class State:
         return sum(variable.size for variable in self.variables)
 
     @property
-    def signature(self) -> str:
-        """Equal for states that hold the same variables in the same cells."""
-        return ", ".join(f"{one.name} {one.mask.shape} {zlib.crc32(one.mask.tobytes()):08x}" for one in self.variables)
+    def signature(self) -> dict[str, tuple[int, str]]:
+        """For each variable: its number of entries, and a text that is equal where those lie in the same cells."""
+        return {
+            one.name: (one.size, f"{one.mask.shape} {zlib.crc32(one.mask.tobytes()):08x}") for one in self.variables
+        }
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -178,12 +189,12 @@ class State:
         return next((one.levels for one in self.variables if one.levels and one.levels.dim), None)
 
     def common_level(self, variable: Variable, values: NDArray) -> NDArray:
-        """Values of a variable's vertical coordinate in terms of the state's; NaN if the two cannot be compared."""
+        """A variable's vertical coordinate in terms of the state's; NaN if the two cannot be compared."""
         assert variable.levels is not None
         if self.vertical is None:
             return np.full(values.shape, np.nan)
-        line = variable.levels.line
-        target = self.vertical.line
+        line = variable.levels.physical
+        target = self.vertical.physical
         if (line.units, line.positive) == (target.units, target.positive):
             return values
         converted = replace(line, values=values).in_terms_of(target, None) if line.units else None
@@ -196,24 +207,30 @@ class State:
         for variable in self.variables:
             if variable.levels is None:
                 continue
-            line = self.common_level(variable, variable.levels.line.values)
+            line = self.common_level(variable, variable.levels.physical.values)
             dim = variable.levels.dim
-            if dim is not None and np.isnan(line).all() and not np.isnan(variable.levels.line.values).all():
+            if dim is not None and np.isnan(line).all() and not np.isnan(variable.levels.physical.values).all():
                 raise InputError(
                     f"the levels of {variable.name} are in another unit than the first's: see state.levels"
                 )
             shape = [-1 if own == dim else 1 for own in variable.dims]
-            levels[self.slices[variable.name]] = np.broadcast_to(line.reshape(shape), variable.mask.shape)[
-                variable.mask
-            ]
+            if variable.levels.columns:
+                shape[len(variable.layers) :] = variable.cell_shape
+            everywhere = np.broadcast_to(line.reshape(shape), variable.mask.shape)
+            levels[self.slices[variable.name]] = everywhere[variable.mask]
         return levels
 
-    @cached_property
-    def distinct_levels(self) -> NDArray[np.float64]:
-        """Those of `levels` that are known, in rising order."""
+    def solved_levels(self, levels: NDArray, half_width: float) -> NDArray:
+        """The nearest of those at which transforms are solved: steps, where depths vary from cell to cell."""
+        if any(one.levels and one.levels.columns for one in self.variables):
+            step = half_width / _STEPS_PER_HALF_WIDTH
+            return step * np.rint(levels / step)
         lines = [self.common_level(one, one.levels.line.values) for one in self.variables if one.levels]
-        levels = np.unique(np.concatenate(lines))
-        return levels[~np.isnan(levels)]
+        line = np.unique(np.concatenate(lines))
+        line = line[~np.isnan(line)]
+        if not len(line):
+            return np.full(len(levels), np.nan)
+        return np.where(np.isnan(levels), np.nan, line[np.searchsorted((line[1:] + line[:-1]) / 2, levels)])
 
     @cached_property
     def places(self) -> Places:

@@ -7,7 +7,16 @@ import numpy as np
 
 from latentda.settings import InputError, warn
 
-__all__ = ["SHARE_UNITS", "conversion", "is_convertible", "is_length", "is_pressure", "is_same", "share_scale"]
+__all__ = [
+    "SHARE_UNITS",
+    "conversion",
+    "is_convertible",
+    "is_length",
+    "is_pressure",
+    "is_same",
+    "share_scale",
+    "squared_units",
+]
 
 # The unit of a share, by what the whole is in it.
 SHARE_UNITS = {1: "1", 100: "%"}
@@ -74,6 +83,12 @@ def is_convertible(source: str, target: str) -> bool:
 def is_same(first: str, second: str) -> bool:
     """Whether two spellings mean one unit."""
     return _plain(first) == _plain(second) or _linear_map(first, second) == (1, 0)
+
+
+def squared_units(units: str) -> str:
+    """Those of a variance; empty if the unit is unknown."""
+    unit = _parsed(units) if units else None
+    return "" if unit is None else str((unit**2).definition)
 
 
 def is_length(units: str) -> bool:

@@ -87,8 +87,28 @@ class Levels:
         dim: None for a field at one stated level.
         line: The dimension's own coordinate, shape (level,), or else its indices.
         columns: For levels that follow the terrain, where they lie in each cell, shape (level, cell).
+        spans: The least and the greatest `physical` value of each layer, shape (2, level, cell or 1), if known.
+        surface: The sea's height (cell,), if the columns count from a datum and not from that.
     """
 
     dim: str | None
     line: Vertical
     columns: Vertical | None = None
+    spans: NDArray | None = None
+    surface: NDArray | None = None
+
+    @property
+    def physical(self) -> Vertical:
+        """That by which rows are placed, and vertical distances measured."""
+        return self.columns or self.line
+
+    def on(self, cells: NDArray) -> "Levels":
+        """Of some cells, by their flat indices."""
+        if self.columns is None:
+            return self
+        return replace(
+            self,
+            columns=replace(self.columns, values=self.columns.values[:, cells]),
+            spans=None if self.spans is None else self.spans[..., cells],
+            surface=None if self.surface is None else self.surface[cells],
+        )

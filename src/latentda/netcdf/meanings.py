@@ -1,0 +1,51 @@
+"""Read what kind of thing a variable holds, and the period for which it stands."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.netcdf.conventions import attribute, visible
+from latentda.netcdf.times import holds_times, read_times
+from latentda.settings import InputError
+from latentda.state.meaning import Meaning
+
+__all__ = ["meaning_of", "read_period"]
+
+
+def _time_method(variable: Any) -> str:
+    """Each entry of `cell_methods` is some names with colons, and then a method."""
+    text = re.sub(r"\(.*?\)", "", attribute(variable, "cell_methods")).lower()
+    for names, method in re.findall(r"((?:\w+\s*:\s*)+)(\w+)", text):
+        if "time" in names or re.search(r"\bt\s*:", names):
+            return "" if method == "point" else method
+    return ""
+
+
+def read_period(clock: Any, path: Path, index: Any = ...) -> NDArray[np.datetime64] | None:
+    """The start and the end (*, 2) of a time coordinate's cells, if it has bounds that can be read."""
+    bounds = visible(clock).get(attribute(clock, "bounds"))
+    if bounds is None or bounds.shape != (*clock.shape, 2):
+        return None
+    with suppress(InputError):
+        return np.sort(read_times(bounds, path, index, like=clock), -1)
+    return None
+
+
+def meaning_of(variable: Any, path: Path, standard_name: str | None = None) -> Meaning:
+    """`standard_name` is what the user states in place of the file's."""
+    name = standard_name or attribute(variable, "standard_name").partition(" ")[0]
+    stated = attribute(variable, "units_metadata").replace(" ", "")
+    is_difference = {"temperature:difference": True, "temperature:on_scale": False}.get(stated)
+    if is_difference is None and "temperature" in name and name.endswith(("_anomaly", "_difference")):
+        is_difference = True
+    method = _time_method(variable)
+    seconds = None
+    for clock in filter(holds_times, visible(variable).values()) if method else ():
+        period = read_period(clock, path) if set(clock.dimensions) <= set(variable.dimensions) else None
+        if period is not None and len(lengths := np.diff(period)[~np.isnat(np.diff(period))]):
+            seconds = float(np.median(lengths.astype(float)))
+    return Meaning(name, is_difference, method, seconds)
