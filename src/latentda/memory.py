@@ -24,7 +24,7 @@ class Memory:
         errors: The networks and evidence of the error VAE, by instrument.
         stations: Their `names`, and the `moments` of their residuals.
         half_width: The `Ladder` of an automatic half-width.
-        state: The `State.signature` of the state for which it was learnt, if that is known.
+        state: The `State.signature` of the entries of a local inflation, if that is known.
         correlation: The error VAE's setting, as its density is that of the whitened errors.
         metres: In one unit of its distances, if that is known.
     """
@@ -37,7 +37,7 @@ class Memory:
 
     stations: dict[str, NDArray] = field(default_factory=dict)
     half_width: NDArray | None = None
-    state: str | None = None
+    state: dict[str, tuple[int, str]] | None = None
     correlation: float | str | None = None
     metres: float | None = None
 

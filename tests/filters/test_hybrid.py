@@ -195,7 +195,7 @@ def test_files_of_ensembles_and_seasons_and_their_refusals():
         rows = diagnostics().query("status == 'used'")
         np.testing.assert_allclose(rows["prior_spread"], anomalies.std(0)[rows["y"], rows["x"]], rtol=1e-5)
     for other, message in (
-        (dataset(errors, units="cm"), "h is in 'cm'"),
+        (dataset(errors, units="cm"), "h does not match the prior's: its units are 'cm'"),
         (dataset(errors[:, 1:]), "h lies on another grid"),
     ):
         other.to_netcdf("other.nc")

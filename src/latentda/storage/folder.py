@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from latentda.settings import InputError
-from latentda.storage.configs import differences, flatten
+from latentda.storage.configs import differences, flatten, without_neutral
 from latentda.storage.files import read_json, remove_partial, write_text
 from latentda.version import __version__
 
@@ -19,6 +19,9 @@ __all__ = ["JobFolder"]
 
 _FORMAT = "latentda-job"
 _VERSION = 1
+
+# Presets gain such entries from one release to the next, and a job that was begun takes them up.
+_GROWING = tuple(f"state.{key}" for key in ("types", "quantities", "standard_names", "points", "polynomial", "kitd"))
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,23 @@ class JobFolder:
     def finished(self) -> bool:
         return all(path.is_file() for path in (self.results, self.figure, self.metrics))
 
-    def earlier_config(self) -> dict[str, Any] | None:
-        """That of its job, with dotted keys, if a release up to 0.2 began it. Those did not name themselves."""
+    def _header(self) -> dict[str, Any] | None:
         record = self.path / "job.json"
         try:
-            header = read_json(record, _FORMAT, _VERSION) if record.exists() else None
+            return read_json(record, _FORMAT, _VERSION) if record.exists() else None
         except InputError:  # A damaged record stops its own job, in `claim`, and no other job of its sweep.
             return None
+
+    def earlier_config(self) -> dict[str, Any] | None:
+        """That of its job, with dotted keys, if a release up to 0.2 began it. Those did not name themselves."""
+        header = self._header()
         return None if header is None or "latentda_version" in header else flatten(header.get("config", {}))
+
+    @property
+    def is_in_natural_order(self) -> bool:
+        """Whether its members are. Up to release 0.3 they were sorted as text, and a job keeps its order."""
+        header = self._header()
+        return header is None or not str(header.get("latentda_version", "0.2")).startswith(("0.2", "0.3"))
 
     @contextmanager
     def claim(self, config: dict[str, Any]) -> Iterator[None]:
@@ -82,6 +94,10 @@ class JobFolder:
                 raise InputError(f"{self.path} holds results of an unknown config: {advice}")
             return False
         header = read_json(record, _FORMAT, _VERSION)
-        if keys := differences(json.loads(json.dumps(config)), header.get("config", {})):
+        stored = header.get("config", {})
+        keys = differences(json.loads(json.dumps(config)), stored)
+        if header.get("latentda_version") != __version__:
+            keys = [key for key in keys if not key.startswith(_GROWING) or key in flatten(without_neutral(stored))]
+        if keys:
             raise InputError(f"{self.path} holds the work of a different config ({', '.join(keys[:4])}): {advice}")
         return True

@@ -1,8 +1,9 @@
 """Anomalies from files: of ensembles, of a history, or of forecasts from their analyses. They go through the disk."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,36 +11,43 @@ from numpy.lib.format import open_memmap
 from numpy.typing import NDArray
 
 from latentda.arrays import evenly
+from latentda.ensemble.files.headers import Header, difference_of
 from latentda.ensemble.files.levels import read_sample_dates
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import FieldFiles, Header
-from latentda.ensemble.files.survey import Survey, gather
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.survey import Survey, read_sample
 from latentda.netcdf.conventions import dimension_kind, visible
 from latentda.netcdf.files import opened
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.state.pool import Pool, in_season
-from latentda.state.units import is_same
 
 __all__ = ["AnomalyFiles", "DatedSamples"]
 
 _log = logging.getLogger(__name__)
 
 
-def _check_alike(path: Path, fields: FieldFiles, headers: dict[str, Header], survey: Survey) -> None:
+def _check_alike(path: Path, headers: dict[str, Header], survey: Survey) -> None:
     for variable in survey.state.variables:
         header = headers[variable.name]
-        shape = fields.axes[0][variable.name].field_shape
         assert variable.grid is not None
-        difference = variable.grid.difference(header.grid)
-        if not difference and shape != variable.mask.shape:
-            difference = f"its shape is {shape}, not {variable.mask.shape}"
-        ours, theirs = (one.line.values if one else np.zeros(1) for one in (variable.levels, header.levels))
-        if not difference and variable.levels and header.levels and not np.allclose(ours, theirs):
-            difference = "its levels differ"
-        if difference:
+        if difference := variable.grid.difference(header.grid):
             raise InputError(f"{path}: {variable.name} lies on another grid than the prior's: {difference}")
-        if header.units and variable.units and not is_same(header.units, variable.units):
-            raise InputError(f"{path}: {variable.name} is in {header.units!r}, and the prior in {variable.units!r}")
+        if difference := difference_of(variable, header):
+            raise InputError(f"{path}: {variable.name} does not match the prior's: {difference}")
+
+
+def _by_date(labels: list[Hashable], dates: NDArray, paths: list[Path]) -> list[Hashable]:
+    """Samples that are in no ensemble of their own file form one, if several share each date."""
+    lone = np.array([label is None for label in labels])
+    if lone.any() and not np.isnat(dates[lone]).any():
+        counts = np.unique(dates[lone], return_counts=True)[1]
+        if counts.min() > 1:
+            return [date if label is None else label for label, date in zip(labels, dates.tolist(), strict=True)]
+        if counts.max() > 1:
+            warn(f"{paths[0]} and the other anomalies share some dates but not all, and are taken as one history")
+    elif lone.all() and 1 < len({path.parent for path in paths}) < len(paths) > len({path.name for path in paths}):
+        warn(f"{paths[0]} and the other anomalies have no dates, so they are taken as one history, not as ensembles")
+    return labels
 
 
 class DatedSamples:
@@ -47,7 +55,7 @@ class DatedSamples:
 
     Attributes:
         dates: Of each sample, with NaT where unknown.
-        groups: Each sample's ensemble. All that are in no ensemble share one group, which is the history.
+
     """
 
     def __init__(self, paths: list[Path], survey: Survey, preset: Preset) -> None:
@@ -57,9 +65,9 @@ class DatedSamples:
         self.fields, headers = FieldFiles.open(
             paths, state.names, replace(preset, time_index=None), ["member", "time"], like
         )
-        _check_alike(paths[0], self.fields, headers, survey)
+        _check_alike(paths[0], headers, survey)
         dates = []
-        labels = list[tuple[int, int] | None]()
+        labels = list[Hashable]()
         for index, (path, all_axes) in enumerate(zip(paths, self.fields.axes, strict=True)):
             axes = all_axes[state.names[0]]
             with opened(path) as dataset:
@@ -80,16 +88,18 @@ class DatedSamples:
             is_ensemble = axes.count > np.prod(axes.shape(times))
             when = along[times[0]] if times else np.zeros(axes.count, int)
             labels += [(index, int(time)) if is_ensemble else None for time in when]
-        codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
         self.dates = np.concatenate(dates)
-        self.groups = np.array([codes[label] for label in labels])
+        self._labels = labels
+
+    @cached_property
+    def groups(self) -> NDArray:
+        """Each sample's ensemble. All that are in no ensemble share one group, which is the history."""
+        labels = _by_date(self._labels, self.dates, self.fields.paths)
+        codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+        return np.array([codes[label] for label in labels])
 
     def read(self, sample: int) -> NDArray:
-        """NaN where it is missing."""
-        state = self.survey.state
-        stand_ins = self.survey.stand_ins
-        batches = self.fields.batches(dict.fromkeys(state.names), sample, sample + 1)
-        return gather(batches, state, 1, stand_ins, sample)[0]
+        return read_sample(self.fields, self.survey, sample)
 
 
 class AnomalyFiles(DatedSamples):
@@ -132,11 +142,12 @@ class AnomalyFiles(DatedSamples):
         most: int,
         season: tuple[np.datetime64, float] | None = None,
         analyses: "AnomalyFiles | None" = None,
+        choose: Callable[[int, int], NDArray] = evenly,
     ) -> Pool:
         """At most so many, of those within some days of a date. A sample with a wholly missing variable is skipped."""
         eligible = self._eligible(season)
         size = self.survey.state.size
-        chosen = eligible[evenly(len(eligible), most)]
+        chosen = eligible[choose(len(eligible), most)]
         if len(chosen) < 2:
             raise InputError(
                 f"{self.fields.paths[0]}: anomalies need 2 samples or more, and there are {len(chosen)} to take"

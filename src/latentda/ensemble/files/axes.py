@@ -1,6 +1,7 @@
 """Decide what each dimension of a variable is, and read it in one orientation whatever the file's."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,13 @@ from numpy.typing import NDArray
 
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import dimension_kind, role_of, visible
-from latentda.netcdf.coordinates import Beside, find_coordinates
+from latentda.netcdf.coordinates import Beside, beside_field, find_coordinates
 from latentda.netcdf.files import path_of, read_values
+from latentda.netcdf.times import holds_times, read_times
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
 
-__all__ = ["Axes", "understand"]
+__all__ = ["Axes", "coordinates_of", "understand"]
 
 
 @dataclass(frozen=True)
@@ -98,13 +100,39 @@ def _descends(dim: str, variables: dict[str, Any]) -> bool:
     return bool(values[0] > values[-1])
 
 
+def _newest(dim: str, variables: dict[str, Any], path: Path) -> int:
+    """Some models overwrite their records in turn. With no dates it is the last."""
+    for clock in variables.values():
+        is_own = clock.name == dim or clock.name.lower().endswith("time")
+        if is_own and clock.dimensions[:1] == (dim,) and holds_times(clock):
+            with suppress(InputError):
+                times = read_times(clock, path)
+                if times.ndim == 1 and not np.isnat(times).all():
+                    return int(np.flatnonzero(times == np.nanmax(times))[-1])
+    return -1
+
+
+def coordinates_of(variable: Any, preset: Preset, mesh: Any, path: Path) -> dict[str, Beside]:
+    """At its own points if the files give those, and else at the usual ones."""
+    own = (preset.points or {}).get(variable.name, ())
+    is_given = own and any(one.variable.name == own[0] for one in beside_field(variable, mesh, role_of))
+    return find_coordinates(variable, own if is_given else preset.coordinates or (), mesh, path)
+
+
 def understand(
-    variable: Any, path: Path, preset: Preset, mesh: Any, sample_kinds: Sequence[str], like: Sequence[str] = ()
+    variable: Any,
+    path: Path,
+    preset: Preset,
+    mesh: Any,
+    sample_kinds: Sequence[str],
+    like: Sequence[str] = (),
+    component: int = 0,
 ) -> Axes:
     """Sort a variable's dimensions. Its cells are ordered `like` these names where they are the same, else y first.
 
     Args:
-        sample_kinds: `member`, `time` or both. Along a time axis that holds no samples, the last time is taken.
+        sample_kinds: `member`, `time` or both. Along a time axis that holds no samples, the newest time is taken.
+        component: Of a polynomial.
     """
     variables = visible(variable)
     sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
@@ -114,14 +142,16 @@ def understand(
     kinds = {dim: "layer" if dim.casefold() in stated else dimension_kind(dim, variables) for dim in sizes}
     kinds |= {dim: "member" for dim in sizes if dim.casefold() == (preset.member_dim or "").casefold()}
     samples = sorted(dim for dim in sizes if kinds[dim] in sample_kinds)
-    fixed = {dim: 0 for dim, size in sizes.items() if size == 1 and dim not in samples}
+    categories = stated if preset.kcatbound is not None else ()  # Their rules hold for one category too.
+    fixed = {dim: 0 for dim in sizes if sizes[dim] == 1 and dim not in samples and dim.casefold() not in categories}
     for dim in [dim for dim in sizes if kinds[dim] == "time" and dim not in samples and sizes[dim] > 1]:
-        wanted = -1 if preset.time_index is None else preset.time_index
+        wanted = _newest(dim, variables, path) if preset.time_index is None else preset.time_index
         if not -sizes[dim] <= wanted < sizes[dim]:
             raise InputError(f"state.time_index={wanted}, but {path} has {sizes[dim]} times along {dim}")
         fixed[dim] = wanted % sizes[dim]
+    fixed |= {dim: component for dim in sizes if dim in (preset.polynomial or ())}
     free = [dim for dim in sizes if dim not in samples and dim not in fixed]
-    coordinates = find_coordinates(variable, preset.coordinates or (), mesh, path)
+    coordinates = coordinates_of(variable, preset, mesh, path)
     layered = {dim for dim in free if kinds[dim] == "layer"}
     cells = _cell_dims(free, layered, coordinates, {dim for dim in free if dim.casefold() in stated})
     roles = {dim: axis_role(dim) for dim in cells}

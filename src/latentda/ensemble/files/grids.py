@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from latentda.ensemble.files.axes import Axes
+from latentda.ensemble.files.axes import Axes, coordinates_of
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import visible
-from latentda.netcdf.coordinates import find_coordinates, in_degrees, units_of
+from latentda.netcdf.coordinates import in_degrees, units_of
 from latentda.netcdf.map_projections import projection_of
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
@@ -39,7 +39,7 @@ def read_grid(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) 
     units = {}
     aliases = {}
     along = {}
-    for role, (other, dims, _) in find_coordinates(variable, preset.coordinates or (), mesh, path).items():
+    for role, (other, dims, _) in coordinates_of(variable, preset, mesh, path).items():
         on_cells = not set(dims) & set(axes.layers) and (other.size > 1 or bool(dims) or not axes.cells)
         if on_cells and np.isfinite(read := axes.read_beside(other, dims, axes.cells, flags=False)).any():
             values[role] = read.astype(np.float64)

@@ -6,57 +6,76 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from cf_xarray.parametric import OCEAN_STDNAME_MAP, TRANSFORM_FROM_STDNAME
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.axes import Axes
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import attribute, is_vertical, is_vertical_name, visible
-from latentda.netcdf.coordinates import Beside, as_vertical, beside_field, choose_coordinates
-from latentda.netcdf.files import match_name
+from latentda.netcdf.coordinates import Beside, as_vertical, beside_field, choose_coordinates, units_of
+from latentda.netcdf.files import match_name, read_values
+from latentda.netcdf.formulas import FORMULAS
 from latentda.netcdf.times import holds_times, read_times, restart_date
 from latentda.settings import InputError
-from latentda.state.units import is_length, is_pressure
+from latentda.state.units import conversion, is_convertible, is_length
 from latentda.state.vertical import INDEX, Levels, Vertical
 
 __all__ = ["read_date", "read_levels", "read_sample_dates"]
 
-# Of the terms of CF's formulas, those that carry the result's unit.
-_DIMENSIONAL_TERMS = ("depth", "ps", "p0", "orog", "ztop")
-# cf-xarray names its result after the terms' standard names, and fails without them. Few models write any, and the
-# values do not depend on them.
-_STANDARD_NAMES = {
-    **OCEAN_STDNAME_MAP["altitude"],
-    "orog": "surface_altitude",
-    "ztop": "altitude_at_top_of_atmosphere_model",
-}
+
+# MOM6's reference density, in kg/m³. Without the Boussinesq approximation its thicknesses are masses per area.
+_SEA_WATER = 1035.0
 
 
-def _by_formula(line: Any, others: list[Beside], axes: Axes, dim: str) -> Vertical | None:
-    """From CF's `formula_terms`, by cf-xarray, with the first member's surface."""
-    transform = TRANSFORM_FROM_STDNAME.get(attribute(line, "standard_name"))
-    names = dict(re.findall(r"(\w+)\s*:\s*(\S+)", attribute(line, "formula_terms")))
-    by_name = {one.variable.name: one for one in others}
-    order = (dim, *axes.cells)
-    if transform is None or not names or not set(names.values()) <= by_name.keys():
-        return None
+def _by_cell(values: NDArray, axes: Axes, dim: str) -> NDArray:
+    """Shape (level, cell)."""
+    return np.broadcast_to(values, (axes.sizes[dim], *axes.cell_shape)).reshape(axes.sizes[dim], -1).astype(np.float64)
+
+
+def _by_formula(line: Any, others: list[Beside], axes: Axes, levels: Levels, preset: Preset) -> Levels:
+    """From CF's `formula_terms`. A term that states no unit is in that of the first that does."""
+    formula = FORMULAS.get(attribute(line, "standard_name"))
+    names = {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", attribute(line, "formula_terms"))}
+    by_name = {one.variable.name: one for one in reversed(others)}
+    if formula is None or not names or not set(names.values()) <= by_name.keys():
+        return levels
+    assert levels.dim is not None
+    dimensional = [term for term in formula.dimensional if term in names]
+    stated = {term: units_of(by_name[names[term]].variable, preset.units) for term in dimensional}
+    known = {term: units for term, units in stated.items() if is_convertible(units, formula.units)}
+    units = next(iter(known.values()), formula.units)
     terms = {}
     for term, name in names.items():
         other, dims, _ = by_name[name]
-        values = xr.DataArray(axes.read_beside(other, dims, order, flags=False), dims=order)
-        values.attrs["standard_name"] = _STANDARD_NAMES.get(term.lower(), "")
-        terms[term.lower()] = values.squeeze([one for one in order if one not in dims])
-    stated = [attribute(by_name[name].variable, "units") for term, name in names.items() if term in _DIMENSIONAL_TERMS]
-    is_air_pressure = "ps" in terms or ("orog" not in terms and "p0" in terms)
-    units = next((one for one in stated if is_length(one) or is_pressure(one)), "Pa" if is_air_pressure else "m")
-    try:
-        decoded = transform.from_terms(terms).decode()
-    except (KeyError, ValueError):
+        terms[term] = axes.read_beside(other, dims, (levels.dim, *axes.cells), flags=False).astype(np.float64)
+        if term in known:
+            terms[term] *= conversion(known[term], units, name)[0]
+    values = _by_cell(formula(terms), axes, levels.dim)
+    surface = _by_cell(terms["eta"], axes, levels.dim)[0] if "eta" in terms else None
+    columns = Vertical(f"the formula of {line.name}", values, units, formula.positive)
+    return Levels(levels.dim, levels.line, columns, surface=surface)
+
+
+def _by_thickness(beside: Beside, axes: Axes, levels: Levels, preset: Preset) -> Levels:
+    other, dims, _ = beside
+    assert levels.dim is not None
+    thickness = np.nan_to_num(_by_cell(axes.read_beside(other, dims, (levels.dim, *axes.cells)), axes, levels.dim))
+    units = units_of(other, preset.units)
+    if is_convertible(units, "kg m-2"):
+        thickness *= conversion(units, "kg m-2", other.name)[0] / _SEA_WATER
+    elif is_length(units):
+        thickness *= conversion(units, "m", other.name)[0]
+    bottoms = thickness.cumsum(0)
+    columns = Vertical(f"the sums of {other.name}", bottoms - thickness / 2, "m", "down")
+    return Levels(levels.dim, levels.line, columns, np.stack([bottoms - thickness, bottoms]))
+
+
+def _stated_spans(line: Any, values: NDArray) -> NDArray | None:
+    """From CF's `bounds`, if they hold the levels."""
+    bounds = visible(line).get(attribute(line, "bounds"))
+    if bounds is None or bounds.shape != (len(values), 2):
         return None
-    whole = decoded.broadcast_like(xr.DataArray(np.empty(axes.shape(order), bool), dims=order)).transpose(*order)
-    values = whole.to_numpy().reshape(axes.sizes[dim], -1)
-    return Vertical(f"the formula of {line.name}", values, units, None if is_pressure(units) else "up")
+    low, high = spans = np.sort(read_values(bounds, flags=False).astype(np.float64), 1).T
+    return spans[..., None] if ((low <= values) & (values <= high) & (low < high)).all() else None
 
 
 def _coordinate(variable: Any, others: list[Beside], preset: Preset, path: Path) -> Beside | None:
@@ -79,7 +98,9 @@ def _one_level(variable: Any, others: list[Beside], axes: Axes, preset: Preset) 
     return None
 
 
-def read_levels(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) -> Levels | None:
+def read_levels(
+    variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any, with_columns: bool = True
+) -> Levels | None:
     """None for a field that has no vertical dimension and states no level."""
     others = beside_field(variable, mesh)
     if not axes.layers:
@@ -90,27 +111,23 @@ def read_levels(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any
         return None
     dim = dims[0]
     by_name = {one.variable.name: one for one in reversed(others)}
-    line = Vertical(dim, np.arange(axes.sizes[dim], dtype=np.float64), INDEX)
-    columns = None
-    for beside in filter(None, (by_name.get(dim), found)):
-        other = beside.variable
-        own_dims = beside.dims
-        if dim in own_dims and set(own_dims) & set(axes.cells):
-            values = axes.read_beside(other, own_dims, (dim, *axes.cells), flags=False)
-            whole = np.broadcast_to(values, (axes.sizes[dim], *axes.cell_shape)).reshape(axes.sizes[dim], -1)
-            columns = as_vertical(other, whole, preset.units)
-        elif dim in own_dims:
-            values = axes.read_beside(other, own_dims, (dim,), flags=False).ravel()
-            line = as_vertical(other, values, preset.units) if np.isfinite(values).all() else line
-            columns = _by_formula(other, others, axes, dim) or columns
+    along = [one for one in (by_name.get(dim), found) if one and dim in one.dims]
+    levels = Levels(dim, Vertical(dim, np.arange(axes.sizes[dim], dtype=np.float64), INDEX))
+    for other, own_dims, _ in [one for one in along if not set(one.dims) & set(axes.cells)]:
+        if np.isfinite(values := axes.read_beside(other, own_dims, (dim,), flags=False).ravel()).all():
+            line = as_vertical(other, values, preset.units)
+            levels = Levels(dim, line, spans=_stated_spans(other, values) if line.is_physical else None)
+    if not with_columns:
+        return levels
     if preset.thickness in by_name and dim in by_name[preset.thickness].dims:
-        other, own_dims, _ = by_name[preset.thickness]
-        thick = np.nan_to_num(axes.read_beside(other, own_dims, (dim, *axes.cells))).reshape(axes.sizes[dim], -1)
-        units = attribute(other, "units")
-        columns = Vertical(
-            f"the sums of {other.name}", thick.cumsum(0) - thick / 2, units if is_length(units) else "m", "down"
-        )
-    return Levels(dim, line, columns if columns and columns.is_physical else None)
+        return _by_thickness(by_name[preset.thickness], axes, levels, preset)
+    for other, own_dims, _ in along:
+        levels = _by_formula(other, others, axes, levels, preset)
+        if set(own_dims) & set(axes.cells) and attribute(other, "standard_name") not in FORMULAS:
+            values = _by_cell(axes.read_beside(other, own_dims, (dim, *axes.cells), flags=False), axes, dim)
+            if (columns := as_vertical(other, values, preset.units)).is_physical:
+                levels = Levels(dim, levels.line, columns)
+    return levels
 
 
 def read_sample_dates(dataset: Any, variable: Any, axes: Axes, path: Path) -> NDArray[np.datetime64]:

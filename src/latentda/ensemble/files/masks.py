@@ -11,13 +11,17 @@ from latentda.ensemble.files.ghosts import RING
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import named_coordinates
 from latentda.netcdf.coordinates import beside_field
+from latentda.netcdf.files import read_values
 
-__all__ = ["Mask", "find_mask"]
+__all__ = ["Mask", "find_mask", "wet_cells"]
 
 # Ocean and ice models write these, with 0 on land.
 _SEA_MASKS = ("tmask", "mask_rho", "kmt", "wet", "umask", "vmask", "mask_u", "mask_v", "sea_binary_mask")
 # These may mean either, and may stand beside a field that lives on land too, as an atmosphere's does.
 _OTHER_MASKS = ("mask", "sea_mask", "ocean_mask", "land_mask", "landmask", "land_sea_mask", "lsm", "land_binary_mask")
+
+# ROMS's and FVCOM's. A dry cell holds the ground's height.
+_WET_MASKS = ("wetdry_mask", "wet_nodes", "wet_cells")
 
 
 @dataclass(frozen=True)
@@ -72,4 +76,14 @@ def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | No
                 land = 0.0 if preset.land is None and wanted in _SEA_MASKS else preset.land
                 land = 0.0 if wanted == RING else land
                 return Mask(other.name, values, land, preset.mask is not None)
+    return None
+
+
+def wet_cells(variable: Any, axes: Axes) -> NDArray[np.bool_] | None:
+    """Where a model that wets and dries has water in some sample of this file, if it says so."""
+    for other, dims, _ in beside_field(variable, None, lambda one: one.name.lower().startswith(_WET_MASKS)):
+        if set(axes.cells) <= set(dims) and not set(dims) & set(axes.layers):
+            index = axes.index(dims, dict.fromkeys(axes.samples, slice(None)), None)
+            values = axes.orient(read_values(other, index, flags=False), dims, index, (*axes.samples, *axes.cells))
+            return (values != 0).reshape(-1, *axes.cell_shape).any(0)
     return None

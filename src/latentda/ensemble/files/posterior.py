@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,9 +16,10 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.slabs import slabs
 from latentda.ensemble.files.tracers import follow_carriers, weaken_stresses
 from latentda.netcdf.files import opened, path_of, read_values
+from latentda.netcdf.writable import writable
 from latentda.settings import InputError
 
-__all__ = ["Changes", "Writing", "patch_posterior", "write_posterior"]
+__all__ = ["Changes", "Writing", "patch_posterior", "renew_attributes", "write_posterior"]
 
 # Gives a variable's posterior for one sample of the ensemble, shape (*layers, *cells), with NaN where it is unchanged.
 Changes = Callable[[str, int], NDArray]
@@ -43,7 +43,7 @@ def _checksum(variable: Any) -> int | None:
     return int(np.asarray(variable[...], variable.dtype.newbyteorder("=")).view(np.uint64).sum(dtype=np.uint64))
 
 
-def _renew_attributes(before: Any, after: Any) -> None:
+def renew_attributes(before: Any, after: Any) -> None:
     """A checksum is renewed if the prior's shows that we know how it is made, and is else removed."""
     if "actual_range" in after.__dict__:
         values = (read_values(after, index) for index in np.ndindex(*after.shape[:-2]))
@@ -79,7 +79,7 @@ def _follow(source: Path, posterior: Any, axes: dict[str, Axes], changed: list[A
         if writing.has_ghosts:
             mend_ghosts(prior, next(iter(axes.values())), list(by_path.values()))
         for path, variable in by_path.items():
-            _renew_attributes(prior[path], variable)
+            renew_attributes(prior[path], variable)
 
 
 def patch_posterior(
@@ -89,7 +89,7 @@ def patch_posterior(
     cut = Counter[str]()
     changed = []
     try:
-        with netCDF4.Dataset(target.absolute(), "r+") as posterior:
+        with writable(target) as posterior:
             for name, own in axes.items():
                 for samples, slab in slabs(own):
                     parts = [changes(name, first + sample) for sample in samples]

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from latentda.observations.quantities import Quantity
 from latentda.settings import Label, Names, number, settings, whole
+from latentda.state.categories import CategoryLimits
 from latentda.state.constraints import Constraint
 
 __all__ = ["Creation", "Preset", "Stresses", "Tracer"]
@@ -78,14 +79,17 @@ class Preset:
         levels: The variables that hold the depths, heights or pressures of the levels, where no attribute marks them.
         periodic: Axes that wrap, as a list or as `{x:period}`. Longitude always does.
         independent: A line of cells with no positions holds unrelated columns.
-        member_dim, time_index: The members' dimension; and which of several times to analyse, by default the last.
+        member_dim, time_index: The members' dimension; and which of several times to analyse, by default the newest.
         land: The mask's value on land.
         constraints: A list of rules; see docs/own-files.md#constraints.
         tracers: Variables that come and go with a carrier, as a list of `{names, carrier, new, empty, threshold,
             valid}`; see docs/own-files.md#variables-that-follow.
         stresses: Variables that shrink as far as the strength does.
         create: A quantity that may be created where no member has any.
-        kcatbound: For CICE: the scheme of category limits, as in its namelist.
+        kcatbound, kitd: For CICE: the scheme of category limits and the kind of remapping, as in its namelist.
+        standard_names: CF's standard names, where the file lacks them, such as `{temp:sea_water_temperature}`.
+        points: The coordinates of variables that lie apart from the others, such as `{uvel:[ULAT,ULON]}`.
+        polynomial: Dimensions along which a variable holds its mean in a cell and then higher components.
         thickness: The variable that holds each layer's thickness, from which depths follow.
         quantities: What rows may observe besides variables: `{name: {sum, over, units, bounds}}`.
         types: A format's observation types, mapped to those names.
@@ -107,12 +111,23 @@ class Preset:
     tracers: Sequence[Tracer] = ()
     stresses: Stresses | None = None
     create: Creation | None = None
-    kcatbound: Annotated[int, whole(0, 3)] | None = None
+    kcatbound: Annotated[int, whole(-1, 3)] | None = None
+    kitd: Annotated[int, whole(0, 1)] | None = None
+    standard_names: dict[Label, Label] | None = None
+    points: dict[Label, Names] | None = None
+    polynomial: Names | None = None
     thickness: Label | None = None
     quantities: dict[Label, Quantity] | None = None
     types: dict[Label, Label] | None = None
     mask: Label | None = None
     mesh: Label | None = None
+
+    def __post_init__(self) -> None:
+        if self.kitd is not None:
+            rules = [
+                replace(one, kitd=self.kitd) if isinstance(one, CategoryLimits) else one for one in self.constraints
+            ]
+            object.__setattr__(self, "constraints", rules)
 
     def overridden(self, **values: Any) -> "Preset":
         """A copy with those of the command's own keys that are set."""

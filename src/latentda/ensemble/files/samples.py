@@ -1,7 +1,8 @@
 """Some variables of a set of netCDF files, as a sequence of samples that are read on demand."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,38 +12,20 @@ from numpy.typing import NDArray
 from latentda.ensemble.files.axes import Axes, understand
 from latentda.ensemble.files.ghosts import RING, opened_mesh
 from latentda.ensemble.files.grids import read_grid
+from latentda.ensemble.files.headers import Header, difference_of, read_header
 from latentda.ensemble.files.levels import read_date, read_levels
-from latentda.ensemble.files.masks import Mask, find_mask
 from latentda.ensemble.files.preset import Preset
-from latentda.netcdf.conventions import attribute, holds_numbers, visible
-from latentda.netcdf.coordinates import beside_field, units_of
-from latentda.netcdf.files import find_variable, opened, packing_of, read_values
+from latentda.netcdf.coordinates import beside_field
+from latentda.netcdf.files import find_variable, opened, read_values
 from latentda.settings import InputError, warn
 from latentda.state.grid import Grid
-from latentda.state.packing import Packing
+from latentda.state.polynomials import component_name, split_component
 from latentda.state.vertical import Levels
 
-__all__ = ["FieldFiles", "Header", "Window", "read_samples_of"]
+__all__ = ["FieldFiles", "Window", "read_samples_of"]
 
 Window = tuple[slice, ...]
 _VALUES_PER_READ = 2**22
-
-
-@dataclass(frozen=True)
-class Header:
-    """What the first file says of a variable.
-
-    Attributes:
-        labels: The coordinate of each layer dimension that has one.
-    """
-
-    grid: Grid
-    units: str
-    standard_name: str
-    packing: Packing
-    labels: dict[str, NDArray]
-    levels: Levels | None
-    mask: Mask | None
 
 
 def read_samples_of(variable: Any, axes: Axes, start: int, stop: int, window: Window | None = None) -> NDArray:
@@ -81,32 +64,37 @@ class FieldFiles:
         sample_kinds: Sequence[str],
         like: Mapping[str, Sequence[str]] | None = None,
     ) -> tuple["FieldFiles", dict[str, Header]]:
-        """Check that all files hold the variables alike. `like` gives the order of each variable's cells."""
+        """Check that all files hold the variables alike. `like` gives the order of each variable's cells.
+
+        A polynomial's higher components follow the variables that are named.
+        """
         all_axes = []
         headers = dict[str, Header]()
         order = dict(like or {})
         dates = []
+        names = _with_components(paths[0], names, preset)
+        components = {name: split_component(name)[1] for name in names}
         with opened_mesh(preset.mesh, paths[0], names[0]) as mesh:
             has_ghosts = mesh is not None and RING in mesh.variables
             for path in paths:
                 with opened(path) as dataset:
-                    variables = {name: find_variable(dataset, name, path) for name in names}
+                    variables = {name: find_variable(dataset, split_component(name)[0], path) for name in names}
                     axes = {
-                        name: understand(variable, path, preset, mesh, sample_kinds, order.get(name, ()))
-                        for name, variable in variables.items()
+                        name: understand(one, path, preset, mesh, sample_kinds, order.get(name, ()), components[name])
+                        for name, one in variables.items()
                     }
                     grids = _grids(variables, axes, path, preset, mesh)
+                    own = {
+                        name: read_header(variables[name], axes[name], grids[name], path, preset, mesh, not headers)
+                        for name in names
+                    }
                     if not headers:
-                        headers = {
-                            name: _header(variables[name], axes[name], grids[name], path, preset, mesh)
-                            for name in names
-                        }
-                        _check_mesh(mesh, variables[names[0]], headers[names[0]].grid, preset)
+                        _check_mesh(mesh, variables[names[0]], grids[names[0]], preset)
                         order = {name: one.cells for name, one in axes.items()}
+                    headers = _met(headers or own, own, axes, path, paths[0])
                     all_axes.append(axes)
                     dates.append(read_date(dataset, variables[names[0]], axes[names[0]], path))
-                    _check_alike(path, paths[0], variables, grids, headers, axes, all_axes[0], preset)
-        if len({one.variable for one in all_axes[0].values()}) < len(names):
+        if len({(one.variable, components[name]) for name, one in all_axes[0].items()}) < len(names):
             raise InputError(f"variables names one twice: {', '.join(names)}")
         return cls(paths, all_axes, dates, has_ghosts), headers
 
@@ -131,6 +119,21 @@ class FieldFiles:
         file = int(np.searchsorted(self.starts, sample, "right")) - 1
         dims = next(iter(self.axes[file].values())).samples
         return f"{self.paths[file]}" + (f", {' and '.join(dims)} index {sample - self.starts[file]}" if dims else "")
+
+    def levels_of(self, sample: int, names: Sequence[str], preset: Preset) -> dict[str, Levels | None]:
+        """Those of one sample, whose surface and layers may be its own."""
+        file = int(np.searchsorted(self.starts, sample, "right")) - 1
+        path = self.paths[file]
+        levels = {}
+        with opened_mesh(preset.mesh, path, self.names[0]) as mesh, opened(path) as dataset:
+            for name in names:
+                axes = self.axes[file][name]
+                index = np.unravel_index(sample - self.starts[file], axes.shape(axes.samples)) if axes.samples else ()
+                own = replace(
+                    axes, samples=(), fixed=axes.fixed | dict(zip(axes.samples, map(int, index), strict=True))
+                )
+                levels[name] = read_levels(dataset[axes.variable], own, path, preset, mesh)
+        return levels
 
     def batches(
         self, windows: Mapping[str, Window | None], start: int = 0, stop: int | None = None
@@ -168,52 +171,39 @@ def _grids(variables: dict[str, Any], axes: dict[str, Axes], path: Path, preset:
     grids = {}
     for name, variable in variables.items():
         marks = (str(variable.__dict__.get(key)) for key in ("coordinates", "grid_mapping"))
-        key = variable.group().path, axes[name].cells, *marks
+        key = variable.group().path, axes[name].cells, *marks, *(preset.points or {}).get(variable.name, ())
         if key not in read:
             read[key] = read_grid(variable, axes[name], path, preset, mesh)
         grids[name] = read[key]
     return grids
 
 
-def _header(variable: Any, axes: Axes, grid: Grid, path: Path, preset: Preset, mesh: Any) -> Header:
-    if not holds_numbers(variable):
-        raise InputError(f"{variable.group().filepath()}: {variable.name} does not hold numbers")
-    lines = {dim: line for dim, line in visible(variable).items() if dim in axes.layers and line.dimensions == (dim,)}
-    labels = {dim: read_values(line, flags=False) for dim, line in lines.items() if holds_numbers(line)}
-    return Header(
-        grid=grid,
-        units=units_of(variable, preset.units),
-        standard_name=attribute(variable, "standard_name"),
-        packing=packing_of(variable),
-        labels=labels,
-        levels=read_levels(variable, axes, path, preset, mesh),
-        mask=find_mask(variable, axes, preset, mesh),
-    )
+def _with_components(path: Path, names: Sequence[str], preset: Preset) -> list[str]:
+    if not preset.polynomial:
+        return list(names)
+    added = []
+    with opened(path) as dataset:
+        for name in [name for name in names if not split_component(name)[1]]:
+            variable = find_variable(dataset, name, path)
+            for dim, size in zip(variable.dimensions, variable.shape, strict=True):
+                if dim in preset.polynomial:
+                    added += [component_name(name, index) for index in range(1, size)]
+    return list(dict.fromkeys([*names, *added]))
 
 
-def _check_alike(
-    path: Path,
-    first_path: Path,
-    variables: dict[str, Any],
-    grids: dict[str, Grid],
-    headers: dict[str, Header],
-    axes: dict[str, Axes],
-    first_axes: dict[str, Axes],
-    preset: Preset,
-) -> None:
+def _met(
+    headers: dict[str, Header], own: dict[str, Header], axes: dict[str, Axes], path: Path, first_path: Path
+) -> dict[str, Header]:
+    """The description so far, once one more file is known to meet it."""
     count = next(iter(axes.values())).count
-    compared: dict[tuple[Grid, Grid], str | None] = {}
-    for name, variable in variables.items():
-        header = headers[name]
-        pair = (headers[name].grid, grids[name])
-        if pair not in compared:
-            compared[pair] = header.grid.difference(grids[name])
-        difference = compared[pair]
-        if axes[name].count != count or axes[name].shape(axes[name].layers) != first_axes[name].shape(
-            first_axes[name].layers
-        ):
+    grid_difference = cache(Grid.difference)
+    met = {}
+    for name, header in headers.items():
+        difference = grid_difference(header.grid, own[name].grid) or difference_of(header, own[name])
+        if axes[name].count != count:
             difference = f"its dimensions are {axes[name].sizes}"
-        if (units := units_of(variable, preset.units)) != header.units:
-            difference = f"its units are {units!r}, not {header.units!r}"
         if difference:
             raise InputError(f"{path}: {name} does not match the first field of {first_path}: {difference}")
+        wet = own[name].wet
+        met[name] = header if header.wet is None else replace(header, wet=None if wet is None else header.wet | wet)
+    return met

@@ -50,11 +50,23 @@ class Outputs:
         """The path of the map, the diagnostics or the scores."""
         return self._home / f"{'analysis' if self.is_folder else self.path.stem}{suffix}"
 
-    @contextmanager
-    def staged(self) -> Iterator["Stage"]:
-        """A hidden folder on the same disk. It outlives a kill, so that finished tiles need not be made again."""
+    @property
+    def _hidden(self) -> Path:
         inside = self.is_folder and self.path.exists()
-        folder = self.path / ".latentda.partial" if inside else self.path.with_name(f".{self.path.name}.partial")
+        return self.path / ".latentda.partial" if inside else self.path.with_name(f".{self.path.name}.partial")
+
+    @property
+    def was_interrupted(self) -> bool:
+        """Whether an analysis was killed with its members written, but not yet shown."""
+        return (self._hidden / "files").is_dir()
+
+    @contextmanager
+    def staged(self, stale: Sequence[Path] = ()) -> Iterator["Stage"]:
+        """A hidden folder on the same disk. It outlives a kill, so that finished tiles need not be made again.
+
+        `stale` are the companions that an earlier posterior of this name may have. They go with it.
+        """
+        folder = self._hidden
         folder.mkdir(parents=True, exist_ok=True)
         try:
             lock = FileLock(folder / "lock").acquire(blocking=False)
@@ -65,6 +77,9 @@ class Outputs:
             shutil.rmtree(stage.files, ignore_errors=True)
             try:
                 yield stage
+                if self.members[0].exists():
+                    for path in stale:
+                        path.unlink(missing_ok=True)
                 stage.publish()
                 shutil.rmtree(stage.tiles, ignore_errors=True)
             finally:
@@ -101,7 +116,10 @@ class Stage:
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
         if self.outputs.is_folder and not self.home.exists():
-            self.files.rename(self.home)
+            if written:  # A dry run writes nothing.
+                self.files.rename(self.home)
+            return
+        if not written:
             return
         marker = self.home / _MARKER
         if self.outputs.is_folder:

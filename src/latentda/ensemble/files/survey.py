@@ -8,23 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.headers import Header
+from latentda.ensemble.files.oddities import marks_of
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.ranges import full_scale
-from latentda.ensemble.files.samples import FieldFiles, Header
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
+from latentda.state.polynomials import WithinCell, split_component
 from latentda.state.units import conversion, is_length, share_scale
 
-__all__ = ["FieldStatistics", "Survey", "gather", "take_survey"]
+__all__ = ["FieldStatistics", "Survey", "gather", "read_sample", "take_survey"]
 
 FieldBatches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
 _SCANS = 4
 _VALUES_PER_SCAN = 2**22
-_FROM_HEADER = ("units", "grid", "packing", "labels", "levels")
+_FROM_HEADER = ("units", "grid", "packing", "labels", "levels", "meaning")
 
 
 class FieldStatistics(NamedTuple):
@@ -34,6 +37,8 @@ class FieldStatistics(NamedTuple):
         variability: The standard deviation from cell to cell.
         scale: 1 for a fraction and 100 for a percentage; `sure` unless that is only how it looks.
         stand_in: What a missing value means, if it has gaps that mean something.
+        marks: Each sample's `marks_of`.
+        typical: For a salinity, the middle of each cell's range.
     """
 
     low: float
@@ -43,6 +48,8 @@ class FieldStatistics(NamedTuple):
     sure: bool
     stand_in: float | None
     land: str
+    marks: NDArray
+    typical: NDArray | None
 
 
 @dataclass(frozen=True)
@@ -68,27 +75,30 @@ class Survey:
 
 @dataclass
 class _Extent:
-    """Each cell's least and greatest value, and whether every sample has it."""
+    """Each cell's least and greatest value, and whether every sample has it; and the samples' marks by their index."""
 
     low: NDArray
     high: NDArray
     complete: NDArray
+    marks: dict[int, tuple[float, float, float]]
 
     def add(self, other: "_Extent") -> "_Extent":
         np.fmin(self.low, other.low, out=self.low)
         np.fmax(self.high, other.high, out=self.high)
         self.complete &= other.complete
+        self.marks |= other.marks
         return self
 
 
 def _measure(batches: FieldBatches) -> dict[str, _Extent]:
     extents: dict[str, _Extent] = {}
-    for name, _, values in batches:
-        for sample in values:
+    for name, first, values in batches:
+        for index, sample in enumerate(values, first):
+            known = np.isfinite(sample), {index: marks_of(sample)}
             if name in extents:
-                extents[name].add(_Extent(sample, sample, np.isfinite(sample)))
+                extents[name].add(_Extent(sample, sample, *known))
             else:
-                extents[name] = _Extent(sample.copy(), sample.copy(), np.isfinite(sample))
+                extents[name] = _Extent(sample.copy(), sample.copy(), *known)
     return extents
 
 
@@ -141,15 +151,15 @@ def _land(header: Header, extent: _Extent, preset: Preset, name: str) -> tuple[N
 def _scale(header: Header, name: str, low: float, high: float, preset: Preset) -> tuple[int | None, bool]:
     if name in (preset.units or {}):
         return (None if header.units == "1" else share_scale(header.units)), True
-    scale = full_scale(header.units, low, high, header.standard_name)
+    scale = full_scale(header.units, low, high, header.meaning.standard_name)
     stated = share_scale(header.units)
-    if scale and stated and scale != stated and (stated == 100 or "fraction" in header.standard_name):
+    if scale and stated and scale != stated and (stated == 100 or "fraction" in header.meaning.standard_name):
         word, other = ("a fraction", "percent") if scale == 1 else ("percent", "fraction")
         warn(
             f"{name} is labelled {header.units!r} but spans {low:.3g} to {high:.3g}, so it is read as {word}: "
             f"state.units={{{name}:{other}}} says otherwise"
         )
-    return scale, stated == 100 or "fraction" in header.standard_name
+    return scale, stated == 100 or "fraction" in header.meaning.standard_name
 
 
 def _systems(grids: dict[str, Grid]) -> dict[str, System]:
@@ -198,7 +208,12 @@ def _placed(variables: list[Variable], systems: dict[str, System], preset: Prese
     )
     located = tuple(replace(one, positions=positions[one.grid]) for one in variables if one.grid)
     independent = preset.independent and len(first.shape) == 1 and first.counts_cells(system)
-    return State(located, periods, tuple(preset.constraints), independent)
+    rules = list(preset.constraints)
+    for mean in variables:
+        names = [one.name for one in variables if one is not mean and split_component(one.name)[0] == mean.name]
+        if names:
+            rules.append(WithinCell(mean.name, names))
+    return State(located, periods, tuple(rules), independent)
 
 
 def take_survey(
@@ -226,6 +241,9 @@ def take_survey(
     for name, extent in zip(fields.names, _extents(fields, kept, spread), strict=True):
         header = headers[name]
         mask, land = _land(header, extent, preset, name)
+        if header.wet is not None and (mask & ~header.wet).any():
+            mask = mask & header.wet
+            land += ", and the cells that the wetdry mask calls dry in every member"
         if np.isnan(extent.low[mask]).all():
             raise InputError(f"{fields.paths[0]}: {name} has no valid value")
         low = float(np.nanmin(extent.low[mask]))
@@ -239,10 +257,12 @@ def take_survey(
         if stand_in is not None:
             low = min(low, stand_in)
             high = max(high, stand_in)
-        variability = float(np.nanstd((extent.low[mask] + extent.high[mask]) / 2, dtype=np.float64))
-        statistics[name] = FieldStatistics(
-            low, high, variability, *_scale(header, name, low, high, preset), stand_in, land
-        )
+        middle = (extent.low + extent.high) / 2
+        variability = float(np.nanstd(middle[mask], dtype=np.float64))
+        marks = np.array([extent.marks[index] for index in sorted(extent.marks)], np.float64)
+        typical = middle if header.meaning.standard_name.endswith("salinity") else None
+        scale = (None, False) if split_component(name)[1] else _scale(header, name, low, high, preset)
+        statistics[name] = FieldStatistics(low, high, variability, *scale, stand_in, land, marks, typical)
         axes = fields.axes[0][name]
         dims = *axes.layers, *(axes.cells or ("cell",))
         described: dict[str, Any] = {key: getattr(header, key) for key in _FROM_HEADER}
@@ -268,3 +288,9 @@ def gather(
         if (stand_in := stand_ins[name]) is not None:
             target[np.isnan(target)] = stand_in
     return states
+
+
+def read_sample(fields: FieldFiles, survey: Survey, sample: int) -> NDArray:
+    """Shape (state,), with NaN where it is missing."""
+    batches = fields.batches(dict.fromkeys(survey.state.names), sample, sample + 1)
+    return gather(batches, survey.state, 1, survey.stand_ins, sample)[0]

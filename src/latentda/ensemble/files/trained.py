@@ -10,6 +10,9 @@ from latentda.ensemble.files.survey import Survey
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import Grid
+from latentda.state.meaning import Meaning
+from latentda.state.units import is_same
+from latentda.state.vertical import Levels, Vertical
 
 __all__ = ["TrainedFields"]
 
@@ -48,6 +51,7 @@ class TrainedFields:
             "fields": [
                 {"name": one.name, "units": one.units, "dims": one.dims, "grid": one.grid and one.grid.to_plain()}
                 | {"mask": one.mask, "extremes": self.extremes[one.name], "bounds": one.bounds}
+                | {"levels": one.levels.line.values if one.levels else None, "standard_name": one.meaning.standard_name}
                 for one in self.state.variables
             ]
         }
@@ -65,6 +69,8 @@ class TrainedFields:
                 tuple(one["bounds"]),
                 one["units"],
                 Grid.from_plain(one["grid"]),
+                levels=None if one.get("levels") is None else Levels(None, Vertical("", np.asarray(one["levels"]))),
+                meaning=Meaning(one.get("standard_name", "")),
             )
             for one in entries
         ]
@@ -79,8 +85,19 @@ class TrainedFields:
         if scale and statistics.scale and scale != statistics.scale and statistics.high > 0:
             words = {1: "a fraction", 100: "in percent"}
             raise InputError(f"{source}: {name} is {words[statistics.scale]}, but the checkpoint's is {words[scale]}")
-        if not scale and trained.units and units not in ("", trained.units):
+        if not scale and trained.units and units and not is_same(units, trained.units):
             raise InputError(f"{source}: {name} is in {units!r}, the checkpoint's in {trained.units!r}")
+
+    @staticmethod
+    def _check_meaning(trained: Variable, own: Variable, source: str) -> None:
+        names = own.meaning.standard_name, trained.meaning.standard_name
+        if all(names) and names[0] != names[1]:
+            raise InputError("{}: {} is a {}, and the checkpoint's a {}".format(source, own.name, *names))
+        if trained.levels and own.levels:
+            ours = trained.levels.line.values
+            theirs = own.levels.line.values
+            if ours.shape == theirs.shape and not np.allclose(ours, theirs, rtol=1e-4, equal_nan=True):
+                raise InputError(f"{source}: the levels of {own.name} differ from the checkpoint's")
 
     def matched(self, prior: Survey, source: str, same_cells: bool, missing: dict[str, float]) -> Survey:
         """Refuse a prior that is not what the VAE was trained on. One with no grid need not have the `same_cells`.
@@ -93,6 +110,7 @@ class TrainedFields:
             own = prior.state[trained.name]
             assert trained.grid is not None and own.grid is not None
             self._check_units(trained, prior, source)
+            self._check_meaning(trained, own, source)
             if same_cells:
                 if difference := trained.grid.difference(own.grid):
                     raise InputError(f"{source}: the grid differs from the checkpoint's: {difference}")

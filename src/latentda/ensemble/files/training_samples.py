@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import FieldFiles, Header
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import gather, take_survey
 from latentda.settings import InputError
 from latentda.state.layout import check_within

@@ -1,0 +1,189 @@
+"""Members that lie in several files: companion restarts, tiles, or one piece for each processor.
+
+Each member's files are joined into one, which is analysed as any other. The changes then go back into copies of them.
+"""
+
+import re
+import shutil
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import netCDF4
+import numpy as np
+
+from latentda.ensemble.files.posterior import renew_attributes
+from latentda.netcdf.conventions import holds_numbers, role_of
+from latentda.netcdf.files import opened
+from latentda.netcdf.writable import writable
+from latentda.settings import InputError, warn
+
+__all__ = ["TILE", "by_member", "join_files", "split_changes"]
+
+TILE = "tile"
+_TILE_NUMBER = re.compile(r"tile(\d+)")
+_PIECE_NUMBER = re.compile(r"[._]\d+(?=(\.nc4?)?$)")
+
+
+class _Place(NamedTuple):
+    """Where a piece lies along one dimension: the whole size, its start, and its halo before and after."""
+
+    size: int
+    start: int
+    halo: tuple[int, int] = (0, 0)
+
+
+def _places(dataset: Any, path: Path) -> dict[str, _Place]:
+    """By the attributes of NEMO, or of FMS as MOM6 and SIS2 use it. Empty for a whole domain."""
+    attributes = dataset.__dict__
+    if "partition" in attributes and _PIECE_NUMBER.search(path.name):
+        raise InputError(f"{path} is one piece of a domain, in a layout that we cannot join: join them with ncjoin")
+    if attributes.get("DOMAIN_number_total", 1) > 1:
+        halos = [attributes.get(f"DOMAIN_halo_size_{end}", (0, 0)) for end in ("start", "end")]
+        by_axis = zip("xy", attributes["DOMAIN_size_global"], attributes["DOMAIN_position_first"], *halos, strict=False)
+        return {dim: _Place(int(size), int(first) - 1, (before, after)) for dim, size, first, before, after in by_axis}
+    places = {}
+    for dim in dataset.dimensions.keys() & dataset.variables.keys():
+        if np.size(span := dataset[dim].__dict__.get("domain_decomposition")) == 4:
+            places[dim] = _Place(int(span[1] - span[0]) + 1, int(span[2] - span[0]))
+    return places if any(place.size > len(dataset.dimensions[dim]) for dim, place in places.items()) else {}
+
+
+def _fields_in(path: Path) -> set[str]:
+    with opened(path) as dataset:
+        return {name for name, one in dataset.variables.items() if one.ndim >= 2 and not role_of(one)}
+
+
+def by_member(paths: list[Path]) -> list[list[Path]]:
+    """Pieces and tiles go together by their names. So do the files of one folder that hold different variables."""
+    if len(paths) == 1:
+        return [paths]
+    with opened(paths[0]) as dataset:
+        is_piece = bool(_places(dataset, paths[0]))
+    wholes = defaultdict[Path, list[Path]](list)
+    for path in paths:
+        name = _PIECE_NUMBER.sub("", path.name) if is_piece else path.name
+        wholes[path.with_name(_TILE_NUMBER.sub(TILE, name))].append(path)
+    first, *others = wholes.values()
+    beside = next((own for own in others if own[0].parent == first[0].parent), None)
+    if beside is not None:
+        ours = _fields_in(first[0])
+        theirs = _fields_in(beside[0])
+        if ours - theirs and theirs - ours and 2 * len(ours & theirs) < len(ours | theirs):
+            wholes.clear()
+            for path in paths:
+                wholes[path.parent].append(path)
+    members = list(wholes.values())
+    if odd := [own for own in members if len(own) != len(members[0])]:
+        raise InputError(f"the member of {odd[0][0]} has {len(odd[0])} files, and that of {paths[0]} {len(members[0])}")
+    return members
+
+
+def _tile_numbers(paths: list[Path]) -> list[str]:
+    """Empty unless there are several."""
+    numbers = list(dict.fromkeys(found[1] for path in paths if (found := _TILE_NUMBER.search(path.name))))
+    return numbers if len(numbers) > 1 else []
+
+
+class _Part(NamedTuple):
+    """A variable of one file; its joined dimensions and their sizes; and its index there, with and without its halo."""
+
+    variable: Any
+    sizes: dict[str, int]
+    whole: tuple[Any, ...]
+    inner: tuple[Any, ...]
+    own_inner: tuple[slice, ...]
+
+
+def _parts(dataset: Any, path: Path, tiles: list[str]) -> Iterator[_Part]:
+    if dataset.groups:
+        raise InputError(f"{path} is one of several files of a member, and has groups: join those files yourself")
+    places = _places(dataset, path)
+    tile = _TILE_NUMBER.search(path.name)
+    for variable in dataset.variables.values():
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        axes: list[tuple[str, int, Any, Any]] = []
+        own_inner = []
+        for dim, length in zip(variable.dimensions, variable.shape, strict=True):
+            size, start, (before, after) = places.get(dim, _Place(length, 0))
+            axes.append((dim, size, slice(start, start + length), slice(start + before, start + length - after)))
+            own_inner.append(slice(before, length - after))
+        if tiles and tile and variable.ndim >= 2 and np.dtype(variable.dtype).kind in "fiu":
+            axes.insert(-2, (TILE, len(tiles), tiles.index(tile[1]), tiles.index(tile[1])))
+        sizes = {dim: size for dim, size, _, _ in axes}
+        yield _Part(variable, sizes, tuple(one[2] for one in axes), tuple(one[3] for one in axes), tuple(own_inner))
+
+
+def _created(joined: Any, part: _Part) -> Any:
+    """Companions may give one name to dimensions of different sizes."""
+    dims = []
+    for dim, size in part.sizes.items():
+        name = dim if len(joined.dimensions.get(dim, range(size))) == size else f"n{size}_{dim}"
+        if name not in joined.dimensions:
+            joined.createDimension(name, size)
+        dims.append(name)
+    attributes = dict(part.variable.__dict__)
+    fill = attributes.pop("_FillValue", None)
+    copy = joined.createVariable(part.variable.name, part.variable.dtype, dims, fill_value=fill)
+    copy.setncatts({key: value for key, value in attributes.items() if key not in ("checksum", "domain_decomposition")})
+    copy.set_auto_maskandscale(False)
+    copy.set_auto_chartostring(False)
+    return copy
+
+
+def _whole_of(path: Path) -> str:
+    return _TILE_NUMBER.sub(TILE, _PIECE_NUMBER.sub("", path.name))
+
+
+def _owners(paths: list[Path]) -> dict[str, str]:
+    """A variable that several companions hold is taken from the first."""
+    owners: dict[str, str] = {}
+    for path in paths:
+        with opened(path) as dataset:
+            owners = dict.fromkeys(dataset.variables, _whole_of(path)) | owners
+    return owners
+
+
+def join_files(paths: list[Path], target: Path) -> Path:
+    """Pieces that are absent, as those of only land may be, leave missing values."""
+    tiles = _tile_numbers(paths)
+    owners = _owners(paths)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with netCDF4.Dataset(target, "w") as joined:
+        for path in paths:
+            with opened(path) as dataset:
+                attributes = dataset.__dict__
+                stated = attributes.get("DOMAIN_number_total", attributes.get("NumFilesInSet", 1))
+                if stated > (count := sum(_whole_of(one) == _whole_of(path) for one in paths)):
+                    warn(f"{_whole_of(path)} has {count} of its {stated} pieces, and the others are taken to be land")
+                own = {key: value for key, value in attributes.items() if not key.startswith("DOMAIN_")}
+                joined.setncatts(own | joined.__dict__)
+                for part in _parts(dataset, path, tiles):
+                    name = part.variable.name
+                    if owners[name] == _whole_of(path):
+                        copy = joined[name] if name in joined.variables else _created(joined, part)
+                        copy[part.inner or ...] = part.variable[part.own_inner or ...]
+    return target
+
+
+def split_changes(prior: Path, posterior: Path, sources: list[Path], targets: list[Path]) -> None:
+    """Copy a member's files, with the values in which its joined posterior differs from its joined prior."""
+    tiles = _tile_numbers(sources)
+    owners = _owners(sources)
+    with opened(prior) as before, opened(posterior) as after:
+        for file in (before, after):
+            file.set_auto_maskandscale(False)
+        for source, target in zip(sources, targets, strict=True):
+            shutil.copyfile(source, target)
+            with opened(source) as original, writable(target) as copy:
+                for variable, _, index, _, _ in _parts(copy, source, tiles):
+                    name = variable.name
+                    if owners[name] != _whole_of(source) or not holds_numbers(variable) or not variable.ndim:
+                        continue
+                    old = before[name][index]
+                    new = after[name][index]
+                    if (changed := (old != new) & ~(np.isnan(old) & np.isnan(new))).any():
+                        variable[...] = np.where(changed, new, variable[...])
+                        renew_attributes(original[name], variable)
