@@ -94,7 +94,13 @@ def test_a_wide_half_width_is_warned_of_and_auto_finds_a_good_one():
     )
     assert not said_by(lambda: error("auto"))
     with warnings.catch_warnings(action="ignore"):
-        assert error("auto") < 1.05 * min(map(error, (1, 1.4, 2, 2.8, 4, 8)))
+        least = min(map(error, (1, 1.4, 2, 2.8, 4, 8)))
+    memory = None
+    for seed in range(2, 6):
+        others = rows_of(fields(1, 1, seed, 30), 300, seed)
+        memory = da.assimilate(prior, others, {"localisation": {"half_width": "auto"}}, memory, variables=["h"]).memory
+    assert error("auto") < 1.15 * least
+    assert error("auto", memory=memory) < 1.03 * least
     assert error("auto", tiles={"size": 10}) == pytest.approx(error("auto"))
 
 

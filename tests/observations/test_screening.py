@@ -15,6 +15,7 @@ from helpers import command, ice
 from hypothesis import given
 from hypothesis import strategies as st
 
+import latentda as da
 from latentda.observations.placing.locating import bilinear, locate
 from latentda.state.grid import GEOGRAPHIC, Grid
 
@@ -238,7 +239,7 @@ def test_withheld_observations_verify_and_a_sweep_is_ranked(capsys):
     rows = diagnostics()
     out = rows["status"] == "withheld"
     ROWS[~out].to_csv("kept.csv")
-    xr.testing.assert_equal(analyse("observations=kept.csv")["ice_conc"], posterior)
+    xr.testing.assert_equal(da.assimilate("prior.nc", "kept.csv").posterior["ice_conc"], posterior)
     means = posterior.mean("member").sel(x=rows["x"][out].to_xarray(), y=rows["y"][out].to_xarray())
     scores = json.loads(Path("out.withheld.json").read_text())["scores"]["posterior"]["ice_conc"]
     assert scores["count"] == 66 and scores["rmse"] == pytest.approx(

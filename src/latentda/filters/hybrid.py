@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.arrays import evenly
 from latentda.fits import AnomalyNetwork
 from latentda.functions import as_float64
 from latentda.memory import Memory
@@ -28,6 +29,8 @@ MOST_ANOMALIES = 256
 
 # Of a moved anomaly, over the largest that is stored.
 _LARGEST_MOVED = 1.25
+
+_POOL_PER_DRAW = 4
 # Of ln λ: its variance before any innovation, how much that grows at each analysis, and the limits.
 _FIRST_VARIANCE = 4.0
 _DRIFT = 0.005
@@ -62,6 +65,10 @@ class HybridWeight(NamedTuple):
             step = (slope - (log_factor - self.log_factor) / self.variance) / precision
             log_factor = (log_factor + np.nan_to_num(step).clip(-1, 1)).clip(_LEAST_LOG, _MOST_LOG)
         return HybridWeight(log_factor, 1 / precision + _DRIFT)
+
+
+def _drawn(count: int, size: int, streams: Streams) -> NDArray:
+    return streams.child("anomalies").draw(lambda rng: rng.choice(count, size, replace=False))
 
 
 @settings
@@ -118,12 +125,22 @@ class Anomalies:
     def pool(self) -> Pool:
         if not isinstance(self.source, Pool):
             raise InputError("this filter needs anomalies: give anomalies=FILES, or in Python Anomalies(source)")
-        return self.source.at_most(4 * self.count if self.count else MOST_ANOMALIES)
+        return self.source.at_most(_POOL_PER_DRAW * self.count if self.count else MOST_ANOMALIES)
 
     @property
     def size(self) -> int:
         """K."""
         return min(self.count or MOST_ANOMALIES, len(self.pool))
+
+    def chosen(self, available: int, most: int, streams: Streams) -> NDArray:
+        """The indices of those that one analysis takes, where reading them all would be a waste.
+
+        The default seed takes them evenly, as it has in every release.
+        """
+        if self.count is None or available <= most or not streams.seed:
+            return evenly(available, most)
+        pool = evenly(available, _POOL_PER_DRAW * most)
+        return pool[_drawn(len(pool), most, streams)[0]]
 
     @cached_property
     def _prepared(self) -> dict[str, Any]:
@@ -145,7 +162,7 @@ class Anomalies:
         mean = forecast.mean(1)
         chosen = np.tile(np.arange(len(pool)), (len(forecast), 1))
         if self.size < len(pool):
-            chosen = streams.child("anomalies").draw(lambda rng: rng.choice(len(pool), self.size, replace=False))
+            chosen = _drawn(len(pool), self.size, streams)
         anomalies = self._stored[chosen] if self.network is None else self._moved(mean, chosen, state, hybrid_weight)
         return anomalies + (mean - anomalies.mean(1))[:, None]
 

@@ -136,5 +136,5 @@ class Judge:
         ladder = Ladder.of(memory.half_width, members, allowed)
         if self._has_choice and self.observation.count >= _FEWEST_ROWS // 4:
             rows = self.sample(_ROWS_TO_CHOOSE)
-            ladder.climb(cache(lambda rung: self._squares(widths[rung], rows)), members, allowed)
+            ladder.climb(cache(lambda rung: self._squares(float(widths[rung]), rows)), members, allowed)
         return widths[ladder.rung], replace(memory, half_width=ladder.array())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.description import State
@@ -77,6 +78,8 @@ _COLUMNS: dict[str, Any] = {
     "file": 0,
     "layer": 0,
     "time": np.datetime64("NaT", "s"),
+    "start": np.datetime64("NaT", "s"),
+    "end": np.datetime64("NaT", "s"),
     "error_factor": 1.0,
     "lower": -np.inf,
     "upper": np.inf,
@@ -99,6 +102,7 @@ class Feedback:
         placed                   Whether it has an H(x).
         error_std, error_factor  As stated, in the state's units; and what quality control multiplies that by.
         cell, layer, time        Flat indices of the nearest ones; and its date.
+        start, end               Of the period of which it is a mean.
         lower, upper             What its true value can be.
         variability              The deviation of its field from place to place, or 0.
         box                      In which it is thinned, or NaN.
@@ -178,6 +182,12 @@ class Feedback:
 
     def with_observations(self, **changes: Any) -> "Feedback":
         return replace(self, observations=replace(self.observations, **changes))
+
+    def with_predictions(self, rows: NDArray, predicted: NDArray) -> "Feedback":
+        """With the members' H(x) (member, row) of some rows in place of their operator."""
+        others = sparse.diags_array(np.isin(np.arange(len(self)), rows, invert=True).astype(float), format="csr")
+        observations = replace(self.observations, operator=self.observations.operator.merged(others))
+        return replace(self, observations=observations.with_stored(rows, predicted[None], observations.levels))
 
     def marked(self, rows: NDArray, status: Status) -> "Feedback":
         codes = self["status"].copy()

@@ -51,13 +51,18 @@ def thinned(feedback: Feedback) -> Feedback:
     return feedback.marked(feedback.has(Status.USED) & feedback["verifies"], Status.VERIFYING)
 
 
-def withheld_share(feedback: Feedback, share: float, seed: int) -> Feedback:
-    """With that share of the usable rows kept out. The choice depends on no forecast or filter."""
+def withheld_share(feedback: Feedback, share: float, seed: int, is_cycled: bool) -> Feedback:
+    """With that share of the usable rows kept out. The choice depends on no forecast or filter.
+
+    A cycle's window may be too thin for that, and then keeps a row to assimilate.
+    """
     if not share:
         return feedback
     usable = feedback.having(Status.USED)
     count = round(share * len(usable))
-    if len(usable) and not 0 < count < len(usable):
+    if is_cycled:
+        count = min(count, max(0, len(usable) - 1))
+    elif len(usable) and not 0 < count < len(usable):
         raise InputError(f"withhold={share:g} of {len(usable)} usable observations leaves none on one side")
     return feedback.marked(np.random.default_rng([seed, len(usable)]).permutation(usable)[:count], Status.WITHHELD)
 

@@ -113,7 +113,7 @@ def test_errors_learnt_from_diagnostics_improve_a_later_analysis():
     assert "not the diagnostics" in refusal(*train, "data=obs.csv")
     command(*train, "data=day*.diagnostics.csv")
     truth = cloudy_day(2, 100)
-    learnt, stated = analyse("errors=learn", "errors.checkpoint=errors.ckpt", "map=true"), analyse()
+    stated, learnt = analyse(), analyse("errors=learn", "errors.checkpoint=errors.ckpt", "map=true")
     errors = [float((one["sst"].mean("member") - truth).to_numpy().std()) for one in (learnt, stated)]
     assert errors[0] < 0.75 * errors[1] and Path("out.errors.png").is_file() and Path("errors.ckpt.png").is_file()
 

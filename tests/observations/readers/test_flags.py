@@ -5,7 +5,7 @@ import pytest
 from files import analyse, diagnostics, observe, ocean, points, table
 
 from latentda import InputError
-from latentda.observations.readers.flags import Flag, Meaning
+from latentda.observations.readers.flags import Flag, FlagMeaning
 from latentda.state.units import conversion
 
 LEVELS = "no_data bad_data worst_quality low_quality acceptable_quality best_quality"
@@ -53,7 +53,7 @@ def test_a_files_own_flags_apply_and_others_are_named(capsys):
     ],
 )
 def test_which_meanings_are_bad(meaning, is_bad):
-    assert (Flag("qc", np.array([1]), [Meaning(meaning, 1, None)]).called_bad() is not None) == is_bad
+    assert (Flag("qc", np.array([1]), [FlagMeaning(meaning, 1, None)]).called_bad() is not None) == is_bad
 
 
 def test_a_tables_flags_and_columns_of_other_names(capsys):

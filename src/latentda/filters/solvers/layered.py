@@ -36,7 +36,7 @@ class LayeredUpdate:
         assert state.positions is not None and observed_levels is not None and localisation.vertical
         self.reach = np.zeros(state.size)
         self._levels = []
-        levels, level_of = np.unique(state.levels, return_inverse=True)
+        levels, level_of = np.unique(state.solved_levels(state.levels, localisation.vertical), return_inverse=True)
         for index, level in enumerate(levels):
             taper: NDArray = gaspari_cohn(np.nan_to_num(np.abs(observed_levels - level)) / localisation.vertical)
             entries = np.flatnonzero(level_of == index)

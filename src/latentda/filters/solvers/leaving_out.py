@@ -105,9 +105,7 @@ class LeavingOut:
         heights = np.full(sets.count, np.nan)
         if localisation.vertical:
             heights = np.asarray(sets.levels)
-            line = sets.state.distinct_levels
-            levels = line[np.searchsorted((line[1:] + line[:-1]) / 2, heights[judged])]
-            levels[np.isnan(heights[judged])] = np.nan
+            levels = sets.state.solved_levels(heights[judged], localisation.vertical)
         distinct, level_of = np.unique(levels, return_inverse=True)
         for index, level in enumerate(distinct):
             weights = gaspari_cohn(np.nan_to_num(np.abs(heights - level)) / (localisation.vertical or 1))

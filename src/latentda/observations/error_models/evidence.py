@@ -133,7 +133,7 @@ class Evidence:
         points = wrap(points[placed, :3], periods)
         scores = scores[:, placed].clip(-_LARGEST_SCORE, _LARGEST_SCORE)
         place = slice(1, 1 + points.shape[1])
-        replicate, slot = np.nonzero(np.isfinite(self.last[..., 0]))
+        replicate, slot = np.nonzero(np.isfinite(self.last[..., : place.stop]).all(-1))
         if len(slot) and len(points):
             tree = Places.of(points[:0], periods).tree(points)
             _, nearest = tree.query(self.last[replicate, slot, place], distance_upper_bound=reach)

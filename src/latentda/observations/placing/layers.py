@@ -16,14 +16,16 @@ from latentda.state.grid import Grid, axis_role
 from latentda.state.units import is_length
 from latentda.state.vertical import INDEX, Levels, Vertical
 
-__all__ = ["Layers", "Rows", "beyond_flat_field", "find_layers", "find_levels"]
+__all__ = ["Layers", "Rows", "find_layers", "find_levels"]
 
 _EDGE = 0.5 + 1e-3
 # The outermost level reaches the surface if it is within this many steps of it, and a share of that way beyond.
 _STEPS_TO_SURFACE = 2.0
 _BEYOND_SURFACE = 0.2
-# Bulk temperatures are measured down to here, and pass for the surface's.
-_SAME_DEPTH_METRES = 10.0
+
+# Of a column's thickest layer, below which one has vanished; and of a layer, by which a row may lie outside it.
+_VANISHED = 1e-4
+_BEYOND_LAYER = 0.1
 _log = logging.getLogger(__name__)
 
 
@@ -45,7 +47,7 @@ class Layers(NamedTuple):
     Attributes:
         known: Whether it says where it is.
         nearest, other: The index of its layer, and of the one on its other side, whose weight would be `share`.
-        level: Where it lies along the vertical dimension's own coordinate.
+        level: Where it lies in the levels' `physical` coordinate.
     """
 
     known: NDArray[np.bool_]
@@ -66,10 +68,28 @@ class Layers(NamedTuple):
         return Layers(*(part[kept] for part in self))
 
 
-def _between_levels(values: NDArray, target: Vertical, cell: NDArray, line: NDArray) -> Layers:
-    """Place values among the target's, which have shape (level,) or (level, cell). `line` is the former kind."""
-    table = target.values.reshape(len(line), -1)
+def _within_layers(values: NDArray, centres: NDArray, spans: NDArray) -> Layers:
+    """In the layer that holds each, from centres (level, row) and spans (2, level, row). Vanished ones hold none."""
+    low, high = spans
+    rows = np.arange(len(values))
+    is_there = high - low > _VANISHED * (high - low).max(0)
+    outside = np.where(is_there, np.nan_to_num(np.maximum(low - values, values - high), nan=np.inf), np.inf)
+    nearest = outside.argmin(0)
+    centre = centres[nearest, rows]
+    is_beyond = is_there & ((centres - centre) * (values - centre) > 0)
+    distances = np.where(is_beyond, np.abs(centres - centre), np.inf)
+    other = np.where(is_beyond.any(0), distances.argmin(0), nearest)
+    share = np.nan_to_num(np.abs(values - centre) / distances[other, rows])
+    inside = outside[nearest, rows] <= _BEYOND_LAYER * (high - low)[nearest, rows]
+    return Layers(np.isfinite(values), inside, nearest, other, share, values)
+
+
+def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Levels) -> Layers:
+    """Place values in one of the levels' coordinates, which has shape (level,) or (level, cell)."""
+    table = target.values.reshape(len(levels.line.values), -1)
     column = cell if table.shape[1] > 1 else np.zeros(len(values), np.int64)
+    if levels.spans is not None and target.values is levels.physical.values:
+        return _within_layers(values, table[:, column], levels.spans[..., column])
     order = np.argsort(np.nanmean(table, 1), kind="stable")
     passed = np.sum([table[level, column] <= values for level in order], 0, np.int64)
     step = (passed - 1).clip(0, len(order) - 2)
@@ -81,12 +101,16 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, line: NDAr
         way = (values - start) / gap
     inside = np.abs(way - 0.5) <= 0.5 + _EDGE
     if is_length(target.units) or target.is_sea_pressure:
-        end = np.where(way < 0, start, start + gap)
-        towards_surface = (values * np.sign(end) >= -_BEYOND_SURFACE * np.abs(end)) & (np.abs(values) < np.abs(end))
+        surface = 0 if levels.surface is None else levels.surface[cell]
+        end = np.where(way < 0, start, start + gap) - surface
+        away = values - surface
+        towards_surface = (away * np.sign(end) >= -_BEYOND_SURFACE * np.abs(end)) & (np.abs(away) < np.abs(end))
         inside |= towards_surface & (np.abs(end) <= _STEPS_TO_SURFACE * gap)
     is_low = way < 0.5
     share = np.nan_to_num(np.where(is_low, way, 1 - way)).clip(min=0)
-    level = line[low] + way * (line[high] - line[low])
+    physical = levels.physical.values.reshape(len(table), -1)
+    own = cell if physical.shape[1] > 1 else 0
+    level = physical[low, own] + way * (physical[high, own] - physical[low, own])
     return Layers(np.isfinite(values), inside, np.where(is_low, low, high), np.where(is_low, high, low), share, level)
 
 
@@ -104,7 +128,7 @@ def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:
 
 def _with_units(given: Vertical, levels: Levels, rows: Rows, name: str) -> tuple[Vertical, Vertical]:
     """The records' coordinate and the prior's, with what has to be assumed of either."""
-    target = levels.columns or levels.line
+    target = levels.physical
     path = rows.records.path
     if given.units == INDEX:
         return given, Vertical(target.name, np.arange(len(levels.line.values), dtype=np.float64), INDEX)
@@ -140,8 +164,10 @@ def _by_vertical(given: Vertical, levels: Levels, rows: Rows, name: str) -> Laye
             "that follow the terrain. observed.units={depth:UNIT} gives the records' unit, and "
             "observed.coordinates={depth:NAME} takes another of their variables"
         )
-    found = _between_levels(values, target, rows.cell, levels.line.values)
-    opposite = _between_levels(-values, target, rows.cell, levels.line.values) if is_length(target.units) else found
+    if levels.surface is not None and given.positive != "up" and is_length(target.units):
+        values = values + levels.surface[rows.cell]  # A depth counts from the surface, and a height from the datum.
+    found = _between_levels(values, target, rows.cell, levels)
+    opposite = _between_levels(-values, target, rows.cell, levels) if is_length(target.units) else found
     if found.inside.sum() < opposite.inside.sum() and not (found.inside & ~opposite.inside).any():
         if (
             np.nanmin(target.values) >= 0
@@ -170,7 +196,7 @@ def find_levels(rows: Rows, variable: Variable) -> Layers | None:
         if not (is_indexed and described):
             target = Vertical(levels.dim, np.arange(len(line), dtype=np.float64), INDEX) if is_indexed else levels.line
             _log.info("%s: its %s is read as the prior's, in %s.", records.path, levels.dim, target.units or "its unit")
-            return _between_levels(column, target, rows.cell, line)
+            return _between_levels(column, target, rows.cell, levels)
     found = None
     refusal = None
     for given in (one.take(rows.indices) for one in described):
@@ -231,29 +257,3 @@ def find_layers(rows: Rows, variable: Variable) -> Layers:
             level=np.fmax(found.level, own.level),
         )
     return found
-
-
-def beyond_flat_field(rows: Rows, variable: Variable) -> NDArray[np.bool_]:
-    """Which rows lie too deep for a field with no levels, which is at the surface unless it states a depth.
-
-    A table's column may be the sea floor's depth, so against a field that states none it only gets a warning.
-    """
-    records = rows.records
-    beyond = np.zeros(len(rows.indices), bool)
-    stated = variable.levels.line.depths(None) if variable.levels else None
-    for given in (one.take(rows.indices) for one in records.verticals):
-        is_unsigned = given.name.lower().rpartition("/")[2] == "z" and not given.positive
-        assumed = replace(given, units=given.units or "m", positive="down" if is_unsigned else given.positive)
-        depths = assumed.depths(rows.column("lat"))
-        if depths is not None and (assumed.positive == "down" or assumed.is_sea_pressure or np.nanmax(depths) > 0):
-            beyond |= np.abs(depths.clip(min=0) - (0 if stated is None else stated[0])) > _SAME_DEPTH_METRES
-    if not beyond.any():
-        return beyond
-    is_kept = records.grid is None and stated is None
-    warn(
-        f"{records.path}: {beyond.sum():,} rows lie over {_SAME_DEPTH_METRES:g} m from the one level of "
-        f"{variable.name}, and are {'taken to observe it all the same' if is_kept else 'left out'}; "
-        f"observed.coordinates={{depth:null}} "
-        "says that their depths do not matter"
-    )
-    return np.zeros_like(beyond) if is_kept else beyond

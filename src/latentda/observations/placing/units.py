@@ -1,6 +1,7 @@
 """Bring observed values to the units of the prior."""
 
 import logging
+import re
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from latentda.observations.feedback import ObservationType
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
-from latentda.settings import warn
+from latentda.settings import InputError, warn
 from latentda.state.units import SHARE_UNITS, conversion, share_scale
 
 __all__ = ["check_scale", "in_prior_units"]
@@ -18,6 +19,9 @@ _PERCENT_FROM = 1.5
 _PERCENT_FROM_IF_UNSURE = 5.0
 _PERCENT_TO = 150.0
 _MANY = 0.25
+
+_MOLES = re.compile(r"mole?\s*[/ .*]\s*mol|pp[mbt]v")
+_MASSES = re.compile(r"\b[kmuµn]?g\s*[/ .*]\s*k?g|pp[mbt][mw]")
 _log = logging.getLogger(__name__)
 
 
@@ -28,6 +32,7 @@ def in_prior_units(
     name: str,
     kind: ObservationType,
     observed: ReadingOptions,
+    is_difference: bool,
 ) -> None:
     """Convert the values and errors of some rows in place, where the table states their unit."""
     groups = {records.units.get("value", ""): rows}
@@ -47,6 +52,13 @@ def in_prior_units(
             )
         target = kind.units or (SHARE_UNITS[kind.scale] if kind.scale and share_scale(units) else "")
         factor, offset = conversion(units, target, f"{records.path}: {name}")
+        if is_difference:
+            offset = 0.0
+        if any(_MOLES.search(one) and _MASSES.search(other) for one, other in ((units, target), (target, units))):
+            raise InputError(
+                f"{records.path}: {name} is in {units!r} and the prior in {target!r}, a ratio of moles against one of "
+                "masses: convert it by the molar masses first"
+            )
         if units and not target and kind.numerator:
             warn(f"{records.path} gives {name} in {units!r}; the prior states no unit, so it is taken to be the same")
         numbers["value"][own] = factor * numbers["value"][own] + offset

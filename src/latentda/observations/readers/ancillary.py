@@ -14,17 +14,27 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, holds_numbers, linked, visible
 from latentda.netcdf.files import find_variable, path_of, read_values, walk
-from latentda.observations.readers.flags import Flag, Meaning, flagged_records, is_flag_name, tell_unused
+from latentda.observations.readers.flags import Flag, FlagMeaning, flagged_records, is_flag_name, tell_unused
 from latentda.observations.readers.layouts import Entries, check_count
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import as_names, member_names
 from latentda.settings import InputError
 
-__all__ = ["IODA_VALUES", "find_error", "read_flags", "read_predictions", "read_stations"]
+__all__ = ["IODA_NAMES", "IODA_VALUES", "find_error", "read_flags", "read_predictions", "read_stations"]
 
 IODA_VALUES = "ObsValue"
-# Prior groups first. In each, 0 is good.
-_IODA_FLAGS = ("PreQC", "EffectiveQC0", "EffectiveQC")
+# The first that a file has holds: what JEDI's filters left for the prior, and only else what the provider said.
+_IODA_FLAGS = ("EffectiveQC0", "EffectiveQC", "PreQC")
+_IODA_ERRORS = ("EffectiveError0", "EffectiveError", "ObsError")
+IODA_NAMES = {
+    "waterTemperature": "sea_water_temperature",
+    "waterPotentialTemperature": "sea_water_potential_temperature",
+    "salinity": "sea_water_practical_salinity",
+    "windEastward": "eastward_wind",
+    "windNorthward": "northward_wind",
+    "waterZonalVelocity": "eastward_sea_water_velocity",
+    "waterMeridionalVelocity": "northward_sea_water_velocity",
+}
 _IODA_MEMBERS = ("hofx0_*", "hofx_*")
 _GHRSST_QUALITY = "quality_level"
 _GHRSST_LEAST_USABLE = 3
@@ -37,12 +47,12 @@ _UNCERTAINTY = re.compile(
 _log = logging.getLogger(__name__)
 
 
-def _in_group(variable: Any, group: str) -> Any:
-    """IODA keeps what belongs to `ObsValue/name` under the same name in other groups."""
+def _in_group(variable: Any, groups: tuple[str, ...]) -> Any:
+    """IODA keeps what belongs to `ObsValue/name` under that name in other groups. The first of these that has it."""
     if variable.group().name != IODA_VALUES:
         return None
-    sibling = variable.group().parent.groups.get(group)
-    return None if sibling is None else sibling.variables.get(variable.name)
+    siblings = [one for one in map(variable.group().parent.groups.get, groups) if one is not None]
+    return next((one[variable.name] for one in siblings if variable.name in one.variables), None)
 
 
 def _belongs_elsewhere(other: Any, variable: Any, neighbours: list[Any]) -> bool:
@@ -75,7 +85,7 @@ def find_error(dataset: Any, entries: Entries, observed: ReadingOptions) -> Any:
     ]
     ours = [one for one in likely if one.name in linked(variable)]
     ours = ours or [one for one in likely if not _belongs_elsewhere(one, variable, neighbours)]
-    if (in_group := _in_group(variable, "ObsError")) is not None:
+    if (in_group := _in_group(variable, _IODA_ERRORS)) is not None:
         ours = [in_group]
     if len(ours) != 1:
         choices = f" ({', '.join(one.name for one in likely)})" if likely else ""
@@ -102,7 +112,7 @@ def _listed_numbers(variable: Any, key: str) -> list[Any]:
     return np.atleast_1d(given).tolist()
 
 
-def _meanings(variable: Any) -> list[Meaning]:
+def _meanings(variable: Any) -> list[FlagMeaning]:
     """None at all if the lists are not of one length, as they could then be paired wrongly."""
     names = attribute(variable, "flag_meanings").replace(",", " ").split()
     values = _listed_numbers(variable, "flag_values")
@@ -110,7 +120,7 @@ def _meanings(variable: Any) -> list[Meaning]:
     if {len(one) for one in (values, masks) if one} != {len(names)}:
         return []
     return [
-        Meaning(name, values[index] if values else None, int(masks[index]) if masks else None)
+        FlagMeaning(name, values[index] if values else None, int(masks[index]) if masks else None)
         for index, name in enumerate(names)
     ]
 
@@ -152,9 +162,8 @@ def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed:
     present = [one for one in visible(variable).values() if path_of(one) not in taken and entries.fits(one)]
     present = [one for one in present if _is_flag(one) and "stdev" not in one.name]
     own = [one for one in present if one.name.lower() in wanted]
-    own += [
-        one for group in _IODA_FLAGS if (one := _in_group(variable, group)) is not None and path_of(one) not in taken
-    ]
+    if (in_group := _in_group(variable, _IODA_FLAGS)) is not None and path_of(in_group) not in taken:
+        own.append(in_group)
     flagged, unread = flagged_records(path, len(entries), list(chosen.values()), [_flag(one, entries) for one in own])
     tell_unused(path, [*unread, *(path_of(one) for one in present if one.name.lower() not in wanted)], None)
     return flagged

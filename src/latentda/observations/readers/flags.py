@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from latentda.observations.readers.options import Accepted, Bits
 from latentda.settings import InputError, warn
 
-__all__ = ["Flag", "Meaning", "flagged_records", "is_flag_name", "tell_unused"]
+__all__ = ["Flag", "FlagMeaning", "flagged_records", "is_flag_name", "tell_unused"]
 
 _BAD_WORDS = re.compile(
     r"(?<![a-z])(?<!no_)(?<!not_)(bad|worst|fail(s|ed|ure)?|invalid|reject(ed)?|suspect|doubtful|questionable|"
@@ -25,7 +25,7 @@ _MOST_NAMED = 12
 _log = logging.getLogger(__name__)
 
 
-class Meaning(NamedTuple):
+class FlagMeaning(NamedTuple):
     """One of CF's `flag_meanings`. It holds where code & mask equals the value, or with no value is not 0."""
 
     name: str
@@ -44,7 +44,7 @@ class Flag:
 
     name: str
     codes: NDArray
-    meanings: Sequence[Meaning] = ()
+    meanings: Sequence[FlagMeaning] = ()
     bad: NDArray[np.bool_] | None = None
 
     @property
@@ -59,14 +59,14 @@ class Flag:
     def bits(self) -> NDArray[np.int64]:
         return np.nan_to_num(self.numbers).astype(np.int64)
 
-    def meaning(self, name: str) -> Meaning:
+    def meaning(self, name: str) -> FlagMeaning:
         for one in self.meanings:
             if one.name.casefold() == name.casefold():
                 return one
         listed = ", ".join(one.name for one in self.meanings) or "none"
         raise InputError(f"observed.accept: {self.name} has no meaning {name!r:.60}; its flag_meanings are {listed}")
 
-    def holds(self, meaning: Meaning) -> NDArray[np.bool_]:
+    def holds(self, meaning: FlagMeaning) -> NDArray[np.bool_]:
         if meaning.mask is None:
             return self.numbers == meaning.value
         masked = self.bits & meaning.mask

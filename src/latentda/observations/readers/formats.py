@@ -83,6 +83,8 @@ def read_observations(source: Source, known: Collection[str], encoding: str | No
     columns = records.columns | {axis_role(name): np.full(count, value) for name, value in (observed.at or {}).items()}
     if isinstance(observed.error_std, float):
         columns["error_std"] = np.full(count, observed.error_std)
+    if observed.standard_name:
+        columns["standard_name"] = pd.Categorical([observed.standard_name]).repeat(count)
     if isinstance(observed.bias, float):
         columns["bias"] = np.full(count, observed.bias)
     if observed.variable and "variable" not in columns:

@@ -28,6 +28,18 @@ _WORST_QUALITY = 3
 # DART's own verdicts on the prior: its operator failed, or the vertical could not be converted.
 _NO_PRIOR = (4, 8)
 _MEMBER_COPIES = "prior_ensemble_member_*"
+
+_SALTIEST = 0.1
+_STANDARD_NAMES = {
+    r"(FLOAT|ARGO|T?CTD|STD|[XMD]BT|APB|BOTTLE|MOORING|GLIDER|DRIFTER|FERRY)_TEMPERATURE": "sea_water_temperature",
+    r"\w+_SALINITY": "sea_water_practical_salinity",
+    r"\w+_U_CURRENT_COMPONENT": "eastward_sea_water_velocity",
+    r"\w+_V_CURRENT_COMPONENT": "northward_sea_water_velocity",
+    r"\w+_U_WIND_COMPONENT": "eastward_wind",
+    r"\w+_V_WIND_COMPONENT": "northward_wind",
+    r"SAT_U_SEAICE_COMPONENT": "eastward_sea_ice_velocity",
+    r"SAT_V_SEAICE_COMPONENT": "northward_sea_ice_velocity",
+}
 _log = logging.getLogger(__name__)
 
 
@@ -105,6 +117,31 @@ def _flagged(path: Path, sequence: Any, observed: ReadingOptions) -> tuple[NDArr
     return flagged_records(path, len(sequence.df), chosen, own)[0], lacking
 
 
+def _meanings(types: pd.Series, values: NDArray) -> dict[str, Column]:
+    """DART's salinities are in kg/kg, though some converters leave them near 35."""
+    names = {
+        kind: next((name for pattern, name in _STANDARD_NAMES.items() if re.fullmatch(pattern, kind)), "")
+        for kind in types.unique()
+    }
+    columns: dict[str, Column] = {"standard_name": pd.Categorical(types.map(names))}
+    is_salinity = types.str.endswith("_SALINITY").to_numpy()
+    if is_salinity.any() and np.nanmedian(values[is_salinity]) < _SALTIEST:
+        columns["units"] = pd.Categorical(np.where(is_salinity, "kg kg-1", ""))
+    return columns
+
+
+def _external(path: Path, frame: pd.DataFrame) -> NDArray | None:
+    """The H(x) that records carry as `external_FO`, after its number of members and a key. NaN where one has none."""
+    words = [" ".join(lines).replace("D", "E").split()[3:] for lines in frame["external_FO"]]
+    if not (members := max(map(len, words))):
+        return None
+    try:
+        predicted = np.array([own or ["nan"] * members for own in words], float)
+    except ValueError:
+        raise InputError(f"{path} is damaged: its external_FO are not numbers of one ensemble") from None
+    return np.where(predicted == _MISSING, np.nan, predicted)
+
+
 def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
     """The variable of a record is its DART type. Angles become degrees, and variances deviations."""
     if not (count := _stated_count(path)):
@@ -130,6 +167,7 @@ def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
         "value": numbers(copy),
         "error_std": np.sign(variances) * np.sqrt(np.abs(variances)),
     }
+    columns |= _meanings(frame["type"].astype(str), numbers(copy))
     flagged, ignored = _flagged(path, sequence, observed)
     for role, name in {"error_std": observed.error_std, "bias": observed.bias}.items():
         if isinstance(name, str) and name.replace(" ", "_") in copies:
@@ -141,7 +179,9 @@ def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
     predicted = None
     if observed.hofx:
         pattern = observed.hofx.replace(" ", "_") if isinstance(observed.hofx, str) else _MEMBER_COPIES
-        predicted = numbers(member_names(path, copies, [pattern]))
+        is_external = observed.hofx is True and _MEMBER_COPIES.replace("*", "1") not in copies
+        predicted = _external(path, frame) if is_external else None
+        predicted = numbers(member_names(path, copies, [pattern])) if predicted is None else predicted
     elif _MEMBER_COPIES.replace("*", "1") in copies:
         _log.info("%s stores its members' H(x), which observed.hofx=true takes in place of our operator.", path)
     seconds = (86400 * frame["days"] + frame["seconds"]).to_numpy().astype("m8[s]")

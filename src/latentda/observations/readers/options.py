@@ -63,6 +63,7 @@ class ReadingOptions:
         duplicates, thin: `drop` or `keep` repeated rows; keep one row in each box of n × n cells.
         half_width: For this file's rows: a number, or `{quantity:number}`.
         optional: The file may be absent or empty.
+        standard_name: CF's name for what the values are, where the file lacks it: `eastward_sea_ice_velocity`, say.
         source: The instrument's name. Files with one name share a model of their errors. By default it is the file's
             name without its digits.
         station: The column or variable that names each row's station, which then gets an error scale of its own.
@@ -88,6 +89,7 @@ class ReadingOptions:
     optional: bool = False
     source: Label | None = None
     station: Label | None = None
+    standard_name: Label | None = None
 
     def __post_init__(self) -> None:
         self.time_window()

@@ -1,6 +1,7 @@
 """Read observations from netCDF: grids, swaths, CF's points, stations, tracks and profiles, Argo, GHRSST and IODA."""
 
 import logging
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,15 @@ from numpy.typing import NDArray
 from latentda.netcdf.conventions import attribute, is_time, is_vertical, linked, role_of, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
-from latentda.observations.readers.ancillary import IODA_VALUES, find_error, read_flags, read_predictions, read_stations
+from latentda.netcdf.meanings import meaning_of, read_period
+from latentda.observations.readers.ancillary import (
+    IODA_NAMES,
+    IODA_VALUES,
+    find_error,
+    read_flags,
+    read_predictions,
+    read_stations,
+)
 from latentda.observations.readers.geolocation import (
     find_whereabouts,
     loose_axes,
@@ -25,7 +34,7 @@ from latentda.observations.readers.layouts import MAX_VALUES, Entries
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import MAX_ROWS, Column, Records
 from latentda.settings import InputError
-from latentda.state.units import conversion
+from latentda.state.units import conversion, is_convertible, squared_units
 
 __all__ = ["read_product"]
 
@@ -57,14 +66,30 @@ def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection
     return matching[0]
 
 
-def _errors(dataset: Any, entries: Entries, observed: ReadingOptions) -> tuple[NDArray, str]:
+def _errors(dataset: Any, entries: Entries, observed: ReadingOptions, value_units: str) -> tuple[NDArray, str]:
     """Standard deviations, and their unit if it is known to differ from the values'."""
     source = find_error(dataset, entries, observed)
     errors = entries.at(source, read_values)
-    if "variance" not in f"{source.name} {attribute(source, 'standard_name')}".lower():
-        return errors, units_of(source, observed.units, "error_std")
+    units = units_of(source, observed.units, "error_std")
+    squared = squared_units(value_units)
+    is_squared = is_convertible(units, squared) and not is_convertible(units, value_units)
+    names = f"{source.name} {attribute(source, 'standard_name')}".lower()
+    described = attribute(source, "long_name").lower()
+    is_called_so = "variance" in names or ("variance" in described and not re.search("root|deviation", described))
+    if not (is_squared or is_called_so):
+        return errors, units
     _log.info("%s: %s is a variance, so its root is taken.", entries.path, source.name)
-    return np.sign(errors) * np.sqrt(np.abs(errors)), ""
+    if is_convertible(units, squared):
+        errors = errors * conversion(units, squared, source.name)[0]
+        units = ""
+    return np.sign(errors) * np.sqrt(np.abs(errors)), units if is_convertible(units, value_units) else ""
+
+
+def _periods(entries: Entries, found: dict[str, list[Any]]) -> NDArray | None:
+    if "time" not in found or (period := read_period(found["time"][0], entries.path)) is None:
+        return None
+    starts = entries.at(found["time"][0], lambda _, index: period[..., 0][index])
+    return np.stack([starts, entries.at(found["time"][0], lambda _, index: period[..., 1][index])], 1)
 
 
 def _bias(dataset: Any, entries: Entries, observed: ReadingOptions, units: str) -> NDArray | None:
@@ -113,10 +138,14 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
         columns: dict[str, Column] = {**positions, "value": entries.values}
         units["value"] = units_of(variable, observed.units, "value")
         if not isinstance(observed.error_std, float):
-            columns["error_std"], units["error_std"] = _errors(dataset, entries, observed)
+            columns["error_std"], units["error_std"] = _errors(dataset, entries, observed, units["value"])
         if (bias := _bias(dataset, entries, observed, units["value"])) is not None:
             columns["bias"] = bias
         columns["variable"] = _quantities(entries, columns, observed)
+        is_ioda = variable.group().name == IODA_VALUES
+        meaning = meaning_of(variable, path, IODA_NAMES.get(variable.name) if is_ioda else None)
+        if (observed.coordinates or {}).get("time", "") is None:
+            meaning = meaning._replace(method="", seconds=None)
         return Records(
             path,
             entries.flat,
@@ -128,6 +157,8 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
             verticals=read_verticals(entries, found, observed),
             loose_axes=loose_axes(entries, found),
             flagged=flagged,
+            meaning=meaning,
+            periods=_periods(entries, found) if meaning.method == "mean" else None,
             predicted=read_predictions(dataset, entries, observed) if observed.hofx else None,
             stations=read_stations(dataset, entries, observed.station) if observed.station else None,
         )

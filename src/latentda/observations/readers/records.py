@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.settings import InputError
 from latentda.state.grid import Grid
+from latentda.state.meaning import Meaning
 from latentda.state.vertical import Vertical
 
 __all__ = ["MAX_ROWS", "MISSING", "Column", "Records", "as_names", "member_names"]
@@ -72,6 +73,8 @@ class Records:
         loose_axes: The columns of a product's dimensions along which its own coordinates do not vary.
         flagged: Which records their flags leave out.
         predicted: The members' H(x) as the file stores it, shape (record, member).
+        meaning: Of the values. A column `standard_name` takes the place of its name.
+        periods: The start and the end of the time for which each stands, shape (record, 2).
         stations: The name of each record's, or "".
         ignored: The settings that the file gave no use to.
     """
@@ -89,6 +92,8 @@ class Records:
     loose_axes: Sequence[str] = ()
     flagged: NDArray[np.bool_] | None = None
     predicted: NDArray | None = None
+    meaning: Meaning = field(default_factory=Meaning)
+    periods: NDArray[np.datetime64] | None = None
     stations: pd.Categorical | None = None
     ignored: Sequence[str] = ()
 
@@ -110,7 +115,7 @@ class Records:
 
     def take(self, rows: NDArray) -> "Records":
         """Some of the records."""
-        each = {name: getattr(self, name) for name in ("times", "flagged", "predicted", "stations")}
+        each = {name: getattr(self, name) for name in ("times", "flagged", "predicted", "periods", "stations")}
         return replace(
             self,
             lines=self.lines[rows],
@@ -126,6 +131,12 @@ class Records:
     def text(self, name: str) -> pd.Categorical:
         """A column of names."""
         return pd.Categorical(self.columns[name])
+
+    def standard_names(self, rows: NDArray) -> pd.Categorical:
+        """Of some records, with "" where none is stated."""
+        if "standard_name" in self.columns:
+            return as_names(self.columns["standard_name"][rows])
+        return pd.Categorical.from_codes(np.zeros(len(rows), np.int8), pd.Index([self.meaning.standard_name]))
 
     def numbers(self, names: Sequence[str]) -> dict[str, NDArray]:
         """Columns as floats, with NaN for what is blank.

@@ -40,7 +40,7 @@ def _named(entries: list[list[Source]]) -> list[Source]:
     return [source._replace(name=source.observed.source or "") for source in named]
 
 
-def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
+def find_sources(entries: Any, usual: ReadingOptions, tells: bool = True) -> list[Source]:
     """An entry is a pattern of files or a table's records; or a dictionary of such a `path` and its own settings."""
     found = []
     for entry in entries if isinstance(entries, list) else [entries]:
@@ -52,7 +52,7 @@ def find_sources(entries: Any, usual: ReadingOptions) -> list[Source]:
         if isinstance(given, Records):
             found.append([Source(given.path, observed, given)])
             continue
-        if not (paths := find_files(str(given), "file", required=not observed.optional)):
+        if not (paths := find_files(str(given), "file", required=not observed.optional)) and tells:
             _log.warning("%s: there is no such file, and it is optional.", given)
         found.append([Source(path, observed) for path in paths])
     sources = _named(found)

@@ -23,7 +23,7 @@ _MAX_BYTES = 2**29
 _MOST_TITLE_LINES = 1000
 _LONGEST_HEADER = 2**15
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_TEXT_COLUMNS = ("variable", "time", "units")
+_TEXT_COLUMNS = ("variable", "time", "units", "standard_name")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -162,14 +162,14 @@ def read_table(
     That has the columns `value` and `error`, or those of the usual names.
     """
     text = _decode(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
-    if (count := text.count("\n")) > MAX_ROWS + _MOST_TITLE_LINES:
-        raise InputError(f"{path} has {count:,} rows, and the limit is {MAX_ROWS:,}: thin it first")
     try:
         opening = text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]
         wanted = [(value, "value"), (error, "error_std")] if error else [(value, "value")]
         start, delimiter, names = _find_header(path, opening, wanted)
         needed = [names.index(given if given in names else usual) for given, usual in wanted]
         body = text[sum(len(line) + 1 for line in opening[: start + 1]) :].rstrip("\n")
+        if (count := body.count("\n") + 1) > MAX_ROWS:
+            raise InputError(f"{path} has {count:,} rows, and the limit is {MAX_ROWS:,}: thin it first")
         if body and (columns := _read_regular(body, delimiter, names, needed[0])) is not None:
             lines: Iterable[int] = range(start + 2, start + 2 + len(columns[names[needed[0]]]))
         else:

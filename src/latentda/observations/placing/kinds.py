@@ -1,0 +1,162 @@
+"""Bring observed values to the kind of quantity that the prior holds, or say that they are of another."""
+
+import logging
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.observations.readers.records import Records
+from latentda.settings import InputError, warn
+from latentda.state.description import Variable
+from latentda.state.meaning import direction_in
+from latentda.state.units import conversion
+
+__all__ = ["Water", "check_period", "in_prior_kind", "is_difference"]
+
+_TEMPERATURES = {
+    "sea_water_temperature": "in-situ",
+    "sea_surface_temperature": "in-situ",
+    "sea_surface_foundation_temperature": "in-situ",
+    "sea_surface_subskin_temperature": "in-situ",
+    "sea_water_potential_temperature": "potential",
+    "sea_water_conservative_temperature": "Conservative",
+}
+_SALINITIES = {
+    "sea_water_salinity": "practical",
+    "sea_surface_salinity": "practical",
+    "sea_water_practical_salinity": "practical",
+    "sea_water_absolute_salinity": "Absolute",
+    "sea_water_reference_salinity": "Reference",
+    "sea_water_preformed_salinity": "Preformed",
+}
+_STANDARD_OCEAN = 35.16504
+# Words that only say where a quantity is taken.
+_PLACES = re.compile(r"sea_water_|sea_surface_|surface_|_at_\w+|foundation_|subskin_")
+_SHORT_SECONDS = 3 * 3600
+# Months differ by this much.
+_SAME_LENGTH = 1.11
+_log = logging.getLogger(__name__)
+
+
+class Water(NamedTuple):
+    """At each row: the depth in m, the place, and the prior's salinity with its standard name, or NaN."""
+
+    depth: NDArray
+    lat: NDArray
+    lon: NDArray
+    salinity: NDArray
+    salinity_name: str
+
+    @property
+    def pressure(self) -> NDArray:
+        import gsw
+
+        return gsw.p_from_z(-np.nan_to_num(self.depth), np.nan_to_num(self.lat, nan=45))
+
+
+def _absolute(values: NDArray, kind: str, water: Water) -> NDArray:
+    """By TEOS-10. With no place, sea water has its reference composition."""
+    import gsw
+
+    place = water.pressure, water.lon, water.lat
+    if kind == "practical":
+        found = gsw.SA_from_SP(values, *place)
+        return np.where(np.isnan(found), gsw.SR_from_SP(values), found)
+    if kind == "Reference":
+        return _absolute(gsw.SP_from_SR(values), "practical", water)
+    found = gsw.SA_from_Sstar(values, *place) if kind == "Preformed" else values
+    return np.where(np.isnan(found), values, found)
+
+
+def _salinity(values: NDArray, ours: str, theirs: str, water: Water) -> NDArray:
+    """Each kind is all but proportional to Absolute Salinity, so two steps invert that."""
+    absolute = _absolute(values, ours, water)
+    found = absolute
+    for _ in range(2):
+        found = found + (absolute - _absolute(found, theirs, water))
+    return found
+
+
+def _temperature(celsius: NDArray, ours: str, theirs: str, water: Water) -> NDArray:
+    import gsw
+
+    salinity = _absolute(water.salinity, _SALINITIES.get(water.salinity_name, "practical"), water)
+    salinity = np.nan_to_num(salinity, nan=_STANDARD_OCEAN).clip(min=0)
+    conservative = celsius
+    if ours == "in-situ":
+        conservative = gsw.CT_from_t(salinity, celsius, water.pressure)
+    elif ours == "potential":
+        conservative = gsw.CT_from_pt(salinity, celsius)
+    if theirs == "in-situ":
+        return gsw.t_from_CT(salinity, conservative, water.pressure)
+    return gsw.pt_from_CT(salinity, conservative) if theirs == "potential" else conservative
+
+
+def is_difference(records: Records, variable: Variable) -> bool:
+    """Whether temperatures are differences, which convert with no offset."""
+    stated = {records.meaning.is_difference, variable.meaning.is_difference}
+    if {True, False} <= stated:
+        raise InputError(f"of {records.path} and the prior's {variable.name}, only one is a difference of temperatures")
+    return True in stated
+
+
+def in_prior_kind(
+    values: NDArray, standard_name: str, records: Records, variable: Variable, water: Callable[[], Water]
+) -> NDArray:
+    """Values in the prior's unit. A value that no conversion can take stays, for quality control to reject."""
+    target = variable.meaning.standard_name
+    if not standard_name or not target or standard_name == target:
+        return values
+    for kinds, noun in ((_TEMPERATURES, "temperature"), (_SALINITIES, "salinity")):
+        if not {standard_name, target} <= kinds.keys():
+            continue
+        ours = kinds[standard_name]
+        theirs = kinds[target]
+        if ours == theirs:
+            return values
+        _log.info("%s: its %s %s is converted to %s, by TEOS-10.", records.path, ours, noun, theirs)
+        own = water()
+        if kinds is _SALINITIES:
+            converted = _salinity(values, ours, theirs, own)
+        else:
+            if theirs == "Conservative" and np.isnan(own.salinity).all():
+                warn(f"no salinity is analysed, so {records.path} is converted to {theirs} Temperature as ocean water")
+            factor, offset = conversion(variable.units or ("K" if np.median(values) > 200 else "degC"), "degC", noun)
+            converted = (_temperature(factor * values + offset, ours, theirs, own) - offset) / factor
+        return np.where(np.isfinite(converted), converted, values)
+    cores = [_PLACES.sub("", direction_in(name)[1]) for name in (standard_name, target)]
+    if {core.partition("_")[0] for core in cores} == {"mole", "mass"}:
+        raise InputError(f"{records.path} holds a {standard_name}, and the prior a {target}: convert it first")
+    if cores[0] != cores[1]:
+        warn(
+            f"{records.path} has the standard name {standard_name}, and {variable.name} has {target}. They are "
+            "compared as they are; if that is meant, say so with observed.standard_name"
+        )
+    return values
+
+
+def _spelt(method: str, seconds: float | None) -> str:
+    if not method:
+        return "an instant"
+    return f"a {method} over " + ("some period" if seconds is None else f"{seconds / 3600:.4g} hours")
+
+
+def check_period(records: Records, variable: Variable, has_states: bool) -> None:
+    """With the members' states over the window at hand, a mean is compared with their mean."""
+    ours = records.meaning
+    theirs = variable.meaning
+    lengths = [one.seconds for one in (ours, theirs) if one.seconds]
+    is_alike = ours.method == theirs.method and (len(lengths) < 2 or max(lengths) <= _SAME_LENGTH * min(lengths))
+    is_short = ours.method == "mean" and (ours.seconds or np.inf) <= _SHORT_SECONDS and not theirs.method
+    if not ours.method or is_alike or is_short or (has_states and records.periods is not None):
+        return
+    message = (
+        f"{records.path} holds {_spelt(ours.method, ours.seconds)}, and the prior's {variable.name} is "
+        f"{_spelt(theirs.method, theirs.seconds)}"
+    )
+    if ours.method == theirs.method == "sum":
+        raise InputError(f"{message}: accumulate both over one period")
+    warn(f"{message}. They are compared as they are, so allow for that in the error; see model.states")
