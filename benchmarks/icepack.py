@@ -28,7 +28,8 @@ from latentda.learning.module import VAE
 from latentda.netcdf.files import find_files
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
-from latentda.observations.placing.rows import Target, place
+from latentda.observations.placing.placer import Target
+from latentda.observations.placing.rows import place
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records

@@ -18,6 +18,8 @@ def compiled(function: F) -> F:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return cast(F, numba.njit(**options)(function))
+    if dispatcher is function:  # NUMBA_DISABLE_JIT is set.
+        return function
     cache = dispatcher._cache
     save = cache.save_overload
 

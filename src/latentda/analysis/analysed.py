@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from latentda.analysis.preparing import PriorFiles
 from latentda.analysis.request import DIAGNOSTICS, ERRORS_FIGURE, MAP, Destination, Request
 from latentda.analysis.summary import Summary
 from latentda.ensemble.files.increments import write_increment
-from latentda.ensemble.files.staging import Stage
+from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
@@ -94,20 +95,20 @@ class Analysed:
         if self.summary:
             save_figure(self.figure(), companion(MAP))
 
+    def _write_increments(self, stage: Stage, increments: Outputs) -> None:
+        axes = self.files.fields.axes[0]
+        with increments.staged() as own:
+            for source, member, target in zip(
+                self.request.priors, stage.outputs.members, increments.members, strict=True
+            ):
+                write_increment(source, stage.path(member), own.path(target), axes, self.files.survey.stand_ins)
+
     def write(self, stage: Stage, destination: Destination) -> None:
         """All that goes with members which are in the stage already."""
 
-        def companion(suffix: str) -> Path:
-            if destination.beside:
-                return destination.beside / f"analysis{suffix}"
-            return stage.path(stage.outputs.companion(suffix))
-
-        fields = self.files.fields
-        increments = self.request.increments(destination)
-        for source, member, target, axes in zip(
-            fields.paths, stage.outputs.members, increments, fields.axes, strict=False
-        ):
-            write_increment(source, stage.path(member), target, axes, self.files.survey.stand_ins)
+        companion = partial(destination.companion, stage)
+        if destination.increments:
+            self._write_increments(stage, Outputs.of(self.request.priors, destination.increments))
         if not destination.has_companions:
             return
         write_diagnostics(self.diagnostics(), companion(DIAGNOSTICS))

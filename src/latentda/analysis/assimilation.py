@@ -137,6 +137,8 @@ def _with_moments(feedback: Feedback, ensemble: Ensemble, stage: str) -> Feedbac
 @quietly
 def screen(problem: Problem) -> Problem:
     """All that comes before the solve. A dry run ends here."""
+    if problem.is_alone and (present := problem.feedback.assimilated()).count:
+        check_use(problem.filter, present)
     prior = problem.filter.prepare(problem.prior, problem.streams, problem.memory)
     feedback = problem.feedback
     quality, _, creation, course = problem.screening
@@ -146,7 +148,6 @@ def screen(problem: Problem) -> Problem:
         prior = replace(prior, created=created(creation, feedback, prior))
     screened = replace(problem, prior=prior, feedback=feedback)
     if problem.is_alone and screened.observation.count:
-        check_use(problem.filter, screened.observation)
         prior.check(problem.filter, screened.observation)
         if prior.shape[1] == 1:
             problem.filter.warn_of_one_member()

@@ -1,50 +1,73 @@
-"""Compare each observation with the members' state that is nearest in time (Hunt et al. 2007)."""
+"""Compare each observation with the members' state that is nearest in time (Hunt et al. 2007), or with their mean."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
 
 from latentda.ensemble.files.anomalies import DatedSamples
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.survey import Survey
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.survey import Survey, read_sample
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
-from latentda.settings import InputError
+from latentda.observations.readers.options import TimeSpan
+from latentda.settings import InputError, warn
 
 __all__ = ["at_own_times"]
 
 _log = logging.getLogger(__name__)
 
 
+def _shares(feedback: Feedback, dates: NDArray) -> NDArray:
+    """Of the state of each date in each row, shape (date, row). The last date is the prior's."""
+    nearest = np.searchsorted(dates[:-1] + np.diff(dates) / 2, feedback["time"], "right")
+    shares = np.eye(len(dates), dtype=np.float32)[:, np.where(np.isnat(feedback["time"]), -1, nearest)]
+    means = np.flatnonzero(feedback["placed"] & (feedback["start"] < feedback["end"]))
+    start = feedback["start"][means]
+    end = feedback["end"][means]
+    within = (start < dates[:, None]) & (dates[:, None] <= end)
+    step = np.diff(dates, prepend=dates[:1]).max()
+    if (uncovered := (start < dates[0] - step) | (end > dates[-1] + step / 2)).any():
+        warn(
+            f"{uncovered.sum():,} rows are means over a period that model.states does not cover, such as "
+            f"{start[uncovered][0]} to {end[uncovered][0]}. They are compared with the part that it does"
+        )
+    shares[:, means] = np.where(within.any(0), within / within.sum(0).clip(min=1), shares[:, means])
+    return shares
+
+
 def at_own_times(
-    feedback: Feedback, paths: list[list[Path]], date: np.datetime64, survey: Survey, preset: Preset
+    feedback: Feedback, paths: list[list[Path]], window: TimeSpan, fields: FieldFiles, survey: Survey, preset: Preset
 ) -> Feedback:
-    """`paths` are each member's files of states before the prior's `date`. Their H(x) becomes a stored one."""
+    """`paths` are each member's files of states within the window, at whose end the prior's `fields` are.
+
+    Their H(x) becomes a stored one.
+    """
     members = [DatedSamples(own, survey, preset) for own in paths]
     dates = np.unique(members[0].dates)
     for one in members:
         if np.isnat(one.dates).any() or not np.array_equal(np.sort(one.dates), dates):
             raise InputError(f"{one.fields.paths[0]}: every member needs one dated state at each of the same times")
-    observations = feedback.observations
-    operator = ratios_of(observations)
-    known = np.union1d(dates, [date])
-    nearest = known[np.searchsorted(known[:-1] + np.diff(known) / 2, feedback["time"], "right")]
-    has_operator = np.diff(operator.numerator.indptr) > 0
-    is_earlier = has_operator & ~np.isnat(feedback["time"]) & (nearest != date)
-    nearest = nearest[is_earlier]
-    rows = np.flatnonzero(is_earlier)
-    _log.info("%d rows are compared with states at %d other times.", len(rows), len(np.unique(nearest)))
+    if not (is_within := (dates >= window.start) & (dates <= window.stop)).any():
+        warn(f"model.states has no effect: {paths[0][0]} is of {dates[0]}, outside the window to {window.stop}")
+    dates = np.union1d(dates[is_within], [window.stop])
+    shares = _shares(feedback, dates)
+    operator = ratios_of(feedback.observations)
+    rows = np.flatnonzero((np.diff(operator.plain.numerator.indptr) > 0) & (shares[-1] < 1))
+    shares = shares[:, rows] / shares[:, rows].sum(0, dtype=np.float64)
+    _log.info("%d rows are compared with states at %d other times.", len(rows), shares[:-1].any(1).sum())
     on_state = operator.on(survey.state.unmasked_indices())
-    predicted = np.empty((len(members), len(rows)))
-    for when in np.unique(nearest):
-        own = on_state.take(rows[nearest == when])
-        for index, one in enumerate(members):
-            predicted[index, nearest == when] = own(one.read(int(np.argmax(one.dates == when))))
+    predicted = np.zeros((len(members), len(rows)))
+    for when, share in zip(dates, shares, strict=True):
+        own = on_state.take(rows[share > 0])
+        for index, one in enumerate(members if share.any() else []):
+            if when == window.stop:
+                state = read_sample(fields, survey, index)
+            else:
+                state = one.read(int(np.argmax(one.dates == when)))
+            predicted[index, share > 0] += share[share > 0] * own(state)
     if not (is_whole := np.isfinite(predicted).all(1)).all():
         raise InputError(f"{paths[int(is_whole.argmin())][0]}: a state is missing where it is observed")
-    others = operator.merged(sparse.diags_array(1.0 * ~is_earlier, format="csr"))
-    observations = replace(observations, operator=others).with_stored(rows, predicted[None], observations.levels)
-    return replace(feedback, observations=observations)
+    return feedback.with_predictions(rows, predicted)

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.oddities import warn_of_identical, warn_of_wild
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.localisation import Localisation
@@ -13,9 +14,10 @@ from latentda.observations.readers.formats import Source
 from latentda.observations.readers.records import Records
 from latentda.settings import warn
 from latentda.state.grid import GEOGRAPHIC
+from latentda.state.polynomials import component_name, split_component
 from latentda.state.vertical import Levels
 
-__all__ = ["tell_observations", "tell_state", "tell_times"]
+__all__ = ["tell_members", "tell_observations", "tell_state", "tell_times"]
 
 _ROWS_LISTED = 8
 _ROWS_EXPLAINED = 20
@@ -53,10 +55,16 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
     shown = "chosen by the observations" if localisation.is_automatic else f"{width:.4g}"
     _log.info("The half-width is %s, and the cells are %.4g apart.", shown, spacing)
     if localisation.vertical and state.vertical:
-        line = state.vertical.line
+        line = state.vertical.physical
         _log.info(
             "The vertical half-width is %g, in %s of %s.", localisation.vertical, line.units or "the unit", line.name
         )
+        gaps = np.abs(np.diff(line.values, axis=0))
+        if state.vertical.columns and localisation.vertical < np.nanquantile(gaps, 0.1) / 4:
+            warn(
+                f"filter.localisation.vertical={localisation.vertical:g} is in {line.units}, and the levels are "
+                f"{np.nanmedian(gaps):.4g} apart: is that meant?"
+            )
     if len(grid.shape) == 1 and grid.counts_cells(system):
         warn(
             f"localising by index along {system[0]}, which is wrong for a mesh or for unrelated columns: give "
@@ -70,7 +78,7 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
 
 
 def _describe_levels(levels: Levels) -> str:
-    own = levels.columns or levels.line
+    own = levels.physical
     if not own.is_physical and not own.positive:
         return f"its levels along {levels.dim} have no known depth"
     span = f"{np.nanmin(own.values):.4g} to {np.nanmax(own.values):.4g} {own.units or 'in an unstated unit'}"
@@ -80,7 +88,7 @@ def _describe_levels(levels: Levels) -> str:
 def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: Localisation | None = None) -> None:
     """The variables, their grids and masks, and the unit of distance."""
     _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" if len(fields.paths) > 1 else "")
-    for variable in survey.state.variables:
+    for variable in [one for one in survey.state.variables if not split_component(one.name)[1]]:
         statistics = survey.statistics[variable.name]
         axes = fields.axes[0][variable.name]
         shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))
@@ -100,7 +108,9 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
             "  %s%s: %s; %s.", axes.variable, f" [{variable.units}]" if variable.units else "", shape, "; ".join(notes)
         )
         for dim, index in axes.fixed.items():
-            if axes.sizes[dim] > 1:
+            if (higher := fields.axes[0].get(component_name(variable.name, 1))) and higher.fixed[dim] != index:
+                _log.info("    It is a polynomial along %s, whose mean is observed and bounded.", dim)
+            elif axes.sizes[dim] > 1:
                 _log.info(
                     "    Of its %d times along %s, index %d is taken; see state.time_index.",
                     axes.sizes[dim],
@@ -108,6 +118,14 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
                     index,
                 )
     _tell_distances(survey, localisation)
+
+
+def tell_members(fields: FieldFiles, survey: Survey, has_anomalies: bool) -> None:
+    """Of those that are identical or wild. Extra anomalies can update even identical ones."""
+    marks = {name: one.marks for name, one in survey.statistics.items() if not split_component(name)[1]}
+    if not has_anomalies:
+        warn_of_identical(marks, fields.describe)
+    warn_of_wild(marks, fields.describe)
 
 
 def _listed(lines: NDArray) -> str:

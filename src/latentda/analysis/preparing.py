@@ -12,7 +12,8 @@ from latentda.analysis.assimilation import Problem, Screening
 from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.in_pieces import InPieces
-from latentda.analysis.messages import tell_state
+from latentda.analysis.messages import tell_members, tell_state
+from latentda.analysis.own_layers import OwnLayers
 from latentda.analysis.passes import Passes, lie_alike, needs_only_weights, why_not_tiled
 from latentda.analysis.prior import (
     Checkpoint,
@@ -24,6 +25,7 @@ from latentda.analysis.prior import (
     open_prior,
     settled,
 )
+from latentda.analysis.remembering import for_state
 from latentda.analysis.request import AnalysisSettings, Request
 from latentda.analysis.static_covariance import supplied
 from latentda.analysis.tile_store import TileStore
@@ -35,15 +37,15 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage
 from latentda.ensemble.files.survey import Survey, gather, take_survey
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
-from latentda.filters.base import Filter
+from latentda.filters.base import Filter, NoDA
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES
 from latentda.filters.in_memory import InMemory
-from latentda.memory import Memory
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
-from latentda.observations.placing.rows import Target, observed_names, place
+from latentda.observations.placing.placer import Target
+from latentda.observations.placing.rows import observed_names, place
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
@@ -69,7 +71,7 @@ def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
         if keys.checkpoint is None:
             raise InputError("this filter needs checkpoint=FILE, from `latentda train network=anomaly`")
         trained = load_anomaly_vae(keys.checkpoint)
-        if keys.variables not in (None, trained.layout.state.names):
+        if keys.variables not in (None, trained.variables):
             raise InputError(f"leave variables unset: {trained.path} is of {', '.join(trained.layout.state.names)}")
         return trained
     wanted = filter.wanted_vae()
@@ -81,7 +83,7 @@ def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
         _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
         return None
     trained = load_trained(keys.checkpoint)
-    names = trained.layout.state.names
+    names = trained.variables
     if keys.variables not in (None, names) or keys.bounds is not None:
         raise InputError(
             f"leave bounds, clip and variables unset: {trained.path} fixes the bounds of {', '.join(names)}"
@@ -97,10 +99,10 @@ def baseline_settings(keys: AnalysisSettings, filter: Filter) -> AnalysisSetting
     if filter.wanted_vae() or (filter.extra and not keys.anomalies):
         return own
     if trained := read_checkpoint(keys):
-        names = trained.layout.state.names
+        names = trained.variables
         own = replace(own, variables=names)
         if trained.pool is None:
-            own = replace(own, bounds=dict(zip(names, np.transpose(trained.layout.bounds).tolist(), strict=True)))
+            own = replace(own, bounds=dict(zip(names, np.transpose(trained.layout.bounds).tolist(), strict=False)))
     return replace(own, checkpoint=None)
 
 
@@ -150,7 +152,7 @@ class PriorFiles:
         return Writing(bounds, self.survey.stand_ins, self.preset, self.fields.has_ghosts)
 
 
-def _feedback(request: Request, files: list[Records], prior: PriorFiles) -> Feedback:
+def _feedback(request: Request, files: list[Records], prior: PriorFiles, layers: OwnLayers, filter: Filter) -> Feedback:
     """With all that needs no forecast."""
     keys = request.settings
     members = len(prior.fields)
@@ -159,20 +161,19 @@ def _feedback(request: Request, files: list[Records], prior: PriorFiles) -> Feed
             raise InputError(
                 f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {members}"
             )
-    target = Target(prior.survey.state, observation_types(prior.survey, prior.preset), prior.preset.types or {})
-    if files:
-        feedback = place(files, request.sources, target)
-    else:
-        feedback = place([Records.none(Path("no file"))], [Source(Path(), ReadingOptions())], target)
-    if request.within and request.date is not None:
-        feedback = at_own_times(feedback, request.within, request.date, prior.survey, prior.preset)
-    return withheld_share(thinned(feedback), keys.withhold, keys.seed)
+    survey = prior.survey
+    salinities = {name: one.typical for name, one in survey.statistics.items() if one.typical is not None}
+    known = observation_types(survey, prior.preset), prior.preset.types or {}, salinities, bool(request.within)
+    sources = request.sources if files else [Source(Path(), ReadingOptions())]
 
+    def place_on(state: State) -> Feedback:
+        return place(files or [Records.none(Path("no file"))], sources, Target(state, *known))
 
-def _check_memory(memory: Memory, state: State) -> None:
-    """Only a local inflation belongs to the cells of one state."""
-    if memory.inflated_share is not None and memory.state not in (None, state.signature):
-        raise InputError("the memory's inflation is of another state: its variables, grid or land differ")
+    feedback = place_on(survey.state)
+    if request.within and request.window:
+        feedback = at_own_times(feedback, request.within, request.window, prior.fields, survey, prior.preset)
+    feedback = layers.applied(feedback, place_on, filter.takes_stored())
+    return withheld_share(thinned(feedback), keys.withhold, keys.seed, is_cycled=request.window is not None)
 
 
 def pose(
@@ -183,7 +184,8 @@ def pose(
     preset = fitting_preset(keys.preset, names)
     filter = keys.filter
     fields, headers = open_prior(request.priors, names, preset, trained, filter)
-    if request.date is not None and fields.dates[0] is None:
+    names = fields.names
+    if request.date is not None:  # The job has checked the restarts' own.
         fields = replace(fields, dates=[request.date] * len(fields.paths))
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
@@ -199,10 +201,15 @@ def pose(
     unpacked = Unpacked.of(fields, stage.scratch / "prior") if in_tiles and not is_streamed else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
+    needs_depths = any(one.verticals for one in files) or bool(filter.localisation and filter.localisation.vertical)
+    layers = OwnLayers.of(fields, preset, survey, needs_depths)
+    survey = layers.survey
     state = survey.state
     filter = settled(keys.errors.applied(filter, survey.metres), fields, survey, keys.seed)
-    filter = supplied(filter, request.anomalies, trained, fields, survey, preset, stage.scratch)
-    _check_memory(request.memory, state)
+    filter = supplied(
+        filter, request.anomalies, trained, fields, survey, preset, stage.scratch, Streams.grid(keys.seed)
+    )
+    memory = for_state(request.memory, state, survey.metres, is_cycled=request.date is not None)
     if in_tiles and (reason := why_not_tiled(filter, state)):
         if is_asked:
             raise InputError(f"this analysis cannot run in tiles: {reason}")
@@ -212,17 +219,18 @@ def pose(
         unpacked = Unpacked.of(fields, stage.scratch / "prior")
         deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
     tell_state(fields, survey, "members", filter.localisation)
+    tell_members(fields, survey, filter.extra is not None or isinstance(filter, NoDA))
     prior_files = PriorFiles(fields, survey, preset)
-    feedback = _feedback(request, files, prior_files)
+    feedback = _feedback(request, files, prior_files, layers, filter)
     operator = ratios_of(feedback.observations)
     prior: Ensemble
     if in_tiles and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
         work = unpacked or InPlace(fields), keys.tiles, workers, store, keys.map, request.progress
-        prior = InPieces(state, Passes(survey, filter, operator, request.memory, *work))
+        prior = InPieces(state, Passes(survey, filter, operator, memory, *work))
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
         prior = InMemory(state, members[None])
         feedback = feedback.with_observations(operator=operator.on(state.unmasked_indices()))
     screening = Screening(keys.quality, keys.superobservations, preset.create, request.course)
-    return Problem(prior, feedback, filter, Streams.grid(keys.seed), request.memory, screening), prior_files
+    return Problem(prior, feedback, filter, Streams.grid(keys.seed), memory, screening), prior_files

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import FieldFiles, Header
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import check_finished
-from latentda.ensemble.files.survey import Survey, gather
+from latentda.ensemble.files.survey import Survey, read_sample
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
@@ -21,6 +22,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.bounds import parse_bounds
 from latentda.state.layout import check_within
+from latentda.state.polynomials import split_component
 from latentda.state.pool import Pool
 
 __all__ = [
@@ -46,6 +48,11 @@ class Checkpoint:
     vae: Any
     layout: TrainedFields
     pool: Pool | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        """As a user names them."""
+        return [name for name in self.layout.state.names if not split_component(name)[1]]
 
 
 def load_anomaly_vae(path: Path) -> Checkpoint:
@@ -151,13 +158,7 @@ class _Members:
         return len(self.fields)
 
     def read(self, rows: NDArray) -> NDArray:
-        state = self.survey.state
-        stand_ins = self.survey.stand_ins
-        parts = [
-            gather(self.fields.batches(dict.fromkeys(state.names), row, row + 1), state, 1, stand_ins, row)
-            for row in rows.tolist()
-        ]
-        return np.concatenate(parts)
+        return np.stack([read_sample(self.fields, self.survey, row) for row in rows.tolist()])
 
 
 def settled(filter: Filter, fields: FieldFiles, survey: Survey, seed: int) -> Filter:

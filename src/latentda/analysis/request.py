@@ -1,6 +1,7 @@
 """What one analysis of files is asked to do: its settings, its inputs, and where its outputs go."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from contextlib import AbstractContextManager
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,8 +12,9 @@ from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.prior import names_in
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
+from latentda.ensemble.files.joining import by_member, join_files
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.staging import Outputs
+from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import AnyFilter, Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
@@ -21,7 +23,7 @@ from latentda.netcdf.files import find_files
 from latentda.observations.background import Course
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.formats import Source
-from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.options import ReadingOptions, TimeSpan
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 from latentda.storage import memory, withheld_scores
@@ -97,10 +99,6 @@ class AnalysisSettings(SharedSettings):
     def preset(self) -> Preset:
         return self.state.overridden(bounds=self.bounds, mesh=self.mesh, mask=self.mask)
 
-    def known_names(self, prior: Path) -> list[str]:
-        """What a file of observations may be of."""
-        return [*names_in(prior), *(self.state.quantities or ())]
-
 
 @settings
 class Destination:
@@ -119,6 +117,10 @@ class Destination:
     beside: Path | None = None
     has_companions: bool = True
 
+    def companion(self, stage: Stage, suffix: str) -> Path:
+        """Where to write one."""
+        return self.beside / f"analysis{suffix}" if self.beside else stage.path(stage.outputs.companion(suffix))
+
 
 @dataclass(frozen=True)
 class Request:
@@ -128,7 +130,7 @@ class Request:
         config: A command's settings as plain values, which are stored beside the scores.
         memory_file: That from which the memory was read.
         records: The sources' rows, if they are read already.
-        date: The prior's, which its files then need not state.
+        window: That of the cycle, at whose end the prior is.
         within: Each member's files of states at other times.
         course: How far the run has come.
     """
@@ -145,9 +147,14 @@ class Request:
 
     baselines: dict[str, Filter] = field(default_factory=dict)
     records: list[Records] | None = None
-    date: np.datetime64 | None = None
+    window: TimeSpan | None = None
     within: list[list[Path]] = field(default_factory=list)
     course: Course = field(default_factory=Course)
+
+    @property
+    def date(self) -> np.datetime64 | None:
+        """The prior's in a cycled run, which its files then need not state."""
+        return self.window.stop if self.window else None
 
     @cached_property
     def anomalies(self) -> list[Path]:
@@ -171,7 +178,7 @@ class Request:
         """Once they are known to harm no other file."""
         outputs = Outputs.of(self.priors, destination.output)
         suffixes = [DIAGNOSTICS, memory.SUFFIX]
-        guarded = [*outputs.members, *self.increments(destination)]
+        guarded = [*outputs.members, *([] if outputs.was_interrupted else self.increments(destination))]
         if self.verifies:
             suffixes.append(withheld_scores.SUFFIX)
         if self.settings.map:
@@ -185,5 +192,35 @@ class Request:
             raise InputError("increments and output must differ")
         check_outputs(guarded, self.inputs, destination.overwrite or self.dry_run)
         # The diagnostics belong to their posterior, so those of one that was moved away are replaced unasked.
-        check_outputs(companions, self.inputs, overwrite=True)
+        check_outputs([*companions, *self.increments(destination)], self.inputs, overwrite=True)
         return outputs
+
+    def staged(self, outputs: Outputs) -> AbstractContextManager[Stage]:
+        """An earlier posterior's companions go when the new one appears, unless they are inputs."""
+        inputs = {path.resolve() for path in self.inputs}
+        stale = map(outputs.companion, (DIAGNOSTICS, memory.SUFFIX, withheld_scores.SUFFIX, MAP, ERRORS_FIGURE))
+        return outputs.staged([path for path in stale if path.resolve() not in inputs])
+
+    @cached_property
+    def members(self) -> list[list[Path]]:
+        """The files of each member, or of each ensemble."""
+        return by_member(self.priors)
+
+    @property
+    def is_joined(self) -> bool:
+        return len(self.members) < len(self.priors)
+
+    def joined(self, folder: Path, count: int | None = None) -> "Request":
+        """With one file for each member, or for the first `count`; and one for a mesh of several tiles."""
+        if not self.is_joined:
+            return self
+        priors = [join_files(own, folder / f"{index}" / own[0].name) for index, own in enumerate(self.members[:count])]
+        keys = self.settings
+        if keys.preset.mesh and len(meshes := find_files(keys.preset.mesh)) > 1:
+            keys = replace(keys, mesh=str(join_files(meshes, folder / "mesh.nc")))
+        return replace(self, settings=keys, priors=priors)
+
+    @property
+    def known_names(self) -> list[str]:
+        """What a file of observations may be of."""
+        return [*(name for path in self.members[0] for name in names_in(path)), *(self.settings.state.quantities or ())]

@@ -1,5 +1,6 @@
 """Give a filter its extra anomalies, from files or from the anomaly VAE's checkpoint."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import MOST_ANOMALIES
+from latentda.randomness import Streams
 from latentda.settings import InputError
 
 __all__ = ["supplied"]
@@ -24,6 +26,7 @@ def supplied(
     survey: Survey,
     preset: Preset,
     folder: Path,
+    streams: Streams,
 ) -> Filter:
     """The anomalies are left in `folder`, where tiles can read their parts. Files take the place of a checkpoint's."""
     if (extra := filter.extra) is None:
@@ -35,8 +38,9 @@ def supplied(
         if prior.dates[0] is None:
             raise InputError(f"{prior.paths[0]} states no date, so filter.extra.season cannot pick anomalies for it")
         season = prior.dates[0], extra.season
+    choose = partial(extra.chosen, streams=streams)
     if paths:
-        pool = AnomalyFiles(paths, survey, preset).pool(folder, most, season)
+        pool = AnomalyFiles(paths, survey, preset).pool(folder, most, season, choose=choose)
     elif trained and trained.pool:
         pool = trained.pool.in_season(*season) if season else trained.pool
         if len(pool) < 2:
@@ -44,7 +48,7 @@ def supplied(
             raise InputError(
                 f"{trained.path} has too few {'anomalies in that season' if is_dated else 'dates for a season'}"
             )
-        pool = pool.at_most(most).on_disk(folder)
+        pool = pool.take(choose(len(pool), most)).on_disk(folder)
     else:
         raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
     return filter.with_anomalies(source=pool, vae=trained.vae if trained and extra.network else None)

@@ -11,6 +11,7 @@ from latentda.netcdf.conventions import is_layer_name
 from latentda.settings import warn
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.polynomials import THROUGHOUT, split_component
 
 __all__ = ["MOST_PICTURES", "Summary"]
 
@@ -106,13 +107,14 @@ class Summary:
     def warn(self, survey: Survey) -> None:
         """Of a prior that breaks the constraints, and of a posterior that leaves a range which the prior kept."""
         for (rule, _), touched in self.invalid.entries.items():
-            if touched.largest > _ROUNDING:
+            # A model limits its polynomials only at some points of a cell.
+            if touched.largest > _ROUNDING and not rule.endswith(THROUGHOUT):
                 warn(
                     f"the prior's first member breaks '{rule}' in {touched.cells:,} cells: "
                     "are those your model's limits?"
                 )
         for name, (negated_low, high, sum_before, sum_after) in self.extremes.items():
-            if not survey.state[name].is_bounded:
+            if not survey.state[name].is_bounded and not split_component(name)[1]:
                 prior = survey.statistics[name]
                 _warn_of_range(name, (prior.low, prior.high), (-negated_low, high))
             if 0.5 < sum_before <= 1 + _ROUNDING < sum_after:

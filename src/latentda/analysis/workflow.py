@@ -6,16 +6,17 @@ import tempfile
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from latentda.analysis.analysed import Analysed
 from latentda.analysis.assimilation import Outcome, Problem, screen, solve
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_observations, tell_times
 from latentda.analysis.preparing import PriorFiles, analysed_variables, baseline_settings, pose, read_checkpoint
+from latentda.analysis.remembering import with_others
 from latentda.analysis.request import Destination, Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
+from latentda.ensemble.files.joining import TILE, split_changes
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
@@ -25,6 +26,8 @@ from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE
 from latentda.observations.readers.formats import read_sources
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
+from latentda.storage.memory import SUFFIX as MEMORY_SUFFIX
+from latentda.storage.memory import save_memory
 from latentda.verification.scorer import Scores, score_observations
 
 __all__ = ["analyse_files"]
@@ -80,6 +83,17 @@ def _copy(request: Request, stage: Stage) -> None:
         shutil.copyfile(source, stage.path(target))
 
 
+def _write(request: Request, prior: PriorFiles, changed: Changed, stage: Stage, shown: bool) -> None:
+    targets = {source: stage.path(target) for source, target in zip(request.priors, stage.outputs.members, strict=True)}
+    if not request.is_joined:
+        write_members(prior, list(targets.values()), changed, shown)
+        return
+    joined = [path.with_suffix(".posterior") for path in prior.fields.paths]
+    write_members(prior, joined, changed, shown)
+    for before, after, sources in zip(prior.fields.paths, joined, request.members, strict=True):
+        split_changes(before, after, sources, [targets[source] for source in sources])
+
+
 def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stage) -> Analysed:
     """Assimilate, and put the members in the stage."""
     in_pieces = isinstance(problem.prior, InPieces)
@@ -96,12 +110,11 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
         changed = Changed.of(outcome, request.settings.map)
         summary = changed.summary
         summary.warn(prior.survey)
-        targets = [stage.path(target) for target in stage.outputs.members]
-        write_members(prior, targets, changed, request.progress and in_pieces)
+        _write(request, prior, changed, stage, request.progress and in_pieces)
     else:
         _copy(request, stage)
-    known: dict[str, Any] = {"state": prior.survey.state.signature, "correlation": problem.filter.correlation}
-    memory = replace(outcome.analysis.memory, metres=prior.survey.metres, **known)
+    memory = with_others(outcome.analysis.memory, prior.survey.state, request.memory)
+    memory = replace(memory, metres=prior.survey.metres, correlation=problem.filter.correlation)
     scores = _scores(request, outcome)
     learnt = problem.filter.learnt(memory)
     return Analysed(request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary, learnt)
@@ -135,20 +148,28 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
     trained = read_checkpoint(keys)
     files = request.records
     if files is None:
-        files = read_sources(request.sources, keys.known_names(request.priors[0]), keys.encoding)
-    names = analysed_variables(request, trained, files)
+        files = read_sources(request.sources, request.known_names, keys.encoding)
     with ExitStack() as stack:
         if request.dry_run:
             outputs = Outputs.of(request.priors, Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unused")
-        stage = stack.enter_context(outputs.staged())
+        stage = stack.enter_context(request.staged(outputs))
+        whole = request.joined(stage.scratch / "joined")
+        names = analysed_variables(whole, trained, files)
         if not names:
             if destination.increments:
                 warn("no increments are written, as nothing says which variables are analysed: give variables=[...]")
             _copy(request, stage)
+            if destination.has_companions and request.memory.arrays():
+                save_memory(destination.companion(stage, MEMORY_SUFFIX), request.memory)
             return None
         workers = workers or stack.enter_context(keys.parallel.start())
         baselines = _baseline_scores(replace(request, records=files), stage, workers)
-        problem, prior = pose(request, files, names, trained, stage, workers)
+        problem, prior = pose(whole, files, names, trained, stage, workers)
+        if request.is_joined and any(TILE in axes.layers for axes in prior.fields.axes[0].values()):
+            raise InputError(
+                f"{request.priors[0]} is one tile of a member, and nothing says where the tiles lie: give mesh= a "
+                "pattern for their files of latitudes and longitudes"
+            )
         _check_memory(request, problem.filter)
         problem = screen(problem)
         _tell(request, problem, prior, files)

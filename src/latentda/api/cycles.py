@@ -16,7 +16,15 @@ from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.assimilation import Screening
 from latentda.analysis.request import AnalysisSettings, Request, SharedSettings, Withhold
-from latentda.api.inputs import as_datasets, field_files, is_path, observation_sources, settings_of, write_dataset
+from latentda.api.inputs import (
+    as_datasets,
+    field_files,
+    is_path,
+    observation_entries,
+    observation_sources,
+    settings_of,
+    write_dataset,
+)
 from latentda.config.options import as_filter, as_filters, with_options
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
@@ -32,6 +40,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.models.base import Model
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, UserPath, settings
 from latentda.state.layout import MEMBER_DIMS
 from latentda.storage.folder import JobFolder
@@ -153,7 +162,7 @@ def _identity(own: _CommandKeys, request: Request, experiment: CommandExperiment
         one.name: getattr(request.settings, one.name) for one in fields(AnalysisSettings) if one.name != "parallel"
     }
     parts |= {"model": (own.model.command, own.model.states), "time": (own.time.start, own.time.step)}
-    parts |= {"baselines": experiment.baselines, "observations": [one[:2] for one in request.sources]}
+    parts |= {"baselines": experiment.baselines, "observed": sorted({repr(one.observed) for one in request.sources})}
     parts["ensemble"] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in request.priors]
     return {key: re.sub(r" at 0x\w+", "", repr(value)).replace(str(scratch), "") for key, value in parts.items()}
 
@@ -167,10 +176,10 @@ def _run_command(
     with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=".inputs-") as name:  # Workers must see it.
         scratch = Path(name)
         settings = settings_of(filter, {"map": False} | keys, members, scratch)
-        sources = observation_sources(observations, settings.observed, scratch)
-        request = Request(settings, _one_file_each(members, scratch), sources)
+        entries = observation_entries(observations, scratch)
+        request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
         plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments
-        experiment = CommandExperiment.of(own.model, request, *plan)
+        experiment = CommandExperiment.of(own.model, request, entries, *plan)
         with JobFolder(own.folder).claim(_identity(own, request, experiment, scratch)):
             return experiment.run(options)
 

@@ -29,7 +29,15 @@ from latentda.state.layout import MEMBER_DIMS
 if TYPE_CHECKING:
     import xarray as xr
 
-__all__ = ["as_datasets", "field_files", "is_path", "observation_sources", "settings_of", "write_dataset"]
+__all__ = [
+    "as_datasets",
+    "field_files",
+    "is_path",
+    "observation_entries",
+    "observation_sources",
+    "settings_of",
+    "write_dataset",
+]
 
 # How a file's values are rounded.
 _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -142,11 +150,15 @@ def _readable(given: Any, name: str, folder: Path) -> Any:
     return frame_records(frame, name, units)
 
 
-def observation_sources(given: Any, observed: ReadingOptions, folder: Path) -> list[Source]:
-    """An entry of a list may be a dictionary of a `path`, which may be any of those, and its own `observed` keys."""
+def observation_entries(given: Any, folder: Path) -> list[Any]:
+    """For `find_sources`. An entry may be a dictionary of a `path`, which may be in memory, and `observed` keys."""
     if not isinstance(given, list | tuple):
-        return find_sources([_readable(given, "observations", folder)], observed)
-    return find_sources([_readable(one, f"observations[{index}]", folder) for index, one in enumerate(given)], observed)
+        return [_readable(given, "observations", folder)]
+    return [_readable(one, f"observations[{index}]", folder) for index, one in enumerate(given)]
+
+
+def observation_sources(given: Any, observed: ReadingOptions, folder: Path) -> list[Source]:
+    return find_sources(observation_entries(given, folder), observed)
 
 
 def _past_states(source: Any, prior: list[Any]) -> list[Any]:

@@ -2,8 +2,10 @@
 
 import html
 import shutil
+import tempfile
 import weakref
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -78,7 +80,12 @@ class Result:
         import xarray as xr
 
         self._check_files(self._members)
-        first, *others = map(_read_like, self._members, self._prior)
+        if self._request.is_joined and is_path(self._prior[0]):
+            with tempfile.TemporaryDirectory() as folder:
+                joined = replace(self._request, priors=self._members).joined(Path(folder)).priors
+                first, *others = map(_read_like, joined, joined)
+        else:
+            first, *others = map(_read_like, self._members, self._prior)
         if not others:
             return first
         axes = self._analysed.files.fields.axes[0] if self._analysed else {}
@@ -122,7 +129,7 @@ class Result:
         self._check_files([*self._members, *self._request.priors] if increments else self._members)
         destination = Destination(Path(output), Path(increments) if increments else None, overwrite)
         outputs = self._request.outputs(destination)
-        with outputs.staged() as stage:
+        with self._request.staged(outputs) as stage:
             for member, target in zip(self._members, outputs.members, strict=True):
                 shutil.copyfile(member, stage.path(target))
             if self._analysed:

@@ -1,0 +1,108 @@
+"""Members whose layers lie at depths of their own, as the sea's surface or the layers' thicknesses differ."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.survey import Survey, read_sample
+from latentda.observations.feedback import Feedback
+from latentda.observations.observation_set import ratios_of
+from latentda.settings import warn
+from latentda.state.description import State
+from latentda.state.vertical import Levels
+
+__all__ = ["OwnLayers"]
+
+# A row is worked out member by member if one of them gives this much of its weight to other layers.
+_OTHER_WEIGHT = 0.02
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _silently() -> Iterator[None]:
+    """What placing the rows has to say was said once."""
+    library = logging.getLogger("latentda.observations")
+    level = library.level
+    library.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        library.setLevel(level)
+
+
+def _with_levels(state: State, levels: dict[str, Levels | None]) -> State:
+    variables = [replace(one, levels=levels[one.name]) if one.name in levels else one for one in state.variables]
+    return replace(state, variables=tuple(variables))
+
+
+def _towards(mean: Levels | None, own: Levels | None, share: float) -> Levels | None:
+    """One step of a running mean."""
+    if not (mean and mean.columns and own and own.columns):
+        return mean
+
+    def moved(ours: Any, theirs: Any) -> Any:
+        return ours if ours is None or theirs is None else ours + share * (theirs - ours)
+
+    columns = replace(mean.columns, values=moved(mean.columns.values, own.columns.values))
+    return replace(mean, columns=columns, spans=moved(mean.spans, own.spans), surface=moved(mean.surface, own.surface))
+
+
+@dataclass(frozen=True)
+class OwnLayers:
+    """`survey` has the members' mean layers. `names` are the variables whose layers differ between members."""
+
+    fields: FieldFiles
+    preset: Preset
+    survey: Survey
+    names: list[str]
+
+    @classmethod
+    def of(cls, fields: FieldFiles, preset: Preset, survey: Survey, is_needed: bool) -> "OwnLayers":
+        """From a survey with the first member's layers."""
+        first = {one.name: one.levels for one in survey.state.variables if one.levels and one.levels.columns}
+        mean: dict[str, Levels | None] = dict(first)
+        differing = set()
+        for member in range(1, len(fields) if is_needed and first else 0):
+            for name, own in fields.levels_of(member, list(first), preset).items():
+                if own and not np.array_equal(own.physical.values, first[name].physical.values, equal_nan=True):
+                    differing.add(name)
+                mean[name] = _towards(mean[name], own, 1 / (member + 1))
+        if differing:
+            survey = replace(survey, state=_with_levels(survey.state, mean))
+        return cls(fields, preset, survey, sorted(differing))
+
+    def applied(self, feedback: Feedback, place_on: Callable[[State], Feedback], takes_stored: bool) -> Feedback:
+        """Rows that some member places otherwise get each member's own H(x), where that member has such a layer."""
+        if not self.names:
+            return feedback
+        state = self.survey.state
+        usual = ratios_of(feedback.observations).plain
+        has_level = np.isfinite(np.asarray(feedback.observations.levels))
+        rows = np.flatnonzero((np.diff(usual.numerator.indptr) > 0) & has_level)
+        usual = usual.take(rows).plain
+        predicted = np.empty((len(self.fields), len(rows)))
+        differs = np.zeros(len(rows), bool)
+        entries = state.unmasked_indices()
+        for member in range(len(self.fields) if len(rows) else 0):
+            with _silently():
+                placed = place_on(_with_levels(state, self.fields.levels_of(member, self.names, self.preset)))
+            own = ratios_of(placed.observations).take(rows).plain
+            is_placed = placed["placed"][rows]
+            differs |= is_placed & (abs(own.numerator - usual.numerator).sum(1) > 2 * _OTHER_WEIGHT)
+            values = read_sample(self.fields, self.survey, member)
+            predicted[member] = np.where(is_placed, own.on(entries)(values), usual.on(entries)(values))
+        if not differs.any():
+            return feedback
+        if not takes_stored:
+            warn(f"the members' layers differ at {differs.sum():,} rows, which this filter places in their mean")
+            return feedback
+        _log.info("%d rows are placed in each member's own layers.", differs.sum())
+        return feedback.with_predictions(rows[differs], predicted[:, differs])
