@@ -144,9 +144,9 @@ class CycleJob(SharedSettings):
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
         return Twin(self._model, self.observation, *sizes, self.seed, self.window)
 
-    def _real_run(self) -> RealRun:
+    def _real_run(self, natural: bool) -> RealRun:
         preset = self.state.overridden(mesh=self.mesh)
-        initial = find_files(self.ensemble.initial, "file") if self.ensemble.initial else []
+        initial = find_files(self.ensemble.initial, "file", natural=natural) if self.ensemble.initial else []
         series: Any = self.observations
         if not (isinstance(series, list) and all(isinstance(one, Observations) for one in series)):
             series = read_series(
@@ -179,15 +179,15 @@ class CycleJob(SharedSettings):
     def _with_anomalies(self, filter: Filter) -> Filter:
         return filter.with_anomalies(source=self._anomalies) if self.anomalies and filter.extra else filter
 
-    def experiment(self) -> FunctionExperiment:
-        """The experiment, once it is known to suit the filters."""
+    def experiment(self, natural: bool = True) -> FunctionExperiment:
+        """The experiment, once it is known to suit the filters. `natural` is the order of the members' files."""
         filter = self._with_anomalies(self.errors.applied(self.filter))
         baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
         if self.anomalies and not filter.takes_one_member():
             raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
 
         if self.observations is not None:
-            return real_experiment(self._real_run(), filter, baselines, self.vae)
+            return real_experiment(self._real_run(natural), filter, baselines, self.vae)
         is_usual = (self.observed, self.time) == (ReadingOptions(), Calendar())
         if self.ensemble.initial or self.start or self.mesh or not is_usual:
             raise InputError(
@@ -260,7 +260,7 @@ def run(config: DictConfig) -> None:
         values["vae"]["screening"] = earlier
     job = build(CycleJob, values)
     job.trainer.set_threads()
-    experiment = job.experiment()
+    experiment = job.experiment(folder.is_in_natural_order)
     values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
     if job.observations is not None:  # Files may change under the same name.

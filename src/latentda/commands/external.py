@@ -57,18 +57,18 @@ def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) 
     job = build(ExternalJob, own | {"initial": values["ensemble"]["initial"]})
     keys = build(AnalysisSettings, {field.name: values[field.name] for field in fields(AnalysisSettings)})
     job.trainer.set_threads()
-    request = Request(keys, find_files(job.initial), find_sources(job.observations, keys.observed), config=values)
+    initial = find_files(job.initial, natural=folder.is_in_natural_order)
+    request = Request(keys, initial, find_sources(job.observations, keys.observed), config=values)
     experiment = CommandExperiment.of(
-        job.model, request, job.time, folder.path, job.baselines, job.spin_up, job.increments
+        job.model, request, job.observations, job.time, folder.path, job.baselines, job.spin_up, job.increments
     )
     identity = {key: value for key, value in values.items() if key not in (*RUN_KEYS, "parallel", "spin_up")}
     for group, free in _FREE.items():
         identity[group] = {key: value for key, value in values[group].items() if key not in free}
-    identity["ensemble"] = values["ensemble"] | {"size": len(request.priors)}
+    identity["ensemble"] = values["ensemble"] | {"size": len(request.members)}
     name = values["filter"]["name"]
     with folder.claim(identity), keep_records(folder.path, config, values):
-        _log.info(
-            "%s, filter %s: %d cycles of %d members.", job.name, name, len(job.time.dates()) - 1, len(request.priors)
-        )
+        cycles = len(experiment.plan.dates) - 1
+        _log.info("%s, filter %s: %d cycles of %d members.", job.name, name, cycles, len(request.members))
         run_job(experiment, RunOptions(), job, folder, values, identity)
     show(job.name, folder)

@@ -34,7 +34,7 @@ EXAMPLES = {
 }
 # Their inner keys are the user's own names, or are explained elsewhere.
 _WHOLE = {"state.bounds", "state.units", "state.quantities", "state.types", "state.coordinates", "state.create.amounts"}
-_WHOLE |= {"baselines", "filter.extra.run.filter", "filter.model"}
+_WHOLE |= {"state.points", "state.standard_names", "baselines", "filter.extra.run.filter", "filter.model"}
 _NEED_A_MODEL = {"exact"}
 _LONGEST_VALUE = 40
 _WIDEST = 120

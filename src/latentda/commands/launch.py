@@ -66,11 +66,42 @@ def _quote_paths(argument: str, multirun: bool) -> str:
     return key + "=" + ",".join(f"'{path}'" for path in escaped)
 
 
+def _quote_word(found: re.Match[str]) -> str:
+    """Only if it would not come back as it is, so that the config of a job that was begun stays the same."""
+    word = found[0].strip()
+    if word.lower() not in ("true", "false", "null"):
+        try:
+            number = int(word) if re.fullmatch(r"[-+\d_]+", word) else float(word)
+        except ValueError:
+            return found[0]
+        if str(number) == word:
+            return word
+    return f"'{word}'"
+
+
+def _quote_words(argument: str) -> str:
+    """Hydra would read the word `1.10` as a number, and give the model `1.1`."""
+    key, _, value = argument.partition("=")
+    if key.lstrip("+") != "model.command":
+        return argument
+    return key + "=" + re.sub(r"\s*'(?:\\.|[^'])*'|\s*\"(?:\\.|[^\"])*\"|[^,\[\]]+", _quote_word, value)
+
+
+def _for_free_run(arguments: list[str]) -> list[str]:
+    """A job becomes its free run by `filter=no_da` alone, whatever keys it gave its filter."""
+    choices = [argument for argument in arguments if argument.startswith("filter=")]
+    unused = [argument for argument in arguments if argument.startswith(("filter.", "errors=", "errors."))]
+    if choices[-1:] != ["filter=no_da"] or not unused:
+        return arguments
+    print(f"warning: {', '.join(one.partition('=')[0] for one in unused)} has no effect with filter=no_da")
+    return [argument for argument in arguments if argument not in unused]
+
+
 def _own_preset(argument: str) -> str:
     """`state=FILE.yaml` makes that file an option of the group."""
     key, _, value = argument.partition("=")
     if key != "state" or not value.endswith((".yaml", ".yml")):
-        return re.sub(r"^(state\.(quantities|units|bounds|types|missing)[.=])", r"++\1", argument)
+        return re.sub(r"^(state\.(quantities|units|bounds|types|missing|standard_names|points)[.=])", r"++\1", argument)
     try:
         return f"state={store_preset(value)}"
     except InputError as error:
@@ -177,7 +208,7 @@ def _show_help(command: str, arguments: list[str]) -> None:
 
 def launch(command: str, arguments: list[str]) -> None:
     """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
-    arguments = [re.sub(_DASHED_OVERRIDE, r"\1", argument) for argument in arguments]
+    arguments = _for_free_run([_quote_words(re.sub(_DASHED_OVERRIDE, r"\1", argument)) for argument in arguments])
     multirun = not {"-m", "--multirun"}.isdisjoint(arguments)
     if any(argument.startswith("--exp") for argument in arguments):
         sys.exit("error: --experimental-rerun loads a pickle, which can run code; repeat the command to resume")

@@ -36,6 +36,8 @@ def run(config: DictConfig) -> None:
         _log.info("Missing: %s", note)
     if "ranking" in report.tables:
         print_table(report.tables["ranking"], "Analyses, best first")
+    if "jobs" in report.tables:
+        print_table(report.tables["jobs"], "Cycled jobs, best first")
     with job.logger.start(job.runs, "report", values) as tracker:
         if tracker:
             for key, table in report.tables.items():

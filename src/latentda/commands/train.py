@@ -21,8 +21,9 @@ from latentda.commands.train_errors import train_errors
 from latentda.commands.unread import warn_of_unread
 from latentda.config.building import build, resolve
 from latentda.cycling.monitoring import ProgressBar, log_losses
+from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import FieldFiles, Header
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.ensemble.files.training_samples import TrainingSamples

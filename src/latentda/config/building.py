@@ -34,8 +34,10 @@ def build(schema: Callable[..., T], values: dict[str, Any]) -> T:
     try:
         return schema(**instantiate(values, _convert_="all"))
     except InstantiationException as error:
+        cause: BaseException | None = error
+        while isinstance(cause, InstantiationException) and cause.__cause__:
+            cause = cause.__cause__
         key = str(error).rpartition("full_key: ")[2].strip()
-        cause = error.__cause__
         if isinstance(cause, SettingError):
             raise InputError(cause.under(key)) from error
         raise InputError(f"{key}: {str(cause or error).splitlines()[0]}") from error

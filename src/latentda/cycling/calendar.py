@@ -1,9 +1,18 @@
 """The dates of a cycled run."""
 
+import logging
 import re
+from dataclasses import replace
+from datetime import timedelta
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
 
+import cftime
 import numpy as np
 
+from latentda.netcdf.files import is_netcdf, opened, walk
+from latentda.netcdf.times import calendar_of, from_calendar, holds_times
 from latentda.observations.readers.options import as_date
 from latentda.settings import InputError, Label, settings
 
@@ -11,6 +20,10 @@ __all__ = ["Calendar"]
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 _MOST_CYCLES = 10**6
+
+_DAYS_OF_ANY_MONTH = 28
+_GIVE_DATES = "give time.start and a later time.stop, such as 2005-04-05 or 2005-04-05T06:00"
+_log = logging.getLogger(__name__)
 
 
 @settings
@@ -22,18 +35,47 @@ class Calendar:
     Attributes:
         start, stop: ISO 8601, in UTC. The members are of `start`, and the last analysis is at or before `stop`.
         step: A number and `s`, `min`, `h` or `d`; or whole months, `mo`.
+        calendar: The model's: `standard`, `noleap`, `all_leap` or `360_day`. By default it is that of its restarts.
     """
 
     start: Label | None = None
     stop: Label | None = None
     step: Label | None = None
 
-    def dates(self) -> np.ndarray:
-        """`start`, and then the date of each analysis."""
-        start = as_date(self.start)
-        stop = as_date(self.stop)
+    calendar: Literal["standard", "noleap", "all_leap", "360_day"] | None = None
+
+    def following(self, path: Path) -> "Calendar":
+        """With the calendar of a member's file, unless one is given."""
+        if self.calendar or not is_netcdf(path):
+            return self
+        with opened(path) as dataset:
+            stated = {calendar_of(one) for one in walk(dataset) if holds_times(one)}
+        own: Any = next(iter(sorted(stated & {"noleap", "all_leap", "360_day"})), None)
+        if own:
+            _log.info("The cycles follow the calendar of %s, %s.", path, own)
+        return replace(self, calendar=own)
+
+    def _moment(self, text: str | None) -> Any:
+        """A date of this calendar, which may have a 30 February."""
+        calendar = "proleptic_gregorian" if self.calendar in (None, "standard") else self.calendar
+        day = re.match(r"\d{4}-02-(29|30)", str(text))
+        date = as_date(f"{str(text)[:8]}28{str(text)[10:]}" if day else text)
+        if np.isnat(date):
+            raise InputError(_GIVE_DATES)
+        parts = list(date.astype(object).timetuple()[:6])
+        parts[2] = int(day[1]) if day else parts[2]
+        try:
+            year, month, day_of_month, hour, minute, second = parts
+            return cftime.datetime(year, month, day_of_month, hour, minute, second, calendar=calendar)
+        except ValueError:
+            raise InputError(f"{text} is no date of the {self.calendar or 'standard'} calendar") from None
+
+    @cached_property
+    def _moments(self) -> list[Any]:
+        start = self._moment(self.start)
+        stop = self._moment(self.stop)
         if not start < stop:
-            raise InputError("give time.start and a later time.stop, such as 2005-04-05 or 2005-04-05T06:00")
+            raise InputError(_GIVE_DATES)
         found = re.fullmatch(r"(\d+\.?\d*)\s*(s|min|h|d|mo)", str(self.step).lower())
         length = float(found[1]) * _SECONDS.get(found[2], 1) if found else 0.0
         if not found or length < 1 or abs(length - round(length)) > 1e-6:
@@ -41,15 +83,22 @@ class Calendar:
                 f"time.step={self.step}: must be whole seconds or months, such as 90s, 30min, 6h, 1d or 1mo"
             )
         if found[2] == "mo":
-            months = np.arange(start.astype("M8[M]"), stop.astype("M8[M]") + 1, round(length))
-            within = start - months[0].astype("M8[s]")
-            if within >= np.timedelta64(28, "D"):
+            if start.day > _DAYS_OF_ANY_MONTH:
                 raise InputError("a step of months needs a time.start on a day that every month has")
-            dates = months.astype("M8[s]") + within
-        elif (stop - start).astype(int) / length > _MOST_CYCLES:
+            months = range(12 * start.year + start.month - 1, 12 * stop.year + stop.month, round(length))
+            moments = [start.replace(year=month // 12, month=1 + month % 12) for month in months]
+        elif (count := (stop - start).total_seconds() // round(length)) > _MOST_CYCLES:
             raise InputError(f"time.step={self.step} gives over {_MOST_CYCLES:,} cycles")
         else:
-            dates = np.arange(start, stop + 1, round(length))
-        if len(dates := dates[dates <= stop]) < 2:
+            moments = [start + timedelta(seconds=index * round(length)) for index in range(int(count) + 1)]
+        if len(moments := [one for one in moments if one <= stop]) < 2:
             raise InputError(f"time.step={self.step} is longer than the run")
-        return dates
+        return moments
+
+    def labels(self) -> list[str]:
+        """`start` and then the date of each analysis, as the model has them, in ISO 8601."""
+        return [moment.isoformat() for moment in self._moments]
+
+    def dates(self) -> np.ndarray:
+        """The same as real dates, by which observations are picked. 30 February is February's last second."""
+        return np.array([from_calendar(moment) for moment in self._moments], "M8[s]")

@@ -13,7 +13,8 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
 from latentda.observations.feedback import Feedback, ObservationType, Status
 from latentda.observations.observation_set import ratios_of
-from latentda.observations.placing.rows import Target, place
+from latentda.observations.placing.placer import Target
+from latentda.observations.placing.rows import place
 from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.screening import thinned
 from latentda.settings import InputError
@@ -37,13 +38,19 @@ def _on_files_grid(state: State, initial: list[Path], preset: Preset) -> State:
             raise InputError("observations by date need a model of fields, or one with positions")
         unflipped = tuple(slice(None, None, -1 if dim in axes.flipped else 1) for dim in axes.cells)
         grid = header.grid.window(unflipped)
-        levels = header.levels
-        if levels and levels.columns:
-            columns = levels.columns.values.reshape(-1, *grid.shape)[:, *unflipped].reshape(len(levels.line.values), -1)
-            levels = replace(levels, columns=replace(levels.columns, values=columns))
+        cells = np.arange(np.prod(grid.shape)).reshape(grid.shape)[unflipped].ravel()
+        levels = header.levels and header.levels.on(cells)
         dims = *axes.layers, *axes.cells
         variables.append(
-            replace(variable, dims=dims, grid=grid, units=header.units, labels=header.labels, levels=levels)
+            replace(
+                variable,
+                dims=dims,
+                grid=grid,
+                units=header.units,
+                labels=header.labels,
+                levels=levels,
+                meaning=header.meaning,
+            )
         )
     return replace(state, variables=tuple(variables))
 
@@ -77,6 +84,8 @@ def dated_series(
     if state.vertical is not None:  # The model's own layers lie at their index.
         line = state.vertical.line.values
         levels = np.interp(np.asarray(feedback.observations.levels), np.sort(line), np.argsort(line))
+        if state.vertical.columns:
+            levels = np.where(np.isnan(levels), np.nan, feedback["layer"])
         feedback = feedback.with_observations(levels=levels)
     cycle = np.searchsorted(dates, feedback["time"])
     feedback = thinned(feedback.with_columns(box=feedback["box"] * (len(dates) + 1) + cycle))  # Each window apart.

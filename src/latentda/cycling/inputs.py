@@ -117,7 +117,7 @@ def read_series(
             "the time keys place files of observations on the model's grid: give those as observations=, and "
             "netCDF members with coordinates as ensemble.initial="
         )
-    return dated_series(sources, model, initial, preset, calendar.dates(), start)
+    return dated_series(sources, model, initial, preset, calendar.following(initial[0]).dates(), start)
 
 
 def with_preset(model: Model, preset: Preset) -> Model:

@@ -4,7 +4,9 @@ import re
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -14,11 +16,13 @@ from latentda.analysis.workers import Workers
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.cycling.external.members import ExternalModel, heartbeat
-from latentda.cycling.external.propagator import CommandPropagator, Plan
+from latentda.cycling.external.plan import Plan
+from latentda.cycling.external.propagator import CommandPropagator
 from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.loop import Loop
 from latentda.filters.base import Filter
 from latentda.memory import Memory
+from latentda.observations.readers.sources import find_sources
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
@@ -40,14 +44,19 @@ class CommandExperiment(Experiment):
         cls,
         model: ExternalModel,
         request: Request,
+        observations: Any,
         calendar: Calendar,
         folder: Path,
         baselines: Mapping[str, Filter],
         spin_up: int = 0,
         increments: bool = False,
     ) -> "CommandExperiment":
-        """Check all that can be known before the model runs. The request's priors are the initial members."""
+        """Check all that can be known before the model runs. The request's priors are the initial members.
+
+        `observations` are the entries from which its sources were found, and which each cycle looks for again.
+        """
         keys = request.settings
+        calendar = calendar.following(request.priors[0])
         dates = calendar.dates()
         folder = folder.absolute()
         if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in request.priors):
@@ -57,14 +66,16 @@ class CommandExperiment(Experiment):
             )
         if spin_up >= len(dates) - 1:
             raise InputError(f"spin_up={spin_up} cycles leave nothing to score")
-        if len(request.priors) == 1 and not keys.filter.takes_one_member():
+        if len(request.members) == 1 and not keys.filter.takes_one_member():
             raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
         if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
         model.words(dict.fromkeys(("input", "output", "start", "stop", "member", "folder"), ""))
-        windows = DatedObservations(request.sources, keys.known_names(request.priors[0]), keys.encoding, dates)
-        experiment = cls(keys.filter, baselines, Plan(folder, dates, model, request, windows, increments, spin_up))
-        experiment.check_members(len(request.priors))
+        find = partial(find_sources, observations, keys.observed, tells=False)
+        windows = DatedObservations(find, request.known_names, keys.encoding, dates)
+        plan = Plan(folder, dates, calendar.labels(), model, request, windows, increments, spin_up)
+        experiment = cls(keys.filter, baselines, plan)
+        experiment.check_members(len(request.members))
         return experiment
 
     def _loop(self, plan: Plan, filter: Filter) -> Loop:

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -75,10 +75,9 @@ class MemberRun:
 
     words: list[str]
     folder: Path
-    output: Path
+    outputs: list[Path]
     alive: Path
     timeout: float | None
-    retries: int
 
     @property
     def marker(self) -> Path:
@@ -90,7 +89,7 @@ class MemberRun:
 
     @property
     def is_done(self) -> bool:
-        return self.marker.exists() and self.output.is_file()
+        return self.marker.exists() and all(map(Path.is_file, self.outputs))
 
     def _wait(self, process: subprocess.Popen) -> str | None:
         """Why it failed, if it did."""
@@ -109,11 +108,14 @@ class MemberRun:
             if self.timeout and now - started > self.timeout:
                 return f"ran past model.timeout={self.timeout:g} s"
 
-    def _attempt(self) -> str | None:
-        for path in (self.marker, self.output):
+    def __call__(self) -> str | None:
+        """Why it failed, or None."""
+        if not self.alive.exists():
+            return "was stopped"
+        for path in (self.marker, *self.outputs):
             path.unlink(missing_ok=True)
         shutil.rmtree(self.folder, ignore_errors=True)
-        for folder in (self.folder, self.output.parent):
+        for folder in (self.folder, *(path.parent for path in self.outputs)):
             folder.mkdir(parents=True, exist_ok=True)
         line = [sys.executable, "-I", "-S", str(_SUPERVISOR), str(self.marker), *self.words]
         with self.log.open("ab") as log:
@@ -126,16 +128,7 @@ class MemberRun:
             process.communicate()  # Closing its input makes it end the model.
             with suppress(ProcessLookupError, PermissionError):  # Whatever the model left running.
                 os.killpg(process.pid, signal.SIGKILL)
-        return cause or (None if self.output.is_file() else f"wrote no {self.output}")
-
-    def __call__(self) -> str | None:
-        """Why the last attempt failed, or None."""
-        cause: str | None = "was stopped"
-        for _ in range(1 + self.retries):
-            if cause is None or not self.alive.exists():
-                break
-            cause = self._attempt()
-        return cause
+        return cause or next((f"wrote no {path}" for path in self.outputs if not path.is_file()), None)
 
     def end_of_log(self) -> str:
         with self.log.open("rb") as log:
@@ -163,18 +156,37 @@ def heartbeat(path: Path) -> Iterator[Path]:
         path.unlink(missing_ok=True)
 
 
-def run_members(runs: Sequence[MemberRun], jobs: int | None, workers: Workers) -> dict[int, str]:
-    """Run those that are not done. Returns why each that failed did, by member."""
+def _attempt(waiting: dict[int, MemberRun], jobs: int | None, workers: Workers) -> dict[int, str | None]:
+    if workers.client is not None:
+        return dict(workers.map(MemberRun.__call__, ((index, (run,)) for index, run in waiting.items())))
+    with ThreadPoolExecutor(jobs or thread_count()) as pool:
+        try:
+            return dict(zip(waiting, pool.map(MemberRun.__call__, waiting.values()), strict=True))
+        except BaseException:
+            next(iter(waiting.values())).alive.unlink(missing_ok=True)
+            raise
+
+
+def run_members(
+    runs: Sequence[MemberRun], model: ExternalModel, workers: Workers, check: Callable[[], Callable[[int], str | None]]
+) -> dict[int, str]:
+    """Run those that are not done, and again those that fail. Returns why each that still fails does, by member.
+
+    `check` is called once all have ended. It gives a function that says what is wrong with a member's output.
+    """
     waiting = {index: run for index, run in enumerate(runs) if not run.is_done}
     if 0 < len(waiting) < len(runs):
         _log.info("%d of %d members are done already.", len(runs) - len(waiting), len(runs))
-    if workers.client is not None:
-        causes = dict(workers.map(MemberRun.__call__, ((index, (run,)) for index, run in waiting.items())))
-    else:
-        with ThreadPoolExecutor(jobs or thread_count()) as pool:
-            try:
-                causes = dict(zip(waiting, pool.map(MemberRun.__call__, waiting.values()), strict=True))
-            except BaseException:
-                runs[0].alive.unlink(missing_ok=True)
-                raise
-    return {index: cause for index, cause in sorted(causes.items()) if cause}
+    unchecked = list(range(len(runs)))
+    failed: dict[int, str] = {}
+    for _ in range(1 + model.retries):
+        causes = _attempt(waiting, model.jobs, workers)
+        fault_of = check()
+        failed = {index: cause for index in unchecked if (cause := causes.get(index) or fault_of(index))}
+        waiting = {index: runs[index] for index in failed}
+        unchecked = list(failed)
+        for run in waiting.values():
+            run.marker.unlink(missing_ok=True)
+        if not failed:
+            break
+    return failed

@@ -32,8 +32,8 @@ if __name__ == "__main__":
         sys.exit(f"cannot run {command[0]}: {error.strerror}")
     _thread.start_new_thread(_end_all_when_abandoned, ())
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    if abandoned:
-        os.killpg(0, _signal.SIGKILL)
+    if abandoned:  # A launcher that the command started may still be ending its ranks.
+        time.sleep(2 * _GRACE_SECONDS)
     if not status:
         os.close(os.open(marker, os.O_CREAT))
     sys.exit(status if status >= 0 else f"killed by signal {-status}")

@@ -1,19 +1,21 @@
-"""The observations of each window, without reading every file at every cycle."""
+"""The observations of each window, without reading every file at every cycle. Files may arrive or change meanwhile."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from latentda.netcdf.files import is_netcdf, opened, walk
 from latentda.netcdf.times import holds_times, read_times
 from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.layouts import MAX_VALUES
 from latentda.observations.readers.records import Records
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 
-__all__ = ["DatedObservations"]
+__all__ = ["DatedObservations", "fingerprint_of"]
 
 # A swath's pixels may lie this long from the times that its file states.
 _MARGIN = np.timedelta64(1, "D")
@@ -24,6 +26,7 @@ class _File:
     """`records` are kept for a table of several windows, which is then read only once."""
 
     source: Source
+    stamp: tuple[int, int] | None
     first: np.datetime64
     last: np.datetime64
     records: Records | None = None
@@ -41,33 +44,70 @@ def _stated_times(path: Path) -> np.ndarray:
     return np.r_[known - margin, known + margin]
 
 
-class DatedObservations:
-    """Looks once at the times in every file."""
+def _stamp(source: Source) -> tuple[int, int] | None:
+    if source.table is not None or not source.path.is_file():
+        return None
+    return source.path.stat().st_size, source.path.stat().st_mtime_ns
 
-    def __init__(self, sources: list[Source], known: Collection[str], encoding: str | None, dates: np.ndarray) -> None:
-        if any(source.observed.window for source in sources):
-            raise InputError("a cycled run sets observed.window from the time keys")
+
+def fingerprint_of(files: list[Records]) -> str:
+    """Of what some records say, whatever their files are called."""
+    digest = hashlib.sha256()
+    for records in files:
+        for name in ("value", "error_std", "lat", "lon", "x", "y", "variable"):
+            if name in records.columns:
+                digest.update(pd.util.hash_array(np.asarray(records.columns[name])).tobytes())
+    return digest.hexdigest()[:16]
+
+
+class DatedObservations:
+    """Looks at the times in each file once, and again when it has changed. `find` gives the files as they now are."""
+
+    def __init__(
+        self, find: Callable[[], list[Source]], known: Collection[str], encoding: str | None, dates: np.ndarray
+    ) -> None:
+        self.find = find
         self.known = known
         self.encoding = encoding
-        self.files: list[_File] = []
-        for source in sources:
-            records = None
-            if source.table is None and source.path.is_file() and is_netcdf(source.path):
-                times = _stated_times(source.path)
-            else:
-                (records,) = read_sources([source.during(dates[0], dates[-1])], known, encoding)
-                times = dates[:0] if records.times is None else records.times[~np.isnat(records.times)]
-            if len(times):
-                is_long = len(set(np.searchsorted(dates, [times.min(), times.max()]))) > 1
-                self.files.append(_File(source, times.min(), times.max(), records if is_long else None))
-        if not any(one.first <= dates[-1] and one.last > dates[0] for one in self.files):
+        self.dates = dates
+        self._seen: dict[tuple[Path, str], _File] = {}
+        if not any(one.first <= dates[-1] and one.last > dates[0] for one in self._files()):
             raise InputError(f"no observation lies between {dates[0]} and {dates[-1]}")
+
+    def _looked_at(self, source: Source) -> _File:
+        if source.observed.window:
+            raise InputError("a cycled run sets observed.window from the time keys")
+        dates = self.dates
+        stamp = _stamp(source)
+        records = None
+        if source.table is None and source.path.is_file() and is_netcdf(source.path):
+            times = _stated_times(source.path)
+        else:
+            (records,) = read_sources([source.during(dates[0], dates[-1])], self.known, self.encoding)
+            times = dates[:0] if records.times is None else records.times[~np.isnat(records.times)]
+            if blank := len(records) - len(times):
+                warn(f"{source.path}: {blank:,} rows have no time, so no cycle takes them")
+        if not len(times):
+            return _File(source, stamp, np.datetime64("NaT"), np.datetime64("NaT"))
+        is_long = len(set(np.searchsorted(dates, [times.min(), times.max()]))) > 1
+        return _File(source, stamp, times.min(), times.max(), records if is_long else None)
+
+    def _files(self) -> Iterator[_File]:
+        for source in self.find():
+            key = source.path, repr(source.observed)
+            if key not in self._seen or self._seen[key].stamp != _stamp(source):
+                self._seen[key] = self._looked_at(source)
+            yield replace(self._seen[key], source=source)
+
+    def paths(self, start: np.datetime64, stop: np.datetime64) -> list[Path]:
+        """Of the files that may hold some of (start, stop]."""
+        return [one.source.path for one in self._files() if one.first <= stop and one.last > start]
 
     def between(self, start: np.datetime64, stop: np.datetime64) -> tuple[list[Source], list[Records]]:
         """The records of (start, stop], with their files and settings."""
         sources = []
         files = []
-        for one in [one for one in self.files if one.first <= stop and one.last > start]:
+        for one in [one for one in self._files() if start < stop and one.first <= stop and one.last > start]:
             source = one.source.during(start, stop)
             records = one.records or read_sources([source], self.known, self.encoding)[0]
             if records.times is not None and (inside := (records.times > start) & (records.times <= stop)).any():

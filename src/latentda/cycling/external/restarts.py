@@ -1,0 +1,139 @@
+"""Hold the restarts that a model returns to those that it started from."""
+
+import filecmp
+import math
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentda.ensemble.files.axes import understand
+from latentda.ensemble.files.levels import read_date
+from latentda.ensemble.files.preset import Preset
+from latentda.netcdf.conventions import attribute, holds_numbers
+from latentda.netcdf.files import find_variable, opened, read_values, walk
+from latentda.observations.readers.options import TimeSpan
+from latentda.settings import InputError, warn
+from latentda.state.units import is_same
+
+__all__ = ["RestartCheck", "carry_companions", "date_of"]
+
+# Models keep their time in floats.
+_SAME_DATE = np.timedelta64(60, "s")
+
+
+def date_of(paths: Sequence[Path], preset: Preset) -> np.datetime64 | None:
+    """That of the largest variable in a member's first file, if it states one."""
+    with opened(paths[0]) as dataset:
+        fields = [one for one in walk(dataset) if holds_numbers(one) and one.size]
+        with suppress(InputError, ValueError):
+            variable = max(fields, key=lambda one: (one.ndim, one.size))
+            axes = understand(variable, paths[0], replace(preset, coordinates=None, points=None), None, ["member"])
+            date = read_date(dataset, variable, axes, paths[0])
+            return None if date is None or np.isnat(date) else date
+    return None
+
+
+def _difference(before: Any, after: Any, may_have_gaps: bool) -> str | None:
+    """A restart may have gained records along an unlimited dimension, of which the last is compared."""
+    sizes = [{dim.name: len(dim) for dim in one.get_dims() if not dim.isunlimited()} for one in (before, after)]
+    is_alike = math.prod(sizes[0].values()) == math.prod(sizes[1].values()) or before.size == after.size
+    if not (is_alike and after.size):
+        return f"the shape {after.shape}, not {before.shape}"
+    units = attribute(after, "units"), attribute(before, "units")
+    if all(units) and not is_same(*units):
+        return "the units {!r}, not {!r}".format(*units)
+    missing = []
+    for variable in (before, after):
+        dims = variable.get_dims() if before.size != after.size else ()
+        index = tuple(-1 if dim.isunlimited() else slice(None) for dim in dims)
+        missing.append(int((~np.isfinite(read_values(variable, index or ...))).sum()))
+    if missing[1] > missing[0] and not may_have_gaps:
+        return f"{missing[1] - missing[0]:,} more values that are NaN or missing than it began with"
+    return None
+
+
+@dataclass(frozen=True)
+class RestartCheck:
+    """For one window.
+
+    Attributes:
+        names: The variables that are to be analysed.
+        inputs, outputs: The files of each member.
+    """
+
+    window: TimeSpan
+    names: Sequence[str]
+    preset: Preset
+    inputs: list[list[Path]]
+    outputs: list[list[Path]]
+
+    def _is_unchanged(self, member: int) -> bool:
+        pairs = zip(self.inputs[member], self.outputs[member], strict=True)
+        return all(after.is_file() and filecmp.cmp(before, after, shallow=False) for before, after in pairs)
+
+    def _of_values(self, member: int) -> str | None:
+        for source, path in zip(self.inputs[member], self.outputs[member], strict=True):
+            with opened(source) as before, opened(path) as after:
+                for name in self.names:
+                    if (old := find_variable(before, name, source, required=False)) is None:
+                        continue
+                    new = find_variable(after, name, path)
+                    if difference := _difference(old, new, name in (self.preset.missing or {})):
+                        return f"wrote {path}, whose {name} has {difference}"
+        return None
+
+    def _of_date(self, member: int) -> str | None:
+        """Restarts that began at another date than the job must advance as far as it does."""
+        before = date_of(self.inputs[member], self.preset)
+        after = date_of(self.outputs[member], self.preset)
+        start = self.window.start
+        stop = self.window.stop
+        if after is None or abs(after - stop) <= _SAME_DATE:
+            return None
+        if before is not None and abs((after - before) - (stop - start)) <= _SAME_DATE:
+            return None
+        if after == before and not self._is_unchanged(member) and self._keeps_no_time:
+            warn(f"the model leaves the date of its restarts at {after}, so nothing shows how far it ran")
+            return None
+        return f"wrote a restart that is dated {after}, and the cycle ends at {stop}"
+
+    @cached_property
+    def _has_any_changed(self) -> bool:
+        return any(paths[0].is_file() and not self._is_unchanged(member) for member, paths in enumerate(self.outputs))
+
+    @cached_property
+    def _keeps_no_time(self) -> bool:
+        for inputs, outputs in zip(self.inputs, self.outputs, strict=True):
+            with suppress(InputError):
+                if date_of(outputs, self.preset) != date_of(inputs, self.preset):
+                    return False
+        return True
+
+    def __call__(self, member: int) -> str | None:
+        """Why its restart does not count, if it does not. All members must have ended."""
+        try:
+            if cause := self._of_values(member) or self._of_date(member):
+                return cause
+        except InputError as error:
+            return f"wrote a restart that cannot be used: {error}"
+        if not self._is_unchanged(member):
+            return None
+        if self._has_any_changed:
+            return "returned its restart unchanged, while others changed theirs"
+        warn("the model returns every restart unchanged")
+        return None
+
+
+def carry_companions(forecast: Path, analysis: Path) -> None:
+    """What the model wrote beside its restarts must lie beside those from which it starts next."""
+    for path in sorted(forecast.rglob("*")):
+        target = analysis / path.relative_to(forecast)
+        if path.is_file() and not target.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, target)
