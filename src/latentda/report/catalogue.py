@@ -100,7 +100,8 @@ class Study:
             keys = sorted({key for config in plain for key in differences(usual, config)})
             for entry, config, bare in zip(rivals, map(flatten, configs), plain, strict=True):
                 varied = ", ".join(f"{key.removeprefix('filter.')}={config.get(key)}" for key in keys)
-                found[entry.case].setdefault(name if bare == usual else f"{name} [{varied}]", entry)
+                is_plain = not keys or (bare == usual and "scored_against" not in entry.metrics)
+                found[entry.case].setdefault(name if is_plain else f"{name} [{varied}]", entry)
         self.by_case = {case: {name: found[case][name] for name in in_order(found[case])} for case in sorted(found)}
 
 

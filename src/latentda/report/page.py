@@ -17,7 +17,7 @@ from latentda.report import circle_figures, field_figures, score_figures
 from latentda.report.anomaly_figures import by_members, error_against_members
 from latentda.report.catalogue import Entry, Study, read_studies
 from latentda.report.claims import judge_claims
-from latentda.report.ranking import rank_analyses
+from latentda.report.ranking import rank_analyses, rank_jobs
 from latentda.report.style import label, save_figure, styled
 from latentda.report.tables import format_interval, physical_row, save_csv, score_row
 from latentda.settings import InputError
@@ -162,7 +162,8 @@ def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing
 
 
 def _section(study: Study, number: int, report: Report, varied: list[str]) -> dict[str, Any]:
-    keys = dict.fromkeys(["seed", "steps", "ensemble.size", "replicates.climatologies", "replicates.runs", *varied])
+    usual = ["steps", "replicates.climatologies"] if "scored_against" not in study.entries[0].metrics else []
+    keys = dict.fromkeys(["seed", *usual, "time.start", "time.step", "ensemble.size", "replicates.runs", *varied])
     scores = [
         {"case": study.describe(case)} | score_row(label(name), entry.metrics)
         for case, entries in study.by_case.items()
@@ -215,6 +216,8 @@ def write_report(root: Path) -> Report:
         sections[0]["figures"][:0] = _draw(studies[0], 1, report, drawings)
     if not ranking.empty:
         report.tables["ranking"] = ranking
+    if not (jobs := rank_jobs(studies, root)).empty:
+        report.tables["jobs"] = jobs
     if studies:
         report.tables["scores"] = pd.concat(
             [_tidy_scores(study, number, root) for number, study in enumerate(studies, 1)]
@@ -226,7 +229,11 @@ def write_report(root: Path) -> Report:
     write_text(
         report.page,
         template.render(
-            sections=sections, ranking=ranking.to_dict("records"), missing=report.missing, version=__version__
+            sections=sections,
+            ranking=ranking.to_dict("records"),
+            jobs=jobs.to_dict("records"),
+            missing=report.missing,
+            version=__version__,
         ),
     )
     return report

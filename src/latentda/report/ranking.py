@@ -1,4 +1,4 @@
-"""Rank analyses of files by their scores on withheld observations."""
+"""Rank analyses of files, and cycled jobs, by their scores on observations."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentda.report.catalogue import Entry, Study
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
 from latentda.storage.withheld_scores import SUFFIX, load_withheld_scores
 
-__all__ = ["rank_analyses"]
+__all__ = ["rank_analyses", "rank_jobs"]
 
 _NOT_DECIDING = ("output", "overwrite", "map", "trainer.", "tiles.", "parallel.")
+
+_OF_THE_ROWS = ("observations", "observed.", "withhold", "seed", "time.", "spin_up")
 
 
 def _ratio(scores: dict[str, Any], score: str) -> float:
@@ -50,6 +53,8 @@ def rank_analyses(root: Path) -> tuple[pd.DataFrame, list[str]]:
     sets: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
     notes = []
     for path in sorted(root.rglob(f"*{SUFFIX}")):
+        if path.parent.parent.name == "cycles":  # A cycled job is ranked as a whole.
+            continue
         name = path.relative_to(root).as_posix().removesuffix(SUFFIX)
         try:
             verdict = load_withheld_scores(path)
@@ -58,3 +63,30 @@ def rank_analyses(root: Path) -> tuple[pd.DataFrame, list[str]]:
             notes.append(f"the analysis {name} could not be read: {error}")
     tables = [_ranked(verdicts).assign(set=number) for number, verdicts in enumerate(sets.values(), 1)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(), notes
+
+
+def rank_jobs(studies: list[Study], root: Path) -> pd.DataFrame:
+    """Cycled jobs on real observations, best first within each `set` that is scored on the same rows."""
+    sets = defaultdict[str, list[tuple[Entry, dict[str, Any]]]](list)
+    for study in studies:
+        for entry in [one for one in study.entries if not one.is_baseline and "scored_against" in one.metrics]:
+            rows = {key: value for key, value in study.settings.items() if key.startswith(_OF_THE_ROWS)}
+            sets[repr(rows)].append((entry, study.settings | flatten({"filter": entry.config})))
+    tables = []
+    for number, jobs in enumerate([jobs for jobs in sets.values() if len(jobs) > 1], 1):
+        keys = dict.fromkeys(key for _, config in jobs for key in config)
+        varied = [key for key in keys if len({repr(config.get(key)) for _, config in jobs}) > 1]
+        varied = [key for key in varied if not key.endswith((".name", "._target_"))]
+        rows_of_table = [
+            {
+                "filter": entry.name,
+                "settings": " ".join(f"{key}={config[key]}" for key in varied if key in config),
+                "forecast CRPS": entry.interval("crps", "state")["mean"],
+                "analysis RMSE": entry.interval("rmse", "state", "analysis")["mean"],
+                "folder": entry.folder.relative_to(root).as_posix(),
+                "set": number,
+            }
+            for entry, config in jobs
+        ]
+        tables.append(pd.DataFrame(rows_of_table).sort_values("forecast CRPS", kind="stable").round(5))
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
