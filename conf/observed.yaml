@@ -20,6 +20,7 @@ observed:
   optional: false
   source: null
   station: null
+  standard_name: null
 quality:
   gross: true
   sigma: null

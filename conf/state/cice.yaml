@@ -10,6 +10,9 @@ layers: [ncat, nc]
 coordinates: [TLAT, TLON]
 independent: true  # For Icepack's line of columns. It has no effect on a grid.
 kcatbound: 0  # As in the model's namelist. Icepack's own default is 1.
+kitd: 1
+points: {uvel: &corners [ULAT, ULON], vvel: *corners, uvelE: &east [ELAT, ELON], vvelE: *east, uvelN: &north [NLAT, NLON], vvelN: *north}
+standard_names: {uvel: &u sea_ice_x_velocity, uvelE: *u, uvelN: *u, vvel: &v sea_ice_y_velocity, vvelE: *v, vvelN: *v}
 constraints:
   - {_target_: latentda.Range, variable: aicen, lower: 0, keep_sum: true, carries: [vicen, vsnon]}
   - {_target_: latentda.Range, variable: vicen, lower: 0, keep_sum: true}
@@ -40,6 +43,7 @@ quantities:
   concentration: {sum: aicen, units: "1", bounds: [0, 1]}
   thickness: {sum: vicen, over: aicen, units: m, bounds: [0, null]}
   volume: {sum: vicen, units: m, bounds: [0, null]}
+  snow_volume: {sum: vsnon, units: m, bounds: [0, null]}
   snow_depth: {sum: vsnon, over: aicen, units: m, bounds: [0, null]}
   # Afloat, with CICE's densities of 1026, 917 and 330 kg/m³ for water, ice and snow: the ice's top, and the snow's.
   freeboard: {sum: {vicen: 0.10623782, vsnon: -0.32163743}, over: aicen, units: m}
@@ -50,3 +54,8 @@ types:  # DART's.
   SAT_SEAICE_AGREG_FREEBOARD: freeboard
   SAT_SEAICE_AGREG_VOLUME: volume
   SAT_SEAICE_AGREG_SNOWDEPTH: snow_depth
+  SAT_SEAICE_AGREG_SNOWVOLUME: snow_volume
+  SAT_SEAICE_RADAR_FREEBOARD: freeboard
+  SAT_SEAICE_LASER_FREEBOARD: total_freeboard
+  SAT_U_SEAICE_COMPONENT: uvel
+  SAT_V_SEAICE_COMPONENT: vvel

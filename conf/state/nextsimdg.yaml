@@ -7,6 +7,8 @@ variables: [cice, hice, hsnow]
 bounds: {cice: [0, 1], hice: [0, null], hsnow: [0, null]}
 units: {cice: fraction, hice: m, hsnow: m}
 land: 0
+polynomial: [dg_comp, dgstress_comp]
+standard_names: {u: sea_ice_x_velocity, v: sea_ice_y_velocity}
 constraints:
   - {_target_: latentda.EmptyWhere, variables: [hice, hsnow], carrier: cice}
   - {_target_: latentda.EmptyWhere, variables: [cice, hsnow], carrier: hice}

@@ -15,6 +15,10 @@ constraints: []
 tracers: []
 stresses: null
 create: null
+kitd: null
+standard_names: null
+points: null
+polynomial: null
 thickness: null
 quantities: null
 types: null
