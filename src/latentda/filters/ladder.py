@@ -16,7 +16,7 @@ __all__ = ["RUNGS", "Ladder"]
 # In grid spacings.
 RUNGS = 2 ** (np.arange(-1, 25) / 2)
 _FADING = 0.999
-_SPACINGS_PER_ROOT_MEMBER = 2.0
+_SPACINGS_PER_ROOT_MEMBER = 2.3
 # The standard errors that a step up must gain, and a step down.
 _ERRORS_UP = 1.5
 _ERRORS_DOWN = 0.7
