@@ -1,0 +1,156 @@
+"""A model's parameters as a state: their cells, the members of their prior, and their netCDF files."""
+
+import logging
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from latentda.ensemble.examples import Examples, read_field
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.survey import take_survey
+from latentda.ensemble.noise import SmoothNoise
+from latentda.ensemble.priors import Prior, matched_normals
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.state.description import State, Variable
+from latentda.storage.files import atomic
+
+__all__ = ["Parameters", "write_parameters"]
+
+_DIMS = "layer", "y", "x"
+_MOST_VALUES = 2**28
+
+_log = logging.getLogger(__name__)
+
+
+def _template(name: str, prior: Prior, mesh: str | None, examples: Examples | None) -> xr.DataArray:
+    """A field of its dimensions and coordinates, with NaN in the cells that it lacks."""
+    if prior.shape and not prior.grid:
+        return xr.DataArray(np.zeros(prior.shape), dims=_DIMS[-len(prior.shape) :])
+    if examples and not examples.is_image and not prior.grid:
+        return examples.template
+    if not (path := prior.grid or mesh):
+        raise InputError(f"parameters.{name} is a field: give its shape, such as shape: [48, 48], or a grid: FILE")
+    field = read_field(Path(path), name, is_grid=True)
+    if prior.shape and tuple(prior.shape) != field.shape:
+        raise InputError(f"parameters.{name} has the shape {tuple(prior.shape)}, and its grid {path} {field.shape}")
+    return 0.0 * field if field.name == name else xr.zeros_like(field, float)
+
+
+def _described(templates: dict[str, xr.DataArray]) -> list[Variable]:
+    """By the one reader of grids, but with the cells in the order in which the model has them."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "parameters.nc")
+        try:
+            xr.Dataset(templates).drop_encoding().to_netcdf(path)
+        except ValueError as error:
+            raise InputError(f"the fields of parameters must share their dimensions' sizes: {error}") from error
+        like = {name: [str(dim) for dim in one.dims[-2:]] for name, one in templates.items()}
+        fields, headers = FieldFiles.open([path], list(templates), Preset(), [], like)
+        state = take_survey(fields, headers, Preset()).state
+    variables = []
+    for variable in state.variables:
+        axes = fields.axes[0][variable.name]
+        if (*axes.layers, *axes.cells) != templates[variable.name].dims:
+            raise InputError(f"the grid of {variable.name} must have its layers first, and no dimension of length 1")
+        variables.append(
+            variable.window(tuple(slice(None, None, -1 if dim in axes.flipped else 1) for dim in axes.cells))
+        )
+    return [replace(one, packing=None, levels=None) for one in variables]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The state holds the values of a field with examples, and the standard normal g of any other parameter.
+
+    Attributes:
+        templates: For each field, one with its dimensions and coordinates.
+    """
+
+    priors: dict[str, Prior]
+    state: State
+    templates: dict[str, xr.DataArray]
+    examples: dict[str, Examples]
+
+    @classmethod
+    def of(cls, priors: dict[str, Prior], mesh: str | None = None) -> "Parameters":
+        examples = {name: Examples.of(name, one) for name, one in priors.items() if one.examples is not None}
+        templates = {
+            name: _template(name, one, mesh, examples.get(name)) for name, one in priors.items() if one.is_field
+        }
+        variables = _described(templates) if templates else []
+        for index, variable in enumerate(variables):
+            if own := examples.get(variable.name):
+                own.check(variable.mask)
+                variables[index] = replace(variable, bounds=own.bounds)
+        variables += [Variable(name, ("cell",), np.ones(1, bool)) for name in priors if name not in templates]
+        return cls(priors, State(tuple(variables)), templates, examples)
+
+    @cached_property
+    def scalars(self) -> list[str]:
+        return [name for name in self.priors if name not in self.templates]
+
+    def drawn(self, members: int, streams: Streams) -> NDArray:
+        """Shape (member, state)."""
+        if members * self.state.size > _MOST_VALUES:
+            raise InputError(f"the members would hold over {_MOST_VALUES:,} values of parameters: use fewer or smaller")
+        normals = matched_normals(streams.generators[0], members, len(self.scalars))
+        fields = {name: normals[:, [index]] for index, name in enumerate(self.scalars)}
+        for name in self.templates:
+            variable = self.state[name]
+            rng = streams.child(name).generators[0]
+            if name in self.examples:
+                fields[name] = self.examples[name].members(members, variable.mask.shape, rng)
+                continue
+            assert variable.positions is not None
+            layers = variable.mask.size // int(np.prod(variable.cell_shape))
+            length = self.priors[name].length or np.inf
+            noises = [SmoothNoise.drawn(rng, members, self.state.dimensions, length) for _ in range(layers)]
+            layered = np.stack([noise.at(variable.positions) for noise in noises], 1)
+            fields[name] = layered.reshape(members, *variable.mask.shape)
+        return self.state.join(fields)
+
+    def values(self, states: NDArray) -> dict[str, NDArray]:
+        """What the model gets, from states (member, state): shape (member,) or (member, *field) each."""
+        values = {}
+        for name, prior in self.priors.items():
+            field = self.state.field(states, name)
+            field = field if name in self.examples else prior.value(field)
+            values[name] = field if prior.is_field else field[:, 0]
+        return values
+
+    def dataset(self, values: Mapping[str, NDArray], members: NDArray) -> xr.Dataset:
+        """Along `member`, which these numbers label."""
+        arrays: dict[str, Any] = {name: ("member", values[name]) for name in self.scalars}
+        for name, like in self.templates.items():
+            arrays[name] = xr.DataArray(values[name], like.coords, ("member", *like.dims), attrs=like.attrs)
+        return xr.Dataset(arrays, {"member": members}).drop_encoding()
+
+
+def write_parameters(path: Path, values: Mapping[str, Any], templates: Mapping[str, xr.DataArray]) -> None:
+    """One member's, with netCDF4 itself, as xarray takes five times as long."""
+    with atomic(path) as temporary, netCDF4.Dataset(temporary, "w", format="NETCDF3_64BIT_OFFSET") as file:
+        arrays: dict[str, tuple] = {
+            name: (templates[name].dims if name in templates else (), one, {}) for name, one in values.items()
+        }
+        for like in templates.values():
+            numeric = {name: one for name, one in like.coords.items() if one.dtype.kind in "fiu"}
+            arrays |= {str(name): (one.dims, one.values, one.attrs) for name, one in numeric.items()}
+        variables = []
+        for name, (dims, array, attributes) in arrays.items():
+            for dim, size in zip(dims, np.shape(array), strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(str(dim), size)
+            variables.append(file.createVariable(name, "f8", tuple(map(str, dims))))
+            variables[-1].setncatts({key: text for key, text in attributes.items() if isinstance(text, str)})
+        for variable, (_, array, _) in zip(variables, arrays.values(), strict=True):
+            variable[...] = array

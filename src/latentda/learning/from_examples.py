@@ -1,0 +1,85 @@
+"""Train a VAE on the examples of a field, with a network and a fit that suit them."""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from latentda.fits import Schedule
+from latentda.learning.convolutional import Convolution
+from latentda.learning.module import VAE
+from latentda.learning.training import trained_on
+from latentda.randomness import Streams
+from latentda.settings import settings
+from latentda.state.layout import StateLayout, describe_array
+
+__all__ = ["SAMPLES", "ExampleVAE"]
+
+SAMPLES = 2000
+# A larger field is learnt from crops of this side, as a convolution serves any size.
+_SIDE = 64
+_SAMPLES_SEEN = 40_000
+_BATCH = 16
+_MOST_EPOCHS = 400
+_CHANNELS = 4
+_WIDTH = 24
+_REFERENCE_STD = 0.3
+# A latent site covers this many of the lengths over which the field decorrelates by half.
+_LENGTHS_PER_SITE = 2.0
+_MOST_LEVELS = 4
+
+_log = logging.getLogger(__name__)
+
+
+def _half_length(fields: NDArray, axis: int) -> int:
+    """The lag in cells at which fields (sample, y, x) are correlated by less than a half."""
+    lines = np.moveaxis(fields - np.nanmean(fields), axis, 0)
+    for lag in range(1, len(lines) // 2):
+        if np.nanmean(lines[lag:] * lines[:-lag]) < np.nanvar(fields) / 2:
+            return lag
+    return max(1, len(lines) // 2)
+
+
+def _cropped(fields: NDArray, rng: np.random.Generator) -> NDArray:
+    """Fields with land are learnt whole."""
+    if max(fields.shape[1:]) <= _SIDE or np.isnan(fields).any():
+        return fields
+    shape = np.minimum(fields.shape[1:], _SIDE)
+    windows = sliding_window_view(fields, tuple(shape), (1, 2))
+    return windows[*(rng.integers(size, size=SAMPLES) for size in windows.shape[:3])]
+
+
+@settings
+class ExampleVAE:
+    """How a calibration trains its VAE. What is None follows the examples.
+
+    Attributes:
+        network: A `Convolution`. By default a latent site is about as wide as the examples' shapes.
+        fit: A `Schedule`. By default it sees 40,000 fields, in batches of 16.
+    """
+
+    network: Convolution | None = None
+    fit: Schedule | None = None
+
+    def _plan(self, fields: NDArray) -> tuple[Convolution, Schedule]:
+        length = min(_half_length(fields[:200], axis) for axis in (1, 2))
+        levels = int(np.clip(round(math.log2(_LENGTHS_PER_SITE * length)), 1, _MOST_LEVELS))
+        epochs = min(_MOST_EPOCHS, math.ceil(_SAMPLES_SEEN / len(fields)))
+        network = self.network or Convolution(_CHANNELS, levels, _WIDTH, _REFERENCE_STD)
+        return network, self.fit or Schedule(epochs=epochs, batch_size=_BATCH, rate=2e-3, gamma_decay=0.0)
+
+    def trained(self, fields: NDArray, bounds: tuple[float, float], **options: Any) -> VAE:
+        """On fields (sample, y, x), with NaN on land. It is the same for every seed, so that jobs can share it."""
+        network, fit = self._plan(fields)
+        crops = _cropped(fields, np.random.default_rng(0))
+        layout = StateLayout.of(crops, "the examples:", "example")
+        state = describe_array(layout, bounds=bounds)
+        _log.info(
+            "Training a VAE on %d examples, with a latent site for each %d cells a side.", len(crops), 2**network.levels
+        )
+        return trained_on(
+            network, fit, state, layout.flatten(crops)[None], Streams.grid(0).child("examples"), **options
+        )
