@@ -8,7 +8,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from latentda.settings import InputError
 
-__all__ = ["config_folder", "store_preset"]
+__all__ = ["CALIBRATIONS", "config_folder", "store_preset"]
+
+
+# The options of the group `experiment` that are not for `cycle`.
+CALIBRATIONS = "aquifer", "calibration"
 
 
 def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
@@ -36,3 +40,7 @@ def store_preset(path: str) -> str:
 
 
 OmegaConf.register_new_resolver("latentda.only_for", _only_for, replace=True)
+
+
+# Only a calibration has iterations of its own.
+OmegaConf.register_new_resolver("latentda.in_calibration", lambda _root_: "iterations" in _root_, replace=True)

@@ -24,11 +24,15 @@ class Localisation:
         stride: Solve the transform at every n-th cell of a grid, or n spacings apart among scattered positions,
             and interpolate it. 1 is exact. Keep it below half the half-width, counted in cells.
         vertical: A second half-width, in the unit of the levels. An array's layers lie at their index.
+        by_correlation: What lies nowhere takes only what its correlations with the observations show it to bear on.
+            So does the whole state, if no observation has a place. A calibration turns this on.
     """
 
     half_width: Annotated[float, number(1e-12, 1e12)] | Literal["auto"] | None = None
     stride: Annotated[int, whole(1, 1000)] = 1
     vertical: Annotated[float, number(1e-12, 1e12)] | None = None
+
+    by_correlation: bool = False
 
     def check(self, observation: ObservationSet) -> None:
         """Refuse an observation that cannot be localised."""

@@ -128,7 +128,7 @@ class ArrayIterations(MDAIterations):
         return self._observation.predict(self.members())
 
     def _transformed(self, latents: NDArray, misfit: WhitenedInnovations) -> NDArray:
-        innovations = misfit.innovations / self._filter.iterations**0.5
+        innovations = misfit.innovations / (self._filter.iterations / self._observation.share) ** 0.5
         if misfit.perturbed is not None:
             return sampled_transform(innovations, misfit.perturbed).apply(latents)
         if self._local is None:

@@ -98,6 +98,7 @@ class ObservationSet:
         quantities: What each observes, shape (p,). None: one quantity, or that of the field that is selected.
         points, layers: Where each was really made, if `positions` are those of cells; and a number for its layer.
         sources, stations: The names of its instrument and of its station, or "". None: no observation has any.
+        share: Of their information, which a Kalman analysis is to take: it divides R.
     """
 
     values: NDArray
@@ -115,6 +116,7 @@ class ObservationSet:
 
     sources: pd.Categorical | None = None
     stations: pd.Categorical | None = None
+    share: float = 1.0
 
     @classmethod
     def join(cls, parts: Sequence["ObservationSet"], operator: Operator) -> "ObservationSet":

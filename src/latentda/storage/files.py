@@ -37,6 +37,9 @@ VERSIONS = {
     "latentda-memory": 2,
     "latentda-ensembles": 2,
     "latentda-tile": 3,
+    "latentda-iteration": 1,
+    "latentda-carried": 1,
+    "latentda-weights": 1,
 }
 
 

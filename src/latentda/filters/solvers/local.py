@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from latentda.arrays import quietly
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.choice import Solver, repays_compiling, solver
+from latentda.filters.solvers.correlated import by_correlation
 from latentda.filters.solvers.denkf import kalman_moments
 from latentda.filters.solvers.lattice import knots_of, lattice
 from latentda.filters.solvers.transform import exact_transform
@@ -117,6 +118,7 @@ class LocalUpdate:
         assert observation.positions is not None
         self._places = places
         self._solving = solving
+        self._by_correlation = localisation.by_correlation
         self._kept_weights: NDArray | None = None
         state = observation.state
         is_strided = localisation.stride > block and not state.independent
@@ -319,11 +321,19 @@ class LocalUpdate:
             solve = solver(len(self._plan.nodes), innovations.shape[1], self._solving.half_gain)
             self._kept_weights = self._solved_weights(innovations, solve)
 
+    def _without_places(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
+        half_gain = self._solving.half_gain
+        if not self._by_correlation:
+            return exact_transform(innovations, half_gain).apply(ensemble)
+        return np.stack([by_correlation(*one, half_gain) for one in zip(ensemble, innovations, strict=True)])
+
     def __call__(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
 
         An entry with no spread or no observation in reach comes back bit for bit.
         """
+        if self._by_correlation and not self._groups:
+            return self._without_places(ensemble, innovations)
         nodes, entries, weights, tiles = self._plan
         members = ensemble.shape[1]
         vectors = np.diff(weights.indptr) @ np.diff(entries.indptr).astype(np.int64)
@@ -336,6 +346,5 @@ class LocalUpdate:
         else:
             analysis = self._by_vectors(ensemble, innovations, solve)
         if len(nowhere := self._places.nowhere):
-            transform = exact_transform(innovations, self._solving.half_gain)
-            analysis[..., nowhere] = transform.apply(ensemble[..., nowhere])
+            analysis[..., nowhere] = self._without_places(ensemble[..., nowhere], innovations)
         return analysis
