@@ -6,3 +6,4 @@ timeout: null
 retries: 0
 replace_failed: false
 keep: 2
+templates: []

@@ -14,7 +14,7 @@ from latentda.config.building import build
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.external.experiment import CommandExperiment
-from latentda.cycling.external.members import ExternalModel
+from latentda.cycling.external.members import MENDABLE, ExternalModel
 from latentda.cycling.twin import SpinUp
 from latentda.filters.base import AnyFilter
 from latentda.netcdf.files import find_files
@@ -25,7 +25,7 @@ from latentda.storage.folder import JobFolder
 __all__ = ["run_external"]
 
 # A job goes on under other values of these, so that it can be mended and made longer.
-_FREE = {"model": ("jobs", "timeout", "retries", "replace_failed", "keep"), "time": ("stop",)}
+_FREE = {"model": MENDABLE, "time": ("stop",)}
 _log = logging.getLogger(__name__)
 
 

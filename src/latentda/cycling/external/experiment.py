@@ -70,7 +70,7 @@ class CommandExperiment(Experiment):
             raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
         if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
-        model.words(dict.fromkeys(("input", "output", "start", "stop", "member", "folder"), ""))
+        model.words({})
         find = partial(find_sources, observations, keys.observed, tells=False)
         windows = DatedObservations(find, request.known_names, keys.encoding, dates)
         plan = Plan(folder, dates, calendar.labels(), model, request, windows, increments, spin_up)

@@ -9,23 +9,26 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import pydantic
 
 from latentda.analysis.workers import Workers
-from latentda.settings import InputError, Label, number, settings, whole
+from latentda.ensemble.priors import WORDS, Prior
+from latentda.settings import InputError, Label, UserPath, number, settings, warn, whole
 from latentda.threads import thread_count
 
-__all__ = ["ExternalModel", "MemberRun", "heartbeat", "run_members"]
+__all__ = ["MENDABLE", "ExternalModel", "MemberRun", "failure_message", "heartbeat", "run_members"]
 
-_PLACEHOLDER = re.compile(r"\{(input|output|start|stop|member|folder)\}")
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
+# A job goes on under other values of these keys of its model.
+MENDABLE = "jobs", "timeout", "retries", "replace_failed", "keep"
 _LOG_LINES = 15
 _LOG_BYTES = 4000
 _BEAT_SECONDS = 2.0
@@ -34,13 +37,28 @@ _POLL_SECONDS = 0.1
 _log = logging.getLogger(__name__)
 
 
+_PLACEHOLDER = re.compile(r"\{([A-Za-z]\w*)\}")
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | os.PathLike) else value
+
+
+def _filled(text: str, values: dict[str, str]) -> str:
+    """In one pass, so that no value is read as a placeholder. Other braces stay."""
+    return _PLACEHOLDER.sub(lambda found: values.get(found[1], found[0]), text)
+
+
 @settings
 class ExternalModel:
     """A model that is a command, and whose states are netCDF files. See docs/external.md.
 
     Attributes:
         command: Words, run with no shell for each member and window. They may hold `{input}`, `{output}`, `{start}`,
-            `{stop}`, `{member}` and `{folder}`.
+            `{stop}`, `{member}` and `{folder}`; a scalar parameter's `{name}`; and `{parameters}`, a netCDF file of
+            them all.
+        templates: Text files, such as a namelist, in which the same words are filled in. Each goes into the member's
+            folder under its own name, less any `.template`.
         states: A pattern for the files in `{folder}` that hold the member's states within the window.
         jobs: Members that run at once on this machine. None is one for each core.
         timeout, retries: Seconds that one run may take, and how often a failed one is tried again.
@@ -55,14 +73,55 @@ class ExternalModel:
     retries: Annotated[int, whole(0, 100)] = 0
     replace_failed: bool = False
     keep: Annotated[int, whole(1, 10**6)] | None = 2
+    templates: Annotated[Sequence[UserPath], pydantic.BeforeValidator(_listed)] = ()
+
+    @cached_property
+    def texts(self) -> dict[str, str]:
+        """Of the templates, by the name that each gets. Bytes that are no UTF-8 pass through as they are."""
+        texts = {}
+        for path in self.templates:
+            if not path.is_file():
+                raise InputError(f"model.templates: {path}: no such file")
+            if (name := path.name.removesuffix(".template")) in texts:
+                raise InputError(f"model.templates names two files that would both be called {name}")
+            texts[name] = os.fsdecode(path.read_bytes())
+        return texts
+
+    @cached_property
+    def placeholders(self) -> set[str]:
+        """The names that stand in braces."""
+        return {name for text in (*self.command, *self.texts.values()) for name in _PLACEHOLDER.findall(text)}
+
+    def check_parameters(self, priors: Mapping[str, Prior]) -> None:
+        """Each must reach the model."""
+        for name, prior in priors.items():
+            if prior.is_field and name in self.placeholders:
+                raise InputError(f"{name} is a field, so it is no word: read it from the netCDF file {{parameters}}")
+            if not {name, "parameters"} & self.placeholders:
+                raise InputError(
+                    f"the parameter {name} never reaches the model: put {{{name}}} or {{parameters}} in model.command "
+                    "or in one of model.templates"
+                )
+        if not priors and "parameters" in self.placeholders:
+            raise InputError("the model is to get {parameters}, and there are none: give parameters=FILE")
+        words = {name for word in self.command if _PLACEHOLDER.fullmatch(word) for name in _PLACEHOLDER.findall(word)}
+        if priors and (unknown := words - {*priors, *WORDS}):
+            warn(f"{{{unknown.pop()}}} in model.command names no parameter, and reaches the model as it is")
+
+    def member_run(self, values: dict[str, Any], folder: Path, outputs: list[Path], alive: Path) -> "MemberRun":
+        """With the `values` of its placeholders."""
+        spelt = {name: str(value) for name, value in (values | {"folder": folder, "output": outputs[0]}).items()}
+        files = {name: os.fsencode(_filled(text, spelt)) for name, text in self.texts.items()}
+        return MemberRun(self.words(spelt), folder, outputs, alive, self.timeout, files)
 
     def words(self, values: dict[str, str]) -> list[str]:
         """The command with its placeholders filled. It runs in another folder, so files here get their whole path."""
         words = []
         for index, word in enumerate(self.command):
-            is_file = not _PLACEHOLDER.search(word) and os.path.isfile(word)  # noqa: PTH113 (a word may be too long)
+            filled = _filled(word, values)
+            is_file = filled == word and word not in self.texts and os.path.isfile(word)  # noqa: PTH113 (a word may be too long)
             is_searched = not index and "/" not in word and shutil.which(word)
-            filled = _PLACEHOLDER.sub(lambda found: values[found[1]], word)
+
             words.append(str(Path(word).absolute()) if is_file and not is_searched else filled)
         if not shutil.which(words[0]):
             raise InputError(f"model.command: {self.command[0]} is not a program that can be run")
@@ -71,13 +130,14 @@ class ExternalModel:
 
 @dataclass(frozen=True)
 class MemberRun:
-    """One member over one window. The model must stop once `alive` is gone or no longer changes."""
+    """One member over one window, in a folder with these `files`. It must stop once `alive` no longer changes."""
 
     words: list[str]
     folder: Path
     outputs: list[Path]
     alive: Path
     timeout: float | None
+    files: dict[str, bytes]
 
     @property
     def marker(self) -> Path:
@@ -117,6 +177,8 @@ class MemberRun:
         shutil.rmtree(self.folder, ignore_errors=True)
         for folder in (self.folder, *(path.parent for path in self.outputs)):
             folder.mkdir(parents=True, exist_ok=True)
+        for name, content in self.files.items():
+            (self.folder / name).write_bytes(content)
         line = [sys.executable, "-I", "-S", str(_SUPERVISOR), str(self.marker), *self.words]
         with self.log.open("ab") as log:
             process = subprocess.Popen(
@@ -190,3 +252,11 @@ def run_members(
         if not failed:
             break
     return failed
+
+
+def failure_message(runs: Sequence[MemberRun], failed: dict[int, str], when: str) -> str:
+    first, cause = next(iter(failed.items()))
+    return (
+        f"{len(failed)} of {len(runs)} members failed {when}, and the same command reruns only those. Member {first} "
+        f"{cause}; {runs[first].log} ends:\n{runs[first].end_of_log()}"
+    )

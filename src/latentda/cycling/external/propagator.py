@@ -20,7 +20,7 @@ from latentda.analysis.analysed import Analysed
 from latentda.analysis.request import Destination
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files
-from latentda.cycling.external.members import MemberRun, run_members
+from latentda.cycling.external.members import MemberRun, failure_message, run_members
 from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.restarts import RestartCheck, carry_companions, date_of
 from latentda.cycling.external.windows import fingerprint_of
@@ -165,10 +165,9 @@ class CommandPropagator(Propagator):
         files = zip(self._inputs(cycle), plan.files_in(folder / "forecast"), strict=True)
         for member, (inputs, outputs) in enumerate(files):
             own = folder / "members" / f"{member:03d}"
-            values = {"input": inputs[0].absolute(), "output": outputs[0], "member": member, "folder": own}
+            values = {"input": inputs[0].absolute(), "member": member}
             values |= {"start": plan.labels[cycle], "stop": plan.labels[cycle + 1]}
-            words = plan.model.words({name: str(value) for name, value in values.items()})
-            runs.append(MemberRun(words, own, outputs, self.alive, plan.model.timeout))
+            runs.append(plan.model.member_run(values, own, outputs, self.alive))
         return runs
 
     def _check(self, cycle: int, runs: list[MemberRun]) -> RestartCheck:
@@ -190,12 +189,7 @@ class CommandPropagator(Propagator):
         failed = run_members(runs, model, self.workers, partial(self._check, cycle, runs))
         sound = [index for index in range(len(runs)) if index not in failed]
         if failed and not (model.replace_failed and len(sound) > len(failed)):
-            first, cause = next(iter(failed.items()))
-            raise InputError(
-                f"{len(failed)} of {len(runs)} members failed on the way to {self.plan.labels[cycle + 1]}, and the "
-                f"same command reruns only those. Member {first} {cause}; {runs[first].log} "
-                f"ends:\n{runs[first].end_of_log()}"
-            )
+            raise InputError(failure_message(runs, failed, f"on the way to {self.plan.labels[cycle + 1]}"))
         for index, donor in zip(failed, np.random.default_rng(cycle).permutation(sound).tolist(), strict=False):
             run = runs[index]
             _log.warning("Member %d %s, and is replaced by member %d. See %s.", index, failed[index], donor, run.log)
