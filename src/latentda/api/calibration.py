@@ -1,0 +1,93 @@
+"""Calibrate a model's parameters from Python."""
+
+import re
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback
+from pytorch_lightning.loggers import Logger
+
+from latentda.api.inputs import observation_sources
+from latentda.config.options import as_filter, with_options
+from latentda.cycling.calibration.experiment import CalibrationExperiment, CalibrationSettings
+from latentda.cycling.experiment import RunOptions
+from latentda.cycling.external.members import ExternalModel
+from latentda.ensemble.parameters import Parameters
+from latentda.ensemble.priors import read_priors
+from latentda.filters.etkf import ETKF
+from latentda.report.calibration import Calibration
+from latentda.settings import InputError
+from latentda.storage.folder import JobFolder
+
+__all__ = ["calibrate"]
+
+
+def _filter(given: Any, iterations: int) -> Any:
+    """By name, a filter comes as the command has it."""
+    if isinstance(given, str | Mapping):
+        changes = {"name": given} if isinstance(given, str) else dict(given)
+        filter = as_filter({"inflation": 1.0} | changes)
+        if isinstance(filter, ETKF) and filter.localisation and "by_correlation" not in str(changes):
+            filter = replace(filter, localisation=replace(filter.localisation, by_correlation=True))
+    else:
+        filter = as_filter(given)
+    return replace(filter, iterations=iterations) if isinstance(filter, ETKF) else filter
+
+
+def calibrate(
+    model: Any,
+    parameters: Any,
+    observations: Any,
+    filter: Any = "letkf",
+    *,
+    members: int = 100,
+    iterations: int = 8,
+    folder: str | PathLike[str] | None = None,
+    cache: str | PathLike[str] | None = None,
+    logger: Logger | None = None,
+    callbacks: Sequence[Callback] = (),
+    progress: bool = False,
+    **keys: Any,
+) -> Calibration:
+    """Fit a model's parameters to observations by ES-MDA, as `latentda calibrate` does.
+
+    Args:
+        model: A function of the parameters as keywords. It returns a value for each row, a dictionary of values by
+            the rows' `name`, or a Dataset of fields. Or an `ExternalModel`, or the words of its command.
+        parameters: A dictionary of a prior for each name, or its YAML file. `examples` may be an array.
+        observations: As for `assimilate`.
+        filter: A Kalman filter, as for `assimilate`. Its own number of iterations is replaced.
+        members, iterations: The model runs members · (iterations + 1) times.
+        folder: Where it works and resumes. With none, nothing is kept.
+        cache: A folder in which trained VAEs are kept and shared.
+        logger, callbacks: For the Lightning Trainer that steps through the iterations.
+        keys: `errors`, `observed`, `quality`, `withhold`, `state`, `mesh`, `parallel`, `vae` and `seed`.
+    """
+    if isinstance(model, list | tuple):
+        model = ExternalModel(list(model))
+    if not (isinstance(model, ExternalModel) or callable(model)):
+        raise InputError("model must be a function of the parameters, an ExternalModel, or the words of a command")
+    settings = CalibrationSettings(**with_options(keys), filter=_filter(filter, iterations), members=members)
+    paths: dict[str, Any] = {"cache": cache}
+    options = RunOptions(logger=logger or None, callbacks=callbacks, progress=progress, **paths)
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="latentda-")))
+        sources = observation_sources(observations, settings.observed, scratch)
+        experiment = CalibrationExperiment(
+            model, Parameters.of(read_priors(parameters), settings.mesh), sources, settings
+        )
+        if folder is None:
+            return experiment.run(scratch if isinstance(model, ExternalModel) else None, options)
+        job = JobFolder(Path(folder).expanduser())
+        job.path.mkdir(parents=True, exist_ok=True)
+        parts = {one.name: getattr(settings, one.name) for one in fields(settings) if one.name != "parallel"}
+        parts["model"] = model.command if isinstance(model, ExternalModel) else model
+        with job.claim({key: re.sub(r" at 0x\w+", "", repr(one)) for key, one in parts.items()} | experiment.inputs()):
+            result = experiment.run(job.path, options)
+            result.save(job.path)
+            return result

@@ -1,0 +1,1 @@
+"""Calibrate a model's parameters: the one loop, with iterations in place of times."""

@@ -1,0 +1,168 @@
+"""Run a calibration through the one loop, and gather what it found."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from pytorch_lightning.loggers import Logger
+
+from latentda.analysis.request import SharedSettings
+from latentda.analysis.workers import Parallel
+from latentda.cycling.calibration.forward import CommandForward, Forward, FunctionForward
+from latentda.cycling.calibration.iterations import CalibrationPropagator
+from latentda.cycling.calibration.latents import Latents, Training
+from latentda.cycling.calibration.rows import Observed
+from latentda.cycling.experiment import RunOptions
+from latentda.cycling.external.members import ExternalModel, heartbeat
+from latentda.cycling.external.windows import fingerprint_of
+from latentda.cycling.history import Block, History
+from latentda.cycling.loop import Loop
+from latentda.cycling.monitoring import log_losses
+from latentda.ensemble.parameters import Parameters
+from latentda.filters.base import AnyFilter, Filter
+from latentda.filters.etkf import ETKF
+from latentda.learning.from_examples import ExampleVAE
+from latentda.observations.readers.formats import Source
+from latentda.randomness import Streams
+from latentda.report.calibration import Calibration
+from latentda.report.diagnostics import diagnostic_columns
+from latentda.settings import InputError, settings, warn, whole
+from latentda.storage.cache import Cache, digest
+from latentda.trainers import as_rank_zero
+
+__all__ = ["CalibrationExperiment", "CalibrationSettings"]
+
+
+@settings
+class CalibrationSettings(SharedSettings):
+    """The keys of a calibration, from a command or from Python.
+
+    Attributes:
+        vae: For a field with examples; see `ExampleVAE`.
+    """
+
+    _: KW_ONLY
+    filter: AnyFilter
+    members: Annotated[int, whole(3, 10**5)]
+    vae: ExampleVAE = ExampleVAE()
+    parallel: Parallel = Parallel()
+
+
+def _log_iteration(logger: Logger, iteration: int, blocks: list[Block], history: History) -> None:
+    now = {name: float(values[0, iteration]) for name, values in history.items() if name != "failed_model"}
+    if np.isfinite(now["misfit"]):
+        finite = {name: value for name, value in now.items() if np.isfinite(value)}
+        logger.log_metrics(
+            {f"iteration/{name}": value for name, value in (finite | {"step": iteration}).items()}, iteration
+        )
+
+
+@dataclass(frozen=True)
+class CalibrationExperiment:
+    """Making one checks all that can be known before the model runs."""
+
+    model: ExternalModel | Callable[..., Any]
+    parameters: Parameters
+    sources: list[Source]
+    keys: CalibrationSettings
+
+    def __post_init__(self) -> None:
+        filter = self.filter
+        if filter.extra or filter.adaptive_inflation or (filter.finetune and filter.finetune.epochs):
+            raise InputError("a calibration takes no extra anomalies, adaptive inflation or fine-tuning")
+        if filter.localisation and filter.localisation.vertical:
+            raise InputError("a calibration has no vertical localisation")
+        if any(source.observed.hofx for source in self.sources) or self.keys.superobservations:
+            raise InputError("a calibration takes no observed.hofx and no superobservations")
+        if isinstance(self.model, ExternalModel):
+            if self.model.states or self.model.placeholders & {"input", "start", "stop"}:
+                raise InputError("a calibration has no {input}, {start}, {stop} or model.states")
+            self.model.check_parameters(self.parameters.priors)
+            self.model.words({})
+        self.observed.check()
+
+    @cached_property
+    def filter(self) -> ETKF:
+        filter = self.keys.errors.applied(self.keys.filter)
+        if not isinstance(filter, ETKF):
+            raise InputError("a calibration needs a Kalman filter: etkf, letkf, level_set_letkf or latent_letkf")
+        return filter
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(
+            self.sources, self.keys.state.overridden(mesh=self.keys.mesh), self.keys.withhold, self.keys.seed
+        )
+
+    @property
+    def streams(self) -> Streams:
+        return Streams.grid(self.keys.seed).child("calibration")
+
+    def inputs(self) -> dict[str, Any]:
+        """What its files say, which may change under the same names."""
+        texts = self.model.texts if isinstance(self.model, ExternalModel) else {}
+        observed = [
+            fingerprint_of([one.table]) if one.table else digest(one.path.read_bytes(), release="")
+            for one in self.sources
+        ]
+        examples = [one.fields.values for one in self.parameters.examples.values()]
+        priors = {name: prior.plain() for name, prior in self.parameters.priors.items()}
+        return {
+            "parameters": digest(priors, self.parameters.state.signature, *examples, release=""),
+            "templates": digest(texts, release=""),
+            "observations": digest(observed, release=""),
+        }
+
+    def _forward(self, folder: Path | None, stack: ExitStack) -> Forward:
+        workers = stack.enter_context(self.keys.parallel.start())
+        if not isinstance(self.model, ExternalModel):
+            return FunctionForward(self.model, workers)
+        assert folder is not None
+        alive = stack.enter_context(heartbeat(folder / ".alive"))
+        return CommandForward(self.model, folder, self.parameters.templates, workers, alive)
+
+    @torch.inference_mode(False)
+    @as_rank_zero()
+    def run(self, folder: Path | None, options: RunOptions) -> Calibration:
+        """In a folder it resumes. With no cache, a VAE is kept there."""
+        keys = self.keys
+        folder = folder.absolute() if folder else None
+        training = Training(keys.vae, Cache(options.cache or folder), options.progress)
+        latents = Latents.of(self.parameters, keys.members, self.filter, self.streams, training)
+        one_round = replace(self.filter, state_map=None, finetune=None, iterations=1)
+        with ExitStack() as stack:
+            plan = self.observed, keys.quality, self.filter.iterations, self.streams, folder
+            iterations = CalibrationPropagator(self.parameters, latents, self._forward(folder, stack), *plan)
+            loop = Loop(iterations, one_round)
+            if options.logger:
+                for vae in latents.vaes[:1]:
+                    log_losses(vae, options.logger)
+                for done in range(loop.done):
+                    _log_iteration(options.logger, done, [], loop.history)
+                loop.recorders.append(partial(_log_iteration, options.logger))
+            history = loop.run(callbacks=list(options.callbacks), logger=options.logger or False)
+        return self._result(iterations, history, one_round)
+
+    def _result(self, iterations: CalibrationPropagator, history: History, filter: Filter) -> Calibration:
+        records = {"prior": iterations.records[0], "posterior": iterations.records[-1]}
+        feedback = iterations.problem(records["prior"], filter).feedback
+        members = {}
+        for stage, record in records.items():
+            values = self.parameters.values(iterations.latents.decoded(record["latents"]))
+            members[stage] = self.parameters.dataset(values, record["members"])
+            predicted = np.where(feedback["placed"], record["predicted"], np.nan)
+            moments = {f"{stage}_mean": predicted.mean(0), f"{stage}_spread": predicted.std(0, ddof=1)}
+            feedback = feedback.with_columns(**moments)
+        course = iterations.scores(history).to_dataframe().drop(columns="expected_misfit", errors="ignore")
+        course[course.filter(like="misfit").columns] **= 0.5
+        rows = pd.DataFrame(diagnostic_columns(feedback)).drop(columns=["cell", "layer"])
+        result = Calibration(members["prior"], members["posterior"], rows, course, records["posterior"]["ending"])
+        for finding in result.findings:
+            warn(finding)
+        return result

@@ -1,0 +1,247 @@
+"""ES-MDA (Emerick and Reynolds 2013) as a propagator: run the model, and assimilate a share of the observations."""
+
+import logging
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from latentda.analysis.assimilation import Problem, Screening, check_use, screen, solve
+from latentda.cycling.calibration.forward import Forward, ModelRuns, OutputError, iteration_folder
+from latentda.cycling.calibration.latents import Latents
+from latentda.cycling.calibration.rows import Observed, ObservedRows, no_operator
+from latentda.cycling.history import Block, History
+from latentda.cycling.loop import Propagator
+from latentda.ensemble.parameters import Parameters
+from latentda.filters.base import Filter
+from latentda.filters.in_memory import InMemory
+from latentda.filters.solvers.transform import anomalies
+from latentda.memory import Memory
+from latentda.netcdf.files import is_netcdf, opened
+from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
+from latentda.observations.observation_set import ObservationSet
+from latentda.observations.quality import QualityControl
+from latentda.randomness import Streams
+from latentda.settings import InputError
+from latentda.storage.arrays import load_arrays, save_arrays
+from latentda.storage.files import atomic
+
+__all__ = ["CalibrationPropagator", "shares_of"]
+
+_FORMAT = "latentda-iteration"
+# Each iteration takes this many times the share of the one before, so that the first steps are short.
+_GROWTH = 2.2
+_LEAST_FIRST_SHARE = 2e-3
+# A misfit is poor above this mean square, in stated errors, and has stalled if two iterations leave this much of it.
+POOR_MISFIT = 9.0
+_STALLED = 0.98
+_LEAST_TAKEN = 0.03
+_COLLAPSED = 0.02
+# A model is as good as linear if it meets the misfit that the last update expected, to this share.
+_LINEAR = 0.02
+
+_log = logging.getLogger(__name__)
+
+
+def shares_of(iterations: int) -> NDArray:
+    """1 / α of each. They sum to 1, so a linear model gets its exact posterior."""
+    growth = min(_GROWTH, (1 / _LEAST_FIRST_SHARE) ** (1 / max(1, iterations - 1)))
+    shares = growth ** np.arange(iterations)
+    return shares / shares.sum()
+
+
+def _misfit(predicted: NDArray, observation: ObservationSet) -> float:
+    """The members' mean square, in stated errors."""
+    return float(np.square(observation.error.whiten(observation.values - observation.error.mean - predicted)).mean())
+
+
+@dataclass
+class CalibrationPropagator(Propagator):
+    """There is one more run of the model than there are updates. A failed member is drawn anew from the others.
+
+    Attributes:
+        count: Of updates. The loop's filter makes one round on the latents at each.
+        records: Of each run: the `members` that counted, their `latents` and `predicted` values, its `statistics`,
+            and the `next` latents, or None once no update follows. Only the first and the last keep their arrays.
+        folder: The job's, in which each record is stored; or None.
+    """
+
+    parameters: Parameters
+    latents: Latents
+    forward: Forward
+    observed: Observed
+    quality: QualityControl
+    count: int
+    streams: Streams
+    folder: Path | None
+    records: list[dict[str, Any]] = field(init=False, default_factory=list)
+    rows: ObservedRows | None = field(init=False, default=None)
+    _runs: ModelRuns = field(init=False, default=ModelRuns({}, {}))
+    _seconds: float = field(init=False, default=0.0)
+
+    @property
+    def steps(self) -> range:
+        return range(self.count + 1)
+
+    def _path(self, iteration: int) -> Path:
+        assert self.folder is not None
+        return iteration_folder(self.folder, iteration) / "iteration.ckpt"
+
+    def _keep(self, record: dict[str, Any]) -> Block:
+        if len(self.records) > 1:
+            self.records[-1] = {key: self.records[-1][key] for key in ("statistics", "ending")}
+        self.records.append(record)
+        return Block(np.arange(1), {name: np.array([value], float) for name, value in record["statistics"].items()})
+
+    def start(self) -> History:
+        history = History(1, len(self.steps), 0)
+        while self.folder and history.done < history.cycles and self._path(history.done).is_file():
+            history.take_in(history.done, self._keep(load_arrays(self._path(history.done), _FORMAT)))
+            history.done += 1
+        if self.folder and history.done:
+            _log.info("Resuming after iteration %d.", history.done - 1)
+            kept = self.folder / "first_output"
+            self.rows = self.observed.rows(kept if kept.is_file() else None, self.parameters.state)
+        return history
+
+    def _read(self, output: Any) -> NDArray:
+        """The first output says how the rows are to be placed."""
+        if self.rows is None:
+            if self.folder and isinstance(output, Path) and is_netcdf(output):
+                with _as_output_error(), opened(output), atomic(self.folder / "first_output") as copy:
+                    shutil.copyfile(output, copy)
+                output = self.folder / "first_output"
+            self.rows = self.observed.rows(output, self.parameters.state)
+        with _as_output_error():
+            return self.rows.predicted(output)
+
+    @property
+    def _current(self) -> NDArray | None:
+        return self.records[-1]["next"] if self.records else self.latents.prior
+
+    def forecast(self, cycle: int, filter: Filter, history: History) -> list[NDArray]:
+        if (latents := self._current) is None:
+            return []
+        started = time.monotonic()
+        values = self.parameters.values(self.latents.decoded(latents))
+        members = [
+            {name: one[index].copy() if one.ndim > 1 else float(one[index]) for name, one in values.items()}
+            for index in range(len(latents))
+        ]
+        self._runs = self.forward.run(cycle, members, self._read)
+        self._seconds = time.monotonic() - started
+        if len(self._runs.predicted) <= max(1, len(self._runs.failed)):
+            raise InputError(self._runs.message)
+        for index, cause in sorted(self._runs.failed.items())[:3]:
+            _log.warning("Iteration %d goes on without member %d, which %s.", cycle, index, cause)
+        return [np.arange(1)]
+
+    def problem(self, record: dict[str, Any], filter: Filter) -> Problem:
+        """Of one run. Quality control judges by the first alone, so that no row drops out as the spread shrinks."""
+        assert self.rows is not None
+        state = self.latents.state
+        feedback = self.rows.feedback
+        feedback = feedback.with_observations(state=state, operator=no_operator(len(feedback), state))
+        placed = np.flatnonzero(feedback["placed"])
+        feedback = feedback.with_predictions(placed, record["predicted"][:, placed])
+        if self.records:
+            feedback = feedback.with_columns(**self.records[0]["screened"])
+        screening = Screening(None if self.records else self.quality)
+        prior = InMemory(state, record["latents"][None])
+        streams = self.streams.child("filter", len(self.records))
+        return screen(Problem(prior, feedback, filter, streams, screening=screening, is_alone=False))
+
+    def _statistics(self, record: dict[str, Any], feedback: Feedback) -> dict[str, float]:
+        prior_spread = self.latents.prior.std(0)
+        varying = prior_spread > 0
+        statistics = {"spread": float(np.median(record["latents"].std(0)[varying] / prior_spread[varying]))}
+        for name, statuses in {"misfit": ASSIMILATED, "withheld_misfit": SET_ASIDE}.items():
+            if len(rows := feedback.having(*statuses)):
+                statistics[name] = _misfit(record["predicted"][:, rows], feedback.observations.take(rows))
+        return statistics | {"failed_members": len(self._runs.failed), "model_seconds": self._seconds}
+
+    def _next_share(self, record: dict[str, Any]) -> tuple[float, str]:
+        """Of the observations' weight, and why the calibration ends early if it does."""
+        now = record["statistics"]
+        past = [one["statistics"] for one in self.records]
+        rest = 1 - sum(one["share"] for one in past)
+        if len(past) == self.count or (self.records and self.records[-1]["ending"]):
+            return 0.0, self.records[-1]["ending"]
+        if not np.ptp(record["predicted"], axis=0).any():
+            return 0.0, "the model gives every member the same output, so it does not respond to the parameters"
+        cause = ""
+        if len(past) > 1 and now["misfit"] > POOR_MISFIT and 1 - rest > _LEAST_TAKEN:
+            if now["spread"] < _COLLAPSED and now["misfit"] > _STALLED * past[-1]["misfit"]:
+                cause = f"the ensemble has collapsed to {now['spread']:.1%} of its spread, and the misfit has stalled"
+            elif now["misfit"] > _STALLED * past[-2]["misfit"]:
+                cause = "the misfit has stalled"
+        if not cause:
+            return float(shares_of(self.count)[len(past)]), ""
+        cause += f" at {now['misfit'] ** 0.5:.3g} times the errors, so it stops after iteration {len(past)}"
+        if abs(now["misfit"] / past[-1]["expected_misfit"] - 1) < _LINEAR:
+            return rest, f"{cause}, which takes all the rest of the observations' weight"
+        return 0.0, f"{cause}, with {1 - rest:.0%} of the observations' weight taken"
+
+    def _refilled(self, updated: NDArray, members: NDArray, iteration: int) -> NDArray:
+        """In the place of each failed member, a draw with the others' mean and covariance."""
+        count = len(self.latents.prior)
+        weights = self.streams.child("redrawn", iteration).normal(count, len(members))[0] / np.sqrt(len(members) - 1)
+        latents = updated.mean(0) + weights @ anomalies(updated) if len(members) < count else np.empty_like(updated)
+        latents[members] = updated
+        return latents
+
+    def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
+        """No memory is carried, as every iteration meets the same observations."""
+        latents = self._current
+        assert latents is not None
+        members = np.array(sorted(self._runs.predicted))
+        predicted = np.stack([self._runs.predicted[index] for index in members])
+        record: dict[str, Any] = {"members": members, "latents": latents[members], "predicted": predicted, "next": None}
+        problem = self.problem(record, filter)
+        if not problem.observation.count:
+            raise InputError("quality control rejects every observation")
+        if not cycle:
+            check_use(filter, problem.observation)
+            filter.check(problem.observation)
+        record["screened"] = {name: problem.feedback[name] for name in ("status", "error_factor")}
+        record["statistics"] = statistics = self._statistics(record, problem.feedback)
+        statistics["share"], record["ending"] = self._next_share(record)
+        if statistics["share"]:
+            problem = replace(problem, feedback=problem.feedback.with_observations(share=statistics["share"]))
+            outcome = solve(problem)
+            if not outcome.analysis.is_finite.all():
+                raise InputError(f"the update of iteration {cycle} is not finite: check the scale of the errors")
+            record["next"] = self._refilled(outcome.posterior.whole().members[0], members, cycle)
+            statistics["expected_misfit"] = _misfit(
+                outcome.posterior.predict(problem.observation)[0], problem.observation
+            )
+        if self.folder:
+            save_arrays(self._path(cycle), _FORMAT, record)
+        self.forward.finished(cycle)
+        _log.info(
+            "Iteration %d: the members miss the observations by %.3g times their errors.",
+            cycle,
+            statistics["misfit"] ** 0.5,
+        )
+        return self._keep(record)
+
+    def scores(self, history: History) -> xr.Dataset:
+        """The statistics of each run."""
+        done = len(self.records)
+        series = {name: ("iteration", values[0, :done]) for name, values in history.items() if name != "failed_model"}
+        return xr.Dataset(series, {"iteration": np.arange(done)})
+
+
+@contextmanager
+def _as_output_error() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise OutputError(str(error)) from error

@@ -1,0 +1,123 @@
+"""The space in which a calibration updates its parameters. They are mapped into it once, and stay there."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from latentda.cycling.monitoring import ProgressBar
+from latentda.ensemble.examples import Examples
+from latentda.ensemble.parameters import Parameters
+from latentda.filters.etkf import ETKF
+from latentda.filters.maps.base import Encoded, StateMap
+from latentda.filters.maps.level_set import LevelSetMap
+from latentda.learning.convolutional import ConvolutionalVAE
+from latentda.learning.from_examples import SAMPLES, ExampleVAE
+from latentda.learning.module import VAE
+from latentda.randomness import Streams
+from latentda.settings import InputError, warn
+from latentda.state.description import State, Variable
+from latentda.state.places import Frame
+from latentda.storage.cache import Cache, digest
+
+__all__ = ["Latents", "Training"]
+
+# Of the examples' range: a level set needs this share of their values this near to a bound.
+_AT_BOUNDS = 0.8
+_NEAR = 0.1
+
+_log = logging.getLogger(__name__)
+
+
+# An image gives no more crops to learn from than hold this many values.
+_MOST_VALUES = 2**25
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a map gets its VAE."""
+
+    vae: ExampleVAE
+    cache: Cache
+    progress: bool
+
+    def trained(self, examples: Examples, mask: NDArray) -> VAE:
+        most = min(SAMPLES, max(2, _MOST_VALUES // mask.size))
+        fields = np.where(mask, examples.samples(most, mask.shape, np.random.default_rng(0)), np.nan)
+        bar = ProgressBar("Learning the prior", self.progress)
+        key = digest("examples", fields, examples.bounds, self.vae)
+        vae = self.cache.fetch(key, lambda: self.vae.trained(fields, examples.bounds, callbacks=[bar]))
+        assert isinstance(vae, ConvolutionalVAE)
+        own = vae.on(torch.from_numpy(mask[None].copy()))
+        own.losses = vae.losses
+        return own
+
+
+def _fitted(state_map: StateMap, examples: Examples, state: State, training: Training) -> StateMap:
+    """The map with what it needs of one field's examples."""
+    if isinstance(state_map, LevelSetMap):
+        shares = (examples.fields - examples.bounds[0]) / np.ptp(examples.bounds)
+        if (np.minimum(shares, 1 - shares) < _NEAR).sum() < _AT_BOUNDS * shares.count():
+            warn(f"the examples of {examples.name} are not of two values, so a level set does not suit them")
+    if wanted := state_map.wanted_vae("reconstruction"):
+        if not wanted.exact or wanted.network:
+            raise InputError("the VAE of a calibration is that of filter=latent_letkf")
+        state_map = state_map.with_vae(training.trained(examples, state.variables[0].mask))
+    state_map.check(state)
+    return state_map
+
+
+@dataclass(frozen=True)
+class Latents:
+    """A filter's map acts on each field that has examples. The other parameters are standard normal already.
+
+    Attributes:
+        state: Says where the latents lie.
+        prior: Shape (member, latent).
+        decoders: For each parameter, from its latents (1, member, latent) to its part of the parameters' state.
+        vaes: Those that were trained or given.
+    """
+
+    state: State
+    prior: NDArray
+    decoders: dict[str, Callable[[NDArray], NDArray]]
+    vaes: list[Any]
+
+    @classmethod
+    def of(cls, parameters: Parameters, members: int, filter: ETKF, streams: Streams, training: Training) -> "Latents":
+        whole = parameters.state
+        drawn = parameters.drawn(members, streams.child("prior"))
+        if filter.state_map and not parameters.examples:
+            raise InputError("this filter maps fields that have examples, and no parameter has any: use filter=letkf")
+        variables = []
+        parts = []
+        decoders = {}
+        vaes = []
+        for variable in whole.variables:
+            state = State((variable,))
+            values = drawn[None, :, whole.slices[variable.name]]
+            encoded = Encoded(values, state.clamp)
+            if filter.state_map and (examples := parameters.examples.get(variable.name)):
+                state_map = _fitted(filter.state_map, examples, state, training)
+                encoded = state_map.encode(values, state, None, streams.child("map", variable.name))
+            positions = state.positions
+            if encoded.locate and positions is not None:
+                positions = encoded.locate(positions)
+            size = encoded.latents.shape[-1]
+            variables.append(Variable(variable.name, ("latent",), np.ones(size, bool), positions))
+            parts.append(encoded.latents[0])
+            decoders[variable.name] = encoded.decode
+            vaes += [encoded.vae] if encoded.vae else []
+        if not whole.dimensions:  # A local filter needs positions, though all lie nowhere.
+            variables[0] = replace(variables[0], positions=np.full((1, 1), np.nan))
+        frame = whole.frame if whole.dimensions else Frame(1.0, None, np.zeros(1), np.zeros(1))
+        return cls(State(tuple(variables), whole_frame=frame), np.concatenate(parts, 1), decoders, vaes)
+
+    def decoded(self, latents: NDArray) -> NDArray:
+        """From (member, latent) to the parameters' state."""
+        parts = [decode(latents[None, :, self.state.slices[name]])[0] for name, decode in self.decoders.items()]
+        return np.concatenate(parts, 1)
