@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from latentda.config.folder import CALIBRATIONS
+
 __all__ = ["EXAMPLES", "explained_keys", "help_text", "reference_rows"]
 
 EXAMPLES = {
@@ -24,6 +26,14 @@ EXAMPLES = {
         "ensemble=prior.nc observations=obs.csv dry_run=true",
         'state=cice "ensemble=mem*/iced.nc" mesh=grid.nc observations=obs.csv output=posterior',
         'ensemble=forecast.nc filter=enoi "anomalies=history/*.nc" observations=obs.csv output=posterior.nc',
+    ],
+    "calibrate": [
+        "experiment=aquifer",
+        "\"model.command=[./run.sh,'{drag}','{output}']\" parameters=parameters.yaml observations=obs.csv",
+    ],
+    "perturb": [
+        'ensemble=iced.nc state=cice mesh=grid.nc members=12 "noise={aicen:{std:0.1,length:0.5}}" output=members',
+        'ensemble=wind.nc members=12 "noise={u10:{std:2,length:3,time:1d}}" output=forcing',
     ],
     "train": [
         "data=history.nc variables=[ice_conc] bounds=[0,1] output=ice.ckpt",
@@ -94,6 +104,8 @@ def _setting(key: str, value: Any) -> str:
 
 def _options(command: str, folder: Path, chosen: str | None) -> str:
     names = sorted(path.stem for path in folder.glob("*.yaml") if command == "cycle" or path.stem not in _NEED_A_MODEL)
+    if folder.name == "experiment":
+        names = [name for name in names if (name in CALIBRATIONS) == (command == "calibrate")]
     return f"{folder.name}=" + ", ".join(f"[{name}]" if name == chosen else name for name in names)
 
 

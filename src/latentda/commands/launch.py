@@ -24,7 +24,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from latentda.config.folder import config_folder, store_preset
+from latentda.config.folder import CALIBRATIONS, config_folder, store_preset
 from latentda.config.tuning import store_tunings
 from latentda.settings import InputError
 
@@ -206,6 +206,15 @@ def _show_help(command: str, arguments: list[str]) -> None:
     print(help_text(command, config, choices, config_folder()))
 
 
+def _check_experiment(command: str, arguments: list[str]) -> None:
+    """The two commands share one group."""
+    for argument in [argument for argument in arguments if argument.startswith("experiment=")]:
+        for name in argument.partition("=")[2].split(","):
+            wanted = "calibrate" if name in CALIBRATIONS else "cycle"
+            if wanted != command and (config_folder() / "experiment" / f"{name}.yaml").is_file():
+                sys.exit(f"error: experiment={name} is for `latentda {wanted}`")
+
+
 def launch(command: str, arguments: list[str]) -> None:
     """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
     arguments = _for_free_run([_quote_words(re.sub(_DASHED_OVERRIDE, r"\1", argument)) for argument in arguments])
@@ -216,7 +225,8 @@ def launch(command: str, arguments: list[str]) -> None:
         # Hydra first tries a sweep's overrides on the default filter, which may lack the key. The schema checks it.
         arguments = [re.sub(r"^filter\.", "++filter.", argument) for argument in arguments]
     sys.argv = [f"latentda {command}", *(_quote_paths(_own_preset(argument), multirun) for argument in arguments)]
-    if command == "cycle":
+    if command in ("cycle", "calibrate"):
+        _check_experiment(command, arguments)
         store_tunings()
     start = hydra.main(str(config_folder()), command, version_base="1.3")
     if os.environ.get("HYDRA_FULL_ERROR") == "1":

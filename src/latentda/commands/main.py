@@ -1,4 +1,4 @@
-"""`latentda cycle|train|analyse|report`. Nothing slow is imported until a command runs."""
+"""The `latentda` command. Nothing slow is imported until a command runs."""
 
 import sys
 
@@ -7,7 +7,7 @@ from latentda.version import __version__
 
 __all__ = ["main"]
 
-_COMMANDS = ("cycle", "train", "analyse", "report")
+_COMMANDS = ("cycle", "analyse", "calibrate", "perturb", "train", "report")
 _HELP = """\
 Ensemble data assimilation in the latent space of a variational autoencoder.
 
@@ -15,6 +15,8 @@ usage: latentda COMMAND [key=value ...]
 
   cycle     run a filter through a twin experiment, real observations or your own executable
   analyse   update an ensemble of netCDF files with observations
+  calibrate fit a model's parameters to observations
+  perturb   make members from one restart or one forcing file
   train     fit a VAE to a history of fields, to past anomalies, or to past innovations
   report    turn a folder of finished jobs into figures, tables and a page
 
@@ -22,6 +24,7 @@ examples:
   latentda cycle experiment=nongaussian
   latentda cycle experiment=lorenz96 observation.skewness=-12 errors=learn
   latentda analyse ensemble=prior.nc observations=obs.csv output=posterior.nc
+  latentda calibrate experiment=aquifer
   latentda train data=history.nc variables=[ice_conc] bounds=[0,1] output=ice.ckpt
   latentda report runs=outputs
 

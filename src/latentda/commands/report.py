@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
 from latentda.report.page import write_report
-from latentda.report.tables import print_table
+from latentda.report.tables import print_tables
 from latentda.settings import UserPath, settings
 
 __all__ = ["run"]
@@ -34,10 +34,8 @@ def run(config: DictConfig) -> None:
     report = write_report(job.runs)
     for note in report.missing:
         _log.info("Missing: %s", note)
-    if "ranking" in report.tables:
-        print_table(report.tables["ranking"], "Analyses, best first")
-    if "jobs" in report.tables:
-        print_table(report.tables["jobs"], "Cycled jobs, best first")
+    titles = {"ranking": "Analyses, best first", "jobs": "Cycled jobs, best first", "calibrations": "Calibrations"}
+    print_tables({title: report.tables[key] for key, title in titles.items() if key in report.tables})
     with job.logger.start(job.runs, "report", values) as tracker:
         if tracker:
             for key, table in report.tables.items():

@@ -22,7 +22,7 @@ __all__ = ["Tracker", "Tracking"]
 
 _log = logging.getLogger(__name__)
 # Each family of metrics is drawn against its own axis.
-_AXES = {"cycle/*": "cycle/step", "climatology/*": "climatology/epoch"}
+_AXES = {"cycle/*": "cycle/step", "iteration/*": "iteration/step", "climatology/*": "climatology/epoch"}
 
 
 def _overrides() -> list[str]:

@@ -65,6 +65,11 @@ def _unread(keys: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
     yield from _of_filter(keys)
     if "steps" in keys:
         yield from _of_cycle(keys)
+    if "iterations" in keys:
+        yield "a calibration draws a failed member anew", ["model.replace_failed"]
+        yield "a calibration stores every iteration", ["trainer.checkpoint_seconds"]
+        if keys.get("filter.name") != "latent_letkf":
+            yield "this filter trains no VAE", ["vae"]
     if keys.get("tiles.size") is not None:
         yield "tiles.size takes its place", ["tiles.above_mb", "tiles.memory_mb"]
     if kind := keys.get("network.kind"):

@@ -155,6 +155,8 @@ def read_studies(root: Path) -> tuple[list[Study], list[str]]:
             notes.append(f"the job in {path.relative_to(root)} has not finished")
             continue
         try:
+            if "calibration" in load_metrics(folder.metrics):
+                continue
             shared, entries = _read_job(folder)
         except (InputError, KeyError, OSError, RuntimeError) as error:
             notes.append(f"the job in {path.relative_to(root)} could not be read: {error}")

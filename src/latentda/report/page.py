@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from latentda.report import circle_figures, field_figures, score_figures
 from latentda.report.anomaly_figures import by_members, error_against_members
+from latentda.report.calibration import read_calibrations
 from latentda.report.catalogue import Entry, Study, read_studies
 from latentda.report.claims import judge_claims
 from latentda.report.ranking import rank_analyses, rank_jobs
@@ -108,6 +109,34 @@ def _drawings(study: Study) -> dict[str, Drawing]:
     return drawings
 
 
+def _embedded(path: Path, caption: str) -> dict[str, str]:
+    image = base64.b64encode(path.read_bytes()).decode()
+    return {"title": path.stem.replace("_", " "), "caption": caption, "kind": path.suffix[1:], "image": image}
+
+
+def _calibration_sections(root: Path, report: Report) -> list[dict[str, Any]]:
+    sections = []
+    rows = []
+    for job in read_calibrations(root):
+        folder = job["folder"]
+        row = {"filter": job["filter"], "settings": job["settings"], "folder": folder.relative_to(root).as_posix()}
+        rows.append(row | {name: round(score, 4) for name, score in job["calibration"].items()})
+        captions = {folder / "summary.png": "The misfit should fall to about 1, and the points onto the line."}
+        captions[folder / "scalars.png"] = "Each scalar's prior and posterior."
+        captions |= dict.fromkeys(sorted(folder.glob("field_*.png")), "Members of the prior and of the posterior.")
+        sections.append(
+            {
+                "title": " ".join([job["experiment"], job["filter"], job["settings"]]),
+                "health": job["health"],
+                "tables": {title: pd.DataFrame(table).to_dict("records") for title, table in job["tables"].items()},
+                "figures": [_embedded(path, caption) for path, caption in captions.items() if path.is_file()],
+            }
+        )
+    if rows:
+        report.tables["calibrations"] = pd.DataFrame(rows)
+    return sections
+
+
 def _job_pictures(study: Study) -> list[dict[str, str]]:
     """The maps and the animation of the study's first job, and the errors that any job learnt."""
     entry = next(one for one in study.entries if not one.is_baseline)
@@ -120,11 +149,7 @@ def _job_pictures(study: Study) -> list[dict[str, str]]:
                 captions[path] = f"The errors that {own} learnt, at {study.describe(case)}."
             if not one.is_baseline and (path := one.folder / "covariance.png").is_file():
                 captions[path] = f"One point's correlations in {own}, as stored and as moved to the last analysis."
-    return [
-        {"title": path.stem, "caption": caption, "kind": path.suffix[1:]}
-        | {"image": base64.b64encode(path.read_bytes()).decode()}
-        for path, caption in captions.items()
-    ]
+    return [_embedded(path, caption) for path, caption in captions.items()]
 
 
 def _physical_rows(study: Study) -> list[dict[str, str]]:
@@ -156,8 +181,7 @@ def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing
         save_figure(figure, path.with_suffix(".pdf"))
         report.figures.append(path)
         caption = getattr(draw, "func", draw).__doc__ or ""
-        image = base64.b64encode(path.read_bytes()).decode()
-        shown.append({"title": name.replace("_", " "), "caption": caption, "kind": "png", "image": image})
+        shown.append(_embedded(path, caption) | {"title": name.replace("_", " ")})
     return shown
 
 
@@ -204,7 +228,8 @@ def write_report(root: Path) -> Report:
     studies, notes = read_studies(root)
     ranking, more_notes = rank_analyses(root)
     report = Report(root / "report.html", notes + more_notes)
-    if not studies and ranking.empty:
+    calibrations = _calibration_sections(root, report)
+    if not studies and ranking.empty and not calibrations:
         raise InputError("; ".join([f"runs={root} holds no finished job", *report.missing[:1]]))
     sections = []
     for number, study in enumerate(studies, 1):
@@ -230,6 +255,8 @@ def write_report(root: Path) -> Report:
         report.page,
         template.render(
             sections=sections,
+            calibrations=calibrations,
+            compared=report.tables["calibrations"].to_dict("records") if len(calibrations) > 1 else [],
             ranking=ranking.to_dict("records"),
             jobs=jobs.to_dict("records"),
             missing=report.missing,
