@@ -6,4 +6,4 @@ logit_letkf:
 level_set_letkf:
   filter: {localisation: {half_width: 20}}
 latent_letkf:
-  filter: {localisation: {half_width: 28}}
+  filter: {localisation: {half_width: 24}}

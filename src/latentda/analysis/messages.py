@@ -89,6 +89,9 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
     """The variables, their grids and masks, and the unit of distance."""
     _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" if len(fields.paths) > 1 else "")
     for variable in [one for one in survey.state.variables if not split_component(one.name)[1]]:
+        if variable.positions is None:
+            _log.info("  %s: a scalar, which lies nowhere and so takes all observations.", variable.name)
+            continue
         statistics = survey.statistics[variable.name]
         axes = fields.axes[0][variable.name]
         shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from latentda.analysis.summary import MOST_PICTURES, Summary
+from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import TileChanges, changes_path
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.tiles import (
@@ -64,6 +64,8 @@ def why_not_tiled(filter: Filter, state: State) -> str | None:
         return "rotation and a convolution's fine-tuning need the whole state"
     if filter.state_map and filter.state_map.halo() is None:
         return "this state map needs the whole state"
+    if any(variable.positions is None for variable in state.variables):
+        return "a scalar lies in no tile"
     if len({len(variable.cell_shape) for variable in state.variables}) > 1:
         return "the variables mix a mesh with a grid"
     return None
@@ -117,7 +119,7 @@ class Passes:
     tiling: Tiling
     workers: Workers
     store: TileStore
-    pictured: bool
+    pictured: list[str]
     shown: bool
     _solved: list[LocalUpdate] = field(init=False, default_factory=list)
 
@@ -213,7 +215,7 @@ class Passes:
             rounds=self._rounds_in(state, tile, so_far) if so_far else None,
             folder=self.store.changes(index),
             is_last=is_last,
-            pictured=self.pictured and core.names[0] in whole.names[:MOST_PICTURES],
+            pictured=self.pictured,
             created=created.within(tile.entries(whole, tile.core)) if created else None,
             solved=self._solved if tile.variable else None,
         )

@@ -24,9 +24,9 @@ _SIDE = 64
 _SAMPLES_SEEN = 40_000
 _BATCH = 16
 _MOST_EPOCHS = 400
-_CHANNELS = 4
+_CHANNELS = 2
 _WIDTH = 24
-_REFERENCE_STD = 0.3
+_REFERENCE_STD = 0.5
 # A latent site covers this many of the lengths over which the field decorrelates by half.
 _LENGTHS_PER_SITE = 2.0
 _MOST_LEVELS = 4

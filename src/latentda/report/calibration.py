@@ -14,7 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from latentda.report.style import panels, shared_legend, styled
-from latentda.report.tables import save_csv
+from latentda.report.tables import save_csv, shown
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
 from latentda.storage.files import atomic
@@ -89,7 +89,7 @@ class Calibration:
         if not (scalars := self._scalars()).empty:
             some = f", the {_MOST_SCALARS} of {len(scalars)} that changed most" if len(scalars) > _MOST_SCALARS else ""
             tables[f"Scalars{some}"] = scalars[:_MOST_SCALARS]
-        return {title: table.map(_shown) for title, table in tables.items()}
+        return {title: table.map(shown) for title, table in tables.items()}
 
     @styled()
     def plot(self) -> Figure:
@@ -175,10 +175,6 @@ class Calibration:
         for title, table in self.tables().items():
             parts += [f"<p>{html.escape(title)}</p>", table.to_html(index=False, border=0)]
         return f"<div>{''.join(parts)}</div>"
-
-
-def _shown(cell: Any) -> str:
-    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
 
 
 def read_calibrations(root: Path) -> list[dict[str, Any]]:

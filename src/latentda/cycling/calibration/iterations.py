@@ -37,12 +37,12 @@ __all__ = ["CalibrationPropagator", "shares_of"]
 
 _FORMAT = "latentda-iteration"
 # Each iteration takes this many times the share of the one before, so that the first steps are short.
-_GROWTH = 2.2
-_LEAST_FIRST_SHARE = 2e-3
+_GROWTH = 1.5
+_LEAST_FIRST_SHARE = 0.02
 # A misfit is poor above this mean square, in stated errors, and has stalled if two iterations leave this much of it.
 POOR_MISFIT = 9.0
 _STALLED = 0.98
-_LEAST_TAKEN = 0.03
+_LEAST_TAKEN = 0.1
 _COLLAPSED = 0.02
 # A model is as good as linear if it meets the misfit that the last update expected, to this share.
 _LINEAR = 0.02

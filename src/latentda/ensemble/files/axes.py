@@ -46,6 +46,10 @@ class Axes:
         return self.shape(self.cells) or (1,)
 
     @property
+    def is_scalar(self) -> bool:
+        return not (self.cells or self.layers)
+
+    @property
     def field_shape(self) -> tuple[int, ...]:
         return *self.shape(self.layers), *self.cell_shape
 
@@ -65,7 +69,8 @@ class Axes:
     def orient(self, values: NDArray, dims: Sequence[str], index: tuple[Any, ...], order: Sequence[str]) -> NDArray:
         """A view of what `index` read, with axes in this order. A dimension that it lacks gets length 1."""
         kept = [dim for dim, pick in zip(dims, index, strict=True) if isinstance(pick, slice)]
-        values = np.flip(values, tuple(kept.index(dim) for dim in self.flipped if dim in kept))
+        if kept:  # Flipping a scalar would copy it.
+            values = np.flip(values, tuple(kept.index(dim) for dim in self.flipped if dim in kept))
         values = np.transpose(values, [kept.index(dim) for dim in order if dim in kept])
         values = np.expand_dims(values, [place for place, dim in enumerate(order) if dim not in kept])
         return values if self.cells else values[..., None]

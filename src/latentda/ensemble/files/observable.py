@@ -16,7 +16,7 @@ def observation_types(survey: Survey, preset: Preset) -> dict[str, ObservationTy
     """The variables, and those of the preset's quantities whose variables are analysed."""
     state = survey.state
     found = {}
-    for variable in state.variables:
+    for variable in [one for one in state.variables if one.positions is not None]:
         statistics = survey.statistics[variable.name]
         lower, upper = variable.bounds
         scale = statistics.scale

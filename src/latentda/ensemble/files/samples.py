@@ -94,6 +94,9 @@ class FieldFiles:
                     headers = _met(headers or own, own, axes, path, paths[0])
                     all_axes.append(axes)
                     dates.append(read_date(dataset, variables[names[0]], axes[names[0]], path))
+        scalars = [name for name, one in all_axes[0].items() if one.is_scalar]
+        if 0 < len(scalars) < len(names):  # The first variable gives the grid.
+            all_axes = [dict(sorted(axes.items(), key=lambda pair: pair[0] in scalars)) for axes in all_axes]
         if len({(one.variable, components[name]) for name, one in all_axes[0].items()}) < len(names):
             raise InputError(f"variables names one twice: {', '.join(names)}")
         return cls(paths, all_axes, dates, has_ghosts), headers

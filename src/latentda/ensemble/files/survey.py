@@ -1,5 +1,6 @@
 """Read every sample once, and so describe the state: its land, ranges, units and distances."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -267,8 +268,14 @@ def take_survey(
         dims = *axes.layers, *(axes.cells or ("cell",))
         described: dict[str, Any] = {key: getattr(header, key) for key in _FROM_HEADER}
         variables.append(Variable(name, dims, mask, **described))
-    systems = _systems({name: header.grid for name, header in headers.items()})
-    state = _placed(variables, systems, preset)
+    # Beside fields, a scalar lies nowhere.
+    on_cells = [one for one in variables if one.mask.size > 1 or not fields.axes[0][one.name].is_scalar]
+    if not any(one.grid and math.prod(one.grid.shape) > 1 for one in on_cells):
+        on_cells = variables
+    systems = _systems({one.name: headers[one.name].grid for one in on_cells})
+    state = _placed(on_cells, systems, preset)
+    scalars = tuple(one for one in variables if one not in on_cells)
+    state = replace(state, variables=state.variables + scalars)
     check_constraints(state)
     return Survey(state, statistics, systems)
 
