@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-__all__ = ["Streams"]
+__all__ = ["CentredStreams", "Streams"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +70,14 @@ class Streams:
     def integers(self, high: int, *shape: int) -> NDArray:
         """Draws from 0, …, high − 1, shape (replicate, *shape)."""
         return self.draw(lambda generator: generator.integers(high, size=shape))
+
+
+@dataclass(frozen=True, eq=False)
+class CentredStreams(Streams):
+    """Normal draws with a row for each of the `members` sum to 0 over those, and so do not move their mean."""
+
+    members: int = 0
+
+    def normal(self, *shape: int) -> NDArray:
+        draws = super().normal(*shape)
+        return draws - draws.mean(1, keepdims=True) if shape[:1] == (self.members,) else draws

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from latentda.filters.judging import Judge
     from latentda.filters.localisation import Localisation
     from latentda.filters.maps.base import StateMap
+    from latentda.filters.weights import Weights
 
 __all__ = ["Analysis", "AnyFilter", "Criterion", "Filter", "NoDA", "VAERequirement"]
 
@@ -58,6 +59,7 @@ class Analysis:
         tally: What the constraints did in the end.
         is_finite: Whether the filter's own result was, which `Ensemble.completed` finds out.
         judge: Of a Kalman analysis, by the observations that it leaves out.
+        weights: Of a Kalman analysis.
     """
 
     ensemble: Ensemble
@@ -68,6 +70,7 @@ class Analysis:
     is_finite: NDArray | np.bool_ = np.True_
 
     judge: "Judge | None" = None
+    weights: "Weights | None" = None
 
 
 class Filter(ABC):

@@ -39,9 +39,11 @@ class MDAIterations(ABC):
 
     Attributes:
         vae: That of the state map, if it has one and it is at hand.
+        rotated: The latents before and after a random rotation, once there has been one.
     """
 
     vae: Any = None
+    rotated: tuple[NDArray, NDArray] | None = None
 
     @abstractmethod
     def predict(self) -> NDArray:

@@ -16,6 +16,7 @@ from latentda.filters.judging import Judge
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import MappedFilter
 from latentda.filters.mda import ArrayIterations
+from latentda.filters.weights import Weights
 from latentda.memory import Memory
 from latentda.observations.error_models.base import (
     AnalysisContext,
@@ -177,6 +178,7 @@ class ETKF(MappedFilter):
             diagnostics["inflation"] = inflation.factors.mean(1)
         rounds = prior.begin(self, observation, streams, inflation)
         stored = self._begin_stored(observation, streams, inflation)
+        misfits = []
         mapped = None
         blend = None
         for _ in range(self.iterations):
@@ -198,6 +200,7 @@ class ETKF(MappedFilter):
                 judge = replace(judge, gaussians=mapped.gaussians or stated)
                 memory = mapped.memory
             misfit = mapped.misfit(innovations)._replace(blend=blend)
+            misfits.append(misfit)
             rounds.update(misfit)
             if stored:
                 stored.update(misfit)
@@ -207,7 +210,10 @@ class ETKF(MappedFilter):
         if inflation:
             memory = inflation.remembered(memory, lambda: posterior.variance_over(prior))
         diagnostics = analysis.diagnostics | diagnostics
-        return replace(analysis, ensemble=posterior, diagnostics=diagnostics, memory=memory, judge=judge)
+        weights = Weights(observation, self.localisation, misfits, rounds.rotated)
+        return replace(
+            analysis, ensemble=posterior, diagnostics=diagnostics, memory=memory, judge=judge, weights=weights
+        )
 
     @property
     def takes_mean(self) -> bool:

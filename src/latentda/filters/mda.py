@@ -159,6 +159,7 @@ class ArrayIterations(MDAIterations):
             self._scale((inflation - 1) * reached)
         if filter.rotate and self._count > 1:
             rotated = rotate(self.latents[:, own], self._streams)
+            self.rotated = self.latents[:, own], rotated
             self.latents = np.concatenate([rotated, self.latents[:, self._count :]], 1)
         return self._decoded()
 
