@@ -4,6 +4,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -83,17 +84,23 @@ class StateFunction:
             parameters = {}
         self.extras = {name for name in list(parameters)[1:] if name in ("t", "rng")}
         self.required = {name for name in self.extras if parameters[name].default is inspect.Parameter.empty}
-        self._style: _Style | None = None
+        self._styles: list[_Style] = []
+
+    def with_keywords(self, values: dict[str, float]) -> "StateFunction":
+        """The way of calling it is found only once."""
+        bound = StateFunction(partial(self.function, **values), self.role, self.vectorised)
+        bound._styles = self._styles
+        return bound
 
     def __call__(
         self, states: NDArray, t: int | None = 0, rng: np.random.Generator | None = None, state_axes: int = 1
     ) -> NDArray:
         """Map (*, *state) to (*, *result), where the state has `state_axes` axes and a result at least one."""
         rows = states.reshape(-1, *states.shape[-state_axes:])
-        if self._style is None:
-            self._style = self._find_style(rows, t)
+        if not self._styles:
+            self._styles.append(self._find_style(rows, t))
         try:
-            result = self._evaluate(rows, self._style, t=t, rng=rng)
+            result = self._evaluate(rows, self._styles[0], t=t, rng=rng)
         except Exception as error:
             raise InputError(f"the {self.role} failed: {error!r}") from error
         return result.reshape(*states.shape[:-state_axes], *result.shape[1:] or (1,))

@@ -1,10 +1,14 @@
 """What a twin experiment needs from a model."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from latentda.randomness import Streams
+from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
 
@@ -27,6 +31,30 @@ class Model(ABC):
         for t in range(start, stop):
             states = self.advance(states, t, streams)
         return states
+
+    def with_parameters(self, values: dict[str, float]) -> "Model":
+        """A copy with other values of some of its settings."""
+        model: Any = self
+        known = [name for name in getattr(model, "__dataclass_fields__", ()) if isinstance(getattr(model, name), float)]
+        if unknown := [name for name in values if name not in known]:
+            raise InputError(f"the model has no parameter {unknown[0]}; it has {', '.join(known) or 'none'}")
+        return replace(model, **values)
+
+    def run_each(
+        self, states: NDArray, start: int, stop: int, streams: Streams, parameters: dict[str, NDArray]
+    ) -> NDArray:
+        """`run`, with each member's own value (replicate, member) of some parameters."""
+        result = np.empty_like(states)
+        for row, member in np.ndindex(*states.shape[:2]):
+            model = self.with_parameters({name: float(values[row, member]) for name, values in parameters.items()})
+            own = streams.take(np.array([row])).child("member", start, member)
+            result[row, member] = model.run(states[row, member][None, None], start, stop, own)
+        return result
+
+    @property
+    def ice(self) -> tuple[str, str] | None:
+        """If it is of sea ice: its fields of concentration, and of volume for each unit of area."""
+        return None
 
     def climate(self) -> "Model":
         """The model that makes the climatology."""

@@ -1,5 +1,7 @@
 """A model made from the user's own function."""
 
+import copy
+import inspect
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Annotated, Any
@@ -26,7 +28,8 @@ class FunctionModel(Model):
 
     Attributes:
         step: Maps one state to the next, on NumPy arrays or tensors. It may also take `t`, the step number,
-            and `rng`, a seeded NumPy generator for its own noise.
+            and `rng`, a seeded NumPy generator for its own noise. Any `parameters` of a run are its keywords too,
+            and a twin's truth has their defaults.
         initial: `initial(rng)` draws one initial state from a NumPy generator.
         noise: Standard deviation of the Gaussian noise added to every variable at every step.
         names: One name per entry of a vector, or per field, to score each apart.
@@ -99,6 +102,16 @@ class FunctionModel(Model):
             raise InputError(f"the model's step function turned shape {before} into {after}")
         result = self.layout.flatten(result)
         return result + self.noise * streams.normal(*states.shape[1:]) if self.noise else result
+
+    def with_parameters(self, values: dict[str, float]) -> "FunctionModel":
+        """It shares what is known of the state."""
+        try:
+            inspect.signature(self.step).bind_partial(**values)
+        except TypeError as error:
+            raise InputError(f"the model's step function must take each parameter as a keyword: {error}") from None
+        model = copy.copy(self)
+        vars(model).update(layout=self.layout, _step=self._step.with_keywords(values))
+        return model
 
     def variables(self, states: NDArray) -> dict[str, NDArray]:
         return {name: states[..., index] for index, name in enumerate(self.names)}

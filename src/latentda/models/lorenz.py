@@ -1,5 +1,6 @@
 """The Lorenz (1963) and Lorenz (1996) systems, stepped by fourth-order Runge-Kutta."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Annotated
@@ -74,6 +75,14 @@ class Lorenz96(Model):
 
     def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
         return _runge_kutta(self._tendency, states, self.dt)
+
+    def run_each(
+        self, states: NDArray, start: int, stop: int, streams: Streams, parameters: dict[str, NDArray]
+    ) -> NDArray:
+        """All members at once, as the tendency broadcasts over them."""
+        model = copy.copy(self)
+        vars(model).update(parameters)
+        return model.run(states, start, stop, streams)
 
     def _tendency(self, x: NDArray) -> NDArray:
         ring = np.concatenate([x[-2:], x, x[:1]])

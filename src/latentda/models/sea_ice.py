@@ -145,6 +145,11 @@ class SeaIce(Model):
     def compared(self) -> list[str]:
         return [name for name in self.state.names if not name.startswith("wind")]
 
+    @property
+    def ice(self) -> tuple[str, str]:
+        concentration, volume, *_ = self.state.names
+        return concentration, volume
+
     @cached_property
     def _correlation_root(self) -> NDArray:
         """B (n, rank) with B Bᵀ = exp(−s² / L²) along one axis. The two axes multiply."""
