@@ -11,9 +11,11 @@ import pandas as pd
 from latentda.analysis.preparing import PriorFiles
 from latentda.analysis.request import DIAGNOSTICS, ERRORS_FIGURE, MAP, Destination, Request
 from latentda.analysis.summary import Summary
+from latentda.analysis.trace import Trace
 from latentda.ensemble.files.increments import write_increment
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
+from latentda.filters.weights import Weights
 from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.report.diagnostics import diagnostic_columns, write_diagnostics
@@ -40,6 +42,7 @@ class Analysed:
         scores: Of the `prior`, the `posterior` and any baselines, on the rows that verify.
         summary: None if nothing was assimilated.
         learnt: Of the errors.
+        weights, trace: For a cycled run.
     """
 
     request: Request
@@ -52,6 +55,8 @@ class Analysed:
     summary: Summary | None = None
 
     learnt: "xr.Dataset | None" = None
+    weights: Weights | None = None
+    trace: Trace | None = None
 
     @property
     def withheld(self) -> dict[str, dict[str, dict[str, Any]]]:
@@ -82,7 +87,7 @@ class Analysed:
     def figure(self) -> "Figure":
         from latentda.report.analysis import draw_analysis
 
-        if self.summary is None or not self.summary.pictures:
+        if self.summary is None or not self.summary.pictures or not self.request.settings.map:
             raise InputError("there is no map of a dry run, of map=false, or of an analysis with no usable observation")
         return draw_analysis(self.feedback, self.summary.pictures, len(self.files.fields))
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Problem, Screening
 from latentda.analysis.asynchronous import at_own_times
@@ -28,6 +29,7 @@ from latentda.analysis.prior import (
 from latentda.analysis.remembering import for_state
 from latentda.analysis.request import AnalysisSettings, Request
 from latentda.analysis.static_covariance import supplied
+from latentda.analysis.summary import pictured_names
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.observable import observation_types
@@ -35,7 +37,7 @@ from latentda.ensemble.files.posterior import Writing
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage
-from latentda.ensemble.files.survey import Survey, gather, take_survey
+from latentda.ensemble.files.survey import Survey, gather, read_sample, take_survey
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Filter, NoDA
 from latentda.filters.ensemble import Ensemble
@@ -47,12 +49,13 @@ from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target
 from latentda.observations.placing.rows import observed_names, place
 from latentda.observations.readers.formats import Source
-from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.options import ReadingOptions, TimeSpan
 from latentda.observations.readers.records import Records
 from latentda.observations.screening import thinned, withheld_share
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
+from latentda.verification.ice import Ice
 from latentda.version import __version__
 
 __all__ = ["PriorFiles", "analysed_variables", "baseline_settings", "pose", "read_checkpoint"]
@@ -140,40 +143,59 @@ def _identity(request: Request) -> dict[str, object]:
 
 @dataclass(frozen=True)
 class PriorFiles:
-    """The members' files, and what they were found to hold."""
+    """The members' files, and what they were found to hold.
+
+    Attributes:
+        placed: The observations as they lie on the state, before any got a stored H(x).
+        pictured: The variables of which the analysis is to keep a picture.
+    """
 
     fields: FieldFiles
     survey: Survey
     preset: Preset
+    placed: Feedback
+    pictured: list[str]
 
     @property
     def writing(self) -> Writing:
         bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
         return Writing(bounds, self.survey.stand_ins, self.preset, self.fields.has_ghosts)
 
+    def predicted(self, paths: list[Path], rows: NDArray, within: list[list[Path]], window: TimeSpan) -> NDArray:
+        """H(x) (member, row) of other members of the same state, which are read one at a time."""
+        like = {name: axes.cells for name, axes in self.fields.axes[0].items()}
+        fields, _ = FieldFiles.open(paths, self.fields.names, self.preset, ["member"], like)
+        feedback = self.placed.take(rows)
+        if within:
+            feedback = at_own_times(feedback, within, window, fields, self.survey, self.preset)
+        operator = ratios_of(feedback.observations).on(self.survey.state.unmasked_indices())
+        states = (np.nan_to_num(read_sample(fields, self.survey, member)) for member in range(len(fields)))
+        return feedback.observations.plus_stored(np.array([list(map(operator, states))]))[0]
 
-def _feedback(request: Request, files: list[Records], prior: PriorFiles, layers: OwnLayers, filter: Filter) -> Feedback:
-    """With all that needs no forecast."""
+
+def _feedback(
+    request: Request, files: list[Records], fields: FieldFiles, preset: Preset, layers: OwnLayers, filter: Filter
+) -> tuple[Feedback, Feedback]:
+    """As the rows are placed, and then with all that needs no forecast."""
     keys = request.settings
-    members = len(prior.fields)
     for records in files:
-        if records.predicted is not None and records.predicted.shape[1] != members:
+        if records.predicted is not None and records.predicted.shape[1] != len(fields):
             raise InputError(
-                f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {members}"
+                f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {len(fields)}"
             )
-    survey = prior.survey
+    survey = layers.survey
     salinities = {name: one.typical for name, one in survey.statistics.items() if one.typical is not None}
-    known = observation_types(survey, prior.preset), prior.preset.types or {}, salinities, bool(request.within)
+    known = observation_types(survey, preset), preset.types or {}, salinities, bool(request.within)
     sources = request.sources if files else [Source(Path(), ReadingOptions())]
 
     def place_on(state: State) -> Feedback:
         return place(files or [Records.none(Path("no file"))], sources, Target(state, *known))
 
-    feedback = place_on(survey.state)
+    feedback = placed = place_on(survey.state)
     if request.within and request.window:
-        feedback = at_own_times(feedback, request.within, request.window, prior.fields, survey, prior.preset)
+        feedback = at_own_times(feedback, request.within, request.window, fields, survey, preset)
     feedback = layers.applied(feedback, place_on, filter.takes_stored())
-    return withheld_share(thinned(feedback), keys.withhold, keys.seed, is_cycled=request.window is not None)
+    return placed, withheld_share(thinned(feedback), keys.withhold, keys.seed, is_cycled=request.window is not None)
 
 
 def pose(
@@ -220,13 +242,15 @@ def pose(
         deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
     tell_state(fields, survey, "members", filter.localisation)
     tell_members(fields, survey, filter.extra is not None or isinstance(filter, NoDA))
-    prior_files = PriorFiles(fields, survey, preset)
-    feedback = _feedback(request, files, prior_files, layers, filter)
+    placed, feedback = _feedback(request, files, fields, preset, layers, filter)
+    ice = Ice.of(state, observation_types(survey, preset)) if request.window else None
+    pictured = pictured_names(state, ice) if keys.map or request.window else []
+    prior_files = PriorFiles(fields, survey, preset, placed, pictured)
     operator = ratios_of(feedback.observations)
     prior: Ensemble
     if in_tiles and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
-        work = unpacked or InPlace(fields), keys.tiles, workers, store, keys.map, request.progress
+        work = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
         prior = InPieces(state, Passes(survey, filter, operator, memory, *work))
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)

@@ -1,6 +1,7 @@
 """What an analysis did to a state or to a tile of it, in a form that tiles can add up."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,10 +13,11 @@ from latentda.settings import warn
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.polynomials import THROUGHOUT, split_component
+from latentda.verification.ice import Ice
 
-__all__ = ["MOST_PICTURES", "Summary"]
+__all__ = ["Summary", "picture", "pictured_names"]
 
-MOST_PICTURES = 4
+_MOST_PICTURES = 4
 _WHOLES = (1, 100)
 _ROUNDING = 1e-6
 
@@ -38,7 +40,13 @@ def _layer_sums(state: State, members: NDArray, name: str, axes: int) -> NDArray
     return sums
 
 
-def _picture(state: State, prior: NDArray, posterior: NDArray, name: str) -> NDArray:
+def pictured_names(state: State, ice: Ice | None) -> list[str]:
+    """The first few fields, and those that the scores of sea ice need."""
+    fields = [one.name for one in state.variables if one.positions is not None and not split_component(one.name)[1]]
+    return list(dict.fromkeys([*fields[:_MOST_PICTURES], *((*ice.concentration, *ice.volume) if ice else ())]))
+
+
+def picture(state: State, prior: NDArray, posterior: NDArray, name: str) -> NDArray:
     """The prior mean, posterior mean and posterior spread of the mean over layers, shape (3, *cells)."""
     variable = state[name]
     layers = variable.mask.reshape(-1, *variable.cell_shape).sum(0)
@@ -80,7 +88,7 @@ class Summary:
     pictures: dict[str, NDArray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, state: State, prior: NDArray, posterior: NDArray, tally: Tally, pictured: bool) -> "Summary":
+    def of(cls, state: State, prior: NDArray, posterior: NDArray, tally: Tally, pictured: Sequence[str]) -> "Summary":
         summary = cls(tally)
         if state.constraints:
             constrain(prior[:1], state, summary.invalid)
@@ -90,8 +98,7 @@ class Summary:
             is_shares = axes and not state.constraints and prior[:, state.slices[name]].max() <= 1
             sums = [_layer_sums(state, one, name, axes).max() if is_shares else np.inf for one in (prior, posterior)]
             summary.extremes[name] = np.array([-float(values.min()), float(values.max()), *sums])
-        if pictured:
-            summary.pictures = {name: _picture(state, prior, posterior, name) for name in state.names[:MOST_PICTURES]}
+        summary.pictures = {name: picture(state, prior, posterior, name) for name in pictured if name in state.names}
         return summary
 
     def add(self, part: "Summary", state: State, window: tuple[slice, ...]) -> None:
@@ -99,10 +106,10 @@ class Summary:
         self.tally.merge(part.tally)
         self.invalid.merge(part.invalid)
         self.extremes |= {name: np.maximum(one, self.extremes.get(name, one)) for name, one in part.extremes.items()}
-        for name, picture in part.pictures.items():
+        for name, values in part.pictures.items():
             if name not in self.pictures:
                 self.pictures[name] = np.full((3, *state[name].cell_shape), np.nan, np.float32)
-            self.pictures[name][:, *window] = picture
+            self.pictures[name][:, *window] = values
 
     def warn(self, survey: Survey) -> None:
         """Of a prior that breaks the constraints, and of a posterior that leaves a range which the prior kept."""

@@ -152,7 +152,7 @@ class TileJob:
     rounds: TileRounds | None
     folder: Path
     is_last: bool
-    pictured: bool
+    pictured: list[str]
     created: Created | None
     solved: list[LocalUpdate] | None
 

@@ -6,21 +6,28 @@ import tempfile
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from latentda.analysis.analysed import Analysed
 from latentda.analysis.assimilation import Outcome, Problem, screen, solve
+from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_observations, tell_times
 from latentda.analysis.preparing import PriorFiles, analysed_variables, baseline_settings, pose, read_checkpoint
 from latentda.analysis.remembering import with_others
 from latentda.analysis.request import Destination, Request
+from latentda.analysis.trace import Trace
 from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
+from latentda.arrays import quietly
 from latentda.ensemble.files.joining import TILE, split_changes
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.solvers.choice import only_analysis
+from latentda.filters.weights import Weights, without_inflation
 from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE
 from latentda.observations.readers.formats import read_sources
@@ -30,7 +37,7 @@ from latentda.storage.memory import SUFFIX as MEMORY_SUFFIX
 from latentda.storage.memory import save_memory
 from latentda.verification.scorer import Scores, score_observations
 
-__all__ = ["analyse_files"]
+__all__ = ["analyse_files", "replay_files"]
 
 _log = logging.getLogger(__name__)
 
@@ -66,11 +73,15 @@ def _tell(request: Request, problem: Problem, prior: PriorFiles, files: list[Rec
         _log.warning("Skewed errors are biased, and this filter ignores that: add filter.debias=true.")
 
 
+def _scored_rows(request: Request, problem: Problem) -> NDArray:
+    """Those that verify. A cycled run with none scores those that it assimilates."""
+    return problem.feedback.having(*(ASSIMILATED if request.date is not None and not request.verifies else SET_ASIDE))
+
+
 def _scores(request: Request, outcome: Outcome) -> Scores:
-    """On the rows that verify. A cycled run with none scores those that it assimilates."""
+
     problem = outcome.problem
-    scored = ASSIMILATED if request.date is not None and not request.verifies else SET_ASIDE
-    observation = problem.feedback.observations.take(problem.feedback.having(*scored))
+    observation = problem.feedback.observations.take(_scored_rows(request, problem))
     members = sum(problem.prior.shape[1:])
     streams = problem.streams.child("withheld")
     stages = {"prior": problem.prior, "posterior": outcome.posterior}
@@ -107,7 +118,7 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
             _log.info("The extra anomalies have the weight %.3g.", statistics["extra_weight"])
         if "half_width" in statistics:
             _log.info("The half-width that best predicts the rows left out is %.4g.", statistics["half_width"])
-        changed = Changed.of(outcome, request.settings.map)
+        changed = Changed.of(outcome, prior.pictured)
         summary = changed.summary
         summary.warn(prior.survey)
         _write(request, prior, changed, stage, request.progress and in_pieces)
@@ -117,7 +128,11 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
     memory = replace(memory, metres=prior.survey.metres, correlation=problem.filter.correlation)
     scores = _scores(request, outcome)
     learnt = problem.filter.learnt(memory)
-    return Analysed(request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary, learnt)
+    analysed = Analysed(request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary, learnt)
+    if request.window is None:
+        return analysed
+    trace = Trace.of(outcome, _scored_rows(request, problem), summary.pictures if summary else {})
+    return replace(analysed, weights=outcome.analysis.weights, trace=trace)
 
 
 def _baseline_scores(request: Request, stage: Stage, workers: Workers) -> Scores:
@@ -180,3 +195,20 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
         analysed = replace(analysed, scores=analysed.scores | baselines)
         analysed.write(stage, destination)
         return analysed
+
+
+def replay_files(request: Request, stored: dict[str, Any], destination: Destination, workers: Workers) -> Scores:
+    """Apply the `stored` weights of a later analysis to its variables. The request's observations only score that."""
+    keys = request.settings
+    assert isinstance(keys.filter, ETKF)
+    filter = replace(without_inflation(keys.filter), localisation=Weights.localisation_of(stored))
+    request = replace(request, settings=replace(keys, filter=filter, errors=ErrorChoice(), anomalies=None))
+    with request.staged(request.outputs(destination)) as stage:
+        whole = request.joined(stage.scratch / "joined")
+        problem, prior = pose(whole, request.records or [], stored["names"], read_checkpoint(keys), stage, workers)
+        problem = screen(replace(problem, screening=problem.screening._replace(creation=None), is_alone=False))
+        assert isinstance(problem.filter, ETKF)
+        weights = Weights.of_plain(stored, problem.prior.state)
+        outcome = Outcome(problem, quietly(weights.applied)(problem.filter, problem.prior, problem.streams))
+        _write(request, prior, Changed.of(outcome, []), stage, shown=False)
+        return _scores(request, outcome)

@@ -24,7 +24,7 @@ from latentda.ensemble.files.unpacked import Unpacked
 from latentda.netcdf.files import opened
 from latentda.settings import warn
 
-__all__ = ["Changed", "write_members"]
+__all__ = ["Changed", "warn_of_cut", "write_members"]
 
 
 class Changed(NamedTuple):
@@ -35,7 +35,7 @@ class Changed(NamedTuple):
     workers: Workers
 
     @classmethod
-    def of(cls, outcome: Outcome, pictured: bool) -> "Changed":
+    def of(cls, outcome: Outcome, pictured: list[str]) -> "Changed":
         state = outcome.prior.state
         if isinstance(outcome.posterior, InPieces):
             last = outcome.posterior.last
@@ -79,7 +79,10 @@ def write_members(files: PriorFiles, targets: list[Path], changed: Changed, show
     with opened(files.fields.paths[0]) as dataset:
         if unknown := ", ".join(unknown_tracers(dataset, files.fields.axes[0], files.preset)):
             warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
-    cut = sum(tracked("Writing", _written(files, targets, changed), len(targets), shown), Counter[str]())
+    warn_of_cut(sum(tracked("Writing", _written(files, targets, changed), len(targets), shown), Counter[str]()))
+
+
+def warn_of_cut(cut: Counter[str]) -> None:
     for name, count in cut.items():
         warn(
             f"{count:,} values of {name} do not fit its packing or valid range, and were written as the nearest "

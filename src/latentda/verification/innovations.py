@@ -1,6 +1,6 @@
 """Judge a forecast by the observations alone, and say plainly when a filter has gone wrong."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,10 @@ from latentda.settings import warn
 __all__ = [
     "HALF_WIDTH_REMEDY",
     "WORSE_REMEDY",
+    "findings_of_run",
     "innovation_statistics",
     "statistics_of",
     "warn_of_analysis",
-    "warn_of_run",
 ]
 
 # χ² per observation is 1 for a sound filter. One analysis may reach 25 / √p, which is five deviations for p = 1.
@@ -90,48 +90,48 @@ def _late_median(series: NDArray) -> NDArray:
     return np.where(late.count(1) >= _FEWEST_CYCLES, np.ma.median(late, 1).filled(np.nan), np.nan)
 
 
-def _warn_of_residuals(series: Mapping[str, NDArray]) -> None:
+def _findings_of_residuals(series: Mapping[str, NDArray]) -> Iterator[str]:
     """Of the analyses of all replicates together."""
     ratios, checks, widths = (
         np.ma.masked_invalid(series.get(name, np.zeros(0))).compressed()
         for name in ("residual_ratio", "half_width_ratio", "best_half_width")
     )
     if len(ratios) >= _FEWEST_CYCLES and (ratio := np.median(ratios)) > _WORSE_RATIO:
-        warn(
+        yield (
             f"the analyses predict the observations that they leave out {ratio - 1:.0%} worse than the forecasts do: "
             f"{WORSE_REMEDY}"
         )
     if len(checks) >= _FEWEST_CHECKS and (ratio := np.median(checks)) > _HALF_WIDTH_RATIO:
-        warn(
+        yield (
             f"a half-width of {np.median(widths):.3g} predicts the observations that are left out {1 - 1 / ratio:.0%} "
             f"better than the one in use: {HALF_WIDTH_REMEDY}"
         )
 
 
-def warn_of_run(series: Mapping[str, NDArray], error_over_spread: NDArray | None) -> None:
-    """The same warnings for a cycled run, from series (replicate, time). A twin also knows its true error."""
+def findings_of_run(series: Mapping[str, NDArray], error_over_spread: NDArray | None) -> Iterator[str]:
+    """The same for a cycled run, from series (replicate, time). A twin also knows its true error."""
     if "chi_squared" not in series:
         return
-    _warn_of_residuals(series)
+    yield from _findings_of_residuals(series)
     lost = _late_median(series["chi_squared"]) > _LOST_CHI_SQUARED
     if error_over_spread is not None:
         lost |= _late_median(error_over_spread) > _LOST_ERROR_OVER_SPREAD
     if lost.any():
-        warn(
+        yield (
             f"the filter lost the truth in {lost.sum()} of {len(lost)} replicates, whose errors are far beyond their "
             f"spread: {_LOST_REMEDY}"
         )
     if "tempering" in series:
         share = (series["tempering"] < 1).sum() / np.isfinite(series["tempering"]).sum()
         if share > _TEMPERED_SHARE:
-            warn(
+            yield (
                 f"the likelihood was tempered in {share:.0%} of the analyses, so the observations count for less "
                 f"than they should: {_TEMPERED_REMEDY}"
             )
     if "reconstruction_ratio" in series:
         ratios = np.ma.median(np.ma.masked_invalid(series["reconstruction_ratio"]), 1).filled(0)
         if (ratios > 1).any():
-            warn(
+            yield (
                 f"the VAE's reconstruction error exceeds the ensemble's spread in {(ratios > 1).sum()} of "
                 f"{len(ratios)} replicates: {_BLURRED_REMEDY}"
             )

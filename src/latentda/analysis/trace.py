@@ -1,0 +1,75 @@
+"""What a cycled run needs to know of an analysis beyond its posterior, whether that is in memory or in files."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.analysis.assimilation import Outcome
+from latentda.filters.solvers.transform import anomalies
+from latentda.observations.feedback import ASSIMILATED, Feedback
+from latentda.observations.observation_set import ObservationSet
+from latentda.verification.impact import Pulls, verifying_rows
+
+__all__ = ["Trace"]
+
+
+def _pulls(outcome: Outcome) -> Pulls | None:
+    """None unless the members alone made the update, from rows whose errors are independent."""
+    analysis = outcome.analysis
+    observation = outcome.problem.observation
+    is_whitened = outcome.problem.filter.correlation is not None or observation.error.root.ndim == 2
+    if (
+        analysis.judge is None
+        or outcome.posterior.blend
+        or is_whitened
+        or not np.isfinite(observation.error.root).all()
+    ):
+        return None
+    _, equivalent, precision, units = analysis.judge.gaussians
+    spread = anomalies(outcome.posterior.predict(observation)[0])
+    members = spread * precision[0] * equivalent[0] / np.broadcast_to(units, observation.count) / (len(spread) - 1)
+    localisation = analysis.judge.localisation
+    half_widths = localisation.widths(observation) if localisation else np.full(observation.count, np.inf)
+    positions = np.zeros((observation.count, 0)) if observation.positions is None else observation.positions
+    feedback = outcome.problem.feedback
+    cells = feedback["cell"][feedback.having(*ASSIMILATED)]
+    if (groups := outcome.problem.groups) is not None:
+        cells = cells[np.unique(groups, return_index=True)[1]]
+    instruments = observation.by_instrument()
+    codes = np.zeros(observation.count, np.int64)
+    for code, rows in enumerate(instruments.values()):
+        codes[rows] = code
+    return Pulls(members.astype(np.float32), positions, half_widths, np.array(list(instruments))[codes], cells)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Of the first replicate.
+
+    Attributes:
+        feedback: With the residuals' influences.
+        scored: The rows that verify.
+        verifying, predicted: Some of those, and the prior's H(x) of them, shape (member, row).
+        means: The ensemble mean of some fields before and after, summed over their layers, shape (2, y, x).
+    """
+
+    feedback: Feedback
+    scored: NDArray
+    pulls: Pulls | None
+    verifying: ObservationSet
+    predicted: NDArray
+    means: dict[str, NDArray]
+
+    @classmethod
+    def of(cls, outcome: Outcome, scored: NDArray, pictures: dict[str, NDArray]) -> "Trace":
+        state = outcome.prior.state
+        feedback = outcome.feedback
+        verifying = feedback.observations.take(verifying_rows(scored, outcome.problem.observation.count))
+        members = outcome.prior.shape[1]
+        predicted = outcome.prior.predict(verifying)[0, :members] if len(scored) else np.zeros((members, 0))
+        means = {}
+        for name, picture in pictures.items():
+            if len(cells := state[name].cell_shape) == 2:
+                means[name] = picture[:2].astype(np.float64) * state[name].mask.reshape(-1, *cells).sum(0)
+        return cls(feedback, scored, _pulls(outcome), verifying, predicted, means)
