@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from latentda.netcdf.files import read_values
 from latentda.settings import InputError
 
-__all__ = ["calendar_of", "from_calendar", "holds_times", "read_times", "restart_date"]
+__all__ = ["calendar_of", "duration_of", "from_calendar", "holds_times", "read_times", "restart_date"]
 
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 # Leap seconds are ignored, as they move no observation to another window.
@@ -101,3 +101,10 @@ def restart_date(dataset: Any) -> np.datetime64 | None:
         return None
     year, month, day, seconds = (int(part) for part in parts)
     return _as_date(year, month, 86400 * (day - 1) + seconds) if 0 <= year < 10_000 and 1 <= month <= 12 else None
+
+
+def duration_of(text: str | None) -> tuple[float, bool]:
+    """Of a text such as `6h` or `1mo`: its seconds or its months, and whether it is in months. 0 for any other text."""
+    seconds = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+    found = re.fullmatch(r"(\d+\.?\d*)\s*(s|min|h|d|mo)", str(text).lower())
+    return (float(found[1]) * seconds.get(found[2], 1), found[2] == "mo") if found else (0.0, False)

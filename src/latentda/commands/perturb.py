@@ -1,0 +1,162 @@
+"""`latentda perturb`: members from one restart, or from one forcing file."""
+
+import glob
+import logging
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from omegaconf import DictConfig
+
+from latentda.analysis.messages import tell_state
+from latentda.analysis.prior import bounded, choose_variables, fitting_preset
+from latentda.analysis.writing import warn_of_cut
+from latentda.config.building import build, resolve
+from latentda.ensemble.files.anomalies import AnomalyFiles, DatedSamples
+from latentda.ensemble.files.joining import by_member, join_files, split_changes
+from latentda.ensemble.files.posterior import Writing
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.staging import Outputs
+from latentda.ensemble.files.survey import Survey, take_survey
+from latentda.ensemble.perturbing import Noise, Perturbation
+from latentda.filters.base import NoDA
+from latentda.netcdf.files import find_files
+from latentda.randomness import Streams
+from latentda.report.innovations import constraint_table
+from latentda.report.tables import print_table
+from latentda.settings import InputError, Label, Names, Seed, UserPath, settings, warn, whole
+from latentda.state.enforcing import Tally
+from latentda.storage.files import check_outputs
+
+__all__ = ["run"]
+
+_log = logging.getLogger(__name__)
+
+
+@settings
+class PerturbJob:
+    """The schema of `conf/perturb.yaml`.
+
+    Attributes:
+        ensemble: The one restart or forcing file; or a pattern for the files of one member.
+        members: How many to make.
+        noise: By variable, such as `{aicen:{std:0.1,length:0.5}}`; see docs/forecasts.md#members-from-one-restart.
+        anomalies: Files of past ensembles or of a history. Each member gets one of their anomalies.
+        variables: Those that take the anomalies and keep the constraints. By default they are the preset's.
+        output, overwrite: The folder of `mem000/`, `mem001/` and so on. It replaces another only on request.
+        bounds, mesh, mask: As for `analyse`.
+        seed: The root of all random streams.
+    """
+
+    ensemble: Names
+    members: Annotated[int, whole(2, 10**4)]
+    noise: dict[str, Noise] | None
+    anomalies: Names | None
+    variables: Names | None
+    output: UserPath
+    overwrite: bool
+    state: Preset
+    bounds: Any
+    mesh: Label | None
+    mask: Label | None
+    seed: Seed
+
+
+def _anomalies(job: PerturbJob, survey: Survey, preset: Preset, scratch: Path, streams: Streams) -> NDArray | None:
+    if not job.anomalies:
+        return None
+
+    def choose(available: int, most: int) -> NDArray:
+        return np.sort(streams.child("anomalies").generators[0].permutation(available)[:most])
+
+    scratch.mkdir(parents=True, exist_ok=True)
+    drawn = AnomalyFiles(find_files(job.anomalies), survey, preset).pool(scratch, job.members, choose=choose).read()
+    if len(drawn) < job.members:
+        raise InputError(f"anomalies holds {len(drawn)} samples, too few for {job.members} members")
+    return drawn - drawn.mean(0)
+
+
+def _seconds(fields: FieldFiles, survey: Survey, preset: Preset) -> NDArray:
+    dates = DatedSamples(fields.paths, survey, preset).dates
+    if len(dates) < 2 or np.isnat(dates).any():
+        raise InputError(f"noise with a time needs several times with dates, which {fields.paths[0]} does not hold")
+    return (dates - dates.min()) / np.timedelta64(1, "s")
+
+
+def _perturbation(job: PerturbJob, path: Path, scratch: Path) -> tuple[Perturbation, Writing]:
+    noise = job.noise or {}
+    preset = job.state.overridden(bounds=job.bounds, mesh=job.mesh, mask=job.mask)
+    usual = job.variables or (choose_variables(path, preset, ()) if preset.variables else [])
+    if not (names := list(dict.fromkeys([*usual, *noise]))):
+        raise InputError("say which variables take the anomalies: give variables=[...], or a preset such as state=cice")
+    preset = fitting_preset(preset, names)
+    is_forcing = any(one.time for one in noise.values())
+    fields, headers = FieldFiles.open([path], names, preset, ["member", "time"] if is_forcing else ["member"])
+    if len(fields) > 1 and not is_forcing:
+        raise InputError(f"{path} holds {len(fields)} members already: give one")
+    survey = bounded(take_survey(fields, headers, preset), preset, None, NoDA(), path)
+    state = survey.state
+    tell_state(fields, survey, "times" if is_forcing else "state")
+    for name, one in noise.items():
+        if one.length is None:
+            _log.info("The noise of %s has no length, so it is the same in every cell.", name)
+        elif (
+            one.length < state.frame.spacing / 4
+            or one.length > 10 * np.linalg.norm(state.frame.high - state.frame.low) > 0
+        ):
+            warn(
+                f"noise.{name}.length is {one.length:g}, and the cells are {state.frame.spacing:.4g} apart: "
+                "is that meant?"
+            )
+    streams = Streams.grid(job.seed).child("perturb")
+    seconds = _seconds(fields, survey, preset) if is_forcing else np.zeros(1)
+    anomalies = _anomalies(job, survey, preset, scratch, streams)
+    writing = Writing({one.name: one.bounds for one in state.variables}, survey.stand_ins, preset, fields.has_ghosts)
+    return Perturbation(fields, survey, noise, job.members, seconds, anomalies, streams), writing
+
+
+def run(config: DictConfig) -> None:
+    """Nothing appears under the output's name until all members are whole."""
+    job = build(PerturbJob, resolve(config))
+    if not job.noise and not job.anomalies:
+        raise InputError('give "noise={NAME:{std:0.1,length:5}}", or anomalies=FILES')
+    sources = find_files(job.ensemble)
+    if len(by_member(sources)) > 1:
+        raise InputError(f"ensemble names {len(sources)} files of several members: give one")
+    folders = [job.output / f"mem{member:03d}" for member in range(job.members)]
+    outputs = Outputs(job.output, True, [folder / source.name for folder in folders for source in sources])
+    check_outputs(outputs.members, sources, job.overwrite)
+    if others := sorted(set(job.output.glob(f"mem*/{glob.escape(sources[0].name)}")) - set(outputs.members)):
+        raise InputError(f"{others[0]} would pass for one of the new members: move it, or choose another output")
+    tally = Tally()
+    cut = Counter[str]()
+    with outputs.staged() as stage:
+        whole = sources[0] if len(sources) == 1 else join_files(sources, stage.scratch / "joined.nc")
+        perturbation, writing = _perturbation(job, whole, stage.scratch)
+        state = perturbation.survey.state
+        sums = np.zeros((2, state.size))
+        for member, folder in enumerate(folders):
+            states = perturbation.member(member, tally)
+            change = states - perturbation.source
+            sums += change.mean(0), np.square(change).mean(0)
+            targets = [stage.path(folder / source.name) for source in sources]
+            written = targets[0] if len(sources) == 1 else stage.scratch / "member.nc"
+            cut += perturbation.write(states, written, writing)
+            if len(sources) > 1:
+                split_changes(whole, written, sources, targets)
+    warn_of_cut(cut)
+    moments = [sums[:, part].mean(1) / job.members for part in state.slices.values()]
+    rows = [
+        (name, f"{mean:.3g}", f"{square**0.5:.3g}") for name, (mean, square) in zip(state.names, moments, strict=True)
+    ]
+    print_table(pd.DataFrame(rows, columns=["variable", "mean", "RMS"]), "What the members differ by from the source")
+    if tally.entries:
+        print_table(
+            constraint_table(tally, [one.label for one in state.constraints]),
+            "Constraints, in the cells of all members",
+        )
+    _log.info("Wrote %d members in %s", job.members, job.output)
