@@ -12,13 +12,12 @@ import cftime
 import numpy as np
 
 from latentda.netcdf.files import is_netcdf, opened, walk
-from latentda.netcdf.times import calendar_of, from_calendar, holds_times
+from latentda.netcdf.times import calendar_of, duration_of, from_calendar, holds_times
 from latentda.observations.readers.options import as_date
 from latentda.settings import InputError, Label, settings
 
 __all__ = ["Calendar"]
 
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 _MOST_CYCLES = 10**6
 
 _DAYS_OF_ANY_MONTH = 28
@@ -76,13 +75,12 @@ class Calendar:
         stop = self._moment(self.stop)
         if not start < stop:
             raise InputError(_GIVE_DATES)
-        found = re.fullmatch(r"(\d+\.?\d*)\s*(s|min|h|d|mo)", str(self.step).lower())
-        length = float(found[1]) * _SECONDS.get(found[2], 1) if found else 0.0
-        if not found or length < 1 or abs(length - round(length)) > 1e-6:
+        length, in_months = duration_of(self.step)
+        if length < 1 or abs(length - round(length)) > 1e-6:
             raise InputError(
                 f"time.step={self.step}: must be whole seconds or months, such as 90s, 30min, 6h, 1d or 1mo"
             )
-        if found[2] == "mo":
+        if in_months:
             if start.day > _DAYS_OF_ANY_MONTH:
                 raise InputError("a step of months needs a time.start on a day that every month has")
             months = range(12 * start.year + start.month - 1, 12 * stop.year + stop.month, round(length))
@@ -94,6 +92,18 @@ class Calendar:
         if len(moments := [one for one in moments if one <= stop]) < 2:
             raise InputError(f"time.step={self.step} is longer than the run")
         return moments
+
+    def steps_in(self, duration: str) -> float | None:
+        """None if it cannot be measured in steps."""
+        length, in_months = duration_of(duration)
+        step, is_monthly = duration_of(self.step)
+        return length / step if length and step and in_months == is_monthly else None
+
+    def lengthened(self, steps: int) -> "Calendar":
+        """By at least so many."""
+        length, in_months = duration_of(self.step)
+        step = timedelta(days=31 * length) if in_months else timedelta(seconds=length)
+        return replace(self, stop=(self._moments[-1] + steps * step).isoformat())
 
     def labels(self) -> list[str]:
         """`start` and then the date of each analysis, as the model has them, in ISO 8601."""

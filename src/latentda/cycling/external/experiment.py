@@ -20,14 +20,16 @@ from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.propagator import CommandPropagator
 from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.loop import Loop
+from latentda.cycling.products import Products
+from latentda.cycling.products_dataset import products_dataset
 from latentda.filters.base import Filter
 from latentda.memory import Memory
 from latentda.observations.readers.sources import find_sources
 from latentda.randomness import Streams
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.storage.folder import JobFolder
 from latentda.storage.results import write_results
-from latentda.verification.innovations import warn_of_run
+from latentda.verification.innovations import findings_of_run
 
 __all__ = ["CommandExperiment"]
 
@@ -48,8 +50,9 @@ class CommandExperiment(Experiment):
         calendar: Calendar,
         folder: Path,
         baselines: Mapping[str, Filter],
-        spin_up: int = 0,
-        increments: bool = False,
+        spin_up: int,
+        increments: bool,
+        products: Products,
     ) -> "CommandExperiment":
         """Check all that can be known before the model runs. The request's priors are the initial members.
 
@@ -71,15 +74,20 @@ class CommandExperiment(Experiment):
         if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
         model.words({})
+        model.check_parameters(products.priors)
+        products.check(keys.filter, len(request.members))
+        for filter in baselines.values():
+            products.of_baseline.check(filter, len(request.members))
         find = partial(find_sources, observations, keys.observed, tells=False)
         windows = DatedObservations(find, request.known_names, keys.encoding, dates)
-        plan = Plan(folder, dates, calendar.labels(), model, request, windows, increments, spin_up)
+        later = calendar.lengthened(products.lead)
+        plan = Plan(folder, dates, calendar.labels(), model, request, windows, increments, spin_up, products, later)
         experiment = cls(keys.filter, baselines, plan)
         experiment.check_members(len(request.members))
         return experiment
 
     def _loop(self, plan: Plan, filter: Filter) -> Loop:
-        return Loop(CommandPropagator(plan, self._workers, self.plan.folder / ".alive"), filter)
+        return Loop(CommandPropagator(plan, filter, self._workers, self.plan.folder / ".alive"), filter)
 
     def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
         self._workers = stack.enter_context(self.plan.analysis.settings.parallel.start())
@@ -92,13 +100,20 @@ class CommandExperiment(Experiment):
     def baseline_loop(self, name: str, options: RunOptions) -> Loop:
         filter = self.baselines[name]
         request = replace(self.plan.analysis, settings=baseline_settings(self.plan.analysis.settings, filter))
-        return self._loop(replace(self.plan, folder=self.plan.folder / "baselines" / name, analysis=request), filter)
+        plan = replace(self.plan, folder=self.plan.folder / "baselines" / name, analysis=request)
+        return self._loop(replace(plan, products=plan.products.of_baseline), filter)
 
     def learnt(self, loop: Loop) -> xr.Dataset | None:
         return self.plan.analysis.settings.errors.applied(loop.filter).learnt(Memory.of(loop.history.memory))
 
     def results(self, loop: Loop, parts: list[xr.Dataset], options: RunOptions) -> xr.Dataset:
-        warn_of_run(loop.history, None)
+        history = loop.history
+        assert isinstance(loop.propagator, CommandPropagator)
+        loop.propagator.finish(history)
+        findings = list(findings_of_run(history, None))
+        for finding in findings:
+            warn(finding)
+        parts.append(products_dataset(history, self.plan.products, history.names, self.plan.labels, findings))
         series = loop.history.series("cycle", loop.propagator.steps, Streams.grid(0))
         series = series.assign_coords(date=("cycle", self.plan.dates[1:]))
         results = xr.merge([series, *parts], join="exact", compat="override").assign(trained=False)

@@ -1,11 +1,10 @@
 """The propagator of a model that is a command. A cycle's folder is its own checkpoint."""
 
-import json
 import logging
-import math
 import shutil
+import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,35 +19,40 @@ from latentda.analysis.analysed import Analysed
 from latentda.analysis.request import Destination
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files
-from latentda.cycling.external.members import MemberRun, failure_message, run_members
+from latentda.cycling.estimation import Estimation
+from latentda.cycling.external.forecasts import Leg, lead_folder, lead_scores, run_legs
 from latentda.cycling.external.plan import Plan
-from latentda.cycling.external.restarts import RestartCheck, carry_companions, date_of
+from latentda.cycling.external.record import RECORD, as_plain, block_of, read_record, write_record
+from latentda.cycling.external.restarts import carry_companions, date_of
+from latentda.cycling.external.smoothing import save_weights, smooth
 from latentda.cycling.external.windows import fingerprint_of
 from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Propagator
 from latentda.cycling.real import against
+from latentda.cycling.watching import watch
+from latentda.ensemble.files.observable import observation_types
 from latentda.filters.base import Filter
 from latentda.memory import Memory
 from latentda.observations.background import Course
 from latentda.observations.placing.rows import observed_names
 from latentda.observations.readers.formats import Source
-from latentda.observations.readers.options import TimeSpan
 from latentda.observations.readers.records import Records
+from latentda.randomness import Streams
 from latentda.report.tables import print_tables
 from latentda.settings import InputError, warn
 from latentda.storage import memory
-from latentda.storage.files import read_json, write_text
+from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.memory import load_memory
-from latentda.verification.scorer import STAGES, Score, with_total
+from latentda.verification.ice import Ice
+from latentda.verification.scorer import STAGES
 
 __all__ = ["CommandPropagator"]
 
-_FORMAT = "latentda-cycle"
-_VERSION = 1
-
-_RECORD = "cycle.json"
 
 _LOG = "analysis.log"
+_CARRIED = "latentda-carried"
+# In the folder of a cycle that is too old.
+_PRUNED = "forecast", "increments", "leads", "weights.ckpt"
 _log = logging.getLogger(__name__)
 
 
@@ -68,29 +72,6 @@ def _logged_in(path: Path, mode: str) -> Iterator[None]:
             library.propagate = True
 
 
-def _replaced(tree: Any, change: Callable[[Any], Any]) -> Any:
-    if isinstance(tree, dict):
-        return {name: _replaced(value, change) for name, value in tree.items()}
-    return change(tree)
-
-
-def _as_json(value: Any) -> Any:
-    """JSON has no NaN."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _block(record: dict[str, Any], learnt: Memory) -> Block:
-    """From what `cycle.json` holds."""
-    statistics = record["statistics"].items()
-    series = {name: np.array([value], bool if name.startswith("failed_") else float) for name, value in statistics}
-    record = record | {"scores": _replaced(record["scores"], lambda value: math.nan if value is None else value)}
-    scores = {
-        stage: with_total({name: Score.of_plain(one) for name, one in own.items()})
-        for stage, own in record["scores"].items()
-    }
-    return Block(np.arange(1), series, scores, memory=learnt)
-
-
 @dataclass
 class CommandPropagator(Propagator):
     """Runs the members and analyses their files. It holds no state in memory.
@@ -101,10 +82,11 @@ class CommandPropagator(Propagator):
     """
 
     plan: Plan
+    filter: Filter
     workers: Workers
     alive: Path
     remembered: Path | None = field(init=False, default=None)
-    _runs: list[MemberRun] = field(init=False, default_factory=list)
+    _legs: dict[int, Leg] = field(init=False, default_factory=dict)
     _observed: tuple[list[Source], list[Records]] = field(init=False, default=([], []))
     _memory: Memory = field(init=False, default_factory=Memory)
     _measured: dict[str, float] = field(init=False, default_factory=dict)
@@ -113,6 +95,10 @@ class CommandPropagator(Propagator):
     def steps(self) -> range:
         return range(1, len(self.plan.dates))
 
+    @property
+    def _estimation(self) -> Estimation:
+        return Estimation(self.plan.products.priors)
+
     def _note_memory(self, cycle: int) -> None:
         if (path := self.plan.cycle_folder(cycle) / f"analysis{memory.SUFFIX}").is_file():
             self.remembered = path
@@ -120,7 +106,7 @@ class CommandPropagator(Propagator):
     def _warn_of_changes(self, cycle: int, record: dict[str, Any]) -> None:
         """Only files that are newer than a finished cycle are read again."""
         window = self.plan.dates[cycle : cycle + 2]
-        finished = (self.plan.cycle_folder(cycle) / _RECORD).stat().st_mtime
+        finished = (self.plan.cycle_folder(cycle) / RECORD).stat().st_mtime
         newer = [
             path for path in self.plan.windows.paths(*window) if path.is_file() and path.stat().st_ctime > finished
         ]
@@ -134,9 +120,10 @@ class CommandPropagator(Propagator):
     def start(self) -> History:
         plan = self.plan
         history = History(1, len(self.steps), plan.spin_up)
-        while history.done < history.cycles and (path := plan.cycle_folder(history.done) / _RECORD).is_file():
-            record = read_json(path, _FORMAT, _VERSION)
-            history.take_in(history.done, _block(record, Memory()))
+        self._estimation.start(history, len(plan.analysis.members), Streams.grid(plan.analysis.settings.seed))
+        while history.done < history.cycles and (plan.cycle_folder(history.done) / RECORD).is_file():
+            record = read_record(plan.cycle_folder(history.done))
+            history.take_in(history.done, block_of(record, Memory()))
             self._warn_of_changes(history.done, record)
             self._note_memory(history.done)
             history.done += 1
@@ -149,106 +136,90 @@ class CommandPropagator(Propagator):
                 raise InputError(
                     f"the restarts of {plan.labels[history.done]} are no longer kept: raise time.stop again"
                 )
+            if (path := plan.cycle_folder(history.done - 1) / "carried.ckpt").is_file():
+                history.carried |= load_arrays(path, _CARRIED)["carried"]
             self._tidy(history.done - 1)
         elif (date := date_of(plan.analysis.members[0], plan.analysis.settings.preset)) not in (None, plan.dates[0]):
             warn(f"{plan.analysis.priors[0]} is dated {date}, and the job starts at {plan.labels[0]}: see time.start")
         return history
 
-    def _inputs(self, cycle: int) -> list[list[Path]]:
-        plan = self.plan
-        return plan.files_in(plan.cycle_folder(cycle - 1) / "analysis") if cycle else plan.analysis.members
-
-    def _member_runs(self, cycle: int) -> list[MemberRun]:
-        plan = self.plan
-        folder = plan.cycle_folder(cycle)
-        runs = []
-        files = zip(self._inputs(cycle), plan.files_in(folder / "forecast"), strict=True)
-        for member, (inputs, outputs) in enumerate(files):
-            own = folder / "members" / f"{member:03d}"
-            values = {"input": inputs[0].absolute(), "member": member}
-            values |= {"start": plan.labels[cycle], "stop": plan.labels[cycle + 1]}
-            runs.append(plan.model.member_run(values, own, outputs, self.alive))
-        return runs
-
-    def _check(self, cycle: int, runs: list[MemberRun]) -> RestartCheck:
+    def _analysed_names(self, cycle: int) -> list[str]:
         """The window's observations are read now, as late as may be, since they may say what is to be analysed."""
         plan = self.plan
         keys = plan.analysis.settings
-        window = TimeSpan(plan.dates[cycle], plan.dates[cycle + 1])
         with _logged_in(plan.cycle_folder(cycle) / _LOG, "w"):
-            self._observed = plan.windows.between(window.start, window.stop)
+            self._observed = plan.windows.between(*plan.dates[cycle : cycle + 2])
         observed = [name for records in self._observed[1] for name in observed_names(records, keys.state.types or {})]
-        names = keys.variables or keys.preset.variables or observed
-        return RestartCheck(window, names, keys.preset, self._inputs(cycle), [run.outputs for run in runs])
+        return keys.variables or keys.preset.variables or observed
 
     def forecast(self, cycle: int, filter: Filter, history: History) -> list[NDArray]:
-        """A member that failed may be replaced by another's forecast."""
+        """The forecasts from earlier analyses run beside the cycle's own, which is that of lead 1."""
         started = time.monotonic()
-        model = self.plan.model
-        runs = self._member_runs(cycle)
-        failed = run_members(runs, model, self.workers, partial(self._check, cycle, runs))
-        sound = [index for index in range(len(runs)) if index not in failed]
-        if failed and not (model.replace_failed and len(sound) > len(failed)):
-            raise InputError(failure_message(runs, failed, f"on the way to {self.plan.labels[cycle + 1]}"))
-        for index, donor in zip(failed, np.random.default_rng(cycle).permutation(sound).tolist(), strict=False):
-            run = runs[index]
-            _log.warning("Member %d %s, and is replaced by member %d. See %s.", index, failed[index], donor, run.log)
-            for source, target in zip(runs[donor].outputs, run.outputs, strict=True):
-                shutil.copyfile(source, target)
-            if run.outputs[0].parent != runs[donor].outputs[0].parent:
-                carry_companions(runs[donor].outputs[0].parent, run.outputs[0].parent)
-            runs[index] = replace(run, folder=runs[donor].folder)
-        self._runs = runs
-        self._measured = {"model_seconds": time.monotonic() - started, "replaced_members": len(failed)}
-        return [np.arange(1)]
-
-    def _states_within(self) -> list[list[Path]]:
-        if not (pattern := self.plan.model.states):
-            return []
-        within = [sorted(run.folder.glob(pattern)) for run in self._runs]
-        if not all(within):
-            raise InputError(f"model.states={pattern} names no file in {self._runs[within.index([])].folder}")
-        return within
-
-    def _analysed(self, cycle: int, filter: Filter, learnt: Memory, course: Course) -> Analysed | None:
         plan = self.plan
         folder = plan.cycle_folder(cycle)
-        keys = plan.analysis.settings
-        seed = int(np.random.default_rng([keys.seed, cycle]).integers(2**32))
+        inputs = plan.files_in(lead_folder(plan, cycle - 1, 0)) if cycle else plan.analysis.members
+        parameters = self._estimation.values(history.carried["normals"][0]) if plan.products.priors else None
+        runs = plan.member_runs(cycle, inputs, folder / "forecast", folder / "members", parameters, self.alive)
+        self._legs = {1: Leg(inputs, folder / "forecast", runs)}
+        for lead in set(plan.products.leads_at(cycle)) - {1}:
+            self._legs[lead] = Leg.of_forecast(plan, cycle - lead, lead, history, self.alive)
+        run_legs(list(self._legs.values()), plan, cycle, self.workers, partial(self._analysed_names, cycle))
+        parents = self._legs[1].parents
+        if plan.products.priors:
+            history.carried["normals"] = history.carried["normals"][:, parents]
+        replaced = int((parents != np.arange(len(parents))).sum())
+        self._measured = {"model_seconds": time.monotonic() - started, "replaced_members": replaced}
+        return [np.arange(1)]
+
+    def _analysed(self, cycle: int, filter: Filter, course: Course) -> Analysed | None:
+        plan = self.plan
+        folder = plan.cycle_folder(cycle)
         increments = plan.output_in(folder / "increments") if plan.increments else None
         destination = Destination(plan.output_in(folder / "analysis"), increments, overwrite=True, beside=folder)
-        sources, records = self._observed
         with _logged_in(folder / _LOG, "a"):
-            request = replace(
-                plan.analysis,
-                settings=replace(keys, filter=filter, seed=seed),
-                priors=plan.members_in(folder / "forecast"),
-                sources=sources,
-                records=records,
-                memory=learnt,
-                window=TimeSpan(plan.dates[cycle], plan.dates[cycle + 1]),
-                within=self._states_within(),
-                course=course,
-            )
+            request = plan.request(cycle, filter, folder / "forecast", self._observed)
+            within = self._legs[1].states_within(plan.model.states)
+            request = replace(request, memory=self._memory, within=within, course=course)
             if analysed := analyse_files(request, destination, self.workers):
                 print_tables(analysed.tables())
         carry_companions(folder / "forecast", folder / "analysis")
         return analysed
+
+    def _products(self, cycle: int, analysed: Analysed | None, history: History) -> dict[str, NDArray]:
+        """Their series. What the next cycle needs of them is stored."""
+        plan = self.plan
+        folder = plan.cycle_folder(cycle)
+        block = Block(np.arange(1))
+        streams = Streams.grid(plan.analysis.settings.seed).child(cycle)
+        self._estimation.update(history, block, self.filter, analysed.weights if analysed else None, streams)
+        if analysed and analysed.trace:
+            survey = analysed.files.survey
+            ice = Ice.of(survey.state, observation_types(survey, analysed.files.preset))
+            block.series |= watch(history, cycle, analysed.trace, ice, survey.metres)
+            with _logged_in(folder / _LOG, "a"), tempfile.TemporaryDirectory(dir=folder) as scratch:
+                block.series |= lead_scores(plan, cycle, self._legs, analysed, Path(scratch))
+        else:
+            history.carried = {name: one for name, one in history.carried.items() if not name.startswith("pulls/")}
+        if plan.products.lag:
+            save_weights(folder, analysed, self._legs[1].parents)
+        carried = {name: one for name, one in history.carried.items() if not name.startswith("ranks/")}
+        save_arrays(folder / "carried.ckpt", _CARRIED, {"carried": carried})
+        return block.series
 
     def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
         """It keeps its own memory, which also says for what state it was learnt."""
         started = time.monotonic()
         statistics: dict[str, float] = {}
         scores = {}
-        if analysed := self._analysed(cycle, filter, self._memory, history.course(cycle, rows)):
+        if analysed := self._analysed(cycle, filter, history.course(cycle, rows)):
             self._memory = analysed.memory
             statistics = analysed.statistics
             for stage, own in zip(STAGES, analysed.scores.values(), strict=True):
                 scores[stage] = {name: one.plain() for name, one in own.items()}
+        series = as_plain(self._products(cycle, analysed, history))
         statistics = statistics | self._measured | {"analysis_seconds": time.monotonic() - started}
-        record = {"format": _FORMAT, "format_version": _VERSION, "statistics": statistics, "scores": scores}
-        record["observations"] = fingerprint_of(self._observed[1])
-        write_text(self.plan.cycle_folder(cycle) / _RECORD, json.dumps(_replaced(record, _as_json)))
+        record = {"statistics": statistics, "scores": scores, "series": series}
+        write_record(self.plan.cycle_folder(cycle), record | {"observations": fingerprint_of(self._observed[1])})
         self._note_memory(cycle)
         self._tidy(cycle)
         _log.info(
@@ -258,28 +229,52 @@ class CommandPropagator(Propagator):
             statistics.get("observations", 0),
             statistics["analysis_seconds"],
         )
-        return _block(record, self._memory)
+        return block_of(record, self._memory)
+
+    def _smoothed(self, cycle: int, done: int) -> dict[str, NDArray]:
+        with _logged_in(self.plan.cycle_folder(cycle) / "smoothing.log", "a"):
+            return smooth(self.plan, cycle, done, self.filter, self.workers)
+
+    def finish(self, history: History) -> None:
+        """Smooth the last cycles with what there is, and run the last analysis's forecast on beyond the job's end."""
+        plan = self.plan
+        for cycle in range(history.cycles if plan.products.lag else 0):
+            history.record(cycle, slice(None), self._smoothed(cycle, history.cycles))
+        last = history.cycles - 1
+        names = plan.analysis.settings.variables or plan.analysis.settings.preset.variables or []
+        try:
+            for lead in range(1, plan.products.lead + 1):
+                leg = Leg.of_forecast(plan, last, lead, history, self.alive)
+                run_legs([leg], plan, last + lead, self.workers, lambda: names)
+        except InputError as error:
+            warn(f"the forecast from the last analysis is not whole, which changes no score. {error}")
 
     def _tidy(self, cycle: int) -> None:
-        """Point `latest` at this cycle, and prune the one that is now too old. Logs, diagnostics and scores stay."""
+        """Point `latest` at this cycle, smooth what it completes, and prune what is now too old."""
         plan = self.plan
         link = plan.folder / ".latest"
         link.unlink(missing_ok=True)
         link.symlink_to((plan.cycle_folder(cycle) / "analysis").relative_to(plan.folder))
         link.replace(plan.folder / "latest")
-        if plan.model.keep is None:
+        if plan.products.lag and cycle >= plan.products.lag:
+            self._smoothed(cycle - plan.products.lag, cycle + 1)
+        if cycle:
+            (plan.cycle_folder(cycle - 1) / "carried.ckpt").unlink(missing_ok=True)
+        if plan.kept is None:
             return
-        for old in range(cycle - plan.model.keep, -1, -1):
+        for old in range(cycle - plan.kept, -1, -1):
             folder = plan.cycle_folder(old)
             if not (folder / "analysis").exists():
                 break
-            for path in [*filter(Path.is_dir, folder.glob("members/*")), folder / "forecast", folder / "increments"]:
-                shutil.rmtree(path, ignore_errors=True)
+            for path in [*folder.glob("members/*"), *(folder / name for name in _PRUNED)]:
+                if path.is_dir():
+                    shutil.rmtree(path, ignore_errors=True)
+                elif path.suffix not in (".log", ".done"):
+                    path.unlink(missing_ok=True)
             if self.remembered and self.remembered.parent != folder:
                 (folder / f"analysis{memory.SUFFIX}").unlink(missing_ok=True)
             shutil.rmtree(folder / "analysis")
 
     def scores(self, history: History) -> xr.Dataset:
-        names = [*sorted({name for _, name, _ in history.scored()} - {"state"}), "state"]
-        scores = history.scores(names, len(self.plan.analysis.members))
+        scores = history.scores(history.names, len(self.plan.analysis.members))
         return scores.assign_coords(scored_against=against(self.plan.analysis.verifies))

@@ -1,0 +1,82 @@
+"""The lagged smoother on files. A cycle's analysis takes the stored weights of the next ones, one after another."""
+
+import json
+import shutil
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from latentda.analysis.analysed import Analysed
+from latentda.analysis.request import Destination
+from latentda.analysis.workers import Workers
+from latentda.analysis.workflow import replay_files
+from latentda.cycling.external.forecasts import copy_member
+from latentda.cycling.external.plan import Plan
+from latentda.cycling.external.record import as_plain, of_plain
+from latentda.cycling.external.restarts import carry_companions
+from latentda.cycling.history import terms_of
+from latentda.filters.base import Filter
+from latentda.observations.background import Course
+from latentda.storage.arrays import load_arrays, save_arrays
+from latentda.storage.files import read_json, write_text
+from latentda.verification.scorer import Score, with_total
+
+__all__ = ["save_weights", "smooth"]
+
+_WEIGHTS = "latentda-weights"
+_FORMAT = "latentda-smoothed"
+_VERSION = 1
+
+
+def save_weights(folder: Path, analysed: Analysed | None, parents: NDArray) -> None:
+    """With the member that each one was before this cycle."""
+    content: dict[str, Any] = {"parents": parents}
+    if analysed and analysed.weights:
+        content |= analysed.weights.plain() | {"names": analysed.files.fields.names}
+    save_arrays(folder / "weights.ckpt", _WEIGHTS, content)
+
+
+def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers) -> dict[str, dict[str, Score]]:
+    folder = plan.cycle_folder(cycle)
+    scratch = folder / ".smoothing"
+    shutil.rmtree(scratch, ignore_errors=True)
+    observed = plan.windows.between(*plan.dates[cycle : cycle + 2])
+    current = shutil.copytree(folder / "analysis", scratch / "start")
+    scores: dict[str, dict[str, Score]] = {}
+    for other in later:
+        stored = load_arrays(plan.cycle_folder(other) / "weights.ckpt", _WEIGHTS)
+        files = plan.files_in(current)
+        for member, parent in enumerate(stored["parents"].tolist()):
+            if member != parent:
+                copy_member(files[parent], files[member])
+        if "misfits" not in stored:
+            continue
+        request = replace(plan.request(cycle, filter, current, observed), course=Course(cycle, False, True))
+        smoothed = scratch / str(other)
+        stages = replay_files(request, stored, Destination(plan.output_in(smoothed), has_companions=False), workers)
+        scores = {"unsmoothed": stages["prior"]} | scores | {"smoothed": stages["posterior"]}
+        carry_companions(current, smoothed)
+        shutil.rmtree(current)
+        current = smoothed
+    shutil.rmtree(folder / "smoothed", ignore_errors=True)
+    current.rename(folder / "smoothed")
+    shutil.rmtree(scratch)
+    return scores
+
+
+def smooth(plan: Plan, cycle: int, done: int, filter: Filter, workers: Workers) -> dict[str, NDArray]:
+    """Write `smoothed/` with the analyses that are `done`, unless it has those. Returns the series of its scores."""
+    later = range(cycle + 1, min(done, cycle + 1 + plan.products.lag))
+    record = plan.cycle_folder(cycle) / "smoothed.json"
+    if not record.is_file() or read_json(record, _FORMAT, _VERSION)["lag"] < len(later):
+        with warnings.catch_warnings(action="ignore"):  # The analysis has given them.
+            scores = _work(plan, cycle, later, filter, workers)
+        series: dict[str, NDArray] = {}
+        for stage, own in scores.items():
+            series |= terms_of(f"{stage}_scores", with_total(own))
+        content = {"format": _FORMAT, "format_version": _VERSION, "lag": len(later), "series": as_plain(series)}
+        write_text(record, json.dumps(content))
+    return of_plain(read_json(record, _FORMAT, _VERSION)["series"])
