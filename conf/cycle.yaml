@@ -27,6 +27,7 @@ window: 1
 ensemble:
   size: 64
   initial: null
+  centred_noise: false
 replicates:
   climatologies: 7
   runs: 7
@@ -37,6 +38,12 @@ time:
   stop: null
   step: null
 start: 0
+parameters: null
+forecast:
+  lead: null
+  every: 1
+smoother:
+  lag: 0
 diagnostics: false
 store:
   every: 1

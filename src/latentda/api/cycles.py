@@ -33,6 +33,7 @@ from latentda.cycling.external.experiment import CommandExperiment
 from latentda.cycling.external.members import ExternalModel
 from latentda.cycling.function_experiment import twin_experiment
 from latentda.cycling.inputs import read_initial, read_series, with_preset
+from latentda.cycling.products import Products, ProductSettings
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import SpinUp, TimesPerAnalysis, Twin
@@ -51,7 +52,7 @@ Folder = str | PathLike[str] | None
 
 
 @settings
-class _Screening:
+class _TwinKeys(ProductSettings):
     quality: QualityControl | None = None
     superobservations: bool = False
     withhold: Withhold = 0.0
@@ -89,25 +90,28 @@ def run_twin(
         store_every: Keep the ensembles of every n-th analysis. Scores always use all.
         diagnostics: A folder for each analysis's feedback table, of the first replicate.
         keys: `quality`, `withhold`, `superobservations` and `state`, as for `assimilate`. By default a twin
-            assimilates every observation as it is.
+            assimilates every observation as it is. Also `parameters`, a dictionary of priors for scalars of the
+            model; `forecast`, such as `{"lead": 5}`; and `smoother`, such as `{"lag": 3}`.
     """
     if not isinstance(twin, Twin):
         raise InputError(f"twin must be a Twin, not a {type(twin).__name__}")
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
     options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
-    own = _Screening(**with_options(keys))
+    own = _TwinKeys(**with_options(keys))
     twin = replace(twin, model=with_preset(twin.model, own.state)) if "state" in keys else twin
     screening = Screening(own.quality, own.superobservations)
     filters = as_filter(filter), as_filters(baselines)
-    return twin_experiment(twin, *filters, vae or Climatology(), screening, own.withhold).run(options)
+    products = own.products(Calendar())
+    return twin_experiment(twin, *filters, vae or Climatology(), screening, own.withhold, products).run(options)
 
 
 @settings
-class _FunctionKeys(SharedSettings):
+class _FunctionKeys(SharedSettings, ProductSettings):
     """Those of `run_cycle` that a model in memory takes."""
 
     time: Calendar = Calendar()
     window: TimesPerAnalysis = 1
+    centred_noise: bool = False
 
 
 def _has_grid(ensemble: Any, is_dated: bool) -> bool:
@@ -134,11 +138,11 @@ def _function_run(
     elif is_dated or own.observed != ReadingOptions() or own.mesh:
         raise InputError("time, observed and mesh are for tables and files of observations, and not for Observations")
     rest |= {"window": own.window, "superobservations": own.superobservations, "creation": preset.create}
-    return RealRun(model, ensemble, observations, **rest)
+    return RealRun(model, ensemble, observations, centred_noise=own.centred_noise, **rest)
 
 
 @settings
-class _CommandKeys:
+class _CommandKeys(ProductSettings):
     """Those that an executable takes, beside the `AnalysisSettings`."""
 
     model: ExternalModel
@@ -163,6 +167,8 @@ def _identity(own: _CommandKeys, request: Request, experiment: CommandExperiment
     }
     parts |= {"model": (own.model.command, own.model.states), "time": (own.time.start, own.time.step)}
     parts |= {"baselines": experiment.baselines, "observed": sorted({repr(one.observed) for one in request.sources})}
+    if experiment.plan.products != Products() or own.model.texts:
+        parts["products"] = experiment.plan.products, own.model.texts
     parts["ensemble"] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in request.priors]
     return {key: re.sub(r" at 0x\w+", "", repr(value)).replace(str(scratch), "") for key, value in parts.items()}
 
@@ -178,7 +184,7 @@ def _run_command(
         settings = settings_of(filter, {"map": False} | keys, members, scratch)
         entries = observation_entries(observations, scratch)
         request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
-        plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments
+        plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments, own.products(own.time)
         experiment = CommandExperiment.of(own.model, request, entries, *plan)
         with JobFolder(own.folder).claim(_identity(own, request, experiment, scratch)):
             return experiment.run(options)
@@ -225,8 +231,9 @@ def run_cycle(
         quality: By default only what is grossly impossible is rejected.
         runs: Replicates, which differ in the noise of the model and the filter.
         keys: `time`, a dictionary of `start`, `stop` and `step`, where one step of the model takes that long;
-            `observed`, `state`, `mesh`, `errors` and `superobservations`, as for `assimilate`; and `window`, as for a
-            `Twin`. An executable needs `time` and a `folder`, in which it works and resumes. It takes `increments`
+            `observed`, `state`, `mesh`, `errors` and `superobservations`, as for `assimilate`;
+            `window` and `centred_noise`, as for a `Twin`; and `parameters`, `forecast` and `smoother`, as for
+            `run_twin`. An executable needs `time` and a `folder`, in which it works and resumes. It takes `increments`
             and the keys of `assimilate`, and no `window`.
     """
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
@@ -248,4 +255,4 @@ def run_cycle(
         own = _FunctionKeys(**with_options(keys))
         run = _function_run(model, ensemble, observations, own, Path(name), start=start, runs=runs, **shared)
     filters = own.errors.applied(as_filter(filter)), as_filters(baselines)
-    return real_experiment(run, *filters, vae or Climatology()).run(options)
+    return real_experiment(run, *filters, vae or Climatology(), own.products(own.time, own.window)).run(options)

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -16,9 +17,9 @@ from latentda.cycling.history import Block, History
 from latentda.filters.in_memory import InMemory
 from latentda.models.base import Model
 from latentda.observations.asynchronous import joined
-from latentda.observations.feedback import Feedback
-from latentda.randomness import Streams
-from latentda.verification.scorer import QUANTILES
+from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
+from latentda.randomness import CentredStreams, Streams
+from latentda.verification.scorer import QUANTILES, Score
 
 __all__ = ["Cases", "in_windows"]
 
@@ -33,6 +34,7 @@ class Cases(ABC):
     Attributes:
         windows: For each cycle, the steps whose observations it takes. Its analysis is at the last.
         spin_up: The last step that is not scored.
+        centred_noise: The members' random forcing sums to 0.
     """
 
     model: Model
@@ -42,6 +44,8 @@ class Cases(ABC):
     initial: NDArray
     streams: Streams
     screening: Screening
+    _: KW_ONLY
+    centred_noise: bool = False
 
     @cached_property
     def steps(self) -> list[int]:
@@ -71,6 +75,19 @@ class Cases(ABC):
         """Groups of at most `most` replicates that can be analysed at once."""
         yield from rows[:, None]
 
+    def advanced(self, cycle: int, states: NDArray, streams: Streams, parameters: dict[str, NDArray]) -> list[NDArray]:
+        """The members at each step of a cycle's window, with their own values (replicate, member) of any parameters."""
+        if self.centred_noise and states.shape[1] > 1:
+            streams = CentredStreams(streams.seed, streams.replicates, streams.purpose, states.shape[1])
+        window = []
+        for start, stop in pairwise([self.steps[cycle - 1] if cycle else self.start, *self.windows[cycle]]):
+            if parameters:
+                states = self.model.run_each(states, start, stop, streams, parameters)
+            else:
+                states = self.model.run(states, start, stop, streams)
+            window.append(states)
+        return window
+
     def feedback(self, cycle: int, rows: NDArray, states: list[NDArray]) -> Feedback:
         """Of a block's whole window, at each step of which `states` holds the members."""
         tables = self.tables(cycle, rows)
@@ -91,6 +108,14 @@ class Cases(ABC):
     @abstractmethod
     def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
         """Give a block its scores."""
+
+    @abstractmethod
+    def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
+        """Of any other members over a cycle's window. `status` is what became of its observations."""
+
+    def scored_rows(self, feedback: Feedback) -> NDArray:
+        """Those that verify."""
+        return feedback.having(*ASSIMILATED, *SET_ASIDE)
 
     @abstractmethod
     def scores(self, history: History) -> xr.Dataset:

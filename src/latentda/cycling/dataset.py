@@ -34,6 +34,8 @@ def series_dataset(cases: Cases, history: History, kept: list[int]) -> xr.Datase
     for stage in STAGES:
         axes = {stage: ("member", "state"), f"{stage}_spread": ("state",), f"latent_{stage}": ("member", "latent")}
         arrays |= {name: (own, history[name]) for name, own in axes.items() if name in history}
+    if "smoothed" in history:
+        arrays["smoothed"] = ("member", "state"), history["smoothed"]
     series = history.series(along, cases.steps, cases.streams)
     series = series.assign({name: (("replicate", along, *axes), values) for name, (axes, values) in arrays.items()})
     if not cases.is_small:

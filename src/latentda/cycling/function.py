@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from latentda.analysis.assimilation import Outcome, Problem, screen, solve
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
+from latentda.cycling.estimation import Estimation
 from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Propagator
 from latentda.filters.base import Filter
@@ -35,6 +35,7 @@ class FunctionPropagator(Propagator):
 
     cases: Cases
     is_scored: bool = True
+    estimation: Estimation = field(default_factory=lambda: Estimation({}))
     _window: list[NDArray] = field(init=False, default_factory=list)
 
     @property
@@ -44,6 +45,7 @@ class FunctionPropagator(Propagator):
     def start(self) -> History:
         history = History(len(self.cases.initial), len(self.steps), self.cases.first)
         history.carried["analysis"] = self.cases.initial
+        self.estimation.start(history, self.cases.initial.shape[1], self.cases.streams)
         return history
 
     @quietly
@@ -55,12 +57,12 @@ class FunctionPropagator(Propagator):
         if not len(running):
             return []
         streams = cases.streams.take(running).child("model", cycle)
-        states = previous[running]
-        self._window = []
-        for start, stop in pairwise([self.steps[cycle - 1] if cycle else cases.start, *cases.windows[cycle]]):
-            states = cases.model.run(states, start, stop, streams)
-            self._window.append(spread_over(running, len(previous), states))
-        is_sound = finite_rows(states) & cases.sound(cycle, running)
+        parameters = {}
+        if self.estimation.priors:
+            parameters = self.estimation.by_name(self.estimation.values(history.carried["normals"][running]))
+        window = cases.advanced(cycle, previous[running], streams, parameters)
+        self._window = [spread_over(running, len(previous), states) for states in window]
+        is_sound = finite_rows(window[-1]) & cases.sound(cycle, running)
         history.record(cycle, running, {"failed_model": ~is_sound})
 
         return list(cases.blocks(cycle, running[is_sound], _BLOCK if filter.takes_stacks() else 1))
@@ -78,6 +80,7 @@ class FunctionPropagator(Propagator):
         outcome = solve(screen(Problem(prior, feedback, filter, streams, memory, screening, is_alone=False)))
         history.carried["analysis"][rows] = outcome.posterior.whole().members
         block = Block(rows, _series(outcome), memory=outcome.analysis.memory, outcome=outcome)
+        self.estimation.update(history, block, filter, outcome.analysis.weights, streams)
         if self.is_scored:
             stages = dict(zip(STAGES, (outcome.prior.whole(), outcome.posterior.whole()), strict=True))
             cases.verify(cycle, block, {stage: one.as_scored() for stage, one in stages.items()})

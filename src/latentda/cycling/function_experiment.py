@@ -1,7 +1,7 @@
 """An experiment whose model is a function: a twin, or a run on real observations."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -15,10 +15,14 @@ from latentda.analysis.assimilation import Screening
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
 from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
+from latentda.cycling.estimation import Estimation
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.cycling.function import FunctionPropagator
-from latentda.cycling.loop import Loop
+from latentda.cycling.function_products import Forecaster, Smoother, watch_first
+from latentda.cycling.loop import Loop, Recorder
 from latentda.cycling.monitoring import ProgressBar, log_losses
+from latentda.cycling.products import Products
+from latentda.cycling.products_dataset import products_dataset
 from latentda.cycling.recorders import keep_diagnostics, keep_in_archive, keep_in_history
 from latentda.cycling.resume import Checkpoints
 from latentda.cycling.twin import Twin
@@ -32,7 +36,7 @@ from latentda.settings import InputError, warn
 from latentda.state.layout import StateLayout
 from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
-from latentda.verification.innovations import warn_of_run
+from latentda.verification.innovations import findings_of_run
 
 __all__ = ["FunctionExperiment", "twin_experiment"]
 
@@ -50,6 +54,8 @@ class FunctionExperiment(Experiment):
     probe: ObservationSet
     climate: Climate
     vae: Climatology
+    products: Products
+    _smoother: Smoother | None = field(init=False, default=None)
     _pictures: list[xr.Dataset] = field(init=False, default_factory=list)
     _archive: Archive | None = field(init=False, default=None)
 
@@ -63,12 +69,29 @@ class FunctionExperiment(Experiment):
         for key, one in filters.items():
             try:
                 one.check(self.probe)
+                (self.products if key == "filter" else self.products.of_baseline).check(one, self.climate.members)
                 if key != "filter" and one.wanted_vae():
                     raise InputError("a baseline cannot train a VAE")
             except InputError as error:
                 raise InputError(f"{key}: {error}") from error
         if wanted := self.filter.wanted_vae():
             self.vae.serving(wanted).check(self.climate)
+        if priors := self.products.priors:
+            self.climate.model.with_parameters({name: float(one.value(np.zeros(()))) for name, one in priors.items()})
+
+    def _propagator(self) -> FunctionPropagator:
+        return FunctionPropagator(self.cases, estimation=Estimation(self.products.priors))
+
+    def _product_recorders(self, filter: Filter) -> Iterator[Recorder]:
+        """A twin is watched only if it is of ice or makes forecasts, as it has its truth."""
+        cases = self.cases
+        if self.products.lead:
+            yield Forecaster(cases, self.products)
+        if self.products.lag:
+            self._smoother = Smoother(cases, filter, self.products.lag, self._archive)
+            yield self._smoother
+        if not isinstance(self.climate, Twin) or self.products.lead or cases.model.ice:
+            yield partial(watch_first, cases)
 
     @cached_property
     def cases(self) -> Cases:
@@ -107,7 +130,7 @@ class FunctionExperiment(Experiment):
 
     def baseline_loop(self, name: str, options: RunOptions) -> Loop:
         """A large run has a slow model, so its baselines resume too."""
-        loop = Loop(FunctionPropagator(self.cases), self._supplied(self.baselines[name], options))
+        loop = Loop(self._propagator(), self._supplied(self.baselines[name], options))
         if options.resume and not self.cases.is_small:
             folder = options.resume / f"baseline-{list(self.baselines).index(name)}"
             loop.recorders.append(Checkpoints(loop, self.cases, folder, options.checkpoint_seconds))
@@ -116,7 +139,7 @@ class FunctionExperiment(Experiment):
     def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
         cases = self.cases
         InMemory(cases.model.state, cases.initial).check_bounds(self.filter, "the initial ensemble")
-        loop = Loop(FunctionPropagator(cases), self._supplied(self._trained(options), options))
+        loop = Loop(self._propagator(), self._supplied(self._trained(options), options))
         if cases.is_small:
             loop.recorders.append(partial(keep_in_history, cases))
         else:
@@ -124,6 +147,7 @@ class FunctionExperiment(Experiment):
             folder = options.resume or Path(stack.enter_context(tempfile.TemporaryDirectory(dir=beside)))
             self._archive = Archive(folder, cases.model.state, kept_cycles(len(cases.steps), options.store_every))
             loop.recorders.append(partial(keep_in_archive, self._archive, cases))
+        loop.recorders += self._product_recorders(loop.filter)
         if options.diagnostics:
             loop.recorders.append(partial(keep_diagnostics, options.diagnostics, cases))
         if options.resume:
@@ -133,7 +157,12 @@ class FunctionExperiment(Experiment):
     def results(self, loop: Loop, parts: list[xr.Dataset], options: RunOptions) -> Any:
         cases = self.cases
         history = loop.history
-        warn_of_run(history, cases.error_over_spread(history))
+        if self._smoother:
+            self._smoother.finish(history)
+        findings = list(findings_of_run(history, cases.error_over_spread(history)))
+        for finding in findings:
+            warn(finding)
+        parts.append(products_dataset(history, self.products, cases.names, [cases.start, *cases.steps], findings))
         if "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
             warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
         series = series_dataset(cases, history, kept_cycles(len(cases.steps), options.store_every))
@@ -149,9 +178,10 @@ def twin_experiment(
     baselines: Mapping[str, Filter],
     vae: Climatology,
     screening: Screening,
-    withhold: float = 0.0,
+    withhold: float,
+    products: Products,
 ) -> FunctionExperiment:
     def draw() -> Cases:
         return replace(twin.cases(), screening=screening, withhold=withhold)
 
-    return FunctionExperiment(filter, baselines, draw, twin.probe(), twin, vae)
+    return FunctionExperiment(filter, baselines, draw, twin.probe(), twin, vae, products)

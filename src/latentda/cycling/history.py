@@ -11,12 +11,17 @@ from latentda.analysis.assimilation import Outcome
 from latentda.memory import Memory
 from latentda.observations.background import Course
 from latentda.randomness import Streams
-from latentda.verification.scorer import FAULTS, KINDS, STAGES, Scores, pooled
+from latentda.verification.scorer import FAULTS, KINDS, STAGES, Score, Scores, pooled
 
-__all__ = ["TERMS", "Block", "History"]
+__all__ = ["TERMS", "Block", "History", "terms_of"]
 
 # What the history holds of each stage and variable at each cycle.
 TERMS = "count", "crps", "rmse", "spread"
+
+
+def terms_of(prefix: str, scores: Mapping[str, Score]) -> dict[str, NDArray]:
+    """As series (replicate, term), under their names."""
+    return {f"{prefix}/{name}": np.stack([getattr(one, term) for term in TERMS], 1) for name, one in scores.items()}
 
 
 @dataclass
@@ -97,9 +102,8 @@ class History(dict[str, NDArray]):
         self.record(cycle, block.rows, block.series)
         sums = dict(block.sums)
         for stage, by_name in block.scores.items():
+            self.record(cycle, block.rows, terms_of(f"scores/{stage}", by_name))
             for name, score in by_name.items():
-                terms = np.stack([getattr(score, term) for term in TERMS], 1)
-                self.record(cycle, block.rows, {f"scores/{stage}/{name}": terms})
                 sums[f"ranks/{stage}/{name}"] = self._rebinned(score.ranks)
         if cycle >= self.first:
             for name, values in sums.items():
@@ -113,6 +117,11 @@ class History(dict[str, NDArray]):
             if key.startswith("scores/"):
                 _, stage, name = key.split("/", 2)
                 yield stage, name, values
+
+    @property
+    def names(self) -> list[str]:
+        """Of all that has been scored. The last is `state`."""
+        return [*sorted({name for _, name, _ in self.scored()} - {"state"}), "state"]
 
     def by_cycle(self, names: Sequence[str]) -> xr.DataArray:
         """The scores of some variables."""

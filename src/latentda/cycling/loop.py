@@ -13,7 +13,7 @@ from latentda.filters.base import Filter
 from latentda.memory import Memory
 from latentda.trainers import run_trainer
 
-__all__ = ["Loop", "Propagator"]
+__all__ = ["Loop", "Propagator", "Recorder"]
 
 
 class Propagator(ABC):

@@ -1,7 +1,7 @@
 """Cycle on real observations, with no truth."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from latentda.cycling.cases import Cases, in_windows
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.function_experiment import FunctionExperiment
 from latentda.cycling.history import Block, History
+from latentda.cycling.products import Products
 from latentda.cycling.series import series_tables
 from latentda.cycling.twin import Members, Runs, SpinUp, TimesPerAnalysis, check_memory
 from latentda.ensemble.files.preset import Creation
@@ -29,7 +30,7 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, warn
 from latentda.state.labels import samples_first
 from latentda.state.layout import MEMBER_DIMS
-from latentda.verification.scorer import score_observations, with_total
+from latentda.verification.scorer import Score, score_observations, with_total
 
 __all__ = ["RealRun", "against", "real_experiment"]
 
@@ -66,17 +67,25 @@ class RealCases(Cases):
     def names(self) -> list[str]:
         return [*sorted({name for one in self.present for name in one.by_quantity()} - {"state"}), "state"]
 
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
-        """Against the withheld observations if the run has any, and else against those that it assimilates."""
-        assert block.outcome is not None
-        feedback = block.outcome.problem.feedback
+    def scored_rows(self, feedback: Feedback) -> NDArray:
+        """The withheld observations if the run has any, and else those that it assimilates."""
+        return feedback.having(*(SET_ASIDE if self.withholds else ASSIMILATED))
+
+    def _score(self, cycle: int, rows: NDArray, feedback: Feedback, ensemble: InMemory) -> dict[str, Score]:
         present = feedback.having(*ASSIMILATED, *SET_ASIDE, *REJECTED)
-        counted = feedback.has(*(SET_ASIDE if self.withholds else ASSIMILATED))[present]
+        counted = np.isin(present, self.scored_rows(feedback))
         observation = feedback.observations.take(present)
-        streams = self.streams.take(block.rows).child("scores", cycle)
+        streams = self.streams.take(rows).child("scores", cycle)
+        return with_total(score_observations(ensemble.predict, ensemble.shape[1], observation, streams, counted))
+
+    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
+        assert block.outcome is not None
         for stage, ensemble in stages.items():
-            scores = score_observations(ensemble.predict, self.scored_members, observation, streams, counted)
-            block.scores[stage] = with_total(scores)
+            block.scores[stage] = self._score(cycle, block.rows, block.outcome.problem.feedback, ensemble)
+
+    def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
+        feedback = self.feedback(cycle, rows, window).with_columns(status=status)
+        return self._score(cycle, rows, feedback, InMemory(self.model.state, window[-1]))
 
     def scores(self, history: History) -> xr.Dataset:
         return history.scores(self.names, self.scored_members).assign_coords(scored_against=against(self.withholds))
@@ -98,6 +107,7 @@ class RealRun:
     window: TimesPerAnalysis = 1
     superobservations: bool = False
     creation: Creation | None = None
+    centred_noise: bool = False
 
     @property
     def climatologies(self) -> int:
@@ -140,7 +150,8 @@ class RealRun:
         if not windows or windows[-1][-1] <= self.scored_after:
             raise InputError(f"spin_up={self.spin_up} leaves nothing to score")
         screening = Screening(self.quality, self.superobservations, self.creation)
-        return RealCases(self.model, self.start, windows, self.scored_after, initial, streams, screening, series)
+        cases = RealCases(self.model, self.start, windows, self.scored_after, initial, streams, screening, series)
+        return replace(cases, centred_noise=self.centred_noise)
 
     @property
     def scored_after(self) -> int:
@@ -154,7 +165,7 @@ class _Size:
 
 
 def real_experiment(
-    run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology
+    run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology, products: Products
 ) -> FunctionExperiment:
     tables = [table for window in run.cases.series for table in window]
     present = [one for one in map(Feedback.assimilated, tables) if one.count]
@@ -167,4 +178,4 @@ def real_experiment(
         for one in (filter, *baselines.values()):
             if one.localisation:
                 one.localisation.check(observation)
-    return FunctionExperiment(filter, baselines, lambda: run.cases, present[0], run, vae)
+    return FunctionExperiment(filter, baselines, lambda: run.cases, present[0], run, vae, products)

@@ -66,6 +66,8 @@ def log_cycle(logger: Logger, numbers: Sequence[int], cycle: int, blocks: list[B
             metrics[name] = now.sum() if now.dtype == bool else np.nanmean(now)
         elif name.startswith("physical_") and np.nansum(now[:, 1]):
             metrics[name.removeprefix("physical_")] = np.nansum(now[:, 0]) / np.nansum(now[:, 1])
+        elif name.startswith(("leads/", "worth/")) and np.isfinite(now[0, 2]):  # An RMSE, or an impact.
+            metrics[name.replace("worth/", "impact/").replace("/", ".")] = np.nanmean(now[:, 2])
     for stage, name, series in history.scored():
         means = pooled(series[:, cycle, 0], series[:, cycle, 1:], 0)
         for score, mean in zip(TERMS[1:], means, strict=True):

@@ -52,6 +52,8 @@ class Twin:
         climatologies, runs: Each climatology has its own VAE and `runs` replicates.
         window: Analyse at every n-th observation time, and compare the earlier observations with the members' states
             of their own times.
+        centred_noise: The members' random forcing sums to 0, so that it does not move their mean. It does not reach
+            what a function draws from its own `rng`.
     """
 
     model: Model
@@ -63,6 +65,7 @@ class Twin:
     runs: Runs = 16
     seed: Seed = 0
     window: TimesPerAnalysis = 1
+    centred_noise: bool = False
 
     def __post_init__(self) -> None:
         steps = self.observing.steps(self.steps)[self.window - 1 :: self.window]
@@ -132,6 +135,7 @@ class Twin:
             initial=self.model.initial_states(self.members, streams.child("ensemble")),
             streams=streams,
             screening=Screening(),
+            centred_noise=self.centred_noise,
             truth=truth[:, self.window - 1 :: self.window],
             observed=np.where(gaps | ~np.isfinite(observed), np.nan, observed).reshape(by_window),
             template=template,

@@ -17,7 +17,7 @@ from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.observations.screening import withheld_by_chance
-from latentda.verification.scorer import score_states
+from latentda.verification.scorer import Score, score_states
 
 __all__ = ["TwinCases", "of_entries"]
 
@@ -137,6 +137,10 @@ class TwinCases(Cases):
             ensembles = stages["forecast"].members, stages["analysis"].members
             physical = self.model.physical_scores(*ensembles, self.steps[cycle], streams.child("scores", cycle))
             block.series |= {f"physical_{name}": values.astype(np.float64) for name, values in physical.items()}
+
+    def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
+        truth = self._scored(self.truth[rows, cycle])
+        return score_states(self._scored(window[-1]), truth, self._parts, self.streams.take(rows).child("ties", cycle))
 
     @quietly
     def _moments(self, history: History) -> dict[str, NDArray]:
