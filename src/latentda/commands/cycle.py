@@ -25,6 +25,7 @@ from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Every, RunOptions
 from latentda.cycling.function_experiment import FunctionExperiment, twin_experiment
 from latentda.cycling.inputs import read_anomalies, read_initial, read_series, with_preset
+from latentda.cycling.products import ProductSettings
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
@@ -53,10 +54,12 @@ class _Ensemble:
     Attributes:
         size: Their number, M.
         initial: With real observations: a netCDF or `.npy` file of them. For an executable, one restart for each.
+        centred_noise: The members' random forcing sums to 0, so that it does not move their mean.
     """
 
     size: Members
     initial: Label | None
+    centred_noise: bool = False
 
 
 @settings
@@ -99,7 +102,7 @@ class _Procedure:
 
 
 @settings
-class CycleJob(SharedSettings):
+class CycleJob(SharedSettings, ProductSettings):
     """The schema of `conf/cycle.yaml`.
 
     Attributes:
@@ -142,7 +145,7 @@ class CycleJob(SharedSettings):
 
     def twin(self) -> Twin:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
-        return Twin(self._model, self.observation, *sizes, self.seed, self.window)
+        return Twin(self._model, self.observation, *sizes, self.seed, self.window, self.ensemble.centred_noise)
 
     def _real_run(self, natural: bool) -> RealRun:
         preset = self.state.overridden(mesh=self.mesh)
@@ -169,6 +172,7 @@ class CycleJob(SharedSettings):
             window=self.window,
             superobservations=self.superobservations,
             creation=preset.create,
+            centred_noise=self.ensemble.centred_noise,
         )
 
     @cached_property
@@ -186,8 +190,9 @@ class CycleJob(SharedSettings):
         if self.anomalies and not filter.takes_one_member():
             raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
 
+        products = self.products(self.time, self.window)
         if self.observations is not None:
-            return real_experiment(self._real_run(natural), filter, baselines, self.vae)
+            return real_experiment(self._real_run(natural), filter, baselines, self.vae, products)
         is_usual = (self.observed, self.time) == (ReadingOptions(), Calendar())
         if self.ensemble.initial or self.start or self.mesh or not is_usual:
             raise InputError(
@@ -195,7 +200,7 @@ class CycleJob(SharedSettings):
             )
         quality = self.quality if self.quality.sigma else None  # A twin makes no gross errors.
         screening = Screening(quality, self.superobservations)
-        return twin_experiment(self.twin(), filter, baselines, self.vae, screening, self.withhold)
+        return twin_experiment(self.twin(), filter, baselines, self.vae, screening, self.withhold, products)
 
 
 @contextmanager
@@ -265,6 +270,7 @@ def run(config: DictConfig) -> None:
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
     if job.observations is not None:  # Files may change under the same name.
         identity["inputs"] = digest(*experiment.cases.identity, release="")
+    identity |= experiment.products.identity()
     if job.errors.checkpoint:
         identity["learnt"] = digest(
             *load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values(), release=""

@@ -15,11 +15,13 @@ from latentda.cycling.calendar import Calendar
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.external.experiment import CommandExperiment
 from latentda.cycling.external.members import MENDABLE, ExternalModel
+from latentda.cycling.products import ProductSettings
 from latentda.cycling.twin import SpinUp
 from latentda.filters.base import AnyFilter
 from latentda.netcdf.files import find_files
 from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, Label, Names, settings
+from latentda.storage.cache import digest
 from latentda.storage.folder import JobFolder
 
 __all__ = ["run_external"]
@@ -30,7 +32,7 @@ _log = logging.getLogger(__name__)
 
 
 @settings
-class ExternalJob:
+class ExternalJob(ProductSettings):
     """The keys of `conf/cycle.yaml` and `conf/experiment/external.yaml` that apply.
 
     Attributes:
@@ -51,21 +53,33 @@ class ExternalJob:
 
 def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) -> None:
     """Start, resume or lengthen the job."""
-    if values["start"] or set(values["replicates"].values()) != {1}:
-        raise InputError("experiment=external takes no replicates or start")
+    if values["start"] or set(values["replicates"].values()) != {1} or values["ensemble"]["centred_noise"]:
+        raise InputError("experiment=external takes no replicates, start or ensemble.centred_noise")
     own = {field.name: values[field.name] for field in fields(ExternalJob) if field.name in values}
     job = build(ExternalJob, own | {"initial": values["ensemble"]["initial"]})
     keys = build(AnalysisSettings, {field.name: values[field.name] for field in fields(AnalysisSettings)})
     job.trainer.set_threads()
+    products = job.products(job.time)
     initial = find_files(job.initial, natural=folder.is_in_natural_order)
     request = Request(keys, initial, find_sources(job.observations, keys.observed), config=values)
     experiment = CommandExperiment.of(
-        job.model, request, job.observations, job.time, folder.path, job.baselines, job.spin_up, job.increments
+        job.model,
+        request,
+        job.observations,
+        job.time,
+        folder.path,
+        job.baselines,
+        job.spin_up,
+        job.increments,
+        products,
     )
     identity = {key: value for key, value in values.items() if key not in (*RUN_KEYS, "parallel", "spin_up")}
     for group, free in _FREE.items():
         identity[group] = {key: value for key, value in values[group].items() if key not in free}
     identity["ensemble"] = values["ensemble"] | {"size": len(request.members)}
+    identity |= products.identity()
+    if job.model.texts:
+        identity["templates"] = digest(job.model.texts, release="")
     name = values["filter"]["name"]
     with folder.claim(identity), keep_records(folder.path, config, values):
         cycles = len(experiment.plan.dates) - 1

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Protocol
 
+import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Callback
@@ -18,7 +19,8 @@ from latentda.commands.unread import warn_of_unread
 from latentda.config.tuning import applied_tuning
 from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.report.pictures import save_pictures
-from latentda.report.tables import closing_tables, errors_table, print_table, stations_table
+from latentda.report.products import health_of, leads_table, parameters_table, product_tables
+from latentda.report.tables import closing_tables, errors_table, print_table, save_csv, stations_table
 from latentda.settings import number, settings
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
@@ -81,6 +83,7 @@ def _log_results(tracker: Tracker, metrics: dict[str, Any], pictures: list[Path]
     keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
     final = flatten({key: metrics[key] for key in keys if key in metrics})
     tracker.log_metrics({key: value for key, value in final.items() if value is not None})
+    tracker.log_table("health", pd.DataFrame({"finding": metrics["health"] or ["healthy"]}))
     for key, (_, table) in closing_tables(metrics).items():
         tracker.log_table(key, table)
     for path in pictures:
@@ -108,6 +111,11 @@ def run_job(
                 metrics["errors"] = errors_table(root).to_dict("list")
             if "station_scale" in root:
                 metrics["stations"] = stations_table(root).to_dict("list")
+            metrics |= {"products": product_tables(root), "health": health_of(root)}
+            if "lead_scores" in root:
+                save_csv(leads_table(root), folder.path / "leads.csv")
+            if "parameters" in root:
+                save_csv(parameters_table(root), folder.path / "parameters.csv")
             pictures = save_pictures(results, metrics, identity, folder.figure)
         if tracker:
             _log_results(tracker, metrics, pictures)

@@ -18,6 +18,7 @@ from latentda.report.anomaly_figures import by_members, error_against_members
 from latentda.report.calibration import read_calibrations
 from latentda.report.catalogue import Entry, Study, read_studies
 from latentda.report.claims import judge_claims
+from latentda.report.product_figures import PRODUCT_FIGURES
 from latentda.report.ranking import rank_analyses, rank_jobs
 from latentda.report.style import label, save_figure, styled
 from latentda.report.tables import format_interval, physical_row, save_csv, score_row
@@ -147,6 +148,9 @@ def _job_pictures(study: Study) -> list[dict[str, str]]:
         for own, one in entries.items():
             if not one.is_baseline and (path := one.folder / "errors.png").is_file():
                 captions[path] = f"The errors that {own} learnt, at {study.describe(case)}."
+            for draw in PRODUCT_FIGURES.values():
+                if not one.is_baseline and (path := one.folder / f"{draw.__name__}.png").is_file():
+                    captions[path] = f"Of {own}. {draw.__doc__}"
             if not one.is_baseline and (path := one.folder / "covariance.png").is_file():
                 captions[path] = f"One point's correlations in {own}, as stored and as moved to the last analysis."
     return [_embedded(path, caption) for path, caption in captions.items()]
@@ -217,10 +221,25 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
             for name, entry in _all_entries(study).items()
             for row in pd.DataFrame(entry.metrics.get("stations", {})).to_dict("records")
         ],
+        "products": [
+            (f"{name}: {table['title']}", pd.DataFrame(table["columns"]).to_dict("records"))
+            for name, entry in _all_entries(study).items()
+            for table in entry.metrics.get("products", {}).values()
+        ],
         "faulty": sum(row["faults"] != "0" or len(set(row["scored"].split("/"))) > 1 for row in scores),
         "claims": judged,
         "figures": _draw(study, number, report, _drawings(study)) + _job_pictures(study),
     }
+
+
+def _findings(studies: list[Study], root: Path) -> list[str]:
+    """Of every job, by its name if there are several. A free run is not expected to be healthy."""
+    jobs = [entry for study in studies for entry in study.entries if not entry.is_baseline and entry.name != "no_da"]
+    return [
+        f"in {entry.folder.relative_to(root).as_posix()}, {entry.name}: {finding}" if len(jobs) > 1 else finding
+        for entry in jobs
+        for finding in entry.metrics.get("health", ())
+    ]
 
 
 def write_report(root: Path) -> Report:
@@ -255,6 +274,8 @@ def write_report(root: Path) -> Report:
         report.page,
         template.render(
             sections=sections,
+            health_checked=any("health" in entry.metrics for study in studies for entry in study.entries),
+            findings=_findings(studies, root),
             calibrations=calibrations,
             compared=report.tables["calibrations"].to_dict("records") if len(calibrations) > 1 else [],
             ranking=ranking.to_dict("records"),

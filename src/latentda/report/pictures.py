@@ -16,6 +16,7 @@ from latentda.report.field_figures import (
     save_animation,
 )
 from latentda.report.job_figure import draw_job
+from latentda.report.product_figures import PRODUCT_FIGURES
 from latentda.report.style import save_figure
 from latentda.report.tables import errors_table
 from latentda.verification.summary import baselines_of, root_of
@@ -39,6 +40,9 @@ def save_pictures(
             figures[summary.with_name("envelope.png")] = draw_envelope(
                 envelope, {key: last_fields(scores[key]) for key in assimilating}
             )
+    for needed, draw in PRODUCT_FIGURES.items():
+        if needed in root:
+            figures[summary.with_name(f"{draw.__name__}.png")] = draw(root)
     if "anomaly_moved" in root:
         figures[summary.with_name("covariance.png")] = draw_covariances(root)
     if "error_density" in root:

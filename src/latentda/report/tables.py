@@ -27,6 +27,7 @@ __all__ = [
     "print_tables",
     "save_csv",
     "score_row",
+    "shown",
     "shown_variables",
     "stations_table",
 ]
@@ -104,7 +105,9 @@ def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame
         tables["errors"] = "what was learnt of the errors", pd.DataFrame(metrics["errors"])
     if "stations" in metrics:
         tables["stations"] = "the worst stations, in stated deviations", pd.DataFrame(metrics["stations"])
-    return tables
+    return tables | {
+        key: (one["title"], pd.DataFrame(one["columns"])) for key, one in metrics.get("products", {}).items()
+    }
 
 
 def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:
@@ -164,3 +167,7 @@ def as_text(cell: Any) -> Any:
 
 def save_csv(table: pd.DataFrame, path: Path) -> None:
     write_text(path, table.map(as_text).to_csv(index=False, lineterminator="\n"))
+
+
+def shown(cell: Any) -> str:
+    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
