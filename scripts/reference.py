@@ -19,14 +19,19 @@ from latentda.analysis.request import AnalysisSettings, SharedSettings
 from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.commands.analyse import AnalyseJob
+from latentda.commands.calibrate import CalibrateJob
 from latentda.commands.cycle import CycleJob
 from latentda.commands.external import ExternalJob
+from latentda.commands.perturb import PerturbJob
 from latentda.commands.records import Trainer
 from latentda.commands.report import ReportJob
 from latentda.commands.tracking import Tracking
 from latentda.commands.train import TrainJob
 from latentda.cycling.calendar import Calendar
+from latentda.cycling.products import ProductSettings
 from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.perturbing import Noise
+from latentda.ensemble.priors import Prior
 from latentda.fits import Computing
 from latentda.observations.readers.options import ReadingOptions
 
@@ -34,7 +39,7 @@ ROOT = Path(__file__).parents[1]
 NOTICE = "`python scripts/reference.py` writes this from the settings classes."
 GROUPS = {
     "experiment": "A model with its observations and sizes. `observed` takes real observations, and `external` your "
-    "executable; see docs/external.md.",
+    "executable; see docs/external.md. `aquifer` and `calibration` are for `calibrate`.",
     "filter": "Most people need `letkf`, `logit_letkf`, `enoi` or `hybrid`; see docs/filters.md.",
     "errors": "The observations' errors: their `stated` mean and variance, their stated `density`, `huber` weights, or "
     "`learn` them; see docs/errors.md.",
@@ -53,12 +58,16 @@ GROUPS = {
 CHAPTERS: dict[str, dict[str, list[tuple[str, Any]]]] = {
     "analyse": {"": [("", AnalyseJob)]},
     "cycle": {
-        "": [("", CycleJob), ("time.", Calendar), ("trainer.", Trainer)],
-        "Your executable": [("model.", da.ExternalModel), ("", ExternalJob)],
+        "": [("", CycleJob), ("time.", Calendar)],
+        "Parameters, forecasts and the smoother": [("", ProductSettings)],
+        "Cycling an executable": [("", ExternalJob)],
     },
+    "calibrate": {"": [("", CalibrateJob), ("vae.", da.ExampleVAE)], "A parameter's prior": [("NAME.", Prior)]},
+    "cycle and calibrate": {"Your executable": [("model.", da.ExternalModel)], "The loop": [("trainer.", Trainer)]},
+    "perturb": {"": [("", PerturbJob), ("noise.NAME.", Noise)]},
     "train": {"": [("", TrainJob)]},
     "report": {"": [("", ReportJob)]},
-    "analyse and cycle": {
+    "analyse, cycle and calibrate": {
         "Every analysis": [("", SharedSettings), ("quality.", da.QualityControl)],
         "Analysing files": [("", AnalysisSettings), ("tiles.", Tiling), ("parallel.", Parallel)],
         "Reading observations": [("observed.", ReadingOptions)],
@@ -78,7 +87,7 @@ CLASSES = {
     "filter.innovation_map": "SampledInnovations SecondVAE",
     "filter.extra": "Anomalies",
     "filter.extra.run": "ArchiveRun",
-    "model": "FunctionModel Circle Lorenz63 Lorenz96 Kolmogorov SeaIce",
+    "model": "FunctionModel Circle Lorenz63 Lorenz96 Kolmogorov SeaIce Aquifer",
     "observation": "Observing",
     "vae": "Climatology",
     "a network": "Perceptron Convolution CellNetwork AnomalyNetwork",

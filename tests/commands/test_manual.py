@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from latentda.commands.help import explained_keys, reference_rows
+from latentda.config.folder import CALIBRATIONS
 from latentda.observations.readers import formats
 
 CONF = ROOT / "conf"
@@ -16,6 +17,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GROUPS = {
     "cycle": ["experiment", "filter", "model", "vae"],
     "analyse": ["state", "parallel"],
+    "calibrate": [],
+    "perturb": ["state"],
     "train": ["network"],
     "report": ["logger"],
 }
@@ -30,6 +33,8 @@ def test_the_reference_and_the_defaults_are_those_of_the_schemas():
 def test_every_config_key_is_explained(name):
     options = [f"{group}={path.stem}" for group in GROUPS[name] for path in (CONF / group).glob("*.yaml")]
     options += ["filter=double_transfer", "filter=latent_enoi"] if name == "analyse" else []
+    calibrations = [f"experiment={one}" for one in CALIBRATIONS]
+    options = calibrations if name == "calibrate" else [one for one in options if one not in calibrations]
     rows = list(reference_rows(name))
     with initialize_config_dir(str(CONF), version_base="1.3"):
         configs = [OmegaConf.to_container(compose(name, [option])) for option in options]
