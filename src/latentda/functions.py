@@ -13,13 +13,19 @@ from numpy.typing import NDArray
 
 from latentda.settings import InputError
 
-__all__ = ["StateFunction", "allowing_fits", "as_float64", "as_tensor", "is_tensor"]
+__all__ = ["StateFunction", "allowing_fits", "as_float64", "as_tensor", "is_tensor", "is_xarray"]
 
 
 def is_tensor(values: Any) -> bool:
     """Nobody can hold a tensor before torch is imported."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(values, torch.Tensor)
+
+
+def is_xarray(values: Any, kind: str) -> bool:
+    """Whether it is a `DataArray` or a `Dataset`, without waiting for xarray to be imported."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(values, getattr(xarray, kind))
 
 
 def as_tensor(values: NDArray) -> Any:

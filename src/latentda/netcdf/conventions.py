@@ -1,11 +1,11 @@
-"""What a variable or a dimension is: by cf-xarray's criteria where a file follows CF, and else by its name."""
+"""What a variable or a dimension is: by its attributes where a file follows CF, and else by its name."""
 
 import re
 from typing import Any
 
 import numpy as np
-from cf_xarray.criteria import coordinate_criteria
 
+from latentda.netcdf.formulas import FORMULAS
 from latentda.state.grid import axis_role
 from latentda.state.layout import MEMBER_DIMS
 from latentda.state.vertical import Direction
@@ -26,6 +26,36 @@ __all__ = [
 ]
 
 _CRITERIA = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}
+_HEIGHTS = "depth", "height", "altitude", "geopotential_height", "air_pressure"
+_SURFACES = "mean_sea_level", "geopotential_datum", "reference_ellipsoid"
+# The values of attributes that mark each kind of coordinate: CF's chapter 4, and the habits of Unidata, FMS and GrADS.
+MARKS: dict[str, dict[str, tuple[str, ...]]] = {
+    kind: {
+        "standard_name": (kind,),
+        "units": tuple(unit + end for unit in ("degree", "degrees") for end in (f"_{way}", f"_{letter}", letter)),
+        "_CoordinateAxisType": (kind[:3].title(),),
+    }
+    for kind, way, letter in (("latitude", "north", "N"), ("longitude", "east", "E"))
+}
+MARKS |= {
+    axis: {
+        "standard_name": names,
+        "_CoordinateAxisType": types,
+        "axis": (axis,),
+        "cartesian_axis": (axis,),
+        "grads_dim": (axis.lower(),),
+    }
+    for axis, names, types in (
+        ("X", ("projection_x_coordinate", "projection_x_angular_coordinate", "grid_longitude"), ("GeoX",)),
+        ("Y", ("projection_y_coordinate", "projection_y_angular_coordinate", "grid_latitude"), ("GeoY",)),
+        ("Z", ("model_level_number", *FORMULAS), ("GeoZ", "Height", "Pressure")),
+        ("T", ("time",), ("Time",)),
+    )
+}
+MARKS["vertical"] = {
+    "standard_name": (*_HEIGHTS, *(f"height_above_{surface}" for surface in _SURFACES)),
+    "positive": ("up", "down"),
+}
 _GEOGRAPHIC_NAMES = re.compile(r"(?:[tuvx]|nav_|geo)?(lat|lon)g?(?:itude)?(?:_?(?:[tuv]|rho|psi|cell))?")
 _TIME_NAMES = re.compile(r"t|samples?|(\w+_)?times?(_\w+)?")
 _CATEGORY_NAMES = re.compile(r"nc|n?cat\w*|\w*categor\w+|ice_?cat\w*|iceband|\w+_comp")
@@ -48,13 +78,9 @@ def holds_numbers(variable: Any) -> bool:
 
 
 def _meets(variable: Any, kind: str) -> bool:
-    """A long name is free text, and CMIP's for a mere index reads like that of an axis."""
-    criteria = coordinate_criteria[kind]
-    return any(
-        attribute(variable, key) in criteria[key]
-        for key in variable.ncattrs()
-        if key in criteria and key != "long_name"
-    )
+    """A long name is no mark: it is free text, and CMIP's for a mere index reads like that of an axis."""
+    marks = MARKS[kind]
+    return any(attribute(variable, key) in marks[key] for key in variable.ncattrs() if key in marks)
 
 
 def role_of(variable: Any) -> str | None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 
+from latentda.functions import is_xarray
 from latentda.settings import InputError
 
 __all__ = ["aligned", "labels_of", "like_ensemble", "samples_first"]
@@ -18,7 +18,7 @@ def _is_counting(index: pd.Index) -> bool:
 
 def labels_of(values: Any, axis: int = 0) -> pd.Index | None:
     """The labels along one axis, if there are any."""
-    if isinstance(values, xr.DataArray) and values.ndim:
+    if is_xarray(values, "DataArray") and values.ndim:
         return values.indexes.get(values.dims[axis])
     if isinstance(values, pd.Series | pd.DataFrame) and not _is_counting(values.axes[axis]):
         return values.axes[axis]
@@ -27,11 +27,11 @@ def labels_of(values: Any, axis: int = 0) -> pd.Index | None:
 
 def samples_first(values: Any, dims: Sequence[str], name: str) -> Any:
     """Put first the axis of a labelled array that one of `dims` names. A Dataset is refused."""
-    if isinstance(values, xr.Dataset):
+    if is_xarray(values, "Dataset"):
         raise InputError(f"{name} is a Dataset: pass one variable or dataset.to_dataarray(), or use assimilate")
     if isinstance(values, pd.DataFrame):
         return values.T if str(values.columns.name).lower() in dims else values
-    if not isinstance(values, xr.DataArray):
+    if not is_xarray(values, "DataArray"):
         return values
     named = [dim for dim in values.dims if str(dim).lower() in dims]
     if len(named) == 1:
@@ -52,14 +52,12 @@ def aligned(values: Any, labels: pd.Index | None, name: str, other: str, square:
             continue
         if not own.is_unique or (order := own.get_indexer(labels)).min() < 0:
             raise InputError(f"the labels of {name} do not match those of {other}: {list(own[:5])}, {list(labels[:5])}")
-        values = (
-            values.isel({values.dims[axis]: order}) if isinstance(values, xr.DataArray) else values.take(order, axis)
-        )
+        values = values.isel({values.dims[axis]: order}) if is_xarray(values, "DataArray") else values.take(order, axis)
     return values
 
 
 def like_ensemble(result: Any, ordered: Any, given: Any) -> Any:
     """Turn an array laid out like `ordered`, which `samples_first` made of `given`, back to the axes of `given`."""
-    if isinstance(given, xr.DataArray):
+    if is_xarray(given, "DataArray"):
         return result.transpose([ordered.dims.index(dim) for dim in given.dims])
     return result if ordered is given else result.T

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64, is_tensor
+from latentda.functions import as_float64, is_tensor, is_xarray
 from latentda.observations.distributions.normal import ErrorDistribution, Gaussian, subset
 from latentda.randomness import Streams
 from latentda.settings import InputError
@@ -40,7 +39,7 @@ def as_error(error: Any) -> ErrorDistribution:
 
 def error_for(error: Any, values: NDArray, labels: pd.Index | None) -> ErrorDistribution:
     """The same for some observed values (p,), with these labels. An absent one may lack its error too."""
-    is_array = isinstance(error, np.ndarray | list | tuple | pd.Series | pd.DataFrame | xr.DataArray)
+    is_array = isinstance(error, np.ndarray | list | tuple | pd.Series | pd.DataFrame) or is_xarray(error, "DataArray")
     if not is_array and not is_tensor(error):
         return as_error(error)
     spread = as_float64(aligned(error, labels, "error", "observations", square=True), "error")

@@ -1,14 +1,16 @@
 """What the error VAE has learnt, as a dataset; and the warnings that go with it."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.observations.error_models.evidence import Evidence
 from latentda.observations.error_models.mixture import Mixture
 from latentda.settings import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 __all__ = ["Findings", "describe"]
 
@@ -97,8 +99,10 @@ def _warn(name: str, found: Findings, enough: int) -> None:
         )
 
 
-def describe(findings: dict[str, Findings], enough: int) -> xr.Dataset:
+def describe(findings: dict[str, Findings], enough: int) -> "xr.Dataset":
     """Numbers (replicate, quantity) and curves (quantity, error_bin). All but `error_stated` are in its unit."""
+    import xarray as xr
+
     parts = []
     for name, found in findings.items():
         _warn(name, found, enough)
