@@ -2,12 +2,23 @@
 
 import os
 import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
-__all__ = ["limit_threads", "limit_torch", "thread_count"]
+from latentda.arrays import quietly
+
+__all__ = ["in_threads", "limit_threads", "limit_torch", "thread_count"]
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _limit: int | None = None
+_this_thread = threading.local()
 
 
 def limit_threads(count: int) -> None:
@@ -36,3 +47,26 @@ def thread_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _mark_as_pooled() -> None:
+    _this_thread.is_pooled = True
+
+
+def in_threads(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Results in order, from as many threads as the job may use. Each keeps to one core, and starts no more."""
+    if getattr(_this_thread, "is_pooled", False):
+        yield from map(work, items)
+        return
+    threads = min(thread_count(), len(items))
+    with _libraries().limit(limits=1, user_api="blas"):
+        if threads <= 1:
+            yield from map(work, items)
+            return
+        with ThreadPoolExecutor(threads, initializer=_mark_as_pooled) as pool:
+            yield from pool.map(quietly(work), items)

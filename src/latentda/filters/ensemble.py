@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.memory import Memory
-from latentda.observations.error_models.base import Blend, WhitenedInnovations
+from latentda.observations.error_models.base import Blend, LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.state.description import State
@@ -40,10 +40,12 @@ class MDAIterations(ABC):
     Attributes:
         vae: That of the state map, if it has one and it is at hand.
         rotated: The latents before and after a random rotation, once there has been one.
+        left_out: Of the rows that an update was to judge, once it is finished.
     """
 
     vae: Any = None
     rotated: tuple[NDArray, NDArray] | None = None
+    left_out: LeftOut | None = None
 
     @abstractmethod
     def predict(self) -> NDArray:
@@ -66,6 +68,7 @@ class Ensemble(ABC):
         blend: How the extra members count.
         stored: The analysis of the observations' stored predictions, if this is a posterior.
         created: What its analysis is to add where no member has any.
+        is_judged: Every row's residual will be asked for, so its analysis may as well find them.
     """
 
     state: State
@@ -73,6 +76,7 @@ class Ensemble(ABC):
     blend: Blend | None = None
     stored: NDArray | None = None
     created: Created | None = None
+    is_judged: bool = False
 
     @property
     @abstractmethod

@@ -178,7 +178,7 @@ class ETKF(MappedFilter):
             diagnostics["inflation"] = inflation.factors.mean(1)
         rounds = prior.begin(self, observation, streams, inflation)
         stored = self._begin_stored(observation, streams, inflation)
-        misfits = []
+        misfits = list[WhitenedInnovations]()
         mapped = None
         blend = None
         for _ in range(self.iterations):
@@ -200,12 +200,17 @@ class ETKF(MappedFilter):
                 judge = replace(judge, gaussians=mapped.gaussians or stated)
                 memory = mapped.memory
             misfit = mapped.misfit(innovations)._replace(blend=blend)
+            if self.innovation_map is None and not misfits:  # They are the same, and may be large.
+                misfit = misfit._replace(innovations=stated.innovations)
+            del innovations
             misfits.append(misfit)
-            rounds.update(misfit)
+            judged = np.ones(observation.count, bool) if prior.is_judged and self._solves_once(observation) else None
+            rounds.update(misfit._replace(judged=judged))
             if stored:
                 stored.update(misfit)
             diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
         analysis = rounds.finish()
+        judge = replace(judge, known=rounds.left_out)
         posterior = replace(analysis.ensemble, blend=blend, stored=stored.finished() if stored else None)
         if inflation:
             memory = inflation.remembered(memory, lambda: posterior.variance_over(prior))
@@ -214,6 +219,11 @@ class ETKF(MappedFilter):
         return replace(
             analysis, ensemble=posterior, diagnostics=diagnostics, memory=memory, judge=judge, weights=weights
         )
+
+    def _solves_once(self, observation: ObservationSet) -> bool:
+        """Whether its one local solve is the very one that judges the rows."""
+        is_flat = self.localisation is not None and self.localisation.vertical is None
+        return is_flat and self.innovation_map is None and self.iterations == observation.share == 1
 
     @property
     def takes_mean(self) -> bool:

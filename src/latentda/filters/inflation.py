@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from latentda.arrays import moments_of
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.local import LocalUpdate, Solving
+from latentda.filters.solvers.local import LocalUpdate
+from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.places import wrap
+from latentda.state.places import tree_of, wrap
 
 __all__ = ["InflationEstimate", "adapt_inflation"]
 
@@ -65,7 +66,7 @@ class InflationEstimate:
         factors = self.factors
         sums = np.stack([np.bincount(places.site, own[places.located]) for own in factors])
         means = sums / np.bincount(places.site)
-        nearest = places.tree(places.points).query(wrap(np.nan_to_num(positions), state.periods))[1]
+        nearest = tree_of(places.points, state.periods).query(wrap(np.nan_to_num(positions), state.periods))[1]
         return np.where(np.isnan(positions).any(1), factors.mean(1, keepdims=True), means[:, nearest])[:, None]
 
     def moved_to(self, state: State, positions: NDArray | None) -> "InflationEstimate":

@@ -13,7 +13,7 @@ from latentda.filters.ladder import RUNGS, Ladder
 from latentda.filters.localisation import Localisation
 from latentda.filters.mda import local_solving
 from latentda.filters.solvers.leaving_out import LeavingOut
-from latentda.filters.solvers.local import Solving
+from latentda.filters.solvers.neighbourhood import Solving
 from latentda.memory import Memory
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
@@ -54,13 +54,18 @@ class BestHalfWidth(NamedTuple):
 
 @dataclass(frozen=True)
 class Judge:
-    """The linear problem in H(x) alone. A state map or a constraint makes the real analysis differ from it."""
+    """The linear problem in H(x) alone. A state map or a constraint makes the real analysis differ from it.
+
+    Attributes:
+        known: Of all rows, if the analysis found that as it solved.
+    """
 
     gaussians: Gaussians
     observation: ObservationSet
     localisation: Localisation | None
     extra: Anomalies | None
     members: int
+    known: LeftOut | None = None
 
     def leaving_out(self, innovations: NDArray, rows: NDArray | None = None) -> LeavingOut:
         localisation = self.localisation
@@ -74,8 +79,12 @@ class Judge:
     def residuals(self, rows: NDArray | None = None) -> tuple[NDArray, LeftOut]:
         """Of some rows, in the Gaussians' units, shape (replicate, row); and what they come from."""
         innovations, equivalent, precision, _ = self.gaussians
-        left_out = self.leaving_out(innovations, rows)(equivalent, precision)
-        return innovations[..., slice(None) if rows is None else rows].mean(1) - left_out.shift, left_out
+        chosen = slice(None) if rows is None else rows
+        if self.known is None:
+            left_out = self.leaving_out(innovations, rows)(equivalent, precision)
+        else:
+            left_out = LeftOut(*(one[:, chosen] for one in self.known))
+        return innovations[..., chosen].mean(1) - left_out.shift, left_out
 
     def sample(self, most: int = _ROWS_TO_CHECK) -> NDArray:
         """Rows by chance, as their order may follow their places or values."""
@@ -94,7 +103,9 @@ class Judge:
     def _squares(self, half_width: float, rows: NDArray) -> NDArray:
         """Of the first replicate's residuals with another half-width. A row counts as its precision does."""
         assert self.localisation is not None
-        other = replace(self, localisation=replace(self.localisation, half_width=half_width))
+        other = self
+        if half_width != self.localisation.width(self.observation.state):
+            other = replace(self, localisation=replace(self.localisation, half_width=half_width), known=None)
         return self.gaussians.precision[0, rows] * np.square(other.residuals(rows)[0][0])
 
     @property

@@ -1,5 +1,6 @@
 """The rounds of a Kalman analysis on members that are in memory."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,10 @@ from latentda.filters.inflation import InflationEstimate
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps.ratios import with_ratios
 from latentda.filters.solvers.layered import LayeredUpdate
-from latentda.filters.solvers.local import LocalUpdate, Solving
+from latentda.filters.solvers.leaving_out import LeavingOut
+from latentda.filters.solvers.local import LocalUpdate
+from latentda.filters.solvers.neighbourhood import Solving
+from latentda.filters.solvers.tasks import Task
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -51,8 +55,12 @@ class ArrayIterations(MDAIterations):
         streams: Streams,
         learnt: InflationEstimate | None = None,
         solved: list[LocalUpdate] | None = None,
+        latents: NDArray | None = None,
     ) -> None:
-        """Pieces that lie at the same places and have one round share a list, which holds the weights once `solved`."""
+        """Pieces that lie at the same places and have one round share a list, which holds the weights once `solved`.
+
+        It goes on from the `latents` of earlier rounds, if they are given and fit.
+        """
         self._solved = solved
         self._filter = filter
         self._prior = prior
@@ -70,6 +78,9 @@ class ArrayIterations(MDAIterations):
         self._reach = np.ones(1)
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
+        if latents is not None and latents.shape == self.encoded.latents.shape:
+            self.latents = latents
+            return
         self.latents = self.encoded.latents
         inflation: NDArray | float = filter.prior_inflation
         if learnt is not None:
@@ -109,7 +120,7 @@ class ArrayIterations(MDAIterations):
         if self._filter.state_map and not moves_everything:
             self._untouched = self._reach == 0
             if positions is not None and isinstance(self._local, LocalUpdate):
-                self._untouched = self._local.reach_of(state.places) == 0
+                self._untouched = self._local.neighbourhood.reach_of(state.places) == 0
 
     def _decoded(self) -> NDArray:
         """What no observation reaches comes back bit for bit, not through the map."""
@@ -127,23 +138,40 @@ class ArrayIterations(MDAIterations):
     def predict(self) -> NDArray:
         return self._observation.predict(self.members())
 
-    def _transformed(self, latents: NDArray, misfit: WhitenedInnovations) -> NDArray:
-        innovations = misfit.innovations / (self._filter.iterations / self._observation.share) ** 0.5
+    def _transformed(self, latents: NDArray, misfit: WhitenedInnovations, beside: Sequence[Task]) -> NDArray:
+        innovations = misfit.innovations
+        if (factor := self._filter.iterations / self._observation.share) != 1:
+            innovations = innovations / factor**0.5
         if misfit.perturbed is not None:
             return sampled_transform(innovations, misfit.perturbed).apply(latents)
         if self._local is None:
             return exact_transform(innovations, self._filter.half_gain).apply(latents)
-        if self._solved is not None and isinstance(self._local, LocalUpdate):
-            self._local.keep_weights(innovations)
+        if isinstance(self._local, LayeredUpdate):
+            return self._local(latents, innovations)
+        if self._solved is not None:
+            self._local.keep_weights()
             self._solved[:] = [self._local]
-        return self._local(latents, innovations)
+        if misfit.judged is None or not misfit.judged.any():
+            return self._local(latents, innovations, beside)
+        assert self._filter.localisation is not None
+        observation = self._observation
+        localisation, solving = local_solving(
+            self._filter.localisation, observation.state, self._filter.extra, self._count
+        )
+        leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(misfit.judged))
+        tasks = leaving_out.tasks()
+        transformed = self._local(latents, innovations, [*beside, *tasks])
+        mean = innovations.mean(1)
+        self.left_out = leaving_out(mean, np.ones_like(mean), tasks)
+        return transformed
 
-    def update(self, misfit: WhitenedInnovations) -> None:
+    def update(self, misfit: WhitenedInnovations, beside: Sequence[Task] = ()) -> None:
+        """The tasks `beside` share a local update's solves."""
         if misfit.blend is None:
-            self.latents = self._transformed(self.latents, misfit)
+            self.latents = self._transformed(self.latents, misfit, beside)
         else:
             blended = misfit.blend.blended(self.latents)
-            self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
+            self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit, beside) - blended)
 
     def finished(self) -> NDArray:
         """Relax, inflate, rotate and decode. The constraints are still to be applied."""

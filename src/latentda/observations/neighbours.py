@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import chunks
 from latentda.observations.feedback import Feedback
-from latentda.state.places import Places, wrap
+from latentda.state.places import tree_of, wrap
 
 __all__ = ["shared_surprise"]
 
@@ -27,7 +27,7 @@ def _places(feedback: Feedback, rows: NDArray) -> tuple[NDArray, NDArray | None]
 
 def _in_layer(feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovations: NDArray) -> NDArray:
     points, periods = _places(feedback, np.r_[suspects, witnesses])
-    tree = Places.of(points[:0], periods).tree(points[len(suspects) :])
+    tree = tree_of(points[len(suspects) :], periods)
     stations = feedback.observations.stations
     # Each row with no station counts as one of its own.
     origin = np.arange(len(feedback))

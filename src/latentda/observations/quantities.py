@@ -73,11 +73,16 @@ class Ratios(Operator):
             return replace(self)
         return Ratios(self.shares @ self.numerator, self.shares @ self.denominator)
 
+    @property
+    def entries(self) -> NDArray:
+        """Those that any row reads, in rising order."""
+        return np.unique(np.r_[self.numerator.indices, self.denominator.indices])
+
     def sums(self, states: NDArray) -> NDArray:
         """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, row, sample)."""
         matrices = [self.numerator, self.denominator] if self.denominator.nnz else [self.numerator]
         if self.numerator.nnz < states.shape[1]:  # Then leaving out the entries that no row reads saves time.
-            used = np.unique(np.concatenate([matrix.indices for matrix in matrices]))
+            used = self.entries
             matrices = [_columns_of(matrix, used) for matrix in matrices]
             states = states[:, used]
         entries = np.ascontiguousarray(states.T)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from latentda.functions import as_float64
 from latentda.settings import InputError
 
-__all__ = ["Frame", "Places", "as_periods", "as_positions", "distances", "separations", "wrap"]
+__all__ = ["Frame", "Places", "as_periods", "as_positions", "distances", "separations", "tree_of", "wrap"]
 
 _SPACING_SAMPLES = 20_000
 # Cells that fill this share of the product of their distinct coordinates are taken to lie on lines.
@@ -55,14 +56,20 @@ def wrap(points: NDArray, periods: NDArray | None) -> NDArray:
 
 def distances(first: NDArray, second: NDArray, periods: NDArray | None) -> NDArray:
     """The shortest way from each of some wrapped points (a, dimension) to each of others (b, dimension): (a, b)."""
+    if periods is None:
+        return cdist(first, second)
     squares = np.zeros((len(first), len(second)))
     for axis in range(first.shape[1]):
-        gaps = first[:, None, axis] - np.ascontiguousarray(second[:, axis])
-        if periods is not None:
-            gaps = np.abs(gaps)
-            gaps = np.minimum(gaps, periods[axis] - gaps)
+        gaps = np.abs(first[:, None, axis] - np.ascontiguousarray(second[:, axis]))
+        gaps = np.minimum(gaps, periods[axis] - gaps)
         squares += np.square(gaps, out=gaps)
     return np.sqrt(squares, out=squares)
+
+
+def tree_of(points: NDArray, periods: NDArray | None) -> KDTree:
+    """A k-d tree of wrapped points."""
+    box = None if periods is None else np.nan_to_num(periods, posinf=0)
+    return KDTree(points, boxsize=box, balanced_tree=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +113,6 @@ class Places:
         nowhere = np.flatnonzero(~is_located[entries])
         return Places(self.points, located, site[entries[located]], nowhere, self.periods)
 
-    def tree(self, points: NDArray) -> KDTree:
-        """A k-d tree of wrapped points in this domain."""
-        box = None if self.periods is None else np.nan_to_num(self.periods, posinf=0)
-        return KDTree(points, boxsize=box, balanced_tree=False)
-
     def per_entry(self, by_site: NDArray, elsewhere: float) -> NDArray:
         """Spread one number per site over the entries; those that lie nowhere get `elsewhere`."""
         values = np.full(len(self.located) + len(self.nowhere), elsewhere)
@@ -141,7 +143,7 @@ class Frame:
         if len(points) < 2:
             return cls(1.0, None, *np.zeros((2, points.shape[1])))
         asked = points[:: 1 + len(points) // _SPACING_SAMPLES]
-        spacing = float(np.median(first.tree(points).query(asked, k=[2])[0]))
+        spacing = float(np.median(tree_of(points, periods).query(asked, k=[2])[0]))
         lines = [np.unique(coordinates) for coordinates in points.T]
         filled = len(points) / np.prod([float(len(line)) for line in lines])
         closest = min(np.median(np.diff(line)) for line in lines if len(line) > 1)

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import chunks
-from latentda.filters.solvers.denkf import denkf_increments, own_observations
-from latentda.filters.solvers.transform import MILD_TRACE, exact_transform
+from latentda.filters.solvers.denkf import denkf_increments
+from latentda.filters.solvers.grams import inverse_roots, own_observations, precisions
+from latentda.filters.solvers.transform import MILD_TRACE, exact_transform, scaled_innovations
 
-__all__ = ["Solver", "only_analysis", "repays_compiling", "solver"]
+__all__ = ["Solver", "only_analysis", "solver"]
 
 Solver = Callable[[NDArray, NDArray, NDArray], NDArray]
 _VALUES_PER_CHUNK = 2**20
@@ -26,6 +27,8 @@ _FEWEST_NODES_ONCE = 1000
 _fewest_nodes = ContextVar("fewest_nodes", default=_FEWEST_NODES)
 # The compiled solver holds M² / 2 numbers a node.
 _MOST_COMPILED_MEMBERS = 256
+# Up to here matrix products find a whole root as fast as the compiled solver does.
+_MOST_ITERATED_MEMBERS = 40
 
 
 @contextmanager
@@ -38,8 +41,13 @@ def only_analysis() -> Iterator[None]:
         _fewest_nodes.reset(token)
 
 
-def repays_compiling(nodes: int, members: int) -> bool:
-    return nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS
+def _iterated_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray:
+    """aᵀ (T² S ρ d 1ᵀ + T − I), with T = (I + S ρ Sᵀ)^(−1/2). The shapes are those of `denkf_increments`."""
+    scaled, mean = scaled_innovations(innovations)
+    transforms = inverse_roots(precisions(scaled, taper))
+    transforms += transforms @ (transforms @ (taper @ (scaled.T * mean))[..., None])
+    transforms -= np.eye(len(scaled))
+    return anomalies @ transforms
 
 
 def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool = False) -> NDArray:
@@ -54,13 +62,8 @@ def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, ha
     return np.concatenate(parts, 1).transpose(1, 3, 0, 2)
 
 
-def _fast_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool) -> NDArray:
+def _fast_increments(fast: Solver, half_gain: bool, innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
     """The same, one replicate at a time, by solvers that form S Sᵀ. A nearly exact observation rules those out."""
-    fast = denkf_increments
-    if not half_gain:
-        from latentda.filters.solvers.tridiagonal import local_increments
-
-        fast = local_increments
     increments = np.empty_like(spread)
     for index, own in enumerate(innovations):
         largest_trace = (taper @ own.var(0, ddof=1)).max()
@@ -71,7 +74,14 @@ def _fast_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half
     return increments
 
 
-def solver(nodes: int, members: int, half_gain: bool) -> Solver:
-    if half_gain or repays_compiling(nodes, members):
-        return partial(_fast_increments, half_gain=half_gain)
+def solver(nodes: int, members: int, half_gain: bool, is_whole: bool = False) -> Solver:
+    """`is_whole` says that each node's whole matrix is wanted."""
+    if half_gain:
+        return partial(_fast_increments, denkf_increments, half_gain)
+    if is_whole and members <= _MOST_ITERATED_MEMBERS:
+        return partial(_fast_increments, _iterated_increments, half_gain)
+    if nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS:
+        from latentda.filters.solvers.tridiagonal import local_increments
+
+        return partial(_fast_increments, local_increments, half_gain)
     return _direct_increments

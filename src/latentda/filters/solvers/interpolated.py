@@ -2,76 +2,46 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from latentda.compiling import compiled
+from latentda.arrays import chunks, padded_rows
+from latentda.threads import in_threads
 
-__all__ = ["add_increments"]
+__all__ = ["with_increments"]
 
-# Neighbouring sites are gathered together, as their entries share the processor's cache lines.
-_SITES_PER_BLOCK = 16
-
-
-@compiled
-def _centre(spread: NDArray) -> None:
-    """Rows (entry, member) less their means, and exactly 0 where the members agree."""
-    for row in spread:
-        first = row[0]
-        total = 0.0
-        for member in range(len(row)):
-            row[member] -= first
-            total += row[member]
-        mean = total / len(row)
-        for member in range(len(row)):
-            row[member] -= mean
+# So many sites' matrices and values stay in the processor's cache.
+_VALUES_PER_BLOCK = 2**18
 
 
-@compiled
-def _interpolate(matrices: NDArray, nodes: NDArray, weights: NDArray, result: NDArray) -> None:
-    """Σ weight · matrix, for matrices as rows (node, member²)."""
-    result[:] = 0
-    for index in range(len(nodes)):
-        matrix = matrices[nodes[index]]
-        weight = weights[index]
-        for place in range(len(result)):
-            result[place] += weight * matrix[place]
-
-
-@compiled
-def add_increments(
-    ensemble: NDArray,
-    matrices: NDArray,
-    nodes: tuple[NDArray, NDArray, NDArray],
-    entries: tuple[NDArray, NDArray],
-    sites: tuple[int, int],
-) -> None:
-    """x += x̃ Σ weight · W in place, for a range of sites.
+def with_increments(
+    ensemble: NDArray, matrices: NDArray, weights: sparse.csr_array, entries: sparse.csr_array
+) -> NDArray:
+    """x + x̃ Σ weight · W, for an ensemble (replicate, member, entry).
 
     Args:
-        ensemble: Shape (member, entry).
-        matrices: W of each node, shape (node, member²).
-        nodes: The weights (site, node) in compressed rows: where each row starts, its nodes, and their weights.
-        entries: Where each site's entries start, and those.
+        matrices: W of each node, which takes a constant to 0; shape (node, member, replicate, member).
+        weights: Of the nodes in the sites, shape (site, node).
+        entries: Ones that give the entries of each site, shape (site, entry).
     """
-    node_starts, node_indices, weights = nodes
-    starts, indices = entries
-    members = len(ensemble)
-    matrix = np.empty((members, members))
-    for first in range(sites[0], sites[1], _SITES_PER_BLOCK):
-        last = min(first + _SITES_PER_BLOCK, sites[1])
-        block = indices[starts[first] : starts[last]]
-        spread = np.empty((len(block), members))
-        increments = np.empty((len(block), members))
-        for member in range(members):
-            values = ensemble[member]
-            for row in range(len(block)):
-                spread[row, member] = values[block[row]]
-        _centre(spread)
-        for site in range(first, last):
-            around = slice(node_starts[site], node_starts[site + 1])
-            _interpolate(matrices, node_indices[around], weights[around], matrix.reshape(-1))
-            own = slice(starts[site] - starts[first], starts[site + 1] - starts[first])
-            np.dot(spread[own], matrix, increments[own])
-        for member in range(members):
-            values = ensemble[member]
-            for row in range(len(block)):
-                values[block[row]] += increments[row, member]
+    replicates, members, size = ensemble.shape
+    ensemble = np.ascontiguousarray(ensemble)
+    analysis = np.empty_like(ensemble) if entries.nnz == size else ensemble.copy()
+    flat = matrices.reshape(len(matrices), -1)
+
+    def apply(sites: slice) -> None:
+        slots, _ = padded_rows(entries.indptr, np.arange(*sites.indices(entries.shape[0])))
+        own = entries.indices[slots]
+        transforms = (weights[sites] @ flat).reshape(-1, members, replicates, members)
+        values = ensemble.take(own, 2)
+        # Unlike the mean, the first member leaves exactly 0 where all agree.
+        spread = values - values[:, :1]
+        increments = np.empty_like(spread)
+        np.matmul(transforms.transpose(2, 0, 3, 1), spread.transpose(0, 2, 1, 3), out=increments.transpose(0, 2, 1, 3))
+        values += increments
+        own = own.ravel().astype(np.intp)
+        for row, updated in zip(analysis.reshape(-1, size), values.reshape(-1, len(own)), strict=True):
+            row[own] = updated  # Several times as fast as all rows at once.
+
+    per_site = replicates * members * (members + entries.nnz // max(1, entries.shape[0]))
+    list(in_threads(apply, chunks(entries.shape[0], _VALUES_PER_BLOCK // per_site)))
+    return analysis

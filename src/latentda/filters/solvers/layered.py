@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.local import LocalUpdate, Solving
+from latentda.filters.solvers.local import LocalUpdate
+from latentda.filters.solvers.neighbourhood import Solving
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places
 from latentda.state.taper import gaspari_cohn

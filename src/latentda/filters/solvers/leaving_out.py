@@ -5,7 +5,7 @@ influence τ v. Without the row, H(x) would move by (m − τ v d) / (1 − τ v
 local analysis that holds at each node, with τ times the row's taper there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +18,9 @@ from scipy import sparse
 from latentda.arrays import weighted_sums
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.denkf import kalman_moments
-from latentda.filters.solvers.local import LocalUpdate, Solving
+from latentda.filters.solvers.local import LocalUpdate
+from latentda.filters.solvers.neighbourhood import Solving
+from latentda.filters.solvers.tasks import Moments
 from latentda.filters.solvers.transform import exact_transform
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import LeftOut
@@ -86,7 +88,7 @@ class LeavingOut:
         self._spread = spread[..., firsts]
         self._sums = picking(self._set, len(firsts)).T.tocsr()
         self._rows = np.arange(observation.count) if rows is None else rows
-        self._solving = solving._replace(is_sample=len(self._rows) < _MANY < len(firsts))
+        self._solving = solving._replace(half_gain=True, is_sample=len(self._rows) < _MANY < len(firsts))
         judged = np.unique(self._set[self._rows])
         if localisation is None:
             self._parts = [self._global(judged, np.ones(len(firsts)))]
@@ -125,15 +127,32 @@ class LeavingOut:
         node, entry = update.entry_weights.tocoo().coords
         pairs = sparse.csr_array((update.entry_weights.data, (entry, np.arange(len(entry)))), (len(judged), len(entry)))
         widths = min(1.0, self._solving.ratio) * localisation.widths(sets)[judged]
-        tapers = gaspari_cohn(separations(update.nodes[node], points[entry], periods) / widths[entry])
+        tapers = gaspari_cohn(separations(update.plan.nodes[node], points[entry], periods) / widths[entry])
         return _Part(judged, observed, weights[observed], update, pairs, tapers * weights[judged][entry])
 
-    def _moments(self, part: _Part, whitened: NDArray) -> NDArray:
-        innovations = whitened[..., part.observed] * np.sqrt(part.weights)
-        spread = self._spread[..., part.judged]
-        if part.update is not None:
-            return part.update.moments(spread, innovations)
-        return kalman_moments(spread.mT, exact_transform(innovations, half_gain=True).increment(spread).mT)
+    def _task(self, part: _Part) -> Moments:
+        assert part.update is not None
+        is_all = len(part.judged) == self._spread.shape[-1]
+        spread = self._spread if is_all else self._spread[..., part.judged]
+        return Moments(part.update.plan.nodes, part.update.entry_weights, spread)
+
+    def tasks(self) -> list[Moments]:
+        """The solves that it needs, if no half-width is vertical. An analysis of the same rows can do them."""
+        return [self._task(part) for part in self._parts if part.update is not None]
+
+    def _moments(self, part: _Part, total: NDArray, mean: NDArray, done: Sequence[Moments]) -> NDArray:
+        """The changes of the mean and variance (2, replicate, pair), from each set's precision and innovation."""
+        if part.update is not None and done:
+            return done[0].result.transpose(1, 2, 0)
+        innovations = mean[:, None, part.observed] - self._spread[..., part.observed]
+        innovations *= np.sqrt(total[:, None, part.observed] * part.weights)
+        if part.update is None:
+            spread = self._spread[..., part.judged]
+            increments = exact_transform(innovations, half_gain=True).increment(spread)
+            return kalman_moments(spread.mT, increments.mT, half_gain=True)
+        task = self._task(part)
+        part.update.solve(innovations, [task])
+        return task.result.transpose(1, 2, 0)
 
     @cached_property
     def _lookups(self) -> list[tuple[NDArray, sparse.csr_array]]:
@@ -144,18 +163,18 @@ class LeavingOut:
             lookups.append((own, part.pairs[np.searchsorted(part.judged, self._set[self._rows[own]])]))
         return lookups
 
-    def __call__(self, innovations: NDArray, precision: NDArray) -> LeftOut:
-        """For observations of these innovations and precisions (replicate, p)."""
+    def __call__(self, innovations: NDArray, precision: NDArray, done: Sequence[Moments] = ()) -> LeftOut:
+        """For observations of these innovations and precisions (replicate, p), with its `tasks` if those are `done`."""
         innovations = innovations / self._scales
         precision = precision * self._scales**2
         total = weighted_sums(self._sums, precision)
         mean = weighted_sums(self._sums, precision * innovations) / np.where(total > 0, total, 1)
-        whitened = np.sqrt(total)[:, None] * (mean[:, None] - self._spread)
         found = np.zeros((3, len(innovations), len(self._rows)))
         found[1] = 1
         for part, (own, weights) in zip(self._parts, self._lookups, strict=True):
-            shift, variance = self._moments(part, whitened)[..., weights.indices]
+            shift, change = self._moments(part, total, mean, done)[..., weights.indices]
             rows = self._rows[own].repeat(np.diff(weights.indptr))
+            variance = (self._variances[:, rows] > 0) + change
             tapered = precision[:, rows] * part.tapers[weights.indices]
             # Beside a nearly exact observation rounding could pass the limit, which is that of a row by itself.
             influence = (tapered * variance).clip(0, tapered / (1 + tapered))

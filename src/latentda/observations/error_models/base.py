@@ -30,7 +30,7 @@ class Blend(NamedTuple):
     members_weight: float
     weight: NDArray
 
-    def _factors(self, count: int) -> NDArray:
+    def factors(self, count: int) -> NDArray:
         """On each one's anomaly, shape (replicate, M + K, 1)."""
         squares = np.empty((len(self.weight), count, 1))
         squares[:, : self.members] = self.members_weight / max(1, self.members - 1)
@@ -42,14 +42,14 @@ class Blend(NamedTuple):
         own, static = np.split(values, [self.members], 1)
         mean = own.mean(1, keepdims=True)
         blended = np.concatenate([own - mean, static - static.mean(1, keepdims=True)], 1)
-        blended *= self._factors(values.shape[1])
+        blended *= self.factors(values.shape[1])
         blended += mean
         return blended
 
     def unblended(self, increments: NDArray) -> NDArray:
         """What a transform added to `blended` values, as what to add to the values."""
         shift = increments.mean(1, keepdims=True)
-        return (increments - shift) / self._factors(increments.shape[1]) + shift
+        return (increments - shift) / self.factors(increments.shape[1]) + shift
 
 
 class WhitenedInnovations(NamedTuple):
@@ -58,12 +58,14 @@ class WhitenedInnovations(NamedTuple):
     Attributes:
         perturbed: D_K, shape (replicate, K, p), if all of C is to come from it. If not, R is the identity.
         blend: How the innovations of extra members were weighted, if there are any.
+        judged: The rows (p,) that the update is also to leave out, each in turn, as it solves.
     """
 
     innovations: NDArray
     perturbed: NDArray | None
     diagnostics: dict[str, NDArray]
     blend: Blend | None = None
+    judged: NDArray[np.bool_] | None = None
 
 
 class LeftOut(NamedTuple):

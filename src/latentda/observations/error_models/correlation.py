@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.arrays import chunks, quietly
-from latentda.state.places import Places, separations, wrap
+from latentda.state.places import separations, tree_of, wrap
 
 __all__ = ["BINS", "Correlation", "Neighbours", "fit_correlation", "pair_sums", "rescaled"]
 
@@ -57,7 +57,7 @@ class Neighbours:
         for layer in np.unique(layers[placed]):
             own = np.flatnonzero(placed & (layers == layer))
             own = own[np.lexsort(points[own].T[::-1])]
-            tree = Places.of(points[:0], periods).tree(points[own])
+            tree = tree_of(points[own], periods)
             for start in range(0, len(own), _ROWS_PER_PASS):
                 ranks = np.arange(start, min(start + _ROWS_PER_PASS, len(own)))
                 found = tree.query(tree.data[ranks], range(1, _SEARCHED + 1))[1]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from latentda.arrays import evenly
 from latentda.observations.error_models.correlation import BINS
 from latentda.randomness import Streams
-from latentda.state.places import Places, wrap
+from latentda.state.places import tree_of, wrap
 
 __all__ = ["Evidence"]
 
@@ -135,7 +135,7 @@ class Evidence:
         place = slice(1, 1 + points.shape[1])
         replicate, slot = np.nonzero(np.isfinite(self.last[..., : place.stop]).all(-1))
         if len(slot) and len(points):
-            tree = Places.of(points[:0], periods).tree(points)
+            tree = tree_of(points, periods)
             _, nearest = tree.query(self.last[replicate, slot, place], distance_upper_bound=reach)
             found = nearest < len(points)
             before = self.last[replicate[found], slot[found], 0]

@@ -13,7 +13,7 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE
-from latentda.state.places import Places, wrap
+from latentda.state.places import tree_of, wrap
 from latentda.state.units import conversion, is_length
 
 __all__ = ["Stencil", "Terms", "as_matrix", "stencil_of"]
@@ -80,8 +80,7 @@ def _within(variable: Variable, located: Located, points: NDArray, radius: float
     centres = grid.positions(system).reshape(-1, points.shape[1])
     periods = np.array([grid.periods.get(role, np.inf) for role in system]) if set(system) & set(grid.periods) else None
     known = np.flatnonzero(np.isfinite(centres).all(1))
-    places = Places.of(centres[:0], periods)
-    tree = places.tree(wrap(centres[known], periods))
+    tree = tree_of(wrap(centres[known], periods), periods)
     points = wrap(np.where(np.isfinite(points), points, centres[located.cell]), periods)
     sample = points[:: 1 + len(points) // 1000]
     if (count := len(points) * tree.query_ball_point(sample, radius, return_length=True).mean()) > _MOST_TERMS:
@@ -89,7 +88,7 @@ def _within(variable: Variable, located: Located, points: NDArray, radius: float
             f"observed.footprint covers {count:,.0f} cells over all rows, and the limit is {_MOST_TERMS:,}: is it in "
             "the unit of the half-width? A length such as 25km is converted"
         )
-    pairs = places.tree(points).sparse_distance_matrix(tree, radius * (1 + 1e-9), output_type="ndarray")
+    pairs = tree_of(points, periods).sparse_distance_matrix(tree, radius * (1 + 1e-9), output_type="ndarray")
     row = pairs["i"]
     cell = known[pairs["j"]]
     others = cell != located.cell[row]
