@@ -44,6 +44,7 @@ from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES
 from latentda.filters.in_memory import InMemory
+from latentda.filters.one_forecast import OneForecast
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target
@@ -217,7 +218,8 @@ def pose(
     is_asked = keys.tiles.size is not None or (keys.parallel.kind != "none" and request.date is None)
     in_tiles = is_asked or 8 * count * fields.values_per_sample > keys.tiles.above_mb * 2**20
     is_streamed = workers.client is None and needs_only_weights(filter, preset)
-    if is_streamed and filter.localisation:
+    is_one_forecast = in_tiles and is_streamed and len(fields) == 1 and not is_asked
+    if is_streamed and filter.localisation and not is_one_forecast:
         is_streamed = keys.tiles.holds_weights(fields, count, filter.localisation.stride)
     batches = None if in_tiles else list(fields.batches(dict.fromkeys(names)))
     unpacked = Unpacked.of(fields, stage.scratch / "prior") if in_tiles and not is_streamed else None
@@ -236,7 +238,8 @@ def pose(
         if is_asked:
             raise InputError(f"this analysis cannot run in tiles: {reason}")
         _log.info("The ensemble is held in memory, as %s.", reason)
-        in_tiles = False
+        in_tiles = is_one_forecast = False
+    in_tiles = in_tiles and not is_one_forecast
     if in_tiles and unpacked is None and not lie_alike(state):
         unpacked = Unpacked.of(fields, stage.scratch / "prior")
         deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
@@ -251,10 +254,13 @@ def pose(
     if in_tiles and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
         work = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
-        prior = InPieces(state, Passes(survey, filter, operator, memory, *work))
+        prior = InPieces(state, Passes(survey, filter, operator, memory, *work), is_judged=True)
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
-        prior = InMemory(state, members[None])
-        feedback = feedback.with_observations(operator=operator.on(state.unmasked_indices()))
+        operator = operator.on(state.unmasked_indices())
+        feedback = feedback.with_observations(operator=operator)
+        prior = InMemory(state, members[None], is_judged=True)
+        if is_one_forecast:
+            prior = OneForecast(state, members[None], observed=operator.entries, is_judged=True)
     screening = Screening(keys.quality, keys.superobservations, preset.create, request.course)
     return Problem(prior, feedback, filter, Streams.grid(keys.seed), memory, screening), prior_files

@@ -1,14 +1,14 @@
 """An ensemble whose whole state is one piece."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import finite_rows, moments_of
 from latentda.filters.base import Analysis, Filter
-from latentda.filters.ensemble import Ensemble
+from latentda.filters.ensemble import Ensemble, MDAIterations
 from latentda.filters.inflation import InflationEstimate
 from latentda.filters.mda import ArrayIterations
 from latentda.memory import Memory
@@ -44,7 +44,7 @@ class InMemory(Ensemble):
         """Shape (replicate, M + K, state)."""
         return self.members if self.extra is None else np.concatenate([self.members, self.extra], 1)
 
-    def holding(self, members: NDArray, extra: NDArray | None = None) -> "InMemory":
+    def holding(self, members: NDArray, extra: NDArray | None = None) -> Self:
         return replace(self, members=members, extra=extra)
 
     def spread(self) -> NDArray | None:
@@ -68,7 +68,7 @@ class InMemory(Ensemble):
         if filter.state_map and (bounds := filter.state_map.limits(self.state)) is not None:
             check_within(self.members.min((0, 1)), self.members.max((0, 1)), bounds[0], bounds[1], name)
 
-    def extended(self, filter: "ETKF", streams: Streams, memory: Memory) -> "InMemory":
+    def extended(self, filter: "ETKF", streams: Streams, memory: Memory) -> Self:
         return self.holding(self.members, filter.extra_members(self.members, self.state, streams, memory))
 
     def apply(self, observation: ObservationSet) -> NDArray:
@@ -77,7 +77,7 @@ class InMemory(Ensemble):
 
     def begin(
         self, filter: "ETKF", observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None
-    ) -> ArrayIterations:
+    ) -> MDAIterations:
         return ArrayIterations(filter, self, observation, streams, inflation)
 
     def variance_over(self, prior: "InMemory") -> NDArray:

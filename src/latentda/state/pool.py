@@ -1,5 +1,6 @@
 """Anomalies of earlier forecasts, which stand in for model runs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,8 @@ class Pool:
         means: The forecasts about which they lie, shape (forecast, state); `mean_of` gives each sample's.
         dates: Of the forecasts, with NaT where unknown.
         rows, columns: The samples, and the entries of the state, that this pool is limited to.
+        groups: If given, `anomalies` holds the samples themselves, with NaN where they are missing. `means` then has
+            one row for each group, and this gives each forecast's.
     """
 
     anomalies: NDArray | Path
@@ -37,6 +40,7 @@ class Pool:
     dates: NDArray[np.datetime64]
     rows: NDArray[np.int64]
     columns: NDArray[np.int64] | None = None
+    groups: NDArray[np.int64] | None = None
 
     @classmethod
     def of_ensembles(cls, ensembles: NDArray) -> "Pool":
@@ -51,17 +55,41 @@ class Pool:
         return len(self.rows)
 
     def _read(self, source: NDArray | Path, rows: NDArray) -> NDArray:
-        values: Any = np.load(source, mmap_mode="r", allow_pickle=False) if isinstance(source, Path) else source
-        chosen = values[rows] if self.columns is None else values[np.ix_(rows, self.columns)]
-        return np.asarray(chosen, np.float64)
+        """What is mapped counts as a process's memory, so a file is mapped anew for each row."""
+        if not isinstance(source, Path):
+            chosen = source[rows] if self.columns is None else source[np.ix_(rows, self.columns)]
+            return np.asarray(chosen, np.float64)
+        whole = np.load(source, mmap_mode="r", allow_pickle=False)
+        values = np.empty((len(rows), whole.shape[1] if self.columns is None else len(self.columns)))
+        for target, row in zip(values, rows.tolist(), strict=True):
+            stored = np.memmap(source, whole.dtype, "r", whole.offset + row * whole.strides[0], whole.shape[1])
+            target[:] = stored if self.columns is None else stored[self.columns]
+        return values
+
+    def _means_of(self, forecasts: NDArray) -> NDArray:
+        return self._read(self.means, forecasts if self.groups is None else self.groups[forecasts])
+
+    def each(self) -> Iterator[NDArray]:
+        """The anomalies one at a time, each of shape (state,)."""
+        group = None
+        for row in self.rows:
+            [values] = self._read(self.anomalies, row[None])
+            if self.groups is not None:
+                if group != self.groups[self.mean_of[row]]:
+                    group = self.groups[self.mean_of[row]]
+                    [mean] = self._means_of(self.mean_of[row][None])
+                values -= mean
+                if np.isnan(values.sum()):
+                    values[np.isnan(values)] = 0
+            yield values
 
     def read(self) -> NDArray:
         """The anomalies, shape (sample, state)."""
-        return self._read(self.anomalies, self.rows)
+        return self._read(self.anomalies, self.rows) if self.groups is None else np.stack(list(self.each()))
 
     def read_means(self) -> NDArray:
         """The forecast of each, shape (sample, state)."""
-        return self._read(self.means, self.mean_of[self.rows])
+        return self._means_of(self.mean_of[self.rows])
 
     def take(self, chosen: NDArray) -> "Pool":
         return replace(self, rows=self.rows[chosen])
@@ -93,7 +121,7 @@ class Pool:
         forecasts, mean_of = np.unique(self.mean_of[self.rows], return_inverse=True)
         return {
             "anomalies": self.read().astype(np.float32),
-            "means": self._read(self.means, forecasts).astype(np.float32),
+            "means": self._means_of(forecasts).astype(np.float32),
             "mean_of": mean_of,
             "dates": self.dates[forecasts].astype(np.int64),
         }

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from numpy.lib.format import open_memmap
+from numpy.lib.format import dtype_to_descr, write_array_header_1_0
 from numpy.typing import NDArray
 
 from latentda.arrays import evenly
@@ -22,6 +23,8 @@ from latentda.settings import InputError, warn
 from latentda.state.pool import Pool, in_season
 
 __all__ = ["AnomalyFiles", "DatedSamples"]
+
+Adding = Callable[[NDArray], object]
 
 _log = logging.getLogger(__name__)
 
@@ -48,6 +51,16 @@ def _by_date(labels: list[Hashable], dates: NDArray, paths: list[Path]) -> list[
     elif lone.all() and 1 < len({path.parent for path in paths}) < len(paths) > len({path.name for path in paths}):
         warn(f"{paths[0]} and the other anomalies have no dates, so they are taken as one history, not as ensembles")
     return labels
+
+
+@contextmanager
+def _appending(path: Path, kind: type, shape: tuple[int, int]) -> Iterator[Adding]:
+    """Write an `.npy` file row by row. Rows that are never written are 0."""
+    with path.open("wb") as file:
+        write_array_header_1_0(file, {"descr": dtype_to_descr(np.dtype(kind)), "fortran_order": False, "shape": shape})
+        end = file.tell() + np.dtype(kind).itemsize * shape[0] * shape[1]
+        yield lambda row: file.write(row.astype(kind, copy=False).data)
+        file.truncate(end)
 
 
 class DatedSamples:
@@ -108,24 +121,41 @@ class AnomalyFiles(DatedSamples):
     def _is_blank(self, values: NDArray) -> bool:
         return any(np.isnan(values[part]).all() for part in self.survey.state.slices.values())
 
-    def _about_means(self, eligible: NDArray, chosen: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
-        """Each chosen sample, its anomaly, and the mean of the eligible ones of its group."""
+    def _in_groups(self, eligible: NDArray, chosen: NDArray, add_mean: Adding) -> Iterator[tuple[int, NDArray]]:
+        """Each chosen sample, read once. After each group of them comes the mean of all its eligible ones."""
         for group in np.unique(self.groups[chosen]):
-            total, count = np.zeros((2, self.survey.state.size))
-            for values in map(self.read, eligible[self.groups[eligible] == group]):
-                total = total + np.nan_to_num(values)
-                count = count + ~np.isnan(values)
-            mean = total / np.where(count > 0, count, np.nan)
-            for sample in chosen[self.groups[chosen] == group]:
-                yield sample, self.read(sample) - mean, mean
+            samples = eligible[self.groups[eligible] == group]
+            total = np.zeros(self.survey.state.size)
+            count = np.full(len(total), len(samples))
+            for sample in samples:
+                values = self.read(sample)
+                if np.isfinite(values.sum()):
+                    total += values
+                else:
+                    self._refuse_infinity(values, sample)
+                    total += np.nan_to_num(values)
+                    count -= np.isnan(values)
+                if sample in chosen:
+                    yield sample, values
+            add_mean(total / count.clip(min=1))
 
-    def _from_analyses(self, chosen: NDArray, analyses: "AnomalyFiles") -> Iterator[tuple[int, NDArray, NDArray]]:
+    def _refuse_infinity(self, values: NDArray, sample: int) -> None:
+        if np.isinf(values).any():
+            raise InputError(f"{self.fields.describe(sample)} holds infinity")
+
+    def _from_analyses(
+        self, chosen: NDArray, analyses: "AnomalyFiles", add_mean: Adding
+    ) -> Iterator[tuple[int, NDArray]]:
         both = ~np.isnat(self.dates) & ~np.isnat(analyses.dates) if len(analyses.dates) == len(self.dates) else None
         if both is None or (self.dates != analyses.dates)[both].any():
             raise InputError("data and analyses must hold the same times, in the same order")
         for sample in chosen:
             forecast = self.read(sample)
-            yield sample, forecast - analyses.read(sample), forecast
+            anomaly = forecast - analyses.read(sample)
+            self._refuse_infinity(anomaly, sample)
+            if not self._is_blank(anomaly):
+                add_mean(np.nan_to_num(forecast))
+                yield sample, anomaly
 
     def _eligible(self, season: tuple[np.datetime64, float] | None) -> NDArray:
         if season is None:
@@ -153,25 +183,29 @@ class AnomalyFiles(DatedSamples):
                 f"{self.fields.paths[0]}: anomalies need 2 samples or more, and there are {len(chosen)} to take"
             )
         folder.mkdir(parents=True, exist_ok=True)
-        paths = [(folder / f"{name}.npy").absolute() for name in ("anomalies", "means")]
-        anomalies, means = (open_memmap(path, "w+", np.float64, (len(chosen), size)) for path in paths)
+        samples = folder.absolute() / "anomalies.npy"
+        means = folder.absolute() / "means.npy"
+        kind = np.float32 if self.fields.is_single and not analyses else np.float64
         kept = list[int]()
         gaps = np.zeros(size, bool)
-        for sample, anomaly, mean in (
-            self._from_analyses(chosen, analyses) if analyses else self._about_means(eligible, chosen)
+        with (
+            _appending(samples, kind, (len(chosen), size)) as add_sample,
+            _appending(means, np.float64, (len(chosen), size)) as add_mean,
         ):
-            if not self._is_blank(anomaly):
-                if np.isinf(anomaly).any():
-                    raise InputError(f"{self.fields.describe(sample)} holds infinity")
-                anomalies[len(kept)] = np.nan_to_num(anomaly)
-                means[len(kept)] = np.nan_to_num(mean)
+            found = self._in_groups(eligible, chosen, add_mean)
+            for sample, values in self._from_analyses(chosen, analyses, add_mean) if analyses else found:
+                if np.isnan(values.sum()):
+                    if self._is_blank(values):
+                        continue
+                    gaps |= np.isnan(values)
+                add_sample(np.nan_to_num(values) if analyses else values)
                 kept.append(sample)
-                gaps |= np.isnan(anomaly)
-        if not anomalies[: len(kept)].any():
+        rows = np.arange(len(kept))
+        groups = None if analyses else np.searchsorted(np.unique(self.groups[chosen]), self.groups[kept])
+        pool = Pool(samples, means, rows, self.dates[kept], rows, groups=groups)
+        if not any(anomaly.any() for anomaly in pool.each()):
             raise InputError(f"{self.fields.paths[0]}: the samples do not differ, so they give no anomalies")
         if gaps.any():
             _log.warning("%d of the prior's values are missing in some anomalies, which are 0 there.", gaps.sum())
         _log.info("%d anomalies, of %d samples in %d groups.", len(kept), len(self.dates), len(np.unique(self.groups)))
-        anomalies.flush()
-        means.flush()
-        return Pool(paths[0], paths[1], np.arange(len(kept)), self.dates[kept], np.arange(len(kept)))
+        return pool

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +48,14 @@ class FieldFiles:
     Attributes:
         axes: For each file, those of each variable.
         dates: For each file, the date at which its first variable holds, if it states one.
+        is_single: Whether all values are stored as plain float32.
     """
 
     paths: list[Path]
     axes: list[dict[str, Axes]]
     dates: list[np.datetime64 | None]
     has_ghosts: bool
+    is_single: bool
 
     @classmethod
     def open(
@@ -72,6 +74,7 @@ class FieldFiles:
         headers = dict[str, Header]()
         order = dict(like or {})
         dates = []
+        is_single = True
         names = _with_components(paths[0], names, preset)
         components = {name: split_component(name)[1] for name in names}
         with opened_mesh(preset.mesh, paths[0], names[0]) as mesh:
@@ -92,6 +95,7 @@ class FieldFiles:
                         _check_mesh(mesh, variables[names[0]], grids[names[0]], preset)
                         order = {name: one.cells for name, one in axes.items()}
                     headers = _met(headers or own, own, axes, path, paths[0])
+                    is_single &= all(one.packing and one.packing.is_single for one in own.values())
                     all_axes.append(axes)
                     dates.append(read_date(dataset, variables[names[0]], axes[names[0]], path))
         scalars = [name for name, one in all_axes[0].items() if one.is_scalar]
@@ -99,13 +103,13 @@ class FieldFiles:
             all_axes = [dict(sorted(axes.items(), key=lambda pair: pair[0] in scalars)) for axes in all_axes]
         if len({(one.variable, components[name]) for name, one in all_axes[0].items()}) < len(names):
             raise InputError(f"variables names one twice: {', '.join(names)}")
-        return cls(paths, all_axes, dates, has_ghosts), headers
+        return cls(paths, all_axes, dates, has_ghosts, is_single), headers
 
     @property
     def names(self) -> list[str]:
         return list(self.axes[0])
 
-    @property
+    @cached_property
     def starts(self) -> NDArray:
         """The index of each file's first sample, and then the number of samples."""
         return np.cumsum([0] + [next(iter(axes.values())).count for axes in self.axes])
