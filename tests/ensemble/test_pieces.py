@@ -15,11 +15,14 @@ from distributed import Client, LocalCluster, wait
 from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
 
+import latentda as da
 from latentda import InputError
 from latentda.analysis import assimilation, passes, writing
+from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
+from latentda.filters.in_memory import InMemory
 from latentda.filters.mda import ArrayIterations
 from latentda.filters.solvers.local import LocalUpdate
 
@@ -80,6 +83,42 @@ def test_variables_that_lie_alike_stream_past_one_set_of_weights(settings, is_al
     xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), whole, rtol=0, atol=1e-10)
     assert abs(whole["thickness"] - prior["thickness"]).max() > 0.01
     assert calls == ["_solved_weights"] if is_alike else "keeping" in calls
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["filter.localisation.stride=2", "withhold=0.2"],
+        ["filter.half_gain=false", "filter.extra.half_width=150", "bounds=[0,1]", "superobservations=true"],
+        ["errors=huber", "filter.localisation.half_width=auto"],
+    ],
+    ids=" ".join,
+)
+def test_one_large_forecast_takes_only_the_weights_of_the_mean(settings, monkeypatch):
+    PRIOR.isel(member=0).to_netcdf("prior.nc")
+    past = PRIOR.copy(deep=True)
+    past["ice_conc"][1, 5:9] = np.nan
+    past.to_netcdf("past.nc")
+    job = [NEAR[0], "filter=enoi", "anomalies=past.nc", *settings]
+    whole = analyse(*job)
+    rows = diagnostics()
+    monkeypatch.delattr(InMemory, "begin")
+    monkeypatch.delattr(InPieces, "begin")
+    xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), whole, rtol=0, atol=1e-10)
+    pd.testing.assert_frame_equal(diagnostics(), rows, atol=1e-6)
+    assert abs(whole["ice_conc"] - PRIOR["ice_conc"][0]).max() > 0.01
+
+
+@pytest.mark.parametrize("settings", [[], ["tiles.size=9"], ["tiles.above_mb=0", "filter.half_gain=true"]], ids=str)
+def test_residuals_that_share_the_solves_equal_those_of_a_pass_of_their_own(settings, monkeypatch):
+    job = [NEAR[0], "variables=[ice_conc]", "filter.localisation.stride=2", *settings]
+    found = []
+    for shares in (True, False):
+        monkeypatch.setattr(da.ETKF, "_solves_once", lambda *_, shares=shares: shares)
+        analyse(*job)
+        found.append(diagnostics()[["residual", "residual_spread", "influence"]])
+    pd.testing.assert_frame_equal(*found, atol=1e-6)
+    assert found[0]["influence"].max() > 0.1
 
 
 def test_tiles_with_a_convolution():

@@ -28,8 +28,7 @@ from latentda.verification.innovations import statistics_of, warn_of_analysis
 
 __all__ = ["Outcome", "Problem", "Screening", "check_use", "screen", "solve"]
 
-_VALUES_PER_PREDICTION = 2**23
-
+_VALUES_PER_PREDICTION = 2**21
 _CYCLES_PER_HALF_WIDTH_CHECK = 8
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.passes import Passed, Passes
@@ -12,7 +13,7 @@ from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.filters.inflation import InflationEstimate
 from latentda.memory import Memory
-from latentda.observations.error_models.base import WhitenedInnovations
+from latentda.observations.error_models.base import LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.randomness import Streams
 from latentda.settings import InputError
@@ -82,4 +83,6 @@ class _PassIterations(MDAIterations):
 
     def finish(self) -> Analysis:
         last = self.prior.passes.run("posterior", self.so_far, is_last=True, created=self.prior.created)
+        if last.left_out is not None and not np.isnan(last.left_out).any():
+            self.left_out = LeftOut(*last.left_out)
         return Analysis(replace(self.prior, last=last), tally=last.summary.tally)

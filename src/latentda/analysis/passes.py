@@ -4,7 +4,7 @@ A round's transform needs H(x) of all observations in reach, and those lie in ot
 every tile's predictions, and the next goes on from the latents that it stored. Only a convolution needs a halo.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
@@ -41,12 +41,13 @@ from latentda.filters.solvers.local import LocalUpdate
 from latentda.fits import HALO
 from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
-from latentda.observations.observation_set import ObservationSet
+from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
 from latentda.state.description import State
 from latentda.state.images import image_mask
 from latentda.state.places import distances, wrap
+from latentda.threads import in_threads
 
 __all__ = ["Passed", "Passes", "lie_alike", "needs_only_weights", "tracked", "why_not_tiled"]
 
@@ -99,6 +100,7 @@ class Passed:
     summary: Summary = field(default_factory=Summary)
     changes: dict[str, list[TileChanges]] = field(default_factory=dict)
     variance_ratio: NDArray | None = None
+    left_out: NDArray | None = None
 
 
 @dataclass
@@ -151,14 +153,12 @@ class Passes:
         tiles = cut(state, self.tiling.side(state, self.count, halo), halo, block)
         return [tile for tile in tiles if state.window(tile.core).size]
 
-    def _near(self, state: State, observation: ObservationSet, localisation: Localisation) -> NDArray:
-        """The observations that can bear on a tile, also through the lattice's nodes around it."""
-
+    def _near(self, state: State, observation: ObservationSet, localisation: Localisation, judged: NDArray) -> NDArray:
+        """The observations that can bear on a tile or on its `judged` rows, also through the nodes around them."""
         periods = state.periods
         assert observation.positions is not None
-        cells = np.concatenate(
-            [one.positions.reshape(-1, state.dimensions) for one in state.variables if one.positions is not None]
-        )
+        places = [one.positions.reshape(-1, state.dimensions) for one in state.variables if one.positions is not None]
+        cells = np.concatenate([*places, observation.positions[judged]])
         cells = wrap(cells[np.isfinite(cells).all(1)], periods)
         centre = (cells.min(0) + cells.max(0))[None] / 2
         extra = self.filter.extra
@@ -187,17 +187,23 @@ class Passes:
             filter = filter.with_anomalies(limits=limits, source=extra.pool.on(self._columns(tile, tile.padded)))
         return filter
 
-    def _rounds_in(self, state: State, tile: Tile, so_far: TileRounds) -> TileRounds:
+    def _rounds_in(self, state: State, tile: Tile, so_far: TileRounds, judged: NDArray) -> TileRounds:
         """Only the places of the observations travel, and only those near the tile."""
-        near = self._near(state, so_far.observation, so_far.localisation)
+        near = self._near(state, so_far.observation, so_far.localisation, judged)
         places = replace(so_far.observation, operator=Select(), error=Gaussian(1.0), state=state, stored=None)
         places = replace(places, quantities=None, points=None, layers=None, sources=None, stations=None)
-        misfits = [misfit._replace(innovations=misfit.innovations[..., near]) for misfit in so_far.misfits]
+        own = np.isin(near, judged)
+        misfits = [one._replace(innovations=one.innovations[..., near], judged=own) for one in so_far.misfits]
         inflation = so_far.inflation.on(self._columns(tile, tile.padded)) if so_far.inflation else None
         return TileRounds(places.take(near), so_far.localisation, inflation, misfits)
 
     def _job(
-        self, index: int, operator: Ratios, so_far: TileRounds | None, is_last: bool, created: Created | None
+        self,
+        index: int,
+        judged: NDArray,
+        so_far: TileRounds | None,
+        is_last: bool,
+        created: Created | None,
     ) -> TileJob:
         whole = self.survey.state
         tile = self._tiles[index]
@@ -211,8 +217,8 @@ class Passes:
             filter=replace(filter, localisation=so_far.localisation) if so_far else filter,
             memory=Memory(weight=self.memory.weight),
             source=TileSource(self.samples, tile.padded, state, core, kept, self.survey.stand_ins),
-            operator=operator,
-            rounds=self._rounds_in(state, tile, so_far) if so_far else None,
+            operator=self._observed[index][1],
+            rounds=self._rounds_in(state, tile, so_far, judged) if so_far else None,
             folder=self.store.changes(index),
             is_last=is_last,
             pictured=self.pictured,
@@ -235,21 +241,55 @@ class Passes:
                 passed.variance_ratio = np.ones((1, whole.size))
             passed.variance_ratio[0, self._columns(tile, core)] = result.variance_ratio
 
+    @cached_property
+    def _observed(self) -> list[tuple[NDArray, Ratios]]:
+        """For each tile: the rows that have a part in it, and the operator of those parts."""
+        operator = replace(self.operator, shares=None)
+        observed = []
+        for tile in self._tiles:
+            own = operator.on(tile.entries(self.survey.state, tile.core))
+            rows = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
+            observed.append((rows, own.take(rows).plain))
+        return observed
+
+    def _done(self, indices: list[int], job: Callable[[int], TileJob]) -> Iterator[tuple[int, TileResult]]:
+        """Here, tiles take a thread each. Not so if they read netCDF, which is not thread-safe, or run a network."""
+        filter = self.filter
+        has_network = (filter.state_map and filter.state_map.has_network) or (filter.extra and filter.extra.network)
+        if self.workers.client is None and isinstance(self.samples, Unpacked) and not has_network:
+            return in_threads(lambda index: (index, run_tile(job(index))), indices)
+        return self.workers.map(run_tile, ((index, (job(index),)) for index in indices))
+
+    def _judged(self, so_far: TileRounds | None, rows: dict[int, NDArray]) -> dict[int, NDArray]:
+        """The observations that each tile leaves out. One belongs to the first tile that holds any of its `rows`.
+
+        Of whole variables only the first is solved, so that takes all.
+        """
+        judged = dict.fromkeys(rows, np.zeros(0, np.int64))
+        if not (so_far and so_far.misfits) or (wanted := so_far.misfits[-1].judged) is None:
+            return judged
+        if isinstance(self.samples, InPlace):
+            return judged | {0: np.flatnonzero(wanted)}
+        shares = ratios_of(so_far.observation).shares
+        for index, own in rows.items():
+            is_held = np.zeros(self.operator.numerator.shape[0])
+            is_held[own] = 1
+            judged[index] = np.flatnonzero(wanted & ((is_held if shares is None else shares @ is_held) != 0))
+            wanted = wanted.copy()
+            wanted[judged[index]] = False
+        return judged
+
     def run(
         self, name: str, so_far: TileRounds | None, is_last: bool = False, created: Created | None = None
     ) -> Passed:
         """Over the prior, or over the state after these rounds."""
-        whole = self.survey.state
-        operator = replace(self.operator, shares=None)
+        operator = self.operator
         passed = Passed(np.zeros((1 + bool(operator.denominator.nnz), operator.numerator.shape[0], self.count)))
-        rows = {}
-        operators = {}
-        for index, tile in enumerate(self._tiles):
-            own = operator.on(tile.entries(whole, tile.core))
-            observed = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
-            if len(observed) or is_last:
-                rows[index] = observed
-                operators[index] = own.take(observed).plain
+        rows = {index: own for index, (own, _) in enumerate(self._observed) if len(own) or is_last}
+        judged = self._judged(so_far, rows)
+
+        def job(index: int) -> TileJob:
+            return self._job(index, judged[index], so_far, is_last, created)
 
         def results() -> Iterator[tuple[int, TileResult]]:
             waiting = []
@@ -258,8 +298,7 @@ class Passes:
                     waiting.append(index)
                 else:
                     yield index, result
-            jobs = ((index, (self._job(index, operators[index], so_far, is_last, created),)) for index in waiting)
-            for index, result in self.workers.map(run_tile, jobs):
+            for index, result in self._done(waiting, job):
                 self.store.save(name, index, result)
                 yield index, result
 
@@ -267,5 +306,9 @@ class Passes:
             passed.sums[: len(result.sums), rows[index]] += result.sums
             if is_last:
                 self._take_in(passed, index, result)
+            if so_far and result.left_out is not None:
+                if passed.left_out is None:
+                    passed.left_out = np.full((3, 1, so_far.observation.count), np.nan)
+                passed.left_out[..., judged[index]] = result.left_out
         self._solved.clear()
         return passed

@@ -57,6 +57,7 @@ class TileStore:
         if (summary := result.summary) is not None:
             content |= {"extremes": summary.extremes, "pictures": summary.pictures}
             content |= {"tally": _plain(summary.tally), "invalid": _plain(summary.invalid)}
+            content |= {"left_out": result.left_out}
             content |= {"changed": result.changed, "sizes": self._sizes(tile, result.changed)}
         save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, content)
 
@@ -76,4 +77,5 @@ class TileStore:
         summary = Summary(
             _tally(content["tally"]), _tally(content["invalid"]), content["extremes"], content["pictures"]
         )
-        return TileResult(content["sums"], summary, content["changed"], content.get("variance_ratio"))
+        optional = content.get("variance_ratio"), content.get("left_out")
+        return TileResult(content["sums"], summary, content["changed"], *optional)

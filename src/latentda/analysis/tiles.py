@@ -15,7 +15,7 @@ from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
 from latentda.arrays import quietly
 from latentda.ensemble.files.samples import FieldFiles, Window
-from latentda.ensemble.files.survey import gather
+from latentda.ensemble.files.survey import gather, gather_entries
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Analysis
 from latentda.filters.ensemble import Created
@@ -26,7 +26,7 @@ from latentda.filters.localisation import Localisation
 from latentda.filters.mda import ArrayIterations
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.memory import Memory
-from latentda.observations.error_models.base import WhitenedInnovations
+from latentda.observations.error_models.base import LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quantities import Ratios
 from latentda.randomness import Streams
@@ -163,33 +163,35 @@ class TileResult(NamedTuple):
     Attributes:
         changed: The indices of the variables whose changes it left in its folder.
         variance_ratio: Posterior over prior at each entry, if the inflation adapts.
+        left_out: Of the rows that it was to judge, shape (3, 1, row).
     """
 
     sums: NDArray
     summary: Summary | None = None
     changed: Sequence[int] = ()
     variance_ratio: NDArray | None = None
+    left_out: NDArray | None = None
 
 
-def _kept(path: Path, shape: tuple[int, ...]) -> NDArray | None:
+def _kept(path: Path) -> NDArray | None:
     """What an earlier pass left, if that is whole."""
     try:
-        values = np.load(path)
+        return np.load(path)
     except (OSError, ValueError, EOFError):
         return None
-    return values if values.shape == shape else None
 
 
-def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> NDArray:
+def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> tuple[NDArray, LeftOut | None]:
     """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
     misfits = so_far.misfits
     if not so_far.observation.count:
         rules = job.filter.constrained_state(prior.state)
-        return prior.with_extra() if job.is_last else constrain(prior.with_extra(), rules)
-    rounds = ArrayIterations(job.filter, prior, so_far.observation, Streams.grid(0), so_far.inflation, job.solved)
+        return prior.with_extra() if job.is_last else constrain(prior.with_extra(), rules), None
     before = job.folder / "passing" / f"latents-{len(misfits) - 1}.npy"
-    if (latents := _kept(before, rounds.latents.shape)) is not None:
-        rounds.latents = latents
+    latents = _kept(before)
+    streams = Streams.grid(0)
+    rounds = ArrayIterations(job.filter, prior, so_far.observation, streams, so_far.inflation, job.solved, latents)
+    if rounds.latents is latents:
         misfits = misfits[-1:]
     del latents
     for misfit in misfits:
@@ -197,26 +199,28 @@ def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> NDArray:
     if misfits and not job.is_last:
         save_array(before.with_name(f"latents-{len(so_far.misfits)}.npy"), rounds.latents)
         before.unlink(missing_ok=True)
-    return rounds.finished() if job.is_last else rounds.members()
+    return rounds.finished() if job.is_last else rounds.members(), rounds.left_out
 
 
-def _needed(job: TileJob) -> list[str]:
-    """The plain prior's predictions need only the variables that are observed."""
-    core = job.source.core
-    if job.rounds is not None or job.filter.extra:
-        return core.names
-    used = np.r_[job.operator.numerator.indices, job.operator.denominator.indices]
-    return [name for name, part in core.slices.items() if ((used >= part.start) & (used < part.stop)).any()]
+def _plain_sums(source: TileSource, operator: Ratios) -> NDArray:
+    """The plain prior's predictions need only the entries that are observed."""
+    entries = operator.entries
+    own = entries if isinstance(source.kept, slice) else source.kept[entries]
+    names = [name for name, part in source.state.slices.items() if ((own >= part.start) & (own < part.stop)).any()]
+    batches = source.samples.batches(source.window, names)
+    return operator.on(entries).sums(gather_entries(batches, source.state, source.samples.count, source.stand_ins, own))
 
 
 @quietly
 def run_tile(job: TileJob) -> TileResult:
     """Read the tile, make the latest round, and predict the observations that lie in it."""
     source = job.source
-    batches = source.samples.batches(source.window, _needed(job))
+    if job.rounds is None and not job.filter.extra:
+        return TileResult(_plain_sums(source, job.operator))
+    batches = source.samples.batches(source.window, source.state.names)
     prior = InMemory(source.state, gather(batches, source.state, source.samples.count, source.stand_ins)[None])
     prior = prior.extended(job.filter, Streams.grid(0), job.memory)
-    members = prior.with_extra() if job.rounds is None else _members(job, job.rounds, prior)
+    members, left_out = (prior.with_extra(), None) if job.rounds is None else _members(job, job.rounds, prior)
     members = members[..., source.kept]
     if not job.is_last:
         return TileResult(job.operator.sums(members[0]))
@@ -233,4 +237,5 @@ def run_tile(job: TileJob) -> TileResult:
     summary = Summary.of(rules, prior.members[0], posterior.members[0], tally, job.pictured)
     changed = save_changes(job.folder, source.core, prior.members[0], posterior.members[0])
     shutil.rmtree(job.folder / "passing", ignore_errors=True)
-    return TileResult(job.operator.sums(posterior.with_extra()[0]), summary, changed, ratio)
+    sums = job.operator.sums(posterior.with_extra()[0])
+    return TileResult(sums, summary, changed, ratio, None if left_out is None else np.stack(left_out))

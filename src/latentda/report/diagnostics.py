@@ -1,5 +1,6 @@
 """The diagnostics file: one line for each row of the observations, with where it went and what became of it."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from latentda.report.tables import as_text
 __all__ = ["diagnostic_columns", "write_diagnostics"]
 
 _ROWS_PER_WRITE = 2**16
-
+_NEEDS_QUOTES = re.compile('[,"\n\r]')
 _MOMENTS = "prior_mean", "prior_spread", "posterior_mean", "posterior_spread"
 
 _RESIDUALS = "residual", "residual_spread", "influence"
@@ -22,7 +23,7 @@ _RESIDUALS = "residual", "residual_spread", "influence"
 
 def _quoted(text: object) -> str:
     cell = as_text(str(text))
-    return '"' + cell.replace('"', '""') + '"' if set(cell) & set(',"\n\r') else cell
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
 
 
 def _cells(column: Any) -> NDArray:
@@ -34,7 +35,7 @@ def _cells(column: Any) -> NDArray:
         return np.where(np.isnat(distinct), "", np.datetime_as_string(distinct, "s")).astype(object)[codes]
     if column.dtype.kind == "O":
         codes, distinct = pd.factorize(column)
-        return _cells(pd.Categorical.from_codes(codes, pd.Index(distinct, object)))
+        return np.array([_quoted(one) for one in distinct], object)[codes]
     return column
 
 

@@ -162,9 +162,11 @@ class State:
         parts = []
         for variable in self.variables:
             window = (*[slice(None)] * len(variable.layers), *(slices or ()))
-            starts = [part.start or 0 for part in window] + [0] * (variable.mask.ndim - len(window))
-            index = [along + start for along, start in zip(np.nonzero(variable.mask[window]), starts, strict=True)]
-            parts.append(self.offsets[variable.name] + np.ravel_multi_index(index, variable.mask.shape))
+            window += (slice(None),) * (variable.mask.ndim - len(window))
+            flat = np.zeros((), np.int64)
+            for length, part in zip(variable.mask.shape, window, strict=True):
+                flat = length * flat[..., None] + np.arange(length)[part]
+            parts.append(self.offsets[variable.name] + flat[variable.mask[window]])
         return np.concatenate(parts)
 
     @property

@@ -14,12 +14,15 @@ __all__ = ["marks_of", "warn_of_identical", "warn_of_wild"]
 _RANGES_OF_OTHERS = 30
 _RANGES_OF_FIELD = 5
 _FEWEST_MEMBERS = 4
+_ORDERED_VALUES = 2**14
 
 
 def marks_of(sample: NDArray) -> tuple[float, float, float]:
-    """Its least and its greatest value, and a checksum."""
+    """Its least and its greatest value, and a checksum: of some values in their order, and of the sum of all bits."""
     flat = np.ascontiguousarray(sample).ravel()
-    return np.fmin.reduce(flat), np.fmax.reduce(flat), zlib.crc32(flat.data)
+    bits = flat.view(np.uint32).sum(dtype=np.uint32)
+    ordered = flat[:: 1 + len(flat) // _ORDERED_VALUES].tobytes()
+    return np.fmin.reduce(flat), np.fmax.reduce(flat), zlib.crc32(ordered, int(bits))
 
 
 def warn_of_identical(marks: dict[str, NDArray], describe: Callable[[int], str]) -> None:

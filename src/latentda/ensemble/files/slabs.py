@@ -46,18 +46,23 @@ class Slab:
         changed = ~np.isnan(values)
         if not changed.any():
             return 0
+        is_all_changed = bool(changed.all())
         packing = packing_of(variable)
         within = values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values
         codes = packing.codes(within)
         if stand_in is not None:
             codes[values == stand_in] = _missing_code(variable, packing)
         variable.set_auto_maskandscale(False)
-        stored = np.asarray(variable[self._index(variable)])
+        index = self._index(variable)
+        if is_all_changed:
+            stored = np.empty(np.broadcast_to(0, variable.shape)[index].shape, variable.dtype)
+        else:
+            stored = np.asarray(variable[index])
         view = self._view(stored, variable)
         with np.errstate(invalid="ignore"):
             typed = codes.astype(packing.kind, copy=False).view(stored.dtype.newbyteorder("="))
-        np.copyto(view, typed.reshape(view.shape), where=changed.reshape(view.shape))
-        variable[self._index(variable)] = stored
+        np.copyto(view, typed.reshape(view.shape), where=is_all_changed or changed.reshape(view.shape))
+        variable[index] = stored
         return packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
 
 

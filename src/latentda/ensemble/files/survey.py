@@ -22,7 +22,7 @@ from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
 from latentda.state.polynomials import WithinCell, split_component
 from latentda.state.units import conversion, is_length, share_scale
 
-__all__ = ["FieldStatistics", "Survey", "gather", "read_sample", "take_survey"]
+__all__ = ["FieldStatistics", "Survey", "gather", "gather_entries", "read_sample", "take_survey"]
 
 FieldBatches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
@@ -292,6 +292,26 @@ def gather(
             target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
         else:
             target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
+        if (stand_in := stand_ins[name]) is not None:
+            target[np.isnan(target)] = stand_in
+    return states
+
+
+def gather_entries(
+    batches: FieldBatches, state: State, count: int, stand_ins: dict[str, float | None], entries: NDArray
+) -> NDArray:
+    """The same for a few entries in rising order, shape (count, entry)."""
+    states = np.zeros((count, len(entries)))
+    places = {}
+    for name, part in state.slices.items():
+        own = slice(*np.searchsorted(entries, [part.start, part.stop]))
+        mask = state[name].mask
+        places[name] = own, np.unravel_index(np.flatnonzero(mask)[entries[own] - part.start], mask.shape)
+    for name, start, values in batches:
+        own, index = places[name]
+        target = states[start : start + len(values), own]
+        for row, sample in zip(target, values, strict=True):
+            row[:] = sample.reshape(state[name].mask.shape)[index]
         if (stand_in := stand_ins[name]) is not None:
             target[np.isnan(target)] = stand_in
     return states

@@ -23,29 +23,40 @@ _VALUES_PER_BLOCK = 2**16
 
 
 def _logit(states: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
-    share = ((states - lower) / (upper - lower) + MARGIN) / (1 + 2 * MARGIN)
-    return np.log(share / (1 - share))
+    margin = MARGIN * (upper - lower)
+    within = states.clip(lower, upper)
+    odds = within - (lower - margin)
+    odds /= np.subtract(upper + margin, within, out=within)
+    return np.log(odds, out=odds)
 
 
 def _logistic(values: NDArray, lower: NDArray, upper: NDArray) -> NDArray:
-    share = (1 + 2 * MARGIN) / (1 + np.exp(-values)) - MARGIN
-    states = np.where(share < NEAR_BOUND, lower, lower + share * (upper - lower))
-    return np.where(share > 1 - NEAR_BOUND, upper, states)
+    share = np.exp(-values)
+    share += 1
+    np.divide(1 + 2 * MARGIN, share, out=share)
+    share -= MARGIN
+    is_inside = share >= NEAR_BOUND
+    is_at_upper = share > 1 - NEAR_BOUND
+    share *= is_inside  # Arithmetic is several times as fast as a choice by a mask.
+    share *= upper - lower
+    share += lower
+    share += is_at_upper * (upper - lower)
+    return np.minimum(share, upper, out=share)
 
 
 def _mapped(values: NDArray, bounds: NDArray, to_latents: bool) -> NDArray:
     """Values (*, state), a few entries at a time, so that the intermediates stay in the processor's cache."""
     result = np.empty(values.shape)
+    mapping = _logit if to_latents else _logistic
     for block in chunks(values.shape[-1], max(64, _VALUES_PER_BLOCK // values[..., 0].size)):
         lower, upper = bounds[:, block]
+        own = values[..., block]
         is_closed = np.isfinite(upper - lower)
-        within = values[..., block].clip(lower, upper)
-        if not is_closed.any():
-            result[..., block] = within
-        elif to_latents:
-            result[..., block] = np.where(is_closed, _logit(within, lower, upper), within)
+        if is_closed.all():
+            result[..., block] = mapping(own, lower, upper)
         else:
-            result[..., block] = np.where(is_closed, _logistic(values[..., block], lower, upper), within)
+            result[..., block] = own.clip(lower, upper)
+            result[..., block][..., is_closed] = mapping(own[..., is_closed], lower[is_closed], upper[is_closed])
     return result
 
 
