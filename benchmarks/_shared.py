@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 ROOT = Path(__file__).resolve().parents[1]
-SECOND_RELEASE = "fb12622"
+REFERENCE = "9c9996b"  # Release 0.3.
 
 
 class Cost(NamedTuple):

@@ -1,4 +1,4 @@
-"""Time the whole of `latentda analyse` on one thread, beside release 0.2, and compare the posteriors."""
+"""Time the whole of `latentda analyse` on one thread, beside release 0.3, and compare the posteriors."""
 
 import argparse
 import contextlib
@@ -8,23 +8,32 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import ROOT, SECOND_RELEASE, least_in_turns, release, write_sea
+from _shared import REFERENCE, ROOT, least_in_turns, release, write_sea
 from scipy.ndimage import gaussian_filter
 
-ROWS, COLUMNS, CATEGORIES, NAMES = 448, 304, 5, ("area", "ridged", "ponded")
+ROWS = 448
+COLUMNS = 304
+CATEGORIES = 5
+NAMES = ("area", "ridged", "ponded")
+HALF_GAIN = "filter.half_gain=true"
 STRIDE = "filter.localisation.stride=4"
-FIELDS = ["ensemble=members", f"variables=[{','.join(NAMES)}]", STRIDE]
+FIELDS = [f"variables=[{','.join(NAMES)}]", STRIDE]
+MEMBERS = [*FIELDS, "ensemble=members"]
 CASES = {
     "16 × 16": ("small", ["ensemble=prior.nc"]),
     "one field": ("one", ["ensemble=prior.nc", STRIDE]),
-    "15 fields": ("many", FIELDS),
-    "logit_letkf in tiles": ("many", [*FIELDS, "filter=logit_letkf", "bounds=[0,1]", "tiles.above_mb=0"]),
+    "one field, half gain": ("one", ["ensemble=prior.nc", STRIDE, HALF_GAIN]),
+    "15 fields": ("many", MEMBERS),
+    "15 fields, half gain": ("many", [*MEMBERS, HALF_GAIN]),
+    "EnOI of 100": ("archive", [*FIELDS, "ensemble=members/00.nc", "anomalies=members/*.nc", "filter=enoi"]),
+    "logit_letkf in tiles": ("many", [*MEMBERS, "filter=logit_letkf", "bounds=[0,1]", "tiles.above_mb=0"]),
 }
 
 
 def write_members(count: int, observations: int) -> None:
     """One file for each member, with three variables in five categories; and observations of one more."""
-    rng, coordinates = np.random.default_rng(0), {"y": 25.0 * np.arange(ROWS), "x": 25.0 * np.arange(COLUMNS)}
+    rng = np.random.default_rng(0)
+    coordinates = {"y": 25.0 * np.arange(ROWS), "x": 25.0 * np.arange(COLUMNS)}
 
     def fields() -> np.ndarray:
         noise = gaussian_filter(rng.standard_normal((CATEGORIES, ROWS, COLUMNS), np.float32), (1, 5, 5))
@@ -44,6 +53,7 @@ WRITERS = {
     "small": lambda: write_sea(16, 16, 80),
     "one": lambda: write_sea(ROWS, COLUMNS, 10_000),
     "many": lambda: write_members(32, 60_000),
+    "archive": lambda: write_members(100, 60_000),
 }
 
 
@@ -53,10 +63,9 @@ def difference(first: Path, second: Path) -> float:
 
 
 def main(cases: list[str], repeats: int) -> None:
-    old = release(SECOND_RELEASE, Path("old").absolute())
-    print(
-        "| case | 0.2: CPU s | peak GB | now: CPU s | peak GB | faster | posteriors differ by |\n" + "| --- " * 7 + "|"
-    )
+    old = release(REFERENCE, Path("old").absolute())
+    print("| case | 0.3: CPU s | peak GB | now: CPU s | peak GB | faster | on two cores | posteriors differ by |")
+    print("| --- " * 8 + "|")
     for case in cases:
         folder, keys = CASES[case]
         is_new = not Path(folder).exists()
@@ -65,17 +74,14 @@ def main(cases: list[str], repeats: int) -> None:
             if is_new:
                 WRITERS[folder]()
             suffix = "" if folder == "many" else ".nc"
-            keys = [*keys, "observations=obs.csv", "overwrite=true", "trainer.progress=false"]
+            keys = [*keys, "observations=obs.csv", "overwrite=true", "map=false", "trainer.progress=false"]
             lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, f"output=new{suffix}"]}
-            costs = least_in_turns(lines, repeats, threads=1)
-            cells = " | ".join(f"{cost.cpu:.1f} | {cost.peak:.2f}" for cost in costs)
+            before, now = least_in_turns(lines, repeats, threads=1)
+            [on_two] = least_in_turns({ROOT: lines[ROOT]}, repeats, threads=2)
+            cells = " | ".join(f"{cost.cpu:.1f} | {cost.peak:.2f}" for cost in (before, now))
+            ratios = f"{before.cpu / now.cpu:.2f} × | {now.wall / on_two.wall:.2f} ×"
             apart = difference(Path(f"old{suffix}"), Path(f"new{suffix}"))
-            print(f"| {case} | {cells} | {costs[0].cpu / costs[1].cpu:.2f} × | {apart:.0e} |", flush=True)
-            if case == "one field":
-                [half] = least_in_turns({ROOT: [*lines[ROOT], "filter.half_gain=true"]}, repeats, threads=1)
-                print(
-                    f"| with the half gain | | | {half.cpu:.1f} | {half.peak:.2f} | {costs[0].cpu / half.cpu:.2f} × | |"
-                )
+            print(f"| {case} | {cells} | {ratios} | {apart:.0e} |", flush=True)
 
 
 if __name__ == "__main__":

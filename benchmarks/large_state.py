@@ -1,4 +1,4 @@
-"""Analyse a state that is larger than memory in tiles, beside release 0.2. It needs 15 GB of disk.
+"""Analyse a state that is larger than memory in tiles, beside release 0.3. It needs 15 GB of disk.
 
 Every process is held to 2 GB of data by the operating system (RLIMIT_DATA).
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import ROOT, SECOND_RELEASE, release, timed
+from _shared import REFERENCE, ROOT, release, timed
 from scipy.ndimage import gaussian_filter
 
 MEMBERS, CATEGORIES, NAMES, OBSERVATIONS = 64, 5, ("area", "volume", "snow"), 100_000
@@ -49,7 +49,7 @@ def main(rows: int, columns: int, workers: list[int]) -> None:
         f"{rows} × {columns} cells: {size / 1e9:.1f} GB in float64, and {len(pd.read_csv('obs.csv')):,} observations.\n"
     )
     print("| release | workers | seconds | CPU s | peak GB of a process |\n" + "| --- " * 5 + "|")
-    runs = [("now", ROOT, count) for count in workers] + [("0.2", release(SECOND_RELEASE, Path("old")), workers[-1])]
+    runs = [("now", ROOT, count) for count in workers] + [("0.3", release(REFERENCE, Path("old")), workers[-1])]
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     for name, checkout, count in runs:
         cost = timed("analyse", *COMMAND, f"parallel.workers={count}", checkout=checkout.absolute(), threads=1)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from _shared import ROOT, SECOND_RELEASE, least_in_turns, release, write_sea
+from _shared import REFERENCE, ROOT, least_in_turns, release, write_sea
 
 SIDE = 100
 COMMAND = ["ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true", "map=false"]
@@ -25,8 +25,8 @@ def write_table(rows: int) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_sea(SIDE, SIDE, 10)
-        checkouts = release(SECOND_RELEASE, Path("old").absolute()), ROOT
-        print("| observations | 0.2: seconds | peak GB | now: seconds | peak GB |\n" + "| --- " * 5 + "|")
+        checkouts = release(REFERENCE, Path("old").absolute()), ROOT
+        print("| observations | 0.3: seconds | peak GB | now: seconds | peak GB |\n" + "| --- " * 5 + "|")
         for rows in (500_000, 1_000_000):
             write_table(rows)
             costs = least_in_turns(dict.fromkeys(checkouts, COMMAND), repeats=3)

@@ -1,14 +1,26 @@
 import os
 
+# Tests run two at a time, and so do the processes that they start. NumPy reads this as it is imported.
+os.environ["OMP_NUM_THREADS"] = "1"
+
 import pytest
 import torch
 from hypothesis import settings
 
+from latentda import threads
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
-# Tests run two at a time, and so do the processes that they start.
-os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def threads_as_they_were(monkeypatch):
+    """A test that asks for more threads would else leave them spinning in all later ones."""
+    monkeypatch.setattr(threads, "_limit", None)
+    yield
+    if threads._limit not in (None, 1) or torch.get_num_threads() > 1:
+        threads.limit_threads(1)
 
 
 @pytest.fixture(autouse=True)
