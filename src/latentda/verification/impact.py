@@ -53,7 +53,7 @@ class Pulls(NamedTuple):
 
     def impact(self, predicted: NDArray, later: ObservationSet) -> NDArray:
         """On the mean square of the forecast's misfit in stated errors, shape (p,), from its H(x) (member, q)."""
-        errors = (predicted - later.values + later.error.mean) / later.error.deviations
+        errors = (predicted - later.values[0] + later.error.mean) / later.error.deviations
         spread = errors - errors.mean(0)
         parts = list(chunks(len(self.cells), _PAIRS_PER_PASS // later.count))
         moved = sum(self._changes(rows, spread, later).sum(0) for rows in parts)
