@@ -70,7 +70,7 @@ def _complaint(error: pydantic.ValidationError, schema: Any, keys: list[str]) ->
 @dataclass_transform(frozen_default=True)
 def settings(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that checks its fields against their annotations, and complains in one line."""
-    config = pydantic.ConfigDict(extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+    config = pydantic.ConfigDict(extra="forbid", arbitrary_types_allowed=True)
     schema: Any = pydantic.dataclasses.dataclass(cls, frozen=True, config=config)
     validate = schema.__init__
 

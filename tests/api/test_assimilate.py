@@ -157,7 +157,7 @@ def test_checkpoints_load_for_python_as_the_command_reads_them():
         (lambda: da.assimilate(PRIOR, ROWS, baselines=["etkf"]), "give withhold"),
         (lambda: da.assimilate(PRIOR, ROWS, dry_run=True).posterior, "a dry run has no posterior"),
         (lambda: da.Localisation(-1), "half_width=-1: must be a number"),
-        (lambda: da.Localisation(1, 2, 3, 4), "takes at most 3 arguments"),
+        (lambda: da.Localisation(1, 2, 3, True, 5), "takes at most 4 arguments"),
         (lambda: da.Twin(da.Circle()), "give a value for observing"),
         (lambda: da.run_cycle(abs, 4, [], "etkf"), "model must be"),
         (lambda: da.analyse(np.eye(3), [1, 2, 3], error=1, seed="one"), "seed='one'"),

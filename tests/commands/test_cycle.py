@@ -18,7 +18,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 import latentda as da
 from latentda.commands import launch  # noqa: F401 (it registers the resolvers)
-from latentda.commands.calibrate import CalibrateJob
+from latentda.commands.calibrate import CalibrationSettings
 from latentda.commands.cycle import CycleJob
 from latentda.config.building import build, resolve
 from latentda.config.folder import CALIBRATIONS
@@ -44,12 +44,16 @@ CHOICES = [
 def test_every_tuning_is_found_and_valid(name):
     experiment = max((one for one in options("experiment") if name.startswith(one)), key=len)
     filter, _, errors = re.fullmatch(rf"{experiment}_(.*?)(_(learn))?", name).groups()
-    primary, job = ("calibrate", CalibrateJob) if experiment in CALIBRATIONS else ("cycle", CycleJob)
+    primary = "calibrate" if experiment in CALIBRATIONS else "cycle"
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         choices = [f"experiment={experiment}", f"filter={filter}", f"errors={errors or 'stated'}"]
         config = compose(primary, [*choices, "name=test"], return_hydra_config=True)
     assert name in config.hydra.runtime.choices.values()
-    build(job, resolve(OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])))
+    values = resolve(OmegaConf.masked_copy(config, [key for key in config if key != "hydra"]))
+    if primary == "calibrate":
+        build(CalibrationSettings, {"filter": values["filter"], "iterations": 8, "members": 100})
+    else:
+        build(CycleJob, values)
 
 
 @pytest.mark.parametrize("choice", CHOICES, ids=" ".join)

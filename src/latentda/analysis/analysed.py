@@ -75,7 +75,7 @@ class Analysed:
         if self.learnt is not None and "error_density" in self.learnt:
             tables["What was learnt of the errors"] = errors_table(self.learnt)
         if self.learnt is not None and "station_scale" in self.learnt:
-            tables["The worst stations, in stated deviations"] = stations_table(self.learnt)
+            tables["The worst stations, in units of error_std"] = stations_table(self.learnt)
         rules = [one.label for one in self.filter.constrained_state(self.files.survey.state).constraints]
         if self.summary and (rules or self.summary.tally.entries):
             tables["Constraints, in the cells of all members"] = constraint_table(self.summary.tally, rules)

@@ -95,7 +95,7 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
         statistics = survey.statistics[variable.name]
         axes = fields.axes[0][variable.name]
         shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))
-        notes = [f"{variable.size:,} of {variable.mask.size:,} values are sea (land by {statistics.land})"]
+        notes = [f"{variable.size:,} of {variable.mask.size:,} values are in use (masked by {statistics.land})"]
         if variable.layers:
             notes.append(f"a cell's {' and '.join(variable.layers)} form one column")
         if variable.levels and variable.levels.dim:

@@ -25,7 +25,7 @@ def draw_errors(learnt: xr.Dataset, table: pd.DataFrame) -> Figure:
             one.plot(axis, np.exp(-0.5 * axis**2) / np.sqrt(2 * np.pi), ":", color="0.3", label="stated error")
             one.plot(axis, own["error_density"], color="#D55E00", label="learnt error")
             one.plot(axis, own["innovation_density"], color="#0072B2", label="learnt error + spread")
-            one.set_xlabel("in stated deviations" if entry["correlation length"] == "none" else "whitened")
+            one.set_xlabel("in units of error_std" if entry["correlation length"] == "none" else "whitened")
         row[0].set_title(f"{entry['quantity']}: bias {entry['bias']}, deviation {entry['deviation']}")
         row[1].set_title(f"correlation length {entry['correlation length']}, persistence {entry['persistence']}")
         row[1].set(yscale="log", ylim=(_FAINTEST, 2 * row[0].get_ylim()[1]))

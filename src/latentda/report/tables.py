@@ -104,7 +104,7 @@ def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame
     if "errors" in metrics:
         tables["errors"] = "what was learnt of the errors", pd.DataFrame(metrics["errors"])
     if "stations" in metrics:
-        tables["stations"] = "the worst stations, in stated deviations", pd.DataFrame(metrics["stations"])
+        tables["stations"] = "the worst stations, in units of error_std", pd.DataFrame(metrics["stations"])
     return tables | {
         key: (one["title"], pd.DataFrame(one["columns"])) for key, one in metrics.get("products", {}).items()
     }
@@ -121,7 +121,7 @@ def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:
     return pd.DataFrame(
         {
             "quantity": learnt["quantity"].values,
-            "stated deviation": text(stated),
+            "stated error_std": text(stated),
             "bias": text(stated * learnt["error_bias"]),
             "deviation": text(stated * learnt["error_deviation"]),
             "correlation length": text(learnt["error_correlation_length"]),

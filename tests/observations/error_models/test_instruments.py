@@ -96,7 +96,7 @@ def test_stations_get_scales_that_the_memory_carries_in_any_order():
         result = da.assimilate(FLAT, table.sample(18, random_state=rng), "etkf", memory, **keys)
         result.save(f"{index}.nc")
         memory = f"{index}.memory.ckpt"
-    worst = result.tables()["The worst stations, in stated deviations"]
+    worst = result.tables()["The worst stations, in units of error_std"]
     assert worst["station"][0] == "=bad (t)" and float(worst["scale"][0]) > 1.5 * float(worst["scale"][1])
     assert 0.3 < float(worst["scale"][9]) < 0.55
     with pytest.warns(RuntimeWarning, match="nothing to which observed.station=name could apply"):

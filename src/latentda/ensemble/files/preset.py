@@ -73,7 +73,7 @@ class Preset:
     Attributes:
         variables, bounds: Defaults for `variables` and `bounds`.
         units: Units that the file lacks or misstates, such as `{aice:fraction,x:km}`.
-        missing: What a missing value in the sea means, such as `{thickness:0}`.
+        missing: What a missing value in an unmasked cell means, such as `{thickness:0}`.
         layers: Dimensions that are categories or levels, where that cannot be told.
         coordinates: The variables that hold the positions, where no attribute names them.
         levels: The variables that hold the depths, heights or pressures of the levels, where no attribute marks them.

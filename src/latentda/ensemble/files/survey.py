@@ -132,7 +132,7 @@ def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray) -> None:
         for sample, count in enumerate((~np.isfinite(values) & mask).reshape(len(values), -1).sum(1), first):
             if count:
                 raise InputError(
-                    f"{fields.describe(sample)}: this member's {name} is NaN or infinite in {count} ocean cells; "
+                    f"{fields.describe(sample)}: this member's {name} is NaN or infinite in {count} unmasked cells; "
                     f"if missing means 0, say state.missing={{{name}:0}}"
                 )
 
@@ -198,7 +198,7 @@ def _placed(variables: list[Variable], systems: dict[str, System], preset: Prese
         in_use = variable.mask.reshape(-1, *grid.shape).any(0)
         if unplaced := int((in_use & ~np.isfinite(positions[grid]).all(-1)).sum()):
             raise InputError(
-                f"the coordinates of {variable.name} are missing in {unplaced} ocean cells: see mask= and mesh="
+                f"the coordinates of {variable.name} are missing in {unplaced} unmasked cells: see mask= and mesh="
             )
     if preset.periodic and not first.periods:
         raise InputError(

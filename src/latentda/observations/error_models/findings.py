@@ -94,8 +94,9 @@ def _warn(name: str, found: Findings, enough: int) -> None:
     if (is_large & (pairs < enough)).any():
         warn(
             f"{name} is learnt to have a bias of {numbers['error_bias'].mean():.2g} and a deviation of "
-            f"{numbers['error_deviation'].mean():.2g} stated deviations. With no earlier analyses at the same places, "
-            f"that cannot be told from a bias of the model or too little spread. If it may be either, {remedy}"
+            f"{numbers['error_deviation'].mean():.2g} times its error_std. With no earlier analyses at the same "
+            "places, that cannot be told from a bias of the model or too little spread. "
+            f"If it may be either, {remedy}"
         )
 
 
