@@ -66,7 +66,7 @@ def worth(sources: dict, seed: int) -> None:
     for name in sources:
         without = cycled(sources, [other for other in sources if other != name], seed)
         print(
-            f"| {name} | {impacts.sel(instrument=instrument_name('state', name)):+.2f} | {rmse(without):.3f} |",
+            f"| {name} | {impacts.sel(instrument=instrument_name('state', name)):+.3f} | {rmse(without):.3f} |",
             flush=True,
         )
 
