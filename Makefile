@@ -3,7 +3,7 @@ BIN := .venv/bin
 RUNS ?= outputs/paper
 SWEEPS := stationary nonstationary amplitude skewness
 
-.PHONY: install run test lint pytest test-slow test-lowest paper
+.PHONY: install run test lint pytest test-slow test-lowest docs paper
 
 install: .venv/installed
 
@@ -38,6 +38,9 @@ test-lowest:
 	$(PYTHON) scripts/lowest.py > outputs/lowest/constraints.txt
 	outputs/lowest/bin/pip install --quiet --constraint outputs/lowest/constraints.txt --editable ".[dev]"
 	outputs/lowest/bin/pytest --numprocesses 2 --dist worksteal
+
+docs: install
+	$(BIN)/mkdocs build
 
 paper: install
 	for sweep in $(SWEEPS); do \

@@ -1,4 +1,4 @@
-"""Write docs/reference.md, and the files of conf/ that hold only defaults, from the schemas.
+"""Write docs/reference.md, docs/api.md, and the files of conf/ that hold only defaults, from the schemas.
 
 A key's type, default and meaning stand in its settings class. `--help` prints the rows of that page.
 """
@@ -162,9 +162,22 @@ def page() -> str:
     return "\n".join(lines)
 
 
+def api_page() -> str:
+    """mkdocstrings fills it in, in the order of the table of public names."""
+    lines = ["# API reference", "", "`make docs` fills this page in from the docstrings. Each name is `latentda.NAME`."]
+    lines += ["", f"<!-- {NOTICE} -->"]
+    table = (ROOT / "docs/python.md").read_text(encoding="utf-8").partition("| purpose | names |\n")[2]
+    for row in table.partition("\n\n")[0].splitlines()[1:]:
+        _, purpose, names, _ = re.sub(r"\[(.*?)\]\(.*?\)", r"\1", row).split("|")
+        lines += ["", f"## {purpose.strip()[0].upper()}{purpose.strip()[1:]}"]
+        for name in re.findall(r"`([^_`]\w*)`", names):
+            lines += ["", f"::: {getattr(da, name).__module__}.{name}"]
+    return "\n".join(lines) + "\n"
+
+
 def files() -> dict[Path, str]:
     """The text that each should hold."""
-    texts = {ROOT / "docs/reference.md": page()}
+    texts = {ROOT / "docs/reference.md": page(), ROOT / "docs/api.md": api_page()}
     for name, (schema, elsewhere) in DEFAULTS.items():
         values = {one.name: plain(one.default) for one in fields(schema) if one.name not in elsewhere}
         texts[ROOT / f"conf/{name}.yaml"] = f"# {NOTICE}\n{yaml.safe_dump(values, sort_keys=False)}"

@@ -1,7 +1,13 @@
+import os
 import re
 import runpy
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import matplotlib
 import pytest
 from files import ocean, table
 from helpers import ROOT, TINY, command
@@ -103,3 +109,64 @@ def test_the_programs_of_a_page_work_as_written(page, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)
     Path("page.py").write_text("\n".join(blocks))
     assert "result" in runpy.run_path("page.py")
+
+
+def commands_of(page, only_run=False):
+    """Each shell block of a page."""
+    blocks = re.findall(r"(<!-- not run -->\n)?```sh\n(.*?)```", page.read_text(), re.DOTALL)
+    return [block for is_marked, block in blocks if not (only_run and is_marked)]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "\nlatentda " in page.read_text()], ids=lambda one: one.name
+)
+def test_every_command_has_keys_that_exist(page, capsys, monkeypatch):
+    monkeypatch.chdir(ROOT / "examples")
+    lines = "".join(commands_of(page)).replace("\\\n", "").splitlines()
+    for _, *words in [shlex.split(line, comments=True) for line in lines if line.startswith("latentda ")]:
+        if "-m" in words:  # Its first job.
+            words = [word.split(",")[0] if "[" not in word else word for word in words if word != "-m"]
+            words = [word for word in words if not word.startswith(("sweep=", "hydra/", "hydra.launcher"))]
+        command(*(word for word in words if word not in ("--cfg", "job")), "--cfg", "job")
+        assert ": " in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "pages",
+    ["forecasts", "own-files observations errors few-members large-states", "external calibration own-model", "cice"],
+)
+def test_the_commands_of_the_how_to_pages_run(pages):
+    """The pages of one group follow on from each other, in one shell."""
+    shutil.copytree(ROOT / "examples", "examples")
+    blocks = [block for name in pages.split() for block in commands_of(ROOT / "docs" / f"{name}.md", only_run=True)]
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "-ec", "".join(blocks)], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    assert list(Path("outputs").rglob("*.diagnostics.csv"))
+
+
+def tutorial(name):
+    matplotlib.use("agg")
+    return runpy.run_path(str(ROOT / "docs/tutorials" / f"{name}.py"))
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_the_paper_shows_what_it_says():
+    scores = tutorial("paper")["scores"]
+    assert scores["position"]["exact"] < scores["position"]["both VAEs"] < scores["position"]["ETKF"]
+    assert scores["radius"]["both VAEs"] < 0.25 * scores["radius"]["ETKF"]
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_xarray_shows_what_it_says():
+    errors = tutorial("xarray_in_and_out")["errors"]
+    assert errors["posterior"] < 0.3 * errors["prior"]
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_calibration_shows_what_it_says():
+    found = tutorial("calibration")
+    rate = found["constants"].posterior["rate"]
+    assert abs(rate.mean() - 0.5) < 3 * rate.std() < 0.1
+    assert found["errors"]["level_set_letkf"] < found["errors"]["letkf"]
