@@ -28,11 +28,9 @@ from latentda.analysis.tiles import (
     run_tile,
 )
 from latentda.analysis.workers import Workers
-from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import Window
 from latentda.ensemble.files.survey import Survey
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
-from latentda.filters.base import Filter
 from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
@@ -45,44 +43,13 @@ from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.observations.operators import Select
 from latentda.observations.quantities import Ratios
 from latentda.state.description import State
-from latentda.state.images import image_mask
 from latentda.state.places import distances, wrap
 from latentda.threads import in_threads
 
-__all__ = ["Passed", "Passes", "lie_alike", "needs_only_weights", "tracked", "why_not_tiled"]
+__all__ = ["Passed", "Passes", "tracked"]
 
 
 T = TypeVar("T")
-
-
-def why_not_tiled(filter: Filter, state: State) -> str | None:
-    """What keeps this analysis from being cut into tiles, if anything does."""
-    if not isinstance(filter, ETKF) or filter.localisation is None:
-        return "only a local filter works in tiles"
-    if filter.extra and filter.extra.network and any(image_mask(state)[1]):
-        return "the anomaly VAE needs the whole of a periodic domain"
-    if filter.rotate or (filter.finetune and filter.finetune.epochs):
-        return "rotation and a convolution's fine-tuning need the whole state"
-    if filter.state_map and filter.state_map.halo() is None:
-        return "this state map needs the whole state"
-    if any(variable.positions is None for variable in state.variables):
-        return "a scalar lies in no tile"
-    if len({len(variable.cell_shape) for variable in state.variables}) > 1:
-        return "the variables mix a mesh with a grid"
-    return None
-
-
-def needs_only_weights(filter: Filter, preset: Preset) -> bool:
-    """Whether one set of weights serves each variable by itself."""
-    if not isinstance(filter, ETKF) or filter.localisation is None or filter.localisation.vertical:
-        return False
-    has_network = filter.extra and filter.extra.network
-    return filter.iterations == 1 and not (filter.state_map or has_network or preset.constraints)
-
-
-def lie_alike(state: State) -> bool:
-    first = state.variables[0]
-    return all(one.positions is first.positions and np.array_equal(one.mask, first.mask) for one in state.variables)
 
 
 def tracked(description: str, results: Iterable[T], total: int, shown: bool) -> Iterator[T]:
@@ -105,7 +72,7 @@ class Passed:
 
 @dataclass
 class Passes:
-    """`filter` must pass `why_not_tiled`.
+    """`filter` must be one that can run in tiles.
 
     Attributes:
         operator: Of all rows. Each pass gives its sums, from which those of any observations follow.

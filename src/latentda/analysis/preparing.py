@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from latentda.analysis.assimilation import Problem, Screening
 from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.error_choice import ErrorChoice
+from latentda.analysis.holding import Holding, planned_holding, possible_holding
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_members, tell_state
 from latentda.analysis.own_layers import OwnLayers
-from latentda.analysis.passes import Passes, lie_alike, needs_only_weights, why_not_tiled
+from latentda.analysis.passes import Passes
 from latentda.analysis.prior import (
     Checkpoint,
     bounded,
@@ -32,17 +33,17 @@ from latentda.analysis.static_covariance import supplied
 from latentda.analysis.summary import pictured_names
 from latentda.analysis.tile_store import TileStore
 from latentda.analysis.workers import Workers
+from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.posterior import Writing
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage
-from latentda.ensemble.files.survey import Survey, gather, read_sample, take_survey
+from latentda.ensemble.files.survey import Survey, read_sample, take_survey
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Filter, NoDA
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.etkf import ETKF
-from latentda.filters.hybrid import MOST_ANOMALIES
 from latentda.filters.in_memory import InMemory
 from latentda.filters.one_forecast import OneForecast
 from latentda.observations.feedback import Feedback
@@ -212,17 +213,10 @@ def pose(
         fields = replace(fields, dates=[request.date] * len(fields.paths))
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
-    count = len(fields)
-    if filter.extra:
-        count += filter.extra.count or MOST_ANOMALIES
-    is_asked = keys.tiles.size is not None or (keys.parallel.kind != "none" and request.date is None)
-    in_tiles = is_asked or 8 * count * fields.values_per_sample > keys.tiles.above_mb * 2**20
-    is_streamed = workers.client is None and needs_only_weights(filter, preset)
-    is_one_forecast = in_tiles and is_streamed and len(fields) == 1 and not is_asked
-    if is_streamed and filter.localisation and not is_one_forecast:
-        is_streamed = keys.tiles.holds_weights(fields, count, filter.localisation.stride)
-    batches = None if in_tiles else list(fields.batches(dict.fromkeys(names)))
-    unpacked = Unpacked.of(fields, stage.scratch / "prior") if in_tiles and not is_streamed else None
+    is_cycled = request.date is not None
+    holding = planned_holding(keys, filter, fields, preset, is_cycled)
+    batches = list(fields.batches(dict.fromkeys(names))) if holding is Holding.WHOLE else None
+    unpacked = Unpacked.of(fields, stage.scratch / "prior") if holding is Holding.TILES else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
     needs_depths = any(one.verticals for one in files) or bool(filter.localisation and filter.localisation.vertical)
@@ -233,14 +227,9 @@ def pose(
     filter = supplied(
         filter, request.anomalies, trained, fields, survey, preset, stage.scratch, Streams.grid(keys.seed)
     )
-    memory = for_state(request.memory, state, survey.metres, is_cycled=request.date is not None)
-    if in_tiles and (reason := why_not_tiled(filter, state)):
-        if is_asked:
-            raise InputError(f"this analysis cannot run in tiles: {reason}")
-        _log.info("The ensemble is held in memory, as %s.", reason)
-        in_tiles = is_one_forecast = False
-    in_tiles = in_tiles and not is_one_forecast
-    if in_tiles and unpacked is None and not lie_alike(state):
+    memory = for_state(request.memory, state, survey.metres, is_cycled)
+    holding = possible_holding(holding, keys, filter, state, is_cycled)
+    if holding is Holding.TILES and unpacked is None:
         unpacked = Unpacked.of(fields, stage.scratch / "prior")
         deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
     tell_state(fields, survey, "members", filter.localisation)
@@ -251,7 +240,7 @@ def pose(
     prior_files = PriorFiles(fields, survey, preset, placed, pictured)
     operator = ratios_of(feedback.observations)
     prior: Ensemble
-    if in_tiles and isinstance(filter, ETKF):
+    if holding in (Holding.VARIABLES, Holding.TILES) and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
         work = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
         prior = InPieces(state, Passes(survey, filter, operator, memory, *work), is_judged=True)
@@ -260,7 +249,7 @@ def pose(
         operator = operator.on(state.unmasked_indices())
         feedback = feedback.with_observations(operator=operator)
         prior = InMemory(state, members[None], is_judged=True)
-        if is_one_forecast:
+        if holding is Holding.ONE_FORECAST:
             prior = OneForecast(state, members[None], observed=operator.entries, is_judged=True)
     screening = Screening(keys.quality, keys.superobservations, preset.create, request.course)
     return Problem(prior, feedback, filter, Streams.grid(keys.seed), memory, screening), prior_files

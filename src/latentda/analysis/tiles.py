@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import save_array, save_changes
 from latentda.arrays import quietly
+from latentda.ensemble.files.gathering import gather, gather_entries
 from latentda.ensemble.files.samples import FieldFiles, Window
-from latentda.ensemble.files.survey import gather, gather_entries
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Analysis
 from latentda.filters.ensemble import Created

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import quietly
+from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.posterior import Writing, write_posterior
 from latentda.ensemble.files.samples import FieldFiles
-from latentda.ensemble.files.survey import Survey, gather
+from latentda.ensemble.files.survey import Survey
 from latentda.ensemble.noise import SmoothNoise
 from latentda.filters.maps.base import Encoded
 from latentda.filters.maps.ratios import with_ratios

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.gathering import FieldBatches, gather
 from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.oddities import marks_of
 from latentda.ensemble.files.preset import Preset
@@ -22,9 +23,8 @@ from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
 from latentda.state.polynomials import WithinCell, split_component
 from latentda.state.units import conversion, is_length, share_scale
 
-__all__ = ["FieldStatistics", "Survey", "gather", "gather_entries", "read_sample", "take_survey"]
+__all__ = ["FieldStatistics", "Survey", "read_sample", "take_survey"]
 
-FieldBatches = Iterable[tuple[str, int, NDArray]]
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
 _SCANS = 4
 _VALUES_PER_SCAN = 2**22
@@ -278,43 +278,6 @@ def take_survey(
     state = replace(state, variables=state.variables + scalars)
     check_constraints(state)
     return Survey(state, statistics, systems)
-
-
-def gather(
-    batches: FieldBatches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0
-) -> NDArray:
-    """FieldBatches as states (count, state), from sample `first` on. What they lack is 0."""
-    states = np.zeros((count, state.size))
-    for name, start, values in batches:
-        variable = state[name]
-        target = states[start - first : start - first + len(values), state.slices[name]]
-        if variable.size == variable.mask.size:
-            target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
-        else:
-            target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
-        if (stand_in := stand_ins[name]) is not None:
-            target[np.isnan(target)] = stand_in
-    return states
-
-
-def gather_entries(
-    batches: FieldBatches, state: State, count: int, stand_ins: dict[str, float | None], entries: NDArray
-) -> NDArray:
-    """The same for a few entries in rising order, shape (count, entry)."""
-    states = np.zeros((count, len(entries)))
-    places = {}
-    for name, part in state.slices.items():
-        own = slice(*np.searchsorted(entries, [part.start, part.stop]))
-        mask = state[name].mask
-        places[name] = own, np.unravel_index(np.flatnonzero(mask)[entries[own] - part.start], mask.shape)
-    for name, start, values in batches:
-        own, index = places[name]
-        target = states[start : start + len(values), own]
-        for row, sample in zip(target, values, strict=True):
-            row[:] = sample.reshape(state[name].mask.shape)[index]
-        if (stand_in := stand_ins[name]) is not None:
-            target[np.isnan(target)] = stand_in
-    return states
 
 
 def read_sample(fields: FieldFiles, survey: Survey, sample: int) -> NDArray:

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
-from latentda.ensemble.files.survey import gather, take_survey
+from latentda.ensemble.files.survey import take_survey
 from latentda.settings import InputError
 from latentda.state.layout import check_within
 

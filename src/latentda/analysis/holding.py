@@ -1,0 +1,96 @@
+"""How an ensemble of files is held while it is analysed."""
+
+import logging
+from enum import Enum, auto
+
+import numpy as np
+
+from latentda.analysis.request import AnalysisSettings
+from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.filters.base import Filter
+from latentda.filters.etkf import ETKF
+from latentda.filters.hybrid import MOST_ANOMALIES
+from latentda.settings import InputError
+from latentda.state.description import State
+from latentda.state.images import image_mask
+
+__all__ = ["Holding", "planned_holding", "possible_holding"]
+
+_log = logging.getLogger(__name__)
+
+
+class Holding(Enum):
+    """Whole; as a `OneForecast`; a variable at a time, past one set of weights; or in tiles of a plain copy."""
+
+    WHOLE = auto()
+    ONE_FORECAST = auto()
+    VARIABLES = auto()
+    TILES = auto()
+
+
+def _why_not_tiled(filter: Filter, state: State) -> str | None:
+    """What keeps this analysis from being cut into tiles, if anything does."""
+    if not isinstance(filter, ETKF) or filter.localisation is None:
+        return "only a local filter works in tiles"
+    if filter.extra and filter.extra.network and any(image_mask(state)[1]):
+        return "the anomaly VAE needs the whole of a periodic domain"
+    if filter.rotate or (filter.finetune and filter.finetune.epochs):
+        return "rotation and a convolution's fine-tuning need the whole state"
+    if filter.state_map and filter.state_map.halo() is None:
+        return "this state map needs the whole state"
+    if any(variable.positions is None for variable in state.variables):
+        return "a scalar lies in no tile"
+    if len({len(variable.cell_shape) for variable in state.variables}) > 1:
+        return "the variables mix a mesh with a grid"
+    return None
+
+
+def _needs_only_weights(filter: Filter, preset: Preset) -> bool:
+    """Whether one set of weights serves each variable by itself."""
+    if not isinstance(filter, ETKF) or filter.localisation is None or filter.localisation.vertical:
+        return False
+    has_network = filter.extra and filter.extra.network
+    return filter.iterations == 1 and not (filter.state_map or has_network or preset.constraints)
+
+
+def _lie_alike(state: State) -> bool:
+    first = state.variables[0]
+    return all(one.positions is first.positions and np.array_equal(one.mask, first.mask) for one in state.variables)
+
+
+def _asks_for_tiles(keys: AnalysisSettings, is_cycled: bool) -> bool:
+    """A cycled run may have its workers for the model alone."""
+    return keys.tiles.size is not None or (keys.parallel.kind != "none" and not is_cycled)
+
+
+def planned_holding(
+    keys: AnalysisSettings, filter: Filter, fields: FieldFiles, preset: Preset, is_cycled: bool
+) -> Holding:
+    """By the size of the files, before their values are read."""
+    count = len(fields)
+    if filter.extra:
+        count += filter.extra.count or MOST_ANOMALIES
+    if _asks_for_tiles(keys, is_cycled):
+        return Holding.TILES
+    if 8 * count * fields.values_per_sample <= keys.tiles.above_mb * 2**20:
+        return Holding.WHOLE
+    if keys.parallel.kind != "none" or not (filter.localisation and _needs_only_weights(filter, preset)):
+        return Holding.TILES
+    if len(fields) == 1:
+        return Holding.ONE_FORECAST
+    return Holding.VARIABLES if keys.tiles.holds_weights(fields, count, filter.localisation.stride) else Holding.TILES
+
+
+def possible_holding(
+    planned: Holding, keys: AnalysisSettings, filter: Filter, state: State, is_cycled: bool
+) -> Holding:
+    """The nearest to the plan that the state and the settled filter allow."""
+    if planned is not Holding.WHOLE and (reason := _why_not_tiled(filter, state)):
+        if _asks_for_tiles(keys, is_cycled):
+            raise InputError(f"this analysis cannot run in tiles: {reason}")
+        _log.info("The ensemble is held in memory, as %s.", reason)
+        return Holding.WHOLE
+    if planned is Holding.VARIABLES and not _lie_alike(state):
+        return Holding.TILES
+    return planned
