@@ -18,10 +18,11 @@ from latentda.analysis.assimilation import Problem, screen, solve
 from latentda.analysis.prior import bounded
 from latentda.commands.main import main as latentda
 from latentda.config.folder import config_folder
+from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
-from latentda.ensemble.files.survey import Survey, gather, take_survey
+from latentda.ensemble.files.survey import Survey, take_survey
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.learning.module import VAE

@@ -13,8 +13,9 @@ from latentda.analysis.prior import open_prior
 from latentda.analysis.summary import Summary
 from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
+from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.survey import gather, take_survey
+from latentda.ensemble.files.survey import take_survey
 from latentda.filters.base import NoDA
 
 SIZES = {"ncat": 5, "nj": 448, "ni": 304}

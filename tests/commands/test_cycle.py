@@ -51,7 +51,7 @@ def test_every_tuning_is_found_and_valid(name):
     assert name in config.hydra.runtime.choices.values()
     values = resolve(OmegaConf.masked_copy(config, [key for key in config if key != "hydra"]))
     if primary == "calibrate":
-        build(CalibrationSettings, {"filter": values["filter"], "iterations": 8, "members": 100})
+        build(CalibrationSettings, {"filter": values["filter"], "members": 100})
     else:
         build(CycleJob, values)
 

@@ -143,9 +143,10 @@ class Judge:
         lowest = int(np.searchsorted(RUNGS, stride).clip(max=len(RUNGS) - 1)) if stride > 1 else 0
         highest = np.searchsorted(widths, 2 * np.linalg.norm(frame.high - frame.low)).clip(lowest, len(RUNGS) - 1)
         allowed = range(lowest, highest + 1)
-        members = self.gaussians.innovations.shape[1]
-        ladder = Ladder.of(memory.half_width, members, allowed)
+        is_line = np.count_nonzero(frame.high > frame.low) < 2
+        usual = Ladder.usual(self.gaussians.innovations.shape[1], is_line, allowed)
+        ladder = Ladder.of(memory.half_width, usual, allowed)
         if self._has_choice and self.observation.count >= _FEWEST_ROWS // 4:
             rows = self.sample(_ROWS_TO_CHOOSE)
-            ladder.climb(cache(lambda rung: self._squares(float(widths[rung]), rows)), members, allowed)
+            ladder.climb(cache(lambda rung: self._squares(float(widths[rung]), rows)), usual, allowed)
         return widths[ladder.rung], replace(memory, half_width=ladder.array())

@@ -16,7 +16,9 @@ __all__ = ["RUNGS", "Ladder"]
 # In grid spacings.
 RUNGS = 2 ** (np.arange(-1, 25) / 2)
 _FADING = 0.999
-_SPACINGS_PER_ROOT_MEMBER = 2.3
+# The usual half-width over the root of the members. On a plane it takes in far more cells than on a line.
+_USUAL_ON_LINE = 2.3
+_USUAL_ON_PLANE = 1.5
 # The standard errors that a step up must gain, and a step down.
 _ERRORS_UP = 1.5
 _ERRORS_DOWN = 0.7
@@ -34,16 +36,17 @@ class Ladder:
     variances: NDArray
 
     @staticmethod
-    def usual(members: int, allowed: range) -> int:
+    def usual(members: int, is_line: bool, allowed: range) -> int:
         """More members carry a longer half-width."""
-        nearest = np.abs(np.log(RUNGS / (_SPACINGS_PER_ROOT_MEMBER * math.sqrt(members)))).argmin()
+        spacings = (_USUAL_ON_LINE if is_line else _USUAL_ON_PLANE) * math.sqrt(members)
+        nearest = np.abs(np.log(RUNGS / spacings)).argmin()
         return int(np.clip(nearest, allowed[0], allowed[-1]))
 
     @classmethod
-    def of(cls, stored: NDArray | None, members: int, allowed: range) -> "Ladder":
+    def of(cls, stored: NDArray | None, usual: int, allowed: range) -> "Ladder":
         """From a memory's array, of one replicate."""
         if stored is None or np.isnan(stored[0, 0]):
-            return cls(cls.usual(members, allowed), *np.zeros((2, len(RUNGS) - 1)))
+            return cls(usual, *np.zeros((2, len(RUNGS) - 1)))
         return cls(int(np.clip(stored[0, 0], allowed[0], allowed[-1])), *np.split(_FADING * stored[0, 1:], 2))
 
     def array(self) -> NDArray:
@@ -58,11 +61,10 @@ class Ladder:
         self.variances[step] += len(excess) * (excess.var() + _LEAST_NOISE**2)
         return self.losses[step]
 
-    def climb(self, squares: Callable[[int], NDArray], members: int, allowed: range) -> None:
+    def climb(self, squares: Callable[[int], NDArray], usual: int, allowed: range) -> None:
         """Take in one analysis's squared residuals by rung, as far as they may matter, and choose."""
         patience = 1 if self.variances.any() else 2
         low = high = self.rung
-        usual = self.usual(members, allowed)
         doubt = np.where(np.arange(len(self.losses)) < usual, -_ERRORS_DOWN, _ERRORS_UP)
         while high < allowed[-1]:
             high += 1

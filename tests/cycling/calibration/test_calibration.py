@@ -214,8 +214,8 @@ def test_a_level_set_moves_an_edge_and_loses_nothing():
 
 @pytest.mark.parametrize("name", ["level_set_letkf", "latent_letkf"])
 def test_the_aquifer_job_beats_its_prior(name):
-    fit = "vae.fit={_target_:latentda.Schedule,epochs:3,batch_size:32,rate:3e-3,gamma_decay:0}"
-    small = "model.size=24", "ensemble.size=40", "iterations=4"
+    fit = "vae.fit={_target_:latentda.Schedule,epochs:1,batch_size:16,rate:3e-3,gamma_decay:0}"
+    small = "ensemble.size=60", "iterations=4"
     command("calibrate", "experiment=aquifer", f"filter={name}", *small, fit, "logger=none", "hydra.run.dir=job")
     before, after = map(float, json.loads(Path("job/metrics.json").read_text())["tables"]["Against the truth"]["crps"])
     assert after < 0.7 * before
