@@ -170,4 +170,6 @@ def save_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def shown(cell: Any) -> str:
-    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    return "unknown" if pd.isna(cell) else f"{cell:.4g}"
