@@ -1,5 +1,6 @@
 """Match the observations to what a model puts out: values by name, or fields that rows observe by place."""
 
+import csv
 import logging
 import re
 from abc import ABC, abstractmethod
@@ -44,12 +45,23 @@ __all__ = ["Observed", "ObservedRows", "no_operator"]
 _log = logging.getLogger(__name__)
 
 
+def _named_columns(lines: list[str]) -> list[str]:
+    """Only the columns `name` and `value`, if a header has those among others or in another order."""
+    for delimiter in ",;\t":
+        titles = [title.strip('" ').lower() for title in lines[0].split(delimiter)]
+        if {"name", "value"} <= set(titles) and titles != ["name", "value"]:
+            rows = csv.DictReader(lines[1:], titles, restval="", delimiter=delimiter)
+            return ["name,value", *(f'"{row["name"]}",{row["value"]}' for row in rows)]
+    return lines
+
+
 def read_named_values(path: Path) -> dict[str, float]:
     """Lines of a name and a number, apart by a comma, a semicolon or space. A header may come first."""
     check_size(path)
     lines = [line.strip() for line in path.read_text(encoding="utf-8-sig", errors="replace").splitlines()]
+    lines = [line for line in lines if line.strip(",; \t") and not line.startswith("#")]
     values: dict[str, float] = {}
-    for index, line in enumerate(line for line in lines if line and not line.startswith("#")):
+    for index, line in enumerate(_named_columns(lines) if lines else []):
         found = re.fullmatch(r'("[^"]*"|[^,;"]*?)\s*[,;\s]\s*"?([^,;\s"]+)"?', line)
         try:
             value = float(re.sub(r"(?<=[\d.])[dD]", "e", found[2]) if found else "")  # Fortran writes 1.5D-3.
