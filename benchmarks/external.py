@@ -1,4 +1,7 @@
-"""Our share of a cycle of `experiment=external`: 12 members of 16 × 16 cells, with `cp` as the model."""
+"""Our share of a cycle of `experiment=external`: 12 members of 16 × 16 cells, with `cp` as the model.
+
+Each cycle has a forecast and a smoother too.
+"""
 
 import contextlib
 import tempfile
@@ -20,12 +23,15 @@ def main() -> None:
     rows = {"variable": "a", "time": days[1:].repeat(ROWS), "y": y, "x": x, "value": rng.normal(size=len(x))}
     pd.DataFrame(rows).assign(error_std=1).to_csv("obs.csv", index=False)
     job = ["experiment=external", "model.command=[cp,'{input}','{output}']", "ensemble.initial=member*.nc"]
-    job += ["observations=obs.csv", f"time.start={days[0]}", f"time.stop={days[-1]}", "time.step=1d"]
-    timed("cycle", *job, "filter.localisation.half_width=3", "hydra.run.dir=job")
-    ends = np.array([path.stat().st_mtime for path in sorted(Path("job/cycles").glob("*/cycle.json"))])
-    print("| cycles | median seconds, with the starting of the members |\n| --- | --- |")
-    for first in (0, CYCLES - 51):
-        print(f"| {first + 2} to {first + 51} | {np.median(np.diff(ends)[first : first + 50]):.2f} |")
+    job += ["observations=obs.csv", f"time.start={days[0]}", "time.step=1d"]
+    job += ["filter.localisation.half_width=3", "forecast.lead=2", "smoother.lag=1"]
+    print("| cycles | median seconds of the last 20 | peak GB | ensembles on disk |\n" + "| --- " * 4 + "|")
+    for count in (25, CYCLES):
+        cost = timed("cycle", *job, f"time.stop={days[count]}", f"hydra.run.dir={count}")
+        cycles = Path(str(count), "cycles")
+        ends = [path.stat().st_mtime for path in sorted(cycles.glob("*/cycle.json"))]
+        kept = len(list(cycles.rglob("member00.nc")))
+        print(f"| {count} | {np.median(np.diff(ends)[-20:]):.2f} | {cost.peak:.2f} | {kept} |", flush=True)
 
 
 if __name__ == "__main__":
