@@ -71,6 +71,7 @@ def test_every_filter_runs(choice):
     assert metrics["replicates"]["total"] == 4
 
 
+@pytest.mark.slow
 def test_a_job_is_quiet_and_repeats_its_bytes_even_inside_a_slurm_allocation():
     job = ["cycle", *TINY, "experiment=nongaussian", "filter=double_transfer", "filter.finetune.epochs=3"]
     slurm = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "2", "SLURM_CPUS_PER_TASK": "2"}
@@ -125,6 +126,7 @@ def read_wandb(folder):
     return run, {item.key: json.loads(item.value_json) for item in run.config.update}, history
 
 
+@pytest.mark.slow
 def test_each_job_of_a_multirun_is_one_offline_wandb_run():
     sweep = ["experiment=nongaussian", "filter=single_clima", "observation.skewness=-8,8", "logger=wandb"]
     process("cycle", "-m", *TINY, *sweep, "hydra.sweep.dir=sweep")

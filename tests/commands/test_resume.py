@@ -40,6 +40,7 @@ def wait_for(path, job):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_resume_to_the_same_bytes(start):
     whole = start("whole", "cache=whole_cache")
     wait_for("whole/job.json", whole)

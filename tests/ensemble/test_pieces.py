@@ -253,6 +253,7 @@ def test_a_lost_cluster_ends_with_a_message(loss, message):
             list(results)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch):
     job = [*NEAR, "filter=logit_letkf", "filter.iterations=2", "tiles.size=16"]
     serial = analyse(*job)

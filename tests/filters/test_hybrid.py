@@ -131,6 +131,7 @@ def one_forecast():
     return (fields - errors)[0]
 
 
+@pytest.mark.slow
 def test_a_trained_vae_beats_the_stored_anomalies_whole_and_in_tiles():
     fields, errors = displaced(120, 0)
     dataset(fields).to_netcdf("forecasts.nc"), dataset(fields - errors).to_netcdf("analyses.nc")

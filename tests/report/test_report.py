@@ -10,6 +10,7 @@ from latentda.report.catalogue import Case, read_studies
 from latentda.report.claims import verdict
 
 
+@pytest.mark.slow
 def test_a_full_report():
     jobs = ["filter=single_clima,exact", "model.amplitude=0,0.2", "observation.skewness=0,-12"]
     command("cycle", "-m", *TINY, *jobs, "hydra.sweep.dir=runs")

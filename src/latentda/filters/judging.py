@@ -143,7 +143,7 @@ class Judge:
         lowest = int(np.searchsorted(RUNGS, stride).clip(max=len(RUNGS) - 1)) if stride > 1 else 0
         highest = np.searchsorted(widths, 2 * np.linalg.norm(frame.high - frame.low)).clip(lowest, len(RUNGS) - 1)
         allowed = range(lowest, highest + 1)
-        is_line = np.count_nonzero(frame.high > frame.low) < 2
+        is_line = int(np.count_nonzero(frame.high > frame.low)) < 2
         usual = Ladder.usual(self.gaussians.innovations.shape[1], is_line, allowed)
         ladder = Ladder.of(memory.half_width, usual, allowed)
         if self._has_choice and self.observation.count >= _FEWEST_ROWS // 4:

@@ -215,6 +215,7 @@ def test_a_level_set_moves_an_edge_and_loses_nothing():
 
 
 @pytest.mark.parametrize("name", ["level_set_letkf", "latent_letkf"])
+@pytest.mark.slow
 def test_the_aquifer_job_beats_its_prior(name):
     fit = "vae.fit={_target_:latentda.Schedule,epochs:1,batch_size:16,rate:3e-3,gamma_decay:0}"
     small = "ensemble.size=60", "iterations=4"

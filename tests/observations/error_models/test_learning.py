@@ -42,6 +42,7 @@ def test_a_skewed_correlated_error_is_learnt_and_halves_the_rmse():
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.slow
 def test_a_wrong_forcing_is_not_learnt_without_a_word(adaptive):
     cases = twin(forcing=10).cases()
     series = [da.Observations(step, values, 1.0) for step, values in zip(cases.steps, cases.observed[0], strict=True)]
