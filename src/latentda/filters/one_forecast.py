@@ -79,7 +79,7 @@ class _MeanUpdate(MDAIterations):
         rounds.update(misfit, [weights])
         self.left_out = rounds.left_out
         self._extra = rounds.latents[:, 1:]
-        by_anomaly = (misfit.blend.factors(count)[0, 1:] * weights.result[:, 1:, 0].T).copy()
+        by_anomaly = (misfit.blend.factors(count)[0, 1:] * weights.result[:, 0, 1:].T).copy()
         to_sites = sites.entry_weights.T.tocsr()
         self._increment = np.zeros(state.size)
         for anomaly, own in zip(filter.extra.pool.each(), by_anomaly, strict=True):

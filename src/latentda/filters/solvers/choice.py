@@ -1,25 +1,20 @@
-"""The increments at many nodes, each with its own taper, by whichever solver suits their number.
-
-A solver takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), the tapers (node, p), and anomalies
-(node, vector, replicate, member), whose shape its result has.
-"""
+"""The transforms at many nodes, each with its own taper, by whichever method suits their number."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import chunks
-from latentda.filters.solvers.denkf import denkf_increments
+from latentda.filters.solvers.denkf import denkf_increments, denkf_matrices
 from latentda.filters.solvers.grams import inverse_roots, own_observations, precisions
 from latentda.filters.solvers.transform import MILD_TRACE, exact_transform, scaled_innovations
 
-__all__ = ["Solver", "only_analysis", "solver"]
+__all__ = ["Solver", "only_analysis"]
 
-Solver = Callable[[NDArray, NDArray, NDArray], NDArray]
 _VALUES_PER_CHUNK = 2**20
 # Compiled code costs a second to load. A cycled run gains that back on a small grid, and a single analysis does not.
 _FEWEST_NODES = 200
@@ -41,16 +36,21 @@ def only_analysis() -> Iterator[None]:
         _fewest_nodes.reset(token)
 
 
-def _iterated_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray:
-    """aᵀ (T² S ρ d 1ᵀ + T − I), with T = (I + S ρ Sᵀ)^(−1/2). The shapes are those of `denkf_increments`."""
+def _iterated_matrices(innovations: NDArray, taper: NDArray) -> NDArray:
+    """W = T² S ρ d 1ᵀ + T − I with T = (I + S ρ Sᵀ)^(−1/2), from (member, p) and the tapers (node, p)."""
     scaled, mean = scaled_innovations(innovations)
-    transforms = inverse_roots(precisions(scaled, taper))
-    transforms += transforms @ (transforms @ (taper @ (scaled.T * mean))[..., None])
-    transforms -= np.eye(len(scaled))
-    return anomalies @ transforms
+    matrices = inverse_roots(precisions(scaled, taper))
+    matrices += matrices @ (matrices @ (taper @ (scaled.T * mean))[..., None])
+    matrices -= np.eye(len(scaled))
+    return matrices
 
 
-def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool = False) -> NDArray:
+def _is_mild(innovations: NDArray, taper: NDArray) -> bool:
+    """Whether S Sᵀ may be formed from these (member, p). A nearly exact observation rules that out."""
+    return bool((taper @ innovations.var(0, ddof=1)).max() <= MILD_TRACE)
+
+
+def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool) -> NDArray:
     """By `exact_transform`, on each node's own observations."""
     nearby, weights = own_observations(taper)
     by_observation = np.ascontiguousarray(innovations.mT)
@@ -62,26 +62,40 @@ def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, ha
     return np.concatenate(parts, 1).transpose(1, 3, 0, 2)
 
 
-def _fast_increments(fast: Solver, half_gain: bool, innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
-    """The same, one replicate at a time, by solvers that form S Sᵀ. A nearly exact observation rules those out."""
-    increments = np.empty_like(spread)
-    for index, own in enumerate(innovations):
-        largest_trace = (taper @ own.var(0, ddof=1)).max()
-        if largest_trace <= MILD_TRACE:
-            increments[:, :, index] = fast(own, taper, spread[:, :, index])
+class Solver(NamedTuple):
+    """It takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), and the tapers (node, p)."""
+
+    half_gain: bool
+    is_compiled: bool
+
+    @classmethod
+    def of(cls, nodes: int, members: int, half_gain: bool) -> "Solver":
+        """For an update with so many nodes in all."""
+        return cls(half_gain, nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS)
+
+    def increments(self, innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
+        """Of anomalies (node, vector, replicate, member), whose shape it has."""
+        fast: Callable[[NDArray, NDArray, NDArray], NDArray]
+        if self.half_gain:
+            fast = denkf_increments
+        elif self.is_compiled:
+            from latentda.filters.solvers.tridiagonal import local_increments as fast
         else:
-            increments[:, :, [index]] = _direct_increments(own[None], taper, spread[:, :, [index]], half_gain)
-    return increments
+            return _direct_increments(innovations, taper, spread, self.half_gain)
+        increments = np.empty_like(spread)
+        for index, own in enumerate(innovations):
+            if _is_mild(own, taper):
+                increments[:, :, index] = fast(own, taper, spread[:, :, index])
+            else:
+                increments[:, :, [index]] = _direct_increments(own[None], taper, spread[:, :, [index]], self.half_gain)
+        return increments
 
-
-def solver(nodes: int, members: int, half_gain: bool, is_whole: bool = False) -> Solver:
-    """`is_whole` says that each node's whole matrix is wanted."""
-    if half_gain:
-        return partial(_fast_increments, denkf_increments, half_gain)
-    if is_whole and members <= _MOST_ITERATED_MEMBERS:
-        return partial(_fast_increments, _iterated_increments, half_gain)
-    if nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS:
-        from latentda.filters.solvers.tridiagonal import local_increments
-
-        return partial(_fast_increments, local_increments, half_gain)
-    return _direct_increments
+    def matrices(self, innovations: NDArray, taper: NDArray) -> NDArray:
+        """Each node's W, by which anomalies a have the increments aᵀ W. Shape (replicate, node, member, member)."""
+        replicates, members, _ = innovations.shape
+        is_formed = self.half_gain or members <= _MOST_ITERATED_MEMBERS
+        if is_formed and all(_is_mild(own, taper) for own in innovations):
+            matrices_of = denkf_matrices if self.half_gain else _iterated_matrices
+            return np.stack([matrices_of(own, taper) for own in innovations])
+        basis = np.tile((np.eye(members) - 1 / members)[:, None], (len(taper), 1, replicates, 1))
+        return self.increments(innovations, taper, basis).transpose(2, 0, 1, 3)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import chunks
-from latentda.filters.solvers.choice import solver
+from latentda.filters.solvers.choice import Solver
 from latentda.filters.solvers.transform import anomalies
 
 __all__ = ["by_correlation"]
@@ -59,12 +59,12 @@ def by_correlation(ensemble: NDArray, innovations: NDArray, half_gain: bool) -> 
     observed = _unit(innovations)
     takes_all = np.ones(count, bool) if 2 * count <= members else _matter(entries, innovations)
     takes_all &= 2 * takes_all.sum() <= members
-    solve = solver(count, members, half_gain)
+    solver = Solver.of(count, members, half_gain)
     analysis = ensemble.copy()
     for part in chunks(count, min(_ENTRIES_PER_PASS, _VALUES_PER_PASS // innovations.shape[1])):
         tapers = np.maximum(_pair_tapers(entries[:, part], observed), takes_all[part, None])
         if (moved := tapers.any(1)).any():
             own = np.arange(count)[part][moved]
             spread = np.ascontiguousarray(anomalies(ensemble[:, own]).T)[:, None, None]
-            analysis[:, own] += solve(innovations[None], tapers[moved], spread)[:, 0, 0].T
+            analysis[:, own] += solver.increments(innovations[None], tapers[moved], spread)[:, 0, 0].T
     return analysis

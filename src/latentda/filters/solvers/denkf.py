@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from latentda.filters.solvers.grams import inverses, own_observations, precisions
 from latentda.filters.solvers.transform import scaled_innovations
 
-__all__ = ["denkf_increments", "kalman_moments"]
+__all__ = ["denkf_increments", "denkf_matrices", "kalman_moments"]
 
 
 def _among_observations(scaled: NDArray, mean: NDArray, taper: NDArray, vectors: NDArray) -> NDArray:
@@ -24,23 +24,23 @@ def _among_observations(scaled: NDArray, mean: NDArray, taper: NDArray, vectors:
     return gains @ (mean[:, None] - scaled.T / 2)
 
 
-def _among_members(scaled: NDArray, mean: NDArray, taper: NDArray, vectors: NDArray) -> NDArray:
-    """With A = I + S ρ Sᵀ, the increment of a is aᵀ (A⁻¹ S ρ d 1ᵀ + (A⁻¹ − I) / 2)."""
-    members = len(scaled)
-    transforms = inverses(precisions(scaled, taper))
-    weights = transforms @ (taper @ (scaled * mean).T)[..., None]
-    transforms.reshape(len(taper), -1)[:, :: members + 1] -= 1
-    transforms *= 0.5
-    transforms += weights
-    return vectors @ transforms
+def denkf_matrices(innovations: NDArray, taper: NDArray) -> NDArray:
+    """W = A⁻¹ S ρ d 1ᵀ + (A⁻¹ − I) / 2 with A = I + S ρ Sᵀ, from (member, p) and the tapers (node, p)."""
+    scaled, mean = scaled_innovations(innovations)
+    matrices = inverses(precisions(scaled, taper))
+    weights = matrices @ (taper @ (scaled.T * mean))[..., None]
+    matrices.reshape(len(taper), -1)[:, :: len(scaled) + 1] -= 1
+    matrices *= 0.5
+    matrices += weights
+    return matrices
 
 
 def denkf_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray:
     """From (member, p), the tapers (node, p) and the anomalies (node, vector, member), whose shape it has."""
+    if np.count_nonzero(taper, axis=1).max() >= len(innovations):
+        return anomalies @ denkf_matrices(innovations, taper)
     scaled, mean = scaled_innovations(innovations)
-    if np.count_nonzero(taper, axis=1).max() < len(innovations):
-        return _among_observations(scaled, mean[:, 0], taper, anomalies)
-    return _among_members(scaled, mean[:, 0], taper, anomalies)
+    return _among_observations(scaled, mean[:, 0], taper, anomalies)
 
 
 def kalman_moments(anomalies: NDArray, increments: NDArray, half_gain: bool) -> NDArray:

@@ -19,7 +19,7 @@ def with_increments(
     """x + x̃ Σ weight · W, for an ensemble (replicate, member, entry).
 
     Args:
-        matrices: W of each node, which takes a constant to 0; shape (node, member, replicate, member).
+        matrices: W of each node, which takes a constant to 0; shape (node, replicate, member, member).
         weights: Of the nodes in the sites, shape (site, node).
         entries: Ones that give the entries of each site, shape (site, entry).
     """
@@ -31,12 +31,12 @@ def with_increments(
     def apply(sites: slice) -> None:
         slots, _ = padded_rows(entries.indptr, np.arange(*sites.indices(entries.shape[0])))
         own = entries.indices[slots]
-        transforms = (weights[sites] @ flat).reshape(-1, members, replicates, members)
+        transforms = (weights[sites] @ flat).reshape(-1, replicates, members, members)
         values = ensemble.take(own, 2)
         # Unlike the mean, the first member leaves exactly 0 where all agree.
         spread = values - values[:, :1]
         increments = np.empty_like(spread)
-        np.matmul(transforms.transpose(2, 0, 3, 1), spread.transpose(0, 2, 1, 3), out=increments.transpose(0, 2, 1, 3))
+        np.matmul(transforms.transpose(1, 0, 3, 2), spread.transpose(0, 2, 1, 3), out=increments.transpose(0, 2, 1, 3))
         values += increments
         own = own.ravel().astype(np.intp)
         for row, updated in zip(analysis.reshape(-1, size), values.reshape(-1, len(own)), strict=True):

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.choice import solver
+from latentda.filters.solvers.choice import Solver
 from latentda.filters.solvers.correlated import by_correlation
 from latentda.filters.solvers.interpolated import with_increments
 from latentda.filters.solvers.lattice import knots_of, lattice
 from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving
-from latentda.filters.solvers.tasks import Increments, Matrices, Task
+from latentda.filters.solvers.sharing import SharedSolves
+from latentda.filters.solvers.tasks import Increments, Matrices, Share, Task
 from latentda.filters.solvers.transform import exact_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places
@@ -56,20 +57,6 @@ def _tiles(points: NDArray, rows: NDArray, size: int) -> list[NDArray]:
     order = members[:, np.ptp(members, axis=0).argmax()].argsort(kind="stable")
     half = size * max(1, round(len(rows) / (2 * size)))
     return _tiles(points, rows[order[:half]], size) + _tiles(points, rows[order[half:]], size)
-
-
-def _shared_nodes(tasks: Sequence[Task]) -> tuple[NDArray, NDArray, NDArray]:
-    """The distinct nodes of some tasks; and by (task, node), whether it is wanted, and as which of the task's."""
-    if len(tasks) == 1:
-        return tasks[0].nodes, tasks[0].wanted[None], np.arange(len(tasks[0].nodes))[None]
-    shared = Places.of(np.concatenate([task.nodes for task in tasks]), None)
-    wanted = np.zeros((len(tasks), len(shared.points)), bool)
-    own = np.zeros(wanted.shape, np.int64)
-    starts = np.cumsum([len(task.nodes) for task in tasks])[:-1]
-    for index, (task, places) in enumerate(zip(tasks, np.split(shared.site, starts), strict=True)):
-        wanted[index, places] = task.wanted
-        own[index, places] = np.arange(len(places))
-    return shared.points, wanted, own
 
 
 class LocalUpdate:
@@ -131,32 +118,16 @@ class LocalUpdate:
 
     def solve(self, innovations: NDArray, tasks: Sequence[Task]) -> None:
         """Do some tasks, with one solve at each node that any of them wants."""
-        nodes, wanted, own = _shared_nodes(tasks)
-        half_gain = self._solving.half_gain
-        solve = solver(len(nodes), innovations.shape[1], half_gain, any(task.is_whole for task in tasks))
+        shared = SharedSolves(tasks)
+        solver = Solver.of(len(shared.nodes), innovations.shape[1], self._solving.half_gain)
         # With each observation's members side by side, a tile gathers its own quickly.
         innovations = np.ascontiguousarray(innovations.mT).mT
 
-        def shares(tile: NDArray) -> list[tuple[Task, tuple[NDArray, NDArray]]]:
-            local, taper = self.neighbourhood.in_reach(nodes[tile], innovations)
-            if not taper.size:
-                return []
-            present = [index for index in range(len(tasks)) if wanted[index, tile].any()]
-            vectors = [tasks[index].vectors(own[index, tile[wanted[index, tile]]]) for index in present]
-            ends = np.cumsum([one.shape[1] for one in vectors])
-            joined = np.zeros((len(tile), ends[-1], *innovations.shape[:2]))
-            spans = []
-            for index, one, end in zip(present, vectors, ends, strict=True):
-                rows = slice(None) if len(one) == len(tile) else wanted[index, tile]
-                spans.append((rows, slice(end - one.shape[1], end)))
-                joined[spans[-1]] = one
-            increments = solve(local, taper, joined)
-            return [
-                (tasks[index], tasks[index].share(own[index, tile[span[0]]], one, increments[span], half_gain))
-                for index, one, span in zip(present, vectors, spans, strict=True)
-            ]
+        def shares(tile: NDArray) -> list[tuple[Task, Share]]:
+            local, taper = self.neighbourhood.in_reach(shared.nodes[tile], innovations)
+            return shared.shares(tile, solver, local, taper) if taper.size else []
 
-        for found in in_threads(shares, self._tiles(nodes, wanted.max(0))):
+        for found in in_threads(shares, self._tiles(shared.nodes, shared.wanted)):
             for task, (indices, values) in found:
                 task.result[indices] += values
 

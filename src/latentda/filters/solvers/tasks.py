@@ -9,61 +9,53 @@ from scipy import sparse
 from latentda.arrays import padded_rows
 from latentda.filters.solvers.denkf import kalman_moments
 
-__all__ = ["Increments", "Matrices", "MeanWeights", "Moments", "Task"]
+__all__ = ["Increments", "Matrices", "MeanWeights", "Moments", "Share", "Task", "VectorTask"]
+
+# Distinct indices along the first axis of a task's result, and what to add there.
+Share = tuple[NDArray, NDArray]
 
 
 class Task(ABC):
-    """It brings vectors to its nodes, and adds what becomes of them to its result.
-
-    Attributes:
-        nodes: Positions (node, dimension), of which it needs those that are `wanted`.
-        is_whole: Whether its vectors span the members.
-    """
+    """It adds to its result what the transforms give at its nodes (node, dimension), where they are `wanted`."""
 
     nodes: NDArray
     wanted: NDArray
     result: NDArray
-    is_whole = False
 
     @abstractmethod
-    def vectors(self, own: NDArray) -> NDArray:
-        """Anomalies (node, vector, replicate, member) at some of its nodes."""
-
-    @abstractmethod
-    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> tuple[NDArray, NDArray]:
-        """Distinct indices along the first axis of the result, and what to add there."""
+    def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
+        """From W (replicate, node, member, member) at some of its nodes."""
 
 
 class Matrices(Task):
-    """Each node's W, with Xᵃ = Xᶠ + Wᵀ X̃ᶠ. The result has shape (node, member, replicate, member)."""
-
-    is_whole = True
+    """Each node's W, with Xᵃ = Xᶠ + Wᵀ X̃ᶠ. The result has shape (node, replicate, member, member)."""
 
     def __init__(self, nodes: NDArray, wanted: NDArray, replicates: int, members: int) -> None:
         self.nodes = nodes
         self.wanted = wanted
-        self._basis = np.tile((np.eye(members) - 1 / members)[:, None], (replicates, 1))
-        self.result = np.zeros((len(nodes), *self._kept(self._basis).shape))
+        self.result = np.zeros((len(nodes), replicates, members, members))
 
-    def _kept(self, matrices: NDArray) -> NDArray:
-        return matrices
-
-    def vectors(self, own: NDArray) -> NDArray:
-        return np.broadcast_to(self._basis, (len(own), *self._basis.shape))
-
-    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> tuple[NDArray, NDArray]:
-        return own, self._kept(increments)
+    def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
+        return own, matrices.swapaxes(0, 1)
 
 
-class MeanWeights(Matrices):
-    """Only w, by which the mean moves wᵀ X̃ᶠ. The result has shape (node, member, replicate)."""
+class MeanWeights(Task):
+    """Each node's w, by which the mean moves wᵀ X̃ᶠ. The result has shape (node, replicate, member)."""
 
-    def _kept(self, matrices: NDArray) -> NDArray:
-        return matrices.mean(-1)
+    def __init__(self, nodes: NDArray, wanted: NDArray, replicates: int, members: int) -> None:
+        self.nodes = nodes
+        self.wanted = wanted
+        self.result = np.zeros((len(nodes), replicates, members))
+
+    def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
+        return own, matrices.mean(-1).swapaxes(0, 1)
 
 
-class _OfEntries(Task):
-    """Each node takes the anomalies (entry, replicate, member) in which it has a weight (node, entry)."""
+class VectorTask(Task):
+    """Each node takes the anomalies (entry, replicate, member) in which it has a weight (node, entry).
+
+    It needs only their increments, which cost less than whole matrices.
+    """
 
     def __init__(self, nodes: NDArray, weights: sparse.csr_array, spread: NDArray) -> None:
         self.nodes = nodes
@@ -72,11 +64,21 @@ class _OfEntries(Task):
         self._spread = spread
 
     def vectors(self, own: NDArray) -> NDArray:
+        """The anomalies (node, vector, replicate, member) at some of its nodes."""
         pairs, _ = padded_rows(self._weights.indptr, own)
         return self._spread.take(self._weights.indices[pairs], 0)
 
+    @abstractmethod
+    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> Share:
+        """From those vectors, and increments of the same shape."""
 
-class Increments(_OfEntries):
+    def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
+        vectors = self.vectors(own)
+        increments = vectors.transpose(2, 0, 1, 3) @ matrices
+        return self.share(own, vectors, increments.transpose(1, 2, 0, 3), half_gain)
+
+
+class Increments(VectorTask):
     """Those of an ensemble (replicate, member, entry), interpolated. The result is (entry, replicate, member)."""
 
     def __init__(self, nodes: NDArray, weights: sparse.csr_array, ensemble: NDArray) -> None:
@@ -84,9 +86,9 @@ class Increments(_OfEntries):
         spread -= spread[..., :1].copy()  # So that it is exactly 0 where the members agree.
         spread -= spread.mean(-1, keepdims=True)
         super().__init__(nodes, weights, spread)
-        self.result = np.zeros_like(spread)
+        self.result = np.zeros(spread.shape)
 
-    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> tuple[NDArray, NDArray]:
+    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> Share:
         pairs, filled = padded_rows(self._weights.indptr, own)
         touched, row = np.unique(self._weights.indices[pairs[filled]], return_inverse=True)
         places = row, np.flatnonzero(filled)
@@ -94,7 +96,7 @@ class Increments(_OfEntries):
         return touched, (blend @ increments.reshape(filled.size, -1)).reshape(-1, *self.result.shape[1:])
 
 
-class Moments(_OfEntries):
+class Moments(VectorTask):
     """What each node's Kalman analysis adds to the mean and to the variance of each of its entries.
 
     The result has shape (pair, 2, replicate), with the pairs in the order of the weights.
@@ -104,6 +106,6 @@ class Moments(_OfEntries):
         super().__init__(nodes, weights, np.ascontiguousarray(spread.transpose(2, 0, 1)))
         self.result = np.zeros((weights.nnz, 2, len(spread)))
 
-    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> tuple[NDArray, NDArray]:
+    def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> Share:
         pairs, filled = padded_rows(self._weights.indptr, own)
         return pairs[filled], kalman_moments(vectors, increments, half_gain)[:, filled].swapaxes(0, 1)
