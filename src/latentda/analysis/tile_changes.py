@@ -23,7 +23,8 @@ def changes_path(folder: Path, index: int) -> Path:
 
 
 def save_array(path: Path, values: NDArray) -> None:
-    with atomic(path) as temporary, temporary.open("wb") as file:
+    """It need not reach the disk: what a crash of the machine cuts short is noticed, and made again."""
+    with atomic(path, durable=False) as temporary, temporary.open("wb") as file:
         np.save(file, values)
 
 

@@ -181,12 +181,9 @@ def _kept(path: Path) -> NDArray | None:
         return None
 
 
-def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> tuple[NDArray, LeftOut | None]:
-    """The padded tile after the rounds so far. In the last pass the constraints are still to be applied."""
+def _after_rounds(job: TileJob, so_far: TileRounds, prior: InMemory) -> ArrayIterations:
+    """The padded tile after the rounds so far."""
     misfits = so_far.misfits
-    if not so_far.observation.count:
-        rules = job.filter.constrained_state(prior.state)
-        return prior.with_extra() if job.is_last else constrain(prior.with_extra(), rules), None
     before = job.folder / "passing" / f"latents-{len(misfits) - 1}.npy"
     latents = _kept(before)
     streams = Streams.grid(0)
@@ -196,34 +193,54 @@ def _members(job: TileJob, so_far: TileRounds, prior: InMemory) -> tuple[NDArray
     del latents
     for misfit in misfits:
         rounds.update(misfit)
-    if misfits and not job.is_last:
+    if not job.is_last and (so_far.misfits or job.filter.state_map):
         save_array(before.with_name(f"latents-{len(so_far.misfits)}.npy"), rounds.latents)
         before.unlink(missing_ok=True)
-    return rounds.finished() if job.is_last else rounds.members(), rounds.left_out
+    return rounds
 
 
-def _plain_sums(source: TileSource, operator: Ratios) -> NDArray:
-    """The plain prior's predictions need only the entries that are observed."""
-    entries = operator.entries
-    own = entries if isinstance(source.kept, slice) else source.kept[entries]
-    names = [name for name, part in source.state.slices.items() if ((own >= part.start) & (own < part.stop)).any()]
-    batches = source.samples.batches(source.window, names)
-    return operator.on(entries).sums(gather_entries(batches, source.state, source.samples.count, source.stand_ins, own))
+def _read_prior(job: TileJob) -> InMemory:
+    source = job.source
+    batches = source.samples.batches(source.window, source.state.names)
+    prior = InMemory(source.state, gather(batches, source.state, source.samples.count, source.stand_ins)[None])
+    return prior.extended(job.filter, Streams.grid(0), job.memory)
+
+
+def _observed_members(job: TileJob, entries: NDArray) -> NDArray:
+    """Shape (member, entry), at some entries of the padded tile. The plain prior is read only there."""
+    source = job.source
+    if job.rounds is None and not job.filter.extra:
+        slices = source.state.slices
+        names = [name for name, part in slices.items() if ((entries >= part.start) & (entries < part.stop)).any()]
+        batches = source.samples.batches(source.window, names)
+        return gather_entries(batches, source.state, source.samples.count, source.stand_ins, entries)
+    prior = _read_prior(job)
+    if job.rounds is None:
+        return prior.with_extra()[0][:, entries]
+    if not job.rounds.observation.count:
+        return constrain(prior.with_extra(), job.filter.constrained_state(prior.state))[0][:, entries]
+    return _after_rounds(job, job.rounds, prior).members_at(entries)[0]
+
+
+def _finished_members(job: TileJob, prior: InMemory) -> tuple[NDArray, LeftOut | None]:
+    """The padded tile after the last round. The constraints are still to be applied."""
+    if job.rounds is None or not job.rounds.observation.count:
+        return prior.with_extra(), None
+    rounds = _after_rounds(job, job.rounds, prior)
+    return rounds.finished(), rounds.left_out
 
 
 @quietly
 def run_tile(job: TileJob) -> TileResult:
     """Read the tile, make the latest round, and predict the observations that lie in it."""
     source = job.source
-    if job.rounds is None and not job.filter.extra:
-        return TileResult(_plain_sums(source, job.operator))
-    batches = source.samples.batches(source.window, source.state.names)
-    prior = InMemory(source.state, gather(batches, source.state, source.samples.count, source.stand_ins)[None])
-    prior = prior.extended(job.filter, Streams.grid(0), job.memory)
-    members, left_out = (prior.with_extra(), None) if job.rounds is None else _members(job, job.rounds, prior)
-    members = members[..., source.kept]
     if not job.is_last:
-        return TileResult(job.operator.sums(members[0]))
+        entries = job.operator.entries
+        members = _observed_members(job, entries if isinstance(source.kept, slice) else source.kept[entries])
+        return TileResult(job.operator.on(entries).sums(members))
+    prior = _read_prior(job)
+    members, left_out = _finished_members(job, prior)
+    members = members[..., source.kept]
     prior = InMemory(source.core, prior.members[..., source.kept], created=job.created)
     rules = job.filter.constrained_state(source.core)
     tally = Tally()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from latentda.filters.ensemble import MDAIterations
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.inflation import InflationEstimate
 from latentda.filters.localisation import Localisation
+from latentda.filters.maps.base import Encoded
 from latentda.filters.maps.ratios import with_ratios
 from latentda.filters.solvers.layered import LayeredUpdate
 from latentda.filters.solvers.leaving_out import LeavingOut
@@ -69,16 +71,17 @@ class ArrayIterations(MDAIterations):
         self._count = prior.members.shape[1]
         self._forecast = prior.with_extra()
         self._state = filter.constrained_state(prior.state)
-        has_network = bool(filter.state_map and filter.state_map.has_network)
-        encoded = filter.encode(self._forecast, prior.state, streams)
-        self.encoded = with_ratios(encoded, self._forecast, self._state, has_network)
-        self.vae = self.encoded.vae
+        self._is_entrywise = not self._state.constraints and (filter.state_map is None or filter.state_map.is_entrywise)
+        self.vae = None if self._is_entrywise else self.encoded.vae
         self._local: LocalUpdate | LayeredUpdate | None = None
         self._untouched: NDArray | None = None
         self._reach = np.ones(1)
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
-        if latents is not None and latents.shape == self.encoded.latents.shape:
+        if (
+            latents is not None
+            and latents.shape == (self._forecast if self._is_entrywise else self.encoded.latents).shape
+        ):
             self.latents = latents
             return
         self.latents = self.encoded.latents
@@ -88,12 +91,18 @@ class ArrayIterations(MDAIterations):
         if filter.prior_inflation != 1 or learnt is not None:
             self._scale((inflation - 1) * self._reach)
 
+    @cached_property
+    def encoded(self) -> Encoded:
+        """The forecast. A round in the middle needs none of it, if each entry has a latent of its own."""
+        state_map = self._filter.state_map
+        encoded = self._filter.encode(self._forecast, self._prior.state, self._streams)
+        return with_ratios(encoded, self._forecast, self._state, bool(state_map and state_map.has_network))
+
     def _latent_positions(self) -> NDArray | None:
         """None if they are the state's own, or unknown."""
-        locate = self.encoded.locate
-        if locate is None or self._prior.state.positions is None:
+        if self._is_entrywise or self.encoded.locate is None or self._prior.state.positions is None:
             return None
-        return locate(self._prior.state.positions)
+        return self.encoded.locate(self._prior.state.positions)
 
     def _scale(self, growth: NDArray) -> None:
         """Add this share of their anomalies to the members, and not to the extra ones."""
@@ -134,6 +143,17 @@ class ArrayIterations(MDAIterations):
         if self.latents is not self.encoded.latents:
             return constrain(self._decoded(), self._state)
         return constrain(self._forecast, self._state) if self._state.constraints else self._forecast
+
+    def members_at(self, entries: NDArray) -> NDArray:
+        """The same at some entries in rising order. If the map allows, only those are decoded."""
+        if not self._is_entrywise:
+            return self.members()[..., entries]
+        state = self._state.only(entries)
+        forecast = self._forecast.take(entries, -1)
+        members = self._filter.encode(forecast, state, self._streams).decode(self.latents.take(entries, -1))
+        if self._untouched is not None:
+            members = np.where(self._untouched[entries], forecast, members)
+        return constrain(members, state)
 
     def predict(self) -> NDArray:
         return self._observation.predict(self.members())

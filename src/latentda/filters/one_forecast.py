@@ -19,9 +19,7 @@ from latentda.memory import Memory
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.randomness import Streams
-from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
-from latentda.state.places import Places
 
 __all__ = ["OneForecast"]
 
@@ -35,10 +33,7 @@ class OneForecast(InMemory):
     @cached_property
     def part(self) -> InMemory:
         """The observed entries, as an ensemble of their own."""
-        places = self.state.places
-        state = State.vector(len(self.observed), places.points[places.site[self.observed]], self.state.periods)
-        state = replace(state, independent=self.state.independent, whole_frame=self.state.frame)
-        return InMemory(state, self.members[..., self.observed], self.extra)
+        return InMemory(self.state.only(self.observed), self.members[..., self.observed], self.extra)
 
     def extended(self, filter: ETKF, streams: Streams, memory: Memory) -> Self:
         assert filter.extra is not None
@@ -71,7 +66,7 @@ class _MeanUpdate(MDAIterations):
         state = self._prior.state
         assert filter.localisation and filter.extra and misfit.blend
         localisation, solving = local_solving(filter.localisation, state, filter.extra, 1)
-        sites = LocalUpdate(localisation, self._observation, Places.of(state.places.points, state.periods), solving)
+        sites = LocalUpdate(localisation, self._observation, state.places.sites, solving)
         count = misfit.innovations.shape[1]
         weights = MeanWeights(sites.plan.nodes, sites.plan.used, 1, count)
         part = self._prior.part

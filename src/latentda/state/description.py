@@ -322,6 +322,17 @@ class State:
         variables = tuple(variable.window(slices) for variable in self.variables)
         return replace(self, variables=variables, whole_frame=self.frame)
 
+    def only(self, entries: NDArray) -> "State":
+        """With all other entries masked. It has no constraints, as those need whole cells."""
+        is_kept = np.zeros(self.size, bool)
+        is_kept[entries] = True
+        variables = []
+        for variable in self.variables:
+            mask = variable.mask.copy()
+            mask[variable.mask] = is_kept[self.slices[variable.name]]
+            variables.append(replace(variable, mask=mask))
+        return replace(self, variables=tuple(variables), constraints=(), whole_frame=self.frame)
+
     def with_bounds(self, bounds: NDArray) -> "State":
         """A copy with these limits, shape (2, variable)."""
         pairs = zip(self.variables, bounds.T.tolist(), strict=True)

@@ -102,6 +102,12 @@ class Places:
         site[order] = is_new.cumsum() - 1
         return cls(points[order[is_new]], located, site, np.flatnonzero(unplaced), periods)
 
+    @property
+    def sites(self) -> "Places":
+        """Those of a vector with one entry at each site."""
+        each = np.arange(len(self.points))
+        return Places(self.points, each, each, each[:0], self.periods)
+
     def take(self, entries: NDArray) -> "Places":
         """Those of a vector that repeats these entries, each at least once."""
         count = len(self.located) + len(self.nowhere)

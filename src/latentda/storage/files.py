@@ -52,14 +52,15 @@ def header_of(kind: str) -> dict[str, Any]:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only once it is whole and on disk."""
+def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` only once it is whole, and if `durable`, on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}{_PARTIAL}")
     try:
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        if durable:
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
         temporary.replace(path)
     except (OSError, RuntimeError) as error:  # netCDF and torch report a full disk as RuntimeError.
         raise OSError(f"could not write {path} (is the disk full?): {error}") from error

@@ -41,9 +41,14 @@ class Encoded:
 
 
 class StateMap(ABC):
-    """Into latents, and back. The identity is no map at all."""
+    """Into latents, and back. The identity is no map at all.
+
+    Attributes:
+        is_entrywise: Each entry has one latent, which depends on nothing else.
+    """
 
     has_network: ClassVar[bool] = False
+    is_entrywise: ClassVar[bool] = False
 
     @abstractmethod
     def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:

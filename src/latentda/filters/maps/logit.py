@@ -1,6 +1,7 @@
 """The state map that keeps bounds with no network."""
 
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +68,8 @@ class LogitMap(StateMap):
     It takes the bounds that the model, `analyse(bounds=...)` or the command declares. A variable with fewer
     than two bounds is updated as it is.
     """
+
+    is_entrywise: ClassVar[bool] = True
 
     def check(self, state: State) -> None:
         bounds = [variable.bounds for variable in state.variables]

@@ -13,6 +13,12 @@ __all__ = ["with_increments"]
 _VALUES_PER_BLOCK = 2**18
 
 
+def _as_run(indices: NDArray) -> NDArray | slice:
+    """A slice is several times as fast, and a layer's entries are mostly neighbours."""
+    is_run = indices[-1] - indices[0] == len(indices) - 1 and (indices[1:] > indices[:-1]).all()
+    return slice(indices[0], indices[-1] + 1) if is_run else indices
+
+
 def with_increments(
     ensemble: NDArray, matrices: NDArray, weights: sparse.csr_array, entries: sparse.csr_array
 ) -> NDArray:
@@ -24,24 +30,23 @@ def with_increments(
         entries: Ones that give the entries of each site, shape (site, entry).
     """
     replicates, members, size = ensemble.shape
-    ensemble = np.ascontiguousarray(ensemble)
-    analysis = np.empty_like(ensemble) if entries.nnz == size else ensemble.copy()
+    rows = ensemble.reshape(-1, size)
+    analysis = np.empty(rows.shape) if entries.nnz == size else rows.copy()
     flat = matrices.reshape(len(matrices), -1)
 
     def apply(sites: slice) -> None:
         slots, _ = padded_rows(entries.indptr, np.arange(*sites.indices(entries.shape[0])))
-        own = entries.indices[slots]
-        transforms = (weights[sites] @ flat).reshape(-1, replicates, members, members)
-        values = ensemble.take(own, 2)
-        # Unlike the mean, the first member leaves exactly 0 where all agree.
-        spread = values - values[:, :1]
-        increments = np.empty_like(spread)
-        np.matmul(transforms.transpose(1, 0, 3, 2), spread.transpose(0, 2, 1, 3), out=increments.transpose(0, 2, 1, 3))
-        values += increments
-        own = own.ravel().astype(np.intp)
-        for row, updated in zip(analysis.reshape(-1, size), values.reshape(-1, len(own)), strict=True):
-            row[own] = updated  # Several times as fast as all rows at once.
+        count = len(slots)
+        layers = [_as_run(indices) for indices in entries.indices[slots.T]]
+        transforms = (weights[sites] @ flat).reshape(count, replicates, members, members)
+        values = np.stack([rows[:, layer] for layer in layers], 1)
+        spread = values.reshape(-1, count).T.copy().reshape(count, replicates, members, -1)
+        spread -= spread[:, :, :1].copy()  # Unlike the mean, the first member leaves exactly 0 where all agree.
+        increments = transforms.mT @ spread
+        values += increments.reshape(count, -1).T.reshape(values.shape)
+        for index, layer in enumerate(layers):
+            analysis[:, layer] = values[:, index]
 
     per_site = replicates * members * (members + entries.nnz // max(1, entries.shape[0]))
     list(in_threads(apply, chunks(entries.shape[0], _VALUES_PER_BLOCK // per_site)))
-    return analysis
+    return analysis.reshape(ensemble.shape)
