@@ -191,6 +191,7 @@ class ETKF(MappedFilter):
                 innovations = blend.blended(innovations)
             if self.debias and not self.takes_mean:
                 innovations = innovations - observation.error.mean
+            misfit = None
             if mapped is None:
                 stated = Gaussians.stated(innovations, observation.error)
                 judge = Judge(stated, observation, self.localisation, self.extra, members)
@@ -199,9 +200,9 @@ class ETKF(MappedFilter):
                 mapped = self._begin(innovations, observation, context)
                 judge = replace(judge, gaussians=mapped.gaussians or stated)
                 memory = mapped.memory
-            misfit = mapped.misfit(innovations)._replace(blend=blend)
-            if self.innovation_map is None and not misfits:  # They are the same, and may be large.
-                misfit = misfit._replace(innovations=stated.innovations)
+                if self.innovation_map is None:  # They are whitened already, and may be large.
+                    misfit = WhitenedInnovations(stated.innovations, None, {})
+            misfit = (misfit or mapped.misfit(innovations))._replace(blend=blend)
             del innovations
             misfits.append(misfit)
             judged = np.ones(observation.count, bool) if prior.is_judged and self._solves_once(observation) else None

@@ -1,6 +1,5 @@
 """The rounds of a Kalman analysis on members that are in memory."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -19,7 +18,6 @@ from latentda.filters.solvers.layered import LayeredUpdate
 from latentda.filters.solvers.leaving_out import LeavingOut
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.neighbourhood import Solving
-from latentda.filters.solvers.tasks import Task
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -158,7 +156,7 @@ class ArrayIterations(MDAIterations):
     def predict(self) -> NDArray:
         return self._observation.predict(self.members())
 
-    def _transformed(self, latents: NDArray, misfit: WhitenedInnovations, beside: Sequence[Task]) -> NDArray:
+    def _transformed(self, latents: NDArray, misfit: WhitenedInnovations) -> NDArray:
         innovations = misfit.innovations
         if (factor := self._filter.iterations / self._observation.share) != 1:
             innovations = innovations / factor**0.5
@@ -172,7 +170,7 @@ class ArrayIterations(MDAIterations):
             self._local.keep_weights()
             self._solved[:] = [self._local]
         if misfit.judged is None or not misfit.judged.any():
-            return self._local(latents, innovations, beside)
+            return self._local(latents, innovations)
         assert self._filter.localisation is not None
         observation = self._observation
         localisation, solving = local_solving(
@@ -180,18 +178,16 @@ class ArrayIterations(MDAIterations):
         )
         leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(misfit.judged))
         tasks = leaving_out.tasks()
-        transformed = self._local(latents, innovations, [*beside, *tasks])
-        mean = innovations.mean(1)
-        self.left_out = leaving_out(mean, np.ones_like(mean), tasks)
+        transformed = self._local(latents, innovations, tasks)
+        self.left_out = leaving_out.after(innovations, tasks)
         return transformed
 
-    def update(self, misfit: WhitenedInnovations, beside: Sequence[Task] = ()) -> None:
-        """The tasks `beside` share a local update's solves."""
+    def update(self, misfit: WhitenedInnovations) -> None:
         if misfit.blend is None:
-            self.latents = self._transformed(self.latents, misfit, beside)
+            self.latents = self._transformed(self.latents, misfit)
         else:
             blended = misfit.blend.blended(self.latents)
-            self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit, beside) - blended)
+            self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
 
     def finished(self) -> NDArray:
         """Relax, inflate, rotate and decode. The constraints are still to be applied."""

@@ -7,14 +7,16 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.arrays import chunks
 from latentda.filters.base import Analysis
 from latentda.filters.ensemble import MDAIterations
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.filters.inflation import InflationEstimate
-from latentda.filters.mda import ArrayIterations, local_solving
+from latentda.filters.mda import local_solving
+from latentda.filters.solvers.leaving_out import LeavingOut
 from latentda.filters.solvers.local import LocalUpdate
-from latentda.filters.solvers.tasks import MeanWeights
+from latentda.filters.solvers.tasks import Increments, MeanWeights
 from latentda.memory import Memory
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet, ratios_of
@@ -22,6 +24,9 @@ from latentda.randomness import Streams
 from latentda.state.enforcing import Tally, constrain
 
 __all__ = ["OneForecast"]
+
+# So many stay in the processor's cache.
+_ENTRIES_PER_BLOCK = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,40 +51,60 @@ class OneForecast(InMemory):
     def begin(
         self, filter: ETKF, observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None
     ) -> MDAIterations:
-        return _MeanUpdate(self, filter, observation, streams)
+        return _MeanUpdate(self, filter, observation)
 
 
 class _MeanUpdate(MDAIterations):
     """The observed entries are analysed in full, for the diagnostics. The same solves give the mean's weights."""
 
-    def __init__(self, prior: OneForecast, filter: ETKF, observation: ObservationSet, streams: Streams) -> None:
+    def __init__(self, prior: OneForecast, filter: ETKF, observation: ObservationSet) -> None:
         self._prior = prior
         self._filter = filter
         self._observation = observation
-        self._streams = streams
+        places = replace(prior.state).places  # Of a copy, as a state keeps them, and they are large.
+        self._sites = places.sites
+        self._site_of = places.site.astype(np.int32)
+        assert filter.localisation is not None
+        localisation, solving = local_solving(filter.localisation, prior.state, filter.extra, 1)
+        self._local_solving = localisation, solving._replace(half_gain=filter.half_gain)
 
     def predict(self) -> NDArray:
         return self._prior.apply(self._observation)
 
+    def _solved(self, sites: LocalUpdate, misfit: WhitenedInnovations) -> tuple[NDArray, NDArray]:
+        """The mean's weights (node, member), and the blended members' increments (1, member, observed entry)."""
+        prior = self._prior
+        innovations = misfit.innovations
+        nodes = sites.plan.nodes
+        assert misfit.blend is not None
+        weights = MeanWeights(nodes, sites.plan.used, *innovations.shape[:2])
+        at_observed = sites.entry_weights[:, self._site_of[prior.observed]]
+        increments = Increments(nodes, at_observed, misfit.blend.blended(prior.part.with_extra()))
+        if misfit.judged is None:
+            sites.solve(innovations, [weights, increments])
+        else:
+            leaving_out = LeavingOut(innovations, self._observation, *self._local_solving)
+            tasks = leaving_out.tasks()
+            sites.solve(innovations, [weights, increments, *tasks])
+            self.left_out = leaving_out.after(innovations, tasks)
+        return weights.result[:, 0], increments.result.transpose(1, 2, 0)
+
     def update(self, misfit: WhitenedInnovations) -> None:
-        filter = self._filter
         state = self._prior.state
-        assert filter.localisation and filter.extra and misfit.blend
-        localisation, solving = local_solving(filter.localisation, state, filter.extra, 1)
-        sites = LocalUpdate(localisation, self._observation, state.places.sites, solving)
-        count = misfit.innovations.shape[1]
-        weights = MeanWeights(sites.plan.nodes, sites.plan.used, 1, count)
-        part = self._prior.part
-        rounds = ArrayIterations(filter, part, replace(self._observation, state=part.state), self._streams)
-        rounds.update(misfit, [weights])
-        self.left_out = rounds.left_out
-        self._extra = rounds.latents[:, 1:]
-        by_anomaly = (misfit.blend.factors(count)[0, 1:] * weights.result[:, 0, 1:].T).copy()
+        blend = misfit.blend
+        assert self._filter.extra and blend and self._prior.extra is not None
+        localisation, solving = self._local_solving
+        sites = LocalUpdate(localisation, self._observation, self._sites, solving)
+        weights, increments = self._solved(sites, misfit)
+        self._extra = self._prior.extra + blend.unblended(increments)[:, 1:]
+        del increments
+        by_anomaly = (blend.factors(weights.shape[1])[0, 1:] * weights[:, 1:].T).copy()
         to_sites = sites.entry_weights.T.tocsr()
         self._increment = np.zeros(state.size)
-        for anomaly, own in zip(filter.extra.pool.each(), by_anomaly, strict=True):
-            anomaly *= (to_sites @ own).take(state.places.site)
-            self._increment += anomaly
+        for anomaly, own in zip(self._filter.extra.pool.each(), by_anomaly, strict=True):
+            at_sites = to_sites @ own
+            for block in chunks(state.size, _ENTRIES_PER_BLOCK):
+                self._increment[block] += anomaly[block] * at_sites.take(self._site_of[block])
 
     def finish(self) -> Analysis:
         tally = Tally()

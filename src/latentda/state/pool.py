@@ -79,8 +79,8 @@ class Pool:
                     group = self.groups[self.mean_of[row]]
                     [mean] = self._means_of(self.mean_of[row][None])
                 values -= mean
-                if np.isnan(values.sum()):
-                    values[np.isnan(values)] = 0
+                if (is_missing := np.isnan(values)).any():
+                    values[is_missing] = 0
             yield values
 
     def read(self) -> NDArray:

@@ -118,6 +118,10 @@ class DatedSamples:
 class AnomalyFiles(DatedSamples):
     """Samples as the source of a pool."""
 
+    @property
+    def _kind(self) -> type:
+        return np.float32 if self.fields.is_single else np.float64
+
     def _is_blank(self, values: NDArray) -> bool:
         return any(np.isnan(values[part]).all() for part in self.survey.state.slices.values())
 
@@ -128,8 +132,8 @@ class AnomalyFiles(DatedSamples):
             total = np.zeros(self.survey.state.size)
             count = np.full(len(total), len(samples))
             for sample in samples:
-                values = self.read(sample)
-                if np.isfinite(values.sum()):
+                values = read_sample(self.fields, self.survey, sample, self._kind)
+                if np.isfinite(values).all():
                     total += values
                 else:
                     self._refuse_infinity(values, sample)
@@ -185,7 +189,7 @@ class AnomalyFiles(DatedSamples):
         folder.mkdir(parents=True, exist_ok=True)
         samples = folder.absolute() / "anomalies.npy"
         means = folder.absolute() / "means.npy"
-        kind = np.float32 if self.fields.is_single and not analyses else np.float64
+        kind = np.float64 if analyses else self._kind
         kept = list[int]()
         gaps = np.zeros(size, bool)
         with (
@@ -194,7 +198,7 @@ class AnomalyFiles(DatedSamples):
         ):
             found = self._in_groups(eligible, chosen, add_mean)
             for sample, values in self._from_analyses(chosen, analyses, add_mean) if analyses else found:
-                if np.isnan(values.sum()):
+                if np.isnan(values).any():
                     if self._is_blank(values):
                         continue
                     gaps |= np.isnan(values)

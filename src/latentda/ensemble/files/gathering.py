@@ -13,10 +13,15 @@ FieldBatches = Iterable[tuple[str, int, NDArray]]
 
 
 def gather(
-    batches: FieldBatches, state: State, count: int, stand_ins: dict[str, float | None], first: int = 0
+    batches: FieldBatches,
+    state: State,
+    count: int,
+    stand_ins: dict[str, float | None],
+    first: int = 0,
+    kind: type = np.float64,
 ) -> NDArray:
     """Batches as states (count, state), from sample `first` on. What they lack is 0."""
-    states = np.zeros((count, state.size))
+    states: NDArray = np.zeros((count, state.size), kind)
     for name, start, values in batches:
         variable = state[name]
         target = states[start - first : start - first + len(values), state.slices[name]]

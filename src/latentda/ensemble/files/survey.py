@@ -280,7 +280,7 @@ def take_survey(
     return Survey(state, statistics, systems)
 
 
-def read_sample(fields: FieldFiles, survey: Survey, sample: int) -> NDArray:
+def read_sample(fields: FieldFiles, survey: Survey, sample: int, kind: type = np.float64) -> NDArray:
     """Shape (state,), with NaN where it is missing."""
     batches = fields.batches(dict.fromkeys(survey.state.names), sample, sample + 1)
-    return gather(batches, survey.state, 1, survey.stand_ins, sample)[0]
+    return gather(batches, survey.state, 1, survey.stand_ins, sample, kind)[0]

@@ -85,7 +85,7 @@ class LeavingOut:
         spread /= self._scales[:, None]
         self._set = _alike(spread, observation, localisation is not None)
         firsts = np.unique(self._set, return_index=True)[1]
-        self._spread = spread[..., firsts]
+        self._spread = spread if len(firsts) == observation.count else spread[..., firsts]
         self._sums = picking(self._set, len(firsts)).T.tocsr()
         self._rows = np.arange(observation.count) if rows is None else rows
         self._solving = solving._replace(half_gain=True, is_sample=len(self._rows) < _MANY < len(firsts))
@@ -140,11 +140,17 @@ class LeavingOut:
         """The solves that it needs, if no half-width is vertical. An analysis of the same rows can do them."""
         return [self._task(part) for part in self._parts if part.update is not None]
 
+    def after(self, innovations: NDArray, done: Sequence[Moments]) -> LeftOut:
+        """Once an analysis of these whitened innovations has `done` its tasks."""
+        mean = innovations.mean(1)
+        return self(mean, np.ones_like(mean), done)
+
     def _moments(self, part: _Part, total: NDArray, mean: NDArray, done: Sequence[Moments]) -> NDArray:
         """The changes of the mean and variance (2, replicate, pair), from each set's precision and innovation."""
         if part.update is not None and done:
             return done[0].result.transpose(1, 2, 0)
-        innovations = mean[:, None, part.observed] - self._spread[..., part.observed]
+        innovations = self._spread[..., part.observed]
+        np.subtract(mean[:, None, part.observed], innovations, out=innovations)
         innovations *= np.sqrt(total[:, None, part.observed] * part.weights)
         if part.update is None:
             spread = self._spread[..., part.judged]

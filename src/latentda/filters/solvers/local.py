@@ -26,8 +26,8 @@ __all__ = ["LocalUpdate"]
 
 # Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
 _SITES_PER_TILE = 128
-_KNOTS_PER_TILE = 64
-_SAMPLES_PER_TILE = 16
+_KNOTS_PER_TILE = 36
+_SAMPLES_PER_TILE = 8
 
 
 class _Plan(NamedTuple):
@@ -153,7 +153,7 @@ class LocalUpdate:
         if not self._keeps_weights and vectors <= ensemble.shape[1] * self.plan.used.sum():
             increments = Increments(nodes, self.entry_weights, ensemble)
             self.solve(innovations, [increments, *beside])
-            return np.add(ensemble, increments.result.transpose(1, 2, 0), order="C")
+            return increments.added_to(ensemble)
         matrices = self._kept_weights
         if matrices is None:
             matrices = self._solved_weights(innovations, beside)

@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import padded_rows
+from latentda.arrays import chunks, padded_rows
 from latentda.filters.solvers.denkf import kalman_moments
 
 __all__ = ["Increments", "Matrices", "MeanWeights", "Moments", "Share", "Task", "VectorTask"]
 
 # Distinct indices along the first axis of a task's result, and what to add there.
 Share = tuple[NDArray, NDArray]
+# A transposition of so many values stays in the processor's cache.
+_VALUES_PER_BLOCK = 2**15
 
 
 class Task(ABC):
@@ -82,11 +84,22 @@ class Increments(VectorTask):
     """Those of an ensemble (replicate, member, entry), interpolated. The result is (entry, replicate, member)."""
 
     def __init__(self, nodes: NDArray, weights: sparse.csr_array, ensemble: NDArray) -> None:
-        spread = ensemble.transpose(2, 0, 1).copy()
-        spread -= spread[..., :1].copy()  # So that it is exactly 0 where the members agree.
-        spread -= spread.mean(-1, keepdims=True)
+        replicates, members, size = ensemble.shape
+        self._blocks = chunks(size, max(64, _VALUES_PER_BLOCK // (replicates * members)))
+        spread = np.empty((size, replicates, members))
+        for block in self._blocks:
+            own = ensemble[..., block] - ensemble[:, :1, block]  # So that it is exactly 0 where the members agree.
+            own -= own.mean(1, keepdims=True)
+            spread[block] = own.transpose(2, 0, 1)
         super().__init__(nodes, weights, spread)
         self.result = np.zeros(spread.shape)
+
+    def added_to(self, ensemble: NDArray) -> NDArray:
+        """The ensemble after the solves. It takes the anomalies' memory, so this ends the task."""
+        analysis = self._spread.reshape(ensemble.shape)
+        for block in self._blocks:
+            np.add(ensemble[..., block], self.result[block].transpose(1, 2, 0), out=analysis[..., block])
+        return analysis
 
     def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> Share:
         pairs, filled = padded_rows(self._weights.indptr, own)

@@ -39,9 +39,11 @@ class Blend(NamedTuple):
 
     def blended(self, values: NDArray) -> NDArray:
         """(replicate, M + K, any). Each kind is taken about its own mean, and the result lies about the members'."""
-        own, static = np.split(values, [self.members], 1)
+        blended = values.copy("K")
+        own, static = np.split(blended, [self.members], 1)
         mean = own.mean(1, keepdims=True)
-        blended = np.concatenate([own - mean, static - static.mean(1, keepdims=True)], 1)
+        own -= mean
+        static -= static.mean(1, keepdims=True)
         blended *= self.factors(values.shape[1])
         blended += mean
         return blended
@@ -49,7 +51,10 @@ class Blend(NamedTuple):
     def unblended(self, increments: NDArray) -> NDArray:
         """What a transform added to `blended` values, as what to add to the values."""
         shift = increments.mean(1, keepdims=True)
-        return (increments - shift) / self.factors(increments.shape[1]) + shift
+        unblended = increments - shift
+        unblended /= self.factors(increments.shape[1])
+        unblended += shift
+        return unblended
 
 
 class WhitenedInnovations(NamedTuple):
@@ -108,7 +113,9 @@ class Gaussians(NamedTuple):
     def whitened(self) -> NDArray:
         """The members' innovations, with errors that are N(0, I)."""
         shift = self.equivalent - self.innovations.mean(1)
-        return (self.innovations + shift[:, None]) * np.sqrt(self.precision)[:, None]
+        whitened = self.innovations + shift[:, None]
+        whitened *= np.sqrt(self.precision)[:, None]
+        return whitened
 
 
 class AnalysisContext(NamedTuple):
