@@ -1,6 +1,7 @@
 """Parameters, forecasts, the smoother and each source's worth, against the closed forms of a linear model."""
 
 import sys
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -80,6 +81,27 @@ def test_a_function_meets_the_closed_forms_through_a_kill(filter):
         da.run_cycle(model, INITIAL, series, filter, callbacks=[Kill()], **keys)
     results = da.run_cycle(model, INITIAL, series, filter, **keys)
     assert_closed_forms(results, results["smoothed"].values[0])
+
+
+def test_memory_does_not_grow_with_the_lag_even_on_a_resume():
+    initial = np.random.default_rng(0).normal(size=(10, 40_000))
+    model = da.FunctionModel(lambda x: x, lambda rng: rng.normal(size=40_000))
+    series = [da.Observations(day + 1, [0.0], 0.5, [day]) for day in range(10)]
+    held = {}
+
+    class Measure(Callback):
+        def on_train_batch_end(self, trainer, loop, *_):
+            held[lag] = max(held.get(lag, 0), tracemalloc.get_traced_memory()[1])
+            if loop.done in (8, 9):
+                raise RuntimeError("killed")
+
+    for lag in (1, 1, 7, 7):
+        keys = {"smoother": {"lag": lag}, "resume": f"resume{lag}", "checkpoint_seconds": 0, "callbacks": [Measure()]}
+        tracemalloc.start()
+        with pytest.raises(RuntimeError, match="killed"):
+            da.run_cycle(model, initial, series, "etkf", **keys)
+        tracemalloc.stop()
+    assert held[7] < held[1] + 2 * initial.nbytes
 
 
 def linear_command(days, filter="etkf", **keys):

@@ -5,6 +5,7 @@ What they need from one cycle to the next is carried by the history, under a nam
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +15,14 @@ from latentda.analysis.trace import Trace
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
 from latentda.cycling.estimation import Estimation
-from latentda.cycling.history import Block, History, terms_of
+from latentda.cycling.history import LAGGED, Block, History, terms_of
 from latentda.cycling.products import Products
 from latentda.cycling.watching import watch
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.storage.archive import Archive
+from latentda.storage.arrays import ArrayOnDisk
 from latentda.verification.ice import Ice
 
 __all__ = ["Forecaster", "Smoother", "watch_first"]
@@ -77,7 +79,7 @@ class Forecaster:
 
 @dataclass(frozen=True)
 class Smoother:
-    """Applies each analysis's weights to the last `lag` analyses too.
+    """Applies each analysis's weights to the last `lag` analyses too, which wait on disk if the run has an `archive`.
 
     A checkpoint holds each cycle's series as they then were. So what is final of an earlier cycle is recorded at the
     present one, and `finish` moves it back.
@@ -88,9 +90,26 @@ class Smoother:
     lag: int
     archive: Archive | None
 
+    def _keep(self, cycle: int, states: NDArray, history: History) -> None:
+        if self.archive is None:
+            history.carried[f"{LAGGED}{cycle}"] = states.copy()
+        else:
+            path = self.archive.folder / f"{cycle % (self.lag + 1)}.lagged"
+            history.carried[f"{LAGGED}{cycle}"] = cast(NDArray, ArrayOnDisk.written(path, states))
+
+    def _update(self, cycle: int, past: int, blocks: list[Block], history: History) -> None:
+        states = np.asarray(history.carried[f"{LAGGED}{past}"])
+        for block in blocks:
+            assert block.outcome is not None
+            if (weights := block.outcome.analysis.weights) is not None and isinstance(self.filter, ETKF):
+                prior = InMemory(self.cases.model.state, states[block.rows])
+                streams = self.cases.streams.take(block.rows).child("smoother", cycle, past)
+                states[block.rows] = weights.applied(self.filter, prior, streams).ensemble.whole().members
+        self._keep(past, states, history)
+
     def _final(self, cycle: int, history: History) -> Iterator[tuple[NDArray, dict[str, NDArray]]]:
         """The series of a cycle that takes no more weights, for each replicate."""
-        states = history.carried[f"smoothed/{cycle}"]
+        states = np.asarray(history.carried[f"{LAGGED}{cycle}"])
         if self.archive is None:
             yield np.arange(len(states)), {"smoothed": states}
         elif cycle in self.archive.cycles:
@@ -103,21 +122,15 @@ class Smoother:
     @quietly
     def __call__(self, cycle: int, blocks: list[Block], history: History) -> None:
         for block in blocks:
-            assert block.outcome is not None
             _put(history, f"status/{cycle}", block.rows, np.tile(_status(block), (len(block.rows), 1)))
-            if (weights := block.outcome.analysis.weights) is None or not isinstance(self.filter, ETKF):
-                continue
-            for past in range(max(0, cycle - self.lag), cycle):
-                states = history.carried[f"smoothed/{past}"]
-                prior = InMemory(self.cases.model.state, states[block.rows])
-                streams = self.cases.streams.take(block.rows).child("smoother", cycle, past)
-                states[block.rows] = weights.applied(self.filter, prior, streams).ensemble.whole().members
-        history.carried[f"smoothed/{cycle}"] = history.carried["analysis"].copy()
+        for past in range(max(0, cycle - self.lag), cycle):
+            self._update(cycle, past, blocks, history)
+        self._keep(cycle, history.carried["analysis"], history)
         if (oldest := cycle - self.lag) >= 0:
             for rows, series in self._final(oldest, history):
                 history.record(cycle, rows, series)
-            for name in ("smoothed", "status"):
-                history.carried.pop(f"{name}/{oldest}", None)
+            for name in (LAGGED, "status/"):
+                history.carried.pop(f"{name}{oldest}", None)
 
     @quietly
     def finish(self, history: History) -> None:

@@ -13,7 +13,10 @@ from latentda.observations.background import Course
 from latentda.randomness import Streams
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Score, Scores, pooled
 
-__all__ = ["TERMS", "Block", "History", "terms_of"]
+__all__ = ["LAGGED", "TERMS", "Block", "History", "terms_of"]
+
+# Under this and its cycle, each ensemble of the smoother is carried. It may be an `ArrayOnDisk`.
+LAGGED = "smoothed/"
 
 # What the history holds of each stage and variable at each cycle.
 TERMS = "count", "crps", "rmse", "spread"

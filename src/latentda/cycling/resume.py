@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
-from latentda.cycling.history import Block, History
+from latentda.cycling.history import LAGGED, Block, History
 from latentda.cycling.loop import Loop
 from latentda.filters.base import Filter
 from latentda.filters.exact import ExactFilter
@@ -96,7 +96,7 @@ class Checkpoints:
         if not path.exists():
             return None
         try:
-            content = load_arrays(path, _FORMAT)
+            content = load_arrays(path, _FORMAT, left_on_disk=(LAGGED,))
         except DamagedFileError as error:
             _log.warning("%s; its cycles will be run again.", error)
             return None

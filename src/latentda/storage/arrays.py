@@ -5,6 +5,7 @@ Each is a NumPy `.npz` archive. Its entry `content` is JSON, in which `{"array":
 
 import json
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,7 +15,26 @@ from numpy.typing import NDArray
 from latentda.settings import InputError
 from latentda.storage.files import VERSIONS, DamagedFileError, atomic, check_format, header_of
 
-__all__ = ["load_arrays", "save_arrays"]
+__all__ = ["ArrayOnDisk", "load_arrays", "save_arrays"]
+
+
+@dataclass(frozen=True)
+class ArrayOnDisk:
+    """An entry of an `.npz` file, which NumPy reads whenever it needs the values. `save_arrays` takes it too."""
+
+    path: Path
+    name: str
+
+    @classmethod
+    def written(cls, path: Path, values: NDArray) -> "ArrayOnDisk":
+        """To a working file, which need not outlast this process."""
+        with atomic(path, durable=False) as temporary, temporary.open("wb") as file:
+            np.savez(file, values=values)
+        return cls(path, "values")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        with np.load(self.path, allow_pickle=False) as archive:
+            return np.asarray(archive[self.name], dtype)
 
 
 def save_arrays(path: Path, kind: str, content: dict[str, Any]) -> None:
@@ -31,24 +51,34 @@ def save_arrays(path: Path, kind: str, content: dict[str, Any]) -> None:
         np.savez(file, content=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, left_on_disk: tuple[str, ...]) -> Any:
     with np.load(path, allow_pickle=False) as archive:
 
-        def restored(node: dict[str, Any]) -> Any:
-            is_placeholder = node.keys() == {"array"} and isinstance(node["array"], str)
-            return archive[node["array"]] if is_placeholder else node
+        def restored(node: Any, key: str) -> Any:
+            if isinstance(node, list):
+                return [restored(one, key) for one in node]
+            if not isinstance(node, dict):
+                return node
+            if node.keys() != {"array"} or not isinstance(node["array"], str):
+                return {name: restored(one, name) for name, one in node.items()}
+            values = archive[node["array"]]  # Reading it shows any damage now.
+            return ArrayOnDisk(path, node["array"]) if key.startswith(left_on_disk) else values
 
-        return json.loads(archive["content"].tobytes(), object_hook=restored)
+        return restored(json.loads(archive["content"].tobytes()), "")
 
 
-def load_arrays(path: Path, kind: str) -> dict[str, Any]:
-    """Read what `save_arrays` wrote, or an earlier version of the format, which torch wrote."""
+def load_arrays(path: Path, kind: str, left_on_disk: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Read what `save_arrays` wrote, or an earlier version of the format, which torch wrote.
+
+    Args:
+        left_on_disk: An array whose key starts with one of these comes as an `ArrayOnDisk`.
+    """
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
         with zipfile.ZipFile(path) as archive:
             is_of_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-        content = None if is_of_torch else _read(path)
+        content = None if is_of_torch else _read(path, left_on_disk)
     except PermissionError:
         raise
     except Exception as error:
