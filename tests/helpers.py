@@ -1,6 +1,8 @@
 """Small cases, and ways to run the commands."""
 
 import hashlib
+import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -30,6 +32,18 @@ TINY_VAE = da.Climatology(
 def command(*arguments):
     """Run a command in this process."""
     main([str(argument) for argument in arguments])
+
+
+def command_killed_at(change, *arguments):
+    """For a process of its own, which is killed just before it makes so many changes to folders."""
+    allowed = iter(range(change))
+
+    def hook(event, _):
+        if event in ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.symlink") and next(allowed, None) is None:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(hook)
+    command(*arguments)
 
 
 def refusal(*arguments):

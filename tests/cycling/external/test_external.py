@@ -1,6 +1,7 @@
 """`experiment=external`, with a linear model as the command."""
 
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from files import diagnostics, table
-from helpers import COMMAND, ROOT, command, fingerprint, kalman, refusal
+from helpers import COMMAND, ROOT, command, command_killed_at, fingerprint, kalman, refusal
 
 import latentda as da
 
@@ -131,6 +132,36 @@ def test_kills_leave_no_model_running_and_lose_no_finished_work():
     command(*arguments)
     assert_kalman(6)
     assert len(calls()) <= 6 * len(INITIAL) + 2 * 2  # Each kill can cost the two members that were running.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0])
+def test_kills_at_any_change_of_the_files_lose_no_product(seed):
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["latentda.commands.cycle", "latentda.commands.launch", "torch._dynamo", "helpers"])
+    products = "forecast.lead=2", "smoother.lag=2", "parameters={drag:{mean:0,std:1}}", "model.jobs=1", "map=false"
+    arguments = job(*products, days=5)
+    arguments[2] = arguments[2].replace("'{stop}'", "'{stop}', '{drag}'")
+    command(*arguments, "hydra.run.dir=whole")
+    needed = len(calls())
+    rng = np.random.default_rng(seed)
+    kills = 0
+    while kills < 100:
+        child = context.Process(target=command_killed_at, args=(int(rng.integers(20, 250)), *arguments))
+        child.start()
+        child.join()
+        if child.exitcode != -signal.SIGKILL:
+            break
+        kills += 1
+    assert child.exitcode == 0 and kills >= 8
+    assert len(calls()) <= 2 * needed + kills  # A kill can cost the member that was running.
+    assert_kalman(5)
+    delivered = [*Path("whole").glob("*.csv"), *Path("whole/cycles").glob("*/[sl]*/**/state.nc")]
+    assert {"leads.csv", "parameters.csv", "smoothed", "leads"} <= {part for path in delivered for part in path.parts}
+    for path in delivered:
+        assert Path("job", *path.parts[1:]).read_bytes() == path.read_bytes(), path
+    times = ["model_seconds", "analysis_seconds"]
+    xr.testing.assert_equal(*(xr.load_dataset(f"{name}/results.nc").drop_vars(times) for name in ("job", "whole")))
 
 
 def test_no_shell_sees_the_words_and_bad_settings_are_refused():
