@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from latentda.ensemble.files.survey import Survey
 from latentda.netcdf.conventions import is_layer_name
 from latentda.settings import warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.polynomials import THROUGHOUT, split_component
+from latentda.state.variable import Variable
 from latentda.verification.ice import Ice
 
 __all__ = ["Summary", "picture", "pictured_names"]

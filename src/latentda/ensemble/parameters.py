@@ -21,7 +21,8 @@ from latentda.ensemble.noise import SmoothNoise
 from latentda.ensemble.priors import Prior, matched_normals
 from latentda.randomness import Streams
 from latentda.settings import InputError
-from latentda.state.description import State, Variable
+from latentda.state.description import State
+from latentda.state.variable import Variable
 from latentda.storage.files import atomic
 
 __all__ = ["Parameters", "write_parameters"]

@@ -23,8 +23,8 @@ from latentda.netcdf.times import duration_of
 from latentda.randomness import Streams
 from latentda.settings import InputError, Label, number, settings
 from latentda.state.constraints import UpdatedAsRatio
-from latentda.state.description import Variable
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.variable import Variable
 
 __all__ = ["Noise", "Perturbation"]
 

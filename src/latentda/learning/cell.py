@@ -16,7 +16,8 @@ from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError, Names, number, settings, whole
-from latentda.state.description import State, Variable
+from latentda.state.description import State
+from latentda.state.variable import Variable
 
 __all__ = ["CellNetwork", "CellVAE", "Cells"]
 

@@ -14,8 +14,9 @@ from latentda.models.brittle import MOST_DAMAGE, Physics, slow_step
 from latentda.models.envelope import STRESSES, Envelope
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.layout import StateLayout
+from latentda.state.variable import Variable
 from latentda.threads import thread_count
 
 __all__ = ["SeaIce"]

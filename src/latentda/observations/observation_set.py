@@ -15,8 +15,9 @@ from latentda.observations.distributions.normal import ErrorDistribution, Gaussi
 from latentda.observations.operators import Operator, Select, picking
 from latentda.observations.quantities import Ratios
 from latentda.settings import InputError
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.places import separations, wrap
+from latentda.state.variable import Variable
 from latentda.state.vertical import Levels, Vertical
 
 __all__ = ["OF_SOURCE", "ObservationSet", "StoredPredictions", "instrument_name", "named", "ratios_of"]

@@ -15,7 +15,8 @@ from latentda.functions import as_float64
 from latentda.settings import InputError, Label, Names, number, settings
 
 if TYPE_CHECKING:
-    from latentda.state.description import State, Variable
+    from latentda.state.description import State
+    from latentda.state.variable import Variable
 
 __all__ = ["CellRule", "Constraint", "EmptyWhere", "Fields", "Range", "RatioLimits", "SumLimit", "UpdatedAsRatio"]
 

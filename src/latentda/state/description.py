@@ -1,104 +1,24 @@
 """What a state vector means. Models and files both give such a description; filters, scores and maps read it."""
 
-import math
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.settings import InputError
-from latentda.state.grid import Grid
-from latentda.state.meaning import Meaning
-from latentda.state.packing import Packing
 from latentda.state.places import Frame, Places
+from latentda.state.variable import Variable
 from latentda.state.vertical import Levels
 
 if TYPE_CHECKING:
     from latentda.state.constraints import Constraint
 
-__all__ = ["State", "Variable"]
-
-_ROUNDING_STEPS = 4
+__all__ = ["State"]
 
 _STEPS_PER_HALF_WIDTH = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """One variable, of which the state holds `values[mask]`.
-
-    Attributes:
-        dims: The names of the mask's axes: first any layers, such as categories or levels, then the cells'.
-        positions: Of the cells, shape (*cells, dimension). NaN lies nowhere.
-        bounds: The lower and upper limit, each a number or an array of the mask's shape.
-        grid, packing: The cells' coordinates and the numbers that it can hold, if it came from a file.
-        labels: The coordinate of each layer dimension that has one.
-        levels: Its vertical dimension, or the one level at which it lies.
-        meaning: What kind of thing it is.
-    """
-
-    name: str
-    dims: tuple[str, ...]
-    mask: NDArray[np.bool_]
-    positions: NDArray[np.float64] | None = None
-    bounds: tuple[Any, Any] = (-np.inf, np.inf)
-    units: str = ""
-    grid: Grid | None = None
-    packing: Packing | None = None
-    labels: dict[str, NDArray] = field(default_factory=dict)
-    levels: Levels | None = None
-    meaning: Meaning = field(default_factory=Meaning)
-
-    @cached_property
-    def size(self) -> int:
-        """How many entries of the state it has."""
-        return int(np.count_nonzero(self.mask))
-
-    @property
-    def is_bounded(self) -> bool:
-        return any(np.isfinite(side).any() for side in self.bounds)
-
-    @property
-    def cell_shape(self) -> tuple[int, ...]:
-        """The mask's shape without the layers."""
-        if self.grid is not None:
-            return self.grid.shape
-        return self.mask.shape if self.positions is None else self.positions.shape[:-1]
-
-    @property
-    def layers(self) -> tuple[str, ...]:
-        return self.dims[: self.mask.ndim - len(self.cell_shape)]
-
-    @property
-    def cell(self) -> NDArray[np.int64]:
-        """The flat index of the cell of each entry."""
-        return np.flatnonzero(self.mask) % int(np.prod(self.cell_shape))
-
-    def slack(self, values: NDArray) -> NDArray:
-        """A margin that rounding these values, in sums or in the file, cannot use up."""
-        rounding = _ROUNDING_STEPS * np.finfo(np.float64).eps * np.abs(values)
-        return rounding if self.packing is None else rounding + self.packing.resolution(values)
-
-    def clip(self, values: NDArray, lower: Any, upper: Any) -> NDArray:
-        """To limits that rounding in the file cannot cross."""
-        return values.clip(*((lower, upper) if self.packing is None else self.packing.within(lower, upper)))
-
-    def window(self, slices: tuple[slice, ...]) -> "Variable":
-        """The part on some of the cells."""
-        positions = None if self.positions is None else self.positions[slices]
-        levels = self.levels
-        if levels and levels.columns:
-            levels = levels.on(np.arange(math.prod(self.cell_shape)).reshape(self.cell_shape)[slices].ravel())
-        return replace(
-            self,
-            mask=self.mask[(slice(None),) * len(self.layers) + slices],
-            positions=positions,
-            grid=self.grid and self.grid.window(slices),
-            levels=levels,
-        )
 
 
 @dataclass(frozen=True, eq=False)

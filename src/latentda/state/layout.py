@@ -12,9 +12,10 @@ from latentda.functions import as_float64
 from latentda.settings import InputError
 from latentda.state.bounds import parse_bounds
 from latentda.state.constraints import Constraint
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.enforcing import check_constraints
 from latentda.state.places import as_periods, as_positions
+from latentda.state.variable import Variable
 from latentda.state.vertical import INDEX, Levels, Vertical
 
 __all__ = ["MEMBER_DIMS", "StateLayout", "check_within", "describe_array"]

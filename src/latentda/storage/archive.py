@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.state.description import State, Variable
+from latentda.state.description import State
+from latentda.state.variable import Variable
 from latentda.storage.arrays import load_arrays, save_arrays
 
 __all__ = ["Archive", "kept_cycles", "spread_over"]

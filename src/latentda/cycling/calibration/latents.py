@@ -20,8 +20,9 @@ from latentda.learning.from_examples import SAMPLES, ExampleVAE
 from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.places import Frame
+from latentda.state.variable import Variable
 from latentda.storage.cache import Cache, digest
 
 __all__ = ["Latents", "Training"]

@@ -16,11 +16,11 @@ from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import packing_of, read_values
 from latentda.netcdf.meanings import meaning_of
 from latentda.settings import InputError
-from latentda.state.description import Variable
 from latentda.state.grid import Grid
 from latentda.state.meaning import Meaning
 from latentda.state.packing import Packing
 from latentda.state.units import is_same
+from latentda.state.variable import Variable
 from latentda.state.vertical import INDEX, Levels
 
 __all__ = ["Header", "difference_of", "read_header"]

@@ -17,11 +17,12 @@ from latentda.ensemble.files.ranges import full_scale
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.settings import InputError, warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
 from latentda.state.polynomials import WithinCell, split_component
 from latentda.state.units import conversion, is_length, share_scale
+from latentda.state.variable import Variable
 
 __all__ = ["FieldStatistics", "Survey", "read_sample", "take_survey"]
 

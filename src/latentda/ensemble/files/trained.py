@@ -8,10 +8,11 @@ import numpy as np
 from latentda.ensemble.files.ranges import full_scale
 from latentda.ensemble.files.survey import Survey
 from latentda.settings import InputError, warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.grid import Grid
 from latentda.state.meaning import Meaning
 from latentda.state.units import is_same
+from latentda.state.variable import Variable
 from latentda.state.vertical import Levels, Vertical
 
 __all__ = ["TrainedFields"]

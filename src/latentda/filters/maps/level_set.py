@@ -8,7 +8,8 @@ from latentda.filters.maps.base import Encoded, StateMap
 from latentda.fits import Schedule
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
-from latentda.state.description import State, Variable
+from latentda.state.description import State
+from latentda.state.variable import Variable
 
 __all__ = ["LevelSetMap"]
 

@@ -10,9 +10,9 @@ from latentda.netcdf.map_projections import to_geographic, to_planar
 from latentda.observations.placing.locating import Located, locate
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
-from latentda.state.description import Variable
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, System, axis_role
 from latentda.state.units import conversion, is_length
+from latentda.state.variable import Variable
 
 __all__ = ["coordinate_columns", "find_cells"]
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from latentda.netcdf.conventions import direction_of
 from latentda.observations.placing.layers import Layers, Rows
 from latentda.settings import warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.units import is_length
+from latentda.state.variable import Variable
 from latentda.state.vertical import Vertical
 
 __all__ = ["depths_of", "on_flat_field"]

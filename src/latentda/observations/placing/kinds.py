@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
-from latentda.state.description import Variable
 from latentda.state.meaning import direction_in
 from latentda.state.units import conversion
+from latentda.state.variable import Variable
 
 __all__ = ["Water", "check_period", "in_prior_kind", "is_difference"]
 

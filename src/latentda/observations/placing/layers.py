@@ -11,9 +11,9 @@ from latentda.netcdf.conventions import direction_of
 from latentda.observations.placing.locating import locate
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
-from latentda.state.description import Variable
 from latentda.state.grid import Grid, axis_role
 from latentda.state.units import is_length
+from latentda.state.variable import Variable
 from latentda.state.vertical import INDEX, Levels, Vertical
 
 __all__ = ["Layers", "Rows", "find_layers", "find_levels"]

@@ -23,8 +23,9 @@ from latentda.observations.placing.vectors import geographic, turning
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC
+from latentda.state.variable import Variable
 
 __all__ = ["Placer", "Target"]
 

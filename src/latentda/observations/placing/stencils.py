@@ -11,10 +11,11 @@ from latentda.observations.placing.layers import Layers
 from latentda.observations.placing.locating import Located, bilinear
 from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE
 from latentda.state.places import tree_of, wrap
 from latentda.state.units import conversion, is_length
+from latentda.state.variable import Variable
 
 __all__ = ["Stencil", "Terms", "as_matrix", "stencil_of"]
 

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.map_projections import to_geographic
 from latentda.settings import InputError, warn
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid
 from latentda.state.meaning import direction_in
+from latentda.state.variable import Variable
 
 __all__ = ["geographic", "turning"]
 
