@@ -23,6 +23,7 @@ def read(text, encoding="utf-8"):
     "text",
     [
         CLEAN,
+        CLEAN + ",,,,\n,,,,",
         EUROPEAN,
         EUROPEAN.replace(";", "\t").replace("\n", "\r\n"),
         EUROPEAN.replace("1237", "1.237"),

@@ -104,7 +104,8 @@ def _read_regular(body: str, delimiter: str, names: list[str], value: int) -> di
     """By pandas, ten times faster, if every line has all its fields and there is only one decimal mark."""
     rows = body.count("\n") + 1
     commas = delimiter != "," and "," in body
-    is_irregular = "#" in body or "\n\n" in body or "\0" in body or (commas and "." in body)
+    has_blank_rows = "\n\n" in body or f"\n{delimiter * (len(names) - 1)}\n" in f"\n{body}\n"
+    is_irregular = "#" in body or has_blank_rows or "\0" in body or (commas and "." in body)
     if is_irregular or body.count(delimiter) != rows * (len(names) - 1):
         return None
     kinds = {index: object for index, name in enumerate(names) if name in _TEXT_COLUMNS}
