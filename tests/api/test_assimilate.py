@@ -200,3 +200,9 @@ da.assimilate("prior.nc", "obs.csv", {"adaptive_inflation": True}, "letkf.memory
     assert done.returncode == 0, done.stderr
     for name in ("letkf", "logit_letkf", "enoi", "hybrid", "python"):
         assert abs(xr.load_dataset(f"{name}.nc")["ice_conc"][0] - PRIOR["ice_conc"][0]).max() > 0.01
+
+
+def test_a_table_with_no_rows_has_feedback_that_can_be_queried():
+    feedback = da.assimilate(PRIOR, ROWS[:0], "etkf").feedback
+    assert feedback.query("status == 'used'")["residual"].empty
+    assert set(feedback) <= set(da.assimilate(PRIOR, ROWS, "etkf").feedback)

@@ -19,6 +19,7 @@ from latentda.analysis.request import Destination, Request
 from latentda.api.inputs import is_path
 from latentda.memory import Memory
 from latentda.observations.feedback import Status
+from latentda.report.diagnostics import USUAL_COLUMNS
 from latentda.settings import InputError
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ class Result:
     @cached_property
     def feedback(self) -> pd.DataFrame:
         """One row for each observation, with the columns of the diagnostics file."""
-        return pd.DataFrame(self._analysed.diagnostics() if self._analysed else {})
+        return pd.DataFrame(self._analysed.diagnostics()) if self._analysed else pd.DataFrame(columns=USUAL_COLUMNS)
 
     @cached_property
     def scores(self) -> pd.DataFrame:

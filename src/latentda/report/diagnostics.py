@@ -12,13 +12,14 @@ from latentda.ensemble.files.axes import Axes
 from latentda.observations.feedback import Feedback, Status
 from latentda.report.tables import as_text
 
-__all__ = ["diagnostic_columns", "write_diagnostics"]
+__all__ = ["USUAL_COLUMNS", "diagnostic_columns", "write_diagnostics"]
 
 _ROWS_PER_WRITE = 2**16
 _NEEDS_QUOTES = re.compile('[,"\n\r]')
 _MOMENTS = "prior_mean", "prior_spread", "posterior_mean", "posterior_spread"
-
 _RESIDUALS = "residual", "residual_spread", "influence"
+# Those of any Kalman analysis, whatever the rows' coordinates.
+USUAL_COLUMNS = "file", "row", "quantity", "value", "error_std", *_MOMENTS, "status", "cell", "time", *_RESIDUALS
 
 
 def _quoted(text: object) -> str:
