@@ -76,10 +76,8 @@ class ArrayIterations(MDAIterations):
         self._reach = np.ones(1)
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
-        if (
-            latents is not None
-            and latents.shape == (self._forecast if self._is_entrywise else self.encoded.latents).shape
-        ):
+        shape = self._forecast.shape if self._is_entrywise else self.encoded.latents.shape
+        if latents is not None and latents.shape == shape:
             self.latents = latents
             return
         self.latents = self.encoded.latents
