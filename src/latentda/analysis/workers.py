@@ -19,6 +19,8 @@ __all__ = ["Parallel", "Workers"]
 
 K = TypeVar("K")
 R = TypeVar("R")
+# Dask would have glibc give back all memory at once. Each temporary array would then be mapped and zeroed anew.
+_USUAL_ALLOCATION = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 _QUEUED_PER_WORKER = 2
 _POLL_SECONDS = 1
 _RESUME = "finished work is kept, and the same command goes on from it"
@@ -151,6 +153,7 @@ class Parallel:
 
     def _connect(self, stack: ExitStack) -> Any:
         try:
+            import dask.config
             from distributed import Client, LocalCluster
         except ImportError:
             raise InputError(f"parallel={self.kind} needs the extra: pip install 'PATH_TO_THE_CLONE[dask]'") from None
@@ -164,6 +167,7 @@ class Parallel:
             options["silence_logs"] = logging.CRITICAL  # A heartbeat can meet the closing scheduler, and log an error.
             # With no dashboard, the scheduler would still serve HTTP on every interface.
             http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+            stack.enter_context(dask.config.set(_USUAL_ALLOCATION))
             cluster = LocalCluster(n_workers=count, threads_per_worker=1, scheduler_kwargs=http, **options)
             return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
         if not self.address:
