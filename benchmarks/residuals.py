@@ -21,12 +21,12 @@ from analysis import COLUMNS, NAMES, ROWS, write_members
 import latentda as da
 from latentda.threads import limit_threads
 
-ONE_FIELD = {"ensemble": "prior.nc", "observations": "sea.csv"}
+ONE_FIELD = {"prior": "prior.nc", "observations": "sea.csv"}
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "one field": ("letkf", ONE_FIELD),
     "one field, `errors=huber`": ("letkf", ONE_FIELD | {"errors": "huber"}),
     "one field, `logit_letkf`": ("logit_letkf", ONE_FIELD | {"bounds": (0, 1)}),
-    "15 fields": ("letkf", {"ensemble": "members", "observations": "obs.csv", "variables": list(NAMES)}),
+    "15 fields": ("letkf", {"prior": "members", "observations": "obs.csv", "variables": list(NAMES)}),
 }
 
 
@@ -54,7 +54,7 @@ def main(repeats: int) -> None:
     write_members(32, 60_000)
     print("| case | with no residuals, CPU s | they add | `auto` adds to that |\n" + "| --- " * 4 + "|")
     for index, (case, (name, keys)) in enumerate(CASES.items()):
-        keys = keys | {"output": f"posterior{index}" + ".nc" * (keys["ensemble"] == "prior.nc")}
+        keys = keys | {"output": f"posterior{index}" + ".nc" * (keys["prior"] == "prior.nc")}
         turns = []
         for _ in range(repeats):
             with without_residuals():
