@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.filters.solvers.grams import inverses, own_observations, precisions
+from latentda.filters.solvers.grams import inverses, own_observations, precisions, solutions
 from latentda.filters.solvers.transform import scaled_innovations
 
 __all__ = ["denkf_increments", "denkf_matrices", "kalman_moments"]
@@ -35,12 +35,21 @@ def denkf_matrices(innovations: NDArray, taper: NDArray) -> NDArray:
     return matrices
 
 
+def _among_members(scaled: NDArray, mean: NDArray, taper: NDArray, vectors: NDArray) -> NDArray:
+    """With u = A⁻¹ a, the increment is uᵀ S ρ d + (u − a) / 2. For few vectors that costs less than A⁻¹."""
+    solved = solutions(precisions(scaled, taper), vectors)
+    return solved @ (taper @ (scaled * mean).T)[..., None] + (solved - vectors) / 2
+
+
 def denkf_increments(innovations: NDArray, taper: NDArray, anomalies: NDArray) -> NDArray:
     """From (member, p), the tapers (node, p) and the anomalies (node, vector, member), whose shape it has."""
-    if np.count_nonzero(taper, axis=1).max() >= len(innovations):
+    members = len(innovations)
+    has_few_observations = np.count_nonzero(taper, axis=1).max() < members
+    if not has_few_observations and 2 * anomalies.shape[1] > members:
         return anomalies @ denkf_matrices(innovations, taper)
     scaled, mean = scaled_innovations(innovations)
-    return _among_observations(scaled, mean[:, 0], taper, anomalies)
+    solve = _among_observations if has_few_observations else _among_members
+    return solve(scaled, mean[:, 0], taper, anomalies)
 
 
 def kalman_moments(anomalies: NDArray, increments: NDArray, half_gain: bool) -> NDArray:

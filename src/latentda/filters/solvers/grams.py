@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from latentda.arrays import chunks
 
-__all__ = ["inverse_roots", "inverses", "own_observations", "precisions"]
+__all__ = ["inverse_roots", "inverses", "own_observations", "precisions", "solutions"]
 
 # So many of the nodes' own observations stay in the processor's cache.
 _VALUES_PER_PRODUCT = 2**16
@@ -50,6 +50,16 @@ def inverses(matrices: NDArray) -> NDArray:
     symmetric = matrices + matrices.mT
     symmetric.reshape(len(matrices), -1)[:, :: size + 1] /= 2
     return symmetric
+
+
+def solutions(matrices: NDArray, vectors: NDArray) -> NDArray:
+    """A⁻¹ a of vectors (node, vector, size), for positive definite matrices (node, size, size), which it overwrites."""
+    if matrices.shape[-1] < _SMALLEST_FACTORED:
+        return np.linalg.solve(matrices, vectors.mT).mT
+    solved = vectors.copy()
+    for matrix, own in zip(matrices, solved, strict=True):
+        lapack.dposv(matrix.T, own.T, lower=True, overwrite_a=True, overwrite_b=True)
+    return solved
 
 
 def inverse_roots(matrices: NDArray) -> NDArray:
