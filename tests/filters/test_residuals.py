@@ -65,6 +65,21 @@ def test_a_residual_is_that_of_an_analysis_without_the_row(name):
     assert whole["influence"][5] == pytest.approx(moved[5] / 0.1)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["strided", "in tiles", "hybrid"])
+@pytest.mark.parametrize("errors", ["huber", {"correlation": 2}])
+def test_residuals_that_share_the_solves_are_those_of_a_pass_of_their_own(name, errors, monkeypatch):
+    filter, keys = FILTERS[name]
+    rows = rows_of(fields(1, 2, 1), 100, 0)
+    rows.loc[::9, "value"] += 3
+    arguments = fields(20, 2, 0), rows, filter
+    shared = da.assimilate(*arguments, errors=errors, variables=["h"], map=False, **keys).feedback
+    monkeypatch.setattr(da.ETKF, "_solves_once", lambda *_: False)
+    apart = da.assimilate(*arguments, errors=errors, variables=["h"], map=False, **keys).feedback
+    columns = ["residual", "residual_spread", "influence"]
+    np.testing.assert_allclose(shared[columns], apart[columns], atol=1e-9)
+
+
 @settings(max_examples=20)
 @given(st.integers(2, 30), st.integers(2, 12), st.floats(-3, 1), st.integers(0, 99))
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -205,13 +205,14 @@ class ETKF(MappedFilter):
             misfit = (misfit or mapped.misfit(innovations))._replace(blend=blend)
             del innovations
             misfits.append(misfit)
-            judged = np.ones(observation.count, bool) if prior.is_judged and self._solves_once(observation) else None
-            rounds.update(misfit._replace(judged=judged))
+            is_judged = prior.is_judged and self._solves_once(observation) and judge.gaussians.precision.all()
+            rounds.update(misfit._replace(judged=np.ones(observation.count, bool) if is_judged else None))
             if stored:
                 stored.update(misfit)
             diagnostics |= {name: flags | diagnostics.get(name, False) for name, flags in misfit.diagnostics.items()}
         analysis = rounds.finish()
-        judge = replace(judge, known=rounds.left_out)
+        if rounds.left_out is not None:
+            judge = replace(judge, known=rounds.left_out.unwhitened(judge.gaussians.precision))
         posterior = replace(analysis.ensemble, blend=blend, stored=stored.finished() if stored else None)
         if inflation:
             memory = inflation.remembered(memory, lambda: posterior.variance_over(prior))
@@ -224,7 +225,8 @@ class ETKF(MappedFilter):
     def _solves_once(self, observation: ObservationSet) -> bool:
         """Whether its one local solve is the very one that judges the rows."""
         is_flat = self.localisation is not None and self.localisation.vertical is None
-        return is_flat and self.innovation_map is None and self.iterations == observation.share == 1
+        has_gaussians = self.innovation_map is None or isinstance(self.innovation_map, ErrorModel)
+        return is_flat and has_gaussians and self.iterations == observation.share == 1
 
     @property
     def takes_mean(self) -> bool:

@@ -85,6 +85,10 @@ class LeftOut(NamedTuple):
     variance: NDArray
     influence: NDArray
 
+    def unwhitened(self, precision: NDArray) -> "LeftOut":
+        """If it was found for innovations times the roots of these precisions."""
+        return LeftOut(self.shift / np.sqrt(precision), self.variance / precision, self.influence)
+
 
 # From whitened innovations (replicate, member, p), a function of their means and precisions (replicate, p).
 LeaveOut = Callable[[NDArray], Callable[[NDArray, NDArray], LeftOut]]
