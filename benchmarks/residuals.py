@@ -48,12 +48,13 @@ def seconds(name: str, keys: dict[str, Any], half_width: Any = None) -> float:
     return time.process_time() - start
 
 
-def main(repeats: int) -> None:
+def main(cases: list[str], repeats: int) -> None:
     write_sea(ROWS, COLUMNS, 10_000)
     Path("obs.csv").rename("sea.csv")
     write_members(32, 60_000)
     print("| case | with no residuals, CPU s | they add | `auto` adds to that |\n" + "| --- " * 4 + "|")
-    for index, (case, (name, keys)) in enumerate(CASES.items()):
+    for index, case in enumerate(cases):
+        name, keys = CASES[case]
         keys = keys | {"output": f"posterior{index}" + ".nc" * (keys["prior"] == "prior.nc")}
         turns = []
         for _ in range(repeats):
@@ -66,9 +67,10 @@ def main(repeats: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     limit_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        main(arguments.repeats)
+        main(arguments.cases, arguments.repeats)
