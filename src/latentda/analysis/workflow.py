@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.analysed import Analysed
@@ -78,10 +79,13 @@ def _scored_rows(request: Request, problem: Problem) -> NDArray:
     return problem.feedback.having(*(ASSIMILATED if request.date is not None and not request.verifies else SET_ASIDE))
 
 
-def _scores(request: Request, outcome: Outcome) -> Scores:
-
+def _scores(request: Request, outcome: Outcome, since: np.datetime64 | None = None) -> Scores:
+    """Of the prior and the posterior, with no row that is older than `since`."""
     problem = outcome.problem
-    observation = problem.feedback.observations.take(_scored_rows(request, problem))
+    rows = _scored_rows(request, problem)
+    if since is not None:
+        rows = rows[~(problem.feedback["time"][rows] < since)]
+    observation = problem.feedback.observations.take(rows)
     members = sum(problem.prior.shape[1:])
     streams = problem.streams.child("withheld")
     stages = {"prior": problem.prior, "posterior": outcome.posterior}
@@ -197,8 +201,13 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
         return analysed
 
 
-def replay_files(request: Request, stored: dict[str, Any], destination: Destination, workers: Workers) -> Scores:
-    """Apply the `stored` weights of a later analysis to its variables. The request's observations only score that."""
+def replay_files(
+    request: Request, stored: dict[str, Any], destination: Destination, workers: Workers, since: np.datetime64 | None
+) -> Scores:
+    """Apply the `stored` weights of a later analysis to its variables.
+
+    The request's observations only score that: all of them, or those `since` some time.
+    """
     keys = request.settings
     assert isinstance(keys.filter, ETKF)
     filter = replace(without_inflation(keys.filter), localisation=Weights.localisation_of(stored))
@@ -211,4 +220,4 @@ def replay_files(request: Request, stored: dict[str, Any], destination: Destinat
         weights = Weights.of_plain(stored, problem.prior.state)
         outcome = Outcome(problem, quietly(weights.applied)(problem.filter, problem.prior, problem.streams))
         _write(request, prior, Changed.of(outcome, []), stage, shown=False)
-        return _scores(request, outcome)
+        return _scores(request, outcome, since)

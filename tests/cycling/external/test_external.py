@@ -199,6 +199,22 @@ def test_the_shipped_model_cycles_and_observations_are_compared_at_their_own_tim
     np.testing.assert_allclose(rows["prior_mean"], seen, rtol=1e-5, atol=1e-5)
 
 
+def test_with_states_in_the_window_only_the_rows_at_its_end_score_the_smoother():
+    script = ROOT / "examples/external/channel.py"
+    subprocess.run([sys.executable, script, "setup", "."], check=True)
+    words = [sys.executable, str(script), "step", "{input}", "{output}", "{start}", "{stop}", "{member}"]
+    command(
+        *("cycle", "experiment=external", f"model.command={words}", "model.states='state_*.nc'", "logger=none"),
+        *("ensemble.initial=mem[0-2]/restart.nc", "observations=buoys.csv", "withhold=0.5", "smoother.lag=1"),
+        *("time.start=2020-01-01", "time.stop=2020-01-03", "time.step=1d", "map=false"),
+    )
+    rows = diagnostics("outputs/external/cycles/2020-01-02T000000/analysis.diagnostics.csv")
+    rows = rows.query("status == 'withheld' and time == '2020-01-02T00:00:00'")
+    scores = da.load_results("outputs/external/results.nc")["unsmoothed_scores"].sel(variable="sst").squeeze()
+    expected = np.sqrt(np.mean(np.square(rows["value"] - rows["posterior_mean"])))
+    assert scores.sel(term="rmse") == pytest.approx(expected, rel=1e-4)
+
+
 def test_the_script_for_cice_sets_the_pointer_and_checks_the_dates():
     def restart(path, day):
         xr.Dataset(attrs={"myear": 2005, "mmonth": 4, "mday": day, "msec": 7200}).to_netcdf(path)

@@ -29,6 +29,8 @@ __all__ = ["save_weights", "smooth"]
 _WEIGHTS = "latentda-weights"
 _FORMAT = "latentda-smoothed"
 _VERSION = 1
+# With `model.states` the state changes within a window, but only its end is smoothed. So only its last part scores.
+_PARTS_OF_WINDOW = 8
 
 
 def save_weights(folder: Path, analysed: Analysed | None, parents: NDArray) -> None:
@@ -44,6 +46,8 @@ def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers
     scratch = folder / ".smoothing"
     shutil.rmtree(scratch, ignore_errors=True)
     observed = plan.windows.between(*plan.dates[cycle : cycle + 2])
+    window = plan.window(cycle)
+    since = window.stop - (window.stop - window.start) // _PARTS_OF_WINDOW if plan.model.states else None
     current = shutil.copytree(folder / "analysis", scratch / "start")
     scores: dict[str, dict[str, Score]] = {}
     for other in later:
@@ -56,7 +60,8 @@ def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers
             continue
         request = replace(plan.request(cycle, filter, current, observed), course=Course(cycle, False, True))
         smoothed = scratch / str(other)
-        stages = replay_files(request, stored, Destination(plan.output_in(smoothed), has_companions=False), workers)
+        destination = Destination(plan.output_in(smoothed), has_companions=False)
+        stages = replay_files(request, stored, destination, workers, since)
         scores = {"unsmoothed": stages["prior"]} | scores | {"smoothed": stages["posterior"]}
         carry_companions(current, smoothed)
         shutil.rmtree(current)
