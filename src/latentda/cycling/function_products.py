@@ -5,7 +5,6 @@ What they need from one cycle to the next is carried by the history, under a nam
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +14,7 @@ from latentda.analysis.trace import Trace
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
 from latentda.cycling.estimation import Estimation
-from latentda.cycling.history import LAGGED, Block, History, terms_of
+from latentda.cycling.history import Block, History, terms_of
 from latentda.cycling.products import Products
 from latentda.cycling.watching import watch
 from latentda.filters.base import Filter
@@ -92,13 +91,13 @@ class Smoother:
 
     def _keep(self, cycle: int, states: NDArray, history: History) -> None:
         if self.archive is None:
-            history.carried[f"{LAGGED}{cycle}"] = states.copy()
+            history.lagged[cycle] = states.copy()
         else:
             path = self.archive.folder / f"{cycle % (self.lag + 1)}.lagged"
-            history.carried[f"{LAGGED}{cycle}"] = cast(NDArray, ArrayOnDisk.written(path, states))
+            history.lagged[cycle] = ArrayOnDisk.written(path, states)
 
     def _update(self, cycle: int, past: int, blocks: list[Block], history: History) -> None:
-        states = np.asarray(history.carried[f"{LAGGED}{past}"])
+        states = np.asarray(history.lagged[past])
         for block in blocks:
             assert block.outcome is not None
             if (weights := block.outcome.analysis.weights) is not None and isinstance(self.filter, ETKF):
@@ -109,7 +108,7 @@ class Smoother:
 
     def _final(self, cycle: int, history: History) -> Iterator[tuple[NDArray, dict[str, NDArray]]]:
         """The series of a cycle that takes no more weights, for each replicate."""
-        states = np.asarray(history.carried[f"{LAGGED}{cycle}"])
+        states = np.asarray(history.lagged[cycle])
         if self.archive is None:
             yield np.arange(len(states)), {"smoothed": states}
         elif cycle in self.archive.cycles:
@@ -129,8 +128,8 @@ class Smoother:
         if (oldest := cycle - self.lag) >= 0:
             for rows, series in self._final(oldest, history):
                 history.record(cycle, rows, series)
-            for name in (LAGGED, "status/"):
-                history.carried.pop(f"{name}{oldest}", None)
+            del history.lagged[oldest]
+            history.carried.pop(f"status/{oldest}", None)
 
     @quietly
     def finish(self, history: History) -> None:

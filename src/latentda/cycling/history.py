@@ -11,12 +11,10 @@ from latentda.analysis.assimilation import Outcome
 from latentda.memory import Memory
 from latentda.observations.background import Course
 from latentda.randomness import Streams
+from latentda.storage.arrays import ArrayOnDisk
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Score, Scores, pooled
 
-__all__ = ["LAGGED", "TERMS", "Block", "History", "terms_of"]
-
-# Under this and its cycle, each ensemble of the smoother is carried. It may be an `ArrayOnDisk`.
-LAGGED = "smoothed/"
+__all__ = ["TERMS", "Block", "History", "terms_of"]
 
 # What the history holds of each stage and variable at each cycle.
 TERMS = "count", "crps", "rmse", "spread"
@@ -52,6 +50,7 @@ class History(dict[str, NDArray]):
         first: The first cycle that is scored.
         done: Cycles completed.
         carried: Running sums, and what the propagator needs for the next cycle.
+        lagged: The ensembles that the smoother still updates, by their cycle.
         memory: The filter's, with NaN for a replicate that has learnt nothing.
     """
 
@@ -62,6 +61,7 @@ class History(dict[str, NDArray]):
         self.first = first
         self.done = 0
         self.carried: dict[str, NDArray] = {}
+        self.lagged: dict[int, NDArray | ArrayOnDisk] = {}
         self.memory: dict[str, NDArray] = {}
 
     def record(self, cycles: int | slice, rows: NDArray | slice, values: Mapping[str, NDArray]) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
-from latentda.cycling.history import LAGGED, Block, History
+from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Loop
 from latentda.filters.base import Filter
 from latentda.filters.exact import ExactFilter
@@ -24,6 +24,8 @@ from latentda.verification.scorer import STAGES, dressed
 
 __all__ = ["Checkpoints"]
 
+# Under this and its cycle, a file holds each ensemble of the smoother among what is carried.
+_LAGGED = "smoothed/"
 _FORMAT = "latentda-resume"
 _log = logging.getLogger(__name__)
 
@@ -78,6 +80,8 @@ class Checkpoints:
             history.done = content["done"]
             history.memory = _named(content["memory"], loop.filter)
             history.carried = content.get("carried", {})  # Version 1 carried nothing.
+            lagged = [name for name in history.carried if name.startswith(_LAGGED)]
+            history.lagged = {int(name.removeprefix(_LAGGED)): history.carried.pop(name) for name in lagged}
         self.saved = history.done
         if "cycle_scores" in history:
             _migrate_scores(history, cases)
@@ -96,7 +100,7 @@ class Checkpoints:
         if not path.exists():
             return None
         try:
-            content = load_arrays(path, _FORMAT, left_on_disk=(LAGGED,))
+            content = load_arrays(path, _FORMAT, left_on_disk=(_LAGGED,))
         except DamagedFileError as error:
             _log.warning("%s; its cycles will be run again.", error)
             return None
@@ -112,10 +116,10 @@ class Checkpoints:
             return
         series = {name: values[:, self.saved : history.done] for name, values in history.items()}
         content = {"cases": self.cases, "done": history.done, "history": series}
+        lagged = {f"{_LAGGED}{past}": states for past, states in history.lagged.items()}
+        content |= {"memory": history.memory, "carried": history.carried | lagged}
         try:
-            save_arrays(
-                self._path(self.saved), _FORMAT, content | {"memory": history.memory, "carried": history.carried}
-            )
+            save_arrays(self._path(self.saved), _FORMAT, content)
             self.saved = history.done
         except OSError as error:
             _log.warning("Going on without this checkpoint: %s", error)
