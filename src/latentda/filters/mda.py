@@ -15,7 +15,7 @@ from latentda.filters.localisation import Localisation
 from latentda.filters.maps.base import Encoded
 from latentda.filters.maps.ratios import with_ratios
 from latentda.filters.solvers.layered import LayeredUpdate
-from latentda.filters.solvers.leaving_out import LeavingOut
+from latentda.filters.solvers.leaving_out import SharedResiduals
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
@@ -114,6 +114,7 @@ class ArrayIterations(MDAIterations):
         places = state.places if positions is None else Places.of(positions, state.periods)
         localisation, solving = local_solving(localisation, state, self._filter.extra, self._count)
         solving = solving._replace(half_gain=self._filter.half_gain)
+        self._local_solving = localisation, solving
         if self._solved:
             self._local = self._solved[0]
         elif localisation.vertical is None:
@@ -167,17 +168,9 @@ class ArrayIterations(MDAIterations):
         if self._solved is not None:
             self._local.keep_weights()
             self._solved[:] = [self._local]
-        if misfit.judged is None or not misfit.judged.any():
-            return self._local(latents, innovations)
-        assert self._filter.localisation is not None
-        observation = self._observation
-        localisation, solving = local_solving(
-            self._filter.localisation, observation.state, self._filter.extra, self._count
-        )
-        leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(misfit.judged))
-        tasks = leaving_out.tasks()
-        transformed = self._local(latents, innovations, tasks)
-        self.left_out = leaving_out.after(innovations, tasks)
+        residuals = SharedResiduals(innovations, misfit.judged, self._observation, *self._local_solving)
+        transformed = self._local(latents, innovations, residuals.tasks)
+        self.left_out = residuals.left_out()
         return transformed
 
     def update(self, misfit: WhitenedInnovations) -> None:

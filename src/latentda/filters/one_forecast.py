@@ -14,7 +14,7 @@ from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.filters.inflation import InflationEstimate
 from latentda.filters.mda import local_solving
-from latentda.filters.solvers.leaving_out import LeavingOut
+from latentda.filters.solvers.leaving_out import SharedResiduals
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.tasks import Increments, MeanWeights
 from latentda.memory import Memory
@@ -77,16 +77,12 @@ class _MeanUpdate(MDAIterations):
         innovations = misfit.innovations
         nodes = sites.plan.nodes
         assert misfit.blend is not None
-        weights = MeanWeights(nodes, sites.plan.used, *innovations.shape[:2])
+        weights = MeanWeights(nodes, sites.plan.used, np.zeros((len(nodes), *innovations.shape[:2])))
         at_observed = sites.entry_weights[:, self._site_of[prior.observed]]
         increments = Increments(nodes, at_observed, misfit.blend.blended(prior.part.with_extra()))
-        if misfit.judged is None:
-            sites.solve(innovations, [weights, increments])
-        else:
-            leaving_out = LeavingOut(innovations, self._observation, *self._local_solving)
-            tasks = leaving_out.tasks()
-            sites.solve(innovations, [weights, increments, *tasks])
-            self.left_out = leaving_out.after(innovations, tasks)
+        residuals = SharedResiduals(innovations, misfit.judged, self._observation, *self._local_solving)
+        sites.solve(innovations, [weights, increments, *residuals.tasks])
+        self.left_out = residuals.left_out()
         return weights.result[:, 0], increments.result.transpose(1, 2, 0)
 
     def update(self, misfit: WhitenedInnovations) -> None:

@@ -29,7 +29,7 @@ from latentda.observations.operators import Select, picking
 from latentda.state.places import Places, separations, wrap
 from latentda.state.taper import gaspari_cohn
 
-__all__ = ["LeavingOut"]
+__all__ = ["LeavingOut", "SharedResiduals"]
 
 # Above this many observations, a sample of them lies too far apart to share its neighbours.
 _MANY = 2000
@@ -140,11 +140,6 @@ class LeavingOut:
         """The solves that it needs, if no half-width is vertical. An analysis of the same rows can do them."""
         return [self._task(part) for part in self._parts if part.update is not None]
 
-    def after(self, innovations: NDArray, done: Sequence[Moments]) -> LeftOut:
-        """Once an analysis of these whitened innovations has `done` its tasks."""
-        mean = innovations.mean(1)
-        return self(mean, np.ones_like(mean), done)
-
     def _moments(self, part: _Part, total: NDArray, mean: NDArray, done: Sequence[Moments]) -> NDArray:
         """The changes of the mean and variance (2, replicate, pair), from each set's precision and innovation."""
         if part.update is not None and done:
@@ -189,3 +184,31 @@ class LeavingOut:
             blend = sparse.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), (len(own), weights.nnz))
             found[..., own] = weighted_sums(blend, np.stack(terms))
         return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
+
+
+class SharedResiduals:
+    """Those of the `judged` rows, if any, from the solves of an analysis of the same whitened innovations.
+
+    That analysis must do the `tasks` before `left_out` is asked for.
+    """
+
+    def __init__(
+        self,
+        innovations: NDArray,
+        judged: NDArray | None,
+        observation: ObservationSet,
+        localisation: Localisation,
+        solving: Solving,
+    ) -> None:
+        self._innovations = innovations
+        self._leaving_out = None
+        self.tasks: list[Moments] = []
+        if judged is not None and judged.any():
+            self._leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(judged))
+            self.tasks = self._leaving_out.tasks()
+
+    def left_out(self) -> LeftOut | None:
+        if self._leaving_out is None:
+            return None
+        mean = self._innovations.mean(1)
+        return self._leaving_out(mean, np.ones_like(mean), self.tasks)

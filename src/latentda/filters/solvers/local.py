@@ -141,34 +141,37 @@ class LocalUpdate:
             return exact_transform(innovations, half_gain).apply(ensemble)
         return np.stack([by_correlation(*one, half_gain) for one in zip(ensemble, innovations, strict=True)])
 
-    def _solved_weights(self, innovations: NDArray, beside: Sequence[Task]) -> NDArray:
-        matrices = Matrices(self.plan.nodes, self.plan.used, *innovations.shape[:2])
-        self.solve(innovations, [matrices, *beside])
+    def _solved_weights(self, innovations: NDArray, others: Sequence[Task]) -> NDArray:
+        replicates, members, _ = innovations.shape
+        matrices = Matrices(
+            self.plan.nodes, self.plan.used, np.zeros((len(self.plan.nodes), replicates, members, members))
+        )
+        self.solve(innovations, [matrices, *others])
         return matrices.result
 
-    def _at_places(self, ensemble: NDArray, innovations: NDArray, beside: Sequence[Task]) -> NDArray:
+    def _at_places(self, ensemble: NDArray, innovations: NDArray, others: Sequence[Task]) -> NDArray:
         """Interpolate the nodes' matrices, or where a node has fewer entries than members, their increments."""
         nodes, entries, weights = self.plan
         vectors = np.diff(weights.indptr) @ np.diff(entries.indptr).astype(np.int64)
         if not self._keeps_weights and vectors <= ensemble.shape[1] * self.plan.used.sum():
             increments = Increments(nodes, self.entry_weights, ensemble)
-            self.solve(innovations, [increments, *beside])
+            self.solve(innovations, [increments, *others])
             return increments.added_to(ensemble)
         matrices = self._kept_weights
         if matrices is None:
-            matrices = self._solved_weights(innovations, beside)
+            matrices = self._solved_weights(innovations, others)
         if self._keeps_weights:
             self._kept_weights = matrices
         return with_increments(ensemble, matrices, weights, entries)
 
-    def __call__(self, ensemble: NDArray, innovations: NDArray, beside: Sequence[Task] = ()) -> NDArray:
+    def __call__(self, ensemble: NDArray, innovations: NDArray, others: Sequence[Task] = ()) -> NDArray:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
 
-        An entry with no spread or no observation in reach comes back bit for bit. The tasks `beside` share the solves.
+        An entry with no spread or no observation in reach comes back bit for bit. The `others` share the solves.
         """
         if self._by_correlation and not self.neighbourhood.has_places:
             return self._without_places(ensemble, innovations)
-        analysis = self._at_places(ensemble, innovations, beside)
+        analysis = self._at_places(ensemble, innovations, others)
         if len(nowhere := self._places.nowhere):
             analysis[..., nowhere] = self._without_places(ensemble[..., nowhere], innovations)
         return analysis

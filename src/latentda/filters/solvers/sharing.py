@@ -49,15 +49,17 @@ class SharedSolves:
     def shares(self, tile: NDArray, solver: Solver, innovations: NDArray, taper: NDArray) -> list[tuple[Task, Share]]:
         """At some of the nodes, from the innovations in their reach (replicate, member, p) and the tapers (node, p)."""
         claims = self._claims(tile)
-        if all(isinstance(claim.task, VectorTask) for claim in claims):
-            return _of_vectors(claims, solver, innovations, taper)
+        of_vectors = [claim.task for claim in claims if isinstance(claim.task, VectorTask)]
+        if len(of_vectors) == len(claims):
+            return _of_vectors(of_vectors, claims, solver, innovations, taper)
         matrices = solver.matrices(innovations, taper)
         return [(task, task.share_of_matrices(own, matrices[:, rows], solver.half_gain)) for task, rows, own in claims]
 
 
-def _of_vectors(claims: list[_Claim], solver: Solver, innovations: NDArray, taper: NDArray) -> list[tuple[Task, Share]]:
+def _of_vectors(
+    tasks: list[VectorTask], claims: list[_Claim], solver: Solver, innovations: NDArray, taper: NDArray
+) -> list[tuple[Task, Share]]:
     """The tasks' vectors go through the solver side by side."""
-    tasks = [claim.task for claim in claims if isinstance(claim.task, VectorTask)]
     vectors = [task.vectors(claim.own) for task, claim in zip(tasks, claims, strict=True)]
     ends = np.cumsum([own.shape[1] for own in vectors])
     joined = np.zeros((len(taper), ends[-1], *innovations.shape[:2]))

@@ -20,9 +20,10 @@ _VALUES_PER_BLOCK = 2**15
 class Task(ABC):
     """It adds to its result what the transforms give at its nodes (node, dimension), where they are `wanted`."""
 
-    nodes: NDArray
-    wanted: NDArray
-    result: NDArray
+    def __init__(self, nodes: NDArray, wanted: NDArray, result: NDArray) -> None:
+        self.nodes = nodes
+        self.wanted = wanted
+        self.result = result
 
     @abstractmethod
     def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
@@ -32,22 +33,12 @@ class Task(ABC):
 class Matrices(Task):
     """Each node's W, with Xᵃ = Xᶠ + Wᵀ X̃ᶠ. The result has shape (node, replicate, member, member)."""
 
-    def __init__(self, nodes: NDArray, wanted: NDArray, replicates: int, members: int) -> None:
-        self.nodes = nodes
-        self.wanted = wanted
-        self.result = np.zeros((len(nodes), replicates, members, members))
-
     def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
         return own, matrices.swapaxes(0, 1)
 
 
 class MeanWeights(Task):
     """Each node's w, by which the mean moves wᵀ X̃ᶠ. The result has shape (node, replicate, member)."""
-
-    def __init__(self, nodes: NDArray, wanted: NDArray, replicates: int, members: int) -> None:
-        self.nodes = nodes
-        self.wanted = wanted
-        self.result = np.zeros((len(nodes), replicates, members))
 
     def share_of_matrices(self, own: NDArray, matrices: NDArray, half_gain: bool) -> Share:
         return own, matrices.mean(-1).swapaxes(0, 1)
@@ -59,9 +50,8 @@ class VectorTask(Task):
     It needs only their increments, which cost less than whole matrices.
     """
 
-    def __init__(self, nodes: NDArray, weights: sparse.csr_array, spread: NDArray) -> None:
-        self.nodes = nodes
-        self.wanted = weights @ spread.any((1, 2)) > 0
+    def __init__(self, nodes: NDArray, weights: sparse.csr_array, spread: NDArray, result: NDArray) -> None:
+        super().__init__(nodes, weights @ spread.any((1, 2)) > 0, result)
         self._weights = weights
         self._spread = spread
 
@@ -91,8 +81,7 @@ class Increments(VectorTask):
             own = ensemble[..., block] - ensemble[:, :1, block]  # So that it is exactly 0 where the members agree.
             own -= own.mean(1, keepdims=True)
             spread[block] = own.transpose(2, 0, 1)
-        super().__init__(nodes, weights, spread)
-        self.result = np.zeros(spread.shape)
+        super().__init__(nodes, weights, spread, np.zeros(spread.shape))
 
     def added_to(self, ensemble: NDArray) -> NDArray:
         """The ensemble after the solves. It takes the anomalies' memory, so this ends the task."""
@@ -116,8 +105,8 @@ class Moments(VectorTask):
     """
 
     def __init__(self, nodes: NDArray, weights: sparse.csr_array, spread: NDArray) -> None:
-        super().__init__(nodes, weights, np.ascontiguousarray(spread.transpose(2, 0, 1)))
-        self.result = np.zeros((weights.nnz, 2, len(spread)))
+        by_entry = np.ascontiguousarray(spread.transpose(2, 0, 1))
+        super().__init__(nodes, weights, by_entry, np.zeros((weights.nnz, 2, len(spread))))
 
     def share(self, own: NDArray, vectors: NDArray, increments: NDArray, half_gain: bool) -> Share:
         pairs, filled = padded_rows(self._weights.indptr, own)
