@@ -46,7 +46,9 @@ class OneForecast(InMemory):
         return self.holding(self.members, self.part.extended(own, streams, memory).extra)
 
     def apply(self, observation: ObservationSet) -> NDArray:
-        return ratios_of(observation).on(self.observed)(self.part.with_extra())
+        operator = ratios_of(observation).on(self.observed)
+        parts = [self.part.members] if self.extra is None else [self.part.members, self.extra]
+        return np.concatenate([operator(part) for part in parts], 1)
 
     def begin(
         self, filter: ETKF, observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None
@@ -82,8 +84,10 @@ class _MeanUpdate(MDAIterations):
         increments = Increments(nodes, at_observed, misfit.blend.blended(prior.part.with_extra()))
         residuals = SharedResiduals(innovations, misfit.judged, self._observation, *self._local_solving)
         sites.solve(innovations, [weights, increments, *residuals.tasks])
+        added = increments.result.transpose(1, 2, 0)
+        del increments  # Its anomalies are large.
         self.left_out = residuals.left_out()
-        return weights.result[:, 0], increments.result.transpose(1, 2, 0)
+        return weights.result[:, 0], added
 
     def update(self, misfit: WhitenedInnovations) -> None:
         state = self._prior.state
@@ -92,8 +96,9 @@ class _MeanUpdate(MDAIterations):
         localisation, solving = self._local_solving
         sites = LocalUpdate(localisation, self._observation, self._sites, solving)
         weights, increments = self._solved(sites, misfit)
-        self._extra = self._prior.extra + blend.unblended(increments)[:, 1:]
+        self._extra = blend.unblended(increments)[:, 1:]
         del increments
+        self._extra += self._prior.extra
         by_anomaly = (blend.factors(weights.shape[1])[0, 1:] * weights[:, 1:].T).copy()
         to_sites = sites.entry_weights.T.tocsr()
         self._increment = np.zeros(state.size)

@@ -79,13 +79,15 @@ class LeavingOut:
         solving: Solving,
         rows: NDArray | None = None,
     ) -> None:
-        spread = innovations.mean(1, keepdims=True) - innovations
+        self._innovations = innovations
+        self._means = innovations.mean(1, keepdims=True)
+        spread = self._means - innovations
         self._variances = np.einsum("rmp,rmp->rp", spread, spread) / (spread.shape[1] - 1)
         self._scales = np.sqrt(np.where(self._variances > 0, self._variances, 1))
         spread /= self._scales[:, None]
         self._set = _alike(spread, observation, localisation is not None)
         firsts = np.unique(self._set, return_index=True)[1]
-        self._spread = spread if len(firsts) == observation.count else spread[..., firsts]
+        self._firsts = firsts
         self._sums = picking(self._set, len(firsts)).T.tocsr()
         self._rows = np.arange(observation.count) if rows is None else rows
         self._solving = solving._replace(half_gain=True, is_sample=len(self._rows) < _MANY < len(firsts))
@@ -95,6 +97,14 @@ class LeavingOut:
         else:
             places = replace(observation, operator=Select(), error=Gaussian(1.0), levels=observation.known_levels())
             self._parts = list(self._local_parts(judged, places.take(firsts), localisation))
+
+    def _spread(self, sets: NDArray) -> NDArray:
+        """Their anomalies (replicate, member, set), of variance 1. They are large, and so are not kept."""
+        rows = self._firsts[sets]
+        spread = self._innovations[..., rows]
+        np.subtract(self._means[..., rows], spread, out=spread)
+        spread /= self._scales[:, None, rows]
+        return spread
 
     def _global(self, judged: NDArray, weights: NDArray) -> _Part:
         pairs = sparse.eye_array(len(judged), format="csr")
@@ -132,9 +142,7 @@ class LeavingOut:
 
     def _task(self, part: _Part) -> Moments:
         assert part.update is not None
-        is_all = len(part.judged) == self._spread.shape[-1]
-        spread = self._spread if is_all else self._spread[..., part.judged]
-        return Moments(part.update.plan.nodes, part.update.entry_weights, spread)
+        return Moments(part.update.plan.nodes, part.update.entry_weights, self._spread(part.judged))
 
     def tasks(self) -> list[Moments]:
         """The solves that it needs, if no half-width is vertical. An analysis of the same rows can do them."""
@@ -144,11 +152,11 @@ class LeavingOut:
         """The changes of the mean and variance (2, replicate, pair), from each set's precision and innovation."""
         if part.update is not None and done:
             return done[0].result.transpose(1, 2, 0)
-        innovations = self._spread[..., part.observed]
+        innovations = self._spread(part.observed)
         np.subtract(mean[:, None, part.observed], innovations, out=innovations)
         innovations *= np.sqrt(total[:, None, part.observed] * part.weights)
         if part.update is None:
-            spread = self._spread[..., part.judged]
+            spread = self._spread(part.judged)
             increments = exact_transform(innovations, half_gain=True).increment(spread)
             return kalman_moments(spread.mT, increments.mT, half_gain=True)
         task = self._task(part)
