@@ -68,7 +68,6 @@ class DatedSamples:
 
     Attributes:
         dates: Of each sample, with NaT where unknown.
-
     """
 
     def __init__(self, paths: list[Path], survey: Survey, preset: Preset) -> None:
@@ -83,6 +82,10 @@ class DatedSamples:
         labels = list[Hashable]()
         for index, (path, all_axes) in enumerate(zip(paths, self.fields.axes, strict=True)):
             axes = all_axes[state.names[0]]
+            if not axes.samples:
+                dates.append(np.array([self.fields.dates[index]], "M8[s]"))
+                labels.append(None)
+                continue
             with opened(path) as dataset:
                 variable = dataset[axes.variable]
                 dates.append(read_sample_dates(dataset, variable, axes, path))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -96,8 +97,8 @@ def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, Beside
     return cells or [dim for dim in free if dim not in stated][-1:]
 
 
-def _descends(dim: str, variables: dict[str, Any]) -> bool:
-    line = variables.get(dim)
+@lru_cache(maxsize=4)  # The variables of a file mostly share their coordinates.
+def _descends(dim: str, line: Any) -> bool:
     if line is None or line.dimensions != (dim,) or np.dtype(line.dtype).kind not in "fiu":
         return False
     values = read_values(line, flags=False).astype(np.float64)
@@ -166,6 +167,6 @@ def understand(
         cells = [by_name[name] for name in like]
     elif len(cells) < 3:
         cells.sort(key=lambda dim: roles[dim] in ("x", "lon"))
-    flipped = tuple(dim for dim in cells if _descends(dim, variables))
+    flipped = tuple(dim for dim in cells if _descends(dim, variables.get(dim)))
     layers = tuple(dim for dim in free if dim not in cells)
     return Axes(path_of(variable), sizes, tuple(samples), layers, tuple(cells), fixed, flipped)
