@@ -4,7 +4,6 @@ import logging
 import os
 import threading
 import time
-from asyncio import CancelledError
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -84,6 +83,8 @@ class Workers:
         if self.client is None:
             yield from ((key, work(*arguments)) for key, arguments in tasks)
             return
+        from asyncio import CancelledError
+
         from distributed import KilledWorker
 
         waiting = iter(tasks)
