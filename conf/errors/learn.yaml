@@ -1,4 +1,4 @@
-# The error VAE, which is told only the stated deviation.
+# The error VAE, which is told only each `error_std`.
 defaults:
   - stated
   - _self_

@@ -88,12 +88,12 @@ def chosen_step(trials: dict[int, NDArray]) -> int:
 
 
 def _busiest_window(state: State) -> tuple[slice, ...]:
-    """Trials on a large grid keep to the square with the most sea."""
+    """Trials on a large grid keep to the square with the most unmasked cells."""
     first = state.variables[0]
-    sea: Any = first.mask.reshape(-1, *first.cell_shape).any(0)
-    corners = np.ndindex(*(-(-size // _TRIAL_SIDE) for size in sea.shape))
+    in_use: Any = first.mask.reshape(-1, *first.cell_shape).any(0)
+    corners = np.ndindex(*(-(-size // _TRIAL_SIDE) for size in in_use.shape))
     windows = [tuple(slice(_TRIAL_SIDE * index, _TRIAL_SIDE * (index + 1)) for index in corner) for corner in corners]
-    return max(windows, key=lambda window: sea[window].sum())
+    return max(windows, key=lambda window: in_use[window].sum())
 
 
 def train_anomaly(

@@ -91,16 +91,16 @@ def anomaly_datasets(filter: Filter, state: State, flow: NDArray) -> list[xr.Dat
     imaging = Imaging.of(state)
     extra = replace(filter.extra, count=None)
     image = imaging.images(flow[None])[0, 0]
-    sea = imaging.mask[0]
+    in_use = imaging.mask[0]
     steepness = sum((image.roll(1, axis) - image.roll(-1, axis)).square() for axis in (0, 1))
-    inner = torch.zeros_like(sea)
-    inner[tuple(slice(size // 4, size - size // 4) for size in sea.shape)] = True
-    point = np.unravel_index(int((steepness * (inner & sea) + sea).argmax()), sea.shape)
+    inner = torch.zeros_like(in_use)
+    inner[tuple(slice(size // 4, size - size // 4) for size in in_use.shape)] = True
+    point = np.unravel_index(int((steepness * (inner & in_use) + in_use).argmax()), in_use.shape)
     arrays = {"anomaly_flow": image}
     for name, one in {"anomaly_stored": replace(extra, network=None), "anomaly_moved": extra}.items():
         members = one.members(flow[None, None], state, Streams.grid(0), HybridWeight.of(Memory(), 1))[0]
         anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)
-    fields = {name: (("image_row", "image_column"), np.where(sea, one, np.nan)) for name, one in arrays.items()}
+    fields = {name: (("image_row", "image_column"), np.where(in_use, one, np.nan)) for name, one in arrays.items()}
     return [xr.Dataset(fields | {"anomaly_point": ("image_axis", np.array(point))})]

@@ -75,13 +75,13 @@ def _by_steps(source: Source, model: Model) -> list[Observations]:
     if "step" not in table.columns:
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
     numbers = table.numbers([name for name in ("step", "value", "error_std", "skewness") if name in table.columns])
-    sea = np.ones(model.state.size, bool) if model.layout is None else model.layout.mask
+    in_use = np.ones(model.state.size, bool) if model.layout is None else model.layout.mask
     steps = _whole(table, "step", numbers["step"], np.inf)
-    indices = _flat_indices(table, model, sea.shape)
+    indices = _flat_indices(table, model, in_use.shape)
     complete = ~np.isnan(numbers["value"]) & ~np.isnan(numbers["error_std"])
     if len(bad := np.flatnonzero(complete & (numbers["error_std"] <= 0))):
         raise table.error(bad[0], f"error_std is {numbers['error_std'][bad[0]]:g}, and must be above 0")
-    usable = complete & sea.ravel()[indices]
+    usable = complete & in_use.ravel()[indices]
     counts = int(usable.sum()), int((~complete).sum()), int((complete & ~usable).sum())
     _log.info("%s: %d observations used; %d with NaN and %d on land are skipped.", path, *counts)
     skewness = np.nan_to_num(numbers.get("skewness", np.zeros(len(table))))

@@ -75,7 +75,7 @@ class AnomalyVAE(LightningModule):
     Attributes:
         decoder: D and σ as the ELBO leaves them. They give a stored anomaly's ε.
         mover: A copy of the decoder that is trained further, on the analysis error. It gives today's anomalies.
-        has_trained_mover: If not, the mover is the decoder.
+        has_trained_mover: If not, `mover` is still the same as `decoder`.
         centre, scale, anomaly_scale: Of each channel, shape (channel, 1, 1).
         losses: (γ, reconstruction, KL) per cell at each step on the ELBO, shape (1, step, 3).
     """
@@ -209,7 +209,7 @@ class AnomalyVAE(LightningModule):
         return averaging.kept
 
     def fit(self, imaging: Imaging, pool: Pool, streams: Streams, **options: Any) -> dict[int, "AnomalyVAE"]:
-        """Train on the ELBO, and then the mover on the analysis error. `options` go to each Trainer.
+        """Train on the ELBO, and then the second decoder on the analysis error. `options` go to each Trainer.
 
         Returns a copy for each of the network's stops. That of step 0 leaves the anomalies as they are stored.
         Choose among them with `most_skilful`.

@@ -53,7 +53,7 @@ def _first_weights() -> NDArray:
 
 
 class ErrorNetworks(LightningModule):
-    """A stack of independent VAEs of one number: z ~ N(0, 1) and ε | z ~ N(μ(z), σ²(z)), in stated deviations.
+    """A stack of independent VAEs of one number: z ~ N(0, 1) and ε | z ~ N(μ(z), σ²(z)), in units of `error_std`.
 
     They learn from innovations alone, since d | z ~ N(μ(z), σ²(z) + s²) for an ensemble of variance s².
 

@@ -75,8 +75,8 @@ class GatedDecoder(nn.Module):
 
     def flow(self, forecasts: Tensor, imaging: Imaging) -> Flow:
         """Of standardised forecasts (forecast, channel, row, column)."""
-        sea = imaging.mask.any(0, keepdim=True).expand(len(forecasts), -1, -1, -1)
-        features = torch.cat([forecasts, sea], 1).contiguous(memory_format=torch.channels_last)
+        in_use = imaging.mask.any(0, keepdim=True).expand(len(forecasts), -1, -1, -1)
+        features = torch.cat([forecasts, in_use], 1).contiguous(memory_format=torch.channels_last)
         for layer in self.reader:
             features = functional.silu(_convolve(layer, features, imaging.wraps))
         *openings, log_var, latent_log_var = _convolve(self.head, features, imaging.wraps).split(self.outputs, 1)

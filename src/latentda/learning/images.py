@@ -36,7 +36,7 @@ class Imaging:
         return (self.mask.flatten().cumsum(0) - 1).view_as(self.mask)
 
     def crop(self, most: int, rng: np.random.Generator) -> tuple["Imaging", NDArray | None]:
-        """A random part with some sea, of at most so many cells each way; and its entries, unless it is the whole."""
+        """A random part, not all masked, of at most so many cells each way; and its entries, unless it is the whole."""
         rows, columns = shape = self.mask.shape[1:]
         if max(shape) <= most:
             return self, None

@@ -15,7 +15,7 @@ _FAINTEST = 1e-4
 
 @styled()
 def draw_errors(learnt: xr.Dataset, table: pd.DataFrame) -> Figure:
-    """The learnt density over the innovations, in stated deviations. The right panel shows the tails."""
+    """The learnt density over the innovations, in units of `error_std`. The right panel shows the tails."""
     figure, axes = panels(min(len(table), _MOST_QUANTITIES), 2, (4.4, 2.7))
     for (_, entry), row in zip(table.iterrows(), axes, strict=False):
         own = learnt.sel(quantity=entry["quantity"])

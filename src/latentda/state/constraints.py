@@ -277,12 +277,12 @@ class CellRule(Constraint):
         starts = range(1, 1 + cell_axes)
         views = {name: np.moveaxis(values, ends, starts) for name, values in fields.items()}
         present = [~np.isnan(view).all(tuple(range(1 + cell_axes, view.ndim))) for view in views.values()]
-        sea = np.all(present, 0)
-        cells = {name: view[sea] for name, view in views.items()}
-        for rows in [slice(None)] if self.vectorised else range(int(sea.sum())):
+        in_use = np.all(present, 0)
+        cells = {name: view[in_use] for name, view in views.items()}
+        for rows in [slice(None)] if self.vectorised else range(int(in_use.sum())):
             self._apply(cells, rows)
         for name, view in views.items():
-            view[sea] = cells[name]
+            view[in_use] = cells[name]
 
     def _apply(self, cells: Fields, rows: Any) -> None:
         given = {name: values[rows].copy() for name, values in cells.items()}

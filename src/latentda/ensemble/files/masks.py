@@ -38,8 +38,8 @@ class Mask:
     land: float | None
     required: bool
 
-    def sea(self, low: NDArray, high: NDArray) -> NDArray[np.bool_] | None:
-        """Where the sea is, or None if that cannot be told, given each cell's least and greatest value.
+    def in_use(self, low: NDArray, high: NDArray) -> NDArray[np.bool_] | None:
+        """The cells that are not land, or None if that cannot be told, given each cell's least and greatest value.
 
         Unless it is known, land is the side of the mask on which the field is one constant, or missing.
         """

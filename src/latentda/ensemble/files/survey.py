@@ -143,11 +143,11 @@ def _land(header: Header, extent: _Extent, preset: Preset, name: str) -> tuple[N
     present = ~np.isnan(extent.low)
     if header.mask is None:
         return present, "missing values"
-    sea = header.mask.sea(extent.low, extent.high)
-    if sea is None:
+    in_use = header.mask.in_use(extent.low, extent.high)
+    if in_use is None:
         name = header.mask.name
         return present, f"missing values, as the field does not show {name} to mark land; mask={name} applies it"
-    return sea if name in (preset.missing or {}) else sea & present, f"the variable {header.mask.name}"
+    return in_use if name in (preset.missing or {}) else in_use & present, f"the variable {header.mask.name}"
 
 
 def _scale(header: Header, name: str, low: float, high: float, preset: Preset) -> tuple[int | None, bool]:

@@ -100,7 +100,7 @@ class Gaussians(NamedTuple):
     Attributes:
         innovations: y − H(x) less the error's mean, decorrelated and in `units`, shape (replicate, member, p).
         equivalent, precision: The mean innovation that the filter takes for each, and its τ, shape (replicate, p).
-        units: The stated deviations, times any station's scale.
+        units: Each `error_std`, times any station's scale.
     """
 
     innovations: NDArray

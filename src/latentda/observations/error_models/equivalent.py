@@ -1,8 +1,8 @@
 """The Gaussian observation that moves a Gaussian forecast as one with another error does (Masreliez 1975).
 
-All is in stated deviations, with shape (replicate, p). For the innovation d and the ensemble's variance s², let g and
-−G be the first two derivatives of −ln p(d) and ln p(d). The exact posterior's mean moves by s² g, and its variance is
-s² − s⁴ G. An observation of precision τ = G / (1 − s² G) and innovation g / G does the same.
+All is in units of `error_std`, with shape (replicate, p). For the innovation d and the ensemble's variance s², let g
+and −G be the first two derivatives of −ln p(d) and ln p(d). The exact posterior's mean moves by s² g, and its variance
+is s² − s⁴ G. An observation of precision τ = G / (1 − s² G) and innovation g / G does the same.
 
 Far in a tail G is small, and many such rows together would carry the analysis past them all. So a `cautious` equivalent
 lies no further away than the observation does from the error's mode.

@@ -29,7 +29,7 @@ class Evidence:
 
     Attributes:
         samples, seen: A ring of the latest (d, s²) after any whitening, shape (2, kept); and how many it was given.
-        sums: Of 1, d, d² − s² and the stated deviation, weighted by 1 / (1 + s²)².
+        sums: Of 1, d, d² − s² and `error_std`, weighted by 1 / (1 + s²)².
         pairs: The `pair_sums`.
         last: The scores and places of some of the last analysis's observations, shape (followed, 4).
         echo: The sums of 1, e e′ and (e² + e′²) / 2, for a score e and the last one e′ at the same place.

@@ -20,7 +20,7 @@ _SHOWN_SHARE = 0.001
 # Of the scores' correlation from one analysis to the next: the least that matters, and the least that is no accident.
 _PERSISTENT = 0.04
 _DEVIATIONS_TO_BELIEVE = 4.0
-# In stated deviations. One analysis cannot tell whose fault this much is.
+# In units of `error_std`. One analysis cannot tell whose fault this much is.
 _LARGE_BIAS = 0.5
 _LARGE_DEVIATION = 1.5
 
@@ -38,7 +38,7 @@ class Findings(NamedTuple):
 
 
 def _curves(found: Findings) -> dict[str, np.ndarray]:
-    """Densities over all replicates, in stated deviations."""
+    """Densities over all replicates, in units of `error_std`."""
     evidence = found.evidence
     mixture = found.mixture
     own = [samples[:, :count] for samples, count in zip(evidence.samples, evidence.count, strict=True)]

@@ -37,7 +37,7 @@ class Group(NamedTuple):
     """The observations of one quantity from one source.
 
     Attributes:
-        innovations: y − H(x) in stated deviations, times any station's scale; shape (replicate, member, p).
+        innovations: y − H(x) in units of `error_std`, times any station's scale; shape (replicate, member, p).
         points, layers: Where each was made, if that is known.
         reach: How near two of them must be for the forecast to miss both alike.
     """
@@ -207,7 +207,7 @@ class _Unlearnt(ErrorModel):
 
 @settings
 class StatedErrors(_Unlearnt):
-    """Gaussian errors of the stated deviations. Those of one instrument have the correlation exp(−r / correlation)."""
+    """Gaussian errors of the given `error_std`. Those of one instrument have the correlation exp(−r / correlation)."""
 
     takes_mean: ClassVar[bool] = False
 

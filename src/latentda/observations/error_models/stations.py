@@ -1,4 +1,4 @@
-"""Each station's own scale and offset, from its running residuals. All numbers are in its stated deviations.
+"""Each station's own scale and offset, from its running residuals. All numbers are in units of its `error_std`.
 
 Let b be the mean of a station's residuals, and a their mean distance from b. Half of b is taken off its values.
 Taking off all of it drifts, as residuals cannot tell the offset that all stations share. The scale is

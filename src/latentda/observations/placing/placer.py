@@ -60,10 +60,10 @@ class _Found(NamedTuple):
         return _Found(self.rows[kept], self.points[kept], self.located.take(kept), self.layers.take(kept))
 
 
-def _sea(variable: Variable, kind: ObservationType) -> Any:
+def _in_use(variable: Variable, kind: ObservationType) -> Any:
     """Shape (layer, cell)."""
-    sea = variable.mask.reshape(-1, int(np.prod(variable.cell_shape)))
-    return sea if kind.layered else sea.any(0, keepdims=True)
+    in_use = variable.mask.reshape(-1, int(np.prod(variable.cell_shape)))
+    return in_use if kind.layered else in_use.any(0, keepdims=True)
 
 
 def _first_status(records: Records, numbers: dict[str, NDArray], observed: ReadingOptions) -> NDArray:
@@ -157,11 +157,11 @@ class Placer:
         if not len(found.rows):
             return status, None
         layers = self._layers(Rows(self.records, self.coordinates, found.rows, found.located.cell), variable, kind)
-        is_sea = np.ones(len(found.rows), bool)
+        is_in_use = np.ones(len(found.rows), bool)
         if self.records.predicted is None:
-            is_sea = _sea(variable, kind)[layers.nearest, found.located.cell]
+            is_in_use = _in_use(variable, kind)[layers.nearest, found.located.cell]
         reasons = [Status.INCOMPLETE.code, Status.OFF_GRID.code, Status.ON_LAND.code]
-        status[located.inside] = own = np.select([~layers.known, ~layers.inside, ~is_sea], reasons, Status.USED.code)
+        status[located.inside] = own = np.select([~layers.known, ~layers.inside, ~is_in_use], reasons, Status.USED.code)
         is_usable = own == Status.USED.code
         return status, found._replace(layers=layers).take(is_usable) if is_usable.any() else None
 
@@ -184,7 +184,9 @@ class Placer:
 
     def _add_terms(self, kind: ObservationType, found: _Found, factors: NDArray | None = None) -> None:
         variable = self.state[kind.variable]
-        stencil = stencil_of(variable, _sea(variable, kind), found.located, found.points, found.layers, self.observed)
+        stencil = stencil_of(
+            variable, _in_use(variable, kind), found.located, found.points, found.layers, self.observed
+        )
         if factors is not None:
             stencil = stencil._replace(weight=stencil.weight * factors[stencil.row])
         self.numerator += stencil.terms(self.state, kind.numerator, found.rows, kind.layered)

@@ -97,9 +97,9 @@ def _within(variable: Variable, located: Located, points: NDArray, radius: float
 
 
 def stencil_of(
-    variable: Variable, sea: NDArray, located: Located, points: NDArray, layers: Layers, observed: ReadingOptions
+    variable: Variable, in_use: NDArray, located: Located, points: NDArray, layers: Layers, observed: ReadingOptions
 ) -> Stencil:
-    """Land, which `sea` (layer, cell) tells, has no weight. `points` are the rows' own, in the grid's first system."""
+    """Only what is `in_use` (layer, cell) has a weight. `points` are the rows' own, in the grid's first system."""
     assert variable.grid is not None
     row = np.arange(len(located.cell))
     cell = located.cell
@@ -124,7 +124,7 @@ def stencil_of(
         weight = np.r_[weight * (1 - share), weight * share]
         row = np.r_[row, row]
         cell = np.r_[cell, cell]
-    kept = sea[layer, cell] & (weight > 0)
+    kept = in_use[layer, cell] & (weight > 0)
     row = row[kept]
     weight = weight[kept]
     return Stencil(row, cell[kept], layer[kept], weight / np.bincount(row, weight)[row])
