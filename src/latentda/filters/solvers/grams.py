@@ -57,7 +57,7 @@ def _by_pairs(scaled: NDArray, taper: NDArray) -> NDArray:
     pair = np.empty((members, members), np.int64)
     pair[first, second] = np.arange(len(sums))
     pair[second, first] = np.arange(len(sums))
-    return sums.T.take(np.minimum(pair, pair.T), 1)
+    return sums.T.take(np.minimum(pair, pair.T), 1)  # At just half a turn a pair has two sums, and one serves both.
 
 
 def precisions(scaled: NDArray, taper: NDArray) -> NDArray:

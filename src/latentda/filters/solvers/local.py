@@ -143,9 +143,8 @@ class LocalUpdate:
 
     def _solved_weights(self, innovations: NDArray, others: Sequence[Task]) -> NDArray:
         replicates, members, _ = innovations.shape
-        matrices = Matrices(
-            self.plan.nodes, self.plan.used, np.zeros((len(self.plan.nodes), replicates, members, members))
-        )
+        nodes = self.plan.nodes
+        matrices = Matrices(nodes, self.plan.used, np.zeros((len(nodes), replicates, members, members)))
         self.solve(innovations, [matrices, *others])
         return matrices.result
 
