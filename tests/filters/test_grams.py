@@ -20,13 +20,3 @@ def test_functions_of_each_nodes_matrix_equal_scipys(members, count, log_trace, 
         np.testing.assert_allclose(inverse, expected, atol=1e-9)
         np.testing.assert_allclose(solved, given_vectors @ expected, atol=1e-8)
         np.testing.assert_allclose(root, linalg.sqrtm(expected), atol=1e-9)
-
-
-@given(st.integers(2, 44), st.integers(1, 40), st.integers(400, 1100), st.integers(0, 99))
-def test_many_nodes_that_share_their_observations_get_symmetric_sums(members, nodes, count, seed):
-    rng = np.random.default_rng(seed)
-    scaled = rng.normal(size=(members, count))
-    taper = rng.uniform(-1, 1, (nodes, count)).clip(min=0)
-    matrices = precisions(scaled, taper)
-    np.testing.assert_allclose(matrices, np.eye(members) + scaled * taper[:, None] @ scaled.T, atol=1e-10)
-    np.testing.assert_array_equal(matrices, matrices.mT)

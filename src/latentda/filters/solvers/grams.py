@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
@@ -13,10 +12,6 @@ __all__ = ["inverse_roots", "inverses", "own_observations", "precisions", "solut
 
 # So many of the nodes' own observations stay in the processor's cache.
 _VALUES_PER_PRODUCT = 2**16
-# The members' products pay if they are few, and if many nodes share many observations.
-_MOST_PAIRED_MEMBERS = 40
-_FEWEST_PAIRED_NODES = 16
-_OBSERVATIONS_PER_BLOCK = 256
 # Below this size, a call of LAPACK for each matrix costs more than it saves.
 _SMALLEST_FACTORED = 16
 _ACCURACY = 1e-14
@@ -29,8 +24,8 @@ def own_observations(taper: NDArray) -> tuple[NDArray, NDArray]:
     return nearby, np.take_along_axis(taper, nearby, 1)
 
 
-def _by_nodes(scaled: NDArray, taper: NDArray) -> NDArray:
-    """S ρ Sᵀ as one product for each node."""
+def precisions(scaled: NDArray, taper: NDArray) -> NDArray:
+    """A = I + S ρ Sᵀ, shape (node, member, member), from S (member, p) and the tapers (node, p)."""
     members = len(scaled)
     by_observation = np.ascontiguousarray(scaled.T)
     matrices = np.empty((len(taper), members, members))
@@ -40,32 +35,6 @@ def _by_nodes(scaled: NDArray, taper: NDArray) -> NDArray:
         roots = np.sqrt(taper[nodes].take(used, 1))
         local = np.einsum("np,pm->npm", roots, by_observation.take(used, 0))
         np.matmul(local.mT, local, out=matrices[nodes])
-    return matrices
-
-
-def _by_pairs(scaled: NDArray, taper: NDArray) -> NDArray:
-    """S ρ Sᵀ as Σ ρ sᵢ sⱼ for all nodes at once. Round a ring of the members, every pair lies within half a turn."""
-    members, count = scaled.shape
-    shifts = members // 2 + 1
-    sums = np.zeros((shifts * members, len(taper)))
-    for block in chunks(count, _OBSERVATIONS_PER_BLOCK):
-        ring = np.concatenate([scaled[:, block], scaled[: shifts - 1, block]])
-        shifted = sliding_window_view(ring, members, 0).mT
-        sums += (shifted * ring[:members]).reshape(len(sums), -1) @ taper[:, block].T
-    shift, first = np.divmod(np.arange(len(sums)), members)
-    second = (first + shift) % members
-    pair = np.empty((members, members), np.int64)
-    pair[first, second] = np.arange(len(sums))
-    pair[second, first] = np.arange(len(sums))
-    return sums.T.take(np.minimum(pair, pair.T), 1)  # At just half a turn a pair has two sums, and one serves both.
-
-
-def precisions(scaled: NDArray, taper: NDArray) -> NDArray:
-    """A = I + S ρ Sᵀ, shape (node, member, member), from S (member, p) and the tapers (node, p)."""
-    members, count = scaled.shape
-    is_shared = len(taper) >= _FEWEST_PAIRED_NODES and count > 2 * _OBSERVATIONS_PER_BLOCK
-    gram = _by_pairs if is_shared and members <= _MOST_PAIRED_MEMBERS else _by_nodes
-    matrices = gram(scaled, taper)
     matrices.reshape(len(taper), -1)[:, :: members + 1] += 1
     return matrices
 
