@@ -3,6 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
+from latentda.filters.solvers.choice import Solver
+from latentda.filters.solvers.denkf import kalman_moments
 from latentda.filters.solvers.grams import inverse_roots, inverses, precisions, solutions
 
 
@@ -20,3 +22,22 @@ def test_functions_of_each_nodes_matrix_equal_scipys(members, count, log_trace, 
         np.testing.assert_allclose(inverse, expected, atol=1e-9)
         np.testing.assert_allclose(solved, given_vectors @ expected, atol=1e-8)
         np.testing.assert_allclose(root, linalg.sqrtm(expected), atol=1e-9)
+
+
+@given(st.integers(8, 30), st.floats(3, 4.5), st.floats(0, 8), st.integers(0, 99))
+def test_a_rough_solve_keeps_the_variance_that_precise_observations_leave(members, log_precision, log_best, seed):
+    rng = np.random.default_rng(seed)
+    spread = rng.normal(size=(members, 2000))
+    spread -= spread.mean(0)
+    precision = np.full(2000, 10**log_precision)
+    precision[0] *= 10**log_best
+    innovations = -(spread * np.sqrt(precision))[None]
+    vectors = spread.T[None, 1:9, None]
+    increments = Solver.of(1, members, half_gain=True, is_rough=True).increments(
+        innovations, np.ones((1, 2000)), vectors
+    )
+    found = vectors.var(-1, ddof=1) + kalman_moments(vectors, increments, half_gain=True)[1]
+    stacked = np.vstack([innovations[0].T, np.sqrt(members - 1) * np.eye(members)])
+    triangle = linalg.qr(stacked, mode="economic")[1]
+    expected = np.square(linalg.solve_triangular(triangle, spread[:, 1:9], trans="T")).sum(0)
+    np.testing.assert_allclose(found.ravel(), expected, rtol=1e-5)

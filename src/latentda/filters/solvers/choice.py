@@ -24,6 +24,8 @@ _fewest_nodes = ContextVar("fewest_nodes", default=_FEWEST_NODES)
 _MOST_COMPILED_MEMBERS = 256
 # Up to here matrix products find a whole root as fast as the compiled solver does.
 _MOST_ITERATED_MEMBERS = 40
+# Rounding costs a residual at most 10⁻¹⁶ of the trace of S Sᵀ times its largest term, so up to here a thousandth.
+_ROUGH_PRODUCT = 1e13
 
 
 @contextmanager
@@ -45,11 +47,6 @@ def _iterated_matrices(innovations: NDArray, taper: NDArray) -> NDArray:
     return matrices
 
 
-def _is_mild(innovations: NDArray, taper: NDArray) -> bool:
-    """Whether S Sᵀ may be formed from these (member, p). A nearly exact observation rules that out."""
-    return bool((taper @ innovations.var(0, ddof=1)).max() <= MILD_TRACE)
-
-
 def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, half_gain: bool) -> NDArray:
     """By `exact_transform`, on each node's own observations."""
     nearby, weights = own_observations(taper)
@@ -63,15 +60,26 @@ def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, ha
 
 
 class Solver(NamedTuple):
-    """It takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), and the tapers (node, p)."""
+    """It takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), and the tapers (node, p).
+
+    Attributes:
+        is_rough: It serves only a sample of residuals, by which an analysis is judged.
+    """
 
     half_gain: bool
     is_compiled: bool
+    is_rough: bool
 
     @classmethod
-    def of(cls, nodes: int, members: int, half_gain: bool) -> "Solver":
+    def of(cls, nodes: int, members: int, half_gain: bool, is_rough: bool = False) -> "Solver":
         """For an update with so many nodes in all."""
-        return cls(half_gain, nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS)
+        return cls(half_gain, nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS, is_rough)
+
+    def _is_mild(self, innovations: NDArray, taper: NDArray) -> bool:
+        """Whether S Sᵀ may be formed from these (member, p). A nearly exact observation rules that out."""
+        terms = innovations.var(0, ddof=1)
+        trace = (taper @ terms).max()
+        return bool(trace <= MILD_TRACE or (self.is_rough and trace * terms.max() <= _ROUGH_PRODUCT))
 
     def increments(self, innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
         """Of anomalies (node, vector, replicate, member), whose shape it has."""
@@ -84,7 +92,7 @@ class Solver(NamedTuple):
             return _direct_increments(innovations, taper, spread, self.half_gain)
         increments = np.empty_like(spread)
         for index, own in enumerate(innovations):
-            if _is_mild(own, taper):
+            if self._is_mild(own, taper):
                 increments[:, :, index] = fast(own, taper, spread[:, :, index])
             else:
                 increments[:, :, [index]] = _direct_increments(own[None], taper, spread[:, :, [index]], self.half_gain)
@@ -94,7 +102,7 @@ class Solver(NamedTuple):
         """Each node's W, by which anomalies a have the increments aᵀ W. Shape (replicate, node, member, member)."""
         replicates, members, _ = innovations.shape
         is_formed = self.half_gain or members <= _MOST_ITERATED_MEMBERS
-        if is_formed and all(_is_mild(own, taper) for own in innovations):
+        if is_formed and all(self._is_mild(own, taper) for own in innovations):
             matrices_of = denkf_matrices if self.half_gain else _iterated_matrices
             return np.stack([matrices_of(own, taper) for own in innovations])
         basis = np.tile((np.eye(members) - 1 / members)[:, None], (len(taper), 1, replicates, 1))
