@@ -50,7 +50,7 @@ def our_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, float]
     reading = time.perf_counter() - start
     changed = Changed(Summary(), lambda name, member: 0.9 * survey.state.field(members[member], name), Workers())
     start = time.perf_counter()
-    write_members(PriorFiles(fields, survey, preset), targets, changed, shown=False)
+    write_members(PriorFiles(fields, survey, preset, placed=None, pictured=[]), targets, changed, shown=False)
     return reading, time.perf_counter() - start
 
 
