@@ -112,9 +112,12 @@ class Workers:
                 self.client.cancel(list(running))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Task:
-    """A call as one object, so that dask does not search its arguments for tasks of its own."""
+    """A call as one object, so that dask does not search its arguments for tasks of its own.
+
+    dask names a task by its `repr`, and printing a tile's arrays would take a fifth as long as analysing it.
+    """
 
     work: Callable[..., Any]
     threads: int
