@@ -33,7 +33,8 @@ def precisions(scaled: NDArray, taper: NDArray) -> NDArray:
     for nodes in chunks(len(taper), _VALUES_PER_PRODUCT // scaled.size):
         used = np.flatnonzero(is_used[nodes].any(0))
         roots = np.sqrt(taper[nodes].take(used, 1))
-        local = np.einsum("np,pm->npm", roots, by_observation.take(used, 0))
+        local = by_observation.take(used[None].repeat(len(roots), 0), 0)
+        local *= roots[..., None]
         np.matmul(local.mT, local, out=matrices[nodes])
     matrices.reshape(len(taper), -1)[:, :: members + 1] += 1
     return matrices
