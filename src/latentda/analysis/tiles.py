@@ -176,7 +176,7 @@ class TileResult(NamedTuple):
 def _kept(path: Path) -> NDArray | None:
     """What an earlier pass left, if that is whole."""
     try:
-        return np.load(path)
+        return np.asarray(np.load(path, mmap_mode="r"))
     except (OSError, ValueError, EOFError):
         return None
 

@@ -1,5 +1,6 @@
 """The rounds of a Kalman analysis on members that are in memory."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -89,10 +90,16 @@ class ArrayIterations(MDAIterations):
 
     @cached_property
     def encoded(self) -> Encoded:
-        """The forecast. A round in the middle needs none of it, if each entry has a latent of its own."""
+        """The forecast. Later rounds need none of it, if each entry has a latent of its own."""
         state_map = self._filter.state_map
         encoded = self._filter.encode(self._forecast, self._prior.state, self._streams)
         return with_ratios(encoded, self._forecast, self._state, bool(state_map and state_map.has_network))
+
+    @cached_property
+    def _decode(self) -> Callable[[NDArray], NDArray]:
+        if self._is_entrywise:
+            return self._filter.entrywise_decoder(self._forecast, self._prior.state, self._streams)
+        return self.encoded.decode
 
     def _latent_positions(self) -> NDArray | None:
         """None if they are the state's own, or unknown."""
@@ -130,7 +137,7 @@ class ArrayIterations(MDAIterations):
 
     def _decoded(self) -> NDArray:
         """What no observation reaches comes back bit for bit, not through the map."""
-        members = self.encoded.decode(self.latents)
+        members = self._decode(self.latents)
         if self._untouched is None or not self._untouched.any():
             return members
         return np.where(self._untouched, self._forecast, members)
@@ -147,7 +154,7 @@ class ArrayIterations(MDAIterations):
             return self.members()[..., entries]
         state = self._state.only(entries)
         forecast = self._forecast.take(entries, -1)
-        members = self._filter.encode(forecast, state, self._streams).decode(self.latents.take(entries, -1))
+        members = self._filter.entrywise_decoder(forecast, state, self._streams)(self.latents.take(entries, -1))
         if self._untouched is not None:
             members = np.where(self._untouched[entries], forecast, members)
         return constrain(members, state)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -38,6 +39,29 @@ class Encoded:
     vae: Any = None
     diagnostics: dict[str, NDArray] = field(default_factory=dict)
     recorded: bool = False
+
+
+def _constant_entries(forecast: NDArray) -> NDArray | None:
+    """Where all members agree, shape (replicate, 1, state); None if that is nowhere."""
+    first = forecast[:, :1]
+    rounding = _ROUNDING * np.abs(first)
+    if (np.abs(forecast[:, -1:] - first) > rounding).all():  # Two members suffice to show it.
+        return None
+    constant = np.ptp(forecast, 1, keepdims=True) <= rounding
+    return constant if constant.any() else None
+
+
+def _keeping_constants(decode: Callable[[NDArray], NDArray], forecast: NDArray) -> Callable[[NDArray], NDArray]:
+    """An entry on which all members agree comes back as it is, whatever the decoder says."""
+    constant_entries = cache(lambda: _constant_entries(forecast))
+
+    def decoded(latents: NDArray) -> NDArray:
+        if (constant := constant_entries()) is None:
+            return decode(latents)
+        kept = forecast if latents.shape[1] == forecast.shape[1] else forecast[:, :1]
+        return np.where(constant, kept, decode(latents))
+
+    return decoded
 
 
 class StateMap(ABC):
@@ -110,25 +134,19 @@ class MappedFilter(Filter):
         if self.finetune is not None and not (self.state_map and self.state_map.has_network):
             raise InputError("finetune needs a state_map with a VAE")
 
-    def encode(self, forecast: NDArray, state: State, streams: Streams) -> Encoded:
-        """Apply the state map. An entry on which all members agree comes back as it is, whatever the decoder says."""
+    def _mapped(self, forecast: NDArray, state: State, streams: Streams) -> Encoded:
         if self.state_map is None:
-            encoded = Encoded(forecast, lambda latents: latents)
-        else:
-            encoded = self.state_map.encode(forecast, state, self.finetune, streams)
-        first = forecast[:, :1]
-        rounding = _ROUNDING * np.abs(first)
-        if (np.abs(forecast[:, -1:] - first) > rounding).all():  # Two members suffice to show it.
-            return encoded
-        constant = np.ptp(forecast, 1, keepdims=True) <= rounding
-        if not constant.any():
-            return encoded
+            return Encoded(forecast, lambda latents: latents)
+        return self.state_map.encode(forecast, state, self.finetune, streams)
 
-        def decode(latents: NDArray) -> NDArray:
-            kept = forecast if latents.shape[1] == forecast.shape[1] else first
-            return np.where(constant, kept, encoded.decode(latents))
+    def encode(self, forecast: NDArray, state: State, streams: Streams) -> Encoded:
+        """Apply the state map to members (replicate, member, state)."""
+        encoded = self._mapped(forecast, state, streams)
+        return replace(encoded, decode=_keeping_constants(encoded.decode, forecast))
 
-        return replace(encoded, decode=decode)
+    def entrywise_decoder(self, forecast: NDArray, state: State, streams: Streams) -> Callable[[NDArray], NDArray]:
+        """The `decode` of `encode`, without the cost of the latents. An entrywise map's is the same for any member."""
+        return _keeping_constants(self._mapped(forecast[:, :1], state, streams).decode, forecast)
 
     def check(self, observation: ObservationSet) -> None:
         if self.state_map:
