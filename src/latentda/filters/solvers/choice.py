@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from latentda.arrays import chunks
 from latentda.filters.solvers.denkf import denkf_increments, denkf_matrices
 from latentda.filters.solvers.grams import inverse_roots, own_observations, precisions
+from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import MILD_TRACE, exact_transform, scaled_innovations
 
 __all__ = ["Solver", "only_analysis"]
@@ -25,7 +26,8 @@ _MOST_COMPILED_MEMBERS = 256
 # Up to here matrix products find a whole root as fast as the compiled solver does.
 _MOST_ITERATED_MEMBERS = 40
 # Rounding costs a residual at most 10⁻¹⁶ of the trace of S Sᵀ times its largest term, so up to here a thousandth.
-_ROUGH_PRODUCT = 1e13
+# That will do for a sample of residuals, which only judges an analysis, but not for the analysis itself.
+_SAMPLES_PRODUCT = 1e13
 
 
 @contextmanager
@@ -60,26 +62,25 @@ def _direct_increments(innovations: NDArray, taper: NDArray, spread: NDArray, ha
 
 
 class Solver(NamedTuple):
-    """It takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), and the tapers (node, p).
+    """It takes R^(−1/2) (y − H(x_m)) of shape (replicate, member, p), and the tapers (node, p)."""
 
-    Attributes:
-        is_rough: It serves only a sample of residuals, by which an analysis is judged.
-    """
-
-    half_gain: bool
+    solving: Solving
     is_compiled: bool
-    is_rough: bool
 
     @classmethod
-    def of(cls, nodes: int, members: int, half_gain: bool, is_rough: bool = False) -> "Solver":
+    def of(cls, nodes: int, members: int, solving: Solving) -> "Solver":
         """For an update with so many nodes in all."""
-        return cls(half_gain, nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS, is_rough)
+        return cls(solving, nodes >= _fewest_nodes.get() and members <= _MOST_COMPILED_MEMBERS)
+
+    @property
+    def half_gain(self) -> bool:
+        return self.solving.half_gain
 
     def _is_mild(self, innovations: NDArray, taper: NDArray) -> bool:
         """Whether S Sᵀ may be formed from these (member, p). A nearly exact observation rules that out."""
         terms = innovations.var(0, ddof=1)
         trace = (taper @ terms).max()
-        return bool(trace <= MILD_TRACE or (self.is_rough and trace * terms.max() <= _ROUGH_PRODUCT))
+        return bool(trace <= MILD_TRACE or (self.solving.is_sample and trace * terms.max() <= _SAMPLES_PRODUCT))
 
     def increments(self, innovations: NDArray, taper: NDArray, spread: NDArray) -> NDArray:
         """Of anomalies (node, vector, replicate, member), whose shape it has."""

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import chunks
 from latentda.filters.solvers.choice import Solver
+from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import anomalies
 
 __all__ = ["by_correlation"]
@@ -59,7 +60,7 @@ def by_correlation(ensemble: NDArray, innovations: NDArray, half_gain: bool) -> 
     observed = _unit(innovations)
     takes_all = np.ones(count, bool) if 2 * count <= members else _matter(entries, innovations)
     takes_all &= 2 * takes_all.sum() <= members
-    solver = Solver.of(count, members, half_gain)
+    solver = Solver.of(count, members, Solving(half_gain))
     analysis = ensemble.copy()
     for part in chunks(count, min(_ENTRIES_PER_PASS, _VALUES_PER_PASS // innovations.shape[1])):
         tapers = np.maximum(_pair_tapers(entries[:, part], observed), takes_all[part, None])

@@ -119,7 +119,7 @@ class LocalUpdate:
     def solve(self, innovations: NDArray, tasks: Sequence[Task]) -> None:
         """Do some tasks, with one solve at each node that any of them wants."""
         shared = SharedSolves(tasks)
-        solver = Solver.of(len(shared.nodes), innovations.shape[1], self._solving.half_gain, self._solving.is_sample)
+        solver = Solver.of(len(shared.nodes), innovations.shape[1], self._solving)
         # With each observation's members side by side, a tile gathers its own quickly.
         innovations = np.ascontiguousarray(innovations.mT).mT
 
