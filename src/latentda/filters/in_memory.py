@@ -1,5 +1,6 @@
 """An ensemble whose whole state is one piece."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
@@ -71,9 +72,13 @@ class InMemory(Ensemble):
     def extended(self, filter: "ETKF", streams: Streams, memory: Memory) -> Self:
         return self.holding(self.members, filter.extra_members(self.members, self.state, streams, memory))
 
+    def each_through(self, operator: Callable[[NDArray], NDArray]) -> NDArray:
+        """What an operator gives for the members and the extra ones, shape (replicate, M + K, p)."""
+        predicted = operator(self.members)
+        return predicted if self.extra is None else np.concatenate([predicted, operator(self.extra)], 1)
+
     def apply(self, observation: ObservationSet) -> NDArray:
-        predicted = observation.predict(self.members)
-        return predicted if self.extra is None else np.concatenate([predicted, observation.predict(self.extra)], 1)
+        return self.each_through(observation.predict)
 
     def begin(
         self, filter: "ETKF", observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None

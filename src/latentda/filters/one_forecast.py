@@ -46,9 +46,7 @@ class OneForecast(InMemory):
         return self.holding(self.members, self.part.extended(own, streams, memory).extra)
 
     def apply(self, observation: ObservationSet) -> NDArray:
-        operator = ratios_of(observation).on(self.observed)
-        parts = [self.part.members] if self.extra is None else [self.part.members, self.extra]
-        return np.concatenate([operator(part) for part in parts], 1)
+        return self.part.each_through(ratios_of(observation).on(self.observed))
 
     def begin(
         self, filter: ETKF, observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None

@@ -193,6 +193,11 @@ class LeavingOut:
             found[..., own] = weighted_sums(blend, np.stack(terms))
         return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
 
+    def as_given(self, done: Sequence[Moments]) -> LeftOut:
+        """For the very innovations that it was made with."""
+        mean = self._means[:, 0]
+        return self(mean, np.ones_like(mean), done)
+
 
 class SharedResiduals:
     """Those of the `judged` rows, if any, from the solves of an analysis of the same whitened innovations.
@@ -208,7 +213,6 @@ class SharedResiduals:
         localisation: Localisation,
         solving: Solving,
     ) -> None:
-        self._innovations = innovations
         self._leaving_out = None
         self.tasks: list[Moments] = []
         if judged is not None and judged.any():
@@ -216,7 +220,4 @@ class SharedResiduals:
             self.tasks = self._leaving_out.tasks()
 
     def left_out(self) -> LeftOut | None:
-        if self._leaving_out is None:
-            return None
-        mean = self._innovations.mean(1)
-        return self._leaving_out(mean, np.ones_like(mean), self.tasks)
+        return None if self._leaving_out is None else self._leaving_out.as_given(self.tasks)
