@@ -39,6 +39,14 @@ def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:
     return np.degrees(np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], -1))
 
 
+def _are_equal(first: NDArray, second: NDArray) -> bool:
+    """Along an axis over which both are only broadcast, one value stands for all."""
+    index = tuple(
+        slice(None) if any(strides) else slice(1) for strides in zip(first.strides, second.strides, strict=True)
+    )
+    return np.array_equal(first[index], second[index], equal_nan=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """A line, a mesh, a structured grid, or the faces of a cubed sphere.
@@ -111,7 +119,7 @@ class Grid:
             return f"its shape is {other.shape}, not {self.shape}"
         shared = [system for system in self.systems if system in other.systems]
         for system in shared:
-            if all(np.array_equal(self.coordinates[role], other.coordinates[role], True) for role in system):
+            if all(_are_equal(self.coordinates[role], other.coordinates[role]) for role in system):
                 continue
             ours = self.positions(system)
             theirs = other.positions(system)

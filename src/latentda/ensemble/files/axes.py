@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -97,7 +96,6 @@ def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, Beside
     return cells or [dim for dim in free if dim not in stated][-1:]
 
 
-@lru_cache(maxsize=4)  # The variables of a file mostly share their coordinates.
 def _descends(dim: str, line: Any) -> bool:
     if line is None or line.dimensions != (dim,) or np.dtype(line.dtype).kind not in "fiu":
         return False

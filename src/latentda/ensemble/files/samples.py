@@ -16,7 +16,7 @@ from latentda.ensemble.files.headers import Header, difference_of, read_header
 from latentda.ensemble.files.levels import read_date, read_levels
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.coordinates import beside_field
-from latentda.netcdf.files import find_variable, opened, read_values
+from latentda.netcdf.files import find_variable, opened, path_of, read_values
 from latentda.settings import InputError, warn
 from latentda.state.grid import Grid
 from latentda.state.polynomials import component_name, split_component
@@ -82,11 +82,7 @@ class FieldFiles:
             for path in paths:
                 with opened(path) as dataset:
                     variables = {name: find_variable(dataset, split_component(name)[0], path) for name in names}
-                    axes = {
-                        name: understand(one, path, preset, mesh, sample_kinds, order.get(name, ()), components[name])
-                        for name, one in variables.items()
-                    }
-                    grids = _grids(variables, axes, path, preset, mesh)
+                    axes, grids = _axes_and_grids(variables, path, preset, mesh, sample_kinds, order)
                     own = {
                         name: read_header(variables[name], axes[name], grids[name], path, preset, mesh, not headers)
                         for name in names
@@ -172,17 +168,31 @@ def _check_mesh(mesh: Any, variable: Any, grid: Grid, preset: Preset) -> None:
     warn(f"{message}, so its own coordinates are used")
 
 
-def _grids(variables: dict[str, Any], axes: dict[str, Axes], path: Path, preset: Preset, mesh: Any) -> dict[str, Grid]:
-    """Variables that lie alike share one grid, which is read once."""
-    read: dict[tuple, Grid] = {}
+def _axes_and_grids(
+    variables: dict[str, Any],
+    path: Path,
+    preset: Preset,
+    mesh: Any,
+    sample_kinds: Sequence[str],
+    order: Mapping[str, Sequence[str]],
+) -> tuple[dict[str, Axes], dict[str, Grid]]:
+    """Variables that lie alike share both, which are read once."""
+    known_axes: dict[tuple, Axes] = {}
+    known_grids: dict[tuple, Grid] = {}
+    axes = {}
     grids = {}
     for name, variable in variables.items():
         marks = (str(variable.__dict__.get(key)) for key in ("coordinates", "grid_mapping"))
-        key = variable.group().path, axes[name].cells, *marks, *(preset.points or {}).get(variable.name, ())
-        if key not in read:
-            read[key] = read_grid(variable, axes[name], path, preset, mesh)
-        grids[name] = read[key]
-    return grids
+        place = variable.group().path, *marks, *(preset.points or {}).get(variable.name, ())
+        like = tuple(order.get(name, ()))
+        component = split_component(name)[1]
+        if (key := (place, variable.dimensions, like, component)) not in known_axes:
+            known_axes[key] = understand(variable, path, preset, mesh, sample_kinds, like, component)
+        axes[name] = replace(known_axes[key], variable=path_of(variable))
+        if (cells := (place, axes[name].cells)) not in known_grids:
+            known_grids[cells] = read_grid(variable, axes[name], path, preset, mesh)
+        grids[name] = known_grids[cells]
+    return axes, grids
 
 
 def _with_components(path: Path, names: Sequence[str], preset: Preset) -> list[str]:
