@@ -5,6 +5,7 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.levels import common_date
 from latentda.ensemble.files.oddities import warn_of_identical, warn_of_wild
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
@@ -162,7 +163,9 @@ def tell_observations(files: list[Records], feedback: Feedback) -> None:
 
 def _prior_date(fields: FieldFiles) -> np.datetime64 | None:
     """The one date of the members that state any."""
-    dated = {date: path for date, path in zip(fields.dates, fields.paths, strict=True) if date is not None}
+    dated = {
+        date: path for date, path in zip(map(common_date, fields.dates), fields.paths, strict=True) if date is not None
+    }
     if len(dated) > 1:
         first = min(dated)
         last = max(dated)

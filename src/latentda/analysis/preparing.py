@@ -210,7 +210,7 @@ def pose(
     fields, headers = open_prior(request.priors, names, preset, trained, filter)
     names = fields.names
     if request.date is not None:  # The job has checked the restarts' own.
-        fields = replace(fields, dates=[request.date] * len(fields.paths))
+        fields = replace(fields, dates=[np.full(len(own), request.date) for own in fields.dates])
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
     is_cycled = request.date is not None

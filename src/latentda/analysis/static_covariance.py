@@ -7,6 +7,7 @@ import numpy as np
 
 from latentda.analysis.prior import Checkpoint
 from latentda.ensemble.files.anomalies import AnomalyFiles
+from latentda.ensemble.files.levels import common_date
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
@@ -35,9 +36,9 @@ def supplied(
     most = extra.count or MOST_ANOMALIES
     extra.check(survey.state)
     if extra.season is not None:
-        if prior.dates[0] is None:
+        if (date := common_date(prior.dates[0])) is None:
             raise InputError(f"{prior.paths[0]} states no date, so filter.extra.season cannot pick anomalies for it")
-        season = prior.dates[0], extra.season
+        season = date, extra.season
     choose = partial(extra.chosen, streams=streams)
     if paths:
         pool = AnomalyFiles(paths, survey, preset).pool(folder, most, season, choose=choose)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from latentda.ensemble.files.axes import understand
-from latentda.ensemble.files.levels import read_date
+from latentda.ensemble.files.levels import common_date, read_sample_dates
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import attribute, holds_numbers
 from latentda.netcdf.files import find_variable, opened, read_values, walk
@@ -34,8 +34,7 @@ def date_of(paths: Sequence[Path], preset: Preset) -> np.datetime64 | None:
         with suppress(InputError, ValueError):
             variable = max(fields, key=lambda one: (one.ndim, one.size))
             axes = understand(variable, paths[0], replace(preset, coordinates=None, points=None), None, ["member"])
-            date = read_date(dataset, variable, axes, paths[0])
-            return None if date is None or np.isnat(date) else date
+            return common_date(read_sample_dates(dataset, variable, axes, paths[0]))
     return None
 
 

@@ -12,13 +12,11 @@ from numpy.lib.format import dtype_to_descr, write_array_header_1_0
 from numpy.typing import NDArray
 
 from latentda.arrays import evenly
+from latentda.ensemble.files.axes import Axes
 from latentda.ensemble.files.headers import Header, difference_of
-from latentda.ensemble.files.levels import read_sample_dates
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, read_sample
-from latentda.netcdf.conventions import dimension_kind, visible
-from latentda.netcdf.files import opened
 from latentda.settings import InputError, warn
 from latentda.state.pool import Pool, in_season
 
@@ -37,6 +35,16 @@ def _check_alike(path: Path, headers: dict[str, Header], survey: Survey) -> None
             raise InputError(f"{path}: {variable.name} lies on another grid than the prior's: {difference}")
         if difference := difference_of(variable, header):
             raise InputError(f"{path}: {variable.name} does not match the prior's: {difference}")
+
+
+def _ensembles_in(file: int, axes: Axes) -> list[Hashable]:
+    """For each sample of a file, a label that the members of one time share; None if the file has no ensemble."""
+    if axes.count == np.prod(axes.shape(axes.times)):
+        return [None] * axes.count
+    if not axes.times:
+        return [(file, 0)] * axes.count
+    times = np.indices(axes.shape(axes.samples))[axes.samples.index(axes.times[0])]
+    return [(file, time) for time in times.ravel().tolist()]
 
 
 def _by_date(labels: list[Hashable], dates: NDArray, paths: list[Path]) -> list[Hashable]:
@@ -78,39 +86,14 @@ class DatedSamples:
             paths, state.names, replace(preset, time_index=None), ["member", "time"], like
         )
         _check_alike(paths[0], headers, survey)
-        dates = []
-        labels = list[Hashable]()
-        for index, (path, all_axes) in enumerate(zip(paths, self.fields.axes, strict=True)):
-            axes = all_axes[state.names[0]]
-            if not axes.samples:
-                dates.append(np.array([self.fields.dates[index]], "M8[s]"))
-                labels.append(None)
-                continue
-            with opened(path) as dataset:
-                variable = dataset[axes.variable]
-                dates.append(read_sample_dates(dataset, variable, axes, path))
-                times = [
-                    dim
-                    for dim in axes.samples
-                    if dimension_kind(dim, visible(variable)) == "time" and dim != preset.member_dim
-                ]
-            along = dict(
-                zip(
-                    axes.samples,
-                    np.indices(axes.shape(axes.samples)).reshape(len(axes.samples), axes.count),
-                    strict=True,
-                )
-            )
-            is_ensemble = axes.count > np.prod(axes.shape(times))
-            when = along[times[0]] if times else np.zeros(axes.count, int)
-            labels += [(index, int(time)) if is_ensemble else None for time in when]
-        self.dates = np.concatenate(dates)
-        self._labels = labels
+        self.dates = np.concatenate(self.fields.dates)
 
     @cached_property
     def groups(self) -> NDArray:
         """Each sample's ensemble. All that are in no ensemble share one group, which is the history."""
-        labels = _by_date(self._labels, self.dates, self.fields.paths)
+        first = self.survey.state.names[0]
+        labels = [label for file, axes in enumerate(self.fields.axes) for label in _ensembles_in(file, axes[first])]
+        labels = _by_date(labels, self.dates, self.fields.paths)
         codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
         return np.array([codes[label] for label in labels])
 

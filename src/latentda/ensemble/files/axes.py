@@ -25,6 +25,7 @@ class Axes:
     """A variable is read as (*samples, *layers, *cells).
 
     Attributes:
+        times: Those of the samples' dimensions that count time.
         fixed: The one index taken along each other dimension.
         flipped: The cells' dimensions whose coordinate descends in the file.
     """
@@ -32,6 +33,7 @@ class Axes:
     variable: str
     sizes: dict[str, int]
     samples: tuple[str, ...]
+    times: tuple[str, ...]
     layers: tuple[str, ...]
     cells: tuple[str, ...]
     fixed: dict[str, int]
@@ -167,4 +169,5 @@ def understand(
         cells.sort(key=lambda dim: roles[dim] in ("x", "lon"))
     flipped = tuple(dim for dim in cells if _descends(dim, variables.get(dim)))
     layers = tuple(dim for dim in free if dim not in cells)
-    return Axes(path_of(variable), sizes, tuple(samples), layers, tuple(cells), fixed, flipped)
+    times = tuple(dim for dim in samples if kinds[dim] == "time")
+    return Axes(path_of(variable), sizes, tuple(samples), times, layers, tuple(cells), fixed, flipped)

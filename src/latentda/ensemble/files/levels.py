@@ -19,7 +19,7 @@ from latentda.settings import InputError
 from latentda.state.units import conversion, is_convertible, is_length
 from latentda.state.vertical import INDEX, Levels, Vertical
 
-__all__ = ["read_date", "read_levels", "read_sample_dates"]
+__all__ = ["common_date", "read_levels", "read_sample_dates"]
 
 
 # MOM6's reference density, in kg/m³. Without the Boussinesq approximation its thicknesses are masses per area.
@@ -151,7 +151,6 @@ def read_sample_dates(dataset: Any, variable: Any, axes: Axes, path: Path) -> ND
     return np.full(axes.count, restart_date(dataset), "M8[s]")
 
 
-def read_date(dataset: Any, variable: Any, axes: Axes, path: Path) -> np.datetime64 | None:
-    """The one date of all a file's samples, if they have one."""
-    dates = read_sample_dates(dataset, variable, axes, path)
+def common_date(dates: NDArray[np.datetime64]) -> np.datetime64 | None:
+    """The one date of some samples, if they have one."""
     return dates[0] if (dates == dates[0]).all() else None

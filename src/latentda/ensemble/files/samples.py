@@ -13,7 +13,7 @@ from latentda.ensemble.files.axes import Axes, understand
 from latentda.ensemble.files.ghosts import RING, opened_mesh
 from latentda.ensemble.files.grids import read_grid
 from latentda.ensemble.files.headers import Header, difference_of, read_header
-from latentda.ensemble.files.levels import read_date, read_levels
+from latentda.ensemble.files.levels import read_levels, read_sample_dates
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.coordinates import beside_field
 from latentda.netcdf.files import find_variable, opened, path_of, read_values
@@ -47,13 +47,13 @@ class FieldFiles:
 
     Attributes:
         axes: For each file, those of each variable.
-        dates: For each file, the date at which its first variable holds, if it states one.
+        dates: For each file, the date at which each sample of its first variable holds; NaT where it states none.
         is_single: Whether all values are stored as plain float32.
     """
 
     paths: list[Path]
     axes: list[dict[str, Axes]]
-    dates: list[np.datetime64 | None]
+    dates: list[NDArray[np.datetime64]]
     has_ghosts: bool
     is_single: bool
 
@@ -93,7 +93,7 @@ class FieldFiles:
                     headers = _met(headers or own, own, axes, path, paths[0])
                     is_single &= all(one.packing and one.packing.is_single for one in own.values())
                     all_axes.append(axes)
-                    dates.append(read_date(dataset, variables[names[0]], axes[names[0]], path))
+                    dates.append(read_sample_dates(dataset, variables[names[0]], axes[names[0]], path))
         scalars = [name for name, one in all_axes[0].items() if one.is_scalar]
         if 0 < len(scalars) < len(names):  # The first variable gives the grid.
             all_axes = [dict(sorted(axes.items(), key=lambda pair: pair[0] in scalars)) for axes in all_axes]
