@@ -8,12 +8,12 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from latentda.analysis.preparing import PriorFiles
 from latentda.analysis.prior import open_prior
 from latentda.analysis.summary import Summary
 from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
 from latentda.ensemble.files.gathering import gather
+from latentda.ensemble.files.posterior import Writing
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import take_survey
 from latentda.filters.base import NoDA
@@ -49,8 +49,9 @@ def our_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, float]
     members = gather(batches, survey.state, len(fields), survey.stand_ins)
     reading = time.perf_counter() - start
     changed = Changed(Summary(), lambda name, member: 0.9 * survey.state.field(members[member], name), Workers())
+    writing = Writing(dict.fromkeys(NAMES, (-np.inf, np.inf)), survey.stand_ins, preset, has_ghosts=False)
     start = time.perf_counter()
-    write_members(PriorFiles(fields, survey, preset, placed=None, pictured=[]), targets, changed, shown=False)
+    write_members(fields, writing, targets, changed, shown=False)
     return reading, time.perf_counter() - start
 
 

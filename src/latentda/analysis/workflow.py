@@ -101,10 +101,10 @@ def _copy(request: Request, stage: Stage) -> None:
 def _write(request: Request, prior: PriorFiles, changed: Changed, stage: Stage, shown: bool) -> None:
     targets = {source: stage.path(target) for source, target in zip(request.priors, stage.outputs.members, strict=True)}
     if not request.is_joined:
-        write_members(prior, list(targets.values()), changed, shown)
+        write_members(prior.fields, prior.writing, list(targets.values()), changed, shown)
         return
     joined = [path.with_suffix(".posterior") for path in prior.fields.paths]
-    write_members(prior, joined, changed, shown)
+    write_members(prior.fields, prior.writing, joined, changed, shown)
     for before, after, sources in zip(prior.fields.paths, joined, request.members, strict=True):
         split_changes(before, after, sources, [targets[source] for source in sources])
 

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from latentda.analysis.assimilation import Outcome
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.passes import tracked
-from latentda.analysis.preparing import PriorFiles
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import assembled
 from latentda.analysis.workers import Workers
-from latentda.ensemble.files.posterior import Changes, patch_posterior, write_posterior
+from latentda.ensemble.files.posterior import Changes, Writing, patch_posterior, write_posterior
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.tracers import unknown_tracers
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.netcdf.files import opened
@@ -55,12 +55,11 @@ class Changed(NamedTuple):
         return cls(Summary.of(rules, prior, posterior, outcome.analysis.tally, pictured), changes, Workers())
 
 
-def _written(files: PriorFiles, targets: list[Path], changed: Changed) -> Iterator[Counter[str]]:
+def _written(fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed) -> Iterator[Counter[str]]:
     """For each file, how many values of each variable did not fit."""
-    fields = files.fields
     places = zip(fields.paths, targets, fields.axes, fields.starts.tolist(), strict=False)
     tasks = [
-        (source.absolute(), target.absolute(), axes, first, changed.changes, files.writing)
+        (source.absolute(), target.absolute(), axes, first, changed.changes, writing)
         for source, target, axes, first in places
     ]
     if changed.workers.client is not None:
@@ -74,12 +73,13 @@ def _written(files: PriorFiles, targets: list[Path], changed: Changed) -> Iterat
         copier.shutdown(cancel_futures=True)
 
 
-def write_members(files: PriorFiles, targets: list[Path], changed: Changed, shown: bool) -> None:
+def write_members(fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed, shown: bool) -> None:
     """One posterior for each file of the prior."""
-    with opened(files.fields.paths[0]) as dataset:
-        if unknown := ", ".join(unknown_tracers(dataset, files.fields.axes[0], files.preset)):
+    with opened(fields.paths[0]) as dataset:
+        if unknown := ", ".join(unknown_tracers(dataset, fields.axes[0], writing.preset)):
             warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
-    warn_of_cut(sum(tracked("Writing", _written(files, targets, changed), len(targets), shown), Counter[str]()))
+    written = _written(fields, writing, targets, changed)
+    warn_of_cut(sum(tracked("Writing", written, len(targets), shown), Counter[str]()))
 
 
 def warn_of_cut(cut: Counter[str]) -> None:
