@@ -39,11 +39,12 @@ def write_sea(rows: int, columns: int, observations: int) -> None:
 
 
 def release(commit: str, folder: Path) -> Path:
-    """Unpack a commit of this clone, and compile it as an installation would."""
+    """Unpack a commit of this clone. It and the clone's own source are compiled, as an installation would be."""
     archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    compileall.compile_dir(folder / "src", quiet=1)
+    for checkout in (folder, ROOT):
+        compileall.compile_dir(checkout / "src", quiet=1)
     return folder
 
 
