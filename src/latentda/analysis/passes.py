@@ -117,7 +117,7 @@ class Passes:
         halo, block = (self.filter.state_map and self.filter.state_map.halo()) or (0, 1)
         if self.filter.extra and self.filter.extra.network:
             halo += block * -(-HALO // block)
-        tiles = cut(state, self.tiling.side(state, self.count, halo), halo, block)
+        tiles = cut(state, self.tiling.sides(state, self.count, halo), halo, block)
         return [tile for tile in tiles if state.window(tile.core).size]
 
     def _near(self, state: State, observation: ObservationSet, localisation: Localisation, judged: NDArray) -> NDArray:

@@ -42,6 +42,11 @@ _COPIES = 12
 _STREAMED_COPIES = 6
 
 
+def _lengths(state: State) -> list[int]:
+    """The cells along each axis that all variables have."""
+    return list(np.min([variable.cell_shape for variable in state.variables], 0).tolist())
+
+
 @settings
 class Tiling:
     """The `tiles` keys.
@@ -56,13 +61,17 @@ class Tiling:
     above_mb: Annotated[float, number(0, 10**9)] = 128
     memory_mb: Annotated[float, number(1, 10**9)] = 800
 
-    def side(self, state: State, members: int, halo: int) -> int:
-        """A tile is never narrower than its two halos, or most of the work would be done twice."""
+    def sides(self, state: State, members: int, halo: int) -> list[int]:
+        """Along each axis. With no `size` the tiles are alike, so that none is a sliver and workers end together.
+
+        An axis is not cut more often than every two halos, or most of the work would be done twice.
+        """
         if self.size is not None:
-            return self.size
+            return [self.size for _ in _lengths(state)]
         per_cell = members * sum(variable.mask.size / math.prod(variable.cell_shape) for variable in state.variables)
         cells = self.memory_mb * 2**20 / (8 * _COPIES * per_cell)
-        return max(1, 2 * halo, int(cells ** (1 / len(state.variables[0].cell_shape))) - 2 * halo)
+        most = max(1, 2 * halo, int(cells ** (1 / len(_lengths(state)))) - 2 * halo)
+        return [math.ceil(length / math.ceil(length / most)) for length in _lengths(state)]
 
     def holds_weights(self, fields: FieldFiles, members: int, stride: int) -> bool:
         """Whether there is room for one whole variable and for the weights of all its nodes."""
@@ -96,12 +105,11 @@ def _padded(start: Any, stop: int | None, halo: int) -> slice:
     return slice(max(0, start - halo), None if stop is None else stop + halo)
 
 
-def cut(state: State, side: int, halo: int, block: int) -> list[Tile]:
+def cut(state: State, sides: list[int], halo: int, block: int) -> list[Tile]:
     """Edges fall on whole blocks. The last tile of an axis is open, as a staggered variable has one cell more."""
-    side = block * math.ceil(side / block)
     by_axis = []
-    for length in np.min([variable.cell_shape for variable in state.variables], 0).tolist():
-        spans = pairwise([*range(0, length, side), None])
+    for length, side in zip(_lengths(state), sides, strict=True):
+        spans = pairwise([*range(0, length, block * math.ceil(side / block)), None])
         by_axis.append([(slice(start, stop), _padded(start, stop, halo)) for start, stop in spans])
     return [Tile(tuple(core for core, _ in axes), tuple(padded for _, padded in axes)) for axes in product(*by_axis)]
 
