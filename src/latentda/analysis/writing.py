@@ -3,7 +3,7 @@
 import shutil
 from collections import Counter
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from latentda.ensemble.files.tracers import unknown_tracers
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.netcdf.files import opened
 from latentda.settings import warn
+from latentda.storage.files import flush
 
 __all__ = ["Changed", "warn_of_cut", "write_members"]
 
@@ -55,22 +56,20 @@ class Changed(NamedTuple):
         return cls(Summary.of(rules, prior, posterior, outcome.analysis.tally, pictured), changes, Workers())
 
 
-def _written(fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed) -> Iterator[Counter[str]]:
-    """For each file, how many values of each variable did not fit."""
+def _written(
+    fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed, disk: Executor
+) -> Iterator[tuple[int, Counter[str]]]:
+    """For each file as it is done: its index, and how many values of each variable did not fit."""
     places = zip(fields.paths, targets, fields.axes, fields.starts.tolist(), strict=False)
     tasks = [
         (source.absolute(), target.absolute(), axes, first, changed.changes, writing)
         for source, target, axes, first in places
     ]
     if changed.workers.client is not None:
-        yield from (cut for _, cut in changed.workers.map(write_posterior, enumerate(tasks)))
+        yield from changed.workers.map(write_posterior, enumerate(tasks))
         return
-    copier = ThreadPoolExecutor(1)  # It copies ahead, and the disk keeps it waiting.
-    try:
-        for task, _ in zip(tasks, copier.map(shutil.copyfile, fields.paths, targets), strict=True):
-            yield patch_posterior(*task)
-    finally:
-        copier.shutdown(cancel_futures=True)
+    for index, _ in enumerate(disk.map(shutil.copyfile, fields.paths, targets)):
+        yield index, patch_posterior(*tasks[index])
 
 
 def write_members(fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed, shown: bool) -> None:
@@ -78,8 +77,18 @@ def write_members(fields: FieldFiles, writing: Writing, targets: list[Path], cha
     with opened(fields.paths[0]) as dataset:
         if unknown := ", ".join(unknown_tracers(dataset, fields.axes[0], writing.preset)):
             warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
-    written = _written(fields, writing, targets, changed)
-    warn_of_cut(sum(tracked("Writing", written, len(targets), shown), Counter[str]()))
+    cut = Counter[str]()
+    flushes = []
+    disk = ThreadPoolExecutor(1)  # It copies ahead and flushes behind, and the disk keeps it waiting.
+    try:
+        for index, own in tracked("Writing", _written(fields, writing, targets, changed, disk), len(targets), shown):
+            cut += own
+            flushes.append(disk.submit(flush, targets[index]))
+        for flushed in flushes:
+            flushed.result()
+    finally:
+        disk.shutdown(cancel_futures=True)
+    warn_of_cut(cut)
 
 
 def warn_of_cut(cut: Counter[str]) -> None:

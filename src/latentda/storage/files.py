@@ -20,6 +20,7 @@ __all__ = [
     "atomic",
     "check_format",
     "check_outputs",
+    "flush",
     "header_of",
     "read_json",
     "remove_partial",
@@ -51,6 +52,12 @@ def header_of(kind: str) -> dict[str, Any]:
     return {"format": kind, "format_version": VERSIONS[kind], "latentda_version": __version__}
 
 
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 @contextmanager
 def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only once it is whole, and if `durable`, on disk."""
@@ -59,8 +66,7 @@ def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     try:
         yield temporary
         if durable:
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
+            flush(temporary)
         temporary.replace(path)
     except (OSError, RuntimeError) as error:  # netCDF and torch report a full disk as RuntimeError.
         raise OSError(f"could not write {path} (is the disk full?): {error}") from error

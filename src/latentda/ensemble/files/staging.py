@@ -10,6 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from latentda.settings import InputError
+from latentda.storage.files import flush
 
 __all__ = ["Outputs", "Stage", "check_finished"]
 
@@ -113,8 +114,7 @@ class Stage:
         """A new folder appears in one step. In an old one, no new member ever stands beside an old one."""
         written = {self.home / path.relative_to(self.files): path for path in self.files.rglob("*") if path.is_file()}
         for path in written.values():
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
+            flush(path)
         if self.outputs.is_folder and not self.home.exists():
             if written:  # A dry run writes nothing.
                 self.files.rename(self.home)
