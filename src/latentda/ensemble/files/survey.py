@@ -27,7 +27,7 @@ from latentda.state.variable import Variable
 __all__ = ["FieldStatistics", "Survey", "read_sample", "take_survey"]
 
 Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
-_SCANS = 4
+_FEWEST_SCANS = 4
 _VALUES_PER_SCAN = 2**22
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels", "meaning")
 
@@ -109,23 +109,31 @@ def _scan(fields: FieldFiles, names: list[str], unpacked: Unpacked | None, start
     return _measure(unpacked.keeping(batches) if unpacked else batches)
 
 
+def _completed(parts: Iterator[dict[str, _Extent]], names: list[str], samples: int) -> Iterator[_Extent]:
+    """Of each variable in turn, as soon as the parts, which come in any order, hold all its samples."""
+    found: dict[str, _Extent] = {}
+    for wanted in names:
+        while wanted not in found or len(found[wanted].marks) < samples:
+            for name, extent in next(parts).items():
+                found[name] = found[name].add(extent) if name in found else extent
+        yield found.pop(wanted)
+
+
 def _extents(fields: FieldFiles, kept: FieldBatches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
     """Of each variable in turn. Large ones are read one at a time, and small ones together."""
     if isinstance(kept, Iterable):
         yield from map(_measure(kept).pop, fields.names)
         return
+    groups = [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]
+    if spread is None:
+        for names in groups:
+            yield from map(_scan(fields, names, kept, 0, len(fields)).pop, names)
+        return
     located = replace(fields, paths=[path.absolute() for path in fields.paths])
-    edges = np.unique(np.linspace(0, len(fields), _SCANS + 1).astype(int)).tolist()
-    for names in [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]:
-        if spread is None:
-            parts = iter([_scan(fields, names, kept, 0, len(fields))])
-        else:
-            tasks = [(span, (located, names, kept, *span)) for span in pairwise(edges)]
-            parts = (part for _, part in spread(_scan, tasks))
-        found = next(parts)
-        for part in parts:
-            found = {name: found[name].add(part[name]) for name in names}
-        yield from map(found.pop, names)
+    edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1).astype(int)
+    spans = list(pairwise(np.unique(edges).tolist()))
+    scans = spread(_scan, list(enumerate((located, names, kept, *span) for names in groups for span in spans)))
+    yield from _completed((part for _, part in scans), fields.names, len(fields))
 
 
 def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray) -> None:
