@@ -1,17 +1,15 @@
 """Read every sample once, and so describe the state: its land, ranges, units and distances."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.ensemble.files.extents import Extent, Spread, extents_of
 from latentda.ensemble.files.gathering import FieldBatches, gather
 from latentda.ensemble.files.headers import Header
-from latentda.ensemble.files.oddities import marks_of
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.ranges import full_scale
 from latentda.ensemble.files.samples import FieldFiles
@@ -26,9 +24,6 @@ from latentda.state.variable import Variable
 
 __all__ = ["FieldStatistics", "Survey", "read_sample", "take_survey"]
 
-Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
-_FEWEST_SCANS = 4
-_VALUES_PER_SCAN = 2**22
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels", "meaning")
 
 
@@ -75,67 +70,6 @@ class Survey:
         return {name: statistics.stand_in for name, statistics in self.statistics.items()}
 
 
-@dataclass
-class _Extent:
-    """Each cell's least and greatest value, and whether every sample has it; and the samples' marks by their index."""
-
-    low: NDArray
-    high: NDArray
-    complete: NDArray
-    marks: dict[int, tuple[float, float, float]]
-
-    def add(self, other: "_Extent") -> "_Extent":
-        np.fmin(self.low, other.low, out=self.low)
-        np.fmax(self.high, other.high, out=self.high)
-        self.complete &= other.complete
-        self.marks |= other.marks
-        return self
-
-
-def _measure(batches: FieldBatches) -> dict[str, _Extent]:
-    extents: dict[str, _Extent] = {}
-    for name, first, values in batches:
-        for index, sample in enumerate(values, first):
-            known = np.isfinite(sample), {index: marks_of(sample)}
-            if name in extents:
-                extents[name].add(_Extent(sample, sample, *known))
-            else:
-                extents[name] = _Extent(sample.copy(), sample.copy(), *known)
-    return extents
-
-
-def _scan(fields: FieldFiles, names: list[str], unpacked: Unpacked | None, start: int, stop: int) -> dict[str, _Extent]:
-    batches = fields.batches(dict.fromkeys(names), start, stop)
-    return _measure(unpacked.keeping(batches) if unpacked else batches)
-
-
-def _completed(parts: Iterator[dict[str, _Extent]], names: list[str], samples: int) -> Iterator[_Extent]:
-    """Of each variable in turn, as soon as the parts, which come in any order, hold all its samples."""
-    found: dict[str, _Extent] = {}
-    for wanted in names:
-        while wanted not in found or len(found[wanted].marks) < samples:
-            for name, extent in next(parts).items():
-                found[name] = found[name].add(extent) if name in found else extent
-        yield found.pop(wanted)
-
-
-def _extents(fields: FieldFiles, kept: FieldBatches | Unpacked | None, spread: Spread | None) -> Iterator[_Extent]:
-    """Of each variable in turn. Large ones are read one at a time, and small ones together."""
-    if isinstance(kept, Iterable):
-        yield from map(_measure(kept).pop, fields.names)
-        return
-    groups = [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]
-    if spread is None:
-        for names in groups:
-            yield from map(_scan(fields, names, kept, 0, len(fields)).pop, names)
-        return
-    located = replace(fields, paths=[path.absolute() for path in fields.paths])
-    edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1).astype(int)
-    spans = list(pairwise(np.unique(edges).tolist()))
-    scans = spread(_scan, list(enumerate((located, names, kept, *span) for names in groups for span in spans)))
-    yield from _completed((part for _, part in scans), fields.names, len(fields))
-
-
 def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray) -> None:
     for _, first, values in fields.batches({name: None}):
         for sample, count in enumerate((~np.isfinite(values) & mask).reshape(len(values), -1).sum(1), first):
@@ -146,7 +80,7 @@ def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray) -> None:
                 )
 
 
-def _land(header: Header, extent: _Extent, preset: Preset, name: str) -> tuple[NDArray, str]:
+def _land(header: Header, extent: Extent, preset: Preset, name: str) -> tuple[NDArray, str]:
     """The cells that the state holds, and how they were told from land."""
     present = ~np.isnan(extent.low)
     if header.mask is None:
@@ -248,7 +182,7 @@ def take_survey(
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
     variables = []
     statistics = {}
-    for name, extent in zip(fields.names, _extents(fields, kept, spread), strict=True):
+    for name, extent in zip(fields.names, extents_of(fields, kept, spread), strict=True):
         header = headers[name]
         mask, land = _land(header, extent, preset, name)
         if header.wet is not None and (mask & ~header.wet).any():

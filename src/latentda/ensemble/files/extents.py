@@ -1,0 +1,82 @@
+"""Each cell's range over all samples, from one reading of the files, which workers may share."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.ensemble.files.gathering import FieldBatches
+from latentda.ensemble.files.oddities import marks_of
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.unpacked import Unpacked
+
+__all__ = ["Extent", "Spread", "extents_of"]
+
+Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[Any, Any]]]
+_FEWEST_SCANS = 4
+_VALUES_PER_SCAN = 2**22
+
+
+@dataclass
+class Extent:
+    """Each cell's least and greatest value, and whether every sample has it; and the samples' marks by their index."""
+
+    low: NDArray
+    high: NDArray
+    complete: NDArray
+    marks: dict[int, tuple[float, float, float]]
+
+    def add(self, other: "Extent") -> "Extent":
+        np.fmin(self.low, other.low, out=self.low)
+        np.fmax(self.high, other.high, out=self.high)
+        self.complete &= other.complete
+        self.marks |= other.marks
+        return self
+
+
+def _measure(batches: FieldBatches) -> dict[str, Extent]:
+    extents: dict[str, Extent] = {}
+    for name, first, values in batches:
+        for index, sample in enumerate(values, first):
+            known = np.isfinite(sample), {index: marks_of(sample)}
+            if name in extents:
+                extents[name].add(Extent(sample, sample, *known))
+            else:
+                extents[name] = Extent(sample.copy(), sample.copy(), *known)
+    return extents
+
+
+def _scan(fields: FieldFiles, names: list[str], unpacked: Unpacked | None, start: int, stop: int) -> dict[str, Extent]:
+    batches = fields.batches(dict.fromkeys(names), start, stop)
+    return _measure(unpacked.keeping(batches) if unpacked else batches)
+
+
+def _completed(parts: Iterator[dict[str, Extent]], names: list[str], samples: int) -> Iterator[Extent]:
+    """Of each variable in turn, as soon as the parts, which come in any order, hold all its samples."""
+    found: dict[str, Extent] = {}
+    for wanted in names:
+        while wanted not in found or len(found[wanted].marks) < samples:
+            for name, extent in next(parts).items():
+                found[name] = found[name].add(extent) if name in found else extent
+        yield found.pop(wanted)
+
+
+def extents_of(fields: FieldFiles, kept: FieldBatches | Unpacked | None, spread: Spread | None) -> Iterator[Extent]:
+    """Of each variable in turn. Large ones are read one at a time, and small ones together."""
+    if isinstance(kept, Iterable):
+        yield from map(_measure(kept).pop, fields.names)
+        return
+    groups = [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]
+    if spread is None:
+        for names in groups:
+            yield from map(_scan(fields, names, kept, 0, len(fields)).pop, names)
+        return
+    located = replace(fields, paths=[path.absolute() for path in fields.paths])
+    edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1).astype(int)
+    spans = list(pairwise(np.unique(edges).tolist()))
+    scans = spread(_scan, list(enumerate((located, names, kept, *span) for names in groups for span in spans)))
+    yield from _completed((part for _, part in scans), fields.names, len(fields))
