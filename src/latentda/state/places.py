@@ -155,8 +155,9 @@ class Frame:
         closest = min(np.median(np.diff(line)) for line in lines if len(line) > 1)
         on_lines = filled >= _LEAST_FILLED and closest > spacing / 2
         wrapped = [wrap(one, periods) for one in cells]
-        low = np.nanmin([np.fmin.reduce(one, initial=np.inf) for one in wrapped], 0)
-        high = np.nanmax([np.fmax.reduce(one, initial=-np.inf) for one in wrapped], 0)
+        # Axis by axis, as NumPy is ten times slower across such short rows.
+        low = np.min([[np.fmin.reduce(along, initial=np.inf) for along in one.T] for one in wrapped], 0)
+        high = np.max([[np.fmax.reduce(along, initial=-np.inf) for along in one.T] for one in wrapped], 0)
         return cls(spacing, lines if on_lines else None, low, high)
 
 
