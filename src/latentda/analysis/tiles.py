@@ -214,20 +214,36 @@ def _read_prior(job: TileJob) -> InMemory:
     return prior.extended(job.filter, Streams.grid(0), job.memory)
 
 
+def _read_entries(source: TileSource, entries: NDArray) -> NDArray:
+    """The prior (member, entry) at some entries in rising order."""
+    slices = source.state.slices
+    names = [name for name, part in slices.items() if ((entries >= part.start) & (entries < part.stop)).any()]
+    batches = source.samples.batches(source.window, names)
+    return gather_entries(batches, source.state, source.samples.count, source.stand_ins, entries)
+
+
+def _inflated_entries(job: TileJob, so_far: TileRounds, entries: NDArray) -> NDArray:
+    """What the first round of an entrywise filter sees at some entries, shape (member, entry)."""
+    prior = InMemory(job.source.state.only(entries), _read_entries(job.source, entries)[None])
+    observation = replace(so_far.observation, state=prior.state)
+    inflation = so_far.inflation.on(entries) if so_far.inflation else None
+    return ArrayIterations(job.filter, prior, observation, Streams.grid(0), inflation).members()[0]
+
+
 def _observed_members(job: TileJob, entries: NDArray) -> NDArray:
-    """Shape (member, entry), at some entries of the padded tile. The plain prior is read only there."""
-    source = job.source
-    if job.rounds is None and not job.filter.extra:
-        slices = source.state.slices
-        names = [name for name, part in slices.items() if ((entries >= part.start) & (entries < part.stop)).any()]
-        batches = source.samples.batches(source.window, names)
-        return gather_entries(batches, source.state, source.samples.count, source.stand_ins, entries)
+    """Shape (member, entry), at some entries of the padded tile. Before any update, only those are read if they do."""
+    so_far = job.rounds
+    if not job.filter.extra:
+        if so_far is None:
+            return _read_entries(job.source, entries)
+        if so_far.observation.count and not so_far.misfits and job.filter.is_entrywise(job.source.state):
+            return _inflated_entries(job, so_far, entries)
     prior = _read_prior(job)
-    if job.rounds is None:
+    if so_far is None:
         return prior.with_extra()[0][:, entries]
-    if not job.rounds.observation.count:
+    if not so_far.observation.count:
         return constrain(prior.with_extra(), job.filter.constrained_state(prior.state))[0][:, entries]
-    return _after_rounds(job, job.rounds, prior).members_at(entries)[0]
+    return _after_rounds(job, so_far, prior).members_at(entries)[0]
 
 
 def _finished_members(job: TileJob, prior: InMemory) -> tuple[NDArray, LeftOut | None]:

@@ -122,6 +122,10 @@ class ETKF(MappedFilter):
         if self.state_map and self.state_map.lies_nowhere():
             warn("a perceptron's latents lie nowhere, so localisation has no effect: use a Convolution")
 
+    def is_entrywise(self, state: State) -> bool:
+        """Whether each entry is mapped and made valid with no regard to any other."""
+        return not self.constrained_state(state).constraints and (self.state_map is None or self.state_map.is_entrywise)
+
     def needs_memory(self) -> bool:
         return self.adaptive_inflation
 

@@ -70,7 +70,7 @@ class ArrayIterations(MDAIterations):
         self._count = prior.members.shape[1]
         self._forecast = prior.with_extra()
         self._state = filter.constrained_state(prior.state)
-        self._is_entrywise = not self._state.constraints and (filter.state_map is None or filter.state_map.is_entrywise)
+        self._is_entrywise = filter.is_entrywise(prior.state)
         self.vae = None if self._is_entrywise else self.encoded.vae
         self._local: LocalUpdate | LayeredUpdate | None = None
         self._untouched: NDArray | None = None
