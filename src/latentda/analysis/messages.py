@@ -163,9 +163,8 @@ def tell_observations(files: list[Records], feedback: Feedback) -> None:
 
 def _prior_date(fields: FieldFiles) -> np.datetime64 | None:
     """The one date of the members that state any."""
-    dated = {
-        date: path for date, path in zip(map(common_date, fields.dates), fields.paths, strict=True) if date is not None
-    }
+    dates = map(common_date, fields.dates)
+    dated = {date: path for date, path in zip(dates, fields.paths, strict=True) if date is not None}
     if len(dated) > 1:
         first = min(dated)
         last = max(dated)

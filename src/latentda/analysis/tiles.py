@@ -44,7 +44,7 @@ _STREAMED_COPIES = 6
 
 def _lengths(state: State) -> list[int]:
     """The cells along each axis that all variables have."""
-    return list(np.min([variable.cell_shape for variable in state.variables], 0).tolist())
+    return [min(lengths) for lengths in zip(*(variable.cell_shape for variable in state.variables), strict=True)]
 
 
 @settings
@@ -231,7 +231,7 @@ def _inflated_entries(job: TileJob, so_far: TileRounds, entries: NDArray) -> NDA
 
 
 def _observed_members(job: TileJob, entries: NDArray) -> NDArray:
-    """Shape (member, entry), at some entries of the padded tile. Before any update, only those are read if they do."""
+    """Shape (member, entry), at some entries of the padded tile. Where no others bear on them, no others are read."""
     so_far = job.rounds
     if not job.filter.extra:
         if so_far is None:

@@ -41,9 +41,8 @@ def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:
 
 def _are_equal(first: NDArray, second: NDArray) -> bool:
     """Along an axis over which both are only broadcast, one value stands for all."""
-    index = tuple(
-        slice(None) if any(strides) else slice(1) for strides in zip(first.strides, second.strides, strict=True)
-    )
+    strides = zip(first.strides, second.strides, strict=True)
+    index = tuple(slice(1) if ours == theirs == 0 else slice(None) for ours, theirs in strides)
     return np.array_equal(first[index], second[index], equal_nan=True)
 
 
