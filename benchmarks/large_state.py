@@ -41,7 +41,7 @@ def write_state(rows: int, columns: int) -> None:
     pd.DataFrame(table).to_csv("obs.csv", index=False)
 
 
-def main(rows: int, columns: int, workers: list[int]) -> None:
+def main(rows: int, columns: int, workers: list[int], repeats: int) -> None:
     write_state(rows, columns)
     os.sync()
     size = 8 * MEMBERS * CATEGORIES * len(NAMES) * rows * columns
@@ -51,7 +51,7 @@ def main(rows: int, columns: int, workers: list[int]) -> None:
     print("| release | workers | seconds | CPU s | peak GB of a process |\n" + "| --- " * 5 + "|")
     runs = [("now", ROOT, count) for count in workers] + [("0.3", release(REFERENCE, Path("old")), workers[-1])]
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
-    for name, checkout, count in runs:
+    for name, checkout, count in runs * repeats:  # In turns, as a shared host's speed drifts.
         cost = timed("analyse", *COMMAND, f"parallel.workers={count}", checkout=checkout.absolute(), threads=1)
         print(f"| {name} | {count} | {cost.wall:.0f} | {cost.cpu:.0f} | {cost.peak:.2f} |", flush=True)
         shutil.rmtree("posterior")
@@ -62,6 +62,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--grid", type=int, nargs=2, default=(1000, 1080), metavar=("ROWS", "COLUMNS"))
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        main(*arguments.grid, arguments.workers)
+        main(*arguments.grid, arguments.workers, arguments.repeats)
