@@ -64,6 +64,15 @@ def test_tiles_give_the_untiled_posterior(settings):
     assert_tiles_agree(*NEAR, *settings)
 
 
+@pytest.mark.parametrize("inflation", ["filter.prior_inflation=1.3", "filter.adaptive_inflation=true"])
+def test_tiles_inflate_each_level_as_the_whole_state_does(inflation):
+    depth = xr.Variable("depth", [5.0, 50, 300], {"units": "m", "positive": "down"})
+    layers = xr.concat([PRIOR["ice_conc"] ** power for power in (1, 2, 3)], "depth")
+    layers.assign_coords(depth=depth).transpose("member", ...).to_netcdf("prior.nc")
+    ROWS.assign(x=ROWS["x"] + 9, depth=np.resize([5, 30, 250], len(ROWS))).to_csv("obs.csv")
+    assert_tiles_agree(*NEAR, "filter=logit_letkf", "filter.localisation.vertical=60", inflation)
+
+
 @pytest.mark.parametrize(
     "settings",
     [["map=true"], ["filter.adaptive_inflation=true", "filter.relaxation=0.3"], ["filter=hybrid", "anomalies=past.nc"]],
