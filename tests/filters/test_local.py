@@ -45,6 +45,13 @@ def test_few_vectors_and_many_take_the_transform_of_each_nodes_eigenvectors(seed
         np.testing.assert_allclose(result, own @ (basis / values**0.5 @ basis.T + mean[:, None]) - own, atol=1e-9)
 
 
+def test_few_observations_for_many_members_make_no_subnormal_numbers():
+    rng = np.random.default_rng(0)
+    with np.errstate(under="raise"):
+        increments = local_increments(rng.normal(size=(64, 5)), rng.uniform(size=(3, 5)), rng.normal(size=(3, 40, 64)))
+    assert np.isfinite(increments).all()
+
+
 @given(st.integers(0, 99), st.integers(2, 20), st.integers(1, 80), st.sampled_from([1e-9, 0.01, 1.0, 1e6]))
 def test_a_grid_equals_one_global_analysis_per_cell(seed, members, observed, error):
     """This many cells take the compiled solver, and the smallest error makes it hand over to the scaled one."""

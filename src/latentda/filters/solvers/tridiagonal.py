@@ -18,6 +18,8 @@ from latentda.compiling import compiled
 __all__ = ["inverse_root_terms", "local_increments"]
 
 _ACCURACY = 1e-13
+# With fewer observations than members an inverse's entries fall to subnormal numbers, on which Intel's cores are slow.
+_NEGLIGIBLE = 1e-100
 _PRODUCTS_PER_PASS = 2**19
 # So many share each reading of a reflection, and still fit the processor's cache.
 _VECTORS_PER_SWEEP = 8
@@ -207,7 +209,8 @@ def _shifted_inverses(ratio: NDArray, inverse_pivot: NDArray, weights: NDArray) 
                 column[j, n] += entry[n]
             for i in range(j - 1, -1, -1):
                 for n in range(nodes):
-                    entry[n] *= -ratio[term, i, n]
+                    above = -ratio[term, i, n] * entry[n]
+                    entry[n] = 0.0 if abs(above) < _NEGLIGIBLE else above
                     column[i, n] += entry[n]
         for n in range(nodes):
             for i in range(j + 1):
