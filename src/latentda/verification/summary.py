@@ -35,7 +35,10 @@ def groups_of(results: xr.Dataset) -> NDArray:
 
 
 def _values(results: xr.Dataset, score: str, stage: str, variable: str) -> NDArray:
-    return results["scores"].sel(score=score, stage=stage, variable=variable).values
+    """By position, as `sel` costs ten times as much and a summary asks hundreds of times."""
+    labels = {"score": score, "stage": stage, "variable": variable}
+    places = {dim: results.get_index(dim).get_loc(label) for dim, label in labels.items()}
+    return results.variables["scores"].isel(places).values
 
 
 def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> Interval:
