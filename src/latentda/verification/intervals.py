@@ -1,6 +1,7 @@
 """90% intervals over replicates that may come in dependent groups."""
 
 import warnings
+from functools import lru_cache
 from typing import TypedDict
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 __all__ = ["Interval", "mean_interval", "ratio_interval"]
 
 _LEVEL = 0.9
+_KEPT_LIMITS = 2048
 
 
 class Interval(TypedDict):
@@ -20,7 +22,11 @@ class Interval(TypedDict):
     high: float | None
 
 
-def _bootstrap_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
+@lru_cache(_KEPT_LIMITS)  # The jobs of a sweep have the same baselines, which make most of their intervals.
+def _bootstrap_limits(numerators: tuple[float, ...], denominators: tuple[float, ...]) -> tuple[float, ...]:
+    numerator = np.array(numerators)
+    denominator = np.array(denominators)
+
     def ratio(rows: NDArray, axis: int) -> NDArray:
         return numerator[rows].sum(axis) / denominator[rows].sum(axis)
 
@@ -35,7 +41,7 @@ def _bootstrap_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
             method="BCa",
             rng=np.random.default_rng(0),
         ).confidence_interval
-    return [float(limit) for limit in interval if np.isfinite(limit)]
+    return tuple(float(limit) for limit in interval if np.isfinite(limit))
 
 
 def _student_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
@@ -64,7 +70,7 @@ def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray) ->
     labels, group = np.unique(groups[usable], return_inverse=True)
     group = group if len(labels) > 1 else np.arange(len(group))
     limits = _student_limits(np.bincount(group, numerator), np.bincount(group, denominator))
-    limits += _bootstrap_limits(numerator, denominator)
+    limits += _bootstrap_limits(tuple(numerator.tolist()), tuple(denominator.tolist()))
     return {"mean": estimate, "low": min(limits), "high": max(limits)}
 
 
