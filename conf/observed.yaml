@@ -8,7 +8,7 @@ observed:
   accept: null
   window: null
   at: null
-  interpolation: nearest
+  interpolation: auto
   coordinates: null
   bias: null
   hofx: false

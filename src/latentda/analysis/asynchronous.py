@@ -12,6 +12,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, read_sample
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
+from latentda.observations.quantities import recentre
 from latentda.observations.readers.options import TimeSpan
 from latentda.settings import InputError, warn
 
@@ -59,7 +60,7 @@ def at_own_times(
     shares = shares[:, rows] / shares[:, rows].sum(0, dtype=np.float64)
     _log.info("%d rows are compared with states at %d other times.", len(rows), shares[:-1].any(1).sum())
     on_state = operator.on(survey.state.unmasked_indices())
-    predicted = np.zeros((len(members), len(rows)))
+    predicted = np.zeros((len(members), 2, len(rows)))
     for when, share in zip(dates, shares, strict=True):
         own = on_state.take(rows[share > 0])
         for index, one in enumerate(members if share.any() else []):
@@ -67,7 +68,7 @@ def at_own_times(
                 state = read_sample(fields, survey, index)
             else:
                 state = one.read(int(np.argmax(one.dates == when)))
-            predicted[index, share > 0] += share[share > 0] * own(state)
-    if not (is_whole := np.isfinite(predicted).all(1)).all():
+            predicted[index][:, share > 0] += share[share > 0] * own.predict_member(state)
+    if not (is_whole := np.isfinite(predicted).all((1, 2))).all():
         raise InputError(f"{paths[int(is_whole.argmin())][0]}: a state is missing where it is observed")
-    return feedback.with_predictions(rows, predicted)
+    return feedback.with_predictions(rows, recentre(predicted))

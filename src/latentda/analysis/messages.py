@@ -55,7 +55,7 @@ def _tell_distances(survey: Survey, localisation: Localisation | None) -> None:
     spacing = state.frame.spacing
     shown = "chosen by the observations" if localisation.is_automatic else f"{width:.4g}"
     _log.info("The half-width is %s, and the cells are %.4g apart.", shown, spacing)
-    if localisation.vertical and state.vertical:
+    if isinstance(localisation.vertical, float) and state.vertical:
         line = state.vertical.physical
         _log.info(
             "The vertical half-width is %g, in %s of %s.", localisation.vertical, line.units or "the unit", line.name

@@ -14,6 +14,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, read_sample
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
+from latentda.observations.quantities import recentre
 from latentda.settings import warn
 from latentda.state.description import State
 from latentda.state.vertical import Levels
@@ -88,7 +89,7 @@ class OwnLayers:
         has_level = np.isfinite(np.asarray(feedback.observations.levels))
         rows = np.flatnonzero((np.diff(usual.numerator.indptr) > 0) & has_level)
         usual = usual.take(rows).plain
-        predicted = np.empty((len(self.fields), len(rows)))
+        predicted = np.empty((len(self.fields), 2, len(rows)))
         differs = np.zeros(len(rows), bool)
         entries = state.unmasked_indices()
         for member in range(len(self.fields) if len(rows) else 0):
@@ -96,13 +97,13 @@ class OwnLayers:
                 placed = place_on(_with_levels(state, self.fields.levels_of(member, self.names, self.preset)))
             own = ratios_of(placed.observations).take(rows).plain
             is_placed = placed["placed"][rows]
-            differs |= is_placed & (abs(own.numerator - usual.numerator).sum(1) > 2 * _OTHER_WEIGHT)
+            differs |= is_placed & (abs(own.of_anomalies - usual.of_anomalies).sum(1) > 2 * _OTHER_WEIGHT)
             values = read_sample(self.fields, self.survey, member)
-            predicted[member] = np.where(is_placed, own.on(entries)(values), usual.on(entries)(values))
+            predicted[member] = np.where(is_placed, *(one.on(entries).predict_member(values) for one in (own, usual)))
         if not differs.any():
             return feedback
         if not takes_stored:
             warn(f"the members' layers differ at {differs.sum():,} rows, which this filter places in their mean")
             return feedback
         _log.info("%d rows are placed in each member's own layers.", differs.sum())
-        return feedback.with_predictions(rows[differs], predicted[:, differs])
+        return feedback.with_predictions(rows[differs], recentre(predicted[..., differs]))

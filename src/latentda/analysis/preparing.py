@@ -50,6 +50,7 @@ from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target
 from latentda.observations.placing.rows import observed_names, place
+from latentda.observations.quantities import recentre
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions, TimeSpan
 from latentda.observations.readers.records import Records
@@ -172,7 +173,8 @@ class PriorFiles:
             feedback = at_own_times(feedback, within, window, fields, self.survey, self.preset)
         operator = ratios_of(feedback.observations).on(self.survey.state.unmasked_indices())
         states = (np.nan_to_num(read_sample(fields, self.survey, member)) for member in range(len(fields)))
-        return feedback.observations.plus_stored(np.array([list(map(operator, states))]))[0]
+        predicted = recentre(np.array([operator.predict_member(state) for state in states]))
+        return feedback.observations.plus_stored(predicted[None])[0]
 
 
 def _feedback(
@@ -219,7 +221,8 @@ def pose(
     unpacked = Unpacked.of(fields, stage.scratch / "prior") if holding is Holding.TILES else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     survey = bounded(survey, preset, trained, filter, fields.paths[0])
-    needs_depths = any(one.verticals for one in files) or bool(filter.localisation and filter.localisation.vertical)
+    tapers_by_depth = filter.localisation is not None and isinstance(filter.localisation.vertical, float)
+    needs_depths = tapers_by_depth or any(one.verticals for one in files)
     layers = OwnLayers.of(fields, preset, survey, needs_depths)
     survey = layers.survey
     state = survey.state
@@ -243,6 +246,7 @@ def pose(
     if holding in (Holding.VARIABLES, Holding.TILES) and isinstance(filter, ETKF):
         store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
         work = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
+        operator = replace(operator, members=len(fields))  # A tile holds its extra anomalies behind the members.
         prior = InPieces(state, Passes(survey, filter, operator, memory, *work), is_judged=True)
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)

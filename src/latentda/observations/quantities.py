@@ -1,6 +1,7 @@
 """What an observation of a cell is: a weighted sum of the state's numbers there, or a ratio of two such sums."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from latentda.arrays import weighted_sums
 from latentda.observations.operators import Operator, picking
 from latentda.settings import Label, settings
 
-__all__ = ["Quantity", "Ratios"]
+__all__ = ["Quantity", "Ratios", "recentre"]
 
 
 @settings
@@ -45,33 +47,67 @@ def _columns_of(matrix: sparse.csr_array, columns: NDArray) -> sparse.csr_array:
     return sparse.csr_array((matrix.data[is_kept], places[is_kept], starts), (matrix.shape[0], len(columns)))
 
 
+def recentre(predicted: NDArray) -> NDArray:
+    """Return H(x) of an ensemble whose members were read one at a time.
+
+    Args:
+        predicted: What `Ratios.predict_member` gave for each member, shape (member, 2, p).
+
+    Returns:
+        The mean of the interpolated values plus the anomalies of the nearest cells, shape (member, p).
+    """
+    interpolated, nearest = predicted.swapaxes(0, 1)
+    return nearest + (interpolated - nearest).mean(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Ratios(Operator):
     """H(x) = S N x / S D x, or S N x for an observation whose row of S D is empty.
 
     Taking or merging observations changes only S. So the `sums` of one pass over a large state serve them all.
 
+    Where N interpolates between cells, it would smooth the members' anomalies and understate their spread. With a
+    matrix A of the nearest cells, N x stands for N x̄ + A (x − x̄), where x̄ is the ensemble's mean. The operator
+    therefore takes whole ensembles, shape (*, member, state). A lone state is its own mean.
+
     Attributes:
         numerator, denominator: N and D, each (row, state).
         shares: S, shape (p, row). None is the identity.
+        nearest: A, shape (row, state), which reads no entry that N does not. None takes N for the anomalies too.
+        members: How many of the leading samples make up x̄, if extra anomalies follow them. None takes all.
     """
 
     numerator: sparse.csr_array
     denominator: sparse.csr_array
     shares: sparse.csr_array | None = None
+    nearest: sparse.csr_array | None = None
+    members: int | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Ratios"]) -> "Ratios":
-        numerator = sparse.vstack([part.plain.numerator for part in parts], "csr")
-        denominator = sparse.vstack([part.plain.denominator for part in parts], "csr")
-        return cls(numerator, denominator)
+        """Return the operator of the observations of several operators, end to end."""
+        parts = [part.plain for part in parts]
+        numerator = sparse.vstack([part.numerator for part in parts], "csr")
+        denominator = sparse.vstack([part.denominator for part in parts], "csr")
+        if all(part.nearest is None for part in parts):
+            return cls(numerator, denominator)
+        return cls(numerator, denominator, nearest=sparse.vstack([part.of_anomalies for part in parts], "csr"))
+
+    def _map_matrices(self, change: Callable[[sparse.csr_array], sparse.csr_array]) -> "Ratios":
+        """Return the operator with N, D and A changed alike."""
+        nearest = None if self.nearest is None else change(self.nearest)
+        return replace(self, numerator=change(self.numerator), denominator=change(self.denominator), nearest=nearest)
 
     @cached_property
     def plain(self) -> "Ratios":
         """The same operator with no S."""
-        if self.shares is None:
-            return replace(self)
-        return Ratios(self.shares @ self.numerator, self.shares @ self.denominator)
+        plain = replace(self, shares=None)
+        return plain if self.shares is None else plain._map_matrices(self.shares.dot)
+
+    @property
+    def of_anomalies(self) -> sparse.csr_array:
+        """The matrix that the members' anomalies meet: A, or else N."""
+        return self.numerator if self.nearest is None else self.nearest
 
     @property
     def entries(self) -> NDArray:
@@ -79,15 +115,21 @@ class Ratios(Operator):
         return np.unique(np.r_[self.numerator.indices, self.denominator.indices])
 
     def sums(self, states: NDArray) -> NDArray:
-        """N x and, if there is any ratio, D x: from (sample, state) to (1 or 2, row, sample)."""
-        matrices = [self.numerator, self.denominator] if self.denominator.nnz else [self.numerator]
-        if self.numerator.nnz < states.shape[1]:  # Then leaving out the entries that no row reads saves time.
+        """Return N x and, if there is any ratio, D x: from (*, member, state) to (1 or 2, row, sample)."""
+        own = self
+        if self.numerator.nnz < states.shape[-1]:  # Then leaving out the entries that no row reads saves time.
             used = self.entries
-            matrices = [_columns_of(matrix, used) for matrix in matrices]
-            states = states[:, used]
-        entries = np.ascontiguousarray(states.T)
-        sums = [matrix @ entries for matrix in matrices]
-        return np.stack(sums) if len(sums) > 1 else sums[0][None]
+            own = self.on(used)
+            states = states[..., used]
+        entries = np.ascontiguousarray(states.reshape(math.prod(states.shape[:-1]), states.shape[-1]).T)
+        above = own.of_anomalies @ entries
+        if own.nearest is not None:
+            ensembles = np.atleast_2d(states)
+            mean = ensembles[..., : self.members, :].mean(-2, np.float64)
+            shift = weighted_sums(own.numerator, mean) - weighted_sums(own.nearest, mean)
+            by_ensemble = above.reshape(len(above), *ensembles.shape[:-1])
+            by_ensemble += np.moveaxis(shift, -1, 0)[..., None]
+        return np.stack([above, own.denominator @ entries]) if own.denominator.nnz else above[None]
 
     def divide(self, sums: NDArray) -> NDArray:
         """`sums` to predictions (p, sample)."""
@@ -101,8 +143,18 @@ class Ratios(Operator):
         return np.where(terms_below[:, None] > 0, ratios, above)
 
     def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
-        sums = self.plain.sums(states.reshape(-1, states.shape[-1]))
+        sums = self.plain.sums(states)
         return self.plain.divide(sums).T.reshape(*states.shape[:-1], sums.shape[1])
+
+    @cached_property
+    def _uninterpolated(self) -> "Ratios":
+        """The operator that takes the mean from the nearest cells too."""
+        return Ratios(self.of_anomalies, self.denominator, self.shares)
+
+    def predict_member(self, state: NDArray) -> NDArray:
+        """Return one member's values by N and by A, shape (2, p), from which `recentre` makes the ensemble's H(x)."""
+        interpolated = self(state)
+        return np.stack([interpolated, interpolated if self.nearest is None else self._uninterpolated(state)])
 
     def take(self, kept: NDArray) -> "Ratios":
         shares = picking(kept, self.numerator.shape[0]) if self.shares is None else self.shares[kept]
@@ -113,4 +165,4 @@ class Ratios(Operator):
 
     def on(self, columns: NDArray) -> "Ratios":
         """The operator of a state that holds only these of the entries, which are in rising order."""
-        return Ratios(_columns_of(self.numerator, columns), _columns_of(self.denominator, columns), self.shares)
+        return self._map_matrices(lambda matrix: _columns_of(matrix, columns))

@@ -130,8 +130,7 @@ def test_vertical_and_per_file_half_widths_equal_a_plain_letkf(settings):
     rows[:6].to_csv("obs.csv"), rows[6:].to_csv("wide.csv")
     local = "filter.localisation.half_width=1.2", "filter.localisation.vertical=80"
     result = analyse("observations=[obs.csv,{path:wide.csv,half_width:3}]", *local, *settings, prior=prior)["temp"]
-    level = np.abs(rows["depth"].to_numpy()[:, None] - DEPTHS).argmin(1)
-    predicted = members[:, level, rows["y"], rows["x"]]
+    predicted = np.array([[np.interp(z, DEPTHS, one[:, j, i]) for j, i, z, *_ in rows.values] for one in members])
     spread, misfit = predicted - predicted.mean(0), rows["value"].to_numpy() - predicted.mean(0)
     for k, j, i in np.ndindex(5, 4, 6):
         taper = gaspari_cohn(np.hypot(rows["y"] - j, rows["x"] - i) / np.repeat([1.2, 3], 6))

@@ -16,7 +16,7 @@ from latentda.state.units import is_length
 from latentda.state.variable import Variable
 from latentda.state.vertical import INDEX, Levels, Vertical
 
-__all__ = ["Layers", "Rows", "find_layers", "find_levels"]
+__all__ = ["Layers", "Rows", "find_layers", "find_levels", "follow_depth"]
 
 _EDGE = 0.5 + 1e-3
 # The outermost level reaches the surface if it is within this many steps of it, and a share of that way beyond.
@@ -112,6 +112,23 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Le
     own = cell if physical.shape[1] > 1 else 0
     level = physical[low, own] + way * (physical[high, own] - physical[low, own])
     return Layers(np.isfinite(values), inside, np.where(is_low, low, high), np.where(is_low, high, low), share, level)
+
+
+def follow_depth(layers: Layers, own: NDArray, beside: NDArray, variable: Variable) -> Layers:
+    """Return the layers of other columns at the depths at which some rows lie in their own.
+
+    Args:
+        layers: Where the rows lie in their own columns.
+        own, beside: For each row, the flat index of its own cell and of the other.
+        variable: The field that is observed. Unless its levels follow the terrain, the layers stay as they are.
+    """
+    levels = variable.levels
+    if levels is None or not levels.columns or variable.layers != (levels.dim,):
+        return layers
+    table = levels.physical.values.reshape(len(levels.line.values), -1)
+    depths = (1 - layers.share) * table[layers.nearest, own] + layers.share * table[layers.other, own]
+    found = _between_levels(depths, levels.physical, beside, levels)
+    return Layers(*(np.where(own == beside, *pair) for pair in zip(layers, found, strict=True)))
 
 
 def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:

@@ -1,15 +1,16 @@
 """Find where points lie on a grid, in cells: 2.25 is a quarter of the way from centre 2 to centre 3."""
 
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from latentda.arrays import chunks
 from latentda.state.grid import GEOGRAPHIC, Grid, System
 
-__all__ = ["Located", "bilinear", "locate"]
+__all__ = ["Located", "barycentric", "bilinear", "locate"]
 
 _EDGE = 0.5 + 1e-3
 # A step this many times longer than the one beside it is a gap in the grid, not a cell.
@@ -22,6 +23,8 @@ _HALF_DIAGONAL = 0.55
 _SAME_PLACE = 0.01
 _MOST_REPEATED = 8
 _POINTS_PER_PASS = 2**17
+# The triangle that holds a point is sought among this many nodes around it.
+_TRIANGLE_NODES = 9
 
 
 class Located(NamedTuple):
@@ -236,3 +239,62 @@ def bilinear(located: Located, shape: tuple[int, ...]) -> tuple[NDArray, NDArray
     cells = [np.ravel_multi_index([index for index, _ in corner], shape) for corner in corners]
     weights = [np.prod([share for _, share in corner], 0) for corner in corners]
     return np.stack(cells, 1), np.stack(weights, 1)
+
+
+def _best_triangles(ways: NDArray) -> tuple[NDArray, NDArray]:
+    """Choose for each point the triangle that holds it and has the first of its nodes as a corner.
+
+    Of several, the one with the least Σ weight · distance² is taken, which is Delaunay's criterion.
+
+    Args:
+        ways: From each point to its nodes, as complex numbers x + iy of shape (node, point).
+
+    Returns:
+        The corners' indices among the nodes and their weights, both (3, point). With no such triangle, the first node
+        has all the weight.
+    """
+    corners = np.zeros((3, ways.shape[1]), np.int64)
+    weights = np.zeros(corners.shape)
+    weights[0] = 1
+    least = np.full(ways.shape[1], np.inf)
+    squares = np.abs(ways) ** 2
+    with_first = (ways[0].conj() * ways).imag
+    for second, third in combinations(range(1, len(ways)), 2):
+        areas = np.stack([(ways[second].conj() * ways[third]).imag, -with_first[third], with_first[second]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = areas / areas.sum(0)
+            cost = shares[0] * squares[0] + shares[1] * squares[second] + shares[2] * squares[third]
+        better = np.flatnonzero((shares.min(0) > -1e-9) & (cost < least))
+        least[better] = cost[better]
+        corners[1:, better] = [[second], [third]]
+        weights[:, better] = shares[:, better].clip(min=0)
+    return corners, weights
+
+
+def barycentric(centres: NDArray, cell: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the nodes of a mesh around each point and their weights in linear interpolation, both (point, 3).
+
+    Args:
+        centres: The nodes' positions, shape (node, 2) on a plane or (node, 3) on the sphere.
+        cell: The node that is nearest to each point, which comes first in the result.
+        points: The points' positions, in the terms of `centres`.
+    """
+    known = np.flatnonzero(np.isfinite(centres).all(1))
+    tree = KDTree(centres[known], balanced_tree=False, compact_nodes=False)
+    cells = np.repeat(cell[:, None], 3, 1)
+    weights = np.tile([1.0, 0.0, 0.0], (len(cell), 1))
+    between = np.flatnonzero(np.linalg.norm(points - centres[cell], axis=1) > 0)
+    for part in chunks(len(between), _POINTS_PER_PASS // _TRIANGLE_NODES):
+        own = between[part]
+        around = known[tree.query(points[own], range(1, 1 + min(_TRIANGLE_NODES, tree.n)))[1]]
+        nodes = np.c_[cell[own], around].T
+        ways = centres[nodes] - points[own]
+        axes = np.eye(2)
+        if centres.shape[1] == 3:  # Any two axes of the plane that touches the sphere at the point will do.
+            first = np.cross(points[own], np.eye(3)[np.abs(points[own]).argmin(1)])
+            axes = np.stack([first, np.cross(points[own], first)])
+            axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
+        corners, shares = _best_triangles(np.vecdot(ways, axes[0]) + 1j * np.vecdot(ways, axes[1]))
+        cells[own] = np.take_along_axis(nodes, corners, 0).T
+        weights[own] = shares.T
+    return cells, weights

@@ -17,7 +17,7 @@ from latentda.observations.placing.flat import depths_of, on_flat_field
 from latentda.observations.placing.kinds import Water, check_period, in_prior_kind, is_difference
 from latentda.observations.placing.layers import Layers, Rows, find_layers, find_levels
 from latentda.observations.placing.locating import Located
-from latentda.observations.placing.stencils import Terms, stencil_of
+from latentda.observations.placing.stencils import Terms, build_stencils
 from latentda.observations.placing.units import check_scale, in_prior_units
 from latentda.observations.placing.vectors import geographic, turning
 from latentda.observations.readers.options import ReadingOptions
@@ -133,6 +133,8 @@ class Placer:
         self.variability = np.zeros(len(records))
         self.numerator: list[Terms] = []
         self.denominator: list[Terms] = []
+        self.nearest: list[Terms] = []
+        self.interpolates_mean = False
 
     def _layers(self, rows: Rows, variable: Variable, kind: ObservationType) -> Layers:
         """With their level in the state's terms. Stored H(x) needs one only to be localised by, and may lie beyond."""
@@ -183,14 +185,27 @@ class Placer:
         return Water(depth, lat, lon, unknown, "")
 
     def _add_terms(self, kind: ObservationType, found: _Found, factors: NDArray | None = None) -> None:
-        variable = self.state[kind.variable]
-        stencil = stencil_of(
-            variable, _in_use(variable, kind), found.located, found.points, found.layers, self.observed
+        """Add the rows' terms to the operator, each row's times its factor.
+
+        Both sums of a ratio are interpolated in each member, as a shifted denominator could vanish.
+        """
+        state = self.state
+        variable = state[kind.variable]
+        observed = self.observed
+        if state.independent and observed.interpolation == "auto":
+            observed = replace(observed, interpolation="vertical")
+        stencils = build_stencils(
+            variable, _in_use(variable, kind), found.located, found.points, found.layers, observed
         )
-        if factors is not None:
-            stencil = stencil._replace(weight=stencil.weight * factors[stencil.row])
-        self.numerator += stencil.terms(self.state, kind.numerator, found.rows, kind.layered)
-        self.denominator += stencil.terms(self.state, kind.denominator, found.rows, kind.layered)
+        is_shared = stencils[0] is stencils[1] or bool(kind.denominator)
+        of_mean, of_anomalies = (
+            one if factors is None else one._replace(weight=one.weight * factors[one.row]) for one in stencils
+        )
+        terms = of_mean.terms(state, kind.numerator, found.rows, kind.layered)
+        self.numerator += terms
+        self.denominator += of_mean.terms(state, kind.denominator, found.rows, kind.layered)
+        self.nearest += terms if is_shared else of_anomalies.terms(state, kind.numerator, found.rows, kind.layered)
+        self.interpolates_mean |= not is_shared
 
     def _observe(self, kind: ObservationType, standard_name: str, found: _Found) -> None:
         """Rows of one standard name. The other component of a vector is 0 where that lies on land."""

@@ -92,9 +92,10 @@ def _place(records: Records, target: Target, source: Source) -> Feedback:
     is_placed = placing.status == Status.USED.code
     shape = len(records), sum(variable.mask.size for variable in state.variables)
     skewness = numbers["skewness"] * is_placed
+    nearest = as_matrix(placing.nearest, shape) if placing.interpolates_mean else None
     observations = ObservationSet(
         numbers["value"][None],
-        Ratios(as_matrix(placing.numerator, shape), as_matrix(placing.denominator, shape)),
+        Ratios(as_matrix(placing.numerator, shape), as_matrix(placing.denominator, shape), nearest=nearest),
         SkewNormal(np.where(is_placed, numbers["error_std"], 1), skewness if skewness.any() else 0.0),
         state,
         placing.positions,

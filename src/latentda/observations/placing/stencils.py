@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.placing.layers import Layers
-from latentda.observations.placing.locating import Located, bilinear
+from latentda.observations.placing.layers import Layers, follow_depth
+from latentda.observations.placing.locating import Located, barycentric, bilinear
 from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -17,9 +17,11 @@ from latentda.state.places import tree_of, wrap
 from latentda.state.units import conversion, is_length
 from latentda.state.variable import Variable
 
-__all__ = ["Stencil", "Terms", "as_matrix", "stencil_of"]
+__all__ = ["Stencil", "Terms", "as_matrix", "build_stencils"]
 
 _MOST_TERMS = 2**26
+# A row within this share of a step from a centre or a level lies on it, as files round their coordinates.
+_ROUNDING = 1e-3
 
 
 class Terms(NamedTuple):
@@ -96,35 +98,79 @@ def _within(variable: Variable, located: Located, points: NDArray, radius: float
     return np.r_[np.arange(len(points)), row[others]], np.r_[located.cell, cell[others]]
 
 
-def stencil_of(
-    variable: Variable, in_use: NDArray, located: Located, points: NDArray, layers: Layers, observed: ReadingOptions
-) -> Stencil:
-    """Only what is `in_use` (layer, cell) has a weight. `points` are the rows' own, in the grid's first system."""
+def _is_mesh(variable: Variable) -> bool:
+    """Return whether a variable's cells are a list of nodes on a plane or on the sphere."""
     assert variable.grid is not None
-    row = np.arange(len(located.cell))
-    cell = located.cell
-    weight = np.ones(len(located.cell))
-    if observed.footprint:
-        row, cell = _within(variable, located, points, _radius(observed.footprint, variable))
-        weight = np.ones(len(row))
-    elif observed.interpolation == "bilinear":
-        if len(variable.cell_shape) != len(variable.grid.systems[0]):
-            raise InputError(
-                "observed.interpolation=bilinear needs a structured grid, and this is a mesh or has several faces; "
-                "interpolation=vertical works on any"
-            )
-        corners, weights = bilinear(located, variable.cell_shape)
-        row = row.repeat(corners.shape[1])
-        cell = corners.ravel()
-        weight = weights.ravel()
-    layer = layers.nearest[row]
-    if observed.interpolation != "nearest" and layers.share.any():
-        share = layers.share[row]
-        layer = np.r_[layer, layers.other[row]]
-        weight = np.r_[weight * (1 - share), weight * share]
-        row = np.r_[row, row]
-        cell = np.r_[cell, cell]
+    return len(variable.cell_shape) < len(variable.grid.systems[0])
+
+
+def _cells_around(variable: Variable, located: Located, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the row, the cell and the weight of each term of a linear interpolation between cells."""
+    assert variable.grid is not None
+    if _is_mesh(variable):
+        cells, weights = barycentric(variable.grid.positions(variable.grid.systems[0]), located.cell, points)
+        weights[:, 1:] *= weights[:, 1:] > _ROUNDING
+    else:
+        offset = np.where(np.abs(located.offset) > _ROUNDING, located.offset, 0)
+        if not offset.any():
+            return np.arange(len(offset)), located.cell, np.ones(len(offset))
+        cells, weights = bilinear(located._replace(offset=offset), variable.cell_shape)
+    weights[:, 0] = weights[:, 0].clip(min=1e-12)  # A row always reads its own cell, which is known to be in use.
+    row, corner = np.nonzero(weights)
+    return row, cells[row, corner], weights[row, corner]
+
+
+def _in_layers(row: NDArray, cell: NDArray, weight: NDArray, layers: Layers, in_use: NDArray) -> Stencil:
+    """Share each term's weight between the two `layers` of that term, and make each row's weights sum to 1."""
+    layer = layers.nearest
+    weight = weight * layers.inside
+    if len(split := np.flatnonzero(layers.share > _ROUNDING)):
+        beyond = weight[split] * layers.share[split]
+        weight[split] -= beyond
+        layer = np.r_[layer, layers.other[split]]
+        weight = np.r_[weight, beyond]
+        row = np.r_[row, row[split]]
+        cell = np.r_[cell, cell[split]]
     kept = in_use[layer, cell] & (weight > 0)
     row = row[kept]
     weight = weight[kept]
     return Stencil(row, cell[kept], layer[kept], weight / np.bincount(row, weight)[row])
+
+
+def build_stencils(
+    variable: Variable, in_use: NDArray, located: Located, points: NDArray, layers: Layers, observed: ReadingOptions
+) -> tuple[Stencil, Stencil]:
+    """Return the stencils by which some rows see the ensemble's mean and its anomalies, which may be one object.
+
+    Args:
+        variable: The field on whose grid the rows lie.
+        in_use: Which of its values may have a weight, shape (layer, cell).
+        located, layers: The rows' cells and layers.
+        points: The rows' own positions in the grid's first system, or NaN.
+        observed: The settings `interpolation` and `footprint`.
+    """
+    assert variable.grid is not None
+    method = observed.interpolation
+    if method == "bilinear" and len(variable.cell_shape) != len(variable.grid.systems[0]):
+        raise InputError(
+            "observed.interpolation=bilinear needs a structured grid, and this is a mesh or has several faces; "
+            "the default works on any"
+        )
+    if method == "nearest":
+        layers = layers._replace(share=np.zeros(len(layers.share)))
+    if observed.footprint:
+        row, cell = _within(variable, located, points, _radius(observed.footprint, variable))
+        stencil = _in_layers(row, cell, np.ones(len(row)), layers.take(row), in_use)
+        return stencil, stencil
+    count = len(located.cell)
+    nearest = _in_layers(np.arange(count), located.cell, np.ones(count), layers, in_use)
+    if method in ("nearest", "vertical"):
+        return nearest, nearest
+    row, cell, weight = _cells_around(variable, located, points)
+    if len(row) == count:
+        return nearest, nearest
+    beside = layers.take(row)
+    if method == "auto" and len(in_use) > 1:
+        beside = follow_depth(beside, located.cell[row], cell, variable)
+    interpolated = _in_layers(row, cell, weight, beside, in_use)
+    return interpolated, nearest if method == "auto" else interpolated

@@ -56,7 +56,8 @@ class ReadingOptions:
         accept: Flag values to keep, such as `{qa_flag:[0,1]}`.
         window: `[start,stop]` in ISO 8601, without the stop.
         at: A place for every row, such as `{ni:2}` or `{depth:0}`.
-        interpolation: `nearest`, `bilinear` or `vertical`.
+        interpolation: `auto` interpolates between levels, and the ensemble's mean between cells. The others are
+            `nearest`, `bilinear` and `vertical`.
         footprint: The radius of a mean, in the unit of the half-width or as a length such as `25km`.
         hofx: true, or a pattern, takes the members' H(x) from the file.
         role: `assimilate`, or `verify` to score the file and never assimilate it.
@@ -77,7 +78,7 @@ class ReadingOptions:
     accept: dict[Label, Accepted] | None = None
     window: tuple[Label, Label] | None = None
     at: dict[Label, float] | None = None
-    interpolation: Literal["nearest", "bilinear", "vertical"] = "nearest"
+    interpolation: Literal["auto", "nearest", "bilinear", "vertical"] = "auto"
     coordinates: dict[Literal["lat", "lon", "x", "y", "depth", "time"], str | None] | None = None
     bias: Annotated[float, number(-1e30, 1e30)] | str | None = None
     hofx: bool | str = False
@@ -95,7 +96,7 @@ class ReadingOptions:
         self.time_window()
         if self.footprint and self.interpolation == "bilinear":
             raise InputError("a footprint takes the place of interpolation=bilinear: give one of them")
-        if self.hofx and (self.footprint or self.interpolation != "nearest"):
+        if self.hofx and (self.footprint or self.interpolation in ("bilinear", "vertical")):
             raise InputError("hofx takes H(x) from the file, so footprint and interpolation cannot apply")
 
     def time_window(self) -> TimeSpan | None:
