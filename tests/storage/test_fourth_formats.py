@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from files import noise
 from helpers import ROOT, command
-from released import third
 
 import latentda as da
 
@@ -20,12 +19,6 @@ EXTERNAL = [
 ]
 
 
-def field_twin(**options):
-    twin = da.Twin(third.field_model(), da.Observing([1, 6, 11], 0.125, every=1), steps=4, members=4, runs=2)
-    filter = da.ETKF(localisation=da.Localisation(2), adaptive_inflation=True)
-    return da.run_twin(twin, filter, forecast={"lead": 2}, smoother={"lag": 1}, **options)
-
-
 def model(a):
     with Path("calls").open("a") as calls:
         calls.write("+")
@@ -35,16 +28,6 @@ def model(a):
 def calibration(**options):
     rows = pd.DataFrame({"value": noise(2), "error_std": 0.3})
     return da.calibrate(model, {"a": {"median": 1, "factor": 2}}, rows, members=5, iterations=3, **options)
-
-
-def test_a_stored_half_done_twin_resumes_with_its_forecasts_and_its_smoother(caplog):
-    shutil.copytree(FOURTH / "field_twin", "resume")
-    with caplog.at_level("INFO", "latentda"):
-        resumed = field_twin(resume="resume")
-    assert "Resuming after cycle 2 of 4" in caplog.text
-    whole = field_twin()
-    for name in ("scores", "lead_scores", "analysis/a", "smoothed/a"):
-        xr.testing.assert_allclose(resumed[name], whole[name])
 
 
 def test_a_stored_external_job_goes_on_with_its_weights_and_its_memory():

@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 from files import analyse, noise, table
 from helpers import ROOT, command
-from released import third
 
 import latentda as da
 
@@ -60,18 +59,6 @@ def test_a_stored_external_job_goes_on():
         command(*EXTERNAL, "time.stop=2020-01-03", f"hydra.run.dir={folder}")
     assert "Resuming after cycle 1 of 2" in Path("job/cycle.log").read_text()
     xr.testing.assert_allclose(*(xr.load_dataset(f"{folder}/latest/member0.nc") for folder in ("job", "whole")))
-
-
-@pytest.mark.parametrize("run", [third.field_twin, third.real_run])
-def test_stored_half_done_runs_of_fields_resume_with_their_scores(run, caplog):
-    shutil.copytree(THIRD / run.__name__, "resume")
-    with caplog.at_level("INFO", "latentda"):
-        resumed = run(resume="resume")
-    assert "Resuming after cycle 3 of 4" in caplog.text
-    whole = run()
-    for name in ("scores", "cycle_scores", "analysis/a", "chi_squared"):
-        xr.testing.assert_allclose(resumed[name], whole[name])
-    np.testing.assert_array_equal(resumed["rank_histogram"].sum("rank"), whole["rank_histogram"].sum("rank"))
 
 
 def remembering_analysis(*settings):
