@@ -45,6 +45,7 @@ _EXPORTS = {
     "learning.training": ["train_vae"],
     "models.aquifer": ["Aquifer"],
     "models.circle": ["Circle"],
+    "models.emulator": ["Emulator"],
     "models.function": ["FunctionModel"],
     "models.kolmogorov": ["Kolmogorov"],
     "models.lorenz": ["Lorenz63", "Lorenz96"],

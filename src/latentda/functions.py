@@ -1,25 +1,53 @@
-"""Call a user's plain function, written for arrays or tensors, on a batch of states."""
+"""Call a user's function or torch module, written for arrays or tensors, on a batch of states."""
 
+import copy
 import inspect
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.settings import InputError
 
-__all__ = ["StateFunction", "allowing_fits", "as_float64", "as_tensor", "is_tensor", "is_xarray"]
+__all__ = [
+    "StateFunction",
+    "allowing_fits",
+    "as_float64",
+    "as_tensor",
+    "evaluating",
+    "is_module",
+    "is_tensor",
+    "is_xarray",
+]
 
 
 def is_tensor(values: Any) -> bool:
     """Nobody can hold a tensor before torch is imported."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(values, torch.Tensor)
+
+
+def is_module(function: Any) -> bool:
+    """Return whether this is a `torch.nn.Module`, without importing torch."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(function, torch.nn.Module)
+
+
+@contextmanager
+def evaluating(module: Any) -> Iterator[None]:
+    """Put a torch module in evaluation mode, and afterwards give each of its layers its own mode back."""
+    training = [layer for layer in module.modules() if layer.training]
+    for layer in training:
+        layer.training = False
+    try:
+        yield
+    finally:
+        for layer in training:
+            layer.training = True
 
 
 def is_xarray(values: Any, kind: str) -> bool:
@@ -68,8 +96,11 @@ def as_float64(values: Any, name: str) -> NDArray[np.float64]:
 
 
 class _Style(NamedTuple):
+    """One way of calling a function: with autograd on or off, on rows or on one state, and on which type."""
+
+    needs_autograd: bool
     takes_rows: bool
-    takes_tensors: bool
+    kind: Literal["array", "float64", "float32"]
 
 
 class StateFunction:
@@ -78,24 +109,29 @@ class StateFunction:
     No trial can show that a function of one state would keep rows apart: a cap on the norm, or a roll, may
     matter only later in a run. So a function is given rows only if it is declared `vectorised`, or if it
     fails on one state. It also receives `t`, the model step, and `rng`, a NumPy generator, if it has such parameters.
+
+    A torch module runs in evaluation mode, on the device and in the precision of its weights. No autograd graph is
+    built, except for a function that fails without one because it takes derivatives itself.
     """
 
     def __init__(self, function: Callable[..., Any], role: str, vectorised: bool = False) -> None:
         self.function = function
         self.role = role
         self.vectorised = vectorised
+        module: Any = function
         try:
-            parameters = dict(inspect.signature(function).parameters)
+            parameters = dict(inspect.signature(module.forward if is_module(module) else function).parameters)
         except ValueError:  # Functions written in C may have no signature.
             parameters = {}
         self.extras = {name for name in list(parameters)[1:] if name in ("t", "rng")}
         self.required = {name for name in self.extras if parameters[name].default is inspect.Parameter.empty}
         self._styles: list[_Style] = []
+        self._keywords: dict[str, float] = {}
 
     def with_keywords(self, values: dict[str, float]) -> "StateFunction":
-        """The way of calling it is found only once."""
-        bound = StateFunction(partial(self.function, **values), self.role, self.vectorised)
-        bound._styles = self._styles
+        """Return a copy that also passes these keywords. The way of calling is shared, and so found only once."""
+        bound = copy.copy(self)
+        bound._keywords = self._keywords | values
         return bound
 
     def __call__(
@@ -111,27 +147,42 @@ class StateFunction:
             raise InputError(f"the {self.role} failed: {error!r}") from error
         return result.reshape(*states.shape[:-state_axes], *result.shape[1:] or (1,))
 
+    def _argument(self, rows: NDArray, style: _Style) -> Any:
+        """Copy the rows into the type that the function takes."""
+        if style.kind == "array":
+            return rows.copy()
+        tensor = as_tensor(rows.astype(style.kind, order="C"))
+        module: Any = self.function
+        tensors = [*module.parameters(), *module.buffers()] if is_module(module) else []
+        return tensor.to(next((one for one in tensors if one.is_floating_point()), tensor))
+
     def _evaluate(self, rows: NDArray, style: _Style, **extras: Any) -> NDArray:
-        extras = {name: extras[name] for name in self.extras if extras[name] is not None}
-        copy = as_tensor(rows.copy()) if style.takes_tensors else rows.copy()
-        if not style.takes_rows:
-            # Each result is copied at once, as a function may return the same buffer every time.
-            results = [np.array(_numbers(self.function(row, **extras)), np.float64) for row in copy]
-            return np.stack(results)
-        result = as_float64(self.function(copy, **extras), "its result")
+        extras = self._keywords | {name: extras[name] for name in self.extras if extras[name] is not None}
+        argument = self._argument(rows, style)
+        torch = sys.modules.get("torch")
+        with (
+            torch.set_grad_enabled(style.needs_autograd) if torch else nullcontext(),
+            evaluating(self.function) if is_module(self.function) else nullcontext(),
+        ):
+            if not style.takes_rows:
+                # Each result is copied at once, as a function may return the same buffer every time.
+                return np.stack([np.array(_numbers(self.function(row, **extras)), np.float64) for row in argument])
+            result = as_float64(self.function(argument, **extras), "its result")
         if result.shape[:1] != rows.shape[:1]:
             raise InputError(f"it turned shape {tuple(rows.shape)} into {tuple(result.shape)}")
         return result
 
     def _find_style(self, rows: NDArray, t: int | None) -> _Style:
-        """The first way of calling that works. The trial of rows repeats one state, and is never square."""
-        errors = []
-        for style in map(_Style._make, product((True,) if self.vectorised else (False, True), (False, True))):
+        """Return the first way of calling that works. The trial of rows repeats one state, and is never square."""
+        errors: dict[str, Exception] = {}
+        kinds = ("float64", "float32") if is_module(self.function) else ("array", "float64", "float32")
+        for style in map(_Style._make, product((False, True), (True,) if self.vectorised else (False, True), kinds)):
             count = min({2, 3, 4, 5} - set(rows.shape[1:])) if style.takes_rows else 1
             try:
                 self._evaluate(rows[[0] * count], style, t=t, rng=np.random.default_rng(0))
             except Exception as error:
-                errors.append(error)
+                errors.setdefault(style.kind, error)
             else:
                 return style
-        raise InputError(f"the {self.role} failed on arrays ({errors[0]!r}) and on tensors ({errors[1]!r})")
+        on_arrays = f"on arrays ({errors['array']!r}) and " if "array" in errors else ""
+        raise InputError(f"the {self.role} failed {on_arrays}on tensors ({errors['float32']!r})")

@@ -16,7 +16,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from latentda.threads import limit_torch
 
-__all__ = ["as_rank_zero", "run_trainer"]
+__all__ = ["as_rank_zero", "run_trainer", "seeded"]
 
 _TERMINATED = 143
 
@@ -33,6 +33,14 @@ def as_rank_zero() -> Iterator[None]:
         yield
     finally:
         marker.rank = rank
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch's global generators, from which modules draw their first weights and dropout, then restore them."""
+    with torch.random.fork_rng(range(torch.cuda.device_count())):
+        torch.manual_seed(seed)
+        yield
 
 
 @contextmanager

@@ -235,7 +235,9 @@ class Climatology:
         error = twin.observing.distribution.gaussian()
         observing = replace(twin.observing, error=error, skewness=0.0)
         steps = max(self.validation_steps, observing.steps(twin.steps)[0])
-        trial = replace(twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1)
+        trial = replace(
+            twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1, truth=None
+        )
         return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
 
 

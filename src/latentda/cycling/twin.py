@@ -1,9 +1,10 @@
 """A twin experiment, which draws the cases that every filter meets."""
 
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+import pydantic
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Screening
@@ -12,11 +13,13 @@ from latentda.cycling.cases import in_windows
 from latentda.cycling.twin_cases import TwinCases, of_entries
 from latentda.cycling.twin_errors import correlated, draw_twin_errors
 from latentda.models.base import Model
+from latentda.models.emulator import Emulator
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Operator, Select, as_operator, locate_observations
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
+from latentda.state.description import State
 
 __all__ = ["Climatologies", "Members", "Runs", "SpinUp", "Steps", "TimesPerAnalysis", "Twin", "check_memory"]
 
@@ -42,11 +45,21 @@ def check_memory(model: Model, replicates: int, cycles: int, members: int) -> No
         )
 
 
+def _check_alike(members: State, truth: State) -> None:
+    """Refuse a truth whose entries cannot be compared one by one with those of the members."""
+    if members.size != truth.size:
+        raise InputError(f"the truth's state has {truth.size} values and the members' {members.size}: they must agree")
+    if members.is_field and truth.is_field and not np.array_equal(members.channel_mask(), truth.channel_mask()):
+        raise InputError("the truth's fields must have the same shape and land as the members'")
+
+
 @settings
 class Twin:
-    """A model that makes both the truth and the forecasts, and a way of observing it.
+    """A model that makes the forecasts and by default the truth, and a way of observing that truth.
 
     Attributes:
+        model: Advances the members and makes the climatology. With a `truth`, it may be a bare torch module or
+            function, which becomes an `Emulator` of that model.
         spin_up: Steps at the start that are not scored.
         members: M.
         climatologies, runs: Each climatology has its own VAE and `runs` replicates.
@@ -54,9 +67,10 @@ class Twin:
             of their own times.
         centred_noise: The members' random forcing sums to 0, so that it does not move their mean. It does not reach
             what a function draws from its own `rng`.
+        truth: The model of the truth, if it is another than that of the members. Their states must be alike.
     """
 
-    model: Model
+    model: pydantic.SkipValidation[Model]
     observing: Observing
     steps: Steps = 500
     spin_up: SpinUp = 0
@@ -66,8 +80,19 @@ class Twin:
     seed: Seed = 0
     window: TimesPerAnalysis = 1
     centred_noise: bool = False
+    truth: Model | None = None
 
     def __post_init__(self) -> None:
+        given: Any = self.model
+        if not isinstance(given, Model):
+            if self.truth is None or not callable(given):
+                raise InputError(
+                    "model must be a model such as FunctionModel(step, initial); a bare step needs truth=MODEL, "
+                    "which describes the state"
+                )
+            object.__setattr__(self, "model", Emulator(given, self.truth))
+        if self.truth is not None:
+            _check_alike(self.model.state, self.truth.state)
         steps = self.observing.steps(self.steps)[self.window - 1 :: self.window]
         if not steps or steps[-1] <= self.spin_up:
             raise InputError(
@@ -114,9 +139,10 @@ class Twin:
         steps = [step for window in windows for step in window]
         template = self.probe()
         truth_streams = streams.child("truth")
-        states = [self.model.initial_states(1, truth_streams)]
+        nature = self.truth or self.model
+        states = [nature.initial_states(1, truth_streams)]
         for start, stop in pairwise([0, *steps]):
-            states.append(self.model.run(states[-1], start, stop, truth_streams))
+            states.append(nature.run(states[-1], start, stop, truth_streams))
         truth = np.concatenate(states[1:], 1)
         sampled = None
         if self.observing.samples:

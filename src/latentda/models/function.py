@@ -27,9 +27,9 @@ class FunctionModel(Model):
     A state is a vector (n,), a field (y, x), or fields (variable, y, x) or (variable, layer, y, x). NaN marks land.
 
     Attributes:
-        step: Maps one state to the next, on NumPy arrays or tensors. It may also take `t`, the step number,
-            and `rng`, a seeded NumPy generator for its own noise. Any `parameters` of a run are its keywords too,
-            and a twin's truth has their defaults.
+        step: Maps one state to the next, on NumPy arrays or tensors, and may be a torch module. It may also take
+            `t`, the step number, and `rng`, a seeded NumPy generator for its own noise. Any `parameters` of a run are
+            its keywords too, and a twin's truth has their defaults.
         initial: `initial(rng)` draws one initial state from a NumPy generator.
         noise: Standard deviation of the Gaussian noise added to every variable at every step.
         names: One name per entry of a vector, or per field, to score each apart.
