@@ -101,7 +101,7 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
     scores, broken = [], []
     for index in range(len(members)):
         truth, prior = survey.state.split(members[index]), members[np.arange(len(members)) != index]
-        filter: Filter = chosen.expanded()
+        filter: Filter = chosen
         if wanted := filter.wanted_vae():
             filter = filter.with_vae(vaes["cell" if wanted.network else "auto"][1 - index % 2])
         seen = observation(survey, preset, truth, np.random.default_rng([seed, index]))

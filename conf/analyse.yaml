@@ -6,7 +6,7 @@ defaults:
   - state: none
   - procedure: default
   - filter: letkf
-  - errors: stated
+  - errors: robust
   - parallel: none
   - trainer: default
   - override hydra/job_logging: stdout
@@ -19,7 +19,6 @@ memory: null
 baselines: {}
 overwrite: false
 dry_run: false
-clip: null
 
 hydra:
   run:

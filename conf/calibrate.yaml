@@ -5,7 +5,7 @@ defaults:
   - state: none
   - procedure: default
   - filter: letkf
-  - errors: stated
+  - errors: robust
   - parallel: none
   - trainer: cycle
   - logger: wandb

@@ -5,12 +5,15 @@ defaults:
   - model: circle
   - observation: circle
   - vae: circle
+  - optimizer: null
+  - scheduler: null
+  - callbacks: null
   - procedure: default
   - filter: single_clima
   - filter@baselines.no_da: no_da
-  - filter@baselines.etkf: etkf
+  - filter@baselines.etkf: etkf_plain
   - filter@baselines.etkf_debiased: etkf_debiased
-  - errors: stated
+  - errors: robust
   - trainer: cycle
   - logger: wandb
   - experiment: stationary

@@ -1,7 +1,7 @@
 defaults:
   - launch
   - state: none
-  - errors: stated
+  - errors: robust
   - trainer: default
   - logger: wandb
   - _self_

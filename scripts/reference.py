@@ -41,8 +41,8 @@ GROUPS = {
     "experiment": "A model with its observations and sizes. `observed` takes real observations, and `external` your "
     "executable; see docs/external.md. `aquifer` and `calibration` are for `calibrate`.",
     "filter": "Most people need `letkf`, `logit_letkf`, `enoi` or `hybrid`; see docs/filters.md.",
-    "errors": "The observations' errors: their `stated` mean and variance, their stated `density`, `huber` weights, or "
-    "`learn` them; see docs/errors.md.",
+    "errors": "The observations' errors: `robust` weights on outliers, their `stated` mean and variance alone, their "
+    "stated `density`, `huber` weights on every row, or `learn` them; see docs/errors.md.",
     "model": "Set by the experiment. `function` is your own; see docs/own-model.md.",
     "observation": "What a twin observes, and with what kind of error.",
     "vae": "How the first VAE is trained. Set by the experiment.",
@@ -81,7 +81,7 @@ CHAPTERS: dict[str, dict[str, list[tuple[str, Any]]]] = {
 }
 # The classes that a `_target_` names, by where they usually stand.
 CLASSES = {
-    "filter": "ETKF LatentLETKF LatentResampling ParticleFilter ExactFilter",
+    "filter": "ETKF LatentResampling ParticleFilter ExactFilter",
     "filter.localisation": "Localisation",
     "filter.state_map": "VAEMap CellMap",
     "filter.innovation_map": "SampledInnovations SecondVAE",
@@ -97,7 +97,7 @@ CLASSES = {
 DEFAULTS = {
     "observed": (SharedSettings, {"errors", "state"}),
     "files": (AnalysisSettings, {"filter", "parallel", *(one.name for one in fields(SharedSettings))}),
-    "errors/stated": (ErrorChoice, set()),
+    "errors/robust": (ErrorChoice, set()),
     "state/none": (Preset, {"kcatbound", "mask", "mesh"}),
     "model/external": (da.ExternalModel, set()),
     "trainer/default": (Computing, set()),
@@ -154,7 +154,7 @@ def page() -> str:
         for title, parts in sections.items():
             lines += table(title, [row for prefix, schema in parts for row in rows(prefix, schema)])
     lines += ["## Classes", "", "A node with a `_target_` takes the arguments of that [Python class](python.md)."]
-    lines += ["A filter also has a `name`, for tables. `LatentLETKF` shares the rows of `ETKF`.", ""]
+    lines += ["A filter also has a `name`, for tables. `LatentLETKF` takes the keys of `ETKF`.", ""]
     for node, names in CLASSES.items():
         for name in names.split():
             schema = getattr(da, name)

@@ -1,6 +1,6 @@
 # The stated density, with no network.
 defaults:
-  - stated
+  - robust
   - _self_
 
 kind: density

@@ -1,6 +1,6 @@
 # Huber's weights, with no network.
 defaults:
-  - stated
+  - robust
   - _self_
 
 kind: huber

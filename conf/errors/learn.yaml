@@ -1,6 +1,6 @@
 # The error VAE, which is told only each `error_std`.
 defaults:
-  - stated
+  - robust
   - _self_
 
 kind: learn

@@ -1,7 +1,6 @@
-# `python scripts/reference.py` writes this from the settings classes.
+# Every row counts as its stated mean and variance say, even an outlier.
+defaults:
+  - robust
+  - _self_
+
 kind: stated
-correlation: null
-checkpoint: null
-unbiased: false
-threshold: 1.345
-core: 1.0

@@ -4,7 +4,7 @@ defaults:
   - /state: none
   - override /model: function
   - override /vae: default
-  - override /filter: etkf
+  - override /filter: letkf
   - override /filter@baselines.etkf: null
   - override /filter@baselines.etkf_debiased: null
 

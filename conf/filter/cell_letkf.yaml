@@ -4,7 +4,7 @@ defaults:
 
 name: cell_letkf
 iterations: 2
-inflation: 1.0
+prior_inflation: 1.0
 state_map:
   _target_: latentda.CellMap
   network:

@@ -1,5 +1,5 @@
 defaults:
-  - etkf
+  - etkf_plain
   - _self_
 
 name: etkf_debiased

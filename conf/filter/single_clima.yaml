@@ -1,5 +1,5 @@
 defaults:
-  - parts/transform@_here_
+  - parts/plain@_here_
   - parts/first_vae@_here_
   - parts/sampled@_here_
   - _self_

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 __all__ = ["Memory"]
 
-_ARRAYS = ("inflation", "inflated_share", "weight", "density", "half_width")
+_ARRAYS = ("inflation", "inflated_share", "weight", "density", "half_width", "disagreement", "analyses")
 _STATIONS = "stations/"
 _ERRORS = "errors/"
 
@@ -23,7 +23,9 @@ class Memory:
         density: The exact filter's last step, followed by the masses of its cells.
         errors: The networks and evidence of the error VAE, by instrument.
         stations: Their `names`, and the `moments` of their residuals.
-        half_width: The `Ladder` of an automatic half-width.
+        half_width: The rung of an automatic half-width, and the evidence for each step to the next.
+        disagreement: The sum of the squared, scaled differences between neighbouring innovations, and their number.
+        analyses: How many there have been, for a filter whose inflation adapts from the second on.
         state: The `State.signature` of the entries of a local inflation, if that is known.
         correlation: The error VAE's setting, as its density is that of the whitened errors.
         metres: In one unit of its distances, if that is known.
@@ -37,6 +39,8 @@ class Memory:
 
     stations: dict[str, NDArray] = field(default_factory=dict)
     half_width: NDArray | None = None
+    disagreement: NDArray | None = None
+    analyses: NDArray | None = None
     state: dict[str, tuple[int, str]] | None = None
     correlation: float | str | None = None
     metres: float | None = None

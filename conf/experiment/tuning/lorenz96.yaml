@@ -1,8 +1,10 @@
 # What suits each filter. docs/configuration.md explains the table, and docs/results.md has the expected scores.
 etkf:
   ensemble: {size: 24}
-  filter: {inflation: 1.013, rotate: true}
-etkf_debiased: {like: etkf}
+  filter: {rotate: true}  # The published inflation of 1.013 loses the truth in some replicates.
+etkf_debiased:
+  like: etkf
+  filter: {adaptive_inflation: null}
 letkf:
   ensemble: {size: 7}
   filter: {inflation: 1.04, rotate: true, localisation: {half_width: 7.3}}
@@ -20,10 +22,8 @@ double_transfer: {like: single_clima}
 latent_resampling:
   filter: {state_map: {keep_residual: 1.0}, candidates: 16, bandwidth: 0.08, floor: 0.03, min_effective: 1.0}
 
-etkf_learn:  # A fixed inflation that suits one kind of error can lose the truth with another.
-  filter: {inflation: 1.0, adaptive_inflation: true}
-etkf_debiased_learn: {like: etkf_learn}
-letkf_learn: {like: etkf_learn}
+letkf_learn:  # A fixed inflation that suits one kind of error can lose the truth with another.
+  filter: {inflation: null}
 
 enoi:
   ensemble: {size: 1}

@@ -1,13 +1,8 @@
 defaults:
+  - transform@_here_
   - localisation@_here_
   - _self_
 
 _target_: latentda.LatentLETKF
 iterations: 4
-relaxation: 0.0
-prior_inflation: null  # null takes the value of its short name, inflation.
-inflation: 1.1
-posterior_inflation: 1.0
-constraints: true
-adaptive_inflation: false
-half_gain: false
+prior_inflation: null  # null is 1.1, unless the posterior is inflated.

@@ -1,6 +1,6 @@
 localisation:
   _target_: latentda.Localisation
-  half_width: null  # In the units of the grid's coordinates; null is 16 grid spacings.
+  half_width: auto  # Or a number, in the units of the grid's coordinates.
   stride: 1
-  vertical: null  # A half-width in the unit of the levels.
+  vertical: auto  # Or a half-width in the unit of the levels, or null.
   by_correlation: ${latentda.in_calibration:}

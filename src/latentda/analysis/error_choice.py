@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.observations.error_models.base import InnovationMap
-from latentda.observations.error_models.stated import Huber, Length, StatedDensity, StatedErrors
+from latentda.observations.error_models.stated import Huber, Length, RobustErrors, StatedDensity, StatedErrors
 from latentda.settings import InputError, Label, UserPath, number, settings
 from latentda.storage.memory import load_memory
 
@@ -30,7 +30,7 @@ class ErrorChoice:
             over the stated one.
     """
 
-    kind: Literal["stated", "density", "huber", "learn"] = "stated"
+    kind: Literal["robust", "stated", "density", "huber", "learn"] = "robust"
     correlation: Length | Literal["learn"] | None = None
     checkpoint: UserPath | None = None
     unbiased: list[Label] | bool = False
@@ -48,7 +48,7 @@ class ErrorChoice:
             length = self.correlation if isinstance(self.correlation, float) else None
             if self.kind == "huber":
                 return Huber(length, self.threshold, self.core)
-            return StatedDensity(length) if self.kind == "density" else StatedErrors(length)
+            return {"density": StatedDensity, "stated": StatedErrors, "robust": RobustErrors}[self.kind](length)
         from latentda.learning.error_vae import ErrorVAE
 
         if self.checkpoint is None:
@@ -75,6 +75,8 @@ class ErrorChoice:
         """The filter with this model. `metres` are those in one unit of the state's distances, if that is known."""
         if self == ErrorChoice():
             return filter
+        if self == ErrorChoice("stated"):
+            return replace(filter, outlier_threshold=None) if isinstance(filter, ETKF) else filter
         if not isinstance(filter, ETKF):
             raise InputError(
                 "the errors keys need a Kalman filter; a resampling filter uses the stated density as it is"

@@ -48,7 +48,7 @@ def _why_not_tiled(filter: Filter, state: State) -> str | None:
 
 def _needs_only_weights(filter: Filter, preset: Preset) -> bool:
     """Whether one set of weights serves each variable by itself."""
-    if not isinstance(filter, ETKF) or filter.localisation is None or filter.localisation.vertical:
+    if not isinstance(filter, ETKF) or filter.localisation is None or filter.localisation.vertical_width:
         return False
     has_network = filter.extra and filter.extra.network
     return filter.iterations == 1 and not (filter.state_map or has_network or preset.constraints)

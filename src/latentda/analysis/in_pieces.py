@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.passes import Passed, Passes
-from latentda.analysis.tiles import TileRounds
+from latentda.analysis.tiles import TileRounds, TileSource, read_entries
 from latentda.filters.base import Analysis, Filter
 from latentda.filters.ensemble import Ensemble, MDAIterations
 from latentda.filters.etkf import ETKF
@@ -43,6 +43,12 @@ class InPieces(Ensemble):
     def extended(self, filter: ETKF, streams: Streams, memory: Memory) -> "InPieces":
         """Each piece makes its own extra members."""
         return self
+
+    def read(self, entries: NDArray) -> NDArray:
+        everywhere = (slice(None),) * len(self.state.variables[0].cell_shape)
+        passes = self.passes
+        source = TileSource(passes.samples, everywhere, self.state, self.state, slice(None), passes.survey.stand_ins)
+        return read_entries(source, entries)
 
     def apply(self, observation: ObservationSet) -> NDArray:
         return ratios_of(observation).divide((self.last or self.passes.prior).sums).T[None]

@@ -91,9 +91,7 @@ def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
     trained = load_trained(keys.checkpoint)
     names = trained.variables
     if keys.variables not in (None, names) or keys.bounds is not None:
-        raise InputError(
-            f"leave bounds, clip and variables unset: {trained.path} fixes the bounds of {', '.join(names)}"
-        )
+        raise InputError(f"leave bounds and variables unset: {trained.path} fixes the bounds of {', '.join(names)}")
     return trained
 
 

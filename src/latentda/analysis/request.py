@@ -15,7 +15,7 @@ from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.joining import by_member, join_files
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.staging import Outputs, Stage
-from latentda.filters.base import AnyFilter, Filter
+from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
 from latentda.memory import Memory
@@ -84,7 +84,7 @@ class AnalysisSettings(SharedSettings):
     """
 
     _: KW_ONLY
-    filter: AnyFilter = ETKF(localisation=Localisation())
+    filter: Filter = ETKF(localisation=Localisation())
     checkpoint: UserPath | None = None
     anomalies: Names | None = None
     variables: Names | None = None

@@ -34,7 +34,7 @@ from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 
-__all__ = ["Tile", "TileJob", "TileResult", "TileRounds", "TileSource", "Tiling", "cut", "run_tile"]
+__all__ = ["Tile", "TileJob", "TileResult", "TileRounds", "TileSource", "Tiling", "cut", "read_entries", "run_tile"]
 
 # An analysis holds about this many copies of a tile at once.
 _COPIES = 12
@@ -214,7 +214,7 @@ def _read_prior(job: TileJob) -> InMemory:
     return prior.extended(job.filter, Streams.grid(0), job.memory)
 
 
-def _read_entries(source: TileSource, entries: NDArray) -> NDArray:
+def read_entries(source: TileSource, entries: NDArray) -> NDArray:
     """The prior (member, entry) at some entries in rising order."""
     slices = source.state.slices
     names = [name for name, part in slices.items() if ((entries >= part.start) & (entries < part.stop)).any()]
@@ -224,7 +224,7 @@ def _read_entries(source: TileSource, entries: NDArray) -> NDArray:
 
 def _inflated_entries(job: TileJob, so_far: TileRounds, entries: NDArray) -> NDArray:
     """What the first round of an entrywise filter sees at some entries, shape (member, entry)."""
-    prior = InMemory(job.source.state.only(entries), _read_entries(job.source, entries)[None])
+    prior = InMemory(job.source.state.only(entries), read_entries(job.source, entries)[None])
     observation = replace(so_far.observation, state=prior.state)
     inflation = so_far.inflation.on(entries) if so_far.inflation else None
     return ArrayIterations(job.filter, prior, observation, Streams.grid(0), inflation).members()[0]
@@ -235,7 +235,7 @@ def _observed_members(job: TileJob, entries: NDArray) -> NDArray:
     so_far = job.rounds
     if not job.filter.extra:
         if so_far is None:
-            return _read_entries(job.source, entries)
+            return read_entries(job.source, entries)
         if so_far.observation.count and not so_far.misfits and job.filter.is_entrywise(job.source.state):
             return _inflated_entries(job, so_far, entries)
     prior = _read_prior(job)
@@ -270,7 +270,7 @@ def run_tile(job: TileJob) -> TileResult:
     tally = Tally()
     members, extra = np.split(members, [source.samples.count], 1)
     posterior = prior.holding(constrain(members, rules, tally), extra if extra.size else None)
-    ratio = posterior.variance_over(prior)[0] if job.filter.adaptive_inflation else None
+    ratio = posterior.variance_over(prior)[0] if job.rounds and job.rounds.inflation else None
     analysis = prior.completed(Analysis(posterior), rules)
     if not analysis.is_finite.all():
         raise InputError("the analysis is not finite: check the scale of the errors")

@@ -1,7 +1,7 @@
 """One analysis of one ensemble, for people who run their own loop."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Problem, screen, solve
+from latentda.analysis.remembering import for_state
 from latentda.config.options import as_filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
+from latentda.filters.localisation import Localisation
 from latentda.functions import as_float64, as_tensor, is_tensor
+from latentda.memory import Memory
 from latentda.observations.distributions.libraries import error_for
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.feedback import Feedback
@@ -76,6 +79,7 @@ def analyse(
     vectorised: bool = False,
     statistics: bool = False,
     labels: bool = False,
+    memory: Memory | None = None,
 ) -> Any:
     """Return the analysis ensemble: a tensor for a tensor, else a float64 array. Inputs are not modified.
 
@@ -88,7 +92,8 @@ def analyse(
         error: Standard deviations, a covariance (p, p), or a latentda, scipy or torch distribution.
         operator: A function of one state on arrays or tensors, a list of indices into the flattened state,
             or None for the whole state.
-        filter: An object or a name, as for `assimilate`. The plain ETKF by default.
+        filter: An object or a name, as for `assimilate`. None is the LETKF if the state and the
+            observations have positions and the errors are independent, and else the global ETKF.
         seed: In a loop, pass one NumPy generator or a new integer each time. None is not repeatable.
         state_positions, observation_positions: For localisation; shapes (n, d) or (y, x, d), and (p, d). A row
             of NaN lies nowhere. A field's cells lie at their (row, column) by default.
@@ -98,13 +103,18 @@ def analyse(
         step: The `t` of an operator that takes one.
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
         statistics: Return (ensemble, statistics): a dictionary of `observations`, `chi_squared` per observation,
-            `spread_ratio`, the filter's own diagnostics, what the `constraints` changed, and what was learnt of the
-            `errors`.
+            `spread_ratio`, the filter's own diagnostics, what the `constraints` changed, what was learnt of the
+            `errors`, and the `memory`.
         labels: Give a DataArray or a DataFrame back as one, with its labels.
+        memory: In a loop, the `memory` of the last call's statistics. With it the filter learns its inflation, its
+            half-width and any model of the errors from one analysis to the next.
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
-    filter = ETKF() if filter is None else as_filter(filter)
+    is_default = filter is None
+    filter = ETKF() if is_default else as_filter(filter)
+    if not isinstance(memory, Memory | None):
+        raise InputError(f"memory must be that of an earlier call's statistics, not a {type(memory).__name__}")
     if arrays.ndim < 2 or len(arrays) < (1 if filter.takes_one_member() else 2):
         raise InputError(f"ensemble must have shape (members ≥ 2, variables), not {tuple(arrays.shape)}")
     layout = StateLayout.of(arrays, "ensemble", "member")
@@ -150,8 +160,11 @@ def analyse(
     except (TypeError, ValueError):
         raise InputError(f"seed={seed!r:.40}: must be an integer from 0 on, a NumPy generator or None") from None
     filter = filter.with_anomalies(source=filter.extra.pool_of_array(layout)) if filter.extra else filter
+    if is_default and observation.positions is not None and observation.error.root.ndim < 2:
+        filter = ETKF(localisation=Localisation())
     prior = InMemory(state, forecast[None])
-    outcome = solve(screen(Problem(prior, Feedback.of(observation), filter, Streams.grid(seed))))
+    memory = for_state(memory or Memory(), state, metres=None, is_cycled=False)
+    outcome = solve(screen(Problem(prior, Feedback.of(observation), filter, Streams.grid(seed), memory)))
     analysis = outcome.analysis
     measured = {"chi_squared": np.nan, "spread_ratio": np.nan} | outcome.statistics
     learnt = filter.learnt(analysis.memory)
@@ -172,4 +185,4 @@ def analyse(
     extras: dict[str, Any] = {"constraints": touched} if state.is_bounded or constraints else {}
     if learnt is not None:
         extras["errors"] = learnt.isel(replicate=0)
-    return result, measured | extras
+    return result, measured | extras | {"memory": replace(analysis.memory, state=state.signature)}

@@ -186,10 +186,6 @@ def settings_of(filter: Any, keys: dict[str, Any], prior: list[Any], folder: Pat
     keys = with_options(keys if filter is None else keys | {"filter": filter})
     for unused in ("procedure", "trainer"):  # Only the filter's options read them.
         keys.pop(unused, None)
-    if (clip := keys.pop("clip", None)) is not None:
-        if keys.get("bounds") is not None:
-            raise InputError("clip is another name for bounds: give one of them")
-        keys["bounds"] = clip
     if "filter" in keys:
         keys["filter"] = as_filter(keys["filter"])
         extra = keys["filter"].extra

@@ -15,7 +15,7 @@ from latentda.api.assimilation import assimilate
 from latentda.commands.running import Running
 from latentda.commands.unread import warn_of_unread
 from latentda.config.building import build, resolve
-from latentda.filters.base import AnyFilter
+from latentda.filters.base import Filter
 from latentda.fits import Computing
 from latentda.report.tables import print_tables
 from latentda.settings import InputError, Label, Names, UserPath, settings
@@ -40,7 +40,6 @@ class AnalyseJob(AnalysisSettings):
             anomalies' weight.
         baselines: Filters to score on the same withheld observations. `+filter@baselines.plain=etkf` adds one.
         dry_run: Print what was understood of the files, and write nothing.
-        clip: Another name for `bounds`.
     """
 
     _: KW_ONLY
@@ -49,10 +48,9 @@ class AnalyseJob(AnalysisSettings):
     output: UserPath
     increments: UserPath | None = None
     memory: UserPath | None = None
-    baselines: dict[str, AnyFilter] = field(default_factory=dict)
+    baselines: dict[str, Filter] = field(default_factory=dict)
     overwrite: bool = False
     dry_run: bool = False
-    clip: Any = None
     procedure: Any = None
     trainer: Running
 

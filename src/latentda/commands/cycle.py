@@ -29,7 +29,7 @@ from latentda.cycling.products import ProductSettings
 from latentda.cycling.real import RealRun, real_experiment
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
-from latentda.filters.base import AnyFilter, Filter
+from latentda.filters.base import Filter
 from latentda.models.base import Model
 from latentda.netcdf.files import find_files
 from latentda.observations.readers.options import ReadingOptions
@@ -127,9 +127,9 @@ class CycleJob(SharedSettings, ProductSettings):
     observation: Observing
     vae: Climatology
     procedure: _Procedure
-    filter: AnyFilter
+    filter: Filter
     anomalies: Label | None
-    baselines: dict[str, AnyFilter]
+    baselines: dict[str, Filter]
     observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
     time: Calendar
     start: SpinUp

@@ -17,7 +17,7 @@ from latentda.cycling.external.experiment import CommandExperiment
 from latentda.cycling.external.members import MENDABLE, ExternalModel
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.twin import SpinUp
-from latentda.filters.base import AnyFilter
+from latentda.filters.base import Filter
 from latentda.netcdf.files import find_files
 from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, Label, Names, settings
@@ -41,7 +41,7 @@ class ExternalJob(ProductSettings):
 
     name: Label
     model: ExternalModel
-    baselines: dict[str, AnyFilter]
+    baselines: dict[str, Filter]
     observations: list[dict[str, Any] | Label] | Label
     initial: Names
     time: Calendar

@@ -20,10 +20,8 @@ _NETWORKS = {
 
 
 def _of_filter(keys: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    is_short_for_prior = str(keys.get("filter._target_")).endswith("LatentLETKF")
-    long_name = "filter.prior_inflation" if is_short_for_prior else "filter.posterior_inflation"
-    if keys.get(long_name) is not None:
-        yield f"{long_name} takes its place", ["filter.inflation"]
+    if keys.get("filter.posterior_inflation") is not None:
+        yield "filter.posterior_inflation takes its place", ["filter.inflation"]
     if keys.get("filter.extra.weight") is not None:
         yield "filter.extra.weight is not learnt", ["filter.extra.margin"]
     if keys.get("filter.finetune.epochs") == 0:

@@ -90,7 +90,7 @@ def as_filter(filter: Any) -> Filter:
     made = with_options({"filter": filter})["filter"]
     if not isinstance(made, Filter):
         raise InputError(f"filter={made!r:.60} is no filter: give one such as ETKF(), or a name such as 'letkf'")
-    return made.expanded()
+    return made
 
 
 def as_filters(filters: Mapping[str, Any] | Sequence[str] | None) -> dict[str, Filter]:

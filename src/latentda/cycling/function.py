@@ -65,7 +65,7 @@ class FunctionPropagator(Propagator):
         is_sound = finite_rows(window[-1]) & cases.sound(cycle, running)
         history.record(cycle, running, {"failed_model": ~is_sound})
 
-        return list(cases.blocks(cycle, running[is_sound], _BLOCK if filter.takes_stacks() else 1))
+        return list(cases.blocks(cycle, running[is_sound], _BLOCK if filter.takes_stacks(cases.model.state) else 1))
 
     @quietly
     def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:

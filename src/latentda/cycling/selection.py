@@ -113,7 +113,9 @@ def _validation_loss(
     trial = replace(
         cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
     )
-    forecasts = cycled(trial, ETKF(_TrialMap(vae)))["forecast"] / scale
+    forecasts = (
+        cycled(trial, ETKF(_TrialMap(vae), adaptive_inflation=False, outlier_threshold=None))["forecast"] / scale
+    )
     losses = np.full(vae.stack, np.inf)
     for candidate, forecast in enumerate(np.split(forecasts, vae.stack)):
         if np.isfinite(forecast).all():

@@ -2,10 +2,9 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
-import pydantic
 from numpy.typing import NDArray
 
 from latentda.filters.ensemble import Ensemble
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
     from latentda.filters.maps.base import StateMap
     from latentda.filters.weights import Weights
 
-__all__ = ["Analysis", "AnyFilter", "Criterion", "Filter", "NoDA", "VAERequirement"]
+__all__ = ["Analysis", "Criterion", "Filter", "NoDA", "VAERequirement"]
 
 Criterion = Literal["skill", "reconstruction"]
 
@@ -85,10 +84,6 @@ class Filter(ABC):
     innovation_map: InnovationMap | None = None
     extra: "Anomalies | None" = None
 
-    def expanded(self) -> "Filter":
-        """The filter for which a short spelling stands. Every entry point asks for it, once."""
-        return self
-
     def prepare(self, prior: Ensemble, streams: Streams, memory: Memory) -> Ensemble:
         """The prior with the covariance that this filter takes it to have, by which observations are screened too."""
         return prior
@@ -118,10 +113,12 @@ class Filter(ABC):
         """That of its innovation map."""
         return self.innovation_map.correlation if self.innovation_map else None
 
-    def takes_stacks(self) -> bool:
-        """Whether it can analyse several replicates at once."""
-        is_automatic = self.localisation and self.localisation.is_automatic
-        return not is_automatic and (self.state_map is None or self.state_map.takes_stacks())
+    def takes_stacks(self, state: State) -> bool:
+        """Tell whether it can analyse several replicates of a state at once. Each chooses its own localisation."""
+        local = self.localisation if state.dimensions else None
+        if local and (local.is_automatic or (local.vertical == "auto" and state.vertical)):
+            return False
+        return self.state_map is None or self.state_map.takes_stacks()
 
     def takes_one_member(self) -> bool:
         return False
@@ -157,9 +154,6 @@ class Filter(ABC):
         """A copy whose extra anomalies, if it takes any, have this `source` or `vae`."""
         filter: Any = self
         return replace(filter, extra=replace(self.extra, **changes)) if self.extra else self
-
-
-AnyFilter = Annotated[Filter, pydantic.AfterValidator(lambda filter: filter.expanded())]
 
 
 @settings

@@ -96,6 +96,10 @@ class Ensemble(ABC):
         """With the filter's extra members."""
 
     @abstractmethod
+    def read(self, entries: NDArray) -> NDArray:
+        """Return the first replicate's own members at some entries of the state, in rising order: (member, entry)."""
+
+    @abstractmethod
     def apply(self, observation: ObservationSet) -> NDArray:
         """The operator's values, shape (replicate, M + K, p)."""
 

@@ -133,11 +133,8 @@ class Anomalies:
         return min(self.count or MOST_ANOMALIES, len(self.pool))
 
     def chosen(self, available: int, most: int, streams: Streams) -> NDArray:
-        """The indices of those that one analysis takes, where reading them all would be a waste.
-
-        The default seed takes them evenly, as it has in every release.
-        """
-        if self.count is None or available <= most or not streams.seed:
+        """The indices of those that one analysis takes, where reading them all would be a waste."""
+        if self.count is None or available <= most:
             return evenly(available, most)
         pool = evenly(available, _POOL_PER_DRAW * most)
         return pool[_drawn(len(pool), most, streams)[0]]

@@ -77,6 +77,9 @@ class InMemory(Ensemble):
         predicted = operator(self.members)
         return predicted if self.extra is None else np.concatenate([predicted, operator(self.extra)], 1)
 
+    def read(self, entries: NDArray) -> NDArray:
+        return self.members[0][:, entries]
+
     def apply(self, observation: ObservationSet) -> NDArray:
         return self.each_through(observation.predict)
 

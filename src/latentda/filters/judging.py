@@ -1,28 +1,33 @@
-"""Judge a Kalman analysis by how well it predicts the observations that it leaves out, and choose its half-width so."""
+"""Judge a Kalman analysis by how well it predicts the observations that it leaves out."""
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.filters.hybrid import Anomalies
-from latentda.filters.ladder import RUNGS, Ladder
 from latentda.filters.localisation import Localisation
 from latentda.filters.mda import local_solving
+from latentda.filters.solvers.choice import Solver
+from latentda.filters.solvers.layered import group_levels
 from latentda.filters.solvers.leaving_out import LeavingOut
-from latentda.filters.solvers.neighbourhood import Solving
-from latentda.memory import Memory
+from latentda.filters.solvers.local import split_points
+from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
+from latentda.state.places import Places, wrap
 
 __all__ = ["Judge"]
 
 _ROWS_TO_CHOOSE = 400
 _ROWS_TO_CHECK = 128
 _FEWEST_ROWS = 20
+# Rows that are solved together share the observations in reach of any of them.
+_ROWS_PER_SOLVE = 128
+_SCATTERED_ROWS_PER_SOLVE = 8
 
 _LEAST_GAIN = 0.02
 # A difference counts if it is this share of the RMS residual, and this many of its own standard errors.
@@ -72,9 +77,14 @@ class Judge:
         solving = Solving()
         if localisation is not None:
             localisation, solving = local_solving(localisation, self.observation.state, self.extra, self.members)
-            if rows is not None:  # A few rows take fewer solves at their own places than at the nodes around them.
+            # A few rows take fewer solves at their own places than at the nodes around them.
+            if rows is not None and len(rows) <= _ROWS_TO_CHOOSE:
                 localisation = replace(localisation, stride=1)
         return LeavingOut(innovations, self.observation, localisation, solving, rows)
+
+    def leave_out(self, innovations: NDArray, precision: NDArray, rows: NDArray) -> LeftOut:
+        """Analyse some rows, each without itself, from innovations (replicate, member, p) of these precisions."""
+        return self.leaving_out(innovations, rows)(innovations.mean(1), precision)
 
     def residuals(self, rows: NDArray | None = None) -> tuple[NDArray, LeftOut]:
         """Of some rows, in the Gaussians' units, shape (replicate, row); and what they come from."""
@@ -100,16 +110,54 @@ class Judge:
         ratio = float(np.sqrt(ours.mean() / forecast.mean())) if forecast.any() else 1.0
         return ratio, is_clearly_worse(ours, forecast, _WORSE_SHARE, _WORSE_ERRORS)
 
-    def _squares(self, half_width: float, rows: NDArray) -> NDArray:
-        """Of the first replicate's residuals with another half-width. A row counts as its precision does."""
-        assert self.localisation is not None
-        other = self
-        if half_width != self.localisation.width(self.observation.state):
-            other = replace(self, localisation=replace(self.localisation, half_width=half_width), known=None)
-        return self.gaussians.precision[0, rows] * np.square(other.residuals(rows)[0][0])
+    def cross_validate(self, half_width: float, rows: NDArray) -> NDArray:
+        """Return the first replicate's squared residuals of some rows, each times its precision, with a half-width.
+
+        All rows of a place or of a station are left out together, as they share the errors of that site.
+        """
+        observation = self.observation
+        assert self.localisation is not None and observation.positions is not None
+        state = observation.state
+        chosen = replace(self.localisation, half_width=float(half_width))
+        localisation, solving = local_solving(chosen, state, self.extra, self.members)
+        solver = Solver(solving._replace(half_gain=True, is_sample=True), is_compiled=False)
+        neighbourhood = Neighbourhood(localisation, observation, solving)
+        innovations = self.gaussians.innovations[:1, :, rows]
+        residuals = innovations[0].mean(0)
+        anomalies = (residuals - innovations[0]).T[:, None, None]
+        points = wrap(observation.positions[rows], state.periods)
+        levels = observation.known_levels()
+        size = _ROWS_PER_SOLVE if observation.count <= _ROWS_TO_CHOOSE else _SCATTERED_ROWS_PER_SOLVE
+        for own, weights in group_levels(
+            localisation, observation, np.zeros(len(rows)) if levels is None else levels[rows]
+        ):
+            whitened = self._whitened if weights.min() == 1 else self._whitened * np.sqrt(weights)
+            for tile in split_points(points, own[~np.isnan(points[own]).any(1)], size):
+                labels = [(kind[rows[tile]], kind) for kind in self._sites]
+                local, taper = neighbourhood.in_reach(points[tile], whitened, labels)
+                if taper.any():
+                    residuals[tile] -= solver.increments(local, taper, anomalies[tile]).mean(-1).ravel()
+        return self.gaussians.precision[0, rows] * np.square(residuals)
+
+    @cached_property
+    def _whitened(self) -> NDArray:
+        """The first replicate's innovations (1, member, p), with each row's members side by side in memory."""
+        return np.ascontiguousarray(self.gaussians.whitened()[:1].mT).mT
+
+    @cached_property
+    def _sites(self) -> list[NDArray]:
+        """A number for each row's place; and if there are stations, one for its station. NaN matches no other."""
+        observation = self.observation
+        assert observation.positions is not None
+        places = Places.of(observation.positions, observation.state.periods)
+        sites = [places.per_entry(np.arange(len(places.points)), np.nan)]
+        if observation.stations is not None:
+            stations = observation.station_names()
+            sites.append(np.where(stations == "", np.nan, stations.codes))
+        return sites
 
     @property
-    def _has_choice(self) -> bool:
+    def has_choice(self) -> bool:
         """Whether the filter's half-width bears on any observation."""
         observation = self.observation
         if self.localisation is None or observation.state.independent or observation.count < 2:
@@ -120,33 +168,16 @@ class Judge:
 
     def best_half_width(self) -> BestHalfWidth | None:
         """Among those a factor of 2 apart. None if the observations cannot tell."""
-        if not self._has_choice or self.observation.count < _FEWEST_ROWS:
+        if not self.has_choice or self.observation.count < _FEWEST_ROWS:
             return None
         assert self.localisation is not None
         rows = self.sample()
         best = width = self.localisation.width(self.observation.state)
-        least = ours = self._squares(width, rows)
+        least = ours = self.cross_validate(width, rows)
         for factor in (0.5, 2.0):
-            while (squares := self._squares(factor * best, rows)).mean() < (1 - _LEAST_GAIN) * least.mean():
+            while (squares := self.cross_validate(factor * best, rows)).mean() < (1 - _LEAST_GAIN) * least.mean():
                 best *= factor
                 least = squares
             if best != width:
                 break
         return BestHalfWidth(best, float(np.sqrt(ours.mean() / least.mean())), is_clearly_worse(ours, least))
-
-    def chosen_half_width(self, memory: Memory) -> tuple[float, Memory]:
-        """By the residuals of this analysis and of those that the memory holds."""
-        assert self.localisation is not None
-        frame = self.observation.state.frame
-        widths = frame.spacing * RUNGS
-        stride = self.localisation.stride
-        lowest = int(np.searchsorted(RUNGS, stride).clip(max=len(RUNGS) - 1)) if stride > 1 else 0
-        highest = np.searchsorted(widths, 2 * np.linalg.norm(frame.high - frame.low)).clip(lowest, len(RUNGS) - 1)
-        allowed = range(lowest, highest + 1)
-        is_line = int(np.count_nonzero(frame.high > frame.low)) < 2
-        usual = Ladder.usual(self.gaussians.innovations.shape[1], is_line, allowed)
-        ladder = Ladder.of(memory.half_width, usual, allowed)
-        if self._has_choice and self.observation.count >= _FEWEST_ROWS // 4:
-            rows = self.sample(_ROWS_TO_CHOOSE)
-            ladder.climb(cache(lambda rung: self._squares(float(widths[rung]), rows)), usual, allowed)
-        return widths[ladder.rung], replace(memory, half_width=ladder.array())

@@ -5,13 +5,14 @@ from typing import Annotated, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.filters.vertical import CorrelationTaper
 from latentda.observations.observation_set import ObservationSet
-from latentda.settings import InputError, number, settings, warn, whole
+from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
 
 __all__ = ["Localisation"]
 
-_DEFAULT_CELLS = 16
+Length = Annotated[float, number(1e-12, 1e12)]
 
 
 @settings
@@ -19,40 +20,68 @@ class Localisation:
     """Weight R⁻¹ by a Gaspari-Cohn taper. What lies nowhere, such as a parameter, takes the global transform.
 
     Attributes:
-        half_width: In the units of the positions; the taper ends at twice this. None is 16 grid spacings.
-            "auto" takes the one that best predicts each observation from the others.
+        half_width: In the units of the positions; the taper ends at twice this. "auto", or None, takes the one that
+            best predicts the observations of each place from those of the others.
         stride: Solve the transform at every n-th cell of a grid, or n spacings apart among scattered positions,
             and interpolate it. 1 is exact. Keep it below half the half-width, counted in cells.
-        vertical: A second half-width, in the unit of the levels. An array's layers lie at their index.
+        vertical: "auto" gives each level as much of an increment as the members' correlations with the observed level
+            support. A number is a second half-width, in the unit of the levels, and an array's layers lie at their
+            index. None tapers nothing.
         by_correlation: What lies nowhere takes only what its correlations with the observations show it to bear on.
             So does the whole state, if no observation has a place. A calibration turns this on.
     """
 
-    half_width: Annotated[float, number(1e-12, 1e12)] | Literal["auto"] | None = None
+    half_width: Length | Literal["auto"] | None = "auto"
     stride: Annotated[int, whole(1, 1000)] = 1
-    vertical: Annotated[float, number(1e-12, 1e12)] | None = None
-
+    vertical: Length | Literal["auto"] | CorrelationTaper | None = "auto"
     by_correlation: bool = False
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether each analysis is still to choose the half-width."""
+        return not isinstance(self.half_width, float)
+
+    @property
+    def vertical_width(self) -> float | None:
+        """The vertical half-width, if one is given."""
+        return self.vertical if isinstance(self.vertical, float) else None
+
+    @property
+    def taper(self) -> CorrelationTaper | None:
+        """The automatic vertical taper, once an analysis has found one."""
+        return self.vertical if isinstance(self.vertical, CorrelationTaper) else None
+
+    @property
+    def is_one_solve(self) -> bool:
+        """Whether all levels of a column share one transform."""
+        return self.vertical_width is None and (self.taper is None or self.taper.is_one_solve)
+
     def check(self, observation: ObservationSet) -> None:
-        """Refuse an observation that cannot be localised."""
+        """Refuse observations that cannot be localised, and settings that do not suit their state."""
         if observation.positions is None:
             raise InputError("localisation needs positions of the state and the observations; use etkf without them")
         if observation.error.root.ndim == 2:
             raise InputError("localisation needs independent observation errors; use etkf for correlated ones")
         state = observation.state
-        if self.vertical and state.vertical is None:
-            raise InputError("localisation.vertical needs a variable with levels; state.levels names their coordinate")
-        if self.vertical and observation.known_levels() is None:
-            raise InputError("localisation.vertical needs the observations' levels: give indices as the operator")
-        if observation.half_widths is not None and state.independent:
-            warn("the columns are independent, so observed.half_width has no effect")
+        if self.vertical_width:
+            self._check_levels(observation)
         is_coarse = self.stride > 1 and self.stride * state.frame.spacing > self.width(state)
         if is_coarse and not (state.independent or self.is_automatic):
-            warn(
+            raise InputError(
                 f"stride={self.stride} puts the transforms further apart than the half-width, so they interpolate "
                 "badly: lower filter.localisation.stride"
             )
+
+    def _check_levels(self, observation: ObservationSet) -> None:
+        state = observation.state
+        if state.vertical is None:
+            raise InputError("localisation.vertical needs a variable with levels; state.levels names their coordinate")
+        for one in state.variables:
+            is_stated = one.levels and one.levels.dim and not np.isnan(one.levels.physical.values).all()
+            if is_stated and one.size and np.isnan(state.levels_of(one)).all():
+                raise InputError(f"the levels of {one.name} are in another unit than the first's: see state.levels")
+        if observation.known_levels() is None:
+            raise InputError("localisation.vertical needs the observations' levels: give indices as the operator")
 
     def widths(self, observation: ObservationSet) -> NDArray:
         """The half-width of each observation, shape (p,)."""
@@ -63,12 +92,10 @@ class Localisation:
         return np.nan_to_num(own, nan=usual)
 
     def width(self, state: State) -> float:
-        """The half-width for this state. Among independent columns, it reaches no other."""
+        """Return the half-width for this state. Among independent columns, it reaches no other.
+
+        An automatic one counts as one grid spacing until an analysis has chosen it.
+        """
         if state.independent:
             return state.frame.spacing / 4
-        return self.half_width if isinstance(self.half_width, float) else _DEFAULT_CELLS * state.frame.spacing
-
-    @property
-    def is_automatic(self) -> bool:
-        """Then each analysis sets the half-width, and until it has the default stands in."""
-        return self.half_width == "auto"
+        return self.half_width if isinstance(self.half_width, float) else state.frame.spacing

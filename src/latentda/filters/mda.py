@@ -75,6 +75,7 @@ class ArrayIterations(MDAIterations):
         self._local: LocalUpdate | LayeredUpdate | None = None
         self._untouched: NDArray | None = None
         self._reach = np.ones(1)
+        self._level_factors: NDArray | None = None
         if filter.localisation is not None:
             self._localise(filter.localisation, observation)
         shape = self._forecast.shape if self._is_entrywise else self.encoded.latents.shape
@@ -122,13 +123,16 @@ class ArrayIterations(MDAIterations):
         localisation, solving = local_solving(localisation, state, self._filter.extra, self._count)
         solving = solving._replace(half_gain=self._filter.half_gain)
         self._local_solving = localisation, solving
-        if self._solved:
+        if self._solved and localisation.is_one_solve:
             self._local = self._solved[0]
-        elif localisation.vertical is None:
+        elif localisation.is_one_solve:
             self._local = LocalUpdate(localisation, observation, places, solving, self.vae.block if self.vae else 1)
         else:
             self._local = LayeredUpdate(localisation, observation, solving)
         self._reach = self._local.reach
+        if localisation.taper:
+            self._level_factors = localisation.taper.entry_factors(state)
+            self._reach = self._reach * self._level_factors
         moves_everything = self._filter.rotate or len(places.nowhere) > len(state.places.nowhere)
         if self._filter.state_map and not moves_everything:
             self._untouched = self._reach == 0
@@ -160,7 +164,8 @@ class ArrayIterations(MDAIterations):
         return constrain(members, state)
 
     def predict(self) -> NDArray:
-        return self._observation.predict(self.members())
+        members, extra = np.split(self.members(), [self._count], 1)
+        return self._prior.holding(members, extra if extra.size else None).apply(self._observation)
 
     def _transformed(self, latents: NDArray, misfit: WhitenedInnovations) -> NDArray:
         innovations = misfit.innovations
@@ -181,11 +186,14 @@ class ArrayIterations(MDAIterations):
         return transformed
 
     def update(self, misfit: WhitenedInnovations) -> None:
+        before = self.latents
         if misfit.blend is None:
-            self.latents = self._transformed(self.latents, misfit)
+            self.latents = self._transformed(before, misfit)
         else:
-            blended = misfit.blend.blended(self.latents)
-            self.latents = self.latents + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
+            blended = misfit.blend.blended(before)
+            self.latents = before + misfit.blend.unblended(self._transformed(blended, misfit) - blended)
+        if self._level_factors is not None:
+            self.latents = before + self._level_factors * (self.latents - before)
 
     def finished(self) -> NDArray:
         """Relax, inflate, rotate and decode. The constraints are still to be applied."""
@@ -196,7 +204,7 @@ class ArrayIterations(MDAIterations):
             before = self.encoded.latents[:, own].std(1, keepdims=True)
             after = self.latents[:, own].std(1, keepdims=True)
             self._scale(np.where(reached & (after > 0), filter.relaxation * (before - after) / after, 0))
-        inflation = filter.posterior_inflation or filter.inflation
+        inflation = filter.posterior_inflation or filter.inflation or 1
         if inflation != 1:
             self._scale((inflation - 1) * reached)
         if filter.rotate and self._count > 1:

@@ -94,7 +94,10 @@ class _MeanUpdate(MDAIterations):
         localisation, solving = self._local_solving
         sites = LocalUpdate(localisation, self._observation, self._sites, solving)
         weights, increments = self._solved(sites, misfit)
+        factors = localisation.taper.entry_factors(state) if localisation.taper else None
         self._extra = blend.unblended(increments)[:, 1:]
+        if factors is not None:
+            self._extra *= factors[self._prior.observed]
         del increments
         self._extra += self._prior.extra
         by_anomaly = (blend.factors(weights.shape[1])[0, 1:] * weights[:, 1:].T).copy()
@@ -104,6 +107,8 @@ class _MeanUpdate(MDAIterations):
             at_sites = to_sites @ own
             for block in chunks(state.size, _ENTRIES_PER_BLOCK):
                 self._increment[block] += anomaly[block] * at_sites.take(self._site_of[block])
+        if factors is not None:
+            self._increment *= factors
 
     def finish(self) -> Analysis:
         tally = Tally()

@@ -31,7 +31,12 @@ _PLACES = "positions", "levels", "half_widths"
 
 def without_inflation(filter: "ETKF") -> "ETKF":
     """Only its map, its transform and its constraints."""
-    neutral: dict[str, Any] = {"inflation": 1.0, "prior_inflation": 1.0, "posterior_inflation": None, "relaxation": 0.0}
+    neutral: dict[str, Any] = {
+        "inflation": None,
+        "prior_inflation": 1.0,
+        "posterior_inflation": None,
+        "relaxation": 0.0,
+    }
     neutral |= {"rotate": False, "adaptive_inflation": False, "extra": None, "innovation_map": None, "finetune": None}
     return replace(filter, **neutral)
 
@@ -63,8 +68,8 @@ class Weights:
 
     def applied(self, filter: "ETKF", prior: Ensemble, streams: Streams) -> Analysis:
         """Through a filter's map and constraints, and with no inflation."""
-        filter = replace(without_inflation(filter), localisation=self.localisation)
         observation = replace(self.observation, state=prior.state, levels=self.observation.known_levels())
+        filter = replace(without_inflation(filter), localisation=self.localisation).with_taper(prior, observation)
         rounds = prior.begin(filter, observation, streams, None)
         for misfit in self.misfits:
             rounds.update(misfit)
@@ -93,7 +98,7 @@ class Weights:
             state = replace(
                 State.vector(sites * count, points.repeat(count, 0), domain.periods), whole_frame=domain.frame
             )
-            localisation = Localisation(self.localisation.width(domain))
+            localisation = Localisation(self.localisation.width(domain), vertical=None)
             weights = replace(self, localisation=localisation)
         tiled = np.tile(scalars, sites)
         extra = tiled.mean(1, keepdims=True).repeat(self.misfits[0].innovations.shape[1] - members, 1)
@@ -105,9 +110,12 @@ class Weights:
         """For a file. Those of a filter with extra anomalies have no use there."""
         observation = replace(self.observation, levels=self.observation.known_levels())
         rotation = self.rotation
+        localisation = self.localisation
+        if localisation and localisation.taper:  # Each ensemble that takes the weights gives a taper of its own.
+            localisation = replace(localisation, vertical="auto")
         return {
             "places": {name: getattr(observation, name) for name in _PLACES},
-            "localisation": asdict(self.localisation) if self.localisation else None,
+            "localisation": asdict(localisation) if localisation else None,
             "misfits": [[misfit.innovations, misfit.perturbed] for misfit in self.misfits],
             "rotation": rotation,
         }

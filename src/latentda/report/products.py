@@ -58,7 +58,7 @@ def _of_filter(root: xr.Dataset) -> Iterator[str]:
         if (ratio := float(ratios.median())) < _LEAST_SPREAD:
             yield (
                 f"the spread explains only {ratio:.0%} of the innovations: perturb the forcing or the parameters, or "
-                "try filter.adaptive_inflation=true"
+                "leave the inflation to adapt, by giving no fixed one"
             )
         elif ratio > _MOST_SPREAD:
             yield f"the spread is {ratio:.2g} times what the innovations show: lower the inflation or the stated errors"

@@ -122,25 +122,20 @@ class State:
         converted = replace(line, values=values).in_terms_of(target, None) if line.units else None
         return np.full(values.shape, np.nan) if converted is None else converted
 
+    def levels_of(self, variable: Variable) -> NDArray[np.float64]:
+        """Return the vertical position of each of a variable's entries, or NaN if it has none in the state's terms."""
+        if variable.levels is None:
+            return np.full(variable.size, np.nan)
+        line = self.common_level(variable, variable.levels.physical.values)
+        shape = [-1 if own == variable.levels.dim else 1 for own in variable.dims]
+        if variable.levels.columns:
+            shape[len(variable.layers) :] = variable.cell_shape
+        return np.broadcast_to(line.reshape(shape), variable.mask.shape)[variable.mask]
+
     @cached_property
     def levels(self) -> NDArray[np.float64]:
         """The vertical position of every entry, with NaN for one that has none."""
-        levels = np.full(self.size, np.nan)
-        for variable in self.variables:
-            if variable.levels is None:
-                continue
-            line = self.common_level(variable, variable.levels.physical.values)
-            dim = variable.levels.dim
-            if dim is not None and np.isnan(line).all() and not np.isnan(variable.levels.physical.values).all():
-                raise InputError(
-                    f"the levels of {variable.name} are in another unit than the first's: see state.levels"
-                )
-            shape = [-1 if own == dim else 1 for own in variable.dims]
-            if variable.levels.columns:
-                shape[len(variable.layers) :] = variable.cell_shape
-            everywhere = np.broadcast_to(line.reshape(shape), variable.mask.shape)
-            levels[self.slices[variable.name]] = everywhere[variable.mask]
-        return levels
+        return np.concatenate([self.levels_of(variable) for variable in self.variables], dtype=np.float64)
 
     def solved_levels(self, levels: NDArray, half_width: float) -> NDArray:
         """The nearest of those at which transforms are solved: steps, where depths vary from cell to cell."""

@@ -25,7 +25,7 @@ from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import log_losses
 from latentda.ensemble.parameters import Parameters
-from latentda.filters.base import AnyFilter, Filter
+from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.learning.from_examples import ExampleVAE
 from latentda.observations.readers.formats import Source
@@ -48,7 +48,7 @@ class CalibrationSettings(SharedSettings):
     """
 
     _: KW_ONLY
-    filter: AnyFilter
+    filter: Filter
     members: Annotated[int, whole(3, 10**5)]
     vae: ExampleVAE = ExampleVAE()
     parallel: Parallel = Parallel()
@@ -76,7 +76,7 @@ class CalibrationExperiment:
         filter = self.filter
         if filter.extra or filter.adaptive_inflation or (filter.finetune and filter.finetune.epochs):
             raise InputError("a calibration takes no extra anomalies, adaptive inflation or fine-tuning")
-        if filter.localisation and filter.localisation.vertical:
+        if filter.localisation and filter.localisation.vertical_width:
             raise InputError("a calibration has no vertical localisation")
         if any(source.observed.hofx for source in self.sources) or self.keys.superobservations:
             raise InputError("a calibration takes no observed.hofx and no superobservations")

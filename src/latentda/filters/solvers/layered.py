@@ -1,6 +1,6 @@
 """Vertical localisation: each level takes its own local transforms."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,20 +8,36 @@ from numpy.typing import NDArray
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.neighbourhood import Solving
+from latentda.filters.vertical import LevelGroup
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places
 from latentda.state.taper import gaspari_cohn
 
-__all__ = ["LayeredUpdate"]
+__all__ = ["LayeredUpdate", "group_levels"]
 
 
-class _Level(NamedTuple):
-    """The entries at one level, the observations in its reach, and the roots of their vertical tapers."""
+def group_levels(
+    localisation: Localisation, observation: ObservationSet, levels: NDArray | None = None
+) -> Iterator[LevelGroup]:
+    """Split the entries of the observations' state into groups that weight the observations alike.
 
-    entries: NDArray
-    observed: NDArray
-    roots: NDArray
-    update: LocalUpdate
+    Args:
+        levels: Those of some observed values, shape (n,), which are then split in place of the state's entries.
+    """
+    state = observation.state
+    observed = observation.known_levels()
+    if localisation.is_one_solve or observed is None:
+        yield LevelGroup(np.arange(state.size if levels is None else len(levels)), np.ones(observation.count))
+    elif localisation.taper:
+        taper = localisation.taper
+        yield from taper.groups(taper.solves_of(state) if levels is None else taper.solves_at(levels), observed)
+    elif width := localisation.vertical_width:
+        solved = state.solved_levels(state.levels if levels is None else levels, width)
+        distinct, level_of = np.unique(solved, return_inverse=True)
+        for index, level in enumerate(distinct):
+            yield LevelGroup(
+                np.flatnonzero(level_of == index), gaspari_cohn(np.nan_to_num(abs(observed - level)) / width)
+            )
 
 
 class LayeredUpdate:
@@ -33,24 +49,19 @@ class LayeredUpdate:
 
     def __init__(self, localisation: Localisation, observation: ObservationSet, solving: Solving) -> None:
         state = observation.state
-        observed_levels = observation.known_levels()
-        assert state.positions is not None and observed_levels is not None and localisation.vertical
+        assert state.positions is not None
         self.reach = np.zeros(state.size)
-        self._levels = []
-        levels, level_of = np.unique(state.solved_levels(state.levels, localisation.vertical), return_inverse=True)
-        for index, level in enumerate(levels):
-            taper: NDArray = gaspari_cohn(np.nan_to_num(np.abs(observed_levels - level)) / localisation.vertical)
-            entries = np.flatnonzero(level_of == index)
-            observed = np.flatnonzero(taper)
-            if len(observed):
+        self._groups = []
+        for entries, weights in group_levels(localisation, observation):
+            if len(observed := np.flatnonzero(weights)):
                 places = Places.of(state.positions[entries], state.periods)
                 update = LocalUpdate(localisation, observation.take(observed), places, solving)
-                self._levels.append(_Level(entries, observed, np.sqrt(taper[observed]), update))
+                self._groups.append((entries, observed, np.sqrt(weights[observed]), update))
                 self.reach[entries] = update.reach
 
     def __call__(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
-        """As `LocalUpdate` does."""
+        """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p)."""
         analysis = ensemble.copy()
-        for entries, observed, roots, update in self._levels:
+        for entries, observed, roots, update in self._groups:
             analysis[..., entries] = update(ensemble[..., entries], roots * innovations[..., observed])
         return analysis

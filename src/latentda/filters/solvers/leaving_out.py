@@ -18,6 +18,7 @@ from scipy import sparse
 from latentda.arrays import weighted_sums
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.denkf import kalman_moments
+from latentda.filters.solvers.layered import group_levels
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.tasks import Moments
@@ -33,6 +34,8 @@ __all__ = ["LeavingOut", "SharedResiduals"]
 
 # Above this many observations, a sample of them lies too far apart to share its neighbours.
 _MANY = 2000
+# Of a row's precision over the forecast's. Beyond this it is exact for the others, and rounding would erase 1 − τ v.
+_MOST_PRECISION = 1e7
 
 
 class _Part(NamedTuple):
@@ -111,17 +114,11 @@ class LeavingOut:
         return _Part(judged, np.arange(len(weights)), weights, None, pairs, weights[judged])
 
     def _local_parts(self, judged: NDArray, sets: ObservationSet, localisation: Localisation) -> Iterator[_Part]:
-        """With a vertical half-width, each is judged at the state's nearest level."""
+        """Judge each set with the vertical taper of its own level."""
         assert sets.positions is not None
-        levels = np.full(len(judged), np.nan)
-        heights = np.full(sets.count, np.nan)
-        if localisation.vertical:
-            heights = np.asarray(sets.levels)
-            levels = sets.state.solved_levels(heights[judged], localisation.vertical)
-        distinct, level_of = np.unique(levels, return_inverse=True)
-        for index, level in enumerate(distinct):
-            weights = gaspari_cohn(np.nan_to_num(np.abs(heights - level)) / (localisation.vertical or 1))
-            own = judged[level_of == index]
+        levels = np.full(len(judged), np.nan) if sets.levels is None else sets.levels[judged]
+        for indices, weights in group_levels(localisation, sets, levels):
+            own = judged[indices]
             lies_nowhere = np.isnan(sets.positions[own]).any(1)
             if lies_nowhere.any():
                 yield self._global(own[lies_nowhere], weights)
@@ -175,7 +172,7 @@ class LeavingOut:
     def __call__(self, innovations: NDArray, precision: NDArray, done: Sequence[Moments] = ()) -> LeftOut:
         """For observations of these innovations and precisions (replicate, p), with its `tasks` if those are `done`."""
         innovations = innovations / self._scales
-        precision = precision * self._scales**2
+        precision = np.minimum(precision * self._scales**2, _MOST_PRECISION)
         total = weighted_sums(self._sums, precision)
         mean = weighted_sums(self._sums, precision * innovations) / np.where(total > 0, total, 1)
         found = np.zeros((3, len(innovations), len(self._rows)))
@@ -192,6 +189,11 @@ class LeavingOut:
             blend = sparse.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), (len(own), weights.nnz))
             found[..., own] = weighted_sums(blend, np.stack(terms))
         return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
+
+    @property
+    def has_exact_rows(self) -> bool:
+        """Whether some row is so precise that the analysis's own solves cannot give its residual."""
+        return bool(self._variances.max(initial=0) > _MOST_PRECISION)
 
     def as_given(self, done: Sequence[Moments]) -> LeftOut:
         """For the very innovations that it was made with."""
@@ -217,7 +219,7 @@ class SharedResiduals:
         self.tasks: list[Moments] = []
         if judged is not None and judged.any():
             self._leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(judged))
-            self.tasks = self._leaving_out.tasks()
+            self.tasks = [] if self._leaving_out.has_exact_rows else self._leaving_out.tasks()
 
     def left_out(self) -> LeftOut | None:
         return None if self._leaving_out is None else self._leaving_out.as_given(self.tasks)

@@ -22,7 +22,7 @@ from latentda.state.places import Places
 from latentda.state.taper import gaspari_cohn
 from latentda.threads import in_threads
 
-__all__ = ["LocalUpdate"]
+__all__ = ["LocalUpdate", "split_points"]
 
 # Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
 _SITES_PER_TILE = 128
@@ -49,14 +49,14 @@ class _Plan(NamedTuple):
         return np.bincount(self.weights.indices, minlength=len(self.nodes)) > 0
 
 
-def _tiles(points: NDArray, rows: NDArray, size: int) -> list[NDArray]:
+def split_points(points: NDArray, rows: NDArray, size: int) -> list[NDArray]:
     """Split rows of points across their widest axis until the groups are small; all but one are then full."""
     if len(rows) <= size:
         return [rows] if len(rows) else []
     members = points[rows]
     order = members[:, np.ptp(members, axis=0).argmax()].argsort(kind="stable")
     half = size * max(1, round(len(rows) / (2 * size)))
-    return _tiles(points, rows[order[:half]], size) + _tiles(points, rows[order[half:]], size)
+    return split_points(points, rows[order[:half]], size) + split_points(points, rows[order[half:]], size)
 
 
 class LocalUpdate:
@@ -102,7 +102,7 @@ class LocalUpdate:
 
     def _tiles(self, nodes: NDArray, wanted: NDArray) -> list[NDArray]:
         size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
-        return _tiles(nodes, np.flatnonzero(wanted), _SAMPLES_PER_TILE if self._solving.is_sample else size)
+        return split_points(nodes, np.flatnonzero(wanted), _SAMPLES_PER_TILE if self._solving.is_sample else size)
 
     def tapered_sums(self, values: NDArray) -> NDArray:
         """Σ taper · value over the observations, at each entry: (*, p) to (*, entry)."""

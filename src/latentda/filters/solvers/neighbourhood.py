@@ -1,5 +1,6 @@
 """Which observations bear on a place, and by how much."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from latentda.state.places import Places, distances, tree_of, wrap
 from latentda.state.taper import gaspari_cohn
 
 __all__ = ["Neighbourhood", "Solving"]
+
+# Kinds of label, each as those of some nodes (node,) and of all observations (p,).
+Labels = Sequence[tuple[NDArray, NDArray]]
 
 
 class Solving(NamedTuple):
@@ -82,13 +86,17 @@ class Neighbourhood:
             ratios.append(np.zeros((len(nodes), len(self._unplaced))))
         return np.concatenate(observed), ratios[0] if len(ratios) == 1 else np.concatenate(ratios, 1)
 
-    def in_reach(self, nodes: NDArray, innovations: NDArray) -> tuple[NDArray, NDArray]:
-        """The innovations (replicate, member, p) that bear on some nodes, and their tapers (node, p).
+    def in_reach(self, nodes: NDArray, innovations: NDArray, labels: Labels = ()) -> tuple[NDArray, NDArray]:
+        """Return the innovations (replicate, member, p) that bear on some nodes, and their tapers (node, p).
+
+        An observation that shares one of the `labels` with a node is left out there.
 
         With two half-widths an observation counts twice: under the narrower taper for all members, and under what the
         wider one adds for only those that have it.
         """
         observed, ratios = self.ratios(nodes)
+        for of_nodes, of_observations in labels:
+            ratios[of_nodes[:, None] == of_observations[observed]] = 2
         local = innovations[..., observed]
         taper = gaspari_cohn(ratios)
         members = self._solving.members

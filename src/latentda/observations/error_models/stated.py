@@ -26,7 +26,18 @@ from latentda.observations.error_models.stations import Stations
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings
 
-__all__ = ["ErrorModel", "Group", "Huber", "Learnt", "Length", "Modelled", "StatedDensity", "StatedErrors", "whitened"]
+__all__ = [
+    "ErrorModel",
+    "Group",
+    "Huber",
+    "Learnt",
+    "Length",
+    "Modelled",
+    "RobustErrors",
+    "StatedDensity",
+    "StatedErrors",
+    "whitened",
+]
 
 Length = Annotated[float, number(1e-12, 1e12)]
 Learnt = dict[str, dict[str, NDArray]]
@@ -213,6 +224,10 @@ class StatedErrors(_Unlearnt):
 
     def equivalents(self, error: ErrorDistribution) -> None:
         return None
+
+
+class RobustErrors(StatedErrors):
+    """The stated Gaussian errors, of which the filter may still weight outliers down."""
 
 
 @settings

@@ -1,0 +1,6 @@
+# The paper's baseline.
+defaults:
+  - parts/plain@_here_
+  - _self_
+
+name: etkf

@@ -1,0 +1,206 @@
+"""The automatic half-width, chosen among rungs a factor of √2 apart by how well each predicts rows that are left out.
+
+Where the forecast is far better than the observations, residuals tell half-widths apart only slowly, and one that is
+too long loses the truth. So the search starts from a half-width that suits the number of members, and leaves it only as
+far as the gain exceeds its own noise. The memory adds up the evidence of all analyses.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.arrays import evenly
+from latentda.filters.judging import Judge
+from latentda.memory import Memory
+from latentda.observations.observation_set import ObservationSet
+from latentda.state.places import Places, distances, tree_of, wrap
+
+__all__ = ["choose_half_width"]
+
+# In grid spacings.
+_RUNGS = 2 ** (np.arange(-1, 25) / 2)
+_FADING = 0.999
+_ROWS_TO_CHOOSE = 400
+_FEWEST_ROWS = 5
+
+# The usual half-width in grid spacings, over the root of the members. On a plane it takes in far more cells.
+_USUAL_ON_LINE = 2.3
+_USUAL_ON_PLANE = 1.5
+# The Gaspari-Cohn taper is 1/2 at this share of its half-width.
+_HALF_TAPER = 0.68
+_CELLS_TO_CORRELATE = 400
+_FEWEST_PAIRS = 10
+
+# The standard errors that a step up must gain, and a step down.
+_ERRORS_UP = 1.5
+_ERRORS_DOWN = 0.7
+# Of a row's share in a loss. An ensemble with hardly any spread gives differences that are tiny, and all of one sign.
+_LEAST_NOISE = 0.03
+# Neighbours agree too well if their squared differences are below this share of what their errors alone would give,
+# by this many standard errors.
+_AGREEMENT = 0.9
+_AGREEMENT_ERRORS = 2.0
+
+
+@dataclass
+class _Search:
+    """The rung in use, and the evidence so far: each step up's loss and its variance, of shape (rung − 1,)."""
+
+    rung: int
+    losses: NDArray
+    variances: NDArray
+
+    @classmethod
+    def from_memory(cls, stored: NDArray | None, start: int) -> "_Search":
+        """Go on from the array that `to_memory` gave, or begin at the rung `start`."""
+        if stored is None or np.isnan(stored[0, 0]):
+            return cls(start, *np.zeros((2, len(_RUNGS) - 1)))
+        return cls(int(stored[0, 0]), *np.split(_FADING * stored[0, 1:], 2))
+
+    def to_memory(self) -> NDArray:
+        return np.r_[self.rung, self.losses, self.variances][None]
+
+    def _compare(self, step: int, squares: Callable[[int], NDArray]) -> float:
+        """Add this analysis's evidence on one step, whatever the size of its errors, and return the step's loss."""
+        lower = squares(step)
+        upper = squares(step + 1)
+        excess = np.nan_to_num((upper - lower) / (upper + lower).mean())
+        self.losses[step] += excess.sum()
+        self.variances[step] += len(excess) * (excess.var() + _LEAST_NOISE**2)
+        return self.losses[step]
+
+    def update(self, squares: Callable[[int], NDArray], usual: int, start: int, allowed: range) -> None:
+        """Take in one analysis's squared residuals by rung, as far as they may matter, and choose a rung."""
+        is_first = not self.variances.any()
+        low = high = self.rung
+        doubt = np.where(np.arange(len(self.losses)) < start, -_ERRORS_DOWN, _ERRORS_UP)
+        while high < allowed[-1]:
+            high += 1
+            if self._compare(high - 1, squares) + doubt[high - 1] * np.sqrt(self.variances[high - 1]) >= 0:
+                break
+        # Long half-widths differ little, so a first search goes on past steps down that gain nothing.
+        misses = 0
+        while low > allowed[0] and misses <= is_first:
+            low -= 1
+            misses += self._compare(low, squares) <= 0 and not (is_first and low > usual)
+        costs = np.r_[0, np.cumsum(self.losses + doubt * np.sqrt(self.variances))][low : high + 1]
+        ties = np.flatnonzero(costs == costs.min()) + low
+        self.rung = int(ties[np.abs(ties - self.rung).argmin()])
+
+
+def _correlation_half_width(observation: ObservationSet, read_anomalies: Callable[[NDArray], NDArray]) -> float:
+    """Return the half-width whose taper is 1/2 where the members' squared correlation falls to twice that of chance.
+
+    It is measured between cells of the top layer of an observed variable, or else of the first that has positions.
+    """
+    state = observation.state
+    observed = observation.by_quantity()
+    placed = [one for one in state.variables if one.positions is not None]
+    variable = next((one for one in placed if one.name in observed), placed[0])
+    assert variable.positions is not None
+    cells = np.flatnonzero(variable.mask.reshape(-1, math.prod(variable.cell_shape))[0])
+    chosen = np.sort(np.random.default_rng(0).permutation(len(cells))[:_CELLS_TO_CORRELATE])
+    anomalies = read_anomalies(state.slices[variable.name].start + chosen)
+    points = variable.positions.reshape(-1, state.dimensions)[cells[chosen]]
+    lengths = np.linalg.norm(anomalies, axis=0)
+    varies = (lengths > 0) & ~np.isnan(points).any(1)
+    directions = anomalies[:, varies] / lengths[varies]
+    points = wrap(points[varies], state.periods)
+    pairs = np.triu_indices(len(points), 1)
+    reaches = _HALF_TAPER * state.frame.spacing * _RUNGS
+    rungs = np.searchsorted(reaches, distances(points, points, state.periods)[pairs]).clip(max=len(_RUNGS) - 1)
+    counts = np.bincount(rungs, minlength=len(_RUNGS))
+    squares = np.bincount(rungs, np.square(directions.T @ directions)[pairs], len(_RUNGS))
+    half_width = 0.0
+    for rung in np.flatnonzero(counts >= _FEWEST_PAIRS):
+        if squares[rung] * (len(anomalies) - 1) <= 2 * counts[rung]:
+            break
+        half_width = state.frame.spacing * _RUNGS[rung]
+    return half_width
+
+
+def _crowded_half_width(places: Places, members: int) -> float:
+    """Return the distance within which an observed place has as many others as there are members to fit them."""
+    if len(places.points) <= members:
+        return math.inf
+    asked = places.points[evenly(len(places.points), _ROWS_TO_CHOOSE)]
+    return float(np.median(tree_of(places.points, places.periods).query(asked, [members + 1])[0]))
+
+
+def _disagreement(judge: Judge, places: Places) -> NDArray:
+    """Compare the differences between the innovations at nearest places with what their errors alone would give.
+
+    Returns:
+        The sum of the squared differences, each over its variance under independent errors; and their number.
+    """
+    gaussians = judge.gaussians
+    count = judge.observation.count
+    units = np.broadcast_to(gaussians.units, count)
+    innovations = units * gaussians.equivalent[0]
+    variances = units**2 / gaussians.precision[0]
+    site = places.per_entry(np.arange(len(places.points)), -1).astype(np.int64)
+    totals = np.zeros(2)
+    for rows in judge.observation.by_instrument().values():
+        sites, first = np.unique(site[rows], return_index=True)
+        rows = rows[first[sites >= 0]]
+        if len(rows) >= _FEWEST_ROWS:
+            points = places.points[site[rows]]
+            asked = evenly(len(rows), _ROWS_TO_CHOOSE)
+            own, other = rows[asked], rows[tree_of(points, places.periods).query(points[asked], [2])[1][:, 0]]
+            squares = np.square(innovations[own] - innovations[other]) / (variances[own] + variances[other])
+            totals += squares.sum(), len(squares)
+    return totals
+
+
+def choose_half_width(
+    judge: Judge, memory: Memory, read_anomalies: Callable[[NDArray], NDArray]
+) -> tuple[float, Memory]:
+    """Return the half-width for one replicate's analysis, and the memory with this analysis's evidence.
+
+    The search starts from 1.5 √M grid spacings for M members, or 2.3 √M on a line. Among sparse observations it starts
+    from the members' own correlation length, if that is longer. Errors that neighbours share make a short half-width
+    predict them too well, so while neighbouring innovations agree better than their stated errors allow, the search
+    does not go below its start.
+
+    Args:
+        judge: The analysis, whose localisation gives the stride.
+        read_anomalies: Gives the anomalies (member, entry) at some entries of the state, in rising order.
+    """
+    observation = judge.observation
+    assert judge.localisation is not None and observation.positions is not None
+    frame = observation.state.frame
+    widths = frame.spacing * _RUNGS
+    stride = judge.localisation.stride
+    lowest = int(np.searchsorted(_RUNGS, stride).clip(max=len(_RUNGS) - 1)) if stride > 1 else 0
+    highest = int(np.searchsorted(widths, 2 * np.linalg.norm(frame.high - frame.low)).clip(lowest, len(_RUNGS) - 1))
+
+    def nearest_rung(half_width: float) -> int:
+        return int(np.abs(np.log(widths / half_width)).argmin().clip(lowest, highest))
+
+    members = judge.gaussians.innovations.shape[1]
+    is_line = np.count_nonzero(frame.high > frame.low) < 2
+    start = usual = nearest_rung(frame.spacing * (_USUAL_ON_LINE if is_line else _USUAL_ON_PLANE) * math.sqrt(members))
+    places = Places.of(observation.positions, observation.state.periods)
+    if not observation.state.independent and (crowded := _crowded_half_width(places, members)) > widths[usual] * 2**0.5:
+        start = nearest_rung(max(widths[usual], min(crowded, _correlation_half_width(observation, read_anomalies))))
+    search = _Search.from_memory(memory.half_width, start)
+    search.rung = int(np.clip(search.rung, lowest, highest))
+    if not judge.has_choice or len(places.points) < _FEWEST_ROWS:
+        rung = search.rung if search.variances.any() else start
+        return widths[rung], memory
+
+    earlier = 0 if memory.disagreement is None else _FADING * np.nan_to_num(memory.disagreement[0])
+    squares, pairs = totals = earlier + _disagreement(judge, places)
+    # Nearest places often choose each other, so only about half of the pairs are independent.
+    if squares < pairs * _AGREEMENT - _AGREEMENT_ERRORS * math.sqrt(4 * pairs) * _AGREEMENT:
+        lowest = usual
+        search.rung = max(search.rung, lowest)
+    rows = judge.sample(_ROWS_TO_CHOOSE)
+    search.update(
+        cache(lambda rung: judge.cross_validate(widths[rung], rows)), usual, start, range(lowest, highest + 1)
+    )
+    return widths[search.rung], replace(memory, half_width=search.to_memory(), disagreement=totals[None])
