@@ -48,7 +48,9 @@ class ErrorChoice:
             length = self.correlation if isinstance(self.correlation, float) else None
             if self.kind == "huber":
                 return Huber(length, self.threshold, self.core)
-            return {"density": StatedDensity, "stated": StatedErrors, "robust": RobustErrors}[self.kind](length)
+            if self.kind == "density":
+                return StatedDensity(length)
+            return RobustErrors(length) if self.kind == "robust" else StatedErrors(length)
         from latentda.learning.error_vae import ErrorVAE
 
         if self.checkpoint is None:

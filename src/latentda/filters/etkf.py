@@ -260,7 +260,7 @@ class ETKF(MappedFilter):
     ) -> Analysis:
         """Do the rounds of decode → H → update, with `weights` (replicate, p) on the rows' precisions."""
         members = prior.shape[1]
-        diagnostics = {}
+        diagnostics: dict[str, NDArray] = {}
         rounds = prior.begin(self, observation, streams, inflation)
         stored = self._begin_stored(observation, streams, inflation)
         misfits = list[WhitenedInnovations]()

@@ -201,6 +201,6 @@ def choose_half_width(
         search.rung = max(search.rung, lowest)
     rows = judge.sample(_ROWS_TO_CHOOSE)
     search.update(
-        cache(lambda rung: judge.cross_validate(widths[rung], rows)), usual, start, range(lowest, highest + 1)
+        cache(lambda rung: judge.cross_validate(float(widths[rung]), rows)), usual, start, range(lowest, highest + 1)
     )
     return widths[search.rung], replace(memory, half_width=search.to_memory(), disagreement=totals[None])

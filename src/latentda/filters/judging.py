@@ -118,7 +118,7 @@ class Judge:
         observation = self.observation
         assert self.localisation is not None and observation.positions is not None
         state = observation.state
-        chosen = replace(self.localisation, half_width=float(half_width))
+        chosen = replace(self.localisation, half_width=half_width)
         localisation, solving = local_solving(chosen, state, self.extra, self.members)
         solver = Solver(solving._replace(half_gain=True, is_sample=True), is_compiled=False)
         neighbourhood = Neighbourhood(localisation, observation, solving)
