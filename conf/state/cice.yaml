@@ -9,7 +9,7 @@ units: {aicen: fraction, vicen: m, vsnon: m}
 layers: [ncat, nc]
 coordinates: [TLAT, TLON]
 independent: true  # For Icepack's line of columns. It has no effect on a grid.
-kcatbound: 0  # As in the model's namelist. Icepack's own default is 1.
+kcatbound: 0  # As in the model's namelist. 0 gives way to another scheme if the restarts obey only that.
 kitd: 1
 points: {uvel: &corners [ULAT, ULON], vvel: *corners, uvelE: &east [ELAT, ELON], vvelE: *east, uvelN: &north [NLAT, NLON], vvelN: *north}
 standard_names: {uvel: &u sea_ice_x_velocity, uvelE: *u, uvelN: *u, vvel: &v sea_ice_y_velocity, vvelE: *v, vvelN: *v}
@@ -35,10 +35,10 @@ tracers:  # The first entry that names a variable holds. `new` is level ice of 4
   - {names: "rsnw*", carrier: vsnon, threshold: *puny, new: 100.0, empty: 100.0}
   - {names: ["smliq*", "aerosno*", "isosno*"], carrier: vsnon, threshold: *puny, new: 0.0}
 stresses: {names: "stress*", amount: vicen, cover: aicen, decay: 20}
-create:  # state.create.spread=0.3 turns it on. New ice is 0.2 m thick.
+create:  # New ice is 0.2 m thick. state.create.spread=null creates none.
   quantity: concentration
   amounts: {aicen: 1, vicen: 0.2}
-  spread: null
+  spread: 0.3
 quantities:
   concentration: {sum: aicen, units: "1", bounds: [0, 1]}
   thickness: {sum: vicen, over: aicen, units: m, bounds: [0, null]}

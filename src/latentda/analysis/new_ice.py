@@ -3,6 +3,9 @@
 import logging
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from scipy.special import ndtri
 
 from latentda.ensemble.files.preset import Creation
 from latentda.filters.ensemble import Created, Ensemble
@@ -11,35 +14,77 @@ from latentda.observations.feedback import ASSIMILATED, Feedback
 
 __all__ = ["created"]
 
-# Less than this is none, and an observation must be this many errors above none.
-_TRACE = 1e-6
+# The members have none of a quantity where its spread is below this share of the rule's. A model's advection leaves
+# such traces far from the ice's edge. Their mean need not be 0 at a row, as it is interpolated from other cells too.
+_TRACE = 1 / 30
+# A cell's rows show the quantity if they lie this many errors above that mean, and this share of the rule's spread.
+# For ice that share is a concentration of 15%, the usual edge, below which products mistake weather for ice.
 _SURE = 3.0
+_LEAST = 0.5
+# The chance that noise alone passes the stricter test in any cell of an analysis.
+_FALSE_ALARMS = 1e-3
+# A cell's neighbours are this many of the nearest observed cells, within this many spacings of the grid.
+_NEIGHBOURS = 8
+_REACH = 2.5
+
 _log = logging.getLogger(__name__)
 
 
+def _is_confirmed(scores: NDArray, candidates: NDArray, positions: NDArray | None, spacing: float) -> NDArray[np.bool_]:
+    """Say which candidate cells show more than noise, of which one cell in a thousand lies three errors above none.
+
+    A cell needs two neighbours that show the quantity too. If it lies further above none than noise would in any of
+    the cells, then one such neighbour is enough, or none if no neighbour is observed.
+
+    Args:
+        scores: The mean innovation of each observed cell's rows, in units of its error, shape (cell,).
+        candidates: The indices of the cells in question.
+        positions: Of the observed cells, shape (cell, dimension); or None if they are unrelated.
+        spacing: The distance between the grid's cells.
+    """
+    is_beyond_noise = scores[candidates] > -ndtri(_FALSE_ALARMS / len(scores))
+    if positions is None:
+        return is_beyond_noise
+    _, nearest = KDTree(positions).query(positions[candidates], 1 + _NEIGHBOURS, distance_upper_bound=_REACH * spacing)
+    observed = (nearest[:, 1:] < len(scores)).sum(1)
+    agreeing = (np.append(scores, 0)[nearest[:, 1:]] > _SURE).sum(1)
+    return (agreeing >= 2) | (is_beyond_noise & (agreeing >= np.minimum(1, observed)))
+
+
 def created(rule: Creation, feedback: Feedback, prior: Ensemble) -> Created | None:
-    """In each such cell, the Kalman update of 0 ± spread by its rows. The members share out that update's spread."""
+    """Return what to add to the members in the cells where a quantity is observed and no member has any.
+
+    Each such cell gets the Kalman update of 0 ± `rule.spread` by its rows. The members share out that update's spread.
+    """
     state = prior.state
     rows = feedback.having(*ASSIMILATED)
     rows = rows[feedback.quantities[rows] == rule.quantity]
-    rows = rows[feedback["prior_mean"][rows] + feedback["prior_spread"][rows] < _TRACE] if len(rows) else rows
-    precisions = (feedback["error_std"][rows] * feedback["error_factor"][rows]) ** -2.0
-    cells, cell = np.unique(feedback["cell"][rows], return_inverse=True)
-    precision = np.bincount(cell, precisions)
-    weighted = np.bincount(cell, precisions * feedback.values[rows])
-    is_sure = weighted > _SURE * precision**0.5
-    if not is_sure.any():
+    if rule.spread is None or not len(rows):
         return None
-    if rule.spread is None:
-        advice = "state.create.spread=0.3 would create it there"
-        _log.warning("%s is observed in %d cells where no member has any. %s.", rule.quantity, is_sure.sum(), advice)
+    precisions = (feedback["error_std"][rows] * feedback["error_factor"][rows]) ** -2.0
+    cells, first, cell = np.unique(feedback["cell"][rows], return_index=True, return_inverse=True)
+    precision = np.bincount(cell, precisions)
+    innovations = (feedback.values - feedback.observations.error.mean - feedback["prior_mean"])[rows]
+    weighted = np.bincount(cell, precisions * innovations)
+    scores = weighted / precision**0.5
+    mean, spread = (
+        np.bincount(cell, precisions * feedback[name][rows]) / precision for name in ("prior_mean", "prior_spread")
+    )
+    is_shown = (scores > _SURE) & (weighted / precision > np.maximum(_LEAST * rule.spread, mean))
+    new = np.flatnonzero(is_shown & (spread < _TRACE * rule.spread))
+    if len(new):
+        positions = None if state.independent else feedback.observations.positions
+        new = new[
+            _is_confirmed(scores, new, None if positions is None else positions[rows[first]], state.frame.spacing)
+        ]
+    if not len(new):
         return None
     members = prior.shape[1]
-    variance = 1 / (precision[is_sure] + rule.spread**-2)
+    variance = 1 / (precision[new] + rule.spread**-2)
     shares = 3**0.5 * ((2 * np.arange(members) + 1) / members - 1)[:, None]
-    values = (variance * weighted[is_sure] + shares * variance**0.5).clip(min=0)
+    values = (variance * weighted[new] + shares * variance**0.5).clip(min=0)
     amounts = {name: amount for name, amount in rule.amounts.items() if name in state.names}
-    _log.info("%s is created in %d cells where no member had any.", rule.quantity, is_sure.sum())
-    entries = np.concatenate([state.offsets[name] + cells[is_sure] for name in amounts])
+    _log.info("%s is created in %d cells where no member had any.", rule.quantity, len(new))
+    entries = np.concatenate([state.offsets[name] + cells[new] for name in amounts])
     whole = Created(entries, np.concatenate([amount * values for amount in amounts.values()], 1))
     return whole.within(state.unmasked_indices()) if isinstance(prior, InMemory) else whole

@@ -1,5 +1,7 @@
 """The thickness categories of CICE and Icepack."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -14,6 +16,7 @@ __all__ = ["CategoryLimits", "category_edges"]
 
 _WMO = [0.1, 0.15, 0.3, 0.7, 1.2, 2.0]
 _THICKEST = 999.9
+_ROUNDING = 1e-6
 
 
 def category_edges(count: int, kcatbound: int, kitd: int = 1, thinnest: float = 0.01) -> list[float]:
@@ -59,6 +62,21 @@ class CategoryLimits(Constraint):
     @property
     def label(self) -> str:
         return f"{self.volume} / {self.area} within the limits of kcatbound={self.kcatbound}"
+
+    def fitted(self, fields: Fields, state: "State") -> "CategoryLimits":
+        """Return the rule of the first scheme that a member obeys, trying this one first; or else this one.
+
+        A restart does not show the scheme of its namelist, and a wrong one would change the thickness of every cell.
+        """
+        schemes = [(self.kcatbound, self.kitd), (1, self.kitd), (2, self.kitd), (3, self.kitd), (0, 1 - self.kitd)]
+        for kcatbound, kitd in schemes:
+            rule = replace(self, kcatbound=kcatbound, kitd=kitd)
+            projected = {name: fields[name].copy() for name in self.needs}
+            with suppress(InputError):  # Some schemes have no limits for this number of categories.
+                rule.project(projected, state)
+                if np.allclose(projected[self.volume], fields[self.volume], rtol=0, atol=_ROUNDING, equal_nan=True):
+                    return rule
+        return self
 
     def project(self, fields: Fields, state: "State") -> None:
         variable = state[self.volume]
