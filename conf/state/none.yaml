@@ -22,3 +22,4 @@ polynomial: null
 thickness: null
 quantities: null
 types: null
+keep_wild: false

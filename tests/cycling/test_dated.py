@@ -52,7 +52,8 @@ def test_withheld_observations_are_scored_whatever_the_spread():
         assert da.summarise(results)["rmse"]["forecast"]["state"]["mean"] == pytest.approx(np.hypot(9, 0.2) / 2**0.5)
 
 
-def test_bounds_that_could_be_read_either_way_are_warned_of():
-    with pytest.warns(RuntimeWarning, match=r"read as \(lower bounds, upper bounds\)"):
-        result = da.analyse([[1.0, 4], [2, 5]], [9, 9], error=0.1, bounds=[[0, 1], [2, 5]])
-    assert result.max(0).tolist() == [2, 5]
+def test_bounds_that_could_be_read_either_way_need_names_if_the_variables_have_some():
+    inputs = {"ensemble": [[1.0, 4], [2, 5]], "observations": [9, 9], "error": 0.1, "bounds": [[0, 1], [2, 5]]}
+    assert da.analyse(**inputs).max(0).tolist() == [2, 5]
+    with pytest.raises(da.InputError, match="two ways"):
+        da.analyse(**inputs, names=["a", "b"])

@@ -72,12 +72,11 @@ def test_a_copy_of_a_preset_serves_another_model(capsys):
         analyse(*CICE, "state=mine.yaml")
 
 
-def test_a_sum_that_passes_one_names_the_constraint_which_then_holds_in_float32(capsys):
+def test_a_sum_that_passes_one_is_limited_in_float32():
     shares = np.random.default_rng(0).dirichlet(np.full(5, 0.3), 20) * 0.999
     table("variable,ncat,value,error_std", "a,1,0.9,0.02")
-    analyse("bounds=[0,1]", prior=xr.Dataset({"a": (("member", "ncat"), shares.astype("f4"))}))
-    advice = capsys.readouterr().out.rpartition("or state.layers=[ncat] ")[2].split('"')[1]
-    total = analyse("bounds=[0,1]", "state.layers=[ncat]", advice, "filter.inflation=3")["a"].astype(float).sum("ncat")
+    prior = xr.Dataset({"a": (("member", "ncat"), shares.astype("f4"))})
+    total = analyse("filter.inflation=3", prior=prior)["a"].astype(float).sum("ncat")
     assert 1 - 1e-5 < total.max() <= 1
 
 

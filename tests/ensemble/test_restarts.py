@@ -4,10 +4,12 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from files import EAST, EDGES, NORTH, analyse, assert_restartable, noise, real, restarts, table
 
+import latentda as da
 from latentda.state.categories import category_edges
 
 CELLS = {"nj": 4, "ni": 5}
@@ -109,16 +111,44 @@ def test_ghost_cells_copy_the_far_side_of_a_cyclic_grid():
 
 
 @pytest.mark.parametrize("tiles", ["tiles.size=null", "tiles.size=2"])
-def test_ice_that_no_member_has_is_created_on_request(tiles, capsys):
+def test_ice_that_no_member_has_is_created(tiles):
     restarts(CELLS)
     edit(lambda ice: ice.where(ice["ni"] > 1, 0))
+    _, after = analysed("concentration,1,0,0.6,0.1", settings=[tiles, "state.create.spread=null"])
+    assert not after["aicen"][..., :2].any()
     _, after = analysed("concentration,1,0,0.6,0.1", settings=[tiles])
-    assert not after["aicen"][..., :2].any() and "state.create.spread" in capsys.readouterr().out
-    _, after = analysed("concentration,1,0,0.6,0.1", settings=[tiles, "state.create.spread=0.3"])
     made = after["aicen"].sum("ncat")[:, 1, 0]
     assert float(made.mean()) == pytest.approx(0.6 * 0.09 / 0.1)
     assert float(made.std()) == pytest.approx((0.09 * 0.01 / 0.1) ** 0.5, rel=0.02)
     assert_restartable("post/mem03/iced.nc")
+
+
+def test_noise_and_lone_outliers_in_open_water_create_no_ice_and_a_floe_does():
+    rng = np.random.default_rng(0)
+    areas = np.zeros((6, 5, 60, 60))
+    areas[:, 0, -1] = rng.uniform(0.3, 0.6, (6, 60))
+    dims = ("member", "ncat", "nj", "ni")
+    prior = xr.Dataset({"aicen": (dims, areas), "vicen": (dims, 0.3 * areas), "vsnon": (dims, 0.1 * areas)})
+    floe = np.zeros((60, 60), bool)
+    floe[20:23, 20:23] = True
+    values = (0.7 * floe + 0.07 * rng.normal(size=floe.shape)).clip(0)
+    values[40, 40] = 0.9
+    values[5, ::10] = 4 * 0.07  # As some cells of a large product are.
+    nj, ni = np.indices((55, 60)).reshape(2, -1)
+    rows = pd.DataFrame({"variable": "concentration", "nj": nj, "ni": ni, "value": values[nj, ni], "error_std": 0.07})
+    after = da.assimilate(prior, rows, "etkf", state="cice").posterior["aicen"].sum("ncat").mean("member").values
+    np.testing.assert_array_equal(after[:55] > 0, floe[:55])
+    assert after[floe].mean() == pytest.approx(0.7, abs=0.1)
+
+
+def test_the_scheme_of_the_categories_is_read_from_the_restarts():
+    areas = 0.1 + 0.05 * noise(6, 5, 3, 3)
+    thickness = np.reshape([0.3, 0.62, 2.0, 3.0, 4.0], (5, 1, 1))  # Only kcatbound=1 has limits between these.
+    dims = ("member", "ncat", "nj", "ni")
+    prior = xr.Dataset({"aicen": (dims, areas), "vicen": (dims, thickness * areas), "vsnon": (dims, 0.1 * areas)})
+    rows = pd.DataFrame({"variable": ["concentration"], "nj": 1, "ni": 1, "value": 0.6, "error_std": 0.05})
+    after = da.assimilate(prior, rows, "etkf", state="cice").posterior
+    np.testing.assert_allclose(after["vicen"] / after["aicen"], thickness + 0 * areas)
 
 
 def test_checksums_and_ranges_are_renewed_or_removed():

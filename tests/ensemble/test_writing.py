@@ -44,16 +44,15 @@ def test_types_flags_and_structure_survive_values_that_do_not_fit(kind, attribut
         file.set_auto_mask(False)
         values = file["c"][0].reshape(8, -1)[:, 1:]
     assert values.max() == pytest.approx(1) and values[:, 9].min() == pytest.approx(1)
-    output = capsys.readouterr().out
-    assert "do not fit its packing or valid range" in output and "bounds={c:[0,1]}" in output
+    assert "do not fit" not in capsys.readouterr().out  # The valid range bounds the analysis itself.
 
 
-@pytest.mark.parametrize(("declared", "is_guessed"), [([], True), (["bounds=[0,null]"], False)])
-def test_a_range_is_guessed_only_where_none_was_declared(declared, is_guessed, capsys):
-    table("variable,x,y,value,error_std", "c,2,2,1.1,0.02")
-    posterior = analyse(*declared, prior=xr.Dataset({"c": (("member", "y", "x"), noise(8, 4, 4))}))
-    assert posterior["c"].max() > 1
-    assert ("kept within [0,1]" in " ".join(capsys.readouterr().out.split())) == is_guessed
+def test_values_that_the_type_cannot_hold_are_counted(capsys):
+    prior = xr.Dataset({"c": (("member", "y", "x"), 0.2 + noise(8, 4, 4))})
+    prior["c"].encoding = {"dtype": "i1", "scale_factor": 0.01, "_FillValue": -128}
+    table("variable,x,y,value,error_std", "c,2,2,1.4,0.02")
+    assert float(analyse(prior=prior)["c"].max()) == pytest.approx(1.27)
+    assert "do not fit its packing or valid range" in capsys.readouterr().out
 
 
 def test_rounding_in_the_file_never_crosses_a_bound():

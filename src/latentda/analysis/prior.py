@@ -1,7 +1,9 @@
 """Open a prior, and give the filter what it needs from a checkpoint."""
 
 import logging
+import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,17 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.headers import Header
+from latentda.ensemble.files.joining import join_files
 from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.replacing import WildMembersError
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import check_finished
-from latentda.ensemble.files.survey import Survey, read_sample
+from latentda.ensemble.files.survey import Survey, read_sample, take_survey
 from latentda.ensemble.files.trained import TrainedFields
+from latentda.ensemble.wild import find_wild
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.bounds import parse_bounds
+from latentda.state.inference import Limits, apply_limits, combine_limits, log_limits
 from latentda.state.layout import check_within
 from latentda.state.polynomials import split_component
 from latentda.state.pool import Pool
@@ -28,6 +34,7 @@ from latentda.state.pool import Pool
 __all__ = [
     "Checkpoint",
     "bounded",
+    "check_members",
     "choose_variables",
     "fitting_preset",
     "load_anomaly_vae",
@@ -132,8 +139,59 @@ def open_prior(
     return fields, headers
 
 
-def bounded(survey: Survey, preset: Preset, trained: Checkpoint | None, filter: Filter, source: Path) -> Survey:
-    """The survey with the checkpoint's bounds, or else the preset's. A map cannot take a prior beyond them."""
+def check_members(fields: FieldFiles, survey: Survey, preset: Preset) -> None:
+    """Raise a `WildMembersError` if some members have blown up, unless the preset keeps such members."""
+    wild = {}
+    for name, statistics in survey.statistics.items():
+        if not preset.keep_wild and not split_component(name)[1]:
+            found = find_wild(statistics.marks[:, 0], statistics.marks[:, 1])
+            wild |= {index: f"{fields.describe(index)}: this member's {name} {words}" for index, words in found.items()}
+    if wild:
+        raise WildMembersError(fields, wild)
+
+
+def _limits(survey: Survey, preset: Preset, initial: Sequence[list[Path]]) -> dict[str, Limits]:
+    """Return each variable's inferred limits, with the bounds of a run's initial members that the prior still obeys."""
+    limits = {name: one.limits for name, one in survey.statistics.items()}
+    near_bounds = [
+        name
+        for name, one in survey.statistics.items()
+        if not survey.state[name].is_bounded and not split_component(name)[1] and np.isinf(one.limits[:2]).any()
+        if -0.01 * one.high <= one.low < one.high * 0.9
+    ]
+    if not initial or not near_bounds:
+        return limits
+    with tempfile.TemporaryDirectory() as folder, suppress(InputError):  # A first restart may lack a variable.
+        paths = [own[0] if len(own) == 1 else join_files(own, Path(folder, f"{i}.nc")) for i, own in enumerate(initial)]
+        missing = {name: value for name, value in (preset.missing or {}).items() if name in near_bounds}
+        plain = replace(preset, constraints=(), missing=missing)
+        first = take_survey(*FieldFiles.open(paths, near_bounds, plain, ["member"]), plain)
+        for name in near_bounds:
+            now = survey.statistics[name]
+            limits[name] = combine_limits(now.limits, first.statistics[name].limits, now.low, now.high)
+    return limits
+
+
+def bounded(
+    survey: Survey,
+    preset: Preset,
+    trained: Checkpoint | None,
+    filter: Filter,
+    source: Path,
+    initial: Sequence[list[Path]] = (),
+) -> Survey:
+    """Give the survey's state the checkpoint's bounds or else the preset's, and infer those that neither states.
+
+    A filter with a state map refuses a prior that lies beyond the stated bounds.
+
+    Args:
+        survey: The prior's survey.
+        preset: The preset, with the user's `bounds`.
+        trained: The checkpoint, if the filter takes one.
+        filter: The filter.
+        source: The file to name in an error.
+        initial: In a cycled run, the files of a few initial members, whose bounds hold while the prior obeys them.
+    """
     names = survey.state.names
     fixes_bounds = trained is not None and trained.pool is None
     bounds = trained.layout.bounds if trained and fixes_bounds else np.array(parse_bounds(preset.bounds, names))
@@ -144,7 +202,10 @@ def bounded(survey: Survey, preset: Preset, trained: Checkpoint | None, filter: 
         survey = trained.layout.matched(
             survey, str(source), not fixes_bounds or trained.vae.is_tied_to_grid, preset.missing or {}
         )
-    return replace(survey, state=survey.state.with_bounds(bounds))
+    survey = replace(survey, state=survey.state.with_bounds(bounds))
+    state = apply_limits(survey.state, _limits(survey, preset, initial), preset.bounds)
+    log_limits(survey.state, state)
+    return replace(survey, state=state)
 
 
 @dataclass(frozen=True)

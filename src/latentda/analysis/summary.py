@@ -8,24 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.survey import Survey
-from latentda.netcdf.conventions import is_layer_name
 from latentda.settings import warn
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.polynomials import THROUGHOUT, split_component
-from latentda.state.variable import Variable
 from latentda.verification.ice import Ice
 
 __all__ = ["Summary", "picture", "pictured_names"]
 
 _MOST_PICTURES = 4
-_WHOLES = (1, 100)
 _ROUNDING = 1e-6
-
-
-def _summed_dims(variable: Variable) -> tuple[str, ...]:
-    """The first dimensions, if they could be categories whose shares add up."""
-    return variable.layers or (variable.dims if len(variable.dims) == 1 and is_layer_name(variable.dims[0]) else ())
 
 
 def _layer_sums(state: State, members: NDArray, name: str, axes: int) -> NDArray:
@@ -58,34 +50,17 @@ def picture(state: State, prior: NDArray, posterior: NDArray, name: str) -> NDAr
     return (sums.reshape(3, *variable.cell_shape) / np.where(layers, layers, np.nan)).astype(np.float32)
 
 
-def _warn_of_range(name: str, prior: tuple[float, float], posterior: tuple[float, float]) -> None:
-    """If the prior's extremes suggest a sign, a fraction or a percentage, and the posterior's leave that range."""
-    prior_low, prior_high = prior
-    low, high = posterior
-    lower = 0 if prior_low >= 0 else None
-    upper = next((whole for whole in _WHOLES if lower == 0 and whole / 2 < prior_high <= whole), None)
-    upper = 0 if prior_low < prior_high <= 0 else upper
-    if (lower is not None and low < lower) or (upper is not None and high > upper):
-        bounds = str([lower, upper]).replace("None", "null").replace(" ", "")
-        warn(
-            f"{name} spans {low:.3g} to {high:.3g} after the analysis, and the prior kept within {bounds}. If "
-            f'that is its range, add "bounds={{{name}:{bounds}}}", and try filter=logit_letkf'
-        )
-
-
 @dataclass
 class Summary:
     """What the warnings and the map need.
 
     Attributes:
-        extremes: For each variable: −min and max of the posterior, and the largest sum over layers before and after.
         tally, invalid: What the constraints did to the analysis, and would do to the prior's first member.
         pictures: For the map.
     """
 
     tally: Tally = field(default_factory=Tally)
     invalid: Tally = field(default_factory=Tally)
-    extremes: dict[str, NDArray] = field(default_factory=dict)
     pictures: dict[str, NDArray] = field(default_factory=dict)
 
     @classmethod
@@ -93,12 +68,6 @@ class Summary:
         summary = cls(tally)
         if state.constraints:
             constrain(prior[:1], state, summary.invalid)
-        for name in [name for name in state.names if state[name].size]:
-            values = posterior[:, state.slices[name]]
-            axes = len(_summed_dims(state[name]))
-            is_shares = axes and not state.constraints and prior[:, state.slices[name]].max() <= 1
-            sums = [_layer_sums(state, one, name, axes).max() if is_shares else np.inf for one in (prior, posterior)]
-            summary.extremes[name] = np.array([-float(values.min()), float(values.max()), *sums])
         summary.pictures = {name: picture(state, prior, posterior, name) for name in pictured if name in state.names}
         return summary
 
@@ -106,29 +75,17 @@ class Summary:
         """Take in a window of this state."""
         self.tally.merge(part.tally)
         self.invalid.merge(part.invalid)
-        self.extremes |= {name: np.maximum(one, self.extremes.get(name, one)) for name, one in part.extremes.items()}
         for name, values in part.pictures.items():
             if name not in self.pictures:
                 self.pictures[name] = np.full((3, *state[name].cell_shape), np.nan, np.float32)
             self.pictures[name][:, *window] = values
 
     def warn(self, survey: Survey) -> None:
-        """Of a prior that breaks the constraints, and of a posterior that leaves a range which the prior kept."""
+        """Warn of a prior that breaks the constraints, which the analysis enforces."""
         for (rule, _), touched in self.invalid.entries.items():
             # A model limits its polynomials only at some points of a cell.
             if touched.largest > _ROUNDING and not rule.endswith(THROUGHOUT):
                 warn(
                     f"the prior's first member breaks '{rule}' in {touched.cells:,} cells: "
                     "are those your model's limits?"
-                )
-        for name, (negated_low, high, sum_before, sum_after) in self.extremes.items():
-            if not survey.state[name].is_bounded and not split_component(name)[1]:
-                prior = survey.statistics[name]
-                _warn_of_range(name, (prior.low, prior.high), (-negated_low, high))
-            if 0.5 < sum_before <= 1 + _ROUNDING < sum_after:
-                dim = _summed_dims(survey.state[name])[0]
-                warn(
-                    f"the sum of {name} over {dim} reaches {sum_after:.3g}, and in the prior it is at most 1. Use "
-                    f"state=cice, or state.layers=[{dim}] "
-                    f'"state.constraints=[{{_target_:latentda.SumLimit,variables:{name}}}]"'
                 )

@@ -55,7 +55,7 @@ class TileStore:
     def save(self, name: str, tile: int, result: TileResult) -> None:
         content: dict[str, object] = {"sums": result.sums, "variance_ratio": result.variance_ratio}
         if (summary := result.summary) is not None:
-            content |= {"extremes": summary.extremes, "pictures": summary.pictures}
+            content |= {"pictures": summary.pictures}
             content |= {"tally": _plain(summary.tally), "invalid": _plain(summary.invalid)}
             content |= {"left_out": result.left_out}
             content |= {"changed": result.changed, "sizes": self._sizes(tile, result.changed)}
@@ -74,8 +74,6 @@ class TileStore:
         sizes = self._sizes(tile, content["changed"])
         if None in sizes or sizes != content["sizes"]:  # Its changes are lost, so the tile is made again.
             return None
-        summary = Summary(
-            _tally(content["tally"]), _tally(content["invalid"]), content["extremes"], content["pictures"]
-        )
+        summary = Summary(_tally(content["tally"]), _tally(content["invalid"]), content["pictures"])
         optional = content.get("variance_ratio"), content.get("left_out")
         return TileResult(content["sums"], summary, content["changed"], *optional)

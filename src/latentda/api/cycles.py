@@ -138,7 +138,7 @@ def _function_run(
     elif is_dated or own.observed != ReadingOptions() or own.mesh:
         raise InputError("time, observed and mesh are for tables and files of observations, and not for Observations")
     rest |= {"window": own.window, "superobservations": own.superobservations, "creation": preset.create}
-    return RealRun(model, ensemble, observations, centred_noise=own.centred_noise, **rest)
+    return RealRun(model, ensemble, observations, centred_noise=own.centred_noise, keep_wild=preset.keep_wild, **rest)
 
 
 @settings

@@ -19,6 +19,7 @@ from latentda.models.base import Model
 from latentda.observations.asynchronous import joined
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.randomness import CentredStreams, Streams
+from latentda.state.description import State
 from latentda.verification.scorer import QUANTILES, Score
 
 __all__ = ["Cases", "in_windows"]
@@ -100,6 +101,10 @@ class Cases(ABC):
             if name in state.names:
                 variability[own] = states[-1][0, :, state.slices[name]].mean(0).std(ddof=1)
         return feedback.with_columns(variability=variability)
+
+    def state_for(self, forecast: NDArray) -> State:
+        """Return the state, with its bounds, in which a forecast (replicate, member, state) is analysed."""
+        return self.model.state
 
     def sound(self, cycle: int, rows: NDArray) -> NDArray | bool:
         """Which of these replicates can still be scored."""

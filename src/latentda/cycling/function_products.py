@@ -101,7 +101,7 @@ class Smoother:
         for block in blocks:
             assert block.outcome is not None
             if (weights := block.outcome.analysis.weights) is not None and isinstance(self.filter, ETKF):
-                prior = InMemory(self.cases.model.state, states[block.rows])
+                prior = InMemory(self.cases.state_for(states[block.rows]), states[block.rows])
                 streams = self.cases.streams.take(block.rows).child("smoother", cycle, past)
                 states[block.rows] = weights.applied(self.filter, prior, streams).ensemble.whole().members
         self._keep(past, states, history)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +26,9 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records, as_names
 from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError
+from latentda.state.inference import Declared
 
-__all__ = ["read_anomalies", "read_initial", "read_series", "with_preset"]
+__all__ = ["InitialMembers", "read_anomalies", "read_initial", "read_series", "with_preset"]
 
 _log = logging.getLogger(__name__)
 
@@ -135,7 +136,7 @@ def with_preset(model: Model, preset: Preset) -> Model:
 
 def read_anomalies(pattern: str, model: Model) -> Any:
     """Ensembles (file, member, *state) if each file holds one of the same size; or else a history (sample, *state)."""
-    parts = [read_initial([path], model, Preset(), ["member", "time"]) for path in find_files(pattern, "file")]
+    parts = [read_initial([path], model, Preset(), ["member", "time"]).values for path in find_files(pattern, "file")]
     if len(parts) == 1 or {len(part) for part in parts} == {1}:
         return np.concatenate(parts)
     if len({part.shape for part in parts}) > 1:
@@ -143,17 +144,23 @@ def read_anomalies(pattern: str, model: Model) -> Any:
     return np.stack(parts)
 
 
-def read_initial(paths: list[Path], model: Model, preset: Preset, kinds: Sequence[str] = ("member",)) -> Any:
-    """Members (M, *state): from a `.npy` file, or from netCDF files that hold the model's variables by name."""
+class InitialMembers(NamedTuple):
+    """Members of shape (M, *state), and what their files declare about each variable."""
 
+    values: NDArray
+    declared: dict[str, Declared]
+
+
+def read_initial(paths: list[Path], model: Model, preset: Preset, kinds: Sequence[str] = ("member",)) -> InitialMembers:
+    """Read members from a `.npy` file, or from netCDF files that hold the model's variables by name."""
     if paths[0].suffix == ".npy":
         try:
-            return np.load(paths[0], allow_pickle=False)
+            return InitialMembers(np.load(paths[0], allow_pickle=False), {})
         except (ValueError, EOFError) as error:
             raise InputError(f"{paths[0]} is not an array of numbers: {error}") from error
     state = model.state
     like = {one.name: one.dims[-2:] for one in state.variables}
-    fields, _ = FieldFiles.open(paths, state.names, preset, kinds, like)
+    fields, headers = FieldFiles.open(paths, state.names, preset, kinds, like)
     members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
     for name, first, values in fields.batches(dict.fromkeys(state.names)):
         axes = fields.axes[0][name]
@@ -166,4 +173,6 @@ def read_initial(paths: list[Path], model: Model, preset: Preset, kinds: Sequenc
             values, tuple(axes.cells.index(dim) - len(axes.cells) for dim in axes.flipped)
         )
     stacked = np.stack(list(members.values()), 1)
-    return stacked.reshape(len(fields), *((state.size,) if model.layout is None else model.layout.mask.shape))
+    declared = {name: Declared.from_header(one.meaning, one.units, one.packing) for name, one in headers.items()}
+    shape = (state.size,) if model.layout is None else model.layout.mask.shape
+    return InitialMembers(stacked.reshape(len(fields), *shape), declared)

@@ -15,19 +15,24 @@ from latentda.cycling.cases import Cases, in_windows
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.function_experiment import FunctionExperiment
 from latentda.cycling.history import Block, History
+from latentda.cycling.inputs import InitialMembers
 from latentda.cycling.products import Products
 from latentda.cycling.series import series_tables
 from latentda.cycling.twin import Members, Runs, SpinUp, TimesPerAnalysis, check_memory
 from latentda.ensemble.files.preset import Creation
+from latentda.ensemble.wild import replace_wild_members
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.functions import as_float64
 from latentda.models.base import Model
+from latentda.models.function import FunctionModel
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, warn
+from latentda.state.description import State
+from latentda.state.inference import Declared, Limits, apply_limits, combine_limits, limits_of_members, log_limits
 from latentda.state.labels import samples_first
 from latentda.state.layout import MEMBER_DIMS
 from latentda.verification.scorer import Score, score_observations, with_total
@@ -42,9 +47,43 @@ def against(withholds: bool) -> str:
 
 @dataclass(frozen=True)
 class RealCases(Cases):
-    """Replicates share the observations, and differ in their random streams. `series` is laid out as the windows."""
+    """The cases of a run on real observations. Replicates share those, and differ in their random streams.
+
+    Attributes:
+        series: The observations of each step, laid out as the windows.
+        declared: What the initial members' files declare about each variable.
+        keep_wild: Whether a member that has blown up is analysed as it is.
+    """
 
     series: list[list[Feedback]]
+    declared: dict[str, Declared]
+    keep_wild: bool
+
+    @cached_property
+    def _initial_limits(self) -> dict[str, Limits]:
+        return limits_of_members(self.model.state, self.initial[0], self.declared)
+
+    def state_for(self, forecast: NDArray) -> State:
+        """Return the state with the bounds that the forecast keeps, where a user's model states none."""
+        state = self.model.state
+        if not isinstance(self.model, FunctionModel):
+            return state
+        members = forecast.reshape(-1, state.size)
+        limits = limits_of_members(state, members, self.declared)
+        for name, initial in self._initial_limits.items():
+            values = members[:, state.slices[name]]
+            limits[name] = combine_limits(limits[name], initial, values.min(0), values.max(0))
+        return apply_limits(state, limits, self.model.bounds)
+
+    def advanced(self, cycle: int, states: NDArray, streams: Streams, parameters: dict[str, NDArray]) -> list[NDArray]:
+        """Return the members at each step of a cycle's window, with those that have blown up replaced."""
+        window = super().advanced(cycle, states, streams, parameters)
+        if self.keep_wild:
+            return window
+        return [
+            np.stack([replace_wild_members(members, self.model.state, f"at step {step}, ") for members in ensembles])
+            for step, ensembles in zip(self.windows[cycle], window, strict=True)
+        ]
 
     @cached_property
     def present(self) -> list[ObservationSet]:
@@ -108,6 +147,7 @@ class RealRun:
     superobservations: bool = False
     creation: Creation | None = None
     centred_noise: bool = False
+    keep_wild: bool = False
 
     @property
     def climatologies(self) -> int:
@@ -120,7 +160,8 @@ class RealRun:
     @cached_property
     def _given(self) -> NDArray:
         """The user's ensemble as (member, state)."""
-        arrays = as_float64(samples_first(self.ensemble, MEMBER_DIMS, "ensemble"), "ensemble")
+        given = self.ensemble.values if isinstance(self.ensemble, InitialMembers) else self.ensemble
+        arrays = as_float64(samples_first(given, MEMBER_DIMS, "ensemble"), "ensemble")
         layout = self.model.layout
         shape = (self.model.state.size,) if layout is None else layout.mask.shape
         if arrays.shape[1:] != shape or not len(arrays):
@@ -131,7 +172,13 @@ class RealRun:
         if not np.isfinite(members).all():
             broken = np.isfinite(members).all(1).argmin()
             raise InputError(f"ensemble member {broken} holds NaN or infinity where the model's own states have values")
-        return members
+        return members if self.keep_wild else replace_wild_members(members, self.model.state, "the initial ")
+
+    @property
+    def _declared(self) -> dict[str, Declared]:
+        if isinstance(self.ensemble, InitialMembers):
+            return self.ensemble.declared
+        return dict.fromkeys(self.model.state.names, Declared.from_attributes(getattr(self.ensemble, "attrs", {})))
 
     @cached_property
     def cases(self) -> RealCases:
@@ -150,7 +197,19 @@ class RealRun:
         if not windows or windows[-1][-1] <= self.scored_after:
             raise InputError(f"spin_up={self.spin_up} leaves nothing to score")
         screening = Screening(self.quality, self.superobservations, self.creation)
-        cases = RealCases(self.model, self.start, windows, self.scored_after, initial, streams, screening, series)
+        cases = RealCases(
+            self.model,
+            self.start,
+            windows,
+            self.scored_after,
+            initial,
+            streams,
+            screening,
+            series,
+            self._declared,
+            self.keep_wild,
+        )
+        log_limits(self.model.state, cases.state_for(initial[:1]))
         return replace(cases, centred_noise=self.centred_noise)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.functions import as_float64
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.polynomials import split_component
 
 __all__ = ["parse_bounds"]
@@ -29,7 +29,7 @@ def _side(value: Any, default: float, shape: tuple[int, ...]) -> NDArray:
 
 
 def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
-    bounds = (None, None) if bounds is None else bounds
+    bounds = (None, None) if bounds is None or bounds is False else bounds
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise InputError(f"bounds must be {_FORMS}")
     lower = _side(bounds[0], -np.inf, shape)
@@ -59,9 +59,8 @@ def parse_bounds(bounds: Any, names: Sequence[str], shape: tuple[int, ...] | Non
         sides[:, np.isin(names, means)] = parse_bounds(bounds, means)
         return sides[0], sides[1]
     is_pairs = shape is None and isinstance(bounds, list) and any(isinstance(pair, list) for pair in bounds)
-    if _is_ambiguous(bounds) and (is_pairs or shape is not None):
-        meaning = "one [lower, upper] for each variable" if is_pairs else "(lower bounds, upper bounds)"
-        warn(f"bounds={bounds} is read as {meaning}; {{name: [lower, upper]}} leaves no doubt")
+    if names and _is_ambiguous(bounds) and (is_pairs or shape is not None):
+        raise InputError(f"bounds={bounds} could be read in two ways: give {{name: [lower, upper]}} for each variable")
     if is_pairs:
         if len(bounds) != len(names):
             raise InputError(f"bounds={bounds} must have one pair for each of {', '.join(names)}")

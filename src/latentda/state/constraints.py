@@ -51,6 +51,8 @@ def _layer_axes(variable: "Variable", over: str | None) -> tuple[int, ...]:
     """The axes of (sample, *layers, *cells) that a sum runs over: one by name, or all layers."""
     if over is None:
         return tuple(range(1, 1 + len(variable.layers)))
+    if variable.dims == (over,):  # The categories of a single cell.
+        return (1,)
     if over not in variable.layers:
         layers = ", ".join(variable.layers) or "none"
         raise InputError(f"{variable.name} has no layers along {over!r} (it has: {layers}); name them in state.layers")

@@ -55,13 +55,14 @@ class Creation:
 
     Attributes:
         amounts: What one unit of it adds to each variable's first layer.
-        spread: The deviation that the forecast is taken to have there. None creates nothing.
+        spread: The deviation that the forecast is taken to have there. Less than half of it is not created, and
+            None creates nothing.
         quantity: Its name among `state.quantities`.
     """
 
     quantity: Label
     amounts: dict[Label, float]
-    spread: Annotated[float, number(1e-12, 1e12)] | None = None
+    spread: Annotated[float, number(1e-12, 1e12)] | None = 0.3
 
 
 @settings
@@ -81,6 +82,7 @@ class Preset:
         independent: A line of cells with no positions holds unrelated columns.
         member_dim, time_index: The members' dimension; and which of several times to analyse, by default the newest.
         land: The mask's value on land.
+        keep_wild: Analyse a member that seems to have blown up as it is. By default another replaces it.
         constraints: A list of rules; see docs/own-files.md#constraints.
         tracers: Variables that come and go with a carrier, as a list of `{names, carrier, new, empty, threshold,
             valid}`; see docs/own-files.md#variables-that-follow.
@@ -121,6 +123,7 @@ class Preset:
     types: dict[Label, Label] | None = None
     mask: Label | None = None
     mesh: Label | None = None
+    keep_wild: bool = False
 
     def __post_init__(self) -> None:
         if self.kitd is not None:

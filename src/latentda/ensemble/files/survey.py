@@ -1,6 +1,8 @@
 """Read every sample once, and so describe the state: its land, ranges, units and distances."""
 
+import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,13 +13,14 @@ from latentda.ensemble.files.extents import Extent, Spread, extents_of
 from latentda.ensemble.files.gathering import FieldBatches, gather
 from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.ranges import full_scale
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
+from latentda.state.categories import CategoryLimits
 from latentda.state.description import State
 from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, System
+from latentda.state.inference import Declared, Limits, full_scale, infer_limits
 from latentda.state.polynomials import WithinCell, split_component
 from latentda.state.units import conversion, is_length, share_scale
 from latentda.state.variable import Variable
@@ -25,6 +28,8 @@ from latentda.state.variable import Variable
 __all__ = ["FieldStatistics", "Survey", "read_sample", "take_survey"]
 
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels", "meaning")
+
+_log = logging.getLogger(__name__)
 
 
 class FieldStatistics(NamedTuple):
@@ -36,6 +41,7 @@ class FieldStatistics(NamedTuple):
         stand_in: What a missing value means, if it has gaps that mean something.
         marks: Each sample's `marks_of`.
         typical: For a salinity, the middle of each cell's range.
+        limits: The bounds that the samples keep, and the limit of their sum over categories.
     """
 
     low: float
@@ -47,6 +53,7 @@ class FieldStatistics(NamedTuple):
     land: str
     marks: NDArray
     typical: NDArray | None
+    limits: Limits
 
 
 @dataclass(frozen=True)
@@ -99,11 +106,27 @@ def _scale(header: Header, name: str, low: float, high: float, preset: Preset) -
     stated = share_scale(header.units)
     if scale and stated and scale != stated and (stated == 100 or "fraction" in header.meaning.standard_name):
         word, other = ("a fraction", "percent") if scale == 1 else ("percent", "fraction")
-        warn(
-            f"{name} is labelled {header.units!r} but spans {low:.3g} to {high:.3g}, so it is read as {word}: "
-            f"state.units={{{name}:{other}}} says otherwise"
-        )
+        span = f"{name} is labelled {header.units!r} but spans {low:.3g} to {high:.3g}"
+        _log.info("%s, so it is read as %s: state.units={%s:%s} says otherwise.", span, word, name, other)
     return scale, stated == 100 or "fraction" in header.meaning.standard_name
+
+
+def _limits(fields: FieldFiles, variable: Variable, extent: Extent, marks: NDArray, stand_in: float | None) -> Limits:
+    """Find the limits that a variable's samples keep. A gap counts as the value that stands in for it."""
+    assert variable.packing is not None
+    lows, highs = extent.low[variable.mask], extent.high[variable.mask]
+    least, greatest = marks[:, 0], marks[:, 1]
+    if stand_in is not None:
+        has_gap = ~extent.complete[variable.mask]
+        lows = np.where(has_gap, np.fmin(lows, stand_in), lows)
+        highs = np.where(has_gap, np.fmax(highs, stand_in), highs)
+        least, greatest = np.fmin(least, stand_in), np.fmax(greatest, stand_in)
+
+    def samples() -> Iterator[NDArray]:
+        return (values for _, _, values in fields.batches({variable.name: None}))
+
+    declared = Declared.from_header(variable.meaning, variable.units, variable.packing)
+    return infer_limits(variable, declared, (lows, highs), (least, greatest), samples)
 
 
 def _systems(grids: dict[str, Grid]) -> dict[str, System]:
@@ -180,6 +203,8 @@ def take_survey(
         )
     if unknown := set(preset.missing or {}) - set(headers):
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
+    ruled = {name for rule in preset.constraints for name in rule.needs}
+    stated = preset.bounds if isinstance(preset.bounds, dict) else {}
     variables = []
     statistics = {}
     for name, extent in zip(fields.names, extents_of(fields, kept, spread), strict=True):
@@ -206,11 +231,13 @@ def take_survey(
         marks = np.array([extent.marks[index] for index in sorted(extent.marks)], np.float64)
         typical = middle if header.meaning.standard_name.endswith("salinity") else None
         scale = (None, False) if split_component(name)[1] else _scale(header, name, low, high, preset)
-        statistics[name] = FieldStatistics(low, high, variability, *scale, stand_in, land, marks, typical)
         axes = fields.axes[0][name]
         dims = *axes.layers, *(axes.cells or ("cell",))
         described: dict[str, Any] = {key: getattr(header, key) for key in _FROM_HEADER}
         variables.append(Variable(name, dims, mask, **described))
+        is_inferred = not split_component(name)[1] and not (name in ruled and name in stated)
+        limits = _limits(fields, variables[-1], extent, marks, stand_in) if is_inferred else Limits()
+        statistics[name] = FieldStatistics(low, high, variability, *scale, stand_in, land, marks, typical, limits)
     # Beside fields, a scalar lies nowhere.
     on_cells = [one for one in variables if one.mask.size > 1 or not fields.axes[0][one.name].is_scalar]
     if not any(one.grid and math.prod(one.grid.shape) > 1 for one in on_cells):
@@ -220,7 +247,22 @@ def take_survey(
     scalars = tuple(one for one in variables if one not in on_cells)
     state = replace(state, variables=state.variables + scalars)
     check_constraints(state)
-    return Survey(state, statistics, systems)
+    return _with_fitting_categories(Survey(state, statistics, systems), fields)
+
+
+def _with_fitting_categories(survey: Survey, fields: FieldFiles) -> Survey:
+    """Replace CICE's default limits of the categories by another scheme's, if the first sample obeys only that."""
+    state = survey.state
+    rules = list(state.constraints)
+    for index, rule in enumerate(rules):
+        if isinstance(rule, CategoryLimits) and rule.kcatbound == 0:
+            rules[index] = fitted = rule.fitted(state.split(read_sample(fields, survey, 0)[None]), state)
+            if fitted != rule:
+                _log.info(
+                    "The categories are those of state.kcatbound=%d, state.kitd=%d.", fitted.kcatbound, fitted.kitd
+                )
+                survey = replace(survey, state=replace(state, constraints=tuple(rules)))
+    return survey
 
 
 def read_sample(fields: FieldFiles, survey: Survey, sample: int, kind: type = np.float64) -> NDArray:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from latentda.ensemble.files.ranges import full_scale
 from latentda.ensemble.files.survey import Survey
 from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.grid import Grid
+from latentda.state.inference import full_scale
 from latentda.state.meaning import Meaning
 from latentda.state.units import is_same
 from latentda.state.variable import Variable

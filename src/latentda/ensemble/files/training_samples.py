@@ -12,6 +12,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import take_survey
 from latentda.settings import InputError
+from latentda.state.inference import apply_limits, log_limits
 from latentda.state.layout import check_within
 
 __all__ = ["TrainingSamples"]
@@ -45,7 +46,10 @@ class TrainingSamples:
         for (name, statistics), (lower, upper) in zip(survey.statistics.items(), bounds.T, strict=True):
             check_within(statistics.low, statistics.high, lower, upper, f"{fields.paths[0]}: {name}")
         self.fields = fields
-        self.survey = replace(survey, state=survey.state.with_bounds(bounds))
+        stated = survey.state.with_bounds(bounds)
+        limits = {name: one.limits._replace(total=np.inf) for name, one in survey.statistics.items()}
+        self.survey = replace(survey, state=apply_limits(stated, limits, preset.bounds))
+        log_limits(stated, self.survey.state)
         self.state = self.survey.state
         self._stand_ins = survey.stand_ins
         self._kept = None if batches is None else gather(batches, self.state, len(fields), self._stand_ins)

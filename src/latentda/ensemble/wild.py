@@ -1,0 +1,77 @@
+"""Find the members that have blown up, and replace them. One such member would spoil all the others in an analysis."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.settings import warn
+from latentda.state.description import State
+
+__all__ = ["KEEP_WILD", "find_wild", "replace_wild_members"]
+
+KEEP_WILD = "If such values are right, state.keep_wild=true keeps them"
+# A member's extreme is wild if it lies this many of the other members' ranges away, and this many of a usual field's.
+_RANGES_OF_OTHERS = 30
+_RANGES_OF_FIELD = 5
+# The largest values of rain or of a tracer differ by factors, and one member may have the only storm.
+_RANGES_OF_SKEWED = 300
+_FEWEST_MEMBERS = 4
+
+
+def find_wild(lows: NDArray, highs: NDArray) -> dict[int, str]:
+    """Find up to a quarter of the members whose extremes lie far beyond those of all the others.
+
+    Args:
+        lows, highs: Each member's least and greatest value of one variable, shape (member,).
+
+    Returns:
+        For the index of each wild member, words that say what it reaches.
+    """
+    count = len(lows)
+    wild: dict[int, str] = {}
+    if count < _FEWEST_MEMBERS or not np.isfinite([lows, highs]).all():
+        return wild
+    usual_range = np.median(highs - lows)
+    for extremes in (lows, highs):
+        middle = np.median(extremes)
+        distances = np.abs(extremes - middle)
+        order = distances.argsort()
+        for sound in range(count - count // 4, count):
+            others = extremes[order[:sound]]
+            spread = np.ptp(others)
+            is_skewed = others.min() * others.max() >= 0 and np.abs(others).max() > 2 * np.abs(others).min()
+            # A few numbers may have two regimes, so with no field to compare, their own size is the measure.
+            scale = usual_range if usual_range > spread else max(usual_range, abs(middle))
+            limit = max((_RANGES_OF_SKEWED if is_skewed else _RANGES_OF_OTHERS) * spread, _RANGES_OF_FIELD * scale)
+            if distances[order[sound]] > limit > 0:
+                usual = f"where the others reach {others.min():.4g} to {others.max():.4g}"
+                wild |= {int(member): f"reaches {extremes[member]:.4g}, {usual}" for member in order[sound:]}
+                break
+    return wild
+
+
+def replace_wild_members(members: NDArray, state: State, when: str = "") -> NDArray:
+    """Replace the members that have blown up by the mean of the others, so that they add nothing to the covariance.
+
+    Members that are not finite count as blown up, unless they are more than a quarter of all.
+
+    Args:
+        members: One ensemble, shape (member, state). It is not modified.
+        state: Its description.
+        when: Words with which the warning begins, such as "At step 3, ".
+    """
+    is_finite = np.isfinite(members).all(1)
+    if (~is_finite).sum() > len(members) // 4:
+        return members
+    wild = dict.fromkeys(np.flatnonzero(~is_finite).tolist(), "is not finite")
+    finite = np.flatnonzero(is_finite)
+    for name in [name for name in state.names if state[name].size]:
+        values = members[:, state.slices[name]]
+        found = find_wild(values.min(1)[finite], values.max(1)[finite])
+        wild |= {int(finite[index]): f"has a {name} that {words}" for index, words in found.items()}
+    if not wild or len(wild) == len(members):
+        return members
+    for member, words in sorted(wild.items()):
+        warn(f"{when}member {member} {words}. It has blown up, and is replaced by the others' mean. {KEEP_WILD}")
+    members = members.copy()
+    members[list(wild)] = np.delete(members, list(wild), 0).mean(0)
+    return members
