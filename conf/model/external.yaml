@@ -7,3 +7,4 @@ retries: 0
 replace_failed: false
 keep: 2
 templates: []
+keep_output: true

@@ -30,7 +30,7 @@ def for_state(memory: Memory, state: State, metres: float | None, is_cycled: boo
         raise InputError("the memory's correlation is in another unit of distance: give it as errors.checkpoint")
     if memory.inflated_share is None:
         return memory
-    if not memory.state:  # Release 0.3 did not say.
+    if not memory.state:  # Only its size can show that it is of another state.
         is_stale = is_cycled and memory.inflated_share.shape[1] != state.size
         return replace(memory, inflation=None, inflated_share=None) if is_stale else memory
     known = _by_variable(memory)

@@ -177,22 +177,24 @@ class Request:
     def outputs(self, destination: Destination) -> Outputs:
         """Once they are known to harm no other file."""
         outputs = Outputs.of(self.priors, destination.output)
-        suffixes = [DIAGNOSTICS, memory.SUFFIX]
-        guarded = [*outputs.members, *([] if outputs.was_interrupted else self.increments(destination))]
-        if self.verifies:
-            suffixes.append(withheld_scores.SUFFIX)
+        suffixes = [DIAGNOSTICS, memory.SUFFIX, withheld_scores.SUFFIX]
         if self.settings.map:
             suffixes += [MAP, ERRORS_FIGURE]
-            guarded.append(outputs.companion(MAP))
         companions = [outputs.companion(suffix) for suffix in suffixes]
         if set(companions) & set(outputs.members):
             raise InputError(f"output={destination.output}: the map takes that name; end the posterior's in .nc")
         taken = {path.resolve() for path in (*outputs.members, *companions)}
         if any(path.resolve() in taken for path in self.increments(destination)):
             raise InputError("increments and output must differ")
-        check_outputs(guarded, self.inputs, destination.overwrite or self.dry_run)
-        # The diagnostics belong to their posterior, so those of one that was moved away are replaced unasked.
-        check_outputs([*companions, *self.increments(destination)], self.inputs, overwrite=True)
+        if self.window:  # A cycled run owns its folders, in which the model's other files lie beside the members.
+            return outputs
+        may_replace = destination.overwrite or self.dry_run
+        outputs.check(self.inputs, may_replace)
+        # An analysis that was killed just before its members appeared may have left the rest of its own files.
+        may_replace = may_replace or outputs.was_interrupted
+        check_outputs(companions, self.inputs, may_replace)
+        if destination.increments:
+            Outputs.of(self.priors, destination.increments).check(self.inputs, may_replace)
         return outputs
 
     def staged(self, outputs: Outputs) -> AbstractContextManager[Stage]:

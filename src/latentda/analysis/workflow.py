@@ -47,10 +47,7 @@ def _check_memory(request: Request, filter: Filter) -> None:
     if request.date is not None:  # A cycled run keeps its own.
         return
     memory = request.memory
-    if request.memory_file is None and not memory.arrays():
-        if filter.needs_memory():
-            _log.info("The inflation starts anew: give the last analysis's .memory.ckpt as memory=.")
-    elif memory.correlation != filter.correlation:
+    if (request.memory_file or memory.arrays()) and memory.correlation != filter.correlation:
         name = request.memory_file or "the memory"
         raise InputError(
             f"{name} was learnt with errors.correlation={memory.correlation}, so this analysis needs that too"
@@ -70,8 +67,6 @@ def _tell(request: Request, problem: Problem, prior: PriorFiles, files: list[Rec
         _log.info("Each of these has errors of its own, and observed.source can pool them: %s.", names)
     if problem.screening.superobservations:
         _log.info("%d observations make %d superobservations.", feedback.has(*ASSIMILATED).sum(), observation.count)
-    if observation.error.mean.any() and isinstance(filter, ETKF) and not (filter.debias or filter.takes_mean):
-        _log.warning("Skewed errors are biased, and this filter ignores that: add filter.debias=true.")
 
 
 def _scored_rows(request: Request, problem: Problem) -> NDArray:

@@ -19,6 +19,7 @@ from latentda.fits import Computing
 from latentda.memory import Memory
 from latentda.settings import InputError
 from latentda.storage.memory import load_memory
+from latentda.storage.privacy import as_private_as
 
 __all__ = ["assimilate"]
 
@@ -82,6 +83,7 @@ def assimilate(
             request = replace(request, memory=load_memory(memory), memory_file=Path(memory).expanduser())
         paths: dict[str, Any] = {"output": output or scratch / "posterior", "increments": increments}
         destination = Destination(**paths, overwrite=overwrite, has_companions=bool(output))
-        analysed = analyse_files(request, destination)
+        with as_private_as([path for path in request.inputs if scratch not in path.parents], destination.output):
+            analysed = analyse_files(request, destination)
         posterior = Outputs.of(request.priors, destination.output.absolute()).members
-        return Result(request, analysed, posterior, members, unless_kept.pop_all())
+        return Result(request, analysed, posterior, members, scratch, unless_kept.pop_all())

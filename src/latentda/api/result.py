@@ -21,6 +21,7 @@ from latentda.memory import Memory
 from latentda.observations.feedback import Status
 from latentda.report.diagnostics import USUAL_COLUMNS
 from latentda.settings import InputError
+from latentda.storage.privacy import as_private_as
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,10 +60,24 @@ class Result:
     """One analysis. In a notebook it shows its tables."""
 
     def __init__(
-        self, request: Request, analysed: Analysed | None, members: list[Path], prior: list[Any], scratch: ExitStack
+        self,
+        request: Request,
+        analysed: Analysed | None,
+        members: list[Path],
+        prior: list[Any],
+        scratch: Path,
+        cleanup: ExitStack,
     ) -> None:
-        """`members` are the posterior's files, `prior` is what the user gave, and `scratch` ends with the result."""
-        weakref.finalize(self, scratch.close)
+        """Hold an analysis and its files.
+
+        Args:
+            members: The posterior's files.
+            prior: What the user gave.
+            scratch: The folder of the files that were made of inputs in memory.
+            cleanup: It deletes that folder, and is closed when the result ends.
+        """
+        weakref.finalize(self, cleanup.close)
+        self._inputs = [path.absolute() for path in request.inputs if scratch not in path.parents]
         self._request = request
         self._analysed = analysed
         self._members = members
@@ -130,7 +145,7 @@ class Result:
         self._check_files([*self._members, *self._request.priors] if increments else self._members)
         destination = Destination(Path(output), Path(increments) if increments else None, overwrite)
         outputs = self._request.outputs(destination)
-        with self._request.staged(outputs) as stage:
+        with as_private_as(self._inputs, destination.output), self._request.staged(outputs) as stage:
             for member, target in zip(self._members, outputs.members, strict=True):
                 shutil.copyfile(member, stage.path(target))
             if self._analysed:

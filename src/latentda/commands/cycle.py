@@ -19,6 +19,7 @@ from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
+from latentda.config.defaults import default_config
 from latentda.config.tuning import store_tunings
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
@@ -37,8 +38,9 @@ from latentda.observations.readers.sources import find_sources
 from latentda.observations.system import Observing
 from latentda.settings import InputError, Label, UserPath, settings
 from latentda.storage.arrays import load_arrays
-from latentda.storage.cache import digest
 from latentda.storage.folder import JobFolder
+from latentda.storage.migrations import fingerprint
+from latentda.trainers import seeded
 
 __all__ = ["CycleJob", "run"]
 
@@ -115,6 +117,7 @@ class CycleJob(SharedSettings, ProductSettings):
         start: With those, the model step of the initial members.
         diagnostics: Write each analysis's feedback table, for the first replicate. An executable always does.
         cache: The folder of trained VAEs and archives, or None.
+        truth: The model of a twin's truth, if it is not that of the members: `+model@truth=lorenz96`.
     """
 
     name: Label
@@ -138,6 +141,7 @@ class CycleJob(SharedSettings, ProductSettings):
     cache: UserPath | None
     trainer: Trainer
     logger: Tracking
+    truth: Model | None = None
 
     @cached_property
     def _model(self) -> Model:
@@ -145,11 +149,13 @@ class CycleJob(SharedSettings, ProductSettings):
 
     def twin(self) -> Twin:
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
-        return Twin(self._model, self.observation, *sizes, self.seed, self.window, self.ensemble.centred_noise)
+        return Twin(
+            self._model, self.observation, *sizes, self.seed, self.window, self.ensemble.centred_noise, truth=self.truth
+        )
 
-    def _real_run(self, natural: bool) -> RealRun:
+    def _real_run(self) -> RealRun:
         preset = self.state.overridden(mesh=self.mesh)
-        initial = find_files(self.ensemble.initial, "file", natural=natural) if self.ensemble.initial else []
+        initial = find_files(self.ensemble.initial, "file") if self.ensemble.initial else []
         series: Any = self.observations
         if not (isinstance(series, list) and all(isinstance(one, Observations) for one in series)):
             series = read_series(
@@ -183,8 +189,8 @@ class CycleJob(SharedSettings, ProductSettings):
     def _with_anomalies(self, filter: Filter) -> Filter:
         return filter.with_anomalies(source=self._anomalies) if self.anomalies and filter.extra else filter
 
-    def experiment(self, natural: bool = True) -> FunctionExperiment:
-        """The experiment, once it is known to suit the filters. `natural` is the order of the members' files."""
+    def experiment(self) -> FunctionExperiment:
+        """The experiment, once it is known to suit the filters."""
         filter = self._with_anomalies(self.errors.applied(self.filter))
         baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
         if self.anomalies and not filter.takes_one_member():
@@ -192,7 +198,7 @@ class CycleJob(SharedSettings, ProductSettings):
 
         products = self.products(self.time, self.window)
         if self.observations is not None:
-            return real_experiment(self._real_run(natural), filter, baselines, self.vae, products)
+            return real_experiment(self._real_run(), filter, baselines, self.vae, products)
         is_usual = (self.observed, self.time) == (ReadingOptions(), Calendar())
         if self.ensemble.initial or self.start or self.mesh or not is_usual:
             raise InputError(
@@ -235,21 +241,6 @@ def _work(
     _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
 
 
-def _earlier_screening(folder: JobFolder) -> float | None:
-    """That with which an earlier release began the job or its sweep.
-
-    Their defaults differed, and a sweep keeps to one.
-    """
-    hydra = HydraConfig.get()
-    if any(override.startswith("vae.screening=") for override in hydra.overrides.task):
-        return None
-    records = folder.path.parent.glob("*/job.json") if hydra.mode == RunMode.MULTIRUN else ()
-    for one in (folder, *(JobFolder(record.parent) for record in records)):
-        if (config := one.earlier_config()) is not None:
-            return config.get("vae.screening", 0.0)
-    return None
-
-
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
@@ -259,23 +250,18 @@ def run(config: DictConfig) -> None:
         from latentda.commands.external import run_external
 
         return run_external(config, values, folder)
-    earlier = _earlier_screening(folder)
-    if earlier is not None and earlier != values["vae"].get("screening", earlier):
-        _log.info("An earlier release began this folder, so the job goes on with its vae.screening=%g.", earlier)
-        values["vae"]["screening"] = earlier
-    job = build(CycleJob, values)
+    with seeded(0):  # Modules that the config makes get the same first weights in every run.
+        job = build(CycleJob, values)
     job.trainer.set_threads()
-    experiment = job.experiment(folder.is_in_natural_order)
+    experiment = job.experiment()
     values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
     identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
     if job.observations is not None:  # Files may change under the same name.
-        identity["inputs"] = digest(*experiment.cases.identity, release="")
+        identity["inputs"] = fingerprint(*experiment.cases.identity)
     identity |= experiment.products.identity()
     if job.errors.checkpoint:
-        identity["learnt"] = digest(
-            *load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values(), release=""
-        )
-    with folder.claim(identity):
+        identity["learnt"] = fingerprint(*load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values())
+    with folder.claim(identity, default_config):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)
         else:

@@ -11,6 +11,7 @@ from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build
+from latentda.config.defaults import default_config
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.external.experiment import CommandExperiment
@@ -18,11 +19,10 @@ from latentda.cycling.external.members import MENDABLE, ExternalModel
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.twin import SpinUp
 from latentda.filters.base import Filter
-from latentda.netcdf.files import find_files
 from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, Label, Names, settings
-from latentda.storage.cache import digest
 from latentda.storage.folder import JobFolder
+from latentda.storage.migrations import find_members, fingerprint
 
 __all__ = ["run_external"]
 
@@ -60,7 +60,7 @@ def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) 
     keys = build(AnalysisSettings, {field.name: values[field.name] for field in fields(AnalysisSettings)})
     job.trainer.set_threads()
     products = job.products(job.time)
-    initial = find_files(job.initial, natural=folder.is_in_natural_order)
+    initial = find_members(job.initial, folder.record)
     request = Request(keys, initial, find_sources(job.observations, keys.observed), config=values)
     experiment = CommandExperiment.of(
         job.model,
@@ -79,9 +79,9 @@ def run_external(config: DictConfig, values: dict[str, Any], folder: JobFolder) 
     identity["ensemble"] = values["ensemble"] | {"size": len(request.members)}
     identity |= products.identity()
     if job.model.texts:
-        identity["templates"] = digest(job.model.texts, release="")
+        identity["templates"] = fingerprint(job.model.texts)
     name = values["filter"]["name"]
-    with folder.claim(identity), keep_records(folder.path, config, values):
+    with folder.claim(identity, default_config), keep_records(folder.path, config, values):
         cycles = len(experiment.plan.dates) - 1
         _log.info("%s, filter %s: %d cycles of %d members.", job.name, name, cycles, len(request.members))
         run_job(experiment, RunOptions(), job, folder, values, identity)

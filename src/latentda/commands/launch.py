@@ -66,25 +66,13 @@ def _quote_paths(argument: str, multirun: bool) -> str:
     return key + "=" + ",".join(f"'{path}'" for path in escaped)
 
 
-def _quote_word(found: re.Match[str]) -> str:
-    """Only if it would not come back as it is, so that the config of a job that was begun stays the same."""
-    word = found[0].strip()
-    if word.lower() not in ("true", "false", "null"):
-        try:
-            number = int(word) if re.fullmatch(r"[-+\d_]+", word) else float(word)
-        except ValueError:
-            return found[0]
-        if str(number) == word:
-            return word
-    return f"'{word}'"
-
-
 def _quote_words(argument: str) -> str:
-    """Hydra would read the word `1.10` as a number, and give the model `1.1`."""
+    """Quote the plain words of `model.command`, as Hydra would read `1.10` as a number and give the model `1.1`."""
     key, _, value = argument.partition("=")
     if key.lstrip("+") != "model.command":
         return argument
-    return key + "=" + re.sub(r"\s*'(?:\\.|[^'])*'|\s*\"(?:\\.|[^\"])*\"|[^,\[\]]+", _quote_word, value)
+    quoted_or_plain = r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[\[,])\s*([-+.\w]+)\s*(?=[,\]])"""
+    return key + "=" + re.sub(quoted_or_plain, lambda found: f"'{found[1]}'" if found[1] else found[0], value)
 
 
 def _for_free_run(arguments: list[str]) -> list[str]:
@@ -127,7 +115,11 @@ def _job(config: DictConfig) -> None:
         sys.path.append(runtime.runtime.cwd)
     try:
         with _plain_warnings():
-            _import_command(runtime.job.name).run(config)
+            command = _import_command(runtime.job.name)
+            from latentda.commands.privacy import keeping_private  # It imports NumPy, which `--help` does not need.
+
+            with keeping_private(config):
+                command.run(config)
     finally:
         if runtime.runtime.output_dir != runtime.runtime.cwd:
             with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.

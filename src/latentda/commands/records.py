@@ -25,6 +25,7 @@ from latentda.settings import number, settings
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
+from latentda.storage.privacy import hide_environment
 from latentda.storage.results import load_metrics, save_metrics
 from latentda.verification.summary import SCORES, root_of, summarise
 
@@ -52,7 +53,8 @@ def keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> It
     """Hydra's usual files, which it would write before the folder is known to be this job's; and the job's log."""
     hydra = HydraConfig.get()
     for name, node in {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}.items():
-        write_text(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(node))
+        plain = hide_environment(OmegaConf.to_container(OmegaConf.create(node)))
+        write_text(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(plain))
     handler = logging.FileHandler(folder / "cycle.log", encoding="utf-8")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     logging.getLogger().addHandler(handler)
@@ -101,7 +103,7 @@ def run_job(
     """Run, draw and log an experiment. `metrics.json` comes last, as it marks a finished job."""
     name = str(values["filter"]["name"])
     with job.logger.start(folder.path, name, values) as tracker:
-        attributes = {"config": json.dumps(identity, sort_keys=True)}
+        attributes = {"config": json.dumps(hide_environment(identity), sort_keys=True)}
         options = replace(
             options, logger=tracker, callbacks=job.trainer.callbacks, output=folder.results, attributes=attributes
         )

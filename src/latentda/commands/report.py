@@ -21,9 +21,11 @@ class ReportJob:
 
     Attributes:
         runs: The folder below which the jobs lie.
+        overwrite: Replace files of the report's names, even if they are not those of an earlier report.
     """
 
     runs: UserPath
+    overwrite: bool
     logger: Tracking
 
 
@@ -31,7 +33,7 @@ def run(config: DictConfig) -> None:
     """Write the report into the folder of runs."""
     values = resolve(config)
     job = build(ReportJob, values)
-    report = write_report(job.runs)
+    report = write_report(job.runs, job.overwrite)
     for note in report.missing:
         _log.info("Missing: %s", note)
     titles = {"ranking": "Analyses, best first", "jobs": "Cycled jobs, best first", "calibrations": "Calibrations"}

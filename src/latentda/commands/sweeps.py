@@ -23,7 +23,7 @@ _LAUNCHER = "LATENTDA_LAUNCHER"
 def _grid(config: Any) -> tuple[Any, list[str]]:
     """What decides which job gets which number."""
     overrides = config["hydra"]["overrides"]["task"]
-    deciding = [one for one in overrides if "," in one or not one.lstrip("+~").startswith(RUN_KEYS)]
+    deciding = [one.replace("'", "") for one in overrides if "," in one or not one.lstrip("+~").startswith(RUN_KEYS)]
     return config["hydra"]["sweeper"].get("params"), sorted(deciding)
 
 

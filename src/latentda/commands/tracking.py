@@ -16,6 +16,7 @@ from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from latentda.commands.sweeps import RUN_KEYS
 from latentda.settings import Label, settings
+from latentda.storage.privacy import hide_environment
 from latentda.trainers import as_rank_zero
 
 __all__ = ["Tracker", "Tracking"]
@@ -63,7 +64,7 @@ class Tracker(Logger):
 
     def log_table(self, key: str, table: pd.DataFrame) -> None:
         """For wandb only."""
-        self.attempt(lambda inner: inner.log_table(key, dataframe=table), WandbLogger)
+        self.attempt(lambda inner: inner.log_table(key, dataframe=table.map(hide_environment)), WandbLogger)
 
     def log_image(self, key: str, path: Path) -> None:
         """For wandb only."""
@@ -134,7 +135,13 @@ class Tracking:
                 "name": self.name or " ".join([self.group or "", job_type, *_overrides()]).strip(),
             }
             return wandb.init(
-                **names, job_type=job_type, config=config, dir=folder, mode=mode, reinit="create_new", settings=options
+                **names,
+                job_type=job_type,
+                config=hide_environment(config),
+                dir=folder,
+                mode=mode,
+                reinit="create_new",
+                settings=options,
             )
 
         offline = os.environ.get("WANDB_MODE", "").lower() != "online" if self.offline is None else self.offline

@@ -15,7 +15,7 @@ from latentda.config.folder import config_folder, store_preset
 from latentda.filters.base import Filter
 from latentda.settings import InputError
 
-__all__ = ["as_filter", "as_filters", "with_options"]
+__all__ = ["as_filter", "as_filters", "composed", "with_options"]
 
 # The groups of `conf/analyse.yaml`, each with the key by which a dictionary picks an option.
 _GROUPS = {
@@ -37,14 +37,14 @@ def _option(group: str, name: str) -> str:
     return name
 
 
-def _composed(overrides: list[str]) -> DictConfig:
-    """The user's own program may be a Hydra app, whose state is left as it was."""
+def composed(command: str, overrides: list[str]) -> DictConfig:
+    """Compose a command's config. The user's own program may be a Hydra app, whose state is left as it was."""
     shared = GlobalHydra.instance()
     theirs = shared.hydra
     shared.clear()
     try:
         with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-            config = hydra.compose("analyse", overrides)
+            config = hydra.compose(command, overrides)
     finally:
         GlobalHydra.instance().hydra = theirs
     OmegaConf.set_struct(config, False)
@@ -74,7 +74,7 @@ def with_options(keys: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("filter=exact needs a model; in a twin of the circle, give ExactFilter()")
     plain = {group: {key: one for key, one in own.items() if _is_plain(one)} for group, own in changes.items()}
     try:
-        config: Any = OmegaConf.merge(_composed(overrides), plain)
+        config: Any = OmegaConf.merge(composed("analyse", overrides), plain)
         values = {group: OmegaConf.to_container(config[group], resolve=True) for group in given}
     except OmegaConfBaseException as error:
         raise InputError(f"{', '.join(given)}: {str(error).splitlines()[0]}") from error

@@ -13,12 +13,14 @@ import xarray as xr
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
+from latentda.analysis.request import DIAGNOSTICS
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import ProgressBar
 from latentda.cycling.recorders import log_cycle
 from latentda.filters.base import Filter
 from latentda.memory import Memory
 from latentda.settings import InputError, UserPath, number, settings, whole
+from latentda.storage.files import check_outputs
 from latentda.trainers import as_rank_zero
 
 __all__ = ["Every", "Experiment", "RunOptions"]
@@ -42,6 +44,12 @@ class RunOptions:
     output: UserPath | None = None
     diagnostics: UserPath | None = None
     attributes: dict[str, str] = field(default_factory=dict)
+
+    def check_outputs(self, overwrite: bool) -> None:
+        """Refuse to replace results or diagnostics unasked. A run that resumes goes on with its own diagnostics."""
+        is_resuming = self.resume is not None and self.resume.is_dir()
+        tables = sorted(self.diagnostics.glob(f"*{DIAGNOSTICS}")) if self.diagnostics and not is_resuming else []
+        check_outputs([self.output, *tables] if self.output else tables, [], overwrite)
 
 
 def _beside(scores: xr.Dataset, baselines: dict[str, xr.Dataset]) -> xr.Dataset:

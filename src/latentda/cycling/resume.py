@@ -2,25 +2,17 @@
 
 import logging
 import time
-from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
 from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Loop
-from latentda.filters.base import Filter
-from latentda.filters.exact import ExactFilter
-from latentda.filters.in_memory import InMemory
 from latentda.settings import InputError
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.cache import digest
 from latentda.storage.files import DamagedFileError
-from latentda.verification.scorer import STAGES, dressed
+from latentda.storage.migrations import is_from_earlier_release
 
 __all__ = ["Checkpoints"]
 
@@ -28,36 +20,6 @@ __all__ = ["Checkpoints"]
 _LAGGED = "smoothed/"
 _FORMAT = "latentda-resume"
 _log = logging.getLogger(__name__)
-
-
-def _named(memory: dict[str, NDArray] | NDArray | None, filter: Filter) -> dict[str, NDArray]:
-    """Up to version 2, a memory was one array: the exact filter's density, or else the adaptive inflation."""
-    if not isinstance(memory, np.ndarray):
-        return memory or {}
-    return {"density" if isinstance(filter, ExactFilter) else "inflation": memory}
-
-
-def _migrate_scores(history: History, cases: Cases) -> None:
-    """Up to version 3, all variables' mean squares and ranks lay in three arrays."""
-    terms, counts, ranks = (history.pop(name) for name in ("cycle_scores", "cycle_counts", "ranks"))
-    for (index, stage), (column, name) in product(enumerate(STAGES), enumerate(cases.names)):
-        own = terms[:, :, index, column]
-        parts = counts[:, :, index, column, None], own[..., :1], np.sqrt(own[..., 1:])
-        history[f"scores/{stage}/{name}"] = np.concatenate(parts, -1)
-        history.carried[f"ranks/{stage}/{name}"] = ranks[:, history.first :, index, column].sum(1)
-
-
-@quietly
-def _migrate_ensembles(history: History, cases: Cases) -> None:
-    """Up to version 3, small ensembles were scored only at the end."""
-    history.carried = {"analysis": history["analysis"][:, history.done - 1]}
-    for cycle in range(history.done):
-        block = Block(np.flatnonzero(finite_rows(history["analysis"][:, cycle])))
-        now = {name: series[block.rows, cycle] for name, series in history.items()}
-        stages = {stage: dressed(now[stage], now.get(f"{stage}_spread")) for stage in STAGES}
-        if len(block.rows):
-            cases.verify(cycle, block, {stage: InMemory(cases.model.state, one) for stage, one in stages.items()})
-            history.take_in(cycle, block)
 
 
 class Checkpoints:
@@ -71,24 +33,14 @@ class Checkpoints:
         self.seconds = seconds
         self.cases = digest(*cases.identity)
         history = loop.history
-        version = None
-        while content := self._read(self._path(history.done), cases):
-            if version and content["format_version"] < version:  # An old file that a migrated one has replaced.
-                break
-            version = content["format_version"]
+        while content := self._read(self._path(history.done)):
             history.record(slice(history.done, content["done"]), slice(None), content["history"])
             history.done = content["done"]
-            history.memory = _named(content["memory"], loop.filter)
-            history.carried = content.get("carried", {})  # Version 1 carried nothing.
+            history.memory = content["memory"]
+            history.carried = content["carried"]
             lagged = [name for name in history.carried if name.startswith(_LAGGED)]
             history.lagged = {int(name.removeprefix(_LAGGED)): history.carried.pop(name) for name in lagged}
         self.saved = history.done
-        if "cycle_scores" in history:
-            _migrate_scores(history, cases)
-            self.saved = 0  # So that the next file takes the place of the old ones.
-        elif history.done and "analysis" not in history.carried:
-            _migrate_ensembles(history, cases)
-            self.saved = 0
         if history.done:
             _log.info("Resuming after cycle %d of %d.", history.done, history.cycles)
         self.time = time.monotonic()
@@ -96,7 +48,7 @@ class Checkpoints:
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:08d}.ckpt"
 
-    def _read(self, path: Path, cases: Cases) -> dict[str, Any] | None:
+    def _read(self, path: Path) -> dict[str, Any] | None:
         if not path.exists():
             return None
         try:
@@ -104,7 +56,10 @@ class Checkpoints:
         except DamagedFileError as error:
             _log.warning("%s; its cycles will be run again.", error)
             return None
-        if content["cases"] != digest(*cases.identity, release=content["latentda_version"]):
+        if is_from_earlier_release(content):
+            _log.info("An earlier release wrote %s, so its cycles are run again.", path)
+            return None
+        if content["cases"] != self.cases:
             raise InputError(
                 f"{path} was made with other truths or observations (has the model or the machine "
                 f"changed?): delete {self.folder} to start again"

@@ -1,14 +1,9 @@
-"""Draw the observation errors of a twin.
-
-A resumed job must meet the same observations bit for bit, and NumPy's linear algebra rounds otherwise than torch's.
-So torch correlates them, as it did for every stored job.
-"""
+"""Correlate the observation errors of a twin in space."""
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.normal import ErrorDistribution, Gaussian
+from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError
@@ -21,11 +16,8 @@ _MOST_CORRELATED = 5000
 
 
 def draw_twin_errors(error: ErrorDistribution, streams: Streams, times: int, size: int) -> NDArray:
-    """Shape (replicate, time, p)."""
-    if not isinstance(error, Gaussian) or error.root.ndim < 2:
-        return error.sample(streams, times, size)
-    root = torch.linalg.cholesky(torch.from_numpy(error.covariance))
-    return error.mean + (torch.from_numpy(streams.normal(times, size)) @ root.mT).numpy()
+    """Draw errors of the shape (replicate, time, p)."""
+    return error.sample(streams, times, size)
 
 
 def correlated(errors: NDArray, observation: ObservationSet, length: float) -> NDArray:
@@ -34,15 +26,16 @@ def correlated(errors: NDArray, observation: ObservationSet, length: float) -> N
     periods = observation.state.periods
     if observation.positions is None or np.isnan(observation.positions).any() or error.root.ndim == 2:
         raise InputError("correlation needs independent errors to start from, and the position of every observation")
-    standard = torch.from_numpy((errors - error.mean) / error.root)
+    standard = (errors - error.mean) / error.root
     points = wrap(observation.positions, periods)
     for rows in observation.by_quantity().values():
         if len(rows) > _MOST_CORRELATED:
             raise InputError(f"a twin can correlate {_MOST_CORRELATED:,} errors of a field, not {len(rows):,}")
         rows = rows[np.lexsort(points[rows].T[::-1])]
         matrix = np.exp(-distances(points[rows], points[rows], periods) / length)
-        root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix + 1e-12 * np.eye(len(rows))))
-        if failed:
-            raise InputError(f"correlation={length} is too long for this periodic domain")
+        try:
+            root = np.linalg.cholesky(matrix + 1e-12 * np.eye(len(rows)))
+        except np.linalg.LinAlgError:
+            raise InputError(f"correlation={length} is too long for this periodic domain") from None
         standard[..., rows] = standard[..., rows] @ root.mT
-    return error.mean + error.root * standard.numpy()
+    return error.mean + error.root * standard

@@ -10,8 +10,9 @@ import xarray as xr
 
 from latentda.report.style import in_order
 from latentda.settings import InputError
-from latentda.storage.configs import differences, flatten, without_neutral
+from latentda.storage.configs import flatten
 from latentda.storage.folder import JobFolder
+from latentda.storage.migrations import differences, without_neutral
 from latentda.storage.results import load_metrics, load_results
 from latentda.verification.intervals import Interval
 from latentda.verification.summary import baselines_of, root_of
@@ -158,7 +159,7 @@ def read_studies(root: Path) -> tuple[list[Study], list[str]]:
             if "calibration" in load_metrics(folder.metrics):
                 continue
             shared, entries = _read_job(folder)
-        except (InputError, KeyError, OSError, RuntimeError) as error:
+        except (InputError, KeyError, OSError, RuntimeError, ValueError) as error:
             notes.append(f"the job in {path.relative_to(root)} could not be read: {error}")
             continue
         studies.setdefault(json.dumps(shared, sort_keys=True), Study(shared)).entries.extend(entries)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from latentda.ensemble.files.axes import Axes
 from latentda.observations.feedback import Feedback, Status
 from latentda.report.tables import as_text
+from latentda.storage.privacy import hide_environment
 
 __all__ = ["USUAL_COLUMNS", "diagnostic_columns", "write_diagnostics"]
 
@@ -79,7 +80,7 @@ def _places(feedback: Feedback, axes: dict[str, Axes]) -> dict[str, NDArray]:
 def diagnostic_columns(feedback: Feedback, axes: dict[str, Axes] | None = None) -> dict[str, Any]:
     """Arrays and categoricals. Without the `axes` of the prior's files, a cell is a flat index."""
     columns: dict[str, Any] = {
-        "file": pd.Categorical.from_codes(feedback["file"], pd.Index(feedback.files)),
+        "file": pd.Categorical.from_codes(feedback["file"], pd.Index(hide_environment(feedback.files))),
         "row": feedback["row"],
         "quantity": feedback.quantities,
         **feedback.coordinates,

@@ -23,7 +23,8 @@ from latentda.report.ranking import rank_analyses, rank_jobs
 from latentda.report.style import label, save_figure, styled
 from latentda.report.tables import format_interval, physical_row, save_csv, score_row
 from latentda.settings import InputError
-from latentda.storage.files import write_text
+from latentda.storage.files import check_outputs, write_text
+from latentda.storage.privacy import as_private_as
 from latentda.verification.scorer import STAGES
 from latentda.verification.summary import SCORES, relative_crps
 from latentda.version import __version__
@@ -31,6 +32,8 @@ from latentda.version import __version__
 __all__ = ["Report", "write_report"]
 
 Drawing = Callable[[Study], Figure]
+
+_TITLE = b"<title>latentda report</title>"
 
 # A figure's caption is the docstring of the function that draws it.
 _ANY_MODEL: dict[str, Drawing] = {
@@ -59,6 +62,7 @@ class Report:
     missing: list[str]
     figures: list[Path] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    overwrite: bool = False
 
 
 def _tidy_scores(study: Study, number: int, root: Path) -> pd.DataFrame:
@@ -181,6 +185,7 @@ def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing
             for suffix in (".png", ".pdf"):
                 path.with_suffix(suffix).unlink(missing_ok=True)
             continue
+        check_outputs([path, path.with_suffix(".pdf")], [], report.overwrite or path in report.figures)
         save_figure(figure, path)
         save_figure(figure, path.with_suffix(".pdf"))
         report.figures.append(path)
@@ -242,11 +247,19 @@ def _findings(studies: list[Study], root: Path) -> list[str]:
     ]
 
 
-def write_report(root: Path) -> Report:
-    """Read every finished job under `root`, and write the report there."""
+def write_report(root: Path, overwrite: bool = False) -> Report:
+    """Read every finished job under `root`, and write the report there. It replaces only an earlier report."""
+    page = root / "report.html"
+    report = Report(page, [], overwrite=overwrite or (page.is_file() and _TITLE in page.read_bytes()))
+    check_outputs([page], [], report.overwrite)
+    with as_private_as([*root.rglob("results.nc"), *root.rglob("*.withheld.json")], root):
+        return _write_report(root, report)
+
+
+def _write_report(root: Path, report: Report) -> Report:
     studies, notes = read_studies(root)
     ranking, more_notes = rank_analyses(root)
-    report = Report(root / "report.html", notes + more_notes)
+    report.missing += notes + more_notes
     calibrations = _calibration_sections(root, report)
     if not studies and ranking.empty and not calibrations:
         raise InputError("; ".join([f"runs={root} holds no finished job", *report.missing[:1]]))
@@ -266,6 +279,7 @@ def write_report(root: Path) -> Report:
         report.tables["scores"] = pd.concat(
             [_tidy_scores(study, number, root) for number, study in enumerate(studies, 1)]
         )
+    check_outputs([root / f"{name}.csv" for name in report.tables], [], report.overwrite)
     for name, table in report.tables.items():
         save_csv(table, root / f"{name}.csv")
     source = resources.files("latentda.report").joinpath("page.html").read_text(encoding="utf-8")

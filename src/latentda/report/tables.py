@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from latentda.storage.files import write_text
+from latentda.storage.privacy import hide_environment
 
 if TYPE_CHECKING:  # scipy.stats is slow to import, and printing a table does not need it.
     import xarray as xr
@@ -146,11 +147,11 @@ def stations_table(learnt: "xr.Dataset") -> pd.DataFrame:
 
 def print_table(table: pd.DataFrame, title: str) -> None:
     """Print to standard output, folding cells rather than cutting them."""
-    shown = Table(title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    shown = Table(title=Text(hide_environment(title)), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
     for column in table.columns:
         shown.add_column(Text(str(column)), overflow="fold", no_wrap=column == table.columns[0])
     for row in table.itertuples(index=False):
-        shown.add_row(*(Text(str(cell)) for cell in row))
+        shown.add_row(*(Text(hide_environment(str(cell))) for cell in row))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(shown)
 

@@ -10,6 +10,7 @@ from latentda.fits import AnomalyNetwork
 from latentda.learning.anomaly import AnomalyVAE
 from latentda.state.pool import Pool
 from latentda.storage.files import DamagedFileError
+from latentda.storage.migrations import migrate
 from latentda.storage.networks import load_tensors, save_tensors
 
 __all__ = ["Archived", "load_archived", "save_archived"]
@@ -38,25 +39,12 @@ def save_archived(archived: Archived, path: Path) -> None:
     save_tensors(path, _FORMAT, {"pool": archived.pool.to_plain(), "vae": plain, "layout": archived.layout})
 
 
-def _with_mover(plain: dict[str, Any]) -> dict[str, Any]:
-    """A VAE of version 1 had only the ELBO's decoder, whose parts lay beside the encoder. It is its own mover."""
-    weights = {"has_trained_mover": torch.tensor(False)}
-    for name, values in plain["state_dict"].items():
-        if name.startswith(("decoder.", "reader.", "head.")):
-            part = name.replace("decoder.", "layers.")
-            weights |= {f"decoder.{part}": values, f"mover.{part}": values}
-        else:
-            weights[name] = values
-    return plain | {"state_dict": weights, "network": plain["network"] | {"analysis_steps": 0}}
-
-
 @torch.inference_mode(False)
 def load_archived(path: Path) -> Archived:
     content = load_tensors(path, _FORMAT)
     vae = None
     try:
-        if plain := content["vae"]:
-            plain = _with_mover(plain) if content["format_version"] == 1 else plain
+        if plain := migrate(content)["vae"]:
             vae = AnomalyVAE(AnomalyNetwork(**plain["network"]), plain["channels"], plain["is_line"])
             vae.load_state_dict(plain["state_dict"])
             vae.losses = plain["losses"]

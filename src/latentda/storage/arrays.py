@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.settings import InputError
-from latentda.storage.files import VERSIONS, DamagedFileError, atomic, check_format, header_of
+from latentda.storage.files import DamagedFileError, atomic
+from latentda.storage.migrations import check_format, header_of
 
 __all__ = ["ArrayOnDisk", "load_arrays", "save_arrays"]
 
@@ -87,5 +88,5 @@ def load_arrays(path: Path, kind: str, left_on_disk: tuple[str, ...] = ()) -> di
         from latentda.storage.networks import as_arrays, load_tensors
 
         return as_arrays(load_tensors(path, kind))
-    check_format(path, content, kind, VERSIONS[kind])
+    check_format(path, content, kind)
     return cast(dict[str, Any], content)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from filelock import FileLock
 
-from latentda.storage.checkpoints import load_vae, save_vae
+from latentda.storage.checkpoints import load_vae, save_checkpoint
 from latentda.storage.files import DamagedFileError, remove_partial
 from latentda.version import __version__
 
@@ -21,13 +21,11 @@ _log = logging.getLogger(__name__)
 
 
 def digest(*parts: object, release: str = __version__) -> str:
-    """A name for these arrays and plain settings, under a release."""
+    """Return a name for these arrays and plain settings, which differs from one release to the next."""
     hasher = hashlib.sha256(release.encode())
     for part in parts:
-        if isinstance(part, np.ndarray):  # Its shape is spelt as it was when stored jobs were named.
-            hasher.update(f"torch.Size({list(part.shape)})".encode() + part.tobytes())
-        else:
-            hasher.update(repr(part).encode() + b"\0")
+        text = repr(part.shape).encode() + part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+        hasher.update(text + b"\0")
     return hasher.hexdigest()[:32]
 
 
@@ -42,7 +40,7 @@ class Cache:
         key: str,
         build: Callable[[], V],
         load: Callable[[Path], Any] = load_vae,
-        save: Callable[[Any, Path], None] = save_vae,
+        save: Callable[[Any, Path], None] = lambda vae, path: save_checkpoint(path, vae, None),
     ) -> V:
         """Load an entry, or build it while other jobs that want it wait.
 

@@ -1,4 +1,4 @@
-"""Atomic writes, locks and format versions."""
+"""Write files atomically, and keep them from replacing others."""
 
 import glob
 import json
@@ -9,10 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from latentda.settings import InputError
-from latentda.version import __version__
+from latentda.storage.migrations import VERSIONS, check_format, header_of
 
 __all__ = [
     "VERSIONS",
@@ -24,32 +22,15 @@ __all__ = [
     "header_of",
     "read_json",
     "remove_partial",
+    "write_json",
     "write_text",
 ]
 
 _PARTIAL = ".partial"
 
 
-# The newest version of each format that holds arrays.
-VERSIONS = {
-    "latentda-vae": 2,
-    "latentda-anomalies": 2,
-    "latentda-resume": 4,
-    "latentda-memory": 2,
-    "latentda-ensembles": 2,
-    "latentda-tile": 3,
-    "latentda-iteration": 1,
-    "latentda-carried": 1,
-    "latentda-weights": 1,
-}
-
-
 class DamagedFileError(InputError):
     """A file that is cut short, altered, or holds more than arrays and plain values."""
-
-
-def header_of(kind: str) -> dict[str, Any]:
-    return {"format": kind, "format_version": VERSIONS[kind], "latentda_version": __version__}
 
 
 def flush(path: Path) -> None:
@@ -86,26 +67,18 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def check_format(path: Path, header: Any, name: str, newest: int) -> None:
-    """Refuse a file whose header lacks this `format`, or has a `format_version` that is too new."""
-    if not isinstance(header, dict) or header.get("format") != name:
-        raise InputError(f"{path} is not a {name} file")
-    version = header.get("format_version")
-    if not isinstance(version, int | np.integer) or version < 1:
-        raise InputError(f"{path} has no valid format_version")
-    if version > newest:
-        raise InputError(
-            f"{path} has {name} format version {version}, and this release reads up to {newest}: upgrade latentda"
-        )
+def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+    """Write JSON atomically, under the header of the format `kind`."""
+    write_text(path, json.dumps(header_of(kind) | content, indent=1) + "\n")
 
 
-def read_json(path: Path, name: str, newest: int) -> dict[str, Any]:
-    """Read a JSON file of this format."""
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    """Read a JSON file of the format `kind`."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}") from error
-    check_format(path, content, name, newest)
+    check_format(path, content, kind)
     return content
 
 

@@ -1,6 +1,7 @@
 """A job's folder: who may write to it, and whether the job is done."""
 
 import json
+import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,17 +12,20 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from latentda.settings import InputError
-from latentda.storage.configs import differences, flatten, without_neutral
-from latentda.storage.files import read_json, remove_partial, write_text
-from latentda.version import __version__
+from latentda.storage.files import read_json, remove_partial, write_json
+from latentda.storage.migrations import Defaults, changed_by_user, differences, is_from_earlier_release
+from latentda.storage.privacy import hide_environment
 
 __all__ = ["JobFolder"]
 
 _FORMAT = "latentda-job"
-_VERSION = 1
-
-# Presets gain such entries from one release to the next, and a job that was begun takes them up.
-_GROWING = tuple(f"state.{key}" for key in ("types", "quantities", "standard_names", "points", "polynomial", "kitd"))
+# A job may write or delete whatever matches one of these in its folder.
+_OUTPUTS = (
+    *("results.nc", "metrics.json", "prior.nc", "posterior.nc", "parameters.csv", "leads.csv", "diagnostics.csv"),
+    *("*.png", "animation.gif", "first_output", "latest", "baselines", "cycles", "diagnostics", "iterations", "resume"),
+)
+_ADVICE = "choose another hydra.run.dir or hydra.sweep.dir"
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,54 +54,49 @@ class JobFolder:
     def finished(self) -> bool:
         return all(path.is_file() for path in (self.results, self.figure, self.metrics))
 
-    def _header(self) -> dict[str, Any] | None:
-        record = self.path / "job.json"
-        try:
-            return read_json(record, _FORMAT, _VERSION) if record.exists() else None
-        except InputError:  # A damaged record stops its own job, in `claim`, and no other job of its sweep.
-            return None
-
-    def earlier_config(self) -> dict[str, Any] | None:
-        """That of its job, with dotted keys, if a release up to 0.2 began it. Those did not name themselves."""
-        header = self._header()
-        return None if header is None or "latentda_version" in header else flatten(header.get("config", {}))
-
     @property
-    def is_in_natural_order(self) -> bool:
-        """Whether its members are. Up to release 0.3 they were sorted as text, and a job keeps its order."""
-        header = self._header()
-        return header is None or not str(header.get("latentda_version", "0.2")).startswith(("0.2", "0.3"))
+    def record(self) -> dict[str, Any] | None:
+        """The content of `job.json`, or None if no job has begun here."""
+        return read_json(self.path / "job.json", _FORMAT) if (self.path / "job.json").exists() else None
 
     @contextmanager
-    def claim(self, config: dict[str, Any]) -> Iterator[None]:
-        """Hold the folder for this config. One that holds other work is refused, and left untouched."""
-        self._check_owner(config)
+    def claim(self, config: dict[str, Any], defaults: Defaults = lambda *_: {}) -> Iterator[None]:
+        """Hold the folder for a job. One that holds other work is refused, and left untouched.
+
+        Args:
+            config: All that decides the job's results, as plain values.
+            defaults: Gives this release's defaults, in case an earlier one began the job.
+        """
+        config = hide_environment(json.loads(json.dumps(config)), with_checksum=True)
+        self._check_owner(config, defaults)
         try:
             lock = FileLock(self.path / ".lock").acquire(blocking=False)
         except Timeout:
             raise InputError(f"another job is running in {self.path}") from None
         with lock:
-            if not self._check_owner(config):
-                header = {"format": _FORMAT, "format_version": _VERSION, "latentda_version": __version__}
-                write_text(self.path / "job.json", json.dumps(header | {"config": config}, indent=1) + "\n")
+            renewed = self._check_owner(config, defaults)
+            if renewed is None:
+                write_json(self.path / "job.json", _FORMAT, {"config": config})
+            elif renewed:
+                _log.info("An earlier release began this job. These have new defaults: %s.", ", ".join(renewed))
             for folder in (self.path, self.path / ".hydra"):
                 remove_partial(folder)
             yield
             shutil.rmtree(self.resume, ignore_errors=True)
 
-    def _check_owner(self, config: dict[str, Any]) -> bool:
-        """Whether the folder is already this config's."""
-        record = self.path / "job.json"
-        advice = "choose another hydra.run.dir or hydra.sweep.dir"
-        if not record.exists():
-            if any(path.exists() for path in (self.results, self.metrics, self.figure, self.resume)):
-                raise InputError(f"{self.path} holds results of an unknown config: {advice}")
-            return False
-        header = read_json(record, _FORMAT, _VERSION)
-        stored = header.get("config", {})
-        keys = differences(json.loads(json.dumps(config)), stored)
-        if header.get("latentda_version") != __version__:
-            keys = [key for key in keys if not key.startswith(_GROWING) or key in flatten(without_neutral(stored))]
-        if keys:
-            raise InputError(f"{self.path} holds the work of a different config ({', '.join(keys[:4])}): {advice}")
-        return True
+    def _check_owner(self, config: dict[str, Any], defaults: Defaults) -> list[str] | None:
+        """Return the keys whose defaults have changed since the job began here, or None if it is yet to begin."""
+        if (record := self.record) is None:
+            if found := [path for pattern in _OUTPUTS for path in self.path.glob(pattern)]:
+                raise InputError(f"{self.path} holds results of an unknown config, such as {found[0].name}: {_ADVICE}")
+            return None
+        stored = record.get("config", {})
+        if not is_from_earlier_release(record):
+            changed, renewed = differences(config, stored), list[str]()
+        elif any((self.path / name).exists() for name in ("results.nc", "cycles", "iterations")):
+            changed, renewed = changed_by_user(hide_environment(stored, with_checksum=True), config, defaults)
+        else:  # A twin has left only its checkpoints, and starts again.
+            return None
+        if changed:
+            raise InputError(f"{self.path} holds the work of a different config ({', '.join(changed[:4])}): {_ADVICE}")
+        return renewed

@@ -9,6 +9,7 @@ import numpy as np
 from latentda.memory import Memory
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.files import DamagedFileError
+from latentda.storage.migrations import migrate
 
 __all__ = ["SUFFIX", "load_memory", "save_memory"]
 
@@ -35,5 +36,5 @@ def load_memory(path: str | PathLike[str]) -> Memory:
         or not {"correlation", "metres"} <= content.keys()
     ):
         raise DamagedFileError(f"{path} is damaged: its contents are not a filter's memory")
-    state = content.get("state")  # Version 1 does not know it.
-    return replace(Memory.of(arrays), state=state, correlation=content["correlation"], metres=content["metres"])
+    content = migrate(content)
+    return replace(Memory.of(content["memory"]), **{key: content[key] for key in ("state", "correlation", "metres")})

@@ -1,43 +1,38 @@
 """`results.nc` and `metrics.json`."""
 
 import json
-from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import xarray as xr
 
 from latentda.settings import InputError
 from latentda.storage.archive import Archive
-from latentda.storage.files import atomic, check_format, read_json, write_text
-from latentda.version import __version__
+from latentda.storage.files import atomic, check_outputs, read_json, write_text
+from latentda.storage.migrations import check_format, header_of
+from latentda.storage.privacy import hide_environment
 
 __all__ = ["load_metrics", "load_results", "save_metrics", "save_results", "write_results"]
 
 _RESULTS = "latentda-results"
-_RESULTS_VERSION = 2
 _METRICS = "latentda-metrics"
-_VERSION = 1
-
-
-def _header(name: str, version: int) -> dict[str, Any]:
-    return {"format": name, "format_version": version, "latentda_version": __version__}
 
 
 def write_results(results: xr.Dataset | xr.DataTree, path: Path, archive: Archive | None = None) -> None:
-    """With the groups of an archive, if there is one. A file with no groups is still of version 1."""
-    has_groups = archive is not None or isinstance(results, xr.DataTree)
+    """Write results atomically, with the groups of an archive if there is one."""
     marked = results.copy()
-    marked.attrs |= _header(_RESULTS, _RESULTS_VERSION if has_groups else 1)
+    marked.attrs = {key: hide_environment(value) for key, value in marked.attrs.items()} | header_of(_RESULTS)
     with atomic(path) as temporary:
         marked.to_netcdf(temporary, engine="netcdf4")
         if archive is not None:
             archive.append_groups(temporary)
 
 
-def save_results(results: xr.Dataset | xr.DataTree, path: str | PathLike[str]) -> None:
-    """Write what `run_twin` or `run_cycle` returned to netCDF, atomically."""
+def save_results(results: xr.Dataset | xr.DataTree, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write what `run_twin` or `run_cycle` returned to netCDF, atomically. It replaces a file only on request."""
+    check_outputs([Path(path).expanduser()], [], overwrite)
     write_results(results, Path(path).expanduser())
 
 
@@ -50,23 +45,21 @@ def load_results(path: str | PathLike[str]) -> Any:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        results = xr.open_dataset(path, engine="netcdf4")
+        with netCDF4.Dataset(path) as file:
+            header, has_groups = file.__dict__, bool(file.groups)
     except (OSError, ValueError) as error:
         raise InputError(f"{path} is not a readable netCDF file: {error}") from error
-    with ExitStack() as opened:
-        opened.callback(results.close)
-        check_format(path, results.attrs, _RESULTS, _RESULTS_VERSION)
-        if results.attrs["format_version"] == 1:
-            opened.pop_all()
-            return results
-    return xr.open_datatree(path, engine="netcdf4", cache=False)
+    check_format(path, header, _RESULTS)
+    if has_groups:
+        return xr.open_datatree(path, engine="netcdf4", cache=False)
+    return xr.open_dataset(path, engine="netcdf4")
 
 
 def save_metrics(metrics: dict[str, Any], path: Path) -> None:
     """Write strict JSON, in which null stands for what is undefined."""
-    write_text(path, json.dumps(_header(_METRICS, _VERSION) | metrics, indent=1, allow_nan=False) + "\n")
+    write_text(path, json.dumps(header_of(_METRICS) | hide_environment(metrics), indent=1, allow_nan=False) + "\n")
 
 
 def load_metrics(path: Path) -> dict[str, Any]:
     """Read what `save_metrics` wrote."""
-    return read_json(path, _METRICS, _VERSION)
+    return read_json(path, _METRICS)

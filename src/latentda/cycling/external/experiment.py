@@ -28,6 +28,7 @@ from latentda.observations.readers.sources import find_sources
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.storage.folder import JobFolder
+from latentda.storage.privacy import as_private_as
 from latentda.storage.results import write_results
 from latentda.verification.innovations import findings_of_run
 
@@ -90,6 +91,7 @@ class CommandExperiment(Experiment):
         return Loop(CommandPropagator(plan, filter, self._workers, self.plan.folder / ".alive"), filter)
 
     def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
+        stack.enter_context(as_private_as(self.plan.inputs(self.plan.analysis.sources), self.plan.folder))
         self._workers = stack.enter_context(self.plan.analysis.settings.parallel.start())
         stack.enter_context(heartbeat(self.plan.folder / ".alive"))
         loop = self._loop(self.plan, self.filter)

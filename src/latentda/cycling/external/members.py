@@ -28,7 +28,7 @@ __all__ = ["MENDABLE", "ExternalModel", "MemberRun", "failure_message", "heartbe
 
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 # A job goes on under other values of these keys of its model.
-MENDABLE = "jobs", "timeout", "retries", "replace_failed", "keep"
+MENDABLE = "jobs", "timeout", "retries", "replace_failed", "keep", "keep_output"
 _LOG_LINES = 15
 _LOG_BYTES = 4000
 _BEAT_SECONDS = 2.0
@@ -63,7 +63,8 @@ class ExternalModel:
         jobs: Members that run at once on this machine. None is one for each core.
         timeout, retries: Seconds that one run may take, and how often a failed one is tried again.
         replace_failed: Go on with a copy of another member, if fewer than half fail.
-        keep: How many of the latest cycles keep their restarts. None keeps all.
+        keep: How many of the latest cycles keep their restarts. None keeps all. Older ones keep the mean and spread.
+        keep_output: False deletes the model's other files together with the restarts.
     """
 
     command: Annotated[list[Label], pydantic.Field(min_length=1)]
@@ -74,6 +75,7 @@ class ExternalModel:
     replace_failed: bool = False
     keep: Annotated[int, whole(1, 10**6)] | None = 2
     templates: Annotated[Sequence[UserPath], pydantic.BeforeValidator(_listed)] = ()
+    keep_output: bool = True
 
     @cached_property
     def texts(self) -> dict[str, str]:
@@ -110,6 +112,7 @@ class ExternalModel:
 
     def member_run(self, values: dict[str, Any], folder: Path, outputs: list[Path], alive: Path) -> "MemberRun":
         """With the `values` of its placeholders."""
+        folder.parent.mkdir(parents=True, exist_ok=True)  # A worker on another machine would not have the job's umask.
         spelt = {name: str(value) for name, value in (values | {"folder": folder, "output": outputs[0]}).items()}
         files = {name: os.fsencode(_filled(text, spelt)) for name, text in self.texts.items()}
         return MemberRun(self.words(spelt), folder, outputs, alive, self.timeout, files)

@@ -88,6 +88,11 @@ class Plan:
             window=self.window(cycle),
         )
 
+    def inputs(self, sources: list[Source]) -> list[Path]:
+        """Return the user's files from which analyses of these observations are made."""
+        paths = [*replace(self.analysis, sources=sources).inputs, *self.model.templates]
+        return [path for path in paths if self.folder not in path.absolute().parents]
+
     @property
     def kept(self) -> int | None:
         """How many of the latest cycles keep their restarts: forecasts and the smoother need some."""

@@ -1,7 +1,6 @@
 """The propagator of a model that is a command. A cycle's folder is its own checkpoint."""
 
 import logging
-import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from latentda.analysis.workflow import analyse_files
 from latentda.cycling.estimation import Estimation
 from latentda.cycling.external.forecasts import Leg, lead_folder, lead_scores, run_legs
 from latentda.cycling.external.plan import Plan
+from latentda.cycling.external.pruning import keep_moments, prune_cycle
 from latentda.cycling.external.record import RECORD, as_plain, block_of, read_record, write_record
 from latentda.cycling.external.restarts import carry_companions, date_of
 from latentda.cycling.external.smoothing import save_weights, smooth
@@ -43,6 +43,7 @@ from latentda.settings import InputError, warn
 from latentda.storage import memory
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.memory import load_memory
+from latentda.storage.privacy import as_private_as
 from latentda.verification.ice import Ice
 from latentda.verification.scorer import STAGES
 
@@ -51,8 +52,6 @@ __all__ = ["CommandPropagator"]
 
 _LOG = "analysis.log"
 _CARRIED = "latentda-carried"
-# In the folder of a cycle that is too old.
-_PRUNED = "forecast", "increments", "leads", "weights.ckpt"
 _log = logging.getLogger(__name__)
 
 
@@ -208,6 +207,10 @@ class CommandPropagator(Propagator):
 
     def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
         """It keeps its own memory, which also says for what state it was learnt."""
+        with as_private_as(self.plan.inputs(self._observed[0]), self.plan.folder):  # Files may have arrived meanwhile.
+            return self._finish_cycle(cycle, rows, filter, history)
+
+    def _finish_cycle(self, cycle: int, rows: NDArray, filter: Filter, history: History) -> Block:
         started = time.monotonic()
         statistics: dict[str, float] = {}
         scores = {}
@@ -250,12 +253,13 @@ class CommandPropagator(Propagator):
             warn(f"the forecast from the last analysis is not whole, which changes no score. {error}")
 
     def _tidy(self, cycle: int) -> None:
-        """Point `latest` at this cycle, smooth what it completes, and prune what is now too old."""
+        """Point `latest` at this cycle, write its moments, smooth what it completes, and prune what is now too old."""
         plan = self.plan
         link = plan.folder / ".latest"
         link.unlink(missing_ok=True)
         link.symlink_to((plan.cycle_folder(cycle) / "analysis").relative_to(plan.folder))
         link.replace(plan.folder / "latest")
+        keep_moments(plan, plan.cycle_folder(cycle) / "analysis")
         if plan.products.lag and cycle >= plan.products.lag:
             self._smoothed(cycle - plan.products.lag, cycle + 1)
         if cycle:
@@ -266,14 +270,9 @@ class CommandPropagator(Propagator):
             folder = plan.cycle_folder(old)
             if not (folder / "analysis").exists():
                 break
-            for path in [*folder.glob("members/*"), *(folder / name for name in _PRUNED)]:
-                if path.is_dir():
-                    shutil.rmtree(path, ignore_errors=True)
-                elif path.suffix not in (".log", ".done"):
-                    path.unlink(missing_ok=True)
             if self.remembered and self.remembered.parent != folder:
                 (folder / f"analysis{memory.SUFFIX}").unlink(missing_ok=True)
-            shutil.rmtree(folder / "analysis")
+            prune_cycle(plan, old)
 
     def scores(self, history: History) -> xr.Dataset:
         scores = history.scores(history.names, len(self.plan.analysis.members))

@@ -1,6 +1,5 @@
 """`cycle.json`, which holds a cycle's numbers and marks it as finished."""
 
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -11,14 +10,13 @@ from numpy.typing import NDArray
 
 from latentda.cycling.history import Block
 from latentda.memory import Memory
-from latentda.storage.files import read_json, write_text
+from latentda.storage.files import read_json, write_json
 from latentda.verification.scorer import Score, with_total
 
 __all__ = ["RECORD", "as_plain", "block_of", "of_plain", "read_record", "write_record"]
 
 RECORD = "cycle.json"
 _FORMAT = "latentda-cycle"
-_VERSION = 1
 
 
 def _replaced(tree: Any, change: Callable[[Any], Any]) -> Any:
@@ -44,13 +42,11 @@ def of_plain(plain: dict[str, Any]) -> dict[str, NDArray]:
 
 
 def write_record(folder: Path, content: dict[str, Any]) -> None:
-    write_text(
-        folder / RECORD, json.dumps(_replaced({"format": _FORMAT, "format_version": _VERSION} | content, _as_json))
-    )
+    write_json(folder / RECORD, _FORMAT, _replaced(content, _as_json))
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    return read_json(folder / RECORD, _FORMAT, _VERSION)
+    return read_json(folder / RECORD, _FORMAT)
 
 
 def block_of(record: dict[str, Any], learnt: Memory) -> Block:

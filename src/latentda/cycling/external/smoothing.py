@@ -1,6 +1,5 @@
 """The lagged smoother on files. A cycle's analysis takes the stored weights of the next ones, one after another."""
 
-import json
 import shutil
 import warnings
 from dataclasses import replace
@@ -21,14 +20,13 @@ from latentda.cycling.history import terms_of
 from latentda.filters.base import Filter
 from latentda.observations.background import Course
 from latentda.storage.arrays import load_arrays, save_arrays
-from latentda.storage.files import read_json, write_text
+from latentda.storage.files import read_json, write_json
 from latentda.verification.scorer import Score, with_total
 
 __all__ = ["save_weights", "smooth"]
 
 _WEIGHTS = "latentda-weights"
 _FORMAT = "latentda-smoothed"
-_VERSION = 1
 # With `model.states` the state changes within a window, but only its end is smoothed. So only its last part scores.
 _PARTS_OF_WINDOW = 8
 
@@ -76,12 +74,11 @@ def smooth(plan: Plan, cycle: int, done: int, filter: Filter, workers: Workers) 
     """Write `smoothed/` with the analyses that are `done`, unless it has those. Returns the series of its scores."""
     later = range(cycle + 1, min(done, cycle + 1 + plan.products.lag))
     record = plan.cycle_folder(cycle) / "smoothed.json"
-    if not record.is_file() or read_json(record, _FORMAT, _VERSION)["lag"] < len(later):
+    if not record.is_file() or read_json(record, _FORMAT)["lag"] < len(later):
         with warnings.catch_warnings(action="ignore"):  # The analysis has given them.
             scores = _work(plan, cycle, later, filter, workers)
         series: dict[str, NDArray] = {}
         for stage, own in scores.items():
             series |= terms_of(f"{stage}_scores", with_total(own))
-        content = {"format": _FORMAT, "format_version": _VERSION, "lag": len(later), "series": as_plain(series)}
-        write_text(record, json.dumps(content))
-    return of_plain(read_json(record, _FORMAT, _VERSION)["series"])
+        write_json(record, _FORMAT, {"lag": len(later), "series": as_plain(series)})
+    return of_plain(read_json(record, _FORMAT)["series"])

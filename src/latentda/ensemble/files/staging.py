@@ -1,21 +1,29 @@
 """Gather the files of an analysis out of sight, and show them only when all are whole."""
 
+import glob
+import logging
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from latentda.settings import InputError
-from latentda.storage.files import flush
+from latentda.storage.files import check_outputs, flush, read_json, write_json
+from latentda.storage.privacy import apply_umask
 
 __all__ = ["Outputs", "Stage", "check_finished"]
 
 _MARKER = "INCOMPLETE"
 _MARKER_TEXT = "latentda was stopped while it replaced the files here. Run the same analysis again.\n"
+# A folder of members lists them in this file, so that a posterior that replaces them can remove them all.
+_MANIFEST = ".latentda.members"
+_MANIFEST_FORMAT = "latentda-members"
+_log = logging.getLogger(__name__)
 
 
 def check_finished(paths: Sequence[Path]) -> None:
@@ -60,6 +68,42 @@ class Outputs:
     def was_interrupted(self) -> bool:
         """Whether an analysis was killed with its members written, but not yet shown."""
         return (self._hidden / "files").is_dir()
+
+    def _surplus_members(self) -> list[Path]:
+        """Return the members of an earlier ensemble in this folder that no new member replaces."""
+        if not (self.is_folder and (self.path / _MANIFEST).is_file()):
+            return []
+        listed = {self.path / name for name in read_json(self.path / _MANIFEST, _MANIFEST_FORMAT)["members"]}
+        home = self.path.resolve()
+        return sorted(one for one in listed - set(self.members) if one.is_file() and home in one.resolve().parents)
+
+    def _lookalikes(self) -> set[Path]:
+        """Return the files in the folder whose names differ from a member's only in their numbers."""
+        names = [member.relative_to(self.path).as_posix() for member in self.members if self.is_folder]
+        found = set()
+        for shape in {re.sub(r"\d+", "0", name) for name in names}:
+            for path in self.path.glob(glob.escape(shape).replace("0", "*")):
+                if re.sub(r"\d+", "0", path.relative_to(self.path).as_posix()) == shape:
+                    found.add(path)
+        return found
+
+    def check(self, inputs: Sequence[Path], overwrite: bool) -> None:
+        """Refuse to replace an input, to replace members unasked, or to leave a file that would pass for a member."""
+        replaced = [*self.members, *self._surplus_members()]
+        check_outputs(replaced, inputs, overwrite)
+        if others := sorted(self._lookalikes() - set(replaced)):
+            raise InputError(f"{others[0]} would pass for one of the new members: move it, or choose another output")
+
+    def remove_members(self) -> None:
+        """Delete the ensemble that the folder holds."""
+        for member in self.members:
+            member.unlink(missing_ok=True)
+        if surplus := self._surplus_members():
+            _log.info("Removing %d further files of the ensemble that %s held.", len(surplus), self.path)
+        for member in surplus:
+            member.unlink()
+            with suppress(OSError):  # The member's own folder goes too, if that is now empty.
+                member.parent.rmdir()
 
     @contextmanager
     def staged(self, stale: Sequence[Path] = ()) -> Iterator["Stage"]:
@@ -112,8 +156,12 @@ class Stage:
 
     def publish(self) -> None:
         """A new folder appears in one step. In an old one, no new member ever stands beside an old one."""
+        if self.outputs.is_folder and self.files.is_dir():
+            names = [member.relative_to(self.home).as_posix() for member in self.outputs.members]
+            write_json(self.files / _MANIFEST, _MANIFEST_FORMAT, {"members": names})
         written = {self.home / path.relative_to(self.files): path for path in self.files.rglob("*") if path.is_file()}
         for path in written.values():
+            apply_umask(path)
             flush(path)
         if self.outputs.is_folder and not self.home.exists():
             if written:  # A dry run writes nothing.
@@ -124,8 +172,7 @@ class Stage:
         marker = self.home / _MARKER
         if self.outputs.is_folder:
             marker.write_text(_MARKER_TEXT)
-            for member in self.outputs.members:
-                member.unlink(missing_ok=True)
+            self.outputs.remove_members()
         members = set(self.outputs.members)
         for target in sorted(written, key=members.__contains__):
             target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,62 @@
+"""Find what is private in a command's config, and keep it out of all that the command writes."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from latentda.settings import InputError
+from latentda.storage.privacy import as_private_as, hide_environment, hiding, named_files
+
+__all__ = ["keeping_private"]
+
+# The keys that name a command's input files.
+_INPUT_KEYS = (
+    *("analyses", "anomalies", "checkpoint", "data", "ensemble", "ensemble.initial", "errors.checkpoint", "memory"),
+    *("mesh", "model.templates", "observations", "parameters", "vae.checkpoint"),
+)
+
+
+def _input_files(config: DictConfig) -> Iterator[Path]:
+    for key in _INPUT_KEYS:
+        value: Any = OmegaConf.select(config, key, throw_on_resolution_failure=False)
+        yield from named_files(OmegaConf.to_container(value, resolve=True) if OmegaConf.is_list(value) else value)
+
+
+@contextmanager
+def _hidden_in_messages() -> Iterator[None]:
+    """Hide the environment's values in every line that is logged, and in the error that ends a job."""
+    make_record = logging.getLogRecordFactory()
+
+    def make_hidden_record(*arguments: Any, **keywords: Any) -> logging.LogRecord:
+        record = make_record(*arguments, **keywords)
+        if (hidden := hide_environment(record.getMessage())) != record.getMessage():
+            record.msg, record.args = hidden, ()
+        return record
+
+    logging.setLogRecordFactory(make_hidden_record)
+    try:
+        yield
+    except Exception as error:
+        if (hidden := hide_environment(str(error))) != str(error):
+            raise InputError(hidden) from None
+        raise
+    finally:
+        logging.setLogRecordFactory(make_record)
+
+
+@contextmanager
+def keeping_private(config: DictConfig) -> Iterator[None]:
+    """Run a job that stores and logs no `${oc.env:NAME}` value, and whose files are as private as its inputs."""
+    hydra = HydraConfig.get()
+    names = [*re.findall(r"\$\{\s*oc\.env\s*:\W*(\w+)", str(config)), *hydra.job.env_copy]
+    with hiding({name: os.environ[name] for name in names if name in os.environ}), _hidden_in_messages():
+        output = OmegaConf.select(config, "output", throw_on_resolution_failure=False) or hydra.runtime.output_dir
+        with as_private_as(_input_files(config), Path(str(output)).expanduser()):
+            yield

@@ -1,0 +1,31 @@
+"""The settings that this release gives a user who chooses none."""
+
+from dataclasses import fields
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from latentda.analysis.request import AnalysisSettings
+from latentda.config.options import as_filter, composed, with_options
+from latentda.config.tuning import store_tunings
+
+__all__ = ["default_config"]
+
+
+def default_config(way: str, override: str) -> dict[str, Any]:
+    """Return the config of a job with no settings, in the form in which its folder would record it.
+
+    Args:
+        way: `cycle` for an executable's job, `calibrate`, or `python` for `run_cycle` and `calibrate`.
+        override: The option of one config group, such as `filter=enoi`, or nothing.
+    """
+    if way == "python":
+        group, _, name = override.partition("=")
+        keys = with_options({group: name}) if override else {}
+        settings = AnalysisSettings(**keys | {"filter": as_filter(keys.get("filter", "letkf"))})
+        return {one.name: repr(getattr(settings, one.name)) for one in fields(settings)}
+    store_tunings()
+    overrides = ["experiment=external" if way == "cycle" else "experiment=calibration", override]
+    config = composed(way, list(filter(None, overrides)))
+    values: Any = OmegaConf.to_container(OmegaConf.merge(config, {"name": None, "logger": None}), resolve=True)
+    return {key: value for key, value in values.items() if key not in ("model", "time", "ensemble", "observations")}

@@ -1,0 +1,321 @@
+"""The versions of our file formats, and all that is needed to use what earlier releases stored.
+
+Other modules see only today's formats. To change one, raise its number in `VERSIONS`, convert the earlier content in
+`migrate`, and add a file of it to `tests/formats/`.
+"""
+
+import ast
+import hashlib
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from latentda.netcdf.files import find_files
+from latentda.settings import InputError
+from latentda.storage.configs import flatten
+from latentda.version import __version__
+
+__all__ = [
+    "VERSIONS",
+    "Defaults",
+    "changed_by_user",
+    "check_format",
+    "differences",
+    "find_members",
+    "fingerprint",
+    "header_of",
+    "is_from_earlier_release",
+    "migrate",
+    "without_neutral",
+]
+
+VERSIONS = {
+    "latentda-anomalies": 2,
+    "latentda-carried": 1,
+    "latentda-cycle": 1,
+    "latentda-ensembles": 2,
+    "latentda-iteration": 1,
+    "latentda-job": 2,
+    "latentda-members": 1,
+    "latentda-memory": 2,
+    "latentda-metrics": 1,
+    "latentda-results": 2,
+    "latentda-resume": 5,
+    "latentda-smoothed": 1,
+    "latentda-tile": 3,
+    "latentda-vae": 3,
+    "latentda-weights": 1,
+    "latentda-withheld": 1,
+}
+
+
+def header_of(kind: str) -> dict[str, Any]:
+    """Return the entries that mark a file as today's version of the format `kind`."""
+    return {"format": kind, "format_version": VERSIONS[kind], "latentda_version": __version__}
+
+
+def check_format(path: Path, header: Any, kind: str, _: object = None) -> None:
+    """Refuse a file that is not of the format `kind`, or that a later release wrote in a newer version of it."""
+    if not isinstance(header, dict) or header.get("format") != kind:
+        raise InputError(f"{path} is not a {kind} file")
+    version = header.get("format_version")
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise InputError(f"{path} has no valid format_version")
+    if version > VERSIONS[kind]:
+        raise InputError(
+            f"{path} has {kind} format version {version}, and this release reads up to {VERSIONS[kind]}: "
+            "upgrade latentda"
+        )
+
+
+def is_from_earlier_release(content: dict[str, Any]) -> bool:
+    """Return whether a file's header differs from the one that this release would write."""
+    return any(content.get(key) != value for key, value in header_of(content["format"]).items())
+
+
+# The contents of files.
+
+
+def _add_mover(content: dict[str, Any]) -> dict[str, Any]:
+    """Give an anomaly VAE of version 1 a second decoder. It had only the ELBO's, which also moved the anomalies."""
+    import torch
+
+    if not (vae := content["vae"]):
+        return content
+    weights = {"has_trained_mover": torch.tensor(False)}
+    for name, values in vae["state_dict"].items():
+        if name.startswith(("decoder.", "reader.", "head.")):
+            part = name.replace("decoder.", "layers.")
+            weights |= {f"decoder.{part}": values, f"mover.{part}": values}
+        else:
+            weights[name] = values
+    return content | {"vae": vae | {"state_dict": weights, "network": vae["network"] | {"analysis_steps": 0}}}
+
+
+def _complete_memory(content: dict[str, Any]) -> dict[str, Any]:
+    """Add what a memory of version 1 lacks: the state of its inflation, and each error VAE's share `held`."""
+    arrays = content["memory"]
+    held = {name.removesuffix("seen") + "held": np.ones(1) for name in arrays if fnmatchcase(name, "errors/*/seen")}
+    return content | {"memory": held | arrays, "state": None}
+
+
+def migrate(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of a file, whose format has been checked, as today's version of that format holds it."""
+    steps = {("latentda-anomalies", 1): _add_mover, ("latentda-memory", 1): _complete_memory}
+    step = steps.get((content["format"], content["format_version"]))
+    return step(content) if step else content
+
+
+# The configs of finished jobs, which the report pairs.
+
+# These keys were added after the first release. Each has the value that does what a release without the key did.
+_NEUTRAL: dict[str, Any] = {
+    "*.iterations": 1,
+    "*.relaxation": 0,
+    "*.prior_inflation": 1,
+    "*.posterior_inflation": None,
+    "*.localisation.stride": 1,
+    "*.vectorised": False,
+    "filter.constraints": True,
+    "baselines.*.constraints": True,
+    "*.adaptive_inflation": False,
+    "observation.samples": [],
+    "observations": None,
+    "ensemble.initial": None,
+    "start": 0,
+    "withhold": 0,
+    "quality.gross": True,
+    "quality.sigma": None,
+    "quality.inflate": False,
+    "store.every": 1,
+    "vae.screening": 0,
+    "model.bounds": None,
+    "model.constraints": [],
+    "*.localisation.vertical": None,
+    "*.localisation.by_correlation": False,
+    "model.templates": [],
+    "parameters": None,
+    "forecast.lead": None,
+    "forecast.every": 1,
+    "smoother.lag": 0,
+    "ensemble.centred_noise": False,
+    "mesh": None,
+    "time.*": None,
+    "observed.*": None,
+    "observed.interpolation": "nearest",
+    "observed.hofx": False,
+    "observed.role": "assimilate",
+    "observed.duplicates": "drop",
+    "observed.optional": False,
+    "state.levels": None,
+    "anomalies": None,
+    "memory": None,
+    "window": 1,
+    "increments": None,
+    "dry_run": False,
+    "state.*": None,
+    "state.independent": False,
+    "state.constraints": [],
+    "state.tracers": [],
+    "superobservations": False,
+    "*.half_gain": False,
+    "errors.kind": "stated",
+    "errors.*": None,
+    "errors.unbiased": False,
+    "errors.threshold": 1.345,
+    "errors.core": 1,
+    "observation.degrees": None,
+    "observation.contamination": 0,
+    "observation.clean": 0.4,
+    "observation.correlation": None,
+    "observation.understated": 1,
+    "*.outlier_threshold": None,
+    "*.fit.beta": None,
+    "*.fit.optimizer": None,
+    "*.fit.scheduler": None,
+    "*.fit.callbacks": None,
+    "vae.checkpoint": None,
+}
+
+
+def without_neutral(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return a config without the keys whose value means the same as their absence."""
+    kept = {}
+    for name, value in config.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, dict):
+            if inner := without_neutral(value, f"{key}."):
+                kept[name] = inner
+        elif not any(fnmatchcase(key, pattern) and value == neutral for pattern, neutral in _NEUTRAL.items()):
+            kept[name] = value
+    return kept
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """Return the dotted keys at which two configs differ in their meaning."""
+    ours = flatten(without_neutral(first))
+    theirs = flatten(without_neutral(second))
+    return [key for key in ours | theirs if key not in ours or key not in theirs or ours[key] != theirs[key]]
+
+
+# The folders of executables' jobs and of calibrations, which must go on.
+
+# This takes a way of running (`cycle`, `calibrate` or `python`) and an override such as `filter=enoi`, which may be
+# empty. It returns the config that this release gives a user who sets nothing else.
+Defaults = Callable[[str, str], dict[str, Any]]
+# The presets of release 0.3 lacked these entries.
+_ADDED_TO_PRESETS = tuple(
+    f"state.{key}" for key in ("types", "quantities", "standard_names", "points", "polynomial", "kitd")
+)
+_INFLATIONS = "inflation", "prior_inflation"
+
+
+def fingerprint(*parts: object) -> str:
+    """Return the hash by which `job.json` names arrays and plain values. Folders store it, so it is a fixed format."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hasher.update(f"torch.Size({list(part.shape)})".encode() + part.tobytes())
+        else:
+            hasher.update(repr(part).encode() + b"\0")
+    return hasher.hexdigest()[:32]
+
+
+def find_members(patterns: Sequence[str], record: dict[str, Any] | None) -> list[Path]:
+    """Return a job's initial members in the order in which it began. Up to release 0.3, `mem10` came before `mem2`."""
+    if record and str(record.get("latentda_version", "0.2.0")).startswith(("0.2.", "0.3.")):
+        return [path for pattern in patterns for path in sorted(find_files(pattern))]
+    return find_files(patterns)
+
+
+def _parse_repr(source: str | ast.expr | None) -> Any:
+    """Read the `repr` of settings as nested dictionaries, without running it. Other text is returned as it is."""
+    match source:
+        case str():
+            try:
+                return _parse_repr(
+                    ast.parse(re.sub(r"<[^<>]*>", lambda found: repr(found[0]), source), mode="eval").body
+                )
+            except (SyntaxError, ValueError):
+                return source
+        case ast.Call(func=ast.Name(id=name), args=[], keywords=keywords):
+            return {"_class_": name} | {str(one.arg): _parse_repr(one.value) for one in keywords}
+        case ast.Dict(keys=keys, values=values):
+            return {str(_parse_repr(key)): _parse_repr(value) for key, value in zip(keys, values, strict=True)}
+        case ast.List(elts=entries) | ast.Tuple(elts=entries):
+            return [_parse_repr(entry) for entry in entries]
+        case ast.Constant(value=value):
+            return _parse_repr(value) if str(value).startswith("ReadingOptions(") else value
+    return source and ast.unparse(source)
+
+
+def _comparable(config: dict[str, Any], way: str) -> dict[str, Any]:
+    """Return a job's config with dotted keys, without those that are null or neutral."""
+    if way == "python":
+        config = {key: _parse_repr(value) for key, value in config.items()}
+        if isinstance(config.get("observed"), list):  # A cycled run has the options of each of its files.
+            config["observed"] = {f"[{index}]": one for index, one in enumerate(config["observed"])}
+    elif "command" in config.get("model", {}) and isinstance(words := config["model"]["command"], list):
+        config = config | {"model": config["model"] | {"command": [str(word) for word in words]}}
+    flat = flatten(config)
+    return {key: value for key, value in flat.items() if value is not None and without_neutral({_as_own(key): value})}
+
+
+def _as_own(key: str) -> str:
+    """Return the key that holds the default of a baseline's key, or of one file's."""
+    return re.sub(r"^baselines\.[^.]+\.", "filter.", re.sub(r"\.\[\d+\]", "", key))
+
+
+@cache
+def _former_defaults(way: str) -> Mapping[str, dict[str, Any]]:
+    """Return what `Defaults` gave in release 0.4, by override. The file holds each as its changes to the first."""
+    changes = json.loads(Path(__file__).with_name("defaults_0.4.json").read_bytes())[way]
+    return {override: changes[""] | own for override, own in changes.items()}
+
+
+def changed_by_user(stored: dict[str, Any], config: dict[str, Any], defaults: Defaults) -> tuple[list[str], list[str]]:
+    """Tell the user's changes to a job that an earlier release began from the changes between the releases.
+
+    A key has changed only with the release if it had its default then, and has its default now. Defaults depend on the
+    filter, the preset and the error model, so both must be those of one and the same option. A key that one release
+    lacks counts as null there.
+
+    Args:
+        stored: The config in the folder's `job.json`. Python's functions store the `repr` of each argument.
+        config: That of the job which wants the folder.
+        defaults: Gives this release's defaults.
+
+    Returns:
+        The dotted keys that the user has changed, and those whose default has.
+    """
+    way = "python" if isinstance(config.get("filter"), str) else "calibrate" if "iterations" in config else "cycle"
+    then, now = _comparable(stored, way), _comparable(config, way)
+    current_defaults = cache(lambda override: _comparable(defaults(way, override), way))
+
+    def has_kept_its_default(key: str) -> bool:
+        own = _as_own(key)
+        name = then.get(key.removesuffix(own.removeprefix("filter.")) + "name") if own.startswith("filter.") else None
+        return any(
+            former.get(own) == then.get(key) and current_defaults(override).get(own) == now.get(key)
+            for override, former in _former_defaults(way).items()
+            if override.startswith(f"{own.partition('.')[0]}=") or not override
+            if name in (None, former.get("filter.name"))
+        )
+
+    def is_new(key: str) -> bool:
+        return key not in then and (key in ("code", "inputs.code") or key.startswith(_ADDED_TO_PRESETS))
+
+    keys = [key for key in then | now if then.get(key) != now.get(key) and not is_new(key)]
+    # The iterated filters' `inflation` meant what `prior_inflation` does now. Their jobs go on under either name.
+    if str(then.get("filter._target_")).endswith("LatentLETKF") or "filter.state_map._class_" in then:
+        factors = [{one.get(f"filter.{name}", 1) for name in _INFLATIONS} - {1} for one in (then, now)]
+        if factors[0] == factors[1]:
+            keys = [key for key in keys if key.removeprefix("filter.") not in _INFLATIONS]
+    by_release = list(filter(has_kept_its_default, keys))
+    return [key for key in keys if key not in by_release], by_release

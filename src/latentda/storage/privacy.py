@@ -1,0 +1,136 @@
+"""Keep what is private in a job's inputs private in its outputs: who may read them, and values of the environment."""
+
+import hashlib
+import os
+import re
+import stat
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from latentda.netcdf.files import find_files
+
+__all__ = ["apply_umask", "as_private_as", "hide_environment", "hiding", "named_files"]
+
+# A shorter value is no secret, and hiding it would garble every number and word that contains it.
+_SHORTEST_HIDDEN = 4
+# A value of this length is hidden even inside a longer word.
+_DISTINCTIVE = 8
+
+_hidden: dict[str, str] = {}
+# The umask belongs to the process. This holds the user's own, and then that of each job that is running in any thread.
+_umasks: list[int] = []
+_umasks_lock = threading.Lock()
+
+
+def named_files(value: Any) -> Iterator[Path]:
+    """Yield the files that a setting names: as a path or a pattern, a dictionary with a `path`, or a list of those."""
+    if isinstance(value, str | os.PathLike):
+        yield from find_files(os.fspath(value), required=False)
+    elif isinstance(value, dict):
+        yield from named_files(value.get("path"))
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            yield from named_files(entry)
+
+
+def _denied_access(path: Path, output: Path) -> int:
+    """Return the permission bits that an output must lack, so that only those who can read `path` can read it."""
+    home = next(folder for folder in (output, *output.parents) if folder.is_dir())
+    group = home.stat().st_gid if home.stat().st_mode & stat.S_ISGID else os.getegid()
+    # A closed folder keeps an input private too, unless the output lies in the same one.
+    gates = [(folder, stat.S_IXGRP, stat.S_IXOTH) for folder in path.parents if not output.is_relative_to(folder)]
+    denied = 0
+    for gate, by_group, by_others in [(path, stat.S_IRGRP, stat.S_IROTH), *gates]:
+        status = gate.stat()
+        if not status.st_mode & by_others:
+            denied |= stat.S_IRWXO
+        if not status.st_mode & (by_group if status.st_gid == group else by_others):
+            denied |= stat.S_IRWXG
+    return denied
+
+
+def _set_umask() -> None:
+    combined = 0
+    for umask in _umasks:
+        combined |= umask
+    os.umask(combined)
+
+
+@contextmanager
+def as_private_as(inputs: Iterable[Path], output: Path) -> Iterator[None]:
+    """Narrow the umask, so that no new file is more widely readable than the least readable of the inputs.
+
+    The umask also reaches the files of libraries and of the user's model.
+
+    Args:
+        inputs: The files from which the outputs are made. Those that do not exist are ignored.
+        output: The file or folder that is to be written.
+    """
+    denied = 0
+    for path in filter(Path.exists, inputs):
+        denied |= _denied_access(path.resolve(), output.resolve())
+    if not denied:
+        yield
+        return
+    with _umasks_lock:
+        if not _umasks:
+            _umasks.append(os.umask(0o077))
+        _umasks.append(denied)
+        _set_umask()
+    try:
+        yield
+    finally:
+        with _umasks_lock:
+            del _umasks[_umasks.index(denied, 1)]
+            _set_umask()
+            if len(_umasks) == 1:
+                _umasks.clear()
+
+
+def apply_umask(path: Path) -> None:
+    """Narrow the permissions of a file or folder that was made outside `as_private_as`, or by another process."""
+    for denied in _umasks[1:]:
+        if (status := path.stat()).st_mode & denied and status.st_uid == os.geteuid():
+            path.chmod(stat.S_IMODE(status.st_mode) & ~denied)
+
+
+@contextmanager
+def hiding(variables: Mapping[str, str]) -> Iterator[None]:
+    """Make `hide_environment` hide these values of environment variables, which are given by name."""
+    _hidden.update({value: name for name, value in variables.items() if len(value) >= _SHORTEST_HIDDEN})
+    try:
+        yield
+    finally:
+        _hidden.clear()
+
+
+def hide_environment(tree: Any, with_checksum: bool = False) -> Any:
+    """Return text, or nested dictionaries and lists, with `${oc.env:NAME}` in place of each hidden value.
+
+    Args:
+        with_checksum: Add 32 bits of a slow hash of the value, which show if it changes.
+    """
+    if not _hidden:
+        return tree
+    if isinstance(tree, dict):
+        return {key: hide_environment(value, with_checksum) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [hide_environment(value, with_checksum) for value in tree]
+    if not isinstance(tree, str):
+        return tree
+
+    def placeholder(found: re.Match[str]) -> str:
+        name = _hidden[found[0]]
+        if not with_checksum:
+            return f"${{oc.env:{name}}}"
+        checksum = hashlib.scrypt(os.fsencode(found[0]), salt=name.encode(), n=2**14, r=8, p=1, dklen=4)
+        return f"${{oc.env:{name}}}#{checksum.hex()}"
+
+    patterns = [
+        re.escape(value) if len(value) >= _DISTINCTIVE else rf"(?<![^\W_]){re.escape(value)}(?![^\W_])"
+        for value in sorted(_hidden, key=len, reverse=True)
+    ]
+    return re.sub("|".join(patterns), placeholder, tree)
