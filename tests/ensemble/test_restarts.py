@@ -191,7 +191,7 @@ def test_mom6_places_a_depth_by_its_layers_thickness():
         fields = {"Temp": (dims, 10 * values), "Salt": (dims, 35 + values), "h": (dims, thickness, {"units": "m"})}
         xr.Dataset(fields, axes).to_netcdf(f"members/{member}.nc")
     table("variable,lat,lon,depth,value,error_std", "Temp,60,1,70,5,0.001")
-    analyse("state=mom6", "ensemble=members", "output=post")
+    analyse("state=mom6", "ensemble=members", "output=post", "observed.interpolation=nearest")
     after = xr.concat(map(xr.load_dataset, Path("post").glob("?.nc")), "member")
     np.testing.assert_allclose(after["Temp"][:, 0, 1, 0, 1], 5, atol=0.01)
 

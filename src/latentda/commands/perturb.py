@@ -28,11 +28,15 @@ from latentda.netcdf.files import find_files
 from latentda.randomness import Streams
 from latentda.report.innovations import constraint_table
 from latentda.report.tables import print_table
-from latentda.settings import InputError, Label, Names, Seed, UserPath, settings, warn, whole
+from latentda.settings import InputError, Label, Names, Seed, UserPath, settings, whole
+from latentda.state.description import State
 from latentda.state.enforcing import Tally
 from latentda.storage.files import check_outputs
 
 __all__ = ["run"]
+
+# Rounding to the file's type must leave this share of the noise's deviation.
+_LEAST_KEPT = 0.7
 
 _log = logging.getLogger(__name__)
 
@@ -77,7 +81,7 @@ def _anomalies(job: PerturbJob, survey: Survey, preset: Preset, scratch: Path, s
     drawn = AnomalyFiles(find_files(job.anomalies), survey, preset).pool(scratch, job.members, choose=choose).read()
     if len(drawn) < job.members:
         raise InputError(f"anomalies holds {len(drawn)} samples, too few for {job.members} members")
-    return drawn - drawn.mean(0)
+    return drawn
 
 
 def _seconds(fields: FieldFiles, survey: Survey, preset: Preset) -> NDArray:
@@ -104,19 +108,51 @@ def _perturbation(job: PerturbJob, path: Path, scratch: Path) -> tuple[Perturbat
     for name, one in noise.items():
         if one.length is None:
             _log.info("The noise of %s has no length, so it is the same in every cell.", name)
-        elif (
-            one.length < state.frame.spacing / 4
-            or one.length > 10 * np.linalg.norm(state.frame.high - state.frame.low) > 0
-        ):
-            warn(
-                f"noise.{name}.length is {one.length:g}, and the cells are {state.frame.spacing:.4g} apart: "
-                "is that meant?"
+        elif one.length < state.frame.spacing / 20:
+            raise InputError(
+                f"noise.{name}.length is {one.length:g}, and the cells are {state.frame.spacing:.4g} apart. Give it in "
+                "their unit; a fifth of their spacing leaves the cells independent"
+            )
+        elif one.length > 10 * (extent := np.linalg.norm(state.frame.high - state.frame.low)) > 0:
+            raise InputError(
+                f"noise.{name}.length is {one.length:g}, and the domain is {extent:.4g} across. Give it in the unit "
+                "of the cells' positions, or leave it out for noise that is the same everywhere"
             )
     streams = Streams.grid(job.seed).child("perturb")
     seconds = _seconds(fields, survey, preset) if is_forcing else np.zeros(1)
     anomalies = _anomalies(job, survey, preset, scratch, streams)
     writing = Writing({one.name: one.bounds for one in state.variables}, survey.stand_ins, preset, fields.has_ghosts)
     return Perturbation(fields, survey, noise, job.members, seconds, anomalies, streams), writing
+
+
+def _as_stored(states: NDArray, state: State) -> NDArray:
+    """Return states (sample, state) as they will read back from their file."""
+    parts = [(one.packing, states[:, state.slices[one.name]]) for one in state.variables]
+    return np.concatenate([packing.nearest(values) if packing else values for packing, values in parts], 1)
+
+
+def _check_spread(job: PerturbJob, moments: dict[str, NDArray], state: State) -> None:
+    """Refuse noise that the files would lack, as their packing rounds it away or as the bounds leave it no room.
+
+    Args:
+        job: The job.
+        moments: For each variable, the mean and the mean square of the members' departures from the source as they are
+            stored, and the mean square before they were rounded.
+        state: The state.
+    """
+    for name in [name for name, noise in (job.noise or {}).items() if noise.std != 0 and noise.factor != 1]:
+        _, stored, intended = moments[name]
+        packing = state[name].packing
+        if stored < _LEAST_KEPT**2 * intended:
+            step = f"in steps of {abs(packing.scale):g}" if packing and packing.is_integer else "with few digits"
+            raise InputError(
+                f"{name} is stored {step}, which rounds its noise away: raise noise.{name}, or store it as float64"
+            )
+        if not stored:
+            raise InputError(
+                f"noise.{name} leaves every member at the source. Noise that keeps the mean cannot move a value that "
+                "lies on a bound, a factor cannot move 0, and the file's type may round it away: see bounds="
+            )
 
 
 def run(config: DictConfig) -> None:
@@ -138,21 +174,20 @@ def run(config: DictConfig) -> None:
         whole = sources[0] if len(sources) == 1 else join_files(sources, stage.scratch / "joined.nc")
         perturbation, writing = _perturbation(job, whole, stage.scratch)
         state = perturbation.survey.state
-        sums = np.zeros((2, state.size))
+        sums = np.zeros((3, state.size))
         for member, folder in enumerate(folders):
             states = perturbation.member(member, tally)
-            change = states - perturbation.source
-            sums += change.mean(0), np.square(change).mean(0)
+            change = _as_stored(states, state) - perturbation.source
+            sums += change.mean(0), np.square(change).mean(0), np.square(states - perturbation.source).mean(0)
             targets = [stage.path(folder / source.name) for source in sources]
             written = targets[0] if len(sources) == 1 else stage.scratch / "member.nc"
             cut += perturbation.write(states, written, writing)
             if len(sources) > 1:
                 split_changes(whole, written, sources, targets)
+        moments = {name: sums[:, part].mean(1) / job.members for name, part in state.slices.items()}
+        _check_spread(job, moments, state)
     warn_of_cut(cut)
-    moments = [sums[:, part].mean(1) / job.members for part in state.slices.values()]
-    rows = [
-        (name, f"{mean:.3g}", f"{square**0.5:.3g}") for name, (mean, square) in zip(state.names, moments, strict=True)
-    ]
+    rows = [(name, f"{mean:.3g}", f"{square**0.5:.3g}") for name, (mean, square, _) in moments.items()]
     print_table(pd.DataFrame(rows, columns=["variable", "mean", "RMS"]), "What the members differ by from the source")
     if tally.entries:
         print_table(

@@ -53,15 +53,19 @@ class SmoothNoise:
 
     def at(self, positions: NDArray, fields: NDArray | slice = np.s_[:], times: NDArray | None = None) -> NDArray:
         """At positions (*cells, dimension), shape (field, *cells); or at some times too, (field, time, *cells)."""
+        points = positions.reshape(-1, positions.shape[-1])
+        values = self.at_offsets(np.nan_to_num(points - np.nanmean(points, 0)), fields, times)
+        return values.reshape(*values.shape[:-1], *positions.shape[:-1])
+
+    def at_offsets(self, points: NDArray, fields: NDArray | slice, times: NDArray | None) -> NDArray:
+        """Return what `at` does, for points (cell, dimension) that are measured from the middle of their domain."""
         coefficients = self.coefficients[fields]
         if times is not None:
             coefficients = coefficients[:, None] * np.exp(1j * times[:, None] * self.frequencies)
         cosines = coefficients.real.astype(np.float32)
         sines = -coefficients.imag.astype(np.float32)
-        points = positions.reshape(-1, positions.shape[-1])
-        points = np.nan_to_num(points - np.nanmean(points, 0))
         values = np.empty((*coefficients.shape[:-1], len(points)))
         for part in chunks(len(points), _CELLS_PER_PASS):
             phases = (self.waves @ points[part].T).astype(np.float32)
             values[..., part] = cosines @ np.cos(phases) + sines @ np.sin(phases)
-        return values.reshape(*values.shape[:-1], *positions.shape[:-1])
+        return values

@@ -1,8 +1,8 @@
 """Make members from one restart or one forcing file. They obey the preset as a posterior does."""
 
-import logging
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import quietly
+from latentda.arrays import chunks, quietly
 from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.posterior import Writing, write_posterior
 from latentda.ensemble.files.samples import FieldFiles
@@ -22,18 +22,22 @@ from latentda.filters.maps.ratios import with_ratios
 from latentda.netcdf.times import duration_of
 from latentda.randomness import Streams
 from latentda.settings import InputError, Label, number, settings
-from latentda.state.constraints import UpdatedAsRatio
+from latentda.state.constraints import SumLimit, UpdatedAsRatio
+from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.variable import Variable
 
 __all__ = ["Noise", "Perturbation"]
 
-_log = logging.getLogger(__name__)
+_VALUES_PER_PASS = 2**22
+_BISECTIONS = 30
+# The search for a shift reaches a little past the largest noise, which is drawn in float32.
+_BEYOND = 1.001
 
 
 @settings
 class Noise:
-    """Of one variable. Its mean over the members is 0.
+    """The noise of one variable. It leaves the members' mean at the source, also where a bound cuts it.
 
     Attributes:
         std: The deviation of noise that is added. That of a variable in categories is of the cell's total.
@@ -58,16 +62,63 @@ class Noise:
         length, in_months = duration_of(self.time)
         return length * 30 * 86400 if in_months else length
 
-    def applied(self, values: NDArray, normal: NDArray, variable: Variable) -> NDArray:
-        """To values (sample, *layers, *cells), from a standard normal field (sample, *cells)."""
-        layers = tuple(range(1, 1 + len(variable.layers)))
-        normal = np.expand_dims(normal, layers)
+    def applied(self, values: NDArray, normal: NDArray, shift: NDArray | float) -> NDArray:
+        """Return values with the noise of the standard normal numbers `normal` + `shift`. All three broadcast."""
         if self.std is None:
-            return values * self.factor**normal
-        if layers and not (variable.levels and variable.levels.dim) and np.all(variable.bounds[0] == 0):
-            total = np.nansum(values, layers, keepdims=True)
-            return values * (1 + self.std * normal / np.where(total > 0, total, np.inf)).clip(min=0)
-        return values + self.std * normal
+            return values * self.factor ** (normal + shift)
+        return values + self.std * (normal + shift)
+
+    def shift(self, values: NDArray, normals: NDArray, lower: float, upper: float) -> NDArray:
+        """Return the shift with which the members, once they are cut to their bounds, have `values` as their mean.
+
+        Args:
+            values: The source's, shape (entry,).
+            normals: Standard normal numbers that sum to 0 over the members, shape (member, entry).
+            lower, upper: The bounds.
+        """
+        shift = np.zeros(len(values))
+        if self.std == 0 or self.factor == 1:
+            return shift
+        if self.factor is not None:
+            shift -= np.log((self.factor**normals).mean(0)) / np.log(self.factor)
+        members = self.applied(values, normals, shift)
+        is_cut = ((members < lower) | (members > upper)).any(0)
+        own, normals = values[is_cut], normals[:, is_cut]
+        sign = np.sign(own) if self.std is None else 1
+        shift[is_cut] = _root(
+            lambda trial: sign * (self.applied(own, normals, trial).clip(lower, upper).mean(0) - own),
+            np.abs(normals).max(0),
+            own >= upper,
+        )
+        return shift
+
+
+def _root(rising: Callable[[NDArray], NDArray], reach: NDArray, is_at_upper: NDArray) -> NDArray:
+    """Find by bisection where a function of each entry rises through 0, between −reach and reach.
+
+    The function is flat at 0 for an entry that lies on a bound. It then gets the end at which every member is cut.
+    """
+    low, high = -_BEYOND * reach, _BEYOND * reach
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_above = (rising(middle) >= 0) & ~is_at_upper
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return low
+
+
+def _centre_within_bounds(anomalies: NDArray, source: NDArray, state: State) -> NDArray:
+    """Shift anomalies (member, state) so that the members keep the mean `source` (state,) once bounds have cut them."""
+    anomalies = anomalies - anomalies.mean(0)
+    for variable in [one for one in state.variables if one.is_bounded]:
+        part = state.slices[variable.name]
+        anomalies[:, part] += Noise(std=1.0).shift(source[part], anomalies[:, part], *variable.bounds)
+    return state.clamp(source + anomalies) - source
+
+
+def _is_in_categories(variable: Variable) -> bool:
+    """Say whether a variable is an amount in categories, whose noise is that of each cell's total."""
+    is_vertical = variable.levels and variable.levels.dim
+    return bool(variable.layers and not is_vertical and np.all(variable.bounds[0] == 0))
 
 
 @dataclass(frozen=True)
@@ -76,7 +127,7 @@ class Perturbation:
 
     Attributes:
         seconds: Of each of its samples since the first. A restart has one.
-        anomalies: Past ones to add, shape (member, state), which sum to 0; or None.
+        anomalies: Past ones to add, shape (member, state); or None.
     """
 
     fields: FieldFiles
@@ -103,22 +154,82 @@ class Perturbation:
         batches = self.fields.batches(dict.fromkeys(self.fields.names))
         return gather(batches, self.survey.state, len(self.fields), self.survey.stand_ins)
 
+    @cached_property
+    def _centred(self) -> NDArray:
+        """The anomalies about the source. Those of a file of several times are only taken about their own mean."""
+        assert self.anomalies is not None
+        if len(self.source) > 1:
+            return self.anomalies - self.anomalies.mean(0)
+        return _centre_within_bounds(self.anomalies, self.source[0], self.survey.state)
+
+    def _noisy_part(self, states: NDArray, name: str) -> NDArray:
+        """Return what takes a variable's noise, shape (sample, layer, cell): its values, or its categories' total."""
+        variable = self.survey.state[name]
+        values = self.survey.state.field(states, name).reshape(len(states), -1, math.prod(variable.cell_shape))
+        return np.nansum(values, 1, keepdims=True) if _is_in_categories(variable) else values
+
+    def _normals(self, name: str, members: NDArray | slice, cells: slice) -> NDArray:
+        """Return a variable's standard normal noise, shape (member, sample, 1, cell)."""
+        state = self.survey.state
+        positions = state[name].positions
+        points = np.zeros((1, state.dimensions)) if positions is None else positions.reshape(-1, state.dimensions)
+        offsets = np.nan_to_num(points[cells] - self._middles[name])
+        return self._noises[name].at_offsets(offsets, members, self.seconds)[:, :, None]
+
+    @cached_property
+    def _middles(self) -> dict[str, NDArray | float]:
+        """The mean position of each variable's cells."""
+        state = self.survey.state
+        positions = {name: state[name].positions for name in self.noise}
+        return {
+            name: 0.0 if one is None else np.nanmean(one.reshape(-1, state.dimensions), 0)
+            for name, one in positions.items()
+        }
+
+    def _bounds(self, name: str) -> tuple[float, float]:
+        """Return the bounds of a variable's `_noisy_part`."""
+        state = self.survey.state
+        if not _is_in_categories(state[name]):
+            return state[name].bounds
+        limits = [one.limit for one in state.constraints if isinstance(one, SumLimit) and one.variables == [name]]
+        return 0.0, min(limits, default=np.inf)
+
+    @cached_property
+    def _shifts(self) -> dict[str, NDArray]:
+        """For each variable, the shift of its noise that keeps the members' mean, shaped as its `_noisy_part`."""
+        shifts = {}
+        for name, noise in self.noise.items():
+            values = self._noisy_part(self.source, name)
+            shifts[name] = np.zeros(values.shape)
+            if noise.factor is None and np.isinf(self._bounds(name)).all():
+                continue
+            for cells in chunks(values.shape[-1], _VALUES_PER_PASS // (self.members * values[..., 0].size)):
+                own = values[..., cells]
+                normals = np.broadcast_to(self._normals(name, np.s_[:], cells), (self.members, *own.shape))
+                shift = noise.shift(own.ravel(), normals.reshape(self.members, -1), *self._bounds(name))
+                shifts[name][..., cells] = shift.reshape(own.shape)
+        return shifts
+
     def _with_noise(self, states: NDArray, names: list[str], member: int) -> NDArray:
+        """Return states (sample, state) with one member's noise in some variables."""
         state = self.survey.state
         states = states.copy()
         for name in names:
             variable = state[name]
-            positions = np.zeros((1, state.dimensions)) if variable.positions is None else variable.positions
-            normal = self._noises[name].at(positions, np.array([member]), self.seconds)[0]
-            values = self.noise[name].applied(state.field(states, name), normal, variable)
-            states[:, state.slices[name]] = values[:, variable.mask]
+            before = self._noisy_part(states, name)
+            normal = self._normals(name, np.array([member]), np.s_[:])[0]
+            after = self.noise[name].applied(before, normal, self._shifts[name]).clip(*self._bounds(name))
+            if _is_in_categories(variable):
+                values = state.field(states, name).reshape(len(states), -1, before.shape[-1])
+                after = values * np.divide(after, before, out=np.ones_like(after), where=before > 0)
+            states[:, state.slices[name]] = after.reshape(len(states), *variable.mask.shape)[:, variable.mask]
         return states
 
     @quietly
     def member(self, member: int, tally: Tally) -> NDArray:
         """An amount that is updated as a ratio follows the noise of its carrier, and then gets its own."""
         state = self.survey.state
-        states = self.source if self.anomalies is None else self.source + self.anomalies[member]
+        states = self.source if self.anomalies is None else self.source + self._centred[member]
         amounts = {name for rule in state.constraints if isinstance(rule, UpdatedAsRatio) for name in rule.variables}
         if self.anomalies is not None:
             states = constrain(states, state, tally)
