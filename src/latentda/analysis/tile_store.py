@@ -13,6 +13,7 @@ from latentda.analysis.tiles import TileResult
 from latentda.state.enforcing import Tally, Touched
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.files import DamagedFileError, write_text
+from latentda.storage.migrations import fingerprint
 
 __all__ = ["TileStore"]
 
@@ -33,8 +34,8 @@ class TileStore:
 
     def __init__(self, folder: Path, identity: dict[str, object]) -> None:
         self.folder = folder.absolute()
-        record = folder / "identity.json"
-        text = json.dumps(identity, sort_keys=True, default=str)
+        record = folder / "identity"
+        text = fingerprint(json.dumps(identity, sort_keys=True, default=str))  # It may hold values of the environment.
         if record.is_file() and record.read_text(encoding="utf-8") == text:
             _log.info("Resuming from %d finished passes over tiles.", len(list(folder.glob("*.ckpt"))))
             return

@@ -13,6 +13,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
 from latentda.api.inputs import observation_sources
+from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, with_options
 from latentda.cycling.calibration.experiment import CalibrationExperiment, CalibrationSettings
 from latentda.cycling.experiment import RunOptions
@@ -23,6 +24,7 @@ from latentda.filters.etkf import ETKF
 from latentda.report.calibration import Calibration
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
+from latentda.storage.privacy import as_private_as
 
 __all__ = ["calibrate"]
 
@@ -84,10 +86,14 @@ def calibrate(
         if folder is None:
             return experiment.run(scratch if isinstance(model, ExternalModel) else None, options)
         job = JobFolder(Path(folder).expanduser())
+        stack.enter_context(as_private_as([one.path for one in sources if scratch not in one.path.parents], job.path))
         job.path.mkdir(parents=True, exist_ok=True)
         parts = {one.name: getattr(settings, one.name) for one in fields(settings) if one.name != "parallel"}
         parts["model"] = model.command if isinstance(model, ExternalModel) else model
-        with job.claim({key: re.sub(r" at 0x\w+", "", repr(one)) for key, one in parts.items()} | experiment.inputs()):
+        with job.claim(
+            {key: re.sub(r" at 0x\w+", "", repr(one)) for key, one in parts.items()} | experiment.inputs(),
+            default_config,
+        ):
             result = experiment.run(job.path, options)
-            result.save(job.path)
+            result.save(job.path, overwrite=True)
             return result

@@ -25,6 +25,7 @@ from latentda.api.inputs import (
     settings_of,
     write_dataset,
 )
+from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, as_filters, with_options
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
@@ -45,6 +46,7 @@ from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, UserPath, settings
 from latentda.state.layout import MEMBER_DIMS
 from latentda.storage.folder import JobFolder
+from latentda.storage.privacy import as_private_as, named_files
 
 __all__ = ["run_cycle", "run_twin"]
 
@@ -74,6 +76,7 @@ def run_twin(
     output: Folder = None,
     store_every: int = 1,
     diagnostics: Folder = None,
+    overwrite: bool = False,
     **keys: Any,
 ) -> Any:
     """Cycle and score a filter, and return the content of `results.nc`: a Dataset, or for fields a DataTree.
@@ -89,6 +92,7 @@ def run_twin(
         output: Also write the results here. Fields are then read from that file on demand, and not held in memory.
         store_every: Keep the ensembles of every n-th analysis. Scores always use all.
         diagnostics: A folder for each analysis's feedback table, of the first replicate.
+        overwrite: Replace an `output` or `diagnostics` that exists.
         keys: `quality`, `withhold`, `superobservations` and `state`, as for `assimilate`. By default a twin
             assimilates every observation as it is. Also `parameters`, a dictionary of priors for scalars of the
             model; `forecast`, such as `{"lead": 5}`; and `smoother`, such as `{"lag": 3}`.
@@ -97,6 +101,7 @@ def run_twin(
         raise InputError(f"twin must be a Twin, not a {type(twin).__name__}")
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
     options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
+    options.check_outputs(overwrite)
     own = _TwinKeys(**with_options(keys))
     twin = replace(twin, model=with_preset(twin.model, own.state)) if "state" in keys else twin
     screening = Screening(own.quality, own.superobservations)
@@ -186,7 +191,7 @@ def _run_command(
         request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
         plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments, own.products(own.time)
         experiment = CommandExperiment.of(own.model, request, entries, *plan)
-        with JobFolder(own.folder).claim(_identity(own, request, experiment, scratch)):
+        with JobFolder(own.folder).claim(_identity(own, request, experiment, scratch), default_config):
             return experiment.run(options)
 
 
@@ -213,12 +218,13 @@ def run_cycle(
     output: Folder = None,
     store_every: int = 1,
     diagnostics: Folder = None,
+    overwrite: bool = False,
     **keys: Any,
 ) -> Any:
     """Cycle a filter through a time series of observations, and score it against them. Returns what `run_twin` does.
 
     The members are scored with the observations' errors added. If nothing is withheld, only the forecast's scores
-    are independent of what was assimilated. The arguments from `baselines` to `diagnostics` are those of `run_twin`.
+    are independent of what was assimilated. The arguments from `baselines` to `overwrite` are those of `run_twin`.
 
     Args:
         model: A `FunctionModel` or another model in memory; or an `ExternalModel`, or the words of its command.
@@ -238,6 +244,7 @@ def run_cycle(
     """
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
     options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
+    options.check_outputs(overwrite)
     shared = {"spin_up": spin_up, "withhold": withhold, "quality": quality or QualityControl(), "seed": seed}
     if isinstance(model, ExternalModel | list | tuple):
         if (start, runs, vae, cache, resume, store_every, diagnostics) != (0, 1, None, None, None, 1, None):
@@ -255,4 +262,5 @@ def run_cycle(
         own = _FunctionKeys(**with_options(keys))
         run = _function_run(model, ensemble, observations, own, Path(name), start=start, runs=runs, **shared)
     filters = own.errors.applied(as_filter(filter)), as_filters(baselines)
-    return real_experiment(run, *filters, vae or Climatology(), own.products(own.time, own.window)).run(options)
+    with as_private_as(named_files([ensemble, observations]), options.output or options.resume or Path()):
+        return real_experiment(run, *filters, vae or Climatology(), own.products(own.time, own.window)).run(options)

@@ -18,6 +18,7 @@ from latentda.commands.records import Trainer, keep_records
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
+from latentda.config.defaults import default_config
 from latentda.cycling.calibration.experiment import CalibrationExperiment, CalibrationSettings
 from latentda.cycling.calibration.twin import AquiferTwin
 from latentda.cycling.experiment import RunOptions
@@ -110,7 +111,7 @@ def _work(
     with job.logger.start(folder.path, name, values) as tracker:
         options = RunOptions(logger=tracker, callbacks=job.trainer.callbacks, progress=progress, cache=job.cache)
         result = experiment.run(folder.path, options)
-        result.save(folder.path)
+        result.save(folder.path, overwrite=True)
         write_results(result.iterations.to_xarray().assign_attrs(config=json.dumps(values)), folder.results)
         metrics = _metrics(job, name, result, twin)
         for key, figure in result.figures({"channel": twin.truth} if twin else None).items():
@@ -148,7 +149,7 @@ def run(config: DictConfig) -> None:
     identity = {key: value for key, value in values.items() if key not in (*RUN_KEYS, "parallel")}
     identity["model"] = {key: value for key, value in values["model"].items() if key not in MENDABLE}
     folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
-    with folder.claim(identity | {"inputs": experiment.inputs()}):
+    with folder.claim(identity | {"inputs": experiment.inputs()}, default_config):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)
         else:

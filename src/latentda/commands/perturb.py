@@ -1,6 +1,5 @@
 """`latentda perturb`: members from one restart, or from one forcing file."""
 
-import glob
 import logging
 from collections import Counter
 from pathlib import Path
@@ -31,7 +30,6 @@ from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, Names, Seed, UserPath, settings, whole
 from latentda.state.description import State
 from latentda.state.enforcing import Tally
-from latentda.storage.files import check_outputs
 
 __all__ = ["run"]
 
@@ -165,9 +163,7 @@ def run(config: DictConfig) -> None:
         raise InputError(f"ensemble names {len(sources)} files of several members: give one")
     folders = [job.output / f"mem{member:03d}" for member in range(job.members)]
     outputs = Outputs(job.output, True, [folder / source.name for folder in folders for source in sources])
-    check_outputs(outputs.members, sources, job.overwrite)
-    if others := sorted(set(job.output.glob(f"mem*/{glob.escape(sources[0].name)}")) - set(outputs.members)):
-        raise InputError(f"{others[0]} would pass for one of the new members: move it, or choose another output")
+    outputs.check(sources, job.overwrite)
     tally = Tally()
     cut = Counter[str]()
     with outputs.staged() as stage:

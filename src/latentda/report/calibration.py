@@ -17,7 +17,7 @@ from latentda.report.style import panels, shared_legend, styled
 from latentda.report.tables import save_csv, shown
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
-from latentda.storage.files import atomic
+from latentda.storage.files import atomic, check_outputs
 from latentda.storage.results import load_metrics
 
 __all__ = ["Calibration", "read_calibrations"]
@@ -158,9 +158,10 @@ class Calibration:
             figures[f"field_{name}"] = self._draw_field(name, (truth or {}).get(name))
         return figures
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write `prior.nc`, `posterior.nc` and `diagnostics.csv` there."""
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `prior.nc`, `posterior.nc` and `diagnostics.csv` there. They replace others only on request."""
         folder = Path(folder).expanduser()
+        check_outputs([folder / name for name in ("prior.nc", "posterior.nc", "diagnostics.csv")], [], overwrite)
         for name, members in {"prior": self.prior, "posterior": self.posterior}.items():
             with atomic(folder / f"{name}.nc") as path:
                 members.to_netcdf(path, engine="netcdf4")

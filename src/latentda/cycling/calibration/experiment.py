@@ -33,7 +33,8 @@ from latentda.randomness import Streams
 from latentda.report.calibration import Calibration
 from latentda.report.diagnostics import diagnostic_columns
 from latentda.settings import InputError, settings, warn, whole
-from latentda.storage.cache import Cache, digest
+from latentda.storage.cache import Cache
+from latentda.storage.migrations import fingerprint
 from latentda.trainers import as_rank_zero
 
 __all__ = ["CalibrationExperiment", "CalibrationSettings"]
@@ -108,15 +109,14 @@ class CalibrationExperiment:
         """What its files say, which may change under the same names."""
         texts = self.model.texts if isinstance(self.model, ExternalModel) else {}
         observed = [
-            fingerprint_of([one.table]) if one.table else digest(one.path.read_bytes(), release="")
-            for one in self.sources
+            fingerprint_of([one.table]) if one.table else fingerprint(one.path.read_bytes()) for one in self.sources
         ]
         examples = [one.fields.values for one in self.parameters.examples.values()]
         priors = {name: prior.plain() for name, prior in self.parameters.priors.items()}
         return {
-            "parameters": digest(priors, self.parameters.state.signature, *examples, release=""),
-            "templates": digest(texts, release=""),
-            "observations": digest(observed, release=""),
+            "parameters": fingerprint(priors, self.parameters.state.signature, *examples),
+            "templates": fingerprint(texts),
+            "observations": fingerprint(observed),
         }
 
     def _forward(self, folder: Path | None, stack: ExitStack) -> Forward:

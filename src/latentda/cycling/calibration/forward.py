@@ -119,7 +119,9 @@ class CommandForward(Forward):
         )
 
     def finished(self, iteration: int) -> None:
-        """Logs stay, and all else only for the last `model.keep` iterations."""
+        """Delete the members' files of all but the last `model.keep` iterations, unless `model.keep_output` is set."""
+        if self.model.keep_output:
+            return
         for old in range(iteration - self.model.keep + 1 if self.model.keep else 0):
             for path in self._members(old).glob("*"):
                 if path.is_dir():
