@@ -64,7 +64,7 @@ def test_positions_under_any_name_win_over_indices(north, east, factor):
     assert np.flatnonzero(changed("prior.nc", "out.nc")["c"].any((0, 1))).tolist() == [0, 1, 35]
 
 
-def test_rows_by_latitude_use_the_grid_mapping_and_kilometres_are_doubted(capsys):
+def test_rows_by_latitude_use_the_grid_mapping_and_kilometres_are_doubted():
     axis = np.arange(-10, 11) * 25e3
     mapping = {"grid_mapping_name": "azimuthal_equidistant", "latitude_of_projection_origin": 90.0}
     mapping |= {"longitude_of_projection_origin": 0.0, "earth_radius": 6371e3}
@@ -73,8 +73,8 @@ def test_rows_by_latitude_use_the_grid_mapping_and_kilometres_are_doubted(capsys
     table("variable,lat,lon,value,error_std", f"c,{90 - np.degrees(200 / 6371)},90,0.5,1e-4")
     assert pinned(analyse(prior=prior)["c"]) == (10, 18)
     table("variable,x,y,value,error_std", "c,200,0,0.5,1e-4", "c,-100,50,0.5,1", "c,0,-150,0.5,1")
-    analyse()
-    assert "observed.units={x:km,y:km}" in capsys.readouterr().out
+    with pytest.raises(SystemExit, match=r"observed.units={y:km,x:km}"):
+        analyse()
     assert pinned(analyse("observed.units={x:km,y:km}")["c"]) == (10, 18)
 
 
@@ -119,7 +119,8 @@ def test_a_file_cut_short_is_refused(kind, unlimited):
 def test_levels_form_one_column_and_a_row_picks_one_by_its_coordinate():
     prior = xr.Dataset({"t": (("member", "depth", "y", "x"), noise(8, 3, 5, 6))}, {"depth": [5.0, 15.0, 500.0]})
     table("variable,depth,x,y,value,error_std", "t,500,1,2,0.5,1e-4", "t,9000,1,2,0.5,1e-4")
-    assert pinned(analyse("filter.localisation.half_width=0.4", prior=prior)["t"]) == (2, 2, 1)
+    local = "filter.localisation.half_width=0.4", "filter.localisation.vertical=null"
+    assert pinned(analyse(*local, prior=prior)["t"]) == (2, 2, 1)
     assert np.argwhere(changed("prior.nc", "out.nc")["t"].any(0)).tolist() == [[k, 2, 1] for k in range(3)]
     assert diagnostics()["status"].tolist() == ["used", "off the grid"]
     table("variable,x,y,value,error_std", "t,1,2,0.5,1e-4")
@@ -148,7 +149,9 @@ def test_a_mesh_takes_its_positions_from_another_file(capsys):
     xr.Dataset({"lat": ("n", lat), "lon": ("n", lon)}).to_netcdf("mesh.nc")
     prior = xr.Dataset({"a": (("member", "nod2"), noise(8, 300), {"units": "%"})})
     table("variable,nod2,value,error_std", "a,100,0.7,0.02")
-    analyse(prior=prior)
+    with pytest.raises(SystemExit, match="their numbers are no distances"):
+        analyse(prior=prior)
+    analyse("filter.localisation.half_width=3")
     output = capsys.readouterr().out
     assert "localising by index" in output and "read as a fraction" in output
     table("variable,lat,lon,value,error_std", f"a,{lat[7]},{lon[7]},0.5,1e-4", "a,40,0,0.5,0.1")
@@ -159,7 +162,7 @@ def test_a_mesh_takes_its_positions_from_another_file(capsys):
     assert diagnostics()["status"].tolist() == ["used", "off the grid"]
     table("variable,nod2,value,error_std", "a,100,70,2")
     with pytest.raises(SystemExit, match="in percent"):
-        analyse()
+        analyse("mesh=mesh.nc")
 
 
 @pytest.mark.parametrize("setting", ["state.periodic=[location]", "state.periodic={location:1}"])

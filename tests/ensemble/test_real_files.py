@@ -90,6 +90,7 @@ def test_a_model_file_is_analysed_where_it_was_observed(pattern, names, position
         f"filter.localisation.half_width={width}",
         f"mesh={mesh or 'null'}",
         "map=true",
+        "observed.interpolation=nearest",
         *settings,
     )
     posterior = observed("post")

@@ -1,6 +1,7 @@
 """Say once what was understood of the files, and what became of the observations."""
 
 import logging
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,17 +19,14 @@ from latentda.state.grid import GEOGRAPHIC
 from latentda.state.polynomials import component_name, split_component
 from latentda.state.vertical import Levels
 
-__all__ = ["tell_members", "tell_observations", "tell_state", "tell_times"]
+__all__ = ["prior_date", "tell_members", "tell_observations", "tell_state", "tell_times"]
 
 _ROWS_LISTED = 8
 _ROWS_EXPLAINED = 20
 _HALF_CIRCLE = 180
 _IN_USE = *ASSIMILATED, *SET_ASIDE
 _DAY = np.timedelta64(1, "D")
-# A span is long from here on, or from over a month if a window has chosen it.
 _FAR = 2 * _DAY
-_LONG = 3 * _DAY
-_LONG_WINDOW = 32 * _DAY
 _log = logging.getLogger(__name__)
 
 
@@ -161,45 +159,37 @@ def tell_observations(files: list[Records], feedback: Feedback) -> None:
         first += len(records)
 
 
-def _prior_date(fields: FieldFiles) -> np.datetime64 | None:
-    """The one date of the members that state any."""
+def _member_dates(fields: FieldFiles) -> dict[np.datetime64, Path]:
+    """Return the dates of the members that state one, each with a file of that date."""
     dates = map(common_date, fields.dates)
-    dated = {date: path for date, path in zip(dates, fields.paths, strict=True) if date is not None}
-    if len(dated) > 1:
-        first = min(dated)
-        last = max(dated)
-        warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")
-    elif dated:
-        _log.info("The prior is of %s.", *dated)
-        return next(iter(dated))
-    return None
+    return {date: path for date, path in zip(dates, fields.paths, strict=True) if date is not None}
+
+
+def prior_date(fields: FieldFiles) -> np.datetime64 | None:
+    """Return the members' date, or None if they state none or several."""
+    dates = list(_member_dates(fields))
+    return dates[0] if len(dates) == 1 else None
 
 
 def tell_times(
     fields: FieldFiles, sources: list[Source], files: list[Records], feedback: Feedback, is_cycled: bool
 ) -> None:
-    """The span that each file's rows cover. A cycled run chooses its own windows, and needs no warning of them."""
-    date = _prior_date(fields)
+    """Log the prior's date and the span of each file's rows. A cycled run chooses its windows, and gets no warning."""
+    if (date := prior_date(fields)) is not None:
+        _log.info("The prior is of %s.", date)
+    elif dated := _member_dates(fields):
+        first, last = min(dated), max(dated)
+        warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")
     in_use = feedback.has(*_IN_USE) & ~np.isnat(feedback["time"])
     ends = np.cumsum([len(records) for records in files])
-    earliest = []
-    latest = []
-    for (path, observed, *_), records, end in zip(sources, files, ends, strict=True):
+    for source, records, end in zip(sources, files, ends, strict=True):
         own = slice(end - len(records), end)
         if not len(times := feedback["time"][own][in_use[own]]):
             continue
-        first = times.min()
-        last = times.max()
-        _log.info("%s: the rows in use span %s to %s.", path, first, last)
-        if is_cycled:
-            continue
-        if date is not None and (gap := max(first - date, date - last)) > _FAR:
-            warn(f"{path} lies {gap / _DAY:,.0f} days from the prior's date, {date}; observed.window picks the times")
-        if observed.window is None or last - first > _LONG_WINDOW:
-            earliest.append(first)
-            latest.append(last)
-    if earliest and (span := max(latest) - min(earliest)) > _LONG:
-        warn(
-            f"observations from {min(earliest)} to {max(latest)}, which is {span / _DAY:,.0f} days, are all taken as "
-            "of one instant: pick some with observed.window=[start,stop]"
-        )
+        first, last = times.min(), times.max()
+        _log.info("%s: the rows in use span %s to %s.", source.path, first, last)
+        if not is_cycled and date is not None and (gap := max(first - date, date - last)) > _FAR:
+            warn(
+                f"{source.path} lies {gap / _DAY:,.0f} days from the prior's date, {date}; observed.window picks the "
+                "times"
+            )

@@ -14,7 +14,8 @@ from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.holding import Holding, planned_holding, possible_holding
 from latentda.analysis.in_pieces import InPieces
-from latentda.analysis.messages import tell_members, tell_state
+from latentda.analysis.messages import prior_date, tell_members, tell_state
+from latentda.analysis.numbering import check_numbering
 from latentda.analysis.own_layers import OwnLayers
 from latentda.analysis.passes import Passes
 from latentda.analysis.prior import (
@@ -55,6 +56,7 @@ from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions, TimeSpan
 from latentda.observations.readers.records import Records
 from latentda.observations.screening import thinned, withheld_share
+from latentda.observations.timing import select_times
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -187,13 +189,15 @@ def _feedback(
             )
     survey = layers.survey
     salinities = {name: one.typical for name, one in survey.statistics.items() if one.typical is not None}
-    known = observation_types(survey, preset), preset.types or {}, salinities, bool(request.within)
+    known = observation_types(survey, preset), preset.types or {}, salinities, bool(request.within), request.course
     sources = request.sources if files else [Source(Path(), ReadingOptions())]
 
     def place_on(state: State) -> Feedback:
         return place(files or [Records.none(Path("no file"))], sources, Target(state, *known))
 
     feedback = placed = place_on(survey.state)
+    if request.date is None and files:
+        feedback = select_times(feedback, files, sources, prior_date(fields))
     if request.within and request.window:
         feedback = at_own_times(feedback, request.within, request.window, fields, survey, preset)
     feedback = layers.applied(feedback, place_on, filter.takes_stored())
@@ -233,6 +237,7 @@ def pose(
     if holding is Holding.TILES and unpacked is None:
         unpacked = Unpacked.of(fields, stage.scratch / "prior")
         deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
+    check_numbering(fields, survey, filter.localisation)
     tell_state(fields, survey, "members", filter.localisation)
     tell_members(fields, survey, filter.extra is not None or isinstance(filter, NoDA))
     placed, feedback = _feedback(request, files, fields, preset, layers, filter)

@@ -16,6 +16,8 @@ __all__ = ["projection_of", "to_geographic", "to_planar"]
 # Whole definitions, which producers generate, are more often right than the single CF attributes, which they type.
 _DEFINITIONS = ("crs_wkt", "spatial_ref", "proj4text", "proj4_string", "proj4string", "proj4", "epsg_code")
 _OFFSETS = ("false_easting", "false_northing")
+# No map reaches further from its origin, so coordinates beyond this are in metres.
+_MOST_KM = 20_000
 _SAME_METRES = 1000.0
 
 
@@ -67,8 +69,11 @@ def _transformer(grid: Grid) -> tuple[Any, float]:
     for key, (other, other_unit) in others:
         if metres * np.hypot(*(np.array(other.transform(*corner)) / other_unit - (x, y))) > _SAME_METRES:
             warn(f"a grid_mapping disagrees with itself: using {chosen}, and not {key}")
-    if not grid.units:
-        warn("a projected grid states no unit for x and y, so metres are assumed: state.units={x:km} says otherwise")
+    if not (grid.units or is_rotated) and max(np.nanmax(np.abs(grid.coordinates[role])) for role in "xy") < _MOST_KM:
+        raise InputError(
+            "a projected grid states no unit for x and y, and they could be m or km: say which, as with "
+            "state.units={x:km} for the prior or observed.units={x:km,y:km} for a product"
+        )
     return transformer, unit
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
-from latentda.observations.neighbours import shared_surprise
+from latentda.observations.neighbours import confirm_each_other, shared_surprise
 from latentda.observations.quality import QualityControl, Verdict
 from latentda.settings import InputError, warn
 
@@ -19,6 +19,9 @@ _FAR_SPREADS = 20
 # Of a suspect's innovation. Neighbours that share less only show their own noise.
 _SHARE_TO_CONFIRM = 0.5
 _FEWEST_REJECTED_TO_STOP = 5
+# In expected deviations: from here an innovation is a surprise, and from there no weather explains it.
+_SURPRISING = 3
+_ABSURD = 1000
 
 _OTHER_CAUSES = "are the variable, the units, the positions, the time and errors right? quality.gross=false takes all"
 
@@ -40,6 +43,11 @@ class Course(NamedTuple):
         return self.is_last and not self.has_assimilated
 
 
+def _looks_like_kelvin(innovations: NDArray) -> NDArray[np.bool_]:
+    """Return which innovations are about the difference between kelvin and °C."""
+    return np.abs(np.abs(innovations) - _ZERO_CELSIUS) < 0.1 * _ZERO_CELSIUS
+
+
 def _signature(feedback: Feedback, rows: NDArray) -> str | None:
     """The wrong unit or the fill value that many suspect rows look like."""
     values = feedback.values[rows]
@@ -48,7 +56,7 @@ def _signature(feedback: Feedback, rows: NDArray) -> str | None:
     distinct, counts = np.unique(values, return_counts=True)
     offset = np.median(values - mean)
     ratio = np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
-    if abs(abs(offset) - _ZERO_CELSIUS) < 0.1 * _ZERO_CELSIUS:
+    if _looks_like_kelvin(offset):
         return "kelvin against °C? Say observed.units={value:K} or {value:degC}"
     if counts.max() > len(values) / 2 and (len(values) > 1 or abs(values[0]) >= 99):
         return f"is {distinct[counts.argmax()]:g} a fill value? Leave such cells blank"
@@ -118,8 +126,19 @@ def _tell_of_weather(feedback: Feedback, rows: NDArray, kept: NDArray) -> None:
             )
 
 
+def _surprises(feedback: Feedback, rows: NDArray, innovations: NDArray) -> NDArray:
+    """Return the innovations of those rows that the forecast missed and the weather could explain; 0 for the rest."""
+    own = innovations[rows]
+    deviations = np.abs(own) / np.hypot(feedback["error_std"][rows], feedback["prior_spread"][rows])
+    return np.where((deviations > _SURPRISING) & (deviations < _ABSURD) & ~_looks_like_kelvin(own), own, 0)
+
+
 def _verdict(feedback: Feedback, rows: NDArray, quality: QualityControl, course: Course) -> Verdict:
-    """Of one quantity's rows. A suspect is tried again, against the prior plus its neighbours' surprise."""
+    """Judge the rows of one quantity.
+
+    A suspect is tried again, against the prior plus its neighbours' median surprise, which lets a front in. If it
+    still fails, it is kept only if it belongs to a group of neighbours that agree, which lets a small storm in.
+    """
     values = feedback.values[rows]
     errors = feedback["error_std"][rows]
     possible = feedback["lower"][rows], feedback["upper"][rows]
@@ -134,15 +153,17 @@ def _verdict(feedback: Feedback, rows: NDArray, quality: QualityControl, course:
     impossible = quality.impossible(values, errors, first.gross, possible)
     is_used = feedback.has(Status.USED)[rows]
     is_retried = first.suspect & is_used & ~impossible
-    second = first
+    is_kept = np.zeros(len(rows), bool)
     if is_retried.any():
         witnesses = rows[is_used & ~impossible & _credible(feedback, rows, first, course)]
         mean = expected[rows]
         innovations = feedback.values - expected
         surprise = shared_surprise(feedback, rows[is_retried], witnesses, innovations)
         mean[is_retried] += np.where(surprise / innovations[rows[is_retried]] >= _SHARE_TO_CONFIRM, surprise, 0)
-        second = judged(mean)
-    is_kept = is_retried & ~second.suspect
+        is_kept = is_retried & ~judged(mean).suspect
+        if (is_retried & ~is_kept).any():
+            confirmed = confirm_each_other(feedback, witnesses, _surprises(feedback, witnesses, innovations))
+            is_kept |= is_retried & np.isin(rows, confirmed)
     _tell_of_weather(feedback, rows[is_used], rows[is_kept])
     stands = is_used & ~is_kept
     return Verdict(impossible | (first.gross & stands), first.outlier & stands, np.where(stands, first.factor, 1))

@@ -35,6 +35,7 @@ class Status(Enum):
     ON_LAND = "on land"
     GROSS = "rejected as impossible"
     OUTLIER = "rejected as an outlier"
+    UNUSABLE = "in a file that cannot be used"
 
     @property
     def code(self) -> int:

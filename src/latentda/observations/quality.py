@@ -38,7 +38,7 @@ class QualityControl:
     A value is gross if it lies 8σ beyond what the quantity can be. Unless it lies between two bounds, it also is if
     |d| > 8 √(σ² + s² + (c/4)²) and it would move the ensemble by more than s. So a collapsed ensemble rejects no good
     data. It is an outlier if |d| > sigma · √(σ² + s²). A row is kept all the same if its neighbours' median
-    innovation is half of d or more, and the rest of d passes.
+    innovation is half of d or more, and the rest of d passes; or if three neighbouring sites agree on the surprise.
 
     Attributes:
         gross: Reject what is impossible, or absurdly far from the prior; see docs/observations.md#quality-control.

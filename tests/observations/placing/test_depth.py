@@ -170,9 +170,11 @@ def test_a_profilers_bins_do_not_lie_at_its_own_depth():
 @pytest.mark.parametrize(
     ("dim", "attributes"), [("frequency", {"units": "Hz"}), ("bin", {"reference_datum": "sensor"})]
 )
-def test_values_that_the_prior_cannot_tell_apart_are_warned_of(dim, attributes, capsys):
-    observe(along(dim, attributes, "sst"), prior=ocean())
-    assert f"its 2 values along {dim} apart" in "".join(capsys.readouterr())
+def test_values_that_the_prior_cannot_tell_apart_are_refused(dim, attributes, capsys):
+    with pytest.raises(SystemExit, match=f"its 2 values along {dim} apart"):
+        observe(along(dim, attributes, "sst"), prior=ocean())
+    assert len(observe(None, f"observed.accept={{{dim}:all}}").query("status == 'used'")) == 6
+    capsys.readouterr()
     rows = observe(None, f"observed.accept={{{dim}:[16]}}")
     assert rows.query("status == 'used'")["value"].tolist() == [19.5] * 3
     assert "warning" not in "".join(capsys.readouterr())

@@ -62,7 +62,7 @@ def test_a_tables_flags_and_columns_of_other_names(capsys):
     analyse(*names, "observed.accept={qc:[1],mode:[D]}", "observed.bias=offset", prior=ocean())
     assert used(diagnostics()) == [1, 0, 0] and diagnostics().loc[0, ["value", "error_std"]].tolist() == [20, 0.5]
     with pytest.raises(SystemExit, match=r"nothing to which observed.accept={qa"):
-        analyse(*names, "observed.accept={qa:[1]}")
+        analyse(*names, "observed.accept={qa:[1],qc:all}")
     table("variable,lat,lon,value,error_std", "sst,72,0,20,0.1")
     analyse("observed.error_std=2", "observed.variable=temp", "observed.units={x:km}")
     said = capsys.readouterr().out
@@ -70,13 +70,16 @@ def test_a_tables_flags_and_columns_of_other_names(capsys):
     assert "which observed.variable=temp could apply" in said and "which observed.units={x:km} could apply" in said
 
 
-def test_a_bias_is_subtracted_on_request_and_a_given_error_names_its_unit(capsys):
+def test_a_bias_is_subtracted_and_a_given_error_names_its_unit(capsys):
     product = points(sses_bias=("obs", [0.5, 0, -0.5], {"units": "K"}))
-    assert observe(product, prior=ocean())["value"].tolist() == [20] * 3
-    assert "observed.bias=sses_bias would" in capsys.readouterr().out
+    assert observe(product, prior=ocean())["value"].tolist() == [19.5, 20, 20.5]
+    assert "its sses_bias is subtracted" in capsys.readouterr().out
     assert observe(None, "observed.bias=sses_bias")["value"].tolist() == [19.5, 20, 20.5]
     product["sst"] = product["sst"].copy(data=np.full(3, 68.0)).assign_attrs(units="degF")
-    assert observe(product, "observed.error_std=0.9").loc[0, ["value", "error_std"]].tolist() == [20, 0.5]
+    assert observe(product, "observed.error_std=0.9", "observed.bias=0").loc[0, ["value", "error_std"]].tolist() == [
+        20,
+        0.5,
+    ]
     assert "observed.error_std=0.9 is read in degF, which is 0.5 in degC" in capsys.readouterr().out
 
 
@@ -106,12 +109,12 @@ def test_units():
 
 
 @pytest.mark.parametrize("name", ["sst_qc", "qc_sst"])
-def test_a_linked_flag_that_cannot_be_read_is_warned_of_if_it_varies(name, capsys):
+def test_a_linked_flag_that_cannot_be_read_is_refused_if_it_varies(name, capsys):
     product = points(**{name: ("obs", [0, 0, 0])})
     observe(product, prior=ocean())
     assert "warning" not in "".join(capsys.readouterr())
     product[name][1] = 7
-    assert len(observe(product).query("status == 'used'")) == 3
-    assert f"{name} holds 0, 7, and has no usable flag_meanings" in "".join(capsys.readouterr())
+    with pytest.raises(SystemExit, match=f"{name} holds 0, 7, and nothing says which are bad"):
+        observe(product)
     assert len(observe(product, f"observed.accept={{{name}:[0]}}").query("status == 'used'")) == 2
     assert "warning" not in "".join(capsys.readouterr())

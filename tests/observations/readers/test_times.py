@@ -53,8 +53,10 @@ def test_a_swaths_pixels_have_their_own_times(capsys):
 def test_a_long_span_a_far_date_and_members_of_other_dates_are_warned_of(capsys):
     track = points(time=("obs", [0, 80, 160], {"units": "days since 2019-10-05"}))
     prior = ocean().assign_coords(time=np.datetime64("2019-10-05"))
-    observe(track, prior=prior)
+    observe(track, prior=ocean())
     assert "160 days, are all taken as of one instant" in capsys.readouterr().out
+    assert observe(track, prior=prior)["status"].tolist() == ["used"] + ["outside the time window"] * 2
+    assert "160 days, are cut to the 1 nearest" in capsys.readouterr().out
     observe(track, "observed.window=[2019-10-05,2019-10-06]")
     assert "days" not in capsys.readouterr().out
     observe(track, "observed.window=[2019-12-20,2019-12-30]")

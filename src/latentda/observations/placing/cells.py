@@ -65,22 +65,50 @@ def _in_grid_terms(records: Records, grid: Grid, numbers: dict[str, NDArray]) ->
     return {system: found[system]}
 
 
-def _doubt_units(records: Records, grid: Grid, system: System, values: dict[str, NDArray], located: Located) -> None:
-    """Warn if the rows would cover the grid better in another unit, or if they lie just past an end of a line."""
-    if system == GEOGRAPHIC or records.units.keys() & set(system) or not len(located.cell):
-        return
-    distinct = len(np.unique(located.cell[located.inside]))
-    if distinct <= 2 ** len(system) and not set(system) & set(grid.indexed):
-        for factor, unit in ((_KILO, "km"), (1 / _KILO, "m")):
-            other = locate(grid, system, {role: factor * column for role, column in values.items()})
-            cells = len(np.unique(other.cell[other.inside]))
-            fits_better = cells > distinct and other.inside.mean() > 0.5
-            if fits_better and (factor > 1 or not distinct) and (is_length(grid.units) or not grid.units):
-                warn(
-                    f"{records.path}: its rows fall in {distinct} cells, but would fall in {cells} if their positions "
-                    f"were in {unit}. The grid is in {grid.units or 'an unstated unit'}; "
-                    f"observed.units={{x:{unit},y:{unit}}} converts them"
-                )
+def _scaled(values: dict[str, NDArray], factor: float) -> dict[str, NDArray]:
+    return {role: factor * column for role, column in values.items()}
+
+
+def _unit_factor(records: Records, grid: Grid, system: System, values: dict[str, NDArray]) -> float:
+    """Return the factor that brings positions of no stated unit to the grid's: 1, unless metres meet kilometres.
+
+    Rows that miss the grid, and lie across it in the other unit, are converted. Rows that lie on it in both units
+    could be a dense network at its origin, so they are refused.
+    """
+    is_stated = system == GEOGRAPHIC or records.units.keys() & set(system)
+    if is_stated or grid.counts_cells(system) or (grid.units and not is_length(grid.units)):
+        return 1
+    points = np.stack([values[role] for role in system], 1)
+    points = points[np.isfinite(points).all(1) & points.any(1)]
+    if not len(points):
+        return 1
+    low, high = (np.array([end(grid.coordinates[role]) for role in system]) for end in (np.nanmin, np.nanmax))
+    step = (high - low) / np.prod(grid.shape) ** (1 / len(system))
+
+    def lie_within(factor: float) -> bool:
+        return bool(((factor * points >= low - step / 2) & (factor * points <= high + step / 2)).all(1).mean() > 0.5)
+
+    def pile_up(factor: float) -> bool:
+        return bool((np.abs(factor * points) <= step).all(1).mean() > 0.5)
+
+    metres = conversion(grid.units, "m", "")[0] if grid.units else None
+    for factor, unit, needed in ((_KILO, "km", 1), (1 / _KILO, "m", _KILO)):
+        if metres not in (None, needed) or not lie_within(factor) or pile_up(factor):
+            continue
+        if not lie_within(1):
+            _log.info("%s: its positions lie on the grid only if they are in %s, and are read so.", records.path, unit)
+            return factor
+        if factor > 1 and (metres or len(points) > 2 ** len(system)):
+            axes = ",".join(f"{role}:km" for role in system)
+            raise InputError(
+                f"{records.path}: its rows all lie at the grid's origin if their positions are in m, and spread over "
+                f"it if they are in km. Say which, as with observed.units={{{axes}}}"
+            )
+    return 1
+
+
+def _warn_of_ends(records: Records, grid: Grid, system: System, located: Located) -> None:
+    """Warn if rows lie just past an end of a line, which may be a ring."""
     near_end = ~located.inside & (np.abs(located.offset) < 1.5).all(1)
     if len(grid.shape) == 1 and len(system) == 1 and near_end.any() and not grid.periods:
         warn(f"{records.path}: rows lie just past an end of {system[0]}; if it wraps, say state.periodic=[{system[0]}]")
@@ -96,6 +124,7 @@ def find_cells(
     count = len(rows)
     axes = len(grid.shape)
     systems = _in_grid_terms(records, grid, {name: column[rows] for name, column in numbers.items()})
+    systems = {system: _scaled(own, _unit_factor(records, grid, system, own)) for system, own in systems.items()}
     result = Located(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((count, axes)), (0,) * axes)
     first = grid.systems[0]
     unknown = np.full(count, np.nan)
@@ -123,7 +152,7 @@ def find_cells(
         known = np.flatnonzero(np.isfinite(list(values.values())).all(0))
         finite = {role: column[known] for role, column in values.items()}
         located = locate(grid, system, finite)
-        _doubt_units(records, grid, system, finite, located)
+        _warn_of_ends(records, grid, system, located)
         both = result.inside[known] & located.inside
         earlier, later = (
             np.array(np.unravel_index(one[both], grid.shape)) for one in (result.cell[known], located.cell)

@@ -4,13 +4,14 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import direction_of
+from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.observations.placing.layers import Layers, Rows
-from latentda.settings import warn
+from latentda.settings import InputError, warn
 from latentda.state.description import State
-from latentda.state.units import is_length
+from latentda.state.units import is_convertible, is_length
 from latentda.state.variable import Variable
 from latentda.state.vertical import Vertical
 
@@ -20,6 +21,9 @@ __all__ = ["depths_of", "on_flat_field"]
 _SAME_DEPTH_METRES = 10.0
 
 _OF_THE_SEA = re.compile(r"\b(ss[st]|[st]os)\b|sea_(water|surface)")
+_TEMPERATURE_OR_SALINITY = re.compile(r"temp|theta|sal[it]")
+# Nothing of this kind is measured under water, so a depth beside it is that of something else.
+_OF_THE_SURFACE = re.compile(r"height|elevation|wave|(\b|_)(ice|air|snow|t2m|tas)(\b|_)")
 
 
 def _in_sea(given: Vertical, rows: Rows, variable: Variable) -> NDArray | None:
@@ -50,17 +54,51 @@ def depths_of(rows: Rows, variable: Variable) -> NDArray:
     return depths
 
 
-def on_flat_field(rows: Rows, variable: Variable, state: State) -> Layers:
-    """The field is at the surface unless it states a depth. The `level` is in the state's own terms.
+def _are_profiles(rows: Rows, depths: NDArray) -> bool:
+    """Return whether most rows share their position and day with one at another depth."""
+    records = rows.records
+    keys = [column[rows.indices] for name, column in rows.numbers.items() if not is_vertical_name(name)]
+    keys += [] if records.times is None else [records.times[rows.indices].astype("M8[D]")]
+    return bool((pd.Series(depths).groupby([rows.cell, *keys], dropna=False).transform("nunique") > 1).mean() > 0.5)
 
-    A table's column may be the sea floor's depth, so against a field that states none it only gets a warning.
+
+def _are_sample_depths(rows: Rows, variable: Variable, depths: NDArray) -> bool:
+    """Return whether a table's depths say where its values were measured. They may be the sea floor's or a well's.
+
+    If that cannot be told, and the field is one that changes with depth, the table is refused.
+    """
+    names = f"{variable.name} {variable.meaning.standard_name}".lower()
+    is_altitude = all(one.name == "z" for one in rows.records.verticals) and not _OF_THE_SEA.search(names)
+    if not is_altitude and _are_profiles(rows, depths) and np.nanmin(depths) <= _SAME_DEPTH_METRES:
+        return True
+    is_of_water = (
+        _OF_THE_SEA.search(names) or _TEMPERATURE_OR_SALINITY.search(names) or is_convertible(variable.units, "K")
+    )
+    if is_altitude or not is_of_water or _OF_THE_SURFACE.search(names):
+        return False
+    raise InputError(
+        f"{rows.records.path} has rows down to a depth of {np.nanmax(depths):g} m, and {variable.name} has no levels. "
+        "If they were measured there, observed.coordinates={depth:NAME} names that column and keeps those within "
+        f"{_SAME_DEPTH_METRES:g} m of the surface; observed.coordinates={{depth:null}} keeps all"
+    )
+
+
+def on_flat_field(rows: Rows, variable: Variable, state: State, is_depth_named: bool) -> Layers:
+    """Place rows on a field that has no levels, which lies at the surface unless it states a depth.
+
+    Rows that were measured over 10 m from it are outside. The `level` of the result is in the state's own terms.
+
+    Args:
+        rows, variable, state: The rows, the field that they observe, and the state that holds it.
+        is_depth_named: The user has said which column holds the depths of the samples.
     """
     records = rows.records
     found = Layers.first(len(rows.indices))
     depths = depths_of(rows, variable)
     stated = variable.levels.line.depths(None) if variable.levels else None
     beyond = np.abs(depths - (0 if stated is None else stated[0])) > _SAME_DEPTH_METRES
-    is_kept = records.grid is None and not records.unmapped_ok and stated is None
+    is_plain_table = records.grid is None and not records.unmapped_ok and stated is None and not is_depth_named
+    is_kept = beyond.any() and is_plain_table and not _are_sample_depths(rows, variable, depths)
     if beyond.any():
         warn(
             f"{records.path}: {beyond.sum():,} rows lie over {_SAME_DEPTH_METRES:g} m from the one level of "

@@ -34,7 +34,16 @@ _SALINITIES = {
 }
 _STANDARD_OCEAN = 35.16504
 # Words that only say where a quantity is taken.
-_PLACES = re.compile(r"sea_water_|sea_surface_|surface_|_at_\w+|foundation_|subskin_")
+_PLACES = re.compile(r"sea_water_|sea_surface_|surface_|_at_(sea_)?surface$|foundation_|subskin_")
+# Other spellings of one quantity. Whether an amount is a mass or a thickness is left to the units.
+_SYNONYMS = {
+    r"lwe_|thickness_of_": "",
+    r"rainfall": "precipitation",
+    r"precipitation_flux": "precipitation_rate",
+    r"^(sea_)?ice_(area_fraction|concentration)": "sea_ice_area_fraction",
+    r"(at|above)_sea_level": r"\1_mean_sea_level",
+    r"^sea_surface_(height|elevation)(_above_(geoid|mean_sea_level))?$": "sea_surface_height",
+}
 _SHORT_SECONDS = 3 * 3600
 # Months differ by this much.
 _SAME_LENGTH = 1.11
@@ -103,10 +112,21 @@ def is_difference(records: Records, variable: Variable) -> bool:
     return True in stated
 
 
+def _core(standard_name: str) -> str:
+    """Return a standard name without its direction and the words that only say where it is taken."""
+    name = direction_in(standard_name)[1]
+    for pattern, spelling in _SYNONYMS.items():
+        name = re.sub(pattern, spelling, name)
+    return _PLACES.sub("", name)
+
+
 def in_prior_kind(
     values: NDArray, standard_name: str, records: Records, variable: Variable, water: Callable[[], Water]
 ) -> NDArray:
-    """Values in the prior's unit. A value that no conversion can take stays, for quality control to reject."""
+    """Return values, which are in the prior's unit, as the kind of quantity that it holds; or refuse another kind.
+
+    A value that no conversion can take stays, for quality control to reject.
+    """
     target = variable.meaning.standard_name
     if not standard_name or not target or standard_name == target:
         return values
@@ -127,13 +147,16 @@ def in_prior_kind(
             factor, offset = conversion(variable.units or ("K" if np.median(values) > 200 else "degC"), "degC", noun)
             converted = (_temperature(factor * values + offset, ours, theirs, own) - offset) / factor
         return np.where(np.isfinite(converted), converted, values)
-    cores = [_PLACES.sub("", direction_in(name)[1]) for name in (standard_name, target)]
+    cores = [_core(standard_name), _core(target)]
     if {core.partition("_")[0] for core in cores} == {"mole", "mass"}:
         raise InputError(f"{records.path} holds a {standard_name}, and the prior a {target}: convert it first")
-    if cores[0] != cores[1]:
-        warn(
-            f"{records.path} has the standard name {standard_name}, and {variable.name} has {target}. They are "
-            "compared as they are; if that is meant, say so with observed.standard_name"
+    is_standard = all(
+        re.fullmatch(r"[a-z]\w*", name) for name in (standard_name, target)
+    )  # Some files put prose there.
+    if is_standard and cores[0] != cores[1]:
+        raise InputError(
+            f"{records.path} has the standard name {standard_name}, and {variable.name} has {target}. Convert it "
+            f"first; or if they are one quantity, say observed.standard_name={target}"
         )
     return values
 
@@ -159,4 +182,6 @@ def check_period(records: Records, variable: Variable, has_states: bool) -> None
     )
     if ours.method == theirs.method == "sum":
         raise InputError(f"{message}: accumulate both over one period")
+    if theirs.method and ours.method != theirs.method:
+        raise InputError(f"{message}; observed.coordinates={{time:null}} compares them all the same")
     warn(f"{message}. They are compared as they are, so allow for that in the error; see model.states")

@@ -26,6 +26,8 @@ _BEYOND_SURFACE = 0.2
 # Of a column's thickest layer, below which one has vanished; and of a layer, by which a row may lie outside it.
 _VANISHED = 1e-4
 _BEYOND_LAYER = 0.1
+# No sea is deeper, so levels beyond this are in another unit.
+_DEEPEST_METRES = 11_000
 _log = logging.getLogger(__name__)
 
 
@@ -150,14 +152,13 @@ def _with_units(given: Vertical, levels: Levels, rows: Rows, name: str) -> tuple
     if given.units == INDEX:
         return given, Vertical(target.name, np.arange(len(levels.line.values), dtype=np.float64), INDEX)
     if not target.is_physical and direction_of(target.name) and given.is_physical:
-        warn(
-            f"the levels of {name} state no unit, so metres are assumed: state.units={{{target.name}:cm}} says "
-            f"otherwise"
-        )
+        advice = f"state.units={{{target.name}:cm}}"
+        if direction_of(target.name) == "down" and (deepest := np.nanmax(np.abs(target.values))) > _DEEPEST_METRES:
+            raise InputError(f"the levels of {name} state no unit, and reach {deepest:g}: give it, as with {advice}")
+        _log.info("The levels of %s state no unit, so metres are assumed; %s says otherwise.", name, advice)
         target = replace(target, units="m")
     if not given.units and (is_length(target.units) or given.positive) and "pres" not in given.name.lower():
-        say = _log.info if rows.records.grid is None else _log.warning
-        say(
+        _log.info(
             "%s: its %s states no unit, so metres are assumed; observed.units={depth:UNIT} says otherwise.",
             path,
             given.name,
@@ -191,8 +192,11 @@ def _by_vertical(given: Vertical, levels: Levels, rows: Rows, name: str) -> Laye
             and target.positive == "up"
             and (given.positive == "down" or given.is_sea_pressure)
         ):
-            warn(f"the levels of {name} say positive='up' and are all above 0, but are taken to be depths")
+            _log.info("The levels of %s say positive='up' and are all above 0, but are taken to be depths.", name)
             return opposite
+        if given.positive == "down" and np.nanmax(given.values) <= 0:
+            _log.info("%s: its %s is never above 0, so it is taken to count upward.", rows.records.path, given.name)
+            return _by_vertical(replace(given, values=-given.values), levels, rows, name)
         warn(f"{rows.records.path}: its {given.name} lies on the other side of the surface from the levels of {name}")
     return found
 

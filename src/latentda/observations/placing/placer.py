@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.observations.background import Course
 from latentda.observations.distributions.normal import MAX_SKEWNESS
 from latentda.observations.feedback import ObservationType, Status
 from latentda.observations.placing.cells import coordinate_columns, find_cells
@@ -22,9 +23,9 @@ from latentda.observations.placing.units import check_scale, in_prior_units
 from latentda.observations.placing.vectors import geographic, turning
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.grid import GEOGRAPHIC
+from latentda.state.grid import GEOGRAPHIC, axis_role
 from latentda.state.variable import Variable
 
 __all__ = ["Placer", "Target"]
@@ -39,6 +40,7 @@ class Target:
     Attributes:
         salinities: The typical values (*layers, *cells) of the variables that are salinities.
         has_states: The members' states within the window are at hand.
+        course: Where in a cycled run the analysis stands, which decides whether a bad file may stop it.
     """
 
     state: State
@@ -46,6 +48,7 @@ class Target:
     aliases: Mapping[str, str]
     salinities: dict[str, NDArray] = field(default_factory=dict)
     has_states: bool = False
+    course: Course = field(default_factory=Course)
 
 
 class _Found(NamedTuple):
@@ -120,7 +123,8 @@ class Placer:
         self.numbers["skewness"] = np.nan_to_num(self.numbers.get("skewness", np.zeros(len(records))))
         if "bias" in self.numbers:
             self.numbers["value"] -= self.numbers.pop("bias")
-            _log.info("%s: the bias %s is subtracted.", records.path, observed.bias)
+            if observed.bias:
+                _log.info("%s: the bias %s is subtracted.", records.path, observed.bias)
         if records.predicted is not None:
             self.numbers["predicted"] = records.predicted.copy()
         self.coordinates = {name: self.numbers[name] for name in located_by}
@@ -147,7 +151,7 @@ class Placer:
         elif kind.layered and variable.layers:
             found = find_layers(rows, variable)
         elif kind.layered:
-            return on_flat_field(rows, variable, self.state)
+            return on_flat_field(rows, variable, self.state, "depth" in (self.observed.coordinates or {}))
         return found._replace(level=self.state.common_level(variable, found.level)) if variable.levels else found
 
     def _find(self, variable: Variable, kind: ObservationType, rows: NDArray) -> tuple[NDArray, _Found | None]:
@@ -215,22 +219,23 @@ class Placer:
             values = self.numbers["value"]
             water = partial(self._water, variable, found)
             values[found.rows] = in_prior_kind(values[found.rows], standard_name, self.records, variable, water)
-            weights = turning(self.records.path, standard_name, variable, found.located.cell, self.state)
+            weights = turning(self.records, found.rows, standard_name, variable, found.located.cell, self.state)
         self._add_terms(kind, found, weights.pop(variable.name, None))
         for name, factors in weights.items():
             status, there = self._find(self.state[name], self.target.types[name], found.rows)
             if there:
                 self._add_terms(self.target.types[name], there, factors[status == Status.USED.code])
 
-    def _warn_of_stacked(self, name: str, rows: NDArray) -> None:
-        """Channels, frequencies or a profiler's bins would all count as measurements of one value."""
+    def _refuse_stacked(self, name: str, rows: NDArray) -> None:
+        """Refuse channels, frequencies or a profiler's bins, which would all count as measurements of one value."""
         records = self.records
         unplaced = [axis for axis in records.loose_axes if axis in records.columns and axis not in self.coordinates]
-        for axis, values in records.numbers(unplaced).items():
+        accepted = set(map(axis_role, self.observed.accept or ()))
+        for axis, values in records.numbers([axis for axis in unplaced if axis not in accepted]).items():
             if (count := len(np.unique(values[rows]))) > 1:
-                warn(
-                    f"{records.path}: nothing in the prior tells its {count} values along {axis} apart, so all "
-                    f"observe the same {name}; observed.accept can pick one by that coordinate"
+                raise InputError(
+                    f"{records.path}: nothing in the prior tells its {count} values along {axis} apart. Pick one with "
+                    f"observed.accept={{{axis}:[{values[rows[0]]:g}]}}, or say {{{axis}:all}} if all observe {name}"
                 )
 
     def add(self, name: str, kind: ObservationType, rows: NDArray) -> None:
@@ -253,7 +258,7 @@ class Placer:
             self.lower[within] = 0
             self.upper[within] = kind.scale
         if records.predicted is None:
-            self._warn_of_stacked(name, rows)
+            self._refuse_stacked(name, rows)
             check_period(records, variable, self.target.has_states)
             names = records.standard_names(rows)
             for code in (codes := np.unique(names.codes)):

@@ -124,9 +124,31 @@ def _place(records: Records, target: Target, source: Source) -> Feedback:
     return replace(Feedback.of(observations, str(records.path), **columns), coordinates=coordinates, types=types)
 
 
+def _unusable(records: Records, target: Target, source: Source) -> Feedback:
+    """Return the rows of a file that was refused, so that they are counted."""
+    blanks = dict.fromkeys(("value", "error_std"), np.full(len(records), np.nan))
+    columns = blanks | {"variable": named("", len(records))}
+    feedback = _place(Records(records.path, records.lines, columns, times=records.times), target, source)
+    return feedback.marked(~feedback.has(Status.OUT_OF_WINDOW), Status.UNUSABLE)
+
+
 def place(files: Sequence[Records], sources: Sequence[Source], target: Target) -> Feedback:
-    """The rows of all files. Their operator is on all entries of the variables' masks."""
-    parts = [_place(records, target, source) for records, source in zip(files, sources, strict=True)]
+    """Return the rows of all files, with an operator on all entries of the variables' masks.
+
+    A cycled run skips a file that is refused, unless it would then end with nothing assimilated.
+    """
+    parts = []
+    refusals = []
+    for records, source in zip(files, sources, strict=True):
+        try:
+            parts.append(_place(records, target, source))
+        except InputError as error:
+            refusals.append(error)
+            if target.course.cycle is None or (target.course.may_stop and len(refusals) == len(files)):
+                raise refusals[0] from None
+            parts.append(_unusable(records, target, source))
+    for refusal in refusals:
+        warn(f"{refusal}. The file is skipped")
     if len(parts) == 1:
         return parts[0].sorted()
     observations = [part.observations for part in parts]

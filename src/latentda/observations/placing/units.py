@@ -19,10 +19,25 @@ _PERCENT_FROM = 1.5
 _PERCENT_FROM_IF_UNSURE = 5.0
 _PERCENT_TO = 150.0
 _MANY = 0.25
+_FEWEST_TO_DOUBT = 20
 
 _MOLES = re.compile(r"mole?\s*[/ .*]\s*mol|pp[mbt]v")
 _MASSES = re.compile(r"\b[kmuµn]?g\s*[/ .*]\s*k?g|pp[mbt][mw]")
 _log = logging.getLogger(__name__)
+
+
+def _check_percent_label(
+    records: Records, values: NDArray, units: str, kind: ObservationType, observed: ReadingOptions
+) -> None:
+    """Refuse a product that says percent and never passes 1, unless the prior hardly varies by more than that."""
+    if records.grid is None or share_scale(units) != 100 or "value" in (observed.units or {}):
+        return
+    is_faint = not kind.scale or 0 < kind.variability < 0.01 * kind.scale
+    if len(values) > _FEWEST_TO_DOUBT and 0.5 < values.max() <= 1 and not is_faint:
+        raise InputError(
+            f"{records.path} is labelled {units!r} but never passes 1: say which it holds, with "
+            "observed.units={value:fraction} or {value:percent}"
+        )
 
 
 def in_prior_units(
@@ -40,16 +55,7 @@ def in_prior_units(
         stated = records.text("units")[rows]
         groups = {str(stated.categories[code]): rows[stated.codes == code] for code in np.unique(stated.codes)}
     for units, own in groups.items():
-        if (
-            records.grid is not None
-            and share_scale(units) == 100
-            and 0 < numbers["value"][own].max() <= 1
-            and len(own) > 20
-        ):
-            warn(
-                f"{records.path} is labelled {units!r} but never passes 1: observed.units={{value:fraction}} reads it "
-                f"so"
-            )
+        _check_percent_label(records, numbers["value"][own], units, kind, observed)
         target = kind.units or (SHARE_UNITS[kind.scale] if kind.scale and share_scale(units) else "")
         factor, offset = conversion(units, target, f"{records.path}: {name}")
         if is_difference:
@@ -91,6 +97,11 @@ def check_scale(records: Records, numbers: dict[str, NDArray], rows: NDArray, na
                 rows[like_percent.argmax()],
                 f"value {values[like_percent][0]:g} is impossible for the fraction {name}: is the table in percent? "
                 f"Say observed.units={{value:percent}}{advice}",
+            )
+        if kind.sure and errors.min() > 1 and errors.max() <= 100 and not records.units.get("error_std"):
+            raise InputError(
+                f"{records.path}: every error_std of the fraction {name} is above 1. Say which unit they have, with "
+                "observed.units={error_std:percent} or {error_std:fraction}"
             )
         if errors.min() >= 1:
             warn(f"{records.path}: every error_std of the fraction {name} is 1 or more. Are they in percent?")

@@ -1,16 +1,16 @@
-"""Observe an eastward or northward component on a grid whose own axes point elsewhere.
+"""Observe a vector's component, eastward or along a product's map, on a grid whose own axes point elsewhere.
 
 With the grid's unit vectors e_x and e_y, the component along a direction d is u (e_x · d) + v (e_y · d).
 """
 
 import logging
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.map_projections import to_geographic
+from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid
@@ -21,8 +21,9 @@ __all__ = ["geographic", "turning"]
 
 # The sine of an angle that is too small to matter.
 _ALIGNED = 0.02
-_COMPASS = {"east": 0, "north": 1}
-_USUAL_AXIS = {"east": "x", "north": "y"}
+_COMPASS = ("east", "north")
+_AXIS = {"east": "x", "north": "y", "x": "x", "y": "y"}
+_OTHER_COMPONENT = {"east": "north", "north": "east", "x": "y", "y": "x"}
 _log = logging.getLogger(__name__)
 
 
@@ -35,63 +36,93 @@ def geographic(grid: Grid) -> dict[str, NDArray] | None:
     return None
 
 
-def _axes(grid: Grid, cells: NDArray) -> dict[str, NDArray] | None:
-    """The grid's `x` and `y` at some cells as (east, north), shape (2, cell); None if that cannot be told."""
-    if len(grid.shape) < 2 or min(grid.shape[-2:]) < 2 or (places := geographic(grid)) is None:
-        return None
-    points = Grid.points(GEOGRAPHIC, places)
+def _unit(vectors: NDArray) -> NDArray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _compass(places: dict[str, NDArray], cells: NDArray) -> dict[str, NDArray]:
+    """Return the unit vectors (cell, 3) that point `east` and `north` at some cells."""
     lat, lon = (np.radians(places[role].ravel()[cells]) for role in GEOGRAPHIC)
     east = np.stack([-np.sin(lon), np.cos(lon), 0 * lon], 1)
-    north = np.stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)], 1)
+    return {"east": east, "north": np.stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)], 1)}
+
+
+def _grid_axes(grid: Grid, places: dict[str, NDArray], cells: NDArray) -> dict[str, NDArray] | None:
+    """Return the unit vectors (cell, 3) along the grid's `x` and `y` at some cells; None if that cannot be told."""
+    if len(grid.shape) < 2 or min(grid.shape[-2:]) < 2:
+        return None
+    points = Grid.points(GEOGRAPHIC, places)
+    up = _unit(points.reshape(-1, 3)[cells])
     is_transposed = grid.axes[-2] in ("x", "lon")
     found = {}
     for name, axis in zip("xy" if is_transposed else "yx", (-3, -2), strict=True):
         order: Any = 2 if points.shape[axis] > 2 else 1
         steps = np.gradient(points, axis=axis, edge_order=order).reshape(-1, 3)[cells]
-        along = np.stack([np.vecdot(steps, east), np.vecdot(steps, north)])
-        found[name] = along / np.linalg.norm(along, axis=0)
+        found[name] = _unit(steps - np.vecdot(steps, up)[:, None] * up)
     return found if np.isfinite(list(found.values())).all() else None
+
+
+def _product_axis(records: Records, rows: NDArray, axis: str) -> NDArray | None:
+    """Return the unit vectors (row, 3) along the `x` or `y` of a product's map projection; None if it has none."""
+    grid = records.grid
+    if grid is None or not grid.projection or not set(PLANAR) <= records.units.keys():
+        return None
+    here = {role: np.asarray(records.columns[role])[rows] for role in PLANAR}
+    ahead = here | {axis: here[axis] + 1e-5 * max(1.0, np.abs(here[axis]).max())}
+    start, end = (Grid.points(GEOGRAPHIC, to_geographic(grid, **one)) for one in (here, ahead))
+    return _unit(end - start)
 
 
 def _partner(variable: Variable, state: State) -> Variable | None:
     """The other component of its vector, at the same points if there is a choice."""
     direction, vector = direction_in(variable.meaning.standard_name)
-    wanted = "y" if direction == "x" else "x", vector
+    wanted = _OTHER_COMPONENT[direction], vector
     others = [one for one in state.variables if direction_in(one.meaning.standard_name) == wanted]
     return max(others, key=lambda one: one.grid is variable.grid, default=None)
 
 
-def turning(path: Path, standard_name: str, variable: Variable, cells: NDArray, state: State) -> dict[str, NDArray]:
-    """The weight of each variable in rows of this standard name. Empty if they observe the variable as it is."""
+def turning(
+    records: Records, rows: NDArray, standard_name: str, variable: Variable, cells: NDArray, state: State
+) -> dict[str, NDArray]:
+    """Return the weight of each of the prior's components in some rows; empty if they observe `variable` as it is.
+
+    Args:
+        records, rows: A file, and the indices of its rows that have this `standard_name`.
+        variable, cells: The field that the rows name, and the flat index of each row's cell.
+        state: Holds that field and the other component of its vector.
+    """
+    path = records.path
     ours = direction_in(standard_name)[0]
     theirs = direction_in(variable.meaning.standard_name)[0]
     assert variable.grid is not None
     if not ours or (ours == theirs and ours in _COMPASS):
         return {}
-    if ours not in _COMPASS:
-        if ours != theirs or GEOGRAPHIC in variable.grid.systems or variable.grid.projection:
+    if theirs and _AXIS[ours] != _AXIS[theirs] and (ours in _COMPASS) == (theirs in _COMPASS):
+        raise InputError(f"{path} holds a {standard_name}, and {variable.name} is a {variable.meaning.standard_name}")
+    if (places := geographic(variable.grid)) is None:
+        _log.info("Nothing says how the grid of %s lies, so its x is taken to be that of %s.", variable.name, path)
+        return {}
+    compass = _compass(places, cells)
+    direction = compass[ours] if ours in _COMPASS else _product_axis(records, rows, ours)
+    axes = compass if theirs in _COMPASS else _grid_axes(variable.grid, places, cells)
+    if direction is None or axes is None:
+        if theirs or direction is None:
             warn(f"{path} holds a {standard_name}, whose axes are taken to be those of {variable.name}, and not turned")
         return {}
-    if theirs in _COMPASS:
-        raise InputError(f"{path} holds a {standard_name}, and {variable.name} is a {variable.meaning.standard_name}")
-    if (axes := _axes(variable.grid, cells)) is None:
-        if theirs:
-            warn(f"nothing says how the grid of {variable.name} lies, so its x is taken to point eastward: see mesh=")
-        return {}
-    own = axes.pop(theirs or _USUAL_AXIS[ours])[_COMPASS[ours]]
-    other = axes.popitem()[1][_COMPASS[ours]]
-    if np.abs(other).max() < _ALIGNED and own.min() > 0:
+    along = theirs or _AXIS[ours]
+    own, other = (np.vecdot(axes[name], direction) for name in (along, _OTHER_COMPONENT[along]))
+    if np.abs(other).max() < _ALIGNED and (own.min() > 0 or (ours not in _COMPASS and theirs not in _COMPASS)):
         return {}
     if not theirs:
-        warn(
-            f"the grid is turned, and {variable.name} has no standard name, so it is taken to be {ours}ward. If it is "
-            f"along the grid, say so: state.standard_names={{{variable.name}:sea_water_{_USUAL_AXIS[ours]}_velocity}}"
+        raise InputError(
+            f"{path} holds a {standard_name}, the grid is turned, and nothing says which way {variable.name} points. "
+            f"Give both components' standard names, as with state.standard_names={{{variable.name}:"
+            f"sea_water_{along}_velocity}} along the grid, or with an eastward and a northward name"
         )
-        return {}
     if (partner := _partner(variable, state)) is None:
         raise InputError(
             f"{path} holds a {standard_name}, and the grid is turned, so both components of {variable.name}'s vector "
             "must be analysed: add the other to variables"
         )
-    _log.info("%s: its %sward values are compared with %s and %s, turned.", path, ours, variable.name, partner.name)
+    _log.info("%s: its %s is compared with %s and %s, turned.", path, standard_name, variable.name, partner.name)
     return {variable.name: own, partner.name: other}

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, holds_numbers, linked, visible
 from latentda.netcdf.files import find_variable, path_of, read_values, walk
-from latentda.observations.readers.flags import Flag, FlagMeaning, flagged_records, is_flag_name, tell_unused
+from latentda.observations.readers.flags import Flag, FlagMeaning, flagged_records, is_flag_name, says_bad, tell_unused
 from latentda.observations.readers.layouts import Entries, check_count
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import as_names, member_names
 from latentda.settings import InputError
 
-__all__ = ["IODA_NAMES", "IODA_VALUES", "find_error", "read_flags", "read_predictions", "read_stations"]
+__all__ = ["IODA_NAMES", "IODA_VALUES", "find_bias", "find_error", "read_flags", "read_predictions", "read_stations"]
 
 IODA_VALUES = "ObsValue"
 # The first that a file has holds: what JEDI's filters left for the prior, and only else what the provider said.
@@ -44,6 +44,8 @@ _FLAG_SUFFIXES = ("_qc", "_quality_control", "_qc_agg", "_qc_flag", "_quality_fl
 _UNCERTAINTY = re.compile(
     r"uncert|error|stdev|std_?dev|standard_deviation|sigma(?!_?(0|t|theta))|(^|_)(std|sd|err)($|_)"
 )
+_IODA_BIASES = ("ObsBias0", "ObsBias")
+_NO_BIAS = re.compile(r"correct|adjust|applied|remov|flag")
 _log = logging.getLogger(__name__)
 
 
@@ -96,6 +98,27 @@ def find_error(dataset: Any, entries: Entries, observed: ReadingOptions) -> Any:
     return ours[0]
 
 
+def find_bias(entries: Entries, observed: ReadingOptions) -> Any:
+    """Return the variable that states the bias of the observed one, or None if the file states none that is left.
+
+    JEDI's stored H(x) includes its bias already, and so do values that call themselves corrected.
+    """
+    variable = entries.variable
+    described = " ".join([variable.name, attribute(variable, "long_name"), attribute(variable, "comment")]).lower()
+    if re.search(r"(?<!not )(?<!un)(de-?biased|bias[ _-](corrected|adjusted|removed))|^adjusted_", described):
+        return None
+    names = [f"{variable.name}_bias", *(name for name in linked(variable) if "bias" in name.lower())]
+    names = [name for name in names if not _NO_BIAS.search(name.lower().removeprefix(variable.name.lower()))]
+    names = [name for name in names if not _UNCERTAINTY.search(name.lower())]
+    if re.search(
+        "sst|sea_surface_(\\w+_)?temperature", f"{variable.name} {attribute(variable, 'standard_name')}".lower()
+    ):
+        names.append("sses_bias")
+    stated = [visible(variable).get(name) for name in names]
+    stated.append(None if observed.hofx else _in_group(variable, _IODA_BIASES))
+    return next((one for one in stated if one is not None and holds_numbers(one) and entries.fits(one)), None)
+
+
 def _codes(variable: Any, index: Any) -> NDArray:
     """A flag's fill value is one of its codes, and often the one for no flag at all."""
     variable.set_auto_mask(False)
@@ -139,6 +162,8 @@ def _flag(other: Any, entries: Entries) -> Flag:
         not meanings and codes.dtype.kind == "U" and other.name.lower().endswith("_qc")
     ):
         bad = np.isin(flag.numbers, _ARGO_BAD)
+    elif not meanings and (words := attribute(other, "flag_meanings").split()) and not any(map(says_bad, words)):
+        bad = np.zeros(len(codes), bool)  # However its lists pair up, they call nothing bad.
     return Flag(flag.name, codes, meanings, bad)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,15 +14,25 @@ from numpy.typing import NDArray
 from latentda.observations.readers.options import Accepted, Bits
 from latentda.settings import InputError, warn
 
-__all__ = ["Flag", "FlagMeaning", "flagged_records", "is_flag_name", "tell_unused"]
+__all__ = ["Flag", "FlagMeaning", "flagged_records", "is_flag_name", "is_flag_of", "says_bad", "tell_unused"]
 
 _BAD_WORDS = re.compile(
     r"(?<![a-z])(?<!no_)(?<!not_)(bad|worst|fail(s|ed|ure)?|invalid|reject(ed)?|suspect|doubtful|questionable|"
     r"erroneous|unuse?able|not_use?able|do_not_use|no_data|missing(_data|_value)?$)(?![a-z])"
 )
-_FLAG_NAMES = re.compile(r"(^|_)(qc|qa|qcs?flags?|flags?|quality)($|_)")
+_GOOD_WORDS = re.compile(
+    r"((very|probably)_)?(good|ok|okay|pass(ed)?|valid|accept(ed|able)|best|approved)(_data|_quality)?|"
+)
+_FLAG_NAMES = re.compile(r"(^|_)(qc|qa|qaqc|(qcs?|q|quality)flags?|flags?|quality)($|_)")
+# Words in a flag's name that do not say what it is a flag of.
+_GENERAL_WORDS = {"control", "code", "level", "mark", "status", "result", "data", "obs", "observation", "position"}
 _MOST_NAMED = 12
 _log = logging.getLogger(__name__)
+
+
+def says_bad(meaning: str) -> bool:
+    """Return whether a flag's meaning, such as `probably_bad`, rules a value out."""
+    return bool(_BAD_WORDS.search(meaning.lower()))
 
 
 class FlagMeaning(NamedTuple):
@@ -73,15 +83,27 @@ class Flag:
         return masked != 0 if meaning.value is None else masked == meaning.value
 
     def called_bad(self) -> NDArray[np.bool_] | None:
-        """None if nothing tells which codes are bad."""
-        bad_meanings = [one for one in self.meanings if _BAD_WORDS.search(one.name.lower())]
-        if self.bad is not None or not bad_meanings:
+        """Return the records that the format, the meanings or the codes' own words call bad; None if none tells."""
+        if self.bad is not None:
             return self.bad
-        return np.any([self.holds(one) for one in bad_meanings], 0)
+        if bad_meanings := [one for one in self.meanings if says_bad(one.name)]:
+            return np.any([self.holds(one) for one in bad_meanings], 0)
+        if self.codes.dtype.kind != "U":
+            return None
+        inverse, distinct = pd.factorize(self.codes)
+        words = [re.sub(r"[\s-]+", "_", code.lower()) for code in distinct]
+        is_bad = np.array([says_bad(word) for word in words], bool)
+        return is_bad[inverse] if is_bad.any() or all(map(_GOOD_WORDS.fullmatch, words)) else None
 
 
 def is_flag_name(name: str) -> bool:
     return bool(_FLAG_NAMES.search(name.lower()))
+
+
+def is_flag_of(name: str, owners: Collection[str]) -> bool:
+    """Return whether a table's column, such as `qc` or `temp_flag`, flags whole rows or one of the `owners`."""
+    subject = "_".join(word for word in name.split("_") if not is_flag_name(word) and word not in _GENERAL_WORDS)
+    return is_flag_name(name) and (not subject or subject in owners)
 
 
 def _bit_tests(flag: Flag, given: list[int | str] | int | str) -> list[NDArray[np.bool_]]:
@@ -119,7 +141,13 @@ def _listed(codes: NDArray) -> str:
 def flagged_records(
     path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
 ) -> tuple[NDArray[np.bool_], list[str]]:
-    """Which records are left out, and the file's `own` flags that could not be read and got no warning."""
+    """Return which records are left out, and the names of the file's `own` flags that say nothing of quality.
+
+    Args:
+        path, count: The file, and the number of its records.
+        chosen: The flags that `observed.accept` names, each with the codes to keep.
+        own: The other flags of the values. One that varies and does not say which codes are bad is refused.
+    """
     flagged = np.zeros(count, bool)
     unread = []
     clean = []
@@ -134,9 +162,9 @@ def flagged_records(
             if flag.meanings or pd.unique(flag.codes).size <= 1:
                 unread.append(flag.name)
             else:
-                warn(
-                    f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and has no usable flag_meanings, "
-                    f"so all values are kept; say which are good with observed.accept={{{flag.name}:[…]}}"
+                raise InputError(
+                    f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and nothing says which are bad. "
+                    f"Name the good ones with observed.accept={{{flag.name}:[…]}}, or keep all with {{{flag.name}:all}}"
                 )
         elif bad.any():
             flagged |= bad

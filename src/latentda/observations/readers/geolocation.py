@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import (
@@ -179,20 +180,23 @@ def read_verticals(entries: Entries, found: dict[str, list[Any]], observed: Read
     return [as_vertical(other, entries.at(other), observed.units) for other in found.get("depth", ())]
 
 
-def read_record_times(entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions) -> NDArray | None:
-    """None if the file has no times. Those that cannot be read matter only to a window."""
+def read_record_times(
+    entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions
+) -> tuple[NDArray | None, str]:
+    """Return the time of each entry, or None; and the cause, if the file has several times that cannot be read."""
     if "time" not in found:
-        return None
+        return None, ""
     path = entries.path
     try:
         times = entries.at(found["time"][0], lambda clock, index: read_times(clock, path, index), text=True)
     except InputError as error:
         if observed.window is not None or "time" in (observed.coordinates or {}):
             raise
-        warn(f"{error}. They are taken to be the prior's")
-        return None
+        warn(f"{error}, so they are not used")
+        return None, str(error) if pd.Series(entries.at(found["time"][0])).nunique() > 1 else ""
     delay = visible(entries.variable).get(_DELAY)
     if delay is None or not entries.fits(delay):
-        return times
+        return times, ""
     seconds = entries.at(delay, read_values) * conversion(attribute(delay, "units"), "s", f"{path}: {_DELAY}")[0]
-    return np.where(np.isnan(seconds), np.datetime64("NaT"), times + np.rint(np.nan_to_num(seconds)).astype("m8[s]"))
+    times = times + np.rint(np.nan_to_num(seconds)).astype("m8[s]")
+    return np.where(np.isnan(seconds), np.datetime64("NaT"), times), ""

@@ -8,9 +8,11 @@ import pandas as pd
 
 from latentda.settings import InputError, Label, number, settings, whole
 
-__all__ = ["Accepted", "Bits", "ReadingOptions", "TimeSpan", "as_date"]
+__all__ = ["ONE_INSTANT", "Accepted", "Bits", "ReadingOptions", "TimeSpan", "as_date"]
 
 Positive = Annotated[float, number(1e-30, 1e30)]
+# Rows that span no more than this are all compared with one prior.
+ONE_INSTANT = np.timedelta64(72, "h")
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class ReadingOptions:
         units: Units that the file lacks or misstates, such as `{value:percent,depth:dbar}`.
         error_std: The error: a variable, a column, or a number in the unit of the file's values.
         error_floor: The error's least value, in the prior's units.
-        bias: A variable, column or number to subtract from the values.
+        bias: A variable, column or number to subtract from the values. None takes the bias that the file states, and
+            0 subtracts none.
         accept: Flag values to keep, such as `{qa_flag:[0,1]}`.
         window: `[start,stop]` in ISO 8601, without the stop.
         at: A place for every row, such as `{ni:2}` or `{depth:0}`.

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import attribute, is_time, is_vertical, linked, role_of, visible
+from latentda.netcdf.conventions import attribute, is_time, is_vertical, role_of, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
 from latentda.netcdf.meanings import meaning_of, read_period
 from latentda.observations.readers.ancillary import (
     IODA_NAMES,
     IODA_VALUES,
+    find_bias,
     find_error,
     read_flags,
     read_predictions,
@@ -93,17 +94,16 @@ def _periods(entries: Entries, found: dict[str, list[Any]]) -> NDArray | None:
 
 
 def _bias(dataset: Any, entries: Entries, observed: ReadingOptions, units: str) -> NDArray | None:
-    """In the values' unit."""
+    """Return the bias that the user names or the file states, in the values' unit. The file's is 0 where missing."""
     if isinstance(observed.bias, str):
         source = find_variable(dataset, observed.bias, entries.path)
-        factor, _ = conversion(attribute(source, "units"), units, f"{entries.path}: {source.name}")
-        return factor * entries.at(source, read_values)
-    variable = entries.variable
-    usual = "sses_bias", f"{variable.name}_bias", *(name for name in linked(variable) if "bias" in name)
-    stated = [name for name in usual if name in visible(variable)]
-    if stated and observed.bias is None:
-        _log.info("%s: no bias is subtracted; observed.bias=%s would do that.", entries.path, stated[0])
-    return None
+    elif observed.bias is None and (source := find_bias(entries, observed)) is not None:
+        _log.info("%s: its %s is subtracted; observed.bias=0 subtracts none.", entries.path, path_of(source))
+    else:
+        return None
+    factor, _ = conversion(attribute(source, "units"), units, f"{entries.path}: {source.name}")
+    bias = factor * entries.at(source, read_values)
+    return bias if observed.bias else np.nan_to_num(bias)
 
 
 def _quantities(entries: Entries, columns: dict[str, Column], observed: ReadingOptions) -> pd.Categorical:
@@ -146,6 +146,7 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
         meaning = meaning_of(variable, path, IODA_NAMES.get(variable.name) if is_ioda else None)
         if (observed.coordinates or {}).get("time", "") is None:
             meaning = meaning._replace(method="", seconds=None)
+        times, unread_times = read_record_times(entries, found, observed)
         return Records(
             path,
             entries.flat,
@@ -153,7 +154,8 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
             units=units,
             grid=grid,
             dropped=dropped,
-            times=read_record_times(entries, found, observed),
+            times=times,
+            unread_times=unread_times,
             verticals=read_verticals(entries, found, observed),
             loose_axes=loose_axes(entries, found),
             flagged=flagged,

@@ -77,6 +77,7 @@ class Records:
         periods: The start and the end of the time for which each stands, shape (record, 2).
         stations: The name of each record's, or "".
         ignored: The settings that the file gave no use to.
+        unread_times: Why its times could not be read, if they may span more than one instant.
     """
 
     path: Path
@@ -96,6 +97,7 @@ class Records:
     periods: NDArray[np.datetime64] | None = None
     stations: pd.Categorical | None = None
     ignored: Sequence[str] = ()
+    unread_times: str = ""
 
     @classmethod
     def none(cls, path: Path) -> "Records":

@@ -1,16 +1,19 @@
 """Give the columns of a text table their roles."""
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from latentda.arrays import evenly
 from latentda.netcdf.conventions import direction_of, is_vertical_name
-from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, tell_unused
-from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.records import Records, as_names, member_names
+from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, is_flag_of, tell_unused
+from latentda.observations.readers.options import ONE_INSTANT, ReadingOptions
+from latentda.observations.readers.records import Column, Records, as_names, member_names
 from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError, warn
 from latentda.state.vertical import Vertical
@@ -18,6 +21,11 @@ from latentda.state.vertical import Vertical
 __all__ = ["column_flag", "read_text_records", "with_roles"]
 
 _MEMBER_COLUMNS = ("hofx_*", "hofx*")
+_TIME_COLUMNS = ("time", "datetime", "date_time", "timestamp", "valid_time", "date")
+_TIMES_SAMPLED = 1000
+# A smaller number may be a year, or count any steps.
+_LAST_YEAR = 3000
+_log = logging.getLogger(__name__)
 
 
 def column_flag(records: Records, name: str) -> Flag:
@@ -45,6 +53,8 @@ def _verticals(records: Records, observed: ReadingOptions, names: dict[str, str]
     found = []
     for column in ["depth"] if "depth" in names else filter(is_vertical_name, records.columns):
         name = names.get(column, column)
+        if name == names.get("value"):  # Such as the depth of snow or of a river.
+            continue
         with suppress(InputError):  # A column of text under such a name is no coordinate.
             values = records.numbers([column])[column]
             direction = direction_of(name) or ("down" if column in names and np.nansum(values) > 0 else None)
@@ -58,28 +68,87 @@ def read_text_records(path: Path, observed: ReadingOptions, encoding: str | None
     return with_roles(read_table(path, encoding, wanted.get("value", "value"), error), observed)
 
 
-def with_roles(table: Records, observed: ReadingOptions) -> Records:
-    """Settings that name a column which the table lacks are listed in `ignored`."""
-    path = table.path
-    named = _named_columns(observed)
+def _flagged_rows(table: Records, observed: ReadingOptions, renamed: dict[str, str]) -> NDArray[np.bool_]:
+    """Return the rows that `observed.accept` or the table's own flags leave out. A column of fractions is no flag."""
     accept = {column_name(name): accepted for name, accepted in (observed.accept or {}).items()}
     chosen = [(column_flag(table, name), accepted) for name, accepted in accept.items() if name in table.columns]
-    flagged, _ = flagged_records(path, len(table), chosen, [])
-    tell_unused(path, list(filter(is_flag_name, table.columns)), accept)
+    names = [name for name in table.columns if is_flag_name(name) and name not in {*accept, *renamed.values()}]
+    owners = {"value", "lat", "lon", "x", "y", "depth", "time", *renamed.values(), column_name(observed.variable or "")}
+    if names and "variable" in table.columns:
+        owners |= {column_name(str(name)) for name in table.text("variable").categories}
+    own = [column_flag(table, name) for name in names if is_flag_of(name, owners)]
+    own = [flag for flag in own if flag.codes.dtype.kind == "U" or not (flag.codes % 1 > 0).any()]
+    flagged, unread = flagged_records(table.path, len(table), chosen, own)
+    tell_unused(table.path, [name for name in names if name in unread or not is_flag_of(name, owners)], accept)
+    return flagged
+
+
+def _stated_bias(table: Records, value: str) -> NDArray | None:
+    """Return the bias that the table states for its column `value`, with 0 where it is blank."""
+    for name in (f"{value}_bias", "bias", "sses_bias"):
+        if name in table.columns and name != value:
+            _log.info("%s: its column %s is subtracted; observed.bias=0 subtracts none.", table.path, name)
+            return np.nan_to_num(table.numbers([name])[name])
+    return None
+
+
+def _time_column(columns: dict[str, Column]) -> Column | None:
+    """Return the first column that has a time's name. A `time` that is only a time of day gets its `date`."""
+    column = next((columns[name] for name in _TIME_COLUMNS if name in columns), None)
+    dates = columns.get("date")
+    is_split = "time" in columns and isinstance(column, pd.Categorical) and dates is not None
+    if is_split and pd.Categorical(column).categories.str.match(r"\d\d?:").any():
+        return pd.Categorical(pd.Series(as_names(dates)).str.cat(pd.Series(column), sep=" ").str.strip())
+    return column
+
+
+def _is_one_instant(column: Column) -> bool:
+    """Return whether times that are not ISO 8601 lie close together, however they are read.
+
+    Text may have the day or the month first. Large numbers may count days, or seconds since 1970.
+    """
+    distinct = pd.Index(column).dropna().unique()
+    distinct = distinct[distinct != ""]
+    if len(distinct) < 2:
+        return True
+    texts = distinct[evenly(len(distinct), _TIMES_SAMPLED)].astype(str)
+    if not (numbers := pd.Index(pd.to_numeric(texts, errors="coerce"))).hasnans:
+        unit = np.timedelta64(1, "s" if 1e8 < numbers.min() < 1e10 else "D")
+        return bool(numbers.min() > _LAST_YEAR and numbers.max() - numbers.min() <= ONE_INSTANT / unit)
+    for is_day_first in (True, False):
+        dates = pd.to_datetime(texts, format="mixed", dayfirst=is_day_first, errors="coerce", utc=True)
+        if dates.hasnans or dates.max() - dates.min() > ONE_INSTANT:
+            return False
+    return True
+
+
+def with_roles(table: Records, observed: ReadingOptions) -> Records:
+    """Return a table with its columns under their roles, and with its flags, bias, times and depths read.
+
+    Settings that name a column which the table lacks are listed in `ignored`.
+    """
+    path = table.path
+    named = _named_columns(observed)
     ignored = [setting for setting, name in named.values() if name not in table.columns]
-    ignored += [f"observed.accept={{{name}:…}}" for name in accept if name not in table.columns]
+    accepted = map(column_name, observed.accept or ())
+    ignored += [f"observed.accept={{{name}:…}}" for name in accepted if name not in table.columns]
     renamed = {role: name for role, (_, name) in named.items() if name in table.columns}
     unwanted = {role for role, name in (observed.coordinates or {}).items() if not name} | {"bias"}
     columns = {name: column for name, column in table.columns.items() if name not in unwanted}
+    if "time" not in unwanted and (clock := _time_column(columns)) is not None:
+        columns["time"] = clock
+    if observed.bias is None and (bias := _stated_bias(table, renamed.get("value", "value"))) is not None:
+        columns["bias"] = bias
     columns |= {role: table.columns[name] for role, name in renamed.items()}
-    records = replace(table, columns=columns, flagged=flagged, ignored=ignored)
+    records = replace(table, columns=columns, flagged=_flagged_rows(table, observed, renamed), ignored=ignored)
     times = predicted = None
     try:
         times = records.parsed_times() if "time" in columns else None
     except InputError as error:
         if observed.window is not None:
             raise
-        warn(f"{error}. The times are taken to be the prior's")
+        warn(f"{error}, so the times are not read")
+        records = replace(records, unread_times="" if _is_one_instant(columns["time"]) else str(error))
     if observed.hofx:
         patterns = [observed.hofx.lower()] if isinstance(observed.hofx, str) else _MEMBER_COLUMNS
         members = member_names(path, list(table.columns), patterns)

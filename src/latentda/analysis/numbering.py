@@ -1,0 +1,70 @@
+"""Refuse to localise by the numbers of a mesh's nodes, which are no distances."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.arrays import evenly
+from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.survey import Survey, read_sample
+from latentda.filters.localisation import Localisation
+from latentda.settings import InputError
+
+__all__ = ["check_numbering"]
+
+# The names that FESOM, FVCOM, ICON, MPAS, SCHISM, CAM and UGRID give to the cells of a mesh.
+_MESH_DIMENSION = re.compile(r"nod(e|\d)|mesh|elem|^nele|vert(ex|ices)|face|edge|^(n_?|grid_?)?cells?$|^ncol$")
+_LINE_DIMENSIONS = ("x", "y", "z", "lat", "lon")
+_FEWEST_TO_JUDGE = 8
+_MOST_CELLS = 2000
+_MOST_MEMBERS = 40
+
+
+def _is_shuffled(members: NDArray) -> bool:
+    """Return whether the cells of some members (member, cell) resemble distant numbers far more than the next one.
+
+    The best correlation that each cell finds is compared with the best that it finds by chance, in rolled members.
+    """
+    anomalies = members - members.mean(0)
+    norms = np.linalg.norm(anomalies, axis=0)
+    anomalies = anomalies[:, norms > 0] / norms[norms > 0]
+    if min(anomalies.shape) < _FEWEST_TO_JUDGE:
+        return False
+    sample = evenly(anomalies.shape[1] - 1, 100)
+    correlations = anomalies[:, sample].T @ anomalies
+    correlations[np.arange(len(sample)), sample] = -1
+    following = np.median(np.abs(correlations[np.arange(len(sample)), sample + 1]))
+    best = np.median(correlations.max(1))
+    by_chance = np.median((np.roll(anomalies[:, sample], 1, 0).T @ anomalies).max(1))
+    return bool(best > (1 + by_chance) / 2 and following < best / 2)
+
+
+def check_numbering(fields: FieldFiles, survey: Survey, localisation: Localisation | None) -> None:
+    """Refuse a local analysis of a list of cells that have no positions and do not lie along a line.
+
+    A mesh is known by the name of its dimension, or by the members' correlations. A half-width that the user gives is
+    taken to count cells, and says that they do lie along a line.
+    """
+    state = survey.state
+    first = state.variables[0]
+    grid = first.grid
+    if localisation is None or isinstance(localisation.half_width, float) or state.independent or grid is None:
+        return
+    if len(grid.shape) != 1 or grid.shape[0] == 1 or grid.periods or len(system := survey.systems[first.name]) != 1:
+        return
+    (dim,) = system
+    is_mesh = bool(_MESH_DIMENSION.search(dim))
+    are_labels = is_mesh and not grid.units and not (grid.coordinates[dim] % 1).any()
+    if dim in _LINE_DIMENSIONS or not (grid.counts_cells(system) or are_labels):
+        return
+    if not is_mesh:
+        entries = slice(min(first.size, grid.shape[0], _MOST_CELLS))
+        members = [read_sample(fields, survey, index)[entries].copy() for index in evenly(len(fields), _MOST_MEMBERS)]
+        is_mesh = _is_shuffled(np.nan_to_num(members))
+    if is_mesh:
+        raise InputError(
+            f"{fields.paths[0]}: the cells of {first.name} along {first.dims[-1]} have no positions, and their numbers "
+            "are no distances. Give the positions with mesh=FILE; or say state.independent=true for unrelated columns, "
+            "or filter.localisation.half_width=CELLS if they lie along a line"
+        )
