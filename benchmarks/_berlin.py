@@ -81,11 +81,11 @@ class Month:
 
         return da.FunctionModel(step, initial, positions=CENTRES, vectorised=True)
 
-    def errors(self, innovation_map: Any, told: float, has_stations: bool) -> NDArray:
+    def errors(self, filter: Any, told: float, has_stations: bool) -> NDArray:
         """The RMS over the cells at each hour after the spin-up."""
         names = {"station": np.arange(STATIONS)} if has_stations else {}
         series = [da.Observations(hour, self.values[hour], told, self.cells, **names) for hour in range(1, HOURS + 1)]
         with warnings.catch_warnings(action="ignore"):
-            results = da.run_cycle(self.model, MEMBERS, series, da.ETKF(innovation_map=innovation_map), seed=self.seed)
+            results = da.run_cycle(self.model, MEMBERS, series, filter, seed=self.seed)
             misses = results["analysis"].values[0].mean(1) - self.reference[1:]
             return np.sqrt(np.nanmean(np.square(misses[SPIN_UP:]), 1))

@@ -52,9 +52,8 @@ class Cases:
     def rmse(self, means: Any) -> float:
         return float(np.sqrt(np.square(np.asarray(means) - self.truths).mean()))
 
-    def filtered(self, half_width: Any, remembers: bool, extra: Any = None) -> float:
-        """The RMSE of the LETKF; or of EnOI, if the prior is one forecast."""
-        filter = da.ETKF(localisation=da.Localisation(half_width))
+    def filtered(self, filter: da.ETKF, remembers: bool, extra: Any = None) -> float:
+        """Return the RMSE of a local filter, which takes stored anomalies if the prior is one forecast."""
         if self.past is not None:
             stored = da.Anomalies(np.random.default_rng(self.seed).permutation(self._changes)[:ANOMALIES])
             stored = replace(stored, source=stored.pool_of_array(StateLayout(np.ones(self.state.size, bool))))

@@ -22,10 +22,14 @@ WIDTHS = 2 ** (np.arange(2, 11) / 2)
 LENGTHS = 2 ** (np.arange(-2, 8) / 2)
 
 
+def local(half_width: float | str) -> da.ETKF:
+    return da.ETKF(localisation=da.Localisation(half_width))
+
+
 def berlin(path: Path, seeds: list[int]) -> None:
     months = [Month.of(path, month, seed) for seed in seeds for month in (1, 6)]
     methods = {
-        "`stated`, 2 K": (None, 2.0),
+        "`stated`, 2 K": (da.StatedErrors(), 2.0),
         "`huber`, told 0.5 K": (da.Huber(), 0.5),
         "`learn`, told 0.5 K": (da.ErrorVAE(), 0.5),
         "`learn`, told 2 K": (da.ErrorVAE(), 2.0),
@@ -33,7 +37,8 @@ def berlin(path: Path, seeds: list[int]) -> None:
     print("| `errors=` | stations | RMSE, K | by draw and month | worst hour |\n" + "| --- " * 5 + "|")
     for has_stations in (False, True):
         for name, (innovation_map, told) in methods.items():
-            errors = np.array([month.errors(innovation_map, told, has_stations) for month in months])
+            filter = da.ETKF(innovation_map=innovation_map, adaptive_inflation=False)
+            errors = np.array([month.errors(filter, told, has_stations) for month in months])
             each = np.sqrt(np.nanmean(errors**2, 1))
             cells = f"{each.mean():.3f} | {' '.join(f'{one:.3f}' for one in each)} | {np.nanmax(errors):.2f}"
             print(f"| {name} | {'named' if has_stations else 'no'} | {cells} |", flush=True)
@@ -48,18 +53,19 @@ def fields(name: str, path: Path, seed: int, count: int, tunes: bool, trains: bo
     print(f"| forecast | {cases.rmse(cases.priors.mean(1)):.4f} | |")
     print(f"| optimal interpolation, L = {length:.3g} | {cases.interpolated(length):.4f} | |")
     memories = (False, True) if cases.past else (False,)  # Only EnOI has anything else to remember.
-    fixed = np.array([[cases.filtered(spacing * width, remembers) for remembers in memories] for width in WIDTHS])
+    fixed = np.array(
+        [[cases.filtered(local(spacing * width), remembers) for remembers in memories] for width in WIDTHS]
+    )
     fixed = fixed[:, [0, -1]]
     rows = {
-        "default half-width": fixed[np.isclose(WIDTHS, 16)][0],
         f"best fixed one, {spacing * WIDTHS[fixed[:, 1].argmin()]:.3g}": fixed.min(0),
-        "`auto`": [cases.filtered("auto", remembers) for remembers in (False, True)],
+        "`auto`": [cases.filtered(local("auto"), remembers) for remembers in (False, True)],
     }
     if trains and cases.past:
         moved = cases.trained()
         stored = da.Anomalies(moved.source, count=_fields.ANOMALIES)
         for label, extra in {"stored": stored, "as `train` keeps": replace(moved, count=_fields.ANOMALIES)}.items():
-            scores = [cases.filtered("auto", remembers, extra) for remembers in (False, True)]
+            scores = [cases.filtered(local("auto"), remembers, extra) for remembers in (False, True)]
             rows[f"`auto`, the checkpoint's anomalies {label}"] = scores
     for label, (alone, remembering) in rows.items():
         print(f"| {label} | {alone:.4f} | {remembering:.4f} |", flush=True)
