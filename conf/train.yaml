@@ -6,6 +6,9 @@ defaults:
   - logger: wandb
   - _self_
   - network: auto
+  - optimizer@fit: null
+  - scheduler@fit: null
+  - callbacks@fit: null
   - override hydra/job_logging: stdout
 
 data: ???
@@ -57,6 +60,7 @@ fit:
   rate: 2.0e-3
   gamma_decay: 0.0
   clip: 10.0
+  beta: null
   accelerator: ${trainer.accelerator}
 logger:
   group: train

@@ -12,7 +12,9 @@ fit:
   rate: 3.0e-3
   gamma_decay: 0.034
   clip: 10.0
+  beta: null
   accelerator: ${trainer.accelerator}
+checkpoint: null
 steps: 10000
 every: 10
 standardise: true

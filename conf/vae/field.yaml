@@ -13,7 +13,9 @@ fit:
   rate: 2.0e-3
   gamma_decay: 0.0
   clip: 10.0
+  beta: null
   accelerator: ${trainer.accelerator}
+checkpoint: null
 steps: 4000
 every: 10
 candidates: 1

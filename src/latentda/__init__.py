@@ -42,6 +42,7 @@ _EXPORTS = {
     "learning.maps.cells": ["CellMap"],
     "learning.maps.innovations": ["SecondVAE"],
     "learning.maps.states": ["ResidualMap", "VAEMap"],
+    "learning.module": ["VAE"],
     "learning.training": ["train_vae"],
     "models.aquifer": ["Aquifer"],
     "models.circle": ["Circle"],

@@ -1,55 +1,82 @@
 """The settings of fits, which a filter can hold without importing torch."""
 
 import math
-from typing import Annotated, Literal
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, Literal
 
 import pydantic
 
-from latentda.settings import number, settings, whole
+from latentda.settings import InputError, number, settings, whole
 from latentda.threads import limit_threads
 
-__all__ = ["HALO", "Accelerator", "AnomalyNetwork", "Computing", "Schedule"]
+__all__ = ["DEFAULT_RATE", "HALO", "Accelerator", "AnomalyNetwork", "Computing", "Schedule"]
 
 
 # How many cells away a moved anomaly depends on the stored one and on the forecasts, along a line at most.
 HALO = 16
+# Adam's learning rate, if neither the schedule nor the VAE's optimiser gives one.
+DEFAULT_RATE = 1e-4
 
 
-def _available(accelerator: str) -> str:
-    if accelerator == "cuda":
-        import torch
+def _device_type(accelerator: str) -> str:
+    """Turn Lightning's word for an accelerator into `cpu` or `cuda`. The others lack the float64 of our states."""
+    if accelerator == "cpu":
+        return accelerator
+    if accelerator in ("mps", "tpu"):
+        raise ValueError(f"must be auto, cpu, gpu or cuda, as {accelerator} has no float64")
+    import torch
 
-        if not torch.cuda.is_available():
-            raise ValueError("must be cpu, as torch finds no GPU")
-    return accelerator
+    if torch.cuda.is_available():
+        return "cuda"
+    if accelerator != "auto":
+        raise ValueError("must be cpu or auto, as torch finds no CUDA GPU")
+    return "cpu"
 
 
-# Apple's mps is left out because it has no float64.
-Accelerator = Annotated[Literal["cpu", "cuda"], pydantic.AfterValidator(_available)]
+def _check_callback(callback: Any) -> Any:
+    if not hasattr(callback, "on_train_batch_end") or isinstance(callback, type):
+        raise ValueError("must be a Lightning callback")
+    return callback
+
+
+Accelerator = Annotated[Literal["auto", "cpu", "gpu", "cuda", "mps", "tpu"], pydantic.AfterValidator(_device_type)]
 
 
 @settings
 class Schedule:
-    """Adam with cosine decay of the rate, and γ = gamma_start · exp(−gamma_decay · epoch).
+    """How a VAE is fitted. The defaults suit fine-tuning.
 
-    The defaults suit fine-tuning.
+    The loss is annealed by γ = gamma_start · exp(−gamma_decay · epoch). The VAE keeps the β, optimiser, scheduler and
+    callbacks of its last fit, so fine-tuning uses them too unless its own schedule names others.
 
     Attributes:
-        epochs: 0 turns fine-tuning off.
+        epochs: Passes over the states. 0 turns fine-tuning off.
         batch_size: None takes all samples in each step.
-        clip: Largest gradient norm of any one replicate.
-        accelerator: Where Lightning runs the fit.
-        rate: Adam's first.
+        rate: The first learning rate. None is that of the optimiser, or 0.0001 for the default Adam.
         gamma_start, gamma_decay: Of γ, the weight that anneals the decoder's variance.
+        clip: Largest gradient norm of any one replicate.
+        accelerator: Where Lightning runs the fit, and where the VAE then stays.
+        beta: The weight of the Kullback-Leibler term. None is the VAE's own, which is 1 by default.
+        optimizer: Makes an optimiser from the parameters. None is the VAE's own, which is Adam by default.
+        scheduler: Makes a scheduler from the optimiser. None is the VAE's own, and by default cosine decay to 0.
+        callbacks: Lightning callbacks, which may monitor `train/loss` and `val/loss`. None is the VAE's own.
     """
 
     epochs: Annotated[int, whole(0, 10**6)] = 50
     batch_size: Annotated[int, whole(1, 10**6)] | None = None
-    rate: Annotated[float, number(0, 10**6)] = 1e-4
+    rate: Annotated[float, number(0, 10**6)] | None = None
     gamma_decay: Annotated[float, number(0, 100)] = 0.06
     clip: Annotated[float, number(1e-6, 1e30)] = 10.0
     accelerator: Accelerator = "cpu"
     gamma_start: Annotated[float, number(0, 1)] = 1.0
+    beta: Annotated[float, number(0, 10**6)] | None = None
+    optimizer: Callable[..., Any] | None = None
+    scheduler: Callable[..., Any] | None = None
+    callbacks: Sequence[Annotated[Any, pydantic.AfterValidator(_check_callback)]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.rate is not None and "lr" in getattr(self.optimizer, "keywords", ()):
+            raise InputError("rate and optimizer.lr both give the learning rate: set rate alone, or make it null")
 
 
 @settings
@@ -86,7 +113,7 @@ class Computing:
     """The `trainer` keys of every command.
 
     Attributes:
-        accelerator: `cpu` or `cuda`, for the fits only. GPUs are untested.
+        accelerator: `cpu`, `gpu`, `cuda` or `auto`: where VAEs train, encode and decode. GPUs are untested.
         threads: None is all cores, or this job's share under a launcher.
         progress: Show progress bars.
     """

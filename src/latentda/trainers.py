@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import SIGTERMException
@@ -64,13 +65,13 @@ def _trainer(options: dict[str, Any]) -> Trainer:
     Two of its habits have no setting. Inside an allocation it loads any `hpc_ckpt_*.ckpt` in the working folder.
     And it stops on SIGTERM even if a launcher has claimed that signal, as submitit does to wait for its cue to requeue.
     """
+    defaults: dict[str, Any] = {"logger": False, "enable_progress_bar": False, "accelerator": "cpu", "max_epochs": 1}
     trainer: Any = Trainer(
         devices=1,
-        max_epochs=1,
-        enable_checkpointing=False,
+        enable_checkpointing=any(isinstance(one, Checkpoint) for one in options.get("callbacks") or ()),
         enable_model_summary=False,
         plugins=[LightningEnvironment()],
-        **{"logger": False, "enable_progress_bar": False, "accelerator": "cpu", **options},
+        **defaults | options,
     )
     trainer._checkpoint_connector._select_ckpt_path = lambda *_, **__: None
     if signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
@@ -78,8 +79,10 @@ def _trainer(options: dict[str, Any]) -> Trainer:
     return trainer
 
 
-def run_trainer(module: LightningModule, batches: Iterable[Any], **options: Any) -> None:
-    """Pass once through `batches` with `Trainer.fit`. Calls may nest.
+def run_trainer(
+    module: LightningModule, batches: Iterable[Any], validation: Iterable[Any] | None = None, **options: Any
+) -> None:
+    """Call `Trainer.fit`, by default for one pass through `batches`. `options` go to the Trainer. Calls may nest.
 
     Lightning answers SIGTERM with exit status 0, which a scheduler takes for success. It answers Ctrl-C with
     an exit, and ignores that key from then on.
@@ -87,7 +90,7 @@ def run_trainer(module: LightningModule, batches: Iterable[Any], **options: Any)
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with _quiet(), as_rank_zero(), torch.enable_grad():
-            _trainer(options).fit(module, batches)
+            _trainer(options).fit(module, batches, validation)
     except SIGTERMException:
         raise SystemExit(_TERMINATED) from None
     except SystemExit as error:

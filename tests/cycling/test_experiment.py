@@ -10,7 +10,7 @@ from scipy import stats
 
 import latentda as da
 from latentda.cycling.recorders import cycled
-from latentda.learning.dense import DenseVAE
+from latentda.learning.fitting import fit_vae
 
 SMALL = {"steps": 40, "members": 10, "climatologies": 2, "runs": 2}
 BOTH_FITS = da.ETKF(da.VAEMap(), da.Schedule(epochs=3), da.SecondVAE(draws=32, fit=da.Schedule(epochs=2)))
@@ -157,13 +157,13 @@ def test_the_tutorial(capsys):
 
 @pytest.mark.parametrize("filter", [da.ETKF(da.VAEMap()), da.LatentResampling()])
 def test_screening_trains_only_a_quarter_to_the_end_and_gamma_runs_on(filter, monkeypatch):
-    fits, fit = [], DenseVAE.fit
+    fits = []
 
     def recorded(vae, *arguments, **options):
-        fit(vae, *arguments, **options)
+        fit_vae(vae, *arguments, **options)
         fits.append((vae.stack, vae.losses[0, :, 0].tolist()))
 
-    monkeypatch.setattr(DenseVAE, "fit", recorded)
+    monkeypatch.setattr("latentda.cycling.climatology.fit_vae", recorded)
     vae = replace(TINY_VAE, fit=da.Schedule(4, rate=3e-3, gamma_decay=0.5), candidates=12, screening=0.5)
     results = da.run_twin(circle_twin(**SMALL), filter, vae=vae)
     assert [stack for stack, _ in fits] == [24, 6] and results.sizes["vae"] == 2

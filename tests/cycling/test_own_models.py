@@ -64,9 +64,10 @@ def test_a_parameter_is_estimated_or_the_filter_says_why_not():
         vectorised=True,
     )
     twin = da.Twin(model, da.Observing([0], every=2), steps=60, members=32, runs=4)
-    results = da.run_twin(twin, da.ETKF(da.ResidualMap()), vae=QUICK).isel(time=-1, state=1)
-    np.testing.assert_allclose(results["analysis"].mean("member"), results["truth"], atol=0.06)
-    with pytest.warns(RuntimeWarning, match=r"\[1\] differ between members but are constant in the climatology"):
+    for state_map in (da.ResidualMap(), da.VAEMap()):
+        results = da.run_twin(twin, da.ETKF(state_map), vae=QUICK).isel(time=-1, state=1)
+        np.testing.assert_allclose(results["analysis"].mean("member"), results["truth"], atol=0.06)
+    with pytest.raises(da.InputError, match=r"\[1\] differ between members but are constant in the climatology"):
         da.run_twin(twin, da.LatentResampling(), vae=QUICK)
 
 

@@ -6,9 +6,9 @@ import torch
 from torch.distributions import Normal, kl_divergence
 
 import latentda as da
-from latentda.learning.batches import Batches
 from latentda.learning.convolutional import ConvolutionalVAE
-from latentda.learning.dense import DenseVAE, InnovationVAE
+from latentda.learning.dense import DenseVAE
+from latentda.learning.fitting import fit_vae
 from latentda.randomness import Streams
 
 
@@ -23,13 +23,13 @@ def test_the_elbo(gamma):
     streams = Streams.grid(0, 2)
     vae = fresh(streams)
     states, noise = torch.from_numpy(0.3 * streams.normal(9, 3)), torch.from_numpy(streams.normal(9, 2)).float()
-    vae.rescale(Batches(states.numpy(), 2, da.Schedule(), streams))
+    vae.rescale(states.numpy(), 9)
     mean, log_var = vae.encode(states)
     encoder = Normal(mean, (log_var / 2).exp())
-    decoded, v = vae.decode(encoder.mean + encoder.stddev * noise)
+    decoded, v = vae.decode((encoder.mean + encoder.stddev * noise).double())
     annealed = (1 - gamma) * v + gamma * math.log(0.05**2)
     likelihood = Normal(decoded, (annealed / 2).exp()).log_prob(states) + math.log(2 * math.pi) / 2
-    reconstruction, kl = vae.loss_terms(states, noise, gamma)
+    reconstruction, kl = vae.stack_loss_terms(states, noise, gamma)
     torch.testing.assert_close(
         reconstruction, (-likelihood + (annealed - v) ** 2 / 2).sum(-1).float(), rtol=1e-4, atol=1e-4
     )
@@ -40,7 +40,7 @@ def test_rescaling_standardises_the_latents_and_the_decoder_undoes_it():
     streams = Streams.grid(0, 2)
     vae, states = fresh(streams), torch.from_numpy(streams.normal(50, 3))
     before, log_var = vae.reconstruct(states), vae.encode(states)[1]
-    vae.rescale(Batches(states.numpy(), 2, da.Schedule(batch_size=16), streams))
+    vae.rescale(states.numpy(), 16)
     mean, new_log_var = vae.encode(states)
     torch.testing.assert_close(torch.std_mean(mean, 1, correction=0), (torch.ones(2, 2), torch.zeros(2, 2)))
     torch.testing.assert_close(new_log_var, log_var + 2 * vae.slope.log())
@@ -55,11 +55,11 @@ def test_a_stacked_fit_matches_separate_fits_even_beside_nan(kernel, monkeypatch
     states[1, 0, 0] = torch.nan
     start = fresh(streams)
     stacked = start.take(torch.arange(3))
-    stacked.fit(states, schedule, streams.child("fit"))
+    fit_vae(stacked, states, schedule, streams.child("fit"))
     assert stacked.is_usable(states).tolist() == [True, False, True]
     for entry in np.array([[0], [2]]):
         alone = start.take(entry)
-        alone.fit(states[entry], schedule, streams.take(entry).child("fit"))
+        fit_vae(alone, states[entry], schedule, streams.take(entry).child("fit"))
         torch.testing.assert_close(alone.state_dict(), stacked.take(entry).state_dict())
         assert (alone.decoder.weights - start.decoder.weights[entry]).abs().max() > 1e-3
 
@@ -67,7 +67,10 @@ def test_a_stacked_fit_matches_separate_fits_even_beside_nan(kernel, monkeypatch
 def test_training_learns_an_arc_and_anneals_gamma():
     angle = np.random.default_rng(0).uniform(0, 1.5, 300)
     states = np.stack([10 + 5 * np.cos(angle), np.sin(angle), np.full(300, 7.0)], 1)
-    vae = da.train_vae(states, fit=da.Schedule(100, 64, 3e-3, 0.02), bounds=([0, 0.2, 0], np.inf))
+    bounds = [0, 0.2, 0], np.inf
+    with pytest.raises(da.InputError, match="beyond the bounds"):
+        da.train_vae(states, bounds=bounds)
+    vae = da.train_vae(states.clip(*bounds), fit=da.Schedule(100, 64, 3e-3, 0.02), bounds=bounds)
     errors = (vae.reconstruct(torch.tensor(states)[None])[0].detach().numpy() - states)[states[:, 1] > 0.2]
     assert (errors.std(0) < [0.2, 0.03, 0.03]).all()
     assert vae.reconstruct(torch.tensor(states)[None])[..., 1].min() == 0.2
@@ -76,8 +79,9 @@ def test_training_learns_an_arc_and_anneals_gamma():
 
 def test_the_second_vae_can_start_from_the_first():
     streams = Streams.grid(0, 2)
-    first, second = DenseVAE(da.Perceptron(), 2, 2), InnovationVAE(1, streams)
+    first, second = DenseVAE(da.Perceptron(), 2, 2), DenseVAE(da.Perceptron(), 1, 2)
     first.initialise(streams)
+    second.initialise(streams)
     second.copy_matching(first)
     copied = [
         torch.equal(ours[0], theirs[0])
@@ -92,6 +96,6 @@ def test_convolution_takes_any_grid_and_mask(shape, levels):
     vae, streams = ConvolutionalVAE(da.Convolution(levels=levels, width=4), mask), Streams.grid(0)
     vae.initialise(streams)
     states = streams.normal(6, int(mask.sum()))
-    vae.fit(states, da.Schedule(epochs=30, rate=3e-3, gamma_decay=0), streams, record=True)
+    fit_vae(vae, states, da.Schedule(epochs=30, rate=3e-3, gamma_decay=0), streams, record=True)
     assert vae.reconstruct(states).shape == states.shape
     assert vae.losses[0, -1, 1] < vae.losses[0, 0, 1]

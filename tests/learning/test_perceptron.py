@@ -11,8 +11,10 @@ from latentda.randomness import Streams
 @pytest.fixture(params=["compiled", "torch"], autouse=True)
 def backend(request, monkeypatch):
     monkeypatch.setenv("LATENTDA_KERNEL", str(int(request.param == "compiled")))
-    if request.param == "compiled" and kernel.kernel_for(torch.zeros(1)) is None:
-        pytest.skip("no C compiler")
+    with kernel.compiled_kernel():
+        if request.param == "compiled" and kernel.kernel_for(torch.zeros(1)) is None:
+            pytest.skip("no C compiler")
+        yield
 
 
 def normal(streams, *shape):

@@ -2,36 +2,42 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Protocol
+from typing import Annotated, Any, Protocol
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from pytorch_lightning import Callback
+from torch import nn
 
 from latentda.arrays import finite_rows
-from latentda.cycling.selection import best_candidates, reconstruction_errors, shortlist
+from latentda.cycling.selection import best_candidates, best_of, shortlist
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.base import Criterion, VAERequirement
-from latentda.fits import Schedule
+from latentda.fits import DEFAULT_RATE, Schedule
+from latentda.learning.cell import CellNetwork
 from latentda.learning.convolutional import Convolution
 from latentda.learning.dense import DenseVAE, Perceptron
+from latentda.learning.fitting import fit_vae
 from latentda.learning.module import VAE, Trained
-from latentda.learning.training import Network, default_fit, default_network, trained_on
+from latentda.learning.training import Network, default_fit, default_network, own_vae, trained_on
 from latentda.models.base import Model
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
-from latentda.settings import InputError, number, settings, warn, whole
+from latentda.settings import InputError, UserPath, number, settings, warn, whole
 from latentda.state.description import State
 from latentda.storage.cache import Cache, digest
+from latentda.storage.checkpoints import load_vae
+from latentda.storage.fingerprint import fingerprint
+from latentda.trainers import seeded
 
-__all__ = ["Climate", "Climatology", "warn_of_parameters"]
+__all__ = ["Climate", "Climatology", "unseen_parameters"]
 
-_PERCEPTRON_CANDIDATES = 8
+_VECTOR_CANDIDATES = 8
 _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
 
@@ -59,10 +65,14 @@ class Climatology:
     """How a twin experiment gets its first VAE: from every `every`-th state of a free run of `steps` steps.
 
     Attributes:
-        network, fit: As for `train_vae`, with the same defaults.
-        standardise: Give a perceptron states of mean 0 and deviation 1. A convolution always gets them.
-        candidates: VAEs trained per climatology, of which one is kept: by default 8 perceptrons or 1 convolution.
-        validation_runs, validation_steps: The twin runs that rank perceptrons by skill. They have their own
+        network, fit: As for `train_vae`, with the same defaults. `network` may also be a function that makes your
+            own `VAE`, so that each candidate starts from new weights.
+        encoder, decoder: Your own modules, or functions that make them. `network` is then `VAE` or your subclass.
+        checkpoint: A pretrained VAE, which is used in place of any training. Your own modules take its weights.
+        standardise: Give the network states of mean 0 and deviation 1. Our convolution always gets them.
+        candidates: VAEs trained per climatology, of which one is kept. By default there are 8 for vectors, and 1 for
+            fields or for modules that are given with their first weights.
+        validation_runs, validation_steps: The twin runs that rank VAEs of vectors by skill. They have their own
             random streams, the climate's model, and Gaussian errors of the experiment's covariance.
         screening: The share of the epochs after which only the best quarter of the perceptrons train on.
             0 trains them all to the end. Screened candidates share their random draws, and so need only half
@@ -79,8 +89,16 @@ class Climatology:
     validation_runs: Annotated[int, whole(1, 1000)] = 16
     validation_steps: Annotated[int, whole(1, MAX_STEPS)] = 500
     screening: Annotated[float, number(0, 0.9)] = 0.0
+    encoder: Callable[..., Any] | None = None
+    decoder: Callable[..., Any] | None = None
+    checkpoint: UserPath | None = None
 
     def __post_init__(self) -> None:
+        is_class = callable(self.network) and not isinstance(self.network, nn.Module)
+        if (self.encoder is None) != (self.decoder is None) or (
+            self.encoder is not None and self.network and not is_class
+        ):
+            raise InputError("give both an encoder and a decoder, with no other network than a class of VAE")
         if self.fit and not self.fit.epochs:
             raise InputError("fit.epochs must be at least 1")
         if self.steps < 2 * self.every:
@@ -88,27 +106,60 @@ class Climatology:
 
     def serving(self, wanted: VAERequirement) -> "Climatology":
         """For a map that brings its own network, this only supplies the states."""
-        return replace(self, network=wanted.network, fit=wanted.fit, candidates=1) if wanted.network else self
+        if not wanted.network:
+            return self
+        return replace(self, network=wanted.network, fit=wanted.fit, candidates=1, encoder=None, decoder=None)
 
-    def _plan(self, state: State) -> tuple[Network, Schedule, int]:
-        """The network, its fit and the number of candidates, with the defaults that suit this state."""
-        network = self.network or default_network(state)
-        candidates = _PERCEPTRON_CANDIDATES if isinstance(network, Perceptron) else 1
-        return network, self.fit or default_fit(network), self.candidates or candidates
+    def _new_vae(self) -> nn.Module:
+        """Put the user's encoder and decoder into a VAE."""
+        modules: dict[str, Any] = {"encoder": self.encoder, "decoder": self.decoder}
+        for role, given in modules.items():
+            try:
+                modules[role] = given if isinstance(given, nn.Module) else given()
+            except Exception as error:
+                raise InputError(f"vae.{role} could not be made: {str(error).splitlines()[0]}") from error
+        make: Any = self.network or VAE
+        return make(modules["encoder"], modules["decoder"])
+
+    def _plan(self, state: State) -> tuple[Network, int]:
+        """Return the network and the number of candidates, with the defaults that suit this state."""
+        network = default_network(state) if self.network is None else self.network
+        network = network if self.encoder is None else self._new_vae
+        starts_anew = callable(network) and not any(isinstance(one, nn.Module) for one in (network, self.encoder))
+        is_of_vectors = isinstance(network, Perceptron) or (starts_anew and not state.is_field)
+        return network, self.candidates or (_VECTOR_CANDIDATES if is_of_vectors else 1)
+
+    def pretrained(self, state: State) -> VAE | None:
+        """Return the VAE of the `checkpoint`, if there is one."""
+        if self.checkpoint is None:
+            return None
+        network = self._plan(state)[0]
+        like = network() if callable(network) and not isinstance(network, nn.Module) else network
+        return self._ready(load_vae(self.checkpoint, like if isinstance(like, nn.Module) else None))
+
+    def _ready(self, vae: VAE) -> VAE:
+        """Give a VAE that may come from a file what no file holds: its device, and the settings for fine-tuning."""
+        if self.fit is None:
+            return vae
+        return (vae if self.fit.accelerator == "cpu" else vae.to(self.fit.accelerator)).adopt(self.fit)
 
     def check(self, twin: Climate) -> None:
         """Refuse a network that does not suit the state, and sizes that would exhaust memory."""
         state = twin.model.state
+        if self.checkpoint is not None:
+            return
         samples = self.steps // self.every
-        network, fit, candidates = self._plan(state)
+        network, candidates = self._plan(state)
         if isinstance(network, Convolution):
             state.channel_mask()
+        elif callable(network):
+            own_vae(network, state, Streams.grid(twin.seed))
         if not isinstance(network, Perceptron):
             values = 2 * twin.climatologies * samples * state.size
         else:
             if state.is_field:
                 warn("a perceptron's latents lie nowhere, so they are updated globally: for fields, use vae=field")
-            batch = max(min(fit.batch_size or samples, samples), twin.members)
+            batch = max(min((self.fit or default_fit(network)).batch_size or samples, samples), twin.members)
             layers = network.depth * (network.width + batch) + state.size + (network.latent_size or 1)
             stack = max(twin.climatologies * candidates, min(twin.climatologies * twin.runs, 64))
             values = stack * (4 * network.width * layers + samples * state.size)
@@ -142,31 +193,27 @@ class Climatology:
     ) -> Trained:
         """One VAE per climatology.
 
-        Entries of the cache are named by the numbers they were made from, so an edited model function
-        can never meet a stale one.
+        Entries of the cache are named by the numbers and the code that they were made from, so an edited model
+        function or module can never meet a stale one.
         """
         training, held_out = states
         state = twin.model.state
-        network, _, candidates = self._plan(state)
-        key = digest(twin.seed, network, self.fit, self.standardise, candidates, state.bounds, training, held_out)
+        network, candidates = self._plan(state)
+        recipe = fingerprint(None if callable(network) else network, self.fit)
+        key = digest(twin.seed, recipe, self.standardise, candidates, state.bounds, training, held_out)
         if not isinstance(network, Perceptron):
-            builders = [partial(self._best_alone, twin, states, index, bar) for index in range(len(training))]
             key = digest(key, state.names, *(variable.mask for variable in state.variables))
-            return tuple(cache.fetch(digest(key, index), build) for index, build in enumerate(builders))
+            return self._separate_vaes(twin, states, criterion, cache, bar, key)
 
         screened = self.screening > 0 and candidates > shortlist(candidates)
         key = digest(key, self.screening) if screened else key
 
         def stack() -> DenseVAE:
-            return cache.fetch(key, lambda: self._train_stack(twin, training, bar, screened))
+            return cache.fetch(key, lambda: self._train_stack(twin, states, bar, screened))
 
         if candidates == 1:
-            return stack()
-        rounds = []
-        if criterion == "skill" and isinstance(twin, Twin) and not twin.observing.samples:
-            rounds = self._validation(twin, math.ceil(self.validation_runs / 2) if screened else self.validation_runs)
-        inputs = [tensor for cases in rounds for tensor in (cases.truth, cases.observed, cases.initial)]
-        inputs += [cases.template.error.root for cases in rounds]
+            return self._ready(stack())
+        rounds = self._validation(twin, criterion, math.ceil(self.validation_runs / (2 if screened else 1)))
 
         def best() -> DenseVAE:
             trained = stack()
@@ -174,30 +221,35 @@ class Climatology:
             if not screened:
                 return best_candidates(trained, training, held_out, rounds)
             finalists = best_candidates(trained, training, held_out, rounds[:1], shortlist(candidates), screened=True)
-            self._train_on(finalists, twin, training, bar)
+            self._train_on(finalists, twin, states, bar)
             return best_candidates(finalists, training, held_out, rounds[1:], screened=True)
 
-        return cache.fetch(digest(key, *inputs), best)
+        return self._ready(cache.fetch(digest(key, *_inputs_of(rounds)), best))
 
     def _stages(self, vae: DenseVAE) -> tuple[Schedule, Schedule]:
         """The fit before and after the screening. γ runs on, and a lower rate keeps what was screened."""
         fit = self.fit or default_fit(vae.network, vae)
         early = math.ceil(self.screening * fit.epochs)
         gamma = fit.gamma_start * math.exp(-fit.gamma_decay * early)
-        rate = fit.rate * (1 - self.screening) ** 2
+        rate = (DEFAULT_RATE if fit.rate is None else fit.rate) * (1 - self.screening) ** 2
         return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, rate=rate, gamma_start=gamma)
 
-    def _train_on(self, vae: DenseVAE, twin: Climate, training: NDArray, bar: Sequence[Callback]) -> None:
+    def _train_on(self, vae: DenseVAE, twin: Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback]) -> None:
+        training, held_out = states
         streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
         early_losses = vae.losses
         rest = self._stages(vae)[1]
         if rest.epochs:
-            vae.fit(training[streams.climatology], rest, streams, record=True, callbacks=list(bar))
+            own = streams.climatology
+            fit_vae(vae, training[own], rest, streams, held_out=held_out[own], record=True, callbacks=list(bar))
             vae.losses = torch.cat([early_losses, vae.losses], 1)
 
-    def _train_stack(self, twin: Climate, training: NDArray, bar: Sequence[Callback], screened: bool) -> DenseVAE:
+    def _train_stack(
+        self, twin: Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback], screened: bool
+    ) -> DenseVAE:
+        training, held_out = states
         state = twin.model.state
-        network, _, candidates = self._plan(state)
+        network, candidates = self._plan(state)
         assert isinstance(network, Perceptron)
         first = training[finite_rows(training)][0]
         sized = network.sized_for(first)
@@ -207,31 +259,54 @@ class Climatology:
             _log.info("The latent size that fits these states is %d.", sized.latent_size)
         data = training[streams.climatology]
         vae = DenseVAE(sized, data.shape[-1], len(streams))
-        vae.set_bounds(state.bounds, first, torch.arange(state.size))
+        vae.set_bounds(state.bounds, first)
         vae.initialise(streams)
         if self.standardise:
-            vae.standardise_like(torch.from_numpy(data))
+            vae.standardise_entries(data)
         fit = self._stages(vae)[0] if screened else self.fit or default_fit(network, vae)
-        vae.fit(data, fit, streams, record=True, callbacks=list(bar))
+        fit_vae(vae, data, fit, streams, held_out=held_out[streams.climatology], record=True, callbacks=list(bar))
         return vae
 
-    def _best_alone(self, twin: Climate, states: tuple[NDArray, NDArray], index: int, bar: Sequence[Callback]) -> VAE:
-        """For networks that train one at a time: the candidate of one climatology that reconstructs best."""
-        network, fit, candidates = self._plan(twin.model.state)
-        training = states[0][index]
-        held_out = states[1][index]
-        streams = Streams.grid(twin.seed).child("candidates", index)
-        _log.info("Training the VAE of climatology %d on %d states.", index, len(training))
-        trained = [
-            trained_on(network, fit, twin.model.state, training[None], streams.child(candidate), callbacks=list(bar))
-            for candidate in range(candidates)
-        ]
-        if candidates == 1:
-            return trained[0]
-        return min(trained, key=lambda vae: reconstruction_errors(vae, training, held_out).item())
+    def _separate_vaes(
+        self,
+        twin: Climate,
+        states: tuple[NDArray, NDArray],
+        criterion: Criterion,
+        cache: Cache,
+        bar: Sequence[Callback],
+        key: str,
+    ) -> tuple[VAE, ...]:
+        """Return the best candidate of each climatology, for networks that train one at a time."""
+        state = twin.model.state
+        training, held_out = states
+        network, candidates = self._plan(state)
+        like = None
+        rounds = []
+        if not isinstance(network, Convolution | CellNetwork | Perceptron):
+            like = own_vae(network, state, Streams.grid(twin.seed))
+            if candidates > 1 and not state.is_field:
+                rounds = self._validation(twin, criterion, self.validation_runs)
+            if cache.folder:
+                key = digest(key, fingerprint(like, _trial_loss(like, training)), *_inputs_of(rounds))
 
-    def _validation(self, twin: Twin, runs: int) -> list[TwinCases]:
-        """Cases for two rounds: a few for all candidates, then four times as many for the best quarter."""
+        def best(index: int) -> VAE:
+            streams = Streams.grid(twin.seed).child("candidates", index)
+            _log.info("Training %d VAEs on the %d states of climatology %d.", candidates, training.shape[1], index)
+            train = partial(trained_on, network, self.fit, state, training[index][None], callbacks=list(bar))
+            trained = [train(streams.child(one), self.standardise, held_out[index][None]) for one in range(candidates)]
+            return trained[0] if candidates == 1 else best_of(trained, training, held_out, index, rounds)
+
+        load = partial(load_vae, like=like)
+        vaes = (cache.fetch(digest(key, index), partial(best, index), load) for index in range(len(training)))
+        return tuple(map(self._ready, vaes))
+
+    def _validation(self, twin: Climate, criterion: Criterion, runs: int) -> list[TwinCases]:
+        """Return cases for two rounds: a few for all candidates, then four times as many for the best quarter.
+
+        There are none if the candidates are to be ranked by reconstruction alone.
+        """
+        if criterion != "skill" or not isinstance(twin, Twin) or twin.observing.samples:
+            return []
         error = twin.observing.distribution.gaussian()
         observing = replace(twin.observing, error=error, skewness=0.0)
         steps = max(self.validation_steps, observing.steps(twin.steps)[0])
@@ -241,12 +316,19 @@ class Climatology:
         return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
 
 
-def warn_of_parameters(training: NDArray, initial: NDArray) -> None:
-    """Say which entries differ between members but never change in a free run, so that no VAE can learn them."""
+def _inputs_of(rounds: list[TwinCases]) -> list[NDArray]:
+    """Return the numbers that determine these validation cases."""
+    return [array for one in rounds for array in (one.truth, one.observed, one.initial, one.template.error.root)]
+
+
+@torch.no_grad()
+def _trial_loss(vae: VAE, training: NDArray) -> tuple[torch.Tensor, ...]:
+    """Return what a user's untrained VAE makes of a few states. This notices edits that its own code does not show."""
+    with seeded(0):
+        return vae.take().loss_terms(vae.as_batch(torch.from_numpy(training[:1, :4])))
+
+
+def unseen_parameters(training: NDArray, initial: NDArray) -> list[int]:
+    """Return the entries that differ between members but never change in a free run, so that no VAE can learn them."""
     steady = (np.ptp(training, 1) <= 1e-12 * np.abs(training[:, 0])).all(0)
-    parameters = np.flatnonzero(steady & (initial != initial[:, :1]).any((0, 1))).tolist()
-    if parameters:
-        warn(
-            f"state variables {parameters[:8]} differ between members but are constant in the climatology, so this "
-            "filter cannot estimate them: use latent_etkf (ResidualMap), which updates what the VAE has not seen"
-        )
+    return np.flatnonzero(steady & (initial != initial[:, :1]).any((0, 1))).tolist()

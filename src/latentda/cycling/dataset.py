@@ -1,5 +1,6 @@
 """Lay out a finished run as one dataset."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +13,8 @@ from latentda.cycling.cases import Cases
 from latentda.cycling.history import History
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import HybridWeight
-from latentda.learning.dense import DenseVAE
 from latentda.learning.images import Imaging
-from latentda.learning.module import drawn_from
+from latentda.learning.module import VAE, drawn_from
 from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.state.description import State
@@ -63,16 +63,21 @@ def stored_results(results: xr.Dataset, archive: Archive | None, output: Path | 
     return results
 
 
-@torch.no_grad()
-def vae_dataset(vae: DenseVAE, states: NDArray, seed: int) -> xr.Dataset:
-    """A picture of each climatology's VAE, from its training states (climatology, sample, state)."""
-    streams = Streams.grid(seed, vae.stack).child("picture")
-    states = states[:, : max(2, _SHOWN_VALUES // states.shape[-1])]
+def vae_dataset(vaes: tuple[VAE, ...], states: NDArray, seed: int) -> xr.Dataset:
+    """Picture each climatology's VAE, from its training states (climatology, sample, state).
 
-    shown = torch.from_numpy(states)
-    mean, log_var = vae.encode(shown)
+    `vaes` holds one VAE for each climatology, or one stack of them all.
+    """
+    streams = Streams.grid(seed, len(states)).child("picture")
+    shown = torch.from_numpy(states[:, : max(2, _SHOWN_VALUES // states.shape[-1])])
+
+    def through(method: Callable[..., tuple[torch.Tensor, ...]], inputs: torch.Tensor) -> list[torch.Tensor]:
+        return [torch.cat(parts) for parts in zip(*map(method, vaes, inputs.chunk(len(vaes))), strict=True)]
+
+    mean, log_var = through(VAE.encode_members, shown)
     sample = drawn_from(mean, log_var, streams)
-    generated = drawn_from(*vae.decode(torch.from_numpy(streams.normal(*mean.shape[1:]))), streams)
+    decoded, decoded_log_var = through(VAE.decode_members, torch.from_numpy(streams.normal(*mean.shape[1:])))
+    generated = drawn_from(decoded, decoded_log_var, streams)
     arrays = {
         "vae_state": ("state", shown),
         "vae_latent_mean": ("latent", mean),

@@ -1,5 +1,6 @@
 """An experiment whose model is a function: a twin, or a run on real observations."""
 
+import logging
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
@@ -10,10 +11,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Screening
 from latentda.cycling.cases import Cases
-from latentda.cycling.climatology import Climate, Climatology, warn_of_parameters
+from latentda.cycling.climatology import Climate, Climatology, unseen_parameters
 from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
 from latentda.cycling.estimation import Estimation
 from latentda.cycling.experiment import Experiment, RunOptions
@@ -27,10 +29,11 @@ from latentda.cycling.recorders import keep_diagnostics, keep_in_archive, keep_i
 from latentda.cycling.resume import Checkpoints
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_anomalies import with_archive
-from latentda.filters.base import Filter
+from latentda.filters.base import Filter, VAERequirement
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
-from latentda.learning.dense import DenseVAE
+from latentda.learning.maps.states import ResidualMap
+from latentda.learning.module import Trained
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, warn
 from latentda.state.layout import StateLayout
@@ -39,6 +42,8 @@ from latentda.storage.cache import Cache
 from latentda.verification.innovations import findings_of_run
 
 __all__ = ["FunctionExperiment", "twin_experiment"]
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -58,6 +63,7 @@ class FunctionExperiment(Experiment):
     _smoother: Smoother | None = field(init=False, default=None)
     _pictures: list[xr.Dataset] = field(init=False, default_factory=list)
     _archive: Archive | None = field(init=False, default=None)
+    _vaes: list[tuple[VAERequirement, Trained]] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
         self.check_members(self.climate.members)
@@ -70,12 +76,10 @@ class FunctionExperiment(Experiment):
             try:
                 one.check(self.probe)
                 (self.products if key == "filter" else self.products.of_baseline).check(one, self.climate.members)
-                if key != "filter" and one.wanted_vae():
-                    raise InputError("a baseline cannot train a VAE")
             except InputError as error:
                 raise InputError(f"{key}: {error}") from error
-        if wanted := self.filter.wanted_vae():
-            self.vae.serving(wanted).check(self.climate)
+            if wanted := one.wanted_vae():
+                self.vae.serving(wanted).check(self.climate)
         if priors := self.products.priors:
             self.climate.model.with_parameters({name: float(one.value(np.zeros(()))) for name, one in priors.items()})
 
@@ -97,22 +101,52 @@ class FunctionExperiment(Experiment):
     def cases(self) -> Cases:
         return self.draw()
 
-    def _trained(self, options: RunOptions) -> Filter:
-        """The filter with its VAE."""
-        if not (wanted := self.filter.wanted_vae()):
-            return self.filter
+    @cached_property
+    def _free_runs(self) -> tuple[NDArray, NDArray]:
+        return self.vae.states(self.climate)
+
+    def _estimating_parameters(self, filter: Filter) -> Filter:
+        """Return a filter that can update the entries that the climatology never varies, if the state has any."""
+        wanted = filter.wanted_vae()
+        if wanted is None or wanted.exact or self.vae.checkpoint:
+            return filter
+        if not (parameters := unseen_parameters(self._free_runs[0], self.cases.initial)):
+            return filter
+        finding = f"state variables {parameters[:8]} differ between members but are constant in the climatology"
+        if not isinstance(filter, ETKF):
+            raise InputError(f"{finding}, so this filter cannot estimate them: use filter=latent_etkf (ResidualMap)")
+        _log.info(
+            "The %s, so a ResidualMap takes the place of the VAEMap. A map with a vae of its own is kept.", finding
+        )
+        return replace(filter, state_map=ResidualMap())
+
+    def _climatology_vae(self, wanted: VAERequirement, options: RunOptions) -> Trained:
+        """Load or train the VAE that a filter needs. Filters that need the same one share it."""
+        wanted = wanted._replace(exact=False)
+        for served, trained in self._vaes:
+            if served == wanted:
+                return trained
         climatology = self.vae.serving(wanted)
-        states = climatology.states(self.climate)
-        if not wanted.exact:
-            warn_of_parameters(states[0], self.cases.initial)
         bar = ProgressBar("Climatology", options.progress)
-        trained = climatology.vae(self.climate, states, wanted.criterion, Cache(options.cache), [bar])
-        filter = self.filter.with_vae(trained)
+        trained = climatology.pretrained(self.climate.model.state) or climatology.vae(
+            self.climate, self._free_runs, wanted.criterion, Cache(options.cache), [bar]
+        )
+        self._vaes.append((wanted, trained))
+        return trained
+
+    def _trained(self, filter: Filter, options: RunOptions, is_main: bool = False) -> Filter:
+        """Return the filter with its VAE. That of the main filter is also logged and pictured."""
+        filter = self._estimating_parameters(filter)
+        if not (wanted := filter.wanted_vae()):
+            return filter
+        trained = self._climatology_vae(wanted, options)
+        filter = filter.with_vae(trained)
         filter.check(self.probe)
-        if options.logger:
+        if is_main and options.logger:
             log_losses(trained, options.logger)
-        if isinstance(trained, DenseVAE):
-            self._pictures.append(vae_dataset(trained, states[0], self.climate.seed))
+        vaes = trained if isinstance(trained, tuple) else (trained,)
+        if is_main and not self.vae.checkpoint and vaes[0].is_of_vectors and vaes[0].is_tied_to_grid:
+            self._pictures.append(vae_dataset(vaes, self._free_runs[0], self.climate.seed))
         return filter
 
     def _supplied(self, filter: Filter, options: RunOptions) -> Filter:
@@ -130,7 +164,7 @@ class FunctionExperiment(Experiment):
 
     def baseline_loop(self, name: str, options: RunOptions) -> Loop:
         """A large run has a slow model, so its baselines resume too."""
-        loop = Loop(self._propagator(), self._supplied(self.baselines[name], options))
+        loop = Loop(self._propagator(), self._supplied(self._trained(self.baselines[name], options), options))
         if options.resume and not self.cases.is_small:
             folder = options.resume / f"baseline-{list(self.baselines).index(name)}"
             loop.recorders.append(Checkpoints(loop, self.cases, folder, options.checkpoint_seconds))
@@ -139,7 +173,7 @@ class FunctionExperiment(Experiment):
     def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
         cases = self.cases
         InMemory(cases.model.state, cases.initial).check_bounds(self.filter, "the initial ensemble")
-        loop = Loop(self._propagator(), self._supplied(self._trained(options), options))
+        loop = Loop(self._propagator(), self._supplied(self._trained(self.filter, options, is_main=True), options))
         if cases.is_small:
             loop.recorders.append(partial(keep_in_history, cases))
         else:

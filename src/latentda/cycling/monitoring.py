@@ -1,5 +1,6 @@
 """Show how a run or a fit is going."""
 
+import math
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ class ProgressBar(Callback):
         self.shown = shown
 
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:
-        self.progress.reset(self.task, total=trainer.num_training_batches)
+        self.progress.reset(self.task, total=trainer.num_training_batches * (trainer.max_epochs or 1))
         self.progress.start()
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -39,6 +40,8 @@ def log_losses(vae: Any, logger: Logger) -> None:
     """Log the recorded fit, averaged over the stack. A cached VAE carries its record."""
     losses = torch.cat([one.losses for one in vae]) if isinstance(vae, tuple) else vae.losses
     for epoch, (gamma, reconstruction, kl) in enumerate(losses.nanmean(0).tolist()):
+        if math.isnan(gamma):  # A callback stopped the fit before this epoch.
+            continue
         terms = {
             "epoch": epoch,
             "gamma": gamma,

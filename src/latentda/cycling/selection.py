@@ -18,7 +18,7 @@ from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.verification.scorer import crps
 
-__all__ = ["best_candidates", "reconstruction_errors", "shortlist"]
+__all__ = ["best_candidates", "best_of", "reconstruction_errors", "shortlist"]
 
 _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
@@ -62,44 +62,74 @@ class _TrialMap(VAEMap):
 
     diagnoses = False
 
+    def takes_stacks(self) -> bool:
+        """A trial's replicates all share one VAE, unless it is a stack, and none is fine-tuned."""
+        return True
+
 
 def shortlist(candidates: int) -> int:
     """How many candidates a round keeps."""
     return max(2, candidates // 4)
 
 
-@quietly
 def best_candidates(
     vae: DenseVAE, training: NDArray, held_out: NDArray, rounds: list[TwinCases], count: int = 1, screened: bool = False
 ) -> DenseVAE:
-    """The best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.
+    """Return the best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.
 
-    Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
     If they are being `screened`, all candidates get the same random draws, and the manifold weighs less.
     """
     chosen = []
-    candidates = vae.stack // len(training)
-    for index, own in enumerate(np.arange(vae.stack).reshape(-1, candidates)):
-        errors = reconstruction_errors(vae.take(own), training[index], held_out[index])
-        order = errors.argsort(kind="stable")
-        sound = errors[order] <= _WORST_ERROR_TO_MEDIAN * np.quantile(errors, 0.5, method="lower")
-        entries = own[order[sound]]
-        unsound = own[order[~sound]]
-        for cases in rounds:
-            if len(entries) > count:
-                scale = _scale(training[index])
-                free_run = np.concatenate([training[index], held_out[index]]) / scale
-                manifold = KDTree(np.where(np.isfinite(free_run), free_run, 0))
-                each = cases.initial.size * len(cases.steps) // len(training)
-                groups = [entries[part] for part in chunks(len(entries), _VALUES_PER_VALIDATION // each)]
-                losses = [_validation_loss(vae.take(one), cases, index, scale, manifold, screened) for one in groups]
-                entries = entries[np.concatenate(losses).argsort(kind="stable")[: shortlist(candidates)]]
-        chosen.append(np.concatenate([entries, unsound])[:count])
+    for index, own in enumerate(np.arange(vae.stack).reshape(len(training), -1)):
+
+        def stacks(entries: NDArray, most: int, own: NDArray = own) -> list[VAE]:
+            return [vae.take(own[entries[part]]) for part in chunks(len(entries), most)]
+
+        chosen.append(own[_ranked(stacks, len(own), training, held_out, index, rounds, count, screened)])
     return vae.take(np.concatenate(chosen))
 
 
+def best_of(vaes: list[VAE], training: NDArray, held_out: NDArray, index: int, rounds: list[TwinCases]) -> VAE:
+    """Return the best of the separate candidates of the climatology `index`. All get the same random draws."""
+    best = _ranked(lambda entries, _: [vaes[one] for one in entries], len(vaes), training, held_out, index, rounds)
+    return vaes[best.item()]
+
+
+@quietly
+def _ranked(
+    stacks: Callable[[NDArray, int], list[VAE]],
+    candidates: int,
+    training: NDArray,
+    held_out: NDArray,
+    index: int,
+    rounds: list[TwinCases],
+    count: int = 1,
+    screened: bool = False,
+) -> NDArray:
+    """Return the numbers of the best `count` candidates of the climatology `index`.
+
+    Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
+    `stacks(numbers, most)` gives those candidates in order, in stacks of at most so many.
+    """
+    everyone = stacks(np.arange(candidates), candidates)
+    errors = np.concatenate([reconstruction_errors(one, training[index], held_out[index]) for one in everyone])
+    order = errors.argsort(kind="stable")
+    sound = errors[order] <= _WORST_ERROR_TO_MEDIAN * np.quantile(errors, 0.5, method="lower")
+    entries = order[sound]
+    for cases in rounds:
+        if len(entries) > count:
+            scale = _scale(training[index])
+            free_run = np.concatenate([training[index], held_out[index]]) / scale
+            manifold = KDTree(np.where(np.isfinite(free_run), free_run, 0))
+            each = cases.initial.size * len(cases.steps) // len(training)
+            groups = stacks(entries, _VALUES_PER_VALIDATION // each)
+            losses = [_validation_loss(one, cases, index, scale, manifold, screened) for one in groups]
+            entries = entries[np.concatenate(losses).argsort(kind="stable")[: shortlist(candidates)]]
+    return np.concatenate([entries, order[~sound]])[:count]
+
+
 def _validation_loss(
-    vae: DenseVAE, cases: TwinCases, climatology: int, scale: NDArray, manifold: KDTree, screened: bool
+    vae: VAE, cases: TwinCases, climatology: int, scale: NDArray, manifold: KDTree, screened: bool
 ) -> NDArray:
     """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
 

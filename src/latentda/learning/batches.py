@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.arrays import chunks
-from latentda.fits import Schedule
+from latentda.fits import DEFAULT_RATE, Schedule
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
 
@@ -60,7 +60,8 @@ class Batches:
 
     def _step(self, index: int, epoch: int, states: Tensor, noise: Tensor) -> Step:
         gamma = self.schedule.gamma_start * math.exp(-self.schedule.gamma_decay * epoch)
-        rate = self.schedule.rate * (1 + math.cos(math.pi * index / self.steps)) / 2
+        first_rate = DEFAULT_RATE if self.schedule.rate is None else self.schedule.rate
+        rate = first_rate * (1 + math.cos(math.pi * index / self.steps)) / 2
         return Step(states, noise[:, : states.shape[1]], epoch, gamma, rate)
 
     def _epoch(self) -> Iterator[Tensor]:

@@ -23,15 +23,18 @@ _LARGEST_LOGARITHM = 300.0
 
 
 def _one_side(bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """The finite bound, and 1 if it is the lower one or else −1."""
+    """The finite bound, or 0 if there is none; and 1 if it is the lower one or else −1."""
     has_lower = bounds[0].isfinite()
-    return torch.where(has_lower, bounds[0], bounds[1]), torch.where(has_lower, 1.0, -1.0)
+    return torch.where(has_lower, bounds[0], bounds[1]).nan_to_num(posinf=0), torch.where(has_lower, 1.0, -1.0)
 
 
-def _where_closed(bounds: Tensor, closed: Tensor, other: Tensor) -> Tensor:
-    """The first where both bounds are finite."""
+def _closed(bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return where both bounds are finite, and those bounds, with 0 and 1 elsewhere.
+
+    A branch that `torch.where` leaves out must still be finite, or it turns the derivative of the other into NaN.
+    """
     is_closed = bounds.isfinite().all(0)
-    return closed if is_closed.all() else torch.where(is_closed, closed, other)
+    return is_closed, torch.where(is_closed, bounds[0], 0), torch.where(is_closed, bounds[1], 1)
 
 
 def tail_gap(states: Tensor, bounds: Tensor) -> float:
@@ -48,30 +51,30 @@ def to_unbounded(states: Tensor, bounds: Tensor | None, gaps: Tensor | None = No
     """x (*, state) to u."""
     if bounds is None:
         return states
-    lower, upper = bounds
-    states = states.clamp(lower, upper)
-    share = ((states - lower) / (upper - lower) + MARGIN) / (1 + 2 * MARGIN)
-    values = _where_closed(bounds, share.logit(), states)
+    states = states.clamp(*bounds)
+    is_closed, lower, upper = _closed(bounds)
+    share = ((states.clamp(lower, upper) - lower) / (upper - lower) + MARGIN) / (1 + 2 * MARGIN)
+    values = torch.where(is_closed, share.logit(), states)
     if gaps is None:
         return values
     bound, sign = _one_side(bounds)
-    return torch.where(gaps > 0, sign * (sign * (states - bound) + gaps).log(), values)
+    return torch.where(gaps > 0, sign * torch.where(gaps > 0, sign * (states - bound) + gaps, 1).log(), values)
 
 
 def from_unbounded(values: Tensor, bounds: Tensor | None, gaps: Tensor | None = None) -> Tensor:
     """Any u (*, state) to an x within the bounds. Rounding error does not lift a state off a bound."""
     if bounds is None:
         return values
-    lower, upper = bounds
+    is_closed, lower, upper = _closed(bounds)
     share = values.sigmoid() * (1 + 2 * MARGIN) - MARGIN
     between = torch.where(share < NEAR_BOUND, lower, lower + share * (upper - lower))
     between = torch.where(share > 1 - NEAR_BOUND, upper, between)
-    states = _where_closed(bounds, between, values)
+    states = torch.where(is_closed, between, values)
     if gaps is not None:
         bound, sign = _one_side(bounds)
         distance = (sign * values).clamp(max=_LARGEST_LOGARITHM).exp() - gaps
         states = torch.where(gaps > 0, bound + sign * distance.masked_fill(distance < NEAR_BOUND * gaps, 0), states)
-    return states.clamp(lower, upper)
+    return states.clamp(*bounds)
 
 
 def censored_difference(states: Tensor, difference: Tensor, bounds: Tensor | None) -> Tensor:

@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from latentda.learning.batches import Batches
 from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
@@ -119,7 +118,7 @@ class _Coder(nn.Module):
         self.limits = limits
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        mean, log_var = self.layers(inputs[0])[None].chunk(2, -1)
+        mean, log_var = self.layers(inputs).chunk(2, -1)
         if self.limits is None:
             return mean, log_var
         low, high = self.limits
@@ -127,7 +126,7 @@ class _Coder(nn.Module):
 
 
 class CellVAE(VAE):
-    """A stack of one VAE whose state is the numbers of one cell. `network.variables` says whose they are.
+    """A VAE whose state is the numbers of one cell. `network.variables` says whose they are.
 
     The decoder's deviation is learnt, between 0.005 and 3. It is tiny where the physics leaves a number no freedom.
     """
@@ -139,7 +138,8 @@ class CellVAE(VAE):
         limits = 2 * math.log(_LEAST_STD), 2 * math.log(_MOST_STD)
         encoder = _Coder(features, latents, network, None)
         decoder = _Coder(latents, features, network, limits)
-        super().__init__(encoder, decoder, (1, features, 1, latents), network.reference_std)
+        super().__init__(encoder, decoder, reference_std=network.reference_std)
+        self.set_shape(torch.ones(features, dtype=torch.bool), (latents,))
         self.network = network
 
     def initialise(self, streams: Streams) -> None:
@@ -152,20 +152,11 @@ class CellVAE(VAE):
 
     def filled(self, cells: NDArray) -> NDArray:
         """Cells (*, feature) with the training mean for what is missing."""
-        return np.where(np.isnan(cells), self.bound(self.centre[0, 0]).numpy(), cells)
+        return np.where(np.isnan(cells), self.bound(self.centre[0, 0]).cpu().numpy(), cells)
 
-    def fit(self, *arguments: Any, **options: Any) -> None:
-        """On one thread. The steps are too small to share, and a second thread only makes them wait."""
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            super().fit(*arguments, **options)
-        finally:
-            torch.set_num_threads(threads)
-
-    def misfit(self, states: Tensor, difference: Tensor) -> Tensor:
+    def _misfit(self, states: Tensor, difference: Tensor) -> Tensor:
         """A decoder beyond a bound is not excused, as the filter divides the difference by a tiny deviation."""
         return difference
 
-    def rescale(self, batches: Batches) -> None:
+    def rescale(self, data: NDArray | Samples, batch_size: int) -> None:
         """The latents are left as the ELBO made them. Rescaling one that it had switched off would undo the fit."""

@@ -1,4 +1,4 @@
-"""The paper's two VAEs, each made of four perceptrons."""
+"""The paper's VAE, which is made of four perceptrons."""
 
 import math
 from dataclasses import replace
@@ -15,7 +15,7 @@ from latentda.learning.sizing import MOST_MANIFOLD_DIMENSIONS, latent_size_for
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 
-__all__ = ["DenseVAE", "InnovationVAE", "Perceptron"]
+__all__ = ["DenseVAE", "Perceptron"]
 
 
 @settings
@@ -47,7 +47,7 @@ class Perceptron:
 
 
 class DenseVAE(VAE):
-    """A stack of VAEs for plain vectors: the first VAE of the paper."""
+    """The paper's VAE for plain vectors. One object holds a stack of independent ones, which train together."""
 
     encoder: PerceptronPair
     decoder: PerceptronPair
@@ -56,8 +56,15 @@ class DenseVAE(VAE):
         assert network.latent_size is not None
         encoder = PerceptronPair(stack, state_size, network.latent_size, network.depth, network.width)
         decoder = PerceptronPair(stack, network.latent_size, state_size, network.depth, network.width)
-        super().__init__(encoder, decoder, (stack, state_size, 1, network.latent_size), network.reference_std)
+        super().__init__(encoder, decoder, reference_std=network.reference_std)
+        self.set_shape(torch.ones(state_size, dtype=torch.bool), (network.latent_size,), stack)
         self.network = network
+
+    def _run_encoder(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        return self.encoder(standard)
+
+    def _run_decoder(self, latents: Tensor) -> tuple[Tensor, Tensor]:
+        return self.decoder(latents)
 
     def initialise(self, streams: Streams) -> None:
         """Draw He-normal weights, each entry of the stack from its own stream."""
@@ -65,42 +72,11 @@ class DenseVAE(VAE):
         self.decoder.initialise(streams)
 
     def make_identity(self) -> None:
-        """Make both means the identity, with the reference variance. Needs as many latents as variables."""
+        """Make both means the identity, on as many variables as there are latents, with the reference variance."""
         self.encoder.make_identity(self.reference_log_var)
         self.decoder.make_identity(self.reference_log_var)
 
-    def take(self, indices: NDArray) -> "DenseVAE":
-        """An independent copy of some entries of the stack, which may repeat."""
-        entries = torch.as_tensor(indices)
-        copy = DenseVAE(self.network, self.state_size, 0)
-        copy.bounds = self.bounds
-        copy.gaps = self.gaps
-        copy.losses = self.losses[entries]
-        for mine, theirs in zip(self._stacked(), copy._stacked(), strict=True):
-            theirs.data = mine.data.index_select(0, entries)
-        return copy
-
-    def restore(self, source: "DenseVAE", entries: NDArray) -> None:
-        """Overwrite the entries marked in a mask (stack,) with those of a stack of the same shape."""
-        for mine, theirs in zip(self._stacked(), source._stacked(), strict=True):
-            mine.data[entries] = theirs.data[entries]
-
-    def _stacked(self) -> list[Tensor]:
-        return [*self.parameters(), self.centre, self.scale, self.slope, self.offset]
-
-
-class InnovationVAE(DenseVAE):
-    """The second VAE, with one latent per observation and He-normal weights.
-
-    It is as wide as the paper's, or wide enough to hold the identity.
-    """
-
-    def __init__(self, observations: int, streams: Streams) -> None:
-        network = Perceptron(latent_size=observations, width=32 * math.ceil(observations / 16))
-        super().__init__(network, observations, len(streams))
-        self.initialise(streams)
-
-    def copy_matching(self, first: DenseVAE) -> None:
+    def copy_matching(self, first: "DenseVAE") -> None:
         """Start from the first VAE's weights wherever the shapes match, as the paper does."""
         self.encoder.copy_matching(first.encoder)
         self.decoder.copy_matching(first.decoder)

@@ -79,6 +79,11 @@ def _steps(evidence: Evidence, counts: NDArray, streams: Streams) -> Iterator[Er
         yield ErrorStep(*map(torch.from_numpy, arrays))
 
 
+def _spellings(name: str) -> set[str]:
+    """Return the words, in lower case, by which `unbiased` may name an instrument: whole, by quantity or by source."""
+    return {part.casefold() for part in (name, *name.split(OF_SOURCE, 1))}
+
+
 @settings
 class _Arguments:
     correlation: Length | Literal["learn"] | None
@@ -124,7 +129,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
     def _is_unbiased(self, name: str) -> bool:
         if isinstance(self.unbiased, bool):
             return self.unbiased
-        return not {name, *name.split(OF_SOURCE, 1)}.isdisjoint(self.unbiased)
+        return not _spellings(name).isdisjoint(one.casefold() for one in self.unbiased)
 
     def _recall(self, name: str, learnt: Learnt, stack: int) -> dict[str, NDArray]:
         """A replicate that has not met this instrument has NaN in the memory, and takes the `start` or nothing.
@@ -265,8 +270,10 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
     @quietly
     def learnt(self, memory: Memory) -> xr.Dataset | None:
         names = sorted(memory.errors)
-        known = {part for name in names for part in (name, *name.split(OF_SOURCE, 1))}
-        if not isinstance(self.unbiased, bool) and (unknown := set(self.unbiased) - known):
+        known = {part for name in names for part in _spellings(name)}
+        if not isinstance(self.unbiased, bool) and (
+            unknown := {one for one in self.unbiased if one.casefold() not in known}
+        ):
             warn(f"unbiased names {', '.join(sorted(unknown))}, but the quantities are {', '.join(names)}")
         findings = {}
         for name in names:

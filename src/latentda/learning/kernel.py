@@ -3,6 +3,9 @@
 The library is built afresh in a private temporary folder by each process that needs it, so no stored
 file is ever loaded as code and a cluster's nodes may differ. Without a C compiler, or with
 LATENTDA_KERNEL=0, the perceptrons run in torch alone.
+
+The kernel gives first derivatives once and no others, so it runs only inside `compiled_kernel()`: in our own fit, and
+where no derivative is taken.
 """
 
 import ctypes
@@ -11,8 +14,9 @@ import os
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -21,11 +25,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-__all__ = ["LEAK", "CompiledPair", "compiled_adam", "kernel_for"]
+__all__ = ["LEAK", "CompiledPair", "compiled_adam", "compiled_kernel", "kernel_for"]
 
 LEAK = 0.1
 _WIDTHS = (32, 64, 96, 128)
 _log = logging.getLogger(__name__)
+_is_allowed = ContextVar("is_allowed", default=False)
 
 
 def _build(compiler: list[str], flags: list[str], source: bytes) -> bool:
@@ -64,9 +69,19 @@ def _compile(width: int) -> ctypes.CDLL | None:
     return None
 
 
+@contextmanager
+def compiled_kernel() -> Iterator[None]:
+    """Let the perceptrons and Adam use the compiled kernel within this block."""
+    token = _is_allowed.set(True)
+    try:
+        yield
+    finally:
+        _is_allowed.reset(token)
+
+
 def kernel_for(weights: Tensor, width: int = 32) -> ctypes.CDLL | None:
-    """The compiled library, if it can serve these weights."""
-    suits = weights.is_cpu and weights.dtype == torch.float32 and width in _WIDTHS
+    """Return the compiled library, if it is allowed here and can serve these weights."""
+    suits = _is_allowed.get() and weights.is_cpu and weights.dtype == torch.float32 and width in _WIDTHS
     return _compile(width) if suits and os.environ.get("LATENTDA_KERNEL") != "0" else None
 
 
@@ -106,7 +121,7 @@ class CompiledPair(torch.autograd.Function):
         hidden = ctx.hidden
         ctx.hidden = None
         if hidden is None:
-            raise RuntimeError("the compiled perceptron allows one backward pass; set LATENTDA_KERNEL=0")
+            raise RuntimeError("the compiled perceptron allows one backward pass")
         weight_grad = torch.empty_like(weights)
         input_grad = inputs.new_empty(len(inputs), 2, *inputs.shape[1:]) if ctx.needs_input_grad[1] else None
         output_grad = gradients[0].contiguous()

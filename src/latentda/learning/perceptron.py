@@ -40,7 +40,13 @@ class PerceptronPair(nn.Module):
         return list(zip(matrices, parts[1::2], strict=True))
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """(stack, sample, in) to the mean and log variance, each (stack, sample, out)."""
+        """(stack, sample, in) to the mean and log variance, each (stack, sample, out).
+
+        A stack of one also takes a plain batch (sample, in), as any encoder or decoder does.
+        """
+        if inputs.ndim == 2:
+            mean, log_var = self.forward(inputs[None])
+            return mean[0], log_var[0]
         if (len(inputs), inputs.shape[-1]) != (len(self.weights), self.inputs):
             raise ValueError(f"expected shape ({len(self.weights)}, *, {self.inputs}), got {tuple(inputs.shape)}")
         inputs = inputs.to(self.weights).contiguous()
@@ -66,21 +72,24 @@ class PerceptronPair(nn.Module):
             bias.zero_()
 
     def make_identity(self, log_var: float) -> None:
-        """Make the mean equal the input, and the log variance a constant. Needs width ≥ 2 · inputs.
+        """Make the mean equal the input, and the log variance a constant.
 
+        Where inputs and outputs differ in number, the first n of each are joined. It needs width ≥ 2 n.
         Pairs of units carry f(u) and f(−u), whose difference is (1 + leak) u. The other units keep their
         weights but start with no path to the output.
         """
-        split = torch.cat([torch.eye(self.inputs), -torch.eye(self.inputs)], 1)
+        joined = min(self.inputs, self.outputs)
+        split = torch.cat([torch.eye(joined), -torch.eye(joined)], 1)
         join = split.mT / (1 + LEAK)
-        used = 2 * self.inputs
+        used = 2 * joined
         first, *middle, last = self.layers()
-        first[0][:, 0, :, :used] = split
+        first[0][:, 0, :, :used] = 0
+        first[0][:, 0, :joined, :used] = split
         for matrix, _ in middle:
             matrix[:, 0, :, :used] = 0
             matrix[:, 0, :used, :used] = join @ split
         last[0].zero_()
-        last[0][:, 0, :used] = join
+        last[0][:, 0, :used, :joined] = join
         last[1][:, 1] = log_var
 
     def copy_matching(self, source: "PerceptronPair") -> None:

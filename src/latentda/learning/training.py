@@ -1,35 +1,41 @@
 """Train one VAE on a history of states."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import nn
 
 from latentda.fits import Schedule
 from latentda.functions import as_float64
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
 from latentda.learning.convolutional import Convolution, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE, Perceptron
-from latentda.learning.module import VAE
+from latentda.learning.fitting import fit_vae, seed_of
+from latentda.learning.module import VAE, as_vae
 from latentda.randomness import Streams
 from latentda.sampling import Samples, read_samples, sample_count
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.labels import samples_first
 from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
+from latentda.trainers import seeded
 
-__all__ = ["CELL_FIT", "Network", "default_fit", "default_network", "train_vae", "trained_on"]
+__all__ = ["CELL_FIT", "Network", "default_fit", "default_network", "own_vae", "train_vae", "trained_on"]
 
-Network = Perceptron | Convolution | CellNetwork
+# One of our networks; or a user's VAE, or a function that makes a new one.
+Network = Perceptron | Convolution | CellNetwork | nn.Module | Callable[[], nn.Module]
 
 _PERCEPTRON_FIT = Schedule(epochs=150, batch_size=128, rate=3e-3, gamma_decay=0.034)
 _CONVOLUTION_FIT = Schedule(epochs=60, batch_size=8, rate=2e-3, gamma_decay=0.0)
 CELL_FIT = Schedule(epochs=40, batch_size=512, rate=3e-3, gamma_decay=0.2)
 _SURVEYED_VALUES = 2**23
+_HELD_OUT_CELLS = 2**14
+# States may pass their bounds if no more than this share of them does so by more than this share of their range.
 _FEW_OUTSIDE = 0.01
 
 
@@ -48,40 +54,55 @@ def default_fit(network: Network, vae: VAE | None = None) -> Schedule:
         return _CONVOLUTION_FIT
     if isinstance(network, CellNetwork):
         return CELL_FIT
+    if not isinstance(network, Perceptron):
+        assert vae is not None
+        usual = _PERCEPTRON_FIT if vae.is_of_vectors else _CONVOLUTION_FIT
+        gamma_decay = vae.gamma_decay if vae.latent_size < vae.state_size else 0.0
+        return replace(usual, rate=None if vae.optimizer else usual.rate, gamma_decay=gamma_decay)
     if vae is None or (network.latent_size is not None and vae.gaps is None):
         return _PERCEPTRON_FIT
     return _PERCEPTRON_FIT if vae.channels < vae.state_size else replace(_PERCEPTRON_FIT, gamma_decay=0.0)
 
 
-def _untrained(
-    network: Perceptron | Convolution, state: State, data: NDArray | Samples, streams: Streams
-) -> DenseVAE | ConvolutionalVAE:
-    """A stack of one with its bounds, scaling and first weights, for data (1, sample, state).
+def own_vae(network: nn.Module | Callable[[], nn.Module], state: State, streams: Streams) -> VAE:
+    """Return a copy of a user's VAE, or a new one from their function with seeded weights, shaped for this state."""
+    with seeded(seed_of(streams.child("weights"))):
+        vae = as_vae(network() if callable(network) and not isinstance(network, nn.Module) else network)
+        vae = vae.take().shaped_for(state)
+    vae.check_state(state)
+    return vae
 
-    A vector is scaled entry by entry. A convolution shares its weights, so each field has one scale.
+
+def _untrained(network: Any, state: State, data: NDArray | Samples, streams: Streams, standardise: bool) -> VAE:
+    """Return one VAE with its bounds, scaling and first weights, for data (1, sample, state).
+
+    A vector is scaled entry by entry. A convolution shares its weights, so each field has one scale. A user's VAE that
+    has been trained before keeps its bounds and scaling, on which its weights depend.
     """
     count = sample_count(data)
     survey = read_samples(data, np.arange(0, count, 1 + count * state.size // _SURVEYED_VALUES)[None])[0]
-    vae: DenseVAE | ConvolutionalVAE
+    vae: VAE
     if isinstance(network, Convolution):
         vae = ConvolutionalVAE(network, torch.from_numpy(state.channel_mask()))
-        group = vae.mask.nonzero()[:, 0]
-    else:
+        vae.initialise(streams)
+    elif isinstance(network, Perceptron):
         vae = DenseVAE(network.sized_for(survey), state.size)
-        group = torch.arange(state.size)
-    vae.set_bounds(state.bounds, survey, group)
-    vae.standardise_groups(data, group)
-    vae.initialise(streams)
+        vae.initialise(streams)
+    else:
+        vae = own_vae(network, state, streams)
+    if not vae.is_trained:
+        vae.set_bounds(state.bounds, survey)
+        if standardise or isinstance(network, Convolution):
+            vae.standardise_groups(data)
     return vae
 
 
 def _untrained_cells(
     network: CellNetwork, state: State, data: NDArray | Samples, streams: Streams
-) -> tuple[VAE, NDArray]:
+) -> tuple[CellVAE, NDArray]:
     """The same for a cell VAE, with the cells (1, sample, feature) that it is to train on."""
     cells = Cells.of(state, network.variables)
     drawn = cells.draw(data, network.samples, streams)
-    features = torch.arange(cells.entries.shape[1])
     medians = torch.from_numpy(drawn).nanmedian(1, keepdim=True).values.nan_to_num(0)
     drawn = np.where(np.isnan(drawn), medians.numpy(), drawn)
     limits = [
@@ -91,28 +112,41 @@ def _untrained_cells(
     ]
     lower = np.concatenate([one.min(1) for one in limits[::2]])
     upper = np.concatenate([one.max(1) for one in limits[1::2]])
-    vae = CellVAE(replace(network, variables=cells.names), len(features))
-    vae.set_bounds(np.array([lower, upper], float) if state.is_bounded else None, drawn[0], features)
-    vae.standardise_groups(drawn, features)
+    vae = CellVAE(replace(network, variables=cells.names), cells.entries.shape[1])
+    vae.set_bounds(np.array([lower, upper], float) if state.is_bounded else None, drawn[0])
+    vae.standardise_groups(drawn)
     vae.initialise(streams)
     return vae, drawn
 
 
 def trained_on(
-    network: Network, fit: Schedule | None, state: State, data: NDArray | Samples, streams: Streams, **options: Any
+    network: Network,
+    fit: Schedule | None,
+    state: State,
+    data: NDArray | Samples,
+    streams: Streams,
+    standardise: bool = True,
+    held_out: NDArray | None = None,
+    **options: Any,
 ) -> VAE:
-    """Train a stack of one on data (1, sample, state). It has nothing to fall back on if the fit diverges."""
+    """Train one VAE on data (1, sample, state). It has nothing to fall back on if the fit diverges."""
     if fit and not fit.epochs:
         raise InputError("fit.epochs must be at least 1")
+    vae: VAE
     if isinstance(network, CellNetwork):
         vae, data = _untrained_cells(network, state, data, streams)
+        if held_out is not None:
+            held_out = vae.filled(Cells.of(state, vae.network.variables).draw(held_out, _HELD_OUT_CELLS, streams))
     else:
-        vae = _untrained(network, state, data, streams)
-    fit = fit or default_fit(network, vae)
-    vae.fit(data, fit, streams, record=True, **options)
+        vae = _untrained(network, state, data, streams, standardise)
+    fit_vae(vae, data, fit or default_fit(network, vae), streams, held_out=held_out, record=True, **options)
     if not vae.is_usable(read_samples(data, np.arange(2)[None])).all():
-        raise InputError(f"training diverged: lower the rate from {fit.rate:g}")
+        raise InputError("training diverged: lower the rate")
     return vae
+
+
+def _as_samples(states: Any, name: str) -> NDArray:
+    return as_float64(samples_first(states, ("time", "sample", "samples", *MEMBER_DIMS), name), name)
 
 
 @torch.inference_mode(False)
@@ -124,23 +158,34 @@ def train_vae(
     bounds: Any = None,
     seed: int = 0,
     names: Sequence[str] = (),
+    held_out: Any = None,
 ) -> VAE:
-    """Fit a VAE to standardised states, for a state map or `LatentLETKF`.
+    """Fit a VAE to standardised states, and return it for use in a state map or `LatentLETKF`.
 
     Args:
         states: Vectors (sample, n). Or fields, (sample, y, x) or (sample, variable, y, x), with NaN on land.
         network: By default a `Convolution` for fields, and else a `Perceptron` whose latent size fits the states.
-        fit: By default 150 epochs in batches of 128 for a perceptron, 60 of 8 for a convolution, and
-            40 of 512 for a `CellNetwork`.
+            It may be your own `VAE`, or any torch module with `encode` and `decode`, of which a copy is trained.
+        fit: By default 150 epochs in batches of 128 for vectors, 60 of 8 for fields, and 40 of 512 for a `CellNetwork`.
         bounds: (lower, upper), each a number or one per variable; use infinity for an open side.
+        seed: Of the first weights, the order of the samples and the noise.
         names: One per field, as `analyse` or the model will get them. A cell VAE finds its fields by these.
+        held_out: Further states, on which `val/loss` is taken for the fit's callbacks. By default it is on `states`.
     """
-    arrays = as_float64(samples_first(states, ("time", "sample", "samples", *MEMBER_DIMS), "states"), "states")
+    arrays = _as_samples(states, "states")
     if arrays.ndim < 2 or len(arrays) < 2:
         raise InputError("states must be finite, with shape (samples ≥ 2, variables)")
     layout = StateLayout.of(arrays, "states:", "sample")
     data = layout.flatten(arrays)
     state = describe_array(layout, names=names, bounds=bounds)
-    if (outside := float((state.clamp(data) != data).mean())) > _FEW_OUTSIDE:
-        warn(f"{outside:.0%} of the states' values lie beyond the bounds, and count as lying on them: check the units")
-    return trained_on(network or default_network(state), fit, state, data[None], Streams.grid(seed).child("train"))
+    outside = (np.abs(state.clamp(data) - data) > _FEW_OUTSIDE * np.ptp(data, axis=0)).mean()
+    if outside > _FEW_OUTSIDE:
+        raise InputError(
+            f"{outside:.0%} of the states' values lie beyond the bounds: give bounds in the states' units, or clip them"
+        )
+    if held_out is not None:
+        held_out = _as_samples(held_out, "held_out")
+        if held_out.shape[1:] != arrays.shape[1:] or not np.isfinite(held_out := layout.flatten(held_out)[None]).all():
+            raise InputError(f"held_out must hold finite states of shape {arrays.shape[1:]}, with the same land")
+    network = default_network(state) if network is None else network
+    return trained_on(network, fit, state, data[None], Streams.grid(seed).child("train"), held_out=held_out)

@@ -1,4 +1,4 @@
-"""VAE checkpoints: weights, and the plain numbers that rebuild the networks."""
+"""VAE checkpoints: the weights, and for our own networks the plain numbers that rebuild them."""
 
 from dataclasses import asdict
 from os import PathLike
@@ -6,59 +6,91 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from latentda.learning.cell import CellNetwork, CellVAE
 from latentda.learning.convolutional import Convolution, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE, Perceptron
-from latentda.learning.module import VAE
-from latentda.storage.files import DamagedFileError
-from latentda.storage.networks import load_tensors, save_tensors
+from latentda.learning.module import LOSS_SETTINGS, VAE, as_vae
+from latentda.settings import InputError
+from latentda.storage.files import VERSIONS, DamagedFileError, check_format
+from latentda.storage.networks import read_tensors, save_tensors
+from latentda.storage.vae_migrations import from_lightning, migrate_vae
 
 __all__ = ["load_checkpoint", "load_vae", "save_checkpoint", "save_vae"]
 
 _FORMAT = "latentda-vae"
+_KINDS = {Perceptron: "perceptron", Convolution: "convolution", CellNetwork: "cell"}
 
 
 def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None:
     """Write a VAE, with the layout of the fields it was trained on if there is one."""
-    shape: dict[str, Any]
-    if isinstance(vae, DenseVAE):
-        shape = {"kind": "perceptron", "state_size": vae.state_size, "stack": vae.stack}
-    elif isinstance(vae, CellVAE):
-        shape = {"kind": "cell", "state_size": vae.state_size}
-    else:
-        assert isinstance(vae, ConvolutionalVAE)
-        shape = {"kind": "convolution", "mask": vae.mask}
-    weights = {"network": asdict(vae.network), "state_dict": dict(vae.state_dict()), "losses": vae.losses}
-    save_tensors(path, _FORMAT, shape | weights | {"layout": layout})
+    content = {
+        "kind": _KINDS.get(type(vae.network), "own"),
+        "network": vae.network and asdict(vae.network),
+        "state_dict": dict(vae.state_dict()),
+        "losses": vae.losses,
+        "layout": layout,
+    }
+    vae.on_save_checkpoint(content)
+    save_tensors(path, _FORMAT, content)
+
+
+def _rebuilt(content: dict[str, Any]) -> VAE:
+    """Make the untrained network of ours that a checkpoint describes."""
+    mask = content["state_dict"]["mask"]
+    if content["kind"] == "perceptron":
+        return DenseVAE(Perceptron(**content["network"]), len(mask), len(content["state_dict"]["slope"]))
+    if content["kind"] == "cell":
+        return CellVAE(CellNetwork(**content["network"]), len(mask))
+    return ConvolutionalVAE(Convolution(**content["network"]), mask)
 
 
 @torch.inference_mode(False)
-def load_checkpoint(path: Path) -> tuple[VAE, dict[str, Any] | None]:
-    """Read what `save_checkpoint` wrote."""
-    content = load_tensors(path, _FORMAT)
+def load_checkpoint(path: Path, like: nn.Module | None = None) -> tuple[VAE, dict[str, Any] | None]:
+    """Read what `save_checkpoint` or Lightning wrote, into a copy of `like` if that is given."""
+    content = read_tensors(path, _FORMAT)
+    is_from_lightning = isinstance(content, dict) and "pytorch-lightning_version" in content
+    if not is_from_lightning:
+        check_format(path, content, _FORMAT, VERSIONS[_FORMAT])
+    if like is None and (is_from_lightning or content.get("kind") == "own"):
+        raise InputError(
+            f"{path} holds the weights of your own modules, and a file runs no code: supply the modules, as in "
+            "load_vae(path, like=VAE(Encoder(), Decoder())) or with vae=custom"
+        )
+    given = None if like is None else as_vae(like).take()
     try:
-        vae: VAE
-        if content["kind"] == "perceptron":
-            vae = DenseVAE(Perceptron(**content["network"]), content["state_size"], content["stack"])
-        elif content["kind"] == "cell":
-            vae = CellVAE(CellNetwork(**content["network"]), content["state_size"])
-        else:
-            vae = ConvolutionalVAE(Convolution(**content["network"]), content["mask"])
-        vae.bounds = content["state_dict"].get("bounds")
-        vae.losses = content["losses"]
-        vae.gaps = content["state_dict"].get("gaps")  # Version 1 has none.
+        content = from_lightning(content) if is_from_lightning else migrate_vae(content)
+        vae = _rebuilt(content) if given is None else given
         vae.load_state_dict(content["state_dict"])
+        vae.losses = content["losses"]
+        for name in set(LOSS_SETTINGS) & set(content["settings"]):
+            setattr(vae, name, float(content["settings"][name]))
         return vae, content["layout"]
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise DamagedFileError(f"{path} is damaged: its contents do not describe a VAE") from error
+        if given is None:
+            raise DamagedFileError(f"{path} is damaged: its contents do not describe a VAE") from error
+        raise InputError(f"{path} does not fit the modules given: {' '.join(str(error).split()):.300}") from error
 
 
-def save_vae(vae: VAE, path: str | PathLike[str]) -> None:
-    """Write a VAE to a checkpoint, replacing any file there."""
-    save_checkpoint(Path(path).expanduser(), vae, None)
+def save_vae(vae: nn.Module, path: str | PathLike[str]) -> None:
+    """Write a VAE to a checkpoint, replacing any file there.
+
+    The file holds the weights, the scaling, β and the other numbers of the loss. It holds no code.
+
+    Args:
+        vae: A `VAE`, or any torch module with `encode` and `decode`.
+        path: The file to write.
+    """
+    save_checkpoint(Path(path).expanduser(), as_vae(vae), None)
 
 
-def load_vae(path: str | PathLike[str]) -> VAE:
-    """Read the VAE of a checkpoint. The file can run no code."""
-    return load_checkpoint(Path(path).expanduser())[0]
+def load_vae(path: str | PathLike[str], like: nn.Module | None = None) -> VAE:
+    """Read the VAE of a checkpoint. The file can run no code.
+
+    Args:
+        path: A file from `save_vae`, from `latentda train`, or from Lightning's `ModelCheckpoint`.
+        like: For your own modules, a VAE of the same make, such as `VAE(Encoder(), Decoder())`. A copy of it gets the
+            stored weights, scaling and β, and keeps its class, optimiser, scheduler and frozen layers.
+    """
+    return load_checkpoint(Path(path).expanduser(), like)[0]

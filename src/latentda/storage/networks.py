@@ -13,7 +13,7 @@ from torch import Tensor
 from latentda.settings import InputError
 from latentda.storage.files import VERSIONS, DamagedFileError, atomic, check_format, header_of
 
-__all__ = ["as_arrays", "load_tensors", "save_tensors"]
+__all__ = ["as_arrays", "load_tensors", "read_tensors", "save_tensors"]
 
 
 def _converted(content: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
@@ -37,6 +37,13 @@ def save_tensors(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 
 def load_tensors(path: Path, kind: str) -> dict[str, Any]:
+    """Read a file of the format `kind`, and refuse any other."""
+    content = read_tensors(path, kind)
+    check_format(path, content, kind, VERSIONS[kind])
+    return content
+
+
+def read_tensors(path: Path, kind: str) -> Any:
     """Read with `weights_only=True`, after checking the archive's checksums, which torch skips."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -49,5 +56,4 @@ def load_tensors(path: Path, kind: str) -> dict[str, Any]:
         raise
     except Exception as error:
         raise DamagedFileError(f"{path} is damaged, or is not a {kind} file of tensors and plain values") from error
-    check_format(path, content, kind, VERSIONS[kind])
     return content

@@ -12,7 +12,7 @@ from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.maps.base import Encoded
 from latentda.fits import Schedule
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
-from latentda.learning.maps.states import NetworkMap
+from latentda.learning.maps.states import NetworkMap, finetuned
 from latentda.learning.training import CELL_FIT, trained_on
 from latentda.randomness import Streams
 from latentda.sampling import Samples
@@ -59,7 +59,7 @@ class CellMap(NetworkMap):
         cells = self._cells(state)
         _, feature = cells.present.nonzero()
         limits = np.repeat([[-np.inf], [np.inf]], state.size, 1)
-        limits[:, cells.entries[cells.present]] = self.each[0].bounds.numpy()[:, feature]
+        limits[:, cells.entries[cells.present]] = self.each[0].bounds.cpu().numpy()[:, feature]
         return limits
 
     def halo(self) -> tuple[int, int]:
@@ -79,11 +79,12 @@ class CellMap(NetworkMap):
     def _adapted_cells(
         self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams
     ) -> tuple[CellVAE, dict[str, NDArray]]:
-        vae, diagnostics = self.adapted(np.empty(0), None, streams)
+        vae = self.climatology_vae(state, streams)
+        diagnostics: dict[str, NDArray] = {}
         assert isinstance(vae, CellVAE)
         if finetune is not None and finetune.epochs:
             cells = vae.filled(self._cells(state).draw(prior, _FINETUNE_CELLS, streams))
-            vae, diagnostics = self.adapted(cells, finetune, streams)
+            vae, diagnostics = finetuned(vae, cells, finetune, streams)
             assert isinstance(vae, CellVAE)
         return vae, diagnostics
 
@@ -95,7 +96,7 @@ class CellMap(NetworkMap):
         cells = self._cells(state)
         members = forecast.shape[1]
         numbers = torch.from_numpy(vae.filled(cells.gather(forecast))).flatten(1, 2)
-        latents = torch.cat([vae.encode(part)[0] for part in numbers.split(_CELLS_PER_PASS, 1)], 1).double()
+        latents = torch.cat([vae.encode_members(part)[0] for part in numbers.split(_CELLS_PER_PASS, 1)], 1).double()
         mean, deviation = _decoded(vae, latents)
         values = vae.unbound(numbers)
         both = torch.cat([latents, (values - mean) / deviation], -1)
@@ -128,12 +129,12 @@ def _tamed(values: Tensor, prior: Tensor, vae: CellVAE) -> Tensor:
     """
     if vae.gaps is None or vae.bounds is None:
         return values
-    away = torch.where(vae.bounds[0].isfinite(), 1.0, -1.0)
+    away = torch.where(vae.bounds[0].isfinite().cpu(), 1.0, -1.0)
     beyond = (away * values - (away * prior).amax(1, keepdim=True)).clamp(min=0)
-    return torch.where(vae.gaps > 0, values + away * (beyond.log1p() - beyond), values)
+    return torch.where(vae.gaps.cpu() > 0, values + away * (beyond.log1p() - beyond), values)
 
 
 def _decoded(vae: CellVAE, latents: Tensor) -> tuple[Tensor, Tensor]:
     """μ_dec and σ_dec, a few cells at a time so that the hidden layers stay in the processor's cache."""
-    means, log_vars = zip(*(vae.decode(part) for part in latents.split(_CELLS_PER_PASS, 1)), strict=True)
+    means, log_vars = zip(*(vae.decode_members(part) for part in latents.split(_CELLS_PER_PASS, 1)), strict=True)
     return torch.cat(means, 1), (0.5 * torch.cat(log_vars, 1)).exp()

@@ -1,21 +1,36 @@
 """The second VAE of the paper, as a map of the innovations."""
 
-from typing import Any, ClassVar, Literal
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import nn
 
 from latentda.filters.maps.sampled import Encoder, SampledInnovations
+from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.fits import Schedule
-from latentda.learning.dense import DenseVAE, InnovationVAE
-from latentda.learning.module import drawn_from
+from latentda.learning.dense import DenseVAE, Perceptron
+from latentda.learning.fitting import fit_vae
+from latentda.learning.module import VAE, as_vae, drawn_from
 from latentda.observations.distributions.normal import ErrorDistribution
+from latentda.observations.error_models.base import AnalysisContext, Mapped
+from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import read_samples
-from latentda.settings import InputError, settings
+from latentda.settings import InputError, settings, whole
+from latentda.state.description import State
+from latentda.trainers import seeded
 
 __all__ = ["SecondVAE"]
+
+# A user's untrained modules are taught the identity by this many steps of Adam, on normal inputs of this deviation.
+_IDENTITY_STEPS = 400
+_IDENTITY_RATE = 1e-2
+_IDENTITY_SPREAD = 2.0
 
 
 @settings
@@ -28,48 +43,161 @@ class SecondVAE(SampledInnovations):
     Attributes:
         start: "identity" starts from a monotone map of low variance, and each latent lies at its observation.
             "first" copies the first VAE where shapes match, as the paper does; the ELBO then tends to
-            ignore z, and nothing is assimilated.
-        standardise: Scale the innovations by the synthetic set's mean and deviation.
-        fit: Its training at each analysis.
+            ignore z, and nothing is assimilated. "given" starts from the weights of `vae`, as one that latentda or a
+            Trainer has fitted always does.
+        standardise: Scale the innovations by the synthetic set's mean and deviation. Given weights keep their scaling.
+        fit: Its training at each analysis. With 0 epochs, `vae` is used as it is.
+        latent_size: None is one for each observation. With fewer, the latents start as the leading principal
+            components of the synthetic innovations, and have no position.
+        vae: Your own `VAE` in place of the paper's perceptrons, or a function that makes one for a given number of
+            observations. It is never modified. An analysis with more or fewer than its modules take counts as failed.
     """
 
     fit: Schedule = Schedule(epochs=8, batch_size=64, rate=5e-4, gamma_decay=0.1)
-    start: Literal["identity", "first"] = "identity"
+    start: Literal["identity", "first", "given"] = "identity"
     standardise: bool = True
+    latent_size: Annotated[int, whole(1, 4096)] | None = None
+    vae: nn.Module | Callable[[int], nn.Module] | None = None
 
     removes_bias: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        if self.vae is None and self.start == "given":
+            raise InputError("start=given needs a vae")
+        if self.vae is not None and (self.latent_size or self.start == "first"):
+            raise InputError("latent_size and start=first are for the paper's perceptrons, and not for your own vae")
+
     def check_combination(self, local: bool, iterations: int) -> None:
         super().check_combination(local, iterations)
-        if local and self.start == "first":
-            raise InputError("innovation_map.start=first gives latents that lie nowhere, so localisation cannot apply")
+        if local and (self.start == "first" or self.latent_size):
+            key = "latent_size" if self.latent_size else "start=first"
+            raise InputError(f"innovation_map.{key} gives latents that lie nowhere, so localisation cannot apply")
+
+    def check(self, observation: ObservationSet) -> None:
+        super().check(observation)
+        if self._suits_own(observation.count):
+            self._own_start(observation.count)
+
+    def _suits_own(self, size: int) -> bool:
+        """Return whether the user's VAE is to map this many observations. Fixed modules take the first number met."""
+        is_other = isinstance(self.vae, nn.Module) and self._starts and size not in self._starts
+        return self.vae is not None and 0 < size < self.draws and not is_other
+
+    def begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
+        size = innovations.shape[-1]
+        if context.is_local and self._suits_own(size) and (latents := self._own_start(size)[0].latent_size) != size:
+            raise InputError(f"localisation needs a second VAE with a latent for each of {size} rows, not {latents}")
+        return super().begin(innovations, observation, context)
 
     def _bias(self, error: ErrorDistribution) -> NDArray:
         return error.mean
 
-    def _encoder(
-        self, innovations: NDArray, error: ErrorDistribution, first: Any, streams: Streams
-    ) -> tuple[Encoder, dict[str, NDArray]]:
-        _, members, size = innovations.shape
-        minuend = read_samples(innovations, streams.integers(members, self.draws))
-        subtrahend = read_samples(innovations, streams.integers(members, self.draws))
-        synthetic = minuend - subtrahend + error.sample(streams, self.draws, size)
-        vae = InnovationVAE(size, streams)
+    @cached_property
+    def _starts(self) -> dict[int, tuple[VAE, bool]]:
+        return {}
+
+    def _own_start(self, size: int) -> tuple[VAE, bool]:
+        """Return the VAE from which each fit to `size` observations starts, and whether its weights were given."""
+        if size not in self._starts:
+            assert self.vae is not None
+            with seeded(0), torch.inference_mode(False):
+                vae = as_vae(self.vae if isinstance(self.vae, nn.Module) else self.vae(size)).take()
+                vae = vae.shaped_for(State.vector(size))
+                if vae.state_size != size:
+                    raise InputError(
+                        f"the second VAE takes {vae.state_size} innovations, and there are {size}: if their number "
+                        "varies, give a function that makes the VAE for a number"
+                    )
+                is_frozen = not self.fit.epochs or not any(weights.requires_grad for weights in vae.parameters())
+                is_given = vae.is_trained or is_frozen or self.start == "given"
+                if not is_given:
+                    _teach_identity(vae)
+                vae.is_trained = True
+            self._starts[size] = vae, is_given
+        return self._starts[size]
+
+    def _perceptrons(self, size: int, first: Any, streams: Streams) -> DenseVAE:
+        """Return a stack of the paper's VAE, one for each replicate, made wide enough to hold the identity."""
+        network = Perceptron(latent_size=min(self.latent_size or size, size), width=32 * math.ceil(size / 16))
+        vae = DenseVAE(network, size, len(streams))
+        vae.initialise(streams)
         if self.start == "identity":
             vae.make_identity()
         elif isinstance(first, DenseVAE):
             vae.copy_matching(first)
-        if self.standardise:
-            vae.standardise_like(torch.from_numpy(synthetic))
-        vae.fit(synthetic, self.fit, streams.child("innovations"))
-        failed = ~vae.is_usable(synthetic)
+        return vae
 
-        @torch.no_grad()
+    def _encoder(
+        self, innovations: NDArray, error: ErrorDistribution, first: Any, streams: Streams
+    ) -> tuple[Encoder, dict[str, NDArray]]:
+        replicates, members, size = innovations.shape
+        if self.vae is not None and not self._suits_own(size):
+            return lambda values: values - error.mean, {"failed_innovation_fit": np.ones(replicates, bool)}
+        minuend = read_samples(innovations, streams.integers(members, self.draws))
+        subtrahend = read_samples(innovations, streams.integers(members, self.draws))
+        synthetic = minuend - subtrahend + error.sample(streams, self.draws, size)
+        # Each VAE comes with the replicates that it serves.
+        vaes: list[tuple[VAE, NDArray]]
+        if self.vae is None:
+            is_given = False
+            vaes = [(self._perceptrons(size, first, streams), np.arange(replicates))]
+        else:
+            start, is_given = self._own_start(size)
+            vaes = [(start.take(), rows) for rows in np.arange(replicates)[:, None]]
+        latents = vaes[0][0].latent_size
+        is_rotated = latents < size and not is_given
+        components = _principal_components(synthetic) if latents < size else lambda values: values
+        inputs = components if is_rotated else lambda values: values
+        training = inputs(synthetic)
+        for vae, rows in vaes:
+            if self.standardise and not is_given and not is_rotated:
+                vae.standardise_entries(training[rows])
+            fit_vae(vae, training[rows], self.fit, streams.take(rows).child("innovations"))
+        failed = ~np.concatenate([vae.is_usable(training[rows]) for vae, rows in vaes])
+
         def encode(values: NDArray) -> NDArray:
-            mean, log_var = vae.encode(torch.from_numpy(values))
-            if self.start == "identity":  # Far from its training data the variance is unbounded.
+            encoded = [vae.encode_members(torch.from_numpy(inputs(values)[rows])) for vae, rows in vaes]
+            mean, log_var = (torch.cat(parts) for parts in zip(*encoded, strict=True))
+            if self.start != "first":  # Far from its training data the variance is unbounded.
                 log_var = log_var.clamp(max=0)
             sample = drawn_from(mean, log_var, streams).numpy()
-            return np.where(failed[:, None, None], values - error.mean, sample)
+            linear = components(values) if latents < size else values - error.mean
+            if latents > size:  # Pure noise fills the latents that are left over, and so gets no weight.
+                linear = np.concatenate([linear, streams.normal(values.shape[1], latents - size)], -1)
+            return np.where(failed[:, None, None], linear[..., :latents], sample)
 
         return encode, {"failed_innovation_fit": failed}
+
+
+def _principal_components(samples: NDArray) -> Encoder:
+    """Return the map onto the principal axes of standardised samples (replicate, sample, p), the largest first."""
+    mean = samples.mean(1, keepdims=True)
+    deviation = samples.std(1, keepdims=True)
+    standard = anomalies(samples) / deviation
+    axes = eigh(standard.mT @ standard)[1][..., ::-1]
+    return lambda values: (values - mean) / deviation @ axes
+
+
+@torch.enable_grad()
+def _teach_identity(vae: VAE) -> None:
+    """Train both means to be the identity on the leading entries, and both variances to be the reference.
+
+    From random weights, the ELBO of nearly Gaussian innovations is content to ignore z, and nothing is assimilated.
+    """
+    optimizer = torch.optim.Adam([weights for weights in vae.parameters() if weights.requires_grad], _IDENTITY_RATE)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _IDENTITY_STEPS)
+    joined = min(vae.latent_size, vae.state_size)
+    for _ in range(_IDENTITY_STEPS):
+        states = _IDENTITY_SPREAD * torch.randn(128, vae.state_size).to(vae.slope)
+        latents = nn.functional.pad(states[:, :joined], (0, vae.latent_size - joined))
+        decoded = nn.functional.pad(states[:, :joined], (0, vae.state_size - joined))
+        pairs = (vae.encode(states), latents), (vae.decode(latents.reshape(-1, *vae.latent_shape)), decoded)
+        errors = [
+            (mean.flatten(1) - wanted).square().mean() + 0.1 * (log_var - vae.reference_log_var).square().mean()
+            for (mean, log_var), wanted in pairs
+        ]
+        optimizer.zero_grad()
+        torch.stack(errors).sum().backward()
+        optimizer.step()
+        decay.step()
+    optimizer.zero_grad()

@@ -1,10 +1,10 @@
 """State maps through a VAE: the paper's, and one that carries the residual beside the latents."""
 
-import copy
 from dataclasses import replace
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
+import pydantic
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -14,12 +14,19 @@ from latentda.filters.maps.base import Encoded, StateMap
 from latentda.fits import Schedule
 from latentda.learning.convolutional import HALO_SITES, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE
-from latentda.learning.module import VAE, Trained, drawn_from
+from latentda.learning.fitting import fit_vae
+from latentda.learning.module import VAE, Trained, as_vae, drawn_from
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
 from latentda.state.description import State
 
-__all__ = ["NetworkMap", "ResidualMap", "VAEMap"]
+__all__ = ["NetworkMap", "ResidualMap", "VAEMap", "finetuned"]
+
+
+def _as_trained(given: Any) -> Trained | None:
+    if isinstance(given, tuple | list):
+        return tuple(map(as_vae, given))
+    return None if given is None else as_vae(given)
 
 
 @settings
@@ -27,10 +34,10 @@ class NetworkMap(StateMap):
     """A map through a VAE.
 
     Attributes:
-        vae: A trained VAE. `run_twin` trains one for each climatology if there is none.
+        vae: A trained `VAE`, which is never modified. `run_twin` trains one for each climatology if there is none.
     """
 
-    vae: Trained | None = None
+    vae: Annotated[Trained | None, pydantic.BeforeValidator(_as_trained)] = None
     has_network: ClassVar[bool] = True
 
     @property
@@ -42,22 +49,16 @@ class NetworkMap(StateMap):
 
     def check(self, state: State) -> None:
         for vae in self.each:
-            if not vae.is_tied_to_grid:
-                raise InputError("this is a cell VAE, which serves filter=cell_letkf (CellMap)")
-            if vae.state_size != state.size:
-                raise InputError(f"the VAE has {vae.state_size} variables, the ensemble {state.size}")
-            if (
-                isinstance(vae, ConvolutionalVAE)
-                and state.is_field
-                and not np.array_equal(vae.mask.numpy(), state.channel_mask())
-            ):
-                raise InputError("the fields' shape or land differs from what the VAE was trained on")
+            vae.shaped_for(state).check_state(state)
 
     def limits(self, state: State) -> NDArray | None:
         if not self.each:
             return state.bounds
         bounds = self.each[0].bounds
-        return None if bounds is None else bounds.numpy()
+        return None if bounds is None else bounds.cpu().numpy()
+
+    def lies_nowhere(self) -> bool:
+        return any(vae.state_size and not vae.site_shape for vae in self.each)
 
     def takes_stacks(self) -> bool:
         return self.vae is None or isinstance(self.vae, DenseVAE)
@@ -65,24 +66,33 @@ class NetworkMap(StateMap):
     def with_vae(self, vae: Trained) -> Self:
         return replace(self, vae=vae)
 
-    def adapted(self, data: NDArray, finetune: Schedule | None, streams: Streams) -> tuple[VAE, dict[str, NDArray]]:
-        """Each replicate's climatology VAE, first fine-tuned on data (replicate, sample, state) if asked."""
+    def climatology_vae(self, state: State, streams: Streams) -> VAE:
+        """Return the VAE of each replicate's climatology. Only our perceptrons can differ between the replicates."""
         if self.vae is None:
             raise InputError(f"this filter needs a VAE: pass {type(self).__name__}(vae=train_vae(history))")
         if isinstance(self.vae, DenseVAE):
-            frozen: VAE = self.vae.take(streams.climatology % self.vae.stack)
-        else:
-            frozen = self.each[streams.climatology.item() % len(self.each)]
-        if finetune is None or not finetune.epochs:
-            return frozen, {}
-        tuned = frozen.take(np.arange(frozen.stack)) if isinstance(frozen, DenseVAE) else copy.deepcopy(frozen)
-        tuned.fit(data, finetune, streams.child("finetune"))
-        failed = ~tuned.is_usable(data)
-        if failed.all():
-            tuned = frozen
-        elif isinstance(tuned, DenseVAE) and isinstance(frozen, DenseVAE) and failed.any():
-            tuned.restore(frozen, failed)
-        return tuned, {"failed_finetune": failed}
+            return self.vae.take(streams.climatology % self.vae.stack)
+        return self.each[streams.climatology[0] % len(self.each)].shaped_for(state)
+
+
+def finetuned(
+    frozen: VAE, forecast: NDArray, schedule: Schedule | None, streams: Streams
+) -> tuple[VAE, dict[str, NDArray]]:
+    """Refit a copy of the climatology's VAE to the members (replicate, member, state), if the schedule asks for it.
+
+    A replicate whose fit diverges keeps the climatology's VAE, and is marked in the diagnostics that are returned.
+    """
+    if schedule is None or not schedule.epochs:
+        return frozen, {}
+    tuned = frozen.take()
+    tuned.is_trained = True  # Modules that were trained elsewhere do not say so.
+    fit_vae(tuned, forecast, schedule, streams.child("finetune"))
+    failed = ~tuned.is_usable(forecast)
+    if failed.all():
+        tuned = frozen
+    elif failed.any():
+        tuned.put(np.flatnonzero(failed), frozen.take(np.flatnonzero(failed)))
+    return tuned, {"failed_finetune": failed}
 
 
 @settings
@@ -104,19 +114,16 @@ class VAEMap(NetworkMap):
     keep_residual: Annotated[float, number(0, 1)] = 0.0
     diagnoses: ClassVar[bool] = True
 
-    def lies_nowhere(self) -> bool:
-        return isinstance(self.vae, DenseVAE)
-
     def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         return VAERequirement(criterion, exact=False) if self.vae is None else None
 
     @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        vae, diagnostics = self.adapted(forecast, finetune, streams)
+        vae, diagnostics = finetuned(self.climatology_vae(state, streams), forecast, finetune, streams)
         members = torch.from_numpy(forecast)
-        mean, log_var = vae.encode(members)
+        mean, log_var = vae.encode_members(members)
         if self.diagnoses or self.keep_residual:
-            decoded, _ = vae.decode(mean)
+            decoded, _ = vae.decode_members(mean)
             residual = self.keep_residual * vae.residual(members, decoded)
             diagnostics["reconstruction_ratio"] = _error_over_spread(
                 vae.bound(decoded + residual), members, vae
@@ -124,15 +131,15 @@ class VAEMap(NetworkMap):
 
         @torch.no_grad()
         def decode(latents: NDArray) -> NDArray:
-            values, log_var = vae.decode(torch.from_numpy(latents))
+            values, log_var = vae.decode_members(torch.from_numpy(latents))
             if self.cap_variance:
-                log_var = log_var.clamp(max=vae.reference_log_var + 2 * vae.scale.log())
+                log_var = log_var.clamp(max=vae.reference_log_var + 2 * vae.scale.log().cpu())
             if self.keep_residual:
                 values = values + residual.repeat_interleave(latents.shape[1] // forecast.shape[1], 1)
             return vae.bound(self._draw(values, log_var, streams)).numpy()
 
         latents = self._draw(mean.double(), log_var, streams).numpy()
-        return Encoded(latents, decode, vae.latent_positions, vae, diagnostics, recorded=isinstance(vae, DenseVAE))
+        return Encoded(latents, decode, vae.latent_positions, vae, diagnostics, recorded=vae.is_of_vectors)
 
     def _draw(self, mean: Tensor, log_var: Tensor, streams: Streams) -> Tensor:
         return drawn_from(mean, log_var, streams) if self.sample else mean
@@ -142,8 +149,8 @@ def _error_over_spread(reconstructed: Tensor, forecast: Tensor, vae: VAE) -> Ten
     """Per replicate. A vector's entries each count, so its worst one is taken; a field's cells are pooled."""
     variance = forecast.var(1, correction=0)
     error = (reconstructed - forecast).square().mean(1).masked_fill(forecast.amax(1) == forecast.amin(1), 0)
-    if not isinstance(vae, DenseVAE):
-        weight = vae.scale[:, 0] ** -2
+    if not vae.is_of_vectors:
+        weight = vae.scale[:, 0].cpu() ** -2
         variance = (weight * variance).sum(1, keepdim=True)
         error = (weight * error).sum(1, keepdim=True)
     return torch.where(variance > 0, error / variance, 0).amax(1).sqrt()
@@ -169,16 +176,16 @@ class ResidualMap(NetworkMap):
 
     @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        vae, diagnostics = self.adapted(forecast, finetune, streams)
+        vae, diagnostics = finetuned(self.climatology_vae(state, streams), forecast, finetune, streams)
         members = torch.from_numpy(forecast)
-        latents = vae.encode(members)[0].double()
-        residual = vae.residual(members, vae.decode(latents)[0])
+        latents = vae.encode_members(members)[0].double()
+        residual = vae.residual(members, vae.decode_members(latents)[0])
         sizes = [latents.shape[-1], residual.shape[-1]]
 
         @torch.no_grad()
         def decode(both: NDArray) -> NDArray:
             new_latents, new_residual = torch.from_numpy(both).split(sizes, -1)
-            return vae.bound(vae.decode(new_latents)[0] + new_residual).numpy()
+            return vae.bound(vae.decode_members(new_latents)[0] + new_residual).numpy()
 
         def locate(positions: NDArray) -> NDArray:
             return np.concatenate([vae.latent_positions(positions), vae.residual_positions(positions)])

@@ -1,0 +1,3 @@
+# @package vae.fit
+# The default.
+callbacks: null

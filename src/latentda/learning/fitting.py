@@ -1,0 +1,245 @@
+"""Fit a VAE by a `Schedule`: through its own Lightning hooks, or by a faster route if it is one of ours, unchanged."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
+
+from latentda.arrays import chunks
+from latentda.fits import DEFAULT_RATE, Schedule
+from latentda.learning.batches import Batches, Step, read_tensor
+from latentda.learning.cell import CellVAE
+from latentda.learning.convolutional import ConvolutionalVAE
+from latentda.learning.dense import DenseVAE
+from latentda.learning.kernel import compiled_kernel
+from latentda.learning.module import VAE
+from latentda.learning.optimiser import StackAdam
+from latentda.randomness import Streams
+from latentda.sampling import Samples, sample_count
+from latentda.trainers import run_trainer, seeded
+
+__all__ = ["fit_vae", "seed_of"]
+
+
+def seed_of(streams: Streams) -> int:
+    """Return a seed for torch from the first replicate's stream."""
+    return int(streams.child("torch").generators[0].integers(2**63))
+
+
+def fit_vae(
+    vae: VAE,
+    data: NDArray | Samples,
+    schedule: Schedule,
+    streams: Streams,
+    *,
+    held_out: NDArray | None = None,
+    record: bool = False,
+    **options: Any,
+) -> None:
+    """Set the rescaling layer, and then train the VAE in place.
+
+    Args:
+        data: States (stack, sample, state). Each VAE of a stack learns from its own, with its own stream.
+        held_out: The states (stack, sample, state) of `val/loss`. By default that is taken on `data`.
+        record: Keep the terms of the loss at each epoch in `vae.losses`.
+        options: For the Trainer, such as a progress bar among its `callbacks`.
+    """
+    vae.adopt(schedule)
+    if not schedule.epochs or not any(weights.requires_grad for weights in vae.parameters()):
+        return
+    batches = Batches(data, vae.latent_size, schedule, streams)
+    # The latents of a user's untrained encoder may hardly vary, and blowing them up would spoil the first steps.
+    if vae.is_trained or vae.network is not None:
+        vae.rescale(data, batches.size)
+    if record:
+        vae.losses = torch.full((vae.stack, schedule.epochs, 3), torch.nan)
+    device = vae.slope.device if schedule.accelerator == "cpu" else torch.device(schedule.accelerator)
+    options["accelerator"] = device.type
+    if _is_ours_unchanged(vae):
+        with compiled_kernel(), _threads_for(vae):
+            run_trainer(_StackFit(vae, batches, record), batches, **options)
+    elif vae.stack == 1:
+        _fit_by_hooks(vae, data, held_out, schedule, streams, record, options)
+    else:
+        assert isinstance(data, np.ndarray)
+        for entry in np.arange(vae.stack)[:, None]:
+            one = vae.take(entry)
+            own = None if held_out is None else held_out[entry]
+            _fit_by_hooks(one, data[entry], own, schedule, streams.take(entry), record, options)
+            vae.put(entry, one)
+    vae.is_trained = True
+    if device.type != "cpu":  # Lightning hands every module back on the CPU.
+        vae.to(device)
+
+
+# The ordinary route.
+
+
+class _Epochs:
+    """Batches of states in the modules' own shape, shuffled anew in each epoch if there is a generator."""
+
+    def __init__(self, vae: VAE, data: NDArray | Samples, size: int | None, rng: np.random.Generator | None) -> None:
+        self.vae = vae
+        self.data = data
+        self.rng = rng
+        self.count = sample_count(data)
+        self.parts = list(chunks(self.count, size or self.count))
+        if size and size > 1 and self.count > size and self.count % size == 1:  # Batch norm refuses a lone sample.
+            self.parts[-2:] = [slice(self.parts[-2].start, None)]
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        order = self.rng.permutation(self.count) if self.rng else np.arange(self.count)
+        return (self.vae.as_batch(read_tensor(self.data, order[None, part])) for part in self.parts)
+
+
+class _RecordLosses(Callback):
+    """Copies what each epoch logged into `vae.losses`. A loss that has no terms counts as the reconstruction term."""
+
+    def on_train_epoch_end(self, trainer: Trainer, vae: Any) -> None:
+        logged = trainer.callback_metrics
+        reconstruction = logged.get("train/reconstruction", logged.get("train/loss", math.nan))
+        terms = vae.gamma, float(reconstruction), float(logged.get("train/kl", 0.0))
+        vae.losses[0, trainer.current_epoch] = torch.tensor(terms)
+
+
+def _optimizer_at(rate: float | None, make: Callable[..., Any] | None, parameters: list[Tensor]) -> Any:
+    """Make the optimiser, with the schedule's rate in place of its own if the schedule has one."""
+    optimizer = make(parameters) if make else torch.optim.Adam(parameters, DEFAULT_RATE, fused=True)
+    for group in optimizer.param_groups:
+        group["lr"] = group["lr"] if rate is None else rate
+    return optimizer
+
+
+def _cosine_decay(steps: int, optimizer: Any) -> dict[str, Any]:
+    return {
+        "scheduler": LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2),
+        "interval": "step",
+    }
+
+
+@contextmanager
+def _scheduled(vae: VAE, schedule: Schedule, steps: int) -> Iterator[None]:
+    """Give the VAE the schedule's rate and γ for one fit, and put it in training mode.
+
+    If the VAE as a whole is in training mode already, layers that the user has put in evaluation mode stay so.
+    """
+    during = {
+        "optimizer": partial(_optimizer_at, schedule.rate, vae.optimizer),
+        "scheduler": vae.scheduler or partial(_cosine_decay, steps),
+        "gamma_start": schedule.gamma_start,
+        "gamma_decay": schedule.gamma_decay,
+    }
+    before = {name: getattr(vae, name) for name in during}
+    was_training = vae.training
+    vars(vae).update(during)
+    if not was_training:
+        vae.train()
+    try:
+        yield
+    finally:
+        vars(vae).update(before)
+        vae.trainer = None
+        vae.zero_grad()
+        if not was_training:
+            vae.eval()
+
+
+def _fresh(callbacks: Sequence[Callback]) -> list[Callback]:
+    """Copy those callbacks that keep a state, as `EarlyStopping` does, so that no fit inherits that of the last."""
+    return [copy.deepcopy(one) if one.state_dict() else one for one in callbacks]
+
+
+def _fit_by_hooks(
+    vae: VAE,
+    data: NDArray | Samples,
+    held_out: NDArray | None,
+    schedule: Schedule,
+    streams: Streams,
+    record: bool,
+    options: dict[str, Any],
+) -> None:
+    """Run a Trainer on one VAE as a user would, so that all of its hooks and overrides take part."""
+    # An inherited ModelCheckpoint would write a file for every replicate at every analysis.
+    own = [one for one in vae.fit_callbacks if schedule.callbacks or not isinstance(one, Checkpoint)]
+    callbacks = [*_fresh(own), *options.get("callbacks", ()), *([_RecordLosses()] if record else [])]
+    training = _Epochs(vae, data, schedule.batch_size, streams.generators[0])
+    validation = None
+    if own or vae.scheduler or options.get("logger") or type(vae) is not VAE:  # Something may read `val/loss`.
+        validation = _Epochs(vae, data if held_out is None else held_out, schedule.batch_size, None)
+    options = options | {"callbacks": callbacks, "max_epochs": schedule.epochs, "num_sanity_val_steps": 0}
+    if vae.automatic_optimization:
+        options["gradient_clip_val"] = schedule.clip
+    with seeded(seed_of(streams)), _scheduled(vae, schedule, schedule.epochs * len(training)):
+        run_trainer(vae, training, validation, **options)
+
+
+# The fast route.
+
+
+def _is_ours_unchanged(vae: VAE) -> bool:
+    """Return whether the fast route would do just what the VAE's hooks do: Adam, cosine decay and the ELBO."""
+    is_patched = any(callable(getattr(VAE, name, None)) for name in vars(vae))
+    is_plain = not (vae.optimizer or vae.scheduler or vae.fit_callbacks or is_patched)
+    is_ours = type(vae) in (DenseVAE, CellVAE, ConvolutionalVAE)
+    return is_ours and is_plain and all(weights.requires_grad for weights in vae.parameters())
+
+
+@contextmanager
+def _threads_for(vae: VAE) -> Iterator[None]:
+    """Keep a cell VAE on one thread. Its steps are too small to share, and a second thread only makes them wait."""
+    threads = torch.get_num_threads()
+    if isinstance(vae, CellVAE):
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class _StackFit(LightningModule):
+    """Trains all VAEs of a stack at once. Each of Lightning's batches holds several steps of Adam."""
+
+    def __init__(self, vae: VAE, batches: Batches, record: bool) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.vae = vae
+        self.count = batches.count
+        self.clip = batches.schedule.clip
+        self.record = record
+        if record:
+            vae.losses.zero_()
+
+    def configure_optimizers(self) -> StackAdam:
+        return StackAdam(self.parameters(), self.vae.stack, self.clip)
+
+    def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
+        return [step._replace(states=step.states.to(device), noise=step.noise.to(device)) for step in batch]
+
+    def training_step(self, batch: list[Step]) -> None:
+        """Descend the sum over the stack of each VAE's mean loss."""
+        vae = self.vae
+        optimizer = cast(StackAdam, self.trainer.optimizers[0])
+        for step in batch:
+            terms = vae.stack_loss_terms(step.states, step.noise, step.gamma)
+            weights = [torch.full_like(terms[1], factor / terms[1].shape[1]) for factor in (1, vae.beta)]
+            optimizer.descend(torch.autograd.grad(terms, optimizer.weights, weights), step.rate)
+            if self.record:
+                vae.losses[:, step.epoch, 0] = step.gamma
+                vae.losses[:, step.epoch, 1:] += torch.stack(terms, -1).detach().sum(1).cpu() / self.count
+        if self.logger:
+            reconstruction, kl = (term.detach().nanmean() for term in terms)
+            logged = {"loss": reconstruction + vae.beta * kl, "reconstruction": reconstruction, "kl": kl}
+            self.log_dict({f"train/{name}": value for name, value in logged.items()} | {"train/gamma": step.gamma})

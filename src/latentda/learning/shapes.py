@@ -1,0 +1,59 @@
+"""Find and check the shapes that an encoder and a decoder take and give."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from latentda.functions import evaluating
+from latentda.settings import InputError
+
+__all__ = ["latent_shape_of"]
+
+
+def _written(shape: tuple[int, ...]) -> str:
+    return f"({', '.join(['batch', *map(str, shape)])})"
+
+
+def _described(value: Any, batch: int) -> str:
+    """Describe what a module returned, for an error message."""
+    if isinstance(value, Tensor):
+        return _written(value.shape[1:]) if value.shape[:1] == (batch,) else str(tuple(value.shape))
+    if isinstance(value, tuple | list):
+        return " and ".join(_described(one, batch) for one in value) or "nothing"
+    return f"a {type(value).__name__}"
+
+
+def _try_module(module: nn.Module, role: str, inputs: Tensor, wanted: tuple[int, ...] | None) -> Tensor:
+    """Return the mean that a module gives for these inputs, or refuse the module in one line."""
+    batch = len(inputs)
+    expected = (
+        f"the {role} must take {'latents' if wanted else 'states'} {_written(inputs.shape[1:])} and return a mean and "
+        f"a log variance, each {_written(wanted) if wanted else '(batch, latents)'}"
+    )
+    try:
+        with evaluating(module):
+            result = module(inputs)
+    except Exception as error:
+        raise InputError(f"{expected}, but it failed: {' '.join(str(error).split()):.200}") from error
+    if isinstance(result, tuple | list) and len(result) == 2 and all(isinstance(one, Tensor) for one in result):
+        mean, log_var = result
+        has_shape = mean.ndim > 1 and mean.numel() and mean.shape == (batch, *(wanted or mean.shape[1:]))
+        pairs = zip(reversed(log_var.shape), reversed(mean.shape), strict=False)
+        if has_shape and log_var.ndim <= mean.ndim and all(size in (1, whole) for size, whole in pairs):
+            return mean
+    single = "one tensor " if isinstance(result, Tensor) else ""
+    raise InputError(f"{expected}, but it returned {single}{_described(result, batch)}")
+
+
+@torch.no_grad()
+def latent_shape_of(encoder: nn.Module, decoder: nn.Module, state: Tensor) -> tuple[int, ...]:
+    """Pass copies of one state through both modules, and return the shape of its latents.
+
+    The trial's batch size differs from every axis of the state, so that a module cannot confuse them. A log variance
+    may have any shape that broadcasts to that of its mean.
+    """
+    batch = min({3, 5, 7, 11, 13} - set(state.shape))
+    latents = _try_module(encoder, "encoder", state.expand(batch, *state.shape).contiguous(), None)
+    _try_module(decoder, "decoder", latents.contiguous(), tuple(state.shape))
+    return tuple(latents.shape[1:])
