@@ -62,7 +62,7 @@ def test_a_replicate_does_not_depend_on_the_others():
 
 def test_validation_and_climatology_never_meet_the_reported_cases():
     twin = circle_twin(**SMALL)
-    others = [cases.truth for cases in TINY_VAE._validation(twin, 1)] + list(TINY_VAE.states(twin))
+    others = [cases.truth for cases in TINY_VAE._validation(twin, "skill", 1)] + list(TINY_VAE.states(twin))
     assert not any(np.isin(twin.cases().truth, states).any() for states in others)
 
 

@@ -36,13 +36,19 @@ def _of_cycle(keys: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
         unused = ["steps", "window", "ensemble.size", "observation", "vae", "store", "cache", "diagnostics"]
         yield "an executable has no use for it", [*unused, "trainer.checkpoint_seconds"]
         return
-    state_map = str(keys.get("filter.state_map._target_"))
-    is_latent_letkf = str(keys.get("filter._target_")).endswith("LatentLETKF") and state_map == "None"
-    if state_map.endswith("CellMap"):
-        own = ["vae.network", "vae.fit", "vae.candidates", "vae.screening", "vae.validation_runs"]
-        yield "the cell VAE's keys are under filter.state_map", [*own, "vae.validation_steps"]
-    elif not is_latent_letkf and state_map.endswith(("None", "LogitMap")):
-        yield "this filter trains no VAE on a climatology", ["vae"]
+    # The classes of the filter, of the baselines and of their maps. `LatentLETKF` has a VAE unless it is given a map.
+    targets = {key.removesuffix("._target_"): str(value) for key, value in keys.items() if key.endswith("._target_")}
+    filters = [key for key in targets if key == "filter" or key.rpartition(".")[0] == "baselines"]
+    maps = {targets.get(f"{key}.state_map", targets[key]).rpartition(".")[2] for key in filters}
+    if maps.isdisjoint({"VAEMap", "ResidualMap", "LatentLETKF", "LatentResampling"}):
+        if "CellMap" in maps:
+            own = ["vae.network", "vae.fit", "vae.candidates", "vae.screening", "vae.validation_runs"]
+            yield "the cell VAE's keys are under filter.state_map", [*own, "vae.validation_steps"]
+        else:
+            yield "this filter trains no VAE on a climatology", ["vae", "optimizer", "scheduler", "callbacks"]
+    if keys.get("vae.checkpoint"):
+        training = ["vae.fit.epochs", "vae.fit.rate", "vae.steps", "vae.every", "vae.candidates", "vae.standardise"]
+        yield "vae.checkpoint is trained already", training
     if keys["observations"] is not None:
         yield "only a twin reads it", ["steps", "observation", "replicates.climatologies"]
     if keys["ensemble.initial"]:

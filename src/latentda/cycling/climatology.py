@@ -112,14 +112,11 @@ class Climatology:
 
     def _new_vae(self) -> nn.Module:
         """Put the user's encoder and decoder into a VAE."""
-        modules: dict[str, Any] = {"encoder": self.encoder, "decoder": self.decoder}
-        for role, given in modules.items():
-            try:
-                modules[role] = given if isinstance(given, nn.Module) else given()
-            except Exception as error:
-                raise InputError(f"vae.{role} could not be made: {str(error).splitlines()[0]}") from error
-        make: Any = self.network or VAE
-        return make(modules["encoder"], modules["decoder"])
+        encoder, decoder = (
+            given if isinstance(given, nn.Module) else _made(key, given)
+            for key, given in (("encoder", self.encoder), ("decoder", self.decoder))
+        )
+        return _made("network", self.network or VAE, encoder, decoder)
 
     def _plan(self, state: State) -> tuple[Network, int]:
         """Return the network and the number of candidates, with the defaults that suit this state."""
@@ -291,7 +288,9 @@ class Climatology:
 
         def best(index: int) -> VAE:
             streams = Streams.grid(twin.seed).child("candidates", index)
-            _log.info("Training %d VAEs on the %d states of climatology %d.", candidates, training.shape[1], index)
+            _log.info(
+                "Training on the %d states of climatology %d. Candidates: %d.", training.shape[1], index, candidates
+            )
             train = partial(trained_on, network, self.fit, state, training[index][None], callbacks=list(bar))
             trained = [train(streams.child(one), self.standardise, held_out[index][None]) for one in range(candidates)]
             return trained[0] if candidates == 1 else best_of(trained, training, held_out, index, rounds)
@@ -314,6 +313,14 @@ class Climatology:
             twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1, truth=None
         )
         return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
+
+
+def _made(key: str, make: Any, *arguments: nn.Module) -> nn.Module:
+    """Call a user's constructor, and name its key if it fails."""
+    try:
+        return make(*arguments)
+    except Exception as error:
+        raise InputError(f"vae.{key} could not be made: {' '.join(str(error).split())}") from error
 
 
 def _inputs_of(rounds: list[TwinCases]) -> list[NDArray]:

@@ -58,7 +58,7 @@ class NetworkMap(StateMap):
         return None if bounds is None else bounds.cpu().numpy()
 
     def lies_nowhere(self) -> bool:
-        return any(vae.state_size and not vae.site_shape for vae in self.each)
+        return any(vae.is_tied_to_grid and vae.state_size and not vae.site_shape for vae in self.each)
 
     def takes_stacks(self) -> bool:
         return self.vae is None or isinstance(self.vae, DenseVAE)
