@@ -21,6 +21,7 @@ from latentda.cycling.external.members import ExternalModel
 from latentda.ensemble.parameters import Parameters
 from latentda.ensemble.priors import read_priors
 from latentda.filters.etkf import ETKF
+from latentda.learning.latent_letkf import LatentLETKF
 from latentda.report.calibration import Calibration
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
@@ -30,7 +31,7 @@ __all__ = ["calibrate"]
 
 
 def _filter(given: Any, iterations: int) -> Any:
-    """By name, a filter comes as the command has it."""
+    """Return the filter as the command has it: without a map's usual inflation, which every iteration would apply."""
     if isinstance(given, str | Mapping):
         changes = {"name": given} if isinstance(given, str) else dict(given)
         filter = as_filter({"inflation": 1.0} | changes)
@@ -38,6 +39,8 @@ def _filter(given: Any, iterations: int) -> Any:
             filter = replace(filter, localisation=replace(filter.localisation, by_correlation=True))
     else:
         filter = as_filter(given)
+        if isinstance(filter, ETKF) and filter.state_map and filter.prior_inflation == LatentLETKF().prior_inflation:
+            filter = replace(filter, prior_inflation=1.0)
     return replace(filter, iterations=iterations) if isinstance(filter, ETKF) else filter
 
 
@@ -65,7 +68,7 @@ def calibrate(
         observations: As for `assimilate`.
         filter: A Kalman filter, as for `assimilate`. Its own number of iterations is replaced.
         members, iterations: The model runs members · (iterations + 1) times.
-        folder: Where it works and resumes. With none, nothing is kept.
+        folder: Where it works and resumes. With none, nothing is kept. An edited model starts anew in it.
         cache: A folder in which trained VAEs are kept and shared.
         logger, callbacks: For the Lightning Trainer that steps through the iterations.
         keys: `errors`, `observed`, `quality`, `withhold`, `state`, `mesh`, `parallel`, `vae` and `seed`.

@@ -19,6 +19,7 @@ from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
 from latentda.config.defaults import default_config
+from latentda.cycling.calibration.edits import may_be_edited
 from latentda.cycling.calibration.experiment import CalibrationExperiment, CalibrationSettings
 from latentda.cycling.calibration.twin import AquiferTwin
 from latentda.cycling.experiment import RunOptions
@@ -150,7 +151,7 @@ def run(config: DictConfig) -> None:
     identity["model"] = {key: value for key, value in values["model"].items() if key not in MENDABLE}
     folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
     with folder.claim(identity | {"inputs": experiment.inputs()}, default_config):
-        if folder.finished:
+        if folder.finished and not may_be_edited(folder.path, experiment.model):
             _log.info("Already finished: %s", folder.path)
         else:
             with keep_records(folder.path, config, values):

@@ -88,7 +88,7 @@ def test_a_command_gets_it_through_a_kill_and_reruns_only_what_is_missing():
     assert_exact(xr.load_dataset("job/posterior.nc"))
     assert calls() <= 4 * 8 + 2
     assert Path("job/iterations/03/members/000/settings").read_text().endswith(" {other} $(no shell)\n")
-    assert not Path("job/iterations/00/members/000").exists()
+    assert Path("job/iterations/00/members/000/output").is_file()
     command("report", "runs=job", "logger=none")
     assert "The members fit the observations" in Path("job/report.html").read_text()
     arguments = job()

@@ -14,7 +14,9 @@ from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import SharedSettings
 from latentda.analysis.workers import Parallel
+from latentda.cycling.calibration.edits import may_be_edited, note_model, set_aside
 from latentda.cycling.calibration.forward import CommandForward, Forward, FunctionForward
+from latentda.cycling.calibration.half_width import choose_half_width
 from latentda.cycling.calibration.iterations import CalibrationPropagator
 from latentda.cycling.calibration.latents import Latents, Training
 from latentda.cycling.calibration.rows import Observed
@@ -95,6 +97,15 @@ class CalibrationExperiment:
             raise InputError("a calibration needs a Kalman filter: etkf, letkf, level_set_letkf or latent_letkf")
         return filter
 
+    @cached_property
+    def _one_round(self) -> ETKF:
+        """The filter of one iteration. It acts on the latents, learns no inflation, and has a fixed half-width."""
+        localisation = self.filter.localisation and replace(self.filter.localisation, vertical=None)
+        if localisation and localisation.is_automatic:
+            localisation = replace(localisation, half_width=choose_half_width(self.parameters))
+        plain: dict[str, Any] = {"state_map": None, "finetune": None, "iterations": 1, "adaptive_inflation": False}
+        return replace(self.filter, localisation=localisation, **plain)
+
     @property
     def observed(self) -> Observed:
         return Observed(
@@ -135,10 +146,15 @@ class CalibrationExperiment:
         folder = folder.absolute() if folder else None
         training = Training(keys.vae, Cache(options.cache or folder), options.progress)
         latents = Latents.of(self.parameters, keys.members, self.filter, self.streams, training)
-        one_round = replace(self.filter, state_map=None, finetune=None, iterations=1)
+        one_round = self._one_round
         with ExitStack() as stack:
-            plan = self.observed, keys.quality, self.filter.iterations, self.streams, folder
+            plan = self.observed, keys.quality, self.filter.iterations, self.streams, folder, keys.state.keep_wild
             iterations = CalibrationPropagator(self.parameters, latents, self._forward(folder, stack), *plan)
+            if folder:
+                if may_be_edited(folder, self.model) and not iterations.reproduces_runs():
+                    set_aside(folder)
+                note_model(folder, self.model)
+                stack.callback(note_model, folder, self.model)
             loop = Loop(iterations, one_round)
             if options.logger:
                 for vae in latents.vaes[:1]:

@@ -4,7 +4,7 @@ import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +34,10 @@ class Forward(ABC):
     @abstractmethod
     def run(self, iteration: int, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
         """For each member's parameters by name."""
+
+    def run_apart(self, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
+        """Run some members, and leave no trace among the iterations' runs."""
+        return self.run(0, members, read)
 
     def finished(self, iteration: int) -> None:
         """What this iteration found is stored."""
@@ -117,6 +121,10 @@ class CommandForward(Forward):
         return ModelRuns(
             predicted, failed, failure_message(runs, failed, f"in iteration {iteration}") if failed else ""
         )
+
+    def run_apart(self, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
+        with tempfile.TemporaryDirectory(dir=self.folder, prefix=".check-") as name:
+            return replace(self, folder=Path(name)).run(0, members, read)
 
     def finished(self, iteration: int) -> None:
         """Delete the members' files of all but the last `model.keep` iterations, unless `model.keep_output` is set."""

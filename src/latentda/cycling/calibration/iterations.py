@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from latentda.cycling.calibration.rows import Observed, ObservedRows, no_operato
 from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Propagator
 from latentda.ensemble.parameters import Parameters
+from latentda.ensemble.wild import find_wild
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.filters.solvers.transform import anomalies
@@ -46,6 +48,9 @@ _LEAST_TAKEN = 0.1
 _COLLAPSED = 0.02
 # A model is as good as linear if it meets the misfit that the last update expected, to this share.
 _LINEAR = 0.02
+# An edited model is run for this many members of a stored run, and must agree to this share of the prior's range.
+_CHECKED_MEMBERS = 4
+_SAME = 1e-6
 
 _log = logging.getLogger(__name__)
 
@@ -62,6 +67,17 @@ def _misfit(predicted: NDArray, observation: ObservationSet) -> float:
     return float(np.square(observation.error.whiten(observation.values - observation.error.mean - predicted)).mean())
 
 
+def _without_wild(runs: ModelRuns) -> ModelRuns:
+    """Count the members whose output has blown up as failed."""
+    members = sorted(runs.predicted)
+    if not members:
+        return runs
+    values = np.nan_to_num([runs.predicted[member] for member in members])
+    wild = {members[index]: words for index, words in find_wild(values.min(1), values.max(1)).items()}
+    sound = {member: one for member, one in runs.predicted.items() if member not in wild}
+    return runs._replace(predicted=sound, failed=runs.failed | wild)
+
+
 @dataclass
 class CalibrationPropagator(Propagator):
     """There is one more run of the model than there are updates. A failed member is drawn anew from the others.
@@ -71,6 +87,7 @@ class CalibrationPropagator(Propagator):
         records: Of each run: the `members` that counted, their `latents` and `predicted` values, its `statistics`,
             and the `next` latents, or None once no update follows. Only the first and the last keep their arrays.
         folder: The job's, in which each record is stored; or None.
+        keep_wild: Whether a member whose output has blown up counts as any other.
     """
 
     parameters: Parameters
@@ -81,6 +98,7 @@ class CalibrationPropagator(Propagator):
     count: int
     streams: Streams
     folder: Path | None
+    keep_wild: bool
     records: list[dict[str, Any]] = field(init=False, default_factory=list)
     rows: ObservedRows | None = field(init=False, default=None)
     _runs: ModelRuns = field(init=False, default=ModelRuns({}, {}))
@@ -126,16 +144,36 @@ class CalibrationPropagator(Propagator):
     def _current(self) -> NDArray | None:
         return self.records[-1]["next"] if self.records else self.latents.prior
 
+    def _members(self, latents: NDArray) -> list[dict[str, Any]]:
+        """Return the parameters by name of each member, from latents of shape (member, latent)."""
+        values = self.parameters.values(self.latents.decoded(latents))
+        return [
+            {name: one[index].copy() if one.ndim > 1 else float(one[index]) for name, one in values.items()}
+            for index in range(len(latents))
+        ]
+
+    def reproduces_runs(self) -> bool:
+        """Say whether the model still gives the stored values, for a few members of the first and the latest run."""
+        paths = list(takewhile(Path.is_file, map(self._path, self.steps)))
+        if not paths:
+            return False
+        records = [load_arrays(path, _FORMAT) for path in dict.fromkeys([paths[0], paths[-1]])]
+        members = [one for record in records for one in self._members(record["latents"])[:_CHECKED_MEMBERS]]
+        stored = np.concatenate([record["predicted"][:_CHECKED_MEMBERS] for record in records])
+        runs = self.forward.run_apart(members, replace(self, folder=None)._read)
+        if runs.failed:
+            return False
+        predicted = np.array([runs.predicted[index] for index in range(len(members))])
+        tolerance = _SAME * np.ptp(records[0]["predicted"], axis=0)
+        return bool(np.isclose(predicted, stored, rtol=1e-12, atol=np.nan_to_num(tolerance), equal_nan=True).all())
+
     def forecast(self, cycle: int, filter: Filter, history: History) -> list[NDArray]:
         if (latents := self._current) is None:
             return []
         started = time.monotonic()
-        values = self.parameters.values(self.latents.decoded(latents))
-        members = [
-            {name: one[index].copy() if one.ndim > 1 else float(one[index]) for name, one in values.items()}
-            for index in range(len(latents))
-        ]
-        self._runs = self.forward.run(cycle, members, self._read)
+        self._runs = self.forward.run(cycle, self._members(latents), self._read)
+        if not self.keep_wild:
+            self._runs = _without_wild(self._runs)
         self._seconds = time.monotonic() - started
         if len(self._runs.predicted) <= max(1, len(self._runs.failed)):
             raise InputError(self._runs.message)

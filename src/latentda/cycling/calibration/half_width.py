@@ -1,0 +1,59 @@
+"""Choose a calibration's half-width from the correlation length of its prior.
+
+Cross-validation, which chooses the half-width of an analysis, leaves a calibration with too little spread.
+"""
+
+import logging
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.ensemble.examples import Examples
+from latentda.ensemble.parameters import Parameters
+from latentda.state.variable import Variable
+
+__all__ = ["choose_half_width", "measure_length"]
+
+_LENGTHS_PER_HALF_WIDTH = 4
+_SAMPLES = 100
+
+_log = logging.getLogger(__name__)
+
+
+def _length_along_rows(anomalies: NDArray, positions: NDArray) -> float:
+    """Return the length of fields (sample, y, x), with NaN where they have no cell, along their last axis."""
+    variances = np.square(anomalies).mean(0)
+    distance, correlation = 0.0, 1.0
+    for lag in range(1, anomalies.shape[-1]):
+        products = (anomalies[..., lag:] * anomalies[..., :-lag]).mean(0)
+        if not (scale := np.nansum(np.sqrt(variances[:, lag:] * variances[:, :-lag]))):
+            break
+        apart = float(np.nanmedian(np.linalg.norm(positions[:, lag:] - positions[:, :-lag], axis=-1)))
+        now = float(np.nansum(products) / scale)
+        if now < np.exp(-1):
+            return float(np.interp(np.exp(-1), [now, correlation], [apart, distance])) / 2**0.5
+        distance, correlation = apart, now
+    return distance / 2**0.5
+
+
+def measure_length(examples: Examples, variable: Variable) -> float:
+    """Return the L at which exp(−r² / 2L²) falls to 1/e where the examples' correlation does on its longer axis."""
+    assert variable.positions is not None
+    fields = examples.samples(_SAMPLES, variable.mask.shape, np.random.default_rng(0))
+    anomalies = np.where(variable.mask, fields - fields.mean(0), np.nan)
+    along_x = _length_along_rows(anomalies, variable.positions)
+    return max(along_x, _length_along_rows(anomalies.swapaxes(1, 2), variable.positions.swapaxes(0, 1)))
+
+
+def choose_half_width(parameters: Parameters) -> float:
+    """Return four times the longest length of the parameters' fields, and at least one cell. Scalars take any."""
+    if not parameters.templates:
+        return 1.0
+    state = parameters.state
+    length = max(
+        parameters.priors[name].length or measure_length(parameters.examples[name], state[name])
+        for name in parameters.templates
+    )
+    half_width = max(_LENGTHS_PER_HALF_WIDTH * length, state.frame.spacing)
+    _log.info("The prior's length is %.3g, so filter.localisation.half_width is %.3g.", length, half_width)
+    return float(half_width)
