@@ -14,16 +14,36 @@ from latentda.randomness import Streams
 
 __all__ = ["Estimation"]
 
-# No model adds spread to a parameter. So an analysis keeps this share of it, and never less than this of the prior's.
-_KEPT = 0.9
-_LEAST = 0.05
-# The drift of the mean is the sum of its increments, which fade by this factor at each cycle.
+# The heading is the sum of the signs of the mean's increments, which fade by this factor at each cycle.
 _FADING = 0.8
+# Four increments in a row pass this heading. Those of a filter whose spread is right seldom do.
+_ONE_WAY = 2.9
+# While the mean keeps moving one way, each analysis widens the spread by this factor, up to the prior's.
+_GROWTH = 1.5
+_MOST_UNRELATED = 32
+
+
+def _analyse(normals: NDArray, filter: ETKF, weights: Weights, streams: Streams) -> tuple[NDArray, NDArray]:
+    """Return the analysis of scalars (replicate, member, scalar), and the share of spread that an unrelated one keeps.
+
+    A few members correlate with the observations by chance, so an analysis narrows even a scalar that they have
+    nothing to do with. That share, of shape (replicate, 1, 1), is measured on scalars that single out one member each.
+    """
+    replicates, members, count = normals.shape
+    unrelated = np.tile(np.eye(members, min(members, _MOST_UNRELATED)), (replicates, 1, 1))
+    updated, narrowed = np.split(
+        weights.of_scalars(filter, np.concatenate([normals, unrelated], -1), streams), [count], -1
+    )
+    return updated, np.sqrt(narrowed.var(1).sum(1) / unrelated.var(1).sum(1))[:, None, None]
 
 
 @dataclass(frozen=True)
 class Estimation:
-    """A history carries the standard normal `normals` (replicate, member, scalar), and their mean's `drift`."""
+    """The estimation of scalars from their `priors`.
+
+    A history carries their standard normal values as `normals` (replicate, member, scalar), and the `heading` of each
+    one's mean.
+    """
 
     priors: dict[str, Prior]
 
@@ -33,7 +53,7 @@ class Estimation:
             history.carried |= {
                 "normals": normals,
                 "first_normals": normals.copy(),
-                "drift": np.zeros_like(normals[:, :1]),
+                "heading": np.zeros_like(normals[:, :1]),
             }
 
     def values(self, normals: NDArray) -> NDArray:
@@ -43,18 +63,24 @@ class Estimation:
         return dict(zip(self.priors, np.moveaxis(values, -1, 0), strict=True))
 
     def update(self, history: History, block: Block, filter: Filter, weights: Weights | None, streams: Streams) -> None:
-        """While the mean drifts it is still wrong, so the spread is at least as large as that drift."""
+        """Give the scalars the weights of a block's analysis, and record their values in its series.
+
+        The spread falls as the observations make it, less what it loses by chance. The increments of a right spread
+        have random signs, so a mean that keeps moving one way is further from the truth than its spread says. The
+        spread then grows.
+        """
         if not self.priors:
             return
         carried = history.carried
         normals = carried["normals"][block.rows]
         if weights is not None and isinstance(filter, ETKF):
-            updated = weights.of_scalars(filter, normals, streams.child("parameters"))
+            updated, kept_by_chance = _analyse(normals, filter, weights, streams.child("parameters"))
             mean = updated.mean(1, keepdims=True)
-            drift = _FADING * carried["drift"][block.rows] + mean - normals.mean(1, keepdims=True)
+            heading = _FADING * carried["heading"][block.rows] + np.sign(mean - normals.mean(1, keepdims=True))
             before, after = (one.std(1, ddof=1, keepdims=True) for one in (normals, updated))
-            least = np.maximum(_KEPT * before, np.abs(drift).clip(_LEAST, 1))
+            is_one_way = np.abs(heading) > _ONE_WAY
+            least = np.where(is_one_way, np.minimum(_GROWTH * before, 1), np.minimum(after / kept_by_chance, before))
             normals = mean + (updated - mean) * np.maximum(1, least / np.where(after > 0, after, np.inf))
             carried["normals"][block.rows] = normals
-            carried["drift"][block.rows] = drift
+            carried["heading"][block.rows] = heading
         block.series["parameters"] = self.values(normals)
