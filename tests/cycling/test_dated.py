@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from files import SHIFTS, ocean, points
@@ -57,3 +58,11 @@ def test_bounds_that_could_be_read_either_way_need_names_if_the_variables_have_s
     assert da.analyse(**inputs).max(0).tolist() == [2, 5]
     with pytest.raises(da.InputError, match="two ways"):
         da.analyse(**inputs, names=["a", "b"])
+
+
+def test_a_table_by_steps_has_its_flags_and_its_bias_read():
+    model = da.FunctionModel(lambda x: x, lambda rng: np.zeros(1))
+    clean = pd.DataFrame({"step": [1, 1], "index": 0, "value": [0.5, 0.7], "error_std": 0.5})
+    marked = pd.concat([clean.assign(value=clean["value"] + 0.3, qc="good"), clean.assign(qc="bad")]).assign(bias=0.3)
+    results = [da.run_cycle(model, SHIFTS[:, None], rows, "etkf")["analysis"] for rows in (clean, marked)]
+    np.testing.assert_allclose(*results, atol=1e-6)

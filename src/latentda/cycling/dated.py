@@ -11,6 +11,7 @@ from latentda.ensemble.files.observable import quantity_types
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
+from latentda.observations.background import Course
 from latentda.observations.feedback import Feedback, ObservationType, Status
 from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target
@@ -78,7 +79,7 @@ def dated_series(
     files = read_sources(sources, list(types), None)
     if not files:
         raise InputError("the observations hold no value")
-    feedback = place(files, sources, Target(state, types, preset.types or {}))
+    feedback = place(files, sources, Target(state, types, preset.types or {}, course=Course(cycle=0)))
     operator = ratios_of(feedback.observations).on(state.unmasked_indices())
     feedback = feedback.with_observations(operator=operator, state=model.state)
     if state.vertical is not None:  # The model's own layers lie at their index.

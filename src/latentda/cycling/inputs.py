@@ -24,6 +24,7 @@ from latentda.observations.readers.formats import Source
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records, as_names
+from latentda.observations.readers.tables import with_roles
 from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError
 from latentda.state.inference import Declared
@@ -75,7 +76,11 @@ def _by_steps(source: Source, model: Model) -> list[Observations]:
         raise InputError(f"{path} needs a column {lacking.pop()}")
     if "step" not in table.columns:
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
-    numbers = table.numbers([name for name in ("step", "value", "error_std", "skewness") if name in table.columns])
+    table = with_roles(table, replace(source.observed, coordinates={"time": None}))
+    wanted = "step", "value", "error_std", "skewness", "bias"
+    numbers = table.numbers([name for name in wanted if name in table.columns])
+    bias = source.observed.bias if isinstance(source.observed.bias, float) else np.nan_to_num(numbers.get("bias", 0))
+    numbers["value"] = np.where(False if table.flagged is None else table.flagged, np.nan, numbers["value"] - bias)
     in_use = np.ones(model.state.size, bool) if model.layout is None else model.layout.mask
     steps = _whole(table, "step", numbers["step"], np.inf)
     indices = _flat_indices(table, model, in_use.shape)
@@ -84,7 +89,7 @@ def _by_steps(source: Source, model: Model) -> list[Observations]:
         raise table.error(bad[0], f"error_std is {numbers['error_std'][bad[0]]:g}, and must be above 0")
     usable = complete & in_use.ravel()[indices]
     counts = int(usable.sum()), int((~complete).sum()), int((complete & ~usable).sum())
-    _log.info("%s: %d observations used; %d with NaN and %d on land are skipped.", path, *counts)
+    _log.info("%s: %d observations used; %d with NaN or a flag and %d on land are skipped.", path, *counts)
     skewness = np.nan_to_num(numbers.get("skewness", np.zeros(len(table))))
     order = np.lexsort([indices, steps])
     labels = None if "variable" not in table.columns or "index" in table.columns else np.asarray(table.text("variable"))
@@ -110,7 +115,8 @@ def read_series(
 ) -> Sequence[Observations | Feedback]:
     """By the model's steps and indices; or with the `time` keys by date, and by position on the `initial` files."""
     if calendar == Calendar():
-        if len(sources) != 1 or replace(sources[0].observed, station=None) != ReadingOptions() or preset.mesh:
+        settled: dict[str, Any] = {"station": None, "accept": None, "bias": None}
+        if len(sources) != 1 or replace(sources[0].observed, **settled) != ReadingOptions() or preset.mesh:
             raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
         return _by_steps(sources[0], model)
     if not initial or initial[0].suffix == ".npy":
