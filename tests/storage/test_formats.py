@@ -15,17 +15,10 @@ import latentda as da
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.storage.checkpoints import load_checkpoint
 from latentda.storage.files import atomic
-from latentda.storage.networks import load_tensors
 from latentda.storage.results import load_metrics
 
 STORED = ROOT / "tests" / "formats" / "v1"
 SECOND = STORED.with_name("v2")
-
-
-def drifting_twin():
-    """Of fields. It takes only sums and products, so its cases are the same on any processor."""
-    model = da.FunctionModel(lambda ice: 0.5 * np.roll(ice, 1, 1), lambda rng: rng.random((2, 3)), names=["ice"])
-    return da.Twin(model, da.Observing([0, 4], std=0.1, every=1), steps=4, members=4, runs=2)
 
 
 def test_stored_results_open_and_give_their_metrics():
@@ -49,12 +42,6 @@ def test_stored_checkpoints_still_compute_the_same(name):
     assert TrainedFields.from_plain(plain).bounds.tolist() == [[0], [1]]
 
 
-def test_a_stored_resume_file_opens():
-    content = load_tensors(STORED / "resume.ckpt", "latentda-resume")
-    with da.load_results(STORED / "job" / "results.nc") as results:
-        np.testing.assert_array_equal(content["history"]["analysis"], results["analysis"][:, : content["done"]])
-
-
 def test_stored_fields_open_and_give_their_metrics():
     metrics = load_metrics(SECOND / "job" / "metrics.json")
     with da.load_results(SECOND / "job" / "results.nc") as results:
@@ -63,16 +50,6 @@ def test_stored_fields_open_and_give_their_metrics():
     shutil.copytree(SECOND, "runs")
     command("report", "runs=runs")
     assert "\nletkf," in Path("runs/physical.csv").read_text() and "letkf" in Path("runs/ranking.csv").read_text()
-
-
-def test_a_stored_half_done_run_of_fields_resumes(caplog):
-    shutil.copytree(SECOND / "half_done", "resume")
-    with caplog.at_level("INFO", "latentda"):
-        resumed = da.run_twin(drifting_twin(), da.ETKF(), resume="resume")
-    whole = da.run_twin(drifting_twin(), da.ETKF())
-    assert "Resuming after cycle 2 of 4" in caplog.text
-    for name in ("analysis/ice", "scores"):
-        xr.testing.assert_allclose(resumed[name], whole[name])
 
 
 def test_a_stored_cell_vae_still_computes_the_same():

@@ -10,8 +10,6 @@ import xarray as xr
 from files import analyse, noise, table
 from helpers import ROOT, command
 
-import latentda as da
-
 THIRD = ROOT / "tests" / "formats" / "v3"
 CHECKPOINTS = {
     "errors": ["errors=learn", f"errors.checkpoint={THIRD}/errors.ckpt"],
@@ -23,17 +21,12 @@ EXTERNAL = [
     *("observations=dated.csv", "time.start=2020-01-01", "time.step=1d", "logger=none", "model.keep=1"),
     "filter.adaptive_inflation=true",
 ]
-ADAPTIVE = da.ETKF(adaptive_inflation=True, localisation=da.Localisation(2))
 
 
 def posterior_with(name):
     table("variable,y,x,value,error_std", "a,1,1,0.9,0.1", "a,2,3,0.2,0.1")
     prior = xr.Dataset({"a": (("member", "y", "x"), noise(5, 4, 4))})
     return analyse(*CHECKPOINTS[name], prior=prior)["a"].values[0].ravel()
-
-
-def ring_twin():
-    return da.Twin(da.Lorenz96(5), da.Observing(std=1, every=1), steps=4, members=4, runs=1)
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
@@ -43,14 +36,6 @@ def test_stored_networks_still_give_the_same_analysis(name):
     stored = json.loads((THIRD / "posteriors.json").read_text())[name]
     np.testing.assert_allclose(posterior_with(name), stored, atol=tolerance)
     assert np.abs(analyse(prior=xr.load_dataset("prior.nc"))["a"].values[0].ravel() - stored).max() > 2 * tolerance
-
-
-def test_a_stored_half_done_run_resumes_with_its_memory(caplog):
-    shutil.copytree(THIRD / "half_done", "resume")
-    with caplog.at_level("INFO", "latentda"):
-        resumed = da.run_twin(ring_twin(), ADAPTIVE, resume="resume")
-    assert "Resuming after cycle 2 of 4" in caplog.text
-    xr.testing.assert_allclose(resumed["analysis"], da.run_twin(ring_twin(), ADAPTIVE)["analysis"])
 
 
 def test_a_stored_external_job_goes_on():

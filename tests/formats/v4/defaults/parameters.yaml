@@ -1,0 +1,1 @@
+drag: {mean: 1, std: 0.5}
