@@ -8,3 +8,4 @@ replace_failed: false
 keep: 2
 templates: []
 keep_output: true
+own_clock: false

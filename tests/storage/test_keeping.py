@@ -176,3 +176,20 @@ def test_a_sweep_of_analyses_stores_no_value_of_the_environment(monkeypatch):
     sweep = ["analyse", "-m", *ANALYSE[1:], "observations=once.csv", "withhold=0.5", "observed.source=${oc.env:WORD}"]
     command(*sweep, "seed=0,1", "hydra.sweep.dir=sweep")
     assert len(list(Path("sweep").rglob("*.withheld.json"))) == 2 and holders(SECRET) == []
+
+
+def test_a_bad_file_of_observations_is_skipped_unless_all_are_bad():
+    for day, content in {2: "variable,time,y,x,value,error_std\na,2020-01-02,1,2,0.5,0.1\n", 3: "a,b\n1,2\n"}.items():
+        Path(f"day{day}.csv").write_text(content)
+    assert "day3.csv" in refusal(*JOB, "observations=day3.csv", "time.stop=2020-01-03")
+    command(*JOB, "observations=day?.csv", "time.stop=2020-01-03")
+    assert "The file is skipped" in Path("job/cycle.log").read_text() and Path("job/metrics.json").is_file()
+
+
+def test_restarts_of_another_date_than_the_start_are_refused_unless_the_model_has_its_own_clock():
+    for name in members():
+        xr.load_dataset(name).assign_coords(time=np.datetime64("2019-06-01")).to_netcdf(name)
+    assert "model.own_clock=true" in refusal(*JOB, "time.stop=2020-01-02")
+    assert "members failed" in str(
+        pytest.raises(SystemExit, command, *JOB, "time.stop=2020-01-02", "model.own_clock=true").value
+    )

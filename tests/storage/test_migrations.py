@@ -139,7 +139,8 @@ def test_a_twin_that_an_earlier_release_began_starts_again(stored):
 
 
 def test_the_folder_of_an_unfinished_twin_is_taken_over_and_that_of_a_finished_one_is_not():
-    twin = ["cycle", "experiment=lorenz96", "model.size=5", "steps=3", "spin_up=0", "ensemble.size=4", "filter=etkf", "logger=none"]
+    twin = ["cycle", "experiment=lorenz96", "model.size=5", "steps=3", "spin_up=0", "ensemble.size=4"]
+    twin += ["filter=etkf", "logger=none", "~baselines.no_da", "~baselines.etkf", "~baselines.etkf_debiased"]
     twin += ["replicates.climatologies=1", "replicates.runs=2", "trainer.progress=false"]
     for name in ("half_done", "job"):
         shutil.copytree(FORMATS / "v1" / name, name)

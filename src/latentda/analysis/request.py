@@ -133,6 +133,7 @@ class Request:
         window: That of the cycle, at whose end the prior is.
         within: Each member's files of states at other times.
         course: How far the run has come.
+        initial: The files of the run's first few members, whose bounds hold while the prior obeys them.
     """
 
     settings: AnalysisSettings
@@ -150,6 +151,7 @@ class Request:
     window: TimeSpan | None = None
     within: list[list[Path]] = field(default_factory=list)
     course: Course = field(default_factory=Course)
+    initial: list[list[Path]] = field(default_factory=list)
 
     @property
     def date(self) -> np.datetime64 | None:

@@ -24,6 +24,7 @@ from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
 from latentda.arrays import quietly
 from latentda.ensemble.files.joining import TILE, split_changes
+from latentda.ensemble.files.replacing import WildMembersError, replace_member_files
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
@@ -152,6 +153,15 @@ def _baseline_scores(request: Request, stage: Stage, workers: Workers) -> Scores
     return scores
 
 
+def _without_wild_members(request: Request, files: list[Records], error: WildMembersError, folder: Path) -> Request:
+    """Return the request with copies of sound members in place of those that have blown up."""
+    if any(records.predicted is not None for records in files):  # The stored H(x) would not be the copy's.
+        raise error
+    copies, donors = replace_member_files(error, request.members, folder)
+    within = [request.within[donors.get(member, member)] for member in range(len(request.within))]
+    return replace(request, priors=[copies.get(path, path) for path in request.priors], within=within)
+
+
 def analyse_files(request: Request, destination: Destination, workers: Workers | None = None) -> Analysed | None:
     """Nothing appears under the output's name until all of it is whole. A cycled run brings its `workers`.
 
@@ -178,7 +188,11 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
             return None
         workers = workers or stack.enter_context(keys.parallel.start())
         baselines = _baseline_scores(replace(request, records=files), stage, workers)
-        problem, prior = pose(whole, files, names, trained, stage, workers)
+        try:
+            problem, prior = pose(whole, files, names, trained, stage, workers)
+        except WildMembersError as error:
+            request = _without_wild_members(request, files, error, stage.scratch / "replaced")
+            problem, prior = pose(request.joined(stage.scratch / "rejoined"), files, names, trained, stage, workers)
         if request.is_joined and any(TILE in axes.layers for axes in prior.fields.axes[0].values()):
             raise InputError(
                 f"{request.priors[0]} is one tile of a member, and nothing says where the tiles lie: give mesh= a "

@@ -31,13 +31,13 @@ def _quoted(text: object) -> str:
 def _cells(column: Any) -> NDArray:
     """Text and dates as they stand in the file."""
     if isinstance(column, pd.Categorical):
-        return np.array([_quoted(one) for one in column.categories], object)[column.codes]
+        return np.array([_quoted(hide_environment(one)) for one in column.categories], object)[column.codes]
     if column.dtype.kind == "M":
         distinct, codes = np.unique(column, return_inverse=True)
         return np.where(np.isnat(distinct), "", np.datetime_as_string(distinct, "s")).astype(object)[codes]
     if column.dtype.kind == "O":
         codes, distinct = pd.factorize(column)
-        return np.array([_quoted(one) for one in distinct], object)[codes]
+        return np.array([_quoted(hide_environment(one)) for one in distinct], object)[codes]
     return column
 
 
@@ -80,7 +80,7 @@ def _places(feedback: Feedback, axes: dict[str, Axes]) -> dict[str, NDArray]:
 def diagnostic_columns(feedback: Feedback, axes: dict[str, Axes] | None = None) -> dict[str, Any]:
     """Arrays and categoricals. Without the `axes` of the prior's files, a cell is a flat index."""
     columns: dict[str, Any] = {
-        "file": pd.Categorical.from_codes(feedback["file"], pd.Index(hide_environment(feedback.files))),
+        "file": pd.Categorical.from_codes(feedback["file"], pd.Index(feedback.files)),
         "row": feedback["row"],
         "quantity": feedback.quantities,
         **feedback.coordinates,

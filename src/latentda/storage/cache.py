@@ -20,9 +20,9 @@ V = TypeVar("V")
 _log = logging.getLogger(__name__)
 
 
-def digest(*parts: object, release: str = __version__) -> str:
+def digest(*parts: object) -> str:
     """Return a name for these arrays and plain settings, which differs from one release to the next."""
-    hasher = hashlib.sha256(release.encode())
+    hasher = hashlib.sha256(__version__.encode())
     for part in parts:
         text = repr(part.shape).encode() + part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
         hasher.update(text + b"\0")

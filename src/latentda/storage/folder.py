@@ -22,7 +22,18 @@ _FORMAT = "latentda-job"
 # A job may write or delete whatever matches one of these in its folder.
 _OUTPUTS = (
     *("results.nc", "metrics.json", "prior.nc", "posterior.nc", "parameters.csv", "leads.csv", "diagnostics.csv"),
-    *("*.png", "animation.gif", "first_output", "latest", "baselines", "cycles", "diagnostics", "iterations", "resume"),
+    *(
+        "*.png",
+        "animation.gif",
+        "first_output",
+        "model.json",
+        "latest",
+        "baselines",
+        "cycles",
+        "diagnostics",
+        "iterations",
+        "resume",
+    ),
 )
 _ADVICE = "choose another hydra.run.dir or hydra.sweep.dir"
 _log = logging.getLogger(__name__)
@@ -60,7 +71,7 @@ class JobFolder:
         return read_json(self.path / "job.json", _FORMAT) if (self.path / "job.json").exists() else None
 
     @contextmanager
-    def claim(self, config: dict[str, Any], defaults: Defaults = lambda *_: {}) -> Iterator[None]:
+    def claim(self, config: dict[str, Any], defaults: Defaults) -> Iterator[None]:
         """Hold the folder for a job. One that holds other work is refused, and left untouched.
 
         Args:

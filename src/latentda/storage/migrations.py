@@ -181,6 +181,7 @@ _NEUTRAL: dict[str, Any] = {
     "*.fit.scheduler": None,
     "*.fit.callbacks": None,
     "vae.checkpoint": None,
+    "state.keep_wild": False,
 }
 
 
@@ -309,7 +310,7 @@ def changed_by_user(stored: dict[str, Any], config: dict[str, Any], defaults: De
         )
 
     def is_new(key: str) -> bool:
-        return key not in then and (key in ("code", "inputs.code") or key.startswith(_ADDED_TO_PRESETS))
+        return key not in then and key.startswith(_ADDED_TO_PRESETS)
 
     keys = [key for key in then | now if then.get(key) != now.get(key) and not is_new(key)]
     # The iterated filters' `inflation` meant what `prior_inflation` does now. Their jobs go on under either name.

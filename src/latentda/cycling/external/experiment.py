@@ -18,6 +18,8 @@ from latentda.cycling.experiment import Experiment, RunOptions
 from latentda.cycling.external.members import ExternalModel, heartbeat
 from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.propagator import CommandPropagator
+from latentda.cycling.external.record import RECORD
+from latentda.cycling.external.restarts import check_start
 from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.loop import Loop
 from latentda.cycling.products import Products
@@ -74,6 +76,8 @@ class CommandExperiment(Experiment):
             raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
         if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
+        if not model.own_clock and not any(folder.glob(f"cycles/*/{RECORD}")):
+            check_start(request.members[0], keys.preset, dates[0])
         model.words({})
         model.check_parameters(products.priors)
         products.check(keys.filter, len(request.members))

@@ -28,7 +28,7 @@ __all__ = ["MENDABLE", "ExternalModel", "MemberRun", "failure_message", "heartbe
 
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 # A job goes on under other values of these keys of its model.
-MENDABLE = "jobs", "timeout", "retries", "replace_failed", "keep", "keep_output"
+MENDABLE = "jobs", "timeout", "retries", "replace_failed", "keep", "keep_output", "own_clock"
 _LOG_LINES = 15
 _LOG_BYTES = 4000
 _BEAT_SECONDS = 2.0
@@ -65,6 +65,7 @@ class ExternalModel:
         replace_failed: Go on with a copy of another member, if fewer than half fail.
         keep: How many of the latest cycles keep their restarts. None keeps all. Older ones keep the mean and spread.
         keep_output: False deletes the model's other files together with the restarts.
+        own_clock: The restarts' dates are not those of the job, as after a spin-up in a model year of its own.
     """
 
     command: Annotated[list[Label], pydantic.Field(min_length=1)]
@@ -76,6 +77,7 @@ class ExternalModel:
     keep: Annotated[int, whole(1, 10**6)] | None = 2
     templates: Annotated[Sequence[UserPath], pydantic.BeforeValidator(_listed)] = ()
     keep_output: bool = True
+    own_clock: bool = False
 
     @cached_property
     def texts(self) -> dict[str, str]:

@@ -86,6 +86,7 @@ class Plan:
             sources=observed[0],
             records=observed[1],
             window=self.window(cycle),
+            initial=self.analysis.members[:5],
         )
 
     def inputs(self, sources: list[Source]) -> list[Path]:

@@ -23,7 +23,7 @@ from latentda.cycling.external.forecasts import Leg, lead_folder, lead_scores, r
 from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.pruning import keep_moments, prune_cycle
 from latentda.cycling.external.record import RECORD, as_plain, block_of, read_record, write_record
-from latentda.cycling.external.restarts import carry_companions, date_of
+from latentda.cycling.external.restarts import carry_companions
 from latentda.cycling.external.smoothing import save_weights, smooth
 from latentda.cycling.external.windows import fingerprint_of
 from latentda.cycling.history import Block, History
@@ -138,8 +138,6 @@ class CommandPropagator(Propagator):
             if (path := plan.cycle_folder(history.done - 1) / "carried.ckpt").is_file():
                 history.carried |= load_arrays(path, _CARRIED)["carried"]
             self._tidy(history.done - 1)
-        elif (date := date_of(plan.analysis.members[0], plan.analysis.settings.preset)) not in (None, plan.dates[0]):
-            warn(f"{plan.analysis.priors[0]} is dated {date}, and the job starts at {plan.labels[0]}: see time.start")
         return history
 
     def _analysed_names(self, cycle: int) -> list[str]:

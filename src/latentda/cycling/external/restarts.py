@@ -21,7 +21,7 @@ from latentda.observations.readers.options import TimeSpan
 from latentda.settings import InputError, warn
 from latentda.state.units import is_same
 
-__all__ = ["RestartCheck", "carry_companions", "date_of"]
+__all__ = ["RestartCheck", "carry_companions", "check_start"]
 
 # Models keep their time in floats.
 _SAME_DATE = np.timedelta64(60, "s")
@@ -36,6 +36,16 @@ def date_of(paths: Sequence[Path], preset: Preset) -> np.datetime64 | None:
             axes = understand(variable, paths[0], replace(preset, coordinates=None, points=None), None, ["member"])
             return common_date(read_sample_dates(dataset, variable, axes, paths[0]))
     return None
+
+
+def check_start(member: Sequence[Path], preset: Preset, start: np.datetime64) -> None:
+    """Refuse initial members of another date than the job's start, as all observations would meet the wrong state."""
+    date = date_of(member, preset)
+    if date is not None and abs(date - start) > _SAME_DATE:
+        raise InputError(
+            f"{member[0]} is dated {date}, and the job starts at {start}: correct time.start, or give "
+            "model.own_clock=true if the restarts' dates are not the observations'"
+        )
 
 
 def _difference(before: Any, after: Any, may_have_gaps: bool) -> str | None:

@@ -1,6 +1,7 @@
 """The observations of each window, without reading every file at every cycle. Files may arrive or change meanwhile."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,17 +20,19 @@ __all__ = ["DatedObservations", "fingerprint_of"]
 
 # A swath's pixels may lie this long from the times that its file states.
 _MARGIN = np.timedelta64(1, "D")
+_NEVER = np.datetime64("NaT")
 
 
 @dataclass(frozen=True)
 class _File:
-    """`records` are kept for a table of several windows, which is then read only once."""
+    """`records` are kept for a table of several windows, which is then read only once. `error` is why a file is skipped."""
 
     source: Source
     stamp: tuple[int, int] | None
     first: np.datetime64
     last: np.datetime64
     records: Records | None = None
+    error: InputError | None = None
 
 
 def _stated_times(path: Path) -> np.ndarray:
@@ -71,8 +74,28 @@ class DatedObservations:
         self.encoding = encoding
         self.dates = dates
         self._seen: dict[tuple[Path, str], _File] = {}
-        if not any(one.first <= dates[-1] and one.last > dates[0] for one in self._files()):
+        by_entry = defaultdict[tuple[str, str], list[_File]](list)
+        for one in self._files():
+            if one.error or (one.first <= dates[-1] and one.last > dates[0]):
+                by_entry[one.source.name, repr(one.source.observed)].append(one)
+        if not by_entry:
             raise InputError(f"no observation lies between {dates[0]} and {dates[-1]}")
+        for files in by_entry.values():
+            self._check_readable(files)
+
+    def _check_readable(self, files: list[_File]) -> None:
+        """Refuse an entry of which no file can be read, as its settings are then at fault. A bad file is skipped."""
+        errors = []
+        for one in files:
+            try:
+                if one.error:
+                    raise one.error
+                if one.source.table is None and one.source.path.is_file() and is_netcdf(one.source.path):
+                    read_sources([one.source.during(self.dates[0], self.dates[-1])], self.known, self.encoding)
+                return
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
 
     def _looked_at(self, source: Source) -> _File:
         if source.observed.window:
@@ -88,7 +111,7 @@ class DatedObservations:
             if blank := len(records) - len(times):
                 warn(f"{source.path}: {blank:,} rows have no time, so no cycle takes them")
         if not len(times):
-            return _File(source, stamp, np.datetime64("NaT"), np.datetime64("NaT"))
+            return _File(source, stamp, _NEVER, _NEVER)
         is_long = len(set(np.searchsorted(dates, [times.min(), times.max()]))) > 1
         return _File(source, stamp, times.min(), times.max(), records if is_long else None)
 
@@ -96,7 +119,10 @@ class DatedObservations:
         for source in self.find():
             key = source.path, repr(source.observed)
             if key not in self._seen or self._seen[key].stamp != _stamp(source):
-                self._seen[key] = self._looked_at(source)
+                try:
+                    self._seen[key] = self._looked_at(source)
+                except InputError as error:
+                    self._seen[key] = _File(source, _stamp(source), _NEVER, _NEVER, error=error)
             yield replace(self._seen[key], source=source)
 
     def paths(self, start: np.datetime64, stop: np.datetime64) -> list[Path]:
@@ -107,9 +133,17 @@ class DatedObservations:
         """The records of (start, stop], with their files and settings."""
         sources = []
         files = []
-        for one in [one for one in self._files() if start < stop and one.first <= stop and one.last > start]:
+        for one in list(self._files()):
+            if one.error:
+                warn(f"{one.error}. The file is skipped")
+            if not (start < stop and one.first <= stop and one.last > start):
+                continue
             source = one.source.during(start, stop)
-            records = one.records or read_sources([source], self.known, self.encoding)[0]
+            try:
+                records = one.records or read_sources([source], self.known, self.encoding)[0]
+            except InputError as error:
+                warn(f"{error}. The file is skipped")
+                continue
             if records.times is not None and (inside := (records.times > start) & (records.times <= stop)).any():
                 sources.append(source)
                 files.append(records.take(np.flatnonzero(inside)))
