@@ -190,6 +190,5 @@ def test_restarts_of_another_date_than_the_start_are_refused_unless_the_model_ha
     for name in members():
         xr.load_dataset(name).assign_coords(time=np.datetime64("2019-06-01")).to_netcdf(name)
     assert "model.own_clock=true" in refusal(*JOB, "time.stop=2020-01-02")
-    assert "members failed" in str(
-        pytest.raises(SystemExit, command, *JOB, "time.stop=2020-01-02", "model.own_clock=true").value
-    )
+    with pytest.raises(SystemExit, match="members failed"):  # The model has run, and has not advanced its clock.
+        command(*JOB, "time.stop=2020-01-02", "model.own_clock=true")

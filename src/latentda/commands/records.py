@@ -52,7 +52,8 @@ class Trainer(Running):
 def keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> Iterator[None]:
     """Hydra's usual files, which it would write before the folder is known to be this job's; and the job's log."""
     hydra = HydraConfig.get()
-    for name, node in {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}.items():
+    nodes: dict[str, Any] = {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}
+    for name, node in nodes.items():
         plain = hide_environment(OmegaConf.to_container(OmegaConf.create(node)))
         write_text(folder / ".hydra" / f"{name}.yaml", OmegaConf.to_yaml(plain))
     handler = logging.FileHandler(folder / "cycle.log", encoding="utf-8")

@@ -22,7 +22,8 @@ def default_config(way: str, override: str) -> dict[str, Any]:
     if way == "python":
         group, _, name = override.partition("=")
         keys = with_options({group: name}) if override else {}
-        settings = AnalysisSettings(**keys | {"filter": as_filter(keys.get("filter", "letkf"))})
+        keys["filter"] = as_filter(keys.get("filter", "letkf"))
+        settings = AnalysisSettings(**keys)
         return {one.name: repr(getattr(settings, one.name)) for one in fields(settings)}
     store_tunings()
     overrides = ["experiment=external" if way == "cycle" else "experiment=calibration", override]

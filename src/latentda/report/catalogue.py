@@ -123,7 +123,8 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
         ].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
     errors = without_neutral({"errors": config.get("errors", {})})
-    own = metrics["filter"] + (f" errors={kind}" if (kind := errors.get("errors", {}).get("kind")) else "")
+    kind = errors.get("errors", {}).get("kind")
+    own = metrics["filter"] + ("" if kind in (None, "robust") else f" errors={kind}")
     filter = _with_screening(config["filter"], config) | errors
     entries = [Entry(metrics["experiment"], own, case, folder.path, filter, metrics, scores, False)]
     for name, baseline in baselines_of(scores).items():

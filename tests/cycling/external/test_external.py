@@ -33,7 +33,7 @@ def job(*settings, days=3):
     script = Path(__file__).with_name("linear_model.py")
     words = [sys.executable, "-IS", script, Path.cwd(), "{input}", "{output}", "{member}", "{stop}"]
     return [
-        *("cycle", "experiment=external", f"model.command={[str(word) for word in words]}", "filter=etkf"),
+        *("cycle", "experiment=external", f"model.command={[str(word) for word in words]}", "filter=etkf_plain"),
         *("ensemble.initial=mem*/state.nc", "observations=obs.csv", "variables=[a]", "logger=none", "model.jobs=2"),
         *("time.start=2020-01-01", f"time.stop=2020-01-0{days + 1}", "time.step=1d", "hydra.run.dir=job", *settings),
     ]

@@ -52,4 +52,6 @@ def test_cycles_follow_the_calendar(calendar, days):
 
 
 def test_the_words_of_a_command_stay_as_typed():
-    assert _quote_words("model.command=[run,1.10,007,1e3,true,4]") == "model.command=[run,'1.10','007','1e3','true',4]"
+    assert (
+        _quote_words("model.command=[1.10,007,1e3,true,'a,4,b']") == "model.command=['1.10','007','1e3','true','a,4,b']"
+    )

@@ -25,7 +25,12 @@ _NEVER = np.datetime64("NaT")
 
 @dataclass(frozen=True)
 class _File:
-    """`records` are kept for a table of several windows, which is then read only once. `error` is why a file is skipped."""
+    """A file of observations, with its first and last time.
+
+    Attributes:
+        records: Those of a table of several windows, which is then read only once.
+        error: Why the file cannot be read.
+    """
 
     source: Source
     stamp: tuple[int, int] | None
