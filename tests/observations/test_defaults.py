@@ -106,6 +106,12 @@ def test_rows_that_lie_on_the_grid_in_one_unit_only_are_converted():
     assert used(prior, table(y=75.0, x=[500.0, 900])) == []
 
 
+def test_a_globe_in_radians_of_no_stated_unit_is_read_so():
+    grid = {"lat": np.radians(np.arange(-88.0, 90, 4)), "lon": np.radians(np.arange(0.0, 360, 4))}
+    prior = xr.Dataset({"f": (("member", "lat", "lon"), 10 + SHIFTS[:, None, None] + np.zeros((45, 90)))}, grid)
+    assert used(prior, table(1, lat=60.0, lon=100.0).drop(columns=["x", "y"])) == [0]
+
+
 def line(dim, order=slice(None), size=200):
     waves = np.random.default_rng(0).normal(size=(20, size + 30))
     values = np.array([np.convolve(one, np.hanning(31), "valid") for one in waves])

@@ -1,5 +1,6 @@
 """Find the coordinates of a variable, for priors and for observations alike."""
 
+import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -38,6 +39,7 @@ __all__ = [
 _PLAIN_NAMES = ("lat", "latitude", "lon", "longitude", "x", "y", "depth", "pres", "time", "juld", "datetime")
 # Such as a current profiler's bins, which say nothing of the depth by themselves.
 _OTHER_DATUM = re.compile(r"(?:above|below)_(sensor|instrument|sea_?floor|sea_?bed|bottom)| (sensor)$")
+_log = logging.getLogger(__name__)
 
 
 class Beside(NamedTuple):
@@ -172,6 +174,9 @@ def in_degrees(values: dict[str, NDArray], units: dict[str, str], source: str, k
     if north > 90.001:
         raise InputError(f"{source}: a latitude is {north:g}. Are fill values undeclared?")
     if not any(units.values()) and north <= np.pi / 2 + 1e-6 and east <= 2 * np.pi + 1e-6:
+        if np.nanmax(angles["lon"]) - np.nanmin(angles["lon"]) > 0.98 * 2 * np.pi and north > 0.9 * np.pi / 2:
+            _log.info("%s: its positions state no unit and circle the globe in radians, so they are read so.", source)
+            return {role: np.degrees(angles[role]) for role in GEOGRAPHIC}
         warn(
             f"{source}: latitude and longitude state no unit and are read as degrees; "
             f"{key}={{lat:rad,lon:rad}} says otherwise"

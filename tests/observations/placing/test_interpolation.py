@@ -1,10 +1,12 @@
 """By default a row sees the ensemble's mean where it lies, and the anomalies of the nearest cell."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from files import DOWN, EAST, NORTH
+from files import DOWN, EAST, NORTH, diagnostics
 from helpers import command
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
@@ -118,3 +120,40 @@ def test_a_cycled_function_interpolates_as_one_analysis_does(tmp_path):
     command(*job, "hydra.run.dir=run", "time.start=2020-01-01", "time.stop=2020-01-02", "time.step=1d")
     cycled = da.load_results("run/results.nc")["analysis"]["f"].values[0, 0]
     np.testing.assert_allclose(cycled, da.assimilate(prior, rows, LOCAL).posterior["f"], atol=1e-4)
+
+
+@pytest.mark.parametrize("tiles", [{}, {"size": 4}])
+def test_a_ratio_interpolates_both_of_its_sums_in_each_member(tiles):
+    prior, rows = rough_case()
+    prior = abs(prior.isel(depth=0, drop=True)) + 0.1
+    rows = rows.drop(columns="depth").assign(variable=["ratio", "f"] * 25, error_std=5.0)
+    state = {"quantities": {"ratio": {"sum": "f", "over": "g"}}}
+    found = da.assimilate(prior, rows, LOCAL, state=state, tiles=tiles, dry_run=True).feedback
+    there = prior.interp(y=xr.DataArray(rows["y"].values), x=xr.DataArray(rows["x"].values))
+    expected = np.where(rows["variable"] == "f", there["f"].mean("member"), (there["f"] / there["g"]).mean("member"))
+    np.testing.assert_allclose(found["prior_mean"], expected, atol=2e-3)
+
+
+def test_an_executable_interpolates_the_states_of_its_window_and_skips_a_file_of_another_quantity(tmp_path):
+    prior, rows = rough_case(members=3)
+    prior["f"].attrs["standard_name"] = "sea_water_salinity"
+    for member in range(3):
+        prior[["f"]].isel(member=member).to_netcdf(f"m{member}.nc")
+    rows.assign(time="2020-01-01T12:00").to_csv("rows.csv")
+    rows.assign(time="2020-01-01T12:00", standard_name="sea_water_density").to_csv("other.csv")
+    (tmp_path / "model.py").write_text(
+        "import shutil, sys, netCDF4\n"
+        "shutil.copy(*sys.argv[1:])\n"
+        "with netCDF4.Dataset(shutil.copy(sys.argv[1], 'state.nc'), 'a') as file:\n"
+        "    file['f'][:] *= 1.1\n"
+        "    time = file.createVariable('time', 'f8')\n"
+        "    time.units, time[...], file['f'].coordinates = 'hours since 2020-01-01', 12, 'time'\n"
+    )
+    words = [sys.executable, str(tmp_path / "model.py"), "{input}", "{output}"]
+    job = ["cycle", "experiment=external", f"model.command={words}", "model.states=state.nc", "logger=none"]
+    job += ["ensemble.initial=m?.nc", "observations=[rows.csv,other.csv]", "filter.localisation.half_width=3"]
+    command(*job, "time.start=2020-01-01", "time.stop=2020-01-02", "time.step=1d", "quality.gross=false")
+    (found,) = map(diagnostics, tmp_path.glob("outputs/external/cycles/*/analysis.diagnostics.csv"))
+    assert found["status"].tolist() == ["used"] * 50 + ["in a file that cannot be used"] * 50
+    expected = expected_moments(1.1 * prior["f"], rows)
+    np.testing.assert_allclose(found[["prior_mean", "prior_spread"]][:50].T, expected, atol=2e-3)

@@ -186,5 +186,5 @@ class Records:
         unread = np.flatnonzero(parsed.isna() & ~cells.str.lower().isin(MISSING))
         if len(unread):
             row = int(np.argmax(np.isin(text.codes, unread)))
-            raise self.error(row, f"time {text[row]!r:.40} is not of the form 2021-12-31 or 2021-12-31T06:00")
+            raise self.error(row, f"time {str(text[row])!r:.40} is not of the form 2021-12-31 or 2021-12-31T06:00")
         return parsed.tz_localize(None).to_numpy().astype("M8[s]")[text.codes]
