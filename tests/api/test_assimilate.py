@@ -51,7 +51,7 @@ def test_every_key_of_the_command_is_a_keyword():
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         keys = OmegaConf.to_container(compose("analyse", ["output=out.nc", "map=false"]), resolve=True)
         del keys["ensemble"], keys["observations"]
-        result = da.assimilate(PRIOR, ROWS, **keys | {"clip": [0, 1]})
+        result = da.assimilate(PRIOR, ROWS, **keys | {"bounds": [0, 1]})
     xr.testing.assert_equal(result.posterior, da.assimilate(PRIOR, ROWS, bounds=[0, 1]).posterior)
     assert Path("out.diagnostics.csv").is_file()
 

@@ -90,7 +90,11 @@ def test_linear_encoders_match_appendix_b():
 @pytest.mark.parametrize("observed", [1, 3, 20])
 def test_the_second_vae_and_debiasing_both_remove_the_errors_mean(observed):
     ensemble, error = np.random.default_rng(0).normal(0, 0.3, (400, observed)), da.SkewNormal(0.1, 12)
-    filters = da.ETKF(), da.ETKF(debias=True), da.ETKF(innovation_map=da.SecondVAE(draws=2000, fit=da.Schedule(2, 500)))
+    filters = (
+        da.ETKF(debias=False),
+        da.ETKF(),
+        da.ETKF(innovation_map=da.SecondVAE(draws=2000, fit=da.Schedule(2, 500))),
+    )
     means = [da.analyse(ensemble, np.full(observed, 0.0967), error=error, filter=one, seed=0).mean() for one in filters]
     assert means == pytest.approx([0.9 * 0.0967, 0, 0], abs=0.03)
 

@@ -57,11 +57,13 @@ def test_a_grid_equals_one_global_analysis_per_cell(seed, members, observed, err
     """This many cells take the compiled solver, and the smallest error makes it hand over to the scaled one."""
     ensemble, values, cells = sea(members, observed, seed)
     errors = np.r_[error, np.full(observed - 1, 0.3)]
-    result = da.analyse(ensemble, values, operator=cells, error=errors, filter=local(5), state_positions=CELLS)
+    filter = da.ETKF(localisation=da.Localisation(5), outlier_threshold=None)
+    result = da.analyse(ensemble, values, operator=cells, error=errors, filter=filter, state_positions=CELLS)
     for cell in (0, cells[0], 400):
         taper = gaspari_cohn(np.linalg.norm(CELLS[cells] - CELLS[cell], axis=1) / 5)
         near = taper > 1e-20
-        alone = da.analyse(ensemble, values[near], operator=cells[near], error=errors[near] / np.sqrt(taper[near]))
+        tapered = errors[near] / np.sqrt(taper[near])
+        alone = da.analyse(ensemble, values[near], operator=cells[near], error=tapered, filter="etkf_plain")
         np.testing.assert_allclose(result[:, cell], alone[:, cell], atol=1e-8)
 
 
@@ -96,9 +98,9 @@ def test_the_lattice_interpolates_linear_functions_exactly(seed, dimensions, str
     np.testing.assert_allclose(weights.T @ nodes, places.points, atol=1e-12)
 
 
-def test_a_stride_wider_than_the_half_width_warns():
+def test_a_stride_wider_than_the_half_width_is_refused():
     ensemble, values, cells = sea()
-    with pytest.warns(RuntimeWarning, match="lower filter.localisation.stride"):
+    with pytest.raises(da.InputError, match=r"lower filter\.localisation\.stride"):
         da.analyse(ensemble, values, operator=cells, error=0.3, filter=local(3, 8), state_positions=CELLS)
 
 

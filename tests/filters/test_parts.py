@@ -55,9 +55,14 @@ def test_a_combination_with_no_meaning_is_refused_by_name(make, message):
 
 
 def test_latent_letkf_is_a_spelling_of_the_etkf(vae):
-    spelt = da.ETKF(da.ResidualMap(vae), debias=True, localisation=NEAR, iterations=4, prior_inflation=1.3)
-    for filter in (da.LatentLETKF(vae, NEAR, inflation=1.3), da.LatentLETKF(vae, NEAR, prior_inflation=1.3)):
-        np.testing.assert_array_equal(analysed(filter), analysed(spelt))
+    cases = (
+        ({}, {"prior_inflation": 1.1}),
+        ({"prior_inflation": 1.3},) * 2,
+        ({"inflation": 1.3}, {"posterior_inflation": 1.3}),
+    )
+    for short, long in cases:
+        spelt = da.ETKF(da.ResidualMap(vae), localisation=NEAR, iterations=4, **long)
+        np.testing.assert_array_equal(analysed(da.LatentLETKF(vae, NEAR, **short)), analysed(spelt))
 
 
 @pytest.mark.parametrize("iterations", [1, 3])

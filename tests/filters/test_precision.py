@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import latentda as da
 
-FILTERS = [da.ETKF(), da.ETKF(localisation=da.Localisation(1e12))]
+FILTERS = [da.ETKF(localisation=one, outlier_threshold=None) for one in (None, da.Localisation(1e12))]
 EXPONENTS = st.lists(st.floats(-9, 9), min_size=8, max_size=8).map(lambda powers: 10 ** np.array(powers))
 
 

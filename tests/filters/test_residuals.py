@@ -103,9 +103,11 @@ def test_a_wide_half_width_is_warned_of_and_auto_finds_a_good_one():
         result = da.assimilate(prior, rows, {"localisation": {"half_width": half_width}}, variables=["h"], **keys)
         return float((result.posterior["h"].mean("member") - truth["h"][0]).std())
 
-    assert "a half-width of 2 predicts" in said_by(lambda: error(None))
+    assert "a half-width of 2 predicts" in said_by(lambda: error(16))
     assert "worse than the forecast" in said_by(
-        lambda: da.assimilate(prior, rows[:30].assign(error_std=0.01, variable="h"))
+        lambda: da.assimilate(
+            prior, rows[:30].assign(error_std=0.01, variable="h"), {"localisation": {"half_width": 16}}
+        )
     )
     assert not said_by(lambda: error("auto"))
     with warnings.catch_warnings(action="ignore"):
@@ -135,7 +137,7 @@ def test_a_cycled_run_names_a_better_half_width_once_and_auto_keeps_the_truth():
     assert 1 < results["half_width"][:, -1].min() <= results["half_width"][:, -1].max() < 12
     model = da.FunctionModel(lambda x: 0 * x, lambda rng: rng.normal(size=60), noise=1, positions=np.arange(60))
     series = [da.Observations(step, np.random.default_rng(step).normal(size=60), 0.2) for step in range(1, 11)]
-    said = said_by(lambda: da.run_cycle(model, 8, series, da.ETKF(localisation=da.Localisation())))
+    said = said_by(lambda: da.run_cycle(model, 8, series, da.ETKF(localisation=da.Localisation(16), inflation=1)))
     assert said.count("a half-width of") == said.count("worse than the forecasts") == 1
 
 

@@ -91,6 +91,6 @@ def possible_holding(
             raise InputError(f"this analysis cannot run in tiles: {reason}")
         _log.info("The ensemble is held in memory, as %s.", reason)
         return Holding.WHOLE
-    if planned is Holding.VARIABLES and not _lie_alike(state):
+    if planned is Holding.VARIABLES and (state.constraints or not _lie_alike(state)):
         return Holding.TILES
     return planned

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from latentda.analysis.assimilation import Problem, screen, solve
 from latentda.analysis.remembering import for_state
 from latentda.config.options import as_filter
+from latentda.ensemble.wild import replace_wild_members
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.filters.localisation import Localisation
@@ -25,6 +26,7 @@ from latentda.observations.operators import Select, as_operator, locate_observat
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.constraints import Constraint
+from latentda.state.inference import infer_bounds
 from latentda.state.labels import aligned, labels_of, like_ensemble, samples_first
 from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
 
@@ -80,6 +82,7 @@ def analyse(
     statistics: bool = False,
     labels: bool = False,
     memory: Memory | None = None,
+    keep_wild: bool = False,
 ) -> Any:
     """Return the analysis ensemble: a tensor for a tensor, else a float64 array. Inputs are not modified.
 
@@ -98,7 +101,8 @@ def analyse(
         state_positions, observation_positions: For localisation; shapes (n, d) or (y, x, d), and (p, d). A row
             of NaN lies nowhere. A field's cells lie at their (row, column) by default.
         period: Of the domain: one for all axes, or one each with infinity for an axis that does not wrap.
-        bounds: (lower, upper), each a number or one per variable. The analysis keeps them.
+        bounds: (lower, upper), each a number or one per variable. The analysis keeps them. By default they are
+            inferred from the ensemble, and False keeps none.
         names, constraints: One name per entry of a vector or per field, and rules that speak of them.
         step: The `t` of an operator that takes one.
         vectorised: The operator takes rows of states and keeps them apart, which is faster.
@@ -108,6 +112,7 @@ def analyse(
         labels: Give a DataArray or a DataFrame back as one, with its labels.
         memory: In a loop, the `memory` of the last call's statistics. With it the filter learns its inflation, its
             half-width and any model of the errors from one analysis to the next.
+        keep_wild: Keep a member that seems to have blown up. By default it is replaced by the mean of the others.
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")
@@ -134,6 +139,9 @@ def analyse(
         constraints=constraints,
         positions_key="state_positions",
     )
+    if not keep_wild:
+        forecast = replace_wild_members(forecast, state)
+    state = infer_bounds(state, forecast, bounds, getattr(ensemble, "attrs", {}))
     observed = labels_of(observations)
     if operator is None:
         observations, operator = _whole_state(observations, ordered, layout)

@@ -71,7 +71,7 @@ class FunctionPropagator(Propagator):
     def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
         cases = self.cases
         window = [states[rows] for states in self._window]
-        prior = InMemory(cases.model.state, window[-1])
+        prior = InMemory(cases.state_for(window[-1]), window[-1])
         feedback = cases.feedback(cycle, rows, window)
         streams = cases.streams.take(rows).child("filter", cycle)
         screening = cases.screening

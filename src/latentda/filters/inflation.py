@@ -3,6 +3,9 @@
 Along an axis k of the whitened observations, the mean innovation d_k has the variance v_k = 1 + λ s_k². The log
 likelihood of ln λ then has the slope ½ Σ a_k (d_k² / v_k − 1) and the information ½ Σ a_k², with a_k = λ s_k² / v_k.
 Each analysis takes one damped step of Fisher scoring.
+
+Errors that are larger than stated would pass for a lack of spread. Where the observations are dense enough to tell the
+two apart, the innovations are first divided by the errors' true size.
 """
 
 import math
@@ -12,8 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import moments_of
+from latentda.arrays import evenly, moments_of
 from latentda.filters.localisation import Localisation
+from latentda.filters.nearest import correlate_rows, find_nearest_rows
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import anomalies, eigh
@@ -36,6 +40,13 @@ _LARGEST_STEP = 0.2
 _WIDER = 2.0
 # The share of ln λ that is lost at an analysis with no observation in reach.
 _DECAY = 0.1
+
+# The pairs of nearest rows that measure the errors' size, and how alike the members must make the two of a pair.
+_MOST_PAIRS = 1000
+_FEWEST_PAIRS = 10
+_LEAST_CORRELATION = 0.5
+# In standard errors, as they are for one pair.
+_CLEAR_EXCESS = 3.0
 
 
 @dataclass(frozen=True)
@@ -122,6 +133,24 @@ def _local(
     return InflationEstimate(learnt * (1 - _DECAY * (1 - weight).clip(min=0)), shares, total / weight)
 
 
+def _error_variance(innovations: NDArray, observation: ObservationSet, rows: NDArray) -> NDArray:
+    """Return one instrument's true error variance over the stated one, shape (replicate, 1); or 1 if it may be that.
+
+    Nearest rows share the forecast's error as far as the members say, with the correlation c, and none of their own.
+    So their variance is mean d² − mean d d′ / c (Hollingsworth and Lönnberg 1986).
+    """
+    asked = evenly(len(rows), _MOST_PAIRS)
+    nearest = find_nearest_rows(observation, rows, 1, asked) if len(rows) >= _FEWEST_PAIRS else None
+    if nearest is None:
+        return np.ones((len(innovations), 1))
+    pairs = rows[asked], nearest[:, 0]
+    correlation = correlate_rows(innovations, *pairs)
+    ours, theirs = (innovations[..., one].mean(1) for one in pairs)
+    variance = (ours**2 + theirs**2).mean(1) / 2 - (ours * theirs).mean(1) / correlation
+    is_clear = (correlation > _LEAST_CORRELATION) & (variance > 1 + _CLEAR_EXCESS / correlation / len(asked) ** 0.5)
+    return np.where(is_clear, variance, 1)[:, None]
+
+
 def adapt_inflation(
     memory: Memory, innovations: NDArray, observation: ObservationSet, localisation: Localisation | None
 ) -> InflationEstimate:
@@ -132,6 +161,10 @@ def adapt_inflation(
         log_factor = np.nan_to_num(memory.inflation.reshape(shape[0], -1), nan=_FIRST_LOG)
     if log_factor.shape[1] not in (1, shape[1]):
         raise InputError("the memory's inflation is of another state, or of a local filter")
+    innovations = innovations.copy()
+    for rows in observation.by_instrument().values():
+        shrinking = 1 - _error_variance(innovations, observation, rows) ** -0.5
+        innovations[..., rows] -= (shrinking * innovations[..., rows].mean(1))[:, None]
     if localisation is None:
         return _global(log_factor, innovations)
     shares = np.zeros(shape) if memory.inflated_share is None else np.nan_to_num(memory.inflated_share)

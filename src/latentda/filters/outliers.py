@@ -3,9 +3,13 @@
 A row is an outlier if both the analysis of all other rows and its neighbours contradict it. With z the smaller of those
 two misfits, in deviations, and k the threshold, its precision is multiplied by Huber's weight min(1, k / z). Rows that
 share a surprise, such as gauges under one storm, confirm each other and keep their full weight.
+
+An instrument with many outliers or poor stations has many smaller faults too. Its k is then the one that suits that share of wrong rows,
+in deviations of its own typical misfit.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +18,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from latentda.arrays import evenly, moments_of
+from latentda.filters.nearest import correlate_rows, find_nearest_rows
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
-from latentda.state.places import tree_of, wrap
 
 __all__ = ["weigh_outliers"]
 
@@ -29,6 +33,16 @@ _SHARE_OF_SUSPECTS = 0.1
 _ROWS_FOR_SCALE = 48
 _PASSES = 3
 _MEDIAN_TO_DEVIATION = 1.4826
+
+# Huber's (1964) best threshold for each share of wrong rows. Clean rows stay below the first share.
+_CONTAMINATION = 0.02, 0.05, 0.1, 0.25
+_MINIMAX_THRESHOLD = 1.717, 1.399, 1.140, 0.766
+_FEWEST_WRONG = 3
+_LEAST_SCALE = 0.25
+# A station is poor if its scale is this many times the median's.
+_POOR_STATION = 1.5
+# The members' correlation between nearest rows, from which on they are taken to err alike.
+_ALIKE = 0.9
 
 # Two surprises are linked if one is among this many nearest rows of the other, and they differ by less than this share
 # of the larger. A group of linked rows is confirmed if chance would make one of its size less often than this.
@@ -47,24 +61,6 @@ class _Instrument(NamedTuple):
 
     rows: NDArray
     neighbours: NDArray | None
-
-
-def _find_neighbours(observation: ObservationSet, rows: NDArray) -> NDArray | None:
-    """Return the nearest other rows of each, nearest first. One layer counts as far as one cell."""
-    points = observation.positions if observation.points is None else observation.points
-    if points is None or np.isnan(points[rows]).any():
-        return None
-    state = observation.state
-    places = wrap(points[rows], state.periods)
-    periods = state.periods
-    if observation.layers is not None and np.ptp(layers := observation.layers[rows]):
-        places = np.column_stack([places, state.frame.spacing * (layers - layers.min())])
-        periods = None if periods is None else np.append(periods, np.inf)
-    nearest = tree_of(places, periods).query(places, min(_NEIGHBOURS + 1, len(rows)))[1]
-    # Among rows of one place, a row need not be its own nearest.
-    is_other = nearest != np.arange(len(rows))[:, None]
-    is_other[is_other.all(1), -1] = False
-    return rows[nearest[is_other].reshape(len(rows), -1)]
 
 
 def _find_confirmed(instrument: _Instrument, innovations: NDArray, surprises: NDArray) -> NDArray:
@@ -88,42 +84,84 @@ def _find_confirmed(instrument: _Instrument, innovations: NDArray, surprises: ND
     return own[(sizes >= _FEWEST_TO_CONFIRM) & (chance_of_link ** (sizes - 1.0) < _CHANCE), 0]
 
 
-def _weigh_replicate(
-    gaussians: Gaussians, excess: NDArray, instruments: list[_Instrument], threshold: float, leave_out: LeaveOut
-) -> NDArray:
-    """Return the weights (p,) for one replicate, whose rows lie `excess` errors from their neighbours."""
-    [mean], [variance] = moments_of(gaussians.innovations)
-    most = max(_MOST_SUSPECTS, int(_SHARE_OF_SUSPECTS * len(mean)))
+def _most_suspect(excess: NDArray, threshold: float) -> NDArray:
+    """Return the rows that lie beyond the threshold from their neighbours, or the worst of them if they are too many."""
     suspects = np.flatnonzero(np.abs(excess) > threshold)
-    suspects = np.sort(suspects[np.abs(excess[suspects]).argsort()[-most:]])
-    samples = [one.rows[evenly(len(one.rows), _ROWS_FOR_SCALE)] for one in instruments]
-    weights = np.ones(len(mean))
+    most = max(_MOST_SUSPECTS, int(_SHARE_OF_SUSPECTS * len(excess)))
+    return suspects[np.abs(excess[suspects]).argsort()[-most:]]
 
-    def misfits_of(rows: NDArray) -> NDArray:
-        shift, left, _ = leave_out(gaussians.innovations, weights[None], rows)
-        return np.abs(mean[rows] - shift[0]) / np.sqrt(1 + left[0])
 
-    misfits = np.zeros(len(mean))
-    judged = np.union1d(suspects, np.concatenate(samples))
-    misfits[judged] = misfits_of(judged)
-    # Where most rows miss by more than they should, the ensemble or the stated error is at fault, and not a few rows.
-    limits = np.full(len(mean), np.inf)
-    for one, sample in zip(instruments, samples, strict=True):
-        limits[one.rows] = threshold * max(1.0, _MEDIAN_TO_DEVIATION * np.median(misfits[sample]))
-    is_outlier = np.zeros(len(mean), bool)
-    is_outlier[suspects] = (np.minimum(misfits, np.abs(excess)) > limits)[suspects]
-    is_surprise = np.abs(mean) > threshold * np.sqrt(1 + variance)
-    surprises = gaussians.units * np.where(is_outlier, excess, mean * is_surprise)
-    for one in instruments:
-        if one.neighbours is not None and is_outlier[one.rows].any():
-            is_outlier[_find_confirmed(one, gaussians.units * mean, surprises)] = False
-    outliers = np.flatnonzero(is_outlier)
-    # An outlier makes the sound rows around it look wrong too, until it has lost its weight.
-    for index in range(_PASSES if len(outliers) > 1 else 1):
-        if index:
-            misfits[outliers] = misfits_of(outliers)
-        weights[outliers] = (limits / np.minimum(misfits, np.abs(excess)))[outliers].clip(max=1)
-    return weights
+@dataclass
+class _Trial:
+    """The test of one replicate's rows, whose arrays have the shape (p,).
+
+    Attributes:
+        excess: Each row's innovation less its neighbours' median, in units of its error.
+        is_poor_station: Whether its station has proved far worse than the instrument's typical one.
+    """
+
+    gaussians: Gaussians
+    excess: NDArray
+    is_poor_station: NDArray
+    leave_out: LeaveOut
+
+    def __post_init__(self) -> None:
+        [self._mean], [self._variance] = moments_of(self.gaussians.innovations)
+        self._weights = np.ones(len(self.excess))
+        self._residuals = np.zeros(len(self.excess))
+        self._limits = np.full(len(self.excess), np.inf)
+        self._is_contaminated = np.zeros(len(self.excess), bool)
+
+    def _judge(self, rows: NDArray) -> None:
+        """Find how many deviations these rows lie from the analysis of all others, with the weights so far."""
+        if len(rows):
+            shift, variance, _ = self.leave_out(self.gaussians.innovations, self._weights[None], rows)
+            self._residuals[rows] = np.abs(self._mean[rows] - shift[0]) / np.sqrt(1 + variance[0])
+
+    @property
+    def _misfits(self) -> NDArray:
+        """The smaller of each row's two misfits, or its residual among neighbours that are often wrong themselves."""
+        return np.where(self._is_contaminated, self._residuals, np.minimum(self._residuals, np.abs(self.excess)))
+
+    def _test(self, instrument: _Instrument, sample: NDArray, threshold: float) -> None:
+        """Set the limits of one instrument's rows, from the residuals of a sample of them and of its suspects."""
+        rows, neighbours = instrument
+        # Where most rows miss by more than they should, the ensemble may be at fault, and the threshold widens. Not so
+        # if the members say that neighbours err alike, as the rows then contradict each other.
+        scale = _MEDIAN_TO_DEVIATION * np.median(self._residuals[sample])
+        allowance = max(1.0, scale)
+        if neighbours is not None and scale > 1:
+            nearest = neighbours[np.searchsorted(rows, sample), 0]
+            allowance = 1 if correlate_rows(self.gaussians.innovations, sample, nearest)[0] > _ALIKE else scale
+        self._limits[rows] = threshold * allowance
+        is_wrong = self._misfits > self._limits
+        confirmed = rows[:0]
+        if neighbours is not None and is_wrong[rows].any():
+            is_surprise = np.abs(self._mean) > threshold * np.sqrt(1 + self._variance)
+            surprises = self.gaussians.units * np.where(is_wrong, self.excess, self._mean * is_surprise)
+            confirmed = _find_confirmed(instrument, self.gaussians.units * self._mean, surprises)
+        is_wrong[confirmed] = False
+        if (wrong := (is_wrong | self.is_poor_station)[rows].sum()) >= max(
+            _FEWEST_WRONG, _CONTAMINATION[0] * len(rows)
+        ):
+            minimax = np.interp(wrong / len(rows), _CONTAMINATION, _MINIMAX_THRESHOLD)
+            self._limits[rows] = minimax * np.clip(scale, _LEAST_SCALE, allowance)
+            self._is_contaminated[rows] = True
+        self._limits[confirmed] = np.inf
+
+    def weigh(self, instruments: list[_Instrument], threshold: float) -> NDArray:
+        """Return the factor on each row's precision."""
+        samples = [one.rows[evenly(len(one.rows), _ROWS_FOR_SCALE)] for one in instruments]
+        self._judge(np.union1d(_most_suspect(self.excess, threshold), np.concatenate(samples)))
+        for one, sample in zip(instruments, samples, strict=True):
+            self._test(one, sample, threshold)
+        rows = np.flatnonzero((self._misfits > self._limits) | self._is_contaminated)
+        # An outlier makes the sound rows around it look wrong too, until it has lost its weight.
+        for index in range(_PASSES if len(rows) > 1 else 1):
+            if index:
+                self._judge(rows)
+            self._weights[rows] = (self._limits[rows] / self._misfits[rows]).clip(max=1)
+        return self._weights
 
 
 def weigh_outliers(gaussians: Gaussians, observation: ObservationSet, threshold: float, leave_out: LeaveOut) -> NDArray:
@@ -136,16 +174,18 @@ def weigh_outliers(gaussians: Gaussians, observation: ObservationSet, threshold:
     """
     mean = gaussians.innovations.mean(1)
     weights = np.ones_like(mean)
-    if np.abs(mean).max() <= threshold / 2:  # No row can then be that far from its neighbours.
-        return weights
     units = np.broadcast_to(gaussians.units, observation.count)
     groups = [rows for rows in observation.by_instrument().values() if len(rows) >= _FEWEST_ROWS]
-    instruments = [_Instrument(rows, _find_neighbours(observation, rows)) for rows in groups]
+    instruments = [_Instrument(rows, find_nearest_rows(observation, rows, _NEIGHBOURS)) for rows in groups]
     excess = np.zeros_like(mean)
+    is_poor = np.zeros(observation.count, bool)
     for rows, neighbours in instruments:
         expected = 0 if neighbours is None else np.median((units * mean)[:, neighbours], -1) / units[rows]
         excess[:, rows] = mean[:, rows] - expected
-    for index in np.flatnonzero((np.abs(excess) > threshold).any(1)):
+        if observation.stations is not None:
+            scales = (units / observation.error.deviations)[rows]
+            is_poor[rows] = scales > _POOR_STATION * np.median(scales)
+    for index in np.flatnonzero(((np.abs(excess) > threshold) | is_poor).any(1)):
         own = gaussians._replace(innovations=gaussians.innovations[index, None], units=units)
-        weights[index] = _weigh_replicate(own, excess[index], instruments, threshold, leave_out)
+        weights[index] = _Trial(own, excess[index], is_poor, leave_out).weigh(instruments, threshold)
     return weights

@@ -26,11 +26,13 @@ _LOST_ERROR_OVER_SPREAD = 4.0
 _FEWEST_CYCLES = 5
 _TEMPERED_SHARE = 0.25
 
-_LOST_REMEDY = "raise its inflation or relaxation, use more members, or check the errors and units"
+_LOST_REMEDY = "check the errors and units, use more members, or raise any fixed inflation"
 _TEMPERED_REMEDY = "use fewer observations at a time or more members, or an ETKF"
 
-HALF_WIDTH_REMEDY = "try filter.localisation.half_width=auto"
-WORSE_REMEDY = f"{HALF_WIDTH_REMEDY}, errors=huber if some are wild, or less spread or larger errors"
+HALF_WIDTH_REMEDY = "leave filter.localisation.half_width unset, so that the observations choose it"
+WORSE_REMEDY = (
+    "check that error_std is large enough, and that any half-width or inflation which you gave is not too large"
+)
 # Over a run: of the residuals over the innovations, and over the residuals with the best half-width.
 _WORSE_RATIO = 1.02
 _HALF_WIDTH_RATIO = 1.05

@@ -76,7 +76,8 @@ def test_it_resumes_and_replicates_do_not_affect_each_other():
 
 def test_a_failed_fit_falls_back_to_the_stated_error_and_is_counted(monkeypatch):
     monkeypatch.setattr(ErrorNetworks, "training_step", lambda self, step: self.weights.data.fill_(torch.nan))
-    results, plain = da.run_twin(twin(20), learning()), da.run_twin(twin(20), da.ETKF(inflation=1.02))
+    results = da.run_twin(twin(20), learning())
+    plain = da.run_twin(twin(20), da.ETKF(inflation=1.02, outlier_threshold=None))
     assert da.summarise(results)["faults"]["failed_innovation_fit"] == 2
     np.testing.assert_allclose(results["analysis"], plain["analysis"], atol=1e-9)
 

@@ -1,0 +1,54 @@
+"""Find each observation's nearest others, whose innovations show what is forecast error and what is its own."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.filters.solvers.transform import anomalies
+from latentda.observations.observation_set import ObservationSet
+from latentda.state.places import tree_of, wrap
+
+__all__ = ["correlate_rows", "find_nearest_rows"]
+
+
+def find_nearest_rows(
+    observation: ObservationSet, rows: NDArray, count: int, asked: NDArray | None = None
+) -> NDArray | None:
+    """Return the nearest others of some rows, nearest first, or None if they have no places.
+
+    One layer counts as far as one cell.
+
+    Args:
+        rows: The indices of at least two observations, among which the neighbours are sought.
+        count: How many neighbours each is to have, if there are so many.
+        asked: The places in `rows` of those whose neighbours are wanted. None is all.
+
+    Returns:
+        Indices of observations, shape (asked, neighbour).
+    """
+    points = observation.positions if observation.points is None else observation.points
+    if points is None or np.isnan(points[rows]).any():
+        return None
+    asked = np.arange(len(rows)) if asked is None else asked
+    state = observation.state
+    places = wrap(points[rows], state.periods)
+    periods = state.periods
+    if observation.layers is not None and np.ptp(layers := observation.layers[rows]):
+        places = np.column_stack([places, state.frame.spacing * (layers - layers.min())])
+        periods = None if periods is None else np.append(periods, np.inf)
+    nearest = tree_of(places, periods).query(places[asked], min(count + 1, len(rows)))[1]
+    # Among rows of one place, a row need not be its own nearest.
+    is_other = nearest != asked[:, None]
+    is_other[is_other.all(1), -1] = False
+    return rows[nearest[is_other].reshape(len(asked), -1)]
+
+
+def correlate_rows(innovations: NDArray, first: NDArray, second: NDArray) -> NDArray:
+    """Return the members' correlation between pairs of rows, pooled over the pairs; shape (replicate,).
+
+    Args:
+        innovations: Shape (replicate, member, p).
+        first, second: The rows of each pair.
+    """
+    ours, theirs = (anomalies(innovations[..., rows]) for rows in (first, second))
+    products = (ours * theirs).sum((1, 2))
+    return products / np.sqrt(np.square(ours).sum((1, 2)) * np.square(theirs).sum((1, 2))).clip(min=1e-300)
