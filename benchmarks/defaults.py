@@ -43,7 +43,8 @@ Settings = dict[str, Any] | None
 class Case:
     """`score` gives the RMSE of each replicate from the folder of data, a seed and some settings.
 
-    `tuned` is the best point of the `grid`, as --tune finds it.
+    `tuned` is the best point of the `grid`, as --tune finds it. A case with no grid takes the tuning of its
+    experiment in conf/experiment/tuning, or of the case before it.
     """
 
     score: Callable[[Path, int, Settings], NDArray]
@@ -126,9 +127,9 @@ def in_channel(data: Path, seed: int, settings: Settings) -> NDArray:
 
 
 def aquifer(data: Path, seed: int, settings: Settings) -> NDArray:
-    """Calibrate the channels of four aquifers with the LETKF."""
+    """Calibrate the channels of three aquifers with the LETKF."""
     errors = []
-    for truth in range(4 * seed, 4 * seed + 4):
+    for truth in range(3 * seed, 3 * seed + 3):
         case = AquiferTwin.drawn(da.Aquifer(), truth)
         filter = {"name": "letkf"} | ({"localisation": settings} if settings else {})
         iterations = 1 if settings is None else 8
@@ -170,31 +171,35 @@ def berlin(told: float, data: Path, seed: int, settings: Settings) -> NDArray:
     return np.array([np.sqrt(np.nanmean(month.errors(filter, told, has_stations=True) ** 2)) for month in months])
 
 
-LORENZ_GRID = {"half_width": (8.0, 11.0, 16.0, 23.0), "inflation": (1.01, 1.02, 1.03, 1.05), "rotate": (False, True)}
-IN_CELLS = tuple(2 ** (np.arange(2, 11) / 2))
-BERLIN_GRID = {"told": (0.5, 2.0), "threshold": (0.7, 1.345), "half_width": (None, 16.0)}
+IN_CELLS = tuple((2 ** (np.arange(2, 11) / 2)).round(1).tolist())
+BERLIN_GRID = {"told": (0.5,), "threshold": (0.7, 1.345), "half_width": (None, 16.0)}
+BERLIN_TUNED = {}
 CASES = {
-    "Lorenz-96, 10 members": Case(partial(twin, "lorenz96", 10, 16), LORENZ_GRID, {}),
-    "Lorenz-96, 20 members": Case(partial(twin, "lorenz96", 20, 4), LORENZ_GRID, {}),
+    "Lorenz-96, 10 members": Case(
+        partial(twin, "lorenz96", 10, 16),
+        {"half_width": (8.0, 11.0, 16.0), "inflation": (1.01, 1.02, 1.03), "rotate": (True,)},
+        {},
+    ),
+    "Lorenz-96, 20 members": Case(
+        partial(twin, "lorenz96", 20, 4),
+        {"half_width": (16.0, 23.0, 32.0), "inflation": (1.01, 1.02), "rotate": (True,)},
+        {},
+    ),
     "turbulence": Case(
         partial(twin, "kolmogorov", 8, 2), {"half_width": (2.8, 4.0, 5.6), "inflation": (1.05, 1.1, 1.15)}, {}
     ),
-    "brittle ice": Case(
-        partial(twin, "sea_ice", 32, 1),
-        {"half_width": (80.0, 104.0, 136.0), "iterations": (2,), "relaxation": (0.0, 0.3)},
-        {},
-    ),
+    "brittle ice": Case(partial(twin, "sea_ice", 32, 1), {}, {"half_width": 104.0, "iterations": 2, "relaxation": 0.3}),
     "channel": Case(in_channel, {"half_width": (4.0, 5.6, 8.0, 11.0), "inflation": (1.0, 1.05, 1.1)}, {}),
-    "aquifer": Case(aquifer, {"half_width": (10.0, 14.0, 20.0, 28.0)}, {}),
+    "aquifer": Case(aquifer, {}, {"half_width": 20.0}),
     "Barents ice": Case(
         partial(fields, "ice", "barents_ice_concentration.nc"),
-        {"half_width": IN_CELLS[4:], "prior_inflation": (1.0, 1.3)},
+        {"half_width": IN_CELLS[4:8], "prior_inflation": (1.0, 1.3)},
         {},
     ),
     "pressure": Case(partial(fields, "pressure", "atlantic_pressure.nc"), {"half_width": IN_CELLS}, {}),
-    "rain": Case(partial(fields, "rain", "gothenburg_rain.nc"), {"half_width": IN_CELLS}, {}),
-    "Berlin, told 0.5 K": Case(partial(berlin, 0.5), BERLIN_GRID, {}),
-    "Berlin, told 2 K": Case(partial(berlin, 2.0), BERLIN_GRID, {}),
+    "rain": Case(partial(fields, "rain", "gothenburg_rain.nc"), {"half_width": IN_CELLS[:7]}, {}),
+    "Berlin, told 0.5 K": Case(partial(berlin, 0.5), BERLIN_GRID, BERLIN_TUNED),
+    "Berlin, told 2 K": Case(partial(berlin, 2.0), {}, BERLIN_TUNED),
 }
 
 
@@ -202,6 +207,7 @@ def tune(name: str, data: Path) -> None:
     """Print the score of the defaults on the tuning seed, and of the best three points of the grid."""
     case = CASES[name]
     points = [dict(zip(case.grid, values, strict=True)) for values in product(*case.grid.values())]
+    points = points if case.grid else [case.tuned]
     scores = np.nan_to_num([case.score(data, TUNING_SEED, point).mean() for point in points], nan=np.inf)
     best = "; ".join(f"{scores[index]:.4g} with {points[index]}" for index in scores.argsort()[:3])
     print(f"{name}: {case.score(data, TUNING_SEED, {}).mean():.4g} by default; {best}", flush=True)

@@ -25,8 +25,8 @@ def group_levels(
         levels: Those of some observed values, shape (n,), which are then split in place of the state's entries.
     """
     state = observation.state
-    observed = observation.known_levels()
-    if localisation.is_one_solve or observed is None:
+    observed = None if localisation.is_one_solve else observation.known_levels()
+    if observed is None:
         yield LevelGroup(np.arange(state.size if levels is None else len(levels)), np.ones(observation.count))
     elif localisation.taper:
         taper = localisation.taper

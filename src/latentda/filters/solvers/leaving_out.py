@@ -98,7 +98,9 @@ class LeavingOut:
         if localisation is None:
             self._parts = [self._global(judged, np.ones(len(firsts)))]
         else:
-            places = replace(observation, operator=Select(), error=Gaussian(1.0), levels=observation.known_levels())
+            levels = observation.known_levels()
+            levels = np.full(observation.count, np.nan) if levels is None else levels
+            places = replace(observation, operator=Select(), error=Gaussian(1.0), levels=levels)
             self._parts = list(self._local_parts(judged, places.take(firsts), localisation))
 
     def _spread(self, sets: NDArray) -> NDArray:
@@ -115,9 +117,8 @@ class LeavingOut:
 
     def _local_parts(self, judged: NDArray, sets: ObservationSet, localisation: Localisation) -> Iterator[_Part]:
         """Judge each set with the vertical taper of its own level."""
-        assert sets.positions is not None
-        levels = np.full(len(judged), np.nan) if sets.levels is None else sets.levels[judged]
-        for indices, weights in group_levels(localisation, sets, levels):
+        assert sets.positions is not None and sets.levels is not None
+        for indices, weights in group_levels(localisation, sets, sets.levels[judged]):
             own = judged[indices]
             lies_nowhere = np.isnan(sets.positions[own]).any(1)
             if lies_nowhere.any():
