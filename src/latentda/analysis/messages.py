@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.levels import common_date
-from latentda.ensemble.files.oddities import warn_of_identical, warn_of_wild
+from latentda.ensemble.files.oddities import warn_of_identical
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.localisation import Localisation
@@ -123,11 +123,10 @@ def tell_state(fields: FieldFiles, survey: Survey, samples: str, localisation: L
 
 
 def tell_members(fields: FieldFiles, survey: Survey, has_anomalies: bool) -> None:
-    """Of those that are identical or wild. Extra anomalies can update even identical ones."""
+    """Warn of members that are identical. Extra anomalies can update even identical ones."""
     marks = {name: one.marks for name, one in survey.statistics.items() if not split_component(name)[1]}
     if not has_anomalies:
         warn_of_identical(marks, fields.describe)
-    warn_of_wild(marks, fields.describe)
 
 
 def _listed(lines: NDArray) -> str:

@@ -21,6 +21,7 @@ from latentda.analysis.passes import Passes
 from latentda.analysis.prior import (
     Checkpoint,
     bounded,
+    check_members,
     choose_variables,
     fitting_preset,
     load_anomaly_vae,
@@ -222,7 +223,8 @@ def pose(
     batches = list(fields.batches(dict.fromkeys(names))) if holding is Holding.WHOLE else None
     unpacked = Unpacked.of(fields, stage.scratch / "prior") if holding is Holding.TILES else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
-    survey = bounded(survey, preset, trained, filter, fields.paths[0])
+    check_members(fields, survey, preset)
+    survey = bounded(survey, preset, trained, filter, fields.paths[0], request.initial)
     tapers_by_depth = filter.localisation is not None and isinstance(filter.localisation.vertical, float)
     needs_depths = tapers_by_depth or any(one.verticals for one in files)
     layers = OwnLayers.of(fields, preset, survey, needs_depths)
