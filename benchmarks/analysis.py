@@ -16,6 +16,8 @@ COLUMNS = 304
 CATEGORIES = 5
 NAMES = ("area", "ridged", "ponded")
 HALF_GAIN = "filter.half_gain=true"
+# The settings that release 0.3 has by default.
+AS_BEFORE = ["filter.localisation.half_width=400", "errors=stated"]
 STRIDE = "filter.localisation.stride=4"
 FIELDS = [f"variables=[{','.join(NAMES)}]", STRIDE]
 MEMBERS = [*FIELDS, "ensemble=members"]
@@ -75,7 +77,8 @@ def main(cases: list[str], repeats: int) -> None:
                 WRITERS[folder]()
             suffix = "" if folder == "many" else ".nc"
             keys = [*keys, "observations=obs.csv", "overwrite=true", "map=false", "trainer.progress=false"]
-            lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, f"output=new{suffix}"]}
+            keys += [] if "bounds=[0,1]" in keys else ["bounds=[null,null]"]
+            lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, *AS_BEFORE, f"output=new{suffix}"]}
             before, now = least_in_turns(lines, repeats, threads=1)
             [on_two] = least_in_turns({ROOT: lines[ROOT]}, repeats, threads=2)
             cells = " | ".join(f"{cost.cpu:.1f} | {cost.peak:.2f}" for cost in (before, now))

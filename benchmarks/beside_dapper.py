@@ -28,10 +28,14 @@ for seed in (1, 2, 3):
 print(json.dumps([sorted(column)[1] for column in zip(*runs)]))
 """
 CASES = {
-    "ETKF, M = 24": (24, da.ETKF(inflation=1.013, rotate=True), "EnKF('Sqrt', N=24, infl=1.013, rot=True)"),
+    "ETKF, M = 24": (
+        24,
+        da.ETKF(inflation=1.013, rotate=True, outlier_threshold=None),
+        "EnKF('Sqrt', N=24, infl=1.013, rot=True)",
+    ),
     "LETKF, M = 7": (
         7,
-        da.ETKF(inflation=1.04, rotate=True, localisation=da.Localisation(7.3)),
+        da.ETKF(inflation=1.04, rotate=True, outlier_threshold=None, localisation=da.Localisation(7.3)),
         "LETKF(N=7, infl=1.04, rot=True, loc_rad=4)",
     ),
 }

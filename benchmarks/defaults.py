@@ -35,6 +35,8 @@ sys.path.append(str(ROOT / "examples" / "external"))
 import channel
 
 TUNING_SEED = 1000
+# What the errors of Lorenz-96 are like. The filter is always told that they are independent, with a deviation of 1.
+LORENZ_ERRORS = {"lorenz96": {}, "correlated": {"correlation": 4.48}, "understated": {"understated": 2.0}}
 # None stands for no analysis, and an empty dictionary for the defaults.
 Settings = dict[str, Any] | None
 
@@ -65,8 +67,9 @@ def letkf(settings: Settings, **fixed: Any) -> Any:
 @cache
 def twin_cases(name: str, members: int, runs: int, seed: int) -> TwinCases:
     """Return a twin with the model and the observations of the experiment of this name."""
-    if name == "lorenz96":
-        return da.Twin(da.Lorenz96(), da.Observing(std=1, every=1), 1000, 400, members, runs=runs, seed=seed).cases()
+    if name in LORENZ_ERRORS:
+        observing = da.Observing(std=1, every=1, **LORENZ_ERRORS[name])
+        return da.Twin(da.Lorenz96(), observing, 1000, 400, members, runs=runs, seed=seed).cases()
     if name == "kolmogorov":
         observing = da.Observing(every=6, samples=[{"variables": ["vorticity"], "count": 128, "std": 1.0}])
         return da.Twin(da.Kolmogorov(), observing, 1200, 300, members, runs=runs, seed=seed).cases()
@@ -183,6 +186,16 @@ CASES = {
     "Lorenz-96, 20 members": Case(
         partial(twin, "lorenz96", 20, 4),
         {"half_width": (16.0, 23.0, 32.0), "inflation": (1.01, 1.02), "rotate": (True,)},
+        {},
+    ),
+    "Lorenz-96, correlated errors": Case(
+        partial(twin, "correlated", 10, 2),
+        {"half_width": (8.0, 11.0), "inflation": (1.02, 1.04), "rotate": (True,)},
+        {},
+    ),
+    "Lorenz-96, understated errors": Case(
+        partial(twin, "understated", 10, 2),
+        {"half_width": (5.6, 8.0), "inflation": (1.04, 1.07), "rotate": (True,)},
         {},
     ),
     "turbulence": Case(

@@ -33,8 +33,8 @@ ERRORS = {
     "correlated and skewed": {"correlation": LENGTH, "skewness": -12},
 }
 FILTERS = {
-    "etkf": (40, da.ETKF(debias=True, rotate=True)),
-    "letkf": (10, da.ETKF(debias=True, rotate=True, localisation=da.Localisation(9))),
+    "etkf": (40, da.ETKF(rotate=True, outlier_threshold=None)),
+    "letkf": (10, da.ETKF(rotate=True, outlier_threshold=None, localisation=da.Localisation(9))),
 }
 INFLATIONS = {"etkf": (1.006, 1.013, 1.023, 1.03, 1.04), "letkf": (1.023, 1.03, 1.04, 1.05)}
 HUBER_INFLATIONS = {"etkf": 1.023, "letkf": 1.04}
@@ -158,7 +158,7 @@ def dense(seeds: list[int]) -> None:
         values = truth[0] + error.sample(Streams.grid(seed), 50, 50)[0]
         cells = []
         for name, innovation_map in maps.items():
-            filter = da.ETKF(innovation_map=innovation_map, debias=name == "stated")
+            filter = da.ETKF(innovation_map=innovation_map, outlier_threshold=None)
             told = error if name in ("stated", "density") else 1.0
             posterior = da.analyse(members, values, error=told, filter=filter, seed=0)
             cells.append(f"{np.sqrt(np.square(posterior.mean(0) - truth).mean()):.3f}")

@@ -31,7 +31,7 @@ TUNED_LOGIT = (400.0, 1.3)
 Method = Callable[[NDArray, NDArray, dict[str, Any]], NDArray]
 
 
-def method(filter: Any, inflation: float = 1.0, bounds: Any = None) -> Method:
+def method(filter: Any, inflation: float = 1.0, bounds: Any = False) -> Method:
     def analyse(prior: NDArray, values: NDArray, options: dict[str, Any]) -> NDArray:
         prior = prior + (inflation - 1) * (prior - prior.mean(0))
         return da.analyse(prior, values, error=ERROR, filter=filter, seed=0, bounds=bounds, **options)
@@ -40,12 +40,16 @@ def method(filter: Any, inflation: float = 1.0, bounds: Any = None) -> Method:
 
 
 def letkf(half_width: float, inflation: float) -> Method:
-    return method(da.ETKF(localisation=da.Localisation(half_width)), inflation)
+    return method(da.ETKF(localisation=da.Localisation(half_width), outlier_threshold=None), inflation)
+
+
+def iterated(half_width: float, inflation: float, **keys: Any) -> da.ETKF:
+    near = da.Localisation(half_width)
+    return da.LatentLETKF(localisation=near, prior_inflation=inflation, outlier_threshold=None, **keys)
 
 
 def logit_letkf(half_width: float, inflation: float) -> Method:
-    filter = da.LatentLETKF(None, da.Localisation(half_width), prior_inflation=inflation, state_map=da.LogitMap())
-    return method(filter, bounds=(0, 1))
+    return method(iterated(half_width, inflation, state_map=da.LogitMap()), bounds=(0, 1))
 
 
 def train(history: xr.DataArray) -> Any:
@@ -107,7 +111,7 @@ def main() -> None:
     methods = {"letkf, tuned": letkf(*TUNED_LETKF)}
     if arguments.tune:
         for width, inflation in product((200.0, 300.0, 400.0), (1.0, 1.1, 1.3)):
-            latent = da.LatentLETKF(vae, da.Localisation(width), inflation=inflation)
+            latent = iterated(width, inflation, vae=vae)
             methods |= {
                 f"letkf {width} {inflation}": letkf(width, inflation),
                 f"logit_letkf {width} {inflation}": logit_letkf(width, inflation),
@@ -115,7 +119,7 @@ def main() -> None:
             }
     else:
         methods |= {
-            "latent_letkf": method(da.LatentLETKF(vae)),
+            "latent_letkf": method(iterated(400.0, 1.1, vae=vae)),
             "logit_letkf": logit_letkf(*TUNED_LOGIT),
         }
         methods |= {"etkf": method(da.ETKF()), "prior": method(da.NoDA())}

@@ -42,7 +42,7 @@ ERRORS = {"thickness": 0.1, "concentration": 0.03}
 EDGES = np.array([0, 0.6445072, 1.391433, 2.470179, 4.567288, np.inf])[:, None]
 CASES = {
     "prior": "filter=no_da",
-    "letkf, unconstrained": "filter=letkf state.bounds=null filter.constraints=false",
+    "letkf, unconstrained": "filter=letkf bounds=false filter.constraints=false",
     "letkf, bounds only": "filter=letkf filter.constraints=false",
     "letkf": "filter=letkf",
     "logit_letkf": "filter=logit_letkf",

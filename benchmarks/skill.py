@@ -47,8 +47,9 @@ TABLES = {
     ],
     "lorenz96": [
         f"{L96} filter=etkf ensemble.size=40 filter.inflation=1.01",
-        f"{L96} filter=latent_etkf",
-        *(f"{L96} filter={name} filter.inflation=1 filter.adaptive_inflation=true" for name in ("etkf", "letkf")),
+        f"{L96} filter=latent_etkf filter.inflation=1.013",
+        f"{L96} filter=etkf filter.inflation=1.013",
+        f"{L96} filter=letkf filter.inflation=null",
         *(f"{L96} filter={name}" for name in ("etkf", "letkf")),
     ],
     "lorenz-vae": [

@@ -7,7 +7,6 @@ defaults:
 ensemble:
   size: 40
 filter:
-  inflation: 1.0
   adaptive_inflation: true
 baselines:
   no_da: null

@@ -25,7 +25,7 @@ twin = da.Twin(da.Circle(), observing, steps=500, members=64, runs=16)
 # %%
 double = da.ETKF(da.VAEMap(), innovation_map=da.SecondVAE())
 vae = da.Climatology(da.Perceptron(), candidates=24, standardise=False, screening=0.5)
-baselines = {"free run": da.NoDA(), "ETKF": da.ETKF(), "ETKF less the error's mean": da.ETKF(debias=True)}
+baselines = {"free run": "no_da", "ETKF": "etkf_plain", "ETKF less the error's mean": "etkf_debiased"}
 baselines["exact"] = da.ExactFilter(twin.model)
 results = da.run_twin(twin, double, vae=vae, baselines=baselines, cache="outputs/cache")
 
@@ -50,7 +50,9 @@ print(scores.round(3))
 
 # %%
 figure, panels = plt.subplots(1, 2, figsize=(8, 4), sharex=True, sharey=True)
-for axes, (name, run) in zip(panels, {"ETKF": da.run_twin(twin, "etkf"), "both VAEs": results}.items(), strict=True):
+for axes, (name, run) in zip(
+    panels, {"ETKF": da.run_twin(twin, "etkf_plain"), "both VAEs": results}.items(), strict=True
+):
     x, y = run["analysis"].isel(replicate=0).values.reshape(-1, 2).T
     axes.scatter(x, y, s=2)
     axes.set(title=f"{name}: all analysed members", aspect="equal")

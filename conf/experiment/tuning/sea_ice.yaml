@@ -33,7 +33,7 @@ enoi:
 hybrid:
   like: enoi
   ensemble: {size: 8}
-  filter: {localisation: {half_width: 70}, extra: {half_width: 230}}
+  filter: {inflation: 1.0, localisation: {half_width: 70}, extra: {half_width: 230}}
 latent_enoi:  # Analysis steps gained nothing here.
   like: enoi
   beside: [enoi]

@@ -76,7 +76,7 @@ class ETKF(MappedFilter):
         posterior_inflation: Factor on the analysis anomalies.
         constraints: Apply those that the model or the state declares. If false, only each variable's bounds.
         adaptive_inflation: Inflate the forecast by a factor learnt from the innovations. None does so from the second
-            analysis of a cycled run or of a memory on, unless a fixed inflation or a relaxation is given.
+            analysis of a cycled run or of a memory on, unless a fixed inflation, a relaxation or a `VAEMap` is given.
         half_gain: The anomalies take half the gain (the DEnKF of Sakov and Oke 2008). That is faster, and keeps more
             spread. The mean is the same.
         extra: `Anomalies` that add to the members' covariance, so that one member is enough.
@@ -156,6 +156,8 @@ class ETKF(MappedFilter):
         """Whether it learns an inflation from one analysis to the next."""
         if self.adaptive_inflation is not None:
             return self.adaptive_inflation
+        if self.state_map and not self.state_map.is_invertible:  # Its decoder adds a spread of its own.
+            return False
         return not (self.inflation or self.posterior_inflation or self.relaxation) and self.prior_inflation == 1
 
     def extra_members(self, forecast: NDArray, state: State, streams: Streams, memory: Memory) -> NDArray | None:

@@ -69,10 +69,12 @@ class StateMap(ABC):
 
     Attributes:
         is_entrywise: Each entry has one latent, which depends on nothing else.
+        is_invertible: Decoding the latents of a member gives that member back.
     """
 
     has_network: ClassVar[bool] = False
     is_entrywise: ClassVar[bool] = False
+    is_invertible: ClassVar[bool] = True
 
     @abstractmethod
     def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
