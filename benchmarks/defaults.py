@@ -88,7 +88,7 @@ def twin_errors(name: str, members: int, runs: int, seed: int, filter: Any) -> x
 
 
 def twin(name: str, members: int, runs: int, data: Path, seed: int, settings: Settings) -> NDArray:
-    """Score a twin. The ice's fields have different units, so its score is the mean of their RMSEs over the free run's."""
+    """Score a twin. The ice's fields differ in unit, so its score is the mean of their RMSEs over the free run's."""
     errors = twin_errors(name, members, runs if seed != TUNING_SEED else min(runs, 4), seed, letkf(settings))
     if name != "sea_ice":
         return errors.sel(variable="state").values

@@ -1,4 +1,4 @@
-"""With no settings, an analysis chooses its half-width, its vertical taper, its inflation and the weights of outliers."""
+"""With no settings, an analysis chooses its half-width, vertical taper, inflation and weights of outliers."""
 
 import numpy as np
 import pandas as pd

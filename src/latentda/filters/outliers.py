@@ -4,8 +4,8 @@ A row is an outlier if both the analysis of all other rows and its neighbours co
 two misfits, in deviations, and k the threshold, its precision is multiplied by Huber's weight min(1, k / z). Rows that
 share a surprise, such as gauges under one storm, confirm each other and keep their full weight.
 
-An instrument with many outliers or poor stations has many smaller faults too. Its k is then the one that suits that share of wrong rows,
-in deviations of its own typical misfit.
+An instrument with many outliers or poor stations has many smaller faults too. Its k is then the one that suits
+that share of wrong rows, in deviations of its own typical misfit.
 """
 
 from collections.abc import Callable
@@ -85,7 +85,7 @@ def _find_confirmed(instrument: _Instrument, innovations: NDArray, surprises: ND
 
 
 def _most_suspect(excess: NDArray, threshold: float) -> NDArray:
-    """Return the rows that lie beyond the threshold from their neighbours, or the worst of them if they are too many."""
+    """Return the rows that lie beyond the threshold from their neighbours, or the worst if they are too many."""
     suspects = np.flatnonzero(np.abs(excess) > threshold)
     most = max(_MOST_SUSPECTS, int(_SHARE_OF_SUSPECTS * len(excess)))
     return suspects[np.abs(excess[suspects]).argsort()[-most:]]
