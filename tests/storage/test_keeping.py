@@ -155,8 +155,8 @@ def test_a_value_of_the_environment_reaches_the_model_and_no_record(monkeypatch,
     Path("obs.csv").rename(f"{SECRET}/obs.csv")
     Path("model.sh").write_text(f'test ${{#3}} = {len(SECRET)} && cp "$1" "$2"\n')
     job = [*JOB, "model.command=[sh,model.sh,'{input}','{output}','${oc.env:WORD}']", "time.stop=2020-01-02"]
-    job += ["observations=${oc.env:WORD}/obs.csv", "name=${oc.env:WORD}", "+hydra.job.env_copy=[WORD]", "logger=csv"]
-    command(*job)
+    job += ["observations=${oc.env:WORD}/obs.csv", "name=${oc.env:WORD}", "+hydra.job.env_copy=[WORD]"]
+    command(*job, "logger=wandb", "logger.offline=true")
     command(*job)
     assert holders(SECRET) == [] and SECRET not in capsys.readouterr().out
     message = refusal(*job, "observations=${oc.env:WORD}/absent.csv")

@@ -29,7 +29,7 @@ _AXES = {"cycle/*": "cycle/step", "iteration/*": "iteration/step", "climatology/
 def _overrides() -> list[str]:
     """What sets this job apart from others of its group and type."""
     named = ("experiment=", "sweep=", "filter=", *RUN_KEYS)
-    return [override for override in HydraConfig.get().overrides.task if not override.startswith(named)]
+    return [one for one in HydraConfig.get().overrides.task if not one.startswith(named)]
 
 
 class Tracker(Logger):
@@ -131,8 +131,8 @@ class Tracking:
             names: dict[str, Any] = {
                 "project": self.project,
                 "entity": self.entity,
-                "group": self.group,
-                "name": self.name or " ".join([self.group or "", job_type, *_overrides()]).strip(),
+                "group": hide_environment(self.group),
+                "name": self.name or hide_environment(" ".join([self.group or "", job_type, *_overrides()]).strip()),
             }
             return wandb.init(
                 **names,

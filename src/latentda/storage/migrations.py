@@ -252,7 +252,7 @@ def _parse_repr(source: str | ast.expr | None) -> Any:
         case ast.List(elts=entries) | ast.Tuple(elts=entries):
             return [_parse_repr(entry) for entry in entries]
         case ast.Constant(value=value):
-            return _parse_repr(value) if str(value).startswith("ReadingOptions(") else value
+            return _parse_repr(str(value)) if str(value).startswith("ReadingOptions(") else value
     return source and ast.unparse(source)
 
 
