@@ -178,6 +178,7 @@ class CycleJob(SharedSettings, ProductSettings):
             window=self.window,
             superobservations=self.superobservations,
             creation=preset.create,
+            keep_wild=preset.keep_wild,
             centred_noise=self.ensemble.centred_noise,
         )
 

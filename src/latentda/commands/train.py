@@ -139,11 +139,13 @@ def _history(job: TrainJob, paths: list[Path]) -> TrainingSamples:
 
 
 def _learn_errors(job: TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+    figure = job.output.with_name(f"{job.output.name}.png")
+    check_outputs([figure], paths, job.overwrite)
     with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
         bar = ProgressBar("Training", job.trainer.progress)
         learnt = train_errors(paths, job.output, job.errors, job.network.steps, streams, callbacks=[bar])
         print_table(table := errors_table(learnt), "What was learnt of the errors")
-        save_figure(draw_errors(learnt, table), figure := job.output.with_name(f"{job.output.name}.png"))
+        save_figure(draw_errors(learnt, table), figure)
         if tracker:
             tracker.log_table("errors", table)
             tracker.log_image("errors", figure)

@@ -11,7 +11,7 @@ from latentda.analysis.assimilation import Screening
 from latentda.arrays import quietly
 from latentda.cycling.cases import in_windows
 from latentda.cycling.twin_cases import TwinCases, of_entries
-from latentda.cycling.twin_errors import correlated, draw_twin_errors
+from latentda.cycling.twin_errors import correlated
 from latentda.models.base import Model
 from latentda.models.emulator import Emulator
 from latentda.observations.observation_set import ObservationSet
@@ -121,7 +121,7 @@ class Twin:
 
     def _errors(self, template: ObservationSet, sampled: NDArray | None, times: int, streams: Streams) -> NDArray:
         """Shape (replicate, time, p)."""
-        errors = draw_twin_errors(template.error, streams.child("errors"), times, template.count)
+        errors = template.error.sample(streams.child("errors"), times, template.count)
         length = self.observing.correlation
         if not length:
             return errors

@@ -139,7 +139,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         quantity = name.partition(OF_SOURCE)[0]
         known = learnt.get(name) or learnt.get(quantity, {})
         if known and np.isfinite(known["seen"]).all():
-            return {"held": np.ones(stack)} | known  # Release 0.3 lacks that.
+            return known
         start = self.start.get(name) or self.start.get(quantity, {})
         fresh = self.untrained(stack) | Evidence.none(stack)
         state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}

@@ -13,7 +13,8 @@ from latentda.learning.convolutional import Convolution, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE, Perceptron
 from latentda.learning.module import LOSS_SETTINGS, VAE, as_vae
 from latentda.settings import InputError
-from latentda.storage.files import VERSIONS, DamagedFileError, check_format
+from latentda.storage.files import DamagedFileError, check_outputs
+from latentda.storage.migrations import check_format
 from latentda.storage.networks import read_tensors, save_tensors
 from latentda.storage.vae_migrations import from_lightning, migrate_vae
 
@@ -52,7 +53,7 @@ def load_checkpoint(path: Path, like: nn.Module | None = None) -> tuple[VAE, dic
     content = read_tensors(path, _FORMAT)
     is_from_lightning = isinstance(content, dict) and "pytorch-lightning_version" in content
     if not is_from_lightning:
-        check_format(path, content, _FORMAT, VERSIONS[_FORMAT])
+        check_format(path, content, _FORMAT)
     if like is None and (is_from_lightning or content.get("kind") == "own"):
         raise InputError(
             f"{path} holds the weights of your own modules, and a file runs no code: supply the modules, as in "
@@ -73,16 +74,19 @@ def load_checkpoint(path: Path, like: nn.Module | None = None) -> tuple[VAE, dic
         raise InputError(f"{path} does not fit the modules given: {' '.join(str(error).split()):.300}") from error
 
 
-def save_vae(vae: nn.Module, path: str | PathLike[str]) -> None:
-    """Write a VAE to a checkpoint, replacing any file there.
+def save_vae(vae: nn.Module, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a VAE to a checkpoint.
 
     The file holds the weights, the scaling, β and the other numbers of the loss. It holds no code.
 
     Args:
         vae: A `VAE`, or any torch module with `encode` and `decode`.
         path: The file to write.
+        overwrite: Replace a file that is there.
     """
-    save_checkpoint(Path(path).expanduser(), as_vae(vae), None)
+    path = Path(path).expanduser()
+    check_outputs([path], [], overwrite)
+    save_checkpoint(path, as_vae(vae), None)
 
 
 def load_vae(path: str | PathLike[str], like: nn.Module | None = None) -> VAE:

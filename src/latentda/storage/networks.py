@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from latentda.settings import InputError
-from latentda.storage.files import VERSIONS, DamagedFileError, atomic, check_format, header_of
+from latentda.storage.files import DamagedFileError, atomic
+from latentda.storage.migrations import check_format, header_of
 
 __all__ = ["as_arrays", "load_tensors", "read_tensors", "save_tensors"]
 
@@ -39,7 +40,7 @@ def save_tensors(path: Path, kind: str, content: dict[str, Any]) -> None:
 def load_tensors(path: Path, kind: str) -> dict[str, Any]:
     """Read a file of the format `kind`, and refuse any other."""
     content = read_tensors(path, kind)
-    check_format(path, content, kind, VERSIONS[kind])
+    check_format(path, content, kind)
     return content
 
 
