@@ -35,7 +35,7 @@ plugins:
 
 nav:
   - index.md
-  - Tutorials: [tutorials/paper.md, tutorials/xarray_in_and_out.md, tutorials/calibration.md]
+  - Tutorials: [tutorials/paper.md, tutorials/xarray_in_and_out.md, tutorials/calibration.md, tutorials/own_network.md]
   - How to:
       - filters.md
       - own-files.md
@@ -44,6 +44,7 @@ nav:
       - few-members.md
       - large-states.md
       - own-model.md
+      - own-network.md
       - external.md
       - forecasts.md
       - calibration.md

@@ -52,7 +52,8 @@ class Schedule:
     Attributes:
         epochs: Passes over the states. 0 turns fine-tuning off.
         batch_size: None takes all samples in each step.
-        rate: The first learning rate. None is that of the optimiser, or 0.0001 for the default Adam.
+        rate: The first learning rate. None is 0.0001 for the default Adam, and else that of the optimiser. Fine-tuning
+            then takes at most 0.0001, as a rate that suits training makes the VAE forget the climatology.
         gamma_start, gamma_decay: Of γ, the weight that anneals the decoder's variance.
         clip: Largest gradient norm of any one replicate.
         accelerator: Where Lightning runs the fit, and where the VAE then stays.

@@ -1,10 +1,13 @@
+import re
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, command, refusal
-from own_modules import vector_vae
+import xarray as xr
+from helpers import ROOT, TINY, command, ice, refusal
+from own_modules import field_vae, vector_vae
 
 import latentda as da
 
@@ -44,3 +47,36 @@ def test_a_wrong_module_is_refused_before_any_work():
     assert "each (batch, 2), but it returned (batch, 3)" in refusal(*JOB, *CUSTOM[:-1], "+vae.decoder.outputs=3")
     assert "unexpected keyword argument 'depth'" in refusal(*JOB, *CUSTOM, "+vae.network.depth=2")
     assert not Path("outputs/cache").exists()
+
+
+def test_an_emulator_advances_the_members_and_another_model_the_truth():
+    emulator = ["model=emulator", "model.step._target_=torch.nn.Identity", "model@truth=lorenz63"]
+    command(*JOB, *emulator, "filter=no_da", "observation.every=1", "steps=3", "hydra.run.dir=run")
+    assert not np.ptp(result("run", "forecast"), axis=1).any() and np.ptp(result("run", "truth"), axis=1).all()
+
+
+def test_analyse_takes_own_modules_for_fields():
+    prior = ice(12, "member")[["ice_conc"]]
+    prior.to_netcdf("prior.nc")
+    da.save_vae(da.train_vae(prior["ice_conc"], field_vae(), da.Schedule(2)), "mine.ckpt")
+    Path("obs.csv").write_text("variable,y,x,value,error_std\nice_conc,225,100,0.8,0.01\n")
+    vae = "{_target_:latentda.load_vae,path:mine.ckpt,like:{_target_:own_modules.field_vae}}"
+    keys = ["filter=latent_letkf", f"+filter.vae={vae}", "filter.localisation.half_width=60", "map=false"]
+    command("analyse", "ensemble=prior.nc", "observations=obs.csv", "output=posterior.nc", *keys)
+    posterior = xr.load_dataset("posterior.nc")["ice_conc"]
+    assert abs(posterior.sel(y=225, x=100).mean() - 0.8) < 0.03
+    np.testing.assert_array_equal(posterior[..., -4:], prior["ice_conc"][..., -4:])
+
+
+@pytest.mark.slow
+def test_the_programs_of_the_page_work_as_written():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-network.md").read_text(), re.DOTALL)
+    Path("page.py").write_text("\n".join(blocks))
+    names = runpy.run_path("page.py")
+    assert abs(names["result"][:, 0].mean() - 0.5) < 0.15 and isinstance(names["vae"], names["OnTheCircle"])
+
+
+@pytest.mark.slow
+def test_the_tutorial_of_an_own_network_shows_what_it_says():
+    scores = runpy.run_path(str(ROOT / "docs/tutorials/own_network.py"))["scores"]
+    assert (scores.loc["β = 1"] < scores.loc["ETKF"]).all() and scores.loc["β = 1":, "position"].is_unique

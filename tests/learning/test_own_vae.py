@@ -96,10 +96,10 @@ def test_fine_tuning_keeps_the_loss_optimiser_scheduler_beta_and_callbacks():
     vae = vector_vae(kind=Shrinking, optimizer=partial(torch.optim.SGD, lr=0.1), scheduler=halving)
     vae = da.train_vae(ARC, vae, da.Schedule(1, beta=3, callbacks=[watch, EarlyStopping("val/loss", patience=9)]))
     start = vae.decoder.layers[0].weight.detach().clone()
-    for rate, factor in [(None, 0.9 * 0.95), (0.4, 0.6 * 0.8)]:
+    for rate, factor in [(None, (1 - 1e-4) * (1 - 5e-5)), (0.4, 0.6 * 0.8)]:
         analysed(vae, da.Schedule(2, rate=rate))
         tuned, optimizer, metrics = watch.seen[-1]
-        torch.testing.assert_close(tuned.decoder.layers[0].weight, factor * start)
+        torch.testing.assert_close(tuned.decoder.layers[0].weight, factor * start, rtol=1e-5, atol=0)
         assert tuned.beta == 3 and isinstance(optimizer, torch.optim.SGD) and "val/loss" in metrics
     assert torch.equal(vae.decoder.layers[0].weight, start)
 

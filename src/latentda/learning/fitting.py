@@ -106,13 +106,17 @@ class _Epochs:
 
 
 class _RecordLosses(Callback):
-    """Copies what each epoch logged into `vae.losses`. A loss that has no terms counts as the reconstruction term."""
+    """Averages each epoch's terms into `vae.losses`. A loss that has no terms counts as the reconstruction term."""
 
-    def on_train_epoch_end(self, trainer: Trainer, vae: Any) -> None:
-        logged = trainer.callback_metrics
-        reconstruction = logged.get("train/reconstruction", logged.get("train/loss", math.nan))
-        terms = vae.gamma, float(reconstruction), float(logged.get("train/kl", 0.0))
-        vae.losses[0, trainer.current_epoch] = torch.tensor(terms)
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def on_train_batch_end(self, trainer: Trainer, vae: Any, outputs: Any, batch: Tensor, batch_idx: int) -> None:
+        terms = vae.last_terms or {"reconstruction": (outputs or {}).get("loss", math.nan), "kl": 0.0}
+        row = vae.losses[0, trainer.current_epoch]
+        if not batch_idx:
+            row[:] = torch.tensor([vae.gamma, 0, 0])
+        row[1:] += torch.tensor([float(terms["reconstruction"]), float(terms["kl"])]) * len(batch) / self.count
 
 
 def _optimizer_at(rate: float | None, make: Callable[..., Any] | None, parameters: list[Tensor]) -> Any:
@@ -131,7 +135,7 @@ def _cosine_decay(steps: int, optimizer: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def _scheduled(vae: VAE, schedule: Schedule, steps: int) -> Iterator[None]:
+def _scheduled(vae: VAE, schedule: Schedule, steps: int, is_watched: bool) -> Iterator[None]:
     """Give the VAE the schedule's rate and γ for one fit, and put it in training mode.
 
     If the VAE as a whole is in training mode already, layers that the user has put in evaluation mode stay so.
@@ -141,6 +145,7 @@ def _scheduled(vae: VAE, schedule: Schedule, steps: int) -> Iterator[None]:
         "scheduler": vae.scheduler or partial(_cosine_decay, steps),
         "gamma_start": schedule.gamma_start,
         "gamma_decay": schedule.gamma_decay,
+        "is_watched": is_watched,
     }
     before = {name: getattr(vae, name) for name in during}
     was_training = vae.training
@@ -174,15 +179,15 @@ def _fit_by_hooks(
     """Run a Trainer on one VAE as a user would, so that all of its hooks and overrides take part."""
     # An inherited ModelCheckpoint would write a file for every replicate at every analysis.
     own = [one for one in vae.fit_callbacks if schedule.callbacks or not isinstance(one, Checkpoint)]
-    callbacks = [*_fresh(own), *options.get("callbacks", ()), *([_RecordLosses()] if record else [])]
     training = _Epochs(vae, data, schedule.batch_size, streams.generators[0])
-    validation = None
-    if own or vae.scheduler or options.get("logger") or type(vae) is not VAE:  # Something may read `val/loss`.
-        validation = _Epochs(vae, data if held_out is None else held_out, schedule.batch_size, None)
+    callbacks = [*_fresh(own), *options.get("callbacks", ()), *([_RecordLosses(training.count)] if record else [])]
+    # Validation and logging are left out where nothing could read them.
+    is_watched = bool(own or vae.scheduler or options.get("logger") or type(vae) is not VAE)
+    validation = _Epochs(vae, data if held_out is None else held_out, schedule.batch_size, None) if is_watched else None
     options = options | {"callbacks": callbacks, "max_epochs": schedule.epochs, "num_sanity_val_steps": 0}
     if vae.automatic_optimization:
         options["gradient_clip_val"] = schedule.clip
-    with seeded(seed_of(streams)), _scheduled(vae, schedule, schedule.epochs * len(training)):
+    with seeded(seed_of(streams)), _scheduled(vae, schedule, schedule.epochs * len(training), is_watched):
         run_trainer(vae, training, validation, **options)
 
 

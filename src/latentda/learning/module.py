@@ -76,7 +76,8 @@ class VAE(LightningModule):
         optimizer: Makes an optimiser from the parameters, as `partial(torch.optim.AdamW, lr=1e-3)` does. None is Adam.
         scheduler: Makes a scheduler from the optimiser. It steps once an epoch.
         reference_std: The decoder's standard deviation at γ = 1, in the units that the modules see.
-        gamma_decay: γ = exp(−gamma_decay · epoch). A `Schedule` brings its own.
+        gamma_decay: γ = exp(−gamma_decay · epoch). If γ falls before the networks have learnt the states, the decoder
+            widens its variance in place of learning them. A `Schedule` brings its own.
     """
 
     # The filters work on vectors: states (stack, sample, state) and latents (stack, sample, site · channel). The first
@@ -104,7 +105,7 @@ class VAE(LightningModule):
         scheduler: Callable[..., Any] | None = None,
         *,
         reference_std: float = 0.05,
-        gamma_decay: float = 0.05,
+        gamma_decay: float = 0.01,
     ) -> None:
         super().__init__()
         given = {"beta": beta, "optimizer": optimizer, "scheduler": scheduler, "gamma_decay": gamma_decay}
@@ -124,7 +125,9 @@ class VAE(LightningModule):
         self.site_shape: tuple[int, ...] = ()
         # γ, the reconstruction term and the KL term of the last recorded fit, shape (stack, epoch, 3).
         self.losses = torch.zeros(1, 0, 3)
-        self._terms: dict[str, Tensor] = {}
+        # The terms of the last batch's loss, and whether to log them. Logging costs as much as a small network's step.
+        self.last_terms: dict[str, Tensor] = {}
+        self.is_watched = True
         for name in ("mask", *_STACKED_BUFFERS, "bounds", "gaps"):
             self.register_buffer(name, None)
         self.register_buffer("cells", None, persistent=False)
@@ -186,7 +189,7 @@ class VAE(LightningModule):
         any scaling.
         """
         reconstruction, kl = (term.mean() for term in self.loss_terms(states))
-        self._terms = {"reconstruction": reconstruction.detach(), "kl": kl.detach()}
+        self.last_terms = {"reconstruction": reconstruction.detach(), "kl": kl.detach()}
         return reconstruction + self.beta * kl
 
     @torch.inference_mode(False)
@@ -212,7 +215,6 @@ class VAE(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """Return and log the loss of a batch of states, or of a tuple that begins with them."""
-        self.log("train/gamma", self.gamma, on_step=False, on_epoch=True, batch_size=1)
         return self._logged_loss(batch, "train")
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
@@ -223,12 +225,18 @@ class VAE(LightningModule):
         states = batch[0] if isinstance(batch, tuple | list) else batch
         if not isinstance(states, Tensor):
             raise InputError(f"a batch must be states (batch, …) or a tuple that begins with them, not {type(batch)}")
-        self._terms = {}
+        self.last_terms = {}
         loss = self.loss(states)
-        for name, value in {"loss": loss, **self._terms}.items():
-            shown = name == "loss"
-            self.log(f"{stage}/{name}", value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=len(states))
+        if self.is_watched:
+            each_epoch: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": len(states)}
+            self.log(f"{stage}/loss", loss, prog_bar=True, **each_epoch)
+            self.log_dict({f"{stage}/{name}": term for name, term in self.last_terms.items()}, **each_epoch)
         return loss
+
+    def on_train_epoch_end(self) -> None:
+        """Log the epoch's γ."""
+        if self.is_watched:
+            self.log("train/gamma", self.gamma)
 
     def setup(self, stage: str) -> None:
         """Note that the weights now depend on the scaling, which later fits must therefore keep."""

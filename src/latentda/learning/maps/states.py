@@ -1,6 +1,8 @@
 """State maps through a VAE: the paper's, and one that carries the residual beside the latents."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.maps.base import Encoded, StateMap
-from latentda.fits import Schedule
+from latentda.fits import DEFAULT_RATE, Schedule
 from latentda.learning.convolutional import HALO_SITES, ConvolutionalVAE
 from latentda.learning.dense import DenseVAE
 from latentda.learning.fitting import fit_vae
@@ -75,6 +77,14 @@ class NetworkMap(StateMap):
         return self.each[streams.climatology[0] % len(self.each)].shaped_for(state)
 
 
+def _gentle_optimizer(make: Callable[..., Any], parameters: list[Tensor]) -> Any:
+    """Make a VAE's optimiser, with no more than the learning rate that suits fine-tuning."""
+    optimizer = make(parameters)
+    for group in optimizer.param_groups:
+        group["lr"] = min(group["lr"], DEFAULT_RATE)
+    return optimizer
+
+
 def finetuned(
     frozen: VAE, forecast: NDArray, schedule: Schedule | None, streams: Streams
 ) -> tuple[VAE, dict[str, NDArray]]:
@@ -86,6 +96,7 @@ def finetuned(
         return frozen, {}
     tuned = frozen.take()
     tuned.is_trained = True  # Modules that were trained elsewhere do not say so.
+    tuned.optimizer = frozen.optimizer and partial(_gentle_optimizer, frozen.optimizer)
     fit_vae(tuned, forecast, schedule, streams.child("finetune"))
     failed = ~tuned.is_usable(forecast)
     if failed.all():
