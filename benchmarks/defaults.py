@@ -202,7 +202,7 @@ CASES = {
         partial(twin, "kolmogorov", 8, 2), {"half_width": (2.8, 4.0, 5.6), "inflation": (1.05, 1.1, 1.15)}, {}
     ),
     "brittle ice": Case(partial(twin, "sea_ice", 32, 1), {}, {"half_width": 104.0, "iterations": 2, "relaxation": 0.3}),
-    "channel": Case(in_channel, {"half_width": (4.0, 5.6, 8.0, 11.0), "inflation": (1.0, 1.05, 1.1)}, {}),
+    "channel": Case(in_channel, {"half_width": (8.0, 11.0, 16.0, 23.0), "inflation": (1.0, 1.05, 1.1)}, {}),
     "aquifer": Case(aquifer, {}, {"half_width": 20.0}),
     "Barents ice": Case(
         partial(fields, "ice", "barents_ice_concentration.nc"),

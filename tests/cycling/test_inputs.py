@@ -94,5 +94,5 @@ def test_an_operators_t_is_the_model_step():
 def test_angles_differ_the_short_way_round(error):
     members = 6.1 + 0.1 * np.random.default_rng(0).normal(size=(2000, 1))
     assert da.analyse(members, [0.1], error=error).mean() == pytest.approx((6.1 + 0.1 + 2 * np.pi) / 2, abs=0.01)
-    with pytest.warns(RuntimeWarning, match="unwrap the members"):
-        da.analyse(members % (2 * np.pi), [0.1], error=error)
+    stored = da.analyse(members % (2 * np.pi), [0.1], error=error)
+    np.testing.assert_allclose(np.exp(1j * stored), np.exp(1j * da.analyse(members, [0.1], error=error)), atol=1e-9)

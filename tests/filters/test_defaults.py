@@ -216,5 +216,5 @@ def test_the_residual_of_a_nearly_exact_row_is_that_of_the_analysis_without_it(e
     without = da.assimilate(prior, rows[1:], fixed(4), map=False).posterior["h"].mean("member")
     expected = rows["value"][0] - without.sel(y=rows["y"][0], x=rows["x"][0])
     assert da.assimilate(prior, rows, fixed(4), map=False).feedback["residual"][0] == pytest.approx(
-        float(expected), abs=1e-5
+        float(expected), abs=1e-4
     )

@@ -23,7 +23,7 @@ from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.verification.innovations import statistics_of, warn_of_analysis
 
 __all__ = ["Outcome", "Problem", "Screening", "check_use", "screen", "solve"]
@@ -82,7 +82,7 @@ class Problem:
         if length is not None and observation.positions is None:
             raise InputError("correlated errors need the positions of the observations")
         if length == "learn":
-            warn("superobservations take the errors in a cell as independent: state errors.correlation, or merge none")
+            raise InputError("superobservations need the length of errors.correlation: state it, or merge none")
         return observation.merged(self.groups, length if isinstance(length, float) else None)
 
 

@@ -24,7 +24,7 @@ from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.randomness import Streams
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.constraints import Constraint
 from latentda.state.inference import infer_bounds
 from latentda.state.labels import aligned, labels_of, like_ensemble, samples_first
@@ -54,13 +54,18 @@ def _whole_state(observations: Any, ensemble: Any, layout: StateLayout) -> tuple
     return observations, indices
 
 
-def _warn_of_cut(forecast: NDArray, observation: ObservationSet) -> None:
-    """A linear update of angles that are stored on both sides of their cut has no meaning."""
-    period = observation.error.period
-    if period is not None and isinstance(observation.operator, Select):
-        angles = observation.predict(forecast)
-        if (np.ptp(angles, 0) > period / 2).any():
-            warn("an observed angle spans more than half a turn: unwrap the members around their mean first")
+def _unwrap_angles(forecast: NDArray, observation: ObservationSet) -> NDArray:
+    """Return the members (member, state) with whole turns added, so that each observed angle lies around its mean.
+
+    A linear update of angles that are stored on both sides of their cut would have no meaning.
+    """
+    if observation.error.period is None or (entries := observation.entries) is None:
+        return forecast
+    angles = forecast[:, entries]
+    is_split = np.ptp(angles, 0) > observation.error.period / 2
+    unwrapped = forecast.copy()
+    unwrapped[:, entries] = np.where(is_split, observation.error.unwrap(angles), angles)
+    return unwrapped
 
 
 def analyse(
@@ -162,7 +167,7 @@ def analyse(
         given = aligned(observation_positions, observed, "observation_positions", "observations")
         places = locate_observations(state, observe, given, len(values), "observation_positions")
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
-        _warn_of_cut(forecast, observation)
+        forecast = _unwrap_angles(forecast, observation)
     try:
         seed = int(np.random.default_rng(seed).integers(2**32))
     except (TypeError, ValueError):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from latentda.filters.vertical import CorrelationTaper
 from latentda.observations.observation_set import ObservationSet
-from latentda.settings import InputError, number, settings, whole
+from latentda.settings import InputError, number, settings, warn, whole
 from latentda.state.description import State
 
 __all__ = ["Localisation"]
@@ -65,6 +65,8 @@ class Localisation:
         state = observation.state
         if self.vertical_width:
             self._check_levels(observation)
+        if observation.half_widths is not None and state.independent:
+            warn("the columns are independent, so observed.half_width has no effect")
         is_coarse = self.stride > 1 and self.stride * state.frame.spacing > self.width(state)
         if is_coarse and not (state.independent or self.is_automatic):
             raise InputError(

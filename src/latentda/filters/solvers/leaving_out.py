@@ -35,7 +35,7 @@ __all__ = ["LeavingOut", "SharedResiduals"]
 # Above this many observations, a sample of them lies too far apart to share its neighbours.
 _MANY = 2000
 # Of a row's precision over the forecast's. Beyond this it is exact for the others, and rounding would erase 1 − τ v.
-_MOST_PRECISION = 1e7
+_MOST_PRECISION = 1e5
 
 
 class _Part(NamedTuple):
