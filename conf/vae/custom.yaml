@@ -3,7 +3,6 @@ _target_: latentda.Climatology
 network:
   _target_: latentda.VAE  # Or your subclass of it.
   _partial_: true
-  reference_std: 0.05
 encoder:
   _target_: ???
   _partial_: true  # Each candidate gets new modules, with seeded weights.

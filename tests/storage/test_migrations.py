@@ -59,7 +59,7 @@ def test_a_file_of_every_version_of_every_format_is_stored_and_opens():
     headers = filter(None, (stored_header(path) for pattern in patterns for path in FORMATS.rglob(pattern)))
     stored = {(header["format"], header["format_version"]) for header in headers}
     wanted = {(kind, version) for kind, newest in VERSIONS.items() for version in range(1, newest + 1)}
-    assert wanted - stored <= {("latentda-vae", 3)}
+    assert wanted <= stored
 
 
 def test_an_executables_job_goes_on_under_the_new_defaults_and_loses_no_cycle(begun):

@@ -3,21 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.normal import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
-from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.places import distances, wrap
 
-__all__ = ["correlated", "draw_twin_errors"]
+__all__ = ["correlated"]
 
 
 _MOST_CORRELATED = 5000
-
-
-def draw_twin_errors(error: ErrorDistribution, streams: Streams, times: int, size: int) -> NDArray:
-    """Draw errors of the shape (replicate, time, p)."""
-    return error.sample(streams, times, size)
 
 
 def correlated(errors: NDArray, observation: ObservationSet, length: float) -> NDArray:

@@ -10,16 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from latentda.settings import InputError
-from latentda.storage.migrations import VERSIONS, check_format, header_of
+from latentda.storage.migrations import check_format, header_of
 
 __all__ = [
-    "VERSIONS",
     "DamagedFileError",
     "atomic",
-    "check_format",
     "check_outputs",
     "flush",
-    "header_of",
     "read_json",
     "remove_partial",
     "write_json",

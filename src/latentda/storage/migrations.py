@@ -2,6 +2,7 @@
 
 Other modules see only today's formats. To change one, raise its number in `VERSIONS`, convert the earlier content in
 `migrate`, and add a file of it to `tests/formats/`.
+VAE checkpoints need torch, and are converted in `vae_migrations`.
 """
 
 import ast
@@ -60,7 +61,7 @@ def header_of(kind: str) -> dict[str, Any]:
     return {"format": kind, "format_version": VERSIONS[kind], "latentda_version": __version__}
 
 
-def check_format(path: Path, header: Any, kind: str, _: object = None) -> None:
+def check_format(path: Path, header: Any, kind: str) -> None:
     """Refuse a file that is not of the format `kind`, or that a later release wrote in a newer version of it."""
     if not isinstance(header, dict) or header.get("format") != kind:
         raise InputError(f"{path} is not a {kind} file")

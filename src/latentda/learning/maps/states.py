@@ -124,6 +124,7 @@ class VAEMap(NetworkMap):
     cap_variance: bool = True
     keep_residual: Annotated[float, number(0, 1)] = 0.0
     diagnoses: ClassVar[bool] = True
+    is_invertible: ClassVar[bool] = False
 
     def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         return VAERequirement(criterion, exact=False) if self.vae is None else None
