@@ -26,8 +26,8 @@ def test_the_spread_falls_to_that_of_the_kalman_filter():
 
 
 def test_the_spread_matches_the_error_though_few_members_correlate_by_chance():
-    last = estimates(lambda x, heat=1.0: 0.5 * x + heat, {"median": 0.2, "factor": 2})[:, -1]
-    error, spread = np.sqrt(np.square(last.mean(1) - 1).mean()), np.sqrt(last.var(1, ddof=1).mean())
+    last = estimates(lambda x, heat=1.0: 0.5 * x + heat, {"median": 0.2, "factor": 2})[:, 20:]
+    error, spread = np.sqrt(np.square(last.mean(-1) - 1).mean()), np.sqrt(last.var(-1, ddof=1).mean())
     assert error < 0.03 and 0.4 < spread / error < 2.5
 
 

@@ -16,9 +16,10 @@ __all__ = ["Estimation"]
 
 # The heading is the sum of the signs of the mean's increments, which fade by this factor at each cycle.
 _FADING = 0.8
-# Four increments in a row pass this heading. Those of a filter whose spread is right seldom do.
+# Two increments in a row pass the first heading, and an analysis then keeps the spread as it was. Four pass the second,
+# which those of a right spread seldom do. Each analysis then widens the spread by a factor, up to the prior's.
+_MAY_BE_ONE_WAY = 1.7
 _ONE_WAY = 2.9
-# While the mean keeps moving one way, each analysis widens the spread by this factor, up to the prior's.
 _GROWTH = 1.5
 _MOST_UNRELATED = 32
 
@@ -78,8 +79,11 @@ class Estimation:
             mean = updated.mean(1, keepdims=True)
             heading = _FADING * carried["heading"][block.rows] + np.sign(mean - normals.mean(1, keepdims=True))
             before, after = (one.std(1, ddof=1, keepdims=True) for one in (normals, updated))
-            is_one_way = np.abs(heading) > _ONE_WAY
-            least = np.where(is_one_way, np.minimum(_GROWTH * before, 1), np.minimum(after / kept_by_chance, before))
+            least = np.select(
+                [np.abs(heading) > _ONE_WAY, np.abs(heading) > _MAY_BE_ONE_WAY],
+                [np.minimum(_GROWTH * before, 1), before],
+                np.minimum(after / kept_by_chance, before),
+            )
             normals = mean + (updated - mean) * np.maximum(1, least / np.where(after > 0, after, np.inf))
             carried["normals"][block.rows] = normals
             carried["heading"][block.rows] = heading
