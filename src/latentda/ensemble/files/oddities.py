@@ -1,4 +1,4 @@
-"""Name members that are identical, or wild."""
+"""Summarise each member in a few numbers, and name the members that are identical."""
 
 import zlib
 from collections.abc import Callable
@@ -8,12 +8,8 @@ from numpy.typing import NDArray
 
 from latentda.settings import warn
 
-__all__ = ["marks_of", "warn_of_identical", "warn_of_wild"]
+__all__ = ["marks_of", "warn_of_identical"]
 
-# A member's extreme is wild if it lies this many of the others' ranges away, and this many of a usual field's.
-_RANGES_OF_OTHERS = 30
-_RANGES_OF_FIELD = 5
-_FEWEST_MEMBERS = 4
 _ORDERED_VALUES = 2**14
 
 
@@ -37,21 +33,3 @@ def warn_of_identical(marks: dict[str, NDArray], describe: Callable[[int], str])
             f"{describe(copies[0])} is identical to {describe(first[same[copies[0]]])} in {', '.join(marks)}, and only "
             f"{len(first)} of {len(same)} members differ"
         )
-
-
-def warn_of_wild(marks: dict[str, NDArray], describe: Callable[[int], str]) -> None:
-    """One such member would take up all that the observations say."""
-    for name, own in marks.items():
-        if len(own) < _FEWEST_MEMBERS or not np.isfinite(own).all():
-            continue
-        usual_range = np.median(own[:, 1] - own[:, 0])
-        for extremes in own[:, :2].T:
-            distances = np.abs(extremes - np.median(extremes))
-            member = int(distances.argmax())
-            others = np.delete(extremes, member)
-            if distances[member] > max(_RANGES_OF_OTHERS * np.ptp(others), _RANGES_OF_FIELD * usual_range) > 0:
-                warn(
-                    f"{describe(member)}: this member's {name} reaches {extremes[member]:.4g}, where the others reach "
-                    f"{others.min():.4g} to {others.max():.4g}. Has it blown up, or is it in another unit?"
-                )
-                break
