@@ -89,7 +89,8 @@ def calibrate(
         if folder is None:
             return experiment.run(scratch if isinstance(model, ExternalModel) else None, options)
         job = JobFolder(Path(folder).expanduser())
-        stack.enter_context(as_private_as([one.path for one in sources if scratch not in one.path.parents], job.path))
+        inputs = [one.path for one in sources if scratch not in one.path.parents]
+        stack.enter_context(as_private_as([*inputs, *experiment.parameters.files], job.path))
         job.path.mkdir(parents=True, exist_ok=True)
         parts = {one.name: getattr(settings, one.name) for one in fields(settings) if one.name != "parallel"}
         parts["model"] = model.command if isinstance(model, ExternalModel) else model

@@ -191,7 +191,8 @@ def _run_command(
         request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
         plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments, own.products(own.time)
         experiment = CommandExperiment.of(own.model, request, entries, *plan)
-        with JobFolder(own.folder).claim(_identity(own, request, experiment, scratch), default_config):
+        private = as_private_as(experiment.plan.inputs(request.sources), own.folder)
+        with private, JobFolder(own.folder).claim(_identity(own, request, experiment, scratch), default_config):
             return experiment.run(options)
 
 

@@ -33,6 +33,7 @@ from latentda.report.style import save_figure
 from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, SettingError, UserPath, settings
 from latentda.storage.folder import JobFolder
+from latentda.storage.privacy import as_private_as
 from latentda.storage.results import load_metrics, save_metrics, write_results
 
 __all__ = ["run"]
@@ -150,7 +151,8 @@ def run(config: DictConfig) -> None:
     identity = {key: value for key, value in values.items() if key not in (*RUN_KEYS, "parallel")}
     identity["model"] = {key: value for key, value in values["model"].items() if key not in MENDABLE}
     folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
-    with folder.claim(identity | {"inputs": experiment.inputs()}, default_config):
+    private = as_private_as(experiment.parameters.files, folder.path)
+    with private, folder.claim(identity | {"inputs": experiment.inputs()}, default_config):
         if folder.finished and not may_be_edited(folder.path, experiment.model):
             _log.info("Already finished: %s", folder.path)
         else:

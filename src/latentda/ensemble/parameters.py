@@ -100,6 +100,11 @@ class Parameters:
     def scalars(self) -> list[str]:
         return [name for name in self.priors if name not in self.templates]
 
+    @property
+    def files(self) -> list[Path]:
+        """The files of examples and grids that the priors name."""
+        return [path for one in self.priors.values() for path in (one.examples, one.grid) if isinstance(path, Path)]
+
     def drawn(self, members: int, streams: Streams) -> NDArray:
         """Shape (member, state)."""
         if members * self.state.size > _MOST_VALUES:

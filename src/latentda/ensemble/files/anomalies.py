@@ -48,14 +48,14 @@ def _ensembles_in(file: int, axes: Axes) -> list[Hashable]:
 
 
 def _by_date(labels: list[Hashable], dates: NDArray, paths: list[Path]) -> list[Hashable]:
-    """Samples that are in no ensemble of their own file form one, if several share each date."""
+    """Samples that are in no ensemble of their own file form one, if most of them share their date with others."""
     lone = np.array([label is None for label in labels])
     if lone.any() and not np.isnat(dates[lone]).any():
         counts = np.unique(dates[lone], return_counts=True)[1]
-        if counts.min() > 1:
+        if 2 * counts[counts > 1].sum() > counts.sum():
             return [date if label is None else label for label, date in zip(labels, dates.tolist(), strict=True)]
         if counts.max() > 1:
-            warn(f"{paths[0]} and the other anomalies share some dates but not all, and are taken as one history")
+            _log.info("Few of the anomalies share their date with others, so they are taken as one history.")
     elif lone.all() and 1 < len({path.parent for path in paths}) < len(paths) > len({path.name for path in paths}):
         warn(f"{paths[0]} and the other anomalies have no dates, so they are taken as one history, not as ensembles")
     return labels

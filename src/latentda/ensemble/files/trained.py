@@ -18,16 +18,6 @@ from latentda.state.vertical import Levels, Vertical
 __all__ = ["TrainedFields"]
 
 
-def _from_version_1(plain: dict[str, Any]) -> list[dict[str, Any]]:
-    """Version 1 had one grid for all variables, and no layers."""
-    return [
-        {"name": name, "units": plain["units"][index], "grid": plain["grid"], "mask": plain["mask"][index]}
-        | {"dims": plain["grid"]["axes"]}
-        | {key: plain[key][:, index].tolist() for key in ("extremes", "bounds")}
-        for index, name in enumerate(plain["variables"])
-    ]
-
-
 @dataclass(frozen=True)
 class TrainedFields:
     """A state with no positions, and the least and greatest value of each variable."""
@@ -59,8 +49,8 @@ class TrainedFields:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "TrainedFields":
-        """The inverse of `to_plain`, of this release or an earlier one."""
-        entries = plain["fields"] if "fields" in plain else _from_version_1(plain)
+        """The inverse of `to_plain`."""
+        entries = plain["fields"]
         variables = [
             Variable(
                 one["name"],
