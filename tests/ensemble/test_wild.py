@@ -43,6 +43,14 @@ def test_a_whole_sound_member_takes_the_place_of_each_wild_one(apart, keys):
     np.testing.assert_allclose(after["f"], analysed(dataset(members()[donors]))["f"], atol=1e-5)
 
 
+@pytest.mark.parametrize("is_blown", [False, True])
+def test_numbers_on_land_neither_make_a_member_wild_nor_hide_one(is_blown):
+    values = members(m3=1e4) if is_blown else members()
+    values[:, 5] = 1e20 if is_blown else np.where(np.arange(12) == 3, 1e20, 0)[:, None]
+    prior = dataset(values).assign(tmask=(("y", "x"), (np.indices((6, 6))[0] < 5).astype("i1")))
+    assert da.assimilate(prior, ROWS, mask="tmask").posterior["tag"][3] == (0 if is_blown else 3)
+
+
 def test_a_wild_member_is_kept_on_request():
     assert da.assimilate(dataset(members(m3=1e4)), ROWS, state={"keep_wild": True}).posterior["tag"][3] == 3
 

@@ -141,7 +141,7 @@ def open_prior(
 
 def check_members(fields: FieldFiles, survey: Survey, preset: Preset) -> None:
     """Raise a `WildMembersError` if some members have blown up, unless the preset keeps such members."""
-    wild = {}
+    wild: dict[int, str] = {}
     for name, statistics in survey.statistics.items():
         if not preset.keep_wild and not split_component(name)[1]:
             found = find_wild(statistics.marks[:, 0], statistics.marks[:, 1])

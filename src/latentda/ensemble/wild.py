@@ -12,8 +12,10 @@ KEEP_WILD = "If such values are right, state.keep_wild=true keeps them"
 # A member's extreme is wild if it lies this many of the other members' ranges away, and this many of a usual field's.
 _RANGES_OF_OTHERS = 30
 _RANGES_OF_FIELD = 5
-# The largest values of rain or of a tracer differ by factors, and one member may have the only storm.
+# The largest values of rain or of a tracer differ by factors, and one member may have the only storm. A few others
+# say so little of such a tail that it takes ten times as much.
 _RANGES_OF_SKEWED = 300
+_FEW_OTHERS = 5
 _FEWEST_MEMBERS = 4
 
 
@@ -41,7 +43,8 @@ def find_wild(lows: NDArray, highs: NDArray) -> dict[int, str]:
             is_skewed = others.min() * others.max() >= 0 and np.abs(others).max() > 2 * np.abs(others).min()
             # A few numbers may have two regimes, so with no field to compare, their own size is the measure.
             scale = usual_range if usual_range > spread else max(usual_range, abs(middle))
-            limit = max((_RANGES_OF_SKEWED if is_skewed else _RANGES_OF_OTHERS) * spread, _RANGES_OF_FIELD * scale)
+            ranges = _RANGES_OF_SKEWED * (10 if sound < _FEW_OTHERS else 1) if is_skewed else _RANGES_OF_OTHERS
+            limit = max(ranges * spread, _RANGES_OF_FIELD * scale)
             if distances[order[sound]] > limit > 0:
                 usual = f"where the others reach {others.min():.4g} to {others.max():.4g}"
                 wild |= {int(member): f"reaches {extremes[member]:.4g}, {usual}" for member in order[sound:]}

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from latentda.ensemble.files.extents import Extent, Spread, extents_of
 from latentda.ensemble.files.gathering import FieldBatches, gather
 from latentda.ensemble.files.headers import Header
+from latentda.ensemble.files.oddities import marks_of
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
+from latentda.ensemble.wild import find_wild
 from latentda.settings import InputError
 from latentda.state.categories import CategoryLimits
 from latentda.state.description import State
@@ -28,6 +30,7 @@ from latentda.state.variable import Variable
 __all__ = ["FieldStatistics", "Survey", "read_sample", "take_survey"]
 
 _FROM_HEADER = ("units", "grid", "packing", "labels", "levels", "meaning")
+_FAR_ON_LAND = 10
 
 _log = logging.getLogger(__name__)
 
@@ -109,6 +112,17 @@ def _scale(header: Header, name: str, low: float, high: float, preset: Preset) -
         span = f"{name} is labelled {header.units!r} but spans {low:.3g} to {high:.3g}"
         _log.info("%s, so it is read as %s: state.units={%s:%s} says otherwise.", span, word, name, other)
     return scale, stated == 100 or "fraction" in header.meaning.standard_name
+
+
+def _marks_at_sea(fields: FieldFiles, name: str, mask: NDArray, marks: NDArray, largest: float) -> NDArray:
+    """Return the samples' marks without the numbers on land, if those could pass for a blown-up member or hide one.
+
+    That takes another reading of the files. `largest` is the greatest magnitude in the cells of the `mask`.
+    """
+    if not find_wild(marks[:, 0], marks[:, 1]) and not np.abs(marks[:, :2]).max() > _FAR_ON_LAND * largest:
+        return marks
+    batches = fields.batches({name: None})
+    return np.array([marks_of(sample[mask]) for _, _, values in batches for sample in values], np.float64)
 
 
 def _limits(fields: FieldFiles, variable: Variable, extent: Extent, marks: NDArray, stand_in: float | None) -> Limits:
@@ -229,6 +243,8 @@ def take_survey(
         middle = (extent.low + extent.high) / 2
         variability = float(np.nanstd(middle[mask], dtype=np.float64))
         marks = np.array([extent.marks[index] for index in sorted(extent.marks)], np.float64)
+        if header.mask is not None or header.wet is not None:
+            marks = _marks_at_sea(fields, name, mask, marks, max(-low, high))
         typical = middle if header.meaning.standard_name.endswith("salinity") else None
         scale = (None, False) if split_component(name)[1] else _scale(header, name, low, high, preset)
         axes = fields.axes[0][name]
