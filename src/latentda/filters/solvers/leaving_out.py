@@ -34,8 +34,10 @@ __all__ = ["LeavingOut", "SharedResiduals"]
 
 # Above this many observations, a sample of them lies too far apart to share its neighbours.
 _MANY = 2000
-# Of a row's precision over the forecast's. Beyond this it is exact for the others, and rounding would erase 1 − τ v.
-_MOST_PRECISION = 1e5
+# Rounding costs 1 − τ v about 10⁻¹⁶ τ, with τ over the forecast's precision. Where τ / (1 − τ v) passes the first
+# number, the row is taken to have the second for its τ, which is still exact for the other rows.
+_LOST_IN_ROUNDING = 1e11
+_NEARLY_EXACT = 1e5
 
 
 class _Part(NamedTuple):
@@ -173,7 +175,16 @@ class LeavingOut:
     def __call__(self, innovations: NDArray, precision: NDArray, done: Sequence[Moments] = ()) -> LeftOut:
         """For observations of these innovations and precisions (replicate, p), with its `tasks` if those are `done`."""
         innovations = innovations / self._scales
-        precision = np.minimum(precision * self._scales**2, _MOST_PRECISION)
+        precision = precision * self._scales**2
+        found = self._solve(innovations, precision, done)
+        own = precision[:, self._rows]
+        if (is_lost := (own > _NEARLY_EXACT) & (own > _LOST_IN_ROUNDING * (1 - found[2]))).any():
+            precision[:, self._rows] = np.where(is_lost, _NEARLY_EXACT, own)
+            found = np.where(is_lost, self._solve(innovations, precision, ()), found)
+        return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
+
+    def _solve(self, innovations: NDArray, precision: NDArray, done: Sequence[Moments]) -> NDArray:
+        """Return the shift, variance and influence (3, replicate, row), with all in units of the forecast's spread."""
         total = weighted_sums(self._sums, precision)
         mean = weighted_sums(self._sums, precision * innovations) / np.where(total > 0, total, 1)
         found = np.zeros((3, len(innovations), len(self._rows)))
@@ -189,12 +200,7 @@ class LeavingOut:
             terms = (shift - influence * innovations[:, rows]) / kept, (variance / kept).clip(0, 1), influence
             blend = sparse.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), (len(own), weights.nnz))
             found[..., own] = weighted_sums(blend, np.stack(terms))
-        return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
-
-    @property
-    def has_exact_rows(self) -> bool:
-        """Whether some row is so precise that the analysis's own solves cannot give its residual."""
-        return bool(self._variances.max(initial=0) > _MOST_PRECISION)
+        return found
 
     def as_given(self, done: Sequence[Moments]) -> LeftOut:
         """For the very innovations that it was made with."""
@@ -220,7 +226,7 @@ class SharedResiduals:
         self.tasks: list[Moments] = []
         if judged is not None and judged.any():
             self._leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(judged))
-            self.tasks = [] if self._leaving_out.has_exact_rows else self._leaving_out.tasks()
+            self.tasks = self._leaving_out.tasks()
 
     def left_out(self) -> LeftOut | None:
         return None if self._leaving_out is None else self._leaving_out.as_given(self.tasks)
