@@ -34,9 +34,8 @@ def test_noise_is_smooth_sums_to_zero_and_leaves_land_alone():
         assert np.nanstd(noise) == pytest.approx(std, rel=0.07)
         assert correlation(noise[:, :8, 10:18], noise[:, :8, 12:]) == pytest.approx(np.exp(-0.5), abs=0.08)
     assert set(changed("one.nc", "members/mem007/one.nc")) == {"a", "b"}
-    assert "mem002" in refusal(
-        "perturb", "ensemble=one.nc", "output=members", "overwrite=true", "members=2", "noise={a:{std:1}}"
-    )
+    perturb("members=2", "noise={a:{std:1}}")
+    assert len(members("a")) == 2
 
 
 @pytest.mark.parametrize("noise", ["factor:3", "std:0.4", "factor:2,length:30", "std:0.4,length:30"])

@@ -59,7 +59,7 @@ def test_masks_inside_lists_are_not_read_as_numbers():
     with pytest.raises(da.InputError, match="member 0 holds NaN"):
         da.analyse(members, [280.5], operator=[0], error=1)
     fields = [[np.ma.masked_equal(row, -999) for row in ([a, b], [c, -999])] for a, b, c in MEMBERS]
-    result = da.analyse(fields, [280.5, 35.2], operator=[0, 1], error=[0.5, 0.1])
+    result = da.analyse(fields, [280.5, 35.2], operator=[0, 1], error=[0.5, 0.1], filter="etkf")
     np.testing.assert_allclose(result.reshape(20, 4), np.c_[RIGHT, np.full(20, np.nan)])
     with pytest.raises(da.InputError, match="index 3 is on land"):
         da.analyse(fields, [1.0], operator=[3], error=1)
