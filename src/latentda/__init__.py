@@ -24,6 +24,7 @@ _EXPORTS = {
     "filters.base": ["NoDA"],
     "filters.etkf": ["ETKF"],
     "filters.exact": ["ExactFilter"],
+    "filters.finetuning": ["Finetuning"],
     "filters.hybrid": ["Anomalies"],
     "filters.localisation": ["Localisation"],
     "filters.maps.level_set": ["LevelSetMap"],

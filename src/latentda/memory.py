@@ -7,7 +7,16 @@ from numpy.typing import NDArray
 
 __all__ = ["Memory"]
 
-_ARRAYS = ("inflation", "inflated_share", "weight", "density", "half_width", "disagreement", "analyses")
+_ARRAYS: tuple[str, ...] = (
+    "inflation",
+    "inflated_share",
+    "weight",
+    "density",
+    "half_width",
+    "disagreement",
+    "analyses",
+)
+_ARRAYS += ("forecasts", "analysis", "step")
 _STATIONS = "stations/"
 _ERRORS = "errors/"
 
@@ -26,6 +35,8 @@ class Memory:
         half_width: The rung of an automatic half-width, and the evidence for each step to the next.
         disagreement: The sum of the squared, scaled differences between neighbouring innovations, and their number.
         analyses: How many there have been, for a filter whose inflation adapts from the second on.
+        forecasts, analysis, step: For `Finetuning`: the members of earlier forecasts, the latest first; and those of
+            the last analysis, with its model step.
         state: The `State.signature` of the entries of a local inflation, if that is known.
         correlation: The error VAE's setting, as its density is that of the whitened errors.
         metres: In one unit of its distances, if that is known.
@@ -44,6 +55,9 @@ class Memory:
     state: dict[str, tuple[int, str]] | None = None
     correlation: float | str | None = None
     metres: float | None = None
+    forecasts: NDArray | None = None
+    analysis: NDArray | None = None
+    step: NDArray | None = None
 
     def __repr__(self) -> str:
         parts = [name for name in _ARRAYS if getattr(self, name) is not None]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from latentda.arrays import moments_of
 from latentda.filters.base import Analysis, Criterion
 from latentda.filters.ensemble import Ensemble
+from latentda.filters.finetuning import with_extra_states
 from latentda.filters.half_width import choose_half_width
 from latentda.filters.hybrid import Anomalies, HybridWeight
 from latentda.filters.in_memory import InMemory
@@ -175,6 +176,7 @@ class ETKF(MappedFilter):
         blend = self.extra.blend(members, HybridWeight.of(memory, replicates))
         return replace(prior.extended(self, streams, memory), blend=blend)
 
+    @with_extra_states
     def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         """Settle the localisation, the weights of outliers and the inflation from the forecast, and then update."""
         prior = self.prepare(prior, streams, memory)

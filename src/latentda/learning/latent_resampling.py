@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from latentda.filters.base import Analysis, Criterion
 from latentda.filters.ensemble import Ensemble
+from latentda.filters.finetuning import with_extra_states
 from latentda.filters.importance import likelihood_weights, resample
 from latentda.filters.maps.base import MappedFilter, StateMap
 from latentda.filters.solvers.transform import anomalies, eigh
@@ -44,6 +45,7 @@ class LatentResampling(MappedFilter):
     constraints: bool = True
     criterion: ClassVar[Criterion] = "reconstruction"
 
+    @with_extra_states
     def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
         encoded = self.encode(prior.whole().members, observation.state, streams)
         replicates, members, size = encoded.latents.shape

@@ -83,7 +83,7 @@ class CellMap(NetworkMap):
         diagnostics: dict[str, NDArray] = {}
         assert isinstance(vae, CellVAE)
         if finetune is not None and finetune.epochs:
-            cells = vae.filled(self._cells(state).draw(prior, _FINETUNE_CELLS, streams))
+            cells = vae.filled(self._cells(state).draw(finetune.training_states(prior), _FINETUNE_CELLS, streams))
             vae, diagnostics = finetuned(vae, cells, finetune, streams)
             assert isinstance(vae, CellVAE)
         return vae, diagnostics

@@ -76,6 +76,13 @@ class NetworkMap(StateMap):
             return self.vae.take(streams.climatology % self.vae.stack)
         return self.each[streams.climatology[0] % len(self.each)].shaped_for(state)
 
+    def _vae_for(
+        self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams
+    ) -> tuple[VAE, dict[str, NDArray]]:
+        """Return the VAE that encodes this forecast, fine-tuned if that is asked for, and the fit's diagnostics."""
+        states = finetune.training_states(forecast) if finetune else forecast
+        return finetuned(self.climatology_vae(state, streams), states, finetune, streams)
+
 
 def _gentle_optimizer(make: Callable[..., Any], parameters: list[Tensor]) -> Any:
     """Make a VAE's optimiser, with no more than the learning rate that suits fine-tuning."""
@@ -131,7 +138,7 @@ class VAEMap(NetworkMap):
 
     @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        vae, diagnostics = finetuned(self.climatology_vae(state, streams), forecast, finetune, streams)
+        vae, diagnostics = self._vae_for(forecast, state, finetune, streams)
         members = torch.from_numpy(forecast)
         mean, log_var = vae.encode_members(members)
         if self.diagnoses or self.keep_residual:
@@ -188,7 +195,7 @@ class ResidualMap(NetworkMap):
 
     @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        vae, diagnostics = finetuned(self.climatology_vae(state, streams), forecast, finetune, streams)
+        vae, diagnostics = self._vae_for(forecast, state, finetune, streams)
         members = torch.from_numpy(forecast)
         latents = vae.encode_members(members)[0].double()
         residual = vae.residual(members, vae.decode_members(latents)[0])

@@ -1,0 +1,158 @@
+"""Fine-tune a VAE on more states than a small ensemble has (Pasmans et al. 2025, discussion)."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import wraps
+from itertools import product
+from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.filters.base import Analysis
+from latentda.filters.ensemble import Ensemble
+from latentda.fits import Schedule
+from latentda.memory import Memory
+from latentda.models.base import Model
+from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
+from latentda.sampling import read_samples
+from latentda.settings import InputError, settings, whole
+from latentda.state.description import State
+
+__all__ = ["Finetuning", "with_extra_states"]
+
+F = TypeVar("F", bound=Callable[..., Analysis])
+
+
+@settings
+class Finetuning(Schedule):
+    """A `Schedule` that fits the VAE to further states beside the forecast's M members. The update uses only those M.
+
+    Lagged and emulated states need the filter's memory. Until there is one, the forecast stands in for them.
+
+    Attributes:
+        lags: Add the forecasts of this many earlier analyses.
+        shift: Add the members moved by this many cells, both ways along each axis of the grid.
+        emulator: A cheap model, such as an `Emulator`, that advances further members from the last analysis. Each
+            starts on the line through an analysed member and its nearest neighbour, within half their distance.
+        emulated: How many members the emulator advances.
+    """
+
+    lags: Annotated[int, whole(0, 100)] = 0
+    shift: Annotated[int, whole(0, 1000)] = 0
+    emulator: Model | None = None
+    emulated: Annotated[int, whole(1, 10**5)] = 56
+
+    # The further states (replicate, sample, state) of one analysis, which only `for_analysis` sets.
+    _extra: ClassVar[NDArray | None] = None
+
+    @property
+    def adds_states(self) -> bool:
+        """Whether any of the three kinds is asked for."""
+        return bool(self.epochs and (self.lags or self.shift or self.emulator))
+
+    def training_states(self, forecast: Any) -> Any:
+        if not self.adds_states:
+            return forecast
+        if self._extra is None:
+            raise InputError("finetune's lags, shift and emulator need the whole state in memory: raise tiles.above_mb")
+        return np.concatenate([forecast, self._extra], 1)
+
+    def for_analysis(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Self:
+        """Return a copy that holds the further states for this forecast (replicate, member, state)."""
+        parts = [*_shifted(forecast, observation.state, self.shift)] if self.shift else []
+        if self.lags:
+            parts.append(self._lagged(forecast, memory))
+        if self.emulator:
+            parts.append(self._emulated(forecast, observation, streams.child("emulated"), memory))
+        extra = np.concatenate(parts, 1)
+        stand_ins = forecast[:, np.arange(extra.shape[1]) % forecast.shape[1]]
+        prepared = copy.copy(self)
+        vars(prepared)["_extra"] = np.where(np.isfinite(extra).all(-1, keepdims=True), extra, stand_ins)
+        return prepared
+
+    def _lagged(self, forecast: NDArray, memory: Memory) -> NDArray:
+        """Return the earlier forecasts (replicate, lags · M, state), the latest first, with NaN for those unknown."""
+        shape = len(forecast), self.lags * forecast.shape[1], forecast.shape[2]
+        is_known = memory.forecasts is not None and memory.forecasts.shape == shape
+        return cast(NDArray, memory.forecasts) if is_known else np.full(shape, np.nan)
+
+    def _emulated(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> NDArray:
+        """Return the emulator's members (replicate, emulated, state), with NaN where there is no earlier analysis."""
+        assert self.emulator is not None
+        size = forecast.shape[2]
+        if observation.step is None:
+            raise InputError("finetune.emulator needs each analysis's model step: cycle a function, or give step=")
+        if self.emulator.state.size != size:
+            raise InputError(f"finetune.emulator has {self.emulator.state.size} variables, the ensemble {size}")
+        result = np.full((len(forecast), self.emulated, size), np.nan)
+        if memory.analysis is None or memory.step is None or memory.analysis.shape[2] != size:
+            return result
+        for step in np.unique(memory.step[np.isfinite(memory.step)]):
+            rows = np.flatnonzero(memory.step == step)
+            own = streams.take(rows)
+            starts = observation.state.clamp(_between_neighbours(memory.analysis[rows], self.emulated, own))
+            result[rows] = observation.state.clamp(self.emulator.run(starts, int(step), observation.step, own))
+        return result
+
+    def remember(self, forecast: NDArray, step: int | None, earlier: Memory, analysis: Analysis) -> Memory:
+        """Return the analysis's memory, with what the next analysis will need for its further states."""
+        memory = analysis.memory
+        if self.lags:
+            forecasts = np.concatenate([forecast, self._lagged(forecast, earlier)], 1)
+            memory = replace(memory, forecasts=forecasts[:, : self.lags * forecast.shape[1]])
+        if self.emulator:
+            members = analysis.ensemble.whole().members.copy()
+            memory = replace(memory, analysis=members, step=np.full(len(members), step, np.float64))
+        return memory
+
+
+def _between_neighbours(members: NDArray, count: int, streams: Streams) -> NDArray:
+    """Return `count` states near the members (replicate, member, state), which keep close to any manifold of theirs."""
+    spread = members.std(1, keepdims=True)
+    scaled = (members - members.mean(1, keepdims=True)) / np.where(spread > 0, spread, 1)
+    closeness = 2 * scaled @ scaled.mT - np.square(scaled).sum(-1)[:, None]
+    nearest = np.where(np.eye(members.shape[1], dtype=bool), -np.inf, closeness).argmax(-1)
+    own = np.arange(count) % members.shape[1]
+    steps = read_samples(members, nearest[:, own]) - members[:, own]
+    return members[:, own] + (streams.uniform(count, 1) - 0.5) * steps
+
+
+def _shifted(members: NDArray, state: State, cells: int) -> Iterator[NDArray]:
+    """Yield the members (replicate, member, state) moved both ways along each axis of the cells.
+
+    A periodic axis wraps round. A cell keeps its own value if the new one would come from land or from beyond an edge.
+    """
+    if state.positions is None or not (axes := min(len(one.cell_shape) for one in state.variables)):
+        raise InputError("finetune.shift needs a state on a grid, with positions")
+    has_periods = state.periods is not None and len(state.periods) == axes
+    wraps = np.isfinite(cast(NDArray, state.periods)) if has_periods else np.zeros(axes, bool)
+    for axis, distance in product(range(-axes, 0), (-cells, cells)):
+        moved = members.copy()
+        for variable in state.variables:
+            field = np.roll(state.field(members, variable.name), distance, axis)
+            if not wraps[axis]:
+                np.moveaxis(field, axis, 0)[slice(distance) if distance > 0 else slice(distance, None)] = np.nan
+            values = field[..., variable.mask]
+            np.copyto(moved[..., state.slices[variable.name]], values, where=~np.isnan(values))
+        yield moved
+
+
+def with_extra_states(analyse: F) -> F:
+    """Let a filter's `analyse` supply its `Finetuning` with further states, and carry them in its memory."""
+
+    @wraps(analyse)
+    def supplied(
+        filter: Any, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> Analysis:
+        finetune = filter.finetune
+        if not (isinstance(finetune, Finetuning) and finetune.adds_states):
+            return analyse(filter, prior, observation, streams, memory)
+        forecast = prior.whole().members
+        filter = replace(filter, finetune=finetune.for_analysis(forecast, observation, streams, memory))
+        analysis = analyse(filter, prior, observation, streams, memory)
+        return replace(analysis, memory=finetune.remember(forecast, observation.step, memory, analysis))
+
+    return cast(F, supplied)
