@@ -115,6 +115,16 @@ def test_a_stack_of_perceptrons_takes_another_optimiser_for_each_replicate():
     assert (abs(results["latent_forecast"] - frozen["latent_forecast"]).max(["time", "member"]) > 1e-3).all()
 
 
+@pytest.mark.parametrize("optimizer", [None, torch.optim.Adam])
+def test_both_routes_report_the_mean_loss_of_the_last_epoch(optimizer):
+    vae = da.train_vae(ARC, da.Perceptron(depth=1), da.Schedule(30, rate=1e-2, beta=2, optimizer=optimizer))
+    filter = da.ETKF(da.VAEMap(vae), da.Schedule(2, 50, rate=0, gamma_decay=0), da.SecondVAE())
+    _, statistics = da.analyse(ARC, [0.7], operator=[0], error=0.1, filter=filter, seed=0, statistics=True)
+    vae.rescale(ARC[None], 50)
+    assert statistics["finetune_loss"] == pytest.approx(vae.loss(STATES.repeat(50, 1)).item(), rel=0.25)
+    assert np.isfinite(statistics["second_vae_loss"])
+
+
 def test_beta_weighs_on_the_fast_route_too():
     vaes = [da.train_vae(ARC, da.Perceptron(depth=1), da.Schedule(80, rate=2e-2, beta=beta)) for beta in (1, 300)]
     assert vaes[1].losses[0, -1, 2] < vaes[0].losses[0, -1, 2] / 2

@@ -45,8 +45,8 @@ def fit_vae(
     held_out: NDArray | None = None,
     record: bool = False,
     **options: Any,
-) -> None:
-    """Set the rescaling layer, and then train the VAE in place.
+) -> NDArray:
+    """Set the rescaling layer, train the VAE in place, and return the mean loss (stack,) of the last epoch, or NaN.
 
     Args:
         data: States (stack, sample, state). Each VAE of a stack learns from its own, with its own stream.
@@ -56,7 +56,7 @@ def fit_vae(
     """
     vae.adopt(schedule)
     if not schedule.epochs or not any(weights.requires_grad for weights in vae.parameters()):
-        return
+        return np.full(vae.stack, np.nan)
     batches = Batches(data, vae.latent_size, schedule, streams)
     # The latents of a user's untrained encoder may hardly vary, and blowing them up would spoil the first steps.
     if vae.is_trained or vae.network is not None:
@@ -67,19 +67,22 @@ def fit_vae(
     options["accelerator"] = device.type
     if _is_ours_unchanged(vae):
         with compiled_kernel(), _threads_for(vae):
-            run_trainer(_StackFit(vae, batches, record), batches, **options)
+            run_trainer(fit := _StackFit(vae, batches, record), batches, **options)
+        loss = fit.last_loss
     elif vae.stack == 1:
-        _fit_by_hooks(vae, data, held_out, schedule, streams, record, options)
+        loss = np.array([_fit_by_hooks(vae, data, held_out, schedule, streams, record, options)])
     else:
         assert isinstance(data, np.ndarray)
+        loss = np.empty(vae.stack)
         for entry in np.arange(vae.stack)[:, None]:
             one = vae.take(entry)
             own = None if held_out is None else held_out[entry]
-            _fit_by_hooks(one, data[entry], own, schedule, streams.take(entry), record, options)
+            loss[entry] = _fit_by_hooks(one, data[entry], own, schedule, streams.take(entry), record, options)
             vae.put(entry, one)
     vae.is_trained = True
     if device.type != "cpu":  # Lightning hands every module back on the CPU.
         vae.to(device)
+    return loss
 
 
 # The ordinary route.
@@ -106,17 +109,23 @@ class _Epochs:
 
 
 class _RecordLosses(Callback):
-    """Averages each epoch's terms into `vae.losses`. A loss that has no terms counts as the reconstruction term."""
+    """Averages the loss over the latest epoch, and if asked to `record`, its terms over each epoch into `vae.losses`.
 
-    def __init__(self, count: int) -> None:
+    A loss that has no terms counts as the reconstruction term.
+    """
+
+    def __init__(self, count: int, record: bool) -> None:
         self.count = count
+        self.record = record
+        self.means = np.zeros(3)
 
     def on_train_batch_end(self, trainer: Trainer, vae: Any, outputs: Any, batch: Tensor, batch_idx: int) -> None:
-        terms = vae.last_terms or {"reconstruction": (outputs or {}).get("loss", math.nan), "kl": 0.0}
-        row = vae.losses[0, trainer.current_epoch]
-        if not batch_idx:
-            row[:] = torch.tensor([vae.gamma, 0, 0])
-        row[1:] += torch.tensor([float(terms["reconstruction"]), float(terms["kl"])]) * len(batch) / self.count
+        loss = (outputs or {}).get("loss", math.nan)
+        terms = loss, vae.last_terms.get("reconstruction", loss), vae.last_terms.get("kl", 0.0)
+        shares = np.array([float(term) for term in terms]) * len(batch) / self.count
+        self.means = self.means + shares if batch_idx else shares
+        if self.record:
+            vae.losses[0, trainer.current_epoch] = torch.tensor([vae.gamma, *self.means[1:]])
 
 
 def _optimizer_at(rate: float | None, make: Callable[..., Any] | None, parameters: list[Tensor]) -> Any:
@@ -175,12 +184,13 @@ def _fit_by_hooks(
     streams: Streams,
     record: bool,
     options: dict[str, Any],
-) -> None:
-    """Run a Trainer on one VAE as a user would, so that all of its hooks and overrides take part."""
+) -> float:
+    """Run a Trainer on one VAE as a user would, so that all of its hooks take part. Return the last epoch's loss."""
     # An inherited ModelCheckpoint would write a file for every replicate at every analysis.
     own = [one for one in vae.fit_callbacks if schedule.callbacks or not isinstance(one, Checkpoint)]
     training = _Epochs(vae, data, schedule.batch_size, streams.generators[0])
-    callbacks = [*_fresh(own), *options.get("callbacks", ()), *([_RecordLosses(training.count)] if record else [])]
+    recorder = _RecordLosses(training.count, record)
+    callbacks = [*_fresh(own), *options.get("callbacks", ()), recorder]
     # Validation and logging are left out where nothing could read them.
     is_watched = bool(own or vae.scheduler or options.get("logger") or type(vae) is not VAE)
     validation = _Epochs(vae, data if held_out is None else held_out, schedule.batch_size, None) if is_watched else None
@@ -189,6 +199,7 @@ def _fit_by_hooks(
         options["gradient_clip_val"] = schedule.clip
     with seeded(seed_of(streams)), _scheduled(vae, schedule, schedule.epochs * len(training), is_watched):
         run_trainer(vae, training, validation, **options)
+    return recorder.means[0]
 
 
 # The fast route.
@@ -223,6 +234,8 @@ class _StackFit(LightningModule):
         self.vae = vae
         self.count = batches.count
         self.clip = batches.schedule.clip
+        self.last_epoch = batches.schedule.epochs - 1
+        self.last_loss = np.zeros(vae.stack)
         self.record = record
         if record:
             vae.losses.zero_()
@@ -241,6 +254,8 @@ class _StackFit(LightningModule):
             terms = vae.stack_loss_terms(step.states, step.noise, step.gamma)
             weights = [torch.full_like(terms[1], factor / terms[1].shape[1]) for factor in (1, vae.beta)]
             optimizer.descend(torch.autograd.grad(terms, optimizer.weights, weights), step.rate)
+            if step.epoch == self.last_epoch:
+                self.last_loss += (terms[0] + vae.beta * terms[1]).detach().sum(1).cpu().numpy() / self.count
             if self.record:
                 vae.losses[:, step.epoch, 0] = step.gamma
                 vae.losses[:, step.epoch, 1:] += torch.stack(terms, -1).detach().sum(1).cpu() / self.count

@@ -132,7 +132,7 @@ class SecondVAE(SampledInnovations):
     ) -> tuple[Encoder, dict[str, NDArray]]:
         replicates, members, size = innovations.shape
         if self.vae is not None and not self._suits_own(size):
-            return lambda values: values - error.mean, {"failed_innovation_fit": np.ones(replicates, bool)}
+            return lambda values: values - error.mean, _diagnostics(np.ones(replicates, bool), np.nan)
         minuend = read_samples(innovations, streams.integers(members, self.draws))
         subtrahend = read_samples(innovations, streams.integers(members, self.draws))
         synthetic = minuend - subtrahend + error.sample(streams, self.draws, size)
@@ -149,10 +149,11 @@ class SecondVAE(SampledInnovations):
         components = _principal_components(synthetic) if latents < size else lambda values: values
         inputs = components if is_rotated else lambda values: values
         training = inputs(synthetic)
+        loss = np.empty(replicates)
         for vae, rows in vaes:
             if self.standardise and not is_given and not is_rotated:
                 vae.standardise_entries(training[rows])
-            fit_vae(vae, training[rows], self.fit, streams.take(rows).child("innovations"))
+            loss[rows] = fit_vae(vae, training[rows], self.fit, streams.take(rows).child("innovations"))
         failed = ~np.concatenate([vae.is_usable(training[rows]) for vae, rows in vaes])
 
         def encode(values: NDArray) -> NDArray:
@@ -166,7 +167,12 @@ class SecondVAE(SampledInnovations):
                 linear = np.concatenate([linear, streams.normal(values.shape[1], latents - size)], -1)
             return np.where(failed[:, None, None], linear[..., :latents], sample)
 
-        return encode, {"failed_innovation_fit": failed}
+        return encode, _diagnostics(failed, loss)
+
+
+def _diagnostics(failed: NDArray, loss: NDArray | float) -> dict[str, NDArray]:
+    """Return which replicates' fits failed, and the last epoch's loss of the others."""
+    return {"failed_innovation_fit": failed, "second_vae_loss": np.where(failed, np.nan, loss)}
 
 
 def _principal_components(samples: NDArray) -> Encoder:

@@ -104,13 +104,13 @@ def finetuned(
     tuned = frozen.take()
     tuned.is_trained = True  # Modules that were trained elsewhere do not say so.
     tuned.optimizer = frozen.optimizer and partial(_gentle_optimizer, frozen.optimizer)
-    fit_vae(tuned, forecast, schedule, streams.child("finetune"))
+    loss = fit_vae(tuned, forecast, schedule, streams.child("finetune"))
     failed = ~tuned.is_usable(forecast)
     if failed.all():
         tuned = frozen
     elif failed.any():
         tuned.put(np.flatnonzero(failed), frozen.take(np.flatnonzero(failed)))
-    return tuned, {"failed_finetune": failed}
+    return tuned, {"failed_finetune": failed, "finetune_loss": np.where(failed, np.nan, loss)}
 
 
 @settings
