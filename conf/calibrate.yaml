@@ -12,6 +12,7 @@ defaults:
   - _self_
   - experiment: calibration
   - optional tuning: ${experiment}_${filter}
+  - search: null
   - override hydra/job_logging: stdout
 
 name: ${hydra:runtime.choices.experiment}
@@ -25,3 +26,4 @@ vae:
   network: null
   fit: null
 cache: outputs/cache
+objective: null

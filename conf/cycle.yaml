@@ -20,6 +20,7 @@ defaults:
   - optional tuning: ${experiment}_${filter}
   - optional tuning@_global_: ${experiment}_${filter}_${errors}
   - sweep: null
+  - search: null
   - budget: null
   - override hydra/job_logging: stdout
 
@@ -51,3 +52,4 @@ diagnostics: false
 store:
   every: 1
 cache: outputs/cache
+objective: crps.forecast.state

@@ -5,6 +5,7 @@ defaults:
   - override hydra/job_logging: stdout
 
 runs: ???
+objective: null
 overwrite: false
 logger:
   group: report

@@ -21,6 +21,7 @@ from latentda.analysis.workers import Parallel
 from latentda.commands.analyse import AnalyseJob
 from latentda.commands.calibrate import CalibrateJob
 from latentda.commands.cycle import CycleJob
+from latentda.commands.dashboard import DashboardJob
 from latentda.commands.external import ExternalJob
 from latentda.commands.perturb import PerturbJob
 from latentda.commands.records import Trainer
@@ -50,8 +51,9 @@ GROUPS = {
     "network": "What to train: a VAE of whole states (`auto`), of one `cell`, of observation `errors`, or of each "
     "forecast's `anomaly`.",
     "parallel": "Where tiles and members run: in this process, on `local` Dask workers, or on a `cluster`.",
-    "logger": "Where metrics go. wandb is offline unless you ask.",
+    "logger": "Where metrics go; `logger=[wandb,csv]` takes both. wandb is offline unless you ask.",
     "budget": "For `sweep=members`: an ensemble size, with each filter's settings for it.",
+    "search": "With `-m`, let Optuna choose the jobs that improve the `objective`; see docs/sweeps.md.",
     "sweep": "A ready-made grid of jobs; see docs/sweeps.md.",
 }
 # Each chapter's sections, each of some schemas under their prefixes. A title that names commands is only for those.
@@ -67,6 +69,7 @@ CHAPTERS: dict[str, dict[str, list[tuple[str, Any]]]] = {
     "perturb": {"": [("", PerturbJob), ("noise.NAME.", Noise)]},
     "train": {"": [("", TrainJob)]},
     "report": {"": [("", ReportJob)]},
+    "dashboard": {"": [("", DashboardJob)]},
     "analyse, cycle and calibrate": {
         "Every analysis": [("", SharedSettings), ("quality.", da.QualityControl)],
         "Analysing files": [("", AnalysisSettings), ("tiles.", Tiling), ("parallel.", Parallel)],

@@ -1,1 +1,1 @@
-kind: csv
+csv: true

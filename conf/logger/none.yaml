@@ -1,1 +1,1 @@
-kind: none
+wandb: false

@@ -126,6 +126,33 @@ def read_wandb(folder):
     return run, {item.key: json.loads(item.value_json) for item in run.config.update}, history
 
 
+def test_two_loggers_get_a_run_and_wandb_its_tags_and_vae():
+    command("cycle", *TINY, *QUICK, "logger=[wandb,csv]", "logger.tags=[mine]", "hydra.run.dir=run")
+    run, _, history = read_wandb("run")
+    assert list(run.tags) == ["stationary", "single_clima", "mine"]
+    table = pd.read_csv("run/csv/version_0/metrics.csv")
+    for name in ("cycle/crps.forecast.x", "baseline/etkf/crps.forecast.x"):
+        assert history[name] == pytest.approx(table[name].dropna().tolist())
+    metrics = json.loads(Path("run/metrics.json").read_text())["baselines"]["etkf"]
+    assert np.mean(history["baseline/etkf/crps.forecast.x"]) == pytest.approx(metrics["crps"]["forecast"]["x"]["mean"])
+    records = wandb_records(next(Path("run").glob("wandb/offline-run-*/*.wandb")))
+    (artifact,) = [record.artifact for record in records if record.artifact.type == "model"]
+    (file,) = artifact.manifest.contents
+    assert Path(file.local_path).is_relative_to(Path("run").absolute()) and da.load_vae(file.local_path).stack == 2
+
+
+def test_a_job_that_a_callback_stops_is_unfinished_and_goes_on():
+    job = ["cycle", *TINY, *QUICK, "filter=etkf"]
+    stop = "{_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:cycle/step,mode:max,stopping_threshold:15}"
+    keep = "{_target_:pytorch_lightning.callbacks.ModelCheckpoint}"
+    said = refusal(*job, f"trainer.callbacks=[{stop},{keep}]", "logger=csv", "hydra.run.dir=run")
+    assert "stopped the run after 2 of 5" in said and not Path("run/metrics.json").exists()
+    assert [torch.load(path)["cycles"] for path in Path("run/checkpoints").iterdir()] == [2]
+    command(*job, "hydra.run.dir=run")
+    command(*job, "hydra.run.dir=whole")
+    assert "Resuming after cycle 2" in Path("run/cycle.log").read_text() and outputs("run") == outputs("whole")
+
+
 @pytest.mark.slow
 def test_each_job_of_a_multirun_is_one_offline_wandb_run():
     sweep = ["experiment=nongaussian", "filter=single_clima", "observation.skewness=-8,8", "logger=wandb"]

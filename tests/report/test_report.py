@@ -16,8 +16,8 @@ def test_a_full_report():
     command("cycle", "-m", *TINY, *jobs, "hydra.sweep.dir=runs")
     command("report", "runs=runs")
     page = Path("runs/report.html").read_text()
-    assert page.count("data:image/png") == len(list(Path("runs/figures").glob("*.pdf"))) == 12
-    assert "exact †" in page and page.count('src="') == 12 and 'href="' not in page
+    assert page.count("data:image/png") == len(list(Path("runs/figures").glob("*.pdf"))) == 13
+    assert "exact †" in page and page.count('src="') == 13 and 'href="' not in page
     scores = pd.read_csv("runs/scores.csv").query(
         "score == 'crps' and stage == 'forecast' and variable == 'x' and job == 0"
     )
@@ -55,11 +55,11 @@ def test_a_partial_folder_with_faults_and_hostile_names():
     for text in (
         "killed has not finished",
         "broken could not be read",
-        "sweep=amplitude",
         "20 failed_finetune",
         "inflation=1.1",
     ):
         assert text in page
+    assert "sweep=amplitude" not in page
     row = pd.read_csv("runs/scores.csv").query("failed_finetune > 0").iloc[0]
     assert [row[name][:2] for name in ("job", "experiment", "filter")] == ["'=", "'=", "'@"]
 

@@ -54,7 +54,7 @@ def calibrate(
     iterations: int = 8,
     folder: str | PathLike[str] | None = None,
     cache: str | PathLike[str] | None = None,
-    logger: Logger | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
     **keys: Any,
@@ -70,7 +70,8 @@ def calibrate(
         members, iterations: The model runs members · (iterations + 1) times.
         folder: Where it works and resumes. With none, nothing is kept. An edited model starts anew in it.
         cache: A folder in which trained VAEs are kept and shared.
-        logger, callbacks: For the Lightning Trainer that steps through the iterations.
+        logger, callbacks: For the Lightning Trainer that steps through the iterations. Callbacks can monitor metrics
+            such as `iteration/misfit`. If one stops the run early, `StoppedError` is raised.
         keys: `errors`, `observed`, `quality`, `withhold`, `state`, `mesh`, `parallel`, `vae` and `seed`.
     """
     if isinstance(model, list | tuple):

@@ -70,7 +70,7 @@ def run_twin(
     cache: Folder = None,
     resume: Folder = None,
     checkpoint_seconds: float = 5.0,
-    logger: Logger | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
     output: Folder = None,
@@ -88,7 +88,8 @@ def run_twin(
         cache: A folder in which trained VAEs are kept and shared.
         resume: A folder for this run's checkpoints, written every `checkpoint_seconds`. Give each
             filter and setting its own.
-        logger, callbacks: For the Lightning Trainer that steps through the analysis times.
+        logger, callbacks: For the Lightning Trainer that steps through the analysis times. Callbacks can monitor
+            metrics such as `cycle/crps.forecast.state`. If one stops the run early, `StoppedError` is raised.
         output: Also write the results here. Fields are then read from that file on demand, and not held in memory.
         store_every: Keep the ensembles of every n-th analysis. Scores always use all.
         diagnostics: A folder for each analysis's feedback table, of the first replicate.
@@ -213,7 +214,7 @@ def run_cycle(
     cache: Folder = None,
     resume: Folder = None,
     checkpoint_seconds: float = 5.0,
-    logger: Logger | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
     output: Folder = None,

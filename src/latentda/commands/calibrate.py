@@ -62,6 +62,8 @@ class CalibrateJob:
         observations: As for `analyse`. Rows give a `name` if the model writes a table.
         iterations: Updates of the parameters. `filter.iterations` takes its value.
         cache: The folder of trained VAEs, or None.
+        objective: The key of `metrics.json` that the job returns to Hydra. None is `calibration.withheld_misfit`, or
+            `calibration.misfit` if nothing is withheld.
     """
 
     name: Label
@@ -73,6 +75,7 @@ class CalibrateJob:
     cache: UserPath | None
     trainer: Trainer
     logger: Tracking
+    objective: Label | None = None
 
 
 def _model(node: Any) -> ExternalModel | Callable[..., Any]:

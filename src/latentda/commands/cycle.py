@@ -117,6 +117,7 @@ class CycleJob(SharedSettings, ProductSettings):
         start: With those, the model step of the initial members.
         diagnostics: Write each analysis's feedback table, for the first replicate. An executable always does.
         cache: The folder of trained VAEs and archives, or None.
+        objective: The key of `metrics.json` whose mean the job returns to Hydra, and by which its sweep is ranked.
         truth: The model of a twin's truth, if it is not that of the members: `+model@truth=lorenz96`.
     """
 
@@ -142,6 +143,7 @@ class CycleJob(SharedSettings, ProductSettings):
     trainer: Trainer
     logger: Tracking
     truth: Model | None = None
+    objective: Label = "crps.forecast.state"
 
     @cached_property
     def _model(self) -> Model:

@@ -19,6 +19,7 @@ EXAMPLES = {
         "experiment=lorenz96 observation.skewness=-12 errors=learn",
         "experiment=kolmogorov filter=latent_enoi",
         "-m sweep=skewness hydra/launcher=joblib hydra.sweep.dir=outputs/skewness",
+        "-m search=optuna experiment=lorenz63 objective=rmse.analysis.state",
         "experiment=external --help",
     ],
     "analyse": [
@@ -41,6 +42,7 @@ EXAMPLES = {
         'network=anomaly "data=archive/*" variables=[ice_conc] output=anomaly.ckpt',
     ],
     "report": ["runs=outputs/paper"],
+    "dashboard": ["entity=my-team project=latentda"],
 }
 # Their inner keys are the user's own names, or are explained elsewhere.
 _WHOLE = {"state.bounds", "state.units", "state.quantities", "state.types", "state.coordinates", "state.create.amounts"}

@@ -24,6 +24,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from latentda.commands.sweeps import for_search
 from latentda.config.folder import CALIBRATIONS, config_folder, store_preset
 from latentda.config.tuning import store_tunings
 from latentda.settings import InputError
@@ -107,8 +108,21 @@ def _import_command(name: str) -> ModuleType:
         gc.enable()
 
 
-def _job(config: DictConfig) -> None:
-    """Runs in the launcher's worker, which may be another process on another machine."""
+def _objective(key: str | None, folder: Path) -> float:
+    """Read the objective of a job that has finished, now or earlier. A key that it lacks ends the whole sweep."""
+    from latentda.storage.folder import JobFolder
+    from latentda.storage.results import load_metrics
+    from latentda.verification.objective import read_objective
+
+    metrics = load_metrics(JobFolder(folder).metrics)
+    try:
+        return read_objective(metrics, key).value
+    except InputError as error:
+        sys.exit(f"error: {error}\nThe job itself has finished, and is kept in {folder}.")
+
+
+def _job(config: DictConfig) -> float | None:
+    """Run a job and return its objective, if it has one. The launcher may call this on another machine."""
     runtime = HydraConfig.get()
     logging.getLogger("latentda").setLevel(logging.INFO)
     if runtime.runtime.cwd not in sys.path:  # For the modules that a user's YAML names.
@@ -120,16 +134,19 @@ def _job(config: DictConfig) -> None:
 
             with keeping_private(config):
                 command.run(config)
+            if runtime.job.name in ("cycle", "calibrate"):
+                return _objective(config.get("objective"), Path(runtime.runtime.output_dir))
+            return None
     finally:
         if runtime.runtime.output_dir != runtime.runtime.cwd:
             with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.
                 Path(runtime.runtime.output_dir).rmdir()
 
 
-def _job_or_exit(config: DictConfig) -> None:
+def _job_or_exit(config: DictConfig) -> float | None:
     """In a sweep, Hydra adds the failed job's overrides to a refusal. A single job needs no such line."""
     try:
-        _job(config)
+        return _job(config)
     except (InputError, OSError) as error:
         if HydraConfig.get().mode == RunMode.RUN:
             sys.exit(f"error: {error}")
@@ -167,6 +184,8 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
         return f"a config group takes the name of an option, and no number; `latentda {command} --help` lists them"
     if isinstance(error, MemoryError) or "can't allocate memory" in first_line:
         return "out of memory: use fewer replicates, members, steps or cells"
+    if first_line.startswith("No trials are completed"):
+        return "every trial of the search failed, for the reasons above"
     if isinstance(error, InputError | OSError):
         return str(error)
     if isinstance(error, HydraException | OmegaConfBaseException):
@@ -177,7 +196,7 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
 @contextmanager
 def _composing_once(arguments: list[str]) -> Iterator[None]:
     """Hydra composes the config a first time only to learn whether it asks for a sweep. Most command lines cannot."""
-    if any(re.match(r"-|[+~]*(sweep|hydra[./](?!run\.dir=))", argument) for argument in arguments):
+    if any(re.match(r"-|[+~]*(sweep|search|hydra[./](?!run\.dir=))", argument) for argument in arguments):
         yield
         return
     usual = Hydra.get_mode
@@ -210,6 +229,7 @@ def _check_experiment(command: str, arguments: list[str]) -> None:
 def launch(command: str, arguments: list[str]) -> None:
     """Run `latentda.commands.<command>.run` under Hydra. HYDRA_FULL_ERROR=1 shows tracebacks."""
     arguments = _for_free_run([_quote_words(re.sub(_DASHED_OVERRIDE, r"\1", argument)) for argument in arguments])
+    arguments = for_search(arguments)
     multirun = not {"-m", "--multirun"}.isdisjoint(arguments)
     if any(argument.startswith("--exp") for argument in arguments):
         sys.exit("error: --experimental-rerun loads a pickle, which can run code; repeat the command to resume")

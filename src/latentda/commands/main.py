@@ -7,7 +7,7 @@ from latentda.version import __version__
 
 __all__ = ["main"]
 
-_COMMANDS = ("cycle", "analyse", "calibrate", "perturb", "train", "report")
+_COMMANDS = ("cycle", "analyse", "calibrate", "perturb", "train", "report", "dashboard")
 _HELP = """\
 Ensemble data assimilation in the latent space of a variational autoencoder.
 
@@ -19,6 +19,7 @@ usage: latentda COMMAND [key=value ...]
   perturb   make members from one restart or one forcing file
   train     fit a VAE to a history of fields, to past anomalies, or to past innovations
   report    turn a folder of finished jobs into figures, tables and a page
+  dashboard save a wandb workspace for the paper's experiments
 
 examples:
   latentda cycle experiment=nongaussian

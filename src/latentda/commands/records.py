@@ -18,6 +18,7 @@ from latentda.commands.tracking import Tracker, Tracking
 from latentda.commands.unread import warn_of_unread
 from latentda.config.tuning import applied_tuning
 from latentda.cycling.experiment import Experiment, RunOptions
+from latentda.learning.maps.states import NetworkMap
 from latentda.report.pictures import save_pictures
 from latentda.report.products import health_of, leads_table, parameters_table, product_tables
 from latentda.report.tables import closing_tables, errors_table, print_table, save_csv, stations_table
@@ -122,6 +123,9 @@ def run_job(
             pictures = save_pictures(results, metrics, identity, folder.figure)
         if tracker:
             _log_results(tracker, metrics, pictures)
+            state_map = getattr(experiment.cycled_filter, "state_map", None)
+            if isinstance(state_map, NetworkMap) and state_map.each:
+                tracker.log_vaes(f"{job.name}-{name}-vae", state_map.each)
         save_metrics(metrics, folder.metrics)
 
 

@@ -2,13 +2,14 @@
 
 import logging
 
+import pandas as pd
 from omegaconf import DictConfig
 
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
 from latentda.report.page import write_report
-from latentda.report.tables import print_tables
-from latentda.settings import UserPath, settings
+from latentda.report.tables import print_table, print_tables
+from latentda.settings import Label, UserPath, settings
 
 __all__ = ["run"]
 
@@ -21,10 +22,12 @@ class ReportJob:
 
     Attributes:
         runs: The folder below which the jobs lie.
+        objective: The key of `metrics.json` that ranks the jobs of a sweep. None takes each sweep's own.
         overwrite: Replace files of the report's names, even if they are not those of an earlier report.
     """
 
     runs: UserPath
+    objective: Label | None
     overwrite: bool
     logger: Tracking
 
@@ -33,9 +36,12 @@ def run(config: DictConfig) -> None:
     """Write the report into the folder of runs."""
     values = resolve(config)
     job = build(ReportJob, values)
-    report = write_report(job.runs, job.overwrite)
+    report = write_report(job.runs, job.overwrite, job.objective)
     for note in report.missing:
         _log.info("Missing: %s", note)
+    for sweep in report.sweeps:
+        print_table(pd.DataFrame(sweep.shown(job.runs)), f"The {sweep.noun}s, best first")
+        _log.info("%s", sweep.verdict(job.runs))
     titles = {"ranking": "Analyses, best first", "jobs": "Cycled jobs, best first", "calibrations": "Calibrations"}
     print_tables({title: report.tables[key] for key, title in titles.items() if key in report.tables})
     with job.logger.start(job.runs, "report", values) as tracker:

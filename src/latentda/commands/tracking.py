@@ -3,9 +3,12 @@
 import io
 import logging
 import os
+import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,52 +18,99 @@ from hydra.core.utils import env_override
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from latentda.commands.sweeps import RUN_KEYS
+from latentda.cycling.loggers import Loggers
+from latentda.learning.module import VAE
 from latentda.settings import Label, settings
+from latentda.storage.checkpoints import save_checkpoint
 from latentda.storage.privacy import hide_environment
 from latentda.trainers import as_rank_zero
 
-__all__ = ["Tracker", "Tracking"]
+__all__ = ["Tracker", "Tracking", "without_prompts"]
 
 _log = logging.getLogger(__name__)
 # Each family of metrics is drawn against its own axis.
 _AXES = {"cycle/*": "cycle/step", "iteration/*": "iteration/step", "climatology/*": "climatology/epoch"}
+_AXES |= {"baseline/*": "cycle/step"}
+_LONGEST_TAG = 64
 
 
 def _overrides() -> list[str]:
     """What sets this job apart from others of its group and type."""
-    named = ("experiment=", "sweep=", "filter=", *RUN_KEYS)
+    named = ("experiment=", "sweep=", "search=", "filter=", *RUN_KEYS)
     return [one for one in HydraConfig.get().overrides.task if not one.startswith(named)]
 
 
-class Tracker(Logger):
-    """Passes calls to a Lightning logger until one fails, then warns once and carries on without it."""
+def _tags(group: str | None, job_type: str, own: Sequence[str]) -> list[str]:
+    """Return the experiment, the filter, the sweep or search, and the user's own tags, as wandb takes them."""
+    choices = HydraConfig.get().runtime.choices
+    sweeps = [f"{key}={choices[key]}" for key in ("sweep", "search") if choices.get(key)]
+    tags = [hide_environment(tag)[:_LONGEST_TAG] for tag in (group, job_type, *sweeps, *own) if tag]
+    return list(dict.fromkeys(tags))
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.inner: Logger | None = None
+
+@contextmanager
+def without_prompts() -> Iterator[None]:
+    """Keep wandb from asking for a login, which it cannot do with no terminal, and from reporting its own errors."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    terminal = sys.stdin
+    sys.stdin = io.StringIO()
+    try:
+        yield
+    finally:
+        sys.stdin = terminal
+
+
+class Tracker(Loggers):
+    """Passes calls to a job's loggers. If one of them fails, it warns once and carries on with the others."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__([])
+        self.folder = folder
 
     @property
-    def name(self) -> str:
-        return "latentda"
+    def save_dir(self) -> str:
+        return str(self.folder)
 
     @property
-    def version(self) -> int:
-        return 0
+    def for_trainer(self) -> list[Logger]:
+        return [self]
 
     def attempt(self, call: Callable[[Any], object], kind: type = Logger) -> None:
-        """Apply `call` to the logger, if there is one of this kind."""
-        if isinstance(self.inner, kind):
+        """Apply `call` to each logger of this kind."""
+        for logger in [one for one in self.each if isinstance(one, kind)]:
             try:
-                call(self.inner)
+                call(logger)
             except Exception as error:
-                self.inner = None
+                self.each.remove(logger)
                 _log.warning("Going on without the logger, which failed: %s", error)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.attempt(lambda inner: inner.log_metrics(metrics, step))
+        self.attempt(lambda inner: inner.log_metrics(dict(metrics), step))
 
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The config is given when the run starts."""
+    def log_checkpoints(self, name: str, paths: Sequence[Path]) -> None:
+        """Give wandb a copy of some checkpoints, as one artifact of the type `model`."""
+
+        def log(inner: WandbLogger) -> None:
+            import wandb
+
+            artifact = wandb.Artifact(re.sub(r"[^\w.-]", "_", hide_environment(name), flags=re.ASCII)[-128:], "model")
+            for path in paths:
+                artifact.add_file(str(path), skip_cache=True)
+            inner.experiment.log_artifact(artifact)
+
+        self.attempt(log, WandbLogger)
+
+    def log_vaes(self, name: str, vaes: Sequence[VAE]) -> None:
+        """Give wandb the VAEs of a run's climatologies, as files that `load_vae` reads."""
+
+        def log(_: WandbLogger) -> None:
+            with tempfile.TemporaryDirectory(dir=self.folder / "wandb") as scratch:
+                paths = [Path(scratch, f"vae_{index}.ckpt") for index in range(len(vaes))]
+                for path, vae in zip(paths, vaes, strict=True):
+                    save_checkpoint(path, vae, None)
+                self.log_checkpoints(name, paths)
+
+        self.attempt(log, WandbLogger)
 
     def log_table(self, key: str, table: pd.DataFrame) -> None:
         """For wandb only."""
@@ -76,52 +126,56 @@ class Tracker(Logger):
 
 @settings
 class Tracking:
-    """The `logger` group. All keys but `kind` are wandb's.
+    """The `logger` group. Its options set different keys, so that several can be chosen at once.
 
     Attributes:
+        wandb, csv: Set by `logger=wandb`, `logger=csv` or `logger=[wandb,csv]`.
+        others: Further Lightning loggers by name, each with a `_target_`.
         offline: None follows WANDB_MODE, and else is offline. Whichever of the two says offline or disabled wins.
-        kind: Set by `logger=wandb`, `csv` or `none`.
-        project, entity, group, name: Passed to wandb.
+        project, entity, group, name, tags: Passed to wandb.
     """
 
-    kind: Literal["wandb", "csv", "none"]
+    wandb: bool = False
+    csv: bool = False
+    others: dict[str, Logger] = field(default_factory=dict)
     offline: bool | None = None
     project: Label = "latentda"
     entity: Label | None = None
     group: Label | None = None
     name: Label | None = None
+    tags: Sequence[Label] = ()
 
     @contextmanager
     def start(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker | None]:
         """One run, which is closed whatever happens, so that the next job of a sweep starts its own."""
-        if self.kind == "none" or (self.kind == "wandb" and os.environ.get("WANDB_MODE", "").lower() == "disabled"):
+        starts: list[Callable[[], Logger]] = [lambda: CSVLogger(folder, name="csv")] if self.csv else []
+        if self.wandb and os.environ.get("WANDB_MODE", "").lower() != "disabled":
+            starts.append(lambda: WandbLogger(experiment=self._wandb_run(folder, job_type, config)))
+        if not starts and not self.others:
             yield None
             return
         # wandb stages a run's tables in this folder, by default in the user's home.
         with as_rank_zero(), env_override({"WANDB_DATA_DIR": str(folder.absolute() / "wandb" / "data")}):
-            yield from self._tracked(folder, job_type, config)
-
-    def _tracked(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker]:
-        tracker = Tracker()
-        status = 1
-        try:
-            if self.kind == "csv":
-                tracker.inner = CSVLogger(folder, name="csv")
-            else:
-                tracker.inner = WandbLogger(experiment=self._wandb_run(folder, job_type, config))
-        except Exception as error:
-            _log.warning("Going on without the logger, which failed to start: %s", error)
-        logger = tracker.inner
-        try:
-            yield tracker
-            status = 0
-        finally:
-            tracker.inner = logger
-            tracker.attempt(lambda inner: inner.save())
-            tracker.attempt(lambda inner: inner.experiment.finish(exit_code=status), WandbLogger)
+            tracker = Tracker(folder)
+            tracker.each += self.others.values()
+            tracker.attempt(lambda inner: inner.log_hyperparams(hide_environment(config)))
+            for start in starts:
+                try:
+                    with without_prompts():
+                        tracker.each.append(start())
+                except Exception as error:
+                    _log.warning("Going on without the logger, which failed to start: %s", error)
+            started = list(tracker.each)
+            has_failed = True
+            try:
+                yield tracker
+                has_failed = False
+            finally:
+                tracker.each = started
+                tracker.attempt(lambda inner: inner.finalize("failed" if has_failed else "success"))
+                tracker.attempt(lambda inner: inner.experiment.finish(exit_code=int(has_failed)), WandbLogger)
 
     def _wandb_run(self, folder: Path, job_type: str, config: dict[str, Any]) -> Any:
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
         import wandb
 
         def start(mode: Literal["offline"] | None) -> Any:
@@ -137,6 +191,7 @@ class Tracking:
             return wandb.init(
                 **names,
                 job_type=job_type,
+                tags=_tags(self.group, job_type, self.tags),
                 config=hide_environment(config),
                 dir=folder,
                 mode=mode,
@@ -146,8 +201,6 @@ class Tracking:
 
         offline = os.environ.get("WANDB_MODE", "").lower() != "online" if self.offline is None else self.offline
         folder.mkdir(parents=True, exist_ok=True)
-        terminal = sys.stdin  # With no terminal, wandb cannot prompt for a login.
-        sys.stdin = io.StringIO()
         try:
             # With no mode, wandb heeds WANDB_MODE and its own settings, and else goes online.
             run = start("offline" if offline else None)
@@ -156,8 +209,6 @@ class Tracking:
                 raise
             _log.warning("Logging offline, because wandb could not go online: %s", error)
             run = start("offline")
-        finally:
-            sys.stdin = terminal
         for pattern, axis in _AXES.items():
             run.define_metric(pattern, step_metric=axis)
         return run

@@ -170,6 +170,7 @@ def _learn_anomalies(job: TrainJob, paths: list[Path], streams: Streams, values:
             _log.info("The VAE does not win by more than the trial's noise, so the anomalies are kept as stored.")
         if tracker:
             log_losses(vae, tracker)
+            tracker.log_checkpoints(job.output.stem, [job.output])
             tracker.log_table("trials", table)
     _log.info("Wrote %s", job.output)
 
@@ -204,6 +205,7 @@ def run(config: DictConfig) -> None:
         save_checkpoint(job.output, vae, TrainedFields.of(history.survey).to_plain())
         if tracker:
             log_losses(vae, tracker)
+            tracker.log_checkpoints(job.output.stem, [job.output])
         if history.held_out:
             errors = _held_out_errors(vae, history)
             table = errors.map("{:.4g}".format).reset_index(names="variable")

@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any
 
+import pydantic
 import torch
 import xarray as xr
+from numpy.typing import NDArray
 from pytorch_lightning import Callback
-from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import DIAGNOSTICS
+from latentda.cycling.loggers import as_one_logger
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import ProgressBar
-from latentda.cycling.recorders import log_cycle
+from latentda.cycling.recorders import baseline_curves, cycle_metrics
 from latentda.filters.base import Filter
 from latentda.memory import Memory
 from latentda.settings import InputError, UserPath, number, settings, whole
@@ -34,7 +36,7 @@ class RunOptions:
     """How an experiment runs, is shown and is stored: the last arguments of `run_twin`."""
 
     checkpoint_seconds: Annotated[float, number(0, float("inf"))] = 5.0
-    logger: Logger | None = None
+    logger: Annotated[Any, pydantic.BeforeValidator(as_one_logger)] = None
     callbacks: Sequence[Callback] = ()
     progress: bool = False
     store_every: Every = 1
@@ -65,10 +67,15 @@ def _beside(scores: xr.Dataset, baselines: dict[str, xr.Dataset]) -> xr.Dataset:
 
 @dataclass
 class Experiment(ABC):
-    """Only the scores of the baselines are kept."""
+    """A filter and its baselines, of which only the scores are kept.
+
+    Attributes:
+        cycled_filter: After a run, the filter with the networks that were trained for it.
+    """
 
     filter: Filter
     baselines: Mapping[str, Filter]
+    cycled_filter: Filter | None = field(init=False, default=None)
 
     def check_members(self, members: int) -> None:
         if members > 1:
@@ -95,9 +102,11 @@ class Experiment(ABC):
     def results(self, loop: Loop, parts: list[xr.Dataset], options: RunOptions) -> Any:
         """From the finished main loop, and the `parts` that every kind of experiment has."""
 
-    def _baseline_scores(self, name: str, options: RunOptions) -> xr.Dataset:
+    def _run_baseline(self, name: str, options: RunOptions) -> tuple[xr.Dataset, dict[str, NDArray]]:
+        """Return a baseline's scores, and its curves for the loggers."""
         loop = self.baseline_loop(name, options)
-        return loop.propagator.scores(loop.run(callbacks=[ProgressBar(f"Baseline {name}", options.progress)]))
+        history = loop.run(bar=ProgressBar(f"Baseline {name}", options.progress))
+        return loop.propagator.scores(history), baseline_curves(name, history)
 
     @torch.inference_mode(False)
     @as_rank_zero()
@@ -105,14 +114,14 @@ class Experiment(ABC):
         """The content of `results.nc`."""
         with ExitStack() as stack:
             loop = self.main_loop(options, stack)
-            baselines = {name: self._baseline_scores(name, options) for name in self.baselines}
-            if options.logger:
-                log = partial(log_cycle, options.logger, loop.propagator.steps)
-                for cycle in range(loop.done):
-                    log(cycle, [], loop.history)
-                loop.recorders.append(log)
+            self.cycled_filter = loop.filter
+            baselines, curves = {}, {}
+            for name in self.baselines:
+                baselines[name], own = self._run_baseline(name, options)
+                curves |= own
+            loop.metrics = partial(cycle_metrics, loop.propagator.steps, curves)
             bar = ProgressBar("Cycling", options.progress)
-            history = loop.run(callbacks=[*options.callbacks, bar], logger=options.logger or False)
+            history = loop.run(options.callbacks, options.logger, bar, options.output and options.output.parent)
             parts = [loop.propagator.scores(history)]
             if baselines:
                 parts.append(_beside(parts[0], baselines))

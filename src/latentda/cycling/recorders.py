@@ -1,12 +1,11 @@
 """What is kept of each cycle beside the history's own numbers: ensembles, diagnostics and a logger's metrics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import DIAGNOSTICS
 from latentda.cycling.cases import Cases
@@ -19,7 +18,7 @@ from latentda.storage.archive import Archive
 from latentda.storage.files import atomic
 from latentda.verification.scorer import STAGES, pooled
 
-__all__ = ["cycled", "keep_diagnostics", "keep_in_archive", "keep_in_history", "log_cycle"]
+__all__ = ["baseline_curves", "cycle_metrics", "cycled", "keep_diagnostics", "keep_in_archive", "keep_in_history"]
 
 
 def states_of(cases: Cases, blocks: list[Block]) -> dict[str, NDArray]:
@@ -57,23 +56,38 @@ def keep_diagnostics(folder: Path, cases: Cases, cycle: int, blocks: list[Block]
                 write_diagnostics(diagnostic_columns(block.outcome.feedback), path)
 
 
-def log_cycle(logger: Logger, numbers: Sequence[int], cycle: int, blocks: list[Block], history: History) -> None:
-    """A cycle's diagnostics and scores, over the replicates that are still running."""
-    metrics = {"step": numbers[cycle]}
+@np.errstate(invalid="ignore")
+def baseline_curves(baseline: str, history: History) -> dict[str, NDArray]:
+    """Return a baseline's scores at each cycle: all of the whole state, and each variable's forecast CRPS."""
+    return {
+        f"baseline/{baseline}/{score}.{stage}.{name}": curve
+        for stage, name, series in history.scored()
+        for score, curve in zip(TERMS[1:], pooled(series[..., 0], series[..., 1:], 0).T, strict=True)
+        if name == "state" or (score, stage) == ("crps", "forecast")
+    }
+
+
+@np.errstate(invalid="ignore")
+def cycle_metrics(
+    steps: Sequence[int], curves: Mapping[str, NDArray], cycle: int, history: History
+) -> dict[str, float]:
+    """Return a cycle's diagnostics and scores over the replicates that are still running, and the baselines' `curves`."""
+    metrics: dict[str, float] = {"step": steps[cycle]}
     for name, series in history.items():
         now = series[:, cycle]
-        if now.ndim == 1 and np.isfinite(now).any():
+        if now.ndim == 1 and not np.isfinite(now).any():
+            metrics[name] = np.nan
+        elif now.ndim == 1:
             metrics[name] = now.sum() if now.dtype == bool else np.nanmean(now)
-        elif name.startswith("physical_") and np.nansum(now[:, 1]):
-            metrics[name.removeprefix("physical_")] = np.nansum(now[:, 0]) / np.nansum(now[:, 1])
+        elif name.startswith("physical_"):
+            metrics[name.removeprefix("physical_")] = np.nansum(now[:, 0]) / (np.nansum(now[:, 1]) or np.nan)
         elif name.startswith(("leads/", "worth/")) and np.isfinite(now[0, 2]):  # An RMSE, or an impact.
             metrics[name.replace("worth/", "impact/").replace("/", ".")] = np.nanmean(now[:, 2])
     for stage, name, series in history.scored():
         means = pooled(series[:, cycle, 0], series[:, cycle, 1:], 0)
-        for score, mean in zip(TERMS[1:], means, strict=True):
-            if np.isfinite(mean):
-                metrics[f"{score}.{stage}.{name}"] = mean
-    logger.log_metrics({f"cycle/{name}": float(value) for name, value in metrics.items()}, step=cycle)
+        metrics |= {f"{score}.{stage}.{name}": mean for score, mean in zip(TERMS[1:], means, strict=True)}
+    own = {f"cycle/{name}": value for name, value in metrics.items()}
+    return own | {name: curve[cycle] for name, curve in curves.items()}
 
 
 def cycled(cases: Cases, filter: Filter) -> History:

@@ -44,6 +44,7 @@ class Checkpoints:
         if history.done:
             _log.info("Resuming after cycle %d of %d.", history.done, history.cycles)
         self.time = time.monotonic()
+        loop.on_stop.append(self.save)
 
     def _path(self, first: int) -> Path:
         return self.folder / f"{first:08d}.ckpt"
@@ -67,7 +68,12 @@ class Checkpoints:
         return content
 
     def __call__(self, cycle: int, blocks: list[Block], history: History) -> None:
-        if time.monotonic() - self.time < self.seconds:
+        if time.monotonic() - self.time >= self.seconds:
+            self.save(history)
+
+    def save(self, history: History) -> None:
+        """Write the cycles that are done and not yet written."""
+        if self.saved == history.done:
             return
         series = {name: values[:, self.saved : history.done] for name, values in history.items()}
         content = {"cases": self.cases, "done": history.done, "history": series}

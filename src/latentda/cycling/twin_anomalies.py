@@ -114,7 +114,7 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
         def make() -> Archived:
             keeper = _Keeper(run, twin.model.state.size)
             loop = Loop(FunctionPropagator(cases, is_scored=False), maker, [keeper])
-            loop.run(callbacks=[ProgressBar("Archive", shown)])
+            loop.run(bar=ProgressBar("Archive", shown))
             return Archived(keeper.pool())
 
         key = digest("archive", *cases.identity, maker, run.spin_up)

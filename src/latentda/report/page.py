@@ -21,6 +21,7 @@ from latentda.report.claims import judge_claims
 from latentda.report.product_figures import PRODUCT_FIGURES
 from latentda.report.ranking import rank_analyses, rank_jobs
 from latentda.report.style import label, save_figure, styled
+from latentda.report.sweeps import Sweep, as_number, draw_objective, read_sweeps
 from latentda.report.tables import format_interval, physical_row, save_csv, score_row
 from latentda.settings import InputError
 from latentda.storage.files import check_outputs, write_text
@@ -31,7 +32,7 @@ from latentda.version import __version__
 
 __all__ = ["Report", "write_report"]
 
-Drawing = Callable[[Study], Figure]
+Drawing = Callable[[Any], Figure]
 
 _TITLE = b"<title>latentda report</title>"
 
@@ -63,10 +64,12 @@ class Report:
     figures: list[Path] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     overwrite: bool = False
+    sweeps: list[Sweep] = field(default_factory=list)
 
 
-def _tidy_scores(study: Study, number: int, root: Path) -> pd.DataFrame:
-    """One row per job, filter, score, stage and variable."""
+def _tidy_scores(study: Study, number: int, root: Path, sweeps: list[Sweep]) -> pd.DataFrame:
+    """Return a row for each job, filter, score, stage and variable, with the job's value of each swept key."""
+    swept = {job.folder: sweep.values(job) for sweep in sweeps for job in sweep.jobs}
     rows = []
     for entry in study.entries:
         shared = {"study": number, "job": entry.folder.relative_to(root).as_posix(), "experiment": entry.experiment}
@@ -76,6 +79,7 @@ def _tidy_scores(study: Study, number: int, root: Path) -> pd.DataFrame:
             "filter": entry.name,
             "baseline": entry.is_baseline,
         }
+        shared |= {key: as_number(value) for key, value in swept.get(entry.folder, {}).items() if key not in shared}
         counts = {"replicates": entry.metrics["replicates"]["total"], "scored": entry.metrics["replicates"]["scored"]}
         for score, stage, variable in product(SCORES, STAGES, study.variables):
             names = {"score": score, "stage": stage, "variable": variable}
@@ -173,16 +177,16 @@ def _physical_rows(study: Study) -> list[dict[str, str]]:
     return [physical_row(name, entry.metrics | paired[name]) for name, entry in entries.items()]
 
 
-def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing]) -> list[dict[str, str]]:
+def _draw(subject: Any, number: int, report: Report, drawings: dict[str, Drawing]) -> list[dict[str, str]]:
+    """Draw and save the figures of a study or a sweep, except those for which nobody ran the jobs."""
     shown = []
     for name, draw in drawings.items():
         path = report.page.parent / "figures" / (f"{name}.png" if number == 1 else f"{name}_{number}.png")
         try:
             with styled():
-                figure = draw(study)
-        except score_figures.MissingRunsError as error:
-            report.missing.append(f"the figure {path.stem} needs {error}")
-            for suffix in (".png", ".pdf"):
+                figure = draw(subject)
+        except score_figures.MissingRunsError:
+            for suffix in (".png", ".pdf") if report.overwrite else ():
                 path.with_suffix(suffix).unlink(missing_ok=True)
             continue
         check_outputs([path, path.with_suffix(".pdf")], [], report.overwrite or path in report.figures)
@@ -192,6 +196,17 @@ def _draw(study: Study, number: int, report: Report, drawings: dict[str, Drawing
         caption = getattr(draw, "func", draw).__doc__ or ""
         shown.append(_embedded(path, caption) | {"title": name.replace("_", " ")})
     return shown
+
+
+def _sweep_section(sweep: Sweep, number: int, report: Report, root: Path) -> dict[str, Any]:
+    report.tables["sweeps"] = pd.concat([report.tables.get("sweeps"), sweep.table(root).assign(sweep=number)])
+    place = "" if sweep.folder == root else f" in {sweep.folder.relative_to(root).as_posix()}"
+    return {
+        "title": f"The {'search' if sweep.is_search else 'sweep'} over {', '.join(sweep.keys)}{place}",
+        "verdict": sweep.verdict(root),
+        "rows": sweep.shown(root),
+        "figures": _draw(sweep, number, report, {"objective": draw_objective} if sweep.scored else {}),
+    }
 
 
 def _section(study: Study, number: int, report: Report, varied: list[str]) -> dict[str, Any]:
@@ -212,10 +227,6 @@ def _section(study: Study, number: int, report: Report, varied: list[str]) -> di
         report.tables["claims"] = pd.concat([report.tables.get("claims"), claims.assign(study=number)])
         rows = claims.astype(object).where(claims.notna(), None).to_dict("records")
         judged = [row | {"interval": format_interval(row, 4)} for row in rows if row["verdict"] != "not run"]
-        if len(judged) < len(rows):
-            report.missing.append(
-                f"study {number} lacks the jobs for {len(rows) - len(judged)} of {len(rows)} comparisons"
-            )
     return {
         "title": ", ".join(dict.fromkeys(entry.experiment for entry in study.entries)),
         "settings": {key: study.settings[key] for key in keys if key in study.settings},
@@ -247,22 +258,27 @@ def _findings(studies: list[Study], root: Path) -> list[str]:
     ]
 
 
-def write_report(root: Path, overwrite: bool = False) -> Report:
-    """Read every finished job under `root`, and write the report there. It replaces only an earlier report."""
+def write_report(root: Path, overwrite: bool = False, objective: str | None = None) -> Report:
+    """Read every finished job under `root`, and write the report there. It replaces only an earlier report.
+
+    The jobs of a sweep are ranked by `objective`, a key of `metrics.json`, or else by the sweep's own.
+    """
     page = root / "report.html"
     report = Report(page, [], overwrite=overwrite or (page.is_file() and _TITLE in page.read_bytes()))
     check_outputs([page], [], report.overwrite)
     with as_private_as([*root.rglob("results.nc"), *root.rglob("*.withheld.json")], root):
-        return _write_report(root, report)
+        return _write_report(root, report, objective)
 
 
-def _write_report(root: Path, report: Report) -> Report:
+def _write_report(root: Path, report: Report, objective: str | None) -> Report:
     studies, notes = read_studies(root)
     ranking, more_notes = rank_analyses(root)
-    report.missing += notes + more_notes
+    report.sweeps, unranked = read_sweeps(root, objective)
+    report.missing += notes + more_notes + unranked
     calibrations = _calibration_sections(root, report)
     if not studies and ranking.empty and not calibrations:
         raise InputError("; ".join([f"runs={root} holds no finished job", *report.missing[:1]]))
+    sweeps = [_sweep_section(sweep, number, report, root) for number, sweep in enumerate(report.sweeps, 1)]
     sections = []
     for number, study in enumerate(studies, 1):
         peers = [other.settings for other in studies if other.is_circle == study.is_circle]
@@ -277,7 +293,7 @@ def _write_report(root: Path, report: Report) -> Report:
         report.tables["jobs"] = jobs
     if studies:
         report.tables["scores"] = pd.concat(
-            [_tidy_scores(study, number, root) for number, study in enumerate(studies, 1)]
+            [_tidy_scores(study, number, root, report.sweeps) for number, study in enumerate(studies, 1)]
         )
     check_outputs([root / f"{name}.csv" for name in report.tables], [], report.overwrite)
     for name, table in report.tables.items():
@@ -287,6 +303,7 @@ def _write_report(root: Path, report: Report) -> Report:
     write_text(
         report.page,
         template.render(
+            sweeps=sweeps,
             sections=sections,
             health_checked=any("health" in entry.metrics for study in studies for entry in study.entries),
             findings=_findings(studies, root),

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 import torch
-from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import SharedSettings
 from latentda.analysis.workers import Parallel
@@ -23,7 +22,7 @@ from latentda.cycling.calibration.rows import Observed
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.external.members import ExternalModel, heartbeat
 from latentda.cycling.external.windows import fingerprint_of
-from latentda.cycling.history import Block, History
+from latentda.cycling.history import History
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import log_losses
 from latentda.ensemble.parameters import Parameters
@@ -57,13 +56,11 @@ class CalibrationSettings(SharedSettings):
     parallel: Parallel = Parallel()
 
 
-def _log_iteration(logger: Logger, iteration: int, blocks: list[Block], history: History) -> None:
+def _iteration_metrics(iteration: int, history: History) -> dict[str, float]:
+    """Return the misfits and diagnostics of an iteration, if it was run."""
     now = {name: float(values[0, iteration]) for name, values in history.items() if name != "failed_model"}
-    if np.isfinite(now["misfit"]):
-        finite = {name: value for name, value in now.items() if np.isfinite(value)}
-        logger.log_metrics(
-            {f"iteration/{name}": value for name, value in (finite | {"step": iteration}).items()}, iteration
-        )
+    now |= {"step": iteration}
+    return {f"iteration/{name}": value for name, value in now.items()} if np.isfinite(now["misfit"]) else {}
 
 
 @dataclass(frozen=True)
@@ -159,10 +156,8 @@ class CalibrationExperiment:
             if options.logger:
                 for vae in latents.vaes[:1]:
                     log_losses(vae, options.logger)
-                for done in range(loop.done):
-                    _log_iteration(options.logger, done, [], loop.history)
-                loop.recorders.append(partial(_log_iteration, options.logger))
-            history = loop.run(callbacks=list(options.callbacks), logger=options.logger or False)
+            loop.metrics = _iteration_metrics
+            history = loop.run(options.callbacks, options.logger, folder=folder)
         return self._result(iterations, history, one_round)
 
     def _result(self, iterations: CalibrationPropagator, history: History, filter: Filter) -> Calibration:

@@ -1,0 +1,226 @@
+"""Rank the jobs of each Hydra sweep by its objective, and draw that against the keys that were swept."""
+
+import math
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import yaml
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from latentda.report.style import error_bar, line_style, panels, shared_legend
+from latentda.settings import InputError
+from latentda.storage.folder import JobFolder
+from latentda.storage.results import load_metrics
+from latentda.verification.objective import Objective, is_maximised, read_objective
+
+__all__ = ["Sweep", "as_number", "draw_objective", "read_sweeps"]
+
+# A key that is a number in this many jobs or fewer has a tick at each value.
+_MOST_TICKS = 8
+
+
+class SweptJob(NamedTuple):
+    """One job of a sweep, with its overrides as they were typed, and its objective if it has finished."""
+
+    folder: Path
+    overrides: dict[str, str]
+    objective: Objective | None
+
+    @property
+    def order(self) -> tuple[float, float]:
+        """The job's place in a ranking. Those that lost replicates follow the sound ones, and the rest come last."""
+        if self.objective is None or self.objective.mean is None:
+            return math.inf, self.objective is None
+        return self.objective.lost, self.objective.mean * (-1 if is_maximised(self.objective.key) else 1)
+
+    @property
+    def remark(self) -> str:
+        """What a reader must know before trusting the job's score."""
+        if self.objective is None:
+            return "not finished"
+        return f"{self.objective.lost} replicates failed" if self.objective.lost else ""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The jobs of one multirun, best first.
+
+    Attributes:
+        objective: The key of `metrics.json` that ranks them.
+        keys: The overrides whose values differ between them.
+        is_search: Whether Optuna chose the values, so that the jobs are its trials.
+    """
+
+    folder: Path
+    objective: str
+    keys: list[str]
+    jobs: list[SweptJob]
+    is_search: bool
+
+    @property
+    def scored(self) -> list[tuple[SweptJob, Objective]]:
+        """The jobs that have a score, each with that score."""
+        return [(job, job.objective) for job in self.jobs if job.objective and job.objective.mean is not None]
+
+    def values(self, job: SweptJob) -> dict[str, str]:
+        """Return a job's value of each swept key."""
+        return {key: job.overrides.get(key, "") for key in self.keys}
+
+    def table(self, root: Path) -> pd.DataFrame:
+        """Return a row for each job, whose folder is named relative to `root`."""
+        rows = [
+            {
+                "rank": rank if job.objective else None,
+                "job": job.folder.relative_to(root).as_posix(),
+                **{key: as_number(value) for key, value in self.values(job).items()},
+                "objective": self.objective,
+                **{name: getattr(job.objective, name, None) for name in ("mean", "low", "high")},
+                "remark": job.remark,
+            }
+            for rank, job in enumerate(self.jobs, 1)
+        ]
+        return pd.DataFrame(rows).astype({"rank": "Int64"})
+
+    def shown(self, root: Path) -> list[dict[str, Any]]:
+        """Return the rows of that table for a reader, with rounded numbers."""
+        rows = []
+        for rank, job in enumerate(self.jobs, 1):
+            mean, low, high = job.objective[1:4] if job.objective else (None, None, None)
+            row = {"rank": "" if mean is None else rank, self.noun: job.folder.relative_to(root).as_posix()}
+            row |= {key: _rounded(value) for key, value in self.values(job).items()}
+            row[self.objective] = "" if mean is None else f"{mean:#.4g}"
+            row["90% interval"] = "" if low is None else f"{low:#.4g} to {high:#.4g}"
+            rows.append(row | {"remark": job.remark})
+        filled = [column for column in rows[0] if any(row[column] for row in rows)]
+        return [{column: row[column] for column in filled} for row in rows]
+
+    @property
+    def noun(self) -> str:
+        """What one of its jobs is called."""
+        return "trial" if self.is_search else "job"
+
+    def verdict(self, root: Path) -> str:
+        """Name the best job and its settings, and say how many others are too close to tell apart."""
+        if not self.scored:
+            return f"No {self.noun} has a value of {self.objective}."
+        (job, best), *others = self.scored
+        values = " ".join(f"{key}={value}" for key, value in self.values(job).items())
+        name = job.folder.relative_to(root).as_posix()
+        text = f"The best {self.noun} is {name}, with {values}. Its {self.objective} is {best.mean:#.4g}"
+        text += f", but {job.remark}." if job.remark else "."
+        if best.low is None or best.high is None:
+            return text
+        close = sum(best.low <= one.value <= best.high for _, one in others)
+        return text + (f" Its 90% interval holds the scores of {close} of the {len(others)} others." if close else "")
+
+
+def as_number(text: str) -> float | str:
+    """Return an override's value as a finite number if it is one, and else as it was typed."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        return float(text) if math.isfinite(float(text)) else text
+    return text
+
+
+def _rounded(text: str) -> str:
+    return f"{number:.4g}" if isinstance(number := as_number(text), float) and len(text) > 8 else text
+
+
+def _read_yaml(path: Path) -> Any:
+    with suppress(OSError, yaml.YAMLError):
+        return yaml.safe_load(path.read_bytes())
+    return None
+
+
+def _read_job(folder: JobFolder, objective: str | None) -> SweptJob:
+    typed = [str(one).partition("=") for one in _read_yaml(folder.path / ".hydra" / "overrides.yaml") or ()]
+    overrides = {key.lstrip("+"): value.strip("'\"") for key, _, value in typed}
+    try:
+        metrics = load_metrics(folder.metrics)
+    except (InputError, OSError):
+        return SweptJob(folder.path, overrides, None)
+    return SweptJob(folder.path, overrides, read_objective(metrics, objective))
+
+
+def read_sweeps(root: Path, objective: str | None = None) -> tuple[list[Sweep], list[str]]:
+    """Find the sweeps below a folder whose jobs differ in some key, and of which one or more have finished.
+
+    Args:
+        root: The folder to search.
+        objective: The key of `metrics.json` to rank by. None takes each sweep's own.
+
+    Returns:
+        The sweeps, and a note on each that could not be ranked.
+    """
+    folders = defaultdict[Path, list[JobFolder]](list)
+    for path in sorted(root.rglob("job.json"), key=lambda path: (len(str(path)), path)):
+        above = [parent for parent in path.parents[1:] if parent.is_relative_to(root)]
+        if found := next((parent for parent in above if (parent / "multirun.yaml").is_file()), None):
+            folders[found].append(JobFolder(path.parent))
+    sweeps, notes = [], []
+    for folder, members in sorted(folders.items()):
+        if not isinstance(config := _read_yaml(folder / "multirun.yaml"), dict):
+            notes.append(f"the sweep in {folder.relative_to(root)} is not ranked, as its multirun.yaml is damaged")
+            continue
+        try:
+            jobs = [_read_job(one, objective or config.get("objective")) for one in members]
+        except InputError as error:
+            notes.append(f"the sweep in {folder.relative_to(root)} is not ranked: {error}")
+            continue
+        jobs.sort(key=lambda job: job.order)
+        typed = [job.overrides for job in jobs if job.overrides]
+        keys = dict.fromkeys(key for overrides in typed for key in overrides if key != "objective")
+        swept = [key for key in keys if len({overrides.get(key) for overrides in typed}) > 1]
+        if swept and (best := jobs[0].objective):
+            is_search = "optuna" in str(config.get("hydra", {}).get("sweeper", {}).get("_target_"))
+            sweeps.append(Sweep(folder, best.key, swept, jobs, is_search))
+    return sweeps, notes
+
+
+def _lay_out(axes: Axes, values: list[str]) -> dict[str, float]:
+    """Give an axis the scale and ticks that suit a key's values, and return the position of each value."""
+    numbers = {value: number for value in values if not isinstance(number := as_number(value), str)}
+    if numbers.keys() != set(values):
+        places = {value: float(index) for index, value in enumerate(dict.fromkeys(values))}
+        names = [value if len(value) <= 30 else f"…{value[-29:]}" for value in places]
+        axes.set_xticks(list(places.values()), names, rotation=30, ha="right")
+        axes.set_xlim(-0.5, len(places) - 0.5)
+        return places
+    if 0 < 30 * min(numbers.values()) <= max(numbers.values()):
+        axes.set_xscale("log")
+    elif len(numbers) <= _MOST_TICKS and max(map(len, numbers)) <= 5:
+        axes.set_xticks(list(numbers.values()), list(numbers))
+    return numbers
+
+
+def draw_objective(sweep: Sweep) -> Figure:
+    """The objective against each swept key, with 90% intervals. A ring marks the best, and a hollow point a job that
+    lost replicates."""
+    columns = min(3, len(sweep.keys))
+    figure, grid = panels(math.ceil(len(sweep.keys) / columns), columns, sharey=True)
+    for axes in grid.flat[len(sweep.keys) :]:
+        axes.remove()
+    for key, axes in zip(sweep.keys, grid.flat, strict=False):
+        places = _lay_out(axes, [sweep.values(job)[key] for job, _ in sweep.scored])
+        for rank, (job, score) in enumerate(sweep.scored):
+            values = sweep.values(job)
+            mean, bars = error_bar({"mean": score.mean, "low": score.low, "high": score.high})
+            style = line_style(values["filter"]) if "filter" in values else {"color": "#0072B2", "marker": "o"}
+            fill = "none" if score.lost else "full"
+            axes.errorbar(places[values[key]], mean, np.abs(bars), ls="none", elinewidth=0.8, fillstyle=fill, **style)
+            if not rank:
+                axes.plot(places[values[key]], mean, "o", markersize=14, color="#D55E00", fillstyle="none")
+        axes.set_xlabel(key)
+        axes.grid(alpha=0.3)
+    for axes in grid[:, 0]:
+        axes.set_ylabel(sweep.objective)
+    if "filter" in sweep.keys and len(sweep.keys) > 1:
+        shared_legend(figure, [grid[0, 0]])
+    return figure
