@@ -303,7 +303,9 @@ class ETKF(MappedFilter):
             rounds.update(misfit._replace(judged=np.ones(observation.count, bool) if is_judged else None))
             if stored:
                 stored.update(misfit)
-            diagnostics |= {name: np.maximum(flags, diagnostics.get(name, flags)) for name, flags in misfit.diagnostics.items()}
+            diagnostics |= {
+                name: np.maximum(flags, diagnostics.get(name, flags)) for name, flags in misfit.diagnostics.items()
+            }
         analysis = rounds.finish()
         if rounds.left_out is not None:
             judge = replace(judge, known=rounds.left_out.unwhitened(judge.gaussians.precision))
