@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 ROOT = Path(__file__).resolve().parents[1]
-REFERENCE = "9c9996b"  # Release 0.3.
+REFERENCE = "e01d1db"  # Release 0.4.
 
 
 class Cost(NamedTuple):

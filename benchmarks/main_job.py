@@ -1,4 +1,4 @@
-"""Time `make run` with an empty cache, beside release 0.3, and show the skill of each."""
+"""Time `make run` with an empty cache, beside release 0.4, and show the skill of each."""
 
 import contextlib
 import json
@@ -11,7 +11,7 @@ from _shared import REFERENCE, ROOT, release, timed
 def main() -> None:
     print("| | seconds | speed-up | peak GB | CRPS of position | of radius |\n" + "| --- " * 6 + "|")
     reference = None
-    for name, checkout in {"0.3": release(REFERENCE, Path("old")), "now": ROOT}.items():
+    for name, checkout in {"0.4": release(REFERENCE, Path("old")), "now": ROOT}.items():
         cost = timed(
             "cycle", "experiment=nongaussian", f"hydra.run.dir={name}", f"cache={name}_vaes", checkout=checkout
         )

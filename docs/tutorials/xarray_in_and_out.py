@@ -32,12 +32,11 @@ rows["value"] += rng.normal(0, 0.05, len(rows))
 rows = rows.assign(variable="ice", error_std=0.05)
 
 # %% [markdown]
-# `logit_letkf` keeps the concentration between its bounds, and `"auto"` chooses how far an observation reaches.
+# `logit_letkf` approaches the concentration's bounds smoothly. It chooses how far an observation reaches.
 # A fifth of the rows are withheld, to score the analysis beside that of the plain LETKF.
 
 # %%
-filter = {"name": "logit_letkf", "localisation": {"half_width": "auto"}}
-result = da.assimilate(prior, rows, filter, bounds=[0, 1], withhold=0.2, baselines=["letkf"])
+result = da.assimilate(prior, rows, "logit_letkf", bounds=[0, 1], withhold=0.2, baselines=["letkf"])
 print(result)
 
 # %% [markdown]

@@ -18,6 +18,7 @@ _EXPORTS = {
     "api.result": ["Result"],
     "cycling.climatology": ["Climatology"],
     "cycling.external.members": ["ExternalModel"],
+    "cycling.loop": ["StoppedError"],
     "cycling.series": ["Observations"],
     "cycling.twin": ["Twin"],
     "filters.archive_run": ["ArchiveRun"],

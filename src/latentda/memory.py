@@ -7,16 +7,10 @@ from numpy.typing import NDArray
 
 __all__ = ["Memory"]
 
-_ARRAYS: tuple[str, ...] = (
-    "inflation",
-    "inflated_share",
-    "weight",
-    "density",
-    "half_width",
-    "disagreement",
-    "analyses",
+_ARRAYS = (
+    *("inflation", "inflated_share", "weight", "density", "half_width", "disagreement", "analyses"),
+    *("forecasts", "analysis", "step"),
 )
-_ARRAYS += ("forecasts", "analysis", "step")
 _STATIONS = "stations/"
 _ERRORS = "errors/"
 
@@ -47,7 +41,6 @@ class Memory:
     weight: NDArray | None = None
     density: NDArray | None = None
     errors: dict[str, dict[str, NDArray]] = field(default_factory=dict)
-
     stations: dict[str, NDArray] = field(default_factory=dict)
     half_width: NDArray | None = None
     disagreement: NDArray | None = None

@@ -1,4 +1,7 @@
-"""What Hydra's multirun lacks: two guards, and a search's defaults. This module is loaded before any job, and stays light."""
+"""What Hydra's multirun lacks: two guards, and a search's defaults.
+
+This module is loaded before any job, so it imports nothing heavy.
+"""
 
 import os
 import re

@@ -71,7 +71,7 @@ def baseline_curves(baseline: str, history: History) -> dict[str, NDArray]:
 def cycle_metrics(
     steps: Sequence[int], curves: Mapping[str, NDArray], cycle: int, history: History
 ) -> dict[str, float]:
-    """Return a cycle's diagnostics and scores over the replicates that are still running, and the baselines' `curves`."""
+    """Return a cycle's diagnostics and scores over the running replicates, and the baselines' `curves`."""
     metrics: dict[str, float] = {"step": steps[cycle]}
     for name, series in history.items():
         now = series[:, cycle]
