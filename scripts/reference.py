@@ -90,7 +90,7 @@ CLASSES = {
     "filter.innovation_map": "SampledInnovations SecondVAE",
     "filter.extra": "Anomalies",
     "filter.extra.run": "ArchiveRun",
-    "model": "FunctionModel Circle Lorenz63 Lorenz96 Kolmogorov SeaIce Aquifer",
+    "model": "FunctionModel Emulator Circle Lorenz63 Lorenz96 Kolmogorov SeaIce Aquifer",
     "observation": "Observing",
     "vae": "Climatology",
     "a network": "Perceptron Convolution CellNetwork AnomalyNetwork",

@@ -64,7 +64,7 @@ def test_the_latent_filter_keeps_the_bounds_and_everything_else(capsys):
     assert "posterior" in capsys.readouterr().out
 
 
-def test_the_etkf_from_files_is_the_kalman_filter_and_clips_only_when_asked():
+def test_the_etkf_from_files_is_the_kalman_filter_and_keeps_the_bounds():
     ocean = TRUTH["ice_conc"].notnull().values
     cells = (ocean.cumsum().reshape(ocean.shape) - 1)[7::3, ::4].ravel()
     mean, _ = kalman(
@@ -73,10 +73,10 @@ def test_the_etkf_from_files_is_the_kalman_filter_and_clips_only_when_asked():
         0.05**2 * np.eye(len(cells)),
         TABLE["value"].values,
     )
-    free = analysed("filter=etkf")["ice_conc"]
+    free = analysed("filter=etkf_plain", "bounds=false")["ice_conc"]
     np.testing.assert_allclose(free.values[:, ocean].mean(0), mean, atol=1e-9)
     assert free.min() < 0
-    xr.testing.assert_allclose(analysed("filter=etkf", "clip=[0,1]")["ice_conc"], free.clip(0, 1))
+    xr.testing.assert_allclose(analysed("filter=etkf_plain")["ice_conc"], free.clip(0, 1))
 
 
 @pytest.mark.parametrize("filter", [["filter=letkf"], LATENT, [*LATENT, "filter.finetune.epochs=2"]])

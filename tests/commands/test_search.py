@@ -29,7 +29,7 @@ def returned(monkeypatch):
 
 
 def test_a_sweep_returns_its_objective_and_its_report_ranks_by_it(returned):
-    sweep = ["cycle", "-m", *JOB, "filter.inflation=3,1.1", "name='<b>x',plain"]
+    sweep = ["cycle", "-m", *JOB, "filter.inflation=10,1.1", "name='<b>x',plain"]
     command(*sweep)
     assert returned == [mean(job) for job in range(4)]
     command(*sweep, "objective=rmse.analysis.state")  # The jobs have finished, and only answer again.
@@ -40,7 +40,7 @@ def test_a_sweep_returns_its_objective_and_its_report_ranks_by_it(returned):
     ranking = pd.read_csv("out/sweeps.csv")
     assert ranking["job"].tolist() == [2, 0, 1, 3] and ranking["remark"][3] == "not finished"
     assert ranking["mean"][0] == pytest.approx(scores[2])
-    assert pd.read_csv("out/scores.csv").groupby("job")["filter.inflation"].first().tolist() == [3, 3, 1.1]
+    assert pd.read_csv("out/scores.csv").groupby("job")["filter.inflation"].first().tolist() == [10, 10, 1.1]
     page = Path("out/report.html").read_text()
     assert "sweep over filter.inflation, name" in page.split("<h2>")[1]
     assert "The best job is 2, with filter.inflation=1.1 name=&lt;b&gt;x" in page and "<b>x" not in page
@@ -50,7 +50,7 @@ def test_a_sweep_returns_its_objective_and_its_report_ranks_by_it(returned):
 
 
 def test_a_search_outlives_failed_trials_resumes_and_names_its_best():
-    search = ["cycle", "-m", "search=optuna", *JOB, "ensemble.size=1,6,12", "hydra.sweeper.n_trials=4"]
+    search = ["cycle", "-m", "search=optuna", *JOB, "ensemble.size=6,1,12", "hydra.sweeper.n_trials=4"]
     search.remove("ensemble.size=8")
     command(*search)
     finished = [int(path.parent.name) for path in Path("out").glob("*/metrics.json")]

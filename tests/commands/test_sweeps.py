@@ -45,6 +45,7 @@ def test_a_sweep_run_again_does_only_what_is_left():
 )
 def test_the_papers_sweeps_lay_out_valid_jobs(sweep, jobs, last_case, monkeypatch):
     seen = []
+    monkeypatch.setattr("latentda.commands.launch._objective", lambda *_: None)
     monkeypatch.setattr(
         "latentda.commands.cycle.run",
         lambda config: seen.append((config.filter.name, config.model.amplitude, config.observation.skewness)),
@@ -60,6 +61,7 @@ def test_the_papers_sweeps_lay_out_valid_jobs(sweep, jobs, last_case, monkeypatc
 
 def test_the_sweep_over_members_lays_out_each_size(monkeypatch):
     seen = {}
+    monkeypatch.setattr("latentda.commands.launch._objective", lambda *_: None)
     monkeypatch.setattr(
         "latentda.commands.cycle.run",
         lambda config: seen.update({config.ensemble.size: {name for name, one in config.baselines.items() if one}}),

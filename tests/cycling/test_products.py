@@ -20,6 +20,7 @@ INITIAL = np.random.default_rng(0).normal(size=(7, 5))
 VALUES = np.random.default_rng(1).normal(size=6)
 ROWS = pd.DataFrame({"variable": "a", "i": np.arange(6) % 5, "value": VALUES, "error_std": 0.5})
 ROWS["time"] = pd.date_range("2020-01-02", periods=6)
+PLAIN = {"adaptive_inflation": False, "outlier_threshold": None}
 PRODUCTS = {"forecast": {"lead": 3}, "smoother": {"lag": 2}}
 
 
@@ -72,7 +73,7 @@ class Kill(Callback):
             raise RuntimeError("killed")
 
 
-@pytest.mark.parametrize("filter", [da.ETKF(), da.ETKF(rotate=True), da.ETKF(iterations=2)])
+@pytest.mark.parametrize("filter", [da.ETKF(**PLAIN, **own) for own in ({}, {"rotate": True}, {"iterations": 2})])
 def test_a_function_meets_the_closed_forms_through_a_kill(filter):
     model = da.FunctionModel(lambda x: MODEL @ x, lambda rng: rng.normal(size=5))
     series = [da.Observations(day + 1, [VALUES[day]], 0.5, [day % 5]) for day in range(6)]
@@ -118,7 +119,7 @@ def members_in(folder):
     return np.stack([xr.load_dataset(path)["a"] for path in sorted(folder.glob("mem?/state.nc"))])
 
 
-@pytest.mark.parametrize("filter", ["etkf", {"name": "etkf", "rotate": True}])
+@pytest.mark.parametrize("filter", ["etkf_plain", {"name": "etkf_plain", "rotate": True}])
 def test_a_command_meets_them_when_it_is_killed_and_made_longer(filter):
     linear_command(2, filter)
     with pytest.raises(RuntimeError, match="killed"):

@@ -14,7 +14,7 @@ def test_one_analysis_of_a_window_equals_one_at_every_step_for_a_linear_model():
     matrix = 0.7 * np.eye(4) + 0.4 * np.roll(np.eye(4), 1, 0)
     model = da.FunctionModel(lambda x: x @ matrix.T, lambda rng: rng.normal(size=4), vectorised=True)
     every, windowed = (
-        da.run_twin(da.Twin(model, da.Observing([0, 2], std=0.5, every=1), 12, 0, 6, 1, 2, window=window), da.ETKF())
+        da.run_twin(da.Twin(model, da.Observing([0, 2], std=0.5, every=1), 12, 0, 6, 1, 2, window=window), "etkf_plain")
         for window in (1, 4)
     )
     assert windowed.sizes["time"] == 3

@@ -28,9 +28,8 @@ def precise_kalman(ensemble, observed, values, deviations):
 def assert_kalman(filter, ensemble, observed, values, deviations, units, tolerance):
     mean, spread = precise_kalman(ensemble, observed, values, deviations)
     positions = np.arange(ensemble.shape[1])
-    result = da.analyse(
-        ensemble, values, operator=observed, error=deviations, filter=filter, state_positions=positions, seed=0
-    )
+    keys = {"filter": filter, "state_positions": positions, "seed": 0, "keep_wild": True}
+    result = da.analyse(ensemble, values, operator=observed, error=deviations, **keys)
     size = max(1, np.abs(mean / units).max())
     np.testing.assert_allclose(result.mean(0) / units, mean / units, rtol=0, atol=tolerance * size)
     np.testing.assert_allclose(result.std(0, ddof=1) / units, spread / units, rtol=0, atol=tolerance * size)

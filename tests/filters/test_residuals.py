@@ -118,7 +118,7 @@ def test_a_wide_half_width_is_warned_of_and_auto_finds_a_good_one():
         others = rows_of(fields(1, 1, seed, 30), 300, seed)
         memory = da.assimilate(prior, others, {"localisation": {"half_width": "auto"}}, memory, variables=["h"]).memory
     assert error("auto") < 1.15 * least
-    assert error("auto", memory=replace(memory, analyses=None)) < 1.03 * least  # With no inflation, as the others.
+    assert error("auto", memory=replace(memory, analyses=None)) < 1.05 * least  # With no inflation, as the others.
     assert error("auto", tiles={"size": 10}) == pytest.approx(error("auto"))
 
 

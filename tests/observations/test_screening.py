@@ -229,7 +229,8 @@ def test_superobservations_give_the_same_kalman_analysis(capsys):
     rows.assign(value=rows["value"] + 0.05 * rng.normal(size=900), error_std=rng.uniform(0.05, 0.2, 900)).to_csv(
         "obs.csv"
     )
-    xr.testing.assert_allclose(analyse("superobservations=true", prior=PRIOR), analyse(), atol=1e-9)
+    fixed = "errors=stated", "filter.localisation.half_width=400"
+    xr.testing.assert_allclose(analyse("superobservations=true", *fixed, prior=PRIOR), analyse(*fixed), atol=1e-9)
     assert f"make {len(rows.drop_duplicates())} superobservations" in capsys.readouterr().out
 
 

@@ -92,7 +92,7 @@ def explained_keys(node: dict[str, Any], rows: list[Row], prefix: str = "") -> I
         key = f"{prefix}{name}"
         if isinstance(value, dict) and key not in _WHOLE:
             yield from explained_keys(value, rows, f"{key}.")
-        elif name != "_target_" and key != "filter.name":
+        elif name not in ("_target_", "_partial_") and key != "filter.name":
             names = key, f"{kind}:{name}", f"{kind.replace('LatentLETKF', 'ETKF')}:{name}"
             yield key, value, next((row for one in names for row in rows if one in row.names), None)
 

@@ -115,7 +115,8 @@ class Experiment(ABC):
         with ExitStack() as stack:
             loop = self.main_loop(options, stack)
             self.cycled_filter = loop.filter
-            baselines, curves = {}, {}
+            baselines = {}
+            curves: dict[str, Any] = {}
             for name in self.baselines:
                 baselines[name], own = self._run_baseline(name, options)
                 curves |= own

@@ -37,16 +37,17 @@ def find_wild(lows: NDArray, highs: NDArray) -> dict[int, str]:
         middle = np.median(extremes)
         distances = np.abs(extremes - middle)
         order = distances.argsort()
+        least, greatest = np.minimum.accumulate(extremes[order]), np.maximum.accumulate(extremes[order])
         for sound in range(count - count // 4, count):
-            others = extremes[order[:sound]]
-            spread = np.ptp(others)
-            is_skewed = others.min() * others.max() >= 0 and np.abs(others).max() > 2 * np.abs(others).min()
+            low, high = least[sound - 1], greatest[sound - 1]
+            spread = high - low
+            is_skewed = (low >= 0 and high > 2 * low) or (high <= 0 and low < 2 * high)
             # A few numbers may have two regimes, so with no field to compare, their own size is the measure.
             scale = usual_range if usual_range > spread else max(usual_range, abs(middle))
             ranges = _RANGES_OF_SKEWED * (10 if sound < _FEW_OTHERS else 1) if is_skewed else _RANGES_OF_OTHERS
             limit = max(ranges * spread, _RANGES_OF_FIELD * scale)
             if distances[order[sound]] > limit > 0:
-                usual = f"where the others reach {others.min():.4g} to {others.max():.4g}"
+                usual = f"where the others reach {low:.4g} to {high:.4g}"
                 wild |= {int(member): f"reaches {extremes[member]:.4g}, {usual}" for member in order[sound:]}
                 break
     return wild

@@ -177,7 +177,9 @@ def read_sweeps(root: Path, objective: str | None = None) -> tuple[list[Sweep], 
         jobs.sort(key=lambda job: job.order)
         typed = [job.overrides for job in jobs if job.overrides]
         keys = dict.fromkeys(key for overrides in typed for key in overrides if key != "objective")
-        swept = [key for key in keys if len({overrides.get(key) for overrides in typed}) > 1]
+        # All trials of a search that finished may have drawn the same value of a key.
+        searched = (_read_yaml(folder / "optimization_results.yaml") or {}).get("best_params", {})
+        swept = [key for key in keys if key in searched or len({overrides.get(key) for overrides in typed}) > 1]
         if swept and (best := jobs[0].objective):
             is_search = "optuna" in str(config.get("hydra", {}).get("sweeper", {}).get("_target_"))
             sweeps.append(Sweep(folder, best.key, swept, jobs, is_search))
