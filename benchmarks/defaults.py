@@ -181,36 +181,44 @@ CASES = {
     "Lorenz-96, 10 members": Case(
         partial(twin, "lorenz96", 10, 16),
         {"half_width": (8.0, 11.0, 16.0), "inflation": (1.01, 1.02, 1.03), "rotate": (True,)},
-        {},
+        {"half_width": 11.0, "inflation": 1.02, "rotate": True},
     ),
     "Lorenz-96, 20 members": Case(
         partial(twin, "lorenz96", 20, 4),
         {"half_width": (16.0, 23.0, 32.0), "inflation": (1.01, 1.02), "rotate": (True,)},
-        {},
+        {"half_width": 16.0, "inflation": 1.01, "rotate": True},
     ),
     "Lorenz-96, correlated errors": Case(
         partial(twin, "correlated", 10, 2),
         {"half_width": (8.0, 11.0), "inflation": (1.02, 1.04), "rotate": (True,)},
-        {},
+        {"half_width": 8.0, "inflation": 1.02, "rotate": True},
     ),
     "Lorenz-96, understated errors": Case(
         partial(twin, "understated", 10, 2),
         {"half_width": (5.6, 8.0), "inflation": (1.04, 1.07), "rotate": (True,)},
-        {},
+        {"half_width": 8.0, "inflation": 1.04, "rotate": True},
     ),
     "turbulence": Case(
-        partial(twin, "kolmogorov", 8, 2), {"half_width": (2.8, 4.0, 5.6), "inflation": (1.05, 1.1, 1.15)}, {}
+        partial(twin, "kolmogorov", 8, 2),
+        {"half_width": (4.0, 5.6, 8.0), "inflation": (1.1, 1.15, 1.2, 1.3)},
+        {"half_width": 5.6, "inflation": 1.15},
     ),
     "brittle ice": Case(partial(twin, "sea_ice", 32, 1), {}, {"half_width": 104.0, "iterations": 2, "relaxation": 0.3}),
-    "channel": Case(in_channel, {"half_width": (8.0, 11.0, 16.0, 23.0), "inflation": (1.0, 1.05, 1.1)}, {}),
+    "channel": Case(
+        in_channel,
+        {"half_width": (8.0, 11.0, 16.0, 23.0), "inflation": (1.0, 1.05, 1.1)},
+        {"half_width": 16.0, "inflation": 1.1},
+    ),
     "aquifer": Case(aquifer, {}, {"half_width": 20.0}),
     "Barents ice": Case(
         partial(fields, "ice", "barents_ice_concentration.nc"),
         {"half_width": IN_CELLS[4:8], "prior_inflation": (1.0, 1.3)},
-        {},
+        {"half_width": 16.0, "prior_inflation": 1.3},
     ),
-    "pressure": Case(partial(fields, "pressure", "atlantic_pressure.nc"), {"half_width": IN_CELLS}, {}),
-    "rain": Case(partial(fields, "rain", "gothenburg_rain.nc"), {"half_width": IN_CELLS[:7]}, {}),
+    "pressure": Case(
+        partial(fields, "pressure", "atlantic_pressure.nc"), {"half_width": IN_CELLS}, {"half_width": 5.7}
+    ),
+    "rain": Case(partial(fields, "rain", "gothenburg_rain.nc"), {"half_width": IN_CELLS[:7]}, {"half_width": 2.8}),
     "Berlin, told 0.5 K": Case(partial(berlin, 0.5), BERLIN_GRID, BERLIN_TUNED),
     "Berlin, told 2 K": Case(partial(berlin, 2.0), {}, BERLIN_TUNED),
 }

@@ -11,7 +11,7 @@ defaults:
   - procedure: default
   - filter: single_clima
   - filter@baselines.no_da: no_da
-  - filter@baselines.etkf: etkf_plain
+  - filter@baselines.etkf: etkf
   - filter@baselines.etkf_debiased: etkf_debiased
   - errors: robust
   - trainer: cycle

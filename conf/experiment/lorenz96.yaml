@@ -17,6 +17,6 @@ procedure:
   candidates: 1
 baselines:
   etkf: &tuned
-    inflation: 1.013
+    adaptive_inflation: null
     rotate: true
   etkf_debiased: *tuned

@@ -2,6 +2,7 @@
 # Pasmans et al. (2025), experiment II: the radius swings between 0.8 and 1.2.
 defaults:
   - override /filter: single_transfer
+  - override /filter@baselines.etkf: etkf_plain
 
 name: nonstationary
 model:

@@ -65,6 +65,15 @@ def test_a_search_outlives_failed_trials_resumes_and_names_its_best():
     assert f"The best trial is {min(sorted(finished), key=mean)}, " in Path("out/report.html").read_text()
 
 
+def test_a_sweep_over_problems_names_the_best_settings_of_each(monkeypatch):
+    monkeypatch.setenv("WANDB_PROJECT", "latentda")
+    command("cycle", "-m", *JOB, "filter.inflation=10,1.1", "observation.std=0.1,0.3")
+    command("report", "runs=out")
+    page = Path("out/report.html").read_text()
+    assert "With observation.std=0.3 the best is filter.inflation=1.1." in page and "The best job" not in page
+    assert "oc.env" not in Path("out/0/job.json").read_text()
+
+
 def test_a_search_in_which_every_trial_fails_says_so():
     assert "every trial" in refusal("cycle", "-m", "search=optuna", *JOB, "seed=-1", "hydra.sweeper.n_trials=2")
 

@@ -99,3 +99,10 @@ def test_an_executable_restarts_from_a_sound_member_in_place_of_one_that_blew_up
         da.run_cycle(step, prior, ROWS.assign(time=pd.Timestamp(2020, 1, 2)), "letkf", time=time, folder="job")
     after = np.array([xr.load_dataset(path)["f"] for path in Path("job/latest").glob("member*.nc")])
     assert len(after) == 5 and np.abs(after - 15).max() < 4
+
+
+@pytest.mark.parametrize("amount", [0.5, 20.0])
+def test_members_with_ice_or_rain_are_sound_among_others_with_hardly_any(amount):
+    highs = np.r_[np.zeros(15), 1e-4, np.full(4, amount)]
+    assert not find_wild(np.zeros(20), highs)
+    assert list(find_wild(np.zeros(20), np.r_[highs[:-1], 1e9])) == [19]

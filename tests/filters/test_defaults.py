@@ -218,3 +218,35 @@ def test_the_residual_of_a_nearly_exact_row_is_that_of_the_analysis_without_it(e
     assert da.assimilate(prior, rows, fixed(4), map=False).feedback["residual"][0] == pytest.approx(
         float(expected), abs=1e-4
     )
+
+
+def test_the_rows_of_a_function_lie_where_it_reads_the_state():
+    rng = np.random.default_rng(0)
+    members = rng.normal(size=(10, 30, 30))
+    cells = rng.choice(900, 60, replace=False)
+    values = rng.normal(size=60)
+    by_index = da.analyse(members, values, operator=cells, error=0.5)
+    by_function = da.analyse(members, values, operator=lambda field: field.ravel()[cells], error=0.5)
+    np.testing.assert_allclose(by_function, by_index, atol=1e-6)
+
+    def corner_and_mean(field):
+        return np.array([np.exp(field[0, 0]), field.mean()])
+
+    keys = {"operator": corner_and_mean, "error": [0.1, 0.01]}
+    far = np.s_[:, 20:, 20:]
+    np.testing.assert_allclose(da.analyse(members, [2, np.nan], **keys)[far], members[far])
+    assert da.analyse(members, [np.nan, 0.05], **keys).mean() > 0.03
+
+
+def test_a_global_analysis_takes_over_the_inflation_of_local_ones():
+    members = np.random.default_rng(0).normal(size=(10, 8, 8))
+    memory = None
+    for error in (0.5, 0.5, 0.25 * np.eye(2) + 0.1):
+        _, found = da.analyse(members, [1, 2], operator=[0, 9], error=error, memory=memory, statistics=True)
+        memory = found["memory"]
+    assert found["inflation"] > 1 and memory.inflation.size == 1
+
+
+def test_a_constant_entry_is_no_bound_for_the_others():
+    members = np.c_[np.random.default_rng(0).uniform(0.3, 0.9, (20, 9)), np.ones(20)]
+    assert da.analyse(members, [1.1], operator=[0], error=0.1, filter="etkf_plain")[:, 0].max() > 1.01

@@ -2,12 +2,14 @@ import copy
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import circle_twin, kalman
 from own_modules import Coder, field_vae, vector_vae
 from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
 from torch import nn
 from torch.distributions import Normal, kl_divergence
 from torch.utils.data import DataLoader, TensorDataset
@@ -284,3 +286,19 @@ def test_candidates_of_ones_own_start_anew_and_a_baseline_shares_the_vae():
     results = da.run_twin(circle_twin(**SMALL), filter, vae=vae, baselines={"same": filter})
     assert len({one.encoder.layers[0].weight[0, 0].item() for one, *_ in watch.seen}) == len(watch.seen) == 3
     np.testing.assert_array_equal(results["baseline_scores"].sel(baseline="same"), results["scores"])
+
+
+def test_all_that_a_fit_logs_reaches_the_runs_logger():
+    schedule = da.Schedule(epochs=2, batch_size=32, callbacks=[LearningRateMonitor("epoch")])
+    vae = da.Climatology(vector_vae, schedule, steps=400, candidates=1)
+    logger = CSVLogger("logs")
+    da.run_twin(circle_twin(**SMALL), da.ETKF(da.VAEMap()), vae=vae, logger=logger)
+    logger.save()
+    logged = pd.read_csv(f"{logger.log_dir}/metrics.csv").count()
+    assert logged["climatology/val/loss"] == logged["climatology/lr-Adam"] == 2
+
+
+def test_a_second_vae_with_too_few_draws_is_refused():
+    filter = da.ETKF(innovation_map=da.SecondVAE(draws=8, latent_size=2))
+    with pytest.raises(da.InputError, match=r"raise innovation_map\.draws"):
+        da.analyse(np.random.default_rng(0).normal(size=(5, 9)), np.zeros(9), error=1, filter=filter)

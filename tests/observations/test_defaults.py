@@ -200,6 +200,8 @@ def dated(date="2020-01-15"):
 def test_of_a_long_record_only_the_priors_time_is_taken():
     days = pd.date_range("2020-01-10", periods=10)
     assert used(dated(), table(x=2.0, time=days, value=10 + np.arange(10) / 10)) == [5]
+    hours = pd.date_range("2020-01-14", periods=9, freq="6h")
+    assert used(dated(), table(9, x=2.0, time=hours, value=10 + np.arange(9) / 10)) == [4]
     months = ["2020-01-14", "2020-01-16", "2020-04-15", "2020-07-15"]
     assert used(dated(), table(date=months)) == used(dated(), table(date=months, time="06:00")) == [0, 1]
     assert used(dated(), [table(1, time=month, value=10 + k / 9) for k, month in enumerate(months)]) == [0, 1]

@@ -22,7 +22,7 @@ from latentda.observations.distributions.libraries import error_for
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
-from latentda.observations.operators import Select, as_operator, locate_observations
+from latentda.observations.operators import Select, as_operator, locate_by_probing, locate_observations
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.constraints import Constraint
@@ -100,8 +100,8 @@ def analyse(
         error: Standard deviations, a covariance (p, p), or a latentda, scipy or torch distribution.
         operator: A function of one state on arrays or tensors, a list of indices into the flattened state,
             or None for the whole state.
-        filter: An object or a name, as for `assimilate`. None is the LETKF if the state and the
-            observations have positions and the errors are independent, and else the global ETKF.
+        filter: An object or a name, as for `assimilate`. None is the LETKF if the state has positions and the
+            errors are independent, and else the global ETKF. A function's rows then lie where it reads the state.
         seed: In a loop, pass one NumPy generator or a new integer each time. None is not repeatable.
         state_positions, observation_positions: For localisation; shapes (n, d) or (y, x, d), and (p, d). A row
             of NaN lies nowhere. A field's cells lie at their (row, column) by default.
@@ -166,6 +166,8 @@ def analyse(
         distribution.check_size(len(values))
         given = aligned(observation_positions, observed, "observation_positions", "observations")
         places = locate_observations(state, observe, given, len(values), "observation_positions")
+        if places is None and is_default:
+            places = locate_by_probing(state, observe, forecast, step)
         observation = ObservationSet(values[None], observe, distribution, state, places, step)
         forecast = _unwrap_angles(forecast, observation)
     try:

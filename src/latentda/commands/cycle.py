@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -264,6 +265,8 @@ def run(config: DictConfig) -> None:
     identity |= experiment.products.identity()
     if job.errors.checkpoint:
         identity["learnt"] = fingerprint(*load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values())
+    if values["vae"].get("checkpoint"):
+        identity["pretrained"] = fingerprint(np.fromfile(Path(values["vae"]["checkpoint"]).expanduser(), np.uint8))
     with folder.claim(identity, default_config):
         if folder.finished:
             _log.info("Already finished: %s", folder.path)

@@ -56,7 +56,9 @@ def keeping_private(config: DictConfig) -> Iterator[None]:
     """Run a job that stores and logs no `${oc.env:NAME}` value, and whose files are as private as its inputs."""
     hydra = HydraConfig.get()
     names = [*re.findall(r"\$\{\s*oc\.env\s*:\W*(\w+)", f"{config} {hydra.overrides.task}"), *hydra.job.env_copy]
-    with hiding({name: os.environ[name] for name in names if name in os.environ}), _hidden_in_messages():
+    # Every config names wandb's project, whose name is no secret and may well be a word of the config.
+    private = {name: os.environ[name] for name in names if name in os.environ and name != "WANDB_PROJECT"}
+    with hiding(private), _hidden_in_messages():
         output = OmegaConf.select(config, "output", throw_on_resolution_failure=False) or hydra.runtime.output_dir
         with as_private_as(_input_files(config), Path(str(output)).expanduser()):
             yield

@@ -37,8 +37,12 @@ class ProgressBar(Callback):
 
 
 def log_losses(vae: Any, logger: Logger) -> None:
-    """Log the recorded fit, averaged over the stack. A cached VAE carries its record."""
+    """Log the recorded fit, averaged over the stack. A cached VAE carries its record.
+
+    A VAE that has just been trained through Lightning's hooks also has all that it logged then, such as `val/loss`.
+    """
     losses = torch.cat([one.losses for one in vae]) if isinstance(vae, tuple) else vae.losses
+    logged = getattr(vae[0] if isinstance(vae, tuple) else vae, "logged", {})
     for epoch, (gamma, reconstruction, kl) in enumerate(losses.nanmean(0).tolist()):
         if math.isnan(gamma):  # A callback stopped the fit before this epoch.
             continue
@@ -49,4 +53,5 @@ def log_losses(vae: Any, logger: Logger) -> None:
             "kl": kl,
             "loss": reconstruction + kl,
         }
+        terms |= logged.get(epoch, {})
         logger.log_metrics({f"climatology/{name}": value for name, value in terms.items()}, step=epoch)

@@ -16,6 +16,8 @@ _RANGES_OF_FIELD = 5
 # say so little of such a tail that it takes ten times as much.
 _RANGES_OF_SKEWED = 300
 _FEW_OTHERS = 5
+# Members with hardly any rain or ice give no scale, so a member with more than they have is sound up to this value.
+_ORDINARY_AMOUNT = 1000
 _FEWEST_MEMBERS = 4
 
 
@@ -46,7 +48,9 @@ def find_wild(lows: NDArray, highs: NDArray) -> dict[int, str]:
             scale = usual_range if usual_range > spread else max(usual_range, abs(middle))
             ranges = _RANGES_OF_SKEWED * (10 if sound < _FEW_OTHERS else 1) if is_skewed else _RANGES_OF_OTHERS
             limit = max(ranges * spread, _RANGES_OF_FIELD * scale)
-            if distances[order[sound]] > limit > 0:
+            extreme = extremes[order[sound]]
+            is_ordinary = 0 <= low <= extreme <= (_ORDINARY_AMOUNT if is_skewed else 1)
+            if distances[order[sound]] > limit > 0 and not is_ordinary:
                 usual = f"where the others reach {low:.4g} to {high:.4g}"
                 wild |= {int(member): f"reaches {extremes[member]:.4g}, {usual}" for member in order[sound:]}
                 break

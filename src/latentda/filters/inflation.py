@@ -159,13 +159,13 @@ def adapt_inflation(
     log_factor = np.full(shape, _FIRST_LOG)
     if memory.inflation is not None:
         log_factor = np.nan_to_num(memory.inflation.reshape(shape[0], -1), nan=_FIRST_LOG)
-    if log_factor.shape[1] not in (1, shape[1]):
-        raise InputError("the memory's inflation is of another state, or of a local filter")
+    if log_factor.shape[1] not in (1, observation.state.size):
+        raise InputError("the memory's inflation is of another state")
     innovations = innovations.copy()
     for rows in observation.by_instrument().values():
         shrinking = 1 - _error_variance(innovations, observation, rows) ** -0.5
         innovations[..., rows] -= (shrinking * innovations[..., rows].mean(1))[:, None]
     if localisation is None:
-        return _global(log_factor, innovations)
+        return _global(log_factor.mean(1, keepdims=True), innovations)
     shares = np.zeros(shape) if memory.inflated_share is None else np.nan_to_num(memory.inflated_share)
     return _local(np.broadcast_to(log_factor, shape), shares, innovations, observation, localisation)

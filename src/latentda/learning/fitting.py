@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.loggers import Logger
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
@@ -128,6 +130,29 @@ class _RecordLosses(Callback):
             vae.losses[0, trainer.current_epoch] = torch.tensor([vae.gamma, *self.means[1:]])
 
 
+class _KeptMetrics(Logger):
+    """Keeps what a fit logs, by epoch, for a job's loggers. Some callbacks also need a logger to run."""
+
+    def __init__(self, vae: VAE) -> None:
+        super().__init__()
+        self.vae = vae
+        self.by_epoch = defaultdict[int, dict[str, float]](dict)
+
+    @property
+    def name(self) -> str:
+        return ""
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self.by_epoch[self.vae.current_epoch].update(metrics)
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """Do nothing, as the job logs its own config."""
+
+
 def _optimizer_at(rate: float | None, make: Callable[..., Any] | None, parameters: list[Tensor]) -> Any:
     """Make the optimiser, with the schedule's rate in place of its own if the schedule has one."""
     optimizer = make(parameters) if make else torch.optim.Adam(parameters, DEFAULT_RATE, fused=True)
@@ -195,10 +220,15 @@ def _fit_by_hooks(
     is_watched = bool(own or vae.scheduler or options.get("logger") or type(vae) is not VAE)
     validation = _Epochs(vae, data if held_out is None else held_out, schedule.batch_size, None) if is_watched else None
     options = options | {"callbacks": callbacks, "max_epochs": schedule.epochs, "num_sanity_val_steps": 0}
+    kept = _KeptMetrics(vae)
+    if is_watched and not options.get("logger"):
+        options["logger"] = kept
     if vae.automatic_optimization:
         options["gradient_clip_val"] = schedule.clip
     with seeded(seed_of(streams)), _scheduled(vae, schedule, schedule.epochs * len(training), is_watched):
         run_trainer(vae, training, validation, **options)
+    if record:
+        vae.logged = dict(kept.by_epoch)
     return recorder.means[0]
 
 

@@ -125,6 +125,7 @@ class VAE(LightningModule):
         self.site_shape: tuple[int, ...] = ()
         # γ, the reconstruction term and the KL term of the last recorded fit, shape (stack, epoch, 3).
         self.losses = torch.zeros(1, 0, 3)
+        self.logged: dict[int, dict[str, float]] = {}  # All that its training logged, by epoch. No file holds this.
         # The terms of the last batch's loss, and whether to log them. Logging costs as much as a small network's step.
         self.last_terms: dict[str, Tensor] = {}
         self.is_watched = True

@@ -68,13 +68,10 @@ def _natural(path: Path) -> list[list[Any]]:
     return [[int(piece) if index % 2 else piece for index, piece in enumerate(own)] for own in pieces]
 
 
-def find_files(
-    patterns: str | Sequence[str], kind: str = "netCDF file", required: bool = True, natural: bool = True
-) -> list[Path]:
-    """The files that a path, a folder, a glob pattern or a list of them names. A list keeps its order.
+def find_files(patterns: str | Sequence[str], kind: str = "netCDF file", required: bool = True) -> list[Path]:
+    """Return the files that a path, a folder, a glob pattern or a list of them names.
 
-    Args:
-        natural: Sort numbers by their value. Jobs that were begun before release 0.4 sort them as text.
+    A list keeps its order. Within each entry, the numbers in the names are sorted by their value.
     """
     found: list[Path] = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
@@ -83,8 +80,7 @@ def find_files(
             matches = [path]
         else:
             matches = sorted(path.glob("*.nc") if path.is_dir() else map(Path, glob.glob(str(path))))  # noqa: PTH207
-        if natural:
-            matches.sort(key=_natural)
+        matches.sort(key=_natural)
         if not matches and required:
             raise InputError(f"{pattern}: no such {kind}")
         found += matches

@@ -16,7 +16,7 @@ from latentda.state.description import State
 from latentda.state.layout import StateLayout
 from latentda.state.places import as_positions
 
-__all__ = ["Operator", "Select", "as_operator", "locate_observations", "picking"]
+__all__ = ["Operator", "Select", "as_operator", "locate_by_probing", "locate_observations", "picking"]
 
 
 def picking(kept: NDArray, count: int) -> sparse.csr_array:
@@ -119,3 +119,25 @@ def locate_observations(state: State, operator: Operator, given: Any, count: int
     if isinstance(operator, Select):
         return operator(state.positions.T).T
     return None
+
+
+def locate_by_probing(state: State, operator: Operator, members: NDArray, step: int | None) -> NDArray | None:
+    """Find where a function observes, from how its values change as the mean of the members (member, state) is moved.
+
+    With J the operator's Jacobian and σ the spread, a row lies at J(σ p) / Jσ along each coordinate p. The same ratio
+    for p² gives the width of its footprint. A row that is wider than two grid spacings, such as a mean, lies nowhere.
+
+    Returns:
+        The positions (p, dimension), with NaN for the rows that lie nowhere; or None if all of them do.
+    """
+    if state.positions is None or np.isnan(state.positions).all():
+        return None
+    middle = (state.frame.low + state.frame.high) / 2
+    extent = np.max(state.frame.high - state.frame.low) or 1
+    coordinates = np.nan_to_num((state.positions - middle) / extent).T
+    moves = 1e-3 * members.std(0) * np.vstack([np.ones(state.size), coordinates, coordinates**2])
+    changes = operator(members.mean(0) + moves, step) - operator(members.mean(0) - moves, step)
+    with np.errstate(all="ignore"):
+        centres, squares = np.split(changes[1:] / changes[0], 2)
+        is_local = np.abs(squares - centres**2).sum(0) < (2 * state.frame.spacing / extent) ** 2
+    return np.where(is_local[:, None], middle + extent * centres.T, np.nan) if is_local.any() else None

@@ -48,10 +48,11 @@ def _select(feedback: Feedback, rows: NDArray, date: np.datetime64 | None) -> ND
     """Return which of some dated rows to keep, or refuse them if nothing says which are of the prior's time."""
     times = feedback["time"][rows]
     first, last = times.min(), times.max()
-    if last - first <= ONE_INSTANT:
-        return np.ones(len(rows), bool)
     places = _places(feedback, rows)
     is_series = (_spans(times, places) > _DAY).mean() > 0.5
+    is_at_date = date is not None and np.abs(times - date).min() <= ONE_INSTANT / 2
+    if last - first <= ONE_INSTANT and not (is_series and is_at_date):
+        return np.ones(len(rows), bool)
     is_survey = not is_series and last - first <= _ONE_SURVEY
     span = f"{feedback.files[feedback['file'][rows[0]]]}: the observations from {first} to {last}"
     span += f", which is {(last - first) / _DAY:,.0f} days,"
@@ -78,8 +79,8 @@ def select_times(
 ) -> Feedback:
     """Return the table with the rows of other times than the prior's marked as outside the window.
 
-    Rows that span up to three days are all kept, and so are those of a survey, which sees no place twice. Of a longer
-    record, each place keeps its report that is nearest to the prior's date, if that is within 36 hours.
+    Where places report for over a day, each keeps its report that is nearest to the prior's date, if that is within
+    36 hours. Other rows that span up to three days are all kept, and so is a survey, which sees no place twice.
 
     Args:
         feedback: The placed rows of all files.
@@ -97,7 +98,7 @@ def select_times(
         one.observed.window is None and (one.observed.coordinates or {}).get("time", "") is not None for one in sources
     ]
     rows = np.flatnonzero(feedback.has(Status.USED) & ~np.isnat(feedback["time"]) & np.repeat(is_open, counts))
-    if not len(rows) or (span := np.ptp(feedback["time"][rows])) <= ONE_INSTANT:
+    if not len(rows) or (span := np.ptp(feedback["time"][rows])) <= _DAY:
         return feedback
     instruments = pd.factorize(np.array([one.name if span <= _ONE_MONTH else "" for one in sources], object))[0]
     instruments = instruments.repeat(counts)[rows]

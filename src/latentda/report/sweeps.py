@@ -23,6 +23,8 @@ __all__ = ["Sweep", "as_number", "draw_objective", "read_sweeps"]
 
 # A key that is a number in this many jobs or fewer has a tick at each value.
 _MOST_TICKS = 8
+# These keys, and all below them, change what is to be estimated.
+_PROBLEM_KEYS = "experiment", "observation", "truth", "model", "seed"
 
 
 class SweptJob(NamedTuple):
@@ -109,6 +111,8 @@ class Sweep:
         """Name the best job and its settings, and say how many others are too close to tell apart."""
         if not self.scored:
             return f"No {self.noun} has a value of {self.objective}."
+        if problem := [key for key in self.keys if key.partition(".")[0] in _PROBLEM_KEYS and not self.is_search]:
+            return self._verdict_by_problem(problem)
         (job, best), *others = self.scored
         values = " ".join(f"{key}={value}" for key, value in self.values(job).items())
         name = job.folder.relative_to(root).as_posix()
@@ -118,6 +122,16 @@ class Sweep:
             return text
         close = sum(best.low <= one.value <= best.high for _, one in others)
         return text + (f" Its 90% interval holds the scores of {close} of the {len(others)} others." if close else "")
+
+    def _verdict_by_problem(self, problem: list[str]) -> str:
+        """Name the best settings for each value of the keys that change the problem, and not the method."""
+        best: dict[str, str] = {}
+        for job, _ in self.scored:
+            typed = {key: f"{key}={value}" for key, value in self.values(job).items()}
+            case = " ".join(typed.pop(key) for key in problem)
+            best.setdefault(case, " ".join(typed.values()))
+        text = f"Compare only {self.noun}s that agree in {', '.join(problem)}, as the problem itself differs."
+        return text + "".join(f" With {case} the best is {own}." for case, own in best.items() if own)
 
 
 def as_number(text: str) -> float | str:

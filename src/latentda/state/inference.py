@@ -150,6 +150,8 @@ def _sit_at(bound: float, extremes: NDArray, others: NDArray, by_member: NDArray
     is_temperature = bool(declared.units) and is_convertible(declared.units, "K")
     if is_temperature or _SIGNED.search(declared.standard_name):  # Its zeros may be walls or land.
         is_at_bound &= extremes != others
+    if len(by_member) > 1 and bound and not (is_at_bound & (extremes != others)).any():  # They may be constants.
+        return False
     cells = np.count_nonzero(is_at_bound)
     side = np.sign(others.mean() - bound)
     members = np.count_nonzero(side * (by_member - bound) <= tolerance)

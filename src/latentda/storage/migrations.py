@@ -315,9 +315,10 @@ def changed_by_user(stored: dict[str, Any], config: dict[str, Any], defaults: De
 
     keys = [key for key in then | now if then.get(key) != now.get(key) and not is_new(key)]
     # The iterated filters' `inflation` meant what `prior_inflation` does now. Their jobs go on under either name.
+    renamed = []
     if str(then.get("filter._target_")).endswith("LatentLETKF") or "filter.state_map._class_" in then:
         factors = [{one.get(f"filter.{name}", 1) for name in _INFLATIONS} - {1} for one in (then, now)]
         if factors[0] == factors[1]:
-            keys = [key for key in keys if key.removeprefix("filter.") not in _INFLATIONS]
-    by_release = list(filter(has_kept_its_default, keys))
+            renamed = [f"filter.{name}" for name in _INFLATIONS]
+    by_release = [key for key in keys if key in renamed or has_kept_its_default(key)]
     return [key for key in keys if key not in by_release], by_release

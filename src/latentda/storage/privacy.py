@@ -116,7 +116,7 @@ def hide_environment(tree: Any, with_checksum: bool = False) -> Any:
     if not _hidden:
         return tree
     if isinstance(tree, dict):
-        return {key: hide_environment(value, with_checksum) for key, value in tree.items()}
+        return {key: one if key == "_target_" else hide_environment(one, with_checksum) for key, one in tree.items()}
     if isinstance(tree, list | tuple):
         return [hide_environment(value, with_checksum) for value in tree]
     if not isinstance(tree, str):

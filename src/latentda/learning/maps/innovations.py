@@ -75,6 +75,11 @@ class SecondVAE(SampledInnovations):
 
     def check(self, observation: ObservationSet) -> None:
         super().check(observation)
+        if (self.vae is not None or self.latent_size) and observation.count >= self.draws:
+            raise InputError(
+                f"the second VAE learns from {self.draws} draws, too few for {observation.count} observations: "
+                "raise innovation_map.draws"
+            )
         if self._suits_own(observation.count):
             self._own_start(observation.count)
 
