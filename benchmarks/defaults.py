@@ -176,7 +176,7 @@ def berlin(told: float, data: Path, seed: int, settings: Settings) -> NDArray:
 
 IN_CELLS = tuple((2 ** (np.arange(2, 11) / 2)).round(1).tolist())
 BERLIN_GRID = {"told": (0.5,), "threshold": (0.7, 1.345), "half_width": (None, 16.0)}
-BERLIN_TUNED = {}
+BERLIN_TUNED = {"told": 0.5, "threshold": 0.7, "half_width": None}
 CASES = {
     "Lorenz-96, 10 members": Case(
         partial(twin, "lorenz96", 10, 16),
