@@ -30,6 +30,9 @@ _NEIGHBOURS = 8
 # The leave-one-out test costs a solve for each row, so only the most suspect rows take it: this many, or this share.
 _MOST_SUSPECTS = 1000
 _SHARE_OF_SUSPECTS = 0.1
+# Chance alone often puts a sound row just past the threshold, where Huber's weight is still nearly 1. So the test is
+# made only if some row lies this many thresholds from its neighbours.
+_WORTH_TESTING = 1.2
 _ROWS_FOR_SCALE = 48
 _PASSES = 3
 _MEDIAN_TO_DEVIATION = 1.4826
@@ -185,7 +188,7 @@ def weigh_outliers(gaussians: Gaussians, observation: ObservationSet, threshold:
         if observation.stations is not None:
             scales = (units / observation.error.deviations)[rows]
             is_poor[rows] = scales > _POOR_STATION * np.median(scales)
-    for index in np.flatnonzero(((np.abs(excess) > threshold) | is_poor).any(1)):
+    for index in np.flatnonzero(((np.abs(excess) > _WORTH_TESTING * threshold) | is_poor).any(1)):
         own = gaussians._replace(innovations=gaussians.innovations[index, None], units=units)
         weights[index] = _Trial(own, excess[index], is_poor, leave_out).weigh(instruments, threshold)
     return weights
