@@ -85,9 +85,11 @@ def kolmogorov(**sizes: int) -> tuple[da.Twin, da.Climatology, dict[str, Any]]:
         "shifted by 1 cell": replace(members, shift=1),
         "24 emulated": replace(members, emulator=train_emulator(twin.model, Tendency(*layers), 8, 1000), emulated=24),
     }
-    filters = {name: da.LatentLETKF(None, da.Localisation(4), finetune=one) for name, one in schedules.items()}
+    # Both filters were tuned on seed 1000, the latent one with its VAE frozen.
+    latent = da.LatentLETKF(localisation=da.Localisation(4), prior_inflation=1.5)
+    filters = {name: replace(latent, finetune=one) for name, one in schedules.items()}
     vae = da.Climatology(fit=da.Schedule(30, 8, 2e-3, 0), steps=4000)
-    return twin, vae, filters | {"LETKF with no VAE": da.ETKF(localisation=da.Localisation(4))}
+    return twin, vae, filters | {"LETKF with no VAE": da.ETKF(localisation=da.Localisation(5.6), inflation=1.15)}
 
 
 def second(**sizes: int) -> tuple[da.Twin, None, dict[str, Any]]:
