@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from files import SHIFTS, ocean, points
-from helpers import command, refusal
+from helpers import command, ice, refusal
 
 import latentda as da
 from latentda.cycling.calendar import Calendar
@@ -24,7 +24,7 @@ def test_a_product_is_assimilated_in_its_window_and_at_its_place():
     )
     job = ["cycle", "experiment=observed", "model.names=[sst]", "ensemble.initial=members.nc", "observations=a.nc"]
     job += [f"model.{name}={{_target_:still.{name},_partial_:true}}" for name in ("step", "initial")]
-    job += ["filter=letkf", "filter.localisation.half_width=0.4", "logger=none", "hydra.run.dir=run"]
+    job += ["filter=letkf", "filter.localisation.half_width=0.1", "logger=none", "hydra.run.dir=run"]
     assert "give time.start" in refusal(*job)
     command(*job, "observed.error_std=0.5", "time.start=2020-01-01", "time.stop=2020-01-04", "time.step=1d")
     results = da.load_results("run/results.nc")
@@ -33,6 +33,74 @@ def test_a_product_is_assimilated_in_its_window_and_at_its_place():
     expected[0, 3, 1], expected[1, 3, 2] = 0.9 * gain, 0.8 * gain
     np.testing.assert_allclose(increments, expected, atol=1e-5)
     assert isinstance(results, xr.DataTree)
+
+
+DAYS = {"start": "2017-05-13", "stop": "2017-05-17", "step": "1d"}
+
+
+def sea(layers=()):
+    """Members that differ by a constant, on descending latitudes."""
+    coordinates = {
+        "latitude": ("latitude", 60.5 - 0.1 * np.arange(6), {"units": "degrees_north"}),
+        "longitude": ("longitude", 0.1 * np.arange(8), {"units": "degrees_east"}),
+    }
+    if layers:
+        coordinates = {"depth": ("depth", np.array(layers), {"units": "m", "positive": "down"})} | coordinates
+    shape = [len(line[1]) for line in coordinates.values()]
+    values = 18 + np.multiply.outer(SHIFTS, np.ones(shape))
+    return xr.Dataset({"t": (("member", *coordinates), values, {"units": "degC"})}, coordinates)
+
+
+def at_rest(prior, **keys):
+    state = prior["t"].values[:1] if "depth" in prior.dims else prior["t"].values[0]
+    return da.FunctionModel(lambda t: t, lambda rng: state, names=["t"], **keys)
+
+
+ROW = pd.DataFrame({"variable": ["t"], "lat": 60.4, "lon": 0.2, "value": 19.0, "error_std": 0.5})
+ROW["time"] = pd.Timestamp("2017-05-14")
+
+
+@pytest.mark.parametrize(("layers", "vertical"), [((), None), ((0.0, 10.0, 30.0, 200.0), 25.0)])
+def test_a_cycled_run_measures_distances_as_one_analysis_does(layers, vertical):
+    prior, rows = sea(layers), ROW.assign(depth=10.0) if layers else ROW
+    letkf = da.ETKF(localisation=da.Localisation(0.12, stride=1, vertical=vertical), adaptive_inflation=False)
+    once = da.assimilate(prior, rows, letkf).posterior["t"]
+    cycled = da.run_cycle(at_rest(prior), prior, rows, letkf, time=DAYS)["analysis"]["t"][0, 0]
+    np.testing.assert_allclose(cycled, once, atol=1e-5)
+    moved = np.abs(cycled - prior["t"]).max("member") > 1e-4
+    assert 15 < moved.sum() < 0.75 * moved.size
+
+
+def test_positions_that_the_model_states_are_kept():
+    prior = sea()
+    model = at_rest(prior, positions=np.moveaxis(np.indices((6, 8)), 0, -1))
+    results = da.run_cycle(model, prior, ROW, da.ETKF(localisation=da.Localisation(0.4)), time=DAYS)
+    assert np.argwhere(np.abs(results["analysis"]["t"][0, 0] - prior["t"]).max("member").values > 1e-9).tolist() == [
+        [1, 2]
+    ]
+
+
+@pytest.mark.parametrize("output", [None, "results.nc"])
+def test_a_cycled_run_returns_its_dates_coordinates_and_units(output):
+    prior = sea((0.0, 10.0))
+    results = da.run_cycle(
+        at_rest(prior), prior, ROW.assign(depth=0.0), "etkf", time=DAYS, store_every=2, output=output
+    )
+    field = results["analysis"]["t"]
+    assert field.dims == ("replicate", "time", *prior["t"].dims) and field.attrs["units"] == "degC"
+    for name, line in prior.coords.items():
+        np.testing.assert_array_equal(field[name], line)
+        assert field[name].attrs["units"] == line.attrs["units"]
+    np.testing.assert_array_equal(field["date"], pd.to_datetime(["2017-05-15", "2017-05-17"]))
+    np.testing.assert_array_equal(results["date"], pd.date_range("2017-05-14", "2017-05-17"))
+
+
+def test_a_curvilinear_grid_comes_back_from_a_run_by_steps():
+    prior = ice(4, "member", shape=(8, 9))[["thickness"]]
+    model = da.FunctionModel(lambda x: x, lambda rng: prior["thickness"].values[0], names=["thickness"])
+    rows = pd.DataFrame({"step": [1], "y": 7, "x": 1, "value": 1.0, "error_std": 0.5})
+    forecast = da.run_cycle(model, prior, rows, "etkf", output="results.nc")["forecast"]["thickness"]
+    xr.testing.assert_allclose(forecast[0, 0].drop_vars("time"), prior["thickness"])
 
 
 def test_steps_of_months_and_bad_steps():

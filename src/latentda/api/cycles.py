@@ -15,7 +15,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.assimilation import Screening
-from latentda.analysis.request import AnalysisSettings, Request, SharedSettings, Withhold
+from latentda.analysis.request import AnalysisSettings, Request, Withhold
 from latentda.api.inputs import (
     as_datasets,
     field_files,
@@ -28,37 +28,60 @@ from latentda.api.inputs import (
 from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, as_filters, with_options
 from latentda.cycling.calendar import Calendar
-from latentda.cycling.climatology import Climatology
+from latentda.cycling.cases import Cases
+from latentda.cycling.climatology import Climate, Climatology
+from latentda.cycling.dated import dated_series, put_on_grid
 from latentda.cycling.experiment import RunOptions
 from latentda.cycling.external.experiment import CommandExperiment
 from latentda.cycling.external.members import ExternalModel
-from latentda.cycling.function_experiment import twin_experiment
-from latentda.cycling.inputs import read_initial, read_series, with_preset
+from latentda.cycling.function_experiment import FunctionExperiment
+from latentda.cycling.inputs import InitialMembers, read_initial, read_steps, with_preset
 from latentda.cycling.products import Products, ProductSettings
-from latentda.cycling.real import RealRun, real_experiment
+from latentda.cycling.real import RealCases, RunSettings, real_cases
 from latentda.cycling.series import Observations
-from latentda.cycling.twin import SpinUp, TimesPerAnalysis, Twin
+from latentda.cycling.twin import SpinUp, Twin
 from latentda.ensemble.files.preset import Preset
 from latentda.models.base import Model
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, UserPath, settings
+from latentda.state.inference import Declared
 from latentda.state.layout import MEMBER_DIMS
 from latentda.storage.folder import JobFolder
 from latentda.storage.privacy import as_private_as, named_files
 
-__all__ = ["run_cycle", "run_twin"]
+__all__ = ["TwinSettings", "keys_of", "plan_cycle", "plan_twin", "run_cycle", "run_twin"]
 
 Folder = str | PathLike[str] | None
 
 
+def keys_of(schema: Any, source: Any, **others: Any) -> dict[str, Any]:
+    """Return the keys of a class of settings, from the attributes of a `source` unless `others` give them."""
+    return {one.name: getattr(source, one.name) for one in fields(schema) if one.name not in others} | others
+
+
 @settings
-class _TwinKeys(ProductSettings):
+class TwinSettings(ProductSettings):
+    """The keys of `run_twin`."""
+
     quality: QualityControl | None = None
     superobservations: bool = False
     withhold: Withhold = 0.0
     state: Preset = Preset()
+
+
+def plan_twin(twin: Twin, filter: Any, baselines: Any, vae: Climatology, keys: dict[str, Any]) -> FunctionExperiment:
+    """Check the arguments of `run_twin`, and return the run that they describe."""
+    own = TwinSettings(**with_options(keys))
+    if (model := with_preset(twin.model, own.state)) is not twin.model:
+        twin = replace(twin, model=model)
+
+    def draw() -> Cases:
+        return replace(twin.cases(), screening=Screening(own.quality, own.superobservations), withhold=own.withhold)
+
+    filters = as_filter(filter), as_filters(baselines)
+    return FunctionExperiment(*filters, draw, twin.probe(), twin, vae, own.products(Calendar()))
 
 
 def run_twin(
@@ -103,21 +126,7 @@ def run_twin(
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
     options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
     options.check_outputs(overwrite)
-    own = _TwinKeys(**with_options(keys))
-    twin = replace(twin, model=with_preset(twin.model, own.state)) if "state" in keys else twin
-    screening = Screening(own.quality, own.superobservations)
-    filters = as_filter(filter), as_filters(baselines)
-    products = own.products(Calendar())
-    return twin_experiment(twin, *filters, vae or Climatology(), screening, own.withhold, products).run(options)
-
-
-@settings
-class _FunctionKeys(SharedSettings, ProductSettings):
-    """Those of `run_cycle` that a model in memory takes."""
-
-    time: Calendar = Calendar()
-    window: TimesPerAnalysis = 1
-    centred_noise: bool = False
+    return plan_twin(twin, filter, baselines, vae or Climatology(), keys).run(options)
 
 
 def _has_grid(ensemble: Any, is_dated: bool) -> bool:
@@ -126,25 +135,52 @@ def _has_grid(ensemble: Any, is_dated: bool) -> bool:
     return is_path(first) or isinstance(first, xr.Dataset) or (is_dated and isinstance(first, xr.DataArray))
 
 
-def _function_run(
-    model: Model, ensemble: Any, observations: Any, own: _FunctionKeys, folder: Path, **rest: Any
-) -> RealRun:
+def _read_cases(model: Model, ensemble: Any, observations: Any, own: RunSettings, folder: Path) -> RealCases:
+    """Read the members and the observations of `run_cycle`. The `folder` is for scratch files."""
     model = with_preset(model, own.state)
     preset = own.state.overridden(mesh=own.mesh)
     is_dated = own.time != Calendar()
-    initial = []
     if _has_grid(ensemble, is_dated):
-        initial = field_files(as_datasets(ensemble, "ensemble", model.state.names), folder, "ensemble")
-        ensemble = read_initial(initial, model, preset)
+        files = field_files(as_datasets(ensemble, "ensemble", model.state.names), folder, "ensemble")
+        initial = read_initial(files, model, preset, locate=is_dated)
+    else:
+        declared = Declared.from_attributes(getattr(ensemble, "attrs", {}))
+        initial = InitialMembers(ensemble, dict.fromkeys(model.state.names, declared))
     if isinstance(observations, Iterable) and not isinstance(observations, str | Mapping | pd.DataFrame | xr.DataArray):
         observations = list(observations)
-    if not (isinstance(observations, list) and all(isinstance(one, Observations) for one in observations)):
-        sources = observation_sources(observations, own.observed, folder)
-        observations = read_series(sources, model, initial, preset, own.time, rest["start"])
-    elif is_dated or own.observed != ReadingOptions() or own.mesh:
-        raise InputError("time, observed and mesh are for tables and files of observations, and not for Observations")
-    rest |= {"window": own.window, "superobservations": own.superobservations, "creation": preset.create}
-    return RealRun(model, ensemble, observations, centred_noise=own.centred_noise, keep_wild=preset.keep_wild, **rest)
+    if isinstance(observations, list) and all(isinstance(one, Observations) for one in observations):
+        if is_dated or own.observed != ReadingOptions() or own.mesh:
+            raise InputError(
+                "time, observed and mesh are for tables and files of observations, and not for Observations"
+            )
+        return real_cases(model, initial, observations, own, None)
+    sources = observation_sources(observations, own.observed, folder)
+    if not is_dated:
+        return real_cases(model, initial, read_steps(sources, model, preset), own, None)
+    if initial.described is None:
+        raise InputError(
+            "the time keys place files of observations on the model's grid: give those as observations=, and "
+            "netCDF members with coordinates as ensemble.initial="
+        )
+    dates = own.time.following(files[0]).dates()
+    model = put_on_grid(model, initial.described)
+    series = dated_series(sources, model, initial.described, preset, dates, own.start)
+    return real_cases(model, initial, series, own, dates)
+
+
+def plan_cycle(
+    model: Model, ensemble: Any, observations: Any, filter: Any, baselines: Any, vae: Climatology, keys: dict[str, Any]
+) -> FunctionExperiment:
+    """Check the arguments of `run_cycle` for a model in memory, and return the run that they describe."""
+    with tempfile.TemporaryDirectory(prefix="latentda-") as name:
+        if isinstance(keys.get("mesh"), xr.Dataset):
+            keys["mesh"] = write_dataset(keys["mesh"], Path(name) / "mesh.nc")
+        own = RunSettings(**with_options(keys))
+        cases = _read_cases(model, ensemble, observations, own, Path(name))
+    filter, baselines = own.errors.applied(as_filter(filter)), as_filters(baselines)
+    climate = Climate(cases.model, own.seed, own.runs, cases.initial.shape[1], own.window)
+    probe = cases.probe(filter, baselines.values())
+    return FunctionExperiment(filter, baselines, lambda: cases, probe, climate, vae, own.products(own.time, own.window))
 
 
 @settings
@@ -258,11 +294,7 @@ def run_cycle(
         return _run_command(ensemble, observations, filter, baselines, keys | shared, options)
     if not isinstance(model, Model):
         raise InputError("model must be a FunctionModel(step, initial), an ExternalModel, or the words of a command")
-    with tempfile.TemporaryDirectory(prefix="latentda-") as name:
-        if isinstance(keys.get("mesh"), xr.Dataset):
-            keys["mesh"] = write_dataset(keys["mesh"], Path(name) / "mesh.nc")
-        own = _FunctionKeys(**with_options(keys))
-        run = _function_run(model, ensemble, observations, own, Path(name), start=start, runs=runs, **shared)
-    filters = own.errors.applied(as_filter(filter)), as_filters(baselines)
+    keys |= shared | {"start": start, "runs": runs}
+    run = plan_cycle(model, ensemble, observations, filter, baselines, vae or Climatology(), keys)
     with as_private_as(named_files([ensemble, observations]), options.output or options.resume or Path()):
-        return real_experiment(run, *filters, vae or Climatology(), own.products(own.time, own.window)).run(options)
+        return run.run(options)

@@ -5,7 +5,6 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from latentda.analysis.assimilation import Screening
 from latentda.analysis.request import SharedSettings
+from latentda.api.cycles import TwinSettings, keys_of, plan_cycle, plan_twin
 from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
@@ -25,17 +24,15 @@ from latentda.config.tuning import store_tunings
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.experiment import Every, RunOptions
-from latentda.cycling.function_experiment import FunctionExperiment, twin_experiment
-from latentda.cycling.inputs import read_anomalies, read_initial, read_series, with_preset
+from latentda.cycling.function_experiment import FunctionExperiment
+from latentda.cycling.inputs import read_anomalies
 from latentda.cycling.products import ProductSettings
-from latentda.cycling.real import RealRun, real_experiment
+from latentda.cycling.real import RunSettings
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
 from latentda.filters.base import Filter
 from latentda.models.base import Model
-from latentda.netcdf.files import find_files
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.sources import find_sources
 from latentda.observations.system import Observing
 from latentda.settings import InputError, Label, UserPath, settings
 from latentda.storage.arrays import load_arrays
@@ -146,71 +143,36 @@ class CycleJob(SharedSettings, ProductSettings):
     truth: Model | None = None
     objective: Label = "crps.forecast.state"
 
-    @cached_property
-    def _model(self) -> Model:
-        return with_preset(self.model, self.state)
-
     def twin(self) -> Twin:
+        """Return the twin that these keys describe."""
         sizes = self.steps, self.spin_up, self.ensemble.size, self.replicates.climatologies, self.replicates.runs
         return Twin(
-            self._model, self.observation, *sizes, self.seed, self.window, self.ensemble.centred_noise, truth=self.truth
+            self.model, self.observation, *sizes, self.seed, self.window, self.ensemble.centred_noise, self.truth
         )
-
-    def _real_run(self) -> RealRun:
-        preset = self.state.overridden(mesh=self.mesh)
-        initial = find_files(self.ensemble.initial, "file") if self.ensemble.initial else []
-        series: Any = self.observations
-        if not (isinstance(series, list) and all(isinstance(one, Observations) for one in series)):
-            series = read_series(
-                find_sources(series, self.observed), self._model, initial, preset, self.time, self.start
-            )
-        elif (self.time, self.observed, self.mesh) != (Calendar(), ReadingOptions(), None):
-            raise InputError(
-                "the time keys, observed and mesh are for files of observations: give those as observations="
-            )
-        return RealRun(
-            model=self._model,
-            ensemble=read_initial(initial, self._model, preset) if initial else self.ensemble.size,
-            observations=series,
-            start=self.start,
-            spin_up=self.spin_up,
-            withhold=self.withhold,
-            quality=self.quality,
-            runs=self.replicates.runs,
-            seed=self.seed,
-            window=self.window,
-            superobservations=self.superobservations,
-            creation=preset.create,
-            keep_wild=preset.keep_wild,
-            centred_noise=self.ensemble.centred_noise,
-        )
-
-    @cached_property
-    def _anomalies(self) -> Any:
-        assert self.anomalies is not None
-        return read_anomalies(self.anomalies, self.model)
-
-    def _with_anomalies(self, filter: Filter) -> Filter:
-        return filter.with_anomalies(source=self._anomalies) if self.anomalies and filter.extra else filter
 
     def experiment(self) -> FunctionExperiment:
-        """The experiment, once it is known to suit the filters."""
-        filter = self._with_anomalies(self.errors.applied(self.filter))
-        baselines = {name: self._with_anomalies(one) for name, one in self.baselines.items()}
-        if self.anomalies and not filter.takes_one_member():
-            raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
-
-        products = self.products(self.time, self.window)
+        """Return the run that `run_twin` or `run_cycle` would make of these keys."""
+        filter, baselines = self.filter, self.baselines
+        if self.anomalies:
+            source = read_anomalies(self.anomalies, self.model)
+            filter, *others = (
+                one.with_anomalies(source=source) if one.extra else one for one in (filter, *baselines.values())
+            )
+            baselines = dict(zip(baselines, others, strict=True))
+            if not filter.takes_one_member():
+                raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
         if self.observations is not None:
-            return real_experiment(self._real_run(), filter, baselines, self.vae, products)
+            ensemble = self.ensemble.initial or self.ensemble.size
+            keys = keys_of(RunSettings, self, runs=self.replicates.runs, centred_noise=self.ensemble.centred_noise)
+            return plan_cycle(self.model, ensemble, self.observations, filter, baselines, self.vae, keys)
         is_usual = (self.observed, self.time) == (ReadingOptions(), Calendar())
         if self.ensemble.initial or self.start or self.mesh or not is_usual:
             raise InputError(
                 "ensemble.initial, start, observed, mesh and time are for real observations: give observations="
             )
         quality = self.quality if self.quality.sigma else None  # A twin makes no gross errors.
-        screening = Screening(quality, self.superobservations)
-        return twin_experiment(self.twin(), filter, baselines, self.vae, screening, self.withhold, products)
+        keys = keys_of(TwinSettings, self, quality=quality)
+        return plan_twin(self.twin(), self.errors.applied(filter), baselines, self.vae, keys)
 
 
 @contextmanager

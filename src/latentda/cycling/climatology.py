@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, Protocol
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -42,22 +42,15 @@ _MAX_VALUES = 2**28
 _log = logging.getLogger(__name__)
 
 
-class Climate(Protocol):
-    """What a climatology needs to know of an experiment."""
+class Climate(NamedTuple):
+    """What a climatology needs to know of a run on real observations. A `Twin` has the same attributes."""
 
-    @property
-    def model(self) -> Model: ...
-    @property
-    def seed(self) -> int: ...
-    @property
-    def climatologies(self) -> int: ...
-    @property
-    def runs(self) -> int: ...
-    @property
-    def members(self) -> int: ...
-
-    @property
-    def window(self) -> int: ...
+    model: Model
+    seed: int
+    runs: int
+    members: int
+    window: int
+    climatologies: int = 1
 
 
 @settings
@@ -140,7 +133,7 @@ class Climatology:
             return vae
         return (vae if self.fit.accelerator == "cpu" else vae.to(self.fit.accelerator)).adopt(self.fit)
 
-    def check(self, twin: Climate) -> None:
+    def check(self, twin: Twin | Climate) -> None:
         """Refuse a network that does not suit the state, and sizes that would exhaust memory."""
         state = twin.model.state
         if self.checkpoint is not None:
@@ -166,7 +159,7 @@ class Climatology:
                 "vae.network.width, ensemble.size or replicates.climatologies"
             )
 
-    def states(self, twin: Climate) -> tuple[NDArray, NDArray]:
+    def states(self, twin: Twin | Climate) -> tuple[NDArray, NDArray]:
         """The training states and those of a second, held-out run: each (climatology, sample, state)."""
         model = twin.model.climate()
         streams = Streams.grid(twin.seed, twin.climatologies).child("climatology")
@@ -182,7 +175,7 @@ class Climatology:
 
     def vae(
         self,
-        twin: Climate,
+        twin: Twin | Climate,
         states: tuple[NDArray, NDArray],
         criterion: Criterion,
         cache: Cache,
@@ -231,7 +224,9 @@ class Climatology:
         rate = (DEFAULT_RATE if fit.rate is None else fit.rate) * (1 - self.screening) ** 2
         return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, rate=rate, gamma_start=gamma)
 
-    def _train_on(self, vae: DenseVAE, twin: Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback]) -> None:
+    def _train_on(
+        self, vae: DenseVAE, twin: Twin | Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback]
+    ) -> None:
         training, held_out = states
         streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
         early_losses = vae.losses
@@ -242,7 +237,7 @@ class Climatology:
             vae.losses = torch.cat([early_losses, vae.losses], 1)
 
     def _train_stack(
-        self, twin: Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback], screened: bool
+        self, twin: Twin | Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback], screened: bool
     ) -> DenseVAE:
         training, held_out = states
         state = twin.model.state
@@ -266,7 +261,7 @@ class Climatology:
 
     def _separate_vaes(
         self,
-        twin: Climate,
+        twin: Twin | Climate,
         states: tuple[NDArray, NDArray],
         criterion: Criterion,
         cache: Cache,
@@ -299,7 +294,7 @@ class Climatology:
         vaes = (cache.fetch(digest(key, index), partial(best, index), load) for index in range(len(training)))
         return tuple(map(self._ready, vaes))
 
-    def _validation(self, twin: Climate, criterion: Criterion, runs: int) -> list[TwinCases]:
+    def _validation(self, twin: Twin | Climate, criterion: Criterion, runs: int) -> list[TwinCases]:
         """Return cases for two rounds: a few for all candidates, then four times as many for the best quarter.
 
         There are none if the candidates are to be ranked by reconstruction alone.

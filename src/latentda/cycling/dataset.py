@@ -18,7 +18,7 @@ from latentda.learning.module import VAE, drawn_from
 from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.state.description import State
-from latentda.storage.archive import Archive
+from latentda.storage.archive import Archive, dimensions_of
 from latentda.storage.results import load_results, write_results
 from latentda.verification.scorer import STAGES
 
@@ -38,27 +38,26 @@ def series_dataset(cases: Cases, history: History, kept: list[int]) -> xr.Datase
         arrays["smoothed"] = ("member", "state"), history["smoothed"]
     series = history.series(along, cases.steps, cases.streams)
     series = series.assign({name: (("replicate", along, *axes), values) for name, (axes, values) in arrays.items()})
+    if cases.dates is not None:
+        series = series.assign_coords(date=(along, cases.dates))
     if not cases.is_small:
         return series.assign_coords(time=[cases.steps[cycle] for cycle in kept])
     return series if len(kept) == len(cases.steps) else series.isel(time=kept)
 
 
-def stored_results(results: xr.Dataset, archive: Archive | None, output: Path | None) -> xr.Dataset | xr.DataTree:
+def stored_results(
+    results: xr.Dataset, archive: Archive | None, is_field: bool, output: Path | None
+) -> xr.Dataset | xr.DataTree:
     """Join the archive's ensembles to the results, in `output` if there is one. Those of fields become groups."""
-    if archive is not None and archive.state.is_field:
+    if archive and is_field:
+        tree = archive.tree(results, with_fields=output is None)
         if output is None:
-            return xr.DataTree.from_dict({"/": results, **archive.groups()})
-        write_results(results, output, archive)
+            return tree
+        write_results(tree, output, archive)
         return load_results(output)
-    if archive is not None:
-        dimensions = "replicate", "time", "member", "state"
-        results = results.assign(
-            {
-                stage: (dimensions if values.ndim == 4 else (*dimensions[:2], "state"), values)
-                for stage, values in archive.stacked().items()
-            }
-        )
-    if output is not None:
+    if archive:
+        results = results.assign({name: (dimensions_of(name, "state"), one) for name, one in archive.stacked().items()})
+    if output:
         write_results(results, output)
     return results
 

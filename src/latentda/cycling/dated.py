@@ -1,16 +1,16 @@
 """Observations from files of any format, placed on a model in memory by position and date."""
 
+import copy
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from latentda.analysis.messages import tell_observations
 from latentda.ensemble.files.observable import quantity_types
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import FieldFiles
 from latentda.models.base import Model
+from latentda.models.function import FunctionModel
 from latentda.observations.background import Course
 from latentda.observations.feedback import Feedback, ObservationType, Status
 from latentda.observations.observation_set import ratios_of
@@ -22,41 +22,30 @@ from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.units import share_scale
 
-__all__ = ["dated_series"]
+__all__ = ["dated_series", "put_on_grid"]
 
 _log = logging.getLogger(__name__)
 
 
-def _on_files_grid(state: State, initial: list[Path], preset: Preset) -> State:
-    """The model's state with the grids, units and levels of its members' files, in the order of its own arrays."""
-    like = {one.name: one.dims[-2:] for one in state.variables}
-    fields, headers = FieldFiles.open(initial, state.names, preset, ["member"], like)
+def put_on_grid(model: Model, described: State) -> Model:
+    """Return a user's model with the state that its members' files describe, so that distances are the files' own.
+
+    The dimensions keep the model's names, as its constraints may speak of those. A shipped model stays as it is.
+    """
+    if not isinstance(model, FunctionModel):
+        return model
     variables = []
-    for variable in state.variables:
-        header = headers[variable.name]
-        axes = fields.axes[0][variable.name]
-        if variable.positions is None:
-            raise InputError("observations by date need a model of fields, or one with positions")
-        unflipped = tuple(slice(None, None, -1 if dim in axes.flipped else 1) for dim in axes.cells)
-        grid = header.grid.window(unflipped)
-        cells = np.arange(np.prod(grid.shape)).reshape(grid.shape)[unflipped].ravel()
-        levels = header.levels and header.levels.on(cells)
-        dims = *axes.layers, *axes.cells
-        variables.append(
-            replace(
-                variable,
-                dims=dims,
-                grid=grid,
-                units=header.units,
-                labels=header.labels,
-                levels=levels,
-                meaning=header.meaning,
-            )
-        )
-    return replace(state, variables=tuple(variables))
+    for own, variable in zip(model.state.variables, described.variables, strict=True):
+        if (levels := variable.levels) and levels.dim:
+            levels = replace(levels, dim=own.dims[variable.dims.index(levels.dim)])
+        variables.append(replace(variable, dims=own.dims, levels=levels))
+    gridded = copy.copy(model)
+    vars(gridded)["state"] = replace(described, variables=tuple(variables))
+    return gridded
 
 
 def _types(state: State) -> dict[str, ObservationType]:
+    """Return a type of observation for each variable, which is possible within that variable's bounds."""
     types = {}
     for variable in state.variables:
         possible = float(np.min(variable.bounds[0])), float(np.max(variable.bounds[1]))
@@ -68,26 +57,24 @@ def _types(state: State) -> dict[str, ObservationType]:
 
 
 def dated_series(
-    sources: list[Source], model: Model, initial: list[Path], preset: Preset, dates: np.ndarray, start: int
+    sources: list[Source], model: Model, described: State, preset: Preset, dates: np.ndarray, start: int
 ) -> list[Feedback]:
-    """The model's step `start` + k is at dates[k], and takes the observations of (dates[k − 1], dates[k]]."""
+    """Return the observations of each model step. Step `start` + k takes those of (dates[k − 1], dates[k]].
+
+    `described` is the model's state on the grid of its members' files, on which the rows are placed.
+    """
     if any(source.observed.window or source.observed.hofx for source in sources):
         raise InputError("a cycled run sets observed.window from the time keys, and has its own H(x) for observed.hofx")
+    if described.positions is None:
+        raise InputError("observations by date need a model of fields, or one with positions")
     sources = [source.during(dates[0], dates[-1]) for source in sources]
-    state = _on_files_grid(model.state, initial, preset)
-    types = _types(state) | quantity_types(state, preset)
+    types = _types(described) | quantity_types(described, preset)
     files = read_sources(sources, list(types), None)
     if not files:
         raise InputError("the observations hold no value")
-    feedback = place(files, sources, Target(state, types, preset.types or {}, course=Course(cycle=0)))
-    operator = ratios_of(feedback.observations).on(state.unmasked_indices())
+    feedback = place(files, sources, Target(described, types, preset.types or {}, course=Course(cycle=0)))
+    operator = ratios_of(feedback.observations).on(described.unmasked_indices())
     feedback = feedback.with_observations(operator=operator, state=model.state)
-    if state.vertical is not None:  # The model's own layers lie at their index.
-        line = state.vertical.line.values
-        levels = np.interp(np.asarray(feedback.observations.levels), np.sort(line), np.argsort(line))
-        if state.vertical.columns:
-            levels = np.where(np.isnan(levels), np.nan, feedback["layer"])
-        feedback = feedback.with_observations(levels=levels)
     cycle = np.searchsorted(dates, feedback["time"])
     feedback = thinned(feedback.with_columns(box=feedback["box"] * (len(dates) + 1) + cycle))  # Each window apart.
     tell_observations(files, feedback)

@@ -17,7 +17,6 @@ from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.memory import Memory
 from latentda.observations.feedback import REJECTED
-from latentda.storage.archive import spread_over
 from latentda.verification.scorer import STAGES
 
 __all__ = ["FunctionPropagator"]
@@ -36,7 +35,7 @@ class FunctionPropagator(Propagator):
     cases: Cases
     is_scored: bool = True
     estimation: Estimation = field(default_factory=lambda: Estimation({}))
-    _window: list[NDArray] = field(init=False, default_factory=list)
+    _window: NDArray = field(init=False)
 
     @property
     def steps(self) -> list[int]:
@@ -61,7 +60,8 @@ class FunctionPropagator(Propagator):
         if self.estimation.priors:
             parameters = self.estimation.by_name(self.estimation.values(history.carried["normals"][running]))
         window = cases.advanced(cycle, previous[running], streams, parameters)
-        self._window = [spread_over(running, len(previous), states) for states in window]
+        self._window = np.full((len(window), *previous.shape), np.nan)
+        self._window[:, running] = window
         is_sound = finite_rows(window[-1]) & cases.sound(cycle, running)
         history.record(cycle, running, {"failed_model": ~is_sound})
 

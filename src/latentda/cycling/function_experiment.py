@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.assimilation import Screening
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, unseen_parameters
 from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
@@ -41,7 +40,7 @@ from latentda.storage.archive import Archive, kept_cycles
 from latentda.storage.cache import Cache
 from latentda.verification.innovations import findings_of_run
 
-__all__ = ["FunctionExperiment", "twin_experiment"]
+__all__ = ["FunctionExperiment"]
 
 _log = logging.getLogger(__name__)
 
@@ -57,7 +56,7 @@ class FunctionExperiment(Experiment):
 
     draw: Callable[[], Cases]
     probe: ObservationSet
-    climate: Climate
+    climate: Twin | Climate
     vae: Climatology
     products: Products
     _smoother: Smoother | None = field(init=False, default=None)
@@ -179,7 +178,8 @@ class FunctionExperiment(Experiment):
         else:
             beside = options.output.parent if options.output and options.output.parent.is_dir() else None
             folder = options.resume or Path(stack.enter_context(tempfile.TemporaryDirectory(dir=beside)))
-            self._archive = Archive(folder, cases.model.state, kept_cycles(len(cases.steps), options.store_every))
+            kept = kept_cycles(len(cases.steps), options.store_every)
+            self._archive = Archive(folder, cases.described or cases.model.state, kept, cases.dates)
             loop.recorders.append(partial(keep_in_archive, self._archive, cases))
         loop.recorders += self._product_recorders(loop.filter)
         if options.diagnostics:
@@ -203,19 +203,4 @@ class FunctionExperiment(Experiment):
         moved = anomaly_datasets(loop.filter, cases.model.state, history.carried["analysis"][0].mean(0))
         results = xr.merge([series, *parts, *self._pictures, *moved], join="exact", compat="override")
         results = results.assign(trained=bool(self.filter.wanted_vae())).assign_attrs(options.attributes)
-        return stored_results(results, self._archive, options.output)
-
-
-def twin_experiment(
-    twin: Twin,
-    filter: Filter,
-    baselines: Mapping[str, Filter],
-    vae: Climatology,
-    screening: Screening,
-    withhold: float,
-    products: Products,
-) -> FunctionExperiment:
-    def draw() -> Cases:
-        return replace(twin.cases(), screening=screening, withhold=withhold)
-
-    return FunctionExperiment(filter, baselines, draw, twin.probe(), twin, vae, products)
+        return stored_results(results, self._archive, cases.model.state.is_field, options.output)

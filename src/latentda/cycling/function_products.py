@@ -155,6 +155,6 @@ def watch_first(cases: Cases, cycle: int, blocks: list[Block], history: History)
         names = pictured_names(state, ice) if state.is_field else []
         trace = Trace.of(outcome, cases.scored_rows(feedback), {name: picture(state, *members, name) for name in names})
         truth = cases.known(cycle).get("truth")
-        metres = 1000.0 if cases.model.ice else None
+        metres = 1000.0 if cases.model.ice else cases.metres
         series = watch(history, cycle, trace, ice, metres, None if truth is None else truth[0])
         history.record(cycle, block.rows[:1], series)

@@ -1,4 +1,4 @@
-"""Read the observations and the members of a model in memory from files, and hold it to a preset."""
+"""Read the members of a model in memory and its tables of observations by step, and hold it to a preset."""
 
 import logging
 from collections.abc import Sequence
@@ -10,16 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.prior import fitting_preset
-from latentda.cycling.calendar import Calendar
-from latentda.cycling.dated import dated_series
 from latentda.cycling.series import Observations
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.survey import take_survey
 from latentda.models.base import Model
 from latentda.models.function import FunctionModel
 from latentda.netcdf.files import find_files, is_netcdf, match_name
 from latentda.observations.distributions.normal import SkewNormal
-from latentda.observations.feedback import Feedback
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
@@ -27,9 +25,10 @@ from latentda.observations.readers.records import Records, as_names
 from latentda.observations.readers.tables import with_roles
 from latentda.observations.readers.text import column_name, read_table
 from latentda.settings import InputError
+from latentda.state.description import State
 from latentda.state.inference import Declared
 
-__all__ = ["InitialMembers", "read_anomalies", "read_initial", "read_series", "with_preset"]
+__all__ = ["InitialMembers", "read_anomalies", "read_initial", "read_steps", "with_preset"]
 
 _log = logging.getLogger(__name__)
 
@@ -66,8 +65,12 @@ def _flat_indices(table: Records, model: Model, shape: tuple[int, ...]) -> NDArr
     return np.ravel_multi_index([variable, *cells], (len(names), *sizes))
 
 
-def _by_steps(source: Source, model: Model) -> list[Observations]:
-    """A table with the columns `step`, `value` and `error_std`, and those that say what each row observes."""
+def read_steps(sources: list[Source], model: Model, preset: Preset) -> list[Observations]:
+    """Read a table with the columns `step`, `value` and `error_std`, and those that say what each row observes."""
+    allowed: dict[str, Any] = {"station": None, "accept": None, "bias": None}
+    if len(sources) != 1 or replace(sources[0].observed, **allowed) != ReadingOptions() or preset.mesh:
+        raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
+    source = sources[0]
     path = source.path
     if source.table is None and path.is_file() and (is_netcdf(path) or is_obs_seq(path)):
         raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
@@ -110,23 +113,6 @@ def _by_steps(source: Source, model: Model) -> list[Observations]:
     return series
 
 
-def read_series(
-    sources: list[Source], model: Model, initial: list[Path], preset: Preset, calendar: Calendar, start: int
-) -> Sequence[Observations | Feedback]:
-    """By the model's steps and indices; or with the `time` keys by date, and by position on the `initial` files."""
-    if calendar == Calendar():
-        settled: dict[str, Any] = {"station": None, "accept": None, "bias": None}
-        if len(sources) != 1 or replace(sources[0].observed, **settled) != ReadingOptions() or preset.mesh:
-            raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
-        return _by_steps(sources[0], model)
-    if not initial or initial[0].suffix == ".npy":
-        raise InputError(
-            "the time keys place files of observations on the model's grid: give those as observations=, and "
-            "netCDF members with coordinates as ensemble.initial="
-        )
-    return dated_series(sources, model, initial, preset, calendar.following(initial[0]).dates(), start)
-
-
 def with_preset(model: Model, preset: Preset) -> Model:
     """A user's model with the preset's bounds and constraints, for those of its variables that it has."""
     if preset.bounds is None and not preset.constraints:
@@ -151,14 +137,30 @@ def read_anomalies(pattern: str, model: Model) -> Any:
 
 
 class InitialMembers(NamedTuple):
-    """Members of shape (M, *state), and what their files declare about each variable."""
+    """A run's first members, and what their files say of them.
 
-    values: NDArray
+    Attributes:
+        values: The members, shape (M, *state); or their number, if the model is to draw them.
+        declared: What the files declare about the range of each variable.
+        described: The model's state with the files' dimensions, grids, levels and units.
+        metres: The length of one unit of the state's positions, if that is known.
+    """
+
+    values: Any
     declared: dict[str, Declared]
+    described: State | None = None
+    metres: float | None = None
 
 
-def read_initial(paths: list[Path], model: Model, preset: Preset, kinds: Sequence[str] = ("member",)) -> InitialMembers:
-    """Read members from a `.npy` file, or from netCDF files that hold the model's variables by name."""
+def read_initial(
+    paths: list[Path], model: Model, preset: Preset, kinds: Sequence[str] = ("member",), locate: bool = False
+) -> InitialMembers:
+    """Read members from a `.npy` file, or from netCDF files that hold the model's variables by name.
+
+    Args:
+        kinds: The kinds of dimension along which the files hold several states.
+        locate: Take the positions from the files too, as one analysis does, unless the model states its own.
+    """
     if paths[0].suffix == ".npy":
         try:
             return InitialMembers(np.load(paths[0], allow_pickle=False), {})
@@ -167,18 +169,35 @@ def read_initial(paths: list[Path], model: Model, preset: Preset, kinds: Sequenc
     state = model.state
     like = {one.name: one.dims[-2:] for one in state.variables}
     fields, headers = FieldFiles.open(paths, state.names, preset, kinds, like)
+    # A model's arrays are in the order of its own files, so descending coordinates are turned back again.
+    unflipped = {
+        name: tuple(slice(None, None, -1 if dim in axes.flipped else 1) for dim in axes.cells)
+        for name, axes in fields.axes[0].items()
+    }
     members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
     for name, first, values in fields.batches(dict.fromkeys(state.names)):
-        axes = fields.axes[0][name]
         if values.shape[1:] != state[name].mask.shape:
             raise InputError(
                 f"{paths[0]}: {name} has shape {values.shape[1:]}, and the model's {state[name].mask.shape}"
             )
-        # A model's arrays are in the order of its own files, so descending coordinates are not turned round.
-        members[name][first : first + len(values)] = np.flip(
-            values, tuple(axes.cells.index(dim) - len(axes.cells) for dim in axes.flipped)
-        )
-    stacked = np.stack(list(members.values()), 1)
-    declared = {name: Declared.from_header(one.meaning, one.units, one.packing) for name, one in headers.items()}
+        index: Any = ..., *unflipped[name]
+        members[name][first : first + len(values)] = values[index]
+    survey = None
+    if locate and isinstance(model, FunctionModel) and model.positions is None and model.period is None:
+        survey = take_survey(fields, headers, replace(preset, constraints=(), missing=None), allow_gaps=True)
+        state = replace(state, periods=survey.state.periods, independent=survey.state.independent)
+    variables = []
+    for own in state.variables:
+        axes = fields.axes[0][own.name]
+        read = {key: getattr(headers[own.name], key) for key in ("grid", "units", "labels", "levels", "meaning")}
+        positions = survey.state[own.name].positions if survey else None
+        described = replace(own, dims=(*axes.layers, *axes.cells), positions=positions, **read)
+        described = described.window(unflipped[own.name])
+        variables.append(replace(described, mask=own.mask, positions=described.positions if survey else own.positions))
     shape = (state.size,) if model.layout is None else model.layout.mask.shape
-    return InitialMembers(stacked.reshape(len(fields), *shape), declared)
+    return InitialMembers(
+        np.stack(list(members.values()), 1).reshape(len(fields), *shape),
+        {name: Declared.from_header(one.meaning, one.units, one.packing) for name, one in headers.items()},
+        replace(state, variables=tuple(variables)),
+        survey.metres if survey else None,
+    )

@@ -1,8 +1,9 @@
 """Cycle on real observations, with no truth."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Screening, check_use
-from latentda.analysis.request import Withhold
+from latentda.analysis.request import SharedSettings
+from latentda.cycling.calendar import Calendar
 from latentda.cycling.cases import Cases, in_windows
-from latentda.cycling.climatology import Climatology
-from latentda.cycling.function_experiment import FunctionExperiment
 from latentda.cycling.history import Block, History
 from latentda.cycling.inputs import InitialMembers
-from latentda.cycling.products import Products
+from latentda.cycling.products import ProductSettings
 from latentda.cycling.series import series_tables
 from latentda.cycling.twin import Members, Runs, SpinUp, TimesPerAnalysis, check_memory
-from latentda.ensemble.files.preset import Creation
 from latentda.ensemble.wild import replace_wild_members
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
@@ -28,16 +27,15 @@ from latentda.models.base import Model
 from latentda.models.function import FunctionModel
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.observation_set import ObservationSet
-from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
-from latentda.settings import InputError, Seed, settings, warn
+from latentda.settings import InputError, settings, warn
 from latentda.state.description import State
 from latentda.state.inference import Declared, Limits, apply_limits, combine_limits, limits_of_members, log_limits
 from latentda.state.labels import samples_first
 from latentda.state.layout import MEMBER_DIMS
 from latentda.verification.scorer import Score, score_observations, with_total
 
-__all__ = ["RealRun", "against", "real_experiment"]
+__all__ = ["RealCases", "RunSettings", "against", "real_cases"]
 
 
 def against(withholds: bool) -> str:
@@ -126,96 +124,33 @@ class RealCases(Cases):
         feedback = self.feedback(cycle, rows, window).with_columns(status=status)
         return self._score(cycle, rows, feedback, InMemory(self.model.state, window[-1]))
 
+    def probe(self, filter: Filter, baselines: Iterable[Filter]) -> ObservationSet:
+        """Return the first observations that the filters will meet, and refuse any later ones that do not suit them."""
+        assimilated = (table.assimilated() for window in self.series for table in window)
+        present = [one for one in assimilated if one.count] or [one for one in self.present if one.count]
+        if not present:
+            raise InputError("the observations hold no value")
+        for observation in present:
+            check_use(filter, observation)
+        for observation, one in product(present[1:], [filter, *baselines]):
+            if one.localisation:
+                one.localisation.check(observation)
+        return present[0]
+
     def scores(self, history: History) -> xr.Dataset:
         return history.scores(self.names, self.scored_members).assign_coords(scored_against=against(self.withholds))
 
 
 @settings
-class RealRun:
-    """The arguments of `run_cycle` that decide its result. It also says how long a climatology's stack must be."""
+class RunSettings(SharedSettings, ProductSettings):
+    """The keys of `run_cycle` for a model in memory."""
 
-    model: Model
-    ensemble: Any
-    observations: Sequence[Any]
+    time: Calendar = Calendar()
     start: SpinUp = 0
     spin_up: SpinUp = 0
-    withhold: Withhold = 0.0
-    quality: QualityControl = QualityControl()
-    runs: Runs = 1
-    seed: Seed = 0
     window: TimesPerAnalysis = 1
-    superobservations: bool = False
-    creation: Creation | None = None
+    runs: Runs = 1
     centred_noise: bool = False
-    keep_wild: bool = False
-
-    @property
-    def climatologies(self) -> int:
-        return 1
-
-    @cached_property
-    def members(self) -> int:
-        return _Size(self.ensemble).size if isinstance(self.ensemble, int) else len(self._given)
-
-    @cached_property
-    def _given(self) -> NDArray:
-        """The user's ensemble as (member, state)."""
-        given = self.ensemble.values if isinstance(self.ensemble, InitialMembers) else self.ensemble
-        arrays = as_float64(samples_first(given, MEMBER_DIMS, "ensemble"), "ensemble")
-        layout = self.model.layout
-        shape = (self.model.state.size,) if layout is None else layout.mask.shape
-        if arrays.shape[1:] != shape or not len(arrays):
-            raise InputError(
-                f"ensemble must have shape (members, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}"
-            )
-        members = arrays if layout is None else layout.flatten(arrays)
-        if not np.isfinite(members).all():
-            broken = np.isfinite(members).all(1).argmin()
-            raise InputError(f"ensemble member {broken} holds NaN or infinity where the model's own states have values")
-        return members if self.keep_wild else replace_wild_members(members, self.model.state, "the initial ")
-
-    @property
-    def _declared(self) -> dict[str, Declared]:
-        if isinstance(self.ensemble, InitialMembers):
-            return self.ensemble.declared
-        return dict.fromkeys(self.model.state.names, Declared.from_attributes(getattr(self.ensemble, "attrs", {})))
-
-    @cached_property
-    def cases(self) -> RealCases:
-        """With the streams of a twin of the same seed."""
-        check_memory(self.model, self.runs, len(self.observations), self.members)
-        streams = Streams.grid(self.seed, 1, self.runs).child("experiment")
-        if isinstance(self.ensemble, int):
-            initial = self.model.initial_states(self.members, streams.child("ensemble"))
-        else:
-            initial = np.tile(self._given, (self.runs, 1, 1))
-        tables = series_tables(self.observations, self.model, initial[0, :1], self.start, self.withhold, self.seed)
-        series = in_windows(tables, self.window)
-        if left_over := tables[len(series) * self.window :]:
-            warn(f"window={self.window} leaves out the observations from step {left_over[0].step} on")
-        windows = [[table.step for table in window] for window in series]
-        if not windows or windows[-1][-1] <= self.scored_after:
-            raise InputError(f"spin_up={self.spin_up} leaves nothing to score")
-        screening = Screening(self.quality, self.superobservations, self.creation)
-        cases = RealCases(
-            self.model,
-            self.start,
-            windows,
-            self.scored_after,
-            initial,
-            streams,
-            screening,
-            series,
-            self._declared,
-            self.keep_wild,
-        )
-        log_limits(self.model.state, cases.state_for(initial[:1]))
-        return replace(cases, centred_noise=self.centred_noise)
-
-    @property
-    def scored_after(self) -> int:
-        """With no spin-up, observations at the very start count too."""
-        return self.start + self.spin_up if self.spin_up else self.start - 1
 
 
 @settings
@@ -223,18 +158,62 @@ class _Size:
     size: Members
 
 
-def real_experiment(
-    run: RealRun, filter: Filter, baselines: Mapping[str, Filter], vae: Climatology, products: Products
-) -> FunctionExperiment:
-    tables = [table for window in run.cases.series for table in window]
-    present = [one for one in map(Feedback.assimilated, tables) if one.count]
-    present = present or [one for one in run.cases.present if one.count]
-    if not present:
-        raise InputError("the observations hold no value")
-    for observation in present:
-        check_use(filter, observation)
-    for observation in present[1:]:
-        for one in (filter, *baselines.values()):
-            if one.localisation:
-                one.localisation.check(observation)
-    return FunctionExperiment(filter, baselines, lambda: run.cases, present[0], run, vae, products)
+def _checked_members(given: Any, model: Model, keep_wild: bool) -> NDArray:
+    """Return a user's ensemble as (member, state)."""
+    arrays = as_float64(samples_first(given, MEMBER_DIMS, "ensemble"), "ensemble")
+    layout = model.layout
+    shape = (model.state.size,) if layout is None else layout.mask.shape
+    if arrays.shape[1:] != shape or not len(arrays):
+        raise InputError(f"ensemble must have shape (members, {', '.join(map(str, shape))}), not {tuple(arrays.shape)}")
+    members = arrays if layout is None else layout.flatten(arrays)
+    if not (is_finite := np.isfinite(members).all(1)).all():
+        raise InputError(
+            f"ensemble member {is_finite.argmin()} holds NaN or infinity where the model's own states have values"
+        )
+    return members if keep_wild else replace_wild_members(members, model.state, "the initial ")
+
+
+def real_cases(
+    model: Model, ensemble: InitialMembers, series: Sequence[Any], keys: RunSettings, dates: np.ndarray | None
+) -> RealCases:
+    """Check a run's members and observations, and return its cases. They have the streams of a twin of the same seed.
+
+    Args:
+        series: The `Observations` or the `Feedback` of each step.
+        dates: The date of the start and of each step, if the run has the `time` keys.
+    """
+    keep_wild = keys.state.keep_wild
+    given = None if isinstance(ensemble.values, int) else _checked_members(ensemble.values, model, keep_wild)
+    members = _Size(ensemble.values).size if given is None else len(given)
+    check_memory(model, keys.runs, len(series), members)
+    streams = Streams.grid(keys.seed, 1, keys.runs).child("experiment")
+    if given is None:
+        initial = model.initial_states(members, streams.child("ensemble"))
+    else:
+        initial = np.tile(given, (keys.runs, 1, 1))
+    tables = series_tables(series, model, initial[0, :1], keys.start, keys.withhold, keys.seed)
+    by_window = in_windows(tables, keys.window)
+    if left_over := tables[len(by_window) * keys.window :]:
+        warn(f"window={keys.window} leaves out the observations from step {left_over[0].step} on")
+    windows = [[table.step for table in window] for window in by_window]
+    unscored = keys.start + (keys.spin_up or -1)  # With no spin-up, observations at the very start count too.
+    if not windows or windows[-1][-1] <= unscored:
+        raise InputError(f"spin_up={keys.spin_up} leaves nothing to score")
+    cases = RealCases(
+        model,
+        keys.start,
+        windows,
+        unscored,
+        initial,
+        streams,
+        Screening(keys.quality, keys.superobservations, keys.state.create),
+        by_window,
+        ensemble.declared,
+        keep_wild,
+        centred_noise=keys.centred_noise,
+        described=ensemble.described,
+        dates=None if dates is None else dates[keys.window :: keys.window],
+        metres=ensemble.metres,
+    )
+    log_limits(model.state, cases.state_for(initial[:1]))
+    return cases

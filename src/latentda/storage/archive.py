@@ -9,77 +9,103 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.state.description import State
+from latentda.state.grid import axis_role
 from latentda.state.variable import Variable
 from latentda.storage.arrays import load_arrays, save_arrays
 
-__all__ = ["Archive", "kept_cycles", "spread_over"]
+__all__ = ["Archive", "dimensions_of", "kept_cycles"]
 
 _FORMAT = "latentda-ensembles"
+_GEOGRAPHIC_UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
 def kept_cycles(count: int, every: int) -> list[int]:
-    """Every n-th of `count` cycles, and at least the last."""
+    """Return every n-th of `count` cycles, and at least the last."""
     return list(range(every - 1, count, every)) or [count - 1]
 
 
-def _dims(stage: str, variable: Variable) -> tuple[str, ...]:
-    return "replicate", "time", *(() if stage == "truth" or stage.endswith("_spread") else ("member",)), *variable.dims
+def dimensions_of(stage: str, *own: str) -> tuple[str, ...]:
+    """Return the dimensions of a stage in the results, given those of one state. A truth or a spread has no members."""
+    return "replicate", "time", *(() if stage.endswith(("truth", "_spread")) else ("member",)), *own
+
+
+def _coordinates(variable: Variable) -> dict[str, tuple]:
+    """Return the coordinates that a variable's files gave it, as xarray takes them."""
+    grid, levels = variable.grid, variable.levels
+    if grid is None:
+        return {}
+    found: dict[str, tuple] = {dim: (dim, values) for dim, values in variable.labels.items()}
+    if levels and levels.dim in found and levels.line.is_physical:
+        found[levels.dim] = levels.dim, levels.line.values, {"units": levels.line.units}
+    cells = variable.dims[len(variable.layers) :]
+    for role, values in grid.coordinates.items():
+        units = _GEOGRAPHIC_UNITS.get(role, grid.units)
+        attributes = {"units": units} if units else {}
+        if role not in grid.axes or (line := grid.line(role)) is None:
+            found[role] = cells, values, attributes
+        elif role not in grid.indexed:
+            dim = cells[line[0]]
+            found[role if role in _GEOGRAPHIC_UNITS and axis_role(dim) != role else dim] = dim, line[1], attributes
+    return found
 
 
 @dataclass(frozen=True)
 class Archive:
-    """One file for each of the `cycles` that are kept, holding arrays (replicate, [member,] state) by stage."""
+    """One file for each of the `cycles` that are kept, holding arrays (replicate, [member,] state) by stage.
+
+    Attributes:
+        state: Gives the fields their dimensions, coordinates and units.
+        dates: The date of each of the run's cycles, if it has any.
+    """
 
     folder: Path
     state: State
     cycles: list[int]
+    dates: np.ndarray | None = None
 
     def _path(self, cycle: int) -> Path:
         return self.folder / f"{cycle:08d}.ensembles"
 
     def put(self, cycle: int, stages: dict[str, NDArray]) -> None:
-        if cycle in self.cycles:
-            save_arrays(self._path(cycle), _FORMAT, {"stages": stages})
+        """Store the stages of a cycle."""
+        save_arrays(self._path(cycle), _FORMAT, {"stages": stages})
 
     def get(self, cycle: int) -> dict[str, NDArray]:
+        """Read the stages of a cycle."""
         return load_arrays(self._path(cycle), _FORMAT)["stages"]
 
     def stacked(self) -> dict[str, NDArray]:
-        """All of it in memory, with time as the second axis."""
+        """Read all cycles, with time as the second axis."""
         pieces = [self.get(cycle) for cycle in self.cycles]
         return {stage: np.stack([piece[stage] for piece in pieces], 1) for stage in pieces[0]}
 
-    def groups(self) -> dict[str, xr.Dataset]:
-        """The same as one dataset of fields for each stage."""
-        return {
-            stage: xr.Dataset(
-                {
-                    one.name: (_dims(stage, one), self.state.field(states, one.name), {"units": one.units})
-                    for one in self.state.variables
-                }
-            )
-            for stage, states in self.stacked().items()
-        }
+    def tree(self, results: xr.Dataset, with_fields: bool) -> xr.DataTree:
+        """Return the results with a group for each stage. With no fields, `append_groups` adds those to its file."""
+        coordinates = {name: one for field in self.state.variables[::-1] for name, one in _coordinates(field).items()}
+        if self.dates is not None:
+            coordinates["date"] = "time", self.dates[self.cycles]
+        groups = {"/": results}
+        for stage, states in (self.stacked() if with_fields else self.get(self.cycles[0])).items():
+            fields = {
+                one.name: (dimensions_of(stage, *one.dims), self.state.field(states, one.name), {"units": one.units})
+                for one in self.state.variables
+                if with_fields
+            }
+            groups[stage] = xr.Dataset(fields, coordinates)
+        return xr.DataTree.from_dict(groups)
 
     def append_groups(self, path: Path) -> None:
-        """Add those groups to a netCDF file, one cycle at a time."""
+        """Add the fields to the groups of a netCDF file, one cycle at a time."""
         with netCDF4.Dataset(path, "r+") as file:
             for index, cycle in enumerate(self.cycles):
                 for stage, states in self.get(cycle).items():
-                    group = file.groups.get(stage) or file.createGroup(stage)
+                    group = file[stage]
                     for variable in self.state.variables:
                         field = self.state.field(states, variable.name)
-                        dims = _dims(stage, variable)
+                        dims = dimensions_of(stage, *variable.dims)
                         if not index:
                             for dim, size in zip(dims[2:], field.shape[1:], strict=True):
                                 if dim not in group.dimensions and dim not in file.dimensions:
                                     group.createDimension(dim, size)
                             group.createVariable(variable.name, "f8", dims, fill_value=False).units = variable.units
                         group[variable.name][:, index] = field
-
-
-def spread_over(rows: NDArray, replicates: int, values: NDArray) -> NDArray:
-    """The values of some replicates among NaN for the others."""
-    whole = np.full((replicates, *values.shape[1:]), np.nan)
-    whole[rows] = values
-    return whole
