@@ -1,7 +1,6 @@
 defaults:
   - launch
-  - observed
-  - files
+  - /latentda/commands.analyse.AnalyseJob@_here_
   - _self_
   - state: none
   - procedure: default
@@ -10,15 +9,6 @@ defaults:
   - parallel: none
   - trainer: default
   - override hydra/job_logging: stdout
-
-ensemble: ???
-observations: ???
-output: ???
-increments: null
-memory: null
-baselines: {}
-overwrite: false
-dry_run: false
 
 hydra:
   run:

@@ -1,6 +1,7 @@
 defaults:
   - launch
-  - observed
+  - /latentda/analysis.request.SharedSettings@_here_
+  - /latentda/learning.from_examples.ExampleVAE@vae
   - model: external
   - state: none
   - procedure: default
@@ -22,8 +23,5 @@ iterations: 8
 filter:
   iterations: ${iterations}
   inflation: 1.0
-vae:
-  network: null
-  fit: null
 cache: outputs/cache
 objective: null

@@ -1,6 +1,6 @@
 defaults:
   - launch
-  - observed
+  - /latentda/analysis.request.SharedSettings@_here_
   - _self_
   - model: circle
   - observation: circle

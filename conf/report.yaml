@@ -1,12 +1,10 @@
 defaults:
   - launch
+  - /latentda/commands.report.ReportJob@_here_
   - logger: none
   - _self_
   - override hydra/job_logging: stdout
 
-runs: ???
-objective: null
-overwrite: false
 logger:
   group: report
 

@@ -1,12 +1,11 @@
-"""Write docs/reference.md, docs/api.md, and the files of conf/ that hold only defaults, from the schemas.
+"""Write docs/reference.md and docs/api.md from the schemas.
 
-A key's type, default and meaning stand in its settings class. `--help` prints the rows of that page.
+A key's type, default and meaning stand in its settings class. Hydra and `--help` read them there too.
 """
 
-import inspect
 import re
 from collections.abc import Iterator
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_type_hints
@@ -23,11 +22,13 @@ from latentda.commands.calibrate import CalibrateJob
 from latentda.commands.cycle import CycleJob
 from latentda.commands.dashboard import DashboardJob
 from latentda.commands.external import ExternalJob
+from latentda.commands.help import GROUPS
 from latentda.commands.perturb import PerturbJob
 from latentda.commands.records import Trainer
 from latentda.commands.report import ReportJob
 from latentda.commands.tracking import Tracking
 from latentda.commands.train import TrainJob
+from latentda.config.schemas import default_values, meanings
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.products import ProductSettings
 from latentda.ensemble.files.preset import Preset
@@ -38,25 +39,7 @@ from latentda.observations.readers.options import ReadingOptions
 
 ROOT = Path(__file__).parents[1]
 NOTICE = "`python scripts/reference.py` writes this from the settings classes."
-GROUPS = {
-    "experiment": "A model with its observations and sizes. `observed` takes real observations, and `external` your "
-    "executable; see docs/external.md. `aquifer` and `calibration` are for `calibrate`.",
-    "filter": "Most people need `letkf`, `logit_letkf`, `enoi` or `hybrid`; see docs/filters.md.",
-    "errors": "The observations' errors: `robust` weights on outliers, their `stated` mean and variance alone, their "
-    "stated `density`, `huber` weights on every row, or `learn` them; see docs/errors.md.",
-    "model": "Set by the experiment. `function` is your own; see docs/own-model.md.",
-    "observation": "What a twin observes, and with what kind of error.",
-    "vae": "How the first VAE is trained. Set by the experiment.",
-    "state": "What a model's files do not say of themselves. `state=my_model.yaml` takes your own file.",
-    "network": "What to train: a VAE of whole states (`auto`), of one `cell`, of observation `errors`, or of each "
-    "forecast's `anomaly`.",
-    "parallel": "Where tiles and members run: in this process, on `local` Dask workers, or on a `cluster`.",
-    "logger": "Where metrics go; `logger=[wandb,csv]` takes both. wandb is offline unless you ask.",
-    "budget": "For `sweep=members`: an ensemble size, with each filter's settings for it.",
-    "search": "With `-m`, let Optuna choose the jobs that improve the `objective`; see docs/sweeps.md.",
-    "sweep": "A ready-made grid of jobs; see docs/sweeps.md.",
-}
-# Each chapter's sections, each of some schemas under their prefixes. A title that names commands is only for those.
+# Each chapter's sections, each of some schemas under their prefixes.
 CHAPTERS: dict[str, dict[str, list[tuple[str, Any]]]] = {
     "analyse": {"": [("", AnalyseJob)]},
     "cycle": {
@@ -96,45 +79,27 @@ CLASSES = {
     "a network": "Perceptron Convolution CellNetwork AnomalyNetwork",
     "a fit": "Schedule",
 }
-# The files of defaults, each with its schema and the keys that stand elsewhere.
-DEFAULTS = {
-    "observed": (SharedSettings, {"errors", "state"}),
-    "files": (AnalysisSettings, {"filter", "parallel", *(one.name for one in fields(SharedSettings))}),
-    "errors/robust": (ErrorChoice, set()),
-    "state/none": (Preset, {"kcatbound", "mask", "mesh"}),
-    "model/external": (da.ExternalModel, set()),
-    "trainer/default": (Computing, set()),
-}
-
-
-def meanings(schema: type) -> Iterator[tuple[list[str], str]]:
-    """The entries under "Attributes:" in a class's own docstring, each as its names and its text."""
-    listed = inspect.cleandoc(schema.__doc__ or "").partition("Attributes:\n")[2]
-    for entry in re.split(r"\n    (?=\S)", f"\n{listed}")[1:]:
-        names, _, text = " ".join(entry.split()).partition(": ")
-        yield names.split(", "), text
 
 
 def linked(text: str) -> str:
-    """For a config, and with pages of the manual as links."""
-    text = re.sub(r"\bNone\b", "null", text).replace("|", r"\|")
-    return re.sub(r"docs/(([\w-]+)\.md(#[\w-]+)?)", r"[\2](\1)", text)
+    """Make a text fit for a table's cell, with pages of the manual as links."""
+    return re.sub(r"docs/(([\w-]+)\.md(#[\w-]+)?)", r"[\2](\1)", text.replace("|", r"\|"))
 
 
-def plain(value: Any) -> Any:
-    if value is MISSING:
-        return "???"
-    if is_dataclass(value):
-        return {one.name: plain(getattr(value, one.name)) for one in fields(value)}
-    return list(value) if isinstance(value, tuple) else value
+def shown(default: Any) -> str:
+    """Return a default as one would type it. That of a required key, or of a whole node, is not shown."""
+    if default == "???" or (isinstance(default, dict) and default):
+        return "–"
+    return f"`{yaml.safe_dump([default], default_flow_style=True).strip()[1:-1]}`"
 
 
 def rows(prefix: str, schema: Any, bases: tuple[type, ...] = ()) -> Iterator[str]:
     """Those of a schema, and then of the nodes within it that stand nowhere else."""
-    known = {one.name for one in fields(schema)}
-    for names, text in (entry for one in (schema, *bases) for entry in meanings(one)):
-        if known.issuperset(names):
-            yield f"| {', '.join(f'`{prefix}{name}`' for name in names)} | {linked(text)} |"
+    defaults = default_values(schema, has_target=True)
+    for names, text in (entry for one in (schema, *bases) for entry in meanings(one).items()):
+        if defaults.keys() >= set(names):
+            keys = ", ".join(f"`{prefix}{name}`" for name in names)
+            yield f"| {keys} | {', '.join(shown(defaults[name]) for name in names)} | {linked(text)} |"
     listed = [one for chapter in CHAPTERS.values() for parts in chapter.values() for _, one in parts]
     for one in fields(schema):
         for inner in get_args(one.type) if isinstance(one.type, UnionType) else [one.type]:
@@ -143,15 +108,22 @@ def rows(prefix: str, schema: Any, bases: tuple[type, ...] = ()) -> Iterator[str
 
 
 def table(title: str, lines: list[str]) -> list[str]:
-    return [*([f"### {title}", ""] if title else []), "| key | meaning |", "| --- | --- |", *lines, ""]
+    return [*([f"### {title}", ""] if title else []), "| key | default | meaning |", "| --- | --- | --- |", *lines, ""]
 
 
 def page() -> str:
     lines = ["# Every config key", ""]
-    lines += ["`latentda COMMAND --help` prints the rows of this page that apply, with their defaults."]
-    lines += ["Put `+` before a key that your config lacks.", "", f"<!-- {NOTICE} -->", ""]
+    lines += ["`latentda COMMAND --help` prints the keys that apply, with the values that your options give them."]
+    lines += ["A default here is that of the key's class, which an experiment or another option may replace."]
+    lines += [
+        "A key with none is required, or is set by an option. Put `+` before a key that your config lacks.",
+        "",
+        f"<!-- {NOTICE} -->",
+        "",
+    ]
     lines += ["## Groups", "", "`group=option` picks a file of `conf/`, which sets many keys at once.", ""]
-    lines += table("", [f"| `{group}=` | {linked(text)} |" for group, text in GROUPS.items()])
+    lines += ["| group | meaning |", "| --- | --- |"]
+    lines += [*(f"| `{group}=` | {linked(text)} |" for group, text in GROUPS.items()), ""]
     for chapter, sections in CHAPTERS.items():
         lines += [f"## {chapter}", ""]
         for title, parts in sections.items():
@@ -180,11 +152,7 @@ def api_page() -> str:
 
 def files() -> dict[Path, str]:
     """The text that each should hold."""
-    texts = {ROOT / "docs/reference.md": page(), ROOT / "docs/api.md": api_page()}
-    for name, (schema, elsewhere) in DEFAULTS.items():
-        values = {one.name: plain(one.default) for one in fields(schema) if one.name not in elsewhere}
-        texts[ROOT / f"conf/{name}.yaml"] = f"# {NOTICE}\n{yaml.safe_dump(values, sort_keys=False)}"
-    return texts
+    return {ROOT / "docs/reference.md": page(), ROOT / "docs/api.md": api_page()}
 
 
 if __name__ == "__main__":

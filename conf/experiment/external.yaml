@@ -1,7 +1,7 @@
 # @package _global_
 # Cycle your own executable. docs/external.md goes through it.
 defaults:
-  - /files@_global_
+  - /latentda/analysis.request.AnalysisSettings@_global_
   - /state: none
   - /parallel: none
   - override /model: external
@@ -23,7 +23,6 @@ replicates:
 
 increments: false
 map: false
-
 
 hydra:
   run:

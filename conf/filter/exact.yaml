@@ -1,4 +1,6 @@
+defaults:
+  - /latentda/ExactFilter@_here_
+  - _self_
+
 name: exact
-_target_: latentda.ExactFilter
 model: ${model}
-cells: 8000

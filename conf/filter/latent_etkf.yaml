@@ -1,5 +1,5 @@
 defaults:
-  - parts/transform@_here_
+  - /latentda/ETKF@_here_
   - _self_
 
 name: latent_etkf

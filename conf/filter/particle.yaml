@@ -1,6 +1,5 @@
+defaults:
+  - /latentda/ParticleFilter@_here_
+  - _self_
+
 name: particle
-_target_: latentda.ParticleFilter
-bandwidth: 0.7
-jitter: 0.0
-min_effective: 0.05
-constraints: true

@@ -1,4 +1,2 @@
-_target_: latentda.Aquifer
-size: 48
-contrast: 50.0
-error: 0.05
+defaults:
+  - /latentda/Aquifer@_here_

@@ -1,4 +1,2 @@
-_target_: latentda.Circle
-amplitude: 0.0
-stretch: 0.1
-period: 50
+defaults:
+  - /latentda/Circle@_here_

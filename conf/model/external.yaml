@@ -1,11 +1,2 @@
-# `python scripts/reference.py` writes this from the settings classes.
-command: ???
-states: null
-jobs: null
-timeout: null
-retries: 0
-replace_failed: false
-keep: 2
-templates: []
-keep_output: true
-own_clock: false
+defaults:
+  - /latentda/cycling.external.members.ExternalModel@_here_

@@ -1,2 +1,2 @@
-_target_: latentda.Lorenz63
-dt: 0.01
+defaults:
+  - /latentda/Lorenz63@_here_

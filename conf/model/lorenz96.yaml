@@ -1,4 +1,2 @@
-_target_: latentda.Lorenz96
-size: 40
-forcing: 8.0
-dt: 0.05
+defaults:
+  - /latentda/Lorenz96@_here_

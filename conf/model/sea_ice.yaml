@@ -1,20 +1,2 @@
-_target_: latentda.SeaIce
-size: 32
-resolution: 16.0
-dt: 15.0
-slow_step: 1800.0
-elasticity: 1.49e8
-poisson: 0.3333333333333333
-relaxation_time: 1.0e7
-friction: 0.7
-cohesion: 5.0e3
-strength: 1.0e4
-thickness: 1.0
-freezing_days: 5.0
-growth_days: 30.0
-healing_days: 10.0
-cyclone_speed: 15.0
-wind_deviation: 3.0
-spin_up_days: 8.0
-thinning: 1.0
-weakening: 1.0
+defaults:
+  - /latentda/SeaIce@_here_

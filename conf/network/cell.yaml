@@ -1,8 +1,9 @@
 # @package _global_
+defaults:
+  - /latentda/learning.training.CELL_FIT@_global_.fit
+  - _self_
+
 network:
   kind: cell
 fit:
-  epochs: 40
-  batch_size: 512
-  rate: 3.0e-3
-  gamma_decay: 0.2
+  accelerator: ${trainer.accelerator}

@@ -1,7 +1,5 @@
 defaults:
-  - full
+  - /latentda/Observing@_here_
   - _self_
 
 operator: [0]
-std: 0.1
-every: 10

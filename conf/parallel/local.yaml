@@ -1,3 +1,5 @@
+defaults:
+  - /latentda/analysis.workers.Parallel@_here_
+  - _self_
+
 kind: local
-workers: null  # One for each core that this job may use.
-threads: 1

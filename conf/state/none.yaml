@@ -1,25 +1,2 @@
-# `python scripts/reference.py` writes this from the settings classes.
-variables: null
-bounds: null
-units: null
-missing: null
-layers: null
-coordinates: null
-levels: null
-periodic: null
-independent: false
-member_dim: null
-time_index: null
-land: null
-constraints: []
-tracers: []
-stresses: null
-create: null
-kitd: null
-standard_names: null
-points: null
-polynomial: null
-thickness: null
-quantities: null
-types: null
-keep_wild: false
+defaults:
+  - /latentda/ensemble.files.preset.Preset@_here_

@@ -1,4 +1,2 @@
-# `python scripts/reference.py` writes this from the settings classes.
-accelerator: cpu
-threads: null
-progress: true
+defaults:
+  - /latentda/fits.Computing@_here_

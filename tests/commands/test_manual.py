@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
@@ -14,7 +15,9 @@ from helpers import ROOT, TINY, command
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from latentda.commands.help import explained_keys, reference_rows
+import latentda as da
+from latentda.commands.help import explained_keys
+from latentda.config.building import build
 from latentda.config.folder import CALIBRATIONS
 from latentda.observations.readers import formats
 
@@ -30,7 +33,7 @@ GROUPS = {
 }
 
 
-def test_the_reference_and_the_defaults_are_those_of_the_schemas():
+def test_the_reference_is_that_of_the_schemas():
     for path, text in runpy.run_path(str(ROOT / "scripts/reference.py"))["files"]().items():
         assert path.read_text() == text, "run python scripts/reference.py"
 
@@ -41,10 +44,10 @@ def test_every_config_key_is_explained(name):
     options += ["filter=double_transfer", "filter=latent_enoi"] if name == "analyse" else []
     calibrations = [f"experiment={one}" for one in CALIBRATIONS]
     options = calibrations if name == "calibrate" else [one for one in options if one not in calibrations]
-    rows = list(reference_rows(name))
+    schemas = import_module(f"latentda.commands.{name}").SCHEMAS
     with initialize_config_dir(str(CONF), version_base="1.3"):
         configs = [OmegaConf.to_container(compose(name, [option])) for option in options]
-    assert {key for config in configs for key, _, row in explained_keys(config, rows) if row is None} == set()
+    assert {key for config in configs for key, _, text in explained_keys(config, schemas) if not text} == set()
 
 
 @pytest.mark.parametrize(
@@ -80,6 +83,16 @@ def test_help_explains_only_a_commands_own_groups_and_keys(capsys):
     assert not any(word in text for word in ("lorenz", "experiment=", "filter.extra.weight", "_target_", "]("))
     command("analyse", "filter=enoi", "--help")
     assert "filter.extra.weight" in capsys.readouterr().out
+
+
+def test_the_filter_file_of_the_manual_takes_the_defaults_of_its_classes(capsys):
+    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/configuration.md").read_text(), re.DOTALL)
+    Path("mine/filter").mkdir(parents=True)
+    Path("mine/filter/wide.yaml").write_text(text)
+    command("analyse", "--config-dir", "mine", "filter=wide", "filter.rotate=true", "--cfg", "job", "-p", "filter")
+    node = OmegaConf.to_container(OmegaConf.create(capsys.readouterr().out))
+    assert node["outlier_threshold"] == 3
+    assert build(dict, {"filter": node})["filter"] == da.ETKF(rotate=True, localisation=da.Localisation(500))
 
 
 def test_a_dry_run_says_what_it_understood_and_writes_nothing(capsys):

@@ -1,5 +1,5 @@
 defaults:
-  - transform@_here_
+  - /latentda/ETKF@_here_
   - localisation@_here_
   - _self_
 

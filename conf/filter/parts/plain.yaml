@@ -1,6 +1,6 @@
 # The transform as Pasmans et al. (2025) run it: the error's mean is ignored, and nothing adapts.
 defaults:
-  - transform@_here_
+  - /latentda/ETKF@_here_
   - _self_
 
 debias: false

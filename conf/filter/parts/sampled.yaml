@@ -1,4 +1,6 @@
+defaults:
+  - /latentda/SampledInnovations@innovation_map
+  - _self_
+
 innovation_map:
-  _target_: latentda.SampledInnovations
-  draws: 256
   paired: ${procedure.paired}

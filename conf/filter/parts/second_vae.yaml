@@ -1,12 +1,10 @@
+defaults:
+  - /latentda/SecondVAE@innovation_map
+  - _self_
+
 innovation_map:
-  _target_: latentda.SecondVAE
+  paired: ${procedure.paired}
   start: ${procedure.innovation_start}
   standardise: ${procedure.standardise_innovations}
   fit:
-    _target_: latentda.Schedule
-    epochs: 8
-    batch_size: 64
-    rate: 5.0e-4
-    gamma_decay: 0.1
-    clip: 10.0
     accelerator: ${trainer.accelerator}

@@ -60,6 +60,9 @@ class AnalyseJob(AnalysisSettings):
         return bool(self.withhold) or "verify" in (self.observed.role, *(one.get("role") for one in entries))
 
 
+SCHEMAS = [AnalyseJob]
+
+
 def run(config: DictConfig) -> None:
     """Check the settings, call `assimilate`, and print its tables."""
     started = time.monotonic()

@@ -12,6 +12,7 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from pydantic import SkipValidation
 
 from latentda.api.inputs import observation_sources
 from latentda.commands.records import Trainer, keep_records
@@ -67,7 +68,7 @@ class CalibrateJob:
     """
 
     name: Label
-    model: Any
+    model: SkipValidation[ExternalModel | Any]
     parameters: dict[str, Any] | Label | None
     observations: list[dict[str, Any] | Label] | Label | None
     ensemble: _Ensemble
@@ -76,6 +77,9 @@ class CalibrateJob:
     trainer: Trainer
     logger: Tracking
     objective: Label | None = None
+
+
+SCHEMAS = [CalibrateJob, CalibrationSettings]  # The classes of the config's top-level keys.
 
 
 def _model(node: Any) -> ExternalModel | Callable[..., Any]:

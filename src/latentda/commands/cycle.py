@@ -13,8 +13,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from latentda.analysis.request import SharedSettings
+from latentda.analysis.request import AnalysisSettings, SharedSettings
 from latentda.api.cycles import TwinSettings, keys_of, plan_cycle, plan_twin
+from latentda.commands.external import ExternalJob, run_external
 from latentda.commands.records import Trainer, keep_records, run_job, show
 from latentda.commands.sweeps import RUN_KEYS, check_launcher
 from latentda.commands.tracking import Tracking
@@ -175,6 +176,9 @@ class CycleJob(SharedSettings, ProductSettings):
         return plan_twin(self.twin(), self.errors.applied(filter), baselines, self.vae, keys)
 
 
+SCHEMAS = [CycleJob, ExternalJob, AnalysisSettings]  # The classes of the config's top-level keys.
+
+
 @contextmanager
 def _advice_on_interrupt() -> Iterator[None]:
     """The default folder is named after the time, so the same command alone would start anew."""
@@ -213,8 +217,6 @@ def run(config: DictConfig) -> None:
     values = resolve(config)
     folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
     if "command" in values["model"]:
-        from latentda.commands.external import run_external
-
         return run_external(config, values, folder)
     with seeded(0):  # Modules that the config makes get the same first weights in every run.
         job = build(CycleJob, values)

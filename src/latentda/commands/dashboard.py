@@ -27,8 +27,11 @@ class DashboardJob:
     """
 
     project: Label
-    entity: Label | None
-    name: Label
+    entity: Label | None = None
+    name: Label = "The paper's experiments"
+
+
+SCHEMAS = [DashboardJob]
 
 
 def _workspace(job: DashboardJob, entity: str) -> Any:

@@ -1,17 +1,17 @@
-"""`latentda COMMAND --help`: examples, and the command's own groups and keys as the reference page explains them."""
+"""`latentda COMMAND --help`: examples, and each key of the composed config as its settings class explains it."""
 
-import re
 import shutil
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import yaml
 
 from latentda.config.folder import CALIBRATIONS
+from latentda.config.schemas import config_folder, meanings, schemas_below
 
-__all__ = ["EXAMPLES", "explained_keys", "help_text", "reference_rows"]
+__all__ = ["GROUPS", "explained_keys", "help_text"]
 
 EXAMPLES = {
     "cycle": [
@@ -44,57 +44,44 @@ EXAMPLES = {
     "report": ["runs=outputs/paper"],
     "dashboard": ["entity=my-team project=latentda"],
 }
-# Their inner keys are the user's own names, or are explained elsewhere.
-_WHOLE = {"state.bounds", "state.units", "state.quantities", "state.types", "state.coordinates", "state.create.amounts"}
-_WHOLE |= {"state.points", "state.standard_names", "baselines", "filter.extra.run.filter", "filter.model"}
-_NEED_A_MODEL = {"exact"}
+GROUPS = {
+    "experiment": "A model with its observations and sizes. `observed` takes real observations, and `external` your "
+    "executable; see docs/external.md. `aquifer` and `calibration` are for `calibrate`.",
+    "filter": "Most people need `letkf`, `logit_letkf`, `enoi` or `hybrid`; see docs/filters.md.",
+    "errors": "The observations' errors: `robust` weights on outliers, their `stated` mean and variance alone, their "
+    "stated `density`, `huber` weights on every row, or `learn` them; see docs/errors.md.",
+    "model": "Set by the experiment. `function` is your own; see docs/own-model.md.",
+    "observation": "What a twin observes, and with what kind of error.",
+    "vae": "How the first VAE is trained. Set by the experiment.",
+    "state": "What a model's files do not say of themselves. `state=my_model.yaml` takes your own file.",
+    "network": "What to train: a VAE of whole states (`auto`), of one `cell`, of observation `errors`, or of each "
+    "forecast's `anomaly`.",
+    "parallel": "Where tiles and members run: in this process, on `local` Dask workers, or on a `cluster`.",
+    "logger": "Where metrics go; `logger=[wandb,csv]` takes both. wandb is offline unless you ask.",
+    "procedure": "Only for the paper's filters: where they depart from the paper; see "
+    "docs/method.md#departures-from-the-paper.",
+    "budget": "For `sweep=members`: an ensemble size, with each filter's settings for it.",
+    "search": "With `-m`, let Optuna choose the jobs that improve the `objective`; see docs/sweeps.md.",
+    "sweep": "A ready-made grid of jobs; see docs/sweeps.md.",
+}
 _LONGEST_VALUE = 40
 _WIDEST = 120
 
 
-class Row(NamedTuple):
-    """Of the reference page. A group's name ends in `=`, and a class's argument is named `Class:argument`."""
+def explained_keys(node: dict[str, Any], schemas: list[Any], prefix: str = "") -> Iterator[tuple[str, Any, str | None]]:
+    """Yield each dotted key of a config with its value and its meaning, or None if nothing explains it.
 
-    section: str
-    names: tuple[str, ...]
-    meaning: str
-
-
-def _page() -> Path:
-    """Inside the package when it is installed from a wheel, else in the checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return (
-        package / "reference.md" if (package / "reference.md").is_file() else package.parents[1] / "docs/reference.md"
-    )
-
-
-def reference_rows(command: str) -> Iterator[Row]:
-    """A chapter whose title names commands applies only to those."""
-    applies = True
-    section = ""
-    for line in _page().read_text(encoding="utf-8").splitlines():
-        if line.startswith("## "):
-            named = set(re.findall(r"\w+", line)) & EXAMPLES.keys()
-            applies = not named or command in named
-        if line.startswith("#"):
-            section = line.lstrip("# ")
-        elif applies and (cells := re.fullmatch(r"\| (`.*?) \| (.*) \|", line)):
-            kind = "".join(f"{name}:" for name in re.findall(r"`(\w+)`", section))
-            meaning = re.sub(r"\[[^]]*\]\(([^)#]*)[^)]*\)", r"docs/\1", cells[2]).replace("`", "").replace(r"\|", "|")
-            names = tuple(kind + name for name in re.findall(r"`(.*?)`", cells[1]))
-            yield Row(section.replace("`", ""), names, meaning)
-
-
-def explained_keys(node: dict[str, Any], rows: list[Row], prefix: str = "") -> Iterator[tuple[str, Any, Row | None]]:
-    """Each key of a config, with its value and its row."""
-    kind = str(node.get("_target_")).removeprefix("latentda.")
+    Args:
+        node: The config, or a node within it.
+        schemas: The settings classes that describe this node. The first that explains a key holds.
+        prefix: The node's own key, with a final dot.
+    """
+    entries = [entry for schema in schemas for base in schema.__mro__ for entry in meanings(base).items()]
     for name, value in node.items():
-        key = f"{prefix}{name}"
-        if isinstance(value, dict) and key not in _WHOLE:
-            yield from explained_keys(value, rows, f"{key}.")
-        elif name not in ("_target_", "_partial_") and key != "filter.name":
-            names = key, f"{kind}:{name}", f"{kind.replace('LatentLETKF', 'ETKF')}:{name}"
-            yield key, value, next((row for one in names for row in rows if one in row.names), None)
+        if inner := schemas_below(schemas, name, value):
+            yield from explained_keys(value, inner, f"{prefix}{name}.")
+        elif not name.startswith("_") and prefix + name != "filter.name":
+            yield prefix + name, value, next((text for names, text in entries if name in names), GROUPS.get(name))
 
 
 def _setting(key: str, value: Any) -> str:
@@ -104,18 +91,28 @@ def _setting(key: str, value: Any) -> str:
     return key if len(text) > _LONGEST_VALUE or "${" in text else f"{key}={text}"
 
 
-def _options(command: str, folder: Path, chosen: str | None) -> str:
-    names = sorted(path.stem for path in folder.glob("*.yaml") if command == "cycle" or path.stem not in _NEED_A_MODEL)
-    if folder.name == "experiment":
+def _options(command: str, group: str, chosen: str | None) -> str:
+    """List those options of a group that suit the command, with the chosen one in brackets."""
+    names = sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
+    if group == "experiment":
         names = [name for name in names if (name in CALIBRATIONS) == (command == "calibrate")]
-    return f"{folder.name}=" + ", ".join(f"[{name}]" if name == chosen else name for name in names)
+    elif group == "filter" and command != "cycle":
+        names.remove("exact")  # It needs a model.
+    return f"{group}=" + ", ".join(f"[{name}]" if name == chosen else name for name in names)
 
 
-def help_text(command: str, config: dict[str, Any], choices: dict[str, str | None], folder: Path) -> str:
-    """For a composed config, and the options that it took from the groups in `folder`."""
+def help_text(command: str, config: dict[str, Any], schemas: list[Any]) -> str:
+    """Return the help for a composed config, which includes Hydra's own node, and the classes of its top-level keys."""
     width = min(_WIDEST, shutil.get_terminal_size().columns)
-    rows = list(reference_rows(command))
-    keys = list(explained_keys(config, rows))
+    choices = config.pop("hydra")["runtime"]["choices"]
+    # Each top-level node is a section, in which the keys of one meaning stand together.
+    sections: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for group in filter(choices.__contains__, GROUPS):
+        sections["Groups"][GROUPS[group]].append(_options(command, group, choices[group]))
+    for key, value, meaning in sorted(
+        explained_keys(config, schemas), key=lambda one: ("." in one[0], one[1] != "???")
+    ):
+        sections[key.partition(".")[0] if "." in key else command][meaning or ""].append(_setting(key, value))
 
     def wrapped(text: str, indent: int) -> str:
         return textwrap.indent(textwrap.fill(text, width - indent, break_on_hyphens=False), " " * indent)
@@ -123,13 +120,8 @@ def help_text(command: str, config: dict[str, Any], choices: dict[str, str | Non
     lines = [f"usage: latentda {command} [group=option ...] [key=value ...]", "", "Examples"]
     lines += [f"  latentda {command} {example}" for example in EXAMPLES[command]]
     lines += ["", "Other options bring other keys: add them before --help. -m sweeps over comma-separated values."]
-    section = ""
-    for row in rows:
-        shown = [_setting(key, value) for key, value, own in keys if own is row]
-        if (group := row.names[0].removesuffix("=")) != row.names[0] and group in choices:
-            shown = [_options(command, folder / group, choices[group])]
-        if shown:
-            lines += ["", row.section] if row.section != section else []
-            lines += [wrapped("  ".join(shown), 2), wrapped(row.meaning, 6)]
-            section = row.section
+    for title, rows in sections.items():
+        lines += ["", title]
+        for meaning, keys in rows.items():
+            lines += [wrapped("  ".join(keys), 2), wrapped(meaning.replace("`", ""), 6)]
     return "\n".join(lines)

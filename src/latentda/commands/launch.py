@@ -213,8 +213,7 @@ def _show_help(command: str, arguments: list[str]) -> None:
     overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
         config: Any = OmegaConf.to_container(hydra.compose(command, overrides, return_hydra_config=True))
-    choices = config.pop("hydra")["runtime"]["choices"]
-    print(help_text(command, config, choices, config_folder()))
+    print(help_text(command, config, _import_command(command).SCHEMAS))
 
 
 def _check_experiment(command: str, arguments: list[str]) -> None:

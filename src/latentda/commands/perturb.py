@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,18 +55,22 @@ class PerturbJob:
         seed: The root of all random streams.
     """
 
+    _: KW_ONLY
     ensemble: Names
     members: Annotated[int, whole(2, 10**4)]
-    noise: dict[str, Noise] | None
-    anomalies: Names | None
-    variables: Names | None
+    noise: dict[str, Noise] | None = None
+    anomalies: Names | None = None
+    variables: Names | None = None
     output: UserPath
-    overwrite: bool
+    overwrite: bool = False
     state: Preset
-    bounds: Any
-    mesh: Label | None
-    mask: Label | None
-    seed: Seed
+    bounds: Any = None
+    mesh: Label | None = None
+    mask: Label | None = None
+    seed: Seed = 0
+
+
+SCHEMAS = [PerturbJob]
 
 
 def _anomalies(job: PerturbJob, survey: Survey, preset: Preset, scratch: Path, streams: Streams) -> NDArray | None:

@@ -27,9 +27,12 @@ class ReportJob:
     """
 
     runs: UserPath
-    objective: Label | None
-    overwrite: bool
     logger: Tracking
+    objective: Label | None = None
+    overwrite: bool = False
+
+
+SCHEMAS = [ReportJob]
 
 
 def run(config: DictConfig) -> None:

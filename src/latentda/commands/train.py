@@ -1,6 +1,7 @@
 """`latentda train`: fit a VAE to a history of fields."""
 
 import logging
+from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -76,28 +77,32 @@ class TrainJob:
         memory_mb: A larger history is read from disk batch by batch.
     """
 
+    _: KW_ONLY
     data: Names
-    variables: Names | None
-    bounds: Any
-    mesh: Label | None
-    mask: Label | None
+    analyses: Names | None = None
+    variables: Names | None = None
+    bounds: Any = None
+    mesh: Label | None = None
+    mask: Label | None = None
     state: Preset
     output: UserPath
-    overwrite: bool
-    seed: Seed
-    sample_dim: Label | None
-    holdout: Annotated[float, number(0, 0.9)]
-    memory_mb: Annotated[float, number(0, 10**7)]
+    overwrite: bool = False
+    seed: Seed = 0
+    sample_dim: Label | None = None
+    holdout: Annotated[float, number(0, 0.9)] = 0.1
+    memory_mb: Annotated[float, number(0, 10**7)] = 512
     network: _Network
     cell: CellNetwork
     anomaly: AnomalyNetwork
-    analyses: Names | None
     convolution: Convolution
     perceptron: Perceptron
     fit: Schedule
     errors: ErrorChoice
     trainer: Running
     logger: Tracking
+
+
+SCHEMAS = [TrainJob]
 
 
 def _reconstructed(vae: VAE, states: NDArray, history: TrainingSamples) -> NDArray:

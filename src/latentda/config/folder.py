@@ -1,4 +1,4 @@
-"""What Hydra must know before it composes a config. This module stays light, as `--help` loads it."""
+"""What Hydra must know before it composes a config: the folder, our resolvers, and a user's own preset."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
+from latentda.config.schemas import config_folder
 from latentda.settings import InputError
 
 __all__ = ["CALIBRATIONS", "config_folder", "store_preset"]
@@ -18,12 +19,6 @@ CALIBRATIONS = "aquifer", "calibration"
 def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
     """`${latentda.only_for:actual,wanted,value}` is the value if the first two agree, and else null or a fourth."""
     return value if actual == wanted else otherwise
-
-
-def config_folder() -> Path:
-    """`conf/`: inside the package when it is installed from a wheel, else at the top of the checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
 def store_preset(path: str) -> str:

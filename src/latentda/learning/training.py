@@ -25,13 +25,23 @@ from latentda.state.labels import samples_first
 from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
 from latentda.trainers import seeded
 
-__all__ = ["CELL_FIT", "Network", "default_fit", "default_network", "own_vae", "train_vae", "trained_on"]
+__all__ = [
+    "CELL_FIT",
+    "CONVOLUTION_FIT",
+    "PERCEPTRON_FIT",
+    "Network",
+    "default_fit",
+    "default_network",
+    "own_vae",
+    "train_vae",
+    "trained_on",
+]
 
 # One of our networks; or a user's VAE, or a function that makes a new one.
 Network = Perceptron | Convolution | CellNetwork | nn.Module | Callable[[], nn.Module]
 
-_PERCEPTRON_FIT = Schedule(epochs=150, batch_size=128, rate=3e-3, gamma_decay=0.034)
-_CONVOLUTION_FIT = Schedule(epochs=60, batch_size=8, rate=2e-3, gamma_decay=0.0)
+PERCEPTRON_FIT = Schedule(epochs=150, batch_size=128, rate=3e-3, gamma_decay=0.034)
+CONVOLUTION_FIT = Schedule(epochs=60, batch_size=8, rate=2e-3, gamma_decay=0.0)
 CELL_FIT = Schedule(epochs=40, batch_size=512, rate=3e-3, gamma_decay=0.2)
 _SURVEYED_VALUES = 2**23
 _HELD_OUT_CELLS = 2**14
@@ -51,17 +61,17 @@ def default_fit(network: Network, vae: VAE | None = None) -> Schedule:
     then stays at 1, if we chose the latent size or a logarithm. A size that the user chose gets the paper's annealing.
     """
     if isinstance(network, Convolution):
-        return _CONVOLUTION_FIT
+        return CONVOLUTION_FIT
     if isinstance(network, CellNetwork):
         return CELL_FIT
     if not isinstance(network, Perceptron):
         assert vae is not None
-        usual = _PERCEPTRON_FIT if vae.is_of_vectors else _CONVOLUTION_FIT
+        usual = PERCEPTRON_FIT if vae.is_of_vectors else CONVOLUTION_FIT
         gamma_decay = vae.gamma_decay if vae.latent_size < vae.state_size else 0.0
         return replace(usual, rate=None if vae.optimizer else usual.rate, gamma_decay=gamma_decay)
     if vae is None or (network.latent_size is not None and vae.gaps is None):
-        return _PERCEPTRON_FIT
-    return _PERCEPTRON_FIT if vae.channels < vae.state_size else replace(_PERCEPTRON_FIT, gamma_decay=0.0)
+        return PERCEPTRON_FIT
+    return PERCEPTRON_FIT if vae.channels < vae.state_size else replace(PERCEPTRON_FIT, gamma_decay=0.0)
 
 
 def own_vae(network: nn.Module | Callable[[], nn.Module], state: State, streams: Streams) -> VAE:

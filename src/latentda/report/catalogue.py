@@ -149,7 +149,7 @@ def read_studies(root: Path) -> tuple[list[Study], list[str]]:
     """The studies under a folder, largest first, and a note on each job that is unfinished or unreadable."""
     if not root.is_dir():
         raise InputError(f"runs={root}: no such folder")
-    studies: dict[str, Study] = {}
+    studies: list[Study] = []
     notes = []
     for path in sorted({file.parent for name in ("job.json", "results.nc") for file in root.rglob(name)}):
         folder = JobFolder(path)
@@ -163,7 +163,9 @@ def read_studies(root: Path) -> tuple[list[Study], list[str]]:
         except (InputError, KeyError, OSError, RuntimeError, ValueError) as error:
             notes.append(f"the job in {path.relative_to(root)} could not be read: {error}")
             continue
-        studies.setdefault(json.dumps(shared, sort_keys=True), Study(shared)).entries.extend(entries)
-    for study in studies.values():
+        if not (study := next((one for one in studies if one.settings == shared), None)):
+            studies.append(study := Study(shared))
+        study.entries += entries
+    for study in studies:
         study.index()
-    return sorted(studies.values(), key=lambda study: -len(study.entries)), notes
+    return sorted(studies, key=lambda study: -len(study.entries)), notes

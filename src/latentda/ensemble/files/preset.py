@@ -72,7 +72,7 @@ class Preset:
     `mask` and `mesh` come from the command's own keys.
 
     Attributes:
-        variables, bounds: Defaults for `variables` and `bounds`.
+        variables, bounds, mask, mesh: Defaults for the keys of these names.
         units: Units that the file lacks or misstates, such as `{aice:fraction,x:km}`.
         missing: What a missing value in an unmasked cell means, such as `{thickness:0}`.
         layers: Dimensions that are categories or levels, where that cannot be told.
