@@ -2,11 +2,9 @@
 
 import _ctypes
 import ctypes
-import os
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 import tomllib
@@ -130,21 +128,6 @@ def test_joblib_workers_share_an_allocation(workers, share, monkeypatch):
         *JOB[:1], "-m", *JOB[1:-1], "hydra/launcher=joblib", f"hydra.launcher.n_jobs={workers}", "hydra.sweep.dir=sweep"
     )
     assert counts == [share]
-
-
-@pytest.mark.parametrize(("running", "spins_briefly"), [(1, False), (10_000, True)])
-def test_idle_threads_stop_spinning_soon_only_on_a_crowded_machine(running, spins_briefly):
-    """The OpenMP library itself says what it was given."""
-    environment = {key: value for key, value in os.environ.items() if key not in ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")}
-    Path("loadavg").write_text(f"0.5 0.5 0.5 {running}/20000 99\n")
-    code = "from latentda.commands import idle_threads, launch, main; launch.launch = lambda *_: __import__('torch')"
-    code += "; idle_threads._LOAD = idle_threads.Path('loadavg'); main.main(['cycle'])"
-    shown = subprocess.run(
-        [sys.executable, "-c", code], env=environment | {"OMP_DISPLAY_ENV": "verbose"}, capture_output=True, text=True
-    )
-    if "GOMP_SPINCOUNT" not in shown.stderr:
-        pytest.skip("torch uses another OpenMP library here")
-    assert ("GOMP_SPINCOUNT = '2000'" in shown.stderr) == spins_briefly
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import sys
 
-from latentda.commands.idle_threads import yield_if_crowded
 from latentda.version import __version__
 
 __all__ = ["main"]
@@ -38,7 +37,6 @@ def main(arguments: list[str] | None = None) -> None:
     if command in ("-h", "--help", "--version"):
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
-        yield_if_crowded()
         from latentda.commands.launch import launch
 
         launch(command, rest)
