@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["chunks", "evenly", "finite_rows", "moments_of", "padded_rows", "quietly", "weighted_sums"]
+__all__ = ["chunks", "evenly", "finite_rows", "moments_of", "quietly", "weighted_sums"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -45,11 +45,3 @@ def weighted_sums(weights: Any, values: NDArray) -> NDArray:
 def evenly(count: int, most: int) -> NDArray[np.int64]:
     """At most so many of some indices, spread over all."""
     return np.arange(count) if count <= most else np.linspace(0, count - 1, most).round().astype(np.int64)
-
-
-def padded_rows(starts: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
-    """The places (row, most) of the values in some compressed rows, padded with each row's first; and which are own."""
-    counts = starts[rows + 1] - starts[rows]
-    slots = np.arange(counts.max())
-    filled = slots < counts[:, None]
-    return starts[rows, None] + slots * filled, filled

@@ -1,34 +1,76 @@
-"""Compile loops with numba."""
+"""Compile the package's C files for this processor, once, into the user's cache."""
 
-from collections.abc import Callable
+import ctypes
+import hashlib
+import logging
+import os
+import shlex
+import subprocess
+import tempfile
 from contextlib import suppress
-from typing import Any, TypeVar, cast
+from functools import cache
+from pathlib import Path
 
-import numba
+__all__ = ["load_kernel"]
 
-__all__ = ["compiled"]
+_FLAGS = "-O2 -ffp-contract=fast -fno-math-errno -fno-trapping-math -fopenmp-simd -shared -fPIC"
+_log = logging.getLogger(__name__)
 
-F = TypeVar("F", bound=Callable[..., Any])
+
+def load_kernel(source: Path, *flags: str) -> ctypes.CDLL | None:
+    """Return the library of a C file, or None if there is no compiler or LATENTDA_KERNEL is 0.
+
+    Args:
+        flags: More of the compiler's arguments, such as the values of macros.
+    """
+    return None if os.environ.get("LATENTDA_KERNEL") == "0" else _compile(source, flags)
 
 
-def compiled(function: F) -> F:
-    """Compile at the first call. The code frees the GIL, divides as NumPy does, and is cached if possible."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        dispatcher: Any = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return cast(F, numba.njit(**options)(function))
-    if dispatcher is function:  # NUMBA_DISABLE_JIT is set.
-        return function
-    cache = dispatcher._cache
-    save = cache.save_overload
+def _run(*command: str | Path) -> bytes:
+    return subprocess.run(command, check=True, capture_output=True).stdout
 
-    def save_if_possible(signature: Any, code: Any) -> None:
+
+def _cache_folder() -> Path | None:
+    """Return the folder for libraries, unless it cannot be made or is another user's, whose code must not run."""
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "latentda").expanduser().absolute()
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if folder.stat().st_uid == os.getuid():
+            return folder
+    return None
+
+
+@cache
+def _compile(source: Path, flags: tuple[str, ...]) -> ctypes.CDLL | None:
+    """Load the library from the cache, or else build it there, or else in a temporary folder for this process alone."""
+    cached = _cache_folder()
+    has_compiler = False
+    for tuning in ("-march=native -fopenmp", "-march=native", ""):
+        command = [*shlex.split(f"{os.environ.get('CC', 'cc')} {tuning} {_FLAGS}"), *flags]
         try:
-            save(signature, code)
-        except OSError:  # A full disk. The index must not be left pointing at older code.
+            # The macros name the compiler's version and the processor's instructions, which differ within a cluster.
+            macros = _run(*command, "-dM", "-E", "-xc", os.devnull)
+        except (OSError, subprocess.CalledProcessError):
+            continue
+        has_compiler = True
+        name = hashlib.sha256(macros + repr(command).encode() + source.read_bytes()).hexdigest()[:32] + ".so"
+        if cached:
             with suppress(OSError):
-                cache.flush()
-
-    cache.save_overload = save_if_possible
-    return cast(F, dispatcher)
+                return ctypes.CDLL(str(cached / name))
+        for parent in dict.fromkeys([cached, None]):
+            with (
+                suppress(OSError, subprocess.CalledProcessError),
+                tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder,
+            ):
+                built = Path(folder, name)
+                _run(*command, source, "-o", built, "-lm")
+                return ctypes.CDLL(str(built.replace(parent / name) if parent else built))
+    if has_compiler:
+        _log.warning(
+            "%s cannot be built and loaded, so slower code runs in its place. The folders may be full, or may forbid "
+            "execution: point XDG_CACHE_HOME elsewhere.",
+            source,
+        )
+    else:
+        _log.info("No working C compiler: slower code runs in place of %s.", source)
+    return None

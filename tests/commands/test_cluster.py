@@ -1,11 +1,7 @@
 """Mismatches with Lightning, wandb and Slurm that show only on a cluster."""
 
-import _ctypes
-import ctypes
-import shutil
 import signal
 import subprocess
-import tempfile
 import time
 import tomllib
 from importlib import import_module
@@ -25,7 +21,6 @@ from pytorch_lightning import Callback
 from pytorch_lightning.utilities import rank_zero_only
 
 import latentda as da
-from latentda.learning import kernel
 
 TWIN = circle_twin(steps=30, members=4, runs=2)
 JOB = ["cycle", *TINY, "filter=no_da", "~baselines.etkf", "~baselines.etkf_debiased", "hydra.run.dir=run"]
@@ -157,25 +152,6 @@ def test_wandbs_environment_is_heeded_and_offline_wins(variable, setting, mode, 
         monkeypatch.setenv("WANDB_MODE", variable)
     command(*JOB, "logger=wandb", f"--logger.offline={setting}")
     assert [(one.mode or variable or "online", one.project) for one in started] == [(mode, "mine")] * bool(mode)
-
-
-def test_a_folder_that_forbids_execution_is_not_a_missing_compiler(monkeypatch, tmp_path, caplog):
-    load = ctypes.CDLL
-
-    def refusing(path):
-        if path.startswith(str(tmp_path / "noexec")):
-            raise OSError("failed to map segment from shared object")
-        return load(path)
-
-    Path("noexec").mkdir()
-    monkeypatch.setattr(ctypes, "CDLL", refusing)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "noexec"))
-    monkeypatch.setattr(kernel, "_build", lambda _, flags, __: shutil.copy(_ctypes.__file__, flags[-1]))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert kernel._compile.__wrapped__(32) is not None
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "noexec"))
-    assert kernel._compile.__wrapped__(32) is None
-    assert "may forbid execution" in caplog.text and "No working C compiler" not in caplog.text
 
 
 def test_versions_that_are_known_to_fail_are_not_allowed():

@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import latentda as da
-from latentda.filters.solvers.lattice import knots_of, lattice
-from latentda.filters.solvers.tridiagonal import inverse_root_terms, local_increments
+from latentda.filters.solvers.local import knots_of, lattice
 from latentda.state.places import Frame, Places
 from latentda.state.taper import gaspari_cohn
 
@@ -26,35 +25,9 @@ def local(half_width, stride=1, **options):
     return da.ETKF(localisation=da.Localisation(half_width, stride), **options)
 
 
-@pytest.mark.parametrize("largest", [2.0, 1e3, 2.0**20])
-def test_the_sum_of_shifted_inverses_is_the_inverse_root(largest):
-    shifts, weights = inverse_root_terms(largest)
-    x = np.geomspace(1, largest, 200)
-    np.testing.assert_allclose((weights / (x[:, None] + shifts)).sum(1), x**-0.5, rtol=1e-9)
-
-
-@given(st.integers(0, 99), st.integers(2, 24), st.integers(1, 40), st.integers(1, 30), st.sampled_from([0.01, 1, 30]))
-def test_few_vectors_and_many_take_the_transform_of_each_nodes_eigenvectors(seed, members, observed, vectors, size):
-    rng = np.random.default_rng(seed)
-    innovations, taper = size * rng.normal(size=(members, observed)), rng.normal(size=(observed, 5)).clip(0, 1)
-    anomalies = rng.normal(size=(5, vectors, members))
-    scaled = (innovations.mean(0) - innovations) / np.sqrt(members - 1)
-    for weights, own, result in zip(taper.T, anomalies, local_increments(innovations, taper.T, anomalies), strict=True):
-        values, basis = np.linalg.eigh(np.eye(members) + scaled * weights @ scaled.T)
-        mean = basis / values @ basis.T @ (scaled * weights @ innovations.mean(0)) / np.sqrt(members - 1)
-        np.testing.assert_allclose(result, own @ (basis / values**0.5 @ basis.T + mean[:, None]) - own, atol=1e-9)
-
-
-def test_few_observations_for_many_members_make_no_subnormal_numbers():
-    rng = np.random.default_rng(0)
-    with np.errstate(under="raise"):
-        increments = local_increments(rng.normal(size=(64, 5)), rng.uniform(size=(3, 5)), rng.normal(size=(3, 40, 64)))
-    assert np.isfinite(increments).all()
-
-
 @given(st.integers(0, 99), st.integers(2, 20), st.integers(1, 80), st.sampled_from([1e-9, 0.01, 1.0, 1e6]))
 def test_a_grid_equals_one_global_analysis_per_cell(seed, members, observed, error):
-    """This many cells take the compiled solver, and the smallest error makes it hand over to the scaled one."""
+    """The smallest error makes the kernel hand over to the scaled solve."""
     ensemble, values, cells = sea(members, observed, seed)
     errors = np.r_[error, np.full(observed - 1, 0.3)]
     filter = da.ETKF(localisation=da.Localisation(5), outlier_threshold=None)
@@ -133,7 +106,6 @@ def test_a_parameter_takes_the_global_transform_and_its_observation_bears_on_eve
 
 @pytest.mark.parametrize(("stride", "half_gain"), [(1, False), (2, False), (2, True)])
 def test_many_layers_take_the_update_that_each_would_take_alone(stride, half_gain):
-    """Together they are enough for the transforms to be interpolated, and alone their increments are."""
     first, values, cells = sea(10)
     layers = [first, *(sea(10, seed=seed)[0] for seed in range(1, 12))]
     layers[5] = np.full_like(first, 0.1)

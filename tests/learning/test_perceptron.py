@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 
+from latentda import compiling
 from latentda.learning import kernel
 from latentda.learning.optimiser import StackAdam
 from latentda.learning.perceptron import PerceptronPair
@@ -71,4 +72,5 @@ def test_stack_adam_is_torchs_adam_with_clipping_for_each_entry():
 
 def test_a_missing_compiler_is_no_error(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
-    assert kernel._compile.__wrapped__(32) is None
+    monkeypatch.setattr(compiling, "_compile", compiling._compile.__wrapped__)
+    assert kernel.kernel_for(torch.zeros(1)) is None

@@ -34,8 +34,7 @@ from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.ensemble import Created
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.lattice import knots_of
-from latentda.filters.solvers.local import LocalUpdate
+from latentda.filters.solvers.local import LocalUpdate, knots_of
 from latentda.fits import HALO
 from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian

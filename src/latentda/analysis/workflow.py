@@ -3,7 +3,7 @@
 import logging
 import shutil
 import tempfile
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,6 @@ from latentda.ensemble.files.replacing import WildMembersError, replace_member_f
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.solvers.choice import only_analysis
 from latentda.filters.weights import Weights, without_inflation
 from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE
@@ -108,8 +107,7 @@ def _write(request: Request, prior: PriorFiles, changed: Changed, stage: Stage, 
 def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stage) -> Analysed:
     """Assimilate, and put the members in the stage."""
     in_pieces = isinstance(problem.prior, InPieces)
-    with nullcontext() if in_pieces else only_analysis():
-        outcome = solve(problem)
+    outcome = solve(problem)
     statistics: dict[str, float] = {"rejected": int(problem.feedback.has(*REJECTED).sum())}
     summary = None
     if problem.observation.count:

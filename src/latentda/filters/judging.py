@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.localisation import Localisation
 from latentda.filters.mda import local_solving
-from latentda.filters.solvers.choice import Solver
 from latentda.filters.solvers.layered import group_levels
 from latentda.filters.solvers.leaving_out import LeavingOut
-from latentda.filters.solvers.local import split_points
 from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
@@ -25,9 +23,6 @@ __all__ = ["Judge"]
 _ROWS_TO_CHOOSE = 400
 _ROWS_TO_CHECK = 128
 _FEWEST_ROWS = 20
-# Rows that are solved together share the observations in reach of any of them.
-_ROWS_PER_SOLVE = 128
-_SCATTERED_ROWS_PER_SOLVE = 8
 
 _LEAST_GAIN = 0.02
 # A difference counts if it is this share of the RMS residual, and this many of its own standard errors.
@@ -120,23 +115,20 @@ class Judge:
         state = observation.state
         chosen = replace(self.localisation, half_width=half_width)
         localisation, solving = local_solving(chosen, state, self.extra, self.members)
-        solver = Solver(solving._replace(half_gain=True, is_sample=True), is_compiled=False)
-        neighbourhood = Neighbourhood(localisation, observation, solving)
-        innovations = self.gaussians.innovations[:1, :, rows]
-        residuals = innovations[0].mean(0)
-        anomalies = (residuals - innovations[0]).T[:, None, None]
+        neighbourhood = Neighbourhood(localisation, observation, solving._replace(half_gain=True, is_sample=True))
+        innovations = self.gaussians.innovations[0][:, rows]
+        residuals = innovations.mean(0)
+        anomalies = (residuals - innovations).T
         points = wrap(observation.positions[rows], state.periods)
         levels = observation.known_levels()
-        size = _ROWS_PER_SOLVE if observation.count <= _ROWS_TO_CHOOSE else _SCATTERED_ROWS_PER_SOLVE
         for own, weights in group_levels(
             localisation, observation, np.zeros(len(rows)) if levels is None else levels[rows]
         ):
             whitened = self._whitened if weights.min() == 1 else self._whitened * np.sqrt(weights)
-            for tile in split_points(points, own[~np.isnan(points[own]).any(1)], size):
-                labels = [(kind[rows[tile]], kind) for kind in self._sites]
-                local, taper = neighbourhood.in_reach(points[tile], whitened, labels)
-                if taper.any():
-                    residuals[tile] -= solver.increments(local, taper, anomalies[tile]).mean(-1).ravel()
+            placed = own[~np.isnan(points[own]).any(1)]
+            labels = [(kind[rows], kind) for kind in self._sites]
+            for solved, transforms in neighbourhood.solve(points, placed, whitened, labels):
+                residuals[solved] -= np.vecdot(anomalies[solved], transforms.mean_weights()[:, 0])
         return self.gaussians.precision[0, rows] * np.square(residuals)
 
     @cached_property

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from latentda.arrays import chunks
 from latentda.filters.base import Analysis
@@ -16,7 +17,7 @@ from latentda.filters.inflation import InflationEstimate
 from latentda.filters.mda import local_solving
 from latentda.filters.solvers.leaving_out import SharedResiduals
 from latentda.filters.solvers.local import LocalUpdate
-from latentda.filters.solvers.tasks import Increments, MeanWeights
+from latentda.filters.solvers.transforms import Transforms
 from latentda.memory import Memory
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet, ratios_of
@@ -75,17 +76,20 @@ class _MeanUpdate(MDAIterations):
         """The mean's weights (node, member), and the blended members' increments (1, member, observed entry)."""
         prior = self._prior
         innovations = misfit.innovations
-        nodes = sites.plan.nodes
         assert misfit.blend is not None
-        weights = MeanWeights(nodes, sites.plan.used, np.zeros((len(nodes), *innovations.shape[:2])))
-        at_observed = sites.entry_weights[:, self._site_of[prior.observed]]
-        increments = Increments(nodes, at_observed, misfit.blend.blended(prior.part.with_extra()))
+        mean_weights = np.zeros((len(sites.plan.nodes), innovations.shape[1]))
+
+        def take_mean_weights(owner: sparse.csr_array, transforms: Transforms) -> None:
+            mean_weights[owner.indices] = transforms.mean_weights()[np.diff(owner.indptr) > 0, 0]
+
+        blended = misfit.blend.blended(prior.part.with_extra())
+        increments = np.zeros_like(blended)
+        at_observed = sites.plan.entries[:, self._site_of[prior.observed]]
         residuals = SharedResiduals(innovations, misfit.judged, self._observation, *self._local_solving)
-        sites.solve(innovations, [weights, increments, *residuals.tasks])
-        added = increments.result.transpose(1, 2, 0)
-        del increments  # Its anomalies are large.
+        tasks = [sites.make_task(take_mean_weights), sites.make_update(increments, blended, at_observed)]
+        sites.solve(innovations, tasks + residuals.tasks)
         self.left_out = residuals.left_out()
-        return weights.result[:, 0], added
+        return mean_weights, increments
 
     def update(self, misfit: WhitenedInnovations) -> None:
         state = self._prior.state

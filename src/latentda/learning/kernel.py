@@ -1,72 +1,37 @@
-"""Compile `kernel.c` for this processor and expose it to autograd.
-
-The library is built afresh in a private temporary folder by each process that needs it, so no stored
-file is ever loaded as code and a cluster's nodes may differ. Without a C compiler, or with
-LATENTDA_KERNEL=0, the perceptrons run in torch alone.
+"""Expose the compiled `kernel.c` to autograd. Without it the perceptrons run in torch alone.
 
 The kernel gives first derivatives once and no others, so it runs only inside `compiled_kernel()`: in our own fit, and
 where no derivative is taken.
 """
 
 import ctypes
-import logging
-import os
-import shlex
-import subprocess
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from latentda.compiling import load_kernel
+
 __all__ = ["LEAK", "CompiledPair", "compiled_adam", "compiled_kernel", "kernel_for"]
 
 LEAK = 0.1
 _WIDTHS = (32, 64, 96, 128)
-_log = logging.getLogger(__name__)
+_SOURCE = Path(__file__).with_suffix(".c")
 _is_allowed = ContextVar("is_allowed", default=False)
 
 
-def _build(compiler: list[str], flags: list[str], source: bytes) -> bool:
-    for tuning in (["-march=native", "-fopenmp"], ["-march=native"], []):
-        with suppress(OSError, subprocess.CalledProcessError):
-            subprocess.run([*compiler, *tuning, *flags], input=source, check=True, capture_output=True)
-            return True
-    return False
-
-
 @cache
-def _compile(width: int) -> ctypes.CDLL | None:
-    # Freeing one large block teaches glibc to keep blocks of that size. Otherwise every training step
-    # returns its activations to the system, and the page faults cost a fifth of the time.
+def _keep_large_blocks() -> None:
+    """Free one large block, which teaches glibc to keep blocks of that size.
+
+    Otherwise every training step returns its activations to the system, and the page faults cost a fifth of the time.
+    """
     torch.empty(31 * 2**20, dtype=torch.uint8)
-    source = resources.files("latentda.learning").joinpath("kernel.c").read_bytes()
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    flags = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-shared", "-fPIC"]
-    flags += [f"-DWIDTH={width}", f"-DLEAK={LEAK}", "-xc", "-"]
-    # Clusters often forbid execution in the temporary folder.
-    for parent in (tempfile.gettempdir(), os.environ.get("XDG_CACHE_HOME") or Path.home()):
-        try:
-            with tempfile.TemporaryDirectory(prefix=".latentda", dir=parent, ignore_cleanup_errors=True) as folder:
-                target = str(Path(folder) / "kernel.so")
-                if not _build(compiler, [*flags, "-o", target], source):
-                    _log.info("No working C compiler: the perceptrons run in torch, which is slower.")
-                    return None
-                return ctypes.CDLL(target)
-        except OSError:
-            continue
-    _log.warning(
-        "The compiled kernel cannot be loaded from %s, which may forbid execution: point TMPDIR elsewhere. "
-        "The perceptrons run in torch, which is slower.",
-        tempfile.gettempdir(),
-    )
-    return None
 
 
 @contextmanager
@@ -81,8 +46,10 @@ def compiled_kernel() -> Iterator[None]:
 
 def kernel_for(weights: Tensor, width: int = 32) -> ctypes.CDLL | None:
     """Return the compiled library, if it is allowed here and can serve these weights."""
-    suits = _is_allowed.get() and weights.is_cpu and weights.dtype == torch.float32 and width in _WIDTHS
-    return _compile(width) if suits and os.environ.get("LATENTDA_KERNEL") != "0" else None
+    if not (_is_allowed.get() and weights.is_cpu and weights.dtype == torch.float32 and width in _WIDTHS):
+        return None
+    _keep_large_blocks()
+    return load_kernel(_SOURCE, f"-DWIDTH={width}", f"-DLEAK={LEAK}")
 
 
 def _call(function: Any, shape: tuple[int, ...], *tensors: Tensor | None) -> None:

@@ -9,12 +9,13 @@ are typed, as one float64 would widen a whole loop. The state, the envelope and 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
-
-from latentda.compiling import compiled
 
 __all__ = ["MOST_DAMAGE", "Physics", "slow_step"]
 
@@ -31,6 +32,15 @@ _LEAST_INTACT = np.float32(1 - MOST_DAMAGE)
 # In seconds. Shorter times change the stress by less than a millipascal, and would make denormal numbers.
 _LEAST_RELAXATION = np.float32(1e-3)
 _LEAST_SQUARE = np.float32(1e-18)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at the first call. The code frees the GIL, divides as NumPy does, and is cached if possible."""
+    compile = partial(numba.njit, function, nogil=True, error_model="numpy", fastmath={"contract"})
+    try:
+        return compile(cache=True)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return compile()
 
 
 class Physics(NamedTuple):
@@ -55,7 +65,7 @@ class Physics(NamedTuple):
     healing: float
 
 
-@compiled
+@_compiled
 def _stress_step(
     physics: Physics, row: int, velocity: NDArray, stress: NDArray, intact: NDArray, compactness: NDArray, most: NDArray
 ) -> None:
@@ -104,7 +114,7 @@ def _stress_step(
         intact[k] = max(shrink * intact[k], _LEAST_INTACT)
 
 
-@compiled
+@_compiled
 def _momentum_step(
     physics: Physics, row: int, velocity: NDArray, stress: NDArray, thickness: NDArray, corners: NDArray
 ) -> None:
@@ -141,7 +151,7 @@ def _momentum_step(
         v[k] = slowing * (v[k] + mobility[k] * force_y)
 
 
-@compiled
+@_compiled
 def _damp_checkerboard(row: int, component: NDArray, free: NDArray, twist: NDArray) -> None:
     """u ← u − 0.15 K(K u), with K f = (f_NE − f_NW − f_SE + f_SW) / 4. The other stencils cannot see that mode."""
     north = component[row:]
@@ -154,7 +164,7 @@ def _damp_checkerboard(row: int, component: NDArray, free: NDArray, twist: NDArr
         inner[k] -= is_free[k] * _CHECKERBOARD_DAMPING * (above[k + 1] - above[k] - twist[k + 1] + twist[k])
 
 
-@compiled
+@_compiled
 def _advect(physics: Physics, u: NDArray, v: NDArray, field: NDArray) -> NDArray:
     """First-order upwind fluxes through the faces over one slow step. u and v are (n + 1, n + 1), the field (n, n)."""
     size = len(field)
@@ -173,7 +183,7 @@ def _advect(physics: Physics, u: NDArray, v: NDArray, field: NDArray) -> NDArray
     return result
 
 
-@compiled
+@_compiled
 def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     """Update damage, stress and velocity in place. Returns the velocity with all its walls, (2, n + 1, n + 1)."""
     size = fields.shape[1]
@@ -232,7 +242,7 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     return velocity.astype(np.float64).reshape(2, row, row)
 
 
-@compiled
+@_compiled
 def slow_step(physics: Physics, fields: NDArray, wind: NDArray) -> None:
     """Advance A, h, d, σxx, σyy, σxy, u and v, the first of `fields` (variable, n, n), under a wind (2, n, n)."""
     velocity = _fast_steps(physics, fields, wind)

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import chunks
-from latentda.filters.solvers.choice import Solver
-from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import anomalies
+from latentda.filters.solvers.transforms import choose_route
+from latentda.observations.operators import picking
 
 __all__ = ["by_correlation"]
 
@@ -21,7 +21,6 @@ __all__ = ["by_correlation"]
 _PAIR_MARGIN = 0.3
 _ENTRY_THRESHOLD = 4.5
 _VALUES_PER_PASS = 2**21
-_ENTRIES_PER_PASS = 256
 
 
 def _unit(ensemble: NDArray) -> NDArray:
@@ -60,12 +59,13 @@ def by_correlation(ensemble: NDArray, innovations: NDArray, half_gain: bool) -> 
     observed = _unit(innovations)
     takes_all = np.ones(count, bool) if 2 * count <= members else _matter(entries, innovations)
     takes_all &= 2 * takes_all.sum() <= members
-    solver = Solver.of(count, members, Solving(half_gain))
-    analysis = ensemble.copy()
-    for part in chunks(count, min(_ENTRIES_PER_PASS, _VALUES_PER_PASS // innovations.shape[1])):
+    analysis = ensemble.astype(np.float64)
+    for part in chunks(count, _VALUES_PER_PASS // max(members**2, innovations.shape[1])):
         tapers = np.maximum(_pair_tapers(entries[:, part], observed), takes_all[part, None])
         if (moved := tapers.any(1)).any():
             own = np.arange(count)[part][moved]
-            spread = np.ascontiguousarray(anomalies(ensemble[:, own]).T)[:, None, None]
-            analysis[:, own] += solver.increments(innovations[None], tapers[moved], spread)[:, 0, 0].T
+            transforms = choose_route(members)(len(own), 1, members, half_gain)
+            transforms.solve(0, innovations[None], tapers[moved])
+            each = picking(np.arange(len(own)), len(own))
+            transforms.add_increments(analysis[None], ensemble[None], each, picking(own, count))
     return analysis

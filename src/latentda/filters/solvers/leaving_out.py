@@ -5,7 +5,7 @@ influence τ v. Without the row, H(x) would move by (m − τ v d) / (1 − τ v
 local analysis that holds at each node, with τ times the row's taper there.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,14 +15,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import weighted_sums
+from latentda.arrays import chunks, weighted_sums
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.denkf import kalman_moments
 from latentda.filters.solvers.layered import group_levels
-from latentda.filters.solvers.local import LocalUpdate
+from latentda.filters.solvers.local import LocalUpdate, Task
 from latentda.filters.solvers.neighbourhood import Solving
-from latentda.filters.solvers.tasks import Moments
 from latentda.filters.solvers.transform import exact_transform
+from latentda.filters.solvers.transforms import Transforms
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import LeftOut
 from latentda.observations.observation_set import ObservationSet
@@ -30,14 +29,28 @@ from latentda.observations.operators import Select, picking
 from latentda.state.places import Places, separations, wrap
 from latentda.state.taper import gaspari_cohn
 
-__all__ = ["LeavingOut", "SharedResiduals"]
+__all__ = ["LeavingOut", "SharedResiduals", "kalman_moments"]
 
-# Above this many observations, a sample of them lies too far apart to share its neighbours.
+# Fewer rows than this, among more observations than this, are a sample that only judges an analysis.
 _MANY = 2000
 # Rounding costs 1 − τ v about 10⁻¹⁶ τ, with τ over the forecast's precision. Where τ / (1 − τ v) passes the first
 # number, the row is taken to have the second for its τ, which is still exact for the other rows.
 _LOST_IN_ROUNDING = 1e11
 _NEARLY_EXACT = 1e5
+_VALUES_PER_PASS = 2**19
+
+
+def kalman_moments(anomalies: NDArray, increments: NDArray, half_gain: bool) -> NDArray:
+    """Return the changes of the mean and of the Kalman variance (2, *), from anomalies a and increments δ (*, member).
+
+    With the whole gain the anomalies would become a + 2δ, and the variance is the covariance of that with a.
+    """
+    members = anomalies.shape[-1]
+    shift = increments.sum(-1) / members
+    change = 2 * np.vecdot(anomalies, increments)
+    if not half_gain:
+        change += np.vecdot(increments, increments) - members * shift**2
+    return np.stack([shift, change / (members - 1)])
 
 
 class _Part(NamedTuple):
@@ -140,18 +153,38 @@ class LeavingOut:
         tapers = gaspari_cohn(separations(update.plan.nodes[node], points[entry], periods) / widths[entry])
         return _Part(judged, observed, weights[observed], update, pairs, tapers * weights[judged][entry])
 
-    def _task(self, part: _Part) -> Moments:
+    def _make_task(self, part: _Part) -> tuple[Task, NDArray]:
+        """Return the task that finds a local part's moments, and the array (2, replicate, pair) that it fills."""
         assert part.update is not None
-        return Moments(part.update.plan.nodes, part.update.entry_weights, self._spread(part.judged))
+        nodes = part.update.plan.nodes
+        node, entry = part.update.entry_weights.tocoo().coords
+        pairs_of_node = picking(node, len(nodes)).T.tocsr()
+        spread = np.ascontiguousarray(self._spread(part.judged).transpose(2, 0, 1))
+        moments = np.zeros((2, spread.shape[1], len(entry)))
 
-    def tasks(self) -> list[Moments]:
-        """The solves that it needs, if no half-width is vertical. An analysis of the same rows can do them."""
-        return [self._task(part) for part in self._parts if part.update is not None]
+        def receive(owner: sparse.csr_array, transforms: Transforms) -> None:
+            solved, pairs = (owner @ pairs_of_node).tocoo().coords
+            each = picking(np.arange(owner.shape[0]), owner.shape[0])
+            for own in chunks(len(pairs), _VALUES_PER_PASS // spread[0].size):
+                vectors = spread.take(entry[pairs[own]], 0)
+                increments = np.zeros_like(vectors)
+                entries = picking(solved[own], owner.shape[0]).T.tocsr()
+                transforms.add_increments(increments.transpose(1, 2, 0), vectors.transpose(1, 2, 0), each, entries)
+                moments[..., pairs[own]] = kalman_moments(vectors, increments, transforms.half_gain).mT
 
-    def _moments(self, part: _Part, total: NDArray, mean: NDArray, done: Sequence[Moments]) -> NDArray:
-        """The changes of the mean and variance (2, replicate, pair), from each set's precision and innovation."""
-        if part.update is not None and done:
-            return done[0].result.transpose(1, 2, 0)
+        return Task(nodes, part.update.entry_weights @ spread.any((1, 2)) > 0, receive), moments
+
+    def make_tasks(self) -> list[tuple[Task, NDArray]]:
+        """Return the solves that it needs if no half-width is vertical, each with the moments that it will fill in.
+
+        An analysis of the same rows can do them.
+        """
+        return [self._make_task(part) for part in self._parts if part.update is not None]
+
+    def _moments(self, part: _Part, total: NDArray, mean: NDArray, known: NDArray | None) -> NDArray:
+        """Return the changes of mean and variance (2, replicate, pair), from each set's precision and innovation."""
+        if part.update is not None and known is not None:
+            return known
         innovations = self._spread(part.observed)
         np.subtract(mean[:, None, part.observed], innovations, out=innovations)
         innovations *= np.sqrt(total[:, None, part.observed] * part.weights)
@@ -159,9 +192,9 @@ class LeavingOut:
             spread = self._spread(part.judged)
             increments = exact_transform(innovations, half_gain=True).increment(spread)
             return kalman_moments(spread.mT, increments.mT, half_gain=True)
-        task = self._task(part)
+        task, moments = self._make_task(part)
         part.update.solve(innovations, [task])
-        return task.result.transpose(1, 2, 0)
+        return moments
 
     @cached_property
     def _lookups(self) -> list[tuple[NDArray, sparse.csr_array]]:
@@ -172,25 +205,29 @@ class LeavingOut:
             lookups.append((own, part.pairs[np.searchsorted(part.judged, self._set[self._rows[own]])]))
         return lookups
 
-    def __call__(self, innovations: NDArray, precision: NDArray, done: Sequence[Moments] = ()) -> LeftOut:
-        """For observations of these innovations and precisions (replicate, p), with its `tasks` if those are `done`."""
+    def __call__(self, innovations: NDArray, precision: NDArray, known: NDArray | None = None) -> LeftOut:
+        """Leave out each row, among observations of these innovations and precisions (replicate, p).
+
+        Args:
+            known: The moments of `make_tasks`, if an analysis has done those.
+        """
         innovations = innovations / self._scales
         precision = precision * self._scales**2
-        found = self._solve(innovations, precision, done)
+        found = self._solve(innovations, precision, known)
         own = precision[:, self._rows]
         if (is_lost := (own > _NEARLY_EXACT) & (own > _LOST_IN_ROUNDING * (1 - found[2]))).any():
             precision[:, self._rows] = np.where(is_lost, _NEARLY_EXACT, own)
-            found = np.where(is_lost, self._solve(innovations, precision, ()), found)
+            found = np.where(is_lost, self._solve(innovations, precision, None), found)
         return LeftOut(found[0] * self._scales[:, self._rows], found[1] * self._variances[:, self._rows], found[2])
 
-    def _solve(self, innovations: NDArray, precision: NDArray, done: Sequence[Moments]) -> NDArray:
+    def _solve(self, innovations: NDArray, precision: NDArray, known: NDArray | None) -> NDArray:
         """Return the shift, variance and influence (3, replicate, row), with all in units of the forecast's spread."""
         total = weighted_sums(self._sums, precision)
         mean = weighted_sums(self._sums, precision * innovations) / np.where(total > 0, total, 1)
         found = np.zeros((3, len(innovations), len(self._rows)))
         found[1] = 1
         for part, (own, weights) in zip(self._parts, self._lookups, strict=True):
-            shift, change = self._moments(part, total, mean, done)[..., weights.indices]
+            shift, change = self._moments(part, total, mean, known)[..., weights.indices]
             rows = self._rows[own].repeat(np.diff(weights.indptr))
             variance = (self._variances[:, rows] > 0) + change
             tapered = precision[:, rows] * part.tapers[weights.indices]
@@ -202,10 +239,10 @@ class LeavingOut:
             found[..., own] = weighted_sums(blend, np.stack(terms))
         return found
 
-    def as_given(self, done: Sequence[Moments]) -> LeftOut:
+    def as_given(self, known: NDArray | None) -> LeftOut:
         """For the very innovations that it was made with."""
         mean = self._means[:, 0]
-        return self(mean, np.ones_like(mean), done)
+        return self(mean, np.ones_like(mean), known)
 
 
 class SharedResiduals:
@@ -223,10 +260,13 @@ class SharedResiduals:
         solving: Solving,
     ) -> None:
         self._leaving_out = None
-        self.tasks: list[Moments] = []
+        self._moments = None
+        self.tasks: list[Task] = []
         if judged is not None and judged.any():
             self._leaving_out = LeavingOut(innovations, observation, localisation, solving, np.flatnonzero(judged))
-            self.tasks = self._leaving_out.tasks()
+            for task, moments in self._leaving_out.make_tasks():
+                self.tasks.append(task)
+                self._moments = moments
 
     def left_out(self) -> LeftOut | None:
-        return None if self._leaving_out is None else self._leaving_out.as_given(self.tasks)
+        return None if self._leaving_out is None else self._leaving_out.as_given(self._moments)

@@ -1,76 +1,109 @@
-"""Local analyses: each site takes its own transform from the observations near it."""
+"""The local analysis: transforms are solved at nodes, and interpolated to the sites at which a vector's entries lie.
 
-from collections.abc import Sequence
+With a stride of 1 each site is a node. With a longer one the nodes form a coarser lattice.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.choice import Solver
 from latentda.filters.solvers.correlated import by_correlation
-from latentda.filters.solvers.interpolated import with_increments
-from latentda.filters.solvers.lattice import knots_of, lattice
 from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving
-from latentda.filters.solvers.sharing import SharedSolves
-from latentda.filters.solvers.tasks import Increments, Matrices, Share, Task
 from latentda.filters.solvers.transform import exact_transform
+from latentda.filters.solvers.transforms import Transforms
 from latentda.observations.observation_set import ObservationSet
-from latentda.state.places import Places
-from latentda.state.taper import gaspari_cohn
-from latentda.threads import in_threads
+from latentda.observations.operators import picking
+from latentda.state.places import Frame, Places
 
-__all__ = ["LocalUpdate", "split_points"]
-
-# Larger tiles keep threads out of each other's way, but on a coarse lattice they reach too many observations.
-_SITES_PER_TILE = 128
-_KNOTS_PER_TILE = 36
-_SAMPLES_PER_TILE = 8
+__all__ = ["LocalUpdate", "Task", "knots_of", "lattice"]
 
 
-class _Plan(NamedTuple):
-    """Where transforms are solved.
+def knots_of(frame: Frame, stride: int) -> list[NDArray]:
+    """Return a lattice's coordinates along each axis: every n-th line of a grid, or knots n spacings apart.
+
+    The domain's ends are knots too.
+    """
+    knots = []
+    for axis, ends in enumerate(zip(frame.low, frame.high, strict=True)):
+        inner = np.arange(*ends, stride * frame.spacing) if frame.lines is None else frame.lines[axis][::stride]
+        knots.append(np.union1d(inner, ends))
+    return knots
+
+
+def lattice(points: NDArray, knots: list[NDArray]) -> tuple[NDArray, sparse.csr_array]:
+    """Return the nodes (node, dimension) around some points, and their multilinear weights (node, point)."""
+    sides = []
+    for line, coordinates in zip(knots, points.T, strict=True):
+        below = (np.searchsorted(line, coordinates, "right") - 1).clip(min=0)
+        above = np.minimum(below + 1, len(line) - 1)
+        gap = np.where(above > below, line[above] - line[below], np.inf)
+        share = ((coordinates - line[below]) / gap).clip(0, 1)
+        sides.append([(below, 1 - share), (above, share)])
+    corners = []
+    weights = []
+    shape = [len(line) for line in knots]
+    for choice in product(*sides):
+        corners.append(np.ravel_multi_index([index for index, _ in choice], shape))
+        weights.append(np.prod([share for _, share in choice], 0))
+    weight = np.concatenate(weights)
+    used = weight > 0
+    node, numbers = pd.factorize(np.concatenate(corners)[used], sort=True)
+    nodes = np.stack([line[index] for line, index in zip(knots, np.unravel_index(numbers, shape), strict=True)], 1)
+    point = np.tile(np.arange(len(points)), len(corners))[used]
+    return nodes, sparse.csr_array((weight[used], (node, point)), (len(nodes), len(points)))
+
+
+class Task(NamedTuple):
+    """A use of the transforms at some nodes. Tasks that are done together share the solve of each node.
 
     Attributes:
-        nodes: Their positions, shape (node, dimension).
-        entries: Ones (site, entry) that give the entries of each site which observations reach.
-        weights: Of the nodes in those sites, shape (site, node).
+        nodes: Their distinct positions, shape (node, dimension).
+        is_wanted: Whether each needs a solve, shape (node,).
+        receive: Takes each batch of transforms, after a matrix (solved, node) whose ones say which node each belongs
+            to. A row of zeros is another task's node.
     """
 
     nodes: NDArray
-    entries: sparse.csr_array
+    is_wanted: NDArray
+    receive: Callable[[sparse.csr_array, Transforms], None]
+
+
+class _Plan(NamedTuple):
+    """Where transforms are solved, for the sites that observations reach.
+
+    Attributes:
+        nodes: Their positions, shape (node, dimension).
+        weights: The weight of each node in each site, shape (node, site).
+        entries: Ones that give the entries of each site, shape (site, entry).
+    """
+
+    nodes: NDArray
     weights: sparse.csr_array
-
-    @property
-    def used(self) -> NDArray:
-        """Which nodes have a weight."""
-        return np.bincount(self.weights.indices, minlength=len(self.nodes)) > 0
-
-
-def split_points(points: NDArray, rows: NDArray, size: int) -> list[NDArray]:
-    """Split rows of points across their widest axis until the groups are small; all but one are then full."""
-    if len(rows) <= size:
-        return [rows] if len(rows) else []
-    members = points[rows]
-    order = members[:, np.ptp(members, axis=0).argmax()].argsort(kind="stable")
-    half = size * max(1, round(len(rows) / (2 * size)))
-    return split_points(points, rows[order[:half]], size) + split_points(points, rows[order[half:]], size)
+    entries: sparse.csr_array
 
 
 class LocalUpdate:
-    """The local transform of vectors whose entries lie at `places`, for the observations of one time."""
+    """The local transform of vectors whose entries lie at `places`, for the observations of one time.
+
+    Args:
+        block: How many cells apart the places already are. A stride up to that changes nothing.
+    """
 
     def __init__(
         self, localisation: Localisation, observation: ObservationSet, places: Places, solving: Solving, block: int = 1
     ) -> None:
-        """`block` is how many cells apart the places already are. A stride up to that changes nothing."""
         self._places = places
         self._solving = solving
         self._by_correlation = localisation.by_correlation
         self._keeps_weights = False
-        self._kept_weights: NDArray | None = None
+        self._kept_weights: list[tuple[Transforms, sparse.csr_array]] | None = None
         state = observation.state
         is_strided = localisation.stride > block and not state.independent
         self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
@@ -83,85 +116,77 @@ class LocalUpdate:
 
     @cached_property
     def plan(self) -> _Plan:
+        """The nodes, and the way from them to the entries."""
         places = self._places
         reached = self.reach[places.located] > 0
         pairs = places.site[reached], places.located[reached]
         entries = sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(places.points), len(self.reach)))
         sites = np.flatnonzero(np.diff(entries.indptr))
-        nodes = places.points
-        by_node = sparse.eye_array(len(places.points), format="csr")
-        if self._knots is not None:
-            nodes, by_node = lattice(places.points, self._knots)
         sites = sites[entries.indices[entries.indptr[sites]].argsort()]  # As they lie in memory.
-        return _Plan(nodes, entries[sites], by_node.T.tocsr()[sites])
+        points = places.points[sites]
+        if self._knots is None:
+            return _Plan(points, picking(np.arange(len(sites)), len(sites)), entries[sites])
+        return _Plan(*lattice(points, self._knots), entries[sites])
 
     @cached_property
     def entry_weights(self) -> sparse.csr_array:
-        """Shape (node, entry)."""
-        return (self.plan.weights.T @ self.plan.entries).tocsr()
-
-    def _tiles(self, nodes: NDArray, wanted: NDArray) -> list[NDArray]:
-        size = _SITES_PER_TILE if self._knots is None else _KNOTS_PER_TILE
-        return split_points(nodes, np.flatnonzero(wanted), _SAMPLES_PER_TILE if self._solving.is_sample else size)
+        """The weight of each node in each entry, shape (node, entry)."""
+        return self.plan.weights @ self.plan.entries
 
     def tapered_sums(self, values: NDArray) -> NDArray:
-        """Σ taper · value over the observations, at each entry: (*, p) to (*, entry)."""
-        nodes, entries, weights = self.plan
+        """Return Σ taper · value over the observations at each entry: from (*, p) to (*, entry)."""
+        nodes, weights, entries = self.plan
         flat = values.reshape(-1, values.shape[-1])
-        at_nodes = np.zeros((len(nodes), len(flat)))
-        for tile in self._tiles(nodes, self.plan.used):
-            observed, ratios = self.neighbourhood.ratios(nodes[tile])
-            at_nodes[tile] = gaspari_cohn(ratios) @ flat[:, observed].T
-        sums = entries.T @ (weights @ at_nodes)
+        sums = entries.T @ (weights.T @ self.neighbourhood.sum_tapered(nodes, flat.T))
         sums[self._places.nowhere] = flat.sum(1)
         return sums.T.reshape(*values.shape[:-1], -1)
 
     def solve(self, innovations: NDArray, tasks: Sequence[Task]) -> None:
         """Do some tasks, with one solve at each node that any of them wants."""
-        shared = SharedSolves(tasks)
-        solver = Solver.of(len(shared.nodes), innovations.shape[1], self._solving)
-        # With each observation's members side by side, a tile gathers its own quickly.
-        innovations = np.ascontiguousarray(innovations.mT).mT
+        shared = Places.of(np.concatenate([task.nodes for task in tasks]), None)
+        places = np.split(shared.site, np.cumsum([len(task.nodes) for task in tasks])[:-1])
+        owners = [picking(own, len(shared.points)).T.tocsr() for own in places]
+        wanted = np.unique(shared.site[np.concatenate([task.is_wanted for task in tasks])])
+        for solved, transforms in self.neighbourhood.solve(shared.points, wanted, innovations):
+            for task, owner in zip(tasks, owners, strict=True):
+                task.receive(owner[solved], transforms)
 
-        def shares(tile: NDArray) -> list[tuple[Task, Share]]:
-            local, taper = self.neighbourhood.in_reach(shared.nodes[tile], innovations)
-            return shared.shares(tile, solver, local, taper) if taper.size else []
+    def make_task(self, receive: Callable[[sparse.csr_array, Transforms], None]) -> Task:
+        """Return a task that wants the transform of every node."""
+        return Task(self.plan.nodes, np.ones(len(self.plan.nodes), bool), receive)
 
-        for found in in_threads(shares, self._tiles(shared.nodes, shared.wanted)):
-            for task, (indices, values) in found:
-                task.result[indices] += values
+    def make_update(self, analysis: NDArray, ensemble: NDArray, entries: sparse.csr_array) -> Task:
+        """Return the task that adds an ensemble's increments to `analysis`. It needs no solve where nothing varies.
+
+        Args:
+            analysis, ensemble: Both have the shape (replicate, member, entry).
+            entries: Ones that give the entries of each of the plan's sites, shape (site, entry).
+        """
+        nodes, weights, _ = self.plan
+
+        def add(owner: sparse.csr_array, transforms: Transforms) -> None:
+            transforms.add_increments(analysis, ensemble, (owner @ weights).T.tocsr(), entries)
+
+        return Task(nodes, weights @ (entries @ (ensemble != ensemble[:, :1]).any((0, 1))) > 0, add)
 
     def keep_weights(self) -> None:
         """Solve once for all calls, whose variables must lie at the same places and bring the same innovations."""
         self._keeps_weights = True
+
+    def _solved_weights(
+        self, innovations: NDArray, others: Sequence[Task]
+    ) -> list[tuple[Transforms, sparse.csr_array]]:
+        """Return each batch of transforms, with the weights (site, node) of its nodes."""
+        kept = []
+        keep = self.make_task(lambda owner, solved: kept.append((solved, (owner @ self.plan.weights).T.tocsr())))
+        self.solve(innovations, [keep, *others])
+        return kept
 
     def _without_places(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
         half_gain = self._solving.half_gain
         if not self._by_correlation:
             return exact_transform(innovations, half_gain).apply(ensemble)
         return np.stack([by_correlation(*one, half_gain) for one in zip(ensemble, innovations, strict=True)])
-
-    def _solved_weights(self, innovations: NDArray, others: Sequence[Task]) -> NDArray:
-        replicates, members, _ = innovations.shape
-        nodes = self.plan.nodes
-        matrices = Matrices(nodes, self.plan.used, np.zeros((len(nodes), replicates, members, members)))
-        self.solve(innovations, [matrices, *others])
-        return matrices.result
-
-    def _at_places(self, ensemble: NDArray, innovations: NDArray, others: Sequence[Task]) -> NDArray:
-        """Interpolate the nodes' matrices, or where a node has fewer entries than members, their increments."""
-        nodes, entries, weights = self.plan
-        vectors = np.diff(weights.indptr) @ np.diff(entries.indptr).astype(np.int64)
-        if not self._keeps_weights and vectors <= ensemble.shape[1] * self.plan.used.sum():
-            increments = Increments(nodes, self.entry_weights, ensemble)
-            self.solve(innovations, [increments, *others])
-            return increments.added_to(ensemble)
-        matrices = self._kept_weights
-        if matrices is None:
-            matrices = self._solved_weights(innovations, others)
-        if self._keeps_weights:
-            self._kept_weights = matrices
-        return with_increments(ensemble, matrices, weights, entries)
 
     def __call__(self, ensemble: NDArray, innovations: NDArray, others: Sequence[Task] = ()) -> NDArray:
         """Analyse (replicate, member, entry) with R^(−1/2) (y − H(x_m)) of shape (replicate, member, p).
@@ -170,7 +195,13 @@ class LocalUpdate:
         """
         if self._by_correlation and not self.neighbourhood.has_places:
             return self._without_places(ensemble, innovations)
-        analysis = self._at_places(ensemble, innovations, others)
+        analysis = ensemble.astype(np.float64, "C")
+        if not self._keeps_weights:
+            self.solve(innovations, [self.make_update(analysis, ensemble, self.plan.entries), *others])
+        elif self._kept_weights is None:
+            self._kept_weights = self._solved_weights(innovations, others)
+        for transforms, weights in self._kept_weights or ():
+            transforms.add_increments(analysis, ensemble, weights, self.plan.entries)
         if len(nowhere := self._places.nowhere):
             analysis[..., nowhere] = self._without_places(ensemble[..., nowhere], innovations)
         return analysis

@@ -1,21 +1,32 @@
-"""Which observations bear on a place, and by how much."""
+"""Find the observations that bear on some places, and solve the transform of each place from those."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
+from latentda.arrays import chunks
 from latentda.filters.localisation import Localisation
+from latentda.filters.solvers.transforms import Transforms, choose_route, find_tapers
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, tree_of, wrap
 from latentda.state.taper import gaspari_cohn
+from latentda.threads import in_threads, thread_count
 
 __all__ = ["Neighbourhood", "Solving"]
 
 # Kinds of label, each as those of some nodes (node,) and of all observations (p,).
 Labels = Sequence[tuple[NDArray, NDArray]]
+
+# The kernel solves up to this many nodes at once, one in each lane of a vector.
+_LANES = 8
+# A cluster has at most so many tapers, and its matrices so many values. Both then stay in the processor's cache.
+_VALUES_PER_CLUSTER = 2**18
+_NODES_PER_CLUSTER = 256
+# Each thread solves matrices of so many values before they are handed on.
+_VALUES_PER_BATCH = 2**21
 
 
 class Solving(NamedTuple):
@@ -23,7 +34,7 @@ class Solving(NamedTuple):
 
     Attributes:
         members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
-        is_sample: The places are few among many observations, and far apart.
+        is_sample: The transforms only judge an analysis, so they may be less precise.
     """
 
     half_gain: bool = False
@@ -32,13 +43,11 @@ class Solving(NamedTuple):
     is_sample: bool = False
 
 
-class _Group(NamedTuple):
-    """The observations that share a half-width."""
+class _Cluster(NamedTuple):
+    """The indices of some nodes that lie close together, and of the observations that may reach one of them."""
 
-    rows: NDArray
-    points: NDArray
-    tree: KDTree
-    half_width: float
+    nodes: NDArray
+    observed: NDArray
 
 
 class Neighbourhood:
@@ -48,65 +57,101 @@ class Neighbourhood:
         assert observation.positions is not None
         self._solving = solving
         self._periods = observation.state.periods
-        unplaced = np.isnan(observation.positions).any(1)
+        self._points = wrap(np.nan_to_num(observation.positions), self._periods)
         widths = max(1.0, solving.ratio) * localisation.widths(observation)
-        self._unplaced = np.flatnonzero(unplaced)
-        self._groups = []
-        for width in np.unique(widths[~unplaced]):
-            rows = np.flatnonzero(~unplaced & (widths == width))
-            points = wrap(observation.positions[rows], self._periods)
-            self._groups.append(_Group(rows, points, tree_of(points, self._periods), width))
+        self._widths = np.where(np.isnan(observation.positions).any(1), np.inf, widths)
 
     @property
     def has_places(self) -> bool:
-        return bool(self._groups)
+        """Whether any observation lies somewhere."""
+        return bool(np.isfinite(self._widths).any())
 
     def reach_of(self, places: Places) -> NDArray:
-        """The largest taper at each entry, and 1 for what lies nowhere; shape (entry,)."""
-        largest = np.full(len(places.points), 1.0 if len(self._unplaced) else 0.0)
-        for group in self._groups:
-            nearest, _ = group.tree.query(places.points, distance_upper_bound=2 * group.half_width)
-            largest = np.maximum(largest, gaspari_cohn(nearest / group.half_width))
+        """Return the largest taper at each entry, and 1 for what lies nowhere; shape (entry,)."""
+        largest = np.zeros(len(places.points))
+        for width in np.unique(self._widths):
+            tree = tree_of(self._points[self._widths == width], self._periods)
+            nearest, _ = tree.query(places.points, distance_upper_bound=2 * width)
+            largest = np.maximum(largest, gaspari_cohn(nearest / width))
         return places.per_entry(largest, 1.0)
 
-    def ratios(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
-        """The observations (p,) in reach of some of these nodes, and their distances (node, p) in half-widths."""
-        centre = (nodes.min(0) + nodes.max(0))[None] / 2
-        extent = distances(centre, nodes, self._periods).max()
-        observed = []
-        ratios = []
-        for rows, points, tree, half_width in self._groups:
-            near = np.array(tree.query_ball_point(centre[0], extent + 2 * half_width, return_sorted=True), np.int64)
-            own = distances(nodes, points[near], self._periods)
-            used = own.min(0) < 2 * half_width
-            observed.append(rows[near[used]])
-            ratios.append(own.compress(used, 1) / half_width)
-        if len(self._unplaced):
-            observed.append(self._unplaced)
-            ratios.append(np.zeros((len(nodes), len(self._unplaced))))
-        return np.concatenate(observed), ratios[0] if len(ratios) == 1 else np.concatenate(ratios, 1)
+    def _split(self, nodes: NDArray, own: NDArray, observed: NDArray, most: int) -> Iterator[_Cluster]:
+        """Halve some nodes across their widest axis until the parts are small. Each passes on only what reaches it."""
+        if not len(own):
+            return
+        points = nodes[own]
+        low, high = points.min(0), points.max(0)
+        gaps = distances((low + high)[None] / 2, self._points.take(observed, 0), self._periods)[0]
+        observed = observed[gaps <= np.linalg.norm(high - low) / 2 + 2 * self._widths[observed]]
+        if not len(observed):
+            return
+        if len(own) <= max(_LANES, min(most, _VALUES_PER_CLUSTER // len(observed))):
+            yield _Cluster(own, observed)
+            return
+        order = points[:, (high - low).argmax()].argsort(kind="stable")
+        for half in np.split(own[order], [_LANES * round(len(own) / (2 * _LANES))]):
+            yield from self._split(nodes, half, observed, most)
 
-    def in_reach(self, nodes: NDArray, innovations: NDArray, labels: Labels = ()) -> tuple[NDArray, NDArray]:
-        """Return the innovations (replicate, member, p) that bear on some nodes, and their tapers (node, p).
+    def _find_tapers(self, nodes: NDArray, cluster: _Cluster, labels: Labels = (), factor: float = 1.0) -> NDArray:
+        """Return a cluster's tapers (node, p), with the half-widths times `factor`."""
+        own, observed = cluster
+        tapers = find_tapers(nodes[own], self._points.take(observed, 0), factor * self._widths[observed], self._periods)
+        for of_nodes, of_observations in labels:
+            tapers[of_nodes[own, None] == of_observations[observed]] = 0
+        return tapers
 
-        An observation that shares one of the `labels` with a node is left out there.
+    def sum_tapered(self, nodes: NDArray, values: NDArray) -> NDArray:
+        """Return Σ taper · value over the observations at each node: from (p, n) to (node, n)."""
+        sums = np.zeros((len(nodes), values.shape[1]))
+        for cluster in self._split(nodes, np.arange(len(nodes)), np.arange(len(values)), _NODES_PER_CLUSTER):
+            sums[cluster.nodes] = self._find_tapers(nodes, cluster) @ values[cluster.observed]
+        return sums
+
+    def _solve_cluster(
+        self, nodes: NDArray, by_row: NDArray, labels: Labels, transforms: Transforms, job: tuple[int, _Cluster]
+    ) -> None:
+        """Solve one cluster into its place among `transforms`, from all innovations (replicate, p, member).
 
         With two half-widths an observation counts twice: under the narrower taper for all members, and under what the
         wider one adds for only those that have it.
         """
-        observed, ratios = self.ratios(nodes)
-        for of_nodes, of_observations in labels:
-            ratios[of_nodes[:, None] == of_observations[observed]] = 2
-        local = innovations[..., observed]
-        taper = gaspari_cohn(ratios)
-        members = self._solving.members
-        ratio = self._solving.ratio
-        if ratio == 1:
-            return local, taper
-        narrow = gaspari_cohn(ratios * max(ratio, 1 / ratio))
-        with_narrow_taper = slice(members) if ratio > 1 else slice(members, None)
-        apart = local.copy()
-        apart[:, with_narrow_taper] = local.mean(1, keepdims=True)
-        shared = narrow.any(0)
-        tapers = np.concatenate([narrow[:, shared], (taper - narrow).clip(min=0)], 1)
-        return np.concatenate([local[..., shared], apart], -1), tapers
+        first, cluster = job
+        local = by_row.take(cluster.observed, 1)
+        tapers = self._find_tapers(nodes, cluster, labels)
+        _, members, ratio, _ = self._solving
+        if ratio != 1:
+            narrow = self._find_tapers(nodes, cluster, labels, min(ratio, 1 / ratio))
+            apart = local.copy()
+            apart[..., slice(members) if ratio > 1 else slice(members, None)] = local.mean(-1, keepdims=True)
+            local = np.concatenate([local, apart], 1)
+            tapers = np.concatenate([narrow, (tapers - narrow).clip(min=0)], 1)
+        transforms.solve(first, local.mT, tapers)
+
+    def solve(
+        self, nodes: NDArray, wanted: NDArray, innovations: NDArray, labels: Labels = ()
+    ) -> Iterator[tuple[NDArray, Transforms]]:
+        """Solve the transforms of some nodes, in batches that fit the memory.
+
+        Args:
+            nodes: Wrapped positions, shape (node, dimension).
+            wanted: The indices of the nodes to solve. Those far from every observation are passed over.
+            innovations: R^(−1/2) (y − H(x)), shape (replicate, member, p).
+            labels: An observation that shares one of these with a node is left out there.
+
+        Yields:
+            The indices of a batch's nodes, and their transforms in that order.
+        """
+        replicates, members, count = innovations.shape
+        by_row = np.ascontiguousarray(innovations.mT)
+        size = replicates * members**2
+        most = min(_NODES_PER_CLUSTER, _VALUES_PER_CLUSTER // size)
+        clusters = list(self._split(nodes, wanted, np.arange(count), most))
+        largest = size * max((len(one.nodes) for one in clusters), default=1)
+        for part in chunks(len(clusters), thread_count() * max(1, _VALUES_PER_BATCH // largest)):
+            batch = [one.nodes for one in clusters[part]]
+            *firsts, total = np.cumsum([0, *map(len, batch)]).tolist()
+            half_gain, _, _, is_sample = self._solving
+            transforms = choose_route(members)(total, replicates, members, half_gain, is_sample)
+            jobs = list(zip(firsts, clusters[part], strict=True))
+            list(in_threads(partial(self._solve_cluster, nodes, by_row, labels, transforms), jobs))
+            yield np.concatenate(batch), transforms

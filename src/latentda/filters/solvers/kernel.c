@@ -1,0 +1,385 @@
+/* The local ensemble transform: tapers, each node's weights, and their interpolation onto the state.
+ *
+ * transforms.py calls these three functions, and holds the same computations in NumPy. None keeps any state, so threads
+ * may call them at once. Each returns 0, or 1 if memory is short. Arrays are in C order unless their steps are given.
+ */
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
+
+#ifdef __AVX512F__
+enum { LANES = 8 };
+#else
+enum { LANES = 4 };
+#endif
+
+/* So many observations, or entries of the state, are copied together into the processor's cache. */
+enum { OBSERVATIONS = 48, ENTRIES = 512 };
+/* So many shifted inverses are summed at once. */
+enum { TERMS = 4 };
+
+typedef int64_t idx;
+typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+#define AT(pointer) (*(vec *)(pointer))
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#define SIMD _Pragma("omp simd")
+/* A symmetric matrix is stored as its lower triangle, row after row. */
+#define ROW(matrix, i) ((matrix) + (i) * ((i) + 1) / 2)
+
+INLINE idx least(idx a, idx b) { return a < b ? a : b; }
+INLINE idx padded(idx count) { return (count + LANES - 1) / LANES * LANES; }
+static void *allocate(idx doubles) { return aligned_alloc(sizeof(vec), padded(doubles + 1) * sizeof(double)); }
+
+/* c (rows, vectors · LANES) += a (rows, inner) b (inner, vectors · LANES), with all sums held in registers. */
+INLINE void multiply(const int rows, const int vectors, idx inner, const double *a, idx a_row, idx a_inner,
+                     const double *b, idx b_inner, double *c, idx c_row) {
+    vec sum[LANES][4];
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = AT(c + i * c_row + j * LANES);
+    for (idx k = 0; k < inner; k++, a += a_inner, b += b_inner)
+        UNROLL for (int i = 0; i < rows; i++)
+            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += a[i * a_row] * AT(b + j * LANES);
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < vectors; j++) AT(c + i * c_row + j * LANES) = sum[i][j];
+}
+
+/* Subtract the mean from some values, and return it. Values that all agree become exactly 0. */
+INLINE double centre(double *values, idx count) {
+    double first = values[0], sum = 0;
+    _Pragma("omp simd reduction(+ : sum)") for (idx i = 0; i < count; i++) sum += values[i] -= first;
+    SIMD for (idx i = 0; i < count; i++) values[i] -= sum / count;
+    return first + sum / count;
+}
+
+/* ---- Tapers ---- */
+
+/* Fill tapers (node, count) with Gaspari and Cohn's function of the distance from each of the nodes (node, dimension)
+ * to each of the points (dimension, count), in that point's half-widths. An open axis has an infinite period. */
+int find_tapers(idx nodes, idx count, idx dimensions, const double *positions, const double *points,
+                const double *periods, const double *half_widths, double *tapers) {
+    for (idx node = 0; node < nodes; node++, tapers += count) {
+        memset(tapers, 0, count * sizeof(double));
+        for (idx axis = 0; axis < dimensions; axis++) {
+            double here = positions[node * dimensions + axis], period = periods[axis];
+            SIMD for (idx k = 0; k < count; k++) {
+                double gap = fabs(points[axis * count + k] - here);
+                gap = gap < period - gap ? gap : period - gap;
+                tapers[k] += gap * gap;
+            }
+        }
+        SIMD for (idx k = 0; k < count; k++) {
+            double r = sqrt(tapers[k]) / half_widths[k], rest = (2 - r) * (2 - r);
+            double inner = 1 + r * r * (-5. / 3 + r * (5. / 8 + r * (1. / 2 - r / 4)));
+            double outer = rest * rest * (2 * r * (r + 2) - 1) / (24 * r);
+            tapers[k] = r <= 1 ? inner : r < 2 ? outer : 0;
+        }
+    }
+    return 0;
+}
+
+/* ---- The weights of each node ----
+ *
+ * With S the scaled anomalies of H(x), d the scaled mean innovation and ρ a node's tapers, let G = S ρ Sᵀ and
+ * b = S ρ d. The node's matrix is W = w 1ᵀ + f(G), with w = (I + G)⁻¹ b and f(G) = Σ c ((σ I + G)⁻¹ − I / σ).
+ * Householder reflections make G tridiagonal, where each inverse costs only M² operations, and then take the sum back.
+ * From the reflections on, each lane of a vector works on a node of its own.
+ */
+
+/* Sum G (width, width) on and below its diagonal, and b (width), over the `count` observations that `near` lists. */
+static void sum_products(idx width, idx count, const idx *near, const double *taper, const double *scaled,
+                         const double *means, double *packed, double *gram, double *pull) {
+    memset(gram, 0, width * width * sizeof(double));
+    memset(pull, 0, width * sizeof(double));
+    for (idx start = 0; start < count; start += OBSERVATIONS) {
+        idx size = least(OBSERVATIONS, count - start);
+        double innovations[OBSERVATIONS];
+        for (idx k = 0; k < size; k++) {
+            idx row = near[start + k];
+            double root = sqrt(taper[row]);
+            innovations[k] = root * means[row];
+            for (idx j = 0; j < width; j += LANES) AT(packed + k * width + j) = root * AT(scaled + row * width + j);
+        }
+        for (idx i = 0; i < width; i += LANES) {
+            idx j = 0;
+            for (; j < i; j += 2 * LANES)
+                multiply(LANES, 2, size, packed + i, 1, width, packed + j, width, gram + i * width + j, width);
+            if (j == i) multiply(LANES, 1, size, packed + i, 1, width, packed + j, width, gram + i * width + j, width);
+            multiply(1, 1, size, innovations, 0, 1, packed + i, width, pull + i, 0);
+        }
+    }
+}
+
+INLINE vec dot(const vec *a, const vec *b, idx count) {
+    vec even = {0}, odd = {0};
+    for (idx i = 0; i + 1 < count; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
+    return count % 2 ? even + odd + a[count - 1] * b[count - 1] : even + odd;
+}
+
+/* x ← H x, for the reflection H = I − v vᵀ. */
+INLINE void reflect_vector(vec *x, const vec *v, idx size) {
+    vec along = dot(x, v, size);
+    for (idx i = 0; i < size; i++) x[i] -= along * v[i];
+}
+
+/* Add to y = B v the terms of some rows of the symmetric B, and of the columns that mirror them. */
+INLINE void add_rows(const int rows, idx first, const vec *matrix, const vec *restrict v, vec *restrict y) {
+    vec sum[4] = {{0}};
+    for (idx j = 0; j < first; j++) {
+        vec mirrored = y[j];
+        UNROLL for (int r = 0; r < rows; r++) {
+            vec value = ROW(matrix, first + r)[j];
+            sum[r] += value * v[j];
+            mirrored += value * v[first + r];
+        }
+        y[j] = mirrored;
+    }
+    UNROLL for (int r = 0; r < rows; r++) {
+        const vec *row = ROW(matrix, first + r);
+        for (idx j = first; j < first + r; j++) sum[r] += row[j] * v[j], y[j] += row[j] * v[first + r];
+        y[first + r] = sum[r] + row[first + r] * v[first + r];
+    }
+}
+
+/* B ← H B H, for the leading block B (size, size) of a symmetric matrix. */
+static void reflect_block(vec *matrix, const vec *restrict v, idx size, vec *restrict y) {
+    idx i = 0;
+    for (; i < size % 4; i++) add_rows(1, i, matrix, v, y);
+    for (; i < size; i += 4) add_rows(4, i, matrix, v, y);
+    vec half = dot(v, y, size) / 2;
+    for (i = 0; i < size; i++) y[i] -= half * v[i];
+    for (i = size - 1; i >= 0; i--) {
+        vec *row = ROW(matrix, i), own_v = v[i], own_y = y[i];
+        for (idx j = 0; j <= i; j++) row[j] = row[j] - own_v * y[j] - own_y * v[j];
+    }
+}
+
+/* Make G tridiagonal, and reflect b with it. beside[k] joins rows k − 1 and k. Left of its diagonal, row k is left
+ * holding the v of the reflection that cleared it. */
+static void tridiagonalise(idx members, vec *gram, vec *pull, vec *beside, vec *work) {
+    for (idx k = members - 1; k > 1; k--) {
+        vec *v = ROW(gram, k), square = dot(v, v, k), length, scale;
+        SIMD for (int lane = 0; lane < LANES; lane++) {
+            length[lane] = copysign(sqrt(square[lane]), v[k - 1][lane]);
+            scale[lane] = square[lane] < 1e-200 ? 0 : 1 / sqrt(square[lane] + length[lane] * v[k - 1][lane]);
+        }
+        beside[k] = -length;
+        v[k - 1] += length;
+        for (idx j = 0; j < k; j++) v[j] *= scale;
+        reflect_block(gram, v, k, work);
+        reflect_vector(pull, v, k);
+    }
+    beside[0] = (vec){0};
+    if (members > 1) beside[1] = ROW(gram, 1)[0];
+}
+
+/* Factor each of some σ I + T as L D Lᵀ. Both results have the shape (member, shift): 1 / D, and −L below its diagonal. */
+INLINE void factorise(const int count, const double *shifts, idx members, const vec *gram, const vec *beside,
+                      vec *inverse, vec *below) {
+    vec last[TERMS] = {{0}};
+    for (idx i = 0; i < members; i++)
+        UNROLL for (int s = 0; s < count; s++) {
+            vec ratio = below[i * count + s] = -beside[i] * last[s];
+            inverse[i * count + s] = last[s] = 1 / (ROW(gram, i)[i] + shifts[s] + ratio * beside[i]);
+        }
+}
+
+/* Add some terms of f(T) to `sum`. Left of its diagonal, a row of a tridiagonal's inverse is a running product. */
+INLINE void add_inverses(const int count, const double *shifts, const double *factors, idx members, const vec *gram,
+                         const vec *beside, vec *sum, vec *work) {
+    vec *inverse = work, *below = work + count * members, carried[TERMS] = {{0}};
+    factorise(count, shifts, members, gram, beside, inverse, below);
+    for (idx i = members - 1; i >= 0; i--) {
+        vec *row = ROW(sum, i), value[TERMS];
+        UNROLL for (int s = 0; s < count; s++) {
+            vec diagonal = inverse[i * count + s] + carried[s];
+            carried[s] = below[i * count + s] * below[i * count + s] * diagonal;
+            row[i] += factors[s] * (diagonal - 1 / shifts[s]);
+            value[s] = factors[s] * diagonal;
+        }
+        for (idx j = i; j > 0; j--) {
+            vec total = row[j - 1];
+            UNROLL for (int s = 0; s < count; s++) total += value[s] *= below[j * count + s];
+            row[j - 1] = total;
+        }
+    }
+}
+
+/* Turn G and b into f(G) and w. In `sum`, w follows f(G) as one more row, and b arrives there. */
+static void solve_lanes(idx members, idx terms, const double *shifts, const double *factors, vec *gram, vec *sum,
+                        vec *work) {
+    vec *w = ROW(sum, members), *beside = work + 2 * TERMS * members, *inverse = work, *below = work + members;
+    tridiagonalise(members, gram, w, beside, work);
+
+    factorise(1, (double[]){1}, members, gram, beside, inverse, below);
+    for (idx i = 1; i < members; i++) w[i] += below[i] * w[i - 1];
+    for (idx i = 0; i < members; i++) w[i] *= inverse[i];
+    for (idx i = members - 1; i > 0; i--) w[i - 1] += below[i] * w[i];
+
+    idx s = 0;
+    for (; s + TERMS <= terms; s += TERMS) add_inverses(TERMS, shifts + s, factors + s, members, gram, beside, sum, work);
+    for (; s < terms; s++) add_inverses(1, shifts + s, factors + s, members, gram, beside, sum, work);
+
+    for (idx k = 2; k < members; k++) {
+        reflect_block(sum, ROW(gram, k), k, work);
+        for (idx i = k; i <= members; i++) reflect_vector(ROW(sum, i), ROW(gram, k), k);
+    }
+}
+
+/* Fill matrices (node, replicate, member, member) with each node's W.
+ *
+ * innovations: R^(−1/2) (y − H(x)), shape (replicate, count, member).
+ * tapers: Shape (node, count).
+ * shifts, factors: σ and c, shape (terms,).
+ * is_skipped: Shape (node, replicate). It is set where forming G would lose too much to rounding, and W is then 0: where
+ *     the trace of G is above `mild_trace`, and that trace times its largest term is above `mild_product`.
+ */
+int solve_nodes(idx replicates, idx nodes, idx count, idx members, idx terms, const double *innovations,
+                const double *tapers, const double *shifts, const double *factors, double mild_trace,
+                double mild_product, double *matrices, bool *is_skipped) {
+    idx width = padded(members), triangle = members * (members + 1) / 2;
+    idx vectors = 2 * triangle + (2 * TERMS + 2) * members;
+    vec *gram = allocate(vectors * LANES + (width + 1 + OBSERVATIONS + count) * width + 2 * count);
+    idx *near = allocate(count);
+    if (!gram || !near) return free(gram), free(near), 1;
+    vec *sum = gram + triangle, *w = sum + triangle, *work = w + members;
+    double *one_gram = (double *)(gram + vectors), *one_pull = one_gram + width * width, *packed = one_pull + width;
+    double *scaled = packed + OBSERVATIONS * width, *means = scaled + count * width, *squares = means + count;
+#ifdef __SSE__
+    /* With few observations the running products fall to subnormal numbers, which are slow. Flush those to 0. */
+    unsigned control = _mm_getcsr();
+    _mm_setcsr(control | _MM_FLUSH_ZERO_ON);
+#endif
+    for (idx replicate = 0; replicate < replicates; replicate++) {
+        double scale = 1 / sqrt(members - 1);
+        for (idx k = 0; k < count; k++, innovations += members) {
+            double *row = scaled + k * width, square = 0;
+            AT(row + width - LANES) = (vec){0};
+            SIMD for (idx j = 0; j < members; j++) row[j] = -scale * innovations[j];
+            means[k] = -centre(row, members);
+            _Pragma("omp simd reduction(+ : square)") for (idx j = 0; j < width; j++) square += row[j] * row[j];
+            squares[k] = square;
+        }
+        for (idx first = 0; first < nodes; first += LANES) {
+            idx lanes = least(LANES, nodes - first);
+            memset(gram, 0, (2 * triangle + members) * sizeof(vec));
+            for (idx lane = 0; lane < lanes; lane++) {
+                const double *taper = tapers + (first + lane) * count;
+                double trace = 0, largest = 0;
+                idx used = 0;
+                for (idx k = 0; k < count; k++) near[used] = k, used += taper[k] > 0;
+                for (idx k = 0; k < used; k++) {
+                    trace += taper[near[k]] * squares[near[k]];
+                    largest = squares[near[k]] > largest ? squares[near[k]] : largest;
+                }
+                bool skips = trace > mild_trace && trace * largest > mild_product;
+                is_skipped[(first + lane) * replicates + replicate] = skips;
+                if (skips) continue;
+                sum_products(width, used, near, taper, scaled, means, packed, one_gram, one_pull);
+                for (idx i = 0; i < members; i++) {
+                    for (idx j = 0; j <= i; j++) ROW(gram, i)[j][lane] = one_gram[i * width + j];
+                    w[i][lane] = one_pull[i];
+                }
+            }
+            solve_lanes(members, terms, shifts, factors, gram, sum, work);
+            for (idx i = 0; i < members; i++) {
+                for (idx j = 0; j < members; j++) work[j] = w[i] + (j <= i ? ROW(sum, i)[j] : ROW(sum, j)[i]);
+                for (idx lane = 0; lane < lanes; lane++) {
+                    double *row = matrices + (((first + lane) * replicates + replicate) * members + i) * members;
+                    for (idx j = 0; j < members; j++) row[j] = work[j][lane];
+                }
+            }
+        }
+    }
+#ifdef __SSE__
+    _mm_setcsr(control);
+#endif
+    return free(gram), free(near), 0;
+}
+
+/* ---- Applying the weights ---- */
+
+/* blend (size) = Σ weight · W over some nodes, whose matrices lie `step` apart. Four are read at once. */
+static void interpolate(idx size, idx count, const idx *nodes, const double *weights, const double *matrices, idx step,
+                        double *restrict blend) {
+    for (idx first = 0; first < count; first += 4) {
+        const double *matrix[4];
+        double weight[4];
+        UNROLL for (int n = 0; n < 4; n++) {
+            matrix[n] = matrices + step * nodes[least(first + n, count - 1)];
+            weight[n] = first + n < count ? weights[first + n] : 0;
+        }
+#define FOUR(i) (weight[0] * matrix[0][i] + weight[1] * matrix[1][i] + weight[2] * matrix[2][i] + weight[3] * matrix[3][i])
+        if (first) {
+            SIMD for (idx i = 0; i < size; i++) blend[i] += FOUR(i);
+        } else {
+            SIMD for (idx i = 0; i < size; i++) blend[i] = FOUR(i);
+        }
+    }
+}
+
+/* increments (rows, width) += anomalies (rows, width) W. The columns beyond the members take whatever follows in W. */
+INLINE void transform_rows(const int rows, idx members, const double *anomalies, const double *blend,
+                           double *increments) {
+    idx width = padded(members), j = 0;
+    for (; j + 4 * LANES <= width; j += 4 * LANES)
+        multiply(rows, 4, members, anomalies, width, 1, blend + j, members, increments + j, width);
+    for (; j < width; j += LANES) multiply(rows, 1, members, anomalies, width, 1, blend + j, members, increments + j, width);
+}
+
+/* Add x̃ᵀ Σ weight · W to the entries of some `sites` in `analysis`, where x̃ are the anomalies of `ensemble`.
+ *
+ * node_starts, nodes, weights: The compressed rows (site, node) of the interpolation.
+ * entry_starts, entries: The compressed rows (site, entry) that list each site's entries.
+ * steps: In doubles, along (replicate, member, entry): three for `ensemble`, and then three for `analysis`.
+ */
+int add_increments(idx replicates, idx members, idx count, const idx *sites, const idx *node_starts, const idx *nodes,
+                   const double *weights, const idx *entry_starts, const idx *entries, const double *matrices,
+                   const idx *steps, const double *ensemble, double *analysis) {
+    idx width = padded(members), size = members * members;
+    double *anomalies = allocate(2 * ENTRIES * width + size + LANES);
+    if (!anomalies) return 1;
+    double *increments = anomalies + ENTRIES * width, *blend = increments + ENTRIES * width;
+    memset(blend + size, 0, LANES * sizeof(double));
+    /* The next site, and how many of its entries are done. */
+    for (idx next = 0, done = 0; next < count;) {
+        idx site_of[ENTRIES], from[ENTRIES], to[ENTRIES], held = 0;
+        while (next < count && held < ENTRIES) {
+            idx site = sites[next], slot = entry_starts[site] + done++;
+            if (slot < entry_starts[site + 1])
+                site_of[held] = site, from[held] = entries[slot] * steps[2], to[held++] = entries[slot] * steps[5];
+            else
+                next++, done = 0;
+        }
+        for (idx replicate = 0; replicate < replicates; replicate++) {
+            /* Eight members at a time, so that each line of the cache is fetched once from either side. */
+            for (idx first = 0; first < members; first += 8)
+                for (idx k = 0; k < held; k++)
+                    for (idx i = first; i < least(first + 8, members); i++)
+                        anomalies[k * width + i] = ensemble[replicate * steps[0] + i * steps[1] + from[k]];
+            for (idx k = 0; k < held; k++) centre(anomalies + k * width, members);
+            memset(increments, 0, held * width * sizeof(double));
+            for (idx k = 0, end = 0; k < held;) {
+                idx site = site_of[k], start = node_starts[site];
+                while (end < held && site_of[end] == site) end++;
+                interpolate(size, node_starts[site + 1] - start, nodes + start, weights + start,
+                            matrices + replicate * size, replicates * size, blend);
+                for (; k + LANES / 2 <= end; k += LANES / 2)
+                    transform_rows(LANES / 2, members, anomalies + k * width, blend, increments + k * width);
+                for (; k < end; k++) transform_rows(1, members, anomalies + k * width, blend, increments + k * width);
+            }
+            for (idx first = 0; first < members; first += 8)
+                for (idx k = 0; k < held; k++)
+                    for (idx i = first; i < least(first + 8, members); i++)
+                        analysis[replicate * steps[3] + i * steps[4] + to[k]] += increments[k * width + i];
+        }
+    }
+    return free(anomalies), 0;
+}

@@ -1,0 +1,173 @@
+"""The ensemble transforms of many nodes, each with its own tapers: a NumPy reference, and the compiled route.
+
+A node's transform adds x̃ᵀ W to the members of an entry whose anomalies are x̃, where
+
+    W = w 1ᵀ + T − I,    w = A⁻¹ S ρ d,    A = I + S ρ Sᵀ,    T = A^(−1/2), or (I + A⁻¹) / 2 with the half gain.
+
+S (member, p) and d (p,) are the whitened anomalies of H(x) and the mean innovation, both over √(M − 1), and ρ holds the
+node's tapers on its diagonal. `Transforms` is the reference. `CompiledTransforms` gives the same numbers by `kernel.c`.
+"""
+
+import ctypes
+import math
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse, special
+
+from latentda.arrays import chunks
+from latentda.compiling import load_kernel
+from latentda.filters.solvers.transform import MILD_TRACE, Transform, anomalies, exact_transform
+from latentda.state.places import distances
+from latentda.state.taper import gaspari_cohn
+from latentda.threads import in_threads
+
+__all__ = ["CompiledTransforms", "Transforms", "choose_route", "find_tapers", "inverse_root_terms"]
+
+_SOURCE = Path(__file__).with_name("kernel.c")
+# The kernel's work on a node grows as M³, while the reference's shrinks with the number of observations in reach.
+_MOST_COMPILED_MEMBERS = 256
+_VALUES_PER_PASS = 2**20
+_SITES_PER_PASS = 4096
+_ROOT_TERMS = 28
+# Rounding costs a residual at most 10⁻¹⁶ of the trace of S Sᵀ times its largest term, so up to here a thousandth.
+# That will do for a sample of residuals, which only judges an analysis, but not for the analysis itself.
+_SAMPLES_PRODUCT = 1e13
+
+
+def _call(function: str, *arguments: int | float | NDArray) -> None:
+    """Call the kernel with integers, floats and the addresses of arrays."""
+    kinds: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
+    passed = [one.ctypes if isinstance(one, np.ndarray) else kinds[type(one)](one) for one in arguments]
+    if getattr(load_kernel(_SOURCE), function)(*passed):
+        raise MemoryError("there is no memory left for the local transform")
+
+
+def _doubles(*arrays: NDArray) -> list[NDArray]:
+    return [np.ascontiguousarray(one, np.float64) for one in arrays]
+
+
+def find_tapers(nodes: NDArray, points: NDArray, half_widths: NDArray, periods: NDArray | None) -> NDArray:
+    """Return the taper (node, p) between wrapped nodes (node, dimension) and points (p, dimension) of these widths."""
+    if load_kernel(_SOURCE) is None:
+        return gaspari_cohn(distances(nodes, points, periods) / half_widths)
+    tapers = np.empty((len(nodes), len(points)))
+    periods = np.full(nodes.shape[1], np.inf) if periods is None else periods
+    _call("find_tapers", *tapers.shape, len(periods), *_doubles(nodes, points.T, periods, half_widths), tapers)
+    return tapers
+
+
+def _solve_each(innovations: NDArray, tapers: NDArray, half_gain: bool) -> list[Transform]:
+    """Return each node's transform, which is the global one of its own observations with their precisions tapered."""
+    most = max(1, np.count_nonzero(tapers, axis=1).max())
+    transforms: list[Transform] = []
+    for part in chunks(len(tapers), _VALUES_PER_PASS // (most * innovations[..., 0].size)):
+        near = (tapers[part] == 0).argsort(1, kind="stable")[:, :most]
+        local = innovations.mT[:, near] * np.sqrt(np.take_along_axis(tapers[part], near, 1))[..., None]
+        transforms += map(Transform, *exact_transform(local.transpose(1, 0, 3, 2), half_gain))
+    return transforms
+
+
+class Transforms:
+    """The transforms of some nodes, in NumPy. Threads may solve different nodes at once.
+
+    Args:
+        nodes, replicates, members: How many there are of each.
+        is_sample: The transforms only judge an analysis, so the compiled route may give up some precision for speed.
+    """
+
+    def __init__(self, nodes: int, replicates: int, members: int, half_gain: bool, is_sample: bool = False) -> None:
+        self.shape = nodes, replicates, members
+        self.half_gain = half_gain
+        self.is_sample = is_sample
+        self._solved: dict[int, Transform] = {}
+
+    def solve(self, first: int, innovations: NDArray, tapers: NDArray) -> None:
+        """Solve the nodes from the index `first` on.
+
+        Args:
+            innovations: R^(−1/2) (y − H(x)), shape (replicate, member, p).
+            tapers: The factor on each observation's precision, shape (node, p).
+        """
+        self._solved.update(enumerate(_solve_each(innovations, tapers, self.half_gain), first))
+
+    def mean_weights(self) -> NDArray:
+        """Return each node's w, by which the mean moves x̃ᵀ w; shape (node, replicate, member)."""
+        return np.stack([self._solved[node].weights[..., 0] for node in range(self.shape[0])])
+
+    def add_increments(
+        self, analysis: NDArray, ensemble: NDArray, weights: sparse.csr_array, entries: sparse.csr_array
+    ) -> None:
+        """Add x̃ᵀ Σ weight · W to each entry. One whose members all agree gets exactly 0.
+
+        Args:
+            analysis, ensemble: What is added to, in float64, and what gives x̃; shape (replicate, member, entry).
+            weights: The weight of each node in each site, shape (site, node).
+            entries: Ones that give the entries of each site, shape (site, entry).
+        """
+        by_node = (weights.T @ entries).tocsr()
+        for node, transform in self._solved.items():
+            part = slice(*by_node.indptr[node : node + 2])
+            own = by_node.indices[part]
+            spread = anomalies(ensemble[..., own] - ensemble[:, :1, own])
+            analysis[..., own] += by_node.data[part] * transform.increment(spread)
+
+
+@cache
+def inverse_root_terms() -> tuple[NDArray, NDArray]:
+    """Return shifts σ and factors c with (1 + x)^(−1/2) = Σ c / (σ + x), to 10⁻¹³ for x from 0 to `MILD_TRACE`.
+
+    This is the midpoint rule for (2/π) ∫ dt / (t² + 1 + x) after the substitution t = sn(u) / cn(u), whose error with N
+    terms falls as exp(−2π² N / (3 + ln of the largest x)) (Hale, Higham and Trefethen 2008).
+    """
+    parameter = 1 - 1 / (1 + MILD_TRACE)
+    step = special.ellipk(parameter) / _ROOT_TERMS
+    _, cn, dn, _ = special.ellipj((np.arange(_ROOT_TERMS) + 0.5) * step, parameter)
+    return 1 / cn**2, 2 / math.pi * step * dn / cn**2
+
+
+class CompiledTransforms(Transforms):
+    """The same transforms as whole matrices W, which the kernel solves and applies."""
+
+    def __init__(self, nodes: int, replicates: int, members: int, half_gain: bool, is_sample: bool = False) -> None:
+        super().__init__(nodes, replicates, members, half_gain, is_sample)
+        self._matrices = np.empty((*self.shape, members))
+
+    def solve(self, first: int, innovations: NDArray, tapers: NDArray) -> None:
+        """The kernel forms S ρ Sᵀ, whose rounding a nearly exact observation ruins. The reference solves such nodes."""
+        _, replicates, members = self.shape
+        matrices = self._matrices[first : first + len(tapers)]
+        shifts, factors = (np.ones(1), np.full(1, 0.5)) if self.half_gain else inverse_root_terms()
+        is_skipped = np.empty(matrices.shape[:2], bool)
+        sizes = replicates, *tapers.shape, members, len(shifts)
+        limits = MILD_TRACE, _SAMPLES_PRODUCT * self.is_sample
+        _call("solve_nodes", *sizes, *_doubles(innovations.mT, tapers), shifts, factors, *limits, matrices, is_skipped)
+        for replicate in np.flatnonzero(is_skipped.any(0)):
+            nodes = np.flatnonzero(is_skipped[:, replicate])
+            solved = _solve_each(innovations[replicate, None], tapers[nodes], self.half_gain)
+            matrices[nodes, replicate] = [one.increment(anomalies(np.eye(members)))[0].T for one in solved]
+
+    def mean_weights(self) -> NDArray:
+        return self._matrices.mean(-1)
+
+    def add_increments(
+        self, analysis: NDArray, ensemble: NDArray, weights: sparse.csr_array, entries: sparse.csr_array
+    ) -> None:
+        ensemble = np.require(ensemble, np.float64, "A")
+        assert analysis.dtype == np.float64
+        assert analysis.shape == ensemble.shape == (*self.shape[1:], entries.shape[1])
+        assert weights.shape == (entries.shape[0], self.shape[0])
+        of_weights, of_entries = ([np.asarray(a, np.int64) for a in (x.indptr, x.indices)] for x in (weights, entries))
+        steps = np.array(ensemble.strides + analysis.strides) // 8
+        arrays = *of_weights, *_doubles(weights.data), *of_entries, self._matrices, steps, ensemble, analysis
+        sites = np.flatnonzero(np.diff(weights.indptr))
+        parts = [sites[part] for part in chunks(len(sites), _SITES_PER_PASS)]
+        list(in_threads(lambda own: _call("add_increments", *self.shape[1:], len(own), own, *arrays), parts))
+
+
+def choose_route(members: int) -> type[Transforms]:
+    """Return the compiled route if there is a compiler and the ensemble is not very large, and else the reference."""
+    return CompiledTransforms if members <= _MOST_COMPILED_MEMBERS and load_kernel(_SOURCE) else Transforms
