@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from functools import wraps
 from numbers import Integral, Real
@@ -10,9 +11,23 @@ from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 import pydantic
 
-__all__ = ["InputError", "Label", "Names", "Seed", "SettingError", "UserPath", "number", "settings", "warn", "whole"]
+__all__ = [
+    "IS_MUTED",
+    "InputError",
+    "Label",
+    "Names",
+    "Seed",
+    "SettingError",
+    "UserPath",
+    "number",
+    "settings",
+    "warn",
+    "whole",
+]
 
 T = TypeVar("T")
+# While this is set, `warn` says nothing. Python's own filters would silence all threads.
+IS_MUTED = ContextVar("is_muted", default=False)
 
 
 class InputError(ValueError):
@@ -32,6 +47,8 @@ class SettingError(InputError):
 
 def warn(message: str) -> None:
     """Give a RuntimeWarning from the line of the user's code that called latentda."""
+    if IS_MUTED.get():
+        return
     frame = inspect.currentframe()
     level = 1
     outermost = 1

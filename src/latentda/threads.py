@@ -5,19 +5,26 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from latentda.arrays import quietly
 
-__all__ = ["in_threads", "limit_threads", "limit_torch", "thread_count"]
+__all__ = ["LIBRARY_LOCK", "in_threads", "limit_threads", "limit_torch", "thread_count"]
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+# netCDF, Hydra, matplotlib and torch's random numbers keep their state for the whole process. A thread holds this lock
+# while it uses one of them, and must not wait for another thread meanwhile.
+LIBRARY_LOCK = threading.RLock()
+
 _limit: int | None = None
+_blas_limits: list[Any] = []
+_blas_lock = threading.Lock()
 _this_thread = threading.local()
 
 
@@ -54,6 +61,18 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS to one thread. If several threads ask for that, the last to finish restores what the first found."""
+    with _blas_lock:
+        _blas_limits.append(_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
 def _mark_as_pooled() -> None:
     _this_thread.is_pooled = True
 
@@ -64,7 +83,7 @@ def in_threads(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         yield from map(work, items)
         return
     threads = min(thread_count(), len(items))
-    with _libraries().limit(limits=1, user_api="blas"):
+    with _single_threaded_blas():
         if threads <= 1:
             yield from map(work, items)
             return

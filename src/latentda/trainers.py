@@ -15,7 +15,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from latentda.threads import limit_torch
+from latentda.threads import LIBRARY_LOCK, limit_torch
 
 __all__ = ["as_rank_zero", "run_trainer", "seeded"]
 
@@ -39,7 +39,7 @@ def as_rank_zero() -> Iterator[None]:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed torch's global generators, from which modules draw their first weights and dropout, then restore them."""
-    with torch.random.fork_rng(range(torch.cuda.device_count())):
+    with LIBRARY_LOCK, torch.random.fork_rng(range(torch.cuda.device_count())):
         torch.manual_seed(seed)
         yield
 

@@ -119,7 +119,8 @@ def test_a_result_shows_itself_and_keeps_users_text_as_text():
 
 
 def test_a_posterior_whose_file_was_replaced_is_not_read():
-    result = da.assimilate(PRIOR, ROWS, bounds=[0, 1], output="out.nc", map=False)
+    PRIOR.to_netcdf("prior.nc")
+    result = da.assimilate("prior.nc", ROWS, bounds=[0, 1], output="out.nc", map=False)
     PRIOR.isel(member=[0, 1]).to_netcdf("out.nc")
     with pytest.raises(da.InputError, match="has changed"):
         _ = result.posterior

@@ -166,7 +166,7 @@ def test_stored_predictions_meet_the_members_in_natural_order():
 
 
 def test_identical_members_are_named():
-    with pytest.warns(RuntimeWarning, match="member_003.nc is identical to .*member_001.nc"):
+    with pytest.warns(RuntimeWarning, match=r"prior\[3\] is identical to prior\[1\]"):
         analysed([members()[index] for index in (0, 1, 2, 1)])
 
 

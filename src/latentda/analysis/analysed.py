@@ -1,6 +1,6 @@
 """What one analysis of files found, and the tables and files that show it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.weights import Weights
 from latentda.memory import Memory
+from latentda.netcdf.in_memory import File
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.report.diagnostics import diagnostic_columns, write_diagnostics
 from latentda.report.innovations import constraint_table, innovation_table, withheld_table
@@ -25,6 +26,7 @@ from latentda.settings import InputError
 from latentda.storage import memory, withheld_scores
 from latentda.storage.memory import save_memory
 from latentda.storage.withheld_scores import save_withheld_scores
+from latentda.threads import LIBRARY_LOCK
 from latentda.verification.scorer import Scores
 
 if TYPE_CHECKING:
@@ -36,13 +38,14 @@ __all__ = ["Analysed"]
 
 @dataclass(frozen=True)
 class Analysed:
-    """It holds no ensemble.
+    """The scores, feedback table and memory of one analysis.
 
     Attributes:
         scores: Of the `prior`, the `posterior` and any baselines, on the rows that verify.
         summary: None if nothing was assimilated.
         learnt: Of the errors.
         weights, trace: For a cycled run.
+        posterior: The posterior's members, if the prior's were in memory.
     """
 
     request: Request
@@ -57,6 +60,7 @@ class Analysed:
     learnt: "xr.Dataset | None" = None
     weights: Weights | None = None
     trace: Trace | None = None
+    posterior: Sequence[File] = ()
 
     @property
     def withheld(self) -> dict[str, dict[str, dict[str, Any]]]:
@@ -89,7 +93,8 @@ class Analysed:
 
         if self.summary is None or not self.summary.pictures or not self.request.settings.map:
             raise InputError("there is no map of a dry run, of map=false, or of an analysis with no usable observation")
-        return draw_analysis(self.feedback, self.summary.pictures, len(self.files.fields))
+        with LIBRARY_LOCK:
+            return draw_analysis(self.feedback, self.summary.pictures, len(self.files.fields))
 
     def _draw(self, companion: Callable[[str], Path]) -> None:
         from latentda.report.error_figures import draw_errors
@@ -123,4 +128,5 @@ class Analysed:
         if self.memory.arrays() or self.filter.needs_memory():
             save_memory(companion(memory.SUFFIX), self.memory)
         if self.request.settings.map:
-            self._draw(companion)
+            with LIBRARY_LOCK:
+                self._draw(companion)

@@ -1,7 +1,6 @@
 """Say once what was understood of the files, and what became of the observations."""
 
 import logging
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +10,7 @@ from latentda.ensemble.files.oddities import warn_of_identical
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.localisation import Localisation
+from latentda.netcdf.in_memory import File
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback, Status
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.records import Records
@@ -158,7 +158,7 @@ def tell_observations(files: list[Records], feedback: Feedback) -> None:
         first += len(records)
 
 
-def _member_dates(fields: FieldFiles) -> dict[np.datetime64, Path]:
+def _member_dates(fields: FieldFiles) -> dict[np.datetime64, File]:
     """Return the dates of the members that state one, each with a file of that date."""
     dates = map(common_date, fields.dates)
     return {date: path for date, path in zip(dates, fields.paths, strict=True) if date is not None}

@@ -1,7 +1,6 @@
 """Members whose layers lie at depths of their own, as the sea's surface or the layers' thicknesses differ."""
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,9 +14,10 @@ from latentda.ensemble.files.survey import Survey, read_sample
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
 from latentda.observations.quantities import recentre
-from latentda.settings import warn
+from latentda.settings import IS_MUTED, warn
 from latentda.state.description import State
 from latentda.state.vertical import Levels
+from latentda.threads import LIBRARY_LOCK
 
 __all__ = ["OwnLayers"]
 
@@ -28,15 +28,17 @@ _log = logging.getLogger(__name__)
 
 @contextmanager
 def _silently() -> Iterator[None]:
-    """What placing the rows has to say was said once."""
+    """Place rows without saying again what was said when they were first placed."""
     library = logging.getLogger("latentda.observations")
-    level = library.level
-    library.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"):
+    with LIBRARY_LOCK, np.errstate(all="ignore"):
+        level = library.level
+        library.setLevel(logging.ERROR)
+        token = IS_MUTED.set(True)
+        try:
             yield
-    finally:
-        library.setLevel(level)
+        finally:
+            IS_MUTED.reset(token)
+            library.setLevel(level)
 
 
 def _with_levels(state: State, levels: dict[str, Levels | None]) -> State:

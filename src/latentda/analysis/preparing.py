@@ -40,7 +40,7 @@ from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.posterior import Writing
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
-from latentda.ensemble.files.staging import Stage
+from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
 from latentda.ensemble.files.unpacked import InPlace, Unpacked
 from latentda.filters.base import Filter, NoDA
@@ -141,8 +141,9 @@ def _identity(request: Request) -> dict[str, object]:
     """What decides a tile's result. A file counts as the same while its size and time of change are."""
     inputs = {str(path.resolve()): (path.stat().st_size, path.stat().st_mtime_ns) for path in request.inputs}
     settings = {key: value for key, value in request.config.items() if key not in _NOT_DECIDING}
+    is_named = settings and len(request.inputs) == len(request.all_inputs)
     # Python's objects have no name by which they could be known again, so their tiles are never taken up.
-    return {"release": __version__, "inputs": inputs, "settings": settings or secrets.token_hex()}
+    return {"release": __version__, "inputs": inputs, "settings": settings if is_named else secrets.token_hex()}
 
 
 @dataclass(frozen=True)
@@ -206,7 +207,12 @@ def _feedback(
 
 
 def pose(
-    request: Request, files: list[Records], names: list[str], trained: Checkpoint | None, stage: Stage, workers: Workers
+    request: Request,
+    files: list[Records],
+    names: list[str],
+    trained: Checkpoint | None,
+    work: Workspace,
+    workers: Workers,
 ) -> tuple[Problem, PriorFiles]:
     """Open the prior, give the filter what it needs, and place the observations."""
     keys = request.settings
@@ -221,7 +227,7 @@ def pose(
     is_cycled = request.date is not None
     holding = planned_holding(keys, filter, fields, preset, is_cycled)
     batches = list(fields.batches(dict.fromkeys(names))) if holding is Holding.WHOLE else None
-    unpacked = Unpacked.of(fields, stage.scratch / "prior") if holding is Holding.TILES else None
+    unpacked = Unpacked.of(fields, work.scratch / "prior") if holding is Holding.TILES else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     check_members(fields, survey, preset)
     survey = bounded(survey, preset, trained, filter, fields.paths[0], request.initial)
@@ -231,13 +237,12 @@ def pose(
     survey = layers.survey
     state = survey.state
     filter = settled(keys.errors.applied(filter, survey.metres), fields, survey, keys.seed)
-    filter = supplied(
-        filter, request.anomalies, trained, fields, survey, preset, stage.scratch, Streams.grid(keys.seed)
-    )
+    folder = None if holding is Holding.WHOLE else work.scratch
+    filter = supplied(filter, request.anomalies, trained, fields, survey, preset, folder, Streams.grid(keys.seed))
     memory = for_state(request.memory, state, survey.metres, is_cycled)
     holding = possible_holding(holding, keys, filter, state, is_cycled)
     if holding is Holding.TILES and unpacked is None:
-        unpacked = Unpacked.of(fields, stage.scratch / "prior")
+        unpacked = Unpacked.of(fields, work.scratch / "prior")
         deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
     check_numbering(fields, survey, filter.localisation)
     tell_state(fields, survey, "members", filter.localisation)
@@ -249,10 +254,10 @@ def pose(
     operator = ratios_of(feedback.observations)
     prior: Ensemble
     if holding in (Holding.VARIABLES, Holding.TILES) and isinstance(filter, ETKF):
-        store = TileStore(stage.scratch / "tiles" if request.dry_run else stage.tiles, _identity(request))
-        work = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
+        store = TileStore(work.tiles, _identity(request))
+        how = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
         operator = replace(operator, members=len(fields))  # A tile holds its extra anomalies behind the members.
-        prior = InPieces(state, Passes(survey, filter, operator, memory, *work), is_judged=True)
+        prior = InPieces(state, Passes(survey, filter, operator, memory, *how), is_judged=True)
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
         operator = operator.on(state.unmasked_indices())

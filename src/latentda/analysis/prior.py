@@ -23,6 +23,7 @@ from latentda.ensemble.wild import find_wild
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
+from latentda.netcdf.in_memory import File
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.bounds import parse_bounds
@@ -30,6 +31,7 @@ from latentda.state.inference import Limits, apply_limits, combine_limits, log_l
 from latentda.state.layout import check_within
 from latentda.state.polynomials import split_component
 from latentda.state.pool import Pool
+from latentda.threads import LIBRARY_LOCK
 
 __all__ = [
     "Checkpoint",
@@ -65,7 +67,8 @@ class Checkpoint:
 def load_anomaly_vae(path: Path) -> Checkpoint:
     from latentda.storage.anomalies import load_archived
 
-    pool, vae, plain = load_archived(path)
+    with LIBRARY_LOCK:
+        pool, vae, plain = load_archived(path)
     if plain is None or vae is None:
         raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train network=anomaly`")
     return Checkpoint(path, vae, TrainedFields.from_plain(plain), pool)
@@ -74,19 +77,20 @@ def load_anomaly_vae(path: Path) -> Checkpoint:
 def load_trained(path: Path) -> Checkpoint:
     from latentda.storage.checkpoints import load_checkpoint
 
-    vae, plain = load_checkpoint(path)
+    with LIBRARY_LOCK:
+        vae, plain = load_checkpoint(path)
     if plain is None:
         raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train`")
     return Checkpoint(path, vae, TrainedFields.from_plain(plain))
 
 
-def names_in(path: Path) -> list[str]:
+def names_in(path: File) -> list[str]:
     """The variables of a file, by their names and by their paths."""
     with opened(path) as dataset:
         return list(dict.fromkeys(name for one in walk(dataset) for name in (one.name, path_of(one))))
 
 
-def choose_variables(path: Path, preset: Preset, observed: Sequence[str], optional: Sequence[str] = ()) -> list[str]:
+def choose_variables(path: File, preset: Preset, observed: Sequence[str], optional: Sequence[str] = ()) -> list[str]:
     """Those of the preset that the file has; or else whatever the observed quantities are made of.
 
     Names among `optional` are left out where the file lacks them.
@@ -125,7 +129,7 @@ def fitting_preset(preset: Preset, names: list[str]) -> Preset:
 
 
 def open_prior(
-    paths: list[Path], names: list[str], preset: Preset, trained: Checkpoint | None, filter: Filter
+    paths: Sequence[File], names: list[str], preset: Preset, trained: Checkpoint | None, filter: Filter
 ) -> tuple[FieldFiles, dict[str, Header]]:
     """Its cells are ordered as the checkpoint's were."""
     check_finished(paths)
@@ -177,7 +181,7 @@ def bounded(
     preset: Preset,
     trained: Checkpoint | None,
     filter: Filter,
-    source: Path,
+    source: File,
     initial: Sequence[list[Path]] = (),
 ) -> Survey:
     """Give the survey's state the checkpoint's bounds or else the preset's, and infer those that neither states.

@@ -1,5 +1,6 @@
 """What one analysis of files is asked to do: its settings, its inputs, and where its outputs go."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -14,12 +15,13 @@ from latentda.analysis.tiles import Tiling
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.joining import by_member, join_files
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.staging import Outputs, Stage
+from latentda.ensemble.files.staging import Outputs, Stage, Workspace
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
 from latentda.memory import Memory
 from latentda.netcdf.files import find_files
+from latentda.netcdf.in_memory import File, FileName, FileNames, MemoryFile, on_disk
 from latentda.observations.background import Course
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.formats import Source
@@ -62,7 +64,7 @@ class SharedSettings:
     state: Preset = Preset()
     observed: ReadingOptions = ReadingOptions()
     quality: QualityControl = QualityControl()
-    mesh: Label | None = None
+    mesh: FileName | None = None
     superobservations: bool = False
     withhold: Withhold = 0.0
     seed: Seed = 0
@@ -86,7 +88,7 @@ class AnalysisSettings(SharedSettings):
     _: KW_ONLY
     filter: Filter = ETKF(localisation=Localisation())
     checkpoint: UserPath | None = None
-    anomalies: Names | None = None
+    anomalies: FileNames | None = None
     variables: Names | None = None
     bounds: Any = None
     mask: Label | None = None
@@ -127,6 +129,7 @@ class Request:
     """With its files found. The attributes from `records` on are for a cycled run.
 
     Attributes:
+        priors: The members' files: all paths, or all `MemoryFile`s.
         config: A command's settings as plain values, which are stored beside the scores.
         memory_file: That from which the memory was read.
         records: The sources' rows, if they are read already.
@@ -137,7 +140,7 @@ class Request:
     """
 
     settings: AnalysisSettings
-    priors: list[Path]
+    priors: list[Any]
     sources: list[Source]
     memory: Memory = field(default_factory=Memory)
     memory_file: Path | None = None
@@ -158,16 +161,28 @@ class Request:
         """The prior's in a cycled run, which its files then need not state."""
         return self.window.stop if self.window else None
 
+    @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self.priors[0], MemoryFile)
+
     @cached_property
-    def anomalies(self) -> list[Path]:
-        return find_files(self.settings.anomalies) if self.settings.anomalies else []
+    def anomalies(self) -> Sequence[File]:
+        given = self.settings.anomalies or []
+        patterns = [one for one in given if isinstance(one, str)]
+        return find_files(patterns) if patterns else [one for one in given if isinstance(one, MemoryFile)]
+
+    @property
+    def all_inputs(self) -> list[Any]:
+        """All that the analysis reads: paths, and what is in memory."""
+        keys = self.settings
+        others = keys.checkpoint, keys.preset.mesh, keys.errors.checkpoint, self.memory_file
+        observations = [source.path if source.is_on_disk else source for source in self.sources]
+        return [*self.priors, *self.anomalies, *observations, *filter(None, others)]
 
     @property
     def inputs(self) -> list[Path]:
-        keys = self.settings
-        others = keys.checkpoint, keys.preset.mesh, keys.errors.checkpoint, self.memory_file
-        files = [source.path for source in self.sources if source.table is None]
-        return [*self.priors, *self.anomalies, *files, *(Path(path).expanduser() for path in others if path)]
+        """Those of the inputs that are on the disk."""
+        return on_disk(self.all_inputs)
 
     @property
     def verifies(self) -> bool:
@@ -206,21 +221,22 @@ class Request:
         return outputs.staged([path for path in stale if path.resolve() not in inputs])
 
     @cached_property
-    def members(self) -> list[list[Path]]:
+    def members(self) -> list[list[Any]]:
         """The files of each member, or of each ensemble."""
-        return by_member(self.priors)
+        return [[one] for one in self.priors] if self.is_in_memory else by_member(self.priors)
 
     @property
     def is_joined(self) -> bool:
         return len(self.members) < len(self.priors)
 
-    def joined(self, folder: Path, count: int | None = None) -> "Request":
-        """With one file for each member, or for the first `count`; and one for a mesh of several tiles."""
+    def joined(self, work: Workspace) -> "Request":
+        """With one file for each member, and one for a mesh of several tiles."""
         if not self.is_joined:
             return self
-        priors = [join_files(own, folder / f"{index}" / own[0].name) for index, own in enumerate(self.members[:count])]
+        folder = work.scratch / "joined"
+        priors = [join_files(own, folder / f"{index}" / own[0].name) for index, own in enumerate(self.members)]
         keys = self.settings
-        if keys.preset.mesh and len(meshes := find_files(keys.preset.mesh)) > 1:
+        if isinstance(keys.preset.mesh, str) and len(meshes := find_files(keys.preset.mesh)) > 1:
             keys = replace(keys, mesh=str(join_files(meshes, folder / "mesh.nc")))
         return replace(self, settings=keys, priors=priors)
 

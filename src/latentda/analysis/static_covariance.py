@@ -1,5 +1,6 @@
 """Give a filter its extra anomalies, from files or from the anomaly VAE's checkpoint."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import MOST_ANOMALIES
+from latentda.netcdf.in_memory import File
 from latentda.randomness import Streams
 from latentda.settings import InputError
 
@@ -21,15 +23,15 @@ __all__ = ["supplied"]
 
 def supplied(
     filter: Filter,
-    paths: list[Path],
+    paths: Sequence[File],
     trained: Checkpoint | None,
     prior: FieldFiles,
     survey: Survey,
     preset: Preset,
-    folder: Path,
+    folder: Path | None,
     streams: Streams,
 ) -> Filter:
-    """The anomalies are left in `folder`, where tiles can read their parts. Files take the place of a checkpoint's."""
+    """Files take the place of a checkpoint's anomalies. With a `folder` these are kept there, for tiles to read."""
     if (extra := filter.extra) is None:
         return filter
     season = None
@@ -49,7 +51,8 @@ def supplied(
             raise InputError(
                 f"{trained.path} has too few {'anomalies in that season' if is_dated else 'dates for a season'}"
             )
-        pool = pool.take(choose(len(pool), most)).on_disk(folder)
+        pool = pool.take(choose(len(pool), most))
+        pool = pool.on_disk(folder) if folder else pool
     else:
         raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
     return filter.with_anomalies(source=pool, vae=trained.vae if trained and extra.network else None)

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Annotated, Any, Literal, TypeVar
 
 from latentda.settings import InputError, Label, number, settings, whole
-from latentda.threads import limit_threads, thread_count
+from latentda.threads import LIBRARY_LOCK, limit_threads, thread_count
 from latentda.version import __version__
 
 __all__ = ["Parallel", "Workers"]
@@ -137,6 +137,14 @@ def _is_not_about_dask(record: logging.LogRecord) -> bool:
     return f"{os.sep}distributed{os.sep}" not in record.getMessage()
 
 
+def _restore_environment(before: dict[str, str | None]) -> None:
+    for name, value in before.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
 @settings
 class Parallel:
     """The `parallel` group.
@@ -171,8 +179,13 @@ class Parallel:
             options["silence_logs"] = logging.CRITICAL  # A heartbeat can meet the closing scheduler, and log an error.
             # With no dashboard, the scheduler would still serve HTTP on every interface.
             http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            stack.enter_context(dask.config.set(_USUAL_ALLOCATION))
-            cluster = LocalCluster(n_workers=count, threads_per_worker=1, scheduler_kwargs=http, **options)
+            # Dask sets its workers' environment in this process whenever it starts one, and would leave it so.
+            with LIBRARY_LOCK, dask.config.set(_USUAL_ALLOCATION):
+                names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+                before = {name: os.environ.get(name) for name in names}
+                stack.callback(_restore_environment, before)
+                cluster = LocalCluster(n_workers=count, threads_per_worker=1, scheduler_kwargs=http, **options)
+                _restore_environment(before)
             return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
         if not self.address:
             raise InputError("parallel=cluster needs parallel.address, such as tcp://host:8786")

@@ -1,8 +1,7 @@
-"""An analysis from files to files: read, place, screen, assimilate, verify and write."""
+"""An analysis of files or Datasets: read, place, screen, assimilate, verify and write."""
 
 import logging
-import shutil
-import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from latentda.analysis.error_choice import ErrorChoice
 from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_observations, tell_times
 from latentda.analysis.preparing import PriorFiles, analysed_variables, baseline_settings, pose, read_checkpoint
+from latentda.analysis.prior import Checkpoint
 from latentda.analysis.remembering import with_others
 from latentda.analysis.request import Destination, Request
 from latentda.analysis.trace import Trace
@@ -24,12 +24,19 @@ from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
 from latentda.arrays import quietly
 from latentda.ensemble.files.joining import TILE, split_changes
-from latentda.ensemble.files.replacing import WildMembersError, replace_member_files
-from latentda.ensemble.files.staging import Outputs, Stage
+from latentda.ensemble.files.replacing import (
+    StaleRangeError,
+    WildMembersError,
+    remove_valid_range,
+    replace_member_files,
+)
+from latentda.ensemble.files.staging import Stage, Workspace
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.weights import Weights, without_inflation
 from latentda.memory import Memory
+from latentda.netcdf.files import copy_file
+from latentda.netcdf.in_memory import File, on_disk
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE
 from latentda.observations.readers.formats import read_sources
 from latentda.observations.readers.records import Records
@@ -38,7 +45,7 @@ from latentda.storage.memory import SUFFIX as MEMORY_SUFFIX
 from latentda.storage.memory import save_memory
 from latentda.verification.scorer import Scores, score_observations
 
-__all__ = ["analyse_files", "replay_files"]
+__all__ = ["analyse_files", "analyse_prior", "replay_files", "stage_members"]
 
 _log = logging.getLogger(__name__)
 
@@ -87,29 +94,35 @@ def _scores(request: Request, outcome: Outcome, since: np.datetime64 | None = No
     return {stage: score_observations(one.predict, members, observation, streams) for stage, one in stages.items()}
 
 
-def _copy(request: Request, stage: Stage) -> None:
+def _keep_prior(request: Request, targets: list[Path]) -> None:
     _log.warning("The observations have no usable row, so the posterior is the prior.")
-    for source, target in zip(request.priors, stage.outputs.members, strict=True):
-        shutil.copyfile(source, stage.path(target))
+    for source, target in zip(request.priors, targets, strict=False):
+        copy_file(source, target)
 
 
-def _write(request: Request, prior: PriorFiles, changed: Changed, stage: Stage, shown: bool) -> None:
-    targets = {source: stage.path(target) for source, target in zip(request.priors, stage.outputs.members, strict=True)}
-    if not request.is_joined:
-        write_members(prior.fields, prior.writing, list(targets.values()), changed, shown)
-        return
-    joined = [path.with_suffix(".posterior") for path in prior.fields.paths]
-    write_members(prior.fields, prior.writing, joined, changed, shown)
-    for before, after, sources in zip(prior.fields.paths, joined, request.members, strict=True):
-        split_changes(before, after, sources, [targets[source] for source in sources])
+def _write(request: Request, prior: PriorFiles, changed: Changed, targets: list[Path], shown: bool) -> Sequence[File]:
+    """Write the posterior's files to their targets, if there are any. Return them if they stay in memory."""
+    if request.is_in_memory:
+        return write_members(prior.fields, prior.writing, [], changed, shown)
+    if targets and not request.is_joined:
+        write_members(prior.fields, prior.writing, targets, changed, shown)
+    elif targets:
+        befores = on_disk(prior.fields.paths)
+        afters = [path.with_suffix(".posterior") for path in befores]
+        write_members(prior.fields, prior.writing, afters, changed, shown)
+        target_of = dict(zip(request.priors, targets, strict=True))
+        for before, after, sources in zip(befores, afters, request.members, strict=True):
+            split_changes(before, after, sources, [target_of[source] for source in sources])
+    return ()
 
 
-def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stage) -> Analysed:
-    """Assimilate, and put the members in the stage."""
+def _analysed(request: Request, problem: Problem, prior: PriorFiles, targets: list[Path]) -> Analysed:
+    """Assimilate, and write the members."""
     in_pieces = isinstance(problem.prior, InPieces)
     outcome = solve(problem)
     statistics: dict[str, float] = {"rejected": int(problem.feedback.has(*REJECTED).sum())}
     summary = None
+    posterior: Sequence[File] = request.priors if request.is_in_memory else ()
     if problem.observation.count:
         statistics = outcome.statistics | statistics
         if "extra_weight" in statistics:
@@ -119,21 +132,22 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, stage: Stag
         changed = Changed.of(outcome, prior.pictured)
         summary = changed.summary
         summary.warn(prior.survey)
-        _write(request, prior, changed, stage, request.progress and in_pieces)
+        posterior = _write(request, prior, changed, targets, request.progress and in_pieces)
     else:
-        _copy(request, stage)
+        _keep_prior(request, targets)
     memory = with_others(outcome.analysis.memory, prior.survey.state, request.memory)
     memory = replace(memory, metres=prior.survey.metres, correlation=problem.filter.correlation)
     scores = _scores(request, outcome)
     learnt = problem.filter.learnt(memory)
     analysed = Analysed(request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary, learnt)
+    analysed = replace(analysed, posterior=posterior)
     if request.window is None:
         return analysed
     trace = Trace.of(outcome, _scored_rows(request, problem), summary.pictures if summary else {})
     return replace(analysed, weights=outcome.analysis.weights, trace=trace)
 
 
-def _baseline_scores(request: Request, stage: Stage, workers: Workers) -> Scores:
+def _baseline_scores(request: Request, work: Workspace, workers: Workers) -> Scores:
     """Of each baseline's posterior. Its members are thrown away."""
     if request.baselines and not request.verifies:
         raise InputError("baselines are scored on observations that they do not use: give withhold, such as 0.2")
@@ -144,53 +158,65 @@ def _baseline_scores(request: Request, stage: Stage, workers: Workers) -> Scores
         _log.info("The baseline %s:", name)
         keys = baseline_settings(request.settings, filter)
         own = replace(request, settings=keys, baselines={}, memory=Memory(), memory_file=None, config={})
-        folder = stage.scratch / "baseline"
-        if analysed := analyse_files(own, Destination(folder / "posterior", has_companions=False), workers):
-            scores[name] = analysed.scores.get("posterior", {})
-        shutil.rmtree(folder, ignore_errors=True)
+        with Workspace.temporary(work) as folder:
+            if analysed := analyse_prior(own, folder, [], workers):
+                scores[name] = analysed.scores.get("posterior", {})
     return scores
 
 
-def _without_wild_members(request: Request, files: list[Records], error: WildMembersError, folder: Path) -> Request:
-    """Return the request with copies of sound members in place of those that have blown up."""
-    if any(records.predicted is not None for records in files):  # The stored H(x) would not be the copy's.
-        raise error
-    copies, donors = replace_member_files(error, request.members, folder)
-    within = [request.within[donors.get(member, member)] for member in range(len(request.within))]
-    return replace(request, priors=[copies.get(path, path) for path in request.priors], within=within)
+def _pose_mended(
+    request: Request, whole: Request, names: list[str], trained: Checkpoint | None, work: Workspace, workers: Workers
+) -> tuple[Request, Problem, PriorFiles]:
+    """Pose the problem, with mended copies in place of members that have blown up or have a stale valid range.
+
+    Args:
+        request, whole: The request with its records, and the same with one file for each member.
+    """
+    files = request.records or []
+    mended = set[str | None]()
+    while True:
+        try:
+            return request, *pose(whole, files, names, trained, work, workers)
+        except StaleRangeError as error:
+            if error.variable in mended:
+                raise
+            mended.add(error.variable)
+            request = replace(request, priors=remove_valid_range(error.variable, request.priors, work))
+        except WildMembersError as error:
+            if None in mended or any(one.predicted is not None for one in files):  # Stored H(x) would not be a copy's.
+                raise
+            mended.add(None)
+            copies, donors = replace_member_files(error, request.members, work)
+            within = [request.within[donors.get(member, member)] for member in range(len(request.within))]
+            request = replace(request, priors=[copies.get(path, path) for path in request.priors], within=within)
+        whole = request.joined(work)
 
 
-def analyse_files(request: Request, destination: Destination, workers: Workers | None = None) -> Analysed | None:
-    """Nothing appears under the output's name until all of it is whole. A cycled run brings its `workers`.
+def analyse_prior(
+    request: Request, work: Workspace, targets: list[Path], workers: Workers | None = None
+) -> Analysed | None:
+    """Return the analysis, or None if neither the settings nor the observations name a variable.
 
-    Returns None if neither the settings nor the observations name a variable.
+    Args:
+        request: What to analyse.
+        work: Where to keep what does not fit in memory.
+        targets: The path of each file's posterior. With none, no file is written. That of Datasets is returned.
+        workers: Those of a cycled run. By default the settings start their own.
     """
     keys = request.settings
-    outputs = request.outputs(destination)
     trained = read_checkpoint(keys)
     files = request.records
     if files is None:
         files = read_sources(request.sources, request.known_names, keys.encoding)
+    request = replace(request, records=files)
+    whole = request.joined(work)
+    if not (names := analysed_variables(whole, trained, files)):
+        _keep_prior(request, targets)
+        return None
     with ExitStack() as stack:
-        if request.dry_run:
-            outputs = Outputs.of(request.priors, Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unused")
-        stage = stack.enter_context(request.staged(outputs))
-        whole = request.joined(stage.scratch / "joined")
-        names = analysed_variables(whole, trained, files)
-        if not names:
-            if destination.increments:
-                warn("no increments are written, as nothing says which variables are analysed: give variables=[...]")
-            _copy(request, stage)
-            if destination.has_companions and request.memory.arrays():
-                save_memory(destination.companion(stage, MEMORY_SUFFIX), request.memory)
-            return None
         workers = workers or stack.enter_context(keys.parallel.start())
-        baselines = _baseline_scores(replace(request, records=files), stage, workers)
-        try:
-            problem, prior = pose(whole, files, names, trained, stage, workers)
-        except WildMembersError as error:
-            request = _without_wild_members(request, files, error, stage.scratch / "replaced")
-            problem, prior = pose(request.joined(stage.scratch / "rejoined"), files, names, trained, stage, workers)
+        baselines = _baseline_scores(request, work, workers)
+        request, problem, prior = _pose_mended(request, whole, names, trained, work, workers)
         if request.is_joined and any(TILE in axes.layers for axes in prior.fields.axes[0].values()):
             raise InputError(
                 f"{request.priors[0]} is one tile of a member, and nothing says where the tiles lie: give mesh= a "
@@ -201,11 +227,34 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
         _tell(request, problem, prior, files)
         if request.dry_run:
             return Analysed(request, prior, problem.filter, problem.feedback, request.memory)
-        analysed = _analysed(request, problem, prior, stage)
-        del problem  # Its members are not needed while the map is drawn.
-        analysed = replace(analysed, scores=analysed.scores | baselines)
-        analysed.write(stage, destination)
-        return analysed
+        analysed = _analysed(request, problem, prior, targets)
+    return replace(analysed, request=replace(request, records=None), scores=analysed.scores | baselines)
+
+
+def stage_members(members: Sequence[File], stage: Stage) -> None:
+    """Copy the files of a posterior to the stage, from the disk or from memory."""
+    for member, target in zip(members, stage.targets, strict=True):
+        copy_file(member, target)
+
+
+def analyse_files(request: Request, destination: Destination, workers: Workers | None = None) -> Analysed | None:
+    """Do as `analyse_prior`, and write the posterior with its companions. None of it appears until all is whole."""
+    outputs = request.outputs(destination)
+    if request.dry_run:
+        with Workspace.temporary() as work:
+            return analyse_prior(request, work, [], workers)
+    with request.staged(outputs) as stage:
+        analysed = analyse_prior(request, stage, [] if request.is_in_memory else stage.targets, workers)
+        if request.is_in_memory:
+            stage_members(analysed.posterior if analysed else request.priors, stage)
+        if analysed:
+            analysed.write(stage, destination)
+            return analysed
+        if destination.increments:
+            warn("no increments are written, as nothing says which variables are analysed: give variables=[...]")
+        if destination.has_companions and request.memory.arrays():
+            save_memory(destination.companion(stage, MEMORY_SUFFIX), request.memory)
+        return None
 
 
 def replay_files(
@@ -220,11 +269,11 @@ def replay_files(
     filter = replace(without_inflation(keys.filter), localisation=Weights.localisation_of(stored))
     request = replace(request, settings=replace(keys, filter=filter, errors=ErrorChoice(), anomalies=None))
     with request.staged(request.outputs(destination)) as stage:
-        whole = request.joined(stage.scratch / "joined")
+        whole = request.joined(stage)
         problem, prior = pose(whole, request.records or [], stored["names"], read_checkpoint(keys), stage, workers)
         problem = screen(replace(problem, screening=problem.screening._replace(creation=None), is_alone=False))
         assert isinstance(problem.filter, ETKF)
         weights = Weights.of_plain(stored, problem.prior.state)
         outcome = Outcome(problem, quietly(weights.applied)(problem.filter, problem.prior, problem.streams))
-        _write(request, prior, Changed.of(outcome, []), stage, shown=False)
+        _write(request, prior, Changed.of(outcome, []), stage.targets, shown=False)
         return _scores(request, outcome, since)

@@ -2,7 +2,7 @@
 
 import shutil
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -17,11 +17,12 @@ from latentda.analysis.passes import tracked
 from latentda.analysis.summary import Summary
 from latentda.analysis.tile_changes import assembled
 from latentda.analysis.workers import Workers
-from latentda.ensemble.files.posterior import Changes, Writing, patch_posterior, write_posterior
+from latentda.ensemble.files.posterior import Changes, Writing, patch_posterior, posterior_in_memory, write_posterior
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.tracers import unknown_tracers
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.netcdf.files import opened
+from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.settings import warn
 from latentda.storage.files import flush
 
@@ -60,7 +61,7 @@ def _written(
     fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed, disk: Executor
 ) -> Iterator[tuple[int, Counter[str]]]:
     """For each file as it is done: its index, and how many values of each variable did not fit."""
-    places = zip(fields.paths, targets, fields.axes, fields.starts.tolist(), strict=False)
+    places = zip(on_disk(fields.paths), targets, fields.axes, fields.starts.tolist(), strict=False)
     tasks = [
         (source.absolute(), target.absolute(), axes, first, changed.changes, writing)
         for source, target, axes, first in places
@@ -68,16 +69,27 @@ def _written(
     if changed.workers.client is not None:
         yield from changed.workers.map(write_posterior, enumerate(tasks))
         return
-    for index, _ in enumerate(disk.map(shutil.copyfile, fields.paths, targets)):
+    for index, _ in enumerate(disk.map(shutil.copyfile, on_disk(fields.paths), targets)):
         yield index, patch_posterior(*tasks[index])
 
 
-def write_members(fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed, shown: bool) -> None:
-    """One posterior for each file of the prior."""
+def write_members(
+    fields: FieldFiles, writing: Writing, targets: list[Path], changed: Changed, shown: bool
+) -> Sequence[File]:
+    """Return one posterior for each file of the prior. Those of Datasets stay in memory, and others go to `targets`."""
     with opened(fields.paths[0]) as dataset:
         if unknown := ", ".join(unknown_tracers(dataset, fields.axes[0], writing.preset)):
             warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
     cut = Counter[str]()
+    if fields.is_in_memory:
+        posteriors = []
+        for source, axes, first in zip(fields.paths, fields.axes, fields.starts.tolist(), strict=False):
+            assert isinstance(source, MemoryFile)
+            posterior, own = posterior_in_memory(source, axes, first, changed.changes, writing)
+            posteriors.append(posterior)
+            cut += own
+        warn_of_cut(cut)
+        return posteriors
     flushes = []
     disk = ThreadPoolExecutor(1)  # It copies ahead and flushes behind, and the disk keeps it waiting.
     try:
@@ -89,6 +101,7 @@ def write_members(fields: FieldFiles, writing: Writing, targets: list[Path], cha
     finally:
         disk.shutdown(cancel_futures=True)
     warn_of_cut(cut)
+    return targets
 
 
 def warn_of_cut(cut: Counter[str]) -> None:

@@ -1,25 +1,23 @@
 """One analysis of xarray, pandas or files."""
 
-import shutil
-import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from latentda.analysis.request import Destination, Request
-from latentda.analysis.workflow import analyse_files
+from latentda.analysis.workflow import analyse_files, analyse_prior
 from latentda.api.inputs import as_datasets, field_files, observation_sources, settings_of
-from latentda.api.result import Result
+from latentda.api.result import Result, TemporaryFolder
 from latentda.config.options import as_filters
-from latentda.ensemble.files.staging import Outputs
+from latentda.ensemble.files.staging import Outputs, Workspace
 from latentda.fits import Computing
 from latentda.memory import Memory
 from latentda.settings import InputError
 from latentda.storage.memory import load_memory
 from latentda.storage.privacy import as_private_as
+from latentda.threads import LIBRARY_LOCK
 
 __all__ = ["assimilate"]
 
@@ -40,6 +38,8 @@ def assimilate(
 ) -> Result:
     """Update an ensemble with observations, as `latentda analyse` does. It prints nothing, and changes no input.
 
+    Several threads may call it at once.
+
     Args:
         prior: A Dataset with a member dimension, or a list of one Dataset for each member; or the paths of such
             files. An array is shaped as for `analyse`, its cells lie at their index, and `variables` names its fields.
@@ -48,8 +48,8 @@ def assimilate(
         filter: An object, a name such as "enoi", or a dictionary of a `name` and changes to it. None is the LETKF.
         memory: The last analysis's `Result.memory`, or its file.
         baselines: Filters to score on the same withheld observations.
-        output, increments, overwrite: Write the posterior here at once. Without an `output`, it is kept in the
-            system's temporary folder for as long as the result lives.
+        output, increments, overwrite: Write the posterior here at once. Without an `output`, that of Datasets stays in
+            memory, and that of files is kept in the system's temporary folder for as long as the result lives.
         dry_run: Stop before the solve. The result has only `feedback`.
         config: Plain values that tell these settings from any others. They are stored with the scores, and let a
             killed analysis in tiles go on.
@@ -60,30 +60,33 @@ def assimilate(
         raise InputError("increments needs an output; or call save(output, increments=...) on the result")
     if not isinstance(memory, Memory | str | PathLike | None):
         raise InputError(f"memory must be a result's memory or its file, not a {type(memory).__name__}")
-    scratch = Path(tempfile.mkdtemp(prefix="latentda-"))
-    with ExitStack() as unless_kept:
-        unless_kept.callback(shutil.rmtree, scratch, ignore_errors=True)
-        variables = keys.get("variables")
-        members = as_datasets(prior, "prior", [variables] if isinstance(variables, str) else variables)
-        settings = settings_of(filter, keys, members, scratch)
-        trainer = keys.get("trainer") or {}
-        running = trainer if isinstance(trainer, Computing) else Computing(**{"progress": False, **trainer})
-        running.set_threads()
-        request = Request(
-            settings,
-            field_files(members, scratch, "prior"),
-            observation_sources(observations, settings.observed, scratch),
-            memory if isinstance(memory, Memory) else Memory(),
-            dry_run=dry_run,
-            progress=running.progress,
-            config=config or {},
-            baselines=as_filters(baselines),
-        )
-        if isinstance(memory, str | PathLike):
-            request = replace(request, memory=load_memory(memory), memory_file=Path(memory).expanduser())
-        paths: dict[str, Any] = {"output": output or scratch / "posterior", "increments": increments}
-        destination = Destination(**paths, overwrite=overwrite, has_companions=bool(output))
-        with as_private_as([path for path in request.inputs if scratch not in path.parents], destination.output):
+    variables = keys.get("variables")
+    members = as_datasets(prior, "prior", [variables] if isinstance(variables, str) else variables)
+    with LIBRARY_LOCK:  # Hydra composes the options.
+        settings = settings_of(filter, keys, members)
+        baselines = as_filters(baselines)
+    trainer = keys.get("trainer") or {}
+    running = trainer if isinstance(trainer, Computing) else Computing(**{"progress": False, **trainer})
+    running.set_threads()
+    request = Request(
+        settings,
+        field_files(members, "prior"),
+        observation_sources(observations, settings.observed),
+        memory if isinstance(memory, Memory) else Memory(),
+        dry_run=dry_run,
+        progress=running.progress,
+        config=config or {},
+        baselines=baselines,
+    )
+    if isinstance(memory, str | PathLike):
+        request = replace(request, memory=load_memory(memory), memory_file=Path(memory).expanduser())
+    if output:
+        paths: dict[str, Any] = {"output": output, "increments": increments}
+        destination = Destination(**paths, overwrite=overwrite)
+        with as_private_as(request.inputs, destination.output):
             analysed = analyse_files(request, destination)
-        posterior = Outputs.of(request.priors, destination.output.absolute()).members
-        return Result(request, analysed, posterior, members, scratch, unless_kept.pop_all())
+        return Result(request, analysed, Outputs.of(request.priors, destination.output.absolute()).members)
+    kept = None if request.is_in_memory or dry_run else TemporaryFolder()
+    targets = kept.members_for(request.priors) if kept else []
+    with Workspace.temporary() as work:
+        return Result(request, analyse_prior(request, work, targets), kept or [])

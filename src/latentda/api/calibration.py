@@ -83,14 +83,14 @@ def calibrate(
     options = RunOptions(logger=logger or None, callbacks=callbacks, progress=progress, **paths)
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="latentda-")))
-        sources = observation_sources(observations, settings.observed, scratch)
+        sources = observation_sources(observations, settings.observed)
         experiment = CalibrationExperiment(
             model, Parameters.of(read_priors(parameters), settings.mesh), sources, settings
         )
         if folder is None:
             return experiment.run(scratch if isinstance(model, ExternalModel) else None, options)
         job = JobFolder(Path(folder).expanduser())
-        inputs = [one.path for one in sources if scratch not in one.path.parents]
+        inputs = [one.path for one in sources if one.is_on_disk]
         stack.enter_context(as_private_as([*inputs, *experiment.parameters.files], job.path))
         job.path.mkdir(parents=True, exist_ok=True)
         parts = {one.name: getattr(settings, one.name) for one in fields(settings) if one.name != "parallel"}

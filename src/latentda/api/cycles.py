@@ -22,8 +22,8 @@ from latentda.api.inputs import (
     is_path,
     observation_entries,
     observation_sources,
+    save_files,
     settings_of,
-    write_dataset,
 )
 from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, as_filters, with_options
@@ -42,6 +42,7 @@ from latentda.cycling.series import Observations
 from latentda.cycling.twin import SpinUp, Twin
 from latentda.ensemble.files.preset import Preset
 from latentda.models.base import Model
+from latentda.netcdf.in_memory import MemoryFile
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.sources import find_sources
@@ -135,13 +136,13 @@ def _has_grid(ensemble: Any, is_dated: bool) -> bool:
     return is_path(first) or isinstance(first, xr.Dataset) or (is_dated and isinstance(first, xr.DataArray))
 
 
-def _read_cases(model: Model, ensemble: Any, observations: Any, own: RunSettings, folder: Path) -> RealCases:
-    """Read the members and the observations of `run_cycle`. The `folder` is for scratch files."""
+def _read_cases(model: Model, ensemble: Any, observations: Any, own: RunSettings) -> RealCases:
+    """Read the members and the observations of `run_cycle`."""
     model = with_preset(model, own.state)
     preset = own.state.overridden(mesh=own.mesh)
     is_dated = own.time != Calendar()
     if _has_grid(ensemble, is_dated):
-        files = field_files(as_datasets(ensemble, "ensemble", model.state.names), folder, "ensemble")
+        files = field_files(as_datasets(ensemble, "ensemble", model.state.names), "ensemble")
         initial = read_initial(files, model, preset, locate=is_dated)
     else:
         declared = Declared.from_attributes(getattr(ensemble, "attrs", {}))
@@ -154,7 +155,7 @@ def _read_cases(model: Model, ensemble: Any, observations: Any, own: RunSettings
                 "time, observed and mesh are for tables and files of observations, and not for Observations"
             )
         return real_cases(model, initial, observations, own, None)
-    sources = observation_sources(observations, own.observed, folder)
+    sources = observation_sources(observations, own.observed)
     if not is_dated:
         return real_cases(model, initial, read_steps(sources, model, preset), own, None)
     if initial.described is None:
@@ -172,11 +173,10 @@ def plan_cycle(
     model: Model, ensemble: Any, observations: Any, filter: Any, baselines: Any, vae: Climatology, keys: dict[str, Any]
 ) -> FunctionExperiment:
     """Check the arguments of `run_cycle` for a model in memory, and return the run that they describe."""
-    with tempfile.TemporaryDirectory(prefix="latentda-") as name:
-        if isinstance(keys.get("mesh"), xr.Dataset):
-            keys["mesh"] = write_dataset(keys["mesh"], Path(name) / "mesh.nc")
-        own = RunSettings(**with_options(keys))
-        cases = _read_cases(model, ensemble, observations, own, Path(name))
+    if isinstance(keys.get("mesh"), xr.Dataset):
+        keys["mesh"] = MemoryFile(keys["mesh"], "mesh")
+    own = RunSettings(**with_options(keys))
+    cases = _read_cases(model, ensemble, observations, own)
     filter, baselines = own.errors.applied(as_filter(filter)), as_filters(baselines)
     climate = Climate(cases.model, own.seed, own.runs, cases.initial.shape[1], own.window)
     probe = cases.probe(filter, baselines.values())
@@ -199,7 +199,7 @@ def _one_file_each(members: list[Any], folder: Path) -> list[Path]:
     if len(members) == 1 and not is_path(members[0]):
         for dim in set(members[0].dims) & set(MEMBER_DIMS):
             members = [members[0].isel({dim: index}, drop=True) for index in range(members[0].sizes[dim])]
-    return field_files(members, folder, "initial")
+    return save_files(field_files(members, "ensemble"), folder / "initial")
 
 
 def _identity(own: _CommandKeys, request: Request, experiment: CommandExperiment, scratch: Path) -> dict[str, str]:
@@ -224,7 +224,7 @@ def _run_command(
     with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=".inputs-") as name:  # Workers must see it.
         scratch = Path(name)
         settings = settings_of(filter, {"map": False} | keys, members, scratch)
-        entries = observation_entries(observations, scratch)
+        entries = observation_entries(observations)
         request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
         plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments, own.products(own.time)
         experiment = CommandExperiment.of(own.model, request, entries, *plan)

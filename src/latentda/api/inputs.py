@@ -1,12 +1,7 @@
-"""Users' xarray and pandas objects as the inputs of an analysis.
+"""Users' xarray and pandas objects as the inputs of an analysis. A Dataset stands in for its file, in memory."""
 
-Fields are written to netCDF in a scratch folder. So one reader says what their grids, levels, units and masks mean,
-whether they came from a file or not.
-"""
-
-import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,15 +11,19 @@ import pandas as pd
 
 from latentda.analysis.request import AnalysisSettings
 from latentda.config.options import as_filter, with_options
+from latentda.ensemble.files.staging import Outputs
 from latentda.filters.hybrid import StoredAnomalies
 from latentda.functions import as_float64, is_tensor
 from latentda.netcdf.files import find_files
+from latentda.netcdf.in_memory import MemoryFile
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.frames import frame_records
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import MAX_ROWS
 from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError
 from latentda.state.layout import MEMBER_DIMS
+from latentda.threads import LIBRARY_LOCK
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,12 +34,10 @@ __all__ = [
     "is_path",
     "observation_entries",
     "observation_sources",
+    "save_files",
     "settings_of",
-    "write_dataset",
 ]
 
-# How a file's values are rounded.
-_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _ARRAY_DIMS = {2: ("x",), 3: ("y", "x"), 4: ("y", "x"), 5: ("layer", "y", "x")}
 
 
@@ -83,58 +80,47 @@ def as_datasets(given: Any, name: str, variables: Sequence[str] | None = None) -
     return [item.to_dataset(name=item.name or unnamed) if isinstance(item, xr.DataArray) else item for item in items]
 
 
-def _storable(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
-    numbers_or_text = str, Real, np.ndarray, list, tuple
-    return {
-        key: one for key, one in attributes.items() if isinstance(one, numbers_or_text) and not isinstance(one, bool)
-    }
+def _own_packings(datasets: list[Any]) -> list[Any]:
+    """Return the variables that some Datasets pack in different ways, as when each was packed to its own range."""
+    packings = defaultdict(set)
+    for dataset in datasets:
+        for name, variable in dataset.variables.items():
+            packings[name].add(str([variable.encoding.get(key) for key in ("scale_factor", "add_offset")]))
+    return [name for name, own in packings.items() if len(own) > 1]
 
 
-def write_dataset(dataset: "xr.Dataset", path: Path) -> Path:
-    """With the packing of the file that it was read from, unless its values no longer fit that."""
-    import xarray as xr
+def field_files(items: list[Any], name: str) -> list[Any]:
+    """Return the files of what `as_datasets` gave, in its order.
 
-    plain = dataset.copy()
-    plain.attrs = {key: value for key, value in plain.attrs.items() if isinstance(value, str)}
-    for variable in plain.variables.values():
-        variable.attrs = _storable(variable.attrs)
-    floats = {name: one for name, one in plain.variables.items() if one.dtype.kind == "f"}
-    packed = [name for name, one in floats.items() if one.encoding.get("dtype", one.dtype) != one.dtype]
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            plain.to_netcdf(path, engine="netcdf4")
-        if packed:
-            with xr.open_dataset(path, engine="netcdf4", decode_times=False) as stored:
-                packed = [name for name in packed if not stored[name].variable.equals(floats[name])]
-        for name in packed:
-            floats[name].encoding = {key: one for key, one in floats[name].encoding.items() if key not in _PACKING}
-        if packed:
-            plain.to_netcdf(path, engine="netcdf4")
-    except (TypeError, ValueError, NotImplementedError) as error:
-        raise InputError(f"{path.stem} cannot be laid out as netCDF: {str(error).splitlines()[0]}") from error
-    return path
-
-
-def field_files(items: list[Any], folder: Path, stem: str) -> list[Path]:
-    """The files of what `as_datasets` gave, in its order."""
+    Datasets are loaded and copied, so that nothing that the user does to them later can change a result.
+    """
     if all(map(is_path, items)):
         return find_files([str(item) for item in items])
     if any(map(is_path, items)):
-        raise InputError(f"{stem} mixes Datasets with paths: give one kind")
-    if len(items) == 1:
-        return [write_dataset(items[0], folder / f"{stem}.nc")]
-    return [write_dataset(item, folder / stem / f"member_{index:03d}.nc") for index, item in enumerate(items)]
+        raise InputError(f"{name} mixes Datasets with paths: give one kind")
+    labels = [f"{name}[{index}]" for index in range(len(items))] if len(items) > 1 else [name]
+    unpacked = _own_packings(items)
+    with LIBRARY_LOCK:
+        copies = [item.compute().copy(deep=True) for item in items]
+    return [MemoryFile(copy, label, unpacked) for copy, label in zip(copies, labels, strict=True)]
 
 
-def _readable(given: Any, name: str, folder: Path) -> Any:
-    """A pattern of files, or a table's records."""
+def save_files(files: list[Any], stem: Path) -> list[Path]:
+    """Return the paths of some files for an executable. Those in memory are first written to `stem`, or below it."""
+    if not isinstance(files[0], MemoryFile):
+        return files
+    targets = Outputs.of(files, stem if len(files) > 1 else stem.with_suffix(".nc")).members
+    return [file.save(target) for file, target in zip(files, targets, strict=True)]
+
+
+def _readable(given: Any, name: str) -> Any:
+    """Return a pattern of files, a table's records, or a Dataset as a file in memory."""
     if isinstance(given, Mapping) and not hasattr(given, "data_vars"):
-        return {**given, "path": _readable(given["path"], name, folder)} if "path" in given else given
+        return {**given, "path": _readable(given["path"], name)} if "path" in given else given
     if is_path(given):
         return given
     if isinstance(given, pd.DataFrame):
-        return frame_records(given, name, {})
+        return frame_records(given, name)
     import xarray as xr
 
     if isinstance(given, xr.DataArray):
@@ -143,22 +129,19 @@ def _readable(given: Any, name: str, folder: Path) -> Any:
         raise InputError(
             f"{name} must be a DataFrame, a Dataset, paths or a list of those, not a {type(given).__name__}"
         )
-    if "value" not in given.data_vars:  # A product, whose variables say what they are of.
-        return write_dataset(given, folder / f"{name}.nc")
-    units = {key: one.attrs["units"] for key, one in given.variables.items() if "units" in one.attrs}
-    frame = given.to_dataframe() if given.dims else given.expand_dims("row").to_dataframe()
-    return frame_records(frame, name, units)
+    # Only a window of a large variable may be needed, so it is not read whole to see if it still fits its packing.
+    return MemoryFile(given, name, [key for key, variable in given.variables.items() if variable.size > MAX_ROWS])
 
 
-def observation_entries(given: Any, folder: Path) -> list[Any]:
+def observation_entries(given: Any) -> list[Any]:
     """For `find_sources`. An entry may be a dictionary of a `path`, which may be in memory, and `observed` keys."""
     if not isinstance(given, list | tuple):
-        return [_readable(given, "observations", folder)]
-    return [_readable(one, f"observations[{index}]", folder) for index, one in enumerate(given)]
+        return [_readable(given, "observations")]
+    return [_readable(one, f"observations[{index}]") for index, one in enumerate(given)]
 
 
-def observation_sources(given: Any, observed: ReadingOptions, folder: Path) -> list[Source]:
-    return find_sources(observation_entries(given, folder), observed)
+def observation_sources(given: Any, observed: ReadingOptions) -> list[Source]:
+    return find_sources(observation_entries(given), observed)
 
 
 def _past_states(source: Any, prior: list[Any]) -> list[Any]:
@@ -181,8 +164,11 @@ def _past_states(source: Any, prior: list[Any]) -> list[Any]:
     ]
 
 
-def settings_of(filter: Any, keys: dict[str, Any], prior: list[Any], folder: Path) -> AnalysisSettings:
-    """From the command's keys as Python gives them. All that is in memory and has a grid goes into the `folder`."""
+def settings_of(filter: Any, keys: dict[str, Any], prior: list[Any], folder: Path | None = None) -> AnalysisSettings:
+    """Return the settings that the command's keys stand for, as Python gives them.
+
+    A job that keeps its inputs on the disk gives a `folder`, to which a mesh and anomalies in memory are written.
+    """
     keys = with_options(keys if filter is None else keys | {"filter": filter})
     for unused in ("procedure", "trainer"):  # Only the filter's options read them.
         keys.pop(unused, None)
@@ -196,7 +182,11 @@ def settings_of(filter: Any, keys: dict[str, Any], prior: list[Any], folder: Pat
             keys["filter"] = keys["filter"].with_anomalies(source=None, vae=None)
     if keys.get("anomalies") is not None:
         past = _past_states(keys["anomalies"], prior)
-        keys["anomalies"] = past if all(map(is_path, past)) else field_files(past, folder, "anomalies")
+        if not all(map(is_path, past)):
+            past = field_files(past, "anomalies")
+            past = save_files(past, folder / "anomalies") if folder else past
+        keys["anomalies"] = past
     if hasattr(keys.get("mesh"), "data_vars"):
-        keys["mesh"] = write_dataset(keys["mesh"], folder / "mesh.nc")
+        keys["mesh"] = MemoryFile(keys["mesh"], "mesh")
+        keys["mesh"] = keys["mesh"].save(folder / "mesh.nc") if folder else keys["mesh"]
     return AnalysisSettings(**keys)

@@ -4,7 +4,7 @@ import html
 import shutil
 import tempfile
 import weakref
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -16,21 +16,22 @@ import pandas as pd
 
 from latentda.analysis.analysed import Analysed
 from latentda.analysis.request import Destination, Request
-from latentda.api.inputs import is_path
+from latentda.analysis.workflow import stage_members
+from latentda.ensemble.files.staging import Outputs, Workspace
 from latentda.memory import Memory
+from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.observations.feedback import Status
 from latentda.report.diagnostics import USUAL_COLUMNS
 from latentda.settings import InputError
 from latentda.storage.privacy import as_private_as
+from latentda.threads import LIBRARY_LOCK
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-__all__ = ["Result"]
+__all__ = ["Result", "TemporaryFolder"]
 
-# A variable with one of these attributes holds a file's raw numbers.
-_RAW = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 _SCORES = ["count", "rmse", "net_rmse", "spread", "crps"]
 
 
@@ -38,70 +39,76 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 
 
-def _read_like(path: Path, prior: Any) -> "xr.Dataset":
-    """A posterior's file. A prior that is a Dataset gives all but the values."""
+def _load(member: File) -> "xr.Dataset":
     import xarray as xr
 
-    if is_path(prior):
-        return xr.load_dataset(path, engine="netcdf4")
-    posterior = prior.copy()
-    numbers = [name for name, one in prior.data_vars.items() if one.dtype.kind in "fiu"]
-    is_decoded = {name: not _RAW & prior[name].attrs.keys() for name in numbers}
-    with xr.open_dataset(path, engine="netcdf4", decode_times=False, mask_and_scale=is_decoded) as stored:
-        for name in numbers:
-            posterior[name] = prior[name].copy(data=stored[name].values.astype(prior[name].dtype))
-            for renewed in {"actual_range", "checksum"} & prior[name].attrs.keys():
-                del posterior[name].attrs[renewed]
-                posterior[name].attrs |= {key: one for key, one in stored[name].attrs.items() if key == renewed}
-    return posterior
+    with LIBRARY_LOCK:
+        if isinstance(member, MemoryFile):
+            return member.dataset.copy(deep=True)
+        return xr.load_dataset(member, engine="netcdf4")
+
+
+class TemporaryFolder:
+    """A folder of members that is deleted with this object. Pickling it takes their files along.
+
+    Attributes:
+        members: The paths of those files.
+    """
+
+    def __init__(self, contents: Mapping[Path, bytes] | None = None) -> None:
+        """Make the folder, with these `contents` by their paths within it."""
+        self._folder = Path(tempfile.mkdtemp(prefix="latentda-")).absolute()
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self.members: list[Path] = []
+        for name, content in (contents or {}).items():
+            self._add(self._folder / name).write_bytes(content)
+
+    def _add(self, member: Path) -> Path:
+        member.parent.mkdir(parents=True, exist_ok=True)
+        self.members.append(member)
+        return member
+
+    def members_for(self, priors: Sequence[File]) -> list[Path]:
+        """Return where to write the posteriors of these files."""
+        return [self._add(member) for member in Outputs.of(priors, self._folder / "posterior").members]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ({member.relative_to(self._folder): member.read_bytes() for member in self.members},)
 
 
 class Result:
-    """One analysis. In a notebook it shows its tables."""
+    """One analysis. In a notebook it shows its tables. It can be pickled, as when another process returns it."""
 
-    def __init__(
-        self,
-        request: Request,
-        analysed: Analysed | None,
-        members: list[Path],
-        prior: list[Any],
-        scratch: Path,
-        cleanup: ExitStack,
-    ) -> None:
-        """Hold an analysis and its files.
-
-        Args:
-            members: The posterior's files.
-            prior: What the user gave.
-            scratch: The folder of the files that were made of inputs in memory.
-            cleanup: It deletes that folder, and is closed when the result ends.
-        """
-        weakref.finalize(self, cleanup.close)
-        self._inputs = [path.absolute() for path in request.inputs if scratch not in path.parents]
+    def __init__(self, request: Request, analysed: Analysed | None, written: list[Path] | TemporaryFolder) -> None:
+        """Hold an analysis, and the files to which its posterior was `written`, if any."""
+        self._inputs = [path.absolute() for path in request.inputs]
         self._request = request
         self._analysed = analysed
-        self._members = members
-        self._prior = request.priors if is_path(prior[0]) else [one.copy() for one in prior]
-        self._stamps = {path: _stamp(path) for path in (*members, *request.priors)}
+        self._written = written
+        shown = written if isinstance(written, list) else []
+        self._stamps = {path: _stamp(path) for path in (*shown, *on_disk(request.priors))}
 
-    def _check_files(self, paths: list[Path]) -> None:
+    def _check_files(self, files: Sequence[File]) -> None:
+        if changed := [path for path in on_disk(files) if path in self._stamps and _stamp(path) != self._stamps[path]]:
+            raise InputError(f"{changed[0]} has changed since this analysis, which is read from it")
+
+    def _members(self) -> Sequence[File]:
+        """Return the posterior's files, once they are known to be as the analysis left them."""
         if self._request.dry_run:
             raise InputError("a dry run has no posterior")
-        if changed := [path for path in paths if _stamp(path) != self._stamps[path]]:
-            raise InputError(f"{changed[0]} has changed since this analysis, which is read from it")
+        if self._request.is_in_memory:
+            return self._analysed.posterior if self._analysed else self._request.priors
+        members = self._written if isinstance(self._written, list) else self._written.members
+        self._check_files(members)
+        return members
 
     @cached_property
     def posterior(self) -> "xr.Dataset":
         """Like the prior. Members that came apart are joined along `member`."""
         import xarray as xr
 
-        self._check_files(self._members)
-        if self._request.is_joined and is_path(self._prior[0]):
-            with tempfile.TemporaryDirectory() as folder:
-                joined = replace(self._request, priors=self._members).joined(Path(folder)).priors
-                first, *others = map(_read_like, joined, joined)
-        else:
-            first, *others = map(_read_like, self._members, self._prior)
+        with Workspace.temporary() as work:
+            first, *others = map(_load, replace(self._request, priors=list(self._members())).joined(work).priors)
         if not others:
             return first
         axes = self._analysed.files.fields.axes[0] if self._analysed else {}
@@ -142,12 +149,13 @@ class Result:
         self, output: str | PathLike[str], *, increments: str | PathLike[str] | None = None, overwrite: bool = False
     ) -> None:
         """Write what `latentda analyse` would: the posterior as a file or a folder, with its diagnostics beside it."""
-        self._check_files([*self._members, *self._request.priors] if increments else self._members)
+        members = self._members()
+        if increments:
+            self._check_files(self._request.priors)
         destination = Destination(Path(output), Path(increments) if increments else None, overwrite)
         outputs = self._request.outputs(destination)
         with as_private_as(self._inputs, destination.output), self._request.staged(outputs) as stage:
-            for member, target in zip(self._members, outputs.members, strict=True):
-                shutil.copyfile(member, stage.path(target))
+            stage_members(members, stage)
             if self._analysed:
                 self._analysed.write(stage, destination)
 

@@ -151,7 +151,7 @@ def run(config: DictConfig) -> None:
         twin = AquiferTwin.drawn(job.model, keys.seed)
         parameters = parameters or twin.parameters()
         observations = twin.observations()
-    sources = observation_sources(observations, keys.observed, Path())
+    sources = observation_sources(observations, keys.observed)
     experiment = CalibrationExperiment(
         _model(job.model), Parameters.of(read_priors(parameters), keys.mesh), sources, keys
     )

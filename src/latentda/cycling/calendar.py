@@ -5,13 +5,13 @@ import re
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Literal
 
 import cftime
 import numpy as np
 
 from latentda.netcdf.files import is_netcdf, opened, walk
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import calendar_of, duration_of, from_calendar, holds_times
 from latentda.observations.readers.options import as_date
 from latentda.settings import InputError, Label, settings
@@ -43,7 +43,7 @@ class Calendar:
 
     calendar: Literal["standard", "noleap", "all_leap", "360_day"] | None = None
 
-    def following(self, path: Path) -> "Calendar":
+    def following(self, path: File) -> "Calendar":
         """With the calendar of a member's file, unless one is given."""
         if self.calendar or not is_netcdf(path):
             return self

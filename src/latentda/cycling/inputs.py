@@ -16,11 +16,13 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import take_survey
 from latentda.models.base import Model
 from latentda.models.function import FunctionModel
-from latentda.netcdf.files import find_files, is_netcdf, match_name
+from latentda.netcdf.files import find_files, match_name
+from latentda.netcdf.in_memory import File
 from latentda.observations.distributions.normal import SkewNormal
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.products import is_table, read_product
 from latentda.observations.readers.records import Records, as_names
 from latentda.observations.readers.tables import with_roles
 from latentda.observations.readers.text import column_name, read_table
@@ -72,7 +74,9 @@ def read_steps(sources: list[Source], model: Model, preset: Preset) -> list[Obse
         raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
     source = sources[0]
     path = source.path
-    if source.table is None and path.is_file() and (is_netcdf(path) or is_obs_seq(path)):
+    if source.product and is_table(source.product, source.observed):
+        source = source._replace(table=read_product(source.product, source.observed, []))
+    elif source.product or (source.is_on_disk and path.is_file() and is_obs_seq(path)):
         raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
     table = read_table(path) if source.table is None else source.table
     if lacking := {"value", "error_std"} - table.columns.keys():
@@ -153,7 +157,7 @@ class InitialMembers(NamedTuple):
 
 
 def read_initial(
-    paths: list[Path], model: Model, preset: Preset, kinds: Sequence[str] = ("member",), locate: bool = False
+    paths: Sequence[File], model: Model, preset: Preset, kinds: Sequence[str] = ("member",), locate: bool = False
 ) -> InitialMembers:
     """Read members from a `.npy` file, or from netCDF files that hold the model's variables by name.
 
@@ -161,7 +165,7 @@ def read_initial(
         kinds: The kinds of dimension along which the files hold several states.
         locate: Take the positions from the files too, as one analysis does, unless the model states its own.
     """
-    if paths[0].suffix == ".npy":
+    if isinstance(paths[0], Path) and paths[0].suffix == ".npy":
         try:
             return InitialMembers(np.load(paths[0], allow_pickle=False), {})
         except (ValueError, EOFError) as error:

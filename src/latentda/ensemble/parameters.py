@@ -1,7 +1,6 @@
 """A model's parameters as a state: their cells, the members of their prior, and their netCDF files."""
 
 import logging
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.noise import SmoothNoise
 from latentda.ensemble.priors import Prior, matched_normals
+from latentda.netcdf.in_memory import FileName, MemoryFile
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -33,7 +33,7 @@ _MOST_VALUES = 2**28
 _log = logging.getLogger(__name__)
 
 
-def _template(name: str, prior: Prior, mesh: str | None, examples: Examples | None) -> xr.DataArray:
+def _template(name: str, prior: Prior, mesh: FileName | None, examples: Examples | None) -> xr.DataArray:
     """A field of its dimensions and coordinates, with NaN in the cells that it lacks."""
     if prior.shape and not prior.grid:
         return xr.DataArray(np.zeros(prior.shape), dims=_DIMS[-len(prior.shape) :])
@@ -41,7 +41,7 @@ def _template(name: str, prior: Prior, mesh: str | None, examples: Examples | No
         return examples.template
     if not (path := prior.grid or mesh):
         raise InputError(f"parameters.{name} is a field: give its shape, such as shape: [48, 48], or a grid: FILE")
-    field = read_field(Path(path), name, is_grid=True)
+    field = read_field(Path(str(path)), name, is_grid=True)
     if prior.shape and tuple(prior.shape) != field.shape:
         raise InputError(f"parameters.{name} has the shape {tuple(prior.shape)}, and its grid {path} {field.shape}")
     return 0.0 * field if field.name == name else xr.zeros_like(field, float)
@@ -49,15 +49,13 @@ def _template(name: str, prior: Prior, mesh: str | None, examples: Examples | No
 
 def _described(templates: dict[str, xr.DataArray]) -> list[Variable]:
     """By the one reader of grids, but with the cells in the order in which the model has them."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "parameters.nc")
-        try:
-            xr.Dataset(templates).drop_encoding().to_netcdf(path)
-        except ValueError as error:
-            raise InputError(f"the fields of parameters must share their dimensions' sizes: {error}") from error
-        like = {name: [str(dim) for dim in one.dims[-2:]] for name, one in templates.items()}
-        fields, headers = FieldFiles.open([path], list(templates), Preset(), [], like)
-        state = take_survey(fields, headers, Preset()).state
+    try:
+        file = MemoryFile(xr.Dataset(templates).drop_encoding(), "parameters")
+    except ValueError as error:
+        raise InputError(f"the fields of parameters must share their dimensions' sizes: {error}") from error
+    like = {name: [str(dim) for dim in one.dims[-2:]] for name, one in templates.items()}
+    fields, headers = FieldFiles.open([file], list(templates), Preset(), [], like)
+    state = take_survey(fields, headers, Preset()).state
     variables = []
     for variable in state.variables:
         axes = fields.axes[0][variable.name]
@@ -83,7 +81,7 @@ class Parameters:
     examples: dict[str, Examples]
 
     @classmethod
-    def of(cls, priors: dict[str, Prior], mesh: str | None = None) -> "Parameters":
+    def of(cls, priors: dict[str, Prior], mesh: FileName | None = None) -> "Parameters":
         examples = {name: Examples.of(name, one) for name, one in priors.items() if one.examples is not None}
         templates = {
             name: _template(name, one, mesh, examples.get(name)) for name, one in priors.items() if one.is_field

@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from latentda.netcdf.conventions import (
     visible,
 )
 from latentda.netcdf.files import path_of, walk
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times
 from latentda.settings import InputError, warn
 from latentda.state.grid import GEOGRAPHIC, PLANAR
@@ -127,7 +127,7 @@ def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[
     return {role: [one for rank, one in candidates if rank == best[role]] for role, candidates in ranked.items()}
 
 
-def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: Path) -> dict[str, Beside]:
+def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: File) -> dict[str, Beside]:
     """The horizontal coordinates of a model's field, by role. `stated` are pairs of names, north first."""
     wanted = [name.casefold() for name in stated]
     roles = {}

@@ -4,9 +4,10 @@ import glob
 import os
 import re
 import shlex
-import warnings
-from collections.abc import Iterator, Sequence
+import shutil
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.classic import expected_size
+from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.settings import InputError
 from latentda.state.packing import Packing
+from latentda.threads import LIBRARY_LOCK
 
 __all__ = [
+    "RANGE_ATTRIBUTES",
+    "copy_file",
+    "created",
     "find_files",
     "find_variable",
     "is_netcdf",
@@ -26,11 +32,14 @@ __all__ = [
     "opened",
     "packing_of",
     "path_of",
+    "read_stored",
     "read_values",
     "refuse_other_formats",
+    "unlocked",
     "walk",
 ]
 
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _SIGNATURES = (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5")
 _DEFAULT_FILL = 9e36
 # A WMO message may follow the heading of its bulletin.
@@ -95,7 +104,9 @@ def match_name(name: str, names: Sequence[Any]) -> str | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def is_netcdf(path: Path) -> bool:
+def is_netcdf(path: File) -> bool:
+    if isinstance(path, MemoryFile):
+        return True
     with path.open("rb") as file:
         return file.read(4) in _SIGNATURES
 
@@ -110,8 +121,7 @@ def _check_whole(path: Path) -> None:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """A local netCDF 3 or 4 file that is whole, for reading."""
+def _opened_on_disk(path: Path) -> Iterator[Any]:
     refuse_other_formats(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -130,6 +140,35 @@ def opened(path: Path) -> Iterator[Any]:
             raise InputError(f"{path} is damaged: {error}") from error
 
 
+@contextmanager
+def opened(path: File) -> Iterator[Any]:
+    """Open a Dataset, or a local netCDF 3 or 4 file that is whole, for reading. Other threads wait to open theirs."""
+    with LIBRARY_LOCK, path.open() if isinstance(path, MemoryFile) else _opened_on_disk(path) as dataset:
+        yield dataset
+
+
+@contextmanager
+def unlocked() -> Iterator[None]:
+    """Let other threads use netCDF while the one open file rests. A generator must yield within this."""
+    LIBRARY_LOCK.release()
+    try:
+        yield
+    finally:
+        LIBRARY_LOCK.acquire()
+
+
+@contextmanager
+def created(path: Path | str, **options: Any) -> Iterator[Any]:
+    """Open a new netCDF file for writing. The `options` go to `netCDF4.Dataset`."""
+    with LIBRARY_LOCK, netCDF4.Dataset(path, "w", **options) as dataset:
+        yield dataset
+
+
+def copy_file(source: File, target: Path) -> Path:
+    """Copy a file to the disk, from there or from memory, and return the target."""
+    return source.save(target) if isinstance(source, MemoryFile) else shutil.copyfile(source, target)
+
+
 def walk(group: Any) -> Iterator[Any]:
     """The variables of a group, and then those of the groups within it."""
     yield from group.variables.values()
@@ -142,7 +181,7 @@ def path_of(variable: Any) -> str:
     return f"{variable.group().path}/{variable.name}".lstrip("/")
 
 
-def find_variable(dataset: Any, name: str, path: Path, required: bool = True) -> Any:
+def find_variable(dataset: Any, name: str, path: File, required: bool = True) -> Any:
     """By its path, or by its name in whichever group has it. Case matters only where it must."""
     variables = {path_of(variable): variable for variable in walk(dataset)}
     if (match := match_name(name.lstrip("/"), list(variables))) is not None:
@@ -164,13 +203,6 @@ def _limits(attributes: dict[str, Any]) -> list[Any]:
     return [limit if isinstance(limit, np.number) else None for limit in limits]
 
 
-def _has_unpacked_range(variable: Any) -> bool:
-    """Against CF, many packed products give their valid range as floats, in the unpacked unit."""
-    attributes = variable.__dict__
-    is_packed = variable.dtype.kind in "iu" and ("scale_factor" in attributes or "add_offset" in attributes)
-    return is_packed and any(isinstance(limit, np.floating) for limit in _limits(attributes))
-
-
 def _quantising(variable: Any) -> Any:
     if variable.dtype.kind != "f":
         return None
@@ -179,9 +211,9 @@ def _quantising(variable: Any) -> Any:
     return found[::-1] if (found := variable.quantization()) else None
 
 
-def packing_of(variable: Any) -> Packing:
-    """What a variable can hold, by its type, packing, valid range, fill values and flags."""
-    attributes = variable.__dict__
+def packing_of(variable: Any, ignored: Collection[str] = ()) -> Packing:
+    """Return what a variable can hold, by its type and those of its attributes that are not `ignored`."""
+    attributes = {key: value for key, value in variable.__dict__.items() if key not in ignored}
     kind = variable.dtype.newbyteorder("=")
     if str(attributes.get("_Unsigned", "")).lower() == "true" and kind.kind == "i":
         kind = np.dtype(f"u{kind.itemsize}")
@@ -197,15 +229,18 @@ def packing_of(variable: Any) -> Packing:
     lowest = float(ends.min)
     highest = float(ends.max)
     low, high = _limits(attributes)
-    if _has_unpacked_range(variable):
+    is_packed = kind.kind != "f" and ("scale_factor" in attributes or "add_offset" in attributes)
+    if is_packed and any(isinstance(limit, np.floating) for limit in (low, high)):
+        # Against CF, many packed products give their valid range as floats, in the unpacked unit.
         low, high = (None if one is None else np.rint((one - offset) / scale) for one in (low, high))
         low, high = (low, high) if scale > 0 else (high, low)
     else:
         low, high = (None if one is None else code(one) for one in (low, high))
     lowest = max(lowest, lowest if low is None else low)
     highest = min(highest, highest if high is None else high)
-    # The default fill of a signed type would fall in the middle of its unsigned values.
-    default = netCDF4.default_fillvals[variable.dtype.str[1:]] if kind.kind == variable.dtype.kind else np.nan
+    # Bytes have no default fill, and that of a signed type would fall in the middle of its unsigned values.
+    has_default = kind.itemsize > 1 and kind.kind == variable.dtype.kind
+    default = netCDF4.default_fillvals[variable.dtype.str[1:]] if has_default else np.nan
     marks = [attributes.get("_FillValue", default)]
     marks += [mark for key in ("missing_value", "flag_values") for mark in np.atleast_1d(attributes.get(key, []))]
     numbers = [code(mark) for mark in marks if isinstance(mark, np.number | int | float) and np.isfinite(mark)]
@@ -214,29 +249,47 @@ def packing_of(variable: Any) -> Packing:
     )
 
 
-def read_values(variable: Any, index: Any = ..., flags: bool = True) -> NDArray:
-    """Unpacked floats, masked by netCDF4, and with NaN for flags too. float32 stays float32."""
+def read_stored(variable: Any, index: Any = ...) -> NDArray:
+    """Return a variable's numbers or characters as they are stored. From then on it is also written so."""
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    return np.asarray(variable[index])
+
+
+def _missing(codes: NDArray, packing: Packing) -> NDArray[np.bool_] | None:
+    """Return where stored numbers are reserved or beyond the valid range, or None if their extremes rule that out."""
+    if not codes.size:
+        return None
+    least, greatest = float(np.fmin.reduce(codes, None)), float(np.fmax.reduce(codes, None))
+    tests = [codes == code for code in packing.reserved if least <= code <= greatest]
+    largest = np.inf if packing.is_integer else float(np.finfo(packing.kind).max)
+    if least < packing.lowest != -largest:
+        tests.append(codes < packing.lowest)
+    if greatest > packing.highest != largest:
+        tests.append(codes > packing.highest)
+    if greatest > _DEFAULT_FILL:  # Values that were never written hold this, even if another fill is declared.
+        tests.append(np.isfinite(codes) & (codes > _DEFAULT_FILL))
+    return reduce(np.logical_or, tests) if tests else None
+
+
+def read_values(variable: Any, index: Any = ..., flags: bool = True, ranged: bool = True) -> NDArray:
+    """Return a variable's unpacked values as floats, with NaN for those that are missing. float32 stays float32.
+
+    Args:
+        variable, index: The variable of an open file, and the part of it to read.
+        flags: Count its `flag_values` as missing.
+        ranged: Count what lies outside its valid range as missing.
+    """
     if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "fiu":
         raise InputError(f"{variable.group().filepath()}: {variable.name} does not hold numbers")
-    unpacked_range = _has_unpacked_range(variable)
-    variable.set_auto_scale(True)
-    variable.set_auto_mask(not unpacked_range)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # netCDF4 speaks of attributes whose type is not the variable's.
-        masked = np.ma.asarray(variable[index])
-    values = np.asarray(masked.data if masked.dtype.kind == "f" else masked.data.astype(np.float64))
-    if masked.mask.any():
-        values = np.where(masked.mask, np.nan, values)
-    attributes = variable.__dict__
-    has_marks = any(key in attributes for key in ("valid_range", "valid_min", "valid_max", "missing_value"))
-    if flags and ("flag_values" in attributes or has_marks):
-        # netCDF4 knows no flags, and skips a limit or a missing value that the variable's type cannot hold exactly.
-        packing = packing_of(variable)
-        codes = values if (packing.scale, packing.offset) == (1, 0) else (values - packing.offset) / packing.scale
-        codes = np.rint(codes) if packing.is_integer else codes
-        if packing.is_integer or (packing.scale, packing.offset) == (1, 0):
-            invalid = np.isfinite(codes) & ((codes < packing.lowest) | (codes > packing.highest))
-            values = np.where(invalid | np.isin(codes, packing.reserved), np.nan, values)
-    if values.size and np.fmax.reduce(values, None) > _DEFAULT_FILL:  # netCDF4 leaves it if another fill is declared.
-        values = np.where(np.isfinite(values) & (values > _DEFAULT_FILL), np.nan, values)
-    return values
+    packing = packing_of(variable, ("flag_values",) * (not flags) + RANGE_ATTRIBUTES * (not ranged))
+    codes = read_stored(variable, index)
+    values = codes = codes.astype(codes.dtype.newbyteorder("="), copy=False).view(packing.kind)
+    if factors := [one for key in ("scale_factor", "add_offset") if (one := variable.__dict__.get(key)) is not None]:
+        kind = np.result_type(codes, *(one if isinstance(one, np.floating) else np.float64(0) for one in factors))
+        with np.errstate(over="ignore"):  # A fill value may be scaled beyond the type's range.
+            values = codes.astype(kind) * packing.scale + packing.offset
+    elif packing.is_integer:
+        values = codes.astype(np.float64)
+    missing = _missing(codes, packing)
+    return np.asarray(values) if missing is None else np.where(missing, np.nan, values)

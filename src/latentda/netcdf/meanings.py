@@ -2,22 +2,22 @@
 
 import re
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, visible
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times, read_times
 from latentda.settings import InputError
 from latentda.state.meaning import Meaning
 
-__all__ = ["meaning_of", "read_period"]
+__all__ = ["meaning_of", "read_dates", "read_period", "time_method"]
 
 
-def _time_method(variable: Any) -> str:
-    """Each entry of `cell_methods` is some names with colons, and then a method."""
+def time_method(variable: Any) -> str:
+    """Return what `cell_methods` does along time. Each of its entries is some names with colons, and then a method."""
     text = re.sub(r"\(.*?\)", "", attribute(variable, "cell_methods")).lower()
     for names, method in re.findall(r"((?:\w+\s*:\s*)+)(\w+)", text):
         if "time" in names or re.search(r"\bt\s*:", names):
@@ -25,7 +25,7 @@ def _time_method(variable: Any) -> str:
     return ""
 
 
-def read_period(clock: Any, path: Path, index: Any = ...) -> NDArray[np.datetime64] | None:
+def read_period(clock: Any, path: File, index: Any = ...) -> NDArray[np.datetime64] | None:
     """The start and the end (*, 2) of a time coordinate's cells, if it has bounds that can be read."""
     bounds = visible(clock).get(attribute(clock, "bounds"))
     if bounds is None or bounds.shape != (*clock.shape, 2):
@@ -35,14 +35,28 @@ def read_period(clock: Any, path: Path, index: Any = ...) -> NDArray[np.datetime
     return None
 
 
-def meaning_of(variable: Any, path: Path, standard_name: str | None = None) -> Meaning:
+def read_dates(clock: Any, path: File, index: Any = ..., is_mean: bool = False) -> NDArray[np.datetime64]:
+    """Return the times of a coordinate, with the middle of a cell in place of a time at its start.
+
+    So a value falls in the window that holds its period, and not in the one before. That of a mean is also moved from
+    the cell's end.
+    """
+    times = read_times(clock, path, index)
+    if (period := read_period(clock, path, index)) is None:
+        return times
+    start, end = np.moveaxis(period, -1, 0)
+    is_on_edge = (times == start) | (is_mean & (times == end))
+    return np.where(is_on_edge & (start < end), start + (end - start) // 2, times)
+
+
+def meaning_of(variable: Any, path: File, standard_name: str | None = None) -> Meaning:
     """`standard_name` is what the user states in place of the file's."""
     name = standard_name or attribute(variable, "standard_name").partition(" ")[0]
     stated = attribute(variable, "units_metadata").replace(" ", "")
     is_difference = {"temperature:difference": True, "temperature:on_scale": False}.get(stated)
     if is_difference is None and "temperature" in name and name.endswith(("_anomaly", "_difference")):
         is_difference = True
-    method = _time_method(variable)
+    method = time_method(variable)
     seconds = None
     for clock in filter(holds_times, visible(variable).values()) if method else ():
         period = read_period(clock, path) if set(clock.dimensions) <= set(variable.dimensions) else None

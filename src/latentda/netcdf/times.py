@@ -1,7 +1,6 @@
 """Times of any CF calendar as dates to the second, by cftime."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import cftime
@@ -10,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.netcdf.files import read_values
+from latentda.netcdf.files import read_stored, read_values
+from latentda.netcdf.in_memory import File
 from latentda.settings import InputError
 
 __all__ = ["calendar_of", "duration_of", "from_calendar", "holds_times", "read_times", "restart_date"]
@@ -70,14 +70,13 @@ def calendar_of(clock: Any) -> str:
     return _ALIASES.get(name, name)
 
 
-def read_times(variable: Any, path: Path, index: Any = ..., like: Any = None) -> NDArray[np.datetime64]:
+def read_times(variable: Any, path: File, index: Any = ..., like: Any = None) -> NDArray[np.datetime64]:
     """With NaT for what is missing. The last dimension of a variable of characters spells each time.
 
     Bounds are in the unit and the calendar of the coordinate that they are `like`.
     """
     if _is_text(variable):
-        variable.set_auto_chartostring(False)
-        text = np.asarray(variable[index])
+        text = read_stored(variable, index)
         text = netCDF4.chartostring(text) if text.dtype.kind == "S" else text
         cells = pd.Series(np.ravel(text), dtype=object).str.replace("_", "T")
         parsed = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)

@@ -9,7 +9,9 @@ import netCDF4
 import numpy as np
 
 from latentda.netcdf.conventions import holds_numbers
-from latentda.netcdf.files import opened, path_of, walk
+from latentda.netcdf.files import created, opened, path_of, read_stored, walk
+from latentda.netcdf.in_memory import File, MemoryFile
+from latentda.threads import LIBRARY_LOCK
 
 __all__ = ["writable"]
 
@@ -23,9 +25,8 @@ def _copy_group(source: Any, target: Any) -> None:
         fill = attributes.pop("_FillValue", None)
         copy = target.createVariable(variable.name, kind, variable.dimensions, fill_value=fill)
         copy.setncatts(attributes)
-        for one in (variable, copy):
-            one.set_auto_maskandscale(False)
-        copy[...] = variable[...]
+        copy.set_auto_maskandscale(False)
+        copy[...] = read_stored(variable)
     for name, group in source.groups.items():
         _copy_group(group, target.createGroup(name))
 
@@ -34,26 +35,28 @@ def _copy_group(source: Any, target: Any) -> None:
 def _through_h5py(path: Path) -> Iterator[Any]:
     import h5py
 
-    with netCDF4.Dataset(f"{path.absolute()}.copy", "w", diskless=True) as copy:
+    with created(f"{path.absolute()}.copy", diskless=True) as copy:
         with opened(path) as source:
             _copy_group(source, copy)
         yield copy
         with h5py.File(path, "r+") as file:
             for variable in walk(copy):
-                variable.set_auto_maskandscale(False)
                 stored = file[path_of(variable)]
-                if not np.array_equal(values := variable[...], stored[...], equal_nan=True):
+                if not np.array_equal(values := read_stored(variable), stored[...], equal_nan=True):
                     stored[...] = values
 
 
-@contextmanager
-def writable(path: Path) -> Iterator[Any]:
-    dataset: Any
+def _writable_on_disk(path: Path) -> Any:
     try:
-        dataset = netCDF4.Dataset(path.absolute(), "r+")
+        return netCDF4.Dataset(path.absolute(), "r+")
     except OSError as error:
         if (error.errno or 0) >= 0:  # The library's own codes are negative.
             raise
-        dataset = _through_h5py(path)
-    with dataset as opened_dataset:
-        yield opened_dataset
+        return _through_h5py(path)
+
+
+@contextmanager
+def writable(path: File) -> Iterator[Any]:
+    """Open a file, on the disk or in memory, to change its values."""
+    with LIBRARY_LOCK, path.open() if isinstance(path, MemoryFile) else _writable_on_disk(path) as dataset:
+        yield dataset

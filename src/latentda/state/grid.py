@@ -58,6 +58,7 @@ class Grid:
         periods: By role, of the axes that wrap.
         aliases: Other names by which a table may give a role.
         projection: What pyproj needs to turn latitude and longitude into x and y in metres.
+        reversed_axes: The axes along which the cells now run against their coordinate, as a model's own arrays may.
     """
 
     shape: tuple[int, ...]
@@ -68,6 +69,7 @@ class Grid:
     periods: dict[str, float] = field(default_factory=dict)
     aliases: dict[str, str] = field(default_factory=dict)
     projection: str | None = None
+    reversed_axes: frozenset[str] = frozenset()
 
     def line(self, role: str) -> tuple[int, NDArray] | None:
         """The axis along which alone a coordinate varies, and its values there; None if there is no such axis."""
@@ -110,7 +112,9 @@ class Grid:
     def window(self, slices: tuple[slice, ...]) -> "Grid":
         """Part of the grid."""
         coordinates = {role: values[slices] for role, values in self.coordinates.items()}
-        return replace(self, shape=next(iter(coordinates.values())).shape, coordinates=coordinates)
+        turned = {role for role, part in zip(self.axes, slices, strict=False) if (part.step or 1) < 0}
+        shape = next(iter(coordinates.values())).shape
+        return replace(self, shape=shape, coordinates=coordinates, reversed_axes=self.reversed_axes ^ turned)
 
     def difference(self, other: "Grid") -> str | None:
         """How another grid differs from this one, if it does."""

@@ -25,11 +25,13 @@ from latentda.cycling.external.windows import fingerprint_of
 from latentda.cycling.history import History
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import log_losses
+from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.parameters import Parameters
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.learning.from_examples import ExampleVAE
 from latentda.observations.readers.formats import Source
+from latentda.observations.readers.products import is_table, read_product
 from latentda.randomness import Streams
 from latentda.report.calibration import Calibration
 from latentda.report.diagnostics import diagnostic_columns
@@ -39,6 +41,18 @@ from latentda.storage.migrations import fingerprint
 from latentda.trainers import as_rank_zero
 
 __all__ = ["CalibrationExperiment", "CalibrationSettings"]
+
+
+def _fingerprint_source(source: Source) -> str:
+    """Return a digest of a table in memory, or of the bytes of any other source's file."""
+    if source.table is not None:
+        return fingerprint_of([source.table])
+    if source.dataset and is_table(source.dataset, source.observed):
+        return fingerprint_of([read_product(source.dataset, source.observed, [])])
+    with Workspace.temporary() as work:
+        return fingerprint(
+            (source.dataset.save(work.scratch / "copy.nc") if source.dataset else source.path).read_bytes()
+        )
 
 
 @settings
@@ -116,9 +130,7 @@ class CalibrationExperiment:
     def inputs(self) -> dict[str, Any]:
         """What its files say, which may change under the same names."""
         texts = self.model.texts if isinstance(self.model, ExternalModel) else {}
-        observed = [
-            fingerprint_of([one.table]) if one.table else fingerprint(one.path.read_bytes()) for one in self.sources
-        ]
+        observed = list(map(_fingerprint_source, self.sources))
         examples = [one.fields.values for one in self.parameters.examples.values()]
         priors = {name: prior.plain() for name, prior in self.parameters.priors.items()}
         return {

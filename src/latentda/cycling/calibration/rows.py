@@ -33,6 +33,7 @@ from latentda.observations.placing.rows import observed_names, place
 from latentda.observations.quantities import Ratios
 from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.options import TimeSpan
+from latentda.observations.readers.products import is_table
 from latentda.observations.readers.records import Records, as_names
 from latentda.observations.readers.text import check_size
 from latentda.observations.screening import thinned, withheld_share
@@ -235,7 +236,7 @@ class Observed:
 
     def check(self) -> None:
         """Before the model runs. Only a netCDF product needs to know the model's variables."""
-        tables = [one for one in self.sources if one.table is not None or not is_netcdf(one.path)]
+        tables = [one for one in self.sources if not one.product or is_table(one.product, one.observed)]
         for records in read_sources(tables, [], None):
             records.numbers(["value", "error_std"])
 

@@ -16,6 +16,7 @@ from latentda.cycling.external.members import MemberRun, failure_message, run_me
 from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.restarts import RestartCheck, carry_companions
 from latentda.cycling.history import History, terms_of
+from latentda.ensemble.files.staging import Workspace
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
@@ -112,7 +113,7 @@ def lead_scores(plan: Plan, cycle: int, legs: dict[int, Leg], analysed: Analysed
     for lead in plan.products.leads_at(cycle) if len(rows) else []:
         folders = {"forecast": legs[lead].folder, "persistence": lead_folder(plan, cycle - lead, 0)}
         for source, folder in folders.items():
-            paths = replace(plan.analysis, priors=plan.members_in(folder)).joined(scratch).priors
+            paths = replace(plan.analysis, priors=plan.members_in(folder)).joined(Workspace(lambda: scratch)).priors
             within = legs[lead].states_within(plan.model.states) if source == "forecast" else []
             predicted = analysed.files.predicted(paths, rows, within, plan.window(cycle))
             observation = replace(analysed.files.placed.observations.take(rows), operator=Select(np.arange(len(rows))))

@@ -9,17 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from latentda.netcdf.files import is_netcdf, opened, walk
-from latentda.netcdf.times import holds_times, read_times
 from latentda.observations.readers.formats import Source, read_sources
-from latentda.observations.readers.layouts import MAX_VALUES
+from latentda.observations.readers.products import is_table, time_span
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 
 __all__ = ["DatedObservations", "fingerprint_of"]
 
-# A swath's pixels may lie this long from the times that its file states.
-_MARGIN = np.timedelta64(1, "D")
 _NEVER = np.datetime64("NaT")
 
 
@@ -40,20 +36,8 @@ class _File:
     error: InputError | None = None
 
 
-def _stated_times(path: Path) -> np.ndarray:
-    with opened(path) as dataset:
-        clocks = [one for one in walk(dataset) if holds_times(one) and one.size <= MAX_VALUES]
-        times = [read_times(clock, path).ravel() for clock in clocks]
-        margin = _MARGIN if "sst_dtime" in dataset.variables else 0 * _MARGIN
-    if not times:
-        raise InputError(f"{path} has no times, so it cannot be given to a cycle")
-    known = np.concatenate(times)
-    known = known[~np.isnat(known)]
-    return np.r_[known - margin, known + margin]
-
-
 def _stamp(source: Source) -> tuple[int, int] | None:
-    if source.table is not None or not source.path.is_file():
+    if not source.is_on_disk or not source.path.is_file():
         return None
     return source.path.stat().st_size, source.path.stat().st_mtime_ns
 
@@ -95,7 +79,7 @@ class DatedObservations:
             try:
                 if one.error:
                     raise one.error
-                if one.source.table is None and one.source.path.is_file() and is_netcdf(one.source.path):
+                if one.source.product:
                     read_sources([one.source.during(self.dates[0], self.dates[-1])], self.known, self.encoding)
                 return
             except InputError as error:
@@ -108,8 +92,8 @@ class DatedObservations:
         dates = self.dates
         stamp = _stamp(source)
         records = None
-        if source.table is None and source.path.is_file() and is_netcdf(source.path):
-            times = _stated_times(source.path)
+        if source.product and not is_table(source.product, source.observed):
+            times = time_span(source.product)
         else:
             (records,) = read_sources([source.during(dates[0], dates[-1])], self.known, self.encoding)
             times = dates[:0] if records.times is None else records.times[~np.isnat(records.times)]

@@ -1,7 +1,7 @@
-"""Anomalies from files: of ensembles, of a history, or of forecasts from their analyses. They go through the disk."""
+"""Anomalies from files: of ensembles, of a history, or of forecasts from their analyses."""
 
 import logging
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from latentda.ensemble.files.headers import Header, difference_of
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, read_sample
+from latentda.netcdf.in_memory import File
 from latentda.settings import InputError, warn
 from latentda.state.pool import Pool, in_season
 
@@ -27,7 +28,7 @@ Adding = Callable[[NDArray], object]
 _log = logging.getLogger(__name__)
 
 
-def _check_alike(path: Path, headers: dict[str, Header], survey: Survey) -> None:
+def _check_alike(path: File, headers: dict[str, Header], survey: Survey) -> None:
     for variable in survey.state.variables:
         header = headers[variable.name]
         assert variable.grid is not None
@@ -47,8 +48,9 @@ def _ensembles_in(file: int, axes: Axes) -> list[Hashable]:
     return [(file, time) for time in times.ravel().tolist()]
 
 
-def _by_date(labels: list[Hashable], dates: NDArray, paths: list[Path]) -> list[Hashable]:
+def _by_date(labels: list[Hashable], dates: NDArray, files: Sequence[File]) -> list[Hashable]:
     """Samples that are in no ensemble of their own file form one, if most of them share their date with others."""
+    paths = [path for path in files if isinstance(path, Path)]
     lone = np.array([label is None for label in labels])
     if lone.any() and not np.isnat(dates[lone]).any():
         counts = np.unique(dates[lone], return_counts=True)[1]
@@ -62,12 +64,20 @@ def _by_date(labels: list[Hashable], dates: NDArray, paths: list[Path]) -> list[
 
 
 @contextmanager
-def _appending(path: Path, kind: type, shape: tuple[int, int]) -> Iterator[Adding]:
-    """Write an `.npy` file row by row. Rows that are never written are 0."""
-    with path.open("wb") as file:
+def _appending(
+    folder: Path | None, name: str, kind: type, shape: tuple[int, int]
+) -> Iterator[tuple[NDArray | Path, Adding]]:
+    """Yield an array, or its `.npy` file in a folder, and a function that fills its next row. Unfilled rows are 0."""
+    if folder is None:
+        array: NDArray = np.zeros(shape, kind)
+        rows = iter(array)
+        yield array, lambda row: np.copyto(next(rows), row)
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    with (path := folder.absolute() / f"{name}.npy").open("wb") as file:
         write_array_header_1_0(file, {"descr": dtype_to_descr(np.dtype(kind)), "fortran_order": False, "shape": shape})
         end = file.tell() + np.dtype(kind).itemsize * shape[0] * shape[1]
-        yield lambda row: file.write(row.astype(kind, copy=False).data)
+        yield path, lambda row: file.write(row.astype(kind, copy=False).data)
         file.truncate(end)
 
 
@@ -78,7 +88,7 @@ class DatedSamples:
         dates: Of each sample, with NaT where unknown.
     """
 
-    def __init__(self, paths: list[Path], survey: Survey, preset: Preset) -> None:
+    def __init__(self, paths: Sequence[File], survey: Survey, preset: Preset) -> None:
         self.survey = survey
         state = survey.state
         like = {one.name: one.grid.axes for one in state.variables if one.grid}
@@ -158,13 +168,16 @@ class AnomalyFiles(DatedSamples):
 
     def pool(
         self,
-        folder: Path,
+        folder: Path | None,
         most: int,
         season: tuple[np.datetime64, float] | None = None,
         analyses: "AnomalyFiles | None" = None,
         choose: Callable[[int, int], NDArray] = evenly,
     ) -> Pool:
-        """At most so many, of those within some days of a date. A sample with a wholly missing variable is skipped."""
+        """Return at most so many anomalies, of the samples within some days of a date.
+
+        They are kept in the `folder`, or with none in memory. A sample with a wholly missing variable is skipped.
+        """
         eligible = self._eligible(season)
         size = self.survey.state.size
         chosen = eligible[choose(len(eligible), most)]
@@ -172,15 +185,12 @@ class AnomalyFiles(DatedSamples):
             raise InputError(
                 f"{self.fields.paths[0]}: anomalies need 2 samples or more, and there are {len(chosen)} to take"
             )
-        folder.mkdir(parents=True, exist_ok=True)
-        samples = folder.absolute() / "anomalies.npy"
-        means = folder.absolute() / "means.npy"
         kind = np.float64 if analyses else self._kind
         kept = list[int]()
         gaps = np.zeros(size, bool)
         with (
-            _appending(samples, kind, (len(chosen), size)) as add_sample,
-            _appending(means, np.float64, (len(chosen), size)) as add_mean,
+            _appending(folder, "anomalies", kind, (len(chosen), size)) as (samples, add_sample),
+            _appending(folder, "means", np.float64, (len(chosen), size)) as (means, add_mean),
         ):
             found = self._in_groups(eligible, chosen, add_mean)
             for sample, values in self._from_analyses(chosen, analyses, add_mean) if analyses else found:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import dimension_kind, role_of, visible
 from latentda.netcdf.coordinates import Beside, beside_field, find_coordinates
 from latentda.netcdf.files import path_of, read_values
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times, read_times
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
@@ -106,7 +106,7 @@ def _descends(dim: str, line: Any) -> bool:
     return bool(values[0] > values[-1])
 
 
-def _newest(dim: str, variables: dict[str, Any], path: Path) -> int:
+def _newest(dim: str, variables: dict[str, Any], path: File) -> int:
     """Some models overwrite their records in turn. With no dates it is the last."""
     for clock in variables.values():
         is_own = clock.name == dim or clock.name.lower().endswith("time")
@@ -118,7 +118,7 @@ def _newest(dim: str, variables: dict[str, Any], path: Path) -> int:
     return -1
 
 
-def coordinates_of(variable: Any, preset: Preset, mesh: Any, path: Path) -> dict[str, Beside]:
+def coordinates_of(variable: Any, preset: Preset, mesh: Any, path: File) -> dict[str, Beside]:
     """At its own points if the files give those, and else at the usual ones."""
     own = (preset.points or {}).get(variable.name, ())
     is_given = own and any(one.variable.name == own[0] for one in beside_field(variable, mesh, role_of))
@@ -127,7 +127,7 @@ def coordinates_of(variable: Any, preset: Preset, mesh: Any, path: Path) -> dict
 
 def understand(
     variable: Any,
-    path: Path,
+    path: File,
     preset: Preset,
     mesh: Any,
     sample_kinds: Sequence[str],

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,11 +72,11 @@ def extents_of(fields: FieldFiles, kept: FieldBatches | Unpacked | None, spread:
         yield from map(_measure(kept).pop, fields.names)
         return
     groups = [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]
-    if spread is None:
+    if spread is None or fields.is_in_memory:
         for names in groups:
             yield from map(_scan(fields, names, kept, 0, len(fields)).pop, names)
         return
-    located = replace(fields, paths=[path.absolute() for path in fields.paths])
+    located = replace(fields, paths=[path.absolute() for path in fields.paths if isinstance(path, Path)])
     edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1).astype(int)
     spans = list(pairwise(np.unique(edges).tolist()))
     scans = spread(_scan, list(enumerate((located, names, kept, *span) for names in groups for span in spans)))

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.axes import Axes
 from latentda.netcdf.conventions import holds_numbers, role_of, visible
-from latentda.netcdf.files import find_variable, opened, read_values, walk
+from latentda.netcdf.files import created, find_variable, opened, read_stored, read_values, walk
+from latentda.netcdf.in_memory import File, MemoryFile
 
 __all__ = ["RING", "mend_ghosts", "opened_mesh"]
 
@@ -32,12 +32,12 @@ _SEAMS: list[tuple[tuple, list[tuple]]] = [
 
 
 @contextmanager
-def opened_mesh(path: str | None, prior: Path, name: str) -> Iterator[Any]:
+def opened_mesh(path: str | MemoryFile | None, prior: File, name: str) -> Iterator[Any]:
     """The mesh; or, if it is one cell short on every side of a variable, a copy with a ring of land round it."""
     if path is None:
         yield None
         return
-    with opened(Path(path).expanduser()) as mesh:
+    with opened(path if isinstance(path, MemoryFile) else Path(path).expanduser()) as mesh:
         with opened(prior) as dataset:
             shape = find_variable(dataset, name, prior).shape[-2:]
         shapes = {one.shape[-2:] for one in walk(mesh) if role_of(one) and one.ndim >= 2}
@@ -48,7 +48,7 @@ def opened_mesh(path: str | None, prior: Path, name: str) -> Iterator[Any]:
         _log.info(
             "%s has a ring of ghost cells round the grid of %s. They copy the cells that they stand for.", prior, path
         )
-        with netCDF4.Dataset("mesh with ghost cells", "w", diskless=True) as padded:
+        with created("mesh with ghost cells", diskless=True) as padded:
             dims = [padded.createDimension(dim, size).name for dim, size in zip(("row", "column"), shape, strict=True)]
             padded.createVariable(RING, "f8", dims)[:] = np.pad(np.ones(inner), 1)
             for one in walk(mesh):
@@ -67,24 +67,19 @@ def _copies(field: NDArray, ghosts: tuple, source: tuple) -> bool:
     return bool(np.ptp(side, axis=-1).any()) and np.array_equal(side, field[..., *source][..., 1:-1])
 
 
-def _stored(variable: Any) -> NDArray:
-    variable.set_auto_maskandscale(False)
-    return np.asarray(variable[...])
-
-
 def mend_ghosts(prior: Any, axes: Axes, changed: Sequence[Any]) -> None:
     """Where the prior's ghosts are copies of other cells, make them so again in the changed variables."""
     cells = prior[axes.variable].dimensions[-2:]
     seams: dict[int, tuple] = {}
     for other in visible(prior[axes.variable]).values():
         if other.dimensions[-2:] == cells and holds_numbers(other) and other.size <= _MOST_VALUES:
-            field = _stored(other)
+            field = read_stored(other)
             for side, (ghosts, sources) in enumerate(_SEAMS):
                 for source in sources:
                     if side not in seams and _copies(field, ghosts, source):
                         seams[side] = source
     for variable in [one for one in changed if seams and one.dimensions[-2:] == cells]:
-        values = _stored(variable)
+        values = read_stored(variable)
         for side in sorted(seams):
             values[..., *_SEAMS[side][0]] = values[..., *seams[side]]
         variable[...] = values

@@ -1,6 +1,5 @@
 """Read the grid on which a variable lies."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from latentda.ensemble.files.axes import Axes, coordinates_of
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import visible
 from latentda.netcdf.coordinates import in_degrees, units_of
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.map_projections import projection_of
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
@@ -33,7 +33,7 @@ def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
     return periods
 
 
-def read_grid(variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any) -> Grid:
+def read_grid(variable: Any, axes: Axes, path: File, preset: Preset, mesh: Any) -> Grid:
     """Coordinates that are wholly missing, or that do not lie on the cells, are left out."""
     values = {}
     units = {}

@@ -1,7 +1,6 @@
 """The one description of a variable, which every member, anomaly and returned restart must meet."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import holds_numbers, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import packing_of, read_values
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.meanings import meaning_of
 from latentda.settings import InputError
 from latentda.state.grid import Grid
@@ -46,7 +46,7 @@ class Header:
     wet: NDArray[np.bool_] | None = None
 
 
-def read_header(variable: Any, axes: Axes, grid: Grid, path: Path, preset: Preset, mesh: Any, is_first: bool) -> Header:
+def read_header(variable: Any, axes: Axes, grid: Grid, path: File, preset: Preset, mesh: Any, is_first: bool) -> Header:
     """Only the first file's mask and columns are read."""
     if not holds_numbers(variable):
         raise InputError(f"{path}: {variable.name} does not hold numbers")

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from latentda.ensemble.files.axes import Axes
 from latentda.netcdf.conventions import holds_numbers, named_coordinates, visible
-from latentda.netcdf.files import find_variable, opened, read_values
+from latentda.netcdf.files import created, find_variable, opened, read_values
+from latentda.netcdf.in_memory import File
 from latentda.state.polynomials import split_component
 
 __all__ = ["write_increment"]
@@ -29,10 +29,10 @@ def _like(file: Any, variable: Any, dropped: str = "") -> Any:
 
 
 def write_increment(
-    prior: Path, posterior: Path, target: Path, axes: dict[str, Axes], stand_ins: dict[str, float | None]
+    prior: File, posterior: Path, target: Path, axes: dict[str, Axes], stand_ins: dict[str, float | None]
 ) -> None:
     """Posterior less prior of the analysed variables, on the prior's dimensions. It is 0 on land."""
-    with opened(prior) as before, opened(posterior) as after, netCDF4.Dataset(target, "w") as file:
+    with opened(prior) as before, opened(posterior) as after, created(target) as file:
         file.title = "analysis increments: posterior less prior"
         for name, own in axes.items():
             variable = find_variable(before, own.variable, prior, required=False)

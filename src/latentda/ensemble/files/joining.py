@@ -10,12 +10,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
 
 from latentda.ensemble.files.posterior import renew_attributes
 from latentda.netcdf.conventions import holds_numbers, role_of
-from latentda.netcdf.files import opened
+from latentda.netcdf.files import created, opened
 from latentda.netcdf.writable import writable
 from latentda.settings import InputError, warn
 
@@ -151,7 +150,7 @@ def join_files(paths: list[Path], target: Path) -> Path:
     tiles = _tile_numbers(paths)
     owners = _owners(paths)
     target.parent.mkdir(parents=True, exist_ok=True)
-    with netCDF4.Dataset(target, "w") as joined:
+    with created(target) as joined:
         for path in paths:
             with opened(path) as dataset:
                 attributes = dataset.__dict__

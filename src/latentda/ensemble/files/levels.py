@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from latentda.netcdf.conventions import attribute, is_vertical, is_vertical_name
 from latentda.netcdf.coordinates import Beside, as_vertical, beside_field, choose_coordinates, units_of
 from latentda.netcdf.files import match_name, read_values
 from latentda.netcdf.formulas import FORMULAS
+from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times, read_times, restart_date
 from latentda.settings import InputError
 from latentda.state.units import conversion, is_convertible, is_length
@@ -78,7 +78,7 @@ def _stated_spans(line: Any, values: NDArray) -> NDArray | None:
     return spans[..., None] if ((low <= values) & (values <= high) & (low < high)).all() else None
 
 
-def _coordinate(variable: Any, others: list[Beside], preset: Preset, path: Path) -> Beside | None:
+def _coordinate(variable: Any, others: list[Beside], preset: Preset, path: File) -> Beside | None:
     """The one that the user names, or else the best that CF or its name marks as vertical."""
     if not preset.levels:
         return next(iter(choose_coordinates(variable, others, {}).get("depth", ())), None)
@@ -99,7 +99,7 @@ def _one_level(variable: Any, others: list[Beside], axes: Axes, preset: Preset) 
 
 
 def read_levels(
-    variable: Any, axes: Axes, path: Path, preset: Preset, mesh: Any, with_columns: bool = True
+    variable: Any, axes: Axes, path: File, preset: Preset, mesh: Any, with_columns: bool = True
 ) -> Levels | None:
     """None for a field that has no vertical dimension and states no level."""
     others = beside_field(variable, mesh)
@@ -130,7 +130,7 @@ def read_levels(
     return levels
 
 
-def read_sample_dates(dataset: Any, variable: Any, axes: Axes, path: Path) -> NDArray[np.datetime64]:
+def read_sample_dates(dataset: Any, variable: Any, axes: Axes, path: File) -> NDArray[np.datetime64]:
     """The date at which each sample of a file's field holds; NaT where it states none that can be read."""
     own = {*variable.dimensions, *attribute(variable, "coordinates").split()}
     clocks = [one for one in visible(variable).values() if holds_times(one)]

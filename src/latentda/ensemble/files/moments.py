@@ -5,12 +5,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import holds_numbers, named_coordinates
-from latentda.netcdf.files import opened, path_of, read_values, walk
+from latentda.netcdf.files import created, opened, path_of, read_values, walk
 from latentda.storage.files import atomic
 
 __all__ = ["write_moments"]
@@ -76,8 +75,7 @@ def write_moments(members: Sequence[Path], mean_path: Path, spread_path: Path) -
     with ExitStack() as stack:
         # The spread appears last, so it marks both as whole.
         spread_file, mean_file = (
-            stack.enter_context(netCDF4.Dataset(stack.enter_context(atomic(path)), "w"))
-            for path in (spread_path, mean_path)
+            stack.enter_context(created(stack.enter_context(atomic(path)))) for path in (spread_path, mean_path)
         )
         variables = [one for one in walk(stack.enter_context(opened(members[0]))) if holds_numbers(one) and one.size]
         coordinates = {name for one in variables for name in (*one.dimensions, *named_coordinates(one))}

@@ -1,6 +1,5 @@
 """Write a posterior as a copy of its prior's file, in which only the analysed values and their followers differ."""
 
-import shutil
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,11 +14,12 @@ from latentda.ensemble.files.ghosts import mend_ghosts
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.slabs import slabs
 from latentda.ensemble.files.tracers import follow_carriers, weaken_stresses
-from latentda.netcdf.files import opened, path_of, read_values
+from latentda.netcdf.files import RANGE_ATTRIBUTES, copy_file, opened, path_of, read_stored, read_values
+from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.netcdf.writable import writable
 from latentda.settings import InputError
 
-__all__ = ["Changes", "Writing", "patch_posterior", "renew_attributes", "write_posterior"]
+__all__ = ["Changes", "Writing", "patch_posterior", "posterior_in_memory", "renew_attributes", "write_posterior"]
 
 # Gives a variable's posterior for one sample of the ensemble, shape (*layers, *cells), with NaN where it is unchanged.
 Changes = Callable[[str, int], NDArray]
@@ -39,8 +39,7 @@ def _checksum(variable: Any) -> int | None:
     """As FMS has it for MOM6 and SIS2: the sum of the values' bits as integers."""
     if variable.dtype.itemsize != 8:
         return None
-    variable.set_auto_maskandscale(False)
-    return int(np.asarray(variable[...], variable.dtype.newbyteorder("=")).view(np.uint64).sum(dtype=np.uint64))
+    return int(np.asarray(read_stored(variable), variable.dtype.newbyteorder("=")).view(np.uint64).sum(dtype=np.uint64))
 
 
 def renew_attributes(before: Any, after: Any) -> None:
@@ -59,14 +58,31 @@ def renew_attributes(before: Any, after: Any) -> None:
 
 
 def write_posterior(
-    source: Path, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
+    source: File, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
 ) -> Counter[str]:
     """One file, whose first sample is the ensemble's `first`. Returns how many values of each variable did not fit."""
-    shutil.copyfile(source, target)
+    copy_file(source, target)
     return patch_posterior(source, target, axes, first, changes, writing)
 
 
-def _follow(source: Path, posterior: Any, axes: dict[str, Axes], changed: list[Any], writing: Writing) -> None:
+def posterior_in_memory(
+    source: MemoryFile, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
+) -> tuple[MemoryFile, Counter[str]]:
+    """Return the posterior of a Dataset, and how many values of each variable did not fit.
+
+    The user sees a Dataset's values unpacked. So a packing that is too narrow for the posterior is given up, unless
+    the variable also states a valid range.
+    """
+    target = source.copy()
+    cut = patch_posterior(source, target, axes, first, changes, writing)
+    names = {axes[name].variable for name in +cut}
+    if narrow := [name for name in names if source.dataset[name].attrs.keys().isdisjoint(RANGE_ATTRIBUTES)]:
+        target = MemoryFile(source.dataset, source.name, [*source.unpacked, *narrow])
+        cut = patch_posterior(source, target, axes, first, changes, writing)
+    return target, cut
+
+
+def _follow(source: File, posterior: Any, axes: dict[str, Axes], changed: list[Any], writing: Writing) -> None:
     """Bring all else in line with the changed variables."""
     preset = writing.preset
     is_marked = any({"checksum", "actual_range"} & one.__dict__.keys() for one in changed)
@@ -83,7 +99,7 @@ def _follow(source: Path, posterior: Any, axes: dict[str, Axes], changed: list[A
 
 
 def patch_posterior(
-    source: Path, target: Path, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
+    source: File, target: File, axes: dict[str, Axes], first: int, changes: Changes, writing: Writing
 ) -> Counter[str]:
     """The same, for a target that is already a copy of the source."""
     cut = Counter[str]()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
+from latentda.netcdf.in_memory import FileName
 from latentda.observations.quantities import Quantity
 from latentda.settings import Label, Names, number, settings, whole
 from latentda.state.categories import CategoryLimits
@@ -122,7 +123,7 @@ class Preset:
     quantities: dict[Label, Quantity] | None = None
     types: dict[Label, Label] | None = None
     mask: Label | None = None
-    mesh: Label | None = None
+    mesh: FileName | None = None
     keep_wild: bool = False
 
     def __post_init__(self) -> None:

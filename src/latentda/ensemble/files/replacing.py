@@ -1,20 +1,32 @@
-"""Replace the members of files that have blown up by copies of sound ones.
+"""Mend a prior in copies of its files: replace members that have blown up, and remove a stale valid range.
 
 A whole member is replaced, with the variables that are not analysed, so that the model can restart from its posterior.
 """
 
-import shutil
-from pathlib import Path
+import logging
+from collections.abc import Sequence
 
 import numpy as np
 
 from latentda.ensemble.files.samples import FieldFiles
+from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.wild import KEEP_WILD
-from latentda.netcdf.files import walk
+from latentda.netcdf.files import RANGE_ATTRIBUTES, copy_file, find_variable, read_stored, walk
+from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.netcdf.writable import writable
 from latentda.settings import InputError, warn
 
-__all__ = ["WildMembersError", "replace_member_files"]
+__all__ = ["StaleRangeError", "WildMembersError", "remove_valid_range", "replace_member_files"]
+
+_log = logging.getLogger(__name__)
+
+
+class StaleRangeError(InputError):
+    """The members of a `variable` scatter across the ends of a valid range that they have only inherited."""
+
+    def __init__(self, message: str, variable: str = "") -> None:
+        super().__init__(message)
+        self.variable = variable
 
 
 class WildMembersError(InputError):
@@ -31,26 +43,50 @@ class WildMembersError(InputError):
         self.wild = wild
 
 
-def _copy_within(path: Path, dims: tuple[str, ...], shape: tuple[int, ...], donor: int, target: int) -> None:
+def _stand_in(path: File, source: File, work: Workspace) -> File:
+    """Return a copy of `source` that takes the place of `path`, and may be written to."""
+    if isinstance(path, MemoryFile):
+        assert isinstance(source, MemoryFile)
+        return MemoryFile(source.dataset.assign_coords(path.dataset.coords), path.name, source.unpacked)
+    folder = (work.scratch / "mended").resolve()
+    target = path.resolve().parent / path.name
+    if not target.is_relative_to(folder):  # The copy keeps the file's folders, which tell a member's files apart.
+        target = folder.joinpath(*target.parts[1:])
+    target.parent.mkdir(parents=True, exist_ok=True)
+    return target if source == target else copy_file(source, target)
+
+
+def remove_valid_range(name: str, paths: Sequence[File], work: Workspace) -> list[File]:
+    """Return copies of some files, in which a variable has no valid range."""
+    _log.info("The members of %s scatter across the ends of its valid range, so that is dropped.", name)
+    copies = [_stand_in(path, path, work) for path in paths]
+    for copy in copies:
+        with writable(copy) as dataset:
+            if (variable := find_variable(dataset, name, copy, required=False)) is not None:
+                for key in variable.__dict__.keys() & RANGE_ATTRIBUTES:
+                    variable.delncattr(key)
+    return copies
+
+
+def _copy_within(path: File, dims: tuple[str, ...], shape: tuple[int, ...], donor: int, target: int) -> None:
     """Copy one member of a file over another, in every variable but the members' own coordinate."""
     places = [dict(zip(dims, np.unravel_index(index, shape), strict=True)) for index in (donor, target)]
     with writable(path) as dataset:
         for variable in walk(dataset):
             if set(dims) <= set(variable.dimensions) and variable.name not in dims:
-                variable.set_auto_maskandscale(False)
                 read, written = (tuple(one.get(dim, slice(None)) for dim in variable.dimensions) for one in places)
-                variable[written] = variable[read]
+                variable[written] = read_stored(variable, read)
 
 
 def replace_member_files(
-    error: WildMembersError, members: list[list[Path]], folder: Path
-) -> tuple[dict[Path, Path], dict[int, int]]:
-    """Write copies of the files that hold wild members, in which sound members take their places.
+    error: WildMembersError, members: Sequence[Sequence[File]], work: Workspace
+) -> tuple[dict[File, File], dict[int, int]]:
+    """Make copies of the files that hold wild members, in which sound members take their places.
 
     Args:
         error: The error that names the wild members. It is raised if too few members are sound.
         members: The files of each member, or of each ensemble of several members.
-        folder: Where to write the copies.
+        work: Where to write the copies of files on the disk.
 
     Returns:
         The copy that stands in for each file, and the index of the donor of each wild member.
@@ -59,7 +95,7 @@ def replace_member_files(
     counts = np.diff(fields.starts)
     owners = np.repeat(np.arange(len(counts)), counts)
     sound = [member for member in range(len(fields)) if member not in error.wild]
-    copies: dict[Path, Path] = {}
+    copies: dict[File, File] = {}
     donors = {}
     for member, words in sorted(error.wild.items()):
         own = owners[member]
@@ -70,10 +106,8 @@ def replace_member_files(
         donors[member] = donor = suited[0]
         sound.remove(donor)
         for path, source in zip(members[own], members[owners[donor]], strict=True):
-            if path not in copies:  # The copy keeps the file's folders, by which a member's files are told apart.
-                copies[path] = folder.joinpath(*path.resolve().parent.parts[1:], path.name)
-                copies[path].parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(source, copies[path])
+            if path not in copies:
+                copies[path] = _stand_in(path, source, work)
             if not is_alone:
                 axes = fields.axes[own][fields.names[0]]
                 first = fields.starts[own]

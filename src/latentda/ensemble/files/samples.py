@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from latentda.ensemble.files.headers import Header, difference_of, read_header
 from latentda.ensemble.files.levels import read_levels, read_sample_dates
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.coordinates import beside_field
-from latentda.netcdf.files import find_variable, opened, path_of, read_values
+from latentda.netcdf.files import find_variable, opened, path_of, read_values, unlocked
+from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.settings import InputError, warn
 from latentda.state.grid import Grid
 from latentda.state.polynomials import component_name, split_component
@@ -28,7 +28,7 @@ Window = tuple[slice, ...]
 _VALUES_PER_READ = 2**22
 
 
-def read_samples_of(variable: Any, axes: Axes, start: int, stop: int, window: Window | None = None) -> NDArray:
+def read_samples_of(variable: Any, axes: Axes, start: int, stop: int, window: Window | None, ranged: bool) -> NDArray:
     """Shape (sample, *layers, *cells), with NaN where missing."""
     inner = int(np.prod(axes.shape(axes.samples[1:])))
     chosen = dict.fromkeys(axes.samples, slice(None)) | dict.fromkeys(
@@ -36,7 +36,10 @@ def read_samples_of(variable: Any, axes: Axes, start: int, stop: int, window: Wi
     )
     index = axes.index(variable.dimensions, chosen, window)
     values = axes.orient(
-        read_values(variable, index), variable.dimensions, index, (*axes.samples, *axes.layers, *axes.cells)
+        read_values(variable, index, ranged=ranged),
+        variable.dimensions,
+        index,
+        (*axes.samples, *axes.layers, *axes.cells),
     )
     return values.reshape(-1, *values.shape[len(axes.samples) :])[start % inner :][: stop - start]
 
@@ -51,7 +54,7 @@ class FieldFiles:
         is_single: Whether all values are stored as plain float32.
     """
 
-    paths: list[Path]
+    paths: Sequence[File]
     axes: list[dict[str, Axes]]
     dates: list[NDArray[np.datetime64]]
     has_ghosts: bool
@@ -60,7 +63,7 @@ class FieldFiles:
     @classmethod
     def open(
         cls,
-        paths: list[Path],
+        paths: Sequence[File],
         names: Sequence[str],
         preset: Preset,
         sample_kinds: Sequence[str],
@@ -102,6 +105,10 @@ class FieldFiles:
         return cls(paths, all_axes, dates, has_ghosts, is_single), headers
 
     @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self.paths[0], MemoryFile)
+
+    @property
     def names(self) -> list[str]:
         return list(self.axes[0])
 
@@ -139,9 +146,12 @@ class FieldFiles:
         return levels
 
     def batches(
-        self, windows: Mapping[str, Window | None], start: int = 0, stop: int | None = None
+        self, windows: Mapping[str, Window | None], start: int = 0, stop: int | None = None, ranged: bool = True
     ) -> Iterator[tuple[str, int, NDArray]]:
-        """A window of some variables, a few samples at a time: the name, the first sample's index, and the values."""
+        """Yield a window of some variables, a few samples at a time: a name, the first sample's index, the values.
+
+        Unless `ranged` is false, values beyond a variable's valid range are missing.
+        """
         starts = self.starts.tolist()
         stop = starts[-1] if stop is None else stop
         for path, all_axes, first, last in zip(self.paths, self.axes, starts, starts[1:], strict=False):
@@ -156,7 +166,9 @@ class FieldFiles:
                     size = max(1, _VALUES_PER_READ // int(np.prod(shape)))
                     for begin in range(max(start, first), end, size):
                         own = begin - first, min(begin + size, end) - first
-                        yield name, begin, read_samples_of(dataset[axes.variable], axes, *own, window)
+                        values = read_samples_of(dataset[axes.variable], axes, *own, window, ranged)
+                        with unlocked():
+                            yield name, begin, values
 
 
 def _check_mesh(mesh: Any, variable: Any, grid: Grid, preset: Preset) -> None:
@@ -170,7 +182,7 @@ def _check_mesh(mesh: Any, variable: Any, grid: Grid, preset: Preset) -> None:
 
 def _axes_and_grids(
     variables: dict[str, Any],
-    path: Path,
+    path: File,
     preset: Preset,
     mesh: Any,
     sample_kinds: Sequence[str],
@@ -195,7 +207,7 @@ def _axes_and_grids(
     return axes, grids
 
 
-def _with_components(path: Path, names: Sequence[str], preset: Preset) -> list[str]:
+def _with_components(path: File, names: Sequence[str], preset: Preset) -> list[str]:
     if not preset.polynomial:
         return list(names)
     added = []
@@ -209,7 +221,7 @@ def _with_components(path: Path, names: Sequence[str], preset: Preset) -> list[s
 
 
 def _met(
-    headers: dict[str, Header], own: dict[str, Header], axes: dict[str, Axes], path: Path, first_path: Path
+    headers: dict[str, Header], own: dict[str, Header], axes: dict[str, Axes], path: File, first_path: File
 ) -> dict[str, Header]:
     """The description so far, once one more file is known to meet it."""
     count = next(iter(axes.values())).count

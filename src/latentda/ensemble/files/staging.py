@@ -5,18 +5,21 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from latentda.netcdf.in_memory import File, on_disk
 from latentda.settings import InputError
 from latentda.storage.files import check_outputs, flush, read_json, write_json
 from latentda.storage.privacy import apply_umask
 
-__all__ = ["Outputs", "Stage", "check_finished"]
+__all__ = ["Outputs", "Stage", "Workspace", "check_finished"]
 
 _MARKER = "INCOMPLETE"
 _MARKER_TEXT = "latentda was stopped while it replaced the files here. Run the same analysis again.\n"
@@ -26,9 +29,9 @@ _MANIFEST_FORMAT = "latentda-members"
 _log = logging.getLogger(__name__)
 
 
-def check_finished(paths: Sequence[Path]) -> None:
+def check_finished(paths: Sequence[File]) -> None:
     """Refuse members from a folder whose analysis was killed between its renames."""
-    for folder in {parent for path in paths for parent in path.absolute().parents}:
+    for folder in {parent for path in on_disk(paths) for parent in path.absolute().parents}:
         marker = folder / _MARKER
         if marker.is_file() and marker.stat().st_size == len(_MARKER_TEXT) and marker.read_text() == _MARKER_TEXT:
             raise InputError(f"{folder} holds an unfinished analysis: run that again first")
@@ -43,12 +46,14 @@ class Outputs:
     members: list[Path]
 
     @classmethod
-    def of(cls, priors: list[Path], output: Path) -> "Outputs":
+    def of(cls, priors: Sequence[File], output: Path) -> "Outputs":
         if len(priors) == 1:
             return cls(output, False, [output])
         if output.exists() and not output.is_dir():
             raise InputError(f"output={output} is a file, and one file per member needs a folder")
-        absolute = [Path(os.path.abspath(path)) for path in priors]  # noqa: PTH100 (links keep their own names)
+        if not (paths := on_disk(priors)):
+            return cls(output, True, [output / f"member_{index:03d}.nc" for index in range(len(priors))])
+        absolute = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100 (links keep their own names)
         return cls(output, True, [output / path.relative_to(os.path.commonpath(absolute)) for path in absolute])
 
     @property
@@ -67,7 +72,7 @@ class Outputs:
     @property
     def was_interrupted(self) -> bool:
         """Whether an analysis was killed with its members written, but not yet shown."""
-        return (self._hidden / "files").is_dir()
+        return any(path.is_file() for path in (self._hidden / "files").rglob("*"))
 
     def _surplus_members(self) -> list[Path]:
         """Return the members of an earlier ensemble in this folder that no new member replaces."""
@@ -117,7 +122,7 @@ class Outputs:
             lock = FileLock(folder / "lock").acquire(blocking=False)
         except Timeout:
             raise InputError(f"another analysis is writing {self.path}") from None
-        stage = Stage(self, folder / "files", folder / "tiles", self._home)
+        stage = Stage(lambda: folder, self, self._home)
         with lock:
             shutil.rmtree(stage.files, ignore_errors=True)
             try:
@@ -135,18 +140,50 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """`files` mirrors the outputs' folder, and `tiles` holds work in progress."""
+class Workspace:
+    """Where an analysis keeps what does not fit in memory. Calling `folder` gives that place, and may first make it."""
 
-    outputs: Outputs
-    files: Path
-    tiles: Path
-    home: Path
+    folder: Callable[[], Path]
+
+    @staticmethod
+    @contextmanager
+    def temporary(parent: "Workspace | None" = None) -> Iterator["Workspace"]:
+        """Yield one within another, or in the system's temporary folder. It touches no disk until it is needed."""
+        with ExitStack() as stack:
+
+            def make_folder() -> Path:
+                if within := parent.scratch.absolute() if parent else None:
+                    within.mkdir(exist_ok=True)
+                return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="latentda-", dir=within)))
+
+            yield Workspace(cache(make_folder))
 
     @property
     def scratch(self) -> Path:
-        """For what is needed only while the analysis runs."""
-        return self.files.with_name("scratch")
+        """The folder for what is needed only while the analysis runs."""
+        return self.folder() / "scratch"
+
+    @property
+    def tiles(self) -> Path:
+        """The folder of finished tiles, from which a killed analysis goes on."""
+        return self.folder() / "tiles"
+
+
+@dataclass(frozen=True)
+class Stage(Workspace):
+    """A hidden workspace beside some outputs, in which `files` mirrors their folder `home`."""
+
+    outputs: Outputs
+    home: Path
+
+    @property
+    def files(self) -> Path:
+        return self.folder() / "files"
+
+    @property
+    def targets(self) -> list[Path]:
+        """Where to write the members."""
+        return [self.path(member) for member in self.outputs.members]
 
     def path(self, target: Path) -> Path:
         """Where to write what will become `target`."""

@@ -14,6 +14,7 @@ from latentda.ensemble.files.gathering import FieldBatches, gather
 from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.oddities import marks_of
 from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.replacing import StaleRangeError
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
 from latentda.ensemble.wild import find_wild
@@ -80,14 +81,34 @@ class Survey:
         return {name: statistics.stand_in for name, statistics in self.statistics.items()}
 
 
-def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray) -> None:
-    for _, first, values in fields.batches({name: None}):
-        for sample, count in enumerate((~np.isfinite(values) & mask).reshape(len(values), -1).sum(1), first):
-            if count:
+def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray, extent: Extent) -> None:
+    """Refuse samples that lack values which others have, and say whether the variable's valid range is the cause.
+
+    That range is stale, and was only inherited from a field that was then perturbed, if the values beyond it are no
+    markers: they lie within the members' scatter of the others, and are not one repeated number.
+    """
+    low, high = np.nanmin(extent.low[mask]), np.nanmax(extent.high[mask])
+    advice = f"if missing means 0, say state.missing={{{name}:0}}"
+    beyond = {}
+    for _, first, values in fields.batches({name: None}, ranged=False):
+        for sample, own in enumerate(values, first):
+            if count := np.count_nonzero(~np.isfinite(own) & mask):
                 raise InputError(
                     f"{fields.describe(sample)}: this member's {name} is NaN or infinite in {count} unmasked cells; "
-                    f"if missing means 0, say state.missing={{{name}:0}}"
+                    f"{advice}"
                 )
+            if len(hidden := own[((own < low) | (own > high)) & (mask | np.isnan(extent.low))]):
+                beyond[sample] = hidden
+    sample = min(beyond, default=0)
+    hidden = np.concatenate([*beyond.values(), []])
+    message = (
+        f"{fields.describe(sample)}: some values of {name} count as missing, as they lie beyond its valid_min, "
+        f"valid_max or valid_range. Remove that attribute if they are real; {advice}"
+    )
+    reach = np.nanmax((extent.high - extent.low)[mask])
+    if 2 * len(np.unique(hidden)) > len(hidden) and low - reach <= hidden.min() and hidden.max() <= high + reach:
+        raise StaleRangeError(message, fields.axes[0][name].variable)
+    raise InputError(message)
 
 
 def _land(header: Header, extent: Extent, preset: Preset, name: str) -> tuple[NDArray, str]:
@@ -234,7 +255,7 @@ def take_survey(
         has_gaps = not extent.complete[mask].all()
         stand_in = (preset.missing or {}).get(name) if has_gaps else None
         if has_gaps and stand_in is None and not allow_gaps:
-            _refuse_gaps(fields, name, mask)
+            _refuse_gaps(fields, name, mask, extent)
         if not np.isfinite([low, high]).all():
             raise InputError(f"{fields.paths[0]}: {name} holds infinity")
         if stand_in is not None:

@@ -58,6 +58,8 @@ def _grid_axes(grid: Grid, places: dict[str, NDArray], cells: NDArray) -> dict[s
     for name, axis in zip("xy" if is_transposed else "yx", (-3, -2), strict=True):
         order: Any = 2 if points.shape[axis] > 2 else 1
         steps = np.gradient(points, axis=axis, edge_order=order).reshape(-1, 3)[cells]
+        if grid.axes[axis + 1] in grid.reversed_axes:  # A component is positive where its coordinate grows.
+            steps = -steps
         found[name] = _unit(steps - np.vecdot(steps, up)[:, None] * up)
     return found if np.isfinite(list(found.values())).all() else None
 

@@ -13,14 +13,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, holds_numbers, linked, visible
-from latentda.netcdf.files import find_variable, path_of, read_values, walk
+from latentda.netcdf.files import find_variable, packing_of, path_of, read_stored, read_values, walk
 from latentda.observations.readers.flags import Flag, FlagMeaning, flagged_records, is_flag_name, says_bad, tell_unused
 from latentda.observations.readers.layouts import Entries, check_count
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import as_names, member_names
 from latentda.settings import InputError
 
-__all__ = ["IODA_NAMES", "IODA_VALUES", "find_bias", "find_error", "read_flags", "read_predictions", "read_stations"]
+__all__ = [
+    "IODA_NAMES",
+    "IODA_VALUES",
+    "find_bias",
+    "find_error",
+    "read_flag",
+    "read_flags",
+    "read_names",
+    "read_predictions",
+    "read_stations",
+]
 
 IODA_VALUES = "ObsValue"
 # The first that a file has holds: what JEDI's filters left for the prior, and only else what the provider said.
@@ -121,9 +131,11 @@ def find_bias(entries: Entries, observed: ReadingOptions) -> Any:
 
 def _codes(variable: Any, index: Any) -> NDArray:
     """A flag's fill value is one of its codes, and often the one for no flag at all."""
-    variable.set_auto_mask(False)
-    variable.set_auto_chartostring(False)
-    codes = np.asarray(variable[index])
+    codes = read_stored(variable, index)
+    if holds_numbers(variable):
+        packing = packing_of(variable)
+        codes = codes.astype(packing.kind)
+        codes = codes if (packing.scale, packing.offset) == (1, 0) else codes * packing.scale + packing.offset
     return codes if codes.dtype.kind in "fiu" else np.char.strip(codes.astype(str))
 
 
@@ -148,7 +160,7 @@ def _meanings(variable: Any) -> list[FlagMeaning]:
     ]
 
 
-def _flag(other: Any, entries: Entries) -> Flag:
+def read_flag(other: Any, entries: Entries) -> Flag:
     """With the verdict of its format, where the file gives no meanings."""
     codes = entries.at(other, _codes)
     meanings = _meanings(other)
@@ -176,7 +188,7 @@ def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed:
     variable = entries.variable
     path = entries.path
     chosen = {
-        path_of(other := find_variable(dataset, name, path)): (_flag(other, entries), accepted)
+        path_of(other := find_variable(dataset, name, path)): (read_flag(other, entries), accepted)
         for name, accepted in (observed.accept or {}).items()
     }
     owners = [variable, *coordinates]
@@ -189,12 +201,14 @@ def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed:
     own = [one for one in present if one.name.lower() in wanted]
     if (in_group := _in_group(variable, _IODA_FLAGS)) is not None and path_of(in_group) not in taken:
         own.append(in_group)
-    flagged, unread = flagged_records(path, len(entries), list(chosen.values()), [_flag(one, entries) for one in own])
+    flagged, unread = flagged_records(
+        path, len(entries), list(chosen.values()), [read_flag(one, entries) for one in own]
+    )
     tell_unused(path, [*unread, *(path_of(one) for one in present if one.name.lower() not in wanted)], None)
     return flagged
 
 
-def _names(variable: Any, index: Any) -> NDArray:
+def read_names(variable: Any, index: Any) -> NDArray:
     """Characters along the last dimension spell a name."""
     codes = _codes(variable, index)
     if np.dtype(variable.dtype).kind != "S":
@@ -206,7 +220,7 @@ def _names(variable: Any, index: Any) -> NDArray:
 def read_stations(dataset: Any, entries: Entries, name: str) -> pd.Categorical | None:
     """From a variable, or from the index along a dimension that has none. None if the file has neither."""
     if (variable := find_variable(dataset, name, entries.path, required=False)) is not None:
-        return as_names(entries.at(variable, _names, text=True))
+        return as_names(entries.at(variable, read_names, text=True))
     return as_names(entries.indices[name]) if name in entries.indices else None
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from latentda.netcdf.files import is_netcdf, refuse_other_formats
+from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.observations.readers.obs_seq import is_obs_seq, read_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import read_product
@@ -23,12 +24,22 @@ __all__ = ["Source", "read_observations", "read_sources"]
 
 
 class Source(NamedTuple):
-    """A file with its settings and its instrument's `name`. With a `table` in memory, the path only names that."""
+    """A file with its settings and its instrument's `name`. The path only names a `table` or `dataset` in memory."""
 
     path: Path
     observed: ReadingOptions
     table: Records | None = None
     name: str = ""
+    dataset: MemoryFile | None = None
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self.table is None and self.dataset is None
+
+    @property
+    def product(self) -> File | None:
+        """The netCDF file or the Dataset, if the source is one of those."""
+        return self.path if self.is_on_disk and self.path.is_file() and is_netcdf(self.path) else self.dataset
 
     def during(self, start: np.datetime64, stop: np.datetime64) -> "Source":
         """For the times in (start, stop]. They are whole seconds, and `observed.window` excludes its stop."""
@@ -55,7 +66,9 @@ FORMATS = [
 
 
 def _by_format(source: Source, known: Collection[str], encoding: str | None) -> Records:
-    path, observed, table, _ = source
+    path, observed, table, _, dataset = source
+    if dataset is not None:
+        return read_product(dataset, observed, known)
     if table is not None:
         return with_roles(table, observed)
     refuse_other_formats(path)

@@ -1,29 +1,31 @@
 """Observations that are a table in memory."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from latentda.netcdf.in_memory import as_text
 from latentda.observations.readers.records import MAX_ROWS, Column, Records
 from latentda.observations.readers.text import column_name
 from latentda.settings import InputError
 
-__all__ = ["frame_records"]
+__all__ = ["as_column", "frame_records"]
 
 
-def _column(values: pd.Series) -> Column:
+def as_column(values: pd.Series) -> Column:
     """Numbers as floats, and all else as text, which is then read as a file's would be."""
     if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_complex_dtype(values):
         return values.to_numpy(np.float64, na_value=np.nan)
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    texts = ["" if pd.isna(one) else str(one).strip() for one in distinct]
+    try:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    except TypeError:  # Lists, dictionaries and arrays have no hash.
+        codes, distinct = pd.factorize(values.map(as_text))
+    texts = [as_text(one).strip() for one in distinct]
     return pd.Categorical(texts)[codes]
 
 
-def frame_records(frame: pd.DataFrame, name: str, units: Mapping[Any, str]) -> Records:
+def frame_records(frame: pd.DataFrame, name: str) -> Records:
     """Named levels of the index count as columns. A row is known by its position, counted from 0."""
     if len(frame) > MAX_ROWS:
         raise InputError(f"{name} has {len(frame):,} rows, and the limit is {MAX_ROWS:,}: thin it first")
@@ -32,6 +34,5 @@ def frame_records(frame: pd.DataFrame, name: str, units: Mapping[Any, str]) -> R
     for label, values in frame.items():
         if (key := column_name(str(label))) in columns:
             raise InputError(f"{name}: the column {key} appears twice")
-        columns[key] = _column(values)
-    stated = {column_name(str(label)): unit for label, unit in units.items()}
-    return Records(Path(name), np.arange(len(frame)), columns, units=stated)
+        columns[key] = as_column(values)
+    return Records(Path(name), np.arange(len(frame)), columns)

@@ -20,6 +20,7 @@ from latentda.netcdf.conventions import (
 from latentda.netcdf.coordinates import Beside, as_vertical, choose_coordinates, in_degrees, other_datum, units_of
 from latentda.netcdf.files import find_variable, path_of, read_values, walk
 from latentda.netcdf.map_projections import projection_of
+from latentda.netcdf.meanings import read_dates, time_method
 from latentda.netcdf.times import holds_times, read_times
 from latentda.observations.readers.layouts import Entries, check_count
 from latentda.observations.readers.options import ReadingOptions
@@ -41,6 +42,13 @@ def _stated(dataset: Any, observed: ReadingOptions, path: Path) -> dict[str, lis
     return {role: [find_variable(dataset, name, path)] if name else [] for role, name in given.items()}
 
 
+def _dates_of(variable: Any, clock: Any, path: Path, index: Any = ...) -> NDArray[np.datetime64]:
+    """Return the times for which a variable's values stand. A delay counts from the time as it is stated."""
+    if _DELAY in visible(variable):
+        return read_times(clock, path, index)
+    return read_dates(clock, path, index, is_mean=time_method(variable) == "mean")
+
+
 def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Path) -> dict[str, slice]:
     """The part of a time axis that the window covers, so that no more is read."""
     window = observed.time_window()
@@ -54,7 +62,7 @@ def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Pat
         is_only_clock = "time" not in (observed.coordinates or {}) and _DELAY not in variables
         if window and is_only_clock and clock is not None and clock.dimensions == (dim,) and holds_times(clock):
             check_count(path, dim, size)
-            times = read_times(clock, path)
+            times = _dates_of(variable, clock, path)
             inside = np.flatnonzero(window.holds(times))
             if not len(inside) and len(known := times[~np.isnat(times)]):
                 _log.info("%s: its times, from %s to %s, are outside the window.", path, known.min(), known.max())
@@ -188,7 +196,9 @@ def read_record_times(
         return None, ""
     path = entries.path
     try:
-        times = entries.at(found["time"][0], lambda clock, index: read_times(clock, path, index), text=True)
+        times = entries.at(
+            found["time"][0], lambda clock, index: _dates_of(entries.variable, clock, path, index), text=True
+        )
     except InputError as error:
         if observed.window is not None or "time" in (observed.coordinates or {}):
             raise

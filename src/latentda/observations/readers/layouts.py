@@ -19,12 +19,11 @@ MAX_VALUES = 2**27
 _log = logging.getLogger(__name__)
 
 
-def check_count(path: Path, name: str, count: int) -> None:
+def check_count(path: Path, name: str, count: int, most: int = MAX_VALUES) -> None:
     """Refuse more values than the limit, before reading any."""
-    if count > MAX_VALUES:
+    if count > most:
         raise InputError(
-            f"{path}: {name} has {count:,} values, and the limit is {MAX_VALUES:,}: narrow observed.window, or crop "
-            "the file"
+            f"{path}: {name} has {count:,} values, and the limit is {most:,}: narrow observed.window, or crop the file"
         )
 
 
@@ -33,7 +32,7 @@ def _coordinate_values(variable: Any, index: Any) -> NDArray:
 
 
 class Entries:
-    """The values of a variable that are not missing, within a window of its dimensions.
+    """The values of a variable within a window of its dimensions. Missing ones count only with `keeps_missing`.
 
     Attributes:
         indices: For each dimension that tells of them, where along it each lies. A ragged array adds the dimensions
@@ -41,16 +40,18 @@ class Entries:
         missing: How many values of the window are not among them.
     """
 
-    def __init__(self, variable: Any, window: dict[str, slice], path: Path, most: int) -> None:
+    def __init__(
+        self, variable: Any, window: dict[str, slice], path: Path, most: int, keeps_missing: bool = False
+    ) -> None:
         self.variable = variable
         self.window = window
         self.path = path
         self.sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
         if len(self.sizes) < variable.ndim:
             raise InputError(f"{path}: {variable.name} repeats a dimension, in {variable.dimensions}")
-        check_count(path, variable.name, self._count(variable))
+        check_count(path, variable.name, self._count(variable), most if keeps_missing else MAX_VALUES)
         values = np.atleast_1d(read_values(variable, self._slices(variable.dimensions)))
-        present = ~np.isnan(values)
+        present = ~np.isnan(values) | keeps_missing
         self._check_rows(present, most)
         self.values = values[present]
         self.missing = values.size - len(self.values)

@@ -3,6 +3,8 @@
 import logging
 import re
 from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +12,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import attribute, is_time, is_vertical, role_of, visible
+from latentda.netcdf.conventions import attribute, holds_numbers, is_time, is_vertical, role_of, visible
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
-from latentda.netcdf.meanings import meaning_of, read_period
+from latentda.netcdf.in_memory import File
+from latentda.netcdf.meanings import meaning_of, read_dates, read_period
+from latentda.netcdf.times import holds_times, read_times
 from latentda.observations.readers.ancillary import (
     IODA_NAMES,
     IODA_VALUES,
     find_bias,
     find_error,
+    read_flag,
     read_flags,
+    read_names,
     read_predictions,
     read_stations,
 )
+from latentda.observations.readers.frames import as_column
 from latentda.observations.readers.geolocation import (
     find_whereabouts,
     loose_axes,
@@ -34,11 +41,19 @@ from latentda.observations.readers.geolocation import (
 from latentda.observations.readers.layouts import MAX_VALUES, Entries
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import MAX_ROWS, Column, Records
+from latentda.observations.readers.tables import with_roles
+from latentda.observations.readers.text import column_name
 from latentda.settings import InputError
+from latentda.state.grid import GEOGRAPHIC, PLANAR
+from latentda.state.meaning import Meaning
 from latentda.state.units import conversion, is_convertible, squared_units
 
-__all__ = ["read_product"]
+__all__ = ["is_table", "read_product", "time_span"]
 
+# A file with one of these beside its `value` is a table.
+_TABLE_COLUMNS = {"variable", "name", "step"}
+# A swath's pixels may lie this long from the times that its file states.
+_MARGIN = np.timedelta64(1, "D")
 _CHANNELS = ("channel", "nchans", "channels")
 _log = logging.getLogger(__name__)
 
@@ -50,6 +65,8 @@ def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection
         return find_variable(dataset if "/" in observed.value else source, observed.value, path)
     if observed.variable and (named := find_variable(source, observed.variable, path, required=False)) is not None:
         return named
+    if "value" in source.variables:
+        return source["value"]
     fields = [
         one
         for one in walk(source)
@@ -116,9 +133,88 @@ def _quantities(entries: Entries, columns: dict[str, Column], observed: ReadingO
     return pd.Categorical.from_codes(codes, pd.Index([f"{name}_{number:g}" for number in numbers]))
 
 
-def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -> Records:
-    """One record for each value that is not missing. `known` are the names that can be observed."""
-    with opened(path) as dataset:
+def is_table(file: File, observed: ReadingOptions) -> bool:
+    """Return whether a file holds the columns of a table, as when a DataFrame was turned into a Dataset."""
+    with opened(file) as dataset:
+        if "value" not in dataset.variables:
+            return False
+        return bool(_TABLE_COLUMNS & dataset.variables.keys()) or (not observed.value and dataset["value"].ndim < 2)
+
+
+def _read_table(dataset: Any, path: Path, observed: ReadingOptions) -> Records:
+    """Read a table that has a row for each entry of `value`, and a column for each variable that lies on those.
+
+    The columns get their roles as those of text do. What attributes say of positions, times and meanings comes first.
+    """
+    variable = dataset["value"]
+    entries = Entries(variable, {}, path, MAX_ROWS, keeps_missing=True)
+    columns: dict[str, Column] = {column_name(dim): index.astype(np.float64) for dim, index in entries.indices.items()}
+    units = {}
+    flags = {}
+    for other in [one for one in dataset.variables.values() if entries.fits(one, text=True)]:
+        name = column_name(other.name)
+        is_number = holds_numbers(other)
+        if is_number and holds_times(other):  # These are read below, in their own unit and calendar.
+            continue
+        is_flag = "flag_meanings" in other.__dict__
+        read = partial(read_values, flags=name == "value") if is_number else read_names
+        columns[name] = as_column(pd.Series(entries.at(other, read, text=True)))
+        if stated := attribute(other, "units"):
+            units[name] = stated
+        if is_flag:
+            flags[name] = replace(read_flag(other, entries), name=name)
+    named = {role: name for role, name in (observed.coordinates or {}).items() if not name or name in dataset.variables}
+    found = find_whereabouts(dataset, entries, replace(observed, coordinates=named))
+    if "time" in found and holds_numbers(found["time"][0]) and holds_times(found["time"][0]):
+        times = read_record_times(entries, found, observed)[0]
+        if times is not None:
+            columns["time"] = columns[column_name(found["time"][0].name)] = as_column(pd.Series(times))
+    positions, position_units, grid = read_positions(entries, found, observed)
+    columns |= {role: positions[role] for role in found.keys() & positions.keys() if role in (*PLANAR, *GEOGRAPHIC)}
+    units |= {role: unit for role, unit in position_units.items() if unit}
+    records = with_roles(Records(path, entries.flat, columns, units=units), observed, flags)
+    source = find_variable(dataset, observed.value or "value", path, required=False) or variable
+    meaning = _meaning(source, observed, path)
+    described = [one for one in found.get("depth", ()) if one.__dict__]
+    return replace(
+        records,
+        grid=grid if grid.projection else None,
+        meaning=meaning,
+        verticals=read_verticals(entries, {"depth": described}, observed) or records.verticals,
+        periods=_periods(entries, found) if meaning.method == "mean" else None,
+    )
+
+
+def _meaning(variable: Any, observed: ReadingOptions, path: Path) -> Meaning:
+    is_ioda = variable.group().name == IODA_VALUES
+    meaning = meaning_of(variable, path, IODA_NAMES.get(variable.name) if is_ioda else None)
+    return (
+        meaning._replace(method="", seconds=None) if (observed.coordinates or {}).get("time", "") is None else meaning
+    )
+
+
+def time_span(file: File) -> NDArray[np.datetime64]:
+    """Return the first and the last time at which a file's records may lie, or nothing if all its times are missing."""
+    with opened(file) as dataset:
+        clocks = [one for one in walk(dataset) if holds_times(one) and one.size <= MAX_VALUES]
+        times = [
+            read(clock, file).ravel() for clock in clocks for read in (read_times, partial(read_dates, is_mean=True))
+        ]
+        margin = _MARGIN * ("sst_dtime" in dataset.variables)
+    if not times:
+        raise InputError(f"{file} has no times, so it cannot be given to a cycle")
+    known = np.concatenate(times)
+    known = known[~np.isnat(known)]
+    return np.array([known.min() - margin, known.max() + margin]) if len(known) else known
+
+
+def read_product(file: File, observed: ReadingOptions, known: Collection[str]) -> Records:
+    """Return one record for each value that is not missing. `known` are the names that can be observed."""
+    path = Path(str(file))
+    if is_table(file, observed):
+        with opened(file) as dataset:
+            return _read_table(dataset, path, observed)
+    with opened(file) as dataset:
         variable = _observed_variable(dataset, observed, known, path)
         # What `accept` leaves out does not count towards the limit.
         most = MAX_VALUES if observed.accept else MAX_ROWS
@@ -141,11 +237,9 @@ def read_product(path: Path, observed: ReadingOptions, known: Collection[str]) -
             columns["error_std"], units["error_std"] = _errors(dataset, entries, observed, units["value"])
         if (bias := _bias(dataset, entries, observed, units["value"])) is not None:
             columns["bias"] = bias
-        columns["variable"] = _quantities(entries, columns, observed)
-        is_ioda = variable.group().name == IODA_VALUES
-        meaning = meaning_of(variable, path, IODA_NAMES.get(variable.name) if is_ioda else None)
-        if (observed.coordinates or {}).get("time", "") is None:
-            meaning = meaning._replace(method="", seconds=None)
+        if observed.variable or observed.hofx or variable.name != "value" or "value" in known:
+            columns["variable"] = _quantities(entries, columns, observed)
+        meaning = _meaning(variable, observed, path)
         times, unread_times = read_record_times(entries, found, observed)
         return Records(
             path,

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from latentda.netcdf.files import find_files
+from latentda.netcdf.in_memory import MemoryFile
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
@@ -41,7 +42,7 @@ def _named(entries: list[list[Source]]) -> list[Source]:
 
 
 def find_sources(entries: Any, usual: ReadingOptions, tells: bool = True) -> list[Source]:
-    """An entry is a pattern of files or a table's records; or a dictionary of such a `path` and its own settings."""
+    """An entry is a pattern of files, records or a Dataset; or a dictionary of such a `path` and its own settings."""
     found = []
     for entry in entries if isinstance(entries, list) else [entries]:
         own = dict(entry) if isinstance(entry, Mapping) else {"path": entry}
@@ -51,6 +52,9 @@ def find_sources(entries: Any, usual: ReadingOptions, tells: bool = True) -> lis
         observed = replace(usual, **own)
         if isinstance(given, Records):
             found.append([Source(given.path, observed, given)])
+            continue
+        if isinstance(given, MemoryFile):
+            found.append([Source(Path(given.name), observed, dataset=given)])
             continue
         if not (paths := find_files(str(given), "file", required=not observed.optional)) and tells:
             _log.warning("%s: there is no such file, and it is optional.", given)

@@ -1,6 +1,7 @@
 """Give the columns of a text table their roles."""
 
 import logging
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -68,18 +69,26 @@ def read_text_records(path: Path, observed: ReadingOptions, encoding: str | None
     return with_roles(read_table(path, encoding, wanted.get("value", "value"), error), observed)
 
 
-def _flagged_rows(table: Records, observed: ReadingOptions, renamed: dict[str, str]) -> NDArray[np.bool_]:
+def _flagged_rows(
+    table: Records, observed: ReadingOptions, renamed: dict[str, str], described: Mapping[str, Flag]
+) -> NDArray[np.bool_]:
     """Return the rows that `observed.accept` or the table's own flags leave out. A column of fractions is no flag."""
     accept = {column_name(name): accepted for name, accepted in (observed.accept or {}).items()}
-    chosen = [(column_flag(table, name), accepted) for name, accepted in accept.items() if name in table.columns]
-    names = [name for name in table.columns if is_flag_name(name) and name not in {*accept, *renamed.values()}]
+
+    def flag_of(name: str) -> Flag:
+        return described.get(name) or column_flag(table, name)
+
+    chosen = [(flag_of(name), accepted) for name, accepted in accept.items() if name in table.columns]
+    names = [name for name in table.columns if is_flag_name(name) or name in described]
+    names = [name for name in names if name not in {*accept, *renamed.values()}]
     owners = {"value", "lat", "lon", "x", "y", "depth", "time", *renamed.values(), column_name(observed.variable or "")}
     if names and "variable" in table.columns:
         owners |= {column_name(str(name)) for name in table.text("variable").categories}
-    own = [column_flag(table, name) for name in names if is_flag_of(name, owners)]
+    others = [name for name in names if is_flag_name(name) and not is_flag_of(name, owners)]
+    own = [flag_of(name) for name in names if name not in others]
     own = [flag for flag in own if flag.codes.dtype.kind == "U" or not (flag.codes % 1 > 0).any()]
     flagged, unread = flagged_records(table.path, len(table), chosen, own)
-    tell_unused(table.path, [name for name in names if name in unread or not is_flag_of(name, owners)], accept)
+    tell_unused(table.path, [name for name in names if name in unread or name in others], accept)
     return flagged
 
 
@@ -122,10 +131,11 @@ def _is_one_instant(column: Column) -> bool:
     return True
 
 
-def with_roles(table: Records, observed: ReadingOptions) -> Records:
+def with_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, Flag] | None = None) -> Records:
     """Return a table with its columns under their roles, and with its flags, bias, times and depths read.
 
-    Settings that name a column which the table lacks are listed in `ignored`.
+    Settings that name a column which the table lacks are listed in `ignored`. `flags` are the columns whose
+    codes have stated meanings.
     """
     path = table.path
     named = _named_columns(observed)
@@ -140,7 +150,9 @@ def with_roles(table: Records, observed: ReadingOptions) -> Records:
     if observed.bias is None and (bias := _stated_bias(table, renamed.get("value", "value"))) is not None:
         columns["bias"] = bias
     columns |= {role: table.columns[name] for role, name in renamed.items()}
-    records = replace(table, columns=columns, flagged=_flagged_rows(table, observed, renamed), ignored=ignored)
+    records = replace(
+        table, columns=columns, flagged=_flagged_rows(table, observed, renamed, flags or {}), ignored=ignored
+    )
     times = predicted = None
     try:
         times = records.parsed_times() if "time" in columns else None
