@@ -1,7 +1,5 @@
 """Hand a command line to Hydra, and turn what goes wrong into a line or two."""
 
-import atexit
-import gc
 import logging
 import os
 import re
@@ -10,13 +8,10 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import hydra
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -24,8 +19,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from latentda.commands.help import help_text
+from latentda.commands.main import import_commands
+from latentda.commands.privacy import keeping_private
 from latentda.commands.sweeps import for_search
 from latentda.config.folder import CALIBRATIONS, config_folder, store_preset
+from latentda.config.options import composed, own_hydra
 from latentda.config.tuning import store_tunings
 from latentda.settings import InputError
 
@@ -97,17 +96,6 @@ def _own_preset(argument: str) -> str:
         sys.exit(f"error: {error}")
 
 
-def _import_command(name: str) -> ModuleType:
-    """Importing torch makes a million objects that never die. Collecting them, now and at exit, costs a second."""
-    atexit.register(gc.freeze)
-    gc.disable()
-    try:
-        return import_module(f"latentda.commands.{name}")
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def _objective(key: str | None, folder: Path) -> float:
     """Read the objective of a job that has finished, now or earlier. A key that it lacks ends the whole sweep."""
     from latentda.storage.folder import JobFolder
@@ -127,16 +115,13 @@ def _job(config: DictConfig) -> float | None:
     logging.getLogger("latentda").setLevel(logging.INFO)
     if runtime.runtime.cwd not in sys.path:  # For the modules that a user's YAML names.
         sys.path.append(runtime.runtime.cwd)
+    command = import_commands(runtime.job.name)
     try:
-        with _plain_warnings():
-            command = _import_command(runtime.job.name)
-            from latentda.commands.privacy import keeping_private  # It imports NumPy, which `--help` does not need.
-
-            with keeping_private(config):
-                command.run(config)
-            if runtime.job.name in ("cycle", "calibrate"):
-                return _objective(config.get("objective"), Path(runtime.runtime.output_dir))
-            return None
+        with _plain_warnings(), keeping_private(config):
+            command.run(config)
+        if runtime.job.name in ("cycle", "calibrate"):
+            return _objective(config.get("objective"), Path(runtime.runtime.output_dir))
+        return None
     finally:
         if runtime.runtime.output_dir != runtime.runtime.cwd:
             with suppress(OSError):  # Hydra made the folder; it goes again if nothing was put in it.
@@ -157,11 +142,10 @@ def _allowed_keys(command: str, arguments: list[str], key: str) -> str:
     """The keys beside a misspelt one, under the config groups that the command line chose."""
     groups = {path.name for path in config_folder().iterdir() if path.is_dir()}
     choices = [argument.split(",")[0] for argument in arguments if argument.partition("=")[0] in groups]
-    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        try:
-            node = OmegaConf.to_container(hydra.compose(command, choices))
-        except HydraException:
-            node = OmegaConf.to_container(hydra.compose(command))
+    try:
+        node = OmegaConf.to_container(composed(command, choices))
+    except HydraException:
+        node = OmegaConf.to_container(composed(command, []))
     known = ""
     for part in key.split("."):
         if not isinstance(node, dict) or not isinstance(node.get(part), dict):
@@ -193,27 +177,24 @@ def _explain(error: Exception, command: str, arguments: list[str]) -> str:
     raise error
 
 
-@contextmanager
-def _composing_once(arguments: list[str]) -> Iterator[None]:
-    """Hydra composes the config a first time only to learn whether it asks for a sweep. Most command lines cannot."""
-    if any(re.match(r"-|[+~]*(sweep|search|hydra[./](?!run\.dir=))", argument) for argument in arguments):
-        yield
-        return
-    usual = Hydra.get_mode
-    Hydra.get_mode = lambda *_, **__: None  # type: ignore[method-assign]
-    try:
-        yield
-    finally:
-        Hydra.get_mode = usual  # type: ignore[method-assign]
-
-
 def _show_help(command: str, arguments: list[str]) -> None:
-    from latentda.commands.help import help_text
-
     overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
-    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        config: Any = OmegaConf.to_container(hydra.compose(command, overrides, return_hydra_config=True))
-    print(help_text(command, config, _import_command(command).SCHEMAS))
+    config: Any = OmegaConf.to_container(composed(command, overrides, return_hydra_config=True))
+    print(help_text(command, config, import_commands(command).SCHEMAS))
+
+
+def _start(command: str, arguments: list[str]) -> None:
+    """Give the command line to Hydra, which raises what goes wrong."""
+    task = _job if os.environ.get("HYDRA_FULL_ERROR") == "1" else _job_or_exit
+    if command == "analyse" and not any(re.match(r"-|[+~]*hydra[./](?!run\.dir=)", one) for one in arguments):
+        # `hydra.main` composes the config twice, first to see whether it asks for a sweep. That is a tenth of a small
+        # analysis, and this one cannot ask.
+        with own_hydra() as runner:
+            runner.run(command, task, arguments)
+    else:
+        sys.argv = [f"latentda {command}", *arguments]
+        with env_override({"HYDRA_FULL_ERROR": "1"}):
+            hydra.main(str(config_folder()), command, version_base="1.3")(task)()
 
 
 def _check_experiment(command: str, arguments: list[str]) -> None:
@@ -235,22 +216,16 @@ def launch(command: str, arguments: list[str]) -> None:
     if any(re.match(r"sweep=|(filter|experiment)=.*,", argument) for argument in arguments):
         # Hydra first tries a sweep's overrides on the default filter, which may lack the key. The schema checks it.
         arguments = [re.sub(r"^filter\.", "++filter.", argument) for argument in arguments]
-    sys.argv = [f"latentda {command}", *(_quote_paths(_own_preset(argument), multirun) for argument in arguments)]
+    arguments = [_quote_paths(_own_preset(argument), multirun) for argument in arguments]
     if command in ("cycle", "calibrate"):
         _check_experiment(command, arguments)
         store_tunings()
-    start = hydra.main(str(config_folder()), command, version_base="1.3")
-    if os.environ.get("HYDRA_FULL_ERROR") == "1":
-        start(_job)()
-        return
     try:
-        if not {"-h", "--help"}.isdisjoint(arguments):
-            _show_help(command, sys.argv[1:])
-            return
-        with _composing_once(arguments), env_override({"HYDRA_FULL_ERROR": "1"}):  # Makes Hydra raise instead of print.
-            start(_job_or_exit)()
+        (_start if {"-h", "--help"}.isdisjoint(arguments) else _show_help)(command, arguments)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(128 + signal.SIGINT)
     except Exception as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
         sys.exit(f"error: {_explain(error, command, arguments)}")

@@ -1,10 +1,14 @@
 """The `latentda` command. Nothing slow is imported until a command runs."""
 
+import atexit
+import gc
 import sys
+from importlib import import_module
+from types import ModuleType
 
 from latentda.version import __version__
 
-__all__ = ["main"]
+__all__ = ["import_commands", "main"]
 
 _COMMANDS = ("cycle", "analyse", "calibrate", "perturb", "train", "report", "dashboard")
 _HELP = """\
@@ -31,14 +35,26 @@ examples:
 `latentda COMMAND --help` explains a command's settings, and `latentda --version` the release."""
 
 
+def import_commands(*names: str) -> ModuleType:
+    """Import modules of this package, and return the last.
+
+    The libraries make up to a million objects that never die. Collecting them, now and at exit, would cost a second.
+    """
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        return [import_module(f"latentda.commands.{name}") for name in names][-1]
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command; by default the one on the command line."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
-        from latentda.commands.launch import launch
-
-        launch(command, rest)
+        import_commands(command, "launch").launch(command, rest)
     else:
         sys.exit(f"error: unknown command {command!r}; choose from {', '.join(_COMMANDS)}")

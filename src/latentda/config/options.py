@@ -1,6 +1,7 @@
 """The options of the config groups, which Python can name as the command line does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -15,7 +16,7 @@ from latentda.config.folder import config_folder, store_preset
 from latentda.filters.base import Filter
 from latentda.settings import InputError
 
-__all__ = ["as_filter", "as_filters", "composed", "with_options"]
+__all__ = ["as_filter", "as_filters", "composed", "own_hydra", "with_options"]
 
 # The groups of `conf/analyse.yaml`, each with the key by which a dictionary picks an option.
 _GROUPS = {
@@ -37,16 +38,23 @@ def _option(group: str, name: str) -> str:
     return name
 
 
-def composed(command: str, overrides: list[str]) -> DictConfig:
-    """Compose a command's config. The user's own program may be a Hydra app, whose state is left as it was."""
+@contextmanager
+def own_hydra() -> Iterator[Any]:
+    """Yield a Hydra that reads `conf/`. The user's own program may be a Hydra app, whose state is left as it was."""
     shared = GlobalHydra.instance()
     theirs = shared.hydra
     shared.clear()
     try:
         with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-            config = hydra.compose(command, overrides)
+            yield GlobalHydra.instance().hydra
     finally:
         GlobalHydra.instance().hydra = theirs
+
+
+def composed(command: str, overrides: list[str], return_hydra_config: bool = False) -> DictConfig:
+    """Compose a command's config, to which keys can then be added."""
+    with own_hydra():
+        config = hydra.compose(command, overrides, return_hydra_config)
     OmegaConf.set_struct(config, False)
     return config
 
