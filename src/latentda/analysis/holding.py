@@ -79,7 +79,8 @@ def planned_holding(
         return Holding.TILES
     if len(fields) == 1:
         return Holding.ONE_FORECAST
-    return Holding.VARIABLES if keys.tiles.holds_weights(fields, count, filter.localisation.stride) else Holding.TILES
+    stride = filter.localisation.stride_in_use
+    return Holding.VARIABLES if keys.tiles.holds_weights(fields, count, stride) else Holding.TILES
 
 
 def possible_holding(

@@ -130,9 +130,9 @@ class Passes:
         extra = self.filter.extra
         wider = max(1.0, extra.half_width / localisation.width(state)) if extra and extra.half_width else 1.0
         radius = distances(centre, cells, periods).max() + 2 * wider * localisation.widths(observation)
-        if localisation.stride > 1:
+        if localisation.stride_in_use > 1:
             radius += np.linalg.norm(
-                [np.diff(line).max(initial=0) for line in knots_of(state.frame, localisation.stride)]
+                [np.diff(line).max(initial=0) for line in knots_of(state.frame, localisation.stride_in_use)]
             )
         return np.flatnonzero(distances(centre, wrap(observation.positions, periods), periods)[0] <= radius)
 

@@ -116,7 +116,9 @@ class Filter(ABC):
     def takes_stacks(self, state: State) -> bool:
         """Tell whether it can analyse several replicates of a state at once. Each chooses its own localisation."""
         local = self.localisation if state.dimensions else None
-        if local and (local.is_automatic or (local.vertical == "auto" and state.vertical)):
+        if local and (
+            local.is_automatic or local.chooses_stride(state) or (local.vertical == "auto" and state.vertical)
+        ):
             return False
         return self.state_map is None or self.state_map.takes_stacks()
 

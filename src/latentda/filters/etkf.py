@@ -21,6 +21,7 @@ from latentda.filters.maps.base import MappedFilter
 from latentda.filters.mda import ArrayIterations
 from latentda.filters.outliers import weigh_outliers
 from latentda.filters.solvers.transform import anomalies
+from latentda.filters.stride import choose_stride
 from latentda.filters.vertical import estimate_taper
 from latentda.filters.weights import Weights
 from latentda.memory import Memory
@@ -194,6 +195,11 @@ class ETKF(MappedFilter):
             half_width, memory = choose_half_width(judge, memory, partial(self._read_anomalies, prior))
             filter = replace(filter, localisation=replace(filter.localisation, half_width=half_width))
             diagnostics["half_width"] = np.array([half_width])
+        if filter.localisation and filter.localisation.chooses_stride(observation.state):
+            judge = Judge(forecast(), observation, filter.localisation, self.extra, members)
+            stride = choose_stride(judge, partial(self._read_anomalies, prior))
+            filter = replace(filter, localisation=replace(filter.localisation, stride=stride))
+            diagnostics["stride"] = np.array([float(stride)])
         weights = None
         if filter._weighs_outliers(observation):
             assert self.outlier_threshold is not None

@@ -174,7 +174,7 @@ def choose_half_width(
     assert judge.localisation is not None and observation.positions is not None
     frame = observation.state.frame
     widths = frame.spacing * _RUNGS
-    stride = judge.localisation.stride
+    stride = judge.localisation.stride_in_use
     lowest = int(np.searchsorted(_RUNGS, stride).clip(max=len(_RUNGS) - 1)) if stride > 1 else 0
     highest = int(np.searchsorted(widths, 2 * np.linalg.norm(frame.high - frame.low)).clip(lowest, len(_RUNGS) - 1))
 

@@ -1,5 +1,6 @@
 """The settings of a local analysis."""
 
+import math
 from typing import Annotated, Literal
 
 import numpy as np
@@ -14,6 +15,9 @@ __all__ = ["Localisation"]
 
 Length = Annotated[float, number(1e-12, 1e12)]
 
+# On fewer cells, measuring a stride's error would cost much of what the stride saves.
+_FEWEST_CELLS_FOR_STRIDE = 20_000
+
 
 @settings
 class Localisation:
@@ -23,7 +27,8 @@ class Localisation:
         half_width: In the units of the positions; the taper ends at twice this. "auto", or None, takes the one that
             best predicts the observations of each place from those of the others.
         stride: Solve the transform at every n-th cell of a grid, or n spacings apart among scattered positions,
-            and interpolate it. 1 is exact. Keep it below half the half-width, counted in cells.
+            and interpolate it. 1 is exact. "auto" takes the longest, up to a quarter of the half-width, that keeps
+            the mean within 1% of the exact increment on a sample of columns. Under 20,000 cells it stays exact.
         vertical: "auto" gives each level as much of an increment as the members' correlations with the observed level
             support. A number is a second half-width, in the unit of the levels, and an array's layers lie at their
             index. None tapers nothing.
@@ -32,7 +37,7 @@ class Localisation:
     """
 
     half_width: Length | Literal["auto"] | None = "auto"
-    stride: Annotated[int, whole(1, 1000)] = 1
+    stride: Annotated[int, whole(1, 1000)] | Literal["auto"] = "auto"
     vertical: Length | Literal["auto"] | CorrelationTaper | None = "auto"
     by_correlation: bool = False
 
@@ -40,6 +45,16 @@ class Localisation:
     def is_automatic(self) -> bool:
         """Whether each analysis is still to choose the half-width."""
         return not isinstance(self.half_width, float)
+
+    @property
+    def stride_in_use(self) -> int:
+        """The stride as a number. An automatic one counts as 1 until an analysis has chosen it."""
+        return 1 if self.stride == "auto" else self.stride
+
+    def chooses_stride(self, state: State) -> bool:
+        """Tell whether each analysis of this state is to choose a stride."""
+        cells = [math.prod(one.cell_shape) for one in state.variables if one.positions is not None]
+        return self.stride == "auto" and not state.independent and max(cells, default=0) >= _FEWEST_CELLS_FOR_STRIDE
 
     @property
     def vertical_width(self) -> float | None:
@@ -67,7 +82,7 @@ class Localisation:
             self._check_levels(observation)
         if observation.half_widths is not None and state.independent:
             warn("the columns are independent, so observed.half_width has no effect")
-        is_coarse = self.stride > 1 and self.stride * state.frame.spacing > self.width(state)
+        is_coarse = self.stride_in_use > 1 and self.stride_in_use * state.frame.spacing > self.width(state)
         if is_coarse and not (state.independent or self.is_automatic):
             raise InputError(
                 f"stride={self.stride} puts the transforms further apart than the half-width, so they interpolate "

@@ -105,8 +105,8 @@ class LocalUpdate:
         self._keeps_weights = False
         self._kept_weights: list[tuple[Transforms, sparse.csr_array]] | None = None
         state = observation.state
-        is_strided = localisation.stride > block and not state.independent
-        self._knots = knots_of(state.frame, localisation.stride) if is_strided else None
+        is_strided = localisation.stride_in_use > block and not state.independent
+        self._knots = knots_of(state.frame, localisation.stride_in_use) if is_strided else None
         self.neighbourhood = Neighbourhood(localisation, observation, solving)
 
     @cached_property
