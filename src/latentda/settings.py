@@ -12,6 +12,7 @@ from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 import pydantic
 
 __all__ = [
+    "CLASSES",
     "IS_MUTED",
     "InputError",
     "Label",
@@ -26,6 +27,8 @@ __all__ = [
 ]
 
 T = TypeVar("T")
+# Every class that `settings` has made.
+CLASSES: list[Any] = []
 # While this is set, `warn` says nothing. Python's own filters would silence all threads.
 IS_MUTED = ContextVar("is_muted", default=False)
 
@@ -99,6 +102,7 @@ def settings(cls: type[T]) -> type[T]:
             raise _complaint(error, schema, [one.name for one in fields(schema)]) from None
 
     schema.__init__ = initialise
+    CLASSES.append(schema)
     return cast(type[T], schema)
 
 

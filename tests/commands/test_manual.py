@@ -67,6 +67,23 @@ def test_a_key_that_nothing_reads_gets_a_warning(settings, unread):
         assert warned == unread
 
 
+def test_keys_that_name_a_cached_vae_count_as_read():
+    for folder in ("trained", "cached"):
+        command("cycle", *TINY, "filter=single_clima", "~baselines.etkf_debiased", f"hydra.run.dir={folder}")
+        assert "has no effect" not in Path(folder, "cycle.log").read_text()
+
+
+def test_an_analysis_names_just_the_keys_that_it_did_not_read(capsys):
+    ocean().to_netcdf("prior.nc")
+    table("variable,lat,lon,depth,value,error_std", "temp,72,1,100,19,0.5")
+    job = ["analyse", "ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "overwrite=true", "map=false"]
+    job += ["filter.localisation.half_width=300", "state.units.temp=degC", "tiles.memory_mb=50"]
+    command(*job, "tiles.size=3", "procedure=paper")
+    assert re.findall(r"warning: (.*) has no effect", capsys.readouterr().out) == ["tiles.memory_mb, procedure"]
+    command(*job, "tiles.above_mb=0")
+    assert "has no effect" not in capsys.readouterr().out
+
+
 def test_a_job_logs_the_tuning_that_holds():
     sizes = "steps=4", "spin_up=0", "replicates.runs=1", "logger=none", "trainer.progress=false"
     command("cycle", "experiment=lorenz96", "filter=letkf", "filter.rotate=false", *sizes, "hydra.run.dir=run")

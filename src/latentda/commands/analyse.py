@@ -74,10 +74,9 @@ def run(config: DictConfig) -> None:
         config.output = "unused.nc"
     values = resolve(config)
     job = build(AnalyseJob, values)
-    warn_of_unread(config, values)
     job.trainer.set_threads()
-    keys = {one.name: getattr(job, one.name) for one in fields(job)}
-    keys |= {"procedure": None, "trainer": Computing(progress=job.trainer.progress)}
+    keys = {one.name: getattr(job, one.name) for one in fields(job) if one.name != "procedure"}
+    keys["trainer"] = Computing(progress=job.trainer.progress)
     hydra = HydraConfig.get()
     if job.verifies and hydra.mode == RunMode.MULTIRUN:  # The jobs of such a sweep would all write one output.
         keys["output"] = Path(hydra.runtime.output_dir) / job.output.name
@@ -85,4 +84,5 @@ def run(config: DictConfig) -> None:
     if job.dry_run:
         _log.info("This was a dry run, and nothing is written.")
     else:
+        warn_of_unread()
         _log.info("Wrote %s in %.1f s.", keys["output"], time.monotonic() - started)

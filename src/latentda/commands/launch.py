@@ -23,6 +23,7 @@ from latentda.commands.help import help_text
 from latentda.commands.main import import_commands
 from latentda.commands.privacy import keeping_private
 from latentda.commands.sweeps import for_search
+from latentda.commands.unread import recording_reads
 from latentda.config.folder import CALIBRATIONS, config_folder, store_preset
 from latentda.config.options import composed, own_hydra
 from latentda.config.tuning import store_tunings
@@ -117,7 +118,7 @@ def _job(config: DictConfig) -> float | None:
         sys.path.append(runtime.runtime.cwd)
     command = import_commands(runtime.job.name)
     try:
-        with _plain_warnings(), keeping_private(config):
+        with _plain_warnings(), keeping_private(config), recording_reads(config, command.SCHEMAS):
             command.run(config)
         if runtime.job.name in ("cycle", "calibrate"):
             return _objective(config.get("objective"), Path(runtime.runtime.output_dir))

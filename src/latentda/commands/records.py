@@ -64,8 +64,8 @@ def keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> It
         for choice in (hydra.runtime.choices.get(group) for group in ("tuning", "tuning@_global_")):
             if applied := applied_tuning(choice, values):
                 _log.info("Tuned as %s: %s", choice, applied)
-        warn_of_unread(config, values)
         yield
+        warn_of_unread()
     finally:
         logging.getLogger().removeHandler(handler)
         with suppress(OSError):

@@ -1,6 +1,8 @@
 """`latentda train`: fit a VAE to a history of fields."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -16,7 +18,7 @@ from latentda.analysis.messages import tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset
 from latentda.arrays import chunks
 from latentda.commands.running import Running
-from latentda.commands.tracking import Tracking
+from latentda.commands.tracking import Tracker, Tracking
 from latentda.commands.train_anomaly import train_anomaly
 from latentda.commands.train_errors import train_errors
 from latentda.commands.unread import warn_of_unread
@@ -47,6 +49,8 @@ from latentda.storage.files import check_outputs
 __all__ = ["run"]
 
 _log = logging.getLogger(__name__)
+# The loggers start only once the inputs have passed their checks.
+_Tracking = AbstractContextManager[Tracker]
 
 
 @settings
@@ -135,86 +139,84 @@ def _opened(job: TrainJob, paths: list[Path]) -> tuple[FieldFiles, dict[str, Hea
     return *FieldFiles.open(paths, names, preset, ["member", "time"]), preset
 
 
-def _history(job: TrainJob, paths: list[Path]) -> TrainingSamples:
-    fields, headers, preset = _opened(job, paths)
-    bounds = np.array(parse_bounds(preset.bounds, fields.names))
-    history = TrainingSamples(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
-    tell_state(fields, history.survey, "samples")
-    return history
+@contextmanager
+def _tracking(job: TrainJob, values: dict[str, Any]) -> Iterator[Tracker]:
+    """Start the job's loggers, if it has any, and say at the end what was written."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    with job.logger.start(folder, "train", values) as tracker:
+        yield tracker or Tracker(folder)
+    warn_of_unread()
+    _log.info("Wrote %s", job.output)
 
 
-def _learn_errors(job: TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+def _log_vae(tracker: Tracker, vae: Any, path: Path) -> None:
+    log_losses(vae, tracker)
+    tracker.log_checkpoints(path.stem, [path])
+
+
+def _learn_errors(job: TrainJob, paths: list[Path], streams: Streams, tracking: _Tracking, **options: Any) -> None:
     figure = job.output.with_name(f"{job.output.name}.png")
     check_outputs([figure], paths, job.overwrite)
-    with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
-        bar = ProgressBar("Training", job.trainer.progress)
-        learnt = train_errors(paths, job.output, job.errors, job.network.steps, streams, callbacks=[bar])
+    with tracking as tracker:
+        learnt = train_errors(paths, job.output, job.errors, job.network.steps, streams, **options)
         print_table(table := errors_table(learnt), "What was learnt of the errors")
         save_figure(draw_errors(learnt, table), figure)
-        if tracker:
-            tracker.log_table("errors", table)
-            tracker.log_image("errors", figure)
-    _log.info("Wrote %s and %s", job.output, figure)
+        _log.info("Wrote %s", figure)
+        tracker.log_table("errors", table)
+        tracker.log_image("errors", figure)
 
 
-def _learn_anomalies(job: TrainJob, paths: list[Path], streams: Streams, values: dict[str, Any]) -> None:
+def _learn_anomalies(job: TrainJob, paths: list[Path], streams: Streams, tracking: _Tracking, **options: Any) -> None:
     fields, headers, preset = _opened(job, paths)
     survey = take_survey(fields, headers, preset, allow_gaps=True)
     analyses = find_files(job.analyses) if job.analyses else []
     check_outputs([job.output], analyses, job.overwrite)
     tell_state(fields, survey, "samples")
-    with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
-        bar = ProgressBar("Training", job.trainer.progress)
+    with tracking as tracker:
         vae, best, errors = train_anomaly(
-            (paths, analyses), job.output, survey, preset, job.anomaly, job.holdout, streams, callbacks=[bar]
+            (paths, analyses), job.output, survey, preset, job.anomaly, job.holdout, streams, **options
         )
         rows = [(step, f"{error:.4f}", "kept" if step == best else "") for step, error in errors.items()]
         table = pd.DataFrame(rows, columns=["steps", "analysis over forecast RMSE", ""])
         print_table(table, "Trial analyses of held-out anomalies. With 0 steps, they are as stored")
         if not best:
             _log.info("The VAE does not win by more than the trial's noise, so the anomalies are kept as stored.")
-        if tracker:
-            log_losses(vae, tracker)
-            tracker.log_checkpoints(job.output.stem, [job.output])
-            tracker.log_table("trials", table)
-    _log.info("Wrote %s", job.output)
+        _log_vae(tracker, vae, job.output)
+        tracker.log_table("trials", table)
+
+
+def _learn_states(job: TrainJob, paths: list[Path], streams: Streams, tracking: _Tracking, **options: Any) -> None:
+    fields, headers, preset = _opened(job, paths)
+    bounds = np.array(parse_bounds(preset.bounds, fields.names))
+    history = TrainingSamples(fields, headers, preset, bounds, job.holdout, job.memory_mb * 2**20)
+    tell_state(fields, history.survey, "samples")
+    state = history.state
+    usual = job.convolution if state.is_field else job.perceptron
+    _log.info("Training on %d samples of %d values.", len(history), state.size)
+    with tracking as tracker:
+        vae = trained_on(job.cell if job.network.kind == "cell" else usual, job.fit, state, history, streams, **options)
+        save_checkpoint(job.output, vae, TrainedFields.of(history.survey).to_plain())
+        _log_vae(tracker, vae, job.output)
+        if history.held_out:
+            errors = _held_out_errors(vae, history)
+            table = errors.map("{:.4g}".format).reset_index(names="variable")
+            print_table(table, f"The last {history.held_out} samples, held out")
+            tracker.log_metrics({f"held_out_rmse.{name}": error for name, error in errors.iloc[:, 0].items()})
 
 
 def run(config: DictConfig) -> None:
     """Train, write the checkpoint, and report the error on held-out samples."""
     values = resolve(config)
     job = build(TrainJob, values)
-    warn_of_unread(config, values)
+    kind = job.network.kind
+    if kind != "errors" and job.errors != ErrorChoice():
+        raise InputError("the errors keys are for network=errors")
+    if kind in ("auto", "cell") and job.analyses:
+        raise InputError("analyses is for network=anomaly")
     paths = find_files(job.data, "file")
-    streams = Streams.grid(job.seed).child("train")
     check_outputs([job.output], paths, job.overwrite)
     job.trainer.set_threads()
     job.output.parent.mkdir(parents=True, exist_ok=True)
-    if job.network.kind == "errors":
-        return _learn_errors(job, paths, streams, values)
-    if job.errors != ErrorChoice():
-        raise InputError("the errors keys are for network=errors")
-    if job.network.kind == "anomaly":
-        return _learn_anomalies(job, paths, streams, values)
-    if job.analyses:
-        raise InputError("analyses is for network=anomaly")
-    history = _history(job, paths)
-    state = history.state
-    usual = job.convolution if state.is_field else job.perceptron
-    network = job.cell if job.network.kind == "cell" else usual
-    _log.info("Training on %d samples of %d values.", len(history), state.size)
-    with job.logger.start(Path(HydraConfig.get().runtime.output_dir), "train", values) as tracker:
-        vae = trained_on(
-            network, job.fit, state, history, streams, callbacks=[ProgressBar("Training", job.trainer.progress)]
-        )
-        save_checkpoint(job.output, vae, TrainedFields.of(history.survey).to_plain())
-        if tracker:
-            log_losses(vae, tracker)
-            tracker.log_checkpoints(job.output.stem, [job.output])
-        if history.held_out:
-            errors = _held_out_errors(vae, history)
-            table = errors.map("{:.4g}".format).reset_index(names="variable")
-            print_table(table, f"The last {history.held_out} samples, held out")
-            if tracker:
-                tracker.log_metrics({f"held_out_rmse.{name}": error for name, error in errors.iloc[:, 0].items()})
-    _log.info("Wrote %s", job.output)
+    learn = {"errors": _learn_errors, "anomaly": _learn_anomalies}.get(kind, _learn_states)
+    bar = ProgressBar("Training", job.trainer.progress)
+    learn(job, paths, Streams.grid(job.seed).child("train"), _tracking(job, values), callbacks=[bar])

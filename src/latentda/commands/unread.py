@@ -1,101 +1,80 @@
-"""Warn of each key that the user set and that this job does not read."""
+"""Record which keys a job reads, and warn of those that the user set in vain.
 
-from collections.abc import Iterable, Iterator
+A key reaches the code as an attribute of a settings object, and may be copied from one such object to another. So a key
+counts as read once the job takes an attribute of that name, with that value, from any of them. In doubt it counts as
+read, so that a warning can be trusted.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from latentda.settings import warn
-from latentda.storage.configs import flatten
+from latentda.commands.help import explained_keys
+from latentda.settings import CLASSES, warn
 
-__all__ = ["warn_of_unread"]
+__all__ = ["recording_reads", "warn_of_unread"]
 
-_NETWORKS = {
-    "auto": ("convolution", "perceptron", "fit", "memory_mb"),
-    "cell": ("cell", "fit", "memory_mb"),
-    "anomaly": ("anomaly",),
-    "errors": ("network.steps",),
-}
+# These functions only check, copy or show an object, or look for a cached property in its dictionary.
+_NOT_READING = {"__post_init__", "replace", "_replace", "__repr__", "__get__"}
+# Each key of the command line that has not been read, with the attributes whose reading would count: values by name.
+_unread: dict[str, dict[str, Any]] = {}
 
 
-def _of_filter(keys: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    if keys.get("filter.posterior_inflation") is not None:
-        yield "filter.posterior_inflation takes its place", ["filter.inflation"]
-    if keys.get("filter.extra.weight") is not None:
-        yield "filter.extra.weight is not learnt", ["filter.extra.margin"]
-    if keys.get("filter.finetune.epochs") == 0:
-        names = [key for key in keys if key.startswith("filter.finetune.") and not key.endswith(".epochs")]
-        yield "filter.finetune.epochs is 0", names
-    if keys.get("anomalies") or "steps" not in keys or "model.command" in keys:
-        yield "only a twin with no anomalies makes an archive", ["filter.extra.run"]
+def _may_be(given: Any, found: Any) -> bool:
+    """Return whether an attribute may hold a key's value. Only numbers are sure to pass their checks unchanged."""
+    return not (isinstance(given, Real) and isinstance(found, Real | None)) or given == found
 
 
-def _of_cycle(keys: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    if "model.command" in keys:
-        unused = ["steps", "window", "ensemble.size", "observation", "vae", "store", "cache", "diagnostics"]
-        yield "an executable has no use for it", [*unused, "trainer.checkpoint_seconds"]
-        return
-    # The classes of the filter, of the baselines and of their maps. `LatentLETKF` has a VAE unless it is given a map.
-    targets = {key.removesuffix("._target_"): str(value) for key, value in keys.items() if key.endswith("._target_")}
-    filters = [key for key in targets if key == "filter" or key.rpartition(".")[0] == "baselines"]
-    maps = {targets.get(f"{key}.state_map", targets[key]).rpartition(".")[2] for key in filters}
-    if maps.isdisjoint({"VAEMap", "ResidualMap", "LatentLETKF", "LatentResampling"}):
-        if "CellMap" in maps:
-            own = ["vae.network", "vae.fit", "vae.candidates", "vae.screening", "vae.validation_runs"]
-            yield "the cell VAE's keys are under filter.state_map", [*own, "vae.validation_steps"]
-        else:
-            yield "this filter trains no VAE on a climatology", ["vae", "optimizer", "scheduler", "callbacks"]
-    if keys.get("vae.checkpoint"):
-        training = ["vae.fit.epochs", "vae.fit.rate", "vae.steps", "vae.every", "vae.candidates", "vae.standardise"]
-        yield "vae.checkpoint is trained already", training
-    if keys["observations"] is not None:
-        yield "only a twin reads it", ["steps", "observation", "replicates.climatologies"]
-    if keys["ensemble.initial"]:
-        yield "ensemble.initial gives the members", ["ensemble.size"]
-    if keys.get("observation.samples") or keys.get("observation.error") is not None:
-        yield "observation.samples or observation.error gives the errors", ["observation.std"]
-    if keys.get("observation.times"):
-        yield "observation.times takes its place", ["observation.every"]
-    if not keys.get("observation.contamination"):
-        yield "observation.contamination is 0", ["observation.clean"]
-    if keys["observations"] is None and keys["quality.sigma"] is None:
-        yield "a twin controls quality only with quality.sigma", ["quality"]
+def _read_attribute(owner: Any, name: str) -> Any:
+    """Stand in for `__getattribute__`. A pickle or a fingerprint takes the whole object, and so reads all its keys."""
+    value = object.__getattribute__(owner, name)
+    found = object.__getattribute__(owner, "__dict__") if name in ("__dict__", "__reduce_ex__") else {name: value}
+    for key, wanted in list(_unread.items()):
+        if any(_may_be(wanted[one], found[one]) for one in found if one in wanted):
+            caller = sys._getframe(1)
+            if caller.f_code.co_name not in _NOT_READING or id(owner) not in map(id, caller.f_locals.values()):
+                _unread.pop(key, None)
+    return value
 
 
-def _unread(keys: dict[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    """Reasons, each with the keys or nodes that it leaves unread."""
-    yield "nothing in this job takes it up", ["procedure", "trainer.accelerator", "state.kcatbound"]
-    yield from _of_filter(keys)
-    if "steps" in keys:
-        yield from _of_cycle(keys)
-    if "iterations" in keys:
-        yield "a calibration draws a failed member anew", ["model.replace_failed"]
-        yield "a calibration stores every iteration", ["trainer.checkpoint_seconds"]
-        if keys.get("filter.name") != "latent_letkf":
-            yield "this filter trains no VAE", ["vae"]
-    if keys.get("tiles.size") is not None:
-        yield "tiles.size takes its place", ["tiles.above_mb", "tiles.memory_mb"]
-    if kind := keys.get("network.kind"):
-        others = {name for names in _NETWORKS.values() for name in names} - set(_NETWORKS[kind])
-        if kind == "errors":
-            others |= {"variables", "bounds", "mesh", "mask", "state", "sample_dim", "holdout", "analyses"}
-        yield f"network={kind} does not read it", sorted(others)
+@contextmanager
+def recording_reads(config: DictConfig, schemas: list[Any]) -> Iterator[None]:
+    """Watch the keys of the command line while a job runs. Only the classes that have such a key are slowed down.
+
+    Args:
+        config: The job's config.
+        schemas: The settings classes of its top-level keys.
+    """
+    as_written: Any = OmegaConf.to_container(config)
+    leaves = list(explained_keys(as_written, schemas))
+    _unread.clear()
+    for override in HydraConfig.get().overrides.task:
+        given = override.partition("=")[0].lstrip("+")
+        # A key may be a whole node, lie within a value, or reach other keys by interpolation.
+        wanted = {
+            key.rpartition(".")[2]: value
+            for key, value, _ in leaves
+            if f"{key}.".startswith(f"{given}.") or given.startswith(f"{key}.") or "${" + given in str(value)
+        }
+        if wanted and given != "objective":  # The launcher reads that one, after the job.
+            _unread[given] = wanted
+    names = {name for wanted in _unread.values() for name in wanted}
+    watched = [one for one in CLASSES if one.__module__.startswith("latentda.") and names & {*one.__dataclass_fields__}]
+    for one in watched:
+        one.__getattribute__ = _read_attribute
+    try:
+        yield
+    finally:
+        for one in watched:
+            del one.__getattribute__
 
 
-def _is_within(key: str, nodes: Iterable[str]) -> bool:
-    return any(f"{key}.".startswith(f"{node}.") for node in nodes)
-
-
-def warn_of_unread(config: DictConfig, values: dict[str, Any]) -> None:
-    """The user's keys are those of the command line. One counts as read if a key that is read takes its value."""
-    reasons = list(_unread(flatten(values)))
-    unread = [node for _, nodes in reasons for node in nodes]
-    as_written = flatten(OmegaConf.to_container(config))
-    taken = " ".join(str(value) for key, value in as_written.items() if not _is_within(key, unread))
-    given = [one.partition("=")[0].lstrip("+") for one in HydraConfig.get().overrides.task if not one.startswith("~")]
-    given = [key for key in dict.fromkeys(given) if "${" + key not in taken]
-    for reason, nodes in reasons:
-        if own := [key for key in given if _is_within(key, nodes)]:
-            warn(f"{', '.join(own)} has no effect, as {reason}")
-            given = [key for key in given if key not in own]
+def warn_of_unread() -> None:
+    """Name the keys that are still unread. A command calls this once it has done its work."""
+    if _unread:
+        warn(f"{', '.join(_unread)} has no effect, as this job did not read it: other settings leave it unused")

@@ -24,6 +24,7 @@ from latentda.settings import InputError
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, load_archived, save_archived
 from latentda.storage.cache import Cache, digest
+from latentda.storage.fingerprint import fingerprint
 
 __all__ = ["with_archive"]
 
@@ -117,7 +118,7 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
             loop.run(bar=ProgressBar("Archive", shown))
             return Archived(keeper.pool())
 
-        key = digest("archive", *cases.identity, maker, run.spin_up)
+        key = digest("archive", *cases.identity, maker, fingerprint(run.filter), run.spin_up)
         extra = replace(extra, source=cache.fetch(key, make, load_archived, save_archived).pool)
     if extra.network is None or extra.vae is not None:
         return replace(filter, extra=extra)
@@ -125,7 +126,7 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
     size = twin.model.state.size
     runs = int(np.clip(_VALIDATION_ENTRIES // size, 1, _MOST_VALIDATION_RUNS))
     trial = _cases(twin, "validation", run.spin_up + run.validation, twin.members, runs)
-    key = digest("anomaly", pool.at_most(16).read(), len(pool), extra.network, twin.seed)
+    key = digest("anomaly", pool.at_most(16).read(), len(pool), fingerprint(extra.network), twin.seed)
 
     def error(vae: AnomalyVAE) -> float:
         return _error(replace(filter, extra=replace(extra, vae=vae)), trial, run.spin_up)

@@ -24,6 +24,7 @@ from latentda.state.description import State
 from latentda.state.places import Frame
 from latentda.state.variable import Variable
 from latentda.storage.cache import Cache, digest
+from latentda.storage.fingerprint import fingerprint
 
 __all__ = ["Latents", "Training"]
 
@@ -50,7 +51,7 @@ class Training:
         most = min(SAMPLES, max(2, _MOST_VALUES // mask.size))
         fields = np.where(mask, examples.samples(most, mask.shape, np.random.default_rng(0)), np.nan)
         bar = ProgressBar("Learning the prior", self.progress)
-        key = digest("examples", fields, examples.bounds, self.vae)
+        key = digest("examples", fields, examples.bounds, fingerprint(self.vae))
         vae = self.cache.fetch(key, lambda: self.vae.trained(fields, examples.bounds, callbacks=[bar]))
         assert isinstance(vae, ConvolutionalVAE)
         own = vae.on(torch.from_numpy(mask[None].copy()))
