@@ -26,7 +26,8 @@ from numpy.typing import NDArray
 
 import latentda as da
 from latentda.cycling.calibration.twin import AquiferTwin
-from latentda.cycling.function import FunctionPropagator
+from latentda.cycling.callbacks import Scoring
+from latentda.cycling.function import CycledFunction
 from latentda.cycling.loop import Loop
 from latentda.cycling.twin_cases import TwinCases
 from latentda.threads import limit_threads
@@ -83,8 +84,9 @@ def twin_cases(name: str, members: int, runs: int, seed: int) -> TwinCases:
 @cache
 def twin_errors(name: str, members: int, runs: int, seed: int, filter: Any) -> xr.DataArray:
     """Return the analysis RMSE of each replicate and variable."""
-    propagator = FunctionPropagator(twin_cases(name, members, runs, seed))
-    return propagator.scores(Loop(propagator, filter).run())["scores"].sel(stage="analysis", score="rmse")
+    model = CycledFunction(twin_cases(name, members, runs, seed), filter)
+    Loop(model, Scoring(model)).run()
+    return model.scores()["scores"].sel(stage="analysis", score="rmse")
 
 
 def twin(name: str, members: int, runs: int, data: Path, seed: int, settings: Settings) -> NDArray:

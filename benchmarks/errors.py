@@ -15,7 +15,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import latentda as da
-from latentda.cycling.recorders import cycled
+from latentda.cycling.function import cycled
 from latentda.observations.error_models.base import AnalysisContext, InnovationMap, Mapped, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams

@@ -19,7 +19,7 @@ from omegaconf import OmegaConf
 from latentda.commands.cycle import CycleJob
 from latentda.config.building import build
 from latentda.config.folder import config_folder
-from latentda.cycling.experiment import RunOptions
+from latentda.cycling.run import RunOptions
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_cases import TwinCases
 from latentda.verification.summary import relative_crps, root_of, summarise
@@ -47,8 +47,8 @@ def run(overrides: str, shared: str) -> xr.Dataset:
         config = compose("cycle", ["experiment=sea_ice", "logger=none", *shared.split(), *overrides.split()])
     values: Any = OmegaConf.to_container(config, resolve=True)
     job = build(CycleJob, values | {"baselines": {}})
-    experiment = replace(job.experiment(), draw=lambda: cases_of(job.twin()))
-    return root_of(experiment.run(RunOptions(cache=Path(job.cache or "outputs/cache"), store_every=10**6)))
+    planned = replace(job.plan(), draw=lambda: cases_of(job.twin()))
+    return root_of(planned.execute(RunOptions(cache=Path(job.cache or "outputs/cache"), store_every=10**6)))
 
 
 def row(overrides: str, shared: str) -> float:

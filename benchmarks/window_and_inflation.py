@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 import latentda as da
-from latentda.cycling.recorders import cycled
+from latentda.cycling.function import cycled
 from latentda.threads import limit_threads
 
 STEPS, SPIN_UP, MEMBERS, RUNS = 800, 300, 20, 3

@@ -9,7 +9,7 @@ from pytorch_lightning import Callback
 from scipy import stats
 
 import latentda as da
-from latentda.cycling.recorders import cycled
+from latentda.cycling.function import cycled
 from latentda.learning.fitting import fit_vae
 
 SMALL = {"steps": 40, "members": 10, "climatologies": 2, "runs": 2}

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import latentda as da
-from latentda.cycling.recorders import cycled
+from latentda.cycling.function import cycled
 from latentda.filters.importance import likelihood_weights, resample
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select

@@ -1,10 +1,9 @@
 """Calibrate a model's parameters from Python."""
 
-import re
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,13 @@ from typing import Any
 from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
+from latentda.api.cycles import describe
 from latentda.api.inputs import observation_sources
 from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, with_options
-from latentda.cycling.calibration.experiment import CalibrationExperiment, CalibrationSettings
-from latentda.cycling.experiment import RunOptions
+from latentda.cycling.calibration.run import CalibrationRun, CalibrationSettings
 from latentda.cycling.external.members import ExternalModel
+from latentda.cycling.run import RunOptions
 from latentda.ensemble.parameters import Parameters
 from latentda.ensemble.priors import read_priors
 from latentda.filters.etkf import ETKF
@@ -84,21 +84,15 @@ def calibrate(
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="latentda-")))
         sources = observation_sources(observations, settings.observed)
-        experiment = CalibrationExperiment(
-            model, Parameters.of(read_priors(parameters), settings.mesh), sources, settings
-        )
+        run = CalibrationRun(model, Parameters.of(read_priors(parameters), settings.mesh), sources, settings, None)
+        is_command = isinstance(model, ExternalModel)
         if folder is None:
-            return experiment.run(scratch if isinstance(model, ExternalModel) else None, options)
-        job = JobFolder(Path(folder).expanduser())
+            run.folder = scratch if is_command else None
+            return run.execute(options)
+        run.folder = Path(folder).expanduser()
         inputs = [one.path for one in sources if one.is_on_disk]
-        stack.enter_context(as_private_as([*inputs, *experiment.parameters.files], job.path))
-        job.path.mkdir(parents=True, exist_ok=True)
-        parts = {one.name: getattr(settings, one.name) for one in fields(settings) if one.name != "parallel"}
-        parts["model"] = model.command if isinstance(model, ExternalModel) else model
-        with job.claim(
-            {key: re.sub(r" at 0x\w+", "", repr(one)) for key, one in parts.items()} | experiment.inputs(),
-            default_config,
-        ):
-            result = experiment.run(job.path, options)
-            result.save(job.path, overwrite=True)
-            return result
+        stack.enter_context(as_private_as([*inputs, *run.parameters.files], run.folder))
+        run.folder.mkdir(parents=True, exist_ok=True)
+        identity = describe(settings, model=model.command if is_command else model) | run.fingerprints()["inputs"]
+        with JobFolder(run.folder).claim(identity, default_config):
+            return run.execute(options)

@@ -15,7 +15,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.assimilation import Screening
-from latentda.analysis.request import AnalysisSettings, Request, Withhold
+from latentda.analysis.request import Request, Withhold
 from latentda.api.inputs import (
     as_datasets,
     field_files,
@@ -31,15 +31,15 @@ from latentda.cycling.calendar import Calendar
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology
 from latentda.cycling.dated import dated_series, put_on_grid
-from latentda.cycling.experiment import RunOptions
-from latentda.cycling.external.experiment import CommandExperiment
 from latentda.cycling.external.members import ExternalModel
-from latentda.cycling.function_experiment import FunctionExperiment
+from latentda.cycling.external.run import CommandRun, CommandSettings
+from latentda.cycling.function_run import FunctionRun
 from latentda.cycling.inputs import InitialMembers, read_initial, read_steps, with_preset
 from latentda.cycling.products import Products, ProductSettings
 from latentda.cycling.real import RealCases, RunSettings, real_cases
+from latentda.cycling.run import RunOptions
 from latentda.cycling.series import Observations
-from latentda.cycling.twin import SpinUp, Twin
+from latentda.cycling.twin import Twin
 from latentda.ensemble.files.preset import Preset
 from latentda.models.base import Model
 from latentda.netcdf.in_memory import MemoryFile
@@ -52,7 +52,7 @@ from latentda.state.layout import MEMBER_DIMS
 from latentda.storage.folder import JobFolder
 from latentda.storage.privacy import as_private_as, named_files
 
-__all__ = ["TwinSettings", "keys_of", "plan_cycle", "plan_twin", "run_cycle", "run_twin"]
+__all__ = ["TwinSettings", "describe", "keys_of", "plan_cycle", "plan_twin", "run_cycle", "run_twin"]
 
 Folder = str | PathLike[str] | None
 
@@ -72,7 +72,7 @@ class TwinSettings(ProductSettings):
     state: Preset = Preset()
 
 
-def plan_twin(twin: Twin, filter: Any, baselines: Any, vae: Climatology, keys: dict[str, Any]) -> FunctionExperiment:
+def plan_twin(twin: Twin, filter: Any, baselines: Any, vae: Climatology, keys: dict[str, Any]) -> FunctionRun:
     """Check the arguments of `run_twin`, and return the run that they describe."""
     own = TwinSettings(**with_options(keys))
     if (model := with_preset(twin.model, own.state)) is not twin.model:
@@ -82,7 +82,7 @@ def plan_twin(twin: Twin, filter: Any, baselines: Any, vae: Climatology, keys: d
         return replace(twin.cases(), screening=Screening(own.quality, own.superobservations), withhold=own.withhold)
 
     filters = as_filter(filter), as_filters(baselines)
-    return FunctionExperiment(*filters, draw, twin.probe(), twin, vae, own.products(Calendar()))
+    return FunctionRun(*filters, own.products(Calendar()), draw, twin.probe(), twin, vae)
 
 
 def run_twin(
@@ -127,7 +127,7 @@ def run_twin(
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
     options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
     options.check_outputs(overwrite)
-    return plan_twin(twin, filter, baselines, vae or Climatology(), keys).run(options)
+    return plan_twin(twin, filter, baselines, vae or Climatology(), keys).execute(options)
 
 
 def _has_grid(ensemble: Any, is_dated: bool) -> bool:
@@ -171,7 +171,7 @@ def _read_cases(model: Model, ensemble: Any, observations: Any, own: RunSettings
 
 def plan_cycle(
     model: Model, ensemble: Any, observations: Any, filter: Any, baselines: Any, vae: Climatology, keys: dict[str, Any]
-) -> FunctionExperiment:
+) -> FunctionRun:
     """Check the arguments of `run_cycle` for a model in memory, and return the run that they describe."""
     if isinstance(keys.get("mesh"), xr.Dataset):
         keys["mesh"] = MemoryFile(keys["mesh"], "mesh")
@@ -180,18 +180,12 @@ def plan_cycle(
     filter, baselines = own.errors.applied(as_filter(filter)), as_filters(baselines)
     climate = Climate(cases.model, own.seed, own.runs, cases.initial.shape[1], own.window)
     probe = cases.probe(filter, baselines.values())
-    return FunctionExperiment(filter, baselines, lambda: cases, probe, climate, vae, own.products(own.time, own.window))
+    return FunctionRun(filter, baselines, own.products(own.time, own.window), lambda: cases, probe, climate, vae)
 
 
 @settings
-class _CommandKeys(ProductSettings):
-    """Those that an executable takes, beside the `AnalysisSettings`."""
-
-    model: ExternalModel
-    time: Calendar
+class _CommandKeys(CommandSettings):
     folder: UserPath
-    spin_up: SpinUp
-    increments: bool = False
 
 
 def _one_file_each(members: list[Any], folder: Path) -> list[Path]:
@@ -202,17 +196,10 @@ def _one_file_each(members: list[Any], folder: Path) -> list[Path]:
     return save_files(field_files(members, "ensemble"), folder / "initial")
 
 
-def _identity(own: _CommandKeys, request: Request, experiment: CommandExperiment, scratch: Path) -> dict[str, str]:
-    """What a run must share with the one that began its folder. Addresses in memory and scratch paths are left out."""
-    parts = {
-        one.name: getattr(request.settings, one.name) for one in fields(AnalysisSettings) if one.name != "parallel"
-    }
-    parts |= {"model": (own.model.command, own.model.states), "time": (own.time.start, own.time.step)}
-    parts |= {"baselines": experiment.baselines, "observed": sorted({repr(one.observed) for one in request.sources})}
-    if experiment.plan.products != Products() or own.model.texts:
-        parts["products"] = experiment.plan.products, own.model.texts
-    parts["ensemble"] = [hashlib.sha256(path.read_bytes()).hexdigest() for path in request.priors]
-    return {key: re.sub(r" at 0x\w+", "", repr(value)).replace(str(scratch), "") for key, value in parts.items()}
+def describe(keys: Any, **others: Any) -> dict[str, str]:
+    """Return settings and other values as the texts that a run must share with the one that began its folder."""
+    parts = {name: value for name, value in keys_of(keys, keys, **others).items() if name != "parallel"}
+    return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in parts.items()}
 
 
 def _run_command(
@@ -226,11 +213,20 @@ def _run_command(
         settings = settings_of(filter, {"map": False} | keys, members, scratch)
         entries = observation_entries(observations)
         request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
-        plan = own.time, own.folder, as_filters(baselines), own.spin_up, own.increments, own.products(own.time)
-        experiment = CommandExperiment.of(own.model, request, entries, *plan)
-        private = as_private_as(experiment.plan.inputs(request.sources), own.folder)
-        with private, JobFolder(own.folder).claim(_identity(own, request, experiment, scratch), default_config):
-            return experiment.run(options)
+        run = CommandRun(own, request, entries, as_filters(baselines), own.folder)
+        identity = describe(
+            settings,
+            model=(own.model.command, own.model.states),
+            time=(own.time.start, own.time.step),
+            baselines=run.baselines,
+            observed=sorted({repr(one.observed) for one in request.sources}),
+            ensemble=[hashlib.sha256(path.read_bytes()).hexdigest() for path in request.priors],
+            **{"products": (run.products, own.model.texts)} if run.products != Products() or own.model.texts else {},
+        )
+        identity = {key: text.replace(name, "") for key, text in identity.items()}
+        private = as_private_as(run.plan.inputs(request.sources), own.folder)
+        with private, JobFolder(own.folder).claim(identity, default_config):
+            return run.execute(options)
 
 
 def run_cycle(
@@ -297,4 +293,4 @@ def run_cycle(
     keys |= shared | {"start": start, "runs": runs}
     run = plan_cycle(model, ensemble, observations, filter, baselines, vae or Climatology(), keys)
     with as_private_as(named_files([ensemble, observations]), options.output or options.resume or Path()):
-        return run.run(options)
+        return run.execute(options)

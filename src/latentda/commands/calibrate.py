@@ -1,30 +1,22 @@
 """`latentda calibrate`: fit a model's parameters to observations."""
 
 import json
-import logging
-import time
 from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 from pydantic import SkipValidation
 
 from latentda.api.inputs import observation_sources
-from latentda.commands.records import Trainer, keep_records
-from latentda.commands.sweeps import RUN_KEYS, check_launcher
-from latentda.commands.tracking import Tracking
+from latentda.commands.records import Trainer, job_folder, run_job
+from latentda.commands.sweeps import check_launcher
+from latentda.commands.tracking import Tracker, Tracking
 from latentda.config.building import build, resolve
-from latentda.config.defaults import default_config
-from latentda.cycling.calibration.edits import may_be_edited
-from latentda.cycling.calibration.experiment import CalibrationExperiment, CalibrationSettings
+from latentda.cycling.calibration.run import CalibrationRun, CalibrationSettings
 from latentda.cycling.calibration.twin import AquiferTwin
-from latentda.cycling.experiment import RunOptions
-from latentda.cycling.external.members import MENDABLE, ExternalModel
+from latentda.cycling.external.members import ExternalModel
 from latentda.cycling.twin import Members
 from latentda.ensemble.parameters import Parameters
 from latentda.ensemble.priors import read_priors
@@ -33,13 +25,10 @@ from latentda.report.calibration import Calibration
 from latentda.report.style import save_figure
 from latentda.report.tables import print_table
 from latentda.settings import InputError, Label, SettingError, UserPath, settings
-from latentda.storage.folder import JobFolder
 from latentda.storage.privacy import as_private_as
-from latentda.storage.results import load_metrics, save_metrics, write_results
+from latentda.storage.results import write_results
 
 __all__ = ["run"]
-
-_log = logging.getLogger(__name__)
 
 
 @settings
@@ -93,7 +82,8 @@ def _model(node: Any) -> ExternalModel | Callable[..., Any]:
     return node
 
 
-def _metrics(job: CalibrateJob, name: str, result: Calibration, twin: AquiferTwin | None) -> dict[str, Any]:
+def _metrics(result: Calibration, twin: AquiferTwin | None) -> dict[str, Any]:
+    """Return the scores, the findings and the tables of a calibration."""
     tables = result.tables()
     last = result.iterations.iloc[-1]
     scores = {key: float(last[key]) for key in ("misfit", "withheld_misfit") if key in last}
@@ -102,37 +92,7 @@ def _metrics(job: CalibrateJob, name: str, result: Calibration, twin: AquiferTwi
         tables["Against the truth"] = pd.DataFrame(stages).T.map("{:.4f}".format).reset_index(names="members")
         scores |= stages["posterior"]
     plain = {title: table.to_dict("list") for title, table in tables.items()}
-    return {"experiment": job.name, "filter": name, "calibration": scores, "health": result.findings, "tables": plain}
-
-
-def _work(
-    job: CalibrateJob,
-    experiment: CalibrationExperiment,
-    twin: AquiferTwin | None,
-    folder: JobFolder,
-    values: dict[str, Any],
-) -> None:
-    started = time.monotonic()
-    name = str(values["filter"]["name"])
-    counts = len(experiment.parameters.priors), job.ensemble.size
-    _log.info("%s, filter %s: %d parameters in %d members.", job.name, name, *counts)
-    progress = job.trainer.progress and HydraConfig.get().mode == RunMode.RUN
-    with job.logger.start(folder.path, name, values) as tracker:
-        options = RunOptions(logger=tracker, callbacks=job.trainer.callbacks, progress=progress, cache=job.cache)
-        result = experiment.run(folder.path, options)
-        result.save(folder.path, overwrite=True)
-        write_results(result.iterations.to_xarray().assign_attrs(config=json.dumps(values)), folder.results)
-        metrics = _metrics(job, name, result, twin)
-        for key, figure in result.figures({"channel": twin.truth} if twin else None).items():
-            save_figure(figure, folder.path / f"{key}.png")
-            if tracker:
-                tracker.log_image(key, folder.path / f"{key}.png")
-        if tracker:
-            tracker.log_metrics(metrics["calibration"])
-            for title, table in metrics["tables"].items():
-                tracker.log_table(title.split(",")[0].lower().replace(" ", "_"), pd.DataFrame(table))
-        save_metrics(metrics, folder.metrics)
-    _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path / "posterior.nc")
+    return {"calibration": scores, "health": result.findings, "tables": plain}
 
 
 def run(config: DictConfig) -> None:
@@ -152,18 +112,24 @@ def run(config: DictConfig) -> None:
         parameters = parameters or twin.parameters()
         observations = twin.observations()
     sources = observation_sources(observations, keys.observed)
-    experiment = CalibrationExperiment(
-        _model(job.model), Parameters.of(read_priors(parameters), keys.mesh), sources, keys
+    folder = job_folder()
+    run = CalibrationRun(
+        _model(job.model), Parameters.of(read_priors(parameters), keys.mesh), sources, keys, folder.path
     )
-    identity = {key: value for key, value in values.items() if key not in (*RUN_KEYS, "parallel")}
-    identity["model"] = {key: value for key, value in values["model"].items() if key not in MENDABLE}
-    folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
-    private = as_private_as(experiment.parameters.files, folder.path)
-    with private, folder.claim(identity | {"inputs": experiment.inputs()}, default_config):
-        if folder.finished and not may_be_edited(folder.path, experiment.model):
-            _log.info("Already finished: %s", folder.path)
-        else:
-            with keep_records(folder.path, config, values):
-                _work(job, experiment, twin, folder, values)
-    for title, table in load_metrics(folder.metrics)["tables"].items():
+
+    def report(result: Calibration, metrics: dict[str, Any], _: Any, tracker: Tracker | None) -> None:
+        write_results(result.iterations.to_xarray().assign_attrs(config=json.dumps(values)), folder.results)
+        metrics |= _metrics(result, twin)
+        for key, figure in result.figures({"channel": twin.truth} if twin else None).items():
+            save_figure(figure, folder.path / f"{key}.png")
+            if tracker:
+                tracker.log_image(key, folder.path / f"{key}.png")
+        if tracker:
+            tracker.log_metrics(metrics["calibration"])
+            for title, table in metrics["tables"].items():
+                tracker.log_table(title.split(",")[0].lower().replace(" ", "_"), pd.DataFrame(table))
+
+    with as_private_as(run.parameters.files, folder.path):
+        metrics = run_job(job, run, config, values, report, {}, cache=job.cache)
+    for title, table in metrics["tables"].items():
         print_table(pd.DataFrame(table), title)

@@ -1,34 +1,25 @@
 """`latentda cycle`: one filter through a twin experiment, or through real observations."""
 
-import logging
-import shlex
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from latentda.analysis.request import AnalysisSettings, SharedSettings
 from latentda.api.cycles import TwinSettings, keys_of, plan_cycle, plan_twin
 from latentda.commands.external import ExternalJob, run_external
-from latentda.commands.records import Trainer, keep_records, run_job, show
-from latentda.commands.sweeps import RUN_KEYS, check_launcher
+from latentda.commands.records import Trainer, job_folder, run_cycled_job
+from latentda.commands.sweeps import check_launcher
 from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
-from latentda.config.defaults import default_config
 from latentda.config.tuning import store_tunings
 from latentda.cycling.calendar import Calendar
 from latentda.cycling.climatology import Climatology
-from latentda.cycling.experiment import Every, RunOptions
-from latentda.cycling.function_experiment import FunctionExperiment
+from latentda.cycling.function_run import FunctionRun
 from latentda.cycling.inputs import read_anomalies
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.real import RunSettings
+from latentda.cycling.run import Every
 from latentda.cycling.series import Observations
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
 from latentda.filters.base import Filter
@@ -37,13 +28,10 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.system import Observing
 from latentda.settings import InputError, Label, UserPath, settings
 from latentda.storage.arrays import load_arrays
-from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import fingerprint
 from latentda.trainers import seeded
 
 __all__ = ["CycleJob", "run"]
-
-_log = logging.getLogger(__name__)
 
 store_tunings()  # For programs that compose this command's config themselves.
 
@@ -151,17 +139,15 @@ class CycleJob(SharedSettings, ProductSettings):
             self.model, self.observation, *sizes, self.seed, self.window, self.ensemble.centred_noise, self.truth
         )
 
-    def experiment(self) -> FunctionExperiment:
+    def plan(self) -> FunctionRun:
         """Return the run that `run_twin` or `run_cycle` would make of these keys."""
-        filter, baselines = self.filter, self.baselines
+        if self.anomalies and not self.filter.takes_one_member():
+            raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
+        filters = [self.filter, *self.baselines.values()]
         if self.anomalies:
             source = read_anomalies(self.anomalies, self.model)
-            filter, *others = (
-                one.with_anomalies(source=source) if one.extra else one for one in (filter, *baselines.values())
-            )
-            baselines = dict(zip(baselines, others, strict=True))
-            if not filter.takes_one_member():
-                raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
+            filters = [one.with_anomalies(source=source) if one.extra else one for one in filters]
+        filter, baselines = filters[0], dict(zip(self.baselines, filters[1:], strict=True))
         if self.observations is not None:
             ensemble = self.ensemble.initial or self.ensemble.size
             keys = keys_of(RunSettings, self, runs=self.replicates.runs, centred_noise=self.ensemble.centred_noise)
@@ -179,62 +165,30 @@ class CycleJob(SharedSettings, ProductSettings):
 SCHEMAS = [CycleJob, ExternalJob, AnalysisSettings]  # The classes of the config's top-level keys.
 
 
-@contextmanager
-def _advice_on_interrupt() -> Iterator[None]:
-    """The default folder is named after the time, so the same command alone would start anew."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        hydra = HydraConfig.get()
-        folder = Path(hydra.runtime.output_dir)
-        setting = f"hydra.run.dir={folder}" if hydra.mode == RunMode.RUN else f"hydra.sweep.dir={folder.parent}"
-        _log.warning("To go on from here, repeat the command with %s", shlex.quote(setting))
-        raise
-
-
-def _work(
-    job: CycleJob, experiment: FunctionExperiment, folder: JobFolder, values: dict[str, Any], identity: dict[str, Any]
-) -> None:
-    started = time.monotonic()
-    climate = experiment.climate
-    sizes = climate.climatologies * climate.runs, climate.members
-    _log.info("%s, filter %s: %d replicates of %d members.", job.name, values["filter"]["name"], *sizes)
-    options = RunOptions(
-        cache=job.cache,
-        resume=folder.resume,
-        checkpoint_seconds=job.trainer.checkpoint_seconds,
-        progress=job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
-        store_every=job.store.every,
-        diagnostics=folder.path / "diagnostics" if job.diagnostics else None,
-    )
-    run_job(experiment, options, job, folder, values, identity)
-    _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
-
-
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
     values = resolve(config)
-    folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
     if "command" in values["model"]:
-        return run_external(config, values, folder)
+        return run_external(config, values)
     with seeded(0):  # Modules that the config makes get the same first weights in every run.
         job = build(CycleJob, values)
     job.trainer.set_threads()
-    experiment = job.experiment()
+    planned = job.plan()
     values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
-    identity = {key: value for key, value in values.items() if key not in RUN_KEYS}
-    if job.observations is not None:  # Files may change under the same name.
-        identity["inputs"] = fingerprint(*experiment.cases.identity)
-    identity |= experiment.products.identity()
+    fingerprints = {}
     if job.errors.checkpoint:
-        identity["learnt"] = fingerprint(*load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values())
-    if values["vae"].get("checkpoint"):
-        identity["pretrained"] = fingerprint(np.fromfile(Path(values["vae"]["checkpoint"]).expanduser(), np.uint8))
-    with folder.claim(identity, default_config):
-        if folder.finished:
-            _log.info("Already finished: %s", folder.path)
-        else:
-            with keep_records(folder.path, config, values), _advice_on_interrupt():
-                _work(job, experiment, folder, values, identity)
-    show(job.name, folder)
+        fingerprints["learnt"] = fingerprint(*load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values())
+    folder = job_folder()
+    run_cycled_job(
+        job,
+        planned,
+        config,
+        values,
+        fingerprints,
+        cache=job.cache,
+        resume=folder.resume,
+        checkpoint_seconds=job.trainer.checkpoint_seconds,
+        store_every=job.store.every,
+        diagnostics=folder.path / "diagnostics" if job.diagnostics else None,
+    )

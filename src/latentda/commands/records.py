@@ -1,23 +1,27 @@
-"""What every kind of cycled job leaves in its folder, and shows at its end."""
+"""Do a run as a job: what it leaves in its folder, logs and shows at its end."""
 
 import json
 import logging
-from collections.abc import Iterator, Sequence
+import shlex
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Protocol
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning import Callback
 
 from latentda.commands.running import Running
+from latentda.commands.sweeps import RUN_KEYS
 from latentda.commands.tracking import Tracker, Tracking
 from latentda.commands.unread import warn_of_unread
+from latentda.config.defaults import default_config
 from latentda.config.tuning import applied_tuning
-from latentda.cycling.experiment import Experiment, RunOptions
+from latentda.cycling.run import CycledRun, Run, RunOptions
 from latentda.learning.maps.states import NetworkMap
 from latentda.report.pictures import save_pictures
 from latentda.report.products import health_of, leads_table, parameters_table, product_tables
@@ -30,7 +34,7 @@ from latentda.storage.privacy import hide_environment
 from latentda.storage.results import load_metrics, save_metrics
 from latentda.verification.summary import SCORES, root_of, summarise
 
-__all__ = ["Trainer", "keep_records", "run_job", "show"]
+__all__ = ["Trainer", "job_folder", "run_cycled_job", "run_job"]
 
 
 _log = logging.getLogger(__name__)
@@ -50,8 +54,8 @@ class Trainer(Running):
 
 
 @contextmanager
-def keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> Iterator[None]:
-    """Hydra's usual files, which it would write before the folder is known to be this job's; and the job's log."""
+def _keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> Iterator[None]:
+    """Keep the job's log, and write Hydra's usual files, which it would write before the folder is claimed."""
     hydra = HydraConfig.get()
     nodes: dict[str, Any] = {"config": config, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}
     for name, node in nodes.items():
@@ -66,6 +70,10 @@ def keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> It
                 _log.info("Tuned as %s: %s", choice, applied)
         yield
         warn_of_unread()
+    except KeyboardInterrupt:  # The default folder is named after the time, so the same command would start anew.
+        setting = f"hydra.run.dir={folder}" if hydra.mode == RunMode.RUN else f"hydra.sweep.dir={folder.parent}"
+        _log.warning("To go on from here, repeat the command with %s", shlex.quote(setting))
+        raise
     finally:
         logging.getLogger().removeHandler(handler)
         with suppress(OSError):
@@ -83,6 +91,59 @@ class Job(Protocol):
     def logger(self) -> Tracking: ...
 
 
+def job_folder() -> JobFolder:
+    """Return the folder that Hydra has chosen for this job."""
+    return JobFolder(Path(HydraConfig.get().runtime.output_dir))
+
+
+def _without(node: Any, keys: Sequence[str], prefix: str = "") -> Any:
+    """Return a config without some dotted keys."""
+    if not isinstance(node, dict):
+        return node
+    return {key: _without(one, keys, f"{prefix}{key}.") for key, one in node.items() if f"{prefix}{key}" not in keys}
+
+
+def run_job(
+    job: Job,
+    run: Run,
+    config: DictConfig,
+    values: dict[str, Any],
+    report: Callable[[Any, dict[str, Any], dict[str, Any], Tracker | None], None],
+    fingerprints: dict[str, Any],
+    **options: Any,
+) -> dict[str, Any]:
+    """Start, resume or skip a run in the job's folder, and return the content of its `metrics.json`.
+
+    Args:
+        values: The config as plain values.
+        report: Takes the results, the metrics, the identity and the loggers. It adds to the metrics, draws and logs.
+        fingerprints: What else is part of the identity, beside the config and the run's own fingerprints.
+        options: Further `RunOptions`.
+    """
+    folder = job_folder()
+    identity = _without(values, [*RUN_KEYS, *run.mendable]) | run.fingerprints() | fingerprints
+    name = str(values["filter"]["name"])
+    with folder.claim(identity, default_config):
+        if run.is_finished(folder):
+            _log.info("Already finished: %s", folder.path)
+            return load_metrics(folder.metrics)
+        with _keep_records(folder.path, config, values), job.logger.start(folder.path, name, values) as tracker:
+            started = time.monotonic()
+            _log.info("%s, filter %s: %s.", job.name, name, run.size)
+            usual: dict[str, Any] = {
+                "logger": tracker,
+                "callbacks": job.trainer.callbacks,
+                "progress": job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
+                "output": folder.results,
+                "attributes": {"config": json.dumps(hide_environment(identity), sort_keys=True)},
+            }
+            metrics = {"experiment": job.name, "filter": name}
+            report(run.execute(RunOptions(**usual | options)), metrics, identity, tracker)
+            save_metrics(metrics, folder.metrics)  # This comes last, as it marks a finished job.
+            _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
+    return load_metrics(folder.metrics)
+
+
 def _log_results(tracker: Tracker, metrics: dict[str, Any], pictures: list[Path]) -> None:
     keys = *SCORES, "median_rmse", "faults", "replicates", "physical", "relative_crps"
     final = flatten({key: metrics[key] for key in keys if key in metrics})
@@ -94,23 +155,15 @@ def _log_results(tracker: Tracker, metrics: dict[str, Any], pictures: list[Path]
         tracker.log_image(path.stem, path)
 
 
-def run_job(
-    experiment: Experiment,
-    options: RunOptions,
-    job: Job,
-    folder: JobFolder,
-    values: dict[str, Any],
-    identity: dict[str, Any],
+def run_cycled_job(
+    job: Job, run: CycledRun, config: DictConfig, values: dict[str, Any], fingerprints: dict[str, Any], **options: Any
 ) -> None:
-    """Run, draw and log an experiment. `metrics.json` comes last, as it marks a finished job."""
-    name = str(values["filter"]["name"])
-    with job.logger.start(folder.path, name, values) as tracker:
-        attributes = {"config": json.dumps(hide_environment(identity), sort_keys=True)}
-        options = replace(
-            options, logger=tracker, callbacks=job.trainer.callbacks, output=folder.results, attributes=attributes
-        )
-        with experiment.run(options) as results:
-            metrics = {"experiment": job.name, "filter": name} | summarise(results)
+    """Do `run_job` for a run that is cycled in time, and print its closing tables."""
+    folder = job_folder()
+
+    def report(results: Any, metrics: dict[str, Any], identity: dict[str, Any], tracker: Tracker | None) -> None:
+        with results:
+            metrics |= summarise(results)
             if "error_density" in (root := root_of(results)):
                 metrics["errors"] = errors_table(root).to_dict("list")
             if "station_scale" in root:
@@ -123,12 +176,9 @@ def run_job(
             pictures = save_pictures(results, metrics, identity, folder.figure)
         if tracker:
             _log_results(tracker, metrics, pictures)
-            state_map = getattr(experiment.cycled_filter, "state_map", None)
+            state_map = getattr(run.filter, "state_map", None)
             if isinstance(state_map, NetworkMap) and state_map.each:
-                tracker.log_vaes(f"{job.name}-{name}-vae", state_map.each)
-        save_metrics(metrics, folder.metrics)
+                tracker.log_vaes(f"{job.name}-{metrics['filter']}-vae", state_map.each)
 
-
-def show(experiment: str, folder: JobFolder) -> None:
-    for title, table in closing_tables(load_metrics(folder.metrics)).values():
-        print_table(table, f"{experiment}: {title}")
+    for title, table in closing_tables(run_job(job, run, config, values, report, fingerprints, **options)).values():
+        print_table(table, f"{job.name}: {title}")

@@ -20,6 +20,7 @@ from latentda.observations.asynchronous import joined
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.randomness import CentredStreams, Streams
 from latentda.state.description import State
+from latentda.storage.cache import digest
 from latentda.verification.scorer import QUANTILES, Score
 
 __all__ = ["Cases", "in_windows"]
@@ -74,6 +75,11 @@ class Cases(ABC):
     def identity(self) -> tuple[NDArray, ...]:
         """The numbers that a resumed run must share with the one that was killed."""
 
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the `identity`."""
+        return digest(*self.identity)
+
     @abstractmethod
     def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
         """The observations of one block of replicates, at each step of a window."""
@@ -117,8 +123,8 @@ class Cases(ABC):
         return True
 
     @abstractmethod
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
-        """Give a block its scores."""
+    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> dict[str, NDArray]:
+        """Give a block the scores of its stages, and return any further series that judge them."""
 
     @abstractmethod
     def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
@@ -146,8 +152,8 @@ class Cases(ABC):
         """States (replicate, state) that are stored beside a cycle's ensembles."""
         return {}
 
-    def given(self) -> dict[str, tuple[tuple[str, ...], NDArray]]:
-        """What the results tell of the cases, each (replicate, cycle, ...) with the names of its further axes."""
+    def given(self) -> dict[str, tuple[str, NDArray]]:
+        """Return what the results tell of the cases, each (replicate, cycle, n) with the name of its last axis."""
         return {}
 
     def error_over_spread(self, history: History) -> NDArray | None:

@@ -1,13 +1,13 @@
 """Estimate a model's scalars while it cycles. They take the weights of each analysis."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.cycling.history import Block, History
-from latentda.ensemble.priors import Prior, matched_normals
-from latentda.filters.base import Filter
+from latentda.cycling.history import Block
+from latentda.cycling.model import Recorder
+from latentda.ensemble.priors import matched_normals
 from latentda.filters.etkf import ETKF
 from latentda.filters.weights import Weights
 from latentda.randomness import Streams
@@ -38,44 +38,30 @@ def _analyse(normals: NDArray, filter: ETKF, weights: Weights, streams: Streams)
     return updated, np.sqrt(narrowed.var(1).sum(1) / unrelated.var(1).sum(1))[:, None, None]
 
 
-@dataclass(frozen=True)
-class Estimation:
-    """The estimation of scalars from their `priors`.
+class Estimation(Recorder):
+    """Estimates the model's scalars from their priors.
 
-    A history carries their standard normal values as `normals` (replicate, member, scalar), and the `heading` of each
+    The history carries their standard normal values as `normals` (replicate, member, scalar), and the `heading` of each
     one's mean.
     """
 
-    priors: dict[str, Prior]
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        shape = self.model.members, len(self.products.priors)
+        normals = self.model.streams.child("parameters").draw(lambda rng: matched_normals(rng, *shape))
+        self.history.carried |= {"normals": normals, "first_normals": normals.copy(), "heading": 0 * normals[:, :1]}
 
-    def start(self, history: History, members: int, streams: Streams) -> None:
-        if self.priors:
-            normals = streams.child("parameters").draw(lambda rng: matched_normals(rng, members, len(self.priors)))
-            history.carried |= {
-                "normals": normals,
-                "first_normals": normals.copy(),
-                "heading": np.zeros_like(normals[:, :1]),
-            }
-
-    def values(self, normals: NDArray) -> NDArray:
-        return np.stack([prior.value(normals[..., index]) for index, prior in enumerate(self.priors.values())], -1)
-
-    def by_name(self, values: NDArray) -> dict[str, NDArray]:
-        return dict(zip(self.priors, np.moveaxis(values, -1, 0), strict=True))
-
-    def update(self, history: History, block: Block, filter: Filter, weights: Weights | None, streams: Streams) -> None:
+    def record(self, cycle: int, block: Block) -> None:
         """Give the scalars the weights of a block's analysis, and record their values in its series.
 
         The spread falls as the observations make it, less what it loses by chance. The increments of a right spread
         have random signs, so a mean that keeps moving one way is further from the truth than its spread says. The
         spread then grows.
         """
-        if not self.priors:
-            return
-        carried = history.carried
+        carried, filter = self.history.carried, self.model.filter
         normals = carried["normals"][block.rows]
-        if weights is not None and isinstance(filter, ETKF):
-            updated, kept_by_chance = _analyse(normals, filter, weights, streams.child("parameters"))
+        if block.weights is not None and block.streams is not None and isinstance(filter, ETKF):
+            updated, kept_by_chance = _analyse(normals, filter, block.weights, block.streams.child("parameters"))
             mean = updated.mean(1, keepdims=True)
             heading = _FADING * carried["heading"][block.rows] + np.sign(mean - normals.mean(1, keepdims=True))
             before, after = (one.std(1, ddof=1, keepdims=True) for one in (normals, updated))
@@ -87,4 +73,12 @@ class Estimation:
             normals = mean + (updated - mean) * np.maximum(1, least / np.where(after > 0, after, np.inf))
             carried["normals"][block.rows] = normals
             carried["heading"][block.rows] = heading
-        block.series["parameters"] = self.values(normals)
+        self.history.add_series(cycle, block, {"parameters": self.products.values(normals)})
+
+    def finish(self) -> dict[str, Any]:
+        if "parameters" not in self.history:
+            return {}
+        first = self.products.values(self.history.carried["first_normals"])
+        values = np.concatenate([first[:, None], self.history["parameters"]], 1)
+        labels = {"parameter": list(self.products.priors), "parameter_time": self.model.times}
+        return {"parameters": (("replicate", "parameter_time", "member", "parameter"), values), **labels}

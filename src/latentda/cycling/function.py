@@ -1,96 +1,50 @@
-"""The propagator of a model that is a function, whose members stay in memory."""
+"""Cycle a model that is a function, whose members stay in memory."""
 
+import logging
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome, Problem, screen, solve
+from latentda.analysis.request import DIAGNOSTICS
+from latentda.analysis.summary import picture, pictured_names
+from latentda.analysis.trace import Trace
 from latentda.arrays import finite_rows, quietly
 from latentda.cycling.cases import Cases
-from latentda.cycling.estimation import Estimation
-from latentda.cycling.history import Block, History
-from latentda.cycling.loop import Propagator
+from latentda.cycling.history import Block, History, terms_of
+from latentda.cycling.loop import Loop
+from latentda.cycling.model import CycledModel, Recorder, Watched
+from latentda.cycling.products import Products
 from latentda.filters.base import Filter
+from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
 from latentda.memory import Memory
 from latentda.observations.feedback import REJECTED
-from latentda.verification.scorer import STAGES
+from latentda.report.diagnostics import diagnostic_columns, write_diagnostics
+from latentda.settings import InputError
+from latentda.storage.archive import Archive
+from latentda.storage.arrays import ArrayOnDisk, load_arrays, save_arrays
+from latentda.storage.files import DamagedFileError, atomic
+from latentda.storage.migrations import is_from_earlier_release
+from latentda.verification.ice import Ice
+from latentda.verification.scorer import STAGES, Score
 
-__all__ = ["FunctionPropagator"]
+__all__ = ["CycledFunction", "Diagnostics", "Ensembles", "cycled"]
 
 # More replicates than this are analysed in blocks, so that a stacked fit stays in the processor's cache.
 _BLOCK = 64
-
-
-@dataclass
-class FunctionPropagator(Propagator):
-    """A replicate whose model leaves the finite numbers stops there, and stays NaN.
-
-    An analysis that leaves them is replaced by the forecast. Both are recorded.
-    """
-
-    cases: Cases
-    is_scored: bool = True
-    estimation: Estimation = field(default_factory=lambda: Estimation({}))
-    _window: NDArray = field(init=False)
-
-    @property
-    def steps(self) -> list[int]:
-        return self.cases.steps
-
-    def start(self) -> History:
-        history = History(len(self.cases.initial), len(self.steps), self.cases.first)
-        history.carried["analysis"] = self.cases.initial
-        self.estimation.start(history, self.cases.initial.shape[1], self.cases.streams)
-        return history
-
-    @quietly
-    def forecast(self, cycle: int, filter: Filter, history: History) -> Iterable[NDArray]:
-        cases = self.cases
-        previous = history.carried["analysis"]
-        history.carried["analysis"] = np.full_like(previous, np.nan)
-        running = np.flatnonzero(finite_rows(previous)) if cycle else np.arange(len(previous))
-        if not len(running):
-            return []
-        streams = cases.streams.take(running).child("model", cycle)
-        parameters = {}
-        if self.estimation.priors:
-            parameters = self.estimation.by_name(self.estimation.values(history.carried["normals"][running]))
-        window = cases.advanced(cycle, previous[running], streams, parameters)
-        self._window = np.full((len(window), *previous.shape), np.nan)
-        self._window[:, running] = window
-        is_sound = finite_rows(window[-1]) & cases.sound(cycle, running)
-        history.record(cycle, running, {"failed_model": ~is_sound})
-
-        return list(cases.blocks(cycle, running[is_sound], _BLOCK if filter.takes_stacks(cases.model.state) else 1))
-
-    @quietly
-    def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
-        cases = self.cases
-        window = [states[rows] for states in self._window]
-        prior = InMemory(cases.state_for(window[-1]), window[-1])
-        feedback = cases.feedback(cycle, rows, window)
-        streams = cases.streams.take(rows).child("filter", cycle)
-        screening = cases.screening
-        if screening.quality:
-            screening = screening._replace(course=history.course(cycle, rows))
-        outcome = solve(screen(Problem(prior, feedback, filter, streams, memory, screening, is_alone=False)))
-        history.carried["analysis"][rows] = outcome.posterior.whole().members
-        block = Block(rows, _series(outcome), memory=outcome.analysis.memory, outcome=outcome)
-        self.estimation.update(history, block, filter, outcome.analysis.weights, streams)
-        if self.is_scored:
-            stages = dict(zip(STAGES, (outcome.prior.whole(), outcome.posterior.whole()), strict=True))
-            cases.verify(cycle, block, {stage: one.as_scored() for stage, one in stages.items()})
-        return block
-
-    def scores(self, history: History) -> xr.Dataset:
-        return self.cases.scores(history)
+_FORMAT = "latentda-resume"
+# Under this and its cycle, the history carries each analysis that the smoother still updates.
+_LAGGED = "smoothed/"
+_log = logging.getLogger(__name__)
 
 
 def _series(outcome: Outcome) -> dict[str, NDArray]:
+    """Return the diagnostics of an analysis, each with one value for each replicate."""
     analysis = outcome.analysis
     series = dict(analysis.diagnostics)
     replicates = outcome.prior.shape[0]
@@ -101,3 +55,220 @@ def _series(outcome: Outcome) -> dict[str, NDArray]:
     if touched := analysis.tally.by_sample:
         series["constrained_cells"] = np.reshape(touched, (replicates, -1)).mean(1)
     return series
+
+
+class CycledFunction(CycledModel):
+    """A model in memory, with ensembles of shape (replicate, member, state) that the history carries.
+
+    A replicate whose model leaves the finite numbers stops there, and stays NaN. An analysis that leaves them is
+    replaced by the forecast. Both are recorded.
+
+    Attributes:
+        archive: Where the ensembles wait on disk. With none, they are series of the history.
+        resume: The folder of the checkpoints, if there is one.
+    """
+
+    def __init__(self, cases: Cases, filter: Filter, products: Products | None = None) -> None:
+        members = cases.initial.shape[1]
+        super().__init__(filter, products or Products(), cases.steps, cases.first, members, cases.streams)
+        self.cases = cases
+        self.times = [cases.start, *cases.steps]
+        self.archive: Archive | None = None
+        self.resume: Path | None = None
+        self.history.carried["analysis"] = cases.initial
+        self._saved = 0
+        self._windows: dict[int, NDArray] = {}  # By lead, the members at each step of the present window.
+
+    @quietly
+    def forecast(self, cycle: int) -> Iterable[NDArray]:
+        cases, products, carried = self.cases, self.products, self.history.carried
+        previous = carried["analysis"]
+        carried["analysis"] = np.full_like(previous, np.nan)
+        running = np.flatnonzero(finite_rows(previous)) if cycle else np.arange(len(previous))
+        if not len(running):
+            return []
+        carried.pop(f"persistence/{cycle - 1 - products.lead}", None)
+        if products.launches(cycle - 1):
+            carried[f"persistence/{cycle - 1}"] = previous
+        self._windows = {}
+        for lead in {1, *products.leads_at(cycle)}:
+            launch = cycle - lead
+            states = previous if lead == 1 else carried.pop(f"forecast/{launch}")
+            streams = self.streams.take(running).child(*(("model", cycle) if lead == 1 else ("forecast", launch, lead)))
+            parameters = {name: values[running] for name, values in self.parameters(launch).items()}
+            advanced = cases.advanced(cycle, states[running], streams, parameters)
+            self._windows[lead] = window = np.full((len(advanced), *states.shape), np.nan)
+            for index, members in enumerate(advanced):
+                window[index, running] = members
+            if products.launches(launch) and lead < products.lead:
+                carried[f"forecast/{launch}"] = window[-1]
+        is_sound = finite_rows(self._windows[1][-1, running]) & cases.sound(cycle, running)
+        self.history.record(cycle, running, {"failed_model": ~is_sound})
+        most = _BLOCK if self.filter.takes_stacks(cases.model.state) else 1
+        return list(cases.blocks(cycle, running[is_sound], most))
+
+    @quietly
+    def analyse(self, cycle: int, rows: NDArray) -> Block:
+        cases, history = self.cases, self.history
+        window = [states[rows] for states in self._windows[1]]
+        prior = InMemory(cases.state_for(window[-1]), window[-1])
+        feedback = cases.feedback(cycle, rows, window)
+        streams = self.streams.take(rows).child("filter", cycle)
+        screening = cases.screening
+        if screening.quality:
+            screening = screening._replace(course=history.course(cycle, rows))
+        memory = Memory.of(history.memory, rows)
+        outcome = solve(screen(Problem(prior, feedback, self.filter, streams, memory, screening, is_alone=False)))
+        history.carried["analysis"][rows] = outcome.posterior.whole().members
+        analysis = outcome.analysis
+        return Block(rows, _series(outcome), analysis.memory, analysis.weights, streams, outcome)
+
+    def verify(self, cycle: int, block: Block) -> None:
+        stages = {stage: one.as_scored() for stage, one in _stages(block).items()}
+        self.history.add_series(cycle, block, self.cases.verify(cycle, block, stages))
+
+    def score(self, cycle: int, block: Block, launch: int, lead: int) -> dict[str, Score]:
+        if lead == 1:
+            return block.scores["forecast"]
+        unchanged = [self.history.carried[f"persistence/{launch}"]] * len(self.cases.windows[cycle])
+        window = [states[block.rows] for states in (self._windows[lead] if lead else unchanged)]
+        return self.cases.scored(cycle, block.rows, window, block.outcome.problem.feedback["status"])
+
+    def watch(self, cycle: int, block: Block) -> Watched:
+        cases = self.cases
+        state = cases.model.state
+        feedback = block.outcome.problem.feedback
+        ice = Ice.of(state, feedback.types, cases.model.ice)
+        members = [ensemble.members[0] for ensemble in _stages(block).values()]
+        names = pictured_names(state, ice) if state.is_field else []
+        pictures = {name: picture(state, members[0], members[1], name) for name in names}
+        trace = Trace.of(block.outcome, cases.scored_rows(feedback), pictures)
+        return Watched(
+            trace, ice, 1000.0 if cases.model.ice else cases.metres, *cases.known(cycle).get("truth", [])[:1]
+        )
+
+    def keep_weights(self, cycle: int, blocks: list[Block]) -> None:
+        """Apply the weights at once, as they may be larger than an ensemble and all past ones are at hand."""
+        carried = self.history.carried
+        lag = self.products.lag
+        for past in range(max(0, cycle - lag), cycle + 1):
+            states = np.array(carried[f"{_LAGGED}{past}" if past < cycle else "analysis"])
+            for block in blocks:
+                if past < cycle and block.weights is not None and isinstance(self.filter, ETKF):
+                    prior = InMemory(self.cases.state_for(states[block.rows]), states[block.rows])
+                    streams = self.streams.take(block.rows).child("smoother", cycle, past)
+                    states[block.rows] = block.weights.applied(self.filter, prior, streams).ensemble.whole().members
+            path = self.archive and self.archive.folder / f"{past % (lag + 1)}.lagged"
+            carried[f"{_LAGGED}{past}"] = ArrayOnDisk.written(path, states) if path else states
+        carried[f"status/{cycle}"] = {
+            str(row): block.outcome.problem.feedback["status"] for block in blocks for row in block.rows
+        }
+
+    @quietly
+    def smooth(self, cycle: int) -> None:
+        history = self.history
+        states = np.asarray(history.carried.pop(f"{_LAGGED}{cycle}"))
+        statuses = history.carried.pop(f"status/{cycle}")
+        if self.archive is None:
+            history.record(cycle, slice(None), {"smoothed": states})
+        elif cycle in self.archive.cycles:
+            self.archive.put(cycle, self.archive.get(cycle) | {"smoothed": states})
+        for rows in np.flatnonzero(finite_rows(states))[:, None]:
+            window = [states[rows]] * len(self.cases.windows[cycle])
+            scores = self.cases.scored(cycle, rows, window, statuses[str(rows.item())])
+            history.record(cycle, rows, terms_of("smoothed_scores", scores))
+
+    @property
+    def names(self) -> list[str]:
+        return self.cases.names
+
+    def scores(self) -> xr.Dataset:
+        return self.cases.scores(self.history)
+
+    def error_over_spread(self) -> NDArray | None:
+        return self.cases.error_over_spread(self.history)
+
+    def save(self) -> None:
+        """Write the cycles since the last file to one that is named after the first of them.
+
+        So all writing is linear in the steps. The file repeats the few cycles before, which may be smoothed since.
+        """
+        if self.resume is None:
+            return
+        history = self.history
+        first = max(0, self._saved - self.products.lag - 1) if self.products.lag else self._saved
+        series = {name: values[:, first : history.done] for name, values in history.items()}
+        content = {"cases": self.cases.digest, "done": history.done, "history": series}
+        content |= {"memory": history.memory, "carried": history.carried}
+        try:
+            save_arrays(self.resume / f"{self._saved:08d}.ckpt", _FORMAT, content)
+            self._saved = history.done
+        except OSError as error:
+            _log.warning("Going on without this checkpoint: %s", error)
+
+    def load(self) -> None:
+        history = self.history
+        while self.resume and (path := self.resume / f"{history.done:08d}.ckpt").exists():
+            try:
+                content = load_arrays(path, _FORMAT, left_on_disk=(_LAGGED,))
+            except DamagedFileError as error:
+                return _log.warning("%s; its cycles will be run again.", error)
+            if is_from_earlier_release(content):
+                return _log.info("An earlier release wrote %s, so its cycles are run again.", path)
+            if content["cases"] != self.cases.digest:
+                raise InputError(
+                    f"{path} was made with other truths or observations (has the model or the machine "
+                    f"changed?): delete {self.resume} to start again"
+                )
+            self._saved = history.done = content["done"]
+            first = history.done - content["history"]["failed_model"].shape[1]
+            history.record(slice(first, history.done), slice(None), content["history"])
+            history.memory, history.carried = content["memory"], content["carried"]
+
+
+def _stages(block: Block) -> dict[str, InMemory]:
+    """Return a block's prior and posterior by the names of their stages."""
+    return dict(zip(STAGES, (block.outcome.prior.whole(), block.outcome.posterior.whole()), strict=True))
+
+
+class Ensembles(Recorder):
+    """Keeps the members of each stage: in the archive, or with their latents in the history if there is none."""
+
+    model: CycledFunction
+
+    def record_cycle(self, cycle: int, blocks: list[Block]) -> None:
+        archive, cases = self.model.archive, self.model.cases
+        if archive and cycle not in archive.cycles:
+            return
+        states = {stage: np.full_like(cases.initial, np.nan) for stage in STAGES}
+        if self.model.members == 1:
+            states |= {f"{stage}_spread": np.full_like(cases.initial[:, 0], np.nan) for stage in STAGES}
+        for block in blocks:
+            for stage, ensemble in _stages(block).items():
+                states[stage][block.rows] = ensemble.members
+                if (spread := ensemble.spread()) is not None:
+                    states[f"{stage}_spread"][block.rows] = spread
+            if not archive and (latents := block.outcome.analysis.latents):
+                self.history.record(cycle, block.rows, {"latent_forecast": latents[0], "latent_analysis": latents[1]})
+        if archive:
+            archive.put(cycle, cases.known(cycle) | states)
+        else:
+            self.history.record(cycle, slice(None), states)
+
+
+@dataclass(eq=False)
+class Diagnostics(Recorder):
+    """Writes the feedback table of the first replicate to a file in the `folder` for each analysis."""
+
+    folder: Path
+
+    def record(self, cycle: int, block: Block) -> None:
+        if block.rows[0] == 0:
+            with atomic(self.folder / f"{self.model.steps[cycle]:08d}{DIAGNOSTICS}") as path:
+                write_diagnostics(diagnostic_columns(block.outcome.feedback), path)
+
+
+def cycled(cases: Cases, filter: Filter) -> History:
+    """Cycle a small state on trial, and return a history with all its ensembles and no scores."""
+    model = CycledFunction(cases, filter)
+    return Loop(model, Ensembles(model)).run()

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.assimilation import Outcome
+from latentda.filters.weights import Weights
 from latentda.memory import Memory
 from latentda.observations.background import Course
 from latentda.randomness import Streams
-from latentda.storage.arrays import ArrayOnDisk
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Score, Scores, pooled
 
 __all__ = ["TERMS", "Block", "History", "terms_of"]
@@ -21,7 +21,7 @@ TERMS = "count", "crps", "rmse", "spread"
 
 
 def terms_of(prefix: str, scores: Mapping[str, Score]) -> dict[str, NDArray]:
-    """As series (replicate, term), under their names."""
+    """Return scores as series (replicate, term), under their names."""
     return {f"{prefix}/{name}": np.stack([getattr(one, term) for term in TERMS], 1) for name, one in scores.items()}
 
 
@@ -31,16 +31,21 @@ class Block:
 
     Attributes:
         series: What to record of this cycle.
+        memory: What the filter has learnt for the next analysis.
+        weights, streams: The weights of a Kalman analysis and its random streams, for the model's parameters.
+        outcome: The `Outcome` of an analysis in memory, or the `Analysed` of one of files.
+        scores: The scores of the prior and the posterior.
         sums: What to add up over the cycles that are scored.
-        outcome: That of the analysis, if its ensembles are in memory.
     """
 
     rows: NDArray
     series: dict[str, NDArray] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
+    weights: Weights | None = None
+    streams: Streams | None = None
+    outcome: Any = None
     scores: Scores = field(default_factory=dict)
     sums: dict[str, NDArray] = field(default_factory=dict)
-    memory: Memory = field(default_factory=Memory)
-    outcome: Outcome | None = None
 
 
 class History(dict[str, NDArray]):
@@ -49,8 +54,7 @@ class History(dict[str, NDArray]):
     Attributes:
         first: The first cycle that is scored.
         done: Cycles completed.
-        carried: Running sums, and what the propagator needs for the next cycle.
-        lagged: The ensembles that the smoother still updates, by their cycle.
+        carried: Running sums, and what the model and the callbacks need for the next cycle.
         memory: The filter's, with NaN for a replicate that has learnt nothing.
     """
 
@@ -60,11 +64,11 @@ class History(dict[str, NDArray]):
         self.cycles = cycles
         self.first = first
         self.done = 0
-        self.carried: dict[str, NDArray] = {}
-        self.lagged: dict[int, NDArray | ArrayOnDisk] = {}
+        self.carried: dict[str, Any] = {}
         self.memory: dict[str, NDArray] = {}
 
     def record(self, cycles: int | slice, rows: NDArray | slice, values: Mapping[str, NDArray]) -> None:
+        """Set some series at one cycle or at several, for some replicates."""
         for name, value in values.items():
             if name not in self:
                 rest = value.shape[2:] if isinstance(cycles, slice) else value.shape[1:]
@@ -73,17 +77,12 @@ class History(dict[str, NDArray]):
             self[name][rows, cycles] = value
 
     def course(self, cycle: int, rows: NDArray) -> Course:
-        """Of some replicates, for their quality control."""
+        """Say how far some replicates have come, which their quality control needs to know."""
         has_assimilated = "chi_squared" in self and bool(np.isfinite(self["chi_squared"][rows, :cycle]).any())
         return Course(cycle, cycle == self.cycles - 1, has_assimilated)
 
-    def _add(self, rows: NDArray, name: str, values: NDArray) -> None:
-        if name not in self.carried:
-            self.carried[name] = np.zeros((self.replicates, *values.shape[1:]), values.dtype)
-        self.carried[name][rows] += values
-
     def _remember(self, rows: NDArray, name: str, values: NDArray) -> None:
-        """A list of stations grows, and the replicates take their turns at that."""
+        """Store one array of a block's memory. A list of stations grows, and the blocks take their turns at that."""
         known = self.memory.get(name)
         if known is None or known.shape[1:] != values.shape[1:] or known.dtype != values.dtype:
             blank = "" if values.dtype.kind == "U" else np.nan
@@ -96,26 +95,35 @@ class History(dict[str, NDArray]):
         return next((sums.shape[1] for name, sums in self.carried.items() if name.startswith("ranks/")), usual)
 
     def _rebinned(self, ranks: NDArray) -> NDArray:
-        """In the bins of the first cycle, as the number of extra members may change with the season."""
+        """Return ranks in the bins of the first cycle, as the number of extra members may change with the season."""
         given = ranks.shape[1]
         bins = self._rank_bins(given)
         return ranks if bins == given else ranks @ np.eye(bins, dtype=np.int64)[np.arange(given) * bins // given]
 
     def take_in(self, cycle: int, block: Block) -> None:
+        """Record the series and the memory of a block's analysis."""
         self.record(cycle, block.rows, block.series)
-        sums = dict(block.sums)
-        for stage, by_name in block.scores.items():
-            self.record(cycle, block.rows, terms_of(f"scores/{stage}", by_name))
-            for name, score in by_name.items():
-                sums[f"ranks/{stage}/{name}"] = self._rebinned(score.ranks)
-        if cycle >= self.first:
-            for name, values in sums.items():
-                self._add(block.rows, name, values)
         for name, values in block.memory.arrays().items():
             self._remember(block.rows, name, values)
 
+    def add_series(self, cycle: int, block: Block, series: dict[str, NDArray]) -> None:
+        """Record further series of a block, and add them to its own."""
+        block.series |= series
+        self.record(cycle, block.rows, series)
+
+    def add_scores(self, cycle: int, block: Block) -> None:
+        """Record a block's scores, and from the first cycle that counts add up its ranks and its sums."""
+        sums = dict(block.sums)
+        for stage, by_name in block.scores.items():
+            self.record(cycle, block.rows, terms_of(f"scores/{stage}", by_name))
+            sums |= {f"ranks/{stage}/{name}": self._rebinned(score.ranks) for name, score in by_name.items()}
+        for name, values in sums.items() if cycle >= self.first else ():
+            if name not in self.carried:
+                self.carried[name] = np.zeros((self.replicates, *values.shape[1:]), values.dtype)
+            self.carried[name][block.rows] += values
+
     def scored(self) -> Iterator[tuple[str, str, NDArray]]:
-        """The stage, the name and the series (replicate, cycle, term) of all that has been scored."""
+        """Yield the stage, the name and the series (replicate, cycle, term) of all that has been scored."""
         for key, values in self.items():
             if key.startswith("scores/"):
                 _, stage, name = key.split("/", 2)
@@ -123,11 +131,11 @@ class History(dict[str, NDArray]):
 
     @property
     def names(self) -> list[str]:
-        """Of all that has been scored. The last is `state`."""
+        """The names of all that has been scored. The last is `state`."""
         return [*sorted({name for _, name, _ in self.scored()} - {"state"}), "state"]
 
     def by_cycle(self, names: Sequence[str]) -> xr.DataArray:
-        """The scores of some variables."""
+        """Return the scores of some variables at each cycle."""
         terms = np.full((self.replicates, self.cycles, len(STAGES), len(names), len(TERMS)), np.nan)
         for stage, name, values in self.scored():
             terms[:, :, STAGES.index(stage), names.index(name)] = values
@@ -135,7 +143,7 @@ class History(dict[str, NDArray]):
         return xr.DataArray(terms, labels, ("replicate", "cycle", *labels))
 
     def scores(self, names: Sequence[str], members: int, averaged: Sequence[str] = (), **others: NDArray) -> xr.Dataset:
-        """`scores`, `cycle_scores`, `rank_histogram` and `faults`. A replicate that stopped scores NaN.
+        """Return `scores`, `cycle_scores`, `rank_histogram` and `faults`. A replicate that stopped scores NaN.
 
         RMSE and spread are roots of time means, as a Taylor diagram needs. For the variables that are `averaged` they
         are time means of roots, the convention of the published Lorenz scores. `others` are further kinds of score,
@@ -162,7 +170,7 @@ class History(dict[str, NDArray]):
         return xr.Dataset(arrays, {"score": list(KINDS), "fault": list(FAULTS)})
 
     def series(self, along: str, steps: Sequence[int], streams: Streams) -> xr.Dataset:
-        """Those of one number a cycle."""
+        """Return the series that have one number a cycle, on a dimension named `along`."""
         arrays = {name: (("replicate", along), self[name]) for name in sorted(self) if self[name].ndim == 2}
         climatology, run = streams.replicates.T
         return xr.Dataset(arrays, {along: steps, "climatology": ("replicate", climatology), "run": ("replicate", run)})

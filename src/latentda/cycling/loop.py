@@ -1,27 +1,31 @@
 """The one forecast-analysis loop, as a Lightning module whose batches are the analysis times."""
 
+import logging
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-import xarray as xr
 from numpy.typing import NDArray
-from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning import Callback, LightningModule, Trainer
 
 from latentda.cycling.history import Block, History
 from latentda.cycling.loggers import Loggers
 from latentda.filters.base import Filter
-from latentda.memory import Memory
 from latentda.settings import InputError
 from latentda.trainers import run_trainer
 
-__all__ = ["Loop", "Propagator", "Recorder", "StoppedError"]
+__all__ = ["Loop", "Propagator", "StoppedError"]
 
+# This gives what to log of a cycle that is done, with NaN for what is undefined then.
+Metrics = Callable[[int], dict[str, float]]
 # These metrics first appear some cycles into a run, when a forecast can be verified.
 _LATE_METRICS = "cycle/leads.", "cycle/impact."
+_log = logging.getLogger(__name__)
 
 
 class StoppedError(InputError):
@@ -29,137 +33,163 @@ class StoppedError(InputError):
 
 
 class Propagator(ABC):
-    """Advances the members, and hands them to the one assimilation. They may be arrays or a model's own files."""
+    """What the loop steps through: a model that is cycled in time, or the iterations of a calibration.
 
-    @property
-    @abstractmethod
-    def steps(self) -> Sequence[int]:
-        """A number for each cycle."""
+    Attributes:
+        filter: Makes each analysis.
+        history: All that is kept of the cycles.
+        checkpoint_seconds: The least time between two calls of `save`.
+    """
 
-    @abstractmethod
-    def start(self) -> History:
-        """With the cycles that are known to be done."""
-
-    @abstractmethod
-    def forecast(self, cycle: int, filter: Filter, history: History) -> Iterable[NDArray]:
-        """Run the model. Returns the replicates that are still sound, in blocks that can be analysed at once."""
+    filter: Filter
+    history: History
+    checkpoint_seconds: float = 0.0
 
     @abstractmethod
-    def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
-        """Assimilate one block's observations, score it, and keep its posterior for the next forecast."""
+    def forecast(self, cycle: int) -> Iterable[NDArray]:
+        """Run the model, and return the replicates that are still sound, in blocks that can be analysed at once."""
 
     @abstractmethod
-    def scores(self, history: History) -> xr.Dataset:
-        """Of the whole run."""
+    def analyse(self, cycle: int, rows: NDArray) -> Block:
+        """Assimilate the observations of one block of replicates, and keep its posterior for the next forecast."""
+
+    @abstractmethod
+    def save(self) -> None:
+        """Store the cycles that are done and not yet stored."""
+
+    @abstractmethod
+    def load(self) -> None:
+        """Put the cycles that were stored into the history."""
 
 
-# Is told of each cycle as soon as it is done, so that the loop need keep no ensemble.
-Recorder = Callable[[int, list[Block], History], None]
+class _Checkpoints(Callback):
+    """Resumes a propagator when it is made, and then saves it now and then, and if a callback stops the run."""
+
+    def __init__(self, propagator: Propagator) -> None:
+        propagator.load()
+        self.propagator = propagator
+        self.saved = propagator.history.done
+        self.time = time.monotonic()
+        if self.saved:
+            _log.info("Resuming after cycle %d of %d.", self.saved, propagator.history.cycles)
+
+    def _save(self) -> None:
+        self.propagator.save()
+        self.saved = self.propagator.history.done
+        self.time = time.monotonic()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if time.monotonic() - self.time >= self.propagator.checkpoint_seconds:
+            self._save()
+
+    def on_train_end(self, trainer: Trainer, loop: Any) -> None:
+        if self.saved < loop.done < loop.history.cycles:
+            self._save()
+
+
+def _defined(metrics: dict[str, float]) -> dict[str, float]:
+    return {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
+
+
+@dataclass(eq=False)
+class _Logging(Callback):
+    """Gives each cycle's metrics to the loggers and to the user's callbacks."""
+
+    metrics: Metrics
+    loggers: Loggers | None
+    callbacks: Sequence[Callback]
+
+    def on_train_batch_end(self, trainer: Trainer, loop: Any, outputs: Any, cycle: Any, _: int) -> None:
+        """Log a cycle, and hold the validation back until every monitored metric has a value.
+
+        `log_dict` rounds to float32 and costs far more than a logger's own call, so it serves only the callbacks.
+        """
+        metrics = self.metrics(cycle)
+        if self.loggers:
+            self.loggers.log_metrics(_defined(metrics), cycle)
+        if not self.callbacks:
+            return
+        loop.log_dict(_defined(metrics), logger=False, batch_size=1)
+        monitored = [getattr(one, "monitor", None) for one in self.callbacks if getattr(one, "strict", True)]
+        missing = [name for name in monitored if name and name not in (*trainer.callback_metrics, "step", "epoch")]
+        trainer.limit_val_batches = 0 if missing else 1
+        unknown = [name for name in missing if name not in metrics and not name.startswith(_LATE_METRICS)]
+        if unknown and any(name.endswith(("analysis.state", "misfit")) for name in metrics):
+            own = [name for name in metrics if not name.startswith("baseline/")]
+            raise InputError(f"a callback monitors {unknown[0]}, which is not logged; choose from {', '.join(own)}")
 
 
 class Loop(LightningModule):
-    """Cycles one filter, in one epoch with a batch for each cycle. Callbacks may read its `history`.
+    """Cycles one filter, in one epoch with a batch for each cycle. Making one resumes what its propagator has stored.
 
     Attributes:
-        recorders: Each is called when a cycle is done.
-        metrics: Gives what to log of a cycle that is done, with NaN for what is undefined then.
-        on_stop: Each is called if a callback stops the run, to save what resuming needs.
+        recorders: The callbacks that score and keep each cycle. They act in this order, before the checkpoint.
+        filter, history: Those of the propagator, which a user's callbacks may read.
     """
 
-    def __init__(self, propagator: Propagator, filter: Filter, recorders: Iterable[Recorder] = ()) -> None:
+    def __init__(self, propagator: Propagator, *recorders: Callback) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.propagator = propagator
-        self.filter = filter
-        self.recorders = list(recorders)
-        self.history = propagator.start()
-        self.metrics: Callable[[int, History], dict[str, float]] = lambda *_: {}
-        self.on_stop: list[Callable[[History], None]] = []
-        self._loggers: Loggers | None = None
-        self._callbacks: Sequence[Callback] = ()
-        self._names: list[str] = []
+        self.filter = propagator.filter
+        self.history = propagator.history
+        self.recorders = [*recorders, _Checkpoints(propagator)]
 
     @property
     def done(self) -> int:
+        """The number of cycles that are done."""
         return self.history.done
 
     def run(
         self,
         callbacks: Sequence[Callback] = (),
         logger: Any = None,
-        bar: Callback | None = None,
+        metrics: Metrics = lambda _: {},
         folder: Path | None = None,
     ) -> History:
         """Do the remaining cycles, and raise a `StoppedError` if a callback ends the run before the last.
 
         Args:
-            callbacks: They can monitor the metrics. Each cycle ends in an empty validation, as that is when
-                `EarlyStopping` and `ModelCheckpoint` act within an epoch.
+            callbacks: The user's, which can monitor the `metrics`. Each cycle ends in an empty validation, as that is
+                when `EarlyStopping` and `ModelCheckpoint` act within an epoch.
             logger: The `Loggers` that get the metrics, those of the cycles that were done earlier included.
-            bar: A callback that reads no metrics.
             folder: Where callbacks put their files by default.
         """
-        history = self.history
-        self._loggers, self._callbacks = logger, callbacks
+        cycles = self.history.cycles
         for cycle in range(self.done if logger else 0):
-            logger.log_metrics(_defined(self.metrics(cycle, history)), cycle)
-        if self.done == history.cycles:
-            return history
-        options: dict[str, Any] = {"callbacks": [*callbacks, *filter(None, [bar])], "default_root_dir": folder}
+            logger.log_metrics(_defined(metrics(cycle)), cycle)
+        if self.done == cycles:
+            return self.history
+        options: dict[str, Any] = {"callbacks": [*self.recorders]}
+        if logger or callbacks:
+            options["callbacks"] += [_Logging(metrics, logger, callbacks), *callbacks]
         if callbacks:
             options |= {"val_check_interval": 1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
             options |= {"validation": range(1), "log_every_n_steps": 1}
-        run_trainer(self, range(self.done, history.cycles), logger=logger.for_trainer if logger else False, **options)
+        loggers = logger.for_trainer if logger else False
+        run_trainer(self, range(self.done, cycles), logger=loggers, default_root_dir=folder, **options)
         self.trainer = None
-        if self.done < history.cycles:
-            for save in self.on_stop:
-                save(history)
+        if self.done < cycles:
             raise StoppedError(
-                f"a callback stopped the run after {self.done} of {history.cycles} cycles, so it is unfinished. Run "
-                "it again in its folder to go on"
+                f"a callback stopped the run after {self.done} of {cycles} cycles, so it is unfinished. Run it again "
+                "in its folder to go on"
             )
-        return history
+        return self.history
 
-    def training_step(self, cycle: int) -> None:
-        history = self.history
+    def training_step(self, cycle: int) -> dict[str, Any]:
+        """Forecast and assimilate. The callbacks get the `blocks` of replicates as the step's outputs."""
         blocks = []
-        for rows in self.propagator.forecast(cycle, self.filter, history):
-            blocks.append(self.propagator.analyse(cycle, rows, self.filter, Memory.of(history.memory, rows), history))
-            history.take_in(cycle, blocks[-1])
-        history.done = cycle + 1
-        for recorder in self.recorders:
-            recorder(cycle, blocks, history)
-        if self._loggers or self._callbacks:
-            self._log_cycle(cycle)
-
-    def _log_cycle(self, cycle: int) -> None:
-        """Give a cycle's metrics to the loggers and the callbacks.
-
-        `self.log` rounds to float32 and costs far more than a logger's own call, so it serves only the callbacks.
-        """
-        metrics = self.metrics(cycle, self.history)
-        self._names = list(metrics)
-        if self._loggers:
-            self._loggers.log_metrics(_defined(metrics), cycle)
-        if self._callbacks:
-            self.log_dict(_defined(metrics), logger=False, batch_size=1)
+        for rows in self.propagator.forecast(cycle):
+            blocks.append(self.propagator.analyse(cycle, rows))
+            self.history.take_in(cycle, blocks[-1])
+        self.history.done = cycle + 1
+        if self.trainer.val_dataloaders:  # The user's callbacks count steps, which this takes with no weights.
             optimizer: Any = self.optimizers()
-            optimizer.step()  # Lightning's stand-in has no weights. This advances `trainer.global_step`.
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        """Hold the validation back until every monitored metric has a value, and refuse one that never will."""
-        monitored = [getattr(one, "monitor", None) for one in self._callbacks if getattr(one, "strict", True)]
-        if not any(monitored):
-            return
-        missing = [name for name in monitored if name and name not in (*self.trainer.callback_metrics, "step", "epoch")]
-        self.trainer.limit_val_batches = 0 if missing else 1
-        unknown = [name for name in missing if name not in self._names and not name.startswith(_LATE_METRICS)]
-        if unknown and any(name.endswith(("analysis.state", "misfit")) for name in self._names):
-            own = [name for name in self._names if not name.startswith("baseline/")]
-            raise InputError(f"a callback monitors {unknown[0]}, which is not logged; choose from {', '.join(own)}")
+            optimizer.step()
+        return {"blocks": blocks}
 
     def validation_step(self, *_: Any) -> None:
-        """Do nothing, as a cycle is scored in its own step."""
+        """Do nothing, as a cycle is scored at the end of its own step."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Give a `ModelCheckpoint` the number of cycles done, the last analysis if it is in memory, and the memory."""
@@ -171,7 +201,3 @@ class Loop(LightningModule):
 
     def configure_optimizers(self) -> None:
         """The loop itself has nothing to optimise; filters start their own fits."""
-
-
-def _defined(metrics: dict[str, float]) -> dict[str, float]:
-    return {name: float(value) for name, value in metrics.items() if math.isfinite(value)}

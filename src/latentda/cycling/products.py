@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from latentda.cycling.calendar import Calendar
 from latentda.ensemble.priors import Prior, read_priors
@@ -43,7 +44,7 @@ class _Smoother:
 
 @dataclass(frozen=True)
 class Products:
-    """`lead`, `every` and `lag` are in cycles."""
+    """The parameters' priors, the forecasts' `lead` and interval `every`, and the smoother's `lag`, all in cycles."""
 
     priors: dict[str, Prior] = field(default_factory=dict)
     lead: int = 0
@@ -55,16 +56,17 @@ class Products:
         return bool(self.lead) and cycle >= 0 and (cycle + 1) % self.every == 0
 
     def leads_at(self, cycle: int) -> list[int]:
-        """Of the forecasts that reach this cycle."""
+        """Return the leads of the forecasts that reach this cycle."""
         return [lead for lead in range(1, self.lead + 1) if self.launches(cycle - lead)]
+
+    def values(self, normals: NDArray) -> NDArray:
+        """Return the parameters' values from their standard normal ones, each of shape (*, parameter)."""
+        return np.stack([prior.value(normals[..., index]) for index, prior in enumerate(self.priors.values())], -1)
 
     @property
     def of_baseline(self) -> "Products":
+        """The products of a baseline, which estimates the parameters and delivers nothing else."""
         return Products(self.priors)
-
-    def identity(self) -> dict[str, Any]:
-        """What the file of parameters says, which may change under its name."""
-        return {"parameters": {name: prior.plain() for name, prior in self.priors.items()}} if self.priors else {}
 
     def check(self, filter: Filter, members: int) -> None:
         if self.priors and (members < 2 or not isinstance(filter, ETKF | NoDA)):

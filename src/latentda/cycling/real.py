@@ -115,10 +115,10 @@ class RealCases(Cases):
         streams = self.streams.take(rows).child("scores", cycle)
         return with_total(score_observations(ensemble.predict, ensemble.shape[1], observation, streams, counted))
 
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
-        assert block.outcome is not None
+    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> dict[str, NDArray]:
         for stage, ensemble in stages.items():
             block.scores[stage] = self._score(cycle, block.rows, block.outcome.problem.feedback, ensemble)
+        return {}
 
     def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
         feedback = self.feedback(cycle, rows, window).with_columns(status=status)

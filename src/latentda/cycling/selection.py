@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from latentda.arrays import chunks, quietly
-from latentda.cycling.recorders import cycled
+from latentda.cycling.function import cycled
 from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.etkf import ETKF
 from latentda.learning.dense import DenseVAE

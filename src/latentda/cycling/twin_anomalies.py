@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.cycling.function import FunctionPropagator
-from latentda.cycling.history import Block, History
+from latentda.cycling.function import CycledFunction, cycled
+from latentda.cycling.history import Block
 from latentda.cycling.loop import Loop
+from latentda.cycling.model import Recorder
 from latentda.cycling.monitoring import ProgressBar
-from latentda.cycling.recorders import cycled
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.archive_run import ArchiveRun
@@ -35,17 +35,18 @@ _MOST_VALIDATION_RUNS = 3
 _log = logging.getLogger(__name__)
 
 
-class _Keeper:
-    """A recorder that keeps the forecasts after the spin-up, as many members of each as fit."""
+class _Keeper(Recorder):
+    """Keeps the forecasts after the spin-up, as many members of each as fit."""
 
-    def __init__(self, run: ArchiveRun, size: int) -> None:
+    def __init__(self, model: CycledFunction, run: ArchiveRun) -> None:
+        super().__init__(model)
         self.first = run.spin_up
-        self.members = max(2, _MOST_VALUES // (run.cycles * size))
+        self.members = max(2, _MOST_VALUES // (run.cycles * model.cases.model.state.size))
         self.means: list[NDArray] = []
         self.anomalies: list[NDArray] = []
 
-    def __call__(self, cycle: int, blocks: list[Block], history: History) -> None:
-        if not blocks or blocks[0].outcome is None:
+    def record_cycle(self, cycle: int, blocks: list[Block]) -> None:
+        if not blocks:
             raise InputError("the run that makes the archive left the finite numbers: see filter.extra.run")
         if cycle >= self.first:
             forecast = blocks[0].outcome.prior.whole().members[0]
@@ -113,9 +114,8 @@ def with_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
         cases = _cases(twin, "archive", run.spin_up + run.cycles, run.members)
 
         def make() -> Archived:
-            keeper = _Keeper(run, twin.model.state.size)
-            loop = Loop(FunctionPropagator(cases, is_scored=False), maker, [keeper])
-            loop.run(bar=ProgressBar("Archive", shown))
+            keeper = _Keeper(CycledFunction(cases, maker), run)
+            Loop(keeper.model, keeper, ProgressBar("Archive", shown)).run()
             return Archived(keeper.pool())
 
         key = digest("archive", *cases.identity, maker, fingerprint(run.filter), run.spin_up)

@@ -86,12 +86,12 @@ class TwinCases(Cases):
     def known(self, cycle: int) -> dict[str, NDArray]:
         return {"truth": self.truth[:, cycle]}
 
-    def given(self) -> dict[str, tuple[tuple[str, ...], NDArray]]:
-        given: dict[str, tuple[tuple[str, ...], NDArray]] = {"observation": (("obs",), self.observed)}
+    def given(self) -> dict[str, tuple[str, NDArray]]:
+        given = {"observation": ("obs", self.observed)}
         if self.is_small:
-            given["truth"] = ("state",), self.truth
+            given["truth"] = "state", self.truth
         if self.sampled is not None:
-            given["observed_entry"] = ("obs",), self.sampled
+            given["observed_entry"] = "obs", self.sampled
         return given
 
     def _scored(self, states: NDArray) -> NDArray:
@@ -120,7 +120,7 @@ class TwinCases(Cases):
         varies = np.ptp(truth, 1) > _CONSTANT * np.abs(truth[:, 0])
         return truth.mean(1), truth.var(1) * varies
 
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
+    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> dict[str, NDArray]:
         """Also sums m, m² and m · truth for the ensemble mean m, all less the truth's mean over time."""
         streams = self.streams.take(block.rows)
         ties = streams.child("ties", cycle)
@@ -133,10 +133,11 @@ class TwinCases(Cases):
             means.append(members.mean(1) - centre)
         mean = np.stack(means, 1)
         block.sums["moments"] = np.stack([mean, mean**2, mean * (truth - centre)[:, None]], 1)
-        if cycle >= self.first and not self.is_small:
-            ensembles = stages["forecast"].members, stages["analysis"].members
-            physical = self.model.physical_scores(*ensembles, self.steps[cycle], streams.child("scores", cycle))
-            block.series |= {f"physical_{name}": values.astype(np.float64) for name, values in physical.items()}
+        if cycle < self.first or self.is_small:
+            return {}
+        ensembles = stages["forecast"].members, stages["analysis"].members
+        physical = self.model.physical_scores(*ensembles, self.steps[cycle], streams.child("scores", cycle))
+        return {f"physical_{name}": values.astype(np.float64) for name, values in physical.items()}
 
     def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
         truth = self._scored(self.truth[rows, cycle])

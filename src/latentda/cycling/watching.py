@@ -1,29 +1,32 @@
 """Follow a run's analyses: what each source was worth, where the increments lie, and what became of the ice."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.trace import Trace
-from latentda.cycling.history import History
+from latentda.cycling.history import Block, History
+from latentda.cycling.model import Recorder
 from latentda.observations.feedback import ASSIMILATED
 from latentda.verification.ice import Ice, ice_scores
 from latentda.verification.impact import Pulls
 
-__all__ = ["WORTH", "watch"]
+__all__ = ["Watch"]
 
-# Of each source, at each cycle. The impact is that of the cycle before, as this one's observations measure it.
+# Each cycle records these of each source. The impact is that of the cycle before, as this one's rows measure it.
 WORTH = "count", "degrees_of_freedom", "impact"
 
 
 def _add(history: History, cycle: int, name: str, values: NDArray) -> None:
-    """To a map, from the first cycle that is scored on."""
+    """Add to a map, from the first cycle that is scored on."""
     if cycle >= history.first and history.carried.get(name, values).shape == values.shape:
         history.carried[name] = history.carried.get(name, 0) + values
 
 
 def _worth(history: History, cycle: int, trace: Trace) -> dict[str, NDArray]:
+    """Return the `WORTH` of each source, and carry what the next cycle needs to measure this one's impact."""
     feedback = trace.feedback
     state = feedback.observations.state
     worth: dict[str, NDArray] = defaultdict(lambda: np.full(len(WORTH), np.nan))
@@ -50,7 +53,7 @@ def _worth(history: History, cycle: int, trace: Trace) -> dict[str, NDArray]:
 
 
 def _observed_cover(trace: Trace, ice: Ice, shape: tuple[int, ...]) -> NDArray:
-    """The mean of the verifying rows in each cell."""
+    """Return the mean of the verifying rows in each cell."""
     feedback = trace.feedback
     quantity, full = ice.observed
     rows = trace.scored[np.asarray(feedback.quantities[trace.scored] == quantity)]
@@ -61,18 +64,47 @@ def _observed_cover(trace: Trace, ice: Ice, shape: tuple[int, ...]) -> NDArray:
     )
 
 
-def watch(
-    history: History, cycle: int, trace: Trace, ice: Ice | None, metres: float | None, truth: NDArray | None = None
-) -> dict[str, NDArray]:
-    """The series of this cycle, each of one replicate. The history carries the maps. `truth` is a twin's state."""
-    series = _worth(history, cycle, trace)
-    state = trace.feedback.observations.state
-    for name, (before, after) in trace.means.items():
-        change = after - before
-        _add(history, cycle, f"maps/increment/{name}", np.stack([change, np.square(change), np.ones_like(change)]))
-    if ice and {*ice.concentration, *ice.volume} <= trace.means.keys():
-        name = next(iter(ice.concentration))
-        shape = state[name].cell_shape
-        cover = _observed_cover(trace, ice, shape) if truth is None else state.field(truth, name)
-        series |= {key: np.array([score]) for key, score in ice_scores(ice, state, metres, trace.means, cover).items()}
-    return series
+class Watch(Recorder):
+    """Follows the first replicate. The history carries the sums of its maps."""
+
+    def record(self, cycle: int, block: Block) -> None:
+        history = self.history
+        if block.rows[0]:
+            return
+        if not (watched := self.model.watch(cycle, block)):
+            history.carried = {name: one for name, one in history.carried.items() if not name.startswith("pulls/")}
+            return
+        trace, ice, metres, truth = watched
+        series = _worth(history, cycle, trace)
+        state = trace.feedback.observations.state
+        for name, (before, after) in trace.means.items():
+            change = after - before
+            _add(history, cycle, f"maps/increment/{name}", np.stack([change, np.square(change), np.ones_like(change)]))
+        if ice and {*ice.concentration, *ice.volume} <= trace.means.keys():
+            name = next(iter(ice.concentration))
+            cover = _observed_cover(trace, ice, state[name].cell_shape) if truth is None else state.field(truth, name)
+            scores = ice_scores(ice, state, metres, trace.means, cover)
+            series |= {key: np.array([score]) for key, score in scores.items()}
+        history.record(cycle, slice(1), series)
+        block.series |= series
+
+    def finish(self) -> dict[str, Any]:
+        """Lay out the maps and each source's worth. Fields on other cells than the first are left out of the maps."""
+        history = self.history
+        results: dict[str, Any] = {}
+        dims = "map_row", "map_column"
+        sums = {key.split("/", 2)[2]: one for key, one in history.carried.items() if key.startswith("maps/increment/")}
+        shape = next(iter(sums.values())).shape if sums else ()
+        if sums := {name: one for name, one in sums.items() if one.shape == shape}:
+            total, squares, counts = np.stack(list(sums.values()), 1)
+            results["mapped"] = list(sums)
+            results["mean_increment"] = ("mapped", *dims), total / counts
+            results["rms_increment"] = ("mapped", *dims), np.sqrt(squares / counts)
+        if (impact := history.carried.get("maps/impact")) is not None and shape[1:] in ((), impact.shape):
+            results["impact_map"] = dims, impact / max(1, history.cycles - history.first)
+        if instruments := sorted(key.removeprefix("worth/") for key in history if key.startswith("worth/")):
+            worth = np.stack([history[f"worth/{name}"][0, history.first :] for name in instruments])
+            results["instrument"] = instruments
+            for index, name in enumerate(WORTH):
+                results[f"source_{name}"] = ("instrument", "scored_cycle"), worth[..., index]
+        return results

@@ -12,8 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.workers import Workers
-from latentda.cycling.external.members import ExternalModel, MemberRun, failure_message, run_members
-from latentda.ensemble.parameters import write_parameters
+from latentda.cycling.external.members import ExternalModel, failure_message, run_members
 from latentda.settings import InputError
 
 __all__ = ["CommandForward", "Forward", "FunctionForward", "ModelRuns", "OutputError", "iteration_folder"]
@@ -98,16 +97,11 @@ class CommandForward(Forward):
     def _members(self, iteration: int) -> Path:
         return iteration_folder(self.folder, iteration) / "members"
 
-    def _member_run(self, iteration: int, index: int, parameters: dict[str, Any]) -> MemberRun:
-        own = self._members(iteration) / f"{index:03d}"
-        file = own.with_suffix(".parameters.nc")
-        if "parameters" in self.model.placeholders and not file.is_file():
-            write_parameters(file, parameters, self.templates)
-        scalars = {name: value for name, value in parameters.items() if name not in self.templates}
-        return self.model.member_run(scalars | {"parameters": file, "member": index}, own, [own / "output"], self.alive)
-
     def run(self, iteration: int, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
-        runs = [self._member_run(iteration, index, own) for index, own in enumerate(members)]
+        runs = []
+        for index, parameters in enumerate(members):
+            own = self._members(iteration) / f"{index:03d}"
+            runs.append(self.model.member_run(own, [own / "output"], self.alive, parameters, self.templates))
         predicted = {}
 
         def fault_of(index: int) -> str | None:

@@ -5,13 +5,12 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Problem, Screening, check_use, screen, solve
@@ -25,11 +24,9 @@ from latentda.ensemble.wild import find_wild
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.filters.solvers.transform import anomalies
-from latentda.memory import Memory
 from latentda.netcdf.files import is_netcdf, opened
 from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.observations.observation_set import ObservationSet
-from latentda.observations.quality import QualityControl
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.storage.arrays import load_arrays, save_arrays
@@ -80,33 +77,30 @@ def _without_wild(runs: ModelRuns) -> ModelRuns:
 
 @dataclass
 class CalibrationPropagator(Propagator):
-    """There is one more run of the model than there are updates. A failed member is drawn anew from the others.
+    """The iterations of ES-MDA. The model runs once more than there are updates, and a failed member is drawn anew.
 
     Attributes:
-        count: Of updates. The loop's filter makes one round on the latents at each.
-        records: Of each run: the `members` that counted, their `latents` and `predicted` values, its `statistics`,
-            and the `next` latents, or None once no update follows. Only the first and the last keep their arrays.
+        filter: Makes one round on the latents at each of the `count` updates.
         folder: The job's, in which each record is stored; or None.
-        keep_wild: Whether a member whose output has blown up counts as any other.
+        records: For each run: the `members` that counted, their `latents` and `predicted` values, its `statistics`,
+            and the `next` latents, or None once no update follows. Only the first and the last keep their arrays.
     """
 
+    filter: Filter
     parameters: Parameters
     latents: Latents
     forward: Forward
     observed: Observed
-    quality: QualityControl
     count: int
     streams: Streams
     folder: Path | None
-    keep_wild: bool
-    records: list[dict[str, Any]] = field(init=False, default_factory=list)
-    rows: ObservedRows | None = field(init=False, default=None)
-    _runs: ModelRuns = field(init=False, default=ModelRuns({}, {}))
-    _seconds: float = field(init=False, default=0.0)
 
-    @property
-    def steps(self) -> range:
-        return range(self.count + 1)
+    def __post_init__(self) -> None:
+        self.history = History(1, self.count + 1, 0)
+        self.records: list[dict[str, Any]] = []
+        self.rows: ObservedRows | None = None
+        self._runs = ModelRuns({}, {})
+        self._seconds = 0.0
 
     def _path(self, iteration: int) -> Path:
         assert self.folder is not None
@@ -118,16 +112,23 @@ class CalibrationPropagator(Propagator):
         self.records.append(record)
         return Block(np.arange(1), {name: np.array([value], float) for name, value in record["statistics"].items()})
 
-    def start(self) -> History:
-        history = History(1, len(self.steps), 0)
-        while self.folder and history.done < history.cycles and self._path(history.done).is_file():
-            history.take_in(history.done, self._keep(load_arrays(self._path(history.done), _FORMAT)))
-            history.done += 1
-        if self.folder and history.done:
-            _log.info("Resuming after iteration %d.", history.done - 1)
+    def save(self) -> None:
+        if len(self.records) == self.history.done:  # After an early end there are no more runs.
+            if self.folder:
+                save_arrays(self._path(self.history.done - 1), _FORMAT, self.records[-1])
+            self.forward.finished(self.history.done - 1)
+
+    def _stored(self) -> list[Path]:
+        """Return the files of the iterations that are done."""
+        return list(takewhile(Path.is_file, map(self._path, range(self.count + 1)))) if self.folder else []
+
+    def load(self) -> None:
+        for path in self._stored():
+            self.history.take_in(self.history.done, self._keep(load_arrays(path, _FORMAT)))
+            self.history.done += 1
+        if self.folder and self.records:
             kept = self.folder / "first_output"
             self.rows = self.observed.rows(kept if kept.is_file() else None, self.parameters.state)
-        return history
 
     def _read(self, output: Any) -> NDArray:
         """The first output says how the rows are to be placed."""
@@ -154,8 +155,7 @@ class CalibrationPropagator(Propagator):
 
     def reproduces_runs(self) -> bool:
         """Say whether the model still gives the stored values, for a few members of the first and the latest run."""
-        paths = list(takewhile(Path.is_file, map(self._path, self.steps)))
-        if not paths:
+        if not (paths := self._stored()):
             return False
         records = [load_arrays(path, _FORMAT) for path in dict.fromkeys([paths[0], paths[-1]])]
         members = [one for record in records for one in self._members(record["latents"])[:_CHECKED_MEMBERS]]
@@ -167,12 +167,12 @@ class CalibrationPropagator(Propagator):
         tolerance = _SAME * np.ptp(records[0]["predicted"], axis=0)
         return bool(np.isclose(predicted, stored, rtol=1e-12, atol=np.nan_to_num(tolerance), equal_nan=True).all())
 
-    def forecast(self, cycle: int, filter: Filter, history: History) -> list[NDArray]:
+    def forecast(self, cycle: int) -> list[NDArray]:
         if (latents := self._current) is None:
             return []
         started = time.monotonic()
         self._runs = self.forward.run(cycle, self._members(latents), self._read)
-        if not self.keep_wild:
+        if not self.observed.keys.state.keep_wild:
             self._runs = _without_wild(self._runs)
         self._seconds = time.monotonic() - started
         if len(self._runs.predicted) <= max(1, len(self._runs.failed)):
@@ -181,8 +181,8 @@ class CalibrationPropagator(Propagator):
             _log.warning("Iteration %d goes on without member %d, which %s.", cycle, index, cause)
         return [np.arange(1)]
 
-    def problem(self, record: dict[str, Any], filter: Filter) -> Problem:
-        """Of one run. Quality control judges by the first alone, so that no row drops out as the spread shrinks."""
+    def problem(self, record: dict[str, Any]) -> Problem:
+        """Pose the update of one run. Only the first is screened, so that no row drops out as the spread shrinks."""
         assert self.rows is not None
         state = self.latents.state
         feedback = self.rows.feedback
@@ -191,10 +191,10 @@ class CalibrationPropagator(Propagator):
         feedback = feedback.with_predictions(placed, record["predicted"][:, placed])
         if self.records:
             feedback = feedback.with_columns(**self.records[0]["screened"])
-        screening = Screening(None if self.records else self.quality)
+        screening = Screening(None if self.records else self.observed.keys.quality)
         prior = InMemory(state, record["latents"][None])
         streams = self.streams.child("filter", len(self.records))
-        return screen(Problem(prior, feedback, filter, streams, screening=screening, is_alone=False))
+        return screen(Problem(prior, feedback, self.filter, streams, screening=screening, is_alone=False))
 
     def _statistics(self, record: dict[str, Any], feedback: Feedback) -> dict[str, float]:
         prior_spread = self.latents.prior.std(0)
@@ -235,19 +235,19 @@ class CalibrationPropagator(Propagator):
         latents[members] = updated
         return latents
 
-    def analyse(self, cycle: int, rows: NDArray, filter: Filter, memory: Memory, history: History) -> Block:
-        """No memory is carried, as every iteration meets the same observations."""
+    def analyse(self, cycle: int, rows: NDArray) -> Block:
+        """Update the latents. No memory is carried, as every iteration meets the same observations."""
         latents = self._current
         assert latents is not None
         members = np.array(sorted(self._runs.predicted))
         predicted = np.stack([self._runs.predicted[index] for index in members])
         record: dict[str, Any] = {"members": members, "latents": latents[members], "predicted": predicted, "next": None}
-        problem = self.problem(record, filter)
+        problem = self.problem(record)
         if not problem.observation.count:
             raise InputError("quality control rejects every observation")
         if not cycle:
-            check_use(filter, problem.observation)
-            filter.check(problem.observation)
+            check_use(self.filter, problem.observation)
+            self.filter.check(problem.observation)
         record["screened"] = {name: problem.feedback[name] for name in ("status", "error_factor")}
         record["statistics"] = statistics = self._statistics(record, problem.feedback)
         statistics["share"], record["ending"] = self._next_share(record)
@@ -260,21 +260,12 @@ class CalibrationPropagator(Propagator):
             statistics["expected_misfit"] = _misfit(
                 outcome.posterior.predict(problem.observation)[0], problem.observation
             )
-        if self.folder:
-            save_arrays(self._path(cycle), _FORMAT, record)
-        self.forward.finished(cycle)
         _log.info(
             "Iteration %d: the members miss the observations by %.3g times their errors.",
             cycle,
             statistics["misfit"] ** 0.5,
         )
         return self._keep(record)
-
-    def scores(self, history: History) -> xr.Dataset:
-        """The statistics of each run."""
-        done = len(self.records)
-        series = {name: ("iteration", values[0, :done]) for name, values in history.items() if name != "failed_model"}
-        return xr.Dataset(series, {"iteration": np.arange(done)})
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from scipy import sparse
 from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.messages import tell_observations, tell_state
 from latentda.analysis.prior import choose_variables, fitting_preset, names_in
+from latentda.analysis.request import SharedSettings
 from latentda.ensemble.files.anomalies import DatedSamples
 from latentda.ensemble.files.observable import observation_types
 from latentda.ensemble.files.preset import Preset
@@ -230,9 +231,7 @@ class Observed:
     """The observations, before it is known what the model puts out."""
 
     sources: list[Source]
-    preset: Preset
-    withhold: float
-    seed: int
+    keys: SharedSettings
 
     def check(self) -> None:
         """Before the model runs. Only a netCDF product needs to know the model's variables."""
@@ -248,10 +247,10 @@ class Observed:
             raise InputError("the observations hold no value")
         rows: ObservedRows
         if has_fields:
-            rows = _FieldRows(first, files, self.sources, state, self.preset)
+            rows = _FieldRows(first, files, self.sources, state, self.keys.state.overridden(mesh=self.keys.mesh))
         else:
             rows = _NamedRows(files, self.sources, state)
-        rows.feedback = withheld_share(thinned(rows.feedback), self.withhold, self.seed, is_cycled=False)
+        rows.feedback = withheld_share(thinned(rows.feedback), self.keys.withhold, self.keys.seed, is_cycled=False)
         tell_observations(files, rows.feedback)
         if not rows.feedback.has(*ASSIMILATED).any():
             raise InputError("no observation can be used")

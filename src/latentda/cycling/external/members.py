@@ -20,6 +20,7 @@ from typing import Annotated, Any
 import pydantic
 
 from latentda.analysis.workers import Workers
+from latentda.ensemble.parameters import write_parameters
 from latentda.ensemble.priors import WORDS, Prior
 from latentda.settings import InputError, Label, UserPath, number, settings, warn, whole
 from latentda.threads import thread_count
@@ -28,7 +29,9 @@ __all__ = ["MENDABLE", "ExternalModel", "MemberRun", "failure_message", "heartbe
 
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 # A job goes on under other values of these keys of its model.
-MENDABLE = "jobs", "timeout", "retries", "replace_failed", "keep", "keep_output", "own_clock"
+MENDABLE = tuple(
+    f"model.{key}" for key in ("jobs", "timeout", "retries", "replace_failed", "keep", "keep_output", "own_clock")
+)
 _LOG_LINES = 15
 _LOG_BYTES = 4000
 _BEAT_SECONDS = 2.0
@@ -112,10 +115,30 @@ class ExternalModel:
         if priors and (unknown := words - {*priors, *WORDS}):
             warn(f"{{{unknown.pop()}}} in model.command names no parameter, and reaches the model as it is")
 
-    def member_run(self, values: dict[str, Any], folder: Path, outputs: list[Path], alive: Path) -> "MemberRun":
-        """With the `values` of its placeholders."""
+    def member_run(
+        self,
+        folder: Path,
+        outputs: list[Path],
+        alive: Path,
+        parameters: dict[str, Any],
+        grids: Mapping[str, Any],
+        **values: Any,
+    ) -> "MemberRun":
+        """Prepare the run of one member.
+
+        Args:
+            folder: The member's own, which is named by its number.
+            alive: The job's heartbeat.
+            parameters, grids: The member's parameters by name, and the grid of each one that is a field.
+            values: The values of any further placeholders.
+        """
         folder.parent.mkdir(parents=True, exist_ok=True)  # A worker on another machine would not have the job's umask.
-        spelt = {name: str(value) for name, value in (values | {"folder": folder, "output": outputs[0]}).items()}
+        file = folder.with_suffix(".parameters.nc")
+        if "parameters" in self.placeholders and not file.is_file():
+            write_parameters(file, parameters, grids)
+        values |= {name: value for name, value in parameters.items() if name not in grids}
+        values |= {"parameters": file, "member": int(folder.name), "folder": folder, "output": outputs[0]}
+        spelt = {name: str(value) for name, value in values.items()}
         files = {name: os.fsencode(_filled(text, spelt)) for name, text in self.texts.items()}
         return MemberRun(self.words(spelt), folder, outputs, alive, self.timeout, files)
 

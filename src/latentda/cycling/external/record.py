@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.cycling.history import Block
-from latentda.memory import Memory
 from latentda.storage.files import read_json, write_json
 from latentda.verification.scorer import Score, with_total
 
@@ -33,7 +32,7 @@ def _as_json(value: Any) -> Any:
 
 
 def as_plain(series: dict[str, NDArray]) -> dict[str, Any]:
-    """Those of one replicate."""
+    """Return the series of one replicate as JSON holds them."""
     return _replaced({name: values[0].tolist() for name, values in series.items()}, _as_json)
 
 
@@ -49,11 +48,12 @@ def read_record(folder: Path) -> dict[str, Any]:
     return read_json(folder / RECORD, _FORMAT)
 
 
-def block_of(record: dict[str, Any], learnt: Memory) -> Block:
+def block_of(record: dict[str, Any]) -> Block:
+    """Return the series and the scores that a record holds."""
     statistics = record["statistics"].items()
     series = {name: np.array([value], bool if name.startswith("failed_") else float) for name, value in statistics}
     plain = _replaced(record["scores"], lambda value: math.nan if value is None else value)
     scores = {
         stage: with_total({name: Score.of_plain(one) for name, one in own.items()}) for stage, own in plain.items()
     }
-    return Block(np.arange(1), series | of_plain(record.get("series", {})), scores, memory=learnt)
+    return Block(np.arange(1), series | of_plain(record.get("series", {})), scores=scores)

@@ -23,8 +23,9 @@ from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.files import read_json, write_json
 from latentda.verification.scorer import Score, with_total
 
-__all__ = ["save_weights", "smooth"]
+__all__ = ["read_smoothed", "save_weights", "smooth"]
 
+_RECORD = "smoothed.json"
 _WEIGHTS = "latentda-weights"
 _FORMAT = "latentda-smoothed"
 # With `model.states` the state changes within a window, but only its end is smoothed. So only its last part scores.
@@ -32,7 +33,7 @@ _PARTS_OF_WINDOW = 8
 
 
 def save_weights(folder: Path, analysed: Analysed | None, parents: NDArray) -> None:
-    """With the member that each one was before this cycle."""
+    """Store the weights of an analysis, with the member that each one was before this cycle."""
     content: dict[str, Any] = {"parents": parents}
     if analysed and analysed.weights:
         content |= analysed.weights.plain() | {"names": analysed.files.fields.names}
@@ -43,8 +44,8 @@ def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers
     folder = plan.cycle_folder(cycle)
     scratch = folder / ".smoothing"
     shutil.rmtree(scratch, ignore_errors=True)
-    observed = plan.windows.between(*plan.dates[cycle : cycle + 2])
     window = plan.window(cycle)
+    observed = plan.windows.between(window.start, window.stop)
     since = window.stop - (window.stop - window.start) // _PARTS_OF_WINDOW if plan.model.states else None
     current = shutil.copytree(folder / "analysis", scratch / "start")
     scores: dict[str, dict[str, Score]] = {}
@@ -70,10 +71,10 @@ def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers
     return scores
 
 
-def smooth(plan: Plan, cycle: int, done: int, filter: Filter, workers: Workers) -> dict[str, NDArray]:
-    """Write `smoothed/` with the analyses that are `done`, unless it has those. Returns the series of its scores."""
+def smooth(plan: Plan, cycle: int, done: int, filter: Filter, workers: Workers) -> None:
+    """Write `smoothed/` and its scores with the analyses that are `done`, unless it has those."""
     later = range(cycle + 1, min(done, cycle + 1 + plan.products.lag))
-    record = plan.cycle_folder(cycle) / "smoothed.json"
+    record = plan.cycle_folder(cycle) / _RECORD
     if not record.is_file() or read_json(record, _FORMAT)["lag"] < len(later):
         with warnings.catch_warnings(action="ignore"):  # The analysis has given them.
             scores = _work(plan, cycle, later, filter, workers)
@@ -81,4 +82,8 @@ def smooth(plan: Plan, cycle: int, done: int, filter: Filter, workers: Workers) 
         for stage, own in scores.items():
             series |= terms_of(f"{stage}_scores", with_total(own))
         write_json(record, _FORMAT, {"lag": len(later), "series": as_plain(series)})
-    return of_plain(read_json(record, _FORMAT)["series"])
+
+
+def read_smoothed(folder: Path) -> dict[str, NDArray]:
+    """Return the series of a cycle's smoothed scores, if it has any."""
+    return of_plain(read_json(folder / _RECORD, _FORMAT)["series"]) if (folder / _RECORD).is_file() else {}

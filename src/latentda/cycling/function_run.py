@@ -1,11 +1,11 @@
-"""An experiment whose model is a function: a twin, or a run on real observations."""
+"""A run whose model is a function: a twin, or a run on real observations."""
 
 import logging
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +15,14 @@ from numpy.typing import NDArray
 
 from latentda.cycling.cases import Cases
 from latentda.cycling.climatology import Climate, Climatology, unseen_parameters
-from latentda.cycling.dataset import anomaly_datasets, series_dataset, stored_results, vae_dataset
-from latentda.cycling.estimation import Estimation
-from latentda.cycling.experiment import Experiment, RunOptions
-from latentda.cycling.function import FunctionPropagator
-from latentda.cycling.function_products import Forecaster, Smoother, watch_first
-from latentda.cycling.loop import Loop, Recorder
+from latentda.cycling.function import CycledFunction, Diagnostics, Ensembles
+from latentda.cycling.model import Recorder
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.cycling.products import Products
-from latentda.cycling.products_dataset import products_dataset
-from latentda.cycling.recorders import keep_diagnostics, keep_in_archive, keep_in_history
-from latentda.cycling.resume import Checkpoints
+from latentda.cycling.pictures import anomaly_datasets, vae_dataset
+from latentda.cycling.run import CycledRun, RunOptions
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_anomalies import with_archive
+from latentda.cycling.watching import Watch
 from latentda.filters.base import Filter, VAERequirement
 from latentda.filters.etkf import ETKF
 from latentda.filters.in_memory import InMemory
@@ -36,65 +31,63 @@ from latentda.learning.module import Trained
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, warn
 from latentda.state.layout import StateLayout
-from latentda.storage.archive import Archive, kept_cycles
+from latentda.storage.archive import Archive, dimensions_of, kept_cycles
 from latentda.storage.cache import Cache
-from latentda.verification.innovations import findings_of_run
+from latentda.storage.migrations import fingerprint
+from latentda.storage.results import load_results, write_results
+from latentda.verification.scorer import STAGES
 
-__all__ = ["FunctionExperiment"]
+__all__ = ["FunctionRun"]
 
+_ENSEMBLES = [*(name for stage in STAGES for name in (stage, f"{stage}_spread", f"latent_{stage}")), "smoothed"]
 _log = logging.getLogger(__name__)
 
 
 @dataclass
-class FunctionExperiment(Experiment):
-    """Making one refuses any filter that does not suit the cases, before any work.
+class FunctionRun(CycledRun):
+    """A run in memory. It trains the networks that its filters lack.
 
     Attributes:
         draw: Makes the cases, which may take a while.
         probe: An observation of the kind that the filters will meet.
+        climate: The twin, or what a climatology needs to know of a run on real observations.
+        vae: How to train the first VAE.
     """
 
     draw: Callable[[], Cases]
     probe: ObservationSet
     climate: Twin | Climate
     vae: Climatology
-    products: Products
-    _smoother: Smoother | None = field(init=False, default=None)
-    _pictures: list[xr.Dataset] = field(init=False, default_factory=list)
-    _archive: Archive | None = field(init=False, default=None)
-    _vaes: list[tuple[VAERequirement, Trained]] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
-        self.check_members(self.climate.members)
-        filters = {"filter": self.filter} | {f"baselines.{name}": one for name, one in self.baselines.items()}
+        self._pictures: list[xr.Dataset] = []
+        self._is_trained = bool(self.filter.wanted_vae())
+        self._vaes: list[tuple[VAERequirement, Trained]] = []
         if self.climate.window > 1 and self.probe.error.root.ndim == 2:
             raise InputError("a window needs independent observation errors")
-        if self.climate.window > 1 and not all(one.takes_stored() for one in filters.values()):
-            raise InputError("a window needs Kalman filters with no extra anomalies")
-        for key, one in filters.items():
-            try:
-                one.check(self.probe)
-                (self.products if key == "filter" else self.products.of_baseline).check(one, self.climate.members)
-            except InputError as error:
-                raise InputError(f"{key}: {error}") from error
+        self.check_filters(self.climate.members)
+        for one in (self.filter, *self.baselines.values()):
             if wanted := one.wanted_vae():
                 self.vae.serving(wanted).check(self.climate)
         if priors := self.products.priors:
             self.climate.model.with_parameters({name: float(one.value(np.zeros(()))) for name, one in priors.items()})
 
-    def _propagator(self) -> FunctionPropagator:
-        return FunctionPropagator(self.cases, estimation=Estimation(self.products.priors))
+    def _check_filter(self, filter: Filter) -> None:
+        if self.climate.window > 1 and not filter.takes_stored():
+            raise InputError("a window needs Kalman filters with no extra anomalies")
+        filter.check(self.probe)
 
-    def _product_recorders(self, filter: Filter) -> Iterator[Recorder]:
-        """A twin is watched only if it is of ice or makes forecasts, as it has its truth."""
-        cases = self.cases
-        if self.products.lead:
-            yield Forecaster(cases, self.products)
-        if self.products.lag:
-            self._smoother = Smoother(cases, filter, self.products.lag, self._archive)
-            yield self._smoother
-        if not isinstance(self.climate, Twin) or self.products.lead or cases.model.ice:
-            yield partial(watch_first, cases)
+    def fingerprints(self) -> dict[str, Any]:
+        found = super().fingerprints()
+        if not isinstance(self.climate, Twin):
+            found["inputs"] = fingerprint(*self.cases.identity)
+        if self.vae.checkpoint:
+            found["pretrained"] = fingerprint(np.fromfile(self.vae.checkpoint, np.uint8))
+        return found
+
+    @property
+    def size(self) -> str:
+        return f"{self.climate.climatologies * self.climate.runs} replicates of {self.climate.members} members"
 
     @cached_property
     def cases(self) -> Cases:
@@ -149,7 +142,7 @@ class FunctionExperiment(Experiment):
         return filter
 
     def _supplied(self, filter: Filter, options: RunOptions) -> Filter:
-        """The filter with its extra anomalies, if it has any."""
+        """Return the filter with its extra anomalies, if it has any."""
         if not isinstance(filter, ETKF) or filter.extra is None:
             return filter
         model = self.cases.model
@@ -161,46 +154,62 @@ class FunctionExperiment(Experiment):
             log_losses(etkf.extra.vae, options.logger)
         return etkf
 
-    def baseline_loop(self, name: str, options: RunOptions) -> Loop:
-        """A large run has a slow model, so its baselines resume too."""
-        loop = Loop(self._propagator(), self._supplied(self._trained(self.baselines[name], options), options))
+    def _baseline_model(self, name: str, options: RunOptions) -> CycledFunction:
+        """Return a baseline's model. A large run has a slow model, so its baselines resume too."""
+        filter = self._supplied(self._trained(self.baselines[name], options), options)
+        model = CycledFunction(self.cases, filter, self.products.of_baseline)
         if options.resume and not self.cases.is_small:
-            folder = options.resume / f"baseline-{list(self.baselines).index(name)}"
-            loop.recorders.append(Checkpoints(loop, self.cases, folder, options.checkpoint_seconds))
-        return loop
+            model.resume = options.resume / f"baseline-{list(self.baselines).index(name)}"
+        model.checkpoint_seconds = options.checkpoint_seconds
+        return model
 
-    def main_loop(self, options: RunOptions, stack: ExitStack) -> Loop:
+    def _main_model(self, options: RunOptions, stack: ExitStack) -> tuple[CycledFunction, list[Recorder]]:
         cases = self.cases
         InMemory(cases.model.state, cases.initial).check_bounds(self.filter, "the initial ensemble")
-        loop = Loop(self._propagator(), self._supplied(self._trained(self.filter, options, is_main=True), options))
-        if cases.is_small:
-            loop.recorders.append(partial(keep_in_history, cases))
-        else:
+        filter = self._supplied(self._trained(self.filter, options, is_main=True), options)
+        model = CycledFunction(cases, filter, self.products)
+        model.resume, model.checkpoint_seconds = options.resume, options.checkpoint_seconds
+        if not cases.is_small:
             beside = options.output.parent if options.output and options.output.parent.is_dir() else None
             folder = options.resume or Path(stack.enter_context(tempfile.TemporaryDirectory(dir=beside)))
             kept = kept_cycles(len(cases.steps), options.store_every)
-            self._archive = Archive(folder, cases.described or cases.model.state, kept, cases.dates)
-            loop.recorders.append(partial(keep_in_archive, self._archive, cases))
-        loop.recorders += self._product_recorders(loop.filter)
+            model.archive = Archive(folder, cases.described or cases.model.state, kept, cases.dates)
+        recorders: list[Recorder] = [Ensembles(model)]
+        # A twin has its truth, so it is watched only if it is of ice or makes forecasts.
+        if not isinstance(self.climate, Twin) or self.products.lead or cases.model.ice:
+            recorders.append(Watch(model))
         if options.diagnostics:
-            loop.recorders.append(partial(keep_diagnostics, options.diagnostics, cases))
-        if options.resume:
-            loop.recorders.append(Checkpoints(loop, cases, options.resume, options.checkpoint_seconds))
-        return loop
+            recorders.append(Diagnostics(model, options.diagnostics))
+        return model, recorders
 
-    def results(self, loop: Loop, parts: list[xr.Dataset], options: RunOptions) -> Any:
-        cases = self.cases
-        history = loop.history
-        if self._smoother:
-            self._smoother.finish(history)
-        findings = list(findings_of_run(history, cases.error_over_spread(history)))
-        for finding in findings:
-            warn(finding)
-        parts.append(products_dataset(history, self.products, cases.names, [cases.start, *cases.steps], findings))
+    def _store(self, model: CycledFunction, results: xr.Dataset, options: RunOptions) -> xr.Dataset | xr.DataTree:
+        """Lay out the run. `time` holds the cycles that are kept, and a large run has all along `cycle`."""
+        cases, history, archive, output = self.cases, model.history, model.archive, options.output
+        state = cases.model.state
         if "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
             warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
-        series = series_dataset(cases, history, kept_cycles(len(cases.steps), options.store_every))
-        moved = anomaly_datasets(loop.filter, cases.model.state, history.carried["analysis"][0].mean(0))
-        results = xr.merge([series, *parts, *self._pictures, *moved], join="exact", compat="override")
-        results = results.assign(trained=bool(self.filter.wanted_vae())).assign_attrs(options.attributes)
-        return stored_results(results, self._archive, cases.model.state.is_field, options.output)
+        along = "cycle" if archive else "time"
+        series = history.series(along, cases.steps, cases.streams)
+        series = series.assign({name: (("replicate", along, axis), one) for name, (axis, one) in cases.given().items()})
+        if cases.dates is not None:
+            series = series.assign_coords(date=(along, cases.dates))
+        ensembles = {name: history[name] for name in _ENSEMBLES if name in history}
+        if archive:
+            series = series.assign_coords(time=[cases.steps[cycle] for cycle in archive.cycles])
+            ensembles = {} if state.is_field else archive.stacked()
+        for name, values in ensembles.items():
+            series[name] = dimensions_of(name, "latent" if name.startswith("latent") else "state"), values
+        if not archive and options.store_every > 1:
+            series = series.isel(time=kept_cycles(len(cases.steps), options.store_every))
+        moved = anomaly_datasets(model.filter, state, history.carried["analysis"][0].mean(0))
+        results = xr.merge([results, series, *self._pictures, *moved], join="exact", compat="override")
+        results["trained"] = self._is_trained
+        if archive and state.is_field:
+            tree = archive.tree(results, with_fields=output is None)
+            if output is None:
+                return tree
+            write_results(tree, output, archive)
+            return load_results(output)
+        if output:
+            write_results(results, output)
+        return results

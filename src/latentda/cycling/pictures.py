@@ -1,16 +1,13 @@
-"""Lay out a finished run as one dataset."""
+"""The arrays from which the report draws what a run's networks have learnt."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.cycling.cases import Cases
-from latentda.cycling.history import History
 from latentda.filters.base import Filter
 from latentda.filters.hybrid import HybridWeight
 from latentda.learning.images import Imaging
@@ -18,48 +15,10 @@ from latentda.learning.module import VAE, drawn_from
 from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.state.description import State
-from latentda.storage.archive import Archive, dimensions_of
-from latentda.storage.results import load_results, write_results
-from latentda.verification.scorer import STAGES
 
-__all__ = ["anomaly_datasets", "series_dataset", "stored_results", "vae_dataset"]
+__all__ = ["anomaly_datasets", "vae_dataset"]
 
 _SHOWN_VALUES = 4000
-
-
-def series_dataset(cases: Cases, history: History, kept: list[int]) -> xr.Dataset:
-    """The cases and what the loop recorded. `time` holds the kept cycles; a large run has all along `cycle`."""
-    along = "time" if cases.is_small else "cycle"
-    arrays = cases.given()
-    for stage in STAGES:
-        axes = {stage: ("member", "state"), f"{stage}_spread": ("state",), f"latent_{stage}": ("member", "latent")}
-        arrays |= {name: (own, history[name]) for name, own in axes.items() if name in history}
-    if "smoothed" in history:
-        arrays["smoothed"] = ("member", "state"), history["smoothed"]
-    series = history.series(along, cases.steps, cases.streams)
-    series = series.assign({name: (("replicate", along, *axes), values) for name, (axes, values) in arrays.items()})
-    if cases.dates is not None:
-        series = series.assign_coords(date=(along, cases.dates))
-    if not cases.is_small:
-        return series.assign_coords(time=[cases.steps[cycle] for cycle in kept])
-    return series if len(kept) == len(cases.steps) else series.isel(time=kept)
-
-
-def stored_results(
-    results: xr.Dataset, archive: Archive | None, is_field: bool, output: Path | None
-) -> xr.Dataset | xr.DataTree:
-    """Join the archive's ensembles to the results, in `output` if there is one. Those of fields become groups."""
-    if archive and is_field:
-        tree = archive.tree(results, with_fields=output is None)
-        if output is None:
-            return tree
-        write_results(tree, output, archive)
-        return load_results(output)
-    if archive:
-        results = results.assign({name: (dimensions_of(name, "state"), one) for name, one in archive.stacked().items()})
-    if output:
-        write_results(results, output)
-    return results
 
 
 def vae_dataset(vaes: tuple[VAE, ...], states: NDArray, seed: int) -> xr.Dataset:

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from latentda.analysis.request import SharedSettings
 from latentda.analysis.workers import Parallel
@@ -19,12 +18,12 @@ from latentda.cycling.calibration.half_width import choose_half_width
 from latentda.cycling.calibration.iterations import CalibrationPropagator
 from latentda.cycling.calibration.latents import Latents, Training
 from latentda.cycling.calibration.rows import Observed
-from latentda.cycling.experiment import RunOptions
-from latentda.cycling.external.members import ExternalModel, heartbeat
+from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
 from latentda.cycling.external.windows import fingerprint_of
 from latentda.cycling.history import History
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import log_losses
+from latentda.cycling.run import Run, RunOptions
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.parameters import Parameters
 from latentda.filters.base import Filter
@@ -37,10 +36,10 @@ from latentda.report.calibration import Calibration
 from latentda.report.diagnostics import diagnostic_columns
 from latentda.settings import InputError, settings, warn, whole
 from latentda.storage.cache import Cache
+from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import fingerprint
-from latentda.trainers import as_rank_zero
 
-__all__ = ["CalibrationExperiment", "CalibrationSettings"]
+__all__ = ["CalibrationRun", "CalibrationSettings"]
 
 
 def _fingerprint_source(source: Source) -> str:
@@ -70,21 +69,24 @@ class CalibrationSettings(SharedSettings):
     parallel: Parallel = Parallel()
 
 
-def _iteration_metrics(iteration: int, history: History) -> dict[str, float]:
+def _iteration_metrics(history: History, iteration: int) -> dict[str, float]:
     """Return the misfits and diagnostics of an iteration, if it was run."""
     now = {name: float(values[0, iteration]) for name, values in history.items() if name != "failed_model"}
     now |= {"step": iteration}
     return {f"iteration/{name}": value for name, value in now.items()} if np.isfinite(now["misfit"]) else {}
 
 
-@dataclass(frozen=True)
-class CalibrationExperiment:
-    """Making one checks all that can be known before the model runs."""
+@dataclass
+class CalibrationRun(Run):
+    """A calibration, which resumes if it has a `folder`. With no cache, a VAE is kept there too."""
 
     model: ExternalModel | Callable[..., Any]
     parameters: Parameters
     sources: list[Source]
     keys: CalibrationSettings
+    folder: Path | None
+
+    mendable = (*MENDABLE, "parallel")
 
     def __post_init__(self) -> None:
         filter = self.filter
@@ -99,7 +101,7 @@ class CalibrationExperiment:
                 raise InputError("a calibration has no {input}, {start}, {stop} or model.states")
             self.model.check_parameters(self.parameters.priors)
             self.model.words({})
-        self.observed.check()
+        Observed(self.sources, self.keys).check()
 
     @cached_property
     def filter(self) -> ETKF:
@@ -118,26 +120,23 @@ class CalibrationExperiment:
         return replace(self.filter, localisation=localisation, **plain)
 
     @property
-    def observed(self) -> Observed:
-        return Observed(
-            self.sources, self.keys.state.overridden(mesh=self.keys.mesh), self.keys.withhold, self.keys.seed
-        )
+    def size(self) -> str:
+        return f"{len(self.parameters.priors)} parameters in {self.keys.members} members"
 
-    @property
-    def streams(self) -> Streams:
-        return Streams.grid(self.keys.seed).child("calibration")
+    def is_finished(self, folder: JobFolder) -> bool:
+        return folder.finished and not may_be_edited(folder.path, self.model)
 
-    def inputs(self) -> dict[str, Any]:
-        """What its files say, which may change under the same names."""
+    def fingerprints(self) -> dict[str, Any]:
         texts = self.model.texts if isinstance(self.model, ExternalModel) else {}
         observed = list(map(_fingerprint_source, self.sources))
         examples = [one.fields.values for one in self.parameters.examples.values()]
         priors = {name: prior.plain() for name, prior in self.parameters.priors.items()}
-        return {
+        inputs = {
             "parameters": fingerprint(priors, self.parameters.state.signature, *examples),
             "templates": fingerprint(texts),
             "observations": fingerprint(observed),
         }
+        return {"inputs": inputs}
 
     def _forward(self, folder: Path | None, stack: ExitStack) -> Forward:
         workers = stack.enter_context(self.keys.parallel.start())
@@ -147,34 +146,39 @@ class CalibrationExperiment:
         alive = stack.enter_context(heartbeat(folder / ".alive"))
         return CommandForward(self.model, folder, self.parameters.templates, workers, alive)
 
-    @torch.inference_mode(False)
-    @as_rank_zero()
-    def run(self, folder: Path | None, options: RunOptions) -> Calibration:
-        """In a folder it resumes. With no cache, a VAE is kept there."""
+    def _execute(self, options: RunOptions, stack: ExitStack) -> Calibration:
         keys = self.keys
-        folder = folder.absolute() if folder else None
+        folder = self.folder and self.folder.absolute()
+        streams = Streams.grid(keys.seed).child("calibration")
         training = Training(keys.vae, Cache(options.cache or folder), options.progress)
-        latents = Latents.of(self.parameters, keys.members, self.filter, self.streams, training)
-        one_round = self._one_round
-        with ExitStack() as stack:
-            plan = self.observed, keys.quality, self.filter.iterations, self.streams, folder, keys.state.keep_wild
-            iterations = CalibrationPropagator(self.parameters, latents, self._forward(folder, stack), *plan)
-            if folder:
-                if may_be_edited(folder, self.model) and not iterations.reproduces_runs():
-                    set_aside(folder)
-                note_model(folder, self.model)
-                stack.callback(note_model, folder, self.model)
-            loop = Loop(iterations, one_round)
-            if options.logger:
-                for vae in latents.vaes[:1]:
-                    log_losses(vae, options.logger)
-            loop.metrics = _iteration_metrics
-            history = loop.run(options.callbacks, options.logger, folder=folder)
-        return self._result(iterations, history, one_round)
+        latents = Latents.of(self.parameters, keys.members, self.filter, streams, training)
+        iterations = CalibrationPropagator(
+            self._one_round,
+            self.parameters,
+            latents,
+            self._forward(folder, stack),
+            Observed(self.sources, keys),
+            self.filter.iterations,
+            streams,
+            folder,
+        )
+        if folder:
+            if may_be_edited(folder, self.model) and not iterations.reproduces_runs():
+                set_aside(folder)
+            note_model(folder, self.model)
+            stack.callback(note_model, folder, self.model)
+        if options.logger and latents.vaes:
+            log_losses(latents.vaes[0], options.logger)
+        Loop(iterations).run(options.callbacks, options.logger, partial(_iteration_metrics, iterations.history), folder)
+        result = self._result(iterations)
+        if folder:
+            result.save(folder, overwrite=True)
+        return result
 
-    def _result(self, iterations: CalibrationPropagator, history: History, filter: Filter) -> Calibration:
+    def _result(self, iterations: CalibrationPropagator) -> Calibration:
+        """Gather the first and the last run's parameters, the fit to each row, and the course of the iterations."""
         records = {"prior": iterations.records[0], "posterior": iterations.records[-1]}
-        feedback = iterations.problem(records["prior"], filter).feedback
+        feedback = iterations.problem(records["prior"]).feedback
         members = {}
         for stage, record in records.items():
             values = self.parameters.values(iterations.latents.decoded(record["latents"]))
@@ -182,7 +186,8 @@ class CalibrationExperiment:
             predicted = np.where(feedback["placed"], record["predicted"], np.nan)
             moments = {f"{stage}_mean": predicted.mean(0), f"{stage}_spread": predicted.std(0, ddof=1)}
             feedback = feedback.with_columns(**moments)
-        course = iterations.scores(history).to_dataframe().drop(columns="expected_misfit", errors="ignore")
+        course = pd.DataFrame([one["statistics"] for one in iterations.records], dtype=float).rename_axis("iteration")
+        course = course.drop(columns="expected_misfit", errors="ignore")
         course[course.filter(like="misfit").columns] **= 0.5
         rows = pd.DataFrame(diagnostic_columns(feedback)).drop(columns=["cell", "layer"])
         result = Calibration(members["prior"], members["posterior"], rows, course, records["posterior"]["ending"])

@@ -1,0 +1,133 @@
+"""A run whose model is a command."""
+
+import re
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import KW_ONLY, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from latentda.analysis.preparing import baseline_settings
+from latentda.analysis.request import Request
+from latentda.cycling.calendar import Calendar
+from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
+from latentda.cycling.external.plan import Plan
+from latentda.cycling.external.propagator import CycledCommand
+from latentda.cycling.external.record import RECORD
+from latentda.cycling.external.restarts import check_start
+from latentda.cycling.external.windows import DatedObservations
+from latentda.cycling.model import Recorder
+from latentda.cycling.products import ProductSettings
+from latentda.cycling.run import CycledRun, RunOptions
+from latentda.cycling.twin import SpinUp
+from latentda.cycling.watching import Watch
+from latentda.filters.base import Filter
+from latentda.observations.readers.sources import find_sources
+from latentda.settings import InputError, settings
+from latentda.storage.folder import JobFolder
+from latentda.storage.migrations import fingerprint
+from latentda.storage.privacy import as_private_as
+from latentda.storage.results import write_results
+
+__all__ = ["CommandRun", "CommandSettings"]
+
+
+@settings
+class CommandSettings(ProductSettings):
+    """The keys that a run of an executable takes beside the `AnalysisSettings`."""
+
+    _: KW_ONLY
+    model: ExternalModel
+    time: Calendar
+    spin_up: SpinUp
+    increments: bool = False
+
+
+class CommandRun(CycledRun):
+    """A run of an executable in a folder. Each baseline runs the model too, in a folder of its own."""
+
+    mendable = (*MENDABLE, "time.stop", "parallel", "spin_up")
+
+    def __init__(
+        self, own: CommandSettings, request: Request, observations: Any, baselines: Mapping[str, Filter], folder: Path
+    ) -> None:
+        """Check all that can be known before the model runs.
+
+        Args:
+            request: The settings of each analysis, with the initial members as priors.
+            observations: The entries that name the observations, which each cycle looks for again.
+        """
+        keys, model, members = request.settings, own.model, len(request.members)
+        super().__init__(keys.filter, baselines, own.products(own.time))
+        calendar = own.time.following(request.priors[0])
+        dates = calendar.dates()
+        folder = folder.absolute()
+        if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in request.priors):
+            raise InputError(
+                "ensemble.initial lies in this job's own cycles: raise time.stop to go on, or choose another "
+                "hydra.run.dir"
+            )
+        if own.spin_up >= len(dates) - 1:
+            raise InputError(f"spin_up={own.spin_up} cycles leave nothing to score")
+        if members == 1 and not keys.filter.takes_one_member():
+            raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
+        if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
+            raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
+        if not model.own_clock and not any(folder.glob(f"cycles/*/{RECORD}")):
+            check_start(request.members[0], keys.preset, dates[0])
+        model.words({})
+        model.check_parameters(self.products.priors)
+        self.check_filters(members)
+        find = partial(find_sources, observations, keys.observed, tells=False)
+        later = calendar.lengthened(self.products.lead)
+        self.plan = Plan(
+            folder,
+            len(dates) - 1,
+            later.dates(),
+            later.labels(),
+            model,
+            request,
+            DatedObservations(find, request.known_names, keys.encoding, dates),
+            own.increments,
+            own.spin_up,
+            self.products,
+            folder / ".alive",
+        )
+
+    def fingerprints(self) -> dict[str, Any]:
+        texts = self.plan.model.texts
+        return super().fingerprints() | ({"templates": fingerprint(texts)} if texts else {})
+
+    def is_finished(self, folder: JobFolder) -> bool:
+        """Say no, as the job may have been made longer. Its finished cycles are kept in any case."""
+        return False
+
+    @property
+    def size(self) -> str:
+        return f"{self.plan.cycles} cycles of {len(self.plan.analysis.members)} members"
+
+    def _main_model(self, options: RunOptions, stack: ExitStack) -> tuple[CycledCommand, list[Recorder]]:
+        plan = self.plan
+        stack.enter_context(as_private_as(plan.inputs(plan.analysis.sources), plan.folder))
+        workers = stack.enter_context(plan.analysis.settings.parallel.start())
+        stack.enter_context(heartbeat(plan.alive))
+        self._cycle = partial(CycledCommand, workers=workers, stack=stack)
+        model = self._cycle(plan)
+        return model, [Watch(model)]
+
+    def _baseline_model(self, name: str, options: RunOptions) -> CycledCommand:
+        plan = self.plan
+        request = replace(plan.analysis, settings=baseline_settings(plan.analysis.settings, self.baselines[name]))
+        folder = plan.folder / "baselines" / name
+        return self._cycle(replace(plan, folder=folder, analysis=request, products=plan.products.of_baseline))
+
+    def _store(self, model: CycledCommand, results: xr.Dataset, options: RunOptions) -> xr.Dataset:
+        series = model.history.series("cycle", model.steps, model.streams)
+        series = series.assign_coords(date=("cycle", self.plan.dates[model.steps]))
+        results = results.merge(series, join="exact", compat="override").assign(trained=False)
+        if options.output:
+            write_results(results, options.output)
+        return results
