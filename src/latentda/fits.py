@@ -79,10 +79,6 @@ class Schedule:
         if self.rate is not None and "lr" in getattr(self.optimizer, "keywords", ()):
             raise InputError("rate and optimizer.lr both give the learning rate: set rate alone, or make it null")
 
-    def training_states(self, forecast: Any) -> Any:
-        """Return the states on which a VAE is fine-tuned, given the members (replicate, member, state)."""
-        return forecast
-
 
 @settings
 class AnomalyNetwork:

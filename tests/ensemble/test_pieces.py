@@ -17,13 +17,12 @@ from helpers import COMMAND, command, fingerprint, ice
 
 import latentda as da
 from latentda import InputError
-from latentda.analysis import assimilation, passes, writing
-from latentda.analysis.in_pieces import InPieces
+from latentda.analysis import assimilation, tiled, writing
 from latentda.analysis.workers import Parallel
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.unpacked import Unpacked
-from latentda.filters.in_memory import InMemory
-from latentda.filters.mda import ArrayIterations
+from latentda.filters import steps
+from latentda.filters.misfits import Misfits
 from latentda.filters.solvers.local import LocalUpdate
 
 SHAPE = (56, 70)
@@ -79,19 +78,19 @@ def test_tiles_inflate_each_level_as_the_whole_state_does(inflation):
     ids=" ".join,
 )
 @pytest.mark.parametrize("is_alike", [True, False])
-def test_variables_that_lie_alike_stream_past_one_set_of_weights(settings, is_alike, monkeypatch):
+def test_all_variables_of_a_tile_share_one_solve(settings, is_alike, monkeypatch):
     prior = PRIOR.assign(thickness=2 * PRIOR["ice_conc"] ** 2) if is_alike else PRIOR
     prior.to_netcdf("prior.nc")
     prior.isel(member=[0, 3, 4]).to_netcdf("past.nc")
     job = [NEAR[0], "variables=[ice_conc,thickness]", "filter.localisation.stride=2", *settings]
     whole = analyse(*job)
     calls = []
-    for owner, name in ((LocalUpdate, "_solved_weights"), (Unpacked, "keeping")):
-        run = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *given, name=name, run=run: calls.append(name) or run(*given))
+    monkeypatch.setattr(
+        LocalUpdate, "__call__", lambda *given, run=LocalUpdate.__call__: calls.append(1) or run(*given)
+    )
     xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), whole, rtol=0, atol=1e-10)
     assert abs(whole["thickness"] - prior["thickness"]).max() > 0.01
-    assert calls == ["_solved_weights"] if is_alike else "keeping" in calls
+    assert len(calls) == 1
 
 
 @pytest.mark.parametrize(
@@ -111,8 +110,7 @@ def test_one_large_forecast_takes_only_the_weights_of_the_mean(settings, monkeyp
     job = [NEAR[0], "filter=enoi", "anomalies=past.nc", *settings]
     whole = analyse(*job)
     rows = diagnostics()
-    monkeypatch.delattr(InMemory, "begin")
-    monkeypatch.delattr(InPieces, "begin")
+    monkeypatch.delattr(steps, "_LatentSpace")
     xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), whole, rtol=0, atol=1e-10)
     pd.testing.assert_frame_equal(diagnostics(), rows, atol=1e-6)
     assert abs(whole["ice_conc"] - PRIOR["ice_conc"][0]).max() > 0.01
@@ -123,7 +121,7 @@ def test_residuals_that_share_the_solves_equal_those_of_a_pass_of_their_own(sett
     job = [NEAR[0], "variables=[ice_conc]", "filter.localisation.stride=2", *settings]
     found = []
     for shares in (True, False):
-        monkeypatch.setattr(da.ETKF, "_solves_once", lambda *_, shares=shares: shares)
+        monkeypatch.setattr(Misfits, "_shares_solves", lambda *_, shares=shares: shares)
         analyse(*job)
         found.append(diagnostics()[["residual", "residual_spread", "influence"]])
     pd.testing.assert_frame_equal(*found, atol=1e-6)
@@ -168,7 +166,7 @@ def test_a_filter_that_needs_the_whole_state_is_refused_in_tiles_and_else_runs_w
 def test_a_killed_analysis_resumes_from_its_finished_tiles(monkeypatch):
     job = [*NEAR, "filter=logit_letkf", "filter.iterations=2", "tiles.size=16"]
     calls = []
-    monkeypatch.setattr(passes, "run_tile", lambda job, run=passes.run_tile: calls.append(1) or run(job))
+    monkeypatch.setattr(tiled, "run_tile", lambda job, run=tiled.run_tile: calls.append(1) or run(job))
     analyse(*job)
     whole, total = fingerprint(".", "out*"), len(calls)
     for path in whole:
@@ -207,18 +205,51 @@ def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatc
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
 
 
-def test_tiles_make_each_round_once_and_read_the_files_once(monkeypatch):
-    updates, read = [], []
+@pytest.mark.parametrize("has_rule", [True, False])
+def test_tiles_make_each_round_of_an_entry_once_and_read_the_files_once(has_rule, monkeypatch):
+    """With no rule that joins entries, the rounds before the last pass take only the observed ones."""
+    sizes, read = [], []
+    update = steps.Update.__call__
     monkeypatch.setattr(
-        ArrayIterations, "update", lambda *given, run=ArrayIterations.update: updates.append(1) or run(*given)
+        steps.Update, "__call__", lambda step, block: sizes.append(block.state.size) or update(step, block)
     )
+    if has_rule:
+        monkeypatch.setattr(da.LogitMap, "is_entrywise", False)
     monkeypatch.setattr(
         FieldFiles,
         "batches",
         lambda *given, run=FieldFiles.batches: (read.append(len(one[2])) or one for one in run(*given)),
     )
     posterior = analyse(*NEAR, "filter=logit_letkf", "tiles.size=1000")
-    assert len(updates) == 4 and sum(read) == posterior.sizes["member"]
+    size = posterior["ice_conc"][0].count()
+    assert sum(read) == posterior.sizes["member"]
+    if has_rule:
+        assert sizes == [size] * 4
+    else:
+        assert sizes == [sizes[0]] * 3 + [size] * 4 and sizes[0] <= 4 * len(ROWS)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "keys", "is_copied"),
+    [
+        ({"dtype": "f4", "_FillValue": -999.0}, [], False),
+        ({"dtype": "f8", "_FillValue": 1e20}, ["state.missing={ice_conc:0}"], True),
+        ({"dtype": "f4", "scale_factor": 0.5}, [], True),
+        ({"dtype": "i2", "scale_factor": 1e-3, "_FillValue": -999}, [], True),
+        ({"zlib": True}, [], True),
+    ],
+    ids=str,
+)
+def test_tiles_read_plain_floats_where_they_lie_and_copy_all_else(encoding, keys, is_copied, monkeypatch):
+    prior = PRIOR.copy(deep=True).isel(y=slice(None, None, -1)).transpose("x", "member", "y")
+    if keys:
+        prior["ice_conc"][:9, 2, 20:30] = np.nan
+    prior.to_netcdf("prior.nc", encoding={"ice_conc": encoding})
+    copies = []
+    batches = Unpacked.batches
+    monkeypatch.setattr(Unpacked, "batches", lambda *given: copies.extend(given[0].folder.iterdir()) or batches(*given))
+    xr.testing.assert_allclose(analyse(*NEAR, *keys, "tiles.size=30"), analyse(*NEAR, *keys), rtol=0, atol=1e-7)
+    assert bool(copies) == is_copied
 
 
 @contextmanager
@@ -275,14 +306,14 @@ def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch)
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        victims, save = list(client.run(os.getpid).values())[:1], passes.TileStore.save
+        victims, save = list(client.run(os.getpid).values())[:1], tiled.TileStore.save
 
         def save_and_kill(store, name, *rest):
             if name == "round 2" and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
             save(store, name, *rest)
 
-        monkeypatch.setattr(passes.TileStore, "save", save_and_kill)
+        monkeypatch.setattr(tiled.TileStore, "save", save_and_kill)
         result = analyse(*job, "parallel=cluster", f"parallel.address={cluster.scheduler_address}")
     assert not victims
     xr.testing.assert_allclose(result, serial, atol=1e-12)

@@ -16,6 +16,8 @@ from latentda.arrays import chunks, moments_of, quietly
 from latentda.ensemble.files.preset import Creation
 from latentda.filters.base import Analysis, Filter, NoDA
 from latentda.filters.ensemble import Ensemble
+from latentda.filters.etkf import ETKF
+from latentda.filters.in_memory import InMemory
 from latentda.functions import allowing_fits
 from latentda.memory import Memory
 from latentda.observations.background import Course, background_check
@@ -147,7 +149,11 @@ def screen(problem: Problem) -> Problem:
         prior = replace(prior, created=created(creation, feedback, prior))
     screened = replace(problem, prior=prior, feedback=feedback)
     if problem.is_alone and screened.observation.count:
-        prior.check(problem.filter, screened.observation)
+        if isinstance(prior, InMemory):
+            problem.filter.check(screened.observation)
+            problem.filter.check_bounds(prior, "the ensemble")
+        elif isinstance(problem.filter, ETKF):  # Its map has been tried on a tile, and the survey has the bounds.
+            problem.filter.check_observations(screened.observation)
         if prior.shape[1] == 1:
             problem.filter.warn_of_one_member()
     return screened
@@ -162,7 +168,7 @@ def solve(problem: Problem) -> Outcome:
         return Outcome(problem, Analysis(prior, memory=problem.memory))
     with allowing_fits():
         analysis = problem.filter.analyse(prior, observation, problem.streams, problem.memory)
-    analysis = prior.completed(analysis, problem.filter.constrained_state(prior.state))
+    analysis = prior.complete(analysis, problem.filter.constrained_state(prior.state))
     if prior.blend is None and (prior.shape[1] > 1 or problem.is_alone):
         measured = statistics_of(observation.innovations_of(prior.apply(observation)), observation.error)
         analysis = replace(analysis, diagnostics=measured | analysis.diagnostics)

@@ -2,7 +2,6 @@
 
 import logging
 import secrets
-from collections import deque
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,12 +11,10 @@ from numpy.typing import NDArray
 from latentda.analysis.assimilation import Problem, Screening
 from latentda.analysis.asynchronous import at_own_times
 from latentda.analysis.error_choice import ErrorChoice
-from latentda.analysis.holding import Holding, planned_holding, possible_holding
-from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import prior_date, tell_members, tell_state
 from latentda.analysis.numbering import check_numbering
 from latentda.analysis.own_layers import OwnLayers
-from latentda.analysis.passes import Passes
+from latentda.analysis.partition import Holding, cut_for, planned_holding, possible_holding
 from latentda.analysis.prior import (
     Checkpoint,
     bounded,
@@ -34,6 +31,8 @@ from latentda.analysis.request import AnalysisSettings, Request
 from latentda.analysis.static_covariance import supplied
 from latentda.analysis.summary import pictured_names
 from latentda.analysis.tile_store import TileStore
+from latentda.analysis.tiled import Tiled, Tiles
+from latentda.analysis.tiles import TileSource
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.gathering import gather
 from latentda.ensemble.files.observable import observation_types
@@ -42,12 +41,10 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
-from latentda.ensemble.files.unpacked import InPlace, Unpacked
+from latentda.ensemble.files.unpacked import Unpacked
 from latentda.filters.base import Filter, NoDA
 from latentda.filters.ensemble import Ensemble
-from latentda.filters.etkf import ETKF
-from latentda.filters.in_memory import InMemory
-from latentda.filters.one_forecast import OneForecast
+from latentda.filters.in_memory import InMemory, OneForecast
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target
@@ -227,7 +224,7 @@ def pose(
     is_cycled = request.date is not None
     holding = planned_holding(keys, filter, fields, preset, is_cycled)
     batches = list(fields.batches(dict.fromkeys(names))) if holding is Holding.WHOLE else None
-    unpacked = Unpacked.of(fields, work.scratch / "prior") if holding is Holding.TILES else None
+    unpacked = Unpacked.of(fields, work.scratch / "prior", preset.missing or {}) if holding is Holding.TILES else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
     check_members(fields, survey, preset)
     survey = bounded(survey, preset, trained, filter, fields.paths[0], request.initial)
@@ -241,9 +238,6 @@ def pose(
     filter = supplied(filter, request.anomalies, trained, fields, survey, preset, folder, Streams.grid(keys.seed))
     memory = for_state(request.memory, state, survey.metres, is_cycled)
     holding = possible_holding(holding, keys, filter, state, is_cycled)
-    if holding is Holding.TILES and unpacked is None:
-        unpacked = Unpacked.of(fields, work.scratch / "prior")
-        deque(unpacked.keeping(fields.batches(dict.fromkeys(names))), maxlen=0)
     check_numbering(fields, survey, filter.localisation)
     tell_state(fields, survey, "members", filter.localisation)
     tell_members(fields, survey, filter.extra is not None or isinstance(filter, NoDA))
@@ -253,11 +247,21 @@ def pose(
     prior_files = PriorFiles(fields, survey, preset, placed, pictured)
     operator = ratios_of(feedback.observations)
     prior: Ensemble
-    if holding in (Holding.VARIABLES, Holding.TILES) and isinstance(filter, ETKF):
-        store = TileStore(work.tiles, _identity(request))
-        how = unpacked or InPlace(fields), keys.tiles, workers, store, pictured, request.progress
-        operator = replace(operator, members=len(fields))  # A tile holds its extra anomalies behind the members.
-        prior = InPieces(state, Passes(survey, filter, operator, memory, *how), is_judged=True)
+    if holding is Holding.TILES and unpacked:
+        tiles = Tiles(
+            state=filter.constrained_state(state),
+            windows=cut_for(filter, state, len(fields), keys.tiles),
+            source=TileSource(unpacked, survey.stand_ins),
+            operator=replace(operator, members=len(fields)),  # A tile holds its extra anomalies behind the members.
+            store=TileStore(work.tiles, _identity(request)),
+            workers=workers,
+            uses_threads=not any(
+                [filter.state_map and filter.state_map.has_network, filter.extra and filter.extra.network]
+            ),
+            pictured=pictured,
+            shown=request.progress,
+        )
+        prior = Tiled(state, tiles, is_judged=True)
     else:
         members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
         operator = operator.on(state.unmasked_indices())

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from latentda.analysis.analysed import Analysed
 from latentda.analysis.assimilation import Outcome, Problem, screen, solve
 from latentda.analysis.error_choice import ErrorChoice
-from latentda.analysis.in_pieces import InPieces
 from latentda.analysis.messages import tell_observations, tell_times
 from latentda.analysis.preparing import PriorFiles, analysed_variables, baseline_settings, pose, read_checkpoint
 from latentda.analysis.prior import Checkpoint
 from latentda.analysis.remembering import with_others
 from latentda.analysis.request import Destination, Request
+from latentda.analysis.tiled import Tiled
 from latentda.analysis.trace import Trace
 from latentda.analysis.workers import Workers
 from latentda.analysis.writing import Changed, write_members
@@ -118,7 +118,7 @@ def _write(request: Request, prior: PriorFiles, changed: Changed, targets: list[
 
 def _analysed(request: Request, problem: Problem, prior: PriorFiles, targets: list[Path]) -> Analysed:
     """Assimilate, and write the members."""
-    in_pieces = isinstance(problem.prior, InPieces)
+    is_tiled = isinstance(problem.prior, Tiled)
     outcome = solve(problem)
     statistics: dict[str, float] = {"rejected": int(problem.feedback.has(*REJECTED).sum())}
     summary = None
@@ -132,7 +132,7 @@ def _analysed(request: Request, problem: Problem, prior: PriorFiles, targets: li
         changed = Changed.of(outcome, prior.pictured)
         summary = changed.summary
         summary.warn(prior.survey)
-        posterior = _write(request, prior, changed, targets, request.progress and in_pieces)
+        posterior = _write(request, prior, changed, targets, request.progress and is_tiled)
     else:
         _keep_prior(request, targets)
     memory = with_others(outcome.analysis.memory, prior.survey.state, request.memory)

@@ -12,15 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome
-from latentda.analysis.in_pieces import InPieces
-from latentda.analysis.passes import tracked
 from latentda.analysis.summary import Summary
-from latentda.analysis.tile_changes import assembled
+from latentda.analysis.tile_store import assembled
+from latentda.analysis.tiled import Tiled, tracked
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.posterior import Changes, Writing, patch_posterior, posterior_in_memory, write_posterior
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.tracers import unknown_tracers
-from latentda.ensemble.files.unpacked import Unpacked
 from latentda.netcdf.files import opened
 from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.settings import warn
@@ -39,13 +37,10 @@ class Changed(NamedTuple):
     @classmethod
     def of(cls, outcome: Outcome, pictured: list[str]) -> "Changed":
         state = outcome.prior.state
-        if isinstance(outcome.posterior, InPieces):
-            last = outcome.posterior.last
-            assert last is not None
-            if isinstance(samples := outcome.posterior.passes.samples, Unpacked):
-                shutil.rmtree(samples.folder, ignore_errors=True)  # To make room.
+        if isinstance(tiled := outcome.posterior, Tiled):
+            shutil.rmtree(tiled.tiles.source.samples.folder, ignore_errors=True)  # To make room.
             shapes = {variable.name: variable.mask.shape for variable in state.variables}
-            return cls(last.summary, partial(assembled, shapes, last.changes), outcome.posterior.passes.workers)
+            return cls(tiled.summary, partial(assembled, shapes, tiled.changes), tiled.tiles.workers)
         prior = outcome.prior.whole().members[0]
         posterior = outcome.posterior.whole().members[0]
 

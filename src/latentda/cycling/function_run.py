@@ -165,7 +165,7 @@ class FunctionRun(CycledRun):
 
     def _main_model(self, options: RunOptions, stack: ExitStack) -> tuple[CycledFunction, list[Recorder]]:
         cases = self.cases
-        InMemory(cases.model.state, cases.initial).check_bounds(self.filter, "the initial ensemble")
+        self.filter.check_bounds(InMemory(cases.model.state, cases.initial), "the initial ensemble")
         filter = self._supplied(self._trained(self.filter, options, is_main=True), options)
         model = CycledFunction(cases, filter, self.products)
         model.resume, model.checkpoint_seconds = options.resume, options.checkpoint_seconds

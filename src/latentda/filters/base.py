@@ -1,13 +1,11 @@
 """What every filter takes and returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
-from latentda.filters.ensemble import Ensemble
+from latentda.filters.ensemble import Analysis, Ensemble
+from latentda.filters.in_memory import InMemory
 from latentda.memory import Memory
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.error_models.stations import Stations
@@ -15,16 +13,14 @@ from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings, warn
 from latentda.state.description import State
-from latentda.state.enforcing import Tally
+from latentda.state.layout import check_within
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from latentda.filters.hybrid import Anomalies
-    from latentda.filters.judging import Judge
     from latentda.filters.localisation import Localisation
     from latentda.filters.maps.base import StateMap
-    from latentda.filters.weights import Weights
 
 __all__ = ["Analysis", "Criterion", "Filter", "NoDA", "VAERequirement"]
 
@@ -44,32 +40,6 @@ class VAERequirement(NamedTuple):
     exact: bool
     network: Any = None
     fit: Any = None
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """What a filter makes of a prior. Every array has the replicate as its first axis.
-
-    Attributes:
-        ensemble: The posterior.
-        latents: The latent ensembles before and after, if there are any.
-        diagnostics: One number per replicate. Names that start with `failed_` count faults.
-        memory: What the filter wants back at its next analysis.
-        tally: What the constraints did in the end.
-        is_finite: Whether the filter's own result was, which `Ensemble.completed` finds out.
-        judge: Of a Kalman analysis, by the observations that it leaves out.
-        weights: Of a Kalman analysis.
-    """
-
-    ensemble: Ensemble
-    latents: tuple[NDArray, NDArray] | None = None
-    diagnostics: dict[str, NDArray] = field(default_factory=dict)
-    memory: Memory = field(default_factory=Memory)
-    tally: Tally = field(default_factory=Tally)
-    is_finite: NDArray | np.bool_ = np.True_
-
-    judge: "Judge | None" = None
-    weights: "Weights | None" = None
 
 
 class Filter(ABC):
@@ -95,6 +65,11 @@ class Filter(ABC):
     def check(self, observation: ObservationSet) -> None:
         """Refuse, before any work, a state or observations that this filter cannot use."""
         del observation
+
+    def check_bounds(self, ensemble: InMemory, name: str) -> None:
+        """Refuse members that the state map would silently cut to its bounds."""
+        if self.state_map and (bounds := self.state_map.limits(ensemble.state)) is not None:
+            check_within(ensemble.members.min((0, 1)), ensemble.members.max((0, 1)), bounds[0], bounds[1], name)
 
     def constrained_state(self, state: State) -> State:
         """The state with those of its constraints that this filter applies."""

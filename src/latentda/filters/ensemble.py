@@ -1,25 +1,30 @@
-"""What a filter may ask of an ensemble, whether its members are in memory or in files."""
+"""An ensemble hands out blocks of its members, and maps steps over them. It does not know what the steps do.
+
+Members in memory are one block, and a step is done at once. Members in files are cut into tiles. Their steps are only
+noted, and are done tile by tile when H(x) or the posterior is asked for.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.memory import Memory
-from latentda.observations.error_models.base import Blend, LeftOut, WhitenedInnovations
+from latentda.observations.error_models.base import Blend, LeftOut
 from latentda.observations.observation_set import ObservationSet
-from latentda.randomness import Streams
 from latentda.state.description import State
+from latentda.state.enforcing import Tally
 
 if TYPE_CHECKING:
-    from latentda.filters.base import Analysis, Filter
-    from latentda.filters.etkf import ETKF
     from latentda.filters.in_memory import InMemory
-    from latentda.filters.inflation import InflationEstimate
+    from latentda.filters.judging import Judge
+    from latentda.filters.weights import Weights
 
-__all__ = ["Created", "Ensemble", "MDAIterations"]
+__all__ = ["Analysis", "Created", "Ensemble", "Part", "Step"]
 
 
 class Created(NamedTuple):
@@ -29,35 +34,61 @@ class Created(NamedTuple):
     amounts: NDArray
 
     def within(self, entries: NDArray) -> "Created":
-        """The part among some entries, by its place in them."""
+        """Return the part among some entries, numbered by its place in them."""
         own = np.isin(self.entries, entries)
         return Created(np.searchsorted(entries, self.entries[own]), self.amounts[:, own])
 
 
-class MDAIterations(ABC):
-    """An ensemble on its way through the n rounds of a Kalman analysis.
+@dataclass
+class Part:
+    """Where a block lies in the whole state.
 
     Attributes:
-        vae: That of the state map, if it has one and it is at hand.
-        rotated: The latents before and after a random rotation, once there has been one.
-        left_out: Of the rows that an update was to judge, once it is finished.
+        state: The description of the block's own entries, with any halo.
+        find_entries: Gives their indices in the whole state.
+        core, kept: The description without the halo, and the indices of those entries in the block.
+        judged: The indices of the observations whose residuals this block is to find.
+        rows: The indices of the observations that bear on the block, once a step has found them.
     """
 
-    vae: Any = None
-    rotated: tuple[NDArray, NDArray] | None = None
-    left_out: LeftOut | None = None
+    state: State
+    find_entries: Callable[[], NDArray]
+    core: State | None = None
+    kept: NDArray | slice = field(default_factory=lambda: slice(None))
+    judged: NDArray = field(default_factory=lambda: np.zeros(0, np.int64))
+    rows: NDArray = field(init=False)
 
-    @abstractmethod
-    def predict(self) -> NDArray:
-        """The operator's values (replicate, member, p) after the rounds so far."""
+    @cached_property
+    def entries(self) -> NDArray:
+        """The indices of the block's entries in the whole state."""
+        return self.find_entries()
 
-    @abstractmethod
-    def update(self, misfit: WhitenedInnovations) -> None:
-        """One round."""
 
-    @abstractmethod
-    def finish(self) -> "Analysis":
-        """Relax, inflate, decode and constrain."""
+class Step:
+    """A function of one block of members, which can be sent to another process. This one changes nothing.
+
+    Attributes:
+        added: How many extra members it gives the block.
+        is_round: It changes only the block's `members`, at a cost that makes them worth keeping for the next pass.
+    """
+
+    is_round = False
+
+    @property
+    def added(self) -> int:
+        return 0
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether it treats each entry by itself, so that H(x) needs only the observed entries."""
+        return True
+
+    def on(self, part: Part) -> "Step":
+        """Return the same step with only the data that one block needs."""
+        return self
+
+    def __call__(self, block: Any) -> Any:
+        return block
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +116,19 @@ class Ensemble(ABC):
 
     @abstractmethod
     def whole(self) -> "InMemory":
-        """For a filter that needs all members at once."""
+        """Return all members as one block, for a filter that needs them at once."""
 
     @abstractmethod
-    def check(self, filter: "Filter", observation: ObservationSet) -> None:
-        """Refuse an analysis that cannot be made."""
+    def map(self, step: Step) -> "Ensemble":
+        """Return the ensemble whose blocks are what the step makes of this one's."""
 
     @abstractmethod
-    def extended(self, filter: "ETKF", streams: Streams, memory: Memory) -> Self:
-        """With the filter's extra members."""
+    def collect(self, step: Step, observation: ObservationSet | None = None) -> "Analysis":
+        """Do a last step, which makes an `Analysis` of each block, and return the analysis of the whole state.
+
+        Args:
+            observation: The rows whose residuals the blocks are to share out, if an earlier step finds those.
+        """
 
     @abstractmethod
     def read(self, entries: NDArray) -> NDArray:
@@ -101,26 +136,46 @@ class Ensemble(ABC):
 
     @abstractmethod
     def apply(self, observation: ObservationSet) -> NDArray:
-        """The operator's values, shape (replicate, M + K, p)."""
+        """Return the operator's values, shape (replicate, M + K, p)."""
 
-    @abstractmethod
-    def begin(
-        self, filter: "ETKF", observation: ObservationSet, streams: Streams, inflation: "InflationEstimate | None"
-    ) -> MDAIterations:
-        """Start a Kalman analysis, with any adaptive inflation."""
-
-    @abstractmethod
-    def variance_over(self, prior: Self) -> NDArray:
-        """Of this posterior, shape (replicate, entry)."""
-
-    @abstractmethod
-    def completed(self, analysis: "Analysis", rules: State) -> "Analysis":
-        """An analysis of this prior as its members are to be kept. A replicate that failed keeps its prior."""
+    def complete(self, analysis: "Analysis", rules: State) -> "Analysis":
+        """Return an analysis of this prior as its members are to be stored. Tiles have done that for themselves."""
+        return analysis
 
     def predict(self, observation: ObservationSet) -> NDArray:
-        """H(x) as an ensemble of the covariance that the filter takes, shape (replicate, M + K, p)."""
+        """Return H(x) as an ensemble of the covariance that the filter takes, shape (replicate, M + K, p)."""
         predicted = observation.plus_stored(self.apply(observation), self.stored)
         if observation.error.period is not None:
             values = observation.values[:, None]
             predicted = values - observation.error.unwrap(values - predicted)
         return self.blend.blended(predicted) if self.blend else predicted
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What a filter makes of a prior. Every array has the replicate as its first axis.
+
+    Attributes:
+        ensemble: The posterior.
+        latents: The latent ensembles before and after, if there are any.
+        diagnostics: One number per replicate. Names that start with `failed_` count faults.
+        memory: What the filter wants back at its next analysis.
+        tally: What the constraints did in the end.
+        is_finite: Whether the filter's own result was, which `Ensemble.complete` finds out.
+        judge: Finds a Kalman analysis's residuals, and `left_out` holds them if its solves have found them already.
+        weights: A Kalman analysis's, which other ensembles can take.
+        rotated: The latents before and after a random rotation, if there was one.
+        variance_ratio: The posterior's variance over the prior's (replicate, entry), if a local inflation adapts.
+    """
+
+    ensemble: Ensemble
+    latents: tuple[NDArray, NDArray] | None = None
+    diagnostics: dict[str, NDArray] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
+    tally: Tally = field(default_factory=Tally)
+    is_finite: NDArray | np.bool_ = np.True_
+    judge: "Judge | None" = None
+    left_out: LeftOut | None = None
+    weights: "Weights | None" = None
+    rotated: tuple[NDArray, NDArray] | None = None
+    variance_ratio: NDArray | None = None

@@ -1,17 +1,14 @@
 """Fine-tune a VAE on more states than a small ensemble has (Pasmans et al. 2025, discussion)."""
 
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import wraps
 from itertools import product
-from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
+from typing import Annotated, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.filters.base import Analysis
-from latentda.filters.ensemble import Ensemble
 from latentda.fits import Schedule
 from latentda.memory import Memory
 from latentda.models.base import Model
@@ -21,9 +18,7 @@ from latentda.sampling import read_samples
 from latentda.settings import InputError, settings, whole
 from latentda.state.description import State
 
-__all__ = ["Finetuning", "with_extra_states"]
-
-F = TypeVar("F", bound=Callable[..., Analysis])
+__all__ = ["Finetuning"]
 
 
 @settings
@@ -45,23 +40,15 @@ class Finetuning(Schedule):
     emulator: Model | None = None
     emulated: Annotated[int, whole(1, 10**5)] = 56
 
-    # The further states (replicate, sample, state) of one analysis, which only `for_analysis` sets.
-    _extra: ClassVar[NDArray | None] = None
-
     @property
     def adds_states(self) -> bool:
         """Whether any of the three kinds is asked for."""
         return bool(self.epochs and (self.lags or self.shift or self.emulator))
 
-    def training_states(self, forecast: Any) -> Any:
-        if not self.adds_states:
-            return forecast
-        if self._extra is None:
-            raise InputError("finetune's lags, shift and emulator need the whole state in memory: raise tiles.above_mb")
-        return np.concatenate([forecast, self._extra], 1)
-
-    def for_analysis(self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory) -> Self:
-        """Return a copy that holds the further states for this forecast (replicate, member, state)."""
+    def further_states(
+        self, forecast: NDArray, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> NDArray:
+        """Return the further states (replicate, sample, state) for this forecast (replicate, member, state)."""
         parts = [*_shifted(forecast, observation.state, self.shift)] if self.shift else []
         if self.lags:
             parts.append(self._lagged(forecast, memory))
@@ -69,9 +56,7 @@ class Finetuning(Schedule):
             parts.append(self._emulated(forecast, observation, streams.child("emulated"), memory))
         extra = np.concatenate(parts, 1)
         stand_ins = forecast[:, np.arange(extra.shape[1]) % forecast.shape[1]]
-        prepared = copy.copy(self)
-        vars(prepared)["_extra"] = np.where(np.isfinite(extra).all(-1, keepdims=True), extra, stand_ins)
-        return prepared
+        return np.where(np.isfinite(extra).all(-1, keepdims=True), extra, stand_ins)
 
     def _lagged(self, forecast: NDArray, memory: Memory) -> NDArray:
         """Return the earlier forecasts (replicate, lags · M, state), the latest first, with NaN for those unknown."""
@@ -138,21 +123,3 @@ def _shifted(members: NDArray, state: State, cells: int) -> Iterator[NDArray]:
             values = field[..., variable.mask]
             np.copyto(moved[..., state.slices[variable.name]], values, where=~np.isnan(values))
         yield moved
-
-
-def with_extra_states(analyse: F) -> F:
-    """Let a filter's `analyse` supply its `Finetuning` with further states, and carry them in its memory."""
-
-    @wraps(analyse)
-    def supplied(
-        filter: Any, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
-    ) -> Analysis:
-        finetune = filter.finetune
-        if not (isinstance(finetune, Finetuning) and finetune.adds_states):
-            return analyse(filter, prior, observation, streams, memory)
-        forecast = prior.whole().members
-        filter = replace(filter, finetune=finetune.for_analysis(forecast, observation, streams, memory))
-        analysis = analyse(filter, prior, observation, streams, memory)
-        return replace(analysis, memory=finetune.remember(forecast, observation.step, memory, analysis))
-
-    return cast(F, supplied)

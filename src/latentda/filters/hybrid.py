@@ -5,6 +5,7 @@ map, the constraints and H as members do. `Blend` then weights the two kinds for
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import evenly
+from latentda.filters.localisation import Localisation
+from latentda.filters.solvers.neighbourhood import Solving
 from latentda.fits import AnomalyNetwork
 from latentda.functions import as_float64
 from latentda.memory import Memory
@@ -23,7 +26,7 @@ from latentda.state.images import image_mask
 from latentda.state.layout import StateLayout
 from latentda.state.pool import Pool
 
-__all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight", "StoredAnomalies"]
+__all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight", "StoredAnomalies", "local_solving"]
 
 MOST_ANOMALIES = 256
 
@@ -203,3 +206,14 @@ class StoredAnomalies(Anomalies):
     """Those of a checkpoint. On files they are read from its `path`, which also says on what grid they lie."""
 
     path: UserPath | None = None
+
+
+def local_solving(
+    localisation: Localisation, state: State, extra: Anomalies | None, members: int
+) -> tuple[Localisation, Solving]:
+    """Return the localisation and the way to solve, with the half-width of any extra anomalies."""
+    if not (extra and extra.half_width) or state.independent:
+        return localisation, Solving()
+    if members == 1:  # It has no anomalies that the usual width could apply to.
+        return replace(localisation, half_width=extra.half_width), Solving()
+    return localisation, Solving(members=members, ratio=extra.half_width / localisation.width(state))

@@ -1,29 +1,21 @@
-"""An ensemble whose whole state is one piece."""
+"""Ensembles that are one block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import finite_rows, moments_of
-from latentda.filters.base import Analysis, Filter
-from latentda.filters.ensemble import Ensemble, MDAIterations
-from latentda.filters.inflation import InflationEstimate
-from latentda.filters.mda import ArrayIterations
-from latentda.memory import Memory
-from latentda.observations.observation_set import ObservationSet
-from latentda.randomness import Streams
+from latentda.arrays import finite_rows
+from latentda.filters.ensemble import Analysis, Ensemble, Step
+from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.state.description import State
 from latentda.state.enforcing import constrain
-from latentda.state.layout import check_within
 from latentda.verification.scorer import dressed
 
-if TYPE_CHECKING:
-    from latentda.filters.etkf import ETKF
-
-__all__ = ["InMemory"]
+__all__ = ["InMemory", "OneForecast"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +52,11 @@ class InMemory(Ensemble):
         """The members alone; or for one forecast, the quantiles of a Gaussian of its spread."""
         return InMemory(self.state, dressed(self.members, self.spread()), stored=self.stored)
 
-    def check(self, filter: Filter, observation: ObservationSet) -> None:
-        filter.check(observation)
-        self.check_bounds(filter, "the ensemble")
+    def map(self, step: Step) -> "InMemory":
+        return step(self)
 
-    def check_bounds(self, filter: Filter, name: str) -> None:
-        """Refuse members that the filter's map would silently cut to its bounds."""
-        if filter.state_map and (bounds := filter.state_map.limits(self.state)) is not None:
-            check_within(self.members.min((0, 1)), self.members.max((0, 1)), bounds[0], bounds[1], name)
-
-    def extended(self, filter: "ETKF", streams: Streams, memory: Memory) -> Self:
-        return self.holding(self.members, filter.extra_members(self.members, self.state, streams, memory))
+    def collect(self, step: Step, observation: ObservationSet | None = None) -> Analysis:
+        return step(self)
 
     def each_through(self, operator: Callable[[NDArray], NDArray]) -> NDArray:
         """What an operator gives for the members and the extra ones, shape (replicate, M + K, p)."""
@@ -83,15 +69,8 @@ class InMemory(Ensemble):
     def apply(self, observation: ObservationSet) -> NDArray:
         return self.each_through(observation.predict)
 
-    def begin(
-        self, filter: "ETKF", observation: ObservationSet, streams: Streams, inflation: InflationEstimate | None
-    ) -> MDAIterations:
-        return ArrayIterations(filter, self, observation, streams, inflation)
-
-    def variance_over(self, prior: "InMemory") -> NDArray:
-        return moments_of(self.members)[1] / moments_of(prior.members)[1]
-
-    def completed(self, analysis: Analysis, rules: State) -> Analysis:
+    def complete(self, analysis: Analysis, rules: State) -> Analysis:
+        """Add what is created, and round as the files will. A replicate that failed keeps its prior."""
         posterior = analysis.ensemble.whole()
         members = posterior.members
         extra = posterior.extra
@@ -107,3 +86,18 @@ class InMemory(Ensemble):
         if self.created or (rules.constraints and any(one.packing for one in rules.variables)):
             members = constrain(members, rules, stored=True)
         return replace(analysis, ensemble=posterior.holding(members, extra), is_finite=is_finite)
+
+
+@dataclass(frozen=True, eq=False)
+class OneForecast(InMemory):
+    """One member of a large state, whose `extra` ones are held only at the `observed` entries."""
+
+    observed: NDArray[np.int64] = field(kw_only=True)
+
+    @cached_property
+    def part(self) -> InMemory:
+        """The observed entries, as an ensemble of their own."""
+        return InMemory(self.state.only(self.observed), self.members[..., self.observed], self.extra)
+
+    def apply(self, observation: ObservationSet) -> NDArray:
+        return self.part.each_through(ratios_of(observation).on(self.observed))

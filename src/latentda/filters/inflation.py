@@ -9,7 +9,6 @@ two apart, the innovations are first divided by the errors' true size.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,11 +88,11 @@ class InflationEstimate:
         assert self.seen is not None
         return InflationEstimate((self.log_factor * self.shares)[:, entries], seen=self.seen[:, entries])
 
-    def remembered(self, memory: Memory, variance_ratio: Callable[[], NDArray]) -> Memory:
-        """For the next analysis. `variance_ratio` gives the analysis's over the forecast's, (replicate, entry)."""
-        if self.seen is None:
+    def remembered(self, memory: Memory, variance_ratio: NDArray | None) -> Memory:
+        """Return the memory for the next analysis. A local one needs the posterior's variance over the forecast's."""
+        if self.seen is None or variance_ratio is None:
             return replace(memory, inflation=self.log_factor[:, 0])
-        reduction = 1 - variance_ratio() / self.factors**2
+        reduction = 1 - variance_ratio / self.factors**2
         shares = np.nan_to_num(reduction / self.seen).clip(0, 1)
         return replace(memory, inflation=self.log_factor, inflated_share=shares)
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.filters.hybrid import Anomalies
+from latentda.filters.hybrid import Anomalies, local_solving
 from latentda.filters.localisation import Localisation
-from latentda.filters.mda import local_solving
 from latentda.filters.solvers.layered import group_levels
 from latentda.filters.solvers.leaving_out import LeavingOut
 from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.filters.hybrid import local_solving
 from latentda.filters.judging import Judge
-from latentda.filters.mda import local_solving
 from latentda.filters.solvers.layered import LayeredUpdate
 from latentda.state.description import State
 

@@ -12,6 +12,7 @@ from latentda.filters.ensemble import Ensemble
 from latentda.filters.in_memory import InMemory
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.transform import anomalies
+from latentda.filters.steps import Encode, Finish, Update
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -70,15 +71,15 @@ class Weights:
         """Through a filter's map and constraints, and with no inflation."""
         observation = replace(self.observation, state=prior.state, levels=self.observation.known_levels())
         filter = replace(without_inflation(filter), localisation=self.localisation).with_taper(prior, observation)
-        rounds = prior.begin(filter, observation, streams, None)
+        latents = prior.map(Encode(filter, observation, streams))
         for misfit in self.misfits:
-            rounds.update(misfit)
-        analysis = rounds.finish()
+            latents = latents.map(Update(misfit))
+        analysis = latents.collect(Finish())
         rules = filter.constrained_state(prior.state)
         if (rotation := self.rotation) is not None:
             posterior = analysis.ensemble.whole()
             analysis = replace(analysis, ensemble=posterior.holding(constrain(rotation @ posterior.members, rules)))
-        return prior.completed(analysis, rules)
+        return prior.complete(analysis, rules)
 
     def of_scalars(self, filter: "ETKF", scalars: NDArray, streams: Streams) -> NDArray:
         """The analysis of numbers (replicate, member, n) that bear on the whole state.

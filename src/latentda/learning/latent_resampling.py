@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from latentda.filters.base import Analysis, Criterion
 from latentda.filters.ensemble import Ensemble
-from latentda.filters.finetuning import with_extra_states
 from latentda.filters.importance import likelihood_weights, resample
 from latentda.filters.maps.base import MappedFilter, StateMap
 from latentda.filters.solvers.transform import anomalies, eigh
@@ -45,9 +44,9 @@ class LatentResampling(MappedFilter):
     constraints: bool = True
     criterion: ClassVar[Criterion] = "reconstruction"
 
-    @with_extra_states
     def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        encoded = self.encode(prior.whole().members, observation.state, streams)
+        vae, fit = self.finetune_vae(prior, observation, streams, memory)
+        encoded = self.encode(prior.whole().members, observation.state, vae, streams)
         replicates, members, size = encoded.latents.shape
         spread = anomalies(encoded.latents)
         variances, axes = eigh(spread.mT @ spread / (members - 1))
@@ -62,9 +61,9 @@ class LatentResampling(MappedFilter):
         weights, diagnostics = likelihood_weights(states, observation, self.min_effective * members)
         kept = resample(latents, weights, members, streams)
         pair = encoded.latents, read_samples(latents, kept)
-        return Analysis(
-            prior.whole().holding(read_samples(states, kept)), pair, encoded.diagnostics | diagnostics, tally=tally
-        )
+        posterior = prior.whole().holding(read_samples(states, kept))
+        analysis = Analysis(posterior, pair, fit | encoded.diagnostics | diagnostics, tally=tally)
+        return self.remember_states(prior, observation.step, memory, analysis)
 
 
 def _neighbour_distance(points: NDArray, rank: int) -> NDArray:

@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.filters.base import Criterion, Filter, VAERequirement
+from latentda.filters.ensemble import Analysis, Ensemble
+from latentda.filters.finetuning import Finetuning
 from latentda.fits import Schedule
+from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.sampling import Samples
@@ -77,8 +80,14 @@ class StateMap(ABC):
     is_invertible: ClassVar[bool] = True
 
     @abstractmethod
-    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        """Map members (replicate, member, state)."""
+    def encode(self, forecast: NDArray, state: State, vae: Any, streams: Streams) -> Encoded:
+        """Map members (replicate, member, state), through the `vae` that `finetune` gave or else through its own."""
+
+    def finetune(
+        self, states: NDArray, state: State, schedule: Schedule, streams: Streams
+    ) -> tuple[Any, dict[str, NDArray]]:
+        """Return a copy of its VAE that is refitted to states (replicate, sample, state), and the fit's diagnostics."""
+        return None, {}
 
     @abstractmethod
     def check(self, state: State) -> None:
@@ -136,19 +145,30 @@ class MappedFilter(Filter):
         if self.finetune is not None and not (self.state_map and self.state_map.has_network):
             raise InputError("finetune needs a state_map with a VAE")
 
-    def _mapped(self, forecast: NDArray, state: State, streams: Streams) -> Encoded:
-        if self.state_map is None:
-            return Encoded(forecast, lambda latents: latents)
-        return self.state_map.encode(forecast, state, self.finetune, streams)
+    def finetune_vae(
+        self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> tuple[Any, dict[str, NDArray]]:
+        """Refit a copy of the climatology's VAE to the forecast. Return it, or None, and the fit's diagnostics."""
+        if not (self.state_map and self.finetune and self.finetune.epochs):
+            return None, {}
+        states = prior.whole().with_extra()
+        if isinstance(self.finetune, Finetuning) and self.finetune.adds_states:
+            further = self.finetune.further_states(prior.whole().members, observation, streams, memory)
+            states = np.concatenate([states, further], 1)
+        return self.state_map.finetune(states, prior.state, self.finetune, streams)
 
-    def encode(self, forecast: NDArray, state: State, streams: Streams) -> Encoded:
-        """Apply the state map to members (replicate, member, state)."""
-        encoded = self._mapped(forecast, state, streams)
+    def remember_states(self, prior: Ensemble, step: int | None, earlier: Memory, analysis: Analysis) -> Analysis:
+        """Return the analysis with the states in its memory on which the next one will be fine-tuned, if any."""
+        if not (isinstance(self.finetune, Finetuning) and self.finetune.adds_states):
+            return analysis
+        return replace(analysis, memory=self.finetune.remember(prior.whole().members, step, earlier, analysis))
+
+    def encode(self, forecast: NDArray, state: State, vae: Any, streams: Streams) -> Encoded:
+        """Apply the state map to members (replicate, member, state), with the `vae` that `finetune_vae` gave."""
+        encoded = Encoded(forecast, lambda latents: latents)
+        if self.state_map:
+            encoded = self.state_map.encode(forecast, state, vae, streams)
         return replace(encoded, decode=_keeping_constants(encoded.decode, forecast))
-
-    def entrywise_decoder(self, forecast: NDArray, state: State, streams: Streams) -> Callable[[NDArray], NDArray]:
-        """The `decode` of `encode`, without the cost of the latents. An entrywise map's is the same for any member."""
-        return _keeping_constants(self._mapped(forecast[:, :1], state, streams).decode, forecast)
 
     def check(self, observation: ObservationSet) -> None:
         if self.state_map:

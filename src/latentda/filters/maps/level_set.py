@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from latentda.filters.maps.base import Encoded, StateMap
-from latentda.fits import Schedule
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
 from latentda.state.description import State
@@ -46,7 +45,7 @@ class LevelSetMap(StateMap):
     def limits(self, state: State) -> NDArray | None:
         return state.bounds
 
-    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    def encode(self, forecast: NDArray, state: State, vae: None, streams: Streams) -> Encoded:
         assert state.bounds is not None
         mapped = np.concatenate([np.full(one.size, _is_mapped(one)) for one in state.variables])
         lower, upper = state.bounds[:, mapped]

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from latentda.arrays import chunks
 from latentda.filters.maps.base import Encoded, StateMap
-from latentda.fits import Schedule
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
 from latentda.state.description import State
@@ -85,7 +84,7 @@ class LogitMap(StateMap):
     def halo(self) -> tuple[int, int]:
         return 0, 1
 
-    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    def encode(self, forecast: NDArray, state: State, vae: None, streams: Streams) -> Encoded:
         assert state.bounds is not None
         latents = _mapped(forecast, state.bounds, to_latents=True)
         return Encoded(latents, partial(_mapped, bounds=state.bounds, to_latents=False))

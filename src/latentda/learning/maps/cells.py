@@ -1,7 +1,7 @@
 """The state map through the cell VAE."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from latentda.filters.base import Criterion, VAERequirement
+from latentda.filters.finetuning import Finetuning
 from latentda.filters.maps.base import Encoded
 from latentda.fits import Schedule
 from latentda.learning.cell import CellNetwork, Cells, CellVAE
 from latentda.learning.maps.states import NetworkMap, finetuned
+from latentda.learning.module import VAE
 from latentda.learning.training import CELL_FIT, trained_on
 from latentda.randomness import Streams
 from latentda.sampling import Samples
@@ -74,25 +76,27 @@ class CellMap(NetworkMap):
     def settled(self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
         if self.vae is None:
             return replace(self, vae=trained_on(self.network, self.fit, state, prior, streams.child("train")))
-        return replace(self, vae=self._adapted_cells(prior, state, finetune, streams)[0])
+        if isinstance(finetune, Finetuning) and finetune.adds_states:
+            raise InputError("finetune's lags, shift and emulator need the whole state in memory: raise tiles.above_mb")
+        if finetune is None or not finetune.epochs:
+            return replace(self, vae=self.climatology_vae(state, streams))
+        return replace(self, vae=self.finetune(prior, state, finetune, streams)[0])
 
-    def _adapted_cells(
-        self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams
-    ) -> tuple[CellVAE, dict[str, NDArray]]:
+    def finetune(
+        self, states: NDArray | Samples, state: State, schedule: Schedule, streams: Streams
+    ) -> tuple[VAE | None, dict[str, NDArray]]:
+        if self.vae is None:  # It will be trained on these very members.
+            return None, {}
         vae = self.climatology_vae(state, streams)
-        diagnostics: dict[str, NDArray] = {}
         assert isinstance(vae, CellVAE)
-        if finetune is not None and finetune.epochs:
-            cells = vae.filled(self._cells(state).draw(finetune.training_states(prior), _FINETUNE_CELLS, streams))
-            vae, diagnostics = finetuned(vae, cells, finetune, streams)
-            assert isinstance(vae, CellVAE)
-        return vae, diagnostics
+        cells = vae.filled(self._cells(state).draw(states, _FINETUNE_CELLS, streams))
+        return finetuned(vae, cells, schedule, streams)
 
     @torch.no_grad()
-    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
+    def encode(self, forecast: NDArray, state: State, vae: CellVAE | None, streams: Streams) -> Encoded:
         if self.vae is None:
             return self.settled(forecast, state, None, streams).encode(forecast, state, None, streams)
-        vae, diagnostics = self._adapted_cells(forecast, state, finetune, streams)
+        vae = vae or cast(CellVAE, self.climatology_vae(state, streams))
         cells = self._cells(state)
         members = forecast.shape[1]
         numbers = torch.from_numpy(vae.filled(cells.gather(forecast))).flatten(1, 2)
@@ -119,7 +123,7 @@ class CellMap(NetworkMap):
             return np.concatenate([np.repeat(cells.positions(positions), width, 0), positions[cells.others]])
 
         encoded = np.concatenate([both.view(1, members, -1).numpy(), forecast[..., cells.others]], -1)
-        return Encoded(encoded, decode, locate, vae, diagnostics)
+        return Encoded(encoded, decode, locate, vae)
 
 
 def _tamed(values: Tensor, prior: Tensor, vae: CellVAE) -> Tensor:

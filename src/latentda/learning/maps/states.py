@@ -76,12 +76,10 @@ class NetworkMap(StateMap):
             return self.vae.take(streams.climatology % self.vae.stack)
         return self.each[streams.climatology[0] % len(self.each)].shaped_for(state)
 
-    def _vae_for(
-        self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams
-    ) -> tuple[VAE, dict[str, NDArray]]:
-        """Return the VAE that encodes this forecast, fine-tuned if that is asked for, and the fit's diagnostics."""
-        states = finetune.training_states(forecast) if finetune else forecast
-        return finetuned(self.climatology_vae(state, streams), states, finetune, streams)
+    def finetune(
+        self, states: NDArray, state: State, schedule: Schedule, streams: Streams
+    ) -> tuple[VAE | None, dict[str, NDArray]]:
+        return finetuned(self.climatology_vae(state, streams), states, schedule, streams)
 
 
 def _gentle_optimizer(make: Callable[..., Any], parameters: list[Tensor]) -> Any:
@@ -137,8 +135,9 @@ class VAEMap(NetworkMap):
         return VAERequirement(criterion, exact=False) if self.vae is None else None
 
     @torch.no_grad()
-    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        vae, diagnostics = self._vae_for(forecast, state, finetune, streams)
+    def encode(self, forecast: NDArray, state: State, vae: VAE | None, streams: Streams) -> Encoded:
+        vae = vae or self.climatology_vae(state, streams)
+        diagnostics = {}
         members = torch.from_numpy(forecast)
         mean, log_var = vae.encode_members(members)
         if self.diagnoses or self.keep_residual:
@@ -194,8 +193,8 @@ class ResidualMap(NetworkMap):
         return replace(self, vae=self.vae.on(torch.from_numpy(window.channel_mask())))
 
     @torch.no_grad()
-    def encode(self, forecast: NDArray, state: State, finetune: Schedule | None, streams: Streams) -> Encoded:
-        vae, diagnostics = self._vae_for(forecast, state, finetune, streams)
+    def encode(self, forecast: NDArray, state: State, vae: VAE | None, streams: Streams) -> Encoded:
+        vae = vae or self.climatology_vae(state, streams)
         members = torch.from_numpy(forecast)
         latents = vae.encode_members(members)[0].double()
         residual = vae.residual(members, vae.decode_members(latents)[0])
@@ -209,4 +208,4 @@ class ResidualMap(NetworkMap):
         def locate(positions: NDArray) -> NDArray:
             return np.concatenate([vae.latent_positions(positions), vae.residual_positions(positions)])
 
-        return Encoded(torch.cat([latents, residual], -1).numpy(), decode, locate, vae, diagnostics)
+        return Encoded(torch.cat([latents, residual], -1).numpy(), decode, locate, vae)

@@ -1,31 +1,30 @@
-"""How an ensemble of files is held while it is analysed."""
+"""Choose the blocks in which an ensemble of files is analysed."""
 
 import logging
 from enum import Enum, auto
 
-import numpy as np
-
 from latentda.analysis.request import AnalysisSettings
+from latentda.analysis.tiles import Tile, Tiling, cut
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES
+from latentda.fits import HALO
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.images import image_mask
 
-__all__ = ["Holding", "planned_holding", "possible_holding"]
+__all__ = ["Holding", "cut_for", "planned_holding", "possible_holding"]
 
 _log = logging.getLogger(__name__)
 
 
 class Holding(Enum):
-    """Whole; as a `OneForecast`; a variable at a time, past one set of weights; or in tiles of a plain copy."""
+    """The members are held whole, as a `OneForecast`, or in tiles."""
 
     WHOLE = auto()
     ONE_FORECAST = auto()
-    VARIABLES = auto()
     TILES = auto()
 
 
@@ -47,16 +46,11 @@ def _why_not_tiled(filter: Filter, state: State) -> str | None:
 
 
 def _needs_only_weights(filter: Filter, preset: Preset) -> bool:
-    """Whether one set of weights serves each variable by itself."""
+    """Tell whether the weights of the mean are all that the analysis of one forecast needs."""
     if not isinstance(filter, ETKF) or filter.localisation is None or filter.localisation.vertical_width:
         return False
     has_network = filter.extra and filter.extra.network
     return filter.iterations == 1 and not (filter.state_map or has_network or preset.constraints)
-
-
-def _lie_alike(state: State) -> bool:
-    first = state.variables[0]
-    return all(one.positions is first.positions and np.array_equal(one.mask, first.mask) for one in state.variables)
 
 
 def _asks_for_tiles(keys: AnalysisSettings, is_cycled: bool) -> bool:
@@ -75,12 +69,8 @@ def planned_holding(
         return Holding.TILES
     if 8 * count * fields.values_per_sample <= keys.tiles.above_mb * 2**20:
         return Holding.WHOLE
-    if keys.parallel.kind != "none" or not (filter.localisation and _needs_only_weights(filter, preset)):
-        return Holding.TILES
-    if len(fields) == 1:
-        return Holding.ONE_FORECAST
-    stride = filter.localisation.stride_in_use
-    return Holding.VARIABLES if keys.tiles.holds_weights(fields, count, stride) else Holding.TILES
+    is_enoi = len(fields) == 1 and keys.parallel.kind == "none" and _needs_only_weights(filter, preset)
+    return Holding.ONE_FORECAST if is_enoi else Holding.TILES
 
 
 def possible_holding(
@@ -92,6 +82,17 @@ def possible_holding(
             raise InputError(f"this analysis cannot run in tiles: {reason}")
         _log.info("The ensemble is held in memory, as %s.", reason)
         return Holding.WHOLE
-    if planned is Holding.VARIABLES and (state.constraints or not _lie_alike(state)):
-        return Holding.TILES
     return planned
+
+
+def cut_for(filter: Filter, state: State, members: int, tiling: Tiling) -> list[Tile]:
+    """Return the tiles that hold any entries, with the halo that the filter's networks need. Try its map on one."""
+    halo, block = (filter.state_map and filter.state_map.halo()) or (0, 1)
+    if filter.extra:
+        members += filter.extra.size
+        halo += block * -(-HALO // block) if filter.extra.network else 0
+    tiles = [one for one in cut(state, tiling.sides(state, members, halo), halo, block) if state.window(one.core).size]
+    if filter.state_map:
+        first = state.window(tiles[0].padded)
+        filter.state_map.on(first).check(first)
+    return tiles

@@ -1,0 +1,131 @@
+"""What a Kalman analysis settles from the forecast alone, before it updates anything.
+
+In this order: the vertical taper, the half-width, the stride, the weights of outliers, and the adaptive inflation.
+"""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentda.arrays import moments_of
+from latentda.filters.ensemble import Ensemble
+from latentda.filters.half_width import choose_half_width
+from latentda.filters.inflation import InflationEstimate, adapt_inflation
+from latentda.filters.judging import Judge
+from latentda.filters.misfits import as_gaussians, weigh_extra
+from latentda.filters.outliers import weigh_outliers
+from latentda.filters.stride import choose_stride
+from latentda.memory import Memory
+from latentda.observations.error_models.base import Gaussians
+from latentda.observations.error_models.equivalent import of_huber
+from latentda.observations.error_models.stated import RobustErrors
+from latentda.observations.observation_set import ObservationSet
+from latentda.randomness import Streams
+
+if TYPE_CHECKING:
+    from latentda.filters.etkf import ETKF
+
+__all__ = ["Tuning", "tune"]
+
+_LEAST_WEIGHT_FOR_INFLATION = 0.75
+_THRESHOLD_FOR_HALF_WIDTH = 3.0
+
+
+class Tuning(NamedTuple):
+    """The choices of one analysis.
+
+    Attributes:
+        filter: The filter with numbers in place of its automatic settings.
+        memory: With this analysis's evidence on the half-width.
+        outlier_weights: The factor on each row's precision, shape (replicate, p).
+    """
+
+    filter: "ETKF"
+    memory: Memory
+    outlier_weights: NDArray | None
+    inflation: InflationEstimate | None
+    diagnostics: dict[str, NDArray]
+
+
+def _with_huber_weights(forecast: Gaussians) -> Gaussians:
+    """Weight the rows by their distance from the forecast, so that outliers do not decide the half-width."""
+    mean, variance = moments_of(forecast.innovations)
+    weights = of_huber(mean, variance, _THRESHOLD_FOR_HALF_WIDTH, 1.0).precision
+    return forecast._replace(equivalent=mean, precision=forecast.precision.mean() * weights)
+
+
+def _with_localisation(filter: "ETKF", **changes: Any) -> "ETKF":
+    assert filter.localisation is not None
+    return replace(filter, localisation=replace(filter.localisation, **changes))
+
+
+def _adapt_inflation(
+    filter: "ETKF",
+    prior: Ensemble,
+    observation: ObservationSet,
+    streams: Streams,
+    memory: Memory,
+    weights: NDArray | None,
+) -> tuple[InflationEstimate | None, Memory]:
+    """Return this analysis's adaptive inflation, if it has one, and the memory that counts this analysis.
+
+    Args:
+        weights: Those of the outliers, shape (replicate, p). A clear outlier says nothing of the spread.
+    """
+    replicates, members, _ = prior.shape
+    if not filter.adapts_inflation or members == 1:
+        return None, memory
+    if filter.adaptive_inflation is None:
+        done = np.zeros(replicates) if memory.analyses is None else np.nan_to_num(memory.analyses)
+        memory = replace(memory, analyses=done + 1)
+        if not done.any():
+            return None, memory
+    innovations = observation.innovations_of(prior.apply(observation)[:, :members])
+    whitened = as_gaussians(filter, innovations, observation, streams, memory).whitened()
+    if weights is not None:
+        whitened *= (weights > _LEAST_WEIGHT_FOR_INFLATION)[:, None]
+    return adapt_inflation(memory, whitened, observation, filter.localisation), memory
+
+
+def tune(filter: "ETKF", prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Tuning:
+    """Make each choice that the filter leaves open, from a prior that has its extra members."""
+    if observation.stations is not None and filter.innovation_map is None:
+        filter = replace(filter, innovation_map=RobustErrors())
+    if filter.localisation and filter.is_global(observation):
+        filter = replace(filter, localisation=None)
+    filter = filter.with_taper(prior, observation)
+    read_anomalies = partial(filter.read_anomalies, prior)
+    diagnostics = {}
+
+    @cache
+    def forecast() -> Gaussians:
+        """Return the rows as the forecast alone shows them, with the covariance of any extra anomalies."""
+        innovations = observation.innovations_of(prior.apply(observation))
+        if filter.extra:
+            innovations = weigh_extra(filter, innovations, observation, streams, memory)[1].blended(innovations)
+        return as_gaussians(filter, innovations, observation, streams, memory)
+
+    def judge(rows: Gaussians) -> Judge:
+        return Judge(rows, observation, filter.localisation, filter.extra, prior.shape[1])
+
+    if filter.localisation and filter.localisation.is_automatic:
+        half_width, memory = choose_half_width(judge(_with_huber_weights(forecast())), memory, read_anomalies)
+        filter = _with_localisation(filter, half_width=half_width)
+        diagnostics["half_width"] = np.array([half_width])
+    if filter.localisation and filter.localisation.chooses_stride(observation.state):
+        stride = choose_stride(judge(forecast()), read_anomalies)
+        filter = _with_localisation(filter, stride=stride)
+        diagnostics["stride"] = np.array([float(stride)])
+    weights = None
+    is_own = filter.innovation_map is None or isinstance(filter.innovation_map, RobustErrors)
+    if filter.outlier_threshold and is_own and observation.error.root.ndim < 2:
+        weights = weigh_outliers(forecast(), observation, filter.outlier_threshold, judge(forecast()).leave_out)
+        diagnostics["outliers"] = np.count_nonzero(weights < 1, axis=1).astype(float)
+    forecast.cache_clear()
+    inflation, memory = _adapt_inflation(filter, prior, observation, streams, memory, weights)
+    if inflation:
+        diagnostics["inflation"] = inflation.factors.mean(1)
+    return Tuning(filter, memory, weights, inflation, diagnostics)
