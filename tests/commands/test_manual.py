@@ -53,7 +53,7 @@ def test_every_config_key_is_explained(name):
 @pytest.mark.parametrize(
     ("settings", "unread"),
     [
-        (["filter=etkf", "filter.inflation=1.1"], "vae.steps, vae.fit.epochs"),
+        (["filter=etkf", "filter.inflation=1.1"], "vae.steps, vae.validation_runs"),
         (["filter=etkf", "filter.inflation=1.1", "filter.posterior_inflation=1.2"], "filter.inflation"),
         (["filter=no_da", "procedure=paper"], "procedure"),
         (["filter=single_clima", "procedure.paired=false", "observation.clean=0.5"], "observation.clean"),
@@ -155,6 +155,7 @@ def test_every_command_has_keys_that_exist(page, capsys, monkeypatch):
     lines = "".join(commands_of(page)).replace("\\\n", "").splitlines()
     for _, *words in [shlex.split(line, comments=True) for line in lines if line.startswith("latentda ")]:
         if "-m" in words:  # Its first job.
+            words = [re.sub(r"=.*interval\(", "=", word) for word in words]
             words = [word.split(",")[0] if "[" not in word else word for word in words if word != "-m"]
             words = [word for word in words if not word.startswith(("sweep=", "hydra/", "hydra.launcher"))]
         command(*(word for word in words if word not in ("--cfg", "job")), "--cfg", "job")

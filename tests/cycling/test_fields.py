@@ -67,7 +67,7 @@ def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(
         assert all(values[0, 0].size < 8 * 8 * 10 for values in loop.history.values())
         if loop.filter.state_map and cycle == 2:
             raise KeyboardInterrupt
-        step(loop, cycle)
+        return step(loop, cycle)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(Loop, "training_step", stopping)

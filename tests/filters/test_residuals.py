@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 import latentda as da
 from latentda.commands.train_anomaly import chosen_step
+from latentda.filters.misfits import Misfits
 
 
 def fields(count, length, seed, side=12):
@@ -75,7 +76,7 @@ def test_residuals_that_share_the_solves_are_those_of_a_pass_of_their_own(name, 
     rows.loc[::9, "value"] += 3
     arguments = fields(20, 2, 0), rows, filter
     shared = da.assimilate(*arguments, errors=errors, variables=["h"], map=False, **keys).feedback
-    monkeypatch.setattr(da.ETKF, "_solves_once", lambda *_: False)
+    monkeypatch.setattr(Misfits, "_shares_solves", lambda *_: False)
     apart = da.assimilate(*arguments, errors=errors, variables=["h"], map=False, **keys).feedback
     columns = ["residual", "residual_spread", "influence"]
     np.testing.assert_allclose(shared[columns], apart[columns], atol=1e-9)
