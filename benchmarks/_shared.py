@@ -65,7 +65,7 @@ def timed(command: str, *arguments: str, checkout: Path = ROOT, threads: int | N
 def least_in_turns(lines: dict[Path, list[str]], repeats: int, threads: int | None = None) -> list[Cost]:
     """The least of each cost of `latentda analyse` in each checkout, with its arguments.
 
-    They take turns, as a shared host's speed drifts. Taking the least also leaves out numba's compiling.
+    They take turns, as a shared host's speed drifts. Taking the least also leaves out compiling.
     """
     turns = [
         [timed("analyse", *line, checkout=checkout, threads=threads) for checkout, line in lines.items()]

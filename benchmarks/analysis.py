@@ -1,4 +1,4 @@
-"""Time the whole of `latentda analyse` on one thread, beside release 0.3, and compare the posteriors."""
+"""Time the whole of `latentda analyse` on one thread, beside release 0.4, and compare the posteriors."""
 
 import argparse
 import contextlib
@@ -16,19 +16,21 @@ COLUMNS = 304
 CATEGORIES = 5
 NAMES = ("area", "ridged", "ponded")
 HALF_GAIN = "filter.half_gain=true"
-# The settings that release 0.3 has by default.
-AS_BEFORE = ["filter.localisation.half_width=400", "errors=stated"]
-STRIDE = "filter.localisation.stride=4"
-FIELDS = [f"variables=[{','.join(NAMES)}]", STRIDE]
+# Both releases get these, so that they solve the same problem. Only the last case takes each one's own defaults.
+EQUAL = ["filter.localisation.half_width=400", "filter.localisation.vertical=null", "errors=stated"]
+EQUAL += ["filter.localisation.stride=4", "observed.interpolation=nearest"]
+OWN_DEFAULTS = "15 fields, own defaults"
+FIELDS = [f"variables=[{','.join(NAMES)}]"]
 MEMBERS = [*FIELDS, "ensemble=members"]
 CASES = {
     "16 × 16": ("small", ["ensemble=prior.nc"]),
-    "one field": ("one", ["ensemble=prior.nc", STRIDE]),
-    "one field, half gain": ("one", ["ensemble=prior.nc", STRIDE, HALF_GAIN]),
+    "one field": ("one", ["ensemble=prior.nc"]),
+    "one field, half gain": ("one", ["ensemble=prior.nc", HALF_GAIN]),
     "15 fields": ("many", MEMBERS),
     "15 fields, half gain": ("many", [*MEMBERS, HALF_GAIN]),
     "EnOI of 100": ("archive", [*FIELDS, "ensemble=members/00.nc", "anomalies=members/*.nc", "filter=enoi"]),
     "logit_letkf in tiles": ("many", [*MEMBERS, "filter=logit_letkf", "bounds=[0,1]", "tiles.above_mb=0"]),
+    OWN_DEFAULTS: ("many", MEMBERS),
 }
 
 
@@ -66,7 +68,7 @@ def difference(first: Path, second: Path) -> float:
 
 def main(cases: list[str], repeats: int) -> None:
     old = release(REFERENCE, Path("old").absolute())
-    print("| case | 0.3: CPU s | peak GB | now: CPU s | peak GB | faster | on two cores | posteriors differ by |")
+    print("| case | 0.4: CPU s | peak GB | now: CPU s | peak GB | faster | on two cores | posteriors differ by |")
     print("| --- " * 8 + "|")
     for case in cases:
         folder, keys = CASES[case]
@@ -77,8 +79,9 @@ def main(cases: list[str], repeats: int) -> None:
                 WRITERS[folder]()
             suffix = "" if folder == "many" else ".nc"
             keys = [*keys, "observations=obs.csv", "overwrite=true", "map=false", "trainer.progress=false"]
-            keys += [] if "bounds=[0,1]" in keys else ["bounds=[null,null]"]
-            lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, *AS_BEFORE, f"output=new{suffix}"]}
+            if case != OWN_DEFAULTS:
+                keys += EQUAL if "bounds=[0,1]" in keys else [*EQUAL, "bounds=[null,null]"]
+            lines = {old: [*keys, f"output=old{suffix}"], ROOT: [*keys, f"output=new{suffix}"]}
             before, now = least_in_turns(lines, repeats, threads=1)
             [on_two] = least_in_turns({ROOT: lines[ROOT]}, repeats, threads=2)
             cells = " | ".join(f"{cost.cpu:.1f} | {cost.peak:.2f}" for cost in (before, now))

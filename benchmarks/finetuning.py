@@ -89,7 +89,8 @@ def kolmogorov(**sizes: int) -> tuple[da.Twin, da.Climatology, dict[str, Any]]:
     latent = da.LatentLETKF(localisation=da.Localisation(4), prior_inflation=1.5)
     filters = {name: replace(latent, finetune=one) for name, one in schedules.items()}
     vae = da.Climatology(fit=da.Schedule(30, 8, 2e-3, 0), steps=4000)
-    return twin, vae, filters | {"LETKF with no VAE": da.ETKF(localisation=da.Localisation(5.6), inflation=1.15)}
+    filters["tuned LETKF"] = da.ETKF(localisation=da.Localisation(5.6), inflation=1.15)
+    return twin, vae, filters | {"default LETKF": da.ETKF(localisation=da.Localisation())}
 
 
 def second(**sizes: int) -> tuple[da.Twin, None, dict[str, Any]]:

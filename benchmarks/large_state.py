@@ -1,4 +1,4 @@
-"""Analyse a state that is larger than memory in tiles, beside release 0.3. It needs 15 GB of disk.
+"""Analyse a state that is larger than memory in tiles, beside release 0.4. It needs 15 GB of disk.
 
 Every process is held to 2 GB of data by the operating system (RLIMIT_DATA).
 """
@@ -21,6 +21,9 @@ MEMBERS, CATEGORIES, NAMES, OBSERVATIONS = 64, 5, ("area", "volume", "snow"), 10
 CAP = 2 * 10**9
 COMMAND = ["ensemble=prior", "observations=obs.csv", "output=posterior", "map=false", "trainer.threads=1"]
 COMMAND += [f"variables=[{','.join(NAMES)}]", "filter.localisation.stride=4", "parallel=local"]
+# These are release 0.4's defaults, so that both releases solve the same problem.
+COMMAND += ["filter.localisation.half_width=160", "filter.localisation.vertical=null", "errors=stated"]
+COMMAND += ["observed.interpolation=nearest"]
 
 
 def write_state(rows: int, columns: int) -> None:
@@ -49,7 +52,7 @@ def main(rows: int, columns: int, workers: list[int], repeats: int) -> None:
         f"{rows} × {columns} cells: {size / 1e9:.1f} GB in float64, and {len(pd.read_csv('obs.csv')):,} observations.\n"
     )
     print("| release | workers | seconds | CPU s | peak GB of a process |\n" + "| --- " * 5 + "|")
-    runs = [("now", ROOT, count) for count in workers] + [("0.3", release(REFERENCE, Path("old")), workers[-1])]
+    runs = [("now", ROOT, count) for count in workers] + [("0.4", release(REFERENCE, Path("old")), workers[-1])]
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     for name, checkout, count in runs * repeats:  # In turns, as a shared host's speed drifts.
         cost = timed("analyse", *COMMAND, f"parallel.workers={count}", checkout=checkout.absolute(), threads=1)

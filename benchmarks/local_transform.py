@@ -22,7 +22,7 @@ def field(path: str) -> np.ndarray:
 
 
 def whole_command() -> None:
-    timed("analyse", *COMMAND, "filter.localisation.stride=8")  # Fills numba's cache.
+    timed("analyse", *COMMAND, "filter.localisation.stride=8")  # Compiles the kernel.
     print("| stride | CPU s | speed-up | peak GB | largest difference | change of the mean / increment |")
     print("| --- " * 6 + "|")
     prior, reference = field("prior.nc"), None
@@ -41,7 +41,7 @@ def whole_command() -> None:
 def transform_alone() -> None:
     prior, table = field("prior.nc"), pd.read_csv("obs.csv")
     cells = (table["y"] / 25 * COLUMNS + table["x"] / 25).to_numpy(int)
-    filter = da.ETKF(localisation=da.Localisation(16))
+    filter = da.ETKF(localisation=da.Localisation(16, stride=1))
     da.analyse(prior[:, :20, :20], [0.5], operator=[0], error=1, filter=filter)
     seconds = {1: np.inf, 2: np.inf}
     for threads in (1, 2, 1, 2):
