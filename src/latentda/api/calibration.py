@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -27,7 +26,7 @@ from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
 from latentda.storage.privacy import as_private_as
 
-__all__ = ["calibrate"]
+__all__ = ["calibrate", "plan_calibration"]
 
 
 def _filter(given: Any, iterations: int) -> Any:
@@ -42,6 +41,14 @@ def _filter(given: Any, iterations: int) -> Any:
         if isinstance(filter, ETKF) and filter.state_map and filter.prior_inflation == LatentLETKF().prior_inflation:
             filter = replace(filter, prior_inflation=1.0)
     return replace(filter, iterations=iterations) if isinstance(filter, ETKF) else filter
+
+
+def plan_calibration(
+    model: Any, parameters: Any, observations: Any, settings: CalibrationSettings, folder: Path | None
+) -> CalibrationRun:
+    """Read the priors and find the observations of `calibrate`, and return the run that they describe."""
+    sources = observation_sources(observations, settings.observed)
+    return CalibrationRun(model, Parameters.of(read_priors(parameters), settings.mesh), sources, settings, folder)
 
 
 def calibrate(
@@ -80,18 +87,16 @@ def calibrate(
         raise InputError("model must be a function of the parameters, an ExternalModel, or the words of a command")
     settings = CalibrationSettings(**with_options(keys), filter=_filter(filter, iterations), members=members)
     paths: dict[str, Any] = {"cache": cache}
-    options = RunOptions(logger=logger or None, callbacks=callbacks, progress=progress, **paths)
-    with ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="latentda-")))
-        sources = observation_sources(observations, settings.observed)
-        run = CalibrationRun(model, Parameters.of(read_priors(parameters), settings.mesh), sources, settings, None)
-        is_command = isinstance(model, ExternalModel)
-        if folder is None:
-            run.folder = scratch if is_command else None
+    options = RunOptions(logger=logger, callbacks=callbacks, progress=progress, **paths)
+    run = plan_calibration(model, parameters, observations, settings, None)
+    is_command = isinstance(model, ExternalModel)
+    if folder is None:
+        with tempfile.TemporaryDirectory(prefix="latentda-") as scratch:
+            run.folder = Path(scratch) if is_command else None
             return run.execute(options)
-        run.folder = Path(folder).expanduser()
-        inputs = [one.path for one in sources if one.is_on_disk]
-        stack.enter_context(as_private_as([*inputs, *run.parameters.files], run.folder))
+    run.folder = Path(folder).expanduser()
+    inputs = [one.path for one in run.sources if one.is_on_disk]
+    with as_private_as([*inputs, *run.parameters.files], run.folder):
         run.folder.mkdir(parents=True, exist_ok=True)
         identity = describe(settings, model=model.command if is_command else model) | run.fingerprints()["inputs"]
         with JobFolder(run.folder).claim(identity, default_config):

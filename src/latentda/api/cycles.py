@@ -15,7 +15,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.assimilation import Screening
-from latentda.analysis.request import Request, Withhold
+from latentda.analysis.request import Withhold
 from latentda.api.inputs import (
     as_datasets,
     field_files,
@@ -25,6 +25,7 @@ from latentda.api.inputs import (
     save_files,
     settings_of,
 )
+from latentda.config.building import take_keys
 from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, as_filters, with_options
 from latentda.cycling.calendar import Calendar
@@ -45,7 +46,6 @@ from latentda.models.base import Model
 from latentda.netcdf.in_memory import MemoryFile
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.sources import find_sources
 from latentda.settings import InputError, UserPath, settings
 from latentda.state.inference import Declared
 from latentda.state.layout import MEMBER_DIMS
@@ -125,8 +125,7 @@ def run_twin(
     if not isinstance(twin, Twin):
         raise InputError(f"twin must be a Twin, not a {type(twin).__name__}")
     paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
-    options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
-    options.check_outputs(overwrite)
+    options = RunOptions(checkpoint_seconds, logger, callbacks, progress, store_every, **paths, overwrite=overwrite)
     return plan_twin(twin, filter, baselines, vae or Climatology(), keys).execute(options)
 
 
@@ -205,22 +204,22 @@ def describe(keys: Any, **others: Any) -> dict[str, str]:
 def _run_command(
     ensemble: Any, observations: Any, filter: Any, baselines: Any, keys: dict[str, Any], options: RunOptions
 ) -> Any:
-    own = _CommandKeys(**{one.name: keys.pop(one.name) for one in fields(_CommandKeys) if one.name in keys})
+    own = _CommandKeys(**take_keys(_CommandKeys, keys))
     members = as_datasets(ensemble, "ensemble")
     own.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=".inputs-") as name:  # Workers must see it.
         scratch = Path(name)
         settings = settings_of(filter, {"map": False} | keys, members, scratch)
-        entries = observation_entries(observations)
-        request = Request(settings, _one_file_each(members, scratch), find_sources(entries, settings.observed))
-        run = CommandRun(own, request, entries, as_filters(baselines), own.folder)
+        initial = _one_file_each(members, scratch)
+        run = CommandRun(own, settings, initial, observation_entries(observations), as_filters(baselines), own.folder)
+        request = run.plan.analysis
         identity = describe(
             settings,
             model=(own.model.command, own.model.states),
             time=(own.time.start, own.time.step),
             baselines=run.baselines,
             observed=sorted({repr(one.observed) for one in request.sources}),
-            ensemble=[hashlib.sha256(path.read_bytes()).hexdigest() for path in request.priors],
+            ensemble=[hashlib.sha256(path.read_bytes()).hexdigest() for path in initial],
             **{"products": (run.products, own.model.texts)} if run.products != Products() or own.model.texts else {},
         )
         identity = {key: text.replace(name, "") for key, text in identity.items()}
@@ -235,30 +234,14 @@ def run_cycle(
     observations: Any,
     filter: Any,
     *,
-    start: int = 0,
-    spin_up: int = 0,
-    withhold: float = 0.0,
-    quality: QualityControl | None = None,
-    runs: int = 1,
-    seed: int = 0,
     baselines: Mapping[str, Any] | Sequence[str] | None = None,
     vae: Climatology | None = None,
-    cache: Folder = None,
-    resume: Folder = None,
-    checkpoint_seconds: float = 5.0,
-    logger: Logger | Sequence[Logger] | None = None,
-    callbacks: Sequence[Callback] = (),
-    progress: bool = False,
-    output: Folder = None,
-    store_every: int = 1,
-    diagnostics: Folder = None,
-    overwrite: bool = False,
     **keys: Any,
 ) -> Any:
     """Cycle a filter through a time series of observations, and score it against them. Returns what `run_twin` does.
 
     The members are scored with the observations' errors added. If nothing is withheld, only the forecast's scores
-    are independent of what was assimilated. The arguments from `baselines` to `overwrite` are those of `run_twin`.
+    are independent of what was assimilated.
 
     Args:
         model: A `FunctionModel` or another model in memory; or an `ExternalModel`, or the words of its command.
@@ -266,31 +249,34 @@ def run_cycle(
             draw them from the model.
         observations: A list of `Observations` in the order of their steps, or a table with a column `step`. With
             `time`, anything that `assimilate` takes: its rows are placed by date and position.
-        spin_up: Steps after `start` that are not scored.
-        withhold: The share of each time's observations that is kept out of the analysis, to score it.
-        quality: By default only what is grossly impossible is rejected.
-        runs: Replicates, which differ in the noise of the model and the filter.
-        keys: `time`, a dictionary of `start`, `stop` and `step`, where one step of the model takes that long;
-            `observed`, `state`, `mesh`, `errors` and `superobservations`, as for `assimilate`;
-            `window` and `centred_noise`, as for a `Twin`; and `parameters`, `forecast` and `smoother`, as for
-            `run_twin`. An executable needs `time` and a `folder`, in which it works and resumes. It takes `increments`
-            and the keys of `assimilate`, and no `window`.
+        baselines, vae: As for `run_twin`.
+        keys: The other arguments of `run_twin`, such as `output`, `resume`, `logger`, `parameters`, `forecast` and
+            `smoother`; `observed`, `state`, `mesh`, `errors` and `superobservations`, as for `assimilate`; `seed`,
+            `window` and `centred_noise`, as for a `Twin`; and these:
+
+            - `time`: A dictionary of `start`, `stop` and `step`, where one step of the model takes that long.
+            - `start`, `spin_up`: The step of the members, and how many steps after it are not scored. Both are 0 by
+              default.
+            - `withhold`: The share of each time's observations that is kept out of the analysis, to score it.
+            - `quality`: By default only what is grossly impossible is rejected.
+            - `runs`: Replicates, which differ in the noise of the model and the filter. There is 1 by default.
+
+            An executable needs `time` and a `folder`, in which it works and resumes. It takes `increments` and the
+            keys of `assimilate`, and no `window`.
     """
-    paths: dict[str, Any] = {"cache": cache, "resume": resume, "output": output, "diagnostics": diagnostics}
-    options = RunOptions(checkpoint_seconds, logger or None, callbacks, progress, store_every, **paths)
-    options.check_outputs(overwrite)
-    shared = {"spin_up": spin_up, "withhold": withhold, "quality": quality or QualityControl(), "seed": seed}
+    options = RunOptions(**take_keys(RunOptions, keys))
+    keys["quality"] = keys.get("quality") or QualityControl()
     if isinstance(model, ExternalModel | list | tuple):
-        if (start, runs, vae, cache, resume, store_every, diagnostics) != (0, 1, None, None, None, 1, None):
+        counts = keys.pop("start", 0), keys.pop("runs", 1), options.store_every
+        if counts != (0, 1, 1) or vae or options.cache or options.resume or options.diagnostics:
             raise InputError(
                 "an executable takes no start, runs, vae, cache, resume, store_every or diagnostics: its `folder` "
                 "holds its checkpoints, ensembles and diagnostics"
             )
         keys["model"] = model if isinstance(model, ExternalModel) else ExternalModel(list(model))
-        return _run_command(ensemble, observations, filter, baselines, keys | shared, options)
+        return _run_command(ensemble, observations, filter, baselines, keys, options)
     if not isinstance(model, Model):
         raise InputError("model must be a FunctionModel(step, initial), an ExternalModel, or the words of a command")
-    keys |= shared | {"start": start, "runs": runs}
     run = plan_cycle(model, ensemble, observations, filter, baselines, vae or Climatology(), keys)
     with as_private_as(named_files([ensemble, observations]), options.output or options.resume or Path()):
         return run.execute(options)

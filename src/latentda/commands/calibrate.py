@@ -2,24 +2,21 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig
 from pydantic import SkipValidation
 
-from latentda.api.inputs import observation_sources
-from latentda.commands.records import Trainer, job_folder, run_job
+from latentda.api.calibration import plan_calibration
+from latentda.commands.records import Job, job_folder, run_job
 from latentda.commands.sweeps import check_launcher
-from latentda.commands.tracking import Tracker, Tracking
-from latentda.config.building import build, resolve
-from latentda.cycling.calibration.run import CalibrationRun, CalibrationSettings
+from latentda.commands.tracking import Tracker
+from latentda.config.building import build, resolve, take_keys
+from latentda.cycling.calibration.run import CalibrationSettings
 from latentda.cycling.calibration.twin import AquiferTwin
 from latentda.cycling.external.members import ExternalModel
 from latentda.cycling.twin import Members
-from latentda.ensemble.parameters import Parameters
-from latentda.ensemble.priors import read_priors
 from latentda.models.aquifer import Aquifer
 from latentda.report.calibration import Calibration
 from latentda.report.style import save_figure
@@ -43,7 +40,7 @@ class _Ensemble:
 
 
 @settings
-class CalibrateJob:
+class CalibrateJob(Job):
     """The keys of `conf/calibrate.yaml`, beside the `CalibrationSettings`.
 
     Attributes:
@@ -56,15 +53,12 @@ class CalibrateJob:
             `calibration.misfit` if nothing is withheld.
     """
 
-    name: Label
     model: SkipValidation[ExternalModel | Any]
     parameters: dict[str, Any] | Label | None
     observations: list[dict[str, Any] | Label] | Label | None
     ensemble: _Ensemble
     iterations: int
     cache: UserPath | None
-    trainer: Trainer
-    logger: Tracking
     objective: Label | None = None
 
 
@@ -98,10 +92,9 @@ def _metrics(result: Calibration, twin: AquiferTwin | None) -> dict[str, Any]:
 def run(config: DictConfig) -> None:
     """Check everything, then start, resume or skip the job in Hydra's output folder."""
     check_launcher()
-    values = resolve(config)
-    names = {one.name for one in fields(CalibrateJob)}
-    job = build(CalibrateJob, {key: value for key, value in values.items() if key in names})
-    rest = {key: value for key, value in values.items() if key not in (*names, "procedure")}
+    rest = resolve(config)
+    job = build(CalibrateJob, take_keys(CalibrateJob, rest))
+    del rest["procedure"]  # Only the filter's options read it.
     keys = build(CalibrationSettings, rest | {"members": job.ensemble.size})
     job.trainer.set_threads()
     twin = None
@@ -111,14 +104,11 @@ def run(config: DictConfig) -> None:
         twin = AquiferTwin.drawn(job.model, keys.seed)
         parameters = parameters or twin.parameters()
         observations = twin.observations()
-    sources = observation_sources(observations, keys.observed)
     folder = job_folder()
-    run = CalibrationRun(
-        _model(job.model), Parameters.of(read_priors(parameters), keys.mesh), sources, keys, folder.path
-    )
+    run = plan_calibration(_model(job.model), parameters, observations, keys, folder.path)
 
     def report(result: Calibration, metrics: dict[str, Any], _: Any, tracker: Tracker | None) -> None:
-        write_results(result.iterations.to_xarray().assign_attrs(config=json.dumps(values)), folder.results)
+        write_results(result.iterations.to_xarray().assign_attrs(config=json.dumps(resolve(config))), folder.results)
         metrics |= _metrics(result, twin)
         for key, figure in result.figures({"channel": twin.truth} if twin else None).items():
             save_figure(figure, folder.path / f"{key}.png")
@@ -130,6 +120,6 @@ def run(config: DictConfig) -> None:
                 tracker.log_table(title.split(",")[0].lower().replace(" ", "_"), pd.DataFrame(table))
 
     with as_private_as(run.parameters.files, folder.path):
-        metrics = run_job(job, run, config, values, report, {}, cache=job.cache)
+        metrics = run_job(job, run, config, report, {}, cache=job.cache)
     for title, table in metrics["tables"].items():
         print_table(pd.DataFrame(table), title)

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from latentda.analysis.request import AnalysisSettings, SharedSettings
 from latentda.api.cycles import TwinSettings, keys_of, plan_cycle, plan_twin
 from latentda.commands.external import ExternalJob, run_external
-from latentda.commands.records import Trainer, job_folder, run_cycled_job
+from latentda.commands.records import Job, job_folder, run_cycled_job
 from latentda.commands.sweeps import check_launcher
-from latentda.commands.tracking import Tracking
 from latentda.config.building import build, resolve
 from latentda.config.tuning import store_tunings
 from latentda.cycling.calendar import Calendar
@@ -91,7 +89,7 @@ class _Procedure:
 
 
 @settings
-class CycleJob(SharedSettings, ProductSettings):
+class CycleJob(Job, SharedSettings, ProductSettings):
     """The schema of `conf/cycle.yaml`.
 
     Attributes:
@@ -108,7 +106,6 @@ class CycleJob(SharedSettings, ProductSettings):
         truth: The model of a twin's truth, if it is not that of the members: `+model@truth=lorenz96`.
     """
 
-    name: Label
     steps: Steps
     window: TimesPerAnalysis
     spin_up: SpinUp
@@ -127,8 +124,6 @@ class CycleJob(SharedSettings, ProductSettings):
     diagnostics: bool
     store: _Store
     cache: UserPath | None
-    trainer: Trainer
-    logger: Tracking
     truth: Model | None = None
     objective: Label = "crps.forecast.state"
 
@@ -143,11 +138,11 @@ class CycleJob(SharedSettings, ProductSettings):
         """Return the run that `run_twin` or `run_cycle` would make of these keys."""
         if self.anomalies and not self.filter.takes_one_member():
             raise InputError("anomalies needs a filter that takes them: enoi, hybrid, latent_enoi or latent_hybrid")
-        filters = [self.filter, *self.baselines.values()]
+        filter, baselines = self.filter, self.baselines
         if self.anomalies:
             source = read_anomalies(self.anomalies, self.model)
-            filters = [one.with_anomalies(source=source) if one.extra else one for one in filters]
-        filter, baselines = filters[0], dict(zip(self.baselines, filters[1:], strict=True))
+            filter = filter.with_anomalies(source=source)
+            baselines = {name: one.with_anomalies(source=source) for name, one in baselines.items()}
         if self.observations is not None:
             ensemble = self.ensemble.initial or self.ensemble.size
             keys = keys_of(RunSettings, self, runs=self.replicates.runs, centred_noise=self.ensemble.centred_noise)
@@ -175,7 +170,6 @@ def run(config: DictConfig) -> None:
         job = build(CycleJob, values)
     job.trainer.set_threads()
     planned = job.plan()
-    values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"])
     fingerprints = {}
     if job.errors.checkpoint:
         fingerprints["learnt"] = fingerprint(*load_arrays(job.errors.checkpoint, "latentda-memory")["memory"].values())
@@ -184,7 +178,6 @@ def run(config: DictConfig) -> None:
         job,
         planned,
         config,
-        values,
         fingerprints,
         cache=job.cache,
         resume=folder.resume,

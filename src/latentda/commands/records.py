@@ -6,8 +6,9 @@ import shlex
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import KW_ONLY
 from pathlib import Path
-from typing import Annotated, Any, Protocol
+from typing import Annotated, Any
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
@@ -19,6 +20,7 @@ from latentda.commands.running import Running
 from latentda.commands.sweeps import RUN_KEYS
 from latentda.commands.tracking import Tracker, Tracking
 from latentda.commands.unread import warn_of_unread
+from latentda.config.building import resolve
 from latentda.config.defaults import default_config
 from latentda.config.tuning import applied_tuning
 from latentda.cycling.run import CycledRun, Run, RunOptions
@@ -26,7 +28,7 @@ from latentda.learning.maps.states import NetworkMap
 from latentda.report.pictures import save_pictures
 from latentda.report.products import health_of, leads_table, parameters_table, product_tables
 from latentda.report.tables import closing_tables, errors_table, print_table, save_csv, stations_table
-from latentda.settings import number, settings
+from latentda.settings import Label, number, settings
 from latentda.storage.configs import flatten
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
@@ -34,7 +36,7 @@ from latentda.storage.privacy import hide_environment
 from latentda.storage.results import load_metrics, save_metrics
 from latentda.verification.summary import SCORES, root_of, summarise
 
-__all__ = ["Trainer", "job_folder", "run_cycled_job", "run_job"]
+__all__ = ["Job", "Trainer", "job_folder", "run_cycled_job", "run_job"]
 
 
 _log = logging.getLogger(__name__)
@@ -80,15 +82,14 @@ def _keep_records(folder: Path, config: DictConfig, values: dict[str, Any]) -> I
             handler.close()
 
 
-class Job(Protocol):
-    """What every kind of cycled job has."""
+@settings
+class Job:
+    """The keys of every job that runs in a folder of its own."""
 
-    @property
-    def name(self) -> str: ...
-    @property
-    def trainer(self) -> Trainer: ...
-    @property
-    def logger(self) -> Tracking: ...
+    _: KW_ONLY
+    name: Label
+    trainer: Trainer
+    logger: Tracking
 
 
 def job_folder() -> JobFolder:
@@ -107,7 +108,6 @@ def run_job(
     job: Job,
     run: Run,
     config: DictConfig,
-    values: dict[str, Any],
     report: Callable[[Any, dict[str, Any], dict[str, Any], Tracker | None], None],
     fingerprints: dict[str, Any],
     **options: Any,
@@ -115,14 +115,14 @@ def run_job(
     """Start, resume or skip a run in the job's folder, and return the content of its `metrics.json`.
 
     Args:
-        values: The config as plain values.
         report: Takes the results, the metrics, the identity and the loggers. It adds to the metrics, draws and logs.
         fingerprints: What else is part of the identity, beside the config and the run's own fingerprints.
         options: Further `RunOptions`.
     """
     folder = job_folder()
+    values = resolve(config)
+    name = str(values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"]))
     identity = _without(values, [*RUN_KEYS, *run.mendable]) | run.fingerprints() | fingerprints
-    name = str(values["filter"]["name"])
     with folder.claim(identity, default_config):
         if run.is_finished(folder):
             _log.info("Already finished: %s", folder.path)
@@ -135,6 +135,7 @@ def run_job(
                 "callbacks": job.trainer.callbacks,
                 "progress": job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
                 "output": folder.results,
+                "overwrite": True,
                 "attributes": {"config": json.dumps(hide_environment(identity), sort_keys=True)},
             }
             metrics = {"experiment": job.name, "filter": name}
@@ -155,9 +156,7 @@ def _log_results(tracker: Tracker, metrics: dict[str, Any], pictures: list[Path]
         tracker.log_image(path.stem, path)
 
 
-def run_cycled_job(
-    job: Job, run: CycledRun, config: DictConfig, values: dict[str, Any], fingerprints: dict[str, Any], **options: Any
-) -> None:
+def run_cycled_job(job: Job, run: CycledRun, config: DictConfig, fingerprints: dict[str, Any], **options: Any) -> None:
     """Do `run_job` for a run that is cycled in time, and print its closing tables."""
     folder = job_folder()
 
@@ -180,5 +179,5 @@ def run_cycled_job(
             if isinstance(state_map, NetworkMap) and state_map.each:
                 tracker.log_vaes(f"{job.name}-{metrics['filter']}-vae", state_map.each)
 
-    for title, table in closing_tables(run_job(job, run, config, values, report, fingerprints, **options)).values():
+    for title, table in closing_tables(run_job(job, run, config, report, fingerprints, **options)).values():
         print_table(table, f"{job.name}: {title}")

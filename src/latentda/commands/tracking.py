@@ -29,8 +29,12 @@ __all__ = ["Tracker", "Tracking", "without_prompts"]
 
 _log = logging.getLogger(__name__)
 # Each family of metrics is drawn against its own axis.
-_AXES = {"cycle/*": "cycle/step", "iteration/*": "iteration/step", "climatology/*": "climatology/epoch"}
-_AXES |= {"baseline/*": "cycle/step"}
+_AXES = {
+    "cycle/*": "cycle/step",
+    "iteration/*": "iteration/step",
+    "climatology/*": "climatology/epoch",
+    "baseline/*": "cycle/step",
+}
 _LONGEST_TAG = 64
 
 
@@ -182,14 +186,11 @@ class Tracking:
             options = wandb.Settings(
                 silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True
             )
-            names: dict[str, Any] = {
-                "project": self.project,
-                "entity": self.entity,
-                "group": hide_environment(self.group),
-                "name": self.name or hide_environment(" ".join([self.group or "", job_type, *_overrides()]).strip()),
-            }
             return wandb.init(
-                **names,
+                project=self.project,
+                entity=self.entity,
+                group=hide_environment(self.group),
+                name=self.name or hide_environment(" ".join([self.group or "", job_type, *_overrides()]).strip()),
                 job_type=job_type,
                 tags=_tags(self.group, job_type, self.tags),
                 config=hide_environment(config),

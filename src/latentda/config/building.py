@@ -1,6 +1,7 @@
 """From a composed config to checked objects."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, TypeVar, cast
 
 from hydra.errors import InstantiationException
@@ -9,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from latentda.settings import InputError, SettingError
 
-__all__ = ["build", "resolve"]
+__all__ = ["build", "resolve", "take_keys"]
 
 T = TypeVar("T")
 
@@ -19,6 +20,11 @@ def resolve(config: DictConfig) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"give a value for {', '.join(missing)}")
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+
+
+def take_keys(schema: Any, keys: dict[str, Any]) -> dict[str, Any]:
+    """Remove those of some keys that a settings class takes, and return them."""
+    return {one.name: keys.pop(one.name) for one in fields(schema) if one.name in keys}
 
 
 def build(schema: Callable[..., T], values: dict[str, Any]) -> T:

@@ -55,17 +55,15 @@ class Calendar:
         return replace(self, calendar=own)
 
     def _moment(self, text: str | None) -> Any:
-        """A date of this calendar, which may have a 30 February."""
+        """Return a date of this calendar, which may have a 30 February."""
         calendar = "proleptic_gregorian" if self.calendar in (None, "standard") else self.calendar
         day = re.match(r"\d{4}-02-(29|30)", str(text))
         date = as_date(f"{str(text)[:8]}28{str(text)[10:]}" if day else text)
         if np.isnat(date):
             raise InputError(_GIVE_DATES)
-        parts = list(date.astype(object).timetuple()[:6])
-        parts[2] = int(day[1]) if day else parts[2]
+        year, month, day_of_month, *clock = date.astype(object).timetuple()[:6]
         try:
-            year, month, day_of_month, hour, minute, second = parts
-            return cftime.datetime(year, month, day_of_month, hour, minute, second, calendar=calendar)
+            return cftime.datetime(year, month, int(day[1]) if day else day_of_month, *clock, calendar=calendar)  # type: ignore[misc]
         except ValueError:
             raise InputError(f"{text} is no date of the {self.calendar or 'standard'} calendar") from None
 

@@ -43,7 +43,7 @@ class Forecasts(Recorder):
         for lead in self.products.leads_at(cycle):
             for source, age in {"forecast": lead, "persistence": 0}.items():
                 scores = self.model.score(cycle, block, cycle - lead, age)
-                self.history.add_series(cycle, block, terms_of(f"leads/{source}/{lead}", scores))
+                self.history.record(cycle, block.rows, terms_of(f"leads/{source}/{lead}", scores))
 
     def finish(self) -> dict[str, Any]:
         self.model.forecast_beyond()

@@ -57,7 +57,7 @@ class Cases(ABC):
 
     @cached_property
     def steps(self) -> list[int]:
-        """Of the analyses."""
+        """The model step of each analysis."""
         return [window[-1] for window in self.windows]
 
     @cached_property
@@ -102,7 +102,7 @@ class Cases(ABC):
         return window
 
     def feedback(self, cycle: int, rows: NDArray, states: list[NDArray]) -> Feedback:
-        """Of a block's whole window, at each step of which `states` holds the members."""
+        """Return the observations of a block's whole window, at each step of which `states` holds the members."""
         tables = self.tables(cycle, rows)
         feedback = joined(tables, states[:-1]) if len(tables) > 1 else tables[0]
         state = self.model.state
@@ -114,34 +114,30 @@ class Cases(ABC):
                 variability[own] = states[-1][0, :, state.slices[name]].mean(0).std(ddof=1)
         return feedback.with_columns(variability=variability)
 
-    def state_for(self, forecast: NDArray) -> State:
-        """Return the state, with its bounds, in which a forecast (replicate, member, state) is analysed."""
-        return self.model.state
-
-    def sound(self, cycle: int, rows: NDArray) -> NDArray | bool:
-        """Which of these replicates can still be scored."""
-        return True
+    def as_prior(self, forecast: NDArray) -> InMemory:
+        """Return a forecast (replicate, member, state) in the state, with its bounds, in which it is analysed."""
+        return InMemory(self.model.state, forecast)
 
     @abstractmethod
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> dict[str, NDArray]:
-        """Give a block the scores of its stages, and return any further series that judge them."""
+    def verify(self, history: History, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
+        """Give a block the scores of its stages, and record anything else that judges them."""
 
     @abstractmethod
     def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
-        """Of any other members over a cycle's window. `status` is what became of its observations."""
+        """Score any other members over a cycle's window. `status` is what became of its observations."""
 
     def scored_rows(self, feedback: Feedback) -> NDArray:
-        """Those that verify."""
+        """Return the rows that verify."""
         return feedback.having(*ASSIMILATED, *SET_ASIDE)
 
     @abstractmethod
     def scores(self, history: History) -> xr.Dataset:
-        """Of the whole run."""
+        """Return the scores of the whole run."""
 
     @property
     @abstractmethod
     def names(self) -> list[str]:
-        """Of what is scored. The last is `state`, which is all of it."""
+        """The names of what is scored. The last is `state`, which is all of it."""
 
     @property
     def is_small(self) -> bool:
@@ -149,7 +145,7 @@ class Cases(ABC):
         return False
 
     def known(self, cycle: int) -> dict[str, NDArray]:
-        """States (replicate, state) that are stored beside a cycle's ensembles."""
+        """Return the states (replicate, state) that are stored beside a cycle's ensembles: a twin's `truth`."""
         return {}
 
     def given(self) -> dict[str, tuple[str, NDArray]]:
@@ -157,7 +153,7 @@ class Cases(ABC):
         return {}
 
     def error_over_spread(self, history: History) -> NDArray | None:
-        """Of the analysis, shape (replicate, cycle), if there is a truth."""
+        """Return that ratio of the analysis, shape (replicate, cycle), if there is a truth."""
         return None
 
 

@@ -1,10 +1,16 @@
-"""Observations from files of any format, placed on a model in memory by position and date."""
+"""Observations by date, from files of any format, for a function and an executable alike."""
 
 import copy
+import hashlib
 import logging
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from latentda.analysis.messages import tell_observations
 from latentda.ensemble.files.observable import quantity_types
@@ -17,14 +23,153 @@ from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target
 from latentda.observations.placing.rows import place
 from latentda.observations.readers.formats import Source, read_sources
+from latentda.observations.readers.products import is_table, time_span
+from latentda.observations.readers.records import Records
 from latentda.observations.screening import thinned
-from latentda.settings import InputError
+from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.units import share_scale
 
-__all__ = ["dated_series", "put_on_grid"]
+__all__ = ["DatedObservations", "Observed", "dated_series", "fingerprint_of", "put_on_grid"]
 
 _log = logging.getLogger(__name__)
+
+
+class Observed(NamedTuple):
+    """The files that hold the observations of some windows, with the rows of each."""
+
+    sources: list[Source]
+    records: list[Records]
+
+
+def fingerprint_of(files: list[Records]) -> str:
+    """Return a hash of what some records say, whatever their files are called."""
+    digest = hashlib.sha256()
+    for records in files:
+        for name in ("value", "error_std", "lat", "lon", "x", "y", "variable"):
+            if name in records.columns:
+                digest.update(pd.util.hash_array(np.asarray(records.columns[name])).tobytes())
+    return digest.hexdigest()[:16]
+
+
+class _Contents(NamedTuple):
+    """What is known of one file of observations.
+
+    Attributes:
+        cycles: The cycles from that of its first row to that of its last.
+        records: The rows of a table of several windows, which is then read only once.
+        error: Why the file cannot be read.
+    """
+
+    cycles: range = range(0)
+    records: Records | None = None
+    error: str = ""
+
+
+@dataclass
+class DatedObservations:
+    """The observations of a run with the `time` keys. Cycle k takes those of (dates[k], dates[k + 1]].
+
+    A function's run reads them all at its start. An executable reads one window at each cycle, as files may arrive or
+    change meanwhile. It looks at the times in each file once, and again when that has changed.
+
+    Attributes:
+        find: Gives the files as they now are.
+        known: The names of what a file may observe.
+        encoding: That of the tables, if it is not to be detected.
+    """
+
+    find: Callable[[], list[Source]]
+    dates: np.ndarray
+    known: Collection[str]
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if any(source.observed.window for source in self.find()):
+            raise InputError("a cycled run sets observed.window from the time keys")
+        self._seen: dict[tuple[Path, str], tuple[object, _Contents]] = {}
+
+    def cycles_of(self, times: np.ndarray) -> np.ndarray:
+        """Return the cycle that takes each time. That is −1 before the run, and the number of cycles after it."""
+        return np.searchsorted(self.dates, times) - 1
+
+    def read(self, sources: list[Source], start: int = 0, stop: int = -1) -> Observed:
+        """Read some files for the windows between two of the dates, by default for the whole run."""
+        sources = [source.during(self.dates[start], self.dates[stop]) for source in sources]
+        return Observed(sources, read_sources(sources, self.known, self.encoding))
+
+    def _look_at(self, source: Source) -> _Contents:
+        """Find the cycles of a file. Of a product only the times are read."""
+        records = None
+        if source.product and not is_table(source.product, source.observed):
+            times = time_span(source.product)
+        else:
+            (records,) = self.read([source]).records
+            times = self.dates[:0] if records.times is None else records.times[~np.isnat(records.times)]
+            if blank := len(records) - len(times):
+                warn(f"{source.path}: {blank:,} rows have no time, so no cycle takes them")
+        if not len(times):
+            return _Contents()
+        spanned = self.cycles_of(times)
+        cycles = range(max(0, spanned.min()), min(spanned.max() + 1, len(self.dates) - 1))
+        return _Contents(cycles, records if len(cycles) > 1 else None)
+
+    def _files(self) -> Iterator[tuple[Source, _Contents]]:
+        """Yield each file that there now is, with its contents."""
+        for source in self.find():
+            key = source.path, repr(source.observed)
+            status = source.is_on_disk and source.path.is_file() and source.path.stat()
+            stamp = status and (status.st_size, status.st_mtime_ns)
+            if key not in self._seen or self._seen[key][0] != stamp:
+                try:
+                    self._seen[key] = stamp, self._look_at(source)
+                except InputError as error:
+                    self._seen[key] = stamp, _Contents(error=str(error))
+            yield source, self._seen[key][1]
+
+    def check(self) -> None:
+        """Refuse an entry of which no file can be read, as its settings are then at fault. A bad file is skipped."""
+        errors = defaultdict(list)
+        readable = set()
+        for source, contents in self._files():
+            entry = source.name, repr(source.observed)
+            if contents.error:
+                errors[entry].append(contents.error)
+            elif contents.cycles and entry not in readable:
+                try:
+                    if source.product:  # A table has been read whole already.
+                        self.read([source])
+                    readable.add(entry)
+                except InputError as error:
+                    errors[entry].append(str(error))
+        for entry, causes in errors.items():
+            if entry not in readable:
+                raise InputError(causes[0])
+        if not readable:
+            raise InputError(f"no observation lies between {self.dates[0]} and {self.dates[-1]}")
+
+    def paths(self, cycle: int) -> list[Path]:
+        """Return the files that may hold some of a cycle's observations."""
+        return [source.path for source, contents in self._files() if cycle in contents.cycles]
+
+    def of_cycle(self, cycle: int) -> Observed:
+        """Return the rows of one window. A file that cannot be read is skipped with a warning."""
+        start, stop = self.dates[cycle : cycle + 2]
+        observed = Observed([], [])
+        for source, contents in list(self._files()):
+            if contents.error:
+                warn(f"{contents.error}. The file is skipped")
+            if cycle not in contents.cycles or start == stop:  # A model's 30 February takes no time.
+                continue
+            try:
+                records = contents.records or self.read([source], cycle, cycle + 1).records[0]
+            except InputError as error:
+                warn(f"{error}. The file is skipped")
+                continue
+            if records.times is not None and (inside := (records.times > start) & (records.times <= stop)).any():
+                observed.sources.append(source.during(start, stop))
+                observed.records.append(records.take(np.flatnonzero(inside)))
+        return observed
 
 
 def put_on_grid(model: Model, described: State) -> Model:
@@ -63,24 +208,24 @@ def dated_series(
 
     `described` is the model's state on the grid of its members' files, on which the rows are placed.
     """
-    if any(source.observed.window or source.observed.hofx for source in sources):
-        raise InputError("a cycled run sets observed.window from the time keys, and has its own H(x) for observed.hofx")
+    if any(source.observed.hofx for source in sources):
+        raise InputError("a cycled run of a function has its own H(x), and takes no observed.hofx")
     if described.positions is None:
         raise InputError("observations by date need a model of fields, or one with positions")
-    sources = [source.during(dates[0], dates[-1]) for source in sources]
     types = _types(described) | quantity_types(described, preset)
-    files = read_sources(sources, list(types), None)
+    windows = DatedObservations(sources.copy, dates, list(types))
+    sources, files = windows.read(sources)
     if not files:
         raise InputError("the observations hold no value")
     feedback = place(files, sources, Target(described, types, preset.types or {}, course=Course(cycle=0)))
     operator = ratios_of(feedback.observations).on(described.unmasked_indices())
     feedback = feedback.with_observations(operator=operator, state=model.state)
-    cycle = np.searchsorted(dates, feedback["time"])
+    cycle = windows.cycles_of(feedback["time"])
     feedback = thinned(feedback.with_columns(box=feedback["box"] * (len(dates) + 1) + cycle))  # Each window apart.
     tell_observations(files, feedback)
     observed = len(np.unique(cycle[feedback.has(Status.USED, Status.VERIFYING)]))
     _log.info("%d of %d windows from %s to %s hold observations.", observed, len(dates) - 1, dates[0], dates[-1])
     rows = feedback.having(*Status)
     rows = rows[cycle[rows].argsort(kind="stable")]
-    _, *parts, _ = np.split(rows, np.searchsorted(cycle[rows], np.arange(1, len(dates) + 1)))
+    _, *parts, _ = np.split(rows, np.searchsorted(cycle[rows], range(len(dates))))
     return [feedback.take(own).with_observations(step=step) for step, own in enumerate(parts, start + 1)]

@@ -73,7 +73,7 @@ class Estimation(Recorder):
             normals = mean + (updated - mean) * np.maximum(1, least / np.where(after > 0, after, np.inf))
             carried["normals"][block.rows] = normals
             carried["heading"][block.rows] = heading
-        self.history.add_series(cycle, block, {"parameters": self.products.values(normals)})
+        self.history.record(cycle, block.rows, {"parameters": self.products.values(normals)})
 
     def finish(self) -> dict[str, Any]:
         if "parameters" not in self.history:

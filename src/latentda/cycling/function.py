@@ -102,7 +102,9 @@ class CycledFunction(CycledModel):
                 window[index, running] = members
             if products.launches(launch) and lead < products.lead:
                 carried[f"forecast/{launch}"] = window[-1]
-        is_sound = finite_rows(self._windows[1][-1, running]) & cases.sound(cycle, running)
+        is_sound = finite_rows(self._windows[1][-1, running])
+        for truth in cases.known(cycle).values():
+            is_sound &= finite_rows(truth[running])
         self.history.record(cycle, running, {"failed_model": ~is_sound})
         most = _BLOCK if self.filter.takes_stacks(cases.model.state) else 1
         return list(cases.blocks(cycle, running[is_sound], most))
@@ -111,7 +113,7 @@ class CycledFunction(CycledModel):
     def analyse(self, cycle: int, rows: NDArray) -> Block:
         cases, history = self.cases, self.history
         window = [states[rows] for states in self._windows[1]]
-        prior = InMemory(cases.state_for(window[-1]), window[-1])
+        prior = cases.as_prior(window[-1])
         feedback = cases.feedback(cycle, rows, window)
         streams = self.streams.take(rows).child("filter", cycle)
         screening = cases.screening
@@ -125,7 +127,7 @@ class CycledFunction(CycledModel):
 
     def verify(self, cycle: int, block: Block) -> None:
         stages = {stage: one.as_scored() for stage, one in _stages(block).items()}
-        self.history.add_series(cycle, block, self.cases.verify(cycle, block, stages))
+        self.cases.verify(self.history, cycle, block, stages)
 
     def score(self, cycle: int, block: Block, launch: int, lead: int) -> dict[str, Score]:
         if lead == 1:
@@ -155,7 +157,7 @@ class CycledFunction(CycledModel):
             states = np.array(carried[f"{_LAGGED}{past}" if past < cycle else "analysis"])
             for block in blocks:
                 if past < cycle and block.weights is not None and isinstance(self.filter, ETKF):
-                    prior = InMemory(self.cases.state_for(states[block.rows]), states[block.rows])
+                    prior = self.cases.as_prior(states[block.rows])
                     streams = self.streams.take(block.rows).child("smoother", cycle, past)
                     states[block.rows] = block.weights.applied(self.filter, prior, streams).ensemble.whole().members
             path = self.archive and self.archive.folder / f"{past % (lag + 1)}.lagged"

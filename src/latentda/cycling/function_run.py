@@ -18,8 +18,8 @@ from latentda.cycling.climatology import Climate, Climatology, unseen_parameters
 from latentda.cycling.function import CycledFunction, Diagnostics, Ensembles
 from latentda.cycling.model import Recorder
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.cycling.pictures import anomaly_datasets, vae_dataset
-from latentda.cycling.run import CycledRun, RunOptions
+from latentda.cycling.pictures import picture_anomalies, picture_vaes
+from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_anomalies import with_archive
 from latentda.cycling.watching import Watch
@@ -60,7 +60,7 @@ class FunctionRun(CycledRun):
     vae: Climatology
 
     def __post_init__(self) -> None:
-        self._pictures: list[xr.Dataset] = []
+        self._pictures: dict[str, Any] = {}
         self._is_trained = bool(self.filter.wanted_vae())
         self._vaes: list[tuple[VAERequirement, Trained]] = []
         if self.climate.window > 1 and self.probe.error.root.ndim == 2:
@@ -126,7 +126,7 @@ class FunctionRun(CycledRun):
         self._vaes.append((wanted, trained))
         return trained
 
-    def _trained(self, filter: Filter, options: RunOptions, is_main: bool = False) -> Filter:
+    def _trained(self, filter: Filter, options: RunOptions, is_main: bool) -> Filter:
         """Return the filter with its VAE. That of the main filter is also logged and pictured."""
         filter = self._estimating_parameters(filter)
         if not (wanted := filter.wanted_vae()):
@@ -138,7 +138,7 @@ class FunctionRun(CycledRun):
             log_losses(trained, options.logger)
         vaes = trained if isinstance(trained, tuple) else (trained,)
         if is_main and not self.vae.checkpoint and vaes[0].is_of_vectors and vaes[0].is_tied_to_grid:
-            self._pictures.append(vae_dataset(vaes, self._free_runs[0], self.climate.seed))
+            self._pictures = picture_vaes(vaes, self._free_runs[0], self.climate.seed)
         return filter
 
     def _supplied(self, filter: Filter, options: RunOptions) -> Filter:
@@ -154,21 +154,25 @@ class FunctionRun(CycledRun):
             log_losses(etkf.extra.vae, options.logger)
         return etkf
 
+    def _model(self, filter: Filter, options: RunOptions, is_main: bool = False) -> CycledFunction:
+        """Return the model that a filter cycles, once that has its networks and its extra anomalies."""
+        filter = self._supplied(self._trained(filter, options, is_main), options)
+        model = CycledFunction(self.cases, filter, self.products if is_main else self.products.of_baseline)
+        model.checkpoint_seconds = options.checkpoint_seconds
+        return model
+
     def _baseline_model(self, name: str, options: RunOptions) -> CycledFunction:
         """Return a baseline's model. A large run has a slow model, so its baselines resume too."""
-        filter = self._supplied(self._trained(self.baselines[name], options), options)
-        model = CycledFunction(self.cases, filter, self.products.of_baseline)
+        model = self._model(self.baselines[name], options)
         if options.resume and not self.cases.is_small:
             model.resume = options.resume / f"baseline-{list(self.baselines).index(name)}"
-        model.checkpoint_seconds = options.checkpoint_seconds
         return model
 
     def _main_model(self, options: RunOptions, stack: ExitStack) -> tuple[CycledFunction, list[Recorder]]:
         cases = self.cases
         self.filter.check_bounds(InMemory(cases.model.state, cases.initial), "the initial ensemble")
-        filter = self._supplied(self._trained(self.filter, options, is_main=True), options)
-        model = CycledFunction(cases, filter, self.products)
-        model.resume, model.checkpoint_seconds = options.resume, options.checkpoint_seconds
+        model = self._model(self.filter, options, is_main=True)
+        model.resume = options.resume
         if not cases.is_small:
             beside = options.output.parent if options.output and options.output.parent.is_dir() else None
             folder = options.resume or Path(stack.enter_context(tempfile.TemporaryDirectory(dir=beside)))
@@ -201,9 +205,8 @@ class FunctionRun(CycledRun):
             series[name] = dimensions_of(name, "latent" if name.startswith("latent") else "state"), values
         if not archive and options.store_every > 1:
             series = series.isel(time=kept_cycles(len(cases.steps), options.store_every))
-        moved = anomaly_datasets(model.filter, state, history.carried["analysis"][0].mean(0))
-        results = xr.merge([results, series, *self._pictures, *moved], join="exact", compat="override")
-        results["trained"] = self._is_trained
+        moved = picture_anomalies(model.filter, state, history.carried["analysis"][0].mean(0))
+        results = merge_results(results, series, self._pictures, moved, {"trained": self._is_trained})
         if archive and state.is_field:
             tree = archive.tree(results, with_fields=output is None)
             if output is None:

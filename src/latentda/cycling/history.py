@@ -35,7 +35,6 @@ class Block:
         weights, streams: The weights of a Kalman analysis and its random streams, for the model's parameters.
         outcome: The `Outcome` of an analysis in memory, or the `Analysed` of one of files.
         scores: The scores of the prior and the posterior.
-        sums: What to add up over the cycles that are scored.
     """
 
     rows: NDArray
@@ -45,7 +44,6 @@ class Block:
     streams: Streams | None = None
     outcome: Any = None
     scores: Scores = field(default_factory=dict)
-    sums: dict[str, NDArray] = field(default_factory=dict)
 
 
 class History(dict[str, NDArray]):
@@ -106,21 +104,19 @@ class History(dict[str, NDArray]):
         for name, values in block.memory.arrays().items():
             self._remember(block.rows, name, values)
 
-    def add_series(self, cycle: int, block: Block, series: dict[str, NDArray]) -> None:
-        """Record further series of a block, and add them to its own."""
-        block.series |= series
-        self.record(cycle, block.rows, series)
-
-    def add_scores(self, cycle: int, block: Block) -> None:
-        """Record a block's scores, and from the first cycle that counts add up its ranks and its sums."""
-        sums = dict(block.sums)
-        for stage, by_name in block.scores.items():
-            self.record(cycle, block.rows, terms_of(f"scores/{stage}", by_name))
-            sums |= {f"ranks/{stage}/{name}": self._rebinned(score.ranks) for name, score in by_name.items()}
-        for name, values in sums.items() if cycle >= self.first else ():
+    def add_up(self, cycle: int, rows: NDArray, name: str, values: NDArray) -> None:
+        """Add to the sum that some replicates carry under a name, from the first cycle that is scored on."""
+        if cycle >= self.first:
             if name not in self.carried:
                 self.carried[name] = np.zeros((self.replicates, *values.shape[1:]), values.dtype)
-            self.carried[name][block.rows] += values
+            self.carried[name][rows] += values
+
+    def add_scores(self, cycle: int, block: Block) -> None:
+        """Record a block's scores, and add up its ranks."""
+        for stage, by_name in block.scores.items():
+            self.record(cycle, block.rows, terms_of(f"scores/{stage}", by_name))
+            for name, score in by_name.items():
+                self.add_up(cycle, block.rows, f"ranks/{stage}/{name}", self._rebinned(score.ranks))
 
     def scored(self) -> Iterator[tuple[str, str, NDArray]]:
         """Yield the stage, the name and the series (replicate, cycle, term) of all that has been scored."""

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.filters.base import Filter
@@ -16,12 +16,12 @@ from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.state.description import State
 
-__all__ = ["anomaly_datasets", "vae_dataset"]
+__all__ = ["picture_anomalies", "picture_vaes"]
 
 _SHOWN_VALUES = 4000
 
 
-def vae_dataset(vaes: tuple[VAE, ...], states: NDArray, seed: int) -> xr.Dataset:
+def picture_vaes(vaes: tuple[VAE, ...], states: NDArray, seed: int) -> dict[str, Any]:
     """Picture each climatology's VAE, from its training states (climatology, sample, state).
 
     `vaes` holds one VAE for each climatology, or one stack of them all.
@@ -42,15 +42,13 @@ def vae_dataset(vaes: tuple[VAE, ...], states: NDArray, seed: int) -> xr.Dataset
         "vae_latent_sample": ("latent", sample),
         "vae_generated": ("state", generated),
     }
-    return xr.Dataset(
-        {name: (("vae", "sample", last), values.float().numpy()) for name, (last, values) in arrays.items()}
-    )
+    return {name: (("vae", "sample", last), values.float().numpy()) for name, (last, values) in arrays.items()}
 
 
-def anomaly_datasets(filter: Filter, state: State, flow: NDArray) -> list[xr.Dataset]:
-    """If a VAE moves the anomalies: the first field's correlation with its steepest point, as stored and as moved."""
+def picture_anomalies(filter: Filter, state: State, flow: NDArray) -> dict[str, Any]:
+    """Picture the first field's correlation with its steepest point, as stored and as a VAE moves it, if one does."""
     if filter.extra is None or filter.extra.network is None or not np.isfinite(flow).all():
-        return []
+        return {}
     imaging = Imaging.of(state)
     extra = replace(filter.extra, count=None)
     image = imaging.images(flow[None])[0, 0]
@@ -66,4 +64,4 @@ def anomaly_datasets(filter: Filter, state: State, flow: NDArray) -> list[xr.Dat
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)
     fields = {name: (("image_row", "image_column"), np.where(in_use, one, np.nan)) for name, one in arrays.items()}
-    return [xr.Dataset(fields | {"anomaly_point": ("image_axis", np.array(point))})]
+    return fields | {"anomaly_point": ("image_axis", np.array(point))}

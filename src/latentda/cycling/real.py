@@ -29,7 +29,6 @@ from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Fee
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, warn
-from latentda.state.description import State
 from latentda.state.inference import Declared, Limits, apply_limits, combine_limits, limits_of_members, log_limits
 from latentda.state.labels import samples_first
 from latentda.state.layout import MEMBER_DIMS
@@ -61,17 +60,17 @@ class RealCases(Cases):
     def _initial_limits(self) -> dict[str, Limits]:
         return limits_of_members(self.model.state, self.initial[0], self.declared)
 
-    def state_for(self, forecast: NDArray) -> State:
-        """Return the state with the bounds that the forecast keeps, where a user's model states none."""
+    def as_prior(self, forecast: NDArray) -> InMemory:
+        """Return a forecast with the bounds that it keeps, where a user's model states none."""
         state = self.model.state
         if not isinstance(self.model, FunctionModel):
-            return state
+            return InMemory(state, forecast)
         members = forecast.reshape(-1, state.size)
         limits = limits_of_members(state, members, self.declared)
         for name, initial in self._initial_limits.items():
             values = members[:, state.slices[name]]
             limits[name] = combine_limits(limits[name], initial, values.min(0), values.max(0))
-        return apply_limits(state, limits, self.model.bounds)
+        return InMemory(apply_limits(state, limits, self.model.bounds), forecast)
 
     def advanced(self, cycle: int, states: NDArray, streams: Streams, parameters: dict[str, NDArray]) -> list[NDArray]:
         """Return the members at each step of a cycle's window, with those that have blown up replaced."""
@@ -115,10 +114,9 @@ class RealCases(Cases):
         streams = self.streams.take(rows).child("scores", cycle)
         return with_total(score_observations(ensemble.predict, ensemble.shape[1], observation, streams, counted))
 
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> dict[str, NDArray]:
+    def verify(self, history: History, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
         for stage, ensemble in stages.items():
             block.scores[stage] = self._score(cycle, block.rows, block.outcome.problem.feedback, ensemble)
-        return {}
 
     def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
         feedback = self.feedback(cycle, rows, window).with_columns(status=status)
@@ -215,5 +213,5 @@ def real_cases(
         dates=None if dates is None else dates[keys.window :: keys.window],
         metres=ensemble.metres,
     )
-    log_limits(model.state, cases.state_for(initial[:1]))
+    log_limits(model.state, cases.as_prior(initial[:1]).state)
     return cases

@@ -29,7 +29,7 @@ from latentda.storage.folder import JobFolder
 from latentda.trainers import as_rank_zero
 from latentda.verification.innovations import findings_of_run
 
-__all__ = ["CycledRun", "Every", "Run", "RunOptions"]
+__all__ = ["CycledRun", "Every", "Run", "RunOptions", "merge_results"]
 
 Every = Annotated[int, whole(1, 10**7)]
 _log = logging.getLogger(__name__)
@@ -49,13 +49,19 @@ class RunOptions:
     resume: UserPath | None = None
     output: UserPath | None = None
     diagnostics: UserPath | None = None
+    overwrite: bool = False
     attributes: dict[str, str] = field(default_factory=dict)
 
-    def check_outputs(self, overwrite: bool) -> None:
+    def __post_init__(self) -> None:
         """Refuse to replace results or diagnostics unasked. A run that resumes goes on with its own diagnostics."""
-        is_resuming = self.resume is not None and self.resume.is_dir()
+        is_resuming = self.resume and self.resume.is_dir()
         tables = sorted(self.diagnostics.glob(f"*{DIAGNOSTICS}")) if self.diagnostics and not is_resuming else []
-        check_outputs([self.output, *tables] if self.output else tables, [], overwrite)
+        check_outputs([self.output, *tables] if self.output else tables, [], self.overwrite)
+
+
+def merge_results(*parts: Any) -> xr.Dataset:
+    """Return one Dataset of several, or of dictionaries of their variables. Their axes must agree."""
+    return xr.merge(parts, join="exact", compat="override")
 
 
 def _beside(scores: xr.Dataset, baselines: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -183,8 +189,7 @@ class CycledRun(Run):
             parts.append({"finding": findings})
         for finding in findings:
             warn(finding)
-        datasets = [one if isinstance(one, xr.Dataset) else xr.Dataset(one) for one in parts]
-        results = xr.merge(datasets, join="exact", compat="override")
+        results = merge_results(*parts)
         if baselines:
-            results = results.merge(_beside(results, baselines), join="exact", compat="override")
+            results = merge_results(results, _beside(results, baselines))
         return self._store(model, results.assign_attrs(options.attributes), options)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks, finite_rows, quietly
+from latentda.arrays import chunks, quietly
 from latentda.cycling.cases import Cases
 from latentda.cycling.history import Block, History
 from latentda.filters.in_memory import InMemory
@@ -56,9 +56,6 @@ class TwinCases(Cases):
     def identity(self) -> tuple[NDArray, ...]:
         return self.truth, self.observed, self.initial
 
-    def sound(self, cycle: int, rows: NDArray) -> NDArray:
-        return finite_rows(self.truth[rows, cycle])
-
     def blocks(self, cycle: int, rows: NDArray, most: int) -> Iterator[NDArray]:
         """Replicates that lack the same observations."""
         if self.sampled is not None or self.screening.quality:
@@ -101,7 +98,7 @@ class TwinCases(Cases):
 
     @cached_property
     def _parts(self) -> dict[str, slice]:
-        """Of that."""
+        """The slice of the scored vector that belongs to each variable."""
         if not self.is_small:
             return self.model.state.slices | {"state": slice(None)}
         scalars = list(self.model.variables(self.truth[:1, :1]))
@@ -120,8 +117,8 @@ class TwinCases(Cases):
         varies = np.ptp(truth, 1) > _CONSTANT * np.abs(truth[:, 0])
         return truth.mean(1), truth.var(1) * varies
 
-    def verify(self, cycle: int, block: Block, stages: dict[str, InMemory]) -> dict[str, NDArray]:
-        """Also sums m, m² and m · truth for the ensemble mean m, all less the truth's mean over time."""
+    def verify(self, history: History, cycle: int, block: Block, stages: dict[str, InMemory]) -> None:
+        """Score both stages, and sum m, m² and m · truth for the ensemble mean m, less the truth's time mean."""
         streams = self.streams.take(block.rows)
         ties = streams.child("ties", cycle)
         truth = self._scored(self.truth[block.rows, cycle])
@@ -132,12 +129,11 @@ class TwinCases(Cases):
             block.scores[stage] = score_states(members, truth, self._parts, ties)
             means.append(members.mean(1) - centre)
         mean = np.stack(means, 1)
-        block.sums["moments"] = np.stack([mean, mean**2, mean * (truth - centre)[:, None]], 1)
-        if cycle < self.first or self.is_small:
-            return {}
-        ensembles = stages["forecast"].members, stages["analysis"].members
-        physical = self.model.physical_scores(*ensembles, self.steps[cycle], streams.child("scores", cycle))
-        return {f"physical_{name}": values.astype(np.float64) for name, values in physical.items()}
+        history.add_up(cycle, block.rows, "moments", np.stack([mean, mean**2, mean * (truth - centre)[:, None]], 1))
+        if cycle >= self.first and not self.is_small:
+            ensembles = stages["forecast"].members, stages["analysis"].members
+            physical = self.model.physical_scores(*ensembles, self.steps[cycle], streams.child("scores", cycle))
+            history.record(cycle, block.rows, {f"physical_{name}": one.astype(float) for name, one in physical.items()})
 
     def scored(self, cycle: int, rows: NDArray, window: list[NDArray], status: NDArray) -> dict[str, Score]:
         truth = self._scored(self.truth[rows, cycle])

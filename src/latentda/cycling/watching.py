@@ -86,7 +86,6 @@ class Watch(Recorder):
             scores = ice_scores(ice, state, metres, trace.means, cover)
             series |= {key: np.array([score]) for key, score in scores.items()}
         history.record(cycle, slice(1), series)
-        block.series |= series
 
     def finish(self) -> dict[str, Any]:
         """Lay out the maps and each source's worth. Fields on other cells than the first are left out of the maps."""

@@ -18,8 +18,8 @@ from latentda.cycling.calibration.half_width import choose_half_width
 from latentda.cycling.calibration.iterations import CalibrationPropagator
 from latentda.cycling.calibration.latents import Latents, Training
 from latentda.cycling.calibration.rows import Observed
+from latentda.cycling.dated import fingerprint_of
 from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
-from latentda.cycling.external.windows import fingerprint_of
 from latentda.cycling.history import History
 from latentda.cycling.loop import Loop
 from latentda.cycling.monitoring import log_losses

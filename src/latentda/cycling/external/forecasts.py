@@ -30,7 +30,8 @@ class Leg:
 
     def __init__(self, plan: Plan, launch: int, lead: int, parameters: dict[str, NDArray]) -> None:
         """Prepare the last window of a forecast, whose `parameters` each have shape (1, member)."""
-        cycle = launch + lead
+        self.plan = plan
+        self.cycle = cycle = launch + lead
         self.inputs = plan.files_in(plan.lead_folder(launch, lead - 1)) if cycle else plan.analysis.members
         folder = plan.lead_folder(launch, lead)
         work = folder.with_name("members" if folder.name == "forecast" else f"members_{folder.name}")
@@ -42,9 +43,9 @@ class Leg:
             self.runs.append(plan.model.member_run(work / f"{member:03d}", outputs, plan.alive, own, {}, **words))
         self.parents = np.arange(len(self.runs))
 
-    def mend(self, failed: dict[int, str], plan: Plan, cycle: int) -> None:
+    def mend(self, failed: dict[int, str]) -> None:
         """Replace each member that failed by another's forecast, or stop the job if that is not allowed."""
-        runs = self.runs
+        runs, plan, cycle = self.runs, self.plan, self.cycle
         sound = [index for index in range(len(runs)) if index not in failed]
         if failed and not (plan.model.replace_failed and len(sound) > len(failed)):
             raise InputError(failure_message(runs, failed, f"on the way to {plan.labels[cycle + 1]}"))
@@ -55,9 +56,9 @@ class Leg:
             runs[index] = replace(run, folder=runs[donor].folder)
             self.parents[index] = donor
 
-    def states_within(self, pattern: str | None) -> list[list[Path]]:
+    def states_within(self) -> list[list[Path]]:
         """Return each member's files of states within the window."""
-        if not pattern:
+        if not (pattern := self.plan.model.states):
             return []
         within = [sorted(run.folder.glob(pattern)) for run in self.runs]
         if not all(within):
@@ -66,21 +67,22 @@ class Leg:
 
 
 def copy_member(sources: list[Path], targets: list[Path]) -> None:
+    """Replace a member's files by another's, with what the model wrote beside them."""
     for source, target in zip(sources, targets, strict=True):
         shutil.copyfile(source, target)
     if targets[0].parent != sources[0].parent:
         carry_companions(sources[0].parent, targets[0].parent)
 
 
-def run_legs(legs: list[Leg], plan: Plan, cycle: int, workers: Workers, analysed: Callable[[], Sequence[str]]) -> None:
+def run_legs(legs: list[Leg], workers: Workers, analysed: Callable[[], Sequence[str]]) -> None:
     """Run all their members side by side. `analysed` is called once they have ended, and names what to check."""
-    members = len(legs[0].runs)
+    plan, members = legs[0].plan, len(legs[0].runs)
 
     def check() -> Callable[[int], str | None]:
-        shared = plan.window(cycle), analysed(), plan.analysis.settings.preset
+        shared = plan.window(legs[0].cycle), analysed(), plan.analysis.settings.preset
         checks = [RestartCheck(*shared, leg.inputs, [run.outputs for run in leg.runs]) for leg in legs]
         return lambda index: checks[index // members](index % members)
 
     failed = run_members([run for leg in legs for run in leg.runs], plan.model, workers, check)
     for number, leg in enumerate(legs):
-        leg.mend({index % members: cause for index, cause in failed.items() if index // members == number}, plan, cycle)
+        leg.mend({index % members: cause for index, cause in failed.items() if index // members == number})

@@ -6,14 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from latentda.analysis.request import Request
+from latentda.cycling.dated import DatedObservations, Observed
 from latentda.cycling.external.members import ExternalModel
-from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.products import Products
 from latentda.ensemble.files.staging import Outputs
-from latentda.filters.base import Filter
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import TimeSpan
-from latentda.observations.readers.records import Records
 
 __all__ = ["Plan"]
 
@@ -55,18 +53,16 @@ class Plan:
             return self.cycle_folder(launch + 1) / "forecast"
         return self.cycle_folder(launch) / "leads" / f"{lead:03d}"
 
-    def request(
-        self, cycle: int, filter: Filter, priors: Path, observed: tuple[list[Source], list[Records]]
-    ) -> Request:
+    def request(self, cycle: int, priors: Path, observed: Observed) -> Request:
         """Return the request to analyse the members in a folder at a cycle's end."""
         keys = self.analysis.settings
         seed = int(np.random.default_rng([keys.seed, cycle]).integers(2**32))
         return replace(
             self.analysis,
-            settings=replace(keys, filter=filter, seed=seed),
+            settings=replace(keys, seed=seed),
             priors=self.members_in(priors),
-            sources=observed[0],
-            records=observed[1],
+            sources=observed.sources,
+            records=observed.records,
             window=self.window(cycle),
             initial=self.analysis.members[:5],
         )

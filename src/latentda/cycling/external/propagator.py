@@ -3,7 +3,7 @@
 import logging
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import replace
 from functools import partial
@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from latentda.analysis.request import Destination
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files
+from latentda.cycling.dated import Observed, fingerprint_of
 from latentda.cycling.external.forecasts import Leg, run_legs
 from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.pruning import keep_moments, prune_cycle
 from latentda.cycling.external.record import RECORD, as_plain, block_of, read_record, write_record
 from latentda.cycling.external.restarts import carry_companions
 from latentda.cycling.external.smoothing import read_smoothed, save_weights, smooth
-from latentda.cycling.external.windows import fingerprint_of
 from latentda.cycling.history import Block
 from latentda.cycling.model import CycledModel, Watched
 from latentda.cycling.real import against
@@ -32,8 +32,6 @@ from latentda.ensemble.files.staging import Workspace
 from latentda.memory import Memory
 from latentda.observations.operators import Select
 from latentda.observations.placing.rows import observed_names
-from latentda.observations.readers.formats import Source
-from latentda.observations.readers.records import Records
 from latentda.randomness import Streams
 from latentda.report.tables import print_tables
 from latentda.settings import InputError, warn
@@ -47,6 +45,8 @@ from latentda.verification.scorer import STAGES, Score, score_observations, with
 __all__ = ["CycledCommand"]
 
 _CARRIED = "latentda-carried"
+# A record has the scores in a form of their own, and the smoother stores its own.
+_NOT_STORED = "scores/", "smoothed_", "unsmoothed_"
 _MEMORY = f"analysis{SUFFIX}"
 _log = logging.getLogger(__name__)
 
@@ -83,29 +83,31 @@ class CycledCommand(CycledModel):
         self._memory_file: Path | None = None
         # These are of the present cycle.
         self._legs: dict[int, Leg] = {}
-        self._observed: tuple[list[Source], list[Records]] = [], []
+        self._observed = Observed([], [])
         self._record: dict[str, Any] = {}
-        self._block = Block(np.arange(1))
 
     def _logged(self, cycle: int, mode: str = "a", name: str = "analysis") -> Any:
         return _logged_in(self.plan.cycle_folder(cycle) / f"{name}.log", mode)
 
-    def _analysed_names(self, cycle: int | None = None) -> list[str]:
+    def _analysed_names(self, cycle: int) -> list[str]:
         """Return the variables to analyse. A cycle's observations may name them, so they are read only now."""
         keys = self.plan.analysis.settings
-        files: list[Records] = []
-        if cycle is not None:
+        self._observed = Observed([], [])
+        if cycle < self.plan.cycles:
             with self._logged(cycle, "w"):
-                self._observed = _, files = self.plan.windows.between(*self.plan.dates[cycle : cycle + 2])
-        observed = [name for records in files for name in observed_names(records, keys.state.types or {})]
+                self._observed = self.plan.windows.of_cycle(cycle)
+        observed = [name for file in self._observed.records for name in observed_names(file, keys.state.types or {})]
         return keys.variables or keys.preset.variables or observed
+
+    def _run(self, cycle: int, leads: Iterable[int]) -> None:
+        """Run the members of the forecasts that have these leads at the end of a cycle's window."""
+        self._legs = {lead: Leg(self.plan, cycle - lead, lead, self.parameters(cycle - lead)) for lead in leads}
+        run_legs(list(self._legs.values()), self._workers, partial(self._analysed_names, cycle))
 
     def forecast(self, cycle: int) -> list[NDArray]:
         """Run the cycle's own members, and beside them those of the forecasts from earlier analyses."""
         started = time.monotonic()
-        leads = sorted({1, *self.products.leads_at(cycle)})
-        self._legs = {lead: Leg(self.plan, cycle - lead, lead, self.parameters(cycle - lead)) for lead in leads}
-        run_legs(list(self._legs.values()), self.plan, cycle, self._workers, partial(self._analysed_names, cycle))
+        self._run(cycle, sorted({1, *self.products.leads_at(cycle)}))
         parents = self._legs[1].parents
         if self.products.priors:
             self.history.carried["normals"] = self.history.carried["normals"][:, parents]
@@ -114,11 +116,9 @@ class CycledCommand(CycledModel):
         return [np.arange(1)]
 
     def forecast_beyond(self) -> None:
-        last = self.plan.cycles - 1
         try:
             for lead in range(1, self.products.lead + 1):
-                leg = Leg(self.plan, last, lead, self.parameters(last))
-                run_legs([leg], self.plan, last + lead, self._workers, self._analysed_names)
+                self._run(self.plan.cycles - 1 + lead, [lead])
         except InputError as error:
             warn(f"the forecast from the last analysis is not whole, which changes no score. {error}")
 
@@ -128,14 +128,14 @@ class CycledCommand(CycledModel):
         plan = self.plan
         folder = plan.cycle_folder(cycle)
         # Private files may have arrived since the job began.
-        self._stack.enter_context(as_private_as(plan.inputs(self._observed[0]), plan.folder))
+        self._stack.enter_context(as_private_as(plan.inputs(self._observed.sources), plan.folder))
         increments = plan.output_in(folder / "increments") if plan.increments else None
         destination = Destination(plan.output_in(folder / "analysis"), increments, overwrite=True, beside=folder)
         with self._logged(cycle):
             request = replace(
-                plan.request(cycle, self.filter, folder / "forecast", self._observed),
+                plan.request(cycle, folder / "forecast", self._observed),
                 memory=self._memory,
-                within=self._legs[1].states_within(plan.model.states),
+                within=self._legs[1].states_within(),
                 course=self.history.course(cycle, rows),
             )
             if analysed := analyse_files(request, destination, self._workers):
@@ -149,20 +149,19 @@ class CycledCommand(CycledModel):
             for stage, own in zip(STAGES, analysed.scores.values(), strict=True):
                 scores[stage] = {name: one.plain() for name, one in own.items()}
         statistics["analysis_seconds"] = time.monotonic() - started
-        self._block = replace(
+        return replace(
             block_of(self._record),
             memory=self._memory,
             weights=analysed.weights if analysed else None,
             streams=self.streams.child(cycle),
             outcome=analysed,
         )
-        return self._block
 
     def score(self, cycle: int, block: Block, launch: int, lead: int) -> dict[str, Score]:
         plan, analysed = self.plan, block.outcome
         if not analysed or not len(rows := analysed.trace.scored):
             return {}
-        within = self._legs[lead].states_within(plan.model.states) if lead else []
+        within = self._legs[lead].states_within() if lead else []
         request = replace(plan.analysis, priors=plan.members_in(plan.lead_folder(launch, lead)))
         with self._logged(cycle), tempfile.TemporaryDirectory(dir=plan.cycle_folder(cycle)) as scratch:
             work = Workspace(lambda: Path(scratch))
@@ -186,7 +185,7 @@ class CycledCommand(CycledModel):
 
     def smooth(self, cycle: int) -> None:
         with self._logged(cycle, name="smoothing"):
-            smooth(self.plan, cycle, self.history.done, self.filter, self._workers)
+            smooth(self.plan, cycle, self.history.done, self._workers)
         self.history.record(cycle, slice(None), read_smoothed(self.plan.cycle_folder(cycle)))
 
     def scores(self) -> xr.Dataset:
@@ -203,9 +202,9 @@ class CycledCommand(CycledModel):
         carried = {name: one for name, one in self.history.carried.items() if not name.startswith("ranks/")}
         save_arrays(folder / "carried.ckpt", _CARRIED, {"carried": carried})
         statistics = self._record["statistics"]
-        series = as_plain({name: one for name, one in self._block.series.items() if name not in statistics})
-        write_record(folder, self._record | {"series": series, "observations": fingerprint_of(self._observed[1])})
-        self._block.outcome = None
+        others = [name for name in self.history if name not in statistics and not name.startswith(_NOT_STORED)]
+        series = as_plain({name: self.history[name][:, cycle] for name in others})
+        write_record(folder, self._record | {"series": series, "observations": fingerprint_of(self._observed.records)})
         self._note_memory(folder)
         self._tidy(cycle)
         _log.info(
@@ -245,10 +244,9 @@ class CycledCommand(CycledModel):
     def _warn_of_changes(self, cycle: int, record: dict[str, Any]) -> None:
         """Warn if a finished cycle's observations have changed. Only files that are newer than it are read again."""
         windows = self.plan.windows
-        window = self.plan.dates[cycle : cycle + 2]
         finished = (self.plan.cycle_folder(cycle) / RECORD).stat().st_mtime
-        newer = [path for path in windows.paths(*window) if path.is_file() and path.stat().st_ctime > finished]
-        if newer and record.get("observations") not in (None, fingerprint_of(windows.between(*window)[1])):
+        newer = [path for path in windows.paths(cycle) if path.is_file() and path.stat().st_ctime > finished]
+        if newer and record.get("observations") not in (None, fingerprint_of(windows.of_cycle(cycle).records)):
             warn(
                 f"{newer[0]} has arrived or changed since the cycle of {self.plan.labels[cycle + 1]} was finished, "
                 "which stands as it is. To take it in, begin a new hydra.run.dir"

@@ -11,17 +11,17 @@ from typing import Any
 import xarray as xr
 
 from latentda.analysis.preparing import baseline_settings
-from latentda.analysis.request import Request
+from latentda.analysis.request import AnalysisSettings, Request
 from latentda.cycling.calendar import Calendar
+from latentda.cycling.dated import DatedObservations
 from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
 from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.propagator import CycledCommand
 from latentda.cycling.external.record import RECORD
 from latentda.cycling.external.restarts import check_start
-from latentda.cycling.external.windows import DatedObservations
 from latentda.cycling.model import Recorder
 from latentda.cycling.products import ProductSettings
-from latentda.cycling.run import CycledRun, RunOptions
+from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import SpinUp
 from latentda.cycling.watching import Watch
 from latentda.filters.base import Filter
@@ -42,7 +42,7 @@ class CommandSettings(ProductSettings):
     _: KW_ONLY
     model: ExternalModel
     time: Calendar
-    spin_up: SpinUp
+    spin_up: SpinUp = 0
     increments: bool = False
 
 
@@ -52,20 +52,30 @@ class CommandRun(CycledRun):
     mendable = (*MENDABLE, "time.stop", "parallel", "spin_up")
 
     def __init__(
-        self, own: CommandSettings, request: Request, observations: Any, baselines: Mapping[str, Filter], folder: Path
+        self,
+        own: CommandSettings,
+        keys: AnalysisSettings,
+        initial: list[Path],
+        observations: Any,
+        baselines: Mapping[str, Filter],
+        folder: Path,
+        config: dict[str, Any] | None = None,
     ) -> None:
         """Check all that can be known before the model runs.
 
         Args:
-            request: The settings of each analysis, with the initial members as priors.
+            keys: The settings of each analysis.
+            initial: The files of the first members.
             observations: The entries that name the observations, which each cycle looks for again.
+            config: A command's settings as plain values, which are stored beside each analysis's scores.
         """
-        keys, model, members = request.settings, own.model, len(request.members)
+        request = Request(keys, initial, find_sources(observations, keys.observed), config=config or {})
+        model, members = own.model, len(request.members)
         super().__init__(keys.filter, baselines, own.products(own.time))
-        calendar = own.time.following(request.priors[0])
+        calendar = own.time.following(initial[0])
         dates = calendar.dates()
         folder = folder.absolute()
-        if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in request.priors):
+        if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in initial):
             raise InputError(
                 "ensemble.initial lies in this job's own cycles: raise time.stop to go on, or choose another "
                 "hydra.run.dir"
@@ -82,6 +92,8 @@ class CommandRun(CycledRun):
         model.check_parameters(self.products.priors)
         self.check_filters(members)
         find = partial(find_sources, observations, keys.observed, tells=False)
+        windows = DatedObservations(find, dates, request.known_names, keys.encoding)
+        windows.check()
         later = calendar.lengthened(self.products.lead)
         self.plan = Plan(
             folder,
@@ -90,7 +102,7 @@ class CommandRun(CycledRun):
             later.labels(),
             model,
             request,
-            DatedObservations(find, request.known_names, keys.encoding, dates),
+            windows,
             own.increments,
             own.spin_up,
             self.products,
@@ -126,8 +138,8 @@ class CommandRun(CycledRun):
 
     def _store(self, model: CycledCommand, results: xr.Dataset, options: RunOptions) -> xr.Dataset:
         series = model.history.series("cycle", model.steps, model.streams)
-        series = series.assign_coords(date=("cycle", self.plan.dates[model.steps]))
-        results = results.merge(series, join="exact", compat="override").assign(trained=False)
+        results = merge_results(results, series, {"trained": False})
+        results.coords["date"] = "cycle", self.plan.dates[model.steps]
         if options.output:
             write_results(results, options.output)
         return results

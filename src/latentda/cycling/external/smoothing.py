@@ -17,11 +17,10 @@ from latentda.cycling.external.plan import Plan
 from latentda.cycling.external.record import as_plain, of_plain
 from latentda.cycling.external.restarts import carry_companions
 from latentda.cycling.history import terms_of
-from latentda.filters.base import Filter
 from latentda.observations.background import Course
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.files import read_json, write_json
-from latentda.verification.scorer import Score, with_total
+from latentda.verification.scorer import with_total
 
 __all__ = ["read_smoothed", "save_weights", "smooth"]
 
@@ -40,15 +39,16 @@ def save_weights(folder: Path, analysed: Analysed | None, parents: NDArray) -> N
     save_arrays(folder / "weights.ckpt", _WEIGHTS, content)
 
 
-def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers) -> dict[str, dict[str, Score]]:
+def _apply_weights(plan: Plan, cycle: int, later: range, workers: Workers) -> dict[str, NDArray]:
+    """Give a cycle's analysis the weights of the `later` ones, and return its scores before and after as series."""
     folder = plan.cycle_folder(cycle)
     scratch = folder / ".smoothing"
     shutil.rmtree(scratch, ignore_errors=True)
     window = plan.window(cycle)
-    observed = plan.windows.between(window.start, window.stop)
+    observed = plan.windows.of_cycle(cycle)
     since = window.stop - (window.stop - window.start) // _PARTS_OF_WINDOW if plan.model.states else None
     current = shutil.copytree(folder / "analysis", scratch / "start")
-    scores: dict[str, dict[str, Score]] = {}
+    series: dict[str, NDArray] = {}
     for other in later:
         stored = load_arrays(plan.cycle_folder(other) / "weights.ckpt", _WEIGHTS)
         files = plan.files_in(current)
@@ -57,30 +57,28 @@ def _work(plan: Plan, cycle: int, later: range, filter: Filter, workers: Workers
                 copy_member(files[parent], files[member])
         if "misfits" not in stored:
             continue
-        request = replace(plan.request(cycle, filter, current, observed), course=Course(cycle, False, True))
+        request = replace(plan.request(cycle, current, observed), course=Course(cycle, False, True))
         smoothed = scratch / str(other)
         destination = Destination(plan.output_in(smoothed), has_companions=False)
         stages = replay_files(request, stored, destination, workers, since)
-        scores = {"unsmoothed": stages["prior"]} | scores | {"smoothed": stages["posterior"]}
+        series = terms_of("unsmoothed_scores", with_total(stages["prior"])) | series
+        series |= terms_of("smoothed_scores", with_total(stages["posterior"]))
         carry_companions(current, smoothed)
         shutil.rmtree(current)
         current = smoothed
     shutil.rmtree(folder / "smoothed", ignore_errors=True)
     current.rename(folder / "smoothed")
     shutil.rmtree(scratch)
-    return scores
+    return series
 
 
-def smooth(plan: Plan, cycle: int, done: int, filter: Filter, workers: Workers) -> None:
+def smooth(plan: Plan, cycle: int, done: int, workers: Workers) -> None:
     """Write `smoothed/` and its scores with the analyses that are `done`, unless it has those."""
     later = range(cycle + 1, min(done, cycle + 1 + plan.products.lag))
     record = plan.cycle_folder(cycle) / _RECORD
     if not record.is_file() or read_json(record, _FORMAT)["lag"] < len(later):
         with warnings.catch_warnings(action="ignore"):  # The analysis has given them.
-            scores = _work(plan, cycle, later, filter, workers)
-        series: dict[str, NDArray] = {}
-        for stage, own in scores.items():
-            series |= terms_of(f"{stage}_scores", with_total(own))
+            series = _apply_weights(plan, cycle, later, workers)
         write_json(record, _FORMAT, {"lag": len(later), "series": as_plain(series)})
 
 
