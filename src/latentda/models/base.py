@@ -1,6 +1,7 @@
 """What a twin experiment needs from a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,16 @@ from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
 
-__all__ = ["Model"]
+__all__ = ["Model", "runge_kutta"]
+
+
+def runge_kutta(tendency: Callable[[Any], Any], x: Any, dt: float) -> Any:
+    """Take one fourth-order Runge-Kutta step of dx/dt = tendency(x), on an array or a tensor."""
+    k1 = tendency(x)
+    k2 = tendency(x + dt / 2 * k1)
+    k3 = tendency(x + dt / 2 * k2)
+    k4 = tendency(x + dt * k3)
+    return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
 class Model(ABC):

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from latentda.models.base import Model
+from latentda.models.base import Model, runge_kutta
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 from latentda.state.description import State
@@ -69,13 +69,8 @@ class Kolmogorov(Model):
     def run(self, states: NDArray, start: int, stop: int, streams: Streams) -> NDArray:
         fields = torch.from_numpy(states).reshape(-1, self.size, self.size)
         spectra = self._operators[0] * torch.fft.rfft2(fields)
-        dt = self.dt
         for _ in range(start, stop):
-            k1 = self._tendency(spectra)
-            k2 = self._tendency(spectra + dt / 2 * k1)
-            k3 = self._tendency(spectra + dt / 2 * k2)
-            k4 = self._tendency(spectra + dt * k3)
-            spectra = spectra + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+            spectra = runge_kutta(self._tendency, spectra, self.dt)
         return torch.fft.irfft2(spectra, (self.size, self.size)).reshape(states.shape).numpy()
 
     def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:

@@ -8,7 +8,8 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.models.base import Model
+from latentda.arrays import quietly
+from latentda.models.base import Model, runge_kutta
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
 from latentda.state.description import State
@@ -16,15 +17,11 @@ from latentda.state.description import State
 __all__ = ["Lorenz63", "Lorenz96"]
 
 
-def _runge_kutta(tendency: Callable[[NDArray], NDArray], states: NDArray, dt: float) -> NDArray:
-    """One step, with the variables on the first axis so that each is contiguous in memory."""
+@quietly
+def _step(tendency: Callable[[NDArray], NDArray], states: NDArray, dt: float) -> NDArray:
+    """Take one step, with the variables on the tendency's first axis so that each is contiguous in memory."""
     x = np.ascontiguousarray(np.moveaxis(states, -1, 0))
-    with np.errstate(all="ignore"):  # The cycling loop counts overflow as a fault.
-        k1 = tendency(x)
-        k2 = tendency(x + dt / 2 * k1)
-        k3 = tendency(x + dt / 2 * k2)
-        k4 = tendency(x + dt * k3)
-        return np.moveaxis(x + dt / 6 * (k1 + 2 * (k2 + k3) + k4), 0, -1)
+    return np.moveaxis(runge_kutta(tendency, x, dt), 0, -1)
 
 
 @settings
@@ -45,7 +42,7 @@ class Lorenz63(Model):
         return np.array([1.509, -1.531, 25.46]) + 2**0.5 * streams.normal(members, 3)
 
     def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
-        return _runge_kutta(self._tendency, states, self.dt)
+        return _step(self._tendency, states, self.dt)
 
     @staticmethod
     def _tendency(state: NDArray) -> NDArray:
@@ -74,7 +71,7 @@ class Lorenz96(Model):
         return states
 
     def advance(self, states: NDArray, t: int, streams: Streams) -> NDArray:
-        return _runge_kutta(self._tendency, states, self.dt)
+        return _step(self._tendency, states, self.dt)
 
     def run_each(
         self, states: NDArray, start: int, stop: int, streams: Streams, parameters: dict[str, NDArray]

@@ -148,8 +148,7 @@ class SeaIce(Model):
 
     @property
     def ice(self) -> tuple[str, str]:
-        concentration, volume, *_ = self.state.names
-        return concentration, volume
+        return "concentration", "thickness"
 
     @cached_property
     def _correlation_root(self) -> NDArray:
