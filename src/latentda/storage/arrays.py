@@ -4,16 +4,14 @@ Each is a NumPy `.npz` archive. Its entry `content` is JSON, in which `{"array":
 """
 
 import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.settings import InputError
-from latentda.storage.files import DamagedFileError, atomic
+from latentda.storage.files import atomic, reading_zip
 from latentda.storage.migrations import check_format, header_of
 
 __all__ = ["ArrayOnDisk", "load_arrays", "save_arrays"]
@@ -74,19 +72,12 @@ def load_arrays(path: Path, kind: str, left_on_disk: tuple[str, ...] = ()) -> di
     Args:
         left_on_disk: An array whose key starts with one of these comes as an `ArrayOnDisk`.
     """
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            is_of_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-        content = None if is_of_torch else _read(path, left_on_disk)
-    except PermissionError:
-        raise
-    except Exception as error:
-        raise DamagedFileError(f"{path} is damaged, or is not a {kind} file of arrays and plain values") from error
+    with reading_zip(path, f"a {kind} file of arrays and plain values") as archive:
+        is_of_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+        content: Any = None if is_of_torch else _read(path, left_on_disk)
     if is_of_torch:
         from latentda.storage.networks import as_arrays, load_tensors
 
         return as_arrays(load_tensors(path, kind))
     check_format(path, content, kind)
-    return cast(dict[str, Any], content)
+    return content

@@ -1,17 +1,16 @@
 """A folder of climatology VAEs and archives that any number of jobs can share."""
 
-import hashlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 from filelock import FileLock
 
 from latentda.storage.checkpoints import load_vae, save_checkpoint
 from latentda.storage.files import DamagedFileError, remove_partial
+from latentda.storage.migrations import fingerprint
 from latentda.version import __version__
 
 __all__ = ["Cache", "digest"]
@@ -22,11 +21,7 @@ _log = logging.getLogger(__name__)
 
 def digest(*parts: object) -> str:
     """Return a name for these arrays and plain settings, which differs from one release to the next."""
-    hasher = hashlib.sha256(__version__.encode())
-    for part in parts:
-        text = repr(part.shape).encode() + part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
-        hasher.update(text + b"\0")
-    return hasher.hexdigest()[:32]
+    return fingerprint(__version__, *parts)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import glob
 import json
 import os
 import secrets
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ __all__ = [
     "check_outputs",
     "flush",
     "read_json",
+    "reading_zip",
     "remove_partial",
     "write_json",
     "write_text",
@@ -77,6 +79,20 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}") from error
     check_format(path, content, kind)
     return content
+
+
+@contextmanager
+def reading_zip(path: Path, expected: str) -> Iterator[zipfile.ZipFile]:
+    """Open a file of NumPy's or torch's, and report any failure in reading it as damage. It should be `expected`."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise DamagedFileError(f"{path} is damaged, or is not {expected}") from error
 
 
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> None:

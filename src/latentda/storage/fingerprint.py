@@ -50,36 +50,42 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _parts(thing: Any) -> list[Any]:
     """Return all that determines how an object behaves, one level down."""
-    if isinstance(thing, torch.Tensor):
-        is_lazy = torch.nn.parameter.is_lazy(thing)
-        values = b"" if is_lazy else thing.detach().cpu().to_dense().reshape(-1).contiguous().view(torch.uint8).numpy()
-        return [thing.requires_grad, str(thing.dtype), () if is_lazy else tuple(thing.shape), values]
-    if isinstance(thing, np.ndarray):
-        return [thing.shape, thing.tolist() if thing.dtype.hasobject else thing.tobytes()]
-    if isinstance(thing, Mapping):
-        return list(thing.items())
-    if isinstance(thing, list | tuple | set | frozenset):
-        return list(thing) if isinstance(thing, list | tuple) else sorted(thing, key=repr)
-    if isinstance(thing, partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, MethodType):
-        return [thing.__func__, thing.__self__]
-    if isinstance(thing, property | staticmethod | classmethod):
-        return [thing.fget if isinstance(thing, property) else thing.__func__]
-    if isinstance(thing, CodeType):
-        return [thing.co_code, thing.co_consts, thing.co_names]
-    if isinstance(thing, ModuleType):
-        is_own = _library_source(thing.__name__) is None
-        contents = {name: one for name, one in vars(thing).items() if is_own and not name.startswith("__")}
-        return [thing.__name__, str(vars(thing).get("__version__")), contents]
-    if isinstance(thing, type | FunctionType):
-        if (source := _library_source(thing.__module__)) is not None:
+    match thing:
+        case torch.Tensor() if torch.nn.parameter.is_lazy(thing):
+            return [thing.requires_grad, str(thing.dtype)]
+        case torch.Tensor():
+            values = thing.detach().cpu().to_dense().reshape(-1).contiguous().view(torch.uint8).numpy()
+            return [thing.requires_grad, str(thing.dtype), tuple(thing.shape), values]
+        case np.ndarray():
+            return [thing.shape, thing.tolist() if thing.dtype.hasobject else thing.tobytes()]
+        case Mapping():
+            return list(thing.items())
+        case list() | tuple():
+            return list(thing)
+        case set() | frozenset():
+            return sorted(thing, key=repr)
+        case partial():
+            return [thing.func, thing.args, thing.keywords]
+        case MethodType():
+            return [thing.__func__, thing.__self__]
+        case property():
+            return [thing.fget]
+        case staticmethod() | classmethod():
+            return [thing.__func__]
+        case CodeType():
+            return [thing.co_code, thing.co_consts, thing.co_names]
+        case ModuleType():
+            is_own = _library_source(thing.__name__) is None
+            contents = {name: one for name, one in vars(thing).items() if is_own and not name.startswith("__")}
+            return [thing.__name__, str(vars(thing).get("__version__")), contents]
+        case type() | FunctionType() if (source := _library_source(thing.__module__)) is not None:
             return [thing.__module__, thing.__qualname__, source]
-        if isinstance(thing, type):
+        case type():
             return [thing.__bases__, {name: one for name, one in vars(thing).items() if name not in _BOOKKEEPING}]
-        used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
-        enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, enclosed]
+        case FunctionType():
+            used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
+            enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
+            return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, enclosed]
     attributes = getattr(thing, "__dict__", None)
     if attributes or (attributes is not None and type(thing).__repr__ is object.__repr__):
         return [type(thing), attributes]

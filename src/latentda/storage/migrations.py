@@ -108,87 +108,49 @@ def _complete_memory(content: dict[str, Any]) -> dict[str, Any]:
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """Return the content of a file, whose format has been checked, as today's version of that format holds it."""
-    steps = {("latentda-anomalies", 1): _add_mover, ("latentda-memory", 1): _complete_memory}
-    step = steps.get((content["format"], content["format_version"]))
-    return step(content) if step else content
+    match content["format"], content["format_version"]:
+        case "latentda-anomalies", 1:
+            return _add_mover(content)
+        case "latentda-memory", 1:
+            return _complete_memory(content)
+    return content
 
 
 # The configs of finished jobs, which the report pairs.
 
-# These keys were added after the first release. Each has the value that does what a release without the key did.
-_NEUTRAL: dict[str, Any] = {
-    "*.iterations": 1,
-    "*.relaxation": 0,
-    "*.prior_inflation": 1,
-    "*.posterior_inflation": None,
-    "*.localisation.stride": 1,
-    "*.vectorised": False,
-    "filter.constraints": True,
-    "baselines.*.constraints": True,
-    "*.adaptive_inflation": False,
-    "observation.samples": [],
-    "observations": None,
-    "ensemble.initial": None,
-    "start": 0,
-    "withhold": 0,
-    "quality.gross": True,
-    "quality.sigma": None,
-    "quality.inflate": False,
-    "store.every": 1,
-    "vae.screening": 0,
-    "model.bounds": None,
-    "model.constraints": [],
-    "*.localisation.vertical": None,
-    "*.localisation.by_correlation": False,
-    "model.templates": [],
-    "parameters": None,
-    "forecast.lead": None,
-    "forecast.every": 1,
-    "smoother.lag": 0,
-    "ensemble.centred_noise": False,
-    "mesh": None,
-    "time.*": None,
-    "observed.*": None,
-    "observed.interpolation": "nearest",
-    "observed.hofx": False,
-    "observed.role": "assimilate",
-    "observed.duplicates": "drop",
-    "observed.optional": False,
-    "state.levels": None,
-    "anomalies": None,
-    "memory": None,
-    "window": 1,
-    "increments": None,
-    "dry_run": False,
-    "state.*": None,
-    "state.independent": False,
-    "state.constraints": [],
-    "state.tracers": [],
-    "superobservations": False,
-    "*.half_gain": False,
-    "errors.kind": "stated",
-    "errors.*": None,
-    "errors.unbiased": False,
-    "errors.threshold": 1.345,
-    "errors.core": 1,
-    "observation.degrees": None,
-    "observation.contamination": 0,
-    "observation.clean": 0.4,
-    "observation.correlation": None,
-    "observation.understated": 1,
-    "*.outlier_threshold": None,
-    # The configs of release 0.4 left out these keys of their classes.
-    **{f"*.{name}": None for name in ("state_map", "innovation_map", "localisation", "extra", "finetune", "vae")},
-    **{f"*.{name}": None for name in ("beta", "optimizer", "scheduler", "callbacks", "encoder", "decoder")},
-    **{f"*.extra.{name}": None for name in ("source", "network", "limits")},
-    "*.innovation_map.latent_size": None,
-    "*.gamma_start": 1,
-    "vae.standardise": True,
-    "vae.validation_runs": 16,
-    "vae.validation_steps": 500,
-    "vae.checkpoint": None,
-    "state.keep_wild": False,
-}
+# These keys were added after the first release. Each stands under the value that does what a release without it did.
+# fmt: off
+_NEUTRAL: list[tuple[Any, list[str]]] = [
+    (1, [
+        "*.iterations", "*.prior_inflation", "*.localisation.stride", "store.every", "forecast.every", "window",
+        "errors.core", "observation.understated", "*.gamma_start",
+    ]),
+    (0, ["*.relaxation", "start", "withhold", "vae.screening", "smoother.lag", "observation.contamination"]),
+    (None, [
+        "*.posterior_inflation", "observations", "ensemble.initial", "quality.sigma", "model.bounds",
+        "*.localisation.vertical", "parameters", "forecast.lead", "mesh", "time.*", "observed.*", "anomalies", "memory",
+        "increments", "state.*", "errors.*", "observation.degrees", "observation.correlation", "*.outlier_threshold",
+        "*.state_map", "*.innovation_map", "*.localisation", "*.extra", "*.finetune", "*.vae", "*.beta", "*.optimizer",
+        "*.scheduler", "*.callbacks", "*.encoder", "*.decoder", "*.extra.source", "*.extra.network", "*.extra.limits",
+        "*.innovation_map.latent_size", "vae.checkpoint",
+    ]),
+    (False, [
+        "*.vectorised", "*.adaptive_inflation", "quality.inflate", "*.localisation.by_correlation",
+        "ensemble.centred_noise", "observed.hofx", "observed.optional", "dry_run", "state.independent",
+        "superobservations", "*.half_gain", "errors.unbiased", "state.keep_wild",
+    ]),
+    (True, ["filter.constraints", "baselines.*.constraints", "quality.gross", "vae.standardise"]),
+    ([], ["observation.samples", "model.constraints", "model.templates", "state.constraints", "state.tracers"]),
+    ("nearest", ["observed.interpolation"]),
+    ("assimilate", ["observed.role"]),
+    ("drop", ["observed.duplicates"]),
+    ("stated", ["errors.kind"]),
+    (1.345, ["errors.threshold"]),
+    (0.4, ["observation.clean"]),
+    (16, ["vae.validation_runs"]),
+    (500, ["vae.validation_steps"]),
+]
+# fmt: on
 
 
 def without_neutral(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -199,7 +161,7 @@ def without_neutral(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, dict):
             if inner := without_neutral(value, f"{key}."):
                 kept[name] = inner
-        elif not any(fnmatchcase(key, pattern) and value == neutral for pattern, neutral in _NEUTRAL.items()):
+        elif not any(fnmatchcase(key, one) for neutral, patterns in _NEUTRAL if value == neutral for one in patterns):
             kept[name] = value
     return kept
 

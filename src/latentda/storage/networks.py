@@ -1,7 +1,6 @@
 """Checkpoints in torch's format, which hold tensors and plain values and can name no code."""
 
 import warnings
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from latentda.settings import InputError
-from latentda.storage.files import DamagedFileError, atomic
+from latentda.storage.files import atomic, reading_zip
 from latentda.storage.migrations import check_format, header_of
 
 __all__ = ["as_arrays", "load_tensors", "read_tensors", "save_tensors"]
@@ -46,15 +44,10 @@ def load_tensors(path: Path, kind: str) -> dict[str, Any]:
 
 def read_tensors(path: Path, kind: str) -> Any:
     """Read with `weights_only=True`, after checking the archive's checksums, which torch skips."""
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    try:
-        with zipfile.ZipFile(path) as archive, warnings.catch_warnings(action="ignore"):
-            if archive.testzip() is not None:
-                raise ValueError("a checksum differs")
-            content = torch.load(path, map_location="cpu", weights_only=True)
-    except PermissionError:
-        raise
-    except Exception as error:
-        raise DamagedFileError(f"{path} is damaged, or is not a {kind} file of tensors and plain values") from error
-    return content
+    with (
+        reading_zip(path, f"a {kind} file of tensors and plain values") as archive,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        if archive.testzip() is not None:
+            raise ValueError("a checksum differs")
+        return torch.load(path, map_location="cpu", weights_only=True)

@@ -32,8 +32,9 @@ def write_results(results: xr.Dataset | xr.DataTree, path: Path, archive: Archiv
 
 def save_results(results: xr.Dataset | xr.DataTree, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write what `run_twin` or `run_cycle` returned to netCDF, atomically. It replaces a file only on request."""
-    check_outputs([Path(path).expanduser()], [], overwrite)
-    write_results(results, Path(path).expanduser())
+    path = Path(path).expanduser()
+    check_outputs([path], [], overwrite)
+    write_results(results, path)
 
 
 def load_results(path: str | PathLike[str]) -> Any:
