@@ -17,6 +17,7 @@ __all__ = [
     "InputError",
     "Label",
     "Names",
+    "OneOrMore",
     "Seed",
     "SettingError",
     "UserPath",
@@ -128,8 +129,10 @@ def number(low: float, high: float) -> pydantic.BeforeValidator:
 Seed = Annotated[int, whole(0, 2**32 - 1)]
 Label = Annotated[str, pydantic.BeforeValidator(lambda value: value if isinstance(value, dict | list) else str(value))]
 UserPath = Annotated[Path, pydantic.BeforeValidator(lambda value: Path(str(value)).expanduser())]
-Names = Annotated[
-    list[Label],
+# A list that is not empty, for which a single text may stand.
+OneOrMore = Annotated[
+    list[T],
     pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
     pydantic.Field(min_length=1),
 ]
+Names = OneOrMore[Label]

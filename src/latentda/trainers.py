@@ -5,7 +5,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -46,17 +46,14 @@ def seeded(seed: int) -> Iterator[None]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [log.level for log in logs]
-    try:
-        for log in logs:
+    """Silence Lightning's warnings, and all that it logs but errors."""
+    with ExitStack() as stack, warnings.catch_warnings():
+        for package in ("pytorch_lightning", "lightning_fabric"):
+            warnings.filterwarnings("ignore", module=package)
+            log = logging.getLogger(package)
+            stack.callback(log.setLevel, log.level)
             log.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    finally:
-        for log, level in zip(logs, levels, strict=True):
-            log.setLevel(level)
+        yield
 
 
 def _trainer(options: dict[str, Any]) -> Trainer:

@@ -4,8 +4,6 @@ With K wave vectors k ~ N(0, I / L²) and coefficients a, b ~ N(0, 1 / K), Σ a 
 and the correlation exp(−r² / 2L²), to within about 1 / √(2K). Time is one more axis.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,48 +15,39 @@ _MODES = 1024
 _CELLS_PER_PASS = 1024
 
 
-@dataclass(frozen=True)
 class SmoothNoise:
-    """Some fields that sum to 0.
+    """Some random fields on the cells of a domain, which sum to 0.
 
     Attributes:
         waves, frequencies: Shapes (mode, dimension) and (mode,).
         coefficients: a − i b, shape (field, mode).
     """
 
-    waves: NDArray
-    frequencies: NDArray
-    coefficients: NDArray
-
-    @classmethod
-    def drawn(
-        cls,
+    def __init__(
+        self,
         rng: np.random.Generator,
         count: int,
-        dimensions: int,
+        positions: NDArray,
         length: float = np.inf,
         duration: float = np.inf,
         periods: NDArray | None = None,
-    ) -> "SmoothNoise":
-        """Along an axis that wraps, only whole waves fit."""
-        waves = rng.normal(size=(_MODES, dimensions)) / length
+    ) -> None:
+        """Draw `count` fields at `positions` (*cells, dimension). Along an axis that wraps, only whole waves fit."""
+        self._points = positions.reshape(-1, positions.shape[-1])
+        self._middle = np.nanmean(self._points, 0)
+        self.waves = rng.normal(size=(_MODES, len(self._middle))) / length
         if periods is not None:
             closed = np.isfinite(periods)
             longest = 2 * np.pi / periods[closed]
-            waves[:, closed] = longest * np.rint(waves[:, closed] / longest)
-        frequencies = rng.normal(size=_MODES) / duration
+            self.waves[:, closed] = longest * np.rint(self.waves[:, closed] / longest)
+        self.frequencies = rng.normal(size=_MODES) / duration
         real, imaginary = rng.normal(size=(2, count, _MODES)) / np.sqrt(_MODES)
         coefficients = real + 1j * imaginary
-        return cls(waves, frequencies, coefficients - coefficients.mean(0))
+        self.coefficients = coefficients - coefficients.mean(0)
 
-    def at(self, positions: NDArray, fields: NDArray | slice = np.s_[:], times: NDArray | None = None) -> NDArray:
-        """At positions (*cells, dimension), shape (field, *cells); or at some times too, (field, time, *cells)."""
-        points = positions.reshape(-1, positions.shape[-1])
-        values = self.at_offsets(np.nan_to_num(points - np.nanmean(points, 0)), fields, times)
-        return values.reshape(*values.shape[:-1], *positions.shape[:-1])
-
-    def at_offsets(self, points: NDArray, fields: NDArray | slice, times: NDArray | None) -> NDArray:
-        """Return what `at` does, for points (cell, dimension) that are measured from the middle of their domain."""
+    def at(self, fields: slice = np.s_[:], cells: slice = np.s_[:], times: NDArray | None = None) -> NDArray:
+        """Return some fields in some cells, shape (field, cell); or at some times too, shape (field, time, cell)."""
+        points = np.nan_to_num(self._points[cells] - self._middle)
         coefficients = self.coefficients[fields]
         if times is not None:
             coefficients = coefficients[:, None] * np.exp(1j * times[:, None] * self.frequencies)

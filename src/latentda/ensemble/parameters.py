@@ -19,6 +19,7 @@ from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.noise import SmoothNoise
 from latentda.ensemble.priors import Prior, matched_normals
 from latentda.netcdf.in_memory import FileName, MemoryFile
+from latentda.netcdf.writable import add_variable
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -118,8 +119,7 @@ class Parameters:
             assert variable.positions is not None
             layers = variable.mask.size // int(np.prod(variable.cell_shape))
             length = self.priors[name].length or np.inf
-            noises = [SmoothNoise.drawn(rng, members, self.state.dimensions, length) for _ in range(layers)]
-            layered = np.stack([noise.at(variable.positions) for noise in noises], 1)
+            layered = np.stack([SmoothNoise(rng, members, variable.positions, length).at() for _ in range(layers)], 1)
             fields[name] = layered.reshape(members, *variable.mask.shape)
         return self.state.join(fields)
 
@@ -141,20 +141,17 @@ class Parameters:
 
 
 def write_parameters(path: Path, values: Mapping[str, Any], templates: Mapping[str, xr.DataArray]) -> None:
-    """One member's, with netCDF4 itself, as xarray takes five times as long."""
-    with atomic(path) as temporary, netCDF4.Dataset(temporary, "w", format="NETCDF3_64BIT_OFFSET") as file:
-        arrays: dict[str, tuple] = {
-            name: (templates[name].dims if name in templates else (), one, {}) for name, one in values.items()
+    """Write one member's parameters with their coordinates. xarray would take five times as long as netCDF4."""
+    arrays: dict[Any, tuple] = {
+        name: (templates[name].dims if name in templates else (), one, {}) for name, one in values.items()
+    }
+    for like in templates.values():
+        arrays |= {
+            key: (one.dims, one.values, one.attrs) for key, one in like.coords.items() if one.dtype.kind in "fiu"
         }
-        for like in templates.values():
-            numeric = {name: one for name, one in like.coords.items() if one.dtype.kind in "fiu"}
-            arrays |= {str(name): (one.dims, one.values, one.attrs) for name, one in numeric.items()}
-        variables = []
+    with atomic(path) as temporary, netCDF4.Dataset(temporary, "w", format="NETCDF3_64BIT_OFFSET") as file:
         for name, (dims, array, attributes) in arrays.items():
-            for dim, size in zip(dims, np.shape(array), strict=True):
-                if dim not in file.dimensions:
-                    file.createDimension(str(dim), size)
-            variables.append(file.createVariable(name, "f8", tuple(map(str, dims))))
-            variables[-1].setncatts({key: text for key, text in attributes.items() if isinstance(text, str)})
-        for variable, (_, array, _) in zip(variables, arrays.values(), strict=True):
-            variable[...] = array
+            texts = {key: text for key, text in attributes.items() if isinstance(text, str)}
+            add_variable(file, name, "f8", dims, np.shape(array), texts)
+        for name, (_, array, _) in arrays.items():  # netCDF-3 moves all values whenever a variable is added.
+            file[name][...] = array

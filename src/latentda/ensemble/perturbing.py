@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -85,25 +85,17 @@ class Noise:
         is_cut = ((members < lower) | (members > upper)).any(0)
         own, normals = values[is_cut], normals[:, is_cut]
         sign = np.sign(own) if self.std is None else 1
-        shift[is_cut] = _root(
-            lambda trial: sign * (self.applied(own, normals, trial).clip(lower, upper).mean(0) - own),
-            np.abs(normals).max(0),
-            own >= upper,
-        )
+        # The mean rises with the shift, and bisection finds where it meets the source. It is flat there for a value
+        # on a bound, which gets the end of the search at which every member is cut.
+        high = _BEYOND * np.abs(normals).max(0)
+        low = -high
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            excess = sign * (self.applied(own, normals, middle).clip(lower, upper).mean(0) - own)
+            is_above = (excess >= 0) & (own < upper)
+            low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+        shift[is_cut] = low
         return shift
-
-
-def _root(rising: Callable[[NDArray], NDArray], reach: NDArray, is_at_upper: NDArray) -> NDArray:
-    """Find by bisection where a function of each entry rises through 0, between −reach and reach.
-
-    The function is flat at 0 for an entry that lies on a bound. It then gets the end at which every member is cut.
-    """
-    low, high = -_BEYOND * reach, _BEYOND * reach
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_above = (rising(middle) >= 0) & ~is_at_upper
-        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-    return low
 
 
 def _centre_within_bounds(anomalies: NDArray, source: NDArray, state: State) -> NDArray:
@@ -138,21 +130,27 @@ class Perturbation:
     anomalies: NDArray | None
     streams: Streams
 
+    @property
+    def state(self) -> State:
+        """The description of the perturbed variables."""
+        return self.survey.state
+
     @cached_property
     def _noises(self) -> dict[str, SmoothNoise]:
-        state = self.survey.state
         noises = {}
         for name, noise in self.noise.items():
             rng = self.streams.child(name).generators[0]
             scales = noise.length or np.inf, noise.seconds or np.inf
-            noises[name] = SmoothNoise.drawn(rng, self.members, state.dimensions, *scales, state.periods)
+            if (positions := self.state[name].positions) is None:
+                positions = np.zeros(self.state.dimensions)
+            noises[name] = SmoothNoise(rng, self.members, positions, *scales, self.state.periods)
         return noises
 
     @cached_property
     def source(self) -> NDArray:
         """Shape (sample, state)."""
         batches = self.fields.batches(dict.fromkeys(self.fields.names))
-        return gather(batches, self.survey.state, len(self.fields), self.survey.stand_ins)
+        return gather(batches, self.state, len(self.fields), self.survey.stand_ins)
 
     @cached_property
     def _centred(self) -> NDArray:
@@ -160,38 +158,19 @@ class Perturbation:
         assert self.anomalies is not None
         if len(self.source) > 1:
             return self.anomalies - self.anomalies.mean(0)
-        return _centre_within_bounds(self.anomalies, self.source[0], self.survey.state)
+        return _centre_within_bounds(self.anomalies, self.source[0], self.state)
 
     def _noisy_part(self, states: NDArray, name: str) -> NDArray:
         """Return what takes a variable's noise, shape (sample, layer, cell): its values, or its categories' total."""
-        variable = self.survey.state[name]
-        values = self.survey.state.field(states, name).reshape(len(states), -1, math.prod(variable.cell_shape))
+        variable = self.state[name]
+        values = self.state.field(states, name).reshape(len(states), -1, math.prod(variable.cell_shape))
         return np.nansum(values, 1, keepdims=True) if _is_in_categories(variable) else values
-
-    def _normals(self, name: str, members: NDArray | slice, cells: slice) -> NDArray:
-        """Return a variable's standard normal noise, shape (member, sample, 1, cell)."""
-        state = self.survey.state
-        positions = state[name].positions
-        points = np.zeros((1, state.dimensions)) if positions is None else positions.reshape(-1, state.dimensions)
-        offsets = np.nan_to_num(points[cells] - self._middles[name])
-        return self._noises[name].at_offsets(offsets, members, self.seconds)[:, :, None]
-
-    @cached_property
-    def _middles(self) -> dict[str, NDArray | float]:
-        """The mean position of each variable's cells."""
-        state = self.survey.state
-        positions = {name: state[name].positions for name in self.noise}
-        return {
-            name: 0.0 if one is None else np.nanmean(one.reshape(-1, state.dimensions), 0)
-            for name, one in positions.items()
-        }
 
     def _bounds(self, name: str) -> tuple[float, float]:
         """Return the bounds of a variable's `_noisy_part`."""
-        state = self.survey.state
-        if not _is_in_categories(state[name]):
-            return state[name].bounds
-        limits = [one.limit for one in state.constraints if isinstance(one, SumLimit) and one.variables == [name]]
+        if not _is_in_categories(self.state[name]):
+            return self.state[name].bounds
+        limits = [one.limit for one in self.state.constraints if isinstance(one, SumLimit) and one.variables == [name]]
         return 0.0, min(limits, default=np.inf)
 
     @cached_property
@@ -205,45 +184,46 @@ class Perturbation:
                 continue
             for cells in chunks(values.shape[-1], _VALUES_PER_PASS // (self.members * values[..., 0].size)):
                 own = values[..., cells]
-                normals = np.broadcast_to(self._normals(name, np.s_[:], cells), (self.members, *own.shape))
+                normals = self._noises[name].at(cells=cells, times=self.seconds)[:, :, None]
+                normals = np.broadcast_to(normals, (self.members, *own.shape))
                 shift = noise.shift(own.ravel(), normals.reshape(self.members, -1), *self._bounds(name))
                 shifts[name][..., cells] = shift.reshape(own.shape)
         return shifts
 
     def _with_noise(self, states: NDArray, names: list[str], member: int) -> NDArray:
         """Return states (sample, state) with one member's noise in some variables."""
-        state = self.survey.state
         states = states.copy()
         for name in names:
-            variable = state[name]
+            variable = self.state[name]
             before = self._noisy_part(states, name)
-            normal = self._normals(name, np.array([member]), np.s_[:])[0]
+            normal = self._noises[name].at(slice(member, member + 1), times=self.seconds)[0, :, None]
             after = self.noise[name].applied(before, normal, self._shifts[name]).clip(*self._bounds(name))
             if _is_in_categories(variable):
-                values = state.field(states, name).reshape(len(states), -1, before.shape[-1])
+                values = self.state.field(states, name).reshape(len(states), -1, before.shape[-1])
                 after = values * np.divide(after, before, out=np.ones_like(after), where=before > 0)
-            states[:, state.slices[name]] = after.reshape(len(states), *variable.mask.shape)[:, variable.mask]
+            states[:, self.state.slices[name]] = after.reshape(len(states), *variable.mask.shape)[:, variable.mask]
         return states
 
     @quietly
     def member(self, member: int, tally: Tally) -> NDArray:
         """An amount that is updated as a ratio follows the noise of its carrier, and then gets its own."""
-        state = self.survey.state
         states = self.source if self.anomalies is None else self.source + self._centred[member]
-        amounts = {name for rule in state.constraints if isinstance(rule, UpdatedAsRatio) for name in rule.variables}
+        amounts = {
+            name for rule in self.state.constraints if isinstance(rule, UpdatedAsRatio) for name in rule.variables
+        }
         if self.anomalies is not None:
-            states = constrain(states, state, tally)
-        ratios = with_ratios(Encoded(states[:, None], lambda latents: latents), states[:, None], state, False)
+            states = constrain(states, self.state, tally)
+        ratios = with_ratios(Encoded(states[:, None], lambda latents: latents), states[:, None], self.state, False)
         carriers = self._with_noise(ratios.latents[:, 0], [name for name in self.noise if name not in amounts], member)
-        states = ratios.decode(state.clamp(carriers)[:, None] if amounts else carriers[:, None])[:, 0]
+        states = ratios.decode(self.state.clamp(carriers)[:, None] if amounts else carriers[:, None])[:, 0]
         states = self._with_noise(states, [name for name in self.noise if name in amounts], member)
-        return constrain(states, state, tally, stored=True)
+        return constrain(states, self.state, tally, stored=True)
 
     def write(self, states: NDArray, target: Path, writing: Writing) -> Counter[str]:
         """One member. Returns how many values of each variable did not fit."""
         changed = np.where(states == self.source, np.nan, states)
 
         def changes(name: str, sample: int) -> NDArray:
-            return self.survey.state.field(changed[sample], name)
+            return self.state.field(changed[sample], name)
 
         return write_posterior(self.fields.paths[0], target, self.fields.axes[0], 0, changes, writing)

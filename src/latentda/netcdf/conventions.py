@@ -6,22 +6,24 @@ from typing import Any
 import numpy as np
 
 from latentda.netcdf.formulas import FORMULAS
-from latentda.state.grid import axis_role
+from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
 from latentda.state.layout import MEMBER_DIMS
 from latentda.state.vertical import Direction
 
 __all__ = [
     "attribute",
+    "axis_lines",
+    "coordinate_names",
     "dimension_kind",
     "direction_of",
     "holds_numbers",
-    "is_layer_name",
     "is_time",
     "is_vertical",
     "is_vertical_name",
     "linked",
     "named_coordinates",
     "role_of",
+    "sizes_of",
     "visible",
 ]
 
@@ -73,6 +75,11 @@ def attribute(variable: Any, name: str) -> str:
     return str(variable.getncattr(name)).strip() if name in variable.ncattrs() else ""
 
 
+def sizes_of(variable: Any) -> dict[str, int]:
+    """Return the size of each of a variable's dimensions, in their order."""
+    return dict(zip(variable.dimensions, variable.shape, strict=True))
+
+
 def holds_numbers(variable: Any) -> bool:
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
@@ -84,20 +91,14 @@ def _meets(variable: Any, kind: str) -> bool:
 
 
 def role_of(variable: Any) -> str | None:
-    """`lat`, `lon`, `x` or `y`, if the variable is such a coordinate."""
-    has_attributes = bool(variable.ncattrs())
-    for role, kind in _CRITERIA.items():
-        if has_attributes and _meets(variable, kind):
-            by_name = axis_role(variable.name)  # Some files mark `lat` only with axis = "Y".
-            return by_name if role in "xy" and by_name in ("lat", "lon") else role
+    """Return `lat`, `lon`, `x` or `y`, if the variable is such a coordinate."""
+    by_name = axis_role(variable.name)
+    for role, kind in _CRITERIA.items() if variable.ncattrs() else ():
+        if _meets(variable, kind):  # Some files mark `lat` only with axis = "Y".
+            return by_name if role in PLANAR and by_name in GEOGRAPHIC else role
     if found := _GEOGRAPHIC_NAMES.fullmatch(variable.name.lower()):
         return found[1]
-    return axis_role(variable.name) if axis_role(variable.name) in _CRITERIA else None
-
-
-def is_layer_name(dim: str) -> bool:
-    """Whether models call their categories or levels so."""
-    return bool(_CATEGORY_NAMES.fullmatch(dim.lower()) or _LEVEL_NAMES.fullmatch(dim.lower()))
+    return by_name if by_name in _CRITERIA else None
 
 
 def is_vertical_name(name: str, of_dimension: bool = False) -> bool:
@@ -145,6 +146,13 @@ def visible(variable: Any) -> dict[str, Any]:
     return found
 
 
+def axis_lines(variable: Any) -> dict[str, Any]:
+    """Return the coordinate variable of each of a variable's dimensions that has one which holds numbers."""
+    dims = variable.dimensions
+    lines = visible(variable).items()
+    return {dim: line for dim, line in lines if dim in dims and line.dimensions == (dim,) and holds_numbers(line)}
+
+
 def _names_in(variable: Any, key: str) -> list[str]:
     return [name.rpartition("/")[2] for name in attribute(variable, key).replace(",", " ").split()]
 
@@ -152,6 +160,11 @@ def _names_in(variable: Any, key: str) -> list[str]:
 def named_coordinates(variable: Any) -> list[str]:
     """The names in its `coordinates` attribute."""
     return _names_in(variable, "coordinates")
+
+
+def coordinate_names(variable: Any) -> list[str]:
+    """Return the names that a variable's coordinates may have: those of its dimensions, and those that it states."""
+    return [*variable.dimensions, *named_coordinates(variable)]
 
 
 def linked(variable: Any) -> list[str]:
@@ -170,4 +183,5 @@ def dimension_kind(dim: str, variables: dict[str, Any]) -> str | None:
     if _TIME_NAMES.fullmatch(dim.lower()) or (not is_track and any(map(is_time, own))):
         return "time"
     is_levels = dim in variables and (_meets(variables[dim], "Z") or _meets(variables[dim], "vertical"))
-    return "layer" if is_levels or is_layer_name(dim) else None
+    has_layer_name = _CATEGORY_NAMES.fullmatch(dim.lower()) or _LEVEL_NAMES.fullmatch(dim.lower())
+    return "layer" if is_levels or has_layer_name else None

@@ -15,6 +15,7 @@ from latentda.netcdf.conventions import (
     is_vertical,
     named_coordinates,
     role_of,
+    sizes_of,
     visible,
 )
 from latentda.netcdf.files import path_of, walk
@@ -57,7 +58,7 @@ class Beside(NamedTuple):
 
 def _dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | None:
     """A mesh may name the dimensions otherwise."""
-    sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
+    sizes = sizes_of(variable)
     own = [(dim, size) for dim, size in zip(other.dimensions, other.shape, strict=True) if size > 1]
     if all(sizes.get(dim) == size for dim, size in own):
         return tuple(other.dimensions) if from_mesh or set(other.dimensions) <= sizes.keys() else None
@@ -130,12 +131,12 @@ def choose_coordinates(variable: Any, others: Sequence[Beside], stated: Mapping[
 def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: File) -> dict[str, Beside]:
     """The horizontal coordinates of a model's field, by role. `stated` are pairs of names, north first."""
     wanted = [name.casefold() for name in stated]
-    roles = {}
     others = beside_field(variable, mesh, lambda other: other.name.casefold() in wanted or role_of(other))
+    roles = {}
     for other, _, _ in others:
-        if other.name.casefold() in wanted:
+        if (name := other.name.casefold()) in wanted:
             system = PLANAR if is_length(attribute(other, "units")) else GEOGRAPHIC
-            roles[other.name.casefold()] = system[wanted.index(other.name.casefold()) % 2]
+            roles[name] = system[wanted.index(name) % 2]
     chosen = choose_coordinates(variable, others, roles)
     for role in GEOGRAPHIC:
         tied = [one.variable for one in chosen.get(role, ())]
@@ -160,11 +161,11 @@ def as_vertical(variable: Any, values: NDArray, stated_units: dict[str, str] | N
     direction = direction_of(variable.name, attribute(variable, "positive"), attribute(variable, "standard_name"))
     if direction == "down" and np.nanmax(values, initial=-np.inf) <= 0 < -np.nanmin(values, initial=0):
         direction = None  # Some files count their depths upward, whatever they call them.
-    is_physical = is_length(units) or is_pressure(units)
     if datum := other_datum(variable):
         units = f"{units} from the {datum}"
-        is_physical = True
-    return Vertical(path_of(variable), values.astype(np.float64), units if is_physical else "", direction)
+    elif not (is_length(units) or is_pressure(units)):
+        units = ""
+    return Vertical(path_of(variable), values.astype(np.float64), units, direction)
 
 
 def in_degrees(values: dict[str, NDArray], units: dict[str, str], source: str, key: str) -> dict[str, NDArray]:

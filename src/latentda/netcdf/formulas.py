@@ -3,84 +3,91 @@
 Each formula takes its terms as arrays that broadcast to (level, *cells), with lengths in m and pressures in Pa.
 """
 
-from collections import defaultdict
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.arrays import quietly
 from latentda.state.vertical import Direction
 
 __all__ = ["FORMULAS"]
 
-Named = Mapping[str, Any]
-
 
 class Formula(NamedTuple):
-    """`dimensional` are the terms that have the result's `units`."""
+    """A function whose parameters are CF's terms. `dimensional` are those that have the result's `units`."""
 
-    function: Callable[[Named], NDArray]
+    function: Callable[..., NDArray]
     dimensional: tuple[str, ...]
     units: str = "m"
     positive: Direction | None = "up"
 
-    def __call__(self, terms: Named) -> NDArray:
-        with np.errstate(all="ignore"):
-            return self.function(defaultdict(lambda: np.float64(0), terms))
+    @quietly
+    def __call__(self, terms: Mapping[str, Any]) -> NDArray:
+        """Return the height or the pressure of each level, given the terms by their names in lower case."""
+        return self.function(*(terms.get(name, np.float64(0)) for name in inspect.signature(self.function).parameters))
 
 
-def _ocean_s(t: Named) -> NDArray:
-    """Without `a`, the stretching tends to s itself."""
-    a = np.where(t["a"] == 0, 1e-8, t["a"])
-    surface = np.sinh(a * t["s"]) / np.sinh(a)
-    bottom = np.tanh(a * (t["s"] + 0.5)) / (2 * np.tanh(a / 2)) - 0.5
-    stretching = (1 - t["b"]) * surface + t["b"] * bottom
-    return t["eta"] * (1 + t["s"]) + t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * stretching
+def _ocean_s(s: NDArray, a: NDArray, b: NDArray, eta: NDArray, depth: NDArray, depth_c: NDArray) -> NDArray:
+    """Return the heights of the s-coordinate. Without `a`, the stretching tends to s itself."""
+    a = np.where(a == 0, 1e-8, a)
+    surface = np.sinh(a * s) / np.sinh(a)
+    bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5
+    stretching = (1 - b) * surface + b * bottom
+    return eta * (1 + s) + depth_c * s + (depth - depth_c) * stretching
 
 
-def _generic_1(t: Named) -> NDArray:
-    at_rest = t["depth_c"] * t["s"] + (t["depth"] - t["depth_c"]) * t["c"]
-    return at_rest + t["eta"] * (1 + at_rest / t["depth"])
+def _generic_1(s: NDArray, c: NDArray, eta: NDArray, depth: NDArray, depth_c: NDArray) -> NDArray:
+    """Return the heights of the generic s-coordinate of form 1."""
+    at_rest = depth_c * s + (depth - depth_c) * c
+    return at_rest + eta * (1 + at_rest / depth)
 
 
-def _generic_2(t: Named) -> NDArray:
-    share = (t["depth_c"] * t["s"] + t["depth"] * t["c"]) / (t["depth_c"] + t["depth"])
-    return t["eta"] + (t["eta"] + t["depth"]) * share
+def _generic_2(s: NDArray, c: NDArray, eta: NDArray, depth: NDArray, depth_c: NDArray) -> NDArray:
+    """Return the heights of the generic s-coordinate of form 2."""
+    share = (depth_c * s + depth * c) / (depth_c + depth)
+    return eta + (eta + depth) * share
 
 
 def _level_numbers(line: NDArray) -> NDArray:
-    """From 1, along the first axis."""
+    """Count the levels from 1, along the first axis."""
     return np.arange(1, len(line) + 1).reshape(-1, *[1] * (line.ndim - 1))
 
 
-def _sigma_over_z(t: Named) -> NDArray:
-    """Before CF 1.9 both `sigma` and `zlev` had values throughout, and `nsigma` told them apart."""
-    upper = t["eta"] + t["sigma"] * (np.minimum(t["depth_c"], t["depth"]) + t["eta"])
-    is_sigma = np.isnan(t["zlev"]) if np.isnan(t["zlev"]).any() else _level_numbers(upper) <= t["nsigma"]
-    return np.where(is_sigma, upper, t["zlev"])
+def _sigma_over_z(
+    sigma: NDArray, zlev: NDArray, nsigma: NDArray, eta: NDArray, depth: NDArray, depth_c: NDArray
+) -> NDArray:
+    """Return the heights of sigma levels above fixed ones. Before CF 1.9, only `nsigma` told the two apart."""
+    upper = eta + sigma * (np.minimum(depth_c, depth) + eta)
+    is_sigma = np.isnan(zlev) if np.isnan(zlev).any() else _level_numbers(upper) <= nsigma
+    return np.where(is_sigma, upper, zlev)
 
 
-def _double_sigma(t: Named) -> NDArray:
-    gap = t["z1"] - t["z2"]
-    border = (t["z1"] + t["z2"]) / 2 + gap / 2 * np.nan_to_num(np.tanh(2 * t["a"] / gap * (t["depth"] - t["href"])))
-    lower = border + (t["sigma"] - 1) * (t["depth"] - border)
-    return np.where(_level_numbers(lower) <= t["k_c"], t["sigma"] * border, lower)
+def _double_sigma(
+    sigma: NDArray, depth: NDArray, z1: NDArray, z2: NDArray, a: NDArray, href: NDArray, k_c: NDArray
+) -> NDArray:
+    """Return the depths of two sets of sigma levels, of which the upper has `k_c`."""
+    gap = z1 - z2
+    border = (z1 + z2) / 2 + gap / 2 * np.nan_to_num(np.tanh(2 * a / gap * (depth - href)))
+    lower = border + (sigma - 1) * (depth - border)
+    return np.where(_level_numbers(lower) <= k_c, sigma * border, lower)
 
 
 FORMULAS = {
-    "atmosphere_ln_pressure_coordinate": Formula(lambda t: t["p0"] * np.exp(-t["lev"]), ("p0",), "Pa", None),
+    "atmosphere_ln_pressure_coordinate": Formula(lambda p0, lev: p0 * np.exp(-lev), ("p0",), "Pa", None),
     "atmosphere_sigma_coordinate": Formula(
-        lambda t: t["ptop"] + t["sigma"] * (t["ps"] - t["ptop"]), ("ps", "ptop"), "Pa", None
+        lambda sigma, ps, ptop: ptop + sigma * (ps - ptop), ("ps", "ptop"), "Pa", None
     ),
     "atmosphere_hybrid_sigma_pressure_coordinate": Formula(
-        lambda t: t["ap"] + t["a"] * t["p0"] + t["b"] * t["ps"], ("ps", "p0", "ap"), "Pa", None
+        lambda a, b, ap, p0, ps: ap + a * p0 + b * ps, ("ps", "p0", "ap"), "Pa", None
     ),
-    "atmosphere_hybrid_height_coordinate": Formula(lambda t: t["a"] + t["b"] * t["orog"], ("orog", "a")),
+    "atmosphere_hybrid_height_coordinate": Formula(lambda a, b, orog: a + b * orog, ("orog", "a")),
     "atmosphere_sleve_coordinate": Formula(
-        lambda t: t["a"] * t["ztop"] + t["b1"] * t["zsurf1"] + t["b2"] * t["zsurf2"], ("ztop", "zsurf1", "zsurf2")
+        lambda a, b1, b2, ztop, zsurf1, zsurf2: a * ztop + b1 * zsurf1 + b2 * zsurf2, ("ztop", "zsurf1", "zsurf2")
     ),
-    "ocean_sigma_coordinate": Formula(lambda t: t["eta"] + t["sigma"] * (t["depth"] + t["eta"]), ("depth", "eta")),
+    "ocean_sigma_coordinate": Formula(lambda sigma, eta, depth: eta + sigma * (depth + eta), ("depth", "eta")),
     "ocean_s_coordinate": Formula(_ocean_s, ("depth", "eta", "depth_c")),
     "ocean_s_coordinate_g1": Formula(_generic_1, ("depth", "eta", "depth_c")),
     "ocean_s_coordinate_g2": Formula(_generic_2, ("depth", "eta", "depth_c")),

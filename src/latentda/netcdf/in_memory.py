@@ -15,7 +15,7 @@ import pandas as pd
 import pydantic
 from numpy.typing import NDArray
 
-from latentda.settings import InputError
+from latentda.settings import InputError, OneOrMore
 from latentda.threads import LIBRARY_LOCK
 
 if TYPE_CHECKING:
@@ -174,11 +174,7 @@ FileName = Annotated[
     str | MemoryFile,
     pydantic.BeforeValidator(lambda value: value if isinstance(value, dict | list | MemoryFile) else str(value)),
 ]
-FileNames = Annotated[
-    list[FileName],
-    pydantic.BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
-    pydantic.Field(min_length=1),
-]
+FileNames = OneOrMore[FileName]
 
 
 def on_disk(files: Iterable[object]) -> list[Path]:

@@ -1,6 +1,6 @@
-"""Open a copy of a user's file for writing, even if it is plain HDF5, which the netCDF library can only read."""
+"""Add variables to netCDF files, and open a user's file for writing, even plain HDF5, which netCDF can only read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,31 +13,35 @@ from latentda.netcdf.files import created, opened, path_of, read_stored, walk
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.threads import LIBRARY_LOCK
 
-__all__ = ["writable"]
+__all__ = ["add_variable", "writable"]
 
 
-def _copy_group(source: Any, target: Any) -> None:
-    for name, dim in source.dimensions.items():
-        target.createDimension(name, len(dim))
-    for variable in filter(holds_numbers, source.variables.values()):
-        attributes = dict(variable.__dict__)
-        kind = variable.dtype.newbyteorder("=")
-        fill = attributes.pop("_FillValue", None)
-        copy = target.createVariable(variable.name, kind, variable.dimensions, fill_value=fill)
-        copy.setncatts(attributes)
-        copy.set_auto_maskandscale(False)
-        copy[...] = read_stored(variable)
-    for name, group in source.groups.items():
-        _copy_group(group, target.createGroup(name))
+def add_variable(
+    group: Any, name: str, kind: Any, dims: Sequence[str], shape: Sequence[int], attributes: Mapping[str, Any]
+) -> Any:
+    """Create a variable, and those of its dimensions that the group lacks. Values are written to it as stored."""
+    for dim, size in zip(dims, shape, strict=True):
+        if dim not in group.dimensions:
+            group.createDimension(dim, size)
+    attributes = dict(attributes)
+    variable = group.createVariable(name, kind, dims, fill_value=attributes.pop("_FillValue", None))
+    variable.setncatts(attributes)
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    return variable
 
 
 @contextmanager
 def _through_h5py(path: Path) -> Iterator[Any]:
+    """Yield a netCDF copy of a file's numbers, and afterwards write those that have changed into the file."""
     import h5py
 
     with created(f"{path.absolute()}.copy", diskless=True) as copy:
         with opened(path) as source:
-            _copy_group(source, copy)
+            for one in filter(holds_numbers, walk(source)):
+                group = copy.createGroup(one.group().path)
+                kind = one.dtype.newbyteorder("=")
+                add_variable(group, one.name, kind, one.dimensions, one.shape, one.__dict__)[...] = read_stored(one)
         yield copy
         with h5py.File(path, "r+") as file:
             for variable in walk(copy):

@@ -187,8 +187,9 @@ def test_a_table_of_output_may_be_spelt_as_programs_do():
 
 
 def test_smooth_noise_has_its_correlation_in_space_and_time():
-    noise = SmoothNoise.drawn(np.random.default_rng(0), 4000, 2, length=3.0, duration=2.0)
-    values = noise.at(np.array([[0.0, 0], [3, 0], [0, 6]]), times=np.array([0.0, 2])).reshape(4000, -1)
+    positions = np.array([[0.0, 0], [3, 0], [0, 6]])
+    noise = SmoothNoise(np.random.default_rng(0), 4000, positions, length=3.0, duration=2.0)
+    values = noise.at(times=np.array([0.0, 2])).reshape(4000, -1)
     np.testing.assert_allclose(values.mean(0), 0, atol=1e-6)
     np.testing.assert_allclose(np.cov(values.T)[0], np.exp(-np.array([0, 1, 4, 1, 2, 5]) / 2), atol=0.07)
 

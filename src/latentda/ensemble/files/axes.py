@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.preset import Preset
-from latentda.netcdf.conventions import dimension_kind, role_of, visible
+from latentda.netcdf.conventions import axis_lines, dimension_kind, role_of, sizes_of, visible
 from latentda.netcdf.coordinates import Beside, beside_field, find_coordinates
 from latentda.netcdf.files import path_of, read_values
 from latentda.netcdf.in_memory import File
@@ -77,8 +77,12 @@ class Axes:
         values = np.expand_dims(values, [place for place, dim in enumerate(order) if dim not in kept])
         return values if self.cells else values[..., None]
 
-    def read_beside(self, other: Any, dims: Sequence[str], order: Sequence[str], flags: bool = True) -> NDArray:
-        """A coordinate or a mask, whose dimensions stand for `dims` of ours, at the first sample."""
+    def read_beside(self, beside: Beside, order: Sequence[str], flags: bool = False) -> NDArray:
+        """Read a coordinate or a mask at the first sample, with its axes in this order.
+
+        Its `flag_values` count as missing only if `flags` is true.
+        """
+        other, dims, _ = beside
         index = self.index(dims, {dim: 0 for dim in dims if dim not in order and dim not in self.fixed}, None)
         return self.orient(read_values(other, index, flags), dims, index, order)
 
@@ -98,9 +102,8 @@ def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, Beside
     return cells or [dim for dim in free if dim not in stated][-1:]
 
 
-def _descends(dim: str, line: Any) -> bool:
-    if line is None or line.dimensions != (dim,) or np.dtype(line.dtype).kind not in "fiu":
-        return False
+def _descends(line: Any) -> bool:
+    """Return whether a coordinate variable ends lower than it starts. A longitude may wrap on the way."""
     values = read_values(line, flags=False).astype(np.float64)
     values = np.unwrap(values, period=360) if role_of(line) == "lon" else values
     return bool(values[0] > values[-1])
@@ -141,7 +144,7 @@ def understand(
         component: Of a polynomial.
     """
     variables = visible(variable)
-    sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
+    sizes = sizes_of(variable)
     if not all(sizes.values()) or len(sizes) < variable.ndim:
         raise InputError(f"{path}: {variable.name} has dimensions {sizes}; none may be empty or repeated")
     stated = {name.casefold() for name in preset.layers or ()}
@@ -167,7 +170,8 @@ def understand(
         cells = [by_name[name] for name in like]
     elif len(cells) < 3:
         cells.sort(key=lambda dim: roles[dim] in ("x", "lon"))
-    flipped = tuple(dim for dim in cells if _descends(dim, variables.get(dim)))
+    lines = axis_lines(variable)
+    flipped = tuple(dim for dim in cells if dim in lines and _descends(lines[dim]))
     layers = tuple(dim for dim in free if dim not in cells)
     times = tuple(dim for dim in samples if kinds[dim] == "time")
     return Axes(path_of(variable), sizes, tuple(samples), times, layers, tuple(cells), fixed, flipped)

@@ -13,11 +13,13 @@ from latentda.ensemble.files.axes import Axes
 from latentda.netcdf.conventions import holds_numbers, role_of, visible
 from latentda.netcdf.files import created, find_variable, opened, read_stored, read_values, walk
 from latentda.netcdf.in_memory import File, MemoryFile
+from latentda.netcdf.writable import add_variable
 
 __all__ = ["RING", "mend_ghosts", "opened_mesh"]
 
 # The mask that is added to a mesh, which is 0 on the ring.
 RING = "latentda_interior"
+_DIMS = "row", "column"
 _MOST_VALUES = 2**25
 _log = logging.getLogger(__name__)
 _ALL = slice(None)
@@ -49,15 +51,12 @@ def opened_mesh(path: str | MemoryFile | None, prior: File, name: str) -> Iterat
             "%s has a ring of ghost cells round the grid of %s. They copy the cells that they stand for.", prior, path
         )
         with created("mesh with ghost cells", diskless=True) as padded:
-            dims = [padded.createDimension(dim, size).name for dim, size in zip(("row", "column"), shape, strict=True)]
-            padded.createVariable(RING, "f8", dims)[:] = np.pad(np.ones(inner), 1)
+            add_variable(padded, RING, "f8", _DIMS, shape, {})[:] = np.pad(np.ones(inner), 1)
             for one in walk(mesh):
                 if holds_numbers(one) and one.shape == inner and one.name not in padded.variables:
-                    copy = padded.createVariable(one.name, "f8", dims)
-                    copy.setncatts(
-                        {key: value for key, value in one.__dict__.items() if isinstance(value, str) and key[0] != "_"}
-                    )
-                    copy[:] = np.pad(read_values(one, flags=False), 1, constant_values=np.nan)
+                    texts = {key: text for key, text in one.__dict__.items() if isinstance(text, str) and key[0] != "_"}
+                    values = np.pad(read_values(one, flags=False), 1, constant_values=np.nan)
+                    add_variable(padded, one.name, "f8", _DIMS, shape, texts)[:] = values
             yield padded
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from latentda.ensemble.files.axes import Axes, coordinates_of
 from latentda.ensemble.files.preset import Preset
-from latentda.netcdf.conventions import visible
-from latentda.netcdf.coordinates import in_degrees, units_of
+from latentda.netcdf.conventions import axis_lines
+from latentda.netcdf.coordinates import Beside, in_degrees, units_of
 from latentda.netcdf.in_memory import File
 from latentda.netcdf.map_projections import projection_of
 from latentda.settings import InputError
@@ -39,9 +39,10 @@ def read_grid(variable: Any, axes: Axes, path: File, preset: Preset, mesh: Any) 
     units = {}
     aliases = {}
     along = {}
-    for role, (other, dims, _) in coordinates_of(variable, preset, mesh, path).items():
+    for role, beside in coordinates_of(variable, preset, mesh, path).items():
+        other, dims, _ = beside
         on_cells = not set(dims) & set(axes.layers) and (other.size > 1 or bool(dims) or not axes.cells)
-        if on_cells and np.isfinite(read := axes.read_beside(other, dims, axes.cells, flags=False)).any():
+        if on_cells and np.isfinite(read := axes.read_beside(beside, axes.cells)).any():
             values[role] = read.astype(np.float64)
             units[role] = units_of(other, preset.units, role)
             aliases[axis_role(other.name)] = role
@@ -56,11 +57,10 @@ def read_grid(variable: Any, axes: Axes, path: File, preset: Preset, mesh: Any) 
     indexed = []
     for axis, (dim, role) in enumerate(zip(axes.cells or ["cell"], roles, strict=True)):
         aliases.setdefault(axis_role(dim), role)
-        line = visible(variable).get(dim)
         if role in values:
             continue
-        if line is not None and line.dimensions == (dim,) and np.dtype(line.dtype).kind in "fiu":
-            values[role] = axes.read_beside(line, (dim,), axes.cells, flags=False).astype(np.float64)
+        if (line := axis_lines(variable).get(dim)) is not None:
+            values[role] = axes.read_beside(Beside(line, (dim,)), axes.cells).astype(np.float64)
             units[role] = units_of(line, preset.units)
         else:
             values[role] = np.indices(axes.cell_shape, np.float64, sparse=True)[axis]

@@ -10,7 +10,7 @@ from latentda.ensemble.files.axes import Axes
 from latentda.ensemble.files.levels import read_levels
 from latentda.ensemble.files.masks import Mask, find_mask, wet_cells
 from latentda.ensemble.files.preset import Preset
-from latentda.netcdf.conventions import holds_numbers, visible
+from latentda.netcdf.conventions import axis_lines, holds_numbers
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import packing_of, read_values
 from latentda.netcdf.in_memory import File
@@ -50,14 +50,14 @@ def read_header(variable: Any, axes: Axes, grid: Grid, path: File, preset: Prese
     """Only the first file's mask and columns are read."""
     if not holds_numbers(variable):
         raise InputError(f"{path}: {variable.name} does not hold numbers")
-    lines = {dim: line for dim, line in visible(variable).items() if dim in axes.layers and line.dimensions == (dim,)}
+    lines = axis_lines(variable) if axes.layers else {}
     return Header(
         grid=grid,
         shape=axes.field_shape,
         units=units_of(variable, preset.units),
         meaning=meaning_of(variable, path, (preset.standard_names or {}).get(variable.name)),
         packing=packing_of(variable),
-        labels={dim: read_values(line, flags=False) for dim, line in lines.items() if holds_numbers(line)},
+        labels={dim: read_values(line, flags=False) for dim, line in lines.items() if dim in axes.layers},
         levels=read_levels(variable, axes, path, preset, mesh, with_columns=is_first),
         mask=find_mask(variable, axes, preset, mesh) if is_first else None,
         wet=wet_cells(variable, axes),

@@ -1,31 +1,32 @@
 """Increments as files, for models that apply them gradually."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from latentda.ensemble.files.axes import Axes
-from latentda.netcdf.conventions import holds_numbers, named_coordinates, visible
+from latentda.netcdf.conventions import coordinate_names, holds_numbers, sizes_of, visible
 from latentda.netcdf.files import created, find_variable, opened, read_values
 from latentda.netcdf.in_memory import File
+from latentda.netcdf.writable import add_variable
 from latentda.state.polynomials import split_component
 
 __all__ = ["write_increment"]
 
-_KEPT = ("units", "long_name", "coordinates", "standard_name", "calendar", "axis", "positive")
+_KEPT = ("units", "long_name", "coordinates", "calendar", "axis", "positive")
 
 
-def _like(file: Any, variable: Any, dropped: str = "") -> Any:
-    """A variable of doubles on the same dimensions. It lies in the root, unless its name or theirs is taken there."""
-    sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
-    clashes = any(len(file.dimensions.get(dim, range(size))) != size for dim, size in sizes.items())
-    target = file.createGroup(variable.group().path) if clashes or variable.name in file.variables else file
-    for dim in [dim for dim in sizes if dim not in target.dimensions]:
-        target.createDimension(dim, sizes[dim])
-    copy = target.createVariable(variable.name, "f8", variable.dimensions)
-    copy.setncatts({key: value for key, value in variable.__dict__.items() if key in _KEPT and key != dropped})
-    return copy
+def _add_like(file: Any, variable: Any, kept: Collection[str]) -> Any:
+    """Add a variable of doubles with the same name and dimensions, and with those attributes that are `kept`.
+
+    It lies in the root, unless its name or those of its dimensions are taken there.
+    """
+    clashes = any(len(file.dimensions.get(dim, range(size))) != size for dim, size in sizes_of(variable).items())
+    group = file.createGroup(variable.group().path) if clashes or variable.name in file.variables else file
+    attributes = {key: value for key, value in variable.__dict__.items() if key in kept}
+    return add_variable(group, variable.name, "f8", variable.dimensions, variable.shape, attributes)
 
 
 def write_increment(
@@ -38,13 +39,12 @@ def write_increment(
             variable = find_variable(before, own.variable, prior, required=False)
             if variable is None or split_component(name)[1]:  # It lies in a companion, or is written with its mean.
                 continue
-            increment = _like(file, variable, "standard_name")
+            increment = _add_like(file, variable, _KEPT)
             for index in np.ndindex(*variable.shape[:-2]):
                 old, new = (read_values(one[own.variable], index or ...).astype(np.float64) for one in (before, after))
                 if (stand_in := stand_ins[name]) is not None:
-                    old = np.nan_to_num(old, nan=stand_in)
-                    new = np.nan_to_num(new, nan=stand_in)
+                    old, new = np.nan_to_num([old, new], nan=stand_in)
                 increment[index or ...] = np.nan_to_num(new - old)
-            for other in map(visible(variable).get, [*variable.dimensions, *named_coordinates(variable)]):
+            for other in map(visible(variable).get, coordinate_names(variable)):
                 if other is not None and holds_numbers(other) and other.name not in increment.group().variables:
-                    _like(file, other)[...] = read_values(other, flags=False)
+                    _add_like(file, other, (*_KEPT, "standard_name"))[...] = read_values(other, flags=False)

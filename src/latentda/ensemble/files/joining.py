@@ -14,8 +14,8 @@ import numpy as np
 
 from latentda.ensemble.files.posterior import renew_attributes
 from latentda.netcdf.conventions import holds_numbers, role_of
-from latentda.netcdf.files import created, opened
-from latentda.netcdf.writable import writable
+from latentda.netcdf.files import created, opened, read_stored
+from latentda.netcdf.writable import add_variable, writable
 from latentda.settings import InputError, warn
 
 __all__ = ["TILE", "by_member", "join_files", "split_changes"]
@@ -79,76 +79,72 @@ def by_member(paths: list[Path]) -> list[list[Path]]:
     return members
 
 
-def _tile_numbers(paths: list[Path]) -> list[str]:
-    """Empty unless there are several."""
-    numbers = list(dict.fromkeys(found[1] for path in paths if (found := _TILE_NUMBER.search(path.name))))
-    return numbers if len(numbers) > 1 else []
-
-
-class _Part(NamedTuple):
-    """A variable of one file; its joined dimensions and their sizes; and its index there, with and without its halo."""
-
-    variable: Any
-    sizes: dict[str, int]
-    whole: tuple[Any, ...]
-    inner: tuple[Any, ...]
-    own_inner: tuple[slice, ...]
-
-
-def _parts(dataset: Any, path: Path, tiles: list[str]) -> Iterator[_Part]:
-    if dataset.groups:
-        raise InputError(f"{path} is one of several files of a member, and has groups: join those files yourself")
-    places = _places(dataset, path)
-    tile = _TILE_NUMBER.search(path.name)
-    for variable in dataset.variables.values():
-        variable.set_auto_maskandscale(False)
-        variable.set_auto_chartostring(False)
-        axes: list[tuple[str, int, Any, Any]] = []
-        own_inner = []
-        for dim, length in zip(variable.dimensions, variable.shape, strict=True):
-            size, start, (before, after) = places.get(dim, _Place(length, 0))
-            axes.append((dim, size, slice(start, start + length), slice(start + before, start + length - after)))
-            own_inner.append(slice(before, length - after))
-        if tiles and tile and variable.ndim >= 2 and np.dtype(variable.dtype).kind in "fiu":
-            axes.insert(-2, (TILE, len(tiles), tiles.index(tile[1]), tiles.index(tile[1])))
-        sizes = {dim: size for dim, size, _, _ in axes}
-        yield _Part(variable, sizes, tuple(one[2] for one in axes), tuple(one[3] for one in axes), tuple(own_inner))
-
-
-def _created(joined: Any, part: _Part) -> Any:
-    """Companions may give one name to dimensions of different sizes."""
-    dims = []
-    for dim, size in part.sizes.items():
-        name = dim if len(joined.dimensions.get(dim, range(size))) == size else f"n{size}_{dim}"
-        if name not in joined.dimensions:
-            joined.createDimension(name, size)
-        dims.append(name)
-    attributes = dict(part.variable.__dict__)
-    fill = attributes.pop("_FillValue", None)
-    copy = joined.createVariable(part.variable.name, part.variable.dtype, dims, fill_value=fill)
-    copy.setncatts({key: value for key, value in attributes.items() if key not in ("checksum", "domain_decomposition")})
-    copy.set_auto_maskandscale(False)
-    copy.set_auto_chartostring(False)
-    return copy
-
-
 def _whole_of(path: Path) -> str:
+    """Return the name that a file shares with the other pieces and tiles of its domain."""
     return _TILE_NUMBER.sub(TILE, _PIECE_NUMBER.sub("", path.name))
 
 
-def _owners(paths: list[Path]) -> dict[str, str]:
-    """A variable that several companions hold is taken from the first."""
-    owners: dict[str, str] = {}
-    for path in paths:
-        with opened(path) as dataset:
-            owners = dict.fromkeys(dataset.variables, _whole_of(path)) | owners
-    return owners
+class _Part(NamedTuple):
+    """A variable of one file, whose values at `own_index` lie at `joined_index` in a variable of these `sizes`."""
+
+    variable: Any
+    sizes: dict[str, int]
+    joined_index: tuple[Any, ...]
+    own_index: tuple[slice, ...]
+
+
+class _Member:
+    """The files of one member.
+
+    Attributes:
+        tiles: The numbers in the names of its tiles.
+        owners: For each variable, the `_whole_of` the first companion that holds it.
+    """
+
+    def __init__(self, paths: list[Path]) -> None:
+        self.tiles = list(dict.fromkeys(found[1] for path in paths if (found := _TILE_NUMBER.search(path.name))))
+        self.owners: dict[str, str] = {}
+        for path in paths:
+            with opened(path) as dataset:
+                self.owners = dict.fromkeys(dataset.variables, _whole_of(path)) | self.owners
+
+    def parts(self, dataset: Any, path: Path, with_halo: bool) -> Iterator[_Part]:
+        """Yield the variables that one of the files owns. They are read and written as stored."""
+        if dataset.groups:
+            raise InputError(f"{path} is one of several files of a member, and has groups: join those files yourself")
+        dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
+        places = _places(dataset, path)
+        tile = _TILE_NUMBER.search(path.name)
+        for name, variable in dataset.variables.items():
+            sizes = []
+            index: list[Any] = []
+            own_index = []
+            for dim, length in zip(variable.dimensions, variable.shape, strict=True):
+                size, start, halo = places.get(dim, _Place(length, 0))
+                before, after = (0, 0) if with_halo else halo
+                sizes.append((dim, size))
+                index.append(slice(start + before, start + length - after))
+                own_index.append(slice(before, length - after))
+            if len(self.tiles) > 1 and tile and variable.ndim >= 2 and holds_numbers(variable):
+                sizes.insert(-2, (TILE, len(self.tiles)))
+                index.insert(-2, self.tiles.index(tile[1]))
+            if self.owners[name] == _whole_of(path):
+                yield _Part(variable, dict(sizes), tuple(index), tuple(own_index))
+
+
+def _add_joined(joined: Any, variable: Any, sizes: dict[str, int]) -> None:
+    """Add a variable like a piece's, but of these sizes. Companions may give one name to dimensions that differ."""
+    dims = [
+        dim if len(joined.dimensions.get(dim, range(size))) == size else f"n{size}_{dim}" for dim, size in sizes.items()
+    ]
+    attributes = {key: one for key, one in variable.__dict__.items() if key not in ("checksum", "domain_decomposition")}
+    add_variable(joined, variable.name, variable.dtype, dims, list(sizes.values()), attributes)
 
 
 def join_files(paths: list[Path], target: Path) -> Path:
-    """Pieces that are absent, as those of only land may be, leave missing values."""
-    tiles = _tile_numbers(paths)
-    owners = _owners(paths)
+    """Join a member's files into `target`. Pieces that are absent, as those of only land may be, leave gaps."""
+    member = _Member(paths)
     target.parent.mkdir(parents=True, exist_ok=True)
     with created(target) as joined:
         for path in paths:
@@ -159,30 +155,24 @@ def join_files(paths: list[Path], target: Path) -> Path:
                     warn(f"{_whole_of(path)} has {count} of its {stated} pieces, and the others are taken to be land")
                 own = {key: value for key, value in attributes.items() if not key.startswith("DOMAIN_")}
                 joined.setncatts(own | joined.__dict__)
-                for part in _parts(dataset, path, tiles):
-                    name = part.variable.name
-                    if owners[name] == _whole_of(path):
-                        copy = joined[name] if name in joined.variables else _created(joined, part)
-                        copy[part.inner or ...] = part.variable[part.own_inner or ...]
+                for variable, sizes, index, own_index in member.parts(dataset, path, with_halo=False):
+                    if variable.name not in joined.variables:
+                        _add_joined(joined, variable, sizes)
+                    joined[variable.name][index or ...] = variable[own_index or ...]
     return target
 
 
 def split_changes(prior: Path, posterior: Path, sources: list[Path], targets: list[Path]) -> None:
     """Copy a member's files, with the values in which its joined posterior differs from its joined prior."""
-    tiles = _tile_numbers(sources)
-    owners = _owners(sources)
+    member = _Member(sources)
     with opened(prior) as before, opened(posterior) as after:
-        for file in (before, after):
-            file.set_auto_maskandscale(False)
         for source, target in zip(sources, targets, strict=True):
             shutil.copyfile(source, target)
             with opened(source) as original, writable(target) as copy:
-                for variable, _, index, _, _ in _parts(copy, source, tiles):
-                    name = variable.name
-                    if owners[name] != _whole_of(source) or not holds_numbers(variable) or not variable.ndim:
+                for variable, _, index, _ in member.parts(copy, source, with_halo=True):
+                    if not holds_numbers(variable) or not variable.ndim:
                         continue
-                    old = before[name][index]
-                    new = after[name][index]
+                    old, new = (read_stored(file[variable.name], index) for file in (before, after))
                     if (changed := (old != new) & ~(np.isnan(old) & np.isnan(new))).any():
                         variable[...] = np.where(changed, new, variable[...])
-                        renew_attributes(original[name], variable)
+                        renew_attributes(original[variable.name], variable)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from latentda.ensemble.files.axes import Axes
 from latentda.ensemble.files.preset import Preset
-from latentda.netcdf.conventions import attribute, is_vertical, is_vertical_name, visible
+from latentda.netcdf.conventions import attribute, coordinate_names, is_vertical, is_vertical_name, visible
 from latentda.netcdf.coordinates import Beside, as_vertical, beside_field, choose_coordinates, units_of
 from latentda.netcdf.files import match_name, read_values
 from latentda.netcdf.formulas import FORMULAS
@@ -31,42 +31,43 @@ def _by_cell(values: NDArray, axes: Axes, dim: str) -> NDArray:
     return np.broadcast_to(values, (axes.sizes[dim], *axes.cell_shape)).reshape(axes.sizes[dim], -1).astype(np.float64)
 
 
-def _by_formula(line: Any, others: list[Beside], axes: Axes, levels: Levels, preset: Preset) -> Levels:
-    """From CF's `formula_terms`. A term that states no unit is in that of the first that does."""
+def _by_formula(line: Any, others: dict[str, Beside], axes: Axes, levels: Levels, preset: Preset) -> Levels:
+    """Return the levels with the columns that CF's `formula_terms` give, if the `others` hold all its terms.
+
+    A term that states no unit is in that of the first that does.
+    """
     formula = FORMULAS.get(attribute(line, "standard_name"))
     names = {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", attribute(line, "formula_terms"))}
-    by_name = {one.variable.name: one for one in reversed(others)}
-    if formula is None or not names or not set(names.values()) <= by_name.keys():
+    if formula is None or not names or not set(names.values()) <= others.keys():
         return levels
-    assert levels.dim is not None
-    dimensional = [term for term in formula.dimensional if term in names]
-    stated = {term: units_of(by_name[names[term]].variable, preset.units) for term in dimensional}
-    known = {term: units for term, units in stated.items() if is_convertible(units, formula.units)}
-    units = next(iter(known.values()), formula.units)
-    terms = {}
-    for term, name in names.items():
-        other, dims, _ = by_name[name]
-        terms[term] = axes.read_beside(other, dims, (levels.dim, *axes.cells), flags=False).astype(np.float64)
-        if term in known:
-            terms[term] *= conversion(known[term], units, name)[0]
-    values = _by_cell(formula(terms), axes, levels.dim)
-    surface = _by_cell(terms["eta"], axes, levels.dim)[0] if "eta" in terms else None
-    columns = Vertical(f"the formula of {line.name}", values, units, formula.positive)
-    return Levels(levels.dim, levels.line, columns, surface=surface)
+    dim = levels.dim
+    assert dim is not None
+    terms = {
+        term: axes.read_beside(others[name], (dim, *axes.cells)).astype(np.float64) for term, name in names.items()
+    }
+    units = ""
+    for term in [term for term in formula.dimensional if term in names]:
+        if is_convertible(own := units_of(others[names[term]].variable, preset.units), formula.units):
+            units = units or own
+            terms[term] *= conversion(own, units, names[term])[0]
+    surface = _by_cell(terms["eta"], axes, dim)[0] if "eta" in terms else None
+    values = _by_cell(formula(terms), axes, dim)
+    columns = Vertical(f"the formula of {line.name}", values, units or formula.units, formula.positive)
+    return Levels(dim, levels.line, columns, surface=surface)
 
 
-def _by_thickness(beside: Beside, axes: Axes, levels: Levels, preset: Preset) -> Levels:
-    other, dims, _ = beside
-    assert levels.dim is not None
-    thickness = np.nan_to_num(_by_cell(axes.read_beside(other, dims, (levels.dim, *axes.cells)), axes, levels.dim))
-    units = units_of(other, preset.units)
+def _by_thickness(beside: Beside, axes: Axes, dim: str, line: Vertical, preset: Preset) -> Levels:
+    """Return the levels along `dim` that lie in the middle of layers of these thicknesses."""
+    name = beside.variable.name
+    thickness = np.nan_to_num(_by_cell(axes.read_beside(beside, (dim, *axes.cells), flags=True), axes, dim))
+    units = units_of(beside.variable, preset.units)
     if is_convertible(units, "kg m-2"):
-        thickness *= conversion(units, "kg m-2", other.name)[0] / _SEA_WATER
+        thickness *= conversion(units, "kg m-2", name)[0] / _SEA_WATER
     elif is_length(units):
-        thickness *= conversion(units, "m", other.name)[0]
+        thickness *= conversion(units, "m", name)[0]
     bottoms = thickness.cumsum(0)
-    columns = Vertical(f"the sums of {other.name}", bottoms - thickness / 2, "m", "down")
-    return Levels(levels.dim, levels.line, columns, np.stack([bottoms - thickness, bottoms]))
+    columns = Vertical(f"the sums of {name}", bottoms - thickness / 2, "m", "down")
+    return Levels(dim, line, columns, np.stack([bottoms - thickness, bottoms]))
 
 
 def _stated_spans(line: Any, values: NDArray) -> NDArray | None:
@@ -89,11 +90,11 @@ def _coordinate(variable: Any, others: list[Beside], preset: Preset, path: File)
 
 
 def _one_level(variable: Any, others: list[Beside], axes: Axes, preset: Preset) -> Levels | None:
-    """Of a field with no layers, which a coordinate of one value may give."""
-    own = {*variable.dimensions, *attribute(variable, "coordinates").split()}
-    for other, dims, _ in others:
-        if other.size == 1 and other.name in own and is_vertical(other):
-            line = as_vertical(other, axes.read_beside(other, dims, (), flags=False).ravel(), preset.units)
+    """Return the level of a field with no layers, if a coordinate of one value gives it."""
+    own = coordinate_names(variable)
+    for beside in others:
+        if (other := beside.variable).size == 1 and other.name in own and is_vertical(other):
+            line = as_vertical(other, axes.read_beside(beside, ()).ravel(), preset.units)
             return Levels(None, line) if line.is_physical else None
     return None
 
@@ -113,18 +114,19 @@ def read_levels(
     by_name = {one.variable.name: one for one in reversed(others)}
     along = [one for one in (by_name.get(dim), found) if one and dim in one.dims]
     levels = Levels(dim, Vertical(dim, np.arange(axes.sizes[dim], dtype=np.float64), INDEX))
-    for other, own_dims, _ in [one for one in along if not set(one.dims) & set(axes.cells)]:
-        if np.isfinite(values := axes.read_beside(other, own_dims, (dim,), flags=False).ravel()).all():
-            line = as_vertical(other, values, preset.units)
-            levels = Levels(dim, line, spans=_stated_spans(other, values) if line.is_physical else None)
+    for beside in [one for one in along if not set(one.dims) & set(axes.cells)]:
+        if np.isfinite(values := axes.read_beside(beside, (dim,)).ravel()).all():
+            line = as_vertical(beside.variable, values, preset.units)
+            levels = Levels(dim, line, spans=_stated_spans(beside.variable, values) if line.is_physical else None)
     if not with_columns:
         return levels
     if preset.thickness in by_name and dim in by_name[preset.thickness].dims:
-        return _by_thickness(by_name[preset.thickness], axes, levels, preset)
-    for other, own_dims, _ in along:
-        levels = _by_formula(other, others, axes, levels, preset)
-        if set(own_dims) & set(axes.cells) and attribute(other, "standard_name") not in FORMULAS:
-            values = _by_cell(axes.read_beside(other, own_dims, (dim, *axes.cells), flags=False), axes, dim)
+        return _by_thickness(by_name[preset.thickness], axes, dim, levels.line, preset)
+    for beside in along:
+        other = beside.variable
+        levels = _by_formula(other, by_name, axes, levels, preset)
+        if set(beside.dims) & set(axes.cells) and attribute(other, "standard_name") not in FORMULAS:
+            values = _by_cell(axes.read_beside(beside, (dim, *axes.cells)), axes, dim)
             if (columns := as_vertical(other, values, preset.units)).is_physical:
                 levels = Levels(dim, levels.line, columns)
     return levels
@@ -132,7 +134,7 @@ def read_levels(
 
 def read_sample_dates(dataset: Any, variable: Any, axes: Axes, path: File) -> NDArray[np.datetime64]:
     """The date at which each sample of a file's field holds; NaT where it states none that can be read."""
-    own = {*variable.dimensions, *attribute(variable, "coordinates").split()}
+    own = coordinate_names(variable)
     clocks = [one for one in visible(variable).values() if holds_times(one)]
     for clock in sorted(clocks, key=lambda one: one.name not in own):
         is_validity = clock.name in own or clock.name.lower() in ("time", "times", "xtime")

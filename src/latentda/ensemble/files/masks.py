@@ -64,18 +64,18 @@ def find_mask(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | No
         return None
     others = beside_field(variable, mesh)
     for wanted in [preset.mask.lower()] if preset.mask else (*_SEA_MASKS, *_OTHER_MASKS, RING):
-        for other, dims, _ in others:
+        for beside in others:
+            other, dims, _ = beside
             if wanted not in (other.name.lower(), str(other.__dict__.get("standard_name"))):
                 continue
             ours = set(named_coordinates(variable))
             theirs = set(named_coordinates(other))
             if not set(axes.cells) <= set(dims) or (ours and theirs and not ours & theirs):
                 continue
-            values = axes.read_beside(other, dims, (*axes.layers, *axes.cells), flags=False)
+            values = axes.read_beside(beside, (*axes.layers, *axes.cells))
             if not np.isnan(values).all():
-                land = 0.0 if preset.land is None and wanted in _SEA_MASKS else preset.land
-                land = 0.0 if wanted == RING else land
-                return Mask(other.name, values, land, preset.mask is not None)
+                is_zero_on_land = wanted == RING or (preset.land is None and wanted in _SEA_MASKS)
+                return Mask(other.name, values, 0.0 if is_zero_on_land else preset.land, preset.mask is not None)
     return None
 
 

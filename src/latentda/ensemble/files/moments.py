@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import holds_numbers, named_coordinates
+from latentda.netcdf.conventions import coordinate_names, holds_numbers
 from latentda.netcdf.files import created, opened, path_of, read_values, walk
 from latentda.storage.files import atomic
 
@@ -52,17 +52,14 @@ def _moments(members: Sequence[Path], variables: list[Any]) -> Iterator[tuple[An
         yield variable, np.where(count > 0, mean, np.nan), np.where(count > 1, spread, np.nan)
 
 
-def _group_like(file: Any, group: Any) -> Any:
-    return file.createGroup(group.path) if group.parent else file
-
-
 def _write_like(file: Any, variable: Any, values: NDArray) -> None:
+    """Write values as a variable with the same group, name and dimensions as a member's."""
     for dim in variable.get_dims():
-        group = _group_like(file, dim.group())
+        group = file.createGroup(dim.group().path)
         if dim.name not in group.dimensions:
             group.createDimension(dim.name, len(dim))
     kind = "f4" if variable.dtype.itemsize <= 4 and variable.ndim > 1 else "f8"
-    copy = _group_like(file, variable.group()).createVariable(variable.name, kind, variable.dimensions)
+    copy = file.createVariable(path_of(variable), kind, variable.dimensions)
     copy.setncatts({key: value for key, value in variable.__dict__.items() if key not in _STORAGE_ATTRIBUTES})
     copy[...] = values
 
@@ -78,7 +75,7 @@ def write_moments(members: Sequence[Path], mean_path: Path, spread_path: Path) -
             stack.enter_context(created(stack.enter_context(atomic(path)))) for path in (spread_path, mean_path)
         )
         variables = [one for one in walk(stack.enter_context(opened(members[0]))) if holds_numbers(one) and one.size]
-        coordinates = {name for one in variables for name in (*one.dimensions, *named_coordinates(one))}
+        coordinates = {name for one in variables for name in coordinate_names(one)}
         for batch in _batches(variables):
             for variable, mean, spread in _moments(members, batch):
                 _write_like(mean_file, variable, mean)

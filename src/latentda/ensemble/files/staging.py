@@ -57,12 +57,18 @@ class Outputs:
         return cls(output, True, [output / path.relative_to(os.path.commonpath(absolute)) for path in absolute])
 
     @property
-    def _home(self) -> Path:
+    def home(self) -> Path:
+        """The folder that holds the members and their companions."""
         return self.path if self.is_folder else self.path.parent
 
     def companion(self, suffix: str) -> Path:
         """The path of the map, the diagnostics or the scores."""
-        return self._home / f"{'analysis' if self.is_folder else self.path.stem}{suffix}"
+        return self.home / f"{'analysis' if self.is_folder else self.path.stem}{suffix}"
+
+    @property
+    def names(self) -> list[str]:
+        """The members' paths within their folder. One posterior has none."""
+        return [member.relative_to(self.path).as_posix() for member in self.members if self.is_folder]
 
     @property
     def _hidden(self) -> Path:
@@ -84,9 +90,8 @@ class Outputs:
 
     def _lookalikes(self) -> set[Path]:
         """Return the files in the folder whose names differ from a member's only in their numbers."""
-        names = [member.relative_to(self.path).as_posix() for member in self.members if self.is_folder]
         found = set()
-        for shape in {re.sub(r"\d+", "0", name) for name in names}:
+        for shape in {re.sub(r"\d+", "0", name) for name in self.names}:
             for path in self.path.glob(glob.escape(shape).replace("0", "*")):
                 if re.sub(r"\d+", "0", path.relative_to(self.path).as_posix()) == shape:
                     found.add(path)
@@ -122,7 +127,7 @@ class Outputs:
             lock = FileLock(folder / "lock").acquire(blocking=False)
         except Timeout:
             raise InputError(f"another analysis is writing {self.path}") from None
-        stage = Stage(lambda: folder, self, self._home)
+        stage = Stage(lambda: folder, self)
         with lock:
             shutil.rmtree(stage.files, ignore_errors=True)
             try:
@@ -171,10 +176,9 @@ class Workspace:
 
 @dataclass(frozen=True)
 class Stage(Workspace):
-    """A hidden workspace beside some outputs, in which `files` mirrors their folder `home`."""
+    """A hidden workspace beside some outputs, in which `files` mirrors their folder."""
 
     outputs: Outputs
-    home: Path
 
     @property
     def files(self) -> Path:
@@ -187,32 +191,30 @@ class Stage(Workspace):
 
     def path(self, target: Path) -> Path:
         """Where to write what will become `target`."""
-        path = self.files / target.relative_to(self.home)
+        path = self.files / target.relative_to(self.outputs.home)
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
     def publish(self) -> None:
-        """A new folder appears in one step. In an old one, no new member ever stands beside an old one."""
-        if self.outputs.is_folder and self.files.is_dir():
-            names = [member.relative_to(self.home).as_posix() for member in self.outputs.members]
-            write_json(self.files / _MANIFEST, _MANIFEST_FORMAT, {"members": names})
-        written = {self.home / path.relative_to(self.files): path for path in self.files.rglob("*") if path.is_file()}
+        """Show the files. A new folder appears in one step. In an old one, no new member stands beside an old one."""
+        outputs = self.outputs
+        if outputs.is_folder and self.files.is_dir():
+            write_json(self.files / _MANIFEST, _MANIFEST_FORMAT, {"members": outputs.names})
+        written = {outputs.home / one.relative_to(self.files): one for one in self.files.rglob("*") if one.is_file()}
+        if not written:  # It is a dry run.
+            return
         for path in written.values():
             apply_umask(path)
             flush(path)
-        if self.outputs.is_folder and not self.home.exists():
-            if written:  # A dry run writes nothing.
-                self.files.rename(self.home)
-            return
-        if not written:
-            return
-        marker = self.home / _MARKER
-        if self.outputs.is_folder:
+        marker = outputs.home / _MARKER
+        if outputs.is_folder:
+            if not outputs.home.exists():
+                self.files.rename(outputs.home)
+                return
             marker.write_text(_MARKER_TEXT)
-            self.outputs.remove_members()
-        members = set(self.outputs.members)
-        for target in sorted(written, key=members.__contains__):
+            outputs.remove_members()
+        for target in sorted(written, key=set(outputs.members).__contains__):
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.move(written[target], target)
-        if self.outputs.is_folder:
+        if outputs.is_folder:
             marker.unlink()

@@ -1,5 +1,6 @@
 """Variables that are not analysed, but must follow those that are: tracers, and stresses."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from latentda.ensemble.files.axes import Axes
 from latentda.ensemble.files.preset import Preset, Stresses, Tracer
 from latentda.ensemble.files.slabs import Slab, slabs
-from latentda.netcdf.conventions import visible
+from latentda.netcdf.conventions import sizes_of, visible
 from latentda.netcdf.files import path_of
 
 __all__ = ["follow_carriers", "unknown_tracers", "weaken_stresses"]
@@ -21,24 +22,25 @@ def _matches(name: str, patterns: Sequence[str]) -> bool:
     return any(fnmatchcase(name, pattern) for pattern in patterns)
 
 
-def _with_categories(
-    dataset: Any, axes: dict[str, Axes], tracers: Sequence[Tracer]
-) -> Iterator[tuple[Any, Tracer | None]]:
-    """Each variable that lies on a carrier's dimensions, and the first tracer that names it."""
-    carriers = [dataset[axes[name].variable] for name in dict.fromkeys(one.carrier for one in tracers) if name in axes]
+def _find_tracer(name: str, tracers: Sequence[Tracer]) -> Tracer | None:
+    """Return the first of the tracers that names a variable."""
+    return next((tracer for tracer in tracers if _matches(name, tracer.names)), None)
+
+
+def _beside_carriers(dataset: Any, axes: dict[str, Axes], tracers: Sequence[Tracer]) -> Iterator[Any]:
+    """Yield each variable that is not analysed, and that lies on the dimensions of some tracer's carrier."""
+    carriers = [dataset[axes[one.carrier].variable] for one in tracers if one.carrier in axes]
+    carried = {frozenset(carrier.dimensions) for carrier in carriers}
     analysed = {one.variable for one in axes.values()}
-    for name, variable in visible(carriers[0]).items() if carriers else []:
-        if path_of(variable) not in analysed and any(
-            set(one.dimensions) <= set(variable.dimensions) for one in carriers
-        ):
-            yield variable, next((tracer for tracer in tracers if _matches(name, tracer.names)), None)
+    for variable in visible(carriers[0]).values() if carriers else []:
+        if path_of(variable) not in analysed and any(dims.issubset(variable.dimensions) for dims in carried):
+            yield variable
 
 
 def unknown_tracers(dataset: Any, axes: dict[str, Axes], preset: Preset) -> list[str]:
-    """The variables with categories of which the preset says nothing."""
+    """Return the names of the variables with categories of which the preset says nothing."""
     layered = [tracer for tracer in preset.tracers if tracer.carrier in axes and axes[tracer.carrier].layers]
-    unnamed = (variable.name for variable, _ in _with_categories(dataset, axes, layered))
-    return [name for name in unnamed if not any(_matches(name, tracer.names) for tracer in preset.tracers)]
+    return [one.name for one in _beside_carriers(dataset, axes, layered) if not _find_tracer(one.name, preset.tracers)]
 
 
 def _followed(values: NDArray, before: NDArray, after: NDArray, tracer: Tracer) -> NDArray:
@@ -59,27 +61,34 @@ def _followed(values: NDArray, before: NDArray, after: NDArray, tracer: Tracer) 
 def _own_layers(variable: Any, slab: Slab) -> Iterator[Slab]:
     """A tracer may have dimensions that its carrier lacks."""
     axes = slab.axes
-    extra = {dim: size for dim, size in zip(variable.dimensions, variable.shape, strict=True) if dim not in axes.sizes}
+    extra = {dim: size for dim, size in sizes_of(variable).items() if dim not in axes.sizes}
     for place in np.ndindex(*extra.values()):
         yield replace(slab, axes=replace(axes, fixed=axes.fixed | dict(zip(extra, place, strict=True))))
 
 
 def follow_carriers(prior: Any, posterior: Any, axes: dict[str, Axes], tracers: Sequence[Tracer]) -> list[Any]:
     """Give tracers their values where a carrier appeared or vanished. Returns the variables that changed."""
-    pairs = [
-        (one, tracer) for one, tracer in _with_categories(posterior, axes, tracers) if tracer and tracer.new is not None
-    ]
+    by_carrier = defaultdict(list)
+    for variable in _beside_carriers(posterior, axes, tracers):
+        if (tracer := _find_tracer(variable.name, tracers)) and tracer.new is not None and tracer.carrier in axes:
+            by_carrier[tracer.carrier].append((variable, tracer))
     changed = []
-    for name in dict.fromkeys(tracer.carrier for _, tracer in pairs if tracer.carrier in axes):
+    for name, followers in by_carrier.items():
         for _, slab in slabs(axes[name]):
             before, after = (np.nan_to_num(slab.read(file[axes[name].variable])) for file in (prior, posterior))
-            for variable, tracer in pairs:
+            for variable, tracer in followers:
                 crossed = ((before > tracer.threshold) != (after > 0)) & (after != before)
-                if tracer.carrier == name and (crossed.any() or tracer.valid):
+                if crossed.any() or tracer.valid:
                     for own in _own_layers(variable, slab):
                         own.patch(variable, values := _followed(own.read(variable), before, after, tracer))
                         changed += [] if np.isnan(values).all() else [variable]
     return changed
+
+
+def _strength(dataset: Any, amount: Slab, cover: Slab, decay: float) -> NDArray:
+    """Return Σ amount · exp(−decay (1 − Σ cover)), with sums over the layers: shape (sample, 1, cell)."""
+    total, share = (np.nansum(slab.read(dataset[slab.axes.variable]), 1, keepdims=True) for slab in (amount, cover))
+    return total * np.exp(-decay * (1 - share))
 
 
 def weaken_stresses(prior: Any, posterior: Any, axes: dict[str, Axes], rule: Stresses | None) -> list[Any]:
@@ -87,20 +96,11 @@ def weaken_stresses(prior: Any, posterior: Any, axes: dict[str, Axes], rule: Str
     if rule is None or not {rule.amount, rule.cover} <= axes.keys():
         return []
     amount = axes[rule.amount]
-    cover = axes[rule.cover]
     changed = []
     dims = set(amount.sizes) - set(amount.layers)
     named = [one for name, one in visible(posterior[amount.variable]).items() if _matches(name, rule.names)]
-    for (_, slab), (_, cover_slab) in zip(slabs(amount), slabs(cover), strict=True):
-
-        def strength(file: Any, slab: Slab = slab, cover_slab: Slab = cover_slab) -> NDArray:
-            total, share = (
-                np.nansum(one.read(file[one.axes.variable]), 1, keepdims=True) for one in (slab, cover_slab)
-            )
-            return total * np.exp(-rule.decay * (1 - share))
-
-        before = strength(prior)
-        after = strength(posterior)
+    for (_, slab), (_, cover) in zip(slabs(amount), slabs(axes[rule.cover]), strict=True):
+        before, after = (_strength(file, slab, cover, rule.decay) for file in (prior, posterior))
         factor = np.divide(after, before, out=np.full_like(before, np.nan), where=after < before)
         flat = replace(slab, axes=replace(amount, layers=()))
         for variable in [one for one in named if dims == set(one.dimensions) and not np.isnan(factor).all()]:
