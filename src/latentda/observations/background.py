@@ -1,5 +1,6 @@
 """Quality control of rows against the prior and against their neighbours."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.neighbours import confirm_each_other, shared_surprise
+from latentda.observations.observation_set import rows_by_name
 from latentda.observations.quality import QualityControl, Verdict
 from latentda.settings import InputError, warn
 
@@ -69,32 +71,30 @@ def _signature(feedback: Feedback, rows: NDArray) -> str | None:
     return None
 
 
-def _origins(feedback: Feedback) -> tuple[list[str], NDArray]:
-    """The files, and the index of each row's. In a series they are named with their step."""
+def _file_name(feedback: Feedback, code: int) -> str:
+    """Return the name of one of the table's files. In a series it is named by its step."""
     step = feedback.observations.step
     if step is None:
-        return feedback.files, feedback["file"]
-    if len(feedback.files) == 1:
-        return [f"step {step}"], feedback["file"]
-    return [f"step {step}, {name}" for name in feedback.files], feedback["file"]
+        return feedback.files[code]
+    return f"step {step}" if len(feedback.files) == 1 else f"step {step}, {feedback.files[code]}"
 
 
 def _check_rejections(feedback: Feedback, may_stop: bool) -> None:
     """Name a file of which over half is rejected. It stops the job, unless those are few and others are left."""
     rejected = feedback.has(*REJECTED)
-    names, origins = _origins(feedback)
+    files = feedback["file"]
     leaves_none = not feedback.has(*ASSIMILATED, *SET_ASIDE).any()
-    for code in np.unique(origins[rejected]):
-        own = rejected & (origins == code)
+    for code in np.unique(files[rejected]):
+        own = rejected & (files == code)
         values = feedback.values[own]
         mean = feedback["prior_mean"][own]
-        total = len(values) + int((feedback.has(*ASSIMILATED) & (origins == code)).sum())
+        total = len(values) + int((feedback.has(*ASSIMILATED) & (files == code)).sum())
         if len(values) <= total / 2:
             continue
 
         message = (
-            f"{names[code]}: quality control rejects {len(values):,} of {total:,} observations, such as {values[0]:g} "
-            f"where the prior has {mean[0]:.4g}: {_signature(feedback, own) or _OTHER_CAUSES}"
+            f"{_file_name(feedback, code)}: quality control rejects {len(values):,} of {total:,} observations, such as "
+            f"{values[0]:g} where the prior has {mean[0]:.4g}: {_signature(feedback, own) or _OTHER_CAUSES}"
         )
         if may_stop and (leaves_none or len(values) >= _FEWEST_REJECTED_TO_STOP):
             raise InputError(message)
@@ -115,14 +115,14 @@ def _credible(feedback: Feedback, rows: NDArray, verdict: Verdict, course: Cours
 
 
 def _tell_of_weather(feedback: Feedback, rows: NDArray, kept: NDArray) -> None:
-    """If most of a file is a surprise, the user should look at it."""
-    names, origins = _origins(feedback)
-    for code in np.unique(origins[kept]):
-        count = (origins[kept] == code).sum()
-        if count > (total := (origins[rows] == code).sum()) / 2:
+    """Warn if most rows of a file are a surprise that is kept, as the user should then look at it."""
+    files = feedback["file"]
+    for code in np.unique(files[kept]):
+        count = (files[kept] == code).sum()
+        if count > (total := (files[rows] == code).sum()) / 2:
             warn(
-                f"{names[code]}: {count:,} of {total:,} observations lie far from the prior, and are kept as their "
-                "neighbours confirm them. If that is not the weather, check their units and bias"
+                f"{_file_name(feedback, code)}: {count:,} of {total:,} observations lie far from the prior, and are "
+                "kept as their neighbours confirm them. If that is not the weather, check their units and bias"
             )
 
 
@@ -133,40 +133,35 @@ def _surprises(feedback: Feedback, rows: NDArray, innovations: NDArray) -> NDArr
     return np.where((deviations > _SURPRISING) & (deviations < _ABSURD) & ~_looks_like_kelvin(own), own, 0)
 
 
-def _verdict(feedback: Feedback, rows: NDArray, quality: QualityControl, course: Course) -> Verdict:
-    """Judge the rows of one quantity.
+def _verdict(feedback: Feedback, rows: NDArray, quality: QualityControl, course: Course) -> tuple[NDArray, ...]:
+    """Return which rows of one quantity are gross, which are outliers, and the factor on the error of each.
 
     A suspect is tried again, against the prior plus its neighbours' median surprise, which lets a front in. If it
     still fails, it is kept only if it belongs to a group of neighbours that agree, which lets a small storm in.
     """
     values = feedback.values[rows]
-    errors = feedback["error_std"][rows]
-    possible = feedback["lower"][rows], feedback["upper"][rows]
+    errors, spread, lower, upper = (feedback[name][rows] for name in ("error_std", "prior_spread", "lower", "upper"))
     expected = feedback["prior_mean"] + feedback.observations.error.mean
-
-    def judged(mean: NDArray) -> Verdict:
-        spread = feedback["prior_spread"][rows]
-        variability = max(feedback["variability"][rows[0]], float(expected[rows].std()))
-        return quality.judge(values, errors, mean, spread, possible, variability)
-
-    first = judged(expected[rows])
-    impossible = quality.impossible(values, errors, first.gross, possible)
+    mean = expected[rows]
+    variability = max(feedback["variability"][rows[0]], mean.std())
+    judge = partial(quality.judge, values, errors, spread=spread, possible=(lower, upper), variability=variability)
+    first = judge(mean)
     is_used = feedback.has(Status.USED)[rows]
-    is_retried = first.suspect & is_used & ~impossible
+    is_possible = is_used & ~first.impossible
+    is_retried = first.suspect & is_possible
     is_kept = np.zeros(len(rows), bool)
     if is_retried.any():
-        witnesses = rows[is_used & ~impossible & _credible(feedback, rows, first, course)]
-        mean = expected[rows]
+        witnesses = rows[is_possible & _credible(feedback, rows, first, course)]
         innovations = feedback.values - expected
         surprise = shared_surprise(feedback, rows[is_retried], witnesses, innovations)
         mean[is_retried] += np.where(surprise / innovations[rows[is_retried]] >= _SHARE_TO_CONFIRM, surprise, 0)
-        is_kept = is_retried & ~judged(mean).suspect
+        is_kept = is_retried & ~judge(mean).suspect
         if (is_retried & ~is_kept).any():
             confirmed = confirm_each_other(feedback, witnesses, _surprises(feedback, witnesses, innovations))
             is_kept |= is_retried & np.isin(rows, confirmed)
     _tell_of_weather(feedback, rows[is_used], rows[is_kept])
     stands = is_used & ~is_kept
-    return Verdict(impossible | (first.gross & stands), first.outlier & stands, np.where(stands, first.factor, 1))
+    return first.impossible | (first.gross & stands), first.outlier & stands, np.where(stands, first.factor, 1)
 
 
 def background_check(feedback: Feedback, quality: QualityControl, course: Course) -> Feedback:
@@ -177,8 +172,7 @@ def background_check(feedback: Feedback, quality: QualityControl, course: Course
     status = feedback["status"].copy()
     factor = np.ones(len(feedback))
     is_judged = feedback.has(Status.USED, *SET_ASIDE) & np.isfinite(feedback["error_std"])
-    for code in np.unique(feedback.quantities.codes[is_judged]):
-        rows = np.flatnonzero(is_judged & (feedback.quantities.codes == code))
+    for rows in rows_by_name(feedback.quantities, np.flatnonzero(is_judged)).values():
         gross, outlier, factor[rows] = _verdict(feedback, rows, quality, course)
         status[rows[factor[rows] != 1]] = Status.INFLATED.code
         status[rows[outlier]] = Status.OUTLIER.code

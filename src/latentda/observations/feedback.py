@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.observations.observation_set import ObservationSet
+from latentda.observations.operators import Operator
 from latentda.state.description import State
 
 __all__ = ["ASSIMILATED", "REJECTED", "SET_ASIDE", "Feedback", "ObservationType", "Status"]
@@ -78,9 +79,7 @@ class ObservationType:
 _COLUMNS: dict[str, Any] = {
     "file": 0,
     "layer": 0,
-    "time": np.datetime64("NaT", "s"),
-    "start": np.datetime64("NaT", "s"),
-    "end": np.datetime64("NaT", "s"),
+    **dict.fromkeys(("time", "start", "end"), np.datetime64("NaT", "s")),
     "error_factor": 1.0,
     "lower": -np.inf,
     "upper": np.inf,
@@ -143,8 +142,9 @@ class Feedback:
         return cls(observations, [file], whole | {"placed": whole["status"] == Status.USED.code})
 
     @classmethod
-    def join(cls, parts: Sequence["Feedback"], observations: ObservationSet) -> "Feedback":
-        """The rows of several tables, whose observations these are."""
+    def join(cls, parts: Sequence["Feedback"], operator: Operator) -> "Feedback":
+        """Return the rows of several tables end to end, with this operator for all of them."""
+        observations = ObservationSet.join([part.observations for part in parts], operator)
         files = list(dict.fromkeys(file for part in parts for file in part.files))
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0].columns}
         codes = [np.array([files.index(file) for file in part.files])[part["file"]] for part in parts]
@@ -174,9 +174,8 @@ class Feedback:
 
     @cached_property
     def quantities(self) -> pd.Categorical:
-        quantities = self.observations.described().quantities
-        assert quantities is not None
-        return quantities
+        """What each row observes."""
+        return self.observations.known_quantities()
 
     def with_columns(self, **columns: NDArray) -> "Feedback":
         return replace(self, columns=self.columns | columns)
@@ -214,6 +213,11 @@ class Feedback:
         columns = {name: values[rows] for name, values in self.columns.items()}
         coordinates = {name: values[rows] for name, values in self.coordinates.items()}
         return Feedback(self.observations.take(rows), self.files, columns, coordinates, self.types)
+
+    def identify(self, rows: NDArray, *names: str) -> pd.DataFrame:
+        """Return the quantity and the layer of some rows, and further columns by which to tell them apart."""
+        columns = {name: self[name][rows] for name in ("layer", *names)}
+        return pd.DataFrame(columns).assign(quantity=self.quantities.codes[rows])
 
     def superobservations(self, by_source: bool) -> NDArray:
         """A number for each assimilated row, which those of one quantity in one cell and layer share.

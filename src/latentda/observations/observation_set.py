@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.types import union_categoricals
 from scipy import sparse
 
 from latentda.arrays import weighted_sums
@@ -20,7 +21,7 @@ from latentda.state.places import separations, wrap
 from latentda.state.variable import Variable
 from latentda.state.vertical import Levels, Vertical
 
-__all__ = ["OF_SOURCE", "ObservationSet", "StoredPredictions", "instrument_name", "named", "ratios_of"]
+__all__ = ["OF_SOURCE", "ObservationSet", "StoredPredictions", "instrument_name", "named", "ratios_of", "rows_by_name"]
 
 
 _PER_OBSERVATION = ("positions", "levels", "half_widths", "quantities", "points", "layers", "sources", "stations")
@@ -50,7 +51,7 @@ class StoredPredictions:
     @classmethod
     def join(cls, parts: Sequence["StoredPredictions"], weights: sparse.csr_array) -> "StoredPredictions":
         members = np.concatenate([part.members for part in parts], -1)
-        positions = joined_column([part.positions for part in parts])
+        positions = _joined_column([part.positions for part in parts])
         return cls(members, positions, np.concatenate([part.levels for part in parts]), weights)
 
     @property
@@ -76,15 +77,22 @@ def named(name: str, count: int) -> pd.Categorical:
     return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([name], object))
 
 
-def joined_column(parts: Sequence[Any]) -> Any:
-    """Arrays or categoricals end to end; None if one is missing."""
-    if any(part is None for part in parts):
-        return None
-    if not isinstance(parts[0], pd.Categorical):
-        return np.concatenate(parts)
-    names = pd.Index(list(dict.fromkeys(name for part in parts for name in part.categories)), object)
-    codes = [names.get_indexer(part.categories)[part.codes] for part in parts]
-    return pd.Categorical.from_codes(np.concatenate(codes), names)
+def rows_by_name(names: pd.Categorical, rows: NDArray | None = None) -> dict[str, NDArray[np.int64]]:
+    """Group the indices of some rows, or of all, by their names in a column, in the order of its categories."""
+    rows = np.arange(len(names)) if rows is None else rows
+    codes = names.codes[rows]
+    return {names.categories[code]: rows[codes == code] for code in np.unique(codes)}
+
+
+def _joined_column(parts: Sequence[Any], counts: Sequence[int] = ()) -> Any:
+    """Return arrays or categoricals end to end.
+
+    If an array is missing, the result is None. If a categorical is, its number of rows in `counts` get the name "".
+    """
+    if not any(isinstance(part, pd.Categorical) for part in parts):
+        return None if any(part is None for part in parts) else np.concatenate(parts)
+    parts = [named("", count) if part is None else part for part, count in zip(parts, counts, strict=True)]
+    return union_categoricals([part.rename_categories(part.categories.astype(object)) for part in parts])
 
 
 @dataclass(frozen=True)
@@ -121,22 +129,18 @@ class ObservationSet:
 
     @classmethod
     def join(cls, parts: Sequence["ObservationSet"], operator: Operator) -> "ObservationSet":
-        """Several sets as one, whose operator this is, at the step of the last."""
+        """Return several sets as one, which has this operator and the step of the last."""
         parts = [part.described() for part in parts]
-        for name in ("sources", "stations"):
-            if any(getattr(part, name) is not None for part in parts):
-                blank: Any = [{name: named("", part.count)} for part in parts]
-                pairs = zip(parts, blank, strict=True)
-                parts = [replace(part, **own) if getattr(part, name) is None else part for part, own in pairs]
+        counts = [part.count for part in parts]
         stored = [part.stored for part in parts if part.stored]
         blocks = [part.stored.weights if part.stored else sparse.csr_array((part.count, 0)) for part in parts]
         return replace(
             parts[-1],
             values=np.concatenate([part.values for part in parts], 1),
             operator=operator,
-            error=joined_errors([part.error for part in parts], [part.count for part in parts]),
+            error=joined_errors([part.error for part in parts], counts),
             stored=StoredPredictions.join(stored, sparse.block_diag(blocks, "csr")) if stored else None,
-            **{name: joined_column([getattr(part, name) for part in parts]) for name in _PER_OBSERVATION},
+            **{name: _joined_column([getattr(part, name) for part in parts], counts) for name in _PER_OBSERVATION},
         )
 
     @property
@@ -148,6 +152,11 @@ class ObservationSet:
     def entries(self) -> NDArray | None:
         """Those of the state that are observed, if they are observed directly."""
         return self.operator(np.arange(self.state.size)) if isinstance(self.operator, Select) else None
+
+    def points_of(self, rows: NDArray) -> NDArray | None:
+        """Return where some were made, wrapped into the domain: at their `points`, or else at their `positions`."""
+        points = self.positions if self.points is None else self.points
+        return None if points is None else wrap(points[rows], self.state.periods)
 
     def predict(self, states: NDArray) -> NDArray:
         """H(x): (*, state) to (*, p)."""
@@ -188,31 +197,33 @@ class ObservationSet:
             return self.operator(self.state.levels)
         return self.levels
 
-    def described(self) -> "ObservationSet":
-        """With the levels and quantities spelt out that the operator implies."""
+    def known_quantities(self) -> pd.Categorical:
+        """Return what each observes. A directly observed entry of a field has that field's name."""
         state = self.state
-        quantities = self.quantities
-        if quantities is None and state.is_field and self.entries is not None:
-            ends = [part.stop for part in state.slices.values()]
-            quantities = pd.Categorical.from_codes(np.searchsorted(ends, self.entries, "right"), pd.Index(state.names))
-        elif quantities is None:
-            quantities = named("state", self.count)
-        return replace(self, levels=self.known_levels(), quantities=quantities)
+        if self.quantities is not None:
+            return self.quantities
+        if not state.is_field or (entries := self.entries) is None:
+            return named("state", self.count)
+        ends = [part.stop for part in state.slices.values()]
+        return pd.Categorical.from_codes(np.searchsorted(ends, entries, "right"), pd.Index(state.names))
+
+    def described(self) -> "ObservationSet":
+        """Return the set with the levels and quantities spelt out that the operator implies."""
+        return replace(self, levels=self.known_levels(), quantities=self.known_quantities())
 
     def by_instrument(self) -> dict[str, NDArray[np.int64]]:
-        """The indices of the observations whose errors are alike: those of one quantity from one source."""
+        """Return the indices of the observations whose errors are alike: those of one quantity from one source."""
         if self.sources is None:
             return self.by_quantity()
         return {
-            instrument_name(quantity, self.sources.categories[code]): rows[self.sources.codes[rows] == code]
+            instrument_name(quantity, source): own
             for quantity, rows in self.by_quantity().items()
-            for code in np.unique(self.sources.codes[rows])
+            for source, own in rows_by_name(self.sources, rows).items()
         }
 
     def by_quantity(self) -> dict[str, NDArray[np.int64]]:
-        """The indices of the observations of each quantity."""
-        quantities = self.described().quantities
-        assert quantities is not None
+        """Return the indices of the observations of each quantity, in the order in which those first appear."""
+        quantities = self.known_quantities()
         codes = quantities.codes
         return {str(quantities.categories[code]): np.flatnonzero(codes == code) for code in pd.unique(codes)}
 
@@ -242,11 +253,11 @@ class ObservationSet:
         )
 
     def _shared_variance(self, groups: NDArray, terms: NDArray, length: float) -> NDArray:
-        """Σ t_i t_j exp(−r / length) over each group's pairs i ≠ j. A large group's are sampled evenly."""
-        points = self.positions if self.points is None else self.points
-        assert points is not None
-        points = wrap(points, self.state.periods)
+        """Return Σ t_i t_j exp(−r / length) over each group's pairs i ≠ j. A large group's are sampled evenly."""
         order = groups.argsort(kind="stable")
+        points = self.points_of(order)
+        assert points is not None
+        terms = terms[order]
         sizes = np.bincount(groups)
         group = groups[order]
         first = (sizes.cumsum() - sizes)[group]
@@ -256,8 +267,8 @@ class ObservationSet:
             own = np.flatnonzero(step < steps)
             size = sizes[group[own]]
             other = first[own] + (own - first[own] + 1 + step * (size - 1) // steps[own]) % size
-            apart = separations(points[order[own]], points[order[other]], self.state.periods)
-            products = terms[order[own]] * terms[order[other]] * np.nan_to_num(np.exp(-apart / length))
+            apart = separations(points[own], points[other], self.state.periods)
+            products = terms[own] * terms[other] * np.nan_to_num(np.exp(-apart / length))
             sums += np.bincount(group[own], products * (size - 1) / steps[own], len(sizes))
         return sums
 

@@ -20,11 +20,16 @@ _HUGE = 1e19
 
 
 class Verdict(NamedTuple):
-    """Masks of the rejected observations, and a factor on the error of each; all of shape (p,)."""
+    """Masks of the rejected observations, and a factor on the error of each; all of shape (p,).
+
+    Attributes:
+        impossible: The `gross` values that no forecast could make right: those beyond the bounds, and fill values.
+    """
 
     gross: NDArray[np.bool_]
     outlier: NDArray[np.bool_]
     factor: NDArray[np.float64]
+    impossible: NDArray[np.bool_]
 
     @property
     def suspect(self) -> NDArray[np.bool_]:
@@ -63,30 +68,22 @@ class QualityControl:
         possible: tuple[NDArray | float, NDArray | float],
         variability: float,
     ) -> Verdict:
-        """Observations (p,) of one quantity, beside the prior's mean and spread there and the quantity's bounds."""
+        """Judge observations (p,) of one quantity, by the prior's mean and spread there and by its `possible` range."""
+        lower, upper = possible
         misfit = np.abs(values - mean)
         expected = np.hypot(errors, spread)
-        gross = np.zeros(len(values), bool)
-        if self.gross:
-            lower, upper = possible
-            beyond = np.maximum(lower - values, values - upper)
-            deviations = misfit / np.hypot(expected, _SHARE_OF_VARIABILITY * variability)
-            is_harmful = (misfit * spread > expected**2) | (deviations > _ABSURD_DEVIATIONS)
-            # Members that all but sit on a bound say nothing of how far from it the truth may be.
-            on_bound = np.minimum(mean - lower, upper - mean) <= spread
-            is_possible = beyond <= _NOISE_DEVIATIONS * errors
-            excused = is_possible & (np.isfinite(upper - lower) | (on_bound & (deviations <= _ABSURD_DEVIATIONS)))
-            gross = (beyond > _GROSS_DEVIATIONS * errors) | ((deviations > _GROSS_DEVIATIONS) & is_harmful & ~excused)
+        beyond = np.maximum(lower - values, values - upper)
+        deviations = misfit / np.hypot(expected, _SHARE_OF_VARIABILITY * variability)
+        is_harmful = (misfit * spread > expected**2) | (deviations > _ABSURD_DEVIATIONS)
+        # Members that all but sit on a bound say nothing of how far from it the truth may be.
+        on_bound = np.minimum(mean - lower, upper - mean) <= spread
+        is_possible = beyond <= _NOISE_DEVIATIONS * errors
+        excused = is_possible & (np.isfinite(upper - lower) | (on_bound & (deviations <= _ABSURD_DEVIATIONS)))
+        is_beyond = beyond > _GROSS_DEVIATIONS * errors
+        gross = self.gross & (is_beyond | ((deviations > _GROSS_DEVIATIONS) & is_harmful & ~excused))
+        is_fill = np.isin(np.floor(np.abs(values)), _FILL_VALUES) | (np.abs(values) >= _HUGE)
         outlier = ~gross & (misfit > (self.sigma or np.inf) * expected)
         factor = np.ones(len(values))
         if self.inflate and self.sigma:
             factor[outlier] = np.sqrt((misfit[outlier] / self.sigma) ** 2 - spread[outlier] ** 2) / errors[outlier]
-        return Verdict(gross, outlier & (not self.inflate), factor)
-
-    def impossible(
-        self, values: NDArray, errors: NDArray, gross: NDArray, possible: tuple[NDArray | float, NDArray | float]
-    ) -> NDArray[np.bool_]:
-        """Which values no forecast could make right: those beyond the bounds, and fill values among the `gross`."""
-        beyond = np.maximum(possible[0] - values, values - possible[1]) > _GROSS_DEVIATIONS * errors
-        is_fill = np.isin(np.floor(np.abs(values)), _FILL_VALUES) | (np.abs(values) >= _HUGE)
-        return gross & (beyond | is_fill)
+        return Verdict(gross, outlier & (not self.inflate), factor, gross & (is_beyond | is_fill))

@@ -16,7 +16,7 @@ _DECIMALS = 4
 
 
 def _without_duplicates(feedback: Feedback) -> Feedback:
-    """Of rows with one quantity, place, time and value, the one with the least error stays."""
+    """Mark the duplicates. Of rows with one quantity, place, time and value, the one with the least error stays."""
     usable = feedback.having(Status.USED)
     usable = usable[~feedback["may_repeat"][usable]]
     single = feedback.values[usable].astype(np.float32)
@@ -24,8 +24,7 @@ def _without_duplicates(feedback: Feedback) -> Feedback:
     suspects = usable[is_suspect]
     if not len(suspects):
         return feedback
-    keys = pd.DataFrame({name: feedback[name][suspects] for name in ("cell", "layer", "time", "verifies")})
-    keys = keys.assign(quantity=feedback.quantities[suspects], value=single[is_suspect])
+    keys = feedback.identify(suspects, "cell", "time", "verifies").assign(value=single[is_suspect])
     for name, column in feedback.coordinates.items():
         own = column[suspects]
         keys[f"at {name}"] = (own % 360).round(_DECIMALS) if name in GEOGRAPHIC else own.astype(np.float32)
@@ -35,13 +34,12 @@ def _without_duplicates(feedback: Feedback) -> Feedback:
 
 
 def _one_per_box(feedback: Feedback) -> Feedback:
-    """In each box, a row of the least error stays. Among equals it is drawn, as their order follows their values."""
+    """Thin each box to one row of the least error. Among equals it is drawn, as their order follows their values."""
     usable = feedback.having(Status.USED)
     usable = usable[~np.isnan(feedback["box"][usable])]
     usable = np.random.default_rng(len(usable)).permutation(usable)
     usable = usable[feedback["error_std"][usable].argsort(kind="stable")]
-    keys = pd.DataFrame({name: feedback[name][usable] for name in ("layer", "box", "verifies")})
-    is_repeated = keys.assign(quantity=feedback.quantities[usable]).duplicated().to_numpy()
+    is_repeated = feedback.identify(usable, "box", "verifies").duplicated().to_numpy()
     return feedback.marked(usable[is_repeated], Status.THINNED)
 
 

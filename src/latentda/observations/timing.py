@@ -28,15 +28,8 @@ _log = logging.getLogger(__name__)
 def _places(feedback: Feedback, rows: NDArray) -> NDArray:
     """Return a number for each row, which the rows of one quantity at one position and layer share."""
     assert feedback.observations.points is not None
-    keys = pd.DataFrame(feedback.observations.points[rows])
-    keys = keys.assign(layer=feedback["layer"][rows], quantity=feedback.quantities.codes[rows])
+    keys = feedback.identify(rows).join(pd.DataFrame(feedback.observations.points[rows]))
     return keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
-
-
-def _spans(times: NDArray, groups: NDArray) -> NDArray:
-    """Return for each row how long its group was observed."""
-    grouped = pd.Series(times).groupby(groups)
-    return (grouped.transform("max") - grouped.transform("min")).to_numpy()
 
 
 def _is_one_platform(feedback: Feedback, rows: NDArray) -> bool:
@@ -49,7 +42,8 @@ def _select(feedback: Feedback, rows: NDArray, date: np.datetime64 | None) -> ND
     times = feedback["time"][rows]
     first, last = times.min(), times.max()
     places = _places(feedback, rows)
-    is_series = (_spans(times, places) > _DAY).mean() > 0.5
+    by_place = pd.Series(times).groupby(places)
+    is_series = (by_place.transform("max") - by_place.transform("min") > _DAY).mean() > 0.5
     is_at_date = date is not None and np.abs(times - date).min() <= ONE_INSTANT / 2
     if last - first <= ONE_INSTANT and not (is_series and is_at_date):
         return np.ones(len(rows), bool)

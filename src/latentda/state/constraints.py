@@ -18,7 +18,17 @@ if TYPE_CHECKING:
     from latentda.state.description import State
     from latentda.state.variable import Variable
 
-__all__ = ["CellRule", "Constraint", "EmptyWhere", "Fields", "Range", "RatioLimits", "SumLimit", "UpdatedAsRatio"]
+__all__ = [
+    "CellRule",
+    "Constraint",
+    "EmptyWhere",
+    "Fields",
+    "Range",
+    "RatioLimits",
+    "SumLimit",
+    "UpdatedAsRatio",
+    "layer_axes",
+]
 
 Fields = dict[str, NDArray]
 Limit = float | Sequence[float | None] | None
@@ -33,7 +43,7 @@ class Constraint(ABC):
         """The variables without which it has no meaning."""
 
     @property
-    def may_change(self) -> list[str]:
+    def carries(self) -> Sequence[str]:
         """Variables that it also changes, if the state has them."""
         return []
 
@@ -47,8 +57,8 @@ class Constraint(ABC):
         """Make the fields obey it."""
 
 
-def _layer_axes(variable: "Variable", over: str | None) -> tuple[int, ...]:
-    """The axes of (sample, *layers, *cells) that a sum runs over: one by name, or all layers."""
+def layer_axes(variable: "Variable", over: str | None = None) -> tuple[int, ...]:
+    """Return the axes of (sample, *layers, *cells) that a sum runs over: one by name, or all layers."""
     if over is None:
         return tuple(range(1, 1 + len(variable.layers)))
     if variable.dims == (over,):  # The categories of a single cell.
@@ -102,10 +112,6 @@ class Range(Constraint):
     carries: Sequence[Label] = ()
 
     @property
-    def may_change(self) -> list[str]:
-        return list(self.carries)
-
-    @property
     def needs(self) -> list[str]:
         return [self.variable]
 
@@ -121,7 +127,7 @@ class Range(Constraint):
         if (lower > upper).any():
             raise InputError(f"the lower limit of {self.variable} lies above its upper limit")
         if self.keep_sum and np.isfinite(lower).all() and (values < lower).any():
-            axes = _layer_axes(variable, None)
+            axes = layer_axes(variable)
             height = values - lower
             above = np.nansum(height.clip(min=0), axes, keepdims=True)
             below = -np.nansum(height.clip(max=0), axes, keepdims=True)
@@ -151,11 +157,7 @@ class SumLimit(Constraint):
 
     @property
     def needs(self) -> list[str]:
-        return list(self.variables)
-
-    @property
-    def may_change(self) -> list[str]:
-        return list(self.carries)
+        return self.variables
 
     @property
     def label(self) -> str:
@@ -163,7 +165,7 @@ class SumLimit(Constraint):
 
     def project(self, fields: Fields, state: "State") -> None:
         first = state[self.variables[0]]
-        axes = _layer_axes(first, self.over)
+        axes = layer_axes(first, self.over)
         if not axes and len(self.variables) == 1:
             raise InputError(f"{first.name} has no layers to sum: name their dimension in state.layers")
         total = np.sum([np.nansum(fields[name], axes, keepdims=True) for name in self.variables], 0)
@@ -229,8 +231,8 @@ class EmptyWhere(Constraint):
         return [self.carrier]
 
     @property
-    def may_change(self) -> list[str]:
-        return list(self.variables)
+    def carries(self) -> Sequence[str]:
+        return self.variables
 
     @property
     def label(self) -> str:
@@ -267,7 +269,7 @@ class CellRule(Constraint):
 
     @property
     def needs(self) -> list[str]:
-        return list(self.variables)
+        return self.variables
 
     @property
     def label(self) -> str:

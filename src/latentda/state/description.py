@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -73,9 +74,9 @@ class State:
 
     @cached_property
     def offsets(self) -> dict[str, int]:
-        """Where each variable would start if no entry were masked."""
-        ends = np.cumsum([variable.mask.size for variable in self.variables]).tolist()
-        return {one.name: end - one.mask.size for one, end in zip(self.variables, ends, strict=True)}
+        """The index at which each variable would start if no entry were masked."""
+        starts = accumulate((variable.mask.size for variable in self.variables), initial=0)
+        return dict(zip(self.names, starts, strict=False))
 
     def unmasked_indices(self, slices: tuple[slice, ...] | None = None) -> NDArray[np.int64]:
         """Where the entries, or those of a window of cells, would stand if none were masked."""
@@ -161,7 +162,7 @@ class State:
                 points.append(nowhere)
                 rows.append(np.full(variable.size, start))
             else:
-                in_use = variable.mask.reshape(-1, *variable.cell_shape).any(0)
+                in_use = variable.occupied
                 points.append(variable.positions[in_use])
                 rows.append((start + in_use.cumsum() - 1)[variable.cell])
             start += len(points[-1])
@@ -172,11 +173,7 @@ class State:
         """The spacing of the first variable's cells, and the extent of all."""
         if self.whole_frame is not None:
             return self.whole_frame
-        cells = [
-            one.positions[one.mask.reshape(-1, *one.cell_shape).any(0)]
-            for one in self.variables
-            if one.positions is not None
-        ]
+        cells = [one.positions[one.occupied] for one in self.variables if one.positions is not None]
         is_named_vector = all(len(points) <= 1 for points in cells)
         return Frame.of([np.concatenate(cells)] if is_named_vector else cells, self.periods)
 
@@ -210,27 +207,16 @@ class State:
         return np.concatenate(padded)
 
     def field(self, states: NDArray, name: str) -> NDArray:
-        """One variable of states (*, state), shape (*, *mask), with NaN outside its mask. It may be a view."""
-        variable = self[name]
-        values = states[..., self.slices[name]]
-        if variable.size == variable.mask.size:
-            return values.reshape(*states.shape[:-1], *variable.mask.shape)
-        filled = np.full((*states.shape[:-1], *variable.mask.shape), np.nan, states.dtype)
-        filled[..., variable.mask] = values
-        return filled
+        """Return one variable of states (*, state), shape (*, *mask), with NaN outside its mask. It may be a view."""
+        return self[name].expand(states[..., self.slices[name]])
 
     def split(self, states: NDArray) -> dict[str, NDArray]:
         """Every `field`."""
         return {name: self.field(states, name) for name in self.names}
 
     def join(self, fields: dict[str, NDArray]) -> NDArray:
-        """The inverse of `split`."""
-        parts = []
-        for variable in self.variables:
-            values = fields[variable.name]
-            flat = values.reshape(*values.shape[: values.ndim - variable.mask.ndim], variable.mask.size)
-            parts.append(flat if variable.size == variable.mask.size else flat.compress(variable.mask.ravel(), -1))
-        return np.concatenate(parts, -1)
+        """Return the states (*, state) that `split` turns into these fields."""
+        return np.concatenate([variable.flatten(fields[variable.name]) for variable in self.variables], -1)
 
     def window(self, slices: tuple[slice, ...]) -> "State":
         """The part on some of the cells, which measures distances as the whole does."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import chunks
 from latentda.settings import InputError
-from latentda.state.constraints import Constraint, Fields
+from latentda.state.constraints import Constraint, Fields, layer_axes
 from latentda.state.description import State
 
 __all__ = ["Tally", "Touched", "check_constraints", "constrain"]
@@ -44,7 +44,8 @@ class Tally:
 
 
 def _names(constraint: Constraint, state: State) -> list[str]:
-    return list(dict.fromkeys([*constraint.needs, *(name for name in constraint.may_change if name in state.names)]))
+    """Return the variables of the state that a constraint reads or changes."""
+    return list(dict.fromkeys([*constraint.needs, *(name for name in constraint.carries if name in state.names)]))
 
 
 def check_constraints(state: State) -> None:
@@ -61,43 +62,36 @@ def check_constraints(state: State) -> None:
             raise InputError(f"the constraint '{constraint.label}' joins variables that lie on different grids")
 
 
-def _change(before: NDArray, after: NDArray, layers: int) -> NDArray | None:
-    """The largest change in each cell of each sample, or None if there is none."""
-    difference = np.abs(after - before)
-    if not (difference > 0).any():
-        return None
-    return (
-        np.fmax.reduce(np.nan_to_num(difference), tuple(range(1, 1 + layers))) if layers else np.nan_to_num(difference)
-    )
-
-
 def _sweep(fields: Fields, state: State, stored: bool) -> dict[tuple[str, str], NDArray]:
-    """Apply every rule once, the ranges last. Returns each rule's changes to each variable."""
+    """Apply every rule once to the fields, in place, and the bounds last.
+
+    Returns:
+        By rule and variable, the largest change in each cell of each sample, if there is any.
+    """
     changes = {}
+
+    def update(rule: str, name: str, values: NDArray) -> None:
+        difference = np.abs(values - fields[name])
+        if (difference > 0).any():
+            changes[rule, name] = np.nan_to_num(difference).max(layer_axes(state[name]))
+            fields[name] = values
+
     if stored:
         fields.update({one.name: one.packing.nearest(fields[one.name]) for one in state.variables if one.packing})
     for constraint in state.constraints:
         own = {name: fields[name].copy() for name in _names(constraint, state)}
         try:
             constraint.project(own, state)
+        except InputError:
+            raise
         except ValueError as error:
-            if isinstance(error, InputError):
-                raise
             raise InputError(f"the constraint '{constraint.label}' joins variables whose layers differ") from error
         for name, values in own.items():
-            if (change := _change(fields[name], values, len(state[name].layers))) is not None:
-                changes[constraint.label, name] = change
-                fields[name] = values
+            update(constraint.label, name, values)
     for variable in state.variables:
         if variable.is_bounded:
-            clipped = (
-                variable.clip(fields[variable.name], *variable.bounds)
-                if stored
-                else fields[variable.name].clip(*variable.bounds)
-            )
-            if (change := _change(fields[variable.name], clipped, len(variable.layers))) is not None:
-                changes["bounds", variable.name] = change
-                fields[variable.name] = clipped
+            clip = variable.clip if stored else np.clip
+            update("bounds", variable.name, clip(fields[variable.name], *variable.bounds))
     return changes
 
 

@@ -109,6 +109,16 @@ class Grid:
         """Of the cells, shape (*grid, dimension)."""
         return self.points(system, self.coordinates)
 
+    @property
+    def centres(self) -> NDArray:
+        """The cells' positions in the first of the `systems`, shape (*grid, dimension)."""
+        return self.positions(self.systems[0])
+
+    @property
+    def is_mesh(self) -> bool:
+        """Whether the cells are a list of nodes on a plane or on the sphere."""
+        return len(self.shape) < len(self.systems[0])
+
     def window(self, slices: tuple[slice, ...]) -> "Grid":
         """Part of the grid."""
         coordinates = {role: values[slices] for role, values in self.coordinates.items()}

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from latentda.state.constraints import Constraint
 from latentda.state.description import State
 from latentda.state.enforcing import check_constraints
 from latentda.state.places import as_periods, as_positions
-from latentda.state.variable import Variable
+from latentda.state.variable import Masked, Variable
 from latentda.state.vertical import INDEX, Levels, Vertical
 
 __all__ = ["MEMBER_DIMS", "StateLayout", "check_within", "describe_array"]
@@ -28,7 +27,7 @@ _LEAST_RANGE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class StateLayout:
+class StateLayout(Masked):
     """A user's array is a vector (n,), a field (y, x), or fields (variable, y, x) or (variable, layer, y, x).
 
     The state is `array[mask]`.
@@ -55,23 +54,6 @@ class StateLayout:
             raise InputError(f"{name} {each} {broken.argmax()} holds NaN or infinity")
         return cls(mask)
 
-    @cached_property
-    def _kept(self) -> NDArray:
-        return np.flatnonzero(self.mask)
-
-    def flatten(self, arrays: NDArray) -> NDArray:
-        """(*, *shape) to (*, state)."""
-        flat = arrays.reshape(*arrays.shape[: arrays.ndim - self.mask.ndim], self.mask.size)
-        return flat if len(self._kept) == self.mask.size else flat.take(self._kept, -1)
-
-    def expand(self, states: NDArray) -> NDArray:
-        """(*, state) to (*, *shape), with NaN on land."""
-        if len(self._kept) == self.mask.size:
-            return states.reshape(*states.shape[:-1], *self.mask.shape)
-        arrays = np.full((*states.shape[:-1], *self.mask.shape), np.nan, states.dtype)
-        arrays[..., self.mask] = states
-        return arrays
-
     def entries(self, indices: NDArray) -> NDArray:
         """Indices into the flattened array as indices into the state."""
         if (indices >= self.mask.size).any():
@@ -79,7 +61,7 @@ class StateLayout:
         on_land = ~self.mask.ravel()[indices]
         if on_land.any():
             raise InputError(f"operator index {int(indices[on_land][0])} is on land, where the state is NaN")
-        return np.searchsorted(self._kept, indices)
+        return np.searchsorted(np.flatnonzero(self.mask), indices)
 
 
 def _cell_positions(positions: Any, cells: tuple[int, ...], name: str) -> NDArray | None:

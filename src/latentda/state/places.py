@@ -11,7 +11,17 @@ from scipy.spatial.distance import cdist
 from latentda.functions import as_float64
 from latentda.settings import InputError
 
-__all__ = ["Frame", "Places", "as_periods", "as_positions", "distances", "separations", "tree_of", "wrap"]
+__all__ = [
+    "Frame",
+    "Places",
+    "as_periods",
+    "as_positions",
+    "distances",
+    "query_nearest",
+    "separations",
+    "tree_of",
+    "wrap",
+]
 
 _SPACING_SAMPLES = 20_000
 # Cells that fill this share of the product of their distinct coordinates are taken to lie on lines.
@@ -72,6 +82,11 @@ def tree_of(points: NDArray, periods: NDArray | None) -> KDTree:
     return KDTree(points, boxsize=box, balanced_tree=False)
 
 
+def query_nearest(tree: KDTree, points: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """Return the distances and indices (point, neighbour) of the `count` nearest in a tree, or of all that it has."""
+    return tree.query(points, range(1, 1 + min(count, tree.n)))
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """Entries that share a position share a site.
@@ -109,15 +124,10 @@ class Places:
         return Places(self.points, each, each, each[:0], self.periods)
 
     def take(self, entries: NDArray) -> "Places":
-        """Those of a vector that repeats these entries, each at least once."""
-        count = len(self.located) + len(self.nowhere)
-        site = np.zeros(count, np.int64)
-        is_located = np.zeros(count, bool)
-        site[self.located] = self.site
-        is_located[self.located] = True
-        located = np.flatnonzero(is_located[entries])
-        nowhere = np.flatnonzero(~is_located[entries])
-        return Places(self.points, located, site[entries[located]], nowhere, self.periods)
+        """Return the places of a vector that repeats these entries, each at least once."""
+        site = self.per_entry(np.arange(len(self.points)), -1)[entries]
+        located = np.flatnonzero(site >= 0)
+        return Places(self.points, located, site[located], np.flatnonzero(site < 0), self.periods)
 
     def per_entry(self, by_site: NDArray, elsewhere: float) -> NDArray:
         """Spread one number per site over the entries; those that lie nowhere get `elsewhere`."""
@@ -144,8 +154,7 @@ class Frame:
     @classmethod
     def of(cls, cells: list[NDArray], periods: NDArray | None) -> "Frame":
         """From the positions (cell, dimension) of each variable. The first gives the spacing and the lines."""
-        first = Places.of(cells[0], periods)
-        points = first.points
+        points = Places.of(cells[0], periods).points
         if len(points) < 2:
             return cls(1.0, None, *np.zeros((2, points.shape[1])))
         asked = points[:: 1 + len(points) // _SPACING_SAMPLES]

@@ -13,13 +13,38 @@ from latentda.state.meaning import Meaning
 from latentda.state.packing import Packing
 from latentda.state.vertical import Levels
 
-__all__ = ["Variable"]
+__all__ = ["Masked", "Variable"]
 
 _ROUNDING_STEPS = 4
 
 
+class Masked:
+    """An array of which a state holds only `array[mask]`."""
+
+    mask: NDArray[np.bool_]
+
+    @cached_property
+    def size(self) -> int:
+        """The number of entries that the state holds."""
+        return int(np.count_nonzero(self.mask))
+
+    def flatten(self, arrays: NDArray) -> NDArray:
+        """Return the entries (*, size) of arrays (*, *mask)."""
+        flat = arrays.reshape(*arrays.shape[: arrays.ndim - self.mask.ndim], self.mask.size)
+        return flat if self.size == self.mask.size else flat.compress(self.mask.ravel(), -1)
+
+    def expand(self, states: NDArray) -> NDArray:
+        """Return the arrays (*, *mask) of entries (*, size), with NaN outside the mask. They may be a view."""
+        shape = *states.shape[:-1], *self.mask.shape
+        if self.size == self.mask.size:
+            return states.reshape(shape)
+        arrays = np.full(shape, np.nan, states.dtype)
+        arrays[..., self.mask] = states
+        return arrays
+
+
 @dataclass(frozen=True, eq=False)
-class Variable:
+class Variable(Masked):
     """One variable, of which the state holds `values[mask]`.
 
     Attributes:
@@ -44,11 +69,6 @@ class Variable:
     levels: Levels | None = None
     meaning: Meaning = field(default_factory=Meaning)
 
-    @cached_property
-    def size(self) -> int:
-        """How many entries of the state it has."""
-        return int(np.count_nonzero(self.mask))
-
     @property
     def is_bounded(self) -> bool:
         return any(np.isfinite(side).any() for side in self.bounds)
@@ -65,9 +85,19 @@ class Variable:
         return self.dims[: self.mask.ndim - len(self.cell_shape)]
 
     @property
+    def by_layer(self) -> NDArray[np.bool_]:
+        """The mask with the shape (layer, cell), which flat indices address."""
+        return self.mask.reshape(-1, math.prod(self.cell_shape))
+
+    @property
+    def occupied(self) -> NDArray[np.bool_]:
+        """Whether each cell has an entry in any layer, shape (*cells,)."""
+        return np.reshape(self.by_layer.any(0), self.cell_shape)
+
+    @property
     def cell(self) -> NDArray[np.int64]:
         """The flat index of the cell of each entry."""
-        return np.flatnonzero(self.mask) % int(np.prod(self.cell_shape))
+        return np.flatnonzero(self.mask) % math.prod(self.cell_shape)
 
     def slack(self, values: NDArray) -> NDArray:
         """A margin that rounding these values, in sums or in the file, cannot use up."""
@@ -75,7 +105,7 @@ class Variable:
         return rounding if self.packing is None else rounding + self.packing.resolution(values)
 
     def clip(self, values: NDArray, lower: Any, upper: Any) -> NDArray:
-        """To limits that rounding in the file cannot cross."""
+        """Clip values to limits that rounding in the file cannot cross."""
         return values.clip(*((lower, upper) if self.packing is None else self.packing.within(lower, upper)))
 
     def window(self, slices: tuple[slice, ...]) -> "Variable":

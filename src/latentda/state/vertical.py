@@ -37,20 +37,23 @@ class Vertical:
     def take(self, rows: NDArray) -> "Vertical":
         return replace(self, values=self.values[rows])
 
+    def _in_units(self, units: str) -> NDArray:
+        """Return the values in another unit of the same kind."""
+        return self.values * conversion(self.units, units, self.name)[0]
+
     def depths(self, lat: NDArray | None) -> NDArray | None:
-        """Metres below the sea's surface, by TEOS-10 for a pressure; None if these are not known to be depths."""
+        """Return metres below the sea's surface, by TEOS-10 for a pressure; None if these may not be depths."""
         if self.is_sea_pressure:
             import gsw
 
-            decibars = self.values * conversion(self.units, "dbar", self.name)[0]
-            return -gsw.z_from_p(decibars.clip(min=0), _latitudes(lat))
+            return -gsw.z_from_p(self._in_units("dbar").clip(min=0), _latitudes(lat))
         if not is_length(self.units) or self.positive is None:
             return None
-        metres = self.values * conversion(self.units, "m", self.name)[0]
+        metres = self._in_units("m")
         return metres if self.positive == "down" else -metres
 
     def in_terms_of(self, target: "Vertical", lat: NDArray | None) -> NDArray | None:
-        """The values in another coordinate's unit and direction; None if the two cannot be compared.
+        """Return the values in another coordinate's unit and direction; None if the two cannot be compared.
 
         Where either direction is not stated, it is taken to be the one that gives the values the target's sign.
         """
@@ -61,12 +64,12 @@ class Vertical:
         if is_length(self.units) and target.is_sea_pressure:
             import gsw
 
-            depths = self.depths(lat) if self.positive else np.abs(self.values) * conversion(self.units, "m", "")[0]
+            depths = self.depths(lat) if self.positive else np.abs(self._in_units("m"))
             assert depths is not None
             return gsw.p_from_z(-depths.clip(min=0), _latitudes(lat)) * conversion("dbar", target.units, "")[0]
         if self.units and not is_convertible(self.units, target.units):
             return None
-        values = self.values * conversion(self.units, target.units, self.name)[0]
+        values = self._in_units(target.units)
         if not is_length(target.units):
             return values
         if self.positive and target.positive:

@@ -143,7 +143,7 @@ class _NamedRows(ObservedRows):
     def __init__(self, files: list[Records], sources: list[Source], state: State) -> None:
         parts = [_named_table(records, source, state) for records, source in zip(files, sources, strict=True)]
         operator = no_operator(sum(map(len, parts)), state)
-        self.feedback = Feedback.join(parts, ObservationSet.join([one.observations for one in parts], operator))
+        self.feedback = Feedback.join(parts, operator)
 
     def _read(self, output: Any) -> NDArray:
         if isinstance(output, Path):

@@ -114,10 +114,10 @@ class Gaussians(NamedTuple):
         mean = whitened.mean(1)
         return cls(whitened, mean, np.ones_like(mean), error.deviations)
 
-    def whitened(self) -> NDArray:
-        """The members' innovations, with errors that are N(0, I)."""
+    def whitened(self, later: NDArray | None = None) -> NDArray:
+        """Return the members' innovations, or those of a `later` round, scaled so that their errors are N(0, I)."""
         shift = self.equivalent - self.innovations.mean(1)
-        whitened = self.innovations + shift[:, None]
+        whitened = (self.innovations if later is None else later) + shift[:, None]
         whitened *= np.sqrt(self.precision)[:, None]
         return whitened
 

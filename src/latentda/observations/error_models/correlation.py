@@ -49,7 +49,7 @@ class Neighbours:
 
     @classmethod
     def of(cls, points: NDArray, periods: NDArray | None, layers: NDArray | None) -> "Neighbours":
-        """Only observations of one layer are neighbours. One that lies nowhere has none."""
+        """Find the neighbours of points (p, dimension) within their own layers. One that lies nowhere has none."""
         points, count = wrap(points, periods), len(points)
         indices = np.repeat(np.arange(count, dtype=np.int32)[:, None], _EARLIER, 1)
         layers = np.zeros(count) if layers is None else layers
@@ -58,8 +58,8 @@ class Neighbours:
             own = np.flatnonzero(placed & (layers == layer))
             own = own[np.lexsort(points[own].T[::-1])]
             tree = tree_of(points[own], periods)
-            for start in range(0, len(own), _ROWS_PER_PASS):
-                ranks = np.arange(start, min(start + _ROWS_PER_PASS, len(own)))
+            for part in chunks(len(own), _ROWS_PER_PASS):
+                ranks = np.arange(len(own))[part]
                 found = tree.query(tree.data[ranks], range(1, _SEARCHED + 1))[1]
                 earliest = np.argsort(found >= ranks[:, None], axis=1, kind="stable")[:, :_EARLIER]
                 indices[own[ranks]] = own[np.minimum(np.take_along_axis(found, earliest, 1), ranks[:, None])]

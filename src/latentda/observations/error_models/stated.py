@@ -91,14 +91,16 @@ def whitened(matrix: sparse.csr_array | None, innovations: NDArray) -> NDArray:
 
 
 def _groups(scaled: NDArray, observation: ObservationSet) -> Iterator[tuple[NDArray | slice, Group]]:
-    points = observation.positions if observation.points is None else observation.points
+    """Yield the rows and the group of each instrument. A lone instrument's innovations are not copied."""
+    state = observation.state
     instruments = observation.by_instrument()
-    reach = _ALIKE_SPACINGS * observation.state.frame.spacing if points is not None else 0.0
     for name, indices in instruments.items():
         rows = indices if len(instruments) > 1 else slice(None)
         error = observation.error.take(indices) if len(instruments) > 1 else observation.error
-        own_points, layers = (None if one is None else one[indices] for one in (points, observation.layers))
-        yield rows, Group(name, scaled[..., rows], error, own_points, layers, observation.state.periods, reach)
+        points = observation.points_of(indices)
+        layers = None if observation.layers is None else observation.layers[indices]
+        reach = 0.0 if points is None else _ALIKE_SPACINGS * state.frame.spacing
+        yield rows, Group(name, scaled[..., rows], error, points, layers, state.periods, reach)
 
 
 Parts = list[tuple[NDArray | slice, Modelled]]
@@ -122,7 +124,7 @@ def _equivalents(parts: Parts, residuals: NDArray, spread: NDArray, cautious: ND
 
 
 def _solved(centred: NDArray, parts: Parts, context: AnalysisContext, needs_residuals: bool) -> Solved:
-    """In passes, after which those models that learn have done so."""
+    """Solve for the equivalent observations in passes, and let those models that learn take the residuals."""
     mean, spread = moments_of(centred)
     if context.leave_out is None or not (needs_residuals or any(part.equivalents for _, part in parts)):
         return Solved(_equivalents(parts, mean, spread, np.zeros(mean.shape, bool)), mean, spread)
@@ -131,14 +133,14 @@ def _solved(centred: NDArray, parts: Parts, context: AnalysisContext, needs_resi
     if not any(part.learn for _, part in parts):
         return solved
     stays = 1 - leave_out(np.ones_like(mean), solved.equivalent.precision).shift
-    renewed = []
-    for rows, part in parts:
-        assert part.learn is not None
-        renewed.append((rows, part.learn(solved.residuals[:, rows], solved.spread[:, rows], stays[:, rows])))
-    if not any(part for _, part in renewed):
+    renewed = [
+        (rows, part.learn(solved.residuals[:, rows], solved.spread[:, rows], stays[:, rows]) or part)
+        for rows, part in parts
+        if part.learn
+    ]
+    if all(new is old for (_, new), (_, old) in zip(renewed, parts, strict=True)):
         return solved
-    parts = [(rows, new or old) for (rows, new), (_, old) in zip(renewed, parts, strict=True)]
-    return in_passes(mean, solved, partial(_equivalents, parts), leave_out)
+    return in_passes(mean, solved, partial(_equivalents, renewed), leave_out)
 
 
 class ErrorModel(InnovationMap):
@@ -166,6 +168,7 @@ class ErrorModel(InnovationMap):
         return group.neighbours().whitening(Correlation(self.correlation * ones, ones))
 
     def begin(self, innovations: NDArray, observation: ObservationSet, context: AnalysisContext) -> Mapped:
+        """Model each instrument's errors from the first round's y − H(x), shape (replicate, member, p)."""
         learnt = dict(context.memory.errors)
         failed = np.zeros(len(innovations), bool)
         scales = np.ones(observation.count)
@@ -188,14 +191,13 @@ class ErrorModel(InnovationMap):
             spread = (scales**2 * solved.spread[0])[at_stations]
             memory = replace(memory, stations=stations.updated(index, residuals, spread).arrays())
         precision, equivalent = solved.equivalent
-        shift = equivalent - centred.mean(1)
+        gaussians = Gaussians(centred, equivalent, precision, units)
 
         def misfit(now: NDArray) -> WhitenedInnovations:
-            mapped = (centred if now is innovations else _centred(now / units - offsets, parts)) + shift[:, None]
-            mapped *= np.sqrt(precision)[:, None]
+            mapped = gaussians.whitened(centred if now is innovations else _centred(now / units - offsets, parts))
             return WhitenedInnovations(mapped, None, {"failed_innovation_fit": failed} if learnt else {})
 
-        return Mapped(misfit, memory, Gaussians(centred, equivalent, precision, units))
+        return Mapped(misfit, memory, gaussians)
 
 
 @dataclass(frozen=True)
@@ -204,9 +206,9 @@ class _Unlearnt(ErrorModel):
 
     correlation: Length | None = None
 
-    @abstractmethod
     def equivalents(self, error: ErrorDistribution) -> Equivalents | None:
-        """For residuals less the stated mean."""
+        """Return the function that replaces residuals less the stated mean, or None if the errors stay Gaussian."""
+        return None
 
     def model(self, group: Group, context: AnalysisContext, learnt: Learnt, failed: NDArray) -> Modelled:
         whitening = self.stated_whitening(group)
@@ -221,9 +223,6 @@ class StatedErrors(_Unlearnt):
     """Gaussian errors of the given `error_std`. Those of one instrument have the correlation exp(−r / correlation)."""
 
     takes_mean: ClassVar[bool] = False
-
-    def equivalents(self, error: ErrorDistribution) -> None:
-        return None
 
 
 class RobustErrors(StatedErrors):

@@ -29,32 +29,27 @@ def coordinate_columns(records: Records, variables: tuple[Variable, ...]) -> lis
     return [name for name in records.columns if name in names - {"value", "error_std", "variable"}]
 
 
-def _only_counts(records: Records, system: System) -> bool:
-    return records.grid is not None and bool(set(system) & set(records.grid.indexed))
-
-
 def _in_grid_terms(records: Records, grid: Grid, numbers: dict[str, NDArray]) -> dict[System, dict[str, NDArray]]:
-    """The rows' coordinates in each of the grid's systems for which the table has enough."""
+    """Return the rows' coordinates in each of the grid's systems for which the file has enough columns."""
     given = {grid.aliases.get(name, name): values for name, values in numbers.items()} | numbers
     if len(grid.axes) == 1 and "x" in given and not any(set(system) <= given.keys() for system in grid.systems):
         given[grid.axes[0]] = given["x"]
     own = records.grid
-    wants_geographic = not set(GEOGRAPHIC) <= given.keys() and (GEOGRAPHIC in grid.systems or grid.projection)
-    if own is not None and own.projection and set(PLANAR) <= records.units.keys() and wants_geographic:
-        given |= to_geographic(replace(own, units=records.units["x"]), given["x"], given["y"])
-    is_geographic = set(GEOGRAPHIC) <= given.keys() and (GEOGRAPHIC in grid.systems or grid.projection)
-    if own is not None and is_geographic:  # A product's own x and y need not be the prior's.
-        given = {role: given[role] for role in GEOGRAPHIC}
+    if own and (GEOGRAPHIC in grid.systems or grid.projection):  # A product's own x and y need not be the prior's.
+        if set(GEOGRAPHIC) <= given.keys():
+            given = {role: given[role] for role in GEOGRAPHIC}
+        elif own.projection and set(PLANAR) <= records.units.keys():
+            given = to_geographic(replace(own, units=records.units["x"]), given["x"], given["y"])
     for role in set(PLANAR) & given.keys() & records.units.keys():
         given[role] = given[role] * conversion(records.units[role], grid.units, f"{records.path}: {role}")[0]
     found = {system: {role: given[role] for role in system} for system in grid.systems if set(system) <= given.keys()}
     can_project = grid.projection and PLANAR in grid.systems and set(GEOGRAPHIC) <= given.keys()
-    if can_project and GEOGRAPHIC not in found and (own is not None or PLANAR not in found):
+    if can_project and GEOGRAPHIC not in found and (own or PLANAR not in found):
         return {PLANAR: to_planar(grid, given["lat"], given["lon"])}
     if own is None or not found:
         return found
     system = GEOGRAPHIC if GEOGRAPHIC in found else next(iter(found))
-    if _only_counts(records, system) or (system != GEOGRAPHIC and set(system) & set(grid.indexed)):
+    if set(system) & set(own.indexed) or (system != GEOGRAPHIC and set(system) & set(grid.indexed)):
         sizes = {grid.aliases.get(axis, axis): size for axis, size in zip(own.axes, own.shape, strict=True)}
         if not set(system) <= set(grid.indexed) or [sizes.get(axis) for axis in grid.axes] != list(grid.shape):
             raise InputError(
@@ -63,10 +58,6 @@ def _in_grid_terms(records: Records, grid: Grid, numbers: dict[str, NDArray]) ->
     if system != GEOGRAPHIC:
         _log.info("%s: taking its %s to be the prior's.", records.path, " and ".join(system))
     return {system: found[system]}
-
-
-def _scaled(values: dict[str, NDArray], factor: float) -> dict[str, NDArray]:
-    return {role: factor * column for role, column in values.items()}
 
 
 def _unit_factor(records: Records, grid: Grid, system: System, values: dict[str, NDArray]) -> float:
@@ -107,34 +98,39 @@ def _unit_factor(records: Records, grid: Grid, system: System, values: dict[str,
     return 1
 
 
-def _warn_of_ends(records: Records, grid: Grid, system: System, located: Located) -> None:
-    """Warn if rows lie just past an end of a line, which may be a ring."""
-    near_end = ~located.inside & (np.abs(located.offset) < 1.5).all(1)
-    if len(grid.shape) == 1 and len(system) == 1 and near_end.any() and not grid.periods:
-        warn(f"{records.path}: rows lie just past an end of {system[0]}; if it wraps, say state.periodic=[{system[0]}]")
+def _check_ranges(records: Records, values: dict[str, NDArray], rows: NDArray) -> None:
+    """Refuse a table's impossible latitudes and longitudes. Those of a product are fill values, and become NaN."""
+    for role, limit in {"lat": 90, "lon": 360}.items():
+        if role in values and len(bad := np.flatnonzero(np.abs(values[role]) > limit)):
+            if records.grid is None:
+                raise records.error(rows[bad[0]], f"{role} {values[role][bad[0]]:g} is not from -{limit} to {limit}")
+            values[role][bad] = np.nan
 
 
 def find_cells(
     records: Records, grid: Grid, numbers: dict[str, NDArray], rows: NDArray
 ) -> tuple[NDArray, Located, NDArray]:
-    """For some rows: whether each has a position, where that is on the grid, and its point in the grid's first system.
+    """Place some rows of a file on a grid, by the first of their systems of coordinates that puts them inside.
 
-    The point is NaN for a row that gives its position otherwise.
+    Args:
+        records, numbers: The file, and the numbers of its `coordinate_columns`.
+        rows: The indices of the rows.
+
+    Returns:
+        For each row: whether it has a position, where that is on the grid, and its point in the grid's first system.
+        The point is NaN for a row that gives its position otherwise.
     """
-    count = len(rows)
     axes = len(grid.shape)
     systems = _in_grid_terms(records, grid, {name: column[rows] for name, column in numbers.items()})
-    systems = {system: _scaled(own, _unit_factor(records, grid, system, own)) for system, own in systems.items()}
-    result = Located(np.zeros(count, bool), np.zeros(count, np.int64), np.zeros((count, axes)), (0,) * axes)
+    for system, values in systems.items():
+        factor = _unit_factor(records, grid, system, values)
+        systems[system] = {role: factor * column for role, column in values.items()}
     first = grid.systems[0]
-    unknown = np.full(count, np.nan)
     if first not in systems and GEOGRAPHIC in systems and first == PLANAR and grid.projection:
         points = grid.points(first, to_planar(grid, **systems[GEOGRAPHIC]))
     else:
-        points = grid.points(first, systems.get(first, dict.fromkeys(first, unknown)))
-    if not systems and np.prod(grid.shape) == 1:
-        return np.ones(count, bool), result._replace(inside=np.ones(count, bool)), points
-    if not systems:
+        points = grid.points(first, systems.get(first, dict.fromkeys(first, np.full(len(rows), np.nan))))
+    if not systems and np.prod(grid.shape) > 1:
         wanted = ", or ".join(" and ".join(system) for system in grid.systems)
         example = f"observed.at={{{grid.axes[0]}:0}} puts all in one column, and " if axes == 1 else ""
         raise InputError(
@@ -142,24 +138,19 @@ def find_cells(
             "observed.coordinates={lat:NAME,lon:NAME} names the file's own, and mesh= gives the prior positions from "
             "another file"
         )
-    positioned = np.zeros(count, bool)
+    positioned = np.full(len(rows), not systems)  # A grid of one cell needs no coordinates.
+    result = Located.in_first_cell(positioned.copy(), axes)
     for system, values in systems.items():
-        for role, (low, high) in {"lat": (-90, 90), "lon": (-360, 360)}.items():
-            if role in values and len(bad := np.flatnonzero((values[role] < low) | (values[role] > high))):
-                if records.grid is None:
-                    raise records.error(rows[bad[0]], f"{role} {values[role][bad[0]]:g} is not from {low} to {high}")
-                values[role] = np.where(np.abs(values[role]) <= high, values[role], np.nan)
+        _check_ranges(records, values, rows)
         known = np.flatnonzero(np.isfinite(list(values.values())).all(0))
-        finite = {role: column[known] for role, column in values.items()}
-        located = locate(grid, system, finite)
-        _warn_of_ends(records, grid, system, located)
+        located = locate(grid, system, {role: column[known] for role, column in values.items()})
+        if axes == len(system) == 1 and not grid.periods and (np.abs(located.offset[~located.inside]) < 1.5).any():
+            [axis] = system
+            warn(f"{records.path}: rows lie just past an end of {axis}; if it wraps, say state.periodic=[{axis}]")
         both = result.inside[known] & located.inside
-        earlier, later = (
-            np.array(np.unravel_index(one[both], grid.shape)) for one in (result.cell[known], located.cell)
-        )
-        apart = np.abs(earlier - later).T
-        the_other_way = np.abs(np.array(located.periods) - apart)
-        if (disagree := (np.minimum(apart, the_other_way) > 1).any(1)).any():
+        earlier, later = (np.unravel_index(one[both], grid.shape) for one in (result.cell[known], located.cell))
+        apart = np.abs(np.subtract(earlier, later)).T
+        if (disagree := (np.minimum(apart, np.abs(apart - located.periods)) > 1).any(1)).any():
             row = rows[known[both][disagree][0]]
             raise records.error(row, f"its {' and '.join(system)} and its other coordinates disagree")
         fresh = ~result.inside[known]

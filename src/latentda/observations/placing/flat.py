@@ -12,7 +12,6 @@ from latentda.observations.placing.layers import Layers, Rows
 from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.units import is_convertible, is_length
-from latentda.state.variable import Variable
 from latentda.state.vertical import Vertical
 
 __all__ = ["depths_of", "on_flat_field"]
@@ -26,16 +25,16 @@ _TEMPERATURE_OR_SALINITY = re.compile(r"temp|theta|sal[it]")
 _OF_THE_SURFACE = re.compile(r"height|elevation|wave|(\b|_)(ice|air|snow|t2m|tas)(\b|_)")
 
 
-def _in_sea(given: Vertical, rows: Rows, variable: Variable) -> NDArray | None:
-    """Metres below the surface. A depth that is negative throughout counts upward, whatever it is called."""
+def _in_sea(given: Vertical, rows: Rows) -> NDArray | None:
+    """Return metres below the surface. A depth that is negative throughout counts upward, whatever it is called."""
     name = given.name.lower().rpartition("/")[2]
     assumed = replace(given, units=given.units or "m")
     if not given.positive and is_length(assumed.units):
         if name == "height":  # DART's converters give the depth so, and a station's height too.
             names = rows.records.standard_names(rows.indices)
-            said = [f"{variable.name} {variable.meaning.standard_name} {own}".lower() for own in names.categories]
-            is_ocean = np.array([bool(_OF_THE_SEA.search(text)) for text in said])[names.codes]
-            return np.where(is_ocean, np.abs(given.values), np.nan)
+            said = f"{rows.variable.name} {rows.variable.meaning.standard_name}"
+            is_ocean = np.array([bool(_OF_THE_SEA.search(f"{said} {own}".lower())) for own in names.categories])
+            return np.where(is_ocean[names.codes], np.abs(given.values), np.nan)
         if name == "z" or direction_of(name) == "down":
             is_upward = name != "z" and np.nanmax(given.values, initial=-np.inf) <= 0
             assumed = replace(assumed, positive="up" if is_upward else "down")
@@ -45,11 +44,11 @@ def _in_sea(given: Vertical, rows: Rows, variable: Variable) -> NDArray | None:
     return depths.clip(min=0)
 
 
-def depths_of(rows: Rows, variable: Variable) -> NDArray:
-    """In metres below the sea's surface, or NaN."""
+def depths_of(rows: Rows) -> NDArray:
+    """Return the depth of each row in metres below the sea's surface, or NaN."""
     depths = np.full(len(rows.indices), np.nan)
     for given in rows.records.verticals:
-        if (own := _in_sea(given.take(rows.indices), rows, variable)) is not None:
+        if (own := _in_sea(given.take(rows.indices), rows)) is not None:
             depths = np.where(np.isnan(depths), own, depths)
     return depths
 
@@ -57,16 +56,17 @@ def depths_of(rows: Rows, variable: Variable) -> NDArray:
 def _are_profiles(rows: Rows, depths: NDArray) -> bool:
     """Return whether most rows share their position and day with one at another depth."""
     records = rows.records
-    keys = [column[rows.indices] for name, column in rows.numbers.items() if not is_vertical_name(name)]
+    keys = [column[rows.indices] for name, column in rows.coordinates.items() if not is_vertical_name(name)]
     keys += [] if records.times is None else [records.times[rows.indices].astype("M8[D]")]
     return bool((pd.Series(depths).groupby([rows.cell, *keys], dropna=False).transform("nunique") > 1).mean() > 0.5)
 
 
-def _are_sample_depths(rows: Rows, variable: Variable, depths: NDArray) -> bool:
+def _are_sample_depths(rows: Rows, depths: NDArray) -> bool:
     """Return whether a table's depths say where its values were measured. They may be the sea floor's or a well's.
 
     If that cannot be told, and the field is one that changes with depth, the table is refused.
     """
+    variable = rows.variable
     names = f"{variable.name} {variable.meaning.standard_name}".lower()
     is_altitude = all(one.name == "z" for one in rows.records.verticals) and not _OF_THE_SEA.search(names)
     if not is_altitude and _are_profiles(rows, depths) and np.nanmin(depths) <= _SAME_DEPTH_METRES:
@@ -83,22 +83,21 @@ def _are_sample_depths(rows: Rows, variable: Variable, depths: NDArray) -> bool:
     )
 
 
-def on_flat_field(rows: Rows, variable: Variable, state: State, is_depth_named: bool) -> Layers:
+def on_flat_field(rows: Rows, state: State, is_depth_named: bool) -> Layers:
     """Place rows on a field that has no levels, which lies at the surface unless it states a depth.
 
     Rows that were measured over 10 m from it are outside. The `level` of the result is in the state's own terms.
 
     Args:
-        rows, variable, state: The rows, the field that they observe, and the state that holds it.
+        rows, state: The rows, and the state that holds their field.
         is_depth_named: The user has said which column holds the depths of the samples.
     """
-    records = rows.records
-    found = Layers.first(len(rows.indices))
-    depths = depths_of(rows, variable)
+    records, variable, found = rows.records, rows.variable, rows.layers
+    depths = depths_of(rows)
     stated = variable.levels.line.depths(None) if variable.levels else None
     beyond = np.abs(depths - (0 if stated is None else stated[0])) > _SAME_DEPTH_METRES
     is_plain_table = records.grid is None and not records.unmapped_ok and stated is None and not is_depth_named
-    is_kept = beyond.any() and is_plain_table and not _are_sample_depths(rows, variable, depths)
+    is_kept = beyond.any() and is_plain_table and not _are_sample_depths(rows, depths)
     if beyond.any():
         warn(
             f"{records.path}: {beyond.sum():,} rows lie over {_SAME_DEPTH_METRES:g} m from the one level of "

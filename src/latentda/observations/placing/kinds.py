@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
-from latentda.state.meaning import direction_in
+from latentda.state.meaning import Meaning, direction_in
 from latentda.state.units import conversion
 from latentda.state.variable import Variable
 
-__all__ = ["Water", "check_period", "in_prior_kind", "is_difference"]
+__all__ = ["Water", "check_period", "in_prior_kind"]
 
 _TEMPERATURES = {
     "sea_water_temperature": "in-situ",
@@ -104,14 +104,6 @@ def _temperature(celsius: NDArray, ours: str, theirs: str, water: Water) -> NDAr
     return gsw.pt_from_CT(salinity, conservative) if theirs == "potential" else conservative
 
 
-def is_difference(records: Records, variable: Variable) -> bool:
-    """Whether temperatures are differences, which convert with no offset."""
-    stated = {records.meaning.is_difference, variable.meaning.is_difference}
-    if {True, False} <= stated:
-        raise InputError(f"of {records.path} and the prior's {variable.name}, only one is a difference of temperatures")
-    return True in stated
-
-
 def _core(standard_name: str) -> str:
     """Return a standard name without its direction and the words that only say where it is taken."""
     name = direction_in(standard_name)[1]
@@ -161,14 +153,19 @@ def in_prior_kind(
     return values
 
 
-def _spelt(method: str, seconds: float | None) -> str:
-    if not method:
+def _describe_period(meaning: Meaning) -> str:
+    """Say in words for what time a value stands."""
+    if not meaning.method:
         return "an instant"
-    return f"a {method} over " + ("some period" if seconds is None else f"{seconds / 3600:.4g} hours")
+    length = "some period" if meaning.seconds is None else f"{meaning.seconds / 3600:.4g} hours"
+    return f"a {meaning.method} over {length}"
 
 
 def check_period(records: Records, variable: Variable, has_states: bool) -> None:
-    """With the members' states over the window at hand, a mean is compared with their mean."""
+    """Refuse, or warn of, a mean or a sum over another period than the prior's.
+
+    If the members' states over the window are at hand (`has_states`), a mean is compared with their mean.
+    """
     ours = records.meaning
     theirs = variable.meaning
     lengths = [one.seconds for one in (ours, theirs) if one.seconds]
@@ -177,8 +174,7 @@ def check_period(records: Records, variable: Variable, has_states: bool) -> None
     if not ours.method or is_alike or is_short or (has_states and records.periods is not None):
         return
     message = (
-        f"{records.path} holds {_spelt(ours.method, ours.seconds)}, and the prior's {variable.name} is "
-        f"{_spelt(theirs.method, theirs.seconds)}"
+        f"{records.path} holds {_describe_period(ours)}, and the prior's {variable.name} is {_describe_period(theirs)}"
     )
     if ours.method == theirs.method == "sum":
         raise InputError(f"{message}: accumulate both over one period")

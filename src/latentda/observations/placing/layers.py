@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import direction_of
-from latentda.observations.placing.locating import locate
+from latentda.observations.placing.locating import Located, locate_on_line
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.grid import Grid, axis_role
@@ -29,18 +29,6 @@ _BEYOND_LAYER = 0.1
 # No sea is deeper, so levels beyond this are in another unit.
 _DEEPEST_METRES = 11_000
 _log = logging.getLogger(__name__)
-
-
-class Rows(NamedTuple):
-    """Some records, with the numbers of the columns that locate all of them, and the flat cell of each of these."""
-
-    records: Records
-    numbers: dict[str, NDArray]
-    indices: NDArray
-    cell: NDArray
-
-    def column(self, name: str) -> NDArray | None:
-        return self.numbers[name][self.indices] if name in self.numbers else None
 
 
 class Layers(NamedTuple):
@@ -67,7 +55,46 @@ class Layers(NamedTuple):
         return cls(everywhere, everywhere, zeros, zeros, np.zeros(count), np.full(count, np.nan))
 
     def take(self, kept: NDArray) -> "Layers":
+        """Return the layers of some of the rows."""
         return Layers(*(part[kept] for part in self))
+
+    def where(self, chosen: NDArray, other: "Layers") -> "Layers":
+        """Return these layers for the chosen rows, and the other ones for the rest."""
+        return Layers(*(np.where(chosen, *pair) for pair in zip(self, other, strict=True)))
+
+
+class Rows(NamedTuple):
+    """Some records that observe one variable, and where they lie on it.
+
+    Attributes:
+        records, coordinates: The whole file, and the numbers of the columns that locate its records.
+        variable, grid: The variable and its grid.
+        indices: The index of each row among the records.
+        points: Each row's own position in the grid's first system, or NaN; shape (row, dimension).
+        located, layers: Each row's cell and layer. Until its layer is found, it lies in the first.
+    """
+
+    records: Records
+    coordinates: dict[str, NDArray]
+    variable: Variable
+    grid: Grid
+    indices: NDArray
+    points: NDArray
+    located: Located
+    layers: Layers
+
+    @property
+    def cell(self) -> NDArray[np.int64]:
+        """The flat index of each row's cell."""
+        return self.located.cell
+
+    def column(self, name: str) -> NDArray | None:
+        """Return one coordinate of the rows, or None if the file lacks it."""
+        return self.coordinates[name][self.indices] if name in self.coordinates else None
+
+    def take(self, kept: NDArray) -> "Rows":
+        """Return some of the rows."""
+        return Rows(*self[:4], self.indices[kept], self.points[kept], self.located.take(kept), self.layers.take(kept))
 
 
 def _within_layers(values: NDArray, centres: NDArray, spans: NDArray) -> Layers:
@@ -87,7 +114,7 @@ def _within_layers(values: NDArray, centres: NDArray, spans: NDArray) -> Layers:
 
 
 def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Levels) -> Layers:
-    """Place values in one of the levels' coordinates, which has shape (level,) or (level, cell)."""
+    """Place values in the `target`, one of the levels' coordinates, which has shape (level,) or (level, cell)."""
     table = target.values.reshape(len(levels.line.values), -1)
     column = cell if table.shape[1] > 1 else np.zeros(len(values), np.int64)
     if levels.spans is not None and target.values is levels.physical.values:
@@ -98,7 +125,7 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Le
     low = order[step]
     high = order[step + 1]
     start = table[low, column]
-    gap = table[high, column] - table[low, column]
+    gap = table[high, column] - start
     with np.errstate(divide="ignore", invalid="ignore"):
         way = (values - start) / gap
     inside = np.abs(way - 0.5) <= 0.5 + _EDGE
@@ -110,9 +137,8 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Le
         inside |= towards_surface & (np.abs(end) <= _STEPS_TO_SURFACE * gap)
     is_low = way < 0.5
     share = np.nan_to_num(np.where(is_low, way, 1 - way)).clip(min=0)
-    physical = levels.physical.values.reshape(len(table), -1)
-    own = cell if physical.shape[1] > 1 else 0
-    level = physical[low, own] + way * (physical[high, own] - physical[low, own])
+    ends = levels.columns.values[[low, high], cell] if levels.columns else levels.line.values.take([low, high])
+    level = ends[0] + way * (ends[1] - ends[0])
     return Layers(np.isfinite(values), inside, np.where(is_low, low, high), np.where(is_low, high, low), share, level)
 
 
@@ -127,10 +153,9 @@ def follow_depth(layers: Layers, own: NDArray, beside: NDArray, variable: Variab
     levels = variable.levels
     if levels is None or not levels.columns or variable.layers != (levels.dim,):
         return layers
-    table = levels.physical.values.reshape(len(levels.line.values), -1)
+    table = levels.columns.values
     depths = (1 - layers.share) * table[layers.nearest, own] + layers.share * table[layers.other, own]
-    found = _between_levels(depths, levels.physical, beside, levels)
-    return Layers(*(np.where(own == beside, *pair) for pair in zip(layers, found, strict=True)))
+    return layers.where(own == beside, _between_levels(depths, levels.columns, beside, levels))
 
 
 def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:
@@ -145,8 +170,9 @@ def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:
     return rows.column(name)
 
 
-def _with_units(given: Vertical, levels: Levels, rows: Rows, name: str) -> tuple[Vertical, Vertical]:
-    """The records' coordinate and the prior's, with what has to be assumed of either."""
+def _with_units(given: Vertical, levels: Levels, rows: Rows) -> tuple[Vertical, Vertical]:
+    """Return the records' coordinate and the prior's, with what has to be assumed of either."""
+    name = rows.variable.name
     target = levels.physical
     path = rows.records.path
     if given.units == INDEX:
@@ -171,8 +197,10 @@ def _with_units(given: Vertical, levels: Levels, rows: Rows, name: str) -> tuple
     return (given if given.units else replace(given, units="an unstated unit")), target
 
 
-def _by_vertical(given: Vertical, levels: Levels, rows: Rows, name: str) -> Layers:
-    given, target = _with_units(given, levels, rows, name)
+def _by_vertical(given: Vertical, levels: Levels, rows: Rows) -> Layers:
+    """Place rows by one of their vertical coordinates, or refuse one that cannot be compared with the levels."""
+    name = rows.variable.name
+    given, target = _with_units(given, levels, rows)
     values = given.in_terms_of(target, rows.column("lat"))
     if values is None:
         known = f"are in {target.units}" if target.is_physical else "have no depth, height or pressure that we can find"
@@ -196,16 +224,15 @@ def _by_vertical(given: Vertical, levels: Levels, rows: Rows, name: str) -> Laye
             return opposite
         if given.positive == "down" and np.nanmax(given.values) <= 0:
             _log.info("%s: its %s is never above 0, so it is taken to count upward.", rows.records.path, given.name)
-            return _by_vertical(replace(given, values=-given.values), levels, rows, name)
+            return _by_vertical(replace(given, values=-given.values), levels, rows)
         warn(f"{rows.records.path}: its {given.name} lies on the other side of the surface from the levels of {name}")
     return found
 
 
-def find_levels(rows: Rows, variable: Variable) -> Layers | None:
-    """Along the vertical dimension alone. None if the records say nothing of it."""
-    levels = variable.levels
+def find_levels(rows: Rows, levels: Levels) -> Layers | None:
+    """Place rows along their variable's vertical dimension alone. Return None if the records say nothing of it."""
     records = rows.records
-    assert levels is not None and levels.dim is not None
+    assert levels.dim is not None
     line = levels.line.values
     column = _own_column(rows, levels.dim, len(line))
     described = [
@@ -218,57 +245,47 @@ def find_levels(rows: Rows, variable: Variable) -> Layers | None:
             target = Vertical(levels.dim, np.arange(len(line), dtype=np.float64), INDEX) if is_indexed else levels.line
             _log.info("%s: its %s is read as the prior's, in %s.", records.path, levels.dim, target.units or "its unit")
             return _between_levels(column, target, rows.cell, levels)
-    found = None
+    found = rows.layers._replace(known=~rows.layers.known)
     refusal = None
     for given in (one.take(rows.indices) for one in described):
-        if np.isnan(given.values).all() or (found is not None and found.known.all()):
+        if np.isnan(given.values).all() or found.known.all():
             continue
         try:
-            own = _by_vertical(given, levels, rows, variable.name)
+            found = found.where(found.known, _by_vertical(given, levels, rows))
         except InputError as error:
             refusal = refusal or error
-            continue
-        found = (
-            own if found is None else Layers(*(np.where(found.known, *pair) for pair in zip(found, own, strict=True)))
-        )
-    if refusal is not None and (found is None or not found.known.all()):
+    if refusal and not found.known.all():
         raise refusal
-    if found is None and described:
-        return Layers.first(len(rows.indices))._replace(known=np.zeros(len(rows.indices), bool))
-    return found
+    return found if described else None
 
 
-def _refuse_unplaced(rows: Rows, variable: Variable, dim: str, size: int, row: int) -> InputError:
-    name = variable.name
-    is_vertical = variable.levels is not None and variable.levels.dim == dim
-    advice = "put all at one with observed.at={depth:0}, name it with observed.coordinates={depth:NAME}, "
-    return rows.records.error(
-        rows.indices[row],
-        f"{name} has {size} layers along {dim}: pick one in a column {dim}, {advice if is_vertical else ''}"
-        f"or observe their sum with state.quantities={{total:{{sum:{name}}}}}",
-    )
-
-
-def _along_categories(rows: Rows, variable: Variable, dim: str, size: int) -> Layers | None:
+def _along_categories(rows: Rows, dim: str, size: int) -> Layers | None:
+    """Place rows along a dimension of categories, by label or else by index. Return None if they name none."""
     if (column := _own_column(rows, dim, size)) is None:
         return None
-    line = variable.labels.get(dim, np.arange(size))
+    line = rows.variable.labels.get(dim, np.arange(size))
     line = np.arange(size) if np.isnan(line).any() else line
-    grid = Grid((size,), ("layer",), {"layer": line.astype(np.float64)}, ())
-    located = locate(grid, ("layer",), {"layer": np.nan_to_num(column)})
-    first = Layers.first(len(column))
-    return first._replace(known=np.isfinite(column), inside=located.inside, nearest=located.cell, other=located.cell)
+    inside, nearest, _, _ = locate_on_line(line.astype(np.float64), np.nan_to_num(column))
+    return rows.layers._replace(known=np.isfinite(column), inside=inside, nearest=nearest, other=nearest)
 
 
-def find_layers(rows: Rows, variable: Variable) -> Layers:
-    """Along all of a variable's layer dimensions, as flat indices."""
-    found = Layers.first(len(rows.indices))
+def find_layers(rows: Rows) -> Layers:
+    """Place rows along all of their variable's layer dimensions, as flat indices. A table must place every row."""
+    records, variable, found = rows.records, rows.variable, rows.layers
+    is_table = records.grid is None and not records.unmapped_ok
     for dim, size in zip(variable.layers, variable.mask.shape, strict=False):
-        is_vertical = variable.levels is not None and variable.levels.dim == dim
-        own = find_levels(rows, variable) if is_vertical else _along_categories(rows, variable, dim, size)
-        is_typed = rows.records.grid is None and not rows.records.unmapped_ok
-        if own is None or (is_typed and not own.known.all()):
-            raise _refuse_unplaced(rows, variable, dim, size, 0 if own is None else int(own.known.argmin()))
+        advice = ""
+        if variable.levels and variable.levels.dim == dim:
+            own = find_levels(rows, variable.levels)
+            advice = "put all at one with observed.at={depth:0}, name it with observed.coordinates={depth:NAME}, "
+        else:
+            own = _along_categories(rows, dim, size)
+        if own is None or (is_table and not own.known.all()):
+            raise records.error(
+                rows.indices[own.known.argmin() if own else 0],
+                f"{variable.name} has {size} layers along {dim}: pick one in a column {dim}, {advice}"
+                f"or observe their sum with state.quantities={{total:{{sum:{variable.name}}}}}",
+            )
         found = Layers(
             known=found.known & own.known,
             inside=found.inside & own.inside,

@@ -9,8 +9,9 @@ from scipy.spatial import KDTree
 
 from latentda.arrays import chunks
 from latentda.state.grid import GEOGRAPHIC, Grid, System
+from latentda.state.places import query_nearest
 
-__all__ = ["Located", "barycentric", "bilinear", "locate"]
+__all__ = ["Located", "barycentric", "bilinear", "locate", "locate_on_line"]
 
 _EDGE = 0.5 + 1e-3
 # A step this many times longer than the one beside it is a gap in the grid, not a cell.
@@ -25,6 +26,8 @@ _MOST_REPEATED = 8
 _POINTS_PER_PASS = 2**17
 # The triangle that holds a point is sought among this many nodes around it.
 _TRIANGLE_NODES = 9
+# The last two axes of a grid, which on a cubed sphere are those of each face.
+_FACE_AXES = (-2, -1)
 
 
 class Located(NamedTuple):
@@ -40,7 +43,13 @@ class Located(NamedTuple):
     offset: NDArray[np.float64]
     periods: tuple[int, ...]
 
+    @classmethod
+    def in_first_cell(cls, inside: NDArray[np.bool_], axes: int = 1) -> "Located":
+        """Put all points at the centre of the first cell of a grid with so many axes."""
+        return cls(inside, np.zeros(len(inside), np.int64), np.zeros((len(inside), axes)), (0,) * axes)
+
     def take(self, kept: NDArray) -> "Located":
+        """Return the places of some of the points."""
         return Located(self.inside[kept], self.cell[kept], self.offset[kept], self.periods)
 
 
@@ -68,11 +77,16 @@ def _distinct(line: NDArray, period: float | None) -> tuple[NDArray, NDArray]:
     return (places[~repeats], cells[~repeats]) if not repeats.all() else (places, cells)
 
 
-def _along_line(line: NDArray, values: NDArray, period: float | None, pole: float | None) -> Located:
-    """On one axis, where a cell reaches halfway to each neighbour."""
+def locate_on_line(line: NDArray, values: NDArray, period: float | None = None, has_poles: bool = False) -> Located:
+    """Place values on one axis, on which a cell reaches halfway to each neighbour.
+
+    Args:
+        line, values: The coordinates of the cells and of the points.
+        period: The length after which the axis comes round, if it may.
+        has_poles: The axis is the latitude of a grid that has longitudes too.
+    """
     if np.ptp(line) == 0:
-        first = np.zeros(len(values), np.int64)
-        return Located(np.isclose(values, line[0]), first, np.zeros((len(values), 1)), (0,))
+        return Located.in_first_cell(np.isclose(values, line[0]))
     places, cells = _distinct(line, period)
     values = values % period if period else values
     ends = (places[-1] - period, places[0] + period) if period else (-np.inf, np.inf)
@@ -85,60 +99,55 @@ def _along_line(line: NDArray, values: NDArray, period: float | None, pole: floa
     place = (nearest - 1) % len(places)
     offset = way / np.where(way < 0, before[place], after[place])
     inside = np.abs(offset) <= _EDGE
-    if pole:  # The last row of a global grid covers the pole.
-        inside |= (pole - np.abs(places[place]) <= after[place]) & (np.abs(values) >= np.abs(places[place]))
+    if has_poles:  # The last row of a global grid covers the pole.
+        inside |= (90 - np.abs(places[place]) <= after[place]) & (np.abs(values) >= np.abs(places[place]))
     return Located(
         inside, cells[place], np.sign(np.median(np.diff(line))) * offset[:, None], (len(places) if wraps else 0,)
     )
 
 
 def _on_lines(grid: Grid, lines: dict[str, tuple[int, NDArray]], values: dict[str, NDArray]) -> Located:
-    """On a rectilinear grid, axis by axis."""
+    """Place points on a rectilinear grid, axis by axis. `lines` gives each role's axis and coordinates."""
     parts = {}
     for role, (axis, line) in lines.items():
         period = 360.0 if role == "lon" else grid.periods.get(role)
-        parts[axis] = _along_line(line, values[role], period, 90.0 if role == "lat" and "lon" in lines else None)
-    ordered = [parts[axis] for axis in sorted(parts)]
-    return Located(
-        np.all([part.inside for part in ordered], 0),
-        np.ravel_multi_index([part.cell for part in ordered], grid.shape),
-        np.concatenate([part.offset for part in ordered], 1),
-        tuple(part.periods[0] for part in ordered),
-    )
+        parts[axis] = locate_on_line(line, values[role], period, role == "lat" and "lon" in lines)
+    inside, cells, offsets, periods = zip(*(parts[axis] for axis in sorted(parts)), strict=True)
+    return Located(np.all(inside, 0), np.ravel_multi_index(cells, grid.shape), np.hstack(offsets), sum(periods, ()))
 
 
 def _steps(centres: NDArray, index: tuple[NDArray, ...], axis: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The step (point, dimension) along an axis at some cells, and whether each lacks a neighbour before and after."""
+    """Return the step (point, dimension) along an axis at some cells, and whether each lacks a neighbour on each side.
+
+    Args:
+        centres: The positions of all cells, shape (*grid, dimension).
+        index: For each axis of the grid, the index of each cell along it.
+        axis: One of the grid's axes, counted from its last.
+    """
     sides = []
     for sign in (-1, 1):
         beside = list(index)
-        beside[axis] = index[axis] + sign
-        exists = (beside[axis] >= 0) & (beside[axis] < centres.shape[axis])
-        beside[axis] = beside[axis].clip(0, centres.shape[axis] - 1)
+        beside[axis] = (index[axis] + sign).clip(0, centres.shape[axis - 1] - 1)
+        exists = beside[axis] != index[axis]
         sides.append(np.where(exists[:, None], sign * (centres[tuple(beside)] - centres[index]), np.nan))
-    lengths = [np.linalg.norm(side, axis=1) for side in sides]
-    lacks = [~(own > 0) | (own > _GAP * other) for own, other in zip(lengths, lengths[::-1], strict=True)]
-    total = sum(np.where(lack[:, None], 0, side) for lack, side in zip(lacks, sides, strict=True))
-    return total / np.maximum(1, 2 - np.sum(lacks, 0))[:, None], lacks[0], lacks[1]
-
-
-def _last_two(centres: NDArray) -> tuple[int, int]:
-    """The axes of a grid, or of each face of a cubed sphere."""
-    return centres.ndim - 3, centres.ndim - 2
+    lengths = np.linalg.norm(sides, axis=2)
+    lacks = ~(lengths > 0) | (lengths > _GAP * lengths[::-1])
+    total = np.where(lacks[..., None], 0, sides).sum(0)
+    return total / np.maximum(1, 2 - lacks.sum(0))[:, None], *lacks
 
 
 def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
-    """Whether points lie in their nearest cells of a curvilinear grid, and their offsets there.
+    """Return whether points lie in their nearest cells of a curvilinear grid, and their offsets there.
 
     Beyond half a step from a cell that lacks a neighbour, a point is off the grid, unless some cell stands where
     that neighbour would: then this is a seam or a fold.
     """
     index = np.unravel_index(cell, centres.shape[:-1])
     way = points - centres[index]
-    by_axis = [_steps(centres, index, axis) for axis in _last_two(centres)]
+    by_axis = [_steps(centres, index, axis) for axis in _FACE_AXES]
     basis = np.stack([step for step, _, _ in by_axis], 1)
     lengths = np.linalg.norm(basis, axis=2)
-    gram = basis @ basis.transpose(0, 2, 1) + np.eye(2) * (1e-9 * lengths[:, :, None] ** 2 + 1e-30)
+    gram = basis @ basis.mT + np.eye(2) * (1e-9 * lengths[:, :, None] ** 2 + 1e-30)
     offset = np.linalg.solve(gram, basis @ way[..., None])[..., 0]
     inside = np.linalg.norm(way, axis=1) <= lengths.sum(1)
     for axis, (step, lacks_before, lacks_after) in enumerate(by_axis):
@@ -146,6 +155,8 @@ def _in_curved_cells(centres: NDArray, tree: KDTree, cell: NDArray, points: NDAr
         doubtful = np.flatnonzero(inside & ((lacks_before & (along < -_EDGE)) | (lacks_after & (along > _EDGE))))
         missing_centre = centres[index][doubtful] + np.sign(along[doubtful, None]) * step[doubtful]
         inside[doubtful] = tree.query(missing_centre)[0] < 0.5 * lengths[doubtful, axis]
+    if len(index) == 3:  # Lines bend where faces meet, so a step beyond an edge may find no centre.
+        inside |= np.abs(offset).max(1) <= 1
     return inside, np.pad(offset, ((0, 0), (len(index) - 2, 0)))
 
 
@@ -175,42 +186,41 @@ def _period(centres: NDArray, axis: int) -> int:
     return size if size > 3 and mostly_within(size - 1, 1.5) else 0
 
 
-def _by_nearest(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
-    """On a curvilinear grid or a mesh. A mesh has no edges, so a node reaches about as far as its neighbours."""
-    centres = grid.positions(system)
-    points = grid.points(system, values)
+def _tree_of_cells(centres: NDArray) -> tuple[NDArray, KDTree]:
+    """Return the flat indices of the cells (*grid, dimension) that have a position, and a k-d tree of those."""
     flat = centres.reshape(-1, centres.shape[-1])
     known = np.flatnonzero(np.isfinite(flat).all(1))
-    tree = KDTree(flat[known], balanced_tree=False, compact_nodes=False)
-    inside = np.zeros(len(points), bool)
-    cell = np.zeros(len(points), np.int64)
-    offset = np.zeros((len(points), len(grid.shape)))
-    nudge = 1e-9 * np.ptp(flat[known], axis=0)
-    if len(grid.shape) == 1:
-        around = np.nan_to_num(tree.query(flat[known], [2, 1 + _MESH_NEIGHBOURS])[0], posinf=0)
+    return known, KDTree(flat[known], balanced_tree=False, compact_nodes=False)
+
+
+def _by_nearest(centres: NDArray, points: NDArray) -> Located:
+    """Place points (point, dimension) on a curvilinear grid or a mesh, whose cells lie at `centres`.
+
+    A mesh has no edges, so a node reaches about as far as its neighbours.
+    """
+    axes = centres.ndim - 1
+    known, tree = _tree_of_cells(centres)
+    inside, cell, offset, periods = Located.in_first_cell(np.zeros(len(points), bool), axes)
+    nudge = 1e-9 * (tree.maxes - tree.mins)
+    if axes == 1:
+        around = np.nan_to_num(tree.query(tree.data, [2, 1 + _MESH_NEIGHBOURS])[0], posinf=0)
         reach = np.maximum(around[:, 0], _MESH_REACH * around[:, 1])
         farthest = reach.max() * _STRETCHED_NEIGHBOURS / 4
     else:
-        farthest = sum(np.nanmax(np.linalg.norm(np.diff(centres, axis=axis), axis=-1)) for axis in _last_two(centres))
-    for start in range(0, len(points), _POINTS_PER_PASS):
-        part = np.arange(start, min(start + _POINTS_PER_PASS, len(points)))
+        farthest = sum(np.nanmax(np.linalg.norm(np.diff(centres, axis=axis - 1), axis=-1)) for axis in _FACE_AXES)
+    for part in chunks(len(points), _POINTS_PER_PASS):
         distance, nearest = tree.query(points[part] + nudge, distance_upper_bound=1.001 * farthest + 1e-6)
-        near = np.isfinite(distance)
-        part = part[near]
-        distance = distance[near]
-        nearest = nearest[near]
-        cell[part] = known[nearest]
-        if len(grid.shape) == 1:
-            inside[part] = distance <= reach[nearest] + 1e-6
-            if (doubtful := ~inside[part]).any() and tree.n > 2:
+        near = np.flatnonzero(np.isfinite(distance))
+        own, distance, nearest = part.start + near, distance[near], nearest[near]
+        cell[own] = known[nearest]
+        if axes == 1:
+            inside[own] = distance <= reach[nearest] + 1e-6
+            if (doubtful := ~inside[own]).any() and tree.n > 2:
                 nodes, node = np.unique(nearest[doubtful], return_inverse=True)
-                inside[part[doubtful]] = distance[doubtful] <= _mesh_reach(tree, nodes)[node]
+                inside[own[doubtful]] = distance[doubtful] <= _mesh_reach(tree, nodes)[node]
         else:
-            inside[part], offset[part] = _in_curved_cells(centres, tree, cell[part], points[part])
-            if len(grid.shape) == 3:  # Lines bend where faces meet, so a step beyond an edge may find no centre.
-                inside[part] |= np.abs(offset[part]).max(1) <= 1
-    periods = tuple(_period(centres, axis) for axis in (0, 1)) if len(grid.shape) == 2 else (0,) * len(grid.shape)
-    return Located(inside, cell, offset, periods)
+            inside[own], offset[own] = _in_curved_cells(centres, tree, cell[own], points[own])
+    return Located(inside, cell, offset, (_period(centres, 0), _period(centres, 1)) if axes == 2 else periods)
 
 
 def locate(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
@@ -218,11 +228,12 @@ def locate(grid: Grid, system: System, values: dict[str, NDArray]) -> Located:
     lines = {role: line for role in system if (line := grid.line(role)) and np.isfinite(line[1]).all()}
     if len(lines) == len(system) == len({axis for axis, _ in lines.values()}) == len(grid.shape):
         return _on_lines(grid, lines, values)
+    centres = grid.positions(system)
+    points = grid.points(system, values)
     if np.prod(grid.shape) == 1:  # One column: its extent is unknown, so it takes what lies within a degree.
-        way = np.linalg.norm(grid.points(system, values) - grid.positions(system).reshape(1, -1), axis=1)
-        inside = way <= (1.0 if system == GEOGRAPHIC else 0.0)
-        return Located(inside, np.zeros(len(way), np.int64), np.zeros((len(way), 1)), (0,))
-    return _by_nearest(grid, system, values)
+        way = np.linalg.norm(points - centres.ravel(), axis=1)
+        return Located.in_first_cell(way <= (1.0 if system == GEOGRAPHIC else 0.0))
+    return _by_nearest(centres, points)
 
 
 def bilinear(located: Located, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
@@ -279,14 +290,13 @@ def barycentric(centres: NDArray, cell: NDArray, points: NDArray) -> tuple[NDArr
         cell: The node that is nearest to each point, which comes first in the result.
         points: The points' positions, in the terms of `centres`.
     """
-    known = np.flatnonzero(np.isfinite(centres).all(1))
-    tree = KDTree(centres[known], balanced_tree=False, compact_nodes=False)
+    known, tree = _tree_of_cells(centres)
     cells = np.repeat(cell[:, None], 3, 1)
     weights = np.tile([1.0, 0.0, 0.0], (len(cell), 1))
     between = np.flatnonzero(np.linalg.norm(points - centres[cell], axis=1) > 0)
     for part in chunks(len(between), _POINTS_PER_PASS // _TRIANGLE_NODES):
         own = between[part]
-        around = known[tree.query(points[own], range(1, 1 + min(_TRIANGLE_NODES, tree.n)))[1]]
+        around = known[query_nearest(tree, points[own], _TRIANGLE_NODES)[1]]
         nodes = np.c_[cell[own], around].T
         ways = centres[nodes] - points[own]
         axes = np.eye(2)

@@ -5,27 +5,26 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentda.observations.background import Course
-from latentda.observations.distributions.normal import MAX_SKEWNESS
 from latentda.observations.feedback import ObservationType, Status
+from latentda.observations.observation_set import rows_by_name
 from latentda.observations.placing.cells import coordinate_columns, find_cells
 from latentda.observations.placing.flat import depths_of, on_flat_field
-from latentda.observations.placing.kinds import Water, check_period, in_prior_kind, is_difference
+from latentda.observations.placing.kinds import Water, check_period, in_prior_kind
 from latentda.observations.placing.layers import Layers, Rows, find_layers, find_levels
-from latentda.observations.placing.locating import Located
-from latentda.observations.placing.stencils import Terms, build_stencils
-from latentda.observations.placing.units import check_scale, in_prior_units
+from latentda.observations.placing.stencils import Stencil, Terms, build_stencils
+from latentda.observations.placing.units import check_values, in_prior_units
 from latentda.observations.placing.vectors import geographic, turning
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.grid import GEOGRAPHIC, axis_role
+from latentda.state.grid import GEOGRAPHIC, Grid, axis_role
 from latentda.state.variable import Variable
 
 __all__ = ["Placer", "Target"]
@@ -51,22 +50,9 @@ class Target:
     course: Course = field(default_factory=Course)
 
 
-class _Found(NamedTuple):
-    """Some rows on one variable: their indices, their points in its grid's first system, their cells and layers."""
-
-    rows: NDArray
-    points: NDArray
-    located: Located
-    layers: Layers
-
-    def take(self, kept: NDArray) -> "_Found":
-        return _Found(self.rows[kept], self.points[kept], self.located.take(kept), self.layers.take(kept))
-
-
 def _in_use(variable: Variable, kind: ObservationType) -> Any:
-    """Shape (layer, cell)."""
-    in_use = variable.mask.reshape(-1, int(np.prod(variable.cell_shape)))
-    return in_use if kind.layered else in_use.any(0, keepdims=True)
+    """Return where a variable can be observed, shape (layer, cell). A sum over all layers has only one."""
+    return variable.by_layer if kind.layered else variable.by_layer.any(0, keepdims=True)
 
 
 def _first_status(records: Records, numbers: dict[str, NDArray], observed: ReadingOptions) -> NDArray:
@@ -81,36 +67,20 @@ def _first_status(records: Records, numbers: dict[str, NDArray], observed: Readi
     return status
 
 
-def _check_errors(records: Records, numbers: dict[str, NDArray], rows: NDArray, floor: float | None) -> None:
-    errors = numbers["error_std"]
-    skewness = numbers["skewness"]
-    if len(bad := rows[(errors[rows] < 0) | ((errors[rows] == 0) & (floor is None))]):
-        advice = f"; {len(bad):,} are not, and observed.error_floor gives them a least value"
-        first = errors[bad[0]]
-        raise records.error(bad[0], f"error_std is {first:g}, and must be above 0{advice if first == 0 else ''}")
-    if len(bad := rows[np.abs(skewness[rows]) > MAX_SKEWNESS]):
-        raise records.error(bad[0], f"skewness must be from {-MAX_SKEWNESS} to {MAX_SKEWNESS}")
-    errors[rows] = errors[rows].clip(min=floor or 0)
-
-
-def _boxes(variable: Variable, cell: NDArray, size: int, spacing: float) -> NDArray:
-    """A number for each box of size × size cells, or on a mesh of that many spacings, in which a cell lies."""
-    assert variable.positions is not None and variable.grid is not None
-    if size == 1 or len(variable.cell_shape) >= len(variable.grid.systems[0]):
-        indices = np.array(np.unravel_index(cell, variable.cell_shape))
-        indices[-2:] //= size
-        return np.ravel_multi_index(list(indices), variable.cell_shape)
-    return np.unique(np.floor(variable.positions[cell] / (size * spacing)), axis=0, return_inverse=True)[1].ravel()
-
-
-def _is_in_first_system(variable: Variable) -> bool:
-    """Whether the state measures distances in the grid's own best coordinates, as it does unless grids are mixed."""
-    assert variable.grid is not None and variable.positions is not None
-    return np.array_equal(variable.positions, variable.grid.positions(variable.grid.systems[0]), equal_nan=True)
+def _boxes(grid: Grid, cell: NDArray, positions: NDArray, size: int, spacing: float) -> NDArray:
+    """Number the boxes of size × size cells in which some cells lie. On a mesh, a box is that many spacings wide."""
+    if size > 1 and grid.is_mesh:
+        return np.unique(np.floor(positions / (size * spacing)), axis=0, return_inverse=True)[1].ravel()
+    indices = np.array(np.unravel_index(cell, grid.shape))
+    indices[-2:] //= size
+    return np.ravel_multi_index(list(indices), grid.shape)
 
 
 class Placer:
-    """It fills in the columns of the feedback table, and gathers the terms of the operator."""
+    """Places the records of one file, a quantity at a time.
+
+    It fills in the columns of the feedback table, and gathers the terms of the operator.
+    """
 
     def __init__(self, records: Records, target: Target, observed: ReadingOptions) -> None:
         self.records = records
@@ -140,91 +110,96 @@ class Placer:
         self.nearest: list[Terms] = []
         self.interpolates_mean = False
 
-    def _layers(self, rows: Rows, variable: Variable, kind: ObservationType) -> Layers:
-        """With their level in the state's terms. Stored H(x) needs one only to be localised by, and may lie beyond."""
-        found = Layers.first(len(rows.indices))
+    def _layers(self, rows: Rows, kind: ObservationType) -> Layers:
+        """Return the rows' layers, with their levels in the state's terms.
+
+        A stored H(x) needs a level only to be localised by, so it may have none or lie beyond the prior's.
+        """
+        variable, found = rows.variable, rows.layers
         if self.records.predicted is not None:
-            if variable.levels is not None and variable.levels.dim is not None:
+            if variable.levels and variable.levels.dim:
                 with suppress(InputError):
-                    own = find_levels(rows, variable) or found
+                    own = find_levels(rows, variable.levels) or found
                     found = found._replace(level=np.where(own.known, own.level, np.nan), nearest=own.nearest)
         elif kind.layered and variable.layers:
-            found = find_layers(rows, variable)
+            found = find_layers(rows)
         elif kind.layered:
-            return on_flat_field(rows, variable, self.state, "depth" in (self.observed.coordinates or {}))
+            return on_flat_field(rows, self.state, "depth" in (self.observed.coordinates or {}))
         return found._replace(level=self.state.common_level(variable, found.level)) if variable.levels else found
 
-    def _find(self, variable: Variable, kind: ObservationType, rows: NDArray) -> tuple[NDArray, _Found | None]:
-        """The status of some rows on one variable, and those that are usable."""
-        assert variable.grid is not None
-        positioned, located, points = find_cells(self.records, variable.grid, self.coordinates, rows)
+    def _find(self, kind: ObservationType, indices: NDArray) -> tuple[NDArray, Rows | None]:
+        """Return the status of some records that observe one quantity, and those that are usable, if any."""
+        variable = self.state[kind.variable]
+        grid = variable.grid
+        assert grid is not None
+        positioned, located, points = find_cells(self.records, grid, self.coordinates, indices)
         status = np.where(positioned, Status.OFF_GRID.code, Status.INCOMPLETE.code)
-        found = _Found(rows, points, located, Layers.first(len(rows))).take(located.inside)
-        if not len(found.rows):
+        if not located.inside.any():
             return status, None
-        layers = self._layers(Rows(self.records, self.coordinates, found.rows, found.located.cell), variable, kind)
-        is_in_use = np.ones(len(found.rows), bool)
-        if self.records.predicted is None:
-            is_in_use = _in_use(variable, kind)[layers.nearest, found.located.cell]
+        rows = Rows(
+            self.records, self.coordinates, variable, grid, indices, points, located, Layers.first(len(indices))
+        )
+        rows = rows.take(located.inside)
+        layers = self._layers(rows, kind)
+        is_on_land = self.records.predicted is None and ~_in_use(variable, kind)[layers.nearest, rows.cell]
         reasons = [Status.INCOMPLETE.code, Status.OFF_GRID.code, Status.ON_LAND.code]
-        status[located.inside] = own = np.select([~layers.known, ~layers.inside, ~is_in_use], reasons, Status.USED.code)
+        status[located.inside] = own = np.select([~layers.known, ~layers.inside, is_on_land], reasons, Status.USED.code)
         is_usable = own == Status.USED.code
-        return status, found._replace(layers=layers).take(is_usable) if is_usable.any() else None
+        return status, rows._replace(layers=layers).take(is_usable) if is_usable.any() else None
 
-    def _water(self, variable: Variable, found: _Found) -> Water:
-        """A row that states no depth lies at its layer's."""
-        assert variable.grid is not None
-        cell = found.located.cell
-        unknown = np.full(len(cell), np.nan)
-        places = geographic(variable.grid)
-        lat, lon = (unknown if places is None else places[role].ravel()[cell] for role in GEOGRAPHIC)
-        depth = depths_of(Rows(self.records, self.coordinates, found.rows, cell), variable)
+    def _water(self, rows: Rows) -> Water:
+        """Describe the water at some rows. A row that states no depth lies at its layer's."""
+        unknown = np.full(len(rows.cell), np.nan)
+        places = geographic(rows.grid)
+        lat, lon = (places[role].ravel()[rows.cell] if places else unknown for role in GEOGRAPHIC)
+        depth = depths_of(rows)
         if self.state.vertical is not None:
-            own = replace(self.state.vertical.physical, values=found.layers.level).depths(lat)
+            own = replace(self.state.vertical.physical, values=rows.layers.level).depths(lat)
             depth = depth if own is None else np.where(np.isnan(depth), own.clip(min=0), depth)
         for name, typical in self.target.salinities.items():
-            if typical.shape == variable.mask.shape:
-                salinity = typical.reshape(-1, int(np.prod(variable.cell_shape)))[found.layers.nearest, cell]
+            if typical.shape == rows.variable.mask.shape:
+                salinity = typical.reshape(rows.variable.by_layer.shape)[rows.layers.nearest, rows.cell]
                 return Water(depth, lat, lon, salinity, self.state[name].meaning.standard_name)
         return Water(depth, lat, lon, unknown, "")
 
-    def _add_terms(self, kind: ObservationType, found: _Found, factors: NDArray | None = None) -> None:
+    def _add_terms(self, kind: ObservationType, rows: Rows, factors: NDArray | None) -> None:
         """Add the rows' terms to the operator, each row's times its factor.
 
         Both sums of a ratio are interpolated in each member, as a shifted denominator could vanish.
         """
-        state = self.state
-        variable = state[kind.variable]
-        observed = self.observed
-        if state.independent and observed.interpolation == "auto":
-            observed = replace(observed, interpolation="vertical")
-        stencils = build_stencils(
-            variable, _in_use(variable, kind), found.located, found.points, found.layers, observed
-        )
-        is_shared = stencils[0] is stencils[1] or bool(kind.denominator)
-        of_mean, of_anomalies = (
-            one if factors is None else one._replace(weight=one.weight * factors[one.row]) for one in stencils
-        )
-        terms = of_mean.terms(state, kind.numerator, found.rows, kind.layered)
-        self.numerator += terms
-        self.denominator += of_mean.terms(state, kind.denominator, found.rows, kind.layered)
-        self.nearest += terms if is_shared else of_anomalies.terms(state, kind.numerator, found.rows, kind.layered)
+
+        def terms(stencil: Stencil, sums: dict[str, float]) -> list[Terms]:
+            if factors is not None:
+                stencil = stencil._replace(weight=stencil.weight * factors[stencil.row])
+            return stencil.terms(self.state, sums, rows.indices, kind.layered)
+
+        method = self.observed.interpolation
+        if self.state.independent and method == "auto":
+            method = "vertical"
+        of_mean, of_anomalies = build_stencils(rows, _in_use(rows.variable, kind), method, self.observed.footprint)
+        is_shared = of_mean is of_anomalies or bool(kind.denominator)
+        numerator = terms(of_mean, kind.numerator)
+        self.numerator += numerator
+        self.denominator += terms(of_mean, kind.denominator)
+        self.nearest += numerator if is_shared else terms(of_anomalies, kind.numerator)
         self.interpolates_mean |= not is_shared
 
-    def _observe(self, kind: ObservationType, standard_name: str, found: _Found) -> None:
-        """Rows of one standard name. The other component of a vector is 0 where that lies on land."""
-        variable = self.state[kind.variable]
+    def _observe(self, kind: ObservationType, standard_name: str, rows: Rows) -> None:
+        """Convert rows of one standard name, and add their terms. A vector's other component is 0 on land."""
         weights = {}
         if kind.layered:
             values = self.numbers["value"]
-            water = partial(self._water, variable, found)
-            values[found.rows] = in_prior_kind(values[found.rows], standard_name, self.records, variable, water)
-            weights = turning(self.records, found.rows, standard_name, variable, found.located.cell, self.state)
-        self._add_terms(kind, found, weights.pop(variable.name, None))
+            water = partial(self._water, rows)
+            values[rows.indices] = in_prior_kind(
+                values[rows.indices], standard_name, self.records, rows.variable, water
+            )
+            weights = turning(rows, standard_name, self.state)
+        self._add_terms(kind, rows, weights.pop(kind.variable, None))
         for name, factors in weights.items():
-            status, there = self._find(self.state[name], self.target.types[name], found.rows)
+            other = self.target.types[name]
+            status, there = self._find(other, rows.indices)
             if there:
-                self._add_terms(self.target.types[name], there, factors[status == Status.USED.code])
+                self._add_terms(other, there, factors[status == Status.USED.code])
 
     def _refuse_stacked(self, name: str, rows: NDArray) -> None:
         """Refuse channels, frequencies or a profiler's bins, which would all count as measurements of one value."""
@@ -239,17 +214,15 @@ class Placer:
                 )
 
     def add(self, name: str, kind: ObservationType, rows: NDArray) -> None:
-        """Place the rows of one quantity."""
+        """Place the records that observe one quantity, convert their values, and add their terms to the operator."""
         state = self.state
         records = self.records
-        variable = state[kind.variable]
-        self.status[rows], found = self._find(variable, kind, rows)
+        self.status[rows], found = self._find(kind, rows)
         if found is None:
             return
-        rows, points, located, layers = found
-        in_prior_units(records, self.numbers, rows, name, kind, self.observed, is_difference(records, variable))
-        _check_errors(records, self.numbers, rows, self.observed.error_floor)
-        check_scale(records, self.numbers, rows, name, kind)
+        variable, rows, layers = found.variable, found.indices, found.layers
+        in_prior_units(found, self.numbers, name, kind, self.observed)
+        check_values(records, self.numbers, rows, name, kind, self.observed.error_floor)
         self.lower[rows], self.upper[rows] = kind.possible
         self.variability[rows] = kind.variability
         if kind.scale and not kind.sure:  # What only looks like a share is given the benefit of the doubt.
@@ -260,23 +233,21 @@ class Placer:
         if records.predicted is None:
             self._refuse_stacked(name, rows)
             check_period(records, variable, self.target.has_states)
-            names = records.standard_names(rows)
-            for code in (codes := np.unique(names.codes)):
-                self._observe(
-                    kind, names.categories[code], found.take(names.codes == code) if len(codes) > 1 else found
-                )
+            for standard_name, own in rows_by_name(records.standard_names(rows)).items():
+                self._observe(kind, standard_name, found if len(own) == len(rows) else found.take(own))
         elif variable.levels is not None:
             self.layer_level[rows] = layers.level
             if not variable.levels.columns:
                 nearest = state.common_level(variable, variable.levels.line.values[layers.nearest])
                 self.layer_level[rows] = np.where(np.isnan(layers.level), np.nan, nearest)
         assert variable.positions is not None
-        self.cell[rows] = located.cell
+        self.cell[rows] = found.cell
         self.layer[rows] = layers.nearest
         self.level[rows] = layers.level
-        self.positions[rows] = variable.positions.reshape(-1, state.dimensions)[located.cell]
-        self.points[rows] = self.positions[rows]
-        if _is_in_first_system(variable):
-            self.points[rows] = np.where(np.isnan(points), self.positions[rows], points)
+        positions = variable.positions.reshape(-1, state.dimensions)[found.cell]
+        self.positions[rows] = self.points[rows] = positions
+        # Where grids are mixed, the state may measure distances in other coordinates than those of the points.
+        if np.array_equal(variable.positions, found.grid.centres, equal_nan=True):
+            self.points[rows] = np.where(np.isnan(found.points), positions, found.points)
         if self.observed.thin:
-            self.box[rows] = _boxes(variable, located.cell, self.observed.thin, state.frame.spacing)
+            self.box[rows] = _boxes(found.grid, found.cell, positions, self.observed.thin, state.frame.spacing)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from latentda.netcdf.files import match_name
 from latentda.observations.distributions.normal import SkewNormal
 from latentda.observations.feedback import Feedback, ObservationType, Status
-from latentda.observations.observation_set import ObservationSet, named, ratios_of
+from latentda.observations.observation_set import ObservationSet, named, ratios_of, rows_by_name
 from latentda.observations.placing.placer import Placer, Target
 from latentda.observations.placing.stencils import as_matrix
 from latentda.observations.quantities import Ratios
@@ -43,15 +43,14 @@ def _match(name: str, known: list[str]) -> str | None:
 
 
 def _quantities(records: Records, target: Target, status: NDArray) -> pd.Categorical:
-    """What each row observes, under the state's name for it. The rest keep the file's name."""
+    """Return what each row observes, under the state's name for it, and mark in `status` those that nothing maps."""
     names = target.state.names
     known = list(target.types)
     is_stored = records.predicted is not None
     if "variable" not in records.columns:
         if len(names) > 1 and len(records) and not is_stored:
             raise InputError(f"{records.path} needs a column variable, as {', '.join(names)} are analysed")
-        only = records.path.stem if is_stored else names[0]
-        return pd.Categorical.from_codes(np.zeros(len(records), np.int8), pd.Index([only]))
+        return named(records.path.stem if is_stored else names[0], len(records))
     given = records.text("variable")
     matches = [_match(_mapped(str(name), target.aliases), known) for name in given.categories]
     unknown = np.array([match is None and not is_stored for match in matches], bool)[given.codes]
@@ -77,17 +76,14 @@ def _half_widths(quantity: pd.Categorical, target: Target, given: float | dict[s
 
 
 def _place(records: Records, target: Target, source: Source) -> Feedback:
-    """A row belongs to the cell that holds it, also when its value is interpolated."""
+    """Return the rows of one file. A row belongs to the cell that holds it, also when its value is interpolated."""
     observed = source.observed
     state = target.state
     types = dict(target.types)
     placing = Placer(records, target, observed)
     quantity = _quantities(records, target, placing.status)
-    waiting = placing.status == Status.USED.code
-    for code in np.unique(quantity.codes[waiting]):
-        name = quantity.categories[code]
-        kind = types.setdefault(name, ObservationType.beyond(state))
-        placing.add(name, kind, np.flatnonzero(waiting & (quantity.codes == code)))
+    for name, rows in rows_by_name(quantity, np.flatnonzero(placing.status == Status.USED.code)).items():
+        placing.add(name, types.setdefault(name, ObservationType.beyond(state)), rows)
     numbers = placing.numbers
     is_placed = placing.status == Status.USED.code
     shape = len(records), sum(variable.mask.size for variable in state.variables)
@@ -151,6 +147,4 @@ def place(files: Sequence[Records], sources: Sequence[Source], target: Target) -
         warn(f"{refusal}. The file is skipped")
     if len(parts) == 1:
         return parts[0].sorted()
-    observations = [part.observations for part in parts]
-    operator = Ratios.join([ratios_of(one) for one in observations])
-    return Feedback.join(parts, ObservationSet.join(observations, operator)).sorted()
+    return Feedback.join(parts, Ratios.join([ratios_of(part.observations) for part in parts])).sorted()

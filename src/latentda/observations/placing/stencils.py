@@ -7,15 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.placing.layers import Layers, follow_depth
+from latentda.observations.placing.layers import Layers, Rows, follow_depth
 from latentda.observations.placing.locating import Located, barycentric, bilinear
-from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError
 from latentda.state.description import State
-from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE
+from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid
 from latentda.state.places import tree_of, wrap
 from latentda.state.units import conversion, is_length
-from latentda.state.variable import Variable
 
 __all__ = ["Stencil", "Terms", "as_matrix", "build_stencils"]
 
@@ -44,7 +42,7 @@ class Stencil(NamedTuple):
         """Σ weight · variable, in the stencil's layers or in all."""
         terms = []
         for name, factor in sums.items():
-            mask = state[name].mask.reshape(-1, int(np.prod(state[name].cell_shape)))
+            mask = state[name].by_layer
             for layer in [self.layer] if layered else range(len(mask)):
                 present = mask[layer, self.cell]
                 columns = state.offsets[name] + layer * mask.shape[1] + self.cell
@@ -59,10 +57,8 @@ def as_matrix(terms: list[Terms], shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((weights, (rows, columns)), shape)
 
 
-def _radius(footprint: float | str, variable: Variable) -> float:
-    """In the unit of the grid's distances, from that or from a length such as `25km`."""
-    grid = variable.grid
-    assert grid is not None
+def _radius(footprint: float | str, grid: Grid) -> float:
+    """Return a footprint's radius in the unit of the grid's distances. It may be given as a length such as `25km`."""
     if not isinstance(footprint, str):
         return footprint
     found = re.fullmatch(r"(\d+\.?\d*)\s*([a-z]+)", footprint.strip())
@@ -75,16 +71,14 @@ def _radius(footprint: float | str, variable: Variable) -> float:
     return float(found[1]) * conversion(found[2], grid.units, "")[0]
 
 
-def _within(variable: Variable, located: Located, points: NDArray, radius: float) -> tuple[NDArray, NDArray]:
-    """Pairs of a row and a cell whose centre lies within the radius of its point, or that holds it."""
-    grid = variable.grid
-    assert grid is not None
+def _within(grid: Grid, own_cell: NDArray, points: NDArray, radius: float) -> tuple[NDArray, NDArray]:
+    """Return the pairs of a row and a cell that holds its point, or whose centre lies within the radius of that."""
     system = grid.systems[0]
-    centres = grid.positions(system).reshape(-1, points.shape[1])
+    centres = grid.centres.reshape(-1, points.shape[1])
     periods = np.array([grid.periods.get(role, np.inf) for role in system]) if set(system) & set(grid.periods) else None
     known = np.flatnonzero(np.isfinite(centres).all(1))
     tree = tree_of(wrap(centres[known], periods), periods)
-    points = wrap(np.where(np.isfinite(points), points, centres[located.cell]), periods)
+    points = wrap(np.where(np.isfinite(points), points, centres[own_cell]), periods)
     sample = points[:: 1 + len(points) // 1000]
     if (count := len(points) * tree.query_ball_point(sample, radius, return_length=True).mean()) > _MOST_TERMS:
         raise InputError(
@@ -94,27 +88,20 @@ def _within(variable: Variable, located: Located, points: NDArray, radius: float
     pairs = tree_of(points, periods).sparse_distance_matrix(tree, radius * (1 + 1e-9), output_type="ndarray")
     row = pairs["i"]
     cell = known[pairs["j"]]
-    others = cell != located.cell[row]
-    return np.r_[np.arange(len(points)), row[others]], np.r_[located.cell, cell[others]]
+    others = cell != own_cell[row]
+    return np.r_[np.arange(len(points)), row[others]], np.r_[own_cell, cell[others]]
 
 
-def _is_mesh(variable: Variable) -> bool:
-    """Return whether a variable's cells are a list of nodes on a plane or on the sphere."""
-    assert variable.grid is not None
-    return len(variable.cell_shape) < len(variable.grid.systems[0])
-
-
-def _cells_around(variable: Variable, located: Located, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _cells_around(grid: Grid, located: Located, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Return the row, the cell and the weight of each term of a linear interpolation between cells."""
-    assert variable.grid is not None
-    if _is_mesh(variable):
-        cells, weights = barycentric(variable.grid.positions(variable.grid.systems[0]), located.cell, points)
+    if grid.is_mesh:
+        cells, weights = barycentric(grid.centres, located.cell, points)
         weights[:, 1:] *= weights[:, 1:] > _ROUNDING
     else:
         offset = np.where(np.abs(located.offset) > _ROUNDING, located.offset, 0)
         if not offset.any():
             return np.arange(len(offset)), located.cell, np.ones(len(offset))
-        cells, weights = bilinear(located._replace(offset=offset), variable.cell_shape)
+        cells, weights = bilinear(located._replace(offset=offset), grid.shape)
     weights[:, 0] = weights[:, 0].clip(min=1e-12)  # A row always reads its own cell, which is known to be in use.
     row, corner = np.nonzero(weights)
     return row, cells[row, corner], weights[row, corner]
@@ -137,40 +124,35 @@ def _in_layers(row: NDArray, cell: NDArray, weight: NDArray, layers: Layers, in_
     return Stencil(row, cell[kept], layer[kept], weight / np.bincount(row, weight)[row])
 
 
-def build_stencils(
-    variable: Variable, in_use: NDArray, located: Located, points: NDArray, layers: Layers, observed: ReadingOptions
-) -> tuple[Stencil, Stencil]:
+def build_stencils(rows: Rows, in_use: NDArray, method: str, footprint: float | str | None) -> tuple[Stencil, Stencil]:
     """Return the stencils by which some rows see the ensemble's mean and its anomalies, which may be one object.
 
     Args:
-        variable: The field on whose grid the rows lie.
-        in_use: Which of its values may have a weight, shape (layer, cell).
-        located, layers: The rows' cells and layers.
-        points: The rows' own positions in the grid's first system, or NaN.
-        observed: The settings `interpolation` and `footprint`.
+        rows: The rows, with their cells and layers.
+        in_use: Which of their variable's values may have a weight, shape (layer, cell).
+        method, footprint: The settings `observed.interpolation` and `observed.footprint`.
     """
-    assert variable.grid is not None
-    method = observed.interpolation
-    if method == "bilinear" and len(variable.cell_shape) != len(variable.grid.systems[0]):
+    grid, layers = rows.grid, rows.layers
+    if method == "bilinear" and len(grid.shape) != len(grid.systems[0]):
         raise InputError(
             "observed.interpolation=bilinear needs a structured grid, and this is a mesh or has several faces; "
             "the default works on any"
         )
     if method == "nearest":
         layers = layers._replace(share=np.zeros(len(layers.share)))
-    if observed.footprint:
-        row, cell = _within(variable, located, points, _radius(observed.footprint, variable))
+    if footprint:
+        row, cell = _within(grid, rows.cell, rows.points, _radius(footprint, grid))
         stencil = _in_layers(row, cell, np.ones(len(row)), layers.take(row), in_use)
         return stencil, stencil
-    count = len(located.cell)
-    nearest = _in_layers(np.arange(count), located.cell, np.ones(count), layers, in_use)
+    count = len(rows.cell)
+    nearest = _in_layers(np.arange(count), rows.cell, np.ones(count), layers, in_use)
     if method in ("nearest", "vertical"):
         return nearest, nearest
-    row, cell, weight = _cells_around(variable, located, points)
+    row, cell, weight = _cells_around(grid, rows.located, rows.points)
     if len(row) == count:
         return nearest, nearest
     beside = layers.take(row)
     if method == "auto" and len(in_use) > 1:
-        beside = follow_depth(beside, located.cell[row], cell, variable)
+        beside = follow_depth(beside, rows.cell[row], cell, rows.variable)
     interpolated = _in_layers(row, cell, weight, beside, in_use)
     return interpolated, nearest if method == "auto" else interpolated

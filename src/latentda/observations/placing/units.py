@@ -6,13 +6,16 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda.observations.distributions.normal import MAX_SKEWNESS
 from latentda.observations.feedback import ObservationType
+from latentda.observations.observation_set import rows_by_name
+from latentda.observations.placing.layers import Rows
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.units import SHARE_UNITS, conversion, share_scale
 
-__all__ = ["check_scale", "in_prior_units"]
+__all__ = ["check_values", "in_prior_units"]
 
 # Values from here to 150 look like percent. The second limit is for a variable that only looks like a fraction.
 _PERCENT_FROM = 1.5
@@ -41,24 +44,29 @@ def _check_percent_label(
 
 
 def in_prior_units(
-    records: Records,
-    numbers: dict[str, NDArray],
-    rows: NDArray,
-    name: str,
-    kind: ObservationType,
-    observed: ReadingOptions,
-    is_difference: bool,
+    rows: Rows, numbers: dict[str, NDArray], name: str, kind: ObservationType, observed: ReadingOptions
 ) -> None:
-    """Convert the values and errors of some rows in place, where the table states their unit."""
-    groups = {records.units.get("value", ""): rows}
+    """Convert the values and errors of some rows in place, where the table states their unit.
+
+    Args:
+        rows, numbers: The rows, and the numbers of their whole file by column.
+        name, kind: The quantity that they observe.
+        observed: The file's settings.
+    """
+    records = rows.records
+    are_differences = {records.meaning.is_difference, rows.variable.meaning.is_difference}
+    if {True, False} <= are_differences:
+        raise InputError(
+            f"of {records.path} and the prior's {rows.variable.name}, only one is a difference of temperatures"
+        )
+    groups = {records.units.get("value", ""): rows.indices}
     if "units" in records.columns and "value" not in records.units:
-        stated = records.text("units")[rows]
-        groups = {str(stated.categories[code]): rows[stated.codes == code] for code in np.unique(stated.codes)}
+        groups = rows_by_name(records.text("units").rename_categories(str), rows.indices)
     for units, own in groups.items():
         _check_percent_label(records, numbers["value"][own], units, kind, observed)
         target = kind.units or (SHARE_UNITS[kind.scale] if kind.scale and share_scale(units) else "")
         factor, offset = conversion(units, target, f"{records.path}: {name}")
-        if is_difference:
+        if True in are_differences:
             offset = 0.0
         if any(_MOLES.search(one) and _MASSES.search(other) for one, other in ((units, target), (target, units))):
             raise InputError(
@@ -67,9 +75,8 @@ def in_prior_units(
             )
         if units and not target and kind.numerator:
             warn(f"{records.path} gives {name} in {units!r}; the prior states no unit, so it is taken to be the same")
-        numbers["value"][own] = factor * numbers["value"][own] + offset
-        if "predicted" in numbers:
-            numbers["predicted"][own] = factor * numbers["predicted"][own] + offset
+        for column in numbers.keys() & {"value", "predicted"}:
+            numbers[column][own] = factor * numbers[column][own] + offset
         error_units = records.units.get("error_std") or units
         error_factor, _ = conversion(error_units, target or units, f"{records.path}: the error")
         numbers["error_std"][own] *= error_factor
@@ -84,10 +91,22 @@ def in_prior_units(
             _log.info("%s: observed.error_floor=%g is read in %s.", records.path, observed.error_floor, priors)
 
 
-def check_scale(records: Records, numbers: dict[str, NDArray], rows: NDArray, name: str, kind: ObservationType) -> None:
-    """Refuse percent against a fraction, either way. A few wild values are left to quality control."""
+def check_values(
+    records: Records, numbers: dict[str, NDArray], rows: NDArray, name: str, kind: ObservationType, floor: float | None
+) -> None:
+    """Raise the errors of some rows to their `floor`, in place. Refuse impossible errors, and percent for a fraction.
+
+    A fraction for percent is refused too. A few wild values are left to quality control.
+    """
     values = numbers["value"][rows]
     errors = numbers["error_std"][rows]
+    if len(bad := np.flatnonzero(errors < 0 if floor else errors <= 0)):
+        first = errors[bad[0]]
+        advice = f"; {len(bad):,} are not, and observed.error_floor gives them a least value" if first == 0 else ""
+        raise records.error(rows[bad[0]], f"error_std is {first:g}, and must be above 0{advice}")
+    if len(bad := rows[np.abs(numbers["skewness"][rows]) > MAX_SKEWNESS]):
+        raise records.error(bad[0], f"skewness must be from -{MAX_SKEWNESS} to {MAX_SKEWNESS}")
+    numbers["error_std"][rows] = errors = errors.clip(min=floor or 0)
     advice = "" if kind.sure else f", or state.units={{{name}:1}} if it is no fraction"
     if kind.scale == 1:
         start = _PERCENT_FROM if kind.sure else _PERCENT_FROM_IF_UNSURE

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.map_projections import to_geographic
+from latentda.observations.placing.layers import Rows
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.description import State
@@ -83,30 +84,26 @@ def _partner(variable: Variable, state: State) -> Variable | None:
     return max(others, key=lambda one: one.grid is variable.grid, default=None)
 
 
-def turning(
-    records: Records, rows: NDArray, standard_name: str, variable: Variable, cells: NDArray, state: State
-) -> dict[str, NDArray]:
-    """Return the weight of each of the prior's components in some rows; empty if they observe `variable` as it is.
+def turning(rows: Rows, standard_name: str, state: State) -> dict[str, NDArray]:
+    """Return the weight of each of the prior's components in some rows; empty if they observe their variable as it is.
 
     Args:
-        records, rows: A file, and the indices of its rows that have this `standard_name`.
-        variable, cells: The field that the rows name, and the flat index of each row's cell.
-        state: Holds that field and the other component of its vector.
+        rows, standard_name: Some rows, and the standard name that all of them have.
+        state: Holds their variable and the other component of its vector.
     """
-    path = records.path
+    path, variable = rows.records.path, rows.variable
     ours = direction_in(standard_name)[0]
     theirs = direction_in(variable.meaning.standard_name)[0]
-    assert variable.grid is not None
     if not ours or (ours == theirs and ours in _COMPASS):
         return {}
     if theirs and _AXIS[ours] != _AXIS[theirs] and (ours in _COMPASS) == (theirs in _COMPASS):
         raise InputError(f"{path} holds a {standard_name}, and {variable.name} is a {variable.meaning.standard_name}")
-    if (places := geographic(variable.grid)) is None:
+    if (places := geographic(rows.grid)) is None:
         _log.info("Nothing says how the grid of %s lies, so its x is taken to be that of %s.", variable.name, path)
         return {}
-    compass = _compass(places, cells)
-    direction = compass[ours] if ours in _COMPASS else _product_axis(records, rows, ours)
-    axes = compass if theirs in _COMPASS else _grid_axes(variable.grid, places, cells)
+    compass = _compass(places, rows.cell)
+    direction = compass[ours] if ours in _COMPASS else _product_axis(rows.records, rows.indices, ours)
+    axes = compass if theirs in _COMPASS else _grid_axes(rows.grid, places, rows.cell)
     if direction is None or axes is None:
         if theirs or direction is None:
             warn(f"{path} holds a {standard_name}, whose axes are taken to be those of {variable.name}, and not turned")
