@@ -23,9 +23,9 @@ from latentda.observations.readers.formats import Source
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import is_table, read_product
-from latentda.observations.readers.records import Records, as_names
+from latentda.observations.readers.records import Records, as_names, column_name
 from latentda.observations.readers.tables import with_roles
-from latentda.observations.readers.text import column_name, read_table
+from latentda.observations.readers.text import read_table
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.inference import Declared
@@ -78,7 +78,7 @@ def read_steps(sources: list[Source], model: Model, preset: Preset) -> list[Obse
         source = source._replace(table=read_product(source.product, source.observed, []))
     elif source.product or (source.is_on_disk and path.is_file() and is_obs_seq(path)):
         raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
-    table = read_table(path) if source.table is None else source.table
+    table = read_table(path, source.observed) if source.table is None else source.table
     if lacking := {"value", "error_std"} - table.columns.keys():
         raise InputError(f"{path} needs a column {lacking.pop()}")
     if "step" not in table.columns:

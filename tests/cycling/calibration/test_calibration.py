@@ -17,9 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import latentda as da
-from latentda.cycling.calibration.rows import read_named_values
 from latentda.ensemble.noise import SmoothNoise
 from latentda.models.aquifer import drawdown
+from latentda.observations.readers.text import read_named_values
 
 MATRIX = np.array([[1.0, 1], [1, -1], [0, 2]])
 VALUES = np.array([2.5, 0.3, 1.9])
@@ -184,6 +184,27 @@ def test_a_table_of_output_may_be_spelt_as_programs_do():
     table("a,1", "a,2", name="out")
     with pytest.raises(da.InputError, match="two values"):
         read_named_values(Path("out"))
+
+
+def test_names_that_look_like_numbers_stay_apart():
+    table("name,value,error_std", "1.1,2.5,0.3", "1.10,0.3,0.3", "007,1.9,0.3", name="wells.csv")
+    result = da.calibrate(lambda a, b: {"007": 2 * b, "1.10": a - b, "1.1": a + b}, PRIORS, "wells.csv", members=8)
+    assert_exact(result.posterior)
+
+
+def test_a_weight_of_pest_is_one_over_the_error_and_zero_leaves_a_row_out():
+    weight = 1 / 0.3
+    rows = [f"{name},{value},{weight},head" for name, value in zip(ROWS["name"], VALUES, strict=True)]
+    table("obsnme,obsval,weight,obgnme", *rows, "later,99,0,flow", name="pest.csv")
+    result = da.calibrate(
+        lambda a, b: {"sum": a + b, "difference": a - b, "double": 2 * b, "later": a}, PRIORS, "pest.csv", members=8
+    )
+    assert_exact(result.posterior)
+
+
+def test_a_name_that_the_model_lacks_is_shown_beside_those_it_gave():
+    with pytest.raises(da.InputError, match=r"no value for 'sum'.*'SUM'"):
+        da.calibrate(lambda a, b: {"SUM": a + b}, PRIORS, ROWS, members=4)
 
 
 def test_smooth_noise_has_its_correlation_in_space_and_time():

@@ -6,7 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from latentda import InputError
-from latentda.observations.readers.text import read_table
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.text import read_named_values, read_table
 
 CLEAN = "variable,x,y,value,error_std\nglacé,1237.5,-12.5,0.125,0.05\nglacé,25,0,1,0.1\n"
 EXPECTED = {"x": [1237.5, 25], "y": [-12.5, 0], "value": [0.125, 1], "error_std": [0.05, 0.1]}
@@ -25,6 +26,8 @@ def read(text, encoding="utf-8"):
         CLEAN,
         CLEAN + ",,,,\n,,,,",
         EUROPEAN,
+        CLEAN.replace("0.125", "1.25D-1").replace("0.05", "0.5-001"),
+        "# the value and its error_std\n" + CLEAN + CLEAN.splitlines()[0],
         EUROPEAN.replace(";", "\t").replace("\n", "\r\n"),
         EUROPEAN.replace("1237", "1.237"),
         CLEAN.replace("1237.5", '"1,237.5"').replace("\n", "\r"),
@@ -62,3 +65,67 @@ def test_numbers_survive_either_decimal_mark(values, mark):
 def test_what_is_ambiguous_is_named(text, message):
     with pytest.raises(InputError, match=f"obs.csv.*{message}"):
         read(text).numbers(list(EXPECTED))
+
+
+@pytest.mark.parametrize("ending", ["", "# The end."])
+def test_names_and_stations_stay_text(ending):
+    names = ["1.1", "1.10", "007", "7"]
+    Path("obs.csv").write_text("name,ID,value,error_std\n" + "".join(f"{one},{one},1,1\n" for one in names) + ending)
+    table = read_table(Path("obs.csv"), ReadingOptions(station="id"))
+    assert list(table.columns["name"]) == list(table.columns["id"]) == names
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("separator", [" ", ", "])
+def test_a_table_of_numpy_savetxt(separator, delimiter):
+    np.savetxt("obs.txt", np.transpose(list(EXPECTED.values())), delimiter=delimiter, header=separator.join(EXPECTED))
+    for name, values in read_table(Path("obs.txt")).numbers(list(EXPECTED)).items():
+        np.testing.assert_allclose(values, EXPECTED[name])
+
+
+def test_an_unknown_encoding_is_refused_until_it_is_named():
+    text = CLEAN.replace("glacé", "ťa")
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        read(text, "cp1250")
+    assert read_table(Path("obs.csv"), encoding="cp1250").columns["variable"][0] == "ťa"
+    with pytest.raises(InputError, match="cannot be read as ascii"):
+        read_table(Path("obs.csv"), encoding="ascii")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "°C\t1.5\n007\t-2\n",
+        "well,head\n°C,1.5\n007,-2",
+        "Heads of run 3\n\nName;Value\r\n°C;1,5\r\n007;-2\r\n",
+        "# name and value of each well\n°C  0.15D+01\n007  -0.2+001\n",
+        "# name value\n°C 1.5\n007 -2\n",
+        'value,x,name\n"1,5",3,°C\n-2,4,007\n',
+    ],
+)
+def test_outputs_as_models_write_them(text, encoding):
+    Path("output").write_bytes(text.encode(encoding))
+    assert read_named_values(Path("output")) == {"°C": 1.5, "007": -2}
+
+
+def test_an_output_may_be_empty_or_hold_what_is_not_finite():
+    Path("output").write_text("")
+    assert read_named_values(Path("output")) == {}
+    Path("output").write_text("a -Infinity\nb NaN\nc 0.5-120\n")
+    np.testing.assert_equal(read_named_values(Path("output")), {"a": -np.inf, "b": np.nan, "c": 0.5e-120})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,1,5\n", "the line 'a,1,5'"),
+        ('a,"1,234"', "the line"),
+        ("a 1\nb ****\n", "row 2: value"),
+        ("name,value\na,low", "row 2: value 'low'"),
+    ],
+)
+def test_a_bad_line_of_output_is_named(text, message):
+    Path("output").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_named_values(Path("output"))

@@ -1,8 +1,6 @@
 """Match the observations to what a model puts out: values by name, or fields that rows observe by place."""
 
-import csv
 import logging
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -36,7 +34,7 @@ from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.options import TimeSpan
 from latentda.observations.readers.products import is_table
 from latentda.observations.readers.records import Records, as_names
-from latentda.observations.readers.text import check_size
+from latentda.observations.readers.text import read_named_values
 from latentda.observations.screening import thinned, withheld_share
 from latentda.settings import InputError
 from latentda.state.description import State
@@ -45,37 +43,6 @@ from latentda.state.grid import Grid
 __all__ = ["Observed", "ObservedRows", "no_operator"]
 
 _log = logging.getLogger(__name__)
-
-
-def _named_columns(lines: list[str]) -> list[str]:
-    """Only the columns `name` and `value`, if a header has those among others or in another order."""
-    for delimiter in ",;\t":
-        titles = [title.strip('" ').lower() for title in lines[0].split(delimiter)]
-        if {"name", "value"} <= set(titles) and titles != ["name", "value"]:
-            rows = csv.DictReader(lines[1:], titles, restval="", delimiter=delimiter)
-            return ["name,value", *(f'"{row["name"]}",{row["value"]}' for row in rows)]
-    return lines
-
-
-def read_named_values(path: Path) -> dict[str, float]:
-    """Lines of a name and a number, apart by a comma, a semicolon or space. A header may come first."""
-    check_size(path)
-    lines = [line.strip() for line in path.read_text(encoding="utf-8-sig", errors="replace").splitlines()]
-    lines = [line for line in lines if line.strip(",; \t") and not line.startswith("#")]
-    values: dict[str, float] = {}
-    for index, line in enumerate(_named_columns(lines) if lines else []):
-        found = re.fullmatch(r'("[^"]*"|[^,;"]*?)\s*[,;\s]\s*"?([^,;\s"]+)"?', line)
-        try:
-            value = float(re.sub(r"(?<=[\d.])[dD]", "e", found[2]) if found else "")  # Fortran writes 1.5D-3.
-        except ValueError:
-            if index or not found:
-                raise InputError(f"{path} has the line {line!r:.60}, and not a name and a number") from None
-            continue
-        assert found is not None
-        if (name := found[1].strip('" ')) in values:
-            raise InputError(f"{path} has two values for {name!r:.40}")
-        values[name] = value
-    return values
 
 
 class ObservedRows(ABC):
@@ -157,7 +124,7 @@ class _NamedRows(ObservedRows):
             raise InputError("it gave values by name, so the observations need a column `name`")
         by_name = {str(name): value for name, value in output.items()}
         if absent := [name for name in names[self.feedback["placed"]] if name not in by_name]:
-            raise InputError(f"it gave no value for {absent[0]!r:.40}")
+            raise InputError(f"it gave no value for {absent[0]!r:.40}; its first names are {list(by_name)[:5]!s:.200}")
         return as_float64([by_name.get(name, np.nan) for name in names], "its result")
 
 

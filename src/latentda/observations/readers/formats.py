@@ -7,18 +7,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.netcdf.files import is_netcdf, refuse_other_formats
 from latentda.netcdf.in_memory import File, MemoryFile
+from latentda.observations.observation_set import named
 from latentda.observations.readers.obs_seq import is_obs_seq, read_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import read_product
 from latentda.observations.readers.records import Records
-from latentda.observations.readers.tables import read_text_records, with_roles
-from latentda.observations.readers.text import is_blank
+from latentda.observations.readers.tables import with_roles
+from latentda.observations.readers.text import is_blank, read_table
 from latentda.settings import InputError, warn
 from latentda.state.grid import axis_role
+from latentda.state.vertical import Vertical
 
 __all__ = ["Source", "read_observations", "read_sources"]
 
@@ -82,33 +84,36 @@ def _by_format(source: Source, known: Collection[str], encoding: str | None) -> 
     for recognises, read in FORMATS:
         if recognises(path):
             return read(path, observed, known)
-    return read_text_records(path, observed, encoding)
+    return with_roles(read_table(path, observed, encoding), observed)
 
 
 def read_observations(source: Source, known: Collection[str], encoding: str | None) -> Records:
-    """The format is told from the content. Settings stand in for the file's columns."""
+    """Return the records of one source, whose format is told from its content. Settings stand in for columns."""
     path, observed, *_ = source
     records = _by_format(source, known, encoding)
     count = len(records)
     ignored = list(records.ignored)
     if observed.station and records.stations is None:
         ignored.append(f"observed.station={observed.station}")
-    columns = records.columns | {axis_role(name): np.full(count, value) for name, value in (observed.at or {}).items()}
-    if isinstance(observed.error_std, float):
-        columns["error_std"] = np.full(count, observed.error_std)
+    place = {name: np.full(count, value) for name, value in (observed.at or {}).items()}
+    columns = records.columns | {axis_role(name): values for name, values in place.items()}
+    given = {"error_std": observed.error_std, "bias": observed.bias}
+    columns |= {role: np.full(count, number) for role, number in given.items() if isinstance(number, float)}
     if observed.standard_name:
-        columns["standard_name"] = pd.Categorical([observed.standard_name]).repeat(count)
-    if isinstance(observed.bias, float):
-        columns["bias"] = np.full(count, observed.bias)
+        columns["standard_name"] = named(observed.standard_name, count)
     if observed.variable and "variable" not in columns:
-        columns["variable"] = pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([observed.variable]))
+        columns["variable"] = named(observed.variable, count)
     elif observed.variable and records.grid is None and set(records.text("variable").categories) - {observed.variable}:
         ignored.append(f"observed.variable={observed.variable}")
     if count and (lacking := [name for name in ("value", "error_std") if name not in columns]):
         raise InputError(f"{path} needs a column {lacking[0]}, or observed.{lacking[0]}; it has {', '.join(columns)}")
     stated = {axis_role(name): units for name, units in (observed.units or {}).items()}
     units = records.units | {name: units for name, units in stated.items() if name in columns}
-    verticals = records.verticals_at(observed.at or {}, stated) or records.verticals
+    verticals = [
+        Vertical(name, values, stated.get(name.lower(), ""), direction_of(name))
+        for name, values in place.items()
+        if is_vertical_name(name)
+    ] or records.verticals
     meaningful = {
         *columns,
         "depth" if verticals else "",

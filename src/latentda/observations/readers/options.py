@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from latentda.settings import InputError, Label, number, settings, whole
 
-__all__ = ["ONE_INSTANT", "Accepted", "Bits", "ReadingOptions", "TimeSpan", "as_date"]
+__all__ = ["ONE_INSTANT", "Accepted", "Bits", "ReadingOptions", "TimeSpan", "as_date", "as_dates"]
 
 Positive = Annotated[float, number(1e-30, 1e30)]
 # Rows that span no more than this are all compared with one prior.
@@ -26,10 +27,15 @@ class TimeSpan:
         return (times >= self.start) & (times < self.stop)
 
 
+def as_dates(texts: Any) -> NDArray[np.datetime64]:
+    """Return texts of ISO 8601 as UTC to the second, with NaT for any other."""
+    parsed = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    return parsed.tz_localize(None).to_numpy().astype("M8[s]")
+
+
 def as_date(text: Any) -> np.datetime64:
-    """ISO 8601 as UTC to the second; NaT for anything else."""
-    parsed = pd.to_datetime([str(text)], format="ISO8601", errors="coerce", utc=True)
-    return parsed.tz_localize(None).to_numpy().astype("M8[s]")[0]
+    """Return one date as `as_dates` reads it."""
+    return as_dates([str(text)])[0]
 
 
 @settings

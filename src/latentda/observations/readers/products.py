@@ -18,6 +18,7 @@ from latentda.netcdf.files import find_variable, match_name, opened, path_of, re
 from latentda.netcdf.in_memory import File
 from latentda.netcdf.meanings import meaning_of, read_dates, read_period
 from latentda.netcdf.times import holds_times, read_times
+from latentda.observations.observation_set import named
 from latentda.observations.readers.ancillary import (
     IODA_NAMES,
     IODA_VALUES,
@@ -29,7 +30,6 @@ from latentda.observations.readers.ancillary import (
     read_predictions,
     read_stations,
 )
-from latentda.observations.readers.frames import as_column
 from latentda.observations.readers.geolocation import (
     find_whereabouts,
     loose_axes,
@@ -40,9 +40,8 @@ from latentda.observations.readers.geolocation import (
 )
 from latentda.observations.readers.layouts import MAX_VALUES, Entries
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.records import MAX_ROWS, Column, Records
+from latentda.observations.readers.records import MAX_ROWS, Column, Records, as_column, column_name
 from latentda.observations.readers.tables import with_roles
-from latentda.observations.readers.text import column_name
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR
 from latentda.state.meaning import Meaning
@@ -63,8 +62,8 @@ def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection
     source = dataset.groups.get(IODA_VALUES, dataset)
     if observed.value:
         return find_variable(dataset if "/" in observed.value else source, observed.value, path)
-    if observed.variable and (named := find_variable(source, observed.variable, path, required=False)) is not None:
-        return named
+    if observed.variable and (namesake := find_variable(source, observed.variable, path, required=False)) is not None:
+        return namesake
     if "value" in source.variables:
         return source["value"]
     fields = [
@@ -128,7 +127,7 @@ def _quantities(entries: Entries, columns: dict[str, Column], observed: ReadingO
     name = observed.variable or entries.variable.name
     channels = next((columns[dim] for dim in _CHANNELS if dim in columns), None)
     if channels is None or not observed.hofx:
-        return pd.Categorical.from_codes(np.zeros(len(entries), np.int8), pd.Index([name]))
+        return named(name, len(entries))
     numbers, codes = np.unique(channels, return_inverse=True)
     return pd.Categorical.from_codes(codes, pd.Index([f"{name}_{number:g}" for number in numbers]))
 
@@ -163,8 +162,10 @@ def _read_table(dataset: Any, path: Path, observed: ReadingOptions) -> Records:
             units[name] = stated
         if is_flag:
             flags[name] = replace(read_flag(other, entries), name=name)
-    named = {role: name for role, name in (observed.coordinates or {}).items() if not name or name in dataset.variables}
-    found = find_whereabouts(dataset, entries, replace(observed, coordinates=named))
+    present = {
+        role: name for role, name in (observed.coordinates or {}).items() if not name or name in dataset.variables
+    }
+    found = find_whereabouts(dataset, entries, replace(observed, coordinates=present))
     if "time" in found and holds_numbers(found["time"][0]) and holds_times(found["time"][0]):
         times = read_record_times(entries, found, observed)[0]
         if times is not None:

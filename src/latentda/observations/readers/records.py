@@ -1,7 +1,9 @@
 """Observations as columns, whatever file they came from, and how their text becomes numbers."""
 
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
@@ -10,18 +12,36 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import direction_of, is_vertical_name
+from latentda.netcdf.in_memory import as_text
+from latentda.observations.observation_set import named
+from latentda.observations.readers.options import as_dates
 from latentda.settings import InputError
-from latentda.state.grid import Grid
+from latentda.state.grid import Grid, axis_role
 from latentda.state.meaning import Meaning
 from latentda.state.vertical import Vertical
 
-__all__ = ["MAX_ROWS", "MISSING", "Column", "Records", "as_names", "member_names"]
+__all__ = [
+    "MAX_ROWS",
+    "MISSING",
+    "Column",
+    "Records",
+    "as_column",
+    "as_names",
+    "check_distinct",
+    "check_rows",
+    "clean_text",
+    "column_name",
+    "member_names",
+]
 
 MAX_ROWS = 5_000_000
 MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
+# In this order: characters that cannot be seen, other line ends, and the no-break space.
+_REPLACEMENTS = dict.fromkeys("\0\ufeff\u200b\x1a", "") | {"\r\n": "\n", "\r": "\n", "\xa0": " "}
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)")
+# Where Fortran's 1.5D-3 and 0.5-120 lack their e.
+_FORTRAN_EXPONENT = re.compile(r"([\d.])d|(\.\d*)(?=[+-]\d{3}$)")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\s])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ISO_DATE = re.compile(r"\d{4}-\d\d")
 
@@ -29,7 +49,45 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d")
 Column: TypeAlias = NDArray | pd.Categorical
 
 
+def clean_text(text: str) -> str:
+    """Return text in one spelling of its line ends, spaces and accents, and without invisible characters."""
+    for odd, plain in _REPLACEMENTS.items():
+        text = text.replace(odd, plain)
+    return unicodedata.normalize("NFC", text)
+
+
+def column_name(cell: str) -> str:
+    """Return the one spelling of a column's name."""
+    name = axis_role(re.sub(r"[\s-]+", "_", clean_text(cell).strip().lstrip("# ")))
+    return "skewness" if name == "skew" else name
+
+
+def check_distinct(table: str, names: Sequence[str]) -> None:
+    """Refuse a table that has two columns of one name."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{table}: the column {repeated[0]} appears twice")
+
+
+def check_rows(table: Path | str, count: int) -> None:
+    """Refuse a table that has too many rows."""
+    if count > MAX_ROWS:
+        raise InputError(f"{table} has {count:,} rows, and the limit is {MAX_ROWS:,}: thin it first")
+
+
+def as_column(values: pd.Series) -> Column:
+    """Return numbers as floats, and all else as text."""
+    if values.dtype.kind in "biuf":
+        return values.to_numpy(np.float64, na_value=np.nan)
+    try:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    except TypeError:  # Lists, dictionaries and arrays have no hash.
+        codes, distinct = pd.factorize(values.map(as_text))
+    merged, texts = pd.factorize(np.array([as_text(one).strip() for one in distinct.tolist()], object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(texts, object))
+
+
 def _ungroup(cell: str) -> str:
+    """Return a number without its thousands separators."""
     grouped = _GROUPED.fullmatch(cell)
     return cell.replace(grouped[1], "") if grouped else cell
 
@@ -104,14 +162,6 @@ class Records:
         """Of a file that holds no observation."""
         return cls(path, np.zeros(0, np.int64), {"value": np.zeros(0), "error_std": np.zeros(0)})
 
-    def verticals_at(self, place: Mapping[str, float], units: Mapping[str, str]) -> list[Vertical]:
-        """The depth, height or pressure at which the user puts all records, if any."""
-        return [
-            Vertical(name, np.full(len(self), value), units.get(name.lower(), ""), direction_of(name))
-            for name, value in place.items()
-            if is_vertical_name(name)
-        ]
-
     def __len__(self) -> int:
         return len(self.lines)
 
@@ -138,53 +188,59 @@ class Records:
         """Of some records, with "" where none is stated."""
         if "standard_name" in self.columns:
             return as_names(self.columns["standard_name"][rows])
-        return pd.Categorical.from_codes(np.zeros(len(rows), np.int8), pd.Index([self.meaning.standard_name]))
+        return named(self.meaning.standard_name, len(rows))
 
-    def numbers(self, names: Sequence[str]) -> dict[str, NDArray]:
-        """Columns as floats, with NaN for what is blank.
+    def numbers(self, names: Sequence[str], finite: bool = True) -> dict[str, NDArray]:
+        """Return columns as floats, with NaN for what is blank. With `finite`, an infinity is refused.
 
         `1,234` or `1.234` could be a decimal or a thousand. It is a decimal if the table's other numbers use
         that mark as one, and an error if they use the other.
         """
-        columns = {name: self.columns[name] for name in names}
-        texts = {name: column for name, column in columns.items() if isinstance(column, pd.Categorical)}
         cells = {
             name: [cell.lower().replace("−", "-").replace("’", "'") for cell in column.categories]
-            for name, column in texts.items()
+            for name in names
+            if isinstance(column := self.columns[name], pd.Categorical)
         }
-        clear = (cell for column in cells.values() for cell in column if not _AMBIGUOUS.fullmatch(cell))
+        clear = (cell for own in cells.values() for cell in own if not _AMBIGUOUS.fullmatch(cell))
         marks = {mark for cell in clear for mark in re.findall(r"[.,]", _ungroup(cell))} or set(self.decimal)
-        result = {name: np.asarray(column, np.float64) for name, column in columns.items() if name not in texts}
-        for name, values in result.items():
-            if len(bad := np.flatnonzero(np.isinf(values))):
-                raise self.error(bad[0], f"{name} '{values[bad[0]]}' is not a finite number")
-        for name, column in texts.items():
-            parsed = [self._number(name, code, cell, marks) for code, cell in enumerate(cells[name])]
-            result[name] = np.array(parsed, np.float64)[column.codes]
+        result = {}
+        for name in names:
+            values = self.columns[name]
+            if isinstance(values, pd.Categorical):
+                parsed = [self._number(name, code, cell, marks) for code, cell in enumerate(cells[name])]
+                values = np.array(parsed)[values.codes]
+            result[name] = np.asarray(values, np.float64)
+            if finite and np.isinf(values).any():
+                raise self._cell_error(name, np.isinf(values), "is not a finite number")
         return result
 
+    def _cell_error(self, name: str, is_bad: NDArray[np.bool_], cause: str) -> InputError:
+        """Return a complaint that shows the first bad cell of a column."""
+        row = int(is_bad.argmax())
+        return self.error(row, f"{name} {str(self.columns[name][row])!r:.40} {cause}")
+
     def _number(self, name: str, code: int, cell: str, marks: set[str]) -> float:
+        """Return the number that one category of a column spells. `marks` are the table's decimal marks."""
         if cell in MISSING:
             return np.nan
         is_ambiguous = _AMBIGUOUS.fullmatch(cell)
         text = (cell if is_ambiguous else _ungroup(cell)).replace(",", ".")
         if is_ambiguous and cell[-4] not in marks:
             cause = "is ambiguous: write it without a thousands separator"
-        elif _NUMBER.fullmatch(text) and np.isfinite(float(text)):
-            return float(text)
+        elif number := _NUMBER.fullmatch(text) or _NUMBER.fullmatch(_FORTRAN_EXPONENT.sub(r"\1\2e", text)):
+            return float(number[0])
         else:
             advice = ": give it in the units of the prior, with no percent sign" if "%" in cell else ""
             cause = f"is not a finite number{advice}"
-        column = self.text(name)
-        raise self.error(int(np.argmax(column.codes == code)), f"{name} {column.categories[code]!r:.40} {cause}")
+        raise self._cell_error(name, self.text(name).codes == code, cause)
 
     def parsed_times(self) -> NDArray[np.datetime64]:
-        """The column `time` in UTC. Text must be ISO 8601, as 01/02/2024 could be either of two days."""
+        """Return the column `time` in UTC. Text must be ISO 8601, as 01/02/2024 could be either of two days."""
         text = self.text("time")
         cells = text.categories.astype(str)
-        parsed = pd.to_datetime(cells.where(cells.str.match(_ISO_DATE)), format="ISO8601", errors="coerce", utc=True)
-        unread = np.flatnonzero(parsed.isna() & ~cells.str.lower().isin(MISSING))
+        parsed = as_dates(cells.where(cells.str.match(_ISO_DATE)))
+        unread = np.flatnonzero(np.isnat(parsed) & ~cells.str.lower().isin(MISSING))
         if len(unread):
-            row = int(np.argmax(np.isin(text.codes, unread)))
-            raise self.error(row, f"time {str(text[row])!r:.40} is not of the form 2021-12-31 or 2021-12-31T06:00")
-        return parsed.tz_localize(None).to_numpy().astype("M8[s]")[text.codes]
+            is_bad = np.isin(text.codes, unread)
+            raise self._cell_error("time", is_bad, "is not of the form 2021-12-31 or 2021-12-31T06:00")
+        return parsed[text.codes]

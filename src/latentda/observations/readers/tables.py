@@ -4,7 +4,6 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,28 +13,34 @@ from latentda.arrays import evenly
 from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, is_flag_of, tell_unused
 from latentda.observations.readers.options import ONE_INSTANT, ReadingOptions
-from latentda.observations.readers.records import Column, Records, as_names, member_names
-from latentda.observations.readers.text import column_name, read_table
+from latentda.observations.readers.records import Column, Records, as_names, column_name, member_names
 from latentda.settings import InputError, warn
 from latentda.state.vertical import Vertical
 
-__all__ = ["column_flag", "read_text_records", "with_roles"]
+__all__ = ["with_roles"]
 
 _MEMBER_COLUMNS = ("hofx_*", "hofx*")
 _TIME_COLUMNS = ("time", "datetime", "date_time", "timestamp", "valid_time", "date")
+_PEST_COLUMNS = {"obsnme", "obsval", "weight"}
 _TIMES_SAMPLED = 1000
 # A smaller number may be a year, or count any steps.
 _LAST_YEAR = 3000
 _log = logging.getLogger(__name__)
 
 
-def column_flag(records: Records, name: str) -> Flag:
-    column = records.columns[name]
-    if not isinstance(column, pd.Categorical):
-        return Flag(name, column)
+def _column_flag(records: Records, name: str) -> Flag:
+    """Return a column as a flag, whose codes are numbers if they all are, and else text."""
     with suppress(InputError):
-        return Flag(name, records.numbers([name])[name])
-    return Flag(name, np.asarray(column.categories, str)[column.codes])
+        return Flag(name, records.numbers([name], finite=False)[name])
+    return Flag(name, np.asarray(records.columns[name], str))
+
+
+def _from_pest(table: Records) -> Records:
+    """Return PEST's table of observations with our columns. A weight is 1 / error, and 0 leaves its row out."""
+    weights = table.numbers(["weight"])["weight"]
+    errors = 1 / np.where(weights == 0, np.nan, weights)
+    ours = {"name": table.columns["obsnme"], "value": table.columns["obsval"], "error_std": errors}
+    return replace(table, columns=ours | table.columns)
 
 
 def _named_columns(observed: ReadingOptions) -> dict[str, tuple[str, str]]:
@@ -63,12 +68,6 @@ def _verticals(records: Records, observed: ReadingOptions, names: dict[str, str]
     return found
 
 
-def read_text_records(path: Path, observed: ReadingOptions, encoding: str | None) -> Records:
-    wanted = {role: name for role, (_, name) in _named_columns(observed).items()}
-    error = None if isinstance(observed.error_std, float) else wanted.get("error_std", "error_std")
-    return with_roles(read_table(path, encoding, wanted.get("value", "value"), error), observed)
-
-
 def _flagged_rows(
     table: Records, observed: ReadingOptions, renamed: dict[str, str], described: Mapping[str, Flag]
 ) -> NDArray[np.bool_]:
@@ -76,7 +75,7 @@ def _flagged_rows(
     accept = {column_name(name): accepted for name, accepted in (observed.accept or {}).items()}
 
     def flag_of(name: str) -> Flag:
-        return described.get(name) or column_flag(table, name)
+        return described.get(name) or _column_flag(table, name)
 
     chosen = [(flag_of(name), accepted) for name, accepted in accept.items() if name in table.columns]
     names = [name for name in table.columns if is_flag_name(name) or name in described]
@@ -137,7 +136,8 @@ def with_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, Fla
     Settings that name a column which the table lacks are listed in `ignored`. `flags` are the columns whose
     codes have stated meanings.
     """
-    path = table.path
+    if table.columns.keys() >= _PEST_COLUMNS:
+        table = _from_pest(table)
     named = _named_columns(observed)
     ignored = [setting for setting, name in named.values() if name not in table.columns]
     accepted = map(column_name, observed.accept or ())
@@ -163,7 +163,7 @@ def with_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, Fla
         records = replace(records, unread_times="" if _is_one_instant(columns["time"]) else str(error))
     if observed.hofx:
         patterns = [observed.hofx.lower()] if isinstance(observed.hofx, str) else _MEMBER_COLUMNS
-        members = member_names(path, list(table.columns), patterns)
+        members = member_names(table.path, list(table.columns), patterns)
         numbers = table.numbers(members)
         predicted = np.stack([numbers[name] for name in members], 1)
     verticals = [] if "depth" in unwanted else _verticals(records, observed, renamed)
