@@ -5,7 +5,7 @@ CF links them by `ancillary_variables`. GHRSST, Argo and IODA fix their names in
 
 import logging
 import re
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, holds_numbers, linked, visible
-from latentda.netcdf.files import find_variable, packing_of, path_of, read_stored, read_values, walk
-from latentda.observations.readers.flags import Flag, FlagMeaning, flagged_records, is_flag_name, says_bad, tell_unused
+from latentda.netcdf.files import packing_of, path_of, read_stored, read_values, walk
+from latentda.observations.readers.flags import Flag, FlagMeaning, flagged_records, is_flag_name, says_bad
 from latentda.observations.readers.layouts import Entries, check_count
-from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import as_names, member_names
 from latentda.settings import InputError
 
@@ -80,12 +79,12 @@ def _belongs_elsewhere(other: Any, variable: Any, neighbours: list[Any]) -> bool
     return len(theirs) > 1 and bool(ours) and theirs[0] != ours[0]
 
 
-def find_error(dataset: Any, entries: Entries, observed: ReadingOptions) -> Any:
-    """The variable that the user names, or the only one that is named like an uncertainty and is not another's."""
+def find_error(entries: Entries) -> Any:
+    """Return the variable that the user names, or the only one named like an uncertainty that is not another's."""
     variable = entries.variable
     path = entries.path
-    if isinstance(observed.error_std, str):
-        return find_variable(dataset, observed.error_std, path)
+    if isinstance(name := entries.observed.error_std, str):
+        return entries.find(name)
     neighbours = [one for one in visible(variable).values() if one.dimensions == variable.dimensions]
     likely = [
         one
@@ -108,7 +107,7 @@ def find_error(dataset: Any, entries: Entries, observed: ReadingOptions) -> Any:
     return ours[0]
 
 
-def find_bias(entries: Entries, observed: ReadingOptions) -> Any:
+def find_bias(entries: Entries) -> Any:
     """Return the variable that states the bias of the observed one, or None if the file states none that is left.
 
     JEDI's stored H(x) includes its bias already, and so do values that call themselves corrected.
@@ -125,7 +124,7 @@ def find_bias(entries: Entries, observed: ReadingOptions) -> Any:
     ):
         names.append("sses_bias")
     stated = [visible(variable).get(name) for name in names]
-    stated.append(None if observed.hofx else _in_group(variable, _IODA_BIASES))
+    stated.append(None if entries.observed.hofx else _in_group(variable, _IODA_BIASES))
     return next((one for one in stated if one is not None and holds_numbers(one) and entries.fits(one)), None)
 
 
@@ -161,35 +160,35 @@ def _meanings(variable: Any) -> list[FlagMeaning]:
 
 
 def read_flag(other: Any, entries: Entries) -> Flag:
-    """With the verdict of its format, where the file gives no meanings."""
+    """Return a flag at each entry, with the verdict of its format where the file gives no meanings."""
     codes = entries.at(other, _codes)
-    meanings = _meanings(other)
-    flag = Flag(path_of(other), codes, meanings)
+    flag = Flag(path_of(other), codes, _meanings(other))
     bad = None
     if other.group().name in _IODA_FLAGS:
         bad = (codes != 0) & (codes != other.__dict__.get("_FillValue", 0))
     elif other.name == _GHRSST_QUALITY and flag.called_bad() is None:
         bad = codes < _GHRSST_LEAST_USABLE
-    elif (not meanings and re.search("argo|oceansites", attribute(other, "conventions").lower())) or (
-        not meanings and codes.dtype.kind == "U" and other.name.lower().endswith("_qc")
+    elif flag.meanings:
+        return flag
+    elif re.search("argo|oceansites", attribute(other, "conventions").lower()) or (
+        codes.dtype.kind == "U" and other.name.lower().endswith("_qc")
     ):
         bad = np.isin(flag.numbers, _ARGO_BAD)
-    elif not meanings and (words := attribute(other, "flag_meanings").split()) and not any(map(says_bad, words)):
+    elif (words := attribute(other, "flag_meanings").split()) and not any(map(says_bad, words)):
         bad = np.zeros(len(codes), bool)  # However its lists pair up, they call nothing bad.
-    return Flag(flag.name, codes, meanings, bad)
+    return replace(flag, bad=bad)
 
 
 def _is_flag(other: Any) -> bool:
     return "flag_meanings" in other.__dict__ or "flag_masks" in other.__dict__ or is_flag_name(other.name)
 
 
-def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed: ReadingOptions) -> NDArray[np.bool_]:
-    """Which entries are left out, by the flags of the variable and of its coordinates."""
+def read_flags(entries: Entries, coordinates: list[Any]) -> NDArray[np.bool_]:
+    """Return which entries are left out, by the flags of the variable and of its coordinates."""
     variable = entries.variable
-    path = entries.path
     chosen = {
-        path_of(other := find_variable(dataset, name, path)): (read_flag(other, entries), accepted)
-        for name, accepted in (observed.accept or {}).items()
+        path_of(other := entries.find(name)): (read_flag(other, entries), accepted)
+        for name, accepted in (entries.observed.accept or {}).items()
     }
     owners = [variable, *coordinates]
     wanted = {name.lower() for owner in owners for name in linked(owner)} | {_GHRSST_QUALITY, "position_qc"}
@@ -201,11 +200,9 @@ def read_flags(dataset: Any, entries: Entries, coordinates: list[Any], observed:
     own = [one for one in present if one.name.lower() in wanted]
     if (in_group := _in_group(variable, _IODA_FLAGS)) is not None and path_of(in_group) not in taken:
         own.append(in_group)
-    flagged, unread = flagged_records(
-        path, len(entries), list(chosen.values()), [read_flag(one, entries) for one in own]
-    )
-    tell_unused(path, [*unread, *(path_of(one) for one in present if one.name.lower() not in wanted)], None)
-    return flagged
+    flags = [read_flag(one, entries) for one in own]
+    others = [path_of(one) for one in present if one.name.lower() not in wanted]
+    return flagged_records(entries.path, len(entries), list(chosen.values()), flags, others)
 
 
 def read_names(variable: Any, index: Any) -> NDArray:
@@ -217,26 +214,22 @@ def read_names(variable: Any, index: Any) -> NDArray:
     return np.array(["".join(word).strip() for word in letters]).reshape(codes.shape[:-1])
 
 
-def read_stations(dataset: Any, entries: Entries, name: str) -> pd.Categorical | None:
-    """From a variable, or from the index along a dimension that has none. None if the file has neither."""
-    if (variable := find_variable(dataset, name, entries.path, required=False)) is not None:
+def read_stations(entries: Entries, name: str) -> pd.Categorical | None:
+    """Return each entry's station by a variable, or by the index along a dimension; None if there is neither."""
+    if (variable := entries.find(name, required=False)) is not None:
         return as_names(entries.at(variable, read_names, text=True))
     return as_names(entries.indices[name]) if name in entries.indices else None
 
 
-def _member_variables(dataset: Any, variable: Any, hofx: bool | str, path: Path) -> list[Any]:
-    by_path = {path_of(one): one for one in walk(dataset)}
-    patterns = [hofx] if isinstance(hofx, str) else [f"{group}/{variable.name}" for group in _IODA_MEMBERS]
-    return [by_path[name] for name in member_names(path, list(by_path), patterns)]
-
-
-def read_predictions(dataset: Any, entries: Entries, observed: ReadingOptions) -> NDArray:
-    """H(x), shape (entry, member): from one variable for each member, or from one with a dimension of members."""
-    path = entries.path
-    members = _member_variables(dataset, entries.variable, observed.hofx, path)
-    extra = [dim for dim, size in zip(members[0].dimensions, members[0].shape, strict=True) if size > 1]
-    extra = [dim for dim in extra if dim not in entries.sizes]
+def read_predictions(entries: Entries) -> NDArray:
+    """Return H(x), shape (entry, member), from a variable for each member or from one with a dimension of members."""
+    hofx = entries.observed.hofx
+    by_path = {path_of(one): one for one in walk(entries.dataset)}
+    patterns = [hofx] if isinstance(hofx, str) else [f"{group}/{entries.variable.name}" for group in _IODA_MEMBERS]
+    members = [by_path[name] for name in member_names(entries.path, list(by_path), patterns)]
+    sizes = zip(members[0].dimensions, members[0].shape, strict=True)
+    extra = [dim for dim, size in sizes if size > 1 and dim not in entries.sizes]
     if len(members) > 1 or len(extra) != 1:
-        check_count(path, "H(x)", len(entries) * len(members))
+        check_count(entries.path, "H(x)", len(entries) * len(members))
         return np.stack([entries.at(one, read_values) for one in members], 1).astype(np.float64)
     return entries.along(members[0], extra[0]).astype(np.float64)

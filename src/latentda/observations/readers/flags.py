@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from latentda.observations.readers.options import Accepted, Bits
 from latentda.settings import InputError, warn
 
-__all__ = ["Flag", "FlagMeaning", "flagged_records", "is_flag_name", "is_flag_of", "says_bad", "tell_unused"]
+__all__ = ["Flag", "FlagMeaning", "flagged_records", "is_flag_name", "is_flag_of", "says_bad"]
 
 _BAD_WORDS = re.compile(
     r"(?<![a-z])(?<!no_)(?<!not_)(bad|worst|fail(s|ed|ure)?|invalid|reject(ed)?|suspect|doubtful|questionable|"
@@ -97,13 +97,14 @@ class Flag:
 
 
 def is_flag_name(name: str) -> bool:
+    """Return whether a name, such as `qc` or `temp_flag`, is that of a flag."""
     return bool(_FLAG_NAMES.search(name.lower()))
 
 
 def is_flag_of(name: str, owners: Collection[str]) -> bool:
-    """Return whether a table's column, such as `qc` or `temp_flag`, flags whole rows or one of the `owners`."""
+    """Return whether a table's flag, such as `qc` or `temp_flag`, flags whole rows or one of the `owners`."""
     subject = "_".join(word for word in name.split("_") if not is_flag_name(word) and word not in _GENERAL_WORDS)
-    return is_flag_name(name) and (not subject or subject in owners)
+    return not subject or subject in owners
 
 
 def _bit_tests(flag: Flag, given: list[int | str] | int | str) -> list[NDArray[np.bool_]]:
@@ -139,17 +140,18 @@ def _listed(codes: NDArray) -> str:
 
 
 def flagged_records(
-    path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag]
-) -> tuple[NDArray[np.bool_], list[str]]:
-    """Return which records are left out, and the names of the file's `own` flags that say nothing of quality.
+    path: Path, count: int, chosen: Sequence[tuple[Flag, Accepted]], own: Sequence[Flag], others: Sequence[str]
+) -> NDArray[np.bool_]:
+    """Return which records are left out, and log what each flag did.
 
     Args:
         path, count: The file, and the number of its records.
         chosen: The flags that `observed.accept` names, each with the codes to keep.
         own: The other flags of the values. One that varies and does not say which codes are bad is refused.
+        others: The names of the file's remaining flags, which are not applied.
     """
     flagged = np.zeros(count, bool)
-    unread = []
+    unused = []
     clean = []
     for flag, accepted in chosen:
         failing = ~_passing(flag, accepted)
@@ -160,7 +162,7 @@ def flagged_records(
     for flag in own:
         if (bad := flag.called_bad()) is None:
             if flag.meanings or pd.unique(flag.codes).size <= 1:
-                unread.append(flag.name)
+                unused.append(flag.name)
             else:
                 raise InputError(
                     f"{path}: its flag {flag.name} holds {_listed(flag.codes)}, and nothing says which are bad. "
@@ -176,12 +178,7 @@ def flagged_records(
             clean.append(flag.name)
     if clean:
         _log.info("%s: no value is called bad by %s.", path, ", ".join(clean))
-    return flagged, unread
-
-
-def tell_unused(path: Path, names: Sequence[str], accept: Mapping[str, Accepted] | None) -> None:
-    """Name the flags that nothing has read."""
-    chosen = {name.casefold() for name in accept or ()}
-    if unused := [name for name in dict.fromkeys(names) if name.casefold() not in chosen]:
+    if unused := [*unused, *others]:
         listed = ", ".join(unused[:_MOST_NAMED]) + (", …" if len(unused) > _MOST_NAMED else "")
         _log.info("%s: these flags are not applied, and observed.accept can choose by them: %s.", path, listed)
+    return flagged

@@ -1,6 +1,8 @@
 """Where and when each value of a netCDF file was observed."""
 
 import logging
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,9 @@ from latentda.netcdf.conventions import (
     visible,
 )
 from latentda.netcdf.coordinates import Beside, as_vertical, choose_coordinates, in_degrees, other_datum, units_of
-from latentda.netcdf.files import find_variable, path_of, read_values, walk
+from latentda.netcdf.files import path_of, read_values, walk
 from latentda.netcdf.map_projections import projection_of
-from latentda.netcdf.meanings import read_dates, time_method
+from latentda.netcdf.meanings import read_dates, read_period, time_method
 from latentda.netcdf.times import holds_times, read_times
 from latentda.observations.readers.layouts import Entries, check_count
 from latentda.observations.readers.options import ReadingOptions
@@ -29,28 +31,34 @@ from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
 from latentda.state.units import conversion
 from latentda.state.vertical import Vertical
 
-__all__ = ["find_whereabouts", "loose_axes", "read_positions", "read_record_times", "read_verticals", "time_slices"]
+__all__ = [
+    "find_whereabouts",
+    "loose_axes",
+    "read_periods",
+    "read_positions",
+    "read_record_times",
+    "read_verticals",
+    "time_slices",
+]
 
 # GHRSST's delay of each pixel after the file's reference time.
 _DELAY = "sst_dtime"
 _ADJUSTED = "_ADJUSTED"
 _log = logging.getLogger(__name__)
 
-
-def _stated(dataset: Any, observed: ReadingOptions, path: Path) -> dict[str, list[Any]]:
-    given = observed.coordinates or {}
-    return {role: [find_variable(dataset, name, path)] if name else [] for role, name in given.items()}
+# The coordinate variables by role: one each, but any number for `depth`, as a sonde has both pressure and height.
+Whereabouts = dict[str, list[Any]]
 
 
-def _dates_of(variable: Any, clock: Any, path: Path, index: Any = ...) -> NDArray[np.datetime64]:
+def _dates_of(variable: Any, path: Path, clock: Any, index: Any = ...) -> NDArray[np.datetime64]:
     """Return the times for which a variable's values stand. A delay counts from the time as it is stated."""
     if _DELAY in visible(variable):
         return read_times(clock, path, index)
     return read_dates(clock, path, index, is_mean=time_method(variable) == "mean")
 
 
-def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Path) -> dict[str, slice]:
-    """The part of a time axis that the window covers, so that no more is read."""
+def time_slices(variable: Any, observed: ReadingOptions, path: Path) -> dict[str, slice]:
+    """Return the part of a time axis that the window covers, so that no more is read."""
     window = observed.time_window()
     variables = visible(variable)
     for dim, size in zip(variable.dimensions, variable.shape, strict=True):
@@ -62,7 +70,7 @@ def time_slices(dataset: Any, variable: Any, observed: ReadingOptions, path: Pat
         is_only_clock = "time" not in (observed.coordinates or {}) and _DELAY not in variables
         if window and is_only_clock and clock is not None and clock.dimensions == (dim,) and holds_times(clock):
             check_count(path, dim, size)
-            times = _dates_of(variable, clock, path)
+            times = _dates_of(variable, path, clock)
             inside = np.flatnonzero(window.holds(times))
             if not len(inside) and len(known := times[~np.isnat(times)]):
                 _log.info("%s: its times, from %s to %s, are outside the window.", path, known.min(), known.max())
@@ -77,18 +85,18 @@ def _gives_way_to_twin(other: Any, variable: Any) -> bool:
     return not is_alike and twin in other.group().variables and other.name not in named_coordinates(variable)
 
 
-def _candidates(dataset: Any, entries: Entries) -> list[Beside]:
-    """Those in sight come before those of other groups."""
+def _choose_coordinates(entries: Entries) -> Whereabouts:
+    """Return the best coordinates among the variables that fit the entries. Those of other groups come last."""
     variable = entries.variable
     found = []
     in_sight = {path_of(one) for one in visible(variable).values()}
-    for other in walk(dataset):
+    for other in walk(entries.dataset):
         is_bottom = attribute(other, "standard_name").startswith("sea_floor")
         is_sibling_value = other.group().name.startswith(("Obs", "hofx", "Pre", "Effective"))
         is_ruled_out = is_bottom or is_sibling_value or path_of(other) == path_of(variable)
         if not is_ruled_out and not _gives_way_to_twin(other, variable) and entries.fits(other, text=True):
             found.append(Beside(other, other.dimensions, (path_of(other) in in_sight,)))
-    return found
+    return {role: [one.variable for one in best] for role, best in choose_coordinates(variable, found, {}).items()}
 
 
 def _tell_finer_depths(entries: Entries, taken: list[Any]) -> None:
@@ -104,19 +112,18 @@ def _tell_finer_depths(entries: Entries, taken: list[Any]) -> None:
         )
 
 
-def find_whereabouts(dataset: Any, entries: Entries, observed: ReadingOptions) -> dict[str, list[Any]]:
-    """The coordinates by role: one each, but any number for `depth`, as a sonde has both pressure and height."""
+def find_whereabouts(entries: Entries, by_user: Mapping[Any, str | None]) -> Whereabouts:
+    """Return the entries' coordinates. `by_user` has the names that the user gives by role, with None to ignore one."""
     variable = entries.variable
     path = entries.path
-    stated = _stated(dataset, observed, path)
+    stated = {role: [entries.find(name)] if name else [] for role, name in by_user.items()}
     for other in [one for given in stated.values() for one in given]:
         if not entries.fits(other, text=True):
             entries.adopt(other)
-    chosen = choose_coordinates(variable, _candidates(dataset, entries), {})
-    if not {"lat", "lon", "y"} & (chosen.keys() | stated.keys()):
-        adopted = [entries.adopt(other) for other in walk(dataset) if role_of(other) in GEOGRAPHIC]
-        chosen = choose_coordinates(variable, _candidates(dataset, entries), {}) if any(adopted) else chosen
-    found = {role: [one.variable for one in best] for role, best in chosen.items()} | stated
+    found = _choose_coordinates(entries) | stated
+    if not {"lat", "lon", "y"} & found.keys():
+        adopted = [entries.adopt(other) for other in walk(entries.dataset) if role_of(other) in GEOGRAPHIC]
+        found = _choose_coordinates(entries) | stated if any(adopted) else found
     for role in (*GEOGRAPHIC, "time"):
         if len(tied := found.get(role, [])) > 1:
             names = " or ".join(map(path_of, tied))
@@ -134,7 +141,7 @@ def find_whereabouts(dataset: Any, entries: Entries, observed: ReadingOptions) -
     return found
 
 
-def loose_axes(entries: Entries, found: dict[str, list[Any]]) -> list[str]:
+def loose_axes(entries: Entries, found: Whereabouts) -> list[str]:
     """The dimensions along which no place, depth or time varies, such as a spectrum's, by their columns' names.
 
     Only grids are judged, as the samples of a ragged array or a list may well share all three.
@@ -148,17 +155,15 @@ def loose_axes(entries: Entries, found: dict[str, list[Any]]) -> list[str]:
     return [axis_role(dim) for dim in variable.dimensions if dim not in spanned]
 
 
-def read_positions(
-    entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions
-) -> tuple[dict[str, NDArray], dict[str, str], Grid]:
-    """Horizontal coordinates and their units, and a column for each other dimension: its coordinate or its index."""
+def read_positions(entries: Entries, found: Whereabouts) -> tuple[dict[str, NDArray], dict[str, str], Grid]:
+    """Return the horizontal coordinates with a column for each other dimension, their units, and their grid."""
     variable = entries.variable
     columns = {}
     units = {}
     for role in (*PLANAR, *GEOGRAPHIC):
         if role in found:
             columns[role] = entries.at(found[role][0]).astype(np.float64)
-            units[role] = units_of(found[role][0], observed.units, role)
+            units[role] = units_of(found[role][0], entries.observed.units, role)
     if set(GEOGRAPHIC) <= columns.keys() and np.isfinite(columns["lat"]).any():
         columns |= in_degrees(columns, {role: units[role] for role in GEOGRAPHIC}, str(entries.path), "observed.units")
     indexed = {}
@@ -184,29 +189,32 @@ def read_positions(
     return columns, {role: units[role] for role in PLANAR if role in units}, grid
 
 
-def read_verticals(entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions) -> list[Vertical]:
-    return [as_vertical(other, entries.at(other), observed.units) for other in found.get("depth", ())]
+def read_verticals(entries: Entries, coordinates: list[Any]) -> list[Vertical]:
+    """Return each of some vertical coordinates at the entries."""
+    return [as_vertical(other, entries.at(other), entries.observed.units) for other in coordinates]
 
 
-def read_record_times(
-    entries: Entries, found: dict[str, list[Any]], observed: ReadingOptions
-) -> tuple[NDArray | None, str]:
+def read_periods(entries: Entries, found: Whereabouts) -> NDArray | None:
+    """Return the start and the end of the time for which each entry stands, shape (entry, 2), if they are stated."""
+    if "time" not in found or (period := read_period(found["time"][0], entries.path)) is None:
+        return None
+    return entries.at(found["time"][0], lambda _, index: period[index])
+
+
+def read_record_times(entries: Entries, found: Whereabouts) -> tuple[NDArray | None, str]:
     """Return the time of each entry, or None; and the cause, if the file has several times that cannot be read."""
     if "time" not in found:
         return None, ""
-    path = entries.path
+    (clock,) = found["time"]
     try:
-        times = entries.at(
-            found["time"][0], lambda clock, index: _dates_of(entries.variable, clock, path, index), text=True
-        )
+        times = entries.at(clock, partial(_dates_of, entries.variable, entries.path), text=True)
     except InputError as error:
-        if observed.window is not None or "time" in (observed.coordinates or {}):
+        if entries.observed.window is not None or "time" in (entries.observed.coordinates or {}):
             raise
         warn(f"{error}, so they are not used")
-        return None, str(error) if pd.Series(entries.at(found["time"][0])).nunique() > 1 else ""
+        return None, str(error) if pd.Series(entries.at(clock)).nunique() > 1 else ""
     delay = visible(entries.variable).get(_DELAY)
     if delay is None or not entries.fits(delay):
         return times, ""
-    seconds = entries.at(delay, read_values) * conversion(attribute(delay, "units"), "s", f"{path}: {_DELAY}")[0]
-    times = times + np.rint(np.nan_to_num(seconds)).astype("m8[s]")
-    return np.where(np.isnan(seconds), np.datetime64("NaT"), times), ""
+    factor, _ = conversion(attribute(delay, "units"), "s", f"{entries.path}: {_DELAY}")
+    return times + np.rint(factor * entries.at(delay, read_values)).astype("m8[s]"), ""  # NaN becomes NaT.

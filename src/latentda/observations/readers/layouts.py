@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, visible
-from latentda.netcdf.files import path_of, read_values
+from latentda.netcdf.files import find_variable, path_of, read_values
+from latentda.observations.readers.options import ReadingOptions
 from latentda.settings import InputError
 
 __all__ = ["MAX_VALUES", "Entries", "check_count"]
@@ -31,28 +33,37 @@ def _coordinate_values(variable: Any, index: Any) -> NDArray:
     return read_values(variable, index, flags=False)
 
 
+@dataclass
 class Entries:
-    """The values of a variable within a window of its dimensions. Missing ones count only with `keeps_missing`.
+    """The values of the observed variable in an open file, and the means to read what else the file says of each.
 
     Attributes:
+        dataset, path, observed: The file, its name, and the settings with which it is read.
+        window: The part to read of some of the `variable`'s dimensions.
+        most: The most entries that there may be.
+        keeps_missing: Missing values are entries too, as in a table.
         indices: For each dimension that tells of them, where along it each lies. A ragged array adds the dimensions
             of its profiles, stations or trajectories.
         missing: How many values of the window are not among them.
     """
 
-    def __init__(
-        self, variable: Any, window: dict[str, slice], path: Path, most: int, keeps_missing: bool = False
-    ) -> None:
-        self.variable = variable
-        self.window = window
-        self.path = path
+    dataset: Any
+    path: Path
+    observed: ReadingOptions
+    variable: Any
+    window: dict[str, slice]
+    most: int
+    keeps_missing: bool = False
+
+    def __post_init__(self) -> None:
+        variable = self.variable
         self.sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
         if len(self.sizes) < variable.ndim:
-            raise InputError(f"{path}: {variable.name} repeats a dimension, in {variable.dimensions}")
-        check_count(path, variable.name, self._count(variable), most if keeps_missing else MAX_VALUES)
+            raise InputError(f"{self.path}: {variable.name} repeats a dimension, in {variable.dimensions}")
+        self._check_size(variable, self.most if self.keeps_missing else MAX_VALUES)
         values = np.atleast_1d(read_values(variable, self._slices(variable.dimensions)))
-        present = ~np.isnan(values) | keeps_missing
-        self._check_rows(present, most)
+        present = ~np.isnan(values) | self.keeps_missing
+        self._check_rows(present, self.most)
         self.values = values[present]
         self.missing = values.size - len(self.values)
         self.indices = {
@@ -63,6 +74,10 @@ class Entries:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def find(self, name: str, required: bool = True) -> Any:
+        """Return another variable of the file by its name or path, or None if there is none and none is `required`."""
+        return find_variable(self.dataset, name, self.path, required)
 
     def _check_rows(self, chosen: NDArray[np.bool_], most: int) -> None:
         if (count := int(chosen.sum())) > most:
@@ -96,7 +111,7 @@ class Entries:
             if other.ndim != 1:
                 continue
             if samples in self.indices and other.dimensions[0] not in self.indices:
-                check_count(self.path, other.name, other.size)
+                self._check_size(other)
                 counts = np.nan_to_num(_coordinate_values(other, ...))
                 instance = np.searchsorted(counts.cumsum(), self.indices[samples], "right")
                 if counts.min(initial=0) < 0 or counts.sum() > self.sizes[samples]:
@@ -115,17 +130,14 @@ class Entries:
         self.sizes[dim] = size
         self.indices[dim] = instance.astype(np.int64)
 
-    def _dims_of(self, other: Any, text: bool) -> tuple[str, ...] | None:
-        """Those of its dimensions that tell entries apart or have one index; None if it has any other."""
-        sizes = list(zip(other.dimensions, other.shape, strict=True))
-        if text and np.dtype(other.dtype).kind == "S":
-            sizes = sizes[:-1]
-        fits = all(size == 1 or self.sizes.get(dim) == size for dim, size in sizes)
-        return tuple(dim for dim, _ in sizes) if fits else None
+    def _dims_of(self, other: Any, text: bool) -> tuple[str, ...]:
+        """Return another variable's dimensions. With `text`, a last one that spells a word is left out."""
+        return other.dimensions[:-1] if text and np.dtype(other.dtype).kind == "S" else other.dimensions
 
     def fits(self, other: Any, text: bool = False) -> bool:
-        """Whether another variable has a value for each entry. With `text`, its last dimension may spell a word."""
-        return self._dims_of(other, text) is not None
+        """Return whether another variable has a value for each entry. With `text`, characters may spell a word."""
+        sizes = zip(self._dims_of(other, text), other.shape, strict=False)
+        return all(size in (1, self.sizes.get(dim)) for dim, size in sizes)
 
     def adopt(self, other: Any) -> bool:
         """Take the dimensions of a variable of the same shape to be ours, as some files name them apart."""
@@ -138,30 +150,30 @@ class Entries:
         return True
 
     def at(self, other: Any, read: Callable[[Any, Any], NDArray] = _coordinate_values, text: bool = False) -> NDArray:
-        """Another variable at each entry. `read` takes that variable and an index."""
-        dims = self._dims_of(other, text)
-        if dims is None:
+        """Return another variable at each entry. `read` takes that variable and an index, and may add last axes."""
+        if not self.fits(other, text):
             raise InputError(
                 f"{self.path}: {path_of(other)} lies on {other.dimensions}, and the observed variable on "
                 f"{self.variable.dimensions}"
             )
-        check_count(self.path, other.name, self._count(other))
-        values = read(other, self._slices(dims))
-        index = tuple(
-            self.indices[dim] - self._start(dim) if self.sizes.get(dim) == size else 0
-            for dim, size in zip(dims, other.shape, strict=False)
-        )
-        return np.broadcast_to(values[index], len(self))
-
-    def _count(self, other: Any) -> int:
-        """Of a variable's values within the window."""
-        sizes = zip(other.dimensions, other.shape, strict=True)
-        return math.prod(len(range(size)[self.window.get(dim, slice(None))]) for dim, size in sizes)
+        self._check_size(other)
+        dims = self._dims_of(other, text)
+        return self._pick(read(other, self._slices(dims)), dims)
 
     def along(self, other: Any, extra: str) -> NDArray:
-        """A variable that has one more dimension, shape (entry, extra)."""
-        check_count(self.path, other.name, self._count(other))
+        """Return a variable that has one more dimension, shape (entry, extra)."""
+        self._check_size(other)
         values = np.moveaxis(read_values(other, self._slices(other.dimensions)), other.dimensions.index(extra), -1)
-        dims = [dim for dim in other.dimensions if dim != extra]
-        index = tuple(self.indices[dim] - self._start(dim) if dim in self.indices else 0 for dim in dims)
-        return np.broadcast_to(values[index], (len(self), values.shape[-1]))
+        return self._pick(values, [dim for dim in other.dimensions if dim != extra])
+
+    def _pick(self, values: NDArray, dims: Sequence[str]) -> NDArray:
+        """Return the entries' own among some values of the window, whose first axes are `dims`."""
+        sizes = zip(dims, values.shape, strict=False)
+        index = tuple(0 if size == 1 else self.indices[dim] - self._start(dim) for dim, size in sizes)
+        return np.broadcast_to(values[index], (len(self), *values.shape[len(dims) :]))
+
+    def _check_size(self, other: Any, most: int = MAX_VALUES) -> None:
+        """Refuse a variable that has too many values within the window."""
+        sizes = zip(other.dimensions, other.shape, strict=True)
+        count = math.prod(len(range(size)[self.window.get(dim, slice(None))]) for dim, size in sizes)
+        check_count(self.path, other.name, count, most)

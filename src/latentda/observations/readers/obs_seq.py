@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.observations.readers.flags import Flag, flagged_records, tell_unused
+from latentda.observations.readers.flags import Flag, flagged_records
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Column, Records, member_names
 from latentda.observations.readers.text import check_size
@@ -112,18 +112,18 @@ def _flagged(path: Path, sequence: Any, observed: ReadingOptions) -> tuple[NDArr
         verdicts |= {name: np.isin(flag.codes, _NO_PRIOR) for name, flag in flags.items() if "dart" in name}
     chosen = [(flags[name], accepted) for name, accepted in accept.items() if name in flags]
     own = [replace(flags[name], bad=bad) for name, bad in verdicts.items() if name not in accept]
-    tell_unused(path, [flag.name for name, flag in flags.items() if name not in verdicts], accept)
+    others = [flag.name for name, flag in flags.items() if name not in verdicts | accept]
     lacking = [f"observed.accept={{{name}:…}}" for name in accept if name not in flags]
-    return flagged_records(path, len(sequence.df), chosen, own)[0], lacking
+    return flagged_records(path, len(sequence.df), chosen, own, others), lacking
 
 
 def _meanings(types: pd.Series, values: NDArray) -> dict[str, Column]:
-    """DART's salinities are in kg/kg, though some converters leave them near 35."""
+    """Return the columns that say what each record observes. Salinities are in kg/kg, unless they are near 35."""
     names = {
         kind: next((name for pattern, name in _STANDARD_NAMES.items() if re.fullmatch(pattern, kind)), "")
         for kind in types.unique()
     }
-    columns: dict[str, Column] = {"standard_name": pd.Categorical(types.map(names))}
+    columns: dict[str, Column] = {"variable": pd.Categorical(types), "standard_name": pd.Categorical(types.map(names))}
     is_salinity = types.str.endswith("_SALINITY").to_numpy()
     if is_salinity.any() and np.nanmedian(values[is_salinity]) < _SALTIEST:
         columns["units"] = pd.Categorical(np.where(is_salinity, "kg kg-1", ""))
@@ -159,14 +159,10 @@ def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
             f"{path}: say which copy holds the observations with observed.value; it has {', '.join(copies)}"
         )
     _log.info("%s: a DART obs_seq; the values are its copy '%s'.", path, copy)
-    variances = numbers("obs_err_var")
     places = {"lat": "latitude", "lon": "longitude"} if "latitude" in frame else {"x": "location"}
     columns: dict[str, Column] = {role: frame[name].to_numpy(float) for role, name in places.items()}
-    columns |= {
-        "variable": pd.Categorical(frame["type"].astype(str)),
-        "value": numbers(copy),
-        "error_std": np.sign(variances) * np.sqrt(np.abs(variances)),
-    }
+    variances = numbers("obs_err_var")
+    columns |= {"value": numbers(copy), "error_std": np.sign(variances) * np.sqrt(np.abs(variances))}
     columns |= _meanings(frame["type"].astype(str), numbers(copy))
     flagged, ignored = _flagged(path, sequence, observed)
     for role, name in {"error_std": observed.error_std, "bias": observed.bias}.items():

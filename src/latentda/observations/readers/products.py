@@ -16,7 +16,7 @@ from latentda.netcdf.conventions import attribute, holds_numbers, is_time, is_ve
 from latentda.netcdf.coordinates import units_of
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, read_values, walk
 from latentda.netcdf.in_memory import File
-from latentda.netcdf.meanings import meaning_of, read_dates, read_period
+from latentda.netcdf.meanings import meaning_of, read_dates
 from latentda.netcdf.times import holds_times, read_times
 from latentda.observations.observation_set import named
 from latentda.observations.readers.ancillary import (
@@ -33,6 +33,7 @@ from latentda.observations.readers.ancillary import (
 from latentda.observations.readers.geolocation import (
     find_whereabouts,
     loose_axes,
+    read_periods,
     read_positions,
     read_record_times,
     read_verticals,
@@ -83,11 +84,11 @@ def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection
     return matching[0]
 
 
-def _errors(dataset: Any, entries: Entries, observed: ReadingOptions, value_units: str) -> tuple[NDArray, str]:
-    """Standard deviations, and their unit if it is known to differ from the values'."""
-    source = find_error(dataset, entries, observed)
+def _errors(entries: Entries, value_units: str) -> tuple[NDArray, str]:
+    """Return standard deviations, and their unit if it is known to differ from the values'."""
+    source = find_error(entries)
     errors = entries.at(source, read_values)
-    units = units_of(source, observed.units, "error_std")
+    units = units_of(source, entries.observed.units, "error_std")
     squared = squared_units(value_units)
     is_squared = is_convertible(units, squared) and not is_convertible(units, value_units)
     names = f"{source.name} {attribute(source, 'standard_name')}".lower()
@@ -102,31 +103,25 @@ def _errors(dataset: Any, entries: Entries, observed: ReadingOptions, value_unit
     return np.sign(errors) * np.sqrt(np.abs(errors)), units if is_convertible(units, value_units) else ""
 
 
-def _periods(entries: Entries, found: dict[str, list[Any]]) -> NDArray | None:
-    if "time" not in found or (period := read_period(found["time"][0], entries.path)) is None:
-        return None
-    starts = entries.at(found["time"][0], lambda _, index: period[..., 0][index])
-    return np.stack([starts, entries.at(found["time"][0], lambda _, index: period[..., 1][index])], 1)
-
-
-def _bias(dataset: Any, entries: Entries, observed: ReadingOptions, units: str) -> NDArray | None:
+def _bias(entries: Entries, units: str) -> NDArray | None:
     """Return the bias that the user names or the file states, in the values' unit. The file's is 0 where missing."""
-    if isinstance(observed.bias, str):
-        source = find_variable(dataset, observed.bias, entries.path)
-    elif observed.bias is None and (source := find_bias(entries, observed)) is not None:
+    given = entries.observed.bias
+    if isinstance(given, str):
+        source = entries.find(given)
+    elif given is None and (source := find_bias(entries)) is not None:
         _log.info("%s: its %s is subtracted; observed.bias=0 subtracts none.", entries.path, path_of(source))
     else:
         return None
     factor, _ = conversion(attribute(source, "units"), units, f"{entries.path}: {source.name}")
     bias = factor * entries.at(source, read_values)
-    return bias if observed.bias else np.nan_to_num(bias)
+    return bias if given else np.nan_to_num(bias)
 
 
-def _quantities(entries: Entries, columns: dict[str, Column], observed: ReadingOptions) -> pd.Categorical:
-    """With stored H(x), each channel of a radiometer is a quantity of its own."""
-    name = observed.variable or entries.variable.name
+def _quantities(entries: Entries, columns: dict[str, Column]) -> pd.Categorical:
+    """Return what each entry observes. With stored H(x), each channel of a radiometer is a quantity of its own."""
+    name = entries.observed.variable or entries.variable.name
     channels = next((columns[dim] for dim in _CHANNELS if dim in columns), None)
-    if channels is None or not observed.hofx:
+    if channels is None or not entries.observed.hofx:
         return named(name, len(entries))
     numbers, codes = np.unique(channels, return_inverse=True)
     return pd.Categorical.from_codes(codes, pd.Index([f"{name}_{number:g}" for number in numbers]))
@@ -140,17 +135,17 @@ def is_table(file: File, observed: ReadingOptions) -> bool:
         return bool(_TABLE_COLUMNS & dataset.variables.keys()) or (not observed.value and dataset["value"].ndim < 2)
 
 
-def _read_table(dataset: Any, path: Path, observed: ReadingOptions) -> Records:
+def _read_table(entries: Entries) -> Records:
     """Read a table that has a row for each entry of `value`, and a column for each variable that lies on those.
 
     The columns get their roles as those of text do. What attributes say of positions, times and meanings comes first.
     """
-    variable = dataset["value"]
-    entries = Entries(variable, {}, path, MAX_ROWS, keeps_missing=True)
+    observed = entries.observed
+    variables = entries.dataset.variables
     columns: dict[str, Column] = {column_name(dim): index.astype(np.float64) for dim, index in entries.indices.items()}
     units = {}
     flags = {}
-    for other in [one for one in dataset.variables.values() if entries.fits(one, text=True)]:
+    for other in [one for one in variables.values() if entries.fits(one, text=True)]:
         name = column_name(other.name)
         is_number = holds_numbers(other)
         if is_number and holds_times(other):  # These are read below, in their own unit and calendar.
@@ -162,36 +157,34 @@ def _read_table(dataset: Any, path: Path, observed: ReadingOptions) -> Records:
             units[name] = stated
         if is_flag:
             flags[name] = replace(read_flag(other, entries), name=name)
-    present = {
-        role: name for role, name in (observed.coordinates or {}).items() if not name or name in dataset.variables
-    }
-    found = find_whereabouts(dataset, entries, replace(observed, coordinates=present))
-    if "time" in found and holds_numbers(found["time"][0]) and holds_times(found["time"][0]):
-        times = read_record_times(entries, found, observed)[0]
+    names = {role: name for role, name in (observed.coordinates or {}).items() if not name or name in variables}
+    found = find_whereabouts(entries, names)
+    (clock,) = found.get("time", [None])
+    if clock is not None and holds_numbers(clock) and holds_times(clock):
+        times = read_record_times(entries, found)[0]
         if times is not None:
-            columns["time"] = columns[column_name(found["time"][0].name)] = as_column(pd.Series(times))
-    positions, position_units, grid = read_positions(entries, found, observed)
-    columns |= {role: positions[role] for role in found.keys() & positions.keys() if role in (*PLANAR, *GEOGRAPHIC)}
+            columns["time"] = columns[column_name(clock.name)] = as_column(pd.Series(times))
+    positions, position_units, grid = read_positions(entries, found)
+    columns |= {role: positions[role] for role in (*PLANAR, *GEOGRAPHIC) if role in found}
     units |= {role: unit for role, unit in position_units.items() if unit}
-    records = with_roles(Records(path, entries.flat, columns, units=units), observed, flags)
-    source = find_variable(dataset, observed.value or "value", path, required=False) or variable
-    meaning = _meaning(source, observed, path)
+    records = with_roles(Records(entries.path, entries.flat, columns, units=units), observed, flags)
+    meaning = _meaning(entries, entries.find(observed.value or "value", required=False) or entries.variable)
     described = [one for one in found.get("depth", ()) if one.__dict__]
     return replace(
         records,
         grid=grid if grid.projection else None,
         meaning=meaning,
-        verticals=read_verticals(entries, {"depth": described}, observed) or records.verticals,
-        periods=_periods(entries, found) if meaning.method == "mean" else None,
+        verticals=read_verticals(entries, described) or records.verticals,
+        periods=read_periods(entries, found) if meaning.method == "mean" else None,
     )
 
 
-def _meaning(variable: Any, observed: ReadingOptions, path: Path) -> Meaning:
+def _meaning(entries: Entries, variable: Any) -> Meaning:
+    """Return what a variable's values are. They are no mean over time if the user has their time ignored."""
     is_ioda = variable.group().name == IODA_VALUES
-    meaning = meaning_of(variable, path, IODA_NAMES.get(variable.name) if is_ioda else None)
-    return (
-        meaning._replace(method="", seconds=None) if (observed.coordinates or {}).get("time", "") is None else meaning
-    )
+    meaning = meaning_of(variable, entries.path, IODA_NAMES.get(variable.name) if is_ioda else None)
+    is_timeless = (entries.observed.coordinates or {}).get("time", "") is None
+    return meaning._replace(method="", seconds=None) if is_timeless else meaning
 
 
 def time_span(file: File) -> NDArray[np.datetime64]:
@@ -212,16 +205,16 @@ def time_span(file: File) -> NDArray[np.datetime64]:
 def read_product(file: File, observed: ReadingOptions, known: Collection[str]) -> Records:
     """Return one record for each value that is not missing. `known` are the names that can be observed."""
     path = Path(str(file))
-    if is_table(file, observed):
-        with opened(file) as dataset:
-            return _read_table(dataset, path, observed)
+    holds_table = is_table(file, observed)
     with opened(file) as dataset:
+        if holds_table:
+            return _read_table(Entries(dataset, path, observed, dataset["value"], {}, MAX_ROWS, keeps_missing=True))
         variable = _observed_variable(dataset, observed, known, path)
         # What `accept` leaves out does not count towards the limit.
         most = MAX_VALUES if observed.accept else MAX_ROWS
-        entries = Entries(variable, time_slices(dataset, variable, observed, path), path, most)
-        found = find_whereabouts(dataset, entries, observed)
-        flagged = read_flags(dataset, entries, [one for best in found.values() for one in best], observed)
+        entries = Entries(dataset, path, observed, variable, time_slices(variable, observed, path), most)
+        found = find_whereabouts(entries, observed.coordinates or {})
+        flagged = read_flags(entries, [one for best in found.values() for one in best])
         dropped = {"missing": entries.missing}
         if len(entries) > MAX_ROWS:
             entries.keep(~flagged, MAX_ROWS)
@@ -231,17 +224,17 @@ def read_product(file: File, observed: ReadingOptions, known: Collection[str]) -
             _log.info(
                 "%s: these are the raw values; observed.value=%s_ADJUSTED takes the calibrated.", path, variable.name
             )
-        positions, units, grid = read_positions(entries, found, observed)
+        positions, units, grid = read_positions(entries, found)
         columns: dict[str, Column] = {**positions, "value": entries.values}
         units["value"] = units_of(variable, observed.units, "value")
         if not isinstance(observed.error_std, float):
-            columns["error_std"], units["error_std"] = _errors(dataset, entries, observed, units["value"])
-        if (bias := _bias(dataset, entries, observed, units["value"])) is not None:
+            columns["error_std"], units["error_std"] = _errors(entries, units["value"])
+        if (bias := _bias(entries, units["value"])) is not None:
             columns["bias"] = bias
         if observed.variable or observed.hofx or variable.name != "value" or "value" in known:
-            columns["variable"] = _quantities(entries, columns, observed)
-        meaning = _meaning(variable, observed, path)
-        times, unread_times = read_record_times(entries, found, observed)
+            columns["variable"] = _quantities(entries, columns)
+        meaning = _meaning(entries, variable)
+        times, unread_times = read_record_times(entries, found)
         return Records(
             path,
             entries.flat,
@@ -251,11 +244,11 @@ def read_product(file: File, observed: ReadingOptions, known: Collection[str]) -
             dropped=dropped,
             times=times,
             unread_times=unread_times,
-            verticals=read_verticals(entries, found, observed),
+            verticals=read_verticals(entries, found.get("depth", [])),
             loose_axes=loose_axes(entries, found),
             flagged=flagged,
             meaning=meaning,
-            periods=_periods(entries, found) if meaning.method == "mean" else None,
-            predicted=read_predictions(dataset, entries, observed) if observed.hofx else None,
-            stations=read_stations(dataset, entries, observed.station) if observed.station else None,
+            periods=read_periods(entries, found) if meaning.method == "mean" else None,
+            predicted=read_predictions(entries) if observed.hofx else None,
+            stations=read_stations(entries, observed.station) if observed.station else None,
         )

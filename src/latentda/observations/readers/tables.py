@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import evenly
 from latentda.netcdf.conventions import direction_of, is_vertical_name
-from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, is_flag_of, tell_unused
+from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, is_flag_of
 from latentda.observations.readers.options import ONE_INSTANT, ReadingOptions
 from latentda.observations.readers.records import Column, Records, as_names, column_name, member_names
 from latentda.settings import InputError, warn
@@ -86,9 +86,7 @@ def _flagged_rows(
     others = [name for name in names if is_flag_name(name) and not is_flag_of(name, owners)]
     own = [flag_of(name) for name in names if name not in others]
     own = [flag for flag in own if flag.codes.dtype.kind == "U" or not (flag.codes % 1 > 0).any()]
-    flagged, unread = flagged_records(table.path, len(table), chosen, own)
-    tell_unused(table.path, [name for name in names if name in unread or name in others], accept)
-    return flagged
+    return flagged_records(table.path, len(table), chosen, own, others)
 
 
 def _stated_bias(table: Records, value: str) -> NDArray | None:
