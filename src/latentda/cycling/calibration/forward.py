@@ -4,15 +4,17 @@ import shutil
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.workers import Workers
 from latentda.cycling.external.members import ExternalModel, failure_message, run_members
+from latentda.ensemble.wild import find_wild
 from latentda.settings import InputError
 
 __all__ = ["CommandForward", "Forward", "FunctionForward", "ModelRuns", "OutputError", "iteration_folder"]
@@ -21,25 +23,47 @@ __all__ = ["CommandForward", "Forward", "FunctionForward", "ModelRuns", "OutputE
 Reader = Callable[[Any], NDArray]
 
 
-class ModelRuns(NamedTuple):
+class OutputError(InputError):
+    """One member's output cannot be used, and the observations are not at fault."""
+
+
+@dataclass
+class ModelRuns:
     """H(x) of the members that count, why the others do not, and what to say if those are too many."""
 
-    predicted: dict[int, NDArray]
-    failed: dict[int, str]
+    read: Reader
+    predicted: dict[int, NDArray] = field(default_factory=dict)
+    failed: dict[int, str] = field(default_factory=dict)
     message: str = ""
+
+    def add(self, member: int, output: Any) -> str | None:
+        """Keep the H(x) of a member's output, or return why it does not count."""
+        try:
+            self.predicted[member] = self.read(output)
+        except OutputError as error:
+            return f"failed, as {error}"
+        return None
+
+    def drop_wild(self) -> None:
+        """Count the members whose output has blown up as failed."""
+        if members := sorted(self.predicted):
+            values = np.nan_to_num([self.predicted[member] for member in members])
+            for index, cause in find_wild(values.min(1), values.max(1)).items():
+                self.failed[members[index]] = cause
+                del self.predicted[members[index]]
 
 
 class Forward(ABC):
     @abstractmethod
     def run(self, iteration: int, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
-        """For each member's parameters by name."""
+        """Run the model for each member's parameters by name, and `read` its output."""
 
     def run_apart(self, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
         """Run some members, and leave no trace among the iterations' runs."""
         return self.run(0, members, read)
 
     def finished(self, iteration: int) -> None:
-        """What this iteration found is stored."""
+        """Clear up after an iteration, once what it found is stored."""
         del iteration
 
 
@@ -58,30 +82,19 @@ class FunctionForward(Forward):
     workers: Workers
 
     def run(self, iteration: int, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
-        runs = ModelRuns({}, {})
+        runs = ModelRuns(read)
         tasks = ((index, (self.function, own)) for index, own in enumerate(members))
         with tempfile.TemporaryDirectory() as folder:
             for index, (output, cause) in self.workers.map(_called, tasks):
                 if isinstance(output, xr.Dataset):
                     output.to_netcdf(path := Path(folder, f"output_{index}.nc"))
                     output = path
-                try:
-                    if cause is None:
-                        runs.predicted[index] = read(output)
-                except OutputError as error:
-                    cause = f"failed, as {error}"
-                if cause:
+                if cause := cause or runs.add(index, output):
                     runs.failed[index] = cause
-        if not runs.failed:
-            return runs
-        first = min(runs.failed)
-        return runs._replace(
-            message=f"{len(runs.failed)} of {len(members)} members failed. Member {first} {runs.failed[first]}"
-        )
-
-
-class OutputError(InputError):
-    """Of one member's output, where the observations are not at fault."""
+        if runs.failed:
+            first = min(runs.failed)
+            runs.message = f"{len(runs.failed)} of {len(members)} members failed. Member {first} {runs.failed[first]}"
+        return runs
 
 
 @dataclass(frozen=True)
@@ -102,19 +115,15 @@ class CommandForward(Forward):
         for index, parameters in enumerate(members):
             own = self._members(iteration) / f"{index:03d}"
             runs.append(self.model.member_run(own, [own / "output"], self.alive, parameters, self.templates))
-        predicted = {}
+        results = ModelRuns(read)
 
         def fault_of(index: int) -> str | None:
-            try:
-                predicted[index] = read(runs[index].outputs[0])
-            except OutputError as error:
-                return f"failed, as {error}"
-            return None
+            return results.add(index, runs[index].outputs[0])
 
-        failed = run_members(runs, self.model, self.workers, lambda: fault_of)
-        return ModelRuns(
-            predicted, failed, failure_message(runs, failed, f"in iteration {iteration}") if failed else ""
-        )
+        results.failed = run_members(runs, self.model, self.workers, lambda: fault_of)
+        if results.failed:
+            results.message = failure_message(runs, results.failed, f"in iteration {iteration}")
+        return results
 
     def run_apart(self, members: list[dict[str, Any]], read: Reader) -> ModelRuns:
         with tempfile.TemporaryDirectory(dir=self.folder, prefix=".check-") as name:

@@ -20,7 +20,6 @@ from latentda.cycling.calibration.rows import Observed, ObservedRows, no_operato
 from latentda.cycling.history import Block, History
 from latentda.cycling.loop import Propagator
 from latentda.ensemble.parameters import Parameters
-from latentda.ensemble.wild import find_wild
 from latentda.filters.base import Filter
 from latentda.filters.in_memory import InMemory
 from latentda.filters.solvers.transform import anomalies
@@ -64,17 +63,6 @@ def _misfit(predicted: NDArray, observation: ObservationSet) -> float:
     return float(np.square(observation.error.whiten(observation.values - observation.error.mean - predicted)).mean())
 
 
-def _without_wild(runs: ModelRuns) -> ModelRuns:
-    """Count the members whose output has blown up as failed."""
-    members = sorted(runs.predicted)
-    if not members:
-        return runs
-    values = np.nan_to_num([runs.predicted[member] for member in members])
-    wild = {members[index]: words for index, words in find_wild(values.min(1), values.max(1)).items()}
-    sound = {member: one for member, one in runs.predicted.items() if member not in wild}
-    return runs._replace(predicted=sound, failed=runs.failed | wild)
-
-
 @dataclass
 class CalibrationPropagator(Propagator):
     """The iterations of ES-MDA. The model runs once more than there are updates, and a failed member is drawn anew.
@@ -99,7 +87,7 @@ class CalibrationPropagator(Propagator):
         self.history = History(1, self.count + 1, 0)
         self.records: list[dict[str, Any]] = []
         self.rows: ObservedRows | None = None
-        self._runs = ModelRuns({}, {})
+        self._runs = ModelRuns(self._read)
         self._seconds = 0.0
 
     def _path(self, iteration: int) -> Path:
@@ -173,7 +161,7 @@ class CalibrationPropagator(Propagator):
         started = time.monotonic()
         self._runs = self.forward.run(cycle, self._members(latents), self._read)
         if not self.observed.keys.state.keep_wild:
-            self._runs = _without_wild(self._runs)
+            self._runs.drop_wild()
         self._seconds = time.monotonic() - started
         if len(self._runs.predicted) <= max(1, len(self._runs.failed)):
             raise InputError(self._runs.message)
