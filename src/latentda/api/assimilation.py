@@ -1,7 +1,6 @@
 """One analysis of xarray, pandas or files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -58,7 +57,11 @@ def assimilate(
     """
     if increments and not output:
         raise InputError("increments needs an output; or call save(output, increments=...) on the result")
-    if not isinstance(memory, Memory | str | PathLike | None):
+    memory_file = None
+    if isinstance(memory, str | PathLike):
+        memory_file = Path(memory).expanduser()
+        memory = load_memory(memory_file)
+    if not isinstance(memory, Memory | None):
         raise InputError(f"memory must be a result's memory or its file, not a {type(memory).__name__}")
     variables = keys.get("variables")
     members = as_datasets(prior, "prior", [variables] if isinstance(variables, str) else variables)
@@ -72,14 +75,13 @@ def assimilate(
         settings,
         field_files(members, "prior"),
         observation_sources(observations, settings.observed),
-        memory if isinstance(memory, Memory) else Memory(),
+        memory or Memory(),
+        memory_file,
         dry_run=dry_run,
         progress=running.progress,
         config=config or {},
         baselines=baselines,
     )
-    if isinstance(memory, str | PathLike):
-        request = replace(request, memory=load_memory(memory), memory_file=Path(memory).expanduser())
     if output:
         paths: dict[str, Any] = {"output": output, "increments": increments}
         destination = Destination(**paths, overwrite=overwrite)

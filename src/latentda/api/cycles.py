@@ -46,7 +46,7 @@ from latentda.models.base import Model
 from latentda.netcdf.in_memory import MemoryFile
 from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
-from latentda.settings import InputError, UserPath, settings
+from latentda.settings import InputError, settings
 from latentda.state.inference import Declared
 from latentda.state.layout import MEMBER_DIMS
 from latentda.storage.folder import JobFolder
@@ -130,7 +130,7 @@ def run_twin(
 
 
 def _has_grid(ensemble: Any, is_dated: bool) -> bool:
-    """Whether members are to be read as files are. A DataArray is a plain array unless dates need its coordinates."""
+    """Tell whether members are to be read as files are. A DataArray is only if dates need its coordinates."""
     first = ensemble[0] if isinstance(ensemble, list | tuple) and ensemble else ensemble
     return is_path(first) or isinstance(first, xr.Dataset) or (is_dated and isinstance(first, xr.DataArray))
 
@@ -182,13 +182,8 @@ def plan_cycle(
     return FunctionRun(filter, baselines, own.products(own.time, own.window), lambda: cases, probe, climate, vae)
 
 
-@settings
-class _CommandKeys(CommandSettings):
-    folder: UserPath
-
-
 def _one_file_each(members: list[Any], folder: Path) -> list[Path]:
-    """A model starts each member from a file of its own."""
+    """Return the members' paths. Datasets are written to the folder, as a model starts each from a file of its own."""
     if len(members) == 1 and not is_path(members[0]):
         for dim in set(members[0].dims) & set(MEMBER_DIMS):
             members = [members[0].isel({dim: index}, drop=True) for index in range(members[0].sizes[dim])]
@@ -201,17 +196,16 @@ def describe(keys: Any, **others: Any) -> dict[str, str]:
     return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in parts.items()}
 
 
-def _run_command(
-    ensemble: Any, observations: Any, filter: Any, baselines: Any, keys: dict[str, Any], options: RunOptions
-) -> Any:
-    own = _CommandKeys(**take_keys(_CommandKeys, keys))
+def _run_command(ensemble: Any, filter: Any, keys: dict[str, Any], options: RunOptions) -> Any:
+    """Start or resume the run of an executable in its folder. `keys` are its `CommandSettings` and its analyses'."""
+    own = CommandSettings(**take_keys(CommandSettings, keys))
     members = as_datasets(ensemble, "ensemble")
     own.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=".inputs-") as name:  # Workers must see it.
         scratch = Path(name)
         settings = settings_of(filter, {"map": False} | keys, members, scratch)
         initial = _one_file_each(members, scratch)
-        run = CommandRun(own, settings, initial, observation_entries(observations), as_filters(baselines), own.folder)
+        run = CommandRun(own, settings, initial, config={})
         request = run.plan.analysis
         identity = describe(
             settings,
@@ -274,7 +268,8 @@ def run_cycle(
                 "holds its checkpoints, ensembles and diagnostics"
             )
         keys["model"] = model if isinstance(model, ExternalModel) else ExternalModel(list(model))
-        return _run_command(ensemble, observations, filter, baselines, keys, options)
+        keys |= {"observations": observation_entries(observations), "baselines": as_filters(baselines)}
+        return _run_command(ensemble, filter, keys, options)
     if not isinstance(model, Model):
         raise InputError("model must be a FunctionModel(step, initial), an ExternalModel, or the words of a command")
     run = plan_cycle(model, ensemble, observations, filter, baselines, vae or Climatology(), keys)

@@ -8,7 +8,6 @@ from latentda.analysis.request import AnalysisSettings
 from latentda.commands.records import Job, job_folder, run_cycled_job
 from latentda.config.building import build, take_keys
 from latentda.cycling.external.run import CommandRun, CommandSettings
-from latentda.filters.base import Filter
 from latentda.settings import InputError, Label, Names, settings
 from latentda.storage.migrations import find_members
 
@@ -23,7 +22,6 @@ class ExternalJob(Job, CommandSettings):
         increments: For an executable, also write posterior less prior in each cycle's folder.
     """
 
-    baselines: dict[str, Filter]
     observations: list[dict[str, Any] | Label] | Label
     initial: Names
 
@@ -32,11 +30,11 @@ def run_external(config: DictConfig, values: dict[str, Any]) -> None:
     """Start, resume or lengthen the job."""
     if values["start"] or set(values["replicates"].values()) != {1} or values["ensemble"]["centred_noise"]:
         raise InputError("experiment=external takes no replicates, start or ensemble.centred_noise")
+    folder = job_folder()
     ensemble = values["ensemble"]
-    job = build(ExternalJob, take_keys(ExternalJob, values | ensemble))
+    job = build(ExternalJob, take_keys(ExternalJob, values | ensemble | {"folder": folder.path}))
     keys = build(AnalysisSettings, take_keys(AnalysisSettings, values.copy()))
     job.trainer.set_threads()
-    folder = job_folder()
     initial = find_members(job.initial, folder.record)
-    run = CommandRun(job, keys, initial, job.observations, job.baselines, folder.path, values)
+    run = CommandRun(job, keys, initial, values)
     run_cycled_job(job, run, config, {"ensemble": ensemble | {"size": len(run.plan.analysis.members)}}, progress=False)

@@ -18,7 +18,6 @@ from hydra.core.utils import env_override
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from latentda.commands.sweeps import RUN_KEYS
-from latentda.cycling.loggers import Loggers
 from latentda.learning.module import VAE
 from latentda.settings import Label, settings
 from latentda.storage.checkpoints import save_checkpoint
@@ -39,7 +38,7 @@ _LONGEST_TAG = 64
 
 
 def _overrides() -> list[str]:
-    """What sets this job apart from others of its group and type."""
+    """Return the overrides that set this job apart from others of its group and type."""
     named = ("experiment=", "sweep=", "search=", "filter=", *RUN_KEYS)
     return [one for one in HydraConfig.get().overrides.task if not one.startswith(named)]
 
@@ -64,20 +63,19 @@ def without_prompts() -> Iterator[None]:
         sys.stdin = terminal
 
 
-class Tracker(Loggers):
+class Tracker(Logger):
     """Passes calls to a job's loggers. If one of them fails, it warns once and carries on with the others."""
 
+    name = version = ""
+
     def __init__(self, folder: Path) -> None:
-        super().__init__([])
+        super().__init__()
         self.folder = folder
+        self.each: list[Logger] = []
 
     @property
     def save_dir(self) -> str:
         return str(self.folder)
-
-    @property
-    def for_trainer(self) -> list[Logger]:
-        return [self]
 
     def attempt(self, call: Callable[[Any], object], kind: type = Logger) -> None:
         """Apply `call` to each logger of this kind."""
@@ -90,6 +88,9 @@ class Tracker(Loggers):
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         self.attempt(lambda inner: inner.log_metrics(dict(metrics), step))
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """Do nothing, as a job logs its config at its start and the loop has no hyperparameters of its own."""
 
     def log_checkpoints(self, name: str, paths: Sequence[Path]) -> None:
         """Give wandb a copy of some checkpoints, as one artifact of the type `model`."""
@@ -117,11 +118,11 @@ class Tracker(Loggers):
         self.attempt(log, WandbLogger)
 
     def log_table(self, key: str, table: pd.DataFrame) -> None:
-        """For wandb only."""
+        """Give wandb a table. Other loggers take none."""
         self.attempt(lambda inner: inner.log_table(key, dataframe=table.map(hide_environment)), WandbLogger)
 
     def log_image(self, key: str, path: Path) -> None:
-        """For wandb only."""
+        """Give wandb a picture or an animation. Other loggers take none."""
         if path.suffix == ".gif":
             self.attempt(lambda inner: inner.log_video(key, [str(path)], format=["gif"]), WandbLogger)
         else:
@@ -151,7 +152,7 @@ class Tracking:
 
     @contextmanager
     def start(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker | None]:
-        """One run, which is closed whatever happens, so that the next job of a sweep starts its own."""
+        """Start the loggers' run. It is closed whatever happens, so that the next job of a sweep starts its own."""
         starts: list[Callable[[], Logger]] = [lambda: CSVLogger(folder, name="csv")] if self.csv else []
         if self.wandb and os.environ.get("WANDB_MODE", "").lower() != "disabled":
             starts.append(lambda: WandbLogger(experiment=self._wandb_run(folder, job_type, config)))
@@ -180,6 +181,7 @@ class Tracking:
                 tracker.attempt(lambda inner: inner.experiment.finish(exit_code=int(has_failed)), WandbLogger)
 
     def _wandb_run(self, folder: Path, job_type: str, config: dict[str, Any]) -> Any:
+        """Start a wandb run, offline if that is asked for or if going online fails."""
         import wandb
 
         def start(mode: Literal["offline"] | None) -> Any:

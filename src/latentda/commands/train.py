@@ -150,7 +150,7 @@ def _tracking(job: TrainJob, values: dict[str, Any]) -> Iterator[Tracker]:
 
 
 def _log_vae(tracker: Tracker, vae: Any, path: Path) -> None:
-    log_losses(vae, tracker)
+    log_losses(vae, [tracker])
     tracker.log_checkpoints(path.stem, [path])
 
 

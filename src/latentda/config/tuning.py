@@ -40,7 +40,7 @@ def _merged(first: Any, second: Any) -> Any:
 
 @cache
 def tunings() -> dict[str, dict[str, Any]]:
-    """By the option's name."""
+    """Return the config that each row of the tables stands for, by the name of its option."""
     options: dict[str, dict[str, Any]] = {}
     for path in sorted((config_folder() / "experiment" / "tuning").glob("*.yaml")):
         table = yaml.safe_load(path.read_bytes())
@@ -49,13 +49,13 @@ def tunings() -> dict[str, dict[str, Any]]:
 
 
 def store_tunings() -> None:
-    """Before Hydra composes the config of a cycle."""
+    """Give Hydra these options, before it composes the config of a cycle."""
     for name, overlay in tunings().items():
         ConfigStore.instance().store(name, overlay, group="tuning", package="_global_")
 
 
 def applied_tuning(option: str | None, values: dict[str, Any]) -> str:
-    """Those keys of a row that hold in a job, as on a command line. The baselines and the archive are left out."""
+    """Return the keys of a row that hold in a job, as on a command line, less the baselines' and the archive's."""
     holding = flatten(values)
     tuned = flatten(tunings().get(option or "", {}))
     keys = [key for key in tuned if not key.startswith(("defaults", "baselines.", "filter.extra.run."))]

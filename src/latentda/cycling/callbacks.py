@@ -18,9 +18,7 @@ _POOLED = "replicate", "variable", "term"
 
 def _pool_cycles(model: CycledModel, prefix: str) -> NDArray:
     """Pool the series of scores with this prefix over the cycles that count, to shape (replicate, variable, term)."""
-    history = model.history
-    blank = np.full((history.replicates, history.cycles, len(TERMS)), np.nan)
-    terms = np.stack([history.get(f"{prefix}/{name}", blank) for name in model.names], 2)[:, history.first :]
+    terms = model.history.terms(prefix, model.names)[:, model.history.first :]
     counts = terms[..., 0]
     return np.concatenate([np.nansum(counts, 1)[..., None], pooled(counts, terms[..., 1:], 1)], -1)
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -24,9 +23,6 @@ from latentda.storage.cache import digest
 from latentda.verification.scorer import QUANTILES, Score
 
 __all__ = ["Cases", "in_windows"]
-
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -157,6 +153,6 @@ class Cases(ABC):
         return None
 
 
-def in_windows(items: Sequence[T], size: int) -> list[list[T]]:
-    """Consecutive groups. Those left over at the end are left out."""
-    return [list(items[start : start + size]) for start in range(0, len(items) - size + 1, size)]
+def in_windows(steps: Sequence[int], size: int) -> list[list[int]]:
+    """Return consecutive groups of steps. Those left over at the end are left out."""
+    return [list(steps[start : start + size]) for start in range(0, len(steps) - size + 1, size)]

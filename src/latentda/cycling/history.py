@@ -130,11 +130,14 @@ class History(dict[str, NDArray]):
         """The names of all that has been scored. The last is `state`."""
         return [*sorted({name for _, name, _ in self.scored()} - {"state"}), "state"]
 
+    def terms(self, prefix: str, names: Sequence[str]) -> NDArray:
+        """Return the scores under a prefix, shape (replicate, cycle, variable, term). What was never scored is NaN."""
+        blank = np.full((self.replicates, self.cycles, len(TERMS)), np.nan)
+        return np.stack([self.get(f"{prefix}/{name}", blank) for name in names], 2)
+
     def by_cycle(self, names: Sequence[str]) -> xr.DataArray:
         """Return the scores of some variables at each cycle."""
-        terms = np.full((self.replicates, self.cycles, len(STAGES), len(names), len(TERMS)), np.nan)
-        for stage, name, values in self.scored():
-            terms[:, :, STAGES.index(stage), names.index(name)] = values
+        terms = np.stack([self.terms(f"scores/{stage}", names) for stage in STAGES], 2, dtype=float)
         labels = {"stage": list(STAGES), "variable": list(names), "cycle_score": list(TERMS)}
         return xr.DataArray(terms, labels, ("replicate", "cycle", *labels))
 

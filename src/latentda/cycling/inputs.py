@@ -19,23 +19,23 @@ from latentda.models.function import FunctionModel
 from latentda.netcdf.files import find_files, match_name
 from latentda.netcdf.in_memory import File
 from latentda.observations.distributions.normal import SkewNormal
-from latentda.observations.readers.formats import Source
+from latentda.observations.readers.formats import Source, read_observations
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.products import is_table, read_product
-from latentda.observations.readers.records import Records, as_names, column_name
-from latentda.observations.readers.tables import with_roles
-from latentda.observations.readers.text import read_table
+from latentda.observations.readers.products import is_table
+from latentda.observations.readers.records import Records
 from latentda.settings import InputError
 from latentda.state.description import State
 from latentda.state.inference import Declared
 
 __all__ = ["InitialMembers", "read_anomalies", "read_initial", "read_steps", "with_preset"]
 
+_NUMBERS = "step", "value", "error_std", "skewness", "bias"
 _log = logging.getLogger(__name__)
 
 
 def _whole(table: Records, name: str, values: NDArray, count: float) -> NDArray[np.int64]:
+    """Return a column as integers, and refuse the first row that is no whole number from 0 and below `count`."""
     if len(bad := np.flatnonzero(~((values >= 0) & (values < count) & (values == np.rint(values))))):
         limit = f" to {count - 1:g}" if np.isfinite(count) else ""
         raise table.error(bad[0], f"{name} {values[bad[0]]:g} is not a whole number from 0{limit}")
@@ -43,7 +43,7 @@ def _whole(table: Records, name: str, values: NDArray, count: float) -> NDArray[
 
 
 def _flat_indices(table: Records, model: Model, shape: tuple[int, ...]) -> NDArray[np.int64]:
-    """Into the flattened state: by `index`, or by `variable` and, in a field, the cell's `y`, `x` and `layer`."""
+    """Return each row's index in the flattened state: its `index`, or that of its `variable`, `layer`, `y` and `x`."""
     if "index" in table.columns:
         return _whole(table, "index", table.numbers(["index"])["index"], int(np.prod(shape)))
     state = model.state
@@ -73,52 +73,46 @@ def read_steps(sources: list[Source], model: Model, preset: Preset) -> list[Obse
     if len(sources) != 1 or replace(sources[0].observed, **allowed) != ReadingOptions() or preset.mesh:
         raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
     source = sources[0]
-    path = source.path
-    if source.product and is_table(source.product, source.observed):
-        source = source._replace(table=read_product(source.product, source.observed, []))
-    elif source.product or (source.is_on_disk and path.is_file() and is_obs_seq(path)):
+    path, observed = source.path, source.observed
+    is_product = source.product and not is_table(source.product, observed)
+    if is_product or (source.is_on_disk and path.is_file() and is_obs_seq(path)):
         raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
-    table = read_table(path, source.observed) if source.table is None else source.table
-    if lacking := {"value", "error_std"} - table.columns.keys():
-        raise InputError(f"{path} needs a column {lacking.pop()}")
-    if "step" not in table.columns:
+    table = read_observations(source._replace(observed=replace(observed, coordinates={"time": None})), [], None)
+    if not table.columns.keys() >= {"step", "value", "error_std"}:
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
-    table = with_roles(table, replace(source.observed, coordinates={"time": None}))
-    wanted = "step", "value", "error_std", "skewness", "bias"
-    numbers = table.numbers([name for name in wanted if name in table.columns])
-    bias = source.observed.bias if isinstance(source.observed.bias, float) else np.nan_to_num(numbers.get("bias", 0))
-    numbers["value"] = np.where(False if table.flagged is None else table.flagged, np.nan, numbers["value"] - bias)
+    if observed.station and table.stations is None:
+        raise InputError(f"{path} has no column {observed.station} for observed.station")
+    numbers = table.numbers([name for name in _NUMBERS if name in table.columns])
+    values = numbers["value"] - np.nan_to_num(numbers.get("bias", 0))
+    if table.flagged is not None:
+        values[table.flagged] = np.nan
+    deviations = numbers["error_std"]
     in_use = np.ones(model.state.size, bool) if model.layout is None else model.layout.mask
     steps = _whole(table, "step", numbers["step"], np.inf)
     indices = _flat_indices(table, model, in_use.shape)
-    complete = ~np.isnan(numbers["value"]) & ~np.isnan(numbers["error_std"])
-    if len(bad := np.flatnonzero(complete & (numbers["error_std"] <= 0))):
-        raise table.error(bad[0], f"error_std is {numbers['error_std'][bad[0]]:g}, and must be above 0")
+    complete = ~np.isnan(values) & ~np.isnan(deviations)
+    if len(bad := np.flatnonzero(complete & (deviations <= 0))):
+        raise table.error(bad[0], f"error_std is {deviations[bad[0]]:g}, and must be above 0")
     usable = complete & in_use.ravel()[indices]
-    counts = int(usable.sum()), int((~complete).sum()), int((complete & ~usable).sum())
+    counts = usable.sum(), (~complete).sum(), (complete & ~usable).sum()
     _log.info("%s: %d observations used; %d with NaN or a flag and %d on land are skipped.", path, *counts)
     skewness = np.nan_to_num(numbers.get("skewness", np.zeros(len(table))))
     order = np.lexsort([indices, steps])
-    labels = None if "variable" not in table.columns or "index" in table.columns else np.asarray(table.text("variable"))
-    stations = None
-    if station := source.observed.station:
-        if column_name(station) not in table.columns:
-            raise InputError(f"{path} has no column {station} for observed.station")
-        stations = np.asarray(as_names(table.columns[column_name(station)]))
+    # The rows of a field are scored under its name in any case.
+    is_named = "variable" in table.columns and "index" not in table.columns and not model.state.is_field
+    names = {"quantity": table.text("variable") if is_named else None, "station": table.stations}
     series = []
     for rows in filter(len, np.split(order, np.flatnonzero(np.diff(steps[order])) + 1)):
         step = int(steps[rows[0]])
         rows = rows[usable[rows]]
-        deviations = numbers["error_std"][rows]
-        error = SkewNormal(deviations, skewness[rows]) if skewness[rows].any() else deviations
-        quantity = None if labels is None or model.state.is_field else labels[rows]
-        own = None if stations is None else stations[rows]
-        series.append(Observations(step, numbers["value"][rows], error, indices[rows], quantity=quantity, station=own))
+        error = SkewNormal(deviations[rows], skewness[rows]) if skewness[rows].any() else deviations[rows]
+        own: dict[str, Any] = {key: column[rows] for key, column in names.items() if column is not None}
+        series.append(Observations(step, values[rows], error, indices[rows], **own))
     return series
 
 
 def with_preset(model: Model, preset: Preset) -> Model:
-    """A user's model with the preset's bounds and constraints, for those of its variables that it has."""
+    """Return a user's model with the preset's bounds and constraints, for those of its variables that it has."""
     if preset.bounds is None and not preset.constraints:
         return model
     if not isinstance(model, FunctionModel):
@@ -131,7 +125,7 @@ def with_preset(model: Model, preset: Preset) -> Model:
 
 
 def read_anomalies(pattern: str, model: Model) -> Any:
-    """Ensembles (file, member, *state) if each file holds one of the same size; or else a history (sample, *state)."""
+    """Read ensembles (file, member, *state) if each file holds one of one size, or else a history (sample, *state)."""
     parts = [read_initial([path], model, Preset(), ["member", "time"]).values for path in find_files(pattern, "file")]
     if len(parts) == 1 or {len(part) for part in parts} == {1}:
         return np.concatenate(parts)

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import Logger
 
 from latentda.cycling.history import Block, History
-from latentda.cycling.loggers import Loggers
 from latentda.filters.base import Filter
 from latentda.settings import InputError
 from latentda.trainers import run_trainer
@@ -87,8 +87,12 @@ class _Checkpoints(Callback):
             self._save()
 
 
-def _defined(metrics: dict[str, float]) -> dict[str, float]:
-    return {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
+def _log_cycle(loggers: Sequence[Logger], metrics: dict[str, float], cycle: int) -> dict[str, float]:
+    """Give the loggers those of a cycle's metrics that are defined, and return them."""
+    defined = {name: float(value) for name, value in metrics.items() if math.isfinite(value)}
+    for logger in loggers:
+        logger.log_metrics(dict(defined), cycle)
+    return defined
 
 
 @dataclass(eq=False)
@@ -96,7 +100,6 @@ class _Logging(Callback):
     """Gives each cycle's metrics to the loggers and to the user's callbacks."""
 
     metrics: Metrics
-    loggers: Loggers | None
     callbacks: Sequence[Callback]
 
     def on_train_batch_end(self, trainer: Trainer, loop: Any, outputs: Any, cycle: Any, _: int) -> None:
@@ -105,11 +108,10 @@ class _Logging(Callback):
         `log_dict` rounds to float32 and costs far more than a logger's own call, so it serves only the callbacks.
         """
         metrics = self.metrics(cycle)
-        if self.loggers:
-            self.loggers.log_metrics(_defined(metrics), cycle)
+        defined = _log_cycle(trainer.loggers, metrics, cycle)
         if not self.callbacks:
             return
-        loop.log_dict(_defined(metrics), logger=False, batch_size=1)
+        loop.log_dict(defined, logger=False, batch_size=1)
         monitored = [getattr(one, "monitor", None) for one in self.callbacks if getattr(one, "strict", True)]
         missing = [name for name in monitored if name and name not in (*trainer.callback_metrics, "step", "epoch")]
         trainer.limit_val_batches = 0 if missing else 1
@@ -143,7 +145,7 @@ class Loop(LightningModule):
     def run(
         self,
         callbacks: Sequence[Callback] = (),
-        logger: Any = None,
+        loggers: Sequence[Logger] = (),
         metrics: Metrics = lambda _: {},
         folder: Path | None = None,
     ) -> History:
@@ -152,22 +154,21 @@ class Loop(LightningModule):
         Args:
             callbacks: The user's, which can monitor the `metrics`. Each cycle ends in an empty validation, as that is
                 when `EarlyStopping` and `ModelCheckpoint` act within an epoch.
-            logger: The `Loggers` that get the metrics, those of the cycles that were done earlier included.
+            loggers: These get the metrics, those of the cycles that were done earlier included.
             folder: Where callbacks put their files by default.
         """
         cycles = self.history.cycles
-        for cycle in range(self.done if logger else 0):
-            logger.log_metrics(_defined(metrics(cycle)), cycle)
+        for cycle in range(self.done if loggers else 0):
+            _log_cycle(loggers, metrics(cycle), cycle)
         if self.done == cycles:
             return self.history
         options: dict[str, Any] = {"callbacks": [*self.recorders]}
-        if logger or callbacks:
-            options["callbacks"] += [_Logging(metrics, logger, callbacks), *callbacks]
+        if loggers or callbacks:
+            options["callbacks"] += [_Logging(metrics, callbacks), *callbacks]
         if callbacks:
             options |= {"val_check_interval": 1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
             options |= {"validation": range(1), "log_every_n_steps": 1}
-        loggers = logger.for_trainer if logger else False
-        run_trainer(self, range(self.done, cycles), logger=loggers, default_root_dir=folder, **options)
+        run_trainer(self, range(self.done, cycles), logger=loggers or False, default_root_dir=folder, **options)
         self.trainer = None
         if self.done < cycles:
             raise StoppedError(

@@ -1,6 +1,7 @@
 """Show how a run or a fit is going."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -36,13 +37,14 @@ class ProgressBar(Callback):
         self.on_train_end()
 
 
-def log_losses(vae: Any, logger: Logger) -> None:
+def log_losses(vae: Any, loggers: Sequence[Logger]) -> None:
     """Log the recorded fit, averaged over the stack. A cached VAE carries its record.
 
     A VAE that has just been trained through Lightning's hooks also has all that it logged then, such as `val/loss`.
     """
-    losses = torch.cat([one.losses for one in vae]) if isinstance(vae, tuple) else vae.losses
-    logged = getattr(vae[0] if isinstance(vae, tuple) else vae, "logged", {})
+    vaes = vae if isinstance(vae, tuple) else (vae,)
+    losses = torch.cat([one.losses for one in vaes])
+    logged = getattr(vaes[0], "logged", {})
     for epoch, (gamma, reconstruction, kl) in enumerate(losses.nanmean(0).tolist()):
         if math.isnan(gamma):  # A callback stopped the fit before this epoch.
             continue
@@ -54,4 +56,5 @@ def log_losses(vae: Any, logger: Logger) -> None:
             "loss": reconstruction + kl,
         }
         terms |= logged.get(epoch, {})
-        logger.log_metrics({f"climatology/{name}": value for name, value in terms.items()}, step=epoch)
+        for logger in loggers:
+            logger.log_metrics({f"climatology/{name}": value for name, value in terms.items()}, step=epoch)

@@ -38,7 +38,7 @@ __all__ = ["RealCases", "RunSettings", "against", "real_cases"]
 
 
 def against(withholds: bool) -> str:
-    """What a run with no truth is scored against."""
+    """Return what a run with no truth is scored against."""
     return "withheld observations" if withholds else "assimilated observations"
 
 
@@ -47,12 +47,12 @@ class RealCases(Cases):
     """The cases of a run on real observations. Replicates share those, and differ in their random streams.
 
     Attributes:
-        series: The observations of each step, laid out as the windows.
+        series: The observations of each step of the windows, in turn.
         declared: What the initial members' files declare about each variable.
         keep_wild: Whether a member that has blown up is analysed as it is.
     """
 
-    series: list[list[Feedback]]
+    series: list[Feedback]
     declared: dict[str, Declared]
     keep_wild: bool
 
@@ -85,26 +85,27 @@ class RealCases(Cases):
     @cached_property
     def present(self) -> list[ObservationSet]:
         """At each step, what may be assimilated or scored."""
-        tables = (table for window in self.series for table in window)
-        return [table.observations.take(table.having(Status.USED, *SET_ASIDE)) for table in tables]
+        return [table.observations.take(table.having(Status.USED, *SET_ASIDE)) for table in self.series]
 
     @cached_property
     def withholds(self) -> bool:
-        return any(table.has(*SET_ASIDE).any() for window in self.series for table in window)
+        """Whether any observation is kept out of the analyses to score them."""
+        return any(table.has(*SET_ASIDE).any() for table in self.series)
 
     @property
     def identity(self) -> tuple[NDArray, ...]:
         return self.initial, np.array(self.steps), *(observation.values for observation in self.present)
 
     def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
-        return self.series[cycle]
+        size = len(self.windows[cycle])
+        return self.series[cycle * size : (cycle + 1) * size]
 
     @cached_property
     def names(self) -> list[str]:
         return [*sorted({name for one in self.present for name in one.by_quantity()} - {"state"}), "state"]
 
     def scored_rows(self, feedback: Feedback) -> NDArray:
-        """The withheld observations if the run has any, and else those that it assimilates."""
+        """Return the withheld observations if the run has any, and else those that it assimilates."""
         return feedback.having(*(SET_ASIDE if self.withholds else ASSIMILATED))
 
     def _score(self, cycle: int, rows: NDArray, feedback: Feedback, ensemble: InMemory) -> dict[str, Score]:
@@ -124,7 +125,7 @@ class RealCases(Cases):
 
     def probe(self, filter: Filter, baselines: Iterable[Filter]) -> ObservationSet:
         """Return the first observations that the filters will meet, and refuse any later ones that do not suit them."""
-        assimilated = (table.assimilated() for window in self.series for table in window)
+        assimilated = (table.assimilated() for table in self.series)
         present = [one for one in assimilated if one.count] or [one for one in self.present if one.count]
         if not present:
             raise InputError("the observations hold no value")
@@ -190,10 +191,10 @@ def real_cases(
     else:
         initial = np.tile(given, (keys.runs, 1, 1))
     tables = series_tables(series, model, initial[0, :1], keys.start, keys.withhold, keys.seed)
-    by_window = in_windows(tables, keys.window)
-    if left_over := tables[len(by_window) * keys.window :]:
-        warn(f"window={keys.window} leaves out the observations from step {left_over[0].step} on")
-    windows = [[table.step for table in window] for window in by_window]
+    windows = in_windows([table.step for table in tables], keys.window)
+    used = len(windows) * keys.window
+    if used < len(tables):
+        warn(f"window={keys.window} leaves out the observations from step {tables[used].step} on")
     unscored = keys.start + (keys.spin_up or -1)  # With no spin-up, observations at the very start count too.
     if not windows or windows[-1][-1] <= unscored:
         raise InputError(f"spin_up={keys.spin_up} leaves nothing to score")
@@ -205,7 +206,7 @@ def real_cases(
         initial,
         streams,
         Screening(keys.quality, keys.superobservations, keys.state.create),
-        by_window,
+        tables[:used],
         ensemble.declared,
         keep_wild,
         centred_noise=keys.centred_noise,

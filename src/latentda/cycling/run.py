@@ -12,11 +12,11 @@ import pydantic
 import torch
 import xarray as xr
 from pytorch_lightning import Callback
+from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import DIAGNOSTICS
 from latentda.cycling.callbacks import Forecasts, Scoring, Smoother
 from latentda.cycling.estimation import Estimation
-from latentda.cycling.loggers import as_one_logger
 from latentda.cycling.loop import Loop
 from latentda.cycling.metrics import baseline_curves, cycle_metrics
 from latentda.cycling.model import CycledModel, Recorder
@@ -35,12 +35,22 @@ Every = Annotated[int, whole(1, 10**7)]
 _log = logging.getLogger(__name__)
 
 
+def _as_loggers(given: Any) -> list[Logger]:
+    """Return a logger, several of them or None as a list."""
+    if not given:
+        return []
+    loggers = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(one, Logger) for one in loggers):
+        raise ValueError("must be a Lightning logger, or a list of them")
+    return list(loggers)
+
+
 @settings
 class RunOptions:
     """How a run goes, is shown and is stored: the last arguments of `run_twin`."""
 
     checkpoint_seconds: Annotated[float, number(0, float("inf"))] = 5.0
-    logger: Annotated[Any, pydantic.BeforeValidator(as_one_logger)] = None
+    logger: Annotated[Any, pydantic.BeforeValidator(_as_loggers)] = ()
     callbacks: Sequence[Callback] = ()
     progress: bool = False
     store_every: Every = 1

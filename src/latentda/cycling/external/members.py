@@ -111,7 +111,7 @@ class ExternalModel:
                 )
         if not priors and "parameters" in self.placeholders:
             raise InputError("the model is to get {parameters}, and there are none: give parameters=FILE")
-        words = {name for word in self.command if _PLACEHOLDER.fullmatch(word) for name in _PLACEHOLDER.findall(word)}
+        words = {found[1] for found in map(_PLACEHOLDER.fullmatch, self.command) if found}
         if priors and (unknown := words - {*priors, *WORDS}):
             warn(f"{{{unknown.pop()}}} in model.command names no parameter, and reaches the model as it is")
 

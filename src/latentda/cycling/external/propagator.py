@@ -51,22 +51,6 @@ _MEMORY = f"analysis{SUFFIX}"
 _log = logging.getLogger(__name__)
 
 
-@contextmanager
-def _logged_in(path: Path, mode: str) -> Iterator[None]:
-    """Send the library's log and prints to a file. Only warnings go on to the job's log, as the rest is much."""
-    library = logging.getLogger("latentda")
-    with path.open(mode, encoding="utf-8") as file, redirect_stdout(file):
-        onward = logging.Handler(logging.WARNING)
-        onward.emit = logging.getLogger().handle  # type: ignore[method-assign]
-        library.handlers = [*library.handlers, logging.StreamHandler(file), onward]
-        library.propagate = False
-        try:
-            yield
-        finally:
-            library.handlers = library.handlers[:-2]
-            library.propagate = True
-
-
 class CycledCommand(CycledModel):
     """Runs the members of an executable, and analyses their files. It holds no ensemble in memory."""
 
@@ -86,8 +70,21 @@ class CycledCommand(CycledModel):
         self._observed = Observed([], [])
         self._record: dict[str, Any] = {}
 
-    def _logged(self, cycle: int, mode: str = "a", name: str = "analysis") -> Any:
-        return _logged_in(self.plan.cycle_folder(cycle) / f"{name}.log", mode)
+    @contextmanager
+    def _logged(self, cycle: int, mode: str = "a", name: str = "analysis") -> Iterator[None]:
+        """Send the library's log and prints to a file of a cycle. Only warnings go on to the job's log."""
+        library = logging.getLogger("latentda")
+        path = self.plan.cycle_folder(cycle) / f"{name}.log"
+        with path.open(mode, encoding="utf-8") as file, redirect_stdout(file):
+            onward = logging.Handler(logging.WARNING)
+            onward.emit = logging.getLogger().handle  # type: ignore[method-assign]
+            library.handlers = [*library.handlers, logging.StreamHandler(file), onward]
+            library.propagate = False
+            try:
+                yield
+            finally:
+                library.handlers = library.handlers[:-2]
+                library.propagate = True
 
     def _analysed_names(self, cycle: int) -> list[str]:
         """Return the variables to analyse. A cycle's observations may name them, so they are read only now."""

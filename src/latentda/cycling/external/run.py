@@ -1,7 +1,6 @@
 """A run whose model is a command."""
 
 import re
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, replace
 from functools import partial
@@ -26,7 +25,7 @@ from latentda.cycling.twin import SpinUp
 from latentda.cycling.watching import Watch
 from latentda.filters.base import Filter
 from latentda.observations.readers.sources import find_sources
-from latentda.settings import InputError, settings
+from latentda.settings import InputError, UserPath, settings
 from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import fingerprint
 from latentda.storage.privacy import as_private_as
@@ -37,11 +36,17 @@ __all__ = ["CommandRun", "CommandSettings"]
 
 @settings
 class CommandSettings(ProductSettings):
-    """The keys that a run of an executable takes beside the `AnalysisSettings`."""
+    """The keys that a run of an executable takes beside the `AnalysisSettings`.
+
+    Its `observations` are the entries that name them, which each cycle looks for again. It works in its `folder`.
+    """
 
     _: KW_ONLY
     model: ExternalModel
     time: Calendar
+    observations: Any
+    baselines: dict[str, Filter]
+    folder: UserPath
     spin_up: SpinUp = 0
     increments: bool = False
 
@@ -52,29 +57,21 @@ class CommandRun(CycledRun):
     mendable = (*MENDABLE, "time.stop", "parallel", "spin_up")
 
     def __init__(
-        self,
-        own: CommandSettings,
-        keys: AnalysisSettings,
-        initial: list[Path],
-        observations: Any,
-        baselines: Mapping[str, Filter],
-        folder: Path,
-        config: dict[str, Any] | None = None,
+        self, own: CommandSettings, keys: AnalysisSettings, initial: list[Path], config: dict[str, Any]
     ) -> None:
         """Check all that can be known before the model runs.
 
         Args:
             keys: The settings of each analysis.
             initial: The files of the first members.
-            observations: The entries that name the observations, which each cycle looks for again.
             config: A command's settings as plain values, which are stored beside each analysis's scores.
         """
-        request = Request(keys, initial, find_sources(observations, keys.observed), config=config or {})
+        request = Request(keys, initial, find_sources(own.observations, keys.observed), config=config)
         model, members = own.model, len(request.members)
-        super().__init__(keys.filter, baselines, own.products(own.time))
+        super().__init__(keys.filter, own.baselines, own.products(own.time))
         calendar = own.time.following(initial[0])
         dates = calendar.dates()
-        folder = folder.absolute()
+        folder = own.folder.absolute()
         if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in initial):
             raise InputError(
                 "ensemble.initial lies in this job's own cycles: raise time.stop to go on, or choose another "
@@ -84,14 +81,14 @@ class CommandRun(CycledRun):
             raise InputError(f"spin_up={own.spin_up} cycles leave nothing to score")
         if members == 1 and not keys.filter.takes_one_member():
             raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
-        if odd := [name for name in baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
+        if odd := [name for name in own.baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
         if not model.own_clock and not any(folder.glob(f"cycles/*/{RECORD}")):
             check_start(request.members[0], keys.preset, dates[0])
         model.words({})
         model.check_parameters(self.products.priors)
         self.check_filters(members)
-        find = partial(find_sources, observations, keys.observed, tells=False)
+        find = partial(find_sources, own.observations, keys.observed, tells=False)
         windows = DatedObservations(find, dates, request.known_names, keys.encoding)
         windows.check()
         later = calendar.lengthened(self.products.lead)
