@@ -134,3 +134,11 @@ def test_a_table_by_steps_has_its_flags_and_its_bias_read():
     marked = pd.concat([clean.assign(value=clean["value"] + 0.3, qc="good"), clean.assign(qc="bad")]).assign(bias=0.3)
     results = [da.run_cycle(model, SHIFTS[:, None], rows, "etkf")["analysis"] for rows in (clean, marked)]
     np.testing.assert_allclose(*results, atol=1e-6)
+
+
+def test_a_table_by_steps_takes_its_values_and_errors_from_the_settings():
+    model = da.FunctionModel(lambda x: x, lambda rng: np.zeros(1))
+    rows = pd.DataFrame({"step": [1, 2], "index": 0, "level": [0.5, 0.7]})
+    named = da.run_cycle(model, SHIFTS[:, None], rows, "etkf", observed={"value": "level", "error_std": 0.5})
+    plain = da.run_cycle(model, SHIFTS[:, None], rows.assign(value=rows["level"], error_std=0.5), "etkf")
+    np.testing.assert_array_equal(named["analysis"], plain["analysis"])

@@ -69,7 +69,7 @@ def _flat_indices(table: Records, model: Model, shape: tuple[int, ...]) -> NDArr
 
 def read_steps(sources: list[Source], model: Model, preset: Preset) -> list[Observations]:
     """Read a table with the columns `step`, `value` and `error_std`, and those that say what each row observes."""
-    allowed: dict[str, Any] = {"station": None, "accept": None, "bias": None}
+    allowed: dict[str, Any] = dict.fromkeys(["value", "error_std", "station", "accept", "bias"])
     if len(sources) != 1 or replace(sources[0].observed, **allowed) != ReadingOptions() or preset.mesh:
         raise InputError("observed, mesh and lists of files place rows by date: give time.start, stop and step")
     source = sources[0]
