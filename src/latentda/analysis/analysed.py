@@ -101,7 +101,7 @@ class Analysed:
         from latentda.report.style import save_figure
 
         if self.learnt is not None and "error_density" in self.learnt:
-            save_figure(draw_errors(self.learnt, errors_table(self.learnt)), companion(ERRORS_FIGURE))
+            save_figure(draw_errors(self.learnt), companion(ERRORS_FIGURE))
         if self.summary:
             save_figure(self.figure(), companion(MAP))
 

@@ -2,7 +2,6 @@
 
 import logging
 
-import pandas as pd
 from omegaconf import DictConfig
 
 from latentda.commands.tracking import Tracking
@@ -43,8 +42,8 @@ def run(config: DictConfig) -> None:
     for note in report.missing:
         _log.info("Missing: %s", note)
     for sweep in report.sweeps:
-        print_table(pd.DataFrame(sweep.shown(job.runs)), f"The {sweep.noun}s, best first")
-        _log.info("%s", sweep.verdict(job.runs))
+        print_table(sweep.shown(), f"The {sweep.noun}s, best first")
+        _log.info("%s", sweep.verdict())
     titles = {"ranking": "Analyses, best first", "jobs": "Cycled jobs, best first", "calibrations": "Calibrations"}
     print_tables({title: report.tables[key] for key, title in titles.items() if key in report.tables})
     with job.logger.start(job.runs, "report", values) as tracker:

@@ -1,33 +1,41 @@
 """`latentda train network=anomaly`: fit the anomaly VAE to past ensembles, or to past forecasts and their analyses."""
 
+import logging
 import tempfile
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from latentda.analysis.messages import tell_state
 from latentda.arrays import quietly
+from latentda.commands.tracking import Tracker
+from latentda.commands.train_job import TrainJob
+from latentda.cycling.monitoring import log_losses
 from latentda.ensemble.files.anomalies import AnomalyFiles
-from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.survey import Survey
+from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.files.trained import TrainedFields
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import Anomalies
 from latentda.filters.in_memory import InMemory
 from latentda.filters.localisation import Localisation
-from latentda.fits import AnomalyNetwork
 from latentda.learning.anomaly import AnomalyVAE, best_step
 from latentda.learning.images import Imaging
 from latentda.memory import Memory
+from latentda.netcdf.files import find_files
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
+from latentda.report.tables import print_table
 from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.pool import Pool
 from latentda.storage.anomalies import Archived, save_archived
+from latentda.storage.files import check_outputs
 
 __all__ = ["train_anomaly"]
 
@@ -44,6 +52,7 @@ _ERROR_SHARE = 0.3
 _ERRORS_TO_WIN = 2.0
 
 _USELESS = 0.99
+_log = logging.getLogger(__name__)
 
 
 @quietly
@@ -96,44 +105,52 @@ def _busiest_window(state: State) -> tuple[slice, ...]:
     return max(windows, key=lambda window: in_use[window].sum())
 
 
-def train_anomaly(
-    paths: tuple[list[Path], list[Path]],
-    output: Path,
-    survey: Survey,
-    preset: Preset,
-    network: AnomalyNetwork,
-    holdout: float,
-    streams: Streams,
-    **options: Any,
-) -> tuple[AnomalyVAE, int, dict[int, float]]:
-    """From the `data` and any `analyses`. Returns the VAE, its step, and each step's RMSE over the forecasts'."""
+def train_anomaly(job: TrainJob, paths: list[Path], tracking: AbstractContextManager[Tracker]) -> None:
+    """Train on the forecasts in these files and any `analyses`, and write the VAE that does best in trial analyses."""
+    fields, headers, preset = job.open_fields(paths)
+    survey = take_survey(fields, headers, preset, allow_gaps=True)
+    output = job.output
+    analyses = find_files(job.analyses) if job.analyses else []
+    check_outputs([output], analyses, job.overwrite)
+    tell_state(fields, survey, "samples")
     state = survey.state
-    data, analyses = paths
     imaging = Imaging.of(state)
-    with tempfile.TemporaryDirectory(dir=output.parent, prefix=f".{output.name}.") as folder:
+    with tracking as tracker, tempfile.TemporaryDirectory(dir=output.parent, prefix=f".{output.name}.") as folder:
         later = AnomalyFiles(analyses, survey, preset) if analyses else None
-        whole = AnomalyFiles(data, survey, preset).pool(Path(folder), _MOST_SAMPLES, analyses=later)
-        first_held = len(whole) - round(holdout * len(whole))
+        whole = AnomalyFiles(paths, survey, preset).pool(Path(folder), _MOST_SAMPLES, analyses=later)
+        first_held = len(whole) - round(job.holdout * len(whole))
         if not 2 <= first_held < len(whole):
             raise InputError(
-                f"holdout={holdout} of {len(whole)} anomalies leaves none to train on, or to choose the stop by"
+                f"holdout={job.holdout} of {len(whole)} anomalies leaves none to train on, or to choose the stop by"
             )
         training = whole.take(np.arange(first_held))
         held_out = whole.take(np.arange(first_held, len(whole))).at_most(_CASES)
         window = _busiest_window(state)
         columns = np.searchsorted(state.unmasked_indices(), state.unmasked_indices(window))
 
-        stops = AnomalyVAE(network, len(imaging.mask), imaging.is_line).fit(imaging, training, streams, **options)
-        case = state.window(window), training.on(columns), held_out.on(columns), streams
+        untrained = AnomalyVAE(job.anomaly, len(imaging.mask), imaging.is_line)
+        stops = untrained.fit(imaging, training, job.streams, callbacks=[job.bar])
+        case = state.window(window), training.on(columns), held_out.on(columns), job.streams
         trials = {step: _trial(vae, *case) for step, vae in stops.items()}
-        step = chosen_step(trials)
-        vae = stops[step]
+        best = chosen_step(trials)
         kept = whole.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
-        save_archived(Archived(kept, vae, TrainedFields.of(survey).to_plain()), output)
-    errors = {own: float(np.sqrt(squares.mean())) for own, squares in trials.items()}
-    if errors[step] > _USELESS:
+        save_archived(Archived(kept, stops[best], TrainedFields.of(survey).to_plain()), output)
+        log_losses(stops[best], [tracker])
+        tracker.log_checkpoints(output.stem, [output])
+        _show_trials(trials, best, tracker)
+
+
+def _show_trials(trials: dict[int, NDArray], best: int, tracker: Tracker) -> None:
+    """Print and log each step's RMSE over the forecasts', and warn if the one that is kept does no good."""
+    errors = {step: np.sqrt(squares.mean()) for step, squares in trials.items()}
+    if errors[best] > _USELESS:
         warn(
             "the anomalies do not beat the forecast in the held-out trial, so an analysis with them may do harm: "
             "give more of them, from forecasts like those that you will analyse"
         )
-    return vae, step, errors
+    rows = [(step, f"{error:.4f}", "kept" if step == best else "") for step, error in errors.items()]
+    table = pd.DataFrame(rows, columns=["steps", "analysis over forecast RMSE", ""])
+    print_table(table, "Trial analyses of held-out anomalies. With 0 steps, they are as stored")
+    if not best:
+        _log.info("The VAE does not win by more than the trial's noise, so the anomalies are kept as stored.")
+    tracker.log_table("trials", table)

@@ -2,14 +2,14 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from latentda.analysis.error_choice import ErrorChoice
+from latentda.commands.tracking import Tracker
+from latentda.commands.train_job import TrainJob
 from latentda.learning.error_vae import ErrorVAE
 from latentda.memory import Memory
 from latentda.observations.distributions.normal import Gaussian
@@ -17,10 +17,13 @@ from latentda.observations.error_models.stated import Group, Learnt
 from latentda.observations.feedback import Status
 from latentda.observations.observation_set import instrument_name
 from latentda.observations.readers.text import check_size
-from latentda.randomness import Streams
+from latentda.report.error_figures import draw_errors
+from latentda.report.style import save_figure
+from latentda.report.tables import errors_table, print_table
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, PLANAR, Grid, System
 from latentda.state.places import Frame
+from latentda.storage.files import check_outputs
 from latentda.storage.memory import save_memory
 
 __all__ = ["train_errors"]
@@ -67,10 +70,11 @@ def _groups(rows: pd.DataFrame, system: System | None, uses_residuals: bool) -> 
         yield Group(instrument_name(str(quantity), str(source)), members, Gaussian(error), points, layers, None, reach)
 
 
-def train_errors(
-    paths: list[Path], output: Path, choice: ErrorChoice, steps: int, streams: Streams, **options: Any
-) -> xr.Dataset:
-    """Write the checkpoint, and return what was learnt. `options` go to the Trainer."""
+def train_errors(job: TrainJob, paths: list[Path], tracking: AbstractContextManager[Tracker]) -> None:
+    """Learn the errors from these diagnostics files, write the checkpoint, and show what was learnt."""
+    figure = job.output.with_name(f"{job.output.name}.png")
+    check_outputs([figure], paths, job.overwrite)
+    choice = job.errors
     vae = ErrorVAE(choice.correlation, choice.unbiased)
     systems = set()
     if choice.checkpoint:
@@ -88,12 +92,17 @@ def train_errors(
             )
         # Neighbours that share an error predict it, so a correlation is learnt from the innovations.
         for group in _groups(rows, system, uses_residuals=choice.correlation is None):
-            vae.gather(group, streams.child(index), evidence)
+            vae.gather(group, job.streams.child(index), evidence)
     metres = METRES_PER_DEGREE if systems == {GEOGRAPHIC} else None
-    errors = vae.refitted(evidence, steps, streams, **options)
-    memory = Memory(errors=errors, correlation=choice.correlation, metres=metres)
-    learnt = vae.learnt(memory)
-    if learnt is None or not learnt["error_learnt"].any():
-        raise InputError("these innovations are too few to learn from: give the diagnostics of more analyses")
-    save_memory(output, memory)
-    return learnt
+    with tracking as tracker:
+        errors = vae.refitted(evidence, job.network.steps, job.streams, callbacks=[job.bar])
+        memory = Memory(errors=errors, correlation=choice.correlation, metres=metres)
+        learnt = vae.learnt(memory)
+        if learnt is None or not learnt["error_learnt"].any():
+            raise InputError("these innovations are too few to learn from: give the diagnostics of more analyses")
+        save_memory(job.output, memory)
+        print_table(table := errors_table(learnt), "What was learnt of the errors")
+        save_figure(draw_errors(learnt), figure)
+        _log.info("Wrote %s", figure)
+        tracker.log_table("errors", table)
+        tracker.log_image("errors", figure)

@@ -38,10 +38,8 @@ def _edges(centres: NDArray) -> NDArray:
     return np.concatenate([centres[:1] - gaps[0] / 2, centres[:-1] + np.diff(centres) / 2, centres[-1:] + gaps[-1] / 2])
 
 
-def _draw_maps(
-    figure: Figure, row: Any, grid: Grid, picture: NDArray, cells: NDArray, values: NDArray | None, members: int
-) -> None:
-    """On a structured grid, or else as points. `values` colour the observations, if they are of this variable."""
+def _draw_maps(row: Any, grid: Grid, picture: NDArray, cells: NDArray, values: NDArray | None, members: int) -> None:
+    """Draw one variable's maps, as points if its grid is unstructured. Any `values` colour the observations."""
     shared = {"vmin": np.nanmin(picture[:2]), "vmax": np.nanmax(picture[:2]), "cmap": "viridis"}
     if len(grid.shape) == 2:
         y, x = _axis_values(grid)
@@ -59,38 +57,29 @@ def _draw_maps(
             return axes.pcolorfast(_edges(x[::thin]), _edges(y[::thin]), field[::thin, ::thin], **style)
         return axes.scatter(x, y, c=field.ravel(), s=4, **style)
 
-    means = draw(row[0], picture[0], **shared)
+    draw(row[0], picture[0], **shared)
     draw(row[1], 0 * picture[0], cmap="Greys", vmin=0, vmax=1)
     style: dict[str, Any] = {"color": "black"} if values is None else {"c": values, **shared}
     row[1].scatter(*places, s=min(16, 4000 / max(1, len(cells))), linewidths=0, **style)
-    draw(row[2], picture[1], **shared)
-    figure.colorbar(means, row[2].inset_axes(_BAR), ticks=MaxNLocator(4))
-    style = {"cmap": "magma", "vmin": 0} if members > 1 else {"cmap": "RdBu_r", "norm": CenteredNorm()}
-    figure.colorbar(draw(row[3], picture[2], **style), row[3].inset_axes(_BAR), ticks=MaxNLocator(4))
+    last = {"cmap": "magma", "vmin": 0} if members > 1 else {"cmap": "RdBu_r", "norm": CenteredNorm()}
+    for image in draw(row[2], picture[1], **shared), draw(row[3], picture[2], **last):
+        image.figure.colorbar(image, image.axes.inset_axes(_BAR), ticks=MaxNLocator(4))
     for axes in row:
-        axes.set(xlabel=labels[1], facecolor=LAND)
+        axes.set(xlabel=labels[1], facecolor=LAND, xlim=sorted(axes.get_xlim()), ylim=sorted(row[0].get_ylim()))
         axes.xaxis.set_label_coords(0.5, -0.12)  # A given place spares measuring the ticks.
         axes.locator_params(nbins=4)
-        axes.set(xlim=sorted(axes.get_xlim()), ylim=sorted(axes.get_ylim()))
+        axes.yaxis.set_visible(axes is row[0])
     row[0].set_ylabel(labels[0])
-    for axes in row[1:]:
-        axes.set(ylim=row[0].get_ylim())
-        axes.yaxis.set_visible(False)
-
-
-def _panels(rows: int) -> tuple[Figure, Any]:
-    """Placed by hand, in inches, because a fitted layout takes longer than a small analysis."""
-    figure = Figure(figsize=(13.8, 3.2 * rows))
-    width, height = figure.get_size_inches()
-    boxes = [[(left, 3.2 * row + 0.55, 2.7, 2.3) for left in (0.8, 3.8, 6.8, 10.3)] for row in reversed(range(rows))]
-    scale = np.array([width, height, width, height])
-    return figure, [[figure.add_axes(tuple(box / scale)) for box in np.array(row)] for row in boxes]
 
 
 @styled()
 def draw_analysis(feedback: Feedback, pictures: dict[str, NDArray], members: int) -> Figure:
-    """For each variable, or its mean over layers: the prior mean, the observations, and the posterior."""
-    figure, axes = _panels(len(pictures))
+    """Draw the prior mean, the observations and the posterior of each variable, or of its mean over the layers."""
+    count = len(pictures)
+    figure = Figure(figsize=(14.4, 3.2 * count))
+    # The margins are given, because a fitted layout takes longer than a small analysis.
+    margins = {"left": 0.055, "right": 0.945, "bottom": 0.17 / count, "top": 1 - 0.11 / count}
+    axes = figure.subplots(count, 4, squeeze=False, gridspec_kw=margins | {"wspace": 0.28, "hspace": 0.39})
     state = feedback.observations.state
     for (name, picture), row in zip(pictures.items(), axes, strict=True):
         variable = state[name]
@@ -105,7 +94,7 @@ def draw_analysis(feedback: Feedback, pictures: dict[str, NDArray], members: int
         cells = feedback["cell"][rows]
         values = feedback.values[rows]
         if len(grid.shape) == 2 or (grid.systems[0] == GEOGRAPHIC and grid.shape[0] > 1):
-            _draw_maps(figure, row, grid, picture, cells, values if is_direct else None, members)
+            _draw_maps(row, grid, picture, cells, values if is_direct else None, members)
         else:
             (x,) = _axis_values(grid)
             for one, points in zip(

@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from latentda.report.style import panels, shared_legend, styled
+from latentda.report.differences import as_overrides, differing_keys, without_names
+from latentda.report.style import draw_map_row, panel_for_each, panels, styled, with_legend
 from latentda.report.tables import save_csv, shown
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
@@ -70,6 +71,11 @@ class Calibration:
             )
         return findings
 
+    @property
+    def _stages(self) -> dict[str, xr.Dataset]:
+        """The prior and the posterior, by those names."""
+        return {"prior": self.prior, "posterior": self.posterior}
+
     def _scalars(self) -> pd.DataFrame:
         """Those that the observations have changed most come first."""
         rows = []
@@ -101,7 +107,7 @@ class Calibration:
         course.set(xlabel="iteration", ylabel="RMS misfit, in stated errors")
         course.legend()
         rows = self.feedback.dropna(subset="prior_mean")
-        for axes, stage in zip(fits, ("prior", "posterior"), strict=True):
+        for axes, stage in zip(fits, self._stages, strict=True):
             for status, own in rows[:: 1 + len(rows) // 2000].groupby("status", observed=True):
                 axes.errorbar(
                     own["value"], own[f"{stage}_mean"], own[f"{stage}_spread"], fmt=".", linewidth=0.5, label=status
@@ -112,40 +118,28 @@ class Calibration:
         fits[1].legend()
         return figure
 
-    def _draw_scalars(self, names: list[str]) -> Figure:
-        columns = min(4, len(names))
-        figure, grid = panels(-(-len(names) // columns), columns, (2.6, 1.9))
-        for axes in grid.flat[len(names) :]:
-            axes.remove()
-        for axes, name in zip(grid.flat, names, strict=False):
-            bins = np.histogram_bin_edges(np.r_[self.prior[name], self.posterior[name]], 30)
+    def _draw_scalars(self, names: pd.Series) -> Figure:
+        """Draw the histograms of each scalar's prior and posterior."""
+        figure, panel = panel_for_each(names, (2.6, 1.9))
+        for name, axes in panel.items():
+            bins = np.histogram_bin_edges(np.r_[self.prior[name], self.posterior[name]], 30).tolist()
             axes.hist(self.prior[name], bins, color="lightgrey", label="prior")
             axes.hist(self.posterior[name], bins, alpha=0.8, label="posterior")
             axes.set(title=name, yticks=[])
-        shared_legend(figure, grid.flat[:1])
-        return figure
+        return with_legend(figure)
 
     def _draw_field(self, name: str, truth: Any) -> Figure:
-        """Of a field with layers, the first."""
-        titles = [*(f"member {index}" for index in range(_MEMBERS_SHOWN)), "mean", "spread"]
-        figure, grid = panels(2, len(titles) + (truth is not None), (1.9, 1.7))
-        low, high = np.nanquantile(self.prior[name], [0.01, 0.99])
-        for row, (stage, members) in zip(grid, {"prior": self.prior, "posterior": self.posterior}.items(), strict=True):
+        """Draw any truth, and some members, the mean and the spread of a field or of its first layer."""
+        rows = {}
+        for stage, members in self._stages.items():
             values = members[name].values[:, 0] if members[name].ndim > 3 else members[name].values
-            fields = [*values[:_MEMBERS_SHOWN], values.mean(0), values.std(0, ddof=1), truth]
-            for axes, title, field in zip(row, [*titles, "truth"], fields, strict=False):
-                colours = (
-                    {"vmin": 0, "vmax": (high - low) / 2, "cmap": "magma"}
-                    if title == "spread"
-                    else {"vmin": low, "vmax": high}
-                )
-                image = axes.imshow(
-                    np.atleast_2d(field), origin="lower", aspect="auto", interpolation="nearest", **colours
-                )
-                axes.set(title=title if stage == "prior" else None, xticks=[], yticks=[])
-                if title in ("mean", "spread"):
-                    figure.colorbar(image, ax=axes)
-            row[0].set_ylabel(f"{name}, {stage}")
+            maps = {} if truth is None else {"truth": truth}
+            maps |= {f"member {index}": field for index, field in enumerate(values[:_MEMBERS_SHOWN])}
+            rows[f"{name}, {stage}"] = maps | {"mean": values.mean(0), "spread": values.std(0, ddof=1)}
+        figure, grid = panels(2, len(maps) + 2, (1.9, 1.7))
+        low, high = np.nanquantile(self.prior[name], [0.01, 0.99])
+        for row, (label, maps) in zip(grid, rows.items(), strict=True):
+            draw_map_row(row, label, maps, (high - low) / 2, vmin=low, vmax=high, aspect="auto")
         return figure
 
     @styled()
@@ -153,7 +147,7 @@ class Calibration:
         """By name: `plot`, the scalars' priors and posteriors, and members of each field beside any truth."""
         figures = {"summary": self.plot()}
         if not (scalars := self._scalars()).empty:
-            figures["scalars"] = self._draw_scalars(scalars["parameter"][:_MOST_SCALARS].tolist())
+            figures["scalars"] = self._draw_scalars(scalars["parameter"][:_MOST_SCALARS])
         for name in [str(name) for name, one in self.posterior.data_vars.items() if one.ndim > 1]:
             figures[f"field_{name}"] = self._draw_field(name, (truth or {}).get(name))
         return figures
@@ -162,7 +156,7 @@ class Calibration:
         """Write `prior.nc`, `posterior.nc` and `diagnostics.csv` there. They replace others only on request."""
         folder = Path(folder).expanduser()
         check_outputs([folder / name for name in ("prior.nc", "posterior.nc", "diagnostics.csv")], [], overwrite)
-        for name, members in {"prior": self.prior, "posterior": self.posterior}.items():
+        for name, members in self._stages.items():
             with atomic(folder / f"{name}.nc") as path:
                 members.to_netcdf(path, engine="netcdf4")
         save_csv(self.feedback, folder / "diagnostics.csv")
@@ -179,17 +173,12 @@ class Calibration:
 
 
 def read_calibrations(root: Path) -> list[dict[str, Any]]:
-    """The finished ones under a folder: their metrics, `folder`, and the `settings` in which they differ."""
+    """Return the finished ones under a folder: their metrics, `folder`, and the `settings` in which they differ."""
     found = []
     for path in sorted(root.rglob("metrics.json")):
         with suppress(InputError, OSError):
             if "calibration" in (metrics := load_metrics(path)):
                 config = json.loads((path.parent / "job.json").read_bytes())["config"]
-                found.append((metrics | {"folder": path.parent}, flatten(config)))
-    keys = [key for key in dict.fromkeys(key for _, config in found for key in config) if not key.startswith("inputs.")]
-    varied = [key for key in keys if len({repr(config[key]) for _, config in found if key in config}) > 1]
-    varied = [key for key in varied if not key.endswith((".name", "._target_"))]
-    return [
-        metrics | {"settings": " ".join(f"{key}={config[key]}" for key in varied if key in config)}
-        for metrics, config in found
-    ]
+                found.append((metrics | {"folder": path.parent}, flatten(config | {"inputs": {}})))
+    varied = without_names(differing_keys([config for _, config in found], absence_differs=False))
+    return [metrics | {"settings": as_overrides(config, varied)} for metrics, config in found]

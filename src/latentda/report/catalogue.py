@@ -14,7 +14,6 @@ from latentda.storage.configs import flatten
 from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import differences, without_neutral
 from latentda.storage.results import load_metrics, load_results
-from latentda.verification.intervals import Interval
 from latentda.verification.summary import baselines_of, root_of
 
 __all__ = ["Case", "Entry", "Study", "read_studies"]
@@ -34,22 +33,23 @@ class Case(NamedTuple):
         return f"A = {self.amplitude:g}, λ = {self.skewness:g}"
 
 
-@dataclass(frozen=True)
-class Entry:
-    """One filter on one case. A baseline has scores, but no ensembles in its folder."""
+class Entry(NamedTuple):
+    """One filter on one case. A baseline has scores, but no ensembles in its folder.
+
+    Attributes:
+        job: The path of its `folder` below the folder of runs.
+        config, metrics, scores: The filter's own part of the job's config, of `metrics.json` and of the results.
+    """
 
     experiment: str
     name: str
     case: Case
     folder: Path
+    job: str
     config: dict[str, Any]
     metrics: dict[str, Any]
     scores: xr.Dataset
-    is_baseline: bool
-
-    def interval(self, score: str, variable: str, stage: str = "forecast") -> Interval:
-        """A score with its limits."""
-        return self.metrics[score][stage][variable]
+    is_baseline: bool = False
 
 
 @dataclass
@@ -66,9 +66,9 @@ class Study:
         return self.settings.get("model._target_") == "latentda.Circle"
 
     @property
-    def is_watched(self) -> bool:
-        """Whether its jobs have fields or real observations, and so were scored cycle by cycle."""
-        return "cycle_scores" in self.entries[0].scores
+    def by_label(self) -> dict[str, Entry]:
+        """An entry for each label. That is all of them, if there is only one case."""
+        return {name: entry for entries in self.by_case.values() for name, entry in entries.items()}
 
     @property
     def variables(self) -> list[str]:
@@ -83,11 +83,11 @@ class Study:
         """The filters that ran on a case, by label."""
         return self.by_case.get(case, {})
 
-    def drawn(self, case: Case) -> dict[str, Entry]:
-        """The same, less the debiased filters that would only hide their twins, as no bias is there to remove."""
+    def drawn(self, case: Case) -> dict[str, dict[str, Any]]:
+        """Return the metrics of a case's filters by label. With no bias, a debiased one would only hide its twin."""
         entries = self.at(case)
-        twins = {f"{name}_debiased" for name in entries} if not case.skewness else set()
-        return {name: entry for name, entry in entries.items() if name not in twins}
+        twins = {f"{name}_debiased" for name in entries if not case.skewness}
+        return {name: entry.metrics for name, entry in entries.items() if name not in twins}
 
     def index(self) -> None:
         """Label the entries. A filter's commonest settings get its plain name, and a job outranks a baseline."""
@@ -113,8 +113,8 @@ def _with_screening(filter: dict[str, Any], job: dict[str, Any]) -> dict[str, An
     return filter | {"vae.screening": flatten(job).get("vae.screening", 0.0)}
 
 
-def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
-    metrics = load_metrics(folder.metrics)
+def _read_job(folder: JobFolder, job: str, metrics: dict[str, Any]) -> tuple[dict[str, Any], list[Entry]]:
+    """Return the settings that a job shares with its study, and the entries of its filter and its baselines."""
     with load_results(folder.results) as results:
         config = json.loads(results.attrs["config"])
         root = root_of(results)
@@ -124,25 +124,21 @@ def _read_job(folder: JobFolder) -> tuple[dict[str, Any], list[Entry]]:
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
     errors = without_neutral({"errors": config.get("errors", {})})
     kind = errors.get("errors", {}).get("kind")
-    own = metrics["filter"] + ("" if kind in (None, "robust") else f" errors={kind}")
+    label = metrics["filter"] + ("" if kind in (None, "robust") else f" errors={kind}")
     filter = _with_screening(config["filter"], config) | errors
-    entries = [Entry(metrics["experiment"], own, case, folder.path, filter, metrics, scores, False)]
-    for name, baseline in baselines_of(scores).items():
-        entries.append(
-            Entry(
-                metrics["experiment"],
-                name,
-                case,
-                folder.path,
-                _with_screening(config["baselines"][name], config),
-                metrics["baselines"][name],
-                baseline,
-                True,
-            )
+    own = Entry(metrics["experiment"], label, case, folder.path, job, filter, metrics, scores)
+    baselines = [
+        own._replace(
+            name=name,
+            config=_with_screening(config["baselines"][name], config),
+            metrics=metrics["baselines"][name],
+            scores=baseline,
+            is_baseline=True,
         )
-    return {
-        key: value for key, value in flatten(without_neutral(config)).items() if not key.startswith(_SWEPT)
-    }, entries
+        for name, baseline in baselines_of(scores).items()
+    ]
+    shared = {key: value for key, value in flatten(without_neutral(config)).items() if not key.startswith(_SWEPT)}
+    return shared, [own, *baselines]
 
 
 def read_studies(root: Path) -> tuple[list[Study], list[str]]:
@@ -153,15 +149,16 @@ def read_studies(root: Path) -> tuple[list[Study], list[str]]:
     notes = []
     for path in sorted({file.parent for name in ("job.json", "results.nc") for file in root.rglob(name)}):
         folder = JobFolder(path)
+        job = path.relative_to(root).as_posix()
         if not (folder.results.exists() and folder.metrics.exists()):
-            notes.append(f"the job in {path.relative_to(root)} has not finished")
+            notes.append(f"the job in {job} has not finished")
             continue
         try:
-            if "calibration" in load_metrics(folder.metrics):
+            if "calibration" in (metrics := load_metrics(folder.metrics)):
                 continue
-            shared, entries = _read_job(folder)
+            shared, entries = _read_job(folder, job, metrics)
         except (InputError, KeyError, OSError, RuntimeError, ValueError) as error:
-            notes.append(f"the job in {path.relative_to(root)} could not be read: {error}")
+            notes.append(f"the job in {job} could not be read: {error}")
             continue
         if not (study := next((one for one in studies if one.settings == shared), None)):
             studies.append(study := Study(shared))

@@ -1,4 +1,7 @@
-"""Figures of the circle model's ensembles, VAEs and observation errors."""
+"""Figures of the circle model's ensembles, VAEs and observation errors.
+
+Each function returns None if nobody ran the jobs that it needs. Its docstring is the figure's caption.
+"""
 
 import math
 
@@ -11,8 +14,7 @@ from scipy import stats
 from latentda.models.circle import Circle
 from latentda.observations.distributions.normal import SkewNormal
 from latentda.report.catalogue import Case, Study
-from latentda.report.score_figures import MissingRunsError
-from latentda.report.style import label, panels, shared_legend
+from latentda.report.style import label, panel_for_each, panels, with_legend
 from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_results
 
@@ -21,23 +23,27 @@ __all__ = ["climatology", "latent_against_angle", "skew_normal_densities", "snap
 _SNAPSHOT_STEP = 360
 _SNAPSHOT_FILTERS = ("etkf", "single_clima", "single_transfer", "latent_resampling_transfer")
 _TURN = np.linspace(0, math.tau, 200)
+_CIRCLE = np.stack([np.cos(_TURN), np.sin(_TURN)])
 
 
-def _vae_picture(study: Study) -> tuple[str, xr.Dataset]:
+def _vae_picture(study: Study) -> tuple[str, xr.Dataset] | None:
+    """Return the label of the first job whose filter has a VAE, and the arrays that picture that VAE."""
     for entries in study.by_case.values():
         for name, entry in entries.items():
             if entry.config.get("state_map") and not entry.is_baseline:
                 with load_results(JobFolder(entry.folder).results) as results:
                     if "vae_state" in results:
                         return name, results[[key for key in results if str(key).startswith("vae_")]].load()
-    raise MissingRunsError("a job whose filter has a VAE")
+    return None
 
 
-def climatology(study: Study) -> Figure:
+def climatology(study: Study) -> Figure | None:
     """States that the first climatology's VAE generates from N(0, 1), and its training states in latent space."""
-    name, picture = _vae_picture(study)
+    if not (found := _vae_picture(study)):
+        return None
+    name, picture = found
     figure, ((states, latents),) = panels(1, 2, (4.2, 3.6))
-    states.plot(np.cos(_TURN), np.sin(_TURN), color="black", lw=0.6, label="unit circle")
+    states.plot(*_CIRCLE, color="black", lw=0.6, label="unit circle")
     states.plot(*picture["vae_generated"].values[0].T, ".", ms=3, color="#0072B2", label="decoded draws")
     states.set(xlabel="x", ylabel="y", aspect="equal", title=f"The VAE of {name}")
     z = np.linspace(-4, 4, 200)
@@ -46,63 +52,59 @@ def climatology(study: Study) -> Figure:
     )
     latents.plot(z, stats.norm.pdf(z), color="black", ls="--", label="N(0, 1)")
     latents.set(xlabel="latent z", ylabel="density")
-    shared_legend(figure, [states, latents])
-    return figure
+    return with_legend(figure)
 
 
-def latent_against_angle(study: Study) -> Figure:
+def latent_against_angle(study: Study) -> Figure | None:
     """The encoder's mean along the circle. One jump is the unavoidable cut; a turning point is a fold."""
-    name, picture = _vae_picture(study)
-    count = min(picture.sizes["vae"], 8)
-    figure, axes = panels(math.ceil(count / 4), min(count, 4), (2.7, 2.2))
-    for index, one in enumerate(axes.flat):
-        if index >= count:
-            one.set_visible(False)
-            continue
+    if not (found := _vae_picture(study)):
+        return None
+    name, picture = found
+    figure, panel = panel_for_each(range(min(picture.sizes["vae"], 8)), (2.7, 2.2))
+    for index, axes in panel.items():
         angle = Circle().variables(picture["vae_state"].values[index])["angle"]
-        one.plot(angle, picture["vae_latent_mean"].values[index, :, 0], ".", ms=2, color="#0072B2")
-        one.set_xticks([0, math.pi, math.tau], ["0", "π", "2π"])
-        one.set(xlabel="angle (rad)", ylabel="latent z", title=f"climatology {index}")
+        axes.plot(angle, picture["vae_latent_mean"].values[index, :, 0], ".", ms=2, color="#0072B2")
+        axes.set_xticks([0, math.pi, math.tau], ["0", "π", "2π"])
+        axes.set(xlabel="angle (rad)", ylabel="latent z", title=f"climatology {index}")
     figure.suptitle(f"The VAEs of {name}")
     return figure
 
 
-def snapshots(study: Study, amplitude: float) -> Figure:
+def snapshots(study: Study, amplitude: float) -> Figure | None:
     """The first replicate at step 360, or the nearest analysis. Triangles are ensemble means."""
     jobs = {name: entry for name, entry in study.at(Case(amplitude)).items() if not entry.is_baseline}
     names = [name for name in _SNAPSHOT_FILTERS if name in jobs] or list(jobs)[:4]
     if not names:
-        raise MissingRunsError(f"a job with {Case(amplitude)}")
-    figure, axes = panels(1, len(names), (3.1, 3.2), sharex=True, sharey=True)
-    for name, one in zip(names, axes.flat, strict=True):
+        return None
+    figure, panel = panel_for_each(names, (3.1, 3.2), sharex=True, sharey=True)
+    for name, axes in panel.items():
         with load_results(JobFolder(jobs[name].folder).results) as results:
             now = results.isel(replicate=0).sel(time=_SNAPSHOT_STEP, method="nearest").load()
         radius = np.hypot(*now["truth"].values)
-        one.plot(np.cos(_TURN), np.sin(_TURN), color="#BBBBBB", lw=0.8, label="climatology's circle")
-        one.plot(radius * np.cos(_TURN), radius * np.sin(_TURN), color="black", lw=0.6, label="truth's circle")
+        axes.plot(*_CIRCLE, color="#BBBBBB", lw=0.8, label="climatology's circle")
+        axes.plot(*radius * _CIRCLE, color="black", lw=0.6, label="truth's circle")
         for stage, colour in (("forecast", "#0072B2"), ("analysis", "#E69F00")):
-            one.plot(*now[stage].values.T, ".", ms=5, alpha=0.7, color=colour, label=stage)
-            one.plot(*now[stage].values.mean(0), "^", color=colour, mec="black")
-        one.plot(*now["truth"].values, "*", ms=10, color="black", mec="white", mew=0.5, label="truth")
+            axes.plot(*now[stage].values.T, ".", ms=5, alpha=0.7, color=colour, label=stage)
+            axes.plot(*now[stage].values.mean(0), "^", color=colour, mec="black")
+        axes.plot(*now["truth"].values, "*", ms=10, color="black", mec="white", mew=0.5, label="truth")
         if study.settings.get("observation.operator") == [0]:
-            one.axvline(now["observation"].item(), color="black", ls="--", lw=0.8, label="observed x")
-        one.set(xlabel="x", ylabel="y", aspect="equal", title=label(name))
+            axes.axvline(now["observation"].item(), color="black", ls="--", lw=0.8, label="observed x")
+        axes.set(xlabel="x", ylabel="y", aspect="equal", title=label(name))
     figure.suptitle(f"Step {int(now['time'])}, A = {amplitude:g}")
-    shared_legend(figure, axes.flat)
-    return figure
+    return with_legend(figure)
 
 
-def skew_normal_densities(study: Study) -> Figure:
+def skew_normal_densities(study: Study) -> Figure | None:
     """The observation errors. All share their mode and deviation, but not their mean."""
     values = sorted({case.skewness for case in study.by_case})
     if values == [0]:
-        raise MissingRunsError("a job with skewed errors (sweep=skewness)")
+        return None
     figure, ((axes,),) = panels(1, 1, (7, 3.2))
     std = study.settings["observation.std"]
     errors = np.linspace(-5 * std, 5 * std, 500)
-    for index, skewness in enumerate(values):
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.92, len(values)))
+    for skewness, colour in zip(values, colours, strict=True):
         density = np.exp(SkewNormal(std, skewness).log_density(errors[:, None]))
-        colour = matplotlib.colormaps["viridis"](0.92 * index / max(1, len(values) - 1))
         axes.plot(errors, density, color=colour, label=f"λ = {skewness:g}")
     axes.set(xlabel="observation error", ylabel="density")
     figure.legend(loc="outside right center")

@@ -1,16 +1,16 @@
 """The claims of the paper's results section, each as a paired difference and the range it should lie in."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.report.catalogue import Case, Study
 from latentda.verification.intervals import Interval, mean_interval
+from latentda.verification.summary import ratio_of
 
 __all__ = ["judge_claims", "verdict"]
 
@@ -21,27 +21,32 @@ _SIMILAR_WITHIN = 0.1
 _SINGLE = ("single_clima", "single_transfer")
 _DOUBLE = ("double_clima", "double_transfer")
 _CLIMA, _TRANSFER = zip(_SINGLE, _DOUBLE, strict=True)
+_VAES = _SINGLE + _DOUBLE
 _ALL = ("state", "radius", "angle")
+_MOST_SKEWED = (-12.0, 12.0)
+_SKEWED = (-12.0, -8.0, 8.0, 12.0)
+# Each of these turns a score into the one that it is compared with.
+_ETKF = {"filter": "etkf"}
+_SINGLE_CLIMA = {"filter": "single_clima"}
+_STILL = {"amplitude": 0.0}
+_GAUSSIAN = {"skewness": 0.0}
 
 
-@dataclass(frozen=True)
-class _Score:
+class _Score(NamedTuple):
     """A score of each replicate."""
 
     filter: str
     variable: str = "state"
+    skewness: float = 0.0
+    amplitude: float = 0.0
     score: str = "crps"
     stage: str = "forecast"
-    amplitude: float = 0.0
-    skewness: float = 0.0
 
     def values(self, study: Study) -> NDArray:
-        scores = study.at(Case(self.amplitude, self.skewness))[self.filter].scores["scores"]
-        chosen = scores.sel(stage=self.stage, variable=self.variable)
-        if self.score != "correlation":
-            return chosen.sel(score=self.score).values
-        covariance, std, truth_std = chosen.sel(score=["covariance", "std", "truth_std"]).values.T
-        return covariance / np.where(std * truth_std > 0, std * truth_std, np.nan)
+        """Return the score (replicate,), or raise a KeyError if nobody ran its job."""
+        scores = study.at(Case(self.amplitude, self.skewness))[self.filter].scores
+        numerator, denominator = ratio_of(scores, self.score, self.stage, self.variable)
+        return numerator / np.where(denominator > 0, denominator, np.nan)
 
     def __str__(self) -> str:
         details = [f"A = {self.amplitude:g}"] * bool(self.amplitude) + [f"λ = {self.skewness:g}"] * bool(self.skewness)
@@ -50,8 +55,7 @@ class _Score:
         return f"{name} ({', '.join(details)})" if details else name
 
 
-@dataclass(frozen=True)
-class _Claim:
+class _Claim(NamedTuple):
     """The sum of `plus` less the sum of `minus` lies in `expected`, or within 10% of `minus` if that is None."""
 
     text: str
@@ -60,81 +64,78 @@ class _Claim:
     expected: tuple[float, float] | None
 
 
-def _versus(text: str, first: _Score, expected: tuple[float, float] | None, **second: str | float) -> _Claim:
-    return _Claim(text, [first], [replace(first, **second)], expected)  # type: ignore[arg-type]
+def _claims(
+    text: str,
+    expected: tuple[float, float] | None,
+    against: dict[str, Any] | None,
+    filters: Sequence[str],
+    variables: Sequence[str] = ("state",),
+    skewnesses: Sequence[float] = (0.0,),
+    **shared: Any,
+) -> Iterator[_Claim]:
+    """Yield a claim for each filter, variable and skewness.
+
+    Args:
+        against: The fields in which the score that is subtracted differs. None subtracts nothing.
+        shared: The other fields of both scores.
+    """
+    for varied in product(filters, variables, skewnesses):
+        score = _Score(*varied, **shared)
+        yield _Claim(text, [score], [score._replace(**against)] if against else [], expected)
 
 
 def _stationary() -> Iterator[_Claim]:
-    every = _SINGLE + _DOUBLE
-    for name, variable in product(every, ("state", "angle")):
-        yield _versus(
-            "VAE filters and the ETKF have similar RMSE", _Score(name, variable, "rmse"), _SIMILAR, filter="etkf"
-        )
-    for name in every:
-        yield _versus("VAE filters underestimate variability", _Score(name, score="std"), _LESS, score="truth_std")
-    yield _Claim("The ETKF's radius varies by 0.17 ± 0.04", [_Score("etkf", "radius", "std")], [], (0.13, 0.21))
-    for name in every:
-        yield _Claim(
-            "VAE filters' radius varies by under 0.028", [_Score(name, "radius", "std")], [], (-math.inf, 0.028)
-        )
+    """Yield the claims about the circle of fixed radius."""
+    text = "VAE filters and the ETKF have similar RMSE"
+    yield from _claims(text, _SIMILAR, _ETKF, _VAES, ["state", "angle"], score="rmse")
+    yield from _claims("VAE filters underestimate variability", _LESS, {"score": "truth_std"}, _VAES, score="std")
+    yield from _claims("The ETKF's radius varies by 0.17 ± 0.04", (0.13, 0.21), None, ["etkf"], ["radius"], score="std")
+    text = "VAE filters' radius varies by under 0.028"
+    yield from _claims(text, (-math.inf, 0.028), None, _VAES, ["radius"], score="std")
     for single, double in zip(_SINGLE, _DOUBLE, strict=True):
-        yield _versus("Double filters have higher RMSE than single", _Score(double, score="rmse"), _MORE, filter=single)
-    for (score, expected), name in product((("rmse", _LESS), ("correlation", _MORE)), ("etkf", *every)):
-        yield _versus("The analysis improves x", _Score(name, "x", score, "analysis"), expected, stage="forecast")
-    for name, variable in product(_SINGLE, ("x", "y", "angle")):
-        yield _versus("Single filters beat the ETKF", _Score(name, variable), _LESS, filter="etkf")
-    for name, variable in product(_DOUBLE, ("state", "angle")):
-        yield _versus("Double filters do not beat the ETKF", _Score(name, variable), _MORE, filter="etkf")
-    for name in every:
-        yield _versus("All VAE filters beat the ETKF in radius", _Score(name, "radius"), _LESS, filter="etkf")
+        text = "Double filters have higher RMSE than single"
+        yield from _claims(text, _MORE, {"filter": single}, [double], score="rmse")
+    for score, better in ("rmse", _LESS), ("correlation", _MORE):
+        text = "The analysis improves x"
+        yield from _claims(text, better, {"stage": "forecast"}, ["etkf", *_VAES], ["x"], score=score, stage="analysis")
+    yield from _claims("Single filters beat the ETKF", _LESS, _ETKF, _SINGLE, ["x", "y", "angle"])
+    yield from _claims("Double filters do not beat the ETKF", _MORE, _ETKF, _DOUBLE, ["state", "angle"])
+    yield from _claims("All VAE filters beat the ETKF in radius", _LESS, _ETKF, _VAES, ["radius"])
 
 
 def _nonstationary() -> Iterator[_Claim]:
-    def against_still(
-        text: str, name: str, variable: str, amplitude: float, expected: tuple[float, float] | None
-    ) -> _Claim:
-        return _versus(text, _Score(name, variable, amplitude=amplitude), expected, amplitude=0.0)
-
-    yield against_still("A moving radius leaves the ETKF's x alone", "etkf", "x", 0.2, _SIMILAR)
-    yield against_still("A moving radius harms the ETKF's y", "etkf", "y", 0.2, _MORE)
-    for name, variable in product(_CLIMA, _ALL):
-        yield against_still("A moving radius harms clima filters", name, variable, 0.2, _MORE)
-    for name, variable in product(_TRANSFER, _ALL):
-        yield against_still("A moving radius leaves transfer filters alone", name, variable, 0.2, _SIMILAR)
-    for (clima, transfer), variable in product((_SINGLE, _DOUBLE), ("state", "radius")):
-        yield _versus("Online training is essential", _Score(transfer, variable, amplitude=0.2), _LESS, filter=clima)
-    yield against_still("The ETKF depends little on A", "etkf", "state", 0.5, _SIMILAR)
-    for variable in _ALL:
-        yield against_still("Single clima worsens with A", "single_clima", variable, 0.5, _MORE)
-    yield against_still("Single transfer is insensitive up to A = 0.3", "single_transfer", "state", 0.3, _SIMILAR)
-    largest = _Score("single_transfer", amplitude=0.5)
-    yield _versus("Single transfer worsens beyond A = 0.3", largest, _MORE, amplitude=0.3)
-    yield _versus("Single transfer stays below single clima", largest, _LESS, filter="single_clima")
+    """Yield the claims about a radius that moves with the amplitude A."""
+    yield from _claims("A moving radius leaves the ETKF's x alone", _SIMILAR, _STILL, ["etkf"], ["x"], amplitude=0.2)
+    yield from _claims("A moving radius harms the ETKF's y", _MORE, _STILL, ["etkf"], ["y"], amplitude=0.2)
+    yield from _claims("A moving radius harms clima filters", _MORE, _STILL, _CLIMA, _ALL, amplitude=0.2)
+    text = "A moving radius leaves transfer filters alone"
+    yield from _claims(text, _SIMILAR, _STILL, _TRANSFER, _ALL, amplitude=0.2)
+    for clima, transfer in _SINGLE, _DOUBLE:
+        text = "Online training is essential"
+        yield from _claims(text, _LESS, {"filter": clima}, [transfer], ["state", "radius"], amplitude=0.2)
+    yield from _claims("The ETKF depends little on A", _SIMILAR, _STILL, ["etkf"], amplitude=0.5)
+    yield from _claims("Single clima worsens with A", _MORE, _STILL, ["single_clima"], _ALL, amplitude=0.5)
+    tuned = ["single_transfer"]
+    yield from _claims("Single transfer is insensitive up to A = 0.3", _SIMILAR, _STILL, tuned, amplitude=0.3)
+    yield from _claims("Single transfer worsens beyond A = 0.3", _MORE, {"amplitude": 0.3}, tuned, amplitude=0.5)
+    yield from _claims("Single transfer stays below single clima", _LESS, _SINGLE_CLIMA, tuned, amplitude=0.5)
 
 
 def _nongaussian() -> Iterator[_Claim]:
-    ends = (-12.0, 12.0)
-    for variable, skewness in product(_ALL, ends):
-        yield _versus("Skewness harms the ETKF", _Score("etkf", variable, skewness=skewness), _MORE, skewness=0.0)
-    for skewness in ends:
-        yield _versus("Skewness harms single clima", _Score("single_clima", skewness=skewness), _MORE, skewness=0.0)
-    for skewness in ends:
+    """Yield the claims about observation errors of skewness λ."""
+    yield from _claims("Skewness harms the ETKF", _MORE, _GAUSSIAN, ["etkf"], _ALL, _MOST_SKEWED)
+    yield from _claims("Skewness harms single clima", _MORE, _GAUSSIAN, ["single_clima"], skewnesses=_MOST_SKEWED)
+    for skewness in _MOST_SKEWED:
         plus = [_Score("single_clima", skewness=skewness), _Score("etkf")]
         minus = [_Score("single_clima"), _Score("etkf", skewness=skewness)]
         yield _Claim("Skewness harms single clima less than the ETKF", plus, minus, _LESS)
-    for skewness in ends:
-        yield _versus(
-            "Double clima ignores skewness", _Score("double_clima", skewness=skewness), _SIMILAR, skewness=0.0
-        )
-    for skewness in (-12.0, -8.0, 8.0, 12.0):
-        double = _Score("double_clima", skewness=skewness)
-        yield _versus("Double beats single clima beyond λ = ±5", double, _LESS, filter="single_clima")
-    yield _versus(
-        "The second VAE costs skill with Gaussian errors", _Score("double_clima"), _MORE, filter="single_clima"
-    )
-    for rival, skewness in product(("single_clima_debiased", "etkf_debiased"), (-12.0, -8.0, 8.0, 12.0)):
-        double = _Score("double_clima", skewness=skewness)
-        yield _versus("Left open by the paper: the second VAE beats subtracting the mean", double, _LESS, filter=rival)
+    double = ["double_clima"]
+    yield from _claims("Double clima ignores skewness", _SIMILAR, _GAUSSIAN, double, skewnesses=_MOST_SKEWED)
+    yield from _claims("Double beats single clima beyond λ = ±5", _LESS, _SINGLE_CLIMA, double, skewnesses=_SKEWED)
+    yield from _claims("The second VAE costs skill with Gaussian errors", _MORE, _SINGLE_CLIMA, double)
+    for rival in "single_clima_debiased", "etkf_debiased":
+        text = "Left open by the paper: the second VAE beats subtracting the mean"
+        yield from _claims(text, _LESS, {"filter": rival}, double, skewnesses=_SKEWED)
 
 
 def verdict(interval: Interval, expected: tuple[float, float]) -> str:
@@ -156,9 +157,9 @@ def _in_words(low: float, high: float) -> str:
     return f"from {low:.3f} to {high:.3f}"
 
 
-def _judge(claim: _Claim, study: Study) -> dict[str, object]:
+def _judge(claim: _Claim, study: Study) -> dict[str, Any]:
     first = claim.plus[0]
-    row: dict[str, object] = {
+    row: dict[str, Any] = {
         "claim": claim.text,
         "score": f"{first.score} {'position' if first.variable == 'state' else first.variable}",
         "difference": " − ".join([" + ".join(map(str, claim.plus)), *map(str, claim.minus)]),
@@ -174,8 +175,6 @@ def _judge(claim: _Claim, study: Study) -> dict[str, object]:
     return row | {"expected": _in_words(low, high), **interval, "verdict": verdict(interval, (low, high))}
 
 
-def judge_claims(study: Study) -> pd.DataFrame:
-    """One row per comparison. Those whose jobs are missing are marked "not run"."""
-    return pd.DataFrame(
-        [_judge(claim, study) for part in (_stationary, _nonstationary, _nongaussian) for claim in part()]
-    )
+def judge_claims(study: Study) -> list[dict[str, Any]]:
+    """Return one row per comparison. Those whose jobs are missing are marked "not run"."""
+    return [_judge(claim, study) for claim in (*_stationary(), *_nonstationary(), *_nongaussian())]

@@ -29,14 +29,13 @@ def _quoted(text: object) -> str:
 
 
 def _cells(column: Any) -> NDArray:
-    """Text and dates as they stand in the file."""
-    if isinstance(column, pd.Categorical):
-        return np.array([_quoted(hide_environment(one)) for one in column.categories], object)[column.codes]
+    """Return a column with its text and dates as they stand in the file."""
     if column.dtype.kind == "M":
         distinct, codes = np.unique(column, return_inverse=True)
         return np.where(np.isnat(distinct), "", np.datetime_as_string(distinct, "s")).astype(object)[codes]
     if column.dtype.kind == "O":
-        codes, distinct = pd.factorize(column)
+        is_coded = isinstance(column, pd.Categorical)
+        codes, distinct = (column.codes, column.categories) if is_coded else pd.factorize(column)
         return np.array([_quoted(hide_environment(one)) for one in distinct], object)[codes]
     return column
 

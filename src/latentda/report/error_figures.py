@@ -1,11 +1,11 @@
 """What the error VAE has learnt of each instrument."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from latentda.report.style import panels, shared_legend, styled
+from latentda.report.style import panels, styled, with_legend
+from latentda.report.tables import errors_table
 
 __all__ = ["draw_errors"]
 
@@ -14,8 +14,9 @@ _FAINTEST = 1e-4
 
 
 @styled()
-def draw_errors(learnt: xr.Dataset, table: pd.DataFrame) -> Figure:
-    """The learnt density over the innovations, in units of `error_std`. The right panel shows the tails."""
+def draw_errors(learnt: xr.Dataset) -> Figure:
+    """Draw the learnt density over the innovations, in units of `error_std`. The right panel shows the tails."""
+    table = errors_table(learnt)
     figure, axes = panels(min(len(table), _MOST_QUANTITIES), 2, (4.4, 2.7))
     for (_, entry), row in zip(table.iterrows(), axes, strict=False):
         own = learnt.sel(quantity=entry["quantity"])
@@ -31,5 +32,4 @@ def draw_errors(learnt: xr.Dataset, table: pd.DataFrame) -> Figure:
         row[1].set(yscale="log", ylim=(_FAINTEST, 2 * row[0].get_ylim()[1]))
         row[1].yaxis.set_major_formatter("{x:g}")  # The usual labels need math text, which is off.
         row[1].minorticks_off()
-    shared_legend(figure, axes.ravel())
-    return figure
+    return with_legend(figure)

@@ -7,41 +7,33 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from latentda.report.products import leads_table
-from latentda.report.style import LAND, panels, shared_legend, styled
+from latentda.report.products import free_run_rmse, leads_table
+from latentda.report.style import centred_colours, draw_map, panel_for_each, with_legend
 
 __all__ = ["PRODUCT_FIGURES"]
 
 _MOST_PANELS = 4
 
 
-@styled()
 def leads(root: xr.Dataset) -> Figure:
     """The forecasts' RMSE by lead, beside that of keeping each analysis as it is, and any free run's."""
     table = leads_table(root).dropna()
     names = [name for name in table["quantity"].unique() if name != "state"][:_MOST_PANELS] or ["state"]
-    figure, (row,) = panels(1, len(names))
-    for axes, name in zip(row, names, strict=True):
+    figure, panel = panel_for_each(names)
+    for name, axes in panel.items():
         for source, own in table[table["quantity"] == name].groupby("source"):
             axes.plot(own["lead"], own["rmse"], "o-", label=source)
-        if "baseline_scores" in root and "no_da" in root["baseline"]:
-            free = root["baseline_scores"].sel(baseline="no_da", stage="forecast", score="rmse", variable=name)
-            axes.axhline(free.mean(), color="grey", linestyle="--", label="free run")
+        if (free := free_run_rmse(root)) is not None:
+            axes.axhline(free.sel(variable=name).item(), color="grey", linestyle="--", label="free run")
         axes.set(title=name, xlabel="lead, in cycles", ylabel="RMSE", ylim=(0, None))
         axes.locator_params("x", integer=True)
-    shared_legend(figure, row)
-    return figure
+    return with_legend(figure)
 
 
-@styled()
 def parameters(root: xr.Dataset) -> Figure:
     """Each parameter's mean after each analysis, with the range of its members."""
-    names = root["parameter"].values
-    columns = min(_MOST_PANELS, len(names))
-    figure, grid = panels(-(-len(names) // columns), columns, (3.2, 2.2))
-    for axes in grid.flat[len(names) :]:
-        axes.remove()
-    for axes, name in zip(grid.flat, names, strict=False):
+    figure, panel = panel_for_each(root["parameter"].values, (3.2, 2.2))
+    for name, axes in panel.items():
         values = root["parameters"][0].sel(parameter=name).values
         axes.fill_between(range(len(values)), values.min(1), values.max(1), alpha=0.3, linewidth=0)
         axes.plot(values.mean(1))
@@ -49,7 +41,6 @@ def parameters(root: xr.Dataset) -> Figure:
     return figure
 
 
-@styled()
 def sea_ice(root: xr.Dataset) -> Figure:
     """Extent, the area where the ice edge is wrong, and added volume; in km² and km³ if the grid has a unit.
 
@@ -57,37 +48,29 @@ def sea_ice(root: xr.Dataset) -> Figure:
     """
     groups = {"extent": "extent_", "ice-edge error": "edge_error_", "volume that the analysis adds": "added_volume"}
     series = {title: [name for name in map(str, root) if name.startswith(start)] for title, start in groups.items()}
-    series = {title: names for title, names in series.items() if names}
-    figure, (row,) = panels(1, len(series))
-    for axes, (title, names) in zip(row, series.items(), strict=True):
-        for name in names:
-            is_analysis = not name.endswith("forecast")
-            stage = "analysis" if is_analysis else "forecast"
-            axes.plot(
-                1 + np.arange(root[name].shape[1]), root[name][0], ".-", color=f"C{int(is_analysis)}", label=stage
-            )
+    figure, panel = panel_for_each([title for title in series if series[title]])
+    for title, axes in panel.items():
+        for name in series[title]:
+            stage, colour = ("forecast", "C0") if name.endswith("forecast") else ("analysis", "C1")
+            axes.plot(1 + np.arange(root[name].shape[1]), root[name][0], ".-", color=colour, label=stage)
         axes.set(title=title, xlabel="cycle")
-    shared_legend(figure, row)
-    return figure
+    return with_legend(figure)
 
 
 def _maps(fields: dict[str, Any]) -> Figure:
-    figure, (row,) = panels(1, len(fields))
-    for axes, (name, field) in zip(row, fields.items(), strict=True):
-        limit = np.abs(np.nan_to_num(field)).max() or 1
-        image = axes.imshow(field, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-        axes.set(title=name, facecolor=LAND, xticks=[], yticks=[])
-        figure.colorbar(image, ax=axes)
+    """Draw fields by title, each in colours that are centred on 0."""
+    figure, panel = panel_for_each(fields)
+    for name, axes in panel.items():
+        limit = np.abs(np.nan_to_num(fields[name])).max() or 1
+        figure.colorbar(draw_map(axes, fields[name], name, aspect="auto", **centred_colours(limit)), ax=axes)
     return figure
 
 
-@styled()
 def mean_increment(root: xr.Dataset) -> Figure:
     """The mean of analysis less forecast, summed over any layers. The model has the opposite bias."""
     return _maps({name: root["mean_increment"].sel(mapped=name) for name in root["mapped"].values[:_MOST_PANELS]})
 
 
-@styled()
 def impact(root: xr.Dataset) -> Figure:
     """What the observations in each cell did to the next forecast's squared error. Blue helps, and red harms."""
     return _maps({"change for a cycle, in error variances": root["impact_map"]})

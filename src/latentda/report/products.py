@@ -9,7 +9,7 @@ import xarray as xr
 
 from latentda.report.tables import shown
 
-__all__ = ["health_of", "leads_table", "parameters_table", "product_tables"]
+__all__ = ["free_run_rmse", "health_of", "leads_table", "parameters_table", "product_tables"]
 
 # The spread, with the observations' errors, over the innovations.
 _LEAST_SPREAD = 0.7
@@ -32,6 +32,13 @@ def _over_replicates(scores: xr.DataArray) -> xr.Dataset:
 def leads_table(root: xr.Dataset) -> pd.DataFrame:
     table = _over_replicates(root["lead_scores"]).to_dataframe(["lead", "variable", "source"]).reset_index()
     return table.rename(columns={"variable": "quantity"})[["lead", "quantity", "source", "count", "rmse", "crps"]]
+
+
+def free_run_rmse(root: xr.Dataset) -> xr.DataArray | None:
+    """Return the free run's forecast RMSE by variable, if it is among the baselines."""
+    if "baseline_scores" not in root or "no_da" not in root["baseline"]:
+        return None
+    return root["baseline_scores"].sel(baseline="no_da", stage="forecast", score="rmse").mean("replicate")
 
 
 def parameters_table(root: xr.Dataset) -> pd.DataFrame:
@@ -100,8 +107,7 @@ def product_tables(root: xr.Dataset) -> dict[str, dict[str, Any]]:
     tables = {}
     if "lead_scores" in root:
         table = leads_table(root).pivot(index=["quantity", "lead"], columns="source", values="rmse").reset_index()
-        if "baseline_scores" in root and "no_da" in root["baseline"]:
-            free = root["baseline_scores"].sel(baseline="no_da", stage="forecast", score="rmse").mean("replicate")
+        if (free := free_run_rmse(root)) is not None:
             table["free run"] = free.sel(variable=table["quantity"].values).values
         tables["leads"] = "RMSE by lead, in cycles", table
     if "smoothed_scores" in root:

@@ -1,7 +1,6 @@
-"""Figures drawn from scores. Each raises `MissingRunsError` if the runs do not allow it."""
+"""Figures drawn from scores. A function's docstring is its caption, and it returns None if the runs do not allow it."""
 
 import math
-from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -9,16 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from latentda.report.catalogue import Case, Entry, Study
+from latentda.report.catalogue import Case, Study
 from latentda.report.job_figure import draw_bars, draw_ranks
-from latentda.report.style import error_bar, in_order, label, line_style, panels, shared_legend, title
+from latentda.report.style import error_bars, in_order, label, line_style, panel_for_each, title, with_legend
 from latentda.report.tables import shown_variables
 
-__all__ = ["MissingRunsError", "crps_against", "crps_bars", "rank_histograms", "spread_against_error", "taylor"]
-
-
-class MissingRunsError(Exception):
-    """The message says which runs a figure needs."""
+__all__ = ["crps_against", "crps_bars", "rank_histograms", "spread_against_error", "taylor"]
 
 
 def _main_cases(study: Study) -> list[Case]:
@@ -28,110 +23,94 @@ def _main_cases(study: Study) -> list[Case]:
 
 def crps_bars(study: Study) -> Figure:
     """Forecast CRPS of every filter, with 90% intervals."""
-    cases = _main_cases(study)
-    variables = shown_variables(study.variables)
-    figure, axes = panels(len(cases), 1, (9, 2.5))
-    for case, one in zip(cases, axes.flat, strict=True):
-        entries = study.drawn(case).items()
-        draw_bars(one, {name: {key: entry.interval("crps", key) for key in variables} for name, entry in entries})
-        one.set_title(study.describe(case))
-    shared_legend(figure, axes.flat)
-    return figure
+    figure, panel = panel_for_each(_main_cases(study), (9, 2.5), columns=1)
+    for case, axes in panel.items():
+        draw_bars(axes, study.drawn(case))
+        axes.set_title(study.describe(case))
+    return with_legend(figure)
 
 
-def crps_against(study: Study, parameter: str) -> Figure:
+def crps_against(study: Study, parameter: str) -> Figure | None:
     """Forecast CRPS along one parameter, with the other at 0. Bands are 90% intervals."""
-    cases = {
-        getattr(case, parameter): case
-        for case in study.by_case
-        if case == Case(**{parameter: getattr(case, parameter)})
-    }
+    cases = {getattr(case, parameter): case for case in study.by_case if case._replace(**{parameter: 0}) == Case()}
     if len(cases) < 2:
-        raise MissingRunsError(f"two or more values of the {parameter} (sweep={parameter})")
-    figure, axes = panels(2, 2, (4.6, 3))
+        return None
+    figure, panel = panel_for_each(shown_variables(study.variables), (4.6, 3), columns=2)
     names = in_order({name for case in cases.values() for name in study.drawn(case)})
-    for variable, one in zip(shown_variables(study.variables), axes.flat, strict=False):
+    for variable, axes in panel.items():
         for name in names:
             points = {
-                x: study.at(case)[name].interval("crps", variable)
+                x: study.at(case)[name].metrics["crps"]["forecast"][variable]
                 for x, case in cases.items()
                 if name in study.at(case)
             }
             if 2 * len(points) > len(cases) or len(cases) == 2:
-                mean, low, high = np.array([[p["mean"], p["low"], p["high"]] for p in points.values()], float).T
-                one.plot(list(points), mean, ms=4, ls="--" if name == "exact" else "-", **line_style(name))
-                one.fill_between(list(points), low, high, color=line_style(name)["color"], alpha=0.15, lw=0)
+                mean, (below, above) = error_bars(*points.values())
+                (line,) = axes.plot(list(points), mean, ms=4, ls="--" if name == "exact" else "-", **line_style(name))
+                axes.fill_between(list(points), mean - below, mean + above, color=line.get_color(), alpha=0.15, lw=0)
         symbol = "A" if parameter == "amplitude" else "λ"
-        one.set(xlabel=f"{parameter} {symbol}", ylabel=f"forecast CRPS, {title(variable)}")
-    shared_legend(figure, axes.flat)
-    return figure
+        axes.set(xlabel=f"{parameter} {symbol}", ylabel=f"forecast CRPS, {title(variable)}")
+    return with_legend(figure)
 
 
-def _panel_per_case_and_variable(study: Study, draw: Callable[[Axes, dict[str, Entry], str], None]) -> Figure:
-    cases = _main_cases(study)
+def _panels_by_case_and_variable(study: Study) -> tuple[Figure, dict[tuple[Case, str], Axes]]:
+    """Return a figure with a row for each main case and a column for each variable, and its titled axes."""
     variables = shown_variables(study.variables)
-    figure, axes = panels(len(cases), len(variables), (3, 2.5))
-    for (case, variable), one in zip(product(cases, variables), axes.flat, strict=True):
-        draw(one, study.drawn(case), variable)
-        one.set_title(f"{title(variable)}; {study.describe(case)}")
-    shared_legend(figure, axes.flat)
-    return figure
+    figure, panel = panel_for_each(list(product(_main_cases(study), variables)), (3, 2.5), len(variables))
+    for (case, variable), axes in panel.items():
+        axes.set_title(f"{title(variable)}; {study.describe(case)}")
+    return figure, panel
 
 
 def rank_histograms(study: Study) -> Figure:
     """Where the truth falls among the forecast members. Flat is reliable, and a U is too narrow."""
-
-    def draw(axes: Axes, entries: dict[str, Entry], variable: str) -> None:
-        for name, entry in entries.items():
-            if "rank_histogram" in entry.metrics:
-                draw_ranks(axes, entry.metrics["rank_histogram"]["forecast"][variable], name)
-
-    return _panel_per_case_and_variable(study, draw)
+    figure, panel = _panels_by_case_and_variable(study)
+    for (case, variable), axes in panel.items():
+        draw_ranks(axes, study.drawn(case), variable)
+    return with_legend(figure)
 
 
 def spread_against_error(study: Study) -> Figure:
     """Forecast spread against RMSE, with 90% intervals. A reliable ensemble lies on the diagonal."""
-
-    def draw(axes: Axes, entries: dict[str, Entry], variable: str) -> None:
-        for name, entry in entries.items():
-            (x, across), (y, up) = (error_bar(entry.interval(score, variable)) for score in ("rmse", "spread"))
+    figure, panel = _panels_by_case_and_variable(study)
+    for (case, variable), axes in panel.items():
+        for name, metrics in study.drawn(case).items():
+            (x, across), (y, up) = (error_bars(metrics[score]["forecast"][variable]) for score in ("rmse", "spread"))
             axes.errorbar(x, y, up, across, ls="", **line_style(name))
-        diagonal = [0, max(axes.get_xlim()[1], axes.get_ylim()[1])]
+        diagonal = [0, max(axes.axis())]
         axes.plot(diagonal, diagonal, ":", color="black", lw=0.5)
         axes.set(xlabel="RMSE", ylabel="spread")
+    return with_legend(figure)
 
-    return _panel_per_case_and_variable(study, draw)
 
-
-def taylor(study: Study, stage: str) -> Figure:
+def taylor(study: Study, stage: str) -> Figure | None:
     """Deviation over time of the ensemble mean (radius), its correlation with the truth (angle), and 90% intervals."""
     entries = study.drawn(Case())
     if not entries:
-        raise MissingRunsError("a job with A = 0 and λ = 0 (sweep=stationary)")
+        return None
+    truth_stds = next(iter(study.at(Case()).values())).scores["scores"].sel(stage=stage, score="truth_std")
     figure = Figure(figsize=(9.5, 9.5), layout="constrained")
     for index, variable in enumerate(shown_variables(study.variables), 1):
-        scores = next(iter(entries.values())).scores["scores"].sel(stage=stage, variable=variable, score="truth_std")
-        if (truth_std := float(scores.mean())) > 0:
+        if (truth_std := float(truth_stds.sel(variable=variable).mean())) > 0:
             _taylor_panel(figure.add_subplot(2, 2, index, projection="polar"), entries, stage, variable, truth_std)
             continue
         axes = figure.add_subplot(2, 2, index)
-        for row, (name, entry) in enumerate(entries.items()):
-            std, limits = error_bar(entry.interval("std", variable, stage))
-            axes.errorbar(std, row, xerr=limits, ls="", **line_style(name))
-        axes.set_yticks(range(len(entries)), [label(name) for name in entries])
+        for name, metrics in entries.items():
+            std, limits = error_bars(metrics["std"][stage][variable])
+            axes.errorbar(std, [label(name)], xerr=limits, ls="", **line_style(name))
         axes.set(xlabel="deviation over time", title=f"{title(variable)}: constant truth, so correlation is undefined")
     figure.suptitle(f"Taylor diagrams of the {stage} mean; dashed arcs mark centred RMSE")
-    shared_legend(figure, figure.axes)
-    return figure
+    return with_legend(figure)
 
 
-def _taylor_panel(axes: Any, entries: dict[str, Entry], stage: str, variable: str, truth_std: float) -> None:
-    for name, entry in entries.items():
-        std, radial = error_bar(entry.interval("std", variable, stage))
-        correlation, ((below,), (above,)) = error_bar(entry.interval("correlation", variable, stage))
-        arc = np.arccos(np.clip(np.linspace(correlation - below, correlation + above, 20), -1, 1))
-        axes.errorbar(np.arccos(np.clip(correlation, -1, 1)), std, radial, ls="", **line_style(name))
-        axes.plot(arc, np.full(20, std), color=line_style(name)["color"])
+def _taylor_panel(axes: Any, entries: dict[str, Any], stage: str, variable: str, truth_std: float) -> None:
+    """Draw one variable's Taylor diagram on polar axes, from the metrics of each filter."""
+    for name, metrics in entries.items():
+        std, radial = error_bars(metrics["std"][stage][variable])
+        correlation, (below, above) = error_bars(metrics["correlation"][stage][variable])
+        arc = np.arccos(np.linspace(correlation - below, correlation + above, 20).clip(-1, 1))
+        axes.errorbar(np.arccos(correlation.clip(-1, 1)), std, radial, ls="", **line_style(name))
+        axes.plot(arc, std.repeat(20), color=line_style(name)["color"])
     reach = max(1.25 * truth_std, axes.get_rmax())
     angle, radius = np.meshgrid(np.linspace(0, math.pi / 2, 60), np.linspace(0, reach, 60))
     distance = np.abs(radius * np.exp(1j * angle) - truth_std)

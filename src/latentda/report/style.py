@@ -1,32 +1,36 @@
 """One look for every figure, and one colour for each filter."""
 
+import math
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from numpy.typing import ArrayLike, NDArray
 
 from latentda.storage.files import atomic
 
-if TYPE_CHECKING:
-    from latentda.verification.intervals import Interval
-
 __all__ = [
     "LAND",
-    "error_bar",
+    "centred_colours",
+    "draw_map",
+    "draw_map_row",
+    "error_bars",
     "in_order",
     "label",
     "line_style",
+    "panel_for_each",
     "panels",
     "save_figure",
-    "shared_legend",
     "styled",
     "title",
+    "with_legend",
 ]
 
 # Colours from the colour-blind-safe sets of Okabe and Ito and of Tol. Markers tell close colours apart.
@@ -88,10 +92,10 @@ def line_style(name: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "label": label(name)}
 
 
-def error_bar(interval: "Interval") -> tuple[float, list[list[float]]]:
-    """The estimate and its distances to the limits, with NaN for what is undefined."""
-    mean, low, high = np.array([interval["mean"], interval["low"], interval["high"]], float)
-    return mean, [[mean - low], [high - mean]]
+def error_bars(*intervals: Mapping[str, Any]) -> tuple[NDArray, NDArray]:
+    """Return the estimates (n,) and their distances (2, n) to the limits, with NaN for what is undefined."""
+    mean, low, high = np.array([[one["mean"], one["low"], one["high"]] for one in intervals], float).T
+    return mean, np.abs([mean - low, high - mean])
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.2, 2.9), **options: Any) -> tuple[Figure, Any]:
@@ -100,11 +104,47 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.2, 2.9), **op
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def shared_legend(figure: Figure, axes: Iterable[Axes]) -> None:
-    """One legend below the panels, with each label once."""
-    entries = {text: handle for one in axes for handle, text in zip(*one.get_legend_handles_labels(), strict=True)}
+def panel_for_each(
+    items: Collection[Any], size: tuple[float, float] = (3.2, 2.9), columns: int = 4, **options: Any
+) -> tuple[Figure, dict[Any, Axes]]:
+    """Return a figure and its axes by item, in rows of at most so many `columns`."""
+    columns = min(columns, len(items))
+    figure, grid = panels(math.ceil(len(items) / columns), columns, size, **options)
+    for spare in grid.flat[len(items) :]:
+        spare.remove()
+    return figure, dict(zip(items, grid.flat, strict=False))
+
+
+def with_legend(figure: Figure) -> Figure:
+    """Return the figure with one legend below its panels, which has each label once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(text, handle)
     columns = max(1, min(len(entries), int(figure.get_figwidth() // 2.2)))
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+    return figure
+
+
+def centred_colours(limit: float) -> dict[str, Any]:
+    """Return the colours of a map that runs from blue at −limit to red at +limit."""
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def draw_map(axes: Axes, field: ArrayLike, heading: str, **options: Any) -> AxesImage:
+    """Draw a field (y, x) or (x,) whose NaN are land. `options` go to `imshow`."""
+    axes.set(title=heading, facecolor=LAND, xticks=[], yticks=[])
+    return axes.imshow(np.atleast_2d(field), origin="lower", **options)
+
+
+def draw_map_row(row: Any, name: str, maps: Mapping[str, Any], most_spread: float | None, **options: Any) -> None:
+    """Draw one variable's maps, by title, on a row of axes. The last is a spread, with colours of its own."""
+    for axes, (heading, field) in zip(row, maps.items(), strict=True):
+        spread = {"cmap": "magma", "vmin": 0, "vmax": most_spread} if axes is row[-1] else {}
+        draw_map(axes, field, heading if axes.get_subplotspec().is_first_row() else "", **options | spread)
+    row[0].set_ylabel(name)
+    for group in (row[:-1], row[-1:]):
+        axes.figure.colorbar(group[0].images[0], ax=group, shrink=0.85, pad=0.02)
 
 
 @styled()

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import yaml
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from latentda.report.style import error_bar, line_style, panels, shared_legend
+from latentda.report.differences import as_overrides, differing_keys
+from latentda.report.style import error_bars, line_style, panel_for_each, with_legend
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_metrics
@@ -28,9 +28,15 @@ _PROBLEM_KEYS = "experiment", "observation", "truth", "model", "seed"
 
 
 class SweptJob(NamedTuple):
-    """One job of a sweep, with its overrides as they were typed, and its objective if it has finished."""
+    """One job of a sweep.
 
-    folder: Path
+    Attributes:
+        name: The path of its folder below the folder of runs.
+        overrides: Its values as they were typed. Within a `Sweep`, they are those of the swept keys.
+        objective: Its score, if it has finished.
+    """
+
+    name: str
     overrides: dict[str, str]
     objective: Objective | None
 
@@ -54,12 +60,13 @@ class Sweep:
     """The jobs of one multirun, best first.
 
     Attributes:
+        name: The path of its folder below the folder of runs.
         objective: The key of `metrics.json` that ranks them.
         keys: The overrides whose values differ between them.
         is_search: Whether Optuna chose the values, so that the jobs are its trials.
     """
 
-    folder: Path
+    name: str
     objective: str
     keys: list[str]
     jobs: list[SweptJob]
@@ -70,17 +77,13 @@ class Sweep:
         """The jobs that have a score, each with that score."""
         return [(job, job.objective) for job in self.jobs if job.objective and job.objective.mean is not None]
 
-    def values(self, job: SweptJob) -> dict[str, str]:
-        """Return a job's value of each swept key."""
-        return {key: job.overrides.get(key, "") for key in self.keys}
-
-    def table(self, root: Path) -> pd.DataFrame:
-        """Return a row for each job, whose folder is named relative to `root`."""
+    def table(self) -> pd.DataFrame:
+        """Return a row for each job."""
         rows = [
             {
                 "rank": rank if job.objective else None,
-                "job": job.folder.relative_to(root).as_posix(),
-                **{key: as_number(value) for key, value in self.values(job).items()},
+                "job": job.name,
+                **{key: as_number(value) for key, value in job.overrides.items()},
                 "objective": self.objective,
                 **{name: getattr(job.objective, name, None) for name in ("mean", "low", "high")},
                 "remark": job.remark,
@@ -89,34 +92,39 @@ class Sweep:
         ]
         return pd.DataFrame(rows).astype({"rank": "Int64"})
 
-    def shown(self, root: Path) -> list[dict[str, Any]]:
-        """Return the rows of that table for a reader, with rounded numbers."""
+    def shown(self) -> pd.DataFrame:
+        """Return that table for a reader, with rounded numbers and no empty column."""
         rows = []
         for rank, job in enumerate(self.jobs, 1):
             mean, low, high = job.objective[1:4] if job.objective else (None, None, None)
-            row = {"rank": "" if mean is None else rank, self.noun: job.folder.relative_to(root).as_posix()}
-            row |= {key: _rounded(value) for key, value in self.values(job).items()}
+            row = {"rank": "" if mean is None else rank, self.noun: job.name}
+            row |= {key: _rounded(value) for key, value in job.overrides.items()}
             row[self.objective] = "" if mean is None else f"{mean:#.4g}"
             row["90% interval"] = "" if low is None else f"{low:#.4g} to {high:#.4g}"
             rows.append(row | {"remark": job.remark})
-        filled = [column for column in rows[0] if any(row[column] for row in rows)]
-        return [{column: row[column] for column in filled} for row in rows]
+        table = pd.DataFrame(rows)
+        return table.loc[:, (table != "").any()]
+
+    @property
+    def title(self) -> str:
+        """Its heading on the page."""
+        place = "" if self.name == "." else f" in {self.name}"
+        return f"The {'search' if self.is_search else 'sweep'} over {', '.join(self.keys)}{place}"
 
     @property
     def noun(self) -> str:
         """What one of its jobs is called."""
         return "trial" if self.is_search else "job"
 
-    def verdict(self, root: Path) -> str:
+    def verdict(self) -> str:
         """Name the best job and its settings, and say how many others are too close to tell apart."""
         if not self.scored:
             return f"No {self.noun} has a value of {self.objective}."
         if problem := [key for key in self.keys if key.partition(".")[0] in _PROBLEM_KEYS and not self.is_search]:
             return self._verdict_by_problem(problem)
         (job, best), *others = self.scored
-        values = " ".join(f"{key}={value}" for key, value in self.values(job).items())
-        name = job.folder.relative_to(root).as_posix()
-        text = f"The best {self.noun} is {name}, with {values}. Its {self.objective} is {best.mean:#.4g}"
+        values = as_overrides(job.overrides, self.keys)
+        text = f"The best {self.noun} is {job.name}, with {values}. Its {self.objective} is {best.mean:#.4g}"
         text += f", but {job.remark}." if job.remark else "."
         if best.low is None or best.high is None:
             return text
@@ -126,10 +134,9 @@ class Sweep:
     def _verdict_by_problem(self, problem: list[str]) -> str:
         """Name the best settings for each value of the keys that change the problem, and not the method."""
         best: dict[str, str] = {}
+        method = [key for key in self.keys if key not in problem]
         for job, _ in self.scored:
-            typed = {key: f"{key}={value}" for key, value in self.values(job).items()}
-            case = " ".join(typed.pop(key) for key in problem)
-            best.setdefault(case, " ".join(typed.values()))
+            best.setdefault(as_overrides(job.overrides, problem), as_overrides(job.overrides, method))
         text = f"Compare only {self.noun}s that agree in {', '.join(problem)}, as the problem itself differs."
         return text + "".join(f" With {case} the best is {own}." for case, own in best.items() if own)
 
@@ -153,14 +160,16 @@ def _read_yaml(path: Path) -> Any:
     return None
 
 
-def _read_job(folder: JobFolder, objective: str | None) -> SweptJob:
-    typed = [str(one).partition("=") for one in _read_yaml(folder.path / ".hydra" / "overrides.yaml") or ()]
+def _read_job(folder: Path, root: Path, objective: str | None) -> SweptJob:
+    """Read the overrides of the job in a folder below `root`, and its score if it has finished."""
+    typed = [str(one).partition("=") for one in _read_yaml(folder / ".hydra" / "overrides.yaml") or ()]
     overrides = {key.lstrip("+"): value.strip("'\"") for key, _, value in typed}
+    name = folder.relative_to(root).as_posix()
     try:
-        metrics = load_metrics(folder.metrics)
+        metrics = load_metrics(JobFolder(folder).metrics)
     except (InputError, OSError):
-        return SweptJob(folder.path, overrides, None)
-    return SweptJob(folder.path, overrides, read_objective(metrics, objective))
+        return SweptJob(name, overrides, None)
+    return SweptJob(name, overrides, read_objective(metrics, objective))
 
 
 def read_sweeps(root: Path, objective: str | None = None) -> tuple[list[Sweep], list[str]]:
@@ -173,30 +182,32 @@ def read_sweeps(root: Path, objective: str | None = None) -> tuple[list[Sweep], 
     Returns:
         The sweeps, and a note on each that could not be ranked.
     """
-    folders = defaultdict[Path, list[JobFolder]](list)
+    folders = defaultdict(list)
     for path in sorted(root.rglob("job.json"), key=lambda path: (len(str(path)), path)):
         above = [parent for parent in path.parents[1:] if parent.is_relative_to(root)]
         if found := next((parent for parent in above if (parent / "multirun.yaml").is_file()), None):
-            folders[found].append(JobFolder(path.parent))
+            folders[found].append(path.parent)
     sweeps, notes = [], []
     for folder, members in sorted(folders.items()):
+        name = folder.relative_to(root).as_posix()
         if not isinstance(config := _read_yaml(folder / "multirun.yaml"), dict):
-            notes.append(f"the sweep in {folder.relative_to(root)} is not ranked, as its multirun.yaml is damaged")
+            notes.append(f"the sweep in {name} is not ranked, as its multirun.yaml is damaged")
             continue
         try:
-            jobs = [_read_job(one, objective or config.get("objective")) for one in members]
+            jobs = [_read_job(one, root, objective or config.get("objective")) for one in members]
         except InputError as error:
-            notes.append(f"the sweep in {folder.relative_to(root)} is not ranked: {error}")
+            notes.append(f"the sweep in {name} is not ranked: {error}")
             continue
         jobs.sort(key=lambda job: job.order)
         typed = [job.overrides for job in jobs if job.overrides]
         keys = dict.fromkeys(key for overrides in typed for key in overrides if key != "objective")
         # All trials of a search that finished may have drawn the same value of a key.
         searched = (_read_yaml(folder / "optimization_results.yaml") or {}).get("best_params", {})
-        swept = [key for key in keys if key in searched or len({overrides.get(key) for overrides in typed}) > 1]
+        swept = [key for key in keys if key in searched or key in differing_keys(typed)]
         if swept and (best := jobs[0].objective):
             is_search = "optuna" in str(config.get("hydra", {}).get("sweeper", {}).get("_target_"))
-            sweeps.append(Sweep(folder, best.key, swept, jobs, is_search))
+            jobs = [job._replace(overrides={key: job.overrides.get(key, "") for key in swept}) for job in jobs]
+            sweeps.append(Sweep(name, best.key, swept, jobs, is_search))
     return sweeps, notes
 
 
@@ -216,27 +227,23 @@ def _lay_out(axes: Axes, values: list[str]) -> dict[str, float]:
     return numbers
 
 
-def draw_objective(sweep: Sweep) -> Figure:
+def draw_objective(sweep: Sweep) -> Figure | None:
     """The objective against each swept key, with 90% intervals. A ring marks the best, and a hollow point a job that
     lost replicates."""
-    columns = min(3, len(sweep.keys))
-    figure, grid = panels(math.ceil(len(sweep.keys) / columns), columns, sharey=True)
-    for axes in grid.flat[len(sweep.keys) :]:
-        axes.remove()
-    for key, axes in zip(sweep.keys, grid.flat, strict=False):
-        places = _lay_out(axes, [sweep.values(job)[key] for job, _ in sweep.scored])
+    if not sweep.scored:
+        return None
+    figure, panel = panel_for_each(sweep.keys, columns=3, sharey=True)
+    for key, axes in panel.items():
+        places = _lay_out(axes, [job.overrides[key] for job, _ in sweep.scored])
         for rank, (job, score) in enumerate(sweep.scored):
-            values = sweep.values(job)
-            mean, bars = error_bar({"mean": score.mean, "low": score.low, "high": score.high})
-            style = line_style(values["filter"]) if "filter" in values else {"color": "#0072B2", "marker": "o"}
+            place = places[job.overrides[key]]
+            mean, bars = error_bars(score._asdict())
+            style = line_style(job.overrides["filter"]) if "filter" in panel else {"color": "#0072B2", "marker": "o"}
             fill = "none" if score.lost else "full"
-            axes.errorbar(places[values[key]], mean, np.abs(bars), ls="none", elinewidth=0.8, fillstyle=fill, **style)
+            axes.errorbar(place, mean, bars, ls="none", elinewidth=0.8, fillstyle=fill, **style)
             if not rank:
-                axes.plot(places[values[key]], mean, "o", markersize=14, color="#D55E00", fillstyle="none")
+                axes.plot(place, mean, "o", markersize=14, color="#D55E00", fillstyle="none")
         axes.set_xlabel(key)
         axes.grid(alpha=0.3)
-    for axes in grid[:, 0]:
-        axes.set_ylabel(sweep.objective)
-    if "filter" in sweep.keys and len(sweep.keys) > 1:
-        shared_legend(figure, [grid[0, 0]])
-    return figure
+    figure.supylabel(sweep.objective, fontsize=9)
+    return with_legend(figure) if "filter" in panel and len(panel) > 1 else figure

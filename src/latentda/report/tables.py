@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from rich import box
 from rich.console import Console
@@ -13,10 +14,8 @@ from rich.text import Text
 from latentda.storage.files import write_text
 from latentda.storage.privacy import hide_environment
 
-if TYPE_CHECKING:  # scipy.stats is slow to import, and printing a table does not need it.
+if TYPE_CHECKING:  # xarray is slow to import, and printing a table does not need it.
     import xarray as xr
-
-    from latentda.verification.intervals import Interval
 
 __all__ = [
     "as_text",
@@ -45,7 +44,7 @@ def shown_variables(names: Any, is_physical: bool = False) -> list[str]:
     return names[:4] if is_physical else [*names[:3], "state"]
 
 
-def format_interval(interval: "Interval", digits: int = 3) -> str:
+def format_interval(interval: Mapping[str, Any], digits: int = 3) -> str:
     """`0.123 (0.120, 0.126)`. From 100 on, decimals would only be noise."""
     if interval["mean"] is None:
         return "undefined"
@@ -57,36 +56,30 @@ def format_interval(interval: "Interval", digits: int = 3) -> str:
 
 
 def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
-    """One filter's forecast CRPS, analysis RMSE and faults."""
+    """Return one filter's forecast CRPS, analysis RMSE and faults."""
     crps = metrics["crps"]["forecast"]
     counts = metrics["replicates"]
+    row = {"filter": name}
+    for variable in shown_variables(crps, "physical" in metrics):
+        row[f"CRPS {variable}"] = format_interval(crps[variable])
+    if "physical" not in metrics:  # The fields of a physical model have different units, and so no joint error.
+        row["RMSE"] = format_interval(metrics["rmse"]["analysis"]["state"])
     faults = ", ".join(f"{count} {kind}" for kind, count in metrics["faults"].items() if count)
-    return {
-        "filter": name,
-        **{
-            f"CRPS {variable}": format_interval(crps[variable])
-            for variable in shown_variables(crps, "physical" in metrics)
-        },
-        # The fields of a physical model have different units, so they have no joint error.
-        **({} if "physical" in metrics else {"RMSE": format_interval(metrics["rmse"]["analysis"]["state"])}),
-        "faults": faults or "0",
-        "scored": f"{counts['scored']}/{counts['total']}",
-    }
+    return row | {"faults": faults or "0", "scored": f"{counts['scored']}/{counts['total']}"}
 
 
 def physical_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
-    """One filter's overall CRPS, and how physical its analyses are."""
-    overall = (
-        {"CRPS over no DA": format_interval(metrics["relative_crps"]["overall"])} if "relative_crps" in metrics else {}
-    )
-    physical = {
-        score.replace("_", " "): format_interval(value, 2) for score, value in metrics.get("physical", {}).items()
-    }
-    return {"filter": name, **overall, **physical}
+    """Return one filter's overall CRPS, and how physical its analyses are."""
+    row = {"filter": name}
+    if "relative_crps" in metrics:
+        row["CRPS over no DA"] = format_interval(metrics["relative_crps"]["overall"])
+    for score, value in metrics.get("physical", {}).items():
+        row[score.replace("_", " ")] = format_interval(value, 2)
+    return row
 
 
 def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame]]:
-    """By key, a title and a table of the job's filter above its baselines."""
+    """Return the tables that end a job by key, each with its title. The job's filter stands above its baselines."""
     own = metrics["filter"]
     entries = {own: metrics} | {
         f"{name} (baseline)" if name == own else name: one for name, one in metrics["baselines"].items()
@@ -96,19 +89,15 @@ def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame
         title += ", and analysis RMSE"
     if "scored_against" in metrics:
         title = f"forecast CRPS and analysis RMSE against the {metrics['scored_against']}, their errors included"
-    tables = {"scores": (title, pd.DataFrame([score_row(name, one) for name, one in entries.items()]))}
+    tables = {"scores": (title, [score_row(name, one) for name, one in entries.items()])}
     if metrics.keys() & {"physical", "relative_crps"}:
-        tables["physical"] = (
-            "all fields together",
-            pd.DataFrame([physical_row(name, one) for name, one in entries.items()]),
-        )
+        tables["physical"] = "all fields together", [physical_row(name, one) for name, one in entries.items()]
     if "errors" in metrics:
-        tables["errors"] = "what was learnt of the errors", pd.DataFrame(metrics["errors"])
+        tables["errors"] = "what was learnt of the errors", metrics["errors"]
     if "stations" in metrics:
-        tables["stations"] = "the worst stations, in units of error_std", pd.DataFrame(metrics["stations"])
-    return tables | {
-        key: (one["title"], pd.DataFrame(one["columns"])) for key, one in metrics.get("products", {}).items()
-    }
+        tables["stations"] = "the worst stations, in units of error_std", metrics["stations"]
+    tables |= {key: (one["title"], one["columns"]) for key, one in metrics.get("products", {}).items()}
+    return {key: (title, pd.DataFrame(content)) for key, (title, content) in tables.items()}
 
 
 def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:
@@ -133,14 +122,14 @@ def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:
 
 
 def stations_table(learnt: "xr.Dataset") -> pd.DataFrame:
-    """Those with the largest scales."""
-    worst = learnt.isel(station=(-learnt["station_scale"].values).argsort(kind="stable")[:_WORST_STATIONS])
+    """Return the stations with the largest scales."""
+    worst = learnt.sortby(-learnt["station_scale"]).head(station=_WORST_STATIONS)
     return pd.DataFrame(
         {
             "station": worst["station"].values.astype(str),
-            "scale": [f"{one:.3g}" for one in worst["station_scale"].values],
-            "mean residual": [f"{one:.3g}" for one in worst["station_bias"].values],
-            "reports": [f"{one:.0f}" for one in worst["station_reports"].values],
+            "scale": np.char.mod("%.3g", worst["station_scale"]),
+            "mean residual": np.char.mod("%.3g", worst["station_bias"]),
+            "reports": np.char.mod("%.0f", worst["station_reports"]),
         }
     )
 

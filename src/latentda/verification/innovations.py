@@ -7,14 +7,12 @@ from numpy.typing import NDArray
 
 from latentda.arrays import moments_of, quietly
 from latentda.observations.distributions.normal import ErrorDistribution
-from latentda.observations.observation_set import ObservationSet
 from latentda.settings import warn
 
 __all__ = [
     "HALF_WIDTH_REMEDY",
     "WORSE_REMEDY",
     "findings_of_run",
-    "innovation_statistics",
     "statistics_of",
     "warn_of_analysis",
 ]
@@ -43,18 +41,14 @@ _BLURRED_REMEDY = (
 )
 
 
-def innovation_statistics(forecast: NDArray, observation: ObservationSet) -> dict[str, NDArray]:
-    """Two numbers per replicate, both near 1 for a sound filter, and NaN for errors of infinite variance.
-
-    With d = R^(−1/2) (y − mean ε − mean H(x)) and s² the members' variance of R^(−1/2) H(x):
-    `chi_squared` is the mean of d² / (1 + s²), and `spread_ratio` is √(mean (1 + s²) / mean d²).
-    """
-    return statistics_of(observation.innovations(forecast), observation.error)
-
-
 @quietly
 def statistics_of(innovations: NDArray, error: ErrorDistribution) -> dict[str, NDArray]:
-    """The same from y − H(x), shape (replicate, member, p)."""
+    """Return two numbers per replicate from y − H(x), shape (replicate, member, p). Both are near 1 for a sound filter.
+
+    With d = R^(−1/2) (y − mean ε − mean H(x)) and s² the members' variance of R^(−1/2) H(x):
+    `chi_squared` is the mean of d² / (1 + s²), and `spread_ratio` is √(mean (1 + s²) / mean d²). Both are NaN for
+    errors of infinite variance.
+    """
     if not np.isfinite(error.root).all():
         return dict.fromkeys(("chi_squared", "spread_ratio"), np.full(len(innovations), np.nan))
     mean, variance = moments_of(error.whiten(innovations - error.mean))

@@ -1,15 +1,17 @@
 """Reduce the scores of all replicates to means and intervals."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.verification.intervals import Interval, mean_interval, ratio_interval
+from latentda.verification.intervals import Interval, ratio_interval
 from latentda.verification.scorer import FAULTS, STAGES
 
-__all__ = ["SCORES", "baselines_of", "groups_of", "interval_of", "relative_crps", "root_of", "summarise"]
+__all__ = ["SCORES", "baselines_of", "groups_of", "interval_of", "ratio_of", "relative_crps", "root_of", "summarise"]
 
 SCORES = ("crps", "rmse", "spread", "std", "correlation")
 
@@ -41,27 +43,29 @@ def _values(results: xr.Dataset, score: str, stage: str, variable: str) -> NDArr
     return results.variables["scores"].isel(places).values
 
 
-def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> Interval:
-    """One of `SCORES`, over replicates.
+def ratio_of(results: xr.Dataset, score: str, stage: str, variable: str) -> tuple[NDArray, NDArray]:
+    """Return a score as a numerator and a denominator, each (replicate,), whose sums give its mean.
 
-    The correlation is Σ ρ σ_truth σ / Σ σ_truth σ, and undefined where the truth is constant.
+    The correlation is Σ ρ σ_truth σ / Σ σ_truth σ, and undefined where the truth is constant. The other scores have
+    the denominator 1.
     """
-    groups = groups_of(results)
-    if score != "correlation":
-        interval = mean_interval(_values(results, score, stage, variable), groups)
-        if interval["low"] is not None:
-            # With few groups, Student's t reaches below any possible score.
-            interval["low"] = max(0.0, interval["low"])
-        return interval
-    covariance, std, truth_std = (
-        _values(results, name, stage, variable) for name in ("covariance", "std", "truth_std")
-    )
-    return ratio_interval(covariance, std * truth_std, groups)
+    values = partial(_values, results, stage=stage, variable=variable)
+    if score == "correlation":
+        return values("covariance"), values("std") * values("truth_std")
+    return values(score), np.ones(results.sizes["replicate"])
+
+
+def interval_of(results: xr.Dataset, score: str, stage: str, variable: str) -> Interval:
+    """Return the mean of one of `SCORES` over the replicates, with its limits."""
+    interval = ratio_interval(*ratio_of(results, score, stage, variable), groups_of(results))
+    if score != "correlation" and interval["low"] is not None:
+        interval["low"] = max(0.0, interval["low"])  # With few groups, Student's t reaches below any possible score.
+    return interval
 
 
 def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Interval]:
     """Each compared field's forecast CRPS over a reference's on the same replicates, and their mean, `overall`."""
-    names = [str(name) for name in results["variable"].values[results["compared"].values]]
+    names = results["variable"].values[results["compared"].values].tolist()
     ours, theirs = (
         np.stack([_values(one, "crps", "forecast", name) for name in names]) for one in (results, reference)
     )
@@ -76,30 +80,30 @@ def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Inter
     return ratios | {"overall": ratio_interval(above, below, groups)}
 
 
-def _median(values: NDArray) -> float | None:
+def _median_rmse(results: xr.Dataset, stage: str, variable: str) -> float | None:
+    """Return the median of the replicates' RMSE, or None if none was scored."""
+    values = _values(results, "rmse", stage, variable)
     return float(np.nanmedian(values)) if np.isfinite(values).any() else None
 
 
 def _summarise_one(results: xr.Dataset, free_run: xr.Dataset | None) -> dict[str, Any]:
-    names = [str(name) for name in results["variable"].values]
+    """Return the metrics of one filter. Its CRPS is also taken relative to that of any free run."""
+    names = results["variable"].values.tolist()
 
-    def table(entry: Any, *arguments: str) -> dict[str, dict[str, Any]]:
-        return {stage: {name: entry(*arguments, stage, name) for name in names} for stage in STAGES}
+    def table(entry: Callable[[str, str], Any]) -> dict[str, dict[str, Any]]:
+        return {stage: {name: entry(stage, name) for name in names} for stage in STAGES}
 
-    summary: dict[str, Any] = {score: table(lambda *key: interval_of(results, *key), score) for score in SCORES}
-    summary["median_rmse"] = table(lambda *key: _median(_values(results, *key)), "rmse")
+    summary: dict[str, Any] = {score: table(partial(interval_of, results, score)) for score in SCORES}
+    summary["median_rmse"] = table(partial(_median_rmse, results))
     if (ranks := results.get("rank_histogram")) is not None:
         summary["rank_histogram"] = table(lambda stage, name: ranks.sel(stage=stage, variable=name).values.tolist())
     summary["faults"] = {name: int(results["faults"].sel(fault=name).sum()) for name in FAULTS}
     scored = np.isfinite(_values(results, "rmse", "analysis", "state"))
     summary["replicates"] = {"total": len(scored), "scored": int(scored.sum())}
     if "physical" in results:
-        sides = {
-            str(name): results["physical"].sel(physical_score=name).values.T
-            for name in results["physical_score"].values
-        }
         summary["physical"] = {
-            name: ratio_interval(above, below, groups_of(results)) for name, (above, below) in sides.items()
+            str(name): ratio_interval(sides.values[:, 0], sides.values[:, 1], groups_of(results))
+            for name, sides in results["physical"].to_dataset("physical_score").items()
         }
     if free_run is not None and "compared" in results.coords:
         summary["relative_crps"] = relative_crps(results, free_run)
