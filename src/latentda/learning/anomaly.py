@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from latentda.arrays import chunks
 from latentda.fits import AnomalyNetwork
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.gated import REFERENCE_LOG_VAR, Codes, GatedDecoder, convolutions, gated
@@ -19,7 +20,7 @@ from latentda.learning.mover import MoverTraining, trials
 from latentda.randomness import Streams
 from latentda.state.description import State
 from latentda.state.pool import Pool
-from latentda.trainers import run_trainer
+from latentda.trainers import run_trainer, seeded
 
 __all__ = ["AnomalyVAE", "best_step", "most_skilful"]
 
@@ -92,8 +93,7 @@ class AnomalyVAE(LightningModule):
         self.is_line = is_line
         self.latents = network.latent_size or math.ceil(channels / 2)
         width = network.width
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             self.encoder = convolutions([channels, width, width, self.latents], is_line)
             self.decoder = GatedDecoder(channels, self.latents, width, is_line)
         self.mover = deepcopy(self.decoder)
@@ -127,11 +127,11 @@ class AnomalyVAE(LightningModule):
 
     @torch.no_grad()
     def decode(self, imaging: Imaging, codes: Codes, forecast: NDArray) -> NDArray:
-        """Anomalies (sample, state) in the flow of one forecast (state,)."""
+        """Return the anomalies (sample, state) of these codes in the flow of one forecast (state,)."""
         flow = self.mover.flow(self.forecast_images(imaging, forecast[None]), imaging)
-        size = max(1, 8 * _CELLS_PER_BATCH // imaging.mask[0].numel())
-        parts = [codes.take(slice(first, first + size)) for first in range(0, len(codes.latents), size)]
-        return imaging.states(torch.cat([self.mover(flow, part, imaging) for part in parts]) * self.anomaly_scale)
+        parts = chunks(len(codes.latents), 8 * _CELLS_PER_BATCH // imaging.mask[0].numel())
+        moved = torch.cat([self.mover(flow, codes.take(part), imaging) for part in parts])
+        return imaging.states(moved * self.anomaly_scale)
 
     def moving(self, state: State, pool: Pool) -> Callable[[NDArray, NDArray, float], NDArray]:
         """A function that gives some rows of the pool in the flow of a forecast, whose error has some `factor`."""
@@ -226,19 +226,13 @@ class AnomalyVAE(LightningModule):
             copy = copies[step] = deepcopy(untrained)
             copy.load_state_dict(weights)
             copy.mover = deepcopy(copy.decoder)
-        if network.analysis_steps:
-            copies[network.steps + network.analysis_steps] = copies[network.steps]._moving(imaging, pool, rng, options)
+        if steps := network.analysis_steps:
+            copy = copies[network.steps + steps] = deepcopy(copies[network.steps])
+            training = MoverTraining(copy.mover, 2 * network.rate)
+            batches = trials(imaging, pool, copies[network.steps], network.half_width, rng)
+            training.load_state_dict(self._train(training, batches, {steps}, options)[steps])
+            copy.cpu().has_trained_mover.fill_(True)
         return copies
-
-    def _moving(self, imaging: Imaging, pool: Pool, rng: np.random.Generator, options: dict[str, Any]) -> "AnomalyVAE":
-        """A copy whose mover is trained on the analysis error."""
-        copy = deepcopy(self)
-        steps = self.network.analysis_steps
-        training = MoverTraining(copy.mover, 2 * self.network.rate)
-        batches = trials(imaging, pool, self, self.network.half_width, rng)
-        training.load_state_dict(self._train(training, batches, {steps}, options)[steps])
-        copy.has_trained_mover.fill_(True)
-        return copy.cpu()
 
 
 def best_step(errors: dict[int, float]) -> int:

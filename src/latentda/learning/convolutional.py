@@ -43,48 +43,33 @@ def _layer(inputs: int, outputs: int, stride: int = 1) -> list[nn.Module]:
 
 
 class _Coder(nn.Module):
-    """Runs `images` on a few samples at a time, so that memory does not grow with the ensemble.
+    """Convolutions that see the coast beside their inputs, and give the channels of a mean and a log variance.
 
-    Its `mask` (variable, row, column) is padded with land to a whole number of latent sites.
+    Args:
+        coast: The share of each cell that has values (variable, row, column). The inputs are padded to its size.
+        shape: The most rows and columns of the result, which is cropped to them.
+        samples: How many pass at a time, so that memory does not grow with the ensemble.
     """
 
-    mask: Tensor
-
-    def __init__(self, mask: Tensor, block: int, layers: list[nn.Module]) -> None:
-        super().__init__()
-        self.rows, self.columns = mask.shape[1:]
-        self.padding = 0, -self.columns % block, 0, -self.rows % block
-        self.register_buffer("mask", functional.pad(mask, self.padding), persistent=False)
-        self.layers = nn.Sequential(*layers)
-
-    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        parts = inputs.split(max(1, _CELLS_PER_PASS // self.mask[0].numel()))
-        mean, log_var = torch.cat([self.images(part) for part in parts]).chunk(2, 1)
-        return mean, log_var
-
-    def images(self, inputs: Tensor) -> Tensor:
-        """Return the channels of the mean, followed by those of the log variance."""
-        raise NotImplementedError
-
-
-class _Encoder(_Coder):
-    def images(self, inputs: Tensor) -> Tensor:
-        masks = self.mask.expand(len(inputs), -1, -1, -1).to(inputs)
-        stacked = torch.cat([functional.pad(inputs, self.padding), masks], 1)
-        return self.layers(stacked.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2))
-
-
-class _Decoder(_Coder):
     coast: Tensor
 
-    def __init__(self, mask: Tensor, block: int, layers: list[nn.Module]) -> None:
-        super().__init__(mask, block, layers)
-        coast = functional.avg_pool2d(self.mask.float(), block).permute(1, 2, 0)
-        self.register_buffer("coast", coast, persistent=False)
+    def __init__(self, layers: list[nn.Module], coast: Tensor, shape: tuple[int, int], samples: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(*layers)
+        self.register_buffer("coast", coast.permute(1, 2, 0), persistent=False)
+        self.rows, self.columns = shape
+        self.samples = samples
 
-    def images(self, inputs: Tensor) -> Tensor:
-        stacked = torch.cat([inputs.permute(0, 2, 3, 1), self.coast.expand(len(inputs), -1, -1, -1)], -1)
-        return self.layers(stacked.permute(0, 3, 1, 2))[..., : self.rows, : self.columns]
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the log variance, each (sample, channel, row, column)."""
+        padding = 0, self.coast.shape[1] - inputs.shape[3], 0, self.coast.shape[0] - inputs.shape[2]
+        outputs = []
+        for part in inputs.split(self.samples):
+            channels_last = functional.pad(part, padding).permute(0, 2, 3, 1)  # This order in memory is the faster.
+            stacked = torch.cat([channels_last, self.coast.expand(len(part), -1, -1, -1)], -1)
+            outputs.append(self.layers(stacked.permute(0, 3, 1, 2))[..., : self.rows, : self.columns])
+        mean, log_var = torch.cat(outputs).chunk(2, 1)
+        return mean, log_var
 
 
 class ConvolutionalVAE(VAE):
@@ -102,8 +87,12 @@ class ConvolutionalVAE(VAE):
             up = [nn.ConvTranspose2d(coarse, fine, 4, 2, 1), nn.LeakyReLU(LEAK, inplace=True), *up]
         down += [*_layer(widths[-1], widths[-1]), nn.Conv2d(widths[-1], 2 * channels, 3, 1, 1)]
         up = [*_layer(channels + variables, widths[-1]), *_layer(widths[-1], widths[-1]), *up]
-        super().__init__(_Encoder(mask, block, down), _Decoder(mask, block, up), reference_std=network.reference_std)
-        self.set_shape(mask, (channels, math.ceil(rows / block), math.ceil(columns / block)))
+        padded = functional.pad(mask, (0, -columns % block, 0, -rows % block)).float()
+        samples = max(1, _CELLS_PER_PASS // padded[0].numel())
+        encoder = _Coder(down, padded, (rows, columns), samples)
+        decoder = _Coder(up, functional.avg_pool2d(padded, block), (rows, columns), samples)
+        super().__init__(encoder, decoder, reference_std=network.reference_std)
+        self.set_shape(mask, (channels, *decoder.coast.shape[:2]))
         self.network = network
 
     @property

@@ -1,8 +1,8 @@
 """The error VAE as an innovation map."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -55,13 +55,9 @@ def _with_broad_tail(mixture: Mixture) -> Mixture:
     )
 
 
-def _mode(mixture: Mixture, evidence: Evidence) -> NDArray:
-    """A doubtful density has bumps, so more of it is averaged."""
-    return mixture.mode(MODE_POWER / (1 + 1.5 * evidence.doubt[:, None]))
-
-
-def _parts(state: dict[str, NDArray]) -> tuple[ErrorNetworks, Evidence]:
-    return ErrorNetworks(state), Evidence.of(state)
+def _untrained(stack: int) -> dict[str, NDArray]:
+    """Return the arrays of so many replicates that have learnt nothing of an instrument."""
+    return ErrorNetworks.untrained(stack) | Evidence.none(stack)
 
 
 def _stated(residuals: NDArray, spread: NDArray, cautious: Any) -> Equivalent:
@@ -72,16 +68,68 @@ def _robust(residuals: NDArray, spread: NDArray, cautious: Any) -> Equivalent:
     return robust_start(residuals, spread).equivalent
 
 
-def _steps(evidence: Evidence, counts: NDArray, streams: Streams) -> Iterator[ErrorStep]:
-    """`counts` (replicate,) says how many steps each takes."""
-    for index in range(int(counts.max())):
-        arrays = *evidence.draw(_BATCH, streams), streams.normal(_BATCH).astype(np.float32), index < counts
-        yield ErrorStep(*map(torch.from_numpy, arrays))
+def _step_counts(is_trained: NDArray, evidence: Evidence, new: int) -> NDArray:
+    """Return how many steps each replicate takes after so many new innovations."""
+    first = (evidence.count // _INNOVATIONS_PER_FIRST_STEP).clip(_FIRST_STEPS, _MOST_FIRST_STEPS)
+    later = min(max(_FEWEST_STEPS, new // _NEW_PER_STEP), _MOST_STEPS)
+    return np.where(is_trained, later, first * (evidence.worth >= ENOUGH))
 
 
 def _spellings(name: str) -> set[str]:
     """Return the words, in lower case, by which `unbiased` may name an instrument: whole, by quantity or by source."""
     return {part.casefold() for part in (name, *name.split(OF_SOURCE, 1))}
+
+
+class _Instrument(NamedTuple):
+    """What each replicate has learnt of one instrument, and whether its errors are trusted to have mean 0."""
+
+    networks: ErrorNetworks
+    evidence: Evidence
+    is_unbiased: bool
+
+    def density(self) -> Mixture:
+        """Return the decoder's density, with its mode drawn towards 0 as far as the residuals cannot tell an offset."""
+        mixture = self.networks.mixture()
+        if self.is_unbiased:
+            return mixture.shifted(-mixture.moments()[0])
+        return mixture.shifted((self.evidence.freedom[:, None] - 1) * self._mode(mixture))
+
+    def _mode(self, mixture: Mixture) -> NDArray:
+        """Return a density's mode. A doubtful one has bumps, so more of it is averaged."""
+        return mixture.mode(MODE_POWER / (1 + 1.5 * self.evidence.doubt[:, None]))
+
+    def equivalents(self, untrained: Equivalents) -> Equivalents:
+        """Return the function that finds each row's equivalent Gaussian. With no density learnt, it is `untrained`."""
+        is_trained = self.networks.is_trained[:, None]
+        if not is_trained.any():
+            return untrained
+        density = _with_broad_tail(self.density())
+        doubt = self.evidence.doubt[:, None]
+        core = (_CORE * density.core(), self._mode(density)) if doubt.any() else None
+
+        def equivalents(residuals: NDArray, spread: NDArray, cautious: NDArray) -> Equivalent:
+            found = of_mixture(density, residuals, spread, cautious)
+            if core:
+                deviation, mode = core
+                found = found.towards(of_huber(residuals - mode, spread, HUBER_THRESHOLD, deviation), doubt)
+            is_usable = is_trained & np.isfinite(found.precision * found.innovation)
+            return found if is_usable.all() else found.where(is_usable, untrained(residuals, spread, cautious))
+
+        return equivalents
+
+    def fit(self, counts: NDArray, streams: Streams, **options: Any) -> None:
+        """Take `counts` (replicate,) steps. A long fit gets a Trainer, and a short one is part of the running loop."""
+        most = int(counts.max())
+
+        def step(index: int) -> ErrorStep:
+            arrays = *self.evidence.draw(_BATCH, streams), streams.normal(_BATCH).astype(np.float32), index < counts
+            return ErrorStep(*map(torch.from_numpy, arrays))
+
+        if most > _MOST_STEPS:
+            run_trainer(self.networks, map(step, range(most)), limit_train_batches=most, **options)
+        else:
+            for index in range(most):
+                self.networks.training_step(step(index))
 
 
 @settings
@@ -118,7 +166,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         """Begin every run with what one replicate has learnt, whose distances are `factor` times ours."""
         if not learnt:
             raise InputError(f"{source} holds no learnt errors: make it with `latentda train network=errors`")
-        fresh = self.untrained(1) | Evidence.none(1)
+        fresh = _untrained(1)
         for name, parts in learnt.items():
             parts = {"held": fresh["held"]} | parts
             for part, values in fresh.items():
@@ -131,22 +179,22 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             return self.unbiased
         return not _spellings(name).isdisjoint(one.casefold() for one in self.unbiased)
 
-    def _recall(self, name: str, learnt: Learnt, stack: int) -> dict[str, NDArray]:
-        """A replicate that has not met this instrument has NaN in the memory, and takes the `start` or nothing.
+    def _recall(self, name: str, learnt: Learnt, stack: int) -> _Instrument:
+        """Return what so many replicates have learnt of an instrument.
 
-        A source that is new starts from what was learnt of its quantity with no source named.
+        A replicate that has not met it has NaN in the memory, and takes the `start` or nothing. A source that is new
+        starts from what was learnt of its quantity with no source named.
         """
         quantity = name.partition(OF_SOURCE)[0]
-        known = learnt.get(name) or learnt.get(quantity, {})
-        if known and np.isfinite(known["seen"]).all():
-            return known
-        start = self.start.get(name) or self.start.get(quantity, {})
-        fresh = self.untrained(stack) | Evidence.none(stack)
-        state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}
-        for key, value in known.items():
-            has_met = np.isfinite(known["seen"])
-            state[key][has_met] = value[has_met]
-        return state
+        state = known = learnt.get(name) or learnt.get(quantity, {})
+        has_met = np.isfinite(known.get("seen", np.nan))
+        if not has_met.all():
+            start = self.start.get(name) or self.start.get(quantity, {})
+            fresh = _untrained(stack)
+            state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}
+            for key, value in known.items():
+                state[key][has_met] = value[has_met]
+        return _Instrument(ErrorNetworks(state), Evidence.of(state), self._is_unbiased(name))
 
     def _whitening(self, group: Group, evidence: Evidence, learns: bool) -> Any:
         """The matrix, if there is a correlation. Whitened residuals hide the moments, so the forecast gives them."""
@@ -158,50 +206,6 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             return self.stated_whitening(group)
         found = fit_correlation(evidence.pairs, evidence.variance)
         return neighbours.whitening(found) if found.share.any() else None
-
-    def _density(self, name: str, networks: ErrorNetworks, evidence: Evidence) -> Mixture:
-        """The decoder's, with its mode drawn towards 0 as far as the residuals cannot tell an offset."""
-        mixture = networks.mixture()
-        if self._is_unbiased(name):
-            return mixture.shifted(-mixture.moments()[0])
-        return mixture.shifted((evidence.freedom[:, None] - 1) * _mode(mixture, evidence))
-
-    def _equivalents(
-        self, name: str, networks: ErrorNetworks, evidence: Evidence, untrained: Equivalents
-    ) -> Equivalents:
-        density = _with_broad_tail(self._density(name, networks, evidence))
-        is_trained = networks.is_trained[:, None]
-        if not is_trained.any():
-            return untrained
-
-        doubt = evidence.doubt[:, None]
-        core = (_CORE * density.core(), _mode(density, evidence)) if doubt.any() else None
-
-        def equivalents(residuals: NDArray, spread: NDArray, cautious: NDArray) -> Equivalent:
-            found = of_mixture(density, residuals, spread, cautious)
-            if core:
-                deviation, mode = core
-                found = found.towards(of_huber(residuals - mode, spread, HUBER_THRESHOLD, deviation), doubt)
-            is_usable = is_trained & np.isfinite(found.precision * found.innovation)
-            return found if is_usable.all() else found.where(is_usable, untrained(residuals, spread, cautious))
-
-        return equivalents
-
-    def fit(
-        self, networks: ErrorNetworks, evidence: Evidence, counts: NDArray, streams: Streams, **options: Any
-    ) -> None:
-        """A long fit gets its own Trainer. A few steps are part of the step of the loop that is running."""
-        steps = _steps(evidence, counts, streams)
-        if counts.max() > _MOST_STEPS:
-            run_trainer(networks, steps, limit_train_batches=int(counts.max()), **options)
-            return
-        for step in steps:
-            networks.training_step(step)
-
-    def _step_counts(self, networks: ErrorNetworks, evidence: Evidence, new: int) -> NDArray:
-        first = (evidence.count // _INNOVATIONS_PER_FIRST_STEP).clip(_FIRST_STEPS, _MOST_FIRST_STEPS)
-        later = min(max(_FEWEST_STEPS, new // _NEW_PER_STEP), _MOST_STEPS)
-        return np.where(networks.is_trained, later, first * (evidence.worth >= ENOUGH))
 
     def gather(self, group: Group, streams: Streams, learnt: Learnt) -> None:
         """Take in an earlier analysis's residuals, which the group holds in place of innovations, with no fit."""
@@ -219,13 +223,13 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         stack, _, count = group.innovations.shape
         name = group.name
         streams = context.streams.child("errors", name)
-        networks, evidence = _parts(self._recall(name, learnt, stack))
+        networks, evidence, is_unbiased = instrument = self._recall(name, learnt, stack)
         whitening = self._whitening(group, evidence, context.learns)
         # Whitening leaves each residual a share of the bias, so it is taken out first. A trusted instrument's is the
         # model's: its density is learnt without it, and the analysis gets to correct it.
         bias = evidence.bias * (evidence.worth >= ENOUGH) * (self.correlation is not None)
         whole_offset = whitened(whitening, bias[:, None, None].repeat(count, 2))[:, 0]
-        offset = whole_offset * evidence.freedom[:, None] * (not self._is_unbiased(name))
+        offset = whole_offset * evidence.freedom[:, None] * (not is_unbiased)
         was_trained = networks.is_trained
 
         def learn(residuals: NDArray, spread: NDArray, stays: NDArray) -> Modelled | None:
@@ -236,8 +240,8 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             centred = residuals + (offset - whole_offset) * evidence.held[:, None]
             evidence.add_samples(centred, spread, is_settled, streams.child("kept"))
             if fits:
-                self.fit(networks, evidence, self._step_counts(networks, evidence, count), streams)
-            equivalents = self._equivalents(name, networks, evidence, _stated)
+                instrument.fit(_step_counts(networks.is_trained, evidence, count), streams)
+            equivalents = instrument.equivalents(_stated)
             some = evenly(count, _MOST_FOLLOWED)
             found = equivalents(residuals[:, some], spread[:, some], np.False_)
             pull = found.innovation / (1 / found.precision + spread[:, some])
@@ -249,22 +253,22 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             broken = ~finite_rows(learnt[name]["weights"])
             if broken.any():
                 failed[broken] = True
-                afresh = self.untrained(stack) | Evidence.none(stack)
+                afresh = _untrained(stack)
                 for key, values in afresh.items():
                     values[~broken] = learnt[name][key][~broken]
                 learnt[name] = afresh
             return None if was_trained.all() else Modelled(whitening, offset, equivalents)
 
-        equivalents = self._equivalents(name, networks, evidence, _robust if context.learns else _stated)
+        equivalents = instrument.equivalents(_robust if context.learns else _stated)
         return Modelled(whitening, offset, equivalents, learn if context.learns else None)
 
     def refitted(self, learnt: Learnt, steps: int, streams: Streams, **options: Any) -> Learnt:
-        """After a long fit to each quantity's evidence, where that is enough."""
+        """Return what was learnt after a long fit to each quantity's evidence, where that is enough."""
         fitted = {}
         for name in sorted(learnt):
-            networks, evidence = _parts(self._recall(name, learnt, 1))
-            self.fit(networks, evidence, steps * (evidence.worth >= ENOUGH), streams.child(name), **options)
-            fitted[name] = learnt[name] | networks.arrays()
+            instrument = self._recall(name, learnt, 1)
+            instrument.fit(steps * (instrument.evidence.worth >= ENOUGH), streams.child(name), **options)
+            fitted[name] = learnt[name] | instrument.networks.arrays()
         return fitted
 
     @quietly
@@ -277,12 +281,13 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             warn(f"unbiased names {', '.join(sorted(unknown))}, but the quantities are {', '.join(names)}")
         findings = {}
         for name in names:
-            networks, evidence = _parts(self._recall(name, memory.errors, len(memory.errors[name]["seen"])))
+            instrument = self._recall(name, memory.errors, len(memory.errors[name]["seen"]))
+            networks, evidence, is_unbiased = instrument
             correlation = fit_correlation(evidence.pairs, evidence.variance)
             length = np.where(correlation.share > 0, correlation.length, math.nan)
             if isinstance(self.correlation, float):
                 length = np.full_like(length, self.correlation)
-            density = self._density(name, networks, evidence)
+            density = instrument.density()
             bias = evidence.bias + (density.moments()[0] - networks.mixture().moments()[0])[:, 0]
-            findings[name] = Findings(evidence, density, networks.is_trained, length, self._is_unbiased(name), bias)
+            findings[name] = Findings(evidence, density, networks.is_trained, length, is_unbiased, bias)
         return describe(findings, ENOUGH) if findings else None

@@ -13,24 +13,25 @@ import torch
 from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
-from pytorch_lightning.loggers import Logger
+from pytorch_lightning.loggers.logger import DummyLogger
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
 from latentda.arrays import chunks
 from latentda.fits import DEFAULT_RATE, Schedule
-from latentda.learning.batches import Batches, Step, read_tensor
 from latentda.learning.cell import CellVAE
 from latentda.learning.convolutional import ConvolutionalVAE
 from latentda.learning.dense import DenseVAE
 from latentda.learning.kernel import compiled_kernel
-from latentda.learning.module import VAE
+from latentda.learning.module import VAE, read_tensor
 from latentda.learning.optimiser import StackAdam
 from latentda.randomness import Streams
 from latentda.sampling import Samples, sample_count
 from latentda.trainers import run_trainer, seeded
 
 __all__ = ["fit_vae", "seed_of"]
+
+_NOISE_PER_BATCH = 2**11
 
 
 def seed_of(streams: Streams) -> int:
@@ -44,9 +45,9 @@ def fit_vae(
     schedule: Schedule,
     streams: Streams,
     *,
-    held_out: NDArray | None = None,
+    held_out: NDArray | Samples | None = None,
     record: bool = False,
-    **options: Any,
+    callbacks: Sequence[Callback] = (),
 ) -> NDArray:
     """Set the rescaling layer, train the VAE in place, and return the mean loss (stack,) of the last epoch, or NaN.
 
@@ -54,37 +55,42 @@ def fit_vae(
         data: States (stack, sample, state). Each VAE of a stack learns from its own, with its own stream.
         held_out: The states (stack, sample, state) of `val/loss`. By default that is taken on `data`.
         record: Keep the terms of the loss at each epoch in `vae.losses`.
-        options: For the Trainer, such as a progress bar among its `callbacks`.
+        callbacks: For this fit alone, such as a progress bar.
     """
     vae.adopt(schedule)
-    if not schedule.epochs or not any(weights.requires_grad for weights in vae.parameters()):
+    if not schedule.epochs or not vae.trainable:
         return np.full(vae.stack, np.nan)
-    batches = Batches(data, vae.latent_size, schedule, streams)
     # The latents of a user's untrained encoder may hardly vary, and blowing them up would spoil the first steps.
     if vae.is_trained or vae.network is not None:
-        vae.rescale(data, batches.size)
+        vae.rescale(data, schedule.batch_size or sample_count(data))
     if record:
         vae.losses = torch.full((vae.stack, schedule.epochs, 3), torch.nan)
     device = vae.slope.device if schedule.accelerator == "cpu" else torch.device(schedule.accelerator)
-    options["accelerator"] = device.type
+    by_hooks = partial(_fit_by_hooks, schedule=schedule, record=record, callbacks=callbacks, accelerator=device.type)
+    held_out = data if held_out is None else held_out
+    loss = np.empty(vae.stack)
     if _is_ours_unchanged(vae):
+        fit = _StackFit(vae, data, schedule, streams, record)
         with compiled_kernel(), _threads_for(vae):
-            run_trainer(fit := _StackFit(vae, batches, record), batches, **options)
+            run_trainer(fit, fit.first_steps, callbacks=list(callbacks), accelerator=device.type)
         loss = fit.last_loss
     elif vae.stack == 1:
-        loss = np.array([_fit_by_hooks(vae, data, held_out, schedule, streams, record, options)])
+        loss[0] = by_hooks(vae, data, held_out, streams)
     else:
-        assert isinstance(data, np.ndarray)
-        loss = np.empty(vae.stack)
+        assert isinstance(data, np.ndarray) and isinstance(held_out, np.ndarray)
         for entry in np.arange(vae.stack)[:, None]:
             one = vae.take(entry)
-            own = None if held_out is None else held_out[entry]
-            loss[entry] = _fit_by_hooks(one, data[entry], own, schedule, streams.take(entry), record, options)
+            loss[entry] = by_hooks(one, data[entry], held_out[entry], streams.take(entry))
             vae.put(entry, one)
     vae.is_trained = True
     if device.type != "cpu":  # Lightning hands every module back on the CPU.
         vae.to(device)
     return loss
+
+
+def _cosine_share(steps: int, step: int) -> float:
+    """Return the share of the first learning rate that is left at one of so many steps."""
+    return (1 + math.cos(math.pi * step / steps)) / 2
 
 
 # The ordinary route.
@@ -130,7 +136,7 @@ class _RecordLosses(Callback):
             vae.losses[0, trainer.current_epoch] = torch.tensor([vae.gamma, *self.means[1:]])
 
 
-class _KeptMetrics(Logger):
+class _KeptMetrics(DummyLogger):
     """Keeps what a fit logs, by epoch, for a job's loggers. Some callbacks also need a logger to run."""
 
     def __init__(self, vae: VAE) -> None:
@@ -138,19 +144,8 @@ class _KeptMetrics(Logger):
         self.vae = vae
         self.by_epoch = defaultdict[int, dict[str, float]](dict)
 
-    @property
-    def name(self) -> str:
-        return ""
-
-    @property
-    def version(self) -> str:
-        return ""
-
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
         self.by_epoch[self.vae.current_epoch].update(metrics)
-
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """Do nothing, as the job logs its own config."""
 
 
 def _optimizer_at(rate: float | None, make: Callable[..., Any] | None, parameters: list[Tensor]) -> Any:
@@ -162,10 +157,8 @@ def _optimizer_at(rate: float | None, make: Callable[..., Any] | None, parameter
 
 
 def _cosine_decay(steps: int, optimizer: Any) -> dict[str, Any]:
-    return {
-        "scheduler": LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2),
-        "interval": "step",
-    }
+    """Make Lightning's entry for a scheduler that lowers the rate to 0 within so many steps."""
+    return {"scheduler": LambdaLR(optimizer, partial(_cosine_share, steps)), "interval": "step"}
 
 
 @contextmanager
@@ -196,37 +189,38 @@ def _scheduled(vae: VAE, schedule: Schedule, steps: int, is_watched: bool) -> It
             vae.eval()
 
 
-def _fresh(callbacks: Sequence[Callback]) -> list[Callback]:
-    """Copy those callbacks that keep a state, as `EarlyStopping` does, so that no fit inherits that of the last."""
-    return [copy.deepcopy(one) if one.state_dict() else one for one in callbacks]
-
-
 def _fit_by_hooks(
     vae: VAE,
     data: NDArray | Samples,
-    held_out: NDArray | None,
-    schedule: Schedule,
+    held_out: NDArray | Samples,
     streams: Streams,
+    schedule: Schedule,
     record: bool,
-    options: dict[str, Any],
+    callbacks: Sequence[Callback],
+    accelerator: str,
 ) -> float:
     """Run a Trainer on one VAE as a user would, so that all of its hooks take part. Return the last epoch's loss."""
     # An inherited ModelCheckpoint would write a file for every replicate at every analysis.
     own = [one for one in vae.fit_callbacks if schedule.callbacks or not isinstance(one, Checkpoint)]
+    # Those that keep a state, as EarlyStopping does, are copied, so that no fit inherits that of the last.
+    own = [copy.deepcopy(one) if one.state_dict() else one for one in own]
     training = _Epochs(vae, data, schedule.batch_size, streams.generators[0])
     recorder = _RecordLosses(training.count, record)
-    callbacks = [*_fresh(own), *options.get("callbacks", ()), recorder]
-    # Validation and logging are left out where nothing could read them.
-    is_watched = bool(own or vae.scheduler or options.get("logger") or type(vae) is not VAE)
-    validation = _Epochs(vae, data if held_out is None else held_out, schedule.batch_size, None) if is_watched else None
-    options = options | {"callbacks": callbacks, "max_epochs": schedule.epochs, "num_sanity_val_steps": 0}
     kept = _KeptMetrics(vae)
-    if is_watched and not options.get("logger"):
-        options["logger"] = kept
-    if vae.automatic_optimization:
-        options["gradient_clip_val"] = schedule.clip
+    # Validation and logging are left out where nothing could read them.
+    is_watched = bool(own or vae.scheduler or type(vae) is not VAE)
     with seeded(seed_of(streams)), _scheduled(vae, schedule, schedule.epochs * len(training), is_watched):
-        run_trainer(vae, training, validation, **options)
+        run_trainer(
+            vae,
+            training,
+            _Epochs(vae, held_out, schedule.batch_size, None) if is_watched else None,
+            accelerator=accelerator,
+            callbacks=[*own, *callbacks, recorder],
+            logger=is_watched and kept,
+            max_epochs=schedule.epochs,
+            num_sanity_val_steps=0,
+            gradient_clip_val=schedule.clip if vae.automatic_optimization else None,
+        )
     if record:
         vae.logged = dict(kept.by_epoch)
     return recorder.means[0]
@@ -256,40 +250,58 @@ def _threads_for(vae: VAE) -> Iterator[None]:
 
 
 class _StackFit(LightningModule):
-    """Trains all VAEs of a stack at once. Each of Lightning's batches holds several steps of Adam."""
+    """Trains all VAEs of a stack at once. Each takes its order of the samples and its noise from its own stream.
 
-    def __init__(self, vae: VAE, batches: Batches, record: bool) -> None:
+    Lightning's work between two steps of Adam would outweigh them. So each of its batches stands for several steps, and
+    is just the number of the first, from `first_steps`.
+    """
+
+    def __init__(self, vae: VAE, data: NDArray | Samples, schedule: Schedule, streams: Streams, record: bool) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.vae = vae
-        self.count = batches.count
-        self.clip = batches.schedule.clip
-        self.last_epoch = batches.schedule.epochs - 1
-        self.last_loss = np.zeros(vae.stack)
+        self.schedule = schedule
+        self.streams = streams
         self.record = record
+        self.count = sample_count(data)
+        self.size = min(schedule.batch_size or self.count, self.count)
+        self.steps = schedule.epochs * math.ceil(self.count / self.size)
+        self.first_steps = range(0, self.steps, max(1, _NOISE_PER_BATCH // (self.size * vae.latent_size)))
+        self.samples = ((epoch, states) for epoch in range(schedule.epochs) for states in self._epoch(data))
+        self.last_loss = np.zeros(vae.stack)
         if record:
             vae.losses.zero_()
 
+    def _epoch(self, data: NDArray | Samples) -> Iterator[Tensor]:
+        """Yield the states (stack, batch, state) of each step of one epoch."""
+        if isinstance(data, np.ndarray) and self.size == self.count:
+            yield torch.from_numpy(data)
+        else:
+            order = self.streams.draw(lambda rng: rng.permutation(self.count))
+            yield from (read_tensor(data, order[:, part]) for part in chunks(self.count, self.size))
+
     def configure_optimizers(self) -> StackAdam:
-        return StackAdam(self.parameters(), self.vae.stack, self.clip)
+        """Make the Adam that treats each VAE of the stack apart."""
+        return StackAdam(self.parameters(), self.vae.stack, self.schedule.clip)
 
-    def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
-        return [step._replace(states=step.states.to(device), noise=step.noise.to(device)) for step in batch]
-
-    def training_step(self, batch: list[Step]) -> None:
-        """Descend the sum over the stack of each VAE's mean loss."""
+    def training_step(self, first: int) -> None:
+        """Take the steps from `first` on. Each descends the sum over the stack of each VAE's mean loss."""
         vae = self.vae
+        schedule = self.schedule
         optimizer = cast(StackAdam, self.trainer.optimizers[0])
-        for step in batch:
-            terms = vae.stack_loss_terms(step.states, step.noise, step.gamma)
-            weights = [torch.full_like(terms[1], factor / terms[1].shape[1]) for factor in (1, vae.beta)]
-            optimizer.descend(torch.autograd.grad(terms, optimizer.weights, weights), step.rate)
-            if step.epoch == self.last_epoch:
+        rate = DEFAULT_RATE if schedule.rate is None else schedule.rate
+        shape = min(self.first_steps.step, self.steps - first), self.size, vae.latent_size
+        noises = torch.from_numpy(self.streams.draw(lambda rng: rng.standard_normal(shape, np.float32)))
+        for step, noise in enumerate(noises.to(self.device).unbind(1), first):
+            epoch, states = next(self.samples)
+            samples = states.shape[1]
+            gamma = schedule.gamma_start * math.exp(-schedule.gamma_decay * epoch)
+            terms = vae.stack_loss_terms(states, noise[:, :samples], gamma)
+            weights = [torch.full_like(terms[1], factor / samples) for factor in (1, vae.beta)]
+            gradients = torch.autograd.grad(terms, optimizer.weights, weights)
+            optimizer.descend(gradients, rate * _cosine_share(self.steps, step))
+            if epoch == schedule.epochs - 1:
                 self.last_loss += (terms[0] + vae.beta * terms[1]).detach().sum(1).cpu().numpy() / self.count
             if self.record:
-                vae.losses[:, step.epoch, 0] = step.gamma
-                vae.losses[:, step.epoch, 1:] += torch.stack(terms, -1).detach().sum(1).cpu() / self.count
-        if self.logger:
-            reconstruction, kl = (term.detach().nanmean() for term in terms)
-            logged = {"loss": reconstruction + vae.beta * kl, "reconstruction": reconstruction, "kl": kl}
-            self.log_dict({f"train/{name}": value for name, value in logged.items()} | {"train/gamma": step.gamma})
+                vae.losses[:, epoch, 0] = gamma
+                vae.losses[:, epoch, 1:] += torch.stack(terms, -1).detach().sum(1).cpu() / self.count

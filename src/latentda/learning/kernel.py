@@ -5,7 +5,7 @@ where no derivative is taken.
 """
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from latentda.compiling import load_kernel
 
-__all__ = ["LEAK", "CompiledPair", "compiled_adam", "compiled_kernel", "kernel_for"]
+__all__ = ["LEAK", "CompiledPair", "compiled_kernel", "kernel_for"]
 
 LEAK = 0.1
 _WIDTHS = (32, 64, 96, 128)
@@ -55,15 +55,6 @@ def kernel_for(weights: Tensor, width: int = 32) -> ctypes.CDLL | None:
 def _call(function: Any, shape: tuple[int, ...], *tensors: Tensor | None) -> None:
     header = (ctypes.c_ssize_t * 7)(*shape, torch.get_num_threads())
     function(header, *(None if tensor is None else ctypes.c_void_p(tensor.data_ptr()) for tensor in tensors))
-
-
-def compiled_adam(library: ctypes.CDLL, stack: int, groups: Sequence[Sequence[Tensor]], *constants: float) -> None:
-    """`clipped_adam` of `kernel.c`, on one group (weights, gradient, two moments) per parameter."""
-    index = ctypes.c_ssize_t
-    sizes = (index * len(groups))(*(group[0].numel() // stack for group in groups))
-    pointers = (ctypes.c_void_p * (4 * len(groups)))(*(tensor.data_ptr() for group in groups for tensor in group))
-    threads = index(torch.get_num_threads())
-    library.clipped_adam(index(stack), index(len(groups)), sizes, pointers, threads, *map(ctypes.c_float, constants))
 
 
 class CompiledPair(torch.autograd.Function):

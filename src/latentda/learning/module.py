@@ -16,18 +16,17 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from latentda.arrays import chunks
 from latentda.fits import Schedule
 from latentda.functions import as_float64, evaluating
-from latentda.learning.batches import read_tensor
 from latentda.learning.bounds import censored_difference, from_unbounded, tail_gap, to_unbounded
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.kernel import compiled_kernel
 from latentda.learning.shapes import latent_shape_of
 from latentda.randomness import Streams
-from latentda.sampling import Samples, sample_count
+from latentda.sampling import Samples, read_samples, sample_count
 from latentda.settings import InputError, number, settings
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
 
-__all__ = ["LOSS_SETTINGS", "VAE", "Trained", "as_vae", "drawn_from"]
+__all__ = ["LOSS_SETTINGS", "VAE", "Trained", "as_vae", "drawn_from", "read_tensor"]
 
 # The attributes that a checkpoint keeps beside the weights.
 LOSS_SETTINGS = ("beta", "reference_std", "gamma_decay")
@@ -35,6 +34,11 @@ _RESCALE_SAMPLES = 1024
 _VALUES_PER_READ = 2**22
 # These buffers have one entry for each VAE of a stack.
 _STACKED_BUFFERS = ("centre", "scale", "slope", "offset")
+
+
+def read_tensor(data: NDArray | Samples, rows: NDArray) -> Tensor:
+    """Return the rows (stack, batch) of some samples as a tensor (stack, batch, state)."""
+    return torch.from_numpy(read_samples(data, rows))
 
 
 def drawn_from(mean: Tensor, log_var: Tensor, streams: Streams) -> Tensor:
@@ -108,8 +112,7 @@ class VAE(LightningModule):
         gamma_decay: float = 0.01,
     ) -> None:
         super().__init__()
-        given = {"beta": beta, "optimizer": optimizer, "scheduler": scheduler, "gamma_decay": gamma_decay}
-        checked = _Arguments(encoder, decoder, reference_std=reference_std, **cast(Any, given))
+        checked = _Arguments(encoder, decoder, beta, optimizer, scheduler, reference_std, gamma_decay)
         self.encoder = encoder
         self.decoder = decoder
         self.beta = checked.beta
@@ -138,8 +141,8 @@ class VAE(LightningModule):
     def encode(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the log variance of the latents of states (batch, …)."""
         vectors, batch, _ = self._to_vectors(states)
-        mean, log_var = (self._to_latents(one, batch) for one in self._encode(self._standardise(vectors)))
-        return mean, log_var
+        mean, log_var = self._encode(self._standardise(vectors))
+        return self._to_latents(mean, batch), self._to_latents(log_var, batch)
 
     def decode(self, latents: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the log variance of the states of latents (batch, …), with NaN on land.
@@ -248,7 +251,7 @@ class VAE(LightningModule):
 
         `ReduceLROnPlateau` watches `val/loss`, or `train/loss` if there is no validation.
         """
-        optimizer = (self.optimizer or torch.optim.Adam)([one for one in self.parameters() if one.requires_grad])
+        optimizer = (self.optimizer or torch.optim.Adam)(self.trainable)
         if self.scheduler is None:
             return optimizer
         scheduler = self.scheduler(optimizer)
@@ -340,6 +343,11 @@ class VAE(LightningModule):
     def stack(self) -> int:
         """How many independent VAEs this object holds."""
         return len(self.losses)
+
+    @property
+    def trainable(self) -> list[nn.Parameter]:
+        """The weights of all layers that are not frozen."""
+        return [weights for weights in self.parameters() if weights.requires_grad]
 
     @property
     def is_of_vectors(self) -> bool:

@@ -1,12 +1,13 @@
 """Adam for a stack of independent models."""
 
+import ctypes
 import math
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from latentda.learning.kernel import compiled_adam, kernel_for
+from latentda.learning.kernel import kernel_for
 
 __all__ = ["StackAdam"]
 
@@ -21,16 +22,26 @@ class StackAdam(torch.optim.Adam):
         self.clip = clip
         self.steps = 0
         self.library = kernel_for(self.weights[0])
-        self.moments = [torch.zeros(2, *weights.shape) for weights in self.weights if self.library]
+        self.moments = [torch.zeros(2, *weights.shape).unbind() for weights in self.weights if self.library]
 
     def descend(self, gradients: Sequence[Tensor], rate: float) -> None:
         """Take one step along these gradients."""
         self.steps += 1
         gradients = [gradient.contiguous() for gradient in gradients]
         if self.library:
-            groups = [(w, g, m[0], m[1]) for w, g, m in zip(self.weights, gradients, self.moments, strict=True)]
-            corrections = rate / (1 - 0.9**self.steps), 1 / math.sqrt(1 - 0.999**self.steps)
-            compiled_adam(self.library, self.stack, groups, self.clip, *corrections)
+            groups = zip(self.weights, gradients, self.moments, strict=True)
+            addresses = [one.data_ptr() for weights, gradient, pair in groups for one in (weights, gradient, *pair)]
+            sizes = [weights.numel() // self.stack for weights in self.weights]
+            constants = self.clip, rate / (1 - 0.9**self.steps), 1 / math.sqrt(1 - 0.999**self.steps)
+            index = ctypes.c_ssize_t
+            self.library.clipped_adam(
+                index(self.stack),
+                index(len(sizes)),
+                (index * len(sizes))(*sizes),
+                (ctypes.c_void_p * len(addresses))(*addresses),
+                index(torch.get_num_threads()),
+                *map(ctypes.c_float, constants),
+            )
             return
         rows = [gradient.view(self.stack, -1) for gradient in gradients]
         norms = torch.stack([row.norm(dim=1) for row in rows]).norm(dim=0)

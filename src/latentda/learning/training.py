@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from pytorch_lightning import Callback
 from torch import nn
 
 from latentda.fits import Schedule
@@ -137,7 +138,7 @@ def trained_on(
     streams: Streams,
     standardise: bool = True,
     held_out: NDArray | None = None,
-    **options: Any,
+    callbacks: Sequence[Callback] = (),
 ) -> VAE:
     """Train one VAE on data (1, sample, state). It has nothing to fall back on if the fit diverges."""
     if fit and not fit.epochs:
@@ -149,7 +150,7 @@ def trained_on(
             held_out = vae.filled(Cells.of(state, vae.network.variables).draw(held_out, _HELD_OUT_CELLS, streams))
     else:
         vae = _untrained(network, state, data, streams, standardise)
-    fit_vae(vae, data, fit or default_fit(network, vae), streams, held_out=held_out, record=True, **options)
+    fit_vae(vae, data, fit or default_fit(network, vae), streams, held_out=held_out, record=True, callbacks=callbacks)
     if not vae.is_usable(read_samples(data, np.arange(2)[None])).all():
         raise InputError("training diverged: lower the rate")
     return vae

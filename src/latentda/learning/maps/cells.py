@@ -92,7 +92,6 @@ class CellMap(NetworkMap):
         cells = vae.filled(self._cells(state).draw(states, _FINETUNE_CELLS, streams))
         return finetuned(vae, cells, schedule, streams)
 
-    @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, vae: CellVAE | None, streams: Streams) -> Encoded:
         if self.vae is None:
             return self.settled(forecast, state, None, streams).encode(forecast, state, None, streams)
@@ -107,7 +106,6 @@ class CellMap(NetworkMap):
         width = both.shape[-1]
         count = len(cells.entries)
 
-        @torch.no_grad()
         def decode(updated: NDArray) -> NDArray:
             in_cells, others = np.split(updated, [count * width], -1)
             latents, noise = torch.from_numpy(in_cells).reshape(1, -1, width).split([vae.channels, vae.state_size], -1)

@@ -113,7 +113,7 @@ class SecondVAE(SampledInnovations):
                         f"the second VAE takes {vae.state_size} innovations, and there are {size}: if their number "
                         "varies, give a function that makes the VAE for a number"
                     )
-                is_frozen = not self.fit.epochs or not any(weights.requires_grad for weights in vae.parameters())
+                is_frozen = not self.fit.epochs or not vae.trainable
                 is_given = vae.is_trained or is_frozen or self.start == "given"
                 if not is_given:
                     _teach_identity(vae)
@@ -195,7 +195,7 @@ def _teach_identity(vae: VAE) -> None:
 
     From random weights, the ELBO of nearly Gaussian innovations is content to ignore z, and nothing is assimilated.
     """
-    optimizer = torch.optim.Adam([weights for weights in vae.parameters() if weights.requires_grad], _IDENTITY_RATE)
+    optimizer = torch.optim.Adam(vae.trainable, _IDENTITY_RATE)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _IDENTITY_STEPS)
     joined = min(vae.latent_size, vae.state_size)
     for _ in range(_IDENTITY_STEPS):

@@ -90,15 +90,11 @@ def _gentle_optimizer(make: Callable[..., Any], parameters: list[Tensor]) -> Any
     return optimizer
 
 
-def finetuned(
-    frozen: VAE, forecast: NDArray, schedule: Schedule | None, streams: Streams
-) -> tuple[VAE, dict[str, NDArray]]:
-    """Refit a copy of the climatology's VAE to the members (replicate, member, state), if the schedule asks for it.
+def finetuned(frozen: VAE, forecast: NDArray, schedule: Schedule, streams: Streams) -> tuple[VAE, dict[str, NDArray]]:
+    """Refit a copy of the climatology's VAE to the members (replicate, member, state).
 
     A replicate whose fit diverges keeps the climatology's VAE, and is marked in the diagnostics that are returned.
     """
-    if schedule is None or not schedule.epochs:
-        return frozen, {}
     tuned = frozen.take()
     tuned.is_trained = True  # Modules that were trained elsewhere do not say so.
     tuned.optimizer = frozen.optimizer and partial(_gentle_optimizer, frozen.optimizer)
@@ -134,7 +130,6 @@ class VAEMap(NetworkMap):
     def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         return VAERequirement(criterion, exact=False) if self.vae is None else None
 
-    @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, vae: VAE | None, streams: Streams) -> Encoded:
         vae = vae or self.climatology_vae(state, streams)
         diagnostics = {}
@@ -147,7 +142,6 @@ class VAEMap(NetworkMap):
                 vae.bound(decoded + residual), members, vae
             ).numpy()
 
-        @torch.no_grad()
         def decode(latents: NDArray) -> NDArray:
             values, log_var = vae.decode_members(torch.from_numpy(latents))
             if self.cap_variance:
@@ -192,7 +186,6 @@ class ResidualMap(NetworkMap):
         assert isinstance(self.vae, ConvolutionalVAE)
         return replace(self, vae=self.vae.on(torch.from_numpy(window.channel_mask())))
 
-    @torch.no_grad()
     def encode(self, forecast: NDArray, state: State, vae: VAE | None, streams: Streams) -> Encoded:
         vae = vae or self.climatology_vae(state, streams)
         members = torch.from_numpy(forecast)
@@ -200,7 +193,6 @@ class ResidualMap(NetworkMap):
         residual = vae.residual(members, vae.decode_members(latents)[0])
         sizes = [latents.shape[-1], residual.shape[-1]]
 
-        @torch.no_grad()
         def decode(both: NDArray) -> NDArray:
             new_latents, new_residual = torch.from_numpy(both).split(sizes, -1)
             return vae.bound(vae.decode_members(new_latents)[0] + new_residual).numpy()
