@@ -14,12 +14,11 @@ from pytorch_lightning import Callback
 from torch import nn
 
 from latentda.arrays import finite_rows
-from latentda.cycling.selection import best_candidates, best_of, shortlist
+from latentda.cycling.selection import rank_candidates, shortlist
 from latentda.cycling.twin import Twin
 from latentda.cycling.twin_cases import TwinCases
 from latentda.filters.base import Criterion, VAERequirement
 from latentda.fits import DEFAULT_RATE, Schedule
-from latentda.learning.cell import CellNetwork
 from latentda.learning.convolutional import Convolution
 from latentda.learning.dense import DenseVAE, Perceptron
 from latentda.learning.fitting import fit_vae
@@ -181,7 +180,7 @@ class Climatology:
         cache: Cache,
         bar: Sequence[Callback],
     ) -> Trained:
-        """One VAE per climatology.
+        """Train the best VAE of each climatology on its two free runs, or take it from the cache.
 
         Entries of the cache are named by the numbers and the code that they were made from, so an edited model
         function or module can never meet a stale one.
@@ -191,90 +190,22 @@ class Climatology:
         network, candidates = self._plan(state)
         recipe = fingerprint(None if callable(network) else network, self.fit)
         key = digest(twin.seed, recipe, self.standardise, candidates, state.bounds, training, held_out)
-        if not isinstance(network, Perceptron):
-            key = digest(key, state.names, *(variable.mask for variable in state.variables))
-            return self._separate_vaes(twin, states, criterion, cache, bar, key)
+        if isinstance(network, Perceptron):
+            screened = self.screening > 0 and candidates > shortlist(candidates)
+            runs = math.ceil(self.validation_runs / (2 if screened else 1))
+            rounds = self._validation(twin, criterion, runs) if candidates > 1 else []
+            stack = _StackedCandidates(self, twin, training, held_out, screened, bar)
+            key = digest(key, self.screening) if screened else key
+            trained = partial(cache.fetch, key, partial(stack.train, network, candidates))
+            if candidates == 1:
+                return self._ready(trained())
+            return self._ready(cache.fetch(digest(key, *_inputs_of(rounds)), lambda: stack.choose(trained(), rounds)))
 
-        screened = self.screening > 0 and candidates > shortlist(candidates)
-        key = digest(key, self.screening) if screened else key
-
-        def stack() -> DenseVAE:
-            return cache.fetch(key, lambda: self._train_stack(twin, states, bar, screened))
-
-        if candidates == 1:
-            return self._ready(stack())
-        rounds = self._validation(twin, criterion, math.ceil(self.validation_runs / (2 if screened else 1)))
-
-        def best() -> DenseVAE:
-            trained = stack()
-            _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
-            if not screened:
-                return best_candidates(trained, training, held_out, rounds)
-            finalists = best_candidates(trained, training, held_out, rounds[:1], shortlist(candidates), screened=True)
-            self._train_on(finalists, twin, states, bar)
-            return best_candidates(finalists, training, held_out, rounds[1:], screened=True)
-
-        return self._ready(cache.fetch(digest(key, *_inputs_of(rounds)), best))
-
-    def _stages(self, vae: DenseVAE) -> tuple[Schedule, Schedule]:
-        """The fit before and after the screening. γ runs on, and a lower rate keeps what was screened."""
-        fit = self.fit or default_fit(vae.network, vae)
-        early = math.ceil(self.screening * fit.epochs)
-        gamma = fit.gamma_start * math.exp(-fit.gamma_decay * early)
-        rate = (DEFAULT_RATE if fit.rate is None else fit.rate) * (1 - self.screening) ** 2
-        return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, rate=rate, gamma_start=gamma)
-
-    def _train_on(
-        self, vae: DenseVAE, twin: Twin | Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback]
-    ) -> None:
-        training, held_out = states
-        streams = Streams.grid(twin.seed, len(training), vae.stack // len(training)).child("finalists")
-        early_losses = vae.losses
-        rest = self._stages(vae)[1]
-        if rest.epochs:
-            own = streams.climatology
-            fit_vae(vae, training[own], rest, streams, held_out=held_out[own], record=True, callbacks=list(bar))
-            vae.losses = torch.cat([early_losses, vae.losses], 1)
-
-    def _train_stack(
-        self, twin: Twin | Climate, states: tuple[NDArray, NDArray], bar: Sequence[Callback], screened: bool
-    ) -> DenseVAE:
-        training, held_out = states
-        state = twin.model.state
-        network, candidates = self._plan(state)
-        assert isinstance(network, Perceptron)
-        first = training[finite_rows(training)][0]
-        sized = network.sized_for(first)
-        streams = Streams.grid(twin.seed, len(training), candidates).child("candidates")
-        _log.info("Training %d VAEs on each of %d climatologies.", candidates, len(training))
-        if sized is not network:
-            _log.info("The latent size that fits these states is %d.", sized.latent_size)
-        data = training[streams.climatology]
-        vae = DenseVAE(sized, data.shape[-1], len(streams))
-        vae.set_bounds(state.bounds, first)
-        vae.initialise(streams)
-        if self.standardise:
-            vae.standardise_entries(data)
-        fit = self._stages(vae)[0] if screened else self.fit or default_fit(network, vae)
-        fit_vae(vae, data, fit, streams, held_out=held_out[streams.climatology], record=True, callbacks=list(bar))
-        return vae
-
-    def _separate_vaes(
-        self,
-        twin: Twin | Climate,
-        states: tuple[NDArray, NDArray],
-        criterion: Criterion,
-        cache: Cache,
-        bar: Sequence[Callback],
-        key: str,
-    ) -> tuple[VAE, ...]:
-        """Return the best candidate of each climatology, for networks that train one at a time."""
-        state = twin.model.state
-        training, held_out = states
-        network, candidates = self._plan(state)
+        # All other networks train one at a time.
+        key = digest(key, state.names, *(variable.mask for variable in state.variables))
         like = None
         rounds = []
-        if not isinstance(network, Convolution | CellNetwork | Perceptron):
+        if callable(network):
             like = own_vae(network, state, Streams.grid(twin.seed))
             if candidates > 1 and not state.is_field:
                 rounds = self._validation(twin, criterion, self.validation_runs)
@@ -283,12 +214,13 @@ class Climatology:
 
         def best(index: int) -> VAE:
             streams = Streams.grid(twin.seed).child("candidates", index)
-            _log.info(
-                "Training on the %d states of climatology %d. Candidates: %d.", training.shape[1], index, candidates
-            )
-            train = partial(trained_on, network, self.fit, state, training[index][None], callbacks=list(bar))
-            trained = [train(streams.child(one), self.standardise, held_out[index][None]) for one in range(candidates)]
-            return trained[0] if candidates == 1 else best_of(trained, training, held_out, index, rounds)
+            own, others = training[index], held_out[index]
+            _log.info("Training on the %d states of climatology %d. Candidates: %d.", len(own), index, candidates)
+            vaes = [
+                trained_on(network, self.fit, state, own[None], streams.child(one), self.standardise, others[None], bar)
+                for one in range(candidates)
+            ]
+            return vaes[0 if candidates == 1 else rank_candidates(vaes, own, others, index, rounds).item()]
 
         load = partial(load_vae, like=like)
         vaes = (cache.fetch(digest(key, index), partial(best, index), load) for index in range(len(training)))
@@ -308,6 +240,74 @@ class Climatology:
             twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1, truth=None
         )
         return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
+
+
+class _StackedCandidates(NamedTuple):
+    """Trains the perceptrons of all climatologies as one stack, which holds each one's candidates in turn.
+
+    Attributes:
+        training, held_out: The free runs, each (climatology, sample, state).
+        screened: Whether only the best quarter of the candidates train to the end.
+    """
+
+    recipe: Climatology
+    twin: Twin | Climate
+    training: NDArray
+    held_out: NDArray
+    screened: bool
+    bar: Sequence[Callback]
+
+    def train(self, network: Perceptron, candidates: int) -> DenseVAE:
+        """Train so many candidates on each climatology, up to the screening if there is one."""
+        first = self.training[finite_rows(self.training)][0]
+        sized = network.sized_for(first)
+        streams = Streams.grid(self.twin.seed, len(self.training), candidates).child("candidates")
+        _log.info("Training %d VAEs on each of %d climatologies.", candidates, len(self.training))
+        if sized is not network:
+            _log.info("The latent size that fits these states is %d.", sized.latent_size)
+        vae = DenseVAE(sized, first.shape[-1], len(streams))
+        vae.set_bounds(self.twin.model.state.bounds, first)
+        vae.initialise(streams)
+        if self.recipe.standardise:
+            vae.standardise_entries(self.training[streams.climatology])
+        self._fit(vae, self._stages(vae)[0] if self.screened else self.recipe.fit or default_fit(network, vae), streams)
+        return vae
+
+    def choose(self, vae: DenseVAE, rounds: list[TwinCases]) -> DenseVAE:
+        """Return the best VAE of each climatology. Those that pass a screening first train on."""
+        _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
+        if not self.screened:
+            return self._best(vae, rounds, 1)
+        climatologies = len(self.training)
+        count = shortlist(vae.stack // climatologies)
+        finalists = self._best(vae, rounds[:1], count)
+        early_losses = finalists.losses
+        if (rest := self._stages(finalists)[1]).epochs:
+            self._fit(finalists, rest, Streams.grid(self.twin.seed, climatologies, count).child("finalists"))
+            finalists.losses = torch.cat([early_losses, finalists.losses], 1)
+        return self._best(finalists, rounds[1:], 1)
+
+    def _stages(self, vae: DenseVAE) -> tuple[Schedule, Schedule]:
+        """Return the fits before and after the screening. γ runs on, and a lower rate keeps what was screened."""
+        fit = self.recipe.fit or default_fit(vae.network, vae)
+        early = math.ceil(self.recipe.screening * fit.epochs)
+        gamma = fit.gamma_start * math.exp(-fit.gamma_decay * early)
+        rate = (DEFAULT_RATE if fit.rate is None else fit.rate) * (1 - self.recipe.screening) ** 2
+        return replace(fit, epochs=early), replace(fit, epochs=fit.epochs - early, rate=rate, gamma_start=gamma)
+
+    def _fit(self, vae: DenseVAE, schedule: Schedule, streams: Streams) -> None:
+        """Fit each VAE of a stack to the states of its stream's climatology."""
+        training = self.training[streams.climatology]
+        held_out = self.held_out[streams.climatology]
+        fit_vae(vae, training, schedule, streams, held_out=held_out, record=True, callbacks=self.bar)
+
+    def _best(self, vae: DenseVAE, rounds: list[TwinCases], count: int) -> DenseVAE:
+        """Return a stack of the best `count` VAEs of each climatology."""
+        chosen = []
+        for index, own in enumerate(np.arange(vae.stack).reshape(len(self.training), -1)):
+            states = self.training[index], self.held_out[index]
+            chosen.append(own[rank_candidates(vae.take(own), *states, index, rounds, count, self.screened)])
+        return vae.take(np.concatenate(chosen))
 
 
 def _made(key: str, make: Any, *arguments: nn.Module) -> nn.Module:

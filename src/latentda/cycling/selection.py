@@ -18,7 +18,7 @@ from latentda.learning.module import VAE
 from latentda.randomness import Streams
 from latentda.verification.scorer import crps
 
-__all__ = ["best_candidates", "best_of", "reconstruction_errors", "shortlist"]
+__all__ = ["rank_candidates", "shortlist"]
 
 _WORST_ERROR_TO_MEDIAN = 1.5
 # By CRPS alone, a VAE that cuts corners off the manifold would often win.
@@ -27,19 +27,6 @@ _OFF_MANIFOLD_WEIGHT = 2.0
 _OFF_MANIFOLD_WEIGHT_IF_SCREENED = 1.0
 _DISTANCE_SAMPLES = 2000
 _VALUES_PER_VALIDATION = 2**24
-
-
-def _scale(states: NDArray) -> NDArray:
-    deviation = states.std(0, ddof=1)
-    return np.where(deviation > 0, deviation, 1.0)
-
-
-@quietly
-def reconstruction_errors(vae: VAE, training: NDArray, held_out: NDArray) -> NDArray:
-    """The RMS error (stack,) on states (sample, state), in units of the training states' deviations."""
-    states = np.tile(held_out, (vae.stack, 1, 1))
-    squares = np.square((vae.reconstruct(states) - states) / _scale(training))
-    return np.nan_to_num(np.sqrt(squares.mean((1, 2))), nan=np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,66 +59,52 @@ def shortlist(candidates: int) -> int:
     return max(2, candidates // 4)
 
 
-def best_candidates(
-    vae: DenseVAE, training: NDArray, held_out: NDArray, rounds: list[TwinCases], count: int = 1, screened: bool = False
-) -> DenseVAE:
-    """Return the best `count` VAEs per climatology, from a stack that holds each climatology's candidates in turn.
-
-    If they are being `screened`, all candidates get the same random draws, and the manifold weighs less.
-    """
-    chosen = []
-    for index, own in enumerate(np.arange(vae.stack).reshape(len(training), -1)):
-
-        def stacks(entries: NDArray, most: int, own: NDArray = own) -> list[VAE]:
-            return [vae.take(own[entries[part]]) for part in chunks(len(entries), most)]
-
-        chosen.append(own[_ranked(stacks, len(own), training, held_out, index, rounds, count, screened)])
-    return vae.take(np.concatenate(chosen))
-
-
-def best_of(vaes: list[VAE], training: NDArray, held_out: NDArray, index: int, rounds: list[TwinCases]) -> VAE:
-    """Return the best of the separate candidates of the climatology `index`. All get the same random draws."""
-    best = _ranked(lambda entries, _: [vaes[one] for one in entries], len(vaes), training, held_out, index, rounds)
-    return vaes[best.item()]
-
-
 @quietly
-def _ranked(
-    stacks: Callable[[NDArray, int], list[VAE]],
-    candidates: int,
+def rank_candidates(
+    candidates: DenseVAE | list[VAE],
     training: NDArray,
     held_out: NDArray,
-    index: int,
+    climatology: int,
     rounds: list[TwinCases],
     count: int = 1,
     screened: bool = False,
 ) -> NDArray:
-    """Return the numbers of the best `count` candidates of the climatology `index`.
+    """Return the numbers of the best `count` candidates of one climatology, which are a stack or separate VAEs.
 
     Those that reconstruct badly come last. Each round of validation cases then keeps the best quarter.
-    `stacks(numbers, most)` gives those candidates in order, in stacks of at most so many.
+
+    Args:
+        training, held_out: The climatology's two free runs, each (sample, state).
+        screened: Give all candidates of a stack the same random draws, and let the manifold weigh less.
     """
-    everyone = stacks(np.arange(candidates), candidates)
-    errors = np.concatenate([reconstruction_errors(one, training[index], held_out[index]) for one in everyone])
+    deviation = training.std(0, ddof=1)
+    scale = np.where(deviation > 0, deviation, 1.0)
+    everyone = candidates if isinstance(candidates, list) else [candidates]
+    misses = (vae.reconstruct(np.tile(held_out, (vae.stack, 1, 1))) - held_out for vae in everyone)
+    squares = np.concatenate([np.square(miss / scale).mean((1, 2)) for miss in misses])
+    errors = np.nan_to_num(np.sqrt(squares), nan=np.inf)
     order = errors.argsort(kind="stable")
     sound = errors[order] <= _WORST_ERROR_TO_MEDIAN * np.quantile(errors, 0.5, method="lower")
     entries = order[sound]
     for cases in rounds:
         if len(entries) > count:
-            scale = _scale(training[index])
-            free_run = np.concatenate([training[index], held_out[index]]) / scale
+            free_run = np.concatenate([training, held_out]) / scale
             manifold = KDTree(np.where(np.isfinite(free_run), free_run, 0))
-            each = cases.initial.size * len(cases.steps) // len(training)
-            groups = stacks(entries, _VALUES_PER_VALIDATION // each)
-            losses = [_validation_loss(one, cases, index, scale, manifold, screened) for one in groups]
-            entries = entries[np.concatenate(losses).argsort(kind="stable")[: shortlist(candidates)]]
+            if isinstance(candidates, list):
+                stacks = [candidates[entry] for entry in entries]
+            else:
+                each = cases.initial[cases.streams.climatology == climatology].size * len(cases.steps)
+                parts = chunks(len(entries), _VALUES_PER_VALIDATION // each)
+                stacks = [candidates.take(entries[part]) for part in parts]
+            losses = [_validation_loss(vae, cases, climatology, scale, manifold, screened) for vae in stacks]
+            entries = entries[np.concatenate(losses).argsort(kind="stable")[: shortlist(len(errors))]]
     return np.concatenate([entries, order[~sound]])[:count]
 
 
 def _validation_loss(
     vae: VAE, cases: TwinCases, climatology: int, scale: NDArray, manifold: KDTree, screened: bool
 ) -> NDArray:
-    """The latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
+    """Return the latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
 
     All candidates meet the same cases of one climatology. The result has shape (candidate,).
     """
