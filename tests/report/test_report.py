@@ -6,8 +6,12 @@ import pandas as pd
 import pytest
 from helpers import TINY, command, refusal
 
+from latentda.report.calibration import Calibration
 from latentda.report.catalogue import Case, read_studies
 from latentda.report.claims import verdict
+from latentda.report.style import save_figure, styled
+from latentda.report.sweeps import Sweep, SweptJob, draw_objective
+from latentda.verification.objective import Objective
 
 
 @pytest.mark.slow
@@ -62,6 +66,19 @@ def test_a_partial_folder_with_faults_and_hostile_names():
     assert "sweep=amplitude" not in page
     row = pd.read_csv("runs/scores.csv").query("failed_finetune > 0").iloc[0]
     assert [row[name][:2] for name in ("job", "experiment", "filter")] == ["'=", "'=", "'@"]
+
+
+def test_logarithmic_axes_show_plain_numbers():
+    rows = pd.DataFrame({"value": [1.0], "status": "used", "prior_mean": 0.0, "prior_spread": 1.0})
+    rows = rows.assign(posterior_mean=1.0, posterior_spread=0.5)
+    misfits = Calibration(None, None, rows, pd.DataFrame({"misfit": [7.0, 0.9]}), "").plot()
+    jobs = [SweptJob(rate, {"rate": rate}, Objective("crps", 1.0, None, None, 0)) for rate in ("0.001", "0.1")]
+    with styled():
+        rates = draw_objective(Sweep(".", "crps", ["rate"], jobs, False))
+    for axis, expected in ((misfits.axes[0].yaxis, {"1", "2"}), (rates.axes[0].xaxis, {"0.001", "0.1"})):
+        save_figure(axis.figure, Path("figure.png"))
+        labels = {label.get_text() for label in axis.get_ticklabels(which="both")}
+        assert expected <= labels and "$" not in "".join(labels)
 
 
 def test_an_empty_folder_is_refused():

@@ -14,7 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from latentda.report.differences import as_overrides, differing_keys, without_names
-from latentda.report.style import draw_map_row, panel_for_each, panels, styled, with_legend
+from latentda.report.style import draw_map_row, label_plainly, panel_for_each, panels, styled, with_legend
 from latentda.report.tables import save_csv, shown
 from latentda.settings import InputError
 from latentda.storage.configs import flatten
@@ -105,6 +105,7 @@ class Calibration:
             course.semilogy(self.iterations[name], "o-", label=name.replace("_", " "))
         course.axhline(1, color="grey", linewidth=0.8)
         course.set(xlabel="iteration", ylabel="RMS misfit, in stated errors")
+        label_plainly(course.yaxis)
         course.legend()
         rows = self.feedback.dropna(subset="prior_mean")
         for axes, stage in zip(fits, self._stages, strict=True):

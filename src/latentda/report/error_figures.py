@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from latentda.report.style import panels, styled, with_legend
+from latentda.report.style import label_plainly, panels, styled, with_legend
 from latentda.report.tables import errors_table
 
 __all__ = ["draw_errors"]
@@ -30,6 +30,6 @@ def draw_errors(learnt: xr.Dataset) -> Figure:
         row[0].set_title(f"{entry['quantity']}: bias {entry['bias']}, deviation {entry['deviation']}")
         row[1].set_title(f"correlation length {entry['correlation length']}, persistence {entry['persistence']}")
         row[1].set(yscale="log", ylim=(_FAINTEST, 2 * row[0].get_ylim()[1]))
-        row[1].yaxis.set_major_formatter("{x:g}")  # The usual labels need math text, which is off.
+        label_plainly(row[1].yaxis)
         row[1].minorticks_off()
     return with_legend(figure)

@@ -10,8 +10,10 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.ticker import LogFormatter
 from numpy.typing import ArrayLike, NDArray
 
 from latentda.storage.files import atomic
@@ -24,6 +26,7 @@ __all__ = [
     "error_bars",
     "in_order",
     "label",
+    "label_plainly",
     "line_style",
     "panel_for_each",
     "panels",
@@ -124,6 +127,12 @@ def with_legend(figure: Figure) -> Figure:
     columns = max(1, min(len(entries), int(figure.get_figwidth() // 2.2)))
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
     return figure
+
+
+def label_plainly(axis: Axis) -> None:
+    """Give a logarithmic axis plain numbers. Its usual labels need math text, which `styled` turns off."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(LogFormatter())
 
 
 def centred_colours(limit: float) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from latentda.report.differences import as_overrides, differing_keys
-from latentda.report.style import error_bars, line_style, panel_for_each, with_legend
+from latentda.report.style import error_bars, label_plainly, line_style, panel_for_each, with_legend
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_metrics
@@ -222,6 +222,7 @@ def _lay_out(axes: Axes, values: list[str]) -> dict[str, float]:
         return places
     if 0 < 30 * min(numbers.values()) <= max(numbers.values()):
         axes.set_xscale("log")
+        label_plainly(axes.xaxis)
     elif len(numbers) <= _MOST_TICKS and max(map(len, numbers)) <= 5:
         axes.set_xticks(list(numbers.values()), list(numbers))
     return numbers
