@@ -13,6 +13,7 @@ from latentda.filters.solvers import neighbourhood, transform
 from latentda.filters.solvers.leaving_out import kalman_moments
 from latentda.filters.solvers.transforms import (
     CompiledTransforms,
+    Solving,
     Transforms,
     choose_route,
     find_tapers,
@@ -24,9 +25,9 @@ SEEDS = st.integers(0, 999)
 compiled = pytest.mark.skipif(choose_route(2) is Transforms, reason="no C compiler")
 
 
-def solve(route, innovations, tapers, half_gain, is_sample=False):
+def solve(route, innovations, tapers, half_gain, **solving):
     """Solve the nodes in two parts, as threads would."""
-    transforms = route(len(tapers), *innovations.shape[:2], half_gain, is_sample)
+    transforms = route(len(tapers), *innovations.shape[:2], Solving(half_gain, **solving))
     for first, part in ((1, tapers[1:]), (0, tapers[:1])):
         if len(part):
             transforms.solve(first, innovations, part)
@@ -65,6 +66,17 @@ def test_the_reference_has_the_closed_form(seed, members, count, log_trace, half
     expected = np.einsum("ie,en,nij->je", ensemble[0] - ensemble[0].mean(0), weights[sites], matrices)
     found = increments_of(solve(Transforms, innovations, tapers, half_gain), ensemble, weights, sites)
     np.testing.assert_allclose(found[0], expected, atol=1e-9)
+
+
+@compiled
+@given(SEEDS, st.integers(2, 70), st.integers(250, 900), st.floats(-4, 7), st.booleans())
+def test_single_precision_costs_a_strided_analysis_next_to_nothing(seed, members, count, log_trace, half_gain):
+    rng = np.random.default_rng(seed)
+    innovations, tapers = draw_case(rng, 2, members, count, 5, log_trace)
+    arguments = rng.normal(size=(2, members, 5)), np.eye(5), np.arange(5)
+    found = increments_of(solve(CompiledTransforms, innovations, tapers, half_gain, is_strided=True), *arguments)
+    expected = increments_of(solve(Transforms, innovations, tapers, half_gain), *arguments)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
 
 
 @compiled
@@ -150,7 +162,7 @@ def test_only_a_sample_with_no_nearly_exact_row_is_spared_the_scaled_solve(is_sa
     innovations = 100 * np.random.default_rng(0).normal(size=(1, 10, 2000))
     innovations[..., 0] *= best
     with patch.object(transform, "scaled_solve", wraps=transform.scaled_solve) as scaled_solve:
-        solve(CompiledTransforms, innovations, np.ones((1, 2000)), True, is_sample)
+        solve(CompiledTransforms, innovations, np.ones((1, 2000)), True, is_sample=is_sample)
     assert scaled_solve.called == is_scaled
 
 

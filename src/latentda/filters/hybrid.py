@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import evenly
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.neighbourhood import Solving
+from latentda.filters.solvers.transforms import Solving
 from latentda.fits import AnomalyNetwork
 from latentda.functions import as_float64
 from latentda.memory import Memory

@@ -18,8 +18,8 @@ from latentda.arrays import evenly, moments_of
 from latentda.filters.localisation import Localisation
 from latentda.filters.nearest import correlate_rows, find_nearest_rows
 from latentda.filters.solvers.local import LocalUpdate
-from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import anomalies, eigh
+from latentda.filters.solvers.transforms import Solving
 from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError

@@ -12,7 +12,8 @@ from latentda.filters.hybrid import Anomalies, local_solving
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.layered import group_levels
 from latentda.filters.solvers.leaving_out import LeavingOut
-from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving
+from latentda.filters.solvers.neighbourhood import Neighbourhood
+from latentda.filters.solvers.transforms import Solving
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, wrap

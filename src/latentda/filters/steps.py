@@ -21,9 +21,8 @@ from latentda.filters.maps.ratios import with_ratios
 from latentda.filters.solvers.layered import LayeredUpdate
 from latentda.filters.solvers.leaving_out import SharedResiduals
 from latentda.filters.solvers.local import LocalUpdate, knots_of
-from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
-from latentda.filters.solvers.transforms import Transforms
+from latentda.filters.solvers.transforms import Solving, Transforms
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet

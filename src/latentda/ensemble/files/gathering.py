@@ -1,7 +1,8 @@
 """Turn the fields that files give, a few samples at a time, into rows of a state."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,14 +27,14 @@ def gather(
 ) -> NDArray:
     """Batches as states (count, state), from sample `first` on. What they lack is 0."""
     states: NDArray = np.zeros((count, state.size), kind)
-    places = cache(lambda name: state[name].mask.nonzero())
+    places: Callable[[str], Any] = cache(lambda name: (slice(None), *state[name].mask.nonzero()))
     for name, start, values in batches:
         variable = state[name]
         target = states[start - first : start - first + len(values), state.slices[name]]
         if variable.size == variable.mask.size:
             target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
         elif variable.size < _FEW * variable.mask.size:
-            target[...] = values.reshape(len(values), *variable.mask.shape)[(..., *places(name))]
+            target[...] = values.reshape(len(values), *variable.mask.shape)[places(name)]
         else:
             target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
         if (stand_in := stand_ins[name]) is not None:

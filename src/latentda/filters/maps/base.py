@@ -48,9 +48,9 @@ def _constant_entries(forecast: NDArray) -> NDArray | None:
     """Where all members agree, shape (replicate, 1, state); None if that is nowhere."""
     first = forecast[:, :1]
     rounding = _ROUNDING * np.abs(first)
-    if (np.abs(forecast[:, -1:] - first) > rounding).all():  # Two members suffice to show it.
-        return None
-    constant = np.ptp(forecast, 1, keepdims=True) <= rounding
+    constant = np.abs(forecast[:, -1:] - first) <= rounding  # Two members rule out most entries.
+    open_entries = np.flatnonzero(constant.any((0, 1)))
+    constant[..., open_entries] = np.ptp(forecast[..., open_entries], 1, keepdims=True) <= rounding[..., open_entries]
     return constant if constant.any() else None
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from latentda.arrays import chunks
 from latentda.filters.solvers.transform import anomalies
-from latentda.filters.solvers.transforms import choose_route
+from latentda.filters.solvers.transforms import Solving, choose_route
 from latentda.observations.operators import picking
 
 __all__ = ["by_correlation"]
@@ -64,7 +64,7 @@ def by_correlation(ensemble: NDArray, innovations: NDArray, half_gain: bool) -> 
         tapers = np.maximum(_pair_tapers(entries[:, part], observed), takes_all[part, None])
         if (moved := tapers.any(1)).any():
             own = np.arange(count)[part][moved]
-            transforms = choose_route(members)(len(own), 1, members, half_gain)
+            transforms = choose_route(members)(len(own), 1, members, Solving(half_gain))
             transforms.solve(0, innovations[None], tapers[moved])
             each = picking(np.arange(len(own)), len(own))
             transforms.add_increments(analysis[None], ensemble[None], each, picking(own, count))

@@ -21,11 +21,15 @@ enum { LANES = 4 };
 
 /* So many observations, or entries of the state, are copied together into the processor's cache. */
 enum { OBSERVATIONS = 48, ENTRIES = 512 };
+/* With fewer observations in reach, single precision would save nothing. */
+enum { FEWEST_FOR_SINGLES = 128 };
 /* So many shifted inverses are summed at once. */
 enum { TERMS = 4 };
 
 typedef int64_t idx;
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+/* A vector of the same size holds twice as many floats. */
+typedef float singles __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
 
 #define AT(pointer) (*(vec *)(pointer))
 #define INLINE static inline __attribute__((always_inline))
@@ -36,6 +40,7 @@ typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias)
 
 INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 INLINE idx padded(idx count) { return (count + LANES - 1) / LANES * LANES; }
+INLINE idx padded_singles(idx count) { return 2 * padded((count + 1) / 2); }
 static void *allocate(idx doubles) { return aligned_alloc(sizeof(vec), padded(doubles + 1) * sizeof(double)); }
 
 /* c (rows, vectors · LANES) += a (rows, inner) b (inner, vectors · LANES), with all sums held in registers. */
@@ -96,8 +101,6 @@ int find_tapers(idx nodes, idx count, idx dimensions, const double *positions, c
 /* Sum G (width, width) on and below its diagonal, and b (width), over the `count` observations that `near` lists. */
 static void sum_products(idx width, idx count, const idx *near, const double *taper, const double *scaled,
                          const double *means, double *packed, double *gram, double *pull) {
-    memset(gram, 0, width * width * sizeof(double));
-    memset(pull, 0, width * sizeof(double));
     for (idx start = 0; start < count; start += OBSERVATIONS) {
         idx size = least(OBSERVATIONS, count - start);
         double innovations[OBSERVATIONS];
@@ -108,12 +111,51 @@ static void sum_products(idx width, idx count, const idx *near, const double *ta
             for (idx j = 0; j < width; j += LANES) AT(packed + k * width + j) = root * AT(scaled + row * width + j);
         }
         for (idx i = 0; i < width; i += LANES) {
-            idx j = 0;
-            for (; j < i; j += 2 * LANES)
+            for (idx j = 0; j < i; j += 2 * LANES)
                 multiply(LANES, 2, size, packed + i, 1, width, packed + j, width, gram + i * width + j, width);
-            if (j == i) multiply(LANES, 1, size, packed + i, 1, width, packed + j, width, gram + i * width + j, width);
+            if (i % (2 * LANES) == 0) multiply(LANES, 1, size, packed + i, 1, width, packed + i, width, gram + i * width + i, width);
             multiply(1, 1, size, innovations, 0, 1, packed + i, width, pull + i, 0);
         }
+    }
+}
+
+/* c (rows, vectors · 2 LANES) += aᵀ b, for floats a (inner, rows) and b (inner, vectors · 2 LANES). */
+INLINE void multiply_singles(const int rows, const int vectors, idx inner, const float *a, idx a_inner, const float *b,
+                             idx width, double *c) {
+    singles sum[LANES][3];
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (singles){0};
+    for (idx k = 0; k < inner; k++, a += a_inner, b += width)
+        UNROLL for (int i = 0; i < rows; i++)
+            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += a[i] * ((const singles *)b)[j];
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < vectors; j++) {
+            singles part = sum[i][j];
+            SIMD for (int lane = 0; lane < 2 * LANES; lane++) c[i * width + j * 2 * LANES + lane] += part[lane];
+        }
+}
+
+/* Do as `sum_products`, twice as fast, with the products of each run of observations summed in single precision. */
+static void sum_single_products(idx width, idx count, const idx *near, const double *taper, const float *scaled,
+                                const double *means, float *packed, double *gram, double *pull) {
+    for (idx start = 0; start < count; start += 2 * OBSERVATIONS) {
+        idx size = least(2 * OBSERVATIONS, count - start);
+        float innovations[2 * OBSERVATIONS];
+        for (idx k = 0; k < size; k++) {
+            idx row = near[start + k];
+            float root = sqrtf(taper[row]);
+            innovations[k] = root * means[row];
+            for (idx j = 0; j < width; j += 2 * LANES)
+                *(singles *)(packed + k * width + j) = root * *(const singles *)(scaled + row * width + j);
+        }
+        for (idx i = 0; i < width; i += LANES) {
+            idx j = 0;
+            for (; j + 4 * LANES <= i; j += 6 * LANES)
+                multiply_singles(LANES, 3, size, packed + i, width, packed + j, width, gram + i * width + j);
+            if (j + 2 * LANES <= i) multiply_singles(LANES, 2, size, packed + i, width, packed + j, width, gram + i * width + j);
+            else if (j <= i) multiply_singles(LANES, 1, size, packed + i, width, packed + j, width, gram + i * width + j);
+        }
+        for (idx j = 0; j < width; j += 2 * LANES) multiply_singles(1, 1, size, innovations, 1, packed + j, width, pull + j);
     }
 }
 
@@ -238,20 +280,22 @@ static void solve_lanes(idx members, idx terms, const double *shifts, const doub
  * innovations: R^(−1/2) (y − H(x)), shape (replicate, count, member).
  * tapers: Shape (node, count).
  * shifts, factors: σ and c, shape (terms,).
+ * single_trace: A node with many observations forms G in single precision, if its trace is below this.
  * is_skipped: Shape (node, replicate). It is set where forming G would lose too much to rounding, and W is then 0: where
  *     the trace of G is above `mild_trace`, and that trace times its largest term is above `mild_product`.
  */
 int solve_nodes(idx replicates, idx nodes, idx count, idx members, idx terms, const double *innovations,
                 const double *tapers, const double *shifts, const double *factors, double mild_trace,
-                double mild_product, double *matrices, bool *is_skipped) {
-    idx width = padded(members), triangle = members * (members + 1) / 2;
+                double mild_product, double single_trace, double *matrices, bool *is_skipped) {
+    idx width = padded_singles(members), triangle = members * (members + 1) / 2;
     idx vectors = 2 * triangle + (2 * TERMS + 2) * members;
-    vec *gram = allocate(vectors * LANES + (width + 1 + OBSERVATIONS + count) * width + 2 * count);
+    vec *gram = allocate(vectors * LANES + (width + 1 + OBSERVATIONS + 2 * count) * width + 2 * count);
     idx *near = allocate(count);
     if (!gram || !near) return free(gram), free(near), 1;
     vec *sum = gram + triangle, *w = sum + triangle, *work = w + members;
     double *one_gram = (double *)(gram + vectors), *one_pull = one_gram + width * width, *packed = one_pull + width;
     double *scaled = packed + OBSERVATIONS * width, *means = scaled + count * width, *squares = means + count;
+    float *scaled_singles = (float *)(squares + count);
 #ifdef __SSE__
     /* With few observations the running products fall to subnormal numbers, which are slow. Flush those to 0. */
     unsigned control = _mm_getcsr();
@@ -261,11 +305,14 @@ int solve_nodes(idx replicates, idx nodes, idx count, idx members, idx terms, co
         double scale = 1 / sqrt(members - 1);
         for (idx k = 0; k < count; k++, innovations += members) {
             double *row = scaled + k * width, square = 0;
-            AT(row + width - LANES) = (vec){0};
+            AT(row + width - LANES) = AT(row + width - 2 * LANES) = (vec){0};
             SIMD for (idx j = 0; j < members; j++) row[j] = -scale * innovations[j];
             means[k] = -centre(row, members);
             _Pragma("omp simd reduction(+ : square)") for (idx j = 0; j < width; j++) square += row[j] * row[j];
             squares[k] = square;
+            if (single_trace > 0) {
+                SIMD for (idx j = 0; j < width; j++) scaled_singles[k * width + j] = row[j];
+            }
         }
         for (idx first = 0; first < nodes; first += LANES) {
             idx lanes = least(LANES, nodes - first);
@@ -282,7 +329,11 @@ int solve_nodes(idx replicates, idx nodes, idx count, idx members, idx terms, co
                 bool skips = trace > mild_trace && trace * largest > mild_product;
                 is_skipped[(first + lane) * replicates + replicate] = skips;
                 if (skips) continue;
-                sum_products(width, used, near, taper, scaled, means, packed, one_gram, one_pull);
+                memset(one_gram, 0, (width + 1) * width * sizeof(double));
+                if (used >= FEWEST_FOR_SINGLES && trace < single_trace)
+                    sum_single_products(width, used, near, taper, scaled_singles, means, (float *)packed, one_gram, one_pull);
+                else
+                    sum_products(width, used, near, taper, scaled, means, packed, one_gram, one_pull);
                 for (idx i = 0; i < members; i++) {
                     for (idx j = 0; j <= i; j++) ROW(gram, i)[j][lane] = one_gram[i * width + j];
                     w[i][lane] = one_pull[i];

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.local import LocalUpdate
-from latentda.filters.solvers.neighbourhood import Solving
+from latentda.filters.solvers.transforms import Solving
 from latentda.filters.vertical import LevelGroup
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places

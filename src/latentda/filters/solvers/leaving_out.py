@@ -19,9 +19,8 @@ from latentda.arrays import chunks, weighted_sums
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.layered import group_levels
 from latentda.filters.solvers.local import LocalUpdate, Task
-from latentda.filters.solvers.neighbourhood import Solving
 from latentda.filters.solvers.transform import exact_transform
-from latentda.filters.solvers.transforms import Transforms
+from latentda.filters.solvers.transforms import Solving, Transforms
 from latentda.observations.distributions.normal import Gaussian
 from latentda.observations.error_models.base import LeftOut
 from latentda.observations.observation_set import ObservationSet
@@ -170,7 +169,7 @@ class LeavingOut:
                 increments = np.zeros_like(vectors)
                 entries = picking(solved[own], owner.shape[0]).T.tocsr()
                 transforms.add_increments(increments.transpose(1, 2, 0), vectors.transpose(1, 2, 0), each, entries)
-                moments[..., pairs[own]] = kalman_moments(vectors, increments, transforms.half_gain).mT
+                moments[..., pairs[own]] = kalman_moments(vectors, increments, transforms.solving.half_gain).mT
 
         return Task(nodes, part.update.entry_weights @ spread.any((1, 2)) > 0, receive), moments
 

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.correlated import by_correlation
-from latentda.filters.solvers.neighbourhood import Neighbourhood, Solving
+from latentda.filters.solvers.neighbourhood import Neighbourhood
 from latentda.filters.solvers.transform import exact_transform
-from latentda.filters.solvers.transforms import Transforms
+from latentda.filters.solvers.transforms import Solving, Transforms
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import picking
 from latentda.state.places import Frame, Places
@@ -102,12 +102,10 @@ class LocalUpdate:
         self._places = places
         self._solving = solving
         self._by_correlation = localisation.by_correlation
-        self._keeps_weights = False
-        self._kept_weights: list[tuple[Transforms, sparse.csr_array]] | None = None
         state = observation.state
         is_strided = localisation.stride_in_use > block and not state.independent
         self._knots = knots_of(state.frame, localisation.stride_in_use) if is_strided else None
-        self.neighbourhood = Neighbourhood(localisation, observation, solving)
+        self.neighbourhood = Neighbourhood(localisation, observation, solving._replace(is_strided=is_strided))
 
     @cached_property
     def reach(self) -> NDArray:
@@ -169,19 +167,6 @@ class LocalUpdate:
 
         return Task(nodes, weights @ (entries @ (ensemble != ensemble[:, :1]).any((0, 1))) > 0, add)
 
-    def keep_weights(self) -> None:
-        """Solve once for all calls, whose variables must lie at the same places and bring the same innovations."""
-        self._keeps_weights = True
-
-    def _solved_weights(
-        self, innovations: NDArray, others: Sequence[Task]
-    ) -> list[tuple[Transforms, sparse.csr_array]]:
-        """Return each batch of transforms, with the weights (site, node) of its nodes."""
-        kept = []
-        keep = self.make_task(lambda owner, solved: kept.append((solved, (owner @ self.plan.weights).T.tocsr())))
-        self.solve(innovations, [keep, *others])
-        return kept
-
     def _without_places(self, ensemble: NDArray, innovations: NDArray) -> NDArray:
         half_gain = self._solving.half_gain
         if not self._by_correlation:
@@ -196,12 +181,7 @@ class LocalUpdate:
         if self._by_correlation and not self.neighbourhood.has_places:
             return self._without_places(ensemble, innovations)
         analysis = ensemble.astype(np.float64, "C")
-        if not self._keeps_weights:
-            self.solve(innovations, [self.make_update(analysis, ensemble, self.plan.entries), *others])
-        elif self._kept_weights is None:
-            self._kept_weights = self._solved_weights(innovations, others)
-        for transforms, weights in self._kept_weights or ():
-            transforms.add_increments(analysis, ensemble, weights, self.plan.entries)
+        self.solve(innovations, [self.make_update(analysis, ensemble, self.plan.entries), *others])
         if len(nowhere := self._places.nowhere):
             analysis[..., nowhere] = self._without_places(ensemble[..., nowhere], innovations)
         return analysis

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from latentda.arrays import chunks
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.transforms import Transforms, choose_route, find_tapers
+from latentda.filters.solvers.transforms import Solving, Transforms, choose_route, find_tapers
 from latentda.observations.observation_set import ObservationSet
 from latentda.state.places import Places, distances, tree_of, wrap
 from latentda.state.taper import gaspari_cohn
 from latentda.threads import in_threads, thread_count
 
-__all__ = ["Neighbourhood", "Solving"]
+__all__ = ["Neighbourhood"]
 
 # Kinds of label, each as those of some nodes (node,) and of all observations (p,).
 Labels = Sequence[tuple[NDArray, NDArray]]
@@ -26,21 +26,7 @@ _LANES = 8
 _VALUES_PER_CLUSTER = 2**18
 _NODES_PER_CLUSTER = 256
 # Each thread solves matrices of so many values before they are handed on.
-_VALUES_PER_BATCH = 2**21
-
-
-class Solving(NamedTuple):
-    """How a local update solves.
-
-    Attributes:
-        members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
-        is_sample: The transforms only judge an analysis, so they may be less precise.
-    """
-
-    half_gain: bool = False
-    members: int | None = None
-    ratio: float = 1.0
-    is_sample: bool = False
+_VALUES_PER_BATCH = 2**20
 
 
 class _Cluster(NamedTuple):
@@ -118,7 +104,7 @@ class Neighbourhood:
         first, cluster = job
         local = by_row.take(cluster.observed, 1)
         tapers = self._find_tapers(nodes, cluster, labels)
-        _, members, ratio, _ = self._solving
+        members, ratio = self._solving.members, self._solving.ratio
         if ratio != 1:
             narrow = self._find_tapers(nodes, cluster, labels, min(ratio, 1 / ratio))
             apart = local.copy()
@@ -150,8 +136,7 @@ class Neighbourhood:
         for part in chunks(len(clusters), thread_count() * max(1, _VALUES_PER_BATCH // largest)):
             batch = [one.nodes for one in clusters[part]]
             *firsts, total = np.cumsum([0, *map(len, batch)]).tolist()
-            half_gain, _, _, is_sample = self._solving
-            transforms = choose_route(members)(total, replicates, members, half_gain, is_sample)
+            transforms = choose_route(members)(total, replicates, members, self._solving)
             jobs = list(zip(firsts, clusters[part], strict=True))
             list(in_threads(partial(self._solve_cluster, nodes, by_row, labels, transforms), jobs))
             yield np.concatenate(batch), transforms

@@ -12,7 +12,7 @@ import ctypes
 import math
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ from latentda.state.places import distances
 from latentda.state.taper import gaspari_cohn
 from latentda.threads import in_threads
 
-__all__ = ["CompiledTransforms", "Transforms", "choose_route", "find_tapers", "inverse_root_terms"]
+__all__ = ["CompiledTransforms", "Solving", "Transforms", "choose_route", "find_tapers", "inverse_root_terms"]
 
 _SOURCE = Path(__file__).with_name("kernel.c")
 # The kernel's work on a node grows as M³, while the reference's shrinks with the number of observations in reach.
@@ -36,6 +36,24 @@ _ROOT_TERMS = 28
 # Rounding costs a residual at most 10⁻¹⁶ of the trace of S Sᵀ times its largest term, so up to here a thousandth.
 # That will do for a sample of residuals, which only judges an analysis, but not for the analysis itself.
 _SAMPLES_PRODUCT = 1e13
+# Single precision costs an increment about 10⁻⁹ of that trace, which up to here is far less than a stride does.
+_SINGLE_TRACE = 1e4
+
+
+class Solving(NamedTuple):
+    """How a local update solves.
+
+    Attributes:
+        members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
+        is_sample: The transforms only judge an analysis, so they may be less precise.
+        is_strided: They are to be interpolated, which errs far more than products in single precision do.
+    """
+
+    half_gain: bool = False
+    members: int | None = None
+    ratio: float = 1.0
+    is_sample: bool = False
+    is_strided: bool = False
 
 
 def _call(function: str, *arguments: int | float | NDArray) -> None:
@@ -76,13 +94,11 @@ class Transforms:
 
     Args:
         nodes, replicates, members: How many there are of each.
-        is_sample: The transforms only judge an analysis, so the compiled route may give up some precision for speed.
     """
 
-    def __init__(self, nodes: int, replicates: int, members: int, half_gain: bool, is_sample: bool = False) -> None:
+    def __init__(self, nodes: int, replicates: int, members: int, solving: Solving) -> None:
         self.shape = nodes, replicates, members
-        self.half_gain = half_gain
-        self.is_sample = is_sample
+        self.solving = solving
         self._solved: dict[int, Transform] = {}
 
     def solve(self, first: int, innovations: NDArray, tapers: NDArray) -> None:
@@ -92,7 +108,7 @@ class Transforms:
             innovations: R^(−1/2) (y − H(x)), shape (replicate, member, p).
             tapers: The factor on each observation's precision, shape (node, p).
         """
-        self._solved.update(enumerate(_solve_each(innovations, tapers, self.half_gain), first))
+        self._solved.update(enumerate(_solve_each(innovations, tapers, self.solving.half_gain), first))
 
     def mean_weights(self) -> NDArray:
         """Return each node's w, by which the mean moves x̃ᵀ w; shape (node, replicate, member)."""
@@ -132,22 +148,23 @@ def inverse_root_terms() -> tuple[NDArray, NDArray]:
 class CompiledTransforms(Transforms):
     """The same transforms as whole matrices W, which the kernel solves and applies."""
 
-    def __init__(self, nodes: int, replicates: int, members: int, half_gain: bool, is_sample: bool = False) -> None:
-        super().__init__(nodes, replicates, members, half_gain, is_sample)
+    def __init__(self, nodes: int, replicates: int, members: int, solving: Solving) -> None:
+        super().__init__(nodes, replicates, members, solving)
         self._matrices = np.empty((*self.shape, members))
 
     def solve(self, first: int, innovations: NDArray, tapers: NDArray) -> None:
         """The kernel forms S ρ Sᵀ, whose rounding a nearly exact observation ruins. The reference solves such nodes."""
         _, replicates, members = self.shape
         matrices = self._matrices[first : first + len(tapers)]
-        shifts, factors = (np.ones(1), np.full(1, 0.5)) if self.half_gain else inverse_root_terms()
+        shifts, factors = (np.ones(1), np.full(1, 0.5)) if self.solving.half_gain else inverse_root_terms()
         is_skipped = np.empty(matrices.shape[:2], bool)
         sizes = replicates, *tapers.shape, members, len(shifts)
-        limits = MILD_TRACE, _SAMPLES_PRODUCT * self.is_sample
+        is_rough = self.solving.is_strided or self.solving.is_sample
+        limits = MILD_TRACE, _SAMPLES_PRODUCT * self.solving.is_sample, _SINGLE_TRACE * is_rough
         _call("solve_nodes", *sizes, *_doubles(innovations.mT, tapers), shifts, factors, *limits, matrices, is_skipped)
         for replicate in np.flatnonzero(is_skipped.any(0)):
             nodes = np.flatnonzero(is_skipped[:, replicate])
-            solved = _solve_each(innovations[replicate, None], tapers[nodes], self.half_gain)
+            solved = _solve_each(innovations[replicate, None], tapers[nodes], self.solving.half_gain)
             matrices[nodes, replicate] = [one.increment(anomalies(np.eye(members)))[0].T for one in solved]
 
     def mean_weights(self) -> NDArray:
