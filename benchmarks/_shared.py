@@ -50,7 +50,8 @@ def release(commit: str, folder: Path) -> Path:
 
 def timed(command: str, *arguments: str, checkout: Path = ROOT, threads: int | None = None, show: bool = False) -> Cost:
     """Run one of a checkout's commands in a process of its own."""
-    environment = os.environ | {"PYTHONPATH": str(checkout / "src")}
+    # Hydra would warn that an earlier release cannot load this one's plugin.
+    environment = os.environ | {"PYTHONPATH": str(checkout / "src"), "PYTHONWARNINGS": "ignore::UserWarning"}
     if threads:
         environment |= {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)}
     start = time.perf_counter()
