@@ -4,7 +4,6 @@ import logging
 import tempfile
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -99,7 +98,7 @@ def chosen_step(trials: dict[int, NDArray]) -> int:
 def _busiest_window(state: State) -> tuple[slice, ...]:
     """Trials on a large grid keep to the square with the most unmasked cells."""
     first = state.variables[0]
-    in_use: Any = first.mask.reshape(-1, *first.cell_shape).any(0)
+    in_use = first.occupied
     corners = np.ndindex(*(-(-size // _TRIAL_SIDE) for size in in_use.shape))
     windows = [tuple(slice(_TRIAL_SIDE * index, _TRIAL_SIDE * (index + 1)) for index in corner) for corner in corners]
     return max(windows, key=lambda window: in_use[window].sum())

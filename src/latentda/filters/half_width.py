@@ -102,7 +102,7 @@ def _correlation_half_width(observation: ObservationSet, read_anomalies: Callabl
     placed = [one for one in state.variables if one.positions is not None]
     variable = next((one for one in placed if one.name in observed), placed[0])
     assert variable.positions is not None
-    cells = np.flatnonzero(variable.mask.reshape(-1, math.prod(variable.cell_shape))[0])
+    cells = np.flatnonzero(variable.by_layer[0])
     chosen = np.sort(np.random.default_rng(0).permutation(len(cells))[:_CELLS_TO_CORRELATE])
     anomalies = read_anomalies(state.slices[variable.name].start + chosen)
     points = variable.positions.reshape(-1, state.dimensions)[cells[chosen]]

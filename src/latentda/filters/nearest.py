@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from latentda.filters.solvers.transform import anomalies
 from latentda.observations.observation_set import ObservationSet
-from latentda.state.places import tree_of, wrap
+from latentda.state.places import query_nearest, tree_of
 
 __all__ = ["correlate_rows", "find_nearest_rows"]
 
@@ -25,17 +25,16 @@ def find_nearest_rows(
     Returns:
         Indices of observations, shape (asked, neighbour).
     """
-    points = observation.positions if observation.points is None else observation.points
-    if points is None or np.isnan(points[rows]).any():
+    places = observation.points_of(rows)
+    if places is None or np.isnan(places).any():
         return None
     asked = np.arange(len(rows)) if asked is None else asked
     state = observation.state
-    places = wrap(points[rows], state.periods)
     periods = state.periods
     if observation.layers is not None and np.ptp(layers := observation.layers[rows]):
         places = np.column_stack([places, state.frame.spacing * (layers - layers.min())])
         periods = None if periods is None else np.append(periods, np.inf)
-    nearest = tree_of(places, periods).query(places[asked], min(count + 1, len(rows)))[1]
+    nearest = query_nearest(tree_of(places, periods), places[asked], count + 1)[1]
     # Among rows of one place, a row need not be its own nearest.
     is_other = nearest != asked[:, None]
     is_other[is_other.all(1), -1] = False

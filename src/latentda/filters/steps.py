@@ -175,7 +175,7 @@ class Update(Step):
 
 
 class Decode(Step):
-    """Give the valid states that H is to see next."""
+    """Decode a block's latents into states that obey the constraints, from which the next round takes H(x)."""
 
     def __call__(self, block: Latents) -> InMemory:
         return block.space.decode(block.members)
@@ -330,7 +330,7 @@ class _LatentSpace:
 
 
 class _ForecastSpace:
-    """The same for EnOI of a large state, with one round and no map. Its latents are the forecast itself.
+    """The update of one large forecast by EnOI, in one round with no state map. Its latents are the forecast itself.
 
     That needs only a vector of weights at each node, and one pass over the stored anomalies. The extra members at the
     observed entries are analysed in full by the same solves, for the diagnostics.

@@ -108,7 +108,7 @@ def _sample_columns(state: State, variables: list[Variable]) -> State:
     """Return the state with only some columns of these variables, spread evenly over those that hold values."""
     chosen = {}
     for shape in {one.cell_shape for one in variables}:
-        masks = [one.mask.reshape(-1, *shape).any(0) for one in variables if one.cell_shape == shape]
+        masks = [one.occupied for one in variables if one.cell_shape == shape]
         in_use = np.flatnonzero(np.any(masks, 0))
         chosen[shape] = np.zeros(shape, bool)
         chosen[shape].flat[in_use[evenly(len(in_use), _MOST_COLUMNS)]] = True

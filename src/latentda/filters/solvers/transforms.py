@@ -36,17 +36,20 @@ _ROOT_TERMS = 28
 # Rounding costs a residual at most 10⁻¹⁶ of the trace of S Sᵀ times its largest term, so up to here a thousandth.
 # That will do for a sample of residuals, which only judges an analysis, but not for the analysis itself.
 _SAMPLES_PRODUCT = 1e13
-# Single precision costs an increment about 10⁻⁹ of that trace, which up to here is far less than a stride does.
+# In single precision, an increment's relative error is about 10⁻⁹ times the trace of S ρ Sᵀ. A node whose trace is
+# above this keeps double precision.
 _SINGLE_TRACE = 1e4
 
 
 class Solving(NamedTuple):
-    """How a local update solves.
+    """The options with which the ensemble transform of each node is solved.
 
     Attributes:
+        half_gain: The anomalies take half the Kalman gain, as in the DEnKF.
         members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
-        is_sample: The transforms only judge an analysis, so they may be less precise.
-        is_strided: They are to be interpolated, which errs far more than products in single precision do.
+        is_sample: The transforms only cross-validate a sample of the observations, so they may be less precise.
+        is_strided: The transforms will be interpolated between nodes. That errs far more than rounding does, so the
+            kernel may sum the observations' products in single precision.
     """
 
     half_gain: bool = False
