@@ -12,7 +12,7 @@ import xarray as xr
 from helpers import ROOT, command
 
 import latentda as da
-from latentda.ensemble.files.training import TrainedFields
+from latentda.ensemble.files.histories import TrainedFields
 from latentda.storage.checkpoints import load_checkpoint
 from latentda.storage.files import atomic
 from latentda.storage.results import load_metrics

@@ -44,7 +44,7 @@ from latentda.analysis.prior import (
 from latentda.analysis.request import AnalysisSettings, ErrorChoice, Request
 from latentda.analysis.tiled import Tile, Tiled, Tiles, TileSource, TileStore, Tiling, cut_into_tiles
 from latentda.analysis.workers import Workers
-from latentda.ensemble.files.anomalies import DatedSamples
+from latentda.ensemble.files.histories import DatedSamples
 from latentda.ensemble.files.posterior import WriteRules
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, RawSamples, gather

@@ -22,15 +22,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.arrays import spaced_indices
-from latentda.ensemble.files.anomalies import AnomalyFiles
 from latentda.ensemble.files.headers import Header, common_date
-from latentda.ensemble.files.joining import join_files
+from latentda.ensemble.files.histories import AnomalyFiles, TrainedFields
+from latentda.ensemble.files.members import WildMembersError, join_files
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.replacing import WildMembersError
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import check_finished
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
-from latentda.ensemble.files.training import TrainedFields
 from latentda.ensemble.member_checks import find_wild
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF

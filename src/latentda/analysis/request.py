@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from latentda.analysis.prior import read_variable_names, restrict_preset
 from latentda.analysis.tiled import Tiling
 from latentda.analysis.workers import Parallel
-from latentda.ensemble.files.joining import group_by_member, join_files
+from latentda.ensemble.files.members import group_by_member, join_files
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Outputs, Stage, Workspace

@@ -31,14 +31,15 @@ from latentda.analysis.request import Destination, ErrorChoice, Request, admit_a
 from latentda.analysis.tiled import Tiled
 from latentda.analysis.workers import Workers
 from latentda.arrays import without_float_warnings
-from latentda.ensemble.files.joining import TILE, split_changes
-from latentda.ensemble.files.posterior import copy_once
-from latentda.ensemble.files.replacing import (
+from latentda.ensemble.files.members import (
+    TILE,
     StaleRangeError,
     WildMembersError,
     remove_valid_range,
     replace_member_files,
+    split_changes,
 )
+from latentda.ensemble.files.posterior import copy_once
 from latentda.ensemble.files.staging import Stage, Workspace
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF

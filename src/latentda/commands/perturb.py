@@ -20,8 +20,8 @@ from latentda.analysis.messages import log_state
 from latentda.analysis.output import warn_of_clipping
 from latentda.analysis.prior import attach_bounds, choose_variables, restrict_preset
 from latentda.config.building import build, resolve
-from latentda.ensemble.files.anomalies import AnomalyFiles, DatedSamples
-from latentda.ensemble.files.joining import group_by_member, join_files, split_changes
+from latentda.ensemble.files.histories import AnomalyFiles, DatedSamples
+from latentda.ensemble.files.members import group_by_member, join_files, split_changes
 from latentda.ensemble.files.posterior import WriteRules
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles

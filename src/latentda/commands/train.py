@@ -34,12 +34,11 @@ from latentda.commands.sweeps import CommandComputing
 from latentda.commands.tracking import Tracker, Tracking
 from latentda.config.building import build, resolve
 from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.ensemble.files.anomalies import AnomalyFiles
 from latentda.ensemble.files.headers import Header
+from latentda.ensemble.files.histories import AnomalyFiles, TrainedFields, TrainingSamples
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, take_survey
-from latentda.ensemble.files.training import TrainedFields, TrainingSamples
 from latentda.filters.covariance.choice import FittedCovariance
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF

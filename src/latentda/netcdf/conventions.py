@@ -19,6 +19,7 @@ from latentda.state.layout import MEMBER_DIMS
 
 __all__ = [
     "FORMULAS",
+    "RANGE_ATTRIBUTES",
     "SCHISM_HEIGHTS",
     "ancillary_names",
     "attribute",
@@ -38,6 +39,7 @@ __all__ = [
     "variables_in_scope",
 ]
 
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _CRITERIA = {"lat": "latitude", "lon": "longitude", "x": "X", "y": "Y"}
 _HEIGHTS = "depth", "height", "altitude", "geopotential_height", "air_pressure"
 _SURFACES = "mean_sea_level", "geopotential_datum", "reference_ellipsoid"

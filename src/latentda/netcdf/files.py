@@ -23,7 +23,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import holds_numbers
+from latentda.netcdf.conventions import RANGE_ATTRIBUTES, holds_numbers
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.processors import LIBRARY_LOCK
 from latentda.settings import InputError
@@ -31,7 +31,6 @@ from latentda.state.packing import Packing
 
 __all__ = [
     "MANIFEST",
-    "RANGE_ATTRIBUTES",
     "add_variable",
     "copy_file",
     "created",
@@ -56,7 +55,6 @@ _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 
 # A folder of members lists them in this file, so that they can be told from any other files in it.
 MANIFEST = ".latentda.members"
-RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _SIGNATURES = (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5")
 _DEFAULT_FILL = 9e36
 # A WMO message may follow the heading of its bulletin.

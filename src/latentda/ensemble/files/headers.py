@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.grids import Axes
-from latentda.ensemble.files.masks import Mask, find_mask, wet_cells
+from latentda.ensemble.files.grids import Axes, Mask, find_mask, wet_cells
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.conventions import (
     FORMULAS,

@@ -17,12 +17,10 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.grids import Axes
-from latentda.ensemble.files.masks import update_ghost_cells
+from latentda.ensemble.files.grids import Axes, update_ghost_cells
 from latentda.ensemble.files.preset import Preset, Stresses, Tracer
-from latentda.netcdf.conventions import sizes_of, variables_in_scope
+from latentda.netcdf.conventions import RANGE_ATTRIBUTES, sizes_of, variables_in_scope
 from latentda.netcdf.files import (
-    RANGE_ATTRIBUTES,
     copy_file,
     opened,
     packing_of,

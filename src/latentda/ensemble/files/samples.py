@@ -22,9 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.grids import Axes, classify_dimensions, placement_key, read_grid
+from latentda.ensemble.files.grids import RING, Axes, classify_dimensions, opened_mesh, placement_key, read_grid
 from latentda.ensemble.files.headers import Header, describe_difference, read_header, read_levels, read_sample_dates
-from latentda.ensemble.files.masks import RING, opened_mesh
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.coordinates import find_aligned_variables
 from latentda.netcdf.files import find_missing, find_variable, opened, path_of, read_values, release_library_lock

@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.headers import Header, name_covariate
+from latentda.ensemble.files.members import StaleRangeError
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.replacing import StaleRangeError
 from latentda.ensemble.files.samples import FieldBatches, FieldFiles, RawSamples, gather
 from latentda.ensemble.member_checks import find_wild, summarise_sample
 from latentda.observations.feedback import ObservationType
