@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 import latentda as da
-from latentda.config.tuning import tunings
+from latentda.config.defaults import tunings
 from latentda.cycling.calibration.twin import AquiferTwin
 from latentda.report.style import panels, save_figure
 

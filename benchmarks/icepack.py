@@ -17,7 +17,7 @@ from omegaconf import OmegaConf
 from latentda.analysis.assimilation import Problem, screen, solve
 from latentda.analysis.prior import attach_bounds
 from latentda.commands.main import main as latentda
-from latentda.config.folder import config_folder
+from latentda.config.options import config_folder
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, gather
 from latentda.ensemble.files.survey import Survey, observation_types, take_survey

@@ -17,8 +17,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from latentda.commands.cycle import CycleJob
-from latentda.config.building import build
-from latentda.config.folder import config_folder
+from latentda.config.options import build, config_folder
 from latentda.cycling.run import RunOptions
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.verification.summary import relative_crps, root_dataset, summarise

@@ -15,7 +15,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import latentda as da
-from latentda.config.folder import config_folder
+from latentda.config.options import config_folder
 
 PRIOR = ice(8, "member")[["ice_conc"]].drop_vars(["lat", "lon"])
 TRUTH = ice(1, "time", 3).isel(time=0)["ice_conc"].drop_vars(["lat", "lon"])

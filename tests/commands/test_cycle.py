@@ -20,9 +20,8 @@ import latentda as da
 from latentda.commands import launch  # noqa: F401 (it registers the resolvers)
 from latentda.commands.calibrate import CalibrationSettings
 from latentda.commands.cycle import CycleJob
-from latentda.config.building import build, resolve
-from latentda.config.folder import CALIBRATIONS
-from latentda.config.tuning import tunings
+from latentda.config.defaults import tunings
+from latentda.config.options import CALIBRATIONS, build, resolve
 
 
 def options(group):

@@ -17,8 +17,7 @@ from omegaconf import OmegaConf
 
 import latentda as da
 from latentda.commands.keys import explained_keys
-from latentda.config.building import build
-from latentda.config.folder import CALIBRATIONS
+from latentda.config.options import CALIBRATIONS, build
 from latentda.observations.readers import formats
 
 CONF = ROOT / "conf"

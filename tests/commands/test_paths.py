@@ -12,7 +12,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 from latentda.commands.launch import _quote_override
-from latentda.config.building import resolve
+from latentda.config.options import resolve
 from latentda.netcdf.files import find_files
 
 ODD = ["bouées.csv", "run[1]/a.nc", "[old] run (2)/l'été=1.nc", "北极 {v2}.nc", "#1&2;3!.nc"]

@@ -11,7 +11,7 @@ from helpers import command, fingerprint, refusal
 from hydra.experimental.callback import Callback
 
 from latentda.settings import InputError
-from latentda.verification.objective import read_objective
+from latentda.verification.summary import read_objective
 
 JOB = ["filter=etkf", "steps=30", "ensemble.size=8", "replicates.climatologies=1", "replicates.runs=2", "logger=none"]
 JOB += ["~baselines.no_da", "~baselines.etkf", "~baselines.etkf_debiased", "hydra.sweep.dir=out"]

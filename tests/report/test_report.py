@@ -11,7 +11,7 @@ from latentda.report.claims import verdict
 from latentda.report.ranking import Sweep, SweptJob, draw_objective
 from latentda.report.studies import Case, read_studies
 from latentda.report.style import save_figure, styled
-from latentda.verification.objective import Objective
+from latentda.verification.summary import Objective
 
 
 @pytest.mark.slow

@@ -299,7 +299,7 @@ class AnalysisReport:
 
     def _draw(self, companion: Callable[[str], Path]) -> None:
         """Save the map and any figure of the learnt errors, at the paths that `companion` gives for their suffixes."""
-        from latentda.report.error_figures import draw_errors
+        from latentda.report.analysis_figures import draw_errors
         from latentda.report.style import save_figure
 
         if self.learnt is not None and "error_density" in self.learnt:

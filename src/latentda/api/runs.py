@@ -31,9 +31,8 @@ from latentda.api.inputs import (
     observation_sources,
     save_files,
 )
-from latentda.config.building import take_keys
 from latentda.config.defaults import default_config
-from latentda.config.options import as_filter, as_filters, build_options
+from latentda.config.options import as_filter, as_filters, build_options, take_keys
 from latentda.cycling.calibration.run import CalibrationRun, CalibrationSettings
 from latentda.cycling.climatology import Climate, Climatology
 from latentda.cycling.dates import Calendar, dated_series, put_on_grid

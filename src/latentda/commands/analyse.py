@@ -18,7 +18,7 @@ from latentda.analysis.workers import reuse_freed_memory
 from latentda.api.assimilation import assimilate
 from latentda.commands.keys import warn_of_unread
 from latentda.commands.sweeps import CommandComputing
-from latentda.config.building import build, resolve
+from latentda.config.options import build, resolve
 from latentda.filters.base import Filter
 from latentda.filters.fit_settings import Computing
 from latentda.report.tables import print_tables

@@ -16,7 +16,7 @@ from latentda.api.runs import plan_calibration
 from latentda.commands.jobs import Job, job_folder, run_job
 from latentda.commands.sweeps import check_launcher
 from latentda.commands.tracking import Tracker
-from latentda.config.building import build, resolve, take_keys
+from latentda.config.options import build, resolve, take_keys
 from latentda.cycling.calibration.run import CalibrationSettings
 from latentda.cycling.calibration.twin import AquiferTwin
 from latentda.cycling.external.members import ExternalModel

@@ -12,8 +12,8 @@ from latentda.analysis.request import AnalysisSettings, SharedSettings
 from latentda.api.runs import TwinSettings, collect_keys, plan_cycle, plan_twin
 from latentda.commands.jobs import Job, job_folder, run_cycled_job
 from latentda.commands.sweeps import check_launcher
-from latentda.config.building import build, resolve, take_keys
-from latentda.config.tuning import store_tunings
+from latentda.config.defaults import store_tunings
+from latentda.config.options import build, resolve, take_keys
 from latentda.cycling.climatology import Climatology
 from latentda.cycling.dates import Calendar
 from latentda.cycling.external.run import CommandRun, CommandSettings

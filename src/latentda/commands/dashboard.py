@@ -11,7 +11,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from latentda.commands.tracking import without_prompts
-from latentda.config.building import build, resolve
+from latentda.config.options import build, resolve
 from latentda.settings import InputError, Label, settings
 
 __all__ = ["DashboardJob", "run"]

@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 
 from latentda.api.filling import check_output, fill
 from latentda.commands.sweeps import CommandComputing
-from latentda.config.building import build, resolve
+from latentda.config.options import build, resolve
 from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.files import find_files
 from latentda.observations.readers.options import ReadingOptions

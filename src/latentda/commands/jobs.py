@@ -24,9 +24,8 @@ from pytorch_lightning import Callback
 from latentda.commands.keys import warn_of_unread
 from latentda.commands.sweeps import RUN_KEYS, CommandComputing
 from latentda.commands.tracking import Tracker, Tracking
-from latentda.config.building import resolve
-from latentda.config.defaults import default_config
-from latentda.config.tuning import applied_tuning
+from latentda.config.defaults import applied_tuning, default_config
+from latentda.config.options import resolve
 from latentda.cycling.run import CycledRun, Run, RunOptions
 from latentda.learning.maps import NetworkMap
 from latentda.report.job_figures import save_pictures

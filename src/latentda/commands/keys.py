@@ -21,7 +21,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from latentda.config.folder import CALIBRATIONS
+from latentda.config.options import CALIBRATIONS
 from latentda.config.schemas import config_folder, meanings, schemas_below
 from latentda.settings import CLASSES, warn
 

@@ -30,10 +30,8 @@ from omegaconf.errors import OmegaConfBaseException
 from latentda.commands.keys import help_text, recording_reads
 from latentda.commands.main import import_commands
 from latentda.commands.sweeps import add_search_overrides
-from latentda.config.building import escape_key
-from latentda.config.folder import CALIBRATIONS, config_folder, store_preset
-from latentda.config.options import compose_config, own_hydra
-from latentda.config.tuning import store_tunings
+from latentda.config.defaults import store_tunings
+from latentda.config.options import CALIBRATIONS, compose_config, config_folder, escape_key, own_hydra, store_preset
 from latentda.settings import InputError
 from latentda.storage.privacy import hide_environment, hiding_environment, named_files, restrict_permissions
 
@@ -227,7 +225,7 @@ def _objective(key: str | None, folder: Path) -> float:
     """Return the objective of the finished job in a folder. If its metrics lack the key, exit and so end the sweep."""
     from latentda.storage.folder import JobFolder
     from latentda.storage.results import load_metrics
-    from latentda.verification.objective import read_objective
+    from latentda.verification.summary import read_objective
 
     metrics = load_metrics(JobFolder(folder).metrics)
     try:

@@ -8,7 +8,7 @@ import logging
 from omegaconf import DictConfig
 
 from latentda.commands.tracking import Tracking
-from latentda.config.building import build, resolve
+from latentda.config.options import build, resolve
 from latentda.report.page import write_report
 from latentda.report.tables import print_table, print_tables
 from latentda.settings import Label, UserPath, settings

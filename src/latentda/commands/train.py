@@ -32,7 +32,7 @@ from latentda.arrays import chunks, spaced_indices, without_float_warnings
 from latentda.commands.keys import warn_of_unread
 from latentda.commands.sweeps import CommandComputing
 from latentda.commands.tracking import Tracker, Tracking
-from latentda.config.building import build, resolve
+from latentda.config.options import build, resolve
 from latentda.cycling.monitoring import ProgressBar, log_losses
 from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.histories import AnomalyFiles, TrainedFields, TrainingSamples
@@ -61,7 +61,7 @@ from latentda.observations.observation_set import ObservationSet, instrument_nam
 from latentda.observations.operators import Select
 from latentda.observations.readers.tables import read_table
 from latentda.randomness import Streams
-from latentda.report.error_figures import draw_errors
+from latentda.report.analysis_figures import draw_errors
 from latentda.report.style import save_figure
 from latentda.report.tables import errors_table, print_table
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings, warn, whole

@@ -1,26 +1,156 @@
-"""This module lets Python code choose an option of a config group by name, as the command line does.
+"""This module composes a config from the options in `conf/`, and builds settings objects that check their values.
 
-The public functions take `filter="letkf"`, or a dictionary of a name and some changes, in place of an object. Such a
-value is composed from the files of `conf/` and built here, so a name means the same in Python as on the command line.
+A command calls `resolve` to get plain values, and then `build` to get its settings. A bad value raises an `InputError`
+that names its key.
+
+The public functions take `filter="letkf"`, or a dictionary of a name and some changes, in place of an object.
+`build_options` composes such a value from the same files, so a name means the same in Python as on the command line.
+
+Importing this module registers the two resolvers that those files use in interpolations.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import hydra
+import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from latentda.config.building import build
-from latentda.config.folder import config_folder, store_preset
+from latentda.config.schemas import config_folder
 from latentda.filters.base import Filter
-from latentda.settings import InputError
+from latentda.settings import InputError, SettingError
 
-__all__ = ["as_filter", "as_filters", "build_options", "compose_config", "own_hydra"]
+__all__ = [
+    "CALIBRATIONS",
+    "as_filter",
+    "as_filters",
+    "build",
+    "build_options",
+    "compose_config",
+    "config_folder",
+    "escape_key",
+    "own_hydra",
+    "resolve",
+    "store_preset",
+    "take_keys",
+]
+
+T = TypeVar("T")
+
+
+def escape_key(key: str) -> str:
+    """Escape a dictionary's key for Hydra's override grammar, which takes no accents and no quotes in a key.
+
+    `resolve` restores the original key.
+    """
+    return re.sub(r"[^\0-\x7f]|(?<!\\)[^\w\s\\./+$%*@?|-]", lambda found: f"\\U{ord(found[0]):08x}", key)
+
+
+def _unescape_keys(node: Any) -> Any:
+    """Return nested dictionaries and lists with their keys as they were before `escape_key`."""
+
+    def unescape(key: Any) -> Any:
+        return re.sub(r"\\U([\da-f]{8})", lambda found: chr(int(found[1], 16)), key) if isinstance(key, str) else key
+
+    if isinstance(node, dict):
+        return {unescape(key): _unescape_keys(value) for key, value in node.items()}
+    return list(map(_unescape_keys, node)) if isinstance(node, list) else node
+
+
+def resolve(config: DictConfig) -> dict[str, Any]:
+    """Return a config as plain dictionaries and lists, with its interpolations filled in.
+
+    Raises:
+        InputError: If a required key, marked `???`, has no value.
+    """
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"give a value for {', '.join(missing)}")
+    return cast(dict[str, Any], _unescape_keys(OmegaConf.to_container(config, resolve=True)))
+
+
+def take_keys(schema: Any, keys: dict[str, Any]) -> dict[str, Any]:
+    """Remove from `keys` the entries that are fields of the settings class `schema`, and return them."""
+    return {one.name: keys.pop(one.name) for one in fields(schema) if one.name in keys}
+
+
+def build(schema: Callable[..., T], values: dict[str, Any]) -> T:
+    """Instantiate every node that has a `_target_`, and build a settings object from the results.
+
+    Filters are the one kind of node with a key, `name`, that their class does not take, so it is dropped first. A
+    baseline that is null is dropped too.
+
+    Args:
+        schema: The settings class, or any callable that takes the top-level keys as keyword arguments.
+        values: The config as plain values, as `resolve` returns it.
+
+    Raises:
+        InputError: If a node cannot be instantiated. The message names the node's key.
+    """
+    values = dict(values)
+    if isinstance(values.get("filter"), dict):
+        values["filter"] = _unnamed(values["filter"])
+    if isinstance(values.get("baselines"), dict):
+        values["baselines"] = {name: _unnamed(node) for name, node in values["baselines"].items() if node}
+    try:
+        return schema(**instantiate(values, _convert_="all"))
+    except InstantiationException as error:
+        cause: BaseException | None = error
+        while isinstance(cause, InstantiationException) and cause.__cause__:
+            cause = cause.__cause__
+        key = str(error).rpartition("full_key: ")[2].strip()
+        if isinstance(cause, SettingError):
+            raise InputError(cause.under(key)) from error
+        raise InputError(f"{key}: {str(cause or error).splitlines()[0]}") from error
+
+
+def _unnamed(node: Any) -> Any:
+    """Return a filter's node without its key `name`."""
+    return {key: value for key, value in node.items() if key != "name"} if isinstance(node, dict) else node
+
+
+# These options of the group `experiment` are for the command `calibrate`. All others are for `cycle`.
+CALIBRATIONS = "aquifer", "calibration"
+
+
+def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
+    """Return `value` if `actual` equals `wanted`, and else `otherwise`.
+
+    A config calls this as `${latentda.only_for:actual,wanted,value}`, with an optional fourth argument.
+    """
+    return value if actual == wanted else otherwise
+
+
+def store_preset(path: str) -> str:
+    """Register a user's YAML file as an option of the config group `state`, and return the option's name."""
+    from latentda.observations.readers.tables import read_text
+
+    try:
+        preset = OmegaConf.create(read_text(Path(path).expanduser()))
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"state={path}: {' '.join(str(error).split())}") from error
+    if not isinstance(preset, DictConfig):
+        raise InputError(f"state={path} must hold keys and values, as conf/state/cice.yaml does")
+    preset.setdefault("defaults", ["none", "_self_"])
+    ConfigStore.instance().store("own", preset, group="state")
+    return "own"
+
+
+OmegaConf.register_new_resolver("latentda.only_for", _only_for, replace=True)
+
+
+# `${latentda.in_calibration:}` tells a calibration's config by its top-level key `iterations`, which no other has.
+OmegaConf.register_new_resolver("latentda.in_calibration", lambda _root_: "iterations" in _root_, replace=True)
+
 
 # The groups of `conf/analyse.yaml`, each with the key by which a dictionary picks an option.
 _GROUPS = {

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from latentda.models.envelope import Envelope, invariants
-from latentda.report.error_figures import draw_errors
+from latentda.report.analysis_figures import draw_errors
 from latentda.report.run_tables import free_run_rmse, leads_table
 from latentda.report.studies import Study
 from latentda.report.style import (

@@ -29,7 +29,7 @@ from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import flatten
 from latentda.storage.results import load_metrics
 from latentda.storage.withheld_scores import SUFFIX, load_withheld_scores
-from latentda.verification.objective import Objective, is_maximised, read_objective
+from latentda.verification.summary import Objective, is_maximised, read_objective
 
 __all__ = ["Sweep", "as_number", "draw_objective", "rank_analyses", "rank_jobs", "read_sweeps"]
 
