@@ -12,8 +12,8 @@ from latentda.version import __version__
 _EXPORTS = {
     "api.arrays": ["analyse"],
     "api.assimilation": ["Result", "assimilate"],
-    "api.checkpoints": ["load_anomalies", "load_errors"],
     "api.filling": ["Filled", "fill"],
+    "api.inputs": ["load_anomalies", "load_errors"],
     "api.runs": ["calibrate", "run_cycle", "run_twin"],
     "cycling.climatology": ["Climatology"],
     "cycling.external.members": ["ExternalModel"],

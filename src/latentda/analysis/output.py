@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome
 from latentda.analysis.diagnostics import CycleDiagnostics, Summary
-from latentda.analysis.messages import prior_date
 from latentda.analysis.preparing import PriorFiles
+from latentda.analysis.prior import prior_date
 from latentda.analysis.request import DIAGNOSTICS, ERROR, ERRORS_FIGURE, MAP, Destination, Request
 from latentda.analysis.tiled import Tiled, assemble_changes, track_progress
 from latentda.analysis.workers import Workers

@@ -21,10 +21,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.analysis.assimilation import Problem, Screening
+from latentda.analysis.assimilation import Problem, Screening, align_memory
 from latentda.analysis.diagnostics import choose_map_variables
-from latentda.analysis.memory_alignment import align_memory
-from latentda.analysis.messages import log_state, prior_date, warn_of_identical_members
 from latentda.analysis.prior import (
     Checkpoint,
     attach_anomalies,
@@ -38,8 +36,11 @@ from latentda.analysis.prior import (
     ignore_station_order,
     load_archive,
     load_trained,
+    log_state,
     open_prior,
+    prior_date,
     restrict_preset,
+    warn_of_identical_members,
 )
 from latentda.analysis.request import AnalysisSettings, ErrorChoice, Request
 from latentda.analysis.tiled import Tile, Tiled, Tiles, TileSource, TileStore, Tiling, cut_into_tiles

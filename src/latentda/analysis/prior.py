@@ -1,4 +1,4 @@
-"""Open and check the files of a prior, and adapt the filter to them.
+"""Open and check the files of a prior, log how they were understood, and adapt the filter to them.
 
 These are the early steps of preparing an analysis: choosing the variables, finding members that have blown up, and
 setting the variables' bounds. The filter gets its checkpoint and its stored anomalies, which form the static covariance
@@ -29,7 +29,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import check_finished
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
-from latentda.ensemble.member_checks import find_wild
+from latentda.ensemble.member_checks import find_wild, warn_of_identical
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import MOST_ANOMALIES, Anomalies
@@ -41,8 +41,9 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.bounds import Limits, apply_limits, combine_limits, log_limits, parse_bounds
 from latentda.state.description import State
+from latentda.state.grid import GEOGRAPHIC, Levels
 from latentda.state.layout import check_within
-from latentda.state.polynomials import split_component
+from latentda.state.polynomials import component_name, split_component
 from latentda.state.pool import Pool
 
 __all__ = [
@@ -54,14 +55,17 @@ __all__ = [
     "choose_variables",
     "configure_auto",
     "fit_state_map",
-    "has_only_labels",
     "holds_archive",
     "ignore_station_order",
     "load_archive",
     "load_trained",
+    "log_date",
+    "log_state",
     "open_prior",
+    "prior_date",
     "read_variable_names",
     "restrict_preset",
+    "warn_of_identical_members",
 ]
 
 _log = logging.getLogger(__name__)
@@ -74,6 +78,7 @@ _MOST_CELLS = 2000
 _MOST_MEMBERS = 40
 # Labels and indices differ by 1 or more, so this half-width reaches no other station.
 _OWN_STATION = 0.25
+_HALF_CIRCLE = 180
 
 
 @dataclass(frozen=True)
@@ -327,7 +332,7 @@ def _is_shuffled(members: NDArray) -> bool:
     return bool(best > (1 + by_chance) / 2 and following < best / 2)
 
 
-def has_only_labels(state: State) -> bool:
+def _has_only_labels(state: State) -> bool:
     """Tell whether the cells are stations that have labels but no positions.
 
     Stations that are numbered consecutively do not count, as they may lie along a line.
@@ -348,7 +353,7 @@ def ignore_station_order(filter: Filter, state: State, members: int) -> Filter:
     other filter or state leaves the filter as it is.
     """
     local = filter.localisation
-    if not (isinstance(filter, ETKF) and local and local.is_automatic and has_only_labels(state)):
+    if not (isinstance(filter, ETKF) and local and local.is_automatic and _has_only_labels(state)):
         return filter
     advice = "mesh= names a file of positions"
     if members > state.variables[0].occupied.sum() and not local.vertical_width and not filter.extra:
@@ -457,3 +462,135 @@ def attach_anomalies(
     else:
         raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
     return filter.with_anomalies(source=pool, vae=trained.vae if trained and extra.network else None)
+
+
+def _log_distances(survey: Survey, localisation: Localisation | None) -> None:
+    """Log the unit of distance and the half-widths, and warn of a half-width that does not suit the grid."""
+    state = survey.state
+    first = state.variables[0]
+    grid = first.grid
+    system = survey.systems[first.name]
+    assert grid is not None
+    if state.independent or np.prod(grid.shape) == 1:
+        _log.info("The columns are independent: an observation changes only its own.")
+        return
+    if _has_only_labels(state) and (localisation is None or localisation.width(state) < 1):
+        return
+    if system == GEOGRAPHIC:
+        unit = "degrees of arc"
+    elif grid.counts_cells(system):
+        unit = "cells, by index, as the files give no positions (mesh= names a file that does)"
+    else:
+        unit = grid.units or "the coordinates' own unit"
+    wraps = "" if system == GEOGRAPHIC else f"; periodic axes: {', '.join(grid.periods) or 'none (see state.periodic)'}"
+    _log.info("Distances are along %s, in %s%s.", " and ".join(system), unit, wraps)
+    if localisation is None:
+        return
+    width = localisation.width(state)
+    spacing = state.frame.spacing
+    shown = "chosen by the observations" if localisation.is_automatic else f"{width:.4g}"
+    _log.info("The half-width is %s, and the cells are %.4g apart.", shown, spacing)
+    if isinstance(localisation.vertical, float) and state.vertical:
+        line = state.vertical.physical
+        _log.info(
+            "The vertical half-width is %g, in %s of %s.", localisation.vertical, line.units or "the unit", line.name
+        )
+        gaps = np.abs(np.diff(line.values, axis=0))
+        if state.vertical.columns and localisation.vertical < np.nanquantile(gaps, 0.1) / 4:
+            warn(
+                f"filter.localisation.vertical={localisation.vertical:g} is in {line.units}, and the levels are "
+                f"{np.nanmedian(gaps):.4g} apart: is that meant?"
+            )
+    if len(grid.shape) == 1 and grid.counts_cells(system):
+        warn(
+            f"localising by index along {system[0]}, which is wrong for a mesh or for unrelated columns: give "
+            "mesh=FILE, or state.independent=true"
+        )
+    if not localisation.is_automatic and (width < spacing / 20 or (system == GEOGRAPHIC and width > _HALF_CIRCLE)):
+        warn(
+            f"filter.localisation.half_width={width:g} is in {unit}, "
+            f"and the cells are {spacing:.4g} apart: is that meant?"
+        )
+
+
+def _describe_levels(levels: Levels) -> str:
+    """Return a phrase that gives the coordinate and the range of a variable's vertical levels."""
+    own = levels.physical
+    if not own.is_physical and not own.positive:
+        return f"its levels along {levels.dim} have no known depth"
+    span = f"{np.nanmin(own.values):.4g} to {np.nanmax(own.values):.4g} {own.units or 'in an unstated unit'}"
+    return f"its levels are at {own.name}, {span}" + (f", positive {own.positive}" if own.positive else "")
+
+
+def log_state(fields: FieldFiles, survey: Survey, samples: str, localisation: Localisation | None = None) -> None:
+    """Log the variables that were read, their grids and masks, and the unit of distance.
+
+    Args:
+        fields: The files that were read.
+        survey: The description of their state.
+        samples: The plural noun for what the files hold, such as "members".
+        localisation: The filter's localisation, whose half-widths are then logged and checked too.
+    """
+    samples = samples if len(fields) > 1 else samples.removesuffix("s")
+    _log.info("%d %s in %d file%s.", len(fields), samples, len(fields.paths), "s" if len(fields.paths) > 1 else "")
+    for variable in [one for one in survey.state.variables if not split_component(one.name)[1]]:
+        if variable.positions is None:
+            _log.info("  %s: a scalar, which lies nowhere and so takes all observations.", variable.name)
+            continue
+        statistics = survey.statistics[variable.name]
+        axes = fields.axes[0][variable.name]
+        shape = " × ".join(f"{size} {dim}" for dim, size in zip(variable.dims, variable.mask.shape, strict=True))
+        notes = [f"{variable.size:,} of {variable.mask.size:,} values are in use (masked by {statistics.land})"]
+        if variable.layers:
+            notes.append(f"a cell's {' and '.join(variable.layers)} form one column")
+        if variable.levels and variable.levels.dim:
+            notes.append(_describe_levels(variable.levels))
+        if statistics.scale:
+            notes.append(
+                f"{'is' if statistics.sure else 'looks like'} {'a fraction' if statistics.scale == 1 else 'percent'}"
+            )
+        if variable.grid and variable.grid.aliases:
+            named = [name for name, role in variable.grid.aliases.items() if role in survey.systems[variable.name]]
+            notes.append(f"lies at {', '.join(named)}")
+        _log.info(
+            "  %s%s: %s; %s.", axes.variable, f" [{variable.units}]" if variable.units else "", shape, "; ".join(notes)
+        )
+        for dim, index in axes.fixed.items():
+            if (higher := fields.axes[0].get(component_name(variable.name, 1))) and higher.fixed[dim] != index:
+                _log.info("    It is a polynomial along %s, whose mean is observed and bounded.", dim)
+            elif axes.sizes[dim] > 1:
+                _log.info(
+                    "    Of its %d times along %s, index %d is taken; see state.time_index.",
+                    axes.sizes[dim],
+                    dim,
+                    index,
+                )
+    _log_distances(survey, localisation)
+
+
+def warn_of_identical_members(fields: FieldFiles, survey: Survey, has_anomalies: bool) -> None:
+    """Warn of identical members, unless `has_anomalies` says that the update does not rely on their spread."""
+    marks = {name: one.marks for name, one in survey.statistics.items() if not split_component(name)[1]}
+    if not has_anomalies:
+        warn_of_identical(marks, fields.describe)
+
+
+def _member_dates(fields: FieldFiles) -> dict[np.datetime64, File]:
+    """Return the dates of the members that state one, each with a file of that date."""
+    dates = map(common_date, fields.dates)
+    return {date: path for date, path in zip(dates, fields.paths, strict=True) if date is not None}
+
+
+def prior_date(fields: FieldFiles) -> np.datetime64 | None:
+    """Return the members' date, or None if they state none or several."""
+    dates = list(_member_dates(fields))
+    return dates[0] if len(dates) == 1 else None
+
+
+def log_date(fields: FieldFiles) -> None:
+    """Log the prior's date, or warn if its members are of different dates."""
+    if (date := prior_date(fields)) is not None:
+        _log.info("The prior is of %s.", date)
+    elif dated := _member_dates(fields):
+        first, last = min(dated), max(dated)
+        warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")

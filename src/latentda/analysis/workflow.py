@@ -14,10 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.analysis.assimilation import Outcome, Problem, screen, solve
+from latentda.analysis.assimilation import Outcome, Problem, log_memory_use, restore_absent_entries, screen, solve
 from latentda.analysis.diagnostics import CycleDiagnostics
-from latentda.analysis.memory_alignment import log_memory_use, restore_absent_entries
-from latentda.analysis.messages import log_observations, log_times
 from latentda.analysis.output import AnalysisReport, PosteriorChanges, write_members
 from latentda.analysis.preparing import (
     PriorFiles,
@@ -26,7 +24,7 @@ from latentda.analysis.preparing import (
     choose_analysed_variables,
     read_checkpoint,
 )
-from latentda.analysis.prior import Checkpoint
+from latentda.analysis.prior import Checkpoint, log_date, prior_date
 from latentda.analysis.request import Destination, ErrorChoice, Request, admit_all_times, split_by_time
 from latentda.analysis.tiled import Tiled
 from latentda.analysis.workers import Workers
@@ -40,6 +38,7 @@ from latentda.ensemble.files.members import (
     split_changes,
 )
 from latentda.ensemble.files.posterior import copy_once
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage, Workspace
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
@@ -47,16 +46,21 @@ from latentda.filters.misfits import Weights, without_inflation
 from latentda.memory import Memory
 from latentda.netcdf.files import copy_file
 from latentda.netcdf.in_memory import File, on_disk
-from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE
-from latentda.observations.readers.formats import read_sources
+from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
+from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.storage.memory import SUFFIX as MEMORY_SUFFIX
 from latentda.storage.memory import save_memory
 from latentda.verification.scorer import Scores, score_observations
 
-__all__ = ["analyse_files", "analyse_prior", "replay_files", "stage_members"]
+__all__ = ["analyse_files", "analyse_prior", "log_observations", "replay_files", "stage_members"]
 
+_ROWS_LISTED = 8
+_ROWS_EXPLAINED = 20
+_IN_USE = *ASSIMILATED, *SET_ASIDE
+_DAY = np.timedelta64(1, "D")
+_FAR = 2 * _DAY
 _log = logging.getLogger(__name__)
 
 
@@ -70,6 +74,67 @@ def _check_memory(request: Request, filter: Filter) -> None:
         raise InputError(
             f"{name} was learnt with errors.correlation={memory.correlation}, so this analysis needs that too"
         )
+
+
+def _format_rows(lines: NDArray) -> str:
+    """Return the first few row numbers as text, with an ellipsis if there are more."""
+    more = ", …" if len(lines) > _ROWS_LISTED else ""
+    return ", ".join(map(str, lines[:_ROWS_LISTED])) + more
+
+
+def log_observations(files: list[Records], feedback: Feedback) -> None:
+    """Log how many rows of each file were used and why the others were not, and warn of impossible values.
+
+    The `feedback` table must hold the rows of the `files` end to end, in their order.
+    """
+    is_used = feedback.has(*ASSIMILATED)
+    first = 0
+    for records in files:
+        rows = slice(first, first + len(records))
+        status = feedback["status"][rows]
+        used = int(is_used[rows].sum())
+        _log.info("%s: %d observations used, %d skipped.", records.path, used, len(records) - used)
+        for cause, count in records.dropped.items():
+            if count:
+                _log.info("  %d more are %s", count, cause)
+        for reason in list(Status)[1:]:
+            if len(lines := records.lines[status == reason.code]):
+                _log.info("  %d %s (rows %s)", len(lines), reason.value, _format_rows(lines))
+        for row in first + np.flatnonzero(status == Status.GROSS.code)[:_ROWS_EXPLAINED]:
+            said = f"{feedback.quantities[row]} {feedback.values[row]:g} ± {feedback['error_std'][row]:g}"
+            warn(
+                f"{records.path}, row {feedback['row'][row]}: {said} is rejected as impossible, "
+                f"where the prior has {feedback['prior_mean'][row]:.4g}"
+            )
+        first += len(records)
+
+
+def log_times(
+    fields: FieldFiles, sources: list[Source], files: list[Records], feedback: Feedback, is_cycled: bool
+) -> None:
+    """Log the prior's date and the time span of each file's rows, and warn if they lie over two days apart.
+
+    Args:
+        fields: The prior's files. Members of different dates draw a warning too.
+        sources, files: Each source of observations, and the rows that were read from it.
+        feedback: The table of all those rows, in the same order.
+        is_cycled: A cycled run chooses its own windows, so it gets no warning about the observations' times.
+    """
+    log_date(fields)
+    date = prior_date(fields)
+    in_use = feedback.has(*_IN_USE) & ~np.isnat(feedback["time"])
+    ends = np.cumsum([len(records) for records in files])
+    for source, records, end in zip(sources, files, ends, strict=True):
+        own = slice(end - len(records), end)
+        if not len(times := feedback["time"][own][in_use[own]]):
+            continue
+        first, last = times.min(), times.max()
+        _log.info("%s: the rows in use span %s to %s.", source.path, first, last)
+        if not is_cycled and date is not None and (gap := max(first - date, date - last)) > _FAR:
+            warn(
+                f"{source.path} lies {gap / _DAY:,.0f} days from the prior's date, {date}; observed.window picks the "
+                "times"
+            )
 
 
 def _log_problem(request: Request, problem: Problem, prior: PriorFiles, files: list[Records]) -> None:

@@ -13,8 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.assimilation import Problem, screen, solve
-from latentda.analysis.memory_alignment import align_memory, log_memory_use, restore_absent_entries
+from latentda.analysis.assimilation import Problem, align_memory, log_memory_use, restore_absent_entries, screen, solve
 from latentda.config.options import as_filter
 from latentda.ensemble.member_checks import replace_wild_members
 from latentda.filters.covariance.choice import FittedCovariance

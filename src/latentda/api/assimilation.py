@@ -289,6 +289,18 @@ def assimilate(
 
     Returns:
         The analysis, with its `posterior`, `error`, `feedback`, `scores` and `memory`.
+
+    Examples:
+        One accurate observation draws an ensemble of 20 members towards it, and lowers the error in its cell.
+
+        >>> import numpy as np, pandas as pd, xarray as xr
+        >>> import latentda as da
+        >>> members = np.random.default_rng(0).normal(10, 2, (20, 5))
+        >>> prior = xr.Dataset({"depth": (("member", "x"), members)}, {"x": [0.0, 1, 2, 3, 4]})
+        >>> rows = pd.DataFrame({"variable": ["depth"], "x": [2], "value": [12.0], "error_std": [0.1]})
+        >>> result = da.assimilate(prior, rows)
+        >>> print(f"{result.posterior.depth.sel(x=2).mean():.1f} ± {result.error.depth.sel(x=2):.1f}")
+        12.0 ± 0.1
     """
     if increments and not output:
         raise InputError("increments needs an output; or call save(output, increments=...) on the result")

@@ -1,7 +1,7 @@
 """Convert users' arrays, xarray and pandas objects and paths into the inputs of an analysis.
 
 A Dataset is wrapped as a `MemoryFile`, which the readers treat as they do a netCDF file. So files and Datasets follow
-the same rules.
+the same rules. The checkpoints of `latentda train` are loaded as parts of a filter, which runs no code in them.
 """
 
 from collections import defaultdict
@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from latentda.analysis.request import AnalysisSettings
+from latentda.analysis.request import AnalysisSettings, ErrorChoice
 from latentda.config.options import as_filter, build_options
 from latentda.ensemble.files.staging import Outputs
-from latentda.filters.hybrid import StoredAnomalies
+from latentda.filters.hybrid import Anomalies, StoredAnomalies
 from latentda.functions import as_float64, is_tensor
 from latentda.netcdf.files import find_files
 from latentda.netcdf.in_memory import MemoryFile
+from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.readers.formats import Source, find_sources
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import MAX_ROWS, frame_records
@@ -35,6 +36,8 @@ __all__ = [
     "build_settings",
     "field_files",
     "is_path",
+    "load_anomalies",
+    "load_errors",
     "observation_entries",
     "observation_sources",
     "save_files",
@@ -217,3 +220,29 @@ def build_settings(filter: Any, keys: dict[str, Any], prior: list[Any], folder: 
         keys["mesh"] = MemoryFile(keys["mesh"], "mesh")
         keys["mesh"] = keys["mesh"].save(folder / "mesh.nc") if folder else keys["mesh"]
     return AnalysisSettings(**keys)
+
+
+def load_anomalies(path: str | PathLike[str], **settings: Any) -> Anomalies:
+    """Load stored anomalies and their VAE, to be given to an `ETKF` as its `extra`.
+
+    Args:
+        path: A checkpoint of `latentda train network=anomaly`.
+        settings: Further arguments of `Anomalies`. `network=None` takes the anomalies as they are stored.
+    """
+    from latentda.storage.checkpoints import load_anomaly_checkpoint
+
+    path = Path(path).expanduser()
+    pool, vae, _ = load_anomaly_checkpoint(path)
+    own: dict[str, Any] = {"source": pool, "network": vae.network if vae else None, "vae": vae, "path": path}
+    return StoredAnomalies(**own | settings)
+
+
+def load_errors(path: str | PathLike[str], unbiased: Sequence[str] | bool = False) -> InnovationMap:
+    """Return an `ErrorVAE` that starts from the observation errors which were learnt earlier.
+
+    Args:
+        path: A checkpoint of `latentda train network=errors`, or the file of an analysis's memory.
+        unbiased: The quantities whose errors you trust to have mean 0, or True for all.
+    """
+    given: Any = {"checkpoint": path, "unbiased": unbiased}
+    return ErrorChoice("learn", **given).innovation_map(None)

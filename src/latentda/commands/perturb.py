@@ -16,9 +16,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from omegaconf import DictConfig
 
-from latentda.analysis.messages import log_state
 from latentda.analysis.output import warn_of_clipping
-from latentda.analysis.prior import attach_bounds, choose_variables, restrict_preset
+from latentda.analysis.prior import attach_bounds, choose_variables, log_state, restrict_preset
 from latentda.config.options import build, resolve
 from latentda.ensemble.files.histories import AnomalyFiles, DatedSamples
 from latentda.ensemble.files.members import group_by_member, join_files, split_changes

@@ -25,8 +25,7 @@ from hydra.core.hydra_config import HydraConfig
 from numpy.typing import NDArray
 from omegaconf import DictConfig
 
-from latentda.analysis.messages import log_state
-from latentda.analysis.prior import choose_variables, restrict_preset
+from latentda.analysis.prior import choose_variables, log_state, restrict_preset
 from latentda.analysis.request import ErrorChoice
 from latentda.arrays import chunks, spaced_indices, without_float_warnings
 from latentda.commands.keys import warn_of_unread

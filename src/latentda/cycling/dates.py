@@ -23,7 +23,7 @@ import cftime
 import numpy as np
 import pandas as pd
 
-from latentda.analysis.messages import log_observations
+from latentda.analysis.workflow import log_observations
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import quantity_types
 from latentda.models.base import FunctionModel, Model

@@ -21,9 +21,9 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.analysis.messages import log_observations, log_state
-from latentda.analysis.prior import choose_variables, read_variable_names, restrict_preset
+from latentda.analysis.prior import choose_variables, log_state, read_variable_names, restrict_preset
 from latentda.analysis.request import SharedSettings
+from latentda.analysis.workflow import log_observations
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, observation_types, read_sample, take_survey
 from latentda.ensemble.parameters import MOST_VALUES
