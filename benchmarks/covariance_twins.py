@@ -14,7 +14,7 @@ import defaults
 import numpy as np
 
 import latentda as da
-from latentda.cycling.twin_anomalies import attach_archive
+from latentda.cycling.climatology import attach_archive
 from latentda.learning.covariance import train_covariance
 from latentda.processors import limit_threads
 from latentda.storage.cache import Cache

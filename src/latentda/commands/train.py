@@ -32,7 +32,7 @@ from latentda.commands.keys import warn_of_unread
 from latentda.commands.sweeps import CommandComputing
 from latentda.commands.tracking import Tracker, Tracking
 from latentda.config.options import build, resolve
-from latentda.cycling.monitoring import ProgressBar, log_losses
+from latentda.cycling.loop import ProgressBar, log_losses
 from latentda.ensemble.files.headers import Header
 from latentda.ensemble.files.histories import AnomalyFiles, TrainedFields, TrainingSamples
 from latentda.ensemble.files.preset import Preset

@@ -19,14 +19,12 @@ import torch
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.cycling.climatology import Climate, Climatology, find_unseen_parameters
+from latentda.cycling.callbacks import ObservationImpact
+from latentda.cycling.climatology import Climate, Climatology, attach_archive, find_unseen_parameters
 from latentda.cycling.function import Cases, CycledFunction, Diagnostics, Ensembles
-from latentda.cycling.loop import Recorder
-from latentda.cycling.monitoring import ProgressBar, log_losses
-from latentda.cycling.observation_impact import ObservationImpact
+from latentda.cycling.loop import ProgressBar, Recorder, log_losses
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import Twin
-from latentda.cycling.twin_anomalies import attach_archive
 from latentda.filters.base import Filter, VAERequirement
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF

@@ -1,7 +1,8 @@
 """The forecast-analysis loop is a Lightning module whose batches are the analysis times.
 
 Every kind of run goes through this `Loop`. A `Propagator` supplies the forecast and the analysis of each cycle, and
-callbacks then score, checkpoint and log it. A user's Lightning callbacks and loggers act here too.
+callbacks then score, checkpoint and log it. A user's Lightning callbacks and loggers act here too. The main filter's
+metrics begin with `cycle/`, as in `cycle/crps.forecast.state`, and a baseline's with `baseline/`.
 
 `CycledModel` is the propagator of a model that is cycled in time. It has two subclasses: `CycledFunction` keeps its
 members in memory, and `CycledCommand` runs an executable on files. A `Recorder` is a callback that uses only this
@@ -12,7 +13,7 @@ import logging
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,9 +24,11 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import Logger
+from rich.console import Console
+from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from latentda.analysis.diagnostics import CycleDiagnostics
-from latentda.cycling.history import Block, History
+from latentda.cycling.history import TERMS, Block, History
 from latentda.cycling.products import Products
 from latentda.filters.base import Filter
 from latentda.learning.trainers import run_trainer
@@ -33,14 +36,25 @@ from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.verification.ice import IceVariables
-from latentda.verification.scorer import Score
+from latentda.verification.scorer import Score, pool_scores
 
-__all__ = ["AnalysisDetails", "CycledModel", "Loop", "Propagator", "Recorder", "StoppedError"]
-
+__all__ = [
+    "AnalysisDetails",
+    "CycledModel",
+    "Loop",
+    "ProgressBar",
+    "Propagator",
+    "Recorder",
+    "StoppedError",
+    "baseline_curves",
+    "cycle_metrics",
+    "log_losses",
+]
 # A function from a finished cycle to the metrics to log, with NaN for those that are undefined at that cycle.
 Metrics = Callable[[int], dict[str, float]]
 # These metrics first appear some cycles into a run, when a forecast can be verified.
 _LATE_METRICS = "cycle/leads.", "cycle/impact."
+
 _log = logging.getLogger(__name__)
 
 
@@ -362,3 +376,97 @@ class Recorder(Callback):
     def finish(self) -> Any:
         """Return this callback's part of the results: a Dataset, or the variables of one."""
         return {}
+
+
+class ProgressBar(Callback):
+    """A callback that shows a bar of a Trainer's batches on standard error."""
+
+    def __init__(self, description: str, shown: bool = True) -> None:
+        columns = *Progress.get_default_columns(), TimeElapsedColumn()
+        self.progress = Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=2)
+        self.task: TaskID = self.progress.add_task(description, start=False)
+        self.shown = shown
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        self.progress.reset(self.task, total=trainer.num_training_batches * (trainer.max_epochs or 1))
+        self.progress.start()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.progress.advance(self.task)
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.shown:
+            self.progress.stop()
+
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
+
+
+def log_losses(vae: Any, loggers: Sequence[Logger]) -> None:
+    """Log the recorded losses of a VAE's training under `climatology/`, epoch by epoch.
+
+    A VAE from the cache carries this record too. One that has just been trained through Lightning's hooks also has all
+    that it logged then, such as `val/loss`.
+
+    Args:
+        vae: A VAE, which may be a stack of several, or a tuple of VAEs. The losses are averaged over them all.
+        loggers: The loggers that get the losses.
+    """
+    vaes = vae if isinstance(vae, tuple) else (vae,)
+    losses = torch.cat([one.losses for one in vaes])
+    logged = getattr(vaes[0], "logged", {})
+    for epoch, (gamma, reconstruction, kl) in enumerate(losses.nanmean(0).tolist()):
+        if math.isnan(gamma):  # A callback stopped the fit before this epoch.
+            continue
+        terms = {
+            "epoch": epoch,
+            "gamma": gamma,
+            "reconstruction": reconstruction,
+            "kl": kl,
+            "loss": reconstruction + kl,
+        }
+        terms |= logged.get(epoch, {})
+        for logger in loggers:
+            logger.log_metrics({f"climatology/{name}": value for name, value in terms.items()}, step=epoch)
+
+
+@np.errstate(invalid="ignore")
+def baseline_curves(baseline: str, history: History) -> dict[str, NDArray]:
+    """Return a baseline's scores over the replicates, each of shape (cycle,), under the names of their metrics.
+
+    They are every score of the whole state, and the forecast CRPS of each variable.
+    """
+    return {
+        f"baseline/{baseline}/{score}.{stage}.{name}": curve
+        for stage, name, series in history.scored()
+        for score, curve in zip(TERMS[1:], pool_scores(series[..., 0], series[..., 1:], 0).T, strict=True)
+        if name == "state" or (score, stage) == ("crps", "forecast")
+    }
+
+
+@np.errstate(invalid="ignore")
+def cycle_metrics(model: CycledModel, curves: Mapping[str, NDArray], cycle: int) -> dict[str, float]:
+    """Return the metrics of one cycle: its diagnostics and scores over the running replicates, and the baselines'.
+
+    Args:
+        model: The main filter's model, whose history is read.
+        curves: The baselines' scores at each cycle, from `baseline_curves`.
+        cycle: A cycle that is done.
+    """
+    history = model.history
+    metrics: dict[str, float] = {"step": model.steps[cycle]}
+    for name, series in history.items():
+        now = series[:, cycle]
+        if now.ndim == 1 and not np.isfinite(now).any():
+            metrics[name] = np.nan
+        elif now.ndim == 1:
+            metrics[name] = now.sum() if now.dtype == bool else np.nanmean(now)
+        elif name.startswith("physical_"):
+            metrics[name.removeprefix("physical_")] = np.nansum(now[:, 0]) / (np.nansum(now[:, 1]) or np.nan)
+        elif name.startswith(("leads/", "worth/")) and np.isfinite(now[:, 2]).any():  # An RMSE, or an impact.
+            metrics[name.replace("worth/", "impact/").replace("/", ".")] = np.nanmean(now[:, 2])
+    for stage, name, series in history.scored():
+        means = pool_scores(series[:, cycle, 0], series[:, cycle, 1:], 0)
+        metrics |= {f"{score}.{stage}.{name}": mean for score, mean in zip(TERMS[1:], means, strict=True)}
+    own = {f"cycle/{name}": value for name, value in metrics.items()}
+    return own | {name: curve[cycle] for name, curve in curves.items()}

@@ -21,8 +21,7 @@ from pytorch_lightning.loggers import Logger
 
 from latentda.analysis.request import DIAGNOSTICS
 from latentda.cycling.callbacks import Estimation, Forecasts, Scoring, Smoother
-from latentda.cycling.loop import CycledModel, Loop, Recorder
-from latentda.cycling.monitoring import ProgressBar, baseline_curves, cycle_metrics
+from latentda.cycling.loop import CycledModel, Loop, ProgressBar, Recorder, baseline_curves, cycle_metrics
 from latentda.cycling.products import Products
 from latentda.filters.base import Filter
 from latentda.learning.trainers import as_rank_zero

@@ -9,7 +9,7 @@ import xarray as xr
 
 from latentda.commands.launch import _quote_override
 from latentda.cycling.dates import Calendar
-from latentda.cycling.external.forecasts import RestartCheck
+from latentda.cycling.external.restarts import RestartCheck
 from latentda.ensemble.files.preset import Preset
 from latentda.observations.readers.options import TimeSpan
 

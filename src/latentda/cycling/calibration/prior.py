@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from latentda.cycling.monitoring import ProgressBar
+from latentda.cycling.loop import ProgressBar
 from latentda.ensemble.parameters import Examples, Parameters
 from latentda.filters.etkf import ETKF
 from latentda.filters.maps import Encoded, LevelSetMap, StateMap

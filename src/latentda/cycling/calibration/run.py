@@ -40,8 +40,7 @@ from latentda.cycling.calibration.rows import ObservedRows, no_operator
 from latentda.cycling.dates import fingerprint_records
 from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
 from latentda.cycling.history import Block, History
-from latentda.cycling.loop import Loop, Propagator
-from latentda.cycling.monitoring import log_losses
+from latentda.cycling.loop import Loop, Propagator, log_losses
 from latentda.cycling.run import Run, RunOptions
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.parameters import Parameters

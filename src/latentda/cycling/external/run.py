@@ -30,29 +30,27 @@ from latentda.analysis.preparing import baseline_settings
 from latentda.analysis.request import AnalysisSettings, Destination, Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files, replay_files
+from latentda.cycling.callbacks import ObservationImpact
 from latentda.cycling.dates import Calendar, DatedObservations, Observed, fingerprint_records
-from latentda.cycling.external.forecasts import (
+from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
+from latentda.cycling.external.restarts import (
+    RECORD,
     EnsembleRun,
+    Plan,
+    block_from_record,
     check_start,
     copy_auxiliary_files,
     copy_member,
-    run_ensembles,
-)
-from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
-from latentda.cycling.external.plan import (
-    RECORD,
-    Plan,
-    block_from_record,
     keep_moments,
     prune_cycle,
     read_record,
+    run_ensembles,
     series_from_json,
     series_to_json,
     write_record,
 )
 from latentda.cycling.history import Block, scores_as_series
 from latentda.cycling.loop import AnalysisDetails, CycledModel, Recorder
-from latentda.cycling.observation_impact import ObservationImpact
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.real import verification_label
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
