@@ -16,12 +16,12 @@ from scipy.spatial.distance import cdist
 import latentda as da
 from latentda.commands.main import main as latentda
 from latentda.filters.ensemble import InMemory
-from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
 from latentda.state.description import State
 from latentda.state.layout import StateLayout, describe_array
+from latentda.state.memory import Memory
 
 ANOMALIES = 48
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from latentda import InputError
-from latentda.functions import StateFunction
+from latentda.state.functions import StateFunction
 
 
 def unpacking(state):

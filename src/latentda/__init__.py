@@ -7,7 +7,8 @@ first use, so that `latentda --help` need not wait for torch.
 from importlib import import_module
 from typing import Any
 
-from latentda.version import __version__
+# The version is stated here alone, and the build reads it from this line.
+__version__ = "0.5.0"
 
 _EXPORTS = {
     "api.arrays": ["analyse"],
@@ -60,7 +61,7 @@ _EXPORTS = {
         "UpdatedAsRatio",
     ],
     "storage.checkpoints": ["load_vae", "save_vae"],
-    "storage.memory": ["load_memory"],
+    "storage.arrays": ["load_memory"],
     "storage.results": ["load_results", "save_results"],
     "verification.summary": ["summarise"],
 }

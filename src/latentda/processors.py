@@ -22,9 +22,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController, threadpool_limits
-
-from latentda.arrays import without_float_warnings
 
 __all__ = ["LIBRARY_LOCK", "limit_threads", "limit_torch", "load_kernel", "map_in_threads", "thread_count"]
 
@@ -114,7 +113,7 @@ def map_in_threads(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
             yield from map(work, items)
             return
         with ThreadPoolExecutor(threads, initializer=_mark_as_pooled) as pool:
-            yield from pool.map(without_float_warnings(work), items)
+            yield from pool.map(np.errstate(all="ignore")(work), items)
 
 
 def load_kernel(source: Path, *flags: str) -> ctypes.CDLL | None:

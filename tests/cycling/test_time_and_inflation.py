@@ -7,7 +7,7 @@ import xarray as xr
 from files import analyse, noise, table
 
 import latentda as da
-from latentda.storage.memory import load_memory
+from latentda.storage.arrays import load_memory
 
 
 def test_one_analysis_of_a_window_equals_one_at_every_step_for_a_linear_model():

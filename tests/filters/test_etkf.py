@@ -8,11 +8,11 @@ from scipy.linalg import sqrtm
 import latentda as da
 from latentda.filters.ensemble import InMemory
 from latentda.filters.solvers.transform import rotate, sampled_transform
-from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
 from latentda.state.description import State
+from latentda.state.memory import Memory
 from latentda.state.places import gaspari_cohn
 
 

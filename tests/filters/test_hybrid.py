@@ -16,12 +16,12 @@ from scipy.ndimage import gaussian_filter
 import latentda as da
 from latentda.learning.anomaly import choose_by_skill
 from latentda.learning.images import ImageLayout
-from latentda.memory import Memory
 from latentda.randomness import Streams
+from latentda.state.memory import Memory
 from latentda.state.places import gaspari_cohn
 from latentda.state.pool import Pool
+from latentda.storage.arrays import save_memory
 from latentda.storage.checkpoints import load_anomaly_checkpoint
-from latentda.storage.memory import save_memory
 
 HISTORY, VALUES, RING = noise(30, 12, seed=1), noise(12, seed=2), {"state_positions": np.arange(12), "period": 12}
 STORED = HISTORY - HISTORY.mean(0)

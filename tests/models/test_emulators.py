@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import latentda as da
-from latentda.functions import StateFunction
+from latentda.state.functions import StateFunction
 
 STATES = np.random.default_rng(0).normal(size=(2, 5, 3))
 

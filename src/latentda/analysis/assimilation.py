@@ -24,20 +24,20 @@ import pandas as pd
 import scipy
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks, member_moments, spaced_indices, weighted_sums, without_float_warnings
 from latentda.ensemble.files.preset import Creation
 from latentda.filters.base import Filter, NoDA
 from latentda.filters.cross_validation import CrossValidation
 from latentda.filters.ensemble import Analysis, CreatedAmounts, Ensemble, InMemory
 from latentda.filters.etkf import ETKF
-from latentda.functions import allowing_fits
-from latentda.memory import Memory
 from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.observations.observation_set import ObservationSet, rows_by_name
 from latentda.observations.quality import CyclePosition, QualityControl, background_check
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
+from latentda.state.arrays import chunks, member_moments, spaced_indices, weighted_sums, without_float_warnings
 from latentda.state.description import State
+from latentda.state.functions import allowing_fits
+from latentda.state.memory import Memory
 from latentda.state.pool import Pool
 from latentda.verification.innovations import HALF_WIDTH_REMEDY, WORSE_REMEDY, innovation_statistics, warn_of_analysis
 

@@ -18,9 +18,9 @@ from latentda.filters.solvers.transform import anomalies
 from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import warn
+from latentda.state.constraints import THROUGHOUT, split_component
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
-from latentda.state.polynomials import THROUGHOUT, split_component
 from latentda.verification.ice import IceVariables
 from latentda.verification.impact import ImpactTerms, verifying_rows
 

@@ -40,7 +40,6 @@ from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.covariance.update import TERM_COLUMNS
 from latentda.filters.misfits import Weights
-from latentda.memory import Memory
 from latentda.netcdf.files import created, opened
 from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.observations.feedback import SET_ASIDE, Feedback
@@ -54,10 +53,10 @@ from latentda.report.analysis_tables import (
 )
 from latentda.report.tables import errors_table, format_cell, stations_table
 from latentda.settings import InputError, warn
-from latentda.storage import memory, withheld_scores
+from latentda.state.memory import Memory
+from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
 from latentda.storage.files import flush
-from latentda.storage.memory import save_memory
-from latentda.storage.withheld_scores import save_withheld_scores
+from latentda.storage.results import WITHHELD_SUFFIX, save_withheld_scores
 from latentda.verification.scorer import Score, Scores, add_total
 
 if TYPE_CHECKING:
@@ -335,9 +334,9 @@ class AnalysisReport:
                 self.write_error(file, self.files.fields.paths[0])
         if self.withheld:
             rows = self.feedback.fingerprint(*SET_ASIDE)
-            save_withheld_scores(companion(withheld_scores.SUFFIX), self.request.config, self.withheld, rows)
+            save_withheld_scores(companion(WITHHELD_SUFFIX), self.request.config, self.withheld, rows)
         if self.memory.arrays() or self.filter.needs_memory():
-            save_memory(companion(memory.SUFFIX), self.memory)
+            save_memory(companion(MEMORY_SUFFIX), self.memory)
         if self.request.settings.map:
             with LIBRARY_LOCK:
                 self._draw(companion)

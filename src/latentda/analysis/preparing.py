@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from latentda import __version__
 from latentda.analysis.assimilation import Problem, Screening, align_memory
 from latentda.analysis.diagnostics import choose_map_variables
 from latentda.analysis.prior import (
@@ -71,7 +72,6 @@ from latentda.state.description import State, image_mask
 from latentda.state.grid import Levels
 from latentda.state.lengths import in_grid_units
 from latentda.verification.ice import IceVariables
-from latentda.version import __version__
 
 __all__ = [
     "MemberLayers",

@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices
 from latentda.ensemble.files.headers import Header, common_date
 from latentda.ensemble.files.histories import AnomalyFiles, TrainedFields
 from latentda.ensemble.files.members import WildMembersError, join_files
@@ -39,11 +38,12 @@ from latentda.netcdf.in_memory import File
 from latentda.processors import LIBRARY_LOCK
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
+from latentda.state.arrays import spaced_indices
 from latentda.state.bounds import Limits, apply_limits, combine_limits, log_limits, parse_bounds
+from latentda.state.constraints import component_name, split_component
 from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, Levels
 from latentda.state.layout import check_within
-from latentda.state.polynomials import component_name, split_component
 from latentda.state.pool import Pool
 
 __all__ = [

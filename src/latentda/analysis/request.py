@@ -27,7 +27,6 @@ from latentda.filters.base import Filter
 from latentda.filters.covariance.choice import FittedCovariance
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
-from latentda.memory import Memory
 from latentda.netcdf.files import find_files
 from latentda.netcdf.in_memory import File, FileName, FileNames, MemoryFile, on_disk
 from latentda.observations.error_models.base import InnovationMap
@@ -38,9 +37,10 @@ from latentda.observations.readers.options import ReadingOptions, TimeSpan
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 from latentda.state.lengths import Length
-from latentda.storage import memory, withheld_scores
+from latentda.state.memory import Memory
+from latentda.storage.arrays import MEMORY_SUFFIX, load_memory
 from latentda.storage.files import check_outputs
-from latentda.storage.memory import load_memory
+from latentda.storage.results import WITHHELD_SUFFIX
 
 __all__ = [
     "DIAGNOSTICS",
@@ -317,7 +317,7 @@ class Request:
         are only checked against each other.
         """
         outputs = Outputs.of(self.priors, destination.output)
-        suffixes = [DIAGNOSTICS, memory.SUFFIX, withheld_scores.SUFFIX]
+        suffixes = [DIAGNOSTICS, MEMORY_SUFFIX, WITHHELD_SUFFIX]
         if self.settings.filter.covariance:
             suffixes.append(ERROR)
         if self.settings.map:
@@ -345,7 +345,7 @@ class Request:
         An earlier posterior's companion files are removed when the new one appears, unless they are inputs.
         """
         inputs = {path.resolve() for path in self.inputs}
-        stale = map(outputs.companion, (DIAGNOSTICS, ERROR, memory.SUFFIX, withheld_scores.SUFFIX, MAP, ERRORS_FIGURE))
+        stale = map(outputs.companion, (DIAGNOSTICS, ERROR, MEMORY_SUFFIX, WITHHELD_SUFFIX, MAP, ERRORS_FIGURE))
         return outputs.staged([path for path in stale if path.resolve() not in inputs])
 
     @cached_property

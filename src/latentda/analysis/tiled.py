@@ -28,7 +28,6 @@ from scipy import sparse
 
 from latentda.analysis.diagnostics import Summary
 from latentda.analysis.workers import Workers
-from latentda.arrays import without_float_warnings
 from latentda.ensemble.files.samples import RawSamples, Window, gather
 from latentda.filters.ensemble import Analysis, BlockLayout, CreatedAmounts, Ensemble, InMemory, Step
 from latentda.observations.error_models.base import LeftOut
@@ -36,6 +35,7 @@ from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.observations.operators import Ratios
 from latentda.processors import map_in_threads
 from latentda.settings import InputError, number, settings, whole
+from latentda.state.arrays import without_float_warnings
 from latentda.state.description import State
 from latentda.state.enforcing import RuleChanges, Tally
 from latentda.storage.arrays import load_arrays, save_arrays

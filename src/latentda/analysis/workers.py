@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Annotated, Any, Literal, TypeVar
 
+from latentda import __version__
 from latentda.processors import LIBRARY_LOCK, limit_threads, thread_count
 from latentda.settings import InputError, Label, number, settings, whole
-from latentda.version import __version__
 
 __all__ = ["Parallel", "Workers", "reuse_freed_memory"]
 

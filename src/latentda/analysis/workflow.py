@@ -28,7 +28,6 @@ from latentda.analysis.prior import Checkpoint, log_date, prior_date
 from latentda.analysis.request import Destination, ErrorChoice, Request, admit_all_times, split_by_time
 from latentda.analysis.tiled import Tiled
 from latentda.analysis.workers import Workers
-from latentda.arrays import without_float_warnings
 from latentda.ensemble.files.members import (
     TILE,
     StaleRangeError,
@@ -43,15 +42,15 @@ from latentda.ensemble.files.staging import Stage, Workspace
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
 from latentda.filters.misfits import Weights, without_inflation
-from latentda.memory import Memory
 from latentda.netcdf.files import copy_file
 from latentda.netcdf.in_memory import File, on_disk
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
-from latentda.storage.memory import SUFFIX as MEMORY_SUFFIX
-from latentda.storage.memory import save_memory
+from latentda.state.arrays import without_float_warnings
+from latentda.state.memory import Memory
+from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
 from latentda.verification.scorer import Scores, score_observations
 
 __all__ = ["analyse_files", "analyse_prior", "log_observations", "replay_files", "stage_members"]

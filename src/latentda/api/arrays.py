@@ -20,8 +20,6 @@ from latentda.filters.covariance.choice import FittedCovariance
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
-from latentda.functions import as_float64, as_tensor, is_tensor
-from latentda.memory import Memory
 from latentda.observations.distributions.families import Gaussian
 from latentda.observations.distributions.libraries import error_for
 from latentda.observations.feedback import Feedback
@@ -30,12 +28,20 @@ from latentda.observations.operators import Select, as_operator, locate_by_probi
 from latentda.randomness import Streams
 from latentda.settings import InputError
 from latentda.state.bounds import infer_bounds
-from latentda.state.constraints import Constraint
-from latentda.state.description import State
+from latentda.state.description import Constraint, State
+from latentda.state.functions import as_float64, as_tensor, is_tensor
 from latentda.state.grid import Grid
-from latentda.state.labels import align_to_labels, labels_of, restore_axis_order, samples_first
-from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
+from latentda.state.layout import (
+    MEMBER_DIMS,
+    StateLayout,
+    align_to_labels,
+    describe_array,
+    labels_of,
+    restore_axis_order,
+    samples_first,
+)
 from latentda.state.lengths import in_grid_units
+from latentda.state.memory import Memory
 
 __all__ = ["analyse"]
 

@@ -26,14 +26,14 @@ from latentda.config.options import as_filters
 from latentda.ensemble.files.staging import Outputs, Workspace
 from latentda.filters.covariance.update import TERM_COLUMNS
 from latentda.filters.fit_settings import Computing
-from latentda.memory import Memory
 from latentda.netcdf.files import created
 from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.observations.feedback import Status
 from latentda.processors import LIBRARY_LOCK
 from latentda.report.analysis_tables import USUAL_COLUMNS
 from latentda.settings import InputError
-from latentda.storage.memory import load_memory
+from latentda.state.memory import Memory
+from latentda.storage.arrays import load_memory
 from latentda.storage.privacy import restrict_permissions
 
 if TYPE_CHECKING:

@@ -23,12 +23,10 @@ from latentda.analysis.request import ERROR, MAP
 from latentda.analysis.tiled import track_progress
 from latentda.api.assimilation import Result, assimilate
 from latentda.api.inputs import as_datasets, is_path
-from latentda.arrays import without_float_warnings
 from latentda.ensemble.files.grids import MASK_NAMES
 from latentda.ensemble.files.staging import Outputs
 from latentda.filters.covariance.choice import FEWEST_PLACES
 from latentda.filters.covariance.update import TERM_COLUMNS
-from latentda.memory import Memory
 from latentda.netcdf.conventions import dimension_kind
 from latentda.netcdf.files import find_files, match_name, opened
 from latentda.netcdf.in_memory import MemoryFile, write_dataset
@@ -36,6 +34,8 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import read_product
 from latentda.processors import LIBRARY_LOCK
 from latentda.settings import InputError
+from latentda.state.arrays import without_float_warnings
+from latentda.state.memory import Memory
 from latentda.storage.files import check_outputs
 from latentda.storage.privacy import restrict_permissions
 

@@ -17,7 +17,6 @@ from latentda.analysis.request import AnalysisSettings, ErrorChoice
 from latentda.config.options import as_filter, build_options
 from latentda.ensemble.files.staging import Outputs
 from latentda.filters.hybrid import Anomalies, StoredAnomalies
-from latentda.functions import as_float64, is_tensor
 from latentda.netcdf.files import find_files
 from latentda.netcdf.in_memory import MemoryFile
 from latentda.observations.error_models.base import InnovationMap
@@ -26,6 +25,7 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import MAX_ROWS, frame_records
 from latentda.processors import LIBRARY_LOCK
 from latentda.settings import InputError
+from latentda.state.functions import as_float64, is_tensor
 from latentda.state.layout import MEMBER_DIMS
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import sys
 from importlib import import_module, util
 from types import ModuleType
 
-from latentda.version import __version__
+from latentda import __version__
 
 __all__ = ["import_commands", "main"]
 

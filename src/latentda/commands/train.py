@@ -27,7 +27,6 @@ from omegaconf import DictConfig
 
 from latentda.analysis.prior import choose_variables, log_state, restrict_preset
 from latentda.analysis.request import ErrorChoice
-from latentda.arrays import chunks, spaced_indices, without_float_warnings
 from latentda.commands.keys import warn_of_unread
 from latentda.commands.sweeps import CommandComputing
 from latentda.commands.tracking import Tracker, Tracking
@@ -51,7 +50,6 @@ from latentda.learning.images import ImageLayout
 from latentda.learning.networks import CellNetwork, Cells, CellVAE, Convolution, Perceptron
 from latentda.learning.training import build_and_train
 from latentda.learning.vae import VAE
-from latentda.memory import Memory
 from latentda.netcdf.files import find_files
 from latentda.observations.distributions.families import Gaussian
 from latentda.observations.error_models.stated import Group, Learnt
@@ -64,15 +62,17 @@ from latentda.report.analysis_figures import draw_errors
 from latentda.report.style import save_figure
 from latentda.report.tables import errors_table, print_table
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings, warn, whole
+from latentda.state.arrays import chunks, spaced_indices, without_float_warnings
 from latentda.state.bounds import apply_limits, parse_bounds
 from latentda.state.description import State
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, PLANAR, Grid, System
 from latentda.state.lengths import Measure
+from latentda.state.memory import Memory
 from latentda.state.places import Frame
 from latentda.state.pool import Pool
+from latentda.storage.arrays import save_memory
 from latentda.storage.checkpoints import AnomalyCheckpoint, save_anomaly_checkpoint, save_checkpoint, save_covariance
 from latentda.storage.files import check_outputs
-from latentda.storage.memory import save_memory
 
 __all__ = ["DIAGNOSTICS_FILES", "TrainJob", "run", "train_anomaly", "train_covariance_network", "train_errors"]
 

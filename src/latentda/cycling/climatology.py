@@ -24,7 +24,6 @@ from pytorch_lightning import Callback
 from scipy.spatial import KDTree
 from torch import nn
 
-from latentda.arrays import chunks, finite_rows, without_float_warnings
 from latentda.cycling.function import CycledFunction, cycle_unscored
 from latentda.cycling.history import Block
 from latentda.cycling.loop import Loop, ProgressBar, Recorder
@@ -45,6 +44,7 @@ from latentda.models.base import Model
 from latentda.observations.system import MAX_STEPS
 from latentda.randomness import Streams
 from latentda.settings import InputError, UserPath, number, settings, warn, whole
+from latentda.state.arrays import chunks, finite_rows, without_float_warnings
 from latentda.state.description import State
 from latentda.state.pool import Pool
 from latentda.storage.cache import Cache, digest, fingerprint

@@ -23,20 +23,20 @@ from numpy.typing import NDArray
 from latentda.analysis.assimilation import Outcome, Problem, Screening, screen, solve
 from latentda.analysis.diagnostics import CycleDiagnostics, choose_map_variables, compute_map_fields
 from latentda.analysis.request import DIAGNOSTICS
-from latentda.arrays import finite_rows, without_float_warnings
 from latentda.cycling.history import Block, History, scores_as_series
 from latentda.cycling.loop import AnalysisDetails, CycledModel, Loop, Recorder
 from latentda.cycling.products import Products
 from latentda.filters.base import Filter
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF
-from latentda.memory import Memory
 from latentda.models.base import Model
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, join_times
 from latentda.randomness import CentredStreams, Streams
 from latentda.report.analysis_tables import diagnostic_columns, write_diagnostics
 from latentda.settings import InputError
+from latentda.state.arrays import finite_rows, without_float_warnings
 from latentda.state.description import State
+from latentda.state.memory import Memory
 from latentda.storage.arrays import ArrayOnDisk, load_arrays, save_arrays
 from latentda.storage.cache import digest
 from latentda.storage.files import DamagedFileError, atomic

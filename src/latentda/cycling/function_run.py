@@ -32,12 +32,12 @@ from latentda.filters.hybrid import HybridWeight
 from latentda.learning.images import ImageLayout
 from latentda.learning.maps import ResidualMap
 from latentda.learning.vae import VAE, Trained, sample_gaussian
-from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
+from latentda.state.memory import Memory
 from latentda.storage.cache import Cache
 from latentda.storage.migrations import hash_plain_values
 from latentda.storage.results import Archive, dimensions_of, kept_cycles, load_results, write_results

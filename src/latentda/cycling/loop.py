@@ -32,9 +32,9 @@ from latentda.cycling.history import TERMS, Block, History
 from latentda.cycling.products import Products
 from latentda.filters.base import Filter
 from latentda.learning.trainers import run_trainer
-from latentda.memory import Memory
 from latentda.randomness import Streams
 from latentda.settings import InputError
+from latentda.state.memory import Memory
 from latentda.verification.ice import IceVariables
 from latentda.verification.scorer import Score, pool_scores
 

@@ -35,7 +35,6 @@ from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.member_checks import replace_wild_members
 from latentda.filters.base import Filter
 from latentda.filters.ensemble import InMemory
-from latentda.functions import as_float64
 from latentda.models.base import FunctionModel, Model
 from latentda.netcdf.files import find_files, match_name
 from latentda.netcdf.in_memory import File
@@ -56,9 +55,9 @@ from latentda.randomness import Streams
 from latentda.settings import InputError, settings, warn, whole
 from latentda.state.bounds import Declared, Limits, apply_limits, combine_limits, limits_of_members, log_limits
 from latentda.state.description import State
-from latentda.state.grid import Grid
-from latentda.state.labels import align_to_labels, find_labels, labels_of, samples_first
-from latentda.state.layout import MEMBER_DIMS
+from latentda.state.functions import as_float64
+from latentda.state.grid import Grid, find_labels
+from latentda.state.layout import MEMBER_DIMS, align_to_labels, labels_of, samples_first
 from latentda.verification.scorer import Score, add_total, score_observations
 
 __all__ = [

@@ -18,7 +18,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Screening
-from latentda.arrays import chunks, without_float_warnings
 from latentda.cycling.function import Cases, split_into_windows
 from latentda.cycling.history import Block, History
 from latentda.filters.ensemble import InMemory
@@ -30,6 +29,7 @@ from latentda.observations.screening import withhold_by_chance
 from latentda.observations.system import MAX_STEPS, Observing
 from latentda.randomness import Streams
 from latentda.settings import InputError, Seed, settings, whole
+from latentda.state.arrays import chunks, without_float_warnings
 from latentda.state.description import State
 from latentda.state.lengths import in_grid_units
 from latentda.state.places import distances, wrap

@@ -30,7 +30,6 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import take_survey
 from latentda.ensemble.perturbation import SmoothNoise
-from latentda.functions import as_float64
 from latentda.netcdf.files import add_variable, opened
 from latentda.netcdf.in_memory import FileName, MemoryFile
 from latentda.observations.readers.records import as_number
@@ -38,6 +37,7 @@ from latentda.observations.readers.tables import read_text
 from latentda.randomness import Streams
 from latentda.settings import InputError, SettingError, UserPath, number, settings, warn, whole
 from latentda.state.description import State, Variable
+from latentda.state.functions import as_float64
 from latentda.state.grid import GEOGRAPHIC, PLANAR, axis_role
 from latentda.state.lengths import Length, in_grid_units
 from latentda.storage.files import atomic

@@ -20,7 +20,6 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks, without_float_warnings
 from latentda.ensemble.files.posterior import WriteRules, write_posterior
 from latentda.ensemble.files.samples import FieldFiles, gather
 from latentda.ensemble.files.survey import Survey
@@ -28,6 +27,7 @@ from latentda.filters.maps import Encoded, with_ratios
 from latentda.netcdf.times import parse_duration
 from latentda.randomness import Streams
 from latentda.settings import InputError, Label, number, settings
+from latentda.state.arrays import chunks, without_float_warnings
 from latentda.state.constraints import SumLimit, UpdatedAsRatio
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import Tally, constrain

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from latentda.filters.ensemble import Analysis, Ensemble, InMemory
-from latentda.memory import Memory
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.error_models.stated import Stations
 from latentda.observations.observation_set import ObservationSet
@@ -17,6 +16,7 @@ from latentda.randomness import Streams
 from latentda.settings import settings, warn
 from latentda.state.description import State
 from latentda.state.layout import check_within
+from latentda.state.memory import Memory
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -21,7 +21,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import chunks, weighted_sums
 from latentda.filters.hybrid import Anomalies, local_solver_options
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.local import LocalUpdate, Neighbourhood, Task, group_levels
@@ -31,6 +30,7 @@ from latentda.observations.distributions.families import Gaussian
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, selection_matrix
+from latentda.state.arrays import chunks, weighted_sums
 from latentda.state.places import Places, gaspari_cohn, separations, wrap
 
 __all__ = ["CrossValidation", "LeaveOneOutSolver", "SharedResiduals", "kalman_moments"]

@@ -20,13 +20,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import finite_rows, member_moments, weighted_sums
-from latentda.memory import Memory
 from latentda.observations.error_models.base import Blend, LeftOut
 from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.observations.operators import Ratios, selection_matrix
+from latentda.state.arrays import finite_rows, member_moments, weighted_sums
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.memory import Memory
 from latentda.verification.scorer import QUANTILES, dress_forecast
 
 if TYPE_CHECKING:

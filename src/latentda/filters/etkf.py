@@ -23,13 +23,13 @@ from latentda.filters.misfits import Misfits
 from latentda.filters.solvers.transform import anomalies
 from latentda.filters.steps import AddExtra, Decode, Encode, Finish, Latents, Update
 from latentda.filters.tuning import Tuning, tune
-from latentda.memory import Memory
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.error_models.stated import ErrorModel, StatedErrors
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.description import State
+from latentda.state.memory import Memory
 
 __all__ = ["ETKF", "Inflation", "Iterations", "Relaxation"]
 

@@ -13,15 +13,15 @@ from typing import Annotated, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import read_samples
 from latentda.filters.base import Analysis
 from latentda.filters.fit_settings import Schedule
-from latentda.memory import Memory
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, whole
+from latentda.state.arrays import read_samples
 from latentda.state.description import State
+from latentda.state.memory import Memory
 
 __all__ = ["Finetuning"]
 

@@ -13,18 +13,18 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices
 from latentda.filters.fit_settings import AnomalyNetwork
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.transforms import SolverOptions
-from latentda.functions import as_float64
-from latentda.memory import Memory
 from latentda.observations.error_models.base import Blend
 from latentda.randomness import Streams
 from latentda.settings import InputError, UserPath, number, settings, whole
+from latentda.state.arrays import spaced_indices
 from latentda.state.description import State, image_mask
+from latentda.state.functions import as_float64
 from latentda.state.layout import StateLayout
 from latentda.state.lengths import Length
+from latentda.state.memory import Memory
 from latentda.state.pool import Pool
 
 __all__ = ["MOST_ANOMALIES", "Anomalies", "HybridWeight", "StoredAnomalies", "local_solver_options"]

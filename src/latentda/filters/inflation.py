@@ -15,16 +15,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import member_moments, spaced_indices
 from latentda.filters.localisation import Localisation
 from latentda.filters.outliers import correlate_rows, find_nearest_rows
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.filters.solvers.transforms import SolverOptions
-from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError
+from latentda.state.arrays import member_moments, spaced_indices
 from latentda.state.description import State
+from latentda.state.memory import Memory
 from latentda.state.places import build_tree, wrap
 
 __all__ = ["InflationEstimate", "adapt_inflation"]

@@ -22,9 +22,9 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, settings, warn, whole
+from latentda.state.arrays import spaced_indices
 from latentda.state.description import State, Variable
 from latentda.state.grid import INDEX
 from latentda.state.lengths import Length, Measure, VerticalLength

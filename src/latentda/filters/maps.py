@@ -23,13 +23,11 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.arrays import Samples, chunks, read_samples
 from latentda.filters.base import Criterion, Filter, VAERequirement
 from latentda.filters.ensemble import Analysis, Ensemble
 from latentda.filters.finetuning import Finetuning
 from latentda.filters.fit_settings import Schedule
 from latentda.filters.solvers.transform import whitening
-from latentda.memory import Memory
 from latentda.observations.distributions.families import ErrorDistribution
 from latentda.observations.error_models.base import (
     AnalysisContext,
@@ -40,8 +38,10 @@ from latentda.observations.error_models.base import (
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings, warn, whole
+from latentda.state.arrays import Samples, chunks, read_samples
 from latentda.state.constraints import UpdatedAsRatio
 from latentda.state.description import State, Variable
+from latentda.state.memory import Memory
 
 __all__ = [
     "MARGIN",

@@ -14,14 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import member_moments, spaced_indices
 from latentda.filters.cross_validation import CrossValidation
 from latentda.filters.ensemble import Analysis, Ensemble, InMemory
 from latentda.filters.hybrid import HybridWeight
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.transform import anomalies
 from latentda.filters.steps import Decode, Encode, Finish, Update
-from latentda.memory import Memory
 from latentda.observations.distributions.families import Gaussian
 from latentda.observations.error_models.base import (
     AnalysisContext,
@@ -34,8 +32,10 @@ from latentda.observations.error_models.stated import ErrorModel
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
+from latentda.state.arrays import member_moments, spaced_indices
 from latentda.state.description import State
 from latentda.state.enforcing import constrain
+from latentda.state.memory import Memory
 from latentda.state.places import distances, gaspari_cohn, wrap
 from latentda.verification.innovations import innovation_statistics
 

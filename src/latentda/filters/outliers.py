@@ -20,10 +20,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import member_moments, spaced_indices
 from latentda.filters.solvers.transform import anomalies
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
+from latentda.state.arrays import member_moments, spaced_indices
 from latentda.state.places import build_tree, query_nearest
 
 __all__ = ["correlate_rows", "find_nearest_rows", "weigh_outliers"]

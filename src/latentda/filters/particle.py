@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 from scipy.sparse.linalg import matrix_power
 
-from latentda.arrays import read_samples
 from latentda.filters.base import Analysis, Filter
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.solvers.transform import anomalies, eigh, qr_triangle
-from latentda.memory import Memory
 from latentda.models.base import Model
 from latentda.models.circle import INITIAL_HALF_ANGLE, Circle
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
+from latentda.state.arrays import read_samples
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.memory import Memory
 
 __all__ = ["ExactFilter", "ParticleFilter", "likelihood_weights", "resample"]
 

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import chunks, member_moments
 from latentda.filters.cross_validation import SharedResiduals
 from latentda.filters.ensemble import Analysis, BlockLayout, InMemory, OneForecast, Step
 from latentda.filters.hybrid import HybridWeight, local_solver_options
@@ -28,6 +27,7 @@ from latentda.observations.error_models.base import Blend, LeftOut, WhitenedInno
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
+from latentda.state.arrays import chunks, member_moments
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.places import Places, distances, wrap

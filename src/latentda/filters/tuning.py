@@ -26,7 +26,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import member_moments, spaced_indices
 from latentda.filters.cross_validation import CrossValidation
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.hybrid import local_solver_options
@@ -35,13 +34,14 @@ from latentda.filters.misfits import as_gaussians, weigh_extra
 from latentda.filters.outliers import weigh_outliers
 from latentda.filters.solvers.local import LayeredUpdate
 from latentda.filters.solvers.transform import anomalies
-from latentda.memory import Memory
 from latentda.observations.error_models.base import Gaussians
 from latentda.observations.error_models.equivalent import huber_equivalents
 from latentda.observations.error_models.stated import RobustErrors
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
+from latentda.state.arrays import member_moments, spaced_indices
 from latentda.state.description import State
+from latentda.state.memory import Memory
 from latentda.state.places import Places, build_tree, distances, wrap
 
 if TYPE_CHECKING:

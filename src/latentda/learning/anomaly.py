@@ -25,12 +25,12 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.nn import functional
 
-from latentda.arrays import chunks
 from latentda.filters.fit_settings import AnomalyNetwork
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.images import ImageLayout
 from latentda.learning.trainers import run_trainer, seeded
 from latentda.randomness import Streams
+from latentda.state.arrays import chunks
 from latentda.state.description import State
 from latentda.state.places import gaspari_cohn
 from latentda.state.pool import Pool

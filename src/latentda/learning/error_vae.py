@@ -22,10 +22,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn import functional
 
-from latentda.arrays import finite_rows, member_moments, spaced_indices, without_float_warnings
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.trainers import run_trainer
-from latentda.memory import Memory
 from latentda.observations.error_models.base import AnalysisContext
 from latentda.observations.error_models.correlation import fit_correlation, pair_sums, rescale_pair_sums
 from latentda.observations.error_models.equivalent import (
@@ -43,7 +41,9 @@ from latentda.observations.error_models.stated import ErrorModel, ErrorTreatment
 from latentda.observations.observation_set import OF_SOURCE
 from latentda.randomness import Streams
 from latentda.settings import InputError, Label, settings, warn
+from latentda.state.arrays import finite_rows, member_moments, spaced_indices, without_float_warnings
 from latentda.state.lengths import Length
+from latentda.state.memory import Memory
 
 __all__ = ["ENOUGH", "ErrorNetworks", "ErrorStep", "ErrorVAE"]
 

@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from latentda.arrays import read_samples
 from latentda.filters.base import Analysis, Criterion
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.maps import MappedFilter, StateMap
 from latentda.filters.particle import likelihood_weights, resample
 from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.learning.maps import VAEMap
-from latentda.memory import Memory
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
+from latentda.state.arrays import read_samples
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.memory import Memory
 
 __all__ = ["LatentResampling"]
 

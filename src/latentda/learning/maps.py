@@ -21,7 +21,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from latentda.arrays import Samples, read_samples
 from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.finetuning import Finetuning
 from latentda.filters.fit_settings import DEFAULT_RATE, Schedule
@@ -36,6 +35,7 @@ from latentda.observations.error_models.base import AnalysisContext, FittedInnov
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
+from latentda.state.arrays import Samples, read_samples
 from latentda.state.description import State
 
 __all__ = ["CellMap", "NetworkMap", "ResidualMap", "SecondVAE", "VAEMap", "finetune_copy"]

@@ -23,11 +23,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
-from latentda.arrays import Samples, read_samples, sample_count
 from latentda.learning.kernel import LEAK, CompiledPair, find_kernel
 from latentda.learning.vae import VAE
 from latentda.randomness import Streams
 from latentda.settings import InputError, Names, number, settings, whole
+from latentda.state.arrays import Samples, read_samples, sample_count
 from latentda.state.description import State, Variable
 
 __all__ = [

@@ -29,18 +29,17 @@ from pytorch_lightning.loggers.logger import DummyLogger
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
-from latentda.arrays import Samples, chunks, read_samples, sample_count
 from latentda.filters.fit_settings import DEFAULT_RATE, Schedule
-from latentda.functions import as_float64
 from latentda.learning.kernel import compiled_kernel, find_kernel
 from latentda.learning.networks import CellNetwork, Cells, CellVAE, Convolution, ConvolutionalVAE, DenseVAE, Perceptron
 from latentda.learning.trainers import run_trainer, seeded
 from latentda.learning.vae import VAE, as_vae, read_tensor
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
+from latentda.state.arrays import Samples, chunks, read_samples, sample_count
 from latentda.state.description import State
-from latentda.state.labels import samples_first
-from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array
+from latentda.state.functions import as_float64
+from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array, samples_first
 
 __all__ = [
     "CELL_FIT",

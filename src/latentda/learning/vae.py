@@ -21,15 +21,15 @@ from scipy import ndimage
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from latentda.arrays import Samples, chunks, read_samples, sample_count
 from latentda.filters.fit_settings import Schedule
-from latentda.functions import as_float64, evaluating
 from latentda.learning.bounds import censored_difference, from_unbounded, tail_gap, to_unbounded
 from latentda.learning.elbo import annealed_reconstruction, kl_divergence
 from latentda.learning.kernel import compiled_kernel
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
+from latentda.state.arrays import Samples, chunks, read_samples, sample_count
 from latentda.state.description import State
+from latentda.state.functions import as_float64, evaluating
 from latentda.state.layout import StateLayout
 
 __all__ = ["LOSS_SETTINGS", "VAE", "Trained", "as_vae", "find_latent_shape", "read_tensor", "sample_gaussian"]

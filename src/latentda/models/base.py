@@ -15,11 +15,10 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.functions import StateFunction, as_float64, is_module
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings
-from latentda.state.constraints import Constraint
-from latentda.state.description import State
+from latentda.state.description import Constraint, State
+from latentda.state.functions import StateFunction, as_float64, is_module
 from latentda.state.layout import StateLayout, describe_array
 
 __all__ = ["Emulator", "FunctionModel", "Model", "runge_kutta"]

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.state.constraints import Constraint, Fields
-from latentda.state.description import State
+from latentda.state.description import Constraint, Fields, State
 
 __all__ = ["STRESSES", "Envelope", "invariants"]
 

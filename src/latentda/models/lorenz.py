@@ -8,10 +8,10 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import without_float_warnings
 from latentda.models.base import Model, runge_kutta
 from latentda.randomness import Streams
 from latentda.settings import number, settings, whole
+from latentda.state.arrays import without_float_warnings
 from latentda.state.description import State
 
 __all__ = ["Lorenz63", "Lorenz96"]

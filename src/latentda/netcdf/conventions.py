@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import without_float_warnings
+from latentda.state.arrays import without_float_warnings
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Datum, Direction, axis_role
 from latentda.state.layout import MEMBER_DIMS
 

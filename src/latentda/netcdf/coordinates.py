@@ -31,8 +31,7 @@ from latentda.netcdf.files import path_of, read_stored, walk
 from latentda.netcdf.in_memory import File, as_text
 from latentda.netcdf.times import holds_times
 from latentda.settings import InputError, warn
-from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, Vertical
-from latentda.state.labels import is_label_of, is_station_name
+from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, Vertical, is_label_of, is_station_name
 from latentda.state.units import conversion, is_convertible, is_length, is_pressure
 
 __all__ = [

@@ -27,7 +27,7 @@ from latentda.netcdf.conventions import RANGE_ATTRIBUTES, holds_numbers
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.processors import LIBRARY_LOCK
 from latentda.settings import InputError
-from latentda.state.packing import Packing
+from latentda.state.description import Packing
 
 __all__ = [
     "MANIFEST",

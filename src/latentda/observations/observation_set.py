@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from pandas.api.types import union_categoricals
 from scipy import sparse
 
-from latentda.arrays import weighted_sums
 from latentda.observations.distributions.families import ErrorDistribution, Gaussian, SkewNormal, join_errors
 from latentda.observations.operators import Operator, Ratios, Select, selection_matrix
 from latentda.settings import InputError
+from latentda.state.arrays import weighted_sums
 from latentda.state.description import State, Variable
 from latentda.state.grid import Levels, Vertical
 from latentda.state.places import separations, wrap

@@ -19,10 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import weighted_sums
-from latentda.functions import StateFunction
 from latentda.settings import InputError, Label, settings
+from latentda.state.arrays import weighted_sums
 from latentda.state.description import State
+from latentda.state.functions import StateFunction
 from latentda.state.layout import StateLayout
 from latentda.state.places import as_positions
 

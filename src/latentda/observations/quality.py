@@ -16,10 +16,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import chunks
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.observation_set import rows_by_name
 from latentda.settings import InputError, number, settings, warn
+from latentda.state.arrays import chunks
 from latentda.state.places import Places, build_tree, query_nearest
 
 __all__ = [

@@ -16,6 +16,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from latentda import __version__
 from latentda.report import job_figures, study_figures
 from latentda.report.calibration import read_calibrations
 from latentda.report.claims import judge_claims
@@ -29,7 +30,6 @@ from latentda.storage.files import check_outputs, write_text
 from latentda.storage.privacy import restrict_permissions
 from latentda.verification.scorer import STAGES
 from latentda.verification.summary import SCORES, relative_crps
-from latentda.version import __version__
 
 __all__ = ["Report", "write_report"]
 

@@ -27,8 +27,7 @@ from latentda.report.tables import as_overrides, differing_keys, without_names
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import flatten
-from latentda.storage.results import load_metrics
-from latentda.storage.withheld_scores import SUFFIX, load_withheld_scores
+from latentda.storage.results import WITHHELD_SUFFIX, load_metrics, load_withheld_scores
 from latentda.verification.summary import Objective, is_maximised, read_objective
 
 __all__ = ["Sweep", "as_number", "draw_objective", "rank_analyses", "rank_jobs", "read_sweeps"]
@@ -322,10 +321,10 @@ def rank_analyses(root: Path) -> tuple[pd.DataFrame, list[str]]:
     """
     sets = defaultdict[str, dict](dict)
     notes = []
-    for path in sorted(root.rglob(f"*{SUFFIX}")):
+    for path in sorted(root.rglob(f"*{WITHHELD_SUFFIX}")):
         if path.parent.parent.name == "cycles":  # A cycled job is ranked as a whole.
             continue
-        name = path.relative_to(root).as_posix().removesuffix(SUFFIX)
+        name = path.relative_to(root).as_posix().removesuffix(WITHHELD_SUFFIX)
         try:
             verdict = load_withheld_scores(path)
             sets[verdict["observations"]][name] = verdict

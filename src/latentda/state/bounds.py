@@ -14,12 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64
 from latentda.settings import InputError
-from latentda.state.constraints import SumLimit
-from latentda.state.description import State, Variable
-from latentda.state.packing import Packing
-from latentda.state.polynomials import split_component
+from latentda.state.constraints import SumLimit, split_component
+from latentda.state.description import Packing, State, Variable
+from latentda.state.functions import as_float64
 from latentda.state.units import Meaning, is_convertible, share_scale
 
 __all__ = [

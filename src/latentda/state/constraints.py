@@ -1,78 +1,56 @@
-"""Define the constraints: rules that every cell of a valid state obeys, such as area fractions that sum to at most
-1.
+"""Define the constraints: rules that every cell of a valid state obeys, such as a limit on a sum of fractions.
 
 Each rule has a projection, which mends an invalid cell and leaves a valid one as it is. A projection takes the
 variables that the rule names, each of shape (sample, *layers, *cells) with NaN on land, and changes them in place.
 `constrain` applies a state's rules in turn until all of them hold. `CategoryLimits` is the rule that keeps the ice
 thickness of each category of CICE and Icepack between that category's limits.
+
+`WithinCell` bounds a field that is a polynomial within each cell, as those of a discontinuous Galerkin model are.
+Component 0 is the cell's mean, and keeps the variable's name. Each other component is a variable `name[k]`. On a cell
+with x and y from −½ to ½, components 1 to 5 multiply x, y, x² − 1/12, y² − 1/12 and x y.
 """
 
-from abc import ABC, abstractmethod
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64
 from latentda.settings import InputError, Label, Names, number, settings, whole
-
-if TYPE_CHECKING:
-    from latentda.state.description import State, Variable
+from latentda.state.description import Constraint, Fields, State, Variable
+from latentda.state.functions import as_float64
 
 __all__ = [
+    "THROUGHOUT",
     "CategoryLimits",
     "CellRule",
-    "Constraint",
     "EmptyWhere",
-    "Fields",
     "Range",
     "RatioLimits",
     "SumLimit",
     "UpdatedAsRatio",
+    "WithinCell",
     "category_edges",
+    "component_name",
     "layer_axes",
+    "split_component",
 ]
 
-Fields = dict[str, NDArray]
 Limit = float | Sequence[float | None] | None
 
 _WMO = [0.1, 0.15, 0.3, 0.7, 1.2, 2.0]
 _THICKEST = 999.9
 _ROUNDING = 1e-6
 
-
-class Constraint(ABC):
-    """A rule that each cell of a valid state obeys, whatever the other cells hold."""
-
-    @property
-    @abstractmethod
-    def needs(self) -> list[str]:
-        """The names of the variables that the state must have for this rule."""
-
-    @property
-    def carries(self) -> Sequence[str]:
-        """The names of further variables that the rule changes, if the state has them."""
-        return []
-
-    @property
-    @abstractmethod
-    def label(self) -> str:
-        """The rule in a few words, for messages and tables."""
-
-    @abstractmethod
-    def project(self, fields: Fields, state: "State") -> None:
-        """Change the fields in place so that they obey the rule.
-
-        Args:
-            fields: The variables in `needs` and `carries` by name, each of shape (sample, *layers, *cells).
-            state: The description of those variables.
-        """
+THROUGHOUT = "within its bounds throughout each cell"
+_QUADRATIC = 5
+_MARGIN = 1e-6
 
 
-def layer_axes(variable: "Variable", over: str | None = None) -> tuple[int, ...]:
+def layer_axes(variable: Variable, over: str | None = None) -> tuple[int, ...]:
     """Return the axes of (sample, *layers, *cells) that a sum runs over: one by name, or all layers."""
     if over is None:
         return tuple(range(1, 1 + len(variable.layers)))
@@ -84,7 +62,7 @@ def layer_axes(variable: "Variable", over: str | None = None) -> tuple[int, ...]
     return (1 + variable.layers.index(over),)
 
 
-def _per_layer(limit: Limit, default: float, variable: "Variable") -> NDArray:
+def _per_layer(limit: Limit, default: float, variable: Variable) -> NDArray:
     """Return a limit, or one for each entry of a variable's first layer axis, as an array that broadcasts to it."""
     if not isinstance(limit, Sequence):
         return np.array(default if limit is None else limit)
@@ -141,7 +119,7 @@ class Range(Constraint):
     def label(self) -> str:
         return f"{self.variable} within its range"
 
-    def project(self, fields: Fields, state: "State") -> None:
+    def project(self, fields: Fields, state: State) -> None:
         variable = state[self.variable]
         values = fields[self.variable]
         lower = _per_layer(self.lower, -np.inf, variable)
@@ -185,7 +163,7 @@ class SumLimit(Constraint):
     def label(self) -> str:
         return f"sum of {' + '.join(self.variables)} ≤ {self.limit:g}"
 
-    def project(self, fields: Fields, state: "State") -> None:
+    def project(self, fields: Fields, state: State) -> None:
         first = state[self.variables[0]]
         axes = layer_axes(first, self.over)
         if not axes and len(self.variables) == 1:
@@ -224,7 +202,7 @@ class RatioLimits(Constraint):
     def label(self) -> str:
         return f"{self.numerator} / {self.denominator} within its limits"
 
-    def project(self, fields: Fields, state: "State") -> None:
+    def project(self, fields: Fields, state: State) -> None:
         variable = state[self.numerator]
         top = fields[self.numerator]
         bottom = fields[self.denominator]
@@ -261,7 +239,7 @@ class EmptyWhere(Constraint):
     def label(self) -> str:
         return f"no {' or '.join(self.variables)} without {self.carrier}"
 
-    def project(self, fields: Fields, state: "State") -> None:
+    def project(self, fields: Fields, state: State) -> None:
         empty = fields[self.carrier] <= self.threshold
         for values in fields.values():
             np.copyto(values, 0.0, where=empty & (values != 0))
@@ -298,7 +276,7 @@ class CellRule(Constraint):
     def label(self) -> str:
         return self.name or getattr(getattr(self.function, "func", self.function), "__name__", "your function")
 
-    def project(self, fields: Fields, state: "State") -> None:
+    def project(self, fields: Fields, state: State) -> None:
         cell_axes = len(state[self.variables[0]].cell_shape)
         ends = range(-cell_axes, 0)
         starts = range(1, 1 + cell_axes)
@@ -374,7 +352,7 @@ class CategoryLimits(Constraint):
     def label(self) -> str:
         return f"{self.volume} / {self.area} within the limits of kcatbound={self.kcatbound}"
 
-    def fitted(self, fields: Fields, state: "State") -> "CategoryLimits":
+    def fitted(self, fields: Fields, state: State) -> "CategoryLimits":
         """Return the rule of the first scheme that a member obeys, trying this one first; or else this one.
 
         A restart does not show the scheme of its namelist, and a wrong one would change the thickness of every cell.
@@ -389,10 +367,74 @@ class CategoryLimits(Constraint):
                     return rule
         return self
 
-    def project(self, fields: Fields, state: "State") -> None:
+    def project(self, fields: Fields, state: State) -> None:
         variable = state[self.volume]
         count = variable.mask.shape[0] if variable.layers else 1
         edges = category_edges(count, self.kcatbound, self.kitd, self.thinnest)
         RatioLimits(self.volume, self.area, [self.thinnest, *edges], [*edges, _THICKEST], self.margin).project(
             fields, state
         )
+
+
+def component_name(name: str, index: int) -> str:
+    return f"{name}[{index}]"
+
+
+def split_component(name: str) -> tuple[str, int]:
+    """Split `name[k]` into the file's variable and the component k. A plain name is component 0."""
+    found = re.fullmatch(r"(.+)\[(\d+)\]", name)
+    return (found[1], int(found[2])) if found else (name, 0)
+
+
+def _extremes(components: list[NDArray]) -> tuple[NDArray, NDArray]:
+    """Return the least and the greatest value within each cell of a quadratic less its mean, from components 1 to 5.
+
+    An extreme lies at a corner, or at a point where the quadratic is flat along an edge or inside the cell.
+    """
+    padded = components + [np.zeros_like(components[0])] * (_QUADRATIC - len(components))
+    along_x, along_y, square_x, square_y, cross = padded
+    with np.errstate(all="ignore"):
+        determinant = 4 * square_x * square_y - cross**2
+        inside = cross * along_y - 2 * square_y * along_x, cross * along_x - 2 * square_x * along_y
+        points = [(inside[0] / determinant, inside[1] / determinant)]
+        for edge in (np.full_like(cross, -0.5), np.full_like(cross, 0.5)):
+            points += [(edge, edge), (edge, -edge)]
+            points.append((edge, -(along_y + cross * edge) / (2 * square_y)))
+            points.append((-(along_x + cross * edge) / (2 * square_x), edge))
+    x, y = np.nan_to_num(np.moveaxis(np.array(points), 1, 0)).clip(-0.5, 0.5)
+    values = along_x * x + along_y * y + square_x * (x**2 - 1 / 12) + square_y * (y**2 - 1 / 12) + cross * x * y
+    return values.min(0), values.max(0)
+
+
+@settings
+class WithinCell(Constraint):
+    """The rule that a polynomial keeps its variable's bounds throughout each cell.
+
+    The higher components of a cell shrink by one factor until it does (Zhang and Shu 2010). The mean is not changed.
+    """
+
+    variable: Label
+    components: Names
+
+    @property
+    def needs(self) -> list[str]:
+        return [self.variable, *self.components]
+
+    @property
+    def label(self) -> str:
+        return f"{self.variable} {THROUGHOUT}"
+
+    def project(self, fields: Fields, state: State) -> None:
+        variable = state[self.variable]
+        if not variable.is_bounded:
+            return
+        if len(self.components) > _QUADRATIC:
+            raise InputError(f"{self.variable} is a polynomial of a degree above 2, which cannot be kept within bounds")
+        lower, upper = variable.bounds
+        mean = fields[self.variable].clip(lower, upper)
+        least, greatest = _extremes([fields[name] for name in self.components])
+        factor = np.ones_like(mean)
+        for room, reach in ((mean - lower, -least), (upper - mean, greatest)):
+            factor = np.minimum(factor, (np.divide((1 - _MARGIN) * room, reach, out=factor.copy(), where=reach > room)))
+        for name in self.components:
+            fields[name] *= factor

@@ -4,34 +4,151 @@ Models and files both give such a description, and filters, scores and maps read
 arrays of shape (*, state). An entry is one number of that vector. A cell is one horizontal place, which may hold the
 entries of several layers and variables.
 
-A `State` is a sequence of `Variable`s. `image_mask` lays one out as an image, for a convolutional network.
+A `State` is a sequence of `Variable`s, and of the `Constraint`s that they obey. A variable's `Packing` says which
+numbers its file can hold, so that bounds and constraints still hold after a posterior is rounded and written.
+`image_mask` lays a state out as an image, for a convolutional network.
 """
 
 import math
 import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, Grid, Levels
-from latentda.state.packing import Packing
 from latentda.state.places import Frame, Places, separations
 from latentda.state.units import Meaning
 
-if TYPE_CHECKING:
-    from latentda.state.constraints import Constraint
-
-__all__ = ["ELEVATION", "Masked", "State", "Variable", "find_wraps", "image_mask"]
+__all__ = ["ELEVATION", "Constraint", "Fields", "Masked", "Packing", "State", "Variable", "find_wraps", "image_mask"]
 
 ELEVATION = "elevation"
+# Variables by name, each of shape (sample, *layers, *cells).
+Fields = dict[str, NDArray]
 _ROUNDING_STEPS = 4
 
 _STEPS_PER_HALF_WIDTH = 8
+
+
+# A limit within this share of a step from a code is that code; packing attributes are often float32.
+_ON_CODE = 1e-3
+Quantising = Literal["decimals", "BitGroom", "GranularBitRound", "BitRound"]
+_BITS_PER_DIGIT = np.log2(10)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """The way in which a file stores a variable: a value is code · scale + offset, where the code is the stored number.
+
+    Attributes:
+        kind: The codes' type, unsigned if the file says so.
+        lowest, highest: The codes at the ends of the valid range.
+        reserved: Codes that read as missing.
+        quantising: How netCDF rounds floats as they are written, and to how many digits or bits.
+    """
+
+    kind: np.dtype
+    scale: float
+    offset: float
+    lowest: float
+    highest: float
+    reserved: tuple[float, ...]
+    quantising: tuple[Quantising, int] | None = None
+
+    @property
+    def is_integer(self) -> bool:
+        return self.kind.kind in "iu"
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the values are stored as they are, in float32."""
+        return (self.kind, self.scale, self.offset) == (np.float32, 1, 0) and not self.quantising
+
+    def resolution(self, values: NDArray) -> NDArray:
+        """Return an upper bound on the gap between neighbouring numbers that the file can hold, near each value."""
+        if self.is_integer:
+            return np.full(np.shape(values), abs(self.scale))
+        return np.finfo(self.kind).eps * np.abs(values - self.offset) + (
+            self._quantum(values) if self.quantising else 0
+        )
+
+    def _quantum(self, values: NDArray) -> NDArray:
+        """Return the power of 2 to whose multiples netCDF's quantisation rounds each value."""
+        assert self.quantising is not None
+        kind, count = self.quantising
+        size = np.abs(values).clip(min=1e-30)
+        if kind == "decimals":
+            return np.full(np.shape(values), 2.0 ** -np.ceil(_BITS_PER_DIGIT * count))
+        if kind == "GranularBitRound":
+            return 2.0 ** np.floor(_BITS_PER_DIGIT * (np.floor(np.log10(size)) + 1 - count))
+        return 2.0 ** (
+            np.floor(np.log2(size)) - (count if kind == "BitRound" else np.ceil(_BITS_PER_DIGIT * count) + 1)
+        )
+
+    def _quantised(self, values: NDArray) -> NDArray:
+        """Round values as netCDF's quantisation does.
+
+        BitGroom clears and sets the last bits of successive values by turns. This returns the result that is larger in
+        size.
+        """
+        assert self.quantising is not None
+        quantum = self._quantum(values)
+        if self.quantising[0] != "BitGroom":
+            return quantum * np.rint(values / quantum)
+        above = (np.sign(values) * quantum * (np.floor(np.abs(values) / quantum) + 1)).astype(self.kind)
+        return np.nextafter(above, self.kind.type(0)).astype(np.float64)
+
+    def _unrounded(self, values: NDArray) -> NDArray:
+        """Return the codes of some values, before any rounding or clipping."""
+        return values if (self.scale, self.offset) == (1, 0) else (values - self.offset) / self.scale
+
+    def count_beyond(self, values: NDArray) -> int:
+        """Count the values that lie outside the valid range."""
+        codes = self._unrounded(values)
+        slack = 0.5 * self.is_integer
+        if self.lowest - slack <= np.fmin.reduce(codes, None) and np.fmax.reduce(codes, None) <= self.highest + slack:
+            return 0
+        return int(np.count_nonzero((codes < self.lowest - slack) | (codes > self.highest + slack)))
+
+    def codes(self, values: NDArray) -> NDArray:
+        """Return the nearest valid codes that are not reserved, as floats that `kind` holds exactly. NaN stays NaN."""
+        codes = self._unrounded(values).clip(self.lowest, self.highest)
+        codes = np.rint(codes) if self.is_integer else codes.astype(self.kind, copy=False)
+        middle = self.lowest / 2 + self.highest / 2
+        for code in sorted(self.reserved, key=lambda one: -abs(one - middle)):
+            if self.lowest <= code <= self.highest and (taken := codes == code).any():
+                towards = np.inf if code <= middle else -np.inf
+                codes[taken] = code + np.sign(towards) if self.is_integer else np.nextafter(codes[taken], towards)
+        return codes
+
+    def nearest(self, values: NDArray) -> NDArray:
+        """Return the values as they will read back from the file.
+
+        A value that is already that of an integer code, to within float32 rounding, stays as it is.
+        """
+        rounded = self.codes(values).astype(np.float64) * self.scale + self.offset
+        if not self.is_integer:
+            return self._quantised(rounded) if self.quantising else rounded
+        return np.where(np.abs(rounded - values) <= _ON_CODE * abs(self.scale), values, rounded)
+
+    def within(self, lower: ArrayLike, upper: ArrayLike) -> tuple[NDArray, NDArray]:
+        """Return the widest limits inside `lower` and `upper` that rounding to a code cannot cross."""
+        inner = []
+        for limit, inward in ((lower, 1), (upper, -1)):
+            limit = np.asarray(limit, np.float64)
+            if np.isfinite(limit).any():
+                rounded = self.nearest(np.atleast_1d(limit)).reshape(limit.shape)
+                crossed = inward * (rounded - limit) < 0
+                stepped = self.nearest(np.atleast_1d(rounded + inward * self.resolution(rounded))).reshape(limit.shape)
+                limit = np.where(crossed, stepped, limit)
+            inner.append(limit)
+        return inner[0], inner[1]
 
 
 class Masked:
@@ -167,7 +284,7 @@ class State:
 
     variables: tuple[Variable, ...]
     periods: NDArray[np.float64] | None = None
-    constraints: "tuple[Constraint, ...]" = ()
+    constraints: tuple["Constraint", ...] = ()
     independent: bool = False
     whole_frame: Frame | None = None
     metres: float | None = None
@@ -394,6 +511,34 @@ class State:
     def clamp(self, states: NDArray) -> NDArray:
         """Clip states (*, state) to each variable's bounds."""
         return states if self.bounds is None else states.clip(self.bounds[0], self.bounds[1])
+
+
+class Constraint(ABC):
+    """A rule that each cell of a valid state obeys, whatever the other cells hold."""
+
+    @property
+    @abstractmethod
+    def needs(self) -> list[str]:
+        """The names of the variables that the state must have for this rule."""
+
+    @property
+    def carries(self) -> Sequence[str]:
+        """The names of further variables that the rule changes, if the state has them."""
+        return []
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The rule in a few words, for messages and tables."""
+
+    @abstractmethod
+    def project(self, fields: Fields, state: State) -> None:
+        """Change the fields in place so that they obey the rule.
+
+        Args:
+            fields: The variables in `needs` and `carries` by name, each of shape (sample, *layers, *cells).
+            state: The description of those variables.
+        """
 
 
 def find_wraps(state: State, variable: Variable) -> tuple[bool, ...] | None:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks
 from latentda.settings import InputError
-from latentda.state.constraints import Constraint, Fields, layer_axes
-from latentda.state.description import State
+from latentda.state.arrays import chunks
+from latentda.state.constraints import layer_axes
+from latentda.state.description import Constraint, Fields, State
 
 __all__ = ["RuleChanges", "Tally", "check_constraints", "constrain"]
 

@@ -1,12 +1,14 @@
 """Describe the horizontal cells and the vertical levels on which a variable lies, and how distances are measured.
 
 A role is what a coordinate stands for: `x`, `y`, `lat`, `lon`, or else its own name. A system is a tuple of roles that
-together locate a cell, such as (`lat`, `lon`). A grid may have several systems.
+together locate a cell, such as (`lat`, `lon`). A grid may have several systems. Its cells may also be stations,
+which an observation finds by their labels.
 
 `Vertical` converts between depths, heights and pressures. `Levels` serves to place an observation between a model's
 levels, and to measure the distances of vertical localisation.
 """
 
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -18,10 +20,12 @@ from numpy.typing import NDArray
 from latentda.state.units import conversion, is_convertible, is_length, is_pressure
 
 __all__ = [
+    "ABSENT",
     "GEOGRAPHIC",
     "INDEX",
     "METRES_PER_DEGREE",
     "PLANAR",
+    "REPEATED",
     "Datum",
     "Direction",
     "Grid",
@@ -29,6 +33,9 @@ __all__ = [
     "System",
     "Vertical",
     "axis_role",
+    "find_labels",
+    "is_label_of",
+    "is_station_name",
 ]
 
 System = tuple[str, ...]
@@ -46,6 +53,13 @@ _ROLES = {name: role for role, names in _NAMES.items() for name in names}
 # Two grids are the same if their cells' positions agree to within this share of the spacing.
 _SAME_CELL = 0.02
 
+# `find_labels` gives these for a name that no station has, and for one that several have.
+ABSENT = -1
+REPEATED = -2
+
+_STATION = "(?:n|num)?_?(?:station|stn|site|gau?ge|well|borehole|buoy|wmo|icao)s?"
+_LABEL = "_?(?:id|identifier|name|code|label|number|num|no|nr)s?"
+
 Direction = Literal["up", "down"]
 Datum = Literal["ground", "sea level"]
 # The unit of a coordinate that counts the model's levels from 0.
@@ -56,6 +70,38 @@ _MID_LATITUDE = 45.0
 def axis_role(name: object) -> str:
     """Return `x`, `y`, `lat` or `lon` for a usual name of such a coordinate, and else the name in lower case."""
     return _ROLES.get(str(name).lower(), str(name).lower())
+
+
+def is_station_name(name: str) -> bool:
+    """Return whether a dimension, variable or column has a name such as `station`, `site_id` or `gauge_name`."""
+    return bool(re.fullmatch(f"{_STATION}(?:{_LABEL})?|stid", name.lower()))
+
+
+def is_label_of(name: str, thing: str) -> bool:
+    """Return whether a name is that of a thing itself or of its labels, as `lake` and `lake_id` are for `lake`."""
+    return bool(re.fullmatch(f"{re.escape(thing.lower())}(?:{_LABEL})?", name.lower()))
+
+
+def _positions(labels: pd.Index, names: pd.Index) -> NDArray[np.int64]:
+    """Return the position of each name among labels that may repeat, or `ABSENT` or `REPEATED`."""
+    positions = np.where(labels.duplicated(keep=False), REPEATED, np.arange(len(labels)))
+    is_first = ~labels.duplicated()
+    found = np.append(positions[is_first], ABSENT)[labels[is_first].get_indexer(names)]
+    return np.where(names.isna() | (names == ""), ABSENT, found)
+
+
+def find_labels(labels: Any, names: Any) -> NDArray[np.int64]:
+    """Return the position of each name among the labels of some stations, or `ABSENT` or `REPEATED`.
+
+    Two texts must be spelt alike, so `007` is not `7`, and their case matters only where it must. If either side holds
+    numbers, its spelling is lost, and both are compared as numbers.
+    """
+    labels, names = pd.Index(labels), pd.Index(names)
+    if labels.dtype.kind in "fiu" or names.dtype.kind in "fiu":
+        return _positions(*(pd.Index(pd.to_numeric(one, errors="coerce")) for one in (labels, names)))
+    labels, names = (one.astype(str).str.strip().str.normalize("NFC") for one in (labels, names))
+    exact = _positions(labels, names)
+    return np.where(exact == ABSENT, _positions(labels.str.casefold(), names.str.casefold()), exact)
 
 
 def _on_sphere(lat: NDArray, lon: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """Build the `State` of a Python user's arrays, and convert between those arrays and flat state vectors.
 
 The user's arrays may be fields with NaN on land, while filters work on vectors that hold only the other entries.
+Pandas and xarray objects are first put in one order by their labels.
 """
 
 from collections.abc import Sequence
@@ -8,18 +9,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64
 from latentda.settings import InputError
 from latentda.state.bounds import parse_bounds
-from latentda.state.constraints import Constraint
-from latentda.state.description import Masked, State, Variable
+from latentda.state.description import Constraint, Masked, State, Variable
 from latentda.state.enforcing import check_constraints
+from latentda.state.functions import as_float64, is_xarray
 from latentda.state.grid import INDEX, Levels, Vertical
 from latentda.state.places import as_periods, as_positions
 
-__all__ = ["MEMBER_DIMS", "StateLayout", "check_within", "describe_array"]
+__all__ = [
+    "MEMBER_DIMS",
+    "StateLayout",
+    "align_to_labels",
+    "check_within",
+    "describe_array",
+    "labels_of",
+    "restore_axis_order",
+    "samples_first",
+]
 
 MEMBER_DIMS = ("member", "members", "ensemble", "ens", "realization", "realisation", "number")
 
@@ -148,3 +158,74 @@ def check_within(low: Any, high: Any, lower: Any, upper: Any, name: str) -> None
             f"{name} spans {low[worst]:g} to {high[worst]:g}, beyond the bounds [{lower[worst]:g}, {upper[worst]:g}]: "
             f"{cause}"
         )
+
+
+def _is_counting(index: pd.Index) -> bool:
+    """Whether an index is only the 0, 1, 2, … that pandas gives to what has no labels."""
+    return isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
+
+
+def labels_of(values: Any, axis: int = 0) -> pd.Index | None:
+    """Return the labels along one axis of a pandas or xarray object, or None if it has none."""
+    if is_xarray(values, "DataArray") and values.ndim:
+        return values.indexes.get(values.dims[axis])
+    if isinstance(values, pd.Series | pd.DataFrame) and not _is_counting(values.axes[axis]):
+        return values.axes[axis]
+    return None
+
+
+def samples_first(values: Any, dims: Sequence[str], name: str) -> Any:
+    """Move the axis of the members or samples to the front of a labelled array.
+
+    Args:
+        values: A DataArray or a DataFrame. A Dataset is refused, and anything else is returned as it is.
+        dims: The names that this axis may have, in lower case.
+        name: What to call `values` in an error message.
+    """
+    if is_xarray(values, "Dataset"):
+        raise InputError(f"{name} is a Dataset: pass one variable or dataset.to_dataarray(), or use assimilate")
+    if isinstance(values, pd.DataFrame):
+        return values.T if str(values.columns.name).lower() in dims else values
+    if not is_xarray(values, "DataArray"):
+        return values
+    named = [dim for dim in values.dims if str(dim).lower() in dims]
+    if len(named) == 1:
+        return values.transpose(named[0], ...)
+    if named or not str(values.dims[0]).startswith("dim_"):
+        raise InputError(f"{name} has dimensions {values.dims}: name exactly one of them {dims[0]!r}")
+    return values
+
+
+def align_to_labels(values: Any, labels: pd.Index | None, name: str, other: str, square: bool = False) -> Any:
+    """Reorder labelled values to follow `labels`. If either side has no labels, the order stays as it is.
+
+    Args:
+        values: An array, which may be a pandas or xarray object.
+        labels: The labels in the order that is wanted.
+        name, other: What to call `values` and the owner of `labels` in an error message.
+        square: Reorder every axis, as for a covariance matrix, and not only the first.
+    """
+    own = labels_of(values)
+    if own is None or labels is None:
+        return values
+    for axis in range(values.ndim if square else 1):
+        own = labels_of(values, axis)
+        if own is None or own.equals(labels):
+            continue
+        if not own.is_unique or (order := own.get_indexer(labels)).min() < 0:
+            raise InputError(f"the labels of {name} do not match those of {other}: {list(own[:5])}, {list(labels[:5])}")
+        values = values.isel({values.dims[axis]: order}) if is_xarray(values, "DataArray") else values.take(order, axis)
+    return values
+
+
+def restore_axis_order(result: Any, ordered: Any, given: Any) -> Any:
+    """Undo `samples_first`: return a result with its axes in the order in which the user gave the ensemble.
+
+    Args:
+        result: An array with the axes of `ordered`.
+        ordered: What `samples_first` returned.
+        given: The user's ensemble, which was passed to `samples_first`.
+    """
+    if is_xarray(given, "DataArray"):
+        return result.transpose([ordered.dims.index(dim) for dim in given.dims])
+    return result if ordered is given else result.T

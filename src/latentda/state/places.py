@@ -16,8 +16,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64
 from latentda.settings import InputError
+from latentda.state.functions import as_float64
 
 __all__ = [
     "Frame",

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices
+from latentda.state.arrays import spaced_indices
 
 __all__ = ["Pool", "Rows", "in_season", "map_rows"]
 

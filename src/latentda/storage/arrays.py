@@ -2,20 +2,28 @@
 
 Runs keep their checkpoints, finished tiles and filters' memories in this form, and loading one can run no code. Each
 file is a NumPy `.npz` archive. Its entry `content` is JSON, in which `{"array": name}` stands for another entry.
+
+An analysis writes its `Memory` beside its posterior, and the next one reads it. `latentda train network=errors` writes
+the VAE of the observations' errors in the same format.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.storage.files import atomic, reading_zip
-from latentda.storage.migrations import check_format, format_header
+from latentda.state.memory import Memory
+from latentda.storage.files import DamagedFileError, atomic, reading_zip
+from latentda.storage.migrations import check_format, format_header, migrate
 
-__all__ = ["ArrayOnDisk", "load_arrays", "save_arrays"]
+__all__ = ["MEMORY_SUFFIX", "ArrayOnDisk", "load_arrays", "load_memory", "save_arrays", "save_memory"]
+
+MEMORY_SUFFIX = ".memory.ckpt"
+_MEMORY = "latentda-memory"
 
 
 @dataclass(frozen=True)
@@ -91,3 +99,27 @@ def load_arrays(path: Path, kind: str, left_on_disk: tuple[str, ...] = ()) -> di
         return as_arrays(load_tensors(path, kind))
     check_format(path, content, kind)
     return content
+
+
+def save_memory(path: Path, memory: Memory) -> None:
+    """Write the memory of one replicate to a file, atomically."""
+    content = {"memory": memory.arrays(), "correlation": memory.correlation, "metres": memory.metres}
+    save_arrays(path, _MEMORY, content | {"state": memory.state, "labels": memory.labels})
+
+
+def load_memory(path: str | PathLike[str]) -> Memory:
+    """Read the `.memory.ckpt` of an analysis, or a checkpoint of `latentda train network=errors`.
+
+    Give the result to `assimilate` as `memory`. The file can run no code.
+    """
+    content = load_arrays(Path(path).expanduser(), _MEMORY)
+    arrays = content.get("memory")
+    if (
+        not isinstance(arrays, dict)
+        or not all(isinstance(one, np.ndarray) and one.shape[:1] == (1,) for one in arrays.values())
+        or not {"correlation", "metres"} <= content.keys()
+    ):
+        raise DamagedFileError(f"{path} is damaged: its contents are not a filter's memory")
+    content = migrate(content)
+    described = {key: content[key] for key in ("state", "labels", "correlation", "metres") if key in content}
+    return replace(Memory.of(content["memory"]), **described)

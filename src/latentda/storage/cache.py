@@ -20,10 +20,10 @@ import numpy as np
 import torch
 from filelock import FileLock, Timeout
 
+from latentda import __version__
 from latentda.storage.checkpoints import load_vae, save_checkpoint
 from latentda.storage.files import STALE_LOCK, DamagedFileError, remove_partial
 from latentda.storage.migrations import hash_plain_values
-from latentda.version import __version__
 
 __all__ = ["Cache", "digest", "fingerprint"]
 

@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
+from latentda import __version__
 from latentda.netcdf.files import find_files
 from latentda.settings import InputError
-from latentda.version import __version__
 
 __all__ = [
     "VERSIONS",

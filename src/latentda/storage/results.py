@@ -1,4 +1,4 @@
-"""Save and load a job's results, which are its `results.nc` and its `metrics.json`.
+"""Save and load a job's results, which are a run's `results.nc` and `metrics.json`, or an analysis's scores.
 
 The ensembles of a long run on fields need not fit in memory, so each kept cycle goes to a file as it is made. A
 stage is one kind of array that a cycle gives, such as the forecast or the truth, and becomes a group of
@@ -9,29 +9,34 @@ import json
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import netCDF4
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.settings import InputError
 from latentda.state.description import State, Variable
 from latentda.state.grid import axis_role
 from latentda.storage.arrays import load_arrays, save_arrays
-from latentda.storage.files import atomic, check_outputs, read_json, write_text
+from latentda.storage.files import atomic, check_outputs, read_json, write_json, write_text
 from latentda.storage.migrations import check_format, format_header
 from latentda.storage.privacy import hide_environment
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 __all__ = [
+    "WITHHELD_SUFFIX",
     "Archive",
     "dimensions_of",
     "kept_cycles",
     "load_metrics",
     "load_results",
+    "load_withheld_scores",
     "save_metrics",
     "save_results",
+    "save_withheld_scores",
     "write_results",
 ]
 
@@ -40,6 +45,8 @@ _GEOGRAPHIC_UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
 
 _RESULTS = "latentda-results"
 _METRICS = "latentda-metrics"
+_WITHHELD = "latentda-withheld"
+WITHHELD_SUFFIX = ".withheld.json"
 
 
 def kept_cycles(count: int, every: int) -> list[int]:
@@ -104,7 +111,7 @@ class Archive:
         pieces = [self.get(cycle) for cycle in self.cycles]
         return {stage: np.stack([piece[stage] for piece in pieces], 1) for stage in pieces[0]}
 
-    def tree(self, results: xr.Dataset, with_fields: bool) -> xr.DataTree:
+    def tree(self, results: "xr.Dataset", with_fields: bool) -> "xr.DataTree":
         """Return a tree with the `results` at its root, and a group for each stage.
 
         Args:
@@ -112,6 +119,8 @@ class Archive:
             with_fields: Whether to read all fields into the groups. Otherwise those hold only the coordinates, and
                 `append_groups` adds the fields once the tree is written to a file.
         """
+        import xarray as xr
+
         coordinates = {name: one for field in self.state.variables[::-1] for name, one in _coordinates(field).items()}
         if self.dates is not None:
             coordinates["date"] = "time", self.dates[self.cycles]
@@ -142,7 +151,7 @@ class Archive:
                         group[variable.name][:, index] = field
 
 
-def write_results(results: xr.Dataset | xr.DataTree, path: Path, archive: Archive | None = None) -> None:
+def write_results(results: "xr.Dataset | xr.DataTree", path: Path, archive: Archive | None = None) -> None:
     """Write results atomically, with the groups of an archive if there is one."""
     marked = results.copy()
     marked.attrs = {key: hide_environment(value) for key, value in marked.attrs.items()} | format_header(_RESULTS)
@@ -152,7 +161,7 @@ def write_results(results: xr.Dataset | xr.DataTree, path: Path, archive: Archiv
             archive.append_groups(temporary)
 
 
-def save_results(results: xr.Dataset | xr.DataTree, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+def save_results(results: "xr.Dataset | xr.DataTree", path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write the results of a run to a netCDF file, atomically.
 
     Args:
@@ -170,6 +179,8 @@ def load_results(path: str | PathLike[str]) -> Any:
 
     Arrays are read when they are used.
     """
+    import xarray as xr
+
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -192,3 +203,24 @@ def save_metrics(metrics: dict[str, Any], path: Path) -> None:
 def load_metrics(path: Path) -> dict[str, Any]:
     """Read what `save_metrics` wrote."""
     return read_json(path, _METRICS)
+
+
+def save_withheld_scores(path: Path, config: dict[str, Any], scores: dict[str, Any], observations: str) -> None:
+    """Write the scores of an analysis as JSON, without their ranks.
+
+    Args:
+        path: The file to write.
+        config: The config of the analysis.
+        scores: The scores by stage, then by observed quantity, and then by name.
+        observations: A hash of the withheld observations. Only analyses that share it can be compared.
+    """
+    scores = {
+        stage: {name: {key: value for key, value in own.items() if key != "ranks"} for name, own in by_quantity.items()}
+        for stage, by_quantity in scores.items()
+    }
+    write_json(path, _WITHHELD, {"observations": observations, "scores": scores, "config": hide_environment(config)})
+
+
+def load_withheld_scores(path: Path) -> dict[str, Any]:
+    """Read what `save_withheld_scores` wrote: a dictionary with `scores`, `config` and `observations`."""
+    return read_json(path, _WITHHELD)

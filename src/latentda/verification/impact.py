@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks
 from latentda.observations.observation_set import ObservationSet
+from latentda.state.arrays import chunks
 from latentda.state.places import distances, gaspari_cohn, wrap
 
 __all__ = ["ImpactTerms", "verifying_rows"]

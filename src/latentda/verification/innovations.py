@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import member_moments, without_float_warnings
 from latentda.observations.distributions.families import ErrorDistribution
 from latentda.settings import warn
+from latentda.state.arrays import member_moments, without_float_warnings
 
 __all__ = [
     "HALF_WIDTH_REMEDY",

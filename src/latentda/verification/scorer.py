@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks, member_moments, without_float_warnings
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
+from latentda.state.arrays import chunks, member_moments, without_float_warnings
 
 __all__ = [
     "FAULTS",

@@ -27,7 +27,6 @@ from latentda.analysis.workflow import log_observations
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import Survey, observation_types, read_sample, take_survey
 from latentda.ensemble.parameters import MOST_VALUES
-from latentda.functions import as_float64
 from latentda.netcdf.files import copy_file, is_netcdf
 from latentda.netcdf.in_memory import File, MemoryFile, as_text
 from latentda.observations.distributions.families import SkewNormal
@@ -43,6 +42,7 @@ from latentda.observations.readers.tables import read_named_values
 from latentda.observations.screening import thin_observations, withhold_share
 from latentda.settings import InputError, warn
 from latentda.state.description import State
+from latentda.state.functions import as_float64
 from latentda.state.grid import Grid
 from latentda.state.lengths import in_grid_units
 from latentda.storage.files import atomic

@@ -58,7 +58,6 @@ from latentda.cycling.twin import SpinUp
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.files.survey import observation_types
 from latentda.filters.base import Filter
-from latentda.memory import Memory
 from latentda.observations.operators import Select
 from latentda.observations.placing.placer import observed_names
 from latentda.observations.quality import CyclePosition
@@ -67,10 +66,10 @@ from latentda.randomness import Streams
 from latentda.report.tables import print_tables
 from latentda.settings import InputError, UserPath, settings, warn
 from latentda.state.lengths import Measure
-from latentda.storage.arrays import load_arrays, save_arrays
+from latentda.state.memory import Memory
+from latentda.storage.arrays import MEMORY_SUFFIX, load_arrays, load_memory, save_arrays
 from latentda.storage.files import read_json, write_json
 from latentda.storage.folder import JobFolder
-from latentda.storage.memory import SUFFIX, load_memory
 from latentda.storage.migrations import hash_plain_values
 from latentda.storage.privacy import restrict_permissions
 from latentda.storage.results import write_results
@@ -89,7 +88,7 @@ _PARTS_OF_WINDOW = 8
 _CARRIED = "latentda-carried"
 # These series are left out of a cycle's record, which holds the scores in another form. The smoother stores its own.
 _NOT_STORED = "scores/", "smoothed_", "unsmoothed_"
-_MEMORY = f"analysis{SUFFIX}"
+_MEMORY = f"analysis{MEMORY_SUFFIX}"
 _log = logging.getLogger(__name__)
 
 

@@ -17,7 +17,7 @@ from latentda.ensemble.files.grids import Axes
 from latentda.netcdf.conventions import attribute, coordinate_names, holds_numbers, sizes_of, variables_in_scope
 from latentda.netcdf.files import add_variable, created, find_variable, opened, path_of, read_stored, read_values, walk
 from latentda.netcdf.in_memory import File
-from latentda.state.polynomials import split_component
+from latentda.state.constraints import split_component
 from latentda.storage.files import atomic
 
 __all__ = ["write_errors", "write_increment", "write_moments"]

@@ -45,8 +45,7 @@ from latentda.netcdf.files import add_variable, created, find_variable, opened, 
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.netcdf.times import holds_times, read_times
 from latentda.settings import InputError
-from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role
-from latentda.state.labels import find_labels
+from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, axis_role, find_labels
 from latentda.state.lengths import Measure
 from latentda.state.units import conversion, is_length
 

@@ -40,9 +40,8 @@ from latentda.netcdf.files import match_name, packing_of, read_values
 from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times, meaning_of, read_times, restart_date
 from latentda.settings import InputError
-from latentda.state.description import ELEVATION, Variable
+from latentda.state.description import ELEVATION, Packing, Variable
 from latentda.state.grid import INDEX, Grid, Levels, Vertical
-from latentda.state.packing import Packing
 from latentda.state.units import Meaning, conversion, is_convertible, is_length, is_same
 
 __all__ = [

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices, without_float_warnings
 from latentda.ensemble.files.grids import Axes
 from latentda.ensemble.files.headers import Header, describe_difference
 from latentda.ensemble.files.preset import Preset
@@ -27,6 +26,7 @@ from latentda.ensemble.files.samples import FieldFiles, gather
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
 from latentda.netcdf.in_memory import File
 from latentda.settings import InputError, warn
+from latentda.state.arrays import spaced_indices, without_float_warnings
 from latentda.state.bounds import apply_limits, full_scale, log_limits
 from latentda.state.description import State, Variable
 from latentda.state.grid import Grid, Levels, Vertical

@@ -31,7 +31,7 @@ from latentda.netcdf.files import (
 )
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.settings import InputError
-from latentda.state.packing import Packing
+from latentda.state.description import Packing
 
 __all__ = [
     "Changes",

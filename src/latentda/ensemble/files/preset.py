@@ -11,7 +11,8 @@ from typing import Annotated, Any, Literal
 from latentda.netcdf.in_memory import FileName
 from latentda.observations.operators import Quantity
 from latentda.settings import Label, Names, number, settings, whole
-from latentda.state.constraints import CategoryLimits, Constraint
+from latentda.state.constraints import CategoryLimits
+from latentda.state.description import Constraint
 from latentda.state.lengths import Length
 
 __all__ = ["Creation", "Preset", "Stresses", "Tracer"]

@@ -30,10 +30,9 @@ from latentda.netcdf.files import find_missing, find_variable, opened, path_of, 
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.processors import LIBRARY_LOCK
 from latentda.settings import InputError, warn
-from latentda.state.description import State
+from latentda.state.constraints import component_name, split_component
+from latentda.state.description import Packing, State
 from latentda.state.grid import Grid, Levels
-from latentda.state.packing import Packing
-from latentda.state.polynomials import component_name, split_component
 
 __all__ = ["FieldBatches", "FieldFiles", "MappedVariable", "RawSamples", "Window", "gather", "read_variable_samples"]
 

@@ -25,11 +25,10 @@ from latentda.ensemble.member_checks import find_wild, summarise_sample
 from latentda.observations.feedback import ObservationType
 from latentda.settings import InputError
 from latentda.state.bounds import Declared, Limits, full_scale, infer_limits
-from latentda.state.constraints import CategoryLimits
+from latentda.state.constraints import CategoryLimits, WithinCell, split_component
 from latentda.state.description import State, Variable
 from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, Grid, System
-from latentda.state.polynomials import WithinCell, split_component
 from latentda.state.units import SHARE_UNITS, conversion, share_scale
 
 __all__ = [

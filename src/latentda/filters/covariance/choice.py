@@ -27,9 +27,9 @@ from latentda.filters.covariance.model import (
 )
 from latentda.filters.covariance.terms import Design, DesignBuilder, Logarithm
 from latentda.filters.cross_validation import CrossValidation
-from latentda.memory import Memory
 from latentda.observations.error_models.base import Gaussians
 from latentda.settings import settings
+from latentda.state.memory import Memory
 from latentda.state.places import Places, build_tree, query_nearest
 from latentda.verification.scorer import crps, dress_forecast
 

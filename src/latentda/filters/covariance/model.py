@@ -41,8 +41,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks, spaced_indices
 from latentda.processors import map_in_threads
+from latentda.state.arrays import chunks, spaced_indices
 from latentda.state.places import build_tree, distances, query_nearest
 
 __all__ = [

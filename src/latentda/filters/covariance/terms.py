@@ -24,12 +24,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import chunks, spaced_indices
 from latentda.filters.covariance.model import ELEVATION, LEVELS, ParameterPrior, Points, Rows, Term, embed
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.localisation import has_levels
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Ratios
+from latentda.state.arrays import chunks, spaced_indices
 from latentda.state.constraints import UpdatedAsRatio
 from latentda.state.description import State, Variable, find_wraps
 from latentda.state.places import Places, nearest_distances

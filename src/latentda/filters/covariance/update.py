@@ -35,12 +35,12 @@ from latentda.filters.misfits import Misfits, Weights, as_gaussians
 from latentda.filters.outliers import weigh_outliers
 from latentda.filters.steps import Encode
 from latentda.filters.tuning import Tuning, cross_validate_tuned, errors_seem_correlated
-from latentda.memory import Memory
 from latentda.observations.error_models.base import AnalysisContext, Gaussians, LeftOut
 from latentda.observations.error_models.stated import ErrorModel, RobustErrors, StatedErrors
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.state.enforcing import Tally, constrain
+from latentda.state.memory import Memory
 
 if TYPE_CHECKING:
     from latentda.filters.etkf import ETKF

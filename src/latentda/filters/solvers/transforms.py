@@ -20,9 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import chunks
 from latentda.filters.solvers.transform import MILD_TRACE, Transform, anomalies, exact_transform
 from latentda.processors import load_kernel, map_in_threads
+from latentda.state.arrays import chunks
 from latentda.state.places import distances, gaspari_cohn
 
 __all__ = ["CompiledTransforms", "SolverOptions", "Transforms", "choose_backend", "find_tapers", "inverse_root_terms"]

@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64
 from latentda.randomness import Streams
 from latentda.settings import InputError
+from latentda.state.functions import as_float64
 
 __all__ = [
     "MAX_SKEWNESS",

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from latentda.functions import as_float64, is_tensor, is_xarray
 from latentda.observations.distributions.families import ErrorDistribution, Gaussian, subset
 from latentda.randomness import Streams
 from latentda.settings import InputError
-from latentda.state.labels import align_to_labels
+from latentda.state.functions import as_float64, is_tensor, is_xarray
+from latentda.state.layout import align_to_labels
 
 __all__ = ["as_error", "error_for"]
 

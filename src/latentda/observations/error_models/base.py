@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.memory import Memory
 from latentda.observations.distributions.families import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
+from latentda.state.memory import Memory
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import chunks, without_float_warnings
+from latentda.state.arrays import chunks, without_float_warnings
 from latentda.state.places import build_tree, separations, wrap
 
 __all__ = ["BINS", "Correlation", "Neighbours", "fit_correlation", "pair_sums", "rescale_pair_sums"]

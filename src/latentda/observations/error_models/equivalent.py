@@ -26,9 +26,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks
 from latentda.observations.distributions.families import ErrorDistribution, Gaussian, SkewNormal
 from latentda.observations.error_models.base import LeftOut
+from latentda.state.arrays import chunks
 
 __all__ = [
     "HUBER_THRESHOLD",

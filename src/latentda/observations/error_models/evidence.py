@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices
 from latentda.observations.error_models.correlation import BINS
 from latentda.observations.error_models.equivalent import Mixture
 from latentda.randomness import Streams
 from latentda.settings import warn
+from latentda.state.arrays import spaced_indices
 from latentda.state.places import build_tree, wrap
 
 if TYPE_CHECKING:

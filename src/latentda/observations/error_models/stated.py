@@ -22,8 +22,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.arrays import member_moments
-from latentda.memory import Memory
 from latentda.observations.distributions.families import ErrorDistribution, Gaussian
 from latentda.observations.error_models.base import (
     AnalysisContext,
@@ -44,7 +42,9 @@ from latentda.observations.error_models.equivalent import (
 )
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError, number, settings
+from latentda.state.arrays import member_moments
 from latentda.state.lengths import Length
+from latentda.state.memory import Memory
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -17,14 +17,24 @@ import pandas as pd
 import scipy
 from numpy.typing import NDArray
 
-from latentda.arrays import chunks
 from latentda.netcdf.coordinates import to_geographic, to_planar
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import MISSING, Column, Records, as_names, column_name
 from latentda.settings import InputError, warn
+from latentda.state.arrays import chunks
 from latentda.state.description import Variable
-from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, System, axis_role
-from latentda.state.labels import ABSENT, REPEATED, find_labels, is_label_of, is_station_name
+from latentda.state.grid import (
+    ABSENT,
+    GEOGRAPHIC,
+    PLANAR,
+    REPEATED,
+    Grid,
+    System,
+    axis_role,
+    find_labels,
+    is_label_of,
+    is_station_name,
+)
 from latentda.state.places import Frame, query_nearest
 from latentda.state.units import conversion, is_length
 

@@ -44,8 +44,7 @@ from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, SettingError, warn
 from latentda.state.description import State, Variable
-from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, axis_role
-from latentda.state.labels import is_label_of
+from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, axis_role, is_label_of
 from latentda.state.lengths import Measure, in_grid_units
 
 __all__ = ["Placer", "Target", "observed_names", "place"]

@@ -22,7 +22,6 @@ import pandas as pd
 from charset_normalizer import from_bytes
 from numpy.typing import NDArray
 
-from latentda.arrays import spaced_indices
 from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, is_flag_of
 from latentda.observations.readers.options import ONE_INSTANT, ReadingOptions
@@ -39,8 +38,8 @@ from latentda.observations.readers.records import (
     member_names,
 )
 from latentda.settings import InputError, warn
-from latentda.state.grid import Vertical
-from latentda.state.labels import is_station_name
+from latentda.state.arrays import spaced_indices
+from latentda.state.grid import Vertical, is_station_name
 from latentda.state.units import is_unit
 
 __all__ = ["assign_roles", "check_size", "is_blank", "read_named_values", "read_table", "read_text"]
