@@ -9,7 +9,7 @@ from helpers import command
 from scipy.stats import skew, skewnorm
 
 from latentda.config.options import as_filter
-from latentda.observations.distributions.families import SkewNormal
+from latentda.observations.distributions import SkewNormal
 from latentda.randomness import Streams
 
 MOVING_CIRCLE = [

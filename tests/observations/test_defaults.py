@@ -13,9 +13,9 @@ from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.survey import observation_types, take_survey
 from latentda.observations.feedback import Status
 from latentda.observations.placing.placer import Target, place
-from latentda.observations.quality import CyclePosition
 from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.screening import CyclePosition
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

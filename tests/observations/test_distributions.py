@@ -7,7 +7,7 @@ from scipy import stats
 from torch import distributions
 
 import latentda as da
-from latentda.observations.distributions.libraries import as_error
+from latentda.observations.distributions import as_error
 from latentda.randomness import Streams
 
 COVARIANCE = np.array([[2.0, 0.6, 0.3], [0.6, 1.0, 0.2], [0.3, 0.2, 0.5]])

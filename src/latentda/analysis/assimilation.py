@@ -31,7 +31,7 @@ from latentda.filters.ensemble import Analysis, CreatedAmounts, Ensemble, InMemo
 from latentda.filters.etkf import ETKF
 from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.observations.observation_set import ObservationSet, rows_by_name
-from latentda.observations.quality import CyclePosition, QualityControl, background_check
+from latentda.observations.screening import CyclePosition, QualityControl, background_check
 from latentda.randomness import Streams
 from latentda.settings import InputError, warn
 from latentda.state.arrays import chunks, member_moments, spaced_indices, weighted_sums, without_float_warnings

@@ -530,7 +530,7 @@ def _build_feedback(
 
     feedback = placed = place_on(survey.state)
     if request.date is None and files:
-        feedback = select_times(feedback, files, sources, prior_date(fields))
+        feedback = select_times(feedback, prior_date(fields))
     if request.within and request.window:
         feedback = predict_at_own_times(feedback, request.within, request.window, fields, survey, preset)
     feedback = layers.applied(feedback, place_on, filter.takes_stored())

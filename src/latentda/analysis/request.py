@@ -31,10 +31,10 @@ from latentda.netcdf.files import find_files
 from latentda.netcdf.in_memory import File, FileName, FileNames, MemoryFile, on_disk
 from latentda.observations.error_models.base import InnovationMap
 from latentda.observations.error_models.stated import Huber, RobustErrors, StatedDensity, StatedErrors
-from latentda.observations.quality import CyclePosition, QualityControl
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions, TimeSpan
 from latentda.observations.readers.records import Records
+from latentda.observations.screening import CyclePosition, QualityControl
 from latentda.settings import InputError, Label, Names, Seed, UserPath, number, settings
 from latentda.state.lengths import Length
 from latentda.state.memory import Memory

@@ -20,8 +20,7 @@ from latentda.filters.covariance.choice import FittedCovariance
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF
 from latentda.filters.localisation import Localisation
-from latentda.observations.distributions.families import Gaussian
-from latentda.observations.distributions.libraries import error_for
+from latentda.observations.distributions import Gaussian, error_for
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_by_probing, locate_observations

@@ -61,8 +61,8 @@ from latentda.filters.etkf import ETKF
 from latentda.learning.latent_letkf import LatentLETKF
 from latentda.models.base import Model
 from latentda.netcdf.in_memory import MemoryFile
-from latentda.observations.quality import QualityControl
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.screening import QualityControl
 from latentda.report.calibration import Calibration
 from latentda.settings import InputError, settings
 from latentda.state.bounds import Declared

@@ -51,7 +51,7 @@ from latentda.learning.networks import CellNetwork, Cells, CellVAE, Convolution,
 from latentda.learning.training import build_and_train
 from latentda.learning.vae import VAE
 from latentda.netcdf.files import find_files
-from latentda.observations.distributions.families import Gaussian
+from latentda.observations.distributions import Gaussian
 from latentda.observations.error_models.stated import Group, Learnt
 from latentda.observations.feedback import Status
 from latentda.observations.observation_set import ObservationSet, instrument_name

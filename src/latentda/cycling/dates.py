@@ -33,12 +33,11 @@ from latentda.netcdf.times import calendar_of, from_calendar, holds_times, parse
 from latentda.observations.feedback import Feedback, ObservationType, Status
 from latentda.observations.observation_set import ratios_of
 from latentda.observations.placing.placer import Target, place
-from latentda.observations.quality import CyclePosition
 from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.options import as_date
 from latentda.observations.readers.products import is_table, time_span
 from latentda.observations.readers.records import Records
-from latentda.observations.screening import thin_observations
+from latentda.observations.screening import CyclePosition, thin_observations
 from latentda.settings import InputError, Label, settings, warn
 from latentda.state.description import State
 from latentda.state.units import share_scale

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.filters.misfits import Weights
-from latentda.observations.quality import CyclePosition
+from latentda.observations.screening import CyclePosition
 from latentda.randomness import Streams
 from latentda.state.memory import Memory
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Score, Scores, pool_scores

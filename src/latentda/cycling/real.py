@@ -38,8 +38,7 @@ from latentda.filters.ensemble import InMemory
 from latentda.models.base import FunctionModel, Model
 from latentda.netcdf.files import find_files, match_name
 from latentda.netcdf.in_memory import File
-from latentda.observations.distributions.families import Gaussian, SkewNormal
-from latentda.observations.distributions.libraries import error_for
+from latentda.observations.distributions import Gaussian, SkewNormal, error_for
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations

@@ -26,7 +26,7 @@ from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.local import LocalUpdate, Neighbourhood, Task, group_levels
 from latentda.filters.solvers.transform import exact_transform
 from latentda.filters.solvers.transforms import SolverOptions, Transforms
-from latentda.observations.distributions.families import Gaussian
+from latentda.observations.distributions import Gaussian
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, selection_matrix

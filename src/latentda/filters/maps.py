@@ -28,7 +28,7 @@ from latentda.filters.ensemble import Analysis, Ensemble
 from latentda.filters.finetuning import Finetuning
 from latentda.filters.fit_settings import Schedule
 from latentda.filters.solvers.transform import whitening
-from latentda.observations.distributions.families import ErrorDistribution
+from latentda.observations.distributions import ErrorDistribution
 from latentda.observations.error_models.base import (
     AnalysisContext,
     FittedInnovationMap,

@@ -20,7 +20,7 @@ from latentda.filters.hybrid import HybridWeight
 from latentda.filters.localisation import Localisation
 from latentda.filters.solvers.transform import anomalies
 from latentda.filters.steps import Decode, Encode, Finish, Update
-from latentda.observations.distributions.families import Gaussian
+from latentda.observations.distributions import Gaussian
 from latentda.observations.error_models.base import (
     AnalysisContext,
     Blend,

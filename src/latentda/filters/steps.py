@@ -22,7 +22,7 @@ from latentda.filters.maps import with_ratios
 from latentda.filters.solvers.local import LayeredUpdate, LocalUpdate, lattice_coordinates
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
 from latentda.filters.solvers.transforms import SolverOptions, Transforms
-from latentda.observations.distributions.families import Gaussian
+from latentda.observations.distributions import Gaussian
 from latentda.observations.error_models.base import Blend, LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select

@@ -30,7 +30,7 @@ from latentda.learning.networks import HALO_SITES, CellNetwork, Cells, CellVAE, 
 from latentda.learning.trainers import seeded
 from latentda.learning.training import CELL_FIT, build_and_train, fit_vae
 from latentda.learning.vae import VAE, Trained, as_vae, sample_gaussian
-from latentda.observations.distributions.families import ErrorDistribution
+from latentda.observations.distributions import ErrorDistribution
 from latentda.observations.error_models.base import AnalysisContext, FittedInnovationMap
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams

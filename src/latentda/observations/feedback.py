@@ -120,6 +120,7 @@ class Feedback:
     - `error_factor`: the factor by which quality control multiplies that.
     - `cell`, `layer`: the flat indices of the nearest cell and layer.
     - `time`: its date.
+    - `time_is_chosen`: whether its file was placed with an `observed.window`, or with its times ignored.
     - `station`: the label by which it named a station of the state, if the state has any.
     - `start`, `end`: the period of which it is a mean.
     - `lower`, `upper`: the range in which its true value lies.

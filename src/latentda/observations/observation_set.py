@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pandas.api.types import union_categoricals
 from scipy import sparse
 
-from latentda.observations.distributions.families import ErrorDistribution, Gaussian, SkewNormal, join_errors
+from latentda.observations.distributions import ErrorDistribution, Gaussian, SkewNormal, join_errors
 from latentda.observations.operators import Operator, Ratios, Select, selection_matrix
 from latentda.settings import InputError
 from latentda.state.arrays import weighted_sums

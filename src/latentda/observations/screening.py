@@ -1,25 +1,42 @@
-"""Choose the observations to use before any H(x) is known: select by time, drop duplicates, thin and withhold.
+"""Decide which observations an analysis uses. No row leaves the feedback table: it gets a status that says why not.
 
-No row leaves the feedback table. One that is not used gets a status that says why. A single analysis with no
-`observed.window` keeps the rows of the prior's time, and refuses a long record if nothing says which those are.
+Three steps come before any H(x) is known. `select_times` keeps the rows of the prior's time, `thin_observations` drops
+duplicates and thins dense data, and `withhold_share` or `withhold_by_chance` sets rows aside for verification.
+
+`background_check` comes after the prior's H(x) is known. `QualityControl` finds the suspects, which are the rows that
+lie too far from the prior. A buddy check keeps a suspect whose neighbours have a like innovation, because it is then
+the forecast that is wrong. If most rows of a file are rejected, a message names the likely cause, such as a wrong unit.
+In this code a witness is a row that may confirm another, and a surprise is a large innovation.
 """
 
 import logging
-from collections.abc import Sequence
+from functools import partial
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
-from latentda.observations.feedback import Feedback, Status
-from latentda.observations.readers.formats import Source
+from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
+from latentda.observations.observation_set import rows_by_name
 from latentda.observations.readers.options import ONE_INSTANT
-from latentda.observations.readers.records import Records
 from latentda.randomness import Streams
-from latentda.settings import InputError, warn
+from latentda.settings import InputError, number, settings, warn
+from latentda.state.arrays import chunks
 from latentda.state.grid import GEOGRAPHIC
+from latentda.state.places import Places, build_tree, query_nearest
 
-__all__ = ["select_times", "thin_observations", "withhold_by_chance", "withhold_share"]
+__all__ = [
+    "CyclePosition",
+    "QualityControl",
+    "Verdict",
+    "background_check",
+    "select_times",
+    "thin_observations",
+    "withhold_by_chance",
+    "withhold_share",
+]
 
 _DAY = np.timedelta64(1, "D")
 # Floats and altimeters need about ten days to cover an ocean, so a survey of up to this length is kept whole.
@@ -32,6 +49,44 @@ _log = logging.getLogger(__name__)
 
 # Latitudes and longitudes are compared to this many decimals, as files round them differently. 10⁻⁴ degrees are 11 m.
 _DECIMALS = 4
+
+_GROSS_DEVIATIONS = 8.0
+# An ensemble often has too little spread, so this share of the field's variation from place to place is added to it.
+_SHARE_OF_VARIABILITY = 0.25
+_ABSURD_DEVIATIONS = 1000.0
+# A good observation may lie beyond a bound by this many standard deviations of its error.
+_NOISE_DEVIATIONS = 5.0
+_FILL_VALUES = (99, 999, 9999, 99_999, 999_999, 32_767, 32_768, 888_888)
+_HUGE = 1e19
+
+# A suspect is compared with this many neighbours, and needs at least `_FEWEST_WITNESSES` of them.
+_WITNESSES = 8
+_FEWEST_WITNESSES = 3
+_SEARCHED = 40
+_ROWS_PER_PASS = 2**15
+
+# Two neighbours agree if the smaller innovation is at least this share of the larger.
+_SHARE_TO_AGREE = 1 / 3
+_FEWEST_TO_AGREE = 3
+# Within a wide event, a row is a spike if none of its neighbours reaches this share of its innovation.
+_SHARE_OF_SPIKE = 0.6
+# A group counts only if the chance that scattered faults form one of its size is below this.
+_CHANCE = 0.1
+
+_ZERO_CELSIUS = 273.15
+
+# The ratio of the values to the prior hints at a wrong unit only if they lie this many ensemble spreads apart.
+_FAR_SPREADS = 20
+
+# The neighbours' median innovation must be this share of a suspect's to confirm it. A smaller one is only their noise.
+_SHARE_TO_CONFIRM = 0.5
+_FEWEST_REJECTED_TO_STOP = 5
+# An innovation beyond the first of these, in expected standard deviations, is large. No weather explains one beyond the
+# second.
+_SURPRISING = 3
+_ABSURD = 1000
+
+_OTHER_CAUSES = "are the variable, the units, the positions, the time and errors right? quality.gross=false takes all"
 
 
 def _places(feedback: Feedback, rows: NDArray) -> NDArray:
@@ -77,35 +132,21 @@ def _select(feedback: Feedback, rows: NDArray, date: np.datetime64 | None) -> ND
     )
 
 
-def select_times(
-    feedback: Feedback, files: Sequence[Records], sources: Sequence[Source], date: np.datetime64 | None
-) -> Feedback:
+def select_times(feedback: Feedback, date: np.datetime64 | None) -> Feedback:
     """Return the table with the rows of other times than the prior's marked as outside the window.
 
     Where places report for over a day, each keeps its report that is nearest to the prior's date, if that is within
     36 hours. Other rows that span up to three days are all kept, and so is a survey, which sees no place twice.
 
     Args:
-        feedback: The placed rows of all files.
-        files, sources: Those files and their settings. A file with an `observed.window` is left as it is.
+        feedback: The placed rows of all files. Those whose times the user has chosen are left as they are.
         date: The prior's date, if it has one.
     """
-    for records in files:
-        if records.unread_times:
-            raise InputError(
-                f"{records.unread_times}, so nothing says which rows are of the prior's time. "
-                "observed.coordinates={time:null} takes all of them"
-            )
-    counts = [len(records) for records in files]
-    is_open = [
-        one.observed.window is None and (one.observed.coordinates or {}).get("time", "") is not None for one in sources
-    ]
-    rows = np.flatnonzero(feedback.has(Status.USED) & ~np.isnat(feedback["time"]) & np.repeat(is_open, counts))
+    rows = np.flatnonzero(feedback.has(Status.USED) & ~np.isnat(feedback["time"]) & ~feedback["time_is_chosen"])
     if not len(rows) or (span := np.ptp(feedback["time"][rows])) <= _DAY:
         return feedback
-    instruments = pd.factorize(np.array([one.name if span <= _ONE_MONTH else "" for one in sources], object))[0]
-    instruments = instruments.repeat(counts)[rows]
-    for own in (rows[instruments == code] for code in np.unique(instruments)):
+    sources = feedback.observations.sources
+    for own in [rows] if sources is None or span > _ONE_MONTH else rows_by_name(sources, rows).values():
         feedback = feedback.marked(own[~_select(feedback, own, date)], Status.OUT_OF_WINDOW)
     return feedback
 
@@ -185,3 +226,371 @@ def withhold_by_chance(feedback: Feedback, share: float, seed: int, rows: NDArra
     rows = np.arange(len(feedback)) if rows is None else rows
     drawn = rows[Streams.grid(seed).child("withhold", feedback.step).uniform(len(rows))[0] < share]
     return feedback.marked(drawn[feedback.has(Status.USED)[drawn]], Status.WITHHELD)
+
+
+class Verdict(NamedTuple):
+    """The outcome of the tests for each observation of one quantity. Every array has shape (p,).
+
+    Attributes:
+        gross: The mask of the gross errors.
+        outlier: The mask of the outliers that are rejected.
+        factor: The factor on each standard deviation, which is 1 except for outliers that are kept.
+        impossible: The `gross` values that no forecast could make right: those beyond the bounds, and fill values.
+    """
+
+    gross: NDArray[np.bool_]
+    outlier: NDArray[np.bool_]
+    factor: NDArray[np.float64]
+    impossible: NDArray[np.bool_]
+
+    @property
+    def suspect(self) -> NDArray[np.bool_]:
+        return self.gross | self.outlier
+
+
+@settings
+class QualityControl:
+    """The tests by which observations are rejected before an analysis.
+
+    Let d be the innovation, σ the error's standard deviation, s the ensemble's spread, and c the field's standard
+    deviation from place to place.
+
+    A value is a gross error if it lies 8σ beyond what the quantity can be. Unless it lies between two bounds, it also
+    is one if |d| > 8 √(σ² + s² + (c/4)²) and it would move the ensemble by more than s. So a collapsed ensemble rejects
+    no good data. A value is an outlier if |d| > sigma · √(σ² + s²).
+
+    A value that is far from the prior is still kept if its neighbours' median innovation is half of d or more, and the
+    rest of d passes. It is also kept if three neighbouring sites agree on a large innovation.
+
+    Attributes:
+        gross: Reject what is impossible, or absurdly far from the prior; see docs/observations.md#quality-control.
+        sigma: Also reject what lies this many expected deviations from the prior. 3 is usual.
+        inflate: Keep such an outlier, with its error enlarged until it just passes that test.
+    """
+
+    gross: bool = True
+    sigma: Annotated[float, number(0.1, 1000)] | None = None
+    inflate: bool = False
+
+    def __post_init__(self) -> None:
+        if self.inflate and self.sigma is None:
+            raise InputError("inflate needs sigma, which says what an outlier is")
+
+    def judge(
+        self,
+        values: NDArray,
+        errors: NDArray,
+        mean: NDArray,
+        spread: NDArray,
+        possible: tuple[NDArray | float, NDArray | float],
+        variability: float,
+    ) -> Verdict:
+        """Test each observation of one quantity against the prior, with no regard to its neighbours.
+
+        Args:
+            values: The observed values, shape (p,).
+            errors: The standard deviations σ of their errors, shape (p,).
+            mean, spread: The prior's mean and standard deviation s of H(x), each of shape (p,).
+            possible: The lower and the upper limit of the true values, each a number or of shape (p,).
+            variability: The field's standard deviation c from place to place.
+        """
+        lower, upper = possible
+        misfit = np.abs(values - mean)
+        expected = np.hypot(errors, spread)
+        beyond = np.maximum(lower - values, values - upper)
+        deviations = misfit / np.hypot(expected, _SHARE_OF_VARIABILITY * variability)
+        is_harmful = (misfit * spread > expected**2) | (deviations > _ABSURD_DEVIATIONS)
+        # Members that all but sit on a bound say nothing of how far from it the truth may be.
+        on_bound = np.minimum(mean - lower, upper - mean) <= spread
+        is_possible = beyond <= _NOISE_DEVIATIONS * errors
+        excused = is_possible & (np.isfinite(upper - lower) | (on_bound & (deviations <= _ABSURD_DEVIATIONS)))
+        is_beyond = beyond > _GROSS_DEVIATIONS * errors
+        gross = self.gross & (is_beyond | ((deviations > _GROSS_DEVIATIONS) & is_harmful & ~excused))
+        is_fill = np.isin(np.floor(np.abs(values)), _FILL_VALUES) | (np.abs(values) >= _HUGE)
+        outlier = ~gross & (misfit > (self.sigma or np.inf) * expected)
+        factor = np.ones(len(values))
+        if self.inflate and self.sigma:
+            factor[outlier] = np.sqrt((misfit[outlier] / self.sigma) ** 2 - spread[outlier] ** 2) / errors[outlier]
+        return Verdict(gross, outlier & (not self.inflate), factor, gross & (is_beyond | is_fill))
+
+
+def _by_station(feedback: Feedback, rows: NDArray, otherwise: NDArray) -> NDArray:
+    """Return a number for each row that its station's rows share, or else its own number in `otherwise`."""
+    stations = feedback.observations.stations
+    if stations is None:
+        return otherwise
+    return np.where(stations[rows] == "", otherwise, -1 - stations.codes[rows].astype(np.int64))
+
+
+def _in_layer(feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovations: NDArray) -> NDArray:
+    """Return the median innovation of each suspect's nearest witnesses, where all of them lie in one layer.
+
+    If any row has no position, nearness is measured by the prior's mean and spread of H(x) instead.
+    """
+    rows = np.r_[suspects, witnesses]
+    points, periods = feedback.observations.points_of(rows), feedback.observations.state.periods
+    if points is None or not np.isfinite(points).all():
+        points, periods = np.c_[feedback["prior_mean"][rows], feedback["prior_spread"][rows]], None
+    asked, around = np.split(points, [len(suspects)])
+    own_origin, origin = np.split(_by_station(feedback, rows, rows), [len(suspects)])
+    tree = build_tree(around, periods)
+    surprise = np.zeros(len(suspects))
+    for part in chunks(len(suspects), _ROWS_PER_PASS):
+        near = query_nearest(tree, asked[part], _SEARCHED)[1]
+        counts = origin[near] != own_origin[part, None]
+        counts &= counts.cumsum(1) <= _WITNESSES
+        medians = np.ma.median(np.ma.masked_array(innovations[witnesses[near]], ~counts), 1).filled(0)
+        surprise[part] = np.where(counts.sum(1) >= _FEWEST_WITNESSES, medians, 0)
+    return surprise
+
+
+def median_neighbour_innovation(
+    feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovations: NDArray
+) -> NDArray:
+    """Return the median innovation of each suspect's eight nearest witnesses in its layer, or 0 with fewer than three.
+
+    Neither the suspect itself nor another row of its station counts as a witness.
+
+    Args:
+        feedback: The table of all rows.
+        suspects: The indices of the rows to check, which are all of one quantity.
+        witnesses: The indices of the rows of that quantity that may confirm them.
+        innovations: The innovation of every row of the table.
+    """
+    surprise = np.zeros(len(suspects))
+    layers = feedback["layer"]
+    for layer in np.unique(layers[suspects]):
+        own = layers[suspects] == layer
+        if len(beside := witnesses[layers[witnesses] == layer]) >= _FEWEST_WITNESSES:
+            surprise[own] = _in_layer(feedback, suspects[own], beside, innovations)
+    return surprise
+
+
+def _count_agreeing(feedback: Feedback, witnesses: NDArray, points: NDArray, surprises: NDArray) -> NDArray[np.int64]:
+    """Count the sites in each witness's group of neighbours whose large innovations agree.
+
+    A site is a station, or else a position. A witness whose innovation is not large gets 0, and a spike within a wide
+    event gets 1.
+
+    Args:
+        feedback: The table of all rows.
+        witnesses, points: The indices of all witnesses in one layer, and their positions (witness, dimension).
+        surprises: The innovation of each witness where it is large, and 0 elsewhere.
+    """
+    periods = feedback.observations.state.periods
+    places = Places.of(points, periods)
+    rows = np.flatnonzero(surprises)
+    sites = _by_station(feedback, witnesses, places.site)[rows]
+    reach = query_nearest(build_tree(places.points, periods), points[rows], 1 + _WITNESSES)[0][:, -1:]
+    distances, near = query_nearest(build_tree(points[rows], periods), points[rows], _SEARCHED)
+    ratios = surprises[rows][near] / surprises[rows, None]
+    agree = (distances <= reach * (1 + 1e-9)) & (ratios >= _SHARE_TO_AGREE) & (ratios <= 1 / _SHARE_TO_AGREE)
+    links = sparse.coo_array((agree[agree], (np.nonzero(agree)[0], near[agree])), (len(rows), len(rows)))
+    groups = sparse.csgraph.connected_components(links, directed=False)[1]
+    counts = np.zeros(len(points), np.int64)
+    counts[rows] = pd.Series(sites).groupby(groups).transform("nunique")
+    others = agree & (sites[near] != sites[:, None])
+    is_spike = (others.sum(1) > _WITNESSES / 2) & ~(others & (ratios >= _SHARE_OF_SPIKE)).any(1)
+    counts[rows[is_spike]] = 1
+    return counts
+
+
+def find_agreeing_groups(feedback: Feedback, witnesses: NDArray, surprises: NDArray) -> NDArray:
+    """Return the indices of the rows that belong to a small event, such as a storm, on which neighbouring sites agree.
+
+    Two rows are linked if one is among the other's eight nearest sites and their innovations agree within a factor of
+    three. A linked group needs three sites, and more where isolated large innovations are so common that they would
+    meet by chance.
+
+    Args:
+        feedback: The table of all rows.
+        witnesses: The indices of the rows of one quantity that may confirm each other.
+        surprises: The innovation of each witness where it is large, and 0 elsewhere.
+    """
+    is_confirmed = np.zeros(len(witnesses), bool)
+    if (points := feedback.observations.points_of(witnesses)) is None:
+        return witnesses[is_confirmed]
+    layers = np.where(np.isfinite(points).all(1), feedback["layer"][witnesses], -1)
+    for layer in np.unique(layers[(surprises != 0) & (layers >= 0)]):
+        own = layers == layer
+        if np.count_nonzero(surprises[own]) < _FEWEST_TO_AGREE:
+            continue
+        counts = _count_agreeing(feedback, witnesses[own], points[own], surprises[own])
+        lone_neighbours = _WITNESSES * np.mean((counts > 0) & (counts < _FEWEST_TO_AGREE))
+        is_confirmed[own] = (counts >= _FEWEST_TO_AGREE) & (lone_neighbours ** (counts - 1).clip(0, 100) < _CHANCE)
+    return witnesses[is_confirmed]
+
+
+class CyclePosition(NamedTuple):
+    """The position of an analysis in a cycled run, which decides whether bad observations stop the job.
+
+    The defaults describe a single analysis outside any run.
+
+    Attributes:
+        cycle: The index of the cycle, or None for a single analysis.
+        is_last: Whether no analysis follows this one.
+        has_assimilated: Whether an earlier window passed quality control. Large innovations are then unlikely to come
+            from a wrong unit.
+    """
+
+    cycle: int | None = None
+    is_last: bool = True
+    has_assimilated: bool = False
+
+    @property
+    def may_stop(self) -> bool:
+        """Whether bad observations may stop the job. A cycled run stops only if it would end with none assimilated."""
+        return self.is_last and not self.has_assimilated
+
+
+def _looks_like_kelvin(innovations: NDArray) -> NDArray[np.bool_]:
+    """Return which innovations are about the difference between kelvin and °C."""
+    return np.abs(np.abs(innovations) - _ZERO_CELSIUS) < 0.1 * _ZERO_CELSIUS
+
+
+def _likely_cause(feedback: Feedback, rows: NDArray) -> str | None:
+    """Return a hint at the wrong unit or the fill value that would explain some suspect rows, or None if none does."""
+    values = feedback.values[rows]
+    mean = feedback["prior_mean"][rows]
+    spread = feedback["prior_spread"][rows]
+    distinct, counts = np.unique(values, return_counts=True)
+    offset = np.median(values - mean)
+    ratio = np.median(np.abs(values)) / max(np.median(np.abs(mean)), 1e-300)
+    if _looks_like_kelvin(offset):
+        return "kelvin against °C? Say observed.units={value:K} or {value:degC}"
+    if counts.max() > len(values) / 2 and (len(values) > 1 or abs(values[0]) >= 99):
+        return f"is {distinct[counts.argmax()]:g} a fill value? Leave such cells blank"
+    if np.median(np.abs(values - 1.8 * mean - 32)) < 0.1 * abs(offset):
+        return "°F against °C? Say observed.units={value:degF}"
+    # Near 0 a ratio means nothing, as a small change makes a large one.
+    is_far = np.abs(offset) > _FAR_SPREADS * np.median(spread)
+    if not 0.1 < ratio < 10 and is_far:
+        return f"the values are {ratio:.3g} times the prior's; are the units the same? See observed.units"
+    return None
+
+
+def _file_name(feedback: Feedback, code: int) -> str:
+    """Return the name of one of the table's files. In a series it is named by its step."""
+    step = feedback.observations.step
+    if step is None:
+        return feedback.files[code]
+    return f"step {step}" if len(feedback.files) == 1 else f"step {step}, {feedback.files[code]}"
+
+
+def _check_rejections(feedback: Feedback, may_stop: bool) -> None:
+    """Warn of each file of which over half is rejected, and name the likely cause.
+
+    If `may_stop`, this raises an error instead, unless the rejected rows are fewer than five and other rows are left.
+    """
+    rejected = feedback.has(*REJECTED)
+    files = feedback["file"]
+    leaves_none = not feedback.has(*ASSIMILATED, *SET_ASIDE).any()
+    for code in np.unique(files[rejected]):
+        own = rejected & (files == code)
+        values = feedback.values[own]
+        mean = feedback["prior_mean"][own]
+        total = len(values) + int((feedback.has(*ASSIMILATED) & (files == code)).sum())
+        if len(values) <= total / 2:
+            continue
+
+        message = (
+            f"{_file_name(feedback, code)}: quality control rejects {len(values):,} of {total:,} observations, such as "
+            f"{values[0]:g} where the prior has {mean[0]:.4g}: {_likely_cause(feedback, own) or _OTHER_CAUSES}"
+        )
+        if may_stop and (leaves_none or len(values) >= _FEWEST_REJECTED_TO_STOP):
+            raise InputError(message)
+        warn(message)
+
+
+def _may_confirm(feedback: Feedback, rows: NDArray, verdict: Verdict, course: CyclePosition) -> NDArray[np.bool_]:
+    """Tell which of these rows may confirm a suspect neighbour.
+
+    The rows of a file in the wrong unit agree with each other too. So a file of which most rows are suspect is left out
+    if they look like a wrong unit or a fill value, or if most are gross errors and no earlier window was assimilated.
+    """
+    is_credible = np.ones(len(rows), bool)
+    files = feedback["file"][rows]
+    for code in np.unique(files[verdict.suspect]):
+        own = files == code
+        suspects = rows[own & verdict.suspect]
+        if len(suspects) > own.sum() / 2:
+            is_unproven = verdict.gross[own].mean() > 0.5 and not course.has_assimilated
+            is_credible[own] = not (is_unproven or _likely_cause(feedback, suspects))
+    return is_credible
+
+
+def _warn_if_mostly_confirmed(feedback: Feedback, rows: NDArray, kept: NDArray) -> None:
+    """Warn if most rows of a file lie far from the prior and are `kept` only because their neighbours confirm them."""
+    files = feedback["file"]
+    for code in np.unique(files[kept]):
+        count = (files[kept] == code).sum()
+        if count > (total := (files[rows] == code).sum()) / 2:
+            warn(
+                f"{_file_name(feedback, code)}: {count:,} of {total:,} observations lie far from the prior, and are "
+                "kept as their neighbours confirm them. If that is not the weather, check their units and bias"
+            )
+
+
+def _large_innovations(feedback: Feedback, rows: NDArray, innovations: NDArray) -> NDArray:
+    """Return the innovations of these rows where they are large, but could be real weather; and 0 elsewhere."""
+    own = innovations[rows]
+    deviations = np.abs(own) / np.hypot(feedback["error_std"][rows], feedback["prior_spread"][rows])
+    return np.where((deviations > _SURPRISING) & (deviations < _ABSURD) & ~_looks_like_kelvin(own), own, 0)
+
+
+def _check_quantity(
+    feedback: Feedback, rows: NDArray, quality: QualityControl, course: CyclePosition
+) -> tuple[NDArray, ...]:
+    """Return which rows of one quantity are gross errors, which are outliers, and the factor on the error of each.
+
+    A suspect is tested again, against the prior plus its neighbours' median innovation, which keeps the observations of
+    a front. If it still fails, it is kept only if it belongs to a group of neighbours that agree, which keeps those of
+    a small storm.
+    """
+    values = feedback.values[rows]
+    errors, spread, lower, upper = (feedback[name][rows] for name in ("error_std", "prior_spread", "lower", "upper"))
+    expected = feedback["prior_mean"] + feedback.observations.error.mean
+    mean = expected[rows]
+    variability = max(feedback["variability"][rows[0]], mean.std())
+    judge = partial(quality.judge, values, errors, spread=spread, possible=(lower, upper), variability=variability)
+    first = judge(mean)
+    is_used = feedback.has(Status.USED)[rows]
+    is_possible = is_used & ~first.impossible
+    is_retried = first.suspect & is_possible
+    is_kept = np.zeros(len(rows), bool)
+    if is_retried.any():
+        witnesses = rows[is_possible & _may_confirm(feedback, rows, first, course)]
+        innovations = feedback.values - expected
+        surprise = median_neighbour_innovation(feedback, rows[is_retried], witnesses, innovations)
+        mean[is_retried] += np.where(surprise / innovations[rows[is_retried]] >= _SHARE_TO_CONFIRM, surprise, 0)
+        is_kept = is_retried & ~judge(mean).suspect
+        if (is_retried & ~is_kept).any():
+            confirmed = find_agreeing_groups(feedback, witnesses, _large_innovations(feedback, witnesses, innovations))
+            is_kept |= is_retried & np.isin(rows, confirmed)
+    _warn_if_mostly_confirmed(feedback, rows[is_used], rows[is_kept])
+    stands = is_used & ~is_kept
+    return first.impossible | (first.gross & stands), first.outlier & stands, np.where(stands, first.factor, 1)
+
+
+def background_check(feedback: Feedback, quality: QualityControl, course: CyclePosition) -> Feedback:
+    """Return the table with the rows that fail quality control marked, and with any factors on outliers' errors.
+
+    Each quantity is checked separately. A row that is set aside for verification is rejected only if its value is
+    impossible. If it were dropped because the forecast missed it, a poor forecast would score well.
+
+    Args:
+        feedback: The table, with the columns `prior_mean` and `prior_spread`.
+        quality: The tests to apply.
+        course: The position in a cycled run, which decides whether a file that is mostly rejected stops the job.
+    """
+    status = feedback["status"].copy()
+    factor = np.ones(len(feedback))
+    is_judged = feedback.has(Status.USED, *SET_ASIDE) & np.isfinite(feedback["error_std"])
+    for rows in rows_by_name(feedback.quantities, np.flatnonzero(is_judged)).values():
+        gross, outlier, factor[rows] = _check_quantity(feedback, rows, quality, course)
+        status[rows[factor[rows] != 1]] = Status.INFLATED.code
+        status[rows[outlier]] = Status.OUTLIER.code
+        status[rows[gross]] = Status.GROSS.code
+    feedback = feedback.with_columns(status=status, error_factor=factor)
+    _check_rejections(feedback, course.may_stop)
+    return feedback

@@ -8,14 +8,14 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.families import (
+from latentda.observations.distributions import (
     MAX_SKEWNESS,
     Contaminated,
     ErrorDistribution,
     SkewNormal,
     StudentT,
+    as_error,
 )
-from latentda.observations.distributions.libraries import as_error
 from latentda.observations.operators import as_operator
 from latentda.randomness import Streams
 from latentda.settings import InputError, Names, number, settings, whole

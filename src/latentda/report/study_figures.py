@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from latentda.models.circle import Circle
-from latentda.observations.distributions.families import SkewNormal
+from latentda.observations.distributions import SkewNormal
 from latentda.report.job_figures import draw_bars, draw_ranks
 from latentda.report.studies import Case, Study
 from latentda.report.style import add_legend, error_bars, label, line_style, panel_for_each, panels, sort_filters, title

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.families import ErrorDistribution
+from latentda.observations.distributions import ErrorDistribution
 from latentda.settings import warn
 from latentda.state.arrays import member_moments, without_float_warnings
 

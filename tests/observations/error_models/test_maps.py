@@ -11,7 +11,7 @@ from scipy import stats
 
 import latentda as da
 from latentda.learning.error_vae import ErrorNetworks
-from latentda.observations.distributions.families import Contaminated, StudentT
+from latentda.observations.distributions import Contaminated, StudentT
 from latentda.observations.error_models.correlation import Correlation, Neighbours
 from latentda.observations.error_models.equivalent import mixture_equivalents
 from latentda.randomness import Streams

@@ -29,7 +29,7 @@ from latentda.ensemble.files.survey import Survey, observation_types, read_sampl
 from latentda.ensemble.parameters import MOST_VALUES
 from latentda.netcdf.files import copy_file, is_netcdf
 from latentda.netcdf.in_memory import File, MemoryFile, as_text
-from latentda.observations.distributions.families import SkewNormal
+from latentda.observations.distributions import SkewNormal
 from latentda.observations.feedback import ASSIMILATED, Feedback, Status
 from latentda.observations.observation_set import ObservationSet, constant_column, ratios_of
 from latentda.observations.operators import Ratios
@@ -228,11 +228,6 @@ class _FieldRows:
     """
 
     def __init__(self, output: File, files: list[Records], sources: list[Source], keys: SharedSettings) -> None:
-        if unread := next((records.unread_times for records in files if records.unread_times), ""):
-            raise InputError(
-                f"{unread}, so nothing says which record of the output each row observes. "
-                "observed.coordinates={time:null} compares all with the newest"
-            )
         self.files = files
         preset = keys.state.overridden(mesh=keys.mesh)
         observed = [name for records in files for name in observed_names(records, preset.types or {})]

@@ -60,8 +60,8 @@ from latentda.ensemble.files.survey import observation_types
 from latentda.filters.base import Filter
 from latentda.observations.operators import Select
 from latentda.observations.placing.placer import observed_names
-from latentda.observations.quality import CyclePosition
 from latentda.observations.readers.formats import find_sources
+from latentda.observations.screening import CyclePosition
 from latentda.randomness import Streams
 from latentda.report.tables import print_tables
 from latentda.settings import InputError, UserPath, settings, warn

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.families import ErrorDistribution
+from latentda.observations.distributions import ErrorDistribution
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.state.memory import Memory

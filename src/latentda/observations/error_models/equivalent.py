@@ -26,7 +26,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.families import ErrorDistribution, Gaussian, SkewNormal
+from latentda.observations.distributions import ErrorDistribution, Gaussian, SkewNormal
 from latentda.observations.error_models.base import LeftOut
 from latentda.state.arrays import chunks
 

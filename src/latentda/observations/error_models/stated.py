@@ -22,7 +22,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.distributions.families import ErrorDistribution, Gaussian
+from latentda.observations.distributions import ErrorDistribution, Gaussian
 from latentda.observations.error_models.base import (
     AnalysisContext,
     FittedInnovationMap,

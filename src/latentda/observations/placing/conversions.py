@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.observations.distributions.families import MAX_SKEWNESS
+from latentda.observations.distributions import MAX_SKEWNESS
 from latentda.observations.feedback import ObservationType
 from latentda.observations.observation_set import rows_by_name
 from latentda.observations.placing.layers import Rows

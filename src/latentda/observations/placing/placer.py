@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.files import match_name
-from latentda.observations.distributions.families import SkewNormal
+from latentda.observations.distributions import SkewNormal
 from latentda.observations.feedback import Feedback, ObservationType, Status
 from latentda.observations.observation_set import ObservationSet, constant_column, ratios_of, rows_by_name
 from latentda.observations.operators import Ratios
@@ -38,10 +38,10 @@ from latentda.observations.placing.stencils import (
     geographic,
     rotation_weights,
 )
-from latentda.observations.quality import CyclePosition
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
+from latentda.observations.screening import CyclePosition
 from latentda.settings import InputError, SettingError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import GEOGRAPHIC, METRES_PER_DEGREE, Grid, axis_role, is_label_of
@@ -445,6 +445,7 @@ def _place_file(records: Records, target: Target, source: Source) -> Feedback:
     }
     columns |= {"row": records.lines, "error_std": numbers["error_std"]}
     columns |= {"verifies": observed.role == "verify", "may_repeat": observed.duplicates == "keep"}
+    columns["time_is_chosen"] = bool(observed.window) or (observed.coordinates or {}).get("time", "") is None
     if placing.named:
         columns["station"] = placing.stations
     if records.times is not None:
@@ -479,6 +480,11 @@ def place(files: Sequence[Records], sources: Sequence[Source], target: Target) -
     parts = []
     refusals = []
     for records, source in zip(files, sources, strict=True):
+        if records.unread_times:
+            raise InputError(
+                f"{records.unread_times}, so nothing says which of the model's times each row observes. "
+                "observed.coordinates={time:null} takes all rows, and compares them with the newest state"
+            )
         try:
             parts.append(_place_file(records, target, source))
         except SettingError:  # The file is not to blame.

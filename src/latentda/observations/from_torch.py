@@ -3,17 +3,13 @@
 `as_error` imports this module only if torch is loaded already, so nothing else about observations needs torch.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises, constraints
+from torch.distributions import Distribution, VonMises, constraints
 
-from latentda.observations.distributions.families import Gaussian
-
-__all__ = ["adapt_torch_distribution"]
+__all__ = ["TorchDistribution"]
 
 
 class TorchDistribution:
@@ -43,12 +39,3 @@ class TorchDistribution:
         stand_in = self.sample(1, np.random.default_rng(0))[0].double()
         safe = torch.where(inside[..., None] if source.event_shape else inside, values, stand_in)
         return torch.where(inside, source.log_prob(safe).double(), -torch.inf)
-
-
-def adapt_torch_distribution(error: Any) -> Any:
-    """Return a torch distribution as a `Gaussian` or a `TorchDistribution`, and anything else as it is."""
-    if isinstance(error, MultivariateNormal):
-        return Gaussian(covariance=error.covariance_matrix, mean=error.mean)
-    if isinstance(error, Independent):
-        return adapt_torch_distribution(error.base_dist)
-    return TorchDistribution(error) if isinstance(error, Distribution) else error

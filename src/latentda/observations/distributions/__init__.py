@@ -1,1 +1,0 @@
-"""This package holds the distributions of observation errors, and adapts those of scipy and torch."""
