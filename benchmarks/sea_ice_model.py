@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import latentda as da
-from latentda.models.brittle import MOST_DAMAGE, Physics
+from latentda.models.sea_ice import MOST_DAMAGE, Physics
 from latentda.processors import limit_threads
 from latentda.randomness import Streams
 

@@ -2,7 +2,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from latentda.learning.bounds import from_unbounded, to_unbounded
+from latentda.learning.vae import from_unbounded, to_unbounded
 
 BOUNDS = torch.tensor([[0, -3, 0, -torch.inf, -torch.inf], [1, 100, torch.inf, 2, torch.inf]], dtype=torch.float64)
 

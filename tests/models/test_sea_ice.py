@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import latentda as da
-from latentda.models.brittle import slow_step
+from latentda.models.sea_ice import slow_step
 from latentda.randomness import Streams
 
 STREAMS = Streams.grid(0)
