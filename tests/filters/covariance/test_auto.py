@@ -58,6 +58,17 @@ def test_good_members_keep_the_letkf_to_the_last_bit_and_the_log_says_why(rng, c
     np.testing.assert_allclose(result.error["t"], result.posterior["t"].std("member", ddof=1), rtol=1e-6)
 
 
+def test_rows_that_share_a_smooth_error_do_not_take_the_letkf_from_good_members(rng):
+    truth, shared, *members = smooth(rng, 42, 2.0)
+    prior = on_grid(np.array(members)).expand_dims(category=[0, 1], axis=1)  # Categories get no terms of their own.
+    rows = observe(truth + 0.3 * shared, rng, count=200, error=0.0, stated=0.3).assign(category=0)
+    result = da.assimilate(prior, rows)
+    xr.testing.assert_equal(result.posterior, da.assimilate(prior, rows, "letkf").posterior)
+    fitted = da.assimilate(prior, rows, {"name": "auto", "covariance": {"always": True}})
+    kept, forced = (rms(misses(one, truth)) / rms(one.error["t"]) for one in (result, fitted))
+    assert kept < 2 and forced > 3
+
+
 @pytest.mark.filterwarnings("ignore:χ²", "ignore:.*lie far from the prior")
 def test_members_that_share_their_error_get_a_fitted_covariance_and_an_honest_spread(rng):
     truth = smooth(rng, 1)[0]

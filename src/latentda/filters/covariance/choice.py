@@ -25,7 +25,7 @@ from latentda.filters.covariance.model import (
     name_factor,
     name_nugget,
 )
-from latentda.filters.covariance.terms import Design, DesignBuilder, Logarithm
+from latentda.filters.covariance.terms import MEMBERS, Design, DesignBuilder, Logarithm
 from latentda.filters.cross_validation import CrossValidation
 from latentda.observations.error_models.base import Gaussians
 from latentda.settings import settings
@@ -55,6 +55,10 @@ _ERROR_FACTOR = ParameterPrior(1.0, 0.5, most=2.0)
 _SHARED_ODDS = ParameterPrior(1.0, 1.5, most=50.0)
 _SHARED_LENGTH = ParameterPrior(3.0, 1.0, 0.5, 10.0)
 _STATED_ODDS = 1000.0
+# A fit confirms the members, or an instrument's stated errors, if it scales them by less than this factor either way,
+# and if the members' term has this share of the fitted variance.
+_CONFIRMING = 1.5
+_MEMBERS_SHARE = 0.8
 
 
 @settings
@@ -308,7 +312,23 @@ class CovarianceSelection:
         self._learnt[f"evidence/{test}"] = np.array([evidence])
         return evidence
 
-    def _hold(self, letkf: CrossValidation | None) -> tuple[Candidate | None, str]:
+    def _only_lowers_errors(self, candidate: Candidate) -> bool:
+        """Tell whether a fit confirms the members' covariance, and differs from the LETKF only by smaller errors.
+
+        Such a fit predicts the rows left out better, but that is no evidence for it. Rows whose errors are smooth
+        predict each other just as well as rows that are more exact than stated, and following them more closely would
+        copy those errors into the analysis.
+        """
+        covariance, rows = candidate.fit.covariance, candidate.design.rows
+        if self.builder.prior.shape[2] or candidate.design.logarithms or ERROR_ODDS in covariance.values:
+            return False
+        factors = [covariance.values.get(name_factor(name), 1.0) for name in rows.instruments]
+        weight = covariance.values[f"{MEMBERS}/weight"]
+        share = weight**2 * np.square(rows.points.fields[0]).sum() / covariance.variances(rows.points).sum()
+        is_confirmed = 1 / _CONFIRMING < weight < _CONFIRMING and share > _MEMBERS_SHARE
+        return is_confirmed and min(factors) < 1 / _CONFIRMING and max(factors) < _CONFIRMING
+
+    def _compare(self, letkf: CrossValidation | None) -> tuple[Candidate | None, str]:
         """Return the winning candidate, or None for the LETKF, and the reason.
 
         The costly terms of the forecast's shape are fitted only if a candidate without them may beat the LETKF.
@@ -321,9 +341,14 @@ class CovarianceSelection:
         rival = None if letkf is None else self._score_letkf(letkf, best)
         is_promising = True
         if rival is not None:
+            had_won = _Evidence(*self._recall("evidence/fit") or ()).won
+            if not (had_won or self._is_letkf_overconfident) and self._only_lowers_errors(best):
+                return (
+                    None,
+                    "a fit confirms the members' covariance, and finds only that the rows agree better than stated",
+                )
             evidence = self._weigh("fit", best, rival)
-            has_won = evidence.won or _Evidence(*self._recall("evidence/fit") or ()).won
-            is_promising = bool(has_won) or evidence.clears(_HURDLES["fit"], 0.5)
+            is_promising = bool(had_won or evidence.won) or evidence.clears(_HURDLES["fit"], 0.5)
         if is_promising and self.builder.observed and not has_network:
             with_shapes = self._fit(True, best.design.logarithms, best)
             best = with_shapes if self._weigh("shapes", with_shapes, best.scores).won else best
@@ -348,7 +373,7 @@ class CovarianceSelection:
                 None, f"a fit needs rows at {FEWEST_PLACES} places or more, and there are {places}", self.memory
             )
         try:
-            candidate, found = self._hold(letkf)
+            candidate, found = self._compare(letkf)
         except np.linalg.LinAlgError as error:
             return Choice(None, f"the fit of a covariance failed: {error}", self.memory, has_failed=True)
         return Choice(
