@@ -148,6 +148,10 @@ def api_page() -> str:
         lines += ["", f"## {purpose.strip()[0].upper()}{purpose.strip()[1:]}"]
         for name in re.findall(r"`([^_`]\w*)`", names):
             lines += ["", f"::: {getattr(da, name).__module__}.{name}"]
+            if name == "ETKF":  # Its arguments are explained in its base classes.
+                lines += [
+                    line for base in da.ETKF.__mro__[1:3] for line in ("", f"::: {base.__module__}.{base.__name__}")
+                ]
     return "\n".join(lines) + "\n"
 
 

@@ -7,8 +7,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 import latentda as da
+from latentda.filters.solvers.backends import SolverOptions
 from latentda.filters.solvers.local import Neighbourhood, lattice, lattice_coordinates
-from latentda.filters.solvers.transforms import SolverOptions
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.state.description import State

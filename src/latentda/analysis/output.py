@@ -39,7 +39,7 @@ from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.covariance.update import TERM_COLUMNS
-from latentda.filters.misfits import Weights
+from latentda.filters.ensemble import Weights
 from latentda.netcdf.files import created, opened
 from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.observations.feedback import SET_ASIDE, Feedback

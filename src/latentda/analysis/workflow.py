@@ -40,8 +40,9 @@ from latentda.ensemble.files.posterior import copy_once
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage, Workspace
 from latentda.filters.base import Filter
+from latentda.filters.ensemble import Weights
 from latentda.filters.etkf import ETKF
-from latentda.filters.misfits import Weights, without_inflation
+from latentda.filters.misfits import apply_weights
 from latentda.netcdf.files import copy_file
 from latentda.netcdf.in_memory import File, on_disk
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
@@ -399,7 +400,7 @@ def replay_files(
     """
     keys = request.settings
     assert isinstance(keys.filter, ETKF)
-    filter = replace(without_inflation(keys.filter), localisation=Weights.localisation_of(stored))
+    filter = replace(keys.filter.without_inflation(), localisation=Weights.localisation_of(stored))
     request = replace(request, settings=replace(keys, filter=filter, errors=ErrorChoice(), anomalies=None))
     with request.staged(request.outputs(destination)) as stage:
         whole = request.joined(stage)
@@ -410,7 +411,7 @@ def replay_files(
         assert isinstance(problem.filter, ETKF)
         weights = Weights.of_plain(stored, problem.prior.state)
         outcome = Outcome(
-            problem, without_float_warnings(weights.applied)(problem.filter, problem.prior, problem.streams)
+            problem, without_float_warnings(apply_weights)(weights, problem.filter, problem.prior, problem.streams)
         )
         _write(request, prior, PosteriorChanges.of(outcome, []), stage.targets, shown=False)
         return _score_stages(request, outcome, since)

@@ -23,8 +23,9 @@ from latentda.analysis.diagnostics import CycleDiagnostics
 from latentda.cycling.history import TERMS, Block, History, scores_as_series
 from latentda.cycling.loop import CycledModel, Recorder
 from latentda.ensemble.parameters import draw_standardised_normals
+from latentda.filters.ensemble import Weights
 from latentda.filters.etkf import ETKF
-from latentda.filters.misfits import Weights
+from latentda.filters.misfits import analyse_scalars
 from latentda.filters.solvers.transform import anomalies
 from latentda.observations.feedback import ASSIMILATED
 from latentda.randomness import Streams
@@ -160,7 +161,7 @@ def _update_parameters(normals: NDArray, filter: ETKF, weights: Weights, streams
     replicates, members, count = normals.shape
     unrelated = np.tile(np.eye(members, min(members, _MOST_UNRELATED)), (replicates, 1, 1))
     before = np.concatenate([normals, unrelated], -1)
-    increments = weights.of_scalars(filter, before, streams) - before
+    increments = analyse_scalars(weights, filter, before, streams) - before
     excess = _measure_excess_misfit(normals, weights.misfits[0].innovations)
     updated, narrowed = np.split(before + increments / excess, [count], -1)
     return updated, np.sqrt(narrowed.var(1).sum(1) / unrelated.var(1).sum(1))[:, None, None]

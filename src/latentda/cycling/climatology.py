@@ -29,10 +29,10 @@ from latentda.cycling.history import Block
 from latentda.cycling.loop import Loop, ProgressBar, Recorder
 from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.archive_run import ArchiveRun
-from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.etkf import ETKF
 from latentda.filters.fit_settings import DEFAULT_RATE, Schedule
 from latentda.filters.hybrid import Anomalies
+from latentda.filters.maps import Criterion, VAERequirement
 from latentda.learning.anomaly import AnomalyVAE, choose_by_skill
 from latentda.learning.images import ImageLayout
 from latentda.learning.maps import VAEMap

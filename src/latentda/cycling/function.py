@@ -29,6 +29,7 @@ from latentda.cycling.products import Products
 from latentda.filters.base import Filter
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF
+from latentda.filters.misfits import apply_weights
 from latentda.models.base import Model
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, join_times
 from latentda.randomness import CentredStreams, Streams
@@ -352,7 +353,9 @@ class CycledFunction(CycledModel):
                 if past < cycle and block.weights is not None and isinstance(self.filter, ETKF):
                     prior = self.cases.as_prior(states[block.rows])
                     streams = self.streams.take(block.rows).child("smoother", cycle, past)
-                    states[block.rows] = block.weights.applied(self.filter, prior, streams).ensemble.whole().members
+                    states[block.rows] = (
+                        apply_weights(block.weights, self.filter, prior, streams).ensemble.whole().members
+                    )
             path = self.archive and self.archive.folder / f"{past % (lag + 1)}.lagged"
             carried[f"{_LAGGED}{past}"] = ArrayOnDisk.written(path, states) if path else states
         carried[f"status/{cycle}"] = {

@@ -25,10 +25,11 @@ from latentda.cycling.function import Cases, CycledFunction, Diagnostics, Ensemb
 from latentda.cycling.loop import ProgressBar, Recorder, log_losses
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import Twin
-from latentda.filters.base import Filter, VAERequirement
+from latentda.filters.base import Filter
 from latentda.filters.ensemble import InMemory
 from latentda.filters.etkf import ETKF
 from latentda.filters.hybrid import HybridWeight
+from latentda.filters.maps import VAERequirement
 from latentda.learning.images import ImageLayout
 from latentda.learning.maps import ResidualMap
 from latentda.learning.vae import VAE, Trained, sample_gaussian

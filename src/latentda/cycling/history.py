@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.filters.misfits import Weights
+from latentda.filters.ensemble import Weights
 from latentda.observations.screening import CyclePosition
 from latentda.randomness import Streams
 from latentda.state.memory import Memory

@@ -6,7 +6,7 @@ the filter supports and what must be trained for it. Their defaults suit a filte
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from latentda.filters.ensemble import Analysis, Ensemble, InMemory
 from latentda.observations.error_models.base import InnovationMap
@@ -21,30 +21,13 @@ from latentda.state.memory import Memory
 if TYPE_CHECKING:
     import xarray as xr
 
-    from latentda.filters.covariance.choice import FittedCovariance
-    from latentda.filters.hybrid import Anomalies
-    from latentda.filters.localisation import Localisation
-    from latentda.filters.maps import StateMap
 
-__all__ = ["Analysis", "Criterion", "Filter", "NoDA", "VAERequirement"]
+from latentda.filters.covariance.choice import FittedCovariance
+from latentda.filters.hybrid import Anomalies
+from latentda.filters.localisation import Localisation
+from latentda.filters.maps import StateMap, VAERequirement
 
-Criterion = Literal["skill", "reconstruction"]
-
-
-class VAERequirement(NamedTuple):
-    """A filter's request for a VAE that is trained on the climatology.
-
-    Attributes:
-        criterion: Whether the best of several trained VAEs is chosen by its skill in a filter or by its reconstruction.
-        exact: Whether the state map also updates what the VAE fails to reconstruct, so that it loses nothing.
-        network, fit: The architecture and the training schedule of a state map that brings its own, and can train
-            itself on a prior.
-    """
-
-    criterion: Criterion
-    exact: bool
-    network: Any = None
-    fit: Any = None
+__all__ = ["Analysis", "Filter", "NoDA"]
 
 
 class Filter(ABC):
@@ -55,11 +38,11 @@ class Filter(ABC):
             them.
     """
 
-    localisation: "Localisation | None" = None
-    state_map: "StateMap | None" = None
+    localisation: Localisation | None = None
+    state_map: StateMap | None = None
     innovation_map: InnovationMap | None = None
-    extra: "Anomalies | None" = None
-    covariance: "FittedCovariance | None" = None
+    extra: Anomalies | None = None
+    covariance: FittedCovariance | None = None
 
     def prepare(self, prior: Ensemble, streams: Streams, memory: Memory) -> Ensemble:
         """Return the prior with any extra members that this filter adds to its covariance.

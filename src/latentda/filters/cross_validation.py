@@ -23,9 +23,9 @@ from scipy import sparse
 
 from latentda.filters.hybrid import Anomalies, local_solver_options
 from latentda.filters.localisation import Localisation
+from latentda.filters.solvers.backends import SolverOptions, Transforms
 from latentda.filters.solvers.local import LocalUpdate, Neighbourhood, Task, group_levels
 from latentda.filters.solvers.transform import exact_transform
-from latentda.filters.solvers.transforms import SolverOptions, Transforms
 from latentda.observations.distributions import Gaussian
 from latentda.observations.error_models.base import Gaussians, LeftOut
 from latentda.observations.observation_set import ObservationSet

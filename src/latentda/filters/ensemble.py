@@ -11,29 +11,29 @@ with stored anomalies (EnOI).
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from latentda.observations.error_models.base import Blend, LeftOut
+from latentda.filters.cross_validation import CrossValidation
+from latentda.filters.localisation import Localisation
+from latentda.filters.solvers.transform import anomalies
+from latentda.observations.distributions import Gaussian
+from latentda.observations.error_models.base import Blend, LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet, ratios_of
-from latentda.observations.operators import Ratios, selection_matrix
+from latentda.observations.operators import Ratios, Select, selection_matrix
 from latentda.state.arrays import finite_rows, member_moments, weighted_sums
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.memory import Memory
 from latentda.verification.scorer import QUANTILES, dress_forecast
 
-if TYPE_CHECKING:
-    from latentda.filters.cross_validation import CrossValidation
-    from latentda.filters.misfits import Weights
-
-__all__ = ["Analysis", "BlockLayout", "CreatedAmounts", "Ensemble", "InMemory", "OneForecast", "Step"]
+__all__ = ["Analysis", "BlockLayout", "CreatedAmounts", "Ensemble", "InMemory", "OneForecast", "Step", "Weights"]
 
 
 class CreatedAmounts(NamedTuple):
@@ -213,6 +213,82 @@ class Ensemble(ABC):
 
 
 @dataclass(frozen=True)
+class Weights:
+    """The ensemble transform of one analysis, which can be applied again to other values of the same members.
+
+    It is kept as the whitened innovations from which it is solved, which take far less space than a matrix for each
+    cell.
+
+    Attributes:
+        observation: The observations. Their positions, levels and half-widths are used, and not their values.
+        localisation: The analysis's localisation, with its half-width and stride chosen. None is a global transform.
+        misfits: The whitened innovations of each round.
+        rotated: The latents before and after a random rotation, if there was one.
+    """
+
+    observation: ObservationSet
+    localisation: Localisation | None
+    misfits: list[WhitenedInnovations]
+    rotated: tuple[NDArray, NDArray] | None = None
+
+    @property
+    def rotation(self) -> NDArray | None:
+        """The analysis's rotation as a mean-preserving orthogonal matrix (replicate, member, member), or None."""
+        if self.rotated is None:
+            return None
+        before, after = map(anomalies, self.rotated)
+        products = after @ before.mT
+        left, _, right = np.linalg.svd(products + np.abs(products).max((1, 2), keepdims=True))
+        return left @ right
+
+    def take_replicate(self, index: int) -> "Weights":
+        """Return the weights of one of the replicates."""
+        own = slice(index, index + 1)
+        misfits = [
+            one._replace(
+                innovations=one.innovations[own], blend=one.blend and one.blend._replace(weight=one.blend.weight[own])
+            )
+            for one in self.misfits
+        ]
+        rotated = self.rotated and (self.rotated[0][own], self.rotated[1][own])
+        observation = replace(self.observation, values=self.observation.values[own])
+        return Weights(observation, self.localisation, misfits, rotated)
+
+    def plain(self) -> dict[str, Any]:
+        """Return the transform as a dictionary of arrays and plain values, which can be written to a file.
+
+        The weights of extra members are left out, so the result is of no use for a filter with extra anomalies.
+        """
+        observation = replace(self.observation, levels=self.observation.known_levels())
+        rotation = self.rotation
+        localisation = self.localisation
+        if localisation and localisation.taper:  # Each ensemble that takes the weights gives a taper of its own.
+            localisation = replace(localisation, vertical="auto")
+        return {
+            "places": {name: getattr(observation, name) for name in ("positions", "levels", "half_widths")},
+            "localisation": asdict(localisation) if localisation else None,
+            "misfits": [[misfit.innovations, misfit.perturbed] for misfit in self.misfits],
+            "rotation": rotation,
+        }
+
+    @staticmethod
+    def localisation_of(plain: dict[str, Any]) -> Localisation | None:
+        """Return the localisation in a dictionary that `plain` made, or None if the transform was global."""
+        return Localisation(**plain["localisation"]) if plain["localisation"] else None
+
+    @classmethod
+    def of_plain(cls, plain: dict[str, Any], state: State) -> "Weights":
+        """Rebuild the transform from a dictionary that `plain` made, for an ensemble of this state."""
+        misfits = [WhitenedInnovations(innovations, perturbed, {}) for innovations, perturbed in plain["misfits"]]
+        values = np.zeros_like(misfits[0].innovations[:, 0])
+        observation = ObservationSet(values, Select(), Gaussian(1.0), state, **plain["places"])
+
+        rotation = plain["rotation"]
+        rotated = None if rotation is None else (np.eye(rotation.shape[-1])[None], rotation)
+        return cls(observation, cls.localisation_of(plain), misfits, rotated)
+
+
+@dataclass(frozen=True)
 class Analysis:
     """The result of a filter's `analyse`: the posterior, and all that was found on the way to it.
 
@@ -244,9 +320,9 @@ class Analysis:
     memory: Memory = field(default_factory=Memory)
     tally: Tally = field(default_factory=Tally)
     is_finite: NDArray | np.bool_ = np.True_
-    judge: "CrossValidation | None" = None
+    judge: CrossValidation | None = None
     left_out: LeftOut | None = None
-    weights: "Weights | None" = None
+    weights: Weights | None = None
     rotated: tuple[NDArray, NDArray] | None = None
     variance_ratio: NDArray | None = None
     errors: NDArray | None = None

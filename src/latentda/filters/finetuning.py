@@ -1,29 +1,105 @@
-"""Supply more training states for the fine-tuning of a VAE than a small ensemble has.
+"""Fine-tune a filter's VAE on the forecast before each analysis, which the paper calls transfer learning.
 
-A transfer filter refits its VAE to the forecast members before each analysis, in `MappedFilter.finetune_vae`.
-`Finetuning` adds earlier forecasts, shifted copies and the members of an emulator to those
-(Pasmans et al. 2025, discussion).
+`MappedFilter` is the base class of the filters that have a state map, and its `finetune_vae` refits the map's VAE to
+the forecast members. A small ensemble gives few training states, so `Finetuning` adds earlier forecasts, shifted copies
+and the members of an emulator to them (Pasmans et al. 2025, discussion).
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Annotated, cast
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.filters.base import Analysis
+from latentda.filters.base import Analysis, Filter
+from latentda.filters.ensemble import Ensemble
 from latentda.filters.fit_settings import Schedule
+from latentda.filters.maps import Criterion, Encoded, StateMap, VAERequirement, keeping_constants
 from latentda.models.base import Model
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
-from latentda.settings import InputError, settings, whole
+from latentda.settings import InputError, settings, warn, whole
 from latentda.state.arrays import read_samples
 from latentda.state.description import State
 from latentda.state.memory import Memory
 
-__all__ = ["Finetuning"]
+__all__ = ["Finetuning", "MappedFilter"]
+
+
+@settings
+class MappedFilter(Filter):
+    """The base class of the filters that update the latents of a state map in place of the members.
+
+    Attributes:
+        state_map: The map into the space in which the members are updated. None updates the state itself.
+        finetune: Refit the map's VAE on the forecast at each analysis, always from the climatology weights.
+    """
+
+    state_map: StateMap | None = None
+    finetune: Schedule | None = None
+    criterion: ClassVar[Criterion]
+
+    def __post_init__(self) -> None:
+        if self.finetune is not None and not (self.state_map and self.state_map.has_network):
+            raise InputError("finetune needs a state_map with a VAE")
+
+    def finetune_vae(
+        self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+    ) -> tuple[Any, dict[str, NDArray]]:
+        """Refit a copy of the climatology's VAE to the forecast members, and to any states that a `Finetuning` adds.
+
+        Returns:
+            The refitted VAE, or None if the filter does not fine-tune; and the diagnostics of the fit.
+        """
+        if not (self.state_map and self.finetune and self.finetune.epochs):
+            return None, {}
+        states = prior.whole().with_extra()
+        if isinstance(self.finetune, Finetuning) and self.finetune.adds_states:
+            further = self.finetune.further_states(prior.whole().members, observation, streams, memory)
+            states = np.concatenate([states, further], 1)
+        return self.state_map.finetune(states, prior.state, self.finetune, streams)
+
+    def remember_states(self, prior: Ensemble, step: int | None, earlier: Memory, analysis: Analysis) -> Analysis:
+        """Return the analysis with any states added to its memory that the next fine-tuning will need.
+
+        Args:
+            prior: This analysis's forecast.
+            step: This analysis's model step, if it is known.
+            earlier: The memory from before this analysis.
+            analysis: This analysis's result.
+        """
+        if not (isinstance(self.finetune, Finetuning) and self.finetune.adds_states):
+            return analysis
+        return replace(analysis, memory=self.finetune.remember(prior.whole().members, step, earlier, analysis))
+
+    def encode(self, forecast: NDArray, state: State, vae: Any, streams: Streams) -> Encoded:
+        """Apply the state map, if there is one, to the members. Entries on which all agree will decode unchanged.
+
+        Args:
+            forecast: The members, shape (replicate, member, state).
+            state: The description of their entries.
+            vae: The VAE that `finetune_vae` gave. None takes the map's own.
+            streams: The random streams, one for each replicate.
+        """
+        encoded = Encoded(forecast, lambda latents: latents)
+        if self.state_map:
+            encoded = self.state_map.encode(forecast, state, vae, streams)
+        return replace(encoded, decode=keeping_constants(encoded.decode, forecast))
+
+    def check(self, observation: ObservationSet) -> None:
+        if self.state_map:
+            self.state_map.check(observation.state)
+        state = observation.state
+        if state.independent and len(state.places.points) > 1 and self.localisation is None:
+            warn("this filter is global, so an observation of one column changes the others: use a local filter")
+
+    def wanted_vae(self) -> VAERequirement | None:
+        return self.state_map.wanted_vae(self.criterion) if self.state_map else None
+
+    def with_vae(self, vae: Any) -> Self:
+        return replace(self, state_map=self.state_map and self.state_map.with_vae(vae))
 
 
 @settings

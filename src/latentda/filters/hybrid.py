@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from latentda.filters.fit_settings import AnomalyNetwork
 from latentda.filters.localisation import Localisation
-from latentda.filters.solvers.transforms import SolverOptions
+from latentda.filters.solvers.backends import SolverOptions
 from latentda.observations.error_models.base import Blend
 from latentda.randomness import Streams
 from latentda.settings import InputError, UserPath, number, settings, whole

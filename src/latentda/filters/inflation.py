@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from latentda.filters.localisation import Localisation
 from latentda.filters.outliers import correlate_rows, find_nearest_rows
+from latentda.filters.solvers.backends import SolverOptions
 from latentda.filters.solvers.local import LocalUpdate
 from latentda.filters.solvers.transform import anomalies, eigh
-from latentda.filters.solvers.transforms import SolverOptions
 from latentda.observations.observation_set import ObservationSet
 from latentda.settings import InputError
 from latentda.state.arrays import member_moments, spaced_indices

@@ -1,8 +1,8 @@
-"""The maps that choose the spaces in which an `ETKF` works, and the base class of the filters that use one.
+"""The maps that choose the spaces in which an `ETKF` works.
 
 A state map encodes the members into latents, which the filter updates in their place, and decodes the result. A linear
 update of the latents can thus respect bounds, or a curved manifold, that a linear update of the state would leave.
-`MappedFilter.finetune_vae` is where a map's VAE is refitted to the forecast before each analysis.
+A map's VAE is refitted to the forecast before each analysis, in `finetuning.py`.
 
 The maps here need no network, and those with a VAE are in `latentda.learning`. `LogitMap` keeps a variable between its
 bounds. `LevelSetMap` moves the edges of shapes, which a linear update would blur. `with_ratios` extends any map so that
@@ -17,15 +17,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from latentda.filters.base import Criterion, Filter, VAERequirement
-from latentda.filters.ensemble import Analysis, Ensemble
-from latentda.filters.finetuning import Finetuning
 from latentda.filters.fit_settings import Schedule
 from latentda.filters.solvers.transform import whitening
 from latentda.observations.distributions import ErrorDistribution
@@ -37,22 +34,23 @@ from latentda.observations.error_models.base import (
 )
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
-from latentda.settings import InputError, settings, warn, whole
+from latentda.settings import InputError, settings, whole
 from latentda.state.arrays import Samples, chunks, read_samples
 from latentda.state.constraints import UpdatedAsRatio
 from latentda.state.description import State, Variable
-from latentda.state.memory import Memory
 
 __all__ = [
     "MARGIN",
     "NEAR_BOUND",
+    "Criterion",
     "Encoded",
     "Encoder",
     "LevelSetMap",
     "LogitMap",
-    "MappedFilter",
     "SampledInnovations",
     "StateMap",
+    "VAERequirement",
+    "keeping_constants",
     "with_ratios",
 ]
 
@@ -101,7 +99,7 @@ def _constant_entries(forecast: NDArray) -> NDArray | None:
     return constant if constant.any() else None
 
 
-def _keeping_constants(decode: Callable[[NDArray], NDArray], forecast: NDArray) -> Callable[[NDArray], NDArray]:
+def keeping_constants(decode: Callable[[NDArray], NDArray], forecast: NDArray) -> Callable[[NDArray], NDArray]:
     """Wrap a decoder so that an entry on which all members of the forecast agree keeps that value."""
     constant_entries = cache(lambda: _constant_entries(forecast))
 
@@ -112,6 +110,25 @@ def _keeping_constants(decode: Callable[[NDArray], NDArray], forecast: NDArray) 
         return np.where(constant, kept, decode(latents))
 
     return decoded
+
+
+Criterion = Literal["skill", "reconstruction"]
+
+
+class VAERequirement(NamedTuple):
+    """A filter's request for a VAE that is trained on the climatology.
+
+    Attributes:
+        criterion: Whether the best of several trained VAEs is chosen by its skill in a filter or by its reconstruction.
+        exact: Whether the state map also updates what the VAE fails to reconstruct, so that it loses nothing.
+        network, fit: The architecture and the training schedule of a state map that brings its own, and can train
+            itself on a prior.
+    """
+
+    criterion: Criterion
+    exact: bool
+    network: Any = None
+    fit: Any = None
 
 
 class StateMap(ABC):
@@ -206,80 +223,6 @@ class StateMap(ABC):
     def with_vae(self, vae: Any) -> Self:
         """Return a copy of the map that uses this trained VAE. A map with no network returns itself."""
         return self
-
-
-@settings
-class MappedFilter(Filter):
-    """The base class of the filters that update the latents of a state map in place of the members.
-
-    Attributes:
-        state_map: The map into the space in which the members are updated. None updates the state itself.
-        finetune: Refit the map's VAE on the forecast at each analysis, always from the climatology weights.
-    """
-
-    state_map: StateMap | None = None
-    finetune: Schedule | None = None
-    criterion: ClassVar[Criterion]
-
-    def __post_init__(self) -> None:
-        if self.finetune is not None and not (self.state_map and self.state_map.has_network):
-            raise InputError("finetune needs a state_map with a VAE")
-
-    def finetune_vae(
-        self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
-    ) -> tuple[Any, dict[str, NDArray]]:
-        """Refit a copy of the climatology's VAE to the forecast members, and to any states that a `Finetuning` adds.
-
-        Returns:
-            The refitted VAE, or None if the filter does not fine-tune; and the diagnostics of the fit.
-        """
-        if not (self.state_map and self.finetune and self.finetune.epochs):
-            return None, {}
-        states = prior.whole().with_extra()
-        if isinstance(self.finetune, Finetuning) and self.finetune.adds_states:
-            further = self.finetune.further_states(prior.whole().members, observation, streams, memory)
-            states = np.concatenate([states, further], 1)
-        return self.state_map.finetune(states, prior.state, self.finetune, streams)
-
-    def remember_states(self, prior: Ensemble, step: int | None, earlier: Memory, analysis: Analysis) -> Analysis:
-        """Return the analysis with any states added to its memory that the next fine-tuning will need.
-
-        Args:
-            prior: This analysis's forecast.
-            step: This analysis's model step, if it is known.
-            earlier: The memory from before this analysis.
-            analysis: This analysis's result.
-        """
-        if not (isinstance(self.finetune, Finetuning) and self.finetune.adds_states):
-            return analysis
-        return replace(analysis, memory=self.finetune.remember(prior.whole().members, step, earlier, analysis))
-
-    def encode(self, forecast: NDArray, state: State, vae: Any, streams: Streams) -> Encoded:
-        """Apply the state map, if there is one, to the members. Entries on which all agree will decode unchanged.
-
-        Args:
-            forecast: The members, shape (replicate, member, state).
-            state: The description of their entries.
-            vae: The VAE that `finetune_vae` gave. None takes the map's own.
-            streams: The random streams, one for each replicate.
-        """
-        encoded = Encoded(forecast, lambda latents: latents)
-        if self.state_map:
-            encoded = self.state_map.encode(forecast, state, vae, streams)
-        return replace(encoded, decode=_keeping_constants(encoded.decode, forecast))
-
-    def check(self, observation: ObservationSet) -> None:
-        if self.state_map:
-            self.state_map.check(observation.state)
-        state = observation.state
-        if state.independent and len(state.places.points) > 1 and self.localisation is None:
-            warn("this filter is global, so an observation of one column changes the others: use a local filter")
-
-    def wanted_vae(self) -> VAERequirement | None:
-        return self.state_map.wanted_vae(self.criterion) if self.state_map else None
-
-    def with_vae(self, vae: Any) -> Self:
-        return replace(self, state_map=self.state_map and self.state_map.with_vae(vae))
 
 
 def _logit(states: NDArray, lower: NDArray, upper: NDArray) -> NDArray:

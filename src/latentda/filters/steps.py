@@ -7,7 +7,7 @@ as it does on the whole state.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,12 @@ from latentda.filters.cross_validation import SharedResiduals
 from latentda.filters.ensemble import Analysis, BlockLayout, InMemory, OneForecast, Step
 from latentda.filters.hybrid import HybridWeight, local_solver_options
 from latentda.filters.inflation import InflationEstimate
+from latentda.filters.kalman_settings import KalmanSettings
 from latentda.filters.localisation import Localisation
 from latentda.filters.maps import with_ratios
+from latentda.filters.solvers.backends import SolverOptions, Transforms
 from latentda.filters.solvers.local import LayeredUpdate, LocalUpdate, lattice_coordinates
 from latentda.filters.solvers.transform import exact_transform, rotate, sampled_transform
-from latentda.filters.solvers.transforms import SolverOptions, Transforms
 from latentda.observations.distributions import Gaussian
 from latentda.observations.error_models.base import Blend, LeftOut, WhitenedInnovations
 from latentda.observations.observation_set import ObservationSet
@@ -31,9 +32,6 @@ from latentda.state.arrays import chunks, member_moments
 from latentda.state.description import State
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.places import Places, distances, wrap
-
-if TYPE_CHECKING:
-    from latentda.filters.etkf import ETKF
 
 __all__ = ["AddExtra", "Decode", "Encode", "Finish", "Latents", "Update"]
 
@@ -66,7 +64,7 @@ class AddExtra(Step):
         weight: The learnt size of the forecast's error, which a network that adapts the anomalies needs.
     """
 
-    filter: "ETKF"
+    filter: KalmanSettings
     state: State
     streams: Streams
     weight: HybridWeight
@@ -110,7 +108,7 @@ class Encode(Step):
         vae: The fine-tuned VAE. None takes the state map's own.
     """
 
-    filter: "ETKF"
+    filter: KalmanSettings
     observation: ObservationSet
     streams: Streams
     inflation: InflationEstimate | None = None

@@ -21,7 +21,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,7 @@ from latentda.filters.cross_validation import CrossValidation
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.hybrid import local_solver_options
 from latentda.filters.inflation import InflationEstimate, adapt_inflation
+from latentda.filters.kalman_settings import KalmanSettings
 from latentda.filters.misfits import as_gaussians, weigh_extra
 from latentda.filters.outliers import weigh_outliers
 from latentda.filters.solvers.local import LayeredUpdate
@@ -43,9 +44,6 @@ from latentda.state.arrays import member_moments, spaced_indices
 from latentda.state.description import State
 from latentda.state.memory import Memory
 from latentda.state.places import Places, build_tree, distances, wrap
-
-if TYPE_CHECKING:
-    from latentda.filters.etkf import ETKF
 
 __all__ = ["Tuning", "choose_half_width", "choose_stride", "cross_validate_tuned", "errors_seem_correlated", "tune"]
 
@@ -347,7 +345,7 @@ class Tuning(NamedTuple):
         diagnostics: The chosen half-width, stride and mean inflation, and the number of outliers, for each replicate.
     """
 
-    filter: "ETKF"
+    filter: KalmanSettings
     memory: Memory
     outlier_weights: NDArray | None
     inflation: InflationEstimate | None
@@ -355,7 +353,7 @@ class Tuning(NamedTuple):
 
 
 def _forecast_as_gaussians(
-    filter: "ETKF", prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+    filter: KalmanSettings, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
 ) -> Gaussians:
     """Return the forecast's innovations as independent Gaussian observations, with any extra members weighted in."""
     innovations = observation.innovations_of(prior.apply(observation))
@@ -387,13 +385,13 @@ def _with_huber_weights(forecast: Gaussians) -> Gaussians:
     return forecast._replace(equivalent=mean, precision=forecast.precision.mean() * weights)
 
 
-def _with_localisation(filter: "ETKF", **changes: Any) -> "ETKF":
+def _with_localisation(filter: KalmanSettings, **changes: Any) -> KalmanSettings:
     assert filter.localisation is not None
     return replace(filter, localisation=replace(filter.localisation, **changes))
 
 
 def _adapt_inflation(
-    filter: "ETKF",
+    filter: KalmanSettings,
     prior: Ensemble,
     observation: ObservationSet,
     streams: Streams,
@@ -422,7 +420,9 @@ def _adapt_inflation(
     return adapt_inflation(memory, whitened, observation, filter.localisation), memory
 
 
-def tune(filter: "ETKF", prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Tuning:
+def tune(
+    filter: KalmanSettings, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+) -> Tuning:
     """Choose each setting that the filter leaves automatic, for one analysis.
 
     Args:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from latentda.filters.base import Analysis, Criterion
+from latentda.filters.base import Analysis
 from latentda.filters.ensemble import Ensemble
-from latentda.filters.maps import MappedFilter, StateMap
+from latentda.filters.finetuning import MappedFilter
+from latentda.filters.maps import Criterion, StateMap
 from latentda.filters.particle import likelihood_weights, resample
 from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.learning.maps import VAEMap

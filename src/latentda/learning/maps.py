@@ -21,10 +21,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from latentda.filters.base import Criterion, VAERequirement
 from latentda.filters.finetuning import Finetuning
 from latentda.filters.fit_settings import DEFAULT_RATE, Schedule
-from latentda.filters.maps import Encoded, Encoder, SampledInnovations, StateMap
+from latentda.filters.maps import Criterion, Encoded, Encoder, SampledInnovations, StateMap, VAERequirement
 from latentda.filters.solvers.transform import anomalies, eigh
 from latentda.learning.networks import HALO_SITES, CellNetwork, Cells, CellVAE, ConvolutionalVAE, DenseVAE, Perceptron
 from latentda.learning.trainers import seeded

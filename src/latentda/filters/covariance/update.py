@@ -8,7 +8,7 @@ they have next to no spread do they get random draws, as those would make a cycl
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,11 @@ from latentda.filters.covariance.model import (
 )
 from latentda.filters.covariance.terms import MEMBERS, Design, DesignBuilder, Logarithm, anomaly_fields
 from latentda.filters.cross_validation import CrossValidation
-from latentda.filters.ensemble import Analysis, BlockLayout, Ensemble, InMemory, Step
+from latentda.filters.ensemble import Analysis, BlockLayout, Ensemble, InMemory, Step, Weights
+from latentda.filters.kalman_settings import KalmanSettings
 from latentda.filters.localisation import CorrelationTaper
 from latentda.filters.maps import Encoded, with_ratios
-from latentda.filters.misfits import Misfits, Weights, as_gaussians
+from latentda.filters.misfits import Misfits, as_gaussians
 from latentda.filters.outliers import weigh_outliers
 from latentda.filters.steps import Encode
 from latentda.filters.tuning import Tuning, cross_validate_tuned, errors_seem_correlated
@@ -41,9 +42,6 @@ from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.memory import Memory
-
-if TYPE_CHECKING:
-    from latentda.filters.etkf import ETKF
 
 __all__ = ["TERM_COLUMNS", "FittedAnalysis"]
 
@@ -58,7 +56,7 @@ _DENSE_SPACINGS = 1.5
 _SURPRISE = 3.0
 
 
-def _find_obstacle(filter: "ETKF", prior: Ensemble, observation: ObservationSet) -> str | None:
+def _find_obstacle(filter: KalmanSettings, prior: Ensemble, observation: ObservationSet) -> str | None:
     """Return a clause that says why no covariance can be fitted to this problem, or None if one can."""
     state, model = prior.state, filter.innovation_map
     has_anomalies = sum(prior.shape[1:]) > 1
@@ -201,7 +199,7 @@ class FittedAnalysis:
         tuning: The settings chosen for the LETKF, which a fitted covariance must beat. A single forecast has none.
     """
 
-    filter: "ETKF"
+    filter: KalmanSettings
     prior: Ensemble
     observation: ObservationSet
     streams: Streams

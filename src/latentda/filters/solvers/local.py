@@ -26,8 +26,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.filters.localisation import LevelGroup, Localisation
+from latentda.filters.solvers.backends import SolverOptions, Transforms, choose_backend, find_tapers
 from latentda.filters.solvers.transform import anomalies, exact_transform, qr_triangle
-from latentda.filters.solvers.transforms import SolverOptions, Transforms, choose_backend, find_tapers
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import selection_matrix
 from latentda.processors import map_in_threads, thread_count

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 import latentda as da
 from latentda.filters.cross_validation import kalman_moments
 from latentda.filters.solvers import local, transform
-from latentda.filters.solvers.transforms import (
+from latentda.filters.solvers.backends import (
     CompiledTransforms,
     SolverOptions,
     Transforms,
