@@ -8,15 +8,11 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from latentda.analysis.diagnostics import Summary
-from latentda.analysis.output import PosteriorChanges, write_members
-from latentda.analysis.prior import open_prior
-from latentda.analysis.workers import Workers
-from latentda.ensemble.files.posterior import WriteRules
+from latentda.analysis.output import write_members
+from latentda.analysis.prior import PriorFiles
 from latentda.ensemble.files.preset import Preset
-from latentda.ensemble.files.samples import gather
+from latentda.ensemble.files.samples import FieldFiles, gather
 from latentda.ensemble.files.survey import take_survey
-from latentda.filters.base import NoDA
 
 SIZES = {"ncat": 5, "nj": 448, "ni": 304}
 NAMES = ["aicen", "vicen", "vsnon"]
@@ -43,17 +39,14 @@ def plain_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, floa
 
 def our_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, float]:
     start, preset = time.perf_counter(), Preset(layers=["ncat"])
-    fields, headers = open_prior(sources, NAMES, preset, None, NoDA())
+    fields, headers = FieldFiles.open(sources, NAMES, preset, ["member"])
     batches = list(fields.batches(dict.fromkeys(NAMES)))
     survey = take_survey(fields, headers, preset, batches)
     members = gather(batches, survey.state, len(fields), survey.stand_ins)
     reading = time.perf_counter() - start
-    changed = PosteriorChanges(
-        Summary(), lambda name, member: 0.9 * survey.state.field(members[member], name), Workers()
-    )
-    writing = WriteRules(dict.fromkeys(NAMES, (-np.inf, np.inf)), survey.stand_ins, preset, has_ghosts=False)
+    prior = PriorFiles(fields, survey, preset)
     start = time.perf_counter()
-    write_members(fields, writing, targets, changed, shown=False)
+    write_members(prior, lambda name, member: 0.9 * survey.state.field(members[member], name), targets)
     return reading, time.perf_counter() - start
 
 

@@ -207,3 +207,9 @@ def test_a_table_with_no_rows_has_feedback_that_can_be_queried():
     feedback = da.assimilate(PRIOR, ROWS[:0], "etkf").feedback
     assert feedback.query("status == 'used'")["residual"].empty
     assert set(feedback) <= set(da.assimilate(PRIOR, ROWS, "etkf").feedback)
+
+
+def test_saving_a_result_with_no_variable_passes_the_memory_on_as_the_command_does():
+    memory = da.assimilate(PRIOR, ROWS, LOCAL | {"name": "letkf", "adaptive_inflation": True}).memory
+    da.assimilate(PRIOR, ROWS[:0], memory=memory).save("out.nc")
+    np.testing.assert_array_equal(da.load_memory("out.memory.ckpt").inflation, memory.inflation)

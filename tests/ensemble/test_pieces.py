@@ -6,19 +6,20 @@ import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, wait
+from distributed import Client, KilledWorker, LocalCluster, wait
 from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
 
 import latentda as da
 from latentda import InputError
 from latentda.analysis import assimilation, output, tiled
-from latentda.analysis.workers import Parallel
+from latentda.analysis.workers import Parallel, Workers
 from latentda.ensemble.files.samples import FieldFiles, RawSamples
 from latentda.filters import steps
 from latentda.filters.misfits import Misfits
@@ -193,7 +194,7 @@ def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
 @pytest.mark.parametrize("moment", ["between runs", "before writing"])
 def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatch):
     def lose_one(*_):
-        min(Path(".out.nc.partial/tiles").glob("changes-*/0.npy")).unlink()
+        min(Path(".out.nc.partial/tiles").glob("changes-*/0.*")).unlink()
         if moment == "between runs":
             raise SystemExit("killed")
 
@@ -310,6 +311,19 @@ def test_a_lost_cluster_ends_with_a_message(loss, message):
         cluster.scale(0) if loss == "workers" else cluster.close()
         with pytest.raises(InputError, match=message):
             list(results)
+
+
+def test_a_task_that_kills_workers_is_blamed_on_the_tiles_only_if_it_is_a_tile(monkeypatch):
+    def lose_workers(workers, running):
+        raise KilledWorker("task", None, 3)
+
+    monkeypatch.setattr(Workers, "_next_finished", lose_workers)
+    workers = Workers(MagicMock())
+    with pytest.raises(InputError, match="killed several workers") as caught:
+        next(workers.map(abs, [("member", (-1,))]))
+    assert "tile" not in str(caught.value)
+    with pytest.raises(InputError, match=r"in turn: lower tiles\.memory_mb"):
+        next(workers.map(abs, [("tile", (-1,))], "lower tiles.memory_mb"))
 
 
 @pytest.mark.slow

@@ -8,8 +8,8 @@ import xarray as xr
 from files import SHIFTS, ocean, points
 
 import latentda as da
-from latentda.analysis.prior import open_prior
 from latentda.ensemble.files.preset import Preset
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.survey import observation_types, take_survey
 from latentda.observations.feedback import Status
 from latentda.observations.placing.placer import Target, place
@@ -243,7 +243,7 @@ def test_a_cycled_run_skips_a_refused_file_unless_it_would_end_with_nothing(tmp_
     plane(standard_name="sea_ice_thickness").to_netcdf("prior.nc")
     table().to_csv("good.csv")
     table(2, standard_name="sea_ice_draft").to_csv("bad.csv")
-    fields, headers = open_prior([tmp_path / "prior.nc"], ["f"], Preset(), None, da.ETKF())
+    fields, headers = FieldFiles.open([tmp_path / "prior.nc"], ["f"], Preset(), ["member"])
     survey = take_survey(fields, headers, Preset())
     sources = [Source(tmp_path / name, ReadingOptions()) for name in ("bad.csv", "good.csv")]
 

@@ -47,13 +47,10 @@ __all__ = [
     "Screening",
     "align_memory",
     "check_observation_settings",
-    "cross_validate_analysis",
     "log_memory_use",
-    "plan_creation",
     "restore_absent_entries",
     "screen",
     "solve",
-    "with_residuals",
 ]
 
 # The members have none of a quantity where its spread is below this share of the rule's. A model's advection leaves
@@ -71,6 +68,7 @@ _REACH = 2.5
 
 # These arrays of a memory only support its other arrays, so messages do not name them.
 _AUXILIARY = {"inflated_share", "disagreement", "analyses", "analysis", "step"}
+_OTHER_STATE = "the memory's inflation is of another state: its variables, grid or land differ"
 _log = logging.getLogger(__name__)
 
 _VALUES_PER_PREDICTION = 2**21
@@ -107,7 +105,7 @@ def _is_confirmed(scores: NDArray, candidates: NDArray, positions: NDArray | Non
     return (agreeing >= 2) | (is_beyond_noise & (agreeing >= np.minimum(1, observed)))
 
 
-def plan_creation(rule: Creation, feedback: Feedback, prior: Ensemble) -> CreatedAmounts | None:
+def _plan_creation(rule: Creation, feedback: Feedback, prior: Ensemble) -> CreatedAmounts | None:
     """Return what to add to the members in the cells where a quantity is observed and no member has any.
 
     Each such cell gets the Kalman update of a forecast of 0 ± `rule.spread` by its observations. The members are spaced
@@ -156,7 +154,7 @@ def plan_creation(rule: Creation, feedback: Feedback, prior: Ensemble) -> Create
 
 
 @without_float_warnings
-def with_residuals(feedback: Feedback, judge: CrossValidation, groups: NDArray | None, is_whitened: bool) -> Feedback:
+def _with_residuals(feedback: Feedback, judge: CrossValidation, problem: "Problem") -> Feedback:
     """Return the feedback table with the first replicate's `residual`, `residual_spread` and `influence`.
 
     A row that was not assimilated is compared with the posterior itself. The rows of a superobservation are left out
@@ -165,15 +163,15 @@ def with_residuals(feedback: Feedback, judge: CrossValidation, groups: NDArray |
     Args:
         feedback: The table, with the mean and spread of H(x) in the prior and the posterior.
         judge: The analysis's leave-one-out cross-validation.
-        groups: The superobservation of each assimilated row, if they were merged.
-        is_whitened: Whether the errors are correlated. A residual is then that of the decorrelated observation, which
-            is what the row adds to its neighbours.
+        problem: The problem that was solved. If its errors are correlated, a residual is that of the decorrelated
+            observation, which is what the row adds to its neighbours.
     """
+    is_whitened = problem.filter.correlation is not None or feedback.observations.error.root.ndim == 2
     residual = feedback.values - feedback["posterior_mean"]
     spread = feedback["posterior_spread"].copy()
     influence = np.where(feedback["placed"], 0.0, np.nan)
     rows = feedback.having(*ASSIMILATED)
-    own = np.arange(len(rows)) if groups is None else groups
+    own = np.arange(len(rows)) if problem.groups is None else problem.groups
     whitened, (shift, variance, share) = judge.residuals()
     units = np.broadcast_to(judge.gaussians.units, judge.observation.count)
     if is_whitened:
@@ -187,36 +185,6 @@ def with_residuals(feedback: Feedback, judge: CrossValidation, groups: NDArray |
         after[rows] = (units * np.sqrt(variance[0] / (1 + variance[0] * judge.gaussians.precision[0])))[own]
         feedback = feedback.with_columns(posterior_spread=after)
     return feedback.with_columns(residual=residual, residual_spread=spread, influence=influence)
-
-
-@without_float_warnings
-def cross_validate_analysis(judge: CrossValidation, checks_half_width: bool, warns: bool) -> dict[str, NDArray]:
-    """Return the cross-validation statistics of the first replicate.
-
-    Args:
-        judge: The analysis's leave-one-out cross-validation.
-        checks_half_width: Whether to try other half-widths too.
-        warns: Whether to warn if the forecast, or another half-width, predicts the observations clearly better.
-
-    Returns:
-        Arrays of shape (1,). `residual_ratio` is the RMS residual over the RMS innovation. If half-widths were
-        compared, `half_width_ratio` is the RMS residual with the one in use over that with the `best_half_width`.
-    """
-    ratio, is_worse = judge.residual_ratio()
-    statistics = {"residual_ratio": np.array([ratio])}
-    if is_worse and warns:
-        warn(
-            f"the analysis predicts the observations that it leaves out {ratio - 1:.0%} worse than the forecast does: "
-            f"{WORSE_REMEDY}"
-        )
-    if not checks_half_width or (found := judge.best_half_width()) is None:
-        return statistics
-    if found.is_clear and warns:
-        warn(
-            f"a half-width of {found.half_width:.3g} predicts the observations that are left out "
-            f"{1 - 1 / found.ratio:.0%} better than the one in use: {HALF_WIDTH_REMEDY}"
-        )
-    return statistics | {"half_width_ratio": np.array([found.ratio]), "best_half_width": np.array([found.half_width])}
 
 
 class Screening(NamedTuple):
@@ -312,10 +280,7 @@ class Outcome:
         if self.prior.blend or self.posterior.error is not None or "prior_mean" not in feedback.columns:
             feedback = _with_moments(feedback, self.prior, "prior")
         feedback = _with_moments(feedback, self.posterior, "posterior")
-        if self.analysis.judge is None:
-            return feedback
-        is_whitened = self.problem.filter.correlation is not None or feedback.observations.error.root.ndim == 2
-        return with_residuals(feedback, self.analysis.judge, self.problem.groups, is_whitened)
+        return _with_residuals(feedback, self.analysis.judge, self.problem) if self.analysis.judge else feedback
 
 
 @without_float_warnings
@@ -379,28 +344,29 @@ def screen(problem: Problem) -> Problem:
     The filter adds any extra members to the prior, quality control rejects or inflates observations, and the amounts of
     a quantity that no member has are worked out. If the problem `is_alone`, the filter's settings are checked too.
     """
+    filter = problem.filter
     if problem.is_alone and (present := problem.feedback.assimilated()).count:
-        check_observation_settings(problem.filter, present)
-        problem = replace(problem, filter=_drop_observed_samples(problem.filter, problem.prior, present))
-    prior = problem.filter.prepare(problem.prior, problem.streams, problem.memory)
+        check_observation_settings(filter, present)
+        filter = _drop_observed_samples(filter, problem.prior, present)
+    prior = filter.prepare(problem.prior, problem.streams, problem.memory)
     feedback = problem.feedback
     quality, _, creation, course = problem.screening
     if quality is not None:
         feedback = _with_moments(feedback, prior, "prior")
-        if problem.filter.covariance and prior.shape[1] == 1:
+        if filter.covariance and prior.shape[1] == 1:
             feedback = _with_spread_of_innovations(feedback)
         feedback = background_check(feedback, quality, course)
-    if creation and not isinstance(problem.filter, NoDA):
-        prior = replace(prior, created=plan_creation(creation, feedback, prior))
-    screened = replace(problem, prior=prior, feedback=feedback)
+    if creation and not isinstance(filter, NoDA):
+        prior = replace(prior, created=_plan_creation(creation, feedback, prior))
+    screened = replace(problem, prior=prior, feedback=feedback, filter=filter)
     if problem.is_alone and screened.observation.count:
         if isinstance(prior, InMemory):
-            problem.filter.check(screened.observation)
-            problem.filter.check_bounds(prior, "the ensemble")
-        elif isinstance(problem.filter, ETKF):  # Its map was checked on a tile, and its bounds on the files.
-            problem.filter.check_observations(screened.observation)
+            filter.check(screened.observation)
+            filter.check_bounds(prior, "the ensemble")
+        elif isinstance(filter, ETKF):  # Its map was checked on a tile, and its bounds on the files.
+            filter.check_observations(screened.observation)
         if prior.shape[1] == 1:
-            problem.filter.warn_of_one_member()
+            filter.warn_of_one_member()
     return screened
 
 
@@ -410,8 +376,7 @@ def solve(problem: Problem) -> Outcome:
 
     With no observation the prior comes back as it is.
     """
-    prior = problem.prior
-    observation = problem.observation
+    prior, observation = problem.prior, problem.observation
     if not observation.count:
         return Outcome(problem, Analysis(prior, memory=problem.memory))
     with allowing_fits():
@@ -424,9 +389,7 @@ def solve(problem: Problem) -> Outcome:
         analysis = replace(analysis, diagnostics=measured | analysis.diagnostics)
     if problem.is_alone and not analysis.is_finite.all():
         raise InputError("the analysis is not finite: check the operator's values and the scale of the errors")
-    outcome = Outcome(
-        problem, replace(analysis, diagnostics=analysis.diagnostics | _cross_validate_if_due(problem, analysis))
-    )
+    outcome = Outcome(problem, replace(analysis, diagnostics=analysis.diagnostics | _cross_validate(problem, analysis)))
     if problem.is_alone:
         warn_of_analysis(outcome.statistics)
     return outcome
@@ -444,18 +407,37 @@ def _log_choice(problem: Problem, analysis: Analysis) -> None:
         raise InputError(f"one forecast cannot be analysed: {analysis.reason}. Give members or anomalies= instead")
 
 
-def _cross_validate_if_due(problem: Problem, analysis: Analysis) -> dict[str, NDArray]:
-    """Return the statistics of the leave-one-out residuals, if the analysis is to be checked by them.
+def _cross_validate(problem: Problem, analysis: Analysis) -> dict[str, NDArray]:
+    """Return the statistics of the first replicate's leave-one-out residuals, if the analysis is to be checked by them.
 
-    A twin with no quality control gets none, as it has its truth instead. A cycled run checks a fixed half-width only
-    every few cycles, and gets no warning here, as it warns once at its end.
+    A twin with no quality control gets none, as it has its truth instead. A lone analysis warns if the forecast, or
+    another half-width, predicts the observations clearly better. A cycled run warns once at its end instead, and checks
+    a fixed half-width only every few cycles.
+
+    Returns:
+        Arrays of shape (1,). `residual_ratio` is the RMS residual over the RMS innovation. If half-widths were
+        compared, `half_width_ratio` is the RMS residual with the one in use over that with the `best_half_width`.
     """
-    if analysis.judge is None or not (problem.is_alone or problem.screening.quality) or not analysis.is_finite.all():
+    judge, cycle = analysis.judge, problem.screening.course.cycle
+    if judge is None or not (problem.is_alone or problem.screening.quality) or not analysis.is_finite.all():
         return {}
-    cycle = problem.screening.course.cycle
+    ratio, is_worse = judge.residual_ratio()
+    statistics = {"residual_ratio": ratio}
+    if is_worse and cycle is None:
+        warn(
+            f"the analysis predicts the observations that it leaves out {ratio - 1:.0%} worse than the forecast does: "
+            f"{WORSE_REMEDY}"
+        )
     is_due = (cycle or 0) % _CYCLES_PER_HALF_WIDTH_CHECK == 0
     has_fixed_half_width = "half_width" not in analysis.diagnostics and analysis.terms is None
-    return cross_validate_analysis(analysis.judge, is_due and has_fixed_half_width, warns=cycle is None)
+    if is_due and has_fixed_half_width and (found := judge.best_half_width()):
+        statistics |= {"half_width_ratio": found.ratio, "best_half_width": found.half_width}
+        if found.is_clear and cycle is None:
+            warn(
+                f"a half-width of {found.half_width:.3g} predicts the observations that are left out "
+                f"{1 - 1 / found.ratio:.0%} better than the one in use: {HALF_WIDTH_REMEDY}"
+            )
+    return {name: np.array([value]) for name, value in statistics.items()}
 
 
 def check_observation_settings(filter: Filter, observation: ObservationSet) -> None:
@@ -514,17 +496,17 @@ def align_memory(memory: Memory, state: State, is_cycled: bool) -> Memory:
     signature = state.signature
     labels = _entry_labels(state)
     parts = {name: np.full((2, 1, size), np.nan) for name, (size, _) in signature.items()}
-    alike = []
-    for name in known.keys() & signature.keys():
+    shared = known.keys() & signature.keys()
+    if not (shared or is_cycled):
+        raise InputError(_OTHER_STATE)
+    for name in shared:
         if name in labels and name in memory.labels:
             found = pd.Index(memory.labels[name]).get_indexer(pd.Index(labels[name]))
             parts[name] = np.where(found >= 0, known[name][..., found], np.nan)
-            alike.append(name)
         elif signature[name] == tuple(memory.state[name]):
             parts[name] = known[name]
-            alike.append(name)
-    if not is_cycled and (not alike or len(alike) < len(known.keys() & signature.keys())):
-        raise InputError("the memory's inflation is of another state: its variables, grid or land differ")
+        elif not is_cycled:
+            raise InputError(_OTHER_STATE)
     inflation, shares = np.concatenate(list(parts.values()), -1)
     return replace(memory, inflation=inflation, inflated_share=shares, state=signature, labels=labels)
 
@@ -537,7 +519,7 @@ def restore_absent_entries(learnt: Memory, state: State, earlier: Memory) -> Mem
     others = _by_variable(earlier)
     labels, signature = _entry_labels(state), state.signature
     for name in labels.keys() & earlier.labels.keys() & others.keys():
-        is_absent = pd.Index(labels[name]).get_indexer(pd.Index(earlier.labels[name])) < 0
+        is_absent = ~pd.Index(earlier.labels[name]).isin(labels[name])
         if is_absent.any():
             labels[name] = np.concatenate([labels[name], earlier.labels[name][is_absent]])
             own[name] = np.concatenate([own[name], others[name][..., is_absent]], -1)

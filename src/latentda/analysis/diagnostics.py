@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome
-from latentda.ensemble.files.survey import Survey
 from latentda.filters.solvers.transform import anomalies
 from latentda.observations.feedback import ASSIMILATED, Feedback
 from latentda.observations.observation_set import ObservationSet
@@ -74,14 +73,14 @@ class Summary:
     """The changes that the constraints made in an analysis, and the fields for its map.
 
     Attributes:
+        pictures: For each mapped variable, the prior's mean and the posterior's mean and spread, shape (3, *cells).
         tally: What the constraints changed in the posterior.
         invalid: What they would change in the prior's first member, which shows a prior that breaks them.
-        pictures: For each mapped variable, the prior's mean and the posterior's mean and spread, shape (3, *cells).
     """
 
+    pictures: dict[str, NDArray]
     tally: Tally = field(default_factory=Tally)
     invalid: Tally = field(default_factory=Tally)
-    pictures: dict[str, NDArray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, state: State, prior: NDArray, posterior: NDArray, tally: Tally, pictured: Sequence[str]) -> "Summary":
@@ -93,24 +92,12 @@ class Summary:
             tally: What the constraints changed in the posterior.
             pictured: The variables to keep for the map.
         """
-        summary = cls(tally)
+        summary = cls({name: compute_map_fields(state, prior, posterior, name) for name in pictured}, tally)
         if state.constraints:
             constrain(prior[:1], state, summary.invalid)
-        summary.pictures = {
-            name: compute_map_fields(state, prior, posterior, name) for name in pictured if name in state.names
-        }
         return summary
 
-    def add(self, part: "Summary", state: State, window: tuple[slice, ...]) -> None:
-        """Merge in the summary of one tile, whose cells are the `window` of the whole `state`."""
-        self.tally.merge(part.tally)
-        self.invalid.merge(part.invalid)
-        for name, values in part.pictures.items():
-            if name not in self.pictures:
-                self.pictures[name] = np.full((3, *state[name].cell_shape), np.nan, np.float32)
-            self.pictures[name][:, *window] = values
-
-    def warn(self, survey: Survey) -> None:
+    def warn(self) -> None:
         """Warn of a prior that breaks the constraints, which the analysis enforces."""
         for (rule, _), touched in self.invalid.entries.items():
             # A model limits its polynomials only at some points of a cell.
@@ -126,27 +113,21 @@ def _compute_impact_terms(outcome: Outcome) -> ImpactTerms | None:
 
     The result is None unless several members alone made a Kalman update, from observations with independent errors.
     """
-    analysis = outcome.analysis
-    observation = outcome.problem.observation
-    is_whitened = outcome.problem.filter.correlation is not None or observation.error.root.ndim == 2
-    if (
-        analysis.judge is None
-        or outcome.posterior.blend
-        or outcome.posterior.shape[1] == 1
-        or is_whitened
-        or not np.isfinite(observation.error.root).all()
-    ):
+    problem, posterior, judge = outcome.problem, outcome.posterior, outcome.analysis.judge
+    observation = problem.observation
+    is_whitened = problem.filter.correlation is not None or observation.error.root.ndim == 2
+    if judge is None or posterior.blend or posterior.shape[1] == 1:
         return None
-    _, equivalent, precision, units = analysis.judge.gaussians
-    spread = anomalies(outcome.posterior.predict(observation)[0])
-    members = spread * precision[0] * equivalent[0] / np.broadcast_to(units, observation.count) / (len(spread) - 1)
-    localisation = analysis.judge.localisation
-    half_widths = localisation.widths(observation) if localisation else np.full(observation.count, np.inf)
+    if is_whitened or not np.isfinite(observation.error.root).all():
+        return None
+    _, equivalent, precision, units = judge.gaussians
+    spread = anomalies(posterior.predict(observation)[0])
+    members = spread * precision[0] * equivalent[0] / units / (len(spread) - 1)
+    half_widths = judge.localisation.widths(observation) if judge.localisation else np.full(observation.count, np.inf)
     positions = np.zeros((observation.count, 0)) if observation.positions is None else observation.positions
-    feedback = outcome.problem.feedback
-    cells = feedback["cell"][feedback.having(*ASSIMILATED)]
-    if (groups := outcome.problem.groups) is not None:
-        cells = cells[np.unique(groups, return_index=True)[1]]
+    cells = problem.feedback["cell"][problem.feedback.having(*ASSIMILATED)]
+    if problem.groups is not None:
+        cells = cells[np.unique(problem.groups, return_index=True)[1]]
     instruments = observation.by_instrument()
     codes = np.zeros(observation.count, np.int64)
     for code, rows in enumerate(instruments.values()):
@@ -183,13 +164,13 @@ class CycleDiagnostics:
             scored: The indices of the rows in its feedback table on which it is scored.
             pictures: The prior's mean and the posterior's mean and spread of some variables, shape (3, *cells).
         """
-        state = outcome.prior.state
-        feedback = outcome.feedback
+        prior, feedback = outcome.prior, outcome.feedback
         verifying = feedback.observations.take(verifying_rows(scored, outcome.problem.observation.count))
-        members = outcome.prior.shape[1]
-        predicted = outcome.prior.predict(verifying)[0, :members] if len(scored) else np.zeros((members, 0))
+        members = prior.shape[1]
+        predicted = prior.predict(verifying)[0, :members] if len(scored) else np.zeros((members, 0))
         means = {}
         for name, picture in pictures.items():
-            if len(cells := state[name].cell_shape) == 2:
-                means[name] = picture[:2].astype(np.float64) * state[name].mask.reshape(-1, *cells).sum(0)
+            if picture.ndim == 3:
+                layers = prior.state[name].mask.reshape(-1, *picture.shape[1:]).sum(0)
+                means[name] = picture[:2].astype(np.float64) * layers
         return cls(feedback, scored, _compute_impact_terms(outcome), verifying, predicted, means)

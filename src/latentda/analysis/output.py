@@ -7,12 +7,12 @@ files, and which the `Result` that a user gets wraps.
 
 import shutil
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,11 @@ from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome
 from latentda.analysis.diagnostics import CycleDiagnostics, Summary
-from latentda.analysis.preparing import PriorFiles
-from latentda.analysis.prior import prior_date
+from latentda.analysis.prior import PriorFiles, prior_date
 from latentda.analysis.request import DIAGNOSTICS, ERROR, ERRORS_FIGURE, MAP, Destination, Request
-from latentda.analysis.tiled import Tiled, assemble_changes, track_progress
-from latentda.analysis.workers import Workers
+from latentda.analysis.tiled import Tiled, Tiles, track_progress
 from latentda.ensemble.files.derived import write_errors, write_increment
+from latentda.ensemble.files.members import split_changes
 from latentda.ensemble.files.posterior import (
     Changes,
     WriteRules,
@@ -35,7 +34,6 @@ from latentda.ensemble.files.posterior import (
     unknown_tracers,
     write_posterior,
 )
-from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Outputs, Stage
 from latentda.filters.base import Filter
 from latentda.filters.covariance.update import TERM_COLUMNS
@@ -63,98 +61,48 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-__all__ = ["AnalysisReport", "PosteriorChanges", "warn_of_clipping", "write_members"]
+__all__ = ["AnalysisReport", "warn_of_clipping", "write_members", "write_outcome"]
 
 
-class PosteriorChanges(NamedTuple):
-    """The changes that an analysis made to its prior, in the form that writing the members needs.
-
-    Attributes:
-        summary: The constraints' changes and the fields for the map.
-        changes: A function of a variable's name and a member's index. It returns the posterior's values, with NaN where
-            they are the prior's.
-        workers: The workers that write the files. Dask is used only for tiles, whose changes it can read from disk.
-    """
-
-    summary: Summary
-    changes: Changes
-    workers: Workers
-
-    @classmethod
-    def of(cls, outcome: Outcome, pictured: list[str]) -> "PosteriorChanges":
-        """Collect the changes of a solved analysis, with fields of the `pictured` variables for the map.
-
-        After an analysis in tiles, the unpacked copy of the prior is deleted to make room for the posterior.
-        """
-        state = outcome.prior.state
-        if isinstance(tiled := outcome.posterior, Tiled):
-            shutil.rmtree(tiled.tiles.source.samples.folder, ignore_errors=True)  # To make room.
-            shapes = {variable.name: variable.mask.shape for variable in state.variables}
-            return cls(tiled.summary, partial(assemble_changes, shapes, tiled.changes), tiled.tiles.workers)
-        prior = outcome.prior.whole().members[0]
-        posterior = outcome.posterior.whole().members[0]
-
-        def changes(name: str, member: int) -> NDArray:
-            after = state.field(posterior[member], name)
-            return np.where(after == state.field(prior[member], name), np.nan, after)
-
-        rules = outcome.problem.filter.constrained_state(state)
-        return cls(Summary.of(rules, prior, posterior, outcome.analysis.tally, pictured), changes, Workers())
-
-
-def _write_files(
-    fields: FieldFiles, writing: WriteRules, targets: list[Path], changed: PosteriorChanges, disk: Executor
-) -> Iterator[tuple[int, Counter[str]]]:
-    """Write the posterior's files, and yield for each its index and how many values of each variable did not fit.
-
-    Without Dask workers, the executor `disk` copies the files ahead while this thread writes the changes into them.
-    """
-    places = zip(on_disk(fields.paths), targets, fields.axes, fields.starts.tolist(), strict=False)
-    tasks = [
-        (source.absolute(), target.absolute(), axes, first, changed.changes, writing)
-        for source, target, axes, first in places
-    ]
-    if changed.workers.client is not None:
-        yield from changed.workers.map(write_posterior, enumerate(tasks))
-        return
-    for index, _ in enumerate(disk.map(copy_once, on_disk(fields.paths), targets)):
-        yield index, patch_posterior(*tasks[index])
-
-
-def write_members(
-    fields: FieldFiles, writing: WriteRules, targets: list[Path], changed: PosteriorChanges, shown: bool
-) -> Sequence[File]:
+def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tiles: Tiles | None = None) -> list[File]:
     """Write one posterior for each file of the prior, and warn of values that its packing or valid range cannot hold.
 
     Args:
-        fields: The prior's files.
-        writing: The bounds and conventions with which values are written.
+        prior: The prior's files.
+        changes: A function of a variable's name and a member's index. It returns the posterior's values, with NaN where
+            they are the prior's.
         targets: The path of each file's posterior. A prior of Datasets ignores them.
-        changed: What the analysis changed.
-        shown: Whether to show a progress bar.
+        tiles: After an analysis in tiles, their progress bar goes on, and any Dask workers write the files.
 
     Returns:
-        The `targets`; or for a prior of Datasets, the posteriors as files in memory.
+        The posteriors of a prior of Datasets, as files in memory; or else an empty list.
     """
+    fields = prior.fields
     with opened(fields.paths[0]) as dataset:
-        if unknown := ", ".join(unknown_tracers(dataset, fields.axes[0], writing.preset)):
+        if unknown := ", ".join(unknown_tracers(dataset, fields.axes[0], prior.preset)):
             warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
+    bounds = {variable.name: variable.bounds for variable in prior.survey.state.variables}
+    rules = WriteRules(bounds, prior.survey.stand_ins, prior.preset, fields.has_ghosts)
+    parts = [(axes, first, changes, rules) for axes, first in zip(fields.axes, fields.starts.tolist(), strict=False)]
     cut = Counter[str]()
-    if fields.is_in_memory:
-        posteriors = []
-        for source, axes, first in zip(fields.paths, fields.axes, fields.starts.tolist(), strict=False):
-            assert isinstance(source, MemoryFile)
-            posterior, own = posterior_in_memory(source, axes, first, changed.changes, writing)
+    posteriors: list[File] = []
+    tasks = []
+    for index, source in enumerate(fields.paths):
+        if isinstance(source, MemoryFile):
+            posterior, own = posterior_in_memory(source, *parts[index])
             posteriors.append(posterior)
             cut += own
-        warn_of_clipping(cut)
-        return posteriors
+        else:
+            tasks.append((source.absolute(), targets[index].absolute(), *parts[index]))
     flushes = []
     disk = ThreadPoolExecutor(1)  # A thread that waits on the disk: it copies the next files and flushes the last.
     try:
-        for index, own in track_progress(
-            "Writing", _write_files(fields, writing, targets, changed, disk), len(targets), shown
-        ):
+        if tiles and tiles.workers.client:
+            written = tiles.workers.map(write_posterior, enumerate(tasks))
+        else:
+            copied = disk.map(copy_once, on_disk(fields.paths), targets)
+            written = ((index, patch_posterior(*tasks[index])) for index, _ in enumerate(copied))
+        for index, own in track_progress("Writing", written, len(tasks), bool(tasks and tiles and tiles.shown)):
             cut += own
             flushes.append(disk.submit(flush, targets[index]))
         for flushed in flushes:
@@ -162,7 +110,50 @@ def write_members(
     finally:
         disk.shutdown(cancel_futures=True)
     warn_of_clipping(cut)
-    return targets
+    return posteriors
+
+
+def write_outcome(
+    request: Request, prior: PriorFiles, outcome: Outcome, targets: list[Path]
+) -> tuple[Summary, list[File]]:
+    """Write the members of a solved analysis. A member that was joined from several files is split into those again.
+
+    Args:
+        request: The request, with the prior's files as they were before any were joined.
+        prior: The files that were analysed.
+        outcome: The analysis.
+        targets: The path of the posterior of each of the request's files. With none, no file is written.
+
+    Returns:
+        The constraints' changes with the fields for the map, and the posteriors of a prior of Datasets.
+    """
+    state, posterior = prior.survey.state, outcome.posterior
+    tiles = None
+    changes: Changes
+    if isinstance(posterior, Tiled) and posterior.finished:
+        tiles = posterior.tiles
+        summary, changes = posterior.finished
+        shutil.rmtree(tiles.source.samples.folder, ignore_errors=True)  # The unpacked prior makes room.
+    else:
+        before, after = outcome.prior.whole().members[0], posterior.whole().members[0]
+        rules = outcome.problem.filter.constrained_state(state)
+        summary = Summary.of(rules, before, after, outcome.analysis.tally, prior.pictured)
+
+        def changes(name: str, member: int) -> NDArray:
+            values = state.field(after[member], name)
+            return np.where(values == state.field(before[member], name), np.nan, values)
+
+    if not (targets or request.is_in_memory):
+        return summary, []
+    if not request.is_joined:
+        return summary, write_members(prior, changes, targets, tiles)
+    joined = on_disk(prior.fields.paths)
+    written = [path.with_suffix(".posterior") for path in joined]
+    write_members(prior, changes, written, tiles)
+    target_of = dict(zip(request.priors, targets, strict=True))
+    for old, new, sources in zip(joined, written, request.members, strict=True):
+        split_changes(old, new, sources, [target_of[source] for source in sources])
+    return summary, []
 
 
 def warn_of_clipping(cut: Counter[str]) -> None:
@@ -204,14 +195,13 @@ class AnalysisReport:
     statistics: dict[str, float] = field(default_factory=dict)
     scores: Scores = field(default_factory=dict)
     summary: Summary | None = None
-
     learnt: "xr.Dataset | None" = None
     weights: Weights | None = None
     trace: CycleDiagnostics | None = None
     posterior: Sequence[File] = ()
     error: NDArray | None = None
     terms: pd.DataFrame | None = None
-    times: tuple["AnalysisReport", ...] = ()
+    times: Sequence["AnalysisReport"] = ()
 
     def _join(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         """Concatenate one table for each of the `times`, with the prior's date in a new first column."""
@@ -227,7 +217,7 @@ class AnalysisReport:
             return self.terms
         local = self.filter.localisation
         stated = local.half_width if local and not local.is_automatic else np.inf
-        weights = {"members": self.statistics.get("inflation", 1.0)} if len(self.files.fields) > 1 else {}
+        weights = {"members": self.statistics.get("inflation", 1.0)} if len(self.files) > 1 else {}
         if "extra_weight" in self.statistics:
             weights["archive"] = self.statistics["extra_weight"] ** 0.5
         rows = [(kind, "all", weight, self.statistics.get("half_width", stated)) for kind, weight in weights.items()]
@@ -294,26 +284,7 @@ class AnalysisReport:
         if self.summary is None or not self.summary.pictures or not self.request.settings.map:
             raise InputError("there is no map of a dry run, of map=false, or of an analysis with no usable observation")
         with LIBRARY_LOCK:
-            return draw_analysis(self.feedback, self.summary.pictures, len(self.files.fields), self.error)
-
-    def _draw(self, companion: Callable[[str], Path]) -> None:
-        """Save the map and any figure of the learnt errors, at the paths that `companion` gives for their suffixes."""
-        from latentda.report.analysis_figures import draw_errors
-        from latentda.report.style import save_figure
-
-        if self.learnt is not None and "error_density" in self.learnt:
-            save_figure(draw_errors(self.learnt), companion(ERRORS_FIGURE))
-        if self.summary:
-            save_figure(self.figure(), companion(MAP))
-
-    def _write_increments(self, stage: Stage, increments: Outputs) -> None:
-        """Write the posterior less the prior, in one file for each of the prior's."""
-        axes = self.files.fields.axes[0]
-        with increments.staged() as own:
-            for source, member, target in zip(
-                self.request.priors, stage.outputs.members, increments.members, strict=True
-            ):
-                write_increment(source, stage.path(member), own.path(target), axes, self.files.survey.stand_ins)
+            return draw_analysis(self.feedback, self.summary.pictures, len(self.files), self.error)
 
     def write(self, stage: Stage, destination: Destination) -> None:
         """Write the increments and the companion files: diagnostics, error, scores, memory and figures.
@@ -322,10 +293,12 @@ class AnalysisReport:
             stage: The staging folder, which must hold the posterior's members already.
             destination: Says which of those files are wanted, and where.
         """
-
         companion = partial(destination.companion, stage)
         if destination.increments:
-            self._write_increments(stage, Outputs.of(self.request.priors, destination.increments))
+            priors, axes = self.request.priors, self.files.fields.axes[0]
+            with Outputs.of(priors, destination.increments).staged() as increments:
+                for source, member, target in zip(priors, stage.targets, increments.targets, strict=True):
+                    write_increment(source, member, target, axes, self.files.survey.stand_ins)
         if not destination.has_companions:
             return
         write_diagnostics(self.diagnostics(), companion(DIAGNOSTICS))
@@ -338,5 +311,11 @@ class AnalysisReport:
         if self.memory.arrays() or self.filter.needs_memory():
             save_memory(companion(MEMORY_SUFFIX), self.memory)
         if self.request.settings.map:
+            from latentda.report.analysis_figures import draw_errors
+            from latentda.report.style import save_figure
+
             with LIBRARY_LOCK:
-                self._draw(companion)
+                if self.learnt is not None and "error_density" in self.learnt:
+                    save_figure(draw_errors(self.learnt), companion(ERRORS_FIGURE))
+                if self.summary:
+                    save_figure(self.figure(), companion(MAP))

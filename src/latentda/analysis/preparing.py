@@ -1,112 +1,79 @@
 """Turn a `Request` into the `Problem` that `screen` and `solve` take.
 
-`build_problem` does the steps in order. It opens and surveys the prior's files, gives the filter its networks and
-stored anomalies, places the observations, and loads the members or cuts them into tiles. That last choice is planned
-from the size of the files, and confirmed once the state and the filter are known.
-
-Two kinds of observation cannot share one operator on the prior, and get a stored H(x) for each member: those that are
-compared with the members' states at their own time (Hunt et al. 2007), and those at a depth where the members' layers
-differ.
+`build_problem` does the steps in order. It opens and surveys the prior's files, and gives the filter its networks and
+its stored anomalies, which form the static covariance of EnOI and of the hybrid filter. It then places the
+observations, and loads the members or cuts them into tiles. That last choice is planned from the size of the files,
+and confirmed once the state and the filter are known.
 """
 
 import logging
 import secrets
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from enum import Enum, auto
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from latentda import __version__
 from latentda.analysis.assimilation import Problem, Screening, align_memory
 from latentda.analysis.diagnostics import choose_map_variables
 from latentda.analysis.prior import (
+    ANOMALIES,
+    COVARIANCE,
     Checkpoint,
-    attach_anomalies,
+    PriorFiles,
     attach_bounds,
-    check_members,
     check_numbering,
     choose_variables,
-    configure_auto,
-    fit_state_map,
-    holds_archive,
     ignore_station_order,
-    load_archive,
-    load_trained,
+    load_checkpoint_file,
     log_state,
-    open_prior,
     prior_date,
+    read_format,
     restrict_preset,
-    warn_of_identical_members,
 )
 from latentda.analysis.request import AnalysisSettings, ErrorChoice, Request
 from latentda.analysis.tiled import Tile, Tiled, Tiles, TileSource, TileStore, Tiling, cut_into_tiles
 from latentda.analysis.workers import Workers
-from latentda.ensemble.files.histories import DatedSamples
-from latentda.ensemble.files.posterior import WriteRules
+from latentda.ensemble.files.headers import common_date
+from latentda.ensemble.files.histories import AnomalyFiles
+from latentda.ensemble.files.members import WildMembersError
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, RawSamples, gather
-from latentda.ensemble.files.staging import Workspace
-from latentda.ensemble.files.survey import Survey, observation_types, read_sample, take_survey
+from latentda.ensemble.files.staging import Workspace, check_finished
+from latentda.ensemble.files.survey import Survey, observation_types, take_survey
+from latentda.ensemble.member_checks import find_wild, warn_of_identical
 from latentda.filters.base import Filter, NoDA
 from latentda.filters.ensemble import Ensemble, InMemory, OneForecast
 from latentda.filters.etkf import ETKF
 from latentda.filters.fit_settings import HALO
-from latentda.filters.hybrid import MOST_ANOMALIES
+from latentda.filters.hybrid import MOST_ANOMALIES, Anomalies
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ratios_of
-from latentda.observations.operators import recentre
 from latentda.observations.placing.placer import Target, observed_names, place
 from latentda.observations.readers.formats import Source
-from latentda.observations.readers.options import ReadingOptions, TimeSpan
+from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.observations.screening import select_times, thin_observations, withhold_share
-from latentda.processors import LIBRARY_LOCK
 from latentda.randomness import Streams
-from latentda.settings import IS_MUTED, InputError, warn
+from latentda.settings import InputError
+from latentda.state.constraints import split_component
 from latentda.state.description import State, image_mask
-from latentda.state.grid import Levels
 from latentda.state.lengths import in_grid_units
+from latentda.state.pool import Pool
 from latentda.verification.ice import IceVariables
 
-__all__ = [
-    "MemberLayers",
-    "Partition",
-    "PriorFiles",
-    "baseline_settings",
-    "build_problem",
-    "choose_analysed_variables",
-    "confirm_partition",
-    "make_tiles",
-    "plan_partition",
-    "predict_at_own_times",
-    "read_checkpoint",
-]
+__all__ = ["baseline_settings", "build_problem", "choose_analysed_variables", "read_checkpoint"]
 
 _log = logging.getLogger(__name__)
 
-# A row gets each member's own H(x) if some member moves more than this share of its weight to other layers.
-_OTHER_WEIGHT = 0.02
 
 _NOT_DECIDING = ("overwrite", "dry_run", "parallel", "trainer")
 
 
-class Partition(Enum):
-    """The way in which the members are held during an analysis.
-
-    Attributes:
-        WHOLE: All members and extra anomalies are in memory.
-        ONE_FORECAST: A single forecast is in memory, with its extra anomalies at the observed entries only.
-        TILES: The members stay on disk, and are read one tile at a time.
-    """
-
-    WHOLE = auto()
-    ONE_FORECAST = auto()
-    TILES = auto()
+# The ways in which the members are held during an analysis. All members and extra anomalies are in memory; or a single
+# forecast is, with its extra anomalies at the observed entries only; or the members are read one tile at a time.
+Partition = Literal["whole", "one forecast", "tiles"]
 
 
 def _why_not_tiled(filter: Filter, state: State) -> str | None:
@@ -134,49 +101,33 @@ def _needs_only_weights(filter: Filter, preset: Preset) -> bool:
     return filter.iterations == 1 and not (filter.state_map or filter.covariance or has_network or preset.constraints)
 
 
-def _asks_for_tiles(keys: AnalysisSettings, is_cycled: bool) -> bool:
+def _asks_for_tiles(request: Request) -> bool:
     """Tell whether the user has asked for tiles, by giving their size or by starting workers.
 
     Workers do not count in a cycled run, which may have them for the model alone.
     """
-    return keys.tiles.size is not None or (keys.parallel.kind != "none" and not is_cycled)
+    keys = request.settings
+    return keys.tiles.size is not None or (keys.parallel.kind != "none" and not request.is_cycled)
 
 
-def plan_partition(
-    keys: AnalysisSettings, filter: Filter, fields: FieldFiles, preset: Preset, is_cycled: bool
-) -> Partition:
+def _plan_partition(request: Request, filter: Filter, fields: FieldFiles, preset: Preset) -> Partition:
     """Choose how to hold the members from the size of their files, before any values are read.
 
     Unless the user asks for tiles, an ensemble is held whole if it takes at most `tiles.above_mb` in float64, with its
     extra anomalies.
     """
-    count = len(fields)
+    keys, count = request.settings, len(fields)
     if filter.extra:
         count += filter.extra.count or MOST_ANOMALIES
-    if _asks_for_tiles(keys, is_cycled):
-        return Partition.TILES
+    if _asks_for_tiles(request):
+        return "tiles"
     if 8 * count * fields.values_per_sample <= keys.tiles.above_mb * 2**20:
-        return Partition.WHOLE
+        return "whole"
     is_enoi = len(fields) == 1 and keys.parallel.kind == "none" and _needs_only_weights(filter, preset)
-    return Partition.ONE_FORECAST if is_enoi else Partition.TILES
+    return "one forecast" if is_enoi else "tiles"
 
 
-def confirm_partition(
-    planned: Partition, keys: AnalysisSettings, filter: Filter, state: State, is_cycled: bool
-) -> Partition:
-    """Return the `planned` way of holding the members, or `WHOLE` if the filter or the state rules out tiles.
-
-    If the user has asked for tiles, such an analysis raises an `InputError` instead.
-    """
-    if planned is not Partition.WHOLE and (reason := _why_not_tiled(filter, state)):
-        if _asks_for_tiles(keys, is_cycled):
-            raise InputError(f"this analysis cannot run in tiles: {reason}")
-        _log.info("The ensemble is held in memory, as %s.", reason)
-        return Partition.WHOLE
-    return planned
-
-
-def make_tiles(filter: Filter, state: State, members: int, tiling: Tiling) -> list[Tile]:
+def _make_tiles(filter: Filter, state: State, members: int, tiling: Tiling) -> list[Tile]:
     """Return the tiles that hold any entries, with the halo that the filter's networks need.
 
     The filter's state map is checked on the first tile, so one that does not suit the state fails before any work.
@@ -196,174 +147,6 @@ def make_tiles(filter: Filter, state: State, members: int, tiling: Tiling) -> li
     return tiles
 
 
-def _weigh_dates(feedback: Feedback, dates: NDArray) -> NDArray:
-    """Return the weight of each date's state in each row's H(x), shape (date, row).
-
-    The `dates` rise, and the last is the prior's, which a row with no time takes.
-    """
-    nearest = np.searchsorted(dates[:-1] + np.diff(dates) / 2, feedback["time"], "right")
-    shares = np.eye(len(dates), dtype=np.float32)[:, np.where(np.isnat(feedback["time"]), -1, nearest)]
-    means = np.flatnonzero(feedback["placed"] & (feedback["start"] < feedback["end"]))
-    start = feedback["start"][means]
-    end = feedback["end"][means]
-    within = (start < dates[:, None]) & (dates[:, None] <= end)
-    step = np.diff(dates, prepend=dates[:1]).max()
-    if (uncovered := (start < dates[0] - step) | (end > dates[-1] + step / 2)).any():
-        warn(
-            f"{uncovered.sum():,} rows are means over a period that model.states does not cover, such as "
-            f"{start[uncovered][0]} to {end[uncovered][0]}. They are compared with the part that it does"
-        )
-    shares[:, means] = np.where(within.any(0), within / within.sum(0).clip(min=1), shares[:, means])
-    return shares
-
-
-def predict_at_own_times(
-    feedback: Feedback, paths: list[list[Path]], window: TimeSpan, fields: FieldFiles, survey: Survey, preset: Preset
-) -> Feedback:
-    """Return the feedback table with a stored H(x) for each row that needs states from before the window's end.
-
-    Args:
-        feedback: The observations, placed on the state.
-        paths: For each member, its files of states within the window.
-        window: The cycle's time span.
-        fields: The members' files at the end of the window.
-        survey: The description of their state.
-        preset: The conventions of the model's files.
-    """
-    members = [DatedSamples(own, survey, preset) for own in paths]
-    dates = np.unique(members[0].dates)
-    for one in members:
-        if np.isnat(one.dates).any() or not np.array_equal(np.sort(one.dates), dates):
-            raise InputError(f"{one.fields.paths[0]}: every member needs one dated state at each of the same times")
-    if not (is_within := (dates >= window.start) & (dates <= window.stop)).any():
-        warn(f"model.states has no effect: {paths[0][0]} is of {dates[0]}, outside the window to {window.stop}")
-    dates = np.union1d(dates[is_within], [window.stop])
-    shares = _weigh_dates(feedback, dates)
-    operator = ratios_of(feedback.observations)
-    rows = np.flatnonzero((np.diff(operator.plain.numerator.indptr) > 0) & (shares[-1] < 1))
-    shares = shares[:, rows] / shares[:, rows].sum(0, dtype=np.float64)
-    _log.info("%d rows are compared with states at %d other times.", len(rows), shares[:-1].any(1).sum())
-    on_state = operator.on(survey.state.unmasked_indices())
-    predicted = np.zeros((len(members), 2, len(rows)))
-    for when, share in zip(dates, shares, strict=True):
-        own = on_state.take(rows[share > 0])
-        for index, one in enumerate(members if share.any() else []):
-            if when == window.stop:
-                state = read_sample(fields, survey, index)
-            else:
-                state = one.read(int(np.argmax(one.dates == when)))
-            predicted[index][:, share > 0] += share[share > 0] * own.predict_member(state)
-    if not (is_whole := np.isfinite(predicted).all((1, 2))).all():
-        raise InputError(f"{paths[int(is_whole.argmin())][0]}: a state is missing where it is observed")
-    return feedback.with_predictions(rows, recentre(predicted))
-
-
-@contextmanager
-def _mute_placing() -> Iterator[None]:
-    """Suppress the messages and warnings of placing observations, which were given when they were first placed."""
-    library = logging.getLogger("latentda.observations")
-    with LIBRARY_LOCK, np.errstate(all="ignore"):
-        level = library.level
-        library.setLevel(logging.ERROR)
-        token = IS_MUTED.set(True)
-        try:
-            yield
-        finally:
-            IS_MUTED.reset(token)
-            library.setLevel(level)
-
-
-def _with_levels(state: State, levels: dict[str, Levels | None]) -> State:
-    """Return the state with other vertical levels for the named variables."""
-    variables = [replace(one, levels=levels[one.name]) if one.name in levels else one for one in state.variables]
-    return replace(state, variables=tuple(variables))
-
-
-def _update_mean_levels(mean: Levels | None, own: Levels | None, share: float) -> Levels | None:
-    """Return the running `mean` of the levels, moved by the fraction `share` towards one member's `own`."""
-    if not (mean and mean.columns and own and own.columns):
-        return mean
-
-    def moved(ours: Any, theirs: Any) -> Any:
-        return ours if ours is None or theirs is None else ours + share * (theirs - ours)
-
-    columns = replace(mean.columns, values=moved(mean.columns.values, own.columns.values))
-    return replace(mean, columns=columns, spans=moved(mean.spans, own.spans), surface=moved(mean.surface, own.surface))
-
-
-@dataclass(frozen=True)
-class MemberLayers:
-    """The vertical layers of an ensemble, whose depths may differ between members.
-
-    Attributes:
-        fields, preset: The members' files, and the conventions by which they are read.
-        survey: The description of the state, with the members' mean layers.
-        names: The variables whose layers differ between members.
-    """
-
-    fields: FieldFiles
-    preset: Preset
-    survey: Survey
-    names: list[str]
-
-    @classmethod
-    def of(cls, fields: FieldFiles, preset: Preset, survey: Survey, is_needed: bool) -> "MemberLayers":
-        """Read every member's layers, average them, and find the variables in which they differ.
-
-        Args:
-            fields, preset: The members' files, and the conventions by which they are read.
-            survey: The description of the state, with the first member's layers.
-            is_needed: Whether the analysis uses depths at all. If not, the first member's layers are kept.
-        """
-        first = {one.name: one.levels for one in survey.state.variables if one.levels and one.levels.columns}
-        mean: dict[str, Levels | None] = dict(first)
-        differing = set()
-        for member in range(1, len(fields) if is_needed and first else 0):
-            for name, own in fields.levels_of(member, list(first), preset).items():
-                if own and not np.array_equal(own.physical.values, first[name].physical.values, equal_nan=True):
-                    differing.add(name)
-                mean[name] = _update_mean_levels(mean[name], own, 1 / (member + 1))
-        if differing:
-            survey = replace(survey, state=_with_levels(survey.state, mean))
-        return cls(fields, preset, survey, sorted(differing))
-
-    def applied(self, feedback: Feedback, place_on: Callable[[State], Feedback], takes_stored: bool) -> Feedback:
-        """Return the feedback table with a stored H(x) for the rows that some member's layers place differently.
-
-        A member that has no layer at a row's level is evaluated in the mean layers.
-
-        Args:
-            feedback: The observations, placed in the mean layers.
-            place_on: A function that places the same observations on another description of the state.
-            takes_stored: Whether the filter can use a stored H(x). If not, there is a warning and no change.
-        """
-        if not self.names:
-            return feedback
-        state = self.survey.state
-        usual = ratios_of(feedback.observations).plain
-        has_level = np.isfinite(np.asarray(feedback.observations.levels))
-        rows = np.flatnonzero((np.diff(usual.numerator.indptr) > 0) & has_level)
-        usual = usual.take(rows).plain
-        predicted = np.empty((len(self.fields), 2, len(rows)))
-        differs = np.zeros(len(rows), bool)
-        entries = state.unmasked_indices()
-        for member in range(len(self.fields) if len(rows) else 0):
-            with _mute_placing():
-                placed = place_on(_with_levels(state, self.fields.levels_of(member, self.names, self.preset)))
-            own = ratios_of(placed.observations).take(rows).plain
-            is_placed = placed["placed"][rows]
-            differs |= is_placed & (abs(own.of_anomalies - usual.of_anomalies).sum(1) > 2 * _OTHER_WEIGHT)
-            values = read_sample(self.fields, self.survey, member)
-            predicted[member] = np.where(is_placed, *(one.on(entries).predict_member(values) for one in (own, usual)))
-        if not differs.any():
-            return feedback
-        if not takes_stored:
-            warn(f"the members' layers differ at {differs.sum():,} rows, which this filter places in their mean")
-            return feedback
-        _log.info("%d rows are placed in each member's own layers.", differs.sum())
-        return feedback.with_predictions(rows[differs], recentre(predicted[..., differs]))
-
-
 def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
     """Load the checkpoint that the settings name, or return None if the filter has no use for one.
 
@@ -373,27 +156,26 @@ def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
     filter = keys.filter
     if keys.anomalies and not (filter.extra or filter.covariance):
         _log.warning("This filter does not use the anomalies; filter=auto, filter=enoi and filter=hybrid do.")
-    needs_vae = bool(filter.extra and filter.extra.network)
-    takes_archive = filter.extra and keys.checkpoint and not keys.anomalies and not filter.state_map
-    if needs_vae or takes_archive or (filter.covariance and keys.checkpoint and holds_archive(keys.checkpoint)):
-        if keys.checkpoint is None:
-            raise InputError("this filter needs checkpoint=FILE, from `latentda train network=anomaly`")
-        trained = load_archive(keys.checkpoint, needs_vae)
-        if keys.variables not in (None, trained.variables):
-            raise InputError(f"leave variables unset: {trained.path} is of {', '.join(trained.layout.state.names)}")
-        return trained
-    wanted = filter.wanted_vae()
-    if keys.checkpoint is None:
-        if wanted and not wanted.network:
-            raise InputError("this filter needs checkpoint=FILE, from `latentda train`")
+    path, wanted = keys.checkpoint, filter.wanted_vae()
+    needs_anomaly_vae = filter.extra and filter.extra.network
+    if path is None:
+        if needs_anomaly_vae or (wanted and not wanted.network):
+            command = "latentda train network=anomaly" if needs_anomaly_vae else "latentda train"
+            raise InputError(f"this filter needs checkpoint=FILE, from `{command}`")
         return None
+    needs_archive = needs_anomaly_vae or (filter.extra and not keys.anomalies and not filter.state_map)
+    format = read_format(path) if (needs_archive or filter.covariance) and not needs_anomaly_vae else None
+    if needs_archive or format in (ANOMALIES, COVARIANCE):
+        trained = load_checkpoint_file(path, COVARIANCE if format == COVARIANCE else ANOMALIES)
+        if keys.variables not in (None, trained.variables):
+            raise InputError(f"leave variables unset: {path} is of {', '.join(trained.layout.state.names)}")
+        return trained
     if not wanted and not (filter.state_map and keys.preset.bounds is None):
         _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
         return None
-    trained = load_trained(keys.checkpoint)
-    names = trained.variables
-    if keys.variables not in (None, names) or keys.bounds is not None:
-        raise InputError(f"leave bounds and variables unset: {trained.path} fixes the bounds of {', '.join(names)}")
+    trained = load_checkpoint_file(path)
+    if keys.variables not in (None, trained.variables) or keys.bounds is not None:
+        raise InputError(f"leave bounds and variables unset: {path} fixes the bounds of {', '.join(trained.variables)}")
     return trained
 
 
@@ -409,10 +191,8 @@ def baseline_settings(keys: AnalysisSettings, filter: Filter) -> AnalysisSetting
     if filter.wanted_vae() or (filter.extra and not keys.anomalies):
         return own
     if trained := read_checkpoint(keys):
-        names = trained.variables
-        own = replace(own, variables=names)
-        if trained.pool is None:
-            own = replace(own, bounds=dict(zip(names, np.transpose(trained.layout.bounds).tolist(), strict=False)))
+        fixed = dict(zip(trained.variables, np.transpose(trained.layout.bounds).tolist(), strict=False))
+        own = replace(own, variables=trained.variables, bounds=fixed if trained.pool is None else keys.bounds)
     return replace(own, checkpoint=None)
 
 
@@ -445,7 +225,7 @@ def choose_analysed_variables(request: Request, trained: Checkpoint | None, file
 
 
 def _identify_analysis(request: Request) -> dict[str, object]:
-    """Return the release, inputs and settings that decide a tile's result, by which a killed analysis is recognised.
+    """Return the inputs and settings that decide a tile's result, by which a killed analysis is recognised.
 
     A file counts as the same while its size and its time of modification are.
     """
@@ -453,73 +233,114 @@ def _identify_analysis(request: Request) -> dict[str, object]:
     settings = {key: value for key, value in request.config.items() if key not in _NOT_DECIDING}
     is_named = settings and len(request.inputs) == len(request.all_inputs)
     # Inputs in memory cannot be recognised in a later call, so they get a random identity and never resume.
-    return {"release": __version__, "inputs": inputs, "settings": settings if is_named else secrets.token_hex()}
+    return {"inputs": inputs, "settings": settings if is_named else secrets.token_hex()}
 
 
-@dataclass(frozen=True)
-class PriorFiles:
-    """The prior's files, and what is known of the state that they hold.
+def _configure_auto(filter: Filter, has_files: bool, trained: Checkpoint | None) -> Filter:
+    """Return `filter=auto` with the checkpoint's covariance network, and set up for any archive of stored anomalies.
 
-    Attributes:
-        fields: The members' files.
-        survey: The description of the state, with each variable's statistics.
-        preset: The conventions of the model's files, for the analysed variables.
-        placed: The observations as they were placed on the state, before any got a stored H(x).
-        pictured: The variables of which the analysis is to keep fields for the map.
+    Other filters come back as they are.
+
+    Args:
+        filter: The filter as it was configured.
+        has_files: Whether the user has given `anomalies`.
+        trained: The checkpoint, if there is one. Its past errors are the archive only if it has no covariance network.
     """
-
-    fields: FieldFiles
-    survey: Survey
-    preset: Preset
-    placed: Feedback
-    pictured: list[str]
-
-    @property
-    def writing(self) -> WriteRules:
-        """The bounds and conventions with which the posterior's files are written."""
-        bounds = {variable.name: variable.bounds for variable in self.survey.state.variables}
-        return WriteRules(bounds, self.survey.stand_ins, self.preset, self.fields.has_ghosts)
-
-    def predicted(self, paths: list[Path], rows: NDArray, within: list[list[Path]], window: TimeSpan) -> NDArray:
-        """Return H(x), shape (member, row), of another ensemble on the same grid, such as a forecast of longer lead.
-
-        Args:
-            paths: That ensemble's files, whose members are read one at a time.
-            rows: The indices of the observations in `placed`.
-            within: Each member's files of states at other times of the window, or an empty list.
-            window: The time span at whose end that ensemble is valid.
-        """
-        like = {name: axes.cells for name, axes in self.fields.axes[0].items()}
-        fields, headers = FieldFiles.open(paths, self.fields.names, self.preset, ["member"], like)
-        for name, header in headers.items():
-            grid = self.survey.state[name].grid
-            if grid and grid.labels and (difference := grid.difference(header.grid)):
-                raise InputError(f"{paths[0]}: forecast.lead needs the analysis's stations, but {difference}")
-        feedback = self.placed.take(rows)
-        if within:
-            feedback = predict_at_own_times(feedback, within, window, fields, self.survey, self.preset)
-        operator = ratios_of(feedback.observations).on(self.survey.state.unmasked_indices())
-        states = (np.nan_to_num(read_sample(fields, self.survey, member)) for member in range(len(fields)))
-        predicted = recentre(np.array([operator.predict_member(state) for state in states]))
-        return feedback.observations.plus_stored(predicted[None])[0]
+    if not (isinstance(filter, ETKF) and filter.covariance):
+        return filter
+    if trained and trained.covariance:
+        filter = replace(filter, covariance=replace(filter.covariance, network=trained.covariance))
+    has_archive = has_files or bool(trained and trained.pool and not trained.covariance)
+    return replace(filter, extra=Anomalies()) if has_archive and filter.extra is None else filter
 
 
-def _build_feedback(
-    request: Request, files: list[Records], fields: FieldFiles, preset: Preset, layers: MemberLayers, filter: Filter
-) -> tuple[Feedback, Feedback]:
+def _check_members(fields: FieldFiles, survey: Survey, preset: Preset) -> None:
+    """Raise a `WildMembersError` if some members have blown up, unless the preset keeps such members."""
+    wild: dict[int, str] = {}
+    for name, statistics in survey.statistics.items():
+        if not preset.keep_wild and not split_component(name)[1]:
+            found = find_wild(statistics.marks[:, 0], statistics.marks[:, 1])
+            wild |= {index: f"{fields.describe(index)}: this member's {name} {words}" for index, words in found.items()}
+    if wild:
+        raise WildMembersError(fields, wild)
+
+
+def _adapt_filter(filter: Filter, keys: AnalysisSettings, prior: PriorFiles) -> Filter:
+    """Return the filter with its lengths in the grid's unit, with its error model, and with its state map fitted.
+
+    A map that can learn from a sample of the cells is trained or fine-tuned now, so that all tiles use the same map.
+    """
+    state = prior.survey.state
+    filter = ignore_station_order(in_grid_units(filter, state, "filter"), state, len(prior))
+    filter = in_grid_units(keys.errors, state, "errors").applied(filter, prior.survey.metres)
+    if not isinstance(filter, ETKF) or filter.state_map is None:
+        return filter
+    if filter.wanted_vae():
+        _log.info("With no checkpoint, the VAE is fitted to the prior itself.")
+    state_map = filter.state_map.settled(prior, state, filter.finetune, Streams.grid(keys.seed))
+    return filter if state_map is None else replace(filter, state_map=state_map, finetune=None)
+
+
+def _choose_anomalies(
+    extra: Anomalies,
+    request: Request,
+    trained: Checkpoint | None,
+    prior: PriorFiles,
+    work: Workspace,
+    partition: Partition,
+) -> Pool:
+    """Return the stored anomalies that a filter is to use.
+
+    Args:
+        extra: Says how many anomalies to take, and from which season.
+        request: Its files of past ensembles or states take the place of a checkpoint's anomalies.
+        trained: The checkpoint, which may hold anomalies.
+        prior: The prior's files, whose date sets the season.
+        work: Where the anomalies are kept, unless the members are held whole.
+        partition: How the members are held. One forecast reads each anomaly whole, and not by tiles.
+    """
+    folder = None if partition == "whole" else work.scratch
+    season = None
+    most = extra.count or MOST_ANOMALIES
+    extra.check(prior.survey.state)
+    if extra.season is not None:
+        if (date := common_date(prior.fields.dates[0])) is None:
+            raise InputError(
+                f"{prior.fields.paths[0]} states no date, so filter.extra.season cannot pick anomalies for it"
+            )
+        season = date, extra.season
+    choose = partial(extra.chosen, streams=Streams.grid(request.settings.seed))
+    if request.anomalies:
+        files = AnomalyFiles(request.anomalies, prior.survey, prior.preset)
+        return files.pool(folder, most, season, choose=choose, is_read_whole=partition == "one forecast")
+    if not (trained and trained.pool):
+        raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
+    pool = trained.pool.in_season(*season) if season else trained.pool
+    if len(pool) < 2:
+        lacking = "dates for a season" if np.isnat(trained.pool.dates).all() else "anomalies in that season"
+        raise InputError(f"{trained.path} has too few {lacking}")
+    pool = pool.take(choose(len(pool), most))
+    return pool.on_disk(folder) if folder else pool
+
+
+def _build_feedback(request: Request, prior: PriorFiles, layered: list[str], filter: Filter) -> Feedback:
     """Place the observations on the state, and do all the screening that comes before quality control.
 
-    Returns:
-        The table as it was first placed; and the same after its times were selected, any H(x) was stored, and its rows
-        were thinned and withheld.
+    The table as it is first placed becomes `prior.placed`. Then its times are selected, any H(x) is stored, and its
+    rows are thinned and withheld.
+
+    Args:
+        request: The request, whose records have been read.
+        prior: The prior's files.
+        layered: The variables whose layers differ between members.
+        filter: The filter, which may not be able to use a stored H(x).
     """
-    keys = request.settings
+    keys, files, survey, preset = request.settings, request.records or [], prior.survey, prior.preset
     for records in files:
-        if records.predicted is not None and records.predicted.shape[1] != len(fields):
+        if records.predicted is not None and records.predicted.shape[1] != len(prior):
             raise InputError(
-                f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {len(fields)}"
+                f"{records.path} stores H(x) of {records.predicted.shape[1]} members, and the prior has {len(prior)}"
             )
-    survey = layers.survey
     salinities = {name: one.typical for name, one in survey.statistics.items() if one.typical is not None}
     known = observation_types(survey, preset), preset.types or {}, salinities, bool(request.within), request.course
     sources = request.sources if files else [Source(Path(), ReadingOptions())]
@@ -528,29 +349,24 @@ def _build_feedback(
         """Place all observations on a state. With no files, the table is empty."""
         return place(files or [Records.none(Path("no file"))], sources, Target(state, *known))
 
-    feedback = placed = place_on(survey.state)
-    if request.date is None and files:
-        feedback = select_times(feedback, prior_date(fields))
+    feedback = prior.placed = place_on(survey.state)
+    if files and not request.is_cycled:
+        feedback = select_times(feedback, prior_date(prior.fields))
     if request.within and request.window:
-        feedback = predict_at_own_times(feedback, request.within, request.window, fields, survey, preset)
-    feedback = layers.applied(feedback, place_on, filter.takes_stored())
-    is_cycled = request.window is not None or request.course.cycle is not None
-    return placed, withhold_share(thin_observations(feedback), keys.withhold, keys.seed, is_cycled=is_cycled)
+        feedback = prior.predict_at_own_times(feedback, request.within, request.window)
+    if layered:
+        feedback = prior.predict_in_own_layers(feedback, layered, place_on, filter.takes_stored())
+    is_series = request.is_cycled or request.course.cycle is not None
+    return withhold_share(thin_observations(feedback), keys.withhold, keys.seed, is_cycled=is_series)
 
 
 def build_problem(
-    request: Request,
-    files: list[Records],
-    names: list[str],
-    trained: Checkpoint | None,
-    work: Workspace,
-    workers: Workers,
+    request: Request, names: list[str], trained: Checkpoint | None, work: Workspace, workers: Workers
 ) -> tuple[Problem, PriorFiles]:
     """Open the prior, give the filter what it needs, and place the observations.
 
     Args:
-        request: What to analyse, with one file for each member or for the whole ensemble.
-        files: The rows that were read from each of the request's sources.
+        request: What to analyse, with its records, and with one file for each member or for the whole ensemble.
         names: The variables to analyse.
         trained: The checkpoint, if the filter uses one.
         work: Where to keep what does not fit in memory.
@@ -561,68 +377,76 @@ def build_problem(
     """
     keys = request.settings
     preset = restrict_preset(keys.preset, names)
-    filter = configure_auto(keys.filter, bool(keys.anomalies), trained)
-    fields, headers = open_prior(request.priors, names, preset, trained, filter)
-    names = fields.names
-    if request.date is not None:  # A cycled run has already checked the dates in the restart files.
-        fields = replace(fields, dates=[np.full(len(own), request.date) for own in fields.dates])
+    filter = _configure_auto(keys.filter, bool(keys.anomalies), trained)
     if trained and filter.wanted_vae():
         filter = filter.with_vae(trained.vae)
-    is_cycled = request.date is not None
-    holding = plan_partition(keys, filter, fields, preset, is_cycled)
-    batches = list(fields.batches(dict.fromkeys(names))) if holding is Partition.WHOLE else None
-    unpacked = (
-        RawSamples.of(fields, work.scratch / "prior", preset.missing or {}) if holding is Partition.TILES else None
-    )
+
+    # Open and survey the files. With a checkpoint, the axes of the cells are ordered as they were in training.
+    check_finished(request.priors)
+    like = {one.name: one.grid.axes for one in trained.layout.state.variables if one.grid} if trained else {}
+    fields, headers = FieldFiles.open(request.priors, names, preset, ["member"], like)
+    members = len(fields)
+    if members < 2 and not filter.takes_one_member():
+        raise InputError(
+            f"{fields.paths[0]}: an ensemble needs a 'member' dimension or several files, and 2 members or more; "
+            "state.member_dim names another dimension, and filter=auto takes one forecast"
+        )
+    if request.window:  # A cycled run has already checked the dates in the restart files.
+        fields = replace(fields, dates=[np.full(len(own), request.window.stop) for own in fields.dates])
+    partition = _plan_partition(request, filter, fields, preset)
+    unread = fields.batches(dict.fromkeys(fields.names))
+    batches = list(unread) if partition == "whole" else None
+    unpacked = RawSamples.of(fields, work.scratch / "prior", preset.missing or {}) if partition == "tiles" else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
-    check_members(fields, survey, preset)
-    survey = attach_bounds(survey, preset, trained, filter, fields.paths[0], request.initial)
-    tapers_by_depth = filter.localisation is not None and filter.localisation.vertical_width is not None
-    needs_depths = tapers_by_depth or any(one.verticals for one in files)
-    layers = MemberLayers.of(fields, preset, survey, needs_depths)
-    survey = layers.survey
-    state = survey.state
-    filter = ignore_station_order(in_grid_units(filter, state, "filter"), state, len(fields))
-    filter = fit_state_map(
-        in_grid_units(keys.errors, state, "errors").applied(filter, survey.metres), fields, survey, keys.seed
-    )
-    folder = None if holding is Partition.WHOLE else work.scratch
-    streams, is_one_forecast = Streams.grid(keys.seed), holding is Partition.ONE_FORECAST
-    filter = attach_anomalies(
-        filter, request.anomalies, trained, fields, survey, preset, folder, streams, is_one_forecast
-    )
-    memory = align_memory(request.memory, state, is_cycled)
-    holding = confirm_partition(holding, keys, filter, state, is_cycled)
-    check_numbering(fields, survey, filter.localisation)
+    _check_members(fields, survey, preset)
+    prior = PriorFiles(fields, attach_bounds(survey, preset, trained, filter, fields.paths[0], request.initial), preset)
+    tapers_by_depth = filter.localisation and filter.localisation.vertical_width is not None
+    layered = prior.average_layers() if tapers_by_depth or any(one.verticals for one in request.records or ()) else []
+    survey, state = prior.survey, prior.survey.state
+
+    # Complete the filter, and see whether it allows the partition.
+    filter = _adapt_filter(filter, keys, prior)
+    if extra := filter.extra:
+        pool = _choose_anomalies(extra, request, trained, prior, work, partition)
+        filter = filter.with_anomalies(source=pool, vae=trained.vae if trained and extra.network else None)
+    memory = align_memory(request.memory, state, request.is_cycled)
+    if partition != "whole" and (reason := _why_not_tiled(filter, state)):
+        if _asks_for_tiles(request):
+            raise InputError(f"this analysis cannot run in tiles: {reason}")
+        _log.info("The ensemble is held in memory, as %s.", reason)
+        partition, unpacked = "whole", None
+    check_numbering(prior, filter.localisation)
     log_state(fields, survey, "members", filter.localisation)
-    warn_of_identical_members(fields, survey, filter.extra is not None or len(fields) == 1 or isinstance(filter, NoDA))
-    placed, feedback = _build_feedback(request, files, fields, preset, layers, filter)
-    ice = IceVariables.of(state, observation_types(survey, preset)) if request.window else None
-    pictured = choose_map_variables(state, ice) if keys.map or request.window else []
-    prior_files = PriorFiles(fields, survey, preset, placed, pictured)
+    if members > 1 and not (extra or isinstance(filter, NoDA)):  # The update relies on the members' spread.
+        marks = {name: one.marks for name, one in survey.statistics.items() if not split_component(name)[1]}
+        warn_of_identical(marks, fields.describe)
+
+    # Place the observations, and hold the members.
+    feedback = _build_feedback(request, prior, layered, filter)
+    ice = IceVariables.of(state, observation_types(survey, preset)) if request.is_cycled else None
+    prior.pictured = choose_map_variables(state, ice) if keys.map or request.is_cycled else []
     operator = ratios_of(feedback.observations)
-    prior: Ensemble
-    if holding is Partition.TILES and unpacked:
+    ensemble: Ensemble
+    if unpacked:
         tiles = Tiles(
-            state=filter.constrained_state(state),
-            windows=make_tiles(filter, state, len(fields), keys.tiles),
-            source=TileSource(unpacked, survey.stand_ins),
-            operator=replace(operator, members=len(fields)),  # A tile holds its extra anomalies behind the members.
-            store=TileStore(work.tiles, _identify_analysis(request)),
-            workers=workers,
-            uses_threads=not any(
-                [filter.state_map and filter.state_map.has_network, filter.extra and filter.extra.network]
-            ),
-            pictured=pictured,
+            filter.constrained_state(state),
+            _make_tiles(filter, state, members, keys.tiles),
+            TileSource(unpacked, survey.stand_ins),
+            replace(operator, members=members),  # A tile holds its extra anomalies behind the members.
+            TileStore(work.tiles, _identify_analysis(request)),
+            workers,
+            prior.pictured,
+            uses_threads=not ((filter.state_map and filter.state_map.has_network) or (extra and extra.network)),
             shown=request.progress,
         )
-        prior = Tiled(state, tiles, is_judged=True, wants_error=filter.covariance is not None)
+        ensemble = Tiled(state, tiles)
     else:
-        members = gather(batches or fields.batches(dict.fromkeys(names)), state, len(fields), survey.stand_ins)
+        values = gather(batches or unread, state, members, survey.stand_ins)[None]
         operator = operator.on(state.unmasked_indices())
         feedback = feedback.with_observations(operator=operator)
-        prior = InMemory(state, members[None], is_judged=True, wants_error=filter.covariance is not None)
-        if holding is Partition.ONE_FORECAST:
-            prior = OneForecast(state, members[None], observed=operator.entries, is_judged=True)
+        ensemble = (
+            InMemory(state, values) if partition == "whole" else OneForecast(state, values, observed=operator.entries)
+        )
+    ensemble = replace(ensemble, is_judged=True, wants_error=filter.covariance is not None)
     screening = Screening(keys.quality, keys.superobservations, preset.create, request.course)
-    return Problem(prior, feedback, filter, streams, memory, screening), prior_files
+    return Problem(ensemble, feedback, filter, Streams.grid(keys.seed), memory, screening), prior

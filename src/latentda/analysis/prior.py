@@ -1,8 +1,11 @@
-"""Open and check the files of a prior, log how they were understood, and adapt the filter to them.
+"""Open and check the files of a prior, log how they were understood, and find H(x) of their members.
 
-These are the early steps of preparing an analysis: choosing the variables, finding members that have blown up, and
-setting the variables' bounds. The filter gets its checkpoint and its stored anomalies, which form the static covariance
-of EnOI and of the hybrid filter, and its state map is fitted to the prior.
+These are the early steps of preparing an analysis: choosing the variables, reading a checkpoint, finding members that
+have blown up, and setting the variables' bounds. `PriorFiles` then holds the files with the description of their state.
+
+Two kinds of observation cannot share one operator on the prior, and get a stored H(x) for each member: those that are
+compared with the members' states at their own time (Hunt et al. 2007), and those at a depth where the members' layers
+differ.
 
 Cells with no positions lie at their index, which is right only if they follow a line. So a local analysis of a mesh
 without positions is refused, and stations without positions get a localisation that ignores their order.
@@ -11,33 +14,32 @@ without positions is refused, and stations without positions get a localisation 
 import logging
 import re
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.headers import Header, common_date
-from latentda.ensemble.files.histories import AnomalyFiles, TrainedFields
-from latentda.ensemble.files.members import WildMembersError, join_files
+from latentda.ensemble.files.headers import common_date
+from latentda.ensemble.files.histories import DatedSamples, TrainedFields
+from latentda.ensemble.files.members import join_files
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles
-from latentda.ensemble.files.staging import check_finished
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
-from latentda.ensemble.member_checks import find_wild, warn_of_identical
 from latentda.filters.base import Filter
 from latentda.filters.etkf import ETKF
-from latentda.filters.hybrid import MOST_ANOMALIES, Anomalies
 from latentda.filters.localisation import Localisation
 from latentda.netcdf.files import find_variable, match_name, opened, path_of, walk
 from latentda.netcdf.in_memory import File
+from latentda.observations.feedback import Feedback
+from latentda.observations.observation_set import ratios_of
+from latentda.observations.operators import recentre
+from latentda.observations.readers.options import TimeSpan
 from latentda.processors import LIBRARY_LOCK
-from latentda.randomness import Streams
-from latentda.settings import InputError, warn
+from latentda.settings import IS_MUTED, InputError, warn
 from latentda.state.arrays import spaced_indices
 from latentda.state.bounds import Limits, apply_limits, combine_limits, log_limits, parse_bounds
 from latentda.state.constraints import component_name, split_component
@@ -47,28 +49,28 @@ from latentda.state.layout import check_within
 from latentda.state.pool import Pool
 
 __all__ = [
+    "ANOMALIES",
+    "COVARIANCE",
     "Checkpoint",
-    "attach_anomalies",
+    "PriorFiles",
     "attach_bounds",
-    "check_members",
     "check_numbering",
     "choose_variables",
-    "configure_auto",
-    "fit_state_map",
-    "holds_archive",
     "ignore_station_order",
-    "load_archive",
-    "load_trained",
-    "log_date",
+    "load_checkpoint_file",
     "log_state",
-    "open_prior",
+    "member_dates",
     "prior_date",
+    "read_format",
     "read_variable_names",
     "restrict_preset",
-    "warn_of_identical_members",
 ]
 
 _log = logging.getLogger(__name__)
+
+# The formats of the checkpoints that hold past errors: those of `network=anomaly` and of `network=covariance`.
+ANOMALIES = "latentda-anomalies"
+COVARIANCE = "latentda-covariance"
 
 # The names that FESOM, FVCOM, ICON, MPAS, SCHISM, CAM and UGRID give to the cells of a mesh.
 _MESH_DIMENSION = re.compile(r"nod(e|\d)|mesh|elem|^nele|vert(ex|ices)|face|edge|^(n_?|grid_?)?cells?$|^ncol$")
@@ -78,6 +80,8 @@ _MOST_CELLS = 2000
 _MOST_MEMBERS = 40
 # Labels and indices differ by 1 or more, so this half-width reaches no other station.
 _OWN_STATION = 0.25
+# A row gets each member's own H(x) if some member moves more than this share of its weight to other layers.
+_OTHER_WEIGHT = 0.02
 _HALF_CIRCLE = 180
 
 
@@ -105,12 +109,7 @@ class Checkpoint:
         return [name for name in self.layout.state.names if not split_component(name)[1]]
 
 
-def holds_archive(path: Path) -> bool:
-    """Tell whether a checkpoint holds past errors, as those of `network=anomaly` and `network=covariance` do."""
-    return _read_format(path) in ("latentda-anomalies", "latentda-covariance")
-
-
-def _read_format(path: Path) -> object:
+def read_format(path: Path) -> object:
     """Return the name of a checkpoint's format, or a false value if it states none."""
     from latentda.storage.checkpoints import read_tensors
 
@@ -119,29 +118,27 @@ def _read_format(path: Path) -> object:
     return isinstance(content, dict) and content.get("format")
 
 
-def load_archive(path: Path, needs_vae: bool) -> Checkpoint:
-    """Load a checkpoint with past errors: one of `network=anomaly`, or of `network=covariance` unless `needs_vae`."""
-    from latentda.storage.checkpoints import COVARIANCE_FORMAT, load_anomaly_checkpoint, load_covariance
+def load_checkpoint_file(path: Path, format: object = None) -> Checkpoint:
+    """Load a checkpoint of the format `ANOMALIES` or `COVARIANCE`, or by default that of a VAE of the state.
 
+    A checkpoint of another format is refused, and so is one that does not record its grid.
+    """
+    from latentda.storage.checkpoints import load_anomaly_checkpoint, load_checkpoint, load_covariance
+
+    pool = None
+    vae: object
     with LIBRARY_LOCK:
-        if not needs_vae and _read_format(path) == COVARIANCE_FORMAT:
-            pool, network, layout = load_covariance(path)
-            return Checkpoint(path, None, TrainedFields.from_plain(layout), pool, network)
-        pool, vae, plain = load_anomaly_checkpoint(path)
-    if plain is None or vae is None:
-        raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train network=anomaly`")
-    return Checkpoint(path, vae, TrainedFields.from_plain(plain), pool)
-
-
-def load_trained(path: Path) -> Checkpoint:
-    """Load the checkpoint of a VAE of the state, and refuse one that does not record its grid."""
-    from latentda.storage.checkpoints import load_checkpoint
-
-    with LIBRARY_LOCK:
-        vae, plain = load_checkpoint(path)
-    if plain is None:
-        raise InputError(f"{path} carries no grid: make the checkpoint with `latentda train`")
-    return Checkpoint(path, vae, TrainedFields.from_plain(plain))
+        if format == COVARIANCE:
+            pool, network, plain = load_covariance(path)
+            return Checkpoint(path, None, TrainedFields.from_plain(plain), pool, network)
+        if format == ANOMALIES:
+            pool, vae, layout = load_anomaly_checkpoint(path)
+        else:
+            vae, layout = load_checkpoint(path)
+    if layout is None or vae is None:
+        command = "latentda train network=anomaly" if format else "latentda train"
+        raise InputError(f"{path} carries no grid: make the checkpoint with `{command}`")
+    return Checkpoint(path, vae, TrainedFields.from_plain(layout), pool)
 
 
 def read_variable_names(path: File) -> list[str]:
@@ -183,48 +180,12 @@ def restrict_preset(preset: Preset, names: list[str]) -> Preset:
     absent = set(preset.variables or ()) - set(names)
 
     def kept(entries: Any) -> Any:
-        return (
-            {key: value for key, value in entries.items() if key not in absent}
-            if isinstance(entries, dict)
-            else entries
-        )
+        return {key: entries[key] for key in entries if key not in absent} if isinstance(entries, dict) else entries
 
     constraints = [one for one in preset.constraints if not absent & set(one.needs)]
     if dropped := [one.label for one in preset.constraints if one not in constraints and set(one.needs) & set(names)]:
         warn(f"{', '.join(sorted(absent))} is not analysed, so these do not apply: {'; '.join(dropped)}")
     return replace(preset, constraints=constraints, bounds=kept(preset.bounds), missing=kept(preset.missing))
-
-
-def open_prior(
-    paths: Sequence[File], names: list[str], preset: Preset, trained: Checkpoint | None, filter: Filter
-) -> tuple[FieldFiles, dict[str, Header]]:
-    """Open the prior's files, and refuse a single member unless the filter can analyse one forecast.
-
-    With a checkpoint, the axes of the cells are ordered as they were in training.
-
-    Returns:
-        The files, and the header of each variable in `names`.
-    """
-    check_finished(paths)
-    like = {one.name: one.grid.axes for one in trained.layout.state.variables if one.grid} if trained else {}
-    fields, headers = FieldFiles.open(paths, names, preset, ["member"], like)
-    if len(fields) < 2 and not filter.takes_one_member():
-        raise InputError(
-            f"{paths[0]}: an ensemble needs a 'member' dimension or several files, and 2 members or more; "
-            "state.member_dim names another dimension, and filter=auto takes one forecast"
-        )
-    return fields, headers
-
-
-def check_members(fields: FieldFiles, survey: Survey, preset: Preset) -> None:
-    """Raise a `WildMembersError` if some members have blown up, unless the preset keeps such members."""
-    wild: dict[int, str] = {}
-    for name, statistics in survey.statistics.items():
-        if not preset.keep_wild and not split_component(name)[1]:
-            found = find_wild(statistics.marks[:, 0], statistics.marks[:, 1])
-            wild |= {index: f"{fields.describe(index)}: this member's {name} {words}" for index, words in found.items()}
-    if wild:
-        raise WildMembersError(fields, wild)
 
 
 def _infer_prior_limits(survey: Survey, preset: Preset, initial: Sequence[list[Path]]) -> dict[str, Limits]:
@@ -270,7 +231,7 @@ def attach_bounds(
         initial: In a cycled run, the files of a few initial members, whose bounds hold while the prior obeys them.
     """
     names = survey.state.names
-    fixes_bounds = trained is not None and trained.pool is None
+    fixes_bounds = trained and trained.pool is None
     bounds = trained.layout.bounds if trained and fixes_bounds else np.array(parse_bounds(preset.bounds, names))
     if fixes_bounds or filter.state_map:
         for name, (lower, upper) in zip(names, np.asarray(bounds).T, strict=True):
@@ -285,31 +246,194 @@ def attach_bounds(
     return replace(survey, state=state)
 
 
-@dataclass(frozen=True)
-class _Members:
-    """The prior's members as training samples, which are read from their files on demand."""
+def _weigh_dates(feedback: Feedback, dates: NDArray) -> NDArray:
+    """Return the weight of each date's state in each row's H(x), shape (date, row).
+
+    The `dates` rise, and the last is the prior's, which a row with no time takes.
+    """
+    nearest = np.searchsorted(dates[:-1] + np.diff(dates) / 2, feedback["time"], "right")
+    shares = np.eye(len(dates), dtype=np.float32)[:, np.where(np.isnat(feedback["time"]), -1, nearest)]
+    means = np.flatnonzero(feedback["placed"] & (feedback["start"] < feedback["end"]))
+    start = feedback["start"][means]
+    end = feedback["end"][means]
+    within = (start < dates[:, None]) & (dates[:, None] <= end)
+    step = np.diff(dates, prepend=dates[:1]).max()
+    if (uncovered := (start < dates[0] - step) | (end > dates[-1] + step / 2)).any():
+        warn(
+            f"{uncovered.sum():,} rows are means over a period that model.states does not cover, such as "
+            f"{start[uncovered][0]} to {end[uncovered][0]}. They are compared with the part that it does"
+        )
+    shares[:, means] = np.where(within.any(0), within / within.sum(0).clip(min=1), shares[:, means])
+    return shares
+
+
+@contextmanager
+def _mute_placing() -> Iterator[None]:
+    """Suppress the messages and warnings of placing observations, which were given when they were first placed."""
+    library = logging.getLogger("latentda.observations")
+    with LIBRARY_LOCK, np.errstate(all="ignore"):
+        level = library.level
+        library.setLevel(logging.ERROR)
+        token = IS_MUTED.set(True)
+        try:
+            yield
+        finally:
+            IS_MUTED.reset(token)
+            library.setLevel(level)
+
+
+def _with_levels(state: State, levels: dict[str, Levels | None]) -> State:
+    """Return the state with other vertical levels for the named variables."""
+    variables = [replace(one, levels=levels[one.name]) if one.name in levels else one for one in state.variables]
+    return replace(state, variables=tuple(variables))
+
+
+def _update_mean_levels(mean: Levels | None, own: Levels | None, share: float) -> Levels | None:
+    """Return the running `mean` of the levels, moved by the fraction `share` towards one member's `own`."""
+    if not (mean and mean.columns and own and own.columns):
+        return mean
+
+    def moved(ours: Any, theirs: Any) -> Any:
+        return ours if ours is None or theirs is None else ours + share * (theirs - ours)
+
+    columns = replace(mean.columns, values=moved(mean.columns.values, own.columns.values))
+    return replace(mean, columns=columns, spans=moved(mean.spans, own.spans), surface=moved(mean.surface, own.surface))
+
+
+@dataclass
+class PriorFiles:
+    """The prior's files, and what is known of the state that they hold. The members are read on demand.
+
+    Attributes:
+        fields: The members' files.
+        survey: The description of the state, with each variable's statistics.
+        preset: The conventions of the model's files, for the analysed variables.
+        placed: The observations as `build_problem` placed them on the state, before any got a stored H(x).
+        pictured: The variables of which the analysis is to keep fields for the map.
+    """
 
     fields: FieldFiles
     survey: Survey
+    preset: Preset
+    placed: Feedback = field(init=False)
+    pictured: list[str] = field(init=False)
 
     def __len__(self) -> int:
         return len(self.fields)
 
+    def read_member(self, member: int) -> NDArray:
+        """Return the state vector of the member with this index."""
+        return read_sample(self.fields, self.survey, member)
+
     def read(self, rows: NDArray) -> NDArray:
-        return np.stack([read_sample(self.fields, self.survey, row) for row in rows.tolist()])
+        """Return the members with these indices as training samples, shape (row, entry)."""
+        return np.stack([self.read_member(row) for row in rows.tolist()])
 
+    def average_layers(self) -> list[str]:
+        """Give the state the members' mean layers, and return the variables whose layers differ between members."""
+        first = {one.name: one.levels for one in self.survey.state.variables if one.levels and one.levels.columns}
+        mean: dict[str, Levels | None] = dict(first)
+        differing = set()
+        for member in range(1, len(self) if first else 0):
+            for name, own in self.fields.levels_of(member, list(first), self.preset).items():
+                if own and not np.array_equal(own.physical.values, first[name].physical.values, equal_nan=True):
+                    differing.add(name)
+                mean[name] = _update_mean_levels(mean[name], own, 1 / (member + 1))
+        if differing:
+            self.survey = replace(self.survey, state=_with_levels(self.survey.state, mean))
+        return sorted(differing)
 
-def fit_state_map(filter: Filter, fields: FieldFiles, survey: Survey, seed: int) -> Filter:
-    """Return the filter with its state map trained or fine-tuned on the prior now, so that all tiles use the same map.
+    def predict_in_own_layers(
+        self, feedback: Feedback, names: list[str], place_on: Callable[[State], Feedback], takes_stored: bool
+    ) -> Feedback:
+        """Return the feedback table with a stored H(x) for the rows that some member's layers place differently.
 
-    Only a map that can learn from a sample of the cells is fitted here. Any other filter comes back as it is.
-    """
-    if not isinstance(filter, ETKF) or filter.state_map is None:
-        return filter
-    if filter.wanted_vae():
-        _log.info("With no checkpoint, the VAE is fitted to the prior itself.")
-    state_map = filter.state_map.settled(_Members(fields, survey), survey.state, filter.finetune, Streams.grid(seed))
-    return filter if state_map is None else replace(filter, state_map=state_map, finetune=None)
+        A member that has no layer at a row's level is evaluated in the mean layers.
+
+        Args:
+            feedback: The observations, placed in the mean layers.
+            names: The variables whose layers differ between members.
+            place_on: A function that places the same observations on another description of the state.
+            takes_stored: Whether the filter can use a stored H(x). If not, there is a warning and no change.
+        """
+        state = self.survey.state
+        usual = ratios_of(feedback.observations).plain
+        has_level = np.isfinite(np.asarray(feedback.observations.levels))
+        rows = np.flatnonzero((np.diff(usual.numerator.indptr) > 0) & has_level)
+        usual = usual.take(rows).plain
+        predicted = np.empty((len(self), 2, len(rows)))
+        differs = np.zeros(len(rows), bool)
+        entries = state.unmasked_indices()
+        for member in range(len(self) if len(rows) else 0):
+            with _mute_placing():
+                placed = place_on(_with_levels(state, self.fields.levels_of(member, names, self.preset)))
+            own = ratios_of(placed.observations).take(rows).plain
+            is_placed = placed["placed"][rows]
+            differs |= is_placed & (abs(own.of_anomalies - usual.of_anomalies).sum(1) > 2 * _OTHER_WEIGHT)
+            values = self.read_member(member)
+            predicted[member] = np.where(is_placed, *(one.on(entries).predict_member(values) for one in (own, usual)))
+        if not differs.any():
+            return feedback
+        if not takes_stored:
+            warn(f"the members' layers differ at {differs.sum():,} rows, which this filter places in their mean")
+            return feedback
+        _log.info("%d rows are placed in each member's own layers.", differs.sum())
+        return feedback.with_predictions(rows[differs], recentre(predicted[..., differs]))
+
+    def predict_at_own_times(self, feedback: Feedback, paths: list[list[Path]], window: TimeSpan) -> Feedback:
+        """Return the feedback table with a stored H(x) for each row that needs states from before the window's end.
+
+        Args:
+            feedback: The observations, placed on the state.
+            paths: For each member, its files of states within the window.
+            window: The cycle's time span, at whose end the prior is valid.
+        """
+        members = [DatedSamples(own, self.survey, self.preset) for own in paths]
+        dates = np.unique(members[0].dates)
+        for one in members:
+            if np.isnat(one.dates).any() or not np.array_equal(np.sort(one.dates), dates):
+                raise InputError(f"{one.fields.paths[0]}: every member needs one dated state at each of the same times")
+        if not (is_within := (dates >= window.start) & (dates <= window.stop)).any():
+            warn(f"model.states has no effect: {paths[0][0]} is of {dates[0]}, outside the window to {window.stop}")
+        dates = np.union1d(dates[is_within], [window.stop])
+        shares = _weigh_dates(feedback, dates)
+        operator = ratios_of(feedback.observations)
+        rows = np.flatnonzero((np.diff(operator.plain.numerator.indptr) > 0) & (shares[-1] < 1))
+        shares = shares[:, rows] / shares[:, rows].sum(0, dtype=np.float64)
+        _log.info("%d rows are compared with states at %d other times.", len(rows), shares[:-1].any(1).sum())
+        on_state = operator.on(self.survey.state.unmasked_indices())
+        predicted = np.zeros((len(members), 2, len(rows)))
+        for when, share in zip(dates, shares, strict=True):
+            own = on_state.take(rows[share > 0])
+            for index, one in enumerate(members if share.any() else []):
+                state = self.read_member(index) if when == window.stop else one.read(int(np.argmax(one.dates == when)))
+                predicted[index][:, share > 0] += share[share > 0] * own.predict_member(state)
+        if not (is_whole := np.isfinite(predicted).all((1, 2))).all():
+            raise InputError(f"{paths[int(is_whole.argmin())][0]}: a state is missing where it is observed")
+        return feedback.with_predictions(rows, recentre(predicted))
+
+    def predicted(self, paths: list[Path], rows: NDArray, within: list[list[Path]], window: TimeSpan) -> NDArray:
+        """Return H(x), shape (member, row), of another ensemble on the same grid, such as a forecast of longer lead.
+
+        Args:
+            paths: That ensemble's files, whose members are read one at a time.
+            rows: The indices of the observations in `placed`.
+            within: Each member's files of states at other times of the window, or an empty list.
+            window: The time span at whose end that ensemble is valid.
+        """
+        like = {name: axes.cells for name, axes in self.fields.axes[0].items()}
+        fields, headers = FieldFiles.open(paths, self.fields.names, self.preset, ["member"], like)
+        for name, header in headers.items():
+            grid = self.survey.state[name].grid
+            if grid and grid.labels and (difference := grid.difference(header.grid)):
+                raise InputError(f"{paths[0]}: forecast.lead needs the analysis's stations, but {difference}")
+        other, feedback = replace(self, fields=fields), self.placed.take(rows)
+        if within:
+            feedback = other.predict_at_own_times(feedback, within, window)
+        operator = ratios_of(feedback.observations).on(self.survey.state.unmasked_indices())
+        states = (np.nan_to_num(other.read_member(member)) for member in range(len(other)))
+        predicted = recentre(np.array([operator.predict_member(state) for state in states]))
+        return feedback.observations.plus_stored(predicted[None])[0]
 
 
 def _is_shuffled(members: NDArray) -> bool:
@@ -363,18 +487,23 @@ def ignore_station_order(filter: Filter, state: State, members: int) -> Filter:
     return replace(filter, localisation=replace(local, half_width=_OWN_STATION, stride=1), covariance=None)
 
 
-def check_numbering(fields: FieldFiles, survey: Survey, localisation: Localisation | None) -> None:
+def check_numbering(prior: PriorFiles, localisation: Localisation | None) -> None:
     """Refuse a local analysis of a list of cells that have no positions and do not lie along a line.
 
     A mesh is known by the name of its dimension, or by the members' correlations. A half-width that the user gives is
     taken to count cells, and says that they do lie along a line.
     """
-    state = survey.state
+    state = prior.survey.state
     first = state.variables[0]
     grid = first.grid
     if localisation is None or isinstance(localisation.half_width, float) or state.independent or grid is None:
         return
-    if len(grid.shape) != 1 or grid.shape[0] == 1 or grid.periods or len(system := survey.systems[first.name]) != 1:
+    if (
+        len(grid.shape) != 1
+        or grid.shape[0] == 1
+        or grid.periods
+        or len(system := prior.survey.systems[first.name]) != 1
+    ):
         return
     (dim,) = system
     is_mesh = bool(_MESH_DIMENSION.search(dim))
@@ -383,85 +512,14 @@ def check_numbering(fields: FieldFiles, survey: Survey, localisation: Localisati
         return
     if not is_mesh:
         entries = slice(min(first.size, grid.shape[0], _MOST_CELLS))
-        members = [
-            read_sample(fields, survey, index)[entries].copy() for index in spaced_indices(len(fields), _MOST_MEMBERS)
-        ]
+        members = [prior.read_member(index)[entries].copy() for index in spaced_indices(len(prior), _MOST_MEMBERS)]
         is_mesh = _is_shuffled(np.nan_to_num(members))
     if is_mesh:
         raise InputError(
-            f"{fields.paths[0]}: the cells of {first.name} along {first.dims[-1]} have no positions, and their numbers "
-            "are no distances. Give the positions with mesh=FILE; or say state.independent=true for unrelated columns, "
-            "or filter.localisation.half_width=CELLS if they lie along a line"
+            f"{prior.fields.paths[0]}: the cells of {first.name} along {first.dims[-1]} have no positions, and their "
+            "numbers are no distances. Give the positions with mesh=FILE; or say state.independent=true for unrelated "
+            "columns, or filter.localisation.half_width=CELLS if they lie along a line"
         )
-
-
-def configure_auto(filter: Filter, has_files: bool, trained: Checkpoint | None) -> Filter:
-    """Return `filter=auto` with the checkpoint's covariance network, and set up for any archive of stored anomalies.
-
-    Other filters come back as they are.
-
-    Args:
-        filter: The filter as it was configured.
-        has_files: Whether the user has given `anomalies`.
-        trained: The checkpoint, if there is one. Its past errors are the archive only if it has no covariance network.
-    """
-    if not (isinstance(filter, ETKF) and filter.covariance):
-        return filter
-    if trained and trained.covariance:
-        filter = replace(filter, covariance=replace(filter.covariance, network=trained.covariance))
-    has_archive = has_files or bool(trained and trained.pool and not trained.covariance)
-    return replace(filter, extra=Anomalies()) if has_archive and filter.extra is None else filter
-
-
-def attach_anomalies(
-    filter: Filter,
-    paths: Sequence[File],
-    trained: Checkpoint | None,
-    prior: FieldFiles,
-    survey: Survey,
-    preset: Preset,
-    folder: Path | None,
-    streams: Streams,
-    is_one_forecast: bool,
-) -> Filter:
-    """Return the filter with its stored anomalies attached, or as it is if it uses none.
-
-    Args:
-        filter: Its `extra` says how many anomalies to take, and from which season.
-        paths: Files of past ensembles or states, which take the place of a checkpoint's anomalies.
-        trained: The checkpoint, which may hold anomalies and the VAE that was trained on them.
-        prior: The prior's files, whose date sets the season.
-        survey, preset: The description of the state, and the conventions by which its files are read.
-        folder: Where to keep the anomalies for tiles to read. None keeps them in memory.
-        streams: The source of random numbers for choosing among the anomalies.
-        is_one_forecast: Whether the prior is held as an `OneForecast`, which reads each anomaly whole and not by tiles.
-    """
-    if (extra := filter.extra) is None:
-        return filter
-    season = None
-    most = extra.count or MOST_ANOMALIES
-    extra.check(survey.state)
-    if extra.season is not None:
-        if (date := common_date(prior.dates[0])) is None:
-            raise InputError(f"{prior.paths[0]} states no date, so filter.extra.season cannot pick anomalies for it")
-        season = date, extra.season
-    choose = partial(extra.chosen, streams=streams)
-    if paths:
-        pool = AnomalyFiles(paths, survey, preset).pool(
-            folder, most, season, choose=choose, is_read_whole=is_one_forecast
-        )
-    elif trained and trained.pool:
-        pool = trained.pool.in_season(*season) if season else trained.pool
-        if len(pool) < 2:
-            is_dated = not np.isnat(trained.pool.dates).all()
-            raise InputError(
-                f"{trained.path} has too few {'anomalies in that season' if is_dated else 'dates for a season'}"
-            )
-        pool = pool.take(choose(len(pool), most))
-        pool = pool.on_disk(folder) if folder else pool
-    else:
-        raise InputError("this filter needs anomalies=FILES: past ensembles, or a history of states or of errors")
-    return filter.with_anomalies(source=pool, vae=trained.vae if trained and extra.network else None)
 
 
 def _log_distances(survey: Survey, localisation: Localisation | None) -> None:
@@ -568,14 +626,7 @@ def log_state(fields: FieldFiles, survey: Survey, samples: str, localisation: Lo
     _log_distances(survey, localisation)
 
 
-def warn_of_identical_members(fields: FieldFiles, survey: Survey, has_anomalies: bool) -> None:
-    """Warn of identical members, unless `has_anomalies` says that the update does not rely on their spread."""
-    marks = {name: one.marks for name, one in survey.statistics.items() if not split_component(name)[1]}
-    if not has_anomalies:
-        warn_of_identical(marks, fields.describe)
-
-
-def _member_dates(fields: FieldFiles) -> dict[np.datetime64, File]:
+def member_dates(fields: FieldFiles) -> dict[np.datetime64, File]:
     """Return the dates of the members that state one, each with a file of that date."""
     dates = map(common_date, fields.dates)
     return {date: path for date, path in zip(dates, fields.paths, strict=True) if date is not None}
@@ -583,14 +634,5 @@ def _member_dates(fields: FieldFiles) -> dict[np.datetime64, File]:
 
 def prior_date(fields: FieldFiles) -> np.datetime64 | None:
     """Return the members' date, or None if they state none or several."""
-    dates = list(_member_dates(fields))
-    return dates[0] if len(dates) == 1 else None
-
-
-def log_date(fields: FieldFiles) -> None:
-    """Log the prior's date, or warn if its members are of different dates."""
-    if (date := prior_date(fields)) is not None:
-        _log.info("The prior is of %s.", date)
-    elif dated := _member_dates(fields):
-        first, last = min(dated), max(dated)
-        warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")
+    dates = member_dates(fields)
+    return min(dates) if len(dates) == 1 else None

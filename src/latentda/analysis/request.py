@@ -53,7 +53,6 @@ __all__ = [
     "Request",
     "SharedSettings",
     "Withhold",
-    "admit_all_times",
     "split_by_time",
 ]
 
@@ -66,7 +65,6 @@ ERRORS_FIGURE = ".errors.png"
 Withhold = Annotated[float, number(0, 0.99)]
 
 _KEY = "state.time_index=all"
-_ALL_TIMES = np.datetime64("1700-01-01", "s"), np.datetime64("2260-01-01", "s")
 
 
 @settings
@@ -103,13 +101,12 @@ class ErrorChoice:
             metres: The metres in one unit of the state's distances, by which the checkpoint's correlation length is
                 converted. With None that length is taken as it is.
         """
+        if self.kind == "huber":
+            return Huber(self.correlation, self.threshold, self.core)
         if self.kind != "learn":
-            length = self.correlation
-            if self.kind == "huber":
-                return Huber(length, self.threshold, self.core)
-            if self.kind == "density":
-                return StatedDensity(length)
-            return RobustErrors(length) if self.kind == "robust" else StatedErrors(length)
+            return {"robust": RobustErrors, "stated": StatedErrors, "density": StatedDensity}[self.kind](
+                self.correlation
+            )
         from latentda.learning.error_vae import ErrorVAE
 
         if self.checkpoint is None:
@@ -273,9 +270,9 @@ class Request:
     initial: list[list[Path]] = field(default_factory=list)
 
     @property
-    def date(self) -> np.datetime64 | None:
-        """The prior's date in a cycled run, which its files then need not state; otherwise None."""
-        return self.window.stop if self.window else None
+    def is_cycled(self) -> bool:
+        """Whether the analysis is one of a cycled run, whose prior's files then need not state their date."""
+        return self.window is not None
 
     @property
     def is_in_memory(self) -> bool:
@@ -306,10 +303,6 @@ class Request:
         """Whether any observations are to be withheld, or are given for verification only."""
         return bool(self.settings.withhold) or any(source.observed.role == "verify" for source in self.sources)
 
-    def increments(self, destination: Destination) -> list[Path]:
-        """Return the paths of the files of increments, or an empty list if none are wanted."""
-        return Outputs.of(self.priors, destination.increments).members if destination.increments else []
-
     def outputs(self, destination: Destination) -> Outputs:
         """Return the posterior's paths, after checking that no output would replace an input or another output.
 
@@ -325,18 +318,19 @@ class Request:
         companions = [outputs.companion(suffix) for suffix in suffixes]
         if set(companions) & set(outputs.members):
             raise InputError(f"output={destination.output}: the map takes that name; end the posterior's in .nc")
-        taken = {path.resolve() for path in (*outputs.members, *companions)}
-        if any(path.resolve() in taken for path in self.increments(destination)):
+        increments = destination.increments and Outputs.of(self.priors, destination.increments)
+        taken = {path.resolve() for path in outputs.members + companions}
+        if increments and any(path.resolve() in taken for path in increments.members):
             raise InputError("increments and output must differ")
-        if self.window:  # A cycled run owns its folders, in which the model's other files lie beside the members.
+        if self.is_cycled:  # A cycled run owns its folders, in which the model's other files lie beside the members.
             return outputs
         may_replace = destination.overwrite or self.dry_run
         outputs.check(self.inputs, may_replace)
         # An analysis that was killed just before its members appeared may have left the rest of its own files.
         may_replace = may_replace or outputs.was_interrupted
         check_outputs(companions, self.inputs, may_replace)
-        if destination.increments:
-            Outputs.of(self.priors, destination.increments).check(self.inputs, may_replace)
+        if increments:
+            increments.check(self.inputs, may_replace)
         return outputs
 
     def staged(self, outputs: Outputs) -> AbstractContextManager[Stage]:
@@ -378,14 +372,6 @@ class Request:
         ]
 
 
-def admit_all_times(sources: list[Source]) -> list[Source]:
-    """Return the sources with a window over all times for each gridded product that has none.
-
-    A product that holds several times is otherwise refused.
-    """
-    return [one.during(*_ALL_TIMES) if one.product and not one.observed.window else one for one in sources]
-
-
 def _read_dates(request: Request, names: list[str]) -> NDArray[np.datetime64]:
     """Return the date of each time of the prior, or refuse a prior whose times cannot be told apart."""
     preset = replace(restrict_preset(request.settings.preset, names), time_index=None)
@@ -413,10 +399,15 @@ def _find_nearest(dates: NDArray[np.datetime64], records: Records) -> NDArray[np
     return np.where(is_near & ~np.isnat(records.times), nearest, -1)
 
 
-def split_by_time(request: Request, names: list[str]) -> Iterator[Request]:
-    """Yield the request of each time that has rows, from the earliest on. The request's records must have been read."""
+def split_by_time(request: Request, files: list[Records], names: list[str]) -> Iterator[Request]:
+    """Yield the request of each time that has rows, from the earliest on.
+
+    Args:
+        request: The request for all times.
+        files: The rows that were read from each of its sources.
+        names: The variables to analyse.
+    """
     dates = _read_dates(request, names)
-    files = request.records or []
     nearest = [_find_nearest(dates, records) for records in files]
     observed = [index for index in dates.argsort().tolist() if any((own == index).any() for own in nearest)]
     if not observed:
@@ -428,6 +419,6 @@ def split_by_time(request: Request, names: list[str]) -> Iterator[Request]:
                 parts.append(records.take(rows))
                 assert records.times is not None
                 sources.append(source.during(records.times[rows].min() - 1, records.times[rows].max()))
-        keys = replace(request.settings, state=replace(request.settings.state, time_index=index))
+        keys = replace(request.settings, variables=names, state=replace(request.settings.state, time_index=index))
         course = CyclePosition(cycle, cycle == len(observed) - 1, has_assimilated=cycle > 0)
         yield replace(request, settings=keys, sources=sources, records=parts, course=course, config={})

@@ -15,10 +15,12 @@ import json
 import logging
 import math
 import shutil
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import pairwise, product, starmap
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -29,7 +31,7 @@ from scipy import sparse
 from latentda.analysis.diagnostics import Summary
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.samples import RawSamples, Window, gather
-from latentda.filters.ensemble import Analysis, BlockLayout, CreatedAmounts, Ensemble, InMemory, Step
+from latentda.filters.ensemble import Analysis, BlockLayout, Ensemble, InMemory, Step
 from latentda.observations.error_models.base import LeftOut
 from latentda.observations.observation_set import ObservationSet, ratios_of
 from latentda.observations.operators import Ratios
@@ -37,32 +39,24 @@ from latentda.processors import map_in_threads
 from latentda.settings import InputError, number, settings, whole
 from latentda.state.arrays import without_float_warnings
 from latentda.state.description import State
-from latentda.state.enforcing import RuleChanges, Tally
+from latentda.state.enforcing import RuleChanges
 from latentda.storage.arrays import load_arrays, save_arrays
-from latentda.storage.files import DamagedFileError, atomic, write_text
-from latentda.storage.migrations import hash_plain_values
+from latentda.storage.files import atomic, write_text
+from latentda.storage.migrations import format_header, hash_plain_values
 
 __all__ = [
     "Tile",
-    "TileChanges",
-    "TileJob",
-    "TileResult",
     "TileSource",
     "TileStore",
     "Tiled",
     "Tiles",
     "Tiling",
-    "assemble_changes",
-    "changes_path",
     "cut_into_tiles",
     "run_tile",
-    "save_array",
-    "save_changes",
     "track_progress",
 ]
 
 _FORMAT = "latentda-tile"
-_GONE = "the finished tile {} is gone or damaged; the same command makes it again"
 _log = logging.getLogger(__name__)
 
 # An analysis holds about this many copies of a tile at once.
@@ -73,51 +67,39 @@ _VALUES_PER_READ = 2**23
 
 
 class TileResult(NamedTuple):
-    """The result of one pass over one tile. Only the last pass fills in more than `sums`.
+    """The result of one pass over one tile, as arrays and plain values. Only the last pass fills in more than `sums`.
 
     Attributes:
         sums: The tile's share of `Ratios.sums`, from which H(x) follows, shape (1 or 2, row, member).
-        summary: The constraints' changes and the fields for the map.
-        changed: The indices of the variables whose changes were saved in the tile's folder.
+        sizes: The number of bytes in each file of changes in the tile's folder, by the file's name.
+        tallies: The entries of a `Summary`'s `tally` and `invalid`, each as a rule, a variable and its `RuleChanges`.
+        pictures: The tile's part of each of `Summary.pictures`.
         variance_ratio: The posterior's variance over the prior's at each entry, if the inflation adapts.
         left_out: The three arrays of a `LeftOut` for the observations assigned to this tile, shape (3, 1, row).
         errors: The tile's part of `Analysis.errors`, shape (stage, 1, entry).
     """
 
     sums: NDArray
-    summary: Summary | None = None
-    changed: Sequence[int] = ()
+    sizes: dict[str, int] = {}  # noqa: RUF012 (it is never changed)
+    tallies: Sequence[list] = ()
+    pictures: Sequence[NDArray] = ()
     variance_ratio: NDArray | None = None
     left_out: NDArray | None = None
     errors: NDArray | None = None
 
 
-def changes_path(folder: Path, index: int) -> Path:
-    """Return the path of a tile's changes to the variable of this index in the state.
+def _save_changes(folder: Path, state: State, prior: NDArray, posterior: NDArray) -> dict[str, int]:
+    """Save a tile's posterior with NaN where it equals the prior, and return the size of each file by its name.
 
-    The file holds the posterior's values, shape (member, *layers, *cells), with NaN where they are the prior's.
-    """
-    return folder / f"{index}.npy"
-
-
-def save_array(path: Path, values: NDArray) -> None:
-    """Write an array atomically, without waiting for it to reach the disk.
-
-    A file that a crash of the machine cuts short is noticed later, and made again.
-    """
-    with atomic(path, durable=False) as temporary, temporary.open("wb") as file:
-        np.save(file, values)
-
-
-def save_changes(folder: Path, state: State, prior: NDArray, posterior: NDArray) -> list[int]:
-    """Save a tile's posterior where it differs from the prior, and return the indices of the variables that changed.
+    Each changed variable gets a file of raw floats, shape (member, *layers, *cells), which is named after the
+    variable's index and the floats' type. A file that a crash of the machine cuts short is noticed by its size.
 
     Args:
-        folder: The tile's folder, which gets one file for each changed variable.
+        folder: The tile's folder.
         state: The description of the tile's entries, without its halo.
         prior, posterior: The members, each of shape (member, entry).
     """
-    saved = []
+    sizes = {}
     for index, variable in enumerate(state.variables):
         before, after = (one[:, state.slices[variable.name]] for one in (prior, posterior))
         if (is_same := before == after).all():
@@ -129,82 +111,49 @@ def save_changes(folder: Path, state: State, prior: NDArray, posterior: NDArray)
         else:
             changes = after.copy()
         changes[is_same] = np.nan
-        save_array(changes_path(folder, index), State((variable,)).field(changes, variable.name))
-        saved.append(index)
-    return saved
+        name = f"{index}.{changes.dtype}"
+        with atomic(folder / name, durable=False) as temporary:
+            variable.expand(changes).tofile(temporary)
+        sizes[name] = len(changes) * variable.mask.size * changes.itemsize
+    return sizes
 
 
-class TileChanges(NamedTuple):
-    """A file of one tile's changes to one variable, from which single members can be read.
+@dataclass
+class TileChanges:
+    """The files in which the tiles have left their changes, as a function that can be sent to another process.
 
     Attributes:
-        path: The `.npy` file.
-        core: The tile's window among the cells of the whole state.
-        kind, shape: The type of the values, and the shape of one member.
-        offset: The number of bytes before the first member.
-    """
-
-    path: Path
-    core: Window
-    kind: np.dtype
-    shape: tuple[int, ...]
-    offset: int
-
-    @classmethod
-    def of(cls, path: Path, core: Window) -> "TileChanges":
-        """Read the file's header, and raise an `InputError` if the file is gone or damaged."""
-        try:
-            values = np.load(path, mmap_mode="r")
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(_GONE.format(path)) from error
-        return cls(path, core, values.dtype, values.shape[1:], values.offset)
-
-    def read(self, member: int) -> NDArray:
-        """Return one member's new values in the tile, with NaN where nothing changed."""
-        size = math.prod(self.shape) * self.kind.itemsize
-        try:
-            with self.path.open("rb") as file:
-                file.seek(self.offset + member * size)
-                return np.frombuffer(file.read(size), self.kind).reshape(self.shape)
-        except (OSError, ValueError) as error:
-            raise InputError(_GONE.format(self.path)) from error
-
-
-def assemble_changes(shapes: dict[str, tuple], parts: dict[str, list[TileChanges]], name: str, member: int) -> NDArray:
-    """Return one member's new values of one variable on the whole grid, with NaN where nothing changed.
-
-    Args:
         shapes: The shape (*layers, *cells) of each variable.
-        parts: For each variable, the files of the tiles that changed it.
-        name, member: The variable, and the index of the member.
+        parts: For each variable, the file and the window of each tile that has changed it.
     """
-    own = parts.get(name, [])
-    changes = np.full(shapes[name], np.nan, own[0].kind if own else np.float32)
-    for part in own:
-        changes[(slice(None),) * (len(part.shape) - len(part.core)) + part.core] = part.read(member)
-    return changes
 
+    shapes: dict[str, tuple[int, ...]]
+    parts: dict[str, list[tuple[Path, Window]]]
 
-def _tally_to_plain(tally: Tally) -> list[tuple]:
-    """Return a tally of the constraints' changes as tuples that can be stored."""
-    return [(*key, *astuple(touched)) for key, touched in tally.entries.items()]
-
-
-def _tally_from_plain(plain: list[list]) -> Tally:
-    """Rebuild a tally of the constraints' changes from its stored form."""
-    return Tally({(rule, variable): RuleChanges(*numbers) for rule, variable, *numbers in plain})
+    def __call__(self, name: str, member: int) -> NDArray:
+        """Return one member's new values of one variable on the whole grid, with NaN where nothing changed."""
+        parts = self.parts[name]
+        changes: NDArray = np.full(self.shapes[name], np.nan, parts[0][0].suffix[1:] if parts else np.float32)
+        for path, core in parts:
+            part = changes[(slice(None),) * (changes.ndim - len(core)) + core]
+            try:
+                part[...] = np.fromfile(path, part.dtype, part.size, offset=member * part.nbytes).reshape(part.shape)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"the finished tile {path} is gone or damaged; the same command makes it again"
+                ) from error
+        return changes
 
 
 class TileStore:
     """The folder in which the finished tiles of one analysis are kept."""
 
     def __init__(self, folder: Path, identity: dict[str, object]) -> None:
-        """Open the folder, and empty it unless its tiles have this `identity` of inputs, settings and release."""
+        """Open the folder, and empty it unless its tiles are of this release and this `identity` of inputs."""
         self.folder = folder.absolute()
         record = folder / "identity"
-        text = hash_plain_values(
-            json.dumps(identity, sort_keys=True, default=str)
-        )  # It may hold values of the environment.
+        # Only a hash is stored, as the settings may hold values of the environment.
+        text = hash_plain_values(json.dumps(format_header(_FORMAT) | identity, sort_keys=True, default=str))
         if record.is_file() and record.read_text(encoding="utf-8") == text:
             _log.info("Resuming from %d finished passes over tiles.", len(list(folder.glob("*.ckpt"))))
             return
@@ -217,40 +166,18 @@ class TileStore:
         """Return the folder of a tile's changes."""
         return self.folder / f"changes-{tile}"
 
-    def _sizes(self, tile: int, changed: Iterable[int]) -> list[int | None]:
-        """Return the size in bytes of a tile's file for each `changed` variable, or None for a file that is gone."""
-        paths = [changes_path(self.changes(tile), index) for index in changed]
-        return [path.stat().st_size if path.is_file() else None for path in paths]
-
     def save(self, name: str, tile: int, result: TileResult) -> None:
         """Store a tile's result of the pass with this `name`."""
-        content: dict[str, object] = {"sums": result.sums, "variance_ratio": result.variance_ratio}
-        if (summary := result.summary) is not None:
-            content |= {"pictures": summary.pictures}
-            content |= {"tally": _tally_to_plain(summary.tally), "invalid": _tally_to_plain(summary.invalid)}
-            content |= {"left_out": result.left_out, "errors": result.errors}
-            content |= {"changed": result.changed, "sizes": self._sizes(tile, result.changed)}
-        save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, content)
+        save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, {"result": result})
 
     def load(self, name: str, tile: int) -> TileResult | None:
-        """Return a tile's stored result of the pass with this `name`, or None if it is missing or damaged."""
-        path = self.folder / f"{name}-{tile}.ckpt"
+        """Return a tile's stored result of the pass with this `name`, or None if any part is missing or damaged."""
         try:
-            content = load_arrays(path, _FORMAT) if path.is_file() else None
-        except DamagedFileError:
+            result = TileResult(*load_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT)["result"])
+        except InputError:
             return None
-        if content is None:
-            return None
-        if "tally" not in content:
-            return TileResult(content["sums"])
-        sizes = self._sizes(tile, content["changed"])
-        if None in sizes or sizes != content["sizes"]:  # Its changes are lost, so the tile is made again.
-            return None
-        summary = Summary(
-            _tally_from_plain(content["tally"]), _tally_from_plain(content["invalid"]), content["pictures"]
-        )
-        optional = content.get("variance_ratio"), content.get("left_out"), content.get("errors")
-        return TileResult(content["sums"], summary, content["changed"], *optional)
+        found = {path.name: path.stat().st_size for path in self.changes(tile).glob("*")}
+        return result if result.sizes.items() <= found.items() else None
 
 
 def _lengths(state: State) -> list[int]:
@@ -278,12 +205,13 @@ class Tiling:
         With no `size` the tiles are alike, so that none is a sliver and the workers end together. The memory limit
         never asks for a side below two halos, or most of the work would be done twice.
         """
+        lengths = _lengths(state)
         if self.size is not None:
-            return [self.size for _ in _lengths(state)]
+            return [self.size] * len(lengths)
         per_cell = members * sum(variable.mask.size / math.prod(variable.cell_shape) for variable in state.variables)
         cells = self.memory_mb * 2**20 / (8 * _COPIES * per_cell)
-        most = max(1, 2 * halo, int(cells ** (1 / len(_lengths(state)))) - 2 * halo)
-        return [math.ceil(length / math.ceil(length / most)) for length in _lengths(state)]
+        most = max(1, 2 * halo, int(cells ** (1 / len(lengths))) - 2 * halo)
+        return [math.ceil(length / math.ceil(length / most)) for length in lengths]
 
 
 class Tile(NamedTuple):
@@ -291,10 +219,6 @@ class Tile(NamedTuple):
 
     core: Window
     padded: Window
-
-
-def _add_halo(start: Any, stop: int | None, halo: int) -> slice:
-    return slice(max(0, start - halo), None if stop is None else stop + halo)
 
 
 def cut_into_tiles(state: State, sides: list[int], halo: int, block: int) -> list[Tile]:
@@ -306,11 +230,14 @@ def cut_into_tiles(state: State, sides: list[int], halo: int, block: int) -> lis
         halo: The number of cells that a tile reads beyond each of its edges.
         block: The edges fall on multiples of this many cells, as a convolution needs.
     """
-    by_axis = []
-    for length, side in zip(_lengths(state), sides, strict=True):
-        spans = pairwise([*range(0, length, block * math.ceil(side / block)), None])
-        by_axis.append([(slice(start, stop), _add_halo(start, stop, halo)) for start, stop in spans])
-    return [Tile(tuple(core for core, _ in axes), tuple(padded for _, padded in axes)) for axes in product(*by_axis)]
+    by_axis = [
+        starmap(slice, pairwise([*range(0, length, block * math.ceil(side / block)), None]))
+        for length, side in zip(_lengths(state), sides, strict=True)
+    ]
+    return [
+        Tile(core, tuple(slice(max(0, span.start - halo), span.stop and span.stop + halo) for span in core))
+        for core in product(*by_axis)
+    ]
 
 
 class TileSource(NamedTuple):
@@ -325,8 +252,7 @@ class TileSource(NamedTuple):
         return gather(batches, state, self.samples.count, self.stand_ins, kind=kind)
 
 
-@dataclass(frozen=True)
-class TileJob:
+class TileJob(NamedTuple):
     """Everything that a worker needs for one pass over one tile.
 
     Attributes:
@@ -337,10 +263,9 @@ class TileJob:
         steps: The filter's steps so far. In the last pass, the final step gives an `Analysis`.
         operator: The operator on the `kept` entries, for the rows that read any of them.
         folder: The folder that holds the tile's latents from pass to pass, and in the end its changes.
-        rules: In the last pass, the state of the tile's core with the constraints in force. None in any other pass.
         pictured: The variables of which the last pass keeps fields for the map.
-        created: The amounts that the last pass adds where no member has any of an observed quantity.
-        wants_error: Whether the last pass is to find the error of every entry.
+        prior: In the last pass, the prior of the tile's core, with the constraints in force but no members yet. It is
+            None in any other pass.
     """
 
     source: TileSource
@@ -350,18 +275,8 @@ class TileJob:
     steps: list[Step]
     operator: Ratios
     folder: Path
-    rules: State | None
     pictured: list[str]
-    created: CreatedAmounts | None
-    wants_error: bool
-
-
-def _load_kept(path: Path) -> NDArray | None:
-    """Return the array that an earlier pass saved, or None if it is missing or damaged."""
-    try:
-        return np.asarray(np.load(path, mmap_mode="r"))
-    except (OSError, ValueError, EOFError):
-        return None
+    prior: InMemory | None
 
 
 def _do_steps(job: TileJob, block: Any) -> Any:
@@ -372,7 +287,9 @@ def _do_steps(job: TileJob, block: Any) -> Any:
     """
     rounds = sum(step.is_round for step in job.steps)
     before, after = (job.folder / "passing" / f"latents-{count}.npy" for count in (rounds - 1, rounds))
-    kept = _load_kept(before)
+    kept = None
+    with suppress(OSError, ValueError, EOFError):
+        kept = np.asarray(np.load(before, mmap_mode="r"))
     done = 0
     for step in job.steps:
         done += step.is_round
@@ -380,8 +297,9 @@ def _do_steps(job: TileJob, block: Any) -> Any:
             block = block.holding(kept)
             continue
         block = step(block)
-        if step.is_round and done == rounds and job.rules is None:
-            save_array(after, block.members)
+        if step.is_round and done == rounds and job.prior is None:
+            with atomic(after, durable=False) as temporary, temporary.open("wb") as file:
+                np.save(file, block.members)
             before.unlink(missing_ok=True)
     return block
 
@@ -392,20 +310,26 @@ def run_tile(job: TileJob) -> TileResult:
     kind = job.source.samples.kind if all(step.takes_singles for step in job.steps) else np.float64
     members = job.source.read(job.state, job.window, kind)[None]
     result = _do_steps(job, InMemory(job.state, members))
-    if job.rules is None:
+    if job.prior is None:
         return TileResult(job.operator.sums(result.with_extra()[0][:, job.kept]))
-    prior = InMemory(job.rules, members[..., job.kept], created=job.created, wants_error=job.wants_error)
-    analysis = prior.complete(result, job.rules)
+    prior = job.prior.holding(members[..., job.kept])
+    analysis = prior.complete(result, prior.state)
     if not analysis.is_finite.all():
         raise InputError("the analysis is not finite: check the scale of the errors")
     posterior = analysis.ensemble.whole()
-    summary = Summary.of(job.rules, prior.members[0], posterior.members[0], analysis.tally, job.pictured)
-    changed = save_changes(job.folder, job.rules, prior.members[0], posterior.members[0])
+    before, after = prior.members[0], posterior.members[0]
+    summary = Summary.of(prior.state, before, after, analysis.tally, job.pictured)
+    sizes = _save_changes(job.folder, prior.state, before, after)
     shutil.rmtree(job.folder / "passing", ignore_errors=True)
-    left_out = None if analysis.left_out is None else np.stack(analysis.left_out)
-    errors = None if analysis.errors is None else analysis.errors.astype(np.float32)
-    sums = job.operator.sums(posterior.with_extra()[0])
-    return TileResult(sums, summary, changed, analysis.variance_ratio, left_out, errors)
+    return TileResult(
+        job.operator.sums(posterior.with_extra()[0]),
+        sizes,
+        [[(*key, *astuple(one)) for key, one in own.entries.items()] for own in (summary.tally, summary.invalid)],
+        list(summary.pictures.values()),
+        analysis.variance_ratio,
+        analysis.left_out and np.stack(analysis.left_out),
+        None if analysis.errors is None else analysis.errors.astype(np.float32),
+    )
 
 
 def track_progress(description: str, results: Iterable[T], total: int, shown: bool) -> Iterator[T]:
@@ -432,8 +356,8 @@ class Tiles:
         operator: The observation operator of all rows. Each pass gives its sums, from which H(x) of any row follows.
         store: The folder of the finished tiles.
         workers: The Dask workers, if there are any.
-        uses_threads: Whether tiles may run side by side in this process, which a network does not allow.
         pictured: The variables of which the last pass keeps fields for the map.
+        uses_threads: Whether tiles may run side by side in this process, which a network does not allow.
         shown: Whether to show progress bars.
     """
 
@@ -443,15 +367,15 @@ class Tiles:
     operator: Ratios
     store: TileStore
     workers: Workers
-    uses_threads: bool
     pictured: list[str]
+    uses_threads: bool
     shown: bool
 
     @cached_property
     def _unmasked(self) -> NDArray:
         return self.state.unmasked_indices()
 
-    def entries(self, window: tuple[slice, ...]) -> NDArray:
+    def entries(self, window: Window) -> NDArray:
         """Return the indices in the whole state of a window's entries."""
         return np.searchsorted(self._unmasked, self.state.unmasked_indices(window))
 
@@ -484,15 +408,13 @@ class Tiled(Ensemble):
         steps: The steps that have been mapped over the ensemble so far.
         sums: A cache of `Ratios.sums` of all rows, which is empty until a pass has found them. Copies with the same
             steps share this list.
-        summary: In a posterior, the merged summary of all tiles.
-        changes: In a posterior, each variable's files of new values.
+        finished: In a posterior, the merged summary of all tiles, and their files of new values.
     """
 
     tiles: Tiles
     steps: tuple[Step, ...] = ()
     sums: list[NDArray] = field(default_factory=list)
-    summary: Summary = field(default_factory=Summary)
-    changes: dict[str, list[TileChanges]] = field(default_factory=dict)
+    finished: tuple[Summary, TileChanges] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -502,7 +424,7 @@ class Tiled(Ensemble):
         raise InputError("this filter needs the whole state in memory: raise tiles.above_mb")
 
     def map(self, step: Step) -> "Tiled":
-        return replace(self, steps=(*self.steps, step), sums=[], summary=Summary(), changes={})
+        return replace(self, steps=(*self.steps, step), sums=[], finished=None)
 
     def read(self, entries: NDArray) -> NDArray:
         everywhere = (slice(None),) * len(self.state.variables[0].cell_shape)
@@ -528,31 +450,34 @@ class Tiled(Ensemble):
         return ratios_of(observation).plain.on(self.state.unmasked_indices()).of_anomalies
 
     def collect(self, step: Step, observation: ObservationSet | None = None) -> Analysis:
-        tiles = self.tiles
+        tiles, state = self.tiles, self.state
         owners = tiles.find_owners(observation) if observation else np.zeros(0)
         posterior = self.map(step)
         sums, results = posterior._run_pass("posterior", owners)
-        posterior.sums.append(sums)
+        summary = Summary({name: np.full((3, *state[name].cell_shape), np.nan, np.float32) for name in tiles.pictured})
+        changes = TileChanges({one.name: one.mask.shape for one in state.variables}, defaultdict(list))
         left_out = np.full((3, 1, len(owners)), np.nan)
         ratio = errors = None
         for index, result in sorted(results.items()):
             core = tiles.windows[index].core
-            assert result.summary is not None
-            posterior.summary.add(result.summary, self.state, core)
-            for variable in result.changed:
-                changes = TileChanges.of(changes_path(tiles.store.changes(index), variable), core)
-                posterior.changes.setdefault(self.state.names[variable], []).append(changes)
+            for tally, entries in zip((summary.tally, summary.invalid), result.tallies, strict=True):
+                for rule, variable, *numbers in entries:
+                    tally.add(rule, variable, RuleChanges(*numbers))
+            for picture, part in zip(summary.pictures.values(), result.pictures, strict=True):
+                picture[:, *core] = part
+            for path in map(tiles.store.changes(index).joinpath, result.sizes):
+                changes.parts[state.names[int(path.stem)]].append((path, core))
             if result.left_out is not None:
                 left_out[..., owners == index] = result.left_out
             if result.variance_ratio is not None:
-                ratio = np.ones((1, self.state.size)) if ratio is None else ratio
+                ratio = np.ones((1, state.size)) if ratio is None else ratio
                 ratio[:, tiles.entries(core)] = result.variance_ratio
             if result.errors is not None:
-                shape = len(result.errors), 1, self.state.size
-                errors = np.full(shape, np.nan, np.float32) if errors is None else errors
+                errors = np.full((len(result.errors), 1, state.size), np.nan, np.float32) if errors is None else errors
                 errors[..., tiles.entries(core)] = result.errors
+        posterior = replace(posterior, sums=[sums], finished=(summary, changes))
         known = LeftOut(*left_out) if observation and not np.isnan(left_out).any() else None
-        return Analysis(posterior, tally=posterior.summary.tally, left_out=known, variance_ratio=ratio, errors=errors)
+        return Analysis(posterior, tally=summary.tally, left_out=known, variance_ratio=ratio, errors=errors)
 
     def _make_job(self, index: int, owners: NDArray | None) -> TileJob:
         """Return one tile's part of a pass.
@@ -571,16 +496,15 @@ class Tiled(Ensemble):
             part = BlockLayout(whole.window(tile.padded), lambda: tiles.entries(tile.padded), core)
             if part.state.size > core.size:
                 part.kept = np.searchsorted(whole.unmasked_indices(tile.padded), whole.unmasked_indices(tile.core))
-        rules = created = None
+        prior = None
         if owners is not None:
             part.judged = np.flatnonzero(owners == index)
             rules = replace(core, constraints=tiles.state.constraints)
             created = self.created and self.created.within(whole.unmasked_indices(tile.core))
+            prior = InMemory(rules, np.zeros(0), created=created, wants_error=self.wants_error)
         steps = [step.on(part) for step in self.steps]
-        block = tiles.source, tile.padded, part.state, part.kept
-        return TileJob(
-            *block, steps, operator, tiles.store.changes(index), rules, tiles.pictured, created, self.wants_error
-        )
+        folder = tiles.store.changes(index)
+        return TileJob(tiles.source, tile.padded, part.state, part.kept, steps, operator, folder, tiles.pictured, prior)
 
     def _results(self, name: str, indices: list[int], owners: NDArray | None) -> Iterator[tuple[int, TileResult]]:
         """Yield the result of each of these tiles, from the store if an earlier run has finished it."""
@@ -594,7 +518,8 @@ class Tiled(Ensemble):
         if tiles.workers.client is None and tiles.uses_threads:
             done = map_in_threads(lambda index: (index, run_tile(self._make_job(index, owners))), waiting)
         else:
-            done = tiles.workers.map(run_tile, ((index, (self._make_job(index, owners),)) for index in waiting))
+            jobs = ((index, (self._make_job(index, owners),)) for index in waiting)
+            done = tiles.workers.map(run_tile, jobs, "lower tiles.memory_mb, and run again")
         for index, result in done:
             tiles.store.save(name, index, result)
             yield index, result

@@ -69,11 +69,10 @@ class Workers:
         is_told = False
         fetching_seconds = _POLL_SECONDS
         while True:
-            finished = set()
+            future = None
             with suppress(TimeoutError), self.client.as_current():
-                finished = wait(running, _POLL_SECONDS, "FIRST_COMPLETED").done
-            if finished:
-                future = next(iter(finished))
+                future = next(iter(wait(running, _POLL_SECONDS, "FIRST_COMPLETED").done), None)
+            if future is not None:
                 try:
                     return future, future.result(fetching_seconds)
                 except TimeoutError:
@@ -96,7 +95,12 @@ class Workers:
             return False
         return self.client.status == "running"
 
-    def map(self, work: Callable[..., R], tasks: Iterable[tuple[K, tuple[Any, ...]]]) -> Iterator[tuple[K, R]]:
+    def map(
+        self,
+        work: Callable[..., R],
+        tasks: Iterable[tuple[K, tuple[Any, ...]]],
+        remedy: str = "it has crashed, or needs more memory than a worker has",
+    ) -> Iterator[tuple[K, R]]:
         """Call `work` on each task's arguments, and yield the task's key with the result, in any order.
 
         The scheduler gives a dead worker's task to another.
@@ -104,6 +108,7 @@ class Workers:
         Args:
             work: A function that can be sent to another process.
             tasks: Pairs of a key and a tuple of arguments. They are consumed only as workers come free.
+            remedy: What to tell the user if one task kills several workers.
         """
         if self.client is None:
             yield from ((key, work(*arguments)) for key, arguments in tasks)
@@ -118,14 +123,13 @@ class Workers:
             while True:
                 room = _QUEUED_PER_WORKER * max(1, len(self.client.nthreads())) - len(running)
                 for key, arguments in islice(waiting, max(0, room)):
-                    future = self.client.submit(_Task(work, self.threads, arguments), pure=False)
-                    running[future] = key
+                    running[self.client.submit(_Task(work, self.threads, arguments), pure=False)] = key
                 if not running:
                     return
                 future, result = self._next_finished(list(running))
                 yield running.pop(future), result
         except KilledWorker as error:
-            raise InputError("one tile killed several workers in turn: lower tiles.memory_mb, and run again") from error
+            raise InputError(f"one task killed several workers in turn: {remedy}") from error
         except InputError:
             raise
         except (Exception, CancelledError) as error:
@@ -206,17 +210,21 @@ class Parallel:
             logging.getLogger(name).setLevel(logging.CRITICAL)
         logging.getLogger("asyncio").addFilter(_is_not_about_dask)
         if self.kind == "local":
-            count = self.workers or max(1, thread_count() // self.threads)
-            options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
-            options["silence_logs"] = logging.CRITICAL  # A heartbeat can meet the closing scheduler, and log an error.
-            # With no dashboard, the scheduler would still serve HTTP on every interface.
-            http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
             # Dask sets its workers' environment in this process whenever it starts one, and would leave it so.
             with LIBRARY_LOCK:
                 names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
                 before = {name: os.environ.get(name) for name in names}
                 stack.callback(_restore_environment, before)
-                cluster = LocalCluster(n_workers=count, threads_per_worker=1, scheduler_kwargs=http, **options)
+                cluster = LocalCluster(
+                    n_workers=self.workers or max(1, thread_count() // self.threads),
+                    threads_per_worker=1,
+                    memory_limit=0,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    # With no dashboard, the scheduler would still serve HTTP on every interface.
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.CRITICAL,  # A heartbeat can meet the closing scheduler, and log an error.
+                )
                 _restore_environment(before)
             return stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
         if not self.address:

@@ -5,8 +5,8 @@ they appear together. `replay_files` applies the weights of a later analysis, fo
 """
 
 import logging
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,17 +16,15 @@ from numpy.typing import NDArray
 
 from latentda.analysis.assimilation import Outcome, Problem, log_memory_use, restore_absent_entries, screen, solve
 from latentda.analysis.diagnostics import CycleDiagnostics
-from latentda.analysis.output import AnalysisReport, PosteriorChanges, write_members
+from latentda.analysis.output import AnalysisReport, write_outcome
 from latentda.analysis.preparing import (
-    PriorFiles,
     baseline_settings,
     build_problem,
     choose_analysed_variables,
     read_checkpoint,
 )
-from latentda.analysis.prior import Checkpoint, log_date, prior_date
-from latentda.analysis.request import Destination, ErrorChoice, Request, admit_all_times, split_by_time
-from latentda.analysis.tiled import Tiled
+from latentda.analysis.prior import Checkpoint, PriorFiles, member_dates, prior_date
+from latentda.analysis.request import Destination, ErrorChoice, Request, split_by_time
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.members import (
     TILE,
@@ -34,19 +32,16 @@ from latentda.ensemble.files.members import (
     WildMembersError,
     remove_valid_range,
     replace_member_files,
-    split_changes,
 )
 from latentda.ensemble.files.posterior import copy_once
-from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Stage, Workspace
-from latentda.filters.base import Filter
 from latentda.filters.ensemble import Weights
 from latentda.filters.etkf import ETKF
 from latentda.filters.misfits import apply_weights
 from latentda.netcdf.files import copy_file
-from latentda.netcdf.in_memory import File, on_disk
+from latentda.netcdf.in_memory import File
 from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Feedback, Status
-from latentda.observations.readers.formats import Source, read_sources
+from latentda.observations.readers.formats import read_sources
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.arrays import without_float_warnings
@@ -54,32 +49,14 @@ from latentda.state.memory import Memory
 from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
 from latentda.verification.scorer import Scores, score_observations
 
-__all__ = ["analyse_files", "analyse_prior", "log_observations", "replay_files", "stage_members"]
+__all__ = ["analyse_files", "analyse_prior", "log_observations", "replay_files", "stage_results"]
 
 _ROWS_LISTED = 8
 _ROWS_EXPLAINED = 20
-_IN_USE = *ASSIMILATED, *SET_ASIDE
+_ALL_TIMES = np.datetime64("1700-01-01", "s"), np.datetime64("2260-01-01", "s")
 _DAY = np.timedelta64(1, "D")
 _FAR = 2 * _DAY
 _log = logging.getLogger(__name__)
-
-
-def _check_memory(request: Request, filter: Filter) -> None:
-    """Refuse a memory that was learnt with another `errors.correlation` than the filter has."""
-    if request.date is not None:  # A cycled run keeps its own.
-        return
-    memory = request.memory
-    if (request.memory_file or memory.arrays()) and memory.correlation != filter.correlation:
-        name = request.memory_file or "the memory"
-        raise InputError(
-            f"{name} was learnt with errors.correlation={memory.correlation}, so this analysis needs that too"
-        )
-
-
-def _format_rows(lines: NDArray) -> str:
-    """Return the first few row numbers as text, with an ellipsis if there are more."""
-    more = ", …" if len(lines) > _ROWS_LISTED else ""
-    return ", ".join(map(str, lines[:_ROWS_LISTED])) + more
 
 
 def log_observations(files: list[Records], feedback: Feedback) -> None:
@@ -91,15 +68,15 @@ def log_observations(files: list[Records], feedback: Feedback) -> None:
     first = 0
     for records in files:
         rows = slice(first, first + len(records))
-        status = feedback["status"][rows]
-        used = int(is_used[rows].sum())
+        status, used = feedback["status"][rows], is_used[rows].sum()
         _log.info("%s: %d observations used, %d skipped.", records.path, used, len(records) - used)
         for cause, count in records.dropped.items():
             if count:
                 _log.info("  %d more are %s", count, cause)
         for reason in list(Status)[1:]:
             if len(lines := records.lines[status == reason.code]):
-                _log.info("  %d %s (rows %s)", len(lines), reason.value, _format_rows(lines))
+                listed = ", ".join(map(str, lines[:_ROWS_LISTED])) + ", …" * (len(lines) > _ROWS_LISTED)
+                _log.info("  %d %s (rows %s)", len(lines), reason.value, listed)
         for row in first + np.flatnonzero(status == Status.GROSS.code)[:_ROWS_EXPLAINED]:
             said = f"{feedback.quantities[row]} {feedback.values[row]:g} ± {feedback['error_std'][row]:g}"
             warn(
@@ -109,44 +86,33 @@ def log_observations(files: list[Records], feedback: Feedback) -> None:
         first += len(records)
 
 
-def log_times(
-    fields: FieldFiles, sources: list[Source], files: list[Records], feedback: Feedback, is_cycled: bool
-) -> None:
-    """Log the prior's date and the time span of each file's rows, and warn if they lie over two days apart.
+def _log_problem(request: Request, problem: Problem, prior: PriorFiles, files: list[Records]) -> None:
+    """Log what became of the observations, the dates of the prior and of each file's rows, and how rows are grouped.
 
-    Args:
-        fields: The prior's files. Members of different dates draw a warning too.
-        sources, files: Each source of observations, and the rows that were read from it.
-        feedback: The table of all those rows, in the same order.
-        is_cycled: A cycled run chooses its own windows, so it gets no warning about the observations' times.
+    Members of different dates draw a warning. So do rows that lie over two days from the prior, except in a cycled run,
+    which chooses its own windows.
     """
-    log_date(fields)
-    date = prior_date(fields)
-    in_use = feedback.has(*_IN_USE) & ~np.isnat(feedback["time"])
-    ends = np.cumsum([len(records) for records in files])
-    for source, records, end in zip(sources, files, ends, strict=True):
-        own = slice(end - len(records), end)
-        if not len(times := feedback["time"][own][in_use[own]]):
+    feedback, observation = problem.feedback, problem.observation
+    log_observations(files, feedback)
+    if (date := prior_date(prior.fields)) is not None:
+        _log.info("The prior is of %s.", date)
+    elif dated := member_dates(prior.fields):
+        first, last = min(dated), max(dated)
+        warn(f"the members' dates differ: {dated[first]} is of {first}, and {dated[last]} of {last}")
+    in_use = np.where(feedback.has(*ASSIMILATED, *SET_ASIDE), feedback["time"], np.datetime64("NaT"))
+    for source, times in zip(request.sources, np.split(in_use, np.cumsum([len(one) for one in files])), strict=False):
+        if np.isnat(times).all():
             continue
-        first, last = times.min(), times.max()
+        first, last = np.nanmin(times), np.nanmax(times)
         _log.info("%s: the rows in use span %s to %s.", source.path, first, last)
-        if not is_cycled and date is not None and (gap := max(first - date, date - last)) > _FAR:
+        if not request.is_cycled and date is not None and (gap := max(first - date, date - last)) > _FAR:
             warn(
                 f"{source.path} lies {gap / _DAY:,.0f} days from the prior's date, {date}; observed.window picks the "
                 "times"
             )
-
-
-def _log_problem(request: Request, problem: Problem, prior: PriorFiles, files: list[Records]) -> None:
-    """Log what became of the observations, their times, and how they are grouped."""
-    feedback = problem.feedback
-    observation = problem.observation
-    filter = problem.filter
-    log_observations(files, feedback)
-    log_times(prior.fields, request.sources, files, feedback, is_cycled=request.date is not None)
     if not observation.count:
         return
-    if observation.sources is not None and filter.innovation_map:
+    if observation.sources is not None and problem.filter.innovation_map:
         names = ", ".join(observation.by_instrument())
         _log.info("Each of these has errors of its own, and observed.source can pool them: %s.", names)
     if problem.screening.superobservations:
@@ -155,7 +121,7 @@ def _log_problem(request: Request, problem: Problem, prior: PriorFiles, files: l
 
 def _scored_rows(request: Request, problem: Problem) -> NDArray:
     """Return the indices of the rows that were set aside; or of those assimilated, in a cycled run that keeps none."""
-    return problem.feedback.having(*(ASSIMILATED if request.date is not None and not request.verifies else SET_ASIDE))
+    return problem.feedback.having(*(ASSIMILATED if request.is_cycled and not request.verifies else SET_ASIDE))
 
 
 def _score_stages(request: Request, outcome: Outcome, since: np.datetime64 | None = None) -> Scores:
@@ -183,62 +149,44 @@ def _keep_prior(request: Request, targets: list[Path]) -> None:
         copy_once(source, target)
 
 
-def _write(
-    request: Request, prior: PriorFiles, changed: PosteriorChanges, targets: list[Path], shown: bool
-) -> Sequence[File]:
-    """Write the posterior's files to their targets, if there are any. Return them if they stay in memory.
-
-    A member that was joined from several files is split into those again.
-    """
-    if request.is_in_memory:
-        return write_members(prior.fields, prior.writing, [], changed, shown)
-    if targets and not request.is_joined:
-        write_members(prior.fields, prior.writing, targets, changed, shown)
-    elif targets:
-        befores = on_disk(prior.fields.paths)
-        afters = [path.with_suffix(".posterior") for path in befores]
-        write_members(prior.fields, prior.writing, afters, changed, shown)
-        target_of = dict(zip(request.priors, targets, strict=True))
-        for before, after, sources in zip(befores, afters, request.members, strict=True):
-            split_changes(before, after, sources, [target_of[source] for source in sources])
-    return ()
-
-
 def _solve_and_write(request: Request, problem: Problem, prior: PriorFiles, targets: list[Path]) -> AnalysisReport:
     """Solve a screened problem, write the posterior's members to the `targets`, and return the results."""
-    is_tiled = isinstance(problem.prior, Tiled)
     outcome = solve(problem)
+    analysis, filter = outcome.analysis, problem.filter
     statistics: dict[str, float] = {"rejected": int(problem.feedback.has(*REJECTED).sum())}
-    summary = None
-    posterior: Sequence[File] = request.priors if request.is_in_memory else ()
+    summary, posterior = None, request.priors if request.is_in_memory else []
     if problem.observation.count:
         statistics = outcome.statistics | statistics
         if "extra_weight" in statistics:
             _log.info("The extra anomalies have the weight %.3g.", statistics["extra_weight"])
         if "half_width" in statistics:
             _log.info("The half-width that best predicts the rows left out is %.4g.", statistics["half_width"])
-        if request.date is None:
-            log_memory_use(problem.memory, outcome.analysis.memory, statistics)
-        changed = PosteriorChanges.of(outcome, prior.pictured)
-        summary = changed.summary
-        summary.warn(prior.survey)
-        posterior = _write(request, prior, changed, targets, request.progress and is_tiled)
+        if not request.is_cycled:
+            log_memory_use(problem.memory, analysis.memory, statistics)
+        summary, posterior = write_outcome(request, prior, outcome, targets)
+        summary.warn()
     else:
         _keep_prior(request, targets)
-    memory = restore_absent_entries(outcome.analysis.memory, prior.survey.state, request.memory)
-    memory = replace(memory, metres=prior.survey.metres, correlation=problem.filter.correlation)
-    scores = _score_stages(request, outcome)
-    learnt = problem.filter.learnt(memory)
+    memory = restore_absent_entries(analysis.memory, prior.survey.state, request.memory)
+    memory = replace(memory, metres=prior.survey.metres, correlation=filter.correlation)
     analysed = AnalysisReport(
-        request, prior, problem.filter, outcome.feedback, memory, statistics, scores, summary, learnt
+        replace(request, records=None),
+        prior,
+        filter,
+        outcome.feedback,
+        memory,
+        statistics,
+        _score_stages(request, outcome),
+        summary,
+        filter.learnt(memory),
+        posterior=posterior,
+        error=None if analysis.errors is None else analysis.errors[-1, 0],
+        terms=analysis.terms,
     )
-    errors = outcome.analysis.errors
-    error = None if errors is None else errors[-1, 0]
-    analysed = replace(analysed, posterior=posterior, error=error, terms=outcome.analysis.terms)
-    if request.window is None:
+    if not request.is_cycled:
         return analysed
     trace = CycleDiagnostics.of(outcome, _scored_rows(request, problem), summary.pictures if summary else {})
-    return replace(analysed, weights=outcome.analysis.weights, trace=trace)
+    return replace(analysed, weights=analysis.weights, trace=trace)
 
 
 def _score_baselines(request: Request, work: Workspace, workers: Workers) -> Scores:
@@ -270,18 +218,18 @@ def _build_repaired_problem(
     Returns:
         The request with any repaired files as its prior, the problem, and the description of the prior's files.
     """
-    files = request.records or []
+    has_stored = any(one.predicted is not None for one in request.records or ())
     mended = set[str | None]()
     while True:
         try:
-            return request, *build_problem(whole, files, names, trained, work, workers)
+            return request, *build_problem(whole, names, trained, work, workers)
         except StaleRangeError as error:
             if error.variable in mended:
                 raise
             mended.add(error.variable)
             request = replace(request, priors=remove_valid_range(error.variable, request.priors, work))
         except WildMembersError as error:
-            if None in mended or any(one.predicted is not None for one in files):  # Stored H(x) would not be a copy's.
+            if None in mended or has_stored:  # Stored H(x) would not be a copy's.
                 raise
             mended.add(None)
             copies, donors = replace_member_files(error, request.members, work)
@@ -291,21 +239,18 @@ def _build_repaired_problem(
 
 
 def _analyse_each_time(
-    request: Request, names: list[str], work: Workspace, targets: list[Path], workers: Workers
-) -> AnalysisReport | None:
+    requests: Iterable[Request], work: Workspace, targets: list[Path], workers: Workers
+) -> list[AnalysisReport]:
     """Analyse the times of the prior in turn, into one posterior. Each takes the memory of the one before."""
     done: list[AnalysisReport] = []
-    for own in split_by_time(request, names):
+    for own in requests:
         if done:
-            priors = list(done[-1].posterior) or own.priors
-            own = replace(own, memory=done[-1].memory, memory_file=None, priors=priors)
+            own = replace(own, memory=done[-1].memory, memory_file=None, priors=list(done[-1].posterior) or own.priors)
             done[-1] = replace(done[-1], posterior=(), summary=None)
         with Workspace.temporary(work) as folder:
-            if analysed := analyse_prior(
-                replace(own, settings=replace(own.settings, variables=names)), folder, targets, workers
-            ):
+            if analysed := analyse_prior(own, folder, targets, workers):
                 done.append(analysed)
-    return replace(done[-1], request=replace(request, records=None), times=tuple(done))
+    return done
 
 
 def analyse_prior(
@@ -327,17 +272,19 @@ def analyse_prior(
     trained = read_checkpoint(keys)
     files = request.records
     if files is None:
-        sources = admit_all_times(request.sources) if keys.state.time_index == "all" else request.sources
+        sources = request.sources
+        if keys.state.time_index == "all":  # A product that holds several times is refused unless it has a window.
+            sources = [one.during(*_ALL_TIMES) if one.product and not one.observed.window else one for one in sources]
         files = read_sources(sources, request.known_names, keys.encoding)
     request = replace(request, records=files)
     whole = request.joined(work)
     if not (names := choose_analysed_variables(whole, trained, files)):
         _keep_prior(request, targets)
         return None
-    with ExitStack() as stack:
-        workers = workers or stack.enter_context(keys.parallel.start())
+    with nullcontext(workers) if workers else keys.parallel.start() as workers:
         if keys.state.time_index == "all":
-            return _analyse_each_time(request, names, work, targets, workers)
+            times = _analyse_each_time(split_by_time(request, files, names), work, targets, workers)
+            return replace(times[-1], request=replace(request, records=None), times=times)
         baselines = _score_baselines(request, work, workers)
         request, problem, prior = _build_repaired_problem(request, whole, names, trained, work, workers)
         if request.is_joined and any(TILE in axes.layers for axes in prior.fields.axes[0].values()):
@@ -345,19 +292,41 @@ def analyse_prior(
                 f"{request.priors[0]} is one tile of a member, and nothing says where the tiles lie: give mesh= a "
                 "pattern for their files of latitudes and longitudes"
             )
-        _check_memory(request, problem.filter)
+        memory = request.memory  # A cycled run keeps its own, which needs no check.
+        is_given = (request.memory_file or memory.arrays()) and not request.is_cycled
+        if is_given and memory.correlation != problem.filter.correlation:
+            raise InputError(
+                f"{request.memory_file or 'the memory'} was learnt with errors.correlation={memory.correlation}, "
+                "so this analysis needs that too"
+            )
         problem = screen(problem)
         _log_problem(request, problem, prior, files)
         if request.dry_run:
-            return AnalysisReport(request, prior, problem.filter, problem.feedback, request.memory)
+            return AnalysisReport(request, prior, problem.filter, problem.feedback, memory)
         analysed = _solve_and_write(request, problem, prior, targets)
-    return replace(analysed, request=replace(request, records=None), scores=analysed.scores | baselines)
+    return replace(analysed, scores=analysed.scores | baselines)
 
 
-def stage_members(members: Sequence[File], stage: Stage) -> None:
-    """Copy the files of a posterior to the stage, from the disk or from memory."""
-    for member, target in zip(members, stage.targets, strict=True):
+def stage_results(
+    request: Request, analysed: AnalysisReport | None, members: Sequence[File], stage: Stage, destination: Destination
+) -> None:
+    """Write what belongs to a posterior into the stage. If no variable was analysed, the memory is passed on as it is.
+
+    Args:
+        request, analysed: The argument and the result of `analyse_prior`.
+        members: The posterior's files, on the disk or in memory. They are copied, unless the list is empty.
+        stage: The staging folder.
+        destination: Says which companion files are wanted, and where.
+    """
+    for member, target in zip(members, stage.targets, strict=False):
         copy_file(member, target)
+    if analysed:
+        analysed.write(stage, destination)
+        return
+    if destination.increments:
+        warn("no increments are written, as nothing says which variables are analysed: give variables=[...]")
+    if destination.has_companions and request.memory.arrays():
+        save_memory(destination.companion(stage, MEMORY_SUFFIX), request.memory)
 
 
 def analyse_files(request: Request, destination: Destination, workers: Workers | None = None) -> AnalysisReport | None:
@@ -371,16 +340,9 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
             return analyse_prior(request, work, [], workers)
     with request.staged(outputs) as stage:
         analysed = analyse_prior(request, stage, [] if request.is_in_memory else stage.targets, workers)
-        if request.is_in_memory:
-            stage_members(analysed.posterior if analysed else request.priors, stage)
-        if analysed:
-            analysed.write(stage, destination)
-            return analysed
-        if destination.increments:
-            warn("no increments are written, as nothing says which variables are analysed: give variables=[...]")
-        if destination.has_companions and request.memory.arrays():
-            save_memory(destination.companion(stage, MEMORY_SUFFIX), request.memory)
-        return None
+        members = analysed.posterior if analysed else request.priors
+        stage_results(request, analysed, members if request.is_in_memory else [], stage, destination)
+        return analysed
 
 
 def replay_files(
@@ -403,15 +365,13 @@ def replay_files(
     filter = replace(keys.filter.without_inflation(), localisation=Weights.localisation_of(stored))
     request = replace(request, settings=replace(keys, filter=filter, errors=ErrorChoice(), anomalies=None))
     with request.staged(request.outputs(destination)) as stage:
-        whole = request.joined(stage)
-        problem, prior = build_problem(
-            whole, request.records or [], stored["names"], read_checkpoint(keys), stage, workers
-        )
+        problem, prior = build_problem(request.joined(stage), stored["names"], read_checkpoint(keys), stage, workers)
+        prior.pictured = []
         problem = screen(replace(problem, screening=problem.screening._replace(creation=None), is_alone=False))
         assert isinstance(problem.filter, ETKF)
         weights = Weights.of_plain(stored, problem.prior.state)
         outcome = Outcome(
             problem, without_float_warnings(apply_weights)(weights, problem.filter, problem.prior, problem.streams)
         )
-        _write(request, prior, PosteriorChanges.of(outcome, []), stage.targets, shown=False)
+        write_outcome(request, prior, outcome, stage.targets)
         return _score_stages(request, outcome, since)

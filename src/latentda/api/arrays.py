@@ -142,6 +142,15 @@ def analyse(
         memory: In a loop, the `memory` of the last call's statistics. With it the filter learns its inflation, its
             half-width and any model of the errors from one analysis to the next.
         keep_wild: Keep a member that seems to have blown up. By default it is replaced by the mean of the others.
+
+    Examples:
+        The members and the observation of the first entry both have a variance of 1, so the mean moves halfway.
+
+        >>> import numpy as np
+        >>> import latentda as da
+        >>> forecast = np.array([[-1.0, 8.0], [0.0, 10.0], [1.0, 12.0]])
+        >>> da.analyse(forecast, [2.0], operator=[0], error=1.0).mean(0)
+        array([ 1., 12.])
     """
     ordered = samples_first(ensemble, MEMBER_DIMS, "ensemble")
     arrays = as_float64(ordered, "ensemble")

@@ -20,7 +20,7 @@ import pandas as pd
 
 from latentda.analysis.output import AnalysisReport
 from latentda.analysis.request import Destination, Request
-from latentda.analysis.workflow import analyse_files, analyse_prior, stage_members
+from latentda.analysis.workflow import analyse_files, analyse_prior, stage_results
 from latentda.api.inputs import as_datasets, build_settings, field_files, observation_sources
 from latentda.config.options import as_filters
 from latentda.ensemble.files.staging import Outputs, Workspace
@@ -152,7 +152,7 @@ class Result:
             with Workspace.temporary() as work, created("error", diskless=True) as file:
                 analysed.write_error(file, replace(self._request, priors=members).joined(work).priors[0])
                 return xr.open_dataset(xr.backends.NetCDF4DataStore(file)).load().copy()
-        if analysed is None or len(analysed.files.fields) == 1:
+        if analysed is None or len(analysed.files) == 1:
             raise InputError("one forecast has an error only if observations were assimilated, with filter=auto")
         axes = analysed.files.fields.axes[0]
         names = [name for name in axes if name in self.posterior]
@@ -208,9 +208,7 @@ class Result:
         destination = Destination(Path(output), Path(increments) if increments else None, overwrite)
         outputs = self._request.outputs(destination)
         with restrict_permissions(self._inputs, destination.output), self._request.staged(outputs) as stage:
-            stage_members(members, stage)
-            if self._analysed:
-                self._analysed.write(stage, destination)
+            stage_results(self._request, self._analysed, members, stage, destination)
 
     def plot(self) -> "Figure":
         """Draw the forecast, the observations, the analysis and its error, for the first four variables."""
@@ -234,7 +232,7 @@ class Result:
         fates = ", ".join(f"{count:,} {status.value}" for status, count in zip(Status, counts, strict=True) if count)
         kind = "Dry run" if self._request.dry_run else "Analysis"
         names = ", ".join(files.survey.state.names)
-        ensemble = f"{len(files.fields)} members" if len(files.fields) > 1 else "one forecast"
+        ensemble = f"{len(files)} members" if len(files) > 1 else "one forecast"
         return f"{kind} of {names} in {ensemble}. Observations: {fates or 'none'}."
 
     def __repr__(self) -> str:
@@ -296,10 +294,10 @@ def assimilate(
         >>> import numpy as np, pandas as pd, xarray as xr
         >>> import latentda as da
         >>> members = np.random.default_rng(0).normal(10, 2, (20, 5))
-        >>> prior = xr.Dataset({"depth": (("member", "x"), members)}, {"x": [0.0, 1, 2, 3, 4]})
-        >>> rows = pd.DataFrame({"variable": ["depth"], "x": [2], "value": [12.0], "error_std": [0.1]})
+        >>> prior = xr.Dataset({"depth": (("member", "x"), members)}, {"x": [0.0, 25, 50, 75, 100]})
+        >>> rows = pd.DataFrame({"variable": ["depth"], "x": [50], "value": [12.0], "error_std": [0.1]})
         >>> result = da.assimilate(prior, rows)
-        >>> print(f"{result.posterior.depth.sel(x=2).mean():.1f} ± {result.error.depth.sel(x=2):.1f}")
+        >>> print(f"{result.posterior.depth.sel(x=50).mean():.1f} ± {result.error.depth.sel(x=50):.1f}")
         12.0 ± 0.1
     """
     if increments and not output:
@@ -330,8 +328,7 @@ def assimilate(
         baselines=baselines,
     )
     if output:
-        paths: dict[str, Any] = {"output": output, "increments": increments}
-        destination = Destination(**paths, overwrite=overwrite)
+        destination = Destination(Path(output), Path(increments) if increments else None, overwrite)
         with restrict_permissions(request.inputs, destination.output):
             analysed = analyse_files(request, destination)
         return Result(request, analysed, Outputs.of(request.priors, destination.output.absolute()).members)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,7 @@ from latentda.api.inputs import as_datasets, is_path
 from latentda.ensemble.files.grids import MASK_NAMES
 from latentda.ensemble.files.staging import Outputs
 from latentda.filters.covariance.choice import FEWEST_PLACES
+from latentda.filters.covariance.terms import smooth
 from latentda.filters.covariance.update import TERM_COLUMNS
 from latentda.netcdf.conventions import dimension_kind
 from latentda.netcdf.files import find_files, match_name, opened
@@ -54,6 +56,8 @@ _OFFSET_ROUNDS = 5
 _FORECAST_SMOOTHINGS = 0.3, 0.7, 1.5, 3.0, 6.0
 _IMAGES_TO_CHOOSE = 6
 _ARCHIVE_SMOOTHING = 2.0
+# A local mean closes a gap where the known values have more than this share of the filter's weight.
+_SEEN_NEARBY = 0.02
 # A value of a mask marks sea if its cells are seen at least this often, relative to those of the best value.
 _SEEN_AT_SEA = 0.25
 _MEDIAN_TO_DEVIATION = 1.4826
@@ -83,20 +87,6 @@ def find_sea(images: NDArray, mask: NDArray | None) -> NDArray[np.bool_]:
     return (shares >= _SEEN_AT_SEA * shares.max())[kinds]
 
 
-def _blur(fields: NDArray, deviation: float, is_grid: bool) -> tuple[NDArray, NDArray]:
-    """Return the Gaussian-filtered values, with 0 for NaN, and the filtered indicator of where values exist.
-
-    Their ratio is a local mean that skips the gaps. The filter acts on the last two axes, with a `deviation` in cells.
-    Fields that are not on a grid are not filtered.
-    """
-    from scipy.ndimage import gaussian_filter
-
-    values, exists = np.nan_to_num(fields), np.isfinite(fields).astype(fields.dtype)
-    if not is_grid:
-        return values, exists
-    return gaussian_filter(values, deviation, axes=(-2, -1)), gaussian_filter(exists, deviation, axes=(-2, -1))
-
-
 @dataclass(frozen=True)
 class ImageSeries:
     """A time series of images of one variable, with gaps such as those under clouds.
@@ -112,6 +102,10 @@ class ImageSeries:
     times: NDArray
     sea: NDArray[np.bool_]
     is_grid: bool = True
+
+    def _smooth(self, fields: NDArray, deviation: float, least: float) -> tuple[NDArray, NDArray]:
+        """Return what `smooth` does for fields on the series' cells, which are filtered only if they are a grid."""
+        return smooth(fields, deviation, (False, False) if self.is_grid else (), "reflect", least)
 
     def estimate_noise(self) -> float:
         """Return the standard deviation of the pixels' errors, from second differences along the rows of the images.
@@ -130,12 +124,11 @@ class ImageSeries:
         """Each image's uniform offset, such as that of a warm day, shape (time,); and the images less their offsets."""
         cells = tuple(range(1, self.images.ndim))
         exists = np.isfinite(self.images)
-        offsets = np.zeros((len(self.images), *[1] * len(cells)), self.images.dtype)
+        counts = exists.sum(cells, keepdims=True).clip(min=1)
+        offsets = np.zeros_like(counts, self.images.dtype)
         for _ in range(_OFFSET_ROUNDS):
             mean = np.nansum(self.images - offsets, 0) / exists.sum(0)
-            offsets[...] = np.nansum(self.images - mean, cells, keepdims=True) / exists.sum(cells, keepdims=True).clip(
-                1
-            )
+            offsets[...] = np.nansum(self.images - mean, cells, keepdims=True) / counts
         return offsets.ravel(), self.images - offsets
 
     @cached_property
@@ -149,8 +142,8 @@ class ImageSeries:
         """Return a field smoothed over `deviation` cells, with ever wider local means where gaps remain at sea."""
         closed = np.full_like(field, np.nan)
         while np.isnan(closed[self.sea]).any() and deviation < max(field.shape):
-            total, weight = _blur(field, deviation, self.is_grid)
-            closed = np.where(np.isnan(closed) & (weight > 0.02), total / weight, closed)
+            mean, weight = self._smooth(field, deviation, _SEEN_NEARBY)
+            closed = np.where(np.isnan(closed) & (weight > _SEEN_NEARBY), mean, closed)
             deviation *= 3
         return np.where(np.isnan(closed), np.nanmean(field), closed)
 
@@ -158,6 +151,11 @@ class ImageSeries:
     def counts(self) -> NDArray:
         """The number of pixels in each image."""
         return np.isfinite(self.images).reshape(len(self.images), -1).sum(1)
+
+    @cached_property
+    def clearest_first(self) -> list[int]:
+        """The indices of the images, from that with the most pixels to that with the fewest."""
+        return (-self.counts).argsort(kind="stable").tolist()
 
     @without_float_warnings
     def _average_others(self, time: int) -> tuple[NDArray, list[int], NDArray]:
@@ -181,11 +179,11 @@ class ImageSeries:
 
         It is short if small features persist from one image to the next.
         """
-        clearest = [one for one in (-self.counts).argsort(kind="stable")[:_IMAGES_TO_CHOOSE] if self.counts[one]]
-        means = {time: self._average_others(time)[0] for time in clearest}
+        clearest = self.clearest_first[:_IMAGES_TO_CHOOSE]
+        means = {time: self._average_others(time)[0] for time in clearest if self.counts[time]}
 
         def measure_misfit(deviation: float) -> float:
-            return sum(np.nanvar(self.images[time] - self._close_gaps(means[time], deviation)) for time in clearest)
+            return sum(np.nanvar(self.images[time] - self._close_gaps(means[time], deviation)) for time in means)
 
         return min(_FORECAST_SMOOTHINGS, key=measure_misfit)
 
@@ -199,9 +197,9 @@ class ImageSeries:
         offsets, levelled = self._levelled
         mean, others, weights = self._average_others(time)
         mean = self._close_gaps(mean, self._smoothing)
-        total, weight = _blur(levelled[others] - mean, _ARCHIVE_SMOOTHING, self.is_grid)
+        archive, _ = self._smooth(levelled[others] - mean, _ARCHIVE_SMOOTHING, least=0.3)
         land = np.where(self.sea, 0, np.nan)
-        return mean + np.average(offsets[others], weights=weights) + land, total / weight.clip(min=0.3) + land
+        return mean + np.average(offsets[others], weights=weights) + land, archive + land
 
     def choose_trials(self, most: int) -> dict[int, NDArray[np.bool_]]:
         """Choose images on which to cross-validate the filling, and the pixels to hide in each.
@@ -212,15 +210,14 @@ class ImageSeries:
         Returns:
             For the index of each chosen image, a boolean array (*cells) of the pixels to hide.
         """
-        exists, counts = np.isfinite(self.images), self.counts
+        exists = np.isfinite(self.images)
         trials = {}
-        for time in (-counts).argsort(kind="stable")[:most].tolist():
-            shares = (exists[time] & ~exists).reshape(len(exists), -1).sum(1) / max(1, counts[time])
-            if (
-                0 < shares[other := np.abs(np.where(shares > 0, shares, 2) - 1 / 3).argmin()] < 0.9
-                and counts[time] * (1 - shares[other]) >= 1
-            ):
-                trials[time] = exists[time] & ~exists[other]
+        for time in self.clearest_first[:most]:
+            hidden, count = exists[time] & ~exists, self.counts[time]
+            shares = hidden.reshape(len(exists), -1).sum(1) / max(1, count)
+            other = np.abs(np.where(shares > 0, shares, 2) - 1 / 3).argmin()
+            if 0 < shares[other] < 0.9 and count * (1 - shares[other]) >= 1:
+                trials[time] = hidden[other].copy()
         return trials
 
 
@@ -353,8 +350,10 @@ class _Filling:
     keys: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self._like = self.dataset[self.name].isel({self.time: 0}, drop=True).drop_encoding()
-        images = np.stack([self._read_image(index) for index in range(self.dataset.sizes[self.time])])
+        self.field = self.dataset[self.name].drop_encoding()
+        self.field.attrs.pop("ancillary_variables", None)
+        self._like = self.field.isel({self.time: 0}, drop=True)
+        images = np.stack([self._read_image(index) for index in range(len(self.field))])
         if np.isfinite(images).reshape(len(images), -1).any(1).sum() < 2:
             raise InputError(f"fill needs 2 images of {self.name} or more that are not wholly missing")
         self._range = np.nanmin(images), np.nanmax(images)
@@ -367,26 +366,17 @@ class _Filling:
         if self.series.counts.max() < FEWEST_PLACES:
             raise InputError(f"fill needs an image of {self.name} with {FEWEST_PLACES} values or more")
         self._memory: Memory | None = None
-        if "error_std" not in self.observed and not self._states_errors():
-            self.observed = self.observed | {"error_std": self.series.estimate_noise()}
-            _log.info(
-                "%s: the pixels' error is taken to be %.3g; see observed.error_std.",
-                self.name,
-                self.observed["error_std"],
-            )
+        if "error_std" not in self.observed:
+            try:
+                self._read(0)  # This fails unless the series holds the pixels' errors, where the reader finds them.
+            except InputError:
+                self.observed["error_std"] = noise = self.series.estimate_noise()
+                _log.info("%s: the pixels' error is taken to be %.3g; see observed.error_std.", self.name, noise)
 
     def _read(self, index: int, **changes: Any) -> Any:
         """Read one image's pixels as observations, with some `changes` to the reading options."""
         image = MemoryFile(self.dataset.isel({self.time: index}), "data")
         return read_product(image, ReadingOptions(**self.observed | changes), [self.name])
-
-    def _states_errors(self) -> bool:
-        """Tell whether the series holds the pixels' errors, where the reader of observations finds them."""
-        try:
-            self._read(0)
-        except InputError:
-            return False
-        return True
 
     def _read_image(self, index: int) -> NDArray:
         """Return one image less its bias, and with NaN where its flags rule a pixel out."""
@@ -408,18 +398,17 @@ class _Filling:
             return forecast, None
         image = self.dataset.isel({self.time: index})
         fixed = image.drop_vars([name for name, one in self.dataset.data_vars.items() if self.time in one.dims])
-        like = self._like.copy()
-        like.attrs = {key: value for key, value in like.attrs.items() if key != "ancillary_variables"}
+        like = self._like
         prior = fixed.assign({self.name: like.copy(data=forecast.clip(*self._range))})
-        past = xr.Dataset(
-            {self.name: (("member", *like.dims), archive, {"units": like.attrs.get("units", "")})}, like.coords
+        past = None
+        if len(archive) > 1 and archive[:, self.series.sea].std(0).any():
+            units = {"units": like.attrs.get("units", "")}
+            past = xr.Dataset({self.name: (("member", *like.dims), archive, units)}, like.coords)
+        image[self.name] = image[self.name].where(xr.DataArray(exists, dims=like.dims))
+        keys: dict[str, Any] = {"anomalies": past, "variables": [self.name], "mask": "false", "observed": self.observed}
+        result = assimilate(
+            prior, image, memory=self._memory if exists.sum() < _FEW_PIXELS else None, **keys | self.keys
         )
-        image = image.assign({self.name: image[self.name].where(xr.DataArray(exists, dims=like.dims))})
-        keys: dict[str, Any] = {
-            "anomalies": past if len(archive) > 1 and archive[:, self.series.sea].std(0).any() else None
-        }
-        keys |= {"variables": [self.name], "mask": "false", "observed": self.observed} | self.keys
-        result = assimilate(prior, image, memory=self._memory if exists.sum() < _FEW_PIXELS else None, **keys)
         self._memory = self._memory or result.memory
         return forecast, result
 
@@ -456,51 +445,65 @@ def fill(
             that the data state, or else it is estimated from neighbouring pixels.
         progress: Show a progress bar.
         keys: Further keys of `assimilate`, such as `bounds`, `mesh` and `covariates`.
+
+    Examples:
+        A front warms over three days, and a cloud hides nine cells on the second.
+
+        >>> import numpy as np, pandas as pd, xarray as xr
+        >>> import latentda as da
+        >>> day, y, x = np.indices((3, 10, 10))
+        >>> truth = 15 + 0.5 * day + np.tanh((x + y - 9) / 4)
+        >>> noisy = truth + np.random.default_rng(0).normal(0, 0.02, truth.shape)
+        >>> noisy[1, 3:6, 3:6] = np.nan
+        >>> axes = {"time": pd.date_range("2020", periods=3), "lat": np.arange(10) / 4, "lon": np.arange(10) / 4}
+        >>> filled = da.fill(xr.DataArray(noisy, axes, name="sst"))
+        >>> bool(abs(filled.posterior.sst - truth).max() < 0.1)
+        True
     """
     names = [variables] if isinstance(variables, str) else variables
     dataset, time, paths = _load_series(data, names)
-    series = [str(name) for name, one in dataset.data_vars.items() if time in one.dims and one.ndim > 1]
-    if unknown := [name for name in names or () if not match_name(name, series)]:
-        raise InputError(f"data has no series of images named {unknown[0]}; it has {', '.join(series) or 'none'}")
-    names = [
-        match_name(name, series) or name for name in names or [one for one in series if dataset[one].isnull().any()]
-    ]
+    timed = [str(name) for name, one in dataset.data_vars.items() if time in one.dims and one.ndim > 1]
+    if unknown := [name for name in names or () if not match_name(name, timed)]:
+        raise InputError(f"data has no series of images named {unknown[0]}; it has {', '.join(timed) or 'none'}")
+    names = (
+        [match_name(one, timed) or one for one in names]
+        if names
+        else [one for one in timed if dataset[one].isnull().any()]
+    )
     if not names:
         raise InputError("no variable of data has both a time and gaps: name one with variables=[...]")
-    posterior = dataset.drop_vars([name for name in series if name not in names])
+    posterior = dataset.drop_vars(set(timed) - set(names))
     error = dataset.coords.to_dataset()
     layers = [dim for dim, kind in _find_kinds(dataset).items() if kind == "layer" and dim in dataset.dims]
     ordered = dataset.transpose(time, *layers, ...)
-    tables, scores, examples = [], [], dict[float, Result]()
+    stated = {key: value for key, value in (observed or {}).items() if value is not None}
+    tables = []
+    scores: list[list[Any]] = []
+    example, fewest = None, np.inf
     for name in names:
-        stated = {key: value for key, value in (observed or {}).items() if value is not None} | {"value": name}
-        filling = _Filling(ordered, name, time, mask, stated, keys)
-        images = filling.series.images
-        values, deviations = np.full((2, *images.shape), np.nan, np.float32)
+        filling = _Filling(ordered, name, time, mask, stated | {"value": name}, keys)
+        series = filling.series
+        values, deviations = np.full((2, *filling.field.shape), np.nan, np.float32)
         misses = []
-        for index in track_progress(
-            f"Filling {name}", (-filling.series.counts).argsort().tolist(), len(images), progress
-        ):
+        for index in track_progress(f"Filling {name}", series.clearest_first, len(values), progress):
             values[index], result = filling.analyse(index)
-            misses += [np.nanmean(np.square(images[index] - values[index]))] if result else []
-            if result and result.statistics.get("observations"):
+            if result is None:
+                continue
+            misses.append(np.nanmean(np.square(series.images[index] - values[index])))
+            if used := result.statistics.get("observations"):
                 values[index], deviations[index] = result.posterior[name].values, result.error[name].values
                 tables.append(result.covariance.assign(filled=name, time=dataset[time].values[index]))
-                if name == names[0] and result.statistics["observations"] < min(examples, default=np.inf):
-                    examples = {result.statistics["observations"]: result}
+                if name == names[0] and used < fewest:
+                    example, fewest = result, used
         # An image with no pixels keeps its forecast, and takes the RMS error of the other images' forecasts.
-        deviations[np.isnan(deviations) & filling.series.sea] = np.sqrt(np.mean(misses))
-        trials = filling.series.choose_trials(_TRIALS)
-        scores += [
-            filling.score(*one) for one in track_progress("Under other clouds", trials.items(), len(trials), progress)
-        ]
-        like = ordered[name].drop_encoding()
-        like.attrs.pop("ancillary_variables", None)
-        posterior[name] = like.copy(data=values).transpose(*dataset[name].dims)
-        error[name] = like.copy(data=deviations).transpose(*dataset[name].dims)
-        error[name].attrs = {"long_name": f"standard deviation of the error of {name}"}
-        error[name].attrs |= {key: value for key, value in like.attrs.items() if key == "units"}
+        deviations[np.isnan(deviations) & series.sea] = np.sqrt(np.mean(misses))
+        trials = series.choose_trials(_TRIALS).items()
+        scores += starmap(filling.score, track_progress("Under other clouds", trials, len(trials), progress))
+        posterior[name], error[name] = (
+            filling.field.copy(data=one).transpose(*dataset[name].dims) for one in (values, deviations)
+        )
+        units = {key: value for key, value in filling.field.attrs.items() if key == "units"}
+        error[name].attrs = {"long_name": f"standard deviation of the error of {name}"} | units
     covariance = pd.concat(tables or [pd.DataFrame()]).reindex(columns=["filled", "time", *TERM_COLUMNS])
     covariance = covariance.sort_values(["filled", "time"], kind="stable", ignore_index=True)
-    example = next(iter(examples.values()), None)
     return Filled(posterior, error, covariance, pd.DataFrame(scores, columns=_SCORES), example, paths)

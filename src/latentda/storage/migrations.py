@@ -52,7 +52,7 @@ VERSIONS = {
     "latentda-results": 2,
     "latentda-resume": 5,
     "latentda-smoothed": 1,
-    "latentda-tile": 3,
+    "latentda-tile": 4,
     "latentda-vae": 3,
     "latentda-weights": 1,
     "latentda-withheld": 1,

@@ -34,7 +34,17 @@ from latentda.state.constraints import UpdatedAsRatio
 from latentda.state.description import State, Variable, find_wraps
 from latentda.state.places import Places, nearest_distances
 
-__all__ = ["ARCHIVE", "MEMBERS", "NETWORK", "Design", "DesignBuilder", "Logarithm", "Network", "anomaly_fields"]
+__all__ = [
+    "ARCHIVE",
+    "MEMBERS",
+    "NETWORK",
+    "Design",
+    "DesignBuilder",
+    "Logarithm",
+    "Network",
+    "anomaly_fields",
+    "smooth",
+]
 
 MEMBERS = "members"
 ARCHIVE = "archive"
@@ -142,17 +152,30 @@ def _nearest(values: NDArray, choices: NDArray) -> NDArray:
     return choices[np.searchsorted((choices[1:] + choices[:-1]) / 2, values)]
 
 
-def _smooth(image: NDArray, deviation: float, wraps: tuple[bool, ...]) -> NDArray:
-    """Return a Gaussian filter of fields (*layers, *cells) along their cells. It ignores land, and reaches into it."""
+def smooth(
+    image: NDArray, deviation: float, wraps: tuple[bool, ...], edge: str = "nearest", least: float = 1e-30
+) -> tuple[NDArray, NDArray]:
+    """Apply a Gaussian filter to fields along their cells. It ignores gaps such as land, and reaches into them.
+
+    Args:
+        image: The fields, shape (*layers, *cells), with NaN in the gaps.
+        deviation: The filter's standard deviation, in cells.
+        wraps: Whether each axis of the cells is periodic. With no axes, nothing is filtered.
+        edge: SciPy's `mode` for the axes that are not periodic.
+        least: The mean fades to 0 where the weight of the known values is below this.
+
+    Returns:
+        The local mean of the known values, and their share of the filter's weight. Both have the shape of `image`.
+    """
     from scipy.ndimage import gaussian_filter
 
     axes = tuple(range(-len(wraps), 0))
-    modes = ["wrap" if one else "nearest" for one in wraps]
+    modes = ["wrap" if one else edge for one in wraps]
     is_known = ~np.isnan(image)
     total, weight = (
         gaussian_filter(one, deviation, mode=modes, axes=axes) for one in (np.nan_to_num(image), 1.0 * is_known)
     )
-    return total / weight.clip(min=1e-30)
+    return total / weight.clip(min=least), weight
 
 
 def _find_shapes(variable: Variable, mean: NDArray, wraps: tuple[bool, ...] | None) -> dict[str, NDArray]:
@@ -162,13 +185,13 @@ def _find_shapes(variable: Variable, mean: NDArray, wraps: tuple[bool, ...] | No
     by_layer = np.nansum(image, cells, keepdims=True) / variable.mask.sum(cells, keepdims=True).clip(min=1)
     shapes = {"amplitude": [image - by_layer]}
     if wraps is not None and min(variable.cell_shape) > 1:
-        shapes["detail"] = [image - _smooth(image, _DETAIL_SMOOTHING, wraps)]
+        shapes["detail"] = [image - smooth(image, _DETAIL_SMOOTHING, wraps)[0]]
         for kind, deviation in _GRADIENT_SMOOTHING.items():
-            smooth = _smooth(image, deviation, wraps)
+            smoothed, _ = smooth(image, deviation, wraps)
             shapes[kind] = [
-                (np.roll(smooth, -1, axis) - np.roll(smooth, 1, axis)) / 2
+                (np.roll(smoothed, -1, axis) - np.roll(smoothed, 1, axis)) / 2
                 if is_closed
-                else np.gradient(smooth, axis=axis)
+                else np.gradient(smoothed, axis=axis)
                 for axis, is_closed in zip(cells, wraps, strict=True)
             ]
     return {kind: variable.flatten(np.array(images)) for kind, images in shapes.items()}
