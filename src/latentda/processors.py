@@ -36,6 +36,7 @@ LIBRARY_LOCK = threading.RLock()
 
 _limit: int | None = None
 _blas_limits: list[Any] = []
+_libraries = cache(ThreadpoolController)
 _blas_lock = threading.Lock()
 _this_thread = threading.local()
 
@@ -76,11 +77,6 @@ def thread_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @contextmanager

@@ -5,6 +5,7 @@ and the function that warns a user.
 """
 
 import inspect
+import traceback
 import warnings
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
@@ -61,25 +62,19 @@ def warn(message: str) -> None:
     """Issue a RuntimeWarning that points to the line of the user's code that called latentda."""
     if IS_MUTED.get():
         return
-    frame = inspect.currentframe()
-    level = 1
-    outermost = 1
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("latentda."):
-            outermost = level
-        frame = frame.f_back
-        level = level + 1
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    outermost = max(level for level, module in enumerate(modules, 1) if module.startswith("latentda."))
     warnings.warn(message, RuntimeWarning, stacklevel=outermost + 1)
 
 
-def _to_setting_error(error: pydantic.ValidationError, schema: Any, keys: list[str]) -> "SettingError":
+def _to_setting_error(error: pydantic.ValidationError, schema: Any) -> SettingError:
     """Turn the first of pydantic's validation errors into a one-line `SettingError`.
 
     Args:
         error: What pydantic raised.
         schema: The settings class that was being built.
-        keys: Its fields' names in order, by which an argument that was given by position is named.
     """
+    keys = [one.name for one in fields(schema)]
     problem = error.errors()[0]
     cause = problem.get("ctx", {}).get("error")
     path = [str(part) for part in problem["loc"] if isinstance(part, int) or part.isidentifier()]
@@ -114,7 +109,7 @@ def settings(cls: type[T]) -> type[T]:
         try:
             validate(self, *arguments, **values)
         except pydantic.ValidationError as error:
-            raise _to_setting_error(error, schema, [one.name for one in fields(schema)]) from None
+            raise _to_setting_error(error, schema) from None
 
     schema.__init__ = initialise
     CLASSES.append(schema)

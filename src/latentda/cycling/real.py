@@ -392,7 +392,8 @@ def read_initial(
         positions = survey.state[own.name].positions if survey else None
         described = replace(own, dims=(*axes.layers, *axes.cells), positions=positions, **read)
         described = described.window(unflipped[own.name])
-        variables.append(replace(described, mask=own.mask, positions=described.positions if survey else own.positions))
+        positions = described.positions if survey else own.positions
+        variables.append(replace(described, mask=own.mask, bounds=own.bounds, positions=positions))
     shape = (state.size,) if model.layout is None else model.layout.mask.shape
     return InitialMembers(
         np.stack(list(members.values()), 1).reshape(len(fields), *shape),

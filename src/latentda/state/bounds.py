@@ -353,11 +353,11 @@ def apply_limits(state: State, limits: Mapping[str, Limits], stated: Any) -> Sta
     sums = []
     for variable in state.variables:
         own = limits.get(variable.name, Limits())
-        is_named = isinstance(stated, Mapping) and (variable.name in stated or variable.name == "state")
-        is_free = (stated is None or (isinstance(stated, Mapping) and not is_named)) and not variable.is_bounded
+        is_unnamed = isinstance(stated, Mapping) and variable.name not in (*stated, "state")
+        is_free = (stated is None or is_unnamed) and not variable.is_bounded
         if is_free and (np.isfinite(own.lower).any() or np.isfinite(own.upper).any()):
-            sides = [side if np.ndim(side) else float(side) for side in own[:2]]
-            variable = replace(variable, bounds=(sides[0], sides[1]))
+            lower, upper = (side if np.ndim(side) else float(side) for side in own[:2])
+            variable = replace(variable, bounds=(lower, upper))
         if np.isfinite(own.total) and variable.name not in ruled and np.all(variable.bounds[0] == 0):
             sums.append(SumLimit([variable.name], own.total, None if variable.layers else variable.dims[0]))
         variables.append(variable)

@@ -74,30 +74,29 @@ class Packing:
         """Return an upper bound on the gap between neighbouring numbers that the file can hold, near each value."""
         if self.is_integer:
             return np.full(np.shape(values), abs(self.scale))
-        return np.finfo(self.kind).eps * np.abs(values - self.offset) + (
-            self._quantum(values) if self.quantising else 0
-        )
+        return np.finfo(self.kind).eps * np.abs(values - self.offset) + self._quantum(values)
 
-    def _quantum(self, values: NDArray) -> NDArray:
-        """Return the power of 2 to whose multiples netCDF's quantisation rounds each value."""
-        assert self.quantising is not None
+    def _quantum(self, values: NDArray) -> NDArray | float:
+        """Return the power of 2 to whose multiples netCDF's quantisation rounds each value, or 0 if it does not."""
+        if self.quantising is None:
+            return 0.0
         kind, count = self.quantising
-        size = np.abs(values).clip(min=1e-30)
+        bits = np.ceil(_BITS_PER_DIGIT * count)
         if kind == "decimals":
-            return np.full(np.shape(values), 2.0 ** -np.ceil(_BITS_PER_DIGIT * count))
+            return np.full(np.shape(values), 2.0**-bits)
+        size = np.abs(values).clip(min=1e-30)
         if kind == "GranularBitRound":
             return 2.0 ** np.floor(_BITS_PER_DIGIT * (np.floor(np.log10(size)) + 1 - count))
-        return 2.0 ** (
-            np.floor(np.log2(size)) - (count if kind == "BitRound" else np.ceil(_BITS_PER_DIGIT * count) + 1)
-        )
+        return 2.0 ** (np.floor(np.log2(size)) - (count if kind == "BitRound" else bits + 1))
 
     def _quantised(self, values: NDArray) -> NDArray:
-        """Round values as netCDF's quantisation does.
+        """Round values as netCDF's quantisation does, if the file has any.
 
         BitGroom clears and sets the last bits of successive values by turns. This returns the result that is larger in
         size.
         """
-        assert self.quantising is not None
+        if self.quantising is None:
+            return values
         quantum = self._quantum(values)
         if self.quantising[0] != "BitGroom":
             return quantum * np.rint(values / quantum)
@@ -134,21 +133,21 @@ class Packing:
         """
         rounded = self.codes(values).astype(np.float64) * self.scale + self.offset
         if not self.is_integer:
-            return self._quantised(rounded) if self.quantising else rounded
+            return self._quantised(rounded)
         return np.where(np.abs(rounded - values) <= _ON_CODE * abs(self.scale), values, rounded)
 
     def within(self, lower: ArrayLike, upper: ArrayLike) -> tuple[NDArray, NDArray]:
         """Return the widest limits inside `lower` and `upper` that rounding to a code cannot cross."""
-        inner = []
-        for limit, inward in ((lower, 1), (upper, -1)):
-            limit = np.asarray(limit, np.float64)
-            if np.isfinite(limit).any():
-                rounded = self.nearest(np.atleast_1d(limit)).reshape(limit.shape)
-                crossed = inward * (rounded - limit) < 0
-                stepped = self.nearest(np.atleast_1d(rounded + inward * self.resolution(rounded))).reshape(limit.shape)
-                limit = np.where(crossed, stepped, limit)
-            inner.append(limit)
-        return inner[0], inner[1]
+        return self._moved_inward(lower, 1), self._moved_inward(upper, -1)
+
+    def _moved_inward(self, limit: ArrayLike, inward: int) -> NDArray:
+        """Move a limit to the next code in the direction `inward`, 1 or −1, where its nearest code lies beyond it."""
+        limit = np.asarray(limit, np.float64)
+        if not np.isfinite(limit).any():
+            return limit
+        rounded = self.nearest(np.atleast_1d(limit))
+        stepped = self.nearest(rounded + inward * self.resolution(rounded))
+        return np.where(inward * (rounded - limit) < 0, stepped, limit).reshape(limit.shape)
 
 
 class Masked:
@@ -252,14 +251,15 @@ class Variable(Masked):
 
     def window(self, slices: tuple[slice, ...]) -> "Variable":
         """Return the part of the variable that lies in one slice along each axis of the cells."""
-        positions = None if self.positions is None else self.positions[slices]
+        entries = (slice(None),) * len(self.layers) + slices
         levels = self.levels
-        if levels and levels.columns:
+        if levels and (levels.columns or levels.ground is not None):
             levels = levels.on(np.arange(math.prod(self.cell_shape)).reshape(self.cell_shape)[slices].ravel())
         return replace(
             self,
-            mask=self.mask[(slice(None),) * len(self.layers) + slices],
-            positions=positions,
+            mask=self.mask[entries],
+            positions=None if self.positions is None else self.positions[slices],
+            bounds=tuple(side[entries] if np.ndim(side) else side for side in self.bounds),
             grid=self.grid and self.grid.window(slices),
             levels=levels,
             covariates={name: values[slices] for name, values in self.covariates.items()},
@@ -367,14 +367,14 @@ class State:
     def common_level(self, variable: Variable, values: NDArray) -> NDArray:
         """Convert values of a variable's vertical coordinate to the state's, or to NaN if that is not possible."""
         assert variable.levels is not None
-        if self.vertical is None:
-            return np.full(values.shape, np.nan)
-        line = variable.levels.physical
-        target = self.vertical.physical
-        if (line.units, line.positive) == (target.units, target.positive):
-            return values
-        converted = replace(line, values=values).in_terms_of(target, None) if line.units else None
-        return np.full(values.shape, np.nan) if converted is None else converted
+        line = replace(variable.levels.physical, values=values)
+        if self.vertical is not None:
+            target = self.vertical.physical
+            if (line.units, line.positive) == (target.units, target.positive):
+                return values
+            if line.units and (converted := line.in_terms_of(target, None)) is not None:
+                return converted
+        return np.full(values.shape, np.nan)
 
     def levels_of(self, variable: Variable) -> NDArray[np.float64]:
         """Return the vertical position of each of a variable's entries, or NaN if it has none in the state's terms."""
@@ -510,7 +510,7 @@ class State:
 
     def clamp(self, states: NDArray) -> NDArray:
         """Clip states (*, state) to each variable's bounds."""
-        return states if self.bounds is None else states.clip(self.bounds[0], self.bounds[1])
+        return states if self.bounds is None else states.clip(*self.bounds)
 
 
 class Constraint(ABC):

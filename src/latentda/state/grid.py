@@ -401,7 +401,7 @@ class Levels:
         """Return the levels of the cells that have these flat indices."""
         ground = None if self.ground is None else self.ground[cells]
         if self.columns is None:
-            return self if ground is None else replace(self, ground=ground)
+            return replace(self, ground=ground)
         return replace(
             self,
             ground=ground,

@@ -14,9 +14,8 @@ _ARRAYS = (
     *("inflation", "inflated_share", "weight", "density", "half_width", "disagreement", "analyses"),
     *("forecasts", "analysis", "step"),
 )
-_STATIONS = "stations/"
-_ERRORS = "errors/"
-_COVARIANCE = "covariance/"
+# These fields are dictionaries of arrays, whose names in a file are such as `stations/names`.
+_GROUPS = ("covariance", "stations")
 
 
 @dataclass(frozen=True)
@@ -77,22 +76,21 @@ class Memory:
         `state`, `labels`, `correlation` and `metres` are left out.
         """
         named = {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
-        for quantity, parts in self.errors.items():
-            named |= {f"{_ERRORS}{quantity}/{part}": values for part, values in parts.items()}
-        named |= {_COVARIANCE + name: values for name, values in self.covariance.items()}
-        return named | {_STATIONS + part: values for part, values in self.stations.items()}
+        groups = {f"errors/{instrument}": parts for instrument, parts in self.errors.items()}
+        groups |= {name: getattr(self, name) for name in _GROUPS}
+        return named | {f"{group}/{part}": values for group, parts in groups.items() for part, values in parts.items()}
 
     @classmethod
     def of(cls, arrays: dict[str, NDArray], rows: NDArray | slice = np.s_[:]) -> "Memory":
         """Rebuild a memory from the dictionary that `arrays` returned, for the replicates at `rows`."""
-        errors: dict[str, dict[str, NDArray]] = {}
+        fields: dict = {}
         for name, values in arrays.items():
-            if name.startswith(_ERRORS):
-                quantity, _, part = name.removeprefix(_ERRORS).rpartition("/")
-                errors.setdefault(quantity, {})[part] = values[rows]
-        own: dict = {name: arrays[name][rows] for name in _ARRAYS if name in arrays}
-        stations, covariance = (
-            {name.removeprefix(prefix): values[rows] for name, values in arrays.items() if name.startswith(prefix)}
-            for prefix in (_STATIONS, _COVARIANCE)
-        )
-        return cls(errors=errors, stations=stations, covariance=covariance, **own)
+            group, _, part = name.partition("/")
+            if group == "errors":
+                instrument, _, part = part.rpartition("/")
+                fields.setdefault(group, {}).setdefault(instrument, {})[part] = values[rows]
+            elif group in _GROUPS:
+                fields.setdefault(group, {})[part] = values[rows]
+            elif name in _ARRAYS:
+                fields[name] = values[rows]
+        return cls(**fields)

@@ -1,9 +1,8 @@
 """Save and load the checkpoints that are in torch's format: of VAEs, of stored anomalies, and of covariances.
 
 A checkpoint holds only tensors and plain values, and is read with `weights_only=True`, so loading one can run no
-code. latentda's own networks are rebuilt from their stored settings, and a user's own modules must be supplied. VAE
-checkpoints of earlier releases and of Lightning are converted here. `save_vae` and `load_vae` are the public
-functions.
+code. latentda's own networks are rebuilt from their stored settings, and a user's own modules must be supplied.
+`save_vae` and `load_vae` are the public functions.
 """
 
 import warnings
@@ -31,13 +30,11 @@ __all__ = [
     "COVARIANCE_FORMAT",
     "AnomalyCheckpoint",
     "as_arrays",
-    "from_lightning",
     "load_anomaly_checkpoint",
     "load_checkpoint",
     "load_covariance",
     "load_tensors",
     "load_vae",
-    "migrate_vae",
     "read_tensors",
     "save_anomaly_checkpoint",
     "save_checkpoint",
@@ -48,7 +45,8 @@ __all__ = [
 
 _VAE_FORMAT = "latentda-vae"
 _KINDS = {Perceptron: "perceptron", Convolution: "convolution", CellNetwork: "cell"}
-
+# Building a network from contents that do not describe one raises any of these.
+_MALFORMED = AttributeError, KeyError, RuntimeError, TypeError, ValueError
 _ANOMALY_FORMAT = "latentda-anomalies"
 
 COVARIANCE_FORMAT = "latentda-covariance"
@@ -94,36 +92,6 @@ def read_tensors(path: Path, kind: str) -> Any:
         if archive.testzip() is not None:
             raise ValueError("a checksum differs")
         return torch.load(path, map_location="cpu", weights_only=True)
-
-
-def _fields_of_version_1(layout: dict[str, Any]) -> list[dict[str, Any]]:
-    """Return one description for each variable of a version 1 layout, which had one grid for all and no layers."""
-    return [
-        {"name": name, "units": layout["units"][index], "grid": layout["grid"], "mask": layout["mask"][index]}
-        | {"dims": layout["grid"]["axes"]}
-        | {key: layout[key][:, index].tolist() for key in ("extremes", "bounds")}
-        for index, name in enumerate(layout["variables"])
-    ]
-
-
-def migrate_vae(content: dict[str, Any]) -> dict[str, Any]:
-    """Return the content of a `latentda-vae` file of any version as version 3 has it."""
-    content = dict(content)
-    if content["layout"] is not None and "fields" not in content["layout"]:
-        content["layout"] = {"fields": _fields_of_version_1(content["layout"])}
-    if "settings" not in content:  # Before version 3, β was 1, and the state's shape stood beside the weights.
-        mask = content["mask"] if "mask" in content else torch.ones(content["state_size"], dtype=torch.bool)
-        content["state_dict"] = content["state_dict"] | {"mask": mask}
-        content["settings"] = {"beta": 1.0}
-    return content
-
-
-def from_lightning(content: dict[str, Any]) -> dict[str, Any]:
-    """Return the content of a checkpoint of Lightning's `ModelCheckpoint` with the entries of a `latentda-vae` file.
-
-    Such a file does not say which modules it is of, so they count as the user's own.
-    """
-    return {"kind": "own", "layout": None, "losses": torch.zeros(1, 0, 3), "settings": {}} | content
 
 
 def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None:
@@ -172,14 +140,17 @@ def load_checkpoint(path: Path, like: nn.Module | None = None) -> tuple[VAE, dic
         )
     given = None if like is None else as_vae(like).take()
     try:
-        content = from_lightning(content) if is_from_lightning else migrate_vae(content)
+        if is_from_lightning:  # Its `ModelCheckpoint` may lack these entries.
+            content = {"layout": None, "losses": torch.zeros(1, 0, 3), "settings": {}} | content
+        else:
+            content = migrate(content)
         vae = _build_vae(content) if given is None else given
         vae.load_state_dict(content["state_dict"])
         vae.losses = content["losses"]
         for name in set(LOSS_SETTINGS) & set(content["settings"]):
             setattr(vae, name, float(content["settings"][name]))
         return vae, content["layout"]
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except _MALFORMED as error:
         if given is None:
             raise DamagedFileError(f"{path} is damaged: its contents do not describe a VAE") from error
         raise InputError(f"{path} does not fit the modules given: {' '.join(str(error).split()):.300}") from error
@@ -227,16 +198,15 @@ class AnomalyCheckpoint(NamedTuple):
 
 def save_anomaly_checkpoint(archived: AnomalyCheckpoint, path: Path) -> None:
     """Write anomalies, with any VAE and layout, to a checkpoint."""
-    vae = archived.vae
-    plain = None
-    if vae is not None:
-        sizes = {
-            "network": asdict(vae.network) | {"accelerator": "cpu"},
-            "channels": vae.channels,
-            "is_line": vae.is_line,
-        }
-        plain = sizes | {"state_dict": dict(vae.state_dict()), "losses": vae.losses}
-    save_tensors(path, _ANOMALY_FORMAT, {"pool": archived.pool.to_plain(), "vae": plain, "layout": archived.layout})
+    pool, vae, layout = archived
+    plain = vae and {
+        "network": asdict(vae.network) | {"accelerator": "cpu"},
+        "channels": vae.channels,
+        "is_line": vae.is_line,
+        "state_dict": dict(vae.state_dict()),
+        "losses": vae.losses,
+    }
+    save_tensors(path, _ANOMALY_FORMAT, {"pool": pool.to_plain(), "vae": plain, "layout": layout})
 
 
 @torch.inference_mode(False)
@@ -250,7 +220,7 @@ def load_anomaly_checkpoint(path: Path) -> AnomalyCheckpoint:
             vae.load_state_dict(plain["state_dict"])
             vae.losses = plain["losses"]
         return AnomalyCheckpoint(Pool.from_plain(content["pool"]), vae, content["layout"])
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except _MALFORMED as error:
         raise DamagedFileError(f"{path} is damaged: its contents do not describe anomalies") from error
 
 
@@ -283,5 +253,5 @@ def load_covariance(path: Path) -> tuple[Pool, TrainedCovariance | None, dict[st
             unet.load_state_dict(plain["state_dict"])
             trained = TrainedCovariance(unet, plain["climate"].numpy(), plain["scales"])
         return Pool.from_plain(content["pool"]), trained, content["layout"]
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except _MALFORMED as error:
         raise DamagedFileError(f"{path} is damaged: its contents do not describe a covariance") from error

@@ -9,7 +9,6 @@ import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,50 +21,33 @@ __all__ = ["JobFolder"]
 
 _FORMAT = "latentda-job"
 # A job may write or delete whatever matches one of these in its folder.
+# fmt: off
 _OUTPUTS = (
-    *("results.nc", "metrics.json", "prior.nc", "posterior.nc", "parameters.csv", "leads.csv", "diagnostics.csv"),
-    *(
-        "*.png",
-        "animation.gif",
-        "first_output",
-        "model.json",
-        "latest",
-        "baselines",
-        "cycles",
-        "diagnostics",
-        "iterations",
-        "resume",
-    ),
+    "results.nc", "metrics.json", "prior.nc", "posterior.nc", "parameters.csv", "leads.csv", "diagnostics.csv", "*.png",
+    "animation.gif", "first_output", "model.json", "latest", "baselines", "cycles", "diagnostics",
+    "iterations", "resume",
 )
+# fmt: on
 _ADVICE = "choose another hydra.run.dir or hydra.sweep.dir"
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
 class JobFolder:
     """The folder of one job.
 
-    Its `job.json` records the config whose work it holds. `metrics.json` is written last.
+    Attributes:
+        results, figure, metrics: The files that a finished job has. `metrics.json` is written last.
+        resume: The folder of checkpoints from which a killed job resumes. It is deleted when the job ends well.
+        identity: The file `job.json`, which records the config whose work the folder holds.
     """
 
-    path: Path
-
-    @property
-    def results(self) -> Path:
-        return self.path / "results.nc"
-
-    @property
-    def metrics(self) -> Path:
-        return self.path / "metrics.json"
-
-    @property
-    def figure(self) -> Path:
-        return self.path / "summary.png"
-
-    @property
-    def resume(self) -> Path:
-        """The folder of checkpoints from which a killed job resumes. It is deleted when the job ends well."""
-        return self.path / "resume"
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.results = path / "results.nc"
+        self.figure = path / "summary.png"
+        self.metrics = path / "metrics.json"
+        self.resume = path / "resume"
+        self.identity = path / "job.json"
 
     @property
     def finished(self) -> bool:
@@ -75,7 +57,7 @@ class JobFolder:
     @property
     def record(self) -> dict[str, Any] | None:
         """The content of `job.json`, or None if no job has begun here."""
-        return read_json(self.path / "job.json", _FORMAT) if (self.path / "job.json").exists() else None
+        return read_json(self.identity, _FORMAT) if self.identity.exists() else None
 
     @contextmanager
     def claim(self, config: dict[str, Any], defaults: Defaults) -> Iterator[None]:
@@ -90,7 +72,7 @@ class JobFolder:
         with locked(self.path / ".lock", f"another job is running in {self.path}"):
             renewed = self._check_owner(config, defaults)
             if renewed is None:
-                write_json(self.path / "job.json", _FORMAT, {"config": config})
+                write_json(self.identity, _FORMAT, {"config": config})
             elif renewed:
                 _log.info("An earlier release began this job. These have new defaults: %s.", ", ".join(renewed))
             for folder in (self.path, self.path / ".hydra"):

@@ -1,7 +1,7 @@
 """Mark latentda's files with the version of their format, and convert what earlier releases stored.
 
 Other modules see only today's formats. To change one, raise its number in `VERSIONS`, convert the earlier content in
-`migrate`, and add a file of it to `tests/formats/`. VAE checkpoints need torch, and are converted by `migrate_vae`.
+`migrate`, and add a file of it to `tests/formats/`.
 
 The configs of jobs are flattened and compared here too, so that a report can pair jobs of different releases, and a
 job that an earlier release began can resume.
@@ -122,6 +122,30 @@ def _complete_memory(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"memory": held | arrays, "state": None}
 
 
+def _fields_of_version_1(layout: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return one description for each variable of a version 1 layout, which had one grid for all and no layers."""
+    return [
+        {"name": name, "units": layout["units"][index], "grid": layout["grid"], "mask": layout["mask"][index]}
+        | {"dims": layout["grid"]["axes"]}
+        | {key: layout[key][:, index].tolist() for key in ("extremes", "bounds")}
+        for index, name in enumerate(layout["variables"])
+    ]
+
+
+def _upgrade_vae(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of a `latentda-vae` file of any version as version 3 has it."""
+    import torch
+
+    content = dict(content)
+    if content["layout"] is not None and "fields" not in content["layout"]:
+        content["layout"] = {"fields": _fields_of_version_1(content["layout"])}
+    if "settings" not in content:  # Before version 3, β was 1, and the state's shape stood beside the weights.
+        mask = content["mask"] if "mask" in content else torch.ones(content["state_size"], dtype=torch.bool)
+        content["state_dict"] = content["state_dict"] | {"mask": mask}
+        content["settings"] = {"beta": 1.0}
+    return content
+
+
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """Return the content of a file, whose format has been checked, as today's version of that format holds it."""
     match content["format"], content["format_version"]:
@@ -129,6 +153,8 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
             return _add_mover(content)
         case "latentda-memory", 1:
             return _complete_memory(content)
+        case "latentda-vae", _:
+            return _upgrade_vae(content)
     return content
 
 

@@ -9,8 +9,11 @@ import os
 import re
 import stat
 import threading
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,8 @@ _SHORTEST_HIDDEN = 4
 # A value of this length is hidden even inside a longer word.
 _DISTINCTIVE = 8
 
-_hidden: dict[str, str] = {}
+# Each running job has an entry here, with the name of each variable that it hides by its value.
+_hidden: list[dict[str, str]] = []
 # All threads share one umask. This list holds the user's own, and then the bits that each running job denies.
 _umasks: list[int] = []
 _umasks_lock = threading.Lock()
@@ -56,14 +60,6 @@ def _denied_access(path: Path, output: Path) -> int:
     return denied
 
 
-def _set_umask() -> None:
-    """Set the process's umask to the union of the user's own and those of all running jobs."""
-    combined = 0
-    for umask in _umasks:
-        combined |= umask
-    os.umask(combined)
-
-
 @contextmanager
 def restrict_permissions(inputs: Iterable[Path], output: Path) -> Iterator[None]:
     """Narrow the umask, so that no new file is more widely readable than the least readable of the inputs.
@@ -84,13 +80,13 @@ def restrict_permissions(inputs: Iterable[Path], output: Path) -> Iterator[None]
         if not _umasks:
             _umasks.append(os.umask(0o077))
         _umasks.append(denied)
-        _set_umask()
+        os.umask(reduce(or_, _umasks))
     try:
         yield
     finally:
         with _umasks_lock:
             del _umasks[_umasks.index(denied, 1)]
-            _set_umask()
+            os.umask(reduce(or_, _umasks))
             if len(_umasks) == 1:
                 _umasks.clear()
 
@@ -108,11 +104,12 @@ def apply_umask(path: Path) -> None:
 @contextmanager
 def hiding_environment(variables: Mapping[str, str]) -> Iterator[None]:
     """Make `hide_environment` hide these environment variables' values, given as {name: value}, within the block."""
-    _hidden.update({value: name for name, value in variables.items() if len(value) >= _SHORTEST_HIDDEN})
+    names = {value: name for name, value in variables.items() if len(value) >= _SHORTEST_HIDDEN}
+    _hidden.append(names)
     try:
         yield
     finally:
-        _hidden.clear()
+        _hidden.remove(names)
 
 
 def hide_environment(tree: Any, with_checksum: bool = False) -> Any:
@@ -122,7 +119,7 @@ def hide_environment(tree: Any, with_checksum: bool = False) -> Any:
         tree: Text, or nested dictionaries and lists. What stands under a key `_target_` is left as it is.
         with_checksum: Add 32 bits of a slow hash of the value, which show if it changes.
     """
-    if not _hidden:
+    if not (names := ChainMap(*_hidden)):
         return tree
     if isinstance(tree, dict):
         return {key: one if key == "_target_" else hide_environment(one, with_checksum) for key, one in tree.items()}
@@ -132,7 +129,7 @@ def hide_environment(tree: Any, with_checksum: bool = False) -> Any:
         return tree
 
     def placeholder(found: re.Match[str]) -> str:
-        name = _hidden[found[0]]
+        name = names[found[0]]
         if not with_checksum:
             return f"${{oc.env:{name}}}"
         checksum = hashlib.scrypt(os.fsencode(found[0]), salt=name.encode(), n=2**14, r=8, p=1, dklen=4)
@@ -140,6 +137,6 @@ def hide_environment(tree: Any, with_checksum: bool = False) -> Any:
 
     patterns = [
         re.escape(value) if len(value) >= _DISTINCTIVE else rf"(?<![^\W_]){re.escape(value)}(?![^\W_])"
-        for value in sorted(_hidden, key=len, reverse=True)
+        for value in sorted(names, key=len, reverse=True)
     ]
     return re.sub("|".join(patterns), placeholder, tree)

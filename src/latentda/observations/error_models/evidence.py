@@ -232,7 +232,6 @@ def _curves(found: LearntErrors) -> dict[str, np.ndarray]:
     All are taken over all replicates, on an axis in units of `error_std`.
     """
     evidence = found.evidence
-    mixture = found.mixture
     own = [samples[:, :count] for samples, count in zip(evidence.samples, evidence.count, strict=True)]
     innovations, spread = np.concatenate(own, 1, dtype=float) if evidence.count.any() else np.zeros((2, 1))
     low, high = np.quantile(innovations, [_SHOWN_SHARE, 1 - _SHOWN_SHARE])
@@ -240,7 +239,7 @@ def _curves(found: LearntErrors) -> dict[str, np.ndarray]:
     axis = (edges[None, 1:] + edges[None, :-1]) / 2
 
     def density(variance: float) -> np.ndarray:
-        return np.exp(mixture.log_terms(axis, np.full_like(axis, variance))).sum(-1).mean(0)
+        return np.exp(found.mixture.log_terms(axis, np.full_like(axis, variance))).sum(-1).mean(0)
 
     typical = np.quantile(spread, (np.arange(_SPREADS) + 0.5) / _SPREADS)
     return {

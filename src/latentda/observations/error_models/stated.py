@@ -32,6 +32,7 @@ from latentda.observations.error_models.base import (
 )
 from latentda.observations.error_models.correlation import Correlation, Neighbours
 from latentda.observations.error_models.equivalent import (
+    HUBER_THRESHOLD,
     Equivalent,
     Equivalents,
     Solved,
@@ -65,7 +66,6 @@ __all__ = [
 # The means fade over this many of a station's reports.
 _REPORTS = 48
 
-_FLOOR = 1.0
 _BIAS_WEIGHT = 0.15
 _DISTANCE_WEIGHT = 0.5
 _SUBTRACTED = 0.5
@@ -112,7 +112,7 @@ class Stations:
         """The factor on each station's `error_std`, which is 1 for a new station."""
         squares = _DISTANCE_WEIGHT * np.square(self.distance) + _BIAS_WEIGHT * np.square(self.bias)
         has_reported = self.reports > 0
-        floor = max(_FLOOR * np.median(self.distance[has_reported]) ** 2, _LEAST_SQUARE) if has_reported.any() else 0.0
+        floor = max(np.median(self.distance[has_reported]) ** 2, _LEAST_SQUARE) if has_reported.any() else 0.0
         return np.sqrt(self._trust * (floor + squares) + 1 - self._trust)
 
     @property
@@ -383,7 +383,7 @@ class Huber(_Unlearnt):
         core: The deviation of the errors' Gaussian core, as a share of the stated one.
     """
 
-    threshold: Annotated[float, number(0.01, 100)] = 1.345
+    threshold: Annotated[float, number(0.01, 100)] = HUBER_THRESHOLD
     core: Annotated[float, number(0.01, 100)] = 1.0
 
     def equivalents(self, error: ErrorDistribution) -> Equivalents:

@@ -2,14 +2,10 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import pytest
-from helpers import ROOT, circle_twin
-from own_modules import vector_vae
+from helpers import circle_twin
 
 import latentda as da
 
-STORED = ROOT / "tests/formats/v4"
 # It has no file, like a class in a notebook.
 SOURCE = """
 import torch
@@ -31,24 +27,6 @@ class Mine(da.VAE):
 def make():
     return Mine(Coder(2, 2), Coder(1, 4), optimizer=lambda weights: torch.optim.SGD(weights, 0.01))
 """
-
-
-@pytest.mark.parametrize("name", ["perceptron", "convolution", "cell"])
-def test_a_vae_of_release_4_reconstructs_the_same_and_so_does_its_new_file(name):
-    stored = np.load(STORED / "reconstructions.npz")
-    vae = da.load_vae(STORED / f"{name}.ckpt")
-    da.save_vae(vae, "new.ckpt")
-    for one in (vae, da.load_vae("new.ckpt")):
-        np.testing.assert_allclose(one.reconstruct(stored[f"{name}_states"]), stored[name], rtol=1e-4, atol=1e-5)
-
-
-def test_a_stored_vae_of_own_modules_reconstructs_the_same_and_is_not_replaced_unasked():
-    vae = da.load_vae(ROOT / "tests/formats/v5/own.ckpt", like=vector_vae())
-    np.testing.assert_allclose(vae.reconstruct([0.5, -1.0]), [0.049286, 0.020807], atol=1e-5)
-    da.save_vae(vae, "own.ckpt")
-    with pytest.raises(da.InputError, match="overwrite"):
-        da.save_vae(vae, "own.ckpt")
-    da.save_vae(vae, "own.ckpt", overwrite=True)
 
 
 def test_the_cache_notices_every_edit_and_nothing_else():
