@@ -11,6 +11,7 @@ from latentda.processors import limit_threads
 from latentda.randomness import Streams
 
 MEMBERS, STEPS = 32, 4
+DENSITY, AIR_DRAG, WATER_DRAG = 917.0, 1.3 * 2e-3, 1026 * 5.5e-3
 
 
 def stencils(f: NDArray, dx: float) -> tuple[NDArray, NDArray]:
@@ -34,9 +35,9 @@ def plain_fast_steps(p: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     inner, nu, intact = np.s_[:, 1:-1, 1:-1], p.poisson, 1 - damage
     compactness = np.exp(-20 * (1 - area))
     most = p.strength * h**1.5 * compactness
-    cover, mobility = four_point_mean(area), p.dt / (p.density * four_point_mean(h).clip(min=0.05))
+    cover, mobility = four_point_mean(area), p.dt / (DENSITY * four_point_mean(h).clip(min=0.05))
     wind_x, wind_y = wind[:, :, 1:, 1:].swapaxes(0, 1)
-    pull = cover * p.air_drag * np.hypot(wind_x, wind_y)
+    pull = cover * AIR_DRAG * np.hypot(wind_x, wind_y)
     for _ in range(p.fast_steps):
         (u_x, u_y), (v_x, v_y) = stencils(u, p.dx), stencils(v, p.dx)
         weakening = intact * compactness
@@ -51,7 +52,7 @@ def plain_fast_steps(p: Physics, fields: NDArray, wind: NDArray) -> NDArray:
         shrink = p.cohesion / np.maximum(coulomb, p.cohesion)
         xx, yy, xy, intact = shrink * xx, shrink * yy, shrink * xy, np.maximum(shrink * intact, 1 - MOST_DAMAGE)
         xy_x, xy_y = stencils(h * xy, p.dx)
-        slowing = 1 / (1 + mobility * cover * p.water_drag * np.sqrt(u[inner] ** 2 + v[inner] ** 2))
+        slowing = 1 / (1 + mobility * cover * WATER_DRAG * np.sqrt(u[inner] ** 2 + v[inner] ** 2))
         u[inner] = slowing * (u[inner] + mobility * (stencils(h * xx, p.dx)[0] + xy_y + pull * wind_x))
         v[inner] = slowing * (v[inner] + mobility * (stencils(h * yy, p.dx)[1] + xy_x + pull * wind_y))
         u[inner] -= 0.15 * twist(twist(u))

@@ -36,10 +36,12 @@ def test_a_crop_and_its_entries_give_a_window_of_the_whole_image(rows, columns, 
     mask = torch.from_numpy(rng.random((2, rows, columns)) < 0.7)
     whole, state = ImageLayout(mask, (True, True)), 1 + np.arange(int(mask.sum()))[None]
     crop, entries = whole.crop(most, rng)
+    entries = slice(None) if entries is None else entries
     image = crop.images(state[:, entries])[0].numpy()
     windows = np.lib.stride_tricks.sliding_window_view(whole.images(state)[0].numpy(), image.shape)
     assert image.any() and (windows == image).all((-3, -2, -1)).any()
-    assert image.shape == (2, min(rows, most), most) and crop.wraps == (rows <= most, False)
+    most = most**2 if rows == 1 else most
+    assert image.shape == (2, min(rows, most), min(columns, most)) and crop.wraps == (rows <= most, columns <= most)
 
 
 def test_the_loss_is_the_mean_error_of_simulated_analyses():

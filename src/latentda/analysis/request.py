@@ -125,7 +125,7 @@ class ErrorChoice:
         factor = memory.metres / metres if metres and memory.metres else 1.0
         stored: Any = factor * correlation if isinstance(correlation, float) else correlation
         vae = ErrorVAE(self.correlation or stored, self.unbiased)
-        vae.start_from(memory.errors, factor, str(self.checkpoint))
+        vae = vae.starting_from(memory.errors, factor, str(self.checkpoint))
         _log.info("%s has learnt the errors of %s.", self.checkpoint, ", ".join(sorted(vae.start)))
         return vae
 

@@ -16,6 +16,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY, replace
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -239,13 +240,16 @@ def choose_step(trials: dict[int, NDArray], errors: float = _ERRORS_TO_WIN) -> i
     return 0
 
 
-def _busiest_window(state: State) -> tuple[slice, ...]:
-    """Return the slices of the square of the grid with the most unmasked cells, to which the trials are confined."""
-    first = state.variables[0]
-    in_use = first.occupied
-    corners = np.ndindex(*(-(-size // _TRIAL_SIDE) for size in in_use.shape))
-    windows = [tuple(slice(_TRIAL_SIDE * index, _TRIAL_SIDE * (index + 1)) for index in corner) for corner in corners]
-    return max(windows, key=lambda window: in_use[window].sum())
+def _find_trial_window(state: State) -> tuple[State, NDArray]:
+    """Return the square of the grid with the most unmasked cells, to which the trials are confined.
+
+    Returns:
+        The description of that part of the state, and the indices of its entries in the whole.
+    """
+    in_use = state.variables[0].occupied
+    windows = product(*(chunks(size, _TRIAL_SIDE) for size in in_use.shape))
+    busiest = max(windows, key=lambda window: in_use[window].sum())
+    return state.window(busiest), np.searchsorted(state.unmasked_indices(), state.unmasked_indices(busiest))
 
 
 def _open_archive(job: TrainJob, paths: list[Path]) -> tuple[Survey, AnomalyFiles, AnomalyFiles | None]:
@@ -273,12 +277,6 @@ def _thin_for_checkpoint(pool: Pool, state: State) -> Pool:
     return pool.at_most(int(np.clip(_MOST_KEPT_VALUES // state.size, _TRIAL_ANOMALIES, _MOST_KEPT)))
 
 
-def _as_pool(forecasts: NDArray, errors: NDArray, dates: NDArray) -> Pool:
-    """Return forecasts and their errors, each (forecast, entry), as a pool of anomalies with 0 in any gap."""
-    rows = np.arange(len(errors))
-    return Pool(np.nan_to_num(errors), np.nan_to_num(forecasts), rows, dates, rows)
-
-
 def train_covariance_network(job: TrainJob, paths: list[Path], tracking: AbstractContextManager[Tracker]) -> None:
     """Train a network that predicts a forecast's error covariance, and write the checkpoint.
 
@@ -299,24 +297,26 @@ def train_covariance_network(job: TrainJob, paths: list[Path], tracking: Abstrac
     count = _count_training(job, len(errors))
     with tracking as tracker:
         seed = int(job.streams.integers(2**31)[0])
-        options: dict[str, Any] = {"callbacks": [job.bar], "logger": tracker}
-        trained = train_covariance(job.covariance, state, forecasts[:count], errors[:count], seed, **options)
+        trained = train_covariance(
+            job.covariance, state, forecasts[:count], errors[:count], seed, callbacks=[job.bar], logger=tracker
+        )
 
-        window = _busiest_window(state)
-        columns = np.searchsorted(state.unmasked_indices(), state.unmasked_indices(window))
+        window, columns = _find_trial_window(state)
         held_out = np.ix_(count + spaced_indices(len(errors) - count, _CASES), columns)
         known = np.where(np.isnan(forecasts[held_out]), trained.climate[0, columns], forecasts[held_out])
-        archive = Anomalies(_as_pool(forecasts[:count], errors[:count], dates[:count]).on(columns))
+        rows = np.arange(len(errors))
+        pool = Pool(np.nan_to_num(errors), np.nan_to_num(forecasts), rows, dates, rows)
+        archive = Anomalies(pool.take(rows[:count]).on(columns))
         fitted = ETKF(localisation=Localisation(), constraints=False, covariance=FittedCovariance())
         rivals = {
             0: replace(fitted, extra=archive),
             job.covariance.steps: replace(fitted, covariance=FittedCovariance(network=trained.on(columns))),
         }
-        case = state.window(window), known.astype(float), errors[held_out].astype(float), job.streams
+        case = window, known.astype(float), errors[held_out].astype(float), job.streams
         trials = {steps: _run_trials(filter, *case) for steps, filter in rivals.items()}
         best = choose_step(trials, errors=1.0)  # One candidate needs less margin than the best of several.
-        pool = _thin_for_checkpoint(_as_pool(forecasts, errors, dates), state)
-        save_covariance(job.output, pool, trained if best else None, TrainedFields.of(survey).to_plain())
+        kept = _thin_for_checkpoint(pool, state)
+        save_covariance(job.output, kept, trained if best else None, TrainedFields.of(survey).to_plain())
         tracker.log_checkpoints(job.output.stem, [job.output])
         _show_trials(trials, best, tracker)
 
@@ -337,12 +337,11 @@ def train_anomaly(job: TrainJob, paths: list[Path], tracking: AbstractContextMan
         first_held = _count_training(job, len(whole))
         training = whole.take(np.arange(first_held))
         held_out = whole.take(np.arange(first_held, len(whole))).at_most(_CASES)
-        window = _busiest_window(state)
-        columns = np.searchsorted(state.unmasked_indices(), state.unmasked_indices(window))
+        window, columns = _find_trial_window(state)
 
         untrained = AnomalyVAE(job.anomaly, len(imaging.mask), imaging.is_line)
         stops = untrained.fit(imaging, training, job.streams, callbacks=[job.bar])
-        case = state.window(window), training.on(columns), held_out.on(columns), job.streams
+        case = window, training.on(columns), held_out.on(columns), job.streams
         trials = {step: _try_vae(vae, *case) for step, vae in stops.items()}
         best = choose_step(trials)
         kept = _thin_for_checkpoint(whole, state)
@@ -446,7 +445,7 @@ def train_errors(job: TrainJob, paths: list[Path], tracking: AbstractContextMana
             vae.gather(group, job.streams.child(index), evidence)
     metres = METRES_PER_DEGREE if systems == {GEOGRAPHIC} else None
     with tracking as tracker:
-        errors = vae.refitted(evidence, job.network.steps, job.streams, callbacks=[job.bar])
+        errors = vae.refitted(evidence, job.network.steps, job.streams, job.bar)
         memory = Memory(errors=errors, correlation=choice.correlation, metres=metres)
         learnt = vae.learnt(memory)
         if learnt is None or not learnt["error_learnt"].any():
@@ -462,14 +461,12 @@ def train_errors(job: TrainJob, paths: list[Path], tracking: AbstractContextMana
 SCHEMAS = [TrainJob]
 
 
-def _reconstructed(vae: VAE, states: NDArray, history: TrainingSamples) -> NDArray:
+def _reconstruct(vae: VAE, states: NDArray, state: State) -> NDArray:
     """Return states (sample, state) after encoding and decoding. A cell VAE leaves other variables as they are."""
     if not isinstance(vae, CellVAE):
         return vae.reconstruct(states)
-    cells = Cells.of(history.state, vae.network.variables)
-    result = states.copy()
-    result[:, cells.entries[cells.present]] = vae.reconstruct(vae.filled(cells.gather(states)))[:, cells.present]
-    return result
+    cells = Cells.of(state, vae.network.variables)
+    return cells.scatter(vae.reconstruct(vae.filled(cells.gather(states))), states.copy())
 
 
 def _held_out_errors(vae: VAE, history: TrainingSamples) -> pd.DataFrame:
@@ -481,7 +478,7 @@ def _held_out_errors(vae: VAE, history: TrainingSamples) -> pd.DataFrame:
     held_out = len(history) + np.arange(history.held_out)
     for part in chunks(len(held_out), 8):
         states, seen = history.read(held_out[part]), history.read_with_gaps(held_out[part])
-        squares += np.nansum(np.square([_reconstructed(vae, states, history) - seen, history.mean - seen]), 1)
+        squares += np.nansum(np.square([_reconstruct(vae, states, history.state) - seen, history.mean - seen]), 1)
         counts += np.isfinite(seen).sum(0)
     errors = [np.sqrt(squares[:, part].sum(1) / counts[part].sum()) for part in history.state.slices.values()]
     return pd.DataFrame(errors, history.state.names, ["reconstruction RMSE", "RMSE of the time mean"])

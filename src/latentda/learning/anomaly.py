@@ -13,10 +13,10 @@ no truth and no model run.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,7 +36,6 @@ from latentda.state.places import gaspari_cohn
 from latentda.state.pool import Pool
 
 __all__ = [
-    "REFERENCE_LOG_VAR",
     "AnomalyVAE",
     "Codes",
     "Conditioning",
@@ -44,18 +43,15 @@ __all__ = [
     "MoverTraining",
     "Trial",
     "analysis_error",
-    "apply_gated_layers",
     "best_step",
     "choose_by_skill",
     "draw_trials",
-    "make_convolutions",
 ]
 
-REFERENCE_LOG_VAR = 2 * math.log(0.3)
+_REFERENCE_LOG_VAR = 2 * math.log(0.3)
 _LEAST_LOG_VAR = 2 * math.log(0.03)
 
 _TRIAL_CROP = 32
-_MOST_CELLS_IN_LINE = 1024
 _CELLS_PER_STEP = 1024
 # Each forecast is analysed with up to `_MOVED` moved anomalies, and up to `_ERRORS` of its own stand for its error.
 _MOVED = 24
@@ -112,7 +108,7 @@ class Conditioning(NamedTuple):
     latent_log_var: Tensor
 
 
-def make_convolutions(sizes: list[int], is_line: bool, bias: bool = False) -> nn.ModuleList:
+def _make_convolutions(sizes: list[int], is_line: bool, bias: bool = False) -> nn.ModuleList:
     """Make the convolutions between successive numbers of channels, with kernels of 3 × 3, or 1 × 5 on a line."""
     return nn.ModuleList(nn.Conv2d(a, b, (1, 5) if is_line else 3, bias=bias) for a, b in pairwise(sizes))
 
@@ -132,7 +128,7 @@ def _multiply_by_forecast(images: Tensor, factors: Tensor) -> Tensor:
     return (images.unflatten(0, (len(factors), -1)) * factors[:, None]).flatten(0, 1)
 
 
-def apply_gated_layers(layers: nn.ModuleList, gates: list[Tensor], images: Tensor, wraps: tuple[bool, bool]) -> Tensor:
+def _apply_gated_layers(layers: nn.ModuleList, gates: list[Tensor], images: Tensor, wraps: tuple[bool, bool]) -> Tensor:
     """Pass images through convolutions with no bias or activation, and multiply each hidden layer by its gate.
 
     Args:
@@ -162,8 +158,8 @@ class GatedDecoder(nn.Module):
     def __init__(self, channels: int, latents: int, width: int, is_line: bool) -> None:
         super().__init__()
         self.outputs = [width] * 4 + [channels, latents]
-        self.layers = make_convolutions([latents, width, width, channels], is_line)
-        self.reader = make_convolutions([channels + 1, width, width], is_line, bias=True)
+        self.layers = _make_convolutions([latents, width, width, channels], is_line)
+        self.reader = _make_convolutions([channels + 1, width, width], is_line, bias=True)
         self.head = nn.Conv2d(width, sum(self.outputs), (1, 5) if is_line else 1)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
@@ -175,30 +171,17 @@ class GatedDecoder(nn.Module):
         for layer in self.reader:
             features = functional.silu(_convolve(layer, features, imaging.wraps))
         *openings, log_var, latent_log_var = _convolve(self.head, features, imaging.wraps).split(self.outputs, 1)
-        log_var = _LEAST_LOG_VAR + functional.softplus(log_var + REFERENCE_LOG_VAR - _LEAST_LOG_VAR)
+        log_var = _LEAST_LOG_VAR + functional.softplus(log_var + _REFERENCE_LOG_VAR - _LEAST_LOG_VAR)
         gates = [1 + opening for opening in openings]
         return Conditioning(gates[:2], gates[2:], log_var, latent_log_var - 1)
 
     def mean(self, flow: Conditioning, latents: Tensor, imaging: ImageLayout) -> Tensor:
         """Return D(x) z, the part of the anomalies that the latents explain."""
-        return apply_gated_layers(self.layers, flow.decoder_gates, latents, imaging.wraps)
+        return _apply_gated_layers(self.layers, flow.decoder_gates, latents, imaging.wraps)
 
     def forward(self, flow: Conditioning, codes: Codes, imaging: ImageLayout) -> Tensor:
         """Return the standardised anomalies D(x) z + σ(x) ε, for the forecasts x that gave `flow`."""
         return self.mean(flow, codes.latents, imaging) + _multiply_by_forecast(codes.noise, (0.5 * flow.log_var).exp())
-
-
-class AnomalyEncoder(Protocol):
-    """The methods of `AnomalyVAE` that the trial analyses need.
-
-    Its images are standardised, and have the shape (sample, channel, row, column).
-    """
-
-    def encode(self, imaging: ImageLayout, pool: Pool) -> Codes: ...
-
-    def forecast_images(self, imaging: ImageLayout, forecasts: NDArray) -> Tensor: ...
-
-    def anomaly_images(self, imaging: ImageLayout, anomalies: NDArray) -> Tensor: ...
 
 
 class Trial(NamedTuple):
@@ -237,7 +220,7 @@ def analysis_error(moved: Tensor, trial: Trial) -> Tensor:
     """
     observed = trial.observed
     judged = trial.judged
-    count = len(trial.observed)
+    count = len(observed)
     covariances = trial.taper * (moved[..., torch.cat([observed, judged])].mT @ moved[..., observed]) / moved.shape[1]
     expected = covariances[:, :count] + trial.error_variance * torch.eye(count, device=moved.device)
     gains = torch.linalg.solve(expected, covariances[:, count:].mT)
@@ -268,7 +251,7 @@ def _draw_samples_by_forecast(pool: Pool, forecasts: int, rng: np.random.Generat
 
 
 def draw_trials(
-    imaging: ImageLayout, pool: Pool, coder: AnomalyEncoder, half_width: float, rng: np.random.Generator
+    imaging: ImageLayout, pool: Pool, vae: "AnomalyVAE", half_width: float, rng: np.random.Generator
 ) -> Iterator[Trial]:
     """Yield random trial analyses without end.
 
@@ -278,15 +261,15 @@ def draw_trials(
     Args:
         imaging: The state's layout as an image.
         pool: The stored anomalies, with their forecasts.
-        coder: The VAE that encodes and standardises them.
+        vae: The VAE that encodes and standardises them.
         half_width: The localisation half-width, in cells.
         rng: The source of the crops, the samples and the observations.
     """
     while True:
-        crop, columns = imaging.crop(_MOST_CELLS_IN_LINE if imaging.is_line else _TRIAL_CROP, rng)
+        crop, columns = imaging.crop(_TRIAL_CROP, rng)
         order = rng.permutation(len(pool))
         stored = min(_CODES_PER_ROUND, len(pool) // 2)
-        codes = coder.encode(crop, pool.take(order[:stored]).on(columns))
+        codes = vae.encode(crop, pool.take(order[:stored]).on(columns))
         others = pool.take(order[stored:]).on(columns)
         entries = np.flatnonzero(crop.mask)
         tapers = _tabulate_taper(crop, half_width)
@@ -294,8 +277,8 @@ def draw_trials(
         observations = math.ceil(int(crop.mask.any(0).sum()) / _CELLS_PER_OBSERVATION)
         for _ in range(_STEPS_PER_ROUND):
             samples = _draw_samples_by_forecast(others, count, rng)
-            forecasts = coder.forecast_images(crop, others.take(samples[:, 0]).read_means())
-            errors = coder.anomaly_images(crop, others.take(samples.ravel()).read())
+            forecasts = vae.forecast_images(crop, others.take(samples[:, 0]).read_means())
+            errors = vae.anomaly_images(crop, others.take(samples.ravel()).read())
             observed = rng.choice(entries, observations, replace=False)
             judged = rng.choice(entries, min(len(entries), _MOST_JUDGED), replace=False)
             _, *places = np.unravel_index(np.concatenate([observed, judged]), crop.mask.shape)
@@ -391,7 +374,7 @@ class AnomalyVAE(LightningModule):
         self.latents = network.latent_size or math.ceil(channels / 2)
         width = network.width
         with seeded(0):
-            self.encoder = make_convolutions([channels, width, width, self.latents], is_line)
+            self.encoder = _make_convolutions([channels, width, width, self.latents], is_line)
             self.decoder = GatedDecoder(channels, self.latents, width, is_line)
         self.mover = deepcopy(self.decoder)
         self.register_buffer("has_trained_mover", torch.tensor(False))
@@ -417,7 +400,7 @@ class AnomalyVAE(LightningModule):
         for rows in np.array_split(np.arange(len(pool)), math.ceil(len(pool) / _SAMPLES_PER_PASS)):
             forecasts, anomalies = self._images(imaging, pool.take(rows))
             flow = self.decoder.flow(forecasts, imaging)
-            latents = apply_gated_layers(self.encoder, flow.encoder_gates, anomalies, imaging.wraps)
+            latents = _apply_gated_layers(self.encoder, flow.encoder_gates, anomalies, imaging.wraps)
             rest = anomalies - self.decoder.mean(flow, latents, imaging)
             parts.append((latents, rest * (-0.5 * flow.log_var).exp()))
         return Codes(*(torch.cat(each) for each in zip(*parts, strict=True)))
@@ -465,10 +448,10 @@ class AnomalyVAE(LightningModule):
         """Return a batch's reconstruction and KL terms of the negative ELBO, each as a mean per cell."""
         crop = ImageLayout(batch.mask, batch.wraps)
         flow = self.decoder.flow(batch.forecasts, crop)
-        mean = apply_gated_layers(self.encoder, flow.encoder_gates, batch.anomalies, crop.wraps)
+        mean = _apply_gated_layers(self.encoder, flow.encoder_gates, batch.anomalies, crop.wraps)
         latents = mean + (0.5 * flow.latent_log_var).exp() * batch.noise
         residual = batch.anomalies - self.decoder.mean(flow, latents, crop)
-        terms = annealed_reconstruction(residual[..., None], flow.log_var[..., None], gamma, REFERENCE_LOG_VAR)
+        terms = annealed_reconstruction(residual[..., None], flow.log_var[..., None], gamma, _REFERENCE_LOG_VAR)
         cells = len(mean) * batch.mask.any(0).sum().clamp(min=1)
         return (terms * batch.mask).sum() / cells, kl_divergence(mean, flow.latent_log_var).sum() / cells
 
@@ -498,29 +481,37 @@ class AnomalyVAE(LightningModule):
     def _batches(self, imaging: ImageLayout, pool: Pool, rng: np.random.Generator) -> Iterator[_Batch]:
         """Yield batches of random samples of the pool on random crops, without end."""
         while True:
-            crop, columns = imaging.crop(_CROP**2 if imaging.is_line else _CROP, rng)
+            crop, columns = imaging.crop(_CROP, rng)
             count = min(_MOST_SAMPLES, _CELLS_PER_BATCH // crop.mask[0].numel())
             forecasts, anomalies = self._images(crop, pool.take(rng.integers(len(pool), size=count)).on(columns))
             noise = rng.standard_normal((count, self.latents, *crop.mask.shape[1:]), np.float32)
             yield _Batch(forecasts, anomalies, crop.mask, torch.from_numpy(noise), crop.wraps)
 
     def _train(
-        self, module: LightningModule, batches: Iterable[Any], stops: set[int], options: dict[str, Any]
+        self, module: LightningModule, batches: Iterable[Any], stops: set[int], callbacks: Sequence[Callback]
     ) -> dict[int, Weights]:
         """Train a module up to the last of the steps `stops`, and return its averaged weights at each of them."""
         averaging = _Averaging(module.state_dict(), stops)
-        options = options | {"callbacks": [averaging, *options.get("callbacks", [])], "gradient_clip_val": 1.0}
-        run_trainer(module, batches, accelerator=self.network.accelerator, limit_train_batches=max(stops), **options)
+        run_trainer(
+            module,
+            batches,
+            accelerator=self.network.accelerator,
+            callbacks=[averaging, *callbacks],
+            gradient_clip_val=1.0,
+            limit_train_batches=max(stops),
+        )
         return averaging.kept
 
-    def fit(self, imaging: ImageLayout, pool: Pool, streams: Streams, **options: Any) -> dict[int, "AnomalyVAE"]:
+    def fit(
+        self, imaging: ImageLayout, pool: Pool, streams: Streams, callbacks: Sequence[Callback] = ()
+    ) -> dict[int, "AnomalyVAE"]:
         """Train on the ELBO, and then train the second decoder on the analysis error.
 
         Args:
             imaging: The state's layout as an image.
             pool: The stored anomalies, with their forecasts.
             streams: The source of the batches, of which the first replicate's stream is used.
-            options: Arguments for each Trainer, such as `callbacks`.
+            callbacks: Lightning callbacks for each fit, such as a progress bar.
 
         Returns:
             A copy of the VAE for each step in `network.stops()`. That of step 0 leaves the anomalies as they are
@@ -531,7 +522,7 @@ class AnomalyVAE(LightningModule):
         rng = streams.generators[0]
         untrained = deepcopy(self)  # The copies stay on the CPU, and make the batches.
         self._recorded: list[list[float]] = []
-        kept = self._train(self, untrained._batches(imaging, pool, rng), network.elbo_stops(), options)
+        kept = self._train(self, untrained._batches(imaging, pool, rng), network.elbo_stops(), callbacks)
         untrained.losses = torch.tensor(self._recorded)[None]
         copies = {0: untrained}
         for step, weights in kept.items():
@@ -542,7 +533,7 @@ class AnomalyVAE(LightningModule):
             copy = copies[network.steps + steps] = deepcopy(copies[network.steps])
             training = MoverTraining(copy.mover, 2 * network.rate)
             batches = draw_trials(imaging, pool, copies[network.steps], network.half_width, rng)
-            training.load_state_dict(self._train(training, batches, {steps}, options)[steps])
+            training.load_state_dict(self._train(training, batches, {steps}, callbacks)[steps])
             copy.cpu().has_trained_mover.fill_(True)
         return copies
 

@@ -225,7 +225,7 @@ def _draw_batches(
     imaging = ImageLayout.of(state)
     positions = embed(state.positions, state.periods) / state.frame.spacing
     while True:
-        crop, columns = imaging.crop(_CROP**2 if imaging.is_line else _CROP, rng)
+        crop, columns = imaging.crop(_CROP, rng)
         columns = np.arange(state.size) if columns is None else columns
         samples = np.ix_(rng.integers(len(errors), size=_FORECASTS_PER_STEP), columns)
         share, deviation = (math.exp(rng.uniform(*np.log(limits))) for limits in (_OBSERVED_SHARES, _ERROR_SHARES))

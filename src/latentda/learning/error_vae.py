@@ -11,14 +11,15 @@ each instrument. Their weights and Adam's state are plain arrays, so that the me
 
 import math
 from collections.abc import Sequence
+from dataclasses import field, replace
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
 import xarray as xr
 from numpy.typing import NDArray
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule
 from torch import Tensor
 from torch.nn import functional
 
@@ -45,7 +46,7 @@ from latentda.state.arrays import finite_rows, member_moments, spaced_indices, w
 from latentda.state.lengths import Length
 from latentda.state.memory import Memory
 
-__all__ = ["ENOUGH", "ErrorNetworks", "ErrorStep", "ErrorVAE"]
+__all__ = ["ENOUGH", "ErrorNetworks", "ErrorStep", "ErrorVAE", "untrained_arrays"]
 
 _WIDTH = 32
 # Inputs, hidden units and outputs: the encoder's, then the decoder's.
@@ -102,17 +103,21 @@ class ErrorStep(NamedTuple):
     active: Tensor
 
 
-def _first_weights() -> NDArray:
-    """Return the flat initial weights of the encoder and the decoder, whose last layers are 0.
+def untrained_arrays(stack: int) -> dict[str, NDArray]:
+    """Return the networks and the evidence of `stack` replicates that have learnt nothing of an instrument.
 
-    The seed is fixed, so that all replicates and all runs start alike.
+    The last layers are 0, so that the density of the error is N(0, 1). The seed of the other layers is fixed, so that
+    all replicates and all runs start alike.
     """
     rng = np.random.default_rng(0)
     parts = []
     for inputs, outputs in _LAYERS:
         bound = (3 / inputs) ** 0.5 if outputs == _WIDTH else 0.0
-        parts += [rng.uniform(-bound, bound, inputs * outputs), rng.uniform(-bound, bound, outputs)]
-    return np.concatenate(parts).astype(np.float32)
+        parts.append(rng.uniform(-bound, bound, (inputs + 1) * outputs))  # The matrix, and then the bias.
+    weights = np.tile(np.concatenate(parts, dtype=np.float32), (stack, 1))
+    moments = np.zeros((stack, 2, weights.shape[1]), np.float32)
+    networks = {"weights": weights, "moments": moments, "steps": np.zeros(stack, np.float32)}
+    return networks | InnovationStatistics.none(stack)
 
 
 class ErrorNetworks(LightningModule):
@@ -121,7 +126,7 @@ class ErrorNetworks(LightningModule):
     They learn from innovations alone, since d | z ~ N(μ(z), σ²(z) + s²) for an ensemble of variance s².
 
     Args:
-        state: The arrays that `arrays` or `untrained` returned. None gives one untrained VAE.
+        state: The arrays that `arrays` or `untrained_arrays` returned.
 
     Attributes:
         weights: The flat weights of the encoder and the decoder, of shape (stack, weight).
@@ -131,20 +136,12 @@ class ErrorNetworks(LightningModule):
     moments: Tensor
     steps: Tensor
 
-    def __init__(self, state: dict[str, NDArray] | None = None) -> None:
+    def __init__(self, state: dict[str, NDArray]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        state = state or self.untrained(1)
         self.weights = torch.nn.Parameter(torch.tensor(state["weights"]))
         self.register_buffer("moments", torch.tensor(state["moments"]))
         self.register_buffer("steps", torch.tensor(state["steps"]))
-
-    @staticmethod
-    def untrained(stack: int) -> dict[str, NDArray]:
-        """Return the `arrays` of `stack` untrained VAEs, whose density of the error is N(0, 1)."""
-        weights = np.tile(_first_weights(), (stack, 1))
-        moments = np.zeros((stack, 2, weights.shape[1]), np.float32)
-        return {"weights": weights, "moments": moments, "steps": np.zeros(stack, np.float32)}
 
     def arrays(self) -> dict[str, NDArray]:
         """Return the weights and Adam's state as NumPy arrays, from which the constructor rebuilds the stack."""
@@ -237,9 +234,19 @@ def _with_broad_tail(mixture: Mixture) -> Mixture:
     )
 
 
-def _make_untrained_arrays(stack: int) -> dict[str, NDArray]:
-    """Return the arrays of `stack` replicates that have learnt nothing of an instrument."""
-    return ErrorNetworks.untrained(stack) | InnovationStatistics.none(stack)
+def _restart(known: dict[str, NDArray], is_kept: NDArray, start: dict[str, NDArray]) -> dict[str, NDArray]:
+    """Return an instrument's arrays, with only some replicates keeping what they have learnt.
+
+    Args:
+        known: What the replicates have learnt.
+        is_kept: Whether each replicate keeps that, of shape (replicate,).
+        start: The arrays of one replicate, from which the others begin. If it is empty, they begin untrained.
+    """
+    fresh = untrained_arrays(len(is_kept))
+    state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}
+    for key, value in known.items():
+        state[key][is_kept] = value[is_kept]
+    return state
 
 
 def _stated_equivalents(residuals: NDArray, spread: NDArray, cautious: Any) -> Equivalent:
@@ -312,10 +319,10 @@ class _Instrument(NamedTuple):
 
         return equivalents
 
-    def fit(self, counts: NDArray, streams: Streams, **options: Any) -> None:
+    def fit(self, counts: NDArray, streams: Streams, *callbacks: Callback) -> None:
         """Train each replicate's networks for its number of steps in `counts` (replicate,), on the kept residuals.
 
-        A long fit gets a Trainer of its own, which takes the `options`. A short one runs within the cycling loop.
+        A long fit gets a Trainer of its own, which takes the `callbacks`. A short one runs within the cycling loop.
         """
         most = int(counts.max())
 
@@ -324,46 +331,34 @@ class _Instrument(NamedTuple):
             return ErrorStep(*map(torch.from_numpy, arrays))
 
         if most > _MOST_STEPS:
-            run_trainer(self.networks, map(step, range(most)), limit_train_batches=most, **options)
+            run_trainer(self.networks, map(step, range(most)), limit_train_batches=most, callbacks=list(callbacks))
         else:
             for index in range(most):
                 self.networks.training_step(step(index))
 
 
 @settings
-class _Arguments:
-    """The arguments of `ErrorVAE`, as a settings class that checks them."""
-
-    correlation: Length | Literal["learn"] | None
-    unbiased: Sequence[Label] | bool
-
-
-class ErrorVAE(ErrorNetworks, ErrorModel):
+class ErrorVAE(ErrorModel):
     """A model of the observation errors that learns each instrument's density from its residuals.
 
     It is told only the errors' standard deviation, and the filter assimilates with the density that it has learnt. In a
     cycled run it is fine-tuned at every analysis. A single analysis learns from its own residuals, if there are enough.
     What is learnt travels in the run's memory, and this object stays as it is.
 
-    Args:
+    Attributes:
         correlation: The length L of a correlation exp(−r / L) between one instrument's errors, as a number or with a
             unit; or "learn".
         unbiased: The quantities or sources whose errors are trusted to have mean 0, or True for all. A model's bias
             looks like an instrument's, so name at least one if the model may have any.
+        start: What every run begins with, by instrument. `load_errors` sets it.
     """
 
-    def __init__(self, correlation: float | str | None = None, unbiased: Sequence[str] | bool = False) -> None:
-        super().__init__()
-        checked = _Arguments(correlation, unbiased)
-        self.correlation = checked.correlation
-        self.unbiased = checked.unbiased
-        self.start: Learnt = {}
+    correlation: Length | Literal["learn"] | None = None
+    unbiased: Sequence[Label] | bool = False
+    start: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
-    def __repr__(self) -> str:
-        return f"ErrorVAE(correlation={self.correlation!r}, unbiased={self.unbiased!r})"
-
-    def start_from(self, learnt: Learnt, factor: float, source: str) -> None:
-        """Make every run begin with errors that were learnt earlier.
+    def starting_from(self, learnt: Learnt, factor: float, source: str) -> Self:
+        """Return a copy with which every run begins from errors that were learnt earlier.
 
         Args:
             learnt: The arrays of one replicate, by instrument, as in `Memory.errors`.
@@ -372,18 +367,20 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         """
         if not learnt:
             raise InputError(f"{source} holds no learnt errors: make it with `latentda train network=errors`")
-        fresh = _make_untrained_arrays(1)
+        fresh = untrained_arrays(1)
+        start = {}
         for name, parts in learnt.items():
             parts = {"held": fresh["held"]} | parts
             for part, values in fresh.items():
                 if part not in parts or parts[part].shape != values.shape:
                     raise InputError(f"{source} is damaged: errors/{name}/{part} is missing, or of another shape")
-            self.start[name] = parts | {"pairs": rescale_pair_sums(parts["pairs"], factor), "last": fresh["last"]}
+            start[name] = parts | {"pairs": rescale_pair_sums(parts["pairs"], factor), "last": fresh["last"]}
+        return replace(self, start=start)
 
-    def _is_unbiased(self, name: str) -> bool:
-        if isinstance(self.unbiased, bool):
-            return self.unbiased
-        return not _spellings(name).isdisjoint(one.casefold() for one in self.unbiased)
+    @property
+    def _trusted(self) -> Sequence[str]:
+        """The names that `unbiased` lists, which are none if it is True or False."""
+        return () if isinstance(self.unbiased, bool) else self.unbiased
 
     def _recall(self, name: str, learnt: Learnt, stack: int) -> _Instrument:
         """Return what `stack` replicates have learnt of the instrument `name`.
@@ -392,15 +389,12 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         A new source begins from what was learnt of its quantity with no source named.
         """
         quantity = name.partition(OF_SOURCE)[0]
-        state = known = learnt.get(name) or learnt.get(quantity, {})
-        has_met = np.isfinite(known.get("seen", np.nan))
+        state = learnt.get(name) or learnt.get(quantity, {})
+        has_met = np.isfinite(state.get("seen", np.full(stack, np.nan)))
         if not has_met.all():
-            start = self.start.get(name) or self.start.get(quantity, {})
-            fresh = _make_untrained_arrays(stack)
-            state = {key: np.broadcast_to(start.get(key, one), one.shape).copy() for key, one in fresh.items()}
-            for key, value in known.items():
-                state[key][has_met] = value[has_met]
-        return _Instrument(ErrorNetworks(state), InnovationStatistics.of(state), self._is_unbiased(name))
+            state = _restart(state, has_met, self.start.get(name) or self.start.get(quantity, {}))
+        is_unbiased = self.unbiased is True or any(one.casefold() in _spellings(name) for one in self._trusted)
+        return _Instrument(ErrorNetworks(state), InnovationStatistics.of(state), is_unbiased)
 
     def _whitening(self, group: Group, evidence: InnovationStatistics, learns: bool) -> Any:
         """Return the sparse matrix that decorrelates a group's errors, or None if they are uncorrelated.
@@ -476,28 +470,25 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
             broken = ~finite_rows(learnt[name]["weights"])
             if broken.any():
                 failed[broken] = True
-                afresh = _make_untrained_arrays(stack)
-                for key, values in afresh.items():
-                    values[~broken] = learnt[name][key][~broken]
-                learnt[name] = afresh
+                learnt[name] = _restart(learnt[name], ~broken, {})
             return None if was_trained.all() else ErrorTreatment(whitening, offset, equivalents)
 
         equivalents = instrument.equivalents(_huber_equivalents if context.learns else _stated_equivalents)
         return ErrorTreatment(whitening, offset, equivalents, learn if context.learns else None)
 
-    def refitted(self, learnt: Learnt, steps: int, streams: Streams, **options: Any) -> Learnt:
+    def refitted(self, learnt: Learnt, steps: int, streams: Streams, *callbacks: Callback) -> Learnt:
         """Return a copy of one replicate's `learnt`, after a long fit to each instrument that has enough evidence.
 
         Args:
             learnt: The evidence and the networks, by instrument.
             steps: The number of training steps for each instrument.
             streams: The source of the batches and the noise.
-            options: Arguments for the Trainer, such as `callbacks`.
+            callbacks: Lightning callbacks for the fits, such as a progress bar.
         """
         fitted = {}
         for name in sorted(learnt):
             instrument = self._recall(name, learnt, 1)
-            instrument.fit(steps * (instrument.evidence.worth >= ENOUGH), streams.child(name), **options)
+            instrument.fit(steps * (instrument.evidence.worth >= ENOUGH), streams.child(name), *callbacks)
             fitted[name] = learnt[name] | instrument.networks.arrays()
         return fitted
 
@@ -509,9 +500,7 @@ class ErrorVAE(ErrorNetworks, ErrorModel):
         """
         names = sorted(memory.errors)
         known = {part for name in names for part in _spellings(name)}
-        if not isinstance(self.unbiased, bool) and (
-            unknown := {one for one in self.unbiased if one.casefold() not in known}
-        ):
+        if unknown := {one for one in self._trusted if one.casefold() not in known}:
             warn(f"unbiased names {', '.join(sorted(unknown))}, but the quantities are {', '.join(names)}")
         findings = {}
         for name in names:

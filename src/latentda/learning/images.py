@@ -41,12 +41,13 @@ class ImageLayout:
         """The index into the state vector of each pixel, in the mask's shape. It has no meaning on land."""
         return (self.mask.flatten().cumsum(0) - 1).view_as(self.mask)
 
-    def crop(self, most: int, rng: np.random.Generator) -> tuple["ImageLayout", NDArray | None]:
-        """Choose a random window of at most `most` cells along each axis, which is not all land.
+    def crop(self, side: int, rng: np.random.Generator) -> tuple["ImageLayout", NDArray | None]:
+        """Choose a random window that is not all land, of at most `side` cells a side, or `side`² cells of a line.
 
         Returns:
             The window's layout, and the indices of its entries in the state. Those are None for the whole image.
         """
+        most = side**2 if self.is_line else side
         rows, columns = shape = self.mask.shape[1:]
         if max(shape) <= most:
             return self, None

@@ -288,10 +288,8 @@ class CellMap(NetworkMap):
         if not self.each or self.each[0].bounds is None:
             return state.bounds
         cells = self._cells(state)
-        _, feature = cells.present.nonzero()
-        limits = np.repeat([[-np.inf], [np.inf]], state.size, 1)
-        limits[:, cells.entries[cells.present]] = self.each[0].bounds.cpu().numpy()[:, feature]
-        return limits
+        of_cells = np.broadcast_to(self.each[0].bounds.cpu().numpy()[:, None], (2, *cells.entries.shape))
+        return cells.scatter(of_cells, np.repeat([[-np.inf], [np.inf]], state.size, 1))
 
     def halo(self) -> tuple[int, int]:
         """Return a margin of 0 cells and a block of 1, since each cell is mapped by itself."""
@@ -352,9 +350,8 @@ class CellMap(NetworkMap):
             new = (mean + deviation * noise).view(1, updated.shape[1], count, -1)
             numbers = vae.bound(_limit_exponential_growth(new, values.view(1, members, count, -1), vae)).numpy()
             states = np.empty((1, updated.shape[1], state.size))
-            states[..., cells.entries[cells.present]] = numbers[:, :, cells.present]
             states[..., cells.others] = others
-            return states
+            return cells.scatter(numbers, states)
 
         def locate(positions: NDArray) -> NDArray:
             return np.concatenate([np.repeat(cells.positions(positions), width, 0), positions[cells.others]])

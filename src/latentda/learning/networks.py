@@ -423,21 +423,22 @@ class Cells:
         names = list(names or (one.name for one in state.variables if _share_cells(first, one)))
         if any(state[name].cell_shape != first.cell_shape for name in names):
             raise InputError(f"the cell VAE's variables must lie on one grid: {', '.join(names)}")
-        masks = [state[name].mask.reshape(-1, math.prod(first.cell_shape)) for name in names]
-        counted = [
-            state.slices[name].start - 1 + mask.cumsum().reshape(mask.shape)
-            for name, mask in zip(names, masks, strict=True)
-        ]
-        present = np.concatenate(masks).T
-        used = present.any(1)
-        entries = np.where(present, np.concatenate(counted).T, 0)[used]
-        is_other = np.ones(state.size, bool)
-        is_other[entries[present[used]]] = False
-        return cls(names, entries, present[used], np.flatnonzero(is_other))
+        indices = np.arange(state.size)
+        present = np.concatenate([state[name].by_layer for name in names])
+        own = np.concatenate([indices[state.slices[name]] for name in names])
+        entries = np.zeros(present.shape, np.int64)
+        entries[present] = own
+        used = present.any(0)
+        return cls(names, entries.T[used], present.T[used], np.delete(indices, own))
 
     def gather(self, states: NDArray, cells: NDArray | slice = slice(None)) -> NDArray:
         """Return the features (*, cell, feature) of some cells of states (*, state), with NaN for missing ones."""
         return np.where(self.present[cells], states.take(self.entries[cells], -1), np.nan)
+
+    def scatter(self, features: NDArray, states: NDArray) -> NDArray:
+        """Write the features (*, cell, feature) of all cells into states (*, state), and return those."""
+        states[..., self.entries[self.present]] = features[..., self.present]
+        return states
 
     def positions(self, positions: NDArray) -> NDArray:
         """Return the positions (cell, dimension) of the cells, from those (state, dimension) of the state's entries."""

@@ -14,7 +14,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -37,7 +37,7 @@ from latentda.learning.vae import VAE, as_vae, read_tensor
 from latentda.randomness import Streams
 from latentda.settings import InputError, settings
 from latentda.state.arrays import Samples, chunks, read_samples, sample_count
-from latentda.state.description import State
+from latentda.state.description import State, Variable
 from latentda.state.functions import as_float64
 from latentda.state.layout import MEMBER_DIMS, StateLayout, describe_array, samples_first
 
@@ -53,7 +53,6 @@ __all__ = [
     "copy_user_vae",
     "default_fit",
     "default_network",
-    "draw_torch_seed",
     "fit_vae",
     "train_vae",
 ]
@@ -75,11 +74,7 @@ SAMPLES = 2000
 # A larger field is learnt from crops of this side, as a convolution serves any size.
 _SIDE = 64
 _SAMPLES_SEEN = 40_000
-_BATCH = 16
 _MOST_EPOCHS = 400
-_CHANNELS = 2
-_WIDTH = 24
-_REFERENCE_STD = 0.5
 # A latent site covers this many of the lengths over which the field decorrelates by half.
 _LENGTHS_PER_SITE = 2.0
 _MOST_LEVELS = 4
@@ -137,9 +132,9 @@ class StackAdam(torch.optim.Adam):
         self.zero_grad()
 
 
-def draw_torch_seed(streams: Streams) -> int:
-    """Return a seed for torch from the first replicate's stream."""
-    return int(streams.child("torch").generators[0].integers(2**63))
+def _seeded_by(streams: Streams) -> AbstractContextManager[None]:
+    """Return a context in which torch's global generators are seeded from the first replicate's stream."""
+    return seeded(int(streams.child("torch").generators[0].integers(2**63)))
 
 
 def fit_vae(
@@ -214,7 +209,7 @@ class _Epochs:
         self.data = data
         self.rng = rng
         self.count = sample_count(data)
-        self.parts = list(chunks(self.count, size or self.count))
+        self.parts = chunks(self.count, size or self.count)
         if size and size > 1 and self.count > size and self.count % size == 1:  # Batch norm refuses a lone sample.
             self.parts[-2:] = [slice(self.parts[-2].start, None)]
 
@@ -320,7 +315,7 @@ def _fit_by_hooks(
     kept = _KeptMetrics(vae)
     # Validation and logging are left out where nothing could read them.
     is_watched = bool(own or vae.scheduler or type(vae) is not VAE)
-    with seeded(draw_torch_seed(streams)), _apply_schedule(vae, schedule, schedule.epochs * len(training), is_watched):
+    with _seeded_by(streams), _apply_schedule(vae, schedule, schedule.epochs * len(training), is_watched):
         run_trainer(
             vae,
             training,
@@ -452,7 +447,7 @@ def default_fit(network: Network, vae: VAE | None = None) -> Schedule:
 
 def copy_user_vae(network: nn.Module | Callable[[], nn.Module], state: State, streams: Streams) -> VAE:
     """Return a copy of a user's VAE, or a new one from their function with seeded weights, shaped for this state."""
-    with seeded(draw_torch_seed(streams.child("weights"))):
+    with _seeded_by(streams.child("weights")):
         vae = as_vae(network() if callable(network) and not isinstance(network, nn.Module) else network)
         vae = vae.take().shaped_for(state)
     vae.check_state(state)
@@ -483,6 +478,14 @@ def _build_vae(network: Any, state: State, data: NDArray | Samples, streams: Str
     return vae
 
 
+def _find_layer_bounds(variable: Variable) -> list[NDArray]:
+    """Return the least lower bound and the greatest upper bound in each layer of a variable, each of shape (layer,)."""
+    lower, upper = (
+        np.broadcast_to(side, variable.mask.shape).reshape(variable.by_layer.shape) for side in variable.bounds
+    )
+    return [lower.min(1), upper.max(1)]
+
+
 def _build_cell_vae(
     network: CellNetwork, state: State, data: NDArray | Samples, streams: Streams
 ) -> tuple[CellVAE, NDArray]:
@@ -494,15 +497,9 @@ def _build_cell_vae(
     drawn = cells.draw(data, network.samples, streams)
     medians = torch.from_numpy(drawn).nanmedian(1, keepdim=True).values.nan_to_num(0)
     drawn = np.where(np.isnan(drawn), medians.numpy(), drawn)
-    limits = [
-        np.broadcast_to(side, state[name].mask.shape).reshape(-1, math.prod(state[name].cell_shape))
-        for name in cells.names
-        for side in state[name].bounds
-    ]
-    lower = np.concatenate([one.min(1) for one in limits[::2]])
-    upper = np.concatenate([one.max(1) for one in limits[1::2]])
+    limits = np.hstack([_find_layer_bounds(state[name]) for name in cells.names], dtype=float)
     vae = CellVAE(replace(network, variables=cells.names), cells.entries.shape[1])
-    vae.set_bounds(np.array([lower, upper], float) if state.is_bounded else None, drawn[0])
+    vae.set_bounds(limits if state.is_bounded else None, drawn[0])
     vae.standardise_groups(drawn)
     vae.initialise(streams)
     return vae, drawn
@@ -629,15 +626,7 @@ class ExampleVAE:
     network: Convolution | None = None
     fit: Schedule | None = None
 
-    def _plan(self, fields: NDArray) -> tuple[Convolution, Schedule]:
-        """Return the network and the schedule, with defaults for fields (sample, y, x) where none is set."""
-        length = min(_find_half_correlation_lag(fields[:200], axis) for axis in (1, 2))
-        levels = int(np.clip(round(math.log2(_LENGTHS_PER_SITE * length)), 1, _MOST_LEVELS))
-        epochs = min(_MOST_EPOCHS, math.ceil(_SAMPLES_SEEN / len(fields)))
-        network = self.network or Convolution(_CHANNELS, levels, _WIDTH, _REFERENCE_STD)
-        return network, self.fit or Schedule(epochs=epochs, batch_size=_BATCH, rate=2e-3, gamma_decay=0.0)
-
-    def trained(self, fields: NDArray, bounds: tuple[float, float], **options: Any) -> VAE:
+    def trained(self, fields: NDArray, bounds: tuple[float, float], callbacks: Sequence[Callback] = ()) -> VAE:
         """Train a convolutional VAE on examples, and return it.
 
         Its random numbers do not depend on the job's seed, so that jobs can share it through the cache.
@@ -645,9 +634,13 @@ class ExampleVAE:
         Args:
             fields: The examples, of shape (sample, y, x), with NaN on land.
             bounds: The field's lower and upper bound.
-            options: Further arguments for the training, such as `callbacks`.
+            callbacks: Lightning callbacks for the fit, such as a progress bar.
         """
-        network, fit = self._plan(fields)
+        length = min(_find_half_correlation_lag(fields[:200], axis) for axis in (1, 2))
+        levels = int(np.clip(round(math.log2(_LENGTHS_PER_SITE * length)), 1, _MOST_LEVELS))
+        network = self.network or Convolution(levels=levels, width=24, reference_std=0.5)
+        epochs = min(_MOST_EPOCHS, math.ceil(_SAMPLES_SEEN / len(fields)))
+        fit = self.fit or replace(CONVOLUTION_FIT, epochs=epochs, batch_size=16)
         crops = _draw_crops(fields, np.random.default_rng(0))
         layout = StateLayout.of(crops, "the examples:", "example")
         state = describe_array(layout, bounds=bounds)
@@ -655,5 +648,5 @@ class ExampleVAE:
             "Training a VAE on %d examples, with a latent site for each %d cells a side.", len(crops), 2**network.levels
         )
         return build_and_train(
-            network, fit, state, layout.flatten(crops)[None], Streams.grid(0).child("examples"), **options
+            network, fit, state, layout.flatten(crops)[None], Streams.grid(0).child("examples"), callbacks=callbacks
         )

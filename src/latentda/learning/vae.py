@@ -249,6 +249,21 @@ class VAE(LightningModule):
         reference_std: The decoder's standard deviation at γ = 1, in the units that the modules see.
         gamma_decay: γ = exp(−gamma_decay · epoch). If γ falls before the networks have learnt the states, the decoder
             widens its variance in place of learning them. A `Schedule` has its own `gamma_decay`.
+
+    Examples:
+        >>> import torch
+        >>> import latentda as da
+        >>> class Coder(torch.nn.Linear):
+        ...     def forward(self, inputs):
+        ...         return super().forward(inputs).chunk(2, dim=1)  # The mean and the log variance.
+        >>> vae = da.VAE(encoder=Coder(3, 2 * 1), decoder=Coder(1, 2 * 3))
+        >>> states = torch.ones(5, 3)
+        >>> mean, log_var = vae.encode(states)
+        >>> mean.shape
+        torch.Size([5, 1])
+        >>> vae.reconstruct(states).shape
+        torch.Size([5, 3])
+        >>> vae.loss(states).backward()
     """
 
     # The filters work on vectors: states (stack, sample, state) and latents (stack, sample, site · channel). The first

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from latentda.state.description import Constraint, Fields, State
 
-__all__ = ["STRESSES", "Envelope", "invariants"]
+__all__ = ["JUST_INSIDE", "STRESSES", "Envelope", "invariants"]
 
 STRESSES = ("stress_xx", "stress_yy", "stress_xy")
-_JUST_INSIDE = 1 - 1e-12
+# A stress is scaled to this share of the envelope, so that rounding cannot leave it outside.
+JUST_INSIDE = 1 - 1e-12
 
 
 def invariants(fields: Fields) -> tuple[NDArray, NDArray]:
@@ -50,6 +51,6 @@ class Envelope(Constraint):
     def project(self, fields: Fields, state: State) -> None:
         """Scale each stress that is beyond the envelope to just inside it, in place."""
         excess = self.excess(fields)
-        factor = np.where(excess > 0, _JUST_INSIDE * self.cohesion / (self.cohesion + excess), 1)
+        factor = np.where(excess > 0, JUST_INSIDE * self.cohesion / (self.cohesion + excess), 1)
         for name in STRESSES:
             fields[name] *= factor

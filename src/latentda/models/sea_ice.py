@@ -26,7 +26,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.models.base import Model
-from latentda.models.envelope import STRESSES, Envelope
+from latentda.models.envelope import JUST_INSIDE, STRESSES, Envelope
 from latentda.processors import thread_count
 from latentda.randomness import Streams
 from latentda.settings import InputError, number, settings, whole
@@ -40,7 +40,6 @@ MOST_DAMAGE = 0.9999
 _COMPACTION = 20.0
 _LEAST_CORNER_THICKNESS = 0.05
 _CHECKERBOARD_DAMPING = np.float32(0.15 / 4**2)
-_JUST_INSIDE = 1 - 1e-12
 _ZERO = np.float32(0)
 _HALF = np.float32(0.5)
 _ONE = np.float32(1)
@@ -52,6 +51,7 @@ _LEAST_SQUARE = np.float32(1e-18)
 
 _DAY = 86400.0
 _DENSITY = 917.0
+# Each drag is the fluid's density times its drag coefficient.
 _AIR_DRAG = 1.3 * 2e-3
 _WATER_DRAG = 1026 * 5.5e-3
 _NEW_THICKNESS = 0.3
@@ -83,8 +83,6 @@ class Physics(NamedTuple):
         dx, dt, fast_steps: The width of a cell, the length of a fast step, and their number in one slow step.
         elasticity, poisson, relaxation_time: The elastic modulus E₀, Poisson's ratio ν and the relaxation time λ₀.
         friction, cohesion, strength: The envelope's μ and c, and the compressive strength P.
-        density: The density of ice.
-        air_drag, water_drag: Each fluid's density times its drag coefficient.
         new_thickness, usual_thickness: The thickness of newly frozen ice, and that towards which all ice relaxes.
         freezing, growth, healing: The rates per second at which open water freezes, thickness relaxes and damage heals.
     """
@@ -98,9 +96,6 @@ class Physics(NamedTuple):
     friction: float
     cohesion: float
     strength: float
-    density: float
-    air_drag: float
-    water_drag: float
     new_thickness: float
     usual_thickness: float
     freezing: float
@@ -189,7 +184,6 @@ class SeaIce(Model):
             fast_steps,
             *(self.elasticity, self.poisson, self.relaxation_time),
             *(self.friction, self.envelope.cohesion, self.weakening * self.strength),
-            *(_DENSITY, _AIR_DRAG, _WATER_DRAG),
             *(self.thinning * _NEW_THICKNESS, self.thinning * self.thickness),
             *rates,
         )
@@ -336,13 +330,10 @@ def _stress_step(
     stiffness = np.float32(physics.dt * physics.elasticity)
     normal_stiffness = stiffness / (_ONE - nu * nu)
     shear_stiffness = stiffness / (_ONE + nu)
-    u_south = velocity[0]
-    v_south = velocity[1]
+    u_south, v_south = velocity
     u_north = velocity[0, row:]
     v_north = velocity[1, row:]
-    stress_xx = stress[0]
-    stress_yy = stress[1]
-    stress_xy = stress[2]
+    stress_xx, stress_yy, stress_xy = stress
     for k in range(len(u_north) - 1):
         u_rising = u_north[k + 1] - u_south[k]
         u_falling = u_south[k + 1] - u_north[k]
@@ -389,9 +380,7 @@ def _momentum_step(
     wind_y = corners[2, first:]
     drag = corners[3, first:]
     h_south = thickness
-    xx_south = stress[0]
-    yy_south = stress[1]
-    xy_south = stress[2]
+    xx_south, yy_south, xy_south = stress
     h_north = thickness[row:]
     xx_north = stress[0, row:]
     yy_north = stress[1, row:]
@@ -461,12 +450,7 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     velocity = work[:2]
     stress = work[2:5]
     corners = work[5:9]
-    thickness = work[9]
-    intact = work[10]
-    compactness = work[11]
-    most = work[12]
-    free = work[13]
-    twist = work[14]
+    thickness, intact, compactness, most, free, twist = work[9:]
     area = fields[0]
     volume = fields[1]
     for j in range(size):
@@ -481,14 +465,14 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
             if i and j:
                 cover = (area[j, i] + area[j, i - 1] + area[j - 1, i] + area[j - 1, i - 1]) / 4
                 mass = (volume[j, i] + volume[j, i - 1] + volume[j - 1, i] + volume[j - 1, i - 1]) / 4
-                pull = cover * physics.air_drag * math.hypot(wind[0, j, i], wind[1, j, i])
+                pull = cover * _AIR_DRAG * math.hypot(wind[0, j, i], wind[1, j, i])
                 free[k] = 1
                 velocity[0, k] = fields[6, j, i]
                 velocity[1, k] = fields[7, j, i]
-                corners[0, k] = physics.dt / (physics.density * max(mass, _LEAST_CORNER_THICKNESS))
+                corners[0, k] = physics.dt / (_DENSITY * max(mass, _LEAST_CORNER_THICKNESS))
                 corners[1, k] = pull * wind[0, j, i]
                 corners[2, k] = pull * wind[1, j, i]
-                corners[3, k] = cover * physics.water_drag
+                corners[3, k] = cover * _WATER_DRAG
     for _ in range(physics.fast_steps):
         _stress_step(physics, row, velocity, stress, intact, compactness, most)
         _momentum_step(physics, row, velocity, stress, thickness, corners)
@@ -504,7 +488,7 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
             yy = np.float64(stress[1, k])
             xy = np.float64(stress[2, k])
             coulomb = math.hypot((xx - yy) / 2, xy) + physics.friction * (xx + yy) / 2
-            shrink = _JUST_INSIDE * physics.cohesion / max(coulomb, _JUST_INSIDE * physics.cohesion)
+            shrink = JUST_INSIDE * physics.cohesion / max(coulomb, JUST_INSIDE * physics.cohesion)
             fields[3, j, i] = shrink * xx
             fields[4, j, i] = shrink * yy
             fields[5, j, i] = shrink * xy
@@ -521,9 +505,7 @@ def slow_step(physics: Physics, fields: NDArray, wind: NDArray) -> None:
             volume per area h, the damage d, the stresses σxx, σyy and σxy, and the velocities u and v.
         wind: The wind (u, v) at the corners in m/s, of shape (2, n, n).
     """
-    velocity = _fast_steps(physics, fields, wind)
-    u = velocity[0]
-    v = velocity[1]
+    u, v = _fast_steps(physics, fields, wind)
     period = physics.dt * physics.fast_steps
     area = _advect(physics, u, v, fields[0])
     volume = _advect(physics, u, v, fields[1])

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import latentda as da
-from latentda.learning.error_vae import ErrorNetworks
+from latentda.learning.error_vae import ErrorNetworks, untrained_arrays
 from latentda.observations.distributions import Contaminated, StudentT
 from latentda.observations.error_models.correlation import Correlation, Neighbours
 from latentda.observations.error_models.equivalent import mixture_equivalents
@@ -53,7 +53,7 @@ def test_one_observation_gives_the_exact_posterior(error, spread, value):
 
 
 def test_the_decoder_starts_as_the_stated_error_and_any_decoder_gives_its_posterior():
-    networks, innovations = ErrorNetworks(), np.array([[-1.5, 0.3]])
+    networks, innovations = ErrorNetworks(untrained_arrays(1)), np.array([[-1.5, 0.3]])
     for spread in (1e-8, 1.0, 1e8):
         found = mixture_equivalents(networks.mixture(), innovations, np.full_like(innovations, spread))
         np.testing.assert_allclose(np.concatenate(found), np.concatenate([innovations**0, innovations]), rtol=3e-3)
