@@ -317,7 +317,6 @@ def train_covariance_network(job: TrainJob, paths: list[Path], tracking: Abstrac
         best = choose_step(trials, errors=1.0)  # One candidate needs less margin than the best of several.
         kept = _thin_for_checkpoint(pool, state)
         save_covariance(job.output, kept, trained if best else None, TrainedFields.of(survey).to_plain())
-        tracker.log_checkpoints(job.output.stem, [job.output])
         _show_trials(trials, best, tracker)
 
 
@@ -330,7 +329,8 @@ def train_anomaly(job: TrainJob, paths: list[Path], tracking: AbstractContextMan
         tracking: A context that starts the loggers.
     """
     survey, samples, analyses = _open_archive(job, paths)
-    output, state = job.output, survey.state
+    output = job.output
+    state = survey.state
     imaging = ImageLayout.of(state)
     with tracking as tracker, tempfile.TemporaryDirectory(dir=output.parent, prefix=f".{output.name}.") as folder:
         whole = samples.pool(Path(folder), _MOST_SAMPLES, analyses=analyses)
@@ -347,7 +347,6 @@ def train_anomaly(job: TrainJob, paths: list[Path], tracking: AbstractContextMan
         kept = _thin_for_checkpoint(whole, state)
         save_anomaly_checkpoint(AnomalyCheckpoint(kept, stops[best], TrainedFields.of(survey).to_plain()), output)
         log_losses(stops[best], [tracker])
-        tracker.log_checkpoints(output.stem, [output])
         _show_trials(trials, best, tracker)
 
 
@@ -486,10 +485,15 @@ def _held_out_errors(vae: VAE, history: TrainingSamples) -> pd.DataFrame:
 
 @contextmanager
 def _tracking(job: TrainJob, values: dict[str, Any]) -> Iterator[Tracker]:
-    """Start the job's loggers, if it has any. A training enters this only once its inputs have passed their checks."""
+    """Start the job's loggers, and at the end give them the checkpoint of any network but the errors'.
+
+    A training enters this only once its inputs have passed their checks.
+    """
     folder = Path(HydraConfig.get().runtime.output_dir)
     with job.logger.start(folder, "train", values) as tracker:
         yield tracker or Tracker(folder)
+        if tracker and job.network.kind != "errors":
+            tracker.log_checkpoints(job.output.stem, [job.output])
 
 
 def _train_states(job: TrainJob, paths: list[Path], tracking: AbstractContextManager[Tracker]) -> None:
@@ -506,7 +510,6 @@ def _train_states(job: TrainJob, paths: list[Path], tracking: AbstractContextMan
         vae = build_and_train(network, job.fit, state, history, job.streams, callbacks=[job.bar])
         save_checkpoint(job.output, vae, TrainedFields.of(history.survey).to_plain())
         log_losses(vae, [tracker])
-        tracker.log_checkpoints(job.output.stem, [job.output])
         if history.held_out:
             errors = _held_out_errors(vae, history)
             table = errors.map("{:.4g}".format).reset_index(names="variable")

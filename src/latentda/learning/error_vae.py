@@ -140,8 +140,8 @@ class ErrorNetworks(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.weights = torch.nn.Parameter(torch.tensor(state["weights"]))
-        self.register_buffer("moments", torch.tensor(state["moments"]))
-        self.register_buffer("steps", torch.tensor(state["steps"]))
+        for name in ("moments", "steps"):
+            self.register_buffer(name, torch.tensor(state[name]))
 
     def arrays(self) -> dict[str, NDArray]:
         """Return the weights and Adam's state as NumPy arrays, from which the constructor rebuilds the stack."""

@@ -12,7 +12,6 @@ import copy
 import ctypes
 import logging
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
@@ -243,22 +242,23 @@ class _RecordLosses(Callback):
 
 
 class _KeptMetrics(DummyLogger):
-    """A logger that keeps a fit's metrics by epoch, for a job's loggers. Some callbacks also need a logger to run."""
+    """A logger that keeps a fit's metrics in `vae.logged`, for a job's loggers. Some callbacks need a logger to run."""
 
     def __init__(self, vae: VAE) -> None:
         super().__init__()
         self.vae = vae
-        self.by_epoch = defaultdict[int, dict[str, float]](dict)
+        vae.logged = {}
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        self.by_epoch[self.vae.current_epoch].update(metrics)
+        self.vae.logged.setdefault(self.vae.current_epoch, {}).update(metrics)
 
 
 def _make_optimizer(rate: float | None, make: Callable[..., Any] | None, parameters: list[Tensor]) -> Any:
     """Make the optimiser, with the schedule's rate in place of its own if the schedule has one."""
     optimizer = make(parameters) if make else torch.optim.Adam(parameters, DEFAULT_RATE, fused=True)
-    for group in optimizer.param_groups:
-        group["lr"] = group["lr"] if rate is None else rate
+    if rate is not None:
+        for group in optimizer.param_groups:
+            group["lr"] = rate
     return optimizer
 
 
@@ -312,7 +312,7 @@ def _fit_by_hooks(
     own = [copy.deepcopy(one) if one.state_dict() else one for one in own]
     training = _Epochs(vae, data, schedule.batch_size, streams.generators[0])
     recorder = _RecordLosses(training.count, record)
-    kept = _KeptMetrics(vae)
+    logger = _KeptMetrics(vae)
     # Validation and logging are left out where nothing could read them.
     is_watched = bool(own or vae.scheduler or type(vae) is not VAE)
     with _seeded_by(streams), _apply_schedule(vae, schedule, schedule.epochs * len(training), is_watched):
@@ -322,13 +322,11 @@ def _fit_by_hooks(
             _Epochs(vae, held_out, schedule.batch_size, None) if is_watched else None,
             accelerator=accelerator,
             callbacks=[*own, *callbacks, recorder],
-            logger=is_watched and kept,
+            logger=is_watched and logger,
             max_epochs=schedule.epochs,
             num_sanity_val_steps=0,
             gradient_clip_val=schedule.clip if vae.automatic_optimization else None,
         )
-    if record:
-        vae.logged = dict(kept.by_epoch)
     return recorder.means[0]
 
 

@@ -308,6 +308,8 @@ class VAE(LightningModule):
         self.state_size = 0
         self.latent_shape: tuple[int, ...] = ()
         self.site_shape: tuple[int, ...] = ()
+        # How many latent numbers a state has, on how many sites, and how many of them each site has.
+        self.latent_size = self.sites = self.channels = 1
         # γ, the reconstruction term and the KL term of the last recorded fit, shape (stack, epoch, 3).
         self.losses = torch.zeros(1, 0, 3)
         self.logged: dict[int, dict[str, float]] = {}  # The metrics logged in training, by epoch. They are not saved.
@@ -487,6 +489,9 @@ class VAE(LightningModule):
         )
         is_grid = len(self.latent_shape) == 1 + min(mask.ndim, 2)
         self.site_shape = self.latent_shape[1:] if is_grid else ()
+        self.latent_size = math.prod(self.latent_shape)
+        self.sites = math.prod(self.site_shape)  # Latents with no position count as one site.
+        self.channels = self.latent_size // self.sites
         self._set_mask(mask)
         self.centre = weights.new_zeros(stack, 1, self.state_size, dtype=torch.float64)
         self.scale = torch.ones_like(self.centre)
@@ -544,21 +549,6 @@ class VAE(LightningModule):
     def is_of_vectors(self) -> bool:
         """Whether the modules take vectors, and not fields."""
         return self.mask.ndim == 1
-
-    @property
-    def latent_size(self) -> int:
-        """How many latent numbers a state has."""
-        return math.prod(self.latent_shape)
-
-    @property
-    def sites(self) -> int:
-        """How many points the latent grid has. Latents with no position count as one site."""
-        return math.prod(self.site_shape)
-
-    @property
-    def channels(self) -> int:
-        """How many latent numbers each site has."""
-        return self.latent_size // self.sites
 
     @property
     def block(self) -> int:

@@ -149,7 +149,7 @@ def in_grid_units(settings: T, state: State, key: str = "") -> T:
         parts = given
     elif type(given) in CLASSES:  # A plain `getattr` would count each key as one that the job has read.
         parts = {one.name: object.__getattribute__(given, one.name) for one in fields(given)}
-    else:  # An `ErrorVAE` is a module, which keeps its settings as attributes.
+    else:  # A plain subclass of a settings class, such as `RobustErrors`.
         parts = {name: one for name, one in getattr(given, "__dict__", {}).items() if isinstance(one, Measure)}
     changes = {name: in_grid_units(one, state, f"{key}.{name}".lstrip(".")) for name, one in parts.items()}
     if not (changes := {name: one for name, one in changes.items() if one is not parts[name]}):
