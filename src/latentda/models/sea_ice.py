@@ -12,6 +12,7 @@ corner at k, the centres are k (north-east), k − 1, k − row and k − row �
 
 The fast steps work in float32, which doubles their speed; fracture soon amplifies any rounding anyway. Their constants
 are float32 too, as one float64 would widen a whole loop. The state, the envelope and the slow step are float64.
+Rows of arrays are taken by index, since unpacking them as a tuple makes the compiled loops five times slower.
 """
 
 import math
@@ -330,10 +331,13 @@ def _stress_step(
     stiffness = np.float32(physics.dt * physics.elasticity)
     normal_stiffness = stiffness / (_ONE - nu * nu)
     shear_stiffness = stiffness / (_ONE + nu)
-    u_south, v_south = velocity
+    u_south = velocity[0]
+    v_south = velocity[1]
     u_north = velocity[0, row:]
     v_north = velocity[1, row:]
-    stress_xx, stress_yy, stress_xy = stress
+    stress_xx = stress[0]
+    stress_yy = stress[1]
+    stress_xy = stress[2]
     for k in range(len(u_north) - 1):
         u_rising = u_north[k + 1] - u_south[k]
         u_falling = u_south[k + 1] - u_north[k]
@@ -380,7 +384,9 @@ def _momentum_step(
     wind_y = corners[2, first:]
     drag = corners[3, first:]
     h_south = thickness
-    xx_south, yy_south, xy_south = stress
+    xx_south = stress[0]
+    yy_south = stress[1]
+    xy_south = stress[2]
     h_north = thickness[row:]
     xx_north = stress[0, row:]
     yy_north = stress[1, row:]
@@ -450,7 +456,12 @@ def _fast_steps(physics: Physics, fields: NDArray, wind: NDArray) -> NDArray:
     velocity = work[:2]
     stress = work[2:5]
     corners = work[5:9]
-    thickness, intact, compactness, most, free, twist = work[9:]
+    thickness = work[9]
+    intact = work[10]
+    compactness = work[11]
+    most = work[12]
+    free = work[13]
+    twist = work[14]
     area = fields[0]
     volume = fields[1]
     for j in range(size):
@@ -505,7 +516,9 @@ def slow_step(physics: Physics, fields: NDArray, wind: NDArray) -> None:
             volume per area h, the damage d, the stresses σxx, σyy and σxy, and the velocities u and v.
         wind: The wind (u, v) at the corners in m/s, of shape (2, n, n).
     """
-    u, v = _fast_steps(physics, fields, wind)
+    velocity = _fast_steps(physics, fields, wind)
+    u = velocity[0]
+    v = velocity[1]
     period = physics.dt * physics.fast_steps
     area = _advect(physics, u, v, fields[0])
     volume = _advect(physics, u, v, fields[1])

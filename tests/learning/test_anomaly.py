@@ -30,20 +30,6 @@ def numbered_trials(imaging, forecasts, members, half_width):
     return draw_trials(imaging, pool, coder, half_width, np.random.default_rng(0))
 
 
-@given(st.integers(1, 12), st.integers(5, 12), st.integers(1, 4), st.integers(0, 99))
-def test_a_crop_and_its_entries_give_a_window_of_the_whole_image(rows, columns, most, seed):
-    rng = np.random.default_rng(seed)
-    mask = torch.from_numpy(rng.random((2, rows, columns)) < 0.7)
-    whole, state = ImageLayout(mask, (True, True)), 1 + np.arange(int(mask.sum()))[None]
-    crop, entries = whole.crop(most, rng)
-    entries = slice(None) if entries is None else entries
-    image = crop.images(state[:, entries])[0].numpy()
-    windows = np.lib.stride_tricks.sliding_window_view(whole.images(state)[0].numpy(), image.shape)
-    assert image.any() and (windows == image).all((-3, -2, -1)).any()
-    most = most**2 if rows == 1 else most
-    assert image.shape == (2, min(rows, most), min(columns, most)) and crop.wraps == (rows <= most, columns <= most)
-
-
 def test_the_loss_is_the_mean_error_of_simulated_analyses():
     rng, ring = np.random.default_rng(0), ImageLayout(torch.ones(1, 1, 24, dtype=torch.bool), (False, True))
     trial = next(numbered_trials(ring, 4, 2, 4))

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 import torch
 from helpers import circle_twin, kalman
+from hypothesis import given
+from hypothesis import strategies as st
 from own_modules import Coder, field_vae, vector_vae
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
@@ -15,6 +17,7 @@ from torch.distributions import Normal, kl_divergence
 from torch.utils.data import DataLoader, TensorDataset
 
 import latentda as da
+from latentda.learning.vae import from_unbounded, to_unbounded
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning", "ignore:the VAE's reconstruction error"
@@ -22,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings(
 ANGLES = np.random.default_rng(0).uniform(0, 1.5, 129)
 ARC = np.stack([np.cos(ANGLES), np.sin(ANGLES)], 1)
 STATES = torch.tensor(ARC, dtype=torch.float32)
+BOUNDS = torch.tensor([[0, -3, 0, -torch.inf, -torch.inf], [1, 100, torch.inf, 2, torch.inf]], dtype=torch.float64)
 SMALL = {"steps": 20, "members": 9, "runs": 2}
 
 
@@ -302,3 +306,14 @@ def test_a_second_vae_with_too_few_draws_is_refused():
     filter = da.ETKF(innovation_map=da.SecondVAE(draws=8, latent_size=2))
     with pytest.raises(da.InputError, match=r"raise innovation_map\.draws"):
         da.analyse(np.random.default_rng(0).normal(size=(5, 9)), np.zeros(9), error=1, filter=filter)
+
+
+@given(st.floats(-1e30, 1e30) | st.floats(-5, 5))
+def test_any_value_gives_a_state_within_the_bounds_that_survives_the_round_trip(value):
+    states = from_unbounded(torch.full((5,), value, dtype=torch.float64), BOUNDS)
+    assert ((BOUNDS[0] <= states) & (states <= BOUNDS[1])).all()
+    torch.testing.assert_close(from_unbounded(to_unbounded(states, BOUNDS), BOUNDS), states)
+
+
+def test_the_bounds_themselves_come_back_exactly():
+    assert torch.equal(from_unbounded(to_unbounded(BOUNDS, BOUNDS), BOUNDS), BOUNDS)

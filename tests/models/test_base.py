@@ -4,8 +4,10 @@ import torch
 from torch import nn
 
 import latentda as da
+from latentda.randomness import Streams
 from latentda.state.functions import StateFunction
 
+STREAMS = Streams.grid(0)
 STATES = np.random.default_rng(0).normal(size=(2, 5, 3))
 
 
@@ -78,3 +80,20 @@ def test_a_truth_that_does_not_fit_is_refused():
         da.Twin(da.Circle(), da.Observing([0]), truth=da.Lorenz63())
     with pytest.raises(da.InputError, match="truth=MODEL"):
         da.Twin(Turn(0.1), da.Observing([0]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"step": lambda x, t: x + t, "noise": 0.5}, {"step": lambda x, t, rng: x + t + rng.normal(0, 0.5, x.shape)}],
+)
+def test_a_noisy_function_is_a_random_walk(options):
+    model = da.FunctionModel(initial=lambda rng: [0.0], **options)
+    ends = [model.run(model.initial_states(1000, STREAMS), 0, 4, Streams.grid(1)) for _ in range(2)]
+    assert np.array_equal(*ends)
+    assert (ends[0].mean(), ends[0].std()) == pytest.approx((6, 1), abs=0.1)
+
+
+def test_a_step_that_changes_the_size_is_refused():
+    model = da.FunctionModel(lambda x: x[..., :1], lambda rng: rng.random(2))
+    with pytest.raises(da.InputError, match=r"shape \(2,\) into \(1,\)"):
+        model.advance(model.initial_states(3, STREAMS), 0, STREAMS)
