@@ -169,6 +169,15 @@ def run_twin(
 
     Returns:
         The content of `results.nc`: a Dataset, or for fields a DataTree.
+
+    Examples:
+        The ETKF follows the Lorenz-63 model with a smaller error than the observations have.
+
+        >>> import latentda as da
+        >>> twin = da.Twin(da.Lorenz63(), da.Observing(std=1, every=1), steps=30, members=20, runs=1)
+        >>> results = da.run_twin(twin, da.ETKF())
+        >>> da.summarise(results)["rmse"]["analysis"]["state"]["mean"] < 1
+        True
     """
     if not isinstance(twin, Twin):
         raise InputError(f"twin must be a Twin, not a {type(twin).__name__}")
@@ -322,6 +331,18 @@ def run_cycle(
 
     Returns:
         The content of `results.nc`, as `run_twin` does.
+
+    Examples:
+        A model that changes nothing is observed five times, so its forecasts come ever closer.
+
+        >>> import numpy as np
+        >>> import latentda as da
+        >>> model = da.FunctionModel(lambda state: state, lambda rng: rng.normal(size=2))
+        >>> series = [da.Observations(step, np.array([1.0, -1.0]), error=0.1) for step in range(1, 6)]
+        >>> results = da.run_cycle(model, 20, series, da.ETKF())
+        >>> rmse = da.summarise(results)["rmse"]
+        >>> rmse["analysis"]["state"]["mean"] < rmse["forecast"]["state"]["mean"]
+        True
     """
     options = RunOptions(**take_keys(RunOptions, keys))
     keys["quality"] = keys.get("quality") or QualityControl()
@@ -405,6 +426,17 @@ def calibrate(
             such as `iteration/misfit`. If one stops the run early, `StoppedError` is raised.
         progress: Show a progress bar.
         keys: The command's `errors`, `observed`, `quality`, `withhold`, `state`, `mesh`, `parallel`, `vae` and `seed`.
+
+    Examples:
+        Two measurements give the slope of a line through the origin.
+
+        >>> import numpy as np, pandas as pd
+        >>> import latentda as da
+        >>> rows = pd.DataFrame({"value": [3.0, 6.0], "error_std": 0.05})
+        >>> priors = {"slope": {"mean": 2, "std": 1}}
+        >>> result = da.calibrate(lambda slope: slope * np.array([1, 2]), priors, rows, members=20, iterations=2)
+        >>> print(f"{result.posterior.slope.mean():.1f}")
+        3.0
     """
     if isinstance(model, list | tuple):
         model = ExternalModel(list(model))

@@ -1,29 +1,30 @@
-import logging
+"""An analysis in tiles gives the posterior of the whole state, and resumes after it was killed."""
+
 import os
 import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
 from pathlib import Path
-from unittest.mock import MagicMock
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, KilledWorker, LocalCluster, wait
+from distributed import Client, LocalCluster
 from files import analyse, diagnostics, noise, restarts, table
 from helpers import COMMAND, command, fingerprint, ice
+from hypothesis import given
+from hypothesis import strategies as st
 
 import latentda as da
-from latentda import InputError
 from latentda.analysis import assimilation, output, tiled
-from latentda.analysis.workers import Parallel, Workers
+from latentda.analysis.tiled import Tiling, cut_into_tiles
 from latentda.ensemble.files.samples import FieldFiles, RawSamples
 from latentda.filters import steps
 from latentda.filters.misfits import Misfits
 from latentda.filters.solvers.local import LocalUpdate
+from latentda.state.description import State, Variable
 
 SHAPE = (56, 70)
 PRIOR = ice(10, "member", 1, SHAPE)
@@ -86,7 +87,7 @@ def test_all_variables_of_a_tile_share_one_solve(settings, is_alike, monkeypatch
     whole = analyse(*job)
     calls = []
     monkeypatch.setattr(
-        LocalUpdate, "__call__", lambda *given, run=LocalUpdate.__call__: calls.append(1) or run(*given)
+        LocalUpdate, "__call__", lambda *arguments, run=LocalUpdate.__call__: calls.append(1) or run(*arguments)
     )
     xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), whole, rtol=0, atol=1e-10)
     assert abs(whole["thickness"] - prior["thickness"]).max() > 0.01
@@ -218,7 +219,7 @@ def test_tiles_make_each_round_of_an_entry_once_and_read_the_files_once(has_rule
     monkeypatch.setattr(
         FieldFiles,
         "batches",
-        lambda *given, run=FieldFiles.batches: (read.append(len(one[2])) or one for one in run(*given)),
+        lambda *arguments, run=FieldFiles.batches: (read.append(len(one[2])) or one for one in run(*arguments)),
     )
     posterior = analyse(*NEAR, "filter=logit_letkf", "tiles.size=1000")
     size = posterior["ice_conc"][0].count()
@@ -248,7 +249,7 @@ def test_tiles_read_plain_floats_where_they_lie_and_copy_all_else(encoding, keys
     copies = []
     batches = RawSamples.batches
     monkeypatch.setattr(
-        RawSamples, "batches", lambda *given: copies.extend(given[0].folder.iterdir()) or batches(*given)
+        RawSamples, "batches", lambda *arguments: copies.extend(arguments[0].folder.iterdir()) or batches(*arguments)
     )
     xr.testing.assert_allclose(analyse(*NEAR, *keys, "tiles.size=30"), analyse(*NEAR, *keys), rtol=0, atol=1e-7)
     assert bool(copies) == is_copied
@@ -270,60 +271,6 @@ def test_one_large_forecast_takes_a_fill_value_in_its_anomalies_as_missing(encod
     past.isel(y=slice(None, None, -1)).to_netcdf("past.nc", encoding={"ice_conc": encoding})
     job = [NEAR[0], "filter=enoi", "anomalies=past.nc"]
     xr.testing.assert_allclose(analyse(*job, "tiles.above_mb=0"), analyse(*job), rtol=0, atol=1e-10)
-
-
-@contextmanager
-def one_worker():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with (
-        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
-        Parallel("cluster", cluster.scheduler_address, timeout=1).start() as workers,
-    ):
-        yield cluster, workers
-
-
-def test_of_asyncios_messages_only_those_about_dask_are_dropped(caplog):
-    with one_worker():
-        for package in ("distributed", "mine"):
-            logging.getLogger("asyncio").error("Task exception was never retrieved: %s", Path("lib", package, "run.py"))
-    assert [record.args[0].parent.name for record in caplog.records if record.name == "asyncio"] == ["mine"]
-
-
-def test_a_result_that_is_lost_before_it_is_fetched_is_not_awaited_for_ever(monkeypatch):
-    def wait_and_lose(*given):
-        finished = wait(*given)
-        cluster.scale(0)
-        while workers.client.nthreads():
-            time.sleep(0.05)
-        return finished
-
-    monkeypatch.setattr("distributed.wait", wait_and_lose)
-    with one_worker() as (cluster, workers), pytest.raises(InputError, match="no worker for"):
-        next(workers.map(abs, [("only", (-1,))]))
-
-
-@pytest.mark.parametrize(("loss", "message"), [("workers", "no worker for"), ("scheduler", "scheduler went away")])
-def test_a_lost_cluster_ends_with_a_message(loss, message):
-    with one_worker() as (cluster, workers):
-        results = workers.map(abs, ((number, (number,)) for number in range(-50, 0)))
-        number, size = next(results)
-        assert size == -number
-        cluster.scale(0) if loss == "workers" else cluster.close()
-        with pytest.raises(InputError, match=message):
-            list(results)
-
-
-def test_a_task_that_kills_workers_is_blamed_on_the_tiles_only_if_it_is_a_tile(monkeypatch):
-    def lose_workers(workers, running):
-        raise KilledWorker("task", None, 3)
-
-    monkeypatch.setattr(Workers, "_next_finished", lose_workers)
-    workers = Workers(MagicMock())
-    with pytest.raises(InputError, match="killed several workers") as caught:
-        next(workers.map(abs, [("member", (-1,))]))
-    assert "tile" not in str(caught.value)
-    with pytest.raises(InputError, match=r"in turn: lower tiles\.memory_mb"):
-        next(workers.map(abs, [("tile", (-1,))], "lower tiles.memory_mb"))
 
 
 @pytest.mark.slow
@@ -361,3 +308,19 @@ def test_parallel_local_starts_its_own_workers():
     printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout
     assert "Wrote local.nc" in printed and "tcp://" not in printed
     xr.testing.assert_allclose(xr.load_dataset("local.nc"), serial, atol=1e-10)
+
+
+@given(st.integers(1, 300), st.integers(1, 300), st.floats(1, 50))
+def test_tiles_cover_each_cell_once_within_their_memory_and_leave_no_needless_sliver(rows, columns, memory_mb):
+    positions = np.moveaxis(np.indices((rows, columns), np.float64), 0, -1)
+    state = State((Variable("ice", ("y", "x"), np.ones((rows, columns), bool), positions),))
+    tiles = cut_into_tiles(state, Tiling(memory_mb=memory_mb).sides(state, members=20, halo=0), halo=0, block=1)
+    covered = np.zeros((rows, columns), int)
+    for tile in tiles:
+        covered[tile.core] += 1
+    assert (covered == 1).all()
+    shapes = np.array([covered[tile.core].shape for tile in tiles])
+    assert 8 * 20 * shapes.prod(1).max() < memory_mb * 2**20
+    for axis in range(2):
+        count = len({tile.core[axis].start for tile in tiles})
+        assert np.ptp(shapes[:, axis]) < count
