@@ -29,15 +29,15 @@ from latentda.config.options import resolve
 from latentda.cycling.run import CycledRun, Run, RunOptions
 from latentda.learning.maps import NetworkMap
 from latentda.report.job_figures import save_pictures
-from latentda.report.run_tables import check_health, leads_table, parameters_table, product_tables
-from latentda.report.tables import closing_tables, errors_table, print_table, save_csv, stations_table
+from latentda.report.run_tables import HOW_TO_READ, closing_tables, describe_run, leads_table, parameters_table
+from latentda.report.tables import print_table, save_csv
 from latentda.settings import Label, number, settings
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import flatten
 from latentda.storage.privacy import hide_environment
 from latentda.storage.results import load_metrics, save_metrics
-from latentda.verification.summary import SCORES, root_dataset, summarise
+from latentda.verification.summary import SCORES, root_dataset
 
 __all__ = ["Job", "Trainer", "job_folder", "run_cycled_job", "run_job"]
 
@@ -168,7 +168,7 @@ def _log_results(tracker: Tracker, metrics: dict[str, Any], pictures: list[Path]
 
 
 def run_cycled_job(job: Job, run: CycledRun, config: DictConfig, fingerprints: dict[str, Any], **options: Any) -> None:
-    """Do a run that is cycled in time as a job, save its tables and figures, and print its closing tables.
+    """Do a run that is cycled in time as a job, save its tables and figures, and print what it found.
 
     The arguments are those of `run_job`.
     """
@@ -176,12 +176,8 @@ def run_cycled_job(job: Job, run: CycledRun, config: DictConfig, fingerprints: d
 
     def report(results: Any, metrics: dict[str, Any], identity: dict[str, Any], tracker: Tracker | None) -> None:
         with results:
-            metrics |= summarise(results)
-            if "error_density" in (root := root_dataset(results)):
-                metrics["errors"] = errors_table(root).to_dict("list")
-            if "station_scale" in root:
-                metrics["stations"] = stations_table(root).to_dict("list")
-            metrics |= {"products": product_tables(root), "health": check_health(root)}
+            root = root_dataset(results)
+            metrics |= describe_run(root, metrics["filter"])
             if "lead_scores" in root:
                 save_csv(leads_table(root), folder.path / "leads.csv")
             if "parameters" in root:
@@ -193,5 +189,8 @@ def run_cycled_job(job: Job, run: CycledRun, config: DictConfig, fingerprints: d
             if isinstance(state_map, NetworkMap) and state_map.each:
                 tracker.log_vaes(f"{job.name}-{metrics['filter']}-vae", state_map.each)
 
-    for title, table in closing_tables(run_job(job, run, config, report, fingerprints, **options)).values():
+    metrics = run_job(job, run, config, report, fingerprints, **options)
+    for title, table in closing_tables(metrics).values():
         print_table(table, f"{job.name}: {title}")
+    if conclusions := metrics.get("conclusions"):
+        print(HOW_TO_READ, *conclusions, sep="\n")

@@ -39,15 +39,42 @@ __all__ = ["keeping_private", "launch"]
 
 # The keys that name a command's input files.
 _INPUT_KEYS = (
-    *("analyses", "anomalies", "checkpoint", "data", "ensemble", "ensemble.initial", "errors.checkpoint", "memory"),
-    *("mesh", "model.templates", "observations", "parameters", "vae.checkpoint"),
+    "analyses",
+    "anomalies",
+    "checkpoint",
+    "data",
+    "ensemble",
+    "ensemble.initial",
+    "errors.checkpoint",
+    "memory",
+    "mesh",
+    "model.templates",
+    "observations",
+    "parameters",
+    "vae.checkpoint",
 )
 
 # `wandb agent` passes --key=value. Hydra's own options keep their dashes.
 _DASHED_OVERRIDE = r"^--(?!config-|cfg=|package=|info=|exp(?!eriment=))([^=]+=)"
-# The values of these keys are text, whatever they look like. Those of `_PATH_KEYS` are one path, and those of
-# `_LIST_KEYS` may also be a list of paths or words.
-_PATH_KEYS = {"cache", "checkpoint", "errors.checkpoint", "vae.checkpoint", "increments", "memory", "output", "runs"}
+# The values of these keys are text, whatever they look like. Those of `_PATH_KEYS` are one path, and the others
+# may also be a list of paths or words.
+_PATH_KEYS = {
+    "cache",
+    "checkpoint",
+    "errors.checkpoint",
+    "vae.checkpoint",
+    "increments",
+    "memory",
+    "output",
+    "runs",
+    "mesh",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+}
+_TEXT_KEYS = {*_PATH_KEYS, *_INPUT_KEYS, "model.command", "model.states"}
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*["]"""
+# A quote opens a text only at the start of a value, so that l'été is a name.
+_TOKEN = re.compile(rf"(?<![^\[{{(,:\s])(?:{_QUOTED})|\\.|.", re.DOTALL)
 
 
 def _input_files(config: DictConfig) -> Iterator[Path]:
@@ -93,14 +120,6 @@ def keeping_private(config: DictConfig) -> Iterator[None]:
         output = OmegaConf.select(config, "output", throw_on_resolution_failure=False) or hydra.runtime.output_dir
         with restrict_permissions(_input_files(config), Path(str(output)).expanduser()):
             yield
-
-
-_PATH_KEYS |= {"mesh", "hydra.run.dir", "hydra.sweep.dir"}
-_LIST_KEYS = {"analyses", "anomalies", "data", "ensemble", "ensemble.initial", "observations", "parameters"}
-_LIST_KEYS |= {"model.command", "model.states", "model.templates"}
-_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*["]"""
-# A quote opens a text only at the start of a value, so that l'été is a name.
-_TOKEN = re.compile(rf"(?<![^\[{{(,:\s])(?:{_QUOTED})|\\.|.", re.DOTALL)
 
 
 @contextmanager
@@ -179,7 +198,7 @@ def _quote_override(argument: str, multirun: bool) -> str:
     name = key.lstrip("+")
     if key.startswith("-") or (multirun and re.fullmatch(r"(choice|sort|shuffle)\(.*\)", value)) or not value:
         return argument
-    is_text = name in _PATH_KEYS | _LIST_KEYS
+    is_text = name in _TEXT_KEYS
     is_one = is_text and (not multirun or name.startswith("hydra."))
     values = []
     for one in [value] if is_one else _split_values(value) or [value]:

@@ -28,7 +28,7 @@ from latentda.learning.trainers import as_rank_zero
 from latentda.settings import InputError, UserPath, number, settings, warn, whole
 from latentda.storage.files import check_outputs
 from latentda.storage.folder import JobFolder
-from latentda.verification.innovations import diagnose_run
+from latentda.verification.innovations import diagnose_run, trim_advice
 
 __all__ = ["CycledRun", "Every", "Run", "RunOptions", "merge_results"]
 
@@ -218,12 +218,11 @@ class CycledRun(Run):
         metrics = partial(cycle_metrics, model, curves)
         loop.run(options.callbacks, options.logger, metrics, options.output and options.output.parent)
         self.filter = model.filter
-        parts = [recorder.finish() for recorder in recorders] + [model.learnt() or {}]
-        if findings := list(diagnose_run(model.history, model.error_over_spread())):
-            parts.append({"finding": findings})
+        results = merge_results(*(recorder.finish() for recorder in recorders), model.learnt() or {})
+        if findings := trim_advice(diagnose_run(model.history, model.error_over_spread()), results):
+            results["finding"] = findings
         for finding in findings:
             warn(finding)
-        results = merge_results(*parts)
         if baselines:
             results = merge_results(results, _stack_baseline_scores(results, baselines))
         return self._store(model, results.assign_attrs(options.attributes), options)

@@ -22,6 +22,7 @@ from latentda.cycling.function import Cases, split_into_windows
 from latentda.cycling.history import Block, History
 from latentda.filters.ensemble import InMemory
 from latentda.models.base import Emulator, Model
+from latentda.models.circle import Circle
 from latentda.observations.feedback import Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Operator, Select, as_operator, locate_observations
@@ -253,12 +254,15 @@ class TwinCases(Cases):
     def scores(self, history: History) -> xr.Dataset:
         """Return the scores of the whole run.
 
-        Fields also get their `physical` scores, and a few members of the first replicate's last analysis.
+        Fields also get their `physical` scores, and a few members of the first replicate's last analysis. The
+        circle gets all members of the last analysis, so that a baseline's can be drawn too.
         """
         averaged = self.names
         if self.is_small:
             averaged = ["state"] if self.model.state.size > 1 else []
         result = history.scores(self.names, self.scored_members, averaged, **self._moments(history))
+        if isinstance(self.model, Circle):
+            result["circle_members"] = ("replicate", "shown", "state"), history.carried["analysis"]
         if self.is_small:
             return result.drop_vars(["cycle_scores", "cycle_score"])
         result["last_analysis"] = ("shown", "state"), history.carried["analysis"][0, :_SHOWN_MEMBERS]

@@ -147,13 +147,11 @@ _FAINTEST = 1e-4
 
 @styled()
 def draw_errors(learnt: "xr.Dataset") -> Figure:
-    """Draw each instrument's learnt density of errors over a histogram of its innovations, in units of `error_std`.
+    """Each instrument's learnt density of errors, over a histogram of its innovations, in units of error_std.
 
     The right panel of each row has a logarithmic axis, to show the tails. At most six instruments are drawn.
-
-    Args:
-        learnt: The Dataset that `ErrorVAE.learnt` returns, or a run's results that include its variables.
     """
+    # The docstring is the report's caption. `learnt` is what `ErrorVAE.learnt` returns, or a run's results with it.
     table = errors_table(learnt)
     figure, axes = panels(min(len(table), _MOST_QUANTITIES), 2, (4.4, 2.7))
     for (_, entry), row in zip(table.iterrows(), axes, strict=False):

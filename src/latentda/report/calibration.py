@@ -17,7 +17,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from latentda.report.style import add_legend, draw_map_row, label_plainly, panel_for_each, panels, styled
-from latentda.report.tables import as_overrides, differing_keys, format_cell, save_csv, without_names
+from latentda.report.tables import describe_differences, format_cell, save_csv
 from latentda.settings import InputError
 from latentda.storage.files import atomic, check_outputs
 from latentda.storage.migrations import flatten
@@ -204,11 +204,11 @@ def read_calibrations(root: Path) -> list[dict[str, Any]]:
 
     Each gets two more entries: its `folder`, and as `settings` its values of the keys in which the calibrations differ.
     """
-    found = []
+    found, configs = [], []
     for path in sorted(root.rglob("metrics.json")):
         with suppress(InputError, OSError):
             if "calibration" in (metrics := load_metrics(path)):
-                config = json.loads((path.parent / "job.json").read_bytes())["config"]
-                found.append((metrics | {"folder": path.parent}, flatten(config | {"inputs": {}})))
-    varied = without_names(differing_keys([config for _, config in found], absence_differs=False))
-    return [metrics | {"settings": as_overrides(config, varied)} for metrics, config in found]
+                configs.append(flatten(json.loads((path.parent / "job.json").read_bytes())["config"] | {"inputs": {}}))
+                found.append(metrics | {"folder": path.parent})
+    differences = describe_differences(configs, absence_differs=False)
+    return [metrics | {"settings": own} for metrics, own in zip(found, differences, strict=True)]

@@ -23,7 +23,8 @@ _SIMILAR = None
 _SIMILAR_WITHIN = 0.1
 _SINGLE = ("single_clima", "single_transfer")
 _DOUBLE = ("double_clima", "double_transfer")
-_CLIMA, _TRANSFER = zip(_SINGLE, _DOUBLE, strict=True)
+_CLIMA = ("single_clima", "double_clima")
+_TRANSFER = ("single_transfer", "double_transfer")
 _VAES = _SINGLE + _DOUBLE
 _ALL = ("state", "radius", "angle")
 _MOST_SKEWED = (-12.0, 12.0)
@@ -31,6 +32,7 @@ _SKEWED = (-12.0, -8.0, 8.0, 12.0)
 # Each of these replaces a field of a `_Score`, to give the score that it is compared with.
 _ETKF = {"filter": "etkf"}
 _SINGLE_CLIMA = {"filter": "single_clima"}
+_FORECAST = {"stage": "forecast"}
 _STILL = {"amplitude": 0.0}
 _GAUSSIAN = {"skewness": 0.0}
 
@@ -59,94 +61,87 @@ class _Score(NamedTuple):
 
 
 class _Claim(NamedTuple):
-    """A claim that the sum of the scores `plus`, minus the sum of the scores `minus`, lies in the range `expected`.
+    """A claim that a difference of scores lies in a range, for each combination of filter, variable and skewness.
 
-    If `expected` is None, the claim is that the two sums are similar: they differ by under 10% of the second.
+    Attributes:
+        text: The claim in words.
+        expected: The range. None claims that the two sides are similar: they differ by under 10% of the second.
+        against: The fields of `_Score` in which the score that is subtracted differs. None subtracts nothing.
+        filters, variables, skewnesses, amplitude, score, stage: The scores that the claim is about.
+        beside: Another filter, whose own difference is subtracted from that of the `filters`.
     """
 
     text: str
-    plus: list[_Score]
-    minus: list[_Score]
     expected: tuple[float, float] | None
+    against: dict[str, Any] | None
+    filters: Sequence[str]
+    variables: Sequence[str] = ("state",)
+    skewnesses: Sequence[float] = (0.0,)
+    amplitude: float = 0.0
+    score: str = "crps"
+    stage: str = "forecast"
+    beside: str | None = None
+
+    def comparisons(self) -> Iterator[tuple[list[_Score], list[_Score]]]:
+        """Yield for each combination the scores that are added, and those that are subtracted."""
+        for varied in product(self.filters, self.variables, self.skewnesses):
+            first = _Score(*varied, self.amplitude, self.score, self.stage)
+            plus = [first]
+            minus = [first._replace(**self.against)] if self.against else []
+            if self.beside:
+                plus.append(minus[0]._replace(filter=self.beside))
+                minus.append(first._replace(filter=self.beside))
+            yield plus, minus
 
 
-def _claims(
-    text: str,
-    expected: tuple[float, float] | None,
-    against: dict[str, Any] | None,
-    filters: Sequence[str],
-    variables: Sequence[str] = ("state",),
-    skewnesses: Sequence[float] = (0.0,),
-    **shared: Any,
-) -> Iterator[_Claim]:
-    """Yield a claim for each combination of filter, variable and skewness.
-
-    Args:
-        text: The claim in words.
-        expected: The range in which the difference should lie, or None for similar scores.
-        against: The fields of `_Score` in which the score that is subtracted differs. None subtracts nothing.
-        filters: The names of the filters that the claim is about.
-        variables: The names of the scored variables.
-        skewnesses: The values of λ.
-        **shared: The other fields of both scores.
-    """
-    for varied in product(filters, variables, skewnesses):
-        score = _Score(*varied, **shared)
-        yield _Claim(text, [score], [score._replace(**against)] if against else [], expected)
-
-
-def _stationary() -> Iterator[_Claim]:
-    """Yield the claims about the circle of fixed radius."""
-    text = "VAE filters and the ETKF have similar RMSE"
-    yield from _claims(text, _SIMILAR, _ETKF, _VAES, ["state", "angle"], score="rmse")
-    yield from _claims("VAE filters underestimate variability", _LESS, {"score": "truth_std"}, _VAES, score="std")
-    yield from _claims("The ETKF's radius varies by 0.17 ± 0.04", (0.13, 0.21), None, ["etkf"], ["radius"], score="std")
-    text = "VAE filters' radius varies by under 0.028"
-    yield from _claims(text, (-math.inf, 0.028), None, _VAES, ["radius"], score="std")
-    for single, double in zip(_SINGLE, _DOUBLE, strict=True):
-        text = "Double filters have higher RMSE than single"
-        yield from _claims(text, _MORE, {"filter": single}, [double], score="rmse")
-    for score, better in ("rmse", _LESS), ("correlation", _MORE):
-        text = "The analysis improves x"
-        yield from _claims(text, better, {"stage": "forecast"}, ["etkf", *_VAES], ["x"], score=score, stage="analysis")
-    yield from _claims("Single filters beat the ETKF", _LESS, _ETKF, _SINGLE, ["x", "y", "angle"])
-    yield from _claims("Double filters do not beat the ETKF", _MORE, _ETKF, _DOUBLE, ["state", "angle"])
-    yield from _claims("All VAE filters beat the ETKF in radius", _LESS, _ETKF, _VAES, ["radius"])
-
-
-def _nonstationary() -> Iterator[_Claim]:
-    """Yield the claims about a radius that moves with the amplitude A."""
-    yield from _claims("A moving radius leaves the ETKF's x alone", _SIMILAR, _STILL, ["etkf"], ["x"], amplitude=0.2)
-    yield from _claims("A moving radius harms the ETKF's y", _MORE, _STILL, ["etkf"], ["y"], amplitude=0.2)
-    yield from _claims("A moving radius harms clima filters", _MORE, _STILL, _CLIMA, _ALL, amplitude=0.2)
-    text = "A moving radius leaves transfer filters alone"
-    yield from _claims(text, _SIMILAR, _STILL, _TRANSFER, _ALL, amplitude=0.2)
-    for clima, transfer in _SINGLE, _DOUBLE:
-        text = "Online training is essential"
-        yield from _claims(text, _LESS, {"filter": clima}, [transfer], ["state", "radius"], amplitude=0.2)
-    yield from _claims("The ETKF depends little on A", _SIMILAR, _STILL, ["etkf"], amplitude=0.5)
-    yield from _claims("Single clima worsens with A", _MORE, _STILL, ["single_clima"], _ALL, amplitude=0.5)
-    tuned = ["single_transfer"]
-    yield from _claims("Single transfer is insensitive up to A = 0.3", _SIMILAR, _STILL, tuned, amplitude=0.3)
-    yield from _claims("Single transfer worsens beyond A = 0.3", _MORE, {"amplitude": 0.3}, tuned, amplitude=0.5)
-    yield from _claims("Single transfer stays below single clima", _LESS, _SINGLE_CLIMA, tuned, amplitude=0.5)
-
-
-def _nongaussian() -> Iterator[_Claim]:
-    """Yield the claims about observation errors of skewness λ."""
-    yield from _claims("Skewness harms the ETKF", _MORE, _GAUSSIAN, ["etkf"], _ALL, _MOST_SKEWED)
-    yield from _claims("Skewness harms single clima", _MORE, _GAUSSIAN, ["single_clima"], skewnesses=_MOST_SKEWED)
-    for skewness in _MOST_SKEWED:
-        plus = [_Score("single_clima", skewness=skewness), _Score("etkf")]
-        minus = [_Score("single_clima"), _Score("etkf", skewness=skewness)]
-        yield _Claim("Skewness harms single clima less than the ETKF", plus, minus, _LESS)
-    double = ["double_clima"]
-    yield from _claims("Double clima ignores skewness", _SIMILAR, _GAUSSIAN, double, skewnesses=_MOST_SKEWED)
-    yield from _claims("Double beats single clima beyond λ = ±5", _LESS, _SINGLE_CLIMA, double, skewnesses=_SKEWED)
-    yield from _claims("The second VAE costs skill with Gaussian errors", _MORE, _SINGLE_CLIMA, double)
-    for rival in "single_clima_debiased", "etkf_debiased":
-        text = "Left open by the paper: the second VAE beats subtracting the mean"
-        yield from _claims(text, _LESS, {"filter": rival}, double, skewnesses=_SKEWED)
+_DOUBLE_RMSE = "Double filters have higher RMSE than single"
+_IMPROVES = "The analysis improves x"
+_ESSENTIAL = "Online training is essential"
+_LEFT_OPEN = "Left open by the paper: the second VAE beats subtracting the mean"
+_FINETUNED = ["single_transfer"]
+_TWO_VAES = ["double_clima"]
+_CLAIMS = [
+    # The circle has a fixed radius.
+    _Claim("VAE filters and the ETKF have similar RMSE", _SIMILAR, _ETKF, _VAES, ["state", "angle"], score="rmse"),
+    _Claim("VAE filters underestimate variability", _LESS, {"score": "truth_std"}, _VAES, score="std"),
+    _Claim("The ETKF's radius varies by 0.17 ± 0.04", (0.13, 0.21), None, ["etkf"], ["radius"], score="std"),
+    _Claim("VAE filters' radius varies by under 0.028", (-math.inf, 0.028), None, _VAES, ["radius"], score="std"),
+    _Claim(_DOUBLE_RMSE, _MORE, _SINGLE_CLIMA, _TWO_VAES, score="rmse"),
+    _Claim(_DOUBLE_RMSE, _MORE, {"filter": "single_transfer"}, ["double_transfer"], score="rmse"),
+    _Claim(_IMPROVES, _LESS, _FORECAST, ["etkf", *_VAES], ["x"], score="rmse", stage="analysis"),
+    _Claim(_IMPROVES, _MORE, _FORECAST, ["etkf", *_VAES], ["x"], score="correlation", stage="analysis"),
+    _Claim("Single filters beat the ETKF", _LESS, _ETKF, _SINGLE, ["x", "y", "angle"]),
+    _Claim("Double filters do not beat the ETKF", _MORE, _ETKF, _DOUBLE, ["state", "angle"]),
+    _Claim("All VAE filters beat the ETKF in radius", _LESS, _ETKF, _VAES, ["radius"]),
+    # The radius moves with the amplitude A.
+    _Claim("A moving radius leaves the ETKF's x alone", _SIMILAR, _STILL, ["etkf"], ["x"], amplitude=0.2),
+    _Claim("A moving radius harms the ETKF's y", _MORE, _STILL, ["etkf"], ["y"], amplitude=0.2),
+    _Claim("A moving radius harms clima filters", _MORE, _STILL, _CLIMA, _ALL, amplitude=0.2),
+    _Claim("A moving radius leaves transfer filters alone", _SIMILAR, _STILL, _TRANSFER, _ALL, amplitude=0.2),
+    _Claim(_ESSENTIAL, _LESS, _SINGLE_CLIMA, _FINETUNED, ["state", "radius"], amplitude=0.2),
+    _Claim(_ESSENTIAL, _LESS, {"filter": "double_clima"}, ["double_transfer"], ["state", "radius"], amplitude=0.2),
+    _Claim("The ETKF depends little on A", _SIMILAR, _STILL, ["etkf"], amplitude=0.5),
+    _Claim("Single clima worsens with A", _MORE, _STILL, ["single_clima"], _ALL, amplitude=0.5),
+    _Claim("Single transfer is insensitive up to A = 0.3", _SIMILAR, _STILL, _FINETUNED, amplitude=0.3),
+    _Claim("Single transfer worsens beyond A = 0.3", _MORE, {"amplitude": 0.3}, _FINETUNED, amplitude=0.5),
+    _Claim("Single transfer stays below single clima", _LESS, _SINGLE_CLIMA, _FINETUNED, amplitude=0.5),
+    # The observations' errors have the skewness λ.
+    _Claim("Skewness harms the ETKF", _MORE, _GAUSSIAN, ["etkf"], _ALL, _MOST_SKEWED),
+    _Claim("Skewness harms single clima", _MORE, _GAUSSIAN, ["single_clima"], skewnesses=_MOST_SKEWED),
+    _Claim(
+        "Skewness harms single clima less than the ETKF",
+        _LESS,
+        _GAUSSIAN,
+        ["single_clima"],
+        skewnesses=_MOST_SKEWED,
+        beside="etkf",
+    ),
+    _Claim("Double clima ignores skewness", _SIMILAR, _GAUSSIAN, _TWO_VAES, skewnesses=_MOST_SKEWED),
+    _Claim("Double beats single clima beyond λ = ±5", _LESS, _SINGLE_CLIMA, _TWO_VAES, skewnesses=_SKEWED),
+    _Claim("The second VAE costs skill with Gaussian errors", _MORE, _SINGLE_CLIMA, _TWO_VAES),
+    _Claim(_LEFT_OPEN, _LESS, {"filter": "single_clima_debiased"}, _TWO_VAES, skewnesses=_SKEWED),
+    _Claim(_LEFT_OPEN, _LESS, {"filter": "etkf_debiased"}, _TWO_VAES, skewnesses=_SKEWED),
+]
 
 
 def verdict(interval: Interval, expected: tuple[float, float]) -> str:
@@ -173,16 +168,16 @@ def _in_words(low: float, high: float) -> str:
     return f"from {low:.3f} to {high:.3f}"
 
 
-def _judge(claim: _Claim, study: Study) -> dict[str, Any]:
-    """Return a claim's row of the table, with the paired difference, its interval and the verdict."""
-    first = claim.plus[0]
+def _judge(study: Study, claim: _Claim, added: list[_Score], subtracted: list[_Score]) -> dict[str, Any]:
+    """Return the row of one of a claim's comparisons, with the paired difference, its interval and the verdict."""
+    first = added[0]
     row: dict[str, Any] = {
         "claim": claim.text,
         "score": f"{first.score} {'position' if first.variable == 'state' else first.variable}",
-        "difference": " − ".join([" + ".join(map(str, claim.plus)), *map(str, claim.minus)]),
+        "difference": " − ".join([" + ".join(map(str, added)), *map(str, subtracted)]),
     }
     try:
-        plus, minus = (sum(score.values(study) for score in side) for side in (claim.plus, claim.minus))
+        plus, minus = (sum(score.values(study) for score in side) for side in (added, subtracted))
     except KeyError:
         return row | {"expected": "", "mean": None, "low": None, "high": None, "verdict": "not run"}
     groups = study.entries[0].scores["climatology"].values
@@ -194,4 +189,4 @@ def _judge(claim: _Claim, study: Study) -> dict[str, Any]:
 
 def judge_claims(study: Study) -> list[dict[str, Any]]:
     """Return a table row for each comparison in the claims. Those whose jobs are missing are marked "not run"."""
-    return [_judge(claim, study) for claim in (*_stationary(), *_nonstationary(), *_nongaussian())]
+    return [_judge(study, claim, *sides) for claim in _CLAIMS for sides in claim.comparisons()]

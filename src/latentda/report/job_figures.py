@@ -2,8 +2,7 @@
 
 They are its summary, maps and an animation of its fields, its forecasts by lead, parameters, sea ice, mean
 increment and observation impact, and the correlations of its anomalies. The docstrings of `draw_crps_through_time`,
-`draw_envelope` and the functions in `PRODUCT_FIGURES` are their captions in the report. The names of the latter are
-the stems of their files.
+`draw_envelope` and the functions in `RESULT_FIGURES` are their captions in the report.
 """
 
 from collections import defaultdict
@@ -22,8 +21,8 @@ from numpy.typing import NDArray
 from latentda.models.envelope import Envelope, invariants
 from latentda.report.analysis_figures import draw_errors
 from latentda.report.run_tables import free_run_rmse, leads_table
-from latentda.report.studies import Study
 from latentda.report.style import (
+    CIRCLE,
     add_legend,
     centred_colours,
     draw_map,
@@ -45,29 +44,23 @@ from latentda.verification.scorer import dress_forecast
 from latentda.verification.summary import baseline_results, root_dataset
 
 __all__ = [
-    "PRODUCT_FIGURES",
+    "RESULT_FIGURES",
     "draw_bars",
-    "draw_covariances",
+    "draw_circle",
     "draw_crps_through_time",
     "draw_envelope",
-    "draw_job",
-    "draw_maps",
     "draw_ranks",
-    "error_against_members",
-    "save_animation",
     "save_pictures",
-    "studies_by_size",
 ]
 
 # An xarray DataTree, whose items may be groups or arrays.
 Tree = Any
-_MOST_MAPS = 4
+_MOST_PANELS = 4
+_MOST_POINTS = 5000
 _MOST_COURSES = 8
 _MOST_FRAMES = 24
 _OPEN_WATER = 0.8
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
-
-_MOST_PANELS = 4
 
 
 def draw_bars(axes: Axes, metrics: Mapping[str, Any]) -> None:
@@ -114,16 +107,40 @@ def draw_ranks(axes: Axes, metrics: Mapping[str, Any], variable: str) -> None:
     axes.set(xlabel="rank of the truth", ylabel="relative frequency")
 
 
+def draw_circle(axes: Axes, scores: xr.Dataset, name: str, text: str) -> None:
+    """Draw the members of all replicates after a filter's last analysis, over the unit circle.
+
+    Args:
+        axes: The axes to draw on.
+        scores: The filter's scores in a twin of the circle.
+        name: The filter's name, which gives the colour.
+        text: What the legend calls the members.
+    """
+    members = scores["circle_members"].values.reshape(-1, 2)[:_MOST_POINTS]
+    axes.plot(*members.T, ".", ms=5, mew=0, color=line_style(name)["color"], label=text)
+    axes.plot(*CIRCLE, color="black", lw=0.6, label="the unit circle")
+    axes.set(xlabel="x", ylabel="y", aspect="equal")
+
+
 def draw_job(results: xr.Dataset, metrics: dict[str, Any]) -> Figure:
     """Draw a job's CRPS beside its baselines', the first replicate's last 50 analyses, and the rank histograms.
+
+    On the circle, these follow a panel of the filter's members and those of the baseline `etkf`.
 
     Args:
         results: The results of the job's twin experiment.
         metrics: The content of its `metrics.json`.
     """
-    figure, ((bars, course, ranks),) = panels(1, 3, (4.2, 3.2))
     name = metrics["filter"]
     entries = metrics["baselines"] | {name: metrics}
+    if "circle_members" in results:
+        figure, ((circle, bars), (course, ranks)) = panels(2, 2, (4.6, 3.4))
+        if name != "etkf" and (etkf := baseline_results(results).get("etkf")):
+            draw_circle(circle, etkf, "etkf", "a member of etkf")
+        draw_circle(circle, results, name, f"a member of {name}")
+        circle.set_title("All replicates' members after the last analysis")
+    else:
+        figure, ((bars, course, ranks),) = panels(1, 3, (4.2, 3.2))
     draw_bars(bars, entries)
     bars.set_title("All replicates, with 90% intervals")
     first = results.isel(replicate=0, state=0, time=slice(-50, None))
@@ -153,7 +170,7 @@ def _views(results: Tree, name: str, time: int) -> dict[str, NDArray]:
     return truth | {"analysis mean": members.mean(0), "one member": members[0], "spread": spread}
 
 
-def draw_maps(results: Tree, most: int = _MOST_MAPS, size: tuple[float, float] = (2.6, 2.1)) -> Figure:
+def draw_maps(results: Tree, most: int = _MOST_PANELS, size: tuple[float, float] = (2.6, 2.1)) -> Figure:
     """Draw a row of maps for each of the first variables, at the first replicate's last analysis.
 
     A row shows any truth, the analysis mean, one member and the spread.
@@ -254,7 +271,7 @@ def draw_crps_through_time(scores: Mapping[str, xr.Dataset]) -> Figure:
     return add_legend(figure)
 
 
-def leads(root: xr.Dataset) -> Figure:
+def draw_leads(root: xr.Dataset) -> Figure:
     """The forecasts' RMSE by lead, beside that of any free run and of persistence, which keeps each analysis as is."""
     table = leads_table(root).dropna()
     names = [name for name in table["quantity"].unique() if name != "state"][:_MOST_PANELS] or ["state"]
@@ -269,7 +286,7 @@ def leads(root: xr.Dataset) -> Figure:
     return add_legend(figure)
 
 
-def parameters(root: xr.Dataset) -> Figure:
+def draw_parameters(root: xr.Dataset) -> Figure:
     """Each parameter's mean after each analysis, with the range of its members."""
     figure, panel = panel_for_each(root["parameter"].values, (3.2, 2.2))
     for name, axes in panel.items():
@@ -280,7 +297,7 @@ def parameters(root: xr.Dataset) -> Figure:
     return figure
 
 
-def sea_ice(root: xr.Dataset) -> Figure:
+def draw_sea_ice(root: xr.Dataset) -> Figure:
     """The ice's extent, the area where its edge is wrong, and the volume that each analysis adds.
 
     They are in km² and km³ if the grid has a unit. With no truth, the edge is judged only in the cells that are
@@ -297,7 +314,7 @@ def sea_ice(root: xr.Dataset) -> Figure:
     return add_legend(figure)
 
 
-def _maps(fields: dict[str, Any]) -> Figure:
+def _draw_centred_maps(fields: dict[str, Any]) -> Figure:
     """Draw fields by title, each in colours that are centred on 0."""
     figure, panel = panel_for_each(fields)
     for name, axes in panel.items():
@@ -306,56 +323,19 @@ def _maps(fields: dict[str, Any]) -> Figure:
     return figure
 
 
-def mean_increment(root: xr.Dataset) -> Figure:
+def draw_mean_increment(root: xr.Dataset) -> Figure:
     """The time mean of the analysis minus the forecast, summed over any layers. The model has the opposite bias."""
-    return _maps({name: root["mean_increment"].sel(mapped=name) for name in root["mapped"].values[:_MOST_PANELS]})
+    names = root["mapped"].values[:_MOST_PANELS]
+    return _draw_centred_maps({name: root["mean_increment"].sel(mapped=name) for name in names})
 
 
-def impact(root: xr.Dataset) -> Figure:
+def draw_impact(root: xr.Dataset) -> Figure:
     """What the observations in each cell did to the next forecast's squared error. Blue helps, and red harms."""
-    return _maps({"change for a cycle, in error variances": root["impact_map"]})
-
-
-# Each key is the variable that the results must hold for that figure to be drawn.
-PRODUCT_FIGURES: dict[str, Callable[[xr.Dataset], Figure]] = {
-    "lead_scores": leads,
-    "parameters": parameters,
-    "extent_forecast": sea_ice,
-    "mean_increment": mean_increment,
-    "impact_map": impact,
-}
-
-
-def studies_by_size(studies: list[Study]) -> list[Study]:
-    """Return the largest set of studies that differ only in the ensemble's size."""
-    sets = defaultdict(list)
-    for study in studies:
-        sets[repr(sorted((study.settings | {"ensemble.size": None}).items()))].append(study)
-    return max(sets.values(), key=len, default=[])
-
-
-def error_against_members(studies: list[Study]) -> Figure:
-    """Analysis RMSE against the number of model runs, with 90% intervals. With one member, a hybrid is EnOI."""
-    points = defaultdict[str, dict](dict)
-    for study in sorted(studies, key=lambda study: study.settings["ensemble.size"]):
-        for entry in sorted(study.entries, key=lambda one: not one.is_baseline):
-            if entry.name != "no_da":
-                interval = entry.metrics["rmse"]["analysis"]["state"]
-                points[entry.name.replace("enoi", "hybrid")][study.settings["ensemble.size"]] = interval
-    figure, ((axes,),) = panels(1, 1, (6.5, 3.4))
-    for name in sort_filters(points):
-        axes.errorbar(list(points[name]), *error_bars(*points[name].values()), **line_style(name) | {"label": name})
-    sizes = sorted({size for own in points.values() for size in own})
-    axes.set_xscale("log", base=2)
-    axes.set_xticks(sizes, map(str, sizes))
-    axes.minorticks_off()
-    axes.set(xlabel="model runs", ylabel="analysis RMSE", ylim=(0, None), title=studies[0].entries[0].experiment)
-    axes.legend()
-    return figure
+    return _draw_centred_maps({"change for a cycle, in error variances": root["impact_map"]})
 
 
 def draw_covariances(results: xr.Dataset) -> Figure:
-    """Draw each cell's correlation with one point, in the stored anomalies and in those that the VAE has moved.
+    """Each cell's correlation with one point, in the stored anomalies and in those that the VAE has moved.
 
     The VAE has moved them to the state of the last analysis, which is drawn too and called the flow.
     """
@@ -381,6 +361,18 @@ def draw_covariances(results: xr.Dataset) -> Figure:
     return figure
 
 
+# For the stem of each figure's file: the variable that the results must hold, and the function that draws it.
+RESULT_FIGURES: dict[str, tuple[str, Callable[[xr.Dataset], Figure]]] = {
+    "errors": ("error_density", draw_errors),
+    "leads": ("lead_scores", draw_leads),
+    "parameters": ("parameters", draw_parameters),
+    "sea_ice": ("extent_forecast", draw_sea_ice),
+    "mean_increment": ("mean_increment", draw_mean_increment),
+    "impact": ("impact_map", draw_impact),
+    "covariance": ("anomaly_moved", draw_covariances),
+}
+
+
 @styled()
 def save_pictures(
     results: xr.Dataset | xr.DataTree, metrics: dict[str, Any], config: dict[str, Any], summary: Path
@@ -399,11 +391,7 @@ def save_pictures(
     assimilating = {name: own for name, own in scores.items() if name != "no_da" or own is root}
     if envelope := draw_envelope(assimilating, flatten(config)):
         figures["envelope"] = envelope
-    figures |= {draw.__name__: draw(root) for needed, draw in PRODUCT_FIGURES.items() if needed in root}
-    if "anomaly_moved" in root:
-        figures["covariance"] = draw_covariances(root)
-    if "error_density" in root:
-        figures["errors"] = draw_errors(root)
+    figures |= {stem: draw(root) for stem, (needed, draw) in RESULT_FIGURES.items() if needed in root}
     animations = []
     if isinstance(results, xr.DataTree):
         figures["maps"] = draw_maps(results)

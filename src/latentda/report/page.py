@@ -20,11 +20,11 @@ from latentda import __version__
 from latentda.report import job_figures, study_figures
 from latentda.report.calibration import read_calibrations
 from latentda.report.claims import judge_claims
-from latentda.report.job_figures import PRODUCT_FIGURES, error_against_members, studies_by_size
 from latentda.report.ranking import Sweep, as_number, draw_objective, rank_analyses, rank_jobs, read_sweeps
+from latentda.report.run_tables import physical_row, score_row
 from latentda.report.studies import Entry, Study, read_studies
 from latentda.report.style import label, save_figure, styled
-from latentda.report.tables import differing_keys, format_interval, physical_row, save_csv, score_row
+from latentda.report.tables import differing_keys, format_interval, save_csv
 from latentda.settings import InputError
 from latentda.storage.files import check_outputs, write_text
 from latentda.storage.privacy import restrict_permissions
@@ -43,7 +43,9 @@ _ANY_MODEL: dict[str, Drawing] = {
     "rank_histograms": study_figures.rank_histograms,
     "spread_against_error": study_figures.spread_against_error,
 }
+_BY_SIZE: dict[str, Drawing] = {"error_against_members": study_figures.error_against_members}
 _CIRCLE: dict[str, Drawing] = {
+    "circle": study_figures.circle,
     "crps_against_amplitude": partial(study_figures.crps_against, parameter="amplitude"),
     "crps_against_skewness": partial(study_figures.crps_against, parameter="skewness"),
     "skew_normal_densities": study_figures.skew_normal_densities,
@@ -148,26 +150,24 @@ def _captions(study: Study) -> dict[Path, str]:
     first = study.entries[0]
     name = next((name for name, entry in study.by_label.items() if entry is first), first.name)
     captions = {first.folder / file: f"The first replicate of {name}." for file in ("maps.png", "animation.gif")}
-    for case, entries in study.by_case.items():
-        for name, entry in entries.items():
-            if not entry.is_baseline:
-                own = {"errors": f"The errors that {name} learnt, at {study.describe(case)}."}
-                own |= {draw.__name__: f"Of {name}. {draw.__doc__}" for draw in PRODUCT_FIGURES.values()}
-                own["covariance"] = f"One point's correlations in {name}, as stored and as moved to the last analysis."
-                captions |= {entry.folder / f"{stem}.png": caption for stem, caption in own.items()}
+    for name, entry in study.by_label.items():
+        if not entry.is_baseline:
+            for stem, (_, draw) in job_figures.RESULT_FIGURES.items():
+                captions[entry.folder / f"{stem}.png"] = f"{draw.__doc__} The filter is {name}."
     return captions
 
 
 def _physical_rows(study: Study) -> list[dict[str, str]]:
     """Return a row of physical scores for each filter, or no rows if the study has no fields to compare.
 
-    Each filter's CRPS is taken relative to the study's free run, whichever job made that.
+    Each filter's CRPS is taken relative to a free run of the same truths, whichever job made that.
     """
     if "compared" not in study.entries[0].scores.coords:
         return []
-    free = next((entry for entry in study.by_label.values() if entry.name == "no_da"), None)
+    free_runs = {entry.case.amplitude: entry for entry in study.by_label.values() if entry.name == "no_da"}
     rows = []
     for name, entry in study.by_label.items():
+        free = free_runs.get(entry.case.amplitude)
         paired = {"relative_crps": relative_crps(entry.scores, free.scores)} if free else {}
         rows.append(physical_row(name, entry.metrics | paired))
     return rows
@@ -265,8 +265,8 @@ def write_report(root: Path, overwrite: bool = False, objective: str | None = No
             report.add_rows("sweeps", sweep.table(), sweep=number)
             sweep_sections.append((sweep, report.draw(sweep, number, {"objective": draw_objective})))
         sections = [_study_section(study, number, report, studies) for number, study in enumerate(studies, 1)]
-        if len(sized := studies_by_size(studies)) > 1:
-            sections[0]["figures"][:0] = report.draw(sized, 1, {"error_against_members": error_against_members})
+        if len(sized := study_figures.studies_by_size(studies)) > 1:
+            sections[0]["figures"][:0] = report.draw(sized, 1, _BY_SIZE)
         check_outputs([root / f"{name}.csv" for name in report.tables], [], overwrite)
         for name, table in report.tables.items():
             save_csv(table, root / f"{name}.csv")

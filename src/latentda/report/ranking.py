@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 
 from latentda.report.studies import Entry, Study
 from latentda.report.style import add_legend, error_bars, label_plainly, line_style, panel_for_each
-from latentda.report.tables import as_overrides, differing_keys, without_names
+from latentda.report.tables import as_overrides, describe_differences, differing_keys
 from latentda.settings import InputError
 from latentda.storage.folder import JobFolder
 from latentda.storage.migrations import flatten
@@ -50,29 +50,29 @@ class SweptJob(NamedTuple):
     Attributes:
         name: The path of its folder below the folder of runs.
         overrides: Its values as they were typed. Within a `Sweep`, they are those of the swept keys.
-        objective: Its score, if it has finished.
+        score: Its value of the objective. That has no key if the job has not finished.
     """
 
     name: str
     overrides: dict[str, str]
-    objective: Objective | None
+    score: Objective = Objective("", None, None, None, 0)
 
     @property
     def order(self) -> tuple[float, float]:
         """The key that sorts jobs best first.
 
-        Jobs that lost replicates follow those that lost none, and jobs with no score come last.
+        Jobs that lost replicates follow those that lost none. Then come jobs with no score, and last unfinished ones.
         """
-        if self.objective is None or self.objective.mean is None:
-            return math.inf, self.objective is None
-        return self.objective.lost, self.objective.mean * (-1 if is_maximised(self.objective.key) else 1)
+        if self.score.mean is None:
+            return math.inf, not self.score.key
+        return self.score.lost, -self.score.mean if is_maximised(self.score.key) else self.score.mean
 
     @property
     def remark(self) -> str:
         """A caveat on the job's score, if it has not finished or has lost replicates, and else an empty string."""
-        if self.objective is None:
-            return "not finished"
-        return f"{self.objective.lost} replicates failed" if self.objective.lost else ""
+        if self.score.lost:
+            return f"{self.score.lost} replicates failed"
+        return "" if self.score.key else "not finished"
 
 
 @dataclass(frozen=True)
@@ -93,30 +93,26 @@ class Sweep:
     is_search: bool
 
     @property
-    def scored(self) -> list[tuple[SweptJob, Objective]]:
-        """The jobs that have a score, each with that score."""
-        return [(job, job.objective) for job in self.jobs if job.objective and job.objective.mean is not None]
+    def scored(self) -> list[SweptJob]:
+        """The jobs that have a score."""
+        return [job for job in self.jobs if job.score.mean is not None]
 
     def table(self) -> pd.DataFrame:
         """Return a row for each job with its rank, swept values and unrounded score, for the CSV file."""
-        rows = [
-            {
-                "rank": rank if job.objective else None,
-                "job": job.name,
-                **{key: as_number(value) for key, value in job.overrides.items()},
-                "objective": self.objective,
-                **{name: getattr(job.objective, name, None) for name in ("mean", "low", "high")},
-                "remark": job.remark,
-            }
-            for rank, job in enumerate(self.jobs, 1)
-        ]
+        rows = []
+        for rank, job in enumerate(self.jobs, 1):
+            _, mean, low, high, _ = job.score
+            row: dict[str, Any] = {"rank": rank if job.score.key else None, "job": job.name}
+            row |= {key: as_number(value) for key, value in job.overrides.items()}
+            row |= {"objective": self.objective, "mean": mean, "low": low, "high": high}
+            rows.append(row | {"remark": job.remark})
         return pd.DataFrame(rows).astype({"rank": "Int64"})
 
     def shown(self) -> pd.DataFrame:
         """Return the ranking as it is shown to a reader, with rounded numbers and no empty column."""
         rows = []
         for rank, job in enumerate(self.jobs, 1):
-            mean, low, high = job.objective[1:4] if job.objective else (None, None, None)
+            _, mean, low, high, _ = job.score
             row = {"rank": "" if mean is None else rank, self.noun: job.name}
             row |= {key: _rounded(value) for key, value in job.overrides.items()}
             row[self.objective] = "" if mean is None else f"{mean:#.4g}"
@@ -142,13 +138,14 @@ class Sweep:
             return f"No {self.noun} has a value of {self.objective}."
         if problem := [key for key in self.keys if key.partition(".")[0] in _PROBLEM_KEYS and not self.is_search]:
             return self._verdict_by_problem(problem)
-        (job, best), *others = self.scored
+        job, *others = self.scored
+        best = job.score
         values = as_overrides(job.overrides, self.keys)
         text = f"The best {self.noun} is {job.name}, with {values}. Its {self.objective} is {best.mean:#.4g}"
         text += f", but {job.remark}." if job.remark else "."
         if best.low is None or best.high is None:
             return text
-        close = sum(best.low <= one.value <= best.high for _, one in others)
+        close = sum(best.low <= one.score.value <= best.high for one in others)
         return text + (f" Its 90% interval holds the scores of {close} of the {len(others)} others." if close else "")
 
     def _verdict_by_problem(self, problem: list[str]) -> str:
@@ -158,7 +155,7 @@ class Sweep:
         """
         best: dict[str, str] = {}
         method = [key for key in self.keys if key not in problem]
-        for job, _ in self.scored:
+        for job in self.scored:
             best.setdefault(as_overrides(job.overrides, problem), as_overrides(job.overrides, method))
         text = f"Compare only {self.noun}s that agree in {', '.join(problem)}, as the problem itself differs."
         return text + "".join(f" With {case} the best is {own}." for case, own in best.items() if own)
@@ -193,7 +190,7 @@ def _read_job(folder: Path, root: Path, objective: str | None) -> SweptJob:
     try:
         metrics = load_metrics(JobFolder(folder).metrics)
     except (InputError, OSError):
-        return SweptJob(name, overrides, None)
+        return SweptJob(name, overrides)
     return SweptJob(name, overrides, read_objective(metrics, objective))
 
 
@@ -229,10 +226,10 @@ def read_sweeps(root: Path, objective: str | None = None) -> tuple[list[Sweep], 
         # All trials of a search that finished may have drawn the same value of a key.
         searched = (_read_yaml(folder / "optimization_results.yaml") or {}).get("best_params", {})
         swept = [key for key in keys if key in searched or key in differing_keys(typed)]
-        if swept and (best := jobs[0].objective):
+        if swept and (ranked_by := jobs[0].score.key):
             is_search = "optuna" in str(config.get("hydra", {}).get("sweeper", {}).get("_target_"))
             jobs = [job._replace(overrides={key: job.overrides.get(key, "") for key in swept}) for job in jobs]
-            sweeps.append(Sweep(name, best.key, swept, jobs, is_search))
+            sweeps.append(Sweep(name, ranked_by, swept, jobs, is_search))
     return sweeps, notes
 
 
@@ -260,12 +257,12 @@ def draw_objective(sweep: Sweep) -> Figure | None:
         return None
     figure, panel = panel_for_each(sweep.keys, columns=3, sharey=True)
     for key, axes in panel.items():
-        places = _lay_out(axes, [job.overrides[key] for job, _ in sweep.scored])
-        for rank, (job, score) in enumerate(sweep.scored):
+        places = _lay_out(axes, [job.overrides[key] for job in sweep.scored])
+        for rank, job in enumerate(sweep.scored):
             place = places[job.overrides[key]]
-            mean, bars = error_bars(score._asdict())
+            mean, bars = error_bars(job.score._asdict())
             style = line_style(job.overrides["filter"]) if "filter" in panel else {"color": "#0072B2", "marker": "o"}
-            fill = "none" if score.lost else "full"
+            fill = "none" if job.score.lost else "full"
             axes.errorbar(place, mean, bars, ls="none", elinewidth=0.8, fillstyle=fill, **style)
             if not rank:
                 axes.plot(place, mean, "o", markersize=14, color="#D55E00", fillstyle="none")
@@ -335,16 +332,16 @@ def rank_analyses(root: Path) -> tuple[pd.DataFrame, list[str]]:
 
 def _job_rows(jobs: list[tuple[Entry, dict[str, Any]]]) -> list[dict[str, Any]]:
     """Return a row for each cycled job, from pairs of its entry and its config by dotted key."""
-    varied = without_names(differing_keys([config for _, config in jobs]))
+    entries, configs = zip(*jobs, strict=True)
     return [
         {
             "filter": entry.name,
-            "settings": as_overrides(config, varied),
+            "settings": settings,
             "forecast CRPS": entry.metrics["crps"]["forecast"]["state"]["mean"],
             "analysis RMSE": entry.metrics["rmse"]["analysis"]["state"]["mean"],
             "folder": entry.job,
         }
-        for entry, config in jobs
+        for entry, settings in zip(entries, describe_differences(configs), strict=True)
     ]
 
 

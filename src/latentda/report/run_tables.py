@@ -1,8 +1,7 @@
-"""This module makes a cycled run's further tables, and checks the run for signs of trouble.
+"""This module makes a cycled run's tables, says in words what they mean, and checks the run for signs of trouble.
 
-The tables are of the forecasts by lead, the smoother, the parameters and each instrument's impact. They and the
-findings of `check_health` go into the job's `metrics.json`. The argument `root` is always the top-level Dataset of the
-run's results.
+`describe_run` gathers all of that for the job's `metrics.json`, from which `closing_tables` makes the tables that the
+job prints. The argument `root` is always the top-level Dataset of the run's results.
 """
 
 from collections.abc import Iterator
@@ -12,10 +11,37 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentda.report.tables import format_cell
+from latentda.report.tables import errors_table, format_cell, format_interval, shown_variables, stations_table
+from latentda.verification.innovations import trim_advice
+from latentda.verification.summary import (
+    baseline_results,
+    ratio_interval,
+    relative_crps,
+    replicate_groups,
+    score_ratio,
+    summarise,
+)
 
-__all__ = ["check_health", "free_run_rmse", "leads_table", "parameters_table", "product_tables"]
+__all__ = [
+    "HOW_TO_READ",
+    "closing_tables",
+    "describe_run",
+    "free_run_rmse",
+    "leads_table",
+    "parameters_table",
+    "physical_row",
+    "score_row",
+]
 
+HOW_TO_READ = (
+    "The CRPS is the error of a whole ensemble, and the RMSE is that of its mean, so lower is better.\n"
+    "Brackets hold 90% intervals, from repeats of the experiment (replicates)."
+)
+_BASELINES_IN_WORDS = {
+    "no_da": "a run with no observations (no_da)",
+    "etkf": "the plain ensemble Kalman filter (etkf)",
+    "etkf_debiased": "the ETKF that subtracts the error's mean (etkf_debiased)",
+}
 # The spread, with the observations' errors, should lie between these multiples of the RMS innovation.
 _LEAST_SPREAD = 0.7
 _MOST_SPREAD = 1.6
@@ -107,13 +133,31 @@ def _product_findings(root: xr.Dataset) -> Iterator[str]:
             yield f"the parameter {name} is still moving by more than its spread: run more cycles"
 
 
-def check_health(root: xr.Dataset) -> list[str]:
-    """Return a sentence for each fault of a run, with what to change. A sound run has none."""
-    found = root["finding"].values.tolist() if "finding" in root.coords else []
-    return [*found, *_filter_findings(root), *_product_findings(root)]
+def _compare(root: xr.Dataset, name: str) -> Iterator[str]:
+    """Yield a sentence on whether the filter `name` forecasts better than each baseline, on the same replicates.
+
+    On the circle, one more says whether it keeps to the circle better than the ETKF. Nothing is said of a comparison
+    that has no interval, as with one replicate.
+    """
+    baselines = baseline_results(root)
+    questions = [(rival, "state", "forecasts", "CRPS") for rival in baselines]
+    if "circle_members" in root and "etkf" in baselines:
+        questions.append(("etkf", "radius", "keeps to the circle", "CRPS in radius"))
+    for rival, variable, skill, score in questions:
+        if "compared" in root.coords:  # Fields have different units, so their ratios are averaged.
+            ratio = relative_crps(root, baselines[rival])["overall"]
+        else:
+            ours, theirs = (score_ratio(one, "crps", "forecast", variable)[0] for one in (root, baselines[rival]))
+            ratio = ratio_interval(ours, theirs, replicate_groups(root))
+        if ratio["low"] is not None and ratio["high"] is not None:
+            how = "better" if ratio["high"] < 1 else "worse" if ratio["low"] > 1 else "neither clearly better nor worse"
+            yield (
+                f"{name} {skill} {how} than {_BASELINES_IN_WORDS.get(rival, rival)}: "
+                f"its {score} is {format_interval(ratio, 2)} times as large."
+            )
 
 
-def product_tables(root: xr.Dataset) -> dict[str, dict[str, Any]]:
+def _product_tables(root: xr.Dataset) -> dict[str, dict[str, Any]]:
     """Return the tables that a run's results allow, under the keys `leads`, `smoother`, `parameters` and `sources`.
 
     Each is a dictionary of a `title` and of `columns`, whose cells are text, so that `metrics.json` can hold it.
@@ -142,3 +186,67 @@ def product_tables(root: xr.Dataset) -> dict[str, dict[str, Any]]:
         key: {"title": title, "columns": table.map(format_cell).to_dict("list")}
         for key, (title, table) in tables.items()
     }
+
+
+def describe_run(root: xr.Dataset, name: str) -> dict[str, Any]:
+    """Return the content of `metrics.json` for a cycled run of the filter `name`.
+
+    That is the result of `summarise`, the tables that the run allows, the `conclusions` that follow from its scores,
+    and as `health` a sentence for each fault, with what to change. A sound run has no fault.
+    """
+    metrics = summarise(root)
+    if "error_density" in root:
+        metrics["errors"] = errors_table(root).to_dict("list")
+    if "station_scale" in root:
+        metrics["stations"] = stations_table(root).to_dict("list")
+    found = root["finding"].values.tolist() if "finding" in root.coords else []
+    health = [*found, *trim_advice(_filter_findings(root), root), *_product_findings(root)]
+    return metrics | {"products": _product_tables(root), "health": health, "conclusions": list(_compare(root, name))}
+
+
+def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
+    """Return a table's row of one filter's forecast CRPS, analysis RMSE and faults, from its name and metrics."""
+    crps = metrics["crps"]["forecast"]
+    counts = metrics["replicates"]
+    row = {"filter": name}
+    for variable in shown_variables(crps, "physical" in metrics):
+        row[f"CRPS {variable}"] = format_interval(crps[variable])
+    if "physical" not in metrics:  # The fields of a physical model have different units, and so no joint error.
+        row["RMSE"] = format_interval(metrics["rmse"]["analysis"]["state"])
+    faults = ", ".join(f"{count} {kind}" for kind, count in metrics["faults"].items() if count)
+    return row | {"faults": faults or "0", "scored": f"{counts['scored']}/{counts['total']}"}
+
+
+def physical_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
+    """Return a table's row of one filter's CRPS over the free run's, and of the model's own physical scores."""
+    row = {"filter": name}
+    if "relative_crps" in metrics:
+        row["CRPS over no DA"] = format_interval(metrics["relative_crps"]["overall"])
+    for score, value in metrics.get("physical", {}).items():
+        row[score.replace("_", " ")] = format_interval(value, 2)
+    return row
+
+
+def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame]]:
+    """Return the tables that are printed at a job's end, from the content of its `metrics.json`.
+
+    Each key holds a title and a table. The job's filter stands above its baselines.
+    """
+    own = metrics["filter"]
+    entries = {own: metrics} | {
+        f"{name} (baseline)" if name == own else name: one for name, one in metrics["baselines"].items()
+    }
+    title = "forecast CRPS with its 90% interval"
+    if "physical" not in metrics:
+        title += ", and analysis RMSE"
+    if "scored_against" in metrics:
+        title = f"forecast CRPS and analysis RMSE against the {metrics['scored_against']}, their errors included"
+    tables = {"scores": (title, [score_row(name, one) for name, one in entries.items()])}
+    if metrics.keys() & {"physical", "relative_crps"}:
+        tables["physical"] = "all fields together", [physical_row(name, one) for name, one in entries.items()]
+    if "errors" in metrics:
+        tables["errors"] = "what was learnt of the errors", metrics["errors"]
+    if "stations" in metrics:
+        tables["stations"] = "the worst stations, in units of error_std", metrics["stations"]
+    tables |= {key: (one["title"], one["columns"]) for key, one in metrics.get("products", {}).items()}
+    return {key: (title, pd.DataFrame(content)) for key, (title, content) in tables.items()}

@@ -87,8 +87,12 @@ class Study:
 
     @property
     def by_label(self) -> dict[str, Entry]:
-        """One entry for each label. If the study has several cases, it is that of the last case with the label."""
-        return {name: entry for entries in self.by_case.values() for name, entry in entries.items()}
+        """The entries of all cases by label. If there are several cases, each label names its own in brackets."""
+        return {
+            f"{name} [{self.describe(case)}]" if len(self.by_case) > 1 else name: entry
+            for case, entries in self.by_case.items()
+            for name, entry in entries.items()
+        }
 
     @property
     def variables(self) -> list[str]:
@@ -96,8 +100,8 @@ class Study:
         return list(self.entries[0].metrics["crps"]["forecast"])
 
     def describe(self, case: Case) -> str:
-        """Return a case as text for a title. Only the circle has an amplitude, so other models show λ alone."""
-        return str(case) if self.is_circle else f"λ = {case.skewness:g}"
+        """Return a case as text for a title. A model that has no amplitude shows λ alone."""
+        return str(case) if self.is_circle or case.amplitude else f"λ = {case.skewness:g}"
 
     def at(self, case: Case) -> dict[str, Entry]:
         """Return the entries of the filters that ran on a case, by label."""
@@ -149,9 +153,7 @@ def _read_job(folder: JobFolder, job: str, metrics: dict[str, Any]) -> tuple[dic
     with load_results(folder.results) as results:
         config = json.loads(results.attrs["config"])
         root = root_dataset(results)
-        scores = root[
-            [name for name in root.data_vars if _SCORED_DIMS & set(root[name].dims) or name == "trained"]
-        ].load()
+        scores = root[[name for name in root if _SCORED_DIMS & set(root[name].dims) or name == "trained"]].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
     errors = without_neutral({"errors": config.get("errors", {})})
     kind = errors.get("errors", {}).get("kind")

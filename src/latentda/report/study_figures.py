@@ -5,6 +5,7 @@ jobs that it needs.
 """
 
 import math
+from collections import defaultdict
 from itertools import product
 from typing import Any
 
@@ -17,29 +18,40 @@ from scipy import stats
 
 from latentda.models.circle import Circle
 from latentda.observations.distributions import SkewNormal
-from latentda.report.job_figures import draw_bars, draw_ranks
-from latentda.report.studies import Case, Study
-from latentda.report.style import add_legend, error_bars, label, line_style, panel_for_each, panels, sort_filters, title
+from latentda.report.job_figures import draw_bars, draw_circle, draw_ranks
+from latentda.report.studies import Case, Entry, Study
+from latentda.report.style import (
+    CIRCLE,
+    add_legend,
+    error_bars,
+    label,
+    line_style,
+    panel_for_each,
+    panels,
+    sort_filters,
+    title,
+)
 from latentda.report.tables import shown_variables
 from latentda.storage.folder import JobFolder
 from latentda.storage.results import load_results
 
 __all__ = [
+    "circle",
     "climatology",
     "crps_against",
     "crps_bars",
+    "error_against_members",
     "latent_against_angle",
     "rank_histograms",
     "skew_normal_densities",
     "snapshots",
     "spread_against_error",
+    "studies_by_size",
     "taylor",
 ]
 
 _SNAPSHOT_STEP = 360
 _SNAPSHOT_FILTERS = ("etkf", "single_clima", "single_transfer", "latent_resampling_transfer")
-_TURN = np.linspace(0, math.tau, 200)
-_CIRCLE = np.stack([np.cos(_TURN), np.sin(_TURN)])
 
 
 def _main_cases(study: Study) -> list[Case]:
@@ -162,14 +174,33 @@ def _taylor_panel(axes: Any, entries: dict[str, Any], stage: str, variable: str,
     axes.text(math.pi / 4, 1.17 * reach, "correlation", rotation=-45, ha="center", va="center")
 
 
+def _jobs_with_vae(study: Study) -> list[tuple[str, Entry]]:
+    """Return the label and the entry of each job whose own filter has a VAE, in the order of the cases."""
+    pairs = (pair for entries in study.by_case.values() for pair in entries.items())
+    return [(name, entry) for name, entry in pairs if entry.config.get("state_map") and not entry.is_baseline]
+
+
 def _vae_picture(study: Study) -> tuple[str, xr.Dataset] | None:
     """Return the label of the first job whose filter has a VAE, and the arrays that picture that VAE."""
-    for entries in study.by_case.values():
-        for name, entry in entries.items():
-            if entry.config.get("state_map") and not entry.is_baseline:
-                with load_results(JobFolder(entry.folder).results) as results:
-                    if "vae_state" in results:
-                        return name, results[[key for key in results if str(key).startswith("vae_")]].load()
+    for name, entry in _jobs_with_vae(study):
+        with load_results(JobFolder(entry.folder).results) as results:
+            if "vae_state" in results:
+                return name, results[[key for key in results if str(key).startswith("vae_")]].load()
+    return None
+
+
+@matplotlib.rc_context({"font.size": 11, "legend.markerscale": 3})
+def circle(study: Study) -> Figure | None:
+    """The members of all replicates after the last analysis, for the ETKF and for the first filter with a VAE."""
+    for name, entry in _jobs_with_vae(study):
+        etkf = study.at(entry.case).get("etkf")
+        if etkf and "circle_members" in etkf.scores and "circle_members" in entry.scores:
+            figure, ((left, right),) = panels(1, 2, (4, 3.8), sharex=True, sharey=True)
+            draw_circle(left, etkf.scores, "etkf", "the ETKF's members")
+            draw_circle(right, entry.scores, name, "the VAE's members")
+            left.set_title("Ensemble Kalman filter (ETKF)")
+            right.set_title("The same filter inside a VAE")
+            return add_legend(figure)
     return None
 
 
@@ -182,7 +213,7 @@ def climatology(study: Study) -> Figure | None:
         return None
     name, picture = found
     figure, ((states, latents),) = panels(1, 2, (4.2, 3.6))
-    states.plot(*_CIRCLE, color="black", lw=0.6, label="unit circle")
+    states.plot(*CIRCLE, color="black", lw=0.6, label="unit circle")
     states.plot(*picture["vae_generated"].values[0].T, ".", ms=3, color="#0072B2", label="decoded draws")
     states.set(xlabel="x", ylabel="y", aspect="equal", title=f"The VAE of {name}")
     z = np.linspace(-4, 4, 200)
@@ -224,14 +255,14 @@ def snapshots(study: Study, amplitude: float) -> Figure | None:
         with load_results(JobFolder(jobs[name].folder).results) as results:
             now = results.isel(replicate=0).sel(time=_SNAPSHOT_STEP, method="nearest").load()
         radius = np.hypot(*now["truth"].values)
-        axes.plot(*_CIRCLE, color="#BBBBBB", lw=0.8, label="climatology's circle")
-        axes.plot(*radius * _CIRCLE, color="black", lw=0.6, label="truth's circle")
+        axes.plot(*CIRCLE, color="#BBBBBB", lw=0.8, label="climatology's circle")
+        axes.plot(*radius * CIRCLE, color="black", lw=0.6, label="truth's circle")
         for stage, colour in (("forecast", "#0072B2"), ("analysis", "#E69F00")):
             axes.plot(*now[stage].values.T, ".", ms=5, alpha=0.7, color=colour, label=stage)
             axes.plot(*now[stage].values.mean(0), "^", color=colour, mec="black")
         axes.plot(*now["truth"].values, "*", ms=10, color="black", mec="white", mew=0.5, label="truth")
         if study.settings.get("observation.operator") == [0]:
-            axes.axvline(now["observation"].item(), color="black", ls="--", lw=0.8, label="observed x")
+            axes.axvline(now["observation"].values[-1], color="black", ls="--", lw=0.8, label="observed x")
         axes.set(xlabel="x", ylabel="y", aspect="equal", title=label(name))
     figure.suptitle(f"Step {int(now['time'])}, A = {amplitude:g}")
     return add_legend(figure)
@@ -251,4 +282,32 @@ def skew_normal_densities(study: Study) -> Figure | None:
         axes.plot(errors, density, color=colour, label=f"λ = {skewness:g}")
     axes.set(xlabel="observation error", ylabel="density")
     figure.legend(loc="outside right center")
+    return figure
+
+
+def studies_by_size(studies: list[Study]) -> list[Study]:
+    """Return the largest set of studies that differ only in the ensemble's size."""
+    sets = defaultdict(list)
+    for study in studies:
+        sets[repr(sorted((study.settings | {"ensemble.size": None}).items()))].append(study)
+    return max(sets.values(), key=len, default=[])
+
+
+def error_against_members(studies: list[Study]) -> Figure:
+    """Analysis RMSE against the number of model runs, with 90% intervals. With one member, a hybrid is EnOI."""
+    points = defaultdict[str, dict](dict)
+    for study in sorted(studies, key=lambda study: study.settings["ensemble.size"]):
+        for entry in sorted(study.entries, key=lambda one: not one.is_baseline):
+            if entry.name != "no_da":
+                interval = entry.metrics["rmse"]["analysis"]["state"]
+                points[entry.name.replace("enoi", "hybrid")][study.settings["ensemble.size"]] = interval
+    figure, ((axes,),) = panels(1, 1, (6.5, 3.4))
+    for name in sort_filters(points):
+        axes.errorbar(list(points[name]), *error_bars(*points[name].values()), **line_style(name) | {"label": name})
+    sizes = sorted({size for own in points.values() for size in own})
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.minorticks_off()
+    axes.set(xlabel="model runs", ylabel="analysis RMSE", ylim=(0, None), title=studies[0].entries[0].experiment)
+    axes.legend()
     return figure

@@ -22,6 +22,7 @@ from numpy.typing import ArrayLike, NDArray
 from latentda.storage.files import atomic
 
 __all__ = [
+    "CIRCLE",
     "LAND",
     "add_legend",
     "centred_colours",
@@ -65,6 +66,8 @@ _FILTERS = {
     "exact": ("#000000", "_"),
 }
 LAND = "#C8C0B0"
+_TURN = np.linspace(0, math.tau, 200)
+CIRCLE = np.stack([np.cos(_TURN), np.sin(_TURN)])  # The x and the y of points on the unit circle.
 _PAPER = list(_FILTERS)[:6]
 _SPARE = ["#4477AA", "#EE6677", "#228833", "#CCBB44", "#66CCEE", "#AA3377"]
 

@@ -1,5 +1,4 @@
-"""This module makes the tables of jobs' scores, names the settings in which jobs differ, and prints or saves a
-table.
+"""This module formats, prints and saves tables, names the settings in which jobs differ, and tabulates learnt errors.
 
 Names that come from users are treated as plain text. The terminal does not read them as markup, and a spreadsheet does
 not read them as formulas.
@@ -24,20 +23,17 @@ if TYPE_CHECKING:
 
 __all__ = [
     "as_overrides",
-    "closing_tables",
+    "describe_differences",
     "differing_keys",
     "errors_table",
     "escape_formula",
     "format_cell",
     "format_interval",
-    "physical_row",
     "print_table",
     "print_tables",
     "save_csv",
-    "score_row",
     "shown_variables",
     "stations_table",
-    "without_names",
 ]
 
 _WORST_STATIONS = 10
@@ -55,14 +51,18 @@ def differing_keys(configs: Sequence[dict[str, Any]], absence_differs: bool = Tr
     return [key for key in keys if len({repr(one.get(key)) for one in configs if absence_differs or key in one}) > 1]
 
 
-def without_names(keys: Iterable[str]) -> list[str]:
-    """Return the keys other than those that only name an option or its class, such as `filter.name`."""
-    return [key for key in keys if not key.endswith((".name", "._target_"))]
-
-
 def as_overrides(config: dict[str, Any], keys: Iterable[str]) -> str:
     """Return some keys of a flat config as on a command line, such as `seed=1 steps=50`, skipping any that it lacks."""
     return " ".join(f"{key}={config[key]}" for key in keys if key in config)
+
+
+def describe_differences(configs: Sequence[dict[str, Any]], absence_differs: bool = True) -> list[str]:
+    """Return for each config the overrides that tell it from the others. The arguments are those of `differing_keys`.
+
+    Keys that only name an option or its class, such as `filter.name`, are left out.
+    """
+    keys = [key for key in differing_keys(configs, absence_differs) if not key.endswith((".name", "._target_"))]
+    return [as_overrides(config, keys) for config in configs]
 
 
 def shown_variables(names: Any, is_physical: bool = False) -> list[str]:
@@ -91,54 +91,6 @@ def format_interval(interval: Mapping[str, Any], digits: int = 3) -> str:
     kind = f".{decimals}f" if size < 1e4 else ".2e"
     limits = "" if interval["low"] is None else f" ({interval['low']:{kind}}, {interval['high']:{kind}})"
     return f"{interval['mean']:{kind}}{limits}"
-
-
-def score_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
-    """Return a table's row of one filter's forecast CRPS, analysis RMSE and faults, from its name and metrics."""
-    crps = metrics["crps"]["forecast"]
-    counts = metrics["replicates"]
-    row = {"filter": name}
-    for variable in shown_variables(crps, "physical" in metrics):
-        row[f"CRPS {variable}"] = format_interval(crps[variable])
-    if "physical" not in metrics:  # The fields of a physical model have different units, and so no joint error.
-        row["RMSE"] = format_interval(metrics["rmse"]["analysis"]["state"])
-    faults = ", ".join(f"{count} {kind}" for kind, count in metrics["faults"].items() if count)
-    return row | {"faults": faults or "0", "scored": f"{counts['scored']}/{counts['total']}"}
-
-
-def physical_row(name: str, metrics: dict[str, Any]) -> dict[str, str]:
-    """Return a table's row of one filter's CRPS over the free run's, and of the model's own physical scores."""
-    row = {"filter": name}
-    if "relative_crps" in metrics:
-        row["CRPS over no DA"] = format_interval(metrics["relative_crps"]["overall"])
-    for score, value in metrics.get("physical", {}).items():
-        row[score.replace("_", " ")] = format_interval(value, 2)
-    return row
-
-
-def closing_tables(metrics: dict[str, Any]) -> dict[str, tuple[str, pd.DataFrame]]:
-    """Return the tables that are printed at a job's end, from the content of its `metrics.json`.
-
-    Each key holds a title and a table. The job's filter stands above its baselines.
-    """
-    own = metrics["filter"]
-    entries = {own: metrics} | {
-        f"{name} (baseline)" if name == own else name: one for name, one in metrics["baselines"].items()
-    }
-    title = "forecast CRPS with its 90% interval"
-    if "physical" not in metrics:
-        title += ", and analysis RMSE"
-    if "scored_against" in metrics:
-        title = f"forecast CRPS and analysis RMSE against the {metrics['scored_against']}, their errors included"
-    tables = {"scores": (title, [score_row(name, one) for name, one in entries.items()])}
-    if metrics.keys() & {"physical", "relative_crps"}:
-        tables["physical"] = "all fields together", [physical_row(name, one) for name, one in entries.items()]
-    if "errors" in metrics:
-        tables["errors"] = "what was learnt of the errors", metrics["errors"]
-    if "stations" in metrics:
-        tables["stations"] = "the worst stations, in units of error_std", metrics["stations"]
-    tables |= {key: (one["title"], one["columns"]) for key, one in metrics.get("products", {}).items()}
-    return {key: (title, pd.DataFrame(content)) for key, (title, content) in tables.items()}
 
 
 def errors_table(learnt: "xr.Dataset") -> pd.DataFrame:

@@ -4,7 +4,7 @@ The checks need no truth, so they work on real observations too. `innovation_sta
 `warn_of_analysis` warns about a single analysis, and `diagnose_run` judges a whole cycled run.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ __all__ = [
     "WORSE_REMEDY",
     "diagnose_run",
     "innovation_statistics",
+    "trim_advice",
     "warn_of_analysis",
 ]
 
@@ -154,3 +155,11 @@ def diagnose_run(series: Mapping[str, NDArray], error_over_spread: NDArray | Non
                 f"the VAE's reconstruction error exceeds the ensemble's spread in {(ratios > 1).sum()} of "
                 f"{len(ratios)} replicates: {_BLURRED_REMEDY}"
             )
+
+
+def trim_advice(findings: Iterable[str], results: Mapping) -> list[str]:
+    """Return a run's findings, which read "fault: remedy", with no remedies if its results are of a twin of the circle.
+
+    The paper defines the filters and the errors of those experiments, so a fault there is a result and not a mistake.
+    """
+    return [finding.partition(": ")[0] if "circle_members" in results else finding for finding in findings]
