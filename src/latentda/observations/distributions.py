@@ -11,7 +11,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,8 @@ _MOMENT_SAMPLES = 100_000
 class ErrorDistribution(ABC):
     """The distribution of the errors ε = y − H(x) of p observations.
 
+    Every array that a subclass holds has either one entry for each observation, or the shape () if all share it.
+
     Attributes:
         mean: The errors' mean, of shape () if all observations share it, and else (p,).
         root: The square root of R: standard deviations of shape () or (p,), or the lower Cholesky factor (p, p) of
@@ -65,9 +67,14 @@ class ErrorDistribution(ABC):
         """Return the joint log density of all the errors: from (*, p) to (*)."""
         return self.log_densities(errors).sum(-1)
 
-    @abstractmethod
-    def take(self, indices: NDArray) -> "ErrorDistribution":
+    def take(self, indices: NDArray) -> Self:
         """Return the marginal distribution of the observations at these indices."""
+        marginal = copy.copy(self)
+        arrays = {name: one for name, one in vars(self).items() if isinstance(one, np.ndarray) and one.ndim}
+        vars(marginal).update({name: one[indices] for name, one in arrays.items()})
+        if self.root.ndim == 2:
+            marginal.root = np.linalg.cholesky(marginal.root @ marginal.root.mT)
+        return marginal
 
     @property
     def deviations(self) -> NDArray:
@@ -114,11 +121,6 @@ class ErrorDistribution(ABC):
                 raise InputError(f"the error describes {len(moment)} observations, but there are {size}")
 
 
-def _subset(values: NDArray, indices: NDArray) -> NDArray:
-    """Index per-observation values; a shared scalar stays as it is."""
-    return values[indices] if values.ndim else values
-
-
 def _parameter(values: Any, name: str, low: float, high: float) -> NDArray:
     """Return a distribution's parameter as an array of shape () or (p,), or refuse one outside `low` to `high`."""
     array = as_float64(values, name)
@@ -146,7 +148,6 @@ class Gaussian(ErrorDistribution):
         matrix = as_float64(covariance, "covariance")
         if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not np.allclose(matrix, matrix.T, atol=0):
             raise InputError("covariance must be a symmetric matrix")
-        self.covariance = matrix
         try:
             self.root = np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
@@ -159,11 +160,6 @@ class Gaussian(ErrorDistribution):
     def log_densities(self, errors: NDArray) -> NDArray:
         scales = self.root.diagonal() if self.root.ndim == 2 else self.root
         return -0.5 * np.square(self.whiten(errors - self.mean)) - np.log(scales * math.tau**0.5)
-
-    def take(self, indices: NDArray) -> "Gaussian":
-        mean = _subset(self.mean, indices)
-        root = _subset(self.root, indices)
-        return Gaussian(covariance=root @ root.mT, mean=mean) if root.ndim == 2 else Gaussian(root, mean=mean)
 
 
 @cache
@@ -213,9 +209,6 @@ class SkewNormal(ErrorDistribution):
         constant = np.log(self.scale * math.sqrt(math.pi / 2))
         return scipy.special.log_ndtr(self.skewness * u) - 0.5 * np.square(u) - constant
 
-    def take(self, indices: NDArray) -> "SkewNormal":
-        return SkewNormal(_subset(self.root, indices), _subset(self.skewness, indices))
-
     def enlarged(self, factors: NDArray) -> "SkewNormal":
         return SkewNormal(self.root * factors, self.skewness)
 
@@ -233,7 +226,7 @@ def join_errors(errors: Sequence[ErrorDistribution], counts: Sequence[int]) -> E
     def each(name: str) -> NDArray:
         pairs = zip(errors, counts, strict=True)
         values = np.concatenate([np.broadcast_to(getattr(error, name, 0.0), count) for error, count in pairs])
-        return values if values.any() else np.zeros(())
+        return values if values.any() or name == "root" else np.zeros(())
 
     if any(error.root.ndim == 2 for error in errors):
         raise InputError("a window needs independent observation errors")
@@ -262,9 +255,6 @@ class StudentT(ErrorDistribution):
         half = (self.degrees + 1) / 2
         constant = math.lgamma(half) - math.lgamma(half - 0.5) - 0.5 * math.log(math.pi * self.degrees)
         return constant - np.log(self.scale) - half * np.log1p(np.square(errors / self.scale) / self.degrees)
-
-    def take(self, indices: NDArray) -> "StudentT":
-        return StudentT(_subset(self.root, indices), self.degrees)
 
 
 class Contaminated(ErrorDistribution):
@@ -297,9 +287,6 @@ class Contaminated(ErrorDistribution):
         clear = -0.5 * np.square(standard) - np.log(core * math.sqrt(math.tau))
         cloudy = ratio * (standard + ratio / 2) + scipy.special.log_ndtr(-standard - ratio) - np.log(self.depth)
         return np.logaddexp(math.log1p(-self.share) + clear, math.log(self.share) + cloudy)
-
-    def take(self, indices: NDArray) -> "Contaminated":
-        return Contaminated(_subset(self.root, indices), self.share, self.clean)
 
 
 def as_error(error: Any) -> ErrorDistribution:
@@ -367,16 +354,15 @@ class _LibraryDistribution(ErrorDistribution):
         pair = self._draw(rng, 2)
         self._shape = pair.shape[1:]
         if len(self._shape) > 1:
-            raise InputError(f"an error distribution must draw numbers or vectors, not {tuple(self._shape)}")
+            raise InputError(f"an error distribution must draw numbers or vectors, not {self._shape}")
         self._joint = self._log_density(pair).ndim < pair.ndim
         self.period = _angle_period(distribution)
         # The stated variance of an angle is a circular one, which is not that of the innovations.
         moments = None if self._joint or self.period is not None else self._stated_moments()
         if moments is None:
             draws = self._draw(rng, _MOMENT_SAMPLES)
-            moments = draws.mean(0), draws.std(0, ddof=1)
-            if self._joint:
-                moments = moments[0], np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
+            root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T))) if self._joint else draws.std(0, ddof=1)
+            moments = draws.mean(0), root
         self.mean, self.root = moments
 
     def _stated_moments(self) -> tuple[NDArray, NDArray] | None:
@@ -422,12 +408,10 @@ class _LibraryDistribution(ErrorDistribution):
             return self._log_density(errors).reshape(errors.shape[:-1])
         return super().log_density(errors)
 
-    def take(self, indices: NDArray) -> "_LibraryDistribution":
+    def take(self, indices: NDArray) -> Self:
         if not self._shape:
             return self
-        marginal = copy.copy(self)
-        marginal._kept = indices if self._kept is None else self._kept[indices]
-        marginal.mean = _subset(self.mean, indices)
-        root = _subset(self.root, indices)
-        marginal.root = np.linalg.cholesky(root @ root.mT) if root.ndim == 2 else root
+        marginal = super().take(indices)
+        if self._kept is None:
+            marginal._kept = indices
         return marginal

@@ -12,7 +12,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -51,27 +52,24 @@ class Operator(ABC):
     def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
         """Return H(x), shape (*, p), of states (*, state) at a model step."""
 
-    @abstractmethod
     def take(self, kept: NDArray) -> "Operator":
         """Return the operator of the observations at these indices."""
+        return _Followed(self, itemgetter((..., kept)))
 
     def merged(self, weights: sparse.csr_array) -> "Operator":
         """Return the operator of weighted sums of the observations, with `weights` of shape (sum, p)."""
-        return _Merged(self, weights)
+        return _Followed(self, partial(weighted_sums, weights))
 
 
 @dataclass(frozen=True, eq=False)
-class _Merged(Operator):
-    """An operator followed by weighted sums of its values."""
+class _Followed(Operator):
+    """An operator followed by a function of its values, which selects among them or sums them."""
 
     operator: Operator
-    weights: sparse.csr_array
+    after: Callable[[NDArray], NDArray]
 
     def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
-        return weighted_sums(self.weights, self.operator(states, step))
-
-    def take(self, kept: NDArray) -> "_Merged":
-        return replace(self, weights=self.weights[kept])
+        return self.after(self.operator(states, step))
 
 
 class Select(Operator):
@@ -99,22 +97,17 @@ class Select(Operator):
 
 @dataclass(frozen=True)
 class _FunctionOperator(Operator):
-    """A user's function as an operator. It gets states in the user's shape, and `kept` selects among its values."""
+    """A user's function as an operator. It gets states in the user's shape."""
 
     function: StateFunction
     layout: StateLayout | None
-    kept: NDArray | None = None
 
     def __call__(self, states: NDArray, step: int | None = None) -> NDArray:
         if step is None and "t" in self.function.required:
             raise InputError("the observation operator takes t: say which model step this is, with step=...")
         arrays = states if self.layout is None else self.layout.expand(states)
         predicted = self.function(arrays, step, state_axes=arrays.ndim - states.ndim + 1)
-        predicted = predicted.reshape(*states.shape[:-1], -1)
-        return predicted if self.kept is None else predicted[..., self.kept]
-
-    def take(self, kept: NDArray) -> "_FunctionOperator":
-        return replace(self, kept=kept if self.kept is None else self.kept[kept])
+        return predicted.reshape(*states.shape[:-1], -1)
 
 
 def as_operator(

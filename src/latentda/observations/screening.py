@@ -10,7 +10,7 @@ In this code a witness is a row that may confirm another, and a surprise is a la
 """
 
 import logging
-from functools import partial
+from collections.abc import Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -322,10 +322,18 @@ def _by_station(feedback: Feedback, rows: NDArray, otherwise: NDArray) -> NDArra
     return np.where(stations[rows] == "", otherwise, -1 - stations.codes[rows].astype(np.int64))
 
 
-def _in_layer(feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovations: NDArray) -> NDArray:
-    """Return the median innovation of each suspect's nearest witnesses, where all of them lie in one layer.
+def _median_neighbour_innovation(
+    feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovations: NDArray
+) -> NDArray:
+    """Return the median innovation of each suspect's eight nearest witnesses, or 0 if it has fewer than three.
 
-    If any row has no position, nearness is measured by the prior's mean and spread of H(x) instead.
+    Neither the suspect itself nor another row of its station counts as a witness. If any row has no position, nearness
+    is measured by the prior's mean and spread of H(x) instead.
+
+    Args:
+        feedback: The table of all rows.
+        suspects: The indices of the rows to check, which are all of one quantity and layer.
+        witnesses, innovations: The indices of the rows that may confirm them, and the innovation of each.
     """
     rows = np.r_[suspects, witnesses]
     points, periods = feedback.observations.points_of(rows), feedback.observations.state.periods
@@ -339,86 +347,46 @@ def _in_layer(feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovat
         near = query_nearest(tree, asked[part], _SEARCHED)[1]
         counts = origin[near] != own_origin[part, None]
         counts &= counts.cumsum(1) <= _WITNESSES
-        medians = np.ma.median(np.ma.masked_array(innovations[witnesses[near]], ~counts), 1).filled(0)
+        medians = np.ma.median(np.ma.masked_array(innovations[near], ~counts), 1).filled(0)
         surprise[part] = np.where(counts.sum(1) >= _FEWEST_WITNESSES, medians, 0)
     return surprise
 
 
-def median_neighbour_innovation(
-    feedback: Feedback, suspects: NDArray, witnesses: NDArray, innovations: NDArray
-) -> NDArray:
-    """Return the median innovation of each suspect's eight nearest witnesses in its layer, or 0 with fewer than three.
+def _find_agreeing_groups(feedback: Feedback, witnesses: NDArray, innovations: NDArray) -> NDArray:
+    """Return the indices of the rows that belong to a small event, such as a storm, on which neighbouring sites agree.
 
-    Neither the suspect itself nor another row of its station counts as a witness.
-
-    Args:
-        feedback: The table of all rows.
-        suspects: The indices of the rows to check, which are all of one quantity.
-        witnesses: The indices of the rows of that quantity that may confirm them.
-        innovations: The innovation of every row of the table.
-    """
-    surprise = np.zeros(len(suspects))
-    layers = feedback["layer"]
-    for layer in np.unique(layers[suspects]):
-        own = layers[suspects] == layer
-        if len(beside := witnesses[layers[witnesses] == layer]) >= _FEWEST_WITNESSES:
-            surprise[own] = _in_layer(feedback, suspects[own], beside, innovations)
-    return surprise
-
-
-def _count_agreeing(feedback: Feedback, witnesses: NDArray, points: NDArray, surprises: NDArray) -> NDArray[np.int64]:
-    """Count the sites in each witness's group of neighbours whose large innovations agree.
-
-    A site is a station, or else a position. A witness whose innovation is not large gets 0, and a spike within a wide
-    event gets 1.
+    A site is a station, or else a position. Two rows whose innovations are large, but could be real weather, are linked
+    if one is among the other's eight nearest sites and they agree within a factor of three. A linked group needs three
+    sites, and more where isolated large innovations are so common that they would meet by chance. A spike within a
+    wide event does not belong to it.
 
     Args:
         feedback: The table of all rows.
-        witnesses, points: The indices of all witnesses in one layer, and their positions (witness, dimension).
-        surprises: The innovation of each witness where it is large, and 0 elsewhere.
+        witnesses, innovations: The indices of the rows of one quantity and layer that may confirm each other, and the
+            innovation of each.
     """
-    periods = feedback.observations.state.periods
+    points, periods = feedback.observations.points_of(witnesses), feedback.observations.state.periods
+    if points is None:
+        return witnesses[:0]
     places = Places.of(points, periods)
-    rows = np.flatnonzero(surprises)
-    sites = _by_station(feedback, witnesses, places.site)[rows]
-    reach = query_nearest(build_tree(places.points, periods), points[rows], 1 + _WITNESSES)[0][:, -1:]
-    distances, near = query_nearest(build_tree(points[rows], periods), points[rows], _SEARCHED)
-    ratios = surprises[rows][near] / surprises[rows, None]
+    witnesses, innovations = witnesses[places.located], innovations[places.located]
+    deviations = np.abs(innovations) / np.hypot(feedback["error_std"][witnesses], feedback["prior_spread"][witnesses])
+    is_large = (deviations > _SURPRISING) & (deviations < _ABSURD) & ~_looks_like_kelvin(innovations)
+    if is_large.sum() < _FEWEST_TO_AGREE:
+        return witnesses[:0]
+    rows, surprises, site = witnesses[is_large], innovations[is_large], places.site[is_large]
+    points, sites = places.points[site], _by_station(feedback, rows, site)
+    reach = query_nearest(build_tree(places.points, periods), points, 1 + _WITNESSES)[0][:, -1:]
+    distances, near = query_nearest(build_tree(points, periods), points, _SEARCHED)
+    ratios = surprises[near] / surprises[:, None]
     agree = (distances <= reach * (1 + 1e-9)) & (ratios >= _SHARE_TO_AGREE) & (ratios <= 1 / _SHARE_TO_AGREE)
     links = sparse.coo_array((agree[agree], (np.nonzero(agree)[0], near[agree])), (len(rows), len(rows)))
     groups = sparse.csgraph.connected_components(links, directed=False)[1]
-    counts = np.zeros(len(points), np.int64)
-    counts[rows] = pd.Series(sites).groupby(groups).transform("nunique")
     others = agree & (sites[near] != sites[:, None])
     is_spike = (others.sum(1) > _WITNESSES / 2) & ~(others & (ratios >= _SHARE_OF_SPIKE)).any(1)
-    counts[rows[is_spike]] = 1
-    return counts
-
-
-def find_agreeing_groups(feedback: Feedback, witnesses: NDArray, surprises: NDArray) -> NDArray:
-    """Return the indices of the rows that belong to a small event, such as a storm, on which neighbouring sites agree.
-
-    Two rows are linked if one is among the other's eight nearest sites and their innovations agree within a factor of
-    three. A linked group needs three sites, and more where isolated large innovations are so common that they would
-    meet by chance.
-
-    Args:
-        feedback: The table of all rows.
-        witnesses: The indices of the rows of one quantity that may confirm each other.
-        surprises: The innovation of each witness where it is large, and 0 elsewhere.
-    """
-    is_confirmed = np.zeros(len(witnesses), bool)
-    if (points := feedback.observations.points_of(witnesses)) is None:
-        return witnesses[is_confirmed]
-    layers = np.where(np.isfinite(points).all(1), feedback["layer"][witnesses], -1)
-    for layer in np.unique(layers[(surprises != 0) & (layers >= 0)]):
-        own = layers == layer
-        if np.count_nonzero(surprises[own]) < _FEWEST_TO_AGREE:
-            continue
-        counts = _count_agreeing(feedback, witnesses[own], points[own], surprises[own])
-        lone_neighbours = _WITNESSES * np.mean((counts > 0) & (counts < _FEWEST_TO_AGREE))
-        is_confirmed[own] = (counts >= _FEWEST_TO_AGREE) & (lone_neighbours ** (counts - 1).clip(0, 100) < _CHANCE)
-    return witnesses[is_confirmed]
+    counts = np.where(is_spike, 1, pd.Series(sites).groupby(groups).transform("nunique"))
+    lone_neighbours = _WITNESSES * np.sum(counts < _FEWEST_TO_AGREE) / len(witnesses)
+    return rows[(counts >= _FEWEST_TO_AGREE) & (lone_neighbours ** (counts - 1).clip(max=100) < _CHANCE)]
 
 
 class CyclePosition(NamedTuple):
@@ -469,12 +437,21 @@ def _likely_cause(feedback: Feedback, rows: NDArray) -> str | None:
     return None
 
 
-def _file_name(feedback: Feedback, code: int) -> str:
-    """Return the name of one of the table's files. In a series it is named by its step."""
-    step = feedback.observations.step
+def _file_name(feedback: Feedback, rows: NDArray) -> str:
+    """Return the name of the file that holds some rows. In a series it is named by its step."""
+    name, step = feedback.files[feedback["file"][rows[0]]], feedback.observations.step
     if step is None:
-        return feedback.files[code]
-    return f"step {step}" if len(feedback.files) == 1 else f"step {step}, {feedback.files[code]}"
+        return name
+    return f"step {step}" if len(feedback.files) == 1 else f"step {step}, {name}"
+
+
+def _majorities(feedback: Feedback, chosen: NDArray, rows: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+    """Find each file that has over half of its `rows` among the `chosen` ones, and yield its part of both indices."""
+    files = feedback["file"]
+    for code in np.unique(files[chosen]):
+        part, whole = chosen[files[chosen] == code], rows[files[rows] == code]
+        if len(part) > len(whole) / 2:
+            yield part, whole
 
 
 def _check_rejections(feedback: Feedback, may_stop: bool) -> None:
@@ -482,60 +459,17 @@ def _check_rejections(feedback: Feedback, may_stop: bool) -> None:
 
     If `may_stop`, this raises an error instead, unless the rejected rows are fewer than five and other rows are left.
     """
-    rejected = feedback.has(*REJECTED)
-    files = feedback["file"]
     leaves_none = not feedback.has(*ASSIMILATED, *SET_ASIDE).any()
-    for code in np.unique(files[rejected]):
-        own = rejected & (files == code)
-        values = feedback.values[own]
-        mean = feedback["prior_mean"][own]
-        total = len(values) + int((feedback.has(*ASSIMILATED) & (files == code)).sum())
-        if len(values) <= total / 2:
-            continue
-
+    rejected, judged = np.flatnonzero(feedback.has(*REJECTED)), np.flatnonzero(feedback.has(*REJECTED, *ASSIMILATED))
+    for own, whole in _majorities(feedback, rejected, judged):
         message = (
-            f"{_file_name(feedback, code)}: quality control rejects {len(values):,} of {total:,} observations, such as "
-            f"{values[0]:g} where the prior has {mean[0]:.4g}: {_likely_cause(feedback, own) or _OTHER_CAUSES}"
+            f"{_file_name(feedback, own)}: quality control rejects {len(own):,} of {len(whole):,} observations, such "
+            f"as {feedback.values[own[0]]:g} where the prior has {feedback['prior_mean'][own[0]]:.4g}: "
+            f"{_likely_cause(feedback, own) or _OTHER_CAUSES}"
         )
-        if may_stop and (leaves_none or len(values) >= _FEWEST_REJECTED_TO_STOP):
+        if may_stop and (leaves_none or len(own) >= _FEWEST_REJECTED_TO_STOP):
             raise InputError(message)
         warn(message)
-
-
-def _may_confirm(feedback: Feedback, rows: NDArray, verdict: Verdict, course: CyclePosition) -> NDArray[np.bool_]:
-    """Tell which of these rows may confirm a suspect neighbour.
-
-    The rows of a file in the wrong unit agree with each other too. So a file of which most rows are suspect is left out
-    if they look like a wrong unit or a fill value, or if most are gross errors and no earlier window was assimilated.
-    """
-    is_credible = np.ones(len(rows), bool)
-    files = feedback["file"][rows]
-    for code in np.unique(files[verdict.suspect]):
-        own = files == code
-        suspects = rows[own & verdict.suspect]
-        if len(suspects) > own.sum() / 2:
-            is_unproven = verdict.gross[own].mean() > 0.5 and not course.has_assimilated
-            is_credible[own] = not (is_unproven or _likely_cause(feedback, suspects))
-    return is_credible
-
-
-def _warn_if_mostly_confirmed(feedback: Feedback, rows: NDArray, kept: NDArray) -> None:
-    """Warn if most rows of a file lie far from the prior and are `kept` only because their neighbours confirm them."""
-    files = feedback["file"]
-    for code in np.unique(files[kept]):
-        count = (files[kept] == code).sum()
-        if count > (total := (files[rows] == code).sum()) / 2:
-            warn(
-                f"{_file_name(feedback, code)}: {count:,} of {total:,} observations lie far from the prior, and are "
-                "kept as their neighbours confirm them. If that is not the weather, check their units and bias"
-            )
-
-
-def _large_innovations(feedback: Feedback, rows: NDArray, innovations: NDArray) -> NDArray:
-    """Return the innovations of these rows where they are large, but could be real weather; and 0 elsewhere."""
-    own = innovations[rows]
-    deviations = np.abs(own) / np.hypot(feedback["error_std"][rows], feedback["prior_spread"][rows])
-    return np.where((deviations > _SURPRISING) & (deviations < _ABSURD) & ~_looks_like_kelvin(own), own, 0)
 
 
 def _check_quantity(
@@ -543,32 +477,47 @@ def _check_quantity(
 ) -> tuple[NDArray, ...]:
     """Return which rows of one quantity are gross errors, which are outliers, and the factor on the error of each.
 
-    A suspect is tested again, against the prior plus its neighbours' median innovation, which keeps the observations of
-    a front. If it still fails, it is kept only if it belongs to a group of neighbours that agree, which keeps those of
-    a small storm.
+    A suspect is tested again, against the prior plus the median innovation of its neighbours in its layer, which keeps
+    the observations of a front. If it still fails, it is kept only if it belongs to a group of neighbours that agree,
+    which keeps those of a small storm.
+
+    The rows of a file in the wrong unit agree with each other too. So a file of which most rows are suspect gives no
+    witnesses if they look like a wrong unit or a fill value, or if most are gross errors and no earlier window was
+    assimilated.
     """
-    values = feedback.values[rows]
-    errors, spread, lower, upper = (feedback[name][rows] for name in ("error_std", "prior_spread", "lower", "upper"))
+    values, layers = feedback.values, feedback["layer"]
     expected = feedback["prior_mean"] + feedback.observations.error.mean
-    mean = expected[rows]
-    variability = max(feedback["variability"][rows[0]], mean.std())
-    judge = partial(quality.judge, values, errors, spread=spread, possible=(lower, upper), variability=variability)
-    first = judge(mean)
+    variability = max(feedback["variability"][rows[0]], expected[rows].std())
+
+    def judge(own: NDArray, mean: NDArray) -> Verdict:
+        errors, spread, lower, upper = (feedback[name][own] for name in ("error_std", "prior_spread", "lower", "upper"))
+        return quality.judge(values[own], errors, mean, spread, (lower, upper), variability)
+
+    first = judge(rows, expected[rows])
     is_used = feedback.has(Status.USED)[rows]
     is_possible = is_used & ~first.impossible
-    is_retried = first.suspect & is_possible
-    is_kept = np.zeros(len(rows), bool)
-    if is_retried.any():
-        witnesses = rows[is_possible & _may_confirm(feedback, rows, first, course)]
-        innovations = feedback.values - expected
-        surprise = median_neighbour_innovation(feedback, rows[is_retried], witnesses, innovations)
-        mean[is_retried] += np.where(surprise / innovations[rows[is_retried]] >= _SHARE_TO_CONFIRM, surprise, 0)
-        is_kept = is_retried & ~judge(mean).suspect
-        if (is_retried & ~is_kept).any():
-            confirmed = find_agreeing_groups(feedback, witnesses, _large_innovations(feedback, witnesses, innovations))
-            is_kept |= is_retried & np.isin(rows, confirmed)
-    _warn_if_mostly_confirmed(feedback, rows[is_used], rows[is_kept])
-    stands = is_used & ~is_kept
+    suspects, witnesses = rows[is_possible & first.suspect], rows[is_possible]
+    for own, whole in _majorities(feedback, rows[first.suspect], rows):
+        is_unproven = np.isin(whole, rows[first.gross]).mean() > 0.5 and not course.has_assimilated
+        if is_unproven or _likely_cause(feedback, own):
+            witnesses = np.setdiff1d(witnesses, whole)
+    is_kept = np.zeros(len(feedback), bool)
+    for layer in np.unique(layers[suspects]):
+        own, beside = suspects[layers[suspects] == layer], witnesses[layers[witnesses] == layer]
+        if len(beside) < _FEWEST_WITNESSES:
+            continue
+        innovations = values[beside] - expected[beside]
+        surprise = _median_neighbour_innovation(feedback, own, beside, innovations)
+        confirms = surprise / (values[own] - expected[own]) >= _SHARE_TO_CONFIRM
+        is_kept[own] = ~judge(own, expected[own] + np.where(confirms, surprise, 0)).suspect
+        if not is_kept[own].all():
+            is_kept[own] |= np.isin(own, _find_agreeing_groups(feedback, beside, innovations))
+    for own, whole in _majorities(feedback, np.flatnonzero(is_kept), rows[is_used]):
+        warn(
+            f"{_file_name(feedback, own)}: {len(own):,} of {len(whole):,} observations lie far from the prior, and are "
+            "kept as their neighbours confirm them. If that is not the weather, check their units and bias"
+        )
+    stands = is_used & ~is_kept[rows]
     return first.impossible | (first.gross & stands), first.outlier & stands, np.where(stands, first.factor, 1)
 
 

@@ -79,8 +79,6 @@ class Observing:
     def __post_init__(self) -> None:
         if self.times is not None and any(later <= earlier for earlier, later in pairwise(self.times)):
             raise InputError("times must increase")
-        if self.error is not None and self.skewness:
-            raise InputError("skewness must be 0 when error is given")
         if sum(map(bool, (self.skewness, self.degrees, self.contamination, self.error is not None))) > 1:
             raise InputError("give only one of skewness, degrees, contamination and error")
         if self.samples and (self.operator is not None or self.error is not None or self.positions is not None):

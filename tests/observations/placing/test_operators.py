@@ -10,6 +10,8 @@ import pytest
 import xarray as xr
 from files import analyse, diagnostics, noise, obs_seq, ocean, restarts, table
 
+import latentda as da
+
 HEADER = "variable,lat,lon,value,error_std"
 PRIOR = ocean()[["temp"]] + noise(8, 5, 6, 6)
 CELLS = [(1, 1, 1), (2, 3, 4), (4, 5, 0), (0, 2, 2)]
@@ -131,6 +133,34 @@ def test_thinning_keeps_the_best_row_of_each_box_without_bias():
     kept = diagnostics().query("status == 'used'")
     assert len(kept) == len((kept[["y", "x"]] // 2).drop_duplicates()) == 400
     assert set(kept["error_std"]) == {1} and abs(kept["value"].mean()) < 0.2
+
+
+def rows_at(*x):
+    return pd.DataFrame({"variable": "h", "y": 1.0, "x": np.array(x, float), "value": 0.5, "error_std": 0.1})
+
+
+def test_files_are_thinned_together_only_where_they_share_a_box():
+    lines = {axis: (axis, np.arange(12.0), {"units": "km"}) for axis in "yx"}
+    prior = xr.Dataset({"h": (("member", "y", "x"), noise(4, 12, 12))}, lines)
+    files = [rows_at(0, 3), rows_at(2, 7, 11).assign(error_std=0.2)]
+    for thin in ("2km", 2):
+        status = da.assimilate(prior, files, observed={"thin": thin}, dry_run=True).feedback["status"]
+        assert status.tolist() == ["used", "used", "thinned out", "used", "used"]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_several_files_with_no_rows_leave_the_prior():
+    prior = xr.Dataset({"h": (("member", "y", "x"), noise(4, 3, 3))})
+    xr.testing.assert_equal(da.assimilate(prior, [rows_at(), rows_at()], variables=["h"]).posterior, prior)
+
+
+def test_times_that_cannot_be_read_are_refused_unless_they_are_ignored():
+    prior = xr.Dataset({"h": (("member", "y", "x"), noise(4, 3, 3))})
+    rows = rows_at(0, 1).assign(time=["spring", "autumn"])
+    with pytest.warns(RuntimeWarning, match="not read"), pytest.raises(da.InputError, match=r"spring.*time:null"):
+        da.assimilate(prior, rows, dry_run=True)
+    status = da.assimilate(prior, rows, observed={"coordinates": {"time": None}}, dry_run=True).feedback["status"]
+    assert status.tolist() == ["used", "used"]
 
 
 def test_optional_files_may_be_absent_or_empty():

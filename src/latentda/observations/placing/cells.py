@@ -9,7 +9,8 @@ quarter of the way from centre 2 to centre 3. A system is a set of coordinates t
 
 import logging
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import combinations
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -123,7 +124,7 @@ def _distinct(line: NDArray, period: float | None) -> tuple[NDArray, NDArray]:
     places, cells = np.unique(line % period if period else line, return_index=True)
     if not period:
         return places, cells
-    repeats = np.diff(np.r_[places, places[0] + period]) < _SAME_PLACE * np.median(np.abs(np.diff(line)))
+    repeats = np.diff(places, append=places[0] + period) < _SAME_PLACE * np.median(np.abs(np.diff(line)))
     return (places[~repeats], cells[~repeats]) if not repeats.all() else (places, cells)
 
 
@@ -234,8 +235,7 @@ def _period(centres: NDArray, axis: int) -> int:
     if size < 4:
         return 0
     first = centres.take(0, axis)
-    second = centres.take(1, axis)
-    step = np.linalg.norm(second - first, axis=-1)
+    step = np.linalg.norm(centres.take(1, axis) - first, axis=-1)
 
     def mostly_within(place: int, steps: float) -> bool:
         gap = np.linalg.norm(centres.take(place, axis) - first, axis=-1)
@@ -326,18 +326,16 @@ def bilinear(located: Located, shape: tuple[int, ...]) -> tuple[NDArray, NDArray
 
     `shape` is the grid's shape. A point beyond the outermost centres takes the value at the edge.
     """
-    sides = []
-    for index, offset, size, period in zip(
-        np.unravel_index(located.cell, shape), located.offset.T, shape, located.periods, strict=True
-    ):
+    cells, weights = np.zeros((1, 1), np.int64), np.ones((1, 1))
+    indices = np.unravel_index(located.cell, shape)
+    for index, offset, size, period in zip(indices, located.offset.T, shape, located.periods, strict=True):
         beside = index + np.sign(offset).astype(np.int64)
-        share = np.abs(offset).clip(max=1)
         beside = (beside + period * (beside < 0) - period * (beside >= size)).clip(0, size - 1)
-        sides.append([(index, 1 - share), (beside, share)])
-    corners = list(product(*sides))
-    cells = [np.ravel_multi_index([index for index, _ in corner], shape) for corner in corners]
-    weights = [np.prod([share for _, share in corner], 0) for corner in corners]
-    return np.stack(cells, 1), np.stack(weights, 1)
+        share = np.abs(offset).clip(max=1)
+        # Each corner so far becomes two, one on either side along this axis.
+        cells = np.concatenate(size * cells[:, None] + [index, beside])
+        weights = np.concatenate(weights[:, None] * [1 - share, share])
+    return cells.T, weights.T
 
 
 def _best_triangles(ways: NDArray) -> tuple[NDArray, NDArray]:
@@ -422,14 +420,14 @@ def _label_columns(records: Records, grid: Grid, observed: ReadingOptions) -> di
         return {}
     if chosen and "station" in records.columns:
         return {"station": records.columns["station"]}
-    columns = {name: column for name, column in records.columns.items() if name not in records.counted}
-    names = [name for thing in (*grid.labels, *grid.axes) for name in columns if is_label_of(name, thing)]
+    names = [name for thing in (*grid.labels, *grid.axes) for name in records.columns if is_label_of(name, thing)]
+    columns = dict(records.columns)
     if "station" in grid.labels:
         names += filter(is_station_name, columns)
-    found = {name: columns[name] for name in names}
-    if "station" in grid.labels and observed.station and records.stations is not None:
-        found |= {} if (name := column_name(observed.station)) in records.counted else {name: records.stations}
-    return found
+        if observed.station and records.stations is not None:
+            names.append(column_name(observed.station))
+            columns[names[-1]] = records.stations
+    return {name: columns[name] for name in names if name not in records.counted}
 
 
 def find_stations(records: Records, grid: Grid, observed: ReadingOptions) -> NamedRows | None:
@@ -438,18 +436,16 @@ def find_stations(records: Records, grid: Grid, observed: ReadingOptions) -> Nam
     Either may have several sets of labels, such as numbers and names. The column and the set that match the most
     records are taken. A label that fits several stations is refused.
     """
-    best = None
+    matches = []
     for name, column in _label_columns(records, grid, observed).items():
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
         distinct = np.asarray(distinct)
         for own in sorted(grid.labels, key=lambda own: own != name):
             found = find_labels(grid.labels[own], distinct)
-            count = np.count_nonzero(found[codes] != ABSENT)
-            if best is None or count > best[0]:
-                best = count, name, codes, distinct, found
-    if best is None:
+            matches.append((np.count_nonzero(found[codes] != ABSENT), name, codes, distinct, found))
+    if not matches:
         return None
-    _, name, codes, distinct, found = best
+    _, name, codes, distinct, found = max(matches, key=itemgetter(0))
     texts = np.asarray(as_names(distinct) if distinct.dtype.kind == "f" else distinct, object)
     texts[(found == ABSENT) & pd.Index(texts).str.lower().isin(MISSING)] = ""
     named = NamedRows(name, pd.Categorical(texts)[codes], found[codes])
@@ -539,19 +535,16 @@ def _unit_factor(records: Records, grid: Grid, system: System, values: dict[str,
     low, high = (np.array([end(grid.coordinates[role]) for role in system]) for end in (np.nanmin, np.nanmax))
     step = (high - low) / np.prod(grid.shape) ** (1 / len(system))
 
-    def lie_within(factor: float) -> bool:
-        """Return whether most points lie within the grid's extent after scaling by a factor."""
-        return bool(((factor * points >= low - step / 2) & (factor * points <= high + step / 2)).all(1).mean() > 0.5)
+    def mostly_within(factor: float, start: NDArray, stop: NDArray) -> bool:
+        """Return whether most points lie between two corners after scaling by a factor."""
+        return bool(((factor * points >= start) & (factor * points <= stop)).all(1).mean() > 0.5)
 
-    def pile_up(factor: float) -> bool:
-        """Return whether most points lie within one grid step of the origin after scaling by a factor."""
-        return bool((np.abs(factor * points) <= step).all(1).mean() > 0.5)
-
+    extent = low - step / 2, high + step / 2
     metres = conversion(grid.units, "m", "")[0] if grid.units else None
     for factor, unit, needed in ((_KILO, "km", 1), (1 / _KILO, "m", _KILO)):
-        if metres not in (None, needed) or not lie_within(factor) or pile_up(factor):
+        if metres not in (None, needed) or not mostly_within(factor, *extent) or mostly_within(factor, -step, step):
             continue
-        if not lie_within(1):
+        if not mostly_within(1, *extent):
             _log.info("%s: its positions lie on the grid only if they are in %s, and are read so.", records.path, unit)
             return factor
         if factor > 1 and (metres or len(points) > 2 ** len(system)):
@@ -572,13 +565,11 @@ def _check_ranges(records: Records, values: dict[str, NDArray], rows: NDArray) -
             values[role][bad] = np.nan
 
 
-def _distinct_places(variable: Variable, system: System) -> Grid:
+def _distinct_places(grid: Grid, variable: Variable, system: System) -> Grid:
     """Return a variable's grid, with only one cell left at each position that several cells share.
 
     The others get NaN for their coordinates. A cell that has values is kept in preference to one that is masked.
     """
-    grid = variable.grid
-    assert grid is not None
     if grid.shared_places is None or len(system) < 2:
         return grid
     order = np.argsort(~variable.occupied, kind="stable")
@@ -647,10 +638,10 @@ def find_cells(
         factor = _unit_factor(records, grid, system, values)
         systems[system] = {role: factor * column for role, column in values.items()}
     first = grid.systems[0]
-    if first not in systems and GEOGRAPHIC in systems and first == PLANAR and grid.projection:
-        points = grid.points(first, to_planar(grid, **systems[GEOGRAPHIC]))
-    else:
-        points = grid.points(first, systems.get(first, dict.fromkeys(first, np.full(len(rows), np.nan))))
+    own = systems.get(first)
+    if not own and first == PLANAR and GEOGRAPHIC in systems and grid.projection:
+        own = to_planar(grid, **systems[GEOGRAPHIC])
+    points = grid.points(first, own or dict.fromkeys(first, np.full(len(rows), np.nan)))
     is_one_cell = np.prod(grid.shape) == 1
     if not (systems or named or is_one_cell):
         _refuse_unplaced(records, grid)
@@ -660,9 +651,8 @@ def find_cells(
     for system, values in systems.items():
         _check_ranges(records, values, rows)
         known = np.flatnonzero(np.isfinite(list(values.values())).all(0) & ~is_named)
-        located = locate(
-            _distinct_places(variable, system), system, {role: column[known] for role, column in values.items()}
-        )
+        values = {role: column[known] for role, column in values.items()}
+        located = locate(_distinct_places(grid, variable, system), system, values)
         if axes == len(system) == 1 and not grid.periods and (np.abs(located.offset[~located.inside]) < 1.5).any():
             [axis] = system
             warn(f"{records.path}: rows lie just past an end of {axis}; if it wraps, say state.periodic=[{axis}]")

@@ -9,7 +9,8 @@ say where they were measured, and are not those of the sea floor or of a well.
 
 import logging
 import re
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +18,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import datum_of, direction_of, is_vertical_name
+from latentda.observations.feedback import ObservationType
 from latentda.observations.placing.cells import Located, locate_on_line
+from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import INDEX, Grid, Levels, Vertical, axis_role
 from latentda.state.units import conversion, is_convertible, is_length
 
-__all__ = ["Layers", "Rows", "depths_of", "find_layers", "find_levels", "follow_depth", "place_on_flat_field"]
+__all__ = ["Layers", "Rows", "depths_of", "find_layers", "follow_depth", "short_name"]
 
 # The outermost level reaches half a step outward, with a margin for rounding.
 _EDGE = 0.5 + 1e-3
@@ -40,6 +43,9 @@ _BEYOND_LAYER = 0.1
 # No sea is deeper, so levels beyond this are in another unit.
 _DEEPEST_METRES = 11_000
 _log = logging.getLogger(__name__)
+
+# The numeric columns of a file that are no coordinates.
+_MEASURED = {"value", "error_std", "skewness", "predicted"}
 
 # Bulk temperatures are measured down to this depth, and still count as those of the surface.
 _SAME_DEPTH_METRES = 10.0
@@ -84,19 +90,28 @@ class Layers(NamedTuple):
         return Layers(*(np.where(chosen, *pair) for pair in zip(self, other, strict=True)))
 
 
-class Rows(NamedTuple):
-    """Some records that observe one variable, and where they lie on it.
+@dataclass(frozen=True)
+class Rows:
+    """Some records of a file that observe one quantity, and where they lie on its variable.
+
+    `rows[name]` reads or writes their part of one of the file's `numbers`.
 
     Attributes:
-        records, coordinates: The whole file, and the numbers of the columns that locate its records.
-        variable, grid: The variable and its grid.
+        records, observed: The whole file, and its settings.
+        numbers: The file's numeric columns by name: its coordinates, and `value`, `error_std` and `skewness`. If the
+            file stores H(x), that is `predicted`, shape (record, member).
+        quantity, kind: The name and the description of what the rows observe.
+        variable, grid: The variable on which that quantity lies, and its grid.
         indices: The index of each row among the records.
         points: Each row's own position in the grid's first system, or NaN; shape (row, dimension).
         located, layers: Each row's cell and layer. Until its layer is found, it lies in the first.
     """
 
     records: Records
-    coordinates: dict[str, NDArray]
+    observed: ReadingOptions
+    numbers: dict[str, NDArray]
+    quantity: str
+    kind: ObservationType
     variable: Variable
     grid: Grid
     indices: NDArray
@@ -104,18 +119,64 @@ class Rows(NamedTuple):
     located: Located
     layers: Layers
 
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, name: str) -> NDArray:
+        return self.numbers[name][self.indices]
+
+    def __setitem__(self, name: str, values: NDArray) -> None:
+        self.numbers[name][self.indices] = values
+
+    def get(self, name: str) -> NDArray | None:
+        """Return one of the rows' columns, or None if the file lacks it."""
+        return self[name] if name in self.numbers else None
+
     @property
     def cell(self) -> NDArray[np.int64]:
         """The flat index of each row's cell."""
         return self.located.cell
 
-    def column(self, name: str) -> NDArray | None:
-        """Return one coordinate of the rows, or None if the file lacks it."""
-        return self.coordinates[name][self.indices] if name in self.coordinates else None
+    @property
+    def in_use(self) -> NDArray:
+        """Where the quantity can be observed, shape (layer, cell). A sum over all layers has only one."""
+        mask = self.variable.by_layer
+        return mask if self.kind.layered else np.any(mask, 0, keepdims=True)
 
-    def take(self, kept: NDArray) -> "Rows":
-        """Return some of the rows."""
-        return Rows(*self[:4], self.indices[kept], self.points[kept], self.located.take(kept), self.layers.take(kept))
+    @property
+    def standard_names(self) -> pd.Categorical:
+        """The CF standard name of each row, or an empty text."""
+        return self.records.standard_names(self.indices)
+
+    def take(self, is_kept: NDArray) -> "Rows":
+        """Return the rows that a mask selects."""
+        if is_kept.all():
+            return self
+        kept = np.flatnonzero(is_kept)
+        located, layers = self.located.take(kept), self.layers.take(kept)
+        return replace(self, indices=self.indices[kept], points=self.points[kept], located=located, layers=layers)
+
+    def split(self, names: pd.Categorical) -> dict[str, "Rows"]:
+        """Group the rows by a name that each one has."""
+        return {name: self.take(names == name) for name in names.unique()}
+
+    def error(self, cause: str) -> InputError:
+        """Return an error that names the file and the line of the first row, for the caller to raise."""
+        return self.records.error(self.indices[0], cause)
+
+    def log(self, message: str) -> None:
+        """Tell the user how these rows are read, in a line that begins with their file."""
+        _log.info("%s: %s.", self.records.path, message)
+
+
+def short_name(vertical: Vertical) -> str:
+    """Return the name of a vertical coordinate in lower case, without its netCDF group."""
+    return vertical.name.lower().rpartition("/")[2]
+
+
+def _level_indices(levels: Levels) -> Vertical:
+    """Return the coordinate that counts the levels from 0."""
+    return Vertical(levels.physical.name, np.arange(len(levels.line.values), dtype=np.float64), INDEX)
 
 
 def _within_layers(values: NDArray, centres: NDArray, spans: NDArray) -> Layers:
@@ -140,10 +201,11 @@ def _within_layers(values: NDArray, centres: NDArray, spans: NDArray) -> Layers:
     return Layers(np.isfinite(values), inside, nearest, other, share, values)
 
 
-def _mean_steps(table: NDArray) -> NDArray:
-    """Return the mean step from each level of a table (level, cell) to the next, in the cells that have both."""
+def _order_levels(table: NDArray) -> NDArray:
+    """Return the order in which the levels of a table (level, cell) rise, by their mean steps where both ends exist."""
     steps = np.diff(table, axis=0)
-    return np.nansum(steps, 1) / np.isfinite(steps).sum(1).clip(min=1)
+    mean_steps = np.nansum(steps, 1) / np.isfinite(steps).sum(1).clip(min=1)
+    return np.nancumsum(np.r_[0, mean_steps]).argsort(kind="stable")
 
 
 def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Levels) -> Layers:
@@ -161,14 +223,13 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Le
     column = cell if table.shape[1] > 1 else np.zeros(len(values), np.int64)
     if levels.spans is not None and target.values is levels.physical.values:
         return _within_layers(values, table[:, column], levels.spans[..., column])
-    order = np.argsort(np.nancumsum(np.r_[0, _mean_steps(table)]), kind="stable")
+    order = _order_levels(table)
     # A column may lack its levels at either end, as SCHISM's does below the bed.
     exists = np.array([~np.isnan(table[level, column]) for level in order])
     first = exists.argmax(0)
     passed = np.sum([table[level, column] <= values for level in order], 0, np.int64)
     step = (first + (passed - 1).clip(0, exists.sum(0) - 2)).clip(0, len(order) - 2)
-    low = order[step]
-    high = order[step + 1]
+    low, high = order[step], order[step + 1]
     start = table[low, column]
     gap = table[high, column] - start
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -184,8 +245,8 @@ def _between_levels(values: NDArray, target: Vertical, cell: NDArray, levels: Le
         inside |= towards_surface & (np.abs(end) <= _STEPS_TO_SURFACE * gap)
     is_low = way < 0.5
     share = np.nan_to_num(np.where(is_low, way, 1 - way)).clip(min=0)
-    ends = levels.columns.values[[low, high], cell] if levels.columns else levels.line.values.take([low, high])
-    level = ends[0] + way * (ends[1] - ends[0])
+    below, above = levels.columns.values[[low, high], cell] if levels.columns else levels.line.values.take([low, high])
+    level = below + way * (above - below)
     return Layers(np.isfinite(values), inside, np.where(is_low, low, high), np.where(is_low, high, low), share, level)
 
 
@@ -207,26 +268,24 @@ def follow_depth(layers: Layers, own: NDArray, beside: NDArray, variable: Variab
     return layers.where(own == beside, _between_levels(depths, levels.columns, beside, levels))
 
 
-def _own_column(rows: Rows, dim: str, size: int) -> NDArray | None:
-    """Return the rows' values in the column that is named after a layer dimension of length `size`, or None.
+def _own_column(rows: Rows, role: str, size: int) -> NDArray | None:
+    """Return the rows' values in the column that is named after a layer dimension of this role and length, or None.
 
     Such a column holds values of the dimension's coordinate, or else indices from 0. A product's array indices are
     taken for the prior's only if its dimension has the same length.
     """
     grid = rows.records.grid
-    name = axis_role(dim)
-    if grid is not None and name in grid.indexed and grid.shape[grid.axes.index(name)] != size:
+    if grid and role in grid.indexed and grid.shape[grid.axes.index(role)] != size:
         return None
-    return rows.column(name)
+    return rows.get(role)
 
 
 def _assume_units(given: Vertical, levels: Levels, rows: Rows) -> tuple[Vertical, Vertical]:
     """Return the records' vertical coordinate and the prior's, with metres assumed for a length that states no unit."""
     name = rows.variable.name
     target = levels.physical
-    path = rows.records.path
     if given.units == INDEX:
-        return given, Vertical(target.name, np.arange(len(levels.line.values), dtype=np.float64), INDEX)
+        return given, _level_indices(levels)
     # ICON numbers its levels from the top, and calls those numbers `height`.
     are_numbers = target.positive == "up" and np.array_equal(target.values, 1 + np.arange(len(target.values)))
     is_measured = given.is_physical or (given.positive and not given.units)
@@ -237,17 +296,15 @@ def _assume_units(given: Vertical, levels: Levels, rows: Rows) -> tuple[Vertical
         _log.info("The levels of %s state no unit, so metres are assumed; %s says otherwise.", name, advice)
         target = replace(target, units="m")
     if not given.units and (is_length(target.units) or given.positive) and "pres" not in given.name.lower():
-        _log.info(
-            "%s: its %s states no unit, so metres are assumed; observed.units={depth:UNIT} says otherwise.",
-            path,
-            given.name,
+        rows.log(
+            f"its {given.name} states no unit, so metres are assumed; observed.units={{depth:UNIT}} says otherwise"
         )
         given = replace(given, units="m")
     if is_length(given.units) and is_length(target.units) and not (given.positive and target.positive):
-        _log.info("%s: its %s is taken to lie on the same side of the surface as the prior's levels.", path, given.name)
-    if not target.positive and not target.is_physical and not given.units and given.name == target.name:
+        rows.log(f"its {given.name} is taken to lie on the same side of the surface as the prior's levels")
+    if given.units or (given.name == target.name and not (target.positive or target.is_physical)):
         return given, target
-    return (given if given.units else replace(given, units="an unstated unit")), target
+    return replace(given, units="an unstated unit"), target
 
 
 def _datum_offset(given: Vertical, target: Vertical, levels: Levels, rows: Rows) -> NDArray | float:
@@ -256,7 +313,7 @@ def _datum_offset(given: Vertical, target: Vertical, levels: Levels, rows: Rows)
     A coordinate that is just called `height` counts from the ground, as in CF, if the prior gives the ground's
     altitude.
     """
-    name = given.name.lower().rpartition("/")[2]
+    name = short_name(given)
     is_plain_height = name == "height" and given.positive == "up" and levels.ground is not None
     datum = given.datum or datum_of(name) or ("ground" if is_plain_height else None)
     if not (datum and target.datum and is_length(target.units)) or datum == target.datum:
@@ -268,7 +325,7 @@ def _datum_offset(given: Vertical, target: Vertical, levels: Levels, rows: Rows)
             f"from the {target.datum}. Give the prior or mesh= a variable of the standard name surface_altitude, or "
             f"say state.standard_names={{{target.name}:{other}}} if the ground is at sea level"
         )
-    _log.info("%s: its %s is taken to count from the %s.", rows.records.path, given.name, datum)
+    rows.log(f"its {given.name} is taken to count from the {datum}")
     return (1 if datum == "ground" else -1) * conversion("m", target.units, "")[0] * levels.ground[rows.cell]
 
 
@@ -276,7 +333,7 @@ def _place_by_vertical(given: Vertical, levels: Levels, rows: Rows) -> Layers:
     """Place rows by one of their vertical coordinates, or refuse one that cannot be compared with the levels."""
     name = rows.variable.name
     given, target = _assume_units(given, levels, rows)
-    values = given.in_terms_of(target, rows.column("lat"))
+    values = given.in_terms_of(target, rows.get("lat"))
     if values is None:
         known = f"are in {target.units}" if target.is_physical else "have no depth, height or pressure that we can find"
         raise InputError(
@@ -289,45 +346,37 @@ def _place_by_vertical(given: Vertical, levels: Levels, rows: Rows) -> Layers:
         values = values + levels.surface[rows.cell]  # A depth counts from the surface, and a height from the datum.
     values = values + _datum_offset(given, target, levels, rows)
     found = _between_levels(values, target, rows.cell, levels)
-    opposite = (
-        _between_levels(-values, target, rows.cell, levels)
-        if is_length(target.units) and levels.ground is None
-        else found
-    )
-    if found.inside.sum() < opposite.inside.sum() and not (found.inside & ~opposite.inside).any():
-        if (
-            np.nanmin(target.values) >= 0
-            and target.positive == "up"
-            and (given.positive == "down" or given.is_sea_pressure)
-        ):
+    if not is_length(target.units) or levels.ground is not None:
+        return found
+    opposite = _between_levels(-values, target, rows.cell, levels)
+    if opposite.inside.sum() > found.inside.sum() and opposite.inside[found.inside].all():
+        is_depth = given.positive == "down"
+        if np.nanmin(target.values) >= 0 and target.positive == "up" and (is_depth or given.is_sea_pressure):
             _log.info("The levels of %s say positive='up' and are all above 0, but are taken to be depths.", name)
             return opposite
-        if given.positive == "down" and np.nanmax(given.values) <= 0:
-            _log.info("%s: its %s is never above 0, so it is taken to count upward.", rows.records.path, given.name)
+        if is_depth and np.nanmax(given.values) <= 0:
+            rows.log(f"its {given.name} is never above 0, so it is taken to count upward")
             return _place_by_vertical(replace(given, values=-given.values), levels, rows)
         warn(f"{rows.records.path}: its {given.name} lies on the other side of the surface from the levels of {name}")
     return found
 
 
-def find_levels(rows: Rows, levels: Levels) -> Layers | None:
+def _along_levels(rows: Rows, levels: Levels) -> Layers | None:
     """Place rows along their variable's vertical dimension alone, or return None if the records state no level.
 
     A column that is named after that dimension may give the prior's own coordinate. Otherwise each row is placed by the
     first of the records' vertical coordinates that it has, and that can be compared with the levels.
     """
     records = rows.records
-    assert levels.dim is not None
-    line = levels.line.values
-    column = _own_column(rows, levels.dim, len(line))
-    described = [
-        one for one in records.verticals if one.units or records.grid or axis_role(one.name) != axis_role(levels.dim)
-    ]
-    is_plain_table = records.grid is None and len(described) < len(records.verticals)
+    role = axis_role(levels.dim)
+    column = _own_column(rows, role, len(levels.line.values))
+    described = [one for one in records.verticals if one.units or records.grid or axis_role(one.name) != role]
+    is_plain_table = len(described) < len(records.verticals)
     if column is not None and (is_plain_table or not any(one.is_physical or one.positive for one in described)):
-        is_indexed = records.grid is not None and axis_role(levels.dim) in records.grid.indexed
+        is_indexed = records.grid and role in records.grid.indexed
         if not (is_indexed and described):
-            target = Vertical(levels.dim, np.arange(len(line), dtype=np.float64), INDEX) if is_indexed else levels.line
-            _log.info("%s: its %s is read as the prior's, in %s.", records.path, levels.dim, target.units or "its unit")
+            target = _level_indices(levels) if is_indexed else levels.line
+            rows.log(f"its {levels.dim} is read as the prior's, in {target.units or 'its unit'}")
             return _between_levels(column, target, rows.cell, levels)
     found = rows.layers._replace(known=~rows.layers.known)
     refusal = None
@@ -345,15 +394,16 @@ def find_levels(rows: Rows, levels: Levels) -> Layers | None:
 
 def _along_categories(rows: Rows, dim: str, size: int) -> Layers | None:
     """Place rows along a dimension of categories, by label or else by index. Return None if they name none."""
-    if (column := _own_column(rows, dim, size)) is None:
+    if (column := _own_column(rows, axis_role(dim), size)) is None:
         return None
-    line = rows.variable.labels.get(dim, np.arange(size))
-    line = np.arange(size) if np.isnan(line).any() else line
+    line = rows.variable.labels.get(dim)
+    if line is None or np.isnan(line).any():
+        line = np.arange(size)
     inside, nearest, _, _ = locate_on_line(line.astype(np.float64), np.nan_to_num(column))
     return rows.layers._replace(known=np.isfinite(column), inside=inside, nearest=nearest, other=nearest)
 
 
-def find_layers(rows: Rows) -> Layers:
+def _along_all_dimensions(rows: Rows) -> Layers:
     """Place rows along all of their variable's layer dimensions, and return their layers as flat indices.
 
     A file that says nothing of one of those dimensions is refused, and so is a table in which any row lacks its layer.
@@ -361,9 +411,8 @@ def find_layers(rows: Rows) -> Layers:
     records, variable, found = rows.records, rows.variable, rows.layers
     is_table = records.grid is None and not records.unmapped_ok
     for dim, size in zip(variable.layers, variable.mask.shape, strict=False):
-        advice = ""
         if variable.levels and variable.levels.dim == dim:
-            own = find_levels(rows, variable.levels)
+            own = _along_levels(rows, variable.levels)
             advice = "put all at one with observed.at={depth:0}, name it with observed.coordinates={depth:NAME}, "
         else:
             own = _along_categories(rows, dim, size)
@@ -390,18 +439,18 @@ def _depth_below_surface(given: Vertical, rows: Rows) -> NDArray | None:
 
     A depth that is negative throughout is taken to count upward, whatever it is called.
     """
-    name = given.name.lower().rpartition("/")[2]
+    name = short_name(given)
     assumed = replace(given, units=given.units or "m")
     if not given.positive and is_length(assumed.units):
         if name == "height":  # DART's converters give the depth so, and a station's height too.
-            names = rows.records.standard_names(rows.indices)
+            names = rows.standard_names
             said = f"{rows.variable.name} {rows.variable.meaning.standard_name}"
             is_ocean = np.array([bool(_OF_THE_SEA.search(f"{said} {own}".lower())) for own in names.categories])
             return np.where(is_ocean[names.codes], np.abs(given.values), np.nan)
         if name == "z" or direction_of(name) == "down":
             is_upward = name != "z" and np.nanmax(given.values, initial=-np.inf) <= 0
             assumed = replace(assumed, positive="up" if is_upward else "down")
-    depths = assumed.depths(rows.column("lat"))
+    depths = assumed.depths(rows.get("lat"))
     if depths is None or (assumed.positive == "up" and not np.nanmax(depths, initial=0) > 0):
         return None
     return depths.clip(min=0)
@@ -409,7 +458,7 @@ def _depth_below_surface(given: Vertical, rows: Rows) -> NDArray | None:
 
 def depths_of(rows: Rows) -> NDArray:
     """Return the depth of each row in metres below the sea's surface, or NaN."""
-    depths = np.full(len(rows.indices), np.nan)
+    depths = np.full(len(rows), np.nan)
     for given in rows.records.verticals:
         if (own := _depth_below_surface(given.take(rows.indices), rows)) is not None:
             depths = np.where(np.isnan(depths), own, depths)
@@ -418,9 +467,9 @@ def depths_of(rows: Rows) -> NDArray:
 
 def _are_profiles(rows: Rows, depths: NDArray) -> bool:
     """Return whether most rows share their position and day with one at another depth."""
-    records = rows.records
-    keys = [column[rows.indices] for name, column in rows.coordinates.items() if not is_vertical_name(name)]
-    keys += [] if records.times is None else [records.times[rows.indices].astype("M8[D]")]
+    keys = [rows[name] for name in rows.numbers.keys() - _MEASURED if not is_vertical_name(name)]
+    if (times := rows.records.times) is not None:
+        keys.append(times[rows.indices].astype("M8[D]"))
     return bool((pd.Series(depths).groupby([rows.cell, *keys], dropna=False).transform("nunique") > 1).mean() > 0.5)
 
 
@@ -446,33 +495,48 @@ def _are_sample_depths(rows: Rows, depths: NDArray) -> bool:
     )
 
 
-def place_on_flat_field(rows: Rows, state: State, is_depth_named: bool) -> Layers:
+def _on_flat_field(rows: Rows, state: State) -> Layers:
     """Place rows on a field that has no levels, which lies at the surface unless it states a depth.
 
-    Rows that were measured over 10 m above or below it are marked as outside. The `level` of the result is in the
-    state's vertical coordinate.
-
-    Args:
-        rows, state: The rows, and the state that holds their field.
-        is_depth_named: The user has said which column holds the depths of the samples.
+    Rows that were measured over 10 m above or below it are marked as outside. If the field states no depth, the `level`
+    of the result is the rows' own, in the state's vertical coordinate.
     """
-    records, variable, found = rows.records, rows.variable, rows.layers
+    records, variable = rows.records, rows.variable
     depths = depths_of(rows)
     stated = variable.levels.line.depths(None) if variable.levels else None
     beyond = np.abs(depths - (0 if stated is None else stated[0])) > _SAME_DEPTH_METRES
-    is_plain_table = records.grid is None and not records.unmapped_ok and stated is None and not is_depth_named
-    is_kept = beyond.any() and is_plain_table and not _are_sample_depths(rows, depths)
+    inside = ~beyond
     if beyond.any():
+        is_named = "depth" in (rows.observed.coordinates or {})
+        is_plain_table = not (records.grid or records.unmapped_ok or is_named) and stated is None
+        is_kept = is_plain_table and not _are_sample_depths(rows, depths)
+        inside |= is_kept
         warn(
             f"{records.path}: {beyond.sum():,} rows lie over {_SAME_DEPTH_METRES:g} m from the one level of "
             f"{variable.name}, and are {'taken to observe it all the same' if is_kept else 'left out'}; "
             "observed.coordinates={depth:null} says that their depths do not matter"
         )
-    level = found.level
-    if variable.levels is not None:
-        level = state.common_level(variable, np.full(len(depths), variable.levels.line.values[0]))
-    elif state.vertical is not None and state.vertical.physical.is_physical:
+    level = None
+    if variable.levels:
+        level = np.full(len(rows), variable.levels.line.values[0])
+    elif state.vertical and state.vertical.physical.is_physical:
         own = Vertical("depth", np.where(beyond, np.nan, depths), "m", "down")
-        converted = own.in_terms_of(state.vertical.physical, rows.column("lat"))
-        level = level if converted is None else converted
-    return found._replace(inside=found.inside if is_kept else ~beyond, level=level)
+        level = own.in_terms_of(state.vertical.physical, rows.get("lat"))
+    return rows.layers._replace(inside=inside, level=rows.layers.level if level is None else level)
+
+
+def find_layers(rows: Rows, state: State) -> Layers:
+    """Return the layers of some rows whose cells are known, with their levels in the state's vertical coordinate.
+
+    A row with stored H(x) needs a level only for the localisation, so it may have none or lie beyond the prior's
+    levels. A sum over all layers has no level.
+    """
+    variable, found = rows.variable, rows.layers
+    if rows.records.predicted is not None:
+        if variable.levels and variable.levels.dim:
+            with suppress(InputError):
+                own = _along_levels(rows, variable.levels) or found
+                found = found._replace(level=np.where(own.known, own.level, np.nan), nearest=own.nearest)
+    elif rows.kind.layered:
+        found = _along_all_dimensions(rows) if variable.layers else _on_flat_field(rows, state)
+    return found._replace(level=state.common_level(variable, found.level)) if variable.levels else found

@@ -6,7 +6,6 @@ vectors e_x and e_y, the component along a direction d is u (e_x · d) + v (e_y 
 the sparse matrices of the observation operator.
 """
 
-import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +13,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from latentda.netcdf.coordinates import to_geographic
-from latentda.observations.placing.cells import Located, barycentric, bilinear
+from latentda.observations.placing.cells import barycentric, bilinear
 from latentda.observations.placing.layers import Layers, Rows, follow_depth
-from latentda.observations.readers.records import Records
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid
+from latentda.state.lengths import Measure
 from latentda.state.places import build_tree, wrap
 from latentda.state.units import direction_in
 
@@ -34,7 +33,6 @@ _ALIGNED = 0.02
 _COMPASS = ("east", "north")
 _AXIS = {"east": "x", "north": "y", "x": "x", "y": "y"}
 _OTHER_COMPONENT = {"east": "north", "north": "east", "x": "y", "y": "x"}
-_log = logging.getLogger(__name__)
 
 
 class Terms(NamedTuple):
@@ -59,38 +57,37 @@ class Stencil(NamedTuple):
     layer: NDArray
     weight: NDArray
 
-    def shared_out(self, places: NDArray, in_use: NDArray, is_named: NDArray) -> "Stencil":
+    def shared_out(self, rows: Rows, is_named: NDArray) -> "Stencil":
         """Return the stencil with each term shared equally among the cells that lie at the same place.
 
         So a row that gives only the position of two stations observes their mean, whichever comes first in the file.
-
-        Args:
-            places: The grid's `shared_places`.
-            in_use: Which values may have a weight, shape (layer, cell).
-            is_named: Which rows name their station, and so keep their terms.
+        The rows that name their station, which `is_named` marks, keep their terms.
         """
+        if (places := rows.grid.shared_places) is None:
+            return self
         at_place = sparse.csr_array((np.ones(len(places)), (places, np.arange(len(places)))))
         term, cell = at_place[places[self.cell]].nonzero()
-        kept = in_use[self.layer[term], cell] & ((cell == self.cell[term]) | ~is_named[self.row[term]])
+        kept = rows.in_use[self.layer[term], cell] & ((cell == self.cell[term]) | ~is_named[self.row[term]])
         term, cell = term[kept], cell[kept]
         return Stencil(self.row[term], cell, self.layer[term], self.weight[term] / np.bincount(term)[term])
 
-    def terms(self, state: State, sums: dict[str, float], rows: NDArray, layered: bool) -> list[Terms]:
+    def terms(self, rows: Rows, state: State, sums: dict[str, float], factors: NDArray | None) -> list[Terms]:
         """Return the matrix entries that apply the stencil to a weighted sum of variables. Masked values get none.
 
         Args:
+            rows: The stencil's rows. Unless their quantity is layered, a term reads all layers of its cell.
             state: The state that holds the variables.
             sums: The weight of each variable in the sum, by name.
-            rows: The index among the file's records of each of the stencil's rows.
-            layered: Whether a term reads only its own layer. If not, it reads the sum over all layers of its cell.
+            factors: A factor on each row's weights, or None.
         """
+        weight = self.weight if factors is None else self.weight * factors[self.row]
         terms = []
         for name, factor in sums.items():
             mask = state[name].by_layer
-            for layer in [self.layer] if layered else range(len(mask)):
+            for layer in [self.layer] if rows.kind.layered else range(len(mask)):
                 present = mask[layer, self.cell]
                 columns = state.offsets[name] + layer * mask.shape[1] + self.cell
-                terms.append(Terms(factor * self.weight[present], rows[self.row[present]], columns[present]))
+                terms.append(Terms(factor * weight[present], rows.indices[self.row[present]], columns[present]))
         return terms
 
 
@@ -102,17 +99,22 @@ def as_matrix(terms: list[Terms], shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((weights, (rows, columns)), shape)
 
 
-def _footprint_cells(grid: Grid, own_cell: NDArray, points: NDArray, radius: float) -> tuple[NDArray, NDArray]:
+def _footprint_cells(rows: Rows, state: State, radius: float | Measure) -> tuple[NDArray, NDArray]:
     """Return the row and the cell of each term of the rows' footprints.
 
     A footprint is the row's own cell, and every cell whose centre lies within `radius` of the row's point.
     """
+    grid, points = rows.grid, rows.points
     system = grid.systems[0]
+    if isinstance(radius, Measure):  # The state's unit may be another grid's.
+        metres = grid.metres(system)
+        spacing = state.frame.spacing * (state.metres or 1) / (metres or 1)
+        radius = radius.in_units("observed.footprint", metres, spacing)
     centres = grid.centres.reshape(-1, points.shape[1])
     periods = np.array([grid.periods.get(role, np.inf) for role in system]) if set(system) & set(grid.periods) else None
     known = np.flatnonzero(np.isfinite(centres).all(1))
     tree = build_tree(wrap(centres[known], periods), periods)
-    points = wrap(np.where(np.isfinite(points), points, centres[own_cell]), periods)
+    points = wrap(np.where(np.isfinite(points), points, centres[rows.cell]), periods)
     sample = points[:: 1 + len(points) // 1000]
     if (count := len(points) * tree.query_ball_point(sample, radius, return_length=True).mean()) > _MOST_TERMS:
         raise InputError(
@@ -120,28 +122,30 @@ def _footprint_cells(grid: Grid, own_cell: NDArray, points: NDArray, radius: flo
             "the unit of the half-width? A length such as 25km is converted"
         )
     pairs = build_tree(points, periods).sparse_distance_matrix(tree, radius * (1 + 1e-9), output_type="ndarray")
-    row = pairs["i"]
-    cell = known[pairs["j"]]
-    others = cell != own_cell[row]
-    return np.r_[np.arange(len(points)), row[others]], np.r_[own_cell, cell[others]]
+    row, cell = pairs["i"], known[pairs["j"]]
+    others = cell != rows.cell[row]
+    return np.r_[: len(rows), row[others]], np.r_[rows.cell, cell[others]]
 
 
-def _cells_around(grid: Grid, located: Located, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _cells_around(rows: Rows) -> tuple[NDArray, NDArray, NDArray]:
     """Return the row, the cell and the weight of each term of a linear interpolation between cells."""
+    grid, located = rows.grid, rows.located
     if grid.is_mesh:
-        cells, weights = barycentric(grid.centres, located.cell, points)
+        cells, weights = barycentric(grid.centres, rows.cell, rows.points)
         weights[:, 1:] *= weights[:, 1:] > _ROUNDING
     else:
         offset = np.where(np.abs(located.offset) > _ROUNDING, located.offset, 0)
         if not offset.any():
-            return np.arange(len(offset)), located.cell, np.ones(len(offset))
+            return np.arange(len(rows)), rows.cell, np.ones(len(rows))
         cells, weights = bilinear(located._replace(offset=offset), grid.shape)
     weights[:, 0] = weights[:, 0].clip(min=1e-12)  # A row always reads its own cell, which is known to be in use.
     row, corner = np.nonzero(weights)
     return row, cells[row, corner], weights[row, corner]
 
 
-def _split_between_layers(row: NDArray, cell: NDArray, weight: NDArray, layers: Layers, in_use: NDArray) -> Stencil:
+def _split_between_layers(
+    row: NDArray, cell: NDArray, weight: NDArray | float, layers: Layers, in_use: NDArray
+) -> Stencil:
     """Return the stencil that splits each horizontal term between its two `layers`.
 
     Values that are not `in_use` are dropped, and the remaining weights of each row are scaled to sum to 1.
@@ -156,47 +160,49 @@ def _split_between_layers(row: NDArray, cell: NDArray, weight: NDArray, layers: 
         row = np.r_[row, row[split]]
         cell = np.r_[cell, cell[split]]
     kept = in_use[layer, cell] & (weight > 0)
-    row = row[kept]
-    weight = weight[kept]
+    row, weight = row[kept], weight[kept]
     return Stencil(row, cell[kept], layer[kept], weight / np.bincount(row, weight)[row])
 
 
-def build_stencils(rows: Rows, in_use: NDArray, method: str, footprint: float | None) -> tuple[Stencil, Stencil]:
+def build_stencils(rows: Rows, state: State, is_named: NDArray) -> tuple[Stencil, Stencil]:
     """Return one stencil for the ensemble's mean and one for its anomalies, which may be the same object.
 
-    They differ only for the method `auto`. That interpolates the mean between cells but takes the anomalies from the
-    nearest cell, because interpolation would smooth them and understate the spread.
+    They differ only for `observed.interpolation=auto`. That interpolates the mean between cells but takes the anomalies
+    from the nearest cell, because interpolation would smooth them and understate the spread. Both sums of a ratio are
+    still interpolated in each member: otherwise a member's denominator would be shifted, and could vanish.
 
     Args:
         rows: The rows, with their cells and layers.
-        in_use: Which of their variable's values may have a weight, shape (layer, cell).
-        method: The setting `observed.interpolation`.
-        footprint: The radius of `observed.footprint` in the grid's unit, or None.
+        state: The state that they observe.
+        is_named: Which rows name their station.
     """
-    grid, layers = rows.grid, rows.layers
+    grid, layers, in_use, method = rows.grid, rows.layers, rows.in_use, rows.observed.interpolation
+
+    def build(row: NDArray, cell: NDArray, weight: NDArray | float, layers: Layers) -> Stencil:
+        return _split_between_layers(row, cell, weight, layers, in_use).shared_out(rows, is_named)
+
     if method == "bilinear" and len(grid.shape) != len(grid.systems[0]):
         raise InputError(
             "observed.interpolation=bilinear needs a structured grid, and this is a mesh or has several faces; "
             "the default works on any"
         )
     if method == "nearest":
-        layers = layers._replace(share=np.zeros(len(layers.share)))
-    if footprint:
-        row, cell = _footprint_cells(grid, rows.cell, rows.points, footprint)
-        stencil = _split_between_layers(row, cell, np.ones(len(row)), layers.take(row), in_use)
+        layers = layers._replace(share=np.zeros(len(rows)))
+    if rows.observed.footprint:
+        row, cell = _footprint_cells(rows, state, rows.observed.footprint)
+        stencil = build(row, cell, 1.0, layers.take(row))
         return stencil, stencil
-    count = len(rows.cell)
-    nearest = _split_between_layers(np.arange(count), rows.cell, np.ones(count), layers, in_use)
-    if method in ("nearest", "vertical"):
+    nearest = build(np.arange(len(rows)), rows.cell, 1.0, layers)
+    if method in ("nearest", "vertical") or (method == "auto" and state.independent):
         return nearest, nearest
-    row, cell, weight = _cells_around(grid, rows.located, rows.points)
-    if len(row) == count:
+    row, cell, weight = _cells_around(rows)
+    if len(row) == len(rows):
         return nearest, nearest
     beside = layers.take(row)
     if method == "auto" and len(in_use) > 1:
         beside = follow_depth(beside, rows.cell[row], cell, rows.variable)
-    interpolated = _split_between_layers(row, cell, weight, beside, in_use)
-    return interpolated, nearest if method == "auto" else interpolated
+    interpolated = build(row, cell, weight, beside)
+    return interpolated, nearest if method == "auto" and not rows.kind.denominator else interpolated
 
 
 def geographic(grid: Grid) -> dict[str, NDArray] | None:
@@ -236,12 +242,12 @@ def _grid_axes(grid: Grid, places: dict[str, NDArray], cells: NDArray) -> dict[s
     return found if np.isfinite(list(found.values())).all() else None
 
 
-def _product_axis(records: Records, rows: NDArray, axis: str) -> NDArray | None:
+def _product_axis(rows: Rows, axis: str) -> NDArray | None:
     """Return the unit vectors (row, 3) along the `x` or `y` of a product's map projection; None if it has none."""
-    grid = records.grid
-    if grid is None or not grid.projection or not set(PLANAR) <= records.units.keys():
+    grid = rows.records.grid
+    if grid is None or not grid.projection or not set(PLANAR) <= rows.records.units.keys():
         return None
-    here = {role: np.asarray(records.columns[role])[rows] for role in PLANAR}
+    here = {role: rows[role] for role in PLANAR}
     ahead = here | {axis: here[axis] + 1e-5 * max(1.0, np.abs(here[axis]).max())}
     start, end = (Grid.points(GEOGRAPHIC, to_geographic(grid, **one)) for one in (here, ahead))
     return _normalise(end - start)
@@ -274,10 +280,10 @@ def rotation_weights(rows: Rows, standard_name: str, state: State) -> dict[str, 
     if theirs and _AXIS[ours] != _AXIS[theirs] and (ours in _COMPASS) == (theirs in _COMPASS):
         raise InputError(f"{path} holds a {standard_name}, and {variable.name} is a {variable.meaning.standard_name}")
     if (places := geographic(rows.grid)) is None:
-        _log.info("Nothing says how the grid of %s lies, so its x is taken to be that of %s.", variable.name, path)
+        rows.log(f"nothing says how the grid of {variable.name} lies, so its x is taken to be the file's")
         return {}
     compass = _compass(places, rows.cell)
-    direction = compass[ours] if ours in _COMPASS else _product_axis(rows.records, rows.indices, ours)
+    direction = compass[ours] if ours in _COMPASS else _product_axis(rows, ours)
     axes = compass if theirs in _COMPASS else _grid_axes(rows.grid, places, rows.cell)
     if direction is None or axes is None:
         if theirs or direction is None:
@@ -298,5 +304,5 @@ def rotation_weights(rows: Rows, standard_name: str, state: State) -> dict[str, 
             f"{path} holds a {standard_name}, and the grid is turned, so both components of {variable.name}'s vector "
             "must be analysed: add the other to variables"
         )
-    _log.info("%s: its %s is compared with %s and %s, turned.", path, standard_name, variable.name, partner.name)
+    rows.log(f"its {standard_name} is compared with {variable.name} and {partner.name}, turned")
     return {variable.name: own, partner.name: other}
