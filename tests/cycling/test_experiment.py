@@ -9,8 +9,10 @@ from pytorch_lightning import Callback
 from scipy import stats
 
 import latentda as da
+from latentda.cycling.climatology import VAESelection
 from latentda.cycling.function import cycle_unscored
 from latentda.learning.training import fit_vae
+from latentda.storage.cache import Cache
 
 SMALL = {"steps": 40, "members": 10, "climatologies": 2, "runs": 2}
 BOTH_FITS = da.ETKF(da.VAEMap(), da.Schedule(epochs=3), da.SecondVAE(draws=32, fit=da.Schedule(epochs=2)))
@@ -62,7 +64,9 @@ def test_a_replicate_does_not_depend_on_the_others():
 
 def test_validation_and_climatology_never_meet_the_reported_cases():
     twin = circle_twin(**SMALL)
-    others = [cases.truth for cases in TINY_VAE._validation(twin, "skill", 1)] + list(TINY_VAE.states(twin))
+    free_runs = TINY_VAE.states(twin)
+    first, second = VAESelection(TINY_VAE, twin, *free_runs, "skill", Cache(None), []).rounds
+    others = [first.truth, second.truth, *free_runs]
     assert not any(np.isin(twin.cases().truth, states).any() for states in others)
 
 
@@ -169,3 +173,9 @@ def test_screening_trains_only_a_quarter_to_the_end_and_gamma_runs_on(filter, mo
     results = da.run_twin(circle_twin(**SMALL), filter, vae=vae)
     assert [stack for stack, _ in fits] == [24, 6] and results.sizes["vae"] == 2
     np.testing.assert_allclose(fits[0][1] + fits[1][1], np.exp(-0.5 * np.arange(4)), rtol=1e-6)
+
+
+def test_validation_lasts_at_least_one_window():
+    twin = circle_twin(**SMALL | {"climatologies": 1, "window": 4})
+    assert TINY_VAE.validation_steps < 40
+    assert da.run_twin(twin, da.ETKF(da.VAEMap()), vae=TINY_VAE)["time"].values.tolist() == [40]

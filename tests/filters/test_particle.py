@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import circle_twin, linear_vae
@@ -65,3 +67,13 @@ def test_the_exact_filter_matches_brute_force_importance_sampling():
     weights = special.softmax(log_weights, 0)
     np.testing.assert_allclose(members.mean(0), weights @ particles[0], atol=0.01, rtol=0)
     np.testing.assert_allclose(np.square(members).mean(0), weights @ np.square(particles[0]), atol=0.01, rtol=0)
+
+
+def test_the_exact_filter_advances_each_replicate_from_its_own_last_analysis():
+    cases = circle_twin(steps=40, members=8, climatologies=1, runs=3).cases()
+    cases.observed[0, 0] = cases.observed[1, 1] = np.nan
+    together = cycle_unscored(cases, da.ExactFilter(cells=200))["analysis"]
+    for row in np.arange(3)[:, None]:
+        own = {name: getattr(cases, name)[row] for name in ("truth", "observed", "initial")}
+        alone = cycle_unscored(replace(cases, streams=cases.streams.take(row), **own), da.ExactFilter(cells=200))
+        np.testing.assert_allclose(together[row], alone["analysis"], atol=1e-9)

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from pytorch_lightning import Trainer
 
 from latentda.analysis.diagnostics import CycleDiagnostics
-from latentda.cycling.history import TERMS, Block, History, scores_as_series
-from latentda.cycling.loop import CycledModel, Recorder
+from latentda.cycling.history import TERMS, Block, scores_as_series
+from latentda.cycling.loop import Recorder
 from latentda.ensemble.parameters import draw_standardised_normals
 from latentda.filters.ensemble import Weights
 from latentda.filters.etkf import ETKF
@@ -31,7 +31,6 @@ from latentda.observations.feedback import ASSIMILATED
 from latentda.randomness import Streams
 from latentda.verification.ice import IceVariables, ice_scores
 from latentda.verification.impact import ImpactTerms
-from latentda.verification.scorer import pool_scores
 
 __all__ = ["Estimation", "Forecasts", "ObservationImpact", "Scoring", "Smoother"]
 _POOLED = "replicate", "variable", "term"
@@ -49,16 +48,6 @@ _MOST_UNRELATED = 32
 # Each cycle records these numbers for each source: its assimilated observations, the sum of their influences, and an
 # impact. The impact is that of the previous analysis, as this cycle's observations measure it.
 WORTH = "count", "degrees_of_freedom", "impact"
-
-
-def _pool_cycles(model: CycledModel, prefix: str) -> NDArray:
-    """Pool the scores under a prefix of the history over the scored cycles, to shape (replicate, variable, term).
-
-    The terms are the total count, the mean CRPS, and the RMSE and the spread as roots of mean squares.
-    """
-    terms = model.history.terms(prefix, model.names)[:, model.history.first :]
-    counts = terms[..., 0]
-    return np.concatenate([np.nansum(counts, 1)[..., None], pool_scores(counts, terms[..., 1:], 1)], -1)
 
 
 class Scoring(Recorder):
@@ -89,7 +78,7 @@ class Forecasts(Recorder):
         self.model.forecast_beyond()
         sources = ["forecast", "persistence"]
         leads = list(range(1, self.products.lead + 1))
-        scores = [[_pool_cycles(self.model, f"leads/{source}/{lead}") for lead in leads] for source in sources]
+        scores = [[self.history.pooled(f"leads/{source}/{lead}") for lead in leads] for source in sources]
         labels = {"source": sources, "lead": leads, "term": list(TERMS)}
         return {"lead_scores": (("source", "lead", *_POOLED), scores), **labels}
 
@@ -114,7 +103,7 @@ class Smoother(Recorder):
             self.model.smooth(cycle)
         has_own = any(name.startswith("unsmoothed") for name in self.history)
         series = {"smoothed": "smoothed_scores", "unsmoothed": "unsmoothed_scores" if has_own else "scores/analysis"}
-        scores = {f"{stage}_scores": (_POOLED, _pool_cycles(self.model, prefix)) for stage, prefix in series.items()}
+        scores = {f"{stage}_scores": (_POOLED, self.history.pooled(prefix)) for stage, prefix in series.items()}
         return {**scores, "term": list(TERMS)}
 
 
@@ -216,43 +205,6 @@ class Estimation(Recorder):
         return {"parameters": (("replicate", "parameter_time", "member", "parameter"), values), **labels}
 
 
-def _add_to_map(history: History, cycle: int, name: str, values: NDArray) -> None:
-    """Add values to a running sum in the history, unless the cycle is in the spin-up or their shape has changed."""
-    if cycle >= history.first and history.carried.get(name, values).shape == values.shape:
-        history.carried[name] = history.carried.get(name, 0) + values
-
-
-def _measure_sources(history: History, cycle: int, trace: CycleDiagnostics) -> dict[str, NDArray]:
-    """Return each source's count, degrees of freedom and impact, as series of shape (1, 3) named `worth/<source>`.
-
-    The impact is that of the previous analysis, and is also added to the map of impacts. The terms of this analysis are
-    left in the history, so that the next cycle can measure its impact.
-    """
-    feedback = trace.feedback
-    state = feedback.observations.state
-    worth: dict[str, NDArray] = defaultdict(lambda: np.full(len(WORTH), np.nan))
-    rows = feedback.having(*ASSIMILATED)
-    if "influence" in feedback.columns:
-        for source, own in feedback.observations.take(rows).by_instrument().items():
-            worth[source][:2] = len(own), feedback["influence"][rows[own]].sum()
-    earlier = [history.carried.pop(f"pulls/{name}", None) for name in ImpactTerms._fields]
-    if earlier[0] is not None and trace.verifying.count and np.isfinite(trace.verifying.error.root).all():
-        pulls = ImpactTerms._make(earlier)
-        impact = pulls.impact(trace.predicted, trace.verifying)
-        for source in np.unique(pulls.sources):
-            worth[str(source)][2] = impact[pulls.sources == source].sum()
-        is_located = feedback.types or feedback.observations.entries is not None
-        if state.is_field and is_located and len({one.cell_shape for one in state.variables}) == 1:
-            shape = state.variables[0].cell_shape
-            _add_to_map(history, cycle, "maps/impact", np.bincount(pulls.cells, impact, np.prod(shape)).reshape(shape))
-    if trace.pulls:
-        pulls = trace.pulls
-        if state.is_field and not feedback.types and feedback.observations.entries is not None:
-            pulls = pulls._replace(cells=np.concatenate([one.cell for one in state.variables])[pulls.cells])
-        history.carried |= {f"pulls/{name}": values for name, values in pulls._asdict().items()}
-    return {f"worth/{source}": values[None] for source, values in worth.items()}
-
-
 def _observed_cover(trace: CycleDiagnostics, ice: IceVariables, shape: tuple[int, ...]) -> NDArray:
     """Return the mean of the verifying observations of ice concentration in each cell, as a share of full cover.
 
@@ -263,9 +215,8 @@ def _observed_cover(trace: CycleDiagnostics, ice: IceVariables, shape: tuple[int
     rows = trace.scored[np.asarray(feedback.quantities[trace.scored] == quantity)]
     cells = feedback["cell"][rows] % np.prod(shape)
     counts = np.bincount(cells, minlength=np.prod(shape))
-    return (np.bincount(cells, feedback.values[rows], len(counts)) / np.where(counts, full * counts, np.nan)).reshape(
-        shape
-    )
+    sums = np.bincount(cells, feedback.values[rows], len(counts))
+    return (sums / np.where(counts, full * counts, np.nan)).reshape(shape)
 
 
 class ObservationImpact(Recorder):
@@ -275,26 +226,58 @@ class ObservationImpact(Recorder):
     """
 
     def record(self, cycle: int, block: Block) -> None:
-        history = self.history
         if block.rows[0]:
             return
+        carried = self.history.carried
+        earlier = [carried.pop(f"pulls/{name}", None) for name in ImpactTerms._fields]
         if not (watched := self.model.watch(cycle, block)):
-            history.carried = {name: one for name, one in history.carried.items() if not name.startswith("pulls/")}
             return
         trace, ice, metres, truth = watched
-        series = _measure_sources(history, cycle, trace)
-        state = trace.feedback.observations.state
+        series = self._measure_sources(cycle, trace, None if earlier[0] is None else ImpactTerms._make(earlier))
+        observations = trace.feedback.observations
+        state = observations.state
+        if pulls := trace.pulls:  # The next cycle measures this analysis's impact with them.
+            if state.is_field and not trace.feedback.types and observations.entries is not None:
+                pulls = pulls._replace(cells=np.concatenate([one.cell for one in state.variables])[pulls.cells])
+            carried |= {f"pulls/{name}": values for name, values in pulls._asdict().items()}
         for name, (before, after) in trace.means.items():
             change = after - before
-            _add_to_map(
-                history, cycle, f"maps/increment/{name}", np.stack([change, np.square(change), np.ones_like(change)])
-            )
+            self._add_to_map(cycle, f"maps/increment/{name}", np.stack([change, change**2, np.ones_like(change)]))
         if ice and {*ice.concentration, *ice.volume} <= trace.means.keys():
             name = next(iter(ice.concentration))
             cover = _observed_cover(trace, ice, state[name].cell_shape) if truth is None else state.field(truth, name)
             scores = ice_scores(ice, state, metres, trace.means, cover)
             series |= {key: np.array([score]) for key, score in scores.items()}
-        history.record(cycle, slice(1), series)
+        self.history.record(cycle, slice(1), series)
+
+    def _add_to_map(self, cycle: int, name: str, values: NDArray) -> None:
+        """Add values to a running sum in the history, unless the cycle is in the spin-up or their shape has changed."""
+        carried = self.history.carried
+        if cycle >= self.history.first and carried.get(name, values).shape == values.shape:
+            carried[name] = carried.get(name, 0) + values
+
+    def _measure_sources(self, cycle: int, trace: CycleDiagnostics, earlier: ImpactTerms | None) -> dict[str, NDArray]:
+        """Return each source's count, degrees of freedom and impact, as series of shape (1, 3) named `worth/<source>`.
+
+        The impact is that of the previous analysis, whose terms are `earlier`. It is also added to the map of impacts.
+        """
+        feedback = trace.feedback
+        state = feedback.observations.state
+        worth: dict[str, NDArray] = defaultdict(lambda: np.full((1, len(WORTH)), np.nan))
+        rows = feedback.having(*ASSIMILATED)
+        if "influence" in feedback.columns:
+            for source, own in feedback.observations.take(rows).by_instrument().items():
+                worth[f"worth/{source}"][0, :2] = len(own), feedback["influence"][rows[own]].sum()
+        if earlier and trace.verifying.count and np.isfinite(trace.verifying.error.root).all():
+            impact = earlier.impact(trace.predicted, trace.verifying)
+            for source in np.unique(earlier.sources):
+                worth[f"worth/{source}"][0, 2] = impact[earlier.sources == source].sum()
+            is_located = feedback.types or feedback.observations.entries is not None
+            shape, *others = {one.cell_shape for one in state.variables}
+            if state.is_field and is_located and not others:
+                by_cell = np.bincount(earlier.cells, impact, np.prod(shape))
+                self._add_to_map(cycle, "maps/impact", by_cell.reshape(shape))
+        return worth
 
     def finish(self) -> dict[str, Any]:
         """Return the maps of the mean increment, the RMS increment and the impact, and each source's series.

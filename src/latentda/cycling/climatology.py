@@ -10,16 +10,17 @@ A VAE that adapts them to the flow is trained on them, and the stage of its trai
 All of these are cached.
 """
 
+import functools
 import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from pytorch_lightning import Callback
 from scipy.spatial import KDTree
 from torch import nn
@@ -31,7 +32,6 @@ from latentda.cycling.twin import Twin, TwinCases
 from latentda.filters.archive_run import ArchiveRun
 from latentda.filters.etkf import ETKF
 from latentda.filters.fit_settings import DEFAULT_RATE, Schedule
-from latentda.filters.hybrid import Anomalies
 from latentda.filters.maps import Criterion, VAERequirement
 from latentda.learning.anomaly import AnomalyVAE, choose_by_skill
 from latentda.learning.images import ImageLayout
@@ -51,7 +51,7 @@ from latentda.storage.cache import Cache, digest, fingerprint
 from latentda.storage.checkpoints import AnomalyCheckpoint, load_anomaly_checkpoint, load_vae, save_anomaly_checkpoint
 from latentda.verification.scorer import crps
 
-__all__ = ["Climate", "Climatology", "attach_archive", "find_unseen_parameters", "rank_candidates", "shortlist_size"]
+__all__ = ["Climate", "Climatology", "VAESelection", "attach_archive"]
 _WORST_ERROR_TO_MEDIAN = 1.5
 # These weigh the members' distance from the free runs against the CRPS. By CRPS alone, a VAE whose states leave the
 # model's manifold would often win. Screening costs some skill, which its lower weight wins back.
@@ -69,21 +69,6 @@ _MOST_VALIDATION_RUNS = 3
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class _CommonStreams(Streams):
-    """Random streams on a grid (candidate, run) that give all candidates the same draws, so luck does not rank them."""
-
-    @cached_property
-    def _runs(self) -> Streams:
-        return Streams(self.seed, self.replicates[self.replicates[:, 0] == self.replicates[0, 0]], self.purpose)
-
-    def child(self, *purpose: str | int) -> "Streams":
-        return _CommonStreams(self.seed, self.replicates, super().child(*purpose).purpose)
-
-    def draw(self, sample: Callable[[np.random.Generator], ArrayLike]) -> NDArray:
-        return np.concatenate([self._runs.draw(sample)] * (len(self) // len(self._runs)))
-
-
 class _TrialMap(VAEMap):
     """A `VAEMap` for validation runs. It skips the diagnostics, which would cost a third of its network passes."""
 
@@ -94,96 +79,9 @@ class _TrialMap(VAEMap):
         return True
 
 
-def shortlist_size(candidates: int) -> int:
-    """Return how many of the candidates a round of validation keeps: a quarter, and at least 2."""
-    return max(2, candidates // 4)
-
-
-@without_float_warnings
-def rank_candidates(
-    candidates: DenseVAE | list[VAE],
-    training: NDArray,
-    held_out: NDArray,
-    climatology: int,
-    rounds: list[TwinCases],
-    count: int = 1,
-    screened: bool = False,
-) -> NDArray:
-    """Return the indices of the best `count` candidate VAEs of one climatology, with the best first.
-
-    Candidates whose reconstruction error is over 1.5 times the median come last. Each round of validation ranks the
-    others that are left, and keeps at most a quarter of the original number.
-
-    Args:
-        candidates: A stack of VAEs, or a list of separate ones.
-        training, held_out: The climatology's two free runs, each of shape (sample, state).
-        climatology: The climatology's index, which selects its replicates among the validation cases.
-        rounds: The validation cases of each round. With none, the reconstruction error alone decides.
-        count: The number of candidates to return.
-        screened: Give all candidates of a stack the same random draws, and give less weight to the members' distance
-            from the free runs.
-    """
-    deviation = training.std(0, ddof=1)
-    scale = np.where(deviation > 0, deviation, 1.0)
-    everyone = candidates if isinstance(candidates, list) else [candidates]
-    misses = (vae.reconstruct(np.tile(held_out, (vae.stack, 1, 1))) - held_out for vae in everyone)
-    squares = np.concatenate([np.square(miss / scale).mean((1, 2)) for miss in misses])
-    errors = np.nan_to_num(np.sqrt(squares), nan=np.inf)
-    order = errors.argsort(kind="stable")
-    sound = errors[order] <= _WORST_ERROR_TO_MEDIAN * np.quantile(errors, 0.5, method="lower")
-    entries = order[sound]
-    for cases in rounds:
-        if len(entries) > count:
-            free_run = np.concatenate([training, held_out]) / scale
-            manifold = KDTree(np.where(np.isfinite(free_run), free_run, 0))
-            if isinstance(candidates, list):
-                stacks = [candidates[entry] for entry in entries]
-            else:
-                each = cases.initial[cases.streams.climatology == climatology].size * len(cases.steps)
-                parts = chunks(len(entries), _VALUES_PER_VALIDATION // each)
-                stacks = [candidates.take(entries[part]) for part in parts]
-            losses = [_validation_loss(vae, cases, climatology, scale, manifold, screened) for vae in stacks]
-            entries = entries[np.concatenate(losses).argsort(kind="stable")[: shortlist_size(len(errors))]]
-    return np.concatenate([entries, order[~sound]])[:count]
-
-
-def _validation_loss(
-    vae: VAE, cases: TwinCases, climatology: int, scale: NDArray, manifold: KDTree, screened: bool
-) -> NDArray:
-    """Return the latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest free-run state.
-
-    All candidates meet the same cases of one climatology.
-
-    Args:
-        vae: One candidate, or a stack of them.
-        cases: The validation cases of all climatologies.
-        climatology: The index of the climatology whose cases are used.
-        scale: The standard deviation of each entry in the free run, shape (state,). Both terms are in these units.
-        manifold: A search tree of the scaled states of the free runs.
-        screened: See `rank_candidates`.
-
-    Returns:
-        The losses, shape (candidate,). A candidate whose forecasts are not finite has an infinite loss.
-    """
-    rows = np.flatnonzero(cases.streams.climatology == climatology)
-    tiled = np.tile(rows, vae.stack)
-    kind = _CommonStreams if screened else Streams
-    weight = _OFF_MANIFOLD_WEIGHT_IF_SCREENED if screened else _OFF_MANIFOLD_WEIGHT
-    streams = kind.grid(cases.streams.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
-    trial = replace(
-        cases, truth=cases.truth[tiled], observed=cases.observed[tiled], initial=cases.initial[tiled], streams=streams
-    )
-    forecasts = (
-        cycle_unscored(trial, ETKF(_TrialMap(vae), adaptive_inflation=False, outlier_threshold=None))["forecast"]
-        / scale
-    )
-    losses = np.full(vae.stack, np.inf)
-    for candidate, forecast in enumerate(np.split(forecasts, vae.stack)):
-        if np.isfinite(forecast).all():
-            members = np.random.default_rng(0).choice(forecast.reshape(-1, len(scale)), _DISTANCE_SAMPLES)
-            skill = crps(forecast, (cases.truth[rows] / scale), 2).mean()
-            losses[candidate] = skill + weight * manifold.query(members)[0].mean()
-    return losses
+def _is_constructor(given: object) -> TypeGuard[Callable[..., Any]]:
+    """Tell whether a user has given a class or a function that makes a module, and not a module or our settings."""
+    return callable(given) and not isinstance(given, nn.Module)
 
 
 class Climate(NamedTuple):
@@ -212,7 +110,7 @@ class Climatology:
         validation_runs, validation_steps: The twin runs that rank VAEs of vectors by skill. They have their own random
             streams, the climate's model, and Gaussian errors of the experiment's covariance.
         screening: The share of the epochs after which only the best quarter of the perceptrons train on. 0 trains them
-            all to the end. Screened candidates share their random draws, and so need only half of the validation runs.
+            all to the end. Screened candidates are ranked on half as many validation runs.
         steps, every: The length of the free run that the VAE learns from, and the steps between its samples.
     """
 
@@ -230,10 +128,8 @@ class Climatology:
     checkpoint: UserPath | None = None
 
     def __post_init__(self) -> None:
-        is_class = callable(self.network) and not isinstance(self.network, nn.Module)
-        if (self.encoder is None) != (self.decoder is None) or (
-            self.encoder is not None and self.network and not is_class
-        ):
+        has_other_network = self.encoder is not None and self.network and not _is_constructor(self.network)
+        if (self.encoder is None) != (self.decoder is None) or has_other_network:
             raise InputError("give both an encoder and a decoder, with no other network than a class of VAE")
         if self.fit and not self.fit.epochs:
             raise InputError("fit.epochs must be at least 1")
@@ -261,7 +157,7 @@ class Climatology:
         """Return the network and the number of candidates, with the defaults that suit this state."""
         network = default_network(state) if self.network is None else self.network
         network = network if self.encoder is None else self._new_vae
-        starts_anew = callable(network) and not any(isinstance(one, nn.Module) for one in (network, self.encoder))
+        starts_anew = _is_constructor(network) and not isinstance(self.encoder, nn.Module)
         is_of_vectors = isinstance(network, Perceptron) or (starts_anew and not state.is_field)
         return network, self.candidates or (_VECTOR_CANDIDATES if is_of_vectors else 1)
 
@@ -270,7 +166,7 @@ class Climatology:
         if self.checkpoint is None:
             return None
         network = self._plan(state)[0]
-        like = network() if callable(network) and not isinstance(network, nn.Module) else network
+        like = network() if _is_constructor(network) else network
         return self._ready(load_vae(self.checkpoint, like if isinstance(like, nn.Module) else None))
 
     def _ready(self, vae: VAE) -> VAE:
@@ -322,137 +218,128 @@ class Climatology:
             raise InputError(f"the model reaches NaN or infinity within the climatology's {self.steps} steps")
         return training, held_out
 
-    def vae(
-        self,
-        twin: Twin | Climate,
-        states: tuple[NDArray, NDArray],
-        criterion: Criterion,
-        cache: Cache,
-        bar: Sequence[Callback],
-    ) -> Trained:
-        """Train the candidates and return the best VAE of each climatology, or take it from the cache.
 
-        Entries of the cache are named by the numbers and the code that they were made from, so an edited model function
-        or module can never meet a stale one.
+@dataclass
+class VAESelection:
+    """The training of candidate VAEs on each climatology of an experiment, and the choice of the best of them.
 
-        Args:
-            twin: The experiment, which gives the model and the seed. Only a `Twin` can validate by skill.
-            states: The training and the held-out states that the method `states` returns.
-            criterion: Whether the filter wants the candidates ranked by `skill` or by `reconstruction`.
-            cache: The cache of trained VAEs.
-            bar: Callbacks for the fits, such as a progress bar.
-
-        Returns:
-            One stack of perceptrons with a VAE for each climatology, or a tuple of VAEs for any other network.
-        """
-        training, held_out = states
-        state = twin.model.state
-        network, candidates = self._plan(state)
-        recipe = fingerprint(None if callable(network) else network, self.fit)
-        key = digest(twin.seed, recipe, self.standardise, candidates, state.bounds, training, held_out)
-        if isinstance(network, Perceptron):
-            screened = self.screening > 0 and candidates > shortlist_size(candidates)
-            runs = math.ceil(self.validation_runs / (2 if screened else 1))
-            rounds = self._validation(twin, criterion, runs) if candidates > 1 else []
-            stack = _StackedCandidates(self, twin, training, held_out, screened, bar)
-            key = digest(key, self.screening) if screened else key
-            trained = partial(cache.fetch, key, partial(stack.train, network, candidates))
-            if candidates == 1:
-                return self._ready(trained())
-            return self._ready(cache.fetch(digest(key, *_inputs_of(rounds)), lambda: stack.choose(trained(), rounds)))
-
-        # All other networks train one at a time.
-        key = digest(key, state.names, *(variable.mask for variable in state.variables))
-        like = None
-        rounds = []
-        if callable(network):
-            like = copy_user_vae(network, state, Streams.grid(twin.seed))
-            if candidates > 1 and not state.is_field:
-                rounds = self._validation(twin, criterion, self.validation_runs)
-            if cache.folder:
-                key = digest(key, fingerprint(like, _trial_loss(like, training)), *_inputs_of(rounds))
-
-        def best(index: int) -> VAE:
-            streams = Streams.grid(twin.seed).child("candidates", index)
-            own, others = training[index], held_out[index]
-            _log.info("Training on the %d states of climatology %d. Candidates: %d.", len(own), index, candidates)
-            vaes = [
-                build_and_train(
-                    network, self.fit, state, own[None], streams.child(one), self.standardise, others[None], bar
-                )
-                for one in range(candidates)
-            ]
-            return vaes[0 if candidates == 1 else rank_candidates(vaes, own, others, index, rounds).item()]
-
-        load = partial(load_vae, like=like)
-        vaes = (cache.fetch(digest(key, index), partial(best, index), load) for index in range(len(training)))
-        return tuple(map(self._ready, vaes))
-
-    def _validation(self, twin: Twin | Climate, criterion: Criterion, runs: int) -> list[TwinCases]:
-        """Return cases for two rounds: a few for all candidates, then four times as many for the best quarter.
-
-        There are none if the candidates are to be ranked by reconstruction alone.
-        """
-        if criterion != "skill" or not isinstance(twin, Twin) or twin.observing.samples:
-            return []
-        error = twin.observing.distribution.gaussian()
-        observing = replace(twin.observing, error=error, skewness=0.0)
-        steps = max(self.validation_steps, observing.steps(twin.steps)[0])
-        trial = replace(
-            twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0, runs=1, truth=None
-        )
-        return [replace(trial, runs=factor * runs).cases(f"validation {factor}") for factor in (1, 4)]
-
-
-class _StackedCandidates(NamedTuple):
-    """The training and the choice of all climatologies' perceptrons, as one stack.
-
-    The stack holds the candidates of the first climatology, then those of the second, and so on.
+    Our perceptrons train together as one stack, which holds the candidates of the first climatology, then those of the
+    second, and so on. All other networks train one at a time.
 
     Attributes:
+        recipe: The user's settings.
+        twin: The experiment, which gives the model and the seed. Only a `Twin` can validate by skill.
         training, held_out: The free runs, each of shape (climatology, sample, state).
-        screened: Whether only the best quarter of the candidates train to the end.
+        criterion: Whether the filter wants the candidates ranked by `skill` or by `reconstruction`.
+        cache: The cache of trained VAEs.
+        callbacks: Callbacks for the fits, such as a progress bar.
+        shortlist: The number of candidates that a round of validation keeps: a quarter, and at least 2.
+        is_screened: Whether only the shortlist trains to the end.
     """
 
     recipe: Climatology
     twin: Twin | Climate
     training: NDArray
     held_out: NDArray
-    screened: bool
-    bar: Sequence[Callback]
+    criterion: Criterion
+    cache: Cache
+    callbacks: Sequence[Callback]
 
-    def train(self, network: Perceptron, candidates: int) -> DenseVAE:
-        """Train so many candidates on each climatology, up to the screening if there is one."""
+    def __post_init__(self) -> None:
+        self.state = self.twin.model.state
+        self.network, self.candidates = self.recipe._plan(self.state)
+        self.shortlist = max(2, self.candidates // 4)
+        is_stacked = isinstance(self.network, Perceptron)
+        self.is_screened = is_stacked and self.recipe.screening > 0 and self.candidates > self.shortlist
+        self._can_validate = is_stacked or (callable(self.network) and not self.state.is_field)
+
+    @cached_property
+    def rounds(self) -> list[TwinCases]:
+        """The cases of two rounds of validation: a few for all candidates, then four times as many for the shortlist.
+
+        There are none if the candidates are to be ranked by reconstruction alone.
+        """
+        twin, recipe = self.twin, self.recipe
+        is_wanted = self.criterion == "skill" and self.candidates > 1 and self._can_validate
+        if not is_wanted or not isinstance(twin, Twin) or twin.observing.samples:
+            return []
+        runs = math.ceil(recipe.validation_runs / 2) if self.is_screened else recipe.validation_runs
+        observing = replace(twin.observing, error=twin.observing.distribution.gaussian(), skewness=0.0)
+        steps = max(recipe.validation_steps, observing.steps(twin.steps)[twin.window - 1])  # One analysis at least.
+        trial = partial(replace, twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0)
+        return [trial(runs=factor * runs, truth=None).cases(f"validation {factor}") for factor in (1, 4)]
+
+    def select(self) -> Trained:
+        """Return the best VAE of each climatology: as one stack of perceptrons, or as a tuple of any other network.
+
+        Entries of the cache are named by the numbers and the code that they were made from, so an edited model function
+        or module can never meet a stale one.
+        """
+        recipe, network, state, fetch = self.recipe, self.network, self.state, self.cache.fetch
+        settings = fingerprint(None if callable(network) else network, recipe.fit), recipe.standardise, self.candidates
+        key = digest(self.twin.seed, settings, state.bounds, self.training, self.held_out)
+        key = digest(key, recipe.screening) if self.is_screened else key
+        chosen = digest(key, *(array for one in self.rounds for array in (*one.identity, one.template.error.root)))
+        if isinstance(network, Perceptron):
+            trained = partial(fetch, key, partial(self._train_stack, network))
+            return recipe._ready(trained() if self.candidates == 1 else fetch(chosen, lambda: self._choose(trained())))
+        chosen = digest(chosen, state.names, *(variable.mask for variable in state.variables))
+        like = copy_user_vae(network, state, Streams.grid(self.twin.seed)) if callable(network) else None
+        if like is not None and self.cache.folder:
+            chosen = digest(chosen, fingerprint(like, _trial_loss(like, self.training)))
+        return tuple(
+            recipe._ready(fetch(digest(chosen, index), partial(self._train_each, index), partial(load_vae, like=like)))
+            for index in range(len(self.training))
+        )
+
+    def _train_each(self, climatology: int) -> VAE:
+        """Train the candidates of one climatology one at a time, and return the best."""
+        recipe = self.recipe
+        streams = Streams.grid(self.twin.seed).child("candidates", climatology)
+        training, held_out = self.training[climatology, None], self.held_out[climatology, None]
+        _log.info(
+            "Training on %d states of climatology %d. Candidates: %d.", training.shape[1], climatology, self.candidates
+        )
+        train = partial(build_and_train, self.network, recipe.fit, self.state, training)
+        vaes = [
+            train(streams.child(index), recipe.standardise, held_out, self.callbacks)
+            for index in range(self.candidates)
+        ]
+        return vaes[0 if len(vaes) == 1 else self._rank(vaes, climatology, self.rounds, 1).item()]
+
+    def _train_stack(self, network: Perceptron) -> DenseVAE:
+        """Train the candidates of all climatologies as one stack, up to the screening if there is one."""
         first = self.training[finite_rows(self.training)][0]
         sized = network.sized_for(first)
-        streams = Streams.grid(self.twin.seed, len(self.training), candidates).child("candidates")
-        _log.info("Training %d VAEs on each of %d climatologies.", candidates, len(self.training))
+        streams = Streams.grid(self.twin.seed, len(self.training), self.candidates).child("candidates")
+        _log.info("Training %d VAEs on each of %d climatologies.", self.candidates, len(self.training))
         if sized is not network:
             _log.info("The latent size that fits these states is %d.", sized.latent_size)
-        vae = DenseVAE(sized, first.shape[-1], len(streams))
-        vae.set_bounds(self.twin.model.state.bounds, first)
+        vae = DenseVAE(sized, self.state.size, len(streams))
+        vae.set_bounds(self.state.bounds, first)
         vae.initialise(streams)
         if self.recipe.standardise:
             vae.standardise_entries(self.training[streams.climatology])
-        self._fit(vae, self._stages(vae)[0] if self.screened else self.recipe.fit or default_fit(network, vae), streams)
+        schedule = self._stages(vae)[0] if self.is_screened else self.recipe.fit or default_fit(network, vae)
+        self._fit(vae, schedule, streams)
         return vae
 
-    def choose(self, vae: DenseVAE, rounds: list[TwinCases]) -> DenseVAE:
+    def _choose(self, vae: DenseVAE) -> DenseVAE:
         """Return a stack with the best VAE of each climatology.
 
-        With screening, the best quarter are chosen first and trained to the end, and the best of them is kept.
+        With screening, the shortlist is chosen first and trained to the end, and the best of it is kept.
         """
+        rounds = self.rounds
         _log.info("Choosing among the VAEs by %s.", "skill" if rounds else "reconstruction")
-        if not self.screened:
-            return self._best(vae, rounds, 1)
-        climatologies = len(self.training)
-        count = shortlist_size(vae.stack // climatologies)
-        finalists = self._best(vae, rounds[:1], count)
+        if not self.is_screened:
+            return self._take_best(vae, rounds, 1)
+        finalists = self._take_best(vae, rounds[:1], self.shortlist)
         early_losses = finalists.losses
         if (rest := self._stages(finalists)[1]).epochs:
-            self._fit(finalists, rest, Streams.grid(self.twin.seed, climatologies, count).child("finalists"))
+            streams = Streams.grid(self.twin.seed, len(self.training), self.shortlist).child("finalists")
+            self._fit(finalists, rest, streams)
             finalists.losses = torch.cat([early_losses, finalists.losses], 1)
-        return self._best(finalists, rounds[1:], 1)
+        return self._take_best(finalists, rounds[1:], 1)
 
     def _stages(self, vae: DenseVAE) -> tuple[Schedule, Schedule]:
         """Return the schedules before and after the screening.
@@ -467,17 +354,91 @@ class _StackedCandidates(NamedTuple):
 
     def _fit(self, vae: DenseVAE, schedule: Schedule, streams: Streams) -> None:
         """Fit each VAE of a stack to the states of its stream's climatology."""
-        training = self.training[streams.climatology]
-        held_out = self.held_out[streams.climatology]
-        fit_vae(vae, training, schedule, streams, held_out=held_out, record=True, callbacks=self.bar)
+        own = streams.climatology
+        fit_vae(
+            vae,
+            self.training[own],
+            schedule,
+            streams,
+            held_out=self.held_out[own],
+            record=True,
+            callbacks=self.callbacks,
+        )
 
-    def _best(self, vae: DenseVAE, rounds: list[TwinCases], count: int) -> DenseVAE:
+    def _take_best(self, vae: DenseVAE, rounds: list[TwinCases], count: int) -> DenseVAE:
         """Return a stack of the best `count` VAEs of each climatology."""
-        chosen = []
-        for index, own in enumerate(np.arange(vae.stack).reshape(len(self.training), -1)):
-            states = self.training[index], self.held_out[index]
-            chosen.append(own[rank_candidates(vae.take(own), *states, index, rounds, count, self.screened)])
-        return vae.take(np.concatenate(chosen))
+        entries = np.arange(vae.stack).reshape(len(self.training), -1)
+        best = [own[self._rank(vae.take(own), index, rounds, count)] for index, own in enumerate(entries)]
+        return vae.take(np.concatenate(best))
+
+    @without_float_warnings
+    def _rank(self, candidates: DenseVAE | list[VAE], climatology: int, rounds: list[TwinCases], count: int) -> NDArray:
+        """Return the indices of the best `count` candidates of one climatology, with the best first.
+
+        Candidates whose reconstruction error is over 1.5 times the median come last. Each round of validation ranks the
+        others that are left, and keeps the shortlist.
+
+        Args:
+            candidates: A stack of VAEs, or a list of separate ones.
+            climatology: The climatology's index.
+            rounds: The validation cases of each round. With none, the reconstruction error alone decides.
+            count: The number of candidates to return.
+        """
+        held_out = self.held_out[climatology]
+        deviation = self.training[climatology].std(0, ddof=1)
+        scale = np.where(deviation > 0, deviation, 1.0)
+        everyone = candidates if isinstance(candidates, list) else [candidates]
+        misses = (vae.reconstruct(np.tile(held_out, (vae.stack, 1, 1))) - held_out for vae in everyone)
+        squares = np.concatenate([np.square(miss / scale).mean((1, 2)) for miss in misses])
+        errors = np.nan_to_num(np.sqrt(squares), nan=np.inf)
+        order = errors.argsort(kind="stable")
+        sound = errors[order] <= _WORST_ERROR_TO_MEDIAN * np.quantile(errors, 0.5, method="lower")
+        entries = order[sound]
+        for cases in rounds:
+            if len(entries) > count:
+                if isinstance(candidates, list):
+                    stacks = [candidates[entry] for entry in entries]
+                else:
+                    each = cases.initial.size // len(self.training) * len(cases.steps)
+                    parts = chunks(len(entries), _VALUES_PER_VALIDATION // each)
+                    stacks = [candidates.take(entries[part]) for part in parts]
+                entries = entries[np.argsort(self._validate(stacks, climatology, cases, scale), kind="stable")]
+                entries = entries[: self.shortlist]
+        return np.concatenate([entries, order[~sound]])[:count]
+
+    def _validate(self, stacks: list[VAE], climatology: int, cases: TwinCases, scale: NDArray) -> list[float]:
+        """Return each candidate's validation loss, which is infinite if its forecasts are not finite.
+
+        The loss is the latent ETKF's forecast CRPS, plus a multiple of its members' distance to the nearest state of
+        the free runs. All candidates meet the same truths, observations and initial members.
+
+        Args:
+            stacks: The candidates, in stacks that are each cycled at once.
+            climatology: The index of the climatology whose cases are used.
+            cases: The validation cases of all climatologies.
+            scale: The standard deviation of each entry in the free run, shape (state,). Both terms are in these units.
+        """
+        free_run = np.concatenate([self.training[climatology], self.held_out[climatology]]) / scale
+        manifold = KDTree(np.where(np.isfinite(free_run), free_run, 0))
+        weight = _OFF_MANIFOLD_WEIGHT_IF_SCREENED if self.is_screened else _OFF_MANIFOLD_WEIGHT
+        rows = np.flatnonzero(cases.streams.climatology == climatology)
+
+        def loss(forecast: NDArray) -> float:
+            if not np.isfinite(forecast).all():
+                return np.inf
+            members = np.random.default_rng(0).choice(forecast.reshape(-1, len(scale)), _DISTANCE_SAMPLES)
+            return crps(forecast, cases.truth[rows] / scale, 2).mean() + weight * manifold.query(members)[0].mean()
+
+        losses: list[float] = []
+        for vae in stacks:
+            own = np.tile(rows, vae.stack)
+            streams = Streams.grid(self.twin.seed, vae.stack, len(rows)).child(*cases.streams.purpose, climatology)
+            trial = replace(
+                cases, truth=cases.truth[own], observed=cases.observed[own], initial=cases.initial[own], streams=streams
+            )
+            filter = ETKF(_TrialMap(vae), adaptive_inflation=False, outlier_threshold=None)
+            losses += map(loss, np.split(cycle_unscored(trial, filter)["forecast"] / scale, vae.stack))
+        return losses
 
 
 def _construct_module(key: str, make: Any, *arguments: nn.Module) -> nn.Module:
@@ -488,11 +449,6 @@ def _construct_module(key: str, make: Any, *arguments: nn.Module) -> nn.Module:
         raise InputError(f"vae.{key} could not be made: {' '.join(str(error).split())}") from error
 
 
-def _inputs_of(rounds: list[TwinCases]) -> list[NDArray]:
-    """Return the numbers that determine these validation cases."""
-    return [array for one in rounds for array in (one.truth, one.observed, one.initial, one.template.error.root)]
-
-
 @torch.no_grad()
 def _trial_loss(vae: VAE, training: NDArray) -> tuple[torch.Tensor, ...]:
     """Return the loss terms of a user's untrained VAE on a few states, for the key of the cache.
@@ -501,19 +457,6 @@ def _trial_loss(vae: VAE, training: NDArray) -> tuple[torch.Tensor, ...]:
     """
     with seeded(0):
         return vae.take().loss_terms(vae.as_batch(torch.from_numpy(training[:1, :4])))
-
-
-def find_unseen_parameters(training: NDArray, initial: NDArray) -> list[int]:
-    """Return the indices of the entries that differ between members but never change in a free run.
-
-    No VAE can learn such entries, which are typically parameters that are carried in the state.
-
-    Args:
-        training: The free runs, shape (climatology, sample, state).
-        initial: The initial ensembles, shape (replicate, member, state).
-    """
-    steady = (np.ptp(training, 1) <= 1e-12 * np.abs(training[:, 0])).all(0)
-    return np.flatnonzero(steady & (initial != initial[:, :1]).any((0, 1))).tolist()
 
 
 class _AnomalyCollector(Recorder):
@@ -574,35 +517,11 @@ def _validation_error(filter: ETKF, cases: TwinCases, first: int) -> float:
     )
 
 
-def _train_anomaly_vaes(extra: Anomalies, twin: Twin, key: str, cache: Cache, shown: bool) -> dict[int, AnomalyVAE]:
-    """Return the anomaly VAE at each step of its training at which it is to be validated, by that step.
-
-    The VAEs are cached under `key`, so one training serves every filter and ensemble size.
-    """
-    network = extra.network
-    imaging = ImageLayout.of(twin.model.state)
-    trained = dict[int, AnomalyVAE]()
-    assert network is not None
-
-    def stop(step: int) -> AnomalyCheckpoint:
-        """Return the VAE after so many steps. The first call runs the whole training."""
-        if not trained:
-            vae = AnomalyVAE(network, len(imaging.mask), imaging.is_line)
-            streams = Streams.grid(twin.seed)
-            bar = ProgressBar("Anomaly VAE", shown)
-            trained.update(vae.fit(imaging, extra.source, streams.child("anomaly"), callbacks=[bar]))
-        return AnomalyCheckpoint(extra.source.at_most(2), trained[step])
-
-    stops = {}
-    for step in sorted(network.stops()):
-        kept = cache.fetch(digest(key, step), partial(stop, step), load_anomaly_checkpoint, save_anomaly_checkpoint).vae
-        assert kept is not None
-        stops[step] = kept
-    return stops
-
-
 def attach_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
     """Return the filter with the stored anomalies and the anomaly VAE that it still lacks.
+
+    The VAE is cached at each stage of its training, so one training serves every filter and ensemble size. The stage
+    that analyses best with this filter is cached too.
 
     Args:
         filter: A filter with `extra` anomalies. Filters with the same `extra.run` share one archive.
@@ -610,39 +529,47 @@ def attach_archive(filter: ETKF, twin: Twin, cache: Cache, shown: bool) -> ETKF:
         cache: The cache for the archive and the VAEs.
         shown: Whether to show progress bars.
     """
-    extra: Anomalies | None = filter.extra
+    extra = filter.extra
     assert extra is not None
-    run: ArchiveRun = extra.run or ArchiveRun()
-    if extra.source is None:
+    run = extra.run or ArchiveRun()
+    pool, network = extra.source, extra.network
+    fetch = partial(cache.fetch, load=load_anomaly_checkpoint, save=save_anomaly_checkpoint)
+    if pool is None:
         maker = run.filter or replace(filter, extra=None, state_map=None, finetune=None, adaptive_inflation=True)
         cases = _draw_auxiliary_cases(twin, "archive", run.spin_up + run.cycles, run.members)
 
-        def make() -> AnomalyCheckpoint:
-            keeper = _AnomalyCollector(CycledFunction(cases, maker), run)
-            Loop(keeper.model, keeper, ProgressBar("Archive", shown)).run()
-            return AnomalyCheckpoint(keeper.pool())
+        def collect() -> AnomalyCheckpoint:
+            collector = _AnomalyCollector(CycledFunction(cases, maker), run)
+            Loop(collector.model, collector, ProgressBar("Archive", shown)).run()
+            return AnomalyCheckpoint(collector.pool())
 
-        key = digest("archive", *cases.identity, maker, fingerprint(run.filter), run.spin_up)
-        extra = replace(extra, source=cache.fetch(key, make, load_anomaly_checkpoint, save_anomaly_checkpoint).pool)
-    if extra.network is None or extra.vae is not None:
-        return replace(filter, extra=extra)
-    pool = extra.source
-    size = twin.model.state.size
-    runs = int(np.clip(_VALIDATION_ENTRIES // size, 1, _MOST_VALIDATION_RUNS))
+        pool = fetch(digest("archive", *cases.identity, maker, fingerprint(run.filter), run.spin_up), collect).pool
+    if network is None or extra.vae is not None:
+        return filter.with_anomalies(source=pool)
+    runs = int(np.clip(_VALIDATION_ENTRIES // twin.model.state.size, 1, _MOST_VALIDATION_RUNS))
     trial = _draw_auxiliary_cases(twin, "validation", run.spin_up + run.validation, twin.members, runs)
-    key = digest("anomaly", pool.at_most(16).read(), len(pool), fingerprint(extra.network), twin.seed)
+    key = digest("anomaly", pool.at_most(16).read(), len(pool), fingerprint(network), twin.seed)
 
-    def error(vae: AnomalyVAE) -> float:
-        return _validation_error(replace(filter, extra=replace(extra, vae=vae)), trial, run.spin_up)
+    @functools.cache
+    def train() -> dict[int, AnomalyVAE]:
+        imaging = ImageLayout.of(twin.model.state)
+        vae = AnomalyVAE(network, len(imaging.mask), imaging.is_line)
+        streams = Streams.grid(twin.seed).child("anomaly")
+        return vae.fit(imaging, pool, streams, callbacks=[ProgressBar("Anomaly VAE", shown)])
+
+    def fetch_stage(step: int) -> AnomalyVAE:
+        vae = fetch(digest(key, step), lambda: AnomalyCheckpoint(pool.at_most(2), train()[step])).vae
+        assert vae is not None
+        return vae
 
     def choose() -> AnomalyCheckpoint:
-        vae, errors = choose_by_skill(_train_anomaly_vaes(extra, twin, key, cache, shown), error)
-        listed = ", ".join(f"{step}: {one:.4f}" for step, one in errors.items())
+        vae, errors = choose_by_skill(
+            {step: fetch_stage(step) for step in sorted(network.stops())},
+            lambda vae: _validation_error(filter.with_anomalies(source=pool, vae=vae), trial, run.spin_up),
+        )
+        listed = ", ".join(f"{step}: {error:.4f}" for step, error in errors.items())
         _log.info("Validation error by training step: %s.", listed)
         return AnomalyCheckpoint(pool.at_most(2), vae)
 
-    chosen = digest(key, *trial.identity, replace(filter, extra=replace(extra, source=None)))
-    return replace(
-        filter,
-        extra=replace(extra, vae=cache.fetch(chosen, choose, load_anomaly_checkpoint, save_anomaly_checkpoint).vae),
-    )
+    chosen = fetch(digest(key, *trial.identity, filter.with_anomalies(source=None)), choose)
+    return filter.with_anomalies(source=pool, vae=chosen.vae)

@@ -53,6 +53,7 @@ _BLOCK = 64
 _FORMAT = "latentda-resume"
 # The history carries each analysis that the smoother still updates under this prefix and the analysis's cycle.
 _LAGGED = "smoothed/"
+_NO_PRODUCTS = Products()
 _log = logging.getLogger(__name__)
 
 
@@ -259,14 +260,14 @@ class CycledFunction(CycledModel):
         resume: The folder of the checkpoints, if there is one.
     """
 
-    def __init__(self, cases: Cases, filter: Filter, products: Products | None = None) -> None:
-        members = cases.initial.shape[1]
-        super().__init__(filter, products or Products(), cases.steps, cases.first, members, cases.streams)
+    def __init__(self, cases: Cases, filter: Filter, products: Products = _NO_PRODUCTS) -> None:
+        history = History(len(cases.streams), len(cases.steps), cases.first, cases.names)
+        times = [cases.start, *cases.steps]
+        super().__init__(filter, history, products, cases.steps, times, cases.initial.shape[1], cases.streams)
         self.cases = cases
-        self.times = [cases.start, *cases.steps]
         self.archive: Archive | None = None
         self.resume: Path | None = None
-        self.history.carried["analysis"] = cases.initial
+        history.carried["analysis"] = cases.initial
         self._saved = 0
         self._windows: dict[int, NDArray] = {}  # By lead, the members at each step of the present window.
 
@@ -376,10 +377,6 @@ class CycledFunction(CycledModel):
             window = [states[rows]] * len(self.cases.windows[cycle])
             scores = self.cases.scored(cycle, rows, window, statuses[str(rows.item())])
             history.record(cycle, rows, scores_as_series("smoothed_scores", scores))
-
-    @property
-    def names(self) -> list[str]:
-        return self.cases.names
 
     def scores(self) -> xr.Dataset:
         return self.cases.scores(self.history)

@@ -20,7 +20,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.cycling.callbacks import ObservationImpact
-from latentda.cycling.climatology import Climate, Climatology, attach_archive, find_unseen_parameters
+from latentda.cycling.climatology import Climate, Climatology, VAESelection, attach_archive
 from latentda.cycling.function import Cases, CycledFunction, Diagnostics, Ensembles
 from latentda.cycling.loop import ProgressBar, Recorder, log_losses
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
@@ -172,14 +172,17 @@ class FunctionRun(CycledRun):
     def _estimating_parameters(self, filter: Filter) -> Filter:
         """Return the filter with a `ResidualMap`, if some entries differ between members but not in the climatology.
 
-        A VAE cannot learn such entries, so a plain `VAEMap` could not update them.
+        Such entries are typically parameters that are carried in the state. A VAE cannot learn them, so a plain
+        `VAEMap` could not update them.
         """
         wanted = filter.wanted_vae()
         if wanted is None or wanted.exact or self.vae.checkpoint:
             return filter
-        if not (parameters := find_unseen_parameters(self._free_runs[0], self.cases.initial)):
+        training, initial = self._free_runs[0], self.cases.initial
+        is_steady = (np.ptp(training, 1) <= 1e-12 * np.abs(training[:, 0])).all(0)
+        if not (unseen := np.flatnonzero(is_steady & (initial != initial[:, :1]).any((0, 1))).tolist()):
             return filter
-        finding = f"state variables {parameters[:8]} differ between members but are constant in the climatology"
+        finding = f"state variables {unseen[:8]} differ between members but are constant in the climatology"
         if not isinstance(filter, ETKF):
             raise InputError(f"{finding}, so this filter cannot estimate them: use filter=latent_etkf (ResidualMap)")
         _log.info(
@@ -193,10 +196,10 @@ class FunctionRun(CycledRun):
         for served, trained in self._vaes:
             if served == wanted:
                 return trained
-        climatology = self.vae.serving(wanted)
-        bar = ProgressBar("Climatology", options.progress)
-        trained = climatology.pretrained(self.climate.model.state) or climatology.vae(
-            self.climate, self._free_runs, wanted.criterion, Cache(options.cache), [bar]
+        recipe = self.vae.serving(wanted)
+        bars = [ProgressBar("Climatology", options.progress)]
+        trained = recipe.pretrained(self.climate.model.state) or (
+            VAESelection(recipe, self.climate, *self._free_runs, wanted.criterion, Cache(options.cache), bars).select()
         )
         self._vaes.append((wanted, trained))
         return trained
@@ -272,10 +275,8 @@ class FunctionRun(CycledRun):
         if "rejected" in history and (count := int(np.nansum(history["rejected"], 1).max())):
             warn(f"quality control rejected {count:,} observations; `rejected` in the results counts them by cycle")
         along = "cycle" if archive else "time"
-        series = history.series(along, cases.steps, cases.streams)
+        series = model.series(along, cases.dates)
         series = series.assign({name: (("replicate", along, axis), one) for name, (axis, one) in cases.given().items()})
-        if cases.dates is not None:
-            series = series.assign_coords(date=(along, cases.dates))
         ensembles = {name: history[name] for name in _ENSEMBLES if name in history}
         if archive:
             series = series.assign_coords(time=[cases.steps[cycle] for cycle in archive.cycles])
@@ -286,12 +287,12 @@ class FunctionRun(CycledRun):
             series = series.isel(time=kept_cycles(len(cases.steps), options.store_every))
         moved = picture_anomalies(model.filter, state, history.carried["analysis"][0].mean(0))
         results = merge_results(results, series, self._pictures, moved, {"trained": self._is_trained})
-        if archive and state.is_field:
-            tree = archive.tree(results, with_fields=output is None)
-            if output is None:
-                return tree
-            write_results(tree, output, archive)
-            return load_results(output)
-        if output:
-            write_results(results, output)
-        return results
+        if not (archive and state.is_field):
+            if output:
+                write_results(results, output)
+            return results
+        tree = archive.tree(results, with_fields=output is None)
+        if output is None:
+            return tree
+        write_results(tree, output, archive)
+        return load_results(output)

@@ -4,7 +4,7 @@ Each analysis hands a `Block` to the loop, which enters it here. Callbacks add s
 store them, and at the end of the run they become the Datasets of the results.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +18,7 @@ from latentda.randomness import Streams
 from latentda.state.memory import Memory
 from latentda.verification.scorer import FAULTS, KINDS, STAGES, Score, Scores, pool_scores
 
-__all__ = ["TERMS", "Block", "History", "scores_as_series"]
+__all__ = ["TERMS", "Block", "History", "scores_as_series", "sort_names"]
 
 # The numbers that are recorded for each stage and variable at each cycle. `count` is the number of values scored.
 TERMS = "count", "crps", "rmse", "spread"
@@ -27,6 +27,11 @@ TERMS = "count", "crps", "rmse", "spread"
 def scores_as_series(prefix: str, scores: Mapping[str, Score]) -> dict[str, NDArray]:
     """Return each variable's score as an array (replicate, term) of the `TERMS`, under the key `prefix/name`."""
     return {f"{prefix}/{name}": np.stack([getattr(one, term) for term in TERMS], 1) for name, one in scores.items()}
+
+
+def sort_names(names: Iterable[str]) -> list[str]:
+    """Return the distinct names of some scored quantities in order, and last `state`, which is all of them together."""
+    return [*sorted({*names} - {"state"}), "state"]
 
 
 @dataclass
@@ -58,16 +63,18 @@ class History(dict[str, NDArray]):
 
     Attributes:
         first: The first cycle that is scored.
+        fixed_names: The names of the variables or quantities to score, if they are known before the run.
         done: The number of cycles that are complete.
         carried: Running sums, and what the model and the callbacks need for the next cycle.
         memory: The arrays of the filter's memory, with NaN for a replicate that has learnt nothing.
     """
 
-    def __init__(self, replicates: int, cycles: int, first: int) -> None:
+    def __init__(self, replicates: int, cycles: int, first: int, fixed_names: Sequence[str] = ()) -> None:
         super().__init__(failed_model=np.zeros((replicates, cycles), bool))
         self.replicates = replicates
         self.cycles = cycles
         self.first = first
+        self.fixed_names = fixed_names
         self.done = 0
         self.carried: dict[str, Any] = {}
         self.memory: dict[str, NDArray] = {}
@@ -108,19 +115,6 @@ class History(dict[str, NDArray]):
                 self.memory[name][:, : known.shape[1]] = known[:, : values.shape[1]]
         self.memory[name][rows] = values
 
-    def _rank_bins(self, usual: int) -> int:
-        """Return the number of bins of the rank histograms so far, or `usual` if there is none yet."""
-        return next((sums.shape[1] for name, sums in self.carried.items() if name.startswith("ranks/")), usual)
-
-    def _rebinned(self, ranks: NDArray) -> NDArray:
-        """Return rank counts (replicate, bin) in the bins of the first scored cycle.
-
-        The number of extra members, and so that of the ranks, may change with the season.
-        """
-        given = ranks.shape[1]
-        bins = self._rank_bins(given)
-        return ranks if bins == given else ranks @ np.eye(bins, dtype=np.int64)[np.arange(given) * bins // given]
-
     def take_in(self, cycle: int, block: Block) -> None:
         """Record the series and the memory of a block's analysis."""
         self.record(cycle, block.rows, block.series)
@@ -135,11 +129,23 @@ class History(dict[str, NDArray]):
             self.carried[name][rows] += values
 
     def add_scores(self, cycle: int, block: Block) -> None:
-        """Record a block's scores, and add its ranks to the rank histograms."""
+        """Record a block's scores, and add its ranks to the rank histograms.
+
+        The number of extra members, and so that of the ranks, may change with the season. The histograms keep the bins
+        of the first scored cycle.
+        """
         for stage, by_name in block.scores.items():
             self.record(cycle, block.rows, scores_as_series(f"scores/{stage}", by_name))
             for name, score in by_name.items():
-                self.add_up(cycle, block.rows, f"ranks/{stage}/{name}", self._rebinned(score.ranks))
+                ranks = score.ranks
+                given = ranks.shape[1]
+                if (bins := self._rank_bins(given)) != given:
+                    ranks = ranks @ np.eye(bins, dtype=np.int64)[np.arange(given) * bins // given]
+                self.add_up(cycle, block.rows, f"ranks/{stage}/{name}", ranks)
+
+    def _rank_bins(self, usual: int) -> int:
+        """Return the number of bins of the rank histograms so far, or `usual` if there is none yet."""
+        return next((sums.shape[1] for name, sums in self.carried.items() if name.startswith("ranks/")), usual)
 
     def scored(self) -> Iterator[tuple[str, str, NDArray]]:
         """Yield the stage, the variable's name and the series (replicate, cycle, term) of each recorded score."""
@@ -149,40 +155,40 @@ class History(dict[str, NDArray]):
                 yield stage, name, values
 
     @property
-    def names(self) -> list[str]:
-        """The names of the variables or quantities scored so far. The last is `state`, which is all together."""
-        return [*sorted({name for _, name, _ in self.scored()} - {"state"}), "state"]
+    def names(self) -> Sequence[str]:
+        """The names of the variables or quantities in the results: the fixed ones, or else those scored so far."""
+        return self.fixed_names or sort_names(name for _, name, _ in self.scored())
 
-    def terms(self, prefix: str, names: Sequence[str]) -> NDArray:
+    def terms(self, prefix: str) -> NDArray:
         """Return the scores under a prefix, shape (replicate, cycle, variable, term). What was never scored is NaN."""
         blank = np.full((self.replicates, self.cycles, len(TERMS)), np.nan)
-        return np.stack([self.get(f"{prefix}/{name}", blank) for name in names], 2)
+        return np.stack([self.get(f"{prefix}/{name}", blank) for name in self.names], 2)
 
-    def by_cycle(self, names: Sequence[str]) -> xr.DataArray:
-        """Return the named variables' scores at each cycle, shape (replicate, cycle, stage, variable, cycle_score)."""
-        terms = np.stack([self.terms(f"scores/{stage}", names) for stage in STAGES], 2, dtype=float)
-        labels = {"stage": list(STAGES), "variable": list(names), "cycle_score": list(TERMS)}
-        return xr.DataArray(terms, labels, ("replicate", "cycle", *labels))
+    def pooled(self, prefix: str) -> NDArray:
+        """Pool the scores under a prefix over the scored cycles, to shape (replicate, variable, term).
 
-    def scores(self, names: Sequence[str], members: int, averaged: Sequence[str] = (), **others: NDArray) -> xr.Dataset:
+        The terms are the total count, the mean CRPS, and the RMSE and the spread as roots of mean squares.
+        """
+        terms = self.terms(prefix)[:, self.first :]
+        return np.concatenate([np.nansum(terms[..., :1], 1), pool_scores(terms[..., 0], terms[..., 1:], 1)], -1)
+
+    def scores(self, members: int, averaged: Sequence[str] = (), **others: NDArray) -> xr.Dataset:
         """Return `scores`, `cycle_scores`, `rank_histogram` and `faults`. A replicate that stopped scores NaN.
 
         The RMSE and the spread are roots of time means, as a Taylor diagram needs.
 
         Args:
-            names: The variables to include.
             members: The ensemble size, which sets the bins of the rank histogram if no ranks were counted.
             averaged: The variables whose RMSE and spread are time means of roots instead, which is the convention of
                 the published Lorenz scores.
             others: Further kinds of score by name, each of shape (replicate, stage, variable).
         """
-        by_cycle = self.by_cycle(names)
-        counts = by_cycle.sel(cycle_score="count").values[:, self.first :]
-        by_cycle = by_cycle.drop_sel(cycle_score="count")
-        counted = by_cycle.values[:, self.first :]
+        names = self.names
+        by_cycle = np.stack([self.terms(f"scores/{stage}") for stage in STAGES], 2)
+        counts, counted = by_cycle[:, self.first :, ..., 0], by_cycle[:, self.first :, ..., 1:]
         means = np.where(np.isin(names, averaged)[:, None], counted.mean(1), pool_scores(counts, counted, 1))
-        kinds = dict(zip(TERMS[1:], np.moveaxis(means, -1, 0), strict=True)) | others
-        scores = np.stack([kinds.get(kind, np.full_like(kinds["crps"], np.nan)) for kind in KINDS], -1)
+        blank = np.full(means.shape[:-1], np.nan)
+        scores = np.stack([*np.moveaxis(means, -1, 0), *(others.get(kind, blank) for kind in KINDS[3:])], -1)
         stopped = np.asarray(self["failed_model"].any(1))
         scores[stopped[:, None, None, None] | np.isinf(scores)] = np.nan
         none = np.zeros((self.replicates, self._rank_bins(members + 1)), np.int64)
@@ -192,18 +198,12 @@ class History(dict[str, NDArray]):
             "scores": (("replicate", "stage", "variable", "score"), scores),
             "rank_histogram": (("stage", "variable", "rank"), ranks[:, :, ~stopped].sum(2)),
             "faults": (("replicate", "fault"), np.stack(faults, 1)),
-            "cycle_scores": by_cycle,
+            "cycle_scores": (("replicate", "cycle", "stage", "variable", "cycle_score"), by_cycle[..., 1:]),
         }
-        return xr.Dataset(arrays, {"score": list(KINDS), "fault": list(FAULTS)})
+        labels = {"stage": STAGES, "variable": names, "cycle_score": TERMS[1:], "score": KINDS, "fault": FAULTS}
+        return xr.Dataset(arrays, {dim: list(own) for dim, own in labels.items()})
 
-    def series(self, along: str, steps: Sequence[int], streams: Streams) -> xr.Dataset:
-        """Return a Dataset of the series that have one number for each replicate and cycle.
-
-        Args:
-            along: The name of the dimension of the cycles.
-            steps: The coordinate of that dimension.
-            streams: The run's random streams, which give each replicate's `climatology` and `run`.
-        """
-        arrays = {name: (("replicate", along), self[name]) for name in sorted(self) if self[name].ndim == 2}
-        climatology, run = streams.replicates.T
-        return xr.Dataset(arrays, {along: steps, "climatology": ("replicate", climatology), "run": ("replicate", run)})
+    def scores_against_observations(self, members: int, withholds: bool) -> xr.Dataset:
+        """Return the `scores` of a run with no truth, with a label that says which observations they are against."""
+        label = "withheld observations" if withholds else "assimilated observations"
+        return self.scores(members).assign_coords(scored_against=label)

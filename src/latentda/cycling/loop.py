@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import Logger
 from rich.console import Console
-from rich.progress import Progress, TaskID, TimeElapsedColumn
+from rich.progress import Progress, TimeElapsedColumn
 
 from latentda.analysis.diagnostics import CycleDiagnostics
 from latentda.cycling.history import TERMS, Block, History
@@ -98,32 +98,23 @@ class Propagator(ABC):
         """Put the cycles that were stored into the history."""
 
 
+@dataclass(eq=False)
 class _Checkpoints(Callback):
-    """The callback that loads a propagator's checkpoint when it is made, and saves new ones during the run.
+    """The callback that saves a propagator every `checkpoint_seconds`, and when the run is stopped early."""
 
-    It saves every `checkpoint_seconds`, and when another callback stops the run early.
-    """
-
-    def __init__(self, propagator: Propagator) -> None:
-        propagator.load()
-        self.propagator = propagator
-        self.saved = propagator.history.done
-        self.time = time.monotonic()
-        if self.saved:
-            _log.info("Resuming after cycle %d of %d.", self.saved, propagator.history.cycles)
-
-    def _save(self) -> None:
-        self.propagator.save()
-        self.saved = self.propagator.history.done
-        self.time = time.monotonic()
+    propagator: Propagator
+    saved_at: float
+    is_saved: bool = True
 
     def on_train_batch_end(self, *_: Any) -> None:
-        if time.monotonic() - self.time >= self.propagator.checkpoint_seconds:
-            self._save()
+        self.is_saved = time.monotonic() - self.saved_at >= self.propagator.checkpoint_seconds
+        if self.is_saved:
+            self.propagator.save()
+            self.saved_at = time.monotonic()
 
     def on_train_end(self, trainer: Trainer, loop: Any) -> None:
-        if self.saved < loop.done < loop.history.cycles:
-            self._save()
+        if not self.is_saved and loop.done < loop.history.cycles:
+            self.propagator.save()
 
 
 def _log_cycle(loggers: Sequence[Logger], metrics: dict[str, float], cycle: int) -> dict[str, float]:
@@ -176,7 +167,10 @@ class Loop(LightningModule):
         self.propagator = propagator
         self.filter = propagator.filter
         self.history = propagator.history
-        self.recorders = [*recorders, _Checkpoints(propagator)]
+        propagator.load()
+        if self.done:
+            _log.info("Resuming after cycle %d of %d.", self.done, self.history.cycles)
+        self.recorders = [*recorders, _Checkpoints(propagator, time.monotonic())]
 
     @property
     def done(self) -> int:
@@ -265,6 +259,7 @@ class AnalysisDetails(NamedTuple):
     truth: NDArray | None = None
 
 
+@dataclass(eq=False)
 class CycledModel(Propagator):
     """A model with its observations. A function keeps its members in memory, and an executable in its own files.
 
@@ -280,17 +275,13 @@ class CycledModel(Propagator):
         streams: The run's random streams, one for each replicate.
     """
 
-    def __init__(
-        self, filter: Filter, products: Products, steps: Sequence[int], first: int, members: int, streams: Streams
-    ) -> None:
-        """Start an empty history, whose scores count from the cycle `first` on. The class explains the rest."""
-        self.filter = filter
-        self.products = products
-        self.steps = steps
-        self.times: Sequence[object] = ()
-        self.members = members
-        self.streams = streams
-        self.history = History(len(streams), len(steps), first)
+    filter: Filter
+    history: History
+    products: Products
+    steps: Sequence[int]
+    times: Sequence[object]
+    members: int
+    streams: Streams
 
     def parameters(self, launch: int) -> dict[str, NDArray]:
         """Return each estimated parameter's values (replicate, member) for the ensemble that starts at `launch`."""
@@ -333,14 +324,22 @@ class CycledModel(Propagator):
     def forecast_beyond(self) -> None:
         """Forecast from the last analysis past the end of the run. Only an executable does, as its files remain."""
 
-    @property
-    def names(self) -> list[str]:
-        """The names of the variables or quantities that are scored. The last is `state`, which is all together."""
-        return self.history.names
-
     @abstractmethod
     def scores(self) -> xr.Dataset:
         """Return the scores of the whole run."""
+
+    def series(self, along: str, dates: np.ndarray | None) -> xr.Dataset:
+        """Return a Dataset of the history's series that have one number for each replicate and cycle.
+
+        Args:
+            along: The name of the dimension of the cycles.
+            dates: The date of each analysis, if the run has dates.
+        """
+        history = self.history
+        arrays = {name: (("replicate", along), history[name]) for name in sorted(history) if history[name].ndim == 2}
+        climatology, run = self.streams.replicates.T
+        labels = {along: self.steps, "climatology": ("replicate", climatology), "run": ("replicate", run)}
+        return xr.Dataset(arrays, labels if dates is None else labels | {"date": (along, dates)})
 
     def error_over_spread(self) -> NDArray | None:
         """Return the analysis RMSE over the analysis spread, shape (replicate, cycle), or None with no truth."""
@@ -384,7 +383,7 @@ class ProgressBar(Callback):
     def __init__(self, description: str, shown: bool = True) -> None:
         columns = *Progress.get_default_columns(), TimeElapsedColumn()
         self.progress = Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=2)
-        self.task: TaskID = self.progress.add_task(description, start=False)
+        self.task = self.progress.add_task(description, start=False)
         self.shown = shown
 
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:

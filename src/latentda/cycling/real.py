@@ -12,7 +12,7 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -26,7 +26,7 @@ from latentda.analysis.prior import restrict_preset
 from latentda.analysis.request import SharedSettings
 from latentda.cycling.dates import Calendar
 from latentda.cycling.function import Cases, split_into_windows
-from latentda.cycling.history import Block, History
+from latentda.cycling.history import Block, History, sort_names
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.twin import Members, Runs, SpinUp, TimesPerAnalysis, check_memory
 from latentda.ensemble.files.preset import Preset
@@ -70,8 +70,6 @@ __all__ = [
     "read_initial",
     "read_steps",
     "real_cases",
-    "series_tables",
-    "verification_label",
 ]
 
 _NUMBERS = "step", "value", "error_std", "skewness", "bias"
@@ -167,34 +165,21 @@ def _build_feedback(given: Observations, model: Model, sample: NDArray) -> Feedb
     )
 
 
-def series_tables(
-    series: Sequence[Observations | Feedback], model: Model, sample: NDArray, start: int, share: float, seed: int
-) -> list[Feedback]:
-    """Check the observations of every step before the run begins, and return a feedback table for each.
+def _build_table(given: Observations | Feedback, model: Model, sample: NDArray, keys: "RunSettings") -> Feedback:
+    """Return the checked feedback table of one step, in which the share `withhold` is set aside to verify the analysis.
 
     Args:
-        series: The observations of each step, in rising order of their steps.
+        given: The step's observations.
         model: The model whose state they observe.
-        sample: One state, shape (1, state), on which each operator is tried.
-        start: The model step of the initial members. No observation may be earlier.
-        share: The chance that an observation is withheld from the analysis, to verify it.
-        seed: The seed of that choice.
+        sample: One state, shape (1, state), on which the operator is tried.
+        keys: The run's settings.
     """
-    tables = []
-    for given in series:
-        if isinstance(given, Feedback):
-            tables.append(withhold_by_chance(given, share, seed, given.having(Status.USED, Status.VERIFYING)))
-            continue
-        try:
-            tables.append(withhold_by_chance(_build_feedback(given, model, sample), share, seed))
-        except InputError as error:
-            raise InputError(f"the observations of step {given.step}: {error}") from error
-    steps = [table.step for table in tables]
-    if not steps or steps[0] < start or any(later <= earlier for earlier, later in pairwise(steps)):
-        raise InputError(
-            f"the observations need at least one step, from start={start} on, and their steps must increase"
-        )
-    return tables
+    if isinstance(given, Feedback):
+        return withhold_by_chance(given, keys.withhold, keys.seed, given.having(Status.USED, Status.VERIFYING))
+    try:
+        return withhold_by_chance(_build_feedback(given, model, sample), keys.withhold, keys.seed)
+    except InputError as error:
+        raise InputError(f"the observations of step {given.step}: {error}") from error
 
 
 def _read_integers(table: Records, name: str, values: NDArray, count: float) -> NDArray[np.int64]:
@@ -402,11 +387,6 @@ def read_initial(
     )
 
 
-def verification_label(withholds: bool) -> str:
-    """Return the label that says which observations score a run with no truth."""
-    return "withheld observations" if withholds else "assimilated observations"
-
-
 @dataclass(frozen=True)
 class RealCases(Cases):
     """The cases of a run on real observations. All replicates share the observations, and differ in random streams.
@@ -470,7 +450,7 @@ class RealCases(Cases):
 
     @cached_property
     def names(self) -> list[str]:
-        return [*sorted({name for one in self.present for name in one.by_quantity()} - {"state"}), "state"]
+        return sort_names(name for one in self.present for name in one.by_quantity())
 
     def scored_rows(self, feedback: Feedback) -> NDArray:
         """Return the withheld observations if the run has any, and else those that it assimilates."""
@@ -506,9 +486,7 @@ class RealCases(Cases):
         return present[0]
 
     def scores(self, history: History) -> xr.Dataset:
-        return history.scores(self.names, self.scored_members).assign_coords(
-            scored_against=verification_label(self.withholds)
-        )
+        return history.scores_against_observations(self.scored_members, self.withholds)
 
 
 @settings
@@ -580,11 +558,16 @@ def real_cases(
         initial = model.initial_states(members, streams.child("ensemble"))
     else:
         initial = np.tile(given, (keys.runs, 1, 1))
-    tables = series_tables(series, model, initial[0, :1], keys.start, keys.withhold, keys.seed)
-    windows = split_into_windows([table.step for table in tables], keys.window)
+    tables = [_build_table(one, model, initial[0, :1], keys) for one in series]
+    steps = [table.step for table in tables]
+    if not steps or steps[0] < keys.start or steps != sorted(set(steps)):
+        raise InputError(
+            f"the observations need at least one step, from start={keys.start} on, and their steps must increase"
+        )
+    windows = split_into_windows(steps, keys.window)
     used = len(windows) * keys.window
     if used < len(tables):
-        warn(f"window={keys.window} leaves out the observations from step {tables[used].step} on")
+        warn(f"window={keys.window} leaves out the observations from step {steps[used]} on")
     unscored = keys.start + (keys.spin_up or -1)  # With no spin-up, observations at the very start count too.
     if not windows or windows[-1][-1] <= unscored:
         raise InputError(f"spin_up={keys.spin_up} leaves nothing to score")

@@ -260,7 +260,7 @@ class TwinCases(Cases):
         averaged = self.names
         if self.is_small:
             averaged = ["state"] if self.model.state.size > 1 else []
-        result = history.scores(self.names, self.scored_members, averaged, **self._moments(history))
+        result = history.scores(self.scored_members, averaged, **self._moments(history))
         if isinstance(self.model, Circle):
             result["circle_members"] = ("replicate", "shown", "state"), history.carried["analysis"]
         if self.is_small:
@@ -279,13 +279,13 @@ class TwinCases(Cases):
 
         For fields it is the median over the variables. For a vector it is 0 where the error is only rounding.
         """
-        analysis = history.by_cycle(self.names).sel(stage="analysis")
-        error = analysis.sel(cycle_score="rmse")
-        ratio = error / analysis.sel(cycle_score="spread")
+        _, _, error, spread = np.moveaxis(history.terms("scores/analysis"), -1, 0)
+        ratio = error / spread
+        total = self.names.index("state")
         if not self.is_small:
-            return np.ma.median(np.ma.masked_invalid(ratio.drop_sel(variable="state").values), -1).filled(np.nan)
-        is_exact = error.sel(variable="state").values <= _EXACT * np.sqrt(np.square(self.truth).mean(-1))
-        return np.where(is_exact, 0, ratio.sel(variable="state").values).clip(max=np.finfo(float).max)
+            return np.ma.median(np.ma.masked_invalid(np.delete(ratio, total, -1)), -1).filled(np.nan)
+        is_exact = error[..., total] <= _EXACT * np.sqrt(np.square(self.truth).mean(-1))
+        return np.where(is_exact, 0, ratio[..., total]).clip(max=np.finfo(float).max)
 
 
 def check_memory(model: Model, replicates: int, cycles: int, members: int) -> None:

@@ -165,6 +165,12 @@ def test_an_executable_may_change_its_network(tmp_path):
     da.run_cycle(command, prior, rows, LOCAL, time=time, folder=tmp_path / "job")
     last = xr.concat([xr.load_dataset(path) for path in sorted((tmp_path / "job/latest").glob("*.nc"))], "member")
     assert last["t"].sel(station="KSEA").mean().item() == pytest.approx(10.5, abs=0.01)
+    with pytest.warns(RuntimeWarning, match="persistence is not scored at 2020-01-03"):
+        results = da.run_cycle(command, prior, rows, LOCAL, time=time, folder=tmp_path / "leads", forecast={"lead": 1})
+    scores = results["lead_scores"].sel(variable="t").squeeze()
+    assert scores.sel(term="count").values.tolist() == [1, 0]
+    miss = abs(prior["t"].sel(station="KSEA").mean().item() - 10.5)
+    assert scores.sel(source="forecast", term="rmse") == pytest.approx(miss)
 
 
 def test_a_day_of_a_real_network_needs_no_keys():

@@ -10,12 +10,11 @@ grid or the wrong date. `RestartCheck` finds that before the analysis, so that t
 """
 
 import filecmp
-import json
 import logging
 import math
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,10 +25,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.analysis.request import Request
-from latentda.analysis.workers import Workers
 from latentda.cycling.dates import DatedObservations, Observed
-from latentda.cycling.external.members import ExternalModel, failure_message, run_members
-from latentda.cycling.history import Block
+from latentda.cycling.external.members import ExternalModel, failure_message
 from latentda.cycling.products import Products
 from latentda.ensemble.files.derived import write_moments
 from latentda.ensemble.files.grids import classify_dimensions
@@ -43,28 +40,9 @@ from latentda.observations.readers.formats import Source
 from latentda.observations.readers.options import TimeSpan
 from latentda.settings import InputError, warn
 from latentda.state.units import is_same
-from latentda.storage.files import read_json, write_json
-from latentda.verification.scorer import FAULTS, Score, add_total
 
-__all__ = [
-    "RECORD",
-    "EnsembleRun",
-    "Plan",
-    "RestartCheck",
-    "block_from_record",
-    "check_start",
-    "copy_auxiliary_files",
-    "copy_member",
-    "keep_moments",
-    "prune_cycle",
-    "read_record",
-    "run_ensembles",
-    "series_from_json",
-    "series_to_json",
-    "write_record",
-]
-RECORD = "cycle.json"
-_FORMAT = "latentda-cycle"
+__all__ = ["EnsembleRun", "Plan", "RestartCheck", "check_start", "copy_auxiliary_files", "copy_member"]
+
 # Dates this close count as equal, as models keep their time in floats.
 _SAME_DATE = np.timedelta64(60, "s")
 _log = logging.getLogger(__name__)
@@ -161,83 +139,43 @@ class Plan:
         """Return the output path that puts an analysis's members in a folder: the folder, or the one file in it."""
         return folder if len(self.analysis.priors) > 1 else self.members_in(folder)[0]
 
+    def keep_moments(self, folder: Path) -> None:
+        """Write the mean and spread of the members in a folder to `<folder>_mean/` and `<folder>_spread/`, once."""
+        members = self.files_in(folder)
+        home = os.path.commonpath([path.parent for path in members[0]])
+        for files in zip(*members, strict=True):
+            name = files[0].relative_to(home)
+            mean, spread = (folder.with_name(f"{folder.name}_{moment}") / name for moment in ("mean", "spread"))
+            if not spread.is_file() and all(map(Path.is_file, files)):
+                write_moments(files, mean, spread)
 
-def _without_nan(content: Any) -> Any:
-    """Return plain values with None for each number that is not finite, as JSON has no such numbers."""
-    return json.loads(json.dumps(content), parse_constant=lambda _: None)
+    def _remove_restarts(self, folder: Path) -> None:
+        """Delete the members in a folder. Whatever else the model wrote there stays, if `model.keep_output` says so."""
+        if not self.model.keep_output:
+            shutil.rmtree(folder, ignore_errors=True)
+        for path in self.members_in(folder):
+            path.unlink(missing_ok=True)
+        for parent, _, _ in os.walk(folder, topdown=False):
+            if not any(Path(parent).iterdir()):
+                Path(parent).rmdir()
 
+    def prune(self, folder: Path) -> None:
+        """Delete the ensembles in a finished cycle's folder, after writing the means and spreads that are to be kept.
 
-def series_to_json(series: dict[str, NDArray]) -> dict[str, Any]:
-    """Convert one replicate's values (1, ...) of each series to numbers and lists for JSON, with None for NaN."""
-    return _without_nan({name: values[0].tolist() for name, values in series.items()})
-
-
-def series_from_json(plain: dict[str, Any]) -> dict[str, NDArray]:
-    """Convert the result of `series_to_json` back to arrays (1, ...). Faults become booleans, and all else floats."""
-    return {name: np.array([values], bool if name in FAULTS else float) for name, values in plain.items()}
-
-
-def write_record(folder: Path, content: dict[str, Any]) -> None:
-    """Write the record of a cycle, which is finished from then on."""
-    write_json(folder / RECORD, _FORMAT, _without_nan(content))
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    """Read the record of a finished cycle."""
-    return read_json(folder / RECORD, _FORMAT)
-
-
-def _score_of(plain: dict[str, Any]) -> Score:
-    """Return a stored score, in which None stands for NaN."""
-    return Score.of_plain({term: np.nan if value is None else value for term, value in plain.items()})
-
-
-def block_from_record(record: dict[str, Any]) -> Block:
-    """Return the series and the scores of a cycle's record as a `Block` of one replicate."""
-    stages = record["scores"].items()
-    scores = {stage: add_total({name: _score_of(one) for name, one in own.items()}) for stage, own in stages}
-    return Block(np.arange(1), series_from_json(record["statistics"] | record.get("series", {})), scores=scores)
-
-
-def keep_moments(plan: Plan, folder: Path) -> None:
-    """Write the mean and spread of the members in a folder to `<folder>_mean/` and `<folder>_spread/`, once."""
-    members = plan.files_in(folder)
-    home = os.path.commonpath([path.parent for path in members[0]])
-    for files in zip(*members, strict=True):
-        name = files[0].relative_to(home)
-        mean, spread = (folder.with_name(f"{folder.name}_{moment}") / name for moment in ("mean", "spread"))
-        if not spread.is_file() and all(map(Path.is_file, files)):
-            write_moments(files, mean, spread)
-
-
-def _remove_restarts(plan: Plan, folder: Path) -> None:
-    """Delete the members in a folder. Whatever else the model wrote there stays, if `model.keep_output` says so."""
-    if not plan.model.keep_output:
-        shutil.rmtree(folder, ignore_errors=True)
-    for path in plan.members_in(folder):
-        path.unlink(missing_ok=True)
-    for parent, _, _ in os.walk(folder, topdown=False):
-        if not any(Path(parent).iterdir()):
-            Path(parent).rmdir()
-
-
-def prune_cycle(plan: Plan, cycle: int) -> None:
-    """Delete the ensembles of a finished cycle, after writing the means and the spreads that are to be kept.
-
-    The analysis is deleted last, so a pruning that was interrupted is noticed and done again.
-    """
-    folder = plan.cycle_folder(cycle)
-    products = [folder / "increments", *folder.glob("leads/" + "[0-9]" * 3)]
-    # The cycle's own forecast is the first lead of the forecast from the analysis before it.
-    for ensemble in (folder / "analysis", *products, *([folder / "forecast"] if plan.products.lead else [])):
-        keep_moments(plan, ensemble)
-    for ensemble in (*products, folder / "forecast"):
-        _remove_restarts(plan, ensemble)
-    if not plan.model.keep_output:
-        for own in filter(Path.is_dir, [*folder.glob("members/*"), *folder.glob("leads/members_*/*")]):
-            shutil.rmtree(own, ignore_errors=True)
-    (folder / "weights.ckpt").unlink(missing_ok=True)
-    shutil.rmtree(folder / "analysis")
+        The analysis is deleted last, so a pruning that was interrupted is noticed and done again.
+        """
+        analysis, forecast = folder / "analysis", folder / "forecast"
+        products = [folder / "increments", *folder.glob("leads/[0-9][0-9][0-9]")]
+        # The cycle's own forecast is the first lead of the forecast from the analysis before it.
+        for ensemble in (analysis, *products, *([forecast] if self.products.lead else [])):
+            self.keep_moments(ensemble)
+        for ensemble in (*products, forecast):
+            self._remove_restarts(ensemble)
+        if not self.model.keep_output:
+            for own in filter(Path.is_dir, [*folder.glob("members/*"), *folder.glob("leads/members_*/*")]):
+                shutil.rmtree(own, ignore_errors=True)
+        (folder / "weights.ckpt").unlink(missing_ok=True)
+        shutil.rmtree(analysis)
 
 
 def read_restart_date(paths: Sequence[Path], preset: Preset) -> np.datetime64 | None:
@@ -340,8 +278,7 @@ class RestartCheck:
         """
         before = read_restart_date(self.inputs[member], self.preset)
         after = read_restart_date(self.outputs[member], self.preset)
-        start = self.window.start
-        stop = self.window.stop
+        start, stop = self.window.start, self.window.stop
         if after is None or abs(after - stop) <= _SAME_DATE:
             return None
         if before is not None and abs((after - before) - (stop - start)) <= _SAME_DATE:
@@ -353,6 +290,7 @@ class RestartCheck:
 
     @cached_property
     def _has_any_changed(self) -> bool:
+        """Whether the model has changed the restart of any member."""
         return any(paths[0].is_file() and not self._is_unchanged(member) for member, paths in enumerate(self.outputs))
 
     @cached_property
@@ -455,23 +393,3 @@ def copy_member(sources: list[Path], targets: list[Path]) -> None:
         shutil.copyfile(source, target)
     if targets[0].parent != sources[0].parent:
         copy_auxiliary_files(sources[0].parent, targets[0].parent)
-
-
-def run_ensembles(legs: list[EnsembleRun], workers: Workers, analysed: Callable[[], Sequence[str]]) -> None:
-    """Run the members of several ensembles in parallel, check their restarts, and replace those that failed.
-
-    Args:
-        legs: The ensembles, which all cover the same window.
-        workers: The workers that run the members, if there is a cluster.
-        analysed: A function that names the variables to check. It is called only after the members have ended.
-    """
-    plan, members = legs[0].plan, len(legs[0].runs)
-
-    def check() -> Callable[[int], str | None]:
-        shared = plan.window(legs[0].cycle), analysed(), plan.analysis.settings.preset
-        checks = [RestartCheck(*shared, leg.inputs, [run.outputs for run in leg.runs]) for leg in legs]
-        return lambda index: checks[index // members](index % members)
-
-    failed = run_members([run for leg in legs for run in leg.runs], plan.model, workers, check)
-    for number, leg in enumerate(legs):
-        leg.mend({index % members: cause for index, cause in failed.items() if index // members == number})

@@ -2,19 +2,21 @@
 
 `CommandRun` checks the settings, the initial members and the observations before the model first runs, and makes the
 `Plan`. The `Loop` then calls `CycledCommand` for each cycle's forecast and analysis. Each finished cycle's folder is
-also its checkpoint, from which the job resumes.
+also its checkpoint. Its record, `cycle.json`, holds its statistics, scores and series. A cycle that has one is
+finished, and a resumed job rebuilds its history from these records.
 
 For the fixed-lag smoother, each analysis stores its weights in its cycle's folder. A past analysis is smoothed by
 applying the weights of the next ones to a copy of its files, one after another, which gives the folder `smoothed/`.
 """
 
+import json
 import logging
 import re
 import shutil
 import tempfile
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import KW_ONLY, replace
 from functools import partial
@@ -25,34 +27,24 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentda.analysis.output import AnalysisReport
 from latentda.analysis.preparing import baseline_settings
 from latentda.analysis.request import AnalysisSettings, Destination, Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files, replay_files
 from latentda.cycling.callbacks import ObservationImpact
 from latentda.cycling.dates import Calendar, DatedObservations, Observed, fingerprint_records
-from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
+from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat, run_members
 from latentda.cycling.external.restarts import (
-    RECORD,
     EnsembleRun,
     Plan,
-    block_from_record,
+    RestartCheck,
     check_start,
     copy_auxiliary_files,
     copy_member,
-    keep_moments,
-    prune_cycle,
-    read_record,
-    run_ensembles,
-    series_from_json,
-    series_to_json,
-    write_record,
 )
-from latentda.cycling.history import Block, scores_as_series
+from latentda.cycling.history import Block, History, scores_as_series
 from latentda.cycling.loop import AnalysisDetails, CycledModel, Recorder
 from latentda.cycling.products import ProductSettings
-from latentda.cycling.real import verification_label
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import SpinUp
 from latentda.ensemble.files.staging import Workspace
@@ -74,95 +66,44 @@ from latentda.storage.migrations import hash_plain_values
 from latentda.storage.privacy import restrict_permissions
 from latentda.storage.results import write_results
 from latentda.verification.ice import IceVariables
-from latentda.verification.scorer import STAGES, Score, add_total, score_observations
+from latentda.verification.scorer import FAULTS, STAGES, Score, add_total, score_observations
 
-__all__ = ["CommandRun", "CommandSettings", "CycledCommand", "read_smoothed", "save_weights", "smooth"]
+__all__ = ["CommandRun", "CommandSettings", "CycledCommand"]
 
-_RECORD = "smoothed.json"
-_WEIGHTS = "latentda-weights"
-_FORMAT = "latentda-smoothed"
+# These are the names of the files in a cycle's folder, each with the name of its format.
+_RECORD, _RECORD_FORMAT = "cycle.json", "latentda-cycle"
+_SMOOTHED, _SMOOTHED_FORMAT = "smoothed.json", "latentda-smoothed"
+_WEIGHTS, _WEIGHTS_FORMAT = "weights.ckpt", "latentda-weights"
+_CARRIED, _CARRIED_FORMAT = "carried.ckpt", "latentda-carried"
 # With `model.states` the state changes within a window, but only the state at its end is smoothed. So the window is cut
 # into this many parts, and only the observations of the last part score the smoother.
 _PARTS_OF_WINDOW = 8
-
-_CARRIED = "latentda-carried"
 # These series are left out of a cycle's record, which holds the scores in another form. The smoother stores its own.
 _NOT_STORED = "scores/", "smoothed_", "unsmoothed_"
 _MEMORY = f"analysis{MEMORY_SUFFIX}"
 _log = logging.getLogger(__name__)
 
 
-def save_weights(folder: Path, analysed: AnalysisReport | None, parents: NDArray) -> None:
-    """Store a cycle's analysis weights in its folder, for the smoother.
-
-    Args:
-        folder: The cycle's folder.
-        analysed: The cycle's analysis, or None if there was none. Only the `parents` are then stored.
-        parents: For each member, the member of the previous cycle that it continues: another one if it had failed.
-    """
-    content: dict[str, Any] = {"parents": parents}
-    if analysed and analysed.weights:
-        content |= analysed.weights.plain() | {"names": analysed.files.fields.names}
-    save_arrays(folder / "weights.ckpt", _WEIGHTS, content)
+def _to_json(content: dict[str, Any]) -> dict[str, Any]:
+    """Return content for JSON: each array (1, ...) as its one replicate's values, and None for what is not finite."""
+    return json.loads(json.dumps(content, default=lambda values: values[0].tolist()), parse_constant=lambda _: None)
 
 
-def _apply_weights(plan: Plan, cycle: int, later: range, workers: Workers) -> dict[str, NDArray]:
-    """Apply the weights of the `later` cycles to a copy of a cycle's analysis, which becomes `smoothed/`.
-
-    Returns:
-        The scores before and after the smoothing, as series of the history.
-    """
-    folder = plan.cycle_folder(cycle)
-    scratch = folder / ".smoothing"
-    shutil.rmtree(scratch, ignore_errors=True)
-    window = plan.window(cycle)
-    observed = plan.windows.of_cycle(cycle)
-    since = window.stop - (window.stop - window.start) // _PARTS_OF_WINDOW if plan.model.states else None
-    current = shutil.copytree(folder / "analysis", scratch / "start")
-    series: dict[str, NDArray] = {}
-    for other in later:
-        stored = load_arrays(plan.cycle_folder(other) / "weights.ckpt", _WEIGHTS)
-        files = plan.files_in(current)
-        for member, parent in enumerate(stored["parents"].tolist()):
-            if member != parent:
-                copy_member(files[parent], files[member])
-        if "misfits" not in stored:
-            continue
-        request = replace(plan.request(cycle, current, observed), course=CyclePosition(cycle, False, True))
-        smoothed = scratch / str(other)
-        destination = Destination(plan.output_in(smoothed), has_companions=False)
-        stages = replay_files(request, stored, destination, workers, since)
-        series = scores_as_series("unsmoothed_scores", add_total(stages["prior"])) | series
-        series |= scores_as_series("smoothed_scores", add_total(stages["posterior"]))
-        copy_auxiliary_files(current, smoothed)
-        shutil.rmtree(current)
-        current = smoothed
-    shutil.rmtree(folder / "smoothed", ignore_errors=True)
-    current.rename(folder / "smoothed")
-    shutil.rmtree(scratch)
-    return series
+def _series_from_json(plain: dict[str, Any]) -> dict[str, NDArray]:
+    """Convert stored series back to arrays (1, ...). Faults become booleans, and all else floats."""
+    return {name: np.array([values], bool if name in FAULTS else float) for name, values in plain.items()}
 
 
-def smooth(plan: Plan, cycle: int, done: int, workers: Workers) -> None:
-    """Write a cycle's smoothed analysis and its scores, unless that has been done with as many later analyses.
-
-    Args:
-        plan: The job's plan, whose `products.lag` is the most analyses to apply.
-        cycle: The cycle to smooth.
-        done: The number of cycles that are finished. Only their weights are applied.
-        workers: The workers for the passes over the files.
-    """
-    later = range(cycle + 1, min(done, cycle + 1 + plan.products.lag))
-    record = plan.cycle_folder(cycle) / _RECORD
-    if not record.is_file() or read_json(record, _FORMAT)["lag"] < len(later):
-        with warnings.catch_warnings(action="ignore"):  # The cycle's own analysis has given these warnings.
-            series = _apply_weights(plan, cycle, later, workers)
-        write_json(record, _FORMAT, {"lag": len(later), "series": series_to_json(series)})
+def _score_from_json(plain: dict[str, Any]) -> Score:
+    """Return a stored score, in which None stands for NaN."""
+    return Score.of_plain({term: np.nan if value is None else value for term, value in plain.items()})
 
 
-def read_smoothed(folder: Path) -> dict[str, NDArray]:
-    """Return the series of a cycle's smoothed scores, if it has any."""
-    return series_from_json(read_json(folder / _RECORD, _FORMAT)["series"]) if (folder / _RECORD).is_file() else {}
+def _block_from_record(record: dict[str, Any]) -> Block:
+    """Return the series and the scores of a cycle's record as a `Block` of one replicate."""
+    stages = record["scores"].items()
+    scores = {stage: add_total({name: _score_from_json(one) for name, one in own.items()}) for stage, own in stages}
+    return Block(np.arange(1), _series_from_json(record["statistics"] | record.get("series", {})), scores=scores)
 
 
 class CycledCommand(CycledModel):
@@ -176,11 +117,12 @@ class CycledCommand(CycledModel):
             workers: The workers for the members and the analyses.
             stack: An exit stack that stays open until the job ends.
         """
-        keys, members = plan.analysis.settings, len(plan.analysis.members)
-        steps = range(1, plan.cycles + 1)
-        super().__init__(keys.filter, plan.products, steps, plan.spin_up, members, Streams.grid(keys.seed))
+        keys = plan.analysis.settings
+        history = History(1, plan.cycles, plan.spin_up)
+        steps, times = range(1, plan.cycles + 1), plan.labels[: plan.cycles + 1]
+        members = len(plan.analysis.members)
+        super().__init__(keys.filter, history, plan.products, steps, times, members, Streams.grid(keys.seed))
         self.plan = plan
-        self.times = plan.labels[: plan.cycles + 1]
         self._workers = workers
         self._stack = stack
         self._memory = Memory()
@@ -206,23 +148,31 @@ class CycledCommand(CycledModel):
                 library.handlers = library.handlers[:-2]
                 library.propagate = True
 
-    def _analysed_names(self, cycle: int) -> list[str]:
-        """Read the cycle's observations, and return the names of the variables to analyse.
-
-        If the settings name no variables, they are those that the observations name.
-        """
-        keys = self.plan.analysis.settings
-        self._observed = Observed([], [])
-        if cycle < self.plan.cycles:
-            with self._logged(cycle, "w"):
-                self._observed = self.plan.windows.of_cycle(cycle)
-        observed = [name for file in self._observed.records for name in observed_names(file, keys.state.types or {})]
-        return keys.variables or keys.preset.variables or observed
-
     def _run(self, cycle: int, leads: Iterable[int]) -> None:
-        """Run the members of the forecasts that have these leads at the end of a cycle's window."""
-        self._legs = {lead: EnsembleRun(self.plan, cycle - lead, lead, self.parameters(cycle - lead)) for lead in leads}
-        run_ensembles(list(self._legs.values()), self._workers, partial(self._analysed_names, cycle))
+        """Run the forecasts that have these leads at the end of a cycle's window, and replace the members that fail.
+
+        The members of all these ensembles run in parallel. The cycle's observations are read once they have ended. If
+        the settings name no variables, the restarts are checked in those that the observations name.
+        """
+        plan, members = self.plan, self.members
+        keys = plan.analysis.settings
+        self._legs = {lead: EnsembleRun(plan, cycle - lead, lead, self.parameters(cycle - lead)) for lead in leads}
+        legs = self._legs.values()
+
+        def check() -> Callable[[int], str | None]:
+            self._observed = Observed([], [])
+            if cycle < plan.cycles:
+                with self._logged(cycle, "w"):
+                    self._observed = plan.windows.of_cycle(cycle)
+            types = keys.state.types or {}
+            observed = [name for file in self._observed.records for name in observed_names(file, types)]
+            shared = plan.window(cycle), keys.variables or keys.preset.variables or observed, keys.preset
+            checks = [RestartCheck(*shared, leg.inputs, [run.outputs for run in leg.runs]) for leg in legs]
+            return lambda index: checks[index // members](index % members)
+
+        failed = run_members([run for leg in legs for run in leg.runs], plan.model, self._workers, check)
+        for number, leg in enumerate(legs):
+            leg.mend({index % members: cause for index, cause in failed.items() if index // members == number})
 
     def forecast(self, cycle: int) -> list[NDArray]:
         """Run the cycle's own members, and beside them those of the forecasts from earlier analyses."""
@@ -273,7 +223,7 @@ class CycledCommand(CycledModel):
                 scores[stage] = {name: one.plain() for name, one in own.items()}
         statistics["analysis_seconds"] = time.monotonic() - started
         return replace(
-            block_from_record(self._record),
+            _block_from_record(self._record),
             memory=self._memory,
             weights=analysed.weights if analysed else None,
             streams=self.streams.child(cycle),
@@ -281,14 +231,19 @@ class CycledCommand(CycledModel):
         )
 
     def score(self, cycle: int, block: Block, launch: int, lead: int) -> dict[str, Score]:
+        """Score an ensemble's files. If it does not fit this cycle's state, as when stations change, only warn."""
         plan, analysed = self.plan, block.outcome
         if not analysed or not len(rows := analysed.trace.scored):
             return {}
         within = self._legs[lead].states_within() if lead else []
         request = replace(plan.analysis, priors=plan.members_in(plan.lead_folder(launch, lead)))
-        with self._logged(cycle), tempfile.TemporaryDirectory(dir=plan.cycle_folder(cycle)) as scratch:
-            work = Workspace(lambda: Path(scratch))
-            predicted = analysed.files.predicted(request.joined(work).priors, rows, within, plan.window(cycle))
+        try:
+            with self._logged(cycle), tempfile.TemporaryDirectory(dir=plan.cycle_folder(cycle)) as scratch:
+                work = Workspace(lambda: Path(scratch))
+                predicted = analysed.files.predicted(request.joined(work).priors, rows, within, plan.window(cycle))
+        except InputError as error:
+            warn(f"{error}. That {'forecast' if lead else 'persistence'} is not scored at {plan.labels[cycle + 1]}")
+            return {}
         observation = replace(analysed.files.placed.observations.take(rows), operator=Select(np.arange(len(rows))))
         streams = Streams.grid(analysed.request.settings.seed).child("withheld")
         return add_total(
@@ -303,17 +258,74 @@ class CycledCommand(CycledModel):
         return AnalysisDetails(block.outcome.trace, ice, files.survey.metres)
 
     def keep_weights(self, cycle: int, blocks: list[Block]) -> None:
-        """Store this cycle's weights for `smooth` to apply, so that no past analysis is written more than once."""
-        save_weights(self.plan.cycle_folder(cycle), blocks[0].outcome, self._legs[1].parents)
+        """Store this cycle's weights for `smooth` to apply, so that no past analysis is written more than once.
+
+        Beside them are the `parents`: for each member, the member of the previous cycle that it continues.
+        """
+        (block,) = blocks
+        content: dict[str, Any] = {"parents": self._legs[1].parents}
+        if block.weights:
+            content |= block.weights.plain() | {"names": block.outcome.files.fields.names}
+        save_arrays(self.plan.cycle_folder(cycle) / _WEIGHTS, _WEIGHTS_FORMAT, content)
 
     def smooth(self, cycle: int) -> None:
-        with self._logged(cycle, name="smoothing"):
-            smooth(self.plan, cycle, self.history.done, self._workers)
-        self.history.record(cycle, slice(None), read_smoothed(self.plan.cycle_folder(cycle)))
+        """Write a cycle's smoothed analysis and its scores, unless that has been done with as many later analyses."""
+        later = range(cycle + 1, min(self.history.done, cycle + 1 + self.products.lag))
+        if self._load_smoothed(cycle) < len(later):
+            # The cycle's own analysis has given these warnings.
+            with self._logged(cycle, name="smoothing"), warnings.catch_warnings(action="ignore"):
+                content = {"lag": len(later), "series": self._apply_weights(cycle, later)}
+            write_json(self.plan.cycle_folder(cycle) / _SMOOTHED, _SMOOTHED_FORMAT, _to_json(content))
+            self._load_smoothed(cycle)
+
+    def _load_smoothed(self, cycle: int) -> int:
+        """Put a cycle's smoothed scores into the history, and return how many analyses smoothed it, or else −1."""
+        path = self.plan.cycle_folder(cycle) / _SMOOTHED
+        if not path.is_file():
+            return -1
+        stored = read_json(path, _SMOOTHED_FORMAT)
+        self.history.record(cycle, slice(None), _series_from_json(stored["series"]))
+        return stored["lag"]
+
+    def _apply_weights(self, cycle: int, later: range) -> dict[str, NDArray]:
+        """Apply the weights of the `later` cycles to a copy of a cycle's analysis, which becomes `smoothed/`.
+
+        Returns:
+            The scores before and after the smoothing, as series of the history.
+        """
+        plan = self.plan
+        folder = plan.cycle_folder(cycle)
+        scratch = folder / ".smoothing"
+        shutil.rmtree(scratch, ignore_errors=True)
+        window = plan.window(cycle)
+        observed = plan.windows.of_cycle(cycle)
+        since = window.stop - (window.stop - window.start) // _PARTS_OF_WINDOW if plan.model.states else None
+        current = shutil.copytree(folder / "analysis", scratch / "start")
+        series: dict[str, NDArray] = {}
+        for other in later:
+            stored = load_arrays(plan.cycle_folder(other) / _WEIGHTS, _WEIGHTS_FORMAT)
+            files = plan.files_in(current)
+            for member, parent in enumerate(stored["parents"]):
+                if member != parent:
+                    copy_member(files[parent], files[member])
+            if "misfits" not in stored:
+                continue
+            request = replace(plan.request(cycle, current, observed), course=CyclePosition(cycle, False, True))
+            smoothed = scratch / str(other)
+            destination = Destination(plan.output_in(smoothed), has_companions=False)
+            stages = replay_files(request, stored, destination, self._workers, since)
+            series = scores_as_series("unsmoothed_scores", add_total(stages["prior"])) | series
+            series |= scores_as_series("smoothed_scores", add_total(stages["posterior"]))
+            copy_auxiliary_files(current, smoothed)
+            shutil.rmtree(current)
+            current = smoothed
+        shutil.rmtree(folder / "smoothed", ignore_errors=True)
+        current.rename(folder / "smoothed")
+        shutil.rmtree(scratch)
+        return series
 
     def scores(self) -> xr.Dataset:
-        scores = self.history.scores(self.names, self.members)
-        return scores.assign_coords(scored_against=verification_label(self.plan.analysis.verifies))
+        return self.history.scores_against_observations(self.members, self.plan.analysis.verifies)
 
     def learnt(self) -> xr.Dataset | None:
         errors = self.plan.analysis.settings.errors
@@ -326,13 +338,12 @@ class CycledCommand(CycledModel):
         cycle = self.history.done - 1
         folder = self.plan.cycle_folder(cycle)
         carried = {name: one for name, one in self.history.carried.items() if not name.startswith("ranks/")}
-        save_arrays(folder / "carried.ckpt", _CARRIED, {"carried": carried})
+        save_arrays(folder / _CARRIED, _CARRIED_FORMAT, {"carried": carried})
         statistics = self._record["statistics"]
         others = [name for name in self.history if name not in statistics and not name.startswith(_NOT_STORED)]
-        series = series_to_json({name: self.history[name][:, cycle] for name in others})
-        write_record(
-            folder, self._record | {"series": series, "observations": fingerprint_records(self._observed.records)}
-        )
+        self._record["series"] = {name: self.history[name][:, cycle] for name in others}
+        self._record["observations"] = fingerprint_records(self._observed.records)
+        write_json(folder / _RECORD, _RECORD_FORMAT, _to_json(self._record))
         self._note_memory(folder)
         self._tidy(cycle)
         _log.info(
@@ -346,9 +357,10 @@ class CycledCommand(CycledModel):
     def load(self) -> None:
         """Restore the history from the finished cycles' records, and what the last of them left for the next cycle."""
         plan, history = self.plan, self.history
-        while (cycle := history.done) < plan.cycles and ((folder := plan.cycle_folder(cycle)) / RECORD).is_file():
-            block = block_from_record(record := read_record(folder))
-            history.record(cycle, block.rows, block.series | read_smoothed(folder))
+        while (cycle := history.done) < plan.cycles and ((folder := plan.cycle_folder(cycle)) / _RECORD).is_file():
+            block = _block_from_record(record := read_json(folder / _RECORD, _RECORD_FORMAT))
+            history.take_in(cycle, block)
+            self._load_smoothed(cycle)
             history.add_scores(cycle, block)
             self._warn_of_changes(cycle, record)
             self._note_memory(folder)
@@ -362,8 +374,8 @@ class CycledCommand(CycledModel):
             last = plan.cycle_folder(history.done - 1)
             if not (last / "analysis").is_dir():
                 raise InputError(f"the restarts of {plan.labels[cycle]} are no longer kept: raise time.stop again")
-            if (last / "carried.ckpt").is_file():
-                history.carried |= load_arrays(last / "carried.ckpt", _CARRIED)["carried"]
+            if (last / _CARRIED).is_file():
+                history.carried |= load_arrays(last / _CARRIED, _CARRIED_FORMAT)["carried"]
             self._tidy(history.done - 1)
 
     def _note_memory(self, folder: Path) -> None:
@@ -374,7 +386,7 @@ class CycledCommand(CycledModel):
     def _warn_of_changes(self, cycle: int, record: dict[str, Any]) -> None:
         """Warn if a finished cycle's observations have changed. Only files that are newer than it are read again."""
         windows = self.plan.windows
-        finished = (self.plan.cycle_folder(cycle) / RECORD).stat().st_mtime
+        finished = (self.plan.cycle_folder(cycle) / _RECORD).stat().st_mtime
         newer = [path for path in windows.paths(cycle) if path.is_file() and path.stat().st_ctime > finished]
         if newer and record.get("observations") not in (None, fingerprint_records(windows.of_cycle(cycle).records)):
             warn(
@@ -390,16 +402,16 @@ class CycledCommand(CycledModel):
         link.unlink(missing_ok=True)
         link.symlink_to(analysis.relative_to(plan.folder))
         link.replace(plan.folder / "latest")
-        keep_moments(plan, analysis)
+        plan.keep_moments(analysis)
         if cycle:
-            (plan.cycle_folder(cycle - 1) / "carried.ckpt").unlink(missing_ok=True)
+            (plan.cycle_folder(cycle - 1) / _CARRIED).unlink(missing_ok=True)
         for old in range(cycle - plan.kept, -1, -1) if plan.kept else ():
             folder = plan.cycle_folder(old)
             if not (folder / "analysis").exists():
                 break
             if self._memory_file and self._memory_file.parent != folder:
                 (folder / _MEMORY).unlink(missing_ok=True)
-            prune_cycle(plan, old)
+            plan.prune(folder)
 
 
 @settings
@@ -453,7 +465,7 @@ class CommandRun(CycledRun):
             raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
         if odd := [name for name in own.baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
-        if not model.own_clock and not any(folder.glob(f"cycles/*/{RECORD}")):
+        if not model.own_clock and not any(folder.glob(f"cycles/*/{_RECORD}")):
             check_start(request.members[0], keys.preset, dates[0])
         model.words({})
         model.check_parameters(self.products.priors)
@@ -504,9 +516,7 @@ class CommandRun(CycledRun):
         return self._cycle(replace(plan, folder=folder, analysis=request, products=plan.products.of_baseline))
 
     def _store(self, model: CycledCommand, results: xr.Dataset, options: RunOptions) -> xr.Dataset:
-        series = model.history.series("cycle", model.steps, model.streams)
-        results = merge_results(results, series, {"trained": False})
-        results.coords["date"] = "cycle", self.plan.dates[model.steps]
+        results = merge_results(results, model.series("cycle", self.plan.dates[model.steps]), {"trained": False})
         if options.output:
             write_results(results, options.output)
         return results
