@@ -179,3 +179,13 @@ def test_validation_lasts_at_least_one_window():
     twin = circle_twin(**SMALL | {"climatologies": 1, "window": 4})
     assert TINY_VAE.validation_steps < 40
     assert da.run_twin(twin, da.ETKF(da.VAEMap()), vae=TINY_VAE)["time"].values.tolist() == [40]
+
+
+@pytest.mark.parametrize("error", [{"degrees": 4}, {"contamination": 0.2}, {"skewness": 8}])
+def test_validation_has_gaussian_errors_of_the_experiments_variance(error):
+    observing = da.Observing([0], every=1, **error)
+    twin = da.Twin(da.Circle(), observing, steps=2, members=2)
+    recipe = replace(TINY_VAE, validation_runs=10)
+    _, cases = VAESelection(recipe, twin, *recipe.states(twin), "skill", Cache(None), []).rounds
+    errors = (cases.observed - cases.truth[..., :1]).ravel()
+    assert stats.kstest(errors - errors.mean(), "norm", (0, observing.distribution.root.item())).pvalue > 0.01

@@ -264,7 +264,8 @@ class VAESelection:
         if not is_wanted or not isinstance(twin, Twin) or twin.observing.samples:
             return []
         runs = math.ceil(recipe.validation_runs / 2) if self.is_screened else recipe.validation_runs
-        observing = replace(twin.observing, error=twin.observing.distribution.gaussian(), skewness=0.0)
+        error = twin.observing.distribution.gaussian()
+        observing = replace(twin.observing, error=error, skewness=0.0, degrees=None, contamination=0.0)
         steps = max(recipe.validation_steps, observing.steps(twin.steps)[twin.window - 1])  # One analysis at least.
         trial = partial(replace, twin, model=twin.model.climate(), observing=observing, steps=steps, spin_up=0)
         return [trial(runs=factor * runs, truth=None).cases(f"validation {factor}") for factor in (1, 4)]

@@ -130,8 +130,7 @@ class FunctionRun(CycledRun):
     vae: Climatology
 
     def __post_init__(self) -> None:
-        self._pictures: dict[str, Any] = {}
-        self._is_trained = bool(self.filter.wanted_vae())
+        self._of_networks: dict[str, Any] = {"trained": bool(self.filter.wanted_vae())}  # This goes into the results.
         self._vaes: list[tuple[VAERequirement, Trained]] = []
         if self.climate.window > 1 and self.probe.error.root.ndim == 2:
             raise InputError("a window needs independent observation errors")
@@ -216,7 +215,7 @@ class FunctionRun(CycledRun):
             log_losses(trained, options.logger)
         vaes = trained if isinstance(trained, tuple) else (trained,)
         if is_main and not self.vae.checkpoint and vaes[0].is_of_vectors and vaes[0].is_tied_to_grid:
-            self._pictures = picture_vaes(vaes, self._free_runs[0], self.climate.seed)
+            self._of_networks |= picture_vaes(vaes, self._free_runs[0], self.climate.seed)
         return filter
 
     def _supplied(self, filter: Filter, options: RunOptions) -> Filter:
@@ -286,7 +285,7 @@ class FunctionRun(CycledRun):
         if not archive and options.store_every > 1:
             series = series.isel(time=kept_cycles(len(cases.steps), options.store_every))
         moved = picture_anomalies(model.filter, state, history.carried["analysis"][0].mean(0))
-        results = merge_results(results, series, self._pictures, moved, {"trained": self._is_trained})
+        results = merge_results(results, series, self._of_networks, moved)
         if not (archive and state.is_field):
             if output:
                 write_results(results, output)

@@ -169,7 +169,8 @@ class CycledRun(Run):
             if not self.filter.takes_one_member():
                 raise InputError(
                     "an ensemble needs 2 members or more, unless stored anomalies stand in for them: see filter=enoi, "
-                    "or in Python ETKF(extra=Anomalies(...))"
+                    "or in Python ETKF(extra=Anomalies(...)). For an executable, ensemble.initial must name one file "
+                    "for each member"
                 )
             self.filter.warn_of_one_member()
             if skipped := [name for name, one in self.baselines.items() if not one.takes_one_member()]:

@@ -179,15 +179,13 @@ class ExactFilter(Filter):
         replicates, members, _ = forecast.shape
         width = math.tau / self.cells
         centres = (np.arange(self.cells) + 0.5) * width
-        if memory.density is None or np.isnan(memory.density).all():
-            start = 0
-            masses = np.ones((replicates, 1)) * (np.cos(centres) > math.cos(INITIAL_HALF_ANGLE))
-        else:
-            start = int(memory.density[0, 0])
-            masses = memory.density[:, 1:]
-        columns = masses.T
-        for step in range(start, observation.step, 10):
-            columns = _transition(self.cells, self.model.stretch, min(10, observation.step - step)) @ columns
+        density = np.full((replicates, 1 + self.cells), np.nan) if memory.density is None else memory.density.copy()
+        density[np.isnan(density[:, 0])] = np.r_[0, np.cos(centres) > math.cos(INITIAL_HALF_ANGLE)]
+        starts, columns = density[:, 0].astype(int), density[:, 1:].T
+        for start in np.unique(starts).tolist():  # A replicate whose observations were absent lags behind.
+            for step in range(start, observation.step, 10):
+                transition = _transition(self.cells, self.model.stretch, min(10, observation.step - step))
+                columns[:, starts == start] = transition @ columns[:, starts == start]
         radius = np.linalg.norm(forecast[0, 0])  # All members share it.
 
         def place(angles: NDArray) -> NDArray:

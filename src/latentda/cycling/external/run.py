@@ -449,7 +449,7 @@ class CommandRun(CycledRun):
             config: A command's settings as plain values, which are stored beside each analysis's scores.
         """
         request = Request(keys, initial, find_sources(own.observations, keys.observed), config=config)
-        model, members = own.model, len(request.members)
+        model = own.model
         super().__init__(keys.filter, own.baselines, own.products(own.time))
         calendar = own.time.following(initial[0])
         dates = calendar.dates()
@@ -461,15 +461,13 @@ class CommandRun(CycledRun):
             )
         if own.spin_up >= len(dates) - 1:
             raise InputError(f"spin_up={own.spin_up} cycles leave nothing to score")
-        if members == 1 and not keys.filter.takes_one_member():
-            raise InputError("ensemble.initial must name one file for each member, and 2 or more unless filter=enoi")
+        self.check_filters(len(request.members))
         if odd := [name for name in own.baselines if not re.fullmatch(r"\w[\w.-]*", name)]:
             raise InputError(f"the baseline {odd[0]!r} names a folder, so keep to letters, digits and underscores")
         if not model.own_clock and not any(folder.glob(f"cycles/*/{_RECORD}")):
             check_start(request.members[0], keys.preset, dates[0])
         model.words({})
         model.check_parameters(self.products.priors)
-        self.check_filters(members)
         find = partial(find_sources, own.observations, keys.observed, tells=False)
         windows = DatedObservations(find, dates, request.known_names, keys.encoding)
         windows.check()
