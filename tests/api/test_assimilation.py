@@ -213,3 +213,18 @@ def test_saving_a_result_with_no_variable_passes_the_memory_on_as_the_command_do
     memory = da.assimilate(PRIOR, ROWS, LOCAL | {"name": "letkf", "adaptive_inflation": True}).memory
     da.assimilate(PRIOR, ROWS[:0], memory=memory).save("out.nc")
     np.testing.assert_array_equal(da.load_memory("out.memory.ckpt").inflation, memory.inflation)
+
+
+@pytest.mark.parametrize("size", [None, 16])
+def test_a_member_in_several_files_is_analysed_as_one_and_written_apart(size):
+    prior = PRIOR.assign(thickness=2 * PRIOR["ice_conc"] ** 2)
+    for member in range(8):
+        Path(f"mem{member}").mkdir()
+        for name in prior:
+            prior[name][member].to_netcdf(f"mem{member}/{name}.nc")
+    keys = {"variables": list(prior), "map": False}
+    da.assimilate("mem*/*.nc", ROWS, LOCAL, output="out", tiles={"size": size}, **keys)
+    expected = da.assimilate(prior, ROWS, LOCAL, **keys).posterior
+    for name in prior:
+        xr.testing.assert_allclose(xr.load_dataarray(f"out/mem3/{name}.nc"), expected[name][3])
+        assert abs(expected[name] - prior[name]).max() > 0.01
