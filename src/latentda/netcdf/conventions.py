@@ -7,7 +7,7 @@ terms as arrays that broadcast to (level, *cells), with lengths in m and pressur
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ __all__ = [
     "role_of",
     "sizes_of",
     "variables_in_scope",
+    "without_keys",
 ]
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
@@ -185,6 +186,11 @@ def attribute(variable: Any, name: str) -> str:
     return str(variable.getncattr(name)).strip() if name in variable.ncattrs() else ""
 
 
+def without_keys(attributes: Mapping[Any, Any], keys: Container[str]) -> dict[Any, Any]:
+    """Return a copy of some attributes without those that `keys` names."""
+    return {key: value for key, value in attributes.items() if key not in keys}
+
+
 def sizes_of(variable: Any) -> dict[str, int]:
     """Return the size of each of a variable's dimensions, in their order."""
     return dict(zip(variable.dimensions, variable.shape, strict=True))
@@ -222,9 +228,10 @@ def is_vertical_name(name: str, of_dimension: bool = False) -> bool:
 
     With `of_dimension`, the names that models give to their dimension of levels count too.
     """
-    if of_dimension and _LEVEL_NAMES.fullmatch(name.lower()):
+    name = name.lower()
+    if name == "z" or (of_dimension and _LEVEL_NAMES.fullmatch(name)):
         return True
-    return name.lower() == "z" or any(one.fullmatch(name.lower()) for one in (_DOWNWARD, _UPWARD, _PRESSURE))
+    return any(one.fullmatch(name) for one in (_DOWNWARD, _UPWARD, _PRESSURE))
 
 
 def is_vertical(variable: Any) -> bool:

@@ -8,7 +8,7 @@ pressures too. pyproj handles a CF `grid_mapping`, and is imported only when a p
 import json
 import logging
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,12 +26,13 @@ from latentda.netcdf.conventions import (
     role_of,
     sizes_of,
     variables_in_scope,
+    without_keys,
 )
 from latentda.netcdf.files import path_of, read_stored, walk
-from latentda.netcdf.in_memory import File, as_text
+from latentda.netcdf.in_memory import as_text
 from latentda.netcdf.times import holds_times
 from latentda.settings import InputError, warn
-from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, Vertical, is_label_of, is_station_name
+from latentda.state.grid import GEOGRAPHIC, Grid, Vertical, is_label_of, is_station_name
 from latentda.state.units import conversion, is_convertible, is_length, is_pressure
 
 __all__ = [
@@ -39,7 +40,6 @@ __all__ = [
     "as_vertical",
     "choose_coordinates",
     "find_aligned_variables",
-    "find_coordinates",
     "in_degrees",
     "other_datum",
     "projection_of",
@@ -80,26 +80,26 @@ class AlignedVariable(NamedTuple):
     preference: tuple[int, ...] = ()
 
 
-def _dims_in(other: Any, variable: Any, from_mesh: bool) -> tuple[str, ...] | None:
-    """Return the names that another variable's dimensions have in a field, or None if it does not lie on that field.
+def _dims_in(other: Any, sizes: dict[str, int], from_mesh: bool) -> tuple[str, ...] | None:
+    """Return the names that a variable's dimensions have in a field of these `sizes`, or None if it does not lie on it.
 
     A mesh file may name its dimensions differently, so with `from_mesh` they may also match the field's last ones by
     size alone.
     """
-    sizes = sizes_of(variable)
-    own = [(dim, size) for dim, size in zip(other.dimensions, other.shape, strict=True) if size > 1]
-    if all(sizes.get(dim) == size for dim, size in own):
-        return tuple(other.dimensions) if from_mesh or set(other.dimensions) <= sizes.keys() else None
-    last = [(dim, size) for dim, size in sizes.items() if size > 1][-len(own) :]
-    if from_mesh and [size for _, size in last] == [size for _, size in own]:
-        renamed = {theirs: ours for (theirs, _), (ours, _) in zip(own, last, strict=True)}
-        return tuple(renamed.get(dim, dim) for dim in other.dimensions)
-    return None
+    dims = other.dimensions
+    if not from_mesh:
+        return dims if set(dims) <= sizes.keys() and sizes_of(other).items() <= sizes.items() else None
+    own = {dim: size for dim, size in sizes_of(other).items() if size > 1}
+    if own.items() <= sizes.items():
+        return dims
+    last = [dim for dim, size in sizes.items() if size > 1][-len(own) :]
+    if [sizes[dim] for dim in last] != list(own.values()):
+        return None
+    renamed = dict(zip(own, last, strict=True))
+    return tuple(renamed.get(dim, dim) for dim in dims)
 
 
-def find_aligned_variables(
-    variable: Any, mesh: Any, is_wanted: Callable[[Any], object] = lambda _: True
-) -> list[AlignedVariable]:
+def find_aligned_variables(variable: Any, mesh: Any) -> list[AlignedVariable]:
     """Return the numeric variables that lie on a model's field, from its own file and then from the mesh file.
 
     Those of the mesh file have the higher `preference`. A staggered model marks each kind of point by the last letter
@@ -109,14 +109,14 @@ def find_aligned_variables(
     Args:
         variable: The field.
         mesh: The open mesh file, or None.
-        is_wanted: A test that another variable must pass to be returned.
     """
-    others = [(other, False) for other in variables_in_scope(variable).values() if other.name != variable.name]
+    sizes = sizes_of(variable)
+    others = [(other, False) for name, other in variables_in_scope(variable).items() if name != variable.name]
     if mesh is not None:
         others += [(other, True) for other in walk(mesh)]
     found = []
     for other, from_mesh in others:
-        if is_wanted(other) and holds_numbers(other) and (dims := _dims_in(other, variable, from_mesh)) is not None:
+        if holds_numbers(other) and (dims := _dims_in(other, sizes, from_mesh)) is not None:
             mismatched = sum(ours[-1] != theirs[-1] for ours, theirs in zip(dims, other.dimensions, strict=True))
             found.append(AlignedVariable(other, dims, (from_mesh, -mismatched)))
     return found
@@ -160,7 +160,7 @@ def choose_coordinates(
         stated: The roles that the user gives to variables, by their case-folded names.
     """
     named = named_coordinates(variable)
-    ranked = dict[str, list[tuple[tuple, AlignedVariable]]]()
+    ranked: dict[str, dict[tuple, list[AlignedVariable]]] = {}
     for beside in others:
         other = beside.variable
         is_stated = other.name.casefold() in stated
@@ -171,43 +171,17 @@ def choose_coordinates(
             rank = other.size > 1, other.name in named, is_stated, beside.preference
             if role in ("depth", "time"):  # One value for all records is usual here.
                 rank = other.name in named or other.name in variable.dimensions, is_marked, other.size > 1, rank[-1]
-            ranked.setdefault(role, []).append(((*rank, has_length, is_plain), beside))
-    best = {role: max(rank for rank, _ in candidates) for role, candidates in ranked.items()}
-    return {role: [one for rank, one in candidates if rank == best[role]] for role, candidates in ranked.items()}
-
-
-def find_coordinates(variable: Any, stated: Sequence[str], mesh: Any, path: File) -> dict[str, AlignedVariable]:
-    """Return the horizontal coordinates of a model's field by role. A tie of latitudes or of longitudes is refused.
-
-    Args:
-        variable: The field.
-        stated: The names of coordinates in pairs, each with the latitude or y first.
-        mesh: The open mesh file, or None.
-        path: The file, which an error names.
-    """
-    wanted = [name.casefold() for name in stated]
-    others = find_aligned_variables(variable, mesh, lambda other: other.name.casefold() in wanted or role_of(other))
-    roles = {}
-    for other, _, _ in others:
-        if (name := other.name.casefold()) in wanted:
-            system = PLANAR if is_length(attribute(other, "units")) else GEOGRAPHIC
-            roles[name] = system[wanted.index(name) % 2]
-    chosen = choose_coordinates(variable, others, roles)
-    for role in GEOGRAPHIC:
-        tied = [one.variable for one in chosen.get(role, ())]
-        if len(tied) > 1 and tied[0].size > 1:
-            raise InputError(
-                f"{path}: {variable.name} could lie at {' or '.join(other.name for other in tied)}: "
-                "name its positions with state.coordinates=[LAT,LON]"
-            )
-    return {role: best[0] for role, best in chosen.items() if role in (*GEOGRAPHIC, *PLANAR)}
+            ranked.setdefault(role, {}).setdefault((*rank, has_length, is_plain), []).append(beside)
+    return {role: by_rank[max(by_rank)] for role, by_rank in ranked.items()}
 
 
 def units_of(variable: Any, stated: dict[str, str] | None, *other_names: str) -> str:
     """Return a variable's unit: the one that the user has `stated` under its name or `other_names`, or the file's."""
     known = {name.casefold(): units for name, units in (stated or {}).items()}
-    given = [known[name.casefold()] for name in (variable.name, *other_names) if name.casefold() in known]
-    return given[0] if given else attribute(variable, "units")
+    for name in (variable.name, *other_names):
+        if name.casefold() in known:
+            return known[name.casefold()]
+    return attribute(variable, "units")
 
 
 def as_vertical(
@@ -275,11 +249,9 @@ def _read_list(variable: Any, dim: str | None) -> NDArray:
     """Return the words or the numbers of a variable that passes `_is_list_along`. Whole numbers become integers."""
     values = read_stored(variable)
     if holds_numbers(variable):
-        values = values.ravel()
-        if values.dtype.kind == "f":  # Through their text, as 1.1 in single precision is not 1.1 in double.
-            is_whole = np.isfinite(values).all() and not (values % 1).any()
-            return values.astype(np.int64) if is_whole else values.astype(str).astype(np.float64)
-        return values.astype(np.int64)
+        if np.isfinite(values).all() and not (values % 1).any():
+            return values.ravel().astype(np.int64)
+        return values.ravel().astype(str).astype(np.float64)  # 1.1 in single precision is not 1.1 in double.
     if values.dtype == "S1":
         letters = values[None] if dim is None else np.moveaxis(values, variable.dimensions.index(dim), 0)
         values = np.array([word.tobytes().partition(b"\0")[0] for word in letters.reshape(len(letters), -1)], object)
@@ -299,7 +271,7 @@ def read_labels(variables: Mapping[str, Any], dim: str | None, has_positions: bo
         has_positions: Other coordinates say where the cells lie.
     """
     is_station_dim = dim is not None and is_station_name(dim)
-    ranked = []
+    ranked = {}
     are_stations = is_station_dim
     for name, variable in variables.items():
         is_id = attribute(variable, "cf_role") in ("timeseries_id", "station_id")
@@ -321,8 +293,8 @@ def read_labels(variables: Mapping[str, Any], dim: str | None, has_positions: bo
         are_stations |= is_id or is_named
         repeats = not pd.Index(values).is_unique
         # A coordinate of numbers may be a mere count, which changes with the network.
-        ranked.append(((repeats, not is_id, name == dim and not is_text, name != dim, name), values))
-    labels = {rank[-1].lower(): values for rank, values in sorted(ranked, key=lambda pair: pair[0])}
+        ranked[repeats, not is_id, name == dim and not is_text, name != dim, name] = values
+    labels = {rank[-1].lower(): ranked[rank] for rank in sorted(ranked)}
     if labels and are_stations:
         labels.setdefault("station", next(iter(labels.values())))
     return labels
@@ -330,7 +302,7 @@ def read_labels(variables: Mapping[str, Any], dim: str | None, has_positions: bo
 
 def projection_of(variable: Any) -> str | None:
     """Return the attributes of a variable's grid mapping as JSON text, or None if it has no grid mapping."""
-    name = str(variable.__dict__.get("grid_mapping", "")).partition(":")[0].strip()
+    name = attribute(variable, "grid_mapping").partition(":")[0].strip()
     if (mapping := variables_in_scope(variable).get(name)) is None:
         return None
     return json.dumps({key: np.asarray(value).tolist() for key, value in mapping.__dict__.items() if key[0] != "_"})
@@ -358,7 +330,7 @@ def _build_transformer(grid: Grid) -> tuple[Any, float]:
     import pyproj
 
     attributes = json.loads(grid.projection or "{}")
-    typed = {key: value for key, value in attributes.items() if key not in _DEFINITIONS}
+    typed = without_keys(attributes, _DEFINITIONS)
     is_rotated = typed.get("grid_mapping_name") == "rotated_latitude_longitude"
     metres = 1.0 if is_rotated else _metres_per_unit(grid.units, typed)
     typed |= {key: metres * typed[key] for key in _OFFSETS if isinstance(typed.get(key), int | float)}

@@ -23,7 +23,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.netcdf.conventions import RANGE_ATTRIBUTES, holds_numbers
+from latentda.netcdf.conventions import RANGE_ATTRIBUTES, holds_numbers, without_keys
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.processors import LIBRARY_LOCK
 from latentda.settings import InputError
@@ -57,6 +57,13 @@ _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 MANIFEST = ".latentda.members"
 _SIGNATURES = (b"\x89HDF", b"CDF\1", b"CDF\2", b"CDF\5")
 _DEFAULT_FILL = 9e36
+# How other formats begin, and what to do with such a file.
+_OTHER_FORMATS = {
+    rb".*GRIB...[\1\2]": "a GRIB file. Convert it with: cdo -f nc4 copy {files}",
+    rb".*BUFR...[\2-\4]": "a BUFR file. Convert it to IODA with JEDI's bufr2ioda, or to a table with pdbufr",
+    rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it with: h4tonccf_nc4 {files}",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0|\x1f\x8b": "a spreadsheet or an archive: save it as CSV, or unpack it",
+}
 # A WMO message may follow the heading of its bulletin.
 _BULLETIN_BYTES = 128
 
@@ -117,25 +124,16 @@ def _is_zarr(path: Path) -> bool:
 
 def refuse_other_formats(path: Path) -> None:
     """Refuse zarr, GRIB, BUFR, HDF4, a spreadsheet or an archive, with an error that says how to convert it."""
-    source = shlex.quote(str(path))
-    target = shlex.quote(f"{path.with_suffix('')}.nc") if path.name else ""
+    files = shlex.join([str(path), f"{path.with_suffix('')}.nc"]) if path.name else shlex.quote(str(path))
     if _is_zarr(path):
         script = "import sys, xarray; xarray.open_zarr(sys.argv[1]).to_netcdf(sys.argv[2])"
-        raise InputError(f"{path} is a zarr store. Convert it with: python -c '{script}' {source} {target}")
-    if not path.is_file():
-        return
-    with path.open("rb") as file:
-        opening = file.read(_BULLETIN_BYTES)
-    if opening[:4] in _SIGNATURES:
-        return
-    if re.search(rb"GRIB...[\1\2]", opening, re.DOTALL):
-        raise InputError(f"{path} is a GRIB file. Convert it with: cdo -f nc4 copy {source} {target}")
-    if re.search(rb"BUFR...[\2-\4]", opening, re.DOTALL):
-        raise InputError(f"{path} is a BUFR file. Convert it to IODA with JEDI's bufr2ioda, or to a table with pdbufr")
-    if opening.startswith(b"\x0e\3\x13\1"):
-        raise InputError(f"{path} is an HDF4 file. Convert it with: h4tonccf_nc4 {source} {target}")
-    if opening.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a spreadsheet or an archive: save it as CSV, or unpack it")
+        raise InputError(f"{path} is a zarr store. Convert it with: python -c '{script}' {files}")
+    if path.is_file():
+        with path.open("rb") as file:
+            opening = file.read(_BULLETIN_BYTES)
+        for pattern, advice in _OTHER_FORMATS.items():
+            if not opening.startswith(_SIGNATURES) and re.match(pattern, opening, re.DOTALL):
+                raise InputError(f"{path} is {advice.format(files=files)}")
 
 
 def _natural_sort_key(path: Path) -> list[list[Any]]:
@@ -161,13 +159,18 @@ def _find_within(folder: Path, within: Sequence[str]) -> list[Path]:
     With no patterns, return the folder's ensemble. For a job's folder, that is its latest analysis or its posterior.
     Otherwise it is the members in the manifest, or else the `.nc` files in the folder or one level below it.
     """
-    if not within and (folder / "job.json").is_file() and (folder / "latest").is_dir():
-        folder = folder / "latest"
-    elif not within and (folder / "job.json").is_file() and (folder / "posterior.nc").is_file():
-        return [folder / "posterior.nc"]
-    if not within and (members := _listed_members(folder)):
-        return members
-    return next(filter(None, (list(folder.glob(pattern)) for pattern in within or ("*.nc", "[!.]*/*.nc"))), [])
+    if not within:
+        if (folder / "job.json").is_file():
+            if (folder / "latest").is_dir():
+                folder /= "latest"
+            elif (posterior := folder / "posterior.nc").is_file():
+                return [posterior]
+        if members := _listed_members(folder):
+            return members
+    for pattern in within or ("*.nc", "[!.]*/*.nc"):
+        if matches := list(folder.glob(pattern)):
+            return matches
+    return []
 
 
 def _match(pattern: Path) -> list[Path]:
@@ -204,7 +207,7 @@ def find_files(
         if not matches and required:
             raise InputError(f"{pattern}: no such {kind}")
         found += matches
-    if (required and not found) or len({os.path.realpath(path) for path in found}) < len(found):
+    if (required and not found) or len(set(map(os.path.realpath, found))) < len(found):
         raise InputError(f"{patterns} must name at least one file, and each only once")
     return found
 
@@ -227,7 +230,7 @@ def _check_not_truncated(path: Path) -> None:
     """Refuse a netCDF-3 file that is shorter than its header says."""
     try:
         expected = expected_size(path)
-    except (EOFError, KeyError, IndexError):
+    except (EOFError, LookupError):
         raise InputError(f"{path} is damaged: its header is cut short") from None
     if (size := path.stat().st_size) < expected:
         raise InputError(f"{path} is damaged: it has {size:,} of its {expected:,} bytes. Was it copied whole?")
@@ -325,20 +328,20 @@ def find_variable(dataset: Any, name: str, path: File, required: bool = True) ->
 
 
 def _limits(attributes: dict[str, Any]) -> list[Any]:
-    """Return the lower and the upper end of the valid range, with None for an end that is not stated."""
+    """Return the lower and the upper end of the valid range, with Python's NaN for an end that is not stated."""
     limits: Any = attributes.get("valid_range")
     if np.size(limits) != 2:
         limits = attributes.get("valid_min"), attributes.get("valid_max")
-    return [limit if isinstance(limit, np.number) else None for limit in limits]
+    return [limit if isinstance(limit, np.number) else math.nan for limit in limits]
 
 
 def _quantising(variable: Any) -> Any:
     """Return the method by which netCDF rounds a variable's floats and the digits or bits that it keeps, or None."""
     if variable.dtype.kind != "f":
         return None
-    if "least_significant_digit" in variable.__dict__:
+    if "least_significant_digit" in variable.ncattrs():
         return "decimals", int(variable.least_significant_digit)
-    return found[::-1] if (found := variable.quantization()) else None
+    return (found := variable.quantization()) and found[::-1]
 
 
 def packing_of(variable: Any, ignored: Collection[str] = ()) -> Packing:
@@ -346,7 +349,7 @@ def packing_of(variable: Any, ignored: Collection[str] = ()) -> Packing:
 
     The attributes that are named in `ignored` are treated as absent.
     """
-    attributes = {key: value for key, value in variable.__dict__.items() if key not in ignored}
+    attributes = without_keys(variable.__dict__, ignored)
     kind = variable.dtype.newbyteorder("=")
     if str(attributes.get("_Unsigned", "")).lower() == "true" and kind.kind == "i":
         kind = np.dtype(f"u{kind.itemsize}")
@@ -359,28 +362,22 @@ def packing_of(variable: Any, ignored: Collection[str] = ()) -> Packing:
             return float(kind.type(value))
         return float(value) + 2.0 ** (8 * kind.itemsize) * (kind.kind == "u" and value < 0)
 
-    ends: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-    lowest = float(ends.min)
-    highest = float(ends.max)
-    low, high = _limits(attributes)
+    limits = _limits(attributes)
     is_packed = kind.kind != "f" and ("scale_factor" in attributes or "add_offset" in attributes)
-    if is_packed and any(isinstance(limit, np.floating) for limit in (low, high)):
+    if is_packed and any(isinstance(limit, np.floating) for limit in limits):
         # Against CF, many packed products give their valid range as floats, in the unpacked unit.
-        low, high = (None if one is None else np.rint((one - offset) / scale) for one in (low, high))
-        low, high = (low, high) if scale > 0 else (high, low)
+        low, high = (float(np.rint(np.divide(one - offset, scale))) for one in limits[:: 1 if scale > 0 else -1])
     else:
-        low, high = (None if one is None else code(one) for one in (low, high))
-    lowest = max(lowest, lowest if low is None else low)
-    highest = min(highest, highest if high is None else high)
+        low, high = map(code, limits)
+    ends: Any = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
+    lowest, highest = max(float(ends.min), low), min(float(ends.max), high)  # These ignore a NaN in second place.
     # Bytes have no default fill, and that of a signed type would fall in the middle of its unsigned values.
     has_default = kind.itemsize > 1 and kind.kind == variable.dtype.kind
     default = netCDF4.default_fillvals[variable.dtype.str[1:]] if has_default else np.nan
     marks = [attributes.get("_FillValue", default)]
     marks += [mark for key in ("missing_value", "flag_values") for mark in np.atleast_1d(attributes.get(key, []))]
     numbers = [code(mark) for mark in marks if isinstance(mark, np.number | int | float) and np.isfinite(mark)]
-    return Packing(
-        kind, scale, offset, float(lowest), float(highest), tuple(dict.fromkeys(numbers)), _quantising(variable)
-    )
+    return Packing(kind, scale, offset, lowest, highest, tuple(dict.fromkeys(numbers)), _quantising(variable))
 
 
 def read_stored(variable: Any, index: Any = ...) -> NDArray:
@@ -420,12 +417,12 @@ def read_values(variable: Any, index: Any = ..., flags: bool = True, ranged: boo
         flags: Count its `flag_values` as missing.
         ranged: Count what lies outside its valid range as missing.
     """
-    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "fiu":
+    if not holds_numbers(variable):
         raise InputError(f"{variable.group().filepath()}: {variable.name} does not hold numbers")
     packing = packing_of(variable, ("flag_values",) * (not flags) + RANGE_ATTRIBUTES * (not ranged))
     codes = read_stored(variable, index)
     values = codes = codes.astype(codes.dtype.newbyteorder("="), copy=False).view(packing.kind)
-    if factors := [one for key in ("scale_factor", "add_offset") if (one := variable.__dict__.get(key)) is not None]:
+    if factors := [variable.getncattr(key) for key in variable.ncattrs() if key in ("scale_factor", "add_offset")]:
         kind = np.result_type(codes, *(one if isinstance(one, np.floating) else np.float64(0) for one in factors))
         with np.errstate(over="ignore"):  # A fill value may be scaled beyond the type's range.
             values = codes.astype(kind) * packing.scale + packing.offset

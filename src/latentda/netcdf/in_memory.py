@@ -29,19 +29,9 @@ from latentda.settings import InputError, OneOrMore
 
 if TYPE_CHECKING:
     import xarray as xr
+from latentda.netcdf.conventions import without_keys
 
-__all__ = [
-    "File",
-    "FileName",
-    "FileNames",
-    "MemoryFile",
-    "as_text",
-    "decode_variable",
-    "encode_variable",
-    "on_disk",
-    "storable_variables",
-    "write_dataset",
-]
+__all__ = ["File", "FileName", "FileNames", "MemoryFile", "as_text", "on_disk", "write_dataset"]
 
 _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _QUANTISING = ("least_significant_digit", "significant_digits", "quantize_mode")
@@ -97,15 +87,18 @@ def _holds_dates(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M"
 
 
+def _is_scaled(variable: xr.Variable) -> bool:
+    return "scale_factor" in variable.encoding or "add_offset" in variable.encoding
+
+
 def _is_packed(variable: xr.Variable) -> bool:
     """Return whether the variable's encoding stores other numbers than those that it holds."""
-    encoding = variable.encoding
-    is_scaled = "scale_factor" in encoding or "add_offset" in encoding
-    return variable.dtype.kind in "fiu" and (is_scaled or encoding.get("dtype", variable.dtype) != variable.dtype)
+    kind = variable.dtype
+    return kind.kind in "fiu" and (_is_scaled(variable) or variable.encoding.get("dtype", kind) != kind)
 
 
-def encode_variable(variable: xr.Variable) -> xr.Variable:
-    """Return one of the `storable_variables` as its file would hold it, with dates as numbers and values packed.
+def _encode_variable(variable: xr.Variable) -> xr.Variable:
+    """Return one of the `_storable_variables` as its file would hold it, with dates as numbers and values packed.
 
     Plain numbers and text are returned as they are.
     """
@@ -120,15 +113,15 @@ def encode_variable(variable: xr.Variable) -> xr.Variable:
         encoding = variable.encoding
     else:
         return variable
-    attributes = {key: value for key, value in variable.attrs.items() if key not in encoding}
+    attributes = without_keys(variable.attrs, encoding)
     with _hide_serialisation_warnings():
         encoded = encode_cf_variable(xr.Variable(variable.dims, variable.data, attributes, encoding))
     encoded.attrs = _storable_attributes(encoded.attrs)
     return encoded
 
 
-def decode_variable(encoded: xr.Variable, like: xr.Variable) -> np.ndarray:
-    """Undo `encode_variable`, and return the values in the type of the original variable, `like`."""
+def _decode_variable(encoded: xr.Variable, like: xr.Variable) -> np.ndarray:
+    """Undo `_encode_variable`, and return the values in the type of the original variable, `like`."""
     import xarray as xr
 
     if like.dtype.kind not in "mM" and not (_is_packed(like) or _holds_dates(like)):
@@ -142,7 +135,7 @@ def decode_variable(encoded: xr.Variable, like: xr.Variable) -> np.ndarray:
 def _fits_packing(variable: xr.Variable) -> bool:
     """Return whether all of a variable's values come back unchanged after it is packed and unpacked."""
     try:
-        return np.array_equal(decode_variable(encode_variable(variable), variable), variable.values, equal_nan=True)
+        return np.array_equal(_decode_variable(_encode_variable(variable), variable), variable.values, equal_nan=True)
     except (TypeError, ValueError, OverflowError):
         return False
 
@@ -150,13 +143,12 @@ def _fits_packing(variable: xr.Variable) -> bool:
 def _remove_packing(variable: xr.Variable) -> None:
     """Make a variable store its values unpacked, and convert the attributes that are given in packed numbers."""
     encoding = variable.encoding
-    variable.encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
-    is_scaled = "scale_factor" in encoding or "add_offset" in encoding
-    for key in [key for key in _IN_CODES if is_scaled and np.asarray(variable.attrs.get(key)).dtype.kind in "iu"]:
-        codes = np.asarray(variable.attrs[key])
-        codes = codes.astype(f"u{codes.itemsize}") if encoding.get("_Unsigned") == "true" else codes
-        values = codes.astype(variable.dtype) * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0)
-        variable.attrs[key] = (np.sort(values) if key == "valid_range" else values).astype(variable.dtype)[()]
+    for key in _IN_CODES if _is_scaled(variable) else ():
+        if (codes := np.asarray(variable.attrs.get(key))).dtype.kind in "iu":
+            codes = codes.astype(f"u{codes.itemsize}") if encoding.get("_Unsigned") == "true" else codes
+            values = codes.astype(variable.dtype) * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0)
+            variable.attrs[key] = (np.sort(values) if key == "valid_range" else values).astype(variable.dtype)[()]
+    variable.encoding = without_keys(encoding, _PACKING)
 
 
 def _storable_variable(given: xr.Variable, keeps_packing: bool) -> xr.Variable:
@@ -167,14 +159,14 @@ def _storable_variable(given: xr.Variable, keeps_packing: bool) -> xr.Variable:
     from xarray.conventions import CF_RELATED_DATA
 
     variable = _with_storable_type(given.to_base_variable())
-    encoding = {key: value for key, value in variable.encoding.items() if key not in _QUANTISING}
+    encoding = without_keys(variable.encoding, _QUANTISING)
     links = {key: encoding.pop(key) for key in CF_RELATED_DATA if key in encoding}
     marks = np.ravel(encoding.get("missing_value", []))
     if (marks != encoding.get("_FillValue", marks[:1])).any():  # xarray reads several markers, but writes only one.
         links["missing_value"] = encoding.pop("missing_value")
         encoding.setdefault("_FillValue", marks[0])
     variable.attrs = _storable_attributes(variable.attrs | links)
-    variable.encoding = {key: value for key, value in encoding.items() if key not in variable.attrs}
+    variable.encoding = without_keys(encoding, variable.attrs)
     if _holds_dates(variable) and "bounds" in variable.attrs and "units" not in encoding:
         variable.encoding |= _SECONDS  # Its bounds then get the same unit.
     if _is_packed(variable) and not (keeps_packing and _fits_packing(variable)):
@@ -187,7 +179,7 @@ def _storable_variable(given: xr.Variable, keeps_packing: bool) -> xr.Variable:
     return variable
 
 
-def storable_variables(
+def _storable_variables(
     dataset: xr.Dataset, unpacked: Collection[Hashable] = ()
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, Any]]:
     """Return a Dataset's variables and its global attributes, in a form that netCDF can hold. No values are copied.
@@ -209,7 +201,7 @@ def write_dataset(dataset: xr.Dataset, path: Path, name: str) -> None:
     """Write a Dataset to a netCDF file. Error messages call the Dataset by `name`."""
     import xarray as xr
 
-    variables, attributes = storable_variables(dataset)
+    variables, attributes = _storable_variables(dataset)
     unlimited = [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
     try:
         with _hide_serialisation_warnings():
@@ -312,8 +304,8 @@ class MemoryFile:
         self.unpacked = unpacked
         try:
             with LIBRARY_LOCK:  # The Dataset may read its values from a file.
-                self._storable, self.attributes = storable_variables(dataset, unpacked)
-                self.encoded = {key: encode_variable(variable) for key, variable in self._storable.items()}
+                self._storable, self.attributes = _storable_variables(dataset, unpacked)
+                self.encoded = {key: _encode_variable(variable) for key, variable in self._storable.items()}
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{name} cannot be laid out as netCDF: {str(error).splitlines()[0]}") from error
 
@@ -331,8 +323,8 @@ class MemoryFile:
         try:
             yield group
             for name in self.encoded:
-                if group[str(name)].is_changed:
-                    self._take_in(name, group[str(name)])
+                if (variable := group[str(name)]).is_changed:
+                    self._take_in(name, variable)
         finally:
             group.variables.clear()  # They refer back to the group, and would keep their arrays alive.
 
@@ -341,8 +333,8 @@ class MemoryFile:
         before, after = self.encoded[name].attrs, written.__dict__
         written.stored.attrs = after
         storable = self._storable[name]
-        variable = self.dataset.variables[name].to_base_variable().copy(data=decode_variable(written.stored, storable))
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key in after or key not in before}
+        variable = self.dataset.variables[name].to_base_variable().copy(data=_decode_variable(written.stored, storable))
+        variable.attrs = without_keys(variable.attrs, before.keys() - after.keys())
         variable.attrs |= {key: value for key, value in after.items() if value is not before.get(key)}
         variable.encoding = {
             key: value for key, value in variable.encoding.items() if key in {*storable.encoding, *after}

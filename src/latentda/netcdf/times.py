@@ -53,19 +53,16 @@ def holds_times(variable: Any) -> bool:
     """Return whether a variable has the unit of a date, or is text under a time's name."""
     if _is_text(variable):
         return variable.name.lower().replace("_", "") in ("time", "times", "datetime", "isotime")
-    return is_time_unit(str(variable.__dict__.get("units", "")))
+    return is_time_unit(attribute(variable, "units"))
 
 
-def _as_date(year: int, month: int, seconds: float) -> np.datetime64:
+def _as_date(year: int, month: int, seconds: int) -> np.datetime64:
     """Return the date that lies some seconds after the start of a month.
 
     A day that the real month lacks, such as 30 February, becomes that month's last second.
     """
     start = np.datetime64(f"{year:04d}-{month:02d}")
-    month_start = start.astype("M8[s]")
-    month_end = (start + 1).astype("M8[s]")
-    date = month_start + round(seconds) * _SECOND
-    return date if date < month_end else month_end - _SECOND
+    return min(start + seconds * _SECOND, start + 1 - _SECOND)
 
 
 def from_calendar(date: Any) -> np.datetime64:
@@ -73,7 +70,7 @@ def from_calendar(date: Any) -> np.datetime64:
     return _as_date(date.year, date.month, 86400 * (date.day - 1) + 3600 * date.hour + 60 * date.minute + date.second)
 
 
-def _absolute_date(number: float, step: str, calendar: str) -> np.datetime64:
+def _absolute_date(number: float, step: str, calendar: str) -> cftime.datetime:
     """Return the date that a number spells on the absolute time axis of CDO and ICON.
 
     With a `step` of a day, 20010531.75 is 31 May 2001 at 18:00. With a month it is 200105, and with a year 2001, and
@@ -85,7 +82,7 @@ def _absolute_date(number: float, step: str, calendar: str) -> np.datetime64:
     days = 1 if step == "day" else start.daysinmonth
     if step == "year":
         days = (start.replace(year=start.year + 1) - start).days
-    return from_calendar(start + timedelta(seconds=round(86400 * days * fraction)))
+    return start + timedelta(seconds=round(86400 * days * fraction))
 
 
 def _decode_times(numbers: NDArray, units: str, calendar: str) -> NDArray:
@@ -94,22 +91,22 @@ def _decode_times(numbers: NDArray, units: str, calendar: str) -> NDArray:
     In a real calendar time is linear in the numbers, so only two dates are decoded and the others follow from those. In
     a model's calendar each distinct number is decoded, and the date keeps its year, month and day.
     """
-    if found := re.match(r"(?i)(day|month|year)s? as %Y", units):
-        distinct, inverse = np.unique(numbers, return_inverse=True)
-        return np.array([_absolute_date(one, found[1].lower(), calendar) for one in distinct], "M8[s]")[inverse]
     if found := re.match(r"(?i)(nanoseconds?|ns)( since .*)", units):
         return _decode_times(numbers / 1e9, f"seconds{found[2]}", calendar)
     units = re.sub(r"(\d-\d\d?[ T]\d\d?)\s*(Z|UTC)?$", r"\1:00", units)  # cftime ignores an hour that stands alone.
     units = re.sub(r"(:[\d.]+ ?[+-])(\d(:\d\d)?)$", r"\g<1>0\2", units)  # It also ignores a zone of one digit.
-    half_second = timedelta(milliseconds=500)
-    if calendar not in REAL_CALENDARS:
-        distinct, inverse = np.unique(numbers, return_inverse=True)
-        dates = cftime.num2date(distinct, units, calendar)
-        return np.array([from_calendar(date + half_second) for date in dates], "M8[s]")[inverse]
-    origin = np.floor(numbers.min())
-    first, second = cftime.num2date(np.array([origin, origin + 1000]), units, calendar)
-    seconds = (numbers - origin) * (second - first).total_seconds() / 1000 + first.microsecond / 1e6
-    return from_calendar(first) + np.rint(seconds).astype("m8[s]")
+    absolute = re.match(r"(?i)(day|month|year)s? as %Y", units)
+    if calendar in REAL_CALENDARS and not absolute:
+        origin = np.floor(numbers.min())
+        first, second = cftime.num2date(np.array([origin, origin + 1000]), units, calendar)
+        seconds = (numbers - origin) * (second - first).total_seconds() / 1000 + first.microsecond / 1e6
+        return from_calendar(first) + np.rint(seconds).astype("m8[s]")
+    distinct, inverse = np.unique(numbers, return_inverse=True)
+    if absolute:
+        dates = [_absolute_date(one, absolute[1].lower(), calendar) for one in distinct]
+    else:
+        dates = [date + timedelta(seconds=0.5) for date in cftime.num2date(distinct, units, calendar)]
+    return np.array(list(map(from_calendar, dates)), "M8[s]")[inverse]
 
 
 def calendar_of(clock: Any) -> str:
@@ -141,9 +138,7 @@ def read_times(variable: Any, path: File, index: Any = ..., like: Any = None) ->
     clock = variable if like is None else like
     try:
         if known.any():
-            times[known] = _decode_times(
-                numbers[known], str(clock.__dict__.get("units", "")).strip(), calendar_of(clock)
-            )
+            times[known] = _decode_times(numbers[known], attribute(clock, "units"), calendar_of(clock))
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(f"{path}: cannot read the times {variable.name}: {error}") from error
     return times
@@ -154,7 +149,7 @@ def restart_date(dataset: Any) -> np.datetime64 | None:
     parts = [dataset.__dict__.get(name) for name in _CICE_DATE]
     if not all(isinstance(part, np.integer) for part in parts):
         return None
-    year, month, day, seconds = (int(part) for part in parts)
+    year, month, day, seconds = map(int, parts)
     return _as_date(year, month, 86400 * (day - 1) + seconds) if 0 <= year < 10_000 and 1 <= month <= 12 else None
 
 

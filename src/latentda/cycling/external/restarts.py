@@ -184,9 +184,7 @@ def read_restart_date(paths: Sequence[Path], preset: Preset) -> np.datetime64 | 
         fields = [one for one in walk(dataset) if holds_numbers(one) and one.size]
         with suppress(InputError, ValueError):
             variable = max(fields, key=lambda one: (one.ndim, one.size))
-            axes = classify_dimensions(
-                variable, paths[0], replace(preset, coordinates=None, points=None), None, ["member"]
-            )
+            axes = classify_dimensions(variable, paths[0], preset, {}, ["member"])
             return common_date(read_sample_dates(dataset, variable, axes, paths[0]))
     return None
 

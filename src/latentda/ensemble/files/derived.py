@@ -5,7 +5,7 @@ that apply them gradually. The mean and the spread are what a cycled run keeps o
 the members' own dimensions and coordinates.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.grids import Axes
-from latentda.netcdf.conventions import attribute, coordinate_names, holds_numbers, sizes_of, variables_in_scope
+from latentda.netcdf.conventions import (
+    attribute,
+    coordinate_names,
+    holds_numbers,
+    sizes_of,
+    variables_in_scope,
+    without_keys,
+)
 from latentda.netcdf.files import add_variable, created, find_variable, opened, path_of, read_stored, read_values, walk
 from latentda.netcdf.in_memory import File
 from latentda.state.constraints import split_component
@@ -22,7 +29,6 @@ from latentda.storage.files import atomic
 
 __all__ = ["write_errors", "write_increment", "write_moments"]
 
-_KEPT = ("units", "long_name", "coordinates", "calendar", "axis", "positive")
 
 _VALUES_PER_PASS = 2**23
 # These describe how a member stores its values, and do not hold for their mean or spread.
@@ -32,44 +38,45 @@ _STORAGE_ATTRIBUTES = {
 }
 
 
-def _copy_coordinates(variable: Any, group: Any, kept: Mapping[str, slice]) -> list[str]:
-    """Copy a variable's coordinates and grid mapping into a group, and return the names of the auxiliary coordinates.
-
-    Each is cut to the slices `kept`. One that lies on a dimension of the variable that is not kept is left out.
-    """
-    names = []
-    others = variables_in_scope(variable)
-    for name in [*coordinate_names(variable), attribute(variable, "grid_mapping")]:
-        other = others.get(name)
-        if other is None or not all(dim in kept or dim not in variable.dimensions for dim in other.dimensions):
-            continue
-        names += [name] if name not in variable.dimensions and name != attribute(variable, "grid_mapping") else []
-        if name not in group.variables:
-            values = read_stored(other, tuple(kept.get(dim, slice(None)) for dim in other.dimensions) or ...)
-            attributes = {key: value for key, value in other.__dict__.items() if key != "bounds"}
-            kind = str if other.dtype is str else values.dtype.newbyteorder("=")
-            add_variable(group, name, kind, other.dimensions, values.shape, attributes)[...] = values.astype(kind)
-    return names
-
-
-def _add_error(file: Any, variable: Any, kept: Mapping[str, slice]) -> Any:
-    """Add and return an empty variable for the error of `variable`, on the slices `kept` of its dimensions.
+def _add_field(file: Any, variable: Any, kind: str, kept: Mapping[str, slice], attributes: Mapping[str, Any]) -> Any:
+    """Add an empty variable that lies where a member's does, with its coordinates and grid mapping, and return it.
 
     It lies in the root group, unless its name is taken there, or one of its dimensions has another length there.
+
+    Args:
+        file: The file to write into.
+        variable: The member's variable.
+        kind: The type of the new values.
+        kept: The part to keep of each of the variable's dimensions. Any other is left out, with its coordinates.
+        attributes: The new variable's own attributes. Those that are empty are left out.
     """
     sizes = {dim: len(range(size)[kept[dim]]) for dim, size in sizes_of(variable).items() if dim in kept}
     clashes = any(len(file.dimensions.get(dim, range(size))) != size for dim, size in sizes.items())
     group = file.createGroup(variable.group().path) if clashes or variable.name in file.variables else file
-    standard_name = attribute(variable, "standard_name")
-    attributes = {
-        "long_name": f"standard deviation of the error of {variable.name}",
-        "standard_name": standard_name and f"{standard_name.split()[0]} standard_error",
-        "units": attribute(variable, "units"),
-        "grid_mapping": attribute(variable, "grid_mapping"),
-        "coordinates": " ".join(_copy_coordinates(variable, group, kept)),
-    }
-    stated: dict[str, Any] = {key: value for key, value in attributes.items() if value}
-    return add_variable(group, variable.name, "f4", list(sizes), list(sizes.values()), stated | {"_FillValue": np.nan})
+    others = variables_in_scope(variable)
+    mapping = attribute(variable, "grid_mapping")
+    dropped = set(variable.dimensions) - kept.keys()
+    names = [*coordinate_names(variable), mapping]
+    names = [name for name in names if name in others and dropped.isdisjoint(others[name].dimensions)]
+    for name in names:
+        if name not in (*group.variables, variable.name):
+            other = others[name]
+            values = read_stored(other, tuple(kept.get(dim, slice(None)) for dim in other.dimensions) or ...)
+            own = without_keys(other.__dict__, ["bounds"])
+            native = str if other.dtype is str else values.dtype.newbyteorder("=")
+            add_variable(group, name, native, other.dimensions, values.shape, own)[...] = values.astype(native)
+    auxiliary = " ".join(name for name in names if name not in (*sizes, mapping))
+    attributes = {**attributes, "grid_mapping": mapping, "coordinates": auxiliary}
+    stated = {key: value for key, value in attributes.items() if value}
+    return add_variable(group, variable.name, kind, list(sizes), list(sizes.values()), stated)
+
+
+def _variables_of(dataset: Any, axes: dict[str, Axes], path: File) -> Iterator[tuple[str, Any]]:
+    """Yield by name the analysed variables that a file has. A polynomial is yielded once, for its component 0."""
+    for name, own in axes.items():
+        variable = find_variable(dataset, own.variable, path, required=False)
+        if variable is not None and not split_component(name)[1]:
+            yield name, variable
 
 
 def write_errors(
@@ -87,32 +94,23 @@ def write_errors(
     added: dict[str, Any] = {}
     with opened(prior) as source:
         for all_axes, errors in analyses:
-            for name, axes in all_axes.items():
-                variable = find_variable(source, axes.variable, prior, required=False)
-                if variable is None or split_component(name)[1] or name not in errors:
+            for name, variable in _variables_of(source, all_axes, prior):
+                if name not in errors:
                     continue
-                dims = [dim for dim in variable.dimensions if dim not in axes.samples]
-                chosen = {dim: slice(axes.fixed[dim], axes.fixed[dim] + 1) for dim in dims if dim in axes.fixed}
-                everything = dict.fromkeys(dims, slice(None))
+                axes = all_axes[name]
                 if name not in added:
-                    added[name] = _add_error(file, variable, everything if keeps_times else everything | chosen)
-                order = (*axes.layers, *axes.cells)
-                values = errors[name].reshape(axes.shape(order))
-                values = np.flip(values, tuple(order.index(dim) for dim in axes.flipped))
-                values = values.transpose([order.index(dim) for dim in dims if dim in order])
-                index = tuple(axes.fixed[dim] * keeps_times if dim in chosen else slice(None) for dim in dims)
-                added[name][index or ...] = values
-
-
-def _add_like(file: Any, variable: Any, kept: Collection[str]) -> Any:
-    """Add a variable of doubles with the same name and dimensions, and with those attributes that are `kept`.
-
-    It lies in the root group, unless its name is taken there, or one of its dimensions has another length there.
-    """
-    clashes = any(len(file.dimensions.get(dim, range(size))) != size for dim, size in sizes_of(variable).items())
-    group = file.createGroup(variable.group().path) if clashes or variable.name in file.variables else file
-    attributes = {key: value for key, value in variable.__dict__.items() if key in kept}
-    return add_variable(group, variable.name, "f8", variable.dimensions, variable.shape, attributes)
+                    kept = {dim: slice(None) for dim in variable.dimensions if dim not in axes.samples}
+                    if not keeps_times:
+                        kept |= {dim: slice(index, index + 1) for dim, index in axes.fixed.items()}
+                    standard_name = attribute(variable, "standard_name")
+                    attributes = {
+                        "long_name": f"standard deviation of the error of {variable.name}",
+                        "standard_name": standard_name and f"{standard_name.split()[0]} standard_error",
+                        "units": attribute(variable, "units"),
+                        "_FillValue": np.nan,
+                    }
+                    added[name] = _add_field(file, variable, "f4", kept, attributes)
+                axes.write(added[name], errors[name])
 
 
 def write_increment(
@@ -129,19 +127,14 @@ def write_increment(
     """
     with opened(prior) as before, opened(posterior) as after, created(target) as file:
         file.title = "analysis increments: posterior less prior"
-        for name, own in axes.items():
-            variable = find_variable(before, own.variable, prior, required=False)
-            if variable is None or split_component(name)[1]:  # Another file has it, or component 0 writes it.
-                continue
-            increment = _add_like(file, variable, _KEPT)
+        for name, variable in _variables_of(before, axes, prior):
+            attributes = {key: attribute(variable, key) for key in ("units", "long_name", "positive")}
+            increment = _add_field(file, variable, "f8", dict.fromkeys(variable.dimensions, slice(None)), attributes)
             for index in np.ndindex(*variable.shape[:-2]):
-                old, new = (read_values(one[own.variable], index or ...).astype(np.float64) for one in (before, after))
+                old, new = (read_values(one[axes[name].variable], index).astype(np.float64) for one in (before, after))
                 if (stand_in := stand_ins[name]) is not None:
                     old, new = np.nan_to_num([old, new], nan=stand_in)
                 increment[index or ...] = np.nan_to_num(new - old)
-            for other in map(variables_in_scope(variable).get, coordinate_names(variable)):
-                if other is not None and holds_numbers(other) and other.name not in increment.group().variables:
-                    _add_like(file, other, (*_KEPT, "standard_name"))[...] = read_values(other, flags=False)
 
 
 def _batches(variables: list[Any]) -> Iterator[list[Any]]:
@@ -167,8 +160,9 @@ def _moments(members: Sequence[Path], variables: list[Any]) -> Iterator[tuple[An
                     is_known = np.isfinite(values)
                     deviation = np.where(is_known, values - own[1], 0)
                     own[0] += is_known
-                    own[1] += deviation / np.maximum(own[0], 1)
-                    own[2] += deviation**2 * (1 - 1 / np.maximum(own[0], 1))
+                    count = np.maximum(own[0], 1)
+                    own[1] += deviation / count
+                    own[2] += deviation**2 * (1 - 1 / count)
     for variable, (count, mean, squares) in zip(variables, sums.values(), strict=True):
         spread = np.sqrt(squares / np.maximum(count - 1, 1))
         yield variable, np.where(count > 0, mean, np.nan), np.where(count > 1, spread, np.nan)
@@ -182,7 +176,7 @@ def _write_like(file: Any, variable: Any, values: NDArray) -> None:
             group.createDimension(dim.name, len(dim))
     kind = "f4" if variable.dtype.itemsize <= 4 and variable.ndim > 1 else "f8"
     copy = file.createVariable(path_of(variable), kind, variable.dimensions)
-    copy.setncatts({key: value for key, value in variable.__dict__.items() if key not in _STORAGE_ATTRIBUTES})
+    copy.setncatts(without_keys(variable.__dict__, _STORAGE_ATTRIBUTES))
     copy[...] = values
 
 

@@ -10,12 +10,13 @@ lies just outside the domain, and holds a copy of a cell within it. The mesh is 
 """
 
 import logging
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,8 +35,7 @@ from latentda.netcdf.conventions import (
 )
 from latentda.netcdf.coordinates import (
     AlignedVariable,
-    find_aligned_variables,
-    find_coordinates,
+    choose_coordinates,
     in_degrees,
     projection_of,
     read_labels,
@@ -54,16 +54,21 @@ __all__ = [
     "RING",
     "Axes",
     "Mask",
+    "OpenField",
     "classify_dimensions",
-    "find_horizontal_coordinates",
+    "find_coordinates",
     "find_mask",
-    "nemo_point",
     "opened_mesh",
     "placement_key",
     "read_grid",
     "update_ghost_cells",
     "wet_cells",
 ]
+
+_ALL = slice(None)
+_BACK = slice(None, None, -1)
+_VALUES_PER_SLAB = 2**22
+_log = logging.getLogger(__name__)
 
 # NEMO's names for the velocities in its restarts and its output. Nothing else says at which points a field lies.
 _NEMO_VELOCITIES = {
@@ -90,6 +95,7 @@ class Axes:
         cells: The horizontal dimensions.
         fixed: The one index that is taken along each other dimension, such as that of the analysed time.
         flipped: The cells' dimensions whose coordinate descends in the file. They are read in reverse.
+        slab: The part that is read or written along a dimension of samples, if that is not all of it.
     """
 
     variable: str
@@ -100,6 +106,7 @@ class Axes:
     cells: tuple[str, ...]
     fixed: dict[str, int]
     flipped: tuple[str, ...]
+    slab: dict[str, slice]
 
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)
@@ -121,67 +128,144 @@ class Axes:
     @property
     def count(self) -> int:
         """The number of samples in the file."""
-        return int(np.prod(self.shape(self.samples)))
+        return math.prod(self.shape(self.samples))
 
-    def index(self, dims: Sequence[str], chosen: dict[str, Any], window: Sequence[slice] | None) -> tuple[Any, ...]:
-        """Return the index that reads a part of a variable from the file. `orient` then arranges what it has read.
+    @property
+    def order(self) -> tuple[str, ...]:
+        """The dimensions in the order in which they are read."""
+        return self.samples + self.layers + self.cells
+
+    def at(self, sample: int) -> "Axes":
+        """Return the axes of one of the file's samples, by which it is read as (*layers, *cells)."""
+        index = np.unravel_index(sample, self.shape(self.samples))
+        return replace(self, samples=(), fixed=self.fixed | dict(zip(self.samples, map(int, index), strict=True)))
+
+    def slabs(self, start: int, stop: int) -> Iterator[tuple[range, "Axes"]]:
+        """Split the samples from `start` to `stop` into runs that are small enough to read or write at once.
+
+        Yields:
+            The indices of a run's samples, and its axes. With several dimensions of samples, a run is whole along all
+            but the first, so it may reach beyond `start` and `stop`.
+        """
+        inner = math.prod(self.shape(self.samples[1:]))
+        size = max(1, _VALUES_PER_SLAB // (inner * math.prod(self.field_shape)))
+        end = math.ceil(stop / inner)
+        for first in range(start // inner, end, size):
+            last = min(first + size, end)
+            slab = dict.fromkeys(self.samples[:1], slice(first, last))
+            yield range(first * inner, last * inner), replace(self, slab=slab)
+
+    def select(self, sizes: Mapping[str, int], order: Sequence[str]) -> tuple[int | slice, ...]:
+        """Return the index that takes the dimensions `order` from a variable, and one entry along each of its others.
 
         Args:
-            dims: The dimensions of the variable to read, which is this one or a coordinate or mask of it.
-            chosen: An index or a slice for some dimensions. A dimension of samples that has none is read at 0.
-            window: A slice along each of the cells' dimensions, counted after flipping; or None for all cells.
+            sizes: The dimensions of this variable, or of one that lies on it. That may have one time where this has
+                several, as a mesh does.
+            order: The dimensions to keep.
         """
-        picks: dict[str, Any] = {**self.fixed, **dict.fromkeys(self.samples, 0), **chosen}
-        for dim, part in zip(self.cells, window or (), strict=False):
-            start, stop, _ = part.indices(self.sizes[dim])
-            picks[dim] = slice(self.sizes[dim] - stop, self.sizes[dim] - start) if dim in self.flipped else part
-        return tuple(picks.get(dim, slice(None)) for dim in dims)
+        index: dict[str, int | slice] = {dim: self.fixed.get(dim, 0) if size > 1 else 0 for dim, size in sizes.items()}
+        index |= {dim: self.slab.get(dim, _ALL) for dim in order if dim in sizes}
+        return tuple(index.values())
 
-    def orient(self, values: NDArray, dims: Sequence[str], index: tuple[Any, ...], order: Sequence[str]) -> NDArray:
-        """Return a view of values from the file, with their axes reordered and the descending ones flipped.
+    def orient(self, values: NDArray, dims: Iterable[str], order: Sequence[str]) -> NDArray:
+        """Return a view of the values that `select` took, with their axes reordered and the descending ones flipped.
 
         Args:
-            values: The values as they were read.
-            dims: The dimensions of the variable from which they were read.
-            index: The index with which they were read.
-            order: The dimensions of the result. One that the values lack gets the length 1. If there are no cells, a
-                last axis of length 1 is added.
+            values: The values as they are in the file.
+            dims: The dimensions of the variable from which they were taken.
+            order: The dimensions of the result. One that the values lack gets the length 1.
         """
-        kept = [dim for dim, pick in zip(dims, index, strict=True) if isinstance(pick, slice)]
-        if kept:  # Flipping a scalar would copy it.
-            values = np.flip(values, tuple(kept.index(dim) for dim in self.flipped if dim in kept))
-        values = np.transpose(values, [kept.index(dim) for dim in order if dim in kept])
-        values = np.expand_dims(values, [place for place, dim in enumerate(order) if dim not in kept])
-        return values if self.cells else values[..., None]
+        kept = [dim for dim in dims if dim in order]
+        values = values.transpose([kept.index(dim) for dim in order if dim in kept])
+        steps = {dim: _BACK if dim in self.flipped else _ALL for dim in kept}
+        return values[..., *map(steps.get, order)]  # None adds an axis.
+
+    def read(self, variable: Any, ranged: bool = True) -> NDArray:
+        """Read the samples of a variable with these axes, shape (sample, *layers, *cells), with NaN where missing.
+
+        With `ranged`, values beyond the variable's valid range count as missing.
+        """
+        sizes = sizes_of(variable)
+        values = read_values(variable, self.select(sizes, self.order), ranged=ranged)
+        return self.orient(values, sizes, self.order).reshape(-1, *self.field_shape)
+
+    def write(self, variable: Any, codes: NDArray, where: NDArray | None = None) -> None:
+        """Write the samples of a variable with these axes.
+
+        Args:
+            variable: The variable of a file that is open for writing.
+            codes: The numbers to store, in the order (sample, *layers, *cells).
+            where: True for those of them to write, or None for all.
+        """
+        sizes = sizes_of(variable)
+        index = self.select(sizes, self.order)
+        variable.set_auto_maskandscale(False)
+        if where is None:
+            stored = np.empty(np.broadcast_to(0, variable.shape)[index].shape, variable.dtype)
+        else:
+            stored = read_stored(variable, index)
+        view = self.orient(stored, sizes, self.order)
+        np.copyto(view, codes.reshape(view.shape), where=where is None or where.reshape(view.shape))
+        variable[index] = stored
 
     def read_beside(self, beside: AlignedVariable, order: Sequence[str], flags: bool = False) -> NDArray:
-        """Read a coordinate or a mask of this variable, at the first sample.
+        """Read a coordinate or a mask of this variable, with NaN where it is missing.
 
         Args:
             beside: The other variable, with the dimensions of this one on which it lies.
-            order: The dimensions of the result, as in `orient`.
+            order: The dimensions of the result, as in `orient`. Unless it has the samples, the first is read. If there
+                are no cells, a last axis of length 1 stands for them.
             flags: Whether its `flag_values` count as missing.
         """
         other, dims, _ = beside
-        index = self.index(dims, {dim: 0 for dim in dims if dim not in order and dim not in self.fixed}, None)
-        return self.orient(read_values(other, index, flags), dims, index, order)
+        index = self.select(dict(zip(dims, other.shape, strict=True)), order)
+        values = self.orient(read_values(other, index, flags), dims, order)
+        return values if self.cells else values[..., None]
 
 
-def _cell_dims(free: list[str], layered: set[str], coordinates: dict[str, AlignedVariable], stated: set[str]) -> list:
+class OpenField(NamedTuple):
+    """A variable of an open file, with all that is needed to interpret it.
+
+    Attributes:
+        variable: The variable.
+        axes: The roles of its dimensions.
+        others: The variables that lie on it, in its own file and in the mesh. They may be its coordinates or its mask.
+        path: Its file, for messages.
+        preset: What the user states of the files.
+    """
+
+    variable: Any
+    axes: Axes
+    others: list[AlignedVariable]
+    path: File
+    preset: Preset
+
+    def read(self, beside: AlignedVariable, *layers: str, flags: bool = False) -> NDArray:
+        """Read one of the `others` as doubles that broadcast to (*layers, *cells), as `Axes.read_beside` does."""
+        return self.axes.read_beside(beside, layers + self.axes.cells, flags).astype(np.float64)
+
+    def units(self, other: Any, *names: str) -> str:
+        """Return the unit that the user states of a variable, by its own name or these `names`, or else the file's."""
+        return units_of(other, self.preset.units, *names)
+
+
+def _pairs_in(roles: Collection[str]) -> list[tuple[str, str]]:
+    """Return those of (`lat`, `lon`) and (`y`, `x`) of which both are among some roles."""
+    return [pair for pair in (GEOGRAPHIC, PLANAR) if set(pair) <= set(roles)]
+
+
+def _cell_dims(free: list[str], layered: set[str], stated: set[str], coordinates: dict[str, AlignedVariable]) -> list:
     """Choose the horizontal dimensions among the `free` ones, which are neither samples nor fixed.
 
     They are those on which the horizontal coordinates lie; else the last two that are not `layered`; else the last one
     that the user has not `stated` to be a layer.
     """
-    for pair in (GEOGRAPHIC, PLANAR):
-        if set(pair) <= coordinates.keys():
-            located = {dim for role in pair for dim in coordinates[role].dims}
-            cells = [dim for dim in free if dim in located]
-            has_faces = len(cells) == 3 and not layered & located  # As a cubed sphere has.
-            if 1 <= len(cells) <= 2 or has_faces:
-                return cells
-            if not cells and any(coordinates[role].dims for role in pair):
-                return []
+    for pair in _pairs_in(coordinates):
+        located = {dim for role in pair for dim in coordinates[role].dims}
+        cells = [dim for dim in free if dim in located]
+        has_faces = len(cells) == 3 and not layered & located  # As a cubed sphere has.
+        if (located and len(cells) <= 2) or has_faces:
+            return cells
     cells = [dim for dim in free if dim not in layered][-2:]
     return cells or [dim for dim in free if dim not in stated][-1:]
 
@@ -208,7 +292,7 @@ def _newest_time_index(dim: str, variables: dict[str, Any], path: File) -> int:
     return -1
 
 
-def nemo_point(variable: Any) -> str:
+def _nemo_point(variable: Any) -> str:
     """Return `u`, `v` or `t`, for the points of NEMO's C-grid at which a variable of this name would lie."""
     for point, names in _NEMO_VELOCITIES.items():
         if names.fullmatch(variable.name) or f"depth{point}" in variable.dimensions:
@@ -219,11 +303,13 @@ def nemo_point(variable: Any) -> str:
 def placement_key(variable: Any, preset: Preset) -> tuple[str, ...]:
     """Return a key of all that decides where a variable lies besides its dimensions, by which grids are shared."""
     marks = (attribute(variable, key) for key in ("coordinates", "grid_mapping", "grid"))
-    return variable.group().path, *marks, nemo_point(variable), *(preset.points or {}).get(variable.name, ())
+    return variable.group().path, *marks, _nemo_point(variable), *(preset.points or {}).get(variable.name, ())
 
 
-def find_horizontal_coordinates(variable: Any, preset: Preset, mesh: Any, path: File) -> dict[str, AlignedVariable]:
-    """Find a variable's horizontal coordinates, in its own file or in the open `mesh`, which may be None.
+def find_coordinates(
+    variable: Any, others: list[AlignedVariable], preset: Preset, path: File
+) -> dict[str, AlignedVariable]:
+    """Find a variable's horizontal coordinates among the `others` that lie on it, and refuse a tie of latitudes.
 
     Those that `preset.points` names for it come first, and else those of `preset.coordinates` are sought. Where the
     user names none, NEMO's are sought by name, as they have no attributes to mark them.
@@ -231,17 +317,32 @@ def find_horizontal_coordinates(variable: Any, preset: Preset, mesh: Any, path: 
     Returns:
         The coordinates by role: `lat`, `lon`, `y` or `x`.
     """
-    own = (preset.points or {}).get(variable.name, ())
-    is_given = own and find_aligned_variables(variable, mesh, lambda other: other.name == own[0])
-    usual = preset.coordinates or [name + nemo_point(variable) for name in ("gphi", "glam")]
-    return find_coordinates(variable, own if is_given else usual, mesh, path)
+    stated = (preset.points or {}).get(variable.name)
+    if not stated or all(one.variable.name != stated[0] for one in others):
+        stated = preset.coordinates or [name + _nemo_point(variable) for name in ("gphi", "glam")]
+    wanted = [name.casefold() for name in stated]  # In pairs, each with the latitude or y first.
+    roles = {}
+    for other, _, _ in others:
+        if (name := other.name.casefold()) in wanted:
+            system = PLANAR if is_length(attribute(other, "units")) else GEOGRAPHIC
+            roles[name] = system[wanted.index(name) % 2]
+    candidates = [one for one in others if one.variable.name.casefold() in roles or role_of(one.variable)]
+    chosen = choose_coordinates(variable, candidates, roles)
+    for role in GEOGRAPHIC:
+        tied = [one.variable for one in chosen.get(role, ())]
+        if len(tied) > 1 and tied[0].size > 1:
+            raise InputError(
+                f"{path}: {variable.name} could lie at {' or '.join(other.name for other in tied)}: "
+                "name its positions with state.coordinates=[LAT,LON]"
+            )
+    return {role: best[0] for role, best in chosen.items() if role in GEOGRAPHIC + PLANAR}
 
 
 def classify_dimensions(
     variable: Any,
     path: File,
     preset: Preset,
-    mesh: Any,
+    coordinates: dict[str, AlignedVariable],
     sample_kinds: Sequence[str],
     like: Sequence[str] = (),
     component: int = 0,
@@ -252,7 +353,7 @@ def classify_dimensions(
         variable: The variable of an open file.
         path: That file, for messages.
         preset: What the user states of the files.
-        mesh: The open mesh file, or None.
+        coordinates: The variable's horizontal coordinates by role, from `find_coordinates`.
         sample_kinds: The kinds of dimension that hold samples: `member`, `time` or both. Along a time axis that holds
             no samples, `preset.time_index` is taken, or else the newest time.
         like: The order wanted for the cells' dimensions, by name or role. Unless it names them all, y comes first.
@@ -262,30 +363,34 @@ def classify_dimensions(
     sizes = sizes_of(variable)
     if not all(sizes.values()) or len(sizes) < variable.ndim:
         raise InputError(f"{path}: {variable.name} has dimensions {sizes}; none may be empty or repeated")
-    stated = {name.casefold() for name in preset.layers or ()}
-    kinds = {dim: "layer" if dim.casefold() in stated else dimension_kind(dim, variables) for dim in sizes}
+    stated = {dim for dim in sizes if dim.casefold() in map(str.casefold, preset.layers or ())}
+    kinds = {dim: "layer" if dim in stated else dimension_kind(dim, variables) for dim in sizes}
     if (topology := variables.get(attribute(variable, "grid"))) is not None:  # Delft3D's NC holds no categories.
-        kinds |= dict.fromkeys(sizes.keys() & attribute(topology, "node_dimensions").split())
+        kinds |= dict.fromkeys(attribute(topology, "node_dimensions").split())
     kinds |= {dim: "member" for dim in sizes if dim.casefold() == (preset.member_dim or "").casefold()}
     samples = sorted(dim for dim in sizes if kinds[dim] in sample_kinds)
     categories = stated if preset.kcatbound is not None else ()  # Their rules hold for one category too.
-    fixed = {dim: 0 for dim in sizes if sizes[dim] == 1 and dim not in samples and dim.casefold() not in categories}
-    for dim in [dim for dim in sizes if kinds[dim] == "time" and dim not in samples and sizes[dim] > 1]:
-        wanted = _newest_time_index(dim, variables, path) if preset.time_index is None else preset.time_index
-        if wanted == "all":
-            raise InputError("state.time_index=all is for `analyse` and `assimilate`: give the index of one time")
-        if not -sizes[dim] <= wanted < sizes[dim]:
-            raise InputError(f"state.time_index={wanted}, but {path} has {sizes[dim]} times along {dim}")
-        fixed[dim] = wanted % sizes[dim]
-    fixed |= {dim: component for dim in sizes if dim in (preset.polynomial or ())}
+    fixed = {}
+    for dim, size in sizes.items():
+        if dim in (preset.polynomial or ()):
+            fixed[dim] = component
+        elif dim in samples:
+            continue
+        elif size == 1 and dim not in categories:
+            fixed[dim] = 0
+        elif size > 1 and kinds[dim] == "time":
+            wanted = _newest_time_index(dim, variables, path) if preset.time_index is None else preset.time_index
+            if wanted == "all":
+                raise InputError("state.time_index=all is for `analyse` and `assimilate`: give the index of one time")
+            if not -size <= wanted < size:
+                raise InputError(f"state.time_index={wanted}, but {path} has {size} times along {dim}")
+            fixed[dim] = wanted % size
     free = [dim for dim in sizes if dim not in samples and dim not in fixed]
-    coordinates = find_horizontal_coordinates(variable, preset, mesh, path)
-    layered = {dim for dim in free if kinds[dim] == "layer"}
-    cells = _cell_dims(free, layered, coordinates, {dim for dim in free if dim.casefold() in stated})
+    cells = _cell_dims(free, {dim for dim in free if kinds[dim] == "layer"}, stated, coordinates)
     roles = {dim: axis_role(dim) for dim in cells}
     roles |= {dims[0]: role for role, (_, dims, _) in coordinates.items() if len(dims) == 1 and len(cells) == 2}
     by_name = {key: dim for dim in cells for key in (dim, roles[dim])}
-    if len(like) == len(cells) and all(name in by_name for name in like):
+    if len(like) == len(cells) and set(like) <= by_name.keys():
         cells = [by_name[name] for name in like]
     elif len(cells) < 3:
         cells.sort(key=lambda dim: roles[dim] in ("x", "lon"))
@@ -293,7 +398,7 @@ def classify_dimensions(
     flipped = tuple(dim for dim in cells if dim in lines and _descends(lines[dim]))
     layers = tuple(dim for dim in free if dim not in cells)
     times = tuple(dim for dim in samples if kinds[dim] == "time")
-    return Axes(path_of(variable), sizes, tuple(samples), times, layers, tuple(cells), fixed, flipped)
+    return Axes(path_of(variable), sizes, tuple(samples), times, layers, tuple(cells), fixed, flipped, slab={})
 
 
 def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
@@ -305,8 +410,7 @@ def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
     periods = {}
     for name, length in given.items():
         role = grid.aliases.get(axis_role(name), axis_role(name))
-        line = grid.line(role) if role in grid.axes and role not in GEOGRAPHIC else None
-        if line is not None:
+        if role in grid.axes and role not in GEOGRAPHIC and (line := grid.line(role)):
             span = float(np.ptp(line[1]))
             count = len(line[1])
             if isinstance(length, Measure):
@@ -319,26 +423,29 @@ def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
 
 def _labels(variable: Any, axes: Axes, has_positions: bool) -> dict[str, NDArray]:
     """Return the labels of a list of cells in the order in which those are read, or the label of a lone station."""
-    variables = {name: one for name, one in variables_in_scope(variable).items() if name != variable.name}
+    variables = variables_in_scope(variable)
+    del variables[variable.name]
     if not axes.cells:
         found = (read_labels(variables, dim) for dim in [*(dim for dim in axes.fixed if axes.sizes[dim] == 1), None])
         return next((labels for labels in found if "station" in labels), {})
     labels = read_labels(variables, axes.cells[0], has_positions) if len(axes.cells) == 1 else {}
     if labels and 2 * len(pd.unique(next(iter(labels.values())))) <= axes.cell_shape[0]:
         return {}  # These mark groups of cells, such as the nodes of a mesh that have a well.
-    return {name: values[:: -1 if axes.flipped else 1] for name, values in labels.items()}
+    return {name: values[_BACK if axes.flipped else _ALL] for name, values in labels.items()}
 
 
 def _order_in_mesh(labels: dict[str, NDArray], coordinate: Any, axes: Axes, path: File) -> NDArray | slice:
     """Return where each station stands in a coordinate from the file `mesh`, which may list them in another order."""
     theirs = read_labels(variables_in_scope(coordinate), coordinate.dimensions[0], True) if coordinate.ndim == 1 else {}
-    for name in [name for name in labels if name in theirs][:1]:
-        listed = theirs[name][:: -1 if axes.flipped else 1]
-        if not np.array_equal(listed, labels[name]):
-            if (order := find_labels(listed, labels[name])).min() < 0:
-                raise InputError(f"{path}: the mesh does not list its station {labels[name][order.argmin()]} once")
+    for name, ours in labels.items():
+        if name in theirs:
+            listed = theirs[name][_BACK if axes.flipped else _ALL]
+            if np.array_equal(listed, ours):
+                break
+            if (order := find_labels(listed, ours)).min() < 0:
+                raise InputError(f"{path}: the mesh does not list its station {ours[order.argmin()]} once")
             return order
-    return slice(None)
+    return _ALL
 
 
 def _find_dummies(first: NDArray, second: NDArray) -> NDArray[np.bool_]:
@@ -372,7 +479,7 @@ def _sgrid_coordinates(variable: Any, axes: Axes) -> dict[str, tuple[Any, NDArra
     if (topology := variables.get(attribute(variable, "grid"))) is None:
         return {}
     nodes = [variables[name] for name in attribute(topology, "node_coordinates").split() if name in variables]
-    stated = _STAGGERING.findall(" ".join(attribute(topology, key) for key in topology.ncattrs()))
+    stated = _STAGGERING.findall(" ".join(map(str, topology.__dict__.values())))
     faces = {node: (face, _PADDINGS.get(padding, (0, 0))) for face, node, padding in stated if face in axes.cells}
     if len(nodes) != 2:
         return {}
@@ -382,114 +489,99 @@ def _sgrid_coordinates(variable: Any, axes: Axes) -> dict[str, tuple[Any, NDArra
     for role, node, values in zip("xy", nodes, corners, strict=True):
         values = np.where(dummies, np.nan, values)
         dims = list(node.dimensions)
-        for axis in [axis for axis, dim in enumerate(dims) if dim in faces]:
-            dims[axis], padding = faces[dims[axis]]
-            widths = [padding if other == axis else (0, 0) for other in range(len(dims))]
-            padded = np.pad(values, widths, "reflect", reflect_type="odd")
-            values = (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
+        for axis, dim in enumerate(node.dimensions):
+            if dim in faces:
+                dims[axis], padding = faces[dim]
+                widths = [padding if other == dim else (0, 0) for other in node.dimensions]
+                padded = np.pad(values, widths, "reflect", reflect_type="odd")
+                values = (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
         if not set(dims) <= set(axes.cells) or values.shape != axes.shape(dims):
             return {}
-        found[role_of(node) or role] = node, axes.orient(values, dims, (slice(None),) * len(dims), axes.cells)
+        found[role_of(node) or role] = node, axes.orient(values, dims, axes.cells)
     return found
 
 
-def _is_nominal(values: dict[str, NDArray]) -> bool:
+def _is_nominal(lat: NDArray, lon: NDArray) -> bool:
     """Tell whether coordinates are the nominal axes of the tripolar grid of MOM and SIS2.
 
     Those are lines that circle the globe from about 280° W, where no regular grid starts, and that reach the pole.
     """
-    if not set(GEOGRAPHIC) <= values.keys() or any(np.squeeze(values[role]).ndim != 1 for role in GEOGRAPHIC):
-        return False
-    lat, lon = values["lat"], values["lon"]
-    return bool(lat.shape != lon.shape and lon.min() < -270 and np.ptp(lon) > 350 and lat.max() > 85)
+    are_lines = lat.squeeze().ndim == lon.squeeze().ndim == 1 and lat.shape != lon.shape
+    return bool(are_lines and lon.min() < -270 and np.ptp(lon) > 350 and lat.max() > 85)
 
 
-def read_grid(variable: Any, axes: Axes, path: File, preset: Preset, mesh: Any) -> Grid:
-    """Read the horizontal grid of a variable.
+def read_grid(field: OpenField, found: dict[str, AlignedVariable]) -> Grid:
+    """Read the horizontal grid of a field, given the coordinates that `find_coordinates` has `found`.
 
     Coordinates that are wholly missing, or that do not lie on the cells, are left out. An axis with no coordinate gets
     the cells' indices, from 0.
-
-    Args:
-        variable: The variable of an open file.
-        axes: The roles of its dimensions.
-        path: That file, for messages.
-        preset: What the user states of the coordinates, their units and the periodic axes.
-        mesh: The open mesh file, or None.
     """
+    variable, axes, _, path, preset = field
+    cells, shape = axes.cells, axes.cell_shape
     values = {}
     units = {}
     aliases = {}
     along = {}
-    found = find_horizontal_coordinates(variable, preset, mesh, path)
     labels = {} if preset.periodic else _labels(variable, axes, has_positions=len(found) > 1)
     for role, beside in found.items():
-        other, dims, preference = beside
-        on_cells = not set(dims) & set(axes.layers) and (other.size > 1 or bool(dims) or not axes.cells)
-        if on_cells and np.isfinite(read := axes.read_beside(beside, axes.cells)).any():
-            values[role] = read.astype(np.float64)
-            if labels and preference[0]:
-                values[role] = values[role][_order_in_mesh(labels, other, axes, path)]
-            units[role] = units_of(other, preset.units, role)
+        other, dims, (from_mesh, _) = beside
+        on_cells = set(dims).isdisjoint(axes.layers) and (dims or not cells)
+        if on_cells and np.isfinite(read := field.read(beside)).any():
+            values[role] = read[_order_in_mesh(labels, other, axes, path)] if labels and from_mesh else read
+            units[role] = field.units(other, role)
             if other.name not in dims or len(dims) == 1:  # Else it names an axis, as NEMO's x and y do.
                 aliases[axis_role(other.name)] = role
-            spanned = [dim for dim in dims if dim in axes.cells]
-            if len(spanned) == 1 and (len(axes.cells) == 2 or other.name == spanned[0]):
+            spanned = [dim for dim in dims if dim in cells]
+            if len(spanned) == 1 and (len(cells) == 2 or other.name == spanned[0]):
                 along[spanned[0]] = role
     dummies = np.zeros((), bool)
-    if pairs := [pair for pair in (PLANAR, GEOGRAPHIC) if set(pair) <= values.keys()]:
-        for north, east in pairs:
-            dummies = dummies | _find_dummies(values[north], values[east])
-    else:
+    for north, east in (pairs := _pairs_in(values)):
+        dummies = dummies | _find_dummies(values[north], values[east])
+    if not pairs:
         for role, (node, means) in _sgrid_coordinates(variable, axes).items():
             values[role] = means
-            units[role] = units_of(node, preset.units, role)
+            units[role] = field.units(node, role)
             dummies = dummies | np.isnan(means)
-    if dummies.any():
-        values = {
-            role: np.where(dummies, np.nan, one) if one.shape == dummies.shape else one for role, one in values.items()
-        }
-    if set(GEOGRAPHIC) <= values.keys():
+    for role, one in values.items():
+        if dummies.any() and one.shape == dummies.shape:
+            values[role] = np.where(dummies, np.nan, one)
+    if GEOGRAPHIC in _pairs_in(values):
         values |= in_degrees(values, {role: units[role] for role in GEOGRAPHIC}, str(path), "state.units")
-    if set(PLANAR) <= values.keys() and is_length(units["x"]) and is_length(units["y"]):
+    if PLANAR in _pairs_in(values) and is_length(units["x"]) and is_length(units["y"]):
         values["y"] = values["y"] * conversion(units["y"], units["x"], "y")[0]
-    roles = [along.get(dim, axis_role(dim)) for dim in axes.cells] or ["cell"]
+    roles = []
     indexed = []
-    for axis, (dim, role) in enumerate(zip(axes.cells or ["cell"], roles, strict=True)):
+    for axis, dim in enumerate(cells or ["cell"]):
+        roles.append(role := along.get(dim, axis_role(dim)))
         aliases.setdefault(axis_role(dim), role)
         if role in values:
             continue
         if (line := dimension_coordinates(variable).get(dim)) is not None:
-            values[role] = axes.read_beside(AlignedVariable(line, (dim,)), axes.cells).astype(np.float64)
-            units[role] = units_of(line, preset.units)
+            values[role] = field.read(AlignedVariable(line, (dim,)))
+            units[role] = field.units(line)
         else:
-            values[role] = np.indices(axes.cell_shape, np.float64, sparse=True)[axis]
+            values[role] = np.indices(shape, np.float64, sparse=True)[axis]
             indexed.append(role)
-    coordinates = {role: np.broadcast_to(line, axes.cell_shape) for role, line in values.items()}
-    unit = units.get("x" if "x" in units else roles[-1], "")
+    is_stated = any(name.casefold() in aliases for name in preset.coordinates or ())
     grid = Grid(
-        axes.cell_shape,
+        shape,
         tuple(roles),
-        coordinates,
+        {role: np.broadcast_to(line, shape) for role, line in values.items()},
         tuple(indexed),
-        unit,
+        units.get("x", units.get(roles[-1], "")),
         aliases=aliases,
         projection=projection_of(variable),
         labels=labels,
-        dummies=np.broadcast_to(dummies, axes.cell_shape) if dummies.any() else None,
-        is_nominal=not {name.casefold() for name in preset.coordinates or ()} & aliases.keys() and _is_nominal(values),
+        dummies=np.broadcast_to(dummies, shape) if dummies.any() else None,
+        is_nominal=not is_stated and GEOGRAPHIC in _pairs_in(values) and _is_nominal(values["lat"], values["lon"]),
     )
-    grid.periods.update(_periods(preset, grid))
-    return grid
+    return replace(grid, periods=_periods(preset, grid))
 
 
 # The mask that is added to a mesh, which is 0 on the ring.
 RING = "latentda_interior"
 _DIMS = "row", "column"
 _MOST_VALUES = 2**25
-_log = logging.getLogger(__name__)
-_ALL = slice(None)
-_BACK = slice(None, None, -1)
 # Each side's ghosts as (row, column), and what they may copy: the far side, a tripole's fold, or their neighbours.
 _SEAMS: list[tuple[tuple, list[tuple]]] = [
     ((0, _ALL), [(-2, _ALL), (1, _ALL)]),
@@ -556,7 +648,7 @@ def _ghosts_equal(field: NDArray, ghosts: tuple, source: tuple) -> bool:
     return bool(np.ptp(side, axis=-1).any()) and np.array_equal(side, field[..., *source][..., 1:-1])
 
 
-def update_ghost_cells(prior: Any, axes: Axes, changed: Sequence[Any]) -> None:
+def update_ghost_cells(prior: Any, axes: Axes, changed: Iterable[Any]) -> None:
     """Renew the ghost cells of the changed variables, on each side where the prior's are copies of other cells.
 
     Args:
@@ -573,15 +665,15 @@ def update_ghost_cells(prior: Any, axes: Axes, changed: Sequence[Any]) -> None:
                 for source in sources:
                     if side not in seams and _ghosts_equal(field, ghosts, source):
                         seams[side] = source
-    for variable in [one for one in changed if seams and one.dimensions[-2:] == cells]:
-        values = read_stored(variable)
-        for side in sorted(seams):
-            values[..., *_SEAMS[side][0]] = values[..., *seams[side]]
-        variable[...] = values
+    for variable in changed:
+        if seams and variable.dimensions[-2:] == cells:
+            values = read_stored(variable)
+            for side in sorted(seams):
+                values[..., *_SEAMS[side][0]] = values[..., *seams[side]]
+            variable[...] = values
 
 
-@dataclass(frozen=True)
-class Mask:
+class Mask(NamedTuple):
     """A variable that may mark a field's land.
 
     Attributes:
@@ -620,63 +712,54 @@ class Mask:
         return ~nonzero if "land" in self.name.lower() or self.name.lower() == "lsm" else nonzero
 
 
-def _sea_masks(variable: Any, mesh: Any) -> list[str]:
-    """Return the names of the masks that are 0 on land, with the best for this variable first."""
-    point = nemo_point(variable)
-    groups = [variable.group()] if mesh is None else [variable.group(), mesh]
+def _mask_variable(field: OpenField, mesh: Any) -> Mask | None:
+    """Return the mask that the user names, or else the first of a usual name that lies on the field's cells."""
+    variable, axes, others, _, preset = field
+    point = _nemo_point(variable)
+    sea_masks = [*([] if point == "t" else [f"{point}mask", f"{point}maskutil"]), *_SEA_MASKS]
     # MITgcm's masks all have levels. For a field with none, its land is where the depth is 0.
-    is_mitgcm = any(name.lower() == "hfacc" for group in groups for name in group.variables)
-    own = [] if point == "t" else [f"{point}mask", f"{point}maskutil"]
-    return [*own, *_SEA_MASKS, *["depth"] * is_mitgcm]
-
-
-def _mask_variable(variable: Any, axes: Axes, preset: Preset, mesh: Any) -> Mask | None:
-    """Return the mask that the user names, or else the first of a usual name that lies on the variable's cells."""
-    others = find_aligned_variables(variable, mesh)
-    sea_masks = _sea_masks(variable, mesh)
+    if "hfacc" in map(str.lower, [*variable.group().variables, *(() if mesh is None else mesh.variables)]):
+        sea_masks.append("depth")
+    ours = set(named_coordinates(variable))
+    candidates = []
+    for beside in others:
+        other = beside.variable
+        theirs = set(named_coordinates(other))
+        if set(axes.cells) <= set(beside.dims) and (ours & theirs or not (ours and theirs)):
+            candidates.append((beside, (other.name.lower(), attribute(other, "standard_name"))))
     for wanted in [preset.mask.lower()] if preset.mask else (*sea_masks, *_OTHER_MASKS, RING):
-        for beside in others:
-            other, dims, _ = beside
-            if wanted not in (other.name.lower(), str(other.__dict__.get("standard_name"))):
-                continue
-            ours = set(named_coordinates(variable))
-            theirs = set(named_coordinates(other))
-            if not set(axes.cells) <= set(dims) or (ours and theirs and not ours & theirs):
-                continue
-            values = axes.read_beside(beside, (*axes.layers, *axes.cells))
-            if not np.isnan(values).all():
+        for beside, names in candidates:
+            if wanted in names and not np.isnan(values := axes.read_beside(beside, axes.layers + axes.cells)).all():
                 is_zero_on_land = wanted == RING or (preset.land is None and wanted in sea_masks)
-                return Mask(other.name, values, 0.0 if is_zero_on_land else preset.land, preset.mask is not None)
+                land = 0.0 if is_zero_on_land else preset.land
+                return Mask(beside.variable.name, values, land, required=preset.mask is not None)
     return None
 
 
-def find_mask(variable: Any, axes: Axes, grid: Grid, preset: Preset, mesh: Any) -> Mask | None:
-    """Return the mask that may mark a variable's land, or None if there is none.
+def find_mask(field: OpenField, grid: Grid, mesh: Any) -> Mask | None:
+    """Return the mask that may mark a field's land, or None if there is none.
 
     Args:
-        variable: The variable of an open file.
-        axes: The roles of its dimensions.
+        field: The field. Its preset may name the `mask`, or turn it off with `false`, and give its value on `land`.
         grid: Its grid. Cells with a dummy position are always land.
-        preset: May name the `mask`, or turn it off with `false`, and give its value on `land`.
         mesh: The open mesh file, or None.
     """
-    is_off = (preset.mask or "").lower() == "false"
-    mask = None if is_off else _mask_variable(variable, axes, preset, mesh)
+    mask = None if str(field.preset.mask).lower() == "false" else _mask_variable(field, mesh)
     if grid.dummies is None:
         return mask
-    if mask is not None and (mask.land is not None or mask.required):
-        return replace(mask, values=np.where(grid.dummies, np.nan, mask.values))
+    if mask and (mask.land is not None or mask.required):
+        return mask._replace(values=np.where(grid.dummies, np.nan, mask.values))
     return Mask("of positions, which marks dummy cells", ~grid.dummies * 1.0, 0.0, required=False)
 
 
-def wet_cells(variable: Any, axes: Axes) -> NDArray[np.bool_] | None:
+def wet_cells(field: OpenField) -> NDArray[np.bool_] | None:
     """Return True in the cells that are wet in some sample of a file, or None if it has no wetting and drying mask."""
-    for other, dims, _ in find_aligned_variables(
-        variable, None, lambda one: one.name.lower().startswith(_WET_MASKS + _DRY_MASKS)
-    ):
-        if set(axes.cells) <= set(dims) and not set(dims) & set(axes.layers):
-            index = axes.index(dims, dict.fromkeys(axes.samples, slice(None)), None)
-            values = axes.orient(read_values(other, index, flags=False), dims, index, (*axes.samples, *axes.cells))
-            is_wet = values != (1 if other.name.lower().startswith(_DRY_MASKS) else 0)
+    axes = field.axes
+    for beside in field.others:
+        other, dims, (from_mesh, _) = beside
+        name = other.name.lower()
+        is_mask = name.startswith(_WET_MASKS + _DRY_MASKS) and not from_mesh
+        if is_mask and set(axes.cells) <= set(dims) and set(dims).isdisjoint(axes.layers):
+            is_wet = axes.read_beside(beside, axes.samples + axes.cells) != int(name.startswith(_DRY_MASKS))
             return is_wet.reshape(-1, *axes.cell_shape).any(0)
     return None

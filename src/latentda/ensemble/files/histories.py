@@ -9,6 +9,7 @@ checkpoint. An analysis that loads the checkpoint refuses a prior with other uni
 """
 
 import logging
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -42,23 +43,12 @@ _VALUES_PER_READ = 2**22
 _log = logging.getLogger(__name__)
 
 
-def _check_alike(path: File, headers: dict[str, Header], survey: Survey) -> None:
-    """Refuse a file whose variables differ from the prior's in grid, shape, units, standard name or levels."""
-    for variable in survey.state.variables:
-        header = headers[variable.name]
-        assert variable.grid is not None
-        if difference := variable.grid.difference(header.grid):
-            raise InputError(f"{path}: {variable.name} lies on another grid than the prior's: {difference}")
-        if difference := describe_difference(variable, header):
-            raise InputError(f"{path}: {variable.name} does not match the prior's: {difference}")
-
-
 def _label_ensembles(file: int, axes: Axes) -> list[Hashable]:
     """Label the samples of the file with the index `file`, so that the members of one time share a label.
 
     The labels are None if the file holds only times, and so no ensemble.
     """
-    if axes.count == np.prod(axes.shape(axes.times)):
+    if axes.count == math.prod(axes.shape(axes.times)):
         return [None] * axes.count
     if not axes.times:
         return [(file, 0)] * axes.count
@@ -116,7 +106,12 @@ class DatedSamples:
         self.fields, headers = FieldFiles.open(
             paths, state.names, replace(preset, time_index=None), ["member", "time"], like
         )
-        _check_alike(paths[0], headers, survey)
+        for variable in state.variables:
+            name = variable.name
+            if variable.grid and (difference := variable.grid.difference(headers[name].grid)):
+                raise InputError(f"{paths[0]}: {name} lies on another grid than the prior's: {difference}")
+            if difference := describe_difference(variable, headers[name]):
+                raise InputError(f"{paths[0]}: {name} does not match the prior's: {difference}")
         self.dates = np.concatenate(self.fields.dates)
 
     @cached_property
@@ -125,8 +120,8 @@ class DatedSamples:
         first = self.survey.state.names[0]
         labels = [label for file, axes in enumerate(self.fields.axes) for label in _label_ensembles(file, axes[first])]
         labels = _group_by_date(labels, self.dates, self.fields.paths)
-        codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
-        return np.array([codes[label] for label in labels])
+        codes: dict[Hashable, int] = {}
+        return np.array([codes.setdefault(label, len(codes)) for label in labels])
 
     def read(self, sample: int) -> NDArray:
         """Read one sample, shape (state,), with NaN where it is missing."""
@@ -172,8 +167,8 @@ class AnomalyFiles(DatedSamples):
 
     def _check_paired(self, analyses: "AnomalyFiles") -> None:
         """Refuse analyses that differ from these forecasts in their number or their dates."""
-        both = ~np.isnat(self.dates) & ~np.isnat(analyses.dates) if len(analyses.dates) == len(self.dates) else None
-        if both is None or (self.dates != analyses.dates)[both].any():
+        ours, theirs = self.dates, analyses.dates
+        if len(ours) != len(theirs) or ((ours < theirs) | (ours > theirs)).any():  # NaT is neither earlier nor later.
             raise InputError("data and analyses must hold the same times, in the same order")
 
     @without_float_warnings
@@ -225,10 +220,8 @@ class AnomalyFiles(DatedSamples):
         """Return the indices of the samples that lie in the season, or of all if there is none."""
         if season is None:
             return np.arange(len(self.dates))
-        if np.isnat(self.dates).any():
-            raise InputError(
-                f"{self.fields.describe(int(np.isnat(self.dates).argmax()))} has no date, which a season needs"
-            )
+        if undated := np.flatnonzero(np.isnat(self.dates)).tolist():
+            raise InputError(f"{self.fields.describe(undated[0])} has no date, which a season needs")
         return np.flatnonzero(in_season(self.dates, *season))
 
     def pool(
@@ -323,7 +316,7 @@ class TrainingSamples:
             memory: The size in bytes up to which the samples, as float64, are kept in memory.
         """
         fits = 8 * len(fields) * fields.values_per_sample <= memory
-        batches = list(fields.batches(dict.fromkeys(fields.names))) if fits else None
+        batches = list(fields.batches(fields.names)) if fits else None
         survey = take_survey(fields, headers, preset, batches, allow_gaps=True)
         for (name, statistics), (lower, upper) in zip(survey.statistics.items(), bounds.T, strict=True):
             check_within(statistics.low, statistics.high, lower, upper, f"{fields.paths[0]}: {name}")
@@ -333,8 +326,7 @@ class TrainingSamples:
         self.survey = replace(survey, state=apply_limits(stated, limits, preset.bounds))
         log_limits(stated, self.survey.state)
         self.state = self.survey.state
-        self._stand_ins = survey.stand_ins
-        self._kept = None if batches is None else gather(batches, self.state, len(fields), self._stand_ins)
+        self._kept = None if batches is None else gather(batches, self.state, len(fields), survey.stand_ins)
         count, total = np.zeros((2, self.state.size))
         present = []
         size = max(1, _VALUES_PER_READ // self.state.size)
@@ -364,8 +356,8 @@ class TrainingSamples:
         """Return the files' samples from `start` to `stop`, shape (sample, state), including those that are skipped."""
         if self._kept is not None:
             return self._kept[start:stop]
-        batches = self.fields.batches(dict.fromkeys(self.state.names), start, stop)
-        return gather(batches, self.state, stop - start, self._stand_ins, start)
+        batches = self.fields.batches(self.state.names, start, stop)
+        return gather(batches, self.state, stop - start, self.survey.stand_ins, start)
 
     def read_with_gaps(self, rows: NDArray) -> NDArray:
         """Return some samples (row, state) with NaN in their gaps. Rows from `len(self)` on are the held-out ones."""
@@ -403,14 +395,21 @@ class TrainedFields:
 
     def to_plain(self) -> dict[str, Any]:
         """Return the description as arrays and plain values, for a checkpoint."""
-        return {
-            "fields": [
-                {"name": one.name, "units": one.units, "dims": one.dims, "grid": one.grid and one.grid.to_plain()}
-                | {"mask": one.mask, "extremes": self.extremes[one.name], "bounds": one.bounds}
-                | {"levels": one.levels.line.values if one.levels else None, "standard_name": one.meaning.standard_name}
-                for one in self.state.variables
-            ]
-        }
+        fields = [
+            {
+                "name": one.name,
+                "units": one.units,
+                "dims": one.dims,
+                "grid": one.grid and one.grid.to_plain(),
+                "mask": one.mask,
+                "extremes": self.extremes[one.name],
+                "bounds": one.bounds,
+                "levels": one.levels and one.levels.line.values,
+                "standard_name": one.meaning.standard_name,
+            }
+            for one in self.state.variables
+        ]
+        return {"fields": fields}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "TrainedFields":
@@ -435,7 +434,7 @@ class TrainedFields:
     def _check_units(self, trained: Variable, prior: Survey, source: str) -> None:
         """Refuse a variable in other units than in training, such as a percentage in place of a fraction."""
         name = trained.name
-        statistics = prior.statistics[trained.name]
+        statistics = prior.statistics[name]
         low, high = trained.bounds if np.isfinite(trained.bounds).all() else self.extremes[name]
         scale = full_scale(trained.units, low, high)
         units = prior.state[name].units

@@ -14,16 +14,18 @@ import re
 import shutil
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from latentda.ensemble.files.grids import Axes
 from latentda.ensemble.files.posterior import renew_attributes
 from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.member_checks import KEEP_WILD
-from latentda.netcdf.conventions import RANGE_ATTRIBUTES, holds_numbers, role_of
+from latentda.netcdf.conventions import RANGE_ATTRIBUTES, holds_numbers, role_of, without_keys
 from latentda.netcdf.files import add_variable, copy_file, created, find_variable, opened, read_stored, walk, writable
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.settings import InputError, warn
@@ -125,7 +127,7 @@ class _Member:
 
     Attributes:
         tiles: The numbers in the names of its tiles.
-        owners: For each variable, the `_domain_name` the first companion that holds it.
+        owners: For each variable, the `_domain_name` of the first companion that holds it.
     """
 
     def __init__(self, paths: list[Path]) -> None:
@@ -171,7 +173,7 @@ def _add_joined(joined: Any, variable: Any, sizes: dict[str, int]) -> None:
     dims = [
         dim if len(joined.dimensions.get(dim, range(size))) == size else f"n{size}_{dim}" for dim, size in sizes.items()
     ]
-    attributes = {key: one for key, one in variable.__dict__.items() if key not in ("checksum", "domain_decomposition")}
+    attributes = without_keys(variable.__dict__, ("checksum", "domain_decomposition"))
     add_variable(joined, variable.name, variable.dtype, dims, list(sizes.values()), attributes)
 
 
@@ -273,12 +275,13 @@ def remove_valid_range(name: str, paths: Sequence[File], work: Workspace) -> lis
     return copies
 
 
-def _copy_within(path: File, dims: tuple[str, ...], shape: tuple[int, ...], donor: int, target: int) -> None:
+def _copy_within(path: File, axes: Axes, donor: int, target: int) -> None:
     """Copy one member of a file over another, in every variable but the members' own coordinate.
 
-    `donor` and `target` are flat indices into the members' dimensions `dims`, which have this `shape`.
+    `donor` and `target` count the members within this file, which lie along the samples of the `axes`.
     """
-    places = [dict(zip(dims, np.unravel_index(index, shape), strict=True)) for index in (donor, target)]
+    dims = axes.samples
+    places = [replace(axes, fixed={}).at(member).fixed for member in (donor, target)]
     with writable(path) as dataset:
         for variable in walk(dataset):
             if set(dims) <= set(variable.dimensions) and variable.name not in dims:
@@ -317,8 +320,7 @@ def replace_member_files(
             if path not in copies:
                 copies[path] = _writable_copy(path, source, work)
             if not is_alone:
-                axes = fields.axes[own][fields.names[0]]
                 first = fields.starts[own]
-                _copy_within(copies[path], axes.samples, axes.shape(axes.samples), donor - first, member - first)
+                _copy_within(copies[path], fields.axes[own][fields.names[0]], donor - first, member - first)
         warn(f"{words}. It has blown up or is in another unit, and a copy of member {donor} replaces it. {KEEP_WILD}")
     return copies, donors

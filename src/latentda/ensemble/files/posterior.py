@@ -6,10 +6,12 @@ value wherever the analysis creates its carrier. Stresses shrink with the ice's 
 attributes `checksum` and `actual_range` are renewed.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -35,88 +37,59 @@ from latentda.state.description import Packing
 
 __all__ = [
     "Changes",
-    "Slab",
     "WriteRules",
     "copy_once",
     "patch_posterior",
     "posterior_in_memory",
     "renew_attributes",
-    "split_into_slabs",
     "unknown_tracers",
-    "update_tracers",
-    "weaken_stresses",
     "write_posterior",
 ]
 
-_VALUES_PER_WRITE = 2**22
 
 # Gives a variable's posterior for one sample of the ensemble, shape (*layers, *cells), with NaN where it is unchanged.
 Changes = Callable[[str, int], NDArray]
+# A variable of the open posterior, the axes of a slab of it, and that slab's new values, with NaN where they stay.
+_Patch = tuple[Any, Axes, NDArray]
 
 
-@dataclass(frozen=True)
-class Slab:
-    """A run of samples in one file, which are read and written at once.
+def _read_columns(variable: Any, slab: Axes) -> NDArray:
+    """Read a slab of a variable, shape (sample, layer, cell), with NaN where it is missing."""
+    values = slab.read(variable)
+    return values.reshape(len(values), -1, math.prod(slab.cell_shape))
 
-    Attributes:
-        axes: The roles of the variable's dimensions.
-        chosen: The slice that is taken along each dimension of samples.
+
+def _patch(
+    variable: Any,
+    slab: Axes,
+    values: NDArray,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+    stand_in: float | None = None,
+) -> int | None:
+    """Overwrite a slab of a variable, wherever the new values are not NaN.
+
+    Args:
+        variable: The variable of a file that is open for writing.
+        slab: Its axes, which say which samples to write.
+        values: The new values, shape (sample, *layers, *cells) or (sample, layer, cell).
+        bounds: The lower and upper bound, which the values keep also after rounding to the file's type.
+        stand_in: The number that is written as a missing value, if there is one.
+
+    Returns:
+        The number of values that lay beyond what the variable can store, and were clipped; or None if none is new.
     """
-
-    axes: Axes
-    chosen: dict[str, slice]
-
-    def _view(self, values: NDArray, variable: Any) -> NDArray:
-        order = *self.axes.samples, *self.axes.layers, *self.axes.cells
-        return self.axes.orient(values, variable.dimensions, self._index(variable), order)
-
-    def _index(self, variable: Any) -> tuple[Any, ...]:
-        return self.axes.index(variable.dimensions, self.chosen, None)
-
-    def read(self, variable: Any) -> NDArray:
-        """Read these samples of a variable, shape (sample, layer, cell), with NaN where they are missing."""
-        values = self._view(read_values(variable, self._index(variable)), variable)
-        return values.reshape(-1, int(np.prod(self.axes.shape(self.axes.layers))), int(np.prod(self.axes.cell_shape)))
-
-    def patch(
-        self,
-        variable: Any,
-        values: NDArray,
-        bounds: tuple[float, float] = (-np.inf, np.inf),
-        stand_in: float | None = None,
-    ) -> int:
-        """Overwrite these samples of a variable, wherever the new values are not NaN.
-
-        Args:
-            variable: The variable of a file that is open for writing.
-            values: The new values, shape (sample, *layers, *cells) or (sample, layer, cell).
-            bounds: The lower and upper bound, which the values keep also after rounding to the file's type.
-            stand_in: The number that is written as a missing value, if there is one.
-
-        Returns:
-            The number of values that lay beyond what the variable can store, and were clipped.
-        """
-        changed = ~np.isnan(values)
-        if not changed.any():
-            return 0
-        is_all_changed = bool(changed.all())
-        packing = packing_of(variable)
-        within = values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values
-        codes = packing.codes(within)
-        if stand_in is not None:
-            codes[values == stand_in] = _missing_code(variable, packing)
-        variable.set_auto_maskandscale(False)
-        index = self._index(variable)
-        if is_all_changed:
-            stored = np.empty(np.broadcast_to(0, variable.shape)[index].shape, variable.dtype)
-        else:
-            stored = np.asarray(variable[index])
-        view = self._view(stored, variable)
-        with np.errstate(invalid="ignore"):
-            typed = codes.astype(packing.kind, copy=False).view(stored.dtype.newbyteorder("="))
-        np.copyto(view, typed.reshape(view.shape), where=is_all_changed or changed.reshape(view.shape))
-        variable[index] = stored
-        return packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
+    changed = ~np.isnan(values)
+    if not changed.any():
+        return None
+    packing = packing_of(variable)
+    codes = packing.codes(values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values)
+    if stand_in is not None:
+        codes[values == stand_in] = _missing_code(variable, packing)
+        values = np.where(values == stand_in, np.nan, values)
+    with np.errstate(invalid="ignore"):
+        codes = codes.astype(packing.kind, copy=False).view(variable.dtype.newbyteorder("="))
+    slab.write(variable, codes, None if changed.all() else changed)
+    return packing.count_beyond(values)
 
 
 def _missing_code(variable: Any, packing: Packing) -> float:
@@ -131,18 +104,6 @@ def _missing_code(variable: Any, packing: Packing) -> float:
     return float(np.array(mark).astype(packing.kind))
 
 
-def split_into_slabs(axes: Axes) -> list[tuple[range, Slab]]:
-    """Split a file's samples into slabs along its first dimension of samples, and return each after its indices."""
-    if not axes.samples:
-        return [(range(1), Slab(axes, {}))]
-    outer = axes.sizes[axes.samples[0]]
-    inner = axes.count // outer
-    size = max(1, _VALUES_PER_WRITE // (inner * int(np.prod(axes.field_shape))))
-    spans = [(start, min(start + size, outer)) for start in range(0, outer, size)]
-    whole = dict.fromkeys(axes.samples, slice(None))
-    return [(range(a * inner, b * inner), Slab(axes, whole | {axes.samples[0]: slice(a, b)})) for a, b in spans]
-
-
 def _matches(name: str, patterns: Sequence[str]) -> bool:
     return any(fnmatchcase(name, pattern) for pattern in patterns)
 
@@ -152,22 +113,19 @@ def _find_tracer(name: str, tracers: Sequence[Tracer]) -> Tracer | None:
     return next((tracer for tracer in tracers if _matches(name, tracer.names)), None)
 
 
-def _variables_on_carriers(dataset: Any, axes: dict[str, Axes], tracers: Sequence[Tracer]) -> Iterator[Any]:
-    """Yield each variable that is not analysed, and that lies on the dimensions of some tracer's carrier."""
-    carriers = [dataset[axes[one.carrier].variable] for one in tracers if one.carrier in axes]
-    carried = {frozenset(carrier.dimensions) for carrier in carriers}
+def _variables_on_carriers(dataset: Any, axes: dict[str, Axes], carriers: list[Axes]) -> Iterator[Any]:
+    """Yield each variable that is not among the analysed `axes`, and that lies on the dimensions of some carrier."""
     analysed = {one.variable for one in axes.values()}
-    for variable in variables_in_scope(carriers[0]).values() if carriers else []:
-        if path_of(variable) not in analysed and any(dims.issubset(variable.dimensions) for dims in carried):
+    for variable in variables_in_scope(dataset[carriers[0].variable]).values() if carriers else []:
+        if path_of(variable) not in analysed and any(one.sizes.keys() <= set(variable.dimensions) for one in carriers):
             yield variable
 
 
 def unknown_tracers(dataset: Any, axes: dict[str, Axes], preset: Preset) -> list[str]:
     """Return the names of the variables that have a carrier's layers, but are neither analysed nor tracers."""
-    layered = [tracer for tracer in preset.tracers if tracer.carrier in axes and axes[tracer.carrier].layers]
-    return [
-        one.name for one in _variables_on_carriers(dataset, axes, layered) if not _find_tracer(one.name, preset.tracers)
-    ]
+    carriers = [axes[one.carrier] for one in preset.tracers if one.carrier in axes and axes[one.carrier].layers]
+    names = [one.name for one in _variables_on_carriers(dataset, axes, carriers)]
+    return [name for name in names if not _find_tracer(name, preset.tracers)]
 
 
 def _new_tracer_values(values: NDArray, before: NDArray, after: NDArray, tracer: Tracer) -> NDArray:
@@ -191,75 +149,56 @@ def _new_tracer_values(values: NDArray, before: NDArray, after: NDArray, tracer:
     return np.select([is_there & ~is_sound & (after != before), was_there & (after <= 0)], [born, tracer.empty], np.nan)
 
 
-def _own_layers(variable: Any, slab: Slab) -> Iterator[Slab]:
-    """Yield the carrier's slab once for each index along the dimensions that a tracer has and its carrier lacks."""
-    axes = slab.axes
-    extra = {dim: size for dim, size in sizes_of(variable).items() if dim not in axes.sizes}
-    for place in np.ndindex(*extra.values()):
-        yield replace(slab, axes=replace(axes, fixed=axes.fixed | dict(zip(extra, place, strict=True))))
-
-
-def update_tracers(prior: Any, posterior: Any, axes: dict[str, Axes], tracers: Sequence[Tracer]) -> list[Any]:
-    """Set the tracers wherever the analysis has created or removed their carrier.
+def _follow_carriers(prior: Any, posterior: Any, axes: dict[str, Axes], tracers: Sequence[Tracer]) -> Iterator[_Patch]:
+    """Yield the tracers' new values, wherever the analysis has created or removed their carrier.
 
     Args:
         prior: The open prior file.
-        posterior: The open posterior file, which holds the analysed values already. It is changed.
+        posterior: The open posterior file, which holds the analysed values already.
         axes: The axes of each analysed variable.
         tracers: The preset's rules.
-
-    Returns:
-        The variables that were changed, possibly with repeats.
     """
     by_carrier = defaultdict(list)
-    for variable in _variables_on_carriers(posterior, axes, tracers):
+    carriers = [axes[one.carrier] for one in tracers if one.carrier in axes]
+    for variable in _variables_on_carriers(posterior, axes, carriers):
         if (tracer := _find_tracer(variable.name, tracers)) and tracer.new is not None and tracer.carrier in axes:
             by_carrier[tracer.carrier].append((variable, tracer))
-    changed = []
     for name, followers in by_carrier.items():
-        for _, slab in split_into_slabs(axes[name]):
-            before, after = (np.nan_to_num(slab.read(file[axes[name].variable])) for file in (prior, posterior))
+        for _, slab in axes[name].slabs(0, axes[name].count):
+            before, after = (np.nan_to_num(_read_columns(file[slab.variable], slab)) for file in (prior, posterior))
             for variable, tracer in followers:
                 crossed = ((before > tracer.threshold) != (after > 0)) & (after != before)
                 if crossed.any() or tracer.valid:
-                    for own in _own_layers(variable, slab):
-                        own.patch(variable, values := _new_tracer_values(own.read(variable), before, after, tracer))
-                        changed += [] if np.isnan(values).all() else [variable]
-    return changed
+                    # A tracer may have layers that its carrier lacks.
+                    extra = {dim: size for dim, size in sizes_of(variable).items() if dim not in slab.sizes}
+                    for place in np.ndindex(*extra.values()):
+                        own = replace(slab, fixed=slab.fixed | dict(zip(extra, place, strict=True)))
+                        yield variable, own, _new_tracer_values(_read_columns(variable, own), before, after, tracer)
 
 
-def _strength(dataset: Any, amount: Slab, cover: Slab, decay: float) -> NDArray:
-    """Return Σ amount · exp(−decay (1 − Σ cover)), with sums over the layers: shape (sample, 1, cell)."""
-    total, share = (np.nansum(slab.read(dataset[slab.axes.variable]), 1, keepdims=True) for slab in (amount, cover))
+def _strength(dataset: Any, amount: Axes, cover: Axes, decay: float) -> NDArray:
+    """Return Σ amount · exp(−decay (1 − Σ cover)) in one slab, with sums over the layers: shape (sample, 1, cell)."""
+    total, share = (np.nansum(_read_columns(dataset[one.variable], one), 1, keepdims=True) for one in (amount, cover))
     return total * np.exp(-decay * (1 - share))
 
 
-def weaken_stresses(prior: Any, posterior: Any, axes: dict[str, Axes], rule: Stresses | None) -> list[Any]:
-    """Multiply the stresses by the posterior's ice strength over the prior's, wherever that ratio is below 1.
+def _weaken_stresses(prior: Any, posterior: Any, axes: dict[str, Axes], rule: Stresses | None) -> Iterator[_Patch]:
+    """Yield the stresses times the posterior's ice strength over the prior's, wherever that ratio is below 1.
 
-    Args:
-        prior: The open prior file.
-        posterior: The open posterior file, which holds the analysed values already. It is changed.
-        axes: The axes of each analysed variable.
-        rule: The preset's rule. Nothing is done if it is None, or unless both its variables are analysed.
-
-    Returns:
-        The variables that were changed, possibly with repeats.
+    The arguments are as for `_follow_carriers`. Nothing is yielded unless both variables of the `rule` are analysed.
     """
     if rule is None or not {rule.amount, rule.cover} <= axes.keys():
-        return []
+        return
     amount = axes[rule.amount]
-    changed = []
-    dims = set(amount.sizes) - set(amount.layers)
-    named = [one for name, one in variables_in_scope(posterior[amount.variable]).items() if _matches(name, rule.names)]
-    for (_, slab), (_, cover) in zip(split_into_slabs(amount), split_into_slabs(axes[rule.cover]), strict=True):
+    dims = amount.sizes.keys() - amount.layers
+    for _, slab in amount.slabs(0, amount.count):
+        cover = replace(axes[rule.cover], slab=slab.slab)
         before, after = (_strength(file, slab, cover, rule.decay) for file in (prior, posterior))
         factor = np.divide(after, before, out=np.full_like(before, np.nan), where=after < before)
-        flat = replace(slab, axes=replace(amount, layers=()))
-        for variable in [one for one in named if dims == set(one.dimensions) and not np.isnan(factor).all()]:
-            flat.patch(variable, factor * flat.read(variable))
-            changed.append(variable)
-    return changed
+        flat = replace(slab, layers=())
+        for name, variable in variables_in_scope(posterior[amount.variable]).items():
+            if _matches(name, rule.names) and dims == set(variable.dimensions) and not np.isnan(factor).all():
+                yield variable, flat, factor * _read_columns(variable, flat)
 
 
 @dataclass(frozen=True)
@@ -286,7 +225,7 @@ def _checksum(variable: Any) -> int | None:
     """
     if variable.dtype.itemsize != 8:
         return None
-    return int(np.asarray(read_stored(variable), variable.dtype.newbyteorder("=")).view(np.uint64).sum(dtype=np.uint64))
+    return int(read_stored(variable).astype(variable.dtype.newbyteorder("="), copy=False).view(np.uint64).sum())
 
 
 def renew_attributes(before: Any, after: Any) -> None:
@@ -346,20 +285,23 @@ def posterior_in_memory(
 
 
 def _update_dependants(
-    source: File, posterior: Any, axes: dict[str, Axes], changed: list[Any], writing: WriteRules
+    source: File, posterior: Any, axes: dict[str, Axes], changed: dict[str, Any], writing: WriteRules
 ) -> None:
-    """Update what depends on the `changed` variables: tracers, stresses, ghost cells, checksums and stated ranges."""
+    """Update the tracers, stresses, ghost cells, checksums and ranges that depend on the `changed` variables."""
     preset = writing.preset
-    is_marked = any({"checksum", "actual_range"} & one.__dict__.keys() for one in changed)
+    is_marked = any({"checksum", "actual_range"} & one.__dict__.keys() for one in changed.values())
     if not (preset.tracers or preset.stresses or writing.has_ghosts or is_marked):
         return
     with opened(source) as prior:
-        changed = changed + update_tracers(prior, posterior, axes, preset.tracers)
-        changed += weaken_stresses(prior, posterior, axes, preset.stresses)
-        by_path = {path_of(one): one for one in changed}
+        for variable, slab, values in chain(
+            _follow_carriers(prior, posterior, axes, preset.tracers),
+            _weaken_stresses(prior, posterior, axes, preset.stresses),
+        ):
+            if _patch(variable, slab, values) is not None:
+                changed[path_of(variable)] = variable
         if writing.has_ghosts:
-            update_ghost_cells(prior, next(iter(axes.values())), list(by_path.values()))
-        for path, variable in by_path.items():
+            update_ghost_cells(prior, next(iter(axes.values())), changed.values())
+        for path, variable in changed.items():
             renew_attributes(prior[path], variable)
 
 
@@ -381,16 +323,18 @@ def patch_posterior(
         For each variable, the number of values that lay beyond what the file can store, and were clipped.
     """
     cut = Counter[str]()
-    changed = []
+    changed = {}
     try:
         with writable(target) as posterior:
             for name, own in axes.items():
-                for samples, slab in split_into_slabs(own):
+                variable = posterior[own.variable]
+                for samples, slab in own.slabs(0, own.count):
                     parts = [changes(name, first + sample) for sample in samples]
                     values = parts[0][None] if len(parts) == 1 else np.stack(parts)
-                    if not np.isnan(np.fmax.reduce(values, None)):
-                        changed.append(posterior[own.variable])
-                        cut[name] += slab.patch(changed[-1], values, writing.bounds[name], writing.stand_ins[name])
+                    count = _patch(variable, slab, values, writing.bounds[name], writing.stand_ins[name])
+                    if count is not None:
+                        changed[own.variable] = variable
+                        cut[name] += count
             if changed:
                 _update_dependants(source, posterior, axes, changed, writing)
     except RuntimeError as error:  # netCDF reports a full disk so.

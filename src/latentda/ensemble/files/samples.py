@@ -12,49 +12,45 @@ read.
 import math
 import mmap
 import shutil
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from bisect import bisect
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from latentda.ensemble.files.grids import RING, Axes, classify_dimensions, opened_mesh, placement_key, read_grid
-from latentda.ensemble.files.headers import Header, describe_difference, read_header, read_levels, read_sample_dates
+from latentda.ensemble.files.grids import RING, Axes, OpenField, opened_mesh
+from latentda.ensemble.files.headers import Header, describe_difference, read_headers, read_levels, read_sample_dates
 from latentda.ensemble.files.preset import Preset
+from latentda.netcdf.conventions import sizes_of
 from latentda.netcdf.coordinates import find_aligned_variables
-from latentda.netcdf.files import find_missing, find_variable, opened, path_of, read_values, release_library_lock
+from latentda.netcdf.files import find_missing, find_variable, opened, release_library_lock
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.processors import LIBRARY_LOCK
-from latentda.settings import InputError, warn
+from latentda.settings import InputError
 from latentda.state.constraints import component_name, split_component
 from latentda.state.description import Packing, State
 from latentda.state.grid import Grid, Levels
 
-__all__ = ["FieldBatches", "FieldFiles", "MappedVariable", "RawSamples", "Window", "gather", "read_variable_samples"]
+__all__ = ["FieldBatches", "FieldFiles", "MappedVariable", "RawSamples", "Window", "gather"]
 
 # Where a state holds less than this share of a field, its values are picked by index and not by the mask.
 _FEW = 1 / 8
 
 # Each batch is a variable's name, the index of its first sample, and the values (sample, *layers, *cells).
-FieldBatches = Iterable[tuple[str, int, NDArray]]
+Batch = tuple[str, int, NDArray]
+FieldBatches = Iterable[Batch]
 
 # A rectangular part of a grid: one slice along each of the cells' dimensions.
 Window = tuple[slice, ...]
-_VALUES_PER_READ = 2**22
 _PACKING = "scale_factor", "add_offset"
-
-Batch = tuple[str, int, NDArray]
 # Mapped pages count towards a process's memory, so only this much of a file is mapped at a time.
 _BYTES_PER_MAP = 2**26
-
-
-def _true_indices(mask: NDArray) -> tuple[NDArray, ...]:
-    """Return what `mask.nonzero()` does, ten times as fast."""
-    return np.unravel_index(np.flatnonzero(mask), mask.shape)
 
 
 def gather(
@@ -76,48 +72,24 @@ def gather(
         kind: The result's type of float.
     """
     states: NDArray = np.empty((count, state.size), kind)
-    places: Callable[[str], Any] = cache(lambda name: (slice(None), *_true_indices(state[name].mask)))
+
+    @cache
+    def find_entries(name: str) -> tuple[slice | NDArray, ...]:
+        """Return the index of a variable's entries in a batch. `nonzero` would take ten times as long."""
+        return slice(None), *np.unravel_index(np.flatnonzero(state[name].mask), state[name].mask.shape)
+
     for name, start, values in batches:
         variable = state[name]
         target = states[start - first : start - first + len(values), state.slices[name]]
         if variable.size == variable.mask.size:
             target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
         elif variable.size < _FEW * variable.mask.size:
-            target[...] = values.reshape(len(values), *variable.mask.shape)[places(name)]
+            target[...] = values.reshape(len(values), *variable.mask.shape)[find_entries(name)]
         else:
             target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
         if (stand_in := stand_ins[name]) is not None:
             target[np.isnan(target)] = stand_in
     return states
-
-
-def read_variable_samples(
-    variable: Any, axes: Axes, start: int, stop: int, window: Window | None, ranged: bool
-) -> NDArray:
-    """Read consecutive samples of one variable from an open file.
-
-    Args:
-        variable: The variable.
-        axes: The roles of its dimensions.
-        start, stop: The range of samples, counted within this file.
-        window: The part of the grid to read, or None for all of it.
-        ranged: Whether values beyond the variable's valid range count as missing.
-
-    Returns:
-        The values, shape (sample, *layers, *cells), with NaN where they are missing.
-    """
-    inner = int(np.prod(axes.shape(axes.samples[1:])))
-    chosen = dict.fromkeys(axes.samples, slice(None)) | dict.fromkeys(
-        axes.samples[:1], slice(start // inner, -(-stop // inner))
-    )
-    index = axes.index(variable.dimensions, chosen, window)
-    values = axes.orient(
-        read_values(variable, index, ranged=ranged),
-        variable.dimensions,
-        index,
-        (*axes.samples, *axes.layers, *axes.cells),
-    )
-    return values.reshape(-1, *values.shape[len(axes.samples) :])[start % inner :][: stop - start]
 
 
 class MappedVariable(NamedTuple):
@@ -135,22 +107,20 @@ class MappedVariable(NamedTuple):
     kind: np.dtype
     axes: Axes
 
-    def view(self, sample: int, window: Window | None) -> NDArray:
-        """Return a window of one sample as it is stored, shape (1, *layers, *cells).
+    def view(self, sample: int) -> NDArray:
+        """Return one sample as it is stored, shape (1, *layers, *cells).
 
         Mapped pages count towards a process's memory, so the file is mapped anew for each view.
         """
-        axes = self.axes
-        dims = tuple(axes.sizes)
+        axes = self.axes.at(sample)
         try:
-            with self.path.open("rb") as file:
+            with self.path.open("rb", buffering=0) as file:
                 mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            stored = np.ndarray(axes.shape(dims), self.kind, mapped, self.offset)
+            stored = np.ndarray(tuple(axes.sizes.values()), self.kind, mapped, self.offset)
         except (ValueError, TypeError):
             raise InputError(f"{self.path} has been cut short since the analysis began") from None
-        chosen = np.unravel_index(sample, axes.shape(axes.samples))
-        index = axes.index(dims, dict(zip(axes.samples, chosen, strict=True)), window)
-        return axes.orient(np.asarray(stored[index]), dims, index, (*axes.layers, *axes.cells))[None]
+        values = stored[..., *axes.select(axes.sizes, axes.order)]
+        return axes.orient(values, axes.sizes, axes.order).reshape(1, *axes.field_shape)
 
 
 @dataclass(frozen=True)
@@ -196,34 +166,27 @@ class FieldFiles:
         Returns:
             The files, and the header of each variable.
         """
+        names = _with_components(paths[0], names, preset)
+        orders = {name: (like or {}).get(name, ()) for name in names}
+        headers: dict[str, Header] = {}
         all_axes = []
-        headers = dict[str, Header]()
-        order = dict(like or {})
         dates = []
         packings = []
-        names = _with_components(paths[0], names, preset)
-        components = {name: split_component(name)[1] for name in names}
         with opened_mesh(preset.mesh, paths[0], names[0]) as mesh:
             has_ghosts = mesh is not None and RING in mesh.variables
             for path in paths:
                 with opened(path) as dataset:
-                    variables = {name: find_variable(dataset, split_component(name)[0], path) for name in names}
-                    axes, grids = _axes_and_grids(variables, path, preset, mesh, sample_kinds, order)
-                    own = {
-                        name: read_header(variables[name], axes[name], grids[name], path, preset, mesh, not headers)
-                        for name in names
-                    }
-                    if not headers:
-                        _check_mesh(mesh, variables[names[0]], grids[names[0]], preset)
-                        order = {name: one.cells for name, one in axes.items()}
-                    headers = _merge_headers(headers or own, own, axes, path, paths[0])
-                    packings.append({name: one.packing for name, one in own.items()})
-                    all_axes.append(axes)
-                    dates.append(read_sample_dates(dataset, variables[names[0]], axes[names[0]], path))
-        scalars = [name for name, one in all_axes[0].items() if one.is_scalar]
-        if 0 < len(scalars) < len(names):  # The first variable gives the grid.
-            all_axes = [dict(sorted(axes.items(), key=lambda pair: pair[0] in scalars)) for axes in all_axes]
-        if len({(one.variable, components[name]) for name, one in all_axes[0].items()}) < len(names):
+                    found = list(read_headers(dataset, path, orders, preset, mesh, sample_kinds, not headers))
+                    first = found[0][0]
+                    dates.append(read_sample_dates(dataset, dataset[first.variable], first, path))
+                if not headers:
+                    headers = {header.name: header for _, header in found}
+                    orders = {header.name: axes.cells for axes, header in found}
+                _merge_headers(headers, found, path, paths[0])
+                packings.append({header.name: header.packing for _, header in found})
+                found.sort(key=lambda pair: pair[0].is_scalar)  # The first variable gives the grid.
+                all_axes.append({header.name: axes for axes, header in found})
+        if len({(one.variable, split_component(name)[1]) for name, one in all_axes[0].items()}) < len(names):
             raise InputError(f"variables names one twice: {', '.join(names)}")
         return cls(paths, all_axes, dates, has_ghosts, packings), headers
 
@@ -276,36 +239,39 @@ class FieldFiles:
     @property
     def values_per_sample(self) -> int:
         """The number of values of all variables in one sample, including those on land."""
-        return sum(int(np.prod(axes.field_shape)) for axes in self.axes[0].values())
+        return sum(math.prod(axes.field_shape) for axes in self.axes[0].values())
+
+    def _locate(self, sample: int) -> tuple[int, int]:
+        """Return the index of a sample's file, and the sample's index within that file."""
+        file = bisect(self.starts, sample) - 1
+        return file, sample - self.starts[file]
 
     def describe(self, sample: int) -> str:
         """Return words for a message that name a sample's file, and its index along any dimension of samples."""
-        file = int(np.searchsorted(self.starts, sample, "right")) - 1
-        dims = next(iter(self.axes[file].values())).samples
-        return f"{self.paths[file]}" + (f", {' and '.join(dims)} index {sample - self.starts[file]}" if dims else "")
+        file, index = self._locate(sample)
+        dims = self.axes[file][self.names[0]].samples
+        return f"{self.paths[file]}" + (f", {' and '.join(dims)} index {index}" if dims else "")
 
     def levels_of(self, sample: int, names: Sequence[str], preset: Preset) -> dict[str, Levels | None]:
         """Read the levels of the variables `names` in one sample, which may have its own surface and thicknesses."""
-        file = int(np.searchsorted(self.starts, sample, "right")) - 1
+        file, index = self._locate(sample)
         path = self.paths[file]
         levels = {}
         with opened_mesh(preset.mesh, path, self.names[0]) as mesh, opened(path) as dataset:
             for name in names:
-                axes = self.axes[file][name]
-                index = np.unravel_index(sample - self.starts[file], axes.shape(axes.samples)) if axes.samples else ()
-                own = replace(
-                    axes, samples=(), fixed=axes.fixed | dict(zip(axes.samples, map(int, index), strict=True))
-                )
-                levels[name] = read_levels(dataset[axes.variable], own, path, preset, mesh)
+                axes = self.axes[file][name].at(index)
+                variable = dataset[axes.variable]
+                others = find_aligned_variables(variable, mesh)
+                levels[name] = read_levels(OpenField(variable, axes, others, path, preset))
         return levels
 
     def batches(
-        self, windows: Mapping[str, Window | None], start: int = 0, stop: int | None = None, ranged: bool = True
-    ) -> Iterator[tuple[str, int, NDArray]]:
+        self, names: Collection[str], start: int = 0, stop: int | None = None, ranged: bool = True
+    ) -> Iterator[Batch]:
         """Read some variables file by file, a few samples at a time.
 
         Args:
-            windows: For each variable to read, the part of its grid, or None for all of it.
+            names: The variables to read.
             start, stop: The range of samples. By default it is all of them.
             ranged: Whether values beyond a variable's valid range count as missing.
 
@@ -313,68 +279,22 @@ class FieldFiles:
             A variable's name, the index of the batch's first sample, and the values, shape (sample, *layers, *cells),
             with NaN where they are missing.
         """
-        starts = self.starts.tolist()
-        stop = starts[-1] if stop is None else stop
-        for file, (path, all_axes) in enumerate(zip(self.paths, self.axes, strict=True)):
-            first, last = starts[file : file + 2]
-            if not (samples := range(max(start, first), min(stop, last))):
-                continue
-            if ranged and windows.keys() <= self.in_place.keys():
-                for (name, window), sample in product(windows.items(), samples):
+        for file, (first, last) in enumerate(pairwise(self.starts.tolist())):
+            own = range(max(start - first, 0), (last if stop is None else min(stop, last)) - first)
+            if own and ranged and set(names) <= self.in_place.keys():
+                for name, sample in product(names, own):
                     packing = self.packings[file][name]
-                    values = self.in_place[name][file].view(sample - first, window).astype(packing.kind, copy=False)
+                    values = self.in_place[name][file].view(sample).astype(packing.kind, copy=False)
                     missing = find_missing(values, packing)
-                    yield name, sample, values if missing is None else np.where(missing, np.nan, values)
-                continue
-            with opened(path) as dataset:
-                for name, window in windows.items():
-                    axes = all_axes[name]
-                    cells = [len(range(n)[part]) for n, part in zip(axes.cell_shape, window or (), strict=False)]
-                    shape = (*axes.shape(axes.layers), *cells) if window else axes.field_shape
-                    size = max(1, _VALUES_PER_READ // int(np.prod(shape)))
-                    for begin in samples[::size]:
-                        own = begin - first, min(begin + size, samples.stop) - first
-                        values = read_variable_samples(dataset[axes.variable], axes, *own, window, ranged)
-                        with release_library_lock():
-                            yield name, begin, values
-
-
-def _check_mesh(mesh: Any, variable: Any, grid: Grid, preset: Preset) -> None:
-    """Refuse a mesh of which nothing lies on the variable's cells, or only warn if that has its own coordinates."""
-    if mesh is None or any(
-        other.preference[0] and other.variable.size > 1 for other in find_aligned_variables(variable, mesh)
-    ):
-        return
-    message = f"nothing in mesh={preset.mesh} lies on the cells of {variable.name}, whose shape is {grid.shape}"
-    if grid.counts_cells(grid.systems[0]):
-        raise InputError(message)
-    warn(f"{message}, so its own coordinates are used")
-
-
-def _axes_and_grids(
-    variables: dict[str, Any],
-    path: File,
-    preset: Preset,
-    mesh: Any,
-    sample_kinds: Sequence[str],
-    order: Mapping[str, Sequence[str]],
-) -> tuple[dict[str, Axes], dict[str, Grid]]:
-    """Return the axes and the grid of each variable of one file. Those that variables share are read only once."""
-    known_axes: dict[tuple, Axes] = {}
-    known_grids: dict[tuple, Grid] = {}
-    axes = {}
-    grids = {}
-    for name, variable in variables.items():
-        place = placement_key(variable, preset)
-        like = tuple(order.get(name, ()))
-        component = split_component(name)[1]
-        if (key := (place, variable.dimensions, like, component)) not in known_axes:
-            known_axes[key] = classify_dimensions(variable, path, preset, mesh, sample_kinds, like, component)
-        axes[name] = replace(known_axes[key], variable=path_of(variable))
-        if (cells := (place, axes[name].cells)) not in known_grids:
-            known_grids[cells] = read_grid(variable, axes[name], path, preset, mesh)
-        grids[name] = known_grids[cells]
-    return axes, grids
+                    yield name, first + sample, values if missing is None else np.where(missing, np.nan, values)
+            elif own:
+                with opened(self.paths[file]) as dataset:
+                    for name in names:
+                        for samples, slab in self.axes[file][name].slabs(own.start, own.stop):
+                            begin = max(own.start, samples.start)
+                            values = slab.read(dataset[slab.variable], ranged)
+                            with release_library_lock():
+                                yield name, first + begin, values[begin - samples.start : own.stop - samples.start]
 
 
 def _with_components(path: File, names: Sequence[str], preset: Preset) -> list[str]:
@@ -384,29 +304,24 @@ def _with_components(path: File, names: Sequence[str], preset: Preset) -> list[s
     added = []
     with opened(path) as dataset:
         for name in [name for name in names if not split_component(name)[1]]:
-            variable = find_variable(dataset, name, path)
-            for dim, size in zip(variable.dimensions, variable.shape, strict=True):
+            for dim, size in sizes_of(find_variable(dataset, name, path)).items():
                 if dim in preset.polynomial:
                     added += [component_name(name, index) for index in range(1, size)]
     return list(dict.fromkeys([*names, *added]))
 
 
-def _merge_headers(
-    headers: dict[str, Header], own: dict[str, Header], axes: dict[str, Axes], path: File, first_path: File
-) -> dict[str, Header]:
-    """Refuse a file whose headers `own` differ from the `headers` so far, and return those with its wet cells added."""
-    count = next(iter(axes.values())).count
+def _merge_headers(headers: dict[str, Header], found: list[tuple[Axes, Header]], path: File, first_path: File) -> None:
+    """Refuse a file whose variables, as they were `found`, differ from the `headers`. Add its wet cells to those."""
     grid_difference = cache(Grid.difference)
-    met = {}
-    for name, header in headers.items():
-        difference = grid_difference(header.grid, own[name].grid) or describe_difference(header, own[name])
-        if axes[name].count != count:
-            difference = f"its dimensions are {axes[name].sizes}"
+    for axes, own in found:
+        header = headers[own.name]
+        difference = grid_difference(header.grid, own.grid) or describe_difference(header, own)
+        if axes.count != found[0][0].count:
+            difference = f"its dimensions are {axes.sizes}"
         if difference:
-            raise InputError(f"{path}: {name} does not match the first field of {first_path}: {difference}")
-        wet = own[name].wet
-        met[name] = header if header.wet is None else replace(header, wet=None if wet is None else header.wet | wet)
-    return met
+            raise InputError(f"{path}: {own.name} does not match the first field of {first_path}: {difference}")
+        if header.wet is not None:
+            headers[own.name] = replace(header, wet=None if own.wet is None else header.wet | own.wet)
 
 
 @dataclass(frozen=True)
@@ -464,14 +379,14 @@ class RawSamples:
             A variable's name, the index of the batch's first sample, and the values, shape (sample, *layers, *cells).
         """
         paths = {path.stem: path for path in self.folder.glob("*")}
+        index: tuple[EllipsisType | slice, ...] = ..., *window
         for name in names:
             if name in self.in_place:
-                samples = (file.view(own, window) for file in self.in_place[name] for own in range(file.axes.count))
-                yield from ((name, first, values) for first, values in enumerate(samples))
+                samples = (file.view(own) for file in self.in_place[name] for own in range(file.axes.count))
+                yield from ((name, first, values[index]) for first, values in enumerate(samples))
                 continue
             shape = self.shapes[name]
             first = 0
-            index = (slice(None),) * (1 + len(shape) - len(window)) + window
             while first < self.count:
                 path = paths.get(self._stem(name, first))
                 size = 0 if path is None else np.dtype(path.suffix[1:]).itemsize * math.prod(shape)

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +21,12 @@ from latentda.ensemble.files.members import StaleRangeError
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldBatches, FieldFiles, RawSamples, gather
 from latentda.ensemble.member_checks import find_wild, summarise_sample
+from latentda.netcdf.in_memory import on_disk
 from latentda.observations.feedback import ObservationType
 from latentda.settings import InputError
 from latentda.state.bounds import Declared, Limits, full_scale, infer_limits
 from latentda.state.constraints import CategoryLimits, WithinCell, split_component
-from latentda.state.description import State, Variable
+from latentda.state.description import State
 from latentda.state.enforcing import check_constraints
 from latentda.state.grid import GEOGRAPHIC, Grid, System
 from latentda.state.units import SHARE_UNITS, conversion, share_scale
@@ -48,7 +48,6 @@ Spread = Callable[[Callable[..., Any], list[tuple[Any, tuple]]], Iterable[tuple[
 _FEWEST_SCANS = 4
 _VALUES_PER_SCAN = 2**22
 
-_FROM_HEADER = ("units", "grid", "packing", "labels", "levels", "meaning", "covariates")
 # Numbers on land that are this many times larger than any at sea could hide a member that has blown up.
 _FAR_ON_LAND = 10
 
@@ -96,18 +95,8 @@ def _scan(
     fields: FieldFiles, names: list[str], unpacked: RawSamples | None, start: int, stop: int
 ) -> dict[str, Extent]:
     """Read the samples from `start` to `stop`, and return the variables' extents. `unpacked` keeps a copy, if given."""
-    batches = fields.batches(dict.fromkeys(names), start, stop)
+    batches = fields.batches(names, start, stop)
     return _extents_in_batches(unpacked.keeping(batches) if unpacked else batches)
-
-
-def _merge_extents(parts: Iterator[dict[str, Extent]], names: list[str], samples: int) -> Iterator[Extent]:
-    """Merge partial extents, which come in any order, and yield each variable's in turn once it has all samples."""
-    found: dict[str, Extent] = {}
-    for wanted in names:
-        while wanted not in found or len(found[wanted].marks) < samples:
-            for name, extent in next(parts).items():
-                found[name] = found[name].add(extent) if name in found else extent
-        yield found.pop(wanted)
 
 
 def measure_extents(
@@ -122,19 +111,23 @@ def measure_extents(
         kept: The files' batches, if they are in memory already; or where to keep copies of what is read; or None.
         spread: A parallel map that shares the reading among workers, or None.
     """
-    if isinstance(kept, Iterable):
-        yield from map(_extents_in_batches(kept).pop, fields.names)
-        return
     groups = [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]
-    if spread is None or fields.is_in_memory:
-        for names in groups:
-            yield from map(_scan(fields, names, kept, 0, len(fields)).pop, names)
-        return
-    located = replace(fields, paths=[path.absolute() for path in fields.paths if isinstance(path, Path)])
-    edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1).astype(int)
-    spans = list(pairwise(np.unique(edges).tolist()))
-    scans = spread(_scan, list(enumerate((located, names, kept, *span) for names in groups for span in spans)))
-    yield from _merge_extents((part for _, part in scans), fields.names, len(fields))
+    parts: Iterator[dict[str, Extent]]
+    if isinstance(kept, Iterable):
+        parts = map(_extents_in_batches, [kept])
+    elif spread is None or fields.is_in_memory:
+        parts = (_scan(fields, names, kept, 0, len(fields)) for names in groups)
+    else:
+        located = replace(fields, paths=[path.absolute() for path in on_disk(fields.paths)])
+        edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1, dtype=int)
+        scans = [(located, names, kept, *span) for names in groups for span in pairwise(np.unique(edges).tolist())]
+        parts = (part for _, part in spread(_scan, list(enumerate(scans))))
+    found: dict[str, Extent] = {}
+    for wanted in fields.names:  # The parts come in any order.
+        while wanted not in found or len(found[wanted].marks) < len(fields):
+            for name, extent in next(parts).items():
+                found[name] = found[name].add(extent) if name in found else extent
+        yield found.pop(wanted)
 
 
 class FieldStatistics(NamedTuple):
@@ -198,7 +191,7 @@ def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray, extent: Extent) -
     low, high = np.nanmin(extent.low[mask]), np.nanmax(extent.high[mask])
     advice = f"if missing means 0, say state.missing={{{name}:0}}"
     beyond = {}
-    for _, first, values in fields.batches({name: None}, ranged=False):
+    for _, first, values in fields.batches([name], ranged=False):
         for sample, own in enumerate(values, first):
             if count := np.count_nonzero(~np.isfinite(own) & mask):
                 raise InputError(
@@ -219,59 +212,81 @@ def _refuse_gaps(fields: FieldFiles, name: str, mask: NDArray, extent: Extent) -
     raise InputError(message)
 
 
-def _find_state_cells(header: Header, extent: Extent, preset: Preset, name: str) -> tuple[NDArray, str]:
+def _find_state_cells(header: Header, extent: Extent, preset: Preset) -> tuple[NDArray, str]:
     """Return a variable's mask, which is True in the cells of the state, and words that say how land was recognised."""
-    present = ~np.isnan(extent.low)
-    if header.mask is None:
-        return present, "missing values"
-    in_use = header.mask.in_use(extent.low, extent.high)
-    if in_use is None:
-        name = header.mask.name
-        return present, f"missing values, as the field does not show {name} to mark land; mask={name} applies it"
-    return in_use if name in (preset.missing or {}) else in_use & present, f"the variable {header.mask.name}"
+    mask = ~np.isnan(extent.low)
+    words = "missing values"
+    if land := header.land:
+        if (in_use := land.in_use(extent.low, extent.high)) is None:
+            words += f", as the field does not show {land.name} to mark land; mask={land.name} applies it"
+        else:
+            mask = in_use if header.name in (preset.missing or {}) else in_use & mask
+            words = f"the variable {land.name}"
+    if header.wet is not None and (mask & ~header.wet).any():
+        return mask & header.wet, f"{words}, and the cells that the wetdry mask calls dry in every member"
+    return mask, words
 
 
-def _fraction_scale(header: Header, name: str, low: float, high: float, preset: Preset) -> tuple[int | None, bool]:
+def _fraction_scale(header: Header, low: float, high: float, preset: Preset) -> tuple[int | None, bool]:
     """Return 1 for a fraction, 100 for a percentage or None for neither, and whether that is stated or only guessed."""
+    name, units, standard_name = header.name, header.units, header.meaning.standard_name
+    stated = share_scale(units)
     if name in (preset.units or {}):
-        return (None if header.units == "1" else share_scale(header.units)), True
-    scale = full_scale(header.units, low, high, header.meaning.standard_name)
-    stated = share_scale(header.units)
-    if scale and stated and scale != stated and (stated == 100 or "fraction" in header.meaning.standard_name):
+        return (None if units == "1" else stated), True
+    scale = full_scale(units, low, high, standard_name)
+    is_sure = stated == 100 or "fraction" in standard_name
+    if scale and stated and scale != stated and is_sure:
         word, other = ("a fraction", "percent") if scale == 1 else ("percent", "fraction")
-        span = f"{name} is labelled {header.units!r} but spans {low:.3g} to {high:.3g}"
+        span = f"{name} is labelled {units!r} but spans {low:.3g} to {high:.3g}"
         _log.info("%s, so it is read as %s: state.units={%s:%s} says otherwise.", span, word, name, other)
-    return scale, stated == 100 or "fraction" in header.meaning.standard_name
+    return scale, is_sure
 
 
-def _summarise_without_land(fields: FieldFiles, name: str, mask: NDArray, marks: NDArray, largest: float) -> NDArray:
-    """Return the samples' extremes and checksums without the land, if that could mimic or hide a blown-up member.
+def _survey_variable(
+    fields: FieldFiles, header: Header, extent: Extent, preset: Preset, allow_gaps: bool
+) -> tuple[Header, FieldStatistics]:
+    """Return one variable with the mask of its cells in the state, and what its samples show.
 
-    That takes another reading of the files. Otherwise the `marks` (sample, 3) of the whole fields are returned.
-    `largest` is the greatest magnitude in the cells of the `mask`.
+    A gap counts as the value that stands in for it. The arguments are as for `take_survey`.
     """
-    if not find_wild(marks[:, 0], marks[:, 1]) and not np.abs(marks[:, :2]).max() > _FAR_ON_LAND * largest:
-        return marks
-    batches = fields.batches({name: None})
-    return np.array([summarise_sample(sample[mask]) for _, _, values in batches for sample in values], np.float64)
-
-
-def _limits(fields: FieldFiles, variable: Variable, extent: Extent, marks: NDArray, stand_in: float | None) -> Limits:
-    """Find the limits that a variable's samples keep. A gap counts as the value that stands in for it."""
-    assert variable.packing is not None
-    lows, highs = extent.low[variable.mask], extent.high[variable.mask]
-    least, greatest = marks[:, 0], marks[:, 1]
+    name = header.name
+    mask, land = _find_state_cells(header, extent, preset)
+    variable = replace(header, mask=mask, land=None, wet=None)
+    lows, highs, has_gap = extent.low[mask], extent.high[mask], ~extent.complete[mask]
+    if np.isnan(lows).all():
+        raise InputError(f"{fields.paths[0]}: {name} has no valid value")
+    low, high = float(np.nanmin(lows)), float(np.nanmax(highs))
+    stand_in = (preset.missing or {}).get(name) if has_gap.any() else None
+    if has_gap.any() and stand_in is None and not allow_gaps:
+        _refuse_gaps(fields, name, mask, extent)
+    if not np.isfinite([low, high]).all():
+        raise InputError(f"{fields.paths[0]}: {name} holds infinity")
+    variability = float(np.nanstd((lows + highs) / 2, dtype=np.float64))
+    typical = (extent.low + extent.high) / 2 if header.meaning.standard_name.endswith("salinity") else None
     if stand_in is not None:
-        has_gap = ~extent.complete[variable.mask]
-        lows = np.where(has_gap, np.fmin(lows, stand_in), lows)
-        highs = np.where(has_gap, np.fmax(highs, stand_in), highs)
-        least, greatest = np.fmin(least, stand_in), np.fmax(greatest, stand_in)
+        low, high = min(low, stand_in), max(high, stand_in)
+        np.fmin(lows, stand_in, out=lows, where=has_gap)
+        np.fmax(highs, stand_in, out=highs, where=has_gap)
 
-    def samples() -> Iterator[NDArray]:
-        return (values for _, _, values in fields.batches({variable.name: None}))
+    def read_samples() -> Iterator[NDArray]:
+        return (values for _, _, values in fields.batches([name]))
 
-    declared = Declared.from_header(variable.meaning, variable.units, variable.packing)
-    return infer_limits(variable, declared, (lows, highs), (least, greatest), samples)
+    marks = np.array([extent.marks[index] for index in range(len(fields))], np.float64)
+    if (header.land or header.wet is not None) and (
+        find_wild(marks[:, 0], marks[:, 1]) or np.abs(marks[:, :2]).max() > _FAR_ON_LAND * max(-low, high)
+    ):  # Numbers on land could mimic or hide a member that has blown up, so the files are read again without them.
+        marks = np.array([summarise_sample(one[mask]) for values in read_samples() for one in values], np.float64)
+    scale: tuple[int | None, bool] = None, False
+    limits = Limits()
+    if not split_component(name)[1]:
+        scale = _fraction_scale(header, low, high, preset)
+        is_stated = isinstance(preset.bounds, dict) and name in preset.bounds
+        if not (is_stated and any(name in rule.needs for rule in preset.constraints)):
+            gap = np.nan if stand_in is None else stand_in
+            extremes = np.fmin(marks[:, 0], gap), np.fmax(marks[:, 1], gap)
+            declared = Declared.from_header(header.meaning, header.units, header.packing)
+            limits = infer_limits(variable, declared, (lows, highs), extremes, read_samples)
+    return variable, FieldStatistics(low, high, variability, *scale, stand_in, land, marks, typical, limits)
 
 
 def _choose_coordinate_systems(grids: dict[str, Grid]) -> dict[str, System]:
@@ -296,40 +311,35 @@ def _choose_coordinate_systems(grids: dict[str, Grid]) -> dict[str, System]:
     return best
 
 
-def _build_state(variables: list[Variable], systems: dict[str, System], preset: Preset) -> State:
-    """Return the state of these variables, with its periods and constraints, and positions in the first grid's unit."""
-    first = variables[0].grid
-    system = systems[variables[0].name]
-    assert first is not None
+def _build_state(located: list[Header], scalars: list[Header], systems: dict[str, System], preset: Preset) -> State:
+    """Return the state of some variables, with its periods and constraints, and positions in the first grid's unit.
+
+    Args:
+        located, scalars: The variables that have positions, and those that have none.
+        systems: The coordinates in which the distances of each located variable are measured.
+        preset: Gives the periodic axes and the constraints.
+    """
+    first = located[0].grid
+    system = systems[located[0].name]
     positions: dict[Grid, NDArray] = {}
-    for variable in variables:
-        grid = variable.grid
-        assert grid is not None
+    rules = list(preset.constraints)
+    for variable in located:
+        name, grid = variable.name, variable.grid
         if grid not in positions:
-            factor = (
-                1.0 if system == GEOGRAPHIC else conversion(grid.units, first.units, f"the grid of {variable.name}")[0]
-            )
-            positions[grid] = factor * grid.positions(systems[variable.name])
-        in_use = variable.mask.reshape(-1, *grid.shape).any(0)
-        if unplaced := int((in_use & ~np.isfinite(positions[grid]).all(-1)).sum()):
-            raise InputError(
-                f"the coordinates of {variable.name} are missing in {unplaced} unmasked cells: see mask= and mesh="
-            )
+            factor = 1.0 if system == GEOGRAPHIC else conversion(grid.units, first.units, f"the grid of {name}")[0]
+            positions[grid] = factor * grid.positions(systems[name])
+        if unplaced := np.count_nonzero(variable.occupied & ~np.isfinite(positions[grid]).all(-1)):
+            raise InputError(f"the coordinates of {name} are missing in {unplaced} unmasked cells: see mask= and mesh=")
+        if components := [one.name for one in located if one is not variable and split_component(one.name)[0] == name]:
+            rules.append(WithinCell(name, components))
     if preset.periodic and not first.periods:
         raise InputError(
             f"state.periodic must name evenly placed axes among {', '.join(first.axes)}; longitude always wraps"
         )
-    periods = (
-        np.array([first.periods.get(role, np.inf) for role in system]) if set(system) & set(first.periods) else None
-    )
-    located = tuple(replace(one, positions=positions[one.grid]) for one in variables if one.grid)
+    periods = np.array([first.periods.get(role, np.inf) for role in system]) if first.periods.keys() & system else None
+    variables = *(replace(one, positions=positions[one.grid]) for one in located), *scalars
     independent = preset.independent and len(first.shape) == 1 and first.counts_cells(system)
-    rules = list(preset.constraints)
-    for mean in variables:
-        names = [one.name for one in variables if one is not mean and split_component(one.name)[0] == mean.name]
-        if names:
-            rules.append(WithinCell(mean.name, names))
-    return State(located, periods, tuple(rules), independent, metres=first.metres(system))
+    return State(variables, periods, tuple(rules), independent, metres=first.metres(system))
 
 
 def take_survey(
@@ -354,7 +364,7 @@ def take_survey(
             gap means.
         spread: A parallel map that shares the reading among workers.
     """
-    if preset.mask and preset.mask.lower() != "false" and not any(header.mask for header in headers.values()):
+    if preset.mask and preset.mask.lower() != "false" and not any(header.land for header in headers.values()):
         raise InputError(
             f"mask={preset.mask}: {fields.paths[0]} and the mesh have no such variable on the fields' cells"
         )
@@ -365,51 +375,16 @@ def take_survey(
         raise InputError(f"state.missing names {', '.join(unknown)}, but the variables are {', '.join(headers)}")
     if isinstance(kept, RawSamples):
         fields = replace(fields, in_place=kept.in_place)
-    ruled = {name for rule in preset.constraints for name in rule.needs}
-    stated = preset.bounds if isinstance(preset.bounds, dict) else {}
     variables = []
     statistics = {}
     for name, extent in zip(fields.names, measure_extents(fields, kept, spread), strict=True):
-        header = headers[name]
-        mask, land = _find_state_cells(header, extent, preset, name)
-        if header.wet is not None and (mask & ~header.wet).any():
-            mask = mask & header.wet
-            land += ", and the cells that the wetdry mask calls dry in every member"
-        if np.isnan(extent.low[mask]).all():
-            raise InputError(f"{fields.paths[0]}: {name} has no valid value")
-        low = float(np.nanmin(extent.low[mask]))
-        high = float(np.nanmax(extent.high[mask]))
-        has_gaps = not extent.complete[mask].all()
-        stand_in = (preset.missing or {}).get(name) if has_gaps else None
-        if has_gaps and stand_in is None and not allow_gaps:
-            _refuse_gaps(fields, name, mask, extent)
-        if not np.isfinite([low, high]).all():
-            raise InputError(f"{fields.paths[0]}: {name} holds infinity")
-        if stand_in is not None:
-            low = min(low, stand_in)
-            high = max(high, stand_in)
-        middle = (extent.low + extent.high) / 2
-        variability = float(np.nanstd(middle[mask], dtype=np.float64))
-        marks = np.array([extent.marks[index] for index in sorted(extent.marks)], np.float64)
-        if header.mask is not None or header.wet is not None:
-            marks = _summarise_without_land(fields, name, mask, marks, max(-low, high))
-        typical = middle if header.meaning.standard_name.endswith("salinity") else None
-        scale = (None, False) if split_component(name)[1] else _fraction_scale(header, name, low, high, preset)
-        axes = fields.axes[0][name]
-        dims = *axes.layers, *(axes.cells or ("cell",))
-        described: dict[str, Any] = {key: getattr(header, key) for key in _FROM_HEADER}
-        variables.append(Variable(name, dims, mask, **described))
-        is_inferred = not split_component(name)[1] and not (name in ruled and name in stated)
-        limits = _limits(fields, variables[-1], extent, marks, stand_in) if is_inferred else Limits()
-        statistics[name] = FieldStatistics(low, high, variability, *scale, stand_in, land, marks, typical, limits)
-    # A scalar has no position if the state also holds fields.
-    on_cells = [one for one in variables if one.mask.size > 1 or not fields.axes[0][one.name].is_scalar]
-    if not any(one.grid and math.prod(one.grid.shape) > 1 for one in on_cells):
-        on_cells = variables
-    systems = _choose_coordinate_systems({one.name: headers[one.name].grid for one in on_cells})
-    state = _build_state(on_cells, systems, preset)
-    scalars = tuple(one for one in variables if one not in on_cells)
-    state = replace(state, variables=state.variables + scalars)
+        variable, statistics[name] = _survey_variable(fields, headers[name], extent, preset, allow_gaps)
+        variables.append(variable)
+    has_fields = any(math.prod(one.grid.shape) > 1 for one in variables)
+    scalars = [one for one in variables if has_fields and fields.axes[0][one.name].is_scalar]
+    located = [one for one in variables if one not in scalars]
+    systems = _choose_coordinate_systems({one.name: one.grid for one in located})
+    state = _build_state(located, scalars, systems, preset)
     check_constraints(state)
     return _with_fitting_categories(Survey(state, statistics, systems), fields)
 
@@ -431,7 +406,7 @@ def _with_fitting_categories(survey: Survey, fields: FieldFiles) -> Survey:
 
 def read_sample(fields: FieldFiles, survey: Survey, sample: int, kind: type = np.float64) -> NDArray:
     """Read one sample as a vector (state,) of the type `kind`, with NaN in any gap that has no stand-in."""
-    batches = fields.batches({one.name: None for one in survey.state.variables if one.size}, sample, sample + 1)
+    batches = fields.batches([one.name for one in survey.state.variables if one.size], sample, sample + 1)
     return gather(batches, survey.state, 1, survey.stand_ins, sample, kind)[0]
 
 
@@ -445,8 +420,7 @@ def observation_types(survey: Survey, preset: Preset) -> dict[str, ObservationTy
     for variable in [one for one in state.variables if one.positions is not None]:
         statistics = survey.statistics[variable.name]
         lower, upper = variable.bounds
-        scale = statistics.scale
-        sure = statistics.sure
+        scale, sure = statistics.scale, statistics.sure
         if lower == 0 and upper in SHARE_UNITS and (scale or not variable.units):
             scale = int(upper)
             sure = True
@@ -475,8 +449,9 @@ def quantity_types(state: State, preset: Preset) -> dict[str, ObservationType]:
     found = {}
     for name, quantity in (preset.quantities or {}).items():
         numerator, denominator = quantity.terms
-        if {*numerator, *denominator} <= set(state.names) and name not in state.names:
-            if len({state[one].cell_shape for one in (*numerator, *denominator)}) > 1:
+        terms = {*numerator, *denominator}
+        if terms <= set(state.names) and name not in state.names:
+            if len({state[one].cell_shape for one in terms}) > 1:
                 raise InputError(f"the quantity {name} joins variables that lie on different grids")
             low, high = quantity.bounds
             possible = -np.inf if low is None else low, np.inf if high is None else high
