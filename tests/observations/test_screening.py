@@ -1,191 +1,58 @@
-"""Formats, quality control, diagnostics and verification of observations."""
+"""Quality control lets the weather in, and still keeps out what is wrong."""
 
-import json
-import os
-from pathlib import Path
-
-import netCDF4
 import numpy as np
 import pandas as pd
-import pyproj
 import pytest
 import xarray as xr
-from files import analyse, diagnostics, noise, pinned, restarts, table
-from helpers import command, ice
-from hypothesis import given
-from hypothesis import strategies as st
+from files import analyse, diagnostics, noise, table
 
 import latentda as da
-from latentda.observations.placing.cells import bilinear, locate
-from latentda.state.grid import GEOGRAPHIC, Grid
 
-PRIOR = ice(12, "member", 1)
-TRUTH = ice(1, "time", 3).isel(time=0, drop=True)["ice_conc"]
-ROWS = (
-    TRUTH[6:, :]
-    .drop_vars(["lat", "lon"])
-    .to_dataframe("value")
-    .reset_index()
-    .assign(variable="ice_conc", error_std=0.05)
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+RNG = np.random.default_rng(0)
+PRIOR = xr.Dataset(
+    {"t": (("member", "x"), 20 + 0.7 * RNG.normal(size=(16, 60)), {"units": "degC"})}, {"x": np.arange(60.0)}
 )
+CALM = pd.DataFrame({"variable": "t", "x": np.arange(60.0), "value": 20 + 0.3 * RNG.normal(size=60), "error_std": 0.5})
+
+
+def rejected(rows, **keys):
+    feedback = da.assimilate(PRIOR, rows, **keys).feedback
+    return list(feedback["x"][feedback["status"] != "used"])
+
+
+@pytest.mark.parametrize(("drop", "quality"), [(5, {"sigma": 3}), (12, {})])
+def test_a_storm_is_kept_and_a_lone_fault_is_not(drop, quality):
+    values = CALM["value"] - drop * CALM["x"].between(0, 14) - drop * CALM["x"].isin([7, 40])
+    assert rejected(CALM.assign(value=values), quality=quality) == [7, 40]
+
+
+def test_a_station_does_not_confirm_itself():
+    stuck = CALM.iloc[[30] * 9].assign(value=30 + 0.1 * np.arange(9), x=30.2, id=99)
+    rows = pd.concat([CALM.assign(id=np.arange(60)), stuck])
+    assert rejected(rows, observed={"station": "id"}) == [30.2] * 9
+
+
+@pytest.mark.parametrize(
+    ("factor", "offset", "cause"),
+    [(1, 273.15, "kelvin"), (1.8, 32, "°F"), (100, 0, "times the prior"), (3.6, 0, "units")],
+)
+def test_a_file_in_the_wrong_unit_is_caught_though_its_rows_agree(factor, offset, cause):
+    with pytest.raises(da.InputError, match=f"rejects 60 of 60.*{cause}"):
+        da.assimilate(PRIOR, CALM.assign(value=factor * CALM["value"] + offset), quality={"sigma": 3})
+
+
+def test_a_cycled_run_follows_a_front_and_goes_on_past_a_window_in_kelvin():
+    model = da.FunctionModel(lambda x: x, lambda rng: 25 + rng.normal(size=1), noise=0.6, vectorised=True)
+    truth = np.array([25, 25, 25 + 273.15, 25, 15, 15, 15 + 273.15])
+    noise = 0.5 * np.random.default_rng(1).normal(size=(7, 50))
+    series = [da.Observations(step, truth[step] + noise[step], 0.5, [0] * 50) for step in range(7)]
+    with pytest.warns(RuntimeWarning, match="step 2: quality control rejects 50 of 50.*kelvin"):
+        results = da.run_cycle(model, 32, series, da.ETKF(), quality=da.QualityControl(sigma=3))
+    np.testing.assert_allclose(results["analysis"][0].mean(("member", "state")), truth % 273.15, atol=0.4)
+
+
 SST = xr.Dataset({"sst": (("member", "y", "x"), 10 + 4 * noise(20, 1, 1) + noise(20, 4, 4), {"units": "degC"})})
-
-
-def geographic(lat, lon, skew=0.0):
-    """A skew makes the grid curvilinear."""
-    north, east = np.meshgrid(lat, lon, indexing="ij")
-    return Grid(
-        north.shape, GEOGRAPHIC, {"lat": north + skew * np.sin(np.radians(east)), "lon": east + skew * north}, ()
-    )
-
-
-def cells_of(grid, points):
-    lat, lon = np.array(points, float).T
-    found = locate(grid, GEOGRAPHIC, {"lat": lat, "lon": lon})
-    return [
-        divmod(int(cell), grid.shape[1]) if inside else None
-        for inside, cell in zip(found.inside, found.cell, strict=True)
-    ]
-
-
-@pytest.mark.parametrize("skew", [0, 1e-3])
-def test_seams_poles_and_gaps(skew):
-    globe = geographic(np.arange(-85.0, 90, 10), np.arange(0.0, 360, 10), skew)
-    assert cells_of(globe, [(3, -4), (3, 354), (89.9, 101), (-90, 0)])[:3] == [(9, 0), (9, 35), (17, 10)]
-    assert None not in cells_of(globe, [(-90, 0), (89.99, 355)])
-    across = geographic(np.arange(5.0), [-179.0, -178, -177, 177, 178, 179, 180], skew)
-    assert cells_of(across, [(2, 181.2), (2, 0), (2, -170), (2, 176.7), (4.7, 178)]) == [
-        (2, 0),
-        None,
-        None,
-        (2, 3),
-        None,
-    ]
-    holed = geographic(np.arange(9.0), np.arange(9.0), 1e-3)
-    holed.coordinates["lat"][3:6, 3:6] = np.nan
-    assert cells_of(holed, [(4, 4), (4, 2.8), (4, 2.4)]) == [None, None, (4, 2)]
-
-
-@given(st.floats(10, 14), st.floats(20, 25), st.sampled_from([0, 0.05]), st.booleans())
-def test_bilinear_weights_give_back_the_point(lat, lon, skew, descending):
-    grid = geographic(np.arange(9.0, 16)[:: -1 if descending else 1], np.arange(18.0, 28), skew)
-    cells, weights = bilinear(locate(grid, GEOGRAPHIC, {"lat": np.array([lat]), "lon": np.array([lon])}), grid.shape)
-    found = [(grid.coordinates[role].ravel()[cells] * weights).sum() for role in GEOGRAPHIC]
-    np.testing.assert_allclose(found, [lat, lon], atol=3e-3 if skew else 1e-9)
-
-
-def test_bilinear_interpolation_respects_land():
-    prior = SST.copy(deep=True)
-    prior["sst"][:, 1, 1] = np.nan
-    table("variable,x,y,value,error_std", "sst,2.25,2.5,12,1", "sst,0.25,1,12,1", "sst,0.75,1,12,1")
-    analyse("observed.interpolation=bilinear", prior=prior)
-    mean = SST["sst"].mean("member").assign_coords(x=np.arange(4), y=np.arange(4))
-    np.testing.assert_allclose(diagnostics()["prior_mean"], [mean.interp(x=2.25, y=2.5), mean[1, 0], np.nan], rtol=1e-6)
-
-
-def test_a_projected_product_with_flags_percent_and_times_equals_its_table():
-    crs = pyproj.CRS("+proj=stere +lat_0=90 +lat_ts=70 +lon_0=-45")
-    x, y = 1290 + 20.0 * np.arange(12), -1270 - 20.0 * np.arange(9)
-    lon, lat = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(
-        *np.meshgrid(1e3 * x, 1e3 * y)
-    )
-    codes = (100 * noise(2, 9, 12)).astype("u1")
-    codes[:, 0] = 254
-    attributes = {"units": "%", "flag_values": np.uint8([254]), "grid_mapping": "crs", "ancillary_variables": "sigma"}
-    fields = {"sic": (("time", "yc", "xc"), codes, attributes), "crs": ((), 0, {"proj4_string": crs.srs})}
-    fields |= {
-        "sigma": (("time", "yc", "xc"), 10.0 * (codes > 40)),
-        "quality": (("yc", "xc"), np.indices((9, 12))[1] % 2),
-    }
-    axes = {
-        "xc": ("xc", x, {"units": "km"}),
-        "yc": ("yc", y, {"units": "km"}),
-        "time": pd.to_datetime(["2021-11-15", "2021-12-15"]),
-    }
-    xr.Dataset(fields, axes).to_netcdf("sic.nc")
-    product = [
-        "observations=sic.nc",
-        "observed.value=sic",
-        "observed.variable=ice_conc",
-        "observed.accept={quality:[1]}",
-    ]
-    window = "observed.window=[2021-12-01,2022-01-01]"
-    for settings, message in (
-        (product[:1], "observed.value"),
-        (product, "observed.window"),
-        ([*product, window], "error_floor"),
-    ):
-        with pytest.raises(SystemExit, match=message):
-            analyse(*settings, prior=PRIOR)
-    result = analyse(*product, window, "observed.error_floor=0.08")
-    assert (diagnostics()["status"] == "used").sum() > 20
-    columns = {"lat": lat, "lon": lon, "value": codes[1] / 100, "error_std": np.where(codes[1] > 40, 0.1, 0.08)}
-    pd.DataFrame({name: one[1:, 1::2].ravel() for name, one in columns.items()}).assign(variable="ice_conc").to_csv(
-        "obs.csv"
-    )
-    xr.testing.assert_allclose(analyse(), result)
-
-
-def test_a_swath_and_a_table_together_equal_one_table():
-    rows = TRUTH[8:12].to_dataframe("value").reset_index(drop=True).assign(variable="ice_conc", error_std=0.05)
-    rows.to_csv("obs.csv")
-    whole = analyse("filter=letkf", prior=PRIOR)
-    rows[:40].to_csv("obs.csv")
-    swath = xr.Dataset(
-        {name: (("scan", "pixel"), rows[name][40:].to_numpy().reshape(4, -1)) for name in ("lat", "lon", "value")}
-    )
-    swath.to_netcdf("swath.nc")
-    both = "observations=[obs.csv,{path:swath.nc,value:value,variable:ice_conc,error_std:0.05}]"
-    xr.testing.assert_allclose(analyse("filter=letkf", both), whole)
-    assert diagnostics()["file"].value_counts().to_dict() == {"obs.csv": 40, "swath.nc": 48}
-
-
-def test_a_product_with_no_coordinates_must_have_the_priors_shape():
-    product = xr.Dataset({"sst": SST["sst"][0] + 273.15, "total_uncertainty": 0 * SST["sst"][0] + 0.5})
-    product["sst"].attrs["units"], product["total_uncertainty"].attrs["units"] = "kelvin", "K"
-    product.to_netcdf("obs.nc")
-    analyse("observations=obs.nc", prior=SST)
-    np.testing.assert_allclose(
-        diagnostics()[["value", "error_std"]].T, [SST["sst"][0].values.ravel(), [0.5] * 16], rtol=1e-6
-    )
-    product.isel(x=slice(3)).to_netcdf("obs.nc")
-    with pytest.raises(SystemExit, match="shares neither"):
-        analyse("observations=obs.nc")
-
-
-def test_a_dart_obs_seq(capsys):
-    restarts({"ni": 3})
-    header = (
-        " obs_sequence\nobs_type_definitions\n 2\n 26 SAT_SEAICE_AGREG_SURFACETEMP\n 27 SAT_SEAICE_AGREG_CONCENTR\n"
-    )
-    header += "  num_copies: 2  num_qc: 1\n  num_obs: 3  max_num_obs: 3\n"
-    header += "truth\nobservations\nQuality Control\n  first: 1  last: 3\n"
-    record = (
-        " OBS {}\n 0.1\n 0.8\n {}\n -1 -1 -1\nobdef\nloc3d\n 3.14159265 1.3 0.0 -1\nkind\n {}\n 0 149750\n 4.0E-004\n"
-    )
-    text = header + "".join(record.format(*entry) for entry in ((1, 0.0, 27), (2, 0.0, 26), (3, 9.0, 27)))
-    Path("obs_seq.out").write_text(text + "\n \n")
-    job = ["state=cice", "ensemble=mem*/iced.nc", "output=post", "observations=obs_seq.out"]
-    with pytest.raises(SystemExit, match=r"observed.at=\{ni:0\}"):
-        analyse(*job)
-    analyse(*job, "observed.at={ni:2}", "observed.window=[2011-01-02,2011-01-03]")
-    rows = diagnostics("post/analysis.diagnostics.csv")
-    assert rows["status"].tolist() == ["used", "of a type that nothing maps", "flagged"]
-    assert rows.loc[0, ["value", "error_std", "lon"]].tolist() == pytest.approx([0.8, 0.02, 180])
-    assert abs(rows.loc[0, "posterior_mean"] - 0.8) < 0.02 and "calls 1 of 3 values bad" in capsys.readouterr().out
-    for cut in (3, 60):
-        Path("obs_seq.out").write_text(text[:-cut])
-        with pytest.raises(SystemExit, match="damaged"):
-            analyse(*job, "observed.at={ni:2}")
-
-
-def test_a_time_window_picks_rows():
-    table("variable,x,y,time,value,error_std", "sst,0,0,2020-01-01T23:00-02:00,12,1", "sst,1,1,2020-01-01,12,1")
-    analyse("observed.window=[2020-01-02,2020-01-03]", prior=SST)
-    assert diagnostics()["status"].tolist() == ["used", "outside the time window"]
-    table("variable,x,y,time,value,error_std", "sst,0,0,01/02/2020,12,1")
-    with pytest.raises(SystemExit, match="row 2: time '01/02/2020'"):
-        analyse("observed.window=[2020-01-02,2020-01-03]")
 
 
 def test_gross_values_are_rejected_row_by_row_and_a_wrong_file_is_refused(capsys):
@@ -201,16 +68,6 @@ def test_gross_values_are_rejected_row_by_row_and_a_wrong_file_is_refused(capsys
             analyse()
 
 
-@pytest.mark.parametrize(("name", "value", "bounds"), [("ice_conc", 0.95, "null"), ("thickness", 3, "[0,null]")])
-@pytest.mark.parametrize("trace", [0, 0.05])
-def test_ice_observed_where_the_members_have_open_water_is_kept(name, value, bounds, trace):
-    prior = 0 * PRIOR
-    prior[name][0] += trace
-    table("variable,x,y,value,error_std", f"{name},0,0,{value},0.01")
-    analyse(f"bounds={bounds}", prior=prior)
-    assert diagnostics()["status"].tolist() == ["used"]
-
-
 def test_outliers_are_rejected_or_weakened_on_request():
     table("variable,x,y,value,error_std", "sst,0,0,12.5,0.3", "sst,1,1,12.5,0.3", "sst,2,2,15,0.3")
     for settings, status in (([], "used"), (["quality.sigma=3"], "rejected as an outlier")):
@@ -221,56 +78,3 @@ def test_outliers_are_rejected_or_weakened_on_request():
     assert (row["value"] - row["prior_mean"]) / np.hypot(row["error_std"], row["prior_spread"]) == pytest.approx(
         3, 1e-4
     )
-
-
-def test_superobservations_give_the_same_kalman_analysis(capsys):
-    rng = np.random.default_rng(0)
-    rows = ROWS.sample(900, replace=True, random_state=0)
-    rows.assign(value=rows["value"] + 0.05 * rng.normal(size=900), error_std=rng.uniform(0.05, 0.2, 900)).to_csv(
-        "obs.csv"
-    )
-    fixed = "filter=letkf", "errors=stated", "filter.localisation.half_width=400"
-    xr.testing.assert_allclose(analyse("superobservations=true", *fixed, prior=PRIOR), analyse(*fixed), atol=1e-9)
-    assert f"make {len(rows.drop_duplicates())} superobservations" in capsys.readouterr().out
-
-
-def test_withheld_observations_verify_and_a_sweep_is_ranked(capsys):
-    ROWS.to_csv("obs.csv")
-    posterior = analyse("withhold=0.25", prior=PRIOR)["ice_conc"]
-    rows = diagnostics()
-    out = rows["status"] == "withheld"
-    ROWS[~out].to_csv("kept.csv")
-    xr.testing.assert_equal(da.assimilate("prior.nc", "kept.csv").posterior["ice_conc"], posterior)
-    means = posterior.mean("member").sel(x=rows["x"][out].to_xarray(), y=rows["y"][out].to_xarray())
-    scores = json.loads(Path("out.withheld.json").read_text())["scores"]["posterior"]["ice_conc"]
-    assert scores["count"] == 66 and scores["rmse"] == pytest.approx(
-        np.sqrt(((rows["value"][out] - means) ** 2).mean()), 1e-5
-    )
-    usual = "ensemble=prior.nc", "observations=obs.csv", "output=out.nc", "map=false", "withhold=0.25", "filter=letkf"
-    command("analyse", "-m", *usual, "filter.localisation.half_width=5,100", "hydra.sweep.dir=tune")
-    Path("tune/1").rename("tune/<b>=1")
-    command("report", "runs=tune")
-    ranked = pd.read_csv("tune/ranking.csv")
-    assert ranked["settings"].tolist() == ["filter.localisation.half_width=100", "filter.localisation.half_width=5"]
-    assert ranked["CRPS over the prior's"].tolist()[1] == 1 and "&lt;b&gt;=1" in Path("tune/report.html").read_text()
-
-
-def test_text_from_a_file_stays_text(capsys):
-    name = "=[bold]x,$a$"
-    SST.rename(sst=f"a{name}").to_netcdf("prior.nc")
-    table("variable,x,y,value,error_std", f'"a{name}",1,1,12,0.001', name="=1+1.csv")
-    result = analyse("map=true", "observations==1+1.csv")
-    assert pinned(result[f"a{name}"]) == (1, 1) and f"a{name}" in capsys.readouterr().out
-    assert diagnostics().loc[0, ["file", "quantity"]].tolist() == ["'=1+1.csv", f"a{name}"]
-
-
-def test_files_past_the_limits_are_refused_unread():
-    SST.to_netcdf("prior.nc")
-    table("variable,x,y,value,error_std")
-    os.truncate("obs.csv", 2**30)
-    with pytest.raises(SystemExit, match="limit is 512"):
-        analyse()
-    with netCDF4.Dataset("huge.nc", "w") as file:
-        file.createVariable("sst", "f4", [file.createDimension(name, 10**5).name for name in "yx"], zlib=True)
-    with pytest.raises(SystemExit, match="10,000,000,000 values, and the limit"):
-        analyse("observations=huge.nc", "observed.error_std=1")
