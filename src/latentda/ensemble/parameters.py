@@ -43,11 +43,11 @@ from latentda.state.lengths import Length, in_grid_units
 from latentda.storage.files import atomic
 
 __all__ = [
-    "MOST_VALUES",
     "WORDS",
     "Examples",
     "Parameters",
     "Prior",
+    "check_values",
     "draw_standardised_normals",
     "read_field",
     "read_priors",
@@ -58,6 +58,7 @@ __all__ = [
 WORDS = ("input", "output", "start", "stop", "member", "folder", "parameters")
 _RESERVED = {*WORDS, "time", "iteration", "row", "x", "y"}
 _KINDS = [{"mean", "std"}, {"median", "factor"}, {"low", "high"}]
+_FILE_KEYS = "examples", "grid"
 
 Finite = Annotated[float, number(-1e300, 1e300)]
 Positive = Annotated[float, number(1e-300, 1e300)]
@@ -132,7 +133,7 @@ class Prior:
 
         `examples` and `grid` are left out, as a job is identified by what those files hold and not by their names.
         """
-        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name not in ("examples", "grid")}
+        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name not in _FILE_KEYS}
         return {key: value for key, value in own.items() if value is not None}
 
 
@@ -157,7 +158,7 @@ def _as_typed(key: str, value: Any) -> Any:
         return [_as_typed(key, one) for one in value]
     if value in ("", "~", "null"):
         return None
-    if not isinstance(value, str) or key in ("examples", "grid") or (spelt := as_number(value)) is None:
+    if not isinstance(value, str) or key in _FILE_KEYS or (spelt := as_number(value)) is None:
         return value
     return int(spelt) if key == "shape" and spelt.is_integer() else spelt
 
@@ -177,11 +178,12 @@ def _read_yaml(path: Path) -> Any:
     }
 
 
-def _resolve_paths(prior: Prior, folder: Path) -> Prior:
-    """Return the prior with its files as paths. One that does not exist as given is taken to lie in `folder`."""
-    paths: dict[str, Any] = {key: getattr(prior, key) for key in ("examples", "grid")}
-    paths = {key: Path(one).expanduser() for key, one in paths.items() if isinstance(one, str | PathLike)}
-    return replace(prior, **{key: one if one.exists() else folder / one for key, one in paths.items()})
+def _locate(key: str, value: Any, folder: Path) -> Any:
+    """Return the value under one key of a prior. A file that does not exist as given is taken to lie in `folder`."""
+    if key not in _FILE_KEYS or not isinstance(value, str | PathLike):
+        return value
+    path = Path(value).expanduser()
+    return path if path.exists() else folder / path
 
 
 def read_priors(given: Any) -> dict[str, Prior]:
@@ -205,7 +207,7 @@ def read_priors(given: Any) -> dict[str, Prior]:
         if not isinstance(keys, Mapping):
             raise InputError(f"parameters.{name} must be a prior, such as {{mean: 1, std: 0.1}}")
         try:
-            priors[name] = _resolve_paths(Prior(**{str(key): value for key, value in keys.items()}), folder)
+            priors[name] = Prior(**{str(key): _locate(key, value, folder) for key, value in keys.items()})
         except SettingError as error:
             raise InputError(error.under(f"parameters.{name}")) from error
     return priors
@@ -307,11 +309,6 @@ class Examples:
         """Whether the examples are one large image, and not a stack of fields."""
         return self.fields.ndim == 2
 
-    @property
-    def template(self) -> xr.DataArray:
-        """A field of zeros with the coordinates of the stack's first example, and NaN where that has NaN."""
-        return 0.0 * self.fields.isel({self.fields.dims[0]: 0}, drop=True)
-
     def check(self, mask: NDArray) -> None:
         """Refuse examples that have the wrong shape for a field, or gaps where it has cells.
 
@@ -351,19 +348,16 @@ class Examples:
             crops = np.where(rng.random((most, 1, 1)) < 0.5, np.flip(crops, axis), crops)
         return crops
 
-    def members(self, count: int, shape: tuple[int, ...], rng: np.random.Generator) -> NDArray:
-        """Draw exactly `count` examples (member, y, x) as `samples` does, and refuse a stack that holds fewer."""
-        if len(members := self.samples(count, shape, rng)) < count:
-            raise InputError(f"{self.name} has {len(members)} examples, too few for {count} members: see ensemble.size")
-        return members
 
+def check_values(members: int, size: int, what: str = "of parameters", remedy: str = "smaller fields") -> None:
+    """Refuse an ensemble of `members` with `size` values each, if it would hold more than `MOST_VALUES`.
 
-def _check_size(members: int, size: int) -> None:
-    """Refuse an ensemble of `members` with `size` values each, if it would hold more than `MOST_VALUES`."""
+    The message says `what` those values are, and offers the `remedy` beside fewer members.
+    """
     if members * size > MOST_VALUES:
         raise InputError(
-            f"{members:,} members would hold {members * size:,} values of parameters, and the limit is "
-            f"{MOST_VALUES:,}: use fewer members or smaller fields"
+            f"{members:,} members would hold {members * size:,} values {what}, and the limit is {MOST_VALUES:,}: "
+            f"use fewer members or {remedy}"
         )
 
 
@@ -375,7 +369,7 @@ def _field_template(name: str, prior: Prior, mesh: FileName | None, examples: Ex
     if prior.shape and not prior.grid:
         return xr.DataArray(np.zeros(prior.shape), dims=_DIMS[-len(prior.shape) :])
     if examples and not examples.is_image and not prior.grid:
-        return examples.template
+        return 0.0 * examples.fields.isel({examples.fields.dims[0]: 0}, drop=True)
     if not (path := prior.grid or mesh):
         raise InputError(f"parameters.{name} is a field: give its shape, such as shape: [48, 48], or a grid: FILE")
     field = read_field(Path(str(path)), name, is_grid=True)
@@ -436,12 +430,12 @@ class Parameters:
             mesh: The file that gives the grid of a field whose prior gives none.
             members: The size of the ensemble. One that would hold more than `MOST_VALUES` values is refused.
         """
-        _check_size(members, sum(math.prod(one.shape or ()) for one in priors.values()))
+        check_values(members, sum(math.prod(one.shape or ()) for one in priors.values()))
         examples = {name: Examples.of(name, one) for name, one in priors.items() if one.examples is not None}
         templates = {
             name: _field_template(name, one, mesh, examples.get(name)) for name, one in priors.items() if one.is_field
         }
-        _check_size(members, sum(int(one.count()) for one in templates.values()) + len(priors) - len(templates))
+        check_values(members, sum(int(one.count()) for one in templates.values()) + len(priors) - len(templates))
         described = _describe_fields(templates) if templates else State(())
         variables = list(described.variables)
         for index, variable in enumerate(variables):
@@ -470,10 +464,12 @@ class Parameters:
             variable = self.state[name]
             rng = streams.child(name).generators[0]
             if name in self.examples:
-                fields[name] = self.examples[name].members(members, variable.mask.shape, rng)
+                fields[name] = self.examples[name].samples(members, variable.mask.shape, rng)
+                if (count := len(fields[name])) < members:
+                    raise InputError(f"{name} has {count} examples, too few for {members} members: see ensemble.size")
                 continue
             assert variable.positions is not None
-            layers = variable.mask.size // int(np.prod(variable.cell_shape))
+            layers = variable.mask.size // math.prod(variable.cell_shape)
             length = self.priors[name].length or np.inf
             layered = np.stack([SmoothNoise(rng, members, variable.positions, length).at() for _ in range(layers)], 1)
             fields[name] = layered.reshape(members, *variable.mask.shape)

@@ -178,12 +178,12 @@ def test_bad_parameters_are_refused_before_the_model_runs(text, words):
 
 def test_a_table_of_output_may_be_spelt_as_programs_do():
     table("# made by a model", "a 1.5D-3", '"b, c";2', "d e ,  -1", name="out")
-    assert read_named_values(Path("out")) == {"a": 1.5e-3, "b, c": 2, "d e": -1}
+    assert read_named_values(Path("out"), {"a", "b, c", "d e"}).to_dict() == {"a": 1.5e-3, "b, c": 2, "d e": -1}
     table("Value;Name;Remarks;", "1.5;a;sound;", ";;;", "-2;b;;", name="out")
-    assert read_named_values(Path("out")) == {"a": 1.5, "b": -2}
+    assert read_named_values(Path("out"), {"a", "b"}).to_dict() == {"a": 1.5, "b": -2}
     table("a,1", "a,2", name="out")
     with pytest.raises(da.InputError, match="two values"):
-        read_named_values(Path("out"))
+        da.calibrate(lambda a, b: Path("out"), PRIORS, pd.DataFrame(ROWS)[:1].assign(name="a"), members=4)
 
 
 def test_names_that_look_like_numbers_stay_apart():

@@ -129,8 +129,15 @@ def test_names_that_differ_only_in_case_or_in_a_late_digit_stay_apart():
 def test_a_line_that_no_row_observes_may_hold_anything():
     Path("output").write_text("near 0.5-120\nfar ********\nfar 1\nNormal termination\nEND\n")
     assert read_named_values(Path("output"), {"near"})["near"] == 0.5e-120
+    Path("output").write_text("near 1\nfar 2\nfar 1\n")
     with pytest.raises(da.InputError, match="two values for 'far'"):
-        read_named_values(Path("output"), {"far"})
+        calibrate(lambda a: Path("output"), ROWS.assign(name=["near", "far"]))
+
+
+def test_the_message_names_the_members_that_blew_up_beside_those_that_failed():
+    outputs = iter([[np.nan] * 2] * 3 + [[1e30] * 2] + [[-1.0 - k / 10, -2.0] for k in range(4)])
+    with pytest.raises(da.InputError, match=r"3 of 8 members failed.*\nMember 3 has blown up: its output reaches 1e"):
+        da.calibrate(lambda a: next(outputs), {"a": {"mean": 0, "std": 1}}, ROWS, members=8)
 
 
 def test_named_rows_obey_their_window_and_refuse_keys_that_need_fields():
@@ -213,5 +220,5 @@ def test_what_a_parameters_file_leaves_in_doubt_is_refused(text, words):
 
 def test_rows_whose_dates_cannot_be_read_are_refused_and_not_compared_with_the_newest_record():
     rows = wells(1, 9).assign(time=["02/01/2020", "10/01/2020"])
-    with pytest.warns(RuntimeWarning), pytest.raises(da.InputError, match="which record of the output"):
+    with pytest.warns(RuntimeWarning), pytest.raises(da.InputError, match="which of the model's times"):
         calibrate(heads, rows, members=3)

@@ -15,6 +15,10 @@ EXPECTED = {"x": [1237.5, 25], "y": [-12.5, 0], "value": [0.125, 1], "error_std"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
+def read_output(*wanted):
+    return read_named_values(Path("output"), wanted).to_dict()
+
+
 def read(text, encoding="utf-8"):
     Path("obs.csv").write_bytes(text.encode(encoding))
     return read_table(Path("obs.csv"))
@@ -107,14 +111,14 @@ def test_an_unknown_encoding_is_refused_until_it_is_named():
 )
 def test_outputs_as_models_write_them(text, encoding):
     Path("output").write_bytes(text.encode(encoding))
-    assert read_named_values(Path("output")) == {"°C": 1.5, "007": -2}
+    assert read_output("°c", "007") == {"°C": 1.5, "007": -2}
 
 
 def test_an_output_may_be_empty_or_hold_what_is_not_finite():
     Path("output").write_text("")
-    assert read_named_values(Path("output")) == {}
+    assert read_output() == {}
     Path("output").write_text("a -Infinity\nb NaN\nc 0.5-120\n")
-    np.testing.assert_equal(read_named_values(Path("output")), {"a": -np.inf, "b": np.nan, "c": 0.5e-120})
+    np.testing.assert_equal(read_output(*"abc"), {"a": -np.inf, "b": np.nan, "c": 0.5e-120})
 
 
 @pytest.mark.parametrize(
@@ -129,7 +133,7 @@ def test_an_output_may_be_empty_or_hold_what_is_not_finite():
 def test_a_bad_line_of_output_is_named(text, message):
     Path("output").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_named_values(Path("output"))
+        read_output(*"ab")
 
 
 def observed(text, **keys):
@@ -164,6 +168,7 @@ def test_columns_under_other_usual_names_are_read(text, keys):
     ("text", "cause"),
     [
         ("x,depth,value\n0,10,11\n0,surface,1", "surface"),
+        ("x,depth,value\n0,10,11\n0,inf,1", "row 3: depth 'inf' is not a finite number"),
         ("x\tdepth\tvalue\n0\t1,000\t11.5", "ambiguous"),
         ("x,depth,value,qc\n0,10,11,good\n0,10,11,bad\n0,10,11,poor", "observed.accept"),
     ],
@@ -171,3 +176,22 @@ def test_columns_under_other_usual_names_are_read(text, keys):
 def test_a_column_that_is_unclear_is_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         observed(text)
+
+
+def test_a_last_row_is_left_out_only_if_it_is_the_total_of_the_others():
+    text = "name,x,value,error_std\na,0,1.25,1\nb,1,2.5,1\nTotal,1,{},2\n\n"
+    with pytest.warns(RuntimeWarning, match="row 4 is the total"):
+        assert list(read(text.format(3.75)).columns["name"]) == ["a", "b"]
+    assert list(read(text.format(3.9)).columns["name"]) == ["a", "b", "Total"]
+
+
+@pytest.mark.parametrize("group", ["l_head", "LESS_than", "g_head", "greater_than"])
+def test_an_inequality_of_pest_is_refused_unless_it_has_no_weight(group):
+    text = "obsnme,obsval,weight,obgnme,x,depth\na,11,1,lake,0,10\nb,9,{}," + group + ",0,20"
+    with pytest.raises(InputError, match=f"row 3: obgnme '{group}' is a group of PEST's inequalities"):
+        observed(text.format(2), error_std=None)
+    assert observed(text.format(0), error_std=None).query("status == 'used'")["value"].tolist() == [11]
+
+
+def test_a_column_of_times_may_be_empty():
+    assert observed("x,depth,value,date\n0,10,11,\n0,20,19,")["status"].tolist() == ["used"] * 2

@@ -30,13 +30,14 @@ from latentda.cycling.calibration.forward import (
     Forward,
     FunctionForward,
     ModelRuns,
+    ObservedRows,
     iteration_folder,
     may_be_edited,
     move_superseded_work,
+    no_operator,
     record_fingerprint,
 )
 from latentda.cycling.calibration.prior import Latents, Training, choose_half_width
-from latentda.cycling.calibration.rows import ObservedRows, no_operator
 from latentda.cycling.dates import fingerprint_records
 from latentda.cycling.external.members import MENDABLE, ExternalModel, heartbeat
 from latentda.cycling.history import Block, History
@@ -206,7 +207,7 @@ class CalibrationPropagator(Propagator):
             self._runs.drop_wild()
         self._seconds = time.monotonic() - started
         if len(self._runs.predicted) <= max(1, len(self._runs.failed)):
-            raise InputError(self._runs.message)
+            raise InputError(self._runs.message.strip())
         for index, cause in sorted(self._runs.failed.items())[:3]:
             _log.warning("Iteration %d goes on without member %d, which %s.", cycle, index, cause)
         return [np.arange(1)]

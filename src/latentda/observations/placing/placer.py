@@ -42,7 +42,7 @@ from latentda.state.description import State
 from latentda.state.grid import METRES_PER_DEGREE, Grid, axis_role, is_label_of
 from latentda.state.lengths import Measure, in_grid_units
 
-__all__ = ["Target", "observed_names", "place"]
+__all__ = ["Target", "first_status", "observed_names", "place"]
 
 _log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class Target:
     course: CyclePosition = field(default_factory=CyclePosition)
 
 
-def _first_status(records: Records, numbers: dict[str, NDArray], observed: ReadingOptions) -> NDArray:
+def first_status(records: Records, numbers: dict[str, NDArray], observed: ReadingOptions) -> NDArray:
     """Return each record's status code before placing: used, or else incomplete, flagged or outside the window."""
     status = np.full(len(records), Status.USED.code, np.int8)
     status[np.isnan(numbers["value"]) | np.isnan(numbers["error_std"])] = Status.INCOMPLETE.code
@@ -143,7 +143,7 @@ class Placer:
         grids = {one.grid for one in state.variables if one.grid and one.grid.labels}
         self.named = {grid: find_stations(records, grid, observed) for grid in grids}
         self.stations = np.full(count if grids else 0, "", object)
-        self.status = _first_status(records, numbers, observed)
+        self.status = first_status(records, numbers, observed)
         self.cell, self.layer = np.zeros((2, count), np.int64)
         self.level, self.layer_level = np.full((2, count), np.nan)
         self.positions, self.points = np.full((2, count, state.dimensions), np.nan)

@@ -7,9 +7,11 @@ records. The reader of netCDF products builds on both.
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,7 @@ from latentda.netcdf.coordinates import (
 from latentda.netcdf.files import find_variable, path_of, read_values, walk
 from latentda.netcdf.times import holds_times, read_dates, read_period, read_times, time_method
 from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.records import MAX_ROWS, check_rows
 from latentda.settings import InputError, warn
 from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, Vertical, axis_role
 from latentda.state.units import conversion
@@ -60,6 +63,7 @@ _log = logging.getLogger(__name__)
 
 # GHRSST's delay of each pixel after the file's reference time.
 _DELAY = "sst_dtime"
+_read_coordinate = partial(read_values, flags=False)
 _ADJUSTED = "_ADJUSTED"
 
 # The coordinate variables by role: one each, but any number for `depth`, as a sonde has both pressure and height.
@@ -74,10 +78,6 @@ def check_count(path: Path, name: str, count: int, most: int = MAX_VALUES) -> No
         )
 
 
-def _coordinate_values(variable: Any, index: Any) -> NDArray:
-    return read_values(variable, index, flags=False)
-
-
 @dataclass
 class Entries:
     """The values of the observed variable in an open file, and the means to read other variables at each of them.
@@ -88,7 +88,6 @@ class Entries:
         dataset, path, observed: The open file, its name, and the settings with which it is read.
         variable: The observed variable.
         window: The slice to read, for some of the variable's dimensions.
-        most: The largest number of entries that is allowed.
         keeps_missing: Missing values are entries too, as in a table.
         values: The value of each entry, shape (entry,).
         indices: The index of each entry along each dimension, by the dimension's name. A ragged array adds the
@@ -102,7 +101,6 @@ class Entries:
     observed: ReadingOptions
     variable: Any
     window: dict[str, slice]
-    most: int
     keeps_missing: bool = False
 
     def __post_init__(self) -> None:
@@ -110,15 +108,15 @@ class Entries:
         self.sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
         if len(self.sizes) < variable.ndim:
             raise InputError(f"{self.path}: {variable.name} repeats a dimension, in {variable.dimensions}")
-        self._check_size(variable, self.most if self.keeps_missing else MAX_VALUES)
+        self._check_size(variable, MAX_ROWS if self.keeps_missing else MAX_VALUES)
         values = np.atleast_1d(read_values(variable, self._slices(variable.dimensions)))
         present = ~np.isnan(values) | self.keeps_missing
-        self._check_rows(present, self.most)
+        if not self.observed.accept:  # What that leaves out does not count towards the limit.
+            check_rows(self.path, present.sum())
         self.values = values[present]
         self.missing = values.size - len(self.values)
-        self.indices = {
-            dim: index + self._start(dim) for dim, index in zip(self.sizes, np.nonzero(present), strict=False)
-        }
+        self._starts = Counter({dim: part.start for dim, part in self.window.items()})
+        self.indices = {dim: at + self._starts[dim] for dim, at in zip(self.sizes, present.nonzero(), strict=False)}
         while self._join_instances():
             pass
 
@@ -129,20 +127,11 @@ class Entries:
         """Return another variable of the file by its name or path, or None if there is none and none is `required`."""
         return find_variable(self.dataset, name, self.path, required)
 
-    def _check_rows(self, chosen: NDArray[np.bool_], most: int) -> None:
-        if (count := int(chosen.sum())) > most:
-            raise InputError(
-                f"{self.path} has {count:,} observations, and the limit is {most:,}: crop or thin it first"
-            )
-
-    def keep(self, chosen: NDArray[np.bool_], most: int) -> None:
-        """Keep only the entries that a mask chooses, and refuse the file if there are more than `most` of those."""
-        self._check_rows(chosen, most)
+    def keep(self, chosen: NDArray[np.bool_]) -> None:
+        """Keep only the entries that a mask chooses, and refuse the file if those are still too many."""
+        check_rows(self.path, chosen.sum())
         self.values = self.values[chosen]
         self.indices = {dim: index[chosen] for dim, index in self.indices.items()}
-
-    def _start(self, dim: str) -> int:
-        return self.window[dim].start if dim in self.window else 0
 
     def _slices(self, dims: tuple[str, ...]) -> Any:
         """Return the index that selects the window from a variable with these dimensions."""
@@ -166,7 +155,7 @@ class Entries:
                 continue
             if samples in self.indices and other.dimensions[0] not in self.indices:
                 self._check_size(other)
-                counts = np.nan_to_num(_coordinate_values(other, ...))
+                counts = np.nan_to_num(_read_coordinate(other, ...))
                 instance = np.searchsorted(counts.cumsum(), self.indices[samples], "right")
                 if counts.min(initial=0) < 0 or counts.sum() > self.sizes[samples]:
                     instance[:] = other.size
@@ -207,7 +196,7 @@ class Entries:
         _log.info("%s: %s has the shape of %s, and is paired with it.", self.path, other.name, self.variable.name)
         return True
 
-    def at(self, other: Any, read: Callable[[Any, Any], NDArray] = _coordinate_values, text: bool = False) -> NDArray:
+    def at(self, other: Any, read: Callable[[Any, Any], NDArray] = _read_coordinate, text: bool = False) -> NDArray:
         """Return the value of another variable at each entry, shape (entry, *). One that does not fit is refused.
 
         Args:
@@ -234,7 +223,7 @@ class Entries:
     def _pick(self, values: NDArray, dims: Sequence[str]) -> NDArray:
         """Return the value at each entry, from an array that covers the window and whose first axes are `dims`."""
         sizes = zip(dims, values.shape, strict=False)
-        index = tuple(0 if size == 1 else self.indices[dim] - self._start(dim) for dim, size in sizes)
+        index = tuple(0 if size == 1 else self.indices[dim] - self._starts[dim] for dim, size in sizes)
         return np.broadcast_to(values[index], (len(self), *values.shape[len(dims) :]))
 
     def _check_size(self, other: Any, most: int = MAX_VALUES) -> None:
@@ -273,10 +262,11 @@ def time_slices(variable: Any, observed: ReadingOptions, path: Path) -> dict[str
         if window and is_only_clock and clock is not None and clock.dimensions == (dim,) and holds_times(clock):
             check_count(path, dim, size)
             times = _dates_of(variable, path, clock)
-            inside = np.flatnonzero(window.holds(times))
-            if not len(inside) and len(known := times[~np.isnat(times)]):
+            if inside := np.flatnonzero(window.holds(times)).tolist():
+                return {dim: slice(inside[0], inside[-1] + 1)}
+            if len(known := times[~np.isnat(times)]):
                 _log.info("%s: its times, from %s to %s, are outside the window.", path, known.min(), known.max())
-            return {dim: slice(int(inside.min()), int(inside.max()) + 1) if len(inside) else slice(0, 0)}
+            return {dim: slice(0, 0)}
     return {}
 
 
@@ -332,7 +322,7 @@ def find_record_coordinates(entries: Entries, by_user: Mapping[Any, str | None])
     variable = entries.variable
     path = entries.path
     stated = {role: [entries.find(name)] if name else [] for role, name in by_user.items()}
-    for other in [one for given in stated.values() for one in given]:
+    for other in chain(*stated.values()):
         if not entries.fits(other, text=True):
             entries.adopt(other)
     found = _choose_coordinates(entries) | stated
@@ -362,7 +352,7 @@ def find_unlocated_axes(entries: Entries, found: Whereabouts) -> list[str]:
     Only grids are checked, as the samples of a ragged array or a list may well share all three.
     """
     variable = entries.variable
-    placing = [one for best in found.values() for one in best if not other_datum(one)]
+    placing = [one for one in chain(*found.values()) if not other_datum(one)]
     spanned = {dim for one in placing for dim in one.dimensions}
     is_paired_by_shape = any(one.shape == variable.shape for one in placing)
     if variable.ndim < 2 or is_paired_by_shape:

@@ -138,12 +138,13 @@ def _bit_tests(flag: Flag, given: list[int | str] | int | str) -> list[NDArray[n
 
 def _find_accepted(flag: Flag, accepted: Accepted) -> NDArray[np.bool_]:
     """Return which records have a code that the flag's entry in `observed.accept` keeps."""
+    everything = np.ones(len(flag.codes), bool)
     if isinstance(accepted, str):
-        return np.ones(len(flag.codes), bool)
+        return everything
     if isinstance(accepted, Bits):
-        tests = [*_bit_tests(flag, accepted.set), *(~is_set for is_set in _bit_tests(flag, accepted.clear))]
-        return np.all([np.ones(len(flag.codes), bool), *tests], 0)
-    passing = np.zeros(len(flag.codes), bool)
+        tests = *_bit_tests(flag, accepted.set), *(~is_set for is_set in _bit_tests(flag, accepted.clear))
+        return np.all([everything, *tests], 0)
+    passing = ~everything
     for entry in accepted:
         if not isinstance(entry, str) or entry.isdecimal():
             passing |= flag.numbers == float(entry)

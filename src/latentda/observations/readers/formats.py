@@ -22,8 +22,8 @@ from latentda.observations.observation_set import constant_column
 from latentda.observations.readers.obs_seq import is_obs_seq, read_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import read_product
-from latentda.observations.readers.records import Records
-from latentda.observations.readers.tables import assign_roles, is_blank, read_table
+from latentda.observations.readers.records import Records, column_name
+from latentda.observations.readers.tables import assign_roles, is_blank, named_columns, read_table
 from latentda.settings import InputError, warn
 from latentda.state.grid import Vertical, axis_role
 
@@ -94,7 +94,7 @@ def _read_by_format(source: Source, known: Collection[str], encoding: str | None
     if dataset is not None:
         return read_product(dataset, observed, known)
     if table is not None:
-        return assign_roles(table, observed)
+        return assign_roles(table, observed, {})
     refuse_other_formats(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file")
@@ -106,7 +106,7 @@ def _read_by_format(source: Source, known: Collection[str], encoding: str | None
     for recognises, read in FORMATS:
         if recognises(path):
             return read(path, observed, known)
-    return assign_roles(read_table(path, observed, encoding), observed)
+    return assign_roles(read_table(path, observed, encoding), observed, {})
 
 
 def read_observations(source: Source, known: Collection[str], encoding: str | None) -> Records:
@@ -139,24 +139,23 @@ def read_observations(source: Source, known: Collection[str], encoding: str | No
         ignored.append(f"observed.variable={observed.variable}")
     if count and (lacking := [name for name in ("value", "error_std") if name not in columns]):
         raise InputError(f"{path} needs a column {lacking[0]}, or observed.{lacking[0]}; it has {', '.join(columns)}")
-    stated = {axis_role(name): units for name, units in (observed.units or {}).items()}
-    if records.grid is None:  # A unit may be stated under the column's own name, as well as under its role.
-        named = [("value", observed.value), *given.items(), *(observed.coordinates or {}).items()]
-        own = {axis_role(role): axis_role(name) for role, name in named if isinstance(name, str)}
-        stated |= {role: stated[name] for role, name in own.items() if name in stated and role in columns}
-    units = records.units | {name: units for name, units in stated.items() if name in columns}
+    stated = {axis_role(name): unit for name, unit in (observed.units or {}).items()}
     verticals = [
         Vertical(name, values, stated.get(name.lower(), ""), direction_of(name))
         for name, values in place.items()
         if is_vertical_name(name)
     ] or records.verticals
-    meaningful = {
-        *columns,
-        "depth" if verticals else "",
-        *(axis_role(one.name.rpartition("/")[2]) for one in verticals),
-    }
-    if records.grid is None:  # A product's units are also stated under the names of its variables.
+    # A unit may be stated under a column's role or its own name. A product's reader has looked up those names.
+    if records.grid is None:
+        meaningful = {
+            *columns,
+            "depth" if verticals else "",
+            *(axis_role(one.name.split("/")[-1]) for one in verticals),
+        }
         ignored += [f"observed.units={{{name}:{unit}}}" for name, unit in stated.items() if name not in meaningful]
+        named = named_columns(observed).items()
+        stated |= {role: unit for role, own in named for name, unit in stated.items() if column_name(name) == own}
+    units = records.units | {name: unit for name, unit in stated.items() if name in columns}
     if observed.window is not None and count and records.times is None:
         raise InputError(
             f"{path} has no times, so observed.window cannot pick among its rows: give a column time, or name the "

@@ -31,7 +31,6 @@ _MISSING = -888888.0
 _WORST_QUALITY = 3
 # DART's own verdicts on the prior: its operator failed, or the vertical could not be converted.
 _NO_PRIOR = (4, 8)
-_MEMBER_COPIES = "prior_ensemble_member_*"
 
 # Salinities whose median is below this are in kg/kg.
 _SALTIEST = 0.1
@@ -90,6 +89,11 @@ def _parse_sequence(path: Path, count: int) -> Any:
     return sequence
 
 
+def _numbers(columns: pd.Series | pd.DataFrame) -> NDArray:
+    """Return columns as floats, with NaN for DART's missing value."""
+    return columns.replace(_MISSING, np.nan).to_numpy(float)
+
+
 def _read_verticals(frame: pd.DataFrame) -> list[Vertical]:
     """Return one vertical coordinate for each kind that the records use, with NaN for the records of other kinds.
 
@@ -97,19 +101,18 @@ def _read_verticals(frame: pd.DataFrame) -> list[Vertical]:
     """
     if "vertical" not in frame:
         return []
-    values = frame["vertical"].replace(_MISSING, np.nan).to_numpy(float)
-    kinds = frame["vert_unit"].to_numpy(str)
+    values = _numbers(frame["vertical"])
     by_kind = {
-        "height (m)": Vertical("height", values, "m"),
-        "pressure (Pa)": Vertical("pressure", values, "Pa"),
-        "model level": Vertical("model level", values - 1, INDEX),
-        "surface (m)": Vertical("surface", np.zeros(len(values)), "m"),
-        "scale height": Vertical("scale height", values, "scale heights"),
+        "height (m)": ("height", values, "m"),
+        "pressure (Pa)": ("pressure", values, "Pa"),
+        "model level": ("model level", values - 1, INDEX),
+        "surface (m)": ("surface", np.zeros_like(values), "m"),
+        "scale height": ("scale height", values, "scale heights"),
     }
     return [
-        replace(one, values=np.where(kinds == kind, one.values, np.nan))
-        for kind, one in by_kind.items()
-        if (kinds == kind).any()
+        Vertical(name, np.where(is_kind, own, np.nan), unit)
+        for kind, (name, own, unit) in by_kind.items()
+        if (is_kind := frame["vert_unit"] == kind).any()
     ]
 
 
@@ -121,13 +124,17 @@ def _apply_flags(path: Path, sequence: Any, observed: ReadingOptions) -> tuple[N
     """
     flags = {name.casefold(): Flag(name, sequence.df[name].to_numpy(float)) for name in sequence.qc_copie_names}
     accept = {name.replace(" ", "_").casefold(): accepted for name, accepted in (observed.accept or {}).items()}
-    verdicts = {name: flag.codes > _WORST_QUALITY for name, flag in flags.items() if "dart" not in name}
-    verdicts = dict(list(verdicts.items())[:1])
-    if observed.hofx:
-        verdicts |= {name: np.isin(flag.codes, _NO_PRIOR) for name, flag in flags.items() if "dart" in name}
-    chosen = [(flags[name], accepted) for name, accepted in accept.items() if name in flags]
-    own = [replace(flags[name], bad=bad) for name, bad in verdicts.items() if name not in accept]
-    others = [flag.name for name, flag in flags.items() if name not in verdicts | accept]
+    incoming = [name for name in flags if "dart" not in name]
+    chosen, own, others = [], [], []
+    for name, flag in flags.items():
+        if name in accept:
+            chosen.append((flag, accept[name]))
+        elif name in incoming[:1]:
+            own.append(replace(flag, bad=flag.codes > _WORST_QUALITY))
+        elif "dart" in name and observed.hofx:
+            own.append(replace(flag, bad=np.isin(flag.codes, _NO_PRIOR)))
+        else:
+            others.append(flag.name)
     lacking = [f"observed.accept={{{name}:…}}" for name in accept if name not in flags]
     return flagged_records(path, len(sequence.df), chosen, own, others), lacking
 
@@ -170,10 +177,6 @@ def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
     sequence = _parse_sequence(path, count)
     frame = sequence.df
     copies = list(frame.columns[1 : 1 + sequence.n_non_qc])
-
-    def numbers(names: Any) -> NDArray:
-        return frame[names].replace(_MISSING, np.nan).to_numpy(float)
-
     usual = next((name for name in copies if "observation" in name.lower()), "")
     if (copy := (observed.value or usual).replace(" ", "_")) not in copies:
         raise InputError(
@@ -182,24 +185,24 @@ def read_obs_seq(path: Path, observed: ReadingOptions) -> Records:
     _log.info("%s: a DART obs_seq; the values are its copy '%s'.", path, copy)
     places = {"lat": "latitude", "lon": "longitude"} if "latitude" in frame else {"x": "location"}
     columns: dict[str, Column] = {role: frame[name].to_numpy(float) for role, name in places.items()}
-    variances = numbers("obs_err_var")
-    columns |= {"value": numbers(copy), "error_std": np.sign(variances) * np.sqrt(np.abs(variances))}
-    columns |= _quantity_columns(frame["type"].astype(str), numbers(copy))
+    variances = _numbers(frame["obs_err_var"])
+    values = _numbers(frame[copy])
+    columns |= {"value": values, "error_std": np.sign(variances) * np.sqrt(np.abs(variances))}
+    columns |= _quantity_columns(frame["type"].astype(str), values)
     flagged, ignored = _apply_flags(path, sequence, observed)
     for role, name in {"error_std": observed.error_std, "bias": observed.bias}.items():
-        if isinstance(name, str) and name.replace(" ", "_") in copies:
-            columns[role] = numbers(name.replace(" ", "_"))
+        if isinstance(name, str) and (copy := name.replace(" ", "_")) in copies:
+            columns[role] = _numbers(frame[copy])
         elif isinstance(name, str):
             ignored.append(f"observed.{role}={name}")
     coordinates = observed.coordinates or {}
     ignored += [f"observed.coordinates={{{role}:{name}}}" for role, name in coordinates.items() if name]
-    predicted = None
-    if observed.hofx:
-        pattern = observed.hofx.replace(" ", "_") if isinstance(observed.hofx, str) else _MEMBER_COPIES
-        is_external = observed.hofx is True and _MEMBER_COPIES.replace("*", "1") not in copies
-        predicted = _read_external_predictions(path, frame) if is_external else None
-        predicted = numbers(member_names(path, copies, [pattern])) if predicted is None else predicted
-    elif _MEMBER_COPIES.replace("*", "1") in copies:
+    has_members = "prior_ensemble_member_1" in copies
+    predicted = _read_external_predictions(path, frame) if observed.hofx is True and not has_members else None
+    if observed.hofx and predicted is None:
+        pattern = "prior_ensemble_member_*" if observed.hofx is True else observed.hofx.replace(" ", "_")
+        predicted = _numbers(frame[member_names(path, copies, [pattern])])
+    elif has_members:
         _log.info("%s stores its members' H(x), which observed.hofx=true takes in place of our operator.", path)
     seconds = (86400 * frame["days"] + frame["seconds"]).to_numpy().astype("m8[s]")
     return Records(

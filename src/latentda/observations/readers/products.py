@@ -7,9 +7,10 @@ such variables by the attribute `ancillary_variables`. GHRSST, Argo and IODA giv
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -59,26 +60,13 @@ from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR
 from latentda.state.units import Meaning, conversion, is_convertible, salinity_units, variance_factor
 
-__all__ = [
-    "IODA_NAMES",
-    "IODA_VALUES",
-    "find_bias",
-    "find_error",
-    "is_table",
-    "read_flag",
-    "read_flags",
-    "read_names",
-    "read_predictions",
-    "read_product",
-    "read_stations",
-    "time_span",
-]
+__all__ = ["is_table", "read_product", "time_span"]
 
-IODA_VALUES = "ObsValue"
+_IODA_VALUES = "ObsValue"
 # The first of these groups that a file has is used, so the results of JEDI's filters come before the provider's own.
 _IODA_FLAGS = ("EffectiveQC0", "EffectiveQC", "PreQC")
 _IODA_ERRORS = ("EffectiveError0", "EffectiveError", "ObsError")
-IODA_NAMES = {
+_IODA_NAMES = {
     "waterTemperature": "sea_water_temperature",
     "waterPotentialTemperature": "sea_water_potential_temperature",
     "salinity": "sea_water_practical_salinity",
@@ -112,7 +100,7 @@ def _in_group(variable: Any, groups: tuple[str, ...]) -> Any:
 
     IODA keeps the error, the flags and the bias of `ObsValue/name` under the same name in other groups.
     """
-    if variable.group().name != IODA_VALUES:
+    if variable.group().name != _IODA_VALUES:
         return None
     siblings = [one for one in map(variable.group().parent.groups.get, groups) if one is not None]
     return next((one[variable.name] for one in siblings if variable.name in one.variables), None)
@@ -131,7 +119,7 @@ def _belongs_elsewhere(other: Any, variable: Any, neighbours: list[Any]) -> bool
     return len(theirs) > 1 and bool(ours) and theirs[0] != ours[0]
 
 
-def find_error(entries: Entries) -> Any:
+def _find_error(entries: Entries) -> Any:
     """Return the variable that holds the errors of the observed one.
 
     That is the one that `observed.error_std` names, or IODA's. Otherwise it must be the only variable that is named
@@ -163,7 +151,7 @@ def find_error(entries: Entries) -> Any:
     return ours[0]
 
 
-def find_bias(entries: Entries) -> Any:
+def _find_bias(entries: Entries) -> Any:
     """Return the variable that states the bias of the observed one, or None if no bias remains to be subtracted.
 
     None remains in values whose name or description calls them corrected. IODA's bias is not used with stored H(x),
@@ -176,9 +164,7 @@ def find_bias(entries: Entries) -> Any:
     names = [f"{variable.name}_bias", *(name for name in ancillary_names(variable) if "bias" in name.lower())]
     names = [name for name in names if not _NO_BIAS.search(name.lower().removeprefix(variable.name.lower()))]
     names = [name for name in names if not _UNCERTAINTY.search(name.lower())]
-    if re.search(
-        "sst|sea_surface_(\\w+_)?temperature", f"{variable.name} {attribute(variable, 'standard_name')}".lower()
-    ):
+    if re.search(r"(?i)sst|sea_surface_(\w+_)?temperature", f"{variable.name} {attribute(variable, 'standard_name')}"):
         names.append("sses_bias")
     stated = [variables_in_scope(variable).get(name) for name in names]
     stated.append(None if entries.observed.hofx else _in_group(variable, _IODA_BIASES))
@@ -216,13 +202,10 @@ def _read_flag_meanings(variable: Any) -> list[FlagMeaning]:
     masks = _listed_numbers(variable, "flag_masks")
     if {len(one) for one in (values, masks) if one} != {len(names)}:
         return []
-    return [
-        FlagMeaning(name, values[index] if values else None, int(masks[index]) if masks else None)
-        for index, name in enumerate(names)
-    ]
+    return [FlagMeaning(*meaning) for meaning in zip_longest(names, values, map(int, masks))]
 
 
-def read_flag(other: Any, entries: Entries) -> Flag:
+def _read_flag(other: Any, entries: Entries) -> Flag:
     """Return a flag variable's code at each entry, with the meanings that the file states.
 
     Where the rules of IODA, GHRSST or Argo say which codes are bad, the result's `bad` marks those entries.
@@ -245,33 +228,32 @@ def read_flag(other: Any, entries: Entries) -> Flag:
     return replace(flag, bad=bad)
 
 
-def _is_flag(other: Any) -> bool:
-    return "flag_meanings" in other.__dict__ or "flag_masks" in other.__dict__ or is_flag_name(other.name)
-
-
-def read_flags(entries: Entries, coordinates: list[Any]) -> NDArray[np.bool_]:
+def _read_flags(entries: Entries, coordinates: Iterable[Any]) -> NDArray[np.bool_]:
     """Return which entries are left out by `observed.accept`, or by the flags of the values and their `coordinates`."""
     variable = entries.variable
     chosen = {
-        path_of(other := entries.find(name)): (read_flag(other, entries), accepted)
+        path_of(other := entries.find(name)): (_read_flag(other, entries), accepted)
         for name, accepted in (entries.observed.accept or {}).items()
     }
-    owners = [variable, *coordinates]
-    wanted = {name.lower() for owner in owners for name in ancillary_names(owner)} | {_GHRSST_QUALITY, "position_qc"}
-    wanted |= {owner.name.lower() + suffix for owner in owners for suffix in _FLAG_SUFFIXES}
-    wanted |= {f"qc_{owner.name.lower()}" for owner in owners}
+    wanted = {_GHRSST_QUALITY, "position_qc"}
+    for owner in variable, *coordinates:
+        linked = *ancillary_names(owner), f"qc_{owner.name}", *(owner.name + suffix for suffix in _FLAG_SUFFIXES)
+        wanted.update(map(str.lower, linked))
     taken = {path_of(variable), *chosen}
-    present = [one for one in variables_in_scope(variable).values() if path_of(one) not in taken and entries.fits(one)]
-    present = [one for one in present if _is_flag(one) and "stdev" not in one.name]
-    own = [one for one in present if one.name.lower() in wanted]
+    own, others = [], []
+    for other in variables_in_scope(variable).values():
+        is_flag = other.__dict__.keys() & {"flag_meanings", "flag_masks"} or is_flag_name(other.name)
+        if is_flag and "stdev" not in other.name and path_of(other) not in taken and entries.fits(other):
+            if other.name.lower() in wanted:
+                own.append(_read_flag(other, entries))
+            else:
+                others.append(path_of(other))
     if (in_group := _in_group(variable, _IODA_FLAGS)) is not None and path_of(in_group) not in taken:
-        own.append(in_group)
-    flags = [read_flag(one, entries) for one in own]
-    others = [path_of(one) for one in present if one.name.lower() not in wanted]
-    return flagged_records(entries.path, len(entries), list(chosen.values()), flags, others)
+        own.append(_read_flag(in_group, entries))
+    return flagged_records(entries.path, len(entries), list(chosen.values()), own, others)
 
 
-def read_names(variable: Any, index: Any) -> NDArray:
+def _read_names(variable: Any, index: Any) -> NDArray:
     """Return a variable's names or numbers, with single characters joined into names along its last dimension."""
     codes = _read_codes(variable, index)
     if np.dtype(variable.dtype).kind != "S":
@@ -280,17 +262,17 @@ def read_names(variable: Any, index: Any) -> NDArray:
     return np.array(["".join(word).strip() for word in letters]).reshape(codes.shape[:-1])
 
 
-def read_stations(entries: Entries, name: str) -> pd.Categorical | None:
+def _read_stations(entries: Entries, name: str) -> pd.Categorical | None:
     """Return each entry's station from the variable `name`, or from the index along the dimension of that name.
 
     The result is None if the file has neither.
     """
     if (variable := entries.find(name, required=False)) is not None:
-        return as_names(entries.at(variable, read_names, text=True))
+        return as_names(entries.at(variable, _read_names, text=True))
     return as_names(entries.indices[name]) if name in entries.indices else None
 
 
-def read_predictions(entries: Entries) -> NDArray:
+def _read_predictions(entries: Entries) -> NDArray:
     """Return the members' H(x) that the file stores, shape (entry, member).
 
     The file may have one variable for each member, or one variable with a dimension of members.
@@ -298,7 +280,7 @@ def read_predictions(entries: Entries) -> NDArray:
     hofx = entries.observed.hofx
     by_path = {path_of(one): one for one in walk(entries.dataset)}
     patterns = [hofx] if isinstance(hofx, str) else [f"{group}/{entries.variable.name}" for group in _IODA_MEMBERS]
-    members = [by_path[name] for name in member_names(entries.path, list(by_path), patterns)]
+    members = [by_path[name] for name in member_names(entries.path, by_path, patterns)]
     sizes = zip(members[0].dimensions, members[0].shape, strict=True)
     extra = [dim for dim, size in sizes if size > 1 and dim not in entries.sizes]
     if len(members) > 1 or len(extra) != 1:
@@ -314,7 +296,7 @@ def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection
     field that has one of the `known` names. In an IODA file only the group of values is searched, as every other group
     repeats its names.
     """
-    source = dataset.groups.get(IODA_VALUES, dataset)
+    source = dataset.groups.get(_IODA_VALUES, dataset)
     if observed.value:
         return find_variable(dataset if "/" in observed.value else source, observed.value, path)
     if observed.variable and (namesake := find_variable(source, observed.variable, path, required=False)) is not None:
@@ -343,7 +325,7 @@ def _read_errors(entries: Entries, value_units: str) -> tuple[NDArray, str]:
 
     If the file gives a variance, its root is taken.
     """
-    source = find_error(entries)
+    source = _find_error(entries)
     errors = entries.at(source, read_values)
     units = units_of(source, entries.observed.units, "error_std")
     names = f"{source.name} {attribute(source, 'standard_name')}".lower()
@@ -367,7 +349,7 @@ def _read_bias(entries: Entries, units: str) -> NDArray | None:
     given = entries.observed.bias
     if isinstance(given, str):
         source = entries.find(given)
-    elif given is None and (source := find_bias(entries)) is not None:
+    elif given is None and (source := _find_bias(entries)) is not None:
         _log.info("%s: its %s is subtracted; observed.bias=0 subtracts none.", entries.path, path_of(source))
     else:
         return None
@@ -392,7 +374,7 @@ def _station_columns(entries: Entries, taken: Collection[str]) -> tuple[dict[str
     A label whose name is `taken` already, for example by the index along its dimension, gets the ending `_name`.
     """
     if name := (entries.observed.coordinates or {}).get("station"):
-        return {"station": as_column(pd.Series(entries.at(entries.find(name), read_names, text=True)))}, []
+        return {"station": as_column(pd.Series(entries.at(entries.find(name), _read_names, text=True)))}, []
     variables = {
         name: one for name, one in variables_in_scope(entries.variable).items() if name != entries.variable.name
     }
@@ -431,19 +413,16 @@ def _read_table(entries: Entries) -> Records:
         is_number = holds_numbers(other)
         if is_number and holds_times(other):  # These are read below, in their own unit and calendar.
             continue
-        is_flag = "flag_meanings" in other.__dict__
-        read = partial(read_values, flags=name == "value") if is_number else read_names
+        read = partial(read_values, flags=name == "value") if is_number else _read_names
         columns[name] = as_column(pd.Series(entries.at(other, read, text=True)))
         if stated := attribute(other, "units"):
             units[name] = stated
-        if is_flag:
-            flags[name] = replace(read_flag(other, entries), name=name)
+        if "flag_meanings" in other.__dict__:
+            flags[name] = replace(_read_flag(other, entries), name=name)
     names = {role: name for role, name in (observed.coordinates or {}).items() if not name or name in variables}
     found = find_record_coordinates(entries, names)
-    (clock,) = found.get("time", [None])
-    if clock is not None and holds_numbers(clock) and holds_times(clock):
-        times = read_record_times(entries, found)[0]
-        if times is not None:
+    for clock in found.get("time", ()):
+        if holds_numbers(clock) and holds_times(clock) and (times := read_record_times(entries, found)[0]) is not None:
             columns["time"] = columns[column_name(clock.name)] = as_column(pd.Series(times))
     positions, position_units, grid = read_positions(entries, found)
     columns |= {role: positions[role] for role in (*PLANAR, *GEOGRAPHIC) if role in found}
@@ -463,8 +442,8 @@ def _read_table(entries: Entries) -> Records:
 
 def _read_meaning(entries: Entries, variable: Any) -> Meaning:
     """Return what quantity a variable holds. If the user switches its time off, it is no mean over time."""
-    is_ioda = variable.group().name == IODA_VALUES
-    meaning = meaning_of(variable, entries.path, IODA_NAMES.get(variable.name) if is_ioda else None)
+    is_ioda = variable.group().name == _IODA_VALUES
+    meaning = meaning_of(variable, entries.path, _IODA_NAMES.get(variable.name) if is_ioda else None)
     is_timeless = (entries.observed.coordinates or {}).get("time", "") is None
     return meaning._replace(method="", seconds=None) if is_timeless else meaning
 
@@ -502,16 +481,14 @@ def read_product(file: File, observed: ReadingOptions, known: Collection[str]) -
     holds_table = is_table(file, observed)
     with opened(file) as dataset:
         if holds_table:
-            return _read_table(Entries(dataset, path, observed, dataset["value"], {}, MAX_ROWS, keeps_missing=True))
+            return _read_table(Entries(dataset, path, observed, dataset["value"], {}, keeps_missing=True))
         variable = _observed_variable(dataset, observed, known, path)
-        # What `accept` leaves out does not count towards the limit.
-        most = MAX_VALUES if observed.accept else MAX_ROWS
-        entries = Entries(dataset, path, observed, variable, time_slices(variable, observed, path), most)
+        entries = Entries(dataset, path, observed, variable, time_slices(variable, observed, path))
         found = find_record_coordinates(entries, observed.coordinates or {})
-        flagged = read_flags(entries, [one for best in found.values() for one in best])
+        flagged = _read_flags(entries, chain(*found.values()))
         dropped = {"missing": entries.missing}
         if len(entries) > MAX_ROWS:
-            entries.keep(~flagged, MAX_ROWS)
+            entries.keep(~flagged)
             dropped["flagged"] = int(flagged.sum())
             flagged = flagged[~flagged]
         if f"{variable.name}_ADJUSTED" in variables_in_scope(variable):
@@ -548,6 +525,6 @@ def read_product(file: File, observed: ReadingOptions, known: Collection[str]) -
             flagged=flagged,
             meaning=meaning,
             periods=read_periods(entries, found) if meaning.method == "mean" else None,
-            predicted=read_predictions(entries) if observed.hofx else None,
-            stations=read_stations(entries, observed.station) if observed.station else None,
+            predicted=_read_predictions(entries) if observed.hofx else None,
+            stations=_read_stations(entries, observed.station) if observed.station else None,
         )

@@ -1,4 +1,4 @@
-"""Hold the observations of one file or DataFrame as columns, and turn their text into numbers and dates.
+"""Hold the observations of one file or DataFrame as columns, and turn their text into numbers.
 
 Every reader returns `Records`, and `observations.placing` turns those into rows of the feedback table. A column is
 known by its role, such as `value`, `error_std`, `variable`, `lat` or `time`.
@@ -6,8 +6,7 @@ known by its role, such as `value`, `error_std`, `variable`, `lat` or `time`.
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, filterfalse
 from pathlib import Path
@@ -19,7 +18,6 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.in_memory import as_text
 from latentda.observations.observation_set import constant_column
-from latentda.observations.readers.options import as_dates
 from latentda.settings import InputError
 from latentda.state.grid import Grid, Vertical, axis_role
 from latentda.state.units import Meaning
@@ -32,7 +30,6 @@ __all__ = [
     "as_column",
     "as_names",
     "as_number",
-    "check_distinct",
     "check_rows",
     "clean_text",
     "column_name",
@@ -41,14 +38,14 @@ __all__ = [
 ]
 
 MAX_ROWS = 5_000_000
-MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--")
+MISSING = "", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "−"
 # In this order: characters that cannot be seen, other line ends, and the no-break space.
 _REPLACEMENTS = dict.fromkeys("\0\ufeff\u200b\x1a", "") | {"\r\n": "\n", "\r": "\n", "\xa0": " "}
 # This matches the place at which Fortran's 1.5D-3 and 0.5-120 lack the e of their exponent.
-_FORTRAN_EXPONENT = re.compile(r"([\d.])d|(\.\d*)(?=[+-]\d{3}$)")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\s])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
-_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_ISO_DATE = re.compile(r"\d{4}[-/]\d\d")
+_FORTRAN_EXPONENT = re.compile(r"(?i)([\d.])d|(\.\d*)(?=[+-]\d{3}$)")
+# The only mark of 1,234 or 1.234 may separate thousands or decimals. Any other number shows that it has groups.
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+−]?(?!\d+[.,]\d{3}$)[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
 
 # A column holds either numbers or text.
 Column: TypeAlias = NDArray | pd.Categorical
@@ -61,20 +58,14 @@ def clean_text(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def column_name(cell: str) -> str:
+def column_name(label: object) -> str:
     """Return a column's name in the form in which names are compared.
 
     That form is in lower case, with underscores for spaces and hyphens, and with `lat`, `lon`, `x` or `y` for the usual
     names of those coordinates.
     """
-    name = axis_role(re.sub(r"[\s-]+", "_", clean_text(cell).strip().lstrip("# ")))
+    name = axis_role(re.sub(r"[\s-]+", "_", clean_text(str(label)).strip().lstrip("# ")))
     return "skewness" if name == "skew" else name
-
-
-def check_distinct(table: str, names: Sequence[str]) -> None:
-    """Refuse a table that has two columns of one name."""
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{table}: the column {repeated[0]} appears twice")
 
 
 def check_rows(table: Path | str, count: int) -> None:
@@ -84,24 +75,31 @@ def check_rows(table: Path | str, count: int) -> None:
 
 
 def as_column(values: pd.Series) -> Column:
-    """Return a column of numbers as floats, and any other as text.
+    """Return a column of numbers as floats, and any other as text, whose categories are in the order of the rows.
 
     Integers above 2⁵³ become text too, since a float would lose their last digits.
     """
     if values.dtype.kind in "bf" or (values.dtype.kind in "iu" and not (values > 2**53).any()):
-        return values.to_numpy(np.float64, na_value=np.nan)
+        return values.to_numpy(float, na_value=np.nan)
     try:
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        codes, distinct = values.factorize(use_na_sentinel=False)
     except TypeError:  # Lists, dictionaries and arrays have no hash.
-        codes, distinct = pd.factorize(values.map(as_text))
-    merged, texts = pd.factorize(np.array([as_text(one).strip() for one in distinct.tolist()], object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(texts, object))
+        return as_column(values.map(as_text))
+    texts = pd.Index([as_text(one).strip() for one in distinct], object)
+    return pd.Categorical(texts, texts.unique())[codes]
+
+
+def as_names(column: Column) -> pd.Categorical:
+    """Return numbers or text as text, with "" for what is blank."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    texts = [f"{one:.16g}" if isinstance(one, float) else str(one).strip() for one in distinct.tolist()]
+    return pd.Categorical(["" if text in ("nan", "NaN", "NAN", "-", "--") else text for text in texts])[codes]
 
 
 def as_number(text: str) -> float | None:
     """Return the number that a text spells as Python or Fortran would, or None."""
     try:
-        return float(_FORTRAN_EXPONENT.sub(r"\1\2e", text.lower().replace("−", "-")))
+        return float(_FORTRAN_EXPONENT.sub(r"\1\2e", text.replace("−", "-")))
     except ValueError:
         return None
 
@@ -112,19 +110,7 @@ def _ungroup(cell: str) -> str:
     return cell.replace(grouped[1], "") if grouped else cell
 
 
-def _take_rows(column: Column, rows: NDArray) -> Column:
-    """Return some rows of a column, without the categories that none of them uses."""
-    return column[rows].remove_unused_categories() if isinstance(column, pd.Categorical) else column[rows]
-
-
-def as_names(column: Column) -> pd.Categorical:
-    """Return numbers or text as text, with "" for what is blank."""
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    texts = [f"{one:.16g}" if isinstance(one, float) else str(one).strip() for one in distinct.tolist()]
-    return pd.Categorical(["" if text in ("nan", "NaN", "NAN", "-", "--") else text for text in texts])[codes]
-
-
-def member_names(path: Path, names: Sequence[str], patterns: Sequence[str]) -> list[str]:
+def member_names(path: Path, names: Iterable[str], patterns: Sequence[str]) -> list[str]:
     """Return the names of the columns or variables that hold the members' H(x), ordered by the member's number.
 
     Args:
@@ -133,9 +119,9 @@ def member_names(path: Path, names: Sequence[str], patterns: Sequence[str]) -> l
         patterns: Names in which `*` stands for a member's number. The first pattern that has any match is used.
     """
     for pattern in patterns:
-        expression = re.compile(r"(\d+)".join(map(re.escape, pattern.split("*"))))
-        if matches := [found for name in names if (found := expression.fullmatch(name))]:
-            return [found[0] for found in sorted(matches, key=lambda found: list(map(int, found.groups())))]
+        expression = re.escape(pattern).replace(r"\*", r"\d+")
+        if matches := [name for name in names if re.fullmatch(expression, name)]:
+            return sorted(matches, key=lambda name: list(map(int, re.findall(r"\d+", name))))
     raise InputError(
         f"{path} has no members' H(x) under {' or '.join(patterns)}, where * is a member's number: "
         "observed.hofx=PATTERN names them"
@@ -185,7 +171,7 @@ class Records:
     loose_axes: Sequence[str] = ()
     flagged: NDArray[np.bool_] | None = None
     predicted: NDArray | None = None
-    meaning: Meaning = field(default_factory=Meaning)
+    meaning: Meaning = Meaning()  # noqa: RUF009 (it is a tuple)
     periods: NDArray[np.datetime64] | None = None
     stations: pd.Categorical | None = None
     ignored: Sequence[str] = ()
@@ -195,25 +181,29 @@ class Records:
     @classmethod
     def none(cls, path: Path) -> "Records":
         """Return the records of a file that holds no observation."""
-        return cls(path, np.zeros(0, np.int64), {"value": np.zeros(0), "error_std": np.zeros(0)})
+        return cls(path, np.arange(0), {"value": np.zeros(0), "error_std": np.zeros(0)})
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def take(self, rows: NDArray) -> "Records":
-        """Return the records that some indices or a mask select."""
-        each = {name: getattr(self, name) for name in ("times", "flagged", "predicted", "periods", "stations")}
-        return replace(
-            self,
-            lines=self.lines[rows],
-            columns={name: _take_rows(column, rows) for name, column in self.columns.items()},
-            verticals=[one.take(rows) for one in self.verticals],
-            **{name: values[rows] for name, values in each.items() if values is not None},
-        )
+        """Return the records that some indices or a mask select, without the categories that none of them uses."""
+        arrays = {name: one[rows] for name, one in vars(self).items() if isinstance(one, np.ndarray | pd.Categorical)}
+        columns = {
+            name: column[rows].remove_unused_categories() if isinstance(column, pd.Categorical) else column[rows]
+            for name, column in self.columns.items()
+        }
+        return replace(self, columns=columns, verticals=[one.take(rows) for one in self.verticals], **arrays)
 
     def error(self, row: int, cause: str) -> InputError:
         """Return an error that names the file and the line of one record, for the caller to raise."""
         return InputError(f"{self.path}, row {self.lines[row]}: {cause}")
+
+    def refuse(self, name: str, is_bad: NDArray, cause: str) -> None:
+        """Raise an error that shows the first cell of the column `name` that a mask marks as bad, if there is one."""
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            raise self.error(row, f"{name} {str(self.columns[name][row])!r:.40} {cause}")
 
     def text(self, name: str) -> pd.Categorical:
         """Return a column as categorical values, such as the names of variables or stations."""
@@ -228,66 +218,42 @@ class Records:
     def numbers(self, names: Sequence[str], finite: bool = True) -> dict[str, NDArray]:
         """Return columns as floats, with NaN for what is blank. With `finite`, an infinity is refused.
 
-        `1,234` or `1.234` could be a decimal or a thousand. It is a decimal if the table's other numbers use
+        `1,234` or `1.234` could be a decimal or a thousand. It is a decimal if the other numbers in these columns use
         that mark as one, and an error if they use the other.
         """
-        cells = {
-            name: [cell.lower().replace("−", "-").replace("’", "'") for cell in column.categories]
-            for name in names
-            if isinstance(column := self.columns[name], pd.Categorical)
-        }
-        clear = filterfalse(_AMBIGUOUS.fullmatch, chain(*cells.values()))
-        marks = set(".,").intersection("".join(map(_ungroup, clear))) or set(self.decimal)
-        result = {}
-        for name in names:
-            values = self.columns[name]
+        columns = {name: self.columns[name] for name in names}
+        texts = [column.categories for column in columns.values() if isinstance(column, pd.Categorical)]
+        clear = "".join(map(_ungroup, filterfalse(_AMBIGUOUS.fullmatch, chain(*texts))))
+        marks = set(clear) & set(".,") or self.decimal
+        for name, values in columns.items():
             if isinstance(values, pd.Categorical):
-                parsed = [self._number(name, code, cell, marks) for code, cell in enumerate(cells[name])]
-                values = np.array(parsed)[values.codes]
-            result[name] = np.asarray(values, np.float64)
-            if finite and np.isinf(values).any():
-                raise self._cell_error(name, np.isinf(values), "is not a finite number")
-        return result
+                values = np.array([self._number(name, cell, marks) for cell in values.categories])[values.codes]
+            columns[name] = values = np.asarray(values, float)
+            self.refuse(name, finite & np.isinf(values), "is not a finite number")
+        return columns
 
-    def _cell_error(self, name: str, is_bad: NDArray[np.bool_], cause: str) -> InputError:
-        """Return an error that shows the first bad cell of a column."""
-        row = int(is_bad.argmax())
-        return self.error(row, f"{name} {str(self.columns[name][row])!r:.40} {cause}")
-
-    def _number(self, name: str, code: int, cell: str, marks: set[str]) -> float:
-        """Return the number that one category of a column spells. `marks` are the table's decimal marks."""
-        if cell in MISSING:
-            return np.nan
-        is_ambiguous = _AMBIGUOUS.fullmatch(cell)
-        text = (cell if is_ambiguous else _ungroup(cell)).replace(",", ".")
-        if is_ambiguous and cell[-4] not in marks:
-            cause = "is ambiguous: write it without a thousands separator"
-        elif (number := as_number(text)) is not None:
-            return number
-        else:
-            advice = ": give it in the units of the prior, with no percent sign" if "%" in cell else ""
-            cause = f"is not a finite number{advice}"
-        raise self._cell_error(name, self.text(name).codes == code, cause)
-
-    def parsed_times(self) -> NDArray[np.datetime64]:
-        """Return the column `time` in UTC. Text must be ISO 8601, as 01/02/2024 could be either of two days."""
-        text = self.text("time")
-        cells = text.categories.astype(str)
-        parsed = as_dates(cells.where(cells.str.match(_ISO_DATE)))
-        unread = np.flatnonzero(np.isnat(parsed) & ~cells.str.lower().isin(MISSING))
-        if len(unread):
-            is_bad = np.isin(text.codes, unread)
-            raise self._cell_error("time", is_bad, "is not of the form 2021-12-31 or 2021-12-31T06:00")
-        return parsed[text.codes]
+    def _number(self, name: str, cell: str, marks: Container[str]) -> float | None:
+        """Return the number that a cell of the column `name` spells, or refuse it. `marks` are the decimal marks."""
+        number = np.nan if cell.lower() in MISSING else as_number(_ungroup(cell).replace(",", "."))
+        if _AMBIGUOUS.fullmatch(cell) and cell[-4] not in marks:
+            self.refuse(name, self.columns[name] == cell, "is ambiguous: write it without a thousands separator")
+        if number is None:
+            advice = ": give it in the units of the prior, with no percent sign" * ("%" in cell)
+            self.refuse(name, self.columns[name] == cell, f"is not a finite number{advice}")
+        return number
 
 
-def frame_records(frame: pd.DataFrame, name: str) -> Records:
-    """Return a DataFrame's columns, and the named levels of its index, as records.
+def frame_records(frame: pd.DataFrame, name: Path | str) -> Records:
+    """Return a DataFrame's named columns, and the named levels of its index, as records.
 
     Messages call the table by `name`, and a row by its position, counted from 0.
     """
     check_rows(name, len(frame))
     frame = frame.reset_index([level for level in frame.index.names if level is not None and level not in frame])
-    check_distinct(name, [column_name(str(label)) for label in frame])
-    columns = {column_name(str(label)): as_column(values) for label, values in frame.items()}
+    columns = {}
+    for label, values in frame.items():
+        if (key := column_name(label)) in columns:
+            raise InputError(f"{name}: the column {key} appears twice")
+        if key:
+            columns[key] = as_column(values)
     return Records(Path(name), np.arange(len(frame)), columns)

@@ -11,7 +11,7 @@ import io
 import logging
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Container, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,22 +19,22 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from charset_normalizer import from_bytes
+from charset_normalizer import from_path
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.observations.readers.flags import Flag, flagged_records, is_flag_name, is_flag_of
-from latentda.observations.readers.options import ONE_INSTANT, ReadingOptions
+from latentda.observations.readers.options import ONE_INSTANT, ReadingOptions, as_dates
 from latentda.observations.readers.records import (
     MISSING,
     Column,
     Records,
     as_column,
     as_names,
-    check_distinct,
     check_rows,
     clean_text,
     column_name,
+    frame_records,
     member_names,
 )
 from latentda.settings import InputError, warn
@@ -42,31 +42,28 @@ from latentda.state.arrays import spaced_indices
 from latentda.state.grid import Vertical, is_station_name
 from latentda.state.units import is_unit
 
-__all__ = ["assign_roles", "check_size", "is_blank", "read_named_values", "read_table", "read_text"]
+__all__ = ["assign_roles", "check_size", "is_blank", "named_columns", "read_named_values", "read_table", "read_text"]
 
 _MAX_BYTES = 2**29
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-_MOST_BLANK_BYTES = 2**20
 _MOST_TITLE_LINES = 1000
 # Each member's output is searched for a header, and often has none.
 _MOST_OUTPUT_TITLE_LINES = 100
 _LONGEST_HEADER = 2**15
 _DELIMITERS = ",;\t| "
-_NAME_COLUMNS = ("name", "station", "obsnme")
-_TEXT_COLUMNS = (*_NAME_COLUMNS, "variable", "time", "units", "standard_name", "quantity", "source")
-_BLANKS = [spell(word) for word in MISSING for spell in (str.lower, str.upper, str.title)] + ["NaN"]
+_NAME_COLUMNS = "name", "station", "obsnme"
+_TEXT_COLUMNS = *_NAME_COLUMNS, "variable", "time", "units", "standard_name", "quantity", "source"
+_BLANKS = [*MISSING, *map(str.upper, MISSING), *map(str.title, MISSING), "NaN"]
 # A name and a value. The value may have a decimal comma if it follows a semicolon, a tab or a bar.
 _PAIR = re.compile(r'(".*"|[^;\t|]*?(?=\s*[;\t|])|[^,;]*?)\s*[,;|\s]\s*((?<=[;\t|])"?[-+\d.]*,\d\S*|"?[^,;|\s"]+"?)')
 # A first pair whose value is a word is a header.
-_PAIR_HEADER = re.compile(r"(?i)^(\n*).*;(?!nan|inf)[^\W\d].*")
-
-_MEMBER_COLUMNS = ("hofx_*", "hofx*")
-_TIME_COLUMNS = ("time", "datetime", "date_time", "timestamp", "valid_time", "date")
+_PAIR_HEADER = r"(?i)^(\n*).*;(?!nan|inf)[^\W\d].*"
+_NUMBER = r"[-+−]?[\d.,]*\d[\d.,]*([eEdD][-+]?\d+)?"
+_TIME_COLUMNS = "time", "datetime", "date_time", "timestamp", "valid_time", "date"
 _OTHER_TIME_NAMES = re.compile(r"((obs|observation|sample)_?)?(date_?time|time(stamp)?|date)(_?[(\[]?(utc|gmt)[)\]]?)?")
-_DATE_PARTS = ["year", "month", "day", "hour", "minute", "second"]
-# A column's name with a unit at its end, such as `depth_m` or `Depth (m)`.
-_WITH_VERTICAL_UNIT = re.compile(r"(.+?)(?:_[(\[]?|[(\[])(m|cm|km|ft|dbar|hpa)[)\]]?")
-_PEST_COLUMNS = {"obsnme", "obsval", "weight"}
+_DATE_PARTS = "year", "month", "day", "hour", "minute", "second"
+# A column's name, and any unit at its end, as in `depth_m` or `Depth (m)`.
+_NAME_AND_UNIT = r"^(.+?)(?:(?:_[(\[]?|[(\[])(m|cm|km|ft|dbar|hpa)[)\]]?)?$"
 _TIMES_SAMPLED = 1000
 # A time below this number may be a year or a count of steps, so its unit is unknown.
 _LAST_YEAR = 3000
@@ -74,12 +71,20 @@ _log = logging.getLogger(__name__)
 
 
 class _Header(NamedTuple):
-    """A table's header: its `line` counted from 1, its `text`, the rows' `delimiter`, and the columns' `names`."""
+    """A table's header.
+
+    Attributes:
+        line, text: Its number in the file, counted from 1, and what stands there.
+        delimiter: The character between the fields of the rows.
+        names: The names of all columns.
+        needed: The names of the columns that no row may leave out.
+    """
 
     line: int
     text: str
     delimiter: str
     names: list[str]
+    needed: list[str]
 
 
 def check_size(path: Path) -> None:
@@ -93,8 +98,8 @@ def check_size(path: Path) -> None:
 
 
 def is_blank(path: Path) -> bool:
-    """Return whether a file is small and holds nothing but white space."""
-    return path.stat().st_size < _MOST_BLANK_BYTES and not path.read_bytes().strip()
+    """Return whether a file holds under a megabyte, and nothing but white space."""
+    return path.stat().st_size < 2**20 and not path.read_bytes().strip()
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -103,7 +108,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     # The library's test of how much a sample looks like prose is switched off, as tables fail it. It also knows no
     # separate name for UTF-8 with a byte-order mark.
     allowed = [encoding.lower().removesuffix("-sig")] if encoding else _ENCODINGS
-    text = from_bytes(path.read_bytes(), cp_isolation=allowed, steps=1, chunk_size=1, threshold=math.inf).best()
+    text = from_path(path, cp_isolation=allowed, steps=1, chunk_size=1, threshold=math.inf).best()
     if text is None:
         raise InputError(f"{path} cannot be read as {encoding or 'UTF-8, UTF-16 or Windows-1252'}: save it as UTF-8")
     return clean_text(str(text))
@@ -122,80 +127,96 @@ def _find_header(lines: list[str], wanted: list[list[str]]) -> _Header | None:
 
     Args:
         lines: The first lines of the file.
-        wanted: For each column that is needed, the names that it may have.
+        wanted: For each column that is needed, the names that it may have, with the preferred one first.
     """
     for number, line in enumerate(lines, 1):
         for delimiter in _DELIMITERS:
-            names = [column_name(cell) for cell in _split(line.lstrip("# "), delimiter)]
-            if not all(set(choices) & set(names) for choices in wanted):
+            names = list(map(column_name, _split(line.lstrip("# "), delimiter)))
+            needed = [next((name for name in choices if name in names), "") for choices in wanted]
+            if not all(needed):
                 continue
-            if line.startswith("#"):
-                row = next((one for one in lines[number:] if one and not one.startswith("#")), "")
+            if line[0] == "#":
+                row = next((one for one in lines[number:] if one[:1] not in "#"), "")
                 if _find_header([row], wanted):
                     break
                 for own in delimiter + _DELIMITERS:
                     if not row or len(_split(row, own)) == len(names):
-                        return _Header(number, line, own, names)
+                        return _Header(number, line, own, names, needed)
             if delimiter != " " or not re.search("^#|[,;]", line):
-                return _Header(number, line, delimiter, names)
+                return _Header(number, line, delimiter, names, needed)
     return None
 
 
-def _number_rows(path: Path, body: str, header: _Header, least: int) -> list[int]:
-    """Return the line on which each row ends. Refuse a row with too many fields, or with fewer than `least`."""
+def _number_rows(path: Path, body: str, header: _Header) -> list[int]:
+    """Return the line on which each row of `body` ends, and refuse a row that has too many or too few fields.
+
+    `body` begins with the header's line. If every line is one whole row, it is not parsed, and the result is empty.
+    """
     width = len(header.names)
+    layout = body.encode().translate(None, bytes(set(range(256)) - {ord(header.delimiter), ord("\n")})).decode() + "\n"
+    if width > 1 and layout == (header.delimiter * (width - 1) + "\n") * layout.count("\n"):
+        return []
+    least = max(map(header.names.index, header.needed))
     reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=True)
     lines = []
     for row in filter(None, reader):
         lines.append(header.line - 1 + reader.line_num)
-        if len(row) < least or "".join(row[width:]).strip():
+        if len(row) <= least or "".join(row[width:]).strip():
             advice = "; with decimal commas, separate by semicolons" * (len(row) > width)
             raise InputError(f"{path}, row {lines[-1]}: {len(row)} fields under a header of {width}{advice}")
-    return lines
+    return lines[1:]
 
 
-def _read_rows(path: Path, body: str, header: _Header, least: int, texts: Collection[str]) -> Records:
+def _read_rows(path: Path, body: str, header: _Header, texts: Collection[str]) -> Records:
     """Return the rows below a header, without blank rows, `#` comments and repeated headers.
 
     Args:
         path, body: The file, and its text below the header.
-        least: A row needs this many fields, and may leave out the others.
         texts: The columns that stay text, even where they look like numbers.
     """
-    line, text, delimiter, names = header
-    check_distinct(f"{path}, row {line}", list(filter(None, names)))
-    check_rows(path, count := body.count("\n") + 1)
-    if names[0] in _NAME_COLUMNS and (odd := re.search(rf"\n(#\w.*[{delimiter}]\d.*)", "\n" + body)):
+    line, text, delimiter, names, _ = header
+    body = "\n" + body
+    if names[0] in _NAME_COLUMNS and (odd := re.search(rf"\n(#\w.*[{delimiter}]\d.*)", body)):
         warn(f"{path}: the line {odd[1]!r:.40} is skipped as a comment. Put a name that begins with # in quotes")
     # Blank rows, comments and repeated headers are emptied. A quoted # begins a name, unless it is alone in its row,
     # which is how a spreadsheet saves a comment.
-    skipped = rf'\n *+(?:#(?!(?i:n/a)).*|{re.escape(text.strip())}|"#[^"\n]*"|)(?:[{delimiter} \t]|"")*+$'
-    body = delimiter.join(map(str, range(len(names)))) + re.sub(skipped, "\n", "\n" + body, flags=re.MULTILINE)
-    # With two decimal marks, or a comma that may be a thousands separator, `Records.numbers` must see the text.
-    has_commas = re.search(r'"[-+\d.]*,\d' if delimiter == "," else r",\d", body)
-    is_unclear = has_commas and (delimiter == "," or "." in body)
-    raw = body.encode()
-    layout = raw.translate(None, bytes(set(range(256)) - {ord(delimiter), ord("\n")})).decode()
-    is_regular = len(names) > 1 and layout + "\n" == (delimiter * (len(names) - 1) + "\n") * (count + 1)
+    skipped = rf'(?m)\n *+(?:#(?!(?i:n/a)).*|{re.escape(text.strip())}|"#[^"\n]*"|)(?:[{delimiter} \t]|"")*+$'
+    indices = range(len(names))
+    body = delimiter.join(map(str, indices)) + re.sub(skipped, "\n", body).rstrip("\n")
+    check_rows(path, body.count("\n"))
+    marks = "." if delimiter == "," else ".,"
+    # Where numbers have both points and commas, either may separate thousands, so `Records.numbers` must see the text.
+    is_unclear = "." in body and re.search(r'"[-+\d.]*,\d' if delimiter == "," else r",\d", body)
+    numeric = [index for index, name in enumerate(names) if name not in texts and not is_unclear]
     try:
-        lines = [] if is_regular else _number_rows(path, body, header, least)[1:]
+        lines = _number_rows(path, body, header)
         frame = pd.read_csv(
-            io.BytesIO(raw),
+            io.BytesIO(body.encode()),
             sep=delimiter,
-            usecols=range(len(names)),
+            usecols=indices,
             index_col=False,
-            dtype={index: object for index, name in enumerate(names) if name in texts or is_unclear},
-            decimal="," if has_commas and not is_unclear else ".",
+            dtype={index: object for index in indices if index not in numeric},
+            decimal="." if "." in body else marks[-1],
             skipinitialspace=True,
             keep_default_na=False,
-            na_values={index: _BLANKS for index, name in enumerate(names) if name not in texts},
+            na_values=dict.fromkeys(numeric, _BLANKS),
             low_memory=False,
         )
     except (csv.Error, pd.errors.ParserError) as cause:
         raise InputError(f"{path} is not a readable table, as when a quote never closes: {cause}") from cause
-    frame = frame.astype(dict.fromkeys(frame.select_dtypes(bool), str))
-    columns = {name: as_column(frame[key]) for name, key in zip(names, frame, strict=True) if name}
-    return Records(path, np.array(lines or line + 1 + frame.index), columns, "." if delimiter == "," else ".,")
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes(bool), str)).set_axis(names, axis=1)
+    return replace(frame_records(frame, path), lines=np.array(lines or line + 1 + frame.index), decimal=marks)
+
+
+def _drop_total(table: Records, value: str) -> Records:
+    """Return a table without its last row, if that begins with "Total" and holds the sum of the column `value`."""
+    first, *_ = table.columns.values()
+    if len(table) > 1 and re.fullmatch("(?i)(grand )?totals?:?", str(first[-1])):
+        values = table.numbers([value])[value]
+        if math.isclose(values[-1], np.nansum(values[:-1]), rel_tol=1e-3):
+            warn(f"{table.path}: row {table.lines[-1]} is the total of the others, and is left out")
+            return table.take(table.lines < table.lines[-1])
+    return table
 
 
 def read_table(path: Path, observed: ReadingOptions | None = None, encoding: str | None = None) -> Records:
@@ -210,21 +231,19 @@ def read_table(path: Path, observed: ReadingOptions | None = None, encoding: str
         encoding: The file's encoding, or None to detect it.
     """
     observed = observed or ReadingOptions()
-    choices = [[column_name(observed.value or "value"), "value", "obsval"]]
+    named = named_columns(observed)
+    wanted = [[named.get("value", "value"), "value", "obsval"]]
     if not isinstance(observed.error_std, float):
-        choices.append([column_name(observed.error_std or "error_std"), "error_std", "weight"])
-    text = read_text(path, encoding)
-    header = _find_header(text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES], choices)
-    if header is None:
+        wanted.append([named.get("error_std", "error_std"), "error_std", "weight"])
+    lines = read_text(path, encoding).split("\n", _MOST_TITLE_LINES)
+    if not (header := _find_header(lines[:_MOST_TITLE_LINES], wanted)):
         raise InputError(
-            f"{path} has no header row with the columns {' and '.join(names[0] for names in choices)}; observed.value "
+            f"{path} has no header row with the columns {' and '.join(names[0] for names in wanted)}; observed.value "
             "and observed.error_std name others"
         )
-    needed = [next(name for name in names if name in header.names) for names in choices]
-    body = "".join(text.split("\n", header.line)[header.line :]).rstrip("\n")
-    labels = [column_name(name) for name in (observed.station, (observed.coordinates or {}).get("station")) if name]
-    texts = *_TEXT_COLUMNS, *labels, *filter(is_station_name, header.names)
-    return _read_rows(path, body, header, 1 + max(map(header.names.index, needed)), texts)
+    labels = named.get("station", ""), column_name(observed.station or "")
+    texts = *_TEXT_COLUMNS, *filter(is_station_name, header.names), *labels
+    return _drop_total(_read_rows(path, "\n".join(lines[header.line :]), header, texts), header.needed[0])
 
 
 def _as_pair(path: Path, line: str) -> str:
@@ -241,8 +260,8 @@ def _as_pair(path: Path, line: str) -> str:
     return ""
 
 
-def read_named_values(path: Path, wanted: Collection[str] | None = None) -> dict[str, float]:
-    """Return a model's output by name, with NaN and infinities as they are.
+def read_named_values(path: Path, wanted: Container[str]) -> pd.Series:
+    """Return a model's output with its names as the index. Repeated names, NaN and infinities stay as they are.
 
     The file is a table with the columns `name` and `value`. If it has no others, its header may say anything or be
     absent, and each line may have its own separator.
@@ -252,84 +271,51 @@ def read_named_values(path: Path, wanted: Collection[str] | None = None) -> dict
         wanted: The names whose values are read, after `str.casefold`. Others get NaN, whatever stands beside them.
     """
     lines = read_text(path).split("\n")
-    pair = _Header(0, "", ";", ["name", "value"])
-    header = _find_header(lines[:_MOST_OUTPUT_TITLE_LINES], [["name"], ["value"]]) or pair
+    pairs = _Header(0, "", ";", ["name", "value"], ["name"])
+    header = _find_header(lines[:_MOST_OUTPUT_TITLE_LINES], [["name"], ["value"]]) or pairs
     lines = lines[header.line :]
     body = "\n".join(lines)
     widths = {len(_split(line, header.delimiter)) for line in lines[:_MOST_OUTPUT_TITLE_LINES] if line[:1] not in "#"}
-    if header is pair or (header.names == pair.names and widths != {2}):
-        body = _PAIR_HEADER.sub(r"\1", "\n".join(_as_pair(path, line.strip()) for line in lines))
+    if header is pairs or (header.names == pairs.names and widths != {2}):
+        body = re.sub(_PAIR_HEADER, r"\1", "\n".join(_as_pair(path, line.strip()) for line in lines))
         header = header._replace(delimiter=";")
-    table = _read_rows(path, body.rstrip("\n"), header, 1, ["name"])
-    names = pd.Index(table.text("name"), object)
-    rows = np.flatnonzero([wanted is None or name.casefold() in wanted for name in names])
-    if (own := names[rows]).has_duplicates:
-        raise InputError(f"{path} has two values for {own[own.duplicated()][0]!r:.40}")
-    values = table.take(rows).numbers(["value"], finite=False)["value"]
-    return dict.fromkeys(names, np.nan) | dict(zip(own, values.tolist(), strict=True))
+    table = _read_rows(path, body, header._replace(needed=header.names[:1]), ["name"])
+    values = pd.Series(np.nan, table.text("name"))
+    rows = np.flatnonzero([name.casefold() in wanted for name in values.index])
+    values.iloc[rows] = table.take(rows).numbers(["value"], finite=False)["value"]
+    return values
 
 
-def _column_flag(records: Records, name: str) -> Flag:
-    """Return a column as a flag, whose codes are numbers if they all are, and else text."""
-    with suppress(InputError):
-        return Flag(name, records.numbers([name], finite=False)[name])
-    return Flag(name, np.asarray(records.columns[name], str))
+def named_columns(observed: ReadingOptions) -> dict[str, str]:
+    """Return the column that the user names for each role, in the form of `column_name`."""
+    given = {"value": observed.value, "error_std": observed.error_std, "bias": observed.bias}
+    named = given | (observed.coordinates or {})
+    return {role: column_name(name) for role, name in named.items() if name and isinstance(name, str)}
 
 
 def _from_pest(table: Records) -> Records:
-    """Return PEST's table of observations with our columns. A weight is 1 / error, and 0 leaves its row out."""
+    """Return PEST's table of observations with our columns. A weight is 1 / error, and 0 leaves its row out.
+
+    PEST takes the value of a group such as `less_than` as a bound on the output, so a row of such a group is refused.
+    """
     weights = table.numbers(["weight"])["weight"]
-    errors = 1 / np.where(weights == 0, np.nan, weights)
+    if "obgnme" in table.columns:
+        is_bound = pd.Index(table.columns["obgnme"], str).str.match("(?i)(l|less|g|greater)_") & (weights != 0)
+        table.refuse("obgnme", is_bound, "is a group of PEST's inequalities: give its rows the weight 0, or rename it")
+    errors = 1 / np.where(weights, weights, np.nan)
     ours = {"name": table.columns["obsnme"], "value": table.columns["obsval"], "error_std": errors}
     return replace(table, columns=ours | table.columns)
 
 
-def _named_columns(observed: ReadingOptions) -> dict[str, tuple[str, str]]:
-    """Return, for each role whose column the user names, the setting as text for messages and the column's name."""
-    given = {"value": observed.value, "error_std": observed.error_std, "bias": observed.bias}
-    named = {role: (f"observed.{role}={name}", name) for role, name in given.items() if isinstance(name, str)}
-    for role, name in (observed.coordinates or {}).items():
-        if name:
-            named[role] = f"observed.coordinates={{{role}:{name}}}", name
-    return {role: (setting, column_name(name)) for role, (setting, name) in named.items()}
-
-
-def _find_vertical_columns(records: Records, observed: ReadingOptions, names: dict[str, str]) -> list[Vertical]:
-    """Return the table's vertical coordinates: the column that the user names, or else all that are named like one.
-
-    `names` gives the name in the file of each column to which the user gave a role.
-    """
-    units = {column_name(name): unit for name, unit in (observed.units or {}).items()}
-    beside = [name for name in ("value", "error_std") if name in records.columns]  # They show the decimal mark.
-    found = []
-    for column in ["depth"] if "depth" in names else records.columns:
-        name = names.get(column, column)
-        plain, unit = split.groups() if (split := _WITH_VERTICAL_UNIT.fullmatch(name)) else (name, "")
-        if name == names.get("value"):  # It is what is observed, such as the depth of snow or of a river.
-            continue
-        if "depth" not in names and not (is_vertical_name(plain) and _holds_numbers(records.columns[column])):
-            continue
-        values = records.numbers([column, *beside], finite=False)[column]
-        direction = direction_of(plain) or ("down" if column in names and np.nansum(values) > 0 else None)
-        found.append(Vertical(name, values, units.get(name, units.get(column, unit.replace("hpa", "hPa"))), direction))
-    return found
-
-
-def _holds_numbers(column: Column) -> bool:
-    """Return whether any cell of a column spells a number. A column of words alone is no coordinate."""
-    if not isinstance(column, pd.Categorical):
-        return True
-    return bool(column.categories.astype(str).str.fullmatch(r"[-+−]?[\d.,]*\d[\d.,]*([eEdD][-+]?\d+)?").any())
-
-
-def _as_units(column: Column | None) -> Column | None:
-    """Return a column `unit` if it holds units of measurement, and None if it holds the names of instruments."""
-    is_units = isinstance(column, pd.Categorical) and all(is_unit(one) for one in column.categories if one)
-    return column if is_units else None
+def _column_flag(table: Records, name: str) -> Flag:
+    """Return a column as a flag, whose codes are numbers if they all are, and else text."""
+    with suppress(InputError):
+        return Flag(name, table.numbers([name], finite=False)[name])
+    return Flag(name, np.asarray(table.columns[name], str))
 
 
 def _flagged_rows(
-    table: Records, observed: ReadingOptions, renamed: dict[str, str], described: Mapping[str, Flag]
+    table: Records, observed: ReadingOptions, renamed: Collection[str], described: Mapping[str, Flag]
 ) -> NDArray[np.bool_]:
     """Return which rows `observed.accept` or the table's own flags leave out.
 
@@ -337,33 +323,48 @@ def _flagged_rows(
 
     Args:
         table, observed: The table with the file's own column names, and its settings.
-        renamed: The column that the user names for each role.
+        renamed: The columns to which the user gives roles.
         described: The flags whose codes have stated meanings, by column.
     """
     accept = {column_name(name): accepted for name, accepted in (observed.accept or {}).items()}
-
-    def flag_of(name: str) -> Flag:
-        return described.get(name) or _column_flag(table, name)
-
-    chosen = [(flag_of(name), accepted) for name, accepted in accept.items() if name in table.columns]
-    names = [name for name in table.columns if is_flag_name(name) or name in described]
-    names = [name for name in names if name not in {*accept, *renamed.values()}]
-    owners = {"value", "lat", "lon", "x", "y", "depth", "time", *renamed.values(), column_name(observed.variable or "")}
-    if names and "variable" in table.columns:
-        owners |= {column_name(str(name)) for name in table.text("variable").categories}
-    others = [name for name in names if is_flag_name(name) and not is_flag_of(name, owners)]
-    own = [flag_of(name) for name in names if name not in others]
+    quantities = table.text("variable").categories if "variable" in table.columns else []
+    owners = "value", "lat", "lon", "x", "y", "depth", "time", *renamed, observed.variable or "", *quantities
+    chosen, own, others = [], [], []
+    for name in table.columns:
+        if name in accept:
+            chosen.append((described.get(name) or _column_flag(table, name), accept[name]))
+        elif name in renamed:
+            continue
+        elif is_flag_name(name) and not is_flag_of(name, set(map(column_name, owners))):
+            others.append(name)
+        elif is_flag_name(name) or name in described:
+            own.append(described.get(name) or _column_flag(table, name))
     own = [flag for flag in own if flag.codes.dtype.kind == "U" or not (flag.codes % 1 > 0).any()]
     return flagged_records(table.path, len(table), chosen, own, others)
 
 
-def _stated_bias(table: Records, value: str) -> NDArray | None:
-    """Return the bias that the table states for its column `value`, with 0 where it is blank."""
-    for name in (f"{value}_bias", "bias", "sses_bias"):
-        if name in table.columns and name != value:
-            _log.info("%s: its column %s is subtracted; observed.bias=0 subtracts none.", table.path, name)
-            return np.nan_to_num(table.numbers([name])[name])
-    return None
+def _find_vertical_columns(records: Records, observed: ReadingOptions, renamed: dict[str, str]) -> list[Vertical]:
+    """Return the table's vertical coordinates: the column that the user names, or else all that are named like one.
+
+    A column that holds only words is no coordinate. Nor is the column of values, such as the depth of snow. `renamed`
+    gives the name in the file of each column to which the user gave a role.
+    """
+    units = {column_name(name): unit for name, unit in (observed.units or {}).items()}
+    beside = records.columns.keys() & {"value", "error_std"}  # They show the decimal mark.
+    depth = renamed.get("depth")
+    found = []
+    for name in [depth] if depth else records.columns:
+        plain, unit = re.findall(_NAME_AND_UNIT, name)[0]
+        column = records.columns[name]
+        is_likely = is_vertical_name(plain) and (
+            isinstance(column, np.ndarray) or column.categories.str.fullmatch(_NUMBER).any()
+        )
+        if (depth or is_likely) and name != renamed.get("value"):
+            values = records.numbers([name, *beside])[name]
+            direction = direction_of(plain) or ("down" if depth and np.nansum(values) > 0 else None)
+            unit = units.get(name, depth and units.get("depth")) or unit.replace("hpa", "hPa")
+            found.append(Vertical(name, values, unit, direction))
+    return found
 
 
 def _time_column(columns: dict[str, Column]) -> Column | None:
@@ -371,40 +372,56 @@ def _time_column(columns: dict[str, Column]) -> Column | None:
 
     A `time` that is only a time of day is joined to `date`.
     """
-    names = [*_TIME_COLUMNS, *filter(_OTHER_TIME_NAMES.fullmatch, columns)]
-    column = next((columns[name] for name in names if name in columns), None)
-    if column is None and columns.keys() >= set(_DATE_PARTS[:3]):
-        parts = pd.DataFrame({name: np.asarray(columns[name]) for name in _DATE_PARTS if name in columns})
-        codes, distinct = pd.factorize(pd.to_datetime(parts, errors="coerce"))
-        return pd.Categorical.from_codes(codes % (len(distinct) + 1), pd.Index([*distinct.astype(str), ""]))
-    dates = columns.get("date")
-    is_split = "time" in columns and isinstance(column, pd.Categorical) and dates is not None
-    if is_split and pd.Categorical(column).categories.str.match(r"\d\d?:").any():
-        return pd.Categorical(pd.Series(as_names(dates)).str.cat(pd.Series(column), sep=" ").str.strip())
-    return column
+    clock = columns.get("time")
+    if "date" in columns and isinstance(clock, pd.Categorical) and clock.categories.str.match(r"\d\d?:").any():
+        return as_column(pd.Series(as_names(columns["date"])).str.cat(np.asarray(clock), sep=" "))
+    for name in *_TIME_COLUMNS, *filter(_OTHER_TIME_NAMES.fullmatch, columns):
+        if name in columns:
+            return columns[name]
+    parts = {name: np.asarray(columns[name]) for name in _DATE_PARTS if name in columns}
+    return as_column(pd.to_datetime(parts, errors="coerce")) if parts.keys() >= set(_DATE_PARTS[:3]) else None
 
 
-def _is_one_instant(column: Column) -> bool:
-    """Return whether times that are not ISO 8601 span no more than `ONE_INSTANT`, however they are read.
+def _is_one_instant(texts: pd.Index) -> bool:
+    """Return whether distinct times that are not ISO 8601 span no more than `ONE_INSTANT`, however they are read.
 
     Text may have the day or the month first. Large numbers may count days, or seconds since 1970.
     """
-    distinct = pd.Index(column).dropna().unique()
-    distinct = distinct[distinct != ""]
-    if len(distinct) < 2:
+    if len(texts) < 2:
         return True
-    texts = distinct[spaced_indices(len(distinct), _TIMES_SAMPLED)].astype(str)
-    if not (numbers := pd.Index(pd.to_numeric(texts, errors="coerce"))).hasnans:
-        unit = np.timedelta64(1, "s" if 1e8 < numbers.min() < 1e10 else "D")
-        return bool(numbers.min() > _LAST_YEAR and numbers.max() - numbers.min() <= ONE_INSTANT / unit)
-    for is_day_first in (True, False):
+    texts = texts[spaced_indices(len(texts), _TIMES_SAMPLED)]
+    with suppress(ValueError):
+        first, *_, last = sorted(map(float, texts))
+        unit = np.timedelta64(1, "s" if 1e8 < first < 1e10 else "D")
+        return first > _LAST_YEAR and last - first <= float(ONE_INSTANT / unit)
+    for is_day_first in True, False:
         dates = pd.to_datetime(texts, format="mixed", dayfirst=is_day_first, errors="coerce", utc=True)
         if dates.hasnans or dates.max() - dates.min() > ONE_INSTANT:
             return False
     return True
 
 
-def assign_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, Flag] | None = None) -> Records:
+def _read_times(records: Records, observed: ReadingOptions) -> Records:
+    """Return the records with the `times` in UTC that their column `time` spells, or with `unread_times`.
+
+    Text must be ISO 8601, as 01/02/2024 could be either of two days. Other text is refused if a window is set.
+    """
+    column = records.text("time")
+    texts = pd.Index([*column.categories.astype(str), ""])  # A missing number has the code -1.
+    dates = as_dates(texts.where(texts.str.match(r"\d{4}[-/]\d\d")))
+    is_given = ~texts.str.lower().isin(MISSING)
+    is_unread = np.isnat(dates) & is_given
+    try:
+        records.refuse("time", is_unread[column.codes], "is not of the form 2021-12-31 or 2021-12-31T06:00")
+    except InputError as error:
+        if observed.window:
+            raise
+        warn(f"{error}, so the times are not read")
+        return replace(records, unread_times="" if _is_one_instant(texts[is_given]) else str(error))
+    return replace(records, times=dates[column.codes])
+
+
+def assign_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, Flag]) -> Records:
     """Return a table with its columns under their roles, and with its flags, bias, times and depths read.
 
     Settings that name a column which the table lacks are listed in the result's `ignored`.
@@ -414,39 +431,40 @@ def assign_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, F
         observed: The settings with which it is read.
         flags: The flags whose codes have stated meanings, by column, as a netCDF table may have them.
     """
-    if table.columns.keys() >= _PEST_COLUMNS:
+    if table.columns.keys() >= {"obsnme", "obsval", "weight"}:
         table = _from_pest(table)
-    named = _named_columns(observed)
-    ignored = [setting for setting, name in named.values() if name not in table.columns]
-    accepted = map(column_name, observed.accept or ())
-    ignored += [f"observed.accept={{{name}:…}}" for name in accepted if name not in table.columns]
-    renamed = {role: name for role, (_, name) in named.items() if name in table.columns}
-    unwanted = {role for role, name in (observed.coordinates or {}).items() if not name} | {"bias"}
-    columns = {name: column for name, column in table.columns.items() if name not in unwanted}
+    given = table.columns
+    coordinates = observed.coordinates or {}
+    named = named_columns(observed)
+    renamed = {role: name for role, name in named.items() if name in given}
+    ignored = [
+        f"observed.coordinates={{{role}:{name}}}" if role in coordinates else f"observed.{role}={name}"
+        for role, name in named.items()
+        if name not in given
+    ]
+    ignored += [f"observed.accept={{{name}:…}}" for name in observed.accept or () if column_name(name) not in given]
+    unwanted = {"bias", *coordinates.keys() - named}
+    columns = {name: column for name, column in given.items() if name not in unwanted}
     if "time" not in unwanted and (clock := _time_column(columns)) is not None:
         columns["time"] = clock
-    if observed.bias is None and (bias := _stated_bias(table, renamed.get("value", "value"))) is not None:
-        columns["bias"] = bias
-    if "units" not in columns and (units := _as_units(columns.get("unit"))) is not None:
-        columns["units"] = units
-    columns |= {role: table.columns[name] for role, name in renamed.items()}
-    records = replace(
-        table, columns=columns, flagged=_flagged_rows(table, observed, renamed, flags or {}), ignored=ignored
-    )
-    times = predicted = None
-    try:
-        times = records.parsed_times() if "time" in columns else None
-    except InputError as error:
-        if observed.window is not None:
-            raise
-        warn(f"{error}, so the times are not read")
-        records = replace(records, unread_times="" if _is_one_instant(columns["time"]) else str(error))
+    value = renamed.get("value", "value")
+    for name in f"{value}_bias", "bias", "sses_bias":
+        if observed.bias is None and name in given and name != value:
+            _log.info("%s: its column %s is subtracted; observed.bias=0 subtracts none.", table.path, name)
+            columns["bias"] = np.nan_to_num(table.numbers([name])[name])
+            break
+    # A column `unit` may also hold the names of instruments.
+    if isinstance(unit := given.get("unit"), pd.Categorical) and all(map(is_unit, filter(None, unit.categories))):
+        columns.setdefault("units", unit)
+    columns |= {role: given[name] for role, name in renamed.items()}
+    flagged = _flagged_rows(table, observed, renamed.values(), flags)
+    records = replace(table, columns=columns, flagged=flagged, ignored=ignored)
+    if "time" in columns:
+        records = _read_times(records, observed)
     if observed.hofx:
-        patterns = [observed.hofx.lower()] if isinstance(observed.hofx, str) else _MEMBER_COLUMNS
-        members = member_names(table.path, list(table.columns), patterns)
-        numbers = table.numbers(members)
-        predicted = np.stack([numbers[name] for name in members], 1)
-    verticals = [] if "depth" in unwanted else _find_vertical_columns(records, observed, renamed)
-    if observed.station and column_name(observed.station) in table.columns:
-        records = replace(records, stations=as_names(table.columns[column_name(observed.station)]))
-    return replace(records, times=times, verticals=verticals, predicted=predicted)
+        patterns = [observed.hofx.lower()] if isinstance(observed.hofx, str) else ["hofx_*", "hofx*"]
+        members = table.numbers(member_names(table.path, given, patterns))
+        records = replace(records, predicted=np.stack(list(members.values()), 1))
+    if (station := column_name(observed.station or "")) in given:
+        records = replace(records, stations=as_names(given[station]))
+    return replace(records, verticals=[] if "depth" in unwanted else _find_vertical_columns(records, observed, renamed))
