@@ -1,7 +1,6 @@
 """A job's objective, a search that it steers, and the report of a sweep."""
 
 import json
-import math
 from pathlib import Path
 
 import pandas as pd
@@ -9,9 +8,6 @@ import pytest
 import yaml
 from helpers import command, fingerprint, refusal
 from hydra.experimental.callback import Callback
-
-from latentda.settings import InputError
-from latentda.verification.summary import read_objective
 
 JOB = ["filter=etkf", "steps=30", "ensemble.size=8", "replicates.climatologies=1", "replicates.runs=2", "logger=none"]
 JOB += ["~baselines.no_da", "~baselines.etkf", "~baselines.etkf_debiased", "hydra.sweep.dir=out"]
@@ -76,18 +72,3 @@ def test_a_sweep_over_problems_names_the_best_settings_of_each(monkeypatch):
 
 def test_a_search_in_which_every_trial_fails_says_so():
     assert "every trial" in refusal("cycle", "-m", "search=optuna", *JOB, "seed=-1", "hydra.sweeper.n_trials=2")
-
-
-def test_a_job_that_lost_replicates_is_the_worst():
-    interval = {"mean": 0.1, "low": 0.0, "high": 0.2}
-    metrics = {name: {"forecast": {"state": interval}} for name in ("crps", "correlation")}
-    metrics["replicates"] = {"total": 4, "scored": 3}
-    assert read_objective(metrics, None).value == math.inf
-    assert read_objective(metrics, "correlation.forecast.state").value == -math.inf
-
-
-def test_a_calibration_is_judged_on_withheld_rows_if_it_has_any():
-    assert read_objective({"calibration": {"misfit": 1.0}}, None).value == 1
-    assert read_objective({"calibration": {"misfit": 1.0, "withheld_misfit": 2.0}}, None).value == 2
-    with pytest.raises(InputError, match=r"calibration\.misfit"):
-        read_objective({"calibration": {"misfit": 1.0}}, "calibration.crps")

@@ -4,7 +4,6 @@ The function turns its arguments into a `Request`, and runs that through `analys
 `latentda analyse` calls it. A `Result` loads the posterior only when that is asked for.
 """
 
-import html
 import shutil
 import tempfile
 import weakref
@@ -31,6 +30,7 @@ from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.observations.feedback import Status
 from latentda.processors import LIBRARY_LOCK
 from latentda.report.analysis_tables import USUAL_COLUMNS
+from latentda.report.tables import tables_as_html, tables_as_text
 from latentda.settings import InputError
 from latentda.state.memory import Memory
 from latentda.storage.arrays import load_memory
@@ -236,17 +236,11 @@ class Result:
         return f"{kind} of {names} in {ensemble}. Observations: {fates or 'none'}."
 
     def __repr__(self) -> str:
-        tables = [f"{title}\n{table.to_string(index=False)}" for title, table in self.tables().items()]
-        return "\n\n".join([self._headline(), *tables])
+        return tables_as_text([self._headline()], self.tables())
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><strong>{html.escape(self._headline())}</strong></p>"]
-        for title, table in self.tables().items():
-            parts += [f"<p>{html.escape(title)}</p>", table.to_html(index=False, border=0)]
-        parts.append(
-            "<p><code>.posterior .error .covariance .feedback .scores .memory .plot() .save(output)</code></p>"
-        )
-        return f"<div>{''.join(parts)}</div>"
+        names = "<p><code>.posterior .error .covariance .feedback .scores .memory .plot() .save(output)</code></p>"
+        return f"<div>{tables_as_html([self._headline()], self.tables())}{names}</div>"
 
 
 def assimilate(

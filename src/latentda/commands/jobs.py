@@ -114,7 +114,7 @@ def run_job(
     job: Job,
     run: Run,
     config: DictConfig,
-    report: Callable[[Any, dict[str, Any], dict[str, Any], Tracker | None], None],
+    report: Callable[[Any, dict[str, Any], dict[str, Any], Tracker], None],
     fingerprints: dict[str, Any],
     **options: Any,
 ) -> dict[str, Any]:
@@ -124,8 +124,8 @@ def run_job(
         job: The job's name, trainer and loggers.
         run: The planned run.
         config: The config as Hydra composed it.
-        report: A function that is called at the run's end with the results, the metrics, the identity and the loggers,
-            which may be None. It adds to the metrics in place, draws figures and logs.
+        report: A function that is called at the run's end with the results, the metrics, the identity and the loggers.
+            It adds to the metrics in place, draws figures and logs.
         fingerprints: Further entries of the job's identity, beside the config and the run's own fingerprints.
         **options: Fields of `RunOptions`, which add to the usual ones or replace them.
     """
@@ -141,7 +141,7 @@ def run_job(
             started = time.monotonic()
             _log.info("%s, filter %s: %s.", job.name, name, run.size)
             usual: dict[str, Any] = {
-                "logger": tracker,
+                "logger": tracker if tracker.each else None,
                 "callbacks": job.trainer.callbacks,
                 "progress": job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
                 "output": folder.results,
@@ -174,7 +174,7 @@ def run_cycled_job(job: Job, run: CycledRun, config: DictConfig, fingerprints: d
     """
     folder = job_folder()
 
-    def report(results: Any, metrics: dict[str, Any], identity: dict[str, Any], tracker: Tracker | None) -> None:
+    def report(results: Any, metrics: dict[str, Any], identity: dict[str, Any], tracker: Tracker) -> None:
         with results:
             root = root_dataset(results)
             metrics |= describe_run(root, metrics["filter"])
@@ -183,11 +183,10 @@ def run_cycled_job(job: Job, run: CycledRun, config: DictConfig, fingerprints: d
             if "parameters" in root:
                 save_csv(parameters_table(root), folder.path / "parameters.csv")
             pictures = save_pictures(results, metrics, identity, folder.figure)
-        if tracker:
-            _log_results(tracker, metrics, pictures)
-            state_map = getattr(run.filter, "state_map", None)
-            if isinstance(state_map, NetworkMap) and state_map.each:
-                tracker.log_vaes(f"{job.name}-{metrics['filter']}-vae", state_map.each)
+        _log_results(tracker, metrics, pictures)
+        state_map = getattr(run.filter, "state_map", None)
+        if isinstance(state_map, NetworkMap) and state_map.each:
+            tracker.log_vaes(f"{job.name}-{metrics['filter']}-vae", state_map.each)
 
     metrics = run_job(job, run, config, report, fingerprints, **options)
     for title, table in closing_tables(metrics).values():

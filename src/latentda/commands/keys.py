@@ -21,8 +21,8 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from latentda.config.options import CALIBRATIONS
-from latentda.config.schemas import config_folder, meanings, schemas_below
+from latentda.config.options import CALIBRATIONS, list_options
+from latentda.config.schemas import meanings, schemas_below
 from latentda.settings import CLASSES, warn
 
 __all__ = ["GROUPS", "explained_keys", "help_text", "recording_reads", "warn_of_unread"]
@@ -116,7 +116,7 @@ def _setting(key: str, value: Any) -> str:
 
 def _options(command: str, group: str, chosen: str | None) -> str:
     """List those options of a group that suit the command, with the chosen one in brackets."""
-    names = sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
+    names = list_options(group)
     if group == "experiment":
         names = [name for name in names if (name in CALIBRATIONS) == (command == "calibrate")]
     elif group == "filter" and command != "cycle":

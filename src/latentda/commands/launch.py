@@ -31,7 +31,15 @@ from latentda.commands.keys import help_text, recording_reads
 from latentda.commands.main import import_commands
 from latentda.commands.sweeps import add_search_overrides
 from latentda.config.defaults import store_tunings
-from latentda.config.options import CALIBRATIONS, compose_config, config_folder, escape_key, own_hydra, store_preset
+from latentda.config.options import (
+    CALIBRATIONS,
+    compose_config,
+    config_folder,
+    escape_key,
+    list_options,
+    own_hydra,
+    store_preset,
+)
 from latentda.settings import InputError
 from latentda.storage.privacy import hide_environment, hiding_environment, named_files, restrict_permissions
 
@@ -351,7 +359,7 @@ def _check_experiment(command: str, arguments: list[str]) -> None:
     for argument in [argument for argument in arguments if argument.startswith("experiment=")]:
         for name in argument.partition("=")[2].split(","):
             wanted = "calibrate" if name in CALIBRATIONS else "cycle"
-            if wanted != command and (config_folder() / "experiment" / f"{name}.yaml").is_file():
+            if wanted != command and name in list_options("experiment"):
                 sys.exit(f"error: experiment={name} is for `latentda {wanted}`")
 
 

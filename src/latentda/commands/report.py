@@ -50,9 +50,8 @@ def run(config: DictConfig) -> None:
     titles = {"ranking": "Analyses, best first", "jobs": "Cycled jobs, best first", "calibrations": "Calibrations"}
     print_tables({title: report.tables[key] for key, title in titles.items() if key in report.tables})
     with job.logger.start(job.runs, "report", values) as tracker:
-        if tracker:
-            for key, table in report.tables.items():
-                tracker.log_table(key, table)
-            for path in report.figures:
-                tracker.log_image(path.stem, path)
+        for key, table in report.tables.items():
+            tracker.log_table(key, table)
+        for path in report.figures:
+            tracker.log_image(path.stem, path)
     _log.info("Wrote %s", report.page)

@@ -162,7 +162,7 @@ class Tracking:
     tags: Sequence[Label] = ()
 
     @contextmanager
-    def start(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker | None]:
+    def start(self, folder: Path, job_type: str, config: dict[str, Any]) -> Iterator[Tracker]:
         """Start the loggers, and close them whatever happens, so that the next job of a sweep starts its own.
 
         Args:
@@ -171,14 +171,11 @@ class Tracking:
             config: The job's config as plain values, which is logged as its hyperparameters.
 
         Yields:
-            A `Tracker` of the loggers that started, or None if none was chosen.
+            A `Tracker` of the loggers that started. If there are none, its methods do nothing.
         """
         starts: list[Callable[[], Logger]] = [lambda: CSVLogger(folder, name="csv")] if self.csv else []
         if self.wandb and os.environ.get("WANDB_MODE", "").lower() != "disabled":
             starts.append(lambda: WandbLogger(experiment=self._wandb_run(folder, job_type, config)))
-        if not starts and not self.others:
-            yield None
-            return
         # wandb stages a run's tables in this folder, by default in the user's home.
         with as_rank_zero(), env_override({"WANDB_DATA_DIR": str(folder.absolute() / "wandb" / "data")}):
             tracker = Tracker(folder)

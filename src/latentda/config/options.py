@@ -39,6 +39,7 @@ __all__ = [
     "compose_config",
     "config_folder",
     "escape_key",
+    "list_options",
     "own_hydra",
     "resolve",
     "store_preset",
@@ -46,6 +47,17 @@ __all__ = [
 ]
 
 T = TypeVar("T")
+# These options of the group `experiment` are for the command `calibrate`. All others are for `cycle`.
+CALIBRATIONS = "aquifer", "calibration"
+# The groups of `conf/analyse.yaml`, each with the key by which a dictionary picks an option.
+_GROUPS = {
+    "filter": "name",
+    "state": "name",
+    "errors": "kind",
+    "parallel": "kind",
+    "procedure": "name",
+    "trainer": "name",
+}
 
 
 def escape_key(key: str) -> str:
@@ -118,10 +130,6 @@ def _unnamed(node: Any) -> Any:
     return {key: value for key, value in node.items() if key != "name"} if isinstance(node, dict) else node
 
 
-# These options of the group `experiment` are for the command `calibrate`. All others are for `cycle`.
-CALIBRATIONS = "aquifer", "calibration"
-
-
 def _only_for(actual: str, wanted: str, value: object, otherwise: object = None) -> object:
     """Return `value` if `actual` equals `wanted`, and else `otherwise`.
 
@@ -152,15 +160,9 @@ OmegaConf.register_new_resolver("latentda.only_for", _only_for, replace=True)
 OmegaConf.register_new_resolver("latentda.in_calibration", lambda _root_: "iterations" in _root_, replace=True)
 
 
-# The groups of `conf/analyse.yaml`, each with the key by which a dictionary picks an option.
-_GROUPS = {
-    "filter": "name",
-    "state": "name",
-    "errors": "kind",
-    "parallel": "kind",
-    "procedure": "name",
-    "trainer": "name",
-}
+def list_options(group: str) -> list[str]:
+    """Return the names of the options of a config group that have a file in `conf/`, in alphabetical order."""
+    return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
 
 
 def _option(group: str, name: str) -> str:
@@ -170,8 +172,7 @@ def _option(group: str, name: str) -> str:
     """
     if group == "state" and name.endswith((".yaml", ".yml")):
         return store_preset(name)
-    options = sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
-    if name not in options:
+    if name not in (options := list_options(group)):
         raise InputError(f"{group}={name} does not exist; choose from {', '.join(options)}")
     return name
 

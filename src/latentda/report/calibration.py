@@ -3,7 +3,6 @@
 The function `calibrate` returns a `Calibration`. `read_calibrations` finds finished ones on disk for the report.
 """
 
-import html
 import json
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from latentda.report.style import add_legend, draw_map_row, label_plainly, panel_for_each, panels, styled
-from latentda.report.tables import describe_differences, format_cell, save_csv
+from latentda.report.tables import describe_differences, format_cell, save_csv, tables_as_html, tables_as_text
 from latentda.settings import InputError
 from latentda.storage.files import atomic, check_outputs
 from latentda.storage.migrations import flatten
@@ -189,14 +188,10 @@ class Calibration:
         save_csv(self.feedback, folder / "diagnostics.csv")
 
     def __repr__(self) -> str:
-        tables = [f"{title}\n{table.to_string(index=False)}" for title, table in self.tables().items()]
-        return "\n\n".join([*self.findings, *tables])
+        return tables_as_text(self.findings, self.tables())
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><strong>{html.escape(finding)}</strong></p>" for finding in self.findings]
-        for title, table in self.tables().items():
-            parts += [f"<p>{html.escape(title)}</p>", table.to_html(index=False, border=0)]
-        return f"<div>{''.join(parts)}</div>"
+        return f"<div>{tables_as_html(self.findings, self.tables())}</div>"
 
 
 def read_calibrations(root: Path) -> list[dict[str, Any]]:

@@ -4,6 +4,7 @@ Names that come from users are treated as plain text. The terminal does not read
 not read them as formulas.
 """
 
+import html
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,8 @@ __all__ = [
     "save_csv",
     "shown_variables",
     "stations_table",
+    "tables_as_html",
+    "tables_as_text",
 ]
 
 _WORST_STATIONS = 10
@@ -142,6 +145,18 @@ def print_tables(tables: Mapping[str, pd.DataFrame]) -> None:
     """Print each table under its key as a title."""
     for title, table in tables.items():
         print_table(table, title)
+
+
+def tables_as_text(headlines: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
+    """Return a result's `repr`: some sentences, and then each table under its key as a title."""
+    return "\n\n".join([*headlines, *(f"{title}\n{table.to_string(index=False)}" for title, table in tables.items())])
+
+
+def tables_as_html(headlines: Iterable[str], tables: Mapping[str, pd.DataFrame]) -> str:
+    """Return what `tables_as_text` shows as HTML, for a notebook."""
+    parts = [f"<p><strong>{html.escape(headline)}</strong></p>" for headline in headlines]
+    parts += [f"<p>{html.escape(title)}</p>{table.to_html(index=False, border=0)}" for title, table in tables.items()]
+    return "".join(parts)
 
 
 def escape_formula(cell: Any) -> Any:
