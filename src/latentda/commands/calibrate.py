@@ -112,18 +112,16 @@ def run(config: DictConfig) -> None:
     folder = job_folder()
     run = plan_calibration(_model(job.model), parameters, observations, keys, folder.path)
 
-    def report(result: Calibration, metrics: dict[str, Any], _: Any, tracker: Tracker | None) -> None:
+    def report(result: Calibration, metrics: dict[str, Any], _: Any, tracker: Tracker) -> None:
         """Write the results and the figures, add the scores to `metrics`, and pass them to any loggers."""
         write_results(result.iterations.to_xarray().assign_attrs(config=json.dumps(resolve(config))), folder.results)
         metrics |= _metrics(result, twin)
         for key, figure in result.figures({"channel": twin.truth} if twin else None).items():
             save_figure(figure, folder.path / f"{key}.png")
-            if tracker:
-                tracker.log_image(key, folder.path / f"{key}.png")
-        if tracker:
-            tracker.log_metrics(metrics["calibration"])
-            for title, table in metrics["tables"].items():
-                tracker.log_table(title.split(",")[0].lower().replace(" ", "_"), pd.DataFrame(table))
+            tracker.log_image(key, folder.path / f"{key}.png")
+        tracker.log_metrics(metrics["calibration"])
+        for title, table in metrics["tables"].items():
+            tracker.log_table(title.split(",")[0].lower().replace(" ", "_"), pd.DataFrame(table))
 
     with restrict_permissions(run.parameters.files, folder.path):
         metrics = run_job(job, run, config, report, {}, cache=job.cache)

@@ -491,8 +491,8 @@ def _tracking(job: TrainJob, values: dict[str, Any]) -> Iterator[Tracker]:
     """
     folder = Path(HydraConfig.get().runtime.output_dir)
     with job.logger.start(folder, "train", values) as tracker:
-        yield tracker or Tracker(folder)
-        if tracker and job.network.kind != "errors":
+        yield tracker
+        if job.network.kind != "errors":
             tracker.log_checkpoints(job.output.stem, [job.output])
 
 

@@ -39,7 +39,7 @@ HOW_TO_READ = (
 )
 _BASELINES_IN_WORDS = {
     "no_da": "a run with no observations (no_da)",
-    "etkf": "the plain ensemble Kalman filter (etkf)",
+    "etkf": "the ordinary ensemble Kalman filter (etkf)",
     "etkf_debiased": "the ETKF that subtracts the error's mean (etkf_debiased)",
 }
 # The spread, with the observations' errors, should lie between these multiples of the RMS innovation.

@@ -143,4 +143,5 @@ def test_a_job_shows_what_it_learnt():
     command(*job, "errors=learn", "filter=letkf", "hydra.run.dir=runs/a")
     command("report", "runs=runs")
     assert json.loads(Path("runs/a/metrics.json").read_text())["errors"]["used"] == ["learnt"]
-    assert "The errors that letkf errors=learn learnt" in Path("runs/report.html").read_text()
+    caption = Path("runs/report.html").read_text().partition("<b>errors.</b>")[2].partition("</figcaption>")[0]
+    assert "learnt density of errors" in caption and caption.endswith("The filter is letkf errors=learn.")
