@@ -94,7 +94,7 @@ def evaluate(paths: list[Path], overrides: str, vaes: dict[str, list[VAE]], seed
     preset, chosen = Preset(**instantiate(config.state, _convert_="all")), instantiate(settings, _convert_="all")
     fields, headers = FieldFiles.open(paths, preset.variables, preset, ["member"])
     survey = attach_bounds(take_survey(fields, headers, preset), preset, None, chosen, paths[0])
-    members = gather(fields.batches(dict.fromkeys(preset.variables)), survey.state, len(fields), survey.stand_ins)
+    members = gather(fields.batches(preset.variables), survey.state, len(fields), survey.stand_ins)
     scores, broken = [], []
     for index in range(len(members)):
         truth, prior = survey.state.split(members[index]), members[np.arange(len(members)) != index]

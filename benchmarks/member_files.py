@@ -40,7 +40,7 @@ def plain_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, floa
 def our_seconds(sources: list[Path], targets: list[Path]) -> tuple[float, float]:
     start, preset = time.perf_counter(), Preset(layers=["ncat"])
     fields, headers = FieldFiles.open(sources, NAMES, preset, ["member"])
-    batches = list(fields.batches(dict.fromkeys(NAMES)))
+    batches = list(fields.batches(NAMES))
     survey = take_survey(fields, headers, preset, batches)
     members = gather(batches, survey.state, len(fields), survey.stand_ins)
     reading = time.perf_counter() - start

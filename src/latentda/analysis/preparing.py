@@ -394,7 +394,7 @@ def build_problem(
     if request.window:  # A cycled run has already checked the dates in the restart files.
         fields = replace(fields, dates=[np.full(len(own), request.window.stop) for own in fields.dates])
     partition = _plan_partition(request, filter, fields, preset)
-    unread = fields.batches(dict.fromkeys(fields.names))
+    unread = fields.batches(fields.names)
     batches = list(unread) if partition == "whole" else None
     unpacked = RawSamples.of(fields, work.scratch / "prior", preset.missing or {}) if partition == "tiles" else None
     survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)

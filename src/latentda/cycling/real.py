@@ -359,7 +359,7 @@ def read_initial(
         for name, axes in fields.axes[0].items()
     }
     members = {one.name: np.empty((len(fields), *one.mask.shape)) for one in state.variables}
-    for name, first, values in fields.batches(dict.fromkeys(state.names)):
+    for name, first, values in fields.batches(state.names):
         if values.shape[1:] != state[name].mask.shape:
             raise InputError(
                 f"{paths[0]}: {name} has shape {values.shape[1:]}, and the model's {state[name].mask.shape}"

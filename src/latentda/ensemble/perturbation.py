@@ -240,7 +240,7 @@ class Perturbation:
     @cached_property
     def source(self) -> NDArray:
         """The unperturbed values of the file, shape (sample, state)."""
-        batches = self.fields.batches(dict.fromkeys(self.fields.names))
+        batches = self.fields.batches(self.fields.names)
         return gather(batches, self.state, len(self.fields), self.survey.stand_ins)
 
     @cached_property

@@ -165,6 +165,7 @@ MARKS["vertical"] = {
     "standard_name": (*_HEIGHTS, *(f"height_above_{surface}" for surface in _SURFACES)),
     "positive": ("up", "down"),
 }
+_MARKING = set().union(*MARKS.values())
 _GEOGRAPHIC_NAMES = re.compile(r"(?:[tuvx]|nav_|geo)?(lat|lon)g?(?:itude)?(?:_?(?:[tuv]|rho|psi|cell))?")
 _TIME_NAMES = re.compile(r"t|samples?|(\w+_)?times?(_\w+)?")
 _CATEGORY_NAMES = re.compile(r"nc|n?cat\w*|\w*categor\w+|ice_?cat\w*|iceband|\w+_comp")
@@ -200,20 +201,21 @@ def holds_numbers(variable: Any) -> bool:
     return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiu"
 
 
-def _is_marked_as(variable: Any, kind: str) -> bool:
-    """Return whether one of a variable's attributes marks it as a kind of coordinate, which is a key of `MARKS`.
+def _marks_of(variable: Any) -> set[str]:
+    """Return the kinds of coordinate, which are keys of `MARKS`, that a variable's attributes mark it as.
 
     `long_name` is not consulted: it is free text, and CMIP's long name for a mere index reads like that of an axis.
     """
-    marks = MARKS[kind]
-    return any(attribute(variable, key) in marks[key] for key in variable.ncattrs() if key in marks)
+    stated = [(key, attribute(variable, key)) for key in variable.ncattrs() if key in _MARKING]
+    return {kind for key, value in stated for kind, marks in MARKS.items() if value in marks.get(key, ())}
 
 
 def role_of(variable: Any) -> str | None:
     """Return `lat`, `lon`, `x` or `y` if the variable is such a coordinate, and None otherwise."""
     by_name = axis_role(variable.name)
-    for role, kind in _CRITERIA.items() if variable.ncattrs() else ():
-        if _is_marked_as(variable, kind):  # Some files mark `lat` only with axis = "Y".
+    marks = _marks_of(variable)
+    for role, kind in _CRITERIA.items():
+        if kind in marks:  # Some files mark `lat` only with axis = "Y".
             return by_name if role in PLANAR and by_name in GEOGRAPHIC else role
     is_nemo = variable.name in PLANAR and variable.ndim == 2 and "time_counter" in variable.group().dimensions
     if is_nemo and not attribute(variable, "units"):  # NEMO 4.2 calls its longitude and latitude x and y.
@@ -239,14 +241,11 @@ def is_vertical(variable: Any) -> bool:
 
     The attribute `positive` counts only on the coordinate variable of a dimension, because fluxes have it too.
     """
-    if (
-        _is_marked_as(variable, "Z")
-        or "formula_terms" in variable.ncattrs()
-        or is_vertical_name(variable.name)
-        or is_vertical_name(attribute(variable, "standard_name"))
-    ):
+    marks = _marks_of(variable)
+    if "Z" in marks or "formula_terms" in variable.ncattrs():
         return True
-    return _is_marked_as(variable, "vertical") and variable.dimensions == (variable.name,)
+    is_named = is_vertical_name(variable.name) or is_vertical_name(attribute(variable, "standard_name"))
+    return is_named or ("vertical" in marks and variable.dimensions == (variable.name,))
 
 
 def direction_of(name: str, positive: str = "", standard_name: str = "") -> Direction | None:
@@ -287,7 +286,7 @@ def is_time_unit(units: str) -> bool:
 
 def is_time(variable: Any) -> bool:
     """Return whether a variable is marked as a time coordinate, or has the unit of a date."""
-    return _is_marked_as(variable, "T") or is_time_unit(attribute(variable, "units"))
+    return "T" in _marks_of(variable) or is_time_unit(attribute(variable, "units"))
 
 
 def variables_in_scope(variable: Any) -> dict[str, Any]:
@@ -342,9 +341,9 @@ def dimension_kind(dim: str, variables: dict[str, Any]) -> str | None:
     marks = {attribute(one, key) for one in own for key in ("standard_name", "axis", "_CoordinateAxisType")}
     if dim.lower() in MEMBER_DIMS or marks & {"realization", "E", "Ensemble"}:
         return "member"
-    is_track = any(role_of(variable) for variable in along)
+    is_track = any(map(role_of, along))
     if _TIME_NAMES.fullmatch(dim.lower()) or (not is_track and any(map(is_time, own))):
         return "time"
-    is_levels = dim in variables and (_is_marked_as(variables[dim], "Z") or _is_marked_as(variables[dim], "vertical"))
+    is_levels = dim in variables and _marks_of(variables[dim]) & {"Z", "vertical"}
     has_layer_name = _CATEGORY_NAMES.fullmatch(dim.lower()) or _LEVEL_NAMES.fullmatch(dim.lower())
     return "layer" if is_levels or has_layer_name else None

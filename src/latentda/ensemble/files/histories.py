@@ -123,9 +123,9 @@ class DatedSamples:
         codes: dict[Hashable, int] = {}
         return np.array([codes.setdefault(label, len(codes)) for label in labels])
 
-    def read(self, sample: int) -> NDArray:
-        """Read one sample, shape (state,), with NaN where it is missing."""
-        return read_sample(self.fields, self.survey, sample)
+    def read(self, sample: int, kind: type = np.float64) -> NDArray:
+        """Read one sample, shape (state,), as floats of the type `kind`, with NaN where it is missing."""
+        return read_sample(self.fields, self.survey, sample, kind)
 
 
 class AnomalyFiles(DatedSamples):
@@ -150,7 +150,7 @@ class AnomalyFiles(DatedSamples):
             total = np.zeros(self.survey.state.size)
             count = np.full(len(total), len(samples))
             for sample in samples:
-                values = read_sample(self.fields, self.survey, sample, self.fields.kind)
+                values = self.read(sample, self.fields.kind)
                 if np.isfinite(values).all():
                     total += values
                 else:
@@ -186,10 +186,10 @@ class AnomalyFiles(DatedSamples):
             The forecasts and their errors, each of shape (sample, state), and their dates, shape (sample,).
         """
         chosen = spaced_indices(len(self.dates), most)
-        forecasts = np.array([self.read(sample) for sample in chosen], np.float32)
+        forecasts = np.array([self.read(sample, np.float32) for sample in chosen])
         if analyses:
             self._check_paired(analyses)
-            errors = forecasts - np.array([analyses.read(sample) for sample in chosen], np.float32)
+            errors = forecasts - [analyses.read(sample, np.float32) for sample in chosen]
         else:
             errors = np.empty_like(forecasts)
             for group in np.unique(self.groups[chosen]):

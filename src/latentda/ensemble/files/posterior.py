@@ -33,6 +33,7 @@ from latentda.netcdf.files import (
 )
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.settings import InputError
+from latentda.state.arrays import without_float_warnings
 from latentda.state.description import Packing
 
 __all__ = [
@@ -59,6 +60,7 @@ def _read_columns(variable: Any, slab: Axes) -> NDArray:
     return values.reshape(len(values), -1, math.prod(slab.cell_shape))
 
 
+@without_float_warnings
 def _patch(
     variable: Any,
     slab: Axes,
@@ -82,12 +84,13 @@ def _patch(
     if not changed.any():
         return None
     packing = packing_of(variable)
-    codes = packing.codes(values.clip(*packing.within(*bounds)) if np.isfinite(bounds).any() else values)
+    # Singles that go into a file of singles are clipped as they are, which is faster and gives the same numbers.
+    limits = np.array(packing.within(*bounds), values.dtype if packing.is_single else np.float64)
+    codes = packing.codes(values.clip(*limits) if np.isfinite(limits).any() else values)
     if stand_in is not None:
         codes[values == stand_in] = _missing_code(variable, packing)
         values = np.where(values == stand_in, np.nan, values)
-    with np.errstate(invalid="ignore"):
-        codes = codes.astype(packing.kind, copy=False).view(variable.dtype.newbyteorder("="))
+    codes = codes.astype(packing.kind, copy=False).view(variable.dtype.newbyteorder("="))
     slab.write(variable, codes, None if changed.all() else changed)
     return packing.count_beyond(values)
 

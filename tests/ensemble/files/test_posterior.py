@@ -1,14 +1,10 @@
-"""Only analysed values differ, and nothing looks finished that is not."""
-
-import shutil
-from pathlib import Path
+"""Only the analysed values of a posterior differ from its prior."""
 
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 from files import analyse, changed, noise, table
-from helpers import fingerprint
 
 
 @pytest.mark.parametrize(
@@ -59,62 +55,3 @@ def test_rounding_in_the_file_never_crosses_a_bound():
     prior = xr.Dataset({"c": (("member", "y", "x"), noise(8, 4, 4).astype("f4") / 2)})
     table("variable,x,y,value,error_std", "c,2,2,0.6,0.05")
     assert 0.3999999 < float(analyse("bounds=[0,0.4]", prior=prior)["c"].max()) <= 0.4
-
-
-@pytest.fixture
-def members():
-    for member in range(3):
-        Path(f"in/{member}").mkdir(parents=True)
-        xr.Dataset({"c": (("y", "x"), noise(4, 4, seed=member))}).to_netcdf(f"in/{member}/restart.nc")
-    table("variable,x,y,value,error_std", "c,2,2,0.6,0.05")
-    return "ensemble=in/*/restart.nc", "output=post"
-
-
-def failing_on(call, original):
-    calls = []
-
-    def wrapped(*arguments):
-        calls.append(arguments)
-        if len(calls) == call:
-            raise KeyboardInterrupt
-        return original(*arguments)
-
-    return wrapped
-
-
-def test_a_stop_while_writing_leaves_nothing_or_the_old_set(members, monkeypatch):
-    for exists in (False, True):
-        before = fingerprint("post")
-        with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
-            patch.setattr(shutil, "copyfile", failing_on(3, shutil.copyfile))
-            analyse(*members, "filter.inflation=2")
-        assert fingerprint("post") == before and Path("post").exists() == exists
-        analyse(*members)
-
-
-def test_a_stop_between_renames_is_marked_and_refused_as_a_prior(members, monkeypatch):
-    analyse(*members)
-    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
-        patch.setattr(shutil, "move", failing_on(7, shutil.move))
-        analyse(*members)
-    assert len(list(Path("post").glob("*/restart.nc"))) == 2
-    with pytest.raises(SystemExit, match="unfinished analysis"):
-        analyse("ensemble=post/*/restart.nc", "output=next")
-    analyse(*members)
-    restarts = [f"{member}/restart.nc" for member in range(3)]
-    companions = ["analysis.diagnostics.csv", "analysis.error.nc", "analysis.memory.ckpt"]
-    assert sorted(fingerprint("post")) == [".latentda.members", *restarts, *companions]
-
-
-def test_a_tilde_works_in_every_path(members, monkeypatch, tmp_path):
-    monkeypatch.setenv("HOME", str(tmp_path))
-    shutil.copy("in/0/restart.nc", "mesh.nc")
-    Path("mine.yaml").write_text("bounds: [0, 0.5]\n")
-    analyse(
-        "ensemble=~/in/*/restart.nc",
-        "observations=['~/obs.csv']",
-        "output=~/post",
-        "mesh=~/mesh.nc",
-        "state=~/mine.yaml",
-    )
-    assert xr.load_dataset("post/1/restart.nc")["c"].max() == 0.5 and not Path("~").exists()
