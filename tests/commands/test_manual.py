@@ -9,7 +9,10 @@ from importlib import import_module
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+import torch
+import xarray as xr
 from files import ocean, table
 from helpers import ROOT, TINY, command
 from hydra import compose, initialize_config_dir
@@ -138,6 +141,23 @@ def test_the_programs_of_a_page_work_as_written(page, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL)
     Path("page.py").write_text("\n".join(blocks))
     assert "result" in runpy.run_path("page.py")
+
+
+def test_the_programs_of_the_readme_work_as_written():
+    network, data = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    torch.manual_seed(0)
+    Path("network.py").write_text(network)
+    members = np.asarray(runpy.run_path("network.py")["result"])
+    assert abs(members[:, 0].mean() - 0.8) < 0.15 and members[:, 0].std() < 0.25  # The prior has 0.45 ± 0.45.
+
+    lat, lon = np.linspace(44, 45, 12), np.linspace(10, 12, 15)
+    truth = xr.DataArray(3 + np.add.outer(np.sin(4 * lat), np.cos(2 * lon)), {"lat": lat, "lon": lon}, name="rain")
+    xr.full_like(truth, 3).to_netcdf("radar.nc")
+    gauges = truth.to_dataframe("value").sample(60, random_state=0)
+    gauges.assign(variable="rain", error_std=0.05).to_csv("gauges.csv")
+    Path("data.py").write_text(data)
+    assert abs(runpy.run_path("data.py")["result"].posterior["rain"] - truth).mean() < 0.1
+    assert Path("analysis.png").is_file()
 
 
 def commands_of(page, only_run=False):
