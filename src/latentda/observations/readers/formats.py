@@ -19,11 +19,12 @@ from latentda.netcdf.conventions import direction_of, is_vertical_name
 from latentda.netcdf.files import find_files, is_netcdf, refuse_other_formats
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.observations.observation_set import constant_column
+from latentda.observations.readers.columns import assign_roles, named_columns
 from latentda.observations.readers.obs_seq import is_obs_seq, read_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import read_product
 from latentda.observations.readers.records import Records, column_name
-from latentda.observations.readers.tables import assign_roles, is_blank, named_columns, read_table
+from latentda.observations.readers.tables import is_blank, read_table
 from latentda.settings import InputError, warn
 from latentda.state.grid import Vertical, axis_role
 

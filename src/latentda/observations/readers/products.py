@@ -32,6 +32,7 @@ from latentda.netcdf.files import find_variable, match_name, opened, packing_of,
 from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times, meaning_of, read_dates, read_times
 from latentda.observations.observation_set import constant_column
+from latentda.observations.readers.columns import assign_roles
 from latentda.observations.readers.entries import (
     MAX_VALUES,
     Entries,
@@ -55,7 +56,6 @@ from latentda.observations.readers.records import (
     column_name,
     member_names,
 )
-from latentda.observations.readers.tables import assign_roles
 from latentda.settings import InputError
 from latentda.state.grid import GEOGRAPHIC, PLANAR
 from latentda.state.units import Meaning, conversion, is_convertible, salinity_units, variance_factor
