@@ -246,3 +246,19 @@ def test_the_script_for_cice_sets_the_pointer_and_checks_the_dates():
     assert not run("2005-04-05T02:00:00", "2005-04-06T02:00:00")
     assert {"  npt = 86400", "  restart_lvl = .true."} <= set(Path("ice_in").read_text().splitlines())
     assert Path(Path("read").read_text().strip()).samefile("first.nc") and xr.load_dataset("out.nc").mday == 6
+
+
+def test_a_damaged_ensemble_is_refused_and_not_left_unscored():
+    prior = xr.Dataset({"a": (("member", "i"), INITIAL[:3])})
+    table("variable,time,i,value,error_std", *(f"a,2020-01-0{day},0,1,0.5" for day in (2, 3, 4)))
+
+    def cycle_until(stop: str) -> None:
+        dates = {"start": "2020-01-01", "stop": stop, "step": "1d"}
+        model = ["cp", "{input}", "{output}"]
+        da.run_cycle(model, prior, "obs.csv", "etkf", time=dates, folder="job", forecast={"lead": 2})
+
+    cycle_until("2020-01-03")
+    damaged = min(Path("job/cycles").glob("*/analysis/*.nc"))  # The third cycle scores it as persistence.
+    damaged.write_text("no netCDF")
+    with pytest.raises(da.InputError, match=damaged.name):
+        cycle_until("2020-01-04")

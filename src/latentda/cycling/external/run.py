@@ -28,6 +28,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.preparing import baseline_settings
+from latentda.analysis.prior import PriorFiles
 from latentda.analysis.request import AnalysisSettings, Destination, Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files, replay_files
@@ -47,6 +48,7 @@ from latentda.cycling.loop import AnalysisDetails, CycledModel, Recorder
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import SpinUp
+from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.files.survey import observation_types
 from latentda.filters.base import Filter
@@ -104,6 +106,14 @@ def _block_from_record(record: dict[str, Any]) -> Block:
     stages = record["scores"].items()
     scores = {stage: add_total({name: _score_from_json(one) for name, one in own.items()}) for stage, own in stages}
     return Block(np.arange(1), _series_from_json(record["statistics"] | record.get("series", {})), scores=scores)
+
+
+def _has_other_stations(paths: list[Path], prior: PriorFiles) -> bool:
+    """Tell whether an ensemble's files lie on other stations than a cycle's prior. Unreadable files are refused."""
+    like = {name: axes.cells for name, axes in prior.fields.axes[0].items()}
+    _, headers = FieldFiles.open(paths, prior.fields.names, prior.preset, ["member"], like)
+    grids = ((prior.survey.state[name].grid, header.grid) for name, header in headers.items())
+    return any(own and own.labels and own.difference(other) for own, other in grids)
 
 
 class CycledCommand(CycledModel):
@@ -231,19 +241,22 @@ class CycledCommand(CycledModel):
         )
 
     def score(self, cycle: int, block: Block, launch: int, lead: int) -> dict[str, Score]:
-        """Score an ensemble's files. If it does not fit this cycle's state, as when stations change, only warn."""
+        """Score an ensemble's files. One that lies on other stations than this cycle's gets a warning and no score."""
         plan, analysed = self.plan, block.outcome
         if not analysed or not len(rows := analysed.trace.scored):
             return {}
         within = self._legs[lead].states_within() if lead else []
         request = replace(plan.analysis, priors=plan.members_in(plan.lead_folder(launch, lead)))
-        try:
-            with self._logged(cycle), tempfile.TemporaryDirectory(dir=plan.cycle_folder(cycle)) as scratch:
-                work = Workspace(lambda: Path(scratch))
-                predicted = analysed.files.predicted(request.joined(work).priors, rows, within, plan.window(cycle))
-        except InputError as error:
-            warn(f"{error}. That {'forecast' if lead else 'persistence'} is not scored at {plan.labels[cycle + 1]}")
-            return {}
+        with self._logged(cycle), tempfile.TemporaryDirectory(dir=plan.cycle_folder(cycle)) as scratch:
+            paths = request.joined(Workspace(lambda: Path(scratch))).priors
+            try:
+                predicted = analysed.files.predicted(paths, rows, within, plan.window(cycle))
+            except InputError as error:
+                if not _has_other_stations(paths, analysed.files):
+                    raise
+                source = "forecast" if lead else "persistence"
+                warn(f"{error}. That {source} is not scored at {plan.labels[cycle + 1]}")
+                return {}
         observation = replace(analysed.files.placed.observations.take(rows), operator=Select(np.arange(len(rows))))
         streams = Streams.grid(analysed.request.settings.seed).child("withheld")
         return add_total(
