@@ -324,3 +324,16 @@ def test_tiles_cover_each_cell_once_within_their_memory_and_leave_no_needless_sl
     for axis in range(2):
         count = len({tile.core[axis].start for tile in tiles})
         assert np.ptp(shapes[:, axis]) < count
+
+
+def test_one_forecast_in_tiles_is_kept_at_a_time_with_too_few_rows_for_a_fit() -> None:
+    times = pd.date_range("2020", periods=2)
+    axes = {"time": times, "y": np.arange(8.0), "x": np.arange(8.0)}
+    forecast = xr.DataArray(np.random.default_rng(0).normal(size=(2, 8, 8)), axes, name="t")
+    forecast.to_netcdf("forecast.nc")
+    rows = pd.DataFrame({"variable": "t", "x": 1.0, "y": 1.0, "value": 0.1, "error_std": 0.5, "time": times})
+    with pytest.warns(RuntimeWarning, match="failed_covariance_fit"):
+        result = da.assimilate(
+            "forecast.nc", rows, state={"time_index": "all"}, tiles={"size": 4}, output="kept.nc", map=True
+        )
+    np.testing.assert_array_equal(result.posterior["t"], forecast)

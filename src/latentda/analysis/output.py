@@ -22,7 +22,7 @@ from latentda.analysis.assimilation import Outcome
 from latentda.analysis.diagnostics import CycleDiagnostics, Summary
 from latentda.analysis.prior import PriorFiles, prior_date
 from latentda.analysis.request import DIAGNOSTICS, ERROR, ERRORS_FIGURE, MAP, Destination, Request
-from latentda.analysis.tiled import Tiled, Tiles, track_progress
+from latentda.analysis.tiled import TileChanges, Tiled, Tiles, track_progress
 from latentda.ensemble.files.derived import write_errors, write_increment
 from latentda.ensemble.files.members import split_changes
 from latentda.ensemble.files.posterior import (
@@ -130,9 +130,10 @@ def write_outcome(
     state, posterior = prior.survey.state, outcome.posterior
     tiles = None
     changes: Changes
-    if isinstance(posterior, Tiled) and posterior.finished:
+    if isinstance(posterior, Tiled):
         tiles = posterior.tiles
-        summary, changes = posterior.finished
+        # A filter that can make no analysis returns the prior, over which no pass has run.
+        summary, changes = posterior.finished or (Summary({}), TileChanges.none(state))
         shutil.rmtree(tiles.source.samples.folder, ignore_errors=True)  # The unpacked prior makes room.
     else:
         before, after = outcome.prior.whole().members[0], posterior.whole().members[0]
@@ -317,5 +318,5 @@ class AnalysisReport:
             with LIBRARY_LOCK:
                 if self.learnt is not None and "error_density" in self.learnt:
                     save_figure(draw_errors(self.learnt), companion(ERRORS_FIGURE))
-                if self.summary:
+                if self.summary and self.summary.pictures:
                     save_figure(self.figure(), companion(MAP))

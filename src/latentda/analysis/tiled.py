@@ -46,6 +46,7 @@ from latentda.storage.migrations import format_header, hash_plain_values
 
 __all__ = [
     "Tile",
+    "TileChanges",
     "TileSource",
     "TileStore",
     "Tiled",
@@ -129,6 +130,11 @@ class TileChanges:
 
     shapes: dict[str, tuple[int, ...]]
     parts: dict[str, list[tuple[Path, Window]]]
+
+    @classmethod
+    def none(cls, state: State) -> "TileChanges":
+        """Return the changes to a state of which no tile has changed anything yet."""
+        return cls({one.name: one.mask.shape for one in state.variables}, defaultdict(list))
 
     def __call__(self, name: str, member: int) -> NDArray:
         """Return one member's new values of one variable on the whole grid, with NaN where nothing changed."""
@@ -455,7 +461,7 @@ class Tiled(Ensemble):
         posterior = self.map(step)
         sums, results = posterior._run_pass("posterior", owners)
         summary = Summary({name: np.full((3, *state[name].cell_shape), np.nan, np.float32) for name in tiles.pictured})
-        changes = TileChanges({one.name: one.mask.shape for one in state.variables}, defaultdict(list))
+        changes = TileChanges.none(state)
         left_out = np.full((3, 1, len(owners)), np.nan)
         ratio = errors = None
         for index, result in sorted(results.items()):
