@@ -95,3 +95,10 @@ def test_a_file_that_lacks_a_flag_to_accept_is_refused_even_beside_one_that_has_
     prior().to_netcdf("prior.nc")
     own = "observations=[{path:flagged.csv,accept:{mode:[D]}},plain.csv]"
     command("analyse", "ensemble=prior.nc", own, "output=out.nc", "filter=etkf", "map=false", "dry_run=true")
+
+
+@pytest.mark.parametrize("y", [None, "north"])
+def test_the_column_of_depths_may_have_the_name_of_another_role(y: str | None) -> None:
+    Path("obs.csv").write_text("x,y,north,value,error_std\n1,20,3,1,1\n")
+    [records] = read_sources([Source(Path("obs.csv"), ReadingOptions(coordinates={"depth": "y", "y": y}))], [], None)
+    assert [one.values.tolist() for one in records.verticals] == [[20]]

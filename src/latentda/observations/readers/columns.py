@@ -112,14 +112,14 @@ def _find_vertical_columns(records: Records, observed: ReadingOptions, renamed: 
     beside = records.columns.keys() & {"value", "error_std"}  # They show the decimal mark.
     depth = renamed.get("depth")
     found = []
-    for name in [depth] if depth else records.columns:
+    for key in ["depth"] if depth else records.columns:  # The file's own name may since have gone to another role.
+        name, column = depth or key, records.columns[key]
         plain, unit = re.findall(_NAME_AND_UNIT, name)[0]
-        column = records.columns[name]
         is_likely = is_vertical_name(plain) and (
             isinstance(column, np.ndarray) or column.categories.str.fullmatch(_NUMBER).any()
         )
         if (depth or is_likely) and name != renamed.get("value"):
-            values = records.numbers([name, *beside])[name]
+            values = records.numbers([key, *beside])[key]
             direction = direction_of(plain) or ("down" if depth and np.nansum(values) > 0 else None)
             unit = units.get(name, depth and units.get("depth")) or unit.replace("hpa", "hPa")
             found.append(Vertical(name, values, unit, direction))
