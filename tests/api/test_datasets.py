@@ -297,6 +297,16 @@ def test_a_cycled_run_keeps_the_sign_of_a_vector_on_a_descending_grid(descending
         assert float(results["analysis"][name].mean()) == pytest.approx(3, abs=0.02)
 
 
+@pytest.mark.parametrize("descending", ["lat", "lon"])
+def test_a_cycled_function_keeps_its_bounds_under_their_own_cells_on_a_descending_grid(descending: str) -> None:
+    upper = 11 + np.arange(12.0).reshape(3, 4) / 10
+    prior = PRIOR.clip(max=10.9).isel({descending: slice(None, None, -1)})
+    rows = ROWS.assign(value=12.0, time="2020-01-01T12:00")
+    model = da.FunctionModel(lambda state: state + 10, lambda _: np.zeros((3, 4)), names=["t"], bounds=(0, upper))
+    results = da.run_cycle(model, prior, rows, PLAIN, time={"start": "2020-01-01", "stop": "2020-01-02", "step": "1d"})
+    np.testing.assert_allclose(results["analysis"]["t"].mean("member").squeeze(), upper, rtol=1e-6)
+
+
 @pytest.mark.parametrize("joined", [False, True])
 def test_a_wild_member_of_a_dataset_is_replaced_in_the_posterior_alone(joined):
     prior = PRIOR.copy(deep=True).assign_coords(member=np.arange(8)).assign(age=("member", np.arange(8)))
