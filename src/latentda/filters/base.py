@@ -57,7 +57,8 @@ class Filter(ABC):
         """Return the analysis of a prior, given the observations of one time.
 
         Args:
-            prior: The forecast ensemble, whose members are finite and in float64.
+            prior: The forecast ensemble. `prior.whole().members` has the shape (replicate, member, state), and is
+                finite and in float64. `prior.whole().holding(members)` makes a posterior of new members.
             observation: At least one observation, with the operator H and the distribution of the errors.
             streams: The random streams, one for each replicate. A filter draws from nothing else.
             memory: What the last analysis returned as `Analysis.memory`. It is empty at the first.

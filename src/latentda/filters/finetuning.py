@@ -3,6 +3,8 @@
 `MappedFilter` is the base class of the filters that have a state map, and its `finetune_vae` refits the map's VAE to
 the forecast members. A small ensemble gives few training states, so `Finetuning` adds earlier forecasts, shifted copies
 and the members of an emulator to them (Pasmans et al. 2025, discussion).
+
+The fit itself is `finetune_copy` in `learning/maps.py`, which the map's own method `finetune` calls.
 """
 
 from collections.abc import Iterator

@@ -2,7 +2,7 @@
 
 A state map encodes the members into latents, which the filter updates in their place, and decodes the result. A linear
 update of the latents can thus respect bounds, or a curved manifold, that a linear update of the state would leave.
-A map's VAE is refitted to the forecast before each analysis, in `finetuning.py`.
+A filter with `finetune` refits its map's VAE to the forecast before each analysis: see `finetuning.py`.
 
 The maps here need no network, and those with a VAE are in `latentda.learning`. `LogitMap` keeps a variable between its
 bounds. `LevelSetMap` moves the edges of shapes, which a linear update would blur. `with_ratios` extends any map so that

@@ -1,7 +1,7 @@
 /* Forward and backward passes of many small perceptrons, each kept in the processor's cache.
  *
  * WIDTH (a multiple of 32) and LEAK are set at compile time. Networks come in pairs that share an input.
- * perceptron.py defines the weight layout and the same computation in torch.
+ * PerceptronPair in networks.py defines the weight layout and the same computation in torch.
  */
 #include <stddef.h>
 #include <stdint.h>

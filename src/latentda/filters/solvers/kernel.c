@@ -1,6 +1,6 @@
 /* The local ensemble transform: tapers, each node's weights, and their interpolation onto the state.
  *
- * transforms.py calls these three functions, and holds the same computations in NumPy. None keeps any state, so threads
+ * backends.py calls these three functions, and holds the same computations in NumPy. None keeps any state, so threads
  * may call them at once. Each returns 0, or 1 if memory is short. Arrays are in C order unless their steps are given.
  */
 #include <math.h>
