@@ -80,6 +80,20 @@ def test_single_precision_costs_a_strided_analysis_next_to_nothing(seed, members
 
 
 @compiled
+@given(SEEDS, st.integers(2, 70), st.floats(-4, 7), st.sampled_from([0, 290]))
+def test_strided_increments_in_single_precision_err_little_more_than_their_rounding(seed, members, log_trace, offset):
+    rng = np.random.default_rng(seed)
+    innovations, tapers = draw_case(rng, 2, members, 30, 6, log_trace)
+    ensemble = (offset + rng.normal(size=(2, members, 600))).astype(np.float32)
+    ensemble[..., 0] = 0.1
+    arguments = rng.dirichlet(np.ones(6), 40), rng.integers(40, size=600)
+    found = increments_of(solve(CompiledTransforms, innovations, tapers, False, is_strided=True), ensemble, *arguments)
+    expected = increments_of(solve(Transforms, innovations, tapers, False), ensemble.astype(float), *arguments)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+    assert found.dtype == np.float32 and not found[..., 0].any()
+
+
+@compiled
 @settings(max_examples=100)
 @given(
     SEEDS, st.integers(1, 3), st.integers(2, 70), st.integers(1, 150), st.floats(-8, 8), st.booleans(), st.booleans()

@@ -150,7 +150,7 @@ def test_the_folder_of_an_unfinished_twin_is_taken_over_and_that_of_a_finished_o
     assert fingerprint("job") == fingerprint(FORMATS / "v1" / "job")
 
 
-@pytest.mark.parametrize("release", ["v2", "v3", "v4"])
+@pytest.mark.parametrize("release", ["v2", "v3", "v4", "v5"])
 def test_tiles_of_an_earlier_release_are_made_again(release):
     prior = xr.Dataset({"a": (("member", "y", "x"), noise(3, 4, 4))})
     Path("obs.csv").write_text("variable,y,x,value,error_std\na,1,1,0.5,0.1\n")

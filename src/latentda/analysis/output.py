@@ -6,6 +6,7 @@ files, and which the `Result` that a user gets wraps.
 """
 
 import shutil
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -53,7 +54,7 @@ from latentda.report.tables import errors_table, format_cell, stations_table
 from latentda.settings import InputError, warn
 from latentda.state.memory import Memory
 from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
-from latentda.storage.files import flush
+from latentda.storage.files import start_flush
 from latentda.storage.results import WITHHELD_SUFFIX, save_withheld_scores
 from latentda.verification.scorer import Score, Scores, add_total
 
@@ -94,8 +95,7 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
             cut += own
         else:
             tasks.append((source.absolute(), targets[index].absolute(), *parts[index]))
-    flushes = []
-    disk = ThreadPoolExecutor(1)  # A thread that waits on the disk: it copies the next files and flushes the last.
+    disk = ThreadPoolExecutor(1)  # A thread that waits on the disk: it copies the next files and writes out the last.
     try:
         if tiles and tiles.workers.client:
             written = tiles.workers.map(write_posterior, enumerate(tasks))
@@ -104,11 +104,9 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
             written = ((index, patch_posterior(*tasks[index])) for index, _ in enumerate(copied))
         for index, own in track_progress("Writing", written, len(tasks), bool(tasks and tiles and tiles.shown)):
             cut += own
-            flushes.append(disk.submit(flush, targets[index]))
-        for flushed in flushes:
-            flushed.result()
+            disk.submit(start_flush, targets[index])
     finally:
-        disk.shutdown(cancel_futures=True)
+        disk.shutdown(cancel_futures=sys.exception() is not None)
     warn_of_clipping(cut)
     return posteriors
 

@@ -397,7 +397,7 @@ def build_problem(
     unread = fields.batches(fields.names)
     batches = list(unread) if partition == "whole" else None
     unpacked = RawSamples.of(fields, work.scratch / "prior", preset.missing or {}) if partition == "tiles" else None
-    survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map)
+    survey = take_survey(fields, headers, preset, batches or unpacked, spread=workers.map if workers.client else None)
     _check_members(fields, survey, preset)
     prior = PriorFiles(fields, attach_bounds(survey, preset, trained, filter, fields.paths[0], request.initial), preset)
     tapers_by_depth = filter.localisation and filter.localisation.vertical_width is not None

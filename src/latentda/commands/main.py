@@ -5,6 +5,7 @@ It imports nothing slow until a command runs, so that `latentda --help` answers 
 
 import atexit
 import gc
+import os
 import sys
 from importlib import import_module, util
 from types import ModuleType
@@ -72,6 +73,10 @@ def main(arguments: list[str] | None = None) -> None:
     if command in ("-h", "--help", "--version"):
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
+        if (
+            command == "analyse"
+        ):  # It starts no program that would inherit this, and the search takes 3% of a small job.
+            os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
         import_commands(command, "launch").launch(command, rest)
     else:
         sys.exit(f"error: unknown command {command!r}; choose from {', '.join(_COMMANDS)}")

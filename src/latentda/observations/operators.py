@@ -203,12 +203,11 @@ class Quantity:
 
 
 def _columns_of(matrix: sparse.csr_array, columns: NDArray) -> sparse.csr_array:
-    """Return `matrix[:, columns]` for sorted columns, at a cost that does not grow with the width of the matrix."""
-    places = np.searchsorted(columns, matrix.indices)
-    is_kept = places < len(columns)
-    is_kept[is_kept] = columns[places[is_kept]] == matrix.indices[is_kept]
+    """Return `matrix[:, columns]` for sorted columns. SciPy's would fill an integer for each column of the matrix."""
+    is_kept = np.isin(matrix.indices, columns, kind="table")
+    places = np.searchsorted(columns, matrix.indices[is_kept])
     starts = np.r_[0, is_kept.cumsum()][matrix.indptr]
-    return sparse.csr_array((matrix.data[is_kept], places[is_kept], starts), (matrix.shape[0], len(columns)))
+    return sparse.csr_array((matrix.data[is_kept], places, starts), (matrix.shape[0], len(columns)))
 
 
 def recentre(predicted: NDArray) -> NDArray:

@@ -30,6 +30,8 @@ __all__ = [
 
 _ROWS_PER_WRITE = 2**16
 _NEEDS_QUOTES = re.compile('[,"\n\r]')
+# In cells that each follow a null character, this finds any that needs quotes or begins like a formula.
+_MAY_CHANGE = re.compile(rf"{_NEEDS_QUOTES.pattern}|\0\s*[-=+@]")
 _MOMENTS = "prior_mean", "prior_spread", "posterior_mean", "posterior_spread"
 _RESIDUALS = "residual", "residual_spread", "influence"
 # Every Kalman analysis gives these columns, whatever coordinates its observations have.
@@ -110,7 +112,10 @@ def _cells(column: Any) -> NDArray:
     if column.dtype.kind == "O":
         is_coded = isinstance(column, pd.Categorical)
         codes, distinct = (column.codes, column.categories) if is_coded else pd.factorize(column)
-        return np.array([_quoted(hide_environment(one)) for one in distinct], object)[codes]
+        texts = [str(one) for one in hide_environment(list(distinct))]
+        if _MAY_CHANGE.search("\0" + "\0".join(texts)):  # One search spares a call for each of many cells' labels.
+            texts = list(map(_quoted, texts))
+        return np.array(texts, object)[codes]
     return column
 
 

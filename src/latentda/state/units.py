@@ -124,6 +124,8 @@ def logarithmic_conversion(values: NDArray, source: str, target: str) -> tuple[N
         The converted values, which are not finite where a logarithm does not exist; and the slope of the conversion
         at each, by which a small error is multiplied.
     """
+    if source == target:  # This spares loading the database of units.
+        return None
     ours, theirs = _parsed(source), _parsed(target)
     if ours is None or theirs is None or _is_logarithmic(source) == _is_logarithmic(target):
         return None

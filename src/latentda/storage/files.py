@@ -29,6 +29,7 @@ __all__ = [
     "read_json",
     "reading_zip",
     "remove_partial",
+    "start_flush",
     "write_json",
     "write_text",
 ]
@@ -45,6 +46,13 @@ def flush(path: Path) -> None:
     """Wait until a file is on the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
+
+
+def start_flush(path: Path) -> None:
+    """Have the system begin to write a file to the disk, where it can, so that a later `flush` waits less."""
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 @contextmanager

@@ -23,6 +23,7 @@ from latentda.ensemble.files.samples import FieldBatches, FieldFiles, RawSamples
 from latentda.ensemble.member_checks import find_wild, summarise_sample
 from latentda.netcdf.in_memory import on_disk
 from latentda.observations.feedback import ObservationType
+from latentda.processors import map_in_threads
 from latentda.settings import InputError
 from latentda.state.bounds import Declared, Limits, full_scale, infer_limits
 from latentda.state.constraints import CategoryLimits, WithinCell, split_component
@@ -109,19 +110,24 @@ def measure_extents(
     Args:
         fields: The files.
         kept: The files' batches, if they are in memory already; or where to keep copies of what is read; or None.
-        spread: A parallel map that shares the reading among workers, or None.
+        spread: A parallel map that shares the reading among workers. With None, threads share the reading of
+            memory-mapped files, and netCDF reads any others on one thread.
     """
     groups = [fields.names] if fields.values_per_sample <= _VALUES_PER_SCAN else [[one] for one in fields.names]
+    is_mapped = fields.in_place.keys() == set(fields.names)
     parts: Iterator[dict[str, Extent]]
     if isinstance(kept, Iterable):
         parts = map(_extents_in_batches, [kept])
-    elif spread is None or fields.is_in_memory:
+    elif fields.is_in_memory or not (spread or is_mapped):
         parts = (_scan(fields, names, kept, 0, len(fields)) for names in groups)
     else:
         located = replace(fields, paths=[path.absolute() for path in on_disk(fields.paths)])
         edges = np.linspace(0, len(fields), math.ceil(_FEWEST_SCANS / len(groups)) + 1, dtype=int)
         scans = [(located, names, kept, *span) for names in groups for span in pairwise(np.unique(edges).tolist())]
-        parts = (part for _, part in spread(_scan, list(enumerate(scans))))
+        if spread:
+            parts = (part for _, part in spread(_scan, list(enumerate(scans))))
+        else:
+            parts = map_in_threads(lambda scan: _scan(*scan), scans)
     found: dict[str, Extent] = {}
     for wanted in fields.names:  # The parts come in any order.
         while wanted not in found or len(found[wanted].marks) < len(fields):

@@ -50,7 +50,7 @@ class SolverOptions(NamedTuple):
         members, ratio: The members from this index on are extra ones, whose half-widths are `ratio` times the others'.
         is_sample: The transforms only cross-validate a sample of the observations, so they may be less precise.
         is_strided: The transforms will be interpolated between nodes. That errs far more than rounding does, so the
-            kernel may sum the observations' products in single precision.
+            kernel may sum the observations' products, and the increments of members in float32, in single precision.
     """
 
     half_gain: bool = False
@@ -204,8 +204,11 @@ class CompiledTransforms(Transforms):
         assert weights.shape == (entries.shape[0], self.shape[0])
         of_weights, of_entries = ([np.asarray(a, np.int64) for a in (x.indptr, x.indices)] for x in (weights, entries))
         steps = np.array(ensemble.strides + analysis.strides)
-        sizes = *self.shape[1:], int(analysis.dtype == np.float32)
-        arrays = *of_weights, *_doubles(weights.data), *of_entries, self._matrices, steps, ensemble, analysis
+        is_single = analysis.dtype == np.float32
+        is_rough = is_single and self.solving.is_strided
+        sizes = *self.shape[1:], int(is_single), int(is_rough)
+        matrices = self._matrices.astype(np.float32) if is_rough else self._matrices
+        arrays = *of_weights, *_doubles(weights.data), *of_entries, matrices, steps, ensemble, analysis
         sites = np.flatnonzero(np.diff(weights.indptr))
         parts = [sites[part] for part in chunks(len(sites), _SITES_PER_PASS)]
         list(map_in_threads(lambda own: _call("add_increments", *sizes, len(own), own, *arrays), parts))

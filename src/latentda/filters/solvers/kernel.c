@@ -35,6 +35,12 @@ typedef float singles __attribute__((vector_size(8 * LANES), aligned(4), may_ali
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define SIMD _Pragma("omp simd")
+/* This keeps a vector in a register. The compiler would load it again for each use, and loads are the bottleneck. */
+#ifdef __AVX__
+#define HOLD(vector) __asm__("" : "+v"(vector))
+#else
+#define HOLD(vector)
+#endif
 /* A symmetric matrix is stored as its lower triangle, row after row. */
 #define ROW(matrix, i) ((matrix) + (i) * ((i) + 1) / 2)
 #define ENTRY(matrix, i, j) ((j) <= (i) ? ROW(matrix, i) + (j) : ROW(matrix, j) + (i))
@@ -50,9 +56,12 @@ INLINE void multiply(const int rows, const int vectors, idx inner, const double 
     vec sum[LANES][4];
     UNROLL for (int i = 0; i < rows; i++)
         UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = AT(c + i * c_row + j * LANES);
-    for (idx k = 0; k < inner; k++, a += a_inner, b += b_inner)
+    for (idx k = 0; k < inner; k++, a += a_inner, b += b_inner) {
+        vec row[4];
+        UNROLL for (int j = 0; j < vectors; j++) { row[j] = AT(b + j * LANES); HOLD(row[j]); }
         UNROLL for (int i = 0; i < rows; i++)
-            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += a[i * a_row] * AT(b + j * LANES);
+            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += a[i * a_row] * row[j];
+    }
     UNROLL for (int i = 0; i < rows; i++)
         UNROLL for (int j = 0; j < vectors; j++) AT(c + i * c_row + j * LANES) = sum[i][j];
 }
@@ -139,9 +148,12 @@ INLINE void multiply_singles(const int rows, const int vectors, idx inner, const
     singles sum[LANES][4];
     UNROLL for (int i = 0; i < rows; i++)
         UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (singles){0};
-    for (idx k = 0; k < inner; k++, a += a_inner, b += width)
+    for (idx k = 0; k < inner; k++, a += a_inner, b += width) {
+        singles row[4];
+        UNROLL for (int j = 0; j < vectors; j++) { row[j] = ((const singles *)b)[j]; HOLD(row[j]); }
         UNROLL for (int i = 0; i < rows; i++)
-            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += a[i] * ((const singles *)b)[j];
+            UNROLL for (int j = 0; j < vectors; j++) sum[i][j] += a[i] * row[j];
+    }
     UNROLL for (int i = 0; i < rows; i++)
         UNROLL for (int j = 0; j < vectors; j++) {
             singles part = sum[i][j];
@@ -407,67 +419,99 @@ int solve_nodes(idx replicates, idx nodes, idx count, idx members, idx terms, co
     return free(gram), free(near), 0;
 }
 
-/* ---- Applying the weights ---- */
+/* ---- Applying the weights ----
+ *
+ * The same code serves doubles and floats. `is_rough` is a constant in each function, and says that the matrices, the
+ * anomalies and the increments are floats, of which a vector holds twice as many.
+ */
+
+#define BYTES (is_rough ? sizeof(float) : sizeof(double))
+#define PER_VECTOR (is_rough ? 2 * LANES : LANES)
 
 /* blend (size) = Σ weight · W over some nodes, whose matrices lie `step` apart. Four are read at once. */
-static void interpolate(idx size, idx count, const idx *nodes, const double *weights, const double *matrices, idx step,
-                        double *restrict blend) {
+INLINE void interpolate(const bool is_rough, idx size, idx count, const idx *nodes, const double *weights,
+                        const char *matrices, idx step, char *restrict blend) {
     for (idx first = 0; first < count; first += 4) {
-        const double *matrix[4];
+        const char *matrix[4];
         double weight[4];
         UNROLL for (int n = 0; n < 4; n++) {
-            matrix[n] = matrices + step * nodes[least(first + n, count - 1)];
+            matrix[n] = matrices + step * nodes[least(first + n, count - 1)] * BYTES;
             weight[n] = first + n < count ? weights[first + n] : 0;
         }
-#define FOUR(i) (weight[0] * matrix[0][i] + weight[1] * matrix[1][i] + weight[2] * matrix[2][i] + weight[3] * matrix[3][i])
-        if (first) {
-            SIMD for (idx i = 0; i < size; i++) blend[i] += FOUR(i);
-        } else {
-            SIMD for (idx i = 0; i < size; i++) blend[i] = FOUR(i);
-        }
+#define TERM(type, n) (type)weight[n] * ((const type *)matrix[n])[i]
+#define BLEND(type, assign) \
+    SIMD for (idx i = 0; i < size; i++) ((type *)blend)[i] assign TERM(type, 0) + TERM(type, 1) + TERM(type, 2) + TERM(type, 3)
+        if (is_rough && first) { BLEND(float, +=); }
+        else if (is_rough) { BLEND(float, =); }
+        else if (first) { BLEND(double, +=); }
+        else { BLEND(double, =); }
     }
 }
 
-/* increments (rows, width) += anomalies (rows, width) W. The columns beyond the members take whatever follows in W. */
-INLINE void transform_rows(const int rows, idx members, const double *anomalies, const double *blend,
-                           double *increments) {
-    idx width = padded(members), j = 0;
-    for (; j + 4 * LANES <= width; j += 4 * LANES)
-        multiply(rows, 4, members, anomalies, width, 1, blend + j, members, increments + j, width);
-    for (; j < width; j += LANES) multiply(rows, 1, members, anomalies, width, 1, blend + j, members, increments + j, width);
+/* Set some vectors of the columns of increments (rows, width) to anomalies (rows, width) W, with all sums in registers. */
+INLINE void transform_columns(const bool is_rough, const int rows, const int vectors, idx members, idx width,
+                              const char *anomalies, const char *blend, char *increments) {
+    vec sum[LANES][4];
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < vectors; j++) sum[i][j] = (vec){0};
+    for (idx k = 0; k < members; k++, blend += members * BYTES)
+        UNROLL for (int j = 0; j < vectors; j++) {
+            singles row = ((const singles *)blend)[j];
+            HOLD(row);
+            UNROLL for (int i = 0; i < rows; i++) {
+                const void *anomaly = anomalies + (i * width + k) * BYTES;
+                if (is_rough) sum[i][j] = (vec)((singles)sum[i][j] + *(const float *)anomaly * row);
+                else sum[i][j] += *(const double *)anomaly * (vec)row;
+            }
+        }
+    UNROLL for (int i = 0; i < rows; i++)
+        UNROLL for (int j = 0; j < vectors; j++) ((vec *)(increments + i * width * BYTES))[j] = sum[i][j];
+}
+
+/* increments (rows, width) = anomalies (rows, width) W. The columns beyond the members take whatever follows in W. */
+INLINE void transform_rows(const bool is_rough, const int rows, idx members, idx width, const char *anomalies,
+                           const char *blend, char *increments) {
+    idx j = 0;
+    for (; j + 4 * PER_VECTOR <= width; j += 4 * PER_VECTOR)
+        transform_columns(is_rough, rows, 4, members, width, anomalies, blend + j * BYTES, increments + j * BYTES);
+    for (; j < width; j += PER_VECTOR)
+        transform_columns(is_rough, rows, 1, members, width, anomalies, blend + j * BYTES, increments + j * BYTES);
 }
 
 /* Copy some entries of all members into rows (held, width), or else add such rows to them. `at` gives each entry's
  * place in the first member. Eight members go at a time, so that each line of the cache is fetched once. */
-INLINE void transfer(const bool adds, const bool is_single, idx members, idx held, const idx *at, idx step, char *values,
-                     double *rows) {
+INLINE void transfer(const bool is_rough, const bool adds, const bool is_single, idx members, idx width, idx held,
+                     const idx *at, idx step, char *values, char *rows) {
     for (idx first = 0; first < members; first += 8)
         for (idx k = 0; k < held; k++)
             UNROLL for (idx i = first; i < least(first + 8, members); i++) {
-                void *value = values + i * step + at[k];
-                double *own = rows + k * padded(members) + i;
+                void *value = values + i * step + at[k], *own = rows + (k * width + i) * BYTES;
                 if (!adds) __builtin_prefetch((char *)value + 128);
-                if (!adds) *own = is_single ? *(float *)value : *(double *)value;
-                else if (is_single) *(float *)value += *own;
-                else *(double *)value += *own;
+                if (is_rough && adds) *(float *)value += *(float *)own;
+                else if (is_rough) *(float *)own = *(float *)value;
+                else if (!adds) *(double *)own = is_single ? *(float *)value : *(double *)value;
+                else if (is_single) *(float *)value += *(double *)own;
+                else *(double *)value += *(double *)own;
             }
 }
 
-/* Add x̃ᵀ Σ weight · W to the entries of some `sites` in `analysis`, where x̃ are the anomalies of `ensemble`.
- *
- * node_starts, nodes, weights: The compressed rows (site, node) of the interpolation.
- * entry_starts, entries: The compressed rows (site, entry) that list each site's entries.
- * is_single: Both ensembles hold floats, and not doubles. Each sum is still made in double precision, and rounded once.
- * steps: In bytes, along (replicate, member, entry): three for `ensemble`, and then three for `analysis`.
- */
-int add_increments(idx replicates, idx members, idx is_single, idx count, const idx *sites, const idx *node_starts,
-                   const idx *nodes, const double *weights, const idx *entry_starts, const idx *entries,
-                   const double *matrices, const idx *steps, char *ensemble, char *analysis) {
-    idx width = padded(members), size = members * members;
-    double *anomalies = allocate(2 * ENTRIES * width + size + LANES);
+/* Do as `centre`, for floats. */
+INLINE void centre_singles(float *values, idx count) {
+    float first = values[0], sum = 0;
+    _Pragma("omp simd reduction(+ : sum)") for (idx i = 0; i < count; i++) sum += values[i] -= first;
+    SIMD for (idx i = 0; i < count; i++) values[i] -= sum / count;
+}
+
+/* Do the work of `add_increments`, in one of its precisions. */
+INLINE int add_in_precision(const bool is_rough, const bool is_single, idx replicates, idx members, idx count,
+                            const idx *sites, const idx *node_starts, const idx *nodes, const double *weights,
+                            const idx *entry_starts, const idx *entries, const char *matrices, const idx *steps,
+                            char *ensemble, char *analysis) {
+    idx width = is_rough ? padded_singles(members) : padded(members), row = width * BYTES, size = members * members;
+    char *anomalies = allocate(2 * ENTRIES * width + size + LANES);
     if (!anomalies) return 1;
-    double *increments = anomalies + ENTRIES * width, *blend = increments + ENTRIES * width;
-    memset(blend + size, 0, LANES * sizeof(double));
+    char *increments = anomalies + ENTRIES * row, *blend = increments + ENTRIES * row;
+    memset(blend + size * BYTES, 0, sizeof(vec));
     /* The next site, and how many of its entries are done. */
     for (idx next = 0, done = 0; next < count;) {
         idx site_of[ENTRIES], from[ENTRIES], to[ENTRIES], held = 0;
@@ -480,22 +524,39 @@ int add_increments(idx replicates, idx members, idx is_single, idx count, const 
         }
         for (idx replicate = 0; replicate < replicates; replicate++) {
             char *source = ensemble + replicate * steps[0], *target = analysis + replicate * steps[3];
-            if (is_single) transfer(false, true, members, held, from, steps[1], source, anomalies);
-            else transfer(false, false, members, held, from, steps[1], source, anomalies);
-            for (idx k = 0; k < held; k++) centre(anomalies + k * width, members);
-            memset(increments, 0, held * width * sizeof(double));
+            transfer(is_rough, false, is_single, members, width, held, from, steps[1], source, anomalies);
+            for (idx k = 0; k < held; k++)
+                if (is_rough) centre_singles((float *)(anomalies + k * row), members);
+                else centre((double *)(anomalies + k * row), members);
             for (idx k = 0, end = 0; k < held;) {
                 idx site = site_of[k], start = node_starts[site];
                 while (end < held && site_of[end] == site) end++;
-                interpolate(size, node_starts[site + 1] - start, nodes + start, weights + start,
-                            matrices + replicate * size, replicates * size, blend);
+                interpolate(is_rough, size, node_starts[site + 1] - start, nodes + start, weights + start,
+                            matrices + replicate * size * BYTES, replicates * size, blend);
                 for (; k + LANES / 2 <= end; k += LANES / 2)
-                    transform_rows(LANES / 2, members, anomalies + k * width, blend, increments + k * width);
-                for (; k < end; k++) transform_rows(1, members, anomalies + k * width, blend, increments + k * width);
+                    transform_rows(is_rough, LANES / 2, members, width, anomalies + k * row, blend, increments + k * row);
+                for (; k < end; k++)
+                    transform_rows(is_rough, 1, members, width, anomalies + k * row, blend, increments + k * row);
             }
-            if (is_single) transfer(true, true, members, held, to, steps[4], target, increments);
-            else transfer(true, false, members, held, to, steps[4], target, increments);
+            transfer(is_rough, true, is_single, members, width, held, to, steps[4], target, increments);
         }
     }
     return free(anomalies), 0;
+}
+
+/* Add x̃ᵀ Σ weight · W to the entries of some `sites` in `analysis`, where x̃ are the anomalies of `ensemble`.
+ *
+ * node_starts, nodes, weights: The compressed rows (site, node) of the interpolation.
+ * entry_starts, entries: The compressed rows (site, entry) that list each site's entries.
+ * is_single: Both ensembles hold floats, and not doubles. Each sum is still made in double precision, and rounded once.
+ * is_rough: The matrices hold floats too, and the sums are made in single precision.
+ * steps: In bytes, along (replicate, member, entry): three for `ensemble`, and then three for `analysis`.
+ */
+int add_increments(idx replicates, idx members, idx is_single, idx is_rough, idx count, const idx *sites,
+                   const idx *node_starts, const idx *nodes, const double *weights, const idx *entry_starts,
+                   const idx *entries, const char *matrices, const idx *steps, char *ensemble, char *analysis) {
+#define ADD(rough, single)                                                                                        \
+    add_in_precision(rough, single, replicates, members, count, sites, node_starts, nodes, weights, entry_starts, \
+                     entries, matrices, steps, ensemble, analysis)
+    return is_rough ? ADD(true, true) : is_single ? ADD(false, true) : ADD(false, false);
 }
