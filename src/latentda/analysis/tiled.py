@@ -402,7 +402,12 @@ class Tiles:
         for index, (rows, _) in enumerate(self.observed):
             owners[rows] = index
         shares = ratios_of(observation).shares
-        return owners if shares is None else owners[shares.indices[shares.indptr[:-1]]]
+        if shares is None:
+            return owners
+        reads_any = np.diff(shares.indptr) > 0  # A stored H(x) may have taken the place of an observation's rows.
+        found = np.full(len(reads_any), -1)
+        found[reads_any] = owners[shares.indices[shares.indptr[:-1][reads_any]]]
+        return found
 
 
 @dataclass(frozen=True, eq=False)
