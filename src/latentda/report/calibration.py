@@ -145,6 +145,8 @@ class Calibration:
 
         A row has the truth if that is given, some members, the mean and the spread.
         """
+        if np.ndim(truth) > 2:
+            truth = truth[0]
         rows = {}
         for stage, members in self._stages.items():
             values = members[name].values[:, 0] if members[name].ndim > 3 else members[name].values
