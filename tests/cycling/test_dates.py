@@ -10,7 +10,9 @@ from files import SHIFTS, ocean, points
 from helpers import command, ice, refusal
 
 import latentda as da
-from latentda.cycling.dates import Calendar
+from latentda.cycling.dates import Calendar, DatedObservations
+from latentda.observations.readers.formats import Source
+from latentda.observations.readers.options import ReadingOptions
 
 MODEL = "import numpy as np\ndef step(x): return x\ndef initial(rng): return np.zeros((6, 6))\n"
 
@@ -142,3 +144,39 @@ def test_a_table_by_steps_takes_its_values_and_errors_from_the_settings():
     named = da.run_cycle(model, SHIFTS[:, None], rows, "etkf", observed={"value": "level", "error_std": 0.5})
     plain = da.run_cycle(model, SHIFTS[:, None], rows.assign(value=rows["level"], error_std=0.5), "etkf")
     np.testing.assert_array_equal(named["analysis"], plain["analysis"])
+
+
+def test_a_calendar_of_360_days_has_a_30_february_that_takes_no_time_from_march():
+    calendar = Calendar("2021-02-28", "2021-03-02", "1d", "360_day")
+    assert [label[5:10] for label in calendar.labels()] == ["02-28", "02-29", "02-30", "03-01", "03-02"]
+    real = ["2021-02-28", "2021-02-28T23:59:59", "2021-02-28T23:59:59", "2021-03-01", "2021-03-02"]
+    np.testing.assert_array_equal(calendar.dates(), np.array(real, "M8[s]"))
+    with pytest.raises(da.InputError, match="2020-02-29 is no date of the noleap calendar"):
+        Calendar("2020-02-29", "2020-03-02", "1d", "noleap").dates()
+
+
+def test_each_cycle_takes_its_own_rows_of_products_that_arrive_change_or_break():
+    def write(name, hours):
+        product = points(len(hours), time=("obs", hours, {"units": "hours since 2020-01-01"}))
+        product.assign(sst=product["sst"].copy(data=np.array(hours, float))).to_netcdf(name)
+
+    def find():
+        return [Source(path, ReadingOptions(error_std=1)) for path in sorted(Path().glob("*.nc"))]
+
+    def hours_of(cycle):
+        return [records.columns["value"].tolist() for records in windows.of_cycle(cycle).records]
+
+    write("a.nc", [0, 5, 24, 25, 73])
+    windows = DatedObservations(find, Calendar("2020-01-01", "2020-01-04", "1d").dates(), ["sst"])
+    windows.check()
+    assert [hours_of(cycle) for cycle in range(3)] == [[[5, 24]], [[25]], []]
+    write("a.nc", [30, 48, 49])
+    write("b.nc", [72])
+    assert [hours_of(cycle) for cycle in range(3)] == [[], [[30, 48]], [[49], [72]]]
+    assert windows.paths(1) == [Path("a.nc")]
+    points(1, "other", time=("obs", [60], {"units": "hours since 2020-01-01"})).assign(second=("obs", [1.0])).to_netcdf(
+        "a.nc"
+    )
+    windows.check()
+    with pytest.warns(RuntimeWarning, match=r"(?s)a\.nc.*The file is skipped"):
+        assert hours_of(2) == [[72]]
