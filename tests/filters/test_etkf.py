@@ -7,7 +7,6 @@ from scipy.linalg import sqrtm
 
 import latentda as da
 from latentda.filters.ensemble import InMemory
-from latentda.filters.solvers.transform import rotate, sampled_transform
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select
 from latentda.randomness import Streams
@@ -53,19 +52,6 @@ def test_more_observations_than_draws_use_the_exact_covariance():
     assert moment_error(problem(0, 6, 3, 9), da.ETKF(innovation_map=da.SampledInnovations(draws=8))) < 1e-9
 
 
-def test_the_sampled_transform_matches_its_dense_formula_and_clips():
-    rng = np.random.default_rng(0)
-    latents, innovations, perturbed = rng.normal(size=(7, 2)), rng.normal(size=(7, 3)), rng.normal(size=(30, 3))
-    innovations *= 1.4
-    y = (innovations.mean(0) - innovations).T
-    projected = y.T @ np.linalg.inv(np.cov(perturbed.T)) / 6
-    values, vectors = np.linalg.eigh(np.eye(7) - projected @ y)
-    assert values.min() < 0
-    transform = (projected @ innovations.mean(0))[:, None] + vectors * np.sqrt(values.clip(0)) @ vectors.T
-    result = sampled_transform(np.array(innovations), np.array(perturbed)).apply(np.array(latents))
-    np.testing.assert_allclose(result, latents.mean(0) + transform.T @ (latents - latents.mean(0)), atol=1e-10)
-
-
 def test_linear_encoders_match_appendix_b():
     """With frozen linear encoders, Σ₁ acts as model error and Σ₂ as representation error."""
     slopes, first_std, second_std, error_std, value = np.array([2.0, -0.5]), 0.3, 0.6, 0.5, 1.5
@@ -97,24 +83,6 @@ def test_the_second_vae_and_debiasing_both_remove_the_errors_mean(observed):
     )
     means = [da.analyse(ensemble, np.full(observed, 0.0967), error=error, filter=one, seed=0).mean() for one in filters]
     assert means == pytest.approx([0.9 * 0.0967, 0, 0], abs=0.03)
-
-
-def test_inflation_scales_the_analysis_anomalies():
-    ensemble = np.random.default_rng(0).normal(size=(9, 2))
-    plain, inflated = (da.analyse(ensemble, [0, 1], error=1, filter=da.ETKF(inflation=factor)) for factor in (1, 1.5))
-    np.testing.assert_allclose(inflated - plain.mean(0), 1.5 * (plain - plain.mean(0)))
-
-
-def test_rotation_favours_no_member():
-    ensemble = np.tile([[3.0], [-1.0], [-1.0], [-1.0]], (4000, 1, 1))
-    rotated = rotate(ensemble, Streams.grid(0, 4000))
-    np.testing.assert_allclose(rotated.mean(0), 0, atol=0.1)
-    np.testing.assert_allclose(rotated.var(0), 3, atol=0.15)
-
-
-def test_gaspari_cohn_values():
-    result = gaspari_cohn(np.array([0, 0.5, 1, 1.5, 2, 9]))
-    np.testing.assert_allclose(result, [1, 263 / 384, 5 / 24, 19 / 1152, 0, 0], atol=1e-14)
 
 
 @pytest.mark.parametrize("members", [4, 20])

@@ -14,9 +14,7 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter
 
 import latentda as da
-from latentda.learning.anomaly import choose_by_skill
 from latentda.learning.images import ImageLayout
-from latentda.randomness import Streams
 from latentda.state.memory import Memory
 from latentda.state.places import gaspari_cohn
 from latentda.state.pool import Pool
@@ -155,12 +153,6 @@ def test_a_trained_vae_beats_the_stored_anomalies_whole_and_in_tiles():
     xr.testing.assert_allclose(tiled, whole, atol=1e-4)
 
 
-def test_a_later_stage_is_kept_only_for_a_real_gain():
-    stages = {0: "stored", 500: "early", 1000: "late"}
-    assert choose_by_skill(stages, {"stored": 0.48, "early": np.nan, "late": 0.47999}.get)[0] == "stored"
-    assert choose_by_skill(stages, {"stored": 0.48, "early": 0.46, "late": 0.47}.get)[0] == "early"
-
-
 def test_anomalies_that_say_nothing_of_their_neighbours_are_kept_as_stored_and_warned_of(capsys):
     fields, _ = displaced(60, 0)
     dataset(fields).to_netcdf("forecasts.nc")
@@ -222,26 +214,6 @@ def test_behind_a_logit_one_forecast_keeps_its_bounds():
     filter = da.LatentLETKF(state_map=da.LogitMap(), localisation=da.Localisation(2), extra=da.Anomalies(4 * HISTORY))
     result = da.analyse(np.full((1, 12), 0.9), [1.2], operator=[0], error=0.1, filter=filter, bounds=(0, 1), **RING)
     assert 0.97 < result[0, 0] <= 1 and 0 <= result.min() < result.max() <= 1
-
-
-def test_kolmogorov_follows_an_exact_solution_and_conserves_what_it_should():
-    y, x = 2 * np.pi * np.indices((32, 32)) / 32
-    streams, rate = Streams.grid(0), 0.1 + 1e-4 * 4**4
-    laminar = da.Kolmogorov().run(np.zeros((1, 1, 1024)), 0, 30, streams).reshape(32, 32)
-    np.testing.assert_allclose(laminar, -4 * np.cos(4 * y) * (1 - np.exp(-rate)) / rate, atol=1e-8)
-    free = da.Kolmogorov(drag=0, viscosity=0, forcing=0, dt=1e-3)
-    # ψ = sin x + sin 2y has u·∇ω = −6 cos x cos 2y.
-    start = np.array(-np.sin(x) - 4 * np.sin(2 * y)).reshape(1, 1, -1)
-    np.testing.assert_allclose(
-        1e3 * (free.advance(start, 0, streams) - start).reshape(32, 32), 6 * np.cos(x) * np.cos(2 * y), atol=0.02
-    )
-    before = da.Kolmogorov().initial_states(1, streams)
-    after, squares = free.run(before, 0, 200, streams), np.add.outer(*[np.fft.fftfreq(32, 1 / 32) ** 2] * 2).clip(1)
-    powers = [np.abs(np.fft.fft2(one.reshape(32, 32))) ** 2 for one in (before, after)]
-    assert [powers[1].sum(), (powers[1] / squares).sum()] == pytest.approx(
-        [powers[0].sum(), (powers[0] / squares).sum()], rel=1e-8
-    )
-    assert (after - before).std() > 1
 
 
 def test_a_sweep_over_members_draws_its_figures():

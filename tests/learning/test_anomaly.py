@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import latentda as da
 from latentda.filters.hybrid import HybridWeight
-from latentda.learning.anomaly import Codes, analysis_error, draw_trials
+from latentda.learning.anomaly import Codes, analysis_error, choose_by_skill, draw_trials
 from latentda.learning.images import ImageLayout
 from latentda.randomness import Streams
 from latentda.state.pool import Pool
@@ -67,3 +67,9 @@ def test_a_forecast_that_has_lost_the_flow_gets_the_stored_anomalies():
 
     assert np.abs(covariance(1) - stored).max() > 0.1
     np.testing.assert_allclose(covariance(100), stored, atol=1e-7)
+
+
+def test_a_later_stage_is_kept_only_for_a_real_gain():
+    stages = {0: "stored", 500: "early", 1000: "late"}
+    assert choose_by_skill(stages, {"stored": 0.48, "early": np.nan, "late": 0.47999}.get)[0] == "stored"
+    assert choose_by_skill(stages, {"stored": 0.48, "early": 0.46, "late": 0.47}.get)[0] == "early"

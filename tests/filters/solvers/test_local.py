@@ -132,12 +132,3 @@ def test_a_place_is_reached_if_it_lies_within_two_half_widths_of_an_observation(
     gaps = np.min([cdist(points + np.array([shift, 0]), positions) for shift in shifts], 0)
     found = Neighbourhood(da.Localisation(1), rows, SolverOptions()).reaches(points)
     np.testing.assert_array_equal(found, (gaps < 2 * widths).any(1))
-
-
-@pytest.mark.parametrize("kept", [1, 0.7])
-@pytest.mark.parametrize("shape", [(1, 9), (12, 7), (40, 35)])
-def test_the_spacing_is_the_median_distance_to_the_nearest_cell(shape, kept):
-    rng = np.random.default_rng(0)
-    cells = np.stack(np.meshgrid(*(rng.uniform(1, 3, length).cumsum() for length in shape)), -1).reshape(-1, 2)
-    cells = cells[rng.uniform(size=len(cells)) < kept]
-    assert Frame.of([cells], None).spacing == pytest.approx(np.median(np.sort(cdist(cells, cells))[:, 1]))

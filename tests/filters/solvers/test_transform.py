@@ -1,4 +1,4 @@
-"""The transform beside a Kalman update in 80 digits."""
+"""The transform beside a Kalman update in 80 digits, and its sampled and rotated forms."""
 
 import mpmath
 import numpy as np
@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import latentda as da
+from latentda.filters.solvers.transform import rotate, sampled_transform
+from latentda.randomness import Streams
 
 FILTERS = [da.ETKF(localisation=one, outlier_threshold=None) for one in (None, da.Localisation(1e12))]
 EXPONENTS = st.lists(st.floats(-9, 9), min_size=8, max_size=8).map(lambda powers: 10 ** np.array(powers))
@@ -73,3 +75,23 @@ def test_sampled_innovations_survive_an_exact_observation_and_a_far_member(error
     ensemble[0] *= distance
     filter = da.ETKF(innovation_map=da.SampledInnovations(draws=20_000))
     assert_kalman(filter, ensemble, [0, 1, 2], [1.0, -1.0, 0.5], [error, 0.5, 0.5], 1, 0.03)
+
+
+def test_the_sampled_transform_matches_its_dense_formula_and_clips():
+    rng = np.random.default_rng(0)
+    latents, innovations, perturbed = rng.normal(size=(7, 2)), rng.normal(size=(7, 3)), rng.normal(size=(30, 3))
+    innovations *= 1.4
+    y = (innovations.mean(0) - innovations).T
+    projected = y.T @ np.linalg.inv(np.cov(perturbed.T)) / 6
+    values, vectors = np.linalg.eigh(np.eye(7) - projected @ y)
+    assert values.min() < 0
+    transform = (projected @ innovations.mean(0))[:, None] + vectors * np.sqrt(values.clip(0)) @ vectors.T
+    result = sampled_transform(np.array(innovations), np.array(perturbed)).apply(np.array(latents))
+    np.testing.assert_allclose(result, latents.mean(0) + transform.T @ (latents - latents.mean(0)), atol=1e-10)
+
+
+def test_rotation_favours_no_member():
+    ensemble = np.tile([[3.0], [-1.0], [-1.0], [-1.0]], (4000, 1, 1))
+    rotated = rotate(ensemble, Streams.grid(0, 4000))
+    np.testing.assert_allclose(rotated.mean(0), 0, atol=0.1)
+    np.testing.assert_allclose(rotated.var(0), 3, atol=0.15)

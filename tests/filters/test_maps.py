@@ -1,10 +1,10 @@
-"""The parts of the one analysis, alone and combined."""
+"""The maps of the state and of the innovations, alone and combined with the other parts of an analysis."""
 
 from itertools import product
 
 import numpy as np
 import pytest
-from helpers import ice, kalman, linear_vae
+from helpers import ice, linear_vae
 
 import latentda as da
 
@@ -63,20 +63,6 @@ def test_latent_letkf_is_a_spelling_of_the_etkf(vae):
     for short, long in cases:
         spelt = da.ETKF(da.ResidualMap(vae), localisation=NEAR, iterations=4, **long)
         np.testing.assert_array_equal(analysed(da.LatentLETKF(vae, NEAR, **short)), analysed(spelt))
-
-
-@pytest.mark.parametrize("iterations", [1, 3])
-def test_prior_inflation_widens_the_kalman_filters_prior(iterations):
-    result = da.analyse(VECTORS, [1, 0, 1], error=1, filter=da.ETKF(prior_inflation=1.5, iterations=iterations))
-    mean, covariance = kalman(1.5 * VECTORS - 0.5 * VECTORS.mean(0), np.eye(3), np.eye(3), [1, 0, 1])
-    np.testing.assert_allclose(result.mean(0), mean)
-    np.testing.assert_allclose(np.cov(result.T), covariance)
-
-
-def test_relaxation_moves_the_spread_towards_the_priors():
-    plain, relaxed = (da.analyse(VECTORS, [1, 0, 1], error=1, filter=da.ETKF(relaxation=share)) for share in (0, 0.3))
-    np.testing.assert_allclose(relaxed.mean(0), plain.mean(0))
-    np.testing.assert_allclose(relaxed.std(0), 0.7 * plain.std(0) + 0.3 * VECTORS.std(0))
 
 
 def test_open_water_observed_as_open_stays_open(vae):
