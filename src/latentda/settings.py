@@ -100,8 +100,7 @@ def _to_setting_error(error: pydantic.ValidationError, schema: Any) -> SettingEr
 @dataclass_transform(frozen_default=True)
 def settings(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass that checks its fields against their annotations, or raises `SettingError`."""
-    # A job uses few of the classes, so each one's validator is built only when it is first needed.
-    config = pydantic.ConfigDict(extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+    config = pydantic.ConfigDict(extra="forbid", arbitrary_types_allowed=True)
     schema: Any = pydantic.dataclasses.dataclass(cls, frozen=True, config=config)
     validate = schema.__init__
 
