@@ -33,6 +33,7 @@ plugins:
             show_root_heading: true
             show_source: false
 
+extra_css: [wide.css]
 nav:
   - index.md
   - Tutorials: [tutorials/paper.md, tutorials/xarray_in_and_out.md, tutorials/calibration.md, tutorials/own_network.md]
