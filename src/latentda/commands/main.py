@@ -73,9 +73,9 @@ def main(arguments: list[str] | None = None) -> None:
     if command in ("-h", "--help", "--version"):
         print(f"latentda {__version__}" if command == "--version" else _HELP)
     elif command in _COMMANDS:
-        if (
-            command == "analyse"
-        ):  # It starts no program that would inherit this, and the search takes 3% of a small job.
+        # pydantic's search for plugins takes 3% of a small analysis. Other commands start models, which would inherit
+        # the variable.
+        if command == "analyse":
             os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
         import_commands(command, "launch").launch(command, rest)
     else:
