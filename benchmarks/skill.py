@@ -11,10 +11,8 @@ from latentda.commands.main import main as latentda
 from latentda.storage.results import load_metrics
 
 MANY = "replicates.runs=70"
-MOVING, LEFT, RIGHT = "model.amplitude=0.2", "observation.skewness=-12", "observation.skewness=12"
+MOVING, SKEWED = "model.amplitude=0.2", "observation.skewness=-12"
 L63, L96 = "experiment=lorenz63", "experiment=lorenz96"
-UNBLURRED = "filter.state_map.sample=false filter.state_map.keep_residual=1 filter.inflation=1.05"
-PAPERS = ("single_clima", "single_transfer", "double_clima", "double_transfer")
 TABLES = {
     "circle": [
         *(
@@ -22,29 +20,23 @@ TABLES = {
             for name in ("no_da", "etkf", "exact", "single_clima", "latent_resampling", "particle")
         ),
         f"filter=etkf filter.inflation=1.15 {MANY}",
-        *(f"filter={name}" for name in PAPERS),
-        *(f"filter={name} {MOVING} {MANY}" for name in ("no_da", "etkf", "exact")),
-        *(f"filter={name} {MOVING}" for name in ("exact", "single_clima", *PAPERS[1::2], "latent_resampling_transfer")),
-        *(f"filter={name} {LEFT} {MANY}" for name in ("etkf", "etkf_debiased", "exact", "latent_resampling")),
-        *(f"filter={name} {RIGHT} {MANY}" for name in ("exact", "latent_resampling")),
-        *(f"filter={name} {LEFT}" for name in ("single_clima", "single_clima_debiased", "double_clima")),
+        *(
+            f"filter={name} {MOVING}"
+            for name in ("etkf", "single_clima", "single_transfer", "latent_resampling_transfer")
+        ),
+        *(
+            f"filter={name} {SKEWED}"
+            for name in ("etkf", "etkf_debiased", "single_clima", "single_clima_debiased", "double_clima")
+        ),
     ],
     "procedure": [
-        *(
-            f"filter=single_clima {MANY} procedure{one}"
-            for one in ("=default", "=paper", ".candidates=1", ".paired=false")
-        ),
-        *(f"filter=single_transfer {MOVING} procedure{one}" for one in ("=default", "=paper", ".cap_variance=false")),
+        *(f"filter=single_clima {MANY} procedure{one}" for one in ("=default", ".candidates=1")),
+        *(f"filter=single_transfer {MOVING} procedure{one}" for one in ("=default", ".cap_variance=false")),
         f"filter=single_transfer {MOVING} filter.finetune.rate=1e-3",
-        *(f"filter=double_clima {LEFT} procedure{one}" for one in ("=default", "=paper", ".innovation_start=first")),
-        *(f"filter=double_clima {LEFT} procedure.{one}=false" for one in ("standardise_innovations", "paired")),
-        f"filter=latent_resampling_transfer {MOVING} filter.state_map.keep_residual=0",
+        *(f"filter=double_clima {SKEWED} procedure{one}" for one in ("=default", ".innovation_start=first")),
+        *(f"filter=double_clima {SKEWED} procedure.{one}=false" for one in ("standardise_innovations", "paired")),
     ],
-    "lorenz63": [
-        f"{L63} filter=etkf",
-        f"{L63} filter=etkf ensemble.size=64",
-        *(f"{L63} filter={name}" for name in ("particle", "latent_resampling")),
-    ],
+    "lorenz63": [f"{L63} filter={name}" for name in ("etkf", "particle", "latent_resampling")],
     "lorenz96": [
         f"{L96} filter=etkf ensemble.size=40 filter.inflation=1.01",
         f"{L96} filter=latent_etkf filter.inflation=1.013",
@@ -53,11 +45,8 @@ TABLES = {
         *(f"{L96} filter={name}" for name in ("etkf", "letkf")),
     ],
     "lorenz-vae": [
-        *(f"{L63} filter={name} steps=5000 replicates.runs=2" for name in PAPERS),
-        *(
-            f"{L96} filter={name} steps=300 spin_up=100 replicates.runs=2"
-            for name in (*PAPERS, "latent_resampling", "particle", f"single_clima {UNBLURRED}")
-        ),
+        f"{L63} filter=single_clima steps=5000 replicates.runs=2",
+        f"{L96} filter=single_clima steps=300 spin_up=100 replicates.runs=2",
     ],
 }
 
