@@ -186,7 +186,7 @@ def test_a_killed_analysis_resumes_from_its_finished_tiles(monkeypatch):
 
 def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(output, "patch_posterior", lambda *_: 1 / 0)
+        patch.setattr(output, "write_posterior", lambda *_: 1 / 0)
         analyse(*NEAR, "tiles.size=16")
     ROWS.assign(value=0.5).to_csv("obs.csv")
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)

@@ -6,10 +6,8 @@ files, and which the `Result` that a user gets wraps.
 """
 
 import shutil
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -29,8 +27,6 @@ from latentda.ensemble.files.members import split_changes
 from latentda.ensemble.files.posterior import (
     Changes,
     WriteRules,
-    copy_once,
-    patch_posterior,
     posterior_in_memory,
     unknown_tracers,
     write_posterior,
@@ -42,7 +38,7 @@ from latentda.filters.ensemble import Weights
 from latentda.netcdf.files import created, opened
 from latentda.netcdf.in_memory import File, MemoryFile, on_disk
 from latentda.observations.feedback import SET_ASIDE, Feedback
-from latentda.processors import LIBRARY_LOCK
+from latentda.processors import LIBRARY_LOCK, map_in_threads
 from latentda.report.analysis_tables import (
     constraint_table,
     diagnostic_columns,
@@ -54,7 +50,6 @@ from latentda.report.tables import errors_table, format_cell, stations_table
 from latentda.settings import InputError, warn
 from latentda.state.memory import Memory
 from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
-from latentda.storage.files import start_flush
 from latentda.storage.results import WITHHELD_SUFFIX, save_withheld_scores
 from latentda.verification.scorer import Score, Scores, add_total
 
@@ -95,18 +90,12 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
             cut += own
         else:
             tasks.append((source.absolute(), targets[index].absolute(), *parts[index]))
-    disk = ThreadPoolExecutor(1)  # A thread that waits on the disk: it copies the next files and writes out the last.
-    try:
-        if tiles and tiles.workers.client:
-            written = tiles.workers.map(write_posterior, enumerate(tasks))
-        else:
-            copied = disk.map(copy_once, on_disk(fields.paths), targets)
-            written = ((index, patch_posterior(*tasks[index])) for index, _ in enumerate(copied))
-        for index, own in track_progress("Writing", written, len(tasks), bool(tasks and tiles and tiles.shown)):
-            cut += own
-            disk.submit(start_flush, targets[index])
-    finally:
-        disk.shutdown(cancel_futures=sys.exception() is not None)
+    if tiles and tiles.workers.client:
+        written = tiles.workers.map(write_posterior, enumerate(tasks))
+    else:
+        written = enumerate(map_in_threads(lambda task: write_posterior(*task), tasks))
+    for _, own in track_progress("Writing", written, len(tasks), bool(tasks and tiles and tiles.shown)):
+        cut += own
     warn_of_clipping(cut)
     return posteriors
 

@@ -52,6 +52,7 @@ __all__ = [
     "ANOMALIES",
     "COVARIANCE",
     "Checkpoint",
+    "OtherStationsError",
     "PriorFiles",
     "attach_bounds",
     "check_numbering",
@@ -67,6 +68,11 @@ __all__ = [
 ]
 
 _log = logging.getLogger(__name__)
+
+
+class OtherStationsError(InputError):
+    """An ensemble lies on other stations than the prior, so the prior's observations cannot score it."""
+
 
 # The formats of the checkpoints that hold past errors: those of `network=anomaly` and of `network=covariance`.
 ANOMALIES = "latentda-anomalies"
@@ -426,7 +432,7 @@ class PriorFiles:
         for name, header in headers.items():
             grid = self.survey.state[name].grid
             if grid and grid.labels and (difference := grid.difference(header.grid)):
-                raise InputError(f"{paths[0]}: forecast.lead needs the analysis's stations, but {difference}")
+                raise OtherStationsError(f"{paths[0]}: forecast.lead needs the analysis's stations, but {difference}")
         other, feedback = replace(self, fields=fields), self.placed.take(rows)
         if within:
             feedback = other.predict_at_own_times(feedback, within, window)

@@ -173,13 +173,14 @@ class Misfits:
         filter, observation = self._filter, self._observation
         stored = self._stored.map(Decode()).members if self._stored else None
         innovations = observation.innovations_of(predicted, stored)
-        if filter.extra and self._blend is None:
-            self._memory, blend = weigh_extra(filter, innovations, observation, self._encode.streams, self._memory)
-            self._diagnostics |= innovation_statistics(blend.blended(innovations), observation.error)
-            self._diagnostics["extra_weight"] = blend.weight
-            self._blend = blend
         if self._blend:
             innovations = self._blend.blended(innovations)
+        elif filter.extra:
+            streams = self._encode.streams
+            self._memory, self._blend = weigh_extra(filter, innovations, observation, streams, self._memory)
+            innovations = self._blend.blended(innovations)
+            self._diagnostics |= innovation_statistics(innovations, observation.error)
+            self._diagnostics["extra_weight"] = self._blend.weight
         model = filter.innovation_map
         if filter.debias and not (model and (model.removes_bias or model.takes_mean)):
             innovations = innovations - observation.error.mean

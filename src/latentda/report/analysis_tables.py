@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from latentda.ensemble.files.grids import Axes
 from latentda.observations.feedback import ASSIMILATED, Feedback, Status
-from latentda.report.tables import escape_formula
+from latentda.report.tables import FORMULA_START, escape_formula
 from latentda.state.enforcing import Tally
 from latentda.storage.privacy import hide_environment
 
@@ -28,10 +28,10 @@ __all__ = [
     "write_diagnostics",
 ]
 
-_ROWS_PER_WRITE = 2**16
+_ROWS_PER_WRITE = 2**12
 _NEEDS_QUOTES = re.compile('[,"\n\r]')
 # In cells that each follow a null character, this finds any that needs quotes or begins like a formula.
-_MAY_CHANGE = re.compile(rf"{_NEEDS_QUOTES.pattern}|\0\s*[-=+@]")
+_MAY_CHANGE = re.compile(rf"{_NEEDS_QUOTES.pattern}|\0{FORMULA_START.pattern}")
 _MOMENTS = "prior_mean", "prior_spread", "posterior_mean", "posterior_spread"
 _RESIDUALS = "residual", "residual_spread", "influence"
 # Every Kalman analysis gives these columns, whatever coordinates its observations have.
@@ -212,4 +212,4 @@ def write_diagnostics(columns: dict[str, Any], path: Path) -> None:
         for start in range(0, count, _ROWS_PER_WRITE):
             parts = [column[start : start + _ROWS_PER_WRITE].tolist() for column in varying]
             entries = zip(*parts, strict=True) if parts else [()] * min(_ROWS_PER_WRITE, count - start)
-            file.writelines(line % entry for entry in entries)
+            file.write("".join(map(line.__mod__, entries)))

@@ -5,6 +5,7 @@ not read them as formulas.
 """
 
 import html
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 __all__ = [
+    "FORMULA_START",
     "as_overrides",
     "describe_differences",
     "differing_keys",
@@ -39,6 +41,8 @@ __all__ = [
     "tables_as_text",
 ]
 
+# A spreadsheet takes a cell that begins like this for a formula.
+FORMULA_START = re.compile(r"\s*[-=+@]")
 _WORST_STATIONS = 10
 
 
@@ -161,7 +165,7 @@ def tables_as_html(headlines: Iterable[str], tables: Mapping[str, pd.DataFrame])
 
 def escape_formula(cell: Any) -> Any:
     """Return a cell with a leading apostrophe if a spreadsheet would take it for a formula, and else as it is."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    return f"'{cell}" if isinstance(cell, str) and FORMULA_START.match(cell) else cell
 
 
 def save_csv(table: pd.DataFrame, path: Path) -> None:

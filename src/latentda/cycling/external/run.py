@@ -28,7 +28,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentda.analysis.preparing import baseline_settings
-from latentda.analysis.prior import PriorFiles
+from latentda.analysis.prior import OtherStationsError
 from latentda.analysis.request import AnalysisSettings, Destination, Request
 from latentda.analysis.workers import Workers
 from latentda.analysis.workflow import analyse_files, replay_files
@@ -48,7 +48,6 @@ from latentda.cycling.loop import AnalysisDetails, CycledModel, Recorder
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import SpinUp
-from latentda.ensemble.files.samples import FieldFiles
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.files.survey import observation_types
 from latentda.filters.base import Filter
@@ -106,14 +105,6 @@ def _block_from_record(record: dict[str, Any]) -> Block:
     stages = record["scores"].items()
     scores = {stage: add_total({name: _score_from_json(one) for name, one in own.items()}) for stage, own in stages}
     return Block(np.arange(1), _series_from_json(record["statistics"] | record.get("series", {})), scores=scores)
-
-
-def _has_other_stations(paths: list[Path], prior: PriorFiles) -> bool:
-    """Tell whether an ensemble's files lie on other stations than a cycle's prior. Unreadable files are refused."""
-    like = {name: axes.cells for name, axes in prior.fields.axes[0].items()}
-    _, headers = FieldFiles.open(paths, prior.fields.names, prior.preset, ["member"], like)
-    grids = ((prior.survey.state[name].grid, header.grid) for name, header in headers.items())
-    return any(own and own.labels and own.difference(other) for own, other in grids)
 
 
 class CycledCommand(CycledModel):
@@ -251,9 +242,7 @@ class CycledCommand(CycledModel):
             paths = request.joined(Workspace(lambda: Path(scratch))).priors
             try:
                 predicted = analysed.files.predicted(paths, rows, within, plan.window(cycle))
-            except InputError as error:
-                if not _has_other_stations(paths, analysed.files):
-                    raise
+            except OtherStationsError as error:
                 source = "forecast" if lead else "persistence"
                 warn(f"{error}. That {source} is not scored at {plan.labels[cycle + 1]}")
                 return {}

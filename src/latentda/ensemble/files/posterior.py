@@ -29,12 +29,14 @@ from latentda.netcdf.files import (
     path_of,
     read_stored,
     read_values,
+    release_library_lock,
     writable,
 )
 from latentda.netcdf.in_memory import File, MemoryFile
 from latentda.settings import InputError
 from latentda.state.arrays import without_float_warnings
 from latentda.state.description import Packing
+from latentda.storage.files import start_flush
 
 __all__ = [
     "Changes",
@@ -80,19 +82,20 @@ def _patch(
     Returns:
         The number of values that lay beyond what the variable can store, and were clipped; or None if none is new.
     """
-    changed = ~np.isnan(values)
-    if not changed.any():
-        return None
     packing = packing_of(variable)
-    # Singles that go into a file of singles are clipped as they are, which is faster and gives the same numbers.
-    limits = np.array(packing.within(*bounds), values.dtype if packing.is_single else np.float64)
-    codes = packing.codes(values.clip(*limits) if np.isfinite(limits).any() else values)
+    with release_library_lock():
+        changed = ~np.isnan(values)
+        if not changed.any():
+            return None
+        # Singles that go into a file of singles are clipped as they are, which is faster and gives the same numbers.
+        limits = np.array(packing.within(*bounds), values.dtype if packing.is_single else np.float64)
+        codes = packing.codes(values.clip(*limits) if np.isfinite(limits).any() else values)
+        clipped = packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
     if stand_in is not None:
         codes[values == stand_in] = _missing_code(variable, packing)
-        values = np.where(values == stand_in, np.nan, values)
     codes = codes.astype(packing.kind, copy=False).view(variable.dtype.newbyteorder("="))
     slab.write(variable, codes, None if changed.all() else changed)
-    return packing.count_beyond(values)
+    return clipped
 
 
 def _missing_code(variable: Any, packing: Packing) -> float:
@@ -267,7 +270,9 @@ def write_posterior(
     The arguments and the result are those of `patch_posterior`.
     """
     copy_once(source, target)
-    return patch_posterior(source, target, axes, first, changes, writing)
+    cut = patch_posterior(source, target, axes, first, changes, writing)
+    start_flush(target)
+    return cut
 
 
 def posterior_in_memory(
@@ -332,8 +337,9 @@ def patch_posterior(
             for name, own in axes.items():
                 variable = posterior[own.variable]
                 for samples, slab in own.slabs(0, own.count):
-                    parts = [changes(name, first + sample) for sample in samples]
-                    values = parts[0][None] if len(parts) == 1 else np.stack(parts)
+                    with release_library_lock():
+                        parts = [changes(name, first + sample) for sample in samples]
+                        values = parts[0][None] if len(parts) == 1 else np.stack(parts)
                     count = _patch(variable, slab, values, writing.bounds[name], writing.stand_ins[name])
                     if count is not None:
                         changed[own.variable] = variable

@@ -72,19 +72,13 @@ def gather(
         kind: The result's type of float.
     """
     states: NDArray = np.empty((count, state.size), kind)
-
-    @cache
-    def find_entries(name: str) -> tuple[slice | NDArray, ...]:
-        """Return the index of a variable's entries in a batch. `nonzero` would take ten times as long."""
-        return slice(None), *np.unravel_index(np.flatnonzero(state[name].mask), state[name].mask.shape)
-
     for name, start, values in batches:
         variable = state[name]
         target = states[start - first : start - first + len(values), state.slices[name]]
         if variable.size == variable.mask.size:
             target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
         elif variable.size < _FEW * variable.mask.size:
-            target[...] = values.reshape(len(values), *variable.mask.shape)[find_entries(name)]
+            target[...] = values.reshape(len(values), *variable.mask.shape)[:, *variable.mask_indices]
         else:
             target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
         if (stand_in := stand_ins[name]) is not None:

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from latentda.netcdf.files import MANIFEST
 from latentda.netcdf.in_memory import File, on_disk
+from latentda.processors import map_in_threads
 from latentda.settings import InputError
 from latentda.storage.files import check_outputs, flush, locked, read_json, write_json
 from latentda.storage.privacy import apply_umask
@@ -124,8 +125,7 @@ class Outputs:
 
     def remove_members(self) -> None:
         """Delete the ensemble that the folder holds."""
-        for member in self.members:
-            member.unlink(missing_ok=True)
+        list(map_in_threads(lambda member: member.unlink(missing_ok=True), self.members))
         if surplus := self._surplus_members():
             _log.info("Removing %d further files of the ensemble that %s held.", len(surplus), self.path)
         for member in surplus:
@@ -234,7 +234,7 @@ class Stage(Workspace):
             return
         for path in written.values():
             apply_umask(path)
-            flush(path)
+        list(map_in_threads(flush, list(written.values())))
         marker = outputs.home / _MARKER
         if outputs.is_folder:
             if not outputs.home.exists():

@@ -315,9 +315,9 @@ class CovarianceSelection:
     def _only_lowers_errors(self, candidate: Candidate) -> bool:
         """Tell whether a fit confirms the members' covariance, and differs from the LETKF only by smaller errors.
 
-        Such a fit predicts the rows left out better, but that is no evidence for it. Rows whose errors are smooth
-        predict each other just as well as rows that are more exact than stated, and following them more closely would
-        copy those errors into the analysis.
+        Such a fit predicts the rows left out better, which has two explanations that the rows cannot tell apart. Either
+        they are more exact than stated, or their errors are smooth and so shared between neighbours. In the second case
+        the fit would copy those errors into the analysis, so the LETKF is kept.
         """
         covariance, rows = candidate.fit.covariance, candidate.design.rows
         if self.builder.prior.shape[2] or candidate.design.logarithms or ERROR_ODDS in covariance.values:

@@ -19,9 +19,10 @@ from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import datum_of, direction_of, is_vertical_name
 from latentda.observations.feedback import ObservationType
+from latentda.observations.observation_set import constant_column
 from latentda.observations.placing.cells import Located, locate_on_line
 from latentda.observations.readers.options import ReadingOptions
-from latentda.observations.readers.records import Records
+from latentda.observations.readers.records import Records, as_names
 from latentda.settings import InputError, warn
 from latentda.state.description import State, Variable
 from latentda.state.grid import INDEX, Grid, Levels, Vertical, axis_role
@@ -146,7 +147,9 @@ class Rows:
     @property
     def standard_names(self) -> pd.Categorical:
         """The CF standard name of each row, or an empty text."""
-        return self.records.standard_names(self.indices)
+        if (column := self.records.columns.get("standard_name")) is not None:
+            return as_names(column[self.indices])
+        return constant_column(self.records.meaning.standard_name, len(self.indices))
 
     def take(self, is_kept: NDArray) -> "Rows":
         """Return the rows that a mask selects."""

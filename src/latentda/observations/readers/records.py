@@ -17,7 +17,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.in_memory import as_text
-from latentda.observations.observation_set import constant_column
 from latentda.settings import InputError
 from latentda.state.grid import Grid, Vertical, axis_role
 from latentda.state.units import Meaning
@@ -208,12 +207,6 @@ class Records:
     def text(self, name: str) -> pd.Categorical:
         """Return a column as categorical values, such as the names of variables or stations."""
         return pd.Categorical(self.columns[name])
-
-    def standard_names(self, rows: NDArray) -> pd.Categorical:
-        """Return the CF standard name of each of some records, with "" where none is stated."""
-        if "standard_name" in self.columns:
-            return as_names(self.columns["standard_name"][rows])
-        return constant_column(self.meaning.standard_name, len(rows))
 
     def numbers(self, names: Sequence[str], finite: bool = True) -> dict[str, NDArray]:
         """Return columns as floats, with NaN for what is blank. With `finite`, an infinity is refused.
