@@ -1,14 +1,14 @@
 """The error VAE on Lorenz-96, beside the filters with no network. Every cell is an analysis RMSE, by seed.
 
 python benchmarks/errors.py etkf|letkf [--seeds 7 8] [--tune]
-python benchmarks/errors.py million|fewer|dense
+python benchmarks/errors.py million|dense
 """
 
 import argparse
 import resource
 import time
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -16,13 +16,6 @@ from scipy.ndimage import gaussian_filter
 
 import latentda as da
 from latentda.cycling.function import cycle_unscored
-from latentda.observations.error_models.base import (
-    AnalysisContext,
-    FittedInnovationMap,
-    InnovationMap,
-    WhitenedInnovations,
-)
-from latentda.observations.observation_set import ObservationSet
 from latentda.processors import limit_threads
 from latentda.randomness import Streams
 
@@ -108,51 +101,6 @@ def table(name: str, kinds: list[str], seeds: list[int], runs: int) -> None:
         )
 
 
-@dataclass(frozen=True)
-class Fewer(InnovationMap):
-    """`count` linear combinations of the 40 correlated observations, with their exact error covariance.
-
-    For Gaussian innovations the best VAE is linear, and its latents span their principal components.
-    """
-
-    way: str
-    count: int
-
-    def _combinations(self, innovations: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Shape (*, 40, count)."""
-        step = 40 // self.count
-        spread = innovations - innovations.mean(1, keepdims=True)
-        if self.way == "thinning":
-            return np.eye(40)[:, ::step]
-        if self.way == "superobservations":
-            return np.eye(40).reshape(40, self.count, step).mean(2)
-        if self.way == "latents that reconstruct best":
-            return np.linalg.eigh(spread.mT @ spread / (spread.shape[1] - 1) + errors)[1][..., -self.count :]
-        whitening = np.linalg.inv(np.linalg.cholesky(errors)).T
-        return whitening @ np.linalg.svd(spread @ whitening)[2][:, : self.count].mT
-
-    def begin(
-        self, innovations: np.ndarray, observation: ObservationSet, context: AnalysisContext
-    ) -> FittedInnovationMap:
-        apart = np.abs(np.arange(40.0)[:, None] - np.arange(40.0))
-        errors = np.exp(-np.minimum(apart, 40 - apart) / LENGTH)
-        combinations = self._combinations(innovations, errors)
-        encoder = combinations @ np.linalg.inv(np.linalg.cholesky(combinations.mT @ errors @ combinations)).mT
-        return FittedInnovationMap(lambda now: WhitenedInnovations(now @ encoder, None, {}), context.memory)
-
-
-def fewer(seeds: list[int], runs: int) -> None:
-    """Can a smaller set stand for many correlated observations?"""
-    print("| kept as | number | RMSE | worst replicate |\n" + "| --- " * 4 + "|")
-    ways = "thinning", "superobservations", "latents that reconstruct best", "latents along the whitened ensemble"
-    for way, count in [("thinning", 40), *product(ways, (20, 10))]:
-        filter = da.ETKF(inflation=1.023, rotate=True, innovation_map=Fewer(way, count))
-        each = np.array([scores("correlated", 40, filter, seed, runs) for seed in seeds])
-        print(
-            f"| {way} | {count} | {' / '.join(f'{one:.3f}' for one in each.mean(1))} | {each.max():.3f} |", flush=True
-        )
-
-
 def dense(seeds: list[int]) -> None:
     """One analysis of 2,500 cloudy rows, whose smooth prior has three times their deviation."""
     error = da.Observing(std=1, **ERRORS["cloud"]).distribution
@@ -189,7 +137,7 @@ def million() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=[*FILTERS, "million", "fewer", "dense"])
+    parser.add_argument("what", choices=[*FILTERS, "million", "dense"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[7, 8])
     parser.add_argument("--kinds", nargs="+", choices=ERRORS)
     parser.add_argument("--runs", type=int, default=4)
@@ -201,8 +149,6 @@ if __name__ == "__main__":
         million()
     elif arguments.what == "dense":
         dense(arguments.seeds)
-    elif arguments.what == "fewer":
-        fewer(arguments.seeds, arguments.runs)
     elif arguments.tune:
         tune(arguments.what, arguments.kinds or kinds_of(arguments.what), arguments.runs)
     else:

@@ -39,7 +39,6 @@ ERRORS = {"thickness": 0.1, "concentration": 0.03}
 EDGES = np.array([0, 0.6445072, 1.391433, 2.470179, 4.567288, np.inf])[:, None]
 CASES = {
     "prior": "filter=no_da",
-    "letkf, unconstrained": "filter=letkf bounds=false filter.constraints=false",
     "letkf, bounds only": "filter=letkf filter.constraints=false",
     "letkf": "filter=letkf",
     "logit_letkf": "filter=logit_letkf",
@@ -121,12 +120,10 @@ def main() -> None:
     vaes = {network: [trained(paths[half::2], network) for half in (0, 1)] for network in ("auto", "cell")}
     results = {name: evaluate(paths, overrides, vaes, arguments.seed) for name, overrides in CASES.items()}
     print(
-        "| analysis | CRPS of total volume, m | over the unconstrained LETKF's | invalid columns |\n"
-        + "| --- " * 4
-        + "|"
+        "| analysis | CRPS of total volume, m | over that with bounds only | invalid columns |\n" + "| --- " * 4 + "|"
     )
     for name, (score, share) in results.items():
-        print(f"| {name} | {score:.4f} | {score / results['letkf, unconstrained'][0]:.3f} | {share:.1%} |")
+        print(f"| {name} | {score:.4f} | {score / results['letkf, bounds only'][0]:.3f} | {share:.1%} |")
 
 
 if __name__ == "__main__":

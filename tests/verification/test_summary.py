@@ -3,10 +3,11 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
+from made_scores import made_scores
 from scipy import stats
 
 from latentda.settings import InputError
-from latentda.verification.summary import mean_interval, read_objective, score_interval
+from latentda.verification.summary import mean_interval, read_objective, relative_crps, score_interval
 
 
 def test_independent_replicates_get_the_span_of_scipys_bca_and_t_intervals():
@@ -54,3 +55,10 @@ def test_a_calibration_is_judged_on_withheld_rows_if_it_has_any():
     assert read_objective({"calibration": {"misfit": 1.0, "withheld_misfit": 2.0}}, None).value == 2
     with pytest.raises(InputError, match=r"calibration\.misfit"):
         read_objective({"calibration": {"misfit": 1.0}}, "calibration.crps")
+
+
+def test_a_ratio_of_scores_never_reaches_below_zero():
+    ours, theirs = (made_scores(one).assign_coords(compared=("variable", [1, 1, 0, 0, 0])) for one in ([1, 3], [2, 2]))
+    ours["compared"] = ours["compared"].astype(bool)
+    for ratio in relative_crps(ours, theirs).values():
+        assert ratio["mean"] == pytest.approx(1) and ratio["low"] == 0 and ratio["high"] > 4

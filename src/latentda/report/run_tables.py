@@ -148,7 +148,7 @@ def _compare(root: xr.Dataset, name: str) -> Iterator[str]:
             ratio = relative_crps(root, baselines[rival])["overall"]
         else:
             ours, theirs = (score_ratio(one, "crps", "forecast", variable)[0] for one in (root, baselines[rival]))
-            ratio = ratio_interval(ours, theirs, replicate_groups(root))
+            ratio = ratio_interval(ours, theirs, replicate_groups(root), floor=0.0)
         if ratio["low"] is not None and ratio["high"] is not None:
             how = "better" if ratio["high"] < 1 else "worse" if ratio["low"] > 1 else "neither clearly better nor worse"
             yield (

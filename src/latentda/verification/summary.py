@@ -85,7 +85,7 @@ def _student_limits(numerator: NDArray, denominator: NDArray) -> list[float]:
     return [float(ratio - half_width), float(ratio + half_width)]
 
 
-def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray) -> Interval:
+def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray, floor: float = -math.inf) -> Interval:
     """Return Σ numerator / Σ denominator over the replicates, with a 90% interval.
 
     The interval is the smallest that holds two others. One is a bias-corrected and accelerated (BCa) bootstrap of the
@@ -96,6 +96,7 @@ def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray) ->
         numerator: One value for each replicate. A replicate whose values are not both finite is left out.
         denominator: One value for each replicate.
         groups: A label for each replicate. Replicates with the same label may depend on each other.
+        floor: The least value that the ratio can have. With few groups, Student's interval may reach below it.
 
     Returns:
         The ratio and its limits. The limits are None if fewer than two denominators differ from 0, and the ratio is
@@ -113,7 +114,7 @@ def ratio_interval(numerator: NDArray, denominator: NDArray, groups: NDArray) ->
     group = group if len(labels) > 1 else np.arange(len(group))
     limits = _student_limits(np.bincount(group, numerator), np.bincount(group, denominator))
     limits += _bootstrap_limits(tuple(numerator.tolist()), tuple(denominator.tolist()))
-    return {"mean": estimate, "low": min(limits), "high": max(limits)}
+    return {"mean": estimate, "low": max(floor, min(limits)), "high": max(limits)}
 
 
 def mean_interval(values: NDArray, groups: NDArray) -> Interval:
@@ -175,10 +176,8 @@ def score_ratio(results: xr.Dataset, score: str, stage: str, variable: str) -> t
 
 def score_interval(results: xr.Dataset, score: str, stage: str, variable: str) -> Interval:
     """Return a score's mean over the replicates with its 90% interval. The arguments are those of `score_ratio`."""
-    interval = ratio_interval(*score_ratio(results, score, stage, variable), replicate_groups(results))
-    if score != "correlation" and interval["low"] is not None:
-        interval["low"] = max(0.0, interval["low"])  # With few groups, Student's t reaches below any possible score.
-    return interval
+    floor = -math.inf if score == "correlation" else 0.0
+    return ratio_interval(*score_ratio(results, score, stage, variable), replicate_groups(results), floor)
 
 
 def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Interval]:
@@ -198,12 +197,13 @@ def relative_crps(results: xr.Dataset, reference: xr.Dataset) -> dict[str, Inter
     both = np.isfinite(ours + theirs).all(0)
     groups = replicate_groups(results)
     ratios = {
-        name: ratio_interval(above, below, groups) for name, above, below in zip(names, ours, theirs, strict=True)
+        name: ratio_interval(above, below, groups, floor=0.0)
+        for name, above, below in zip(names, ours, theirs, strict=True)
     }
     weights = theirs[:, both].sum(1, keepdims=True)
     varied = weights[:, 0] > 0
     above, below = ((one[varied] / weights[varied]).sum(0) for one in (ours, theirs))
-    return ratios | {"overall": ratio_interval(above, below, groups)}
+    return ratios | {"overall": ratio_interval(above, below, groups, floor=0.0)}
 
 
 def _median_rmse(results: xr.Dataset, stage: str, variable: str) -> float | None:

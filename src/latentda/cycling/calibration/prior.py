@@ -174,14 +174,16 @@ def _length_along_rows(anomalies: NDArray, positions: NDArray) -> float:
 def measure_length(examples: Examples, variable: Variable) -> float:
     """Return the correlation length L of a field's examples, in the unit of its positions.
 
-    The Gaussian exp(−r² / 2L²) falls to 1/e at the same distance as the examples' correlation. The larger of the
-    lengths along the two axes is returned.
+    The Gaussian exp(−r² / 2L²) falls to 1/e at the same distance as the examples' correlation. The localisation is the
+    same in all directions, so L is the geometric mean of the lengths along the two axes. The longer one would let in
+    spurious correlations across a river's channels.
     """
     assert variable.positions is not None
     fields = examples.samples(_SAMPLES, variable.mask.shape, np.random.default_rng(0))
     anomalies = np.where(variable.mask, fields - fields.mean(0), np.nan)
     along_x = _length_along_rows(anomalies, variable.positions)
-    return max(along_x, _length_along_rows(anomalies.swapaxes(1, 2), variable.positions.swapaxes(0, 1)))
+    along_y = _length_along_rows(anomalies.swapaxes(1, 2), variable.positions.swapaxes(0, 1))
+    return (along_x * along_y) ** 0.5 or max(along_x, along_y)  # Cells in one row have no length across it.
 
 
 def choose_half_width(parameters: Parameters) -> float:
