@@ -3,8 +3,7 @@
     python benchmarks/covariance.py DATA [--cases NAME ...] [--seeds 5] [--methods NAME ...]
 
 DATA is the folder of the real files that docs/results.md describes. The rivals are tuned on seed 1000, which has other
-splits and earlier days. `gridpp` needs that package. `enoi` uses only what release 0.4 has, and so runs in a checkout
-of it.
+splits and earlier days. `gridpp` needs that package.
 """
 
 import argparse
