@@ -21,7 +21,7 @@ plugins:
         python:
           paths: [src]
           options:
-            extensions: [scripts/manual.py:JointNames]
+            extensions: [scripts/manual.py:JointNames, scripts/manual.py:Settings]
             docstring_options: {warnings: false}
             docstring_section_style: list
             heading_level: 3

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import griffe
 import jupytext
@@ -18,6 +18,27 @@ class JointNames(griffe.Extension):
         if obj.docstring:
             names = r"(?m)^    \w+(, \w+)+(?=: )"
             obj.docstring.value = re.sub(names, lambda found: found[0].replace(", ", ",\xa0"), obj.docstring.value)
+
+
+class Settings(griffe.Extension):
+    """Show a settings class as the dataclass that it is, with its defaults, and its fields without their validators."""
+
+    def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
+        for decorator in cls.decorators:
+            if decorator.callable_path == "latentda.settings.settings":
+                decorator.value = griffe.ExprName("dataclass", "dataclasses")
+
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
+        attr.annotation = without_validators(attr.annotation)
+
+
+def without_validators(annotation: Any) -> Any:
+    """Return a type in which each `Annotated[kind, ...]` of a union is replaced by its `kind`."""
+    if isinstance(annotation, griffe.ExprBinOp):
+        return griffe.ExprBinOp(without_validators(annotation.left), "|", without_validators(annotation.right))
+    if isinstance(annotation, griffe.ExprSubscript) and str(annotation.left) == "Annotated":
+        return cast(griffe.ExprTuple, annotation.slice).elements[0]
+    return annotation
 
 
 def on_files(files: Files, config: Any) -> Files:

@@ -97,8 +97,10 @@ def shown(default: Any) -> str:
 def rows(prefix: str, schema: Any, bases: tuple[type, ...] = ()) -> Iterator[str]:
     """Those of a schema, and then of the nodes within it that stand nowhere else."""
     defaults = default_values(schema, has_target=True)
+    unexplained = set(defaults)
     for names, text in (entry for one in (schema, *bases) for entry in meanings(one).items()):
-        if defaults.keys() >= set(names):
+        if unexplained >= set(names):
+            unexplained -= set(names)
             keys = ", ".join(f"`{prefix}{name}`" for name in names)
             yield f"| {keys} | {', '.join(shown(defaults[name]) for name in names)} | {linked(text)} |"
     listed = [one for chapter in CHAPTERS.values() for parts in chapter.values() for _, one in parts]
@@ -148,6 +150,8 @@ def api_page() -> str:
         lines += ["", f"## {purpose.strip()[0].upper()}{purpose.strip()[1:]}"]
         for name in re.findall(r"`([^_`]\w*)`", names):
             lines += ["", f"::: {getattr(da, name).__module__}.{name}"]
+            if name in ("Result", "Filled", "Calibration"):  # Users get these, and never construct them.
+                lines += ["    options: {merge_init_into_class: false}"]
             if name == "ETKF":  # Its arguments are explained in its base classes.
                 lines += [
                     line for base in da.ETKF.__mro__[1:3] for line in ("", f"::: {base.__module__}.{base.__name__}")

@@ -277,7 +277,7 @@ def _adapt_filter(filter: Filter, keys: AnalysisSettings, prior: PriorFiles) -> 
         return filter
     if filter.wanted_vae():
         _log.info("With no checkpoint, the VAE is fitted to the prior itself.")
-    state_map = filter.state_map.settled(prior, state, filter.finetune, Streams.grid(keys.seed))
+    state_map = filter.state_map.fit_to_prior(prior, state, filter.finetune, Streams.grid(keys.seed))
     return filter if state_map is None else replace(filter, state_map=state_map, finetune=None)
 
 

@@ -189,7 +189,7 @@ class StateMap(ABC):
         """
         return None
 
-    def settled(
+    def fit_to_prior(
         self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams
     ) -> Self | None:
         """Return a copy of the map that is trained or fine-tuned on the whole prior, so that all tiles can share it.

@@ -301,7 +301,7 @@ class CellMap(NetworkMap):
     def wanted_vae(self, criterion: Criterion) -> VAERequirement | None:
         return VAERequirement("reconstruction", True, self.network, self.fit) if self.vae is None else None
 
-    def settled(self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
+    def fit_to_prior(self, prior: NDArray | Samples, state: State, finetune: Schedule | None, streams: Streams) -> Self:
         """Return a copy whose VAE has been trained or fine-tuned on cells drawn from the whole prior.
 
         The tiles of a large state can then share that one VAE. The prior (1, member, state) may stay on disk.
@@ -331,7 +331,7 @@ class CellMap(NetworkMap):
         The latents are z and ε of each cell in turn, followed by the entries that belong to no cell.
         """
         if self.vae is None:
-            return self.settled(forecast, state, None, streams).encode(forecast, state, None, streams)
+            return self.fit_to_prior(forecast, state, None, streams).encode(forecast, state, None, streams)
         vae = vae or cast(CellVAE, self.climatology_vae(state, streams))
         cells = self._cells(state)
         members = forecast.shape[1]
