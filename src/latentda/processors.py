@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -95,15 +95,16 @@ def _mark_as_pooled() -> None:
     _this_thread.is_pooled = True
 
 
-def map_in_threads(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """Yield `work(item)` for each item in order, computed on as many threads as the job may use.
+def map_in_threads(work: Callable[[T], R], items: Sequence[T], most: int = sys.maxsize) -> Generator[R, None, None]:
+    """Yield `work(item)` for each item in order, computed on as many threads as the job may use, up to `most`.
 
     Each thread keeps to one core: BLAS is single-threaded meanwhile, and a nested call starts no further threads.
+    Closing the generator cancels the items that have not begun, and waits for the others.
     """
     if getattr(_this_thread, "is_pooled", False):
         yield from map(work, items)
         return
-    threads = min(thread_count(), len(items))
+    threads = min(thread_count(), len(items), most)
     with _single_threaded_blas():
         if threads <= 1:
             yield from map(work, items)

@@ -8,6 +8,7 @@ files, and which the `Result` that a user gets wraps.
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -59,6 +60,9 @@ if TYPE_CHECKING:
 
 __all__ = ["AnalysisReport", "warn_of_clipping", "write_members", "write_outcome"]
 
+# Each writing thread holds a few whole fields. They take turns at the netCDF library, so more would gain little.
+_WRITERS = 2
+
 
 def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tiles: Tiles | None = None) -> list[File]:
     """Write one posterior for each file of the prior, and warn of values that its packing or valid range cannot hold.
@@ -93,9 +97,10 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
     if tiles and tiles.workers.client:
         written = tiles.workers.map(write_posterior, enumerate(tasks))
     else:
-        written = enumerate(map_in_threads(lambda task: write_posterior(*task), tasks))
-    for _, own in track_progress("Writing", written, len(tasks), bool(tasks and tiles and tiles.shown)):
-        cut += own
+        written = map_in_threads(lambda index: (index, write_posterior(*tasks[index])), range(len(tasks)), _WRITERS)
+    with closing(written):  # After an error, no thread may go on writing into a folder that is being deleted.
+        for _, own in track_progress("Writing", written, len(tasks), bool(tasks and tiles and tiles.shown)):
+            cut += own
     warn_of_clipping(cut)
     return posteriors
 

@@ -17,7 +17,7 @@ import math
 import shutil
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, product, starmap
@@ -531,9 +531,10 @@ class Tiled(Ensemble):
         else:
             jobs = ((index, (self._make_job(index, owners),)) for index in waiting)
             done = tiles.workers.map(run_tile, jobs, "lower tiles.memory_mb, and run again")
-        for index, result in done:
-            tiles.store.save(name, index, result)
-            yield index, result
+        with closing(done):
+            for index, result in done:
+                tiles.store.save(name, index, result)
+                yield index, result
 
     def _run_pass(self, name: str, owners: NDArray | None = None) -> tuple[NDArray, dict[int, TileResult]]:
         """Do the steps on the observed tiles, or on all tiles in the last pass, which is the one with `owners`.

@@ -9,7 +9,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -100,7 +100,7 @@ class Workers:
         work: Callable[..., R],
         tasks: Iterable[tuple[K, tuple[Any, ...]]],
         remedy: str = "it has crashed, or needs more memory than a worker has",
-    ) -> Iterator[tuple[K, R]]:
+    ) -> Generator[tuple[K, R], None, None]:
         """Call `work` on each task's arguments, and yield the task's key with the result, in any order.
 
         The scheduler gives a dead worker's task to another.

@@ -202,6 +202,7 @@ def run(config: DictConfig) -> None:
             cut += perturbation.write(states, written, writing)
             if len(sources) > 1:
                 split_changes(whole, written, sources, targets)
+                written.unlink()
         moments = {name: sums[:, part].mean(1) / job.members for name, part in state.slices.items()}
         _check_spread(job, moments, state)
     warn_of_clipping(cut)

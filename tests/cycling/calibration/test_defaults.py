@@ -35,6 +35,7 @@ def test_the_half_width_is_four_lengths_of_the_prior_or_of_its_examples():
     grid = {name: (name, 10.0 * np.arange(32), {"units": "km"}) for name in "yx"}
     examples = xr.DataArray(fields(100, (1.5, 3)), grid, ("sample", "y", "x"))
     assert chosen({"examples": examples}) == pytest.approx(4 * (15 * 30) ** 0.5, rel=0.1)
+    assert chosen({"examples": fields(400, (3, 3))[:, :2]}) == pytest.approx(12, rel=0.15)  # A narrow strip.
     assert chosen({"examples": fields(1, (2, 2), 200)[0], "shape": [24, 24]}) == pytest.approx(8, rel=0.1)
 
 

@@ -10,6 +10,7 @@ cross-validation, but that leaves a calibration with too little spread.
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -148,14 +149,16 @@ class Latents:
         return np.concatenate(parts, 1)
 
 
-def _length_along_rows(anomalies: NDArray, positions: NDArray) -> float:
+def _length_along_rows(anomalies: NDArray, positions: NDArray) -> tuple[float, bool]:
     """Return the correlation length of fields along their last axis: the distance to a correlation of 1/e, over √2.
-
-    If the correlation never falls that far, the longest distance measured is taken.
 
     Args:
         anomalies: The fields less their mean, shape (sample, y, x), with NaN where they have no cell.
         positions: The cells' positions, shape (y, x, dimension).
+
+    Returns:
+        The length, and whether the correlation fell that far. If not, the length comes from the longest distance
+        measured, and is only a lower bound.
     """
     variances = np.square(anomalies).mean(0)
     distance, correlation = 0.0, 1.0
@@ -166,9 +169,9 @@ def _length_along_rows(anomalies: NDArray, positions: NDArray) -> float:
         apart = float(np.nanmedian(np.linalg.norm(positions[:, lag:] - positions[:, :-lag], axis=-1)))
         now = float(np.nansum(products) / scale)
         if now < np.exp(-1):
-            return float(np.interp(np.exp(-1), [now, correlation], [apart, distance])) / 2**0.5
+            return float(np.interp(np.exp(-1), [now, correlation], [apart, distance])) / 2**0.5, True
         distance, correlation = apart, now
-    return distance / 2**0.5
+    return distance / 2**0.5, False
 
 
 def measure_length(examples: Examples, variable: Variable) -> float:
@@ -176,14 +179,15 @@ def measure_length(examples: Examples, variable: Variable) -> float:
 
     The Gaussian exp(−r² / 2L²) falls to 1/e at the same distance as the examples' correlation. The localisation is the
     same in all directions, so L is the geometric mean of the lengths along the two axes. The longer one would let in
-    spurious correlations across a river's channels.
+    spurious correlations across a river's channels. An axis that is too short to show its length is left out.
     """
     assert variable.positions is not None
     fields = examples.samples(_SAMPLES, variable.mask.shape, np.random.default_rng(0))
     anomalies = np.where(variable.mask, fields - fields.mean(0), np.nan)
     along_x = _length_along_rows(anomalies, variable.positions)
     along_y = _length_along_rows(anomalies.swapaxes(1, 2), variable.positions.swapaxes(0, 1))
-    return (along_x * along_y) ** 0.5 or max(along_x, along_y)  # Cells in one row have no length across it.
+    lengths = [length for length, is_known in (along_x, along_y) if is_known]
+    return geometric_mean(lengths) if lengths else max(along_x[0], along_y[0])
 
 
 def choose_half_width(parameters: Parameters) -> float:

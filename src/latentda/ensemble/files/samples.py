@@ -78,7 +78,8 @@ def gather(
         if variable.size == variable.mask.size:
             target.reshape(values.shape)[...] = values  # A view, as each row is contiguous.
         elif variable.size < _FEW * variable.mask.size:
-            target[...] = values.reshape(len(values), *variable.mask.shape)[:, *variable.mask_indices]
+            index: tuple[slice | NDArray, ...] = slice(None), *variable.mask_indices
+            target[...] = values.reshape(len(values), *variable.mask.shape)[index]
         else:
             target[...] = values.reshape(len(values), -1).compress(variable.mask.ravel(), 1)
         if (stand_in := stand_ins[name]) is not None:
