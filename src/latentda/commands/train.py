@@ -371,10 +371,10 @@ def _read_diagnostics(path: Path) -> pd.DataFrame:
     table = read_table(path)
     if lacking := {"status", "quantity", *_NUMBERS} - table.columns.keys():
         raise InputError(f"{path} is not the diagnostics file of an analysis: it has no column {min(lacking)}")
-    numbers = [name for name in (*_NUMBERS, *_RESIDUALS) if name in table.columns]
-    places = [name for name in (*GEOGRAPHIC, *PLANAR) if name in table.columns]
-    rows = pd.DataFrame(table.columns | table.numbers(numbers + places, finite=False))
-    return rows[rows["status"].isin(_TRUSTED) & np.isfinite(rows[numbers]).all(axis=1) & (rows["error_std"] > 0)]
+    numbers = _NUMBERS + _RESIDUALS
+    rows = pd.DataFrame(table.columns | table.numbers([*numbers, *GEOGRAPHIC, *PLANAR], finite=False))
+    is_finite = np.isfinite(rows.filter(numbers)).all(axis=1)
+    return rows[rows["status"].isin(_TRUSTED) & is_finite & (rows["error_std"] > 0)]
 
 
 def _coordinate_system(rows: pd.DataFrame) -> System | None:

@@ -246,7 +246,7 @@ def read_steps(sources: list[Source], model: Model, preset: Preset, stations: Gr
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
     if observed.station and table.stations is None:
         raise InputError(f"{path} has no column {observed.station} for observed.station")
-    numbers = table.numbers([name for name in _NUMBERS if name in table.columns])
+    numbers = table.numbers(_NUMBERS)
     values = numbers["value"] - np.nan_to_num(numbers.get("bias", 0))
     if table.flagged is not None:
         values[table.flagged] = np.nan

@@ -135,7 +135,7 @@ def _named_table(records: Records, source: Source, state: State) -> Feedback:
         raise InputError(
             "observed.thin, footprint, units and a half_width by quantity need a model that writes netCDF fields"
         )
-    numbers = records.numbers([name for name in ("value", "error_std", "skewness", "bias") if name in records.columns])
+    numbers = records.numbers(["value", "error_std", "skewness", "bias"])
     errors = np.maximum(numbers["error_std"], observed.error_floor or -np.inf)
     values = np.where(np.isnan(errors), np.nan, numbers["value"] - numbers.get("bias", 0))
     status = first_status(records, numbers | {"value": values}, observed)

@@ -130,7 +130,7 @@ class Placer:
         self.observed = observed
         count = len(records)
         located_by = coordinate_columns(records, state.variables)
-        measured = [name for name in ("value", "error_std", "skewness", "bias") if name in records.columns]
+        measured = ["value", "error_std", "skewness", "bias"]
         self.numbers = numbers = {name: one.copy() for name, one in records.numbers(located_by + measured).items()}
         numbers["skewness"] = np.nan_to_num(numbers.get("skewness", np.zeros(count)))
         if "bias" in numbers:

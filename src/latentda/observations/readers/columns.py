@@ -109,7 +109,6 @@ def _find_vertical_columns(records: Records, observed: ReadingOptions, renamed: 
     gives the name in the file of each column to which the user gave a role.
     """
     units = {column_name(name): unit for name, unit in (observed.units or {}).items()}
-    beside = records.columns.keys() & {"value", "error_std"}  # They show the decimal mark.
     depth = renamed.get("depth")
     found = []
     for key in ["depth"] if depth else records.columns:  # The file's own name may since have gone to another role.
@@ -119,7 +118,7 @@ def _find_vertical_columns(records: Records, observed: ReadingOptions, renamed: 
             isinstance(column, np.ndarray) or column.categories.str.fullmatch(_NUMBER).any()
         )
         if (depth or is_likely) and name != renamed.get("value"):
-            values = records.numbers([key, *beside])[key]
+            values = records.numbers([key, "value", "error_std"])[key]  # The other two show the decimal mark.
             direction = direction_of(plain) or ("down" if depth and np.nansum(values) > 0 else None)
             unit = units.get(name, depth and units.get("depth")) or unit.replace("hpa", "hPa")
             found.append(Vertical(name, values, unit, direction))
@@ -217,13 +216,13 @@ def assign_roles(table: Records, observed: ReadingOptions, flags: Mapping[str, F
         columns.setdefault("units", unit)
     columns |= {role: given[name] for role, name in renamed.items()}
     flagged = _flagged_rows(table, observed, renamed.values(), flags)
-    records = replace(table, columns=columns, flagged=flagged, ignored=ignored)
+    station = column_name(observed.station or "")
+    stations = as_names(given[station]) if station in given else None
+    records = replace(table, columns=columns, flagged=flagged, stations=stations, ignored=ignored)
     if "time" in columns:
         records = _read_times(records, observed)
     if observed.hofx:
         patterns = [observed.hofx.lower()] if isinstance(observed.hofx, str) else ["hofx_*", "hofx*"]
         members = table.numbers(member_names(table.path, given, patterns))
         records = replace(records, predicted=np.stack(list(members.values()), 1))
-    if (station := column_name(observed.station or "")) in given:
-        records = replace(records, stations=as_names(given[station]))
     return replace(records, verticals=[] if "depth" in unwanted else _find_vertical_columns(records, observed, renamed))

@@ -209,12 +209,12 @@ class Records:
         return pd.Categorical(self.columns[name])
 
     def numbers(self, names: Sequence[str], finite: bool = True) -> dict[str, NDArray]:
-        """Return columns as floats, with NaN for what is blank. With `finite`, an infinity is refused.
+        """Return those of the named columns that the records have, as floats with NaN for what is blank.
 
         `1,234` or `1.234` could be a decimal or a thousand. It is a decimal if the other numbers in these columns use
-        that mark as one, and an error if they use the other.
+        that mark as one, and an error if they use the other. With `finite`, an infinity is refused.
         """
-        columns = {name: self.columns[name] for name in names}
+        columns = {name: self.columns[name] for name in names if name in self.columns}
         texts = [column.categories for column in columns.values() if isinstance(column, pd.Categorical)]
         clear = "".join(map(_ungroup, filterfalse(_AMBIGUOUS.fullmatch, chain(*texts))))
         marks = set(clear) & set(".,") or self.decimal

@@ -166,7 +166,7 @@ def _read_rows(path: Path, body: str, header: _Header, texts: Collection[str]) -
     marks = "." if delimiter == "," else ".,"
     # Where numbers have both points and commas, either may separate thousands, so `Records.numbers` must see the text.
     is_unclear = "." in body and re.search(r'"[-+\d.]*,\d' if delimiter == "," else r",\d", body)
-    numeric = [index for index, name in enumerate(names) if name not in texts and not is_unclear]
+    text_types = {index: object for index, name in enumerate(names) if name in texts or is_unclear}
     try:
         lines = _number_rows(path, body, header)
         frame = pd.read_csv(
@@ -174,11 +174,11 @@ def _read_rows(path: Path, body: str, header: _Header, texts: Collection[str]) -
             sep=delimiter,
             usecols=indices,
             index_col=False,
-            dtype={index: object for index in indices if index not in numeric},
+            dtype=text_types,
             decimal="." if "." in body else marks[-1],
             skipinitialspace=True,
             keep_default_na=False,
-            na_values=dict.fromkeys(numeric, _BLANKS),
+            na_values=dict.fromkeys(indices - text_types.keys(), _BLANKS),
             low_memory=False,
         )
     except (csv.Error, pd.errors.ParserError) as cause:
