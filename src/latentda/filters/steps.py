@@ -424,9 +424,9 @@ class _ForecastSpace:
         self._extra = prior.extra + factors[prior.observed] * blend.unblended(increments)[:, 1:]
         by_anomaly = (blend.factors(innovations.shape[1])[0, 1:] * mean_weights[:, 1:].T).copy()
         to_sites = local.entry_weights.T.tocsr()
-        increment = np.zeros_like(next(extra.pool.each()))  # Anomalies in float32 are summed in it, twice as fast.
+        increment = np.zeros(prior.state.size)
         for anomaly, own in zip(extra.pool.each(), by_anomaly, strict=True):
-            at_sites = (to_sites @ own).astype(anomaly.dtype)
+            at_sites = to_sites @ own
             for chunk in chunks(len(increment), _ENTRIES_PER_CHUNK):
                 increment[chunk] += anomaly[chunk] * at_sites.take(site_of[chunk])
         return latents + factors * increment, left_out
