@@ -162,7 +162,10 @@ class Masked:
 
     @cached_property
     def mask_indices(self) -> tuple[NDArray, ...]:
-        """The entries' indices along each axis of the mask. `nonzero` would take ten times as long to find them."""
+        """The indices at which the mask is true, as one array of shape (size,) for each of its axes.
+
+        They equal `mask.nonzero()`, which would take ten times as long.
+        """
         return np.unravel_index(np.flatnonzero(self.mask), self.mask.shape)
 
     def flatten(self, arrays: NDArray) -> NDArray:
