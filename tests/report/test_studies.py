@@ -25,3 +25,10 @@ def test_a_study_of_several_cases_labels_every_entry():
     }
     assert len(made_study({("letkf", amplitude, 0): made_scores([1]) for amplitude in (0, 1)}).by_label) == 2
     assert list(made_study({("letkf", 0, -8): made_scores([1])}).by_label) == ["letkf"]
+
+
+def test_a_filter_that_is_both_a_job_and_a_baseline_is_shown_once():
+    command("cycle", *TINY, "filter=etkf", "hydra.run.dir=runs/a")
+    command("cycle", *TINY, "filter=no_da", "hydra.run.dir=runs/b")
+    (study,), _ = read_studies(Path("runs"))
+    assert sorted(study.at(Case())) == ["etkf", "etkf_debiased", "no_da"]

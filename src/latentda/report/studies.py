@@ -148,6 +148,16 @@ def _with_screening(filter: dict[str, Any], job: dict[str, Any]) -> dict[str, An
     return filter | {"vae.screening": flatten(job).get("vae.screening", 0.0)}
 
 
+def _with_errors(filter: dict[str, Any], errors: dict[str, Any]) -> dict[str, Any]:
+    """Return a filter's config with those of the `errors` keys that change what it does.
+
+    The default kind, `robust`, changes nothing in a filter that has no threshold for outliers, such as the paper's.
+    """
+    if errors.get("kind") == "robust" and not filter.get("outlier_threshold"):
+        errors = errors | {"kind": None}
+    return filter | without_neutral({"errors": errors})
+
+
 def _read_job(folder: JobFolder, job: str, metrics: dict[str, Any]) -> tuple[dict[str, Any], list[Entry]]:
     """Return the settings that a job shares with its study, and the entries of its filter and its baselines."""
     with load_results(folder.results) as results:
@@ -155,15 +165,14 @@ def _read_job(folder: JobFolder, job: str, metrics: dict[str, Any]) -> tuple[dic
         root = root_dataset(results)
         scores = root[[name for name in root if _SCORED_DIMS & set(root[name].dims) or name == "trained"]].load()
     case = Case(float(config["model"].get("amplitude", 0)), float(config["observation"].get("skewness", 0)))
-    errors = without_neutral({"errors": config.get("errors", {})})
-    kind = errors.get("errors", {}).get("kind")
+    filter = _with_errors(_with_screening(config["filter"], config), config.get("errors", {}))
+    kind = filter.get("errors", {}).get("kind")
     label = metrics["filter"] + ("" if kind in (None, "robust") else f" errors={kind}")
-    filter = _with_screening(config["filter"], config) | errors
     own = Entry(metrics["experiment"], label, case, folder.path, job, filter, metrics, scores)
     baselines = [
         own._replace(
             name=name,
-            config=_with_screening(config["baselines"][name], config),
+            config=_with_errors(_with_screening(config["baselines"][name], config), {"kind": "robust"}),
             metrics=metrics["baselines"][name],
             scores=baseline,
             is_baseline=True,
