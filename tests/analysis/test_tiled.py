@@ -1,12 +1,15 @@
 """An analysis in tiles gives the posterior of the whole state, and resumes after it was killed."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,25 +188,78 @@ def test_a_killed_analysis_resumes_from_its_finished_tiles(monkeypatch):
 
 
 def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(output, "write_posterior", lambda *_: 1 / 0)
-        analyse(*NEAR, "tiles.size=16")
+    stop_before_writing(monkeypatch, *NEAR, "tiles.size=16")
     ROWS.assign(value=0.5).to_csv("obs.csv")
     xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
 
 
-@pytest.mark.parametrize("moment", ["between runs", "before writing"])
-def test_a_tile_whose_file_has_gone_never_counts_as_unchanged(moment, monkeypatch):
-    def lose_one(*_):
-        min(Path(".out.nc.partial/tiles").glob("changes-*/0.*")).unlink()
-        if moment == "between runs":
-            raise SystemExit("killed")
+def stop_before_writing(monkeypatch, *job):
+    """Run an analysis until its tiles are finished, and return their folder."""
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(output, "write_posterior", lambda *_: 1 / 0)
+        analyse(*job)
+    assert not Path("out.nc").exists()
+    return Path(".out.nc.partial/tiles")
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"killed|gone or damaged"):
-        patch.setattr(assimilation, "warn_of_analysis", lose_one)
+
+def forget_changes(folder):
+    """Make the copy hold the prior again, as if the machine had crashed before any page was flushed."""
+    shutil.copy("prior.nc", folder / "posterior-0.nc")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "damage"),
+    [
+        ({}, forget_changes),
+        ({}, lambda folder: (folder / "posterior-0.nc").unlink()),
+        ({}, lambda folder: os.truncate(folder / "posterior-0.nc", 20_000)),
+        ({}, lambda folder: (folder / "posterior-0.nc").write_bytes(b"")),
+        ({"zlib": True}, lambda folder: min(folder.glob("changes-*/0")).unlink()),
+        ({"zlib": True}, lambda folder: os.truncate(min(folder.glob("changes-*/0")), 160)),
+    ],
+)
+def test_a_tile_whose_changes_are_lost_between_runs_is_analysed_again(encoding, damage, monkeypatch):
+    PRIOR.to_netcdf("prior.nc", encoding={"ice_conc": encoding})
+    damage(stop_before_writing(monkeypatch, *NEAR, "tiles.size=16"))
+    xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
+
+
+def test_a_resumed_analysis_takes_only_the_tiles_from_the_earlier_copy(monkeypatch):
+    with netCDF4.Dataset(stop_before_writing(monkeypatch, *NEAR, "tiles.size=16") / "posterior-0.nc", "r+") as copy:
+        copy["lat"][...] = 0
+    with monkeypatch.context() as patch:
+        patch.delattr(tiled, "run_tile")
+        resumed = analyse(*NEAR, "tiles.size=16")
+    xr.testing.assert_allclose(resumed, analyse(*NEAR), atol=1e-10)
+
+
+def test_a_tile_whose_file_goes_before_the_writing_never_counts_as_unchanged(monkeypatch):
+    PRIOR.to_netcdf("prior.nc", encoding={"ice_conc": {"zlib": True}})
+    monkeypatch.setattr(
+        assimilation, "warn_of_analysis", lambda *_: min(Path(".out.nc.partial/tiles").glob("changes-*/0")).unlink()
+    )
+    with pytest.raises(SystemExit, match="gone or damaged"):
         analyse(*NEAR, "tiles.size=16")
     assert not Path("out.nc").exists()
-    xr.testing.assert_allclose(analyse(*NEAR, "tiles.size=16"), analyse(*NEAR), atol=1e-10)
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_tiles_write_plain_floats_in_place_beside_a_compressed_variable(has_links, monkeypatch, capsys):
+    prior = PRIOR.assign(thickness=2 * PRIOR["ice_conc"] ** 2, snow=PRIOR["ice_conc"] / 3)
+    prior["ice_conc"].attrs |= {"valid_range": [0.0, 1.0], "actual_range": [0.0, 0.5]}
+    prior.to_netcdf("prior.nc", encoding={"thickness": {"zlib": True}})
+    job = NEAR[0], "variables=[ice_conc,thickness]", "bounds=[null,null]"
+    whole, logged = analyse(*job), capsys.readouterr().out
+    [clipping] = [line for line in logged.splitlines() if "do not fit" in line]
+    Path("out.nc").unlink()
+    folder = stop_before_writing(monkeypatch, *job, "tiles.size=16")
+    assert {path.name for path in folder.glob("changes-*/*")} == {"1"}
+    if not has_links:
+        monkeypatch.setattr(Path, "hardlink_to", Mock(side_effect=OSError))
+    in_tiles = analyse(*job, "tiles.size=16")
+    xr.testing.assert_allclose(in_tiles, whole, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(in_tiles["ice_conc"].actual_range, whole["ice_conc"].actual_range)
+    assert clipping in capsys.readouterr().out and Path("out.nc").stat().st_nlink == 1
 
 
 @pytest.mark.parametrize("has_rule", [True, False])
@@ -291,6 +347,7 @@ def test_dask_gives_the_serial_posterior_even_if_a_worker_is_killed(monkeypatch)
         def save_and_kill(store, name, *rest):
             if name == "round 2" and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
+            assert not list(store.folder.glob("*.nc"))  # The machines of a cluster must not share mapped pages.
             save(store, name, *rest)
 
         monkeypatch.setattr(tiled.TileStore, "save", save_and_kill)

@@ -22,7 +22,7 @@ from latentda.analysis.assimilation import Outcome
 from latentda.analysis.diagnostics import CycleDiagnostics, Summary
 from latentda.analysis.prior import PriorFiles, prior_date
 from latentda.analysis.request import DIAGNOSTICS, ERROR, ERRORS_FIGURE, MAP, Destination, Request
-from latentda.analysis.tiled import TileChanges, Tiled, Tiles, track_progress
+from latentda.analysis.tiled import Tiled, Tiles, track_progress
 from latentda.ensemble.files.derived import write_errors, write_increment
 from latentda.ensemble.files.members import split_changes
 from latentda.ensemble.files.posterior import (
@@ -72,7 +72,8 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
         changes: A function of a variable's name and a member's index. It returns the posterior's values, with NaN where
             they are the prior's.
         targets: The path of each file's posterior. A prior of Datasets ignores them.
-        tiles: After an analysis in tiles, their progress bar goes on, and any Dask workers write the files.
+        tiles: The tiles of an analysis in tiles, which may have written some variables already. Their progress bar goes
+            on, and any Dask workers write the rest.
 
     Returns:
         The posteriors of a prior of Datasets, as files in memory; or else an empty list.
@@ -82,9 +83,10 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
         if unknown := ", ".join(unknown_tracers(dataset, fields.axes[0], prior.preset)):
             warn(f"state.tracers does not name {unknown}, so they stay as they are where their carrier changes")
     bounds = {variable.name: variable.bounds for variable in prior.survey.state.variables}
-    rules = WriteRules(bounds, prior.survey.stand_ins, prior.preset, fields.has_ghosts)
+    in_place = tiles.changes.link_copies(targets) if tiles else []
+    rules = WriteRules(bounds, prior.survey.stand_ins, prior.preset, fields.has_ghosts, in_place)
     parts = [(axes, first, changes, rules) for axes, first in zip(fields.axes, fields.starts.tolist(), strict=False)]
-    cut = Counter[str]()
+    cut = +tiles.changes.clipped if tiles else Counter[str]()
     posteriors: list[File] = []
     tasks = []
     for index, source in enumerate(fields.paths):
@@ -125,7 +127,7 @@ def write_outcome(
     if isinstance(posterior, Tiled):
         tiles = posterior.tiles
         # A filter that can make no analysis returns the prior, over which no pass has run.
-        summary, changes = posterior.finished or (Summary({}), TileChanges.none(state))
+        summary, changes = posterior.summary or Summary({}), tiles.changes
         shutil.rmtree(tiles.source.samples.folder, ignore_errors=True)  # The unpacked prior makes room.
     else:
         before, after = outcome.prior.whole().members[0], posterior.whole().members[0]

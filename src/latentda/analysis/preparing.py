@@ -16,6 +16,7 @@ from typing import Literal
 import numpy as np
 
 from latentda.analysis.assimilation import Problem, Screening, align_memory
+from latentda.analysis.changes import TileChanges
 from latentda.analysis.diagnostics import choose_map_variables
 from latentda.analysis.prior import (
     ANOMALIES,
@@ -361,7 +362,12 @@ def _build_feedback(request: Request, prior: PriorFiles, layered: list[str], fil
 
 
 def build_problem(
-    request: Request, names: list[str], trained: Checkpoint | None, work: Workspace, workers: Workers
+    request: Request,
+    names: list[str],
+    trained: Checkpoint | None,
+    work: Workspace,
+    targets: list[Path],
+    workers: Workers,
 ) -> tuple[Problem, PriorFiles]:
     """Open the prior, give the filter what it needs, and place the observations.
 
@@ -370,6 +376,7 @@ def build_problem(
         names: The variables to analyse.
         trained: The checkpoint, if the filter uses one.
         work: Where to keep what does not fit in memory.
+        targets: The paths at which the posterior's files will be written, if any are.
         workers: The workers that survey the files and analyse the tiles.
 
     Returns:
@@ -428,12 +435,16 @@ def build_problem(
     operator = ratios_of(feedback.observations)
     ensemble: Ensemble
     if unpacked:
+        windows = _make_tiles(filter, state, members, keys.tiles)
+        # A target exists if it holds the analysis of an earlier time, which a fresh copy of the prior would lack.
+        may_map = bool(targets) and not targets[0].exists() and keys.parallel.kind != "cluster"
         tiles = Tiles(
             filter.constrained_state(state),
-            _make_tiles(filter, state, members, keys.tiles),
+            windows,
             TileSource(unpacked, survey.stand_ins),
             replace(operator, members=members),  # A tile holds its extra anomalies behind the members.
             TileStore(work.tiles, _identify_analysis(request)),
+            TileChanges.plan(work.tiles, [one.core for one in windows], fields, unpacked, may_map),
             workers,
             prior.pictured,
             uses_threads=not ((filter.state_map and filter.state_map.has_network) or (extra and extra.network)),

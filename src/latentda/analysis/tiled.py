@@ -7,15 +7,14 @@ The weights of each round of the update need H(x) of all observations in reach, 
 each round ends with a pass that gathers H(x). Where the steps allow it, such a pass reads only the observed entries.
 The last pass does all steps on whole tiles. Only a convolution needs a halo.
 
-A `TileStore` keeps each finished tile on disk until the posterior is written, so that a killed analysis can resume. The
-last pass leaves the tile's changes there, which are the posterior's values where they differ from the prior's.
+A `TileStore` keeps each tile's result of each pass on disk, so that a killed analysis can resume. In the last pass a
+tile also writes its part of the posterior, through `TileChanges`.
 """
 
 import json
 import logging
 import math
 import shutil
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import astuple, dataclass, field, replace
@@ -28,6 +27,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from latentda.analysis.changes import TileChanges
 from latentda.analysis.diagnostics import Summary
 from latentda.analysis.workers import Workers
 from latentda.ensemble.files.samples import RawSamples, Window, gather
@@ -46,7 +46,6 @@ from latentda.storage.migrations import format_header, hash_plain_values
 
 __all__ = [
     "Tile",
-    "TileChanges",
     "TileSource",
     "TileStore",
     "Tiled",
@@ -72,7 +71,7 @@ class TileResult(NamedTuple):
 
     Attributes:
         sums: The tile's share of `Ratios.sums`, from which H(x) follows, shape (1 or 2, row, member).
-        sizes: The number of bytes in each file of changes in the tile's folder, by the file's name.
+        saved: What `TileChanges.save` returned: a checksum and a count of clipped values for each changed variable.
         tallies: The entries of a `Summary`'s `tally` and `invalid`, each as a rule, a variable and its `RuleChanges`.
         pictures: The tile's part of each of `Summary.pictures`.
         variance_ratio: The posterior's variance over the prior's at each entry, if the inflation adapts.
@@ -81,74 +80,12 @@ class TileResult(NamedTuple):
     """
 
     sums: NDArray
-    sizes: dict[str, int] = {}  # noqa: RUF012 (it is never changed)
+    saved: dict[str, tuple[int, int]] = {}  # noqa: RUF012 (it is never changed)
     tallies: Sequence[list] = ()
     pictures: Sequence[NDArray] = ()
     variance_ratio: NDArray | None = None
     left_out: NDArray | None = None
     errors: NDArray | None = None
-
-
-def _save_changes(folder: Path, state: State, prior: NDArray, posterior: NDArray) -> dict[str, int]:
-    """Save a tile's posterior with NaN where it equals the prior, and return the size of each file by its name.
-
-    Each changed variable gets a file of raw floats, shape (member, *layers, *cells), which is named after the
-    variable's index and the floats' type. A file that a crash of the machine cuts short is noticed by its size.
-
-    Args:
-        folder: The tile's folder.
-        state: The description of the tile's entries, without its halo.
-        prior, posterior: The members, each of shape (member, entry).
-    """
-    sizes = {}
-    for index, variable in enumerate(state.variables):
-        before, after = (one[:, state.slices[variable.name]] for one in (prior, posterior))
-        if (is_same := before == after).all():
-            continue
-        if variable.packing and variable.packing.is_single:  # Rounding keeps the order, so the clip can follow it.
-            changes = after.astype(np.float32)
-            if variable.is_bounded:
-                changes.clip(*variable.packing.within(*variable.bounds), out=changes)
-        else:
-            changes = after.copy()
-        changes[is_same] = np.nan
-        name = f"{index}.{changes.dtype}"
-        with atomic(folder / name, durable=False) as temporary:
-            variable.expand(changes).tofile(temporary)
-        sizes[name] = len(changes) * variable.mask.size * changes.itemsize
-    return sizes
-
-
-@dataclass
-class TileChanges:
-    """The files in which the tiles have left their changes, as a function that can be sent to another process.
-
-    Attributes:
-        shapes: The shape (*layers, *cells) of each variable.
-        parts: For each variable, the file and the window of each tile that has changed it.
-    """
-
-    shapes: dict[str, tuple[int, ...]]
-    parts: dict[str, list[tuple[Path, Window]]]
-
-    @classmethod
-    def none(cls, state: State) -> "TileChanges":
-        """Return the changes to a state of which no tile has changed anything yet."""
-        return cls({one.name: one.mask.shape for one in state.variables}, defaultdict(list))
-
-    def __call__(self, name: str, member: int) -> NDArray:
-        """Return one member's new values of one variable on the whole grid, with NaN where nothing changed."""
-        parts = self.parts[name]
-        changes: NDArray = np.full(self.shapes[name], np.nan, parts[0][0].suffix[1:] if parts else np.float32)
-        for path, core in parts:
-            part = changes[(slice(None),) * (changes.ndim - len(core)) + core]
-            try:
-                part[...] = np.fromfile(path, part.dtype, part.size, offset=member * part.nbytes).reshape(part.shape)
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"the finished tile {path} is gone or damaged; the same command makes it again"
-                ) from error
-        return changes
 
 
 class TileStore:
@@ -168,22 +105,16 @@ class TileStore:
             shutil.rmtree(folder)
         write_text(record, text)
 
-    def changes(self, tile: int) -> Path:
-        """Return the folder of a tile's changes."""
-        return self.folder / f"changes-{tile}"
-
     def save(self, name: str, tile: int, result: TileResult) -> None:
         """Store a tile's result of the pass with this `name`."""
         save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, {"result": result})
 
     def load(self, name: str, tile: int) -> TileResult | None:
-        """Return a tile's stored result of the pass with this `name`, or None if any part is missing or damaged."""
+        """Return a tile's stored result of the pass with this `name`, or None if it is missing or damaged."""
         try:
-            result = TileResult(*load_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT)["result"])
+            return TileResult(*load_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT)["result"])
         except InputError:
             return None
-        found = {path.name: path.stat().st_size for path in self.changes(tile).glob("*")}
-        return result if result.sizes.items() <= found.items() else None
 
 
 def _lengths(state: State) -> list[int]:
@@ -268,7 +199,8 @@ class TileJob(NamedTuple):
         kept: The indices of the entries that are not in the halo.
         steps: The filter's steps so far. In the last pass, the final step gives an `Analysis`.
         operator: The operator on the `kept` entries, for the rows that read any of them.
-        folder: The folder that holds the tile's latents from pass to pass, and in the end its changes.
+        tile: The tile's index.
+        changes: The files of the posterior. The tile's own folder among them holds its latents from pass to pass.
         pictured: The variables of which the last pass keeps fields for the map.
         prior: In the last pass, the prior of the tile's core, with the constraints in force but no members yet. It is
             None in any other pass.
@@ -280,7 +212,8 @@ class TileJob(NamedTuple):
     kept: NDArray | slice
     steps: list[Step]
     operator: Ratios
-    folder: Path
+    tile: int
+    changes: TileChanges
     pictured: list[str]
     prior: InMemory | None
 
@@ -292,7 +225,8 @@ def _do_steps(job: TileJob, block: Any) -> Any:
     Any pass but the last saves its own for the next.
     """
     rounds = sum(step.is_round for step in job.steps)
-    before, after = (job.folder / "passing" / f"latents-{count}.npy" for count in (rounds - 1, rounds))
+    folder = job.changes.tile_folder(job.tile) / "passing"
+    before, after = (folder / f"latents-{count}.npy" for count in (rounds - 1, rounds))
     kept = None
     with suppress(OSError, ValueError, EOFError):
         kept = np.asarray(np.load(before, mmap_mode="r"))
@@ -325,11 +259,11 @@ def run_tile(job: TileJob) -> TileResult:
     posterior = analysis.ensemble.whole()
     before, after = prior.members[0], posterior.members[0]
     summary = Summary.of(prior.state, before, after, analysis.tally, job.pictured)
-    sizes = _save_changes(job.folder, prior.state, before, after)
-    shutil.rmtree(job.folder / "passing", ignore_errors=True)
+    saved = job.changes.save(job.tile, prior.state, before, after)
+    shutil.rmtree(job.changes.tile_folder(job.tile) / "passing", ignore_errors=True)
     return TileResult(
         job.operator.sums(posterior.with_extra()[0]),
-        sizes,
+        saved,
         [[(*key, *astuple(one)) for key, one in own.entries.items()] for own in (summary.tally, summary.invalid)],
         list(summary.pictures.values()),
         analysis.variance_ratio,
@@ -361,6 +295,7 @@ class Tiles:
         source: The reader of the prior's members.
         operator: The observation operator of all rows. Each pass gives its sums, from which H(x) of any row follows.
         store: The folder of the finished tiles.
+        changes: The files to which the last pass writes the posterior.
         workers: The Dask workers, if there are any.
         pictured: The variables of which the last pass keeps fields for the map.
         uses_threads: Whether tiles may run side by side in this process, which a network does not allow.
@@ -372,6 +307,7 @@ class Tiles:
     source: TileSource
     operator: Ratios
     store: TileStore
+    changes: TileChanges
     workers: Workers
     pictured: list[str]
     uses_threads: bool
@@ -419,13 +355,13 @@ class Tiled(Ensemble):
         steps: The steps that have been mapped over the ensemble so far.
         sums: A cache of `Ratios.sums` of all rows, which is empty until a pass has found them. Copies with the same
             steps share this list.
-        finished: In a posterior, the merged summary of all tiles, and their files of new values.
+        summary: In a posterior, the merged summary of all tiles.
     """
 
     tiles: Tiles
     steps: tuple[Step, ...] = ()
     sums: list[NDArray] = field(default_factory=list)
-    finished: tuple[Summary, TileChanges] | None = None
+    summary: Summary | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -435,7 +371,7 @@ class Tiled(Ensemble):
         raise InputError("this filter needs the whole state in memory: raise tiles.above_mb")
 
     def map(self, step: Step) -> "Tiled":
-        return replace(self, steps=(*self.steps, step), sums=[], finished=None)
+        return replace(self, steps=(*self.steps, step), sums=[], summary=None)
 
     def read(self, entries: NDArray) -> NDArray:
         everywhere = (slice(None),) * len(self.state.variables[0].cell_shape)
@@ -466,7 +402,6 @@ class Tiled(Ensemble):
         posterior = self.map(step)
         sums, results = posterior._run_pass("posterior", owners)
         summary = Summary({name: np.full((3, *state[name].cell_shape), np.nan, np.float32) for name in tiles.pictured})
-        changes = TileChanges.none(state)
         left_out = np.full((3, 1, len(owners)), np.nan)
         ratio = errors = None
         for index, result in sorted(results.items()):
@@ -476,8 +411,7 @@ class Tiled(Ensemble):
                     tally.add(rule, variable, RuleChanges(*numbers))
             for picture, part in zip(summary.pictures.values(), result.pictures, strict=True):
                 picture[:, *core] = part
-            for path in map(tiles.store.changes(index).joinpath, result.sizes):
-                changes.parts[state.names[int(path.stem)]].append((path, core))
+            tiles.changes.record(index, result.saved)
             if result.left_out is not None:
                 left_out[..., owners == index] = result.left_out
             if result.variance_ratio is not None:
@@ -486,7 +420,7 @@ class Tiled(Ensemble):
             if result.errors is not None:
                 errors = np.full((len(result.errors), 1, state.size), np.nan, np.float32) if errors is None else errors
                 errors[..., tiles.entries(core)] = result.errors
-        posterior = replace(posterior, sums=[sums], finished=(summary, changes))
+        posterior = replace(posterior, sums=[sums], summary=summary)
         known = LeftOut(*left_out) if observation and not np.isnan(left_out).any() else None
         return Analysis(posterior, tally=summary.tally, left_out=known, variance_ratio=ratio, errors=errors)
 
@@ -514,18 +448,30 @@ class Tiled(Ensemble):
             created = self.created and self.created.within(whole.unmasked_indices(tile.core))
             prior = InMemory(rules, np.zeros(0), created=created, wants_error=self.wants_error)
         steps = [step.on(part) for step in self.steps]
-        folder = tiles.store.changes(index)
-        return TileJob(tiles.source, tile.padded, part.state, part.kept, steps, operator, folder, tiles.pictured, prior)
+        return TileJob(
+            tiles.source,
+            tile.padded,
+            part.state,
+            part.kept,
+            steps,
+            operator,
+            index,
+            tiles.changes,
+            tiles.pictured,
+            prior,
+        )
 
     def _results(self, name: str, indices: list[int], owners: NDArray | None) -> Iterator[tuple[int, TileResult]]:
         """Yield the result of each of these tiles, from the store if an earlier run has finished it."""
         tiles = self.tiles
-        waiting = []
+        finished = {}
         for index in indices:
-            if (result := tiles.store.load(name, index)) is None:
-                waiting.append(index)
-            else:
+            if (result := tiles.store.load(name, index)) and tiles.changes.is_intact(index, result.saved):
+                finished[index] = result.saved
                 yield index, result
+        if owners is not None:
+            tiles.changes.make_copies(finished)
+        waiting = [index for index in indices if index not in finished]
         if tiles.workers.client is None and tiles.uses_threads:
             done = map_in_threads(lambda index: (index, run_tile(self._make_job(index, owners))), waiting)
         else:

@@ -207,13 +207,19 @@ def _score_baselines(request: Request, work: Workspace, workers: Workers) -> Sco
 
 
 def _build_repaired_problem(
-    request: Request, whole: Request, names: list[str], trained: Checkpoint | None, work: Workspace, workers: Workers
+    request: Request,
+    whole: Request,
+    names: list[str],
+    trained: Checkpoint | None,
+    work: Workspace,
+    targets: list[Path],
+    workers: Workers,
 ) -> tuple[Request, Problem, PriorFiles]:
     """Build the problem, with repaired copies in place of members that have blown up or have a stale valid range.
 
     Args:
         request, whole: The request with its records, and the same with one file for each member.
-        names, trained, work, workers: As for `build_problem`.
+        names, trained, work, targets, workers: As for `build_problem`.
 
     Returns:
         The request with any repaired files as its prior, the problem, and the description of the prior's files.
@@ -222,7 +228,7 @@ def _build_repaired_problem(
     mended = set[str | None]()
     while True:
         try:
-            return request, *build_problem(whole, names, trained, work, workers)
+            return request, *build_problem(whole, names, trained, work, targets, workers)
         except StaleRangeError as error:
             if error.variable in mended:
                 raise
@@ -286,7 +292,7 @@ def analyse_prior(
             times = _analyse_each_time(split_by_time(request, files, names), work, targets, workers)
             return replace(times[-1], request=replace(request, records=None), times=times)
         baselines = _score_baselines(request, work, workers)
-        request, problem, prior = _build_repaired_problem(request, whole, names, trained, work, workers)
+        request, problem, prior = _build_repaired_problem(request, whole, names, trained, work, targets, workers)
         if request.is_joined and any(TILE in axes.layers for axes in prior.fields.axes[0].values()):
             raise InputError(
                 f"{request.priors[0]} is one tile of a member, and nothing says where the tiles lie: give mesh= a "
@@ -365,7 +371,8 @@ def replay_files(
     filter = replace(keys.filter.without_inflation(), localisation=Weights.localisation_of(stored))
     request = replace(request, settings=replace(keys, filter=filter, errors=ErrorChoice(), anomalies=None))
     with request.staged(request.outputs(destination)) as stage:
-        problem, prior = build_problem(request.joined(stage), stored["names"], read_checkpoint(keys), stage, workers)
+        whole, trained = request.joined(stage), read_checkpoint(keys)
+        problem, prior = build_problem(whole, stored["names"], trained, stage, stage.targets, workers)
         prior.pictured = []
         problem = screen(replace(problem, screening=problem.screening._replace(creation=None), is_alone=False))
         assert isinstance(problem.filter, ETKF)

@@ -126,6 +126,12 @@ class Packing:
                 codes[taken] = code + np.sign(towards) if self.is_integer else np.nextafter(codes[taken], towards)
         return codes
 
+    def codes_within(self, values: NDArray, lower: float, upper: float) -> NDArray:
+        """Return the `codes` of some values, such that they read back from the file within these bounds."""
+        # Singles that go into a file of singles are clipped as they are, which is faster and gives the same numbers.
+        limits = np.array(self.within(lower, upper), values.dtype if self.is_single else np.float64)
+        return self.codes(values.clip(*limits) if np.isfinite(limits).any() else values)
+
     def nearest(self, values: NDArray) -> NDArray:
         """Return the values as they will read back from the file.
 

@@ -87,9 +87,7 @@ def _patch(
         changed = ~np.isnan(values)
         if not changed.any():
             return None
-        # Singles that go into a file of singles are clipped as they are, which is faster and gives the same numbers.
-        limits = np.array(packing.within(*bounds), values.dtype if packing.is_single else np.float64)
-        codes = packing.codes(values.clip(*limits) if np.isfinite(limits).any() else values)
+        codes = packing.codes_within(values, *bounds)
         clipped = packing.count_beyond(values if stand_in is None else np.where(values == stand_in, np.nan, values))
     if stand_in is not None:
         codes[values == stand_in] = _missing_code(variable, packing)
@@ -216,12 +214,14 @@ class WriteRules:
         stand_ins: For each variable, the number that is written as a missing value, or None.
         preset: Gives the tracers and stresses that follow the analysed variables.
         has_ghosts: Whether the fields have a ring of ghost cells to renew.
+        written: The variables whose new values the copies hold already.
     """
 
     bounds: dict[str, tuple[float, float]]
     stand_ins: dict[str, float | None]
     preset: Preset
     has_ghosts: bool
+    written: Sequence[str] = ()
 
 
 def _checksum(variable: Any) -> int | None:
@@ -336,6 +336,9 @@ def patch_posterior(
         with writable(target) as posterior:
             for name, own in axes.items():
                 variable = posterior[own.variable]
+                if name in writing.written:
+                    changed[own.variable] = variable
+                    continue
                 for samples, slab in own.slabs(0, own.count):
                     with release_library_lock():
                         parts = [changes(name, first + sample) for sample in samples]

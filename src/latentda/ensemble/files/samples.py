@@ -91,7 +91,7 @@ class MappedVariable(NamedTuple):
     """A variable that can be memory-mapped, as its file stores it as contiguous floats with no packing.
 
     Attributes:
-        path: The user's file.
+        path: The file.
         offset: The byte at which the values start.
         kind: Their type.
         axes: The roles of the variable's dimensions.
@@ -102,15 +102,15 @@ class MappedVariable(NamedTuple):
     kind: np.dtype
     axes: Axes
 
-    def view(self, sample: int) -> NDArray:
-        """Return one sample as it is stored, shape (1, *layers, *cells).
+    def view(self, sample: int, is_writable: bool = False) -> NDArray:
+        """Return one sample as it is stored, shape (1, *layers, *cells). A writable one changes the file.
 
         Mapped pages count towards a process's memory, so the file is mapped anew for each view.
         """
         axes = self.axes.at(sample)
         try:
-            with self.path.open("rb", buffering=0) as file:
-                mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            with self.path.open("r+b" if is_writable else "rb", buffering=0) as file:
+                mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_WRITE if is_writable else mmap.ACCESS_READ)
             stored = np.ndarray(tuple(axes.sizes.values()), self.kind, mapped, self.offset)
         except (ValueError, TypeError):
             raise InputError(f"{self.path} has been cut short since the analysis began") from None
