@@ -1,6 +1,8 @@
 import ctypes
 import os
+import platform
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -35,6 +37,19 @@ def test_a_library_is_built_once_for_each_source_and_flags(source):
     assert answer(source) == 7
 
 
+def test_a_cached_library_needs_no_compiler_but_serves_only_its_own_processor(source, monkeypatch):
+    answer(source)
+    monkeypatch.setenv("PATH", "")
+    assert answer(source) == 1
+    monkeypatch.setattr(processors, "_describe_processor", lambda: "another")
+    assert processors.load_kernel(source, "-DMORE=0") is None
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or sys.platform != "linux", reason="reads x86 flags on Linux")
+def test_a_processor_is_described_by_its_instructions_and_not_its_changing_clock():
+    assert " sse2 " in processors._describe_processor() and "MHz" not in processors._describe_processor()
+
+
 def test_a_damaged_library_is_built_again(source, monkeypatch, tmp_path):
     answer(source)
     [stored] = Path("cache/latentda").iterdir()
@@ -67,7 +82,7 @@ def test_a_folder_that_forbids_execution_is_not_a_missing_compiler(source, monke
     assert answer(source) == 1
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "cache"))
     assert processors.load_kernel(source, "-DMORE=0") is None
-    assert "may forbid execution" in caplog.text and "No working C compiler" not in caplog.text
+    assert "may forbid execution" in caplog.text and "No C compiler" not in caplog.text
 
 
 @pytest.mark.parametrize(("name", "value"), [("CC", "no-such-compiler"), ("LATENTDA_KERNEL", "0")])

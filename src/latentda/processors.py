@@ -10,7 +10,9 @@ import ctypes
 import hashlib
 import logging
 import os
+import platform
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import product, takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -41,6 +44,8 @@ _blas_lock = threading.Lock()
 _this_thread = threading.local()
 
 _FLAGS = "-O2 -ffp-contract=fast -fno-math-errno -fno-trapping-math -fopenmp-simd -shared -fPIC"
+# The lines of /proc/cpuinfo that say which instructions a processor has: on x86, Arm, POWER and RISC-V.
+_PROCESSOR_LINES = "flags", "features", "cpu part", "cpu\t", "isa"
 _log = logging.getLogger(__name__)
 
 
@@ -123,8 +128,12 @@ def load_kernel(source: Path, *flags: str) -> ctypes.CDLL | None:
     return None if os.environ.get("LATENTDA_KERNEL") == "0" else _compile(source, flags)
 
 
-def _run(*command: str | Path) -> bytes:
-    return subprocess.run(command, check=True, capture_output=True).stdout
+def _describe_processor() -> str:
+    """Return the processor's kind and, on Linux, its instructions. Those differ between the machines of a cluster."""
+    with suppress(OSError), Path("/proc/cpuinfo").open(encoding="ascii", errors="replace") as file:
+        of_first_core = takewhile(str.strip, file)
+        return platform.machine() + "".join(line for line in of_first_core if line.lower().startswith(_PROCESSOR_LINES))
+    return platform.machine()
 
 
 def _cache_folder() -> Path | None:
@@ -145,33 +154,27 @@ def _compile(source: Path, flags: tuple[str, ...]) -> ctypes.CDLL | None:
     processor and for OpenMP are tried first, and dropped if the compiler refuses them.
     """
     cached = _cache_folder()
-    has_compiler = False
-    for tuning in ("-march=native -fopenmp", "-march=native", ""):
-        command = [*shlex.split(f"{os.environ.get('CC', 'cc')} {tuning} {_FLAGS}"), *flags]
-        try:
-            # The macros name the compiler's version and the processor's instructions, which differ within a cluster.
-            macros = _run(*command, "-dM", "-E", "-xc", os.devnull)
-        except (OSError, subprocess.CalledProcessError):
-            continue
-        has_compiler = True
-        name = hashlib.sha256(macros + repr(command).encode() + source.read_bytes()).hexdigest()[:32] + ".so"
-        if cached:
-            with suppress(OSError):
-                return ctypes.CDLL(str(cached / name))
-        for parent in dict.fromkeys([cached, None]):
-            with (
-                suppress(OSError, subprocess.CalledProcessError),
-                tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder,
-            ):
-                built = Path(folder, name)
-                _run(*command, source, "-o", built, "-lm")
-                return ctypes.CDLL(str(built.replace(parent / name) if parent else built))
-    if has_compiler:
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    built_from = repr([_describe_processor(), compiler, _FLAGS, flags]).encode() + source.read_bytes()
+    name = hashlib.sha256(built_from).hexdigest()[:32] + ".so"
+    if cached:
+        with suppress(OSError):
+            return ctypes.CDLL(str(cached / name))
+    for tuning, parent in product(("-march=native -fopenmp", "-march=native", ""), dict.fromkeys([cached, None])):
+        with (
+            suppress(OSError, subprocess.CalledProcessError),
+            tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder,
+        ):
+            built = Path(folder, name)
+            command = *compiler, *f"{tuning} {_FLAGS}".split(), *flags, str(source), "-o", str(built), "-lm"
+            subprocess.run(command, check=True, capture_output=True)
+            return ctypes.CDLL(str(built.replace(parent / name) if parent else built))
+    if any(map(shutil.which, compiler[:1])):
         _log.warning(
-            "%s cannot be built and loaded, so slower code runs in its place. The folders may be full, or may forbid "
-            "execution: point XDG_CACHE_HOME elsewhere.",
+            "%s cannot be built and loaded, so slower code runs in its place. Check the compiler, which CC names. The "
+            "folders may also be full, or may forbid execution: point XDG_CACHE_HOME elsewhere.",
             source,
         )
     else:
-        _log.info("No working C compiler: slower code runs in place of %s.", source)
+        _log.info("No C compiler: slower code runs in place of %s.", source)
     return None

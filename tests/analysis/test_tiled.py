@@ -194,9 +194,9 @@ def test_tiles_of_other_inputs_are_not_reused(monkeypatch):
 
 
 def stop_before_writing(monkeypatch, *job):
-    """Run an analysis until its tiles are finished, and return their folder."""
+    """Run an analysis until just before its files are published, and return the folder of its tiles."""
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(output, "write_posterior", lambda *_: 1 / 0)
+        patch.setattr(output, "warn_of_clipping", lambda *_: 1 / 0)
         analyse(*job)
     assert not Path("out.nc").exists()
     return Path(".out.nc.partial/tiles")
@@ -381,6 +381,14 @@ def test_tiles_cover_each_cell_once_within_their_memory_and_leave_no_needless_sl
     for axis in range(2):
         count = len({tile.core[axis].start for tile in tiles})
         assert np.ptp(shapes[:, axis]) < count
+
+
+@pytest.mark.parametrize(("halo", "memory_mb", "is_band"), [(0, 10, True), (0, 4, False), (4, 10, False)])
+def test_tiles_are_bands_of_whole_rows_unless_those_are_thin_or_need_a_halo(halo, memory_mb, is_band):
+    positions = np.moveaxis(np.indices((300, 100), np.float64), 0, -1)
+    state = State((Variable("ice", ("y", "x"), np.ones((300, 100), bool), positions),))
+    found = Tiling(memory_mb=memory_mb).sides(state, members=20, halo=halo)
+    assert (found[1] == 100) == is_band
 
 
 def test_one_forecast_in_tiles_is_kept_at_a_time_with_too_few_rows_for_a_fit() -> None:

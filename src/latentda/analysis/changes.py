@@ -24,7 +24,7 @@ from latentda.netcdf.files import copy_file
 from latentda.processors import map_in_threads
 from latentda.settings import InputError
 from latentda.state.description import Packing, State
-from latentda.storage.files import atomic
+from latentda.storage.files import atomic, start_flush
 
 __all__ = ["TileChanges"]
 
@@ -144,22 +144,24 @@ class TileChanges:
         for variable in state.variables:
             name = variable.name
             before, after = (one[:, state.slices[name]] for one in (prior, posterior))
-            if (is_same := before == after).all():
+            if np.array_equal(before[0], after[0]) and np.array_equal(before, after):
                 continue
-            changes: NDArray = after.astype(self.kinds[name])
-            changes[is_same] = np.nan
-            changes = variable.expand(changes)
+            changes = (
+                variable.expand(np.where(old == new, np.nan, new.astype(self.kinds[name], copy=False)))
+                for old, new in zip(before, after, strict=True)
+            )
+            checksum = clipped = 0
             if packing := self.in_place.get(name):
-                checksum = 0
-                codes = packing.codes_within(changes, *variable.bounds)
-                for stored, own in zip(self._map_members(name, tile), codes, strict=True):
-                    np.copyto(stored, own, where=~np.isnan(own))
+                for stored, own in zip(self._map_members(name, tile), changes, strict=True):
+                    np.copyto(stored, packing.codes_within(own, *variable.bounds), where=~np.isnan(own))
                     checksum += _checksum(stored)
-                saved[name] = checksum, packing.count_beyond(changes)
+                    clipped += packing.count_beyond(own)
             else:
-                with atomic(self._raw_file(name, tile), durable=False) as temporary:
-                    changes.tofile(temporary)
-                saved[name] = sum(map(_checksum, changes)), 0
+                with atomic(self._raw_file(name, tile), durable=False) as temporary, temporary.open("wb") as file:
+                    for own in changes:
+                        own.tofile(file)
+                        checksum += _checksum(own)
+            saved[name] = checksum, clipped
         return saved
 
     def is_intact(self, tile: int, saved: dict[str, tuple[int, int]]) -> bool:
@@ -174,6 +176,18 @@ class TileChanges:
         for name, (_, clipped) in saved.items():
             self.changed.setdefault(name, []).append(tile)
             self.clipped[name] += clipped
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the copies hold all changes, and have no attribute that those have put out of date."""
+        return bool(self.changed) and all(
+            name in self.in_place and not any(file.is_summarised for file in self.samples.in_place[name])
+            for name in self.changed
+        )
+
+    def start_flush(self) -> None:
+        """Have the system begin to write the copies to the disk, while the analysis goes on to its diagnostics."""
+        list(map_in_threads(start_flush, list(self.folder.glob("posterior-*.nc"))))
 
     def link_copies(self, targets: list[Path]) -> list[str]:
         """Put the copies at the posterior's paths, and return the variables whose changes they hold.

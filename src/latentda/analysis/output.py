@@ -94,7 +94,7 @@ def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tile
             posterior, own = posterior_in_memory(source, *parts[index])
             posteriors.append(posterior)
             cut += own
-        else:
+        elif rules.has_dependants or not (tiles and tiles.changes.is_complete):
             tasks.append((source.absolute(), targets[index].absolute(), *parts[index]))
     if tiles and tiles.workers.client:
         written = tiles.workers.map(write_posterior, enumerate(tasks))

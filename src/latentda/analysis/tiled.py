@@ -61,6 +61,8 @@ _log = logging.getLogger(__name__)
 
 # An analysis holds about this many copies of a tile at once.
 _COPIES = 12
+# In a thinner band, too many of the nodes would lie on an edge, where they are solved twice.
+_FEWEST_ROWS = 32
 
 T = TypeVar("T")
 _VALUES_PER_READ = 2**23
@@ -107,7 +109,7 @@ class TileStore:
 
     def save(self, name: str, tile: int, result: TileResult) -> None:
         """Store a tile's result of the pass with this `name`."""
-        save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, {"result": result})
+        save_arrays(self.folder / f"{name}-{tile}.ckpt", _FORMAT, {"result": result}, durable=False)
 
     def load(self, name: str, tile: int) -> TileResult | None:
         """Return a tile's stored result of the pass with this `name`, or None if it is missing or damaged."""
@@ -140,15 +142,18 @@ class Tiling:
         """Return the number of cells of a tile along each axis, for so many `members` and a `halo` of so many cells.
 
         With no `size` the tiles are alike, so that none is a sliver and the workers end together. The memory limit
-        never asks for a side below two halos, or most of the work would be done twice.
+        never asks for a side below two halos, or most of the work would be done twice. With no halo, a tile is a band
+        of whole rows if enough of them fit. A band is faster to read and write, as it is contiguous in a file.
         """
         lengths = _lengths(state)
         if self.size is not None:
             return [self.size] * len(lengths)
         per_cell = members * sum(variable.mask.size / math.prod(variable.cell_shape) for variable in state.variables)
         cells = self.memory_mb * 2**20 / (8 * _COPIES * per_cell)
-        most = max(1, 2 * halo, int(cells ** (1 / len(lengths))) - 2 * halo)
-        return [math.ceil(length / math.ceil(length / most)) for length in lengths]
+        most = [max(1, 2 * halo, int(cells ** (1 / len(lengths))) - 2 * halo)] * len(lengths)
+        if not halo and (rows := int(cells / math.prod(lengths[1:]))) >= _FEWEST_ROWS:
+            most = [rows, *lengths[1:]]
+        return [math.ceil(length / math.ceil(length / side)) for length, side in zip(lengths, most, strict=True)]
 
 
 class Tile(NamedTuple):
@@ -325,12 +330,13 @@ class Tiles:
     def observed(self) -> list[tuple[NDArray, Ratios]]:
         """Each tile's observations: the indices of the rows that read any of its entries, and their operator there."""
         operator = replace(self.operator, shares=None)
-        observed = []
-        for tile in self.windows:
+
+        def find_rows(tile: Tile) -> tuple[NDArray, Ratios]:
             own = operator.on(self.state.unmasked_indices(tile.core))
             rows = np.flatnonzero(np.diff(own.numerator.indptr) + np.diff(own.denominator.indptr))
-            observed.append((rows, own.take(rows).plain))
-        return observed
+            return rows, own.take(rows).plain
+
+        return list(map_in_threads(find_rows, self.windows))
 
     def find_owners(self, observation: ObservationSet) -> NDArray:
         """Return for each observation one tile that it reads, which is to find its residual; or −1 if it reads none."""
@@ -401,6 +407,7 @@ class Tiled(Ensemble):
         owners = tiles.find_owners(observation) if observation else np.zeros(0)
         posterior = self.map(step)
         sums, results = posterior._run_pass("posterior", owners)
+        tiles.changes.start_flush()
         summary = Summary({name: np.full((3, *state[name].cell_shape), np.nan, np.float32) for name in tiles.pictured})
         left_out = np.full((3, 1, len(owners)), np.nan)
         ratio = errors = None

@@ -47,6 +47,7 @@ from latentda.settings import InputError, warn
 from latentda.state.arrays import without_float_warnings
 from latentda.state.memory import Memory
 from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
+from latentda.storage.files import flushing
 from latentda.verification.scorer import Scores, score_observations
 
 __all__ = ["analyse_files", "analyse_prior", "log_observations", "replay_files", "stage_results"]
@@ -347,7 +348,8 @@ def analyse_files(request: Request, destination: Destination, workers: Workers |
     with request.staged(outputs) as stage:
         analysed = analyse_prior(request, stage, [] if request.is_in_memory else stage.targets, workers)
         members = analysed.posterior if analysed else request.priors
-        stage_results(request, analysed, members if request.is_in_memory else [], stage, destination)
+        with flushing([] if request.is_in_memory else stage.targets):
+            stage_results(request, analysed, members if request.is_in_memory else [], stage, destination)
         return analysed
 
 

@@ -41,9 +41,9 @@ examples:
 
 
 def _defer_numpy_tools() -> None:
-    """Make `numpy.f2py` and `numpy.testing` load on first use, as SciPy would import both only to copy their names."""
+    """Make some parts of NumPy load on first use, as SciPy would import them only to copy their names."""
     numpy = import_module("numpy")
-    for name in ("numpy.f2py", "numpy.testing"):
+    for name in ("numpy.f2py", "numpy.testing", "numpy.polynomial", "numpy.ctypeslib"):
         if name not in sys.modules and (spec := util.find_spec(name)) and spec.loader:
             spec.loader = util.LazyLoader(spec.loader)
             sys.modules[name] = module = util.module_from_spec(spec)

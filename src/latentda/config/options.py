@@ -114,7 +114,8 @@ def build(schema: Callable[..., T], values: dict[str, Any]) -> T:
     if isinstance(values.get("baselines"), dict):
         values["baselines"] = {name: _unnamed(node) for name, node in values["baselines"].items() if node}
     try:
-        return schema(**instantiate(values, _convert_="all"))
+        with_targets = {key: node for key, node in values.items() if _has_target(node)}
+        return schema(**values | instantiate(with_targets, _convert_="all"))
     except InstantiationException as error:
         cause: BaseException | None = error
         while isinstance(cause, InstantiationException) and cause.__cause__:
@@ -123,6 +124,13 @@ def build(schema: Callable[..., T], values: dict[str, Any]) -> T:
         if isinstance(cause, SettingError):
             raise InputError(cause.under(key)) from error
         raise InputError(f"{key}: {str(cause or error).splitlines()[0]}") from error
+
+
+def _has_target(node: Any) -> bool:
+    """Tell whether a node, or any node within it, names a class to instantiate."""
+    if isinstance(node, dict):
+        return "_target_" in node or any(map(_has_target, node.values()))
+    return isinstance(node, list) and any(map(_has_target, node))
 
 
 def _unnamed(node: Any) -> Any:

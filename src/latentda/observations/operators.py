@@ -272,18 +272,21 @@ class Ratios(Operator):
         """The matrix that is applied to the members' anomalies: A, or else N."""
         return self.numerator if self.nearest is None else self.nearest
 
-    @property
+    @cached_property
     def entries(self) -> NDArray:
         """The indices of the entries of the state that any row reads, in rising order."""
         return np.unique(np.r_[self.numerator.indices, self.denominator.indices])
+
+    @cached_property
+    def _on_entries(self) -> "Ratios":
+        """The operator of a state that holds only the `entries`."""
+        return self.on(self.entries)
 
     def sums(self, states: NDArray) -> NDArray:
         """Return N x and, if there is any ratio, D x: from (*, member, state) to (1 or 2, row, sample)."""
         own = self
         if self.numerator.nnz < states.shape[-1]:  # Then leaving out the entries that no row reads saves time.
-            used = self.entries
-            own = self.on(used)
-            states = states[..., used]
+            own, states = self._on_entries, states[..., self.entries]
         entries = np.ascontiguousarray(states.reshape(math.prod(states.shape[:-1]), states.shape[-1]).T)
         above = own.of_anomalies @ entries
         if own.nearest is not None:

@@ -45,13 +45,14 @@ class ArrayOnDisk:
             return np.asarray(archive[self.name], dtype)
 
 
-def save_arrays(path: Path, kind: str, content: dict[str, Any]) -> None:
+def save_arrays(path: Path, kind: str, content: dict[str, Any], durable: bool = True) -> None:
     """Write arrays and plain values to one file, atomically.
 
     Args:
         path: The file to write.
         kind: The format's name, such as `latentda-memory`. The file is marked with its newest version.
         content: Nested dictionaries and lists of arrays, and of values that JSON can hold.
+        durable: Whether to wait until the file is on the disk. `load_arrays` refuses one that a crash has damaged.
     """
     arrays: dict[str, Any] = {}
 
@@ -61,7 +62,7 @@ def save_arrays(path: Path, kind: str, content: dict[str, Any]) -> None:
         return {"array": name}
 
     text = json.dumps(format_header(kind) | content, default=placeholder)
-    with atomic(path) as temporary, temporary.open("wb") as file:
+    with atomic(path, durable) as temporary, temporary.open("wb") as file:
         np.savez(file, content=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 

@@ -10,6 +10,7 @@ import os
 import secrets
 import zipfile
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ __all__ = [
     "atomic",
     "check_outputs",
     "flush",
+    "flushing",
     "locked",
     "read_json",
     "reading_zip",
@@ -46,6 +48,15 @@ def flush(path: Path) -> None:
     """Wait until a file is on the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
+
+
+@contextmanager
+def flushing(paths: Sequence[Path]) -> Iterator[None]:
+    """Flush some files to the disk in the background, and wait for that at the end of the block."""
+    with ThreadPoolExecutor(1) as pool:
+        flushed = pool.map(flush, paths)
+        yield
+        list(flushed)
 
 
 def start_flush(path: Path) -> None:

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from latentda.ensemble.files.grids import Axes, update_ghost_cells
 from latentda.ensemble.files.preset import Preset, Stresses, Tracer
+from latentda.ensemble.files.samples import SUMMARIES
 from latentda.netcdf.conventions import RANGE_ATTRIBUTES, sizes_of, variables_in_scope
 from latentda.netcdf.files import (
     copy_file,
@@ -223,6 +224,11 @@ class WriteRules:
     has_ghosts: bool
     written: Sequence[str] = ()
 
+    @property
+    def has_dependants(self) -> bool:
+        """Whether any tracers, stresses or ghost cells must follow the analysed values."""
+        return bool(self.preset.tracers or self.preset.stresses or self.has_ghosts)
+
 
 def _checksum(variable: Any) -> int | None:
     """Return the checksum that FMS keeps for MOM6 and SIS2, or None unless the variable's type has 8 bytes.
@@ -271,7 +277,8 @@ def write_posterior(
     """
     copy_once(source, target)
     cut = patch_posterior(source, target, axes, first, changes, writing)
-    start_flush(target)
+    if not writing.written:  # Such a copy is on its way to the disk already.
+        start_flush(target)
     return cut
 
 
@@ -297,8 +304,7 @@ def _update_dependants(
 ) -> None:
     """Update the tracers, stresses, ghost cells, checksums and ranges that depend on the `changed` variables."""
     preset = writing.preset
-    is_marked = any({"checksum", "actual_range"} & one.__dict__.keys() for one in changed.values())
-    if not (preset.tracers or preset.stresses or writing.has_ghosts or is_marked):
+    if not (writing.has_dependants or any(SUMMARIES & one.__dict__.keys() for one in changed.values())):
         return
     with opened(source) as prior:
         for variable, slab, values in chain(

@@ -37,7 +37,7 @@ from latentda.state.constraints import component_name, split_component
 from latentda.state.description import Packing, State
 from latentda.state.grid import Grid, Levels
 
-__all__ = ["FieldBatches", "FieldFiles", "MappedVariable", "RawSamples", "Window", "gather"]
+__all__ = ["SUMMARIES", "FieldBatches", "FieldFiles", "MappedVariable", "RawSamples", "Window", "gather"]
 
 # Where a state holds less than this share of a field, its values are picked by index and not by the mask.
 _FEW = 1 / 8
@@ -48,6 +48,8 @@ FieldBatches = Iterable[Batch]
 
 # A rectangular part of a grid: one slice along each of the cells' dimensions.
 Window = tuple[slice, ...]
+# These attributes summarise a variable's values, and must be renewed when those change.
+SUMMARIES = {"checksum", "actual_range"}
 _PACKING = "scale_factor", "add_offset"
 # Mapped pages count towards a process's memory, so only this much of a file is mapped at a time.
 _BYTES_PER_MAP = 2**26
@@ -95,12 +97,14 @@ class MappedVariable(NamedTuple):
         offset: The byte at which the values start.
         kind: Their type.
         axes: The roles of the variable's dimensions.
+        is_summarised: Whether it has one of the `SUMMARIES`.
     """
 
     path: Path
     offset: int
     kind: np.dtype
     axes: Axes
+    is_summarised: bool
 
     def view(self, sample: int, is_writable: bool = False) -> NDArray:
         """Return one sample as it is stored, shape (1, *layers, *cells). A writable one changes the file.
@@ -204,7 +208,8 @@ class FieldFiles:
                     is_plain = getattr(stored, "shape", None) == tuple(axes.sizes.values()) and stored.dtype.kind == "f"
                     if is_plain and stored.id.get_offset() and not any(key in stored.attrs for key in _PACKING):
                         place = Path(stored.file.filename).absolute(), stored.id.get_offset()
-                        found[name].append(MappedVariable(*place, stored.dtype, axes))
+                        is_summarised = any(key in stored.attrs for key in SUMMARIES)
+                        found[name].append(MappedVariable(*place, stored.dtype, axes, is_summarised))
                     else:
                         del found[name]
         return replace(self, in_place=found)
