@@ -1,6 +1,7 @@
 defaults:
   - launch
   - /latentda/analysis.request.SharedSettings@_here_
+  - /latentda/commands.calibrate.CalibrateJob@_here_
   - /latentda/learning.training.ExampleVAE@vae
   - model: external
   - state: none
@@ -17,11 +18,7 @@ defaults:
   - override hydra/job_logging: stdout
 
 name: ${hydra:runtime.choices.experiment}
-ensemble:
-  size: 100
-iterations: 8
 filter:
   iterations: ${iterations}
   inflation: 1.0
 cache: outputs/cache
-objective: null

@@ -1,6 +1,6 @@
 defaults:
   - launch
-  - /latentda/analysis.request.SharedSettings@_here_
+  - /latentda/commands.cycle.CycleJob@_here_
   - _self_
   - model: circle
   - observation: circle
@@ -25,31 +25,4 @@ defaults:
   - override hydra/job_logging: stdout
 
 name: ${hydra:runtime.choices.experiment}
-steps: 500
-spin_up: 0
-window: 1
-ensemble:
-  size: 64
-  initial: null
-  centred_noise: false
-replicates:
-  climatologies: 7
-  runs: 7
-observations: null
-anomalies: null
-time:
-  start: null
-  stop: null
-  step: null
-start: 0
-parameters: null
-forecast:
-  lead: null
-  every: 1
-smoother:
-  lag: 0
-diagnostics: false
-store:
-  every: 1
 cache: outputs/cache
-objective: crps.forecast.state

@@ -1,4 +1,6 @@
+defaults:
+  - /latentda/analysis.workers.Parallel@_here_
+  - _self_
+
 kind: cluster
-address: ???  # Of a dask scheduler, whose workers see the same files.
-threads: 1
-timeout: 600
+address: ???

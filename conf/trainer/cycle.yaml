@@ -1,6 +1,2 @@
 defaults:
-  - default
-  - _self_
-
-checkpoint_seconds: 2
-callbacks: []  # Lightning callbacks for the cycling loop, each with a _target_.
+  - /latentda/commands.jobs.Trainer@_here_

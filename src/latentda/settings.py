@@ -26,6 +26,7 @@ __all__ = [
     "Seed",
     "SettingError",
     "UserPath",
+    "collect_keys",
     "number",
     "settings",
     "warn",
@@ -56,6 +57,14 @@ class SettingError(InputError):
         """Return the message with the key written as `node.key`. An empty `node` leaves the key as it is."""
         pattern, key, rest = self.args
         return (pattern.format(".".join(filter(None, [node, key]))) + rest).removeprefix(": ")
+
+
+def collect_keys(schema: Any, source: Any, **others: Any) -> dict[str, Any]:
+    """Return a value for each field of the dataclass `schema`: the one in `others`, or else the `source`'s attribute.
+
+    Any of the `others` that is not such a field is returned too.
+    """
+    return {one.name: getattr(source, one.name) for one in fields(schema) if one.name not in others} | others
 
 
 def warn(message: str) -> None:

@@ -164,7 +164,7 @@ def test_each_cycle_takes_its_own_rows_of_products_that_arrive_change_or_break()
         return [Source(path, ReadingOptions(error_std=1)) for path in sorted(Path().glob("*.nc"))]
 
     def hours_of(cycle):
-        return [records.columns["value"].tolist() for records in windows.of_cycle(cycle).records]
+        return [records.columns["value"].tolist() for records in windows.between(cycle, cycle + 1).records]
 
     write("a.nc", [0, 5, 24, 25, 73])
     windows = DatedObservations(find, Calendar("2020-01-01", "2020-01-04", "1d").dates(), ["sst"])
@@ -180,3 +180,15 @@ def test_each_cycle_takes_its_own_rows_of_products_that_arrive_change_or_break()
     windows.check()
     with pytest.warns(RuntimeWarning, match=r"(?s)a\.nc.*The file is skipped"):
         assert hours_of(2) == [[72]]
+
+
+def test_a_function_skips_a_bad_file_among_good_ones_as_an_executable_does():
+    prior = sea()
+    ROW.to_csv("obs_1.csv", index=False)
+    good = da.run_cycle(at_rest(prior), prior, "obs_*.csv", "etkf", time=DAYS)
+    Path("obs_2.csv").write_text("<html>Service unavailable</html>\n<p>Try again</p>\n")
+    with pytest.warns(RuntimeWarning, match=r"obs_2.csv.*The file is skipped"):
+        mixed = da.run_cycle(at_rest(prior), prior, "obs_*.csv", "etkf", time=DAYS)
+    xr.testing.assert_equal(mixed["analysis"]["t"], good["analysis"]["t"])
+    with pytest.raises(da.InputError, match=r"obs_2\.csv"):
+        da.run_cycle(at_rest(prior), prior, "obs_2.csv", "etkf", time=DAYS)

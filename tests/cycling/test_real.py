@@ -134,3 +134,18 @@ def test_full_cover_that_noise_lifts_past_its_bound_is_kept_over_open_water():
     values, same = np.array([0.98, 1.08, 1.5]), np.ones(3)
     verdict = da.QualityControl().judge(values, 0.05 * same, 0.02 * same, 0.04 * same, (0.0, 1.0), 0.0)
     assert verdict.gross.tolist() == [False, False, True]
+
+
+STEPS = pd.DataFrame({"step": 1, "index": [0, 1], "value": 1.0, "error_std": 0.5})
+
+
+@pytest.mark.parametrize("observed", [{"accept": {"qc": [0]}}, {"bias": "offset"}], ids=str)
+def test_a_table_of_steps_refuses_a_key_that_names_no_column(observed):
+    with pytest.raises(da.InputError, match="has nothing to which"):
+        da.run_cycle(AT_REST, 5, STEPS, "etkf", observed=observed)
+
+
+def test_a_row_whose_bias_is_blank_is_skipped_as_in_one_analysis():
+    biased = STEPS.assign(value=1.5, offset=[0.5, np.nan])
+    found = da.run_cycle(AT_REST, 5, biased, "etkf", observed={"bias": "offset"})
+    xr.testing.assert_allclose(found["analysis"], da.run_cycle(AT_REST, 5, STEPS[:1], "etkf")["analysis"])

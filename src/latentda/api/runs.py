@@ -5,11 +5,9 @@ ES-MDA. Each checks its arguments and builds a run of the package `cycling`. The
 `plan_twin`, `plan_cycle` and `plan_calibration`.
 """
 
-import hashlib
-import re
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -33,14 +31,14 @@ from latentda.api.inputs import (
 )
 from latentda.config.defaults import default_config
 from latentda.config.options import as_filter, as_filters, build_options, take_keys
-from latentda.cycling.calibration.run import CalibrationRun, CalibrationSettings
+from latentda.cycling.calibration.run import ITERATIONS, CalibrationRun, CalibrationSettings
 from latentda.cycling.climatology import Climate, Climatology
 from latentda.cycling.dates import Calendar, dated_series, put_on_grid
 from latentda.cycling.external.members import ExternalModel
 from latentda.cycling.external.run import CommandRun, CommandSettings
 from latentda.cycling.function import Cases
 from latentda.cycling.function_run import FunctionRun
-from latentda.cycling.products import Products, ProductSettings
+from latentda.cycling.products import ProductSettings
 from latentda.cycling.real import (
     InitialMembers,
     Observations,
@@ -52,7 +50,7 @@ from latentda.cycling.real import (
     read_steps,
     real_cases,
 )
-from latentda.cycling.run import RunOptions
+from latentda.cycling.run import INPUTS_PREFIX, RunOptions
 from latentda.cycling.twin import Twin
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.parameters import Parameters, read_priors
@@ -75,8 +73,6 @@ from latentda.storage.privacy import named_files, restrict_permissions
 __all__ = [
     "TwinSettings",
     "calibrate",
-    "collect_keys",
-    "describe_identity",
     "plan_calibration",
     "plan_cycle",
     "plan_twin",
@@ -85,14 +81,6 @@ __all__ = [
 ]
 
 Folder = str | PathLike[str] | None
-
-
-def collect_keys(schema: Any, source: Any, **others: Any) -> dict[str, Any]:
-    """Return a value for each field of the dataclass `schema`: the one in `others`, or else the `source`'s attribute.
-
-    Any of the `others` that is not such a field is returned too.
-    """
-    return {one.name: getattr(source, one.name) for one in fields(schema) if one.name not in others} | others
 
 
 @settings
@@ -136,7 +124,7 @@ def run_twin(
     vae: Climatology | None = None,
     cache: Folder = None,
     resume: Folder = None,
-    checkpoint_seconds: float = 5.0,
+    checkpoint_seconds: float = RunOptions.checkpoint_seconds,
     logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
@@ -154,8 +142,8 @@ def run_twin(
         baselines: Filters to score on the same cases. Only their scores are kept.
         vae: How to train the first VAE, if the filter needs one and has none.
         cache: A folder in which trained VAEs are kept and shared.
-        resume: A folder for this run's checkpoints, written every `checkpoint_seconds`. Give each
-            filter and setting its own.
+        resume: A folder for this run's checkpoints, written every `checkpoint_seconds`. One that holds the checkpoints
+            of another filter or other settings is refused.
         logger, callbacks: For the Lightning Trainer that steps through the analysis times. Callbacks can monitor
             metrics such as `cycle/crps.forecast.state`. If one stops the run early, `StoppedError` is raised.
         progress: Show a progress bar.
@@ -255,15 +243,6 @@ def _save_initial_members(members: list[Any], folder: Path) -> list[Path]:
     return save_files(field_files(members, "ensemble"), folder / "initial")
 
 
-def describe_identity(keys: Any, **others: Any) -> dict[str, str]:
-    """Return settings and other values as texts, which a run must share with an earlier one to resume in its folder.
-
-    `parallel` is left out, so that a run can resume on other workers. So are the memory addresses of objects.
-    """
-    parts = {name: value for name, value in collect_keys(keys, keys, **others).items() if name != "parallel"}
-    return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in parts.items()}
-
-
 def _run_command(ensemble: Any, filter: Any, keys: dict[str, Any], options: RunOptions) -> Any:
     """Start or resume the run of an executable in its folder.
 
@@ -272,24 +251,13 @@ def _run_command(ensemble: Any, filter: Any, keys: dict[str, Any], options: RunO
     own = CommandSettings(**take_keys(CommandSettings, keys))
     members = as_datasets(ensemble, "ensemble")
     own.folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=".inputs-") as name:  # Workers must see it.
+    with tempfile.TemporaryDirectory(dir=own.folder.absolute(), prefix=INPUTS_PREFIX) as name:  # Workers must see it.
         scratch = Path(name)
         settings = build_settings(filter, {"map": False} | keys, members, scratch)
         initial = _save_initial_members(members, scratch)
         run = CommandRun(own, settings, initial, config={})
-        request = run.plan.analysis
-        identity = describe_identity(
-            settings,
-            model=(own.model.command, own.model.states),
-            time=(own.time.start, own.time.step),
-            baselines=run.baselines,
-            observed=sorted({repr(one.observed) for one in request.sources}),
-            ensemble=[hashlib.sha256(path.read_bytes()).hexdigest() for path in initial],
-            **{"products": (run.products, own.model.texts)} if run.products != Products() or own.model.texts else {},
-        )
-        identity = {key: text.replace(name, "") for key, text in identity.items()}
-        private = restrict_permissions(run.plan.inputs(request.sources), own.folder)
-        with private, JobFolder(own.folder).claim(identity, default_config):
+        private = restrict_permissions(run.plan.inputs(run.plan.analysis.sources), own.folder)
+        with private, JobFolder(own.folder).claim(run.identity(), default_config):
             return run.execute(options)
 
 
@@ -402,8 +370,8 @@ def calibrate(
     observations: Any,
     filter: Any = "letkf",
     *,
-    members: int = 100,
-    iterations: int = 8,
+    members: int = CalibrationSettings.members,
+    iterations: int = ITERATIONS,
     folder: str | PathLike[str] | None = None,
     cache: str | PathLike[str] | None = None,
     logger: Logger | Sequence[Logger] | None = None,
@@ -448,17 +416,13 @@ def calibrate(
     paths: dict[str, Any] = {"cache": cache}
     options = RunOptions(logger=logger, callbacks=callbacks, progress=progress, **paths)
     run = plan_calibration(model, parameters, observations, settings, None)
-    is_command = isinstance(model, ExternalModel)
     if folder is None:
         with tempfile.TemporaryDirectory(prefix="latentda-") as scratch:
-            run.folder = Path(scratch) if is_command else None
+            run.folder = Path(scratch) if isinstance(model, ExternalModel) else None
             return run.execute(options)
     run.folder = Path(folder).expanduser()
     inputs = [one.path for one in run.sources if one.is_on_disk]
     with restrict_permissions([*inputs, *run.parameters.files], run.folder):
         run.folder.mkdir(parents=True, exist_ok=True)
-        identity = (
-            describe_identity(settings, model=model.command if is_command else model) | run.fingerprints()["inputs"]
-        )
-        with JobFolder(run.folder).claim(identity, default_config):
+        with JobFolder(run.folder).claim(run.identity(), default_config):
             return run.execute(options)

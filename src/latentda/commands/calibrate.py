@@ -6,6 +6,7 @@ metrics in its folder. The aquifer model with no observations makes its own from
 
 import json
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any
 
 import pandas as pd
@@ -17,7 +18,7 @@ from latentda.commands.jobs import Job, job_folder, run_job
 from latentda.commands.sweeps import check_launcher
 from latentda.commands.tracking import Tracker
 from latentda.config.options import build, resolve, take_keys
-from latentda.cycling.calibration.run import CalibrationSettings
+from latentda.cycling.calibration.run import ITERATIONS, CalibrationSettings
 from latentda.cycling.calibration.twin import AquiferTwin
 from latentda.cycling.external.members import ExternalModel
 from latentda.cycling.twin import Members
@@ -40,7 +41,7 @@ class _Ensemble:
         size: The number of members. The model runs once for each in every iteration, and once more at the end.
     """
 
-    size: Members
+    size: Members = CalibrationSettings.members
 
 
 @settings
@@ -57,11 +58,12 @@ class CalibrateJob(Job):
             `calibration.misfit` if nothing is withheld.
     """
 
+    _: KW_ONLY
     model: SkipValidation[ExternalModel | Any]
     parameters: dict[str, Any] | Label | None
     observations: list[dict[str, Any] | Label] | Label | None
-    ensemble: _Ensemble
-    iterations: int
+    ensemble: _Ensemble = _Ensemble()
+    iterations: int = ITERATIONS
     cache: UserPath | None
     objective: Label | None = None
 

@@ -4,12 +4,13 @@ It plans the same run as the public functions `run_twin` and `run_cycle`, and do
 `run_external` does so for a config whose model is the user's own executable.
 """
 
+from dataclasses import KW_ONLY
 from typing import Any
 
 from omegaconf import DictConfig
 
 from latentda.analysis.request import AnalysisSettings, SharedSettings
-from latentda.api.runs import TwinSettings, collect_keys, plan_cycle, plan_twin
+from latentda.api.runs import TwinSettings, plan_cycle, plan_twin
 from latentda.commands.jobs import Job, job_folder, run_cycled_job
 from latentda.commands.sweeps import check_launcher
 from latentda.config.defaults import store_tunings
@@ -20,14 +21,14 @@ from latentda.cycling.external.run import CommandRun, CommandSettings
 from latentda.cycling.function_run import FunctionRun
 from latentda.cycling.products import ProductSettings
 from latentda.cycling.real import Observations, RunSettings, read_anomalies
-from latentda.cycling.run import Every
+from latentda.cycling.run import Every, RunOptions
 from latentda.cycling.twin import Climatologies, Members, Runs, SpinUp, Steps, TimesPerAnalysis, Twin
 from latentda.filters.base import Filter
 from latentda.learning.trainers import seeded
 from latentda.models.base import Model
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.system import Observing
-from latentda.settings import InputError, Label, Names, UserPath, settings
+from latentda.settings import InputError, Label, Names, UserPath, collect_keys, settings
 from latentda.storage.arrays import load_arrays
 from latentda.storage.migrations import find_members, hash_plain_values
 
@@ -79,9 +80,9 @@ class _Ensemble:
         centred_noise: The members' random forcing sums to 0, so that it does not move their mean.
     """
 
-    size: Members
-    initial: Label | None
-    centred_noise: bool = False
+    size: Members = Twin.members
+    initial: Label | None = None
+    centred_noise: bool = Twin.centred_noise
 
 
 @settings
@@ -92,7 +93,7 @@ class _Store:
         every: Keep the ensembles of every n-th analysis. Scores use all.
     """
 
-    every: Every
+    every: Every = RunOptions.store_every
 
 
 @settings
@@ -104,8 +105,8 @@ class _Replicates:
             each.
     """
 
-    climatologies: Climatologies
-    runs: Runs
+    climatologies: Climatologies = 7
+    runs: Runs = 7
 
 
 @settings
@@ -142,23 +143,24 @@ class CycleJob(Job, SharedSettings, ProductSettings):
         truth: The model of a twin's truth, if it is not that of the members: `+model@truth=lorenz96`.
     """
 
-    steps: Steps
-    window: TimesPerAnalysis
-    spin_up: SpinUp
-    ensemble: _Ensemble
-    replicates: _Replicates
+    _: KW_ONLY
+    steps: Steps = Twin.steps
+    spin_up: SpinUp = Twin.spin_up
+    window: TimesPerAnalysis = Twin.window
+    ensemble: _Ensemble = _Ensemble()
+    replicates: _Replicates = _Replicates()
     model: Model
     observation: Observing
     vae: Climatology
     procedure: _Procedure
     filter: Filter
-    anomalies: Label | None
     baselines: dict[str, Filter]
-    observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None
-    time: Calendar
-    start: SpinUp
-    diagnostics: bool
-    store: _Store
+    observations: list[Observations] | list[dict[str, Any] | str] | UserPath | None = None
+    anomalies: Label | None = None
+    time: Calendar = Calendar()
+    start: SpinUp = RunSettings.start
+    diagnostics: bool = False
+    store: _Store = _Store()
     cache: UserPath | None
     truth: Model | None = None
     objective: Label = "crps.forecast.state"

@@ -26,7 +26,7 @@ from latentda.commands.sweeps import RUN_KEYS, CommandComputing
 from latentda.commands.tracking import Tracker, Tracking
 from latentda.config.defaults import applied_tuning, default_config
 from latentda.config.options import resolve
-from latentda.cycling.run import CycledRun, Run, RunOptions
+from latentda.cycling.run import CycledRun, Run, RunOptions, without_dotted_keys
 from latentda.learning.maps import NetworkMap
 from latentda.report.job_figures import save_pictures
 from latentda.report.run_tables import HOW_TO_READ, closing_tables, describe_run, leads_table, parameters_table
@@ -34,7 +34,7 @@ from latentda.report.tables import print_table, save_csv
 from latentda.settings import Label, number, settings
 from latentda.storage.files import write_text
 from latentda.storage.folder import JobFolder
-from latentda.storage.migrations import flatten
+from latentda.storage.migrations import ROWS, flatten
 from latentda.storage.privacy import hide_environment
 from latentda.storage.results import load_metrics, save_metrics
 from latentda.verification.summary import SCORES, root_dataset
@@ -53,7 +53,7 @@ class Trainer(CommandComputing):
         callbacks: Lightning callbacks for the loop, each with a `_target_`.
     """
 
-    checkpoint_seconds: Annotated[float, number(0, 10**9)] = 2
+    checkpoint_seconds: Annotated[float, number(0, 10**9)] = RunOptions.checkpoint_seconds
     callbacks: Sequence[Callback] = ()
 
 
@@ -103,13 +103,6 @@ def job_folder() -> JobFolder:
     return JobFolder(Path(HydraConfig.get().runtime.output_dir))
 
 
-def _without(node: Any, keys: Sequence[str], prefix: str = "") -> Any:
-    """Return a config without some dotted keys."""
-    if not isinstance(node, dict):
-        return node
-    return {key: _without(one, keys, f"{prefix}{key}.") for key, one in node.items() if f"{prefix}{key}" not in keys}
-
-
 def run_job(
     job: Job,
     run: Run,
@@ -132,7 +125,8 @@ def run_job(
     folder = job_folder()
     values = resolve(config)
     name = str(values["filter"].setdefault("name", HydraConfig.get().runtime.choices["filter"]))
-    identity = _without(values, [*RUN_KEYS, *run.mendable]) | run.fingerprints() | fingerprints
+    identity = run.identity(without_dotted_keys(values, RUN_KEYS) | fingerprints)
+    shown = without_dotted_keys(identity, [ROWS])  # The report pairs jobs by this, also with those of other releases.
     with folder.claim(identity, default_config):
         if run.is_finished(folder):
             _log.info("Already finished: %s", folder.path)
@@ -146,10 +140,10 @@ def run_job(
                 "progress": job.trainer.progress and HydraConfig.get().mode == RunMode.RUN,
                 "output": folder.results,
                 "overwrite": True,
-                "attributes": {"config": json.dumps(hide_environment(identity), sort_keys=True)},
+                "attributes": {"config": json.dumps(hide_environment(shown), sort_keys=True)},
             }
             metrics = {"experiment": job.name, "filter": name}
-            report(run.execute(RunOptions(**usual | options)), metrics, identity, tracker)
+            report(run.execute(RunOptions(**usual | options)), metrics, shown, tracker)
             save_metrics(metrics, folder.metrics)  # This comes last, as it marks a finished job.
             _log.info("Finished in %.0f s: %s", time.monotonic() - started, folder.path)
     return load_metrics(folder.metrics)

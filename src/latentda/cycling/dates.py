@@ -206,10 +206,9 @@ class DatedObservations:
         """Return the cycle that takes each time. That is −1 before the run, and the number of cycles after it."""
         return np.searchsorted(self.dates, times) - 1
 
-    def read(self, sources: list[Source], start: int = 0, stop: int = -1) -> Observed:
-        """Read the sources' observations between `dates[start]` and `dates[stop]`, by default for the whole run."""
-        sources = [source.during(self.dates[start], self.dates[stop]) for source in sources]
-        return Observed(sources, read_sources(sources, self.known, self.encoding))
+    def _read(self, source: Source, first: int = 0, last: int = -1) -> Records:
+        """Read a source for the times from `dates[first]` to `dates[last]`, by default those of the whole run."""
+        return read_sources([source.during(self.dates[first], self.dates[last])], self.known, self.encoding)[0]
 
     def _look_at(self, source: Source) -> _Contents:
         """Find the cycles that a file covers. A table is read whole, and only the times of any other product."""
@@ -217,7 +216,7 @@ class DatedObservations:
         if source.product and not is_table(source.product, source.observed):
             times = time_span(source.product)
         else:
-            (records,) = self.read([source]).records
+            records = self._read(source)
             times = self.dates[:0] if records.times is None else records.times[~np.isnat(records.times)]
             if blank := len(records) - len(times):
                 warn(f"{source.path}: {blank:,} rows have no time, so no cycle takes them")
@@ -254,7 +253,7 @@ class DatedObservations:
             elif contents.cycles and entry not in readable:
                 try:
                     if source.product:  # A table has been read whole already.
-                        self.read([source])
+                        self._read(source)
                     readable.add(entry)
                 except InputError as error:
                     errors[entry].append(str(error))
@@ -268,17 +267,18 @@ class DatedObservations:
         """Return the files that may hold some of a cycle's observations."""
         return [source.path for source, contents in self._files() if cycle in contents.cycles]
 
-    def of_cycle(self, cycle: int) -> Observed:
-        """Return the observations in one cycle's window. A file that cannot be read is skipped with a warning."""
-        start, stop = self.dates[cycle : cycle + 2]
+    def between(self, first: int, last: int) -> Observed:
+        """Return the observations of (dates[first], dates[last]]. An unreadable file is skipped with a warning."""
+        start, stop = self.dates[[first, last]]
         observed = Observed([], [])
         for source, contents in list(self._files()):
             if contents.error:
                 warn(f"{contents.error}. The file is skipped")
-            if cycle not in contents.cycles or start == stop:  # A model's 30 February has no real duration.
+            is_covered = max(first, contents.cycles.start) < min(last, contents.cycles.stop)
+            if not is_covered or start == stop:  # A model's 30 February has no real duration.
                 continue
             try:
-                records = contents.records or self.read([source], cycle, cycle + 1).records[0]
+                records = contents.records or self._read(source, first, last)
             except InputError as error:
                 warn(f"{error}. The file is skipped")
                 continue
@@ -339,7 +339,8 @@ def dated_series(
         raise InputError("observations by date need a model of fields, or one with positions")
     types = _types(described) | quantity_types(described, preset)
     windows = DatedObservations(sources.copy, dates, list(types))
-    sources, files = windows.read(sources)
+    windows.check()
+    sources, files = windows.between(0, len(dates) - 1)
     if not files:
         raise InputError("the observations hold no value")
     feedback = place(files, sources, Target(described, types, preset.types or {}, course=CyclePosition(cycle=0)))

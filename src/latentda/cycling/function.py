@@ -39,7 +39,6 @@ from latentda.state.arrays import finite_rows, without_float_warnings
 from latentda.state.description import State
 from latentda.state.memory import Memory
 from latentda.storage.arrays import ArrayOnDisk, load_arrays, save_arrays
-from latentda.storage.cache import digest
 from latentda.storage.files import DamagedFileError, atomic
 from latentda.storage.migrations import is_from_earlier_release
 from latentda.storage.results import Archive
@@ -104,11 +103,6 @@ class Cases(ABC):
     @abstractmethod
     def identity(self) -> tuple[NDArray, ...]:
         """The arrays that must be the same for a run to resume from a checkpoint."""
-
-    @cached_property
-    def digest(self) -> str:
-        """A hash of the `identity`."""
-        return digest(*self.identity)
 
     @abstractmethod
     def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
@@ -258,6 +252,7 @@ class CycledFunction(CycledModel):
     Attributes:
         archive: The store on disk for the ensembles of past cycles. With none, they are series of the history.
         resume: The folder of the checkpoints, if there is one.
+        digest: The hash of the run's identity, which a checkpoint must have for the run to resume from it.
     """
 
     def __init__(self, cases: Cases, filter: Filter, products: Products = _NO_PRODUCTS) -> None:
@@ -267,6 +262,7 @@ class CycledFunction(CycledModel):
         self.cases = cases
         self.archive: Archive | None = None
         self.resume: Path | None = None
+        self.digest = ""
         history.carried["analysis"] = cases.initial
         self._saved = 0
         self._windows: dict[int, NDArray] = {}  # By lead, the members at each step of the present window.
@@ -395,7 +391,7 @@ class CycledFunction(CycledModel):
         history = self.history
         first = max(0, self._saved - self.products.lag - 1) if self.products.lag else self._saved
         series = {name: values[:, first : history.done] for name, values in history.items()}
-        content = {"cases": self.cases.digest, "done": history.done, "history": series}
+        content = {"cases": self.digest, "done": history.done, "history": series}
         content |= {"memory": history.memory, "carried": history.carried}
         try:
             save_arrays(self.resume / f"{self._saved:08d}.ckpt", _FORMAT, content)
@@ -406,7 +402,7 @@ class CycledFunction(CycledModel):
     def load(self) -> None:
         """Read the checkpoints in order, up to the first that is missing, damaged or from an earlier release.
 
-        A checkpoint that was made with other cases is refused.
+        A checkpoint that was made with other settings or cases is refused.
         """
         history = self.history
         while self.resume and (path := self.resume / f"{history.done:08d}.ckpt").exists():
@@ -416,10 +412,10 @@ class CycledFunction(CycledModel):
                 return _log.warning("%s; its cycles will be run again.", error)
             if is_from_earlier_release(content):
                 return _log.info("An earlier release wrote %s, so its cycles are run again.", path)
-            if content["cases"] != self.cases.digest:
+            if content["cases"] != self.digest:
                 raise InputError(
-                    f"{path} was made with other truths or observations (has the model or the machine "
-                    f"changed?): delete {self.resume} to start again"
+                    f"{path} was made with other settings, truths or observations (has the filter, the model or the "
+                    f"machine changed?): delete {self.resume} to start again"
                 )
             self._saved = history.done = content["done"]
             first = history.done - content["history"]["failed_model"].shape[1]

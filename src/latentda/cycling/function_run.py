@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from latentda.cycling.callbacks import ObservationImpact
 from latentda.cycling.climatology import Climate, Climatology, VAESelection, attach_archive
 from latentda.cycling.function import Cases, CycledFunction, Diagnostics, Ensembles
 from latentda.cycling.loop import ProgressBar, Recorder, log_losses
+from latentda.cycling.real import RealCases
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import Twin
 from latentda.filters.base import Filter
@@ -39,8 +40,8 @@ from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
 from latentda.state.memory import Memory
-from latentda.storage.cache import Cache
-from latentda.storage.migrations import hash_plain_values
+from latentda.storage.cache import Cache, digest
+from latentda.storage.migrations import ROWS, hash_plain_values
 from latentda.storage.results import Archive, dimensions_of, kept_cycles, load_results, write_results
 from latentda.verification.scorer import STAGES
 
@@ -146,10 +147,15 @@ class FunctionRun(CycledRun):
             raise InputError("a window needs Kalman filters with no extra anomalies")
         filter.check(self.probe)
 
+    def arguments(self) -> dict[str, Any]:
+        kept = {name: getattr(self, name) for name in ("filter", "baselines", "products", "climate", "vae")}
+        return kept | {"screening": self.cases.screening, "withhold": getattr(self.cases, "withhold", None)}
+
     def fingerprints(self) -> dict[str, Any]:
         found = super().fingerprints()
         if not isinstance(self.climate, Twin):
             found["inputs"] = hash_plain_values(*self.cases.identity)
+            found[ROWS] = cast(RealCases, self.cases).hash_rows()
         if self.vae.checkpoint:
             found["pretrained"] = hash_plain_values(np.fromfile(self.vae.checkpoint, np.uint8))
         return found
@@ -162,6 +168,11 @@ class FunctionRun(CycledRun):
     def cases(self) -> Cases:
         """The cases that every filter meets, which are drawn at their first use."""
         return self.draw()
+
+    @cached_property
+    def _digest(self) -> str:
+        """A hash of the run's identity and of its cases, which each checkpoint records."""
+        return digest(self.identity(), *self.cases.identity)
 
     @cached_property
     def _free_runs(self) -> tuple[NDArray, NDArray]:
@@ -236,6 +247,7 @@ class FunctionRun(CycledRun):
         filter = self._supplied(self._trained(filter, options, is_main), options)
         model = CycledFunction(self.cases, filter, self.products if is_main else self.products.of_baseline)
         model.checkpoint_seconds = options.checkpoint_seconds
+        model.digest = self._digest if options.resume else ""
         return model
 
     def _baseline_model(self, name: str, options: RunOptions) -> CycledFunction:

@@ -43,7 +43,7 @@ from latentda.observations.feedback import ASSIMILATED, REJECTED, SET_ASIDE, Fee
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.operators import Select, as_operator, locate_observations
 from latentda.observations.placing.cells import NamedRows, find_stations
-from latentda.observations.readers.formats import Source, read_observations
+from latentda.observations.readers.formats import Source, read_sources
 from latentda.observations.readers.obs_seq import is_obs_seq
 from latentda.observations.readers.options import ReadingOptions
 from latentda.observations.readers.products import is_table
@@ -57,6 +57,7 @@ from latentda.state.description import State
 from latentda.state.functions import as_float64
 from latentda.state.grid import Grid, find_labels
 from latentda.state.layout import MEMBER_DIMS, align_to_labels, labels_of, samples_first
+from latentda.storage.migrations import hash_plain_values
 from latentda.verification.scorer import Score, add_total, score_observations
 
 __all__ = [
@@ -241,13 +242,13 @@ def read_steps(sources: list[Source], model: Model, preset: Preset, stations: Gr
     is_product = source.product and not is_table(source.product, observed)
     if is_product or (source.is_on_disk and path.is_file() and is_obs_seq(path)):
         raise InputError(f"{path} is placed by position and date: give time.start, time.stop and time.step")
-    table = read_observations(source._replace(observed=replace(observed, coordinates={"time": None})), [], None)
+    [table] = read_sources([source._replace(observed=replace(observed, coordinates={"time": None}))], [], None)
     if not table.columns.keys() >= {"step", "value", "error_std"}:
         raise InputError(f"{path} needs a column step, the model step of each row; or give time.start, stop and step")
     if observed.station and table.stations is None:
         raise InputError(f"{path} has no column {observed.station} for observed.station")
     numbers = table.numbers(_NUMBERS)
-    values = numbers["value"] - np.nan_to_num(numbers.get("bias", 0))
+    values = numbers["value"] - numbers.get("bias", 0)
     if table.flagged is not None:
         values[table.flagged] = np.nan
     deviations = numbers["error_std"]
@@ -443,6 +444,15 @@ class RealCases(Cases):
     @property
     def identity(self) -> tuple[NDArray, ...]:
         return self.initial, np.array(self.steps), *(observation.values for observation in self.present)
+
+    def hash_rows(self) -> str:
+        """Return a hash of what the `identity` lacks: each observation's error, place and status.
+
+        The numbers are rounded to float32 first, so that the hash is the same on another machine.
+        """
+        parts = [(one.error.root, one.error.mean, one.entries, one.positions, one.levels) for one in self.present]
+        arrays = [np.asarray(array, np.float32) for own in parts for array in own if array is not None]
+        return hash_plain_values(*arrays, *(table["status"] for table in self.series))
 
     def tables(self, cycle: int, rows: NDArray) -> list[Feedback]:
         size = len(self.windows[cycle])

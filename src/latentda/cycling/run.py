@@ -6,6 +6,7 @@ results from the callbacks.
 """
 
 import logging
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -30,10 +31,21 @@ from latentda.storage.files import check_outputs
 from latentda.storage.folder import JobFolder
 from latentda.verification.innovations import diagnose_run, trim_advice
 
-__all__ = ["CycledRun", "Every", "Run", "RunOptions", "merge_results"]
+__all__ = ["INPUTS_PREFIX", "CycledRun", "Every", "Run", "RunOptions", "merge_results", "without_dotted_keys"]
 
 Every = Annotated[int, whole(1, 10**7)]
+# A run keeps the files of the Datasets that it was given in a temporary folder, whose name begins with this.
+INPUTS_PREFIX = ".inputs-"
+_CHANCE_PARTS = re.compile(rf" at 0x\w+|[^'\"]*/{re.escape(INPUTS_PREFIX)}\w+")
 _log = logging.getLogger(__name__)
+
+
+def without_dotted_keys(node: Any, keys: Sequence[str], prefix: str = "") -> Any:
+    """Return nested dictionaries without some dotted `keys`. The `prefix` is the node's own key, with a final dot."""
+    if not isinstance(node, dict):
+        return node
+    kept = (key for key in node if f"{prefix}{key}" not in keys)
+    return {key: without_dotted_keys(node[key], keys, f"{prefix}{key}.") for key in kept}
 
 
 def _as_loggers(given: Any) -> list[Logger]:
@@ -51,7 +63,7 @@ class RunOptions:
     """The options for logging, resuming and storing a run, which are the last arguments of `run_twin`.
 
     Attributes:
-        checkpoint_seconds: The least time between two checkpoints of a model in memory.
+        checkpoint_seconds: The least time between two checkpoints of a model in memory, in seconds.
         logger, callbacks: The user's Lightning loggers and callbacks for the loop.
         progress: Whether to show progress bars.
         store_every: Keep the ensembles of every n-th analysis. Scores always use all.
@@ -63,7 +75,7 @@ class RunOptions:
         attributes: Global attributes to add to the results.
     """
 
-    checkpoint_seconds: Annotated[float, number(0, float("inf"))] = 5.0
+    checkpoint_seconds: Annotated[float, number(0, float("inf"))] = 2
     logger: Annotated[Any, pydantic.BeforeValidator(_as_loggers)] = ()
     callbacks: Sequence[Callback] = ()
     progress: bool = False
@@ -105,14 +117,28 @@ def _stack_baseline_scores(scores: xr.Dataset, baselines: dict[str, xr.Dataset])
 class Run(ABC):
     """A twin, a run on observations or a calibration. Making one checks all that can be known before the model runs.
 
-    A job's folder may only be reused by a run of the same identity. That identity is the run's settings, less those
-    that are `mendable`, together with its `fingerprints`.
+    Stored work is only ever continued by a run of the same `identity`.
 
     Attributes:
         mendable: The dotted keys, such as `model.jobs`, that may change when the run is resumed in its folder.
     """
 
     mendable: ClassVar[tuple[str, ...]] = ()
+
+    def identity(self, config: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Return all that decides the run's results as plain values: its settings and its inputs' `fingerprints`.
+
+        Args:
+            config: The settings from which a command has made the run. Without them, the run's `arguments` serve,
+                each as its `repr` less any address in memory or name of a temporary folder.
+        """
+        if config is None:
+            config = {name: _CHANCE_PARTS.sub("", repr(value)) for name, value in self.arguments().items()}
+        return without_dotted_keys(config, self.mendable) | self.fingerprints()
+
+    @abstractmethod
+    def arguments(self) -> dict[str, Any]:
+        """Return the objects that decide the run's results, by name."""
 
     @abstractmethod
     def fingerprints(self) -> dict[str, Any]:

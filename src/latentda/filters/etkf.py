@@ -1,22 +1,20 @@
 """The ensemble transform Kalman filter, of which every Kalman filter in latentda is a configuration.
 
 An analysis maps the members into a latent space, updates them there by a global or a local ensemble transform in one or
-more rounds, and maps them back. `ETKF.transform` is that algorithm (Pasmans et al. 2025). With no state map, the
+more rounds, and maps them back. `ETKF.analyse` is that algorithm (Pasmans et al. 2025). With no state map, the
 latents are the members themselves.
 """
 
 from dataclasses import replace
 
-import numpy as np
-
 from latentda.filters.base import Analysis
-from latentda.filters.covariance.update import FittedAnalysis
+from latentda.filters.covariance.update import tune_or_fit
 from latentda.filters.ensemble import Ensemble
 from latentda.filters.hybrid import HybridWeight
 from latentda.filters.kalman_settings import KalmanSettings
 from latentda.filters.misfits import Misfits
 from latentda.filters.steps import AddExtra, Decode, Encode, Finish, Latents, Update
-from latentda.filters.tuning import Tuning, tune
+from latentda.filters.tuning import tune
 from latentda.observations.observation_set import ObservationSet
 from latentda.randomness import Streams
 from latentda.settings import settings
@@ -36,40 +34,21 @@ class ETKF(KalmanSettings):
     """
 
     def analyse(self, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory) -> Analysis:
-        """Return the analysis by the ensemble transform, or by a fitted covariance if the observations favour one."""
-        prior = self.prepare(prior, streams, memory)
-        if self.covariance is None:
-            return self.transform(prior, observation, streams, tune(self, prior, observation, streams, memory))
-        tuning = tune(self, prior, observation, streams, memory) if prior.shape[1] > 1 else None
-        fitted = FittedAnalysis(self, prior, observation, streams, tuning.memory if tuning else memory, tuning)
-        candidate, reason, memory, has_failed = fitted.choose()
-        if candidate:
-            analysis = fitted.analyse(candidate, memory)
-            if tuning and "half_width" in tuning.diagnostics:  # Report the LETKF's half-width all the same.
-                analysis.diagnostics["half_width"] = tuning.diagnostics["half_width"]
-        elif tuning or self.extra:
-            tuning = tuning._replace(memory=memory) if tuning else tune(self, prior, observation, streams, memory)
-            analysis = self.transform(prior, observation, streams, tuning)
-        else:
-            analysis, has_failed = Analysis(prior, memory=memory), True
-        flags = {
-            "fitted_covariance": np.array([float(bool(candidate))]),
-            "failed_covariance_fit": np.array([has_failed]),
-        }
-        return replace(analysis, diagnostics=analysis.diagnostics | flags, reason=reason)
-
-    def transform(self, prior: Ensemble, observation: ObservationSet, streams: Streams, tuning: Tuning) -> Analysis:
         """Fine-tune the VAE, encode the members, update their latents in `iterations` rounds, and decode them.
 
         Each round takes H(x) of the decoded latents and whitens y − H(x). Each block of the ensemble then solves the
         transforms that it needs from those innovations, and applies them to all its variables and levels.
 
         Args:
-            prior: The forecast, with any extra members that `prepare` has added.
+            prior: The forecast.
             observation: The observations of one time.
             streams: The random streams, one for each replicate.
-            tuning: What `tune` chose for this analysis, with the memory.
+            memory: What the filter has learnt in earlier analyses.
         """
+        prior = self.prepare(prior, streams, memory)
+        tuning = (tune_or_fit if self.covariance else tune)(self, prior, observation, streams, memory)
+        if isinstance(tuning, Analysis):  # The observations favour a fitted covariance, which needs no transform.
+            return tuning
         memory = tuning.memory
         vae, fit = self.finetune_vae(prior, observation, streams, memory)
         encode = Encode(tuning.filter, observation, streams, tuning.inflation, vae)
@@ -81,7 +60,7 @@ class ETKF(KalmanSettings):
             misfit = misfits.whiten((latents.map(Decode()) if has_moved else prior).apply(observation))
             latents = latents.map(Update(misfit))
         analysis = misfits.conclude(latents.collect(Finish(), misfits.judged))
-        analysis = replace(analysis, diagnostics=fit | analysis.diagnostics | tuning.diagnostics)
+        analysis = replace(analysis, diagnostics=fit | analysis.diagnostics | tuning.diagnostics, reason=tuning.reason)
         return self.remember_states(prior, observation.step, memory, analysis)
 
     def prepare(self, prior: Ensemble, streams: Streams, memory: Memory) -> Ensemble:

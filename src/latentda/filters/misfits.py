@@ -109,7 +109,7 @@ def _encode_stored(encode: Encode) -> InMemory | None:
 class Misfits:
     """The whitened innovations of one analysis, round by round, with what the first round shows of the errors.
 
-    `ETKF.transform` calls `whiten` once for each round, and then `conclude`.
+    `ETKF.analyse` calls `whiten` once for each round, and then `conclude`.
 
     Args:
         encode: The step that begins the analysis, with its filter, observations and streams.

@@ -1,4 +1,4 @@
-"""The steps of a Kalman analysis, which `ETKF.transform` applies to each block of an ensemble.
+"""The steps of a Kalman analysis, which `ETKF.analyse` applies to each block of an ensemble.
 
 `AddExtra` adds any extra members. `Encode` turns a block of members into `Latents`, and `Update` applies one round of
 the ensemble transform to them. `Decode` gives the states from which the next round takes H(x), and `Finish` gives the

@@ -343,6 +343,7 @@ class Tuning(NamedTuple):
         outlier_weights: The factor on each observation's precision, shape (replicate, p), if outliers were looked for.
         inflation: The adaptive inflation, if this analysis has one.
         diagnostics: The chosen half-width, stride and mean inflation, and the number of outliers, for each replicate.
+        reason: Why the ensemble transform was preferred to a fitted covariance, if one was considered.
     """
 
     filter: KalmanSettings
@@ -350,6 +351,7 @@ class Tuning(NamedTuple):
     outlier_weights: NDArray | None
     inflation: InflationEstimate | None
     diagnostics: dict[str, NDArray]
+    reason: str = ""
 
 
 def _forecast_as_gaussians(

@@ -24,6 +24,7 @@ from latentda.netcdf.files import find_files
 from latentda.settings import InputError
 
 __all__ = [
+    "ROWS",
     "VERSIONS",
     "Defaults",
     "changed_by_user",
@@ -175,7 +176,7 @@ _NEUTRAL: list[tuple[Any, list[str]]] = [
         "increments", "state.*", "errors.*", "observation.degrees", "observation.correlation", "*.outlier_threshold",
         "*.state_map", "*.innovation_map", "*.localisation", "*.extra", "*.finetune", "*.vae", "*.beta", "*.optimizer",
         "*.scheduler", "*.callbacks", "*.encoder", "*.decoder", "*.extra.source", "*.extra.network", "*.extra.limits",
-        "*.innovation_map.latent_size", "vae.checkpoint",
+        "*.innovation_map.latent_size", "vae.checkpoint", "truth",
     ]),
     (False, [
         "*.vectorised", "*.adaptive_inflation", "quality.inflate", "*.localisation.by_correlation",
@@ -226,6 +227,9 @@ _ADDED_TO_PRESETS = tuple(
     f"state.{key}" for key in ("types", "quantities", "standard_names", "points", "polynomial", "kitd")
 )
 _INFLATIONS = "inflation", "prior_inflation"
+# This entry of a job's identity is a hash of the observations as they were read. Only one release can compare it, as
+# another may read or place them differently.
+ROWS = "rows"
 
 
 def hash_plain_values(*parts: object) -> str:
@@ -280,7 +284,7 @@ def _parse_repr(source: str | ast.expr | None) -> Any:
 def _flatten_for_comparison(config: dict[str, Any], way: str) -> dict[str, Any]:
     """Return a job's config with dotted keys, without those that are null or neutral."""
     if way == "python":
-        config = {key: _parse_repr(value) for key, value in config.items()}
+        config = {key: _parse_repr(value) if isinstance(value, str) else value for key, value in config.items()}
         if isinstance(config.get("observed"), list):  # A cycled run has the options of each of its files.
             config["observed"] = {f"[{index}]": one for index, one in enumerate(config["observed"])}
     elif "command" in config.get("model", {}) and isinstance(words := config["model"]["command"], list):
@@ -306,6 +310,19 @@ def _former_defaults(way: str) -> Mapping[str, dict[str, Any]]:
     return {override: changes[""] | own for override, own in changes.items()}
 
 
+def _with_todays_fingerprints(stored: dict[str, Any], config: dict[str, Any], way: str) -> dict[str, Any]:
+    """Return an earlier release's identity with its hashes where `config` has them, and those that it cannot compare.
+
+    Up to release 0.4, `calibrate` kept its inputs' hashes at the top. `run_cycle` had the parameters and the templates
+    only within `products`, where they are still compared.
+    """
+    stored = dict(stored)
+    if way == "python" and "inputs" in config and "inputs" not in stored:
+        stored["inputs"] = {key: stored.pop(key, None) for key in config["inputs"]}
+    taken = [ROWS, "parameters", "templates"] if way == "python" else [ROWS]
+    return stored | {key: config[key] for key in taken if key in config}
+
+
 def changed_by_user(stored: dict[str, Any], config: dict[str, Any], defaults: Defaults) -> tuple[list[str], list[str]]:
     """Tell the user's changes to a job that an earlier release began from the changes between the releases.
 
@@ -322,7 +339,8 @@ def changed_by_user(stored: dict[str, Any], config: dict[str, Any], defaults: De
         The dotted keys that the user has changed, and those whose default has.
     """
     way = "python" if isinstance(config.get("filter"), str) else "calibrate" if "iterations" in config else "cycle"
-    then, now = _flatten_for_comparison(stored, way), _flatten_for_comparison(config, way)
+    then = _flatten_for_comparison(_with_todays_fingerprints(stored, config, way), way)
+    now = _flatten_for_comparison(config, way)
     current_defaults = cache(lambda override: _flatten_for_comparison(defaults(way, override), way))
 
     def has_kept_its_default(key: str) -> bool:

@@ -54,18 +54,20 @@ from latentda.observations.feedback import ASSIMILATED, SET_ASIDE, Feedback
 from latentda.observations.observation_set import ObservationSet
 from latentda.observations.readers.formats import Source
 from latentda.observations.readers.products import is_table, read_product
+from latentda.observations.readers.records import Records
 from latentda.randomness import Streams
 from latentda.report.analysis_tables import diagnostic_columns
 from latentda.report.calibration import Calibration
-from latentda.settings import InputError, settings, warn, whole
+from latentda.settings import InputError, collect_keys, settings, warn, whole
 from latentda.state.lengths import in_grid_units
 from latentda.storage.arrays import load_arrays, save_arrays
 from latentda.storage.cache import Cache
 from latentda.storage.folder import JobFolder
-from latentda.storage.migrations import hash_plain_values
+from latentda.storage.migrations import ROWS, hash_plain_values
 
-__all__ = ["CalibrationPropagator", "CalibrationRun", "CalibrationSettings", "iteration_shares"]
+__all__ = ["ITERATIONS", "CalibrationPropagator", "CalibrationRun", "CalibrationSettings", "iteration_shares"]
 
+ITERATIONS = 8  # A calibration makes this many updates by default.
 _FORMAT = "latentda-iteration"
 # Each iteration takes this many times the share of the one before, so that the first steps are short.
 _GROWTH = 1.5
@@ -322,12 +324,23 @@ class CalibrationPropagator(Propagator):
         return self._keep(record)
 
 
-def _fingerprint_source(source: Source) -> str:
-    """Return a digest of a table in memory, or of the bytes of any other source's file."""
-    if source.table is not None:
-        return fingerprint_records([source.table])
+def _table_in_memory(source: Source) -> Records | None:
+    """Return the rows of a source that is a DataFrame, or a Dataset that holds a table."""
     if source.dataset and is_table(source.dataset, source.observed):
-        return fingerprint_records([read_product(source.dataset, source.observed, [])])
+        return read_product(source.dataset, source.observed, [])
+    return source.table
+
+
+def _hash_columns(table: Records) -> str:
+    """Return a hash of all that a table says of its rows, which includes their names, times and depths."""
+    columns = *table.columns.values(), *(one.values for one in table.verticals), table.times, table.flagged
+    return hash_plain_values(*(pd.util.hash_array(np.asarray(one)) for one in columns if one is not None))
+
+
+def _fingerprint_source(source: Source) -> str:
+    """Return a digest of the values of a table in memory, or of the bytes of any other source's file."""
+    if (table := _table_in_memory(source)) is not None:
+        return fingerprint_records([table])
     with Workspace.temporary() as work:
         return hash_plain_values(
             (source.dataset.save(work.scratch / "copy.nc") if source.dataset else source.path).read_bytes()
@@ -344,7 +357,7 @@ class CalibrationSettings(SharedSettings):
 
     _: KW_ONLY
     filter: Filter
-    members: Annotated[int, whole(3, 10**5)]
+    members: Annotated[int, whole(3, 10**5)] = 100
     vae: ExampleVAE = ExampleVAE()
     parallel: Parallel = Parallel()
 
@@ -419,6 +432,10 @@ class CalibrationRun(Run):
     def is_finished(self, folder: JobFolder) -> bool:
         return folder.finished and not may_be_edited(folder.path, self.model)
 
+    def arguments(self) -> dict[str, Any]:
+        model = self.model.command if isinstance(self.model, ExternalModel) else self.model
+        return collect_keys(self.keys, self.keys, model=model)
+
     def fingerprints(self) -> dict[str, Any]:
         texts = self.model.texts if isinstance(self.model, ExternalModel) else {}
         observed = list(map(_fingerprint_source, self.sources))
@@ -429,7 +446,7 @@ class CalibrationRun(Run):
             "templates": hash_plain_values(texts),
             "observations": hash_plain_values(observed),
         }
-        return {"inputs": inputs}
+        return {"inputs": inputs, ROWS: [_hash_columns(one) for one in map(_table_in_memory, self.sources) if one]}
 
     def _forward(self, folder: Path | None, stack: ExitStack) -> Forward:
         """Start the workers, and a command's heartbeat, on the `stack`, and return the way to run the model."""

@@ -9,6 +9,7 @@ For the fixed-lag smoother, each analysis stores its weights in its cycle's fold
 applying the weights of the next ones to a copy of its files, one after another, which gives the folder `smoothed/`.
 """
 
+import hashlib
 import json
 import logging
 import re
@@ -45,19 +46,20 @@ from latentda.cycling.external.restarts import (
 )
 from latentda.cycling.history import Block, History, scores_as_series
 from latentda.cycling.loop import AnalysisDetails, CycledModel, Recorder
-from latentda.cycling.products import ProductSettings
+from latentda.cycling.products import Products, ProductSettings
 from latentda.cycling.run import CycledRun, RunOptions, merge_results
 from latentda.cycling.twin import SpinUp
 from latentda.ensemble.files.staging import Workspace
 from latentda.ensemble.files.survey import observation_types
 from latentda.filters.base import Filter
+from latentda.netcdf.in_memory import on_disk
 from latentda.observations.operators import Select
 from latentda.observations.placing.placer import observed_names
 from latentda.observations.readers.formats import find_sources
 from latentda.observations.screening import CyclePosition
 from latentda.randomness import Streams
 from latentda.report.tables import print_tables
-from latentda.settings import InputError, UserPath, settings, warn
+from latentda.settings import InputError, UserPath, collect_keys, settings, warn
 from latentda.state.lengths import Measure
 from latentda.state.memory import Memory
 from latentda.storage.arrays import MEMORY_SUFFIX, load_arrays, load_memory, save_arrays
@@ -164,7 +166,7 @@ class CycledCommand(CycledModel):
             self._observed = Observed([], [])
             if cycle < plan.cycles:
                 with self._logged(cycle, "w"):
-                    self._observed = plan.windows.of_cycle(cycle)
+                    self._observed = plan.windows.between(cycle, cycle + 1)
             types = keys.state.types or {}
             observed = [name for file in self._observed.records for name in observed_names(file, types)]
             shared = plan.window(cycle), keys.variables or keys.preset.variables or observed, keys.preset
@@ -300,7 +302,7 @@ class CycledCommand(CycledModel):
         scratch = folder / ".smoothing"
         shutil.rmtree(scratch, ignore_errors=True)
         window = plan.window(cycle)
-        observed = plan.windows.of_cycle(cycle)
+        observed = plan.windows.between(cycle, cycle + 1)
         since = window.stop - (window.stop - window.start) // _PARTS_OF_WINDOW if plan.model.states else None
         current = shutil.copytree(folder / "analysis", scratch / "start")
         series: dict[str, NDArray] = {}
@@ -390,7 +392,8 @@ class CycledCommand(CycledModel):
         windows = self.plan.windows
         finished = (self.plan.cycle_folder(cycle) / _RECORD).stat().st_mtime
         newer = [path for path in windows.paths(cycle) if path.is_file() and path.stat().st_ctime > finished]
-        if newer and record.get("observations") not in (None, fingerprint_records(windows.of_cycle(cycle).records)):
+        stored = record.get("observations")
+        if newer and stored and stored != fingerprint_records(windows.between(cycle, cycle + 1).records):
             warn(
                 f"{newer[0]} has arrived or changed since the cycle of {self.plan.labels[cycle + 1]} was finished, "
                 "which stands as it is. To take it in, begin a new hydra.run.dir"
@@ -453,7 +456,7 @@ class CommandRun(CycledRun):
         request = Request(keys, initial, find_sources(own.observations, keys.observed), config=config)
         model = own.model
         super().__init__(keys.filter, own.baselines, own.products(own.time))
-        calendar = own.time.following(initial[0])
+        self._time = calendar = own.time.following(initial[0])
         dates = calendar.dates()
         folder = own.folder.absolute()
         if any(one.resolve().is_relative_to((folder / "cycles").resolve()) for one in initial):
@@ -486,6 +489,20 @@ class CommandRun(CycledRun):
             own.spin_up,
             self.products,
             folder / ".alive",
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        model, request = self.plan.model, self.plan.analysis
+        has_products = self.products != Products() or model.texts
+        return collect_keys(
+            request.settings,
+            request.settings,
+            model=(model.command, model.states),
+            time=(self._time.start, self._time.step),
+            baselines=self.baselines,
+            observed=sorted({repr(one.observed) for one in request.sources}),
+            ensemble=[hashlib.sha256(path.read_bytes()).hexdigest() for path in on_disk(request.priors)],
+            **{"products": (self.products, model.texts)} if has_products else {},
         )
 
     def fingerprints(self) -> dict[str, Any]:

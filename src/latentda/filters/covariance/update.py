@@ -35,7 +35,7 @@ from latentda.filters.maps import Encoded, with_ratios
 from latentda.filters.misfits import Misfits, as_gaussians
 from latentda.filters.outliers import weigh_outliers
 from latentda.filters.steps import Encode
-from latentda.filters.tuning import Tuning, cross_validate_tuned, errors_seem_correlated
+from latentda.filters.tuning import Tuning, cross_validate_tuned, errors_seem_correlated, tune
 from latentda.observations.error_models.base import AnalysisContext, Gaussians, LeftOut
 from latentda.observations.error_models.stated import ErrorModel, RobustErrors, StatedErrors
 from latentda.observations.observation_set import ObservationSet
@@ -43,7 +43,7 @@ from latentda.randomness import Streams
 from latentda.state.enforcing import Tally, constrain
 from latentda.state.memory import Memory
 
-__all__ = ["TERM_COLUMNS", "FittedAnalysis"]
+__all__ = ["TERM_COLUMNS", "FittedAnalysis", "tune_or_fit"]
 
 TERM_COLUMNS = ["term", "variable", "weight", "length"]
 
@@ -193,7 +193,7 @@ class _Update(Step):
 
 @dataclass
 class FittedAnalysis:
-    """One replicate's analysis by `filter=auto`. `ETKF.analyse` calls `choose`, and then `analyse` if a fit has won.
+    """One replicate's analysis by `filter=auto`. `tune_or_fit` calls `choose`, and then `analyse` if a fit has won.
 
     Attributes:
         tuning: The settings chosen for the LETKF, which a fitted covariance must beat. A single forecast has none.
@@ -428,3 +428,28 @@ def _as_left_out(residuals: Residuals, covariance: Covariance, rows: Rows, units
     variances = (residuals.variances - covariance.noise(rows)).clip(min=0)
     shift = rows.innovations - residuals.values
     return LeftOut(shift[None] / units, variances[None] / units**2, residuals.influence[None])
+
+
+def tune_or_fit(
+    filter: KalmanSettings, prior: Ensemble, observation: ObservationSet, streams: Streams, memory: Memory
+) -> Tuning | Analysis:
+    """Let the observations choose between the ensemble transform and a fitted covariance. The arguments are `tune`'s.
+
+    Returns:
+        The settings for the transform if that wins, and else the finished analysis. One forecast with no stored
+        anomalies has no transform, so it stays as it is if no covariance can be fitted.
+    """
+    tuning = tune(filter, prior, observation, streams, memory) if prior.shape[1] > 1 else None
+    fitted = FittedAnalysis(filter, prior, observation, streams, tuning.memory if tuning else memory, tuning)
+    candidate, reason, memory, has_failed = fitted.choose()
+    flags = {
+        "fitted_covariance": np.array([float(bool(candidate))]),
+        "failed_covariance_fit": np.array([has_failed or not (candidate or tuning or filter.extra)]),
+    }
+    if not candidate and (tuning or filter.extra):
+        tuning = tuning._replace(memory=memory) if tuning else tune(filter, prior, observation, streams, memory)
+        return tuning._replace(diagnostics=tuning.diagnostics | flags, reason=reason)
+    analysis = fitted.analyse(candidate, memory) if candidate else Analysis(prior, memory=memory)
+    if tuning and "half_width" in tuning.diagnostics:  # Report the LETKF's half-width all the same.
+        analysis.diagnostics["half_width"] = tuning.diagnostics["half_width"]
+    return replace(analysis, diagnostics=analysis.diagnostics | flags, reason=reason)
