@@ -7,7 +7,7 @@ from scipy import stats
 from torch import distributions
 
 import latentda as da
-from latentda.observations.distributions import as_error
+from latentda.observations.distributions import as_error, join_errors
 from latentda.randomness import Streams
 
 COVARIANCE = np.array([[2.0, 0.6, 0.3], [0.6, 1.0, 0.2], [0.3, 0.2, 0.5]])
@@ -72,3 +72,26 @@ def test_a_multivariate_t_keeps_its_joint_density():
 def test_impossible_errors_are_refused(error):
     with pytest.raises(da.InputError):
         as_error(error)
+
+
+@pytest.mark.parametrize("source", [stats.vonmises(50), stats.vonmises([50, 60])], ids=["shared", "each its own"])
+def test_an_error_that_is_derived_from_one_of_angles_is_one_of_angles(source):
+    error = as_error(source)
+    enlarged = error.enlarged(np.array([1.0, 2.0]))
+    joined = join_errors([error, error], [2, 2]), join_errors([enlarged, error.gaussian()], [2, 2])
+    for derived in (enlarged, error.gaussian(), error.take(np.array([1])), enlarged.take(np.array([1])), *joined):
+        assert derived.period == 2 * np.pi
+    with pytest.raises(da.InputError, match="angles"):
+        join_errors([enlarged, da.Gaussian(1.0)], [2, 2])
+
+
+@pytest.mark.parametrize("window", [1, 2])
+def test_angles_still_wrap_beside_an_outlier_whose_error_is_enlarged(window):
+    def analysis(turns):
+        model = da.FunctionModel(lambda x: x, lambda rng: 6.1 + 0.1 * rng.normal(size=2))
+        values, error = np.array([6.3, 7.5]) - 2 * np.pi * turns, as_error(stats.vonmises(50))
+        series = [da.Observations(step, values, error) for step in (1, 2)]
+        quality = {"sigma": 3, "inflate": True, "gross": False}
+        return da.run_cycle(model, 20, series, da.ETKF(), quality=quality, window=window)["analysis"]
+
+    np.testing.assert_allclose(analysis(turns=1), analysis(turns=0), atol=1e-9)

@@ -102,17 +102,25 @@ class ErrorDistribution(ABC):
         return innovations - self.period * ((phase - centre) / math.tau).round()
 
     def gaussian(self) -> "Gaussian":
-        """Return the Gaussian that has the same covariance and a mean of 0."""
-        return Gaussian(covariance=self.root @ self.root.mT) if self.root.ndim == 2 else Gaussian(self.root)
+        """Return the Gaussian that has the same covariance and period, and a mean of 0."""
+        error = Gaussian(covariance=self.root @ self.root.mT) if self.root.ndim == 2 else Gaussian(self.root)
+        return error.with_period(self.period)
+
+    def with_period(self, period: float | None) -> Self:
+        """Return the same errors for angles of this period, or with None for observations that are no angles."""
+        error = copy.copy(self)
+        error.period = period
+        return error
 
     def enlarged(self, factors: NDArray) -> "ErrorDistribution":
         """Return errors whose standard deviations are multiplied by `factors` (p,).
 
-        They are Gaussian with the same mean, unless a subclass keeps its own form. Correlated errors are refused.
+        They are Gaussian with the same mean and period, unless a subclass keeps its own form. Correlated errors are
+        refused.
         """
         if self.root.ndim == 2:
             raise InputError("quality.inflate needs independent errors")
-        return Gaussian(self.root * factors, mean=self.mean)
+        return Gaussian(self.root * factors, mean=self.mean).with_period(self.period)
 
     def check_size(self, size: int) -> None:
         """Refuse a number of observations that this distribution does not describe."""
@@ -210,13 +218,14 @@ class SkewNormal(ErrorDistribution):
         return scipy.special.log_ndtr(self.skewness * u) - 0.5 * np.square(u) - constant
 
     def enlarged(self, factors: NDArray) -> "SkewNormal":
-        return SkewNormal(self.root * factors, self.skewness)
+        return SkewNormal(self.root * factors, self.skewness).with_period(self.period)
 
 
 def join_errors(errors: Sequence[ErrorDistribution], counts: Sequence[int]) -> ErrorDistribution:
     """Return one distribution for the errors of several sets of observations, end to end.
 
-    The sets are independent of each other. Errors that are correlated within a set are refused.
+    The sets are independent of each other. Errors that are correlated within a set are refused, and so is a mix of
+    angles and other observations.
 
     Args:
         errors: Each set's distribution. They must be Gaussian or skew-normal, or all be the same object.
@@ -232,10 +241,13 @@ def join_errors(errors: Sequence[ErrorDistribution], counts: Sequence[int]) -> E
         raise InputError("a window needs independent observation errors")
     if len(set(errors)) == 1:
         return errors[0].take(np.concatenate([np.arange(count) for count in counts]))
+    period = errors[0].period
+    if any(error.period != period for error in errors):
+        raise InputError("a window needs angles at all of its times or at none")
     if all(type(error) is Gaussian for error in errors):
-        return Gaussian(each("root"), mean=each("mean"))
+        return Gaussian(each("root"), mean=each("mean")).with_period(period)
     if all(type(error) is SkewNormal or (type(error) is Gaussian and not error.mean.any()) for error in errors):
-        return SkewNormal(each("root"), each("skewness"))
+        return SkewNormal(each("root"), each("skewness")).with_period(period)
     raise InputError("a window needs Gaussian or skew-normal errors, or one latentda distribution for all its times")
 
 
