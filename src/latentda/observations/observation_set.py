@@ -321,7 +321,8 @@ class ObservationSet:
     def merged(self, groups: NDArray, correlation: float | None = None) -> "ObservationSet":
         """Merge each group of observations into one superobservation.
 
-        Its value is their mean weighted by 1/σ², less the means of their errors. Its error is that of this mean.
+        Its value is their mean weighted by 1/σ², less the means of their errors. Its error is that of this mean, and
+        it lies at the same mean of their points, taken the short way round a periodic axis.
 
         Args:
             groups: The group of each observation, shape (p,), numbered from 0 in the order of first appearance.
@@ -337,14 +338,19 @@ class ObservationSet:
         variances = 1 / precision
         if correlation:
             variances += self._shared_variance(groups, np.sqrt(own) / precision[groups], correlation)
+        firsts = np.unique(groups, return_index=True)[1]
+        points, periods = self.points, self.state.periods
+        if points is not None and periods is not None:  # Whole periods move each point next to its group's first.
+            turns = ((points - points[firsts[groups]]) / periods).round()
+            points = points - turns * np.nan_to_num(periods, posinf=0)
         return replace(
-            whole.take(np.unique(groups, return_index=True)[1]),
+            whole.take(firsts),
             values=weighted_sums(weights, self.values - self.error.mean),
             operator=self.operator.merged(weights),
             error=SkewNormal(np.sqrt(variances)),
             stored=self.stored and replace(self.stored, weights=weights @ self.stored.weights),
             levels=None if whole.levels is None else weights @ whole.levels,
-            points=None if whole.points is None else weights @ whole.points,
+            points=None if points is None else weights @ points,
         )
 
 
