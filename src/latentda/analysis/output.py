@@ -5,6 +5,7 @@ else in the model's files stays as it was. The workflow then returns an `Analysi
 files, and which the `Result` that a user gets wraps.
 """
 
+import re
 import shutil
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -48,9 +49,10 @@ from latentda.report.analysis_tables import (
     write_diagnostics,
 )
 from latentda.report.tables import errors_table, format_cell, stations_table
-from latentda.settings import InputError, warn
+from latentda.settings import CLASSES, InputError, warn
 from latentda.state.memory import Memory
 from latentda.storage.arrays import MEMORY_SUFFIX, save_memory
+from latentda.storage.migrations import hash_plain_values
 from latentda.storage.results import WITHHELD_SUFFIX, save_withheld_scores
 from latentda.verification.scorer import Score, Scores, add_total
 
@@ -62,6 +64,8 @@ __all__ = ["AnalysisReport", "warn_of_clipping", "write_members", "write_outcome
 
 # Each writing thread holds a few whole fields. They take turns at the netCDF library, so more would gain little.
 _WRITERS = 2
+# The text of a setting is cut to this length, as its value may be a whole Dataset or network.
+_LONGEST_TEXT = 200
 
 
 def write_members(prior: PriorFiles, changes: Changes, targets: list[Path], tiles: Tiles | None = None) -> list[File]:
@@ -160,6 +164,18 @@ def warn_of_clipping(cut: Counter[str]) -> None:
         )
 
 
+def _describe_settings(settings: Any, prefix: str = "") -> dict[str, str]:
+    """Return each setting as text by its dotted key. A group of settings, such as a filter, gives its class's name."""
+    texts = {}
+    for name in settings.__dataclass_fields__:
+        key, value = prefix + name, getattr(settings, name)
+        if isinstance(value, tuple(CLASSES)):
+            texts |= {key: type(value).__name__} | _describe_settings(value, f"{key}.")
+        else:
+            texts[key] = " ".join(re.sub(r" at 0x\w+", "", str(value)).split())[:_LONGEST_TEXT]
+    return texts
+
+
 @dataclass(frozen=True)
 class AnalysisReport:
     """The scores, feedback table and memory of one analysis.
@@ -244,6 +260,12 @@ class AnalysisReport:
             return {}
         return {stage: {name: one.plain() for name, one in own.items()} for stage, own in scores.items()}
 
+    def _hash_withheld_rows(self) -> str:
+        """Return a hash of the rows that were set aside at any time. Only analyses that share it can be compared."""
+        tables = [one.feedback for one in self.times or [self]]
+        hashes = [table.fingerprint(*SET_ASIDE) for table in tables if table.has(*SET_ASIDE).any()]
+        return hashes[0] if len(hashes) == 1 else hash_plain_values(*hashes)
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """Return the tables that describe the analysis, keyed by their titles."""
         tables = {}
@@ -301,8 +323,8 @@ class AnalysisReport:
             with created(companion(ERROR)) as file:
                 self.write_error(file, self.files.fields.paths[0])
         if self.withheld:
-            rows = self.feedback.fingerprint(*SET_ASIDE)
-            save_withheld_scores(companion(WITHHELD_SUFFIX), self.request.config, self.withheld, rows)
+            config = self.request.config or _describe_settings(self.request.settings)
+            save_withheld_scores(companion(WITHHELD_SUFFIX), config, self.withheld, self._hash_withheld_rows())
         if self.memory.arrays() or self.filter.needs_memory():
             save_memory(companion(MEMORY_SUFFIX), self.memory)
         if self.request.settings.map:

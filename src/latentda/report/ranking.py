@@ -289,16 +289,18 @@ def _analysis_rows(verdicts: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
     """Return a row for each analysis, from the contents of their files of withheld scores by name.
 
     A row names the settings that vary. A filter's key counts only if it varies between analyses by the same filter.
+    A config that was given in Python may hold any keys, so the filter's name may be empty.
     """
     configs = {name: flatten(verdict["config"]) for name, verdict in verdicts.items()}
+    filters = {name: str(config.get("filter.name", config.get("filter", ""))) for name, config in configs.items()}
     values = defaultdict(set)
-    for config in configs.values():
+    for name, config in configs.items():
         for key, value in config.items():
-            values[key, config["filter.name"] if key.startswith("filter.") else None].add(repr(value))
+            values[key, filters[name] if key.partition(".")[0] == "filter" else None].add(str(value))
     varied = {key for (key, _), seen in values.items() if len(seen) > 1 and not key.startswith(_NOT_DECIDING)}
     return [
         {
-            "filter": config["filter.name"],
+            "filter": filters[name],
             "settings": as_overrides(config, sorted(varied)),
             "CRPS over the prior's": _ratio(verdicts[name]["scores"], "crps"),
             "RMSE over the prior's": _ratio(verdicts[name]["scores"], "rmse"),
