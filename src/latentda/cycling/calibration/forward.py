@@ -12,26 +12,19 @@ the same output, so it is first run again for a few stored members. If it gives 
 aside and the calibration starts anew.
 """
 
-import hashlib
-import io
 import logging
-import os
-import pickle
 import re
-import secrets
 import shutil
-import sys
 import tempfile
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -656,69 +649,18 @@ def iteration_folder(job: Path, iteration: int) -> Path:
     return job / "iterations" / f"{iteration:02d}"
 
 
-def _is_users(module: str | None) -> bool:
-    """Tell whether a module is the user's own, and not an installed library."""
-    if (module or "").partition(".")[0] in (*sys.stdlib_module_names, "latentda"):
-        return False
-    return not re.search("(site|dist)-packages", str(getattr(sys.modules.get(module or ""), "__file__", "")))
-
-
-def _names_in(code: CodeType) -> list[str]:
-    """List the global names and attributes that some code uses, with those of the functions nested in it."""
-    return [*code.co_names, *(name for one in code.co_consts if isinstance(one, CodeType) for name in _names_in(one))]
-
-
-class _CodePickler(pickle.Pickler):
-    """A pickler that writes the content of the user's functions, classes and modules, where pickle only names them.
-
-    A text or a path that names a file is written with that file's size and time of change. The result is only hashed.
-    """
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self._seen: dict[int, Any] = {}
-
-    def persistent_id(self, value: Any) -> bytes | None:
-        if isinstance(value, str | Path) and os.path.isfile(value):  # noqa: PTH113 (a text may be too long for a Path)
-            status = Path(value).stat()
-            return f"{value} {status.st_size} {status.st_mtime_ns}".encode(errors="replace")
-        return None
-
-    def reducer_override(self, value: Any) -> Any:
-        content: list[Any]
-        if isinstance(value, CodeType):
-            return list, ([value.co_code, value.co_consts, value.co_names, value.co_varnames],)
-        if isinstance(value, ModuleType):
-            own = vars(value) if _is_users(value.__name__) else {}
-            content = [value.__name__, {name: one for name, one in own.items() if not name.startswith("__")}]
-        elif isinstance(value, FunctionType) and (_is_users(value.__module__) or "<" in value.__qualname__):
-            used = {name: value.__globals__[name] for name in _names_in(value.__code__) if name in value.__globals__}
-            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-            content = [value.__code__, value.__defaults__, value.__kwdefaults__, enclosed, used]
-        elif isinstance(value, type) and _is_users(value.__module__):
-            own = {name: one for name, one in vars(value).items() if callable(one) or not name.startswith("_")}
-            content = [value.__bases__, own]
-        else:
-            return NotImplemented
-        if id(value) in self._seen:  # It refers to itself.
-            return list, ([value.__name__],)
-        self._seen[id(value)] = value
-        return list, (content,)
-
-
 def fingerprint_model(model: ExternalModel | Callable[..., Any]) -> str:
     """Return a hash that changes with a function's code and all that it refers to, or with the files of a command.
 
     A function that refers to something which cannot be pickled, such as a lock, gets a new random text every time.
     """
+    from latentda.storage.cache import fingerprint  # It imports torch, which the workers that run a model never need.
+
     parts: Any = model
     if isinstance(model, ExternalModel):
         words = [part for word in model.command for part in (word, *re.split(r"[\s=]", word))]
         parts = [shutil.which(model.command[0]), *words]
-    with suppress(Exception), io.BytesIO() as file:
-        _CodePickler(file).dump(parts)
-        return hashlib.sha256(file.getvalue()).hexdigest()
-    return secrets.token_hex()
+    return fingerprint(parts, with_files=True)
 
 
 def _read_fingerprints(folder: Path) -> list[str]:
