@@ -1,12 +1,15 @@
 """Every setting of latentda is a field of a frozen dataclass that checks itself, made by the `settings` decorator.
 
 This module also holds the annotations with which such a field states its range, the error that any bad input raises,
-and the function that warns a user.
+and the functions that warn a user and that mute messages.
 """
 
 import inspect
+import logging
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from functools import wraps
@@ -27,6 +30,7 @@ __all__ = [
     "SettingError",
     "UserPath",
     "collect_keys",
+    "muted",
     "number",
     "settings",
     "warn",
@@ -74,6 +78,24 @@ def warn(message: str) -> None:
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
     outermost = max(level for level, module in enumerate(modules, 1) if module.startswith("latentda."))
     warnings.warn(message, RuntimeWarning, stacklevel=outermost + 1)
+
+
+@contextmanager
+def muted(*packages: str, warns: bool = False) -> Iterator[None]:
+    """Leave out messages that a loop would repeat, such as those of reading each member.
+
+    Args:
+        packages: The packages of latentda, such as "observations", that log nothing below a warning meanwhile. A log's
+            level holds for all threads.
+        warns: Whether `warn` goes on. If not, it is silent in this thread alone.
+    """
+    with ExitStack() as stack:
+        for package in packages:
+            log = logging.getLogger(f"latentda.{package}")
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(max(log.getEffectiveLevel(), logging.WARNING))
+        stack.callback(IS_MUTED.reset, IS_MUTED.set(IS_MUTED.get() or not warns))
+        yield
 
 
 def _to_setting_error(error: pydantic.ValidationError, schema: Any) -> SettingError:

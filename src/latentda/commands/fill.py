@@ -5,8 +5,6 @@ It checks the settings, prints the scores and writes the files. The public funct
 
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import KW_ONLY, fields
 from typing import Any
 
@@ -19,7 +17,7 @@ from latentda.ensemble.files.preset import Preset
 from latentda.netcdf.files import find_files
 from latentda.observations.readers.options import ReadingOptions
 from latentda.report.tables import format_cell, print_table
-from latentda.settings import Label, Names, UserPath, settings
+from latentda.settings import Label, Names, UserPath, muted, settings
 
 __all__ = ["FillJob", "run"]
 
@@ -56,17 +54,6 @@ class FillJob:
 SCHEMAS = [FillJob]
 
 
-@contextmanager
-def _quiet_analyses() -> Iterator[None]:
-    """Log only the warnings of each image's analysis, as its other lines would drown the progress bar."""
-    with ExitStack() as stack:
-        for package in ("analysis", "ensemble", "observations", "state"):
-            log = logging.getLogger(f"latentda.{package}")
-            stack.callback(log.setLevel, log.level)
-            log.setLevel(logging.WARNING)
-        yield
-
-
 def run(config: DictConfig) -> None:
     """Check the settings, call `fill`, print its scores and write the series."""
     started = time.monotonic()
@@ -75,7 +62,8 @@ def run(config: DictConfig) -> None:
     check_output(job.output, find_files(job.data), job.overwrite)
     observed = {one.name: getattr(job.observed, one.name) for one in fields(job.observed)}
     keys = {name: getattr(job, name) for name in ("bounds", "mesh", "covariates", "state")}
-    with _quiet_analyses():
+    # The lines that each image's analysis logs would drown the progress bar.
+    with muted("analysis", "ensemble", "observations", "state", warns=True):
         filled = fill(job.data, job.variables, job.mask, observed, progress=job.trainer.progress, **keys)
     print_table(filled.scores.map(format_cell), "Images that were filled again, under another day's clouds")
     filled.save(job.output, overwrite=job.overwrite)

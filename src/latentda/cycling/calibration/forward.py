@@ -16,11 +16,10 @@ import logging
 import re
 import shutil
 import tempfile
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
@@ -55,7 +54,7 @@ from latentda.observations.readers.products import is_table
 from latentda.observations.readers.records import Records, as_names, clean_text
 from latentda.observations.readers.tables import read_named_values
 from latentda.observations.screening import thin_observations, withhold_share
-from latentda.settings import InputError, warn
+from latentda.settings import InputError, muted, warn
 from latentda.state.description import State
 from latentda.state.functions import as_float64
 from latentda.state.grid import Grid
@@ -351,18 +350,6 @@ def _describe_row(feedback: Feedback, row: Any) -> str:
     return f"{name!r:.40}{when} ({feedback.files[feedback['file'][row]]}, row {feedback['row'][row]})"
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Suppress the log's information and all warnings, which would be the same for every member."""
-    level = logging.root.manager.disable
-    logging.disable(max(level, logging.INFO))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(level)
-
-
 @dataclass
 class ObservedRows:
     """The observations of a calibration, which turn each member's output into H(x).
@@ -429,7 +416,9 @@ class ObservedRows:
             output = MemoryFile(output, "its output")
         rows: _NamedRows | _FieldRows
         if isinstance(output, Path | MemoryFile) and is_netcdf(output):
-            with _quietly() if self._best else nullcontext():
+            # Later outputs would repeat the first one's messages. Values that overflow are reported as a failed member.
+            messages = muted("analysis", "ensemble", "netcdf", "observations", "state") if self._best else nullcontext()
+            with messages, np.errstate(all="ignore"):
                 rows = _FieldRows(output, self._read(tuple(read_variable_names(output))), self.sources, self.keys)
             prediction = rows.prediction
         else:
