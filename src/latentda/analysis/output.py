@@ -166,7 +166,7 @@ def warn_of_clipping(cut: Counter[str]) -> None:
 
 def _describe_settings(settings: Any, prefix: str = "") -> dict[str, str]:
     """Return each setting as text by its dotted key. A group of settings, such as a filter, gives its class's name."""
-    texts = {}
+    texts: dict[str, str] = {}
     for name in settings.__dataclass_fields__:
         key, value = prefix + name, getattr(settings, name)
         if isinstance(value, tuple(CLASSES)):
