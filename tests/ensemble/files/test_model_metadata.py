@@ -255,3 +255,15 @@ def test_the_nominal_axes_of_a_tripolar_grid_place_no_row_in_the_arctic():
         placed(prior, rows("ice", lat=81, lon=11))
     feedback = placed(prior, rows("ice", lat=81, lon=11), state={"coordinates": ["yT", "xT"]})
     assert feedback["prior_mean"][0] == pytest.approx(11)
+
+
+@pytest.mark.parametrize(("last", "wraps"), [(170, True), (120, False)])
+def test_a_circle_of_longitudes_wraps_with_no_latitude(last, wraps):
+    lon = xr.Variable("lon", np.arange(-180.0, last + 1, 10), {"units": "degrees_east"})
+    members = np.random.default_rng(0).normal(size=(8, 1)) * np.ones(len(lon))
+    prior = xr.Dataset({"t": (("member", "lon"), members)}, {"lon": lon})
+    row = pd.DataFrame({"variable": ["t"], "lon": -180.0, "value": 3.0, "error_std": 1.0})
+    letkf = da.ETKF(localisation=da.Localisation(40.0))
+    increment = (da.assimilate(prior, row, letkf).posterior - prior)["t"].mean("member").values
+    assert increment[1] > 0.1
+    assert increment[-1] == pytest.approx(increment[1] if wraps else 0)

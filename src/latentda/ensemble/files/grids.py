@@ -404,10 +404,15 @@ def classify_dimensions(
 def _periods(preset: Preset, grid: Grid) -> dict[str, float]:
     """Return the period of each axis that `preset.periodic` names, by role and in the grid's unit.
 
-    With no period given, the last cell is taken to lie one step before the first.
+    With no period given, the last cell is taken to lie one step before the first. Longitude needs none on the sphere.
+    Where there is no latitude, it wraps by itself if its cells go round the whole circle.
     """
     given = preset.periodic if isinstance(preset.periodic, dict) else dict.fromkeys(preset.periodic or ())
     periods = {}
+    if "lon" in grid.axes and GEOGRAPHIC not in grid.systems and "lon" not in grid.indexed:
+        longitudes = np.unique(grid.coordinates["lon"])
+        if 0 <= 360 - np.ptp(longitudes) <= 1.5 * np.diff(longitudes).max(initial=0):
+            periods["lon"] = 360.0
     for name, length in given.items():
         role = grid.aliases.get(axis_role(name), axis_role(name))
         if role in grid.axes and role not in GEOGRAPHIC and (line := grid.line(role)):

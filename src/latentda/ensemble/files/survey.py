@@ -340,7 +340,7 @@ def _build_state(located: list[Header], scalars: list[Header], systems: dict[str
             rules.append(WithinCell(name, components))
     if preset.periodic and not first.periods:
         raise InputError(
-            f"state.periodic must name evenly placed axes among {', '.join(first.axes)}; longitude always wraps"
+            f"state.periodic must name evenly placed axes among {', '.join(first.axes)}; longitude needs no period"
         )
     periods = np.array([first.periods.get(role, np.inf) for role in system]) if first.periods.keys() & system else None
     variables = *(replace(one, positions=positions[one.grid]) for one in located), *scalars
