@@ -52,7 +52,7 @@ class Pool:
 
     Attributes:
         anomalies: The anomalies, shape (sample, state).
-        means: The mean of each forecast from which they were taken, shape (forecast, state).
+        means: The mean of each forecast from which they were taken, shape (forecast, state). A NaN reads as 0.
         mean_of: The index of each sample's forecast, shape (sample,).
         dates: The date of each forecast, with NaT where it is unknown.
         rows, columns: The indices of the samples, and of the entries of the state, to which this pool is limited.
@@ -90,7 +90,7 @@ class Pool:
 
     def _means_of(self, forecasts: NDArray) -> NDArray:
         rows = forecasts if self.groups is None else self.groups[forecasts]
-        return np.stack(list(self._stream(self.means, rows)), dtype=np.float64)
+        return np.nan_to_num(np.stack(list(self._stream(self.means, rows)), dtype=np.float64), copy=False)
 
     def each(self) -> Iterator[NDArray]:
         """Yield the anomalies one at a time, each of shape (state,)."""

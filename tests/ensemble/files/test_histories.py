@@ -69,6 +69,23 @@ def test_with_no_analyses_the_errors_are_those_of_each_ensembles_mean_and_gaps_s
     np.testing.assert_array_equal(dates, DATES.repeat(4))
 
 
+@pytest.mark.parametrize(("most", "chosen"), [(3, [0, 6, 11]), (6, [0, 2, 4, 7, 9, 11])])
+def test_an_error_is_taken_from_the_mean_of_the_whole_ensemble_when_only_some_members_are_kept(most, chosen):
+    forecasts, errors, _ = anomaly_files(*(PAST.isel(time=[time]) for time in range(3))).read_errors(most, None)
+    means = VALUES.mean(1).repeat(4, 0).reshape(12, 10)
+    np.testing.assert_allclose(forecasts, means[chosen], atol=1e-5)
+    np.testing.assert_allclose(errors, (VALUES.reshape(12, 10) - means)[chosen], atol=1e-5)
+
+
+def test_a_cell_that_a_whole_ensemble_lacks_is_a_gap_for_training_and_zero_in_a_pool():
+    past = PAST.copy(deep=True)
+    past["h"][1, :, 0, 3] = np.nan
+    files = anomaly_files(*(past.isel(time=[time]) for time in range(3)))
+    assert np.isnan(np.array(files.read_errors(100, None)[:2])[:, 4:8, 3]).all()
+    pool = files.pool(None, 100)
+    assert not np.array([pool.read(), pool.read_means()])[:, 4:8, 3].any()
+
+
 def test_forecasts_are_not_paired_with_the_analyses_of_other_dates():
     forecasts = anomaly_files(PAST.isel(member=0))
     PAST.isel(member=1).assign_coords(time=DATES + pd.Timedelta("1D")).to_netcdf("late.nc")

@@ -140,17 +140,20 @@ class AnomalyFiles(DatedSamples):
         """Tell whether any variable is wholly missing in a sample (state,)."""
         return any(np.isnan(values[part]).all() for part in self.survey.state.slices.values())
 
-    def _in_groups(self, eligible: NDArray, chosen: NDArray, add_mean: Adding) -> Iterator[tuple[int, NDArray]]:
+    def _in_groups(
+        self, eligible: NDArray, chosen: NDArray, add_mean: Adding, kind: type
+    ) -> Iterator[tuple[int, NDArray]]:
         """Yield the index and the values of each chosen sample, group by group, reading each sample once.
 
-        After each group, `add_mean` gets the mean of all its `eligible` samples, whether they were chosen or not.
+        After each group, `add_mean` gets the mean of all its `eligible` samples, whether they were chosen or not. It
+        is NaN where they are all missing. The values are read as floats of the type `kind`.
         """
         for group in np.unique(self.groups[chosen]):
             samples = eligible[self.groups[eligible] == group]
             total = np.zeros(self.survey.state.size)
             count = np.full(len(total), len(samples))
             for sample in samples:
-                values = self.read(sample, self.fields.kind)
+                values = self.read(sample, kind)
                 if np.isfinite(values).all():
                     total += values
                 else:
@@ -159,7 +162,8 @@ class AnomalyFiles(DatedSamples):
                     count -= np.isnan(values)
                 if sample in chosen:
                     yield sample, values
-            add_mean(total / count.clip(min=1))
+            with np.errstate(invalid="ignore"):
+                add_mean(total / count)
 
     def _refuse_infinity(self, values: NDArray, sample: int) -> None:
         if np.isinf(values).any():
@@ -175,27 +179,32 @@ class AnomalyFiles(DatedSamples):
     def read_errors(self, most: int, analyses: "AnomalyFiles | None") -> tuple[NDArray, NDArray, NDArray]:
         """Read forecasts and their errors into memory, as float32. Gaps stay NaN.
 
-        An error is the forecast less its analysis. With no analyses it is a sample less the mean of its ensemble, and
-        that mean is the forecast. A sample whose error lacks a whole variable is left out.
+        An error is the forecast less its analysis. With no analyses it is a sample less the mean of its whole
+        ensemble, and that mean is the forecast. A sample is left out if its error lacks a whole variable, or if it is
+        alone in its ensemble.
 
         Args:
-            most: The greatest number of samples to read. They are spread evenly over all.
+            most: The greatest number of samples to return. They are spread evenly over all.
             analyses: The analysis of each forecast, or None.
 
         Returns:
             The forecasts and their errors, each of shape (sample, state), and their dates, shape (sample,).
         """
-        chosen = spaced_indices(len(self.dates), most)
-        forecasts = np.array([self.read(sample, np.float32) for sample in chosen])
+        eligible = np.arange(len(self.dates)) if analyses else np.flatnonzero(np.bincount(self.groups)[self.groups] > 1)
+        chosen = eligible[spaced_indices(len(eligible), most)]
+        forecasts, errors = np.empty((2, len(chosen), self.survey.state.size), np.float32)
         if analyses:
             self._check_paired(analyses)
-            errors = forecasts - [analyses.read(sample, np.float32) for sample in chosen]
+            for row, sample in enumerate(chosen):
+                forecasts[row] = self.read(sample, np.float32)
+                errors[row] = forecasts[row] - analyses.read(sample, np.float32)
         else:
-            errors = np.empty_like(forecasts)
+            means = list[NDArray]()
             for group in np.unique(self.groups[chosen]):
                 own = self.groups[chosen] == group
-                mean = np.nansum(forecasts[own], 0, float) / np.isfinite(forecasts[own]).sum(0)
-                errors[own], forecasts[own] = (forecasts[own] - mean if own.sum() > 1 else np.nan), mean
+                errors[own] = [values for _, values in self._in_groups(eligible, chosen[own], means.append, np.float32)]
+                forecasts[own] = mean = means.pop()
+                errors[own] -= mean
         for sample, error in zip(chosen, errors, strict=True):
             self._refuse_infinity(error, sample)
         if not np.nan_to_num(errors).any():
@@ -213,7 +222,7 @@ class AnomalyFiles(DatedSamples):
             anomaly = forecast - analyses.read(sample)
             self._refuse_infinity(anomaly, sample)
             if not self._is_blank(anomaly):
-                add_mean(np.nan_to_num(forecast))
+                add_mean(forecast)
                 yield sample, anomaly
 
     def _eligible(self, season: tuple[np.datetime64, float] | None) -> NDArray:
@@ -262,7 +271,7 @@ class AnomalyFiles(DatedSamples):
             _appending(folder, "anomalies", kind, (len(chosen), size)) as (samples, add_sample),
             _appending(folder, "means", kind, (len(chosen), size)) as (means, add_mean),
         ):
-            found = self._in_groups(eligible, chosen, add_mean)
+            found = self._in_groups(eligible, chosen, add_mean, kind)
             for sample, values in self._from_analyses(chosen, analyses, add_mean) if analyses else found:
                 if np.isnan(values).any():
                     if self._is_blank(values):
