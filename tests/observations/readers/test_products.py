@@ -87,6 +87,13 @@ def test_ioda_and_coordinates_in_other_groups_or_under_other_names():
     assert set(observe(None, *keys, "observed.coordinates={lat:a}")["lat"]) == {74}
 
 
+@pytest.mark.parametrize("group", ["Observations", "Precipitation", "Effective_SST"])
+def test_a_group_that_is_named_like_one_of_iodas_keeps_its_coordinates(group):
+    places = {"lat": ("n", [71.0, 73], NORTH), "lon": ("n", [2.0, 4], EAST)}
+    xr.Dataset({"sst": ("n", [20.0, 20])}, places).to_netcdf("obs.nc", group=group)
+    assert observe(None, prior=ocean())["cell"].tolist() == ["lat=1 lon=2", "lat=3 lon=4"]
+
+
 def test_a_track_whose_coordinates_have_dimensions_of_their_own():
     track = xr.Dataset({"sst": ("x", [20.0, 20, 20])}, {"lat": [71.0, 73, 75], "lon": [2.0, 4, 5]})
     assert observe(track, prior=ocean())["cell"].tolist() == ["lat=1 lon=2", "lat=3 lon=4", "lat=5 lon=5"]

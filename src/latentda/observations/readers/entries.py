@@ -46,6 +46,7 @@ from latentda.state.grid import GEOGRAPHIC, PLANAR, Grid, Vertical, axis_role
 from latentda.state.units import conversion
 
 __all__ = [
+    "IODA_VALUES",
     "MAX_VALUES",
     "Entries",
     "check_count",
@@ -59,6 +60,9 @@ __all__ = [
 ]
 
 MAX_VALUES = 2**27
+# IODA's files have this group of observed values. The names of its groups of errors, flags and H(x) begin as follows.
+IODA_VALUES = "ObsValue"
+_IODA_PREFIXES = "Obs", "hofx", "Pre", "Effective"
 _log = logging.getLogger(__name__)
 
 # GHRSST's delay of each pixel after the file's reference time.
@@ -285,9 +289,10 @@ def _choose_coordinates(entries: Entries) -> Whereabouts:
     variable = entries.variable
     found = []
     in_sight = {path_of(one) for one in variables_in_scope(variable).values()}
+    is_ioda = any(one.group().name == IODA_VALUES for one in walk(entries.dataset))
     for other in walk(entries.dataset):
         is_bottom = attribute(other, "standard_name").startswith("sea_floor")
-        is_sibling_value = other.group().name.startswith(("Obs", "hofx", "Pre", "Effective"))
+        is_sibling_value = is_ioda and other.group().name.startswith(_IODA_PREFIXES)
         is_ruled_out = is_bottom or is_sibling_value or path_of(other) == path_of(variable)
         if not is_ruled_out and not _has_better_argo_version(other, variable) and entries.fits(other, text=True):
             found.append(AlignedVariable(other, other.dimensions, (path_of(other) in in_sight,)))

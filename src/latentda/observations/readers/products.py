@@ -34,6 +34,7 @@ from latentda.netcdf.times import holds_times, meaning_of, read_dates, read_time
 from latentda.observations.observation_set import constant_column
 from latentda.observations.readers.columns import assign_roles
 from latentda.observations.readers.entries import (
+    IODA_VALUES,
     MAX_VALUES,
     Entries,
     check_count,
@@ -62,7 +63,6 @@ from latentda.state.units import Meaning, conversion, is_convertible, salinity_u
 
 __all__ = ["is_table", "read_product", "time_span"]
 
-_IODA_VALUES = "ObsValue"
 # The first of these groups that a file has is used, so the results of JEDI's filters come before the provider's own.
 _IODA_FLAGS = ("EffectiveQC0", "EffectiveQC", "PreQC")
 _IODA_ERRORS = ("EffectiveError0", "EffectiveError", "ObsError")
@@ -100,7 +100,7 @@ def _in_group(variable: Any, groups: tuple[str, ...]) -> Any:
 
     IODA keeps the error, the flags and the bias of `ObsValue/name` under the same name in other groups.
     """
-    if variable.group().name != _IODA_VALUES:
+    if variable.group().name != IODA_VALUES:
         return None
     siblings = [one for one in map(variable.group().parent.groups.get, groups) if one is not None]
     return next((one[variable.name] for one in siblings if variable.name in one.variables), None)
@@ -296,7 +296,7 @@ def _observed_variable(dataset: Any, observed: ReadingOptions, known: Collection
     field that has one of the `known` names. In an IODA file only the group of values is searched, as every other group
     repeats its names.
     """
-    source = dataset.groups.get(_IODA_VALUES, dataset)
+    source = dataset.groups.get(IODA_VALUES, dataset)
     if observed.value:
         return find_variable(dataset if "/" in observed.value else source, observed.value, path)
     if observed.variable and (namesake := find_variable(source, observed.variable, path, required=False)) is not None:
@@ -442,7 +442,7 @@ def _read_table(entries: Entries) -> Records:
 
 def _read_meaning(entries: Entries, variable: Any) -> Meaning:
     """Return what quantity a variable holds. If the user switches its time off, it is no mean over time."""
-    is_ioda = variable.group().name == _IODA_VALUES
+    is_ioda = variable.group().name == IODA_VALUES
     meaning = meaning_of(variable, entries.path, _IODA_NAMES.get(variable.name) if is_ioda else None)
     is_timeless = (entries.observed.coordinates or {}).get("time", "") is None
     return meaning._replace(method="", seconds=None) if is_timeless else meaning
