@@ -81,6 +81,17 @@ def test_moments_are_unpacked_and_skip_missing_values():
         np.testing.assert_allclose(xr.load_dataset(f"{name}.nc", group="ocean")["t"], expected, atol=2e-4)
 
 
+def test_moments_keep_flags_but_do_not_mix_them_with_values():
+    paths = [Path("0.nc"), Path("1.nc")]
+    for path, mask, depth in zip(paths, ([0, 1, 1], [0, 1, 0]), ([-9.0, 2, 4], [-9.0, -9, 6]), strict=True):
+        variables = {"mask": ("x", mask, {"flag_values": [0, 1]}), "depth": ("x", depth, {"flag_values": -9.0})}
+        xr.Dataset(variables).to_netcdf(path)
+    write_moments(paths, Path("mean.nc"), Path("spread.nc"))
+    mean = xr.load_dataset("mean.nc")
+    assert (mean["mask"].values.tolist(), mean["depth"].values.tolist()) == ([0, 1, 0.5], [-9, 2, 5])
+    np.testing.assert_allclose(xr.load_dataset("spread.nc")["mask"], [0, 0, 0.5**0.5])
+
+
 @pytest.mark.parametrize("name", ["analysis.diagnostics.csv", "analysis.memory.ckpt", "analysis.withheld.json"])
 def test_a_companion_is_not_replaced_unasked(name):
     Path("posterior").mkdir()

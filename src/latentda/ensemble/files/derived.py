@@ -148,22 +148,32 @@ def _batches(variables: list[Any]) -> Iterator[list[Any]]:
     yield batch
 
 
+def _has_plain_flags(variable: Any) -> bool:
+    """Tell whether a variable has flags and no packing. Unpacked, a flag's code would pass for a measured value."""
+    return "flag_values" in variable.__dict__ and variable.__dict__.keys().isdisjoint(("scale_factor", "add_offset"))
+
+
 def _moments(members: Sequence[Path], variables: list[Any]) -> Iterator[tuple[Any, NDArray, NDArray]]:
-    """Yield each variable with its mean and spread over the members that have a value, by Welford's method."""
-    sums = {path_of(one): np.zeros((3, *one.shape)) for one in variables}
+    """Yield each variable with its mean and spread over the members that have a value, by Welford's method.
+
+    Flags count as values only where no member has another value, as everywhere in a mask. So a variable with flags has
+    two sets of sums: the first leaves them out, and the second includes them.
+    """
+    sums = {path_of(one): np.zeros((3, 1 + _has_plain_flags(one), *one.shape)) for one in variables}
     for path in members:
         with opened(path) as member:
             for variable in filter(holds_numbers, walk(member)):
                 own = sums.get(path_of(variable))
-                if own is not None and own.shape[1:] == variable.shape:
-                    values = read_values(variable)
+                if own is not None and own.shape[2:] == variable.shape:
+                    values = np.stack([read_values(variable, flags=index == 0) for index in range(own.shape[1])])
                     is_known = np.isfinite(values)
                     deviation = np.where(is_known, values - own[1], 0)
                     own[0] += is_known
                     count = np.maximum(own[0], 1)
                     own[1] += deviation / count
                     own[2] += deviation**2 * (1 - 1 / count)
-    for variable, (count, mean, squares) in zip(variables, sums.values(), strict=True):
+    for variable, own in zip(variables, sums.values(), strict=True):
+        count, mean, squares = np.where(own[0, 0] > 0, own[:, 0], own[:, -1])
         spread = np.sqrt(squares / np.maximum(count - 1, 1))
         yield variable, np.where(count > 0, mean, np.nan), np.where(count > 1, spread, np.nan)
 
