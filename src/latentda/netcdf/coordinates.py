@@ -28,7 +28,7 @@ from latentda.netcdf.conventions import (
     variables_in_scope,
     without_keys,
 )
-from latentda.netcdf.files import path_of, read_stored, walk
+from latentda.netcdf.files import join_characters, path_of, read_stored, walk
 from latentda.netcdf.in_memory import as_text
 from latentda.netcdf.times import holds_times
 from latentda.settings import InputError, warn
@@ -254,7 +254,7 @@ def _read_list(variable: Any, dim: str | None) -> NDArray:
         return values.ravel().astype(str).astype(np.float64)  # 1.1 in single precision is not 1.1 in double.
     if values.dtype == "S1":
         letters = values[None] if dim is None else np.moveaxis(values, variable.dimensions.index(dim), 0)
-        values = np.array([word.tobytes().partition(b"\0")[0] for word in letters.reshape(len(letters), -1)], object)
+        return join_characters(letters.reshape(len(letters), -1))
     return np.array([as_text(word).strip() for word in values.ravel().tolist()], str)
 
 

@@ -39,6 +39,7 @@ __all__ = [
     "find_missing",
     "find_variable",
     "is_netcdf",
+    "join_characters",
     "match_name",
     "opened",
     "packing_of",
@@ -388,6 +389,16 @@ def read_stored(variable: Any, index: Any = ...) -> NDArray:
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
     return np.asarray(variable[index])
+
+
+def join_characters(letters: NDArray) -> NDArray[np.str_]:
+    """Return the words that an array of characters spells along its last axis, without the blanks around them.
+
+    A word is in UTF-8, and ends at its first null character.
+    """
+    shape = letters.shape[:-1]
+    words = (letters[index].tobytes().partition(b"\0")[0] for index in np.ndindex(shape))
+    return np.array([word.decode(errors="replace").strip() for word in words], str).reshape(shape)
 
 
 def find_missing(codes: NDArray, packing: Packing) -> NDArray[np.bool_] | None:

@@ -12,13 +12,12 @@ from datetime import timedelta
 from typing import Any
 
 import cftime
-import netCDF4
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from latentda.netcdf.conventions import attribute, is_time_unit, variables_in_scope
-from latentda.netcdf.files import read_stored, read_values
+from latentda.netcdf.files import join_characters, read_stored, read_values
 from latentda.netcdf.in_memory import File
 from latentda.settings import InputError
 from latentda.state.units import Meaning
@@ -128,7 +127,7 @@ def read_times(variable: Any, path: File, index: Any = ..., like: Any = None) ->
     """
     if _is_text(variable):
         text = read_stored(variable, index)
-        text = netCDF4.chartostring(text) if text.dtype.kind == "S" else text
+        text = join_characters(text) if text.dtype.kind == "S" else text
         cells = pd.Series(np.ravel(text), dtype=object).str.replace("_", "T")
         parsed = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
         return parsed.dt.tz_localize(None).to_numpy().astype("M8[s]").reshape(np.shape(text))

@@ -12,6 +12,8 @@ from files import DOWN, EAST, NORTH, SHIFTS, analyse, diagnostics, noise, observ
 from helpers import command
 
 from latentda.observations.placing.cells import bilinear, locate
+from latentda.observations.readers.options import ReadingOptions
+from latentda.observations.readers.products import read_product
 from latentda.state.grid import GEOGRAPHIC, Grid
 
 TIME = {"units": "days since 2020-01-01"}
@@ -92,6 +94,16 @@ def test_a_group_that_is_named_like_one_of_iodas_keeps_its_coordinates(group):
     places = {"lat": ("n", [71.0, 73], NORTH), "lon": ("n", [2.0, 4], EAST)}
     xr.Dataset({"sst": ("n", [20.0, 20])}, places).to_netcdf("obs.nc", group=group)
     assert observe(None, prior=ocean())["cell"].tolist() == ["lat=1 lon=2", "lat=3 lon=4"]
+
+
+def test_names_and_times_that_are_spelt_in_characters():
+    words = {"buoy": ["Tromsø ".encode(), b"Nuuk\0old"], "time": [b"2020-01-01T06:00\0:30", b" 2020-01-02"]}
+    places = {"lat": ("n", [71.0, 73], NORTH), "lon": ("n", [2.0, 4], EAST)}
+    spelt = {name: ("n", np.array(own)) for name, own in words.items()}
+    xr.Dataset({"sst": ("n", [20.0, 20])}, places | spelt).to_netcdf("obs.nc")
+    records = read_product(Path("obs.nc"), ReadingOptions(error_std=1.0, station="buoy"), ["sst"])
+    assert list(records.stations) == ["Tromsø", "Nuuk"]
+    np.testing.assert_array_equal(records.times, np.array(["2020-01-01T06", "2020-01-02"], "M8[s]"))
 
 
 def test_a_track_whose_coordinates_have_dimensions_of_their_own():

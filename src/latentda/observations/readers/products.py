@@ -28,7 +28,17 @@ from latentda.netcdf.conventions import (
     variables_in_scope,
 )
 from latentda.netcdf.coordinates import read_labels, units_of
-from latentda.netcdf.files import find_variable, match_name, opened, packing_of, path_of, read_stored, read_values, walk
+from latentda.netcdf.files import (
+    find_variable,
+    join_characters,
+    match_name,
+    opened,
+    packing_of,
+    path_of,
+    read_stored,
+    read_values,
+    walk,
+)
 from latentda.netcdf.in_memory import File
 from latentda.netcdf.times import holds_times, meaning_of, read_dates, read_times
 from latentda.observations.observation_set import constant_column
@@ -255,11 +265,9 @@ def _read_flags(entries: Entries, coordinates: Iterable[Any]) -> NDArray[np.bool
 
 def _read_names(variable: Any, index: Any) -> NDArray:
     """Return a variable's names or numbers, with single characters joined into names along its last dimension."""
-    codes = _read_codes(variable, index)
-    if np.dtype(variable.dtype).kind != "S":
-        return codes
-    letters = np.where(codes == "", " ", codes).reshape(-1, codes.shape[-1])
-    return np.array(["".join(word).strip() for word in letters]).reshape(codes.shape[:-1])
+    if np.dtype(variable.dtype).kind == "S":
+        return join_characters(read_stored(variable, index))
+    return _read_codes(variable, index)
 
 
 def _read_stations(entries: Entries, name: str) -> pd.Categorical | None:
