@@ -103,8 +103,8 @@ def test_a_network_is_refused_for_other_units_meanings_or_levels_than_it_was_tra
     assert trained.matched(survey(units="degree_Celsius"), "prior.nc", True, {}).state.size == 5 * 6 * 6
     for other, message in (
         (survey(units="K"), "temp is in 'K', the checkpoint's in 'degC'"),
-        (survey(standard_name="air_temperature"), "and the checkpoint's a sea_water_temperature"),
-        (survey(1.01 * DEPTHS), "the levels of temp differ"),
+        (survey(standard_name="air_temperature"), "its standard name is air_temperature, not sea_water_temperature"),
+        (survey(1.01 * DEPTHS), "temp does not match the checkpoint's: its levels differ"),
     ):
         with pytest.raises(da.InputError, match=message):
             trained.matched(other, "prior.nc", False, {})

@@ -61,6 +61,7 @@ __all__ = [
     "Header",
     "common_date",
     "describe_difference",
+    "describe_other_meaning",
     "name_covariate",
     "read_headers",
     "read_levels",
@@ -355,14 +356,23 @@ def _listed(values: NDArray) -> str:
     return ", ".join(f"{one:g}" for one in values[:4]) + (", …" if len(values) > 4 else "")
 
 
-def _levels_differ(ours: Levels | None, theirs: Levels | None) -> str | None:
-    """Return a phrase that says how two sets of levels differ, or None if they agree or either is unknown."""
-    if ours is None or theirs is None or INDEX in (ours.line.units, theirs.line.units):
+def describe_other_meaning(ours: Variable, theirs: Variable) -> str | None:
+    """Return a phrase that says how the standard name or the levels of `theirs` differ from `ours`, or else None.
+
+    What one side omits is no difference. Levels are compared only if both sides have equally many.
+    """
+    names = theirs.meaning.standard_name, ours.meaning.standard_name
+    if all(names) and names[0] != names[1]:
+        return "its standard name is {}, not {}".format(*names)
+    if ours.levels is None or theirs.levels is None:
         return None
-    values = theirs.line.in_terms_of(ours.line, None) if ours.line.units else theirs.line.values
-    if values is not None and np.allclose(values, ours.line.values, rtol=1e-4, equal_nan=True):
+    wanted, found = ours.levels.line, theirs.levels.line
+    if INDEX in (wanted.units, found.units) or wanted.values.shape != found.values.shape:
         return None
-    return f"its levels differ: they are {_listed(theirs.line.values)}, not {_listed(ours.line.values)}"
+    values = found.in_terms_of(wanted, None) if wanted.units else found.values
+    if values is not None and np.allclose(values, wanted.values, rtol=1e-4, equal_nan=True):
+        return None
+    return f"its levels differ: they are {_listed(found.values)}, not {_listed(wanted.values)}"
 
 
 def describe_difference(ours: Variable, theirs: Variable) -> str | None:
@@ -375,11 +385,8 @@ def describe_difference(ours: Variable, theirs: Variable) -> str | None:
         return f"its shape is {theirs.mask.shape}, not {ours.mask.shape}"
     if ours.units and theirs.units and not is_same(theirs.units, ours.units):
         return f"its units are {theirs.units!r}, not {ours.units!r}"
-    names = theirs.meaning.standard_name, ours.meaning.standard_name
-    if all(names) and names[0] != names[1]:
-        return "its standard name is {}, not {}".format(*names)
-    if levels := _levels_differ(ours.levels, theirs.levels):
-        return levels
+    if difference := describe_other_meaning(ours, theirs):
+        return difference
     for dim in ours.labels.keys() & theirs.labels.keys() - {ours.levels and ours.levels.dim}:
         if not np.allclose(ours.labels[dim], theirs.labels[dim], equal_nan=True):
             return f"its {dim} is {_listed(theirs.labels[dim])}, not {_listed(ours.labels[dim])}"

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentda.ensemble.files.grids import Axes
-from latentda.ensemble.files.headers import Header, describe_difference
+from latentda.ensemble.files.headers import Header, describe_difference, describe_other_meaning
 from latentda.ensemble.files.preset import Preset
 from latentda.ensemble.files.samples import FieldFiles, gather
 from latentda.ensemble.files.survey import Survey, read_sample, take_survey
@@ -453,18 +453,6 @@ class TrainedFields:
         if not scale and trained.units and units and not is_same(units, trained.units):
             raise InputError(f"{source}: {name} is in {units!r}, the checkpoint's in {trained.units!r}")
 
-    @staticmethod
-    def _check_meaning(trained: Variable, own: Variable, source: str) -> None:
-        """Refuse a variable whose standard name or levels differ from those in training."""
-        names = own.meaning.standard_name, trained.meaning.standard_name
-        if all(names) and names[0] != names[1]:
-            raise InputError("{}: {} is a {}, and the checkpoint's a {}".format(source, own.name, *names))
-        if trained.levels and own.levels:
-            ours = trained.levels.line.values
-            theirs = own.levels.line.values
-            if ours.shape == theirs.shape and not np.allclose(ours, theirs, rtol=1e-4, equal_nan=True):
-                raise InputError(f"{source}: the levels of {own.name} differ from the checkpoint's")
-
     def matched(self, prior: Survey, source: str, same_cells: bool, missing: dict[str, float]) -> Survey:
         """Refuse a prior that is not what the network was trained on.
 
@@ -485,7 +473,8 @@ class TrainedFields:
             own = prior.state[trained.name]
             assert trained.grid is not None and own.grid is not None
             self._check_units(trained, prior, source)
-            self._check_meaning(trained, own, source)
+            if difference := describe_other_meaning(trained, own):
+                raise InputError(f"{source}: {own.name} does not match the checkpoint's: {difference}")
             if same_cells:
                 if difference := trained.grid.difference(own.grid):
                     raise InputError(f"{source}: the grid differs from the checkpoint's: {difference}")
@@ -493,7 +482,7 @@ class TrainedFields:
                     raise InputError(
                         f"{source}: {own.name} has the shape {own.mask.shape}, the checkpoint's {trained.mask.shape}"
                     )
-                # A checkpoint of version 1 includes the land that a mask marks. That is constant, so it stays as it is.
+                # A network trained with no mask also takes the land that one marks. That is constant, so it stays so.
                 if trained.mask.all() and prior.statistics[own.name].land.startswith("the variable"):
                     own = replace(own, mask=trained.mask)
                 if own.name in missing and not np.array_equal(own.mask, trained.mask):
