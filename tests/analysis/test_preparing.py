@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from files import SHIFTS, noise
-from helpers import command
+from helpers import ROOT, command
 
 import latentda as da
+from latentda.analysis.preparing import read_checkpoint
+from latentda.api.inputs import build_settings
 from latentda.storage.checkpoints import load_anomaly_checkpoint
 
 LINES = {"y": np.arange(6.0), "x": np.arange(8.0)}
@@ -76,3 +79,28 @@ def test_a_checkpoints_anomalies_are_picked_by_the_season_of_the_forecast():
         spread(forecast, 1)
     with pytest.raises(da.InputError, match="states no date"):
         spread(forecast.drop_vars("time"), 25)
+
+
+@pytest.mark.parametrize(
+    ("filter", "stored", "reads", "outcome"),
+    [
+        ("auto", "v5/covariance", 1, True),
+        ("auto", "v3/anomaly", 1, True),
+        ("auto", "v2/cell", 1, False),
+        ("enoi", "v5/covariance", 1, True),
+        ("enoi", "v2/cell", 1, "latentda-anomalies"),
+        ("latent_hybrid", "v5/covariance", 1, "latentda-anomalies"),
+        ("latent_letkf", "v3/anomaly", 1, "latentda-vae"),
+        ("letkf", "v2/cell", 0, False),
+    ],
+)
+def test_a_checkpoint_is_read_at_most_once_and_is_used_ignored_or_refused(filter, stored, reads, outcome, monkeypatch):
+    loads, load = [], torch.load
+    monkeypatch.setattr(torch, "load", lambda path, **keys: loads.append(path) or load(path, **keys))
+    keys = build_settings(filter, {"checkpoint": ROOT / "tests" / "formats" / f"{stored}.ckpt"}, [])
+    if isinstance(outcome, str):
+        with pytest.raises(da.InputError, match=f"is not a {outcome} file"):
+            read_checkpoint(keys)
+    else:
+        assert (read_checkpoint(keys) is not None) == outcome
+    assert len(loads) == reads

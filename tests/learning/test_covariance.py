@@ -12,9 +12,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 import latentda as da
+from latentda.analysis.prior import COVARIANCE, load_checkpoint_file
 from latentda.commands.main import main
 from latentda.learning.covariance import Batch, CovarianceUNet
-from latentda.storage.checkpoints import load_covariance
 
 TRAIN = ["train", "network=covariance", "data=forecasts.nc", "analyses=analyses.nc", "variables=[f]", "logger=none"]
 TRAIN += ["output=net.ckpt", "covariance.fields=2", "covariance.width=4", "trainer.progress=false", "holdout=0.15"]
@@ -79,7 +79,7 @@ def test_a_network_that_wins_is_kept_and_beats_the_archive():
 def test_a_network_that_loses_is_dropped_and_the_archive_serves():
     forecast, _, rows = write_archive(is_recurring=True)
     main([*TRAIN, "covariance.steps=1"])
-    assert load_covariance(Path("net.ckpt"))[1] is None
+    assert load_checkpoint_file(Path("net.ckpt"), [COVARIANCE]).covariance is None
     assert "archive" in set(da.assimilate(forecast, rows, checkpoint="net.ckpt").covariance["term"])
 
 

@@ -12,8 +12,7 @@ import xarray as xr
 from helpers import ROOT, command
 
 import latentda as da
-from latentda.ensemble.files.histories import TrainedFields
-from latentda.storage.checkpoints import load_checkpoint
+from latentda.analysis.prior import STATE_VAE, load_checkpoint_file
 from latentda.storage.files import atomic
 from latentda.storage.results import load_metrics
 
@@ -35,11 +34,12 @@ def test_stored_results_open_and_give_their_metrics():
 
 @pytest.mark.parametrize("name", ["perceptron", "convolution"])
 def test_stored_checkpoints_still_compute_the_same(name):
-    vae, plain = load_checkpoint(STORED / f"{name}.ckpt")
+    trained = load_checkpoint_file(STORED / f"{name}.ckpt", [STATE_VAE])
+    vae = trained.vae
     expected = json.loads((STORED / "reconstructions.json").read_text())[name]
     states = torch.linspace(0, 1, vae.state_size).double()[None, None]
     np.testing.assert_allclose(vae.reconstruct(states).detach().flatten(), expected, atol=1e-4)
-    assert TrainedFields.from_plain(plain).bounds.tolist() == [[0], [1]]
+    assert trained.layout.bounds.tolist() == [[0], [1]]
 
 
 def test_stored_fields_open_and_give_their_metrics():
@@ -53,10 +53,10 @@ def test_stored_fields_open_and_give_their_metrics():
 
 
 def test_a_stored_cell_vae_still_computes_the_same():
-    vae, plain = load_checkpoint(SECOND / "cell.ckpt")
+    trained = load_checkpoint_file(SECOND / "cell.ckpt", [STATE_VAE])
     expected = json.loads((SECOND / "reconstructions.json").read_text())["cell"]
-    np.testing.assert_allclose(vae.reconstruct([0.5, 0.7]), expected, atol=1e-4)
-    assert TrainedFields.from_plain(plain).bounds.tolist() == [[0, 0], [1, np.inf]]
+    np.testing.assert_allclose(trained.vae.reconstruct([0.5, 0.7]), expected, atol=1e-4)
+    assert trained.layout.bounds.tolist() == [[0, 0], [1, np.inf]]
 
 
 def test_newer_formats_are_refused_by_name():

@@ -21,6 +21,7 @@ from latentda.analysis.diagnostics import choose_map_variables
 from latentda.analysis.prior import (
     ANOMALIES,
     COVARIANCE,
+    STATE_VAE,
     Checkpoint,
     PriorFiles,
     attach_bounds,
@@ -30,7 +31,6 @@ from latentda.analysis.prior import (
     load_checkpoint_file,
     log_state,
     prior_date,
-    read_format,
     restrict_preset,
 )
 from latentda.analysis.request import AnalysisSettings, ErrorChoice, Request
@@ -165,18 +165,19 @@ def read_checkpoint(keys: AnalysisSettings) -> Checkpoint | None:
             raise InputError(f"this filter needs checkpoint=FILE, from `{command}`")
         return None
     needs_archive = needs_anomaly_vae or (filter.extra and not keys.anomalies and not filter.state_map)
-    format = read_format(path) if (needs_archive or filter.covariance) and not needs_anomaly_vae else None
-    if needs_archive or format in (ANOMALIES, COVARIANCE):
-        trained = load_checkpoint_file(path, COVARIANCE if format == COVARIANCE else ANOMALIES)
-        if keys.variables not in (None, trained.variables):
-            raise InputError(f"leave variables unset: {path} is of {', '.join(trained.layout.state.names)}")
-        return trained
-    if not wanted and not (filter.state_map and keys.preset.bounds is None):
+    needs_vae = not needs_archive and (wanted or (filter.state_map and keys.preset.bounds is None))
+    formats = [STATE_VAE] if needs_vae else []
+    if needs_anomaly_vae:
+        formats += [ANOMALIES]
+    elif needs_archive or filter.covariance:
+        formats += [ANOMALIES, COVARIANCE]
+    trained = load_checkpoint_file(path, formats, bool(needs_archive or needs_vae)) if formats else None
+    if trained is None:
         _log.warning("This filter does not use the checkpoint; filter=latent_letkf does.")
-        return None
-    trained = load_checkpoint_file(path)
-    if keys.variables not in (None, trained.variables) or keys.bounds is not None:
+    elif trained.pool is None and (keys.variables not in (None, trained.variables) or keys.bounds is not None):
         raise InputError(f"leave bounds and variables unset: {path} fixes the bounds of {', '.join(trained.variables)}")
+    elif keys.variables not in (None, trained.variables):
+        raise InputError(f"leave variables unset: {path} is of {', '.join(trained.layout.state.names)}")
     return trained
 
 

@@ -51,6 +51,7 @@ from latentda.state.pool import Pool
 __all__ = [
     "ANOMALIES",
     "COVARIANCE",
+    "STATE_VAE",
     "Checkpoint",
     "OtherStationsError",
     "PriorFiles",
@@ -62,7 +63,6 @@ __all__ = [
     "log_state",
     "member_dates",
     "prior_date",
-    "read_format",
     "read_variable_names",
     "restrict_preset",
 ]
@@ -74,7 +74,8 @@ class OtherStationsError(InputError):
     """An ensemble lies on other stations than the prior, so the prior's observations cannot score it."""
 
 
-# The formats of the checkpoints that hold past errors: those of `network=anomaly` and of `network=covariance`.
+# The formats of checkpoints: of a VAE of the state, of `network=anomaly` and of `network=covariance`.
+STATE_VAE = "latentda-vae"
 ANOMALIES = "latentda-anomalies"
 COVARIANCE = "latentda-covariance"
 
@@ -115,36 +116,24 @@ class Checkpoint:
         return [name for name in self.layout.state.names if not split_component(name)[1]]
 
 
-def read_format(path: Path) -> object:
-    """Return the name of a checkpoint's format, or a false value if it states none."""
-    from latentda.storage.checkpoints import read_tensors
+def load_checkpoint_file(path: Path, formats: Sequence[str], is_required: bool = True) -> Checkpoint | None:
+    """Load a checkpoint that has one of some formats. One that does not record its grid is refused.
 
-    with LIBRARY_LOCK:
-        content = read_tensors(path, "latentda")
-    return isinstance(content, dict) and content.get("format")
-
-
-def load_checkpoint_file(path: Path, format: object = None) -> Checkpoint:
-    """Load a checkpoint of the format `ANOMALIES` or `COVARIANCE`, or by default that of a VAE of the state.
-
-    A checkpoint of another format is refused, and so is one that does not record its grid.
+    A checkpoint of another format is refused too if one `is_required`, and otherwise gives None.
     """
-    from latentda.storage.checkpoints import load_anomaly_checkpoint, load_checkpoint, load_covariance
+    from latentda.storage.checkpoints import read_tensors, rebuild
 
-    pool = None
-    vae: object
     with LIBRARY_LOCK:
-        if format == COVARIANCE:
-            pool, network, plain = load_covariance(path)
-            return Checkpoint(path, None, TrainedFields.from_plain(plain), pool, network)
-        if format == ANOMALIES:
-            pool, vae, layout = load_anomaly_checkpoint(path)
-        else:
-            vae, layout = load_checkpoint(path)
-    if layout is None or vae is None:
-        command = "latentda train network=anomaly" if format else "latentda train"
+        content = read_tensors(path, formats[0])
+        format: Any = content.get("format") if isinstance(content, dict) else None
+        if format not in formats and not is_required:
+            return None
+        pool, network, layout = rebuild(path, content, format if format in formats else formats[0])
+    vae, covariance = (None, network) if format == COVARIANCE else (network, None)
+    if layout is None or (format == ANOMALIES and vae is None):
+        command = "latentda train network=anomaly" if format == ANOMALIES else "latentda train"
         raise InputError(f"{path} carries no grid: make the checkpoint with `{command}`")
-    return Checkpoint(path, vae, TrainedFields.from_plain(layout), pool)
+    return Checkpoint(path, vae, TrainedFields.from_plain(layout), pool, covariance)
 
 
 def read_variable_names(path: File) -> list[str]:

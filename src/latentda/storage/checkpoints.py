@@ -27,15 +27,13 @@ from latentda.storage.files import DamagedFileError, atomic, check_outputs, read
 from latentda.storage.migrations import check_format, format_header, migrate
 
 __all__ = [
-    "COVARIANCE_FORMAT",
     "AnomalyCheckpoint",
     "as_arrays",
     "load_anomaly_checkpoint",
-    "load_checkpoint",
-    "load_covariance",
     "load_tensors",
     "load_vae",
     "read_tensors",
+    "rebuild",
     "save_anomaly_checkpoint",
     "save_checkpoint",
     "save_covariance",
@@ -44,12 +42,11 @@ __all__ = [
 ]
 
 _VAE_FORMAT = "latentda-vae"
+_ANOMALY_FORMAT = "latentda-anomalies"
+_COVARIANCE_FORMAT = "latentda-covariance"
 _KINDS = {Perceptron: "perceptron", Convolution: "convolution", CellNetwork: "cell"}
 # Building a network from contents that do not describe one raises any of these.
 _MALFORMED = AttributeError, KeyError, RuntimeError, TypeError, ValueError
-_ANOMALY_FORMAT = "latentda-anomalies"
-
-COVARIANCE_FORMAT = "latentda-covariance"
 
 
 def _convert_values(content: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
@@ -107,6 +104,15 @@ def save_checkpoint(path: Path, vae: VAE, layout: dict[str, Any] | None) -> None
     save_tensors(path, _VAE_FORMAT, content)
 
 
+def _fill_vae(vae: VAE, content: dict[str, Any]) -> VAE:
+    """Give a VAE the weights, the past losses and the settings of the loss that a checkpoint holds, and return it."""
+    vae.load_state_dict(content["state_dict"])
+    vae.losses = content["losses"]
+    for name in set(LOSS_SETTINGS) & set(content["settings"]):
+        setattr(vae, name, float(content["settings"][name]))
+    return vae
+
+
 def _build_vae(content: dict[str, Any]) -> VAE:
     """Build the untrained perceptron, cell or convolutional VAE that a checkpoint describes."""
     mask = content["state_dict"]["mask"]
@@ -117,43 +123,54 @@ def _build_vae(content: dict[str, Any]) -> VAE:
     return ConvolutionalVAE(Convolution(**content["network"]), mask)
 
 
+def _build_anomaly_vae(plain: dict[str, Any]) -> AnomalyVAE:
+    vae = AnomalyVAE(AnomalyNetwork(**plain["network"]), plain["channels"], plain["is_line"])
+    vae.load_state_dict(plain["state_dict"])
+    vae.losses = plain["losses"]
+    return vae
+
+
+def _build_covariance(plain: dict[str, Any]) -> TrainedCovariance:
+    unet = CovarianceUNet(CovarianceNetwork(**plain["settings"]), plain["scales"].shape[1])
+    unet.load_state_dict(plain["state_dict"])
+    return TrainedCovariance(unet, plain["climate"].numpy(), plain["scales"])
+
+
+def _is_from_lightning(content: Any) -> bool:
+    return isinstance(content, dict) and "pytorch-lightning_version" in content
+
+
 @torch.inference_mode(False)
-def load_checkpoint(path: Path, like: nn.Module | None = None) -> tuple[VAE, dict[str, Any] | None]:
-    """Read a VAE that `save_checkpoint` or Lightning wrote.
+def rebuild(path: Path, content: Any, kind: str) -> tuple[Any, Any, dict[str, Any] | None]:
+    """Build what a checkpoint holds, in any version of its format. Networks come on the CPU.
 
     Args:
-        path: The checkpoint.
-        like: A VAE of the same architecture, a copy of which gets the weights. It is needed for a user's own modules,
-            and for any checkpoint of Lightning's.
+        path: The checkpoint, which messages name.
+        content: What `read_tensors` found in it.
+        kind: The format of a VAE, of anomalies or of a covariance. A checkpoint of another format is refused.
 
     Returns:
-        The VAE, and the layout of the fields that it was trained on, or None if the file has none.
+        The `Pool` of past errors, the network, and the layout of the fields. Each is None if the file has none.
     """
-    content = read_tensors(path, _VAE_FORMAT)
-    is_from_lightning = isinstance(content, dict) and "pytorch-lightning_version" in content
-    if not is_from_lightning:
-        check_format(path, content, _VAE_FORMAT)
-    if like is None and (is_from_lightning or content.get("kind") == "own"):
+    has_only_weights = kind == _VAE_FORMAT and _is_from_lightning(content)
+    if not has_only_weights:
+        check_format(path, content, kind)
+    if has_only_weights or content.get("kind") == "own":
         raise InputError(
             f"{path} holds the weights of your own modules, and a file runs no code: supply the modules, as in "
             "load_vae(path, like=VAE(Encoder(), Decoder())) or with vae=custom"
         )
-    given = None if like is None else as_vae(like).take()
     try:
-        if is_from_lightning:  # Its `ModelCheckpoint` may lack these entries.
-            content = {"layout": None, "losses": torch.zeros(1, 0, 3), "settings": {}} | content
+        content = migrate(content)
+        if kind == _VAE_FORMAT:
+            return None, _fill_vae(_build_vae(content), content), content["layout"]
+        if kind == _ANOMALY_FORMAT:
+            network = content["vae"] and _build_anomaly_vae(content["vae"])
         else:
-            content = migrate(content)
-        vae = _build_vae(content) if given is None else given
-        vae.load_state_dict(content["state_dict"])
-        vae.losses = content["losses"]
-        for name in set(LOSS_SETTINGS) & set(content["settings"]):
-            setattr(vae, name, float(content["settings"][name]))
-        return vae, content["layout"]
+            network = content["network"] and _build_covariance(content["network"])
+        return Pool.from_plain(content["pool"]), network, content["layout"]
     except _MALFORMED as error:
-        if given is None:
-            raise DamagedFileError(f"{path} is damaged: its contents do not describe a VAE") from error
-        raise InputError(f"{path} does not fit the modules given: {' '.join(str(error).split()):.300}") from error
+        raise DamagedFileError(f"{path} is damaged: its contents are not those of a {kind} file") from error
 
 
 def save_vae(vae: nn.Module, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -171,6 +188,7 @@ def save_vae(vae: nn.Module, path: str | PathLike[str], *, overwrite: bool = Fal
     save_checkpoint(path, as_vae(vae), None)
 
 
+@torch.inference_mode(False)
 def load_vae(path: str | PathLike[str], like: nn.Module | None = None) -> VAE:
     """Read the VAE of a checkpoint. The file can run no code.
 
@@ -179,7 +197,19 @@ def load_vae(path: str | PathLike[str], like: nn.Module | None = None) -> VAE:
         like: For your own modules, a VAE of the same architecture, such as `VAE(Encoder(), Decoder())`. A copy of it
             gets the stored weights, scaling and β, and keeps its class, optimiser, scheduler and frozen layers.
     """
-    return load_checkpoint(Path(path).expanduser(), like)[0]
+    path = Path(path).expanduser()
+    content = read_tensors(path, _VAE_FORMAT)
+    if like is None:
+        return rebuild(path, content, _VAE_FORMAT)[1]
+    if not _is_from_lightning(content):
+        check_format(path, content, _VAE_FORMAT)
+    vae = as_vae(like).take()
+    try:
+        if _is_from_lightning(content):  # Its `ModelCheckpoint` may lack these entries.
+            return _fill_vae(vae, {"losses": torch.zeros(1, 0, 3), "settings": {}} | content)
+        return _fill_vae(vae, migrate(content))
+    except _MALFORMED as error:
+        raise InputError(f"{path} does not fit the modules given: {' '.join(str(error).split()):.300}") from error
 
 
 class AnomalyCheckpoint(NamedTuple):
@@ -209,19 +239,9 @@ def save_anomaly_checkpoint(archived: AnomalyCheckpoint, path: Path) -> None:
     save_tensors(path, _ANOMALY_FORMAT, {"pool": pool.to_plain(), "vae": plain, "layout": layout})
 
 
-@torch.inference_mode(False)
 def load_anomaly_checkpoint(path: Path) -> AnomalyCheckpoint:
-    """Read what `save_anomaly_checkpoint` wrote, in any version of the format. The VAE comes on the CPU."""
-    content = load_tensors(path, _ANOMALY_FORMAT)
-    vae = None
-    try:
-        if plain := migrate(content)["vae"]:
-            vae = AnomalyVAE(AnomalyNetwork(**plain["network"]), plain["channels"], plain["is_line"])
-            vae.load_state_dict(plain["state_dict"])
-            vae.losses = plain["losses"]
-        return AnomalyCheckpoint(Pool.from_plain(content["pool"]), vae, content["layout"])
-    except _MALFORMED as error:
-        raise DamagedFileError(f"{path} is damaged: its contents do not describe anomalies") from error
+    """Read what `save_anomaly_checkpoint` wrote."""
+    return AnomalyCheckpoint(*rebuild(path, read_tensors(path, _ANOMALY_FORMAT), _ANOMALY_FORMAT))
 
 
 def save_covariance(path: Path, pool: Pool, trained: TrainedCovariance | None, layout: dict[str, Any]) -> None:
@@ -239,19 +259,4 @@ def save_covariance(path: Path, pool: Pool, trained: TrainedCovariance | None, l
         "climate": trained.climate,
         "scales": trained.scales,
     }
-    save_tensors(path, COVARIANCE_FORMAT, {"pool": pool.to_plain(), "network": network, "layout": layout})
-
-
-@torch.inference_mode(False)
-def load_covariance(path: Path) -> tuple[Pool, TrainedCovariance | None, dict[str, Any]]:
-    """Read a checkpoint, and return its past errors, its network or None, and the description of its fields."""
-    content = load_tensors(path, COVARIANCE_FORMAT)
-    trained = None
-    try:
-        if plain := content["network"]:
-            unet = CovarianceUNet(CovarianceNetwork(**plain["settings"]), plain["scales"].shape[1])
-            unet.load_state_dict(plain["state_dict"])
-            trained = TrainedCovariance(unet, plain["climate"].numpy(), plain["scales"])
-        return Pool.from_plain(content["pool"]), trained, content["layout"]
-    except _MALFORMED as error:
-        raise DamagedFileError(f"{path} is damaged: its contents do not describe a covariance") from error
+    save_tensors(path, _COVARIANCE_FORMAT, {"pool": pool.to_plain(), "network": network, "layout": layout})
