@@ -21,7 +21,6 @@ import pydantic
 
 __all__ = [
     "CLASSES",
-    "IS_MUTED",
     "InputError",
     "Label",
     "Names",
@@ -41,7 +40,7 @@ T = TypeVar("T")
 # Every class that `settings` has made.
 CLASSES: list[Any] = []
 # While this is true, `warn` issues nothing in the current context. Python's warning filters would silence all threads.
-IS_MUTED = ContextVar("is_muted", default=False)
+_IS_MUTED = ContextVar("is_muted", default=False)
 
 
 class InputError(ValueError):
@@ -73,7 +72,7 @@ def collect_keys(schema: Any, source: Any, **others: Any) -> dict[str, Any]:
 
 def warn(message: str) -> None:
     """Issue a RuntimeWarning that points to the line of the user's code that called latentda."""
-    if IS_MUTED.get():
+    if _IS_MUTED.get():
         return
     modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
     outermost = max(level for level, module in enumerate(modules, 1) if module.startswith("latentda."))
@@ -94,7 +93,7 @@ def muted(*packages: str, warns: bool = False) -> Iterator[None]:
             log = logging.getLogger(f"latentda.{package}")
             stack.callback(log.setLevel, log.level)
             log.setLevel(max(log.getEffectiveLevel(), logging.WARNING))
-        stack.callback(IS_MUTED.reset, IS_MUTED.set(IS_MUTED.get() or not warns))
+        stack.callback(_IS_MUTED.reset, _IS_MUTED.set(_IS_MUTED.get() or not warns))
         yield
 
 

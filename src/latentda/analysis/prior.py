@@ -14,8 +14,8 @@ without positions is refused, and stations without positions get a localisation 
 import logging
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,7 @@ from latentda.observations.observation_set import ratios_of
 from latentda.observations.operators import recentre
 from latentda.observations.readers.options import TimeSpan
 from latentda.processors import LIBRARY_LOCK
-from latentda.settings import IS_MUTED, InputError, warn
+from latentda.settings import InputError, muted, warn
 from latentda.state.arrays import spaced_indices
 from latentda.state.bounds import Limits, apply_limits, combine_limits, log_limits, parse_bounds
 from latentda.state.constraints import component_name, split_component
@@ -262,21 +262,6 @@ def _weigh_dates(feedback: Feedback, dates: NDArray) -> NDArray:
     return shares
 
 
-@contextmanager
-def _mute_placing() -> Iterator[None]:
-    """Suppress the messages and warnings of placing observations, which were given when they were first placed."""
-    library = logging.getLogger("latentda.observations")
-    with LIBRARY_LOCK, np.errstate(all="ignore"):
-        level = library.level
-        library.setLevel(logging.ERROR)
-        token = IS_MUTED.set(True)
-        try:
-            yield
-        finally:
-            IS_MUTED.reset(token)
-            library.setLevel(level)
-
-
 def _with_levels(state: State, levels: dict[str, Levels | None]) -> State:
     """Return the state with other vertical levels for the named variables."""
     variables = [replace(one, levels=levels[one.name]) if one.name in levels else one for one in state.variables]
@@ -360,7 +345,7 @@ class PriorFiles:
         differs = np.zeros(len(rows), bool)
         entries = state.unmasked_indices()
         for member in range(len(self) if len(rows) else 0):
-            with _mute_placing():
+            with LIBRARY_LOCK, np.errstate(all="ignore"), muted("observations"):  # These rows were placed before.
                 placed = place_on(_with_levels(state, self.fields.levels_of(member, names, self.preset)))
             own = ratios_of(placed.observations).take(rows).plain
             is_placed = placed["placed"][rows]
