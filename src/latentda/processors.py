@@ -106,7 +106,7 @@ def map_in_threads(work: Callable[[T], R], items: Sequence[T], most: int = sys.m
     Each thread keeps to one core: BLAS is single-threaded meanwhile, and a nested call starts no further threads.
     Closing the generator cancels the items that have not begun, and waits for the others.
     """
-    if getattr(_this_thread, "is_pooled", False):
+    if getattr(_this_thread, "is_pooled", False) or thread_count() == 1:
         yield from map(work, items)
         return
     threads = min(thread_count(), len(items), most)

@@ -62,6 +62,8 @@ _INPUT_KEYS = (
     "vae.checkpoint",
 )
 
+# Hydra's texts of help, and its log and folders of sweeps, are slow to compose, and a single job needs none of them.
+_FOR_ONE_JOB = "~hydra/help", "~hydra/hydra_help", "~hydra/output", "hydra/hydra_logging=none"
 # `wandb agent` passes --key=value. Hydra's own options keep their dashes.
 _DASHED_OVERRIDE = r"^--(?!config-|cfg=|package=|info=|exp(?!eriment=))([^=]+=)"
 # The values of these keys are text, whatever they look like. Those of `_PATH_KEYS` are one path, and the others
@@ -347,7 +349,7 @@ def _start(command: str, arguments: list[str]) -> None:
         # `hydra.main` composes the config twice, first to see whether it asks for a sweep. That costs a tenth of the
         # time of a small analysis, and these arguments cannot ask for one.
         with own_hydra() as runner:
-            runner.run(command, task, arguments)
+            runner.run(command, task, [*_FOR_ONE_JOB, *arguments])
     else:
         sys.argv = [f"latentda {command}", *arguments]
         with env_override({"HYDRA_FULL_ERROR": "1"}):
