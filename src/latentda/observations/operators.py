@@ -204,6 +204,8 @@ class Quantity:
 
 def _columns_of(matrix: sparse.csr_array, columns: NDArray) -> sparse.csr_array:
     """Return `matrix[:, columns]` for sorted columns. SciPy's would fill an integer for each column of the matrix."""
+    if len(columns) == matrix.shape[1]:
+        return matrix
     is_kept = np.isin(matrix.indices, columns, kind="table")
     places = np.searchsorted(columns, matrix.indices[is_kept])
     starts = np.r_[0, is_kept.cumsum()][matrix.indptr]

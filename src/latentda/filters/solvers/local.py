@@ -51,10 +51,10 @@ Labels = Sequence[tuple[NDArray, NDArray]]
 
 # The kernel solves up to this many nodes at once, one in each lane of a vector.
 _LANES = 8
-# A cluster has at most so many tapers, and its matrices so many values. Both then stay in the processor's cache.
+# A cluster has at most so many tapers, which then stay in the processor's cache.
 _VALUES_PER_CLUSTER = 2**18
 _NODES_PER_CLUSTER = 256
-# A batch ends when each thread has solved matrices of this many values in all.
+# A batch ends when each thread has solved matrices of this many values in all, and no cluster has more.
 _VALUES_PER_BATCH = 2**20
 # The diagonal of the boxes in `reaches`, in half-widths. It is just short of the taper's reach, which is two.
 _BOX_DIAGONAL = 1.9
@@ -194,7 +194,7 @@ class Neighbourhood:
         replicates, members, count = innovations.shape
         by_row = np.ascontiguousarray(innovations.mT)
         size = replicates * members**2
-        most = min(_NODES_PER_CLUSTER, _VALUES_PER_CLUSTER // size)
+        most = min(_NODES_PER_CLUSTER, _VALUES_PER_BATCH // size)
         clusters = list(self._split(nodes, wanted, np.arange(count), most))
         largest = size * max((len(one.nodes) for one in clusters), default=1)
         for part in chunks(len(clusters), thread_count() * max(1, _VALUES_PER_BATCH // largest)):
