@@ -144,24 +144,20 @@ class TileChanges:
         for variable in state.variables:
             name = variable.name
             before, after = (one[:, state.slices[name]] for one in (prior, posterior))
-            if np.array_equal(before[0], after[0]) and np.array_equal(before, after):
+            if (is_same := before == after).all():
                 continue
-            changes = (
-                variable.expand(np.where(old == new, np.nan, new.astype(self.kinds[name], copy=False)))
-                for old, new in zip(before, after, strict=True)
-            )
-            checksum = clipped = 0
+            changes = variable.expand(np.where(is_same, np.nan, after.astype(self.kinds[name], copy=False)))
             if packing := self.in_place.get(name):
-                for stored, own in zip(self._map_members(name, tile), changes, strict=True):
-                    np.copyto(stored, packing.codes_within(own, *variable.bounds), where=~np.isnan(own))
+                checksum = 0
+                codes = packing.codes_within(changes, *variable.bounds)
+                for stored, own, is_new in zip(self._map_members(name, tile), codes, ~np.isnan(codes), strict=True):
+                    np.copyto(stored, own, where=is_new)
                     checksum += _checksum(stored)
-                    clipped += packing.count_beyond(own)
+                saved[name] = checksum, packing.count_beyond(changes)
             else:
-                with atomic(self._raw_file(name, tile), durable=False) as temporary, temporary.open("wb") as file:
-                    for own in changes:
-                        own.tofile(file)
-                        checksum += _checksum(own)
-            saved[name] = checksum, clipped
+                with atomic(self._raw_file(name, tile), durable=False) as temporary:
+                    changes.tofile(temporary)
+                saved[name] = sum(map(_checksum, changes)), 0
         return saved
 
     def is_intact(self, tile: int, saved: dict[str, tuple[int, int]]) -> bool:

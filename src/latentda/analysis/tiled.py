@@ -63,6 +63,8 @@ _log = logging.getLogger(__name__)
 _COPIES = 12
 # In a thinner band, too many of the nodes would lie on an edge, where they are solved twice.
 _FEWEST_ROWS = 32
+# A band takes this share of the cells that would fit. That costs it no speed, and saves memory.
+_BAND_SHARE = 2 / 3
 
 T = TypeVar("T")
 _VALUES_PER_READ = 2**23
@@ -151,7 +153,7 @@ class Tiling:
         per_cell = members * sum(variable.mask.size / math.prod(variable.cell_shape) for variable in state.variables)
         cells = self.memory_mb * 2**20 / (8 * _COPIES * per_cell)
         most = [max(1, 2 * halo, int(cells ** (1 / len(lengths))) - 2 * halo)] * len(lengths)
-        if not halo and (rows := int(cells / math.prod(lengths[1:]))) >= _FEWEST_ROWS:
+        if not halo and (rows := int(_BAND_SHARE * cells / math.prod(lengths[1:]))) >= _FEWEST_ROWS:
             most = [rows, *lengths[1:]]
         return [math.ceil(length / math.ceil(length / side)) for length, side in zip(lengths, most, strict=True)]
 
