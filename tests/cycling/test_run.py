@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -39,6 +40,29 @@ def test_checkpoints_of_other_settings_are_refused(change):
     with pytest.raises(da.InputError, match="other settings"):
         da.run_twin(**run | change, resume="resume")
     xr.testing.assert_equal(da.run_twin(**run, resume="resume"), da.run_twin(**run))
+
+
+def with_archive(middle):
+    """Return a filter whose archive differs only where NumPy's `repr` abbreviates it."""
+    archive = np.random.default_rng(0).normal(size=(400, 3))
+    archive[200] = middle
+    return da.ETKF(extra=da.Anomalies(archive))
+
+
+def with_network(seed):
+    states = np.random.default_rng(seed).normal(size=(20, 3))
+    return da.ETKF(da.ResidualMap(da.train_vae(states, da.Perceptron(1, 1, 4), da.Schedule(epochs=1))))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("make", [with_archive, with_network])
+def test_checkpoints_of_a_filter_with_other_numbers_are_refused(make):
+    first = make(0)
+    with pytest.raises(da.StoppedError):
+        da.run_twin(TWIN, first, resume="resume", callbacks=[StopAfterThree()])
+    with pytest.raises(da.InputError, match="other settings"):
+        da.run_twin(TWIN, make(1), resume="resume")
+    xr.testing.assert_equal(da.run_twin(TWIN, first, resume="resume"), da.run_twin(TWIN, first))
 
 
 @pytest.mark.parametrize("change", [{"error_std": 0.1}, {"index": 2}], ids=str)

@@ -93,6 +93,12 @@ def test_a_fingerprint_follows_an_objects_content(make):
     assert fingerprint(first) == fingerprint(same) != fingerprint(other)
 
 
+def test_a_dataset_that_is_open_on_a_file_is_known_by_its_values():
+    xr.Dataset({"a": ("x", long(2))}).to_netcdf("mask.nc")
+    with xr.open_dataset("mask.nc") as first, xr.open_dataset("mask.nc") as second:
+        assert fingerprint(first) == fingerprint(second) != fingerprint(second + 1)
+
+
 def test_an_object_that_cannot_be_read_never_matches():
     lock = threading.Lock()
     assert fingerprint(lock) != fingerprint(lock)

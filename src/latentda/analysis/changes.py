@@ -1,9 +1,10 @@
 """Write the new values of each tile into the posterior, as soon as that tile is analysed.
 
-A posterior is a copy of its prior's file. Where that file stores a variable as plain floats, the copy is made first,
-and each tile writes its cells straight into it through a memory map. A compressed or packed variable can only be
-written whole. Its changes wait in one raw file for each tile, until `write_posterior` puts them together. So do all
-changes on a cluster, as two machines that write to one page of a shared file can undo each other's values.
+A posterior is a copy of its prior's file. Where that file stores a variable as plain floats in one piece, the copy is
+made first, and each tile writes its cells straight into it through a memory map. Any other variable, such as a
+compressed one, is written whole. Its changes wait in one raw file for each tile, until `write_posterior` puts them
+together. So do all changes on a cluster, as two machines that write to one page of a shared file can undo each other's
+values, and those of a later time in a file whose earlier times are analysed already.
 
 None of this is flushed to the disk until the analysis ends. A finished tile therefore has a checksum for each variable
 that it changed, by which a resumed analysis notices what a crash of the machine has lost.

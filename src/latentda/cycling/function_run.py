@@ -9,7 +9,7 @@ import logging
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
@@ -40,7 +40,7 @@ from latentda.settings import InputError, warn
 from latentda.state.description import State
 from latentda.state.layout import StateLayout
 from latentda.state.memory import Memory
-from latentda.storage.cache import Cache, digest
+from latentda.storage.cache import Cache, digest, fingerprint
 from latentda.storage.migrations import ROWS, hash_plain_values
 from latentda.storage.results import Archive, dimensions_of, kept_cycles, load_results, write_results
 from latentda.verification.scorer import STAGES
@@ -110,8 +110,19 @@ def picture_anomalies(filter: Filter, state: State, flow: NDArray) -> dict[str, 
         anomalies = imaging.images(members - flow)[:, 0]
         unit = anomalies / anomalies.norm(dim=0)
         arrays[name] = (unit * unit[:, *point, None, None]).sum(0)
-    fields = {name: (("image_row", "image_column"), np.where(in_use, one, np.nan)) for name, one in arrays.items()}
-    return fields | {"anomaly_point": ("image_axis", np.array(point))}
+    images = {name: (("image_row", "image_column"), np.where(in_use, one, np.nan)) for name, one in arrays.items()}
+    return images | {"anomaly_point": ("image_axis", np.array(point))}
+
+
+def _arrays_in(part: Any) -> list[Any]:
+    """List the networks' weights and the arrays within some settings, which a `repr` leaves out or abbreviates."""
+    if isinstance(part, torch.nn.Module):
+        return list(part.state_dict().values())
+    if is_dataclass(part):
+        part = [getattr(part, one.name) for one in fields(part)]
+    if isinstance(part, list | tuple):
+        return [array for one in part for array in _arrays_in(one)]
+    return [part] if isinstance(part, np.ndarray | torch.Tensor | xr.DataArray) else []
 
 
 @dataclass
@@ -171,8 +182,10 @@ class FunctionRun(CycledRun):
 
     @cached_property
     def _digest(self) -> str:
-        """A hash of the run's identity and of its cases, which each checkpoint records."""
-        return digest(self.identity(), *self.cases.identity)
+        """A hash of the run's identity, its filters' weights and its cases, which each checkpoint records."""
+        return digest(
+            self.identity(), fingerprint(_arrays_in([self.filter, *self.baselines.values()])), *self.cases.identity
+        )
 
     @cached_property
     def _free_runs(self) -> tuple[NDArray, NDArray]:

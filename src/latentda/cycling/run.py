@@ -36,7 +36,7 @@ __all__ = ["INPUTS_PREFIX", "CycledRun", "Every", "Run", "RunOptions", "merge_re
 Every = Annotated[int, whole(1, 10**7)]
 # A run keeps the files of the Datasets that it was given in a temporary folder, whose name begins with this.
 INPUTS_PREFIX = ".inputs-"
-_CHANCE_PARTS = re.compile(rf" at 0x\w+|[^'\"]*/{re.escape(INPUTS_PREFIX)}\w+")
+_CHANCE_PARTS = re.compile(rf" at 0x\w+|(?<=['\"])[^'\"]*/{re.escape(INPUTS_PREFIX)}\w+")
 _log = logging.getLogger(__name__)
 
 

@@ -23,6 +23,7 @@ from typing import Any, TypeVar
 from weakref import ReferenceType
 
 import torch
+import xarray as xr
 from filelock import FileLock, Timeout
 
 from latentda import __version__
@@ -33,6 +34,7 @@ from latentda.storage.migrations import hash_plain_values
 __all__ = ["Cache", "digest", "fingerprint"]
 
 _STANDARD_LIBRARY = Path(dis.__file__).parent
+_LARGEST_LOADED = 2**28
 # Python keeps these in a class's dictionary, and they say nothing of what it computes.
 _BOOKKEEPING = {
     "__dict__",
@@ -100,6 +102,8 @@ def _parts(thing: Any) -> list[Any]:
         case torch.Tensor():
             values = thing.detach().cpu().to_dense().reshape(-1).contiguous().view(torch.uint8).numpy()
             return [thing.requires_grad, str(thing.dtype), tuple(thing.shape), values]
+        case xr.Dataset() | xr.DataArray() if thing.nbytes < _LARGEST_LOADED:
+            return [thing.to_dict(data="array")]  # The pickle of one that is open on a file differs in each process.
         case _ if type(thing) in (dict, MappingProxyType):
             return list(thing.items())
         case _ if type(thing) in (list, tuple):

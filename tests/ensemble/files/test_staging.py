@@ -8,6 +8,8 @@ import xarray as xr
 from files import analyse, noise, table
 from helpers import fingerprint
 
+from latentda.analysis import output
+
 
 @pytest.fixture
 def members():
@@ -66,3 +68,18 @@ def test_a_tilde_works_in_every_path(members, monkeypatch, tmp_path):
         "state=~/mine.yaml",
     )
     assert xr.load_dataset("post/1/restart.nc")["c"].max() == 0.5 and not Path("~").exists()
+
+
+@pytest.mark.parametrize("tiles", ["tiles.size=2", "tiles.size=null"])
+def test_joined_members_take_nothing_from_what_a_killed_run_left(members, monkeypatch, tiles):
+    for member in range(3):
+        xr.Dataset({"d": (("y", "x"), noise(4, 4, seed=member))}).to_netcdf(f"in/{member}/other.nc")
+    job = "ensemble=in/*/*.nc", "filter=letkf", "filter.localisation.half_width=2", tiles
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(output, "split_changes", lambda *_: shutil.copytree(".post.partial", "left") and 1 / 0)
+        analyse(*job, "output=post")
+    shutil.copytree("left", ".post.partial", dirs_exist_ok=True)  # A kill would have cleared nothing away.
+    table("variable,x,y,value,error_std", "c,0,0,0.1,0.05")
+    for folder in ("post", "clean"):
+        analyse(*job, f"output={folder}")
+    xr.testing.assert_equal(xr.load_dataset("post/0/restart.nc"), xr.load_dataset("clean/0/restart.nc"))

@@ -146,7 +146,8 @@ class Outputs:
         folder.mkdir(parents=True, exist_ok=True)
         stage = Stage(lambda: folder, self)
         with locked(folder / "lock", f"another analysis is writing {self.path}"):
-            shutil.rmtree(stage.files, ignore_errors=True)
+            for left_by_a_kill in (stage.files, stage.scratch):
+                shutil.rmtree(left_by_a_kill, ignore_errors=True)
             try:
                 yield stage
                 if self.members[0].exists():
