@@ -61,6 +61,7 @@ def test_kills_at_random_moments_resume_to_the_same_bytes(start):
     assert resumed >= 2
 
 
+@pytest.mark.slow
 def test_sigterm_is_a_failure_and_a_damaged_checkpoint_is_redone(start):
     job = start("run")
     wait_for("run/resume/00000002.ckpt", job)
@@ -84,6 +85,7 @@ def test_a_running_job_keeps_its_folder(start):
         job.kill()
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing():
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))

@@ -45,6 +45,7 @@ def test_a_sweep_returns_its_objective_and_its_report_ranks_by_it(returned):
     assert "the keys here are crps.forecast, crps.analysis" in refusal(*sweep, "objective=crps.forcast.state")
 
 
+@pytest.mark.slow
 def test_a_search_outlives_failed_trials_resumes_and_names_its_best():
     search = ["cycle", "-m", "search=optuna", *JOB, "ensemble.size=6,1,12", "hydra.sweeper.n_trials=4"]
     search.remove("ensemble.size=8")
@@ -61,6 +62,7 @@ def test_a_search_outlives_failed_trials_resumes_and_names_its_best():
     assert f"The best trial is {min(sorted(finished), key=mean)}, " in Path("out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_sweep_over_problems_names_the_best_settings_of_each(monkeypatch):
     monkeypatch.setenv("WANDB_PROJECT", "latentda")
     command("cycle", "-m", *JOB, "filter.inflation=10,1.1", "observation.std=0.1,0.3")

@@ -9,11 +9,9 @@ from helpers import ROOT, TINY, command, fingerprint, outputs, process, refusal
 
 @pytest.mark.parametrize(
     "launcher",
-    [
-        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-        pytest.param(["hydra/launcher=submitit_local"], marks=pytest.mark.slow),
-    ],
+    [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
 )
+@pytest.mark.slow
 def test_parallel_jobs_share_the_cache_and_match_serial_ones(launcher):
     sweep = ["cycle", "-m", *TINY, "filter=single_clima,double_clima"]
     process(*sweep, *launcher, "hydra.sweep.dir=parallel", "cache=shared")
@@ -43,6 +41,7 @@ def test_a_sweep_run_again_does_only_what_is_left():
         ("skewness", 88, (0, 12)),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_sweeps_lay_out_valid_jobs(sweep, jobs, last_case, monkeypatch):
     seen = []
     monkeypatch.setattr("latentda.commands.launch._objective", lambda *_: None)

@@ -58,6 +58,7 @@ def test_storing_fewer_ensembles_changes_no_score_and_files_hold_the_same():
     assert vectors["time"].values.tolist() == [20, 40]
 
 
+@pytest.mark.slow
 def test_the_loop_keeps_no_ensemble_and_a_stopped_job_resumes_to_the_same_bytes(monkeypatch):
     job = [*JOB, "experiment=sea_ice", *CELL, "trainer.checkpoint_seconds=0"]
     command(*job, "hydra.run.dir=whole")

@@ -216,6 +216,7 @@ def test_behind_a_logit_one_forecast_keeps_its_bounds():
     assert 0.97 < result[0, 0] <= 1 and 0 <= result.min() < result.max() <= 1
 
 
+@pytest.mark.slow
 def test_a_sweep_over_members_draws_its_figures():
     tiny = [
         "model.size=13",

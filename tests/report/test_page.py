@@ -31,6 +31,7 @@ def test_a_full_report():
     assert claims.loc["single_transfer − etkf", "verdict"] == "not run"
 
 
+@pytest.mark.slow
 def test_a_partial_folder_with_faults_and_hostile_names():
     faulty = ["filter=single_transfer", "filter.finetune.rate=1e6", "filter.finetune.epochs=5"]
     command("cycle", *TINY, *faulty, "name='=<script>$x^$'", "filter.name='@[/b]<i>$_$'", "hydra.run.dir=runs/=a")

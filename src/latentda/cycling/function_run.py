@@ -118,8 +118,9 @@ def _arrays_in(part: Any) -> list[Any]:
     """List the networks' weights and the arrays within some settings, which a `repr` leaves out or abbreviates."""
     if isinstance(part, torch.nn.Module):
         return list(part.state_dict().values())
-    if is_dataclass(part):
-        part = [getattr(part, one.name) for one in fields(part)]
+    if is_dataclass(part) and not isinstance(part, type):
+        # This way of taking a setting does not count as a job's reading of its key.
+        part = [object.__getattribute__(part, one.name) for one in fields(part)]
     if isinstance(part, list | tuple):
         return [array for one in part for array in _arrays_in(one)]
     return [part] if isinstance(part, np.ndarray | torch.Tensor | xr.DataArray) else []

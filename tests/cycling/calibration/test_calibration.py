@@ -77,6 +77,7 @@ def test_a_linear_function_gets_the_exact_posterior(count, rows, iterations, nam
     assert_exact(result.posterior, matrix, values, np.zeros(count), np.ones(count))
 
 
+@pytest.mark.slow
 def test_a_command_gets_it_through_a_kill_and_reruns_only_what_is_missing():
     running = subprocess.Popen([*COMMAND, *job()], stdout=subprocess.DEVNULL)
     while calls() < 12:

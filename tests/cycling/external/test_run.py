@@ -119,6 +119,7 @@ def test_a_member_past_its_time_is_ended_and_can_be_replaced():
     assert "is replaced by member" in Path("job/cycle.log").read_text()
 
 
+@pytest.mark.slow
 def test_kills_leave_no_model_running_and_lose_no_finished_work():
     arguments = job(days=6)
     Path("hang6").touch()
