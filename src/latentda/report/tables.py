@@ -6,16 +6,13 @@ not read them as formulas.
 
 import html
 import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from latentda.storage.files import write_text
 from latentda.storage.privacy import hide_environment
@@ -135,14 +132,28 @@ def stations_table(learnt: "xr.Dataset") -> pd.DataFrame:
 
 
 def print_table(table: pd.DataFrame, title: str) -> None:
-    """Print a table under a title to standard output. A cell that is too wide is folded, and not cut."""
-    shown = Table(title=Text(hide_environment(title)), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
-    for column in table.columns:
-        shown.add_column(Text(str(column)), overflow="fold", no_wrap=column == table.columns[0])
-    for row in table.itertuples(index=False):
-        shown.add_row(*(Text(hide_environment(str(cell))) for cell in row))
-    console = Console()
-    (console if console.is_terminal else Console(width=200)).print(shown)
+    """Print a table under a title to standard output.
+
+    A terminal folds the cells that are too wide for it. In a file or a pipe each row stays on one line, for `grep`.
+    """
+    title = hide_environment(title)
+    header, *rows = ([hide_environment(str(cell)) for cell in row] for row in (table.columns, *table.itertuples(False)))
+    if not sys.stdout.isatty():
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        lines = [" " + "   ".join(map(str.ljust, row, widths)) for row in (header, *rows)]
+        print(title, "", lines[0].rstrip(), " " + "─" * (len(lines[0]) - 1), *map(str.rstrip, lines[1:]), "", sep="\n")
+        return
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    shown = Table(title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    for name in header:
+        shown.add_column(Text(name), overflow="fold", no_wrap=name == header[0])
+    for row in rows:
+        shown.add_row(*map(Text, row))
+    Console().print(shown)
 
 
 def print_tables(tables: Mapping[str, pd.DataFrame]) -> None:
