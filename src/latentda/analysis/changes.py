@@ -176,7 +176,7 @@ class TileChanges:
 
     @property
     def is_complete(self) -> bool:
-        """Whether the copies hold all changes, and have no attribute that those have put out of date."""
+        """Whether the tiles wrote every change in place, and no `checksum` or `actual_range` needs renewing."""
         return bool(self.changed) and all(
             name in self.in_place and not any(file.is_summarised for file in self.samples.in_place[name])
             for name in self.changed

@@ -119,7 +119,7 @@ def _arrays_in(part: Any) -> list[Any]:
     if isinstance(part, torch.nn.Module):
         return list(part.state_dict().values())
     if is_dataclass(part) and not isinstance(part, type):
-        # This way of taking a setting does not count as a job's reading of its key.
+        # A command warns of keys that its job never reads, and `getattr` would count as reading them all.
         part = [object.__getattribute__(part, one.name) for one in fields(part)]
     if isinstance(part, list | tuple):
         return [array for one in part for array in _arrays_in(one)]

@@ -446,7 +446,7 @@ class RealCases(Cases):
         return self.initial, np.array(self.steps), *(observation.values for observation in self.present)
 
     def hash_rows(self) -> str:
-        """Return a hash of what the `identity` lacks: each observation's error, place and status.
+        """Return a hash of each observation's error, place and status, by which a job notices that they were edited.
 
         The numbers are rounded to float32 first, so that the hash is the same on another machine.
         """

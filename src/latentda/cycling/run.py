@@ -36,6 +36,7 @@ __all__ = ["INPUTS_PREFIX", "CycledRun", "Every", "Run", "RunOptions", "merge_re
 Every = Annotated[int, whole(1, 10**7)]
 # A run keeps the files of the Datasets that it was given in a temporary folder, whose name begins with this.
 INPUTS_PREFIX = ".inputs-"
+# This matches the parts of a `repr` that differ from process to process: an address in memory, and that folder's path.
 _CHANCE_PARTS = re.compile(rf" at 0x\w+|(?<=['\"])[^'\"]*/{re.escape(INPUTS_PREFIX)}\w+")
 _log = logging.getLogger(__name__)
 

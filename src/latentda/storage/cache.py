@@ -34,6 +34,7 @@ from latentda.storage.migrations import hash_plain_values
 __all__ = ["Cache", "digest", "fingerprint"]
 
 _STANDARD_LIBRARY = Path(dis.__file__).parent
+# An xarray object of up to this many bytes is loaded, so that its values can be hashed.
 _LARGEST_LOADED = 2**28
 # Python keeps these in a class's dictionary, and they say nothing of what it computes.
 _BOOKKEEPING = {

@@ -124,6 +124,7 @@ def _build_vae(content: dict[str, Any]) -> VAE:
 
 
 def _build_anomaly_vae(plain: dict[str, Any]) -> AnomalyVAE:
+    """Build the trained anomaly VAE that a checkpoint's entry `vae` describes."""
     vae = AnomalyVAE(AnomalyNetwork(**plain["network"]), plain["channels"], plain["is_line"])
     vae.load_state_dict(plain["state_dict"])
     vae.losses = plain["losses"]
@@ -131,6 +132,7 @@ def _build_anomaly_vae(plain: dict[str, Any]) -> AnomalyVAE:
 
 
 def _build_covariance(plain: dict[str, Any]) -> TrainedCovariance:
+    """Build the trained covariance network that a checkpoint's entry `network` describes."""
     unet = CovarianceUNet(CovarianceNetwork(**plain["settings"]), plain["scales"].shape[1])
     unet.load_state_dict(plain["state_dict"])
     return TrainedCovariance(unet, plain["climate"].numpy(), plain["scales"])

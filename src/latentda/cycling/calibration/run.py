@@ -337,9 +337,9 @@ def _hash_columns(table: Records) -> str:
     return hash_plain_values(*(pd.util.hash_array(np.asarray(one)) for one in columns if one is not None))
 
 
-def _fingerprint_source(source: Source) -> str:
-    """Return a digest of the values of a table in memory, or of the bytes of any other source's file."""
-    if (table := _table_in_memory(source)) is not None:
+def _fingerprint_source(source: Source, table: Records | None) -> str:
+    """Return a digest of the values in a source's `table` in memory, or of its file's bytes if it has no such table."""
+    if table is not None:
         return fingerprint_records([table])
     with Workspace.temporary() as work:
         return hash_plain_values(
@@ -438,7 +438,8 @@ class CalibrationRun(Run):
 
     def fingerprints(self) -> dict[str, Any]:
         texts = self.model.texts if isinstance(self.model, ExternalModel) else {}
-        observed = list(map(_fingerprint_source, self.sources))
+        tables = list(map(_table_in_memory, self.sources))
+        observed = list(map(_fingerprint_source, self.sources, tables))
         examples = [one.fields.values for one in self.parameters.examples.values()]
         priors = {name: prior.plain() for name, prior in self.parameters.priors.items()}
         inputs = {
@@ -446,7 +447,7 @@ class CalibrationRun(Run):
             "templates": hash_plain_values(texts),
             "observations": hash_plain_values(observed),
         }
-        return {"inputs": inputs, ROWS: [_hash_columns(one) for one in map(_table_in_memory, self.sources) if one]}
+        return {"inputs": inputs, ROWS: [_hash_columns(table) for table in tables if table]}
 
     def _forward(self, folder: Path | None, stack: ExitStack) -> Forward:
         """Start the workers, and a command's heartbeat, on the `stack`, and return the way to run the model."""

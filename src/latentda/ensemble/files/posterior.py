@@ -215,7 +215,7 @@ class WriteRules:
         stand_ins: For each variable, the number that is written as a missing value, or None.
         preset: Gives the tracers and stresses that follow the analysed variables.
         has_ghosts: Whether the fields have a ring of ghost cells to renew.
-        written: The variables whose new values the copies hold already.
+        written: The variables that tiles have already written into the posterior's files, and that need no patching.
     """
 
     bounds: dict[str, tuple[float, float]]
@@ -277,7 +277,7 @@ def write_posterior(
     """
     copy_once(source, target)
     cut = patch_posterior(source, target, axes, first, changes, writing)
-    if not writing.written:  # Such a copy is on its way to the disk already.
+    if not writing.written:  # If tiles wrote into this file, `TileChanges.start_flush` has begun its flush.
         start_flush(target)
     return cut
 
